@@ -1,0 +1,260 @@
+"""Frames to msgpack and back. Decoding trusts nothing in the bytes."""
+
+from typing import Any, TypeVar
+
+import msgpack
+import numpy as np
+
+from protocol.batch import Batch, Column, Shots
+from protocol.clock import HORIZON, NEVER
+from protocol.errors import ProtocolError
+from protocol.frames import (
+    MAX_BATCH,
+    MAX_FRAME_BYTES,
+    VERSION,
+    Burst,
+    Control,
+    Frame,
+    Marker,
+    Pulse,
+    Train,
+    Turn,
+)
+from protocol.message import Message
+
+T = TypeVar("T")
+_TIME = np.dtype("<i8")
+_WORD = np.dtype(">u4")
+_MAX_ADDRESSES = 2048  # in one burst; each costs a set of shots
+_NAMES = {int: "an integer", str: "a string", bytes: "a bin", list: "an array", dict: "a map"}
+
+
+def encode(frame: Frame) -> bytes:
+    if isinstance(frame, Control):
+        value = {"type": frame.kind, "body": frame.body}
+    else:
+        value = _turn_to_map(frame)
+    if frame.to:
+        value["to"] = frame.to
+    raw: bytes = msgpack.packb({"v": VERSION, "from": frame.sender, "run": frame.run, **value})
+    if len(raw) > MAX_FRAME_BYTES:
+        raise ProtocolError(
+            f"a frame may take {MAX_FRAME_BYTES} bytes, and {frame.sender}'s needs {len(raw)}; "
+            "use a smaller batch"
+        )
+    return raw
+
+
+def decode(raw: bytes) -> Frame:
+    if len(raw) > MAX_FRAME_BYTES:
+        raise ProtocolError(f"a frame may take {MAX_FRAME_BYTES} bytes, got {len(raw)}")
+    try:
+        value = msgpack.unpackb(raw)
+    except (ValueError, TypeError) as error:
+        reason = str(error) or type(error).__name__
+        raise ProtocolError(f"a frame must be one whole msgpack value ({reason})") from None
+    expect(value, dict, "a frame")
+    if expect(value.get("v"), int, "v") != VERSION:
+        raise ProtocolError(f"v must be {VERSION}, the only frame version known, got {value['v']}")
+    kind = expect(value.get("type"), str, "type")
+    sender = expect(value.get("from"), str, "from")
+    run = expect(value.get("run"), int, "run")
+    frame: Frame
+    if kind == "turn":
+        frame = _turn_from_map(sender, run, value)
+    else:
+        frame = Control(kind, sender, run, expect(value.get("body"), dict, "body"))
+    if "to" in value:
+        frame.to = expect(value["to"], str, "to")
+    return frame
+
+
+def expect(value: object, kind: type[T], name: str) -> T:
+    if type(value) is not kind:
+        got = "nothing" if value is None else repr(value)[:40]
+        raise ProtocolError(f"{name} must be {_NAMES[kind]}, got {got}")
+    return value
+
+
+def bounded(value: object, low: int, high: int, name: str) -> int:
+    if type(value) is not int or not low <= value <= high:
+        raise ProtocolError(f"{name} must be an integer from {low} to {high}, got {value!r:.40}")
+    return value
+
+
+def pack_shots(batch: Batch, shots: Shots) -> bool | bytes:
+    """True for the whole batch, false for no shot, or else a bit for each."""
+    return bool(shots) if not shots or shots == batch.all else batch.pack(shots)
+
+
+def unpack_shots(batch: Batch, value: object, name: str) -> Shots:
+    if type(value) is bool:
+        return batch.all if value else 0
+    raw = expect(value, bytes, name)
+    shots = int.from_bytes(raw, "little")
+    if len(raw) != (batch.count + 7) // 8 or shots > batch.all:
+        raise ProtocolError(
+            f"{name} must have one bit for each of {batch.count} shots, got {len(raw)} bytes "
+            f"with bits up to {shots.bit_length() - 1}"
+        )
+    return shots
+
+
+def pack_times(batch: Batch, shots: Shots, times: Column) -> int | bytes:
+    values = batch.compress(shots, times)
+    return values if isinstance(values, int) else values.astype(_TIME, copy=False).tobytes()
+
+
+def unpack_times(batch: Batch, shots: Shots, value: object, name: str) -> Column:
+    if type(value) is not bytes:
+        return bounded(value, 0, NEVER, name)
+    if not value or len(value) != 8 * shots.bit_count():
+        raise ProtocolError(
+            f"{name} must have 8 bytes for each of {shots.bit_count()} shots, got {len(value)}"
+        )
+    times = np.frombuffer(value, _TIME)
+    bounded(int(times.view("<u8").max()), 0, NEVER, name)
+    return batch.expand(shots, times)
+
+
+def _turn_to_map(turn: Turn) -> dict[str, Any]:
+    batch = turn.batch
+    value: dict[str, Any] = {
+        "type": "turn",
+        "first": batch.first,
+        "count": batch.count,
+        "turn": turn.number,
+        "segment": turn.segment,
+        "live": pack_shots(batch, turn.live),
+        "clock": pack_times(batch, batch.all, turn.clock),
+    }
+    if not (isinstance(turn.wake, int) and turn.wake == NEVER):
+        value["wake"] = pack_times(batch, batch.all, turn.wake)
+    if turn.waiting:
+        value["waiting"] = pack_shots(batch, turn.waiting)
+    if turn.parked:
+        value["parked"] = pack_shots(batch, turn.parked)
+    if turn.bursts:
+        value["bursts"] = [
+            {
+                "shots": pack_shots(batch, burst.shots),
+                "time": pack_times(batch, burst.shots, burst.time),
+                "origin": pack_times(batch, burst.shots, burst.origin),
+                "messages": _pack_messages(batch, burst),
+            }
+            for burst in turn.bursts
+        ]
+    if turn.trains:
+        shapes: dict[bytes, int] = {}
+        value["trains"] = [
+            {
+                "shots": pack_shots(batch, train.shots),
+                "time": pack_times(batch, train.shots, train.time),
+                "pulses": [
+                    (offset, shapes.setdefault(shape, len(shapes)), quads, frequency, phase)
+                    for offset, shape, quads, frequency, phase in train.pulses
+                ],
+                "markers": train.markers,
+            }
+            for train in turn.trains
+        ]
+        value["shapes"] = list(shapes)
+    return value
+
+
+def _pack_messages(batch: Batch, burst: Burst) -> bytes:
+    data = batch.compress(burst.shots, burst.data)
+    if isinstance(data, int):
+        return Message(burst.address, data).pack()
+    messages = np.empty((len(data), 2), _WORD)
+    messages[:, 0], messages[:, 1] = burst.address, data
+    return messages.tobytes()
+
+
+def unpack_batch(value: dict[str, Any]) -> Batch:
+    return Batch(
+        bounded(value.get("first"), 0, 1 << 62, "first"),
+        bounded(value.get("count"), 1, MAX_BATCH, "count"),
+    )
+
+
+def _turn_from_map(sender: str, run: int, value: dict[str, Any]) -> Turn:
+    batch = unpack_batch(value)
+    turn = Turn(
+        sender,
+        run,
+        batch,
+        bounded(value.get("turn"), 0, 1 << 62, "turn"),
+        bounded(value.get("segment"), 0, 1 << 31, "segment"),
+        unpack_shots(batch, value.get("live"), "live"),
+        unpack_times(batch, batch.all, value.get("clock"), "clock"),
+    )
+    if "wake" in value:
+        turn.wake = unpack_times(batch, batch.all, value["wake"], "wake")
+    if "waiting" in value:
+        turn.waiting = unpack_shots(batch, value["waiting"], "waiting")
+    if "parked" in value:
+        turn.parked = unpack_shots(batch, value["parked"], "parked")
+    if "bursts" in value:
+        for burst in expect(value["bursts"], list, "bursts"):
+            turn.bursts += _unpack_burst(batch, expect(burst, dict, "a burst"))
+    if "trains" in value:
+        shapes = expect(value.get("shapes", []), list, "shapes")
+        for train in expect(value["trains"], list, "trains"):
+            turn.trains.append(_unpack_train(batch, expect(train, dict, "a train"), shapes))
+    return turn
+
+
+def _unpack_burst(batch: Batch, value: dict[str, Any]) -> list[Burst]:
+    shots = unpack_shots(batch, value.get("shots"), "a burst's shots")
+    time = unpack_times(batch, shots, value.get("time"), "a burst's time")
+    origin = unpack_times(batch, shots, value.get("origin"), "a burst's origin")
+    raw = expect(value.get("messages"), bytes, "a burst's messages")
+    if len(raw) == 8:
+        return [Burst(shots, time, *Message.unpack(raw), origin)] if shots else []
+    if not raw or len(raw) != 8 * shots.bit_count():
+        raise ProtocolError(
+            f"a burst's messages must be 8 bytes, or 8 for each of its {shots.bit_count()} shots, "
+            f"got {len(raw)}"
+        )
+    words = np.frombuffer(raw, _WORD).astype(np.int64)
+    data = batch.expand(shots, words[1::2].copy())
+    addresses = words[0::2]
+    if (addresses == addresses[0]).all():
+        return [Burst(shots, time, int(addresses[0]), data, origin)]
+    if (distinct := len(np.unique(addresses))) > _MAX_ADDRESSES:
+        raise ProtocolError(f"a burst may have {_MAX_ADDRESSES} addresses, got {distinct}")
+    parts = batch.partition(shots, batch.expand(shots, addresses))
+    return [Burst(part, time, address, data, origin) for address, part in parts]
+
+
+def _unpack_train(batch: Batch, value: dict[str, Any], shapes: list[Any]) -> Train:
+    shots = unpack_shots(batch, value.get("shots"), "a train's shots")
+    train = Train(shots, unpack_times(batch, shots, value.get("time"), "a train's time"), [], [])
+    for row in expect(value.get("pulses", []), list, "pulses"):
+        if type(row) is not list or len(row) != 5:
+            raise ProtocolError(f"a pulse must be an array of 5 integers, got {row!r:.40}")
+        shape = expect(shapes[bounded(row[1], 0, len(shapes) - 1, "shape")], bytes, "a shape")
+        quads = bounded(row[2], 1, 1 << 21, "a pulse's quads")
+        if len(shape) not in (4, 16 * quads):
+            raise ProtocolError(f"a shape must be 4 or {16 * quads} bytes, got {len(shape)}")
+        train.pulses.append(
+            Pulse(
+                bounded(row[0], 0, HORIZON, "a pulse's offset"),
+                shape,
+                quads,
+                bounded(row[3], 0, (1 << 30) - 1, "a pulse's frequency"),
+                bounded(row[4], 0, (1 << 28) - 1, "a pulse's phase"),
+            )
+        )
+    for row in expect(value.get("markers", []), list, "markers"):
+        if type(row) is not list or len(row) != 3:
+            raise ProtocolError(f"a marker must be an array of 3 integers, got {row!r:.40}")
+        train.markers.append(
+            Marker(
+                bounded(row[0], 0, HORIZON, "a marker's offset"),
+                bounded(row[1], 0, 3, "a marker's number"),
+                bounded(row[2], 1, 1 << 32, "a marker's quads"),
+            )
+        )
+    return train
