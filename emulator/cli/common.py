@@ -1,0 +1,119 @@
+"""Options that several commands share, and how any command ends."""
+
+import contextlib
+import functools
+import json
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Annotated, Any, ParamSpec
+
+import typer
+from typer import Option
+
+from emulator.errors import InputError, RunError
+from protocol.errors import ProtocolError
+
+P = ParamSpec("P")
+
+
+def _option(panel: str) -> Callable[..., Any]:
+    return functools.partial(Option, rich_help_panel=panel)
+
+
+_rack, _where, output = _option("The rack"), _option("Where it runs"), _option("Output")
+
+Cycles = Annotated[int, Option(help="Rounds of stabilizer measurement.")]
+State = Annotated[str, Option(help="The prepared bits of D1, D2 and D3.", metavar="BITS")]
+Decoder = Annotated[str, Option(help="matching, or a table file.", metavar="NAME|FILE")]
+Shots = Annotated[int, Option(help="Passes through the whole program.")]
+Seed = Annotated[int | None, Option(help="Drawn and reported if not given.")]
+RackPath = Annotated[
+    Path | None, _rack("--rack", help="What differs from the paper's rack.", metavar="FILE")
+]
+Settings = Annotated[
+    list[str] | None,
+    _rack("--set", help="As in latency.link_ns=400; may be repeated.", metavar="KEY=VALUE"),
+]
+Ideal = Annotated[bool, _rack("--ideal", help="Turn all qubit noise off.")]
+Backend = Annotated[str, _where(help="Ray actors, or this process.", metavar="ray|local")]
+Address = Annotated[
+    str | None, _where(help="A running Ray cluster, in place of our own.", metavar="HOST:PORT")
+]
+Racks = Annotated[int, _where(help="Replicas that share the shots.")]
+Placement = Annotated[
+    str, _where(help="Each rack on one node, or over many.", metavar="pack|spread")
+]
+Batch = Annotated[int | None, _where(help="The most shots in one frame.")]
+Json = Annotated[bool, output("--json", help="Print one JSON object.")]
+Out = Annotated[Path | None, output(help="Save per-shot records as .npz.", metavar="FILE")]
+Capture = Annotated[Path | None, output(help="Save every frame, as msgpack.", metavar="FILE")]
+Resume = Annotated[bool, output("--resume", help="Complete this command's interrupted run.")]
+
+
+def command(function: Callable[P, None]) -> Callable[P, None]:
+    """Turns our errors into a message and an exit status."""
+
+    @functools.wraps(function)
+    def guarded(*args: P.args, **kwargs: P.kwargs) -> None:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, _interrupt)
+        try:
+            return function(*args, **kwargs)
+        except (InputError, ProtocolError) as error:
+            text, status = f"error: {error}", 2
+        except RunError as error:
+            text, status = f"error: {error}", 1
+        except KeyboardInterrupt as error:
+            text, status = " ".join(["Interrupted.", *getattr(error, "__notes__", [])]), 130
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            text, status = f"error: {error.filename or 'the system'}: {error.strerror}", 2
+        print(text, file=sys.stderr)
+        raise typer.Exit(status)
+
+    return guarded
+
+
+def _interrupt(*_: object) -> None:
+    """Only the first signal interrupts, so that a second cannot cut saving and clean-up short."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: None)
+    raise KeyboardInterrupt
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(value, allow_nan=False))
+
+
+@contextlib.contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar on a terminal, and otherwise a line now and then."""
+    if not sys.stderr.isatty():
+        yield _progress_lines(label)
+        return
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    options = {"transient": True, "redirect_stdout": False, "refresh_per_second": 4}
+    with Progress(*columns, console=Console(stderr=True), **options) as bar:  # type: ignore[arg-type]
+        task = bar.add_task("starting", total=None)
+        yield lambda done, total: bar.update(task, description=label, completed=done, total=total)
+
+
+def _progress_lines(label: str) -> Callable[[int, int], None]:
+    from time import monotonic
+
+    due = 0.0
+
+    def show(done: int, total: int) -> None:
+        nonlocal due
+        if monotonic() > due and done < total:
+            if due:
+                print(f"{label}: {done:,} of {total:,}", file=sys.stderr, flush=True)
+            due = monotonic() + 2
+
+    return show

@@ -1,0 +1,122 @@
+"""`run` and `play`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from emulator.cli import common as c
+from emulator.config.load import load_rack, parse_settings
+from emulator.config.schema import RackFile
+from emulator.experiments import compiled, protocols
+from emulator.experiments.job import Job
+from emulator.options import Options
+from emulator.reports.drawing import check_picture
+from emulator.reports.segment_plot import plot_segments
+from emulator.reports.terminal import describe
+from emulator.runner import Runner
+
+Protocol = Annotated[str, Argument(help=", ".join(protocols.PROTOCOLS), show_default=False)]
+
+
+def run(
+    protocol: Protocol,
+    cycles: c.Cycles = 8,
+    state: c.State = "111",
+    decoder: c.Decoder = "matching",
+    flip: Annotated[
+        list[str] | None, Option(help="An X before that cycle, as in D2@3.", metavar="QUBIT@CYCLE")
+    ] = None,
+    shots: c.Shots = 3000,
+    seed: c.Seed = None,
+    rack: c.RackPath = None,
+    settings: c.Settings = None,
+    ideal: c.Ideal = False,
+    as_json: c.Json = False,
+    out: c.Out = None,
+    capture: c.Capture = None,
+    resume: c.Resume = False,
+    emit: Annotated[
+        Path | None,
+        c.output(help="Write the programs as QGL's files, and run nothing.", metavar="FOLDER"),
+    ] = None,
+    backend: c.Backend = "ray",
+    address: c.Address = None,
+    racks: c.Racks = 1,
+    placement: c.Placement = "pack",
+    batch: c.Batch = None,
+) -> None:
+    """Run one of the paper's protocols.
+
+    Example: qecloop run dec --cycles 8 --shots 3000
+    """
+    what = protocols.experiment(protocol, cycles, state, flip or ())
+    effective = load_rack(rack, parse_settings(settings or ()), ideal)
+    options = Options(shots, seed, batch, out, capture=capture, resume=resume, checkpoint=True)
+    runner = Runner(backend, address, racks, placement)
+    job = protocols.build(effective, what, decoder)
+    if emit:
+        compiled.emit(job, emit)
+        if as_json:
+            c.print_json({**job.about, "emitted": str(emit)})
+        else:
+            print(f"Wrote {len(job.programs)} programs to {emit}; `qecloop play` runs them.")
+        return
+    _finish(_execute(runner, job, effective, options, as_json), effective)
+
+
+def play(
+    program: Annotated[Path, Argument(help="QGL's folder, or its meta file.", show_default=False)],
+    decoder: c.Decoder = "matching",
+    shots: c.Shots = 3000,
+    seed: c.Seed = None,
+    rack: c.RackPath = None,
+    settings: c.Settings = None,
+    ideal: c.Ideal = False,
+    as_json: c.Json = False,
+    out: c.Out = None,
+    plot: Annotated[
+        Path | None, c.output(help="Draw the results as .png, .svg or .pdf.", metavar="FILE")
+    ] = None,
+    capture: c.Capture = None,
+    resume: c.Resume = False,
+    backend: c.Backend = "ray",
+    address: c.Address = None,
+    racks: c.Racks = 1,
+    placement: c.Placement = "pack",
+    batch: c.Batch = None,
+) -> None:
+    """Run a program that QGL compiled, unchanged.
+
+    Example: qecloop play examples/rabi --plot rabi.png
+    """
+    effective = load_rack(rack, parse_settings(settings or ()), ideal)
+    options = Options(shots, seed, batch, out, capture=capture, resume=resume, checkpoint=True)
+    runner = Runner(backend, address, racks, placement)
+    if plot:
+        check_picture(plot)
+    job = compiled.load(program, effective, decoder)
+    result = _execute(runner, job, effective, options, as_json)
+    if plot:
+        plot_segments(result, plot)
+    _finish(result, effective)
+
+
+def _execute(
+    runner: Runner, job: Job, rack: RackFile, options: Options, as_json: bool
+) -> dict[str, Any]:
+    with runner:
+        with c.progress_bar("shots") as options.progress:
+            result = runner.execute(job, rack, options).to_dict()
+        if as_json:
+            c.print_json(result)
+        else:
+            print(describe(result), flush=True)
+    return result
+
+
+def _finish(result: dict[str, Any], rack: RackFile) -> None:
+    """Where faults were injected, stalls are the answer and not a failure."""
+    if result["failed"] and not rack.faults.injected:
+        raise typer.Exit(1)

@@ -1,0 +1,1 @@
+"""The rack file and its validation."""

@@ -1,0 +1,78 @@
+"""Strict tables and values, and errors that speak of keys in a file."""
+
+import difflib
+import typing
+from collections.abc import Callable, Iterable
+from typing import Annotated, Any, TypeVar
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
+
+from emulator.errors import InputError
+from protocol.clock import QUAD, TICKS_PER_NS, ticks
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
+
+
+T = TypeVar("T", bound=Table)
+
+
+def _whole(step: int, unit: str) -> AfterValidator:
+    def check(ns: float) -> float:
+        # Three decimals are as near as a person writes a third.
+        if abs(ns * TICKS_PER_NS - ticks(ns)) > 0.004 or ticks(ns) % step:
+            below = int(ns * TICKS_PER_NS // step) * step
+            near = " or ".join(f"{round(t / TICKS_PER_NS, 3):.12g}" for t in (below, below + step))
+            raise ValueError(f"must be a multiple of {unit}, such as {near}")
+        return ns
+
+    return AfterValidator(check)
+
+
+Finite = Annotated[float, Field(allow_inf_nan=False)]
+Positive = Annotated[Finite, Field(gt=0)]
+Chance = Annotated[Finite, Field(ge=0, le=1)]
+Delay = Annotated[Finite, Field(ge=0, le=1e12), _whole(1, "1/6 ns, the emulator's tick")]
+Length = Annotated[Finite, Field(gt=0, le=1e6), _whole(QUAD, "10/3 ns, the sequencers' clock")]
+Index = Annotated[int, Field(ge=0, le=1 << 62)]
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    """The end of an error about an unknown name."""
+    known = {choice.lower(): choice for choice in choices}
+    if close := difflib.get_close_matches(word.lower(), known, 1, 0.5):
+        return f"did you mean {known[close[0]]}?"
+    return f"choose from {', '.join(known.values()) or 'none'}"
+
+
+def validate(kind: type[T], data: dict[str, Any], source: Callable[[str], str]) -> T:
+    """`source` says where a dotted key was set."""
+    try:
+        return kind.model_validate(data)
+    except ValidationError as errors:
+        # A misspelt key also shows as a missing one, and the misspelling is the better clue.
+        error = min(errors.errors(), key=lambda each: each["type"] != "extra_forbidden")
+    path = [str(part) for part in error["loc"]]
+    key = ".".join(path)
+    if error["type"] == "extra_forbidden":
+        siblings = _keys(kind, path[:-1])
+        hint = nearest(path[-1], siblings)
+        problem = "is not a known key; " + hint.replace("mean ", "mean " + key[: -len(path[-1])])
+    elif error["type"] == "missing":
+        problem = "is missing; add it"
+    else:
+        text = error["msg"].removeprefix("Value error, ").replace("Input should", "must")
+        problem = "must be a table" if error["type"] in ("model_type", "dict_type") else text
+        if not isinstance(error["input"], dict):
+            problem += f", got {error['input']!r:.60}"
+    raise InputError(f"{source(key)}: {key} {problem}")
+
+
+def _keys(kind: Any, path: list[str]) -> list[str]:
+    for part in path:
+        if isinstance(kind, type) and issubclass(kind, Table):
+            kind = kind.model_fields[part].annotation
+        else:
+            kind = typing.get_args(kind)[-1]
+    return list(kind.model_fields)

@@ -1,0 +1,70 @@
+"""The rack file's `faults` section."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from emulator.config.checked import Chance, Delay, Finite, Index, Table
+
+Bit = Annotated[int, Field(ge=0, le=63)]
+
+
+class Outage(Table):
+    """Loses what is sent from `from_ns` up to `to_ns`, in shots `from_shot` up to `to_shot`."""
+
+    from_ns: Delay = 0
+    to_ns: Delay | None = None
+    from_shot: Index = 0
+    to_shot: Index | None = None
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        for start, end in ((self.from_ns, self.to_ns), (self.from_shot, self.to_shot)):
+            if end is not None and end <= start:
+                raise ValueError(f"must end after it starts, got {start:g} to {end:g}")
+        return self
+
+
+class Scripted(Table):
+    """Hits one message, counted from 0 in each segment: in one shot and segment, or in all."""
+
+    message: Index
+    action: Literal["drop", "duplicate", "reorder", "corrupt", "delay"]
+    shot: Index | None = None
+    segment: Index | None = None
+    bit: Bit = 0
+    delay_ns: Delay = 0
+
+
+class LinkFaults(Table):
+    delay_ns: Delay = 0
+    jitter_ns: Delay = 0
+    rate_mbps: Annotated[Finite, Field(ge=1e-6)] | None = None
+    drop: Chance = 0
+    duplicate: Chance = 0
+    reorder: Chance = 0
+    reorder_ns: Delay = 5000
+    corrupt: Chance = 0
+    corrupt_bits: Annotated[list[Bit], Field(min_length=1)] = Field(default=[*range(8)])
+    triggers: bool = False
+    outages: list[Outage] = Field(default=[])
+    script: list[Scripted] = Field(default=[])
+
+
+class Faults(LinkFaults):
+    links: dict[str, LinkFaults] = Field(default={})
+
+    @property
+    def injected(self) -> bool:
+        return any(
+            getattr(table, key) not in (0, None, [])
+            for table in (self, *self.links.values())
+            for key in LinkFaults.model_fields.keys() - {"reorder_ns", "corrupt_bits", "triggers"}
+        )
+
+    def on(self, link: str, sata: bool) -> LinkFaults:
+        """A link's own keys override those for every SATA link."""
+        keys = {key: getattr(self, key) for key in LinkFaults.model_fields} if sata else {}
+        if own := self.links.get(link):
+            keys |= {key: getattr(own, key) for key in own.model_fields_set}
+        return LinkFaults(**keys)

@@ -1,0 +1,141 @@
+"""The effective rack: the default, then the user's file, then --ideal, then each --set."""
+
+import math
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from emulator.config.checked import nearest, validate
+from emulator.config.consistency import problems
+from emulator.config.schema import FORMAT, RackFile
+from emulator.errors import InputError
+from emulator.files import PathLike, read_toml
+
+WIRING = ("qubits", "zz_khz", "edges", "sequencers", "receivers")
+_DEFAULT = Path(__file__).with_name("rack.toml")
+_QUIET = {"t1_us": math.inf, "readout_error": 0, "gate_error": 0, "back_action": 0}
+
+
+def load_rack(
+    path: PathLike | None = None, settings: Mapping[str, Any] | None = None, ideal: bool = False
+) -> RackFile:
+    data = read_toml(_DEFAULT)
+    if path is not None:
+        own = read_toml(path)
+        if own.get("format", FORMAT) != FORMAT:
+            raise InputError(
+                f"{path}: format must be {FORMAT}, got {own['format']!r}; upgrade qecloop"
+            )
+        for section in _replaced(own.pop("replace", []), path):
+            data[section] = {}
+        _merge(data, own)
+    settings = {key: _plain(value) for key, value in (settings or {}).items()}
+
+    def source(key: str) -> str:
+        entry = key.split(".")[:2]
+        touched = [name for name in settings if name.split(".")[:2] == entry or name == entry[0]]
+        best = [name for name in touched if key.startswith(name)] or touched
+        return f"--set {best[-1]}" if best else str(path or "the default rack")
+
+    if ideal:
+        # Checked first, so that --ideal does not hide a mistake in what it overwrites.
+        data = _checked(data, lambda _: str(path)).model_dump(exclude_unset=True)
+        for qubit in data["qubits"].values():
+            qubit.update(_QUIET)
+            del qubit["t2_us"]
+        for edge in data["edges"].values():
+            edge["error"] = 0
+        data["zz_khz"] = dict.fromkeys(data["zz_khz"], 0)
+    for key, value in settings.items():
+        *parents, last = key.split(".")
+        if len(parents) == 2 and parents[0] in WIRING and parents[1] not in data[parents[0]]:
+            siblings = [name for name in settings if name.startswith(".".join(parents) + ".")]
+            if len(siblings) == 1 and parents[0] != "edges":
+                hint = nearest(parents[1], data[parents[0]])
+                raise InputError(f"--set {key}: {parents[0]} has no {parents[1]}; {hint}")
+        change = {last: value}
+        for parent in reversed(parents):
+            change = {parent: change}
+        _merge(data, change)
+    return _checked(data, source)
+
+
+def _checked(data: dict[str, Any], source: Any) -> RackFile:
+    qubits = data["qubits"]
+    for qubit in qubits.values() if isinstance(qubits, dict) else []:
+        if isinstance(qubit, dict):
+            t1 = qubit.get("t1_us", math.inf)
+            qubit.setdefault("t2_us", 2 * t1 if isinstance(t1, int | float) else math.inf)
+    rack = validate(RackFile, data, source)
+    if rack.format != FORMAT:
+        raise InputError(f"{source('format')}: format must be {FORMAT}, got {rack.format}")
+    for key, problem in problems(rack):
+        raise InputError(f"{source(key)}: {key} {problem}")
+    return rack
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _replaced(value: Any, path: PathLike) -> Iterable[str]:
+    if value == "all":
+        return WIRING
+    if not isinstance(value, list) or not all(section in WIRING for section in value):
+        raise InputError(
+            f'{path}: replace must be "all" or a list from {", ".join(WIRING)}, got {value!r}'
+        )
+    return value
+
+
+def _merge(data: dict[str, Any], change: Mapping[str, Any], section: str = "") -> None:
+    for key, value in change.items():
+        if section == "zz_khz" and (reverse := "-".join(reversed(key.split("-")))) in data:
+            key = reverse
+        if isinstance(value, Mapping):
+            if not isinstance(data.get(key), dict):
+                data[key] = {}
+            _merge(data[key], value, key)
+        else:
+            data[key] = value
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, or else the text itself, so that strings need no quotes in a shell."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        try:
+            return float(text)
+        except ValueError:
+            return text.strip()
+
+
+def parse_settings(options: Iterable[str]) -> dict[str, Any]:
+    settings = {}
+    for option in options:
+        key, equals, text = option.partition("=")
+        if not equals or not all(key.strip().split(".")):
+            raise InputError(f"--set must be KEY=VALUE, as in latency.link_ns=400, got {option!r}")
+        settings[key.strip()] = parse_value(text)
+    return settings
+
+
+def to_toml(rack: RackFile) -> str:
+    """Complete in itself: loading it gives the same rack."""
+    data = rack.model_dump(exclude_none=True)
+    data["faults"]["links"] = {
+        name: link.model_dump(exclude_unset=True, exclude_none=True)
+        for name, link in rack.faults.links.items()
+    }
+    return tomli_w.dumps({"format": FORMAT, "replace": "all", **_tidy(data)})
+
+
+def _tidy(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _tidy(each) for key, each in value.items()}
+    return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -1,0 +1,1 @@
+"""The qubits, and the part of the ring that coordinates the rest."""

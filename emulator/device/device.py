@@ -1,0 +1,162 @@
+"""The device's place in the ring: pulses in, readout signals out, and the decision to go on."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from emulator.device.qubits import Chip, Qubits
+from emulator.device.schedule import Schedule
+from emulator.errors import RunError
+from emulator.records import ABSENT, Slot, pack_columns
+from protocol.batch import Batch, Column, Shots, later, select, sooner
+from protocol.clock import NEVER
+from protocol.frames import DEVICE, Burst, Train, Turn
+from protocol.message import SIGNAL
+
+_MAX_PARTS = 8  # an acquisition with more distinct results than this goes as one array
+
+
+class Device:
+    """Runs one batch. `start` and `step` give a turn for each receiver, or none once it is over."""
+
+    def __init__(self, chip: Chip, run: int, batch: Batch) -> None:
+        self._chip, self._run, self.batch = chip, run, batch
+        names = chip.translator.model.names
+        self._channels = {
+            name: [names.index(qubit) for qubit in receiver["inputs"]]
+            for name, receiver in chip.settings["rack"]["receivers"].items()
+        }
+        self.live = batch.all
+        self._number = -1
+        self._segment = -1
+        self._columns: dict[Slot, int | NDArray[Any]] = {}
+        self._stalls: list[dict[str, Any]] = []
+        self._warnings: dict[tuple[str, str], Shots] = {}
+
+    def start(self) -> dict[str, Turn]:
+        """Begin the next segment. The processor answers a new segment with the trigger."""
+        self._segment += 1
+        self._qubits = Qubits(self._chip, self.batch, self._segment)
+        self._schedule = Schedule(self.batch)
+        self._clock: Column = 0
+        self._end: Column = ABSENT
+        self._active = self.live  # shots that moved in the last turn
+        self._first_turn = self._number + 1
+        return self._turns({})
+
+    def step(self, turns: list[Turn]) -> dict[str, Turn]:
+        batch = self.batch
+        for turn in turns:
+            for train in turn.trains:
+                self._accept(turn.sender, train)
+        promise = reduce(sooner, (turn.clock for turn in turns))
+        wake = reduce(sooner, (turn.wake for turn in turns))
+        woken = select(wake < NEVER, self._active)
+        acquisitions = self._qubits.advance(self._schedule, self._active, promise, wake)
+        self._active = woken | (acquisitions[0][0] if acquisitions else 0)
+        for shots, _, end in acquisitions:
+            self._end = batch.where(shots, end, self._end)
+        if woken:
+            self._clock = later(self._clock, batch.where(woken, self._qubits.horizons.copy(), 0))
+        limit = self._chip.settings["max_turns"]
+        if self._active and self._number - self._first_turn >= limit:
+            self._give_up(self._active, f"{limit} rounds of feedback in a segment", "turns")
+        elif self._active:
+            return self._turns({name: self._bursts(name, acquisitions) for name in self._channels})
+        return self._end_segment(turns)
+
+    def report(self) -> dict[str, Any]:
+        return {
+            "columns": pack_columns(self._columns),
+            "completed": self.batch.pack(self.live),
+            "stalls": self._stalls,
+            "warnings": [
+                [text, shots.bit_count(), line] for (line, text), shots in self._warnings.items()
+            ],
+        }
+
+    def _accept(self, line: str, train: Train) -> None:
+        batch, shots = self.batch, train.shots
+        if train.pulses:
+            start = train.time + min(pulse.offset for pulse in train.pulses)
+            if self._number > self._first_turn and select(start < self._qubits.horizons, shots):
+                raise RunError(f"{line} played a pulse earlier than it had promised")
+            row, base = self._schedule.place(line, shots, train.time)
+            for pulse in train.pulses:
+                operations, warning = self._chip.translator.translate(line, pulse)
+                for operation in operations:
+                    self._schedule.add(shots, row, base + pulse.offset, operation, pulse.phase)
+                if warning:
+                    self._warnings[line, warning] = self._warnings.get((line, warning), 0) | shots
+        for marker in {marker.marker for marker in train.markers}:
+            offsets = [each.offset for each in train.markers if each.marker == marker]
+            counted = Slot("marker_count", self._segment, line, marker)
+            timed = counted._replace(kind="marker_time")
+            count, first = self._columns.get(counted, ABSENT), self._columns.get(timed, ABSENT)
+            self._columns[counted] = batch.where(shots, later(count, 0) + len(offsets), count)
+            time = train.time + min(offsets)
+            earliest = select((first == ABSENT) | (time < first), shots)
+            self._columns[timed] = batch.where(earliest, time, first)
+
+    def _bursts(
+        self, receiver: str, acquisitions: list[tuple[Shots, NDArray[np.uint16], Column]]
+    ) -> list[Burst]:
+        qubits, bursts = self._channels[receiver], []
+        wired = sum(0x101 << qubit for qubit in qubits)
+        for shots, words, end in acquisitions:
+            ours = words & np.uint16(wired)
+            seen = int(np.bitwise_or.reduce(ours))
+            if not seen:
+                continue
+            if isinstance(end, int) and 1 << (seen & 0xFF).bit_count() <= _MAX_PARTS:
+                parts = self.batch.partition(shots, ours)
+                bursts += [
+                    Burst(part, end, SIGNAL, _signal(qubits, v), end) for v, part in parts if v
+                ]
+            else:
+                signal = _signal(qubits, ours.astype(np.int64))
+                bursts.append(Burst(select(ours != 0, shots), end, SIGNAL, signal, end))
+        return bursts
+
+    def _turns(self, bursts: dict[str, list[Burst]]) -> dict[str, Turn]:
+        self._number += 1
+        header = self._run, self.batch, self._number, self._segment, self.live, self._clock
+        return {name: Turn(DEVICE, *header, bursts=bursts.get(name, [])) for name in self._channels}
+
+    def _end_segment(self, turns: list[Turn]) -> dict[str, Turn]:
+        names = self._chip.translator.model.names
+        for name, rows in zip(names, self._qubits.readouts(), strict=True):
+            for position, row in enumerate(rows):
+                self._columns[Slot("readout", self._segment, name, position)] = row
+        self._columns[Slot("end", self._segment, "", 0)] = self._end
+        parked = 0
+        for turn in turns:
+            self.live &= ~turn.waiting
+            parked |= turn.parked
+        parked &= self.live
+        limit = self._chip.settings["max_segments"]
+        if parked and self._segment + 1 >= limit:
+            self._give_up(parked, f"{limit} segments in a shot", "segments")
+        elif parked:
+            return self.start()
+        return {}
+
+    def _give_up(self, shots: Shots, what: str, key: str) -> None:
+        self.live &= ~shots
+        reason = f"stops after {what}, as the loop looks endless; if it is not, raise limits.{key}"
+        self._stalls.append(
+            {
+                "kind": "fault",
+                "reason": reason,
+                "segment": self._segment,
+                "address": None,
+                "shots": self.batch.pack(shots),
+            }
+        )
+
+
+def _signal(qubits: list[int], acquisition: Column) -> Column:
+    """From an acquisition over qubits to the same over one receiver's channels."""
+    return sum((acquisition >> qubit & 0x101) << channel for channel, qubit in enumerate(qubits))

@@ -1,0 +1,118 @@
+"""The qubits of one batch through one segment: the arrays that the kernel works on."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from emulator.device.kernel import advance
+from emulator.device.layout import DECAY_SLOTS, QUBIT, SHOT
+from emulator.device.operations import Translator
+from emulator.device.schedule import Schedule
+from emulator.randomness import stream_key
+from protocol.batch import Batch, Column, Shots, from_flags
+
+
+class Chip:
+    """What all batches of a run share."""
+
+    def __init__(self, settings: dict[str, Any]) -> None:
+        self.settings = settings
+        self.translator = Translator(settings["rack"])
+        model = self.translator.model
+        self.zz = model.zz()
+        self.qubits = np.zeros(len(model.names), QUBIT)
+        self.qubits["decay"], self.qubits["dephasing"] = model.rates()
+        for key in ("readout_error", "back_action"):
+            self.qubits[key] = model.column(key)
+        self.decay_ticks = np.zeros(DECAY_SLOTS, np.int64)
+        self.decay_table = np.empty((DECAY_SLOTS, model.size, 2))
+
+
+def warm_up() -> None:
+    """Compile the kernel, or load it from numba's cache, as part of start-up."""
+    qubit = dict.fromkeys(("t1_us", "t2_us", "readout_error", "back_action"), 1)
+    rack = {"qubits": {"Q": qubit}, "noise": {}, "edges": {}, "zz_khz": {}, "sequencers": {}}
+    batch = Batch(0, 1)
+    Qubits(Chip({"rack": rack, "seed": 0}), batch, 0).advance(Schedule(batch), 0, 0, 0)
+
+
+class Qubits:
+    def __init__(self, chip: Chip, batch: Batch, segment: int) -> None:
+        self._chip, self._batch = chip, batch
+        self._seed = np.uint64(stream_key(chip.settings["seed"], "qubits", segment))
+        self._shots = np.zeros(batch.count, SHOT)
+        # Rows are used from the first on, and the system backs only the pages that are touched.
+        self._amplitudes = np.empty((len(chip.zz), batch.count), np.complex128)
+        self._counts = np.zeros((len(chip.qubits), batch.count), np.int32)
+        self._readouts = np.zeros((len(chip.qubits), 0, batch.count), np.int8)
+        self._taken = [0] * len(chip.qubits)  # at least as many as any shot has had
+        self.horizons = np.zeros(batch.count, np.int64)
+
+    def advance(
+        self, schedule: Schedule, live: Shots, promise: Column, wake: Column
+    ) -> list[tuple[Shots, NDArray[np.uint16], Column]]:
+        """Run the shots as far as is safe. Returns the closed acquisitions and their ends."""
+        chip, batch = self._chip, self._batch
+        ahead = schedule.readouts()
+        self._make_room(ahead)
+        operations, members, delays = schedule.tables(live)
+        acquisitions = np.zeros((ahead.total() + 1, batch.count), np.uint16)
+        ends = np.empty(acquisitions.shape, np.int64)
+        needed = np.zeros(len(operations), np.bool_)
+        closed = advance(
+            self._seed,
+            batch.first,
+            0,
+            batch.count,
+            operations,
+            members,
+            delays,
+            np.array(promise, np.int64, ndmin=1),
+            np.array(wake, np.int64, ndmin=1),
+            chip.translator.bank,
+            chip.qubits,
+            chip.zz,
+            self._shots,
+            self._amplitudes,
+            self._counts,
+            self._readouts,
+            acquisitions,
+            ends,
+            self.horizons,
+            needed,
+            np.empty(len(operations), np.int64),
+            np.empty(len(operations), np.int64),
+            np.empty(len(chip.zz), np.complex128),
+            np.ones(len(chip.qubits), np.complex128),
+            chip.decay_ticks,
+            chip.decay_table,
+        )
+        schedule.keep(needed)
+        results = []
+        for words, times in zip(acquisitions[:closed], ends, strict=False):
+            shots = from_flags(words != 0)
+            values = batch.compress(shots, times)
+            end = values if isinstance(values, int) else batch.expand(shots, values)
+            results.append((shots, words, end))
+        return results
+
+    def readouts(self) -> list[NDArray[np.int8]]:
+        """For each qubit, a row per readout: 0 or 1, or -1 for a shot that had no such readout."""
+        most = self._counts.max(axis=1)
+        return [rows[:count] - np.int8(1) for rows, count in zip(self._readouts, most, strict=True)]
+
+    def _make_room(self, ahead: dict[int, int]) -> None:
+        room = self._readouts.shape[1]
+        for qubit, count in ahead.items():
+            self._taken[qubit] += count
+        if max(self._taken) <= room:
+            return
+        most: list[int] = self._counts.max(axis=1).tolist()
+        self._taken = [count + ahead.get(qubit, 0) for qubit, count in enumerate(most)]
+        if max(self._taken) > room:
+            shape = len(most), max(*self._taken, 2 * room, 8), self._batch.count
+            grown = np.zeros(shape, np.int8)
+            for qubit, count in enumerate(most):
+                grown[qubit, :count] = self._readouts[qubit, :count]
+            self._readouts = grown

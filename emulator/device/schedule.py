@@ -1,0 +1,80 @@
+"""The operations that some shot has yet to perform, as tables for the kernel."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from emulator.device.layout import KIND_SHIFT, OPERATION, PROJECT, RANK_BITS, READ, TARGET_SHIFT
+from emulator.device.operations import Operation
+from protocol.batch import Batch, Column, Shots
+from protocol.instructions import PHASE_STEPS
+
+
+class Schedule:
+    def __init__(self, batch: Batch) -> None:
+        self._batch = batch
+        # Branches that play the same pulse at the same time share one entry.
+        self._entries: dict[tuple[int, int, Operation, int], Shots] = {}
+        self._delays: dict[int, tuple[Shots, NDArray[np.int64]]] = {}
+        self._rows = 0
+        self._line_rows: dict[str, int] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self._entries)
+
+    def place(self, line: str, shots: Shots, time: Column) -> tuple[int, int]:
+        """A train's time as a row of per-shot delays, or -1, and an offset."""
+        if isinstance(time, int):
+            return -1, time
+        row = self._line_rows.get(line)
+        if row is None or self._delays[row][0] & shots:
+            row = self._line_rows[line] = self._rows
+            self._rows += 1
+            self._delays[row] = shots, time
+        else:
+            covered, delays = self._delays[row]
+            self._delays[row] = covered | shots, np.asarray(self._batch.where(shots, time, delays))
+        return row, 0
+
+    def add(self, shots: Shots, row: int, time: int, operation: Operation, phase: int) -> None:
+        key = row, time + operation.delay, operation, phase
+        self._entries[key] = self._entries[key] | shots if key in self._entries else shots
+
+    def readouts(self) -> Counter[int]:
+        """The most readouts of each qubit that one shot can have ahead of it."""
+        return Counter(op.target for _, _, op, _ in self._entries if op.kind in (PROJECT, READ))
+
+    def tables(self, live: Shots) -> tuple[NDArray[Any], NDArray[np.uint8], NDArray[np.int64]]:
+        """The operations, roughly in order, with the rows of members and delays that they name."""
+        batch = self._batch
+        # Near enough to every shot's order for the kernel to finish the sorting cheaply.
+        typical = {row: int(delays[0]) for row, (_, delays) in self._delays.items()} | {-1: 0}
+        self._entries = dict(
+            sorted(self._entries.items(), key=lambda e: typical[e[0][0]] + e[0][1])
+        )
+        delay_rows = {row: index for index, row in enumerate(self._delays)} | {-1: -1}
+        member_rows, members, rows = {id(live): 0}, [batch.pack(live)], []
+        for (row, time, op, phase), shots in self._entries.items():
+            if id(shots) not in member_rows:
+                member_rows[id(shots)] = len(members)
+                members.append(batch.pack(shots))
+            key = time << RANK_BITS | op.kind << KIND_SHIFT | op.target << TARGET_SHIFT | op.line
+            axis = op.axis + phase / PHASE_STEPS
+            where = delay_rows[row], member_rows[id(shots)]
+            rows.append((key, *where, op.ticks, op.gate, op.chance, axis, op.drift))
+        delays = [delays for _, delays in self._delays.values()]
+        return (
+            np.array(rows, OPERATION),
+            np.frombuffer(bytearray().join(members), np.uint8).reshape(len(members), -1),
+            np.stack(delays) if delays else np.empty((0, batch.count), np.int64),
+        )
+
+    def keep(self, needed: NDArray[np.bool_]) -> None:
+        """Forget what every shot has done. `needed` follows the order of `tables`."""
+        entries = zip(self._entries.items(), needed.tolist(), strict=True)
+        self._entries = dict(entry for entry, wanted in entries if wanted)
+        used = {key[0] for key in self._entries}
+        self._delays = {row: delays for row, delays in self._delays.items() if row in used}
+        self._line_rows = {}

@@ -1,0 +1,232 @@
+"""One shot's quantum state, as compiled functions.
+
+Qubits in a basis state are kept as plain `bits`. Only the `live` ones have amplitudes, at
+indices that are subsets of `live`, so the work grows with the superposition, not with the device.
+Amplitudes are not kept normalised. Decay is sampled as quantum jumps, which is exact on average.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Amplitudes: TypeAlias = NDArray[np.complex128]
+Table: TypeAlias = NDArray[Any]
+F = TypeVar("F", bound=Callable[..., Any])
+
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def compiled(function: F) -> F:
+    """Nothing here allocates, so numba's costly reference counting is off."""
+    options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    return cast(F, numba.njit(**options, no_cpython_wrapper=True, forceinline=True)(function))
+
+
+@compiled
+def mix(z: np.uint64) -> np.uint64:
+    """The output function of SplitMix64."""
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+@compiled
+def draw(counter: np.uint64) -> tuple[float, np.uint64]:
+    counter += GOLDEN
+    return float(np.int64(mix(counter) >> np.uint64(11))) * 2.0**-53, counter
+
+
+@compiled
+def at(index: int) -> np.uint64:
+    """Unsigned, so that numba adds no test for a negative index."""
+    return np.uint64(index)
+
+
+@compiled
+def weight(amplitude: complex) -> float:
+    return amplitude.real * amplitude.real + amplitude.imag * amplitude.imag
+
+
+@compiled
+def scaled(amplitude: complex, factor: float) -> complex:
+    return complex(amplitude.real * factor, amplitude.imag * factor)
+
+
+@compiled
+def populations(state: Amplitudes, live: int, bit: int) -> tuple[float, float]:
+    rest, index, ground, excited = live ^ bit, 0, 0.0, 0.0
+    while True:
+        ground += weight(state[at(index)])
+        excited += weight(state[at(index | bit)])
+        index = (index - rest) & rest
+        if not index:
+            return ground, excited
+
+
+@compiled
+def collapse(state: Amplitudes, rest: int, kept: int, norm: float) -> None:
+    """Keep the half of the state in which a qubit, no longer in `rest`, has the value `kept`."""
+    if not rest:
+        state[0] = 1.0
+        return
+    index, factor = 0, 1.0 if norm > 1e-30 else 1e15
+    while True:
+        state[at(index)] = scaled(state[at(index | kept)], factor)
+        index = (index - rest) & rest
+        if not index:
+            return
+
+
+@compiled
+def scale_excited(state: Amplitudes, live: int, bit: int, factor: float) -> None:
+    rest, index = live ^ bit, 0
+    while True:
+        state[at(index | bit)] = scaled(state[at(index | bit)], factor)
+        index = (index - rest) & rest
+        if not index:
+            return
+
+
+@compiled
+def flip(state: Amplitudes, bits: int, live: int, bit: int) -> int:
+    if not live & bit:
+        return bits ^ bit
+    rest, index = live ^ bit, 0
+    while True:
+        state[at(index)], state[at(index | bit)] = state[at(index | bit)], state[at(index)]
+        index = (index - rest) & rest
+        if not index:
+            return bits
+
+
+@compiled
+def apply_gate(
+    state: Amplitudes, bits: int, live: int, bit: int, bank: Table, gate: int, axis: complex
+) -> None:
+    """Act on the target `bit`, which is live afterwards, about an axis turned by `axis`."""
+    rest, index, was_live, value = live & ~bit, 0, live & bit, bits & bit
+    others, row, turned = bits & ~bit, at(gate), axis != 1
+    while True:
+        low, high = at(others | index), at(others | index | bit)
+        if was_live:
+            ground, excited = state[at(index)], state[at(index | bit)]
+            if turned:
+                excited *= axis.conjugate()
+            new_ground = bank[row, low, 0] * ground + bank[row, low, 1] * excited
+            new_excited = bank[row, high, 0] * excited + bank[row, high, 1] * ground
+        else:
+            column = at(value != 0)
+            new_ground = bank[row, low, column] * state[at(index)]
+            new_excited = bank[row, high, column ^ at(1)] * state[at(index)]
+        state[at(index)] = new_ground
+        state[at(index | bit)] = new_excited * axis if turned else new_excited
+        index = (index - rest) & rest
+        if not index:
+            return
+
+
+@compiled
+def tabulate_decay(table: Table, slot: int, qubits: Table, ticks: int) -> None:
+    """Per set of qubits: the amplitude left if they are excited, and the chance of no Z flip."""
+    table[slot, 0, 0] = table[slot, 0, 1] = 1.0
+    for qubit in range(len(qubits)):
+        left = math.exp(-0.5 * qubits[qubit]["decay"] * ticks)
+        coherent = 0.5 + 0.5 * math.exp(-qubits[qubit]["dephasing"] * ticks)
+        for index in range(1 << qubit):
+            table[slot, index | 1 << qubit, 0] = table[slot, index, 0] * left
+            table[slot, index | 1 << qubit, 1] = table[slot, index, 1] * coherent
+
+
+@compiled
+def decay(
+    state: Amplitudes, bits: int, live: int, table: Table, slot: int, counter: np.uint64
+) -> tuple[int, int, np.uint64]:
+    """One number decides that nothing jumps, which is the usual case."""
+    chance, counter = draw(counter)
+    row = at(slot)
+    calm = table[row, at(bits), 0] * table[row, at(bits), 0]
+    if not live:
+        if chance < calm:
+            return bits, live, counter
+    else:
+        index, before, after = 0, 0.0, 0.0
+        while True:
+            share, left = weight(state[at(index)]), table[row, at(index), 0]
+            before += share
+            after += share * left * left
+            index = (index - live) & live
+            if not index:
+                break
+        if chance * before < after * calm * table[row, at(live), 1]:
+            index = -live & live
+            while index:
+                state[at(index)] = scaled(state[at(index)], table[row, at(index), 0])
+                index = (index - live) & live
+            return bits, live, counter
+    # The same number, rescaled at each qubit that stays calm, finds the first that does not.
+    todo = bits | live
+    while todo:
+        bit = todo & -todo
+        todo ^= bit
+        left, ground, excited = table[row, at(bit), 0], 0.0, 1.0
+        if live & bit:
+            ground, excited = populations(state, live, bit)
+        calm = (ground + excited * left * left) / (ground + excited)
+        if chance >= calm:
+            if live & bit:
+                collapse(state, live ^ bit, bit, excited)
+            bits, live = bits & ~bit, live & ~bit
+            chance, counter = draw(counter)
+            continue
+        chance /= calm
+        if live & bit:
+            coherent = table[row, at(bit), 1]
+            if chance < coherent:
+                chance /= coherent
+            else:
+                left = -left
+                chance, counter = draw(counter)
+            scale_excited(state, live, bit, left)
+    return bits, live, counter
+
+
+@compiled
+def zz_error(
+    state: Amplitudes, bits: int, live: int, flipped: int, axes: Amplitudes, zz: Table, ticks: int
+) -> None:
+    """What Eq. S9 does beyond plain X pulses on the qubits `flipped`, which are live afterwards."""
+    both, index = live | flipped, 0
+    fresh, bits_left = flipped & ~live, bits & ~flipped
+    if fresh:
+        while True:
+            amplitude, part = state[at(index)], 0
+            while True:
+                state[at(index | part)] = amplitude if part == bits & fresh else 0j
+                part = (part - fresh) & fresh
+                if not part:
+                    break
+            index = (index - live) & live
+            if not index:
+                break
+    while True:
+        partner = index ^ flipped
+        if index < partner:
+            axis = 1 + 0j  # of the product of the pulses, from `index` to `partner`
+            for qubit in range(len(axes)):
+                if flipped >> qubit & 1:
+                    axis *= axes[qubit].conjugate() if index >> qubit & 1 else axes[qubit]
+            own, other = zz[at(bits_left | index)] * ticks, zz[at(bits_left | partner)] * ticks
+            z, mean = (own - other) / 2, (own + other) / 2
+            angle = math.sqrt(z * z + math.pi * math.pi / 4)
+            sine, common = math.sin(angle) / angle, complex(math.cos(mean), -math.sin(mean))
+            stay, cross = sine * math.pi / 2, complex(sine * z, math.cos(angle))
+            a, b = state[at(index)], state[at(partner)]
+            state[at(index)] = common * (stay * a - cross.conjugate() * axis.conjugate() * b)
+            state[at(partner)] = common * (stay * b + cross * axis * a)
+        index = (index - both) & both
+        if not index:
+            return

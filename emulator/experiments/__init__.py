@@ -1,0 +1,1 @@
+"""Programs for the rack: the paper's, and those that QGL compiles."""

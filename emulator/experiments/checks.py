@@ -1,0 +1,90 @@
+"""What can be known of a program before it runs."""
+
+from protocol.errors import ProtocolError
+from protocol.instructions import Instruction, Load, Op, Play, Ram
+from protocol.message import RAM_WORDS
+from protocol.sequence import Sequence
+
+JUMPS = (Op.GOTO, Op.CALL, Op.REPEAT)
+_SEQUENCER_ONLY = (Op.WAVEFORM, Op.MARKER, Op.MODULATOR)
+
+
+def check(code: list[Instruction], sequence: Sequence) -> list[str]:
+    """Raises ProtocolError for what cannot run, and returns warnings."""
+    for index, instruction in enumerate(code):
+        if problem := _problem(instruction, len(code), sequence):
+            raise ProtocolError(f"instruction {index}: {problem}; compile the program again")
+    warnings = []
+    reached = _outside_subroutines(code)
+    for index, instruction in enumerate(code):
+        certain = index in reached and not _is_conditional(code, index)
+        if instruction.op == Op.RETURN and certain:
+            raise ProtocolError(
+                f"instruction {index}: RETURN on an empty stack; reach a subroutine only by CALL"
+            )
+        if instruction.op in JUMPS and code[instruction.address].op == Op.NOP:
+            warnings.append(
+                f"jumps into padding: instruction {index} aims at the NOP at "
+                f"{instruction.address}; check the label, with `qecloop disasm`"
+            )
+    if not any(map(waits_for_trigger, code)):
+        raise ProtocolError(
+            f"none of its {len(code)} instructions waits for the trigger; begin with a WAIT"
+        )
+    return warnings
+
+
+def waits_for_trigger(instruction: Instruction) -> bool:
+    op, mode = instruction[:2]
+    return op == Op.WAIT or (op in (Op.WAVEFORM, Op.MARKER) and mode == Play.WAIT_TRIGGER)
+
+
+def plays(code: list[Instruction]) -> int:
+    """About how many waveforms one pass plays, counting each loop's passes."""
+    total, passes = 0, 1
+    for instruction in code:
+        if instruction.op == Op.LOAD_REPEAT:
+            passes = instruction.value + 1
+        elif instruction.op == Op.REPEAT:
+            passes = 1
+        elif instruction.op in (Op.WAVEFORM, Op.CALL):
+            total += passes
+    return (total + 1) // 2  # every other one is a gap
+
+
+def _problem(instruction: Instruction, length: int, sequence: Sequence) -> str:
+    op, mode, address, value = instruction[:4]
+    if sequence.for_processor:
+        if op in _SEQUENCER_ONLY:
+            return f"unknown opcode: the processor has no {op.name}"
+    elif op == Op.CUSTOM or (op == Op.RAM and mode in (Ram.ROUTE, Ram.STORE)):
+        name = op.name if op == Op.CUSTOM else Ram(mode).name
+        return f"unknown opcode: a sequencer has no {name}, which is the processor's"
+    if op in JUMPS and address >= length:
+        return f"jump out of range: {op.name} must aim below {length}, got {address}"
+    if op == Op.WAVEFORM and mode == Play.PLAY:
+        end = 4 * address + (1 if instruction.select else 4 * (value + 1))
+        if end > sequence.samples:
+            return f"waveform out of range: it ends at sample {end} of {sequence.samples}"
+    in_ram = op in (Op.RAM, Op.CUSTOM) or (op == Op.LOAD_CMP and mode == Load.RAM)
+    highest = max(address, value) if op == Op.CUSTOM else address
+    if in_ram and highest >= RAM_WORDS:
+        return f"RAM address out of range: it must be below {RAM_WORDS}, got {highest}"
+    return ""
+
+
+def _is_conditional(code: list[Instruction], index: int) -> bool:
+    return index > 0 and code[index - 1].op == Op.CMP
+
+
+def _outside_subroutines(code: list[Instruction]) -> set[int]:
+    """The instructions that every shot reaches before its first branch or call."""
+    reached: set[int] = set()
+    index = 0
+    while index < len(code) and index not in reached:
+        reached.add(index)
+        op = code[index].op
+        if op in (Op.CALL, Op.RETURN) or (op == Op.GOTO and _is_conditional(code, index)):
+            break
+        index = code[index].address if op == Op.GOTO else index + 1
+    return reached

@@ -1,0 +1,184 @@
+"""The paper's six protocols, as programs for the sequencers and the processor."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from emulator.config.checked import nearest
+from emulator.config.schema import RackFile
+from emulator.decoders.choice import Choice, choose
+from emulator.errors import InputError, whole_number
+from emulator.experiments.assembler import Assembler, LineAssembler
+from emulator.experiments.job import Job, Outcome
+from emulator.experiments.pulses import ANCILLAS, DATA, Pulses, Step
+from emulator.files import PathLike
+from emulator.records import ABSENT, Records, Slot
+from protocol.frames import PROCESSOR
+from protocol.instructions import Compare, Function, Op, Ram
+from protocol.sequence import Sequence
+
+PROTOCOLS = ("idle", "uncorrected", "rec", "dec", "dec-pfu", "dec-offline")
+MAX_CYCLES = 1 << 16  # the repeat counter's range
+REC_CORRECTIONS = {(1, 0): ("D1", "At"), (0, 1): ("D3", "Ab"), (1, 1): ("D2", "At", "Ab")}
+
+# The processor's RAM. CORRECTION and VOTE are broadcast.
+_CYCLES, _MASK, _SYNDROMES, CORRECTION, _RESULTS, VOTE = 1, 2, 10, 11, 12, 13
+_VOTE_MARKER, _STROBE_MARKER = 0, 1  # on the first sequencer; the strobe says that the vote is due
+
+
+@dataclass(frozen=True)
+class Experiment:
+    protocol: str
+    cycles: int
+    state: str
+    flips: tuple[tuple[str, int], ...] = ()  # a qubit, and the cycle from 1 that it precedes
+
+    @property
+    def in_real_time(self) -> bool:
+        return self.protocol in ("dec", "dec-pfu")
+
+    @property
+    def prepared(self) -> list[str]:
+        return [qubit for qubit, bit in zip(DATA, self.state, strict=True) if bit == "1"]
+
+
+def experiment(protocol: str, cycles: int, state: str, flips: Iterable[str] = ()) -> Experiment:
+    if protocol not in PROTOCOLS:
+        raise InputError(f"{protocol!r} is no protocol; {nearest(str(protocol), PROTOCOLS)}")
+    cycles = whole_number(cycles, "--cycles", 1, MAX_CYCLES)
+    if not isinstance(state, str) or not re.fullmatch("[01]{3}", state):
+        raise InputError(f"--state must be three bits for D1, D2 and D3, as in 101, got {state!r}")
+    parsed = []
+    for flip in [flips] if isinstance(flips, str) else flips:
+        match = re.fullmatch(r"(D[123]|A[tb])@([0-9]{1,9})", str(flip))
+        if not match or not 1 <= int(match[2]) <= cycles:
+            raise InputError(
+                f"--flip must be QUBIT@CYCLE, with one of {', '.join(DATA + ANCILLAS)} and a cycle "
+                f"from 1 to {cycles}, as in D2@1, got {flip!r}"
+            )
+        parsed.append((match[1], int(match[2])))
+    return Experiment(protocol, cycles, state, tuple(parsed))
+
+
+def build(rack: RackFile, what: Experiment, decoder: PathLike = "matching") -> Job:
+    pulses, first = Pulses(rack), next(iter(rack.sequencers))
+    choice = choose(decoder, rack, what.cycles, needed=what.protocol.startswith("dec"))
+    cycle, final = pulses.cycle(), pulses.readout(DATA)
+    programs = {
+        line: _line_program(LineAssembler(line), pulses, what, cycle, final, line == first)
+        for line in rack.sequencers
+    }
+    if what.in_real_time:
+        programs[PROCESSOR] = _processor_program(pulses, what)
+    about: dict[str, Any] = {"protocol": what.protocol, "cycles": what.cycles, "state": what.state}
+    about |= {"decoder": str(decoder), "flips": [f"{qubit}@{n}" for qubit, n in what.flips]}
+    return Job(
+        about,
+        programs,
+        choice.tables,
+        readouts=2 * what.cycles + 3,
+        turns=40 * what.cycles,
+        interpret=partial(_interpret, what, choice, first),
+    )
+
+
+def _line_program(
+    code: LineAssembler,
+    pulses: Pulses,
+    what: Experiment,
+    cycle: list[Step],
+    final: Step,
+    reports: bool,
+) -> Sequence:
+    own = [qubit for qubit, line in pulses.drive.items() if line == code.line]
+    code.play([pulses.x(what.prepared)])
+    starts = sorted({1, *(n for _, n in what.flips)})
+    for start, end in zip(starts, [*starts[1:], what.cycles + 1], strict=True):
+        code.play(pulses.x([qubit]) for qubit, n in what.flips if n == start)
+        with code.repeat(end - start):
+            code.play(Step(step.quads, {}) if what.protocol == "idle" else step for step in cycle)
+            if what.protocol == "rec":
+                code.load_input()
+                words = [
+                    at << pulses.inputs["At"] - 1 | ab << pulses.inputs["Ab"] - 1
+                    for (at, ab), qubits in REC_CORRECTIONS.items()
+                    if set(own) & set(qubits)
+                ]
+                _x_on(code, words, pulses.x(own if words else [], "rec_correction_ns"))
+    if what.in_real_time:
+        bits = [4 >> DATA.index(qubit) for qubit in own if qubit in DATA]
+        code.load_ram(CORRECTION, bits[0] if bits else 0b111)
+        if what.protocol == "dec":
+            _x_on(code, bits, pulses.x(own if bits else [], "dec_correction_ns"))
+    code.play([final])
+    if what.protocol == "rec":
+        code.load_input()  # the processor forwards the data results too
+    if what.in_real_time:
+        code.load_ram(VOTE, 1)
+        if reports:
+            code.marker(_STROBE_MARKER, 4)
+            zero = code.jump_if(Compare.EQUAL, 0)
+            code.marker(_VOTE_MARKER, 4)
+            code.land(zero)
+    return code.finish()
+
+
+def _x_on(code: LineAssembler, words: list[int], step: Step) -> None:
+    """Play the step if the register holds one of the words, and else idle for as long."""
+    hits = [code.jump_if(Compare.EQUAL, word) for word in words]
+    code.idle(step.quads)
+    if hits:
+        done = code.jump()
+        code.land(*hits)
+        code.play([step])
+        code.land(done)
+
+
+def _processor_program(pulses: Pulses, what: Experiment) -> Sequence:
+    code = Assembler()
+
+    def acquire(bits: dict[str, int], address: int) -> None:
+        for qubit, bit in bits.items():
+            code.emit(Op.RAM, Ram.ROUTE, select=1 << pulses.inputs[qubit] - 1, value=1 << bit)
+        code.load_input()
+        code.emit(Op.RAM, Ram.STORE, address=address)
+
+    def configure(function: Function, address: int, word: int) -> None:
+        code.emit(Op.RAM, Ram.WRITE, address=address, value=word)
+        code.emit(Op.CUSTOM, function, value=address)
+
+    configure(Function.SET_CYCLES, _CYCLES, (1 << what.cycles) - 1)
+    for n in range(what.cycles):
+        acquire({"At": 2 * n, "Ab": 2 * n + 1}, _SYNDROMES)
+    code.emit(Op.CUSTOM, Function.DECODE, value=_SYNDROMES, address=CORRECTION)
+    configure(Function.SET_MASK, _MASK, 0b111)
+    if what.protocol == "dec-pfu":
+        code.emit(Op.CUSTOM, Function.SET_FRAME, value=CORRECTION)
+    acquire({"D1": 2, "D2": 1, "D3": 0}, _RESULTS)
+    code.emit(Op.CUSTOM, Function.MAJORITY, value=_RESULTS, address=VOTE)
+    return code.finish()
+
+
+def _interpret(what: Experiment, choice: Choice, reporter: str, records: Records) -> Outcome:
+    def readout(qubit: str, position: int) -> NDArray[np.int8]:
+        return records.array(Slot("readout", 0, qubit, position))
+
+    data = [readout(qubit, 0) for qubit in DATA]
+    cycles = range(0 if what.protocol == "idle" else what.cycles)
+    ancillas = [readout(qubit, n) for n in cycles for qubit in ANCILLAS]
+    if what.protocol in ("dec-pfu", "dec-offline"):
+        broadcast = Slot("word", 0, "", CORRECTION)
+        frame = records.array(broadcast) if what.in_real_time else choice.decode(ancillas)
+        data = [bit ^ (frame.astype(np.int8) >> 2 - n & 1) for n, bit in enumerate(data)]
+    if what.in_real_time:
+        majority = records.array(Slot("marker_count", 0, reporter, _VOTE_MARKER)) != ABSENT
+        duration = records.array(Slot("marker_time", 0, reporter, _STROBE_MARKER))
+    else:
+        majority = data[0] + data[1] + data[2] > 1
+        duration = records.array(Slot("end", 0, "", 0))
+    return Outcome(data, ancillas, majority.view(np.int8), duration)

@@ -1,0 +1,80 @@
+"""Messages that have been delivered and not yet read, in order for each shot."""
+
+from protocol.batch import Batch, Column, Shots, select
+from protocol.clock import LONG_AGO
+from protocol.frames import Burst
+
+
+class Inbox:
+    def __init__(self) -> None:
+        self._bursts: list[Burst] = []
+
+    def __bool__(self) -> bool:
+        return bool(self._bursts)
+
+    def put(self, burst: Burst) -> None:
+        self._bursts.append(burst)
+
+    def take(self, shots: Shots, before: Column | None = None) -> list[Burst]:
+        """Remove each shot's oldest message, if it has one that arrived `before` that time."""
+        taken, kept = [], []
+        for index, burst in enumerate(self._bursts):
+            hit = burst.shots & shots
+            shots ^= hit
+            if hit and before is not None:
+                hit = select(burst.time < before, hit)
+            if hit:
+                taken.append(burst._replace(shots=hit))
+            if hit != burst.shots:
+                kept.append(burst._replace(shots=burst.shots ^ hit) if hit else burst)
+            if not shots:
+                self._bursts[: index + 1] = kept
+                return taken
+        self._bursts = kept
+        return taken
+
+    def oldest(self) -> list[Burst]:
+        """Each shot's oldest message, left in place."""
+        heads, seen = [], 0
+        for burst in self._bursts:
+            if shots := burst.shots & ~seen:
+                heads.append(burst._replace(shots=shots))
+                seen |= shots
+        return heads
+
+    def unread(self) -> Shots:
+        shots = 0
+        for burst in self._bursts:
+            shots |= burst.shots
+        return shots
+
+    def age(self, live: Shots) -> None:
+        """Start a new segment, in which everything here is old."""
+        self._bursts = [
+            Burst(burst.shots & live, LONG_AGO, burst.address, burst.data, LONG_AGO)
+            for burst in self._bursts
+            if burst.shots & live
+        ]
+
+
+def coalesce(batch: Batch, bursts: list[Burst]) -> list[Burst]:
+    """Join neighbours that go to one address for different shots, so that arrays do the work."""
+    groups: list[list[Burst]] = []
+    covered: list[Shots] = []
+    for burst in bursts:
+        if groups and burst.address == groups[-1][0].address and not burst.shots & covered[-1]:
+            groups[-1].append(burst)
+            covered[-1] |= burst.shots
+        else:
+            groups.append([burst])
+            covered.append(burst.shots)
+    return [
+        Burst(
+            shots,
+            batch.join((burst.shots, burst.time) for burst in group),
+            group[0].address,
+            batch.join((burst.shots, burst.data) for burst in group),
+            batch.join((burst.shots, burst.origin) for burst in group),
+        )
+        for shots, group in zip(covered, groups, strict=True)
+    ]

@@ -1,0 +1,103 @@
+"""A one-way link: latency, the faults that the rack asks for, and a count of every message."""
+
+from collections import Counter
+from typing import Any
+
+from emulator.instruments.audit import Audit
+from emulator.instruments.faults import Fate, Faults
+from emulator.instruments.inbox import Inbox, coalesce
+from emulator.instruments.meter import Meter
+from protocol.batch import Batch, Column, Shots, later, sooner
+from protocol.clock import NEVER
+from protocol.frames import Burst, Turn
+from protocol.message import TRIGGER
+
+
+class Link:
+    def __init__(self, settings: dict[str, Any], batch: Batch) -> None:
+        self.name: str = settings["name"]
+        self._batch = batch
+        self._latency: int = settings["latency"]
+        self._stage: str = settings["stage"]
+        self._faults = Faults(self.name, settings, batch) if settings["faults"] else None
+        self.audit = Audit() if self._faults and self._faults.misleads else None
+        self._meter = Meter(batch, settings["events"])
+        self._counts: Counter[str] = Counter()
+        self._lost: Shots = 0
+        self._segment = -1
+
+    def carry(self, turn: Turn) -> Turn:
+        out, faults = turn.relay(turn.sender, []), self._faults
+        out.clock = sooner(turn.clock + self._latency, NEVER)
+        if turn.segment != self._segment:
+            self._segment = self._meter.segment = turn.segment
+            self._number: Column = 0  # of each shot's next message
+            self._free: Column = 0  # when the transmitter has sent all that it has queued
+            self._last: Column = 0  # the arrival that the next message cannot overtake
+            self._held = Inbox()
+            if self.audit:
+                self.audit.begin()
+        for burst in coalesce(self._batch, turn.bursts) if faults else turn.bursts:
+            # Time counts from the trigger's arrival, so a trigger has no latency of its own.
+            if burst.address == TRIGGER and not (faults and faults.hits_triggers):
+                out.bursts.append(burst)
+                continue
+            self._counts["sent"] += burst.shots.bit_count()
+            if faults:
+                fate = faults.decide(burst, self._segment, self._number)
+                self._send(burst, fate, faults, out.bursts)
+            else:
+                arrival = burst.time + self._latency
+                self._meter.stage(self._stage, burst.shots, burst.time, arrival, burst)
+                self._deliver([burst._replace(time=arrival)], out.bursts)
+        if self._held:
+            self._release(self._batch.all, out.clock, out.bursts)
+            heads = ((burst.shots, burst.time) for burst in self._held.oldest())
+            out.wake = sooner(out.wake, self._batch.join(heads, NEVER))
+        return out
+
+    def report(self) -> dict[str, Any]:
+        pack = self._batch.pack
+        return {
+            "counts": dict(self._counts),
+            "lost": pack(self._lost) if self._lost else b"",
+            "wrong": pack(self.audit.wrong) if self.audit else b"",
+            **self._meter.report(),
+        }
+
+    def _send(self, burst: Burst, fate: Fate, faults: Faults, out: list[Burst]) -> None:
+        batch, shots, time = self._batch, burst.shots, burst.time
+        self._number = batch.where(shots, self._number + 1, self._number)
+        if self.audit:
+            self.audit.sent(burst)
+        if faults.spacing:
+            time = later(time, self._free) + faults.spacing
+            self._free = batch.where(shots, time, self._free)
+        kept = shots & ~fate.dropped
+        latency = 0 if burst.address == TRIGGER else self._latency
+        arrival = sooner(later(time + (fate.delay + latency), self._last), NEVER // 2)
+        self._last = batch.where(kept, arrival, self._last)
+        for name in ("duplicated", "corrupted", "reordered"):
+            self._counts[name] += (getattr(fate, name) & kept).bit_count()
+        self._counts["dropped"] += fate.dropped.bit_count()
+        self._lost |= fate.dropped
+        self._meter.event("lost", fate.dropped, burst.time, burst.time, burst)
+        if self._held:
+            self._release(kept, arrival, out)
+        for copy in faults.copies(burst._replace(shots=kept, time=arrival), fate):
+            if copy.address != burst.address:
+                self._lost |= copy.shots
+            if late := copy.shots & fate.reordered:
+                self._held.put(copy._replace(shots=late, time=arrival + faults.hold))
+                self._meter.stage(self._stage, late, burst.time, arrival + faults.hold, copy)
+            if prompt := copy.shots ^ late:
+                self._deliver([copy._replace(shots=prompt)], out)
+                self._meter.stage(self._stage, prompt, burst.time, arrival, copy)
+
+    def _release(self, shots: Shots, until: Column, out: list[Burst]) -> None:
+        while bursts := self._held.take(shots, before=until + 1):
+            self._deliver(bursts, out)
+
+    def _deliver(self, bursts: list[Burst], out: list[Burst]) -> None:
+        out += bursts
+        self._counts["delivered"] += sum(burst.shots.bit_count() for burst in bursts)

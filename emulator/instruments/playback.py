@@ -1,0 +1,138 @@
+"""A sequencer's waveform, modulator and marker queues, as the times at which they run dry."""
+
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
+
+from protocol.batch import Batch, Column, Shots, later, same, sooner
+from protocol.clock import QUAD
+from protocol.frames import Pulse
+from protocol.instructions import NCOS, PHASE_STEPS, Instruction, Modulator
+
+
+class Nco(NamedTuple):
+    frequency: int = 0
+    offset: int = 0
+    frame: int = 0
+
+
+class Window(NamedTuple):
+    """The span of one MODULATE."""
+
+    start: int
+    end: int
+    frequency: int
+    phase: int
+
+
+class Playback:
+    """Times are a column plus a plain offset, so a straight run of pulses touches no array."""
+
+    def __init__(self, markers: list[int], base: Column = 0) -> None:
+        self.base = base
+        self.wave = 0
+        self.modulator = 0
+        self.markers: dict[int, tuple[Column, int]] = dict.fromkeys(markers, (base, 0))
+        self.ncos = (Nco(),) * NCOS
+        self.windows: list[Window] = []
+        self.pending: list[tuple[int, bytes, int]] = []  # pulses whose MODULATE may yet follow
+        self.waited: frozenset[int] | None = None  # queues that took this trigger one by one
+        self.synced = False  # a SYNC has held the decoder in this segment
+
+    def copy(self) -> "Playback":
+        twin = Playback.__new__(Playback)
+        twin.base, twin.wave, twin.modulator = self.base, self.wave, self.modulator
+        twin.ncos, twin.waited, twin.synced = self.ncos, self.waited, self.synced
+        twin.markers = self.markers.copy()
+        twin.windows, twin.pending = self.windows.copy(), self.pending.copy()
+        return twin
+
+    def key(self) -> Hashable:
+        windows = tuple(self._windows_from(self.wave))
+        return self.modulator - self.wave, windows, self.ncos, self.waited, self.synced
+
+    def absorb(self, other: "Playback", shots: Shots, batch: Batch) -> None:
+        if self.wave != other.wave or not same(self.base, other.base):
+            self.rebase(batch.where(shots, other.end(), self.end()), 0, self.modulator - self.wave)
+        for marker, (base, offset) in self.markers.items():
+            other_base, other_offset = other.markers[marker]
+            if offset != other_offset or not same(base, other_base):
+                ends = batch.where(shots, other_base + other_offset, base + offset)
+                self.markers[marker] = ends, 0
+
+    def end(self) -> Column:
+        return self.base + self.wave if self.wave else self.base
+
+    def last_end(self) -> Column:
+        """When every queue has run dry."""
+        end = self.base + max(self.wave, self.modulator)
+        for base, offset in self.markers.values():
+            end = later(end, base + offset)
+        return end
+
+    def modulate(self, instruction: Instruction) -> None:
+        selected = [n for n in range(NCOS) if instruction.select >> n & 1]
+        if instruction.mode == Modulator.MODULATE:
+            nco = self.ncos[selected[0]] if selected else Nco()
+            start = self.modulator
+            self.modulator += (instruction.value + 1) * QUAD
+            phase = (nco.offset + nco.frame) % PHASE_STEPS
+            self.windows.append(Window(start, self.modulator, nco.frequency, phase))
+            return
+        ncos = list(self.ncos)
+        for n in selected:
+            frequency, offset, frame = ncos[n]
+            if instruction.mode == Modulator.RESET_PHASE:
+                offset = frame = 0
+            elif instruction.mode == Modulator.SET_FREQUENCY:
+                frequency = instruction.value % (1 << 30)
+            elif instruction.mode == Modulator.SET_PHASE:
+                offset = instruction.value % PHASE_STEPS
+            else:
+                frame = (frame + instruction.value) % PHASE_STEPS
+            ncos[n] = Nco(frequency, offset, frame)
+        self.ncos = tuple(ncos)
+
+    def resolve(self) -> Iterator[Pulse]:
+        """Give each pending pulse the NCO that is modulating when it starts, if any is."""
+        windows = iter(self.windows)
+        window = next(windows, None)
+        for offset, shape, quads in self.pending:
+            while window and window.end <= offset:
+                window = next(windows, None)
+            if window and window.start <= offset:
+                yield Pulse(offset, shape, quads, window.frequency, window.phase)
+            else:
+                yield Pulse(offset, shape, quads, 0, 0)
+        self.pending = []
+        self.windows = [window for window in self.windows if window.end > self.wave]
+
+    def slack(self, ready: Column) -> Column:
+        """How far `ready` lies past the last waveform, within what affects the modulator."""
+        lead = self.modulator - self.wave
+        return sooner(later(ready - self.end(), min(lead, 0)), max(lead, 0)) if lead else 0
+
+    def hold_until(self, ready: Column, slack: int) -> None:
+        """Start nothing more before `ready`."""
+        gap = max(slack, 0)
+        lead = max(self.modulator - self.wave - gap, min(slack, 0))
+        before, wave = self.base, self.wave
+        self.rebase(later(self.end(), ready), gap, lead)
+        for marker, (base, offset) in self.markers.items():
+            in_step = offset == wave and same(base, before)
+            self.markers[marker] = (self.base if in_step else later(base + offset, ready)), 0
+
+    def rebase(self, base: Column, gap: int, lead: int) -> None:
+        self.windows = self._windows_from(self.wave + gap)
+        self.base, self.wave, self.modulator = base, 0, lead
+
+    def restart(self, base: Column) -> None:
+        """Line up all queues, empty, at `base`."""
+        self.base, self.wave, self.modulator, self.windows = base, 0, 0, []
+        self.markers = dict.fromkeys(self.markers, (base, 0))
+
+    def _windows_from(self, offset: int) -> list[Window]:
+        return [
+            Window(max(start - offset, 0), end - offset, frequency, phase)
+            for start, end, frequency, phase in self.windows
+            if end > offset
+        ]

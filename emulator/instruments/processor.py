@@ -1,0 +1,206 @@
+"""The processor (TDM): input words from the receivers in, broadcasts to the sequencers out."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import lru_cache, reduce
+
+import numpy as np
+from numpy.typing import NDArray
+
+from emulator.instruments import engines
+from emulator.instruments.cohort import Cohort
+from emulator.instruments.inbox import Inbox, coalesce
+from emulator.instruments.interpreter import Interpreter
+from emulator.instruments.program import Program
+from emulator.instruments.ram import ALL_BITS, Cell
+from protocol.batch import Batch, Column, Shots, later, select, sooner
+from protocol.clock import HORIZON, LONG_AGO, NEVER
+from protocol.frames import Burst, Turn
+from protocol.instructions import Function, Instruction, Op, Ram
+from protocol.message import INPUT, TRIGGER
+
+INPUTS = 7
+_MAX_PARTS = 16  # a broadcast with more distinct words than this goes as one array
+
+
+@dataclass(slots=True)
+class Registers:
+    routes: tuple[int, ...] = (0,) * INPUTS
+    unstored: bool = False
+    word: Column = 0  # the last input word, with the inputs measured in bits 15-8
+    origin: Column = LONG_AGO
+    mask: Column = 0
+    frame: Column = 0
+    cycles: Column = 0
+
+    def copy(self) -> "Registers":
+        return replace(self)
+
+    def key(self) -> Hashable:
+        return self.routes, self.unstored
+
+    def absorb(self, other: "Registers", shots: Shots, batch: Batch) -> None:
+        for name in ("word", "origin", "mask", "frame", "cycles"):
+            setattr(self, name, batch.where(shots, getattr(other, name), getattr(self, name)))
+
+
+class Processor(Interpreter[Registers]):
+    def __init__(
+        self, name: str, program: Program, batch: Batch, decoder: engines.Decoder | None = None
+    ) -> None:
+        super().__init__(name, program, batch, Registers())
+        settings = program.settings
+        self._store: int = settings["store"]
+        self._engine: int = settings["engine"]
+        self._forward: int = settings["forward"]
+        self._decoder = decoder or engines.table_decoder(settings["tables"], self._engine)
+        self._out: list[Burst] = []
+
+    def step(self, turns: list[Turn]) -> Turn:
+        out = turns[0].relay(self.name, [])
+        self._out = out.bursts
+        for turn in turns[1:]:
+            out.clock, out.wake = sooner(out.clock, turn.clock), sooner(out.wake, turn.wake)
+        if out.number == 0 or out.segment != self.segment:
+            self.begin(out)
+            trigger = Burst(out.live, 0, TRIGGER, out.segment, 0)
+            self.triggers.put(trigger)
+            self._out.append(trigger)
+        inputs = [[burst for burst in turn.bursts if burst.address == INPUT] for turn in turns]
+        words = self._assemble([bursts for bursts in inputs if bursts])
+        if self.program.code:
+            for burst in coalesce(self.batch, words):
+                self.words.put(burst)
+            self.run(out)
+        else:
+            for burst in words:
+                self._send_on(burst.shots, burst.time, burst.data, burst.origin)
+        return out
+
+    def _assemble(self, parts: list[list[Burst]]) -> list[Burst]:
+        """Merge the receivers' shares of each acquisition, which have the same origin."""
+        if len(parts) < 2:
+            return parts[0] if parts else []
+        batch, inboxes, words = self.batch, [Inbox() for _ in parts], []
+        for inbox, bursts in zip(inboxes, parts, strict=True):
+            for burst in coalesce(batch, bursts):
+                inbox.put(burst)
+        while heads := [(inbox, inbox.oldest()) for inbox in inboxes if inbox.unread()]:
+            origins = [batch.join(((b.shots, b.origin) for b in head), NEVER) for _, head in heads]
+            first = reduce(sooner, origins)
+            word = Burst(0, 0, INPUT, 0, first)
+            for (inbox, _), origin in zip(heads, origins, strict=True):
+                for share in inbox.take(select(origin == first, batch.all)):
+                    word = word._replace(
+                        shots=word.shots | share.shots,
+                        time=later(word.time, batch.where(share.shots, share.time, 0)),
+                        data=word.data | batch.where(share.shots, share.data, 0),
+                    )
+            words.append(word)
+        return words
+
+    def execute(self, cohort: Cohort[Registers], instruction: Instruction) -> bool:
+        unit, mode = cohort.unit, instruction.mode
+        if instruction.op == Op.CUSTOM:
+            return self._call_engine(cohort, instruction)
+        if instruction.op == Op.RAM and mode == Ram.ROUTE:
+            unit.routes = tuple(
+                instruction.value if instruction.select >> n & 1 else route
+                for n, route in enumerate(unit.routes)
+            )
+        elif instruction.op == Op.RAM:
+            measured = self.batch.compress(cohort.shots, unit.word >> 8)
+            measured = measured if isinstance(measured, int) else unit.word >> 8
+            bits, values = _route(unit.routes, measured), _route(unit.routes, unit.word & measured)
+            for cell in self.ram.read(instruction.address, cohort.shots):
+                stored = Cell(cell.shots, cell.data & ~bits | values, cell.valid | bits)
+                self.write(instruction.address, stored, cohort.now + self._store)
+            unit.unstored = False
+            return self._spend(cohort, "store", self._store)
+        return True
+
+    def _call_engine(self, cohort: Cohort[Registers], instruction: Instruction) -> bool:
+        unit, word = cohort.unit, self.ram.data(instruction.value, cohort.shots)
+        if instruction.mode == Function.SET_MASK:
+            unit.mask = word
+        elif instruction.mode == Function.SET_FRAME:
+            unit.frame = word
+        elif instruction.mode == Function.SET_CYCLES:
+            unit.cycles = engines.ones(word)
+        elif instruction.mode == Function.MAJORITY:
+            vote = engines.majority(word ^ unit.frame, unit.mask)
+            return self._publish(cohort, instruction.address, vote, self._engine)
+        else:
+            (cycles, shots), *others = self.batch.partition(cohort.shots, unit.cycles)
+            if others:
+                self.ready.append(cohort.fork(cohort.shots ^ shots))
+                self.ready[-1].steps -= 1
+            syndromes = self.batch.compress(shots, word & (4**cycles - 1) % (1 << 32))
+            try:
+                found, spent = self._decoder(cycles, syndromes)
+            except engines.UnknownCycles as error:
+                return self.fail(cohort, f"{error}; set the count with function 2, or add a table")
+            columns = [
+                c if isinstance(c, int) else self.batch.expand(shots, c) for c in (found, spent)
+            ]
+            return self._publish(cohort, instruction.address, *columns)
+        return True
+
+    def _publish(
+        self, cohort: Cohort[Registers], address: int, word: Column, spent: Column
+    ) -> bool:
+        if not self._spend(cohort, "engine", spent):
+            return False
+        self.write(address, Cell(cohort.shots, word, ALL_BITS), cohort.now)
+        self._broadcast(cohort.shots, cohort.now, address, word, cohort.unit.origin)
+        return True
+
+    def _spend(self, cohort: Cohort[Registers], stage: str, ticks: Column) -> bool:
+        start = later(cohort.now, 0)
+        cohort.now = start + ticks
+        self.meter.stage(stage, cohort.shots, start, cohort.now)
+        if late := select(cohort.now > HORIZON, cohort.shots):
+            self.fail(cohort.fork(late), "the segment has outlasted the clock; shorten it")
+        return bool(cohort.shots)
+
+    def _send_on(self, shots: Shots, time: Column, word: Column, origin: Column) -> None:
+        sent = time + self._forward
+        self.meter.stage("forward", shots, time, sent)
+        self._broadcast(shots, sent, INPUT, word & 0xFF, origin)
+
+    def _broadcast(
+        self, shots: Shots, time: Column, address: int, word: Column, origin: Column
+    ) -> None:
+        origin = later(origin, 0)
+        few = isinstance(time, int) and (isinstance(word, int) or word.max() < _MAX_PARTS)
+        for value, part in self.batch.partition(shots, word) if few else [(word, shots)]:
+            self._out.append(Burst(part, time, address, value, origin))
+
+    def pause(self, cohort: Cohort[Registers]) -> None:
+        unit = cohort.unit
+        if unit.unstored:
+            unit.unstored = False
+            self._send_on(cohort.shots, later(cohort.now, 0), unit.word, unit.origin)
+
+    def triggered(self, cohort: Cohort[Registers]) -> None:
+        cohort.unit.origin = LONG_AGO
+
+    def loaded(self, cohort: Cohort[Registers], message: Burst) -> None:
+        if message.address == INPUT:
+            unit = cohort.unit
+            unit.word, unit.origin, unit.unstored = message.data, message.origin, True
+        self.ready.append(cohort)
+
+
+def _route(routes: tuple[int, ...], inputs: Column) -> Column:
+    routed = _crossbar(routes).take(inputs & 0x7F)
+    return int(routed) if isinstance(inputs, int) else routed
+
+
+@lru_cache(maxsize=256)
+def _crossbar(routes: tuple[int, ...]) -> NDArray[np.int64]:
+    """For each set of inputs, the RAM bits that they are routed to."""
+    table = np.zeros(1, np.int64)
+    for route in routes:
+        table = np.concatenate([table, table | route])
+    return table

@@ -1,0 +1,193 @@
+"""A pulse sequencer (APS2): messages from the SATA link in, pulses and markers out."""
+
+from collections import defaultdict
+from typing import Any
+
+from emulator.instruments.cohort import Cohort
+from emulator.instruments.inbox import Inbox
+from emulator.instruments.interpreter import Interpreter
+from emulator.instruments.playback import Playback
+from emulator.instruments.program import Program
+from emulator.instruments.ram import ALL_BITS, Cell
+from protocol.batch import Batch, Column, Shots, later, select, sooner
+from protocol.clock import HORIZON, LONG_AGO, NEVER, QUAD, TICKS_PER_NS
+from protocol.frames import Burst, Marker, Train, Turn
+from protocol.instructions import Instruction, Load, Modulator, Op, Play
+from protocol.message import INPUT, RAM_WORDS, TRIGGER
+
+_TOO_LONG = f"a segment may last {HORIZON // TICKS_PER_NS // 10**9} s; shorten it"
+_WAVEFORM_QUEUE, _MODULATOR_QUEUE = -1, -2  # beside markers 0 to 3
+
+
+def next_edge(time: Column) -> Column:
+    return (time + (QUAD - 1)) // QUAD * QUAD
+
+
+class Sequencer(Interpreter[Playback]):
+    def __init__(self, name: str, program: Program, batch: Batch) -> None:
+        super().__init__(name, program, batch, Playback(program.markers))
+        self._branch: int = program.settings["branch"]
+        self._dac: int = program.settings["dac"]
+        self._deadline: int | None = program.settings["deadline"]
+        self._modulates = (Op.MODULATOR, Modulator.MODULATE) in program.kinds
+        self._broadcasts: defaultdict[int, Inbox] = defaultdict(Inbox)
+        self._trains: dict[tuple[int, int], Train] = {}
+        self._known: Column = 0  # every message that arrives before this has been delivered
+        self._wake: Column = NEVER
+        self._late: Shots = 0
+
+    def step(self, turns: list[Turn]) -> Turn:
+        (turn,) = turns
+        if turn.segment != self.segment:
+            self._known = 0
+            for inbox in self._broadcasts.values():
+                inbox.age(turn.live)
+        self.begin(turn)
+        self._known, self._wake = later(self._known, turn.clock), turn.wake
+        for burst in turn.bursts:
+            self._receive(burst)
+        out = turn.relay(self.name, [])
+        self.run(out)
+        waiting = [cohort for cohort in self.blocked if not self.is_parked(cohort)]
+        ends = [(c.shots, c.unit.end() if c.triggers > self.segment else 0) for c in waiting]
+        out.clock, out.wake = self.batch.join(ends, NEVER), self._wake
+        trains, self._trains = self._trains, {}
+        for train in trains.values():
+            if shots := train.shots & ~self.failed if self.failed else train.shots:
+                out.trains.append(train._replace(shots=shots))
+        return out
+
+    def report(self, live: Shots) -> dict[str, Any]:
+        return {**super().report(live), "late": self.batch.pack(self._late)}
+
+    def _receive(self, burst: Burst) -> None:
+        kinds = self.program.kinds
+        if burst.address == TRIGGER:
+            self.triggers.put(burst)
+        elif burst.address == INPUT and (Op.LOAD_CMP, Load.INPUT) in kinds:
+            self.words.put(burst)
+        elif burst.address < RAM_WORDS and (Op.LOAD_CMP, Load.RAM) in kinds:
+            self._broadcasts[burst.address].put(burst)
+
+    def execute(self, cohort: Cohort[Playback], instruction: Instruction) -> bool:
+        op, mode, unit = instruction.op, instruction.mode, cohort.unit
+        if op == Op.WAVEFORM:
+            if mode != Play.PLAY:
+                return self._queue_command(cohort, _WAVEFORM_QUEUE, mode)
+            if shape := self._shape(instruction):
+                unit.pending.append((unit.wave, shape, instruction.value + 1))
+            unit.wave += (instruction.value + 1) * QUAD
+            if not self._modulates:
+                unit.modulator = unit.wave
+            return unit.wave <= HORIZON or self.fail(cohort, _TOO_LONG)
+        if op == Op.MARKER:
+            if mode != Play.PLAY:
+                return self._queue_command(cohort, instruction.select, mode)
+            base, offset = unit.markers[instruction.select]
+            if instruction.level and cohort.triggers:
+                marker = Marker(offset, instruction.select, instruction.value + 1)
+                self._train(cohort.shots, base).markers.append(marker)
+            offset += (instruction.value + 1) * QUAD
+            unit.markers[instruction.select] = base, offset
+            return offset <= HORIZON or self.fail(cohort, _TOO_LONG)
+        if op == Op.MODULATOR:
+            if mode == Modulator.WAIT_TRIGGER:
+                return self._queue_command(cohort, _MODULATOR_QUEUE, Play.WAIT_TRIGGER)
+            if mode == Modulator.WAIT_SYNC:
+                return self._queue_command(cohort, _MODULATOR_QUEUE, Play.WAIT_SYNC)
+            unit.modulate(instruction)
+            return unit.modulator <= HORIZON or self.fail(cohort, _TOO_LONG)
+        if not self._line_up(cohort):
+            return False
+        if cohort.triggers:
+            cohort.now, unit.synced = later(cohort.now, unit.base), True
+        return True
+
+    def _queue_command(self, cohort: Cohort[Playback], queue: int, mode: int) -> bool:
+        if mode == Play.WAIT_SYNC:
+            return self._line_up(cohort)
+        if mode == Play.WAIT_TRIGGER:
+            waited = cohort.unit.waited
+            if waited is None or queue in waited:
+                cohort.unit.waited = frozenset([queue])
+                return self.hold(cohort)
+            cohort.unit.waited = waited | {queue}
+        return True
+
+    def _line_up(self, cohort: Cohort[Playback]) -> bool:
+        self.pause(cohort)
+        cohort.unit.restart(cohort.unit.last_end())
+        return self._in_time(cohort)
+
+    def _in_time(self, cohort: Cohort[Playback]) -> bool:
+        if late := select(cohort.unit.base > HORIZON, cohort.shots):
+            self.fail(cohort.fork(late), _TOO_LONG)
+        return bool(cohort.shots)
+
+    def _shape(self, instruction: Instruction) -> bytes:
+        """The samples of a waveform, or nothing if all are zero."""
+        shape = self.program.shapes.get(instruction)
+        if shape is None:
+            assert self.program.sequence
+            shape = self.program.sequence.shape(instruction)
+            shape = self.program.shapes[instruction] = shape if any(shape) else b""
+        return shape
+
+    def _train(self, shots: Shots, base: Column) -> Train:
+        # By identity: hashing a set of shots costs more than the pulse. The train keeps both alive.
+        key = id(shots), id(base)
+        if key not in self._trains:
+            self._trains[key] = Train(shots, base, [], [])
+        return self._trains[key]
+
+    def pause(self, cohort: Cohort[Playback]) -> None:
+        pulses = list(cohort.unit.resolve())
+        if not cohort.triggers and pulses:
+            self.warn(cohort.shots, "plays pulses before its first WAIT, which no trigger sees")
+        elif pulses:
+            self._train(cohort.shots, cohort.unit.base).pulses.extend(pulses)
+        if self.program.code[cohort.pc].op == Op.WAIT:
+            cohort.unit.restart(0)
+            cohort.unit.waited, cohort.unit.synced, cohort.now = None, False, LONG_AGO
+
+    def triggered(self, cohort: Cohort[Playback]) -> None:
+        cohort.unit.restart(next_edge(cohort.now))
+        cohort.unit.synced = False
+
+    def loaded(self, cohort: Cohort[Playback], message: Burst) -> None:
+        arrival, origin = message.time, message.origin
+        branched = arrival + self._branch
+        ready = next_edge(branched + self._dac)
+        if fresh := select(origin >= 0, cohort.shots):
+            self.meter.stage("branch", fresh, arrival, branched)
+            self.meter.stage("dac", fresh, branched, ready)
+            self.meter.loop(fresh, ready - origin)
+            if self._deadline is not None:
+                self._late |= select(ready - origin > self._deadline, fresh)
+        for slack, shots in self.batch.partition(cohort.shots, cohort.unit.slack(ready)):
+            part = cohort if shots == cohort.shots else cohort.fork(shots)
+            part.unit.hold_until(ready, slack)
+            if self._in_time(part):
+                self.ready.append(part)
+
+    def catch_up(self, cohort: Cohort[Playback], address: int, until_valid: int = 0) -> bool:
+        if (Op.LOAD_CMP, Load.RAM) not in self.program.kinds:
+            return True
+        # A SYNC puts the decoder ahead of the link, where a broadcast may yet arrive before it.
+        if cohort.unit.synced and (ahead := select(cohort.now > self._known, cohort.shots)):
+            self.pause(cohort)
+            self._wake = self.batch.where(ahead, sooner(self._wake, cohort.now), self._wake)
+            self.block(cohort.fork(ahead))
+        inbox = self._broadcasts[address]
+        while bursts := inbox.take(cohort.shots, before=cohort.now):
+            self._store(bursts)
+        if until_valid:
+            invalid = 0
+            for cell in self.ram.read(address, cohort.shots):
+                invalid |= select(cell.valid & until_valid != until_valid, cell.shots)
+            self._store(inbox.take(invalid))
+        return bool(cohort.shots)
+
+    def _store(self, bursts: list[Burst]) -> None:
+        for shots, time, address, data, origin in bursts:
+            self.write(address, Cell(shots, data, ALL_BITS, time, origin), time)

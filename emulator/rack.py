@@ -1,0 +1,119 @@
+"""The Python interface: a rack that is started once and runs many jobs."""
+
+import asyncio
+import threading
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any, Self, TypedDict, Unpack
+
+from emulator.config.load import load_rack
+from emulator.config.schema import RackFile
+from emulator.experiments import compiled, protocols
+from emulator.experiments.job import Job
+from emulator.files import PathLike
+from emulator.options import Options
+from emulator.reports.result import Result
+from emulator.runner import Runner
+
+
+class _Keywords(TypedDict, total=False):
+    shots: int
+    seed: int | None
+    settings: Mapping[str, Any]
+    decoder: PathLike
+    batch: int | None
+    out: PathLike | None
+    records: bool
+    capture: PathLike | None
+    resume: bool
+    progress: Callable[[int, int], None] | None
+
+
+class _RunKeywords(_Keywords, total=False):
+    cycles: int
+    state: str
+    flips: Iterable[str]
+
+
+class Rack:
+    """Use it in `with` or `async with`. Its actors start at the first run, and stay until the end.
+
+    `settings` maps dotted keys of the rack file to values, here or for one run. Runs take turns.
+    """
+
+    def __init__(
+        self,
+        file: PathLike | None = None,
+        *,
+        settings: Mapping[str, Any] | None = None,
+        ideal: bool = False,
+        backend: str = "ray",
+        address: str | None = None,
+        racks: int = 1,
+        placement: str = "pack",
+    ) -> None:
+        self._file, self._settings, self._ideal = file, dict(settings or {}), ideal
+        self._rack = load_rack(file, self._settings, ideal)
+        self._runner = Runner(backend, address, racks, placement)
+
+    def run(self, protocol: str, **options: Unpack[_RunKeywords]) -> Result:
+        """Run one of the paper's protocols. The keywords follow `qecloop run`."""
+        return self._run(protocol, dict(options), None)
+
+    def play(self, program: PathLike, **options: Unpack[_Keywords]) -> Result:
+        """Run what QGL compiled, given its folder or meta file."""
+        return self._execute(partial(compiled.load, program), dict(options), None)
+
+    async def arun(self, protocol: str, **options: Unpack[_RunKeywords]) -> Result:
+        """`run`, without blocking the event loop. Cancelling it stops the run."""
+        return await _in_thread(partial(self._run, protocol, dict(options)))
+
+    async def aplay(self, program: PathLike, **options: Unpack[_Keywords]) -> Result:
+        """`play`, without blocking the event loop."""
+        load = partial(compiled.load, program)
+        return await _in_thread(partial(self._execute, load, dict(options)))
+
+    def close(self) -> None:
+        """Stop the actors, and Ray too if this rack was the last user of one that we started."""
+        self._runner.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await asyncio.to_thread(self.close)
+
+    def _run(self, protocol: str, options: dict[str, Any], stop: threading.Event | None) -> Result:
+        what = protocols.experiment(
+            protocol,
+            options.pop("cycles", 8),
+            options.pop("state", "111"),
+            options.pop("flips", ()),
+        )
+        return self._execute(lambda rack, name: protocols.build(rack, what, name), options, stop)
+
+    def _execute(
+        self,
+        build: Callable[[RackFile, PathLike], Job],
+        options: dict[str, Any],
+        stop: threading.Event | None,
+    ) -> Result:
+        rack, decoder = self._rack, options.pop("decoder", "matching")
+        if settings := options.pop("settings", None):
+            rack = load_rack(self._file, {**self._settings, **settings}, self._ideal)
+        checked = Options(**options)
+        return self._runner.execute(build(rack, decoder), rack, checked, stop)
+
+
+async def _in_thread(work: Callable[[threading.Event], Result]) -> Result:
+    stop = threading.Event()
+    try:
+        return await asyncio.to_thread(work, stop)
+    finally:
+        stop.set()

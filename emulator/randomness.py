@@ -1,0 +1,22 @@
+"""Counter-based randomness: every number is a function of the seed, its purpose and the shot."""
+
+import hashlib
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def stream_key(*parts: object) -> int:
+    """64 bits that depend on nothing but the parts, unlike `hash`."""
+    text = "\0".join(map(str, parts)).encode()
+    return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "little")
+
+
+def mix(z: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """The output function of SplitMix64."""
+    z = z ^ z >> np.uint64(30)
+    z *= np.uint64(0xBF58476D1CE4E5B9)
+    z ^= z >> np.uint64(27)
+    z *= np.uint64(0x94D049BB133111EB)
+    z ^= z >> np.uint64(31)
+    return z

@@ -1,0 +1,85 @@
+"""What happened in each shot of a batch, as named columns."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from emulator.randomness import mix, stream_key
+
+ABSENT = -1
+
+# Each kind of column, with its type in results.
+KINDS: dict[str, np.dtype[Any]] = {
+    "readout": np.dtype("i1"),  # name: the qubit; index: its n-th readout in the segment
+    "marker_count": np.dtype("<i4"),  # name: the sequencer; index: the marker
+    "marker_time": np.dtype("<i8"),  # of the first time it was raised
+    "word": np.dtype("<i8"),  # index: the address; the last word that the processor broadcast to it
+    "end": np.dtype("<i8"),  # of the segment's last readout
+}
+
+
+class Slot(NamedTuple):
+    kind: str
+    segment: int
+    name: str
+    position: int
+
+
+@dataclass
+class Records:
+    """Columns hold ABSENT for a shot without the event, and are one int where all shots agree."""
+
+    first: int
+    count: int
+    columns: dict[Slot, int | NDArray[Any]] = field(default_factory=dict)
+    # Per shot, an index into `reasons`, or ABSENT if it completed.
+    cause: NDArray[np.int32] = field(default_factory=lambda: np.empty(0, np.int32))
+    reasons: list[str] = field(default_factory=list)
+
+    def array(self, slot: Slot) -> NDArray[Any]:
+        column = self.columns.get(slot, ABSENT)
+        return np.full(self.count, column, KINDS[slot.kind]) if isinstance(column, int) else column
+
+    def fingerprints(self) -> NDArray[np.uint64]:
+        """A hash of each shot. It sums over events, so a batch's set of columns does not show."""
+        total: NDArray[np.uint64] = (self.cause != ABSENT).astype(np.uint64)
+        common = 0
+        for slot, column in self.columns.items():
+            key = np.uint64(stream_key(*slot))
+            if isinstance(column, int):
+                common += int(_hash(key, np.array([column]))[0])
+            elif column.dtype == np.int8:
+                table = _hash(key, np.arange(256, dtype=np.uint8).view(np.int8))
+                total += table.take(column.view(np.uint8))
+            else:
+                total += _hash(key, column)
+        total += np.uint64(common % (1 << 64))
+        return total
+
+
+def _hash(key: np.uint64, values: NDArray[Any]) -> NDArray[np.uint64]:
+    hashes = mix(values.astype(np.uint64) + key)
+    hashes *= values != ABSENT
+    return hashes
+
+
+def pack_columns(columns: dict[Slot, int | NDArray[Any]]) -> list[Any]:
+    """For a frame, each in the smallest type that holds it."""
+    packed: list[Any] = []
+    for slot, column in columns.items():
+        if isinstance(column, int):
+            packed.append([*slot, column])
+            continue
+        low, high = int(column.min()), int(column.max())
+        narrow = column.astype("i1" if high < 128 else "<i8", copy=False)
+        packed.append([*slot, low if low == high else narrow.tobytes()])
+    return packed
+
+
+def unpack_columns(packed: list[Any], count: int) -> dict[Slot, int | NDArray[Any]]:
+    return {
+        Slot(*slot): raw if isinstance(raw, int) else np.frombuffer(raw, f"<i{len(raw) // count}")
+        for *slot, raw in packed
+    }

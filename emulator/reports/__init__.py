@@ -1,0 +1,1 @@
+"""Results: counted, explained, stored, printed and drawn."""

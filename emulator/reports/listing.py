@@ -1,0 +1,130 @@
+"""A sequence file as a readable listing."""
+
+import cmath
+import math
+from collections.abc import Iterator
+
+from emulator.config.schema import Line
+from emulator.device import envelopes
+from emulator.experiments.checks import JUMPS
+from emulator.reports.terminal import table
+from protocol.clock import QUAD, TICKS_PER_NS
+from protocol.instructions import (
+    NCOS,
+    PHASE_STEPS,
+    Function,
+    Instruction,
+    Load,
+    Modulator,
+    Op,
+    Play,
+    Ram,
+    frequency_mhz,
+)
+from protocol.sequence import Sequence
+
+_SIGNS = ("==", "!=", ">", "<")
+
+
+def listing(sequence: Sequence, line: Line | None) -> Iterator[str]:
+    """`line` is the sequencer's entry in the rack, if it is known."""
+    code = sequence.instructions()
+    labels = {each.address: f"L{each.address}" for each in code if each.op in JUMPS}
+    labels |= {each.address: f"sub{each.address}" for each in code if each.op == Op.CALL}
+    labels[0] = "start"
+    kind = "processor" if sequence.for_processor else "sequencer"
+    yield f"; {kind}: {len(code)} instructions, {sequence.samples} samples"
+    yield "; ns: when the entry starts, from the trigger, or with + from the last label or load"
+    rows = [["", "at", "ns", "instruction", ""]]
+    clocks: dict[tuple[int, int], int] = {}
+    prefix, known = "+", dict[Instruction, str]()
+    for index, instruction in enumerate(code):
+        op, mode = instruction[:2]
+        if op == Op.NOP and index not in labels and code[index - 1].op == Op.NOP:
+            continue
+        if index in labels or op in (Op.WAIT, Op.LOAD_CMP) or code[index - 1].op == Op.CALL:
+            clocks, prefix = {}, "" if op == Op.WAIT else "+"
+        start = ""
+        if op in (Op.WAVEFORM, Op.MARKER, Op.MODULATOR) and mode == Play.PLAY:
+            queue = op, instruction.select if op == Op.MARKER else 0
+            start = prefix + _ns(clocks.get(queue, 0))
+            clocks[queue] = clocks.get(queue, 0) + instruction.value + 1
+        if instruction not in known:
+            known[instruction] = _operands(instruction, sequence, line, labels)
+        label = f"{labels[index]}:" if index in labels else ""
+        rows.append([label, str(index), start, op.name, known[instruction]])
+    yield from table(rows)
+
+
+def _ns(quads: int) -> str:
+    return f"{round(quads * QUAD / TICKS_PER_NS, 1):.12g}"
+
+
+def _operands(
+    instruction: Instruction, sequence: Sequence, line: Line | None, labels: dict[int, str]
+) -> str:
+    op, mode, address, value, select, level = instruction
+    length = f"{_ns(value + 1)} ns"
+    if op in (Op.WAVEFORM, Op.MARKER) and mode != Play.PLAY:
+        return Play(mode).name.lower().replace("_", " ")
+    if op == Op.WAVEFORM:
+        return f"{length}, {_pulse(instruction, sequence, line)}"
+    if op == Op.MARKER:
+        return f"{select} {'high' if level else 'low'} for {length}"
+    if op == Op.MODULATOR:
+        ncos = ",".join(str(n) for n in range(NCOS) if select >> n & 1)
+        amount = {
+            Modulator.MODULATE: length,
+            Modulator.SET_FREQUENCY: _frequency(value, line),
+            Modulator.SET_PHASE: f"{value % PHASE_STEPS / PHASE_STEPS * 360:.2f} deg",
+            Modulator.UPDATE_FRAME: f"{value % PHASE_STEPS / PHASE_STEPS * 360:+.2f} deg",
+        }.get(Modulator(mode), "")
+        return f"NCO {ncos} {Modulator(mode).name.lower().replace('_', ' ')} {amount}"
+    if op in JUMPS:
+        return labels[address]
+    if op == Op.LOAD_CMP:
+        return f"RAM[{address}] & {value:#x}" if mode == Load.RAM else "next input word"
+    if op == Op.CUSTOM:
+        return f"{Function(mode).name.lower().replace('_', ' ')} RAM[{value}] -> RAM[{address}]"
+    if op == Op.RAM:
+        inputs = ",".join(str(n + 1) for n in range(16) if select >> n & 1)
+        return {
+            Ram.INVALIDATE: f"invalidate RAM[{address}] & {value:#x}",
+            Ram.WRITE: f"RAM[{address}] = {value:#x}",
+            Ram.ROUTE: f"route input {inputs} to bit {value.bit_length() - 1}",
+            Ram.STORE: f"store the input word in RAM[{address}]",
+        }[Ram(mode)]
+    return {
+        Op.LOAD_REPEAT: f"{value + 1} passes",
+        Op.CMP: f"if register {_SIGNS[mode & 3]} {value}",
+        Op.PREFETCH: str(address),
+        Op.NOP: "padding, up to the next line",
+    }.get(op, "")
+
+
+def _frequency(word: int, line: Line | None) -> str:
+    mhz = frequency_mhz(word)
+    carrier = (
+        f", carrier {line.oscillator_ghz + mhz / 1000:.6f} GHz"
+        if line and line.oscillator_ghz
+        else ""
+    )
+    return f"{mhz:+.3f} MHz{carrier}"
+
+
+def _pulse(waveform: Instruction, sequence: Sequence, line: Line | None) -> str:
+    count = 4 * (waveform.value + 1)
+    if 4 * waveform.address + (1 if waveform.select else count) > sequence.samples:
+        return f"out of range at quad {waveform.address}"
+    envelope = envelopes.samples(sequence.shape(waveform))
+    if not envelope.any():
+        return "idle"
+    text = f"{'held' if waveform.select else 'shaped'} at quad {waveform.address}"
+    text += f", peak {abs(envelope).max():.3f}"
+    if line and line.tones_mhz:
+        found = envelopes.tones(envelope, count, list(line.tones_mhz.values()))
+        tones = [f"{qubit} at {mhz:g} MHz" for qubit, mhz in line.tones_mhz.items()]
+        return f"{text}, tones: {', '.join(tones[n] for n in found) or 'none baked in'}"
+    area = envelopes.area_ns(envelope, count, 0)
+    text += f", area {abs(area):.3f} ns at {math.degrees(cmath.phase(area)):.1f} deg"
+    return text + (f" = {abs(area) / line.pi_area_ns:.3f} pi" if line and line.pi_area_ns else "")

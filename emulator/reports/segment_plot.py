@@ -1,0 +1,53 @@
+"""A compiled program's results against the axis of its meta file."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from emulator.files import PathLike
+from emulator.reports.drawing import COLOURS, SYMBOLS, figure, plain, save
+from emulator.reports.summary import standard_error
+
+
+def plot_segments(result: dict[str, Any], path: PathLike) -> None:
+    """Segments that the first axis does not cover, such as calibrations, get their own panel."""
+    segments, axes = result["segments"], result["axis"]
+    label, points = "segment", list[Any](range(len(segments)))
+    if axes and 0 < len(axes[0]["points"]) <= len(segments):
+        label = axes[0]["name"] + (f" ({axes[0]['unit']})" if axes[0]["unit"] else "")
+        points = axes[0]["points"]
+    panels = [(label, points, segments[: len(points)])]
+    if rest := segments[len(points) :]:
+        named = len(axes) > 1 and len(axes[1]["points"]) == len(rest)
+        names = axes[1]["points"] if named else range(len(points), len(segments))
+        panels.append((axes[1]["name"] if named else "segment", list(map(str, names)), rest))
+    picture = figure(8)
+    widths = [max(len(part), len(segments) / 5) for _, _, part in panels]
+    grid = picture.subplots(1, len(panels), sharey=True, squeeze=False, width_ratios=widths)[0]
+    qubits = list(dict.fromkeys(qubit for segment in segments for qubit in segment["last"]))
+    for panel, (name, values, part) in zip(grid, panels, strict=True):
+        numeric = not any(isinstance(value, str) for value in values)
+        x = np.array(values if numeric else range(len(values)), float)
+        if not numeric:
+            step = len(values) // 45 + 1
+            ticks = [plain(str(value)) for value in values[::step]]
+            wide = max(map(len, ticks)) > 2
+            panel.set_xticks(x[::step], ticks, rotation=90 * wide, fontsize=7 if wide else 10)
+        style = "-" if numeric and (np.diff(x) > 0).all() else "none"
+        for qubit, colour, symbol in zip(qubits, COLOURS, SYMBOLS, strict=False):
+            means = [segment["last"].get(qubit) for segment in part]
+            errors = [
+                0 if mean is None else standard_error(mean, segment["readout_shots"][qubit][0])
+                for mean, segment in zip(means, part, strict=True)
+            ]
+            look = {"color": colour, "marker": symbol, "linestyle": style, "linewidth": 1}
+            panel.errorbar(x, np.array(means, float), errors, label=qubit, markersize=4, **look)
+        panel.set_xlabel(plain(name))
+        panel.grid(alpha=0.3)
+    grid[0].set(ylabel="mean of the last readout", ylim=(-0.04, 1.04))
+    if qubits:
+        picture.legend(*grid[0].get_legend_handles_labels(), loc="outside right upper")
+    title = Path(result["program"]).name.removesuffix("-meta.json")
+    picture.suptitle(plain(f"{title}: {result['completed']:,} shots, seed {result['seed']}"))
+    save(picture, path)

@@ -1,0 +1,138 @@
+"""Runs jobs, one at a time, on a backend that starts when it is first needed."""
+
+import contextlib
+import math
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from emulator.config.schema import RackFile
+from emulator.errors import InputError, RunError, whole_number
+from emulator.experiments.job import Job
+from emulator.files import replacing
+from emulator.ledger import Ledger
+from emulator.options import Options
+from emulator.reports.result import Result
+from emulator.runtime.backend import Backend, LocalBackend
+from emulator.runtime.cluster import RayBackend
+from emulator.runtime.driver import Driver, Finished
+from emulator.runtime.wiring import plans
+from protocol.batch import Batch
+from protocol.codec import encode
+from protocol.frames import DEVICE, HOST, Control
+
+MAX_RACKS = 1024
+_BATCH_SHOTS = 1 << 17
+_BATCH_READOUTS = 5 << 19  # keeps every frame well under its limit, even with a time per message
+_SHARED_SHOTS = 1 << 15  # below this, a batch costs more in calls than splitting it saves
+
+
+class Runner:
+    def __init__(
+        self,
+        backend: str = "ray",
+        address: str | None = None,
+        racks: int = 1,
+        placement: str = "pack",
+    ) -> None:
+        if backend not in ("ray", "local"):
+            raise InputError(f"--backend must be ray or local, got {backend!r}")
+        if placement not in ("pack", "spread"):
+            raise InputError(f"--placement must be pack or spread, got {placement!r}")
+        if backend == "local" and address is not None:
+            raise InputError("--address names a Ray cluster; drop it or --backend local")
+        self._kind, self._address, self._spread = backend, address, placement == "spread"
+        self._racks = whole_number(racks, "--racks", 1, MAX_RACKS)
+        self._backend: Backend | None = None
+        self._lock = threading.RLock()
+        self.driver: Driver | None = None  # of the current run, or else the last
+
+    def __enter__(self) -> "Runner":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        with self._lock:
+            backend, self._backend = self._backend, None
+            if backend:
+                backend.close()
+
+    def execute(
+        self, job: Job, rack: RackFile, options: Options, cancel: threading.Event | None = None
+    ) -> Result:
+        with self._lock, contextlib.ExitStack() as stack:
+            ledger = Ledger(job, rack, options, stack)
+            capture = stack.enter_context(replacing(options.capture)) if options.capture else None
+            nodes = plans(rack, job, ledger.seed, capture=bool(capture))
+            first = ledger.shots
+            try:
+                driver, batches = self.launch(nodes, job, rack, options, first, cancel)
+                started = time.perf_counter()
+                if capture:
+                    capture.writelines(load_frames(nodes))
+                for finished in batches:
+                    ledger.add(finished)
+                    if capture:
+                        capture.writelines(captured_frames(finished))
+                    if options.progress:
+                        options.progress(ledger.shots, options.shots)
+            except (RunError, KeyboardInterrupt) as error:
+                saved = ledger.save_unfinished()
+                if isinstance(error, RunError):
+                    raise RunError(f"{error} (seed {ledger.seed})\n{saved}".strip()) from None
+                error.add_note(saved or f"No shots of seed {ledger.seed} were saved.")
+                raise
+            seconds = time.perf_counter() - started
+            return ledger.close(
+                {
+                    "backend": self._kind,
+                    "components": driver.components(),
+                    "restarts": driver.restarts,
+                    "seconds": seconds,
+                    "shots_per_second": (ledger.shots - first) / seconds,
+                }
+            )
+
+    def launch(
+        self,
+        nodes: dict[str, dict[str, Any]],
+        job: Job,
+        rack: RackFile,
+        options: Options,
+        first: int = 0,
+        cancel: threading.Event | None = None,
+    ) -> tuple[Driver, Iterator[Finished]]:
+        """Load the rings. The iterator then runs the shots from `first` up to `options.shots`."""
+        if self._backend is None:
+            self._backend = (
+                RayBackend(self._address, self._racks, self._spread)
+                if self._kind == "ray"
+                else LocalBackend(self._racks)
+            )
+        driver = self.driver = Driver(self._backend, nodes, rack.limits.model_dump(), cancel)
+        limit = driver.start() or _BATCH_SHOTS
+        shots, weight = options.shots - first, job.readouts * (16 if options.capture else 1)
+        share = min(math.ceil(shots / self._racks), max(_SHARED_SHOTS, shots // (2 * self._racks)))
+        size = max(1, min(limit, options.batch or share, _BATCH_SHOTS, _BATCH_READOUTS // weight))
+        if not options.batch and shots:
+            size = math.ceil(shots / math.ceil(shots / size))  # no straggler of a few shots
+        starts = range(first, options.shots, size)
+        return driver, driver.run((Batch(n, min(size, options.shots - n)) for n in starts), first)
+
+
+def load_frames(nodes: dict[str, dict[str, Any]]) -> list[bytes]:
+    """What each instrument was loaded with: the opening of a capture."""
+    return [
+        encode(Control("load", HOST, 0, plan["settings"], name))
+        for name, plan in nodes.items()
+        if name != DEVICE
+    ]
+
+
+def captured_frames(finished: Finished) -> list[bytes]:
+    """By turn, and within a turn in the order of the ring."""
+    rows = [row for name in finished.reports for row in finished.captured.get(name, [])]
+    return [raw for _, raw in sorted(rows, key=lambda row: row[0])]

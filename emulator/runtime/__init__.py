@@ -1,0 +1,1 @@
+"""The ring: in one process, on Ray, and over sockets."""

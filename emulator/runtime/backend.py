@@ -1,0 +1,72 @@
+"""What the driver needs of a backend, and the one that keeps every node in this process."""
+
+from collections import deque
+from typing import Protocol
+
+from emulator.runtime.node import Node
+from protocol.frames import HOST
+
+
+class LostError(Exception):
+    """Some of a ring's nodes are gone, and with them its batches."""
+
+    def __init__(self, ring: int, names: list[str], reason: str) -> None:
+        super().__init__(reason)
+        self.ring, self.names, self.reason = ring, names, reason
+
+
+class Backend(Protocol):
+    rings: int
+    depth: int  # batches in flight that keep one ring busy
+
+    def start(self, names: list[str], silence_s: float) -> None:
+        """Have a node of each name in every ring, keeping those that exist."""
+
+    def send(self, ring: int, name: str, raw: bytes) -> None: ...
+
+    def receive(self, working: list[bool]) -> list[tuple[int, bytes]]:
+        """Frames for the host, with their rings, or none after a short while.
+
+        Raises LostError if a node is gone, or a ring that should be `working` has fallen idle.
+        """
+
+    def replace(self, ring: int, names: list[str]) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class LocalBackend:
+    depth = 1
+
+    def __init__(self, rings: int = 1) -> None:
+        self.rings = rings
+        self._nodes: dict[tuple[int, str], Node] = {}
+        self._queue: deque[tuple[int, str, bytes]] = deque()
+
+    def start(self, names: list[str], silence_s: float) -> None:
+        self._queue.clear()
+        for ring in range(self.rings):
+            self.replace(ring, [name for name in names if (ring, name) not in self._nodes])
+
+    def send(self, ring: int, name: str, raw: bytes) -> None:
+        self._queue.append((ring, name, raw))
+
+    def receive(self, working: list[bool]) -> list[tuple[int, bytes]]:
+        frames, queue = [], self._queue
+        for _ in range(256):
+            if not queue:
+                break
+            ring, name, raw = queue.popleft()
+            for destinations, out in self._nodes[ring, name].deliver(raw):
+                if destinations[0] == HOST:
+                    frames.append((ring, out))
+                else:
+                    queue.extend((ring, destination, out) for destination in destinations)
+        return frames
+
+    def replace(self, ring: int, names: list[str]) -> None:
+        self._nodes.update({(ring, name): Node(name) for name in names})
+
+    def close(self) -> None:
+        while self._nodes:
+            self._nodes.popitem()[1].close()

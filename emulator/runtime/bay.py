@@ -1,0 +1,89 @@
+"""An instrument's bay: the links that lead into it, and a tap on what it says and hears."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from numpy.typing import NDArray
+
+from emulator.instruments.link import Link
+from emulator.instruments.station import Part, Station
+from emulator.records import ABSENT, Slot, pack_columns
+from emulator.runtime.node import Join, Mail, in_chunks
+from protocol.codec import encode
+from protocol.frames import DEVICE, HOST, Burst, Control, Frame, Turn
+from protocol.message import RAM_WORDS
+
+
+@dataclass
+class _Open:
+    """What the bay holds for a batch in flight."""
+
+    links: dict[str, Link]  # by the upstream instrument's name
+    words: dict[Slot, int | NDArray[Any]] = field(default_factory=dict)
+    captured: list[tuple[int, bytes]] = field(default_factory=list)
+
+    def loaded(self, message: Burst, mask: int) -> None:
+        for link in self.links.values():
+            if link.audit:
+                link.audit.loaded(message, mask)
+
+
+class Bay:
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._hang_up: Callable[[], None] = lambda: None
+
+    def load(self, frame: Control) -> dict[str, Any]:
+        self.close()
+        self._plan = plan = frame.body
+        self._join = Join(plan["upstream"])
+        self._open: dict[int, _Open] = {}
+        self._part: Part = Station(plan["role"])
+        return self._part.load(Control("load", HOST, frame.run, plan["settings"], self._name))
+
+    def close(self) -> None:
+        self._hang_up()
+
+    def handle(self, frame: Frame) -> Mail:
+        if isinstance(frame, Control):
+            return self._finish(frame)
+        turns = self._join.add(frame)
+        return self._step(turns) if turns else []
+
+    def _step(self, turns: list[Turn]) -> Mail:
+        batch, plan = turns[0].batch, self._plan
+        held = self._open.get(batch.first)
+        if held is None:
+            links = {sender: Link(link, batch) for sender, link in plan["links"].items()}
+            held = self._open[batch.first] = _Open(links)
+        if held.links:
+            turns = [held.links[turn.sender].carry(turn) for turn in turns]
+        for turn in turns:
+            turn.to = self._name
+        # The processor merges its links' words, so only a sequencer's loads can be traced to one.
+        audited = plan["role"] == "sequencer" and any(link.audit for link in held.links.values())
+        out = self._part.step(turns, held.loaded if audited else None)
+        raw = encode(out)
+        if plan["capture"]:
+            held.captured += [(out.number, each) for each in (*map(encode, turns), raw)]
+        if plan["role"] == "processor":
+            for shots, _, address, data, _ in out.bursts:
+                if address < RAM_WORDS:
+                    slot = Slot("word", out.segment, "", address)
+                    held.words[slot] = batch.where(shots, data, held.words.get(slot, ABSENT))
+        return [(plan["downstream"], raw)]
+
+    def _finish(self, frame: Control) -> Mail:
+        first, frame.to = frame.body["first"], self._name
+        held = self._open.pop(first)
+        report = {**self._part.finish(frame), "first": first}
+        mail = []
+        if self._plan["capture"]:
+            ending = (frame, Control("report", self._name, frame.run, report))
+            held.captured += [(1 << 62, encode(each)) for each in ending]
+            mail += in_chunks("captured", self._name, frame.run, first, held.captured)
+        if held.words:
+            mail += in_chunks("columns", self._name, frame.run, first, pack_columns(held.words))
+        report["links"] = {link.name: link.report() for link in held.links.values()}
+        return [*mail, ([DEVICE], encode(Control("report", self._name, frame.run, report)))]

@@ -1,0 +1,153 @@
+"""The host: loads the rings, keeps a few batches in flight, and runs again what a crash lost."""
+
+import heapq
+import itertools
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from emulator.errors import RunError
+from emulator.runtime.backend import Backend, LostError
+from protocol.batch import Batch
+from protocol.codec import decode, encode
+from protocol.frames import DEVICE, HOST, Control
+
+_RUNS = itertools.count(1)  # never reused, so that a late frame cannot pass for a current one
+
+
+@dataclass
+class Finished:
+    batch: Batch
+    columns: list[Any] = field(default_factory=list)
+    captured: dict[str, list[Any]] = field(default_factory=dict)
+    reports: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+
+@dataclass
+class _Ring:
+    run: int = 0
+    ready: dict[str, dict[str, Any]] = field(default_factory=dict)
+    flying: dict[int, Finished] = field(default_factory=dict)
+
+
+class Driver:
+    """Batches come out in shot order, and no more start while the consumer has yet to take them."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        plans: dict[str, dict[str, Any]],
+        limits: dict[str, Any],
+        cancel: threading.Event | None = None,
+    ) -> None:
+        self._backend, self._plans, self._limits = backend, plans, limits
+        self._cancel = cancel or threading.Event()
+        self._rings = [_Ring() for _ in range(backend.rings)]
+        self._again: list[tuple[int, int]] = []
+        self._done: dict[int, Finished] = {}
+        self._failures = 0  # since a batch last finished
+        self.restarts: list[dict[str, Any]] = []
+        self.depth = backend.depth
+
+    def start(self) -> int | None:
+        """Load every node. Returns the largest batch that the parts take, if they have a limit."""
+        self._backend.start(list(self._plans), self._limits["silence_s"])
+        for ring in range(len(self._rings)):
+            self._load(ring)
+        while not all(map(self._is_ready, self._rings)):
+            self._pump()
+        readies = self._rings[0].ready.values()
+        self.depth = min([self.depth, *(r["max_open"] for r in readies if r.get("max_open"))])
+        return min((r["max_batch"] for r in readies if r.get("max_batch")), default=None)
+
+    def components(self) -> list[dict[str, Any]]:
+        return [
+            {"name": name, "pid": ring.ready[name]["pid"], "rack": index}
+            for index, ring in enumerate(self._rings)
+            for name in self._plans
+            if name in ring.ready
+        ]
+
+    def run(self, batches: Iterator[Batch], first: int) -> Iterator[Finished]:
+        window = 2 * self.depth * len(self._rings)
+        upcoming = next(batches, None)
+        while True:
+            for _, (index, ring) in itertools.product(range(self.depth), enumerate(self._rings)):
+                if not self._is_ready(ring) or len(ring.flying) >= self.depth:
+                    continue
+                if self._again:
+                    self._launch(index, Batch(*heapq.heappop(self._again)))
+                elif upcoming and len(self._done) < window:
+                    self._launch(index, upcoming)
+                    upcoming = next(batches, None)
+            if first in self._done:
+                finished = self._done.pop(first)
+                first += finished.batch.count
+                yield finished
+            elif upcoming or self._again or any(ring.flying for ring in self._rings):
+                self._pump()
+            else:
+                return
+
+    def _is_ready(self, ring: _Ring) -> bool:
+        return len(ring.ready) == len(self._plans)
+
+    def _load(self, index: int) -> None:
+        ring = self._rings[index] = _Ring(next(_RUNS))
+        for name, plan in self._plans.items():
+            self._backend.send(index, name, encode(Control("load", HOST, ring.run, plan)))
+
+    def _launch(self, index: int, batch: Batch) -> None:
+        ring = self._rings[index]
+        ring.flying[batch.first] = Finished(batch)
+        body = {"first": batch.first, "count": batch.count}
+        self._backend.send(index, DEVICE, encode(Control("start", HOST, ring.run, body)))
+
+    def _pump(self) -> None:
+        if self._cancel.is_set():
+            raise RunError("the run was cancelled")
+        working = [bool(ring.flying) or not self._is_ready(ring) for ring in self._rings]
+        try:
+            frames = self._backend.receive(working)
+        except LostError as lost:
+            self._recover(lost)
+            return
+        for index, raw in frames:
+            frame, ring = decode(raw), self._rings[index]
+            assert isinstance(frame, Control)
+            if frame.run != ring.run:
+                continue
+            if frame.kind == "error":
+                raise RunError(frame.body["reason"])
+            if frame.kind == "ready":
+                ring.ready[frame.sender] = frame.body
+                continue
+            finished = ring.flying[frame.body["first"]]
+            if frame.kind == "columns":
+                finished.columns += frame.body["rows"]
+            elif frame.kind == "captured":
+                finished.captured.setdefault(frame.sender, []).extend(frame.body["rows"])
+            else:
+                finished.reports = {name: frame.body["reports"][name] for name in self._plans}
+                self._done[finished.batch.first] = ring.flying.pop(finished.batch.first)
+                self._failures = 0
+
+    def _recover(self, lost: LostError) -> None:
+        self._failures += 1
+        if self._failures > self._limits["restarts"]:
+            raise RunError(
+                f"{', '.join(lost.names) or 'the ring'} of rack {lost.ring} {lost.reason}, after "
+                f"{self._failures - 1} restarts in which no batch finished; check the machine's "
+                "memory and Ray's logs, or raise limits.restarts"
+            )
+        flying = self._rings[lost.ring].flying.values()
+        for finished in flying:
+            heapq.heappush(self._again, (finished.batch.first, finished.batch.count))
+        rerun = sum(finished.batch.count for finished in flying)
+        self.restarts += [
+            {"component": name, "rack": lost.ring, "reason": lost.reason, "shots_rerun": rerun}
+            for name in lost.names or ["ring"]
+        ]
+        self._backend.replace(lost.ring, lost.names)
+        self._load(lost.ring)

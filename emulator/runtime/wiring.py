@@ -1,0 +1,84 @@
+"""From a rack file and a job to what each node of the ring is loaded with."""
+
+from typing import Any
+
+from emulator.config.schema import RackFile
+from emulator.experiments.job import Job
+from protocol.clock import ticks
+from protocol.frames import DEVICE, PROCESSOR
+
+
+def plans(
+    rack: RackFile, job: Job, seed: int, capture: bool = False, events: bool = False
+) -> dict[str, dict[str, Any]]:
+    """By name, in the order of the ring."""
+    latency, limits = rack.latency, rack.limits
+    sequencers, receivers = list(rack.sequencers), list(rack.receivers)
+
+    def link(name: str, sata: bool) -> dict[str, Any]:
+        faults = rack.faults.on(name, sata)
+        return {
+            "name": name,
+            "stage": "link" if sata else "receiver_link",
+            "latency": ticks(latency.link_ns) if sata else 0,
+            "faults": faults.model_dump() if faults != type(faults)() else None,
+            "seed": seed,
+            "events": events,
+        }
+
+    def program(name: str) -> dict[str, Any]:
+        return {
+            "program": job.programs[name].pack() if name in job.programs else None,
+            "max_instructions": limits.instructions,
+            "max_call_depth": limits.call_depth,
+        }
+
+    def bay(role: str, up: list[str], down: list[str], links: Any, **settings: Any) -> Any:
+        return {
+            "role": role,
+            "upstream": up,
+            "downstream": down,
+            "links": links,
+            "capture": capture,
+            "settings": {**settings, **({"events": True} if events else {})},
+        }
+
+    nodes = {
+        DEVICE: {
+            "upstream": sequencers,
+            "instruments": [*receivers, PROCESSOR, *sequencers],
+            "settings": {
+                "rack": rack.model_dump(exclude={"faults"}),
+                "seed": seed,
+                "max_turns": max(limits.turns, job.turns),
+                "max_segments": max(limits.segments, job.segments),
+            },
+        }
+    }
+    for name, receiver in rack.receivers.items():
+        inputs, delay = list(receiver.inputs.values()), ticks(latency.receiver_ns)
+        nodes[name] = bay("receiver", [DEVICE], [PROCESSOR], {}, inputs=inputs, latency=delay)
+    nodes[PROCESSOR] = bay(
+        "processor",
+        receivers,
+        sequencers,
+        {name: link(name, False) for name in receivers},
+        **program(PROCESSOR),
+        store=ticks(latency.store_ns),
+        engine=ticks(latency.engine_ns),
+        forward=ticks(latency.forward_ns),
+        tables=job.tables,
+        sources=receivers,
+    )
+    for name in sequencers:
+        nodes[name] = bay(
+            "sequencer",
+            [PROCESSOR],
+            [DEVICE],
+            {PROCESSOR: link(name, True)},
+            **program(name),
+            branch=ticks(latency.branch_ns),
+            dac=ticks(latency.dac_ns),
+            deadline=None if latency.deadline_ns is None else ticks(latency.deadline_ns),
+        )
+    return nodes
