@@ -127,4 +127,6 @@ def _pulse(waveform: Instruction, sequence: Sequence, line: Line | None) -> str:
         return f"{text}, tones: {', '.join(tones[n] for n in found) or 'none baked in'}"
     area = envelopes.area_ns(envelope, count, 0)
     text += f", area {abs(area):.3f} ns at {math.degrees(cmath.phase(area)):.1f} deg"
-    return text + (f" = {abs(area) / line.pi_area_ns:.3f} pi" if line and line.pi_area_ns else "")
+    return text + (
+        f" = {abs(area) / line.pi_area_ns:.3f} pi areas" if line and line.pi_area_ns else ""
+    )

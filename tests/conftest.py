@@ -1,0 +1,41 @@
+import os
+import socket
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from emulator import Rack
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    max_examples=100,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_cache(tmp_path_factory):
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="session")
+def noisy():
+    with Rack(backend="local") as rack:
+        yield rack
+
+
+@pytest.fixture(scope="session")
+def ideal():
+    with Rack(backend="local", ideal=True) as rack:
+        yield rack
+
+
+@pytest.fixture
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]

@@ -1,0 +1,127 @@
+"""The embedded Ray in awkward places: each test starts its own, in a new process."""
+
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from tests.support import COMMAND, namespaces
+
+pytestmark = pytest.mark.ray
+
+# A routable address and a default route that lead nowhere, so that Ray has something to find.
+DEAD_END = """
+ip link set lo up && ip link add a type veth peer name b && ip link set a up &&
+ip address add 10.99.0.1/24 dev a && ip route add default dev a && exec "$@"
+"""
+
+
+def descendants(pid):
+    found = []
+    for listing in Path(f"/proc/{pid}/task").glob("*/children"):
+        for child in listing.read_text().split():
+            found += [child, *descendants(child)]
+    return found
+
+
+def alive(pid):
+    try:
+        return ") Z " not in Path(f"/proc/{pid}/stat").read_text()
+    except OSError:
+        return False
+
+
+@namespaces
+@pytest.mark.skipif(not shutil.which("strace"), reason="needs strace")
+def test_it_contacts_and_listens_on_nothing_but_loopback(tmp_path):
+    trace = ["strace", "-f", "--seccomp-bpf", "-o", tmp_path / "calls"]
+    trace += ["-e", "trace=connect,bind,listen,sendto,sendmmsg", "-s", "0"]
+    inside = ["unshare", "--map-root-user", "--net", "sh", "-c", DEAD_END, "sh"]
+    subprocess.run([*inside, *trace, *COMMAND, "run", "dec"], check=True, timeout=200)
+    calls = (tmp_path / "calls").read_text()
+    found = re.findall(r'(\w+)\(.*?(?:inet_addr\(|AF_INET6, )"([^"]+)"', calls)
+    assert {"bind", "connect"} <= {call for call, _ in found}
+    assert {address for _, address in found} <= {"127.0.0.1", "::ffff:127.0.0.1", "::1"}
+
+
+def test_a_bare_script_on_one_cpu_with_a_long_tmpdir_and_its_own_protocol_py(tmp_path, noisy):
+    temporary = tmp_path / ("long" * 30)
+    temporary.mkdir()
+    (tmp_path / "protocol.py").write_text("raise SystemExit('the wrong protocol')")
+    (tmp_path / "script.py").write_text(
+        "import os\n"
+        "os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])\n"
+        "from emulator import Rack\n"
+        "for _ in range(2):\n"
+        "    with Rack() as rack:\n"
+        "        print(rack.run('dec', seed=1).digest)\n"
+    )
+    environment = {**os.environ, "TMPDIR": str(temporary)}
+    command = [sys.executable, "script.py"]
+    done = subprocess.run(
+        command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=300
+    )
+    assert done.stdout.split() == [noisy.run("dec", seed=1).digest] * 2, done.stderr
+    assert not list(temporary.iterdir())
+
+
+CALLER = """
+import ray
+from emulator import Rack
+ray.init(address="local", num_cpus=1, include_dashboard=False)
+with Rack() as rack:
+    assert rack.run("dec", shots=10).completed == 10
+assert ray.get(ray.remote(lambda: 7).remote()) == 7
+ray.shutdown()
+"""
+
+
+@namespaces
+def test_it_uses_the_callers_ray_and_leaves_it_running(tmp_path):
+    (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")
+    quiet = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+    inside = [
+        "unshare",
+        "--map-root-user",
+        "--net",
+        "sh",
+        "-c",
+        'ip link set lo up && exec "$@"',
+        "sh",
+    ]
+    environment = {**os.environ, **quiet, "HOME": str(tmp_path)}
+    done = subprocess.run([*inside, sys.executable, "-c", CALLER], env=environment, timeout=200)
+    assert done.returncode == 0
+
+
+def test_ctrl_c_saves_the_finished_shots_and_leaves_no_process(tmp_path, noisy):
+    options = ["run", "rec", "--shots", "3000000", "--json"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "cwd": tmp_path}
+    with subprocess.Popen(
+        [*COMMAND, *options, "--batch", "200"], start_new_session=True, **pipes
+    ) as run:
+        assert any("of 3,000,000" in line for line in run.stderr)
+        children = descendants(run.pid)
+        os.killpg(run.pid, signal.SIGINT)
+        out, err = run.communicate(timeout=60)
+    assert (run.returncode, out) == (130, "")
+    assert "--resume" in err
+    assert "Traceback" not in err
+    deadline = time.monotonic() + 20
+    while any(map(alive, children)) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    assert len(children) > 13
+    assert not any(map(alive, children))
+    done = subprocess.run(
+        [*COMMAND, *options, "--resume", "--backend", "local"], check=True, **pipes
+    )
+    result = json.loads(done.stdout)
+    assert result["digest"] == noisy.run("rec", shots=3_000_000, seed=result["seed"]).digest
+    assert not list(tmp_path.iterdir())
