@@ -18,8 +18,8 @@ pytestmark = pytest.mark.ray
 
 # A routable address and a default route that lead nowhere, so that Ray has something to find.
 DEAD_END = """
-ip link set lo up && ip link add a type veth peer name b && ip link set a up &&
-ip address add 10.99.0.1/24 dev a && ip route add default dev a && exec "$@"
+ip link set lo up && ip link add name v0 type veth peer name v1 && ip link set v0 up &&
+ip address add 10.99.0.1/24 dev v0 && ip route add default dev v0 && exec "$@"
 """
 
 

@@ -84,7 +84,8 @@ def _environment(changes: dict[str, str]) -> Iterator[None]:
     try:
         yield
     finally:
-        for name in {*changes, *(name for name in os.environ if name.startswith("RAY_"))}:
+        rays = (name for name in os.environ if name.startswith(("RAY_", "PYTHONBREAKPOINT")))
+        for name in {*changes, *rays}:
             if name in before:
                 os.environ[name] = before[name]
             else:
