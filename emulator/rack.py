@@ -14,6 +14,8 @@ from emulator.files import PathLike
 from emulator.options import Options
 from emulator.reports.result import Result
 from emulator.runner import Runner
+from emulator.runtime.peers.address import read_token
+from emulator.runtime.peers.outside import Outside
 
 
 class _Keywords(TypedDict, total=False):
@@ -39,6 +41,7 @@ class Rack:
     """Use it in `with` or `async with`. Its actors start at the first run, and stay until the end.
 
     `settings` maps dotted keys of the rack file to values, here or for one run. Runs take turns.
+    `external` maps instruments' names to addresses, and `engine` to an address or a function.
     """
 
     def __init__(
@@ -51,10 +54,15 @@ class Rack:
         address: str | None = None,
         racks: int = 1,
         placement: str = "pack",
+        external: Mapping[str, str | Callable[[int, int], int | tuple[int, float]]] | None = None,
+        token_file: PathLike | None = None,
+        wall_clock: float | None = None,
+        pace_us: float | None = None,
     ) -> None:
         self._file, self._settings, self._ideal = file, dict(settings or {}), ideal
         self._rack = load_rack(file, self._settings, ideal)
-        self._runner = Runner(backend, address, racks, placement)
+        outside = Outside(external, read_token(token_file) if external else "", wall_clock, pace_us)
+        self._runner = Runner(backend, address, racks, placement, outside)
 
     def run(self, protocol: str, **options: Unpack[_RunKeywords]) -> Result:
         """Run one of the paper's protocols. The keywords follow `qecloop run`."""

@@ -17,6 +17,7 @@ from emulator.reports.result import Result
 from emulator.runtime.backend import Backend, LocalBackend
 from emulator.runtime.cluster import RayBackend
 from emulator.runtime.driver import Driver, Finished
+from emulator.runtime.peers.outside import Outside, probe
 from emulator.runtime.wiring import plans
 from protocol.batch import Batch
 from protocol.codec import encode
@@ -35,6 +36,7 @@ class Runner:
         address: str | None = None,
         racks: int = 1,
         placement: str = "pack",
+        outside: Outside | None = None,
     ) -> None:
         if backend not in ("ray", "local"):
             raise InputError(f"--backend must be ray or local, got {backend!r}")
@@ -43,7 +45,10 @@ class Runner:
         if backend == "local" and address is not None:
             raise InputError("--address names a Ray cluster; drop it or --backend local")
         self._kind, self._address, self._spread = backend, address, placement == "spread"
-        self._racks = whole_number(racks, "--racks", 1, MAX_RACKS)
+        self.racks = whole_number(racks, "--racks", 1, MAX_RACKS)
+        self._outside = outside or Outside()
+        if racks > 1 and any(getattr(at, "serial", False) for at in self._outside.parts.values()):
+            raise InputError("a serial port serves one rack; drop --racks")
         self._backend: Backend | None = None
         self._lock = threading.RLock()
         self.driver: Driver | None = None  # of the current run, or else the last
@@ -60,6 +65,11 @@ class Runner:
             if backend:
                 backend.close()
 
+    def crash(self, name: str, how: str) -> None:
+        """Kill or freeze one of the first rack's actors, for a stress test."""
+        assert isinstance(self._backend, RayBackend)
+        self._backend.crash(0, name, how)
+
     def execute(
         self, job: Job, rack: RackFile, options: Options, cancel: threading.Event | None = None
     ) -> Result:
@@ -67,6 +77,7 @@ class Runner:
             ledger = Ledger(job, rack, options, stack)
             capture = stack.enter_context(replacing(options.capture)) if options.capture else None
             nodes = plans(rack, job, ledger.seed, capture=bool(capture))
+            stack.enter_context(self._outside.attach(nodes, rack.limits.peer_s))
             first = ledger.shots
             try:
                 driver, batches = self.launch(nodes, job, rack, options, first, cancel)
@@ -90,6 +101,8 @@ class Runner:
                 {
                     "backend": self._kind,
                     "components": driver.components(),
+                    "external": list(self._outside.parts),
+                    "wall_clock": self._outside.wall_clock,
                     "restarts": driver.restarts,
                     "seconds": seconds,
                     "shots_per_second": (ledger.shots - first) / seconds,
@@ -107,15 +120,17 @@ class Runner:
     ) -> tuple[Driver, Iterator[Finished]]:
         """Load the rings. The iterator then runs the shots from `first` up to `options.shots`."""
         if self._backend is None:
+            if self._kind == "ray" and self._address is None:
+                probe(nodes)
             self._backend = (
-                RayBackend(self._address, self._racks, self._spread)
+                RayBackend(self._address, self.racks, self._spread)
                 if self._kind == "ray"
-                else LocalBackend(self._racks)
+                else LocalBackend(self.racks)
             )
         driver = self.driver = Driver(self._backend, nodes, rack.limits.model_dump(), cancel)
         limit = driver.start() or _BATCH_SHOTS
         shots, weight = options.shots - first, job.readouts * (16 if options.capture else 1)
-        share = min(math.ceil(shots / self._racks), max(_SHARED_SHOTS, shots // (2 * self._racks)))
+        share = min(math.ceil(shots / self.racks), max(_SHARED_SHOTS, shots // (2 * self.racks)))
         size = max(1, min(limit, options.batch or share, _BATCH_SHOTS, _BATCH_READOUTS // weight))
         if not options.batch and shots:
             size = math.ceil(shots / math.ceil(shots / size))  # no straggler of a few shots

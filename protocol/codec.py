@@ -45,7 +45,8 @@ def encode(frame: Frame) -> bytes:
     return raw
 
 
-def decode(raw: bytes) -> Frame:
+def decode(raw: bytes, cells: int | None = None) -> Frame:
+    """`cells` bounds the arrays of a frame from outside, which may be far larger than its bytes."""
     if len(raw) > MAX_FRAME_BYTES:
         raise ProtocolError(f"a frame may take {MAX_FRAME_BYTES} bytes, got {len(raw)}")
     try:
@@ -58,10 +59,10 @@ def decode(raw: bytes) -> Frame:
         raise ProtocolError(f"v must be {VERSION}, the only frame version known, got {value['v']}")
     kind = expect(value.get("type"), str, "type")
     sender = expect(value.get("from"), str, "from")
-    run = expect(value.get("run"), int, "run")
+    run = bounded(value.get("run"), 0, 1 << 62, "run")
     frame: Frame
     if kind == "turn":
-        frame = _turn_from_map(sender, run, value)
+        frame = _turn_from_map(sender, run, value, cells)
     else:
         frame = Control(kind, sender, run, expect(value.get("body"), dict, "body"))
     if "to" in value:
@@ -178,8 +179,11 @@ def unpack_batch(value: dict[str, Any]) -> Batch:
     )
 
 
-def _turn_from_map(sender: str, run: int, value: dict[str, Any]) -> Turn:
+def _turn_from_map(sender: str, run: int, value: dict[str, Any], cells: int | None) -> Turn:
     batch = unpack_batch(value)
+    if cells and (needed := batch.count * _arrays(value)) > cells:
+        text = f"a frame's arrays may have {cells} entries, got {needed}; use a smaller batch"
+        raise ProtocolError(text, "F5")
     turn = Turn(
         sender,
         run,
@@ -198,11 +202,20 @@ def _turn_from_map(sender: str, run: int, value: dict[str, Any]) -> Turn:
     if "bursts" in value:
         for burst in expect(value["bursts"], list, "bursts"):
             turn.bursts += _unpack_burst(batch, expect(burst, dict, "a burst"))
+            if cells and len(turn.bursts) * batch.count > 64 * cells:
+                raise ProtocolError("a frame has too many bursts; use a smaller batch", "F5")
     if "trains" in value:
         shapes = expect(value.get("shapes", []), list, "shapes")
         for train in expect(value["trains"], list, "trains"):
             turn.trains.append(_unpack_train(batch, expect(train, dict, "a train"), shapes))
     return turn
+
+
+def _arrays(turn: dict[str, Any]) -> int:
+    lists = [turn[key] for key in ("bursts", "trains") if type(turn.get(key)) is list]
+    maps = [each for listed in lists for each in listed if type(each) is dict]
+    columns = (each.get(key) for each in maps for key in ("time", "origin", "messages"))
+    return sum(type(column) is bytes and len(column) > 8 for column in columns)
 
 
 def _unpack_burst(batch: Batch, value: dict[str, Any]) -> list[Burst]:
@@ -215,7 +228,8 @@ def _unpack_burst(batch: Batch, value: dict[str, Any]) -> list[Burst]:
     if not raw or len(raw) != 8 * shots.bit_count():
         raise ProtocolError(
             f"a burst's messages must be 8 bytes, or 8 for each of its {shots.bit_count()} shots, "
-            f"got {len(raw)}"
+            f"got {len(raw)}",
+            "M1",
         )
     words = np.frombuffer(raw, _WORD).astype(np.int64)
     data = batch.expand(shots, words[1::2].copy())

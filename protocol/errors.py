@@ -3,3 +3,7 @@
 
 class ProtocolError(ValueError):
     """Bytes that break the wire or file format. The text says where, and what was required."""
+
+    def __init__(self, text: str, rule: str = "F2") -> None:
+        super().__init__(text)
+        self.rule = rule  # of the wire specification, where the bytes were a frame's

@@ -9,8 +9,9 @@ from protocol.clock import NEVER
 VERSION = 1
 MAX_FRAME_BYTES = 64 << 20
 MAX_DEPTH = 16
-MAX_VALUES = 1 << 23  # msgpack values in a frame, each of which becomes an object in memory
+MAX_VALUES = 1 << 21  # msgpack values in a frame, each of which becomes an object in memory
 MAX_BATCH = 1 << 18
+MAX_CELLS = 1 << 25  # shots times per-shot arrays in a peer's frame: what it takes once unpacked
 
 DEVICE = "device"
 PROCESSOR = "TDM"

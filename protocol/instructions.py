@@ -72,9 +72,12 @@ class Function(IntEnum):
     SET_CYCLES = 2
     DECODE = 3
     SET_FRAME = 4
+    STREAM_START = 5
+    STREAM_PUSH = 6
+    STREAM_FINISH = 7
 
 
-BROADCASTING = (Function.MAJORITY, Function.DECODE)
+BROADCASTING = (Function.MAJORITY, Function.DECODE, Function.STREAM_FINISH)
 
 
 class Instruction(NamedTuple):

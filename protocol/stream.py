@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from protocol.codec import decode
 from protocol.errors import ProtocolError
-from protocol.frames import MAX_DEPTH, MAX_FRAME_BYTES, MAX_VALUES, Frame
+from protocol.frames import MAX_CELLS, MAX_DEPTH, MAX_FRAME_BYTES, MAX_VALUES, Frame
 
 # msgpack's own Unpacker learns that a length is absurd only once its buffer is full, and a silent
 # peer never fills it. Walking the headers here refuses such a frame at its fifth byte.
@@ -17,8 +17,8 @@ _CONTAINERS = {0xDC: (2, 1), 0xDD: (4, 1), 0xDE: (2, 2), 0xDF: (4, 2)}
 class FrameParser:
     """Feed it bytes and iterate for frames. Errors name `source` and the byte at fault."""
 
-    def __init__(self, source: str = "the stream") -> None:
-        self._source = source
+    def __init__(self, source: str = "the stream", limit: int = MAX_FRAME_BYTES) -> None:
+        self._source, self.limit = source, limit
         self._buffer = bytearray()
         self._start = 0  # of the buffer, within the stream
         self._scanned = 0
@@ -27,6 +27,11 @@ class FrameParser:
 
     def feed(self, data: bytes) -> None:
         self._buffer += data
+
+    @property
+    def pending(self) -> int:
+        """Bytes fed and not yet given back as a frame."""
+        return len(self._buffer)
 
     def __iter__(self) -> Iterator[Frame]:
         while (cut := self.cut()) is not None:
@@ -38,9 +43,9 @@ class FrameParser:
             return None
         raw = bytes(self._buffer[: self._scanned])
         try:
-            frame = decode(raw)
+            frame = decode(raw, MAX_CELLS)
         except ProtocolError as error:
-            raise self._error(0, str(error)) from None
+            raise self._error(0, str(error), error.rule) from None
         del self._buffer[: len(raw)]
         self._start += len(raw)
         self._scanned, self._values, self._open = 0, 1, [1]
@@ -78,13 +83,13 @@ class FrameParser:
             if at + 1 + width > len(buffer):
                 return False
             end = at + 1 + width + size
-            if end > MAX_FRAME_BYTES:
-                raise self._error(at, f"a frame may take {MAX_FRAME_BYTES} bytes, got {end}")
+            if end > self.limit:
+                raise self._error(at, f"a frame may take {self.limit} bytes, got {end}", "F5")
             if self._values + children > MAX_VALUES:
                 total = self._values + children
-                raise self._error(at, f"a frame may hold {MAX_VALUES} values, got {total}")
+                raise self._error(at, f"a frame may hold {MAX_VALUES} values, got {total}", "F5")
             if children and len(owed) > MAX_DEPTH:
-                raise self._error(at, f"a frame may nest {MAX_DEPTH} deep, got more")
+                raise self._error(at, f"a frame may nest {MAX_DEPTH} deep, got more", "F5")
             self._scanned, self._values = end, self._values + children
             owed[-1] -= 1
             owed.append(children)
@@ -92,5 +97,5 @@ class FrameParser:
                 owed.pop()
         return self._scanned <= len(buffer)
 
-    def _error(self, at: int, reason: str) -> ProtocolError:
-        return ProtocolError(f"{self._source}, byte {self._start + at}: {reason}")
+    def _error(self, at: int, reason: str, rule: str = "F1") -> ProtocolError:
+        return ProtocolError(f"{self._source}, byte {self._start + at}: {reason}", rule)

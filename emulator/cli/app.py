@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from emulator.cli import inspecting, running
+from emulator.cli import inspecting, running, stressing
 from emulator.cli.common import command
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -33,6 +33,7 @@ def _main(
 _COMMANDS: list[Callable[..., None]] = [
     running.run,
     running.play,
+    stressing.stress,
     inspecting.disasm,
     inspecting.config,
     inspecting.table,

@@ -13,6 +13,8 @@ import typer
 from typer import Option
 
 from emulator.errors import InputError, RunError
+from emulator.runtime.peers.address import read_token
+from emulator.runtime.peers.outside import Outside
 from protocol.errors import ProtocolError
 
 P = ParamSpec("P")
@@ -23,6 +25,7 @@ def _option(panel: str) -> Callable[..., Any]:
 
 
 _rack, _where, output = _option("The rack"), _option("Where it runs"), _option("Output")
+_peers = _option("Outside components")
 
 Cycles = Annotated[int, Option(help="Rounds of stabilizer measurement.")]
 State = Annotated[str, Option(help="The prepared bits of D1, D2 and D3.", metavar="BITS")]
@@ -50,6 +53,35 @@ Json = Annotated[bool, output("--json", help="Print one JSON object.")]
 Out = Annotated[Path | None, output(help="Save per-shot records as .npz.", metavar="FILE")]
 Capture = Annotated[Path | None, output(help="Save every frame, as msgpack.", metavar="FILE")]
 Resume = Annotated[bool, output("--resume", help="Complete this command's interrupted run.")]
+Junit = Annotated[Path | None, output(help="Save the verdicts as JUnit XML.", metavar="FILE")]
+External = Annotated[
+    list[str] | None,
+    _peers(help="Your instrument, or engine, in place of ours.", metavar="NAME=HOST:PORT"),
+]
+TokenFile = Annotated[
+    Path | None, _peers(help="The shared token, unless it is in QECLOOP_TOKEN.", metavar="FILE")
+]
+WallClock = Annotated[
+    float | None, _peers(help="Their response time, times this, is their latency.", metavar="SCALE")
+]
+Pace = Annotated[float | None, _peers(help="A trigger this often on the wall clock.", metavar="US")]
+
+
+def outside(
+    external: list[str] | None,
+    token_file: Path | None,
+    wall_clock: float | None = None,
+    pace_us: float | None = None,
+) -> Outside:
+    parts: dict[str, str] = {}
+    for option in external or ():
+        name, equals, where = option.partition("=")
+        if not equals or name in parts:
+            raise InputError(
+                f"--external must be NAME=HOST:PORT, once for each name, got {option!r}"
+            )
+        parts[name] = where
+    return Outside(parts, read_token(token_file) if parts else "", wall_clock, pace_us)
 
 
 def command(function: Callable[P, None]) -> Callable[P, None]:

@@ -46,6 +46,10 @@ def run(
     racks: c.Racks = 1,
     placement: c.Placement = "pack",
     batch: c.Batch = None,
+    external: c.External = None,
+    token_file: c.TokenFile = None,
+    wall_clock: c.WallClock = None,
+    pace_us: c.Pace = None,
 ) -> None:
     """Run one of the paper's protocols.
 
@@ -54,7 +58,8 @@ def run(
     what = protocols.experiment(protocol, cycles, state, flip or ())
     effective = load_rack(rack, parse_settings(settings or ()), ideal)
     options = Options(shots, seed, batch, out, capture=capture, resume=resume, checkpoint=True)
-    runner = Runner(backend, address, racks, placement)
+    outside = c.outside(external, token_file, wall_clock, pace_us)
+    runner = Runner(backend, address, racks, placement, outside)
     job = protocols.build(effective, what, decoder)
     if emit:
         compiled.emit(job, emit)
@@ -86,6 +91,10 @@ def play(
     racks: c.Racks = 1,
     placement: c.Placement = "pack",
     batch: c.Batch = None,
+    external: c.External = None,
+    token_file: c.TokenFile = None,
+    wall_clock: c.WallClock = None,
+    pace_us: c.Pace = None,
 ) -> None:
     """Run a program that QGL compiled, unchanged.
 
@@ -93,7 +102,8 @@ def play(
     """
     effective = load_rack(rack, parse_settings(settings or ()), ideal)
     options = Options(shots, seed, batch, out, capture=capture, resume=resume, checkpoint=True)
-    runner = Runner(backend, address, racks, placement)
+    outside = c.outside(external, token_file, wall_clock, pace_us)
+    runner = Runner(backend, address, racks, placement, outside)
     if plot:
         check_picture(plot)
     job = compiled.load(program, effective, decoder)

@@ -71,6 +71,7 @@ class Limits(Table):
     turns: Annotated[int, Field(ge=1, le=1 << 62)] = 5000
     segments: Annotated[int, Field(ge=1, le=1 << 31)] = 2000
     silence_s: Annotated[Positive, Field(le=86_400)] = 10
+    peer_s: Annotated[Positive, Field(le=86_400)] = 5
     restarts: Annotated[int, Field(ge=0, le=1000)] = 5
 
 

@@ -82,7 +82,10 @@ class Device:
         if train.pulses:
             start = train.time + min(pulse.offset for pulse in train.pulses)
             if self._number > self._first_turn and select(start < self._qubits.horizons, shots):
-                raise RunError(f"{line} played a pulse earlier than it had promised")
+                raise RunError(
+                    f"{line} played a pulse earlier than it had promised (rule T7), or was sent a "
+                    "word too early; check any outside component with `qecloop conform`"
+                )
             row, base = self._schedule.place(line, shots, train.time)
             for pulse in train.pulses:
                 operations, warning = self._chip.translator.translate(line, pulse)

@@ -9,9 +9,9 @@ from emulator.config.checked import nearest
 from emulator.config.schema import RackFile
 from emulator.decoders.choice import choose
 from emulator.errors import InputError
-from emulator.experiments.checks import check, plays
 from emulator.experiments.job import Job
 from emulator.files import PathLike, make_folder, read_bytes, read_text, write_file
+from emulator.instruments.checks import check, plays
 from protocol.errors import ProtocolError
 from protocol.frames import PROCESSOR
 from protocol.instructions import Function, Op

@@ -28,6 +28,7 @@ class Job:
     about: dict[str, Any]  # for results
     programs: dict[str, Sequence]
     tables: list[bytes] = field(default_factory=list)
+    stream: dict[str, Any] | None = None  # the streaming decoder's filter
     readouts: int = 1  # about how many a shot has, which sets the size of a batch
     turns: int = 0  # that a segment is known to need
     segments: int = 1

@@ -81,6 +81,7 @@ def build(rack: RackFile, what: Experiment, decoder: PathLike = "matching") -> J
         about,
         programs,
         choice.tables,
+        None,
         readouts=2 * what.cycles + 3,
         turns=40 * what.cycles,
         interpret=partial(_interpret, what, choice, first),

@@ -1,20 +1,37 @@
 """The processor's calculation engines."""
 
-from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from protocol.batch import Column
+from protocol.engine import Rows
 
 MAX_TABLE_CYCLES = 8
-
-# From a cycle count and syndrome words to correction words and the ticks that each took.
-Decoder: TypeAlias = Callable[[int, Column], tuple[Column, Column]]
+TIE = 1e-9  # scores this close, as a share, are equal; rounding must not pick the word
 
 
 class UnknownCycles(LookupError):  # noqa: N818 - a program's fault, reported as its stall
     """The decoder has nothing for this number of cycles."""
+
+
+class Stream(Protocol):
+    """A streaming decoder's state, for the shots of one batch."""
+
+    def start(self, members: NDArray[np.intp]) -> None: ...
+
+    def push(self, members: NDArray[np.intp], syndromes: Column) -> None: ...
+
+    def finish(self, members: NDArray[np.intp]) -> tuple[Column, Column]: ...
+
+
+class Decoder(Protocol):
+    """Gives correction words, and the ticks that each took."""
+
+    def decode(self, cycles: int, words: Column, count: int) -> tuple[Column, Column]: ...
+
+    def stream(self, count: int) -> Stream: ...
 
 
 def ones(word: Column) -> Column:
@@ -26,15 +43,63 @@ def majority(word: Column, mask: Column) -> Column:
     return (2 * ones(word & mask) > ones(mask)) * 1
 
 
-def table_decoder(tables: list[bytes], latency: int) -> Decoder:
-    """Look words up in tables of 4^cycles one-byte entries."""
-    by_size = {len(table): np.frombuffer(table, np.uint8) for table in tables}
+def best_words(scores: NDArray[np.float64]) -> NDArray[np.int64]:
+    """For each row of scores, the lowest word among the best."""
+    best: NDArray[np.int64] = (scores >= scores.max(axis=1, keepdims=True) * (1 - TIE)).argmax(1)
+    return best
 
-    def decode(cycles: int, words: Column) -> tuple[Column, Column]:
-        if 4**cycles not in by_size:
-            held = ", ".join(str(size.bit_length() // 2) for size in sorted(by_size))
+
+class Engine:
+    """Our decoder. What it computes is all in its settings: tables, and a filter for long runs."""
+
+    def __init__(self, settings: dict[str, Any]) -> None:
+        self.tables = {len(table): np.frombuffer(table, np.uint8) for table in settings["tables"]}
+        self._latency: int = settings["engine"]
+        self._filter: dict[str, Any] | None = settings.get("stream")
+
+    def decode(self, cycles: int, words: Column, count: int) -> tuple[Column, Column]:
+        if 4**cycles not in self.tables:
+            held = ", ".join(str(size.bit_length() // 2) for size in sorted(self.tables)) or "none"
             raise UnknownCycles(f"the decoder is set to {cycles} cycles, and has tables for {held}")
-        found = by_size[4**cycles].take(words)
-        return int(found) if isinstance(words, int) else found.astype(np.int64), latency
+        found = self.tables[4**cycles].take(words)
+        return int(found) if isinstance(words, int) else found.astype(np.int64), self._latency
 
-    return decode
+    def stream(self, count: int) -> Stream:
+        if not self._filter:
+            raise UnknownCycles("the decoder is a table, and cannot stream")
+        return _Filter(self._filter, count, self._latency)
+
+    def decode_rows(self, cycles: int, rows: Rows) -> Column:
+        """Whole histories at once, as a processor elsewhere sends them."""
+        if not self._filter or (cycles <= 16 and 4**cycles in self.tables):
+            words = sum(rows[:, n].astype(np.int64) << 8 * n for n in range(min(rows.shape[1], 4)))
+            return self.decode(cycles, words % 4 ** min(cycles, 16), len(rows))[0]
+        stream, members = self.stream(len(rows)), np.arange(len(rows))
+        for cycle in range(cycles):
+            stream.push(members, rows[:, cycle >> 2].astype(np.int64) >> 2 * (cycle & 3) & 3)
+        return stream.finish(members)[0]
+
+
+class _Filter:
+    """A weight for each hidden state, multiplied by one of four matrices in every cycle."""
+
+    def __init__(self, settings: dict[str, Any], count: int, latency: int) -> None:
+        self._start = np.frombuffer(settings["start"], "<f8")
+        size, self._latency = len(self._start), latency
+        self._steps = [np.frombuffer(raw, "<f8").reshape(size, size) for raw in settings["steps"]]
+        self._scores = np.stack([np.frombuffer(raw, "<f8") for raw in settings["scores"]], axis=1)
+        self._weights = np.tile(self._start, (count, 1))
+
+    def start(self, members: NDArray[np.intp]) -> None:
+        self._weights[members] = self._start
+
+    def push(self, members: NDArray[np.intp], syndromes: Column) -> None:
+        for syndrome, step in enumerate(self._steps):
+            rows = members[np.broadcast_to(syndromes == syndrome, members.shape)]
+            for at in range(0, len(rows), 1024):  # a block at a time stays in the cache
+                weights = self._weights[rows[at : at + 1024]] @ step
+                totals = weights.sum(axis=1, keepdims=True)
+                self._weights[rows[at : at + 1024]] = weights / np.where(totals, totals, 1)
+
+    def finish(self, members: NDArray[np.intp]) -> tuple[Column, Column]:
+        return best_words(self._weights[members] @ self._scores), self._latency

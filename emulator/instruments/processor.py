@@ -45,15 +45,14 @@ class Registers:
 
 
 class Processor(Interpreter[Registers]):
-    def __init__(
-        self, name: str, program: Program, batch: Batch, decoder: engines.Decoder | None = None
-    ) -> None:
+    def __init__(self, name: str, program: Program, batch: Batch, decoder: engines.Decoder) -> None:
         super().__init__(name, program, batch, Registers())
         settings = program.settings
         self._store: int = settings["store"]
         self._engine: int = settings["engine"]
         self._forward: int = settings["forward"]
-        self._decoder = decoder or engines.table_decoder(settings["tables"], self._engine)
+        self._decoder = decoder
+        self._stream: engines.Stream | None = None
         self._out: list[Burst] = []
 
     def step(self, turns: list[Turn]) -> Turn:
@@ -131,20 +130,43 @@ class Processor(Interpreter[Registers]):
             vote = engines.majority(word ^ unit.frame, unit.mask)
             return self._publish(cohort, instruction.address, vote, self._engine)
         else:
-            (cycles, shots), *others = self.batch.partition(cohort.shots, unit.cycles)
-            if others:
-                self.ready.append(cohort.fork(cohort.shots ^ shots))
-                self.ready[-1].steps -= 1
-            syndromes = self.batch.compress(shots, word & (4**cycles - 1) % (1 << 32))
+            step = self._look_up if instruction.mode == Function.DECODE else self._feed_stream
             try:
-                found, spent = self._decoder(cycles, syndromes)
+                return step(cohort, instruction, word)
             except engines.UnknownCycles as error:
-                return self.fail(cohort, f"{error}; set the count with function 2, or add a table")
-            columns = [
-                c if isinstance(c, int) else self.batch.expand(shots, c) for c in (found, spent)
-            ]
-            return self._publish(cohort, instruction.address, *columns)
+                return self.fail(cohort, f"{error}; check function 2's count, and --decoder")
         return True
+
+    def _look_up(self, cohort: Cohort[Registers], instruction: Instruction, word: Column) -> bool:
+        (cycles, shots), *others = self.batch.partition(cohort.shots, cohort.unit.cycles)
+        if others:
+            self.ready.append(cohort.fork(cohort.shots ^ shots))
+            self.ready[-1].steps -= 1
+        syndromes = self.batch.compress(shots, word & (4**cycles - 1) % (1 << 32))
+        answer = self._decoder.decode(cycles, syndromes, shots.bit_count())
+        return self._publish_decoded(cohort, instruction.address, answer)
+
+    def _feed_stream(
+        self, cohort: Cohort[Registers], instruction: Instruction, word: Column
+    ) -> bool:
+        stream = self._stream = self._stream or self._decoder.stream(self.batch.count)
+        members = self.batch.members(cohort.shots)
+        if instruction.mode == Function.STREAM_START:
+            stream.start(members)
+            return True
+        stream.push(members, self.batch.compress(cohort.shots, word & 3))
+        if instruction.mode == Function.STREAM_PUSH:
+            return self._spend(cohort, "engine", self._engine)
+        return self._publish_decoded(cohort, instruction.address, stream.finish(members))
+
+    def _publish_decoded(
+        self, cohort: Cohort[Registers], address: int, answer: tuple[Column, Column]
+    ) -> bool:
+        batch, shots = self.batch, cohort.shots
+        word, spent = (c if isinstance(c, int) else batch.expand(shots, c) for c in answer)
+        if isinstance(agreed := batch.compress(shots, spent), int):
+            spent = agreed
+        return self._publish(cohort, address, word, spent)
 
     def _publish(
         self, cohort: Cohort[Registers], address: int, word: Column, spent: Column

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from emulator.instruments.engines import Decoder
+from emulator.instruments.engines import Decoder, Engine
 from emulator.instruments.processor import Processor
 from emulator.instruments.program import Program
 from emulator.instruments.receiver import Receiver
@@ -37,6 +37,8 @@ class Station:
         self._batches.clear()
         if self._role != "receiver":
             self._program = Program(self._settings)
+        if self._role == "processor":
+            self._engine = self._decoder or Engine(self._settings)
         return {}
 
     def step(self, turns: list[Turn], on_load: OnLoad = None) -> Turn:
@@ -47,7 +49,7 @@ class Station:
                 instrument = Receiver(self._name, self._settings, batch)
             else:
                 if self._role == "processor":
-                    instrument = Processor(self._name, self._program, batch, self._decoder)
+                    instrument = Processor(self._name, self._program, batch, self._engine)
                 else:
                     instrument = Sequencer(self._name, self._program, batch)
                 instrument.on_load = on_load

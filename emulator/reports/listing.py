@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from emulator.config.schema import Line
 from emulator.device import envelopes
-from emulator.experiments.checks import JUMPS
+from emulator.instruments.checks import JUMPS
 from emulator.reports.terminal import table
 from protocol.clock import QUAD, TICKS_PER_NS
 from protocol.instructions import (

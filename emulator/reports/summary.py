@@ -51,7 +51,8 @@ def summarise(counts: Counts, job: Job, rack: RackFile) -> dict[str, Any]:
             if (count := counts["stage", stage, "count"])
             and (stage != "receiver_link" or counts["stage", stage, "ticks"])
         },
-        "loop_latency_ns": _percentiles(rows["loop"]),
+        "loop_latency_ns": _percentiles(rows["loop"], TICKS_PER_NS),
+        **_pacing(rows["lateness"], counts["missed triggers",]),
         "deadline_misses": None if rack.latency.deadline_ns is None else counts["late",],
         "acted_on_wrong_word": counts["wrong",],
         "messages": {
@@ -122,11 +123,16 @@ def _program(rows: dict[str, Any], completed: int, rack: RackFile) -> dict[str, 
     return {"segments": segments}
 
 
-def _percentiles(histogram: dict[tuple[Any, ...], int]) -> dict[str, float] | None:
+def _pacing(lateness: dict[tuple[Any, ...], int], missed: int) -> dict[str, Any]:
+    pacing = {"triggers": sum(lateness.values()), "late": missed}
+    return {"pacing": {**pacing, "lateness_us": _percentiles(lateness, 1)}} if lateness else {}
+
+
+def _percentiles(histogram: dict[tuple[Any, ...], int], unit: int) -> dict[str, float] | None:
     if not histogram:
         return None
     values, weights = np.array(sorted((key[0], count) for key, count in histogram.items())).T
-    ns, below = values / TICKS_PER_NS, np.cumsum(weights)
+    ns, below = values / unit, np.cumsum(weights)
     marks = {"min": 0, "p50": 0.5, "p90": 0.9, "p99": 0.99, "p999": 0.999, "max": 1}
     return {
         "mean": float(np.average(ns, weights=weights)),

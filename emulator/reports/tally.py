@@ -88,6 +88,9 @@ def _count_reports(counts: Counts, reports: dict[str, Any], completed: Shots) ->
             counts["loop", latency] += count
         for text, count, *line in report.get("warnings", []):
             counts["warning", line[0] if line else name, text] += count
+        for missed, seconds in report.get("lateness", []):
+            counts["missed triggers",] += missed
+            counts["lateness", float(f"{seconds * 1e6:.2g}")] += 1
         late |= shots_of(report.get("late", b""))
     counts["late",], counts["wrong",] = late.bit_count(), (wrong & completed).bit_count()
 

@@ -84,6 +84,13 @@ def _latency(result: dict[str, Any]) -> Iterator[str]:
         yield from table([*rows, ["assignment to pulse", total]])
     if result["deadline_misses"] is not None:
         yield f"  {result['deadline_misses']:,} shots missed the deadline"
+    if pacing := result.get("pacing"):
+        spread = ", ".join(
+            f"{key} {pacing['lateness_us'][key]:,g}" for key in ("p50", "p99", "max")
+        )
+        yield f"{pacing['late']:,} of {pacing['triggers']:,} triggers were late (us: {spread})"
+    if result.get("wall_clock"):
+        yield "Latencies came from the wall clock, so the seed will not replay this run"
 
 
 def _messages(result: dict[str, Any]) -> Iterator[str]:

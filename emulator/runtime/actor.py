@@ -1,7 +1,9 @@
 """A node as a Ray actor. Frames go straight to the next actor; the host's wait at the device's."""
 
 import contextlib
+import os
 import queue
+import signal
 from typing import Any
 
 import ray
@@ -48,6 +50,11 @@ class Actor:
             while True:
                 frames.append(self._outbox.get_nowait())
         return frames
+
+    @ray.method(concurrency_group="host")
+    def crash(self, how: str) -> None:
+        """The process signals itself, so that it may be on any node of a cluster."""
+        os.kill(os.getpid(), signal.SIGKILL if how == "kill" else signal.SIGSTOP)
 
     @ray.method(concurrency_group="host")
     def ping(self) -> tuple[bool, int]:

@@ -10,6 +10,7 @@ from emulator.instruments.link import Link
 from emulator.instruments.station import Part, Station
 from emulator.records import ABSENT, Slot, pack_columns
 from emulator.runtime.node import Join, Mail, in_chunks
+from emulator.runtime.peers.wall_clock import Pacer
 from protocol.codec import encode
 from protocol.frames import DEVICE, HOST, Burst, Control, Frame, Turn
 from protocol.message import RAM_WORDS
@@ -22,6 +23,7 @@ class _Open:
     links: dict[str, Link]  # by the upstream instrument's name
     words: dict[Slot, int | NDArray[Any]] = field(default_factory=dict)
     captured: list[tuple[int, bytes]] = field(default_factory=list)
+    lateness: list[tuple[bool, float]] = field(default_factory=list)  # of each paced trigger
 
     def loaded(self, message: Burst, mask: int) -> None:
         for link in self.links.values():
@@ -39,8 +41,24 @@ class Bay:
         self._plan = plan = frame.body
         self._join = Join(plan["upstream"])
         self._open: dict[int, _Open] = {}
-        self._part: Part = Station(plan["role"])
-        return self._part.load(Control("load", HOST, frame.run, plan["settings"], self._name))
+        load = Control("load", HOST, frame.run, plan["settings"], self._name)
+        self._part = self._occupy(plan, load)
+        self._pacer = Pacer(plan["pace_s"]) if "pace_s" in plan else None
+        return self._part.load(load) | ({"max_batch": 1, "max_open": 1} if self._pacer else {})
+
+    def _occupy(self, plan: dict[str, Any], load: Control) -> Part:
+        if "peer" not in plan and "engine" not in plan:
+            return Station(plan["role"])
+        # Imported here, so that a bay with no peer does not wait for them.
+        from emulator.runtime.peers.remote import RemoteInstrument, connect
+        from emulator.runtime.peers.remote_engine import RemoteEngine
+
+        peer = plan.get("peer") or plan["engine"]
+        channel = connect(self._name if "peer" in plan else "engine", peer)
+        self._hang_up = channel.close
+        if "peer" in plan:
+            return RemoteInstrument(plan["role"], channel, peer)
+        return Station(plan["role"], RemoteEngine(channel, peer, load))
 
     def close(self) -> None:
         self._hang_up()
@@ -57,6 +75,8 @@ class Bay:
         if held is None:
             links = {sender: Link(link, batch) for sender, link in plan["links"].items()}
             held = self._open[batch.first] = _Open(links)
+        if self._pacer and len(held.lateness) <= turns[0].segment:
+            held.lateness.append(self._pacer.wait())
         if held.links:
             turns = [held.links[turn.sender].carry(turn) for turn in turns]
         for turn in turns:
@@ -85,5 +105,6 @@ class Bay:
             mail += in_chunks("captured", self._name, frame.run, first, held.captured)
         if held.words:
             mail += in_chunks("columns", self._name, frame.run, first, pack_columns(held.words))
+        report["lateness"] = held.lateness
         report["links"] = {link.name: link.report() for link in held.links.values()}
         return [*mail, ([DEVICE], encode(Control("report", self._name, frame.run, report)))]

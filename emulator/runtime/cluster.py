@@ -136,6 +136,11 @@ class RayBackend:
         if working and now - ring.active_at > self._silence_s:
             raise LostError(index, [], "went idle with a batch unfinished")
 
+    def crash(self, ring: int, name: str, how: str) -> None:
+        import ray
+
+        ray.wait([self._rings[ring].members[name].handle.crash.remote(how)], timeout=1)
+
     def close(self) -> None:
         with self._session:
             self._dismiss()

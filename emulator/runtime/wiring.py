@@ -68,6 +68,7 @@ def plans(
         engine=ticks(latency.engine_ns),
         forward=ticks(latency.forward_ns),
         tables=job.tables,
+        stream=job.stream,
         sources=receivers,
     )
     for name in sequencers:

@@ -9,11 +9,15 @@ JUMPS = (Op.GOTO, Op.CALL, Op.REPEAT)
 _SEQUENCER_ONLY = (Op.WAVEFORM, Op.MARKER, Op.MODULATOR)
 
 
-def check(code: list[Instruction], sequence: Sequence) -> list[str]:
-    """Raises ProtocolError for what cannot run, and returns warnings."""
+def check_ranges(code: list[Instruction], sequence: Sequence) -> None:
     for index, instruction in enumerate(code):
         if problem := _problem(instruction, len(code), sequence):
             raise ProtocolError(f"instruction {index}: {problem}; compile the program again")
+
+
+def check(code: list[Instruction], sequence: Sequence) -> list[str]:
+    """Raises ProtocolError for what cannot run, and returns warnings."""
+    check_ranges(code, sequence)
     warnings = []
     reached = _outside_subroutines(code)
     for index, instruction in enumerate(code):

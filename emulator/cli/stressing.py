@@ -1,0 +1,121 @@
+"""`stress`."""
+
+import contextlib
+import itertools
+import secrets
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Option
+
+from emulator.cli import common as c
+from emulator.config.load import load_rack, parse_settings
+from emulator.errors import InputError, whole_number
+from emulator.files import check_writable
+from emulator.runner import Runner
+from emulator.testing.junit import Verdict, totals, write_junit
+from emulator.testing.stress.campaign import campaign
+from emulator.testing.stress.draw import draw
+from emulator.testing.stress.scenario import Scenario, read_scenarios
+from emulator.testing.stress.trial import Trial, read_invariants
+
+Paths = list[Path] | None
+
+
+def stress(
+    seed: c.Seed = None,
+    scenarios: Annotated[
+        int | None, Option(help="How many to draw: 30, or with --file none.", show_default=False)
+    ] = None,
+    file: Annotated[Paths, Option(help="Your own scenarios, as TOML.", metavar="FILE")] = None,
+    program: Annotated[
+        Paths, Option(help="Draw scenarios for this QGL program.", metavar="FOLDER")
+    ] = None,
+    invariants: Annotated[
+        Path | None, Option(help="Python with check_* functions.", metavar="FILE")
+    ] = None,
+    crashes: Annotated[
+        float, Option(help="The share of drawn scenarios that crash an actor, on Ray.")
+    ] = 0.1,
+    rack: c.RackPath = None,
+    settings: c.Settings = None,
+    ideal: c.Ideal = False,
+    as_json: c.Json = False,
+    junit: c.Junit = None,
+    save: Annotated[Path, c.output(help="Where failures go.", metavar="FOLDER")] = Path(
+        "qecloop-failures"
+    ),
+    backend: c.Backend = "ray",
+    address: c.Address = None,
+    racks: c.Racks = 1,
+    placement: c.Placement = "pack",
+    external: c.External = None,
+    token_file: c.TokenFile = None,
+) -> None:
+    """Run scenarios of faults and crashes, and check every history.
+
+    Example: qecloop stress --seed 1 --scenarios 200 --backend local
+    """
+    seed = secrets.randbelow(1 << 32) if seed is None else seed
+    whole_number(seed, "--seed", 0, (1 << 64) - 1)
+    count = (0 if file else 30) if scenarios is None else scenarios
+    whole_number(count, "--scenarios", 0 if file else 1, 10**7)
+    if not 0 <= crashes <= 1:
+        raise InputError(f"--crashes must be a share from 0 to 1, got {crashes}")
+    if junit:
+        check_writable(junit)
+    if save.exists() and not save.is_dir():
+        raise InputError(f"--save must be a folder, and {save} is a file")
+    common = Scenario(protocol="dec", rack=str(rack) if rack else None, ideal=ideal).but(
+        set=parse_settings(settings or ())
+    )
+    effective = load_rack(rack, common.set, ideal)
+    bases = [common.but(protocol=None, program=str(each)) for each in program or ()] or [common]
+    bases = [base.anchored(Path.cwd()) for base in bases]
+    for base in bases if count else ():
+        base.build()
+    own = [each for path in file or () for each in read_scenarios(path)]
+    if backend == "local" and (crashing := [each.name for each in own if each.crashes]):
+        raise InputError(f"scenario {crashing[0]!r} crashes an actor; drop --backend local")
+    chance = crashes if backend == "ray" else 0
+    drawn = (draw(seed, number, bases, effective, chance) for number in range(count))
+    given = {"backend": backend, "address": address, "invariants": invariants}
+    given |= {"racks": str(racks) if racks > 1 else None, "token-file": token_file}
+    pairs = [*given.items(), *(("external", each) for each in external or ())]
+    flags = [str(part) for key, value in pairs if value for part in (f"--{key}", value)]
+    checks = read_invariants(invariants) if invariants else {}
+    verdicts: list[Verdict] = []
+    failures: list[dict[str, Any]] = []
+    with contextlib.ExitStack() as stack:
+        outside = c.outside(external, token_file)
+        runner = stack.enter_context(Runner(backend, address, racks, placement, outside))
+        trial = Trial(runner, runner if external else stack.enter_context(Runner("local")), checks)
+        progress = stack.enter_context(c.progress_bar("scenarios"))
+        try:
+            for verdict, failure in campaign(itertools.chain(own, drawn), trial, seed, save, flags):
+                verdicts.append(verdict)
+                if failure:
+                    failures.append(failure)
+                    print(
+                        f"FAILED {verdict.name}, {verdict.check}: {verdict.text}", file=sys.stderr
+                    )
+                progress(len(verdicts), len(own) + count)
+        except KeyboardInterrupt as error:
+            error.__notes__ = [f"Of seed {seed}, {len(verdicts)} ran and {len(failures)} failed."]
+            raise
+    if junit:
+        write_junit(junit, f"qecloop stress --seed {seed}", verdicts)
+    counts = totals(verdicts)
+    if as_json:
+        figures = {"scenarios": len(verdicts), "passed": counts["passed"], "failed": len(failures)}
+        figures |= {"shots": trial.shots, "restarts": trial.restarts}
+        c.print_json({"format": 1, "seed": seed, **figures, "failures": failures})
+    else:
+        print(
+            f"{len(verdicts)} scenarios of seed {seed}: {counts['passed']} passed, {len(failures)} "
+            f"failed; {trial.shots:,} shots, {trial.restarts} actors restarted"
+        )
+    if failures:
+        raise typer.Exit(1)

@@ -1,0 +1,1 @@
+"""Components behind a socket or a serial port: theirs in our ring, and ours in theirs."""

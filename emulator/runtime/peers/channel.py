@@ -1,0 +1,162 @@
+"""The asking end of a connection. No trickle of bytes can extend a wait past its deadline."""
+
+import contextlib
+import socket
+import time
+from typing import Any, Protocol
+
+from emulator.errors import RunError
+from emulator.runtime.peers.address import Address
+from protocol.codec import bounded, encode
+from protocol.errors import ProtocolError
+from protocol.frames import HOST, Control, Frame, Turn
+from protocol.stream import FrameParser
+
+
+class PeerError(RunError):
+    """`rule` is the wire specification's, if the peer broke one and was not simply lost."""
+
+    def __init__(self, text: str, rule: str = "") -> None:
+        super().__init__(text)
+        self.rule = rule
+
+
+class _Wire(Protocol):
+    def settimeout(self, seconds: float, /) -> None: ...
+    def sendall(self, data: bytes, /) -> None: ...
+    def recv(self, size: int, /) -> bytes: ...
+    def close(self) -> None: ...
+
+
+class SerialWire:
+    """A serial port with a socket's manners."""
+
+    def __init__(self, address: Address) -> None:
+        import serial
+
+        try:
+            self._port = serial.Serial(address.place, address.number, timeout=0.05)
+        except ValueError as error:
+            raise OSError(str(error)) from None
+        self._port.reset_input_buffer()
+        self._seconds = 0.0
+
+    def settimeout(self, seconds: float, /) -> None:
+        self._seconds = seconds
+
+    def sendall(self, data: bytes, /) -> None:
+        # Ten bits a byte: a table takes seconds on the line, however quick the peer.
+        self._port.write_timeout = self._seconds + 10 * len(data) / self._port.baudrate
+        self._port.write(data)
+
+    def recv(self, size: int, /) -> bytes:
+        deadline = time.monotonic() + self._seconds
+        while not (data := self._port.read(min(size, self._port.in_waiting or 1))):
+            if time.monotonic() > deadline:
+                raise TimeoutError
+        return data
+
+    def close(self) -> None:
+        self._port.close()
+
+
+def printable(text: object, limit: int = 300) -> str:
+    """A peer's words, made safe for a terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text)[:limit])
+
+
+class Channel:
+    def __init__(self, name: str, address: Address, seconds: float) -> None:
+        self.who, self.seconds = f"{name} at {address}", seconds
+        self.received = b""  # the last frame, or else the last bytes
+        self._parser = FrameParser("its stream")
+        self._wire: _Wire
+        try:
+            if address.serial:
+                self._wire = SerialWire(address)
+            else:
+                self._wire = socket.create_connection(address[:2], seconds)
+                self._wire.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        except (OSError, UnicodeError) as error:
+            reason = getattr(error, "strerror", None) or error
+            raise self.error(
+                f"cannot be reached: {reason}; start it, or check the address"
+            ) from None
+
+    def error(self, text: str, rule: str = "") -> PeerError:
+        return PeerError(f"{self.who} {text}" + (f" (rule {rule})" if rule else ""), rule)
+
+    def send(self, raw: bytes) -> None:
+        try:
+            self._wire.settimeout(self.seconds)
+            self._wire.sendall(raw)
+        except TimeoutError:
+            raise self.error(f"took no bytes for {self.seconds:g} s", "F6") from None
+        except OSError as error:
+            raise self.error(f"disconnected: {error.strerror or error}") from None
+
+    def poll(self, seconds: float) -> Frame | None:
+        """The next frame, or None if none is whole in time."""
+        deadline = time.monotonic() + seconds
+        try:
+            while (cut := self._parser.cut()) is None:
+                if (left := deadline - time.monotonic()) <= 0:
+                    return None
+                self._wire.settimeout(left)
+                self.received = self._wire.recv(1 << 16)
+                if not self.received:
+                    part = f" {self._parser.pending} bytes into a frame" * bool(
+                        self._parser.pending
+                    )
+                    raise self.error(f"disconnected{part}")
+                self._parser.feed(self.received)
+        except TimeoutError:
+            return None
+        except ProtocolError as error:
+            raise self.error(f"sent a bad frame: {printable(error)}", error.rule) from None
+        except OSError as error:
+            raise self.error(f"disconnected: {error.strerror or error}") from None
+        frame, self.received = cut
+        return frame
+
+    def answer(self, kind: str, run: int) -> Frame:
+        frame = self.poll(self.seconds)
+        if frame is None:
+            pending = self._parser.pending
+            how = f"stopped {pending} bytes into a frame" if pending else "was silent"
+            remedy = "if it is only slow, raise limits.peer_s"
+            raise self.error(f"{how} for {self.seconds:g} s, owing a {kind}; {remedy}", "F6")
+        got = "turn" if isinstance(frame, Turn) else frame.kind
+        if isinstance(frame, Control) and got == "error":
+            raise self.error(f"reports an error: {printable(frame.body.get('reason'))}")
+        if got != kind:
+            raise self.error(f"must answer with a {kind}, got {printable(got, 40)!r}", "F6")
+        if frame.run != run:
+            raise self.error(f"must answer run {run}, got {frame.run}", "F2")
+        if self._parser.pending:
+            raise self.error(f"sent {self._parser.pending} bytes that nobody asked for", "F6")
+        return frame
+
+    def ask(self, request: Control, kind: str) -> dict[str, Any]:
+        self.send(encode(request))
+        frame = self.answer(kind, request.run)
+        assert isinstance(frame, Control)
+        return frame.body
+
+    def greet(self, role: str, token: str) -> dict[str, Any]:
+        """Returns the limits that the peer declares. A `max_batch` of 0 is none."""
+        body = {"role": role, **({"token": token} if token else {})}
+        hello = self.ask(Control("hello", HOST, 0, body), "hello")
+        if hello.get("role") != role:
+            raise self.error(f"must be a {role}, got {printable(hello.get('role'), 40)!r}", "H1")
+        try:
+            batch = hello.get("max_batch")
+            batch = 0 if batch is None else bounded(batch, 1, 1 << 62, "max_batch")
+            at_once = bounded(hello.get("max_open", 1), 1, 1 << 62, "max_open")
+        except ProtocolError as error:
+            raise self.error(f"sent a bad hello: {printable(error)}", "H1") from None
+        return {"max_batch": batch, "max_open": at_once, "own_decoder": hello.get("own_decoder")}
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):
+            self._wire.close()

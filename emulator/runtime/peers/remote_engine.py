@@ -1,0 +1,73 @@
+"""Someone else's decoder behind our processor."""
+
+import time
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from emulator.runtime.peers.channel import Channel, printable
+from emulator.runtime.peers.wall_clock import scaled
+from protocol import engine
+from protocol.batch import Column
+from protocol.errors import ProtocolError
+from protocol.frames import HOST, PROCESSOR, Control
+
+
+class RemoteEngine:
+    def __init__(self, channel: Channel, peer: dict[str, Any], load: Control) -> None:
+        self._channel, self._run, self._scale = channel, load.run, peer["wall_clock"]
+        most = channel.greet("engine", peer["token"])["max_batch"] or engine.MAX_SHOTS
+        self._most = 1 if self._scale else min(most, engine.MAX_SHOTS)
+        settings = {key: load.body[key] for key in ("engine", "tables", "stream")}
+        channel.ask(Control("load", HOST, load.run, settings, "engine"), "ready")
+
+    def decode(self, cycles: int, words: Column, count: int) -> tuple[Column, Column]:
+        return self.decode_rows(cycles, engine.to_rows(cycles, words, count))
+
+    def decode_rows(self, cycles: int, rows: engine.Rows) -> tuple[Column, Column]:
+        found, spent = np.empty((2, len(rows)), np.int64)
+        for start in range(0, len(rows), self._most):
+            part = slice(start, start + self._most)
+            found[part], spent[part] = self.exchange(engine.pack_request(cycles, rows[part]))
+        return found, spent
+
+    def exchange(self, request: dict[str, Any]) -> tuple[Column, Column]:
+        started = time.perf_counter()
+        body = self._channel.ask(Control("decode", PROCESSOR, self._run, request), "decoded")
+        seconds = time.perf_counter() - started
+        try:
+            found, spent = engine.unpack_reply(request, body)
+        except ProtocolError as error:
+            raise self._channel.error(f"sent a bad answer: {printable(error)}", "E1") from None
+        return found, scaled(seconds, self._scale) if self._scale else spent
+
+    def stream(self, count: int) -> "_Recorder":
+        return _Recorder(self, count)
+
+
+class _Recorder:
+    """An outside engine gets a long run's syndromes all at once, when the last is in."""
+
+    def __init__(self, decoder: RemoteEngine, count: int) -> None:
+        self._decoder = decoder
+        self._cycles = np.zeros(count, np.int64)
+        self._rows = np.zeros((count, 4), np.uint8)
+
+    def start(self, members: NDArray[np.intp]) -> None:
+        self._cycles[members] = self._rows[members] = 0
+
+    def push(self, members: NDArray[np.intp], syndromes: Column) -> None:
+        cycles = self._cycles[members]
+        if cycles.max() >> 2 >= self._rows.shape[1]:
+            self._rows = np.hstack([self._rows, np.zeros_like(self._rows)])
+        self._rows[members, cycles >> 2] |= (syndromes << 2 * (cycles & 3)).astype(np.uint8)
+        self._cycles[members] += 1
+
+    def finish(self, members: NDArray[np.intp]) -> tuple[Column, Column]:
+        found, spent = np.empty((2, len(members)), np.int64)
+        for cycles in np.unique(self._cycles[members]).tolist():
+            these = self._cycles[members] == cycles
+            rows = self._rows[members[these], : engine.width(cycles)]
+            found[these], spent[these] = self._decoder.decode_rows(cycles, rows)
+        return found, spent

@@ -1,0 +1,1 @@
+"""Stress tests, the conformance suite, and the checker that reads recorded histories."""

@@ -1,0 +1,166 @@
+"""A capture, sorted into what each instrument heard, said and played in each shot."""
+
+import struct
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
+
+Frame: TypeAlias = dict[str, Any]
+
+SIGNAL, INPUT, TRIGGER = 0x5500_0000, 0xAA00_0000, 0xFE00_0000
+TICKS_PER_NS = 6
+
+
+class Violation(NamedTuple):
+    check: str  # a rule of the wire specification, or an invariant's name
+    text: str
+
+
+class Message(NamedTuple):
+    shot: int
+    segment: int
+    sender: str
+    turn: int
+    time: int
+    address: int
+    data: int
+    origin: int
+
+    @property
+    def ns(self) -> float:
+        return self.time / TICKS_PER_NS
+
+    def __str__(self) -> str:
+        return f"{self.address:08x} {self.data:08x} at {self.ns:g} ns"
+
+
+class Played(NamedTuple):
+    """A pulse, with its samples, or a raised marker, with its number."""
+
+    segment: int
+    time: int
+    quads: int
+    marker: int = -1
+    shape: bytes = b""
+
+    def __str__(self) -> str:
+        what = f"marker {self.marker}" if self.marker >= 0 else "a pulse"
+        return f"{what} of {self.quads} quads at {self.time / TICKS_PER_NS:g} ns"
+
+
+@dataclass
+class Shot:
+    """One shot at one instrument."""
+
+    segments: int = 0
+    heard: list[Message] = field(default_factory=list)
+    said: list[Message] = field(default_factory=list)
+    played: list[Played] = field(default_factory=list)
+    stall: str = ""  # its kind, as reported
+
+
+@dataclass
+class Instrument:
+    name: str
+    settings: dict[str, Any]
+    shots: defaultdict[int, Shot] = field(default_factory=lambda: defaultdict(Shot))
+    exchanges: list[tuple[list[Frame], Frame]] = field(default_factory=list)
+    asked: list[Frame] = field(default_factory=list)  # and not yet answered
+    reported: int = 0  # shots
+
+    @property
+    def role(self) -> str:
+        if "inputs" in self.settings:
+            return "receiver"
+        return "processor" if "store" in self.settings else "sequencer"
+
+
+class History:
+    """Invariants get one of these. `result` is the run's JSON, and `records` its arrays."""
+
+    def __init__(self) -> None:
+        self.instruments: dict[str, Instrument] = {}
+        self.result: dict[str, Any] = {}
+        self.records: dict[str, Any] = {}
+
+    def sent(self, name: str) -> list[Message]:
+        """What a receiver or the processor put on its links, by shot."""
+        return [each for shot in self.instruments[name].shots.values() for each in shot.said]
+
+    def delivered(self, name: str) -> list[Message]:
+        """What reached an instrument, by shot."""
+        return [each for shot in self.instruments[name].shots.values() for each in shot.heard]
+
+    def add(self, frame: Frame) -> None:
+        kind = frame["type"]
+        if kind == "load":
+            self.instruments[frame["to"]] = Instrument(frame["to"], frame["body"])
+            return
+        instrument = self.instruments[frame.get("to") or frame["from"]]
+        if kind == "finish":
+            instrument.asked = [frame["body"]]
+        elif kind == "report":
+            batch = instrument.asked.pop()
+            instrument.reported += batch["count"]
+            for stall in frame["body"].get("stalls", []):
+                for shot in members(batch, stall["shots"]):
+                    instrument.shots[shot].stall = stall["kind"]
+        elif "to" in frame:
+            instrument.asked.append(frame)
+            for shot in members(frame, frame["live"]):
+                instrument.shots[shot].segments = frame["segment"] + 1
+            for message in messages(frame):
+                instrument.shots[message.shot].heard.append(message)
+        else:
+            instrument.exchanges.append((instrument.asked, frame))
+            instrument.asked = []
+            for message in messages(frame):
+                instrument.shots[message.shot].said.append(message)
+            for shot, event in played(frame):
+                instrument.shots[shot].played.append(event)
+
+    @property
+    def between_batches(self) -> bool:
+        counts = {instrument.reported for instrument in self.instruments.values()}
+        return len(counts) == 1 and counts != {0}
+
+    def forget_shots(self) -> None:
+        self.instruments = {n: Instrument(n, old.settings) for n, old in self.instruments.items()}
+
+
+def members(batch: Frame, shots: bool | bytes) -> list[int]:
+    first, count = batch["first"], batch["count"]
+    if isinstance(shots, bool):
+        return list(range(first, first + count * shots))
+    return [first + n for n in range(count) if shots[n >> 3] >> (n & 7) & 1]
+
+
+def times(value: int | bytes, count: int) -> list[int]:
+    return [value] * count if isinstance(value, int) else list(struct.unpack(f"<{count}q", value))
+
+
+def messages(turn: Frame) -> Iterator[Message]:
+    where = turn["segment"], turn["from"], turn["turn"]
+    for burst in turn.get("bursts", []):
+        shots, pairs = (
+            members(turn, burst["shots"]),
+            [*struct.iter_unpack(">II", burst["messages"])],
+        )
+        pairs *= len(shots) if len(pairs) == 1 else 1
+        stamps = times(burst["time"], len(shots)), times(burst["origin"], len(shots))
+        for shot, (address, data), time, origin in zip(shots, pairs, *stamps, strict=True):
+            yield Message(shot, *where, time, address, data, origin)
+
+
+def played(turn: Frame) -> Iterator[tuple[int, Played]]:
+    for train in turn.get("trains", []):
+        shots = members(turn, train["shots"])
+        for shot, start in zip(shots, times(train["time"], len(shots)), strict=True):
+            for offset, shape, quads, _, _ in train.get("pulses", []):
+                yield (
+                    shot,
+                    Played(turn["segment"], start + offset, quads, -1, turn["shapes"][shape]),
+                )
+            for offset, marker, quads in train.get("markers", []):
+                yield shot, Played(turn["segment"], start + offset, quads, marker)

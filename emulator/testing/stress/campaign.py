@@ -1,0 +1,44 @@
+"""Runs scenarios in turn, and saves each failure with the command that replays it."""
+
+import re
+import shlex
+import time
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from emulator.files import make_folder, write_file
+from emulator.randomness import stream_key
+from emulator.testing.junit import Verdict
+from emulator.testing.stress.scenario import Scenario, to_toml
+from emulator.testing.stress.shrink import shrink
+from emulator.testing.stress.trial import Trial
+
+MAX_SHRUNK = 5  # later failures are saved as they are: one bug tends to fail many scenarios
+
+
+def campaign(
+    scenarios: Iterable[Scenario], trial: Trial, seed: int, folder: Path, flags: list[str]
+) -> Iterator[tuple[Verdict, dict[str, Any] | None]]:
+    """Each scenario's verdict, with the details if it failed. `flags` go into replay commands."""
+    failures = 0
+    for scenario in scenarios:
+        if scenario.seed is None:
+            scenario = scenario.but(seed=stream_key(seed, scenario.name) >> 32)
+        started = time.perf_counter()
+        violation = trial(scenario)
+        verdict = Verdict(scenario.name, seconds=time.perf_counter() - started)
+        if violation is None:
+            yield verdict, None
+            continue
+        if (failures := failures + 1) <= MAX_SHRUNK:
+            scenario, violation = shrink(scenario, violation, trial)
+        text = to_toml(scenario)
+        stem = re.sub(r"[^\w-]", "_", scenario.name)[:60]
+        path = make_folder(folder) / f"{stem}-{stream_key(text) >> 40:06x}.toml"
+        write_file(path, text)
+        replay = shlex.join(["qecloop", "stress", "--file", str(path), *flags])
+        verdict.status, verdict.check = "failed", violation.check
+        verdict.text = f"{violation.text}\nseed {scenario.seed}; replay: {replay}"
+        details = {"name": scenario.name, **violation._asdict(), "saved": str(path)}
+        yield verdict, details | {"replay": replay, "scenario": scenario.model_dump()}

@@ -1,0 +1,87 @@
+"""Scenario number n of a seed. Each turns on a few kinds of fault, so that none masks the rest."""
+
+from random import Random
+from typing import Any
+
+from emulator.config.schema import RackFile
+from emulator.experiments.protocols import PROTOCOLS
+from emulator.randomness import stream_key
+from emulator.testing.stress.scenario import Crash, Scenario
+from protocol.frames import DEVICE, PROCESSOR
+
+_DELAYS = ("receiver", "store", "engine", "forward", "link", "branch", "dac")
+
+
+def draw(
+    seed: int, number: int, bases: list[Scenario], rack: RackFile, crash_chance: float
+) -> Scenario:
+    """`bases` are the user's programs, or one protocol that stands for all, on the user's rack."""
+    random = Random(stream_key(seed, "scenario", number))
+    base, shots = random.choice(bases), random.choice([1, 3, 8, 13, 24])
+    settings = _rack(random, rack) | _faults(random, "faults", shots)
+    links = [*rack.receivers, *rack.sequencers]
+    for link in random.sample(links, random.choice([0, 0, 1, 2])):
+        settings |= _faults(random, f"faults.links.{link}", shots)
+    changes: dict[str, Any] = {
+        "name": f"seed-{seed}-{number}",
+        "seed": random.randrange(1 << 32),
+        "shots": shots,
+        "batch": random.choice([None, None, max(1, shots // 2), max(1, shots // 3)]),
+        "ideal": base.ideal or random.random() < 0.15,
+        "set": settings | base.set,
+    }
+    if base.protocol:
+        cycles = random.choice([1, 2, 2, 3, 3, 4, 5, 8])
+        qubits = random.sample(["D1", "D2", "D3", "At", "Ab"], random.choice([0, 0, 1, 2]))
+        changes |= {
+            "protocol": random.choice([*PROTOCOLS, "rec", "rec", "dec", "dec", "dec-pfu"]),
+            "cycles": cycles,
+            "state": f"{random.randrange(8):03b}",
+            "flips": [f"{qubit}@{random.randint(1, cycles)}" for qubit in qubits],
+        }
+    if random.random() < crash_chance:
+        victim = random.choice([DEVICE, DEVICE, PROCESSOR, *links])
+        how = random.choice(["kill", "kill", "kill", "freeze"])
+        crash = Crash.model_validate({"component": victim, "how": how, "after_shots": shots % 9})
+        changes |= {"shots": 48, "batch": 2, "crashes": [crash]}
+    return base.but(**changes)
+
+
+def _rack(random: Random, rack: RackFile) -> dict[str, Any]:
+    settings: dict[str, Any] = {
+        f"latency.{stage}_ns": random.choice([0, 1, 7.5, random.randrange(3000)])
+        for stage in random.sample(_DELAYS, random.choice([0, 0, 1, 3]))
+    }
+    models = {"correction": "zz", "projection": "end"}
+    if all(edge.error <= 0.8 for edge in rack.edges.values()):
+        models["cnot"] = "over-rotation"
+    return settings | {f"noise.{k}": v for k, v in models.items() if random.random() < 0.15}
+
+
+def _faults(random: Random, prefix: str, shots: int) -> dict[str, Any]:
+    def chance() -> float:
+        return random.choice([0.003, 0.01, 0.03, 0.1, 0.5, 1])
+
+    start, shot = random.randrange(20_000), random.randrange(shots)
+    line = {
+        "message": random.randrange(4),
+        "shot": shot,
+        "action": random.choice(["drop", "duplicate", "reorder", "corrupt", "delay"]),
+        "bit": random.randrange(3),
+        "delay_ns": random.randrange(5000),
+    }
+    kinds: list[dict[str, Any]] = [
+        {"drop": chance()},
+        {"duplicate": chance()},
+        {"reorder": chance(), "reorder_ns": random.choice([0, 100, 5000, 50_000])},
+        {"corrupt": chance(), "corrupt_bits": random.choice([[0, 1, 2], [0, 9, 31, 32, 33, 57]])},
+        {"jitter_ns": random.choice([1, 50, 1000, 20_000])},
+        {"delay_ns": random.randrange(3000)},
+        {"rate_mbps": random.choice([10, 100, 3000])},
+        {"outages": [{"from_ns": start, "to_ns": start + random.randint(1, 5000)}]},
+        {"outages": [{"from_shot": shot, "to_shot": shot + random.randint(1, 3)}]},
+        {"script": [line]},
+        {"triggers": True},
+    ]
+    chosen = random.sample(kinds, random.choice([0, 1, 1, 2, 3]))
+    return {f"{prefix}.{key}": value for kind in chosen for key, value in kind.items()}

@@ -1,0 +1,120 @@
+"""A scenario: all that is needed to run one stress test again, and the file that holds some."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import tomli_w
+from pydantic import Field, model_validator
+
+from emulator.config.checked import Finite, Index, Table, nearest, validate
+from emulator.config.load import load_rack
+from emulator.config.schema import RackFile
+from emulator.decoders.choice import BUILT_IN
+from emulator.errors import InputError
+from emulator.experiments import compiled, protocols
+from emulator.experiments.job import Job
+from emulator.files import PathLike, read_toml
+from emulator.options import MAX_SHOTS
+from protocol.frames import DEVICE, PROCESSOR
+
+FORMAT = 1
+Count = Annotated[int, Field(ge=1, le=MAX_SHOTS)]
+
+
+class Crash(Table):
+    component: str
+    how: Literal["kill", "freeze"] = "kill"
+    after_shots: Index = 0
+
+
+class Bounds(Table):
+    min: Finite | None = None
+    max: Finite | None = None
+
+
+class Scenario(Table):
+    name: str = ""
+    protocol: str | None = None
+    program: str | None = None
+    cycles: int = 8
+    state: str = "111"
+    flips: list[str] = Field(default=[])
+    decoder: str = "matching"
+    shots: Count = 200
+    checked_shots: Annotated[int, Field(ge=1, le=100_000)] = 1000
+    seed: Annotated[int, Field(ge=0, lt=1 << 63)] | None = None
+    batch: Count | None = None
+    rack: str | None = None
+    ideal: bool = False
+    set: dict[str, Any] = Field(default={})
+    crashes: list[Crash] = Field(default=[])
+    thresholds: dict[str, Bounds] = Field(default={})
+
+    @model_validator(mode="after")
+    def _one_job(self) -> Self:
+        if (self.protocol is None) == (self.program is None):
+            raise ValueError("must have either protocol or program")
+        return self
+
+    def but(self, **changes: Any) -> "Scenario":
+        return self.model_copy(update=changes)
+
+    def build(self) -> tuple[RackFile, Job]:
+        rack = load_rack(self.rack, self.set, self.ideal)
+        names = [DEVICE, PROCESSOR, *rack.receivers, *rack.sequencers]
+        for crash in self.crashes:
+            if crash.component not in names:
+                hint = nearest(crash.component, names)
+                raise InputError(f"crashes: the rack has no {crash.component}; {hint}")
+        if self.program is not None:
+            return rack, compiled.load(self.program, rack, self.decoder)
+        what = protocols.experiment(self.protocol or "", self.cycles, self.state, self.flips)
+        return rack, protocols.build(rack, what, self.decoder)
+
+    def anchored(self, folder: Path) -> "Scenario":
+        """With its paths absolute, taking those that are not from `folder`."""
+        paths = {"program": self.program, "rack": self.rack}
+        paths["decoder"] = None if self.decoder in BUILT_IN else self.decoder
+        return self.but(**{k: str((folder / v).absolute()) for k, v in paths.items() if v})
+
+
+class _File(Table):
+    format: int = FORMAT
+    scenario: Annotated[list[Scenario], Field(min_length=1)]
+
+
+def _dotted(table: Mapping[str, Any], leaves: set[str], prefix: str = "") -> Iterator[Any]:
+    """TOML reads an unquoted a.b as a table in a table; users mean the same as by "a.b"."""
+    for key, value in table.items():
+        if isinstance(value, dict) and value and not leaves & value.keys():
+            yield from _dotted(value, leaves, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def read_scenarios(path: PathLike) -> list[Scenario]:
+    data = read_toml(path)
+    if data.get("format", FORMAT) != FORMAT:
+        raise InputError(
+            f"{path}: format must be {FORMAT}, got {data['format']!r}; upgrade qecloop"
+        )
+    for entry in data["scenario"] if isinstance(data.get("scenario"), list) else []:
+        for key, leaves in (("set", set()), ("thresholds", {"min", "max"})):
+            if isinstance(entry, dict) and isinstance(entry.get(key), dict):
+                entry[key] = dict(_dotted(entry[key], leaves))
+    scenarios = []
+    for index, entry in enumerate(validate(_File, data, lambda _: str(path)).scenario):
+        name = entry.name or f"{Path(path).stem}-{index}"
+        scenarios.append(entry.anchored(Path(path).parent).but(name=name))
+        try:
+            scenarios[-1].build()
+        except InputError as error:
+            text = str(error).replace("--set ", "set.").replace("--", "")
+            raise InputError(f"{path}: scenario {name!r}: {text}") from None
+    return scenarios
+
+
+def to_toml(scenario: Scenario) -> str:
+    entry = scenario.model_dump(exclude_defaults=True)
+    return tomli_w.dumps({"format": FORMAT, "scenario": [entry]})

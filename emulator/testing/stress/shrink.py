@@ -1,0 +1,43 @@
+"""Makes a failing scenario as small as it can be while it fails the same check."""
+
+from collections.abc import Callable, Iterator
+
+from emulator.errors import InputError
+from emulator.testing.checker.history import Violation
+from emulator.testing.stress.scenario import Scenario
+
+MAX_TRIALS = 80
+
+
+def shrink(
+    scenario: Scenario, violation: Violation, trial: Callable[[Scenario], Violation | None]
+) -> tuple[Scenario, Violation]:
+    # A threshold is about this very scenario, and a smaller one would break it by chance.
+    budget = 0 if violation.check == "threshold" else MAX_TRIALS
+    while True:
+        for smaller in _smaller(scenario):
+            if (budget := budget - 1) < 0:
+                return scenario, violation
+            try:
+                found = trial(smaller)
+            except InputError:  # the settings that are left may contradict each other
+                continue
+            if found and found.check == violation.check:
+                scenario, violation = smaller, found
+                break
+        else:
+            return scenario, violation
+
+
+def _smaller(scenario: Scenario) -> Iterator[Scenario]:
+    for key, plain in (("crashes", []), ("set", {}), ("flips", []), ("batch", None)):
+        if getattr(scenario, key) != plain:
+            yield scenario.but(**{key: plain})
+    for key in ("shots", "cycles") if scenario.protocol else ("shots",):
+        size = getattr(scenario, key)
+        for less in sorted({1, size // 2, size * 3 // 4} - {0, size}):
+            yield scenario.but(**{key: less})
+    for key in scenario.set if len(scenario.set) > 1 else ():
+        yield scenario.but(set={k: v for k, v in scenario.set.items() if k != key})
+    if not scenario.ideal:
+        yield scenario.but(ideal=True)

@@ -1,0 +1,136 @@
+"""Runs one scenario, then again without its faults and again as it was, and judges the three."""
+
+import tempfile
+import tomllib
+import traceback
+import types
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import msgpack
+
+from emulator.config.checked import nearest
+from emulator.config.faults import Faults
+from emulator.config.load import to_toml
+from emulator.config.schema import RackFile
+from emulator.errors import InputError, RunError
+from emulator.experiments.job import Job
+from emulator.files import PathLike, read_text
+from emulator.options import Options
+from emulator.runner import Runner
+from emulator.testing.checker.history import History, Violation
+from emulator.testing.checker.invariants import check_run
+from emulator.testing.checker.rules import check_rules
+from emulator.testing.stress.scenario import Scenario
+from protocol.frames import MAX_FRAME_BYTES
+
+Invariants: TypeAlias = dict[str, Callable[[History], object]]
+
+_SURELY_FELT = 12  # batches still to run; with fewer, all may have finished before the crash
+
+
+def read_invariants(path: PathLike) -> Invariants:
+    module, text = types.ModuleType("__invariants__"), read_text(path)
+    module.__file__ = str(path)
+    try:
+        exec(compile(text, str(path), "exec", dont_inherit=True), vars(module))
+    except Exception as error:
+        raise InputError(f"{path}: {_where(error, str(path))}; correct it") from None
+    found = {k: v for k, v in vars(module).items() if k.startswith("check_") and callable(v)}
+    if not found:
+        raise InputError(
+            f"{path} defines no invariant; name each function check_SOMETHING(history)"
+        )
+    return found
+
+
+def _where(error: Exception, file: str) -> str:
+    own = [each for each in traceback.extract_tb(error.__traceback__) if each.filename == file]
+    line = f"line {own[-1].lineno}: " if own else ""
+    return f"{line}{type(error).__name__}: {str(error) or (own[-1].line if own else '')}"
+
+
+class Trial:
+    """`witness` does the two runs for comparison, and may be another backend than `runner`."""
+
+    def __init__(self, runner: Runner, witness: Runner, invariants: Invariants) -> None:
+        self._runner, self._witness, self._invariants = runner, witness, invariants
+        self.shots = self.restarts = 0
+
+    def __call__(self, scenario: Scenario) -> Violation | None:
+        try:
+            return next(self._violations(scenario, *scenario.build()), None)
+        except RunError as error:
+            return Violation("run-finishes", str(error))
+
+    def _violations(self, scenario: Scenario, rack: RackFile, job: Job) -> Iterator[Violation]:
+        checked = min(scenario.shots, scenario.checked_shots)
+        history, felt = self._record(scenario, rack, job, checked)
+        yield from check_rules(history)
+        faultless = rack.model_copy(update={"faults": Faults()})
+        clean = self._witness.execute(job, faultless, Options(checked, scenario.seed, records=True))
+        yield from check_run(history, tomllib.loads(to_toml(rack)), clean.records or {})
+        if clean.failed:
+            cause = "{component} {reason}".format(**clean.failures[0])
+            yield Violation("no-stall-without-a-fault", f"{clean.failed} shots fail: {cause}")
+        for name in felt - {each["component"] for each in history.result["restarts"]}:
+            yield Violation("restart-reported", f"{name} crashed, and no restart was reported")
+        result = history.result
+        if checked < scenario.shots:
+            whole = Options(scenario.shots, scenario.seed, scenario.batch)
+            result = self._runner.execute(job, rack, whole).to_dict()
+        other = None if scenario.batch else scenario.shots // 2 + 1
+        again = self._witness.execute(job, rack, Options(scenario.shots, scenario.seed, other))
+        if again.digest != result["digest"]:
+            text = f"the digest was {result['digest']}, and in other batches {again.digest}"
+            yield Violation("replay", text)
+        self.shots += scenario.shots
+        yield from _thresholds(scenario, result)
+        for name, invariant in self._invariants.items():
+            try:
+                if invariant(history) is False:
+                    yield Violation(name, "returned False")
+            except Exception as error:
+                code = getattr(invariant, "__code__", None)
+                yield Violation(name, _where(error, code.co_filename if code else ""))
+
+    def _record(
+        self, scenario: Scenario, rack: RackFile, job: Job, shots: int
+    ) -> tuple[History, set[str]]:
+        history, pending, felt = History(), list(scenario.crashes), set()
+
+        def strike(done: int, _: int) -> None:
+            for crash in [each for each in pending if each.after_shots <= done < shots]:
+                pending.remove(crash)
+                self._runner.crash(crash.component, crash.how)
+                if shots - done > _SURELY_FELT * (scenario.batch or shots) * self._runner.racks:
+                    felt.add(crash.component)
+
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "capture")
+            options = Options(shots, scenario.seed, scenario.batch, None, True, path, False, strike)
+            result = self._runner.execute(job, rack, options)
+            with path.open("rb") as file:
+                for frame in msgpack.Unpacker(file, max_buffer_size=2 * MAX_FRAME_BYTES):
+                    history.add(frame)
+        history.result, history.records = result.to_dict(), result.records or {}
+        self.restarts += len(result.restarts)
+        return history, felt
+
+
+def _thresholds(scenario: Scenario, result: dict[str, Any]) -> Iterator[Violation]:
+    for key, bounds in scenario.thresholds.items():
+        value: Any = result
+        for part in key.split("."):
+            if isinstance(value, list):
+                value = {str(index): each for index, each in enumerate(value)}
+            if value is not None and not (isinstance(value, dict) and part in value):
+                hint = nearest(part, value if isinstance(value, dict) else [])
+                raise InputError(f"scenario {scenario.name!r}: thresholds.{key}: no {part}; {hint}")
+            value = value and value[part]
+        if not isinstance(value, int | float | None):
+            raise InputError(f"scenario {scenario.name!r}: thresholds.{key} must name a number")
+        for word, limit, sign in (("least", bounds.min, 1), ("most", bounds.max, -1)):
+            if limit is not None and (value is None or sign * value < sign * limit):
+                yield Violation("threshold", f"{key} must be at {word} {limit:g}, got {value}")
