@@ -1,7 +1,10 @@
 """What several test modules need: paths, tolerances, the command, and small programs."""
 
+import contextlib
 import json
 import math
+import os
+import re
 import shutil
 import signal
 import subprocess
@@ -12,10 +15,12 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from emulator.cli.app import app
+from emulator.cli.app import make_app
 from emulator.config.load import load_rack
 from emulator.experiments.assembler import LineAssembler
 from emulator.experiments.pulses import Step, quads
+from emulator.runtime.peers.server import Server
+from emulator.runtime.peers.session import Session
 from protocol.frames import Pulse
 from protocol.instructions import FULL_SCALE, frequency_word
 
@@ -33,6 +38,30 @@ namespaces = pytest.mark.skipif(
 )
 
 
+def needs(tool):
+    return pytest.mark.skipif(
+        not shutil.which(tool), reason=f"needs {tool}, which is not installed"
+    )
+
+
+def serving(role, token="", session=Session):
+    """One of our components, on a thread."""
+    return Server(lambda: session(role, token)).in_thread()
+
+
+@contextlib.contextmanager
+def started(*command, **options):
+    """Runs a server, and gives the address that it announces."""
+    options |= {"stdout": subprocess.PIPE, "text": True, "start_new_session": True}
+    with subprocess.Popen(command, **options) as process:
+        try:
+            yield next(
+                m[1] for line in process.stdout if (m := re.match(r"Serving .* on (\S+)", line))
+            )
+        finally:
+            os.killpg(process.pid, signal.SIGKILL)
+
+
 def assert_near(measured, expected, shots, slack=0.0):
     """`slack` is for the expectation's own rounding, never for the sampler."""
     measured, expected = np.array(measured, float), np.array(expected, float)
@@ -46,7 +75,8 @@ def assert_near(measured, expected, shots, slack=0.0):
 def cli(*arguments):
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
-        return CliRunner().invoke(app, [str(each) for each in arguments], catch_exceptions=False)
+        words = [str(each) for each in arguments]
+        return CliRunner().invoke(make_app(words), words, catch_exceptions=False)
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)

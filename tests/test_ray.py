@@ -6,7 +6,8 @@ import signal
 import pytest
 
 from emulator import Rack, RunError
-from tests.support import QGL, cli_json
+from emulator.decoders.matching import matching_table
+from tests.support import QGL, cli_json, serving
 from tests.test_samples import SAMPLES, expectation
 
 pytestmark = pytest.mark.ray
@@ -92,3 +93,11 @@ def test_a_short_soak_with_crashes(rack, tmp_path):
     result = cli_json("stress", *options, "--set", "limits.silence_s=4")
     assert result["passed"] == 4
     assert result["restarts"] >= 4
+
+
+def test_outside_components_on_ray(rack, noisy):
+    table = matching_table(8)
+    with serving("sequencer") as address:
+        external = {"APS2": str(address), "engine": lambda word, _: table[word]}
+        with Rack(external=external) as mixed:
+            assert mixed.run("dec", seed=1, batch=700).digest == noisy.run("dec", seed=1).digest

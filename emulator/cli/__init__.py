@@ -4,6 +4,8 @@ import os
 import signal
 import sys
 
+import emulator
+
 
 def main() -> None:
     # Before numpy loads: its threads would only compete with the actors.
@@ -12,7 +14,10 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
-        from emulator.cli.app import app
+        emulator._import_our_protocol()
+        from emulator.cli.app import make_app
+
+        app = make_app(sys.argv[1:])
     except KeyboardInterrupt:
         sys.exit(130)
     app(prog_name="qecloop")

@@ -1,15 +1,25 @@
 """The commands, in the order that --help lists them."""
 
-from collections.abc import Callable
+import importlib
 from importlib.metadata import version
 from typing import Annotated
 
 import typer
 
-from emulator.cli import inspecting, running, stressing
 from emulator.cli.common import command
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+# Each with its module, so that a run does not wait for the imports of every other command.
+_COMMANDS = {
+    "run": "running",
+    "play": "running",
+    "stress": "stressing",
+    "serve": "serving",
+    "conform": "peering",
+    "capture": "peering",
+    "disasm": "inspecting",
+    "config": "inspecting",
+    "table": "inspecting",
+}
 
 
 def _print_version(wanted: bool) -> None:
@@ -18,7 +28,6 @@ def _print_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _main(
     _: Annotated[
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
@@ -30,13 +39,10 @@ def _main(
     """
 
 
-_COMMANDS: list[Callable[..., None]] = [
-    running.run,
-    running.play,
-    stressing.stress,
-    inspecting.disasm,
-    inspecting.config,
-    inspecting.table,
-]
-for function in _COMMANDS:
-    app.command()(command(function))
+def make_app(arguments: list[str]) -> typer.Typer:
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_main)
+    for name in [word for word in arguments[:1] if word in _COMMANDS] or _COMMANDS:
+        module = importlib.import_module(f"emulator.cli.{_COMMANDS[name]}")
+        app.command()(command(getattr(module, name)))
+    return app

@@ -60,6 +60,7 @@ class Processor(Interpreter[Registers]):
         self._out = out.bursts
         for turn in turns[1:]:
             out.clock, out.wake = sooner(out.clock, turn.clock), sooner(out.wake, turn.wake)
+            out.waiting, out.parked = out.waiting | turn.waiting, out.parked | turn.parked
         if out.number == 0 or out.segment != self.segment:
             self.begin(out)
             trigger = Burst(out.live, 0, TRIGGER, out.segment, 0)

@@ -155,7 +155,8 @@ class Channel:
             at_once = bounded(hello.get("max_open", 1), 1, 1 << 62, "max_open")
         except ProtocolError as error:
             raise self.error(f"sent a bad hello: {printable(error)}", "H1") from None
-        return {"max_batch": batch, "max_open": at_once, "own_decoder": hello.get("own_decoder")}
+        flags = {key: hello.get(key) is True for key in ("own_decoder", "stream")}
+        return {"max_batch": batch, "max_open": 1 if batch == 1 else at_once, **flags}
 
     def close(self) -> None:
         with contextlib.suppress(OSError):

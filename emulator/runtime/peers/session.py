@@ -86,7 +86,7 @@ class Session:
         self.greeted, self._settings, self.parser.limit = True, None, MAX_FRAME_BYTES
         if self._function:
             return {"role": self.role, "max_batch": _FUNCTION_BATCH, "own_decoder": True}
-        return {"role": self.role, "max_open": _MAX_OPEN}
+        return {"role": self.role, "max_open": _MAX_OPEN, "stream": True}
 
     def _load(self, frame: Control) -> Control:
         settings, self._name = clean_settings(self.role, frame.body), frame.to or self.role

@@ -1,0 +1,123 @@
+"""`serve`, `conform` and `capture`."""
+
+import asyncio
+import contextlib
+import math
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from emulator.cli import common as c
+from emulator.errors import InputError, RunError
+from emulator.files import check_writable
+from emulator.runtime.peers.address import TOKEN_VARIABLE, parse_address, read_token
+from emulator.runtime.peers.server import Server
+from emulator.runtime.peers.session import ROLES, Session
+from emulator.testing.captures import check_capture, describe_frame, read_capture
+from emulator.testing.conformance.suite import check_role, run_cases, select
+from emulator.testing.junit import totals, write_junit
+
+Role = Annotated[str, Argument(help=", ".join(ROLES), show_default=False)]
+Patterns = list[str] | None
+
+
+def serve_role(role: str, listen: str, token_file: Path | None) -> None:
+    check_role(role)
+    address, token = parse_address(listen, "--listen"), read_token(token_file)
+    if not (token or address.serial or address.is_loopback):
+        raise InputError(
+            f"--listen {address} is not loopback, so it needs a shared token; put one in "
+            f"{TOKEN_VARIABLE} or --token-file"
+        )
+    server = Server(lambda: Session(role, token), lambda text: print(text, file=sys.stderr))
+
+    def listening(where: object) -> None:
+        print(f"Serving the {role} on {where}", flush=True)
+
+    with contextlib.suppress(KeyboardInterrupt):
+        if address.serial:
+            server.serve_serial(address, listening)
+        else:
+            asyncio.run(server.serve(address, listening))
+
+
+def conform(
+    role: Role,
+    connect: Annotated[
+        str | None, Option(help="The peer; or serial:DEVICE[@BAUD].", metavar="HOST:PORT")
+    ] = None,
+    only: Annotated[
+        Patterns, Option(help="A rule, as P6 or P, or words of a title.", metavar="PATTERN")
+    ] = None,
+    skip: Annotated[Patterns, Option(help="Leave these out.", metavar="PATTERN")] = None,
+    timeout: Annotated[float, Option(help="Seconds to wait for each answer.")] = 5,
+    listing: Annotated[bool, Option("--list", help="Name the cases, and run none.")] = False,
+    token_file: c.TokenFile = None,
+    as_json: c.Json = False,
+    junit: c.Junit = None,
+) -> None:
+    """Test a peer against the wire specification.
+
+    Example: qecloop conform processor --connect 127.0.0.1:7000
+    """
+    cases = select(role, only or (), skip or ())
+    if not (math.isfinite(timeout) and 0 < timeout <= 86_400):
+        raise InputError(f"--timeout must be above 0 and at most 86400, got {timeout}")
+    if not cases:
+        raise RunError(f"no case is selected; `qecloop conform {role} --list` names them")
+    if listing:
+        names = [case.name for case in cases]
+        return c.print_json({"cases": names}) if as_json else print("\n".join(names))
+    if connect is None:
+        raise InputError("--connect must say where the peer is, as in 127.0.0.1:7000")
+    address, token = parse_address(connect, "--connect"), read_token(token_file)
+    if junit:
+        check_writable(junit)
+    verdicts = []
+    for verdict in run_cases(cases, role, address, token, timeout):
+        verdicts.append(verdict)
+        detail = f"rule {verdict.check}: " * (verdict.status == "failed") + verdict.text
+        lines = [f"{verdict.status:8}{verdict.name}", *detail.splitlines()]
+        if not verdict.text.startswith("not tried"):
+            print(
+                "\n          ".join(lines), file=sys.stderr if as_json else sys.stdout, flush=True
+            )
+    counts = totals(verdicts)
+    if junit:
+        write_junit(junit, f"qecloop conform {role}", verdicts)
+    if as_json:
+        rows = [{"rule": row.pop("check"), **row} for row in map(asdict, verdicts)]
+        c.print_json({"format": 1, "role": role, "peer": str(address), **counts, "cases": rows})
+    else:
+        print(", ".join(f"{count} {status}" for status, count in counts.items()))
+    if counts["failed"] or not counts["passed"]:
+        raise typer.Exit(1)
+
+
+def capture(
+    file: Annotated[Path, Argument(help="What --capture wrote.", show_default=False)],
+    check: Annotated[bool, Option("--check", help="Check it against the rules.")] = False,
+    as_json: c.Json = False,
+) -> None:
+    """List a capture's frames, or check them against the wire specification."""
+    if not check:
+        lines = map(describe_frame, read_capture(file))
+        if as_json:
+            return c.print_json({"frames": list(lines)})
+        for line in lines:
+            print(line)
+        return
+    count, violations = check_capture(file)
+    if as_json:
+        rows = [{"rule": rule, "text": text} for rule, text in violations]
+        c.print_json({"format": 1, "frames": count, "violations": rows})
+    else:
+        for rule, text in violations[:20]:
+            print(f"rule {rule}: {text}")
+        print(f"{count:,} frames, {len(violations):,} violations")
+    if violations:
+        raise typer.Exit(1)

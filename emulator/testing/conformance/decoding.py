@@ -1,0 +1,40 @@
+"""Tables and filters whose right answers are plain to see."""
+
+import hashlib
+import struct
+from typing import Any
+
+
+def table(cycles: int) -> bytes:
+    """Without symmetry, so that any other order of the bits gives other words."""
+    return bytes(byte & 7 for byte in hashlib.shake_128(b"%d" % cycles).digest(4**cycles))
+
+
+def _floats(values: list[float]) -> bytes:
+    return struct.pack(f"<{len(values)}d", *values)
+
+
+def folding_filter(gain: float = 1.0) -> dict[str, Any]:
+    """Its one live state is `folded(syndromes)`, which every cycle and its place affect."""
+    steps = [
+        [gain * (after == (3 * before + syndrome) % 7) for before in range(7) for after in range(7)]
+        for syndrome in range(4)
+    ]
+    rows = [_floats([float(state == word) for state in range(7)]) for word in range(8)]
+    return {"start": rows[0], "steps": list(map(_floats, steps)), "scores": rows}
+
+
+def folded(syndromes: list[int]) -> int:
+    state = 0
+    for syndrome in syndromes:
+        state = (3 * state + syndrome) % 7
+    return state
+
+
+def scoring_filter(scores: list[float]) -> dict[str, Any]:
+    one = _floats([1.0])
+    return {"start": one, "steps": [one] * 4, "scores": [_floats([score]) for score in scores]}
+
+
+def syndromes(count: int) -> list[int]:
+    return [byte & 3 for byte in hashlib.shake_128(b"syndromes").digest(count)]

@@ -1,0 +1,79 @@
+"""The example peers, which share no code with qecloop."""
+
+import sys
+
+import pytest
+
+from emulator import Rack
+from tests.support import QGL, ROOT, cli_json, needs, started
+
+EXAMPLES = ROOT / "examples"
+
+
+@pytest.fixture(scope="module")
+def javascript():
+    with started("node", EXAMPLES / "processor-js" / "processor.js", "0") as address:
+        yield address
+
+
+@pytest.fixture(scope="module")
+def verilog():
+    with started(sys.executable, EXAMPLES / "engine-verilog" / "engine.py", "0") as address:
+        yield address
+
+
+@needs("node")
+def test_the_javascript_processor_conforms(javascript):
+    result = cli_json("conform", "processor", "--connect", javascript)
+    assert {case["rule"] for case in result["cases"] if case["status"] != "passed"} == {
+        "H5",
+        "H6",
+        "M2",
+    }
+
+
+@needs("node")
+@pytest.mark.parametrize("job", ["rec", "dec", "dec-pfu", QGL / "dec", QGL / "stuck"], ids=str)
+def test_the_javascript_processor_gives_our_digest(javascript, noisy, job):
+    options = {"shots": 20, "seed": 1, "settings": {"faults.links.X6A.jitter_ns": 300}}
+    with Rack(backend="local", external={"TDM": javascript}) as rack:
+        theirs, ours = (
+            (r.run if isinstance(job, str) else r.play)(job, **options) for r in (rack, noisy)
+        )
+    assert (theirs.digest, theirs.failures) == (ours.digest, ours.failures)
+
+
+@needs("node")
+def test_the_javascript_processor_withstands_stress(javascript, tmp_path):
+    options = "--backend", "local", "--seed", 1, "--scenarios", 8, "--save", tmp_path
+    assert cli_json("stress", *options, "--external", f"TDM={javascript}")["passed"] == 8
+
+
+@needs("iverilog")
+def test_the_verilog_engine_conforms(verilog):
+    result = cli_json("conform", "engine", "--connect", verilog)
+    assert {case["rule"] for case in result["cases"] if case["status"] != "passed"} == {
+        "H5",
+        "E5",
+        "E6",
+    }
+
+
+@needs("iverilog")
+@pytest.mark.parametrize("cycles", [3, 8])
+def test_the_verilog_engines_clock_cycles_are_its_latency(verilog, noisy, cycles):
+    ns, options = 10 * (cycles + 2), {"cycles": cycles, "shots": 200, "seed": 1}
+    settings = {"latency.engine_ns": ns}  # for the majority, and for our own decoder
+    with Rack(backend="local", external={"engine": verilog}) as rack:
+        assert rack.run("dec", **options).latency_ns["engine"] == (ns + 150) / 2
+        theirs = rack.run("dec", settings=settings, **options)
+    assert theirs.digest == noisy.run("dec", settings=settings, **options).digest
+
+
+def test_the_smallest_engine_corrects_a_flip_in_the_last_cycle():
+    with (
+        started(sys.executable, EXAMPLES / "engine-python" / "engine.py", "0") as address,
+        Rack(backend="local", ideal=True, external={"engine": address}) as rack,
+    ):
+        for qubit in ("D1", "D2", "D3"):
+            assert rack.run("dec", shots=3, flips=[f"{qubit}@8"]).data == [1, 1, 1]
