@@ -95,6 +95,7 @@ class Ledger:
         )
         for raw in (*(program.pack() for program in job.programs.values()), *job.tables):
             digest.update(raw)
+        digest.update(repr(job.stream).encode())
         return digest.hexdigest()[:12]
 
     def _checkpoint(self) -> Path:

@@ -1,6 +1,6 @@
 """The options of one run, checked before anything starts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,6 +8,7 @@ from emulator.errors import InputError, whole_number
 from emulator.files import PathLike, check_writable
 
 MAX_SHOTS = 10**12
+TRACE_LIMITS = {".json": 100, ".vcd": 100, ".png": 4, ".svg": 4, ".pdf": 4}  # in shots
 
 
 @dataclass
@@ -21,6 +22,8 @@ class Options:
     resume: bool = False
     progress: Callable[[int, int], None] | None = None
     checkpoint: bool = False  # save an unfinished run even without `out`
+    trace: PathLike | None = None
+    trace_shots: Iterable[int | str] = (0, "failed")
 
     def __post_init__(self) -> None:
         self.shots = whole_number(self.shots, "--shots", 1, MAX_SHOTS)
@@ -28,10 +31,29 @@ class Options:
             self.seed = whole_number(self.seed, "--seed", 0, (1 << 64) - 1)
         if self.batch is not None:
             self.batch = whole_number(self.batch, "--batch", 1, MAX_SHOTS)
-        files = [path for path in (self.out, self.capture) if path is not None]
+        files = [path for path in (self.out, self.capture, self.trace) if path is not None]
         for path in files:
             check_writable(path)
         if len({Path(path).resolve() for path in files}) < len(files):
             raise InputError(f"two options name the same output file, {files[0]}; change one")
         if self.resume and not (self.out or self.checkpoint):
             raise InputError("resume needs the `out` of the run that was stopped")
+        if self.trace is not None:
+            self._check_trace(Path(self.trace).suffix.lower())
+
+    def _check_trace(self, kind: str) -> None:
+        if kind not in TRACE_LIMITS:
+            raise InputError(f"{self.trace}: a trace's name must end in {', '.join(TRACE_LIMITS)}")
+        given = (
+            self.trace_shots.split(",") if isinstance(self.trace_shots, str) else self.trace_shots
+        )
+        self.trace_shots = chosen = list[int | str]()
+        for word in (str(each).strip() for each in given):
+            number = int(word) if word.isdecimal() and len(word) < 20 else word
+            name = "each of --trace-shots but `failed`"
+            chosen.append(
+                word if word == "failed" else whole_number(number, name, 0, self.shots - 1)
+            )
+        if not 0 < len(chosen) <= TRACE_LIMITS[kind]:
+            most, got = TRACE_LIMITS[kind], len(chosen)
+            raise InputError(f"--trace-shots must name 1 to {most} shots for {kind}, got {got}")

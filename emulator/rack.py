@@ -27,6 +27,8 @@ class _Keywords(TypedDict, total=False):
     out: PathLike | None
     records: bool
     capture: PathLike | None
+    trace: PathLike | None
+    trace_shots: Iterable[int | str]
     resume: bool
     progress: Callable[[int, int], None] | None
 

@@ -10,7 +10,7 @@ from typing import Any
 from emulator.config.schema import RackFile
 from emulator.errors import InputError, RunError, whole_number
 from emulator.experiments.job import Job
-from emulator.files import replacing
+from emulator.files import PathLike, replacing
 from emulator.ledger import Ledger
 from emulator.options import Options
 from emulator.reports.result import Result
@@ -97,7 +97,7 @@ class Runner:
                 error.add_note(saved or f"No shots of seed {ledger.seed} were saved.")
                 raise
             seconds = time.perf_counter() - started
-            return ledger.close(
+            result = ledger.close(
                 {
                     "backend": self._kind,
                     "components": driver.components(),
@@ -108,6 +108,24 @@ class Runner:
                     "shots_per_second": (ledger.shots - first) / seconds,
                 }
             )
+            if options.trace:
+                wanted = (
+                    ledger.first_failure if n == "failed" else int(n) for n in options.trace_shots
+                )
+                shots = sorted({shot for shot in wanted if shot is not None}) or [0]
+                self._trace(job, rack, ledger.seed, shots, options.trace)
+            return result
+
+    def _trace(self, job: Job, rack: RackFile, seed: int, shots: list[int], path: PathLike) -> None:
+        """Each shot runs again by itself, so tracing cannot slow or disturb the run proper."""
+        from emulator.reports.traces import timeline, write_trace
+
+        nodes, timelines = plans(rack, job, seed, capture=True, events=True), []
+        with self._outside.attach(nodes, rack.limits.peer_s):
+            for shot in shots:
+                (finished,) = self.launch(nodes, job, rack, Options(shot + 1), shot)[1]
+                timelines.append(timeline(finished, rack))
+        write_trace(path, timelines)
 
     def launch(
         self,

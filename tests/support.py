@@ -17,8 +17,8 @@ from typer.testing import CliRunner
 
 from emulator.cli.app import make_app
 from emulator.config.load import load_rack
+from emulator.device.pulses import Step, quads
 from emulator.experiments.assembler import LineAssembler
-from emulator.experiments.pulses import Step, quads
 from emulator.runtime.peers.server import Server
 from emulator.runtime.peers.session import Session
 from protocol.frames import Pulse

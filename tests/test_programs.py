@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from emulator import InputError
 from emulator.config.load import load_rack
+from emulator.device.pulses import Pulses, Step
 from emulator.experiments.assembler import Assembler, LineAssembler
-from emulator.experiments.pulses import Pulses, Step
 from protocol.frames import Pulse
 from protocol.instructions import Compare, Modulator, Op
 from protocol.sequence import Sequence

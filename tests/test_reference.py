@@ -8,7 +8,7 @@ import pytest
 
 from emulator.config.load import load_rack, to_toml
 from emulator.decoders.matching import matching_table
-from emulator.experiments.pulses import Pulses, Step
+from emulator.device.pulses import Pulses, Step
 from tests.density import Density
 from tests.support import REFERENCE, assert_near, circuit, pause, turn
 

@@ -12,6 +12,9 @@ from emulator.cli.common import command
 _COMMANDS = {
     "run": "running",
     "play": "running",
+    "sweep": "studying",
+    "paper": "studying",
+    "export": "studying",
     "stress": "stressing",
     "serve": "serving",
     "conform": "peering",

@@ -29,7 +29,7 @@ _peers = _option("Outside components")
 
 Cycles = Annotated[int, Option(help="Rounds of stabilizer measurement.")]
 State = Annotated[str, Option(help="The prepared bits of D1, D2 and D3.", metavar="BITS")]
-Decoder = Annotated[str, Option(help="matching, or a table file.", metavar="NAME|FILE")]
+Decoder = Annotated[str, Option(help="matching, likelihood, or a table file.", metavar="NAME|FILE")]
 Shots = Annotated[int, Option(help="Passes through the whole program.")]
 Seed = Annotated[int | None, Option(help="Drawn and reported if not given.")]
 RackPath = Annotated[
@@ -52,6 +52,13 @@ Batch = Annotated[int | None, _where(help="The most shots in one frame.")]
 Json = Annotated[bool, output("--json", help="Print one JSON object.")]
 Out = Annotated[Path | None, output(help="Save per-shot records as .npz.", metavar="FILE")]
 Capture = Annotated[Path | None, output(help="Save every frame, as msgpack.", metavar="FILE")]
+Trace = Annotated[
+    Path | None, output(help="Timelines: .json for Perfetto, .vcd or .png.", metavar="FILE")
+]
+TraceShots = Annotated[
+    str, output(help="Shot numbers; `failed` is the first that fails.", metavar="N,N,...")
+]
+Folder = Annotated[Path, output("--out", help="Where the files go.", metavar="FOLDER")]
 Resume = Annotated[bool, output("--resume", help="Complete this command's interrupted run.")]
 Junit = Annotated[Path | None, output(help="Save the verdicts as JUnit XML.", metavar="FILE")]
 External = Annotated[

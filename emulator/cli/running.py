@@ -36,6 +36,8 @@ def run(
     as_json: c.Json = False,
     out: c.Out = None,
     capture: c.Capture = None,
+    trace: c.Trace = None,
+    trace_shots: c.TraceShots = "0,failed",
     resume: c.Resume = False,
     emit: Annotated[
         Path | None,
@@ -57,7 +59,17 @@ def run(
     """
     what = protocols.experiment(protocol, cycles, state, flip or ())
     effective = load_rack(rack, parse_settings(settings or ()), ideal)
-    options = Options(shots, seed, batch, out, capture=capture, resume=resume, checkpoint=True)
+    options = Options(
+        shots,
+        seed,
+        batch,
+        out,
+        capture=capture,
+        resume=resume,
+        checkpoint=True,
+        trace=trace,
+        trace_shots=trace_shots,
+    )
     outside = c.outside(external, token_file, wall_clock, pace_us)
     runner = Runner(backend, address, racks, placement, outside)
     job = protocols.build(effective, what, decoder)
@@ -85,6 +97,8 @@ def play(
         Path | None, c.output(help="Draw the results as .png, .svg or .pdf.", metavar="FILE")
     ] = None,
     capture: c.Capture = None,
+    trace: c.Trace = None,
+    trace_shots: c.TraceShots = "0,failed",
     resume: c.Resume = False,
     backend: c.Backend = "ray",
     address: c.Address = None,
@@ -101,7 +115,17 @@ def play(
     Example: qecloop play examples/rabi --plot rabi.png
     """
     effective = load_rack(rack, parse_settings(settings or ()), ideal)
-    options = Options(shots, seed, batch, out, capture=capture, resume=resume, checkpoint=True)
+    options = Options(
+        shots,
+        seed,
+        batch,
+        out,
+        capture=capture,
+        resume=resume,
+        checkpoint=True,
+        trace=trace,
+        trace_shots=trace_shots,
+    )
     outside = c.outside(external, token_file, wall_clock, pace_us)
     runner = Runner(backend, address, racks, placement, outside)
     if plot:

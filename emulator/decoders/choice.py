@@ -3,28 +3,36 @@
 import json
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from emulator.config.schema import RackFile
+from emulator.decoders.filters import matching_filter
+from emulator.decoders.likelihood import likelihood_filter
 from emulator.decoders.matching import matching_table
 from emulator.errors import InputError
 from emulator.files import PathLike, read_text
-from emulator.instruments.engines import MAX_TABLE_CYCLES
+from emulator.instruments.engines import MAX_TABLE_CYCLES, Engine
+from protocol.engine import width
 
 TABLE_FORMAT = 1
-BUILT_IN = ("matching",)
+BUILT_IN = ("matching", "likelihood")
 
 
 @dataclass
 class Choice:
     tables: list[bytes] = field(default_factory=list)
+    stream: dict[str, Any] | None = None
 
     def decode(self, ancillas: list[NDArray[np.int8]]) -> NDArray[np.uint8]:
         """On the host, after the fact."""
-        words = sum((bits.astype(np.intp) & 1) << n for n, bits in enumerate(ancillas))
-        return np.frombuffer(self.tables[0], np.uint8).take(np.asarray(words))
+        rows = np.zeros((width(len(ancillas) // 2), len(ancillas[0])), np.uint8)
+        for n, bits in enumerate(ancillas):
+            rows[n >> 3] |= (bits.view(np.uint8) & 1) << (n & 7)
+        engine = Engine({"tables": self.tables, "stream": self.stream, "engine": 0})
+        return np.asarray(engine.decode_rows(len(ancillas) // 2, rows.T), np.uint8)
 
 
 def choose(decoder: PathLike, rack: RackFile, cycles: int | None, needed: bool = True) -> Choice:
@@ -40,10 +48,10 @@ def choose(decoder: PathLike, rack: RackFile, cycles: int | None, needed: bool =
         return Choice([table])
     if not needed:
         return Choice()
-    if cycles and cycles > MAX_TABLE_CYCLES:
-        raise InputError(f"--cycles must be at most {MAX_TABLE_CYCLES} for a table, got {cycles}")
-    counts = [cycles] if cycles else range(1, MAX_TABLE_CYCLES + 1)
-    return Choice([matching_table(count) for count in counts])
+    counts = [n for n in range(1, MAX_TABLE_CYCLES + 1) if cycles in (None, n)]
+    own = likelihood_filter(rack) if decoder == "likelihood" else matching_filter()
+    table_for = own.table if decoder == "likelihood" else matching_table
+    return Choice(list(map(table_for, counts)), None if cycles in counts else own.pack())
 
 
 def read_table(path: PathLike) -> bytes:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from emulator.experiments.pulses import Step
+from emulator.device.pulses import Step
 from protocol.frames import Pulse
 from protocol.instructions import Compare, Instruction, Load, Modulator, Op
 from protocol.sequence import Sequence

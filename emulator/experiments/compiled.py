@@ -18,6 +18,7 @@ from protocol.instructions import Function, Op
 from protocol.sequence import Sequence
 
 MAX_FILE_BYTES = 32 << 20
+_DECODING = (Function.DECODE, Function.STREAM_FINISH)
 
 
 def read_sequence(path: PathLike) -> Sequence:
@@ -66,10 +67,11 @@ def assemble(
         job.warnings += [{"component": name, "text": text} for text in warnings]
         job.segments = max(job.segments, sum(each.op == Op.WAIT for each in code))
         if name == PROCESSOR:
-            decodes = any(each[:2] == (Op.CUSTOM, Function.DECODE) for each in code)
+            decodes = any(each.op == Op.CUSTOM and each.mode in _DECODING for each in code)
         elif tones := rack.sequencers[name].tones_mhz:
             job.readouts += len(tones) * plays(code)
-    job.tables = choose(decoder, rack, None, needed=decodes).tables
+    choice = choose(decoder, rack, None, needed=decodes)
+    job.tables, job.stream = choice.tables, choice.stream
     return job
 
 

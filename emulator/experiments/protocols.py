@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 from emulator.config.checked import nearest
 from emulator.config.schema import RackFile
 from emulator.decoders.choice import Choice, choose
+from emulator.device.pulses import ANCILLAS, DATA, Pulses, Step
 from emulator.errors import InputError, whole_number
 from emulator.experiments.assembler import Assembler, LineAssembler
 from emulator.experiments.job import Job, Outcome
-from emulator.experiments.pulses import ANCILLAS, DATA, Pulses, Step
 from emulator.files import PathLike
+from emulator.instruments.engines import MAX_TABLE_CYCLES
 from emulator.records import ABSENT, Records, Slot
 from protocol.frames import PROCESSOR
 from protocol.instructions import Compare, Function, Op, Ram
@@ -81,7 +82,7 @@ def build(rack: RackFile, what: Experiment, decoder: PathLike = "matching") -> J
         about,
         programs,
         choice.tables,
-        None,
+        choice.stream,
         readouts=2 * what.cycles + 3,
         turns=40 * what.cycles,
         interpret=partial(_interpret, what, choice, first),
@@ -153,10 +154,18 @@ def _processor_program(pulses: Pulses, what: Experiment) -> Sequence:
         code.emit(Op.RAM, Ram.WRITE, address=address, value=word)
         code.emit(Op.CUSTOM, function, value=address)
 
-    configure(Function.SET_CYCLES, _CYCLES, (1 << what.cycles) - 1)
-    for n in range(what.cycles):
-        acquire({"At": 2 * n, "Ab": 2 * n + 1}, _SYNDROMES)
-    code.emit(Op.CUSTOM, Function.DECODE, value=_SYNDROMES, address=CORRECTION)
+    if what.cycles <= MAX_TABLE_CYCLES:
+        configure(Function.SET_CYCLES, _CYCLES, (1 << what.cycles) - 1)
+        for n in range(what.cycles):
+            acquire({"At": 2 * n, "Ab": 2 * n + 1}, _SYNDROMES)
+        code.emit(Op.CUSTOM, Function.DECODE, value=_SYNDROMES, address=CORRECTION)
+    else:
+        code.emit(Op.CUSTOM, Function.STREAM_START)
+        with code.repeat(what.cycles - 1):
+            acquire({"At": 0, "Ab": 1}, _SYNDROMES)
+            code.emit(Op.CUSTOM, Function.STREAM_PUSH, value=_SYNDROMES)
+        acquire({}, _SYNDROMES)
+        code.emit(Op.CUSTOM, Function.STREAM_FINISH, value=_SYNDROMES, address=CORRECTION)
     configure(Function.SET_MASK, _MASK, 0b111)
     if what.protocol == "dec-pfu":
         code.emit(Op.CUSTOM, Function.SET_FRAME, value=CORRECTION)

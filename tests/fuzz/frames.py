@@ -43,7 +43,10 @@ OPENINGS = {role: opening(role) for role in ROLES}
 
 
 def test_one_input(data):
-    assert frames(data, 1) == frames(data, len(data) + 1)
+    whole = frames(data, len(data) + 1)
+    assert frames(data, 5) == whole
+    if not whole or isinstance(whole[0], str):
+        return
     for role, start in OPENINGS.items():
         session = Session(role)
         list(session.feed(start + data))

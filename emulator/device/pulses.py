@@ -14,7 +14,7 @@ from protocol.instructions import FULL_SCALE, frequency_word
 
 DATA = ("D1", "D2", "D3")
 ANCILLAS = ("At", "Ab")
-_PARITY_CHECKS = ((("D2", "At"), ("D3", "Ab")), (("D1", "At"), ("D2", "Ab")))
+PARITY_CHECKS = ((("D2", "At"), ("D3", "Ab")), (("D1", "At"), ("D2", "Ab")))
 
 
 class Step(NamedTuple):
@@ -55,7 +55,7 @@ class Pulses:
         return Step(quads(getattr(timing, slot)), pulses)
 
     def cycle(self) -> list[Step]:
-        steps = [step for pairs in _PARITY_CHECKS for step in self._cnots(pairs)]
+        steps = [step for pairs in PARITY_CHECKS for step in self._cnots(pairs)]
         return [*steps, self.readout(ANCILLAS)]
 
     def readout(self, qubits: Iterable[str]) -> Step:

@@ -1,0 +1,138 @@
+"""`sweep`, `paper` and `export`."""
+
+import secrets
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from emulator.cli import common as c
+from emulator.config.load import load_rack, parse_settings
+from emulator.errors import RunError, whole_number
+from emulator.experiments import protocols
+from emulator.files import check_writable, make_folder
+from emulator.options import Options
+from emulator.runner import Runner
+from emulator.studies import stim_export
+from emulator.studies.paper.campaign import run_campaign
+from emulator.studies.paper.page import write_report
+from emulator.studies.sweep import Base, plan, run_sweep
+
+_MAX_HELD = 10**9  # results in memory at once
+
+
+def _prepare(out: Path, first_file: str, seed: int | None) -> int:
+    seed = Options(seed=secrets.randbelow(1 << 32) if seed is None else seed).seed or 0
+    check_writable(make_folder(out) / first_file)
+    return seed
+
+
+def sweep(
+    protocol: Annotated[str, Argument(help="One or more, as rec,dec.", show_default=False)],
+    vary: Annotated[
+        list[str],
+        Option(help="A rack key, cycles or decoder; may be repeated.", metavar="KEY=A,B,C"),
+    ],
+    out: c.Folder,
+    cycles: c.Cycles = 8,
+    state: Annotated[str, Option(help="One or more, as 000,111.", metavar="BITS")] = "111",
+    decoder: c.Decoder = "matching",
+    shots: c.Shots = 3000,
+    seed: c.Seed = None,
+    rack: c.RackPath = None,
+    settings: c.Settings = None,
+    ideal: c.Ideal = False,
+    as_json: c.Json = False,
+    backend: c.Backend = "ray",
+    address: c.Address = None,
+    racks: c.Racks = 1,
+    placement: c.Placement = "pack",
+    batch: c.Batch = None,
+    external: c.External = None,
+    token_file: c.TokenFile = None,
+) -> None:
+    """Vary a setting on one warm rack, and write sweep.csv and sweep.png.
+
+    Example: qecloop sweep rec,dec --vary latency.link_ns=200,1000,4000 --out latency
+    """
+    base = Base(cycles, decoder, rack, parse_settings(settings or ()), ideal)
+    options = Options(shots, seed, batch)
+    runner = Runner(backend, address, racks, placement, c.outside(external, token_file))
+    points = plan(protocol.split(","), state.split(","), vary, base)
+    options.seed = _prepare(out, "sweep.csv", seed)
+    with runner, c.progress_bar("points") as progress:
+        rows, stalled = run_sweep(runner, points, base, options, out, progress)
+    if as_json:
+        c.print_json({"format": 1, "seed": options.seed, "points": rows})
+    else:
+        print(f"Wrote {len(rows)} points of seed {options.seed} to {out}: sweep.csv and sweep.png")
+    if stalled:
+        raise typer.Exit(1)
+
+
+def paper(
+    out: c.Folder,
+    shots: Annotated[int, Option(help="In each of the five repetitions.")] = 3000,
+    seed: c.Seed = None,
+    rack: c.RackPath = None,
+    settings: c.Settings = None,
+    ideal: c.Ideal = False,
+    as_json: c.Json = False,
+    backend: c.Backend = "ray",
+    address: c.Address = None,
+    racks: c.Racks = 1,
+    placement: c.Placement = "pack",
+) -> None:
+    """Run the paper's campaign, and write its figures, tables and claims.
+
+    Example: qecloop paper --out paper
+    """
+    whole_number(shots, "--shots", 1, 10**6)
+    effective = load_rack(rack, parse_settings(settings or ()), ideal)
+    for name in ("rec", "dec"):
+        protocols.build(effective, protocols.experiment(name, 1, "111"))
+    runner, seed = Runner(backend, address, racks, placement), _prepare(out, "index.html", seed)
+    with runner, c.progress_bar("runs") as progress:
+        campaign = run_campaign(runner, effective, shots, seed, progress)
+    claims = write_report(campaign, out)
+    if as_json:
+        return c.print_json({"format": 1, "seed": seed, "claims": claims})
+    for each in claims:
+        print(f"{each['verdict']:8} {each['claim']}: {each['exact'] or each['sampled']}")
+    print(f"\nSeed {seed}. The figures and tables are in {out / 'index.html'}")
+
+
+def export(
+    protocol: Annotated[str, Argument(help=", ".join(protocols.PROTOCOLS), show_default=False)],
+    out: c.Folder,
+    cycles: c.Cycles = 8,
+    state: c.State = "111",
+    shots: c.Shots = 3000,
+    seed: c.Seed = None,
+    rack: c.RackPath = None,
+    settings: c.Settings = None,
+    ideal: c.Ideal = False,
+    as_json: c.Json = False,
+    backend: c.Backend = "ray",
+    address: c.Address = None,
+) -> None:
+    """Write a protocol as a Stim circuit, and its shots as detection events.
+
+    Example: qecloop export uncorrected --out stim
+    """
+    what = protocols.experiment(protocol, cycles, state)
+    whole_number(shots, f"--shots, at {cycles} cycles,", 1, _MAX_HELD // (8 * cycles + 50))
+    effective = load_rack(rack, parse_settings(settings or ()), ideal)
+    job, circuit = protocols.build(effective, what), stim_export.circuit(effective, what)
+    runner, seed = Runner(backend, address), _prepare(out, "circuit.stim", seed)
+    with runner, c.progress_bar("shots") as progress:
+        result = runner.execute(
+            job, effective, Options(shots, seed, records=True, progress=progress)
+        )
+    if not result.completed:
+        raise RunError("no shot completed: {component} {reason}".format(**result.failures[0]))
+    stim_export.write_export(out, circuit, stim_export.measurements(what, result.records or {}))
+    if as_json:
+        return c.print_json(result.to_dict())
+    print(f"Wrote the circuit and {result.completed:,} completed shots of seed {seed} to {out}")

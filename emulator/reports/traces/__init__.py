@@ -1,0 +1,15 @@
+"""The inside of single shots, for Perfetto, a waveform viewer or the eye."""
+
+from pathlib import Path
+
+from emulator.files import PathLike
+from emulator.reports.traces.formats import write_perfetto, write_vcd
+from emulator.reports.traces.picture import draw_timelines
+from emulator.reports.traces.spans import Timeline, timeline
+
+__all__ = ["timeline", "write_trace"]
+
+
+def write_trace(path: PathLike, timelines: list[Timeline]) -> None:
+    writers = {".json": write_perfetto, ".vcd": write_vcd}
+    writers.get(Path(path).suffix.lower(), draw_timelines)(path, timelines)

@@ -1,0 +1,131 @@
+"""A shot drawn as in the paper's Fig. S1, over its first feedback loop stage by stage."""
+
+from typing import TYPE_CHECKING, Any
+
+from emulator.files import PathLike
+from emulator.reports.drawing import COLOURS, figure, plain, save
+from emulator.reports.traces.spans import PLAYED, Span, Timeline
+from protocol.clock import TICKS_PER_NS
+from protocol.frames import PROCESSOR
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_US = 1000 * TICKS_PER_NS
+_STYLES = {  # the legend's entry, a colour and a height
+    "gate": ("one-qubit gate", COLOURS[0], 0.8),
+    "CNOT": ("two-qubit gate", COLOURS[1], 0.55),
+    "readout": ("readout", COLOURS[5], 0.55),
+    "pulse": ("pulse on no qubit", "#777777", 0.55),
+    "marker": ("marker", COLOURS[6], 0.8),
+    "link": ("message in flight", COLOURS[4], 0.25),
+    "stage": ("processing", COLOURS[2], 0.4),
+    "stall": ("stalled", COLOURS[3], 0.25),
+}
+_STAGES = {
+    "receiver": "receiver to processor",
+    "receiver_link": "receiver's link",
+    "store": "store in RAM",
+    "engine": "engine",
+    "forward": "forward",
+    "link": "SATA link",
+    "branch": "branch",
+    "dac": "DAC",
+}
+
+
+def draw_timelines(path: PathLike, timelines: list[Timeline]) -> None:
+    loops = [_first_loop(each.spans) for each in timelines]
+    heights = [
+        height
+        for each, loop in zip(timelines, loops, strict=True)
+        for height in [1.4 + 0.25 * len(each.components), *[0.9 + 0.2 * len(loop)] * bool(loop)]
+    ]
+    picture = figure(11, sum(heights))
+    panels = iter(picture.subplots(len(heights), squeeze=False, height_ratios=heights)[:, 0])
+    for each, loop in zip(timelines, loops, strict=True):
+        whole = next(panels)
+        _draw_shot(whole, each)
+        if loop:
+            whole.axvspan(loop[0].start / _US, loop[-1].end / _US, color="#eeeeee", zorder=0)
+            _draw_loop(next(panels), loop)
+    save(picture, path)
+
+
+def _style(span: Span) -> str:
+    if span.sender:
+        return "link"
+    return "stage" if span.kind in _STAGES else span.kind
+
+
+def _draw_shot(axes: "Axes", timeline: Timeline) -> None:
+    rows = {name: row for row, name in enumerate(timeline.components)}
+    axes.hlines(
+        list(rows.values()), 0, 1, "#cccccc", lw=0.6, transform=axes.get_yaxis_transform(), zorder=0
+    )
+    for style, (label, colour, height) in _STYLES.items():
+        own = [span for span in timeline.spans if _style(span) == style and span.end > span.start]
+        for index, name in enumerate(dict.fromkeys(span.component for span in own)):
+            bars = [(s.start / _US, (s.end - s.start) / _US) for s in own if s.component == name]
+            edge = "white" if style == "CNOT" and len(bars) < 100 else colour
+            look: dict[str, Any] = {
+                "facecolor": colour,
+                "edgecolor": edge,
+                "label": None if index else label,
+            }
+            axes.broken_barh(bars, (rows[name] - height / 2, height), linewidth=0.7, **look)
+    if lost := [span for span in timeline.spans if span.kind == "lost"]:
+        places = [span.start / _US for span in lost], [rows[span.component] for span in lost]
+        axes.plot(*places, "x", color="black", label="message lost")
+    axes.set_yticks(range(len(rows)), [plain(f"{n} {w}") for n, w in timeline.components.items()])
+    several = any(span.segment for span in timeline.spans)
+    axes.set_xlabel("time from the " + "first " * several + "trigger (\N{MICRO SIGN}s)")
+    axes.set(ylim=(len(rows) - 0.4, -0.6))
+    stalls = [span for span in timeline.spans if span.kind == "stall"]
+    why = f", failed: {stalls[0].component} {stalls[0].label}" if stalls else ""
+    axes.set_title(plain(f"Shot {timeline.shot}{why}"[:110]), loc="left", fontsize=11)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+
+
+def _first_loop(spans: list[Span]) -> list[Span]:
+    """Follows the first word that a sequencer acted on back to its readout."""
+    outputs = [span for span in spans if span.kind == "dac"]
+    starts = {(span.component, span.start) for span in spans if span.kind in PLAYED}
+    for last in sorted(outputs[:64], key=lambda s: (s.start, (s.component, s.end) not in starts)):
+        loop = [last]
+        while loop[0].kind != "receiver":
+            head = loop[0]
+            owner = head.sender or head.component
+            earlier = list(_STAGES)[: list(_STAGES).index(head.kind) + (owner == PROCESSOR)]
+            causes = [
+                span
+                for span in spans
+                if (span.end, span.component) == (head.start, owner)
+                and span.kind in earlier
+                and span not in loop
+            ]
+            if not causes:
+                break
+            loop.insert(0, max(causes, key=lambda span: earlier.index(span.kind)))
+        if len(loop) > 2:
+            return [span for span in loop if span.end > span.start]
+    return []
+
+
+def _draw_loop(axes: "Axes", loop: list[Span]) -> None:
+    for row, span in enumerate(loop):
+        left, ns = (
+            (span.start - loop[0].start) / TICKS_PER_NS,
+            (span.end - span.start) / TICKS_PER_NS,
+        )
+        bars = axes.barh(row, ns, 0.7, left, color=_STYLES[_style(span)][1])
+        axes.bar_label(bars, [f"{round(ns, 1):g} ns"], padding=3)
+    total = (loop[-1].end - loop[0].start) / TICKS_PER_NS
+    axes.set_yticks(range(len(loop)), [_STAGES[span.kind] for span in loop])
+    axes.set(ylim=(len(loop) - 0.4, -0.6), xlim=(0, 1.1 * total))
+    axes.set_xlabel("time from the state assignment (ns)")
+    title = (
+        f"The shaded loop: {round(total, 1):g} ns from assignment to {loop[-1].component}'s output"
+    )
+    axes.set_title(plain(title), loc="left", fontsize=11)

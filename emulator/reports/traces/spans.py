@@ -1,0 +1,111 @@
+"""One shot's reports and frames, as spans of time."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+from emulator.config.schema import RackFile
+from emulator.device.layout import EDGE, LISTEN, READ, ROTATE, X_WITH_ZZ
+from emulator.device.operations import Translator
+from emulator.runtime.driver import Finished
+from protocol.clock import QUAD, TICKS_PER_NS
+from protocol.codec import decode
+from protocol.frames import DEVICE, PROCESSOR, Turn
+from protocol.message import INPUT, TRIGGER
+
+_GAP = 1000 * TICKS_PER_NS  # drawn between segments, whose true spacing is not emulated
+_KINDS = {ROTATE: "gate", X_WITH_ZZ: "gate", EDGE: "CNOT", READ: "readout", LISTEN: "readout"}
+PLAYED = ("gate", "CNOT", "readout", "pulse", "marker")
+
+
+class Span(NamedTuple):
+    component: str
+    kind: str  # a pulse's, a stage's name, or wait, write, lost or stall
+    segment: int
+    start: int
+    end: int
+    label: str = ""
+    message: tuple[int, int] | None = None
+    sender: str = ""  # of a message in flight, or lost
+
+    @property
+    def track(self) -> str:
+        if self.sender:
+            return "link in"
+        tracks = {"marker": "markers", "wait": "waits", "stall": "waits", "write": "RAM"}
+        return tracks.get(self.kind, "pulses" if self.kind in PLAYED else "stages")
+
+
+class Timeline(NamedTuple):
+    shot: int
+    completed: bool
+    components: dict[str, str]  # with what each is wired to
+    spans: list[Span]  # by start, with the segments laid end to end
+
+
+def timeline(finished: Finished, rack: RackFile) -> Timeline:
+    spans = list(_played(finished, rack))
+    for name, report in finished.reports.items():
+        spans += _events(name, report)
+        for link, carried in report.get("links", {}).items():
+            sender = link if name == PROCESSOR else PROCESSOR
+            spans += [span._replace(sender=sender) for span in _events(name, carried)]
+        spans = [span for span in spans if span.kind != "stall" or span.component != name]
+        for stall in report.get("stalls", []):
+            own = [s.end for s in spans if (s.component, s.segment) == (name, stall["segment"])]
+            at = max(own, default=0)
+            spans.append(Span(name, "stall", stall["segment"], at, at, stall["reason"]))
+    ends: defaultdict[int, int] = defaultdict(int)
+    for span in spans:
+        ends[span.segment] = max(ends[span.segment], span.end)
+    starts = [0, *accumulate(ends[n] + _GAP for n in range(max(ends, default=0)))]
+    laid = [
+        span._replace(
+            start=span.start + starts[span.segment],
+            end=(ends[span.segment] + _GAP // 2 if span.kind == "stall" else span.end)
+            + starts[span.segment],
+        )
+        for span in spans
+    ]
+    wiring = {
+        name: f"drive {line.drives}" if line.drives else f"read {', '.join(line.tones_mhz or ())}"
+        for name, line in rack.sequencers.items()
+    }
+    wiring |= dict.fromkeys(rack.receivers, "receiver") | {PROCESSOR: "processor"}
+    wiring |= {DEVICE: ""} if any(span.component == DEVICE for span in spans) else {}
+    completed = any(finished.reports[DEVICE]["completed"])
+    return Timeline(finished.batch.first, completed, wiring, sorted(laid, key=lambda s: s.start))
+
+
+def _events(name: str, report: dict[str, Any]) -> Iterator[Span]:
+    for kind, segment, start, end, *message in report.get("events", []):
+        start, label = max(start, 0), kind
+        if message:
+            place = {INPUT: "input word", TRIGGER: "trigger"}.get(message[0], f"RAM {message[0]}")
+            label = f"{kind} {place}" + f" = {message[1]:#x}" * (kind != "wait")
+        if end >= start + (kind == "wait"):
+            pair = (message[0], message[1]) if message else None
+            yield Span(name, kind, segment, start, end, label, pair)
+
+
+def _played(finished: Finished, rack: RackFile) -> Iterator[Span]:
+    translator = Translator(rack.model_dump(exclude={"faults"}))
+    for name in rack.sequencers:
+        for turn in (decode(raw) for _, raw in finished.captured.get(name, [])):
+            if not isinstance(turn, Turn):
+                continue
+            for train in (each for each in turn.trains if each.shots):
+                for pulse in train.pulses:
+                    operations = [
+                        o for o in translator.translate(name, pulse)[0] if o.kind in _KINDS
+                    ]
+                    kind = _KINDS[operations[0].kind] if operations else "pulse"
+                    targets = (translator.model.names[each.target] for each in operations)
+                    start = int(train.time) + pulse.offset
+                    end = start + pulse.quads * QUAD
+                    yield Span(name, kind, turn.segment, start, end, " ".join([kind, *targets]))
+                for offset, marker, quads in train.markers:
+                    start = int(train.time) + offset
+                    end = start + quads * QUAD
+                    yield Span(name, "marker", turn.segment, start, end, f"marker {marker}")

@@ -1,0 +1,1 @@
+"""The campaign of Ristè et al., and its figures, tables and claims."""

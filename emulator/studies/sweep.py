@@ -1,0 +1,181 @@
+"""Varies rack keys, the cycle count or the decoder, and keeps each point as it finishes."""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from emulator.config.load import load_rack, parse_value
+from emulator.config.schema import RackFile
+from emulator.errors import InputError
+from emulator.experiments import protocols
+from emulator.experiments.job import Job
+from emulator.options import Options
+from emulator.reports.drawing import COLOURS, SYMBOLS, figure, plain, save
+from emulator.reports.sheets import write_csv
+from emulator.runner import Runner
+
+MAX_POINTS = 10_000
+_OWN_KEYS = ("cycles", "decoder")
+_UNITS = {
+    "ns": "ns",
+    "us": "\N{MICRO SIGN}s",
+    "khz": "kHz",
+    "mhz": "MHz",
+    "ghz": "GHz",
+    "mbps": "Mbit/s",
+}
+_Z95 = 1.959964
+
+
+class Base(NamedTuple):
+    """What the points share."""
+
+    cycles: int
+    decoder: str
+    rack: Path | None
+    settings: dict[str, Any]
+    ideal: bool
+
+
+class Point(NamedTuple):
+    protocol: str
+    state: str
+    values: dict[str, Any]
+
+    def build(self, base: Base) -> tuple[RackFile, Job]:
+        keys = {key: value for key, value in self.values.items() if key not in _OWN_KEYS}
+        rack = load_rack(base.rack, base.settings | keys, base.ideal)
+        what = protocols.experiment(
+            self.protocol, self.values.get("cycles", base.cycles), self.state
+        )
+        return rack, protocols.build(rack, what, str(self.values.get("decoder", base.decoder)))
+
+
+def plan(names: list[str], states: list[str], vary: list[str], base: Base) -> list[Point]:
+    """Builds every point once, so that a bad one is refused before any runs."""
+    axes: dict[str, list[Any]] = {}
+    for option in vary:
+        key, _, text = (part.strip() for part in option.partition("="))
+        if not (all(key.split(".")) and text) or key in axes:
+            raise InputError(f"--vary must be KEY=A,B,C, once for each key, got {option!r}")
+        listed = parse_value(f"[{text}]")
+        axes[key] = listed if isinstance(listed, list) else [*map(parse_value, text.split(","))]
+    if not 0 < (size := math.prod(map(len, [names, states, *axes.values()]))) <= MAX_POINTS:
+        raise InputError(f"a sweep must have 1 to {MAX_POINTS} points, got {size}; check --vary")
+    points = [
+        Point(name, state, dict(zip(axes, values, strict=True)))
+        for *values, name, state in itertools.product(*axes.values(), names, states)
+    ]
+    for point in points:
+        try:
+            point.build(base)
+        except InputError as error:
+            where = ", ".join(f"{key}={value}" for key, value in point.values.items())
+            raise InputError(f"--vary at {where}: {str(error).removeprefix('--set ')}") from None
+    return points
+
+
+def wilson(hits: float, shots: int) -> tuple[float | None, float | None]:
+    """The 95% interval of a share."""
+    if not shots:
+        return None, None
+    centre, spread = hits + _Z95**2 / 2, math.sqrt(hits * (shots - hits) / shots + _Z95**2 / 4)
+    low, high = ((centre + sign * _Z95 * spread) / (shots + _Z95**2) for sign in (-1, 1))
+    return max(low, 0), min(high, 1)
+
+
+def run_sweep(
+    runner: Runner,
+    points: list[Point],
+    base: Base,
+    options: Options,
+    folder: Path,
+    progress: Callable[[int, int], None],
+) -> tuple[list[dict[str, Any]], bool]:
+    """The rows, and whether shots failed at a point with no fault injected."""
+    rows, stalled = list[dict[str, Any]](), False
+    try:
+        for number, point in enumerate(points):
+            rack, job = point.build(base)
+            seed = ((options.seed or 0) + number) % (1 << 64)
+            result = runner.execute(
+                job, rack, Options(options.shots, seed, options.batch)
+            ).to_dict()
+            stalled |= bool(result["failed"] and not rack.faults.injected)
+            rows.append(_row(point, result))
+            write_csv(folder / "sweep.csv", rows)
+            progress(len(rows), len(points))
+    except KeyboardInterrupt as error:
+        kept = f"{len(rows)} of {len(points)} points are in {folder / 'sweep.csv'}."
+        error.__notes__ = [kept if rows else "No point had finished."]
+        raise
+    finally:
+        if rows:
+            _plot(rows, list(points[0].values), folder / "sweep.png")
+    return rows, stalled
+
+
+def _row(point: Point, result: dict[str, Any]) -> dict[str, Any]:
+    shots, majority = result["completed"], result["majority"]
+    kept = majority if point.state.count("1") > 1 or not shots else 1 - majority
+    low, high = wilson((kept or 0) * shots, shots)
+    values = {
+        k: v if isinstance(v, int | float) and math.isfinite(v) else str(v)
+        for k, v in point.values.items()
+    }
+    return {
+        **values,
+        **{
+            key: result[key]
+            for key in ("protocol", "state", "cycles", "shots", "completed", "failed")
+        },
+        **{"logical_fidelity": kept, "fidelity_low": low, "fidelity_high": high},
+        **{"majority": majority, "majority_error": result["majority_error"]},
+        **dict(zip(("d1", "d2", "d3"), result["data"] or [None] * 3, strict=True)),
+        **{key: result[key] for key in ("duration_ns", "seed", "digest")},
+    }
+
+
+def _plot(rows: list[dict[str, Any]], keys: list[str], path: Path) -> None:
+    """The first key is the axis, the others and the protocol make the series; states are pooled."""
+    numeric = all(type(row[keys[0]]) in (int, float) for row in rows)
+    series: defaultdict[str, dict[Any, list[float]]] = defaultdict(dict)
+    for row in rows:
+        label = ", ".join([row["protocol"], *(f"{key} = {row[key]}" for key in keys[1:])])
+        x = row[keys[0]] if numeric else plain(str(row[keys[0]]))
+        sums = series[label].setdefault(x, [0, 0, 0])
+        sums[0] += round((row["logical_fidelity"] or 0) * row["completed"])
+        sums[1] += row["completed"]
+        sums[2] += row["shots"]
+    lossy = any(row["failed"] for row in rows)
+    picture = figure(7.5, 4.4 + 1.6 * lossy)
+    panels = picture.subplots(
+        1 + lossy, sharex=True, squeeze=False, height_ratios=[3, 1][: 1 + lossy]
+    )
+    for n, (label, points) in enumerate(series.items()):
+        look = {"color": COLOURS[n % 7], "marker": SYMBOLS[(n + n // 7) % 7], "capsize": 3, "ms": 5}
+        for axes, (top, bottom) in zip(panels[:, 0], ((0, 1), (1, 2)), strict=False):
+            xs = [x for x in (sorted(points) if numeric else points) if points[x][bottom]]
+            ys = [points[x][top] / points[x][bottom] for x in xs]
+            bounds = [wilson(points[x][top], int(points[x][bottom])) for x in xs]
+            errors = [
+                [abs(y - (b[side] or 0)) for y, b in zip(ys, bounds, strict=True)]
+                for side in (0, 1)
+            ]
+            axes.errorbar(
+                xs, ys, errors, ls="-" if numeric else "", lw=1, label=plain(label), **look
+            )
+    unit = _UNITS.get(keys[0].rpartition("_")[2], "kHz" if keys[0].startswith("zz_khz") else "")
+    panels[-1, 0].set(xlabel=plain(keys[0]) + f" ({unit})" * bool(unit), ylabel="completed")
+    states = " and ".join(dict.fromkeys(row["state"] for row in rows))
+    cycles = "" if "cycles" in keys else f"{rows[0]['cycles']} cycles, "
+    panels[0, 0].set(
+        ylabel="logical fidelity", title=f"{cycles}prepared in {states}; 95% intervals"
+    )
+    panels[0, 0].legend(frameon=False)
+    for axes in panels[:, 0]:
+        axes.grid(alpha=0.3)
+    save(picture, path)
