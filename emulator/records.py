@@ -1,6 +1,7 @@
 """What happened in each shot of a batch, as named columns."""
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,21 +46,26 @@ class Records:
     def fingerprints(self) -> NDArray[np.uint64]:
         """A hash of each shot. It sums over events, so a batch's set of columns does not show."""
         total: NDArray[np.uint64] = (self.cause != ABSENT).astype(np.uint64)
-        common = 0
+        shared = {_key(slot): c for slot, c in self.columns.items() if isinstance(c, int)}
+        total += _hash(np.array([*shared], np.uint64), np.array([*shared.values()], np.int64)).sum()
         for slot, column in self.columns.items():
-            key = np.uint64(stream_key(*slot))
             if isinstance(column, int):
-                common += int(_hash(key, np.array([column]))[0])
-            elif column.dtype == np.int8:
+                continue
+            key = np.uint64(_key(slot))
+            if column.dtype == np.int8:
                 table = _hash(key, np.arange(256, dtype=np.uint8).view(np.int8))
                 total += table.take(column.view(np.uint8))
             else:
                 total += _hash(key, column)
-        total += np.uint64(common % (1 << 64))
         return total
 
 
-def _hash(key: np.uint64, values: NDArray[Any]) -> NDArray[np.uint64]:
+@lru_cache(maxsize=1 << 16)
+def _key(slot: Slot) -> int:
+    return stream_key(*slot)
+
+
+def _hash(key: np.uint64 | NDArray[np.uint64], values: NDArray[Any]) -> NDArray[np.uint64]:
     hashes = mix(values.astype(np.uint64) + key)
     hashes *= values != ABSENT
     return hashes
@@ -72,7 +78,7 @@ def pack_columns(columns: dict[Slot, int | NDArray[Any]]) -> list[Any]:
         if isinstance(column, int):
             packed.append([*slot, column])
             continue
-        low, high = int(column.min()), int(column.max())
+        low, high = map(int, (column.min(), column.max()) if len(column) > 1 else [column[0]] * 2)
         narrow = column.astype("i1" if high < 128 else "<i8", copy=False)
         packed.append([*slot, low if low == high else narrow.tobytes()])
     return packed

@@ -21,10 +21,9 @@ from emulator.runtime.peers.outside import Outside, probe
 from emulator.runtime.wiring import plans
 from protocol.batch import Batch
 from protocol.codec import encode
-from protocol.frames import DEVICE, HOST, Control
+from protocol.frames import DEVICE, HOST, MAX_BATCH, Control
 
 MAX_RACKS = 1024
-_BATCH_SHOTS = 1 << 17
 _BATCH_READOUTS = 5 << 19  # keeps every frame well under its limit, even with a time per message
 _SHARED_SHOTS = 1 << 15  # below this, a batch costs more in calls than splitting it saves
 
@@ -146,10 +145,11 @@ class Runner:
                 else LocalBackend(self.racks)
             )
         driver = self.driver = Driver(self._backend, nodes, rack.limits.model_dump(), cancel)
-        limit = driver.start() or _BATCH_SHOTS
+        limit = driver.start() or MAX_BATCH
         shots, weight = options.shots - first, job.readouts * (16 if options.capture else 1)
+        weight *= 1 + any(name in rack.faults.links for name in rack.receivers)  # duplicates
         share = min(math.ceil(shots / self.racks), max(_SHARED_SHOTS, shots // (2 * self.racks)))
-        size = max(1, min(limit, options.batch or share, _BATCH_SHOTS, _BATCH_READOUTS // weight))
+        size = max(1, min(limit, options.batch or share, MAX_BATCH, _BATCH_READOUTS // weight))
         if not options.batch and shots:
             size = math.ceil(shots / math.ceil(shots / size))  # no straggler of a few shots
         starts = range(first, options.shots, size)

@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 Shots: TypeAlias = int
 Column: TypeAlias = int | NDArray[np.int64]
 
+_NOBODY: NDArray[np.intp] = np.empty(0, np.intp)
+
 
 def from_flags(flags: NDArray[Any]) -> Shots:
     """The shots whose entry is not zero."""
@@ -55,6 +57,10 @@ class Batch:
         self.first = first
         self.count = count
         self.all: Shots = (1 << count) - 1
+        self._members = 0, _NOBODY  # the last set asked for, which tends to be asked for again
+
+    def size(self, shots: Shots) -> int:
+        return self.count if shots == self.all else shots.bit_count()
 
     def pack(self, shots: Shots) -> bytes:
         return shots.to_bytes((self.count + 7) // 8, "little")
@@ -64,13 +70,29 @@ class Batch:
         return np.unpackbits(packed, count=self.count, bitorder="little").view(np.bool_)
 
     def members(self, shots: Shots) -> NDArray[np.intp]:
-        return np.flatnonzero(self.flags(shots))
+        if shots != self._members[0]:
+            self._members = shots, np.flatnonzero(self.flags(shots))
+        return self._members[1]
+
+    def set_of(self, members: NDArray[Any]) -> Shots:
+        """Undo `members`."""
+        packed = np.zeros((self.count + 7) // 8, np.uint8)
+        np.bitwise_or.at(packed, members >> 3, (1 << (members & 7)).astype(np.uint8))
+        return int.from_bytes(packed.tobytes(), "little")
 
     def where(self, shots: Shots, inside: Column, outside: Column) -> Column:
         if shots == self.all or same(inside, outside):
             return inside
         if not shots:
             return outside
+        size = shots.bit_count()
+        if not self.count // 8 < size < self.count - self.count // 8:
+            if 2 * size > self.count:
+                shots, inside, outside = self.all ^ shots, outside, inside
+            few = np.flatnonzero(self.flags(shots))
+            patched = np.full(self.count, outside, np.int64)
+            patched[few] = inside if isinstance(inside, int) else inside[few]
+            return patched
         # Arithmetic, because np.where mispredicts a branch for every other shot.
         chosen: NDArray[np.int64] = self.flags(shots) * (inside - outside)
         chosen += outside
@@ -79,9 +101,26 @@ class Batch:
     def join(self, parts: Iterable[tuple[Shots, Column]], default: Column | None = None) -> Column:
         """One column from disjoint parts. Other shots get `default`, or any value without one."""
         column = default
+        values: dict[int, Shots] = {}
         for shots, part in parts:
-            column = part if column is None else self.where(shots, part, column)
-        return 0 if column is None else column
+            if column is None:
+                column = part
+            elif isinstance(part, int) and isinstance(column, int) and len(values) < 255:
+                values[part] = values.get(part, 0) | shots
+            else:
+                column, values = self.where(shots, part, self._paint(values, column)), {}
+        return 0 if column is None else self._paint(values, column)
+
+    def _paint(self, values: dict[int, Shots], rest: Column) -> Column:
+        """Through a byte for each shot, so that many values cost little more than one."""
+        if isinstance(rest, int):
+            values.pop(rest, None)
+        if len(values) < 2:
+            return next((self.where(shots, v, rest) for v, shots in values.items()), rest)
+        index = np.zeros(self.count, np.uint8)
+        for number, shots in enumerate(values.values(), 1):
+            index += self.flags(shots).view(np.uint8) * np.uint8(number)
+        return np.array([rest, *values], np.int64).take(index)
 
     def compress(self, shots: Shots, column: Column) -> Column:
         """The values of `shots` alone, in order, or one int if they agree."""

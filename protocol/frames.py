@@ -17,6 +17,8 @@ DEVICE = "device"
 PROCESSOR = "TDM"
 HOST = "host"
 
+_new = tuple.__new__  # several times faster than _replace
+
 
 class Burst(NamedTuple):
     """One message for each of `shots`. `origin` is the time of the state assignment behind it."""
@@ -26,6 +28,12 @@ class Burst(NamedTuple):
     address: int
     data: Column
     origin: Column
+
+    def only(self, shots: Shots) -> "Burst":
+        return _new(Burst, (shots, *self[1:]))
+
+    def at(self, time: Column) -> "Burst":
+        return _new(Burst, (self[0], time, *self[2:]))
 
 
 class Pulse(NamedTuple):

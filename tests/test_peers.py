@@ -85,9 +85,9 @@ def test_an_instruments_response_time_becomes_its_latency(name):
             return super().answer(frame)
 
     with serving(NAMES[name], session=Slow) as at, outside({name: at}, wall_clock=0.01) as rack:
-        result = rack.run("dec", cycles=1, shots=2)
+        result = rack.run("dec", cycles=1, shots=2, records=True)
     assert (result.completed, result.wall_clock) == (2, 0.01)
-    assert result.duration_ns >= 20_000
+    assert result.records["end_ns"].min() >= 20_000
 
 
 def test_paced_triggers_report_their_lateness(noisy):

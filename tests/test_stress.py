@@ -119,7 +119,7 @@ class LosesAShot(Ledger):
 STATION = "emulator.instruments.station"
 PLANTED = [
     (f"{STATION}.Sequencer", StaleRegister, {"S1", "S2", "S4"}),
-    (f"{STATION}.Sequencer", AppliesAWordTwice, {"S1", "S4"}),
+    (f"{STATION}.Sequencer", AppliesAWordTwice, {"S1", "S4", "T5"}),
     (f"{STATION}.Sequencer", SkipsItsBranchDelay, {"S4"}),
     (f"{STATION}.Sequencer", HidesItsStalls, {"T5"}),
     (f"{STATION}.Receiver", SwapsItsChannels, {"X1"}),

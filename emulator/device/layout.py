@@ -25,6 +25,8 @@ OPERATION = np.dtype(
         ("chance", np.float64),
         ("axis", np.float64),
         ("drift", np.float64),
+        ("signature", np.uint64),  # a hash of all but its time and its shots
+        ("clocked", np.uint64),  # 0, or a large odd number if it depends on the time itself
     ]
 )
 
@@ -50,4 +52,35 @@ QUBIT = np.dtype(
     ]
 )
 
+# Where a turn leaves the shots of one situation.
+PLAN = np.dtype(
+    [
+        ("situation", np.uint64),
+        *((key, np.int64) for key in ("now", "done", "acquisition_end", "horizon")),
+    ]
+)
+
+# One block of a plan. The last has no projection, and is not performed.
+STEP = np.dtype(
+    [
+        ("signature", np.uint64),  # a hash of its operations and their spacing
+        ("closes", np.int64),  # the end of an acquisition that is over before it, or 0
+        ("now", np.int64),
+        ("end", np.int64),  # in the plan's list of operations
+        ("projections", np.int64),
+    ]
+)
+
+# What a block did to a basis state, for the random numbers from `low` up to `high`.
+MEMO = np.dtype(
+    [
+        ("tag", np.uint64),
+        ("low", np.float64),
+        ("high", np.float64),
+        ("bits", np.uint32),
+        ("results", np.uint32),
+    ]
+)
+
 DECAY_SLOTS = 256
+MEMO_SLOTS = 1 << 18

@@ -1,16 +1,21 @@
 """The qubits of one batch through one segment: the arrays that the kernel works on."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from emulator.device.kernel import advance
-from emulator.device.layout import DECAY_SLOTS, QUBIT, SHOT
+from emulator.device.layout import DECAY_SLOTS, MEMO, MEMO_SLOTS, PLAN, QUBIT, SHOT, STEP
 from emulator.device.operations import Translator
 from emulator.device.schedule import Schedule
 from emulator.randomness import stream_key
 from protocol.batch import Batch, Column, Shots, from_flags
+
+_THREADS = min(os.cpu_count() or 1, 4)
+_WORK_PER_THREAD = 200_000  # shots times operations; for less, starting a thread costs too much
 
 
 class Chip:
@@ -25,8 +30,20 @@ class Chip:
         self.qubits["decay"], self.qubits["dephasing"] = model.rates()
         for key in ("readout_error", "back_action"):
             self.qubits[key] = model.column(key)
-        self.decay_ticks = np.zeros(DECAY_SLOTS, np.int64)
-        self.decay_table = np.empty((DECAY_SLOTS, model.size, 2))
+        self._workspaces: dict[int, tuple[NDArray[Any], ...]] = {}
+
+    def workspace(self, thread: int) -> tuple[NDArray[Any], ...]:
+        """The kernel's last arguments: a state, axes, and remembered decays and blocks."""
+        if thread not in self._workspaces:
+            size = len(self.zz)
+            self._workspaces[thread] = (
+                np.empty(size + 8, np.complex128),  # padded, so that threads share no cache line
+                np.ones(len(self.qubits), np.complex128),
+                np.zeros(DECAY_SLOTS, np.int64),
+                np.empty((DECAY_SLOTS, size, 2)),
+                np.zeros(MEMO_SLOTS, MEMO),
+            )
+        return self._workspaces[thread]
 
 
 def warm_up() -> None:
@@ -60,34 +77,30 @@ class Qubits:
         acquisitions = np.zeros((ahead.total() + 1, batch.count), np.uint16)
         ends = np.empty(acquisitions.shape, np.int64)
         needed = np.zeros(len(operations), np.bool_)
-        closed = advance(
-            self._seed,
-            batch.first,
-            0,
-            batch.count,
-            operations,
-            members,
-            delays,
-            np.array(promise, np.int64, ndmin=1),
-            np.array(wake, np.int64, ndmin=1),
-            chip.translator.bank,
-            chip.qubits,
-            chip.zz,
-            self._shots,
-            self._amplitudes,
-            self._counts,
-            self._readouts,
-            acquisitions,
-            ends,
-            self.horizons,
-            needed,
-            np.empty(len(operations), np.int64),
-            np.empty(len(operations), np.int64),
-            np.empty(len(chip.zz), np.complex128),
-            np.ones(len(chip.qubits), np.complex128),
-            chip.decay_ticks,
-            chip.decay_table,
-        )
+        limits = np.array(promise, np.int64, ndmin=1), np.array(wake, np.int64, ndmin=1)
+        tables = operations, members, delays, *limits, chip.translator.bank, chip.qubits, chip.zz
+        state = self._shots, self._amplitudes, self._counts, self._readouts
+        outputs = acquisitions, ends, self.horizons, needed
+        size = len(operations)
+        plans = 1 << min(batch.count, 128, 1 + (1 << 16) // (size + 1)).bit_length() - 1
+        threads = max(1, min(_THREADS, batch.count * size // _WORK_PER_THREAD))
+
+        def share(thread: int) -> int:
+            span = (batch.count * n // threads for n in (thread, thread + 1))
+            lists = (
+                *np.empty((2, size + 8), np.int64),
+                np.zeros(plans, PLAN),
+                np.empty((plans, len(acquisitions)), STEP),
+                np.empty((plans, size, 2), np.int64),
+            )
+            arguments = *span, *tables, *state, *outputs, *lists, *chip.workspace(thread)
+            return int(advance(self._seed, batch.first, *arguments))
+
+        if threads == 1:
+            closed = share(0)
+        else:
+            with ThreadPoolExecutor(threads) as pool:
+                closed = max(pool.map(share, range(threads)))
         schedule.keep(needed)
         results = []
         for words, times in zip(acquisitions[:closed], ends, strict=False):

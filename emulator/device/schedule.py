@@ -1,6 +1,7 @@
 """The operations that some shot has yet to perform, as tables for the kernel."""
 
 from collections import Counter
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,16 @@ from numpy.typing import NDArray
 
 from emulator.device.layout import KIND_SHIFT, OPERATION, PROJECT, RANK_BITS, READ, TARGET_SHIFT
 from emulator.device.operations import Operation
+from emulator.randomness import stream_key
 from protocol.batch import Batch, Column, Shots
 from protocol.instructions import PHASE_STEPS
+
+
+@lru_cache(maxsize=1 << 14)
+def _constants(op: Operation, phase: int) -> tuple[Any, ...]:
+    signature = stream_key(op, phase)
+    clocked = stream_key(signature) | 1 if op.drift else 0
+    return op.ticks, op.gate, op.chance, op.axis + phase / PHASE_STEPS, op.drift, signature, clocked
 
 
 class Schedule:
@@ -55,19 +64,20 @@ class Schedule:
             sorted(self._entries.items(), key=lambda e: typical[e[0][0]] + e[0][1])
         )
         delay_rows = {row: index for index, row in enumerate(self._delays)} | {-1: -1}
-        member_rows, members, rows = {id(live): 0}, [batch.pack(live)], []
+        members, rows = {live: 0}, []
+        member_rows = {id(live): 0}  # by identity first, as hashing a large set is slow
         for (row, time, op, phase), shots in self._entries.items():
             if id(shots) not in member_rows:
-                member_rows[id(shots)] = len(members)
-                members.append(batch.pack(shots))
+                member_rows[id(shots)] = members.setdefault(shots, len(members))
             key = time << RANK_BITS | op.kind << KIND_SHIFT | op.target << TARGET_SHIFT | op.line
-            axis = op.axis + phase / PHASE_STEPS
             where = delay_rows[row], member_rows[id(shots)]
-            rows.append((key, *where, op.ticks, op.gate, op.chance, axis, op.drift))
+            rows.append((key, *where, *_constants(op, phase)))
         delays = [delays for _, delays in self._delays.values()]
         return (
             np.array(rows, OPERATION),
-            np.frombuffer(bytearray().join(members), np.uint8).reshape(len(members), -1),
+            np.frombuffer(bytearray().join(map(batch.pack, members)), np.uint8).reshape(
+                len(members), -1
+            ),
             np.stack(delays) if delays else np.empty((0, batch.count), np.int64),
         )
 

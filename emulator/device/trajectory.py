@@ -6,44 +6,14 @@ Amplitudes are not kept normalised. Decay is sampled as quantum jumps, which is 
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import TypeAlias
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from emulator.device.chance import Dice, Table, at, choose, compiled
+
 Amplitudes: TypeAlias = NDArray[np.complex128]
-Table: TypeAlias = NDArray[Any]
-F = TypeVar("F", bound=Callable[..., Any])
-
-GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-
-
-def compiled(function: F) -> F:
-    """Nothing here allocates, so numba's costly reference counting is off."""
-    options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-    return cast(F, numba.njit(**options, no_cpython_wrapper=True, forceinline=True)(function))
-
-
-@compiled
-def mix(z: np.uint64) -> np.uint64:
-    """The output function of SplitMix64."""
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
-
-
-@compiled
-def draw(counter: np.uint64) -> tuple[float, np.uint64]:
-    counter += GOLDEN
-    return float(np.int64(mix(counter) >> np.uint64(11))) * 2.0**-53, counter
-
-
-@compiled
-def at(index: int) -> np.uint64:
-    """Unsigned, so that numba adds no test for a negative index."""
-    return np.uint64(index)
 
 
 @compiled
@@ -143,31 +113,25 @@ def tabulate_decay(table: Table, slot: int, qubits: Table, ticks: int) -> None:
 
 @compiled
 def decay(
-    state: Amplitudes, bits: int, live: int, table: Table, slot: int, counter: np.uint64
-) -> tuple[int, int, np.uint64]:
-    """One number decides that nothing jumps, which is the usual case."""
-    chance, counter = draw(counter)
-    row = at(slot)
-    calm = table[row, at(bits), 0] * table[row, at(bits), 0]
-    if not live:
-        if chance < calm:
-            return bits, live, counter
-    else:
-        index, before, after = 0, 0.0, 0.0
-        while True:
-            share, left = weight(state[at(index)]), table[row, at(index), 0]
-            before += share
-            after += share * left * left
+    state: Amplitudes, bits: int, live: int, table: Table, slot: int, dice: Dice
+) -> tuple[int, int, Dice]:
+    row, index, before, after = at(slot), 0, 0.0, 0.0
+    while True:
+        share, left = weight(state[at(index)]), table[row, at(index), 0]
+        before += share
+        after += share * left * left
+        index = (index - live) & live
+        if not index:
+            break
+    left = table[row, at(bits), 0]
+    calm, narrowed = choose(after / before * left * left * table[row, at(live), 1], dice)
+    if calm:  # nothing jumps, which is the usual case
+        index = -live & live
+        while index:
+            state[at(index)] = scaled(state[at(index)], table[row, at(index), 0])
             index = (index - live) & live
-            if not index:
-                break
-        if chance * before < after * calm * table[row, at(live), 1]:
-            index = -live & live
-            while index:
-                state[at(index)] = scaled(state[at(index)], table[row, at(index), 0])
-                index = (index - live) & live
-            return bits, live, counter
-    # The same number, rescaled at each qubit that stays calm, finds the first that does not.
+        return bits, live, narrowed
+    # From the same dice, qubit by qubit: the calm choices nest, so one of these will be a jump.
     todo = bits | live
     while todo:
         bit = todo & -todo
@@ -175,23 +139,15 @@ def decay(
         left, ground, excited = table[row, at(bit), 0], 0.0, 1.0
         if live & bit:
             ground, excited = populations(state, live, bit)
-        calm = (ground + excited * left * left) / (ground + excited)
-        if chance >= calm:
+        calm, dice = choose((ground + excited * left * left) / (ground + excited), dice)
+        if not calm:
             if live & bit:
                 collapse(state, live ^ bit, bit, excited)
             bits, live = bits & ~bit, live & ~bit
-            chance, counter = draw(counter)
-            continue
-        chance /= calm
-        if live & bit:
-            coherent = table[row, at(bit), 1]
-            if chance < coherent:
-                chance /= coherent
-            else:
-                left = -left
-                chance, counter = draw(counter)
-            scale_excited(state, live, bit, left)
-    return bits, live, counter
+        elif live & bit:
+            calm, dice = choose(table[row, at(bit), 1], dice)
+            scale_excited(state, live, bit, left if calm else -left)
+    return bits, live, dice
 
 
 @compiled

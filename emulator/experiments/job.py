@@ -29,7 +29,7 @@ class Job:
     programs: dict[str, Sequence]
     tables: list[bytes] = field(default_factory=list)
     stream: dict[str, Any] | None = None  # the streaming decoder's filter
-    readouts: int = 1  # about how many a shot has, which sets the size of a batch
+    readouts: int = 1  # about how many acquisitions a shot has, which bounds a batch
     turns: int = 0  # that a segment is known to need
     segments: int = 1
     interpret: Callable[[Records], Outcome] | None = None

@@ -83,7 +83,7 @@ def build(rack: RackFile, what: Experiment, decoder: PathLike = "matching") -> J
         programs,
         choice.tables,
         choice.stream,
-        readouts=2 * what.cycles + 3,
+        readouts=what.cycles + 1,
         turns=40 * what.cycles,
         interpret=partial(_interpret, what, choice, first),
     )

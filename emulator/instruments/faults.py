@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from emulator.randomness import mix, stream_key
-from protocol.batch import Batch, Column, Shots, from_flags, select
+from protocol.batch import Batch, Column, Shots, select
 from protocol.clock import NEVER, TICKS_PER_NS, ticks
 from protocol.frames import Burst
 
@@ -19,17 +19,21 @@ _ACTIONS = {
     "reorder": "reordered",
     "corrupt": "corrupted",
 }
-_STEP = 0x9E3779B97F4A7C15
+_STEP = np.uint64(0x9E3779B97F4A7C15)
+_DRAWS = 16  # gaps drawn at once for a stretch of shots, which holds about half as many faults
 
 
 @dataclass(slots=True)
 class Fate:
+    """Of each shot's message with one number."""
+
     delay: Column
     dropped: Shots = 0
     duplicated: Shots = 0
     reordered: Shots = 0
     corrupted: Shots = 0
-    bit: Column = 0  # the one to flip: 0 to 31 in the data, 32 to 63 in the address
+    flips: Column = 0  # of the data
+    moves: dict[int, Shots] = field(default_factory=dict)  # by the bit of the address to flip
 
 
 class Faults:
@@ -42,87 +46,103 @@ class Faults:
         rate = keys["rate_mbps"]
         self.spacing = math.ceil(64_000 * TICKS_PER_NS / rate) if rate else 0
         self._jitter = ticks(keys["jitter_ns"])
-        # One number picks among the 16 combinations of four independent faults, "none" last.
-        shares = np.ones(1)
-        for action in _ACTIONS:
-            shares = np.concatenate([shares * keys[action], shares * (1 - keys[action])])
-        self._bounds = np.cumsum(shares[:-1])
-        self._any = 1 - float(shares[-1])
-        self.misleads = bool(self._any or keys["script"] or keys["outages"])
-        if self._any or self._jitter:
-            numbers = np.arange(batch.first, batch.first + batch.count, dtype=np.uint64)
-            self._streams = mix(numbers * np.uint64(_STEP) + np.uint64(self._seed))
+        self.uneven = bool(self._jitter or any(line["delay_ns"] for line in keys["script"]))
+        # Where shots get their own times or words anyway, one array is less work than many sets.
+        self.dense = bool(self.uneven or rate or keys["corrupt"])
+        self.misleads = any(keys[key] for key in (*_ACTIONS, "script", "outages"))
 
-    def decide(self, burst: Burst, segment: int, number: Column) -> Fate:
-        keys, shots = self._keys, burst.shots
+    def decide(self, segment: int, number: int) -> Fate:
+        keys, batch = self._keys, self._batch
         fate = Fate(ticks(keys["delay_ns"]))
-        if self._any or self._jitter:
-            self._draw(fate, shots, number + (segment << 32))
-        for outage in keys["outages"]:
-            end = NEVER if outage["to_ns"] is None else ticks(outage["to_ns"])
-            during = (burst.time >= ticks(outage["from_ns"])) & (burst.time < end)
-            span = self._span(outage["from_shot"], outage["to_shot"])
-            fate.dropped |= select(during, shots & span)
-        for line in keys["script"]:
-            if line["segment"] not in (None, segment):
+        if self._jitter:
+            fate.delay = fate.delay + self._draw_jitter(stream_key(self._seed, segment, number))
+        for action, name in _ACTIONS.items():
+            if not keys[action]:
                 continue
-            hit = select(number == line["message"], shots)
-            if line["shot"] is not None:
-                hit &= self._span(line["shot"], line["shot"] + 1)
+            key = stream_key(self._seed, segment, number, action)
+            struck = self._strike(key, keys[action])
+            setattr(fate, name, batch.set_of(struck))
+            if action == "corrupt" and len(struck):
+                choices = np.array(keys["corrupt_bits"])
+                bits = choices[_hash(key + 1, struck + batch.first) % np.uint64(len(choices))]
+                flips = np.zeros(batch.count, np.int64)
+                flips[struck] = (bits < 32) << (bits & 31)
+                fate.flips, moved = batch.expand(batch.all, flips), {*bits[bits >= 32].tolist()}
+                fate.moves = {bit - 32: batch.set_of(struck[bits == bit]) for bit in moved}
+        for line in keys["script"]:
+            if line["segment"] not in (None, segment) or line["message"] != number:
+                continue
+            hit = batch.all if line["shot"] is None else self._span(line["shot"], line["shot"] + 1)
             if line["action"] == "delay":
-                fate.delay = self._batch.where(
-                    hit, fate.delay + ticks(line["delay_ns"]), fate.delay
-                )
+                fate.delay = batch.where(hit, fate.delay + ticks(line["delay_ns"]), fate.delay)
                 continue
             name = _ACTIONS[line["action"]]
             setattr(fate, name, getattr(fate, name) | hit)
             if line["action"] == "corrupt":
-                fate.bit = self._batch.where(hit, line["bit"], fate.bit)
+                bit = line["bit"]
+                fate.flips = batch.where(hit, (bit < 32) << bit, fate.flips)
+                fate.moves = {other: shots & ~hit for other, shots in fate.moves.items()}
+                if bit >= 32:
+                    fate.moves[bit - 32] = fate.moves.get(bit - 32, 0) | hit
         return fate
+
+    def cut(self, burst: Burst) -> Shots:
+        """The shots whose message is sent into an outage."""
+        lost = 0
+        for outage in self._keys["outages"]:
+            end = NEVER if outage["to_ns"] is None else ticks(outage["to_ns"])
+            during = (burst.time >= ticks(outage["from_ns"])) & (burst.time < end)
+            lost |= select(during, burst.shots & self._span(outage["from_shot"], outage["to_shot"]))
+        return lost
 
     def copies(self, burst: Burst, fate: Fate) -> Iterator[Burst]:
         """What arrives of a message that was not dropped."""
-        parts = [burst]
-        if hit := burst.shots & fate.corrupted:
-            moved = select(fate.bit >= 32, hit)
-            flips = self._batch.where(hit ^ moved, 1 << (fate.bit & 31), 0)
-            parts = [burst._replace(shots=burst.shots ^ moved, data=burst.data ^ flips)]
-            for bit, shots in self._batch.partition(moved, fate.bit):
-                parts.append(burst._replace(shots=shots, address=burst.address ^ 1 << bit - 32))
+        hit = burst.shots & fate.corrupted
+        parts = [burst._replace(data=burst.data ^ fate.flips) if hit else burst]
+        for bit, shots in sorted(fate.moves.items()):
+            if shots := shots & hit:
+                parts[0] = parts[0].only(parts[0].shots ^ shots)
+                parts.append(burst._replace(shots=shots, address=burst.address ^ 1 << bit))
         for part in parts:
             for shots in (part.shots, part.shots & fate.duplicated):
                 if shots:
-                    yield part._replace(shots=shots)
+                    yield part.only(shots)
 
     def _span(self, start: int, end: int | None) -> Shots:
         first, count = self._batch.first, self._batch.count
         low, high = (min(max(n - first, 0), count) for n in (start, end or first + count))
         return (1 << high) - (1 << low) if high > low else 0
 
-    def _draw(self, fate: Fate, shots: Shots, counter: Column) -> None:
-        batch = self._batch
-        offsets = np.array(counter, ndmin=1).astype(np.uint64) * np.uint64(_STEP)
-        numbers = mix(self._streams + offsets)
-        halves = numbers.view("<u4")
-        if self._jitter:
-            share = halves[0::2] * ((self._jitter + 1) / 2**32)
-            fate.delay = fate.delay + batch.expand(batch.all, share.astype(np.int64))
-        if not self._any:
-            return
-        struck = np.flatnonzero(halves[1::2] <= min(int(self._any * 2**32), 2**32 - 1))
-        chances = (numbers[struck] >> np.uint64(11)) * 2.0**-53
-        struck, chances = struck[chances < self._any], chances[chances < self._any]
-        combination = np.searchsorted(self._bounds[:-1], chances, side="right")
-        for place, (action, name) in enumerate(_ACTIONS.items()):
-            if self._keys[action]:
-                setattr(fate, name, self._set(struck[combination >> place & 1 == 0]) & shots)
-        if fate.corrupted:
-            choices = np.array(self._keys["corrupt_bits"])
-            bits = np.zeros(batch.count, np.int64)
-            bits[struck] = choices[mix(numbers[struck]) % np.uint64(len(choices))]
-            fate.bit = batch.expand(batch.all, bits)
+    def _draw_jitter(self, key: int) -> Column:
+        """One hash serves two shots."""
+        first, count = self._batch.first, self._batch.count
+        halves = _hash(key, np.arange(first // 2, (first + count + 1) // 2)).view("<u4")
+        shares = halves[first % 2 :][:count] * ((self._jitter + 1) / 2**32)
+        return self._batch.expand(self._batch.all, shares.astype(np.int64))
 
-    def _set(self, members: NDArray[np.intp]) -> Shots:
-        flags = np.zeros(self._batch.count, np.bool_)
-        flags[members] = True
-        return from_flags(flags)
+    def _strike(self, key: int, chance: float) -> NDArray[np.int64]:
+        """The batch's shots that a fault hits, found from the geometric gaps between them.
+
+        Gaps start afresh in fixed stretches of the run, so the batch does not matter.
+        """
+        first, count = self._batch.first, self._batch.count
+        if chance == 1:
+            return np.arange(count)
+        size = int(min(_DRAWS / 2 / chance, 1 << 40))
+        stretches = np.arange(first // size, (first + count - 1) // size + 1)
+        seeds, places = _hash(key, stretches)[:, None], np.full((len(stretches), 1), -1.0)
+        found, rate = [], max(-math.log1p(-chance), 1e-300)
+        while len(stretches):
+            seeds = seeds[:, -1:] + _STEP * np.arange(1, _DRAWS + 1, dtype=np.uint64)
+            gaps = np.floor(-np.log1p(-(2.0**-53) * (mix(seeds) >> np.uint64(11))) / rate) + 1
+            places = places[:, -1:] + gaps.cumsum(axis=1)
+            rows, columns = np.nonzero(places < size)
+            found.append(stretches[rows] * size - first + places[rows, columns].astype(np.int64))
+            more = places[:, -1] < size
+            stretches, seeds, places = stretches[more], seeds[more], places[more]
+        struck = np.concatenate(found)
+        return struck[(struck >= 0) & (struck < count)]
+
+
+def _hash(key: int, numbers: NDArray[np.int64]) -> NDArray[np.uint64]:
+    return mix(numbers.view(np.uint64) * _STEP + np.uint64(key % (1 << 64)))

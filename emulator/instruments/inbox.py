@@ -24,9 +24,9 @@ class Inbox:
             if hit and before is not None:
                 hit = select(burst.time < before, hit)
             if hit:
-                taken.append(burst._replace(shots=hit))
+                taken.append(burst.only(hit))
             if hit != burst.shots:
-                kept.append(burst._replace(shots=burst.shots ^ hit) if hit else burst)
+                kept.append(burst.only(burst.shots ^ hit) if hit else burst)
             if not shots:
                 self._bursts[: index + 1] = kept
                 return taken
@@ -38,7 +38,7 @@ class Inbox:
         heads, seen = [], 0
         for burst in self._bursts:
             if shots := burst.shots & ~seen:
-                heads.append(burst._replace(shots=shots))
+                heads.append(burst.only(shots))
                 seen |= shots
         return heads
 
@@ -59,6 +59,8 @@ class Inbox:
 
 def coalesce(batch: Batch, bursts: list[Burst]) -> list[Burst]:
     """Join neighbours that go to one address for different shots, so that arrays do the work."""
+    if len(bursts) < 2:
+        return bursts
     groups: list[list[Burst]] = []
     covered: list[Shots] = []
     for burst in bursts:

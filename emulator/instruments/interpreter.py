@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, Generic
 
 from emulator.instruments.cohort import Cohort, U, join
-from emulator.instruments.inbox import Inbox
+from emulator.instruments.inbox import Inbox, coalesce
 from emulator.instruments.meter import Meter
 from emulator.instruments.program import Program
 from emulator.instruments.ram import ALL_BITS, Cell, Ram
@@ -16,6 +16,7 @@ from protocol.instructions import Instruction, Load, Op
 from protocol.instructions import Ram as RamMode
 
 _COMPARE = (operator.eq, operator.ne, operator.gt, operator.lt)
+_LOADS = (Op.LOAD_CMP, Op.RAM)
 _CONDITIONAL = (Op.GOTO, Op.CALL, Op.RETURN)
 
 
@@ -217,7 +218,7 @@ class Interpreter(ABC, Generic[U]):
         self.loaded(part, message)
 
     def _at_trigger(self, cohort: Cohort[U]) -> bool:
-        return self.program.code[cohort.pc].op not in (Op.LOAD_CMP, Op.RAM)
+        return self.program.code[cohort.pc].op not in _LOADS
 
     def _resume(self, cohort: Cohort[U]) -> None:
         instruction = self.program.code[cohort.pc]
@@ -230,7 +231,13 @@ class Interpreter(ABC, Generic[U]):
                 part.pc += 1
                 self.ready.append(part)
         elif instruction.op == Op.LOAD_CMP and instruction.mode == Load.INPUT:
-            for burst in self.words.take(cohort.shots):
+            bursts = self.words.take(cohort.shots)
+            # With a time for each shot, every part would cost as much as the whole batch.
+            if (len(bursts) > 1 and not all(type(each.time) is int for each in bursts)) or type(
+                cohort.now
+            ) is not int:
+                bursts = coalesce(self.batch, bursts)
+            for burst in bursts:
                 self._proceed(cohort.fork(burst.shots), burst, 0xFF)
         else:
             self.ready.append(cohort)
@@ -239,7 +246,7 @@ class Interpreter(ABC, Generic[U]):
             self.block(cohort)
 
     def _end_segment(self, live: Shots) -> None:
-        if (Op.LOAD_CMP, Load.INPUT) in self.program.kinds:
+        if self.program.loads_input:
             self.warn(
                 self.words.unread() & live,
                 "leaves input words unread at a trigger, so a later load gets an old result; "

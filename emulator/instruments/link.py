@@ -31,25 +31,26 @@ class Link:
         out.clock = sooner(turn.clock + self._latency, NEVER)
         if turn.segment != self._segment:
             self._segment = self._meter.segment = turn.segment
-            self._number: Column = 0  # of each shot's next message
+            self._next = {0: self._batch.all}  # the shots, by the number of their next message
             self._free: Column = 0  # when the transmitter has sent all that it has queued
             self._last: Column = 0  # the arrival that the next message cannot overtake
             self._held = Inbox()
             if self.audit:
                 self.audit.begin()
-        for burst in coalesce(self._batch, turn.bursts) if faults else turn.bursts:
+        self._fates: dict[int, Fate] = {}
+        dense = faults and faults.dense
+        for burst in coalesce(self._batch, turn.bursts) if dense else turn.bursts:
             # Time counts from the trigger's arrival, so a trigger has no latency of its own.
             if burst.address == TRIGGER and not (faults and faults.hits_triggers):
                 out.bursts.append(burst)
                 continue
             self._counts["sent"] += burst.shots.bit_count()
             if faults:
-                fate = faults.decide(burst, self._segment, self._number)
-                self._send(burst, fate, faults, out.bursts)
+                self._number(burst, faults, out.bursts)
             else:
                 arrival = burst.time + self._latency
-                self._meter.stage(self._stage, burst.shots, burst.time, arrival, burst)
-                self._deliver([burst._replace(time=arrival)], out.bursts)
+                self._meter.stage(self._stage, burst.shots, burst.time, self._latency, burst)
+                self._deliver([burst.at(arrival)], out.bursts)
         if self._held:
             self._release(self._batch.all, out.clock, out.bursts)
             heads = ((burst.shots, burst.time) for burst in self._held.oldest())
@@ -65,34 +66,51 @@ class Link:
             **self._meter.report(),
         }
 
-    def _send(self, burst: Burst, fate: Fate, faults: Faults, out: list[Burst]) -> None:
-        batch, shots, time = self._batch, burst.shots, burst.time
-        self._number = batch.where(shots, self._number + 1, self._number)
+    def _number(self, burst: Burst, faults: Faults, out: list[Burst]) -> None:
+        """Shots may have sent different numbers of messages, and a fate goes by that number."""
         if self.audit:
             self.audit.sent(burst)
+        for number in sorted(self._next, reverse=True):
+            if not (shots := self._next[number] & burst.shots):
+                continue
+            if number not in self._fates:
+                self._fates[number] = faults.decide(self._segment, number)
+            self._send(burst.only(shots), self._fates[number], faults, out)
+            self._next[number + 1] = self._next.get(number + 1, 0) | shots
+            self._next[number] ^= shots
+            if not self._next[number]:
+                del self._next[number]
+
+    def _send(self, burst: Burst, fate: Fate, faults: Faults, out: list[Burst]) -> None:
+        batch, shots, time = self._batch, burst.shots, burst.time
         if faults.spacing:
             time = later(time, self._free) + faults.spacing
             self._free = batch.where(shots, time, self._free)
-        kept = shots & ~fate.dropped
-        latency = 0 if burst.address == TRIGGER else self._latency
-        arrival = sooner(later(time + (fate.delay + latency), self._last), NEVER // 2)
-        self._last = batch.where(kept, arrival, self._last)
+        dropped = shots & fate.dropped | faults.cut(burst)
+        flight = fate.delay + self._latency * (burst.address != TRIGGER)
+        kept, arrival = shots ^ dropped, time + flight
+        if faults.uneven:
+            arrival = later(arrival, self._last)
+            self._last = batch.where(kept, arrival, self._last)
+        if faults.spacing:
+            arrival = sooner(arrival, NEVER // 2)
+        flight = arrival - burst.time if faults.uneven or faults.spacing else flight
         for name in ("duplicated", "corrupted", "reordered"):
             self._counts[name] += (getattr(fate, name) & kept).bit_count()
-        self._counts["dropped"] += fate.dropped.bit_count()
-        self._lost |= fate.dropped
-        self._meter.event("lost", fate.dropped, burst.time, burst.time, burst)
+        self._counts["dropped"] += dropped.bit_count()
+        self._lost |= dropped
+        self._meter.event("lost", dropped, burst.time, burst.time, burst)
         if self._held:
             self._release(kept, arrival, out)
-        for copy in faults.copies(burst._replace(shots=kept, time=arrival), fate):
+        for copy in faults.copies(burst.only(kept).at(arrival), fate):
             if copy.address != burst.address:
                 self._lost |= copy.shots
             if late := copy.shots & fate.reordered:
-                self._held.put(copy._replace(shots=late, time=arrival + faults.hold))
-                self._meter.stage(self._stage, late, burst.time, arrival + faults.hold, copy)
+                self._held.put(copy.only(late).at(arrival + faults.hold))
+                self._meter.stage(self._stage, late, burst.time, flight + faults.hold, copy)
             if prompt := copy.shots ^ late:
-                self._deliver([copy._replace(shots=prompt)], out)
-                self._meter.stage(self._stage, prompt, burst.time, arrival, copy)
+                self._deliver([copy.only(prompt)], out)
+                self._meter.stage(self._stage, prompt, burst.time, flight, copy)
 
     def _release(self, shots: Shots, until: Column, out: list[Burst]) -> None:
         while bursts := self._held.take(shots, before=until + 1):

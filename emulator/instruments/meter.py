@@ -1,4 +1,4 @@
-"""Latencies, measured as differences of timestamps by the component that sees both ends."""
+"""Latencies, measured on each message's timestamps by the component that sees both ends."""
 
 from collections import Counter
 from typing import Any
@@ -20,15 +20,19 @@ class Meter:
         self.segment = 0
 
     def stage(
-        self, name: str, shots: Shots, start: Column, end: Column, about: Burst | None = None
+        self, name: str, shots: Shots, start: Column, span: Column, about: Burst | None = None
     ) -> None:
-        spans = self._batch.compress(shots, end - start)
-        count = shots.bit_count()
+        """`span` is what the component added to the timestamp `start`."""
+        count = self._batch.size(shots)
         sums = self._stages.setdefault(name, [0, 0])
-        sums[0] += spans * count if isinstance(spans, int) else int(spans.sum(dtype=float))
+        if isinstance(span, int):
+            sums[0] += span * count
+        else:
+            own = span if shots == self._batch.all else span.take(self._batch.members(shots))
+            sums[0] += int(own.sum(dtype=float))
         sums[1] += count
         if self._events is not None:
-            self.event(name, shots, start, end, about)
+            self.event(name, shots, start, start + span, about)
 
     def event(
         self, name: str, shots: Shots, start: Column, end: Column, about: Burst | None = None
@@ -41,7 +45,7 @@ class Meter:
     def loop(self, shots: Shots, latency: Column) -> None:
         spans = self._batch.compress(shots, latency)
         if isinstance(spans, int):
-            self._loop[spans] += shots.bit_count()
+            self._loop[spans] += self._batch.size(shots)
             return
         low = int(spans.min())
         if int(spans.max()) - low < 1 << 16:

@@ -1,10 +1,10 @@
 """A sequencer's waveform, modulator and marker queues, as the times at which they run dry."""
 
-from collections.abc import Hashable, Iterator
-from typing import NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple, TypeAlias
 
 from protocol.batch import Batch, Column, Shots, later, same, sooner
-from protocol.clock import QUAD
+from protocol.clock import LONG_AGO, NEVER, QUAD
 from protocol.frames import Pulse
 from protocol.instructions import NCOS, PHASE_STEPS, Instruction, Modulator
 
@@ -15,13 +15,8 @@ class Nco(NamedTuple):
     frame: int = 0
 
 
-class Window(NamedTuple):
-    """The span of one MODULATE."""
-
-    start: int
-    end: int
-    frequency: int
-    phase: int
+Window: TypeAlias = tuple[int, int, int, int]  # one MODULATE: start, end, frequency and phase
+_AT_REST = (Nco(),) * NCOS
 
 
 class Playback:
@@ -32,7 +27,7 @@ class Playback:
         self.wave = 0
         self.modulator = 0
         self.markers: dict[int, tuple[Column, int]] = dict.fromkeys(markers, (base, 0))
-        self.ncos = (Nco(),) * NCOS
+        self.ncos = _AT_REST
         self.windows: list[Window] = []
         self.pending: list[tuple[int, bytes, int]] = []  # pulses whose MODULATE may yet follow
         self.waited: frozenset[int] | None = None  # queues that took this trigger one by one
@@ -69,6 +64,13 @@ class Playback:
             end = later(end, base + offset)
         return end
 
+    def extend(self, run: "Playback") -> None:
+        """Append a run that was worked out from these oscillators and lead, with `wave` at 0."""
+        at = self.wave
+        self.pending += [(at + offset, shape, quads) for offset, shape, quads in run.pending]
+        self.windows += [(at + start, at + end, f, phase) for start, end, f, phase in run.windows]
+        self.wave, self.modulator, self.ncos = at + run.wave, at + run.modulator, run.ncos
+
     def modulate(self, instruction: Instruction) -> None:
         selected = [n for n in range(NCOS) if instruction.select >> n & 1]
         if instruction.mode == Modulator.MODULATE:
@@ -76,7 +78,7 @@ class Playback:
             start = self.modulator
             self.modulator += (instruction.value + 1) * QUAD
             phase = (nco.offset + nco.frame) % PHASE_STEPS
-            self.windows.append(Window(start, self.modulator, nco.frequency, phase))
+            self.windows.append((start, self.modulator, nco.frequency, phase))
             return
         ncos = list(self.ncos)
         for n in selected:
@@ -92,19 +94,17 @@ class Playback:
             ncos[n] = Nco(frequency, offset, frame)
         self.ncos = tuple(ncos)
 
-    def resolve(self) -> Iterator[Pulse]:
+    def resolve(self) -> list[Pulse]:
         """Give each pending pulse the NCO that is modulating when it starts, if any is."""
-        windows = iter(self.windows)
-        window = next(windows, None)
+        windows, pulses, start, end = iter(self.windows), [], 0, LONG_AGO
         for offset, shape, quads in self.pending:
-            while window and window.end <= offset:
-                window = next(windows, None)
-            if window and window.start <= offset:
-                yield Pulse(offset, shape, quads, window.frequency, window.phase)
-            else:
-                yield Pulse(offset, shape, quads, 0, 0)
+            while end <= offset:
+                start, end, frequency, phase = next(windows, (NEVER, NEVER, 0, 0))
+            carrier = (frequency, phase) if start <= offset else (0, 0)
+            pulses.append(Pulse(offset, shape, quads, *carrier))
         self.pending = []
-        self.windows = [window for window in self.windows if window.end > self.wave]
+        self.windows = [window for window in self.windows if window[1] > self.wave]
+        return pulses
 
     def slack(self, ready: Column) -> Column:
         """How far `ready` lies past the last waveform, within what affects the modulator."""
@@ -132,7 +132,7 @@ class Playback:
 
     def _windows_from(self, offset: int) -> list[Window]:
         return [
-            Window(max(start - offset, 0), end - offset, frequency, phase)
+            (max(start - offset, 0), end - offset, frequency, phase)
             for start, end, frequency, phase in self.windows
             if end > offset
         ]

@@ -181,14 +181,14 @@ class Processor(Interpreter[Registers]):
     def _spend(self, cohort: Cohort[Registers], stage: str, ticks: Column) -> bool:
         start = later(cohort.now, 0)
         cohort.now = start + ticks
-        self.meter.stage(stage, cohort.shots, start, cohort.now)
+        self.meter.stage(stage, cohort.shots, start, ticks)
         if late := select(cohort.now > HORIZON, cohort.shots):
             self.fail(cohort.fork(late), "the segment has outlasted the clock; shorten it")
         return bool(cohort.shots)
 
     def _send_on(self, shots: Shots, time: Column, word: Column, origin: Column) -> None:
         sent = time + self._forward
-        self.meter.stage("forward", shots, time, sent)
+        self.meter.stage("forward", shots, time, self._forward)
         self._broadcast(shots, sent, INPUT, word & 0xFF, origin)
 
     def _broadcast(

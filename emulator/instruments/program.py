@@ -1,8 +1,10 @@
 """What an instrument is loaded with."""
 
+from collections.abc import Hashable
 from typing import Any
 
-from protocol.instructions import Instruction, Op
+from emulator.instruments.playback import Playback
+from protocol.instructions import Instruction, Load, Modulator, Op
 from protocol.sequence import Sequence
 
 
@@ -13,8 +15,12 @@ class Program:
         self.settings = settings
         self.sequence = Sequence.unpack(settings["program"]) if settings["program"] else None
         self.code = self.sequence.instructions() if self.sequence else []
-        self.kinds = {(instruction.op, instruction.mode) for instruction in self.code}
+        kinds = {(instruction.op, instruction.mode) for instruction in self.code}
         self.markers = sorted({i.select for i in self.code if i.op == Op.MARKER})
+        self.loads_input = (Op.LOAD_CMP, Load.INPUT) in kinds
+        self.loads_ram = (Op.LOAD_CMP, Load.RAM) in kinds
+        self.modulates = (Op.MODULATOR, Modulator.MODULATE) in kinds
         self.max_steps: int = settings["max_instructions"]
         self.max_depth: int = settings["max_call_depth"]
+        self.runs: dict[Hashable, tuple[Playback, int]] = {}  # with their counts of instructions
         self.shapes: dict[Instruction, bytes] = {}

@@ -26,7 +26,7 @@ class Receiver:
                 measured = signal >> (8 + channel) & 1
                 word = word | (measured << 8 | measured & signal >> channel) << (line - 1)
             bursts.append(Burst(shots, time + self._latency, INPUT, word, origin))
-            self._meter.stage("receiver", shots, time, bursts[-1].time)
+            self._meter.stage("receiver", shots, time, self._latency)
         return turn.relay(self._name, bursts)
 
     def report(self, live: Shots) -> dict[str, Any]:

@@ -6,17 +6,20 @@ from typing import Any
 from emulator.instruments.cohort import Cohort
 from emulator.instruments.inbox import Inbox
 from emulator.instruments.interpreter import Interpreter
-from emulator.instruments.playback import Playback
+from emulator.instruments.playback import Nco, Playback
 from emulator.instruments.program import Program
 from emulator.instruments.ram import ALL_BITS, Cell
 from protocol.batch import Batch, Column, Shots, later, select, sooner
 from protocol.clock import HORIZON, LONG_AGO, NEVER, QUAD, TICKS_PER_NS
 from protocol.frames import Burst, Marker, Train, Turn
-from protocol.instructions import Instruction, Load, Modulator, Op, Play
+from protocol.instructions import Instruction, Modulator, Op, Play
 from protocol.message import INPUT, RAM_WORDS, TRIGGER
 
 _TOO_LONG = f"a segment may last {HORIZON // TICKS_PER_NS // 10**9} s; shorten it"
 _WAVEFORM_QUEUE, _MODULATOR_QUEUE = -1, -2  # beside markers 0 to 3
+_STRAIGHT = {(Op.MODULATOR, mode) for mode in Modulator if not mode.name.startswith("WAIT")} | {
+    (Op.WAVEFORM, Play.PLAY)
+}
 
 
 def next_edge(time: Column) -> Column:
@@ -29,7 +32,6 @@ class Sequencer(Interpreter[Playback]):
         self._branch: int = program.settings["branch"]
         self._dac: int = program.settings["dac"]
         self._deadline: int | None = program.settings["deadline"]
-        self._modulates = (Op.MODULATOR, Modulator.MODULATE) in program.kinds
         self._broadcasts: defaultdict[int, Inbox] = defaultdict(Inbox)
         self._trains: dict[tuple[int, int], Train] = {}
         self._known: Column = 0  # every message that arrives before this has been delivered
@@ -54,32 +56,30 @@ class Sequencer(Interpreter[Playback]):
         trains, self._trains = self._trains, {}
         for train in trains.values():
             if shots := train.shots & ~self.failed if self.failed else train.shots:
-                out.trains.append(train._replace(shots=shots))
+                out.trains.append(Train(shots, *train[1:]))
         return out
 
     def report(self, live: Shots) -> dict[str, Any]:
         return {**super().report(live), "late": self.batch.pack(self._late)}
 
     def _receive(self, burst: Burst) -> None:
-        kinds = self.program.kinds
         if burst.address == TRIGGER:
             self.triggers.put(burst)
-        elif burst.address == INPUT and (Op.LOAD_CMP, Load.INPUT) in kinds:
+        elif burst.address == INPUT and self.program.loads_input:
             self.words.put(burst)
-        elif burst.address < RAM_WORDS and (Op.LOAD_CMP, Load.RAM) in kinds:
+        elif burst.address < RAM_WORDS and self.program.loads_ram:
             self._broadcasts[burst.address].put(burst)
 
     def execute(self, cohort: Cohort[Playback], instruction: Instruction) -> bool:
         op, mode, unit = instruction.op, instruction.mode, cohort.unit
+        if (op, mode) in _STRAIGHT:
+            key = cohort.pc, unit.ncos, unit.modulator - unit.wave
+            run, length = self.program.runs.get(key) or self._work_out(*key)
+            unit.extend(run)
+            cohort.pc, cohort.steps = cohort.pc + length - 1, cohort.steps + length - 1
+            return max(unit.wave, unit.modulator) <= HORIZON or self.fail(cohort, _TOO_LONG)
         if op == Op.WAVEFORM:
-            if mode != Play.PLAY:
-                return self._queue_command(cohort, _WAVEFORM_QUEUE, mode)
-            if shape := self._shape(instruction):
-                unit.pending.append((unit.wave, shape, instruction.value + 1))
-            unit.wave += (instruction.value + 1) * QUAD
-            if not self._modulates:
-                unit.modulator = unit.wave
-            return unit.wave <= HORIZON or self.fail(cohort, _TOO_LONG)
+            return self._queue_command(cohort, _WAVEFORM_QUEUE, mode)
         if op == Op.MARKER:
             if mode != Play.PLAY:
                 return self._queue_command(cohort, instruction.select, mode)
@@ -91,17 +91,31 @@ class Sequencer(Interpreter[Playback]):
             unit.markers[instruction.select] = base, offset
             return offset <= HORIZON or self.fail(cohort, _TOO_LONG)
         if op == Op.MODULATOR:
-            if mode == Modulator.WAIT_TRIGGER:
-                return self._queue_command(cohort, _MODULATOR_QUEUE, Play.WAIT_TRIGGER)
-            if mode == Modulator.WAIT_SYNC:
-                return self._queue_command(cohort, _MODULATOR_QUEUE, Play.WAIT_SYNC)
-            unit.modulate(instruction)
-            return unit.modulator <= HORIZON or self.fail(cohort, _TOO_LONG)
+            return self._queue_command(cohort, _MODULATOR_QUEUE, Play[Modulator(mode).name])
         if not self._line_up(cohort):
             return False
         if cohort.triggers:
             cohort.now, unit.synced = later(cohort.now, unit.base), True
         return True
+
+    def _work_out(self, pc: int, ncos: tuple[Nco, ...], lead: int) -> tuple[Playback, int]:
+        """A straight run of waveforms and modulator commands, once for all who reach it alike."""
+        program, run, end = self.program, Playback([]), pc
+        run.ncos, run.modulator = ncos, lead
+        while end < len(program.code) and (instruction := program.code[end])[:2] in _STRAIGHT:
+            end += 1
+            if instruction.op == Op.MODULATOR:
+                run.modulate(instruction)
+                continue
+            if shape := self._shape(instruction):
+                run.pending.append((run.wave, shape, instruction.value + 1))
+            run.wave += (instruction.value + 1) * QUAD
+            if not program.modulates:
+                run.modulator = run.wave
+        if len(program.runs) > len(program.code):  # a frame that keeps turning never repeats
+            program.runs.clear()
+        program.runs[pc, ncos, lead] = run, end - pc
+        return run, end - pc
 
     def _queue_command(self, cohort: Cohort[Playback], queue: int, mode: int) -> bool:
         if mode == Play.WAIT_SYNC:
@@ -141,7 +155,7 @@ class Sequencer(Interpreter[Playback]):
         return self._trains[key]
 
     def pause(self, cohort: Cohort[Playback]) -> None:
-        pulses = list(cohort.unit.resolve())
+        pulses = cohort.unit.resolve()
         if not cohort.triggers and pulses:
             self.warn(cohort.shots, "plays pulses before its first WAIT, which no trigger sees")
         elif pulses:
@@ -159,8 +173,8 @@ class Sequencer(Interpreter[Playback]):
         branched = arrival + self._branch
         ready = next_edge(branched + self._dac)
         if fresh := select(origin >= 0, cohort.shots):
-            self.meter.stage("branch", fresh, arrival, branched)
-            self.meter.stage("dac", fresh, branched, ready)
+            self.meter.stage("branch", fresh, arrival, self._branch)
+            self.meter.stage("dac", fresh, branched, ready - branched)
             self.meter.loop(fresh, ready - origin)
             if self._deadline is not None:
                 self._late |= select(ready - origin > self._deadline, fresh)
@@ -171,7 +185,7 @@ class Sequencer(Interpreter[Playback]):
                 self.ready.append(part)
 
     def catch_up(self, cohort: Cohort[Playback], address: int, until_valid: int = 0) -> bool:
-        if (Op.LOAD_CMP, Load.RAM) not in self.program.kinds:
+        if not self.program.loads_ram:
             return True
         # A SYNC puts the decoder ahead of the link, where a broadcast may yet arrive before it.
         if cohort.unit.synced and (ahead := select(cohort.now > self._known, cohort.shots)):

@@ -95,7 +95,10 @@ class Bay:
         return [(plan["downstream"], raw)]
 
     def _finish(self, frame: Control) -> Mail:
-        first, frame.to = frame.body["first"], self._name
+        first, frame = (
+            frame.body["first"],
+            Control("finish", DEVICE, frame.run, frame.body, self._name),
+        )
         held = self._open.pop(first)
         report = {**self._part.finish(frame), "first": first}
         mail = []

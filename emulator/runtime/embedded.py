@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import secrets
 import shutil
 import site
 import socket
@@ -99,6 +100,8 @@ def _private_home(undo: contextlib.ExitStack) -> tuple[Path, dict[str, str]]:
     undo.callback(shutil.rmtree, home, ignore_errors=True)
     # With this file Ray takes itself for a managed cluster, and asks no cloud's metadata service.
     (home / "ray_bootstrap_config.yaml").write_text("{}")
+    (home / ".ray").mkdir()
+    (home / ".ray" / "auth_token").write_text(secrets.token_hex())  # or Ray makes one, and says so
     return home, {
         "HOME": str(home),
         "PYTHONUSERBASE": site.getuserbase(),

@@ -11,6 +11,16 @@ from protocol.frames import DEVICE, HOST, Control, Frame, Turn
 Mail: TypeAlias = list[tuple[list[str], bytes]]  # each frame with its destinations
 
 _CHUNK_BYTES = 8 << 20
+_last: tuple[bytes, Frame] | None = None
+
+
+def _decode(raw: bytes) -> Frame:
+    """In one process a broadcast reaches its listeners in a row, and is unpacked once for all."""
+    global _last
+    last = _last
+    if last is None or last[0] is not raw:
+        last = _last = raw, decode(raw)
+    return last[1]
 
 
 class Occupant(Protocol):
@@ -38,7 +48,7 @@ class Node:
 
     def deliver(self, raw: bytes) -> Mail:
         try:
-            frame = decode(raw)
+            frame = _decode(raw)
             if isinstance(frame, Control) and frame.kind == "load":
                 self._run = frame.run
                 ready = {**self._occupant.load(frame), "pid": os.getpid()}

@@ -19,7 +19,8 @@ _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 70rem; margin: 2rem auto;
        padding: 0 1rem; color: #1a1a1a; background: white }
 div { overflow-x: auto } table { border-collapse: collapse } img { max-width: 100% }
-th, td { text-align: left; vertical-align: top; padding: .3rem .7rem; border-bottom: 1px solid #ddd }
+th, td { text-align: left; vertical-align: top; padding: .3rem .7rem;
+         border-bottom: 1px solid #ddd }
 tr.missed { background: #fdeee2 }
 tr.missed td:last-child { font-weight: bold; white-space: nowrap }
 figure { margin: 2rem 0 } figcaption { font-weight: bold }

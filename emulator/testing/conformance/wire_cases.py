@@ -260,11 +260,11 @@ def _echo(bench: Bench) -> None:
 @case("T2", "it answers only once every source has sent its turn", ROLES[:1])
 def _waits_for_all(bench: Bench) -> None:
     bench.load()
-    first, second = bench.turns()
+    first, second = bench.turns(clock=9)
     bench.send(first)
     bench.expect_quiet()
-    bench.send(second)
-    bench.answer("turn")
+    bench.send(second | {"clock": 5})
+    bench.expect_keys(bench.answer("turn"), {"clock": 5})
 
 
 @case("T2", "each of many empty turns has one answer", RING)

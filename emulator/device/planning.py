@@ -1,0 +1,94 @@
+"""What a shot does in a turn, whatever its qubits hold: which operations, in which blocks."""
+
+from typing import Any
+
+import numpy as np
+
+from emulator.device.chance import Table, at, compiled, mix
+from emulator.device.layout import KIND_SHIFT, LISTEN, PROJECT, RANK_BITS, READ
+from protocol.clock import NEVER
+
+_MAX_RESULTS = 32  # of one block
+
+
+@compiled
+def has(members: Table, row: int, shot: int) -> int:
+    return np.int64(members[at(row), at(shot >> 3)] >> (shot & 7) & 1)  # type: ignore[return-value]
+
+
+@compiled
+def _bound(time: int) -> int:
+    """Keys below this may act when nothing more can start before `time`."""
+    return (time << RANK_BITS) + (PROJECT + 1 << KIND_SHIFT)
+
+
+@compiled
+def sort(operations: Table, delays: Table, shot: int, keys: Table, order: Table) -> None:
+    """By insertion, as the order of the shot before is nearly right."""
+    for place in range(len(operations)):
+        index = order[place]
+        key, row = operations[at(index)]["key"], operations[at(index)]["delays"]
+        if row >= 0:
+            key += delays[at(row), at(shot)] << RANK_BITS
+        while place and keys[at(place - 1)] > key:
+            keys[at(place)], order[at(place)] = keys[at(place - 1)], order[at(place - 1)]
+            place -= 1
+        keys[at(place)], order[at(place)] = key, index
+
+
+@compiled
+def make_plan(
+    plan: Any,
+    steps: Table,
+    listed: Table,
+    shot: int,
+    record: Any,
+    promise: int,
+    wake: int,
+    operations: Table,
+    members: Table,
+    keys: Table,
+    order: Table,
+    needed: Table,
+) -> None:
+    """Operations act only once a projection follows them, so blocks do not depend on the turns."""
+    now, done, closes = record["now"], record["done"], record["acquisition_end"]
+    # Every instrument is waiting or done, so only a wake or an acquisition can start a pulse.
+    horizon = max(promise, min(wake, closes if closes else NEVER))
+    total, place, length, count, any_closed = len(operations), 0, 0, 0, False
+    while place < total and keys[at(place)] < done:
+        place += 1
+    while True:
+        resume, projections, group, closed, signature = place, 0, -1, 0, np.uint64(0)
+        while place < total and projections < _MAX_RESULTS:
+            key, index = keys[at(place)], order[at(place)]
+            if key >= _bound(horizon) or (projections and key >> KIND_SHIFT != group):
+                break
+            place += 1
+            operation, time, kind = operations[at(index)], key >> RANK_BITS, key >> KIND_SHIFT & 7
+            if not has(members, operation["members"], shot):
+                continue
+            if kind != LISTEN:
+                listed[at(length), 0], listed[at(length), 1] = key, index
+                since = np.uint64(time - now) + operation["clocked"] * np.uint64(time)
+                signature += mix(operation["signature"] + since)
+                length += 1
+            if kind >= READ:
+                if closes and time >= closes:
+                    closed, closes, any_closed = closes, 0, True
+                closes = max(closes, time + operation["ticks"])
+                if not any_closed:
+                    horizon = max(promise, min(wake, closes))
+            if kind in (PROJECT, READ):
+                projections, group = projections + 1, key >> KIND_SHIFT
+        if not projections and closes and closes <= horizon:
+            closed, closes = closes, 0
+        step, count = steps[at(count)], count + 1
+        step["closes"], step["now"], step["end"] = closed, now, length
+        step["projections"], step["signature"] = projections, signature
+        if not projections:
+            break
+        now, done = listed[at(length - 1), 0] >> RANK_BITS, listed[at(length - 1), 0] + 1
+    for rest in range(resume, total):
+        needed[at(order[rest])] = True
+    plan["now"], plan["done"], plan["acquisition_end"], plan["horizon"] = now, done, closes, horizon
