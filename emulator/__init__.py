@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from emulator.errors import InputError, RunError
+    from emulator.ethernet.rack import EthernetRack
     from emulator.rack import Rack
     from emulator.reports.result import Result
 
-__all__ = ["InputError", "Rack", "Result", "RunError"]
+__all__ = ["EthernetRack", "InputError", "Rack", "Result", "RunError"]
 
 _HOMES = {
+    "EthernetRack": "ethernet.rack",
     "InputError": "errors",
     "Rack": "rack",
     "Result": "reports.result",

@@ -36,7 +36,8 @@ def encode(frame: Frame) -> bytes:
         value = _turn_to_map(frame)
     if frame.to:
         value["to"] = frame.to
-    raw: bytes = msgpack.packb({"v": VERSION, "from": frame.sender, "run": frame.run, **value})
+    packer = msgpack.Packer(buf_size=8192)  # the default's 256 kB cost more than a small frame
+    raw: bytes = packer.pack({"v": VERSION, "from": frame.sender, "run": frame.run, **value})
     if len(raw) > MAX_FRAME_BYTES:
         raise ProtocolError(
             f"a frame may take {MAX_FRAME_BYTES} bytes, and {frame.sender}'s needs {len(raw)}; "
@@ -102,6 +103,8 @@ def unpack_shots(batch: Batch, value: object, name: str) -> Shots:
 
 
 def pack_times(batch: Batch, shots: Shots, times: Column) -> int | bytes:
+    if type(times) is int:
+        return times
     values = batch.compress(shots, times)
     return values if isinstance(values, int) else values.astype(_TIME, copy=False).tobytes()
 

@@ -13,7 +13,7 @@ from tests.support import QGL
 
 
 def test_the_public_names():
-    assert emulator.__all__ == ["InputError", "Rack", "Result", "RunError"]
+    assert emulator.__all__ == ["EthernetRack", "InputError", "Rack", "Result", "RunError"]
     assert protocol.__all__ == ["Message", "ProtocolError"]
 
 

@@ -20,12 +20,12 @@ from protocol.errors import ProtocolError
 P = ParamSpec("P")
 
 
-def _option(panel: str) -> Callable[..., Any]:
+def option(panel: str) -> Callable[..., Any]:
     return functools.partial(Option, rich_help_panel=panel)
 
 
-_rack, _where, output = _option("The rack"), _option("Where it runs"), _option("Output")
-_peers = _option("Outside components")
+_rack, _where, output = option("The rack"), option("Where it runs"), option("Output")
+_peers = option("Outside components")
 
 Cycles = Annotated[int, Option(help="Rounds of stabilizer measurement.")]
 State = Annotated[str, Option(help="The prepared bits of D1, D2 and D3.", metavar="BITS")]
@@ -121,6 +121,12 @@ def _interrupt(*_: object) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: None)
     raise KeyboardInterrupt
+
+
+def note_signals(stopping: list[int]) -> None:
+    """From here on a signal is only noted, so that it cannot cut a result in half."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda number, _: stopping.append(number))
 
 
 def print_json(value: Any) -> None:

@@ -1,7 +1,5 @@
-"""`serve`, `conform` and `capture`."""
+"""`conform` and `capture`."""
 
-import asyncio
-import contextlib
 import math
 import sys
 from dataclasses import asdict
@@ -14,35 +12,14 @@ from typer import Argument, Option
 from emulator.cli import common as c
 from emulator.errors import InputError, RunError
 from emulator.files import check_writable
-from emulator.runtime.peers.address import TOKEN_VARIABLE, parse_address, read_token
-from emulator.runtime.peers.server import Server
-from emulator.runtime.peers.session import ROLES, Session
+from emulator.runtime.peers.address import parse_address, read_token
+from emulator.runtime.peers.session import ROLES
 from emulator.testing.captures import check_capture, describe_frame, read_capture
-from emulator.testing.conformance.suite import check_role, run_cases, select
+from emulator.testing.conformance.suite import run_cases, select
 from emulator.testing.junit import totals, write_junit
 
 Role = Annotated[str, Argument(help=", ".join(ROLES), show_default=False)]
 Patterns = list[str] | None
-
-
-def serve_role(role: str, listen: str, token_file: Path | None) -> None:
-    check_role(role)
-    address, token = parse_address(listen, "--listen"), read_token(token_file)
-    if not (token or address.serial or address.is_loopback):
-        raise InputError(
-            f"--listen {address} is not loopback, so it needs a shared token; put one in "
-            f"{TOKEN_VARIABLE} or --token-file"
-        )
-    server = Server(lambda: Session(role, token), lambda text: print(text, file=sys.stderr))
-
-    def listening(where: object) -> None:
-        print(f"Serving the {role} on {where}", flush=True)
-
-    with contextlib.suppress(KeyboardInterrupt):
-        if address.serial:
-            server.serve_serial(address, listening)
-        else:
-            asyncio.run(server.serve(address, listening))
 
 
 def conform(

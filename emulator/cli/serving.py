@@ -1,25 +1,149 @@
 """`serve`: one of our components on a socket, or the whole rack on Ethernet."""
 
+import asyncio
+import contextlib
+import sys
+import time
+from pathlib import Path
 from typing import Annotated
 
+from rich.console import Console
+from rich.live import Live
 from typer import Argument, Option
 
 from emulator.cli import common as c
+from emulator.config.checked import nearest
+from emulator.config.load import parse_settings, to_toml
+from emulator.errors import InputError, RunError
+from emulator.ethernet import outputs
+from emulator.ethernet.rack import EthernetRack
+from emulator.files import check_writable
+from emulator.runtime.peers.address import TOKEN_VARIABLE, parse_address, read_token
+from emulator.runtime.peers.server import Server
+from emulator.runtime.peers.session import ROLES, Session
+
+_ROLES = (*ROLES, "ethernet")
+_ethernet = c.option("Ethernet")
 
 
 def serve(
-    role: Annotated[
-        str, Argument(help="processor, sequencer, receiver or engine", show_default=False)
-    ],
+    role: Annotated[str, Argument(help=", ".join(_ROLES), show_default=False)],
     listen: Annotated[
-        str, Option(help="Port 0 picks one; or serial:DEVICE[@BAUD].", metavar="HOST:PORT")
-    ] = "127.0.0.1:7000",
+        str | None,
+        Option(help="127.0.0.1:7000 if not given; or serial:DEVICE[@BAUD].", metavar="HOST:PORT"),
+    ] = None,
     token_file: c.TokenFile = None,
+    base: Annotated[
+        str, _ethernet(help="The processor's; sequencer n is at this + n.", metavar="ADDRESS")
+    ] = "127.0.0.10",
+    allow_remote: Annotated[
+        bool, _ethernet("--allow-remote", help="Listen off loopback, with no authentication.")
+    ] = False,
+    out: Annotated[
+        Path | None, _ethernet(help="Save the segments, as JSON lines or .npz.", metavar="FILE")
+    ] = None,
+    as_json: Annotated[
+        bool, _ethernet("--json", help="Print JSON lines on a terminal too.")
+    ] = False,
+    decoder: c.Decoder = "matching",
+    seed: c.Seed = None,
+    rack: c.RackPath = None,
+    settings: c.Settings = None,
+    ideal: c.Ideal = False,
+    backend: c.Backend = "ray",
+    address: c.Address = None,
 ) -> None:
-    """Stand in for a missing part, until interrupted.
+    """Stand in for a missing part, or for the whole rack on Ethernet, until interrupted.
 
     Example: qecloop serve engine --listen 127.0.0.1:7000
     """
-    from emulator.cli.peering import serve_role
+    if role not in _ROLES:
+        raise InputError(f"{role!r} is no role; {nearest(role, _ROLES)}")
+    if role != "ethernet":
+        if any([rack, settings, ideal, out, allow_remote, decoder != "matching", seed is not None]):
+            raise InputError(f"the {role} gets its settings from each run; give it only --listen")
+        return _serve_role(role, listen or "127.0.0.1:7000", token_file)
+    if listen or token_file:
+        raise InputError("the modules have fixed ports and no token; place them with --base")
+    if out:
+        check_writable(out)
+    stand_in = EthernetRack(
+        rack,
+        base=base,
+        allow_remote=allow_remote,
+        settings=parse_settings(settings or ()),
+        ideal=ideal,
+        decoder=decoder,
+        seed=seed,
+        backend=backend,
+        address=address,
+    )
+    if allow_remote:
+        _log("Warning: this protocol has no authentication; all who reach the rack can drive it.")
+    _serve_ethernet(stand_in, out, as_json or not sys.stdout.isatty())
 
-    serve_role(role, listen, token_file)
+
+def _log(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def _serve_role(role: str, listen: str, token_file: Path | None) -> None:
+    address, token = parse_address(listen, "--listen"), read_token(token_file)
+    if not (token or address.serial or address.is_loopback):
+        raise InputError(
+            f"--listen {address} is not loopback, so it needs a shared token; put one in "
+            f"{TOKEN_VARIABLE} or --token-file"
+        )
+    server = Server(lambda: Session(role, token), _log)
+
+    def listening(where: object) -> None:
+        print(f"Serving the {role} on {where}", flush=True)
+
+    with contextlib.suppress(KeyboardInterrupt):
+        if address.serial:
+            server.serve_serial(address, listening)
+        else:
+            asyncio.run(server.serve(address, listening))
+
+
+def _serve_ethernet(rack: EthernetRack, out: Path | None, stream: bool) -> None:
+    rack._on_message, failure, stopping = _log, None, list[int]()
+    with contextlib.ExitStack() as stack:
+        facts = {"seed": rack.seed, "rack": to_toml(rack._rack)}
+        save = stack.enter_context(outputs.saving(out, facts)) if out else None
+
+        def pass_on() -> None:
+            nonlocal stream
+            segments = rack.read()
+            if save:
+                save(segments)
+            try:
+                if stream:
+                    print(outputs.json_lines(segments), end="", flush=True)
+            except BrokenPipeError:
+                stream = False
+                stopping.append(0)
+
+        try:
+            with rack, contextlib.ExitStack() as screen:
+                c.note_signals(stopping)
+                _show(rack, screen)
+                while not stopping:
+                    pass_on()
+                    time.sleep(0.005)
+            pass_on()
+        except RunError as error:
+            failure = error  # what was played is saved all the same
+    _log(outputs.totals(rack.status()))
+    if failure:
+        raise failure
+
+
+def _show(rack: EthernetRack, screen: contextlib.ExitStack) -> None:
+    first, *_, last = addresses = rack.addresses.values()
+    _log(f"Serving {len(addresses)} modules, seed {rack.seed}, on {first} to {last}")
+    if first.startswith("127."):
+        _log("The vendor's driver needs the same UDP port: run it with deploy/ethernet-lab.")
+    if sys.stderr.isatty():
+        options = {"console": Console(stderr=True), "redirect_stdout": False}
+        screen.enter_context(Live(get_renderable=lambda: outputs.view(rack.status()), **options))  # type: ignore[arg-type]

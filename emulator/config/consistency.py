@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from ipaddress import IPv4Address
 from typing import TypeAlias
 
 from emulator.config.checked import nearest
@@ -16,7 +17,7 @@ _DROP = 'or drop the default wiring with replace = "all"'
 
 
 def problems(rack: RackFile) -> Problems:
-    for check in (_names, _qubits, _pairs, _lines, _receivers):
+    for check in (_names, _qubits, _pairs, _lines, _receivers, _ethernet):
         yield from check(rack)
     links = [*rack.sequencers, *rack.receivers]
     for name in rack.faults.links:
@@ -102,3 +103,14 @@ def _receivers(rack: RackFile) -> Problems:
             if qubit in wired or line in wired.values():
                 yield key, f"must use each qubit and input once, but {wired} came first; change one"
             wired[qubit] = line
+
+
+def _ethernet(rack: RackFile) -> Problems:
+    modules = [PROCESSOR, *rack.sequencers]
+    for name, address in rack.ethernet.items():
+        if name not in modules:
+            yield f"ethernet.{name}", f"names no module; {nearest(name, modules)}"
+        try:
+            IPv4Address(address)
+        except ValueError:
+            yield f"ethernet.{name}", f"must be an IPv4 address, as 127.0.0.11, got {address!r}"

@@ -85,5 +85,6 @@ class RackFile(Table):
     edges: dict[str, Edge]
     sequencers: dict[str, Line]
     receivers: dict[str, Receiver]
+    ethernet: dict[str, str] = Field(default={})
     faults: Faults = Field(default_factory=Faults)
     limits: Limits = Field(default_factory=Limits)

@@ -4,6 +4,8 @@ Shots in the same situation share a plan, and those that enter a block in the sa
 its outcomes. Both are only remembered work: a shot gets the same result if it finds neither.
 """
 
+import zlib
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -157,5 +159,12 @@ def _advance(
     return most
 
 
-# numba keys its cache on this file alone: after editing one that it imports, touch this one.
+# numba keys its cache on this file alone, so the name carries a hash of those that it draws on.
+_SOURCES = ("block", "chance", "layout", "planning", "trajectory")
+_text = b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in _SOURCES)
+_advance.__qualname__ += f"_{zlib.crc32(_text):08x}"
 advance = numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(_advance)
+
+# Before a load numba imports all that it can compile, which takes longer than a short run.
+if hasattr(getattr(advance, "_cache", None), "_load_overload"):
+    advance._cache.load_overload = advance._cache._load_overload

@@ -44,6 +44,10 @@ class Spool:
         self._layout: dict[str, tuple[np.dtype[Any], tuple[int, ...]]] = {}
         self._causes: list[str] = []
 
+    @property
+    def rows(self) -> int:
+        return sum(count for count, _ in self._blocks)
+
     def add(self, records: Records, outcome: Outcome | None) -> None:
         self._causes += [reason for reason in records.reasons if reason not in self._causes]
         numbers = np.array([*map(self._causes.index, records.reasons), ABSENT], np.int32)
@@ -55,11 +59,11 @@ class Spool:
             arrays["data"], arrays["majority"] = rows[:, :3], rows[:, 3]
             arrays["ancillas"] = rows[:, 4:].reshape(len(rows), len(outcome.ancillas) // 2, 2)
             arrays["duration_ns"] = np.where(good, outcome.duration / TICKS_PER_NS, np.nan)
-        self._append(arrays)
+        self.append(arrays)
 
     def restore(self, saved: Arrays) -> None:
         self._causes = saved["causes"].tolist()
-        self._append({name: saved[name] for name in saved if name not in _NOT_PER_SHOT})
+        self.append({name: saved[name] for name in saved if name not in _NOT_PER_SHOT})
 
     def arrays(self, shots: int) -> Arrays:
         whole = {name: np.concatenate(list(self._rows(name, shots))) for name in self._layout}
@@ -83,7 +87,7 @@ class Spool:
                     for rows in self._rows(name, shots):
                         member.write(rows.tobytes())
 
-    def _append(self, arrays: Arrays) -> None:
+    def append(self, arrays: Arrays) -> None:
         starts = {}
         for name, array in arrays.items():
             starts[name] = self._file.seek(0, 2)

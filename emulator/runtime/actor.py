@@ -1,6 +1,7 @@
 """A node as a Ray actor. Frames go straight to the next actor; the host's wait at the device's."""
 
 import contextlib
+import gc
 import os
 import queue
 import signal
@@ -17,6 +18,7 @@ _SHARED_BYTES = 100_000  # from here on Ray stores an argument, so nine readers 
 class Actor:
     def __init__(self, name: str) -> None:
         self._name, self._node = name, Node(name)
+        gc.freeze()  # what is imported by now need never be searched for cycles
         self._outbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._busy, self._handled = False, 0
 

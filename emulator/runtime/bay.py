@@ -11,9 +11,10 @@ from emulator.instruments.station import Part, Station
 from emulator.records import ABSENT, Slot, pack_columns
 from emulator.runtime.node import Join, Mail, in_chunks
 from emulator.runtime.peers.wall_clock import Pacer
+from protocol.batch import sooner
 from protocol.codec import encode
 from protocol.frames import DEVICE, HOST, Burst, Control, Frame, Turn
-from protocol.message import RAM_WORDS
+from protocol.message import RAM_WORDS, TRIGGER
 
 
 @dataclass
@@ -22,8 +23,19 @@ class _Open:
 
     links: dict[str, Link]  # by the upstream instrument's name
     words: dict[Slot, int | NDArray[Any]] = field(default_factory=dict)
+    last_bytes: dict[Slot, int | NDArray[Any]] = field(default_factory=dict)
     captured: list[tuple[int, bytes]] = field(default_factory=list)
     lateness: list[tuple[bool, float]] = field(default_factory=list)  # of each paced trigger
+
+    def shift_in(self, turn: Turn) -> None:
+        """Keeps a segment's last four bytes on the wire, under a count of how many are its own."""
+        slot = Slot("word", turn.segment, "", 0)
+        for shots, _, address, data, _ in turn.bursts:
+            old, word = self.last_bytes.get(slot, 0), data | 4 << 32
+            if address >= RAM_WORDS:  # a trigger or an input word is a single byte there
+                byte = TRIGGER >> 24 if address == TRIGGER else data & 0xFF
+                word = sooner((old >> 32) + 1, 4) << 32 | old << 8 & 0xFFFF_FFFF | byte
+            self.last_bytes[slot] = turn.batch.where(shots, word, old)
 
     def loaded(self, message: Burst, mask: int) -> None:
         for link in self.links.values():
@@ -92,6 +104,8 @@ class Bay:
                 if address < RAM_WORDS:
                     slot = Slot("word", out.segment, "", address)
                     held.words[slot] = batch.where(shots, data, held.words.get(slot, ABSENT))
+            if "trigger_word" in plan:
+                held.shift_in(out)
         return [(plan["downstream"], raw)]
 
     def _finish(self, frame: Control) -> Mail:
@@ -108,6 +122,8 @@ class Bay:
             mail += in_chunks("captured", self._name, frame.run, first, held.captured)
         if held.words:
             mail += in_chunks("columns", self._name, frame.run, first, pack_columns(held.words))
+        if held.last_bytes:
+            report["trigger_word"] = pack_columns(held.last_bytes)
         report["lateness"] = held.lateness
         report["links"] = {link.name: link.report() for link in held.links.values()}
         return [*mail, ([DEVICE], encode(Control("report", self._name, frame.run, report)))]

@@ -100,8 +100,10 @@ def _private_home(undo: contextlib.ExitStack) -> tuple[Path, dict[str, str]]:
     undo.callback(shutil.rmtree, home, ignore_errors=True)
     # With this file Ray takes itself for a managed cluster, and asks no cloud's metadata service.
     (home / "ray_bootstrap_config.yaml").write_text("{}")
-    (home / ".ray").mkdir()
-    (home / ".ray" / "auth_token").write_text(secrets.token_hex())  # or Ray makes one, and says so
+    token = home / ".ray" / "auth_token"  # or Ray makes one, and says so
+    token.parent.mkdir(0o700)
+    token.touch(0o600)
+    token.write_text(secrets.token_hex())
     return home, {
         "HOME": str(home),
         "PYTHONUSERBASE": site.getuserbase(),
@@ -140,7 +142,7 @@ def _start(address: str | None, undo: contextlib.ExitStack) -> None:
         changes = _LOOPBACK if _reach(address) else {}
     with _environment(_QUIET):
         import ray
-        from ray._private import ray_constants
+        from ray._private import ray_constants, worker
         from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
         if changes:
@@ -148,6 +150,9 @@ def _start(address: str | None, undo: contextlib.ExitStack) -> None:
             before = ray_constants.ENABLE_RAY_CLUSTER
             undo.callback(setattr, ray_constants, "ENABLE_RAY_CLUSTER", before)
             ray_constants.ENABLE_RAY_CLUSTER = False
+        # Ray prints news of its workers to standard output, which is for results. Its logs keep it.
+        undo.callback(setattr, worker, "print_to_stdstream", worker.print_to_stdstream)
+        worker.print_to_stdstream = lambda data, ignore_prefix: None
         undo.callback(AuthenticationTokenLoader.instance().reset_cache)
         undo.callback(ray.shutdown)
         try:
