@@ -125,3 +125,11 @@ def test_ctrl_c_saves_the_finished_shots_and_leaves_no_process(tmp_path, noisy):
     result = json.loads(done.stdout)
     assert result["digest"] == noisy.run("rec", shots=3_000_000, seed=result["seed"]).digest
     assert not list(tmp_path.iterdir())
+
+
+def test_a_short_soak_with_crashes_keeps_standard_output_json(tmp_path):
+    command = [*COMMAND, "stress", "--seed", "5", "--scenarios", "4", "--crashes", "1", "--json"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=200)
+    result = json.loads(done.stdout)
+    assert result["restarts"] >= result["passed"] == 4
+    assert all(line.startswith("scenarios: ") for line in done.stderr.splitlines())

@@ -7,7 +7,7 @@ import pytest
 
 from emulator import Rack, RunError
 from emulator.decoders.matching import matching_table
-from tests.support import QGL, cli_json, serving
+from tests.support import QGL, serving
 from tests.test_samples import SAMPLES, expectation
 
 pytestmark = pytest.mark.ray
@@ -86,13 +86,6 @@ def test_replicas_share_the_shots_and_the_ray(rack, noisy):
         result = replicas.run("dec", seed=1)
     assert len({each["pid"] for each in result.components}) == 26
     assert result.digest == noisy.run("dec", seed=1).digest == rack.run("dec", seed=1).digest
-
-
-def test_a_short_soak_with_crashes(rack, tmp_path):
-    options = "--seed", 2, "--scenarios", 4, "--crashes", 1, "--save", tmp_path
-    result = cli_json("stress", *options, "--set", "limits.silence_s=4")
-    assert result["passed"] == 4
-    assert result["restarts"] >= 4
 
 
 def test_outside_components_on_ray(rack, noisy):
