@@ -5,10 +5,9 @@ from pathlib import Path
 from random import Random
 
 import numpy as np
-from rivals import CHECKS, NAMES, Layer
 
 from emulator.config.load import load_rack
-from emulator.device.pulses import DATA, Pulses, Step
+from emulator.device.pulses import DATA, PARITY_CHECKS, Pulses, Step
 from emulator.experiments.assembler import LineAssembler
 from emulator.experiments.compiled import emit
 from emulator.experiments.job import Job
@@ -16,6 +15,10 @@ from protocol.instructions import Op
 
 RACK = load_rack()
 PULSES = Pulses(RACK)
+NAMES = list(RACK.qubits)
+
+# Of a random circuit: for each qubit half turns and an axis, then CNOTs.
+Layer = tuple[dict[str, tuple[float, float]], list[tuple[str, str]]]
 
 
 def turns(angles: dict[str, tuple[float, float]]) -> Step:
@@ -52,7 +55,7 @@ def random_layers(depth: int, seed: int) -> list[Layer]:
     return [
         (
             {q: (random.random(), random.uniform(0, 2 * math.pi)) for q in NAMES},
-            [*random.choice(CHECKS)],
+            [*random.choice(PARITY_CHECKS)],
         )
         for _ in range(depth)
     ]
@@ -61,7 +64,9 @@ def random_layers(depth: int, seed: int) -> list[Layer]:
 def from_layers(folder: Path, layers: list[Layer]) -> Path:
     checks = PULSES.cycle()
     steps = [
-        s for angles, pairs in layers for s in (turns(angles), checks[CHECKS.index((*pairs,))])
+        s
+        for angles, pairs in layers
+        for s in (turns(angles), checks[PARITY_CHECKS.index((*pairs,))])
     ]
     return write(folder, [[*steps, PULSES.readout(NAMES)]])
 

@@ -17,9 +17,6 @@ NAMES = list(RACK["qubits"])
 TIMING = RACK["timing"]
 CHECKS = ((("D2", "At"), ("D3", "Ab")), (("D1", "At"), ("D2", "Ab")))
 
-# A layer of a random circuit: for each qubit half turns and an axis, then CNOTs.
-Layer = tuple[dict[str, tuple[float, float]], list[tuple[str, str]]]
-
 
 class Noisy:
     def __init__(self, bits: int) -> None:
@@ -56,7 +53,7 @@ def cycles_circuit(cycles: int, feedback: bool = False, superposed: bool = False
     return circuit
 
 
-def random_circuit(layers: list[Layer]) -> QuantumCircuit:
+def random_circuit(layers: list[Any]) -> QuantumCircuit:
     noisy = Noisy(5)
     for turns, pairs in layers:
         for name, (half_turns, axis) in turns.items():

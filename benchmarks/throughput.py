@@ -1,10 +1,12 @@
 """Shots a second through the thirteen actors, after start-up, beside Aer and Stim."""
 
 import tempfile
+from collections import Counter
 from functools import partial
 from pathlib import Path
 
 import programs
+import psutil
 import rivals
 from measure import heading, medians, report, seconds
 
@@ -25,6 +27,17 @@ def rate(run: partial, shots: int, **options: object) -> float:
     return shots / seconds(lambda: run(shots=shots, **options))
 
 
+def where_time_goes(run: partial, shots: int = 3_000_000) -> None:
+    actors = {each["name"]: psutil.Process(each["pid"]) for each in run(shots=1).components}
+    actors["host"], spent = psutil.Process(), Counter()
+    for sign in (-1, 1):
+        for name, process in actors.items():
+            spent[name.rstrip("123456789AB")] += sign * sum(process.cpu_times()[:2])
+        if sign < 0:
+            run(shots=shots)
+    print("  CPU us a shot:", ", ".join(f"{k} {1e6 * s / shots:.2f}" for k, s in spent.items()))
+
+
 heading()
 with Rack() as rack, tempfile.TemporaryDirectory() as scratch:
     rack.run("rec", shots=500_000)
@@ -38,6 +51,7 @@ with Rack() as rack, tempfile.TemporaryDirectory() as scratch:
         )
         for peer, theirs in (("Aer", aer), ("Stim", stim), *zip(FAULTS, faulty, strict=True)):
             report(name, ours, peer, theirs, "shots/s")
+        where_time_goes(run)
     folder, layers = Path(scratch), programs.random_layers(20, seed=1)
     for name, program, theirs in (
         (

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 
@@ -51,11 +52,13 @@ class Server:
     async def _converse(
         self, session: Session, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> None:
+        greet_by = time.monotonic() + PATIENCE_S  # in all, or a trickle could hold a place for ever
         while not session.failure:
             if session.greeted and not session.parser.pending:
                 data = await reader.read(1 << 18)
             else:
-                data = await asyncio.wait_for(reader.read(1 << 18), PATIENCE_S)
+                patience = PATIENCE_S if session.greeted else greet_by - time.monotonic()
+                data = await asyncio.wait_for(reader.read(1 << 18), patience)
             if not data:
                 break
             # An instrument may compute for seconds, while a short request costs less than a thread.
