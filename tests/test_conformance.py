@@ -250,7 +250,7 @@ def test_a_wrong_peer_fails_on_the_right_rule(name, monkeypatch):
             return answer
 
     with serving(role, session=Wrong) as address:
-        options = "--connect", address, "--only", rule, "--only", "H1", "--only", "L1"
+        options = "--connect", address, "--only", rule, "--only", "H2", "--only", "L1"
         cases = cli_json("conform", role, *options, "--skip", "65,536", status=1)["cases"]
     assert {case["rule"] for case in cases if case["status"] == "failed"} == {rule}
     assert all("bytes" in case["text"] for case in cases if case["status"] == "failed")

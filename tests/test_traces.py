@@ -1,6 +1,7 @@
 """Traces, opened with Perfetto's trace processor and with a VCD parser."""
 
 import importlib.util
+import signal
 import subprocess
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from perfetto.common.query_result_iterator import QueryResultIterator
 from vcdvcd import VCDVCD
 
 from tests.support import QGL, ROOT, cli_json, needs, refused
+
+signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # importing vcdvcd lets a closed socket end pytest
 
 LOST = {"faults.links.APS2.script": [{"shot": 3, "message": 0, "action": "drop"}]}
 

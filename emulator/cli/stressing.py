@@ -80,7 +80,7 @@ def stress(
     if backend == "local" and (crashing := [each.name for each in own if each.crashes]):
         raise InputError(f"scenario {crashing[0]!r} crashes an actor; drop --backend local")
     chance = crashes if backend == "ray" else 0
-    drawn = (draw(seed, number, bases, effective, chance) for number in range(count))
+    drawn = (draw(seed, number, bases, effective, chance, not external) for number in range(count))
     given = {"backend": backend, "address": address, "invariants": invariants}
     given |= {"racks": str(racks) if racks > 1 else None, "token-file": token_file}
     pairs = [*given.items(), *(("external", each) for each in external or ())]

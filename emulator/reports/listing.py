@@ -10,6 +10,7 @@ from emulator.instruments.checks import JUMPS
 from emulator.reports.terminal import table
 from protocol.clock import QUAD, TICKS_PER_NS
 from protocol.instructions import (
+    BROADCASTING,
     NCOS,
     PHASE_STEPS,
     Function,
@@ -85,7 +86,9 @@ def _operands(
     if op == Op.LOAD_CMP:
         return f"RAM[{address}] & {value:#x}" if mode == Load.RAM else "next input word"
     if op == Op.CUSTOM:
-        return f"{Function(mode).name.lower().replace('_', ' ')} RAM[{value}] -> RAM[{address}]"
+        source = f" RAM[{value}]" * (mode != Function.STREAM_START)
+        target = f" -> RAM[{address}]" * (mode in BROADCASTING)
+        return Function(mode).name.lower().replace("_", " ") + source + target
     if op == Op.RAM:
         inputs = ",".join(str(n + 1) for n in range(16) if select >> n & 1)
         return {

@@ -18,6 +18,7 @@ def describe(result: dict[str, Any]) -> str:
     title = result.get("program") or (
         f"{result['protocol']}, {result['cycles']} cycles, state {result['state']}"
     )
+    speed = result["shots_per_second"]
     sections = [
         [f"{title}: {result['completed']:,} of {result['shots']:,} shots completed"],
         _means(result) if "protocol" in result else _segments(result),
@@ -26,7 +27,7 @@ def describe(result: dict[str, Any]) -> str:
         _problems(result),
         [
             f"seed {result['seed']}, digest {result['digest']}",
-            f"{result['shots_per_second']:,.0f} shots/s after start-up, through "
+            f"{speed:,.{0 if speed >= 100 else 2}f} shots/s after start-up, through "
             f"{len(result['components'])} "
             + ("Ray actors" if result["backend"] == "ray" else "components in this process"),
         ],

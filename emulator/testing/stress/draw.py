@@ -13,9 +13,17 @@ _DELAYS = ("receiver", "store", "engine", "forward", "link", "branch", "dac")
 
 
 def draw(
-    seed: int, number: int, bases: list[Scenario], rack: RackFile, crash_chance: float
+    seed: int,
+    number: int,
+    bases: list[Scenario],
+    rack: RackFile,
+    crash_chance: float,
+    long_runs: bool,
 ) -> Scenario:
-    """`bases` are the user's programs, or one protocol that stands for all, on the user's rack."""
+    """`bases` are the user's programs, or one protocol that stands for all, on the user's rack.
+
+    `long_runs` pass eight cycles, which an outside decoder need not support.
+    """
     random = Random(stream_key(seed, "scenario", number))
     base, shots = random.choice(bases), random.choice([1, 3, 8, 13, 24])
     settings = _rack(random, rack) | _faults(random, "faults", shots)
@@ -31,11 +39,12 @@ def draw(
         "set": settings | base.set,
     }
     if base.protocol:
-        cycles = random.choice([1, 2, 2, 3, 3, 4, 5, 8])
+        cycles = random.choice([1, 2, 2, 3, 3, 4, 5, 8, 11 if long_runs else 8])
         qubits = random.sample(["D1", "D2", "D3", "At", "Ab"], random.choice([0, 0, 1, 2]))
         changes |= {
             "protocol": random.choice([*PROTOCOLS, "rec", "rec", "dec", "dec", "dec-pfu"]),
             "cycles": cycles,
+            "decoder": random.choice(["matching"] * 7 + ["likelihood"]),
             "state": f"{random.randrange(8):03b}",
             "flips": [f"{qubit}@{random.randint(1, cycles)}" for qubit in qubits],
         }
