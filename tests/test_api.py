@@ -8,6 +8,11 @@ import pytest
 import emulator
 import protocol
 from emulator import InputError, Rack, RunError
+from emulator.config.load import load_rack
+from emulator.experiments import protocols
+from emulator.options import Options
+from emulator.runner import Runner
+from emulator.runtime.wiring import plans
 from protocol.stream import FrameParser
 from tests.support import QGL
 
@@ -80,3 +85,15 @@ def test_a_capture_is_a_stream_of_every_instruments_frames(noisy, tmp_path):
     parser.close()
     assert {frame.sender for frame in frames} == {"host", *(c["name"] for c in result.components)}
     assert result.digest == noisy.run("dec", shots=5, seed=1).digest
+
+
+def test_a_slow_consumer_holds_the_racks_back():
+    rack = load_rack()
+    job = protocols.build(rack, protocols.experiment("idle", 1, "111"))
+    with Runner("local", racks=2) as runner:
+        driver, batches = runner.launch(plans(rack, job, 1), job, rack, Options(10**6, 1, 1))
+        for taken in range(20):
+            assert next(batches).batch.first == taken
+            for _ in range(5):
+                driver._pump()  # the racks get all the time that they can use
+            assert len(driver._done) + sum(len(ring.flying) for ring in driver._rings) <= 6
