@@ -32,7 +32,9 @@ def where_time_goes(run: partial, shots: int = 3_000_000) -> None:
     actors["host"], spent = psutil.Process(), Counter()
     for sign in (-1, 1):
         for name, process in actors.items():
-            spent[name.rstrip("123456789AB")] += sign * sum(process.cpu_times()[:2])
+            spent[name[:2] if name.startswith("X6") else name.rstrip("123456789")] += sign * sum(
+                process.cpu_times()[:2]
+            )
         if sign < 0:
             run(shots=shots)
     print("  CPU us a shot:", ", ".join(f"{k} {1e6 * s / shots:.2f}" for k, s in spent.items()))

@@ -44,16 +44,21 @@ def waits_for_trigger(instruction: Instruction) -> bool:
 
 
 def plays(code: list[Instruction]) -> int:
-    """About how many waveforms one pass plays, counting each loop's passes."""
-    total, passes = 0, 1
+    """About how many waveforms bound a batch, counting each loop's passes.
+
+    A frame holds at most a segment's. A pass's records hold all, in a sixteenth of the bytes.
+    """
+    segments, passes = [0], 1
     for instruction in code:
-        if instruction.op == Op.LOAD_REPEAT:
+        if instruction.op == Op.WAIT:
+            segments.append(0)
+        elif instruction.op == Op.LOAD_REPEAT:
             passes = instruction.value + 1
         elif instruction.op == Op.REPEAT:
             passes = 1
         elif instruction.op in (Op.WAVEFORM, Op.CALL):
-            total += passes
-    return (total + 1) // 2  # every other one is a gap
+            segments[-1] += passes
+    return (max(*segments, sum(segments) // 16) + 1) // 2  # every other one is a gap
 
 
 def _problem(instruction: Instruction, length: int, sequence: Sequence) -> str:
