@@ -49,9 +49,11 @@ def choose(decoder: PathLike, rack: RackFile, cycles: int | None, needed: bool =
     if not needed:
         return Choice()
     counts = [n for n in range(1, MAX_TABLE_CYCLES + 1) if cycles in (None, n)]
-    own = likelihood_filter(rack) if decoder == "likelihood" else matching_filter()
-    table_for = own.table if decoder == "likelihood" else matching_table
-    return Choice(list(map(table_for, counts)), None if cycles in counts else own.pack())
+    streams = cycles not in counts
+    if decoder == "likelihood":
+        own = likelihood_filter(rack)
+        return Choice(list(map(own.table, counts)), own.pack() if streams else None)
+    return Choice(list(map(matching_table, counts)), matching_filter().pack() if streams else None)
 
 
 def read_table(path: PathLike) -> bytes:

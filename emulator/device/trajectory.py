@@ -132,10 +132,10 @@ def decay(
             index = (index - live) & live
         return bits, live, narrowed
     # From the same dice, qubit by qubit: the calm choices nest, so one of these will be a jump.
-    todo = bits | live
-    while todo:
-        bit = todo & -todo
-        todo ^= bit
+    remaining = bits | live
+    while remaining:
+        bit = remaining & -remaining
+        remaining ^= bit
         left, ground, excited = table[row, at(bit), 0], 0.0, 1.0
         if live & bit:
             ground, excited = populations(state, live, bit)

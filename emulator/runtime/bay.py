@@ -1,7 +1,7 @@
 """An instrument's bay: the links that lead into it, and a tap on what it says and hears."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from numpy.typing import NDArray
@@ -109,10 +109,8 @@ class Bay:
         return [(plan["downstream"], raw)]
 
     def _finish(self, frame: Control) -> Mail:
-        first, frame = (
-            frame.body["first"],
-            Control("finish", DEVICE, frame.run, frame.body, self._name),
-        )
+        frame = replace(frame, to=self._name)  # a copy: in one process all bays get one object
+        first = frame.body["first"]
         held = self._open.pop(first)
         report = {**self._part.finish(frame), "first": first}
         mail = []
