@@ -1,5 +1,6 @@
 """What happened in each shot of a batch, as named columns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from emulator.randomness import mix, stream_key
+from protocol.column import Column, Spread
 
 ABSENT = -1
 
@@ -71,16 +73,16 @@ def _hash(key: np.uint64 | NDArray[np.uint64], values: NDArray[Any]) -> NDArray[
     return hashes
 
 
-def pack_columns(columns: dict[Slot, int | NDArray[Any]]) -> list[Any]:
+def pack_columns(columns: Mapping[Slot, Column | NDArray[Any]]) -> list[Any]:
     """For a frame, each in the smallest type that holds it."""
     packed: list[Any] = []
     for slot, column in columns.items():
         if isinstance(column, int):
             packed.append([*slot, column])
             continue
-        low, high = map(int, (column.min(), column.max()) if len(column) > 1 else [column[0]] * 2)
-        narrow = column.astype("i1" if high < 128 else "<i8", copy=False)
-        packed.append([*slot, low if low == high else narrow.tobytes()])
+        values = column.array() if isinstance(column, Spread) else column
+        low, high = map(int, (values.min(), values.max()) if len(values) > 1 else [values[0]] * 2)
+        packed.append([*slot, low if low == high else values.tobytes()])
     return packed
 
 

@@ -1,20 +1,31 @@
-"""Sets of shots, and values that may differ from shot to shot.
+"""Sets of shots, and the ways between sets and columns.
 
 A set is a Python int with bit i for the batch's shot i, so set algebra costs almost nothing.
-A column is one int where all shots agree, and otherwise an array over the whole batch whose entries
-mean something only for the shots that it comes with. Columns are never changed in place.
 """
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-Shots: TypeAlias = int
-Column: TypeAlias = int | NDArray[np.int64]
+from protocol.column import (
+    FEW,
+    Column,
+    Members,
+    Spread,
+    Values,
+    bounds,
+    narrowest,
+    offset,
+    patched,
+    same,
+    spread,
+)
 
-_NOBODY: NDArray[np.intp] = np.empty(0, np.intp)
+Shots: TypeAlias = int
+
+_SAMPLES = 64  # values that are looked at to guess whether most agree
 
 
 def from_flags(flags: NDArray[Any]) -> Shots:
@@ -26,28 +37,11 @@ def lowest(shots: Shots) -> int:
     return (shots & -shots).bit_length() - 1
 
 
-def select(condition: bool | NDArray[np.bool_], shots: Shots) -> Shots:
+def select(condition: Column, shots: Shots) -> Shots:
     """Those of `shots` for which a comparison of columns holds."""
-    if isinstance(condition, np.ndarray):
-        return from_flags(condition) & shots
-    return shots if condition else 0
-
-
-def later(a: Column, b: Column) -> Column:
-    if isinstance(a, int) and isinstance(b, int):
-        return a if a > b else b
-    return np.maximum(a, b)
-
-
-def sooner(a: Column, b: Column) -> Column:
-    if isinstance(a, int) and isinstance(b, int):
-        return a if a < b else b
-    return np.minimum(a, b)
-
-
-def same(a: Column, b: Column) -> bool:
-    """Whether two columns are known to be equal without reading them."""
-    return a is b or (isinstance(a, int) and isinstance(b, int) and a == b)
+    if isinstance(condition, int):
+        return shots if condition else 0
+    return from_flags(condition.array()) & shots
 
 
 class Batch:
@@ -57,7 +51,9 @@ class Batch:
         self.first = first
         self.count = count
         self.all: Shots = (1 << count) - 1
-        self._members = 0, _NOBODY  # the last set asked for, which tends to be asked for again
+        # The last sets asked for, which tend to be asked for again.
+        self._flags = -1, np.empty(0, np.bool_)
+        self._members = -1, np.empty(0, np.intp)
 
     def size(self, shots: Shots) -> int:
         return self.count if shots == self.all else shots.bit_count()
@@ -66,93 +62,131 @@ class Batch:
         return shots.to_bytes((self.count + 7) // 8, "little")
 
     def flags(self, shots: Shots) -> NDArray[np.bool_]:
-        packed = np.frombuffer(self.pack(shots), np.uint8)
-        return np.unpackbits(packed, count=self.count, bitorder="little").view(np.bool_)
+        if shots != self._flags[0]:
+            packed = np.frombuffer(self.pack(shots), np.uint8)
+            flags = np.unpackbits(packed, count=self.count, bitorder="little")
+            self._flags = shots, flags.view(np.bool_)
+        return self._flags[1]
 
-    def members(self, shots: Shots) -> NDArray[np.intp]:
+    def members(self, shots: Shots) -> Members:
         if shots != self._members[0]:
             self._members = shots, np.flatnonzero(self.flags(shots))
         return self._members[1]
 
     def set_of(self, members: NDArray[Any]) -> Shots:
         """Undo `members`."""
-        packed = np.zeros((self.count + 7) // 8, np.uint8)
-        np.bitwise_or.at(packed, members >> 3, (1 << (members & 7)).astype(np.uint8))
-        return int.from_bytes(packed.tobytes(), "little")
+        flags = np.zeros(self.count, np.bool_)
+        flags[members] = True
+        return from_flags(flags)
 
     def where(self, shots: Shots, inside: Column, outside: Column) -> Column:
         if shots == self.all or same(inside, outside):
             return inside
-        if not shots:
-            return outside
-        size = shots.bit_count()
-        if not self.count // 8 < size < self.count - self.count // 8:
-            if 2 * size > self.count:
-                shots, inside, outside = self.all ^ shots, outside, inside
-            few = np.flatnonzero(self.flags(shots))
-            patched = np.full(self.count, outside, np.int64)
-            patched[few] = inside if isinstance(inside, int) else inside[few]
-            return patched
-        # Arithmetic, because np.where mispredicts a branch for every other shot.
-        chosen: NDArray[np.int64] = self.flags(shots) * (inside - outside)
-        chosen += outside
-        return chosen
+        return self.join([(shots, inside)], outside) if shots else outside
 
     def join(self, parts: Iterable[tuple[Shots, Column]], default: Column | None = None) -> Column:
         """One column from disjoint parts. Other shots get `default`, or any value without one."""
-        column = default
-        values: dict[int, Shots] = {}
-        for shots, part in parts:
-            if column is None:
-                column = part
-            elif isinstance(part, int) and isinstance(column, int) and len(values) < 255:
-                values[part] = values.get(part, 0) | shots
+        parts = list(parts)
+        if default is not None:
+            rest = self.all
+            for shots, _ in parts:
+                rest ^= shots
+            parts.append((rest, default))
+        groups: dict[Hashable, tuple[Shots, Column]] = {}
+        for shots, column in parts:
+            if shots:
+                key = column if isinstance(column, int) else (id(column.deltas), column.offset)
+                groups[key] = groups[key][0] | shots if key in groups else shots, column
+        if len(groups) < 2:
+            return next((column for _, column in groups.values()), 0)
+        sized = [(shots.bit_count(), shots, column) for shots, column in groups.values()]
+        sized.sort(key=lambda part: -part[0])
+        usual = offset(sized[0][2])
+        odd = sum(size for size, _, column in sized if not _mostly(column, usual))
+        return self._list(usual, sized) if odd * FEW <= self.count else self._paint(sized)
+
+    def _list(self, usual: int, parts: list[tuple[int, Shots, Column]]) -> Column:
+        lists, deltas = [], []
+        for _, shots, column in parts:
+            if isinstance(column, int):
+                if column != usual:
+                    lists.append(self.members(shots))
+                    deltas.append(np.full(len(lists[-1]), column - usual))
+            elif column.members is not None and column.offset == usual:
+                own = self.flags(shots).take(column.members)
+                lists.append(column.members[own])
+                deltas.append(column.deltas[own])
             else:
-                column, values = self.where(shots, part, self._paint(values, column)), {}
-        return 0 if column is None else self._paint(values, column)
+                lists.append(self.members(shots))
+                deltas.append(column.at(lists[-1], usual))
+        members, joined = np.concatenate(lists), np.concatenate(deltas)
+        return patched(self.count, usual, members[joined != 0], joined[joined != 0])
 
-    def _paint(self, values: dict[int, Shots], rest: Column) -> Column:
-        """Through a byte for each shot, so that many values cost little more than one."""
-        if isinstance(rest, int):
-            values.pop(rest, None)
-        if len(values) < 2:
-            return next((self.where(shots, v, rest) for v, shots in values.items()), rest)
-        index = np.zeros(self.count, np.uint8)
-        for number, shots in enumerate(values.values(), 1):
-            index += self.flags(shots).view(np.uint8) * np.uint8(number)
-        return np.array([rest, *values], np.int64).take(index)
+    def _paint(self, parts: list[tuple[int, Shots, Column]]) -> Column:
+        limits = [bound for _, _, column in parts for bound in bounds(column)]
+        low, high = min(limits), max(limits)
+        kind = narrowest(high - low)
+        origin = 0 if narrowest(low, high) == kind else low
 
-    def compress(self, shots: Shots, column: Column) -> Column:
+        def values(column: Column, members: Members | None = None) -> Values:
+            return column - origin if isinstance(column, int) else column.at(members, origin, kind)
+
+        painted = np.full(self.count, values(parts[0][2]), kind)
+        for size, shots, column in parts[1:]:
+            if size * 4 * FEW <= self.count:
+                painted[self.members(shots)] = values(column, self.members(shots))
+            else:  # arithmetic, because np.where mispredicts a branch for every other shot
+                painted += self.flags(shots) * (values(column) - painted)
+        return spread(painted, origin)
+
+    def deltas(self, shots: Shots, column: Spread) -> NDArray[Any]:
+        """Those of `shots`, in any order. A shot that is left out has the column's offset."""
+        if shots == self.all:
+            return column.deltas
+        flags = self.flags(shots)
+        return column.deltas[flags if column.members is None else flags.take(column.members)]
+
+    def compress(self, shots: Shots, column: Column) -> Values:
         """The values of `shots` alone, in order, or one int if they agree."""
         if isinstance(column, int):
             return column
-        values = column if shots == self.all else column.take(self.members(shots))
+        values = column.at(None if shots == self.all else self.members(shots))
         if not len(values):
             return 0
         if values[0] == values[-1] and (values == values[0]).all():
             return int(values[0])
         return values
 
-    def expand(self, shots: Shots, values: NDArray[Any]) -> Column:
+    def expand(self, shots: Shots, values: Values) -> Column:
         """Undo `compress`."""
+        if isinstance(values, int):
+            return values
         if len(values) == 1:
             return int(values[0])
+        sample = np.sort(values[:: len(values) // _SAMPLES + 1])
+        usual = int(sample[len(sample) // 2])
+        if len(values) * np.count_nonzero(sample != usual) * FEW <= self.count * len(sample):
+            odd = np.flatnonzero(values != usual)
+            members = odd if shots == self.all else self.members(shots).take(odd)
+            return patched(self.count, usual, members, values.take(odd).astype(np.int64) - usual)
         if shots == self.all:
-            return values.astype(np.int64, copy=False)
-        column = np.full(self.count, values[0], np.int64)
-        column[self.members(shots)] = values
-        return column
+            return spread(values)
+        whole = np.full(self.count, usual, values.dtype)
+        whole[self.members(shots)] = values
+        return spread(whole)
 
-    def partition(self, shots: Shots, column: int | NDArray[Any]) -> list[tuple[int, Shots]]:
+    def partition(self, shots: Shots, column: Column) -> list[tuple[int, Shots]]:
         """Split `shots` by value, in ascending order. Meant for few distinct values."""
         if isinstance(column, int):
             return [(column, shots)] if shots else []
-        if not shots & (shots - 1):
-            return [(int(column[lowest(shots)]), shots)] if shots else []
-        varying = int(np.bitwise_or.reduce(column) ^ np.bitwise_and.reduce(column))
-        parts = [shots]
-        for bit in range(min(8 * column.itemsize, 63)):
+        deltas, parts = column.at(None, column.offset, column.deltas.dtype), [shots] * bool(shots)
+        varying = int(np.bitwise_or.reduce(deltas) ^ np.bitwise_and.reduce(deltas))
+        for bit in range(8 * deltas.itemsize):
             if varying >> bit & 1:
-                ones = from_flags((column >> bit).astype(np.uint8) & 1)
+                ones = from_flags((deltas >> bit).astype(np.uint8) & 1)
                 parts = [half for part in parts for half in (part & ~ones, part & ones) if half]
-        return sorted((int(column[lowest(part)]), part) for part in parts)
+        return sorted((column.offset + int(deltas[lowest(part)]), part) for part in parts)
+
+
+def _mostly(column: Column, value: int) -> bool:
+    return offset(column) == value and (isinstance(column, int) or column.members is not None)

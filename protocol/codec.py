@@ -5,8 +5,9 @@ from typing import Any, TypeVar
 import msgpack
 import numpy as np
 
-from protocol.batch import Batch, Column, Shots
+from protocol.batch import Batch, Shots
 from protocol.clock import HORIZON, NEVER
+from protocol.column import Column
 from protocol.errors import ProtocolError
 from protocol.frames import (
     MAX_BATCH,
@@ -21,6 +22,7 @@ from protocol.frames import (
     Turn,
 )
 from protocol.message import Message
+from protocol.shared import SharedArrays
 
 T = TypeVar("T")
 _TIME = np.dtype("<i8")
@@ -29,11 +31,12 @@ _MAX_ADDRESSES = 2048  # in one burst; each costs a set of shots
 _NAMES = {int: "an integer", str: "a string", bytes: "a bin", list: "an array", dict: "a map"}
 
 
-def encode(frame: Frame) -> bytes:
+def encode(frame: Frame, shared: bool = False) -> bytes:
+    """`shared` is for our own actors alone; see `protocol.shared`."""
     if isinstance(frame, Control):
         value = {"type": frame.kind, "body": frame.body}
     else:
-        value = _turn_to_map(frame)
+        value = _turn_to_map(frame, SharedArrays.of(frame) if shared else None)
     if frame.to:
         value["to"] = frame.to
     packer = msgpack.Packer(buf_size=8192)  # the default's 256 kB cost more than a small frame
@@ -46,7 +49,7 @@ def encode(frame: Frame) -> bytes:
     return raw
 
 
-def decode(raw: bytes, cells: int | None = None) -> Frame:
+def decode(raw: bytes, cells: int | None = None, shared: bool = False) -> Frame:
     """`cells` bounds the arrays of a frame from outside, which may be far larger than its bytes."""
     if len(raw) > MAX_FRAME_BYTES:
         raise ProtocolError(f"a frame may take {MAX_FRAME_BYTES} bytes, got {len(raw)}")
@@ -63,7 +66,7 @@ def decode(raw: bytes, cells: int | None = None) -> Frame:
     run = bounded(value.get("run"), 0, 1 << 62, "run")
     frame: Frame
     if kind == "turn":
-        frame = _turn_from_map(sender, run, value, cells)
+        frame = _turn_from_map(sender, run, value, cells, shared)
     else:
         frame = Control(kind, sender, run, expect(value.get("body"), dict, "body"))
     if "to" in value:
@@ -102,14 +105,22 @@ def unpack_shots(batch: Batch, value: object, name: str) -> Shots:
     return shots
 
 
-def pack_times(batch: Batch, shots: Shots, times: Column) -> int | bytes:
-    if type(times) is int:
+def _pack_times(
+    batch: Batch, shots: Shots, times: Column, arrays: SharedArrays | None
+) -> int | bytes | list[int]:
+    if isinstance(times, int):
         return times
+    if arrays and (reference := arrays.refer(times)):
+        return reference
     values = batch.compress(shots, times)
     return values if isinstance(values, int) else values.astype(_TIME, copy=False).tobytes()
 
 
-def unpack_times(batch: Batch, shots: Shots, value: object, name: str) -> Column:
+def _unpack_times(
+    batch: Batch, shots: Shots, value: object, name: str, arrays: SharedArrays | None
+) -> Column:
+    if arrays and type(value) is list:
+        return arrays.look_up(*value)
     if type(value) is not bytes:
         return bounded(value, 0, NEVER, name)
     if not value or len(value) != 8 * shots.bit_count():
@@ -121,7 +132,7 @@ def unpack_times(batch: Batch, shots: Shots, value: object, name: str) -> Column
     return batch.expand(shots, times)
 
 
-def _turn_to_map(turn: Turn) -> dict[str, Any]:
+def _turn_to_map(turn: Turn, arrays: SharedArrays | None) -> dict[str, Any]:
     batch = turn.batch
     value: dict[str, Any] = {
         "type": "turn",
@@ -130,10 +141,10 @@ def _turn_to_map(turn: Turn) -> dict[str, Any]:
         "turn": turn.number,
         "segment": turn.segment,
         "live": pack_shots(batch, turn.live),
-        "clock": pack_times(batch, batch.all, turn.clock),
+        "clock": _pack_times(batch, batch.all, turn.clock, arrays),
     }
     if not (isinstance(turn.wake, int) and turn.wake == NEVER):
-        value["wake"] = pack_times(batch, batch.all, turn.wake)
+        value["wake"] = _pack_times(batch, batch.all, turn.wake, arrays)
     if turn.waiting:
         value["waiting"] = pack_shots(batch, turn.waiting)
     if turn.parked:
@@ -142,8 +153,8 @@ def _turn_to_map(turn: Turn) -> dict[str, Any]:
         value["bursts"] = [
             {
                 "shots": pack_shots(batch, burst.shots),
-                "time": pack_times(batch, burst.shots, burst.time),
-                "origin": pack_times(batch, burst.shots, burst.origin),
+                "time": _pack_times(batch, burst.shots, burst.time, arrays),
+                "origin": _pack_times(batch, burst.shots, burst.origin, arrays),
                 "messages": _pack_messages(batch, burst),
             }
             for burst in turn.bursts
@@ -153,7 +164,7 @@ def _turn_to_map(turn: Turn) -> dict[str, Any]:
         value["trains"] = [
             {
                 "shots": pack_shots(batch, train.shots),
-                "time": pack_times(batch, train.shots, train.time),
+                "time": _pack_times(batch, train.shots, train.time, arrays),
                 "pulses": [
                     (offset, shapes.setdefault(shape, len(shapes)), quads, frequency, phase)
                     for offset, shape, quads, frequency, phase in train.pulses
@@ -163,6 +174,8 @@ def _turn_to_map(turn: Turn) -> dict[str, Any]:
             for train in turn.trains
         ]
         value["shapes"] = list(shapes)
+    if arrays and (rows := arrays.pack()):
+        value["arrays"] = rows
     return value
 
 
@@ -182,8 +195,11 @@ def unpack_batch(value: dict[str, Any]) -> Batch:
     )
 
 
-def _turn_from_map(sender: str, run: int, value: dict[str, Any], cells: int | None) -> Turn:
-    batch = unpack_batch(value)
+def _turn_from_map(
+    sender: str, run: int, value: dict[str, Any], cells: int | None, shared: bool
+) -> Turn:
+    batch, rows = unpack_batch(value), shared and value.get("arrays")
+    arrays = SharedArrays.unpack(batch.count, rows) if rows else None
     if cells and (needed := batch.count * _arrays(value)) > cells:
         text = f"a frame's arrays may have {cells} entries, got {needed}; use a smaller batch"
         raise ProtocolError(text, "F5")
@@ -194,23 +210,23 @@ def _turn_from_map(sender: str, run: int, value: dict[str, Any], cells: int | No
         bounded(value.get("turn"), 0, 1 << 62, "turn"),
         bounded(value.get("segment"), 0, 1 << 31, "segment"),
         unpack_shots(batch, value.get("live"), "live"),
-        unpack_times(batch, batch.all, value.get("clock"), "clock"),
+        _unpack_times(batch, batch.all, value.get("clock"), "clock", arrays),
     )
     if "wake" in value:
-        turn.wake = unpack_times(batch, batch.all, value["wake"], "wake")
+        turn.wake = _unpack_times(batch, batch.all, value["wake"], "wake", arrays)
     if "waiting" in value:
         turn.waiting = unpack_shots(batch, value["waiting"], "waiting")
     if "parked" in value:
         turn.parked = unpack_shots(batch, value["parked"], "parked")
     if "bursts" in value:
         for burst in expect(value["bursts"], list, "bursts"):
-            turn.bursts += _unpack_burst(batch, expect(burst, dict, "a burst"))
+            turn.bursts += _unpack_burst(batch, expect(burst, dict, "a burst"), arrays)
             if cells and len(turn.bursts) * batch.count > 64 * cells:
                 raise ProtocolError("a frame has too many bursts; use a smaller batch", "F5")
     if "trains" in value:
         shapes = expect(value.get("shapes", []), list, "shapes")
         for train in expect(value["trains"], list, "trains"):
-            turn.trains.append(_unpack_train(batch, expect(train, dict, "a train"), shapes))
+            turn.trains.append(_unpack_train(batch, expect(train, dict, "a train"), shapes, arrays))
     return turn
 
 
@@ -221,10 +237,10 @@ def _arrays(turn: dict[str, Any]) -> int:
     return sum(type(column) is bytes and len(column) > 8 for column in columns)
 
 
-def _unpack_burst(batch: Batch, value: dict[str, Any]) -> list[Burst]:
+def _unpack_burst(batch: Batch, value: dict[str, Any], arrays: SharedArrays | None) -> list[Burst]:
     shots = unpack_shots(batch, value.get("shots"), "a burst's shots")
-    time = unpack_times(batch, shots, value.get("time"), "a burst's time")
-    origin = unpack_times(batch, shots, value.get("origin"), "a burst's origin")
+    time = _unpack_times(batch, shots, value.get("time"), "a burst's time", arrays)
+    origin = _unpack_times(batch, shots, value.get("origin"), "a burst's origin", arrays)
     raw = expect(value.get("messages"), bytes, "a burst's messages")
     if len(raw) == 8:
         return [Burst(shots, time, *Message.unpack(raw), origin)] if shots else []
@@ -235,7 +251,7 @@ def _unpack_burst(batch: Batch, value: dict[str, Any]) -> list[Burst]:
             "M1",
         )
     words = np.frombuffer(raw, _WORD).astype(np.int64)
-    data = batch.expand(shots, words[1::2].copy())
+    data = batch.expand(shots, words[1::2])
     addresses = words[0::2]
     if (addresses == addresses[0]).all():
         return [Burst(shots, time, int(addresses[0]), data, origin)]
@@ -245,9 +261,12 @@ def _unpack_burst(batch: Batch, value: dict[str, Any]) -> list[Burst]:
     return [Burst(part, time, address, data, origin) for address, part in parts]
 
 
-def _unpack_train(batch: Batch, value: dict[str, Any], shapes: list[Any]) -> Train:
+def _unpack_train(
+    batch: Batch, value: dict[str, Any], shapes: list[Any], arrays: SharedArrays | None
+) -> Train:
     shots = unpack_shots(batch, value.get("shots"), "a train's shots")
-    train = Train(shots, unpack_times(batch, shots, value.get("time"), "a train's time"), [], [])
+    time = _unpack_times(batch, shots, value.get("time"), "a train's time", arrays)
+    train = Train(shots, time, [], [])
     for row in expect(value.get("pulses", []), list, "pulses"):
         if type(row) is not list or len(row) != 5:
             raise ProtocolError(f"a pulse must be an array of 5 integers, got {row!r:.40}")

@@ -5,9 +5,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from protocol.batch import Column
 from protocol.clock import HORIZON
 from protocol.codec import bounded, expect
+from protocol.column import Values
 from protocol.errors import ProtocolError
 from protocol.frames import MAX_BATCH
 
@@ -22,7 +22,7 @@ def width(cycles: int) -> int:
     return max(1, (cycles + 3) // 4)
 
 
-def to_rows(cycles: int, words: Column, count: int) -> Rows:
+def to_rows(cycles: int, words: Values, count: int) -> Rows:
     numbers = np.full(count, words, "<i8")
     return numbers.view(np.uint8).reshape(count, 8)[:, : width(cycles)]
 
@@ -48,7 +48,7 @@ def unpack_request(body: dict[str, Any]) -> tuple[int, int | Rows]:
     return cycles, np.frombuffer(raw, np.uint8).reshape(-1, size)
 
 
-def pack_reply(request: dict[str, Any], found: Column, spent: Column) -> dict[str, Any]:
+def pack_reply(request: dict[str, Any], found: Values, spent: Values) -> dict[str, Any]:
     if "words" not in request:
         word, latency = (c if isinstance(c, int) else int(c[0]) for c in (found, spent))
         return {"word": word, "latency": latency}
@@ -56,7 +56,7 @@ def pack_reply(request: dict[str, Any], found: Column, spent: Column) -> dict[st
     return {"words": np.asarray(found, np.uint8).tobytes(), "latency": times}
 
 
-def unpack_reply(request: dict[str, Any], body: dict[str, Any]) -> tuple[Column, Column]:
+def unpack_reply(request: dict[str, Any], body: dict[str, Any]) -> tuple[Values, Values]:
     latency = body.get("latency")
     if "words" not in request:
         return bounded(body.get("word"), 0, 255, "word"), bounded(latency, 0, HORIZON, "latency")

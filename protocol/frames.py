@@ -3,8 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
-from protocol.batch import Batch, Column, Shots
+from protocol.batch import Batch, Shots
 from protocol.clock import NEVER
+from protocol.column import Column
 
 VERSION = 1
 MAX_FRAME_BYTES = 64 << 20

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from protocol import Message, ProtocolError
 from protocol.batch import Batch
 from protocol.codec import decode, encode
+from protocol.column import spread
 from protocol.frames import Burst, Control, Marker, Pulse, Train, Turn
 from protocol.instructions import Instruction
 from protocol.sequence import Sequence
@@ -20,7 +21,8 @@ from tests.support import QGL
 
 def sample_turn():
     turn = Turn("TDM", 1, Batch(10, 3), 2, 0, 0b111, 60)
-    turn.bursts = [Burst(0b101, np.array([6, 0, 12]), 11, np.array([1, 0, 0xFFFFFFFF]), 0)]
+    times, words = spread(np.array([6, 0, 12])), spread(np.array([1, 0, 0xFFFFFFFF]))
+    turn.bursts = [Burst(0b101, times, 11, words, 0)]
     turn.trains = [Train(0b010, 20, [Pulse(0, b"\1\0\0\0", 3, 5, 7)], [Marker(40, 1, 2)])]
     return turn
 

@@ -10,8 +10,9 @@ from emulator.device.qubits import Chip, Qubits
 from emulator.device.schedule import Schedule
 from emulator.errors import RunError
 from emulator.records import ABSENT, Slot, pack_columns
-from protocol.batch import Batch, Column, Shots, later, select, sooner
+from protocol.batch import Batch, Shots, from_flags, select
 from protocol.clock import NEVER
+from protocol.column import Column, later, sooner, spread
 from protocol.frames import DEVICE, Burst, Train, Turn
 from protocol.message import SIGNAL
 
@@ -31,7 +32,8 @@ class Device:
         self.live = batch.all
         self._number = -1
         self._segment = -1
-        self._columns: dict[Slot, int | NDArray[Any]] = {}
+        self._columns: dict[Slot, Column] = {}
+        self._readouts: dict[Slot, NDArray[np.int8]] = {}
         self._stalls: list[dict[str, Any]] = []
         self._warnings: dict[tuple[str, str], Shots] = {}
 
@@ -59,7 +61,7 @@ class Device:
         for shots, _, end in acquisitions:
             self._end = batch.where(shots, end, self._end)
         if woken:
-            self._clock = later(self._clock, batch.where(woken, self._qubits.horizons.copy(), 0))
+            self._clock = later(self._clock, batch.where(woken, self._qubits.horizon, 0))
         limit = self._chip.settings["max_turns"]
         if self._active and self._number - self._first_turn >= limit:
             self._give_up(self._active, f"{limit} rounds of feedback in a segment", "turns")
@@ -69,7 +71,7 @@ class Device:
 
     def report(self) -> dict[str, Any]:
         return {
-            "columns": pack_columns(self._columns),
+            "columns": pack_columns(self._readouts) + pack_columns(self._columns),
             "completed": self.batch.pack(self.live),
             "stalls": self._stalls,
             "warnings": [
@@ -81,7 +83,7 @@ class Device:
         batch, shots = self.batch, train.shots
         if train.pulses:
             start = train.time + min(pulse.offset for pulse in train.pulses)
-            if self._number > self._first_turn and select(start < self._qubits.horizons, shots):
+            if self._number > self._first_turn and select(start < self._qubits.horizon, shots):
                 raise RunError(
                     f"{line} played a pulse earlier than it had promised (rule T7), or was sent a "
                     "word too early; check any outside component with `qecloop conform`"
@@ -113,14 +115,14 @@ class Device:
             seen = int(np.bitwise_or.reduce(ours))
             if not seen:
                 continue
-            if isinstance(end, int) and 1 << (seen & 0xFF).bit_count() <= _MAX_PARTS:
-                parts = self.batch.partition(shots, ours)
+            if 1 << (seen & 0xFF).bit_count() <= _MAX_PARTS:
+                parts = self.batch.partition(shots, spread(ours))
                 bursts += [
                     Burst(part, end, SIGNAL, _signal(qubits, v), end) for v, part in parts if v
                 ]
             else:
-                signal = _signal(qubits, ours.astype(np.int64))
-                bursts.append(Burst(select(ours != 0, shots), end, SIGNAL, signal, end))
+                signal = _signal(qubits, spread(ours))
+                bursts.append(Burst(from_flags(ours) & shots, end, SIGNAL, signal, end))
         return bursts
 
     def _turns(self, bursts: dict[str, list[Burst]]) -> dict[str, Turn]:
@@ -132,7 +134,7 @@ class Device:
         names = self._chip.translator.model.names
         for name, rows in zip(names, self._qubits.readouts(), strict=True):
             for position, row in enumerate(rows):
-                self._columns[Slot("readout", self._segment, name, position)] = row
+                self._readouts[Slot("readout", self._segment, name, position)] = row
         self._columns[Slot("end", self._segment, "", 0)] = self._end
         parked = 0
         for turn in turns:

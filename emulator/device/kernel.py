@@ -16,6 +16,9 @@ from emulator.device.chance import GOLDEN, Table, at, compiled, mix, recall, rol
 from emulator.device.layout import TARGET_SHIFT
 from emulator.device.planning import has, make_plan, sort
 
+_FAN_OUT = np.uint64(0x8040201008040201)  # eight copies of a byte, nine bits apart
+_LOW_BITS = np.uint64(0x0101010101010101)
+
 
 @compiled
 def _wide(value: np.uint8) -> int:
@@ -29,18 +32,25 @@ def _fold(digest: np.uint64, value: int) -> np.uint64:
 
 
 @compiled
-def _situation(
-    shot: int, record: Any, promise: int, wake: int, members: Table, delays: Table
-) -> np.uint64:
+def _transpose(members: Table, octet: int, rows: Table) -> None:
+    """For eight shots at once: each entry of `rows` gets a byte a shot, with a bit for each row."""
+    for first in range(1, len(members), 8):
+        word = np.uint64(0)
+        for row in range(first, min(first + 8, len(members))):
+            word += word + (members[at(row), at(octet)] * _FAN_OUT >> np.uint64(7) & _LOW_BITS)
+        rows[at(first >> 3)] = word
+
+
+@compiled
+def _situation(shot: int, record: Any, rows: Table, times: Table, slot: int) -> np.uint64:
     """A hash of all that a plan depends on."""
-    digest = _fold(_fold(mix(np.uint64(record["done"]) + GOLDEN), promise), wake)
-    digest, belongs = _fold(digest, record["acquisition_end"]), 0
-    for row in range(1, len(members)):
-        belongs = belongs << 1 | has(members, row, shot)
-        if not row & 31:
+    digest, belongs = _fold(mix(np.uint64(record["done"]) + GOLDEN), record["acquisition_end"]), 0
+    for index in range(len(rows)):
+        belongs = belongs << 8 | rows[at(index)] >> 8 * (~shot & 7) & 255
+        if index & 7 == 7:
             digest, belongs = _fold(digest, belongs), 0
-    for row in range(len(delays)):
-        digest = _fold(digest, delays[at(row), at(shot)])
+    for row in range(len(times) if slot else 0):
+        digest = _fold(digest, times[at(row), at(slot)])
     return mix(_fold(digest, belongs))
 
 
@@ -51,9 +61,8 @@ def _advance(
     stop: int,
     operations: Table,
     members: Table,
-    delays: Table,
-    promises: Table,
-    wakes: Table,
+    slots: Table,
+    times: Table,
     bank: Table,
     qubits: Table,
     zz: Table,
@@ -65,6 +74,7 @@ def _advance(
     ends: Table,
     horizons: Table,
     needed: Table,
+    rows: Table,
     keys: Table,
     order: Table,
     plans: Table,
@@ -78,27 +88,29 @@ def _advance(
 ) -> int:
     """Advance the shots from `start` to `stop`. Returns the most acquisitions that any one closed.
 
-    Row 0 of `members` holds the shots to advance. `promises` and `wakes` may have one entry.
+    Row 0 of `members` holds the shots to advance. `times` has each row of delays, then the
+    promises and the wakes, by the shot's entry in `slots`.
     """
-    most, in_order = 0, False
+    most, sorted_for, octet = 0, -1, -1
     for index in range(len(operations)):
         order[index] = index
     for shot in range(start, stop):
         if not has(members, 0, shot):
             continue
         me = at(shot)
-        record = shots[me]
-        promise = promises[me if len(promises) > 1 else at(0)]
-        wake = wakes[me if len(wakes) > 1 else at(0)]
-        situation = _situation(shot, record, promise, wake, members, delays)
+        record, timing = shots[me], _wide(slots[me])
+        if shot >> 3 != octet:
+            octet = shot >> 3
+            _transpose(members, octet, rows)
+        situation = _situation(shot, record, rows, times, timing)
         which = situation & at(len(plans) - 1)
         plan, own_steps, own = plans[which], steps[which], listed[which]
         if plan["situation"] != situation:
-            if not in_order:
-                sort(operations, delays, shot, keys, order)
-            plan["situation"], in_order = situation, not len(delays)
+            if sorted_for != timing:
+                sort(operations, times, timing, keys, order)
+            plan["situation"], sorted_for = situation, timing
             make_plan(
-                plan, own_steps, own, shot, record, promise, wake,
+                plan, own_steps, own, shot, record, times[-2, timing], times[-1, timing],
                 operations, members, keys, order, needed,
             )  # fmt: skip
         bits, live = _wide(record["bits"]), _wide(record["live"])

@@ -82,5 +82,5 @@ MEMO = np.dtype(
     ]
 )
 
-DECAY_SLOTS = 256
+DECAY_SLOTS = 2048
 MEMO_SLOTS = 1 << 18

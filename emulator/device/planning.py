@@ -23,13 +23,13 @@ def _bound(time: int) -> int:
 
 
 @compiled
-def sort(operations: Table, delays: Table, shot: int, keys: Table, order: Table) -> None:
+def sort(operations: Table, times: Table, slot: int, keys: Table, order: Table) -> None:
     """By insertion, as the order of the shot before is nearly right."""
     for place in range(len(operations)):
         index = order[place]
         key, row = operations[at(index)]["key"], operations[at(index)]["delays"]
         if row >= 0:
-            key += delays[at(row), at(shot)] << RANK_BITS
+            key += times[at(row), at(slot)] << RANK_BITS
         while place and keys[at(place - 1)] > key:
             keys[at(place)], order[at(place)] = keys[at(place - 1)], order[at(place - 1)]
             place -= 1

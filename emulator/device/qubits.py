@@ -12,7 +12,8 @@ from emulator.device.layout import DECAY_SLOTS, MEMO, MEMO_SLOTS, PLAN, QUBIT, S
 from emulator.device.operations import Translator
 from emulator.device.schedule import Schedule
 from emulator.randomness import stream_key
-from protocol.batch import Batch, Column, Shots, from_flags
+from protocol.batch import Batch, Shots, from_flags
+from protocol.column import Column, listed, offset
 
 _THREADS = min(os.cpu_count() or 1, 4)
 _WORK_PER_THREAD = 200_000  # shots times operations; for less, starting a thread costs too much
@@ -54,6 +55,19 @@ def warm_up() -> None:
     Qubits(Chip({"rack": rack, "seed": 0}), batch, 0).advance(Schedule(batch), 0, 0, 0)
 
 
+def _tabulate(batch: Batch, columns: list[Column]) -> tuple[NDArray[np.int32], NDArray[np.int64]]:
+    """Each shot's slot, and each column's value by slot. The shots in step share slot 0."""
+    members = listed(columns)
+    size = batch.count if members is None else len(members)
+    slots = np.zeros(batch.count, np.int32)
+    slots[slice(None) if members is None else members] = np.arange(1, size + 1, dtype=np.int32)
+    table = np.empty((len(columns), size + 1), np.int64)
+    for row, column in zip(table, columns, strict=True):
+        row[0] = offset(column)
+        row[1:] = column if isinstance(column, int) else column.at(members)
+    return slots, table
+
+
 class Qubits:
     def __init__(self, chip: Chip, batch: Batch, segment: int) -> None:
         self._chip, self._batch = chip, batch
@@ -64,7 +78,8 @@ class Qubits:
         self._counts = np.zeros((len(chip.qubits), batch.count), np.int32)
         self._readouts = np.zeros((len(chip.qubits), 0, batch.count), np.int8)
         self._taken = [0] * len(chip.qubits)  # at least as many as any shot has had
-        self.horizons = np.zeros(batch.count, np.int64)
+        self._horizons = np.zeros(batch.count, np.int64)
+        self.horizon: Column = 0  # no pulse may start before it
 
     def advance(
         self, schedule: Schedule, live: Shots, promise: Column, wake: Column
@@ -77,17 +92,18 @@ class Qubits:
         acquisitions = np.zeros((ahead.total() + 1, batch.count), np.uint16)
         ends = np.empty(acquisitions.shape, np.int64)
         needed = np.zeros(len(operations), np.bool_)
-        limits = np.array(promise, np.int64, ndmin=1), np.array(wake, np.int64, ndmin=1)
-        tables = operations, members, delays, *limits, chip.translator.bank, chip.qubits, chip.zz
+        times = _tabulate(batch, [*delays, promise, wake])
+        tables = operations, members, *times, chip.translator.bank, chip.qubits, chip.zz
         state = self._shots, self._amplitudes, self._counts, self._readouts
-        outputs = acquisitions, ends, self.horizons, needed
+        outputs = acquisitions, ends, self._horizons, needed
         size = len(operations)
-        plans = 1 << min(batch.count, 128, 1 + (1 << 16) // (size + 1)).bit_length() - 1
+        plans = 1 << min(batch.count, 2048, 1 + (1 << 18) // (size + 1)).bit_length() - 1
         threads = max(1, min(_THREADS, batch.count * size // _WORK_PER_THREAD))
 
         def share(thread: int) -> int:
             span = (batch.count * n // threads for n in (thread, thread + 1))
             lists = (
+                np.empty((len(members) + 6) // 8, np.int64),
                 *np.empty((2, size + 8), np.int64),
                 np.zeros(plans, PLAN),
                 np.empty((plans, len(acquisitions)), STEP),
@@ -102,12 +118,12 @@ class Qubits:
             with ThreadPoolExecutor(threads) as pool:
                 closed = max(pool.map(share, range(threads)))
         schedule.keep(needed)
+        self.horizon = batch.expand(batch.all, self._horizons.copy())
         results = []
-        for words, times in zip(acquisitions[:closed], ends, strict=False):
+        for words, end in zip(acquisitions[:closed], ends, strict=False):
             shots = from_flags(words != 0)
-            values = batch.compress(shots, times)
-            end = values if isinstance(values, int) else batch.expand(shots, values)
-            results.append((shots, words, end))
+            own = end if shots == batch.all else end.take(batch.members(shots))
+            results.append((shots, words, batch.expand(shots, own)))
         return results
 
     def readouts(self) -> list[NDArray[np.int8]]:

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from emulator.device.layout import KIND_SHIFT, OPERATION, PROJECT, RANK_BITS, READ, TARGET_SHIFT
 from emulator.device.operations import Operation
 from emulator.randomness import stream_key
-from protocol.batch import Batch, Column, Shots
+from protocol.batch import Batch, Shots
+from protocol.column import Column, offset
 from protocol.instructions import PHASE_STEPS
 
 
@@ -26,7 +27,7 @@ class Schedule:
         self._batch = batch
         # Branches that play the same pulse at the same time share one entry.
         self._entries: dict[tuple[int, int, Operation, int], Shots] = {}
-        self._delays: dict[int, tuple[Shots, NDArray[np.int64]]] = {}
+        self._delays: dict[int, list[tuple[Shots, Column]]] = {}  # rows of disjoint parts
         self._rows = 0
         self._line_rows: dict[str, int] = {}
 
@@ -38,13 +39,10 @@ class Schedule:
         if isinstance(time, int):
             return -1, time
         row = self._line_rows.get(line)
-        if row is None or self._delays[row][0] & shots:
+        if row is None or any(covered & shots for covered, _ in self._delays[row]):
             row = self._line_rows[line] = self._rows
             self._rows += 1
-            self._delays[row] = shots, time
-        else:
-            covered, delays = self._delays[row]
-            self._delays[row] = covered | shots, np.asarray(self._batch.where(shots, time, delays))
+        self._delays.setdefault(row, []).append((shots, time))
         return row, 0
 
     def add(self, shots: Shots, row: int, time: int, operation: Operation, phase: int) -> None:
@@ -55,11 +53,13 @@ class Schedule:
         """The most readouts of each qubit that one shot can have ahead of it."""
         return Counter(op.target for _, _, op, _ in self._entries if op.kind in (PROJECT, READ))
 
-    def tables(self, live: Shots) -> tuple[NDArray[Any], NDArray[np.uint8], NDArray[np.int64]]:
+    def tables(self, live: Shots) -> tuple[NDArray[Any], NDArray[np.uint8], list[Column]]:
         """The operations, roughly in order, with the rows of members and delays that they name."""
         batch = self._batch
+        delays = [batch.join(parts) for parts in self._delays.values()]
+        self._delays = {row: [(batch.all, c)] for row, c in zip(self._delays, delays, strict=True)}
         # Near enough to every shot's order for the kernel to finish the sorting cheaply.
-        typical = {row: int(delays[0]) for row, (_, delays) in self._delays.items()} | {-1: 0}
+        typical = dict(zip(self._delays, map(offset, delays), strict=True)) | {-1: 0}
         self._entries = dict(
             sorted(self._entries.items(), key=lambda e: typical[e[0][0]] + e[0][1])
         )
@@ -72,13 +72,12 @@ class Schedule:
             key = time << RANK_BITS | op.kind << KIND_SHIFT | op.target << TARGET_SHIFT | op.line
             where = delay_rows[row], member_rows[id(shots)]
             rows.append((key, *where, *_constants(op, phase)))
-        delays = [delays for _, delays in self._delays.values()]
         return (
             np.array(rows, OPERATION),
             np.frombuffer(bytearray().join(map(batch.pack, members)), np.uint8).reshape(
                 len(members), -1
             ),
-            np.stack(delays) if delays else np.empty((0, batch.count), np.int64),
+            delays,
         )
 
     def keep(self, needed: NDArray[np.bool_]) -> None:

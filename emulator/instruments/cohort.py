@@ -7,8 +7,9 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Generic, Protocol, Self, TypeVar
 
-from protocol.batch import Batch, Column, Shots
+from protocol.batch import Batch, Shots
 from protocol.clock import LONG_AGO
+from protocol.column import Column
 
 
 class Unit(Protocol):
@@ -19,8 +20,8 @@ class Unit(Protocol):
     def key(self) -> Hashable:
         """Equal for units that can be joined."""
 
-    def absorb(self, other: Self, shots: Shots, batch: Batch) -> None:
-        """Take over the values that `other` holds for `shots`."""
+    def absorb(self, units: list[tuple[Shots, Self]], batch: Batch) -> None:
+        """Take over the values that each unit holds for its shots. This one is among them."""
 
 
 U = TypeVar("U", bound=Unit)
@@ -33,7 +34,7 @@ class Cohort(Generic[U]):
     pc: int = 0
     register: Column = 0
     now: Column = LONG_AGO  # the instruction decoder's time
-    repeat: int = 0
+    repeat: Column = 0
     stack: tuple[tuple[int, int], ...] = ()
     triggers: int = 0
     steps: int = 0  # since it last waited
@@ -58,13 +59,17 @@ def join(batch: Batch, cohorts: list[Cohort[U]]) -> list[Cohort[U]]:
     """Join the cohorts that differ only in values that a column can hold."""
     if len(cohorts) < 2:
         return cohorts
-    joined: dict[Hashable, Cohort[U]] = {}
+    groups: dict[Hashable, list[Cohort[U]]] = {}
     for cohort in cohorts:
-        key = cohort.pc, cohort.repeat, cohort.stack, cohort.triggers, cohort.unit.key()
-        kept = joined.setdefault(key, cohort)
-        if kept is not cohort:
-            kept.register = batch.where(cohort.shots, cohort.register, kept.register)
-            kept.now = batch.where(cohort.shots, cohort.now, kept.now)
-            kept.unit.absorb(cohort.unit, cohort.shots, batch)
-            kept.shots |= cohort.shots
-    return list(joined.values())
+        key = cohort.pc, cohort.stack, cohort.triggers, cohort.unit.key()
+        groups.setdefault(key, []).append(cohort)
+    for group in groups.values():
+        kept, *others = group
+        if others:
+            kept.register = batch.join((each.shots, each.register) for each in group)
+            kept.now = batch.join((each.shots, each.now) for each in group)
+            kept.repeat = batch.join((each.shots, each.repeat) for each in group)
+            kept.unit.absorb([(each.shots, each.unit) for each in group], batch)
+            for other in others:
+                kept.shots |= other.shots
+    return [group[0] for group in groups.values()]

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from protocol.batch import Column
+from protocol.column import Column, Values
 from protocol.engine import Rows
 
 MAX_TABLE_CYCLES = 8
@@ -21,26 +21,26 @@ class Stream(Protocol):
 
     def start(self, members: NDArray[np.intp]) -> None: ...
 
-    def push(self, members: NDArray[np.intp], syndromes: Column) -> None: ...
+    def push(self, members: NDArray[np.intp], syndromes: Values) -> None: ...
 
-    def finish(self, members: NDArray[np.intp]) -> tuple[Column, Column]: ...
+    def finish(self, members: NDArray[np.intp]) -> tuple[Values, Values]: ...
 
 
 class Decoder(Protocol):
     """Gives correction words, and the ticks that each took."""
 
-    def decode(self, cycles: int, words: Column, count: int) -> tuple[Column, Column]: ...
+    def decode(self, cycles: int, words: Values, count: int) -> tuple[Values, Values]: ...
 
     def stream(self, count: int) -> Stream: ...
 
 
 def ones(word: Column) -> Column:
-    return word.bit_count() if isinstance(word, int) else np.bitwise_count(word).astype(np.int64)
+    return word.bit_count() if isinstance(word, int) else word.map(np.bitwise_count)
 
 
 def majority(word: Column, mask: Column) -> Column:
     """1 where more than half of the masked bits are 1, so a tie gives 0."""
-    return (2 * ones(word & mask) > ones(mask)) * 1
+    return (ones(word & mask) << 1 > ones(mask)) + 0
 
 
 def best_words(scores: NDArray[np.float64]) -> NDArray[np.int64]:
@@ -57,19 +57,19 @@ class Engine:
         self._latency: int = settings["engine"]
         self._filter: dict[str, Any] | None = settings.get("stream")
 
-    def decode(self, cycles: int, words: Column, count: int) -> tuple[Column, Column]:
+    def decode(self, cycles: int, words: Values, count: int) -> tuple[Values, Values]:
         if 4**cycles not in self.tables:
             held = ", ".join(str(size.bit_length() // 2) for size in sorted(self.tables)) or "none"
             raise UnknownCycles(f"the decoder is set to {cycles} cycles, and has tables for {held}")
         found = self.tables[4**cycles].take(words)
-        return int(found) if isinstance(words, int) else found.astype(np.int64), self._latency
+        return int(found) if isinstance(words, int) else found, self._latency
 
     def stream(self, count: int) -> Stream:
         if not self._filter:
             raise UnknownCycles("the decoder is a table, and cannot stream")
         return _Filter(self._filter, count, self._latency)
 
-    def decode_rows(self, cycles: int, rows: Rows) -> Column:
+    def decode_rows(self, cycles: int, rows: Rows) -> Values:
         """Whole histories at once, as a processor elsewhere sends them."""
         if not self._filter or (cycles <= 16 and 4**cycles in self.tables):
             words = sum(rows[:, n].astype(np.int64) << 8 * n for n in range(min(rows.shape[1], 4)))
@@ -93,7 +93,7 @@ class _Filter:
     def start(self, members: NDArray[np.intp]) -> None:
         self._weights[members] = self._start
 
-    def push(self, members: NDArray[np.intp], syndromes: Column) -> None:
+    def push(self, members: NDArray[np.intp], syndromes: Values) -> None:
         for syndrome, step in enumerate(self._steps):
             rows = members[np.broadcast_to(syndromes == syndrome, members.shape)]
             for at in range(0, len(rows), 1024):  # a block at a time stays in the cache
@@ -101,5 +101,5 @@ class _Filter:
                 totals = weights.sum(axis=1, keepdims=True)
                 self._weights[rows[at : at + 1024]] = weights / np.where(totals, totals, 1)
 
-    def finish(self, members: NDArray[np.intp]) -> tuple[Column, Column]:
+    def finish(self, members: NDArray[np.intp]) -> tuple[Values, Values]:
         return best_words(self._weights[members] @ self._scores), self._latency

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from emulator.randomness import mix, stream_key
-from protocol.batch import Batch, Column, Shots, select
+from protocol.batch import Batch, Shots, select
 from protocol.clock import NEVER, TICKS_PER_NS, ticks
+from protocol.column import Column, narrowest, patched, spread
 from protocol.frames import Burst
 
 _ACTIONS = {
@@ -35,6 +36,20 @@ class Fate:
     flips: Column = 0  # of the data
     moves: dict[int, Shots] = field(default_factory=dict)  # by the bit of the address to flip
 
+    @classmethod
+    def join(cls, batch: Batch, parts: list[tuple[Shots, Self]]) -> Self:
+        """Each part's fate for its own shots."""
+        if len(parts) == 1:
+            return parts[0][1]
+        fate = cls(batch.join((shots, part.delay) for shots, part in parts))
+        fate.flips = batch.join((shots, part.flips) for shots, part in parts)
+        for shots, part in parts:
+            for name in _ACTIONS.values():
+                setattr(fate, name, getattr(fate, name) | getattr(part, name) & shots)
+            for bit, moved in part.moves.items():
+                fate.moves[bit] = fate.moves.get(bit, 0) | moved & shots
+        return fate
+
 
 class Faults:
     def __init__(self, name: str, settings: dict[str, Any], batch: Batch) -> None:
@@ -47,8 +62,6 @@ class Faults:
         self.spacing = math.ceil(64_000 * TICKS_PER_NS / rate) if rate else 0
         self._jitter = ticks(keys["jitter_ns"])
         self.uneven = bool(self._jitter or any(line["delay_ns"] for line in keys["script"]))
-        # Where shots get their own times or words anyway, one array is less work than many sets.
-        self.dense = bool(self.uneven or rate or keys["corrupt"])
         self.misleads = any(keys[key] for key in (*_ACTIONS, "script", "outages"))
 
     def decide(self, segment: int, number: int) -> Fate:
@@ -65,9 +78,8 @@ class Faults:
             if action == "corrupt" and len(struck):
                 choices = np.array(keys["corrupt_bits"])
                 bits = choices[_hash(key + 1, struck + batch.first) % np.uint64(len(choices))]
-                flips = np.zeros(batch.count, np.int64)
-                flips[struck] = (bits < 32) << (bits & 31)
-                fate.flips, moved = batch.expand(batch.all, flips), {*bits[bits >= 32].tolist()}
+                fate.flips = patched(batch.count, 0, struck, (bits < 32) << (bits & 31))
+                moved = {*bits[bits >= 32].tolist()}
                 fate.moves = {bit - 32: batch.set_of(struck[bits == bit]) for bit in moved}
         for line in keys["script"]:
             if line["segment"] not in (None, segment) or line["message"] != number:
@@ -118,7 +130,7 @@ class Faults:
         first, count = self._batch.first, self._batch.count
         halves = _hash(key, np.arange(first // 2, (first + count + 1) // 2)).view("<u4")
         shares = halves[first % 2 :][:count] * ((self._jitter + 1) / 2**32)
-        return self._batch.expand(self._batch.all, shares.astype(np.int64))
+        return spread(shares.astype(narrowest(self._jitter)))
 
     def _strike(self, key: int, chance: float) -> NDArray[np.int64]:
         """The batch's shots that a fault hits, found from the geometric gaps between them.

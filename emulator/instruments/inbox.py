@@ -1,7 +1,8 @@
 """Messages that have been delivered and not yet read, in order for each shot."""
 
-from protocol.batch import Batch, Column, Shots, select
+from protocol.batch import Batch, Shots, select
 from protocol.clock import LONG_AGO
+from protocol.column import Column
 from protocol.frames import Burst
 
 

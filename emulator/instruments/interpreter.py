@@ -10,7 +10,8 @@ from emulator.instruments.inbox import Inbox, coalesce
 from emulator.instruments.meter import Meter
 from emulator.instruments.program import Program
 from emulator.instruments.ram import ALL_BITS, Cell, Ram
-from protocol.batch import Batch, Column, Shots, later, select
+from protocol.batch import Batch, Shots, select
+from protocol.column import Column, later
 from protocol.frames import Burst, Turn
 from protocol.instructions import Instruction, Load, Op
 from protocol.instructions import Ram as RamMode
@@ -110,6 +111,14 @@ class Interpreter(ABC, Generic[U]):
         cohort.steps = 0
         self.blocked.append(cohort)
 
+    def agree(self, cohort: Cohort[U], column: Column) -> int:
+        """One value of the column. Shots with another leave, and run this instruction later."""
+        (value, shots), *others = self.batch.partition(cohort.shots, column)
+        if others:
+            self.ready.append(cohort.fork(cohort.shots ^ shots))
+            self.ready[-1].steps -= 1
+        return value
+
     def _advance(self, cohort: Cohort[U]) -> None:
         code, limit = self.program.code, self.program.max_steps
         while True:
@@ -140,9 +149,15 @@ class Interpreter(ABC, Generic[U]):
         return True
 
     def _repeat(self, cohort: Cohort[U], instruction: Instruction) -> bool:
-        if cohort.repeat:
+        if again := select(cohort.repeat != 0, cohort.shots):
+            if again != cohort.shots:
+                done = cohort.fork(cohort.shots ^ again)
+                done.pc, done.repeat = done.pc + 1, 0
+                self.ready.append(done)
             cohort.repeat -= 1
             cohort.pc = instruction.address - 1
+        else:
+            cohort.repeat = 0
         return True
 
     def _cmp(self, cohort: Cohort[U], instruction: Instruction) -> bool:
@@ -168,7 +183,7 @@ class Interpreter(ABC, Generic[U]):
         if len(cohort.stack) >= self.program.max_depth:
             reason = f"calls nest more than {self.program.max_depth} deep, so the recursion looks"
             return self.fail(cohort, f"{reason} endless; if it is not, raise limits.call_depth")
-        cohort.stack += ((cohort.pc, cohort.repeat),)
+        cohort.stack += ((cohort.pc, self.agree(cohort, cohort.repeat)),)
         cohort.pc = instruction.address - 1
         return True
 
@@ -233,9 +248,7 @@ class Interpreter(ABC, Generic[U]):
         elif instruction.op == Op.LOAD_CMP and instruction.mode == Load.INPUT:
             bursts = self.words.take(cohort.shots)
             # With a time for each shot, every part would cost as much as the whole batch.
-            if (len(bursts) > 1 and not all(type(each.time) is int for each in bursts)) or type(
-                cohort.now
-            ) is not int:
+            if not all(type(time) is int for time in (cohort.now, *(b.time for b in bursts))):
                 bursts = coalesce(self.batch, bursts)
             for burst in bursts:
                 self._proceed(cohort.fork(burst.shots), burst, 0xFF)

@@ -7,10 +7,13 @@ from emulator.instruments.audit import Audit
 from emulator.instruments.faults import Fate, Faults
 from emulator.instruments.inbox import Inbox, coalesce
 from emulator.instruments.meter import Meter
-from protocol.batch import Batch, Column, Shots, later, sooner
+from protocol.batch import Batch, Shots
 from protocol.clock import NEVER
+from protocol.column import Column, later, sooner
 from protocol.frames import Burst, Turn
 from protocol.message import TRIGGER
+
+_KEPT_FATES = 4
 
 
 class Link:
@@ -32,21 +35,22 @@ class Link:
         if turn.segment != self._segment:
             self._segment = self._meter.segment = turn.segment
             self._next = {0: self._batch.all}  # the shots, by the number of their next message
+            self._fates: dict[int, Fate] = {}  # by number, as some shots come to it late
             self._free: Column = 0  # when the transmitter has sent all that it has queued
             self._last: Column = 0  # the arrival that the next message cannot overtake
             self._held = Inbox()
             if self.audit:
                 self.audit.begin()
-        self._fates: dict[int, Fate] = {}
-        dense = faults and faults.dense
-        for burst in coalesce(self._batch, turn.bursts) if dense else turn.bursts:
+        for burst in coalesce(self._batch, turn.bursts) if faults else turn.bursts:
             # Time counts from the trigger's arrival, so a trigger has no latency of its own.
             if burst.address == TRIGGER and not (faults and faults.hits_triggers):
                 out.bursts.append(burst)
                 continue
             self._counts["sent"] += burst.shots.bit_count()
             if faults:
-                self._number(burst, faults, out.bursts)
+                if self.audit:
+                    self.audit.sent(burst)
+                self._send(burst, self._fate(burst.shots, faults), faults, out.bursts)
             else:
                 arrival = burst.time + self._latency
                 self._meter.stage(self._stage, burst.shots, burst.time, self._latency, burst)
@@ -66,20 +70,23 @@ class Link:
             **self._meter.report(),
         }
 
-    def _number(self, burst: Burst, faults: Faults, out: list[Burst]) -> None:
+    def _fate(self, senders: Shots, faults: Faults) -> Fate:
         """Shots may have sent different numbers of messages, and a fate goes by that number."""
-        if self.audit:
-            self.audit.sent(burst)
+        parts = []
         for number in sorted(self._next, reverse=True):
-            if not (shots := self._next[number] & burst.shots):
+            if not (shots := self._next[number] & senders):
                 continue
             if number not in self._fates:
                 self._fates[number] = faults.decide(self._segment, number)
-            self._send(burst.only(shots), self._fates[number], faults, out)
+            parts.append((shots, self._fates[number]))
             self._next[number + 1] = self._next.get(number + 1, 0) | shots
             self._next[number] ^= shots
             if not self._next[number]:
                 del self._next[number]
+        # A shot that has stalled keeps its number for good, so only the latest fates are kept.
+        while len(self._fates) > _KEPT_FATES:
+            del self._fates[min(self._fates)]
+        return Fate.join(self._batch, parts)
 
     def _send(self, burst: Burst, fate: Fate, faults: Faults, out: list[Burst]) -> None:
         batch, shots, time = self._batch, burst.shots, burst.time

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from protocol.batch import Batch, Column, Shots
+from protocol.batch import Batch, Shots
+from protocol.column import Column, first, offset
 from protocol.frames import Burst
 
 
@@ -25,11 +26,10 @@ class Meter:
         """`span` is what the component added to the timestamp `start`."""
         count = self._batch.size(shots)
         sums = self._stages.setdefault(name, [0, 0])
-        if isinstance(span, int):
-            sums[0] += span * count
-        else:
-            own = span if shots == self._batch.all else span.take(self._batch.members(shots))
-            sums[0] += int(own.sum(dtype=float))
+        sums[0] += offset(span) * count
+        if not isinstance(span, int):
+            deltas = self._batch.deltas(shots, span)
+            sums[0] += int(deltas.sum(dtype=float if deltas.itemsize == 8 else np.int64))
         sums[1] += count
         if self._events is not None:
             self.event(name, shots, start, start + span, about)
@@ -39,22 +39,23 @@ class Meter:
     ) -> None:
         if self._events is not None and shots & 1:
             columns = [start, end, *([about.address, about.data] if about else [])]
-            values = [c if isinstance(c, int) else int(c[0]) for c in columns]
-            self._events.append([name, self.segment, *values])
+            self._events.append([name, self.segment, *map(first, columns)])
 
     def loop(self, shots: Shots, latency: Column) -> None:
-        spans = self._batch.compress(shots, latency)
-        if isinstance(spans, int):
-            self._loop[spans] += self._batch.size(shots)
-            return
-        low = int(spans.min())
-        if int(spans.max()) - low < 1 << 16:
-            counts = np.bincount(spans - low)
-            values = np.flatnonzero(counts)
-            values, counts = values + low, counts[values]
-        else:
-            values, counts = np.unique(spans, return_counts=True)
-        self._loop.update(dict(zip(values.tolist(), counts.tolist(), strict=True)))
+        usual = self._batch.size(shots)
+        if not isinstance(latency, int):
+            deltas, low = self._batch.deltas(shots, latency), latency.low - latency.offset
+            if latency.high - latency.low < len(deltas):
+                counts = np.bincount(np.subtract(deltas, low, dtype=np.intp))
+                values = np.flatnonzero(counts)
+                values, counts = values + low, counts[values]
+            else:
+                values, counts = np.unique(deltas, return_counts=True)
+            for value, count in zip(values.tolist(), counts.tolist(), strict=True):
+                self._loop[latency.offset + value] += count
+            usual -= len(deltas)
+        if usual:
+            self._loop[offset(latency)] += usual
 
     def report(self) -> dict[str, Any]:
         # A sum may pass 64 bits, so it travels as a float.

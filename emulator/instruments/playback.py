@@ -3,8 +3,9 @@
 from collections.abc import Hashable
 from typing import NamedTuple, TypeAlias
 
-from protocol.batch import Batch, Column, Shots, later, same, sooner
+from protocol.batch import Batch, Shots
 from protocol.clock import LONG_AGO, NEVER, QUAD
+from protocol.column import Column, later, same, sooner
 from protocol.frames import Pulse
 from protocol.instructions import NCOS, PHASE_STEPS, Instruction, Modulator
 
@@ -45,23 +46,25 @@ class Playback:
         windows = tuple(self._windows_from(self.wave))
         return self.modulator - self.wave, windows, self.ncos, self.waited, self.synced
 
-    def absorb(self, other: "Playback", shots: Shots, batch: Batch) -> None:
-        if self.wave != other.wave or not same(self.base, other.base):
-            self.rebase(batch.where(shots, other.end(), self.end()), 0, self.modulator - self.wave)
-        for marker, (base, offset) in self.markers.items():
-            other_base, other_offset = other.markers[marker]
-            if offset != other_offset or not same(base, other_base):
-                ends = batch.where(shots, other_base + other_offset, base + offset)
-                self.markers[marker] = ends, 0
+    def absorb(self, units: list[tuple[Shots, "Playback"]], batch: Batch) -> None:
+        ends = batch.join((shots, unit.end()) for shots, unit in units)
+        for marker in self.markers:
+            own = [(shots, unit.marker_end(marker)) for shots, unit in units]
+            self.markers[marker] = batch.join(own), 0
+        self.rebase(ends, 0, self.modulator - self.wave)
+
+    def marker_end(self, marker: int) -> Column:
+        base, offset = self.markers[marker]
+        return base + offset
 
     def end(self) -> Column:
-        return self.base + self.wave if self.wave else self.base
+        return self.base + self.wave
 
     def last_end(self) -> Column:
         """When every queue has run dry."""
         end = self.base + max(self.wave, self.modulator)
-        for base, offset in self.markers.values():
-            end = later(end, base + offset)
+        for marker in self.markers:
+            end = later(end, self.marker_end(marker))
         return end
 
     def extend(self, run: "Playback") -> None:

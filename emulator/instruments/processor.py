@@ -13,8 +13,9 @@ from emulator.instruments.inbox import Inbox, coalesce
 from emulator.instruments.interpreter import Interpreter
 from emulator.instruments.program import Program
 from emulator.instruments.ram import ALL_BITS, Cell
-from protocol.batch import Batch, Column, Shots, later, select, sooner
+from protocol.batch import Batch, Shots, select
 from protocol.clock import HORIZON, LONG_AGO, NEVER
+from protocol.column import Column, Values, later, sooner
 from protocol.frames import Burst, Turn
 from protocol.instructions import Function, Instruction, Op, Ram
 from protocol.message import INPUT, TRIGGER
@@ -39,9 +40,9 @@ class Registers:
     def key(self) -> Hashable:
         return self.routes, self.unstored
 
-    def absorb(self, other: "Registers", shots: Shots, batch: Batch) -> None:
+    def absorb(self, units: list[tuple[Shots, "Registers"]], batch: Batch) -> None:
         for name in ("word", "origin", "mask", "frame", "cycles"):
-            setattr(self, name, batch.where(shots, getattr(other, name), getattr(self, name)))
+            setattr(self, name, batch.join((shots, getattr(unit, name)) for shots, unit in units))
 
 
 class Processor(Interpreter[Registers]):
@@ -109,8 +110,7 @@ class Processor(Interpreter[Registers]):
                 for n, route in enumerate(unit.routes)
             )
         elif instruction.op == Op.RAM:
-            measured = self.batch.compress(cohort.shots, unit.word >> 8)
-            measured = measured if isinstance(measured, int) else unit.word >> 8
+            measured = unit.word >> 8
             bits, values = _route(unit.routes, measured), _route(unit.routes, unit.word & measured)
             for cell in self.ram.read(instruction.address, cohort.shots):
                 stored = Cell(cell.shots, cell.data & ~bits | values, cell.valid | bits)
@@ -139,10 +139,8 @@ class Processor(Interpreter[Registers]):
         return True
 
     def _look_up(self, cohort: Cohort[Registers], instruction: Instruction, word: Column) -> bool:
-        (cycles, shots), *others = self.batch.partition(cohort.shots, cohort.unit.cycles)
-        if others:
-            self.ready.append(cohort.fork(cohort.shots ^ shots))
-            self.ready[-1].steps -= 1
+        cycles = self.agree(cohort, cohort.unit.cycles)
+        shots = cohort.shots
         syndromes = self.batch.compress(shots, word & (4**cycles - 1) % (1 << 32))
         answer = self._decoder.decode(cycles, syndromes, shots.bit_count())
         return self._publish_decoded(cohort, instruction.address, answer)
@@ -161,12 +159,10 @@ class Processor(Interpreter[Registers]):
         return self._publish_decoded(cohort, instruction.address, stream.finish(members))
 
     def _publish_decoded(
-        self, cohort: Cohort[Registers], address: int, answer: tuple[Column, Column]
+        self, cohort: Cohort[Registers], address: int, answer: tuple[Values, Values]
     ) -> bool:
         batch, shots = self.batch, cohort.shots
-        word, spent = (c if isinstance(c, int) else batch.expand(shots, c) for c in answer)
-        if isinstance(agreed := batch.compress(shots, spent), int):
-            spent = agreed
+        word, spent = (batch.expand(shots, values) for values in answer)
         return self._publish(cohort, address, word, spent)
 
     def _publish(
@@ -195,7 +191,7 @@ class Processor(Interpreter[Registers]):
         self, shots: Shots, time: Column, address: int, word: Column, origin: Column
     ) -> None:
         origin = later(origin, 0)
-        few = isinstance(time, int) and (isinstance(word, int) or word.max() < _MAX_PARTS)
+        few = isinstance(word, int) or word.high < _MAX_PARTS
         for value, part in self.batch.partition(shots, word) if few else [(word, shots)]:
             self._out.append(Burst(part, time, address, value, origin))
 
@@ -216,8 +212,8 @@ class Processor(Interpreter[Registers]):
 
 
 def _route(routes: tuple[int, ...], inputs: Column) -> Column:
-    routed = _crossbar(routes).take(inputs & 0x7F)
-    return int(routed) if isinstance(inputs, int) else routed
+    table, inputs = _crossbar(routes), inputs & 0x7F
+    return int(table[inputs]) if isinstance(inputs, int) else inputs.map(table.take)
 
 
 @lru_cache(maxsize=256)

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-from protocol.batch import Batch, Column, Shots, same
+from protocol.batch import Batch, Shots
 from protocol.clock import LONG_AGO
+from protocol.column import Column, same
 
 ALL_BITS = 0xFFFF_FFFF
 _MAX_CELLS = 32  # past this, arrays are cheaper than sets of shots that agree

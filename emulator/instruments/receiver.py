@@ -3,7 +3,8 @@
 from typing import Any
 
 from emulator.instruments.meter import Meter
-from protocol.batch import Batch, Column, Shots
+from protocol.batch import Batch, Shots
+from protocol.column import Column
 from protocol.frames import Burst, Turn
 from protocol.message import INPUT, SIGNAL
 

@@ -9,8 +9,9 @@ from emulator.instruments.interpreter import Interpreter
 from emulator.instruments.playback import Nco, Playback
 from emulator.instruments.program import Program
 from emulator.instruments.ram import ALL_BITS, Cell
-from protocol.batch import Batch, Column, Shots, later, select, sooner
+from protocol.batch import Batch, Shots, select
 from protocol.clock import HORIZON, LONG_AGO, NEVER, QUAD, TICKS_PER_NS
+from protocol.column import Column, later, round_up, sooner
 from protocol.frames import Burst, Marker, Train, Turn
 from protocol.instructions import Instruction, Modulator, Op, Play
 from protocol.message import INPUT, RAM_WORDS, TRIGGER
@@ -20,10 +21,6 @@ _WAVEFORM_QUEUE, _MODULATOR_QUEUE = -1, -2  # beside markers 0 to 3
 _STRAIGHT = {(Op.MODULATOR, mode) for mode in Modulator if not mode.name.startswith("WAIT")} | {
     (Op.WAVEFORM, Play.PLAY)
 }
-
-
-def next_edge(time: Column) -> Column:
-    return (time + (QUAD - 1)) // QUAD * QUAD
 
 
 class Sequencer(Interpreter[Playback]):
@@ -165,13 +162,13 @@ class Sequencer(Interpreter[Playback]):
             cohort.unit.waited, cohort.unit.synced, cohort.now = None, False, LONG_AGO
 
     def triggered(self, cohort: Cohort[Playback]) -> None:
-        cohort.unit.restart(next_edge(cohort.now))
+        cohort.unit.restart(round_up(cohort.now, QUAD))
         cohort.unit.synced = False
 
     def loaded(self, cohort: Cohort[Playback], message: Burst) -> None:
         arrival, origin = message.time, message.origin
         branched = arrival + self._branch
-        ready = next_edge(branched + self._dac)
+        ready = round_up(branched + self._dac, QUAD)
         if fresh := select(origin >= 0, cohort.shots):
             self.meter.stage("branch", fresh, arrival, self._branch)
             self.meter.stage("dac", fresh, branched, ready - branched)

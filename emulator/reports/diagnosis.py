@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from emulator.experiments.job import Job
-from emulator.records import ABSENT, Records, Slot
-from protocol.batch import Shots, select
+from emulator.records import Records, Slot
+from protocol.batch import Shots, from_flags
 from protocol.frames import PROCESSOR
 
 # A program's own fault; a lost message; a wait that nothing could end; then waits on those.
@@ -61,6 +61,6 @@ def _explanations(
     elif stall["address"] not in job.broadcasts:
         yield _HOPELESS, ", which the processor's program never broadcasts", shots
     else:
-        word = records.columns.get(Slot("word", stall["segment"], "", stall["address"]), ABSENT)
-        yield _HOPELESS, ", which was broadcast before it was invalidated", select(word >= 0, shots)
+        word = records.array(Slot("word", stall["segment"], "", stall["address"]))
+        yield _HOPELESS, ", which was broadcast before it was invalidated", from_flags(word >= 0)
         yield _FOR_PROCESSOR, ", which the processor has yet to broadcast", shots

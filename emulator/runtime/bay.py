@@ -4,15 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from numpy.typing import NDArray
-
 from emulator.instruments.link import Link
 from emulator.instruments.station import Part, Station
 from emulator.records import ABSENT, Slot, pack_columns
 from emulator.runtime.node import Join, Mail, in_chunks
 from emulator.runtime.peers.wall_clock import Pacer
-from protocol.batch import sooner
 from protocol.codec import encode
+from protocol.column import Column, sooner
 from protocol.frames import DEVICE, HOST, Burst, Control, Frame, Turn
 from protocol.message import RAM_WORDS, TRIGGER
 
@@ -22,8 +20,8 @@ class _Open:
     """What the bay holds for a batch in flight."""
 
     links: dict[str, Link]  # by the upstream instrument's name
-    words: dict[Slot, int | NDArray[Any]] = field(default_factory=dict)
-    last_bytes: dict[Slot, int | NDArray[Any]] = field(default_factory=dict)
+    words: dict[Slot, Column] = field(default_factory=dict)
+    last_bytes: dict[Slot, Column] = field(default_factory=dict)
     captured: list[tuple[int, bytes]] = field(default_factory=list)
     lateness: list[tuple[bool, float]] = field(default_factory=list)  # of each paced trigger
 
@@ -96,9 +94,8 @@ class Bay:
         # The processor merges its links' words, so only a sequencer's loads can be traced to one.
         audited = plan["role"] == "sequencer" and any(link.audit for link in held.links.values())
         out = self._part.step(turns, held.loaded if audited else None)
-        raw = encode(out)
         if plan["capture"]:
-            held.captured += [(out.number, each) for each in (*map(encode, turns), raw)]
+            held.captured += [(out.number, each) for each in map(encode, (*turns, out))]
         if plan["role"] == "processor":
             for shots, _, address, data, _ in out.bursts:
                 if address < RAM_WORDS:
@@ -106,7 +103,7 @@ class Bay:
                     held.words[slot] = batch.where(shots, data, held.words.get(slot, ABSENT))
             if "trigger_word" in plan:
                 held.shift_in(out)
-        return [(plan["downstream"], raw)]
+        return [(plan["downstream"], encode(out, shared=True))]
 
     def _finish(self, frame: Control) -> Mail:
         frame = replace(frame, to=self._name)  # a copy: in one process all bays get one object

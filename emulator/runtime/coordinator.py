@@ -42,7 +42,7 @@ class Coordinator:
 
     def _send(self, device: Device, turns: dict[str, Turn]) -> Mail:
         if turns:
-            return [([receiver], encode(turn)) for receiver, turn in turns.items()]
+            return [([receiver], encode(turn, shared=True)) for receiver, turn in turns.items()]
         batch = device.batch
         report = self._devices.pop(batch.first).report()
         columns = in_chunks("columns", DEVICE, self._run, batch.first, report.pop("columns"))

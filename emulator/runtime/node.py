@@ -19,7 +19,7 @@ def _decode(raw: bytes) -> Frame:
     global _last
     last = _last
     if last is None or last[0] is not raw:
-        last = _last = raw, decode(raw)
+        last = _last = raw, decode(raw, shared=True)
     return last[1]
 
 

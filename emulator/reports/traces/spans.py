@@ -11,6 +11,7 @@ from emulator.device.operations import Translator
 from emulator.runtime.driver import Finished
 from protocol.clock import QUAD, TICKS_PER_NS
 from protocol.codec import decode
+from protocol.column import first
 from protocol.frames import DEVICE, PROCESSOR, Turn
 from protocol.message import INPUT, TRIGGER
 
@@ -102,10 +103,10 @@ def _played(finished: Finished, rack: RackFile) -> Iterator[Span]:
                     ]
                     kind = _KINDS[operations[0].kind] if operations else "pulse"
                     targets = (translator.model.names[each.target] for each in operations)
-                    start = int(train.time) + pulse.offset
+                    start = first(train.time) + pulse.offset
                     end = start + pulse.quads * QUAD
                     yield Span(name, kind, turn.segment, start, end, " ".join([kind, *targets]))
                 for offset, marker, quads in train.markers:
-                    start = int(train.time) + offset
+                    start = first(train.time) + offset
                     end = start + quads * QUAD
                     yield Span(name, "marker", turn.segment, start, end, f"marker {marker}")

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from emulator.runtime.peers.channel import Channel, printable
 from emulator.runtime.peers.wall_clock import scaled
 from protocol import engine
-from protocol.batch import Column
+from protocol.column import Values
 from protocol.errors import ProtocolError
 from protocol.frames import HOST, PROCESSOR, Control
 
@@ -22,17 +22,17 @@ class RemoteEngine:
         settings = {key: load.body[key] for key in ("engine", "tables", "stream")}
         channel.ask(Control("load", HOST, load.run, settings, "engine"), "ready")
 
-    def decode(self, cycles: int, words: Column, count: int) -> tuple[Column, Column]:
+    def decode(self, cycles: int, words: Values, count: int) -> tuple[Values, Values]:
         return self.decode_rows(cycles, engine.to_rows(cycles, words, count))
 
-    def decode_rows(self, cycles: int, rows: engine.Rows) -> tuple[Column, Column]:
+    def decode_rows(self, cycles: int, rows: engine.Rows) -> tuple[Values, Values]:
         found, spent = np.empty((2, len(rows)), np.int64)
         for start in range(0, len(rows), self._most):
             part = slice(start, start + self._most)
             found[part], spent[part] = self.exchange(engine.pack_request(cycles, rows[part]))
         return found, spent
 
-    def exchange(self, request: dict[str, Any]) -> tuple[Column, Column]:
+    def exchange(self, request: dict[str, Any]) -> tuple[Values, Values]:
         started = time.perf_counter()
         body = self._channel.ask(Control("decode", PROCESSOR, self._run, request), "decoded")
         seconds = time.perf_counter() - started
@@ -57,14 +57,14 @@ class _Recorder:
     def start(self, members: NDArray[np.intp]) -> None:
         self._cycles[members] = self._rows[members] = 0
 
-    def push(self, members: NDArray[np.intp], syndromes: Column) -> None:
+    def push(self, members: NDArray[np.intp], syndromes: Values) -> None:
         cycles = self._cycles[members]
         if cycles.max() >> 2 >= self._rows.shape[1]:
             self._rows = np.hstack([self._rows, np.zeros_like(self._rows)])
         self._rows[members, cycles >> 2] |= (syndromes << 2 * (cycles & 3)).astype(np.uint8)
         self._cycles[members] += 1
 
-    def finish(self, members: NDArray[np.intp]) -> tuple[Column, Column]:
+    def finish(self, members: NDArray[np.intp]) -> tuple[Values, Values]:
         found, spent = np.empty((2, len(members)), np.int64)
         for cycles in np.unique(self._cycles[members]).tolist():
             these = self._cycles[members] == cycles

@@ -10,9 +10,9 @@ from emulator.instruments.engines import Engine, UnknownCycles
 from emulator.instruments.station import Station
 from emulator.runtime.peers.bodies import clean_settings
 from protocol import engine
-from protocol.batch import Column
 from protocol.clock import HORIZON, TICKS_PER_NS
 from protocol.codec import encode, unpack_batch
+from protocol.column import Values
 from protocol.errors import ProtocolError
 from protocol.frames import MAX_FRAME_BYTES, Control, Frame, Turn
 from protocol.stream import FrameParser
@@ -122,7 +122,7 @@ class Session:
             listed = [words] if isinstance(words, int) else map(engine.from_row, words)
             pairs = np.array([_call(self._function, word, cycles, latency) for word in listed])
             return engine.pack_reply(body, pairs[:, 0], pairs[:, 1])
-        found: Column
+        found: Values
         if isinstance(words, int) and 4**cycles in self._engine.tables:
             found, _ = self._engine.decode(cycles, words, 1)
         else:

@@ -3,6 +3,7 @@
 import time
 
 from protocol.clock import HORIZON, NEVER, QUAD, TICKS_PER_NS
+from protocol.column import first
 from protocol.frames import Turn
 from protocol.message import TRIGGER
 
@@ -21,25 +22,25 @@ class WallClock:
     def retime(self, role: str, asked: list[Turn], answer: Turn, seconds: float) -> None:
         if self._segment != (segment := (answer.batch.first, answer.segment)):
             self._segment, self._busy_until, self._shift = segment, 0, 0
-        heard = [int(b.time) for turn in asked for b in turn.bursts if b.address != TRIGGER]
+        heard = [first(b.time) for turn in asked for b in turn.bursts if b.address != TRIGGER]
         latency = scaled(seconds, self._scale) if heard else 0
         if role == "sequencer":
             self._delay_pulses(answer, latency)
         elif heard:
             for index, burst in enumerate(answer.bursts):
                 # One answer may cover several readouts, so each is timed from its own.
-                arrival = min((t for t in heard if t >= burst.origin), default=max(heard))
+                arrival = min((t for t in heard if t >= first(burst.origin)), default=max(heard))
                 self._busy_until = max(self._busy_until, arrival + latency)
                 answer.bursts[index] = burst._replace(time=self._busy_until)
 
     def _delay_pulses(self, answer: Turn, latency: int) -> None:
         """A sequencer's pulses keep their spacing, so its response time adds to its delays."""
         if answer.trains:
-            overlap = self._busy_until - min(int(train.time) for train in answer.trains)
+            overlap = self._busy_until - min(first(train.time) for train in answer.trains)
             self._shift = -(-max(latency, overlap) // QUAD) * QUAD
         answer.trains = [train._replace(time=train.time + self._shift) for train in answer.trains]
         if answer.clock < NEVER:
-            answer.clock = self._busy_until = int(answer.clock) + self._shift
+            answer.clock = self._busy_until = first(answer.clock) + self._shift
 
 
 class Pacer:

@@ -1,0 +1,269 @@
+"""Values that may differ from shot to shot: one int where all agree, and otherwise a Spread.
+
+A column covers the whole batch, but means something only for the shots that it comes with.
+Columns and their arrays are never changed in place, so they are shared freely.
+"""
+
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any, NoReturn, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Members: TypeAlias = NDArray[np.intp]  # places in a batch, each once
+Values: TypeAlias = int | NDArray[Any]  # of some shots alone, in order
+
+FEW = 6  # up to one shot in this many, a list of them is less work than an array of all
+_KINDS = [np.dtype(f"<i{size}") for size in (1, 2, 4, 4, 8, 8, 8, 8)]
+
+
+class Spread:
+    """`offset` plus a delta for each shot, or for the `members` alone. Works like an integer array.
+
+    Times differ little between shots, or only in the few that a fault struck. So deltas are as
+    narrow as will do, adding an int touches no array, and the bounds settle most comparisons.
+    """
+
+    __slots__ = ("count", "deltas", "high", "low", "members", "offset")
+    __array_ufunc__ = None  # numpy would take a Spread for one object
+
+    def __init__(
+        self,
+        count: int,
+        offset: int,
+        deltas: NDArray[Any],
+        members: Members | None,
+        bounds: tuple[int, int],
+    ) -> None:
+        self.count, self.offset, self.deltas, self.members = count, offset, deltas, members
+        self.low, self.high = bounds
+
+    def at(self, members: Members | None, origin: int = 0, kind: Any = np.int64) -> NDArray[Any]:
+        """The values less `origin`, of some shots or of all. It may be the column's own array."""
+        deltas = self.deltas
+        if members is not self.members:
+            if self.members is not None:
+                deltas = np.zeros(self.count, deltas.dtype)
+                deltas[self.members] = self.deltas
+            if members is not None:
+                deltas = deltas.take(members)
+        if origin == self.offset:
+            return deltas.astype(kind, copy=False)
+        # A step may wrap round, but the sum fits.
+        shift = np.int64(self.offset - origin).astype(kind)
+        values: NDArray[Any] = np.add(deltas, shift, dtype=kind, casting="unsafe")
+        return values
+
+    def array(self) -> NDArray[Any]:
+        """Every shot's value, in the narrowest type that holds them."""
+        return self.at(None, 0, narrowest(self.low, self.high))
+
+    def map(self, function: Callable[[Any], Any]) -> "Column":
+        """`function` acts on each entry of an array, and must not rely on its width."""
+        return _apply(lambda values, _: function(values), self, 0)
+
+    def __bool__(self) -> NoReturn:
+        raise TypeError("a column is true for some shots only; use select")
+
+    def __add__(self, other: "Column") -> "Column":
+        if isinstance(other, int):
+            bounds = self.low + other, self.high + other
+            return Spread(self.count, self.offset + other, self.deltas, self.members, bounds)
+        return _sum(operator.add, self, other)
+
+    def __sub__(self, other: "Column") -> "Column":
+        if isinstance(other, int):
+            return self + -other
+        if other.deltas is self.deltas:
+            return self.offset - other.offset
+        return _sum(operator.sub, self, other)
+
+    def __rsub__(self, other: int) -> "Column":
+        return _sum(operator.sub, other, self)
+
+    def __lt__(self, other: "Column") -> "Column":
+        return _below(self, other)
+
+    def __gt__(self, other: "Column") -> "Column":
+        return _below(other, self)
+
+    def __ge__(self, other: "Column") -> "Column":
+        return _below(other, self + 1)
+
+    def __eq__(self, other: "Column") -> "Column":  # type: ignore[override]
+        if (lead := _lead(self, other)) is not None:
+            return lead == 0
+        return _apply(operator.eq, self, other, self.offset)
+
+    def __ne__(self, other: "Column") -> "Column":  # type: ignore[override]
+        return (self == other) ^ 1
+
+    def __and__(self, other: "Column") -> "Column":
+        if isinstance(other, int) and self.low >= 0:
+            used = (1 << self.high.bit_length()) - 1
+            if other & used in (0, used):
+                return self if other & used else 0
+            other &= used
+        return _apply(operator.and_, self, other)
+
+    def __or__(self, other: "Column") -> "Column":
+        return self if same(other, 0) else _apply(operator.or_, self, other)
+
+    def __xor__(self, other: "Column") -> "Column":
+        if same(self, other):
+            return 0
+        return self if same(other, 0) else _apply(operator.xor, self, other)
+
+    def __invert__(self) -> "Column":
+        return -1 - self
+
+    def __rshift__(self, bits: int) -> "Column":
+        if self.low >> bits == self.high >> bits:
+            return self.low >> bits
+        return _apply(operator.rshift, self, bits) if bits else self
+
+    def __lshift__(self, bits: int) -> "Column":
+        return _apply(operator.lshift, self, bits, room=(self.low << bits, self.high << bits))
+
+    __radd__, __rand__, __ror__, __rxor__ = __add__, __and__, __or__, __xor__
+
+
+Column: TypeAlias = int | Spread
+
+
+def narrowest(*values: int) -> np.dtype[Any]:
+    return _KINDS[min(max(max(values), ~min(values)).bit_length() // 8, 7)]
+
+
+def spread(deltas: NDArray[Any], offset: int = 0) -> Column:
+    """The column with a delta for every shot."""
+    if deltas.dtype == np.bool_:
+        deltas = deltas.view(np.int8)
+    low, high = int(deltas.min()), int(deltas.max())
+    if low == high:
+        return offset + low
+    bounds, kind = (offset + low, offset + high), narrowest(high - low)
+    if kind.itemsize < narrowest(low, high).itemsize:
+        shift = np.int64(low).astype(kind)
+        deltas, offset = np.subtract(deltas, shift, dtype=kind, casting="unsafe"), offset + low
+    else:
+        deltas = deltas.astype(narrowest(low, high), copy=False)
+    return Spread(len(deltas), offset, deltas, None, bounds)
+
+
+def patched(count: int, offset: int, members: Members, deltas: NDArray[Any]) -> Column:
+    """The column that is `offset` for all shots but `members`."""
+    low, high = int(deltas.min(initial=0)), int(deltas.max(initial=0))
+    if low == high:
+        return offset
+    deltas = deltas.astype(narrowest(low, high))
+    column = Spread(count, offset, deltas, members, (offset + low, offset + high))
+    if len(members) * FEW <= count:
+        return column
+    return spread(column.at(None, offset, deltas.dtype), offset)
+
+
+def bounds(column: Column) -> tuple[int, int]:
+    return (column, column) if isinstance(column, int) else (column.low, column.high)
+
+
+def offset(column: Column) -> int:
+    return column if isinstance(column, int) else column.offset
+
+
+def first(column: Column) -> int:
+    """The value for the batch's first shot, which in a trace or in real time is its only one."""
+    return column if isinstance(column, int) else int(column.array()[0])
+
+
+def same(a: Column, b: Column) -> bool:
+    """Whether two columns are known to be equal without reading them."""
+    if isinstance(a, int):
+        return isinstance(b, int) and a == b
+    return isinstance(b, Spread) and a.deltas is b.deltas and a.offset == b.offset
+
+
+def later(a: Column, b: Column) -> Column:
+    if isinstance(a, int) and isinstance(b, int):
+        return a if a > b else b
+    if (lead := _lead(a, b)) is not None:
+        return a if lead > 0 else b
+    return _apply(np.maximum, a, b, offset(a)) + offset(a)
+
+
+def sooner(a: Column, b: Column) -> Column:
+    if isinstance(a, int) and isinstance(b, int):
+        return a if a < b else b
+    if (lead := _lead(a, b)) is not None:
+        return b if lead > 0 else a
+    return _apply(np.minimum, a, b, offset(a)) + offset(a)
+
+
+def round_up(column: Column, step: int) -> Column:
+    if isinstance(column, int):
+        return (column + step - 1) // step * step
+    origin, column = column.offset // step * step, column + (step - 1)
+    room = (bounds(column)[0] - origin - step, step)
+    return _apply(lambda values, _: values // step * step, column, origin, origin, room) + origin
+
+
+def listed(columns: Iterable[Column]) -> Members | None:
+    """The shots that any of the columns has a delta for, or None for all."""
+    lists, count = {}, 0
+    for column in columns:
+        if isinstance(column, Spread):
+            if column.members is None:
+                return None
+            lists[id(column.members)], count = column.members, column.count
+    longest = max(lists.values(), key=len, default=np.empty(0, np.intp))
+    if len(lists) < 2:
+        return longest
+    flags = np.zeros(count, np.bool_)
+    for members in lists.values():
+        flags[members] = True
+    return longest if np.count_nonzero(flags) == len(longest) else np.flatnonzero(flags)
+
+
+def _lead(a: Column, b: Column) -> int | None:
+    """A number with the sign that a - b has in every shot, if that is plain without the arrays."""
+    if isinstance(a, Spread) and isinstance(b, Spread) and a.deltas is b.deltas:
+        return a.offset - b.offset
+    (a_low, a_high), (b_low, b_high) = bounds(a), bounds(b)
+    return 1 if a_low > b_high else -1 if a_high < b_low else None
+
+
+def _below(a: Column, b: Column) -> Column:
+    if bounds(a)[0] >= bounds(b)[1]:
+        return False
+    lead = _lead(a, b)
+    return _apply(operator.lt, a, b, offset(a)) if lead is None else lead < 0
+
+
+def _sum(function: Callable[[Any, Any], Any], a: Column, b: Column) -> Column:
+    """Offsets and deltas add separately."""
+    x, y = a - offset(a), b - offset(b)
+    room = [function(p, q) for p in bounds(x) for q in bounds(y)]
+    total: int = function(offset(a), offset(b))
+    return _apply(function, x, y, room=room) + total
+
+
+def _apply(
+    function: Callable[[Any, Any], Any],
+    a: Column,
+    b: Column,
+    origin: int = 0,
+    room: Iterable[int] = (),
+) -> Column:
+    """`function` of both columns less `origin`, in a type that holds them and all of `room`."""
+    members, kind = listed((a, b)), np.dtype(np.int64)
+    if members is None:
+        kind = narrowest(*(bound - origin for bound in (*bounds(a), *bounds(b))), *room)
+    values = function(
+        *(c - origin if isinstance(c, int) else c.at(members, origin, kind) for c in (a, b))
+    )
+    if members is None:
+        return spread(values)
+    rest = int(function(offset(a) - origin, offset(b) - origin))
+    count = next(c.count for c in (a, b) if isinstance(c, Spread))
+    return patched(count, rest, members, np.subtract(values, rest, dtype=np.int64))
