@@ -14,17 +14,9 @@ from emulator import Rack
 from emulator.experiments.protocols import experiment
 from emulator.studies.stim_export import circuit
 
-FAULTS = {
-    "drop at 0.001": {"faults.drop": 1e-3},
-    "drop, duplicate and corrupt at 0.001": {
-        f"faults.{k}": 1e-3 for k in ("drop", "duplicate", "corrupt")
-    },
-    "100 ns of jitter": {"faults.jitter_ns": 100},
-}
 
-
-def rate(run: partial, shots: int, **options: object) -> float:
-    return shots / seconds(lambda: run(shots=shots, **options))
+def rate(run: partial, shots: int) -> float:
+    return shots / seconds(lambda: run(shots=shots))
 
 
 def where_time_goes(run: partial, shots: int = 3_000_000) -> None:
@@ -45,13 +37,12 @@ with Rack() as rack, tempfile.TemporaryDirectory() as scratch:
     rack.run("rec", shots=500_000)
     for name in ("dec", "rec"):
         run = partial(rack.run, name)
-        ours, aer, stim, *faulty = medians(
+        ours, aer, stim = medians(
             partial(rate, run, 3_000_000),
             partial(rivals.aer_rate, rivals.cycles_circuit(8, name == "rec")),
             partial(rivals.stim_rate, circuit(programs.RACK, experiment(name, 8, "111"))),
-            *(partial(rate, run, 750_000, settings=settings) for settings in FAULTS.values()),
         )
-        for peer, theirs in (("Aer", aer), ("Stim", stim), *zip(FAULTS, faulty, strict=True)):
+        for peer, theirs in (("Aer", aer), ("Stim", stim)):
             report(name, ours, peer, theirs, "shots/s")
         where_time_goes(run)
     folder, layers = Path(scratch), programs.random_layers(20, seed=1)

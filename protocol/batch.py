@@ -1,10 +1,8 @@
-"""Sets of shots, and the ways between sets and columns.
+"""A batch of shots, and the ways between its sets and its columns."""
 
-A set is a Python int with bit i for the batch's shot i, so set algebra costs almost nothing.
-"""
-
-from collections.abc import Hashable, Iterable
-from typing import Any, TypeAlias
+from collections import deque
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,26 +20,10 @@ from protocol.column import (
     same,
     spread,
 )
+from protocol.shots import Forms, Shots, from_flags, from_members, lowest
 
-Shots: TypeAlias = int
-
+_RECENT = 8  # sets whose other forms are kept, as several columns are joined over the same ones
 _SAMPLES = 64  # values that are looked at to guess whether most agree
-
-
-def from_flags(flags: NDArray[Any]) -> Shots:
-    """The shots whose entry is not zero."""
-    return int.from_bytes(np.packbits(flags, bitorder="little").tobytes(), "little")
-
-
-def lowest(shots: Shots) -> int:
-    return (shots & -shots).bit_length() - 1
-
-
-def select(condition: Column, shots: Shots) -> Shots:
-    """Those of `shots` for which a comparison of columns holds."""
-    if isinstance(condition, int):
-        return shots if condition else 0
-    return from_flags(condition.array()) & shots
 
 
 class Batch:
@@ -51,33 +33,35 @@ class Batch:
         self.first = first
         self.count = count
         self.all: Shots = (1 << count) - 1
-        # The last sets asked for, which tend to be asked for again.
-        self._flags = -1, np.empty(0, np.bool_)
-        self._members = -1, np.empty(0, np.intp)
+        self._recent: deque[Forms] = deque(maxlen=_RECENT)
 
     def size(self, shots: Shots) -> int:
-        return self.count if shots == self.all else shots.bit_count()
+        return self.count if shots == self.all else self._forms(shots).size
 
     def pack(self, shots: Shots) -> bytes:
         return shots.to_bytes((self.count + 7) // 8, "little")
 
     def flags(self, shots: Shots) -> NDArray[np.bool_]:
-        if shots != self._flags[0]:
-            packed = np.frombuffer(self.pack(shots), np.uint8)
-            flags = np.unpackbits(packed, count=self.count, bitorder="little")
-            self._flags = shots, flags.view(np.bool_)
-        return self._flags[1]
+        return self._forms(shots).flags
 
     def members(self, shots: Shots) -> Members:
-        if shots != self._members[0]:
-            self._members = shots, np.flatnonzero(self.flags(shots))
-        return self._members[1]
+        return self._forms(shots).members
 
-    def set_of(self, members: NDArray[Any]) -> Shots:
-        """Undo `members`."""
-        flags = np.zeros(self.count, np.bool_)
-        flags[members] = True
-        return from_flags(flags)
+    def _forms(self, shots: Shots) -> Forms:
+        for forms in self._recent:
+            if forms.shots is shots or forms.shots == shots:
+                return forms
+        self._recent.appendleft(Forms(shots, self.count))
+        return self._recent[0]
+
+    def test(self, shots: Shots, predicate: Callable[..., Any], *columns: Column) -> Shots:
+        """Like `select`, but it reads the values of `shots` alone, so it suits a small set."""
+        if not shots:
+            return 0
+        holds = predicate(*(self.compress(shots, column) for column in columns))
+        if isinstance(holds, bool):
+            return shots if holds else 0
+        return shots if holds.all() else from_members(self.members(shots)[holds])
 
     def where(self, shots: Shots, inside: Column, outside: Column) -> Column:
         if shots == self.all or same(inside, outside):
@@ -99,7 +83,7 @@ class Batch:
                 groups[key] = groups[key][0] | shots if key in groups else shots, column
         if len(groups) < 2:
             return next((column for _, column in groups.values()), 0)
-        sized = [(shots.bit_count(), shots, column) for shots, column in groups.values()]
+        sized = [(self.size(shots), shots, column) for shots, column in groups.values()]
         sized.sort(key=lambda part: -part[0])
         usual = offset(sized[0][2])
         odd = sum(size for size, _, column in sized if not _mostly(column, usual))
@@ -113,7 +97,7 @@ class Batch:
                     lists.append(self.members(shots))
                     deltas.append(np.full(len(lists[-1]), column - usual))
             elif column.members is not None and column.offset == usual:
-                own = self.flags(shots).take(column.members)
+                own = self._forms(shots).holds(column.members)
                 lists.append(column.members[own])
                 deltas.append(column.deltas[own])
             else:
@@ -131,20 +115,22 @@ class Batch:
         def values(column: Column, members: Members | None = None) -> Values:
             return column - origin if isinstance(column, int) else column.at(members, origin, kind)
 
-        painted = np.full(self.count, values(parts[0][2]), kind)
+        ground = values(parts[0][2])
+        painted = np.full(self.count, ground, kind)
         for size, shots, column in parts[1:]:
-            if size * 4 * FEW <= self.count:
+            if size * 4 * FEW <= self.count and kind.itemsize > 2:
                 painted[self.members(shots)] = values(column, self.members(shots))
             else:  # arithmetic, because np.where mispredicts a branch for every other shot
-                painted += self.flags(shots) * (values(column) - painted)
+                painted += self.flags(shots).view(np.int8) * kind.type(values(column) - ground)
         return spread(painted, origin)
 
     def deltas(self, shots: Shots, column: Spread) -> NDArray[Any]:
         """Those of `shots`, in any order. A shot that is left out has the column's offset."""
         if shots == self.all:
             return column.deltas
-        flags = self.flags(shots)
-        return column.deltas[flags if column.members is None else flags.take(column.members)]
+        if column.members is None:
+            return column.deltas.take(self.members(shots))
+        return column.deltas[self._forms(shots).holds(column.members)]
 
     def compress(self, shots: Shots, column: Column) -> Values:
         """The values of `shots` alone, in order, or one int if they agree."""
@@ -175,11 +161,15 @@ class Batch:
         whole[self.members(shots)] = values
         return spread(whole)
 
+    def trim(self, shots: Shots, column: Column) -> Column:
+        """A column that is right for `shots` alone, and is the less work for it."""
+        return self.expand(shots, self.compress(shots, column))
+
     def partition(self, shots: Shots, column: Column) -> list[tuple[int, Shots]]:
         """Split `shots` by value, in ascending order. Meant for few distinct values."""
         if isinstance(column, int):
             return [(column, shots)] if shots else []
-        deltas, parts = column.at(None, column.offset, column.deltas.dtype), [shots] * bool(shots)
+        deltas, parts = column.deltas_of(None), [shots] * bool(shots)
         varying = int(np.bitwise_or.reduce(deltas) ^ np.bitwise_and.reduce(deltas))
         for bit in range(8 * deltas.itemsize):
             if varying >> bit & 1:

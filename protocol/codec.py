@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 import msgpack
 import numpy as np
 
-from protocol.batch import Batch, Shots
+from protocol.batch import Batch
 from protocol.clock import HORIZON, NEVER
 from protocol.column import Column
 from protocol.errors import ProtocolError
@@ -23,6 +23,7 @@ from protocol.frames import (
 )
 from protocol.message import Message
 from protocol.shared import SharedArrays
+from protocol.shots import Shots
 
 T = TypeVar("T")
 _TIME = np.dtype("<i8")

@@ -5,7 +5,7 @@ Columns and their arrays are never changed in place, so they are shared freely.
 """
 
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
@@ -39,15 +39,19 @@ class Spread:
         self.count, self.offset, self.deltas, self.members = count, offset, deltas, members
         self.low, self.high = bounds
 
-    def at(self, members: Members | None, origin: int = 0, kind: Any = np.int64) -> NDArray[Any]:
-        """The values less `origin`, of some shots or of all. It may be the column's own array."""
+    def deltas_of(self, members: Members | None) -> NDArray[Any]:
+        """Of some shots in their order, or with None of all."""
         deltas = self.deltas
-        if members is not self.members:
-            if self.members is not None:
-                deltas = np.zeros(self.count, deltas.dtype)
-                deltas[self.members] = self.deltas
-            if members is not None:
-                deltas = deltas.take(members)
+        if members is self.members:
+            return deltas
+        if self.members is not None:
+            deltas = np.zeros(self.count, deltas.dtype)
+            deltas[self.members] = self.deltas
+        return deltas if members is None else deltas.take(members)
+
+    def at(self, members: Members | None, origin: int = 0, kind: Any = np.int64) -> NDArray[Any]:
+        """Those shots' values, less `origin`."""
+        deltas = self.deltas_of(members)
         if origin == self.offset:
             return deltas.astype(kind, copy=False)
         # A step may wrap round, but the sum fits.
@@ -161,7 +165,7 @@ def patched(count: int, offset: int, members: Members, deltas: NDArray[Any]) -> 
     column = Spread(count, offset, deltas, members, (offset + low, offset + high))
     if len(members) * FEW <= count:
         return column
-    return spread(column.at(None, offset, deltas.dtype), offset)
+    return spread(column.deltas_of(None), offset)
 
 
 def bounds(column: Column) -> tuple[int, int]:
@@ -208,21 +212,31 @@ def round_up(column: Column, step: int) -> Column:
     return _apply(lambda values, _: values // step * step, column, origin, origin, room) + origin
 
 
-def listed(columns: Iterable[Column]) -> Members | None:
-    """The shots that any of the columns has a delta for, or None for all."""
-    lists, count = {}, 0
-    for column in columns:
-        if isinstance(column, Spread):
-            if column.members is None:
-                return None
-            lists[id(column.members)], count = column.members, column.count
-    longest = max(lists.values(), key=len, default=np.empty(0, np.intp))
-    if len(lists) < 2:
-        return longest
-    flags = np.zeros(count, np.bool_)
-    for members in lists.values():
-        flags[members] = True
-    return longest if np.count_nonzero(flags) == len(longest) else np.flatnonzero(flags)
+def align(columns: Sequence[Column]) -> tuple[Members | None, Sequence[Column]]:
+    """The same columns over one list of members, or with None if one has a delta for every shot."""
+    spreads = [column for column in columns if isinstance(column, Spread)]
+    lists = {id(each.members): each.members for each in spreads if each.members is not None}
+    if any(each.members is None for each in spreads):
+        return None, columns
+    union, *others = sorted(lists.values(), key=len, reverse=True) or [np.empty(0, np.intp)]
+    if not others:
+        return union, columns
+    # Where in the union each shot is, from 1. With this, the lists need no sorting.
+    rank = np.zeros(spreads[0].count, np.int32)
+    rank[union] = np.arange(1, len(union) + 1, dtype=np.int32)
+    for members in others:
+        if len(new := members[rank.take(members) == 0]):
+            rank[new] = np.arange(len(union) + 1, len(union) + len(new) + 1, dtype=np.int32)
+            union = np.concatenate([union, new])
+
+    def relist(column: Column) -> Column:
+        if isinstance(column, int) or column.members is None or column.members is union:
+            return column
+        deltas = np.zeros(len(union) + 1, column.deltas.dtype)
+        deltas[rank.take(column.members).astype(np.intp)] = column.deltas
+        return Spread(column.count, column.offset, deltas[1:], union, (column.low, column.high))
+
+    return union, [relist(column) for column in columns]
 
 
 def _lead(a: Column, b: Column) -> int | None:
@@ -256,7 +270,8 @@ def _apply(
     room: Iterable[int] = (),
 ) -> Column:
     """`function` of both columns less `origin`, in a type that holds them and all of `room`."""
-    members, kind = listed((a, b)), np.dtype(np.int64)
+    members, (a, b) = align((a, b))
+    kind = np.dtype(np.int64)
     if members is None:
         kind = narrowest(*(bound - origin for bound in (*bounds(a), *bounds(b))), *room)
     values = function(

@@ -3,9 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
-from protocol.batch import Batch, Shots
+from protocol.batch import Batch
 from protocol.clock import NEVER
 from protocol.column import Column
+from protocol.shots import Shots
 
 VERSION = 1
 MAX_FRAME_BYTES = 64 << 20

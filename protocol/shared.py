@@ -8,9 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from protocol.batch import Shots
 from protocol.column import Column, Spread
 from protocol.frames import Turn
+from protocol.shots import Shots
 
 
 class SharedArrays:

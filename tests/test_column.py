@@ -8,11 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from protocol import ProtocolError
-from protocol.batch import Batch, from_flags, select
+from protocol.batch import Batch
 from protocol.clock import NEVER
 from protocol.codec import decode, encode
 from protocol.column import bounds, later, patched, round_up, sooner, spread
 from protocol.frames import Burst, Train, Turn
+from protocol.shots import from_flags, select
 
 COUNT = 48
 BATCH = Batch(0, COUNT)

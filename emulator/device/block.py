@@ -22,6 +22,7 @@ from emulator.device.trajectory import (
     tabulate_decay,
     zz_error,
 )
+from protocol.clock import QUAD
 
 
 @compiled
@@ -56,7 +57,7 @@ def evolve(
         time, kind, target = key >> RANK_BITS, key >> KIND_SHIFT & 7, key >> TARGET_SHIFT & 7
         operation, bit = operations[at(index)], 1 << target
         if time > now and bits | live:
-            slot = (time - now) * 0x9E3779B1 >> 20 & DECAY_SLOTS - 1
+            slot = (time - now) // QUAD & DECAY_SLOTS - 1  # pulses start on whole quads
             if decay_ticks[at(slot)] != time - now:
                 decay_ticks[at(slot)] = time - now
                 tabulate_decay(decay_table, slot, qubits, time - now)

@@ -10,11 +10,12 @@ from emulator.device.qubits import Chip, Qubits
 from emulator.device.schedule import Schedule
 from emulator.errors import RunError
 from emulator.records import ABSENT, Slot, pack_columns
-from protocol.batch import Batch, Shots, from_flags, select
+from protocol.batch import Batch
 from protocol.clock import NEVER
 from protocol.column import Column, later, sooner, spread
 from protocol.frames import DEVICE, Burst, Train, Turn
 from protocol.message import SIGNAL
+from protocol.shots import Shots, from_flags, select
 
 _MAX_PARTS = 8  # an acquisition with more distinct results than this goes as one array
 

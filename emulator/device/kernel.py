@@ -105,6 +105,8 @@ def _advance(
         situation = _situation(shot, record, rows, times, timing)
         which = situation & at(len(plans) - 1)
         plan, own_steps, own = plans[which], steps[which], listed[which]
+        # A timing that no other shot has would only crowd the memo.
+        common = plan["situation"] == situation or not timing
         if plan["situation"] != situation:
             if sorted_for != timing:
                 sort(operations, times, timing, keys, order)
@@ -135,18 +137,18 @@ def _advance(
                 break
             dice = roll(counter)
             counter, known, slot, tag = dice[3], False, at(0), at(0)
-            if not live:
+            remember = common and not live
+            if remember:
                 known, slot, tag = recall(memo, step["signature"] + at(bits) * GOLDEN, dice[0])
             entry = memo[slot]
             if known:
                 bits, results = _wide(entry["bits"]), _wide(entry["results"])
             else:
-                classical = not live
                 bits, live, results, dice = evolve(
                     own[begin:end], step["now"], state, bits, live, dice,
                     operations, bank, qubits, zz, axes, decay_ticks, decay_table,
                 )  # fmt: skip
-                if classical and not live and dice[3] == counter:
+                if remember and not live and dice[3] == counter:
                     entry["tag"], entry["low"], entry["high"] = tag, dice[1], dice[2]
                     entry["bits"], entry["results"] = bits, results
                 counter = dice[3]

@@ -12,8 +12,9 @@ from emulator.device.layout import DECAY_SLOTS, MEMO, MEMO_SLOTS, PLAN, QUBIT, S
 from emulator.device.operations import Translator
 from emulator.device.schedule import Schedule
 from emulator.randomness import stream_key
-from protocol.batch import Batch, Shots, from_flags
-from protocol.column import Column, listed, offset
+from protocol.batch import Batch
+from protocol.column import Column, align, offset
+from protocol.shots import Shots, from_flags
 
 _THREADS = min(os.cpu_count() or 1, 4)
 _WORK_PER_THREAD = 200_000  # shots times operations; for less, starting a thread costs too much
@@ -57,14 +58,15 @@ def warm_up() -> None:
 
 def _tabulate(batch: Batch, columns: list[Column]) -> tuple[NDArray[np.int32], NDArray[np.int64]]:
     """Each shot's slot, and each column's value by slot. The shots in step share slot 0."""
-    members = listed(columns)
+    members, aligned = align(columns)
     size = batch.count if members is None else len(members)
     slots = np.zeros(batch.count, np.int32)
     slots[slice(None) if members is None else members] = np.arange(1, size + 1, dtype=np.int32)
     table = np.empty((len(columns), size + 1), np.int64)
-    for row, column in zip(table, columns, strict=True):
+    for row, column in zip(table, aligned, strict=True):
         row[0] = offset(column)
-        row[1:] = column if isinstance(column, int) else column.at(members)
+        deltas = 0 if isinstance(column, int) else column.deltas_of(members)
+        np.add(deltas, row[0], out=row[1:])
     return slots, table
 
 
@@ -103,7 +105,7 @@ class Qubits:
         def share(thread: int) -> int:
             span = (batch.count * n // threads for n in (thread, thread + 1))
             lists = (
-                np.empty((len(members) + 6) // 8, np.int64),
+                np.empty(len(members) + 8, np.int64)[: (len(members) + 6) // 8],
                 *np.empty((2, size + 8), np.int64),
                 np.zeros(plans, PLAN),
                 np.empty((plans, len(acquisitions)), STEP),

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from emulator.device.layout import KIND_SHIFT, OPERATION, PROJECT, RANK_BITS, READ, TARGET_SHIFT
 from emulator.device.operations import Operation
 from emulator.randomness import stream_key
-from protocol.batch import Batch, Shots
+from protocol.batch import Batch
 from protocol.column import Column, offset
 from protocol.instructions import PHASE_STEPS
+from protocol.shots import Shots
 
 
 @lru_cache(maxsize=1 << 14)

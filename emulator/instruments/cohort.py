@@ -7,9 +7,10 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Generic, Protocol, Self, TypeVar
 
-from protocol.batch import Batch, Shots
+from protocol.batch import Batch
 from protocol.clock import LONG_AGO
 from protocol.column import Column
+from protocol.shots import Shots
 
 
 class Unit(Protocol):

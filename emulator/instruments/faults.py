@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from emulator.randomness import mix, stream_key
-from protocol.batch import Batch, Shots, select
+from protocol.batch import Batch
 from protocol.clock import NEVER, TICKS_PER_NS, ticks
 from protocol.column import Column, narrowest, patched, spread
 from protocol.frames import Burst
+from protocol.shots import Shots, from_members, select
 
 _ACTIONS = {
     "drop": "dropped",
@@ -74,13 +75,13 @@ class Faults:
                 continue
             key = stream_key(self._seed, segment, number, action)
             struck = self._strike(key, keys[action])
-            setattr(fate, name, batch.set_of(struck))
+            setattr(fate, name, from_members(struck))
             if action == "corrupt" and len(struck):
                 choices = np.array(keys["corrupt_bits"])
                 bits = choices[_hash(key + 1, struck + batch.first) % np.uint64(len(choices))]
                 fate.flips = patched(batch.count, 0, struck, (bits < 32) << (bits & 31))
                 moved = {*bits[bits >= 32].tolist()}
-                fate.moves = {bit - 32: batch.set_of(struck[bits == bit]) for bit in moved}
+                fate.moves = {bit - 32: from_members(struck[bits == bit]) for bit in moved}
         for line in keys["script"]:
             if line["segment"] not in (None, segment) or line["message"] != number:
                 continue

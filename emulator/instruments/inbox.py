@@ -1,9 +1,10 @@
 """Messages that have been delivered and not yet read, in order for each shot."""
 
-from protocol.batch import Batch, Shots, select
+from protocol.batch import Batch
 from protocol.clock import LONG_AGO
 from protocol.column import Column
 from protocol.frames import Burst
+from protocol.shots import Shots, select
 
 
 class Inbox:

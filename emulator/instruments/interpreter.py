@@ -10,11 +10,12 @@ from emulator.instruments.inbox import Inbox, coalesce
 from emulator.instruments.meter import Meter
 from emulator.instruments.program import Program
 from emulator.instruments.ram import ALL_BITS, Cell, Ram
-from protocol.batch import Batch, Shots, select
+from protocol.batch import Batch
 from protocol.column import Column, later
 from protocol.frames import Burst, Turn
 from protocol.instructions import Instruction, Load, Op
 from protocol.instructions import Ram as RamMode
+from protocol.shots import Shots, select
 
 _COMPARE = (operator.eq, operator.ne, operator.gt, operator.lt)
 _LOADS = (Op.LOAD_CMP, Op.RAM)

@@ -7,11 +7,12 @@ from emulator.instruments.audit import Audit
 from emulator.instruments.faults import Fate, Faults
 from emulator.instruments.inbox import Inbox, coalesce
 from emulator.instruments.meter import Meter
-from protocol.batch import Batch, Shots
+from protocol.batch import Batch
 from protocol.clock import NEVER
 from protocol.column import Column, later, sooner
 from protocol.frames import Burst, Turn
 from protocol.message import TRIGGER
+from protocol.shots import Shots
 
 _KEPT_FATES = 4
 
@@ -23,7 +24,7 @@ class Link:
         self._latency: int = settings["latency"]
         self._stage: str = settings["stage"]
         self._faults = Faults(self.name, settings, batch) if settings["faults"] else None
-        self.audit = Audit() if self._faults and self._faults.misleads else None
+        self.audit = Audit(batch) if self._faults and self._faults.misleads else None
         self._meter = Meter(batch, settings["events"])
         self._counts: Counter[str] = Counter()
         self._lost: Shots = 0
@@ -46,7 +47,7 @@ class Link:
             if burst.address == TRIGGER and not (faults and faults.hits_triggers):
                 out.bursts.append(burst)
                 continue
-            self._counts["sent"] += burst.shots.bit_count()
+            self._counts["sent"] += self._batch.size(burst.shots)
             if faults:
                 if self.audit:
                     self.audit.sent(burst)
@@ -106,6 +107,10 @@ class Link:
             self._counts[name] += (getattr(fate, name) & kept).bit_count()
         self._counts["dropped"] += dropped.bit_count()
         self._lost |= dropped
+        if self.audit:
+            self.audit.struck |= dropped | kept & (
+                fate.duplicated | fate.corrupted | fate.reordered
+            )
         self._meter.event("lost", dropped, burst.time, burst.time, burst)
         if self._held:
             self._release(kept, arrival, out)
@@ -113,7 +118,9 @@ class Link:
             if copy.address != burst.address:
                 self._lost |= copy.shots
             if late := copy.shots & fate.reordered:
-                self._held.put(copy.only(late).at(arrival + faults.hold))
+                columns = arrival + faults.hold, copy.data, copy.origin
+                due, data, origin = (batch.trim(late, column) for column in columns)
+                self._held.put(Burst(late, due, copy.address, data, origin))
                 self._meter.stage(self._stage, late, burst.time, flight + faults.hold, copy)
             if prompt := copy.shots ^ late:
                 self._deliver([copy.only(prompt)], out)
@@ -125,4 +132,4 @@ class Link:
 
     def _deliver(self, bursts: list[Burst], out: list[Burst]) -> None:
         out += bursts
-        self._counts["delivered"] += sum(burst.shots.bit_count() for burst in bursts)
+        self._counts["delivered"] += sum(self._batch.size(burst.shots) for burst in bursts)

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from protocol.batch import Batch, Shots
+from protocol.batch import Batch
 from protocol.column import Column, first, offset
 from protocol.frames import Burst
+from protocol.shots import Shots
 
 
 class Meter:

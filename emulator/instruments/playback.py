@@ -3,11 +3,12 @@
 from collections.abc import Hashable
 from typing import NamedTuple, TypeAlias
 
-from protocol.batch import Batch, Shots
+from protocol.batch import Batch
 from protocol.clock import LONG_AGO, NEVER, QUAD
 from protocol.column import Column, later, same, sooner
 from protocol.frames import Pulse
 from protocol.instructions import NCOS, PHASE_STEPS, Instruction, Modulator
+from protocol.shots import Shots
 
 
 class Nco(NamedTuple):

@@ -13,12 +13,13 @@ from emulator.instruments.inbox import Inbox, coalesce
 from emulator.instruments.interpreter import Interpreter
 from emulator.instruments.program import Program
 from emulator.instruments.ram import ALL_BITS, Cell
-from protocol.batch import Batch, Shots, select
+from protocol.batch import Batch
 from protocol.clock import HORIZON, LONG_AGO, NEVER
 from protocol.column import Column, Values, later, sooner
 from protocol.frames import Burst, Turn
 from protocol.instructions import Function, Instruction, Op, Ram
 from protocol.message import INPUT, TRIGGER
+from protocol.shots import Shots, select
 
 INPUTS = 7
 _MAX_PARTS = 16  # a broadcast with more distinct words than this goes as one array

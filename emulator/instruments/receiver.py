@@ -3,10 +3,11 @@
 from typing import Any
 
 from emulator.instruments.meter import Meter
-from protocol.batch import Batch, Shots
+from protocol.batch import Batch
 from protocol.column import Column
 from protocol.frames import Burst, Turn
 from protocol.message import INPUT, SIGNAL
+from protocol.shots import Shots
 
 
 class Receiver:

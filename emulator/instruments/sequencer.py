@@ -9,12 +9,13 @@ from emulator.instruments.interpreter import Interpreter
 from emulator.instruments.playback import Nco, Playback
 from emulator.instruments.program import Program
 from emulator.instruments.ram import ALL_BITS, Cell
-from protocol.batch import Batch, Shots, select
+from protocol.batch import Batch
 from protocol.clock import HORIZON, LONG_AGO, NEVER, QUAD, TICKS_PER_NS
 from protocol.column import Column, later, round_up, sooner
 from protocol.frames import Burst, Marker, Train, Turn
 from protocol.instructions import Instruction, Modulator, Op, Play
 from protocol.message import INPUT, RAM_WORDS, TRIGGER
+from protocol.shots import Shots, select
 
 _TOO_LONG = f"a segment may last {HORIZON // TICKS_PER_NS // 10**9} s; shorten it"
 _WAVEFORM_QUEUE, _MODULATOR_QUEUE = -1, -2  # beside markers 0 to 3

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from emulator.experiments.job import Job
 from emulator.records import Records, Slot
-from protocol.batch import Shots, from_flags
 from protocol.frames import PROCESSOR
+from protocol.shots import Shots, from_flags
 
 # A program's own fault; a lost message; a wait that nothing could end; then waits on those.
 _FAULT, _LOST, _HOPELESS, _FOR_READOUT, _PROCESSOR_FOR_READOUT, _FOR_PROCESSOR = range(6)

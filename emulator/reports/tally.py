@@ -10,8 +10,9 @@ from emulator.experiments.job import Job, Outcome
 from emulator.randomness import mix
 from emulator.records import ABSENT, Records, Slot, unpack_columns
 from emulator.reports.diagnosis import diagnose, shots_of
-from protocol.batch import Batch, Shots, lowest
+from protocol.batch import Batch
 from protocol.frames import DEVICE
+from protocol.shots import Shots, lowest
 
 Counts: TypeAlias = Counter[tuple[Any, ...]]
 Flags: TypeAlias = NDArray[np.bool_]

@@ -8,11 +8,11 @@ from emulator.runtime.peers.address import Address
 from emulator.runtime.peers.bodies import clean_report
 from emulator.runtime.peers.channel import Channel, printable
 from emulator.runtime.peers.wall_clock import WallClock
-from protocol.batch import select
 from protocol.clock import HORIZON
 from protocol.codec import encode, unpack_batch
 from protocol.errors import ProtocolError
 from protocol.frames import Burst, Control, Train, Turn
+from protocol.shots import select
 
 
 def connect(name: str, peer: dict[str, Any]) -> Channel:
