@@ -102,7 +102,7 @@ class Batch:
                 deltas.append(column.deltas[own])
             else:
                 lists.append(self.members(shots))
-                deltas.append(column.at(lists[-1], usual))
+                deltas.append(self._values(shots, column) - usual)
         members, joined = np.concatenate(lists), np.concatenate(deltas)
         return patched(self.count, usual, members[joined != 0], joined[joined != 0])
 
@@ -132,11 +132,22 @@ class Batch:
             return column.deltas.take(self.members(shots))
         return column.deltas[self._forms(shots).holds(column.members)]
 
+    def _values(self, shots: Shots, column: Spread) -> NDArray[np.int64]:
+        if shots == self.all:
+            return column.at(None)
+        members = self.members(shots)
+        if column.members is None or len(members) * FEW > self.count:
+            return column.at(members)
+        own = np.flatnonzero(self._forms(shots).holds(column.members))
+        values = np.full(len(members), column.offset)
+        values[members.searchsorted(column.members.take(own))] += column.deltas.take(own)
+        return values
+
     def compress(self, shots: Shots, column: Column) -> Values:
         """The values of `shots` alone, in order, or one int if they agree."""
         if isinstance(column, int):
             return column
-        values = column.at(None if shots == self.all else self.members(shots))
+        values = self._values(shots, column)
         if not len(values):
             return 0
         if values[0] == values[-1] and (values == values[0]).all():

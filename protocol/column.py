@@ -221,20 +221,20 @@ def align(columns: Sequence[Column]) -> tuple[Members | None, Sequence[Column]]:
     union, *others = sorted(lists.values(), key=len, reverse=True) or [np.empty(0, np.intp)]
     if not others:
         return union, columns
-    # Where in the union each shot is, from 1. With this, the lists need no sorting.
-    rank = np.zeros(spreads[0].count, np.int32)
-    rank[union] = np.arange(1, len(union) + 1, dtype=np.int32)
+    # Each listed shot's place in the union. The rest is never cleared, so a place is checked.
+    rank = np.empty(spreads[0].count, np.int32)
+    rank[union] = np.arange(len(union), dtype=np.int32)
     for members in others:
-        if len(new := members[rank.take(members) == 0]):
-            rank[new] = np.arange(len(union) + 1, len(union) + len(new) + 1, dtype=np.int32)
+        if len(new := members[union.take(rank.take(members).clip(0, len(union) - 1)) != members]):
+            rank[new] = np.arange(len(union), len(union) + len(new), dtype=np.int32)
             union = np.concatenate([union, new])
 
     def relist(column: Column) -> Column:
         if isinstance(column, int) or column.members is None or column.members is union:
             return column
-        deltas = np.zeros(len(union) + 1, column.deltas.dtype)
+        deltas = np.zeros(len(union), column.deltas.dtype)
         deltas[rank.take(column.members).astype(np.intp)] = column.deltas
-        return Spread(column.count, column.offset, deltas[1:], union, (column.low, column.high))
+        return Spread(column.count, column.offset, deltas, union, (column.low, column.high))
 
     return union, [relist(column) for column in columns]
 

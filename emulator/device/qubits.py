@@ -99,7 +99,7 @@ class Qubits:
         state = self._shots, self._amplitudes, self._counts, self._readouts
         outputs = acquisitions, ends, self._horizons, needed
         size = len(operations)
-        plans = 1 << min(batch.count, 2048, 1 + (1 << 18) // (size + 1)).bit_length() - 1
+        plans = 1 << min(batch.count, 128, 1 + (1 << 16) // (size + 1)).bit_length() - 1
         threads = max(1, min(_THREADS, batch.count * size // _WORK_PER_THREAD))
 
         def share(thread: int) -> int:

@@ -22,6 +22,7 @@ _ACTIONS = {
     "corrupt": "corrupted",
 }
 _STEP = np.uint64(0x9E3779B97F4A7C15)
+_BLOCK = 1 << 14  # hashes at a time, which stay in the cache
 _DRAWS = 16  # gaps drawn at once for a stretch of shots, which holds about half as many faults
 
 
@@ -129,9 +130,13 @@ class Faults:
     def _draw_jitter(self, key: int) -> Column:
         """One hash serves two shots."""
         first, count = self._batch.first, self._batch.count
-        halves = _hash(key, np.arange(first // 2, (first + count + 1) // 2)).view("<u4")
-        shares = halves[first % 2 :][:count] * ((self._jitter + 1) / 2**32)
-        return spread(shares.astype(narrowest(self._jitter)))
+        start, end = first // 2, (first + count + 1) // 2
+        delays = np.empty(2 * (end - start), narrowest(self._jitter))
+        for at in range(start, end, _BLOCK):
+            halves = _hash(key, np.arange(at, min(at + _BLOCK, end))).view("<u4")
+            own = delays[2 * (at - start) :][: len(halves)]
+            np.multiply(halves, (self._jitter + 1) / 2**32, out=own, casting="unsafe")
+        return spread(delays[first % 2 :][:count])
 
     def _strike(self, key: int, chance: float) -> NDArray[np.int64]:
         """The batch's shots that a fault hits, found from the geometric gaps between them.
