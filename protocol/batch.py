@@ -1,6 +1,5 @@
 """A batch of shots, and the ways between its sets and its columns."""
 
-from collections import deque
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
@@ -8,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from protocol.column import (
-    FEW,
     Column,
     Members,
     Spread,
     Values,
     bounds,
+    few,
     narrowest,
     offset,
     patched,
@@ -23,6 +22,7 @@ from protocol.column import (
 from protocol.shots import Forms, Shots, from_flags, from_members, lowest
 
 _RECENT = 8  # sets whose other forms are kept, as several columns are joined over the same ones
+_COUNTED_AFRESH = 1 << 14  # in a batch up to this size, counting is quicker than looking up
 _SAMPLES = 64  # values that are looked at to guess whether most agree
 
 
@@ -33,10 +33,12 @@ class Batch:
         self.first = first
         self.count = count
         self.all: Shots = (1 << count) - 1
-        self._recent: deque[Forms] = deque(maxlen=_RECENT)
+        self._recent: tuple[Forms, ...] = ()
 
     def size(self, shots: Shots) -> int:
-        return self.count if shots == self.all else self._forms(shots).size
+        if shots == self.all:
+            return self.count
+        return self._forms(shots).size if self.count > _COUNTED_AFRESH else shots.bit_count()
 
     def pack(self, shots: Shots) -> bytes:
         return shots.to_bytes((self.count + 7) // 8, "little")
@@ -51,7 +53,7 @@ class Batch:
         for forms in self._recent:
             if forms.shots is shots or forms.shots == shots:
                 return forms
-        self._recent.appendleft(Forms(shots, self.count))
+        self._recent = Forms(shots, self.count), *self._recent[: _RECENT - 1]
         return self._recent[0]
 
     def test(self, shots: Shots, predicate: Callable[..., Any], *columns: Column) -> Shots:
@@ -70,9 +72,8 @@ class Batch:
 
     def join(self, parts: Iterable[tuple[Shots, Column]], default: Column | None = None) -> Column:
         """One column from disjoint parts. Other shots get `default`, or any value without one."""
-        parts = list(parts)
         if default is not None:
-            rest = self.all
+            parts, rest = list(parts), self.all
             for shots, _ in parts:
                 rest ^= shots
             parts.append((rest, default))
@@ -82,12 +83,12 @@ class Batch:
                 key = column if isinstance(column, int) else (id(column.deltas), column.offset)
                 groups[key] = groups[key][0] | shots if key in groups else shots, column
         if len(groups) < 2:
-            return next((column for _, column in groups.values()), 0)
+            return groups.popitem()[1][1] if groups else 0
         sized = [(self.size(shots), shots, column) for shots, column in groups.values()]
         sized.sort(key=lambda part: -part[0])
         usual = offset(sized[0][2])
         odd = sum(size for size, _, column in sized if not _mostly(column, usual))
-        return self._list(usual, sized) if odd * FEW <= self.count else self._paint(sized)
+        return self._list(usual, sized) if few(odd, self.count) else self._paint(sized)
 
     def _list(self, usual: int, parts: list[tuple[int, Shots, Column]]) -> Column:
         lists, deltas = [], []
@@ -118,7 +119,7 @@ class Batch:
         ground = values(parts[0][2])
         painted = np.full(self.count, ground, kind)
         for size, shots, column in parts[1:]:
-            if size * 4 * FEW <= self.count and kind.itemsize > 2:
+            if few(4 * size, self.count) and kind.itemsize > 2:
                 painted[self.members(shots)] = values(column, self.members(shots))
             else:  # arithmetic, because np.where mispredicts a branch for every other shot
                 painted += self.flags(shots).view(np.int8) * kind.type(values(column) - ground)
@@ -136,7 +137,7 @@ class Batch:
         if shots == self.all:
             return column.at(None)
         members = self.members(shots)
-        if column.members is None or len(members) * FEW > self.count:
+        if column.members is None or not few(len(members), self.count):
             return column.at(members)
         own = np.flatnonzero(self._forms(shots).holds(column.members))
         values = np.full(len(members), column.offset)
@@ -162,7 +163,7 @@ class Batch:
             return int(values[0])
         sample = np.sort(values[:: len(values) // _SAMPLES + 1])
         usual = int(sample[len(sample) // 2])
-        if len(values) * np.count_nonzero(sample != usual) * FEW <= self.count * len(sample):
+        if few(len(values) * np.count_nonzero(sample != usual) / len(sample), self.count):
             odd = np.flatnonzero(values != usual)
             members = odd if shots == self.all else self.members(shots).take(odd)
             return patched(self.count, usual, members, values.take(odd).astype(np.int64) - usual)

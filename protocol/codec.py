@@ -175,8 +175,8 @@ def _turn_to_map(turn: Turn, arrays: SharedArrays | None) -> dict[str, Any]:
             for train in turn.trains
         ]
         value["shapes"] = list(shapes)
-    if arrays and (rows := arrays.pack()):
-        value["arrays"] = rows
+    if arrays:
+        value["arrays"] = arrays.pack()
     return value
 
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 Members: TypeAlias = NDArray[np.intp]  # places in a batch, each once
 Values: TypeAlias = int | NDArray[Any]  # of some shots alone, in order
 
-FEW = 6  # up to one shot in this many, a list of them is less work than an array of all
+_SPARSE = 6  # a listed shot is about as much work as this many in an array of all
 _KINDS = [np.dtype(f"<i{size}") for size in (1, 2, 4, 4, 8, 8, 8, 8)]
 
 
@@ -136,6 +136,11 @@ class Spread:
 Column: TypeAlias = int | Spread
 
 
+def few(listed: float, count: int) -> bool:
+    """Whether a list of so many shots is less work than an array over all `count`."""
+    return listed * _SPARSE <= count
+
+
 def narrowest(*values: int) -> np.dtype[Any]:
     return _KINDS[min(max(max(values), ~min(values)).bit_length() // 8, 7)]
 
@@ -147,12 +152,12 @@ def spread(deltas: NDArray[Any], offset: int = 0) -> Column:
     low, high = int(deltas.min()), int(deltas.max())
     if low == high:
         return offset + low
-    bounds, kind = (offset + low, offset + high), narrowest(high - low)
-    if kind.itemsize < narrowest(low, high).itemsize:
+    bounds, kind, whole = (offset + low, offset + high), narrowest(high - low), narrowest(low, high)
+    if kind.itemsize < whole.itemsize:
         shift = np.int64(low).astype(kind)
         deltas, offset = np.subtract(deltas, shift, dtype=kind, casting="unsafe"), offset + low
     else:
-        deltas = deltas.astype(narrowest(low, high), copy=False)
+        deltas = deltas.astype(whole, copy=False)
     return Spread(len(deltas), offset, deltas, None, bounds)
 
 
@@ -163,7 +168,7 @@ def patched(count: int, offset: int, members: Members, deltas: NDArray[Any]) -> 
         return offset
     deltas = deltas.astype(narrowest(low, high))
     column = Spread(count, offset, deltas, members, (offset + low, offset + high))
-    if len(members) * FEW <= count:
+    if few(len(members), count):
         return column
     return spread(column.deltas_of(None), offset)
 
@@ -215,9 +220,11 @@ def round_up(column: Column, step: int) -> Column:
 def align(columns: Sequence[Column]) -> tuple[Members | None, Sequence[Column]]:
     """The same columns over one list of members, or with None if one has a delta for every shot."""
     spreads = [column for column in columns if isinstance(column, Spread)]
-    lists = {id(each.members): each.members for each in spreads if each.members is not None}
-    if any(each.members is None for each in spreads):
-        return None, columns
+    lists: dict[int, Members] = {}
+    for each in spreads:
+        if each.members is None:
+            return None, columns
+        lists[id(each.members)] = each.members
     union, *others = sorted(lists.values(), key=len, reverse=True) or [np.empty(0, np.intp)]
     if not others:
         return union, columns
@@ -271,11 +278,13 @@ def _apply(
 ) -> Column:
     """`function` of both columns less `origin`, in a type that holds them and all of `room`."""
     members, (a, b) = align((a, b))
-    kind = np.dtype(np.int64)
+    kind = _KINDS[-1]
     if members is None:
-        kind = narrowest(*(bound - origin for bound in (*bounds(a), *bounds(b))), *room)
+        limits = bounds(a) + bounds(b)
+        kind = narrowest(min(limits) - origin, max(limits) - origin, *room)
     values = function(
-        *(c - origin if isinstance(c, int) else c.at(members, origin, kind) for c in (a, b))
+        a - origin if isinstance(a, int) else a.at(members, origin, kind),
+        b - origin if isinstance(b, int) else b.at(members, origin, kind),
     )
     if members is None:
         return spread(values)

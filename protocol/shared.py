@@ -3,14 +3,12 @@
 No peer or capture sees this form, so it is no part of the wire specification.
 """
 
-from collections import Counter
 from typing import Any, Self
 
 import numpy as np
 
 from protocol.column import Column, Spread
 from protocol.frames import Turn
-from protocol.shots import Shots
 
 
 class SharedArrays:
@@ -19,20 +17,22 @@ class SharedArrays:
         self._places = {id(column.deltas): place for place, column in enumerate(columns)}
 
     @classmethod
-    def of(cls, turn: Turn) -> Self:
+    def of(cls, turn: Turn) -> Self | None:
         """The arrays that take less room whole than as eight bytes for each shot that uses them."""
-        uses: list[tuple[Shots, Column]] = [(turn.batch.all, c) for c in (turn.clock, turn.wake)]
-        uses += [(burst.shots, c) for burst in turn.bursts for c in (burst.time, burst.origin)]
-        uses += [(train.shots, train.time) for train in turn.trains]
-        room: Counter[int] = Counter()
+        uses = [(turn.batch.all, turn.clock), (turn.batch.all, turn.wake)]
+        for burst in turn.bursts:
+            uses += (burst.shots, burst.time), (burst.shots, burst.origin)
+        for train in turn.trains:
+            uses.append((train.shots, train.time))
+        room: dict[int, int] = {}
         chosen: dict[int, Spread] = {}
         for shots, column in uses:
             if isinstance(column, Spread) and (key := id(column.deltas)) not in chosen:
-                room[key] += 8 * turn.batch.size(shots)
+                room[key] = room.get(key, 0) + 8 * turn.batch.size(shots)
                 listing = 0 if column.members is None else 4 * len(column.members)
                 if room[key] >= column.deltas.nbytes + listing:
                     chosen[key] = column
-        return cls(list(chosen.values()))
+        return cls(list(chosen.values())) if chosen else None
 
     @classmethod
     def unpack(cls, count: int, rows: list[Any]) -> Self:

@@ -6,10 +6,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from protocol.column import FEW, Column, Members
+from protocol.column import Column, Members, few
 
 Shots: TypeAlias = int
 
+_SCANNED_WHOLE = 1 << 14  # shots, below which skipping empty bytes saves nothing
 _BITS = np.array([1 << bit for bit in range(8)], np.uint8)
 
 
@@ -60,8 +61,8 @@ class Forms:
 
     @cached_property
     def members(self) -> Members:
-        if self.size * 4 * FEW > self._count:
-            return np.flatnonzero(self.flags)
+        if self._count < _SCANNED_WHOLE or not few(4 * self.size, self._count):
+            return self.flags.nonzero()[0]
         octets = np.flatnonzero(self.packed != 0)
         bits = np.unpackbits(self.packed.take(octets), bitorder="little").view(np.bool_)
         places = np.flatnonzero(bits)

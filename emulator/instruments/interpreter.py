@@ -11,7 +11,7 @@ from emulator.instruments.meter import Meter
 from emulator.instruments.program import Program
 from emulator.instruments.ram import ALL_BITS, Cell, Ram
 from protocol.batch import Batch
-from protocol.column import Column, later
+from protocol.column import Column, Spread, later
 from protocol.frames import Burst, Turn
 from protocol.instructions import Instruction, Load, Op
 from protocol.instructions import Ram as RamMode
@@ -249,7 +249,7 @@ class Interpreter(ABC, Generic[U]):
         elif instruction.op == Op.LOAD_CMP and instruction.mode == Load.INPUT:
             bursts = self.words.take(cohort.shots)
             # With a time for each shot, every part would cost as much as the whole batch.
-            if not all(type(time) is int for time in (cohort.now, *(b.time for b in bursts))):
+            if Spread in map(type, [cohort.now, *[burst.time for burst in bursts]]):
                 bursts = coalesce(self.batch, bursts)
             for burst in bursts:
                 self._proceed(cohort.fork(burst.shots), burst, 0xFF)

@@ -27,9 +27,11 @@ class Meter:
         """`span` is what the component added to the timestamp `start`."""
         count = self._batch.size(shots)
         sums = self._stages.setdefault(name, [0, 0])
-        sums[0] += offset(span) * count
-        if not isinstance(span, int):
+        if isinstance(span, int):
+            sums[0] += span * count
+        else:
             deltas = self._batch.deltas(shots, span)
+            sums[0] += span.offset * count
             sums[0] += int(deltas.sum(dtype=float if deltas.itemsize == 8 else np.int64))
         sums[1] += count
         if self._events is not None:
