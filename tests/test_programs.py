@@ -71,6 +71,28 @@ def test_a_call_keeps_the_callers_repeat_counter(ideal, tmp_path):
     assert play(ideal, tmp_path, APS1=nested).segments[0]["markers"][0]["mean_count"] == 15
 
 
+def test_shots_that_meet_keep_their_own_repeat_counters(ideal, tmp_path):
+    def uneven(code):
+        over = code.jump()
+        with code.repeat(2):
+            code.marker(0, 1)
+        code.emit(Op.RETURN)
+        code.land(over)
+        code.load_input()
+        code.emit(Op.LOAD_REPEAT, value=0)
+        skip = code.jump_if(Compare.EQUAL, 0)
+        code.emit(Op.LOAD_REPEAT, value=2)
+        code.land(skip)
+        code.load_input()
+        code.emit(Op.REPEAT, address=code.emit(Op.CALL, address=over + 1))
+
+    steps = [turn("At", 0.5), READ_AT, pause(2000), READ_AT]
+    lines = dict.fromkeys(["APS4", "APS6"], lambda code: code.play(steps))
+    records = play(ideal, tmp_path, 50, APS1=uneven, **lines).records
+    pairs = zip(records["readouts_At"][:, 0, 0], records["marker_count_APS1_0"][:, 0], strict=True)
+    assert set(pairs) == {(0, 2), (1, 6)}
+
+
 def test_a_frame_change_turns_the_next_pulses_axis(ideal, tmp_path):
     def drive(code):
         code.play([turn("At", 0.5)])
