@@ -6,7 +6,6 @@ its outcomes. Both are only remembered work: a shot gets the same result if it f
 
 import zlib
 from pathlib import Path
-from typing import Any
 
 import numba
 import numpy as np
@@ -14,7 +13,7 @@ import numpy as np
 from emulator.device.block import evolve
 from emulator.device.chance import GOLDEN, Table, at, compiled, mix, recall, roll
 from emulator.device.layout import TARGET_SHIFT
-from emulator.device.planning import has, make_plan, sort
+from emulator.device.planning import gather, has, make_plan
 
 _FAN_OUT = np.uint64(0x8040201008040201)  # eight copies of a byte, nine bits apart
 _LOW_BITS = np.uint64(0x0101010101010101)
@@ -42,16 +41,24 @@ def _transpose(members: Table, octet: int, rows: Table) -> None:
 
 
 @compiled
-def _situation(shot: int, record: Any, rows: Table, times: Table, slot: int) -> np.uint64:
-    """A hash of all that a plan depends on."""
-    digest, belongs = _fold(mix(np.uint64(record["done"]) + GOLDEN), record["acquisition_end"]), 0
+def _in_step(digest: np.uint64, shot: int, rows: Table) -> np.uint64:
+    """For a shot with the usual times, the sets that it is in settle its operations."""
+    belongs = 0
     for index in range(len(rows)):
         belongs = belongs << 8 | rows[at(index)] >> 8 * (~shot & 7) & 255
         if index & 7 == 7:
             digest, belongs = _fold(digest, belongs), 0
-    for row in range(len(times) if slot else 0):
-        digest = _fold(digest, times[at(row), at(slot)])
     return mix(_fold(digest, belongs))
+
+
+@compiled
+def _out_of_step(
+    digest: np.uint64, promise: int, wake: int, keys: Table, order: Table, total: int
+) -> np.uint64:
+    digest = _fold(_fold(~digest, promise), wake)
+    for place in range(total):
+        digest = _fold(digest + np.uint64(order[at(place)]) * GOLDEN, keys[at(place)])
+    return mix(digest)
 
 
 def _advance(
@@ -91,33 +98,37 @@ def _advance(
     Row 0 of `members` holds the shots to advance. `times` has each row of delays, then the
     promises and the wakes, by the shot's entry in `slots`.
     """
-    most, sorted_for, octet = 0, -1, -1
-    for index in range(len(operations)):
-        order[index] = index
+    most, octet, total = 0, -1, 0
     for shot in range(start, stop):
         if not has(members, 0, shot):
             continue
         me = at(shot)
         record, timing = shots[me], _wide(slots[me])
-        if shot >> 3 != octet:
-            octet = shot >> 3
-            _transpose(members, octet, rows)
-        situation = _situation(shot, record, rows, times, timing)
+        done, promise, wake = record["done"], times[-2, at(timing)], times[-1, at(timing)]
+        # A hash of all that a plan depends on.
+        situation = _fold(mix(np.uint64(done) + GOLDEN), record["acquisition_end"])
+        if timing:
+            total = gather(shot, done, operations, members, times, timing, keys, order)
+            situation = _out_of_step(situation, promise, wake, keys, order, total)
+        else:
+            if shot >> 3 != octet:
+                octet = shot >> 3
+                _transpose(members, octet, rows)
+            situation = _in_step(situation, shot, rows)
         which = situation & at(len(plans) - 1)
         plan, own_steps, own = plans[which], steps[which], listed[which]
         # A timing that no other shot has would only crowd the memo.
         common = plan["situation"] == situation or not timing
         if plan["situation"] != situation:
-            if sorted_for != timing:
-                sort(operations, times, timing, keys, order)
-            plan["situation"], sorted_for = situation, timing
+            if not timing:
+                total = gather(shot, done, operations, members, times, timing, keys, order)
+            plan["situation"] = situation
             make_plan(
-                plan, own_steps, own, shot, record, times[-2, timing], times[-1, timing],
-                operations, members, keys, order, needed,
-            )  # fmt: skip
+                plan, own_steps, own, record, promise, wake, operations, keys, order, total, needed
+            )
         bits, live = _wide(record["bits"]), _wide(record["live"])
         acquisition, counter = _wide(record["acquisition"]), record["draws"]
-        if not record["done"]:
+        if not done:
             counter = mix(seed + mix(np.uint64(first + shot) * GOLDEN))
         state[0] = 1.0
         index, row = 0, 0

@@ -23,17 +23,33 @@ def _bound(time: int) -> int:
 
 
 @compiled
-def sort(operations: Table, times: Table, slot: int, keys: Table, order: Table) -> None:
-    """By insertion, as the order of the shot before is nearly right."""
-    for place in range(len(operations)):
-        index = order[place]
+def gather(
+    shot: int,
+    done: int,
+    operations: Table,
+    members: Table,
+    times: Table,
+    slot: int,
+    keys: Table,
+    order: Table,
+) -> int:
+    """List what the shot has yet to do, and count it. The operations come nearly in order."""
+    own = total = 0
+    for index in range(len(operations)):
+        order[at(own)] = index
+        own += has(members, operations[at(index)]["members"], shot)
+    for position in range(own):
+        index, place = order[at(position)], total
         key, row = operations[at(index)]["key"], operations[at(index)]["delays"]
         if row >= 0:
             key += times[at(row), at(slot)] << RANK_BITS
+        if key < done:
+            continue
         while place and keys[at(place - 1)] > key:
             keys[at(place)], order[at(place)] = keys[at(place - 1)], order[at(place - 1)]
             place -= 1
-        keys[at(place)], order[at(place)] = key, index
+        keys[at(place)], order[at(place)], total = key, index, total + 1
+    return total
 
 
 @compiled
@@ -41,23 +57,20 @@ def make_plan(
     plan: Any,
     steps: Table,
     listed: Table,
-    shot: int,
     record: Any,
     promise: int,
     wake: int,
     operations: Table,
-    members: Table,
     keys: Table,
     order: Table,
+    total: int,
     needed: Table,
 ) -> None:
     """Operations act only once a projection follows them, so blocks do not depend on the turns."""
     now, done, closes = record["now"], record["done"], record["acquisition_end"]
     # Every instrument is waiting or done, so only a wake or an acquisition can start a pulse.
     horizon = max(promise, min(wake, closes if closes else NEVER))
-    total, place, length, count, any_closed = len(operations), 0, 0, 0, False
-    while place < total and keys[at(place)] < done:
-        place += 1
+    place, length, count, any_closed = 0, 0, 0, False
     while True:
         resume, projections, group, closed, signature = place, 0, -1, 0, np.uint64(0)
         while place < total and projections < _MAX_RESULTS:
@@ -66,8 +79,6 @@ def make_plan(
                 break
             place += 1
             operation, time, kind = operations[at(index)], key >> RANK_BITS, key >> KIND_SHIFT & 7
-            if not has(members, operation["members"], shot):
-                continue
             if kind != LISTEN:
                 listed[at(length), 0], listed[at(length), 1] = key, index
                 since = np.uint64(time - now) + operation["clocked"] * np.uint64(time)

@@ -23,6 +23,12 @@ def _constants(op: Operation, phase: int) -> tuple[Any, ...]:
     return op.ticks, op.gate, op.chance, op.axis + phase / PHASE_STEPS, op.drift, signature, clocked
 
 
+def _typical(shots: Shots, time: Column) -> int:
+    if isinstance(time, int) or time.members is not None:
+        return offset(time)
+    return time.offset + int(time.deltas[shots.bit_length() - 1])
+
+
 class Schedule:
     def __init__(self, batch: Batch) -> None:
         self._batch = batch
@@ -57,10 +63,13 @@ class Schedule:
     def tables(self, live: Shots) -> tuple[NDArray[Any], NDArray[np.uint8], list[Column]]:
         """The operations, roughly in order, with the rows of members and delays that they name."""
         batch = self._batch
-        delays = [batch.join(parts) for parts in self._delays.values()]
-        self._delays = {row: [(batch.all, c)] for row, c in zip(self._delays, delays, strict=True)}
         # Near enough to every shot's order for the kernel to finish the sorting cheaply.
-        typical = dict(zip(self._delays, map(offset, delays), strict=True)) | {-1: 0}
+        typical, delays = {-1: 0}, []
+        for row, parts in self._delays.items():
+            owners = parts[0][0]
+            delays.append(batch.join(parts))
+            parts[:] = [(owners, delays[-1])]
+            typical[row] = _typical(owners, delays[-1])
         self._entries = dict(
             sorted(self._entries.items(), key=lambda e: typical[e[0][0]] + e[0][1])
         )
