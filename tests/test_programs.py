@@ -13,7 +13,7 @@ from emulator.config.load import load_rack
 from emulator.device.pulses import Pulses, Step
 from emulator.experiments.assembler import Assembler, LineAssembler
 from protocol.frames import Pulse
-from protocol.instructions import Compare, Modulator, Op
+from protocol.instructions import Compare, Function, Modulator, Op, Ram
 from protocol.sequence import Sequence
 from tests.support import QGL, assert_near, circuit, cli, pause, turn, write_program
 
@@ -58,39 +58,60 @@ def test_each_shot_takes_its_own_branch(ideal, tmp_path, comparison, holds):
     assert ((records["marker_count_APS1_2"][:, 0] < 0) == np.isin(words, holds)).all()
 
 
+def marking_subroutine(code, marks):
+    over = code.jump()
+    with code.repeat(marks):
+        code.marker(0, 1)
+    code.emit(Op.RETURN)
+    code.land(over)
+    return over + 1
+
+
 def test_a_call_keeps_the_callers_repeat_counter(ideal, tmp_path):
     def nested(code):
-        over = code.jump()
-        with code.repeat(3):
-            code.marker(0, 1)
-        code.emit(Op.RETURN)
-        code.land(over)
+        start = marking_subroutine(code, 3)
         with code.repeat(5):
-            code.emit(Op.CALL, address=over + 1)
+            code.emit(Op.CALL, address=start)
 
     assert play(ideal, tmp_path, APS1=nested).segments[0]["markers"][0]["mean_count"] == 15
 
 
 def test_shots_that_meet_keep_their_own_repeat_counters(ideal, tmp_path):
     def uneven(code):
-        over = code.jump()
-        with code.repeat(2):
-            code.marker(0, 1)
-        code.emit(Op.RETURN)
-        code.land(over)
+        start = marking_subroutine(code, 2)
         code.load_input()
         code.emit(Op.LOAD_REPEAT, value=0)
         skip = code.jump_if(Compare.EQUAL, 0)
         code.emit(Op.LOAD_REPEAT, value=2)
         code.land(skip)
         code.load_input()
-        code.emit(Op.REPEAT, address=code.emit(Op.CALL, address=over + 1))
+        code.emit(Op.REPEAT, address=code.emit(Op.CALL, address=start))
 
     steps = [turn("At", 0.5), READ_AT, pause(2000), READ_AT]
     lines = dict.fromkeys(["APS4", "APS6"], lambda code: code.play(steps))
     records = play(ideal, tmp_path, 50, APS1=uneven, **lines).records
     pairs = zip(records["readouts_At"][:, 0, 0], records["marker_count_APS1_0"][:, 0], strict=True)
     assert set(pairs) == {(0, 2), (1, 6)}
+
+
+def test_a_word_that_is_sent_twice_on_purpose_is_not_wrong(ideal, tmp_path):
+    def vote_twice(code):
+        code.load_input()
+        code.emit(Op.RAM, Ram.STORE, address=1)
+        for _ in range(2):
+            code.emit(Op.CUSTOM, Function.MAJORITY, value=1, address=2)
+
+    def read_twice(code):
+        for _ in range(2):
+            code.emit(Op.RAM, Ram.INVALIDATE, address=2, value=1)
+            code.load_ram(2, 1)
+
+    lines = {"APS6": lambda code: code.play([READ_AT]), "TDM": vote_twice, "APS1": read_twice}
+    script = {
+        "faults.links.APS1.script": [{"message": 0, "action": "corrupt", "bit": 0, "shot": 3}]
+    }
+    result = play(ideal, tmp_path, settings=script, **lines)
+    assert (result.completed, result.acted_on_wrong_word) == (8, 1)
 
 
 def test_a_frame_change_turns_the_next_pulses_axis(ideal, tmp_path):

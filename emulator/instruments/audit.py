@@ -32,6 +32,7 @@ class Audit:
     def loaded(self, load: Burst, mask: int) -> None:
         """`load` has the arrival and origin of the message, and `mask` the bits that were used."""
         test, shots = self._batch.test, load.shots & self.struck
+        shots ^= shots & self.wrong
         if load.address == INPUT:
             candidates = self._words.take(load.shots)
         else:

@@ -1,5 +1,8 @@
 """Messages that have been delivered and not yet read, in order for each shot."""
 
+from functools import reduce
+from operator import or_
+
 from protocol.batch import Batch
 from protocol.clock import LONG_AGO
 from protocol.column import Column
@@ -33,6 +36,14 @@ class Inbox:
                 self._bursts[: index + 1] = kept
                 return taken
         self._bursts = kept
+        return taken
+
+    def take_all(self, shots: Shots, before: Column) -> list[Burst]:
+        """Remove each shot's messages, oldest first, for as long as they arrived `before` then."""
+        taken: list[Burst] = []
+        while shots and (bursts := self.take(shots, before)):
+            taken += bursts
+            shots = reduce(or_, (burst.shots for burst in bursts))
         return taken
 
     def oldest(self) -> list[Burst]:

@@ -127,8 +127,7 @@ class Link:
                 self._meter.stage(self._stage, prompt, burst.time, flight, copy)
 
     def _release(self, shots: Shots, until: Column, out: list[Burst]) -> None:
-        while bursts := self._held.take(shots, before=until + 1):
-            self._deliver(bursts, out)
+        self._deliver(self._held.take_all(shots, before=until + 1), out)
 
     def _deliver(self, bursts: list[Burst], out: list[Burst]) -> None:
         out += bursts

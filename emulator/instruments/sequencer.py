@@ -43,7 +43,9 @@ class Sequencer(Interpreter[Playback]):
             for inbox in self._broadcasts.values():
                 inbox.age(turn.live)
         self.begin(turn)
-        self._known, self._wake = later(self._known, turn.clock), turn.wake
+        if self.program.loads_ram:
+            self._known = later(self._known, turn.clock)
+        self._wake = turn.wake
         for burst in turn.bursts:
             self._receive(burst)
         out = turn.relay(self.name, [])
@@ -191,8 +193,7 @@ class Sequencer(Interpreter[Playback]):
             self._wake = self.batch.where(ahead, sooner(self._wake, cohort.now), self._wake)
             self.block(cohort.fork(ahead))
         inbox = self._broadcasts[address]
-        while bursts := inbox.take(cohort.shots, before=cohort.now):
-            self._store(bursts)
+        self._store(inbox.take_all(cohort.shots, before=cohort.now))
         if until_valid:
             invalid = 0
             for cell in self.ram.read(address, cohort.shots):

@@ -3,8 +3,8 @@
 from collections import deque
 from typing import Protocol
 
-from emulator.runtime.node import Node
-from protocol.frames import HOST
+from emulator.runtime.node import Node, unpack
+from protocol.frames import HOST, Frame
 
 
 class LostError(Exception):
@@ -42,6 +42,7 @@ class LocalBackend:
         self.rings = rings
         self._nodes: dict[tuple[int, str], Node] = {}
         self._queue: deque[tuple[int, str, bytes]] = deque()
+        self._last: tuple[bytes, Frame] | None = None
 
     def start(self, names: list[str], silence_s: float) -> None:
         self._queue.clear()
@@ -57,12 +58,18 @@ class LocalBackend:
             if not queue:
                 break
             ring, name, raw = queue.popleft()
-            for destinations, out in self._nodes[ring, name].deliver(raw):
+            for destinations, out in self._nodes[ring, name].deliver(raw, self._unpack):
                 if destinations[0] == HOST:
                     frames.append((ring, out))
                 else:
                     queue.extend((ring, destination, out) for destination in destinations)
         return frames
+
+    def _unpack(self, raw: bytes) -> Frame:
+        """A broadcast reaches its listeners in a row, and is unpacked once for all."""
+        if self._last is None or self._last[0] is not raw:
+            self._last = raw, unpack(raw)
+        return self._last[1]
 
     def replace(self, ring: int, names: list[str]) -> None:
         self._nodes.update({(ring, name): Node(name) for name in names})

@@ -1,6 +1,7 @@
 """A place in the ring: bytes in, addressed bytes out. Both backends run these same objects."""
 
 import os
+from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
 
 from emulator.errors import RunError
@@ -11,16 +12,10 @@ from protocol.frames import DEVICE, HOST, Control, Frame, Turn
 Mail: TypeAlias = list[tuple[list[str], bytes]]  # each frame with its destinations
 
 _CHUNK_BYTES = 8 << 20
-_last: tuple[bytes, Frame] | None = None
 
 
-def _decode(raw: bytes) -> Frame:
-    """In one process a broadcast reaches its listeners in a row, and is unpacked once for all."""
-    global _last
-    last = _last
-    if last is None or last[0] is not raw:
-        last = _last = raw, decode(raw, shared=True)
-    return last[1]
+def unpack(raw: bytes) -> Frame:
+    return decode(raw, shared=True)
 
 
 class Occupant(Protocol):
@@ -46,9 +41,9 @@ class Node:
 
             self._occupant = Bay(name)
 
-    def deliver(self, raw: bytes) -> Mail:
+    def deliver(self, raw: bytes, unpack: Callable[[bytes], Frame] = unpack) -> Mail:
         try:
-            frame = _decode(raw)
+            frame = unpack(raw)
             if isinstance(frame, Control) and frame.kind == "load":
                 self._run = frame.run
                 ready = {**self._occupant.load(frame), "pid": os.getpid()}
