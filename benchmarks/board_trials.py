@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from emulator.config.load import RackChoice
 from emulator.programs.bitflip.matching import matching_table
-from emulator.programs.circuits.compiler import CircuitProgram, read_circuit
+from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.circuits.experiments import Experiment
 from emulator.runs.boards import ReachedBoard
 from emulator.runtime.boards.address import parse_board
@@ -65,7 +65,7 @@ def circuit_trial(text: str) -> BoardTrial:
         command = [sys.executable, "-m", "emulator", "graph", path, "--out", folder]
         subprocess.run(command, check=True, capture_output=True)
         graph = json.loads(Path(folder, "graph.json").read_text())
-        job = CircuitProgram(*read_circuit(path)).compile(RackChoice())
+        job = CircuitProgram.of(path).compile(RackChoice())
     return BoardTrial(CircuitSubject(job, 0, 1), lambda module: module.Matcher(graph))
 
 

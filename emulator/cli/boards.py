@@ -16,14 +16,13 @@ from emulator.common.files import make_folder, write_file
 from emulator.common.text import Json, counted
 from emulator.config.load import RackChoice
 from emulator.decoding import graph as graphs
+from emulator.decoding.finding import predictor_for
 from emulator.decoding.plan import DEFAULT_DECODER
-from emulator.decoding.predictor import SinterPredictor
-from emulator.decoding.rounds import round_widths
 from emulator.instruments.engines import TableEngine
 from emulator.instruments.settings import EngineSettings
 from emulator.programs.bitflip import protocols
 from emulator.programs.bitflip.decoders import choose
-from emulator.programs.circuits.compiler import CircuitProgram, read_circuit
+from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.job import Job
 from emulator.runs.boards import check_fits_the_link, reaching
 from emulator.runs.options import Options
@@ -43,9 +42,9 @@ _STRESS_SHOTS = 200  # at each level of noise
 def _circuit_job(file: Path | None, rack: RackChoice, **shaping: str | None) -> Job:
     if file is None:
         raise InputError("a decoder is made for one circuit; name it with --circuit FILE")
-    job = CircuitProgram(*read_circuit(file), **shaping).compile(rack)  # type: ignore[arg-type]
-    assert job.decoding
-    check_fits_the_link(job.decoding.decoder.plan)
+    job = CircuitProgram.of(file, **shaping).compile(rack)
+    assert job.circuit
+    check_fits_the_link(job.circuit.decoder.plan)
     return job
 
 
@@ -73,7 +72,7 @@ def graph(
         name = "edges.hex" if is_last else f"edges-L{request.observable}.hex"
         write_file(folder / name, graphs.edges_memory(edges))
         rows = [{**each._asdict(), "weight": each.weight} for each in edges]
-        rounds = len(round_widths(plan, number, passes))
+        rounds = len(plan.round_widths(number, passes))
         requests.append({"observable": request.observable, "rounds": rounds, "edges": rows})
     write_file(folder / "rounds.hex", graphs.rounds_memory(maker.widths))
     described = {
@@ -108,11 +107,9 @@ def serve_bare(
         job = _circuit_job(
             circuit, rack, **shaping | {"decoder": shaping["decoder"] or DEFAULT_DECODER}
         )
-        assert job.decoding
-        plan = job.decoding.decoder.plan
-        predictor = SinterPredictor(plan)
-        predictor.prepare()
-        answerer = partial(DecoderAnswerer, plan, predictor, threading.Lock())
+        assert job.circuit
+        plan = job.circuit.decoder.plan
+        answerer = partial(DecoderAnswerer, plan, predictor_for(plan), threading.Lock())
     with contextlib.suppress(KeyboardInterrupt):
         BareServer(answerer, log).serve(
             board, lambda at: print(f"Serving the {role} on {at}", flush=True)
@@ -134,7 +131,7 @@ def conform_bare(
     subject: Subject
     if role == "engine":
         job = protocols.experiment("dec", 8, "111").compile(RackChoice())
-        job.tables, subject = (
+        job.engine.tables, subject = (
             choose("matching", RackChoice().load(), None).tables,
             EngineSubject(seed, effort),
         )

@@ -6,10 +6,11 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
+from emulator.circuit.parsing import read_circuit
 from emulator.cli import common, options
 from emulator.cli.running import execute, tell_of_emitting
 from emulator.decoding.plan import DEFAULT_DECODER
-from emulator.programs.circuits.compiler import CircuitProgram, read_circuit
+from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.circuits.emitted import write_emitted
 from emulator.programs.circuits.experiments import DEFAULT_STEPS, EXPERIMENTS, Experiment
 from emulator.programs.circuits.shot_files import ShotFiles
@@ -29,7 +30,7 @@ def circuit(
     *,
     noise: options.Noise = None,
     decoder: Annotated[
-        str, Option(help="none, or any of sinter's.", metavar="NAME|MODULE:OBJECT")
+        str, Option(help="none, any of sinter's, or your own.", metavar="NAME|MODULE:OBJECT")
     ] = DEFAULT_DECODER,
     window: options.Window = None,
     measured_time: Annotated[
@@ -37,6 +38,9 @@ def circuit(
     ] = None,
     replay: Annotated[
         Path | None, Option(help="Recorded measurements, in place of sampling.", metavar="FILE")
+    ] = None,
+    replay_sweep_bits: Annotated[
+        Path | None, Option(help="The sweep bits of each recorded shot.", metavar="FILE")
     ] = None,
     sweep_bits: Annotated[str, Option(help="sweep[0] first; the rest are 0.", metavar="BITS")] = "",
     shared: options.RunOptions,
@@ -53,9 +57,16 @@ def circuit(
     Example: qecloop circuit memory.stim --shots 100000
     """
     runner, checked = shared.checked()
-    decoder = runner.outside.circuit_decoder(decoder)
     program = CircuitProgram(
-        *read_circuit(file), noise, decoder, window, replay, sweep_bits, measured_time
+        *read_circuit(file),
+        noise,
+        decoder,
+        window,
+        replay,
+        sweep_bits,
+        measured_time,
+        replay_sweep_bits,
+        runner.outside.has_decoder_board,
     )
     job = program.compile(shared.choice)
     if emit:

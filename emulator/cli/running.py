@@ -79,7 +79,7 @@ def play(
     if plot:
         check_picture(plot)
     job = program_in(program, decoder).compile(shared.choice)
-    if plot and job.decoding:
+    if plot and job.circuit:
         raise InputError("--plot draws QGL's segments, and a circuit has none; drop it")
     idle = common.unused_shared(context, _IDLE_IN_PLAY)
     job.warnings += [RunWarning("option", text) for text in idle]

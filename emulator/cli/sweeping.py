@@ -82,10 +82,14 @@ def sweep(
                 f"{mixed[0]} is a protocol, and the rest are circuits; sweep them apart"
             )
         decoder = decoder if common.was_given(context, "decoder") else DEFAULT_DECODER
-        decoder = runner.outside.circuit_decoder(decoder)
         experiment = Experiment("", code, distance, rounds, steps, error)
         subject = CircuitSweep(
-            names, experiment, CircuitProgram("", "", noise, decoder, window), rack
+            names,
+            experiment,
+            CircuitProgram(
+                "", "", noise, decoder, window, has_board=runner.outside.has_decoder_board
+            ),
+            rack,
         )
         idle = ["cycles", "state", *([] if EXPERIMENTS.keys() & names else EXPERIMENT_KEYS)]
         idle += ["steps"] * ("feed-forward" not in names)

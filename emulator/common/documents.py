@@ -48,13 +48,17 @@ _LIMITS = [
         f"a number may have {MAX_DIGITS} digits; shorten it",
     ),
 ]
-_SLIPS = [
-    (r"^\s*```", "this is a Markdown fence; delete that line, and the last"),
-    (r"^\s*(//|/\*)", "this file's format has no such comments; delete it"),
+# Characters that come with text which is pasted from a document, each with its remedy.
+PASTED = [
     ("[\u2018-\u201f\u00ab\u00bb]", 'these are smart quotes; type plain ones, as in "text"'),
     ("[\u00a0\u2007\u2009\u202f\u3000]", "there is a no-break space; type a plain space"),
     ("[\u200b-\u200f\u2060\ufeff]", "there is an invisible character; type the line again"),
     ("[\u2010-\u2015\u2212]", "there is a typographic dash; type a plain minus sign"),
+]
+_SLIPS = [
+    (r"^\s*```", "this is a Markdown fence; delete that line, and the last"),
+    (r"^\s*(//|/\*)", "this file's format has no such comments; delete it"),
+    *PASTED,
     (
         r"(^|[=:])\s*[-+]?\d+,\d{3}\b",
         "write no thousands separator, and a decimal point in place of a decimal comma",

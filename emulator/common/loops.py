@@ -1,7 +1,7 @@
 """Finds the loops in a long list that repeats itself, so that a program need not be as long."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -31,6 +31,16 @@ def roll(items: Sequence[Item]) -> tuple[Item, ...]:
 def unroll(items: Sequence[Item]) -> NDArray[np.int64]:
     parts = [[i] if isinstance(i, int) else np.tile(unroll(i.body), i.count) for i in items]
     return np.concatenate([np.empty(0, np.int64), *parts])
+
+
+def relabel(items: Sequence[Item], number_of: Callable[[int], int]) -> tuple[Item, ...]:
+    """The same loops, with each number in them replaced."""
+    return tuple(
+        number_of(each)
+        if isinstance(each, int)
+        else Loop(each.count, relabel(each.body, number_of))
+        for each in items
+    )
 
 
 def _sweep(items: Sequence[Item]) -> Iterator[Item]:

@@ -1,34 +1,97 @@
 """Finds out, before anything starts, whether the chosen decoder can follow a circuit."""
 
+from collections.abc import Iterator
+
+import sinter
 import stim
+from msgspec.structs import replace
 
+from emulator.circuit.for_stim import StimWriter
+from emulator.circuit.gates import CORRELATED
+from emulator.circuit.operation import Operation
 from emulator.common.errors import InputError
-from emulator.decoding.models import Path, UndecodableError, as_played, error_model, sections_of
-from emulator.decoding.plan import NO_DECODER, OUTSIDE_DECODER, DecodingPlan
+from emulator.decoding.faults import FaultModel
+from emulator.decoding.models import ErrorModels, NoModelError, ShotPath, error_model
+from emulator.decoding.plan import DecodingPlan, PartPlan
+from emulator.decoding.sinter_stream import NOT_A_GRAPH, needs_graph
+from emulator.decoding.windows import Windows
 
 
-def check_decodable(plan: DecodingPlan, name: str) -> None:
-    """It tries two passes of each wait, with all verdicts 0 and with all 1."""
-    if plan.decoder in (NO_DECODER, OUTSIDE_DECODER):
-        return
-    from emulator.decoding.sinter_decoders import find_decoder, needs_graph
+class UndecodableError(ValueError):
+    """The decoder cannot follow a circuit. `culprit` is an operation at fault, if one is known."""
 
-    decoder = find_decoder(plan.decoder, plan.folder)
-    if ":" not in plan.decoder and not plan.decoder.startswith("pymatching"):
-        try:  # sinter knows some decoders whose packages it does not install
-            decoder.compile_decoder_for_dem(dem=stim.DetectorErrorModel("error(0.1) D0 L0"))
-        except ImportError as error:
-            raise InputError(f"--decoder {plan.decoder}: {' '.join(str(error).split())}") from None
+    def __init__(self, text: str, culprit: Operation | None = None) -> None:
+        super().__init__(text)
+        self.culprit = culprit
+
+
+def check_installed(name: str) -> None:
+    """sinter knows some decoders whose packages it does not install."""
+    if name in sinter.BUILT_IN_DECODERS and name != "pymatching":
+        try:
+            dem = stim.DetectorErrorModel("error(0.1) D0 L0")
+            sinter.BUILT_IN_DECODERS[name].compile_decoder_for_dem(dem=dem)
         except NotImplementedError:
             pass
-    texts = {}
+        except (ImportError, ValueError) as error:
+            raise InputError(f"--decoder {name}: {' '.join(str(error).split())}") from None
+
+
+def check_decodable(plan: DecodingPlan) -> None:
+    """Raises UndecodableError. It tries two passes of each wait, with all verdicts 0 and all 1."""
+    models, passes = ErrorModels(plan), (2,) * plan.waits
     for part in (each for request in plan.requests for each in request.parts):
-        sections = sections_of(plan, part)
-        passes = {each.wait: 2 for each in sections if each.wait is not None}
-        for ones in {frozenset[int](), frozenset(k for each in sections for k in each.branches)}:
-            texts[as_played(plan, part, Path(passes, ones)).text] = len(part.observables)
+        for path in (ShotPath(passes), ShotPath(passes, frozenset(range(plan.observables)))):
+            try:
+                played = models.played(part, path)
+            except NoModelError as error:
+                text = f"Stim cannot make an error model of this: {error}; correct it, or give "
+                raise UndecodableError(f"{text}--decoder none", _unmodelled(plan)) from None
+            if needs_graph(plan.decoder) and not played.is_split:
+                text = f"{NOT_A_GRAPH}; choose another --decoder, or --decoder none"
+                raise UndecodableError(text, next(_too_wide(models, part, path), None))
+            try:
+                list(
+                    Windows(plan.window).jobs(played)
+                    if plan.window and plan.window.parallel
+                    else ()
+                )
+            except NoModelError as error:
+                raise UndecodableError(str(error)) from None
+
+
+def _unmodelled(plan: DecodingPlan) -> Operation | None:
+    """Returns the first noise channel that Stim cannot model, even by itself."""
+    for layer in plan.layers:
+        previous = ""
+        for each in (line.operation for line in layer.lines):
+            if each.name == "ELSE_CORRELATED_ERROR" and previous not in CORRELATED:
+                return each
+            if (previous := each.name).startswith(("DEPOLARIZE", "PAULI_CHANNEL")):
+                try:
+                    error_model(stim.Circuit(StimWriter(()).line(each)))
+                except NoModelError:
+                    return each
+    return None
+
+
+def _too_wide(models: ErrorModels, part: PartPlan, path: ShotPath) -> Iterator[Operation]:
+    """Yields the noise channels whose faults Stim cannot split into edges."""
+    channels: dict[Operation, int] = {}
+
+    def numbered(each: Operation) -> Operation:
+        return replace(each, tag=str(channels.setdefault(each, len(channels))))
+
+    circuit = models.circuit(part, path, numbered)
     try:
-        for text, observables in texts.items():
-            error_model(text, observables, needs_graph(plan.decoder))
-    except UndecodableError as error:
-        raise InputError(f"{name}: {error}; choose another --decoder, or --decoder none") from None
+        dem = circuit.detector_error_model(
+            decompose_errors=True,
+            approximate_disjoint_errors=True,
+            ignore_decomposition_failures=True,
+        )
+    except ValueError:
+        dem = error_model(circuit)[0]
+    for piece, _ in FaultModel(dem).pieces:
+        for fault in piece.contents.faults:
+            if any(len(each.detectors) > 2 for each in fault.symptoms):
+                yield [*channels][int(fault.tag)]

@@ -1,12 +1,22 @@
-"""An error model's faults, found by the detectors that they flip, without unrolling its loops."""
+"""An error model as a row of pieces, each of which is read once however often it repeats."""
 
-from bisect import bisect_left
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+import hashlib
+from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 import stim
+from numpy.typing import NDArray
+
+from emulator.circuit.operation import head_text
+from emulator.common.graphs import components
+
+NEARLY_CERTAIN = 1 - 1e-9  # in place of a chance of 1, whose weight in a graph is infinite
+
+
+_PIECES: "WeakValueDictionary[bytes, Piece]" = WeakValueDictionary()
 
 
 class Symptom(NamedTuple):
@@ -17,74 +27,158 @@ class Symptom(NamedTuple):
 
 
 class Fault(NamedTuple):
-    """One line of an error model. `first` and `last` are the bounds of its detectors."""
+    """One `error` of an error model."""
 
-    first: int
-    last: int
-    chance: str
+    chance: float
+    tag: str
     symptoms: tuple[Symptom, ...]
 
+    def shifted(self, by: int) -> "Fault":
+        own = (Symptom(tuple(d + by for d in s.detectors), s.observables) for s in self.symptoms)
+        return Fault(self.chance, self.tag, tuple(own))
 
-@dataclass(eq=False)
-class Run:
-    """Lines of an error model with no loop among them, sorted by their first detector."""
-
-    faults: list[Fault] = field(default_factory=list)
-    shift: int = 0  # of detector numbers, by its end
-    reach: int = 0  # the most that a fault's last detector lies past its first
-
-    def add(self, line: str) -> None:
-        head, _, targets = line.partition(") ")
-        symptoms = tuple(self._symptom(each.split()) for each in targets.split("^"))
-        if detectors := [each for symptom in symptoms for each in symptom.detectors]:
-            chance = head.rpartition("(")[2]
-            self.faults.append(Fault(min(detectors), max(detectors), chance, symptoms))
-            self.reach = max(self.reach, max(detectors) - min(detectors))
-
-    def _symptom(self, targets: list[str]) -> Symptom:
-        detectors = tuple(int(each[1:]) + self.shift for each in targets if each[0] == "D")
-        return Symptom(detectors, tuple(int(each[1:]) for each in targets if each[0] == "L"))
-
-    def near(self, start: int, end: int) -> list[Fault]:
-        """At least those that flip a detector from `start` up to `end`."""
-        low, high = (
-            bisect_left(self.faults, bound, key=lambda fault: fault.first)
-            for bound in (start - self.reach, end)
+    def __str__(self) -> str:
+        symptoms = (
+            " ".join([*(f"D{each}" for each in detectors), *(f"L{each}" for each in observables)])
+            for detectors, observables in self.symptoms
         )
-        return self.faults[low:high]
+        return f"{head_text('error', self.tag, (self.chance,))} {' ^ '.join(symptoms)}"
 
 
-class FaultIndex:
-    """Each pass of a loop is the same `Run` at another shift."""
+class _Contents(NamedTuple):
+    """A piece's faults, in Stim's order. The arrays have each one's lowest and highest detector."""
 
-    def __init__(self, model: stim.DetectorErrorModel) -> None:
-        self._placed: list[tuple[Run, int]] = []
-        shift = 0
-        for run in _runs(iter(str(model).splitlines())):
-            if run.faults:
-                self._placed.append((run, shift))
-            shift += run.shift
-        for run in {run for run, _ in self._placed}:
-            run.faults.sort(key=lambda fault: fault.first)
-        self._starts = np.array([run.faults[0].first + at for run, at in self._placed])
-        self._ends = np.array([run.faults[-1].first + run.reach + at for run, at in self._placed])
-
-    def runs(self, start: int, end: int) -> tuple[tuple[Run, int], ...]:
-        """Those that may flip a detector from `start` up to `end`, with shifts from `start`."""
-        touching = np.flatnonzero((self._starts < end) & (self._ends >= start))
-        return tuple((self._placed[n][0], self._placed[n][1] - start) for n in touching)
+    faults: list[Fault]
+    firsts: NDArray[np.int64]
+    lasts: NDArray[np.int64]
+    tags: dict[stim.DemTarget, str]  # of the detectors and observables that have one
+    bounds: tuple[int, int]  # the lowest and the highest detector that it mentions
+    shift: int  # of the detectors' numbers, by its end
 
 
-def _runs(lines: Iterator[str]) -> list[Run]:
-    """In order, up to the brace that closes the current loop."""
-    runs = [Run()]
-    for line in map(str.strip, lines):
-        if line == "}":
-            break
-        if line.startswith("error"):
-            runs[-1].add(line)
-        elif line.startswith("shift_detectors"):
-            runs[-1].shift += int(line.rpartition(" ")[2])
-        elif line.startswith("repeat"):
-            runs += [*_runs(lines) * int(line.split()[-2]), Run()]
-    return runs
+class Piece:
+    """A stretch of an error model: the body of a loop, or what lies between two loops."""
+
+    def __init__(self, dem: stim.DetectorErrorModel) -> None:
+        self.dem = dem
+
+    @classmethod
+    def of(cls, dem: stim.DetectorErrorModel) -> "Piece":
+        """Equal stretches are one object, whichever models they come from."""
+        return _PIECES.setdefault(hashlib.sha256(str(dem).encode()).digest(), cls(dem))
+
+    @cached_property
+    def contents(self) -> _Contents:
+        *instructions, probe = (self.dem + stim.DetectorErrorModel("detector D0")).flattened()
+        faults, spans, tags = [], [], dict[stim.DemTarget, str]()
+        for each in instructions:
+            if each.type != "error":
+                tags |= dict.fromkeys(each.targets_copy() if each.tag else (), each.tag)
+                continue
+            symptoms = tuple(map(_symptom, each.target_groups()))
+            if detectors := [d for symptom in symptoms for d in symptom.detectors]:
+                faults.append(Fault(each.args_copy()[0], each.tag, symptoms))
+                spans.append((min(detectors), max(detectors)))
+        firsts, lasts = np.array(spans, np.int64).reshape(-1, 2).T
+        tagged = (each.val for each in tags if each.is_relative_detector_id())
+        highest = self.dem.num_detectors - 1
+        bounds = min([int(firsts.min(initial=highest + 1)), *tagged]), highest
+        return _Contents(faults, firsts, lasts, tags, bounds, probe.targets_copy()[0].val)
+
+
+def _symptom(targets: list[stim.DemTarget]) -> Symptom:
+    detectors, observables = list[int](), list[int]()
+    for each in targets:
+        (detectors if each.is_relative_detector_id() else observables).append(each.val)
+    return Symptom(tuple(detectors), tuple(observables))
+
+
+class FaultModel:
+    """An error model, whose faults can be found by their detectors without unrolling its loops."""
+
+    def __init__(
+        self, dem: stim.DetectorErrorModel, pieces: list[tuple[Piece, int]] | None = None
+    ) -> None:
+        self.dem = dem
+        if pieces:
+            self.pieces = pieces
+
+    @classmethod
+    def joined(cls, pieces: list[tuple[Piece, int]]) -> "FaultModel":
+        dem = stim.DetectorErrorModel()
+        for piece, count in pieces:
+            dem += piece.dem * count
+        return cls(dem, pieces)
+
+    @cached_property
+    def pieces(self) -> list[tuple[Piece, int]]:
+        """Each piece with its count of passes."""
+        pieces, start = [], 0
+        for place, each in enumerate(self.dem):
+            if isinstance(each, stim.DemRepeatBlock):
+                pieces += [(self.dem[start:place], 1), (each.body_copy(), each.repeat_count)]
+                start = place + 1
+        return [(Piece.of(dem), count) for dem, count in [*pieces, (self.dem[start:], 1)]]
+
+    def near(self, start: int, end: int) -> tuple[tuple[Piece, int], ...]:
+        """Returns the passes that may mention a detector from `start` up to `end`.
+
+        Each is a piece, and what must be added to its detectors to count them from `start`.
+        """
+        found, shift = list[tuple[Piece, int]](), -start
+        for piece, count in self.pieces:
+            (lowest, highest), step = piece.contents.bounds, piece.contents.shift
+            first = max(-((highest + shift) // step), 0) if step else 0
+            for at in (
+                shift + step * number for number in range(first, count * (lowest <= highest))
+            ):
+                if lowest + at >= end - start:
+                    break
+                found += [(piece, at)] * (highest + at >= 0)
+            shift += step * count
+        return tuple(found)
+
+    def touching(self, start: int, end: int) -> Iterator[Fault]:
+        """Yields the faults that flip any of those detectors, which they count from `start`."""
+        for piece, shift in self.near(start, end):
+            faults, firsts, lasts, *_ = piece.contents
+            for place in np.flatnonzero((lasts + shift >= 0) & (firsts + shift < end - start)):
+                fault = faults[place].shifted(shift)
+                if any(0 <= d < end - start for each in fault.symptoms for d in each.detectors):
+                    yield fault
+
+    def declarations(self, start: int, end: int, origin: int) -> Iterator[str]:
+        """Yields the lines that declare those detectors, counted from `origin`, and observables."""
+        tags = {
+            target.val + shift + start: tag
+            for piece, shift in self.near(start, end)
+            for target, tag in piece.contents.tags.items()
+            if target.is_relative_detector_id()
+        }
+        for number, place in self.dem.get_detector_coordinates(range(start, end)).items():
+            yield f"{head_text('detector', tags.get(number, ''), tuple(place))} D{number - origin}"
+        for target, tag in (each for p, _ in self.pieces for each in p.contents.tags.items()):
+            if target.is_logical_observable_id():
+                yield f"{head_text('logical_observable', tag)} {target}"
+
+
+def closed_sets(faults: Iterable[Fault], detectors: int) -> NDArray[np.int64]:
+    """Finds the sets of detectors with no boundary, in each of which events can come only in pairs.
+
+    Returns the number of each detector's set, or -1 for a detector that has a way to a boundary.
+    """
+    symptoms = (each.detectors for fault in faults for each in fault.symptoms)
+    groups = [(*each, -1) if len(each) % 2 else each for each in symptoms]
+    numbers = components([*groups, *((each,) for each in range(-1, detectors))])
+    sets = np.array([numbers[each] for each in range(detectors)], np.int64)
+    return np.where(sets == numbers[-1], -1, sets)
+
+
+def without_certain_faults(dem: stim.DetectorErrorModel) -> stim.DetectorErrorModel:
+    """Returns the model with each chance of 1 lowered a little."""
+    lowered = stim.DetectorErrorModel()
+    for each in dem.flattened():
+        is_certain = each.type == "error" and each.args_copy() == [1]
+        chance = [NEARLY_CERTAIN] if is_certain else each.args_copy()
+        lowered.append(each.type, chance, each.targets_copy(), tag=each.tag)
+    return lowered

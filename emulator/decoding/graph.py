@@ -5,10 +5,10 @@ from math import log
 from typing import NamedTuple
 
 from emulator.common.errors import InputError
-from emulator.decoding.faults import FaultIndex
-from emulator.decoding.models import Path, UndecodableError, as_played, error_model, sections_of
+from emulator.decoding.faults import NEARLY_CERTAIN
+from emulator.decoding.models import ErrorModels, NoModelError, ShotPath
 from emulator.decoding.plan import DecodingPlan
-from emulator.decoding.rounds import round_widths
+from emulator.decoding.sinter_stream import NOT_A_GRAPH
 
 BOUNDARY = 0xFF_FFFF  # in place of an edge's second detector
 WEIGHT_STEPS = 256  # to a unit of weight, in a memory file
@@ -28,45 +28,36 @@ class Edge(NamedTuple):
 
 
 def edges(plan: DecodingPlan, request: int, passes: list[int]) -> list[Edge]:
-    """For one request, with all verdicts 0.
+    """Returns the graph of one request, with all verdicts 0.
 
-    An edge keeps the observables of its likeliest fault.
+    As in PyMatching, an edge keeps the observables of the first of its faults.
     """
-    if sum(round_widths(plan, request, passes)) > _MAX_DETECTORS:
+    if sum(plan.round_widths(request, passes)) > _MAX_DETECTORS:
         raise InputError(f"a graph may have {_MAX_DETECTORS:,} detectors; use fewer rounds")
-    merged: dict[tuple[int, ...], tuple[Edge, float]] = {}
-    for each in _faults(plan, request, passes):
-        known, likeliest = merged.get(each.detectors, (each._replace(probability=0), 0))
-        either = known.probability + each.probability - 2 * known.probability * each.probability
-        best = each if each.probability > likeliest else known
-        merged[each.detectors] = best._replace(probability=either), max(likeliest, each.probability)
-    return sorted(edge for edge, _ in merged.values() if 0 < edge.probability < 1)
+    merged: dict[tuple[int, ...], Edge] = {}
+    try:
+        for each in _faults(plan, request, passes):
+            known = merged.get(each.detectors, each._replace(probability=0))
+            either = known.probability + each.probability * (1 - 2 * known.probability)
+            merged[each.detectors] = known._replace(probability=either)
+    except NoModelError as error:
+        raise InputError(f"the circuit has no decoding graph: {error}") from None
+    return sorted(edge for edge in merged.values() if edge.probability)
 
 
 def _faults(plan: DecodingPlan, request: int, passes: list[int]) -> Iterator[Edge]:
+    models = ErrorModels(plan)
     for part in plan.requests[request].parts:
-        waits = {
-            each.wait: passes[each.wait]
-            for each in sections_of(plan, part)
-            if each.wait is not None
-        }
-        played = as_played(plan, part, Path(waits, frozenset()))
-        earlier = plan.sections[: part.first_section]
-        start = sum(s.detectors * (1 if s.wait is None else passes[s.wait]) for s in earlier)
+        played = models.played(part, ShotPath(tuple(passes)))
+        if not played.is_split:
+            raise NoModelError(NOT_A_GRAPH)
+        start = sum(s.detectors * s.passes(passes) for s in plan.sections[: part.first_section])
         places = (start + played.places).tolist()
-        try:
-            model = error_model(played.text, len(part.observables), needs_graph=True)
-        except UndecodableError as error:
-            raise InputError(f"the circuit has no decoding graph: {error}") from None
-        for run, shift in FaultIndex(model).runs(0, len(places)):
-            for fault in run.faults:
-                for detectors, observables in (each for each in fault.symptoms if each.detectors):
-                    flipped = sum(1 << part.observables[each] for each in observables)
-                    yield Edge(
-                        tuple(places[each + shift] for each in detectors),
-                        flipped,
-                        float(fault.chance),
-                    )
+        for fault in played.model.touching(0, len(places)):
+            for detectors, observables in (each for each in fault.symptoms if each.detectors):
+                flipped = sum(1 << part.observables[each] for each in observables)
+                chance = min(fault.chance, NEARLY_CERTAIN)
+                yield Edge(tuple(places[each] for each in detectors), flipped, chance)
 
 
 def edges_memory(graph: list[Edge]) -> str:

@@ -1,89 +1,186 @@
 """The error model of one part of a circuit, as one shot played it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import stim
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from emulator.common.loops import Item, unroll
-from emulator.decoding.plan import DecodingPlan, Line, ModelSection, Part
+from emulator.circuit.for_stim import StimWriter, join_circuits
+from emulator.circuit.mistakes import reason_of
+from emulator.circuit.operation import Operation
+from emulator.common.caches import Cache
+from emulator.common.loops import Item, Loop, relabel, unroll
+from emulator.decoding.faults import FaultModel
+from emulator.decoding.plan import DecodingPlan, ModelSection, PartPlan
+from emulator.decoding.watchdog import unwatched
+
+_LONG_WAIT = 8  # passes, from which Stim keeps a wait as a loop if its faults repeat
 
 
-class Path(NamedTuple):
-    """As much of a shot's path as one part depends on."""
+class ShotPath(NamedTuple):
+    """The lengths of waits and the verdicts that decide how a circuit was played."""
 
-    passes: dict[int, int]  # by wait
-    ones: frozenset[int]  # the verdicts that were 1
+    passes: tuple[int, ...]  # by wait
+    ones: frozenset[int] = frozenset()  # the verdicts that were 1
 
 
 class PlayedPart(NamedTuple):
-    """A part as a Stim circuit. The arrays have an entry for each of that circuit's detectors."""
+    """A part as one shot played it. The arrays have an entry for each detector of its model."""
 
-    text: str
-    places: NDArray[np.int64]  # among all detectors, from the start of the part's first section
-    rounds: NDArray[np.int64]  # counted from there too
+    model: FaultModel
+    is_split: bool  # whether each fault is split into edges, as matching needs
+    places: NDArray[np.int64]  # among all detectors, counted from the part's first section
+    rounds: NDArray[np.int64]  # each detector's round, counted from the part's first section
     round_count: int
+    shape: Hashable  # two parts with one shape have the same model and rounds
 
 
-def sections_of(plan: DecodingPlan, part: Part) -> list[ModelSection]:
-    return plan.sections[part.first_section : part.end_section]
+class NoModelError(ValueError):
+    """Stim cannot make an error model of a circuit. The text says why."""
 
 
-def as_played(plan: DecodingPlan, part: Part, path: Path) -> PlayedPart:
-    """Other components keep their gates, which do no harm, and lose their detectors."""
-    texts, numbers = [], []
-    for section in sections_of(plan, part):
-        passes = 1 if section.wait is None else path.passes[section.wait]
-        body = "\n".join(_lines(plan, part, path, section.layers))
-        texts.append(body if passes == 1 else f"REPEAT {passes} {{\n{body}\n}}")
-        numbers.append(np.tile(unroll(section.layers), passes))
-    if part.first_section and plan.look_back:  # for the feedback of other components
-        texts.insert(0, "MPAD" + " 0" * plan.look_back)
-    order = np.concatenate(numbers).tolist()
-    owned = {number: _owned(plan.layers[number].lines, part) for number in set(order)}
-    is_own = np.concatenate([np.empty(0, bool), *(owned[number] for number in order)])
-    is_round = np.array([plan.layers[number].is_round for number in order], np.int64)
-    rounds = np.repeat(is_round.cumsum() - 1, [len(owned[number]) for number in order])
-    text = plan.whole or "\n".join(texts)
-    return PlayedPart(text, np.flatnonzero(is_own), rounds[is_own], int(is_round.sum()))
+class ErrorModels:
+    """Makes the models of a plan's parts, and asks Stim as seldom as it can."""
+
+    def __init__(self, plan: DecodingPlan) -> None:
+        self.plan, self._writer = plan, StimWriter(plan.qubits)
+        self._numbers: dict[Hashable, int] = {}  # of the distinct layers, as some part sees them
+        self._layers: list[tuple[stim.Circuit, NDArray[np.bool_], bool]] = []
+        self._seen_by = cache(self._number_as_seen)
+        self._played, self._made = Cache[PlayedPart](), Cache[tuple[FaultModel, bool]]()
+
+    def sections_of(self, part: PartPlan) -> list[ModelSection]:
+        return self.plan.sections[part.first_section : part.end_section]
+
+    def played(self, part: PartPlan, path: ShotPath) -> PlayedPart:
+        """Raises NoModelError. Gates of other components stay in it, but their detectors do not."""
+        sections = self.sections_of(part)
+        passes = tuple(each.passes(path.passes) for each in sections)
+        ones = path.ones.intersection(k for each in sections for k in each.branches)
+        with unwatched():
+            return self._played.get((part, passes, ones), lambda: self._play(part, passes, ones))
+
+    def circuit(
+        self, part: PartPlan, path: ShotPath, change: Callable[[Operation], Operation]
+    ) -> stim.Circuit:
+        """Returns the part as Stim's circuit, with `change` applied to each operation."""
+        passes = [each.passes(path.passes) for each in self.sections_of(part)]
+        items = _with_passes([each.layers for each in self.sections_of(part)], passes)
+        return self._padding(part) + join_circuits(
+            items, cache(lambda n: stim.Circuit(self._text(part, path.ones, n, change)))
+        )
+
+    def _play(self, part: PartPlan, passes: tuple[int, ...], ones: frozenset[int]) -> PlayedPart:
+        def as_seen(items: Sequence[Item]) -> tuple[Item, ...]:
+            return relabel(items, lambda number: self._seen_by(part, ones, number))
+
+        bodies = tuple(as_seen(each.layers) for each in self.sections_of(part))
+        order = unroll(_with_passes(bodies, passes)).tolist()
+        owned, is_round = ([self._layers[number][k] for number in order] for k in (1, 2))
+        is_own = np.concatenate([np.empty(0, bool), *owned])
+        rounds = np.repeat(np.cumsum(is_round) - 1, [len(each) for each in owned])[is_own]
+        written = (as_seen(self.plan.as_written),) if self.plan.as_written else bodies
+        model, is_split = self._model(part, written, passes)
+        shape = bodies, passes, self._observables(part)
+        return PlayedPart(model, is_split, np.flatnonzero(is_own), rounds, sum(is_round), shape)
+
+    def _model(
+        self, part: PartPlan, bodies: tuple[tuple[Item, ...], ...], passes: tuple[int, ...]
+    ) -> tuple[FaultModel, bool]:
+        """A long wait's passes all have the same faults, so its model is a shorter one, stretched.
+
+        Stim is asked about two lengths of the long waits. The loops whose counts differ between
+        its two answers are the waits, and any other length needs only another count.
+        """
+
+        def by_stim(passes: tuple[int, ...]) -> tuple[FaultModel, bool]:
+            def make() -> tuple[FaultModel, bool]:
+                items, count = _with_passes(bodies, passes), self._observables(part)
+                circuit = self._padding(part) + join_circuits(items, lambda n: self._layers[n][0])
+                if circuit.num_observables < count:
+                    circuit.append("OBSERVABLE_INCLUDE", [], count - 1)
+                dem, is_split = error_model(circuit)
+                return FaultModel(dem), is_split
+
+            return self._made.get((bodies, passes, self._observables(part)), make)
+
+        pairs = [max(each - _LONG_WAIT, 0) // 2 for each in passes]  # a period may be two passes
+        if max(pairs) > 1:
+            short = tuple(n - 2 * extra for n, extra in zip(passes, pairs, strict=True))
+            longer = tuple(n + 2 * bool(extra) for n, extra in zip(short, pairs, strict=True))
+            (base, is_split), (other, _) = by_stim(short), by_stim(longer)
+            if stretched := _stretched(base, other, [each for each in pairs if each]):
+                return stretched, is_split
+        return by_stim(passes)
+
+    def _observables(self, part: PartPlan) -> int:
+        return self.plan.observables if part.component is None else len(part.observables)
+
+    def _padding(self, part: PartPlan) -> stim.Circuit:
+        """Results for the feedback of other components, which may look back past the part."""
+        count = self.plan.look_back if part.first_section else 0
+        return stim.Circuit("MPAD" + " 0" * count if count else "")
+
+    def _number_as_seen(self, part: PartPlan, ones: frozenset[int], number: int) -> int:
+        layer, text = self.plan.layers[number], self._text(part, ones, number, lambda same: same)
+        components = (each.component for each in layer.lines if each.component is not None)
+        owned = tuple(part.component in (None, each) for each in components)
+        if (key := (text, owned, layer.is_round)) not in self._numbers:
+            self._numbers[key] = len(self._layers)
+            self._layers.append((stim.Circuit(text), np.array(owned, bool), layer.is_round))
+        return self._numbers[key]
+
+    def _text(
+        self,
+        part: PartPlan,
+        ones: frozenset[int],
+        number: int,
+        change: Callable[[Operation], Operation],
+    ) -> str:
+        def lines() -> Iterator[str]:
+            for line in self.plan.layers[number].lines:
+                operation, k = change(line.operation), line.observable
+                is_own = part.component is None or line.component in (None, part.component)
+                if k in part.observables:
+                    index = k if part.component is None else part.observables.index(k)
+                    yield self._writer.line(replace(operation, arguments=(index,)))
+                elif k is None and is_own and line.verdict in (None, *ones):
+                    yield self._writer.line(operation, line.look_back)
+
+        return "\n".join([*lines(), "TICK"])
 
 
-def _owned(lines: Sequence[Line], part: Part) -> NDArray[np.bool_]:
-    components = (line.component for line in lines if line.component is not None)
-    return np.array([each == part.component for each in components], bool)
+def _with_passes(bodies: Sequence[tuple[Item, ...]], passes: Sequence[int]) -> list[Item]:
+    return [Loop(count, body) for body, count in zip(bodies, passes, strict=True)]
 
 
-def _lines(plan: DecodingPlan, part: Part, path: Path, items: Sequence[Item]) -> Iterator[str]:
-    for item in items:
-        if not isinstance(item, int):
-            yield from (f"REPEAT {item.count} {{", *_lines(plan, part, path, item.body), "}")
-            continue
-        for line in plan.layers[item].lines:
-            if line.observable is not None:
-                if line.observable in part.observables:
-                    number = part.observables.index(line.observable)
-                    yield f"OBSERVABLE_INCLUDE({number}) {line.text}"
-            elif line.component in (None, part.component) and line.verdict in (None, *path.ones):
-                yield line.text
-        yield "TICK"
+def _stretched(base: FaultModel, longer: FaultModel, times: list[int]) -> FaultModel | None:
+    """Returns `base`, with each loop that `longer` lengthens lengthened so many times as much.
+
+    Returns None unless the two differ in just that, and in one loop for each entry of `times`.
+    """
+    if [piece for piece, _ in base.pieces] != [piece for piece, _ in longer.pieces]:
+        return None
+    counts = np.array([count for _, count in base.pieces])
+    steps = np.array([count for _, count in longer.pieces]) - counts
+    if np.count_nonzero(steps) != len(times):
+        return None
+    counts[steps != 0] += steps[steps != 0] * times
+    return FaultModel.joined([(p, int(n)) for (p, _), n in zip(base.pieces, counts, strict=True)])
 
 
-class UndecodableError(ValueError):
-    """Stim cannot make an error model that the decoder could use. The text says why."""
-
-
-def error_model(text: str, observables: int, needs_graph: bool) -> stim.DetectorErrorModel:
-    """Faults are split into edges where Stim can do so, as sinter has them."""
-    circuit = stim.Circuit(text)
-    circuit.append("OBSERVABLE_INCLUDE", [], observables - 1)
-    try:
-        return circuit.detector_error_model(decompose_errors=True, approximate_disjoint_errors=True)
-    except ValueError as error:
-        reason = str(error).strip().splitlines()[0]
-    if "decompose" not in reason:
-        raise UndecodableError(f"Stim cannot make its error model: {reason}")
-    if needs_graph:
-        raise UndecodableError("matching cannot decode it, as a fault flips too many detectors")
-    return circuit.detector_error_model(approximate_disjoint_errors=True)
+def error_model(circuit: stim.Circuit) -> tuple[stim.DetectorErrorModel, bool]:
+    """Returns the model that sinter would use, and whether its faults are split into edges."""
+    for is_split, flattens in ((True, False), (False, False), (False, True)):
+        try:
+            dem = circuit.detector_error_model(
+                decompose_errors=is_split, approximate_disjoint_errors=True, flatten_loops=flattens
+            )
+            return dem, is_split
+        except ValueError as error:
+            reason = reason_of(error)
+    raise NoModelError(reason)

@@ -1,21 +1,23 @@
-"""Decodes a long history a few rounds at a time, with any sinter decoder.
+"""Cuts a long history into windows of a few rounds, each with an error model of its own.
 
 A sinter decoder gives only observables. So a window's error model has a further observable for each
 detector outside the window's commit region that a committed fault can flip. What the decoder
 predicts for those is applied to the detection events before a later window reads them.
 """
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import stim
 from numpy.typing import NDArray
 
-from emulator.decoding.faults import FaultIndex, Run, Symptom
-from emulator.decoding.models import PlayedPart, UndecodableError
+from emulator.common.caches import Cache
+from emulator.decoding.faults import Fault, FaultModel, Symptom, closed_sets
+from emulator.decoding.models import NoModelError, PlayedPart
 from emulator.decoding.plan import Window
-from emulator.decoding.sinter_decoders import CompiledDecoder, Packed
+
+_LAST_RESORT = 1e-100  # the chance of a fault that is to be used only if nothing else will do
 
 
 class Region(NamedTuple):
@@ -30,126 +32,106 @@ class Region(NamedTuple):
     open_end: bool = True
 
 
+class WindowModel(NamedTuple):
+    """The error model of all windows of one shape. It has the coordinates of the first of them."""
+
+    dem: stim.DetectorErrorModel
+    effects: NDArray[np.int64]  # the detectors behind its further observables, from its first
+    key: Hashable  # equal for windows that one compiled decoder can serve
+
+
 class WindowJob(NamedTuple):
     """One call to a decoder, on the detectors from `start` up to `end`."""
 
     start: int
     end: int
-    decoder: CompiledDecoder
-    effects: NDArray[np.int64]  # the detectors behind its further observables, from `start`
+    model: WindowModel
+    due: int | None  # the round whose arrival starts it, or None if only the request does
 
 
-def regions(window: Window, rounds: int) -> Iterator[Region]:
-    """In rounds, and in an order in which each comes after those that it depends on.
+def regions(window: Window, rounds: int) -> Iterator[tuple[Region, int | None]]:
+    """Yields each region in rounds, after those that it depends on, and the round that starts it.
 
     Parallel windows follow Skoric et al., arXiv:2209.08552: every other commit region is decoded
     with a buffer on both sides, and each gap between two of them afterwards, with none.
     """
     commit, buffer, done = window.commit, window.buffer, 0
     for start in range(0, rounds - commit - buffer, commit * (1 + window.parallel)):
-        first = max(start - buffer, 0) if window.parallel else start
-        yield Region(first, start, start + commit, start + commit + buffer, window.parallel)
+        first, end = max(start - buffer, 0) if window.parallel else start, start + commit + buffer
+        yield Region(first, start, start + commit, end, window.parallel), end - 1
         if done < start:
-            yield Region(done, done, start, start, open_end=False)
+            yield Region(done, done, start, start, open_end=False), end - 1
         done = start + commit
-    yield Region(done, done, rounds, rounds)
+    yield Region(done, done, rounds, rounds), None
 
 
-def window_jobs(
-    window: Window,
-    part: PlayedPart,
-    model: stim.DetectorErrorModel,
-    compile_model: Callable[[Hashable, Callable[[], stim.DetectorErrorModel]], CompiledDecoder],
-) -> list[WindowJob]:
-    """`compile_model` gets a key and a way to make a model, and compiles each key only once."""
-    index, jobs = FaultIndex(model), []
-    shapes: dict[Hashable, tuple[CompiledDecoder, NDArray[np.int64]]] = {}
-    for rounds in regions(window, part.round_count):
-        start, first, last, end = part.rounds.searchsorted(rounds[:4]).tolist()
-        region = Region(0, first - start, last - start, end - start, *rounds[4:])
-        if region.commit_start == region.commit_end:
-            continue
-        key = region, index.runs(start, start + region.end)
-        if key not in shapes:
-            text, effects = _window_model(*key, model.num_observables)
+class Windows:
+    """Makes the jobs of any part. With no `window`, a part is one job."""
+
+    def __init__(self, window: Window | None) -> None:
+        self._window, self._models = window, Cache[WindowModel]()
+
+    def jobs(self, part: PlayedPart) -> Iterator[WindowJob]:
+        window, model = self._window, part.model
+        if not window or part.round_count <= window.commit + window.buffer:
+            whole = WindowModel(model.dem, np.empty(0, np.int64), part.shape)
+            yield WindowJob(0, len(part.places), whole, None)
+            return
+        observables = model.dem.num_observables
+        for rounds, due in regions(window, part.round_count):
+            start, first, last, end = part.rounds.searchsorted(rounds[:4]).tolist()
+            if first == last:
+                continue
+            region = Region(0, first - start, last - start, end - start, *rounds[4:])
+            own = self._models.get(
+                (region, model.near(start, end), observables),
+                lambda r=region, at=start: _window_model(model, at, r, window.parallel),  # type: ignore[misc]
+            )
             if window.parallel:
-                _check_reach(window, rounds, part.rounds[start + effects])
-
-            def make(text: str = text, start: int = start, size: int = region.end) -> object:
-                return _with_coordinates(text, model, start, size)
-
-            shapes[key] = compile_model((text, region.end), make), effects
-        jobs.append(WindowJob(start, start + region.end, *shapes[key]))
-    return jobs
+                _check_reach(window, rounds, part.rounds[start + own.effects])
+            yield WindowJob(start, end, own, due)
 
 
 def _check_reach(window: Window, region: Region, affected: NDArray[np.int64]) -> None:
     """A committed fault may spill into the gaps on either side, and no further."""
-    if (affected < region.commit_start - window.commit).any() or (
-        affected >= region.commit_end + window.commit
-    ).any():
-        raise UndecodableError(
+    lowest, end = region.commit_start - window.commit, region.commit_end + window.commit
+    if ((affected < lowest) | (affected >= end)).any():
+        raise NoModelError(
             "one of its faults spans more rounds than parallel windows commit; raise the first "
             "number of --window"
         )
 
 
-def _window_model(
-    region: Region, runs: tuple[tuple[Run, int], ...], observables: int
-) -> tuple[str, NDArray[np.int64]]:
-    lines, effects = [], dict[int, int]()
-    for run, shift in runs:
-        for fault in run.near(-shift, region.end - shift):
-            targets = (
-                _targets(each, shift, region, effects, observables) for each in fault.symptoms
-            )
-            if text := " ^ ".join(filter(None, targets)):
-                lines.append(f"error({fault.chance}) {text}")
-    lines.append(f"logical_observable L{observables + len(effects) - 1}")
-    return "\n".join(lines), np.array([*effects], np.int64)
-
-
-def _targets(
-    symptom: Symptom, shift: int, region: Region, effects: dict[int, int], observables: int
-) -> str:
-    """The symptom as the window sees it, or nothing. It adds the detectors that it spills onto."""
-    detectors = [each + shift for each in symptom.detectors]
-    seen = [each for each in detectors if 0 <= each < region.end]
-    if not seen or (min(detectors) < 0 and not region.open_start):
-        return ""
-    if max(detectors) >= region.end and not region.open_end:
-        return ""
-    spilt = [each for each in detectors if not region.commit_start <= each < region.commit_end]
-    flipped = []
-    if len(spilt) < len(detectors):
-        further = [effects.setdefault(each, len(effects)) for each in spilt]
-        flipped = [*symptom.observables, *(observables + each for each in further)]
-    return " ".join([*(f"D{each}" for each in seen), *(f"L{each}" for each in flipped)])
-
-
-def _with_coordinates(
-    text: str, whole: stim.DetectorErrorModel, start: int, size: int
-) -> stim.DetectorErrorModel:
-    """Some decoders read them. Windows of one shape have those of the first."""
-    places = whole.get_detector_coordinates(range(start, start + size))
-    lines = (
-        f"detector({', '.join(map(str, place))}) D{number - start}".replace("()", "")
-        for number, place in places.items()
+def _window_model(model: FaultModel, start: int, region: Region, is_parallel: bool) -> WindowModel:
+    effects, faults, cut_off = dict[int, int](), list[Fault](), list[Symptom]()
+    observables = model.dem.num_observables
+    for fault in model.touching(start, start + region.end):
+        kept = []
+        for detectors, flipped in fault.symptoms:
+            if not (seen := tuple(each for each in detectors if 0 <= each < region.end)):
+                continue
+            is_early, is_late = min(detectors) < 0, max(detectors) >= region.end
+            if (is_early and not region.open_start) or (is_late and not region.open_end):
+                cut_off.append(Symptom(seen, flipped))
+                continue
+            spilt = [d for d in detectors if not region.commit_start <= d < region.commit_end]
+            if len(spilt) == len(detectors):
+                kept.append(Symptom(seen, ()))
+                continue
+            further = (observables + effects.setdefault(each, len(effects)) for each in spilt)
+            kept.append(Symptom(seen, (*flipped, *further)))
+        faults += [fault._replace(symptoms=tuple(kept))] * bool(kept)
+    if is_parallel and cut_off:
+        # Two windows that did not see each other's decisions can leave an odd count of events in
+        # the gap between them. In a code with no boundary, one must then leave by the seam.
+        sets = closed_sets(faults, region.end)
+        stuck = (each for each in dict.fromkeys(cut_off) if sets[each.detectors[0]] >= 0)
+        faults += [Fault(_LAST_RESORT, "", (each,)) for each in stuck]
+    text = "\n".join([*map(str, faults), f"logical_observable L{observables + len(effects) - 1}"])
+    declared = stim.DetectorErrorModel(
+        "\n".join(model.declarations(start, start + region.end, start))
     )
-    return stim.DetectorErrorModel("\n".join([text, *lines]))
-
-
-def read_bits(rows: Packed, start: int, end: int) -> NDArray[np.uint8]:
-    """Columns `start` up to `end` of bit-packed rows, a byte for each bit."""
-    octets = rows[:, start // 8 : -(-end // 8)]
-    return np.unpackbits(octets, axis=1, bitorder="little")[:, start % 8 :][:, : end - start]
-
-
-def flip_bits(rows: Packed, columns: NDArray[np.int64], flips: NDArray[np.uint8]) -> None:
-    """XORs each column of `flips` into that column of bit-packed rows."""
-    if len(columns):
-        first = int(columns.min()) // 8
-        spread = np.zeros((len(rows), int(columns.max()) + 1 - 8 * first), np.uint8)
-        spread[:, columns - 8 * first] = flips
-        packed = np.packbits(spread, axis=1, bitorder="little")
-        rows[:, first : first + packed.shape[1]] ^= packed
+    key = text, tuple(each.tag for each in declared), region.end
+    return WindowModel(
+        stim.DetectorErrorModel(text) + declared, np.array([*effects], np.int64), key
+    )

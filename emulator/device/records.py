@@ -41,6 +41,9 @@ class RecordKey(NamedTuple):
     position: int
 
 
+DISCARDED_KEY = RecordKey("count", 0, "discarded", 0)  # 1, or ABSENT in a shot that was kept
+
+
 @dataclass
 class Records:
     """Columns hold ABSENT for a shot without the event, and are one int where all shots agree."""

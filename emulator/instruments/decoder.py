@@ -1,5 +1,6 @@
 """The decoder: rounds of detection events and requests in, predicted flips out (rules D1 to D4)."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,9 @@ from emulator.instruments.inbox import coalesce
 from emulator.instruments.latency import LatencyLog
 from emulator.instruments.reports import InstrumentReport, Stall
 from emulator.instruments.settings import DecoderSettings
+from emulator.instruments.work_meter import WorkMeter
 from protocol.batches.batch import Batch
-from protocol.batches.column import Column, bounds, from_words, spread, to_words
+from protocol.batches.column import Column, Values, bounds, from_words, spread, to_words
 from protocol.batches.shots import Shots, from_members, select
 from protocol.wire.frames import Burst, Turn
 from protocol.wire.message import (
@@ -30,7 +32,8 @@ from protocol.wire.message import (
 
 _LOST_ROUND = "got a round out of turn, so one was lost, overtaken or corrupted on its link"
 _ODD_REQUEST = "got a request that fits neither the circuit nor the rounds that have come"
-_UNMATCHED = (
+DISCARDED = "gave the shot up on purpose"
+_UNEXPLAINED = (
     "cannot match the detection events, as no set of the error model's faults explains them"
 )
 
@@ -42,15 +45,21 @@ class _Round(NamedTuple):
     time: Column
     events: Column
     place: Column  # among the shot's rounds since its last request
+    stretch: Column
 
 
 class Decoder:
-    """Keeps each shot's history, and has `predictor` answer its requests."""
+    """Keeps each shot's history, and has `predictor` answer its requests.
+
+    The predictor gets a shot's rounds with the request that follows them, as only that shows how
+    long a wait was. Virtual time does not show it: each round is queued at its own arrival.
+    """
 
     def __init__(
         self, name: str, settings: DecoderSettings, batch: Batch, predictor: Predictor
     ) -> None:
-        self._name, self._settings, self._batch, self._predictor = name, settings, batch, predictor
+        self._name, self._settings, self._batch = name, settings, batch
+        self._predict = predictor.begin(batch.count)
         self._plan = plan = settings.plan
         self._log = LatencyLog(batch, settings.events)
         self._queue = DecoderQueue(settings.timing, plan.window, batch, self._log)
@@ -59,10 +68,12 @@ class Decoder:
         self._requests: Column = 0  # that have been answered
         self._rounds_answered: Column = 0
         self._untimed: list[_Round] = []
-        waits = sum(section.wait is not None for section in plan.sections)
-        self._passes = np.zeros((batch.count, waits), np.int64)
+        is_metered = settings.may_report or settings.timing.event  # or else the load is known
+        self.meter = WorkMeter(settings, batch.count) if is_metered else None
+        self._passes = np.zeros((batch.count, plan.waits), np.int64)
         self._verdicts = np.zeros((batch.count, plan.observables), np.uint8)
         self._failed: Shots = 0
+        self.discarded: Shots = 0
         self._stalls: list[Stall] = []
 
     def step(self, turns: list[Turn]) -> Turn:
@@ -110,6 +121,8 @@ class Decoder:
             requests.append(burst)
         elif kind == VERDICT and index < self._plan.observables:
             self._verdicts[self._batch.members(select(burst.data & 1, burst.shots)), index] = 1
+            if self.meter:
+                self.meter.end_wait(self._batch.members(burst.shots))
 
     def _fail(self, shots: Shots, reason: str) -> None:
         if shots:
@@ -125,11 +138,12 @@ class Decoder:
         self._history.append(shots, self._opened, detectors)
         events = self._count_opened(detectors) if self._settings.timing.event else 0
         self._opened = {index: batch.where(shots, 0, word) for index, word in self._opened.items()}
-        if self._predictor.keeps_time:
-            place = self._rounds - self._rounds_answered
-            self._untimed.append(_Round(shots, message.time, events, place))
+        stretch = self.meter.next_round(batch.members(shots)) if self.meter else 0
+        one = _Round(shots, message.time, events, 0, batch.expand(shots, stretch))
+        if self._settings.may_report:
+            self._untimed.append(one._replace(place=self._rounds - self._rounds_answered))
         else:
-            self._queue.add_round(shots, message.time, events, None)
+            self._queue_round(one, -1)
         self._rounds = batch.where(shots, self._rounds + 1, self._rounds)
 
     def _count_opened(self, detectors: int) -> Column:
@@ -158,23 +172,10 @@ class Decoder:
     def _fitting(self, number: int, shots: Shots) -> Shots:
         """Those whose rounds and detectors are what some length of the last wait would give."""
         batch, members = self._batch, self._batch.members(shots)
-        sections = self._plan.sections[: self._plan.requests[number].end_section]
-        start = self._plan.requests[number - 1].end_section if number else 0
-        rounds = np.zeros(len(members), np.int64) + batch.compress(shots, self._rounds)
-        detectors = np.zeros_like(rounds) + batch.compress(shots, self._history.length)
-        fits = np.ones(len(members), bool)
-        latest = next((each for each in sections[start:] if each.wait is not None), None)
-        for section in [
-            *(each for each in sections if each is not latest),
-            *filter(None, [latest]),
-        ]:
-            if section is latest:
-                self._passes[members, section.wait] = rounds // section.rounds
-                fits = rounds >= section.rounds
-            passes = 1 if section.wait is None else self._passes[members, section.wait]
-            rounds -= passes * section.rounds
-            detectors -= passes * section.detectors
-        fits &= (rounds == 0) & (detectors == 0)
+        passes, rounds = self._passes[members], batch.compress(shots, self._rounds)
+        fits, detectors = self._plan.fit_wait(number, passes, np.broadcast_to(rounds, len(members)))
+        self._passes[members] = passes
+        fits &= detectors == batch.compress(shots, self._history.length)
         return shots if fits.all() else from_members(members[fits])
 
     def _answer(self, number: int, request: Burst) -> list[Burst]:
@@ -182,15 +183,19 @@ class Decoder:
         members, rounds = batch.members(shots), self._take_untimed(shots)
         histories = Histories(
             number,
+            members,
             batch.first + members,
             self._history.packed(shots),
             self._passes[members],
             self._verdicts[members],
-            self._arrivals(shots, rounds) if self._predictor.keeps_time else None,
+            self._arrivals(shots, rounds),
         )
-        prediction = self._predictor.predict(histories)
-        self._fail(from_members(members[prediction.unmatched]), _UNMATCHED)
-        done = self._time(request, rounds, prediction)
+        prediction = self._predict(histories)
+        self._fail(from_members(members[prediction.unexplained]), _UNEXPLAINED)
+        discarded = from_members(members[prediction.discarded & ~prediction.unexplained])
+        self._fail(discarded, DISCARDED)
+        self.discarded |= discarded
+        done = self._time(number, request, rounds, prediction.spent)
         self._requests = batch.where(shots, number + 1, self._requests)
         self._rounds_answered = batch.where(shots, self._rounds, self._rounds_answered)
         observable = self._plan.requests[number].observable
@@ -233,20 +238,46 @@ class Decoder:
             arrivals[self._cells(shots, each)] = self._batch.compress(each.shots, each.time)
         return arrivals
 
-    def _time(self, request: Burst, rounds: list[_Round], prediction: Prediction) -> Column:
+    def _queue_round(self, one: _Round, spent: Values) -> None:
+        """`spent` has the ticks that each of its shots reported, or -1."""
+        batch = self._batch
+        for shots, ticks in self._by_reporting(one.shots, spent):
+            self._queue.add_round(shots, one.time, one.events, ticks)
+        if self.meter:
+            stretches = np.broadcast_to(
+                batch.compress(one.shots, one.stretch), batch.size(one.shots)
+            )
+            self.meter.add_rounds(stretches, batch.compress(one.shots, one.events), spent)
+
+    def _by_reporting(self, shots: Shots, spent: Values) -> Iterator[tuple[Shots, Column | None]]:
+        """Yields the shots that have reported no time, and then the others with their ticks."""
+        if np.max(spent) < 0:
+            yield shots, None
+        elif isinstance(spent, int) or spent.min() >= 0:
+            yield shots, self._batch.expand(shots, spent)
+        else:
+            timed = from_members(self._batch.members(shots)[spent >= 0])
+            yield from (
+                (shots ^ timed, None),
+                (timed, self._batch.expand(timed, spent[spent >= 0])),
+            )
+
+    def _time(
+        self, number: int, request: Burst, rounds: list[_Round], spent: NDArray[np.int64]
+    ) -> Column:
         """Queues the rounds that were put off, and then the request. Returns when it is done."""
-        batch, shots, spent = self._batch, request.shots, prediction.spent
-        timed = 0 if spent is None else from_members(batch.members(shots)[spent[:, -1] >= 0])
+        batch, shots = self._batch, request.shots
         for each in rounds:
-            if own := each.shots & ~timed:
-                self._queue.add_round(own, each.time, each.events, None)
-            if spent is not None and (own := each.shots & timed):
-                ticks = batch.expand(own, spent[self._cells(shots, each._replace(shots=own))])
-                self._queue.add_round(own, each.time, each.events, ticks)
+            self._queue_round(each, spent[self._cells(shots, each)])
+        # As with a board, a decoder that has timed a round has timed its request too.
+        own = np.where(spent.max(axis=1) < 0, -1, spent[:, -1].clip(0))
         done: Column = 0
-        if shots ^ timed:
-            done = self._queue.add_request(shots ^ timed, request.time, None)
-        if spent is not None and timed:
-            ticks = batch.expand(timed, spent[spent[:, -1] >= 0, -1])
-            done = self._queue.add_request(timed, request.time, ticks)
+        for part, ticks in self._by_reporting(shots, own):
+            done = self._queue.add_request(part, request.time, ticks)
+            if self.meter and ticks is not None:
+                new, every = self._rounds - self._rounds_answered, self._rounds
+                counts = batch.compress(part, new), batch.compress(part, every)
+                self.meter.add_requests(number, *counts, own[own >= 0])
+        if self.meter:
+            self.meter.after_request(batch.members(shots), number)
         return done

@@ -13,6 +13,17 @@ from protocol.wire.clock import HORIZON
 from protocol.wire.frames import Burst
 
 
+def round_work(timing: DecoderTiming, window: Window | None, events: float) -> float:
+    """Returns the ticks that `DecoderQueue` spends, in the long run, for a round with such events.
+
+    Workers share the windows. A request's own `job` delays its verdict, and adds nothing here.
+    """
+    work = timing.round + timing.event * events
+    if not window:
+        return work
+    return (timing.job + work * (window.commit + window.buffer)) / window.commit / timing.workers
+
+
 class DecoderQueue:
     """Told of each round and request as it arrives. Jobs start in order, and finish in order."""
 
@@ -38,7 +49,7 @@ class DecoderQueue:
 
     def add_round(self, shots: Shots, time: Column, events: Column, spent: Column | None) -> None:
         """`spent` is the time of this round's own job, if the decoder has reported one."""
-        batch = self._batch
+        batch, earlier = self._batch, (self._received, self._events)
         for job in self._running.take_all(shots, before=time + 1):
             self._decoded = batch.where(job.shots, later(job.data, self._decoded), self._decoded)
         self._received = batch.where(shots, self._received + 1, self._received)
@@ -49,14 +60,14 @@ class DecoderQueue:
         if self._timing.event:
             self._count_events(shots, events)
         if spent is not None:
-            self._run_reported(shots, time, spent)
+            self._run_reported(shots, time, spent, *earlier)
         elif self._window:
             self._run_window(shots, time, self._window)
 
     def add_request(self, shots: Shots, time: Column, spent: Column | None) -> Column:
         """Returns when the answer leaves."""
         if spent is not None:
-            self._run_reported(shots, time, spent)
+            self._run_reported(shots, time, spent, self._received, self._events)
             return self._finished
         cost = self._cost(
             shots, self._received - self._assigned, self._events - self._events_assigned
@@ -66,9 +77,21 @@ class DecoderQueue:
             self._assign(shots, self._received, self._events)
         return self._finished
 
-    def _run_reported(self, shots: Shots, time: Column, spent: Column) -> None:
-        start = time if self._window and self._window.parallel else later(time, self._finished)
-        self._finish(shots, self._start(shots, start, spent), self._received)
+    def _run_reported(
+        self, shots: Shots, time: Column, spent: Column, rounds: Column, events: Column
+    ) -> None:
+        """Of the `rounds` before this job, those that reported no time are charged for first.
+
+        A board or a stream does one job at a time. Only measured windows are shared by workers.
+        """
+        timing, cost = self._timing, spent
+        if not timing.measured_scale and (timing.round or timing.event):
+            cost = spent + self._cost(
+                shots, rounds - self._assigned, events - self._events_assigned, 0
+            )
+        is_shared = self._window and timing.measured_scale
+        start = time if is_shared else later(time, self._finished)
+        self._finish(shots, self._start(shots, start, cost), self._received)
         self._assign(shots, self._received, self._events)
         self.reported = self._batch.where(shots, self.reported + spent, self.reported)
 
@@ -113,9 +136,9 @@ class DecoderQueue:
         self._assigned = self._batch.where(shots, rounds, self._assigned)
         self._events_assigned = self._batch.where(shots, events, self._events_assigned)
 
-    def _cost(self, shots: Shots, rounds: Column, events: Column) -> Column:
+    def _cost(self, shots: Shots, rounds: Column, events: Column, jobs: int = 1) -> Column:
         batch, timing = self._batch, self._timing
-        ticks = timing.job + timing.round * batch.compress(shots, rounds)
+        ticks = timing.job * jobs + timing.round * batch.compress(shots, rounds)
         ticks = np.rint(np.minimum(ticks + timing.event * batch.compress(shots, events), HORIZON))
         return batch.expand(shots, ticks.astype(np.int64) if ticks.ndim else int(ticks))
 

@@ -54,6 +54,11 @@ class FaultOutcome:
         return outcome
 
 
+def message_ticks(rate_mbps: float) -> int:
+    """Returns how long a link of that rate takes to send one message."""
+    return math.ceil(64_000 * TICKS_PER_NS / rate_mbps)
+
+
 class FaultSource:
     """Draws the faults of one link for one batch."""
 
@@ -63,8 +68,7 @@ class FaultSource:
         self._seed = stream_key(seed, "link", name)
         self.hits_triggers: bool = keys.triggers
         self.hold = ticks(keys.reorder_ns)
-        rate = keys.rate_mbps
-        self.spacing = math.ceil(64_000 * TICKS_PER_NS / rate) if rate else 0
+        self.spacing = message_ticks(keys.rate_mbps) if keys.rate_mbps else 0
         self._jitter = ticks(keys.jitter_ns)
         self.uneven = bool(self._jitter or any(line.delay_ns for line in keys.script))
         self.delays_all = bool(self._jitter or self.spacing or keys.delay_ns)

@@ -4,6 +4,7 @@ from typing import Annotated, Literal, TypeAlias
 
 from msgspec import Meta, Struct
 
+from emulator.common.loops import Item
 from emulator.decoding.plan import DecodingPlan
 from protocol.wire.clock import HORIZON
 from protocol.wire.message import DECODED_WORDS, ORDER_WORD, WORD_BITS
@@ -120,8 +121,13 @@ class DecoderSettings(RoleSettings, kw_only=True, tag="decoder"):
 
     plan: DecodingPlan
     timing: DecoderTiming
+    stretches: tuple[Item, ...]  # for each round, the stretch in whose load its work counts
     keeps_events: bool = False
-    is_outside: bool = False  # tells a capture's reader that a board may have set the times
+    is_outside: bool = False  # a board or the user's stream decodes, and may report its own times
+
+    @property
+    def may_report(self) -> bool:
+        return self.is_outside or bool(self.timing.measured_scale)
 
 
 InstrumentSettings: TypeAlias = (

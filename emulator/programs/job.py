@@ -64,6 +64,10 @@ class Analysis(ABC):
     def summarise(self, counts: Counts) -> Json:
         """The result's keys that are this program's own, from the sum of all batches' counts."""
 
+    def warnings(self, counts: Counts) -> Iterator[RunWarning]:
+        """What only the finished run shows."""
+        yield from ()
+
     @abstractmethod
     def title(self, result: Json) -> str:
         """A few words that name the run."""
@@ -102,13 +106,47 @@ class Instruments(NamedTuple):
         return [*self.receivers, *self.sata_links]
 
 
-class DecodingLoad(NamedTuple):
-    """What a circuit's processor and decoder are loaded with."""
+class Recording(Protocol):
+    """Recorded measurements, which the device gives in place of sampled ones."""
+
+    shots: int
+
+    def rows(self, batch: Batch) -> bytes:
+        """Returns those of one batch, bit-packed, with a row for each shot."""
+
+
+class CircuitParts(NamedTuple):
+    """What only a circuit's job has: the processor's tables, and a decoder of its own."""
 
     tables: CircuitTables
     decoder: DecoderSettings
     link_ns: float
     usual_passes: list[int]  # of each wait whose length varies, in a shot with no event
+    own_decoder: object = None  # the user's object, if the plan has only its name
+    replay: Recording | None = None
+
+
+@dataclass
+class EngineParts:
+    """What the processor's engine decodes the paper's code with, and whether it is asked to."""
+
+    tables: list[bytes] = field(default_factory=list)
+    stream: StreamFilter | None = None
+    chosen: str = ""  # the user's decoder, if it is not the default
+    decodes: Literal["never", "in the processor", "on the host"] = "never"
+
+
+@dataclass
+class ShotSize:
+    """About how much one shot has of each. It sizes the batches, and raises the rack's limits."""
+
+    readouts: int = 1
+    operations: int = 1
+    held_bytes: int = 1  # that the instruments hold until its end
+    instructions: int = 0
+    turns: int = 0
+    segments: int = 1
+    reads_every_word: bool = False  # whether, with no fault, no input word is left unread
 
 
 @dataclass
@@ -121,24 +159,11 @@ class Job:
     simulator: SimulatorSettings
     analysis: Analysis
     about: Json = field(default_factory=dict)  # the result's first keys
+    size: ShotSize = field(default_factory=ShotSize)
+    engine: EngineParts = field(default_factory=EngineParts)
+    circuit: CircuitParts | None = None
     warnings: list[RunWarning] = field(default_factory=list)
-    # What the processor's engine decodes with, and whether it is asked to.
-    tables: list[bytes] = field(default_factory=list)
-    stream: StreamFilter | None = None
-    decodes: Literal["never", "in the processor", "on the host"] = "never"
-    chosen_decoder: str = ""  # the user's, if it is not the default
-    decoding: DecodingLoad | None = None  # for a rack with a decoder of its own
     identity: str = ""  # all else that decides its records, beside the rack and the programs
-    given: Callable[[Batch], bytes] | None = None  # what the simulator gets with each batch
-    most_shots: int | None = None  # that `given` has
-    # About how much one shot has of each, which sizes the batches and raises the rack's limits.
-    readouts: int = 1
-    operations: int = 1
-    shot_bytes: int = 1  # that the instruments hold until its end
-    instructions: int = 0
-    turns: int = 0
-    segments: int = 1
-    reads_every_word: bool = False  # whether, with no fault, no input word is left unread
 
     @cached_property
     def processor_code(self) -> list[Instruction]:
@@ -147,8 +172,8 @@ class Job:
     @property
     def streams(self) -> bool:
         """Whether it needs the streaming decoder, for more cycles than a table covers."""
-        if self.decodes == "on the host":
-            return self.stream is not None
+        if self.engine.decodes == "on the host":
+            return self.engine.stream is not None
         streaming = Function.STREAM_START, Function.STREAM_PUSH, Function.STREAM_FINISH
         return any(each.op == Op.CUSTOM and each.mode in streaming for each in self.processor_code)
 

@@ -51,6 +51,7 @@ class Result:
     seed: int
     shots: int
     completed: int
+    discarded: int  # given up on purpose, which is no failure
     failed: int
     digest: str
     failures: list[Failure]

@@ -23,7 +23,10 @@ from emulator.runs.runner import Runner
 from emulator.runtime.peers.address import read_token
 
 if TYPE_CHECKING:
+    import sinter
     import stim
+
+    from emulator.decoding.stream import StreamDecoder
 
 P = ParamSpec("P")
 _cancelled: ContextVar[threading.Event | None] = ContextVar("cancelled", default=None)
@@ -159,10 +162,11 @@ class Rack:
         circuit: "PathLike | stim.Circuit",
         *,
         noise: str | None = None,
-        decoder: str = DEFAULT_DECODER,
+        decoder: "str | StreamDecoder | sinter.Decoder" = DEFAULT_DECODER,
         window: tuple[int, int] | str | None = None,
         measured_time: float | None = None,
         replay: PathLike | None = None,
+        replay_sweep_bits: PathLike | None = None,
         sweep_bits: str = "",
         measurements: PathLike | None = None,
         detections: PathLike | None = None,
@@ -185,7 +189,8 @@ class Rack:
         `shots` is 3,000 if it is not given, or with `replay` all that were recorded.
         """
         # Imported here, so that the paper's rack does not wait for Stim and the compiler.
-        from emulator.programs.circuits.compiler import CircuitProgram, read_circuit
+        from emulator.circuit.parsing import read_circuit
+        from emulator.programs.circuits.compiler import CircuitProgram
         from emulator.programs.circuits.shot_files import ShotFiles
         from emulator.runs.circuit_outputs import CircuitOutputs
 
@@ -201,9 +206,16 @@ class Rack:
             resume=resume,
             progress=progress,
         )
-        decoder = self._runner.outside.circuit_decoder(decoder)
         program = CircuitProgram(
-            *read_circuit(circuit), noise, decoder, window, replay, sweep_bits, measured_time
+            *read_circuit(circuit),
+            noise,
+            decoder,
+            window,
+            replay,
+            sweep_bits,
+            measured_time,
+            replay_sweep_bits,
+            self._runner.outside.has_decoder_board,
         )
         job = program.compile(self._choice.changed(settings))
         files = ShotFiles(measurements, detections, observables)

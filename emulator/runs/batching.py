@@ -83,10 +83,12 @@ def plan_batches(
 ) -> Batches:
     """`peers` says whether the ring has outside components, and their largest batch."""
     rack = job.rack
-    shots, weight = options.shots - first, job.readouts * (16 if options.capture else 1)
+    shots, weight = options.shots - first, job.size.readouts * (16 if options.capture else 1)
     weight *= 1 + any(name in rack.faults.links for name in job.instruments.receivers)  # duplicates
     share = min(math.ceil(shots / racks), max(_SHARED_SHOTS, shots // (2 * racks)))
-    largest = min(peers[1], MAX_BATCH, _BATCH_READOUTS // weight, _BATCH_BYTES // job.shot_bytes)
+    largest = min(
+        peers[1], MAX_BATCH, _BATCH_READOUTS // weight, _BATCH_BYTES // job.size.held_bytes
+    )
     size = max(1, min(options.batch or share, largest, most_in_flight(job) or largest))
     if options.is_enough:
         return Batches(first, options.shots, size, doubles=True)
@@ -94,5 +96,5 @@ def plan_batches(
         size = math.ceil(shots / math.ceil(shots / size))  # no straggler of a few shots
     if not options.keeps_checkpoints:
         return Batches(first, options.shots, size)
-    initial = min(_FIRST_OPERATIONS // job.operations, _FIRST_WITH_PEERS if peers[0] else size)
+    initial = min(_FIRST_OPERATIONS // job.size.operations, _FIRST_WITH_PEERS if peers[0] else size)
     return Batches(first, options.shots, size, initial)

@@ -49,16 +49,15 @@ def tables_memory(tables: list[bytes]) -> str:
 def _memories(board: VerilogBoard, job: Job) -> Mapping[str, str]:
     """Those that the module's text names. A graph takes a while, and not every circuit has one."""
     text, memories = "".join(map(read_text, board.files)), {}
-    if "QECLOOP_TABLES" in text and not job.decoding:
-        memories["tables"] = tables_memory(job.tables)
-    if ("QECLOOP_EDGES" in text or "QECLOOP_ROUNDS" in text) and job.decoding:
+    if "QECLOOP_TABLES" in text and not job.circuit:
+        memories["tables"] = tables_memory(job.engine.tables)
+    if ("QECLOOP_EDGES" in text or "QECLOOP_ROUNDS" in text) and job.circuit:
         from emulator.decoding import graph
-        from emulator.decoding.rounds import round_widths
 
-        plan, passes = job.decoding.decoder.plan, job.decoding.usual_passes
+        plan, passes = job.circuit.decoder.plan, job.circuit.usual_passes
         last = len(plan.requests) - 1
         memories["edges"] = graph.edges_memory(graph.edges(plan, last, passes))
-        memories["rounds"] = graph.rounds_memory(round_widths(plan, last, passes))
+        memories["rounds"] = graph.rounds_memory(plan.round_widths(last, passes))
     return memories
 
 
@@ -71,8 +70,8 @@ def reaching(
     wall_clock: float | None = None,
 ) -> Iterator[ReachedBoard]:
     """`role` is decoder or engine. Verilog is simulated by this process, behind a loopback port."""
-    if job.decoding:
-        check_fits_the_link(job.decoding.decoder.plan)
+    if job.circuit:
+        check_fits_the_link(job.circuit.decoder.plan)
     with contextlib.ExitStack() as stack:
         name, unit, simulation = f"{role} at {board}", float(TICKS_PER_NS), None
         if isinstance(board, VerilogBoard):

@@ -41,7 +41,8 @@ class CircuitOutputs:
             raise InputError(f"two options name the same file, {repeated[0]}; change one")
         assert isinstance(self.job.analysis, CircuitAnalysis)
         export = functools.partial(self.files.write, self.job.analysis.layout)
-        shots = options.shots if has_shots else self.job.most_shots or options.shots
+        replay = self.job.circuit and self.job.circuit.replay
+        shots = replay.shots if replay and not has_shots else options.shots
         return replace(options, shots=shots, export=export if any(self.files) else None)
 
     def finish(self, result: Result) -> None:

@@ -28,12 +28,12 @@ class Expectations(NamedTuple):
     @classmethod
     def of(cls, job: Job) -> "Expectations":
         return cls(
-            segments=job.segments,
+            segments=job.size.segments,
             receivers=[*job.instruments.receivers],
             has_decoder=job.instruments.has_decoder,
             processor_has_program=PROCESSOR in job.programs,
             broadcasts=job.broadcasts,
-            reads_every_word=job.reads_every_word,
+            reads_every_word=job.size.reads_every_word,
         )
 
 

@@ -7,7 +7,6 @@ from typing import Any
 
 from emulator.common.errors import InputError, RunError, check_mapping, positive_number
 from emulator.common.text import nearest
-from emulator.decoding.plan import DEFAULT_DECODER, OUTSIDE_DECODER
 from emulator.instruments.settings import DecoderSettings
 from emulator.programs.job import Job
 from emulator.runs.boards import ReachedBoard, reaching
@@ -60,13 +59,9 @@ class Outside:
         places = (at.address if isinstance(at, BoardAddress) else at for at in self.parts.values())
         return any(isinstance(each, Address) and each.serial for each in places)
 
-    def circuit_decoder(self, chosen: str) -> str:
-        """With a board in the default's place, matching need not be able to decode the circuit."""
-        return (
-            OUTSIDE_DECODER
-            if chosen == DEFAULT_DECODER and isinstance(self.parts.get(DECODER), Board)
-            else chosen
-        )
+    @property
+    def has_decoder_board(self) -> bool:
+        return isinstance(self.parts.get(DECODER), Board)
 
     def set_clock(self, mhz: object) -> None:
         """Of the Verilog module, for later runs."""
@@ -107,7 +102,7 @@ class Outside:
         """
         for_host: PeerPlan | BoardPlan | None = None
         self.raised = self._board = None
-        known, on_host = [*ring.instruments, ENGINE], job.decodes == "on the host"
+        known, on_host = [*ring.instruments, ENGINE], job.engine.decodes == "on the host"
         with contextlib.ExitStack() as stack:
             for name, where in self.parts.items():
                 if name not in known:
@@ -116,7 +111,7 @@ class Outside:
                     board = self._attach_board(name, where, ring, job, stack)
                     for_host = board if on_host else for_host
                     continue
-                if job.decoding and name == DECODER:
+                if job.circuit and name == DECODER:
                     raise InputError(
                         "--external decoder must be raw:HOST:PORT or verilog:FILE, as it "
                         "uses the bare link"
@@ -145,7 +140,7 @@ class Outside:
     def _attach_board(
         self, name: str, board: Board, ring: RingPlan, job: Job, stack: contextlib.ExitStack
     ) -> BoardPlan:
-        on_host = job.decodes == "on the host"
+        on_host = job.engine.decodes == "on the host"
         wall_clock, seconds = None if on_host else self.wall_clock, job.rack.limits.peer_s
         self._board = stack.enter_context(reaching(name, board, job, seconds, wall_clock))
         settings = ring.instruments[DECODER if name == DECODER else PROCESSOR].settings
@@ -173,7 +168,7 @@ def _parse_part(name: str, where: str | Callable[..., Any]) -> Address | Board |
 
 def _needs_wide(name: str, job: Job) -> bool:
     """A circuit's sequencers run ordinary programs."""
-    return job.decoding is not None and name in (PROCESSOR, *job.instruments.receivers)
+    return job.circuit is not None and name in (PROCESSOR, *job.instruments.receivers)
 
 
 def _host(function: Callable[..., Any], token: str) -> Any:

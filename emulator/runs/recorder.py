@@ -59,7 +59,7 @@ class RunRecorder:
     @property
     def needs_records(self) -> bool:
         """Whether the racks must send every shot to the host, and not only their counts."""
-        options, decodes_here = self._options, self._job.decodes == "on the host"
+        options, decodes_here = self._options, self._job.engine.decodes == "on the host"
         return options.keeps_records or bool(options.capture) or decodes_here or self._samples
 
     def start_clock(self) -> None:

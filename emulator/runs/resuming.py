@@ -28,9 +28,9 @@ def job_hash(job: Job) -> str:
         for name, entry in keys[section].items() if isinstance(job.rack, RackFile) else ():
             keys[section][name] = {k: v for k, v in entry.items() if k in first or v is not None}
     digest = hashlib.sha256(repr((_HASHED_RELEASE, job.about.get("protocol"), keys)).encode())
-    for raw in (*(program.pack() for program in job.programs.values()), *job.tables):
+    for raw in (*(program.pack() for program in job.programs.values()), *job.engine.tables):
         digest.update(raw)
-    digest.update(repr(job.stream and to_map(job.stream)).encode())
+    digest.update(repr(job.engine.stream and to_map(job.engine.stream)).encode())
     digest.update(job.identity.encode())
     return digest.hexdigest()[:12]
 

@@ -10,7 +10,6 @@ from typing import cast
 from emulator.common.errors import InputError, RunError, check_type, whole_number
 from emulator.common.files import PathLike, replacing
 from emulator.common.maps import to_map
-from emulator.decoding.plan import DEFAULT_DECODER, OUTSIDE_DECODER
 from emulator.programs.job import Job, RunWarning
 from emulator.reports.result import Component, Result
 from emulator.runs.batching import most_in_flight, plan_batches
@@ -25,8 +24,9 @@ from emulator.runtime.driver import Driver
 from emulator.runtime.plans import BatchCounter, CountedBatch, FinishedBatch, RingPlan
 from emulator.runtime.ray.backend import RayBackend
 from emulator.runtime.ray.embedded import is_forked, refuse_after_fork
+from emulator.runtime.ray.parcel import Parcel
 from protocol.wire.codec import encode
-from protocol.wire.frames import DECODER, HOST, MAX_BATCH, PROCESSOR, Control
+from protocol.wire.frames import HOST, MAX_BATCH, PROCESSOR, Control
 
 MAX_RACKS = 1024
 
@@ -113,7 +113,7 @@ class Runner:
         recorder: RunRecorder,
         cancel: threading.Event | None,
     ) -> Result:
-        outside, first, on_host = self.outside, recorder.shots, job.decodes == "on the host"
+        outside, first, on_host = self.outside, recorder.shots, job.engine.decodes == "on the host"
         with contextlib.ExitStack() as stack:
             capture = stack.enter_context(replacing(options.capture)) if options.capture else None
             ring = Wiring(
@@ -151,7 +151,9 @@ class Runner:
                 "components": [
                     Component(name=n, pid=pid, rack=rack) for n, pid, rack in driver.components()
                 ],
-                "external": [n for n in outside.parts if n != ENGINE or job.decodes != "never"],
+                "external": [
+                    n for n in outside.parts if n != ENGINE or job.engine.decodes != "never"
+                ],
                 "wall_clock": outside.wall_clock,
                 "restarts": [each._asdict() for each in driver.restarts],
                 "seconds": seconds,
@@ -161,19 +163,17 @@ class Runner:
 
     def _unused(self, job: Job, own_decoder: bool) -> Iterator[RunWarning]:
         """Warnings of what the user gave, and this run does not use."""
-        outside, decoder = self.outside, job.chosen_decoder
-        if ENGINE in outside.parts and job.decodes == "never":
+        outside, decoder = self.outside, job.engine.chosen
+        if ENGINE in outside.parts and job.engine.decodes == "never":
             text = "is never asked to decode in this run, so --external engine has no effect"
             yield RunWarning(ENGINE, text)
-        elif [*outside.parts] == [ENGINE] and outside.wall_clock and job.decodes == "on the host":
+        elif (
+            [*outside.parts] == [ENGINE]
+            and outside.wall_clock
+            and job.engine.decodes == "on the host"
+        ):
             yield RunWarning(ENGINE, "decodes after the shots, so --wall-clock has no effect")
-        if DECODER in outside.parts and job.decoding:
-            plan = job.decoding.decoder.plan
-            if plan.decoder not in (OUTSIDE_DECODER, DEFAULT_DECODER) or plan.window:
-                yield RunWarning(
-                    DECODER, "decodes in its own way, so --decoder and --window choose no decoding"
-                )
-        if own_decoder and decoder and job.decodes != "never":
+        if own_decoder and decoder and job.engine.decodes != "never":
             name = ENGINE if ENGINE in outside.parts else PROCESSOR
             yield RunWarning(name, f"decodes in its own way, so --decoder {decoder} has no effect")
 
@@ -213,6 +213,8 @@ class Runner:
         # On a cluster, it may be that only the actors can reach the peers.
         if self._address is None and (starts_ray or job.streams):
             probe(ring)
+        if starts_ray:
+            Parcel.of(ring.own_decoder)  # so that one which cannot travel is refused at once
         if self._backend is None:
             self._backend = (
                 RayBackend(self._address, self.racks, self._spread)
@@ -220,7 +222,8 @@ class Runner:
                 else LocalBackend(self.racks)
             )
         driver = self.driver = Driver(self._backend, ring, job.rack.limits, cancel, counter)
-        driver.activity, driver.given = options.activity, job.given
+        replay = job.circuit and job.circuit.replay
+        driver.activity, driver.given = options.activity, replay.rows if replay else None
         driver.most_in_flight = most_in_flight(job)
         peers = bool(self.outside.parts), driver.start(self._actors) or MAX_BATCH
         batches = plan_batches(job, options, first, self.racks, peers)
@@ -228,10 +231,8 @@ class Runner:
 
 
 def _check_shots(job: Job, options: Options) -> None:
-    if job.most_shots is not None and options.shots > job.most_shots:
-        raise InputError(
-            f"--shots must be at most the {job.most_shots:,} that --replay has; drop it"
-        )
+    if job.circuit and (replay := job.circuit.replay) and options.shots > replay.shots:
+        raise InputError(f"--shots must be at most the {replay.shots:,} that --replay has; drop it")
 
 
 class _MixedError(InputError):

@@ -34,10 +34,12 @@ def summarise(counts: Counts, job: Job) -> Json:
     ]
     about_rack = [*(rack.warnings or ()), *_idle_keys(job), *_idle_faults(counts, job)]
     for_all_shots = [*(RunWarning("rack", text) for text in about_rack), *job.warnings]
+    for_all_shots += job.analysis.warnings(counts)
     return {
         "shots": shots,
         "completed": completed,
-        "failed": shots - completed,
+        "discarded": counts["discarded",],
+        "failed": shots - completed - counts["discarded",],
         "failures": [
             {
                 "component": key[2],

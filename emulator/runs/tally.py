@@ -8,7 +8,8 @@ from operator import or_
 import numpy as np
 
 from emulator.common.randomness import mix
-from emulator.device.records import ABSENT, Records, unpack_columns, unpack_values
+from emulator.device.records import ABSENT, DISCARDED_KEY, Records, unpack_columns, unpack_values
+from emulator.instruments.decoder import DISCARDED
 from emulator.instruments.interpreter import UNREAD_WORDS
 from emulator.instruments.reports import StageTotals, shots_of
 from emulator.programs.job import Analysis, Counts, Job, RowDecoder
@@ -25,7 +26,7 @@ class Tally:
     def __init__(self, job: Job) -> None:
         self._analysis: Analysis = job.analysis
         self._expected = Expectations.of(job)
-        self._decodes_on_host = job.decodes == "on the host"
+        self._decodes_on_host = job.engine.decodes == "on the host"
 
     def count(
         self, finished: FinishedBatch, decode: RowDecoder | None = None
@@ -35,7 +36,12 @@ class Tally:
         records = Records(batch.first, batch.count, unpack_columns(finished.columns, batch.count))
         completed = shots_of(report.device.completed)
         counts: Counts = Counter({("shots",): batch.count, ("completed",): completed.bit_count()})
-        _count_failures(counts, batch, batch.all ^ completed, records, report, expected)
+        discarded = from_flags(records.array(DISCARDED_KEY) != ABSENT)
+        _count_failures(counts, batch, batch.all ^ completed ^ discarded, records, report, expected)
+        if discarded:
+            counts["discarded",] = discarded.bit_count()
+            records.cause[batch.members(discarded)] = len(records.reasons)
+            records.reasons.append(f"{DECODER} {DISCARDED}")
         _count_reports(counts, report)
         _count_misled(counts, batch, report, completed, expected)
         if self._decodes_on_host and decode:
@@ -59,7 +65,8 @@ def counts_of(counted: CountedBatch) -> Counts:
 
 
 def first_failure(records: Records) -> int | None:
-    return records.first + int((records.cause >= 0).argmax()) if records.reasons else None
+    failed = (records.cause >= 0) & (records.array(DISCARDED_KEY) == ABSENT)
+    return records.first + int(failed.argmax()) if failed.any() else None
 
 
 def _count_failures(
@@ -111,6 +118,8 @@ def _count_reports(counts: Counts, report: BatchReport) -> None:
         for text, count in node.instrument.warnings:
             if text != UNREAD_WORDS or not node.instrument.unread:
                 counts["warning", name, text] += count
+        for what, number, value in node.work:
+            counts["work", what, number] += int(value)
         for missed, seconds in node.lateness:
             counts["missed triggers",] += missed
             counts["lateness", float(f"{seconds * 1e6:.2g}")] += 1

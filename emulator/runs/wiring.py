@@ -16,7 +16,7 @@ from emulator.instruments.settings import (
     ReceiverSettings,
     SequencerSettings,
 )
-from emulator.programs.job import DecodingLoad, Job
+from emulator.programs.job import CircuitParts, Job
 from emulator.runtime.plans import DevicePlan, InstrumentPlan, RingPlan
 from protocol.wire.clock import ticks
 from protocol.wire.frames import ANSWER_LINK, DECODER, DEVICE, PROCESSOR
@@ -41,10 +41,10 @@ class Wiring:
             **{name: self._receiver(inputs) for name, inputs in own.receivers.items()},
             PROCESSOR: self._processor(),
             **{name: self._sequencer(name) for name in own.sequencers},
-            **({DECODER: self._decoder(job.decoding)} if job.decoding else {}),
+            **({DECODER: self._decoder(job.circuit)} if job.circuit else {}),
         }
         links = instruments[PROCESSOR].links.values()
-        may_mislead = not job.decoding and any(link.faults for link in links)
+        may_mislead = not job.circuit and any(link.faults for link in links)
         for plan in instruments.values():
             plan.capture, plan.counts_loads = self.capture, may_mislead
             plan.settings.events = self.events
@@ -52,7 +52,7 @@ class Wiring:
             instruments[PROCESSOR].only_stores = only_stores_inputs(job.processor_code)
         upstream = [name for name, plan in instruments.items() if plan.downstream == [DEVICE]]
         device = DevicePlan(settings=self._device(), upstream=upstream, instruments=[*instruments])
-        return RingPlan(device, instruments)
+        return RingPlan(device, instruments, job.circuit and job.circuit.own_decoder)
 
     def _device(self) -> DeviceSettings:
         job, simulator = self.job, self.job.simulator
@@ -63,8 +63,8 @@ class Wiring:
             seed=self.seed,
             receivers=[*job.instruments.receivers],
             has_decoder=job.instruments.has_decoder,
-            max_turns=max(job.rack.limits.turns, job.turns),
-            max_segments=max(job.rack.limits.segments, job.segments),
+            max_turns=max(job.rack.limits.turns, job.size.turns),
+            max_segments=max(job.rack.limits.segments, job.size.segments),
         )
 
     def _link(self, name: str, stage: str, latency_ns: float = 0) -> LinkSettings:
@@ -88,19 +88,19 @@ class Wiring:
     def _processor(self) -> InstrumentPlan:
         job, rack = self.job, self.job.rack
         links = {name: self._link(name, "receiver_link") for name in job.instruments.receivers}
-        if job.decoding:
-            links[DECODER] = self._link(ANSWER_LINK, "verdict_link", job.decoding.link_ns)
+        if job.circuit:
+            links[DECODER] = self._link(ANSWER_LINK, "verdict_link", job.circuit.link_ns)
         settings = ProcessorSettings(
             program=self._program(PROCESSOR),
-            max_instructions=max(rack.limits.instructions, job.instructions),
+            max_instructions=max(rack.limits.instructions, job.size.instructions),
             max_call_depth=rack.limits.call_depth,
             store=ticks(rack.latency.store_ns),
             engine=ticks(rack.latency.engine_ns),
             forward=ticks(rack.latency.forward_ns),
-            tables=job.tables,
-            stream=job.stream,
+            tables=job.engine.tables,
+            stream=job.engine.stream,
             sources=[*links],
-            circuit=job.decoding.tables if job.decoding else None,
+            circuit=job.circuit.tables if job.circuit else None,
         )
         return InstrumentPlan(
             settings=settings,
@@ -113,7 +113,7 @@ class Wiring:
         latency, limits = self.job.rack.latency, self.job.rack.limits
         settings = SequencerSettings(
             program=self._program(name),
-            max_instructions=max(limits.instructions, self.job.instructions),
+            max_instructions=max(limits.instructions, self.job.size.instructions),
             max_call_depth=limits.call_depth,
             branch=ticks(latency.branch_ns),
             dac=ticks(latency.dac_ns),
@@ -127,7 +127,7 @@ class Wiring:
             times_verdicts=self.job.instruments.has_decoder,
         )
 
-    def _decoder(self, load: DecodingLoad) -> InstrumentPlan:
+    def _decoder(self, load: CircuitParts) -> InstrumentPlan:
         return InstrumentPlan(
             settings=replace(load.decoder, keeps_events=self.rows),
             upstream=[PROCESSOR],

@@ -6,7 +6,7 @@ from typing import Protocol
 from emulator.common.errors import RunError
 from emulator.runtime.nodes.node import Node, unpack
 from emulator.runtime.plans import BatchCounter
-from protocol.wire.frames import DEVICE, HOST, Frame
+from protocol.wire.frames import DECODER, DEVICE, HOST, Frame
 
 
 class LostError(Exception):
@@ -32,6 +32,9 @@ class Backend(Protocol):
 
     def count_with(self, ring: int, counter: BatchCounter | None) -> None:
         """Hands it to that ring's device, ahead of any later frame."""
+
+    def decode_with(self, ring: int, decoder: object) -> None:
+        """Hands the user's own object, or None, to that ring's decoder in the same way."""
 
     def send(self, ring: int, name: str, raw: bytes) -> None:
         """To that node, and to any copy of it."""
@@ -67,6 +70,9 @@ class LocalBackend:
 
     def count_with(self, ring: int, counter: BatchCounter | None) -> None:
         self._nodes[ring, DEVICE].counter = counter
+
+    def decode_with(self, ring: int, decoder: object) -> None:
+        self._nodes[ring, DECODER].own_decoder = lambda: decoder
 
     def send(self, ring: int, name: str, raw: bytes) -> None:
         self._queue.append((ring, name, raw))

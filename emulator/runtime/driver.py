@@ -164,6 +164,8 @@ class Driver:
     def _load(self, index: int) -> None:
         ring = self._rings[index] = _Ring(next(_RUNS))
         self._backend.count_with(index, self._counter)
+        if DECODER in self._plans:
+            self._backend.decode_with(index, self._ring_plan.own_decoder)
         for name, plan in self._plans.items():
             self._backend.send(index, name, encode(Control("load", HOST, ring.run, to_map(plan))))
 

@@ -10,6 +10,7 @@ from emulator.device.device import DeviceReport, DeviceSettings
 from emulator.device.records import PackedColumn, PackedValues
 from emulator.instruments.reports import InstrumentReport, LinkReport, Stall
 from emulator.instruments.settings import InstrumentSettings, LinkSettings, ProcessorSettings
+from emulator.instruments.work_meter import WorkSums
 from emulator.runtime.boards.address import BoardAddress
 from emulator.runtime.peers.address import Address
 from protocol.batches.batch import Batch
@@ -69,6 +70,7 @@ class RingPlan:
 
     device: DevicePlan
     instruments: dict[str, InstrumentPlan]
+    own_decoder: object = None  # the user's object, which no frame can carry
 
     @property
     def nodes(self) -> dict[str, DevicePlan | InstrumentPlan]:
@@ -120,6 +122,7 @@ class NodeReport(Struct, kw_only=True):
     last_bytes: list[PackedColumn]
     loads: PackedValues | None
     first_wrong_input: PackedValues | None
+    work: WorkSums  # of a decoder
 
 
 class BatchReport(Struct, kw_only=True):

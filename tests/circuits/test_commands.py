@@ -65,11 +65,14 @@ def test_a_bad_circuit_is_refused_with_its_line(text, line, said):
 )
 def test_a_misspelt_tag_is_warned_of(ideal, text):
     (warning,) = run(ideal, ASKED + text, 1).warnings
-    assert "a tag on line 3 that is ignored" in warning["text"]
+    assert f"[{text.partition('[')[2].partition(']')[0]}] (line 3)" in warning["text"]
 
 
-def test_another_tools_tag_is_left_alone(ideal):
-    assert not run(ideal, ASKED + "X[patch L0] 1\nTICK[wait 100ns]", 1).warnings
+def test_another_tools_tags_change_nothing_and_get_one_warning(ideal):
+    tagged = run(ideal, ASKED + "X[patch L0] 1\nTICK[wait 100ns]\nM[patch L0] 1", 10)
+    (warning,) = tagged.warnings
+    assert "[patch L0] (line 3) [wait 100ns] (line 4);" in warning["text"]
+    assert tagged.digest == run(ideal, ASKED + "X 1\nTICK\nM 1", 10).digest
 
 
 def test_a_window_may_be_an_array(ideal):

@@ -8,9 +8,10 @@ from functools import cache
 import numpy as np
 import stim
 
+from emulator.circuit.gates import CORRELATED, Kind, basis_of, kind_of, resets
+from emulator.circuit.operation import Group, Operation
 from emulator.device.stabilizer import kernel
-from emulator.device.stabilizer.gates import CORRELATED, Kind, basis_of, kind_of, resets
-from emulator.device.stabilizer.settings import Action, Lifetimes, Operation, factors
+from emulator.device.stabilizer.settings import Action, Lifetimes
 from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.message import WORD_BITS
 
@@ -116,23 +117,23 @@ class RowLayout:
         else:
             yield from self._collapse(operation, results)
 
-    def _both_rows(self, group: str) -> list[int]:
-        return [2 * self.numbers[each.qubit] + half for each in factors(group) for half in (0, 1)]
+    def _both_rows(self, group: Group) -> list[int]:
+        return [2 * self.numbers[each.qubit] + half for each in group for half in (0, 1)]
 
-    def _flipped(self, group: str, basis: str) -> list[int]:
+    def _flipped(self, group: Group, basis: str) -> list[int]:
         """The rows that the group's Pauli product flips. Plain qubits take `basis`."""
         return [
             2 * self.numbers[each.qubit] + half
-            for each in factors(group)
+            for each in group
             for half in (0, 1)
             if (_FLIPS[each.pauli or basis] >> half) & 1
         ]
 
-    def _sense(self, row: int, group: str, basis: str) -> list[int]:
+    def _sense(self, row: int, group: Group, basis: str) -> list[int]:
         """Additions that tell `row` whether the frame anticommutes with the product."""
         return [n for flipped in self._flipped(group, basis) for n in (row, flipped ^ 1)]
 
-    def _apply(self, row: int, group: str, basis: str) -> list[int]:
+    def _apply(self, row: int, group: Group, basis: str) -> list[int]:
         """Additions that multiply the frame by the product, in the shots whose `row` is set."""
         return [n for flipped in self._flipped(group, basis) for n in (flipped, row)]
 
@@ -162,7 +163,7 @@ class RowLayout:
         yield from _entry(kernel.CLEAR, [struck, *[self._flag] * (operation.name == "E")])
         yield from _channel(operation.arguments, [1], [[struck]])
         yield from _entry(kernel.EXCLUDE, [struck, self._flag])
-        yield from _entry(kernel.XOR, self._apply(struck, " ".join(operation.groups), ""))
+        yield from _entry(kernel.XOR, self._apply(struck, sum(operation.groups, ()), ""))
 
     def _collapse(self, operation: Operation, results: list[int]) -> Code:
         """A measurement, a reset, both, or padding. No qubit is in two of its groups."""

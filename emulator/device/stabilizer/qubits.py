@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from emulator.circuit.operation import Operation
 from emulator.device.records import RecordKey, pack_bit_rows, pack_columns
 from emulator.device.simulator import Readouts, SegmentOutcome
 from emulator.device.stabilizer.frames import PauliFrames
@@ -15,7 +16,7 @@ from emulator.device.stabilizer.kernel import HASH
 from emulator.device.stabilizer.lockstep import Lockstep, StepTables, Stretch
 from emulator.device.stabilizer.lowering import RowLayout
 from emulator.device.stabilizer.reference import ReferenceRuns, ReferenceState, changes_reference
-from emulator.device.stabilizer.settings import Lifetimes, Operation, Readout, StabilizerSettings
+from emulator.device.stabilizer.settings import Lifetimes, Readout, StabilizerSettings
 from emulator.instruments.bit_rows import BitRows
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, from_words, offset, to_words

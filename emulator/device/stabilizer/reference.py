@@ -5,7 +5,6 @@ other operations that a shot has played, and shots whose histories lead to one s
 """
 
 import hashlib
-import re
 from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 from weakref import WeakValueDictionary
@@ -14,8 +13,8 @@ import numpy as np
 import stim
 from numpy.typing import NDArray
 
-from emulator.device.stabilizer.gates import Kind, basis_of, kind_of, resets
-from emulator.device.stabilizer.settings import Operation, factors
+from emulator.circuit.gates import Kind, basis_of, kind_of, resets
+from emulator.circuit.operation import Group, Operation
 
 _KEPT_BYTES = 256 << 20  # of states that only remembered transitions lead to
 
@@ -73,19 +72,17 @@ class ReferenceRuns:
     def _perform(self, simulator: stim.TableauSimulator, operation: Operation) -> list[bool]:
         kind = kind_of(operation.name)
         if kind == Kind.PADDING:
-            return [group == "1" for group in operation.groups]
+            return [value.qubit == 1 for (value,) in operation.groups]
         if kind == Kind.UNITARY:
             if operation not in self._gates:
-                groups = " ".join(operation.groups)
-                targets = re.sub(r"\d+", lambda qubit: str(self._numbers[int(qubit[0])]), groups)
-                self._gates[operation] = stim.Circuit(f"{operation.name} {targets}")
+                self._gates[operation] = stim.Circuit(operation.text(self._numbers.__getitem__))
             simulator.do_circuit(self._gates[operation])
             return []
         results = [self._collapse(simulator, operation.name, each) for each in operation.groups]
         return results if kind == Kind.MEASUREMENT else []
 
-    def _collapse(self, simulator: stim.TableauSimulator, name: str, group: str) -> bool:
-        targets, basis = factors(group), basis_of(name)
+    def _collapse(self, simulator: stim.TableauSimulator, name: str, targets: Group) -> bool:
+        basis = basis_of(name)
         if len(targets) == 1:
             axis, qubit = (targets[0].pauli or basis).lower(), self._numbers[targets[0].qubit]
             if not (expectation := getattr(simulator, f"peek_{axis}")(qubit)):

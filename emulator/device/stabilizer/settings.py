@@ -4,44 +4,17 @@ A circuit runs as a row of steps. In each, every line plays one waveform, which 
 starts on that line's qubits at that moment, as one frequency-multiplexed pulse would.
 """
 
-import re
 import struct
-from functools import lru_cache
 from typing import NamedTuple
 
 from msgspec import Struct
 
+from emulator.circuit.operation import Operation
 from emulator.device.simulator import PulseLabel, PulseLabeller
 from protocol.isa.instructions import FULL_SCALE
 from protocol.wire.frames import Pulse
 
-_FACTOR = re.compile(r"(!?)([XYZ]?)(\d+)")
 _SAMPLE = struct.Struct("<hh")
-
-
-class Factor(NamedTuple):
-    """One target of an operation. `pauli` is empty for a plain qubit."""
-
-    is_inverted: bool
-    pauli: str
-    qubit: int
-
-
-@lru_cache(maxsize=1 << 16)
-def factors(group: str) -> tuple[Factor, ...]:
-    return tuple(Factor(bool(sign), p, int(q)) for sign, p, q in _FACTOR.findall(group))
-
-
-class Operation(Struct, frozen=True, array_like=True):
-    """An instruction of Stim's. Each group is the text of one application, as "0 1" or "X0*Y1"."""
-
-    name: str
-    arguments: tuple[float, ...]
-    groups: tuple[str, ...]
-
-    def __str__(self) -> str:
-        arguments = f"({', '.join(map(repr, self.arguments))})" if self.arguments else ""
-        return " ".join([self.name + arguments, *self.groups])
 
 
 class Action(Struct, frozen=True, array_like=True):

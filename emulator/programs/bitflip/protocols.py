@@ -21,7 +21,7 @@ from emulator.programs.bitflip.analysis import (
 )
 from emulator.programs.bitflip.decoders import DEFAULT, choose
 from emulator.programs.bitflip.pulses import ANCILLAS, DATA, Pulses
-from emulator.programs.job import Instruments, Job, RunWarning
+from emulator.programs.job import EngineParts, Instruments, Job, RunWarning, ShotSize
 from protocol.isa.instructions import Compare, Function, Op, RamOperation
 from protocol.isa.sequence import Sequence
 from protocol.wire.frames import PROCESSOR
@@ -108,18 +108,15 @@ def build(rack: RackFile, what: Experiment) -> Job:
         simulator,
         BitFlipAnalysis(what.protocol, what.cycles, first),
         about,
-        tables=choice.tables,
-        stream=choice.stream,
-        chosen_decoder="" if decoder == DEFAULT else str(decoder),
-        readouts=what.cycles + 1,
-        operations=10 * what.cycles + 6,
-        turns=40 * what.cycles,
-        reads_every_word=True,
+        ShotSize(
+            what.cycles + 1, 10 * what.cycles + 6, turns=40 * what.cycles, reads_every_word=True
+        ),
+        EngineParts(choice.tables, choice.stream, "" if decoder == DEFAULT else str(decoder)),
     )
     if what.in_real_time:
-        job.decodes = "in the processor"
+        job.engine.decodes = "in the processor"
     elif what.protocol == "dec-offline":
-        job.decodes = "on the host"
+        job.engine.decodes = "on the host"
     elif decoder != DEFAULT and not own_table:
         usable = "; it can use only a table for one cycle" * (what.protocol == "rec")
         text = f"does not decode in {what.protocol}, so --decoder {decoder} has no effect{usable}"

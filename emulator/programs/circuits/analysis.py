@@ -8,17 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from emulator.common.statistics import mean, percentiles, sum_where, wilson
-from emulator.common.text import Json
-from emulator.config.circuit_rack import DecoderKeys
-from emulator.decoding.plan import Window
+from emulator.common.text import Json, shortened
 from emulator.device.records import ABSENT, RecordKey, Records
+from emulator.instruments.wide_functions import FELL_BEHIND
 from emulator.programs.circuits.describing import describe_circuit
+from emulator.programs.circuits.load import LoadModel
 from emulator.programs.circuits.shot_layout import ShotLayout
-from emulator.programs.job import Analysis, Arrays, Counts, Flags
+from emulator.programs.job import Analysis, Arrays, Counts, Flags, RunWarning
 from protocol.wire.clock import TICKS_PER_NS
+from protocol.wire.frames import DECODER
 from protocol.wire.message import DECODED_WORDS, WORD_BITS
 
-_SUMMED = ("events", "detectors", "decoder_rounds", "backlog_sum", "reported_ticks", "rounds")
+_SUMMED = ("events", "detectors", "decoder_rounds", "backlog_sum", "rounds")
 
 
 def _count(records: Records, name: str, position: int = 0) -> NDArray[np.int64]:
@@ -42,9 +43,9 @@ class CircuitAnalysis(Analysis):
     waits: list[int]  # the observable of each
     lines: list[str]
     layout: ShotLayout
-    decoder: DecoderKeys
-    window: Window | None
-    unheld_round_ns: float | None  # the time between rounds, without stalls for a verdict
+    load: LoadModel | None  # or None for a single round, which has no pace to keep
+    is_outside: bool  # whether a board or a stream decodes
+    time_keys: list[str]  # with which the rack file gives the decoder another time than the default
 
     def _decoded(self, records: Records) -> NDArray[np.int8]:
         decoded = np.empty((self.observables, records.count), np.int8)
@@ -126,19 +127,28 @@ class CircuitAnalysis(Analysis):
         reactions = {key[1]: n for key, n in counts.items() if key[0] == "reaction"}
         backlogs = [key[1] for key in counts if key[0] == "backlog"]
         backlog = mean(counts["backlog_sum",], counts["decoder_rounds",])
-        load = self._load(counts)
+        loads, failed = (
+            self.load and self.load.loads(counts),
+            counts["shots",] - shots - counts["discarded",],
+        )
+        fell_behind = any(key[0] == "failure" and FELL_BEHIND in key[4] for key in counts)
         return {
             "logical_errors": errors,
             "logical_error_rate": mean(errors, shots),
             "logical_error_interval": [*wilson(errors, shots)] if shots else None,
+            "logical_error_bounds": [errors / kept, (errors + failed) / kept]
+            if (kept := shots + failed)
+            else None,
             "observables": [mean(counts["observable", k], shots) for k in range(self.observables)],
             "scored": [*self.values],
             "round_ns": round_ns,
             "detection_fraction": mean(counts["events",], counts["detectors",]),
             "reaction_ns": percentiles(reactions, TICKS_PER_NS),
             "backlog_rounds": {"mean": backlog or 0, "max": max(backlogs)} if shots else None,
-            "decoder_load": load,
-            "keeps_up": (load or 0) < 1 and not _fell_behind(counts),
+            "decoder_load": loads and loads.decoder,
+            "link_loads": loads.links if loads else {},
+            "bottleneck": loads and loads.bottleneck,
+            "keeps_up": (not loads or loads.keep_up) and not fell_behind,
             "waits": [
                 {
                     "observable": observable,
@@ -149,27 +159,27 @@ class CircuitAnalysis(Analysis):
             ],
         }
 
-    def _load(self, counts: Counts) -> float | None:
-        """The decoder's work for each further round, as a share of the time that a round gives it.
-
-        A request's own `job_ns` delays its verdict, and builds no backlog.
-        """
-        keys, window, rounds = self.decoder, self.window, counts["decoder_rounds",]
-        if not (round_ns := self.unheld_round_ns):
-            return None
-        work = keys.round_ns + keys.event_ns * (mean(counts["events",], rounds) or 0)
-        if window:
-            work = (keys.job_ns + work * (window.commit + window.buffer)) / window.commit
-        if counts["reported_ticks",]:
-            work = counts["reported_ticks",] / TICKS_PER_NS / rounds
-        return work / round_ns / (keys.workers if window else 1)
+    def warnings(self, counts: Counts) -> Iterator[RunWarning]:
+        is_measured = self.load and self.load.timing.measured_scale
+        has_reported = any(key[:2] == ("work", "requests") for key in counts)
+        if self.time_keys and has_reported and not is_measured:
+            text = (
+                f"has {shortened(self.time_keys)}, with no effect where the decoder reports a time"
+            )
+            yield RunWarning("rack", text)
+        trend = self.load and self.load.loads(counts).requests
+        if trend and trend.grows:
+            text = "takes longer for each request than for the last, as its time goes by all rounds"
+            yield RunWarning(DECODER, f"{text} so far; so it falls behind at any load")
+        if trend and trend.is_unknown:
+            yield RunWarning(
+                DECODER,
+                "takes longer for a request than its rounds took, and reports no time for them; "
+                "keeps_up takes that time as fixed, and is wrong if it grows with the rounds",
+            )
 
     def title(self, result: Json) -> str:
         return f"{result['circuit']}, {result['qubits']:,} qubits"
 
     def describe(self, result: Json) -> Iterator[str]:
-        return describe_circuit(result)
-
-
-def _fell_behind(counts: Counts) -> bool:
-    return any(key[0] == "failure" and "fell behind" in key[4] for key in counts)
+        return describe_circuit(result, not self.is_outside)

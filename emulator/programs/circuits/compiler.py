@@ -1,49 +1,44 @@
 """Compiles a Stim circuit into a job for a rack of the size that it needs."""
 
 import hashlib
-import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import stim
 
-from emulator.common.documents import read_text
-from emulator.common.errors import InputError, check_path, check_type, positive_number
+from emulator.circuit.parsing import parse_circuit, read_circuit
+from emulator.circuit.tree import Block
+from emulator.common.errors import InputError, positive_number
 from emulator.common.files import PathLike
-from emulator.common.text import counted, shortened
 from emulator.config.circuit_rack import CircuitRack, check_links, load_circuit_rack
 from emulator.config.load import RackChoice
-from emulator.decoding.checking import check_decodable
-from emulator.decoding.plan import (
-    DEFAULT_DECODER,
-    NO_DECODER,
-    OUTSIDE_DECODER,
-    DecodingPlan,
-    Window,
-)
+from emulator.decoding.choice import choose_decoder
+from emulator.decoding.plan import DEFAULT_DECODER, DecodingPlan, Window
 from emulator.device.stabilizer.lockstep import WORDS_IN_A_TURN
 from emulator.device.stabilizer.settings import Lifetimes, StabilizerSettings
+from emulator.instruments.link_faults import message_ticks
 from emulator.instruments.settings import DecoderSettings, DecoderTiming
+from emulator.programs.circuits import cautions
 from emulator.programs.circuits.analysis import CircuitAnalysis
 from emulator.programs.circuits.assembly import ProcessorProgram, line_program
 from emulator.programs.circuits.decoding_plan import ModelBuilder
-from emulator.programs.circuits.idle_keys import idle_decoder_keys, idle_rack_keys
+from emulator.programs.circuits.load import LimitedLink, LoadModel
 from emulator.programs.circuits.noiseless import Noiseless
+from emulator.programs.circuits.replay import Replay
 from emulator.programs.circuits.sections import Sections
-from emulator.programs.circuits.shot_files import Replay
 from emulator.programs.circuits.shot_layout import ShotLayout
-from emulator.programs.circuits.source import Block, Source
 from emulator.programs.circuits.steps import Steps
+from emulator.programs.circuits.stretches import Stretches
 from emulator.programs.circuits.timeline import Timeline
-from emulator.programs.job import DecodingLoad, Instruments, Job, RunWarning
+from emulator.programs.job import CircuitParts, Instruments, Job, RunWarning, ShotSize
 from protocol.wire.clock import TICKS_PER_NS, ticks
-from protocol.wire.frames import PROCESSOR
+from protocol.wire.frames import ANSWER_LINK, DECODER, PROCESSOR
 from protocol.wire.message import DECODED_WORDS, words_for
 
-MAX_FILE_BYTES = 128 << 20
 _WORDS_PER_RECEIVER, _RECEIVERS = 8, "ABCDEFG"
 _MAX_ROUND_RESULTS = 1 << 18
 _MAX_WINDOW = 100_000
@@ -73,47 +68,28 @@ class CircuitProgram:
     name: str
     text: str
     noise: str | None = None
-    decoder: str = DEFAULT_DECODER
+    decoder: object = DEFAULT_DECODER  # a name, or the user's own object
     window: object = None
     replay: PathLike | None = None
     sweep_bits: str = ""
     measured_time: float | None = None
+    replay_sweep_bits: PathLike | None = None
+    has_board: bool = False  # in the decoder's place
+
+    @classmethod
+    def of(cls, circuit: "PathLike | stim.Circuit", **options: Any) -> "CircuitProgram":
+        return cls(*read_circuit(circuit), **options)
 
     def compile(self, rack: RackChoice) -> Job:
         if self.noise not in (None, "circuit", "rack"):
             raise InputError(f"--noise must be circuit or rack, got {self.noise!r:.60}")
-        check_type(self.decoder, str, "decoder", 'a name, or "MODULE:OBJECT"')
         if not isinstance(self.sweep_bits, str) or self.sweep_bits.strip("01"):
             raise InputError(f"--sweep-bits must be digits 0 or 1, got {self.sweep_bits!r:.60}")
         if self.measured_time is not None:
             positive_number(self.measured_time, "--measured-time", 1e9)
+        if self.replay_sweep_bits is not None and (self.replay is None or self.sweep_bits):
+            raise InputError("--replay-sweep-bits needs --replay, and no --sweep-bits beside it")
         return _Compilation(self, load_circuit_rack(rack), rack.ideal).job()
-
-
-def read_circuit(circuit: "PathLike | stim.Circuit") -> tuple[str, str]:
-    """Its name, and its text."""
-    if isinstance(circuit, stim.Circuit):
-        return "the circuit", _exact_text(circuit)
-    check_type(
-        circuit or False, str | os.PathLike, "the circuit", "a file's path or a stim.Circuit"
-    )
-    check_path(circuit, "the circuit")
-    return str(circuit), read_text(circuit, MAX_FILE_BYTES)
-
-
-def _exact_text(circuit: stim.Circuit) -> str:
-    """Stim prints only six digits of each probability."""
-    lines = []
-    for each in circuit:
-        if isinstance(each, stim.CircuitRepeatBlock):
-            header = f"REPEAT[{each.tag}]" if re.fullmatch(r"[\w =:]+", each.tag) else "REPEAT"
-            lines += [f"{header} {each.repeat_count} {{", _exact_text(each.body_copy()), "}"]
-        elif arguments := ", ".join(map(repr, each.gate_args_copy())):
-            head, _, targets = str(each).rpartition(")")
-            lines.append(f"{head.rpartition('(')[0]}({arguments}){targets}")
-        else:
-            lines.append(str(each))
-    return "\n".join(lines)
 
 
 class _Compilation:
@@ -123,32 +99,52 @@ class _Compilation:
         self._program, self._rack = program, rack
         window = parse_window(program.window)
         self._window = Window(*window, rack.decoder.workers > 1) if window else None
-        self._source = source = Source(program.name, program.text, program.sweep_bits)
-        self._check_size(source.root)
-        self._noise = program.noise or ("circuit" if source.has_noise else "rack")
+        self._decoder = choose_decoder(program.decoder, program.has_board)
+        self._circuit = circuit = parse_circuit(program.name, program.text)
+        self._check_size(circuit.root)
+        self._noise = program.noise or ("circuit" if circuit.has_noise else "rack")
         if ideal and (self._noise == "circuit" or rack.is_silent):
             self._noise = "none"
-        self._sections = Sections(source)
+        self._sections = Sections(circuit, program.sweep_bits)
         self._check_layers()
-        self._noiseless = Noiseless(source, self._sections)
-        self._steps = Steps(source, self._sections, rack, self._noise)
-        timeline = Timeline(self._sections.all, self._steps.by_section, rack, self._window)
-        self._courses, self._round_ns = timeline.courses, timeline.round_ns
-        self._hopeless = timeline.hopeless_wait(self._sections.all, rack.limits.wait_rounds)
+        self._noiseless = Noiseless(circuit, self._sections)
+        self._steps = Steps(circuit, self._sections, rack, self._noise)
+        sections, played, self._timing = (
+            self._sections.all,
+            self._steps.by_section,
+            self._decoder_timing(),
+        )
+        timeline = Timeline(sections, played, rack, self._timing, self._window)
+        self._courses = timeline.courses
+        self._stretches = Stretches(sections, played, timeline.courses, timeline.round_ns)
         # No shot can complete then, so each fails at its first wait, and is not run for hours.
+        self._hopeless = None if self._decoder.may_report else timeline.hopeless
         self._wait_rounds = 0 if self._hopeless else rack.limits.wait_rounds
 
+    def _decoder_timing(self) -> DecoderTiming:
+        """A measured time takes the place of the rack file's."""
+        keys, scale = (
+            self._rack.decoder,
+            None if self._program.has_board else self._program.measured_time,
+        )
+        job, each_round, event = (
+            0 if scale else ns * TICKS_PER_NS for ns in (keys.job_ns, keys.round_ns, keys.event_ns)
+        )
+        return DecoderTiming(
+            job=job, round=each_round, event=event, workers=keys.workers, measured_scale=scale
+        )
+
     def _check_size(self, root: Block) -> None:
-        limits, source = self._rack.limits, self._source
-        if len(source.qubits) > limits.qubits:
+        limits, circuit = self._rack.limits, self._circuit
+        if len(circuit.qubits) > limits.qubits:
             raise InputError(
-                f"{source.name} has {len(source.qubits):,} qubits, more than "
+                f"{circuit.name} has {len(circuit.qubits):,} qubits, more than "
                 "limits.qubits, which is "
                 f"{limits.qubits:,}; use fewer, or raise that limit"
             )
         if root.operations > limits.operations:
             blocks = [each for each in root.body if isinstance(each, Block)]
-            source.refuse(
+            circuit.refuse(
                 max(blocks, key=lambda each: each.operations, default=root).line,
                 f"unrolled, the circuit has {min(root.operations, 10**99):.2g} "
                 "operations, more than "
@@ -160,61 +156,64 @@ class _Compilation:
         for layer in self._sections.layers:
             if max(layer.results, len(layer.detectors)) > _MAX_ROUND_RESULTS:
                 text = f"a round may have {_MAX_ROUND_RESULTS:,} results or detectors; add TICKs"
-                self._source.refuse(layer.statements[-1].line, text)
+                self._circuit.refuse(max(each.line for each in layer.statements), text)
 
     def job(self) -> Job:
-        source, sections, rack, lines = self._source, self._sections, self._rack, self._steps.lines
-        processor = ProcessorProgram(
-            sections, self._courses, self._noiseless, source.observables, self._wait_rounds
+        circuit, sections, rack, lines = (
+            self._circuit,
+            self._sections,
+            self._rack,
+            self._steps.lines,
         )
-        simulator, plan = self._simulator(), self._decoding_plan()
+        processor = ProcessorProgram(
+            sections, self._courses, self._noiseless, circuit.observables, self._wait_rounds
+        )
+        simulator, plan, replay = self._simulator(), self._decoding_plan(), self._replay()
         instruments = Instruments(
             {name: [] for name in simulator.receivers},
             {name: _purpose(line.qubits) for name, line in lines.items()},
             has_decoder=True,
         )
         check_links(rack, instruments.links)
-        check_decodable(plan, source.name)
-        programs = dict.fromkeys(lines, line_program(sections, self._steps))
-        job = Job(
+        self._decoder.check(plan, circuit)
+        decoder = DecoderSettings(
+            plan=plan,
+            timing=self._timing,
+            stretches=self._stretches.numbers,
+            is_outside=self._decoder.may_report,
+        )
+        window = [*self._window[:2]] if self._window else None
+        shaping = self._program.text, self._noise, self._program.sweep_bits, window, plan.decoder
+        identity = hashlib.sha256(repr((shaping, self._program.measured_time)).encode()).hexdigest()
+        passes = [c.passes for s, c in zip(sections.all, self._courses, strict=True) if s.varies]
+        return Job(
             rack,
-            programs | {PROCESSOR: processor.sequence},
+            dict.fromkeys(lines, line_program(sections, self._steps))
+            | {PROCESSOR: processor.sequence},
             instruments,
             simulator,
-            self._analysis(),
+            self._analysis(instruments),
+            about={
+                "circuit": circuit.name,
+                "qubits": len(circuit.qubits),
+                "noise": self._noise,
+                "decoder": plan.decoder,
+                "window": window,
+                "measured_time": self._timing.measured_scale,
+            },
+            size=self._size(),
+            circuit=CircuitParts(
+                processor.tables, decoder, rack.decoder.link_ns, passes, self._decoder.own, replay
+            ),
+            warnings=list(self._warnings(decoder)),
+            identity=identity + (replay.digest() if replay else ""),
         )
-        job.about = {
-            "circuit": source.name,
-            "qubits": len(source.qubits),
-            "noise": self._noise,
-            "decoder": plan.decoder,
-            "window": [*self._window[:2]] if self._window else None,
-            "measured_time": self._program.measured_time,
-        }
-        passes = [c.passes for s, c in zip(sections.all, self._courses, strict=True) if s.varies]
-        job.decoding = DecodingLoad(
-            processor.tables, self._decoder(plan), rack.decoder.link_ns, passes
-        )
-        job.warnings = list(self._warnings())
-        shaping = (
-            source.text,
-            self._noise,
-            self._program.sweep_bits,
-            job.about["window"],
-            plan.decoder,
-        )
-        job.identity = hashlib.sha256(
-            repr((shaping, self._program.measured_time)).encode()
-        ).hexdigest()
-        self._size(job)
-        self._add_replay(job)
-        return job
 
     def _simulator(self) -> StabilizerSettings:
         rack, timing = self._rack, self._rack.timing
         words = max(words_for(layer.results) for layer in self._sections.layers)
         receivers = _RECEIVERS[: max(1, -(-words // _WORDS_PER_RECEIVER))]
-        qubits = ((number, rack.qubit(number)) for number in self._source.qubits)
+        qubits = ((number, rack.qubit(number)) for number in self._circuit.qubits)
         return StabilizerSettings(
             lines=self._steps.lines,
             steps=self._steps.steps,
@@ -225,45 +224,33 @@ class _Compilation:
         )
 
     def _decoding_plan(self) -> DecodingPlan:
-        source, sections = self._source, self._sections
-        builder = ModelBuilder(source, sections, self._rack, self._noiseless.borrowed)
+        circuit, sections = self._circuit, self._sections
+        builder = ModelBuilder(circuit, sections, self._rack, self._noiseless.borrowed)
         model_sections = list(builder.sections(self._steps.by_section, self._courses))
-        # Stim then makes the very error model that it would make for sinter.
         is_as_written = (
             self._noise == "circuit"
             and len(sections.all) == 1
             and sections.all[0].order is None
             and not self._courses[0].stalls
-            and len(self._noiseless.borrowed) == source.observables
-            and not builder.renderer.renumbers
+            and len(self._noiseless.borrowed) == circuit.observables
         )
         return DecodingPlan(
             layers=builder.layers,
             sections=model_sections,
             requests=list(builder.requests()),
-            observables=source.observables,
+            observables=circuit.observables,
             widest_round=max(len(layer.detectors) for layer in sections.layers),
             look_back=sections.look_back,
-            whole=source.code if is_as_written else None,
-            decoder=self._program.decoder,
+            as_written=(*builder.as_written(circuit.root),) if is_as_written else None,
+            qubits=circuit.qubits,
+            decoder=self._decoder.name,
             folder=str(Path.cwd()),
             window=self._window,
             seconds=self._rack.limits.decoder_s,
         )
 
-    def _decoder(self, plan: DecodingPlan) -> DecoderSettings:
-        keys = self._rack.decoder
-        timing = DecoderTiming(
-            job=keys.job_ns * TICKS_PER_NS,
-            round=keys.round_ns * TICKS_PER_NS,
-            event=keys.event_ns * TICKS_PER_NS,
-            workers=keys.workers,
-            measured_scale=self._program.measured_time,
-        )
-        return DecoderSettings(plan=plan, timing=timing)
-
-    def _analysis(self) -> CircuitAnalysis:
-        sections, noiseless, count = self._sections.all, self._noiseless, self._source.observables
+    def _analysis(self, instruments: Instruments) -> CircuitAnalysis:
+        sections, noiseless, count = self._sections.all, self._noiseless, self._circuit.observables
         asked = [each.asks for each in sections if each.asks is not None]
         references = [
             noiseless.values.get(k, int(noiseless.reference_values[k])) for k in range(count)
@@ -275,85 +262,78 @@ class _Compilation:
             waits=[each.until for each in sections if each.until is not None],
             lines=[*self._steps.lines],
             layout=ShotLayout(sections, references),
-            decoder=self._rack.decoder,
-            window=self._window,
-            unheld_round_ns=self._round_ns,
+            load=self._load_model(instruments),
+            is_outside=self._decoder.may_report,
+            time_keys=self._rack.decoder_time_keys()
+            + ["decoder.workers"] * bool(self._window and self._window.parallel),
         )
 
-    def _warnings(self) -> Iterator[RunWarning]:
-        source, program, noiseless = self._source, self._program, self._noiseless
-        for text in idle_rack_keys(source, self._sections, self._rack, self._noise):
-            yield RunWarning("rack", text)
-        if source.doubtful_tags:
-            yield RunWarning(
-                "circuit",
-                f"has a tag on line {source.doubtful_tags[0]} that is ignored, so what it marks is "
-                "played as if it had none; a verdict's tag is as in X[if=L0] or REPEAT[until=L0]",
-            )
-        if self._noise == "circuit" and not source.has_noise:
-            yield RunWarning("circuit", "has no noise of its own, so only waiting qubits decay")
-        undecoded = [k for k in range(source.observables) if k not in noiseless.borrowed]
-        if undecoded and program.decoder not in (NO_DECODER, OUTSIDE_DECODER):
-            yield RunWarning(
-                "circuit",
-                f"has observables that are random as played, and so are not decoded: "
-                f"{shortened([f'L{k}' for k in undecoded])}; Pauli targets in OBSERVABLE_INCLUDE "
-                "would make them decodable",
-            )
-        if unmeasured := noiseless.scored_otherwise_by_stim():
-            yield RunWarning(
-                "circuit",
-                f"has Pauli targets in {shortened([f'L{k}' for k in unmeasured])}, which no rack "
-                "can measure, so its logical errors are not those that Stim would count; "
-                "measure each product with MPP, and include that result",
-            )
-        if self._hopeless:
-            text = (
-                f"is too slow for the wait on L{self._hopeless.until} to end within "
-                "limits.wait_rounds"
-            )
-            yield RunWarning("decoder", f"{text}, so every shot fails at its first wait")
-        if len(program.sweep_bits) > source.sweep_bits_used:
-            used = counted(source.sweep_bits_used, "sweep bit")
-            yield RunWarning("circuit", f"has {used}, so the rest of --sweep-bits has no effect")
-        for text in idle_decoder_keys(self._rack, self._window, program.measured_time):
-            yield RunWarning("rack", text)
-        first, *later = self._sections.all
-        if self._window and not later and first.rounds < self._window.commit + self._window.buffer:
-            rounds = counted(first.rounds, "round")
-            text = f"has {rounds}, too few to fill a window, so each shot is decoded whole"
-            yield RunWarning("circuit", f"{text}; TICKs divide a circuit's readouts into rounds")
+    def _load_model(self, instruments: Instruments) -> LoadModel | None:
+        """The decoder's answers come once for each request, and so put no load on their link."""
+        links, receivers, stretches = [], [*instruments.receivers], self._stretches
+        for name in (each for each in instruments.links if each != ANSWER_LINK):
+            if rate := self._rack.faults.on(name, sata=name not in receivers).rate_mbps:
+                every = range(_MAX_ROUND_RESULTS // 32)
+                words = (
+                    n for n in every if receivers[n // _WORDS_PER_RECEIVER % len(receivers)] == name
+                )
+                own = frozenset(words) if name in receivers else None
+                links.append(LimitedLink(name, message_ticks(rate) / TICKS_PER_NS, own))
+        whole = stretches.whole
+        return whole and LoadModel(whole, stretches.all, links, self._timing, self._window)
 
-    def _size(self, job: Job) -> None:
-        """What bounds a batch, and what the rack's limits must allow."""
+    def _warnings(self, decoder: DecoderSettings) -> Iterator[RunWarning]:
+        circuit, program, rack = self._circuit, self._program, self._rack
+        lacks_bits = program.replay is not None and program.replay_sweep_bits is None
+        is_measured = program.measured_time is not None
+        for component, texts in (
+            ("rack", cautions.idle_rack_keys(circuit, self._sections, rack, self._noise)),
+            (
+                "circuit",
+                cautions.about_the_circuit(circuit, self._sections, self._noiseless, decoder),
+            ),
+            ("circuit", cautions.about_sweep_bits(circuit, program.sweep_bits, lacks_bits)),
+            ("rack", cautions.idle_decoder_keys(rack, decoder)),
+            (DECODER, cautions.idle_decoder_options(decoder, program.has_board, is_measured)),
+        ):
+            yield from (RunWarning(component, text) for text in texts)
+        if self._noise == "circuit" and not circuit.has_noise:
+            yield RunWarning("circuit", "has no noise of its own, so only waiting qubits decay")
+        if self._hopeless:
+            yield RunWarning(
+                DECODER,
+                f"is too slow for the wait on L{self._hopeless.until} to end within "
+                "limits.wait_rounds, so every shot fails at its first wait",
+            )
+
+    def _size(self) -> ShotSize:
         most = max(self._wait_rounds, 1)
         pairs = zip(self._sections.all, self._courses, strict=True)
         played = [(section, min(course.passes, most), course) for section, course in pairs]
         words = sum(n * len(task.words) for _, n, course in played for task in course.tasks)
         widest = max(words_for(layer.results) for layer in self._sections.layers)
         bits = sum(n * (section.results + 2 * section.detectors) for section, n, _ in played)
-        job.readouts = max(min(words, WORDS_IN_A_TURN + widest), 1)
-        job.shot_bytes = bits // 8 + len(self._source.qubits) + 8 * widest
-        job.operations = 1 + bits // 16
         # The limits on endless loops must allow all that it does, with each wait at its longest.
         steps = [sum(len(layer.steps) for layer in own) for own in self._steps.by_section]
+        work = sum(steps) + words + len(steps)
         waiting = sum(2 * most for each in self._sections.all if each.varies)
-        job.turns = 2 * (sum(steps) + words + len(steps)) + waiting * (
-            2 + max(steps) * bool(waiting)
+        return ShotSize(
+            readouts=max(min(words, WORDS_IN_A_TURN + widest), 1),
+            operations=1 + bits // 16,
+            held_bytes=bits // 8 + len(self._circuit.qubits) + 8 * widest,
+            instructions=16 * work,
+            turns=2 * work + waiting * (2 + max(steps)),
         )
-        job.instructions = 16 * (sum(steps) + words + len(steps))
 
-    def _add_replay(self, job: Job) -> None:
+    def _replay(self) -> Replay | None:
         if self._program.replay is None:
-            return
+            return None
         if any(each.varies for each in self._sections.all):
             raise InputError(
-                f"--replay: {self._source.name} waits for a verdict, so its shots have no fixed "
+                f"--replay: {self._circuit.name} waits for a verdict, so its shots have no fixed "
                 "length; give the circuit as the lab played it"
             )
-        replay = Replay(self._program.replay, sum(each.results for each in self._sections.all))
-        job.given, job.most_shots = replay.rows, replay.shots
-        job.identity += replay.digest()
+        return Replay(self._circuit, self._program.replay, self._program.replay_sweep_bits)
 
 
 def _purpose(qubits: list[int]) -> str:

@@ -7,10 +7,10 @@ one component, which can be decoded without the rest, and without regard to wait
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from emulator.device.stabilizer.gates import resets
-from emulator.programs.circuits.disjoint_sets import DisjointSets
+from emulator.circuit.gates import CORRELATED, resets
+from emulator.circuit.tree import Statement
+from emulator.common.graphs import components
 from emulator.programs.circuits.sections import Layer, Sections
-from emulator.programs.circuits.source import Statement
 
 
 class Span(NamedTuple):
@@ -24,7 +24,8 @@ class Components:
     """`borrowed` joins each observable to the verdicts whose targets its error model has."""
 
     def __init__(self, sections: Sections, borrowed: dict[int, list[int]]) -> None:
-        self._sets, self._numbers = DisjointSets(), dict[Hashable, int]()
+        self._joined: set[tuple[Hashable, ...]] = set()
+        self._numbers: dict[Hashable, int] = {}
         self._is_whole = all(each.asks is None for each in sections.all)
         self._spans: dict[int, Span] = {0: Span(0, len(sections.all))}
         if self._is_whole:  # one request, for which nothing is gained
@@ -37,7 +38,8 @@ class Components:
             for layer in section.layers * (1 + section.varies):
                 self._follow(layer, place)
         for observable, verdicts in borrowed.items():
-            self._sets.join(("observable", each) for each in (observable, *verdicts))
+            self._joined.add(tuple(("observable", each) for each in (observable, *verdicts)))
+        self._sets = components(self._joined)
         self._spans = self._find_spans()
 
     def of_detector(self, statement: Statement) -> int:
@@ -52,7 +54,7 @@ class Components:
     def _number(self, thing: Hashable) -> int:
         if self._is_whole:
             return 0
-        return self._numbers.setdefault(self._sets.find(thing), len(self._numbers))
+        return self._numbers.setdefault(self._sets.get(thing, (thing,)), len(self._numbers))
 
     def _life(self, qubit: int) -> Hashable:
         return self._lives.setdefault(qubit, ("from the start", qubit))
@@ -66,12 +68,12 @@ class Components:
             if statement.observable is not None:
                 others.append(("observable", statement.observable))
                 self._uses[others[-1]] = place
-            if statement.name in ("E", "ELSE_CORRELATED_ERROR"):
+            if statement.name in CORRELATED:
                 others.append("correlated errors")
             for qubits in statement.qubits:
                 lives = [*map(self._life, qubits), *others]
                 if len(lives) > 1:
-                    self._sets.join(lives)
+                    self._joined.add(tuple(lives))
                 if statement.results:
                     self._results.append(lives[0] if lives else self._new_life(place))
                 if resets(statement.name):
@@ -79,7 +81,7 @@ class Components:
         for statement, offsets in layer.detectors + layer.includes:
             is_detector = statement.observable is None
             own = statement if is_detector else ("observable", statement.observable)
-            self._sets.join([own, *(self._results[start + each] for each in offsets)])
+            self._joined.add((own, *(self._results[start + each] for each in offsets)))
             self._uses[own] = place
 
     def _new_life(self, place: int) -> int:
@@ -93,6 +95,6 @@ class Components:
         firsts = {component: end - 1 for component, end in ends.items()}
         births = [*enumerate(self._births), *((("from the start", q), 0) for q in self._lives)]
         for life, place in births:
-            if (component := self._numbers.get(self._sets.find(life))) is not None:
+            if (component := self._numbers.get(self._sets.get(life, -1))) is not None:
                 firsts[component] = min(firsts[component], place)
         return {component: Span(firsts[component], end) for component, end in ends.items()}

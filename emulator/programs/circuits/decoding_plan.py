@@ -2,16 +2,17 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
+from itertools import groupby
 
-from emulator.common.loops import roll
+from emulator.circuit.gates import Kind, kind_of
+from emulator.circuit.operation import Operation
+from emulator.circuit.tree import Block, Circuit, Statement
+from emulator.common.loops import Item, Loop, roll
 from emulator.config.circuit_rack import CircuitRack
-from emulator.decoding.plan import Line, ModelLayer, ModelSection, Part, RequestPlan
-from emulator.device.stabilizer.gates import Kind, kind_of
+from emulator.decoding.plan import ModelLayer, ModelLine, ModelSection, PartPlan, RequestPlan
 from emulator.programs.circuits.components import Components
 from emulator.programs.circuits.noise import decay
-from emulator.programs.circuits.rendering import Renderer, annotation_text, records
 from emulator.programs.circuits.sections import Layer, Sections
-from emulator.programs.circuits.source import Source, Statement
 from emulator.programs.circuits.steps import PlayedLayer
 from emulator.programs.circuits.timeline import SectionCourse, Stall
 from protocol.wire.message import EVERY_OBSERVABLE
@@ -21,10 +22,14 @@ class ModelBuilder:
     """`borrowed` has the observables that can be decoded, each with the verdicts it needs."""
 
     def __init__(
-        self, source: Source, sections: Sections, rack: CircuitRack, borrowed: dict[int, list[int]]
+        self,
+        circuit: Circuit,
+        sections: Sections,
+        rack: CircuitRack,
+        borrowed: dict[int, list[int]],
     ) -> None:
-        self._source, self._sections, self._rack, self._borrowed = source, sections, rack, borrowed
-        self._components, self.renderer = Components(sections, borrowed), Renderer(source)
+        self._circuit, self._sections, self._rack = circuit, sections, rack
+        self._borrowed, self._components = borrowed, Components(sections, borrowed)
         self.layers: list[ModelLayer] = []
         self._numbers: dict[Hashable, int] = {}
 
@@ -48,7 +53,7 @@ class ModelBuilder:
             waits += section.varies
 
     def requests(self) -> Iterator[RequestPlan]:
-        left = dict.fromkeys(range(self._source.observables))
+        left = dict.fromkeys(range(self._circuit.observables))
         for place, section in enumerate(self._sections.all):
             if section.asks is not None:
                 yield RequestPlan(section.asks, place, self._parts([section.asks], place))
@@ -56,56 +61,66 @@ class ModelBuilder:
         end = len(self._sections.all)
         yield RequestPlan(EVERY_OBSERVABLE, end, self._parts([*left], end))
 
-    def _parts(self, observables: list[int], end: int) -> list[Part]:
+    def as_written(self, block: Block) -> Iterator[Item]:
+        """Yields a block with the user's own loops, and what lies between them as one layer."""
+        for is_block, entries in groupby(block.body, lambda each: isinstance(each, Block)):
+            own = list(entries)
+            yield from (Loop(e.count, (*self.as_written(e),)) for e in own if isinstance(e, Block))
+            if not is_block:
+                lines = (x for e in own if isinstance(e, Statement) for x in self._lines_of(e))
+                yield self._add(ModelLayer(tuple(lines), False, 0))
+
+    def _parts(self, observables: list[int], end: int) -> list[PartPlan]:
         by_component = defaultdict[int, list[int]](list)
         for each in observables:
             if each in self._borrowed:
                 by_component[self._components.of_observable(each)].append(each)
         spans = {component: self._components.span(component) for component in by_component}
         return [
-            Part(component, own, spans[component].first, min(spans[component].end, end))
+            PartPlan(component, tuple(own), spans[component].first, min(spans[component].end, end))
             for component, own in by_component.items()
             if spans[component].end
         ]
 
+    def _add(self, model: ModelLayer) -> int:
+        number = self._numbers.setdefault(model, len(self.layers))
+        self.layers += [model] * (number == len(self.layers))
+        return number
+
     def _number(self, layer: Layer, played: PlayedLayer, stalls: tuple[Stall, ...]) -> int:
         if (key := (layer, played, stalls)) not in self._numbers:
-            lines = tuple(self._lines(layer, played, stalls))
-            model = ModelLayer(lines, layer.is_round, len(layer.detectors))
-            number = self._numbers[key] = self._numbers.setdefault(model, len(self.layers))
-            self.layers += [model] * (number == len(self.layers))
+            statements, qubits = list(played.statements), self._circuit.qubits
+            for place, ticks in sorted(stalls, reverse=True):
+                statements[place:place] = decay(self._rack, ((q, ticks) for q in qubits))
+            lines = [line for each in statements for line in self._lines_of(each)]
+            for each in layer.annotations:
+                lines += self._lines_of(each.statement, each.after(layer.results))
+            model = ModelLayer(tuple(lines), layer.is_round, len(layer.detectors))
+            self._numbers[key] = self._add(model)
         return self._numbers[key]
 
-    def _lines(
-        self, layer: Layer, played: PlayedLayer, stalls: tuple[Stall, ...]
-    ) -> Iterator[Line]:
-        statements = list(played.statements)
-        for place, ticks in sorted(stalls, reverse=True):
-            statements[place:place] = decay(self._rack, ((q, ticks) for q in self._source.qubits))
-        for statement in statements:
-            yield from self._operation(statement)
-        for each in layer.annotations:
-            statement, observable = each.statement, each.statement.observable
-            if observable is not None:
-                # A verdict that is not decoded acts by its results alone.
-                for user in self._users(observable, observable not in self._borrowed):
-                    yield Line(records(each, layer.results), observable=user)
-            elif statement.name == "DETECTOR":
-                component = self._components.of_detector(statement)
-                yield Line(annotation_text(each, layer.results), component=component)
-            else:
-                yield Line(annotation_text(each, layer.results))
+    def _lines_of(
+        self, statement: Statement, moved: Operation | None = None
+    ) -> Iterator[ModelLine]:
+        """`moved` is an annotation's operation, with its look-backs from where it now stands.
 
-    def _operation(self, statement: Statement) -> Iterator[Line]:
-        """A Pauli changes no error model, and a gate's noise is counted as if it were played."""
-        kind = kind_of(statement.name)
-        if statement.observable is not None:
-            for user in self._users(statement.observable, statement.observable in self._borrowed):
-                yield Line(self.renderer.targets(statement), observable=user)
+        A Pauli changes no error model, and the noise of a gate counts even if it is not played.
+        """
+        operation, kind, k = (
+            moved or statement.operation,
+            kind_of(statement.name),
+            statement.observable,
+        )
+        if k is not None:
+            # A verdict lends its Pauli targets if it is decoded, and else its results.
+            is_lent = statement.has_pauli_targets == (k in self._borrowed)
+            borrowers = (other for other, verdicts in self._borrowed.items() if k in verdicts)
+            yield from (
+                ModelLine(operation, observable=n) for n in (k, *(borrowers if is_lent else ()))
+            )
+        elif statement.name == "DETECTOR":
+            yield ModelLine(operation, component=self._components.of_detector(statement))
+        elif kind == Kind.UNITARY:
+            yield ModelLine(operation, verdict=statement.verdict)
         elif kind != Kind.PAULI or statement.verdict is None:
-            verdict = statement.verdict if kind == Kind.UNITARY else None
-            yield Line(self.renderer.statement(statement), verdict)
-
-    def _users(self, observable: int, is_lent: bool) -> list[int]:
-        borrowers = (k for k, verdicts in self._borrowed.items() if observable in verdicts)
-        return [observable, *(borrowers if is_lent else ())]
+            yield ModelLine(operation, look_back=statement.look_back * (kind == Kind.PAULI))

@@ -3,21 +3,33 @@
 from collections.abc import Iterator
 
 from emulator.common.text import MAX_LISTED, Json, counted, shortened, table
+from protocol.wire.frames import DECODER
 
 _NOISE = {"circuit": "the circuit's own", "rack": "from the rack file", "none": "none"}
 
 
-def describe_circuit(result: Json) -> Iterator[str]:
+def describe_circuit(result: Json, has_workers: bool) -> Iterator[str]:
+    """`has_workers` is False for a board or a stream, which the rack's workers cannot speed up."""
     window = (
         f", in windows of {result['window'][0]},{result['window'][1]}" if result["window"] else ""
     )
     rows = [["noise", _NOISE[result["noise"]]], ["decoder", result["decoder"] + window]]
+    if discarded := result["discarded"]:
+        rows.append(
+            ["discarded", f"{counted(discarded, 'shot')} ({discarded / result['shots']:.2%})"]
+        )
     if result["completed"]:
         rows += [*_errors(result), *_times(result)]
     yield from table(rows)
+    if result["failed"] and result["completed"] and result["scored"]:
+        low, high = result["logical_error_bounds"]
+        yield (
+            f"That rate is of the surviving shots alone. With the failed ones, it lies between "
+            f"{low:.2e} and {high:.2e}."
+        )
     if not result["keeps_up"]:
         yield ""
-        yield _falling_behind(result)
+        yield _falling_behind(result, has_workers)
     if result["measured_time"]:
         yield (
             "The decoder's time was measured on this machine, so the seed will not replay this run"
@@ -60,14 +72,22 @@ def _times(result: Json) -> Iterator[list[str]]:
             ]
 
 
-def _falling_behind(result: Json) -> str:
-    load = result["decoder_load"] or 0
+def _falling_behind(result: Json, has_workers: bool) -> str:
+    load, bottleneck = result["decoder_load"] or 0, result["bottleneck"]
+    if (link_load := max(result["link_loads"].values(), default=0)) >= 1 and bottleneck != DECODER:
+        return (
+            f"The {bottleneck} falls behind: each round brings it {link_load:.3g} rounds' time of "
+            f"messages.\nIts faults.rate_mbps must be more than {link_load:.3g} times as high."
+        )
     if load < 1:
-        return "The decoder fell behind: a verdict came later than a wait may last."
-    remedy = (
+        return (
+            "The decoder fell behind: its verdicts came ever later, or later than a wait may last."
+        )
+    workers = (
         "have that many times the workers" if result["window"] else "use --window with more workers"
     )
+    remedy = f", or {workers}" * has_workers
     return (
         f"The decoder falls behind: each round brings it {load:.3g} rounds' time of work, so its "
-        f"backlog grows without end.\nIt must be more than {load:.3g} times as fast, or {remedy}."
+        f"backlog grows without end.\nIt must be more than {load:.3g} times as fast{remedy}."
     )

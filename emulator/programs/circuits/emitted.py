@@ -14,7 +14,7 @@ from emulator.common.maps import from_map, to_map
 from emulator.config.load import RackChoice, to_toml
 from emulator.device.stabilizer.settings import StabilizerSettings, shape_of
 from emulator.instruments.checks import check_ranges
-from emulator.programs.circuits.compiler import CircuitProgram, read_circuit
+from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.job import Job
 from emulator.programs.qgl.compiled import read_sequence, write_programs
 from emulator.programs.qgl.meta import Meta
@@ -48,7 +48,7 @@ def write_emitted(program: CircuitProgram, job: Job, folder: Path) -> None:
     assert isinstance(job.simulator, StabilizerSettings)
     recipe = _Recipe(
         noise=job.about["noise"],
-        decoder=program.decoder,
+        decoder=job.about["decoder"],
         window=job.about["window"],
         sweep_bits=program.sweep_bits,
         programs=_hash(job),
@@ -90,8 +90,8 @@ class EmittedCircuit(NamedTuple):
         if recipe.format != FORMAT:
             raise InputError(f"{meta.path}: circuit.format must be {FORMAT}; upgrade qecloop")
         is_ideal = recipe.noise == "none"
-        program = CircuitProgram(
-            *read_circuit(folder / _CIRCUIT),
+        program = CircuitProgram.of(
+            folder / _CIRCUIT,
             noise="circuit" if is_ideal else recipe.noise,
             decoder=self.decoder or recipe.decoder,
             window=recipe.window,
@@ -116,7 +116,7 @@ class EmittedCircuit(NamedTuple):
                 f"{file}: byte 0: it has the tag of another kind of instrument than {name}"
             )
         try:
-            check_ranges(sequence.instructions(), sequence, job.decoding and job.decoding.tables)
+            check_ranges(sequence.instructions(), sequence, job.circuit and job.circuit.tables)
         except ProtocolError as error:
             raise InputError(f"{file}: {error}") from None
         return sequence

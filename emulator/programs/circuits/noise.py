@@ -5,13 +5,16 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby, pairwise
+from typing import TypeAlias
 
+from emulator.circuit.gates import HERALDED, Kind, basis_of, kind_of, resets
+from emulator.circuit.operation import Group, Operation, on_qubits
+from emulator.circuit.tree import Statement
 from emulator.config.circuit_rack import CircuitRack
-from emulator.device.stabilizer.gates import HERALDED, Kind, basis_of, kind_of, resets
-from emulator.device.stabilizer.settings import Operation, factors
 from emulator.programs.circuits.schedule import Placed, Schedule
-from emulator.programs.circuits.source import Statement
 from protocol.wire.clock import QUAD, TICKS_PER_NS
+
+Channel: TypeAlias = tuple[str, tuple[float, ...], Group]  # its name, chances and targets
 
 
 def without_noise(statements: Iterable[Statement]) -> Iterator[Statement]:
@@ -19,9 +22,9 @@ def without_noise(statements: Iterable[Statement]) -> Iterator[Statement]:
     for each in statements:
         name, groups = each.name, each.operation.groups
         if name in HERALDED:
-            yield replace(each, operation=Operation("MPAD", (), ("0",) * len(groups)))
+            yield replace(each, operation=Operation("MPAD", (), (on_qubits(0),) * len(groups)))
         elif each.results:
-            yield replace(each, operation=Operation(name, (), groups))
+            yield replace(each, operation=Operation(name, (), groups, each.operation.tag))
         elif kind_of(name) != Kind.NOISE:
             yield each
 
@@ -33,15 +36,13 @@ def decay(rack: CircuitRack, spans: Iterable[tuple[int, int]]) -> list[Statement
         own, us = rack.qubit(qubit), ticks / TICKS_PER_NS / 1000
         flip = -math.expm1(-us / own.t1_us) / 4
         phase = max(-math.expm1(-us / own.t2_us) / 2 - flip, 0)
-        channels.append(("PAULI_CHANNEL_1", (flip, flip, phase), str(qubit)))
+        channels.append(("PAULI_CHANNEL_1", (flip, flip, phase), on_qubits(qubit)))
     return _gathered(channels, None)
 
 
-def _gathered(
-    channels: Iterable[tuple[str, tuple[float, ...], str]], like: Statement | None
-) -> list[Statement]:
+def _gathered(channels: Iterable[Channel], like: Statement | None) -> list[Statement]:
     """One statement for all groups that have the same channel, played where `like` is."""
-    groups = defaultdict[tuple[str, tuple[float, ...]], list[str]](list)
+    groups = defaultdict[tuple[str, tuple[float, ...]], list[Group]](list)
     for name, chances, group in channels:
         if any(chances):
             groups[name, chances].append(group)
@@ -95,32 +96,32 @@ class RackNoise:
                 (c for g in groups for c in self._gate_errors(g)), statement
             )
 
-    def _measure(self, statement: Statement, groups: list[str]) -> None:
+    def _measure(self, statement: Statement, groups: list[Group]) -> None:
         """A product of several qubits is misread as often as its worst qubit."""
-        name, rack = statement.name, self._rack
+        name, tag, rack = statement.name, statement.operation.tag, self._rack
 
-        def error(group: str) -> float:
-            return max(rack.qubit(each.qubit).readout_error for each in factors(group))
+        def error(group: Group) -> float:
+            return max(rack.qubit(each.qubit).readout_error for each in group)
 
         for chance, alike in groupby(groups, error):
-            operation = Operation(name, (chance,) if chance else (), tuple(alike))
+            operation = Operation(name, (chance,) if chance else (), tuple(alike), tag)
             self.statements.append(replace(statement, operation=operation))
         flips = (
             ("Z_ERROR" if (pauli or basis_of(name)) == "X" else "X_ERROR", qubit)
             for group in groups
-            for _, pauli, qubit in factors(group)
+            for qubit, pauli, _ in group
             if not resets(name)
         )
-        channels = ((error, (rack.qubit(q).back_action,), str(q)) for error, q in flips)
+        channels = ((error, (rack.qubit(q).back_action,), on_qubits(q)) for error, q in flips)
         self.statements += _gathered(channels, None)
 
-    def _gate_errors(self, group: str) -> Iterator[tuple[str, tuple[float, ...], str]]:
+    def _gate_errors(self, group: Group) -> Iterator[Channel]:
         """A rotation about a longer product errs as a chain of two-qubit gates would."""
-        qubits = list(dict.fromkeys(each.qubit for each in factors(group)))
+        qubits = list(dict.fromkeys(each.qubit for each in group))
         if len(qubits) == 1:
-            yield "DEPOLARIZE1", (self._rack.qubit(qubits[0]).gate_error,), str(qubits[0])
+            yield "DEPOLARIZE1", (self._rack.qubit(qubits[0]).gate_error,), on_qubits(qubits[0])
         for first, second in pairwise(qubits):
-            yield "DEPOLARIZE2", (self._rack.edge(first, second).error,), f"{first} {second}"
+            yield "DEPOLARIZE2", (self._rack.edge(first, second).error,), on_qubits(first, second)
 
 
 def _disjoint_parts(statement: Statement, placed: list[Placed]) -> Iterator[list[Placed]]:

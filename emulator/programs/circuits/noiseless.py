@@ -12,12 +12,13 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 import stim
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from emulator.circuit.for_stim import StimWriter, join_circuits
+from emulator.circuit.tree import Circuit
 from emulator.programs.circuits.noise import without_noise
-from emulator.programs.circuits.rendering import Renderer, annotation_text, records, with_loops
 from emulator.programs.circuits.sections import Section, Sections
-from emulator.programs.circuits.source import Source
 
 Bits = NDArray[np.bool_]
 _SHOTS = 64  # in which something that is random would show, but for a chance of 2^-64
@@ -39,10 +40,10 @@ class Sample(NamedTuple):
 class Noiseless:
     """Refuses a circuit whose detectors the processor could not compare with anything."""
 
-    def __init__(self, source: Source, sections: Sections) -> None:
-        self._source, self._sections, self._renderer = source, sections, Renderer(source)
+    def __init__(self, circuit: Circuit, sections: Sections) -> None:
+        self._source, self._sections, self._writer = circuit, sections, StimWriter(circuit.qubits)
         self._circuit = cache(self._make_circuit)
-        self._layer_text = cache(self._make_layer_text)
+        self._layer = cache(self._make_layer)
         self._deciding = sorted(
             {s.verdict or 0 for each in sections.all for s in each.conditionals}
         )
@@ -63,7 +64,7 @@ class Noiseless:
         This leaves out an observable whose results are random, and that is scored or asked for.
         It needs its Pauli targets to be decoded at all.
         """
-        statements = self._source.root.statements()
+        statements = self._source.statements
         with_paulis = {each.observable or 0 for each in statements if each.has_pauli_targets}
         used = {*self.values, *(each.asks for each in self._sections.all)}
         return [
@@ -72,20 +73,23 @@ class Noiseless:
             if k not in used or not any(sample.results[k] for sample in self._samples)
         ]
 
-    def _make_layer_text(self, number: int, ones: frozenset[int]) -> str:
+    def _make_layer(self, number: int, ones: frozenset[int]) -> stim.Circuit:
         """Observable n + k has the results of observable k, without its Pauli targets."""
-        layer, count = self._sections.layers[number], self._source.observables
+        layer, count, write = (
+            self._sections.layers[number],
+            self._source.observables,
+            self._writer.line,
+        )
         played = (each for each in without_noise(layer.statements) if each.verdict in (None, *ones))
-        lines = [*map(self._renderer.statement, played)]
-        lines += [annotation_text(each, layer.results) for each in layer.detectors + layer.includes]
+        lines = [write(each.operation, each.look_back) for each in played]
+        lines += [write(each.after(layer.results)) for each in layer.detectors + layer.includes]
         for each in layer.includes:
             twin = count + (each.statement.observable or 0)
-            lines.append(f"OBSERVABLE_INCLUDE({twin}) {records(each, layer.results)}")
-        return "\n".join([*lines, "TICK"])
+            lines.append(write(replace(each.after(layer.results), arguments=(twin,))))
+        return stim.Circuit("\n".join([*lines, "TICK"]))
 
     def _make_circuit(self, section: Section, ones: frozenset[int]) -> stim.Circuit:
-        lines = with_loops(section.rolled, lambda number: self._layer_text(number, ones))
-        return stim.Circuit("\n".join(lines))
+        return join_circuits(section.rolled, lambda number: self._layer(number, ones))
 
     def _played(self, section: Section, ones: frozenset[int], passes: int) -> stim.Circuit:
         own = ones & {each.verdict for each in section.conditionals}

@@ -8,9 +8,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from emulator.circuit.gates import CORRELATED, Kind, kind_of, takes_time
+from emulator.circuit.tree import Statement
 from emulator.config.circuit_rack import CircuitTiming
-from emulator.device.stabilizer.gates import CORRELATED, Kind, kind_of, takes_time
-from emulator.programs.circuits.source import Statement
 from protocol.wire.clock import QUAD, ticks
 
 _ERROR_FLAG = -1  # stands for a qubit, to keep a correlated error before its ELSE
@@ -23,7 +23,7 @@ class Moment(NamedTuple):
     quads: int  # from the level's start
 
 
-class Condition(NamedTuple):
+class BranchBit(NamedTuple):
     """The bit that decides whether a gate is played."""
 
     is_verdict: bool
@@ -48,12 +48,18 @@ class Schedule:
     ) -> None:
         self._timing = timing
         self.placed: list[Placed] = []
-        self.conditions: dict[Moment, Condition] = {}  # a step can branch on one only
+        self.conditions: dict[Moment, BranchBit] = {}  # a step can branch on one only
         self.result_levels: list[int] = []
-        self._latest = defaultdict[int, Moment](lambda: Moment(0, 0))  # by qubit: its last start
-        self._ready = defaultdict[int, Moment](lambda: Moment(0, 0))
+        self._tick = Moment(0, 0)  # the latest TICK, before which nothing more may start
+        self._latest = defaultdict[int, Moment](lambda: self._tick)  # by qubit: its last start
+        self._ready = defaultdict[int, Moment](lambda: self._tick)
+        self._end = self._tick  # of all that is placed
         for index, statement in enumerate(statements):
-            if kind_of(statement.name) != Kind.ANNOTATION:
+            if statement.name == "TICK":
+                self._tick = self._end
+                self._latest.clear()
+                self._ready.clear()
+            elif kind_of(statement.name) != Kind.ANNOTATION:
                 for group, qubits in enumerate(statement.qubits):
                     flag = (_ERROR_FLAG,) * (has_else and statement.name in CORRELATED)
                     self._place(index, statement, group, qubits + flag)
@@ -72,22 +78,23 @@ class Schedule:
         quads = self._length(statement.name, len(set(qubits)))
         # What takes no time joins the step before it, and so needs no pulse of its own.
         start = max(
-            ((self._ready if quads else self._latest)[q] for q in qubits), default=Moment(0, 0)
+            ((self._ready if quads else self._latest)[q] for q in qubits), default=self._tick
         )
-        if quads and (statement.verdict is not None or statement.look_back):
+        if quads and (statement.condition):
             start = self._conditional_start(statement, start)
         for qubit in qubits:
             self._latest[qubit] = start
             self._ready[qubit] = max(self._ready[qubit], Moment(start.level, start.quads + quads))
+        self._end = max(self._end, Moment(start.level, start.quads + max(quads, 1)))
         result = len(self.result_levels) if statement.results else None
         self.result_levels += [start.level] * bool(statement.results)
         self.placed.append(Placed(index, group, start, quads, result))
 
     def _conditional_start(self, statement: Statement, start: Moment) -> Moment:
         if statement.verdict is not None:
-            condition = Condition(True, statement.verdict)
+            condition = BranchBit(True, statement.verdict)
         else:
-            condition = Condition(False, len(self.result_levels) - (statement.look_back or 0))
+            condition = BranchBit(False, len(self.result_levels) - statement.look_back)
             if condition.number >= 0:
                 start = max(start, Moment(self.result_levels[condition.number] + 1, 0))
         while self.conditions.setdefault(start, condition) != condition:

@@ -7,13 +7,17 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from emulator.circuit.gates import Kind, kind_of, takes_time
+from emulator.circuit.operation import Operation
+from emulator.circuit.tree import Block, Circuit, Statement, SweepBit
 from emulator.common.loops import Item, roll
-from emulator.device.stabilizer.gates import takes_time
-from emulator.programs.circuits.source import Block, Source, Statement
 
 MAX_LAYER_STATEMENTS = 200_000
+_LONGEST_CARRY = 10_000  # statements, after which heralds go without waiting for a readout
+_TICK = Statement(Operation("TICK"), 0)
 
 
 class Annotation(NamedTuple):
@@ -22,10 +26,19 @@ class Annotation(NamedTuple):
     statement: Statement
     offsets: tuple[int, ...]  # of its results, from its layer's first; negative before that
 
+    def after(self, results: int) -> Operation:
+        """Returns its operation as it would stand at the end of a layer with so many results."""
+        look_backs = tuple(results - each for each in self.offsets)
+        return replace(self.statement.operation, look_backs=look_backs)
+
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """What lies between two TICKs. Equal layers are one object."""
+    """What lies between two TICKs. Equal layers are one object.
+
+    Heralds and padding are results but no readout, so they make no round of their own. Their layer
+    runs on to the next readout, or else back to the last one, and has the TICKs in between.
+    """
 
     number: int
     statements: tuple[Statement, ...]
@@ -34,6 +47,10 @@ class Layer:
     @cached_property
     def results(self) -> int:
         return sum(each.results for each in self.statements)
+
+    @cached_property
+    def has_readout(self) -> bool:
+        return any(map(_is_readout, self.statements))
 
     @cached_property
     def detectors(self) -> list[Annotation]:
@@ -112,17 +129,19 @@ class Section:
 class Sections:
     """The whole circuit, unrolled. `layers` has each distinct one, by its number."""
 
-    def __init__(self, source: Source) -> None:
-        self._source = source
+    def __init__(self, circuit: Circuit, sweep_bits: str) -> None:
+        self._refuse, self._swept = circuit.refuse, _swept(circuit, sweep_bits)
         self.layers: list[Layer] = []
         self.all = [Section()]
         self._known: dict[tuple[tuple[Statement, ...], tuple[Annotation, ...]], Layer] = {}
         self._cut: dict[tuple[Statement, ...], Layer] = {}
         self._open: list[Statement] = []
-        self._takes_time = False  # whether any open statement does
+        self._takes_time = False  # whether any statement since the last TICK does
+        self._has_results = self._has_readout = False  # among the open statements
+        self._closed: list[tuple[Statement, ...]] = []  # of each layer since the last round's start
         self._results = self._floor = 0  # so far; and the first that a look-back may reach
         self._included, self._asked = set[int](), set[int]()
-        self._walk(source.root)
+        self._walk(circuit.root)
         self._end_section()
         for section in self.all:
             self._move_late_annotations(section)
@@ -131,16 +150,19 @@ class Sections:
     def _walk(self, block: Block) -> None:
         for entry in block.body:
             if isinstance(entry, Block):
-                self._repeat(entry) if entry.until is None else self._wait(entry, entry.until)
+                self._repeat(entry) if entry.until is None else self._wait(
+                    entry, entry.until.observable
+                )
             elif entry.name == "TICK":
                 self._tick()
             else:
                 if entry.verdict is not None and entry.verdict not in self._asked:
                     self._begin_section(entry.verdict, entry.line)
-                self._open.append(entry)
-                self._takes_time = self._takes_time or (
-                    takes_time(entry.name) and bool(entry.qubits)
-                )
+                self._open.append(self._swept.get(entry, entry))
+                self._takes_time |= takes_time(entry.name) and bool(entry.qubits)
+                if entry.results:
+                    self._has_results = True
+                    self._has_readout |= _is_readout(entry)
 
     def _repeat(self, block: Block) -> None:
         """Without a TICK, all passes would be one layer, and could not stay a loop."""
@@ -152,7 +174,7 @@ class Sections:
             self._tick()
 
     def _wait(self, block: Block, observable: int) -> None:
-        refuse, is_new = self._source.refuse, observable not in self._asked
+        refuse, is_new = self._refuse, observable not in self._asked
         if not block.results:
             refuse(
                 block.line, "a wait's rounds keep its time, so its body must measure; add a round"
@@ -173,44 +195,58 @@ class Sections:
 
     def _begin_section(self, asks: int | None, line: int) -> None:
         if self.all[-1].until is not None:
-            self._source.refuse(
-                line, "a wait cannot ask for another verdict; ask before or after it"
-            )
+            self._refuse(line, "a wait cannot ask for another verdict; ask before or after it")
         self._end_section()
         if asks is not None:
             if asks not in self._included:
                 text = f"L{asks} is no observable so far; put its OBSERVABLE_INCLUDE({asks}) first"
-                self._source.refuse(line, text)
+                self._refuse(line, text)
             self._asked.add(asks)
         self.all.append(Section(asks))
 
     def _tick(self) -> None:
         """What takes no time makes no layer, and joins the next."""
-        if self._takes_time:
+        carries = self._has_results and not self._has_readout and len(self._open) < _LONGEST_CARRY
+        if self._takes_time and carries:
+            self._open.append(_TICK)
+            self._takes_time = False
+        elif self._takes_time:
             self._add_layer()
         if len(self._open) > MAX_LAYER_STATEMENTS:
             text = f"a layer may have {MAX_LAYER_STATEMENTS:,} instructions; add gates and TICKs"
-            self._source.refuse(self._open[-1].line, text)
+            self._refuse(self._open[-1].line, text)
 
     def _end_section(self) -> None:
-        layers = self.all[-1].layers
-        if self._open and not self._takes_time and layers:
+        """What is left joins the layers before it, if it takes no time or has only heralds."""
+        layers, joined = self.all[-1].layers, 0
+        takes_time = self._takes_time or _TICK in self._open
+        if self._open and layers and not takes_time:
+            joined = 1
+        if self._has_results and not self._has_readout and layers and self._closed:
+            is_near = layers[-len(self._closed)].has_readout and len(self._open) < _LONGEST_CARRY
+            joined = len(self._closed) if is_near else joined
+        for number in range(joined):
             self._results -= layers.pop().results
-            self._open[:0] = self._previous
+            self._open[:0] = [*self._closed.pop(), *[_TICK] * bool(takes_time or number)]
         if self._open:
             self._add_layer()
+        self._closed = []
 
     def _add_layer(self) -> None:
-        self._previous = statements = tuple(self._open)
+        statements = tuple(self._open)
         if statements not in self._cut:
             self._cut[statements] = self._layer(*_separate(statements))
-        layer, self._open, self._takes_time = self._cut[statements], [], False
+        layer, self._open = self._cut[statements], []
+        self._takes_time = self._has_results = self._has_readout = False
+        if layer.results or len(self._closed) > _LONGEST_CARRY:
+            self._closed = []
+        self._closed.append(statements)
         offset, line = layer.furthest
         if self._results + offset < 0:
             text = "this looks back before the first measurement; check its rec[-k]"
-            self._source.refuse(line, text)
+            self._refuse(line, text)
         if self._results + offset < self._floor:
-            self._source.refuse(
+            self._refuse(
                 line,
                 "this looks back past a pass of a wait, so its meaning depends on the "
                 "wait's length; "
@@ -222,7 +258,7 @@ class Sections:
                     f"the verdict on L{statement.observable} is final by now; use another "
                     "observable"
                 )
-                self._source.refuse(statement.line, text)
+                self._refuse(statement.line, text)
             self._included.add(statement.observable or 0)
         self._results += layer.results
         self.all[-1].layers.append(layer)
@@ -257,6 +293,22 @@ class Sections:
         section.order = None if rounds == sorted(rounds) else np.argsort(rounds, kind="stable")
 
 
+def _is_readout(statement: Statement) -> bool:
+    return bool(statement.results) and kind_of(statement.name) == Kind.MEASUREMENT
+
+
+def _swept(circuit: Circuit, bits: str) -> dict[Statement, Statement]:
+    """Returns what each gate that a sweep bit controls comes to, for bits of 0 and 1 as text."""
+    plain = {each.operation: each for each in circuit.statements if not each.condition}
+    swept = {}
+    for each in circuit.statements:
+        if isinstance(each.condition, SweepBit):
+            is_set = bits[each.condition.number :][:1] == "1"
+            operation = each.operation if is_set else Operation("I", (), each.operation.groups)
+            swept[each] = plain.setdefault(operation, Statement(operation, each.line))
+    return swept
+
+
 def _separate(
     statements: Sequence[Statement],
 ) -> tuple[tuple[Statement, ...], tuple[Annotation, ...]]:
@@ -265,7 +317,9 @@ def _separate(
     for each in statements:
         is_annotation = each.name in ("DETECTOR", "SHIFT_COORDS", "OBSERVABLE_INCLUDE")
         if is_annotation and not each.has_pauli_targets:
-            annotations.append(Annotation(each, tuple(count - k for k in each.look_backs)))
+            annotations.append(
+                Annotation(each, tuple(count - k for k in each.operation.look_backs))
+            )
         else:
             operations.append(each)
             count += each.results

@@ -12,85 +12,23 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.common.documents import read_text
 from emulator.common.errors import InputError, check_path
 from emulator.common.files import PathLike, check_writable, replacing
-from emulator.common.text import Json, counted
+from emulator.common.text import Json
 from emulator.programs.circuits.shot_layout import ShotLayout
 from emulator.programs.job import RowReader
-from protocol.batches.batch import Batch
 
 _ENDINGS = (".b8", ".01")
 _SHOTS_AT_ONCE = 1 << 14
 
 
-def _ending(path: PathLike, option: str) -> str:
+def format_of(path: PathLike, option: str) -> str:
     check_path(path, option)
     if (ending := Path(path).suffix.lower()) not in _ENDINGS:
         raise InputError(
             f"{option} {path}: its name must end in .b8 or .01, which gives its format"
         )
     return ending
-
-
-class Replay:
-    """A lab's recorded measurements, with `results` for each shot."""
-
-    def __init__(self, path: PathLike, results: int) -> None:
-        ending, self._path, self._results = _ending(path, "--replay"), path, results
-        try:
-            size = os.path.getsize(path)
-            if not (size and results):
-                raise InputError(f"{path}: it has no shots, or the circuit no results; check both")
-            self._rows = self._packed(size) if ending == ".b8" else self._text()
-        except OSError as error:
-            raise InputError(f"{path}: {error.strerror}; check the path") from None
-        self.shots = len(self._rows)
-
-    def rows(self, batch: Batch) -> bytes:
-        return self._rows[batch.first : batch.first + batch.count].tobytes()
-
-    def digest(self) -> str:
-        return hashlib.sha256(np.ascontiguousarray(self._rows).data).hexdigest()
-
-    def _packed(self, size: int) -> NDArray[np.uint8]:
-        width = -(-self._results // 8)
-        mismatch = (
-            f"the circuit has {counted(self._results, 'result')}; check that the two belong "
-            "together"
-        )
-        if size % width:
-            raise InputError(
-                f"{self._path}: its {size:,} bytes are no whole shots of {width}, as {mismatch}"
-            )
-        rows = np.memmap(self._path, np.uint8, "r").reshape(-1, width)
-        if len(padded := np.flatnonzero(rows[:, -1] >> 1 >> (self._results - 1) % 8)):
-            byte = (int(padded[0]) + 1) * width - 1
-            raise InputError(
-                f"{self._path}, byte {byte}: a shot has bits past its end, and {mismatch}"
-            )
-        return rows
-
-    def _lines(self) -> Iterator[bytes]:
-        with open(self._path, "rb") as file:
-            is_plain = re.fullmatch(rb"[01]*\r?\n?[01]*", file.read(4)) is not None
-            file.seek(0)
-            yield from file if is_plain else read_text(self._path).encode().splitlines()
-
-    def _text(self) -> NDArray[np.uint8]:
-        packed = bytearray()
-        for number, line in enumerate(map(bytes.strip, self._lines()), 1):
-            if line and (len(line) != self._results or line.strip(b"01")):
-                got = "other characters" if line.strip(b"01") else f"{len(line):,}"
-                raise InputError(
-                    f"{self._path}, line {number}: a shot must be {self._results:,} "
-                    "digits 0 or 1, one "
-                    f"for each result of the circuit, got {got}; check that the two belong together"
-                )
-            packed += int(line[::-1], 2).to_bytes(-(-len(line) // 8), "little") if line else b""
-        if not packed:
-            raise InputError(f"{self._path}: it has no shots; check the path")
-        return np.frombuffer(packed, np.uint8).reshape(-1, -(-self._results // 8))
 
 
 class ShotFiles(NamedTuple):
@@ -103,7 +41,7 @@ class ShotFiles(NamedTuple):
     def check(self) -> None:
         for name, path in self._asdict().items():
             if path is not None:
-                _ending(path, f"--{name}")
+                format_of(path, f"--{name}")
                 check_writable(path)
 
     def write(self, layout: ShotLayout, read: RowReader) -> str:
@@ -129,7 +67,7 @@ class ShotFiles(NamedTuple):
                     rows = bits if name == "measurements" else layout.flips(bits, wait_rounds)
                     if name == "detections":
                         rows = np.unpackbits(events, axis=1, count=detectors, bitorder="little")
-                    file.write(_encoded(rows, _ending(getattr(self, name), name)))
+                    file.write(_encoded(rows, format_of(getattr(self, name), name)))
         return ""
 
 

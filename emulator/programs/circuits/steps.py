@@ -1,26 +1,29 @@
 """Shares the qubits out among lines, and turns each layer into steps of one waveform a line."""
 
+import dataclasses
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
+from emulator.circuit.gates import Kind, kind_of, takes_time
+from emulator.circuit.operation import Operation
+from emulator.circuit.tree import Circuit, Statement
+from emulator.common.graphs import components
 from emulator.config.circuit_rack import CircuitRack
 from emulator.config.consistency import MAX_INSTRUMENTS
-from emulator.device.stabilizer.gates import Kind, kind_of, takes_time
 from emulator.device.stabilizer.settings import (
     Action,
     LineSettings,
-    Operation,
     Readout,
     Step,
     Waveform,
 )
-from emulator.programs.circuits.disjoint_sets import DisjointSets
 from emulator.programs.circuits.noise import RackNoise, decay, without_noise
-from emulator.programs.circuits.schedule import Condition, Moment, Placed, Schedule
+from emulator.programs.circuits.schedule import BranchBit, Moment, Placed, Schedule
 from emulator.programs.circuits.sections import Section, Sections
-from emulator.programs.circuits.source import Source, Statement
 from protocol.wire.clock import QUAD
 from protocol.wire.message import WORD_BITS
 
@@ -32,7 +35,7 @@ class Branching(NamedTuple):
 
     quads: int
     played: int
-    condition: Condition | None
+    condition: BranchBit | None
     statement: int | None  # the first that depends on the condition
     readout: Readout | None
 
@@ -50,16 +53,16 @@ class PlayedLayer:
         self.ticks = QUAD * sum(step.quads for step in self.steps)
 
 
-def _share_out(source: Source, most: int) -> list[list[int]]:
+def _share_out(circuit: Circuit, most: int) -> list[list[int]]:
     """Qubits that interact stay on one line if they fit, as lines must otherwise keep in step."""
-    sets = DisjointSets()
-    for statement in dict.fromkeys(source.root.statements()):
-        for qubits in statement.qubits if takes_time(statement.name) else ():
-            sets.join(qubits)
-    clusters = defaultdict[Hashable, list[int]](list)
-    for qubit in source.qubits:
-        clusters[sets.find(qubit)].append(qubit)
-    most, lines = max(most, 2 * len(source.qubits) // MAX_INSTRUMENTS + 1), [list[int]()]
+    gates = (each for each in circuit.statements if takes_time(each.name))
+    cluster_of = components(
+        [*(group for each in gates for group in each.qubits), *zip(circuit.qubits)]
+    )
+    clusters = defaultdict[int, list[int]](list)
+    for qubit in circuit.qubits:
+        clusters[cluster_of[qubit]].append(qubit)
+    most, lines = max(most, 2 * len(circuit.qubits) // MAX_INSTRUMENTS + 1), [list[int]()]
     for cluster in clusters.values():
         size = -(-len(cluster) // -(-len(cluster) // most))
         for piece in (cluster[at : at + size] for at in range(0, len(cluster), size)):
@@ -72,14 +75,15 @@ def _share_out(source: Source, most: int) -> list[list[int]]:
 class Steps:
     """`noise` is "circuit", "rack" or "none". Waveforms are numbered alike whichever it is."""
 
-    def __init__(self, source: Source, sections: Sections, rack: CircuitRack, noise: str) -> None:
-        self._source, self._rack, self._noise = source, rack, noise
-        shares = _share_out(source, rack.layout.qubits_per_sequencer)
+    def __init__(self, circuit: Circuit, sections: Sections, rack: CircuitRack, noise: str) -> None:
+        self._circuit, self._rack, self._noise = circuit, rack, noise
+        shares = _share_out(circuit, rack.layout.qubits_per_sequencer)
         self.lines = {f"APS{n}": LineSettings(own, [], False) for n, own in enumerate(shares, 1)}
         self._line_of = {q: line for line in self.lines.values() for q in line.qubits}
         self.steps: list[Step] = []
         self.layers: list[PlayedLayer] = []
         self._known: dict[Hashable, PlayedLayer] = {}
+        self._untagged: dict[Hashable, PlayedLayer] = {}
         self.by_section: list[list[PlayedLayer]] = []
         live, waits = set[int](), 0
         for section in sections.all:
@@ -102,16 +106,25 @@ class Steps:
         if (key := (statements, wait, idle)) not in self._known:
             noisy = [*(statements if self._noise == "circuit" else without_noise(statements))]
             if self._noise == "rack":
-                noisy = RackNoise(self._rack, self._source.qubits, noisy).statements
+                noisy = RackNoise(self._rack, self._circuit.qubits, noisy).statements
             else:
                 noisy += decay(self._rack, idle)
-            schedule = Schedule(noisy, self._rack.timing, self._source.has_else)
-            levels = sorted(set(schedule.result_levels))
-            readout_of = [levels.index(level) for level in schedule.result_levels]
-            steps = list(self._steps(noisy, schedule, wait))
-            self.layers.append(PlayedLayer(len(self.layers), noisy, steps, readout_of))
-            self._known[key] = self.layers[-1]
+            # Tags are for the decoder alone, so layers that differ only in them play alike.
+            plain = tuple(s if s.condition else replace(s.operation, tag="") for s in statements)
+            if (plain, wait, idle) not in self._untagged:
+                self._untagged[plain, wait, idle] = self._played(noisy, wait)
+            self._known[key] = dataclasses.replace(
+                self._untagged[plain, wait, idle], statements=noisy
+            )
         return self._known[key]
+
+    def _played(self, statements: list[Statement], wait: int | None) -> PlayedLayer:
+        schedule = Schedule(statements, self._rack.timing, self._circuit.has_else)
+        levels = sorted(set(schedule.result_levels))
+        readout_of = [levels.index(level) for level in schedule.result_levels]
+        steps = list(self._steps(statements, schedule, wait))
+        self.layers.append(PlayedLayer(len(self.layers), statements, steps, readout_of))
+        return self.layers[-1]
 
     def _steps(
         self, statements: list[Statement], schedule: Schedule, wait: int | None
@@ -123,10 +136,8 @@ class Steps:
         ends = [*map(schedule.elapsed, starts[1:]), sum(schedule.level_quads)]
         for start, end in zip(starts, ends, strict=True):
             placed, condition = by_start[start], schedule.conditions.get(start)
-            always = [each for each in placed if not _is_conditional(statements[each.statement])]
-            first = next(
-                (p.statement for p in placed if _is_conditional(statements[p.statement])), None
-            )
+            always = [each for each in placed if not statements[each.statement].condition]
+            first = next((p.statement for p in placed if statements[p.statement].condition), None)
             quads, number = end - schedule.elapsed(start), len(self.lines["APS1"].waveforms)
             for variant in (placed, always) if condition else (placed,):
                 self._add_waveforms(statements, variant)
@@ -148,10 +159,6 @@ class Steps:
                 (_trace_kind(statements[n]) for n in own), key=_TRACE_KINDS.index, default="idle"
             )
             line.waveforms.append(Waveform(len(self.steps), actions, kind))
-
-
-def _is_conditional(statement: Statement) -> bool:
-    return statement.verdict is not None or statement.look_back is not None
 
 
 def _touched(section: Section) -> set[int]:

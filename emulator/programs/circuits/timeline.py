@@ -10,9 +10,16 @@ from typing import NamedTuple
 
 from emulator.config.circuit_rack import CircuitRack
 from emulator.decoding.plan import Window
+from emulator.instruments.decoder_queue import DecoderQueue
+from emulator.instruments.latency import LatencyLog
+from emulator.instruments.settings import DecoderTiming
 from emulator.programs.circuits.sections import Section
 from emulator.programs.circuits.steps import PlayedLayer
-from protocol.wire.clock import HORIZON, QUAD, TICKS_PER_NS, ticks
+from protocol.batches.batch import Batch
+from protocol.batches.column import first
+from protocol.wire.clock import QUAD, TICKS_PER_NS, ticks
+
+_SHOT = Batch(0, 1)
 
 
 @dataclass
@@ -24,6 +31,7 @@ class Task:
     words: tuple[int, ...] = ()
     sends: list[int] = field(default_factory=list)  # offsets from `start`
     closes: int | None = None  # the layer's place in its section
+    gap: int = 0  # if it closes a round: the ticks since the last, less any stall for a verdict
 
 
 class Stall(NamedTuple):
@@ -44,69 +52,49 @@ class SectionCourse:
 
 
 class Timeline:
-    """`courses` has an entry for each section."""
+    """`courses` has an entry for each section.
+
+    `hopeless` is the first wait that must pass `limits.wait_rounds`, however few events a shot has.
+    """
 
     def __init__(
         self,
         sections: list[Section],
         played: list[list[PlayedLayer]],
         rack: CircuitRack,
+        timing: DecoderTiming,
         window: Window | None,
     ) -> None:
-        self._keys, self._window, latency = rack.decoder, window, rack.latency
+        latency, self._most_rounds = rack.latency, rack.limits.wait_rounds
         stages = latency.receiver_ns, latency.forward_ns, latency.link_ns, latency.branch_ns
         self._loop = ticks(sum(stages) + latency.dac_ns)  # from a readout's end to a pulse
         self._detour = ticks(latency.store_ns + 2 * rack.decoder.link_ns)  # by way of the decoder
+        self._queue = DecoderQueue(timing, window, _SHOT, LatencyLog(_SHOT))
+        self._requests_left = sum(each.asks is not None for each in sections)
         self._now = self._results = self._last_readout = 0
-        self._rounds = self._asked_at = 0  # since the last request, and its time
-        self._backlog_ns = 0.0
         self._starts: list[int] = []  # of the layers with results
         self._readouts: list[tuple[PlayedLayer, list[tuple[Task, int]]]] = []
         self._verdicts: dict[int, int] = {}  # when each can show in a pulse
         self._task_count = 0
         self._held = 0  # the ticks for which verdicts have stalled the sequencers
-        self._round_ends: list[int] = []  # of each layer that is a round, less those ticks
+        self._round_ends: list[int] = []  # of the first round and the latest, less those ticks
+        self.hopeless: Section | None = None
         self.courses = [self._follow(*pair) for pair in zip(sections, played, strict=True)]
         rounds = sum(s.rounds * c.passes for s, c in zip(sections, self.courses, strict=True))
+        span_ns = (self._round_ends[-1] - self._round_ends[0]) / TICKS_PER_NS if rounds else 0
         # The mean time from one round to the next, if no verdict held any up.
-        self.round_ns = (
-            (self._round_ends[-1] - self._round_ends[0]) / (rounds - 1) / TICKS_PER_NS
-            if rounds > 1
-            else None
-        )
-
-    def hopeless_wait(self, sections: list[Section], most_rounds: int) -> Section | None:
-        """The first wait that must pass the limit, however few detection events a shot has."""
-        margin = 2 if self._window else 1
-        pairs = zip(sections, self.courses, strict=True)
-        too_long = (
-            s for s, c in pairs if s.varies and (c.passes - 2) * s.rounds > margin * most_rounds
-        )
-        return next(too_long, None)
-
-    def _decoding(self) -> int:
-        """With windows it leaves out how jobs fall among workers, and so errs on the short side."""
-        keys, window, rounds = self._keys, self._window, self._rounds
-        ns = keys.job_ns + keys.round_ns * rounds
-        if window:
-            work = (keys.job_ns + keys.round_ns * (window.commit + window.buffer)) / keys.workers
-            elapsed_ns = (self._last_readout - self._asked_at) / TICKS_PER_NS
-            self._backlog_ns = max(
-                self._backlog_ns + work * (rounds // window.commit) - elapsed_ns, 0
-            )
-            ns = self._backlog_ns + keys.job_ns + keys.round_ns * min(rounds, window.buffer + 1)
-        self._asked_at = self._last_readout
-        return round(min(ns * TICKS_PER_NS, HORIZON))
+        self.round_ns = span_ns / (rounds - 1) if rounds > 1 else None
 
     def _follow(self, section: Section, played: list[PlayedLayer]) -> SectionCourse:
         course, began = SectionCourse([]), self._now
         self._sender = self._add_task(course, Task(self._results, self._last_readout))
         reaction = 0
         if section.asks is not None:
-            reaction = self._detour + self._decoding()
+            answered = first(self._queue.add_request(_SHOT.all, self._last_readout, None))
+            reaction = self._detour + max(answered - self._last_readout, 0)
             is_stalled = section.until is None
             self._verdicts[section.asks] = (self._last_readout + self._loop + reaction) * is_stalled
-            self._rounds = 0
+            self._requests_left -= 1
         for place, (layer, own) in enumerate(zip(section.layers, played, strict=True)):
             tasks = self._play(course, place, own)
             if tasks:
@@ -115,9 +103,9 @@ class Timeline:
             elif layer.is_round:
                 self._add_task(course, Task(self._results, self._last_readout))
             if layer.is_round:
-                course.tasks[-1].closes = place
-                self._round_ends.append(self._last_readout - self._held)
+                course.tasks[-1].closes, course.tasks[-1].gap = place, self._end_round()
             self._results += layer.results
+        arrivals = [each.time for each in course.tasks if each.closes is not None]
         if section.until is not None:
             # Two passes are under way at once, so a slow loop stalls each by half of what it lacks.
             late = max(self._loop - (self._now - began), 0) // 2
@@ -129,9 +117,20 @@ class Timeline:
             self._now, self._last_readout = self._now + skipped, self._last_readout + skipped
             for task in course.tasks:
                 task.time += skipped
-            self._round_ends.append(self._last_readout - self._held)
-        self._rounds += section.rounds * course.passes
+            self._end_round()
+            if (course.passes - 2) * section.rounds > self._most_rounds:
+                self.hopeless = self.hopeless or section
+        for number in range(course.passes if self._requests_left and not self.hopeless else 0):
+            for time in arrivals:
+                self._queue.add_round(_SHOT.all, time + number * course.period, 0, None)
         return course
+
+    def _end_round(self) -> int:
+        """Returns the ticks since the last round's end, or 0 for the first round."""
+        end = self._last_readout - self._held
+        earliest, latest = self._round_ends or (end, end)
+        self._round_ends = [earliest, end]
+        return end - latest
 
     def _add_task(self, course: SectionCourse, task: Task) -> tuple[Task, int]:
         """Returns it with its number."""

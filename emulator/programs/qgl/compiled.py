@@ -83,7 +83,7 @@ def assemble(
     simulator, decodes = StateVectorSettings.of(rack), False
     analysis, about = SegmentAnalysis([*rack.qubits]), {"decoder": str(decoder)}
     job = Job(rack, programs, Instruments.of(rack), simulator, analysis, about)
-    job.chosen_decoder = "" if decoder == DEFAULT else str(decoder)
+    job.engine.chosen = "" if decoder == DEFAULT else str(decoder)
     for name, sequence in programs.items():
         try:
             code = sequence.instructions()
@@ -91,14 +91,14 @@ def assemble(
         except ProtocolError as error:
             raise InputError(f"{sources[name]}: {error}") from None
         job.warnings += [RunWarning(name, text) for text in warnings]
-        job.segments = max(job.segments, sum(each.op == Op.WAIT for each in code))
+        job.size.segments = max(job.size.segments, sum(each.op == Op.WAIT for each in code))
         if name == PROCESSOR:
             decodes = any(each.op == Op.CUSTOM and each.mode in _DECODING for each in code)
         elif tones := rack.sequencers[name].tones_mhz:
-            job.readouts += len(tones) * plays(code)
+            job.size.readouts += len(tones) * plays(code)
     choice = choose(decoder, rack, None, needed=decodes)
-    job.tables, job.stream = choice.tables, choice.stream
-    job.decodes = "in the processor" if decodes else "never"
+    job.engine.tables, job.engine.stream = choice.tables, choice.stream
+    job.engine.decodes = "in the processor" if decodes else "never"
     if not decodes and decoder != DEFAULT:
         text = f"is never asked to decode by this program, so --decoder {decoder} has no effect"
         job.warnings.append(RunWarning(PROCESSOR, text))
@@ -114,12 +114,12 @@ def _review(job: Job, rack: RackFile, simulator: StateVectorSettings, meta: Meta
     job.warnings += [*review_pulses(played, meta), *readouts.warnings]
     codes = {name: sequence.instructions() for name, sequence in job.programs.items()}
     loads, words = {*map(input_loads, codes.values())} - {0}, readouts.acquisitions
-    job.reads_every_word = loads <= {len(words)}
+    job.size.reads_every_word = loads <= {len(words)}
     if loads and played.aligned and job.rack.faults.injected:
         simulator.read_together = [
             [*qubits] for qubits in sorted({tuple(sorted(w)) for w in words})
         ]
-    job.operations = _operations(played, max(map(_passes, codes.values()), default=1))
+    job.size.operations = _operations(played, max(map(_passes, codes.values()), default=1))
     counts = {name: segments_in_a_pass(code) for name, code in codes.items()}
     most = max(filter(None, counts.values()), default=0)
     job.warnings += [

@@ -5,9 +5,9 @@ import time
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.decoding.plan import DecodingPlan, Histories, Prediction
-from emulator.decoding.rounds import round_widths
-from emulator.decoding.windows import read_bits
+from emulator.common.bits import read_bits
+from emulator.decoding.requests import Request
+from emulator.decoding.stream import Answer, Rows, Stream, StreamDecoder
 from emulator.instruments.engines import Timing
 from emulator.runtime.boards.link import BoardLink
 from emulator.runtime.peers.remote_engine import HistoryRecorder
@@ -18,8 +18,6 @@ from protocol.batches.column import Values
 from protocol.wire import engine
 from protocol.wire.clock import HORIZON, TICKS_PER_NS
 from protocol.wire.message import EVERY_OBSERVABLE
-
-_UNPACKED_BITS = 1 << 22  # at a time
 
 
 class _Client:
@@ -32,7 +30,10 @@ class _Client:
     def _ask_all(
         self, requests: list[bytes], rounds: range
     ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """Each shot's answer, and its ticks as `Prediction.spent` has them."""
+        """Returns each shot's answer, and its ticks for each round and then for the request.
+
+        All ticks of a shot are -1 if the board has reported none.
+        """
         flips, spent = [], np.full((len(requests), len(rounds) + 1), -1.0)
         for row, request in enumerate(requests):
             started = time.perf_counter()
@@ -50,37 +51,28 @@ class _Client:
         return np.array(flips, np.int64), np.where(spent < 0, -1, ticks_spent).astype(np.int64)
 
 
-class BoardDecoder(_Client):
-    """A `Predictor`. A circuit with several requests must run one shot at a time."""
+class BoardDecoder(_Client, StreamDecoder, Stream):
+    """A board as a stream. A circuit with several requests must run one shot at a time."""
 
-    keeps_time = True
+    def begin(self, shots: int) -> Stream:
+        return self
 
-    def __init__(self, plan: BoardPlan, decoding: DecodingPlan) -> None:
-        super().__init__(plan)
-        self._decoding = decoding
-
-    def predict(self, histories: Histories) -> Prediction:
-        assert histories.arrivals is not None
-        number, passes, plan = histories.request, histories.passes[0], self._decoding
-        widths = round_widths(plan, number, passes)
-        earlier = round_widths(plan, number - 1, passes) if number else []
-        rounds, start, end = range(len(earlier), len(widths)), sum(earlier), sum(widths)
-        requests, step = (
-            list[bytes](),
-            max(1, _UNPACKED_BITS // (end - start + 32 * len(rounds) + 1)),
+    def answer(self, rows: Rows, request: Request) -> Answer:
+        rounds = request.rounds
+        first, start = (rounds[0].number, rounds[0].detectors.start) if rounds else (0, 0)
+        widths = [len(each.detectors) for each in rounds]
+        requests = pack_requests(
+            None if request.number else request.shots,
+            request.events[:, start : start + sum(widths)].view(np.uint8),
+            widths,
+            first,
+            np.array([each.arrival_ns for each in rounds], np.int64).reshape(-1, len(rows)).T,
+            EVERY_OBSERVABLE if request.is_last else request.asked[0],
         )
-        for rows in (slice(at, at + step) for at in range(0, len(histories.shots), step)):
-            requests += pack_requests(
-                None if number else histories.shots[rows],
-                read_bits(histories.events[rows], start, end),
-                widths[rounds.start :],
-                rounds.start,
-                histories.arrivals[rows, : len(rounds)] // TICKS_PER_NS,
-                plan.requests[number].observable,
-            )
-        words, spent = self._ask_all(requests, rounds)
-        flips = ((words[:, None] >> np.arange(plan.observables)) & 1).astype(np.uint8)
-        return Prediction(flips, np.zeros(len(words), bool), spent)
+        words, ticks = self._ask_all(requests, range(first, first + len(rounds)))
+        ns = np.ma.masked_less(ticks / TICKS_PER_NS, 0)
+        flips = (words[:, None] >> np.arange(request.observables)) & 1 == 1
+        return Answer(flips, ns[:, -1], rounds_ns=ns[:, :-1])
 
 
 class BoardEngine(_Client):

@@ -9,8 +9,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from emulator.common.errors import InputError, RunError
-from emulator.decoding.plan import DecodingPlan, Histories, Predictor
-from emulator.decoding.rounds import count_passes, round_widths
+from emulator.decoding.plan import DecodingPlan, Predictor
 from emulator.instruments.engines import TableEngine, UnknownCycles
 from emulator.runtime.boards.address import BoardAddress
 from emulator.runtime.peers.channel import SerialWire
@@ -47,29 +46,26 @@ class DecoderAnswerer:
         self.begin()
 
     def begin(self) -> None:
-        self._passes = [0] * sum(each.wait is not None for each in self._plan.sections)
+        self._passes, self._asked = np.zeros((1, self._plan.waits), np.int64), 0
+        with self._lock:
+            self._predict = self._predictor.begin(1)
 
     def answer(self, rounds: list[int], observable: int) -> int:
-        plan = self._plan
-        number = next(
-            (n for n, each in enumerate(plan.requests) if each.observable == observable), None
-        )
-        if number is None or not count_passes(plan, number, len(rounds), self._passes):
+        plan, number = self._plan, self._asked
+        is_due = number < len(plan.requests) and plan.requests[number].observable == observable
+        if not (is_due and plan.fit_wait(number, self._passes, np.array([len(rounds)]))[0]):
             raise ProtocolError(
                 f"the circuit has no request for {observable:#x} after {len(rounds)} rounds"
             )
         events = size = 0
-        for own, detectors in zip(rounds, round_widths(plan, number, self._passes), strict=True):
+        for own, detectors in zip(
+            rounds, plan.round_widths(number, self._passes[0].tolist()), strict=True
+        ):
             events, size = events | (own % (1 << detectors)) << size, size + detectors
         row = np.frombuffer(events.to_bytes(size // 8 + 1, "little"), np.uint8)[None]
-        passes, verdicts = (
-            np.array([self._passes], np.int64),
-            np.zeros((1, plan.observables), np.uint8),
-        )
         with self._lock:
-            prediction = self._predictor.predict(
-                Histories(number, np.zeros(1, np.int64), row, passes, verdicts, None)
-            )
+            prediction = self._predict(plan.histories(number, row, self._passes[0].tolist()))
+        self._asked += 1
         return sum(flip << place for place, flip in enumerate(prediction.flips[0].tolist()))
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from emulator.common.maps import from_map, to_map
 from emulator.device.records import (
     ABSENT,
+    DISCARDED_KEY,
     PackedColumn,
     RecordKey,
     pack_bit_rows,
@@ -83,8 +84,8 @@ class _OpenBatch:
 class InstrumentNode:
     """A `Component` that holds one of our instruments, or the connection to someone else's."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, name: str, own_decoder: Callable[[], object]) -> None:
+        self._name, self._own_decoder = name, own_decoder
         self._hang_up: Callable[[], None] = lambda: None
 
     def load(self, frame: Control) -> Ready:
@@ -99,10 +100,10 @@ class InstrumentNode:
         return ready
 
     def _start_instrument(self, plan: InstrumentPlan, run: int) -> tuple[Instrument, Ready]:
+        if isinstance(plan.settings, DecoderSettings):
+            return self._start_decoder(plan.settings, plan.board)
         if plan.board:
             return self._start_with_board(plan.settings, plan.board)
-        if isinstance(plan.settings, DecoderSettings):
-            return self._start_decoder(plan.settings)
         if not (peer := plan.peer or plan.engine):
             return LocalInstrument(self._name, plan.settings), Ready()
         # Imported here, so that a node with no peer does not wait for them.
@@ -123,26 +124,32 @@ class InstrumentNode:
     def _start_with_board(
         self, settings: InstrumentSettings, board: BoardPlan
     ) -> tuple[Instrument, Ready]:
-        from emulator.runtime.boards.clients import BoardDecoder, BoardEngine
+        from emulator.runtime.boards.clients import BoardEngine
 
-        if isinstance(settings, ProcessorSettings):
-            engine = BoardEngine(board, settings.engine)
-            self._hang_up = engine.link.close
-            return LocalInstrument(self._name, settings, engine), Ready(own_decoder=True)
-        assert isinstance(settings, DecoderSettings)
-        decoder = BoardDecoder(board, settings.plan)
-        self._hang_up = decoder.link.close
-        # A board holds one shot, so a shot that asks it twice must not share it meanwhile.
-        limit = int(len(settings.plan.requests) > 1)
+        assert isinstance(settings, ProcessorSettings)
+        engine = BoardEngine(board, settings.engine)
+        self._hang_up = engine.link.close
+        return LocalInstrument(self._name, settings, engine), Ready(own_decoder=True)
+
+    def _start_decoder(
+        self, settings: DecoderSettings, board: BoardPlan | None
+    ) -> tuple[Instrument, Ready]:
+        from emulator.decoding.caller import StreamCaller
+        from emulator.decoding.finding import predictor_for
+        from emulator.decoding.models import ErrorModels
+        from emulator.runtime.boards.clients import BoardDecoder
+
+        plan, limit = settings.plan, 0
+        if board:
+            decoder = BoardDecoder(board)
+            self._hang_up = decoder.link.close
+            predictor = StreamCaller(decoder, ErrorModels(plan), None)
+            # A board holds one shot, so a shot that asks it twice must not share it meanwhile.
+            limit = int(len(plan.requests) > 1)
+        else:
+            predictor = predictor_for(plan, settings.timing.measured_scale, self._own_decoder())
         ready = Ready(max_batch=limit, max_open=limit)
-        return LocalInstrument(self._name, settings, predictor=decoder), ready
-
-    def _start_decoder(self, settings: DecoderSettings) -> tuple[Instrument, Ready]:
-        from emulator.decoding.predictor import SinterPredictor
-
-        predictor = SinterPredictor(settings.plan, settings.timing.measured_scale)
-        predictor.prepare()
-        return LocalInstrument(self._name, settings, predictor=predictor), Ready()
+        return LocalInstrument(self._name, settings, predictor=predictor), ready
 
     def close(self) -> None:
         self._hang_up()
@@ -191,20 +198,16 @@ class InstrumentNode:
         parts = ([DECODER], for_decoder), (plan.downstream, out)
         return [(names, encode(turn, shared=True)) for names, turn in parts]
 
-    def _decoder_columns(self, first: int) -> list[PackedColumn]:
-        local = self._instrument
-        decoder = local.batches[first] if isinstance(local, LocalInstrument) else None
-        if not isinstance(decoder, Decoder):
-            return []
-        counts = {RecordKey("count", 0, name, 0): each for name, each in decoder.counts().items()}
-        events = decoder.events()
-        return pack_columns(counts) + (pack_bit_rows("detections", events) if events else [])
-
     def _finish(self, frame: Control) -> Outgoing:
         frame = replace(frame, to=self._name)  # a copy: in one process all nodes get one object
         first, run = frame.body["first"], frame.run
         held = self._open.pop(first)
-        columns = pack_columns(held.words) + self._decoder_columns(first)
+        local = self._instrument
+        machine = local.batches[first] if isinstance(local, LocalInstrument) else None
+        decoder = machine if isinstance(machine, Decoder) else None
+        columns = pack_columns(held.words) + (
+            _decoder_columns(decoder, held.batch) if decoder else []
+        )
         own = self._instrument.finish(frame)
         if self._plan.capture:
             ending = frame, Control("report", self._name, run, {**to_map(own), "first": first})
@@ -216,6 +219,7 @@ class InstrumentNode:
             last_bytes=pack_columns(held.last_bytes),
             loads=None if held.loads is None else pack_values(held.loads),
             first_wrong_input=pack_values(held.inputs.first_wrong) if held.inputs else None,
+            work=decoder.meter.sums() if decoder and decoder.meter else [],
         )
         return [
             *in_chunks("captured", self._name, run, first, held.captured, HOST),
@@ -225,3 +229,9 @@ class InstrumentNode:
                 encode(Control("report", self._name, run, {**to_map(report), "first": first})),
             ),
         ]
+
+
+def _decoder_columns(decoder: Decoder, batch: Batch) -> list[PackedColumn]:
+    counts = {RecordKey("count", 0, name, 0): each for name, each in decoder.counts().items()}
+    counts[DISCARDED_KEY], events = batch.where(decoder.discarded, 1, ABSENT), decoder.events()
+    return pack_columns(counts) + (pack_bit_rows("detections", events) if events else [])

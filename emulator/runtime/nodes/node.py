@@ -24,6 +24,7 @@ class Node:
     def __init__(self, name: str) -> None:
         self.name = name
         self.counter: BatchCounter | None = None  # of the device's node, for the next run
+        self.own_decoder: Callable[[], object] = lambda: None  # gives the decoder's node the user's
         self._run = -1
         self._component: Component
         # Imported here, so that a process imports only the component that it holds.
@@ -34,7 +35,7 @@ class Node:
         else:
             from emulator.runtime.nodes.instrument import InstrumentNode
 
-            self._component = InstrumentNode(name)
+            self._component = InstrumentNode(name, lambda: self.own_decoder())
 
     def deliver(self, raw: bytes, unpack: Callable[[bytes], Frame] = unpack) -> Outgoing:
         try:

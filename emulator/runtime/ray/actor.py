@@ -16,7 +16,8 @@ import ray
 from emulator.runtime.nodes.component import Outgoing
 from emulator.runtime.nodes.node import Node
 from emulator.runtime.plans import BatchCounter
-from protocol.wire.frames import DEVICE, HOST
+from emulator.runtime.ray.parcel import Parcel
+from protocol.wire.frames import DECODER, DEVICE, HOST
 
 _SHARED_BYTES = 100_000  # from here on Ray stores an argument, so nine readers can share one copy
 
@@ -44,6 +45,9 @@ class Actor:
 
     def count_with(self, counter: BatchCounter | None) -> None:
         self._nodes[DEVICE].counter = counter
+
+    def decode_with(self, parcel: Parcel) -> None:
+        self._nodes[DECODER].own_decoder = parcel.open
 
     def deliver(self, lane: int, addressees: Sequence[list[str]], *frames: bytes) -> None:
         """`addressees` has the names of each frame's nodes.

@@ -11,7 +11,8 @@ from emulator.runtime.backend import LostError
 from emulator.runtime.plans import BatchCounter
 from emulator.runtime.ray.capacity import NodeSize, bundles
 from emulator.runtime.ray.embedded import logged_errors, ray_ends_with_next_user, use_ray
-from protocol.wire.frames import DEVICE
+from emulator.runtime.ray.parcel import Parcel
+from protocol.wire.frames import DECODER, DEVICE
 
 _PING_S = 0.5
 _START_S = 120  # for an actor's first answer; the device's may include compiling its kernel
@@ -119,6 +120,10 @@ class RayBackend:
 
     def count_with(self, ring: int, counter: BatchCounter | None) -> None:
         self._rings[ring].members[DEVICE].handle.count_with.remote(counter)
+
+    def decode_with(self, ring: int, decoder: object) -> None:
+        for actor in self._hosting([DECODER]):
+            self._rings[ring].members[actor].handle.decode_with.remote(Parcel.of(decoder))
 
     def send(self, ring: int, name: str, raw: bytes) -> None:
         own = self._rings[ring]

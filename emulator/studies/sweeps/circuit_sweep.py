@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from emulator.circuit.parsing import read_circuit
 from emulator.common.errors import InputError
 from emulator.common.text import Json
 from emulator.config.checked import first_invalid
 from emulator.config.circuit_rack import CircuitRack
 from emulator.config.load import RackChoice
-from emulator.programs.circuits.compiler import CircuitProgram, read_circuit
+from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.circuits.experiments import EXPERIMENTS, Experiment
 from emulator.programs.job import Job
 from emulator.reports.drawing import COLOURS, SYMBOLS, figure, plain, save

@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from emulator.common.files import write_file
-from emulator.decoding.plan import DecodingPlan, Histories
-from emulator.decoding.predictor import SinterPredictor
-from emulator.decoding.rounds import round_widths
+from emulator.decoding.finding import predictor_for
+from emulator.decoding.plan import DecodingPlan
 from emulator.programs.circuits.analysis import CircuitAnalysis
 from emulator.programs.job import Job
 from emulator.runs.options import Options
@@ -59,33 +58,31 @@ class VectorMaker:
     """Makes vectors for a circuit's job, with the decoder that the job names."""
 
     def __init__(self, job: Job) -> None:
-        assert job.decoding
-        self._job, self.usual_passes = job, job.decoding.usual_passes
-        self.plan: DecodingPlan = job.decoding.decoder.plan
-        self._predictor = SinterPredictor(self.plan)
-        self.widths = round_widths(self.plan, len(self.plan.requests) - 1, self.usual_passes)
+        assert job.circuit
+        self._job, self.usual_passes = job, job.circuit.usual_passes
+        self.plan: DecodingPlan = job.circuit.decoder.plan
+        self._predictor = predictor_for(self.plan)
+        self.widths = self.plan.round_widths(len(self.plan.requests) - 1, self.usual_passes)
 
     def of(self, events: NDArray[np.uint8], passes: Sequence[int] | None = None) -> list[Vector]:
         """`events` has a row for each shot. One that our decoder cannot match is left out."""
         plan, count = self.plan, len(events)
-        table = np.tile(
-            np.array(self.usual_passes if passes is None else passes, np.int64), (count, 1)
+        passes, rows = (
+            self.usual_passes if passes is None else passes,
+            np.packbits(events, axis=1, bitorder="little"),
         )
-        rows, numbers = np.packbits(events, axis=1, bitorder="little"), np.arange(count)
-        verdicts, unmatched = np.zeros((count, plan.observables), np.uint8), np.zeros(count, bool)
+        predict, unmatched = self._predictor.begin(count), np.zeros(count, bool)
         columns, start, widths = [], 0, list[int]()
         for number, request in enumerate(plan.requests):
-            prediction = self._predictor.predict(
-                Histories(number, numbers, rows, table, verdicts, None)
-            )
+            prediction = predict(plan.histories(number, rows, passes))
             words = prediction.flips.astype(np.int64) @ (1 << np.arange(plan.observables))
             mask = sum(1 << each for part in request.parts for each in part.observables)
-            widths = round_widths(plan, number, table[0])
+            widths = plan.round_widths(number, passes)
             rounds, start = range(start, len(widths)), len(widths)
             columns.append(
                 [Asking(request.observable, rounds, word, mask) for word in words.tolist()]
             )
-            unmatched |= prediction.unmatched
+            unmatched |= prediction.unexplained
         shots = zip(events, zip(*columns, strict=True), unmatched, strict=True)
         return [
             Vector(row, widths, [*asked]) for row, asked, is_left_out in shots if not is_left_out

@@ -58,7 +58,7 @@ def draw(
             "state": f"{random.randrange(8):03b}",
             "flips": [f"{qubit}@{random.randint(1, cycles)}" for qubit in qubits],
         }
-    if job.decoding and long_runs and random.random() < 0.3:
+    if job.circuit and long_runs and random.random() < 0.3:
         changes["window"] = base.window or [random.randint(2, 4), random.randint(0, 3)]
     if random.random() < crash_chance:
         others = [name for name in job.instruments.names if name != PROCESSOR]

@@ -104,10 +104,12 @@ class Scenario(Section):
         if self.program is not None:
             return program_in(self.program, self.decoder)
         if self.circuit is not None:
-            from emulator.programs.circuits.compiler import CircuitProgram, read_circuit
+            from emulator.programs.circuits.compiler import CircuitProgram
 
             decoder = DEFAULT_DECODER if self.decoder == "matching" else self.decoder
-            return CircuitProgram(*read_circuit(self.circuit), self.noise, decoder, self.window)
+            return CircuitProgram.of(
+                self.circuit, noise=self.noise, decoder=decoder, window=self.window
+            )
         return protocols.experiment(
             self.protocol or "", self.cycles, self.state, self.flips, self.decoder
         )

@@ -20,6 +20,7 @@ class Kind(Enum):
 
 HERALDED = ("HERALDED_ERASE", "HERALDED_PAULI_CHANNEL_1")
 CORRELATED = ("E", "ELSE_CORRELATED_ERROR")
+PRODUCTS = ("MPP", "SPP", "SPP_DAG")  # each group of their targets is a product of Paulis
 _ANNOTATIONS = ("DETECTOR", "OBSERVABLE_INCLUDE", "QUBIT_COORDS", "SHIFT_COORDS", "TICK")
 
 

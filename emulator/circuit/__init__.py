@@ -1,0 +1,1 @@
+"""A circuit as typed objects, which the compiler, the simulator and the decoder all share."""

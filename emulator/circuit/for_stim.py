@@ -1,0 +1,42 @@
+"""Hands operations to Stim, which works out noiseless values and error models for us."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import stim
+
+from emulator.circuit.operation import Operation
+from emulator.common.loops import Item
+
+# Stim's search for a loop's period takes several passes, and so multiplies with each level.
+_DEEPEST_LOOP = 4
+
+
+class StimWriter:
+    """Writes operations for Stim. Its memory goes by the highest qubit, so gaps are closed."""
+
+    def __init__(self, qubits: Iterable[int]) -> None:
+        self._numbers = {qubit: number for number, qubit in enumerate(qubits)}
+
+    def line(self, operation: Operation, look_back: int = 0) -> str:
+        """With `look_back`, it is a Pauli gate that the result so far back controls."""
+        numbers = self._numbers
+        text = operation.text(lambda qubit: numbers.setdefault(qubit, len(numbers)))
+        return f"C{operation.name} rec[-{look_back}]{text[1:]}" if look_back else text
+
+
+def join_circuits(
+    items: Sequence[Item], circuit_of: Callable[[int], stim.Circuit], depth: int = 0
+) -> stim.Circuit:
+    """Returns the numbered pieces of a circuit as one, with its loops as REPEAT blocks."""
+    whole = stim.Circuit()
+    for item in items:
+        if isinstance(item, int):
+            whole += circuit_of(item)
+            continue
+        is_kept = item.count > 1 and depth < _DEEPEST_LOOP
+        body = join_circuits(item.body, circuit_of, depth + is_kept)
+        if is_kept:
+            whole.append(stim.CircuitRepeatBlock(item.count, body))
+        for _ in range(0 if is_kept else item.count):
+            whole += body
+    return whole

@@ -1,0 +1,40 @@
+"""Says what is wrong with an instruction, where Stim's own words would mislead."""
+
+import re
+import unicodedata
+
+import stim
+
+from emulator.common.documents import PASTED
+from emulator.common.text import nearest, printable
+
+_HEAD = re.compile(r"(\w*)(?:\[[^\]]*\])?(?:\(([^)]*)\))?(.*)", re.S)
+_NUMBER = re.compile(r"\s*([-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?)?\s*", re.I)
+_OTHER_NAMES = {"RESET": "R", "MEASURE": "M", "MEASUREMENT": "M", "BARRIER": "TICK", "SDG": "S_DAG"}
+
+
+def mistake_in(text: str, error: Exception) -> str:
+    """Returns the cause and the remedy, for an instruction that Stim has refused with `error`."""
+    name, arguments, targets = (each or "" for each in _HEAD.findall(text)[0])
+    for character in name + arguments + targets:
+        if not (character.isascii() and character.isprintable()) and character != "\t":
+            hints = (hint for pattern, hint in PASTED if re.match(pattern, character))
+            called = unicodedata.name(character, "a control code").lower()
+            return next(hints, f"the character U+{ord(character):04X} is {called}; remove it")
+    gates = [alias for gate in stim.gate_data().values() for alias in gate.aliases]
+    if name.upper() not in gates:
+        hint = nearest(_OTHER_NAMES.get(name.upper(), name), {*gates} - {"REPEAT"})
+        remedy = hint if hint.endswith("?") else "use a gate that Stim has"
+        return f"Stim has no gate {printable(name or text, 40)}; {remedy}"
+    if name.upper() == "REPEAT":
+        return "a block must begin as in REPEAT 1000 {, with a count in digits from 1 to 2^63 - 1"
+    for argument in arguments.split(","):
+        if not _NUMBER.fullmatch(argument):
+            shown = printable(argument.strip(), 40)
+            return f"{shown} is no plain number; write a decimal, as in 0.01 or 1e-3"
+    return f"{reason_of(error)}; correct it"
+
+
+def reason_of(error: Exception) -> str:
+    """Returns the first paragraph of one of Stim's errors, as one line."""
+    return printable(" ".join(str(error).split("\n\n")[0].split()), 200).rstrip(".")

@@ -1,0 +1,55 @@
+"""One instruction of a circuit, with its targets."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+from msgspec import Struct
+
+from emulator.circuit.gates import PRODUCTS
+
+_ESCAPES = str.maketrans({"\\": r"\B", "]": r"\C", "\n": r"\n", "\r": r"\r"})
+
+
+class Target(NamedTuple):
+    """A qubit that an operation acts on. `pauli` is X, Y or Z in a product, and else empty."""
+
+    qubit: int
+    pauli: str = ""
+    is_inverted: bool = False
+
+
+Group: TypeAlias = tuple[Target, ...]  # the targets of one application of an operation
+
+
+class Operation(Struct, frozen=True, array_like=True, cache_hash=True):
+    """An instruction such as `CX 0 1 2 3`, which applies CX to two groups of two targets."""
+
+    name: str
+    arguments: tuple[float, ...] = ()
+    groups: tuple[Group, ...] = ()
+    tag: str = ""  # the user's own text, which Stim passes on to the error model
+    look_backs: tuple[int, ...] = ()  # of a detector or an observable: each k of its rec[-k]
+
+    def __str__(self) -> str:
+        return self.text()
+
+    def text(self, renumber: Callable[[int], int] = int) -> str:
+        """Returns it in Stim's syntax, with every digit of its arguments."""
+        number = int if self.name == "MPAD" else renumber
+        joint = "*" if self.name in PRODUCTS else " "
+        groups = (
+            joint.join(f"{'!' * sign}{pauli}{number(qubit)}" for qubit, pauli, sign in group)
+            for group in self.groups
+        )
+        head = head_text(self.name, self.tag, self.arguments)
+        return " ".join([head, *groups, *(f"rec[-{each}]" for each in self.look_backs)])
+
+
+def head_text(name: str, tag: str, arguments: tuple[float, ...] = ()) -> str:
+    """Returns `name[tag](arguments)`, as Stim reads it in a circuit or in an error model."""
+    tagged = f"{name}[{tag.translate(_ESCAPES)}]" if tag else name
+    return f"{tagged}({', '.join(map(repr, arguments))})" if arguments else tagged
+
+
+def on_qubits(*qubits: int) -> Group:
+    return tuple(map(Target, qubits))

@@ -1,0 +1,145 @@
+"""A whole circuit: statements, each with its condition and its line, in a tree of blocks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple, NoReturn, TypeAlias
+
+from emulator.circuit.gates import Kind, gives_results, kind_of
+from emulator.circuit.operation import Operation
+from emulator.common.errors import InputError
+from emulator.common.text import printable
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The decoded value of an observable, as in `X[if=L0]`."""
+
+    observable: int
+
+
+@dataclass(frozen=True)
+class EarlierResult:
+    """The result so many places back in the record, as in `CX rec[-1] 0`."""
+
+    look_back: int
+
+
+@dataclass(frozen=True)
+class SweepBit:
+    """A bit that is fixed before a shot, as in `CX sweep[0] 0`."""
+
+    number: int
+
+
+Condition: TypeAlias = Verdict | EarlierResult | SweepBit
+
+
+class SourceFile(NamedTuple):
+    """What a circuit was read from. `name` stands for it in messages."""
+
+    name: str
+    lines: list[str]
+
+    def refuse(self, line: int, problem: str) -> NoReturn:
+        shown = printable(self.lines[line - 1].strip(), 100)
+        raise InputError(f"{self.name}, line {line}: {problem}\n    {shown}")
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """An operation in its place. With a condition, it is played only where that bit is 1.
+
+    Equal statements that cannot be at fault by their place are one object, with the first one's
+    line. That lets the compiler see that two rounds of a file without loops are the same.
+    """
+
+    operation: Operation
+    line: int
+    condition: Condition | None = None
+
+    @property
+    def name(self) -> str:
+        return self.operation.name
+
+    @property
+    def verdict(self) -> int | None:
+        """The observable whose verdict decides whether it is played."""
+        return self.condition.observable if isinstance(self.condition, Verdict) else None
+
+    @property
+    def look_back(self) -> int:
+        """How far back the result lies that decides whether it is played, or 0."""
+        return self.condition.look_back if isinstance(self.condition, EarlierResult) else 0
+
+    @cached_property
+    def results(self) -> int:
+        return len(self.operation.groups) if gives_results(self.name) else 0
+
+    @cached_property
+    def qubits(self) -> list[tuple[int, ...]]:
+        """The qubits of each group of targets."""
+        groups = self.operation.groups
+        return [() if self.name == "MPAD" else tuple(t.qubit for t in each) for each in groups]
+
+    @property
+    def observable(self) -> int | None:
+        return int(self.operation.arguments[0]) if self.name == "OBSERVABLE_INCLUDE" else None
+
+    @property
+    def has_pauli_targets(self) -> bool:
+        """Whether it adds Paulis to an observable, and not results."""
+        return self.observable is not None and bool(self.operation.groups)
+
+
+@dataclass(eq=False)
+class Block:
+    """A REPEAT block. With `until`, it is a wait, which repeats until that verdict is in."""
+
+    count: int
+    line: int
+    until: Verdict | None = None
+    body: "list[Statement | Block]" = field(default_factory=list)
+
+    def statements(self) -> Iterator[Statement]:
+        """Yields each statement within it once, however often that is played."""
+        for entry in self.body:
+            yield from entry.statements() if isinstance(entry, Block) else [entry]
+
+    @cached_property
+    def has_tick(self) -> bool:
+        return any(each.name == "TICK" for each in self.statements())
+
+    @cached_property
+    def operations(self) -> int:
+        """About how many operations all its passes come to."""
+        own = (
+            each.operations
+            if isinstance(each, Block)
+            else len(each.operation.groups) + len(each.operation.look_backs) or 1
+            for each in self.body
+        )
+        return self.count * max(sum(own), 1)
+
+    @cached_property
+    def results(self) -> int:
+        return self.count * sum(each.results for each in self.body)
+
+
+class Circuit:
+    """A parsed circuit. `other_tags` has the first line of each tag that we do not know."""
+
+    def __init__(self, file: SourceFile, root: Block, other_tags: dict[str, int]) -> None:
+        self.name, self.refuse, self.root = file.name, file.refuse, root
+        self.other_tags = other_tags
+        self.statements = list(dict.fromkeys(root.statements()))  # each distinct one
+        acting = [each for each in self.statements if kind_of(each.name) != Kind.ANNOTATION]
+        self.qubits = sorted({q for each in acting for group in each.qubits for q in group})
+        observables = (each.observable for each in self.statements if each.observable is not None)
+        self.observables = 1 + max(observables, default=-1)
+        swept = (each.condition for each in acting if isinstance(each.condition, SweepBit))
+        self.sweep_bits = 1 + max((each.number for each in swept), default=-1)
+        self.has_noise = any(
+            each.operation.arguments and each.name not in ("I_ERROR", "II_ERROR") for each in acting
+        )
+        self.has_else = any(each.name == "ELSE_CORRELATED_ERROR" for each in acting)

@@ -1,0 +1,179 @@
+"""Calls a stream on behalf of the rack, so that each of its failures has a clear name."""
+
+import time
+import traceback
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from emulator.common.errors import RunError
+from emulator.common.text import printable
+from emulator.decoding.models import ErrorModels, NoModelError
+from emulator.decoding.plan import Histories, Prediction
+from emulator.decoding.requests import CircuitOutline, Request, by_path
+from emulator.decoding.stream import Answer, Stream, StreamDecoder
+from emulator.decoding.watchdog import Watchdog
+from protocol.wire.clock import HORIZON, TICKS_PER_NS
+
+T = TypeVar("T")
+_FIRST_SHOTS = 16  # in a call, and then so many times more, while the calls stay short
+_UNPACKED_BYTES = 1 << 26  # of the events of one call
+_SHARE_OF_LIMIT = 0.1  # that a call is meant to take, so that slow is not taken for hung
+
+
+class BadReturnError(Exception):
+    """A decoder's method has returned something else than it must. The text follows its name."""
+
+
+def told(error: BaseException) -> str:
+    """Returns an exception of the user's as one line, with the place that raised it."""
+    frames = traceback.extract_tb(error.__traceback__)
+    is_located = len(frames) > 1 and not frames[-1].filename.startswith("<")
+    place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if is_located else ""
+    return f"{type(error).__name__}: {printable(' '.join(str(error).split()))}{place}"
+
+
+def described(value: object) -> str:
+    if isinstance(value, np.ndarray):
+        return f"an array of shape {value.shape} and type {value.dtype}"
+    return f"{printable(repr(value), 60)}, of type {type(value).__name__}"
+
+
+class StreamCaller:
+    """A `Predictor`.
+
+    Each call may take `seconds`, or any time if the stream keeps a limit of its own. With
+    `measured_scale`, each call has one shot, and is charged its real time, times that.
+    """
+
+    def __init__(
+        self,
+        decoder: StreamDecoder,
+        models: ErrorModels,
+        seconds: float | None,
+        measured_scale: float | None = None,
+    ) -> None:
+        self._decoder, self._models, self._scale = decoder, models, measured_scale
+        self._watchdog = Watchdog(seconds or np.inf)
+        self._shots_in_a_call = 1 if measured_scale else _FIRST_SHOTS
+        self._watched("prepare", lambda: decoder.prepare(CircuitOutline(models)))
+
+    def begin(self, shots: int) -> Callable[[Histories], Prediction]:
+        def begin() -> Stream:
+            if not isinstance(stream := self._decoder.begin(shots), Stream):
+                raise BadReturnError(f"must return a qecloop.Stream, got {described(stream)}")
+            return stream
+
+        stream = self._watched("begin", begin)
+        return lambda histories: self._watched("answer", partial(self._predict, stream, histories))
+
+    def _watched(self, method: str, work: Callable[[], T]) -> T:
+        watchdog, name = self._watchdog, f"the decoder {self._models.plan.decoder}"
+        watchdog.begin(method)
+        try:
+            if watchdog.seconds == np.inf:
+                return work()
+            if (outcome := watchdog.run(work)).done():
+                return outcome.result()
+        except RunError:
+            raise
+        except NoModelError as error:
+            raise RunError(f"{name} cannot follow the circuit as played: {error}") from None
+        except BadReturnError as error:
+            raise RunError(f"{name}: {watchdog.call} {error}") from None
+        except (Exception, SystemExit) as error:
+            raise RunError(f"{name}: {watchdog.call} failed with {told(error)}") from error
+        raise RunError(
+            f"{name}: {watchdog.call} has not answered in {watchdog.seconds:.3g} s; if it is only "
+            "slow, raise limits.decoder_s"
+        )
+
+    def _predict(self, stream: Stream, histories: Histories) -> Prediction:
+        plan, (count, rounds) = self._models.plan, histories.arrivals.shape
+        flips, spent = (
+            np.zeros((count, plan.observables), np.uint8),
+            np.full((count, rounds + 1), -1),
+        )
+        prediction = Prediction(flips, np.zeros(count, bool), np.zeros(count, bool), spent)
+        end = 0 if self._decoder.mixes_paths else plan.requests[histories.request].end_section
+        most = _UNPACKED_BYTES // (8 * histories.events.shape[1] + 32 * rounds) + 1
+        for left in by_path(self._models, histories, 0, end):
+            while len(left):
+                size, started = min(self._shots_in_a_call, most), time.perf_counter()
+                rows, left = left[:size], left[size:]
+                is_run = rows[-1] - rows[0] == len(rows) - 1  # a slice copies nothing
+                chosen = slice(rows[0], rows[-1] + 1) if is_run else rows
+                self._deliver(stream, histories.only(chosen), prediction, chosen)
+                share = (time.perf_counter() - started) / self._watchdog.seconds / _SHARE_OF_LIMIT
+                if not self._scale and (len(rows) == self._shots_in_a_call or share > 1):
+                    self._shots_in_a_call = max(1, int(len(rows) / max(share, 1 / _FIRST_SHOTS)))
+        return prediction
+
+    def _deliver(
+        self,
+        stream: Stream,
+        histories: Histories,
+        into: Prediction,
+        chosen: NDArray[np.intp] | slice,
+    ) -> None:
+        """Gives the stream the shots' rounds and their request, and notes what it returns."""
+        request, count = Request(self._models, histories), len(histories.rows)
+        takes_rounds = getattr(stream.add_round, "__func__", None) is not Stream.add_round
+        for place, one in enumerate(request.rounds if takes_rounds else ()):
+            events = np.ascontiguousarray(one.events)
+            ns, measured = self._call(stream, "add_round", histories.rows.copy(), events, one)
+            if (ns := ns if measured is None else measured) is not None:
+                into.spent[chosen, place] = _ticks(ns, (count,), "a time")
+        answer, measured = self._call(stream, "answer", histories.rows.copy(), request)
+        answer = answer if isinstance(answer, Answer) else Answer(answer)
+        into.flips[chosen] = _flags(answer.flips, (count, request.observables), "flips")
+        for marks, name in ((into.discarded, "discard"), (into.unexplained, "unexplained")):
+            if (given := getattr(answer, name)) is not None:
+                marks[chosen] = _flags(given, (count,), name)
+        if answer.gaps_db is not None:
+            shape = (count, request.observables)[: np.ndim(answer.gaps_db) or 1]
+            _numbers(answer.gaps_db, shape, "gaps_db", may_be_infinite=True)
+        if answer.rounds_ns is not None:
+            shape = count, len(request.rounds)
+            into.spent[chosen, : shape[1]] = _ticks(answer.rounds_ns, shape, "rounds_ns")
+        if (ns := answer.spent_ns if measured is None else measured) is not None:
+            into.spent[chosen, -1] = _ticks(ns, (count,), "spent_ns")
+
+    def _call(self, stream: Stream, method: str, *arguments: object) -> tuple[Any, float | None]:
+        """Returns what the method does, and its measured ns if they are wanted."""
+        self._watchdog.begin(method)
+        started = time.perf_counter()
+        returned = getattr(stream, method)(*arguments)
+        return returned, self._scale and (time.perf_counter() - started) * 1e9 * self._scale
+
+
+def _flags(value: object, shape: tuple[int, ...], name: str) -> NDArray[Any]:
+    if not (isinstance(value, np.ndarray) and value.shape == shape and value.dtype.kind in "biu"):
+        raise BadReturnError(
+            f"must return {name} as a bool array of shape {shape}, got {described(value)}"
+        )
+    if value.dtype != bool and (value >> 1).any():
+        raise BadReturnError(f"must return {name} of 0 or 1, got {value[value >> 1 != 0][0]}")
+    return value
+
+
+def _numbers(
+    value: Any, shape: tuple[int, ...], name: str, may_be_infinite: bool = False
+) -> NDArray[np.float64]:
+    numbers = np.ma.filled(value, 0) if isinstance(value, np.ma.MaskedArray) else np.asarray(value)
+    if numbers.dtype.kind not in "iuf" or numbers.shape not in ((), shape):
+        raise BadReturnError(
+            f"must return {name} as a number, or an array of shape {shape}, got {described(value)}"
+        )
+    if (is_wrong := ~(numbers >= 0) | (np.isinf(numbers) & (not may_be_infinite))).any():
+        wanted = "0 or more" if may_be_infinite else "finite, and 0 or more"
+        raise BadReturnError(f"must return {name} that is {wanted}, got {numbers[is_wrong][0]}")
+    return numbers.astype(float)
+
+
+def _ticks(ns: Any, shape: tuple[int, ...], name: str) -> NDArray[np.int64]:
+    ticks = np.rint(np.minimum(_numbers(ns, shape, name), HORIZON / TICKS_PER_NS) * TICKS_PER_NS)
+    return np.where(np.ma.getmask(ns), -1, ticks).astype(np.int64)

@@ -1,0 +1,55 @@
+"""The decoder that a run has chosen, as the compiler needs to know it."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from emulator.circuit.tree import Circuit
+from emulator.common.errors import InputError
+from emulator.decoding.plan import DEFAULT_DECODER, NO_DECODER, OUTSIDE_DECODER, DecodingPlan
+from emulator.decoding.stream import StreamDecoder
+
+
+class DecoderChoice(NamedTuple):
+    """`own` is the user's object, if the decoder was not chosen by its name."""
+
+    name: str
+    may_report: bool = False  # its own times, as a board or a user's stream may
+    needs_models: bool = False  # as a sinter decoder does, where a stream reads them if it likes
+    own: object = None
+
+    def check(self, plan: DecodingPlan, circuit: Circuit) -> None:
+        """Raises InputError, with the line at fault, if the decoder cannot follow the circuit."""
+        if not self.needs_models:
+            return
+        from emulator.decoding.checking import UndecodableError, check_decodable
+
+        try:
+            check_decodable(plan)
+        except UndecodableError as error:
+            for each in circuit.statements:
+                if each.operation == error.culprit:
+                    circuit.refuse(each.line, str(error))
+            raise InputError(f"{circuit.name}: {error}") from None
+
+
+def choose_decoder(chosen: object, has_board: bool) -> DecoderChoice:
+    """With a board in the default's place, matching need not be able to decode the circuit."""
+    if has_board and chosen in (DEFAULT_DECODER, OUTSIDE_DECODER):
+        return DecoderChoice(OUTSIDE_DECODER, may_report=True)
+    if chosen == OUTSIDE_DECODER:
+        raise InputError("the decoder is to be an outside board; name it with --external decoder=")
+    if chosen == NO_DECODER:  # which need not wait for sinter to be imported
+        return DecoderChoice(NO_DECODER, has_board)
+    from emulator.decoding.checking import check_installed
+    from emulator.decoding.finding import OWN_DECODERS, checked_decoder, find_decoder
+
+    if isinstance(chosen, str):
+        name, own, found = chosen, None, find_decoder(chosen, str(Path.cwd()))
+        check_installed(name)
+    else:
+        own = found = checked_decoder(chosen, "decoder")
+        name = f"{type(own).__module__}:{type(own).__qualname__}"
+    is_stream = isinstance(found, StreamDecoder)
+    return DecoderChoice(
+        name, has_board or (is_stream and name not in OWN_DECODERS), not is_stream, own
+    )

@@ -1,0 +1,114 @@
+"""Finds the decoder that a run has chosen, and makes a stream of it."""
+
+import importlib
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import sinter
+
+from emulator.common.errors import InputError
+from emulator.common.text import nearest
+from emulator.decoding.caller import StreamCaller, described, told
+from emulator.decoding.models import ErrorModels
+from emulator.decoding.plan import NO_DECODER, DecodingPlan
+from emulator.decoding.requests import Request
+from emulator.decoding.sinter_stream import SinterAdapter, TimedSinterAdapter
+from emulator.decoding.stream import Answer, Rows, Stream, StreamDecoder
+
+_WANTED = "a sinter.Decoder or a qecloop.StreamDecoder"
+
+
+class NoDecoder(StreamDecoder, Stream):
+    """Predicts no flip."""
+
+    mixes_paths = True
+
+    def begin(self, shots: int) -> Stream:
+        return self
+
+    def answer(self, rows: Rows, request: Request) -> Answer:
+        return Answer(np.zeros((len(rows), request.observables), bool))
+
+
+class Perfectionist(NoDecoder):
+    """Discards every shot that has a detection event, as sinter's sampler of this name does."""
+
+    mixes_paths = False
+
+    def answer(self, rows: Rows, request: Request) -> Answer:
+        return Answer(super().answer(rows, request).flips, discard=np.any(request.events, axis=1))
+
+
+OWN_DECODERS = {NO_DECODER: NoDecoder(), "perfectionist": Perfectionist()}
+
+
+def predictor_for(
+    plan: DecodingPlan, measured_scale: float | None = None, given: object = None
+) -> StreamCaller:
+    """`given` is the user's own object, which takes the place of the decoder that `plan` names."""
+    found, models = given or find_decoder(plan.decoder, plan.folder), ErrorModels(plan)
+    if isinstance(found, StreamDecoder):
+        return StreamCaller(found, models, plan.seconds, measured_scale)
+    adapter = SinterAdapter(plan.decoder, found, plan.window)
+    if measured_scale:
+        adapter = TimedSinterAdapter(plan.decoder, found, plan.window, measured_scale)
+    return StreamCaller(adapter, models, plan.seconds)
+
+
+def find_decoder(name: str, folder: str) -> "StreamDecoder | sinter.Decoder":
+    """`name` is a built-in one, or MODULE:OBJECT, whose module may lie in `folder`.
+
+    The object may be a class or a function that makes the decoder. It may also be a dictionary of
+    decoders, as sinter's command takes, from which MODULE:OBJECT:KEY chooses.
+    """
+    if name in (known := {**OWN_DECODERS, **sinter.BUILT_IN_DECODERS}):
+        return known[name]
+    module, attribute, key = [*name.split(":", 2), "", ""][:3]
+    if not (module and attribute):
+        raise InputError(
+            f"--decoder {name:.80} is no name that sinter knows, nor MODULE:OBJECT; "
+            f"{nearest(name, known)}"
+        )
+    sys.path += [folder] * (folder not in sys.path)  # for what the decoder imports as it works
+    sys.path.insert(0, folder)
+    try:
+        importlib.invalidate_caches()
+        found: Any = importlib.import_module(module.removesuffix(".py"))
+        for word in attribute.split("."):
+            found = getattr(found, word)
+        if isinstance(found, type) or (callable(found) and not _is_decoder(found)):
+            found = found()
+    except (Exception, SystemExit) as error:
+        remedy = "correct it"
+        if isinstance(error, ModuleNotFoundError):
+            remedy = "install its module, or put it in the working folder"
+        raise InputError(
+            f"--decoder {name:.80} cannot be imported: {told(error)}; {remedy}"
+        ) from None
+    finally:
+        sys.path.remove(folder)
+    if isinstance(found, Mapping):
+        if key not in found and (key or len(found) != 1):
+            raise InputError(
+                f"--decoder {name:.80} is a dictionary of decoders, so name one of them, as in "
+                f"{module}:{attribute}:KEY; {nearest(key, map(str, found))}"
+            )
+        found = found[key or next(iter(found))]
+    elif key:
+        raise InputError(f"--decoder {name:.80}: {attribute} is no dictionary; drop :{key}")
+    return checked_decoder(found, f"--decoder {name}")
+
+
+def checked_decoder(value: object, name: str) -> "StreamDecoder | sinter.Decoder":
+    if isinstance(value, sinter.Sampler) and not _is_decoder(value):
+        raise InputError(f"{name} is a sampler, which makes its own shots; give {_WANTED}")
+    if isinstance(value, type) or not _is_decoder(value):
+        raise InputError(f"{name} must be {_WANTED}, got {described(value)}")
+    return value
+
+
+def _is_decoder(value: object) -> bool:
+    methods = "compile_decoder_for_dem", "decode_via_files"
+    return isinstance(value, StreamDecoder) or any(hasattr(value, each) for each in methods)

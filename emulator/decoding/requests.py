@@ -1,0 +1,254 @@
+"""What a stream is told of the circuit, of each round and of each request.
+
+All of it is worked out only when it is read. Detectors count from the shot's first, in the order
+in which they reach the decoder, and observables have the numbers that the circuit gives them.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+import stim
+from numpy.typing import NDArray
+
+from emulator.common.bits import read_bits
+from emulator.decoding.models import ErrorModels, PlayedPart, ShotPath
+from emulator.decoding.plan import Histories, PartPlan, RequestPlan
+from emulator.decoding.watchdog import unwatched
+from protocol.wire.clock import TICKS_PER_NS
+from protocol.wire.message import EVERY_OBSERVABLE
+
+_UNPACKED_BITS = 1 << 24  # at a time
+
+
+def _with_every_detector(requests: list[RequestPlan]) -> PartPlan:
+    """Returns a part that has all detectors before the last request, and what all of them ask."""
+    observables = sorted(k for each in requests for part in each.parts for k in part.observables)
+    return PartPlan(None, tuple(observables), 0, requests[-1].end_section)
+
+
+def _coordinates(dem: stim.DetectorErrorModel, detectors: range) -> list[list[float]]:
+    return [*dem.get_detector_coordinates(detectors).values()]
+
+
+class CircuitOutline:
+    """The circuit that a run decodes, as it is played if each wait takes one pass.
+
+    Attributes:
+        observables: How many observables the circuit has.
+        round_widths: The count of detectors in each round.
+        waits: How many of its waits can differ in length from shot to shot.
+    """
+
+    def __init__(self, models: ErrorModels) -> None:
+        plan, self._models = models.plan, models
+        self._path = ShotPath((1,) * plan.waits)
+        self.observables: int = plan.observables
+        self.round_widths: list[int] = plan.round_widths(len(plan.requests) - 1, self._path.passes)
+        self.waits: int = plan.waits
+
+    @cached_property
+    def faults(self) -> stim.DetectorErrorModel:
+        """The error model of the whole circuit, with the run's noise and with all verdicts 0."""
+        part = _with_every_detector(self._models.plan.requests)
+        return self._models.played(part, self._path).model.dem.copy()
+
+    @property
+    def fixed_parts(self) -> list[PlayedPart]:
+        """The parts that no wait lies in, as they are played with all verdicts 0."""
+        models = self._models
+        parts = (each for request in models.plan.requests for each in request.parts)
+        fixed = (each for each in parts if all(s.wait is None for s in models.sections_of(each)))
+        return [models.played(each, self._path) for each in fixed]
+
+
+class Part(NamedTuple):
+    """Some observables of a request, with just the detectors that bear on them, in some shots.
+
+    Attributes:
+        rows: The shots, as places in the `rows` of the call.
+        observables: The circuit's number of each observable of the model.
+        events: A row for each shot, with the model's detector k in bit k % 8 of byte k // 8.
+        played: The model, as `played.model.dem`, with the round of each of its detectors.
+        first_round: For each shot, the number of the part's first round.
+    """
+
+    rows: NDArray[np.intp]
+    observables: tuple[int, ...]
+    events: NDArray[np.uint8]
+    played: PlayedPart
+    first_round: NDArray[np.int64]
+
+
+class Request:
+    """A request for verdicts, which some shots make together.
+
+    Attributes:
+        number: How many requests those shots have made before.
+        is_last: Whether it ends the circuit, and so asks for all observables that are left.
+        observables: How many observables the circuit has, which is the width of an answer.
+        shots: Each row's number in the run. A stream that needs chance can draw it from these.
+        verdicts: Bool, of shape (len(rows), observables): the decoded value of each observable
+            that an earlier request asked for, and False for the others.
+    """
+
+    def __init__(self, models: ErrorModels, histories: Histories) -> None:
+        self._models, self._plan, self._histories = models, models.plan, histories
+        self.number: int = histories.request
+        self.is_last: bool = self._plan.requests[self.number].observable == EVERY_OBSERVABLE
+        self.observables: int = self._plan.observables
+        self.shots: NDArray[np.int64] = histories.shots
+        self.verdicts: NDArray[np.bool_] = histories.verdicts.astype(bool)
+
+    @property
+    def asked(self) -> list[int]:
+        """The observables that it asks for."""
+        *earlier, own = (each.observable for each in self._plan.requests[: self.number + 1])
+        return sorted({*range(self.observables)} - {*earlier}) if self.is_last else [own]
+
+    @cached_property
+    def rounds(self) -> "list[Round]":
+        """The rounds since the last request."""
+        starts = self._starts
+        first = len(self._plan.round_widths(self.number - 1, self._path.passes))
+        numbers = range(first, len(starts) - 1)
+        return [Round(self, n, n - first, range(starts[n], starts[n + 1])) for n in numbers]
+
+    @cached_property
+    def events(self) -> NDArray[np.bool_]:
+        """Bool, of shape (len(rows), all detectors so far): each shot's whole history."""
+        return read_bits(self._histories.events, 0, self._starts[-1]).view(bool)
+
+    @cached_property
+    def faults(self) -> stim.DetectorErrorModel:
+        """The error model of all that the shots have played, for the observables in `asked`."""
+        part = _with_every_detector([self._plan.requests[self.number]])
+        return self._models.played(part, self._path).model.dem.copy()
+
+    @property
+    def coordinates(self) -> list[list[float]]:
+        """The coordinates of each detector so far."""
+        return _coordinates(self.faults, range(self._starts[-1]))
+
+    def parts(self) -> Iterator[Part]:
+        """Yields what must be decoded, in pieces that do not depend on each other.
+
+        A part leaves out the detectors and the waits that do not bear on its observables. So its
+        model is small, and shots of many paths share it.
+        """
+        models, histories = self._models, self._histories
+        for part in self._plan.requests[self.number].parts:
+            starts = np.zeros((2, len(histories.rows)), np.int64)
+            for section in self._plan.sections[: part.first_section]:
+                passes = 1 if section.wait is None else histories.passes[:, section.wait]
+                starts += np.array([[section.detectors], [section.rounds]]) * passes
+            for rows in by_path(models, histories, part.first_section, part.end_section):
+                played = models.played(part, _path_of(histories, int(rows[0])))
+                events = _gather(histories.events, rows, starts[0, rows], played.places)
+                yield Part(rows, part.observables, events, played, starts[1, rows])
+
+    @cached_property
+    def _path(self) -> ShotPath:
+        end = self._plan.requests[self.number].end_section
+        if len(by_path(self._models, self._histories, 0, end)) > 1:
+            raise ValueError("these shots took different paths; read parts(), or drop mixes_paths")
+        return _path_of(self._histories, 0)
+
+    @cached_property
+    def _starts(self) -> list[int]:
+        """The first detector of each round so far, and then the count of them all."""
+        return [0, *accumulate(self._plan.round_widths(self.number, self._path.passes))]
+
+
+class Round:
+    """One round of some shots.
+
+    Attributes:
+        number: How many rounds those shots have had before.
+        detectors: The numbers of its detectors, one for each column of its events.
+        request: The request that these rounds lead up to. It has the shots' numbers and verdicts.
+    """
+
+    def __init__(self, request: Request, number: int, place: int, detectors: range) -> None:
+        self.request: Request = request
+        self.number: int = number
+        self.detectors: range = detectors
+        self._place = place  # among the request's rounds
+
+    @property
+    def events(self) -> NDArray[np.bool_]:
+        """Bool, of shape (len(rows), len(detectors))."""
+        own = self.detectors
+        return read_bits(self.request._histories.events, own.start, own.stop).view(bool)
+
+    @property
+    def arrival_ns(self) -> NDArray[np.float64]:
+        """When it reached the decoder in each shot, counted from the shot's trigger."""
+        return np.asarray(self.request._histories.arrivals[:, self._place] / TICKS_PER_NS)
+
+    @property
+    def coordinates(self) -> list[list[float]]:
+        """The coordinates of each of its detectors."""
+        return _coordinates(self._whole.model.dem, self.detectors)
+
+    @cached_property
+    def faults(self) -> stim.DetectorErrorModel:
+        """The faults that flip any of its detectors, with all else that they flip.
+
+        Where they reach past the next request, they are as in a shot whose later waits take one
+        pass, and whose later verdicts are 0.
+        """
+        model, start, end = self._whole.model, self.detectors.start, self.detectors.stop
+        with unwatched():
+            faults = (str(each.shifted(start)) for each in model.touching(start, end))
+            return stim.DetectorErrorModel("\n".join([*faults, *model.declarations(start, end, 0)]))
+
+    @property
+    def _whole(self) -> PlayedPart:
+        request = self.request
+        passes, ones = request._path
+        path = ShotPath(tuple(max(each, 1) for each in passes), ones)
+        return request._models.played(_with_every_detector(request._plan.requests), path)
+
+
+def by_path(
+    models: ErrorModels, histories: Histories, first: int, end: int
+) -> list[NDArray[np.intp]]:
+    """Groups the histories' rows by how they played the sections from `first` up to `end`."""
+    sections = models.plan.sections[first:end]
+    waits = [each.wait for each in sections if each.wait is not None]
+    branches = sorted({verdict for each in sections for verdict in each.branches})
+    if not (waits or branches):
+        return [np.arange(len(histories.rows))]
+    table = np.hstack([histories.passes[:, waits], histories.verdicts[:, branches]])
+    order = np.lexsort(table.T)
+    return np.split(order, np.flatnonzero(np.diff(table[order], axis=0).any(axis=1)) + 1)
+
+
+def _path_of(histories: Histories, row: int) -> ShotPath:
+    ones = np.flatnonzero(histories.verdicts[row]).tolist()
+    return ShotPath(tuple(histories.passes[row].tolist()), frozenset(ones))
+
+
+def _gather(
+    events: NDArray[np.uint8],
+    rows: NDArray[np.intp],
+    starts: NDArray[np.int64],
+    places: NDArray[np.int64],
+) -> NDArray[np.uint8]:
+    """Returns the events at `places` of those rows, each counted from its own start, bit-packed."""
+    width = -(-len(places) // 8)
+    if not len(places) or (not starts.any() and places[-1] == len(places) - 1):
+        own = events[rows, :width]
+        own[:, width - 1 :] &= 0xFF >> (-len(places) % 8)
+        return own
+    own, size = np.empty((len(rows), width), np.uint8), int(places[-1]) + 1
+    for start in np.unique(starts).tolist():
+        alike = np.flatnonzero(starts == start)
+        for piece in np.array_split(alike, 1 + len(alike) * size // _UNPACKED_BITS):
+            span = events[rows[piece], start // 8 : -(-(start + size) // 8)]
+            bits = read_bits(span, start % 8, start % 8 + size).take(places, axis=1)
+            own[piece] = np.packbits(bits, axis=1, bitorder="little")
+    return own

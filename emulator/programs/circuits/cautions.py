@@ -1,0 +1,95 @@
+"""Warnings of what a circuit's run cannot follow, or does not use."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+from emulator.circuit.gates import Kind, kind_of
+from emulator.circuit.tree import Circuit
+from emulator.common.text import counted, printable, shortened
+from emulator.config.circuit_rack import CircuitRack
+from emulator.decoding.plan import DEFAULT_DECODER, NO_DECODER, OUTSIDE_DECODER
+from emulator.instruments.settings import DecoderSettings
+from emulator.programs.circuits.noiseless import Noiseless
+from emulator.programs.circuits.sections import Sections
+
+
+def idle_rack_keys(
+    circuit: Circuit, sections: Sections, rack: CircuitRack, noise: str
+) -> Iterator[str]:
+    """`noise` is "circuit", "rack" or "none"."""
+    statements = circuit.statements
+    if absent := rack.absent(set(circuit.qubits)):
+        yield f"has {shortened(absent)}, with no effect, as the circuit lacks such a qubit"
+    if noise == "rack" and rack.edges:
+        gates = (each for each in statements if kind_of(each.name) == Kind.UNITARY)
+        pairs = (pair for each in gates for group in each.qubits for pair in pairwise(group))
+        if idle := [each for each in rack.idle_edges(pairs) if each not in absent]:
+            yield f"has {shortened(idle)}, with no effect, as no gate acts on such a pair"
+    has_feedback = len(sections.all) > 1 or any(each.look_back for each in statements)
+    may_stall = has_feedback or rack.faults.injected
+    if noise != "rack" and (keys := rack.noise_keys(with_lifetimes=not may_stall)):
+        yield (
+            f"has {shortened(keys)}, with no effect, as the rack's noise is not in use; "
+            "add --noise rack to use it"
+        )
+
+
+def idle_decoder_keys(rack: CircuitRack, settings: DecoderSettings) -> Iterator[str]:
+    if settings.timing.measured_scale and (keys := rack.decoder_time_keys()):
+        yield f"has {shortened(keys)}, with no effect under --measured-time"
+    if rack.decoder.workers > 1 and not settings.plan.window:
+        yield "has decoder.workers, which has no effect without --window"
+
+
+def idle_decoder_options(
+    settings: DecoderSettings, has_board: bool, is_measured: bool
+) -> Iterator[str]:
+    plan = settings.plan
+    if has_board and (plan.decoder not in (OUTSIDE_DECODER, DEFAULT_DECODER) or plan.window):
+        yield "decodes in its own way, so --decoder and --window choose no decoding"
+    elif settings.is_outside and plan.window:
+        yield "is a stream, which decodes in its own way, so --window chooses no decoding"
+    if has_board and is_measured:
+        yield "is a board, so --measured-time has no effect; --wall-clock times a board"
+
+
+def about_the_circuit(
+    circuit: Circuit, sections: Sections, noiseless: Noiseless, settings: DecoderSettings
+) -> Iterator[str]:
+    plan, (first, *later) = settings.plan, sections.all
+    if circuit.other_tags:
+        tags = shortened(
+            [f"[{printable(t, 40)}] (line {n})" for t, n in circuit.other_tags.items()]
+        )
+        yield (
+            f"has tags that qecloop does not know, so it plays what they mark as if untagged: "
+            f"{tags}; a verdict's tag is as in X[if=L0] or REPEAT[until=L0]"
+        )
+    undecoded = [f"L{k}" for k in range(circuit.observables) if k not in noiseless.borrowed]
+    if undecoded and plan.decoder not in (NO_DECODER, OUTSIDE_DECODER):
+        yield (
+            f"has observables that are random as played, and so are not decoded: "
+            f"{shortened(undecoded)}; Pauli targets in OBSERVABLE_INCLUDE would make them decodable"
+        )
+    if unmeasured := [f"L{k}" for k in noiseless.scored_otherwise_by_stim()]:
+        yield (
+            f"has Pauli targets in {shortened(unmeasured)}, which no rack can measure, so its "
+            "logical errors are not those that Stim would count; measure each product with MPP, "
+            "and include that result"
+        )
+    if plan.window and not later and first.rounds < plan.window.commit + plan.window.buffer:
+        yield (
+            f"has {counted(first.rounds, 'round')}, too few to fill a window, so each shot is "
+            "decoded whole; TICKs divide a circuit's readouts into rounds"
+        )
+
+
+def about_sweep_bits(circuit: Circuit, bits: str, lacks_recorded_bits: bool) -> Iterator[str]:
+    used = counted(circuit.sweep_bits, "sweep bit")
+    if len(bits) > circuit.sweep_bits:
+        yield f"has {used}, so the rest of --sweep-bits has no effect"
+    if circuit.sweep_bits and lacks_recorded_bits and not bits:
+        yield (
+            f"has {used}, which the replay takes to be 0 in every shot; give each shot's with "
+            "--replay-sweep-bits, or those of all with --sweep-bits"
+        )

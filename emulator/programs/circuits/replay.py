@@ -1,0 +1,136 @@
+"""A lab's recorded shots, in Stim's formats, which a run takes in place of sampled ones."""
+
+import hashlib
+import os
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import stim
+
+from emulator.circuit.for_stim import StimWriter
+from emulator.circuit.gates import Kind, kind_of
+from emulator.circuit.tree import Block, Circuit, SweepBit
+from emulator.common.bits import Packed
+from emulator.common.documents import read_text
+from emulator.common.errors import InputError
+from emulator.common.files import PathLike
+from emulator.common.text import counted
+from emulator.programs.circuits.noise import without_noise
+from emulator.programs.circuits.shot_files import format_of
+from protocol.batches.batch import Batch
+
+
+class Replay:
+    """A `Recording`. The processor expects the sweep bits to be 0, so their flips are taken out."""
+
+    def __init__(self, circuit: Circuit, path: PathLike, sweeps_path: PathLike | None) -> None:
+        self._results = _ShotFile(path, "--replay", circuit.root.results, "result").rows
+        self.shots, self._sweeps = len(self._results), None
+        if sweeps_path is None:
+            return
+        self._sweeps = _ShotFile(
+            sweeps_path, "--replay-sweep-bits", circuit.sweep_bits, "sweep bit"
+        ).rows
+        if len(self._sweeps) != self.shots:
+            raise InputError(
+                f"{sweeps_path} has {counted(len(self._sweeps), 'shot')}, and {path} has "
+                f"{self.shots:,}; check that the two belong together"
+            )
+        for each in circuit.statements:
+            if each.verdict is not None:
+                text = "--replay-sweep-bits cannot follow a gate that a verdict decides"
+                circuit.refuse(
+                    each.line, f"{text}; replay each setting by itself, with --sweep-bits"
+                )
+        lines = _each_result_a_detector(circuit.root, StimWriter(circuit.qubits))
+        self._converter = stim.Circuit("\n".join(lines)).compile_m2d_converter(
+            skip_reference_sample=True
+        )
+
+    def rows(self, batch: Batch) -> bytes:
+        own = slice(batch.first, batch.first + batch.count)
+        if self._sweeps is None:
+            return self._results[own].tobytes()
+        unswept: Packed = self._converter.convert(
+            measurements=np.array(self._results[own]),
+            sweep_bits=np.array(self._sweeps[own]),
+            append_observables=False,
+            bit_packed=True,
+        )
+        return unswept.tobytes()
+
+    def digest(self) -> str:
+        files = (each for each in (self._results, self._sweeps) if each is not None)
+        return "".join(
+            hashlib.sha256(np.ascontiguousarray(each).data).hexdigest() for each in files
+        )
+
+
+def _each_result_a_detector(block: Block, writer: StimWriter) -> Iterator[str]:
+    """Stim then converts a record into the same record, less what its sweep bits have flipped."""
+    for entry in block.body:
+        if isinstance(entry, Block):
+            yield from (f"REPEAT {entry.count} {{", *_each_result_a_detector(entry, writer), "}")
+        elif isinstance(entry.condition, SweepBit):
+            qubit = writer.line(entry.operation)[1:]
+            yield f"C{entry.name} sweep[{entry.condition.number}]{qubit}"
+        elif kind_of(entry.name) != Kind.ANNOTATION:
+            yield from (
+                writer.line(each.operation, each.look_back) for each in without_noise([entry])
+            )
+            yield from (f"DETECTOR rec[-{each}]" for each in range(entry.results, 0, -1))
+
+
+class _ShotFile:
+    """A .b8 or .01 file, with `count` bits of the kind `noun` for each shot."""
+
+    def __init__(self, path: PathLike, option: str, count: int, noun: str) -> None:
+        ending, self._path, self._count, self._noun = format_of(path, option), path, count, noun
+        try:
+            size = os.path.getsize(path)
+            if not (size and count):
+                raise InputError(f"{path}: it has no shots, or the circuit no {noun}s; check both")
+            self.rows = self._packed(size) if ending == ".b8" else self._text()
+        except OSError as error:
+            raise InputError(f"{path}: {error.strerror}; check the path") from None
+
+    def _packed(self, size: int) -> Packed:
+        width = -(-self._count // 8)
+        mismatch = (
+            f"the circuit has {counted(self._count, self._noun)}; check that the two belong "
+            "together"
+        )
+        if size % width:
+            raise InputError(
+                f"{self._path}: its {size:,} bytes are no whole shots of {width}, as {mismatch}"
+            )
+        rows = np.memmap(self._path, np.uint8, "r").reshape(-1, width)
+        if len(padded := np.flatnonzero(rows[:, -1] >> 1 >> (self._count - 1) % 8)):
+            byte = (int(padded[0]) + 1) * width - 1
+            raise InputError(
+                f"{self._path}, byte {byte}: a shot has bits past its end, and {mismatch}"
+            )
+        return rows
+
+    def _lines(self) -> Iterator[bytes]:
+        with open(self._path, "rb") as file:
+            is_plain = re.fullmatch(rb"[01]*\r?\n?[01]*", file.read(4)) is not None
+            file.seek(0)
+            yield from file if is_plain else read_text(self._path).encode().splitlines()
+
+    def _text(self) -> Packed:
+        packed = bytearray()
+        for number, line in enumerate(map(bytes.strip, self._lines()), 1):
+            if line and (len(line) != self._count or line.strip(b"01")):
+                got = "other characters" if line.strip(b"01") else f"{len(line):,}"
+                raise InputError(
+                    f"{self._path}, line {number}: a shot must be {self._count:,} "
+                    "digits 0 or 1, one "
+                    f"for each {self._noun} of the circuit, got {got}; "
+                    "check that the two belong together"
+                )
+            packed += int(line[::-1], 2).to_bytes(-(-len(line) // 8), "little") if line else b""
+        if not packed:
+            raise InputError(f"{self._path}: it has no shots; check the path")
+        return np.frombuffer(packed, np.uint8).reshape(-1, -(-self._count // 8))

@@ -1,0 +1,38 @@
+"""Takes an object of the calling program's to an actor."""
+
+import sys
+from typing import NamedTuple
+
+from emulator.common.errors import InputError, RunError
+from emulator.common.text import printable
+
+_REMEDY = 'name it as "MODULE:OBJECT", or use the local backend'
+
+
+class Parcel(NamedTuple):
+    """A decoder that this process has pickled, with the folders from which its class may come."""
+
+    pickled: bytes
+    folders: list[str]
+
+    @classmethod
+    def of(cls, decoder: object) -> "Parcel":
+        from ray import cloudpickle
+
+        try:
+            return cls(cloudpickle.dumps(decoder), list(sys.path))  # type: ignore[no-untyped-call]
+        except Exception as error:
+            raise InputError(
+                f"Ray cannot copy the decoder to its actors: {printable(error)}; {_REMEDY}"
+            ) from None
+
+    def open(self) -> object:
+        from ray import cloudpickle
+
+        sys.path += [each for each in self.folders if each not in sys.path]
+        try:
+            return cloudpickle.loads(self.pickled)
+        except Exception as error:
+            raise RunError(
+                f"the decoder's actor cannot load it: {printable(error)}; {_REMEDY}"
+            ) from None
