@@ -20,8 +20,10 @@ from emulator.runs.boards import ReachedBoard
 from emulator.runtime.boards.address import parse_board
 from emulator.runtime.peers.address import Address
 from emulator.runtime.plans import BoardPlan
-from emulator.testing.boards.conformance import CASES, run_cases
+from emulator.testing.boards.bench import run_cases
+from emulator.testing.boards.responders import BoardResponder
 from emulator.testing.boards.subjects import CircuitSubject, EngineSubject, Subject
+from emulator.testing.boards.suite import CASES
 
 _PATIENCE_S, _ERROR_RATIO = 2, 2
 
@@ -44,7 +46,9 @@ class BoardTrial(NamedTuple):
         plan = BoardPlan(
             name="the mutant", board=board, seconds=_PATIENCE_S, wall_clock=None, unit_ticks=1
         )
-        verdicts = run_cases(CASES, ReachedBoard(plan, None), self.subject, _ERROR_RATIO)
+        verdicts = run_cases(
+            CASES, lambda: BoardResponder(ReachedBoard(plan, None)), self.subject, _ERROR_RATIO
+        )
         return next((each.check for each in verdicts if each.status == "failed"), "")
 
 

@@ -22,7 +22,6 @@ from protocol.wire.message import (
 
 MESSAGE_BYTES = 8
 MAX_OBSERVABLES = WORD_BITS
-MAX_ROUNDS = INDEX + 1
 _MESSAGE = struct.Struct(">II")
 _LOW_BITS = 0xFFFF_FFFF
 
@@ -81,10 +80,11 @@ def pack_requests(
 
 
 @dataclass
-class Answer:
+class Reply:
     """What a board says up to and with its answer. `rounds` are those that it may report on."""
 
     rounds: range
+    broken_off: set[int] = field(default_factory=set)  # rounds whose old times may come first
     round_times: dict[int, int] = field(default_factory=dict)
     request_time: int | None = None
     flips: int | None = None
@@ -94,16 +94,19 @@ class Answer:
         return bool(self.round_times) or self.request_time is not None
 
     def add(self, address: int, data: int) -> None:
+        number = address & INDEX
         if self.flips is not None:
             raise ProtocolError("sent more after its answer, which nobody asked for", "B1")
         if address == REQUEST:
             self.flips = data
         elif address == SPENT and self.request_time is None:
             self.request_time = data
-        elif kind_of(address) == ROUND and address & INDEX in self.rounds:
-            if address & INDEX in self.round_times:
-                raise ProtocolError(f"gave the time of round {address & INDEX} twice", "B2")
-            self.round_times[address & INDEX] = data
+        elif kind_of(address) == ROUND and number in self.rounds and number not in self.round_times:
+            self.round_times[number] = data
+        elif kind_of(address) == ROUND and number in self.broken_off:
+            self.broken_off.remove(number)
+        elif kind_of(address) == ROUND and number in self.rounds:
+            raise ProtocolError(f"gave the time of round {number} twice", "B2")
         else:
             rule = "B2" if kind_of(address) in (ROUND, SPENT) else "B1"
             raise ProtocolError(f"sent {address:08x} {data:08x}, which nobody asked for", rule)

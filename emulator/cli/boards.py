@@ -1,9 +1,9 @@
-"""`graph`, and what `serve`, `conform` and `stress` do for a board on the bare link."""
+"""`graph`, and what `serve` does for a board on the bare link."""
 
 import contextlib
 import json
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -11,41 +11,29 @@ from typing import Annotated
 from typer import Argument, Option
 
 from emulator.cli import common, options
-from emulator.common.errors import InputError, positive_number, whole_number
+from emulator.common.errors import InputError, whole_number
 from emulator.common.files import make_folder, write_file
-from emulator.common.text import Json, counted
+from emulator.common.text import counted
 from emulator.config.load import RackChoice
 from emulator.decoding import graph as graphs
 from emulator.decoding.finding import predictor_for
 from emulator.decoding.plan import DEFAULT_DECODER
 from emulator.instruments.engines import TableEngine
 from emulator.instruments.settings import EngineSettings
-from emulator.programs.bitflip import protocols
 from emulator.programs.bitflip.decoders import choose
 from emulator.programs.circuits.compiler import CircuitProgram
-from emulator.programs.job import Job
-from emulator.runs.boards import check_fits_the_link, reaching
-from emulator.runs.options import Options
-from emulator.runs.runner import Runner
-from emulator.runtime.boards.address import BoardAddress, VerilogBoard, parse_board
+from emulator.runtime.boards.address import BoardAddress
 from emulator.runtime.boards.server import Answerer, BareServer, DecoderAnswerer, EngineAnswerer
-from emulator.testing.boards import conformance
-from emulator.testing.boards.stress import BoardStress
-from emulator.testing.boards.subjects import CircuitSubject, EngineSubject, Subject
+from emulator.testing.boards.suite import circuit_job
 from emulator.testing.boards.vectors import VectorMaker, write_vectors
-from emulator.testing.junit import Verdict
 
 GRAPH_FORMAT = 1
-_STRESS_SHOTS = 200  # at each level of noise
 
 
-def _circuit_job(file: Path | None, rack: RackChoice, **shaping: str | None) -> Job:
+def circuit_program(file: Path | None, **shaping: str | None) -> CircuitProgram:
     if file is None:
         raise InputError("a decoder is made for one circuit; name it with --circuit FILE")
-    job = CircuitProgram.of(file, **shaping).compile(rack)
-    assert job.circuit
-    check_fits_the_link(job.circuit.decoder.plan)
-    return job
+    return CircuitProgram.of(file, **shaping)
 
 
 def graph(
@@ -62,7 +50,7 @@ def graph(
     Example: qecloop graph memory.stim --out board
     """
     whole_number(vectors, "--vectors", 1, 100_000)
-    job = _circuit_job(file, rack_options.choice, noise=noise)
+    job = circuit_job(circuit_program(file, noise=noise), rack_options.choice)
     common.warn(f"the rack {text}" for text in job.rack.warnings or ())
     common.warn(f"{each.component} {each.text}" for each in job.warnings)
     maker = VectorMaker(job)
@@ -104,8 +92,11 @@ def serve_bare(
         engine = TableEngine(EngineSettings(engine=0, tables=choice.tables, stream=choice.stream))
         answerer = partial(EngineAnswerer, engine)
     else:
-        job = _circuit_job(
-            circuit, rack, **shaping | {"decoder": shaping["decoder"] or DEFAULT_DECODER}
+        job = circuit_job(
+            circuit_program(
+                circuit, **shaping | {"decoder": shaping["decoder"] or DEFAULT_DECODER}
+            ),
+            rack,
         )
         assert job.circuit
         plan = job.circuit.decoder.plan
@@ -114,42 +105,3 @@ def serve_bare(
         BareServer(answerer, log).serve(
             board, lambda at: print(f"Serving the {role} on {at}", flush=True)
         )
-
-
-def conform_bare(
-    role: str,
-    cases: list[conformance.BoardCase],
-    board: BoardAddress | VerilogBoard,
-    circuit: Path | None,
-    *,
-    seed: int,
-    effort: int,
-    seconds: float,
-    error_ratio: float,
-) -> Iterator[Verdict]:
-    positive_number(error_ratio, "--error-ratio", 1e9)
-    subject: Subject
-    if role == "engine":
-        job = protocols.experiment("dec", 8, "111").compile(RackChoice())
-        job.engine.tables, subject = (
-            choose("matching", RackChoice().load(), None).tables,
-            EngineSubject(seed, effort),
-        )
-    else:
-        job = _circuit_job(circuit, RackChoice())
-        subject = CircuitSubject(job, seed, effort)
-    with reaching(role, board, job, seconds) as reached:
-        yield from conformance.run_cases(cases, reached, subject, error_ratio)
-
-
-def stress_board(where: str, circuit: Path, rack: RackChoice, seed: int, folder: Path) -> Json:
-    job = _circuit_job(circuit, rack)
-    with Runner("local") as runner:
-        round_ns = runner.execute(job, Options(1, seed)).round_ns
-    subject, board = CircuitSubject(job, seed, 1), parse_board(where, "--external decoder")
-    if not (round_ns and subject.graph):
-        raise InputError(
-            f"{circuit} must have noise, an observable and several rounds to stress a board"
-        )
-    with reaching("decoder", board, job, job.rack.limits.peer_s) as reached:
-        return BoardStress(reached, subject, round_ns).run(_STRESS_SHOTS, seed, folder)

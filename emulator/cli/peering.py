@@ -46,6 +46,9 @@ def conform(
         ),
     ] = None,
     circuit: Annotated[Path | None, Option(help="The same as FILE.", metavar="FILE")] = None,
+    decoder: Annotated[
+        str | None, Option(help="Test this stream, in place of a peer.", metavar="MODULE:OBJECT")
+    ] = None,
     error_ratio: Annotated[
         float, Option(help="A decoder may make so many times the errors of matching.")
     ] = 2,
@@ -69,7 +72,7 @@ def conform(
     """
     is_bare = role == "decoder" or (role == "engine" and is_board(connect or ""))
     choose = partial(_board_cases if is_bare else select, role)
-    cases = choose(only or (), skip or (), seed, effort)
+    cases: list[Any] = choose(only or (), skip or (), seed, effort)
     if not (math.isfinite(timeout) and 0 < timeout <= 86_400):
         raise InputError(f"--timeout must be above 0 and at most 86400, got {timeout}")
     if not cases:
@@ -79,26 +82,46 @@ def conform(
         common.warn(f"{option} {pattern} has no effect, as it matches no case" for pattern in idle)
     if role != "decoder":
         common.warn(
-            common.unused(context, "unless the role is decoder", "file", "circuit", "error_ratio")
+            common.unused(
+                context, "unless the role is decoder", "file", "circuit", "error_ratio", "decoder"
+            )
         )
     if listing:
         idle = ["connect", "timeout", "token_file", "junit", "seed"]
         common.warn(common.unused(context, "with --list", *idle))
         names = [case.name for case in cases]
         return common.print_json({"cases": names}) if as_json else print("\n".join(names))
-    if connect is None:
+    if connect and decoder and role == "decoder":
+        raise InputError("--connect and --decoder each name what is to be tested; drop one")
+    if connect is None and not (decoder and role == "decoder"):
         raise InputError("--connect must say where the peer is, as in 127.0.0.1:7000")
     if junit:
         check_writable(junit)
     if is_bare:
-        from emulator.cli.boards import conform_bare
+        from emulator.cli.boards import circuit_program
+        from emulator.testing.boards.suite import conform_decoder
 
         common.warn(common.unused(context, "on the bare link", "token_file"))
-        board = parse_board(connect if is_board(connect) else f"raw:{connect}", "--connect")
-        choices = {"seed": seed, "effort": effort, "seconds": timeout, "error_ratio": error_ratio}
-        where, running = str(board), conform_bare(role, cases, board, file or circuit, **choices)  # type: ignore[arg-type]
+        tested = connect and parse_board(
+            connect if is_board(connect) else f"raw:{connect}", "--connect"
+        )
+        program = circuit_program(file or circuit) if role == "decoder" else None
+        where, running = (
+            str(tested or decoder),
+            conform_decoder(
+                cases,
+                tested or decoder,
+                program,
+                seed=seed,
+                effort=effort,
+                seconds=timeout,
+                error_ratio=error_ratio,
+            ),
+        )
     else:
-        peer = Peer(role, parse_address(connect, "--connect"), read_token(token_file), timeout)
+        peer = Peer(
+            role, parse_address(connect or "", "--connect"), read_token(token_file), timeout
+        )
         where, running = (
             str(peer.address),
             run_cases(cases, peer, replay_command(peer, seed, effort, token_file)),
@@ -110,10 +133,10 @@ def conform(
 def _board_cases(
     role: str, only: Iterable[str], skip: Iterable[str], seed: int, effort: int
 ) -> list[Any]:
-    from emulator.testing.boards.conformance import CASES
+    from emulator.testing.boards.suite import CASES
 
     check_choice(seed, effort)
-    return chosen_cases(CASES, only, skip)
+    return chosen_cases([each for each in CASES if effort or not each.is_generated], only, skip)
 
 
 def _report(running: Iterable[Verdict], about: Json, as_json: bool, junit: Path | None) -> None:

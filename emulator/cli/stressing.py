@@ -19,6 +19,7 @@ from emulator.common.text import Json, counted, printable_lines
 from emulator.config.circuit_rack import check_for_any_program
 from emulator.config.load import RackChoice
 from emulator.runs.runner import Runner
+from emulator.runtime.boards.address import parse_board
 from emulator.testing.junit import Verdict, totals, write_junit
 from emulator.testing.stress.campaign import campaign
 from emulator.testing.stress.draw import draw
@@ -41,6 +42,9 @@ def stress(
     ] = None,
     circuit: Annotated[
         Paths, Option(help="Draw scenarios for this Stim circuit.", metavar="FILE")
+    ] = None,
+    decoder: Annotated[
+        str | None, Option(help="Decode those circuits with this stream.", metavar="MODULE:OBJECT")
     ] = None,
     invariants: Annotated[
         Path | None, Option(help="Python with check_* functions.", metavar="FILE")
@@ -75,7 +79,7 @@ def stress(
     shared = Scenario(protocol="dec", rack=str(rack.file) if rack.file else None, ideal=rack.ideal)
     shared = shared.but(set=rack.settings).anchored(Path.cwd())
     check_for_any_program(rack)
-    bases = [(base, base.build()) for base in _bases(shared, program, circuit) if count]
+    bases = [(base, base.build()) for base in _bases(shared, program, circuit, decoder) if count]
     own = [each for path in file or () for each in read_scenarios(path, shared)]
     common.warn(_unused(context, own, count, shared))
     of_circuits = (each for base, job in bases if base.circuit for each in job.warnings)
@@ -113,10 +117,10 @@ def stress(
             error.__notes__ = [f"Of seed {seed}, {len(verdicts)} ran and {len(failures)} failed."]
             raise
     common.warn(trial.warnings)
-    boards = _stress_boards(external, [base for base, _ in bases], rack, seed, save)
+    boards = _stress_boards(external, decoder, [base for base, _ in bases], rack, seed, save)
     for report in (each for each in boards if each["failure"]):
         verdicts.append(
-            Verdict("the board under rising noise", "failed", "B1", report["failure"]["text"])
+            Verdict("the decoder under rising noise", "failed", "B1", report["failure"]["text"])
         )
     if junit:
         write_junit(junit, f"qecloop stress --seed {seed}", verdicts)
@@ -143,25 +147,37 @@ def stress(
 
 
 def _stress_boards(
-    external: list[str] | None, bases: list[Scenario], rack: RackChoice, seed: int, save: Path
+    external: list[str] | None,
+    decoder: str | None,
+    bases: list[Scenario],
+    rack: RackChoice,
+    seed: int,
+    save: Path,
 ) -> list[Json]:
-    """An outside decoder is also driven by itself, with each circuit."""
+    """A board or a stream is also driven by itself, with each circuit."""
     places = [
         each.removeprefix("decoder=") for each in external or () if each.startswith("decoder=")
     ]
     circuits = [Path(base.circuit) for base in bases if base.circuit]
-    if not (places and circuits):
+    if not ((places or decoder) and circuits):
         return []
-    from emulator.cli.boards import stress_board
+    from emulator.programs.circuits.compiler import CircuitProgram
+    from emulator.testing.boards.suite import stress_decoder
 
-    return [stress_board(places[0], each, rack, seed, save) for each in circuits]
+    tested = parse_board(places[0], "--external decoder") if places else decoder
+    return [stress_decoder(tested, CircuitProgram.of(each), rack, seed, save) for each in circuits]
 
 
-def _bases(shared: Scenario, programs: Paths, circuits: Paths) -> list[Scenario]:
+def _bases(
+    shared: Scenario, programs: Paths, circuits: Paths, decoder: str | None
+) -> list[Scenario]:
     """What scenarios are drawn for. A circuit may be given as a program too."""
     given = [("circuit" if each.suffix == ".stim" else "program", each) for each in programs or ()]
     given += [("circuit", each) for each in circuits or ()]
     own = [shared.but(protocol=None, **{key: str(path)}) for key, path in given]
+    if decoder and not any(each.circuit for each in own):
+        raise InputError("--decoder is a circuit's; name one with --circuit FILE")
+    own = [each.but(decoder=decoder) if decoder and each.circuit else each for each in own]
     return [base.anchored(Path.cwd()) for base in own or [shared]]
 
 
@@ -171,7 +187,7 @@ def _unused(
     yield from common.unused_shared(context)
     if not drawn:
         yield from common.unused(
-            context, "without --scenarios to draw", "program", "circuit", "crashes"
+            context, "without --scenarios to draw", "program", "circuit", "decoder", "crashes"
         )
         if all(each.seed is not None for each in own):
             yield from common.unused(context, "here, as every scenario has its own seed", "seed")

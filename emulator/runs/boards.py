@@ -1,15 +1,15 @@
 """Puts a board, or its Verilog, within reach for as long as it is needed."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import NamedTuple
 
-from emulator.common.documents import read_text
 from emulator.common.errors import InputError
 from emulator.decoding.plan import DecodingPlan
 from emulator.programs.job import Job
 from emulator.runtime.boards.address import BoardAddress, VerilogBoard
 from emulator.runtime.boards.simulation import Simulation, simulating
+from emulator.runtime.boards.verilog import Memories
 from emulator.runtime.plans import BoardPlan
 from protocol.bare import MAX_OBSERVABLES
 from protocol.wire.clock import TICKS_PER_NS
@@ -25,7 +25,7 @@ class ReachedBoard(NamedTuple):
 
     def explained(self, error: str) -> str:
         """A simulator that fails can only hang up, and its reason is kept here."""
-        if not (self.simulation and self.simulation.failure and self.plan.name in error):
+        if not (self.simulation and self.simulation.failure):
             return error
         return "\n".join([f"{self.plan.name} {self.simulation.failure}", *error.splitlines()[1:]])
 
@@ -46,19 +46,17 @@ def tables_memory(tables: list[bytes]) -> str:
     )
 
 
-def _memories(board: VerilogBoard, job: Job) -> Mapping[str, str]:
-    """Those that the module's text names. A graph takes a while, and not every circuit has one."""
-    text, memories = "".join(map(read_text, board.files)), {}
-    if "QECLOOP_TABLES" in text and not job.circuit:
-        memories["tables"] = tables_memory(job.engine.tables)
-    if ("QECLOOP_EDGES" in text or "QECLOOP_ROUNDS" in text) and job.circuit:
-        from emulator.decoding import graph
+def _memories(job: Job) -> Memories:
+    if not job.circuit:
+        return {"tables": lambda: tables_memory(job.engine.tables)}
+    from emulator.decoding import graph
 
-        plan, passes = job.circuit.decoder.plan, job.circuit.usual_passes
-        last = len(plan.requests) - 1
-        memories["edges"] = graph.edges_memory(graph.edges(plan, last, passes))
-        memories["rounds"] = graph.rounds_memory(plan.round_widths(last, passes))
-    return memories
+    plan, passes = job.circuit.decoder.plan, job.circuit.usual_passes
+    last = len(plan.requests) - 1
+    return {
+        "edges": lambda: graph.edges_memory(graph.edges(plan, last, passes)),
+        "rounds": lambda: graph.rounds_memory(plan.round_widths(last, passes)),
+    }
 
 
 @contextlib.contextmanager
@@ -75,7 +73,7 @@ def reaching(
     with contextlib.ExitStack() as stack:
         name, unit, simulation = f"{role} at {board}", float(TICKS_PER_NS), None
         if isinstance(board, VerilogBoard):
-            simulation = stack.enter_context(simulating(board, _memories(board, job)))
+            simulation = stack.enter_context(simulating(board, _memories(job)))
             unit, seconds = unit * 1000 / board.clock_mhz, max(seconds, _SIMULATOR_S)
             board = simulation.address
         plan = BoardPlan(

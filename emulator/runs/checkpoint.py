@@ -26,6 +26,10 @@ FIRST_S, INTERVAL_S = 1.0, 4.0  # before the first checkpoint, and between later
 _MAX_STATE_BYTES = 1 << 30
 
 
+class _FormatError(ValueError):
+    """A checkpoint is of a format that this release does not know."""
+
+
 @dataclass
 class State:
     """How far a run has come, and all that a run which continues it must agree on."""
@@ -49,7 +53,7 @@ class State:
     @classmethod
     def unpack(cls, packed: Json) -> Self:
         if (version := packed.pop("format", FORMAT)) != FORMAT:
-            raise ValueError(f"format must be {FORMAT}, got {version!r:.40}; upgrade qecloop")
+            raise _FormatError(f"format must be {FORMAT}, got {version!r:.40}; upgrade qecloop")
         counts = Counter({tuple(key): int(count) for key, count in packed.pop("counts")})
         return cls(seed=int(packed.pop("seed")), counts=counts, **packed)
 
@@ -63,7 +67,7 @@ def read_state(path: Path) -> State:
     except InputError:
         raise
     except (KeyError, ValueError, TypeError, AttributeError, RecursionError) as error:
-        reason = f" ({error})" if "upgrade" in str(error) else ""
+        reason = f" ({error})" if isinstance(error, _FormatError) else ""
         raise InputError(
             f"{path} holds no checkpoint{reason}; drop --resume to start afresh"
         ) from None

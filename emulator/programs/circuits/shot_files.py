@@ -123,7 +123,7 @@ def append_sinter_row(path: PathLike, result: Json, identity: str, metadata: Jso
         json_metadata=metadata,
         shots=result["shots"],
         errors=result["logical_errors"],
-        discards=result["failed"],
+        discards=result["failed"] + result["discarded"],
         seconds=result["seconds"],
     )
     try:

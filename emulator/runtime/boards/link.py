@@ -5,8 +5,14 @@ import socket
 import time
 
 from emulator.runtime.boards.address import BoardAddress
-from emulator.runtime.peers.channel import PeerError, SerialWire
-from protocol.bare import MESSAGE_BYTES, Answer, show_messages, unpack_messages
+from emulator.runtime.peers.channel import (
+    IF_SLOW,
+    PeerError,
+    SerialWire,
+    SilentError,
+    UnreachableError,
+)
+from protocol.bare import MESSAGE_BYTES, Reply, show_messages, unpack_messages
 from protocol.errors import ProtocolError
 
 PIECE_BYTES = 1400  # whole messages that fit one datagram, and a serial port's buffer
@@ -17,7 +23,7 @@ class BoardLink:
     """One connection. It has one request open at a time."""
 
     def __init__(self, name: str, board: BoardAddress, seconds: float) -> None:
-        self.who, self._seconds, self._is_udp = name, seconds, board.is_udp
+        self.who, self.seconds, self._is_udp = name, seconds, board.is_udp
         self._sent = self._received = self._unread = b""
         self._slowest = 0.0
         self._wire: socket.socket | SerialWire
@@ -34,18 +40,18 @@ class BoardLink:
                 self._wire.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         except (OSError, UnicodeError) as error:
             reason = getattr(error, "strerror", None) or error
-            raise PeerError(
+            raise UnreachableError(
                 f"{name} cannot be reached: {reason}; start it, or check the address"
             ) from None
 
-    def error(self, text: str, rule: str = "B1") -> PeerError:
+    def error(self, text: str, rule: str = "B1", kind: type[PeerError] = PeerError) -> PeerError:
         last = (
             f"last sent: {show_messages(self._sent)}\nlast received: "
             f"{show_messages(self._received)}"
         )
-        return PeerError(f"{self.who} {text}\n{last}", rule)
+        return kind(f"{self.who} {text}\n{last}", rule)
 
-    def ask(self, request: bytes, rounds: range) -> Answer:
+    def ask(self, request: bytes, rounds: range) -> Reply:
         """`request` ends in a request, and has those rounds."""
         started = time.perf_counter()
         self.send(request)
@@ -60,15 +66,18 @@ class BoardLink:
             if start:  # a board that reports on each round must not be left unable to
                 self._receive(0)
             try:
-                self._wire.settimeout(self._seconds)
+                self._wire.settimeout(self.seconds)
                 self._wire.sendall(raw[start : start + piece_bytes])
             except TimeoutError:
-                raise self.error(f"took no bytes for {self._seconds:g} s") from None
+                raise self.error(
+                    f"took no bytes for {self.seconds:g} s; {IF_SLOW}", kind=SilentError
+                ) from None
             except OSError as error:
                 raise self._lost(error) from None
 
-    def answer(self, rounds: range) -> Answer:
-        answer, deadline = Answer(rounds), time.monotonic() + self._seconds
+    def answer(self, rounds: range, broken_off: range = range(0)) -> Reply:
+        """`broken_off` has the rounds of a shot before this one, whose times may still come."""
+        answer, deadline = Reply(rounds, {*broken_off}), time.monotonic() + self.seconds
         while True:
             try:
                 for count, message in enumerate(unpack_messages(self._unread), 1):
@@ -84,8 +93,8 @@ class BoardLink:
                 how = f"stopped {part} bytes into a message" if part else "was silent"
                 lost = "a datagram may be lost, or " * self._is_udp
                 raise self.error(
-                    f"{how} for {self._seconds:g} s, owing an answer; {lost}if it is only slow, "
-                    "raise limits.peer_s"
+                    f"{how} for {self.seconds:g} s, owing an answer; {lost}{IF_SLOW}",
+                    kind=SilentError,
                 )
 
     def settle(self, seconds: float | None = None) -> None:
@@ -96,6 +105,13 @@ class BoardLink:
         self._receive(min(_SETTLE_S + 3 * self._slowest, 1) if seconds is None else seconds)
         self._slowest = 0
         self._refuse_unread()
+
+    def forget(self, seconds: float) -> None:
+        """Drops all that comes within that time."""
+        deadline = time.monotonic() + seconds
+        while (left := deadline - time.monotonic()) > 0:
+            self._receive(left)
+        self._unread = self._unread[len(self._unread) // MESSAGE_BYTES * MESSAGE_BYTES :]
 
     def close(self) -> None:
         with contextlib.suppress(OSError):
@@ -126,6 +142,7 @@ class BoardLink:
     def _lost(self, error: OSError) -> PeerError:
         if isinstance(error, ConnectionRefusedError):
             return self.error(
-                "cannot be reached: nothing listens there; start it, or check the address"
+                "cannot be reached: nothing listens there; start it, or check the address",
+                kind=UnreachableError,
             )
         return self.error(f"disconnected: {error.strerror or error}")

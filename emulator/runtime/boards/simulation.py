@@ -1,39 +1,40 @@
 """Offers a simulated module on a loopback port, so that the rack meets it as it meets any board."""
 
 import contextlib
-import ctypes
-import signal
 import socket
-import subprocess
-import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping
-from functools import partial
-from typing import IO
+from collections.abc import Callable, Iterator
+from enum import Enum, auto
 
 from emulator.common.files import scratch_folder
-from emulator.common.text import printable
 from emulator.runtime.boards.address import BoardAddress, VerilogBoard
-from emulator.runtime.boards.verilog import PATIENCE_CYCLES, build
+from emulator.runtime.boards.cycle_times import Message, TimedModule
+from emulator.runtime.boards.simulator import ModuleError, Simulator
+from emulator.runtime.boards.verilog import Memories, build
 from emulator.runtime.peers.address import Address
-from protocol.bare import MESSAGE_BYTES
+from protocol.bare import MESSAGE_BYTES, pack_messages, unpack_messages
+from protocol.wire.message import REQUEST
 
-_OURS = b"@qecloop "
-_SET_PARENT_DEATH_SIGNAL = 1
+
+class Feeding(Enum):
+    """How a module gets its messages. Only the first reports times."""
+
+    AT_THEIR_TIMES = auto()
+    BACK_TO_BACK = auto()
+    ROUGHLY = auto()  # with idle cycles, and with back-pressure on its answers
 
 
 class Simulation:
-    """Each connection gets a simulator of its own, which ends with it.
+    """Each connection gets simulators of its own, which end with it. `failure` says why one did."""
 
-    `failure` says why one did.
-    """
-
-    def __init__(self, command: list[str], listener: socket.socket) -> None:
-        self._command, self._listener = command, listener
+    def __init__(self, command: list[str], clock_mhz: float, listener: socket.socket) -> None:
+        self._command, self._clock_mhz, self._listener = command, clock_mhz, listener
         self.address = BoardAddress(Address(*listener.getsockname()))
+        self.feeding = Feeding.AT_THEIR_TIMES  # of the next connection
         self.failure = ""
         self._links: list[socket.socket] = []
         self._threads: list[threading.Thread] = []
+        self._simulators: list[Simulator] = []
         self._is_over = False
 
     def accept_all(self) -> None:
@@ -56,85 +57,60 @@ class Simulation:
             with contextlib.suppress(OSError):
                 link.shutdown(socket.SHUT_RDWR)
         for thread in self._threads:
+            thread.join(5)
+        for simulator in self._simulators:  # one that has stopped reading holds its thread up
+            simulator.kill()
+        for thread in self._threads:
             thread.join()
 
     def _attend(self, link: socket.socket) -> None:
-        with link, contextlib.suppress(OSError):
-            if not (data := link.recv(1 << 16)):
-                return  # someone has only made sure that the board is there
-            pipes = subprocess.PIPE, subprocess.PIPE, subprocess.STDOUT
-            with subprocess.Popen(
-                self._command, -1, None, *pipes, preexec_fn=_tie_to_parent()
-            ) as process:
-                assert process.stdin
-                assert process.stdout
-                reader = threading.Thread(
-                    target=self._answer, args=(process.stdout, link), daemon=True
-                )
-                reader.start()
+        with contextlib.ExitStack() as stack, contextlib.suppress(OSError), link:
+            # Someone may only make sure that the board is there.
+            reply = self._start(link, stack) if link.recv(1, socket.MSG_PEEK) else None
+            unread, held = b"", list[Message]()
+            while reply and (data := link.recv(1 << 16)):
+                unread += data
+                first = len(held)
+                held += unpack_messages(unread)
+                unread = unread[len(unread) - len(unread) % MESSAGE_BYTES :]
+                ends = (n + 1 for n in range(first, len(held)) if held[n][0] == REQUEST)
                 try:
-                    _feed(data, link, process.stdin)
-                finally:
-                    _end(process)
-                    reader.join()
+                    if end := max(ends, default=0):
+                        link.sendall(pack_messages(reply(held[:end])))
+                        del held[:end]
+                except ModuleError as error:
+                    self.failure, reply = str(error), None
 
-    def _answer(self, lines: IO[bytes], link: socket.socket) -> None:
-        """What the module itself prints goes to standard error."""
-        said = b""
-        with contextlib.suppress(OSError):
-            for line in lines:
-                _, is_ours, text = line.strip().rpartition(_OURS)
-                if not is_ours:
-                    last = printable(text.decode(errors="replace"))
-                    if "$finish" not in last and "VCD info" not in last:
-                        print(last, file=sys.stderr)
-                elif text.startswith(b"error"):
-                    reason = text.decode().removeprefix("error").strip()
-                    self.failure = reason + f" within {PATIENCE_CYCLES:,} cycles" * (
-                        "never" in reason
-                    )
-                    break
-                else:
-                    said += bytes.fromhex(text.decode())
-                    if not text.startswith((b"d2", b"d4")):
-                        link.sendall(said)
-                        said = b""
-            link.shutdown(socket.SHUT_RDWR)
+    def _start(
+        self, link: socket.socket, stack: contextlib.ExitStack
+    ) -> Callable[[list[Message]], list[Message]]:
+        def start(*options: str, is_quiet: bool = False) -> Simulator:
+            self._simulators.append(
+                Simulator([*self._command, *options], lambda: _is_open(link), is_quiet)
+            )
+            return stack.enter_context(contextlib.closing(self._simulators[-1]))
+
+        if self.feeding == Feeding.AT_THEIR_TIMES:
+            return TimedModule(start("+dump"), start(is_quiet=True), self._clock_mhz).reply
+        simulator = start("+dump", *["+rough"] * (self.feeding == Feeding.ROUGHLY))
+        return lambda messages: [divmod(each.message, 1 << 32) for each in simulator.feed(messages)]
 
 
-def _feed(data: bytes, link: socket.socket, pipe: IO[bytes]) -> None:
-    unread = b""
-    while data:
-        unread += data
-        if whole := len(unread) // MESSAGE_BYTES * MESSAGE_BYTES:
-            pipe.write(unread[:whole].hex("\n", MESSAGE_BYTES).encode() + b"\n")
-            pipe.flush()
-        unread, data = unread[whole:], link.recv(1 << 16)
-
-
-def _end(process: "subprocess.Popen[bytes]") -> None:
-    """The end of its input lets it finish its waveform dump."""
-    with contextlib.suppress(OSError):
-        assert process.stdin
-        process.stdin.close()
+def _is_open(link: socket.socket) -> bool:
+    link.setblocking(False)
     try:
-        process.wait(2)
-    except subprocess.TimeoutExpired:
-        process.kill()
-
-
-def _tie_to_parent() -> Callable[[], object] | None:
-    """A simulator that is caught in a loop reads no input, and would outlive a killed parent."""
-    if sys.platform != "linux":
-        return None
-    return partial(ctypes.CDLL(None).prctl, _SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
+        return bool(link.recv(1, socket.MSG_PEEK))
+    except BlockingIOError:
+        return True
+    finally:
+        link.setblocking(True)
 
 
 @contextlib.contextmanager
-def simulating(board: VerilogBoard, memories: Mapping[str, str]) -> Iterator[Simulation]:
+def simulating(board: VerilogBoard, memories: Memories) -> Iterator[Simulation]:
     """No simulator outlives the block."""
     with scratch_folder() as folder, socket.create_server(("127.0.0.1", 0)) as listener:
-        simulation = Simulation(build(board, folder, memories), listener)
+        simulation = Simulation(build(board, folder, memories), board.clock_mhz, listener)
         acceptor = threading.Thread(target=simulation.accept_all, daemon=True)
         acceptor.start()
         try:

@@ -1,177 +1,206 @@
 """Builds a Verilog module into a simulator that reads messages in hex, and prints its answers."""
 
 import json
-import re
 import shutil
 import subprocess
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import TypeAlias
 
 from emulator.common.documents import read_text
 from emulator.common.errors import InputError
 from emulator.common.files import check_writable
 from emulator.common.text import nearest
+from emulator.runtime.boards import modules
 from emulator.runtime.boards.address import VerilogBoard
+from emulator.runtime.boards.modules import Module
+
+Memories: TypeAlias = Mapping[str, Callable[[], str]]  # what makes the text of each, by its name
 
 PATIENCE_CYCLES = 1_000_000  # for one message, after which the module is taken never to go on
 _BUILD_S = 600
 _TESTBENCH = Path(__file__).with_name("testbench.v")
 _PROGRAMS = {"icarus": "iverilog", "verilator": "verilator"}
-# Each of the testbench's signals, with the names that its port may have, and whether it needs one.
+_NEEDED = ("clock", "in_data", "in_valid", "out_data", "out_valid")
+# What the testbench connects to a port, with the names that the port may have, in either case.
 _PORTS = (
-    ("clock", ("aclk", "clk", "clock"), True),
-    ("!reset", ("aresetn", "resetn", "rst_n", "rstn", "reset_n"), False),
-    ("reset", ("areset", "reset", "rst"), False),
-    ("in_data", ("s_axis_tdata",), True),
-    ("in_valid", ("s_axis_tvalid",), True),
-    ("in_ready", ("s_axis_tready",), False),
-    ("out_data", ("m_axis_tdata",), True),
-    ("out_valid", ("m_axis_tvalid",), True),
-    ("1'b1", ("m_axis_tready",), False),
+    ("clock", ("aclk", "clk", "clock")),
+    ("!reset", ("aresetn", "resetn", "rst_n", "rstn", "reset_n")),
+    ("reset", ("areset", "reset", "rst")),
+    ("in_data", ("s_axis_tdata",)),
+    ("in_valid", ("s_axis_tvalid",)),
+    ("in_ready", ("s_axis_tready",)),
+    ("in_last", ("s_axis_tlast",)),
+    ("8'hFF", ("s_axis_tkeep", "s_axis_tstrb")),
+    ("'0", ("s_axis_tid", "s_axis_tdest", "s_axis_tuser")),
+    ("out_data", ("m_axis_tdata",)),
+    ("out_valid", ("m_axis_tvalid",)),
+    ("out_ready", ("m_axis_tready",)),
 )
 
 
-class _Module(NamedTuple):
-    """A module's text, without its comments."""
-
-    name: str
-    ports: list[str]
-    body: str
+class _BuildError(InputError):
+    """A simulator cannot build the files. Another may."""
 
 
-def _modules(text: str) -> list[_Module]:
-    text = re.sub(r'//[^\n]*|/\*.*?\*/|"[^"\n]*"|\(\*[^)].*?\*\)', " ", text, flags=re.S)
-    found = []
-    for name, body in re.findall(r"\bmodule\s+(\w+)(.*?)\bendmodule\b", text, re.S):
-        header = re.sub(r"\[[^\]]*\]", " ", body.partition(";")[0])
-        listed = header.rpartition("(")[2].rpartition(")")[0].split(",")
-        ports = [words[-1] for each in listed if (words := each.partition("=")[0].split())]
-        found.append(_Module(name, ports, body))
-    return found
-
-
-def _top(board: VerilogBoard, text: str) -> _Module:
-    modules = _modules(text)
-    names = [each.name for each in modules]
-    used = {word for each in modules for word in re.findall(r"\w+", each.body)}
-    tops = [
-        m for m in modules if (m.name == board.top if board.top else m.name not in used and m.ports)
-    ]
-    tops = [each for each in tops if "s_axis_tdata" in each.ports] or tops
-    if board.top and not tops:
-        raise InputError(f"{board}: there is no module {board.top}; {nearest(board.top, names)}")
-    if len(tops) != 1:
-        found = ", ".join(each.name for each in tops) or "none from `module` to `endmodule`"
-        raise InputError(
-            f"{board}: it must have one top module, got {found}; name it with ,top=NAME"
-        )
-    return tops[0]
-
-
-def _instance(board: VerilogBoard, top: _Module) -> str:
-    connections, left = [], list(top.ports)
-    for signal, names, is_needed in _PORTS:
-        if port := next((each for each in names if each in left), None):
-            connections.append(f".{port}({signal})")
-            left.remove(port)
-        elif is_needed:
-            raise InputError(
-                f"{board}: module {top.name} has no port {' or '.join(names)}; its ports are "
-                f"{', '.join(top.ports)}, and must be named as AXI4-Stream's are"
-            )
-    known = [name for _, names, _ in _PORTS for name in names]
-    for port in left:
-        if re.search(rf"\binput\b(?:(?!\boutput\b)[^;])*\b{port}\b", top.body):
-            raise InputError(
-                f"{board}: nothing drives the input {port} of {top.name}; {nearest(port, known)}"
-            )
-    for name, _ in board.parameters:
-        if not re.search(rf"\bparameter\b[^;]*\b{name}\s*=", top.body):
-            raise InputError(f"{board}: module {top.name} has no parameter {name}; check its name")
-    values = ", ".join(f".{name}({value})" for name, value in board.parameters)
-    lines = [f"{top.name} {f'#({values}) ' * bool(values)}board ({', '.join(connections)});"]
-    return "\n".join([*lines, *["assign in_ready = 1;"] * ("s_axis_tready" not in top.ports), ""])
-
-
-def _choose_simulator(board: VerilogBoard) -> str:
+def build(board: VerilogBoard, folder: Path, memories: Memories) -> list[str]:
+    """Returns the command that runs it, under the first simulator that can build it."""
     wanted = [board.simulator] if board.simulator else [*_PROGRAMS]
-    if found := next((each for each in wanted if shutil.which(_PROGRAMS[each])), None):
-        return found
+    errors = []
+    for simulator in (each for each in wanted if shutil.which(_PROGRAMS[each])):
+        try:
+            return _Build(board, folder, simulator).command(memories)
+        except _BuildError as error:
+            errors.append(error)
     packages = " or ".join(_PROGRAMS[each] for each in wanted)
-    raise InputError(
-        f"{board}: it needs a simulator, and {packages} is not installed; install that package"
-    )
+    text = f"{board}: it needs a simulator, and {packages} is not installed; install that package"
+    raise errors[0] if errors else InputError(text)
 
 
-def build(board: VerilogBoard, folder: Path, memories: Mapping[str, str]) -> list[str]:
-    """Returns the command that runs it.
+class _Build:
+    """The calls to one simulator's compiler."""
 
-    Each of `memories` becomes a file, and a macro with its path.
-    """
-    texts = [read_text(file) for file in board.files]
-    simulator, sources = _choose_simulator(board), []
-    for number, (file, text) in enumerate(zip(board.files, texts, strict=True)):
-        # A plain copy, as neither simulator reads a BOM or UTF-16. Errors still name the original.
-        sources.append(folder / f"{number}-{Path(file).name}")
-        sources[-1].write_text(text, "utf-8")
-    top = _top(board, "\n".join(texts))
-    (folder / "qecloop_instance.vh").write_text(_instance(board, top))
-    macros = {"HALF_PERIOD": f"{500 / board.clock_mhz:.3f}", "PATIENCE": str(PATIENCE_CYCLES)}
-    for name, content in memories.items():
-        (folder / f"{name}.hex").write_text(content)
-        macros[name.upper()] = json.dumps((folder / f"{name}.hex").as_posix(), ensure_ascii=False)
-    if board.dump:
-        check_writable(board.dump)
-        macros["DUMP"] = json.dumps(Path(board.dump).absolute().as_posix(), ensure_ascii=False)
-    (folder / "macros.v").write_text(
-        "".join(f"`define QECLOOP_{k} {v}\n" for k, v in macros.items())
-    )
-    includes = {folder, *(Path(file).absolute().parent for file in board.files)}
-    inputs = [
-        *(f"-I{each}" for each in includes),
-        *map(str, (folder / "macros.v", _TESTBENCH, *sources)),
-    ]
-    program = str(folder / "board")
-    if simulator == "icarus":
-        command, run = (
-            ["iverilog", "-g2012", "-s", "qecloop_testbench", "-o", program],
-            ["vvp", "-n", program],
-        )
-    else:
-        command = [
-            "verilator",
+    def __init__(self, board: VerilogBoard, folder: Path, simulator: str) -> None:
+        self._board, self._folder, self._is_icarus = board, folder, simulator == "icarus"
+        # Plain copies, as neither simulator reads a BOM or UTF-16. Errors still name the originals.
+        self._copies = {folder / f"{n}-{Path(f).name}": f for n, f in enumerate(board.files)}
+        for copy, file in self._copies.items():
+            copy.write_text(read_text(file), "utf-8")
+        self._macros, self._output = folder / "macros.v", folder / "board"
+
+    def command(self, memories: Memories) -> list[str]:
+        """Each of `memories` is a macro with the path of a file, which is made if it is used."""
+        board, folder = self._board, self._folder
+        macros = {"HALF_PERIOD": f"{500 / board.clock_mhz:.3f}", "PATIENCE": str(PATIENCE_CYCLES)}
+        macros |= {name.upper(): _quoted(folder / f"{name}.hex") for name in memories}
+        if board.dump:
+            check_writable(board.dump)
+            macros["DUMP"] = _quoted(Path(board.dump))
+        self._macros.write_text("".join(f"`define QECLOOP_{k} {v}\n" for k, v in macros.items()))
+        expanded = self._run("-E", *["-o", "-"] * self._is_icarus)
+        for name, make in memories.items():
+            if macros[name.upper()] in expanded:
+                (folder / f"{name}.hex").write_text(make())
+        (folder / "qecloop_instance.vh").write_text(_instance(board, _top(board, self._modules())))
+        if self._is_icarus:
+            self._run("-s", "qecloop_testbench", "-o", str(self._output), bench=True)
+            return ["vvp", "-n", str(self._output)]
+        options = (
             "--binary",
             "-j",
             "0",
-            "-Wno-fatal",
             "--top-module",
             "qecloop_testbench",
-        ]
-        command += [
-            "--Mdir",
-            str(folder / "objects"),
             "-o",
-            program,
-            *["--trace"] * bool(board.dump),
-        ]
-        run = [program]
-    _compile([*command, *inputs], board, dict(zip(map(str, sources), board.files, strict=True)))
-    return run
-
-
-def _compile(command: list[str], board: VerilogBoard, originals: dict[str, str]) -> None:
-    try:
-        done = subprocess.run(
-            command, capture_output=True, text=True, errors="replace", timeout=_BUILD_S
+            str(self._output),
         )
-    except subprocess.TimeoutExpired:
+        self._run(*options, *["--trace"] * bool(board.dump), bench=True)
+        return [str(self._output)]
+
+    def _modules(self) -> list[Module]:
+        """Modules beside the named top need not build. If that fails, all are asked for."""
+        try:
+            top = ["-s" if self._is_icarus else "--top-module", self._board.top]
+            return self._elaborated(top * bool(self._board.top))
+        except _BuildError:
+            if not self._board.top:
+                raise
+            return self._elaborated([])
+
+    def _elaborated(self, options: list[str]) -> list[Module]:
+        output = str(self._output)
+        if self._is_icarus:
+            self._run(*options, "-o", output)
+            read = modules.from_icarus
+        elif self._run("--version").split()[1] >= "5.022":
+            self._run(*options, "--json-only", "--json-only-output", output)
+            read = modules.from_verilator_json
+        else:
+            self._run(*options, "--xml-only", "--xml-output", output)
+            read = modules.from_verilator_xml
+        return read(self._output.read_text("utf-8", "replace"))
+
+    def _run(self, *options: str, bench: bool = False) -> str:
+        board, folder = self._board, self._folder
+        verilator = "verilator", "-Wno-fatal", "--timing", "--Mdir", str(folder / "objects")
+        includes = (
+            f"-I{each}" for each in {folder, *(Path(f).absolute().parent for f in board.files)}
+        )
+        files = map(str, (self._macros, *[_TESTBENCH] * bench, *self._copies))
+        command = [*(("iverilog", "-g2012") if self._is_icarus else verilator), *options]
+        try:
+            done = subprocess.run(
+                [*command, *includes, *files],
+                capture_output=True,
+                text=True,
+                errors="replace",
+                timeout=_BUILD_S,
+            )
+        except subprocess.TimeoutExpired:
+            raise InputError(
+                f"{board}: {command[0]} has not built it in {_BUILD_S} s; simplify it"
+            ) from None
+        if done.returncode:
+            lines = done.stderr.splitlines()
+            text = "\n".join(([each for each in lines if "rror" in each] or lines)[:8])
+            for copy, original in self._copies.items():
+                text = text.replace(str(copy), original)
+            raise _BuildError(f"{board}: {command[0]} cannot build it; correct these:\n{text}")
+        return done.stdout
+
+
+def _quoted(path: Path) -> str:
+    return json.dumps(path.absolute().as_posix(), ensure_ascii=False)
+
+
+def _top(board: VerilogBoard, found: list[Module]) -> Module:
+    """Returns the named module, or else the outermost one with a stream's ports."""
+    named = [each for each in found if each.name == board.top]
+    if board.top and not named:
+        hint = nearest(board.top, (each.name for each in found))
+        raise InputError(f"{board}: there is no module {board.top}; {hint}")
+    fitting = [each for each in found if "s_axis_tdata" in map(str.lower, each.ports)]
+    fitting = named[:1] or fitting or [each for each in found if each.ports]
+    inner = set[str]()
+    for _ in found:
+        inner |= {n for each in found if each in fitting or each.name in inner for n in each.parts}
+    tops = {each.name: each for each in fitting if named or each.name not in inner}
+    if len(tops) != 1:
         raise InputError(
-            f"{board}: {command[0]} has not built it in {_BUILD_S} s; simplify it"
-        ) from None
-    if done.returncode:
-        lines = done.stderr.splitlines()
-        text = "\n".join(([each for each in lines if "rror" in each] or lines)[:8])
-        for copy, original in originals.items():
-            text = text.replace(copy, original)
-        raise InputError(f"{board}: {command[0]} cannot build it; correct these:\n{text}")
+            f"{board}: it must have one top module with ports, got {', '.join(tops) or 'none'}; "
+            "name it with ,top=NAME"
+        )
+    return tops.popitem()[1]
+
+
+def _instance(board: VerilogBoard, top: Module) -> str:
+    signal_of = {name: signal for signal, names in _PORTS for name in names}
+    connected = {port: signal_of[port.lower()] for port in top.ports if port.lower() in signal_of}
+    port_of = {signal: port for port, signal in connected.items()}
+    for signal in (each for each in _NEEDED if each not in port_of):
+        raise InputError(
+            f"{board}: module {top.name} has no port {' or '.join(dict(_PORTS)[signal])}; its "
+            f"ports are {', '.join(top.ports)}, and must be named as AXI4-Stream's are"
+        )
+    for port in (
+        each for each, is_input in top.ports.items() if is_input and each not in connected
+    ):
+        raise InputError(
+            f"{board}: nothing drives the input {port} of {top.name}; {nearest(port, signal_of)}"
+        )
+    for name in (each for each, _ in board.parameters if each not in top.parameters):
+        raise InputError(f"{board}: module {top.name} has no parameter {name}; check its name")
+    values = ", ".join(f".{name}({value})" for name, value in board.parameters)
+    ports = ", ".join(f".{port}({signal})" for port, signal in connected.items())
+    checks = (
+        f'if ($bits(board.{port}) != 64) fail("must have 64 bits in {port}");'
+        for port in (port_of["in_data"], port_of["out_data"])
+    )
+    lines = [
+        f"{top.name} {f'#({values}) ' * bool(values)}board ({ports});",
+        f"localparam CAN_REFUSE = {'in_ready' in port_of:d};",
+        f"localparam CAN_HOLD = {'out_ready' in port_of:d};",
+        f"`define QECLOOP_CHECK_WIDTHS {' '.join(checks)}",
+        *["assign in_ready = 1;"] * ("in_ready" not in port_of),
+    ]
+    return "\n".join([*lines, ""])

@@ -14,6 +14,7 @@ from protocol.wire.codec import bounded, encode
 from protocol.wire.frames import HOST, Body, Control, Frame, Turn
 from protocol.wire.stream import FrameParser
 
+IF_SLOW = "if it is only slow, raise limits.peer_s"
 _NEEDED = {
     "stream": "and this run decodes more than 8 cycles; run 8 or fewer, or have the peer follow "
     "rules P11 and E6",
@@ -27,6 +28,14 @@ class PeerError(RunError):
     def __init__(self, text: str, rule: str = "") -> None:
         super().__init__(text)
         self.rule = rule
+
+
+class SilentError(PeerError):
+    """A peer owes an answer, and has not given it in time."""
+
+
+class UnreachableError(PeerError):
+    """Nothing takes a connection at a peer's address."""
 
 
 class Declared(NamedTuple):
@@ -57,7 +66,7 @@ class SerialWire:
         except ValueError as error:
             raise OSError(str(error)) from None
         self._port.reset_input_buffer()
-        self._seconds = 0.0
+        self._seconds, self._write_timeout = 0.0, serial.SerialTimeoutException
 
     def settimeout(self, seconds: float, /) -> None:
         self._seconds = seconds
@@ -65,7 +74,10 @@ class SerialWire:
     def sendall(self, data: bytes, /) -> None:
         # Ten bits a byte: a table takes seconds on the line, however quick the peer.
         self._port.write_timeout = self._seconds + 10 * len(data) / self._port.baudrate
-        self._port.write(data)
+        try:
+            self._port.write(data)
+        except self._write_timeout:
+            raise TimeoutError from None
 
     def recv(self, size: int, /) -> bytes:
         deadline = time.monotonic() + self._seconds
@@ -100,15 +112,15 @@ class Channel:
                 f"cannot be reached: {reason}; start it, or check the address"
             ) from None
 
-    def error(self, text: str, rule: str = "") -> PeerError:
-        return PeerError(f"{self.who} {text}" + (f" (rule {rule})" if rule else ""), rule)
+    def error(self, text: str, rule: str = "", kind: type[PeerError] = PeerError) -> PeerError:
+        return kind(f"{self.who} {text}" + (f" (rule {rule})" if rule else ""), rule)
 
     def send(self, raw: bytes) -> None:
         try:
             self._wire.settimeout(self.seconds)
             self._wire.sendall(raw)
         except TimeoutError:
-            raise self.error(f"took no bytes for {self.seconds:g} s", "F6") from None
+            raise self.error(f"took no bytes for {self.seconds:g} s; {IF_SLOW}", "F6") from None
         except OSError as error:
             raise self.error(f"disconnected: {error.strerror or error}") from None
 
@@ -141,8 +153,9 @@ class Channel:
         if frame is None:
             pending = self._parser.pending
             how = f"stopped {pending} bytes into a frame" if pending else "was silent"
-            remedy = "if it is only slow, raise limits.peer_s"
-            raise self.error(f"{how} for {self.seconds:g} s, owing a {kind}; {remedy}", "F6")
+            raise self.error(
+                f"{how} for {self.seconds:g} s, owing a {kind}; {IF_SLOW}", "F6", SilentError
+            )
         got = "turn" if isinstance(frame, Turn) else frame.kind
         if isinstance(frame, Control) and got == "error":
             raise self.error(f"reports an error: {printable(frame.body.get('reason'))}")

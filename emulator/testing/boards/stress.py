@@ -1,26 +1,34 @@
-"""Drives a circuit's board with ever more detection events, and finds where it stops keeping up."""
+"""Drives a board or a stream with ever more events, and finds where it stops keeping up."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from emulator.common.errors import RunError
 from emulator.common.files import make_folder
 from emulator.common.statistics import percentiles
 from emulator.common.text import Json, counted, table
-from emulator.runs.boards import ReachedBoard
-from emulator.runtime.boards.link import BoardLink
-from emulator.runtime.peers.channel import PeerError
+from emulator.instruments.decoder_queue import DecoderQueue
+from emulator.instruments.latency import LatencyLog
+from emulator.instruments.settings import DecoderTiming
+from emulator.runtime.peers.channel import SilentError, UnreachableError
+from emulator.testing.boards.responders import Responder
 from emulator.testing.boards.subjects import CircuitSubject
 from emulator.testing.boards.vectors import Vector, write_vectors
-from protocol.wire.clock import TICKS_PER_NS
+from emulator.testing.shrinking import fewer, shrink
+from protocol.batches.batch import Batch
+from protocol.batches.column import first
+from protocol.wire.clock import TICKS_PER_NS, ticks
 
 SCALES = (1, 2, 4, 8, 16, 32)  # of the chance of every fault
 _BURST_SCALE, _BURST_ROUNDS = 100, 3  # as when a cosmic ray strikes the chip
 _SHRINK_TRIALS = 60
+_SHOT = Batch(0, 1)
+_UNTIMED = DecoderTiming(job=0, round=0, event=0, workers=1, measured_scale=None)
 
 
 @dataclass
@@ -47,8 +55,10 @@ class BoardStress:
     A shot fails if the board breaks the link or changes its answer.
     """
 
-    def __init__(self, board: ReachedBoard, subject: CircuitSubject, round_ns: float) -> None:
-        self._board, self._subject, self._round_ns = board, subject, round_ns
+    def __init__(
+        self, connect: Callable[[], Responder], subject: CircuitSubject, round_ns: float
+    ) -> None:
+        self._connect, self._graph, self._round_ns = connect, subject.usual, round_ns
         self._has_times = False
 
     def run(self, shots: int, seed: int, folder: Path) -> Json:
@@ -62,20 +72,14 @@ class BoardStress:
         if failure:
             fewest, text = self._shrunk(*failure)
             stem = make_folder(folder) / f"decoder-failure-{seed}"
-            saved = write_vectors(self._subject.with_faults([fewest]), stem)[0]
+            saved = write_vectors(self._graph.with_faults([fewest]), stem)[0]
             report["failure"] = {"text": text, "faults": len(fewest), "saved": str(saved)}
         return report
-
-    def _connect(self) -> BoardLink:
-        plan = self._board.plan
-        return BoardLink(plan.name, plan.board, plan.seconds)
 
     def _levels(
         self, shots: int, random: np.random.Generator
     ) -> Iterator[tuple[Level, list[list[int]]]]:
-        graph, widths = self._subject.graph, self._subject.maker.widths
-        chances = np.array([each.probability for each in graph])
-        rounds = np.cumsum(widths).searchsorted([each.detectors[0] for each in graph], "right")
+        chances, rounds, widths = self._graph.chances, self._graph.rounds, self._graph.widths
 
         def drawn(own: NDArray[np.float64]) -> list[int]:
             return list(np.flatnonzero(random.random(len(own)) < np.minimum(own, 0.5)).tolist())
@@ -93,64 +97,56 @@ class BoardStress:
         )
 
     def _run_level(
-        self, link: BoardLink, level: Level, shots: list[list[int]]
-    ) -> tuple[list[int], str] | None:
-        for faults, vector in zip(shots, self._subject.with_faults(shots), strict=True):
+        self, link: Responder, level: Level, shots: list[list[int]]
+    ) -> tuple[list[int], RunError, str] | None:
+        for faults, vector in zip(shots, self._graph.with_faults(shots), strict=True):
             try:
                 level.add(vector, *self._try(link, vector))
-            except PeerError as error:
-                return faults, self._board.explained(str(error))
+            except RunError as error:
+                return faults, error, link.explained(error)
         return None
 
-    def _try(self, link: BoardLink, vector: Vector) -> tuple[float, float]:
-        """The shot's longest latency, from a request's arrival, and its rounds' work."""
-        unit_ns = self._board.plan.unit_ticks / TICKS_PER_NS
-        answers, again = (
-            [
-                link.ask(raw, each.rounds)
-                for raw, each in vector.messages(0, 0, round(self._round_ns))
-            ]
-            for _ in range(2)
+    def _try(self, link: Responder, vector: Vector) -> tuple[float, float]:
+        """Returns the shot's longest latency from a request's arrival, and its rounds' work."""
+        replies, again = (
+            link.replies(vector, 0, lambda n: round(self._round_ns * (n + 1))) for _ in range(2)
         )
-        if [each.flips for each in answers] != [each.flips for each in again]:
-            raise link.error("gave two answers to the same shot", "B4")
-        latency = done = work = 0.0
-        for answer in answers:
-            self._has_times |= answer.has_times
-            for number in answer.rounds:
-                spent = unit_ns * answer.round_times.get(number, 0)
-                done, work = max(done, number * self._round_ns) + spent, work + spent
-            asked = (answer.rounds.stop - 1) * self._round_ns
-            done = max(done, asked) + unit_ns * (answer.request_time or 0)
-            latency = max(latency, done - asked)
-        return latency, work
+        if [each.flips for each in replies] != [each.flips for each in again]:
+            raise RunError("the decoder gave two answers to the same shot")
+        queue, latency, work, now = DecoderQueue(_UNTIMED, None, _SHOT, LatencyLog(_SHOT)), 0, 0, 0
+        for reply in replies:
+            self._has_times |= reply.has_times
+            for number in reply.rounds:
+                now, spent = (
+                    ticks(number * self._round_ns),
+                    round(link.unit_ticks * reply.round_times.get(number, 0)),
+                )
+                queue.add_round(_SHOT.all, now, 0, spent)
+                work += spent
+            done = queue.add_request(
+                _SHOT.all, now, round(link.unit_ticks * (reply.request_time or 0))
+            )
+            latency = max(latency, first(done) - now)
+        return latency / TICKS_PER_NS, work / TICKS_PER_NS
 
-    def _fails(self, faults: list[int]) -> str:
-        """Why, on a new connection. A board that can no longer be reached proves nothing."""
-        with contextlib.suppress(PeerError), contextlib.closing(self._connect()) as link:
-            try:
-                self._try(link, self._subject.with_faults([faults])[0])
-            except PeerError as error:
-                return "" if "reached" in str(error) else self._board.explained(str(error))
-        return ""
+    def _shrunk(self, faults: list[int], error: RunError, text: str) -> tuple[list[int], str]:
+        texts = [text]
 
-    def _shrunk(self, faults: list[int], text: str) -> tuple[list[int], str]:
-        """Drops ever smaller runs of faults.
+        def fails(smaller: tuple[int, ...]) -> bool:
+            """On a new connection. A board that can no longer be reached proves nothing."""
+            with contextlib.suppress(UnreachableError), contextlib.closing(self._connect()) as link:
+                try:
+                    self._try(link, self._graph.with_faults([smaller])[0])
+                except UnreachableError:
+                    raise
+                except RunError as error:
+                    texts.append(link.explained(error))
+                    return True
+            return False
 
-        Each trial of a silent board costs its whole timeout.
-        """
-        size, start = max(len(faults) // 2, 1), 0
-        for _ in range(_SHRINK_TRIALS // (5 if "owing" in text else 1)):
-            if start >= len(faults):
-                size, start = size // 2, 0
-            if not (size and faults):
-                break
-            fewer = faults[:start] + faults[start + size :]
-            if reason := self._fails(fewer):
-                faults, text = fewer, reason
-            else:
-                start += size
-        return faults, text
+        # Each trial of a silent board costs its whole timeout.
+        trials = _SHRINK_TRIALS // (5 if isinstance(error, SilentError) else 1)
+        return [*shrink(tuple(faults), [fewer], fails, trials)], texts[-1]
 
     def _report(self, levels: list[Level], folder: Path, seed: int) -> Json:
         rows = list[Json]()
@@ -186,7 +182,7 @@ class BoardStress:
 
 def describe_board_stress(report: Json) -> Iterator[str]:
     if worst := report["worst_shot"]:
-        yield "The board's latency from a request to its answer, by the noise's multiple"
+        yield "The decoder's latency from a request to its answer, by the noise's multiple"
         rows = [["noise", "fault chance", "load", "p50 ns", "p99 ns", "max ns"]]
         for each in report["levels"]:
             times = (f"{each['latency_ns'][key]:,.0f}" for key in ("p50", "p99", "max"))
@@ -207,7 +203,7 @@ def describe_board_stress(report: Json) -> Iterator[str]:
         )
     elif not report["failure"]:
         yield (
-            "The board answered at every level of noise. It reports no times, so it has no "
+            "The decoder answered at every level of noise. It reports no times, so it has no "
             "latency to show."
         )
     if failure := report["failure"]:

@@ -1,7 +1,7 @@
 """Shots as a board gets them, each with the answers that our own decoder gives."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,20 +36,22 @@ class Vector(NamedTuple):
     events: NDArray[np.uint8]
     widths: list[int]
     requests: list[Asking]
-    is_error: bool = False  # whether our answers made it a logical error
+    passes: tuple[int, ...] = ()  # of each wait
+    truth: list[int] | None = None  # the answers that would be right, if its faults are known
 
     def messages(
-        self, number: int = 0, start_ns: int = 0, round_ns: int = 1000
+        self, number: int = 0, times: Callable[[int], int] | None = None
     ) -> Iterator[tuple[bytes, Asking]]:
+        """Yields each request with its rounds. `times` gives the ns of a round's arrival."""
         for place, asking in enumerate(self.requests):
             rounds, numbers = asking.rounds, None if place else np.array([number])
             events = self.events[sum(self.widths[: rounds.start]) : sum(self.widths[: rounds.stop])]
-            times = start_ns + round_ns * (1 + np.array([rounds], np.int64))
+            ns = np.array([[times(n) if times else 1000 * (n + 1) for n in rounds]], np.int64)
             widths = self.widths[rounds.start : rounds.stop]
             yield (
-                pack_requests(
-                    numbers, events[None], widths, rounds.start, times, asking.observable
-                )[0],
+                pack_requests(numbers, events[None], widths, rounds.start, ns, asking.observable)[
+                    0
+                ],
                 asking,
             )
 
@@ -64,13 +66,14 @@ class VectorMaker:
         self._predictor = predictor_for(self.plan)
         self.widths = self.plan.round_widths(len(self.plan.requests) - 1, self.usual_passes)
 
-    def of(self, events: NDArray[np.uint8], passes: Sequence[int] | None = None) -> list[Vector]:
-        """`events` has a row for each shot. One that our decoder cannot match is left out."""
-        plan, count = self.plan, len(events)
-        passes, rows = (
-            self.usual_passes if passes is None else passes,
-            np.packbits(events, axis=1, bitorder="little"),
-        )
+    def of(
+        self, events: NDArray[np.uint8], passes: Sequence[int], flips: Sequence[int] = ()
+    ) -> list[Vector]:
+        """`events` has a row for each shot. One that our decoder cannot match is left out.
+
+        `flips` has each shot's flipped observables as bits, if they are known.
+        """
+        plan, count, rows = self.plan, len(events), np.packbits(events, axis=1, bitorder="little")
         predict, unmatched = self._predictor.begin(count), np.zeros(count, bool)
         columns, start, widths = [], 0, list[int]()
         for number, request in enumerate(plan.requests):
@@ -83,9 +86,16 @@ class VectorMaker:
                 [Asking(request.observable, rounds, word, mask) for word in words.tolist()]
             )
             unmatched |= prediction.unexplained
-        shots = zip(events, zip(*columns, strict=True), unmatched, strict=True)
         return [
-            Vector(row, widths, [*asked]) for row, asked, is_left_out in shots if not is_left_out
+            Vector(
+                events[n],
+                widths,
+                [*asked],
+                (*passes,),
+                [flips[n] & a.mask for a in asked] if flips else None,
+            )
+            for n, asked in enumerate(zip(*columns, strict=True))
+            if not unmatched[n]
         ]
 
     def sampled(self, shots: int, seed: int) -> list[Vector]:
@@ -103,9 +113,10 @@ class VectorMaker:
             )
             own = self.of(events, analysis.layout.varying_passes(lengths))
             errors = records["logical_error"][alike].tolist()
-            vectors += [
-                v._replace(is_error=bool(wrong)) for v, wrong in zip(own, errors, strict=False)
-            ]
+            for vector, is_error in zip(own, errors, strict=False):
+                # After a logical error, it is known only that our answers were wrong.
+                truth = [each.flips ^ each.mask * is_error for each in vector.requests]
+                vectors.append(vector._replace(truth=truth))
         return vectors
 
 

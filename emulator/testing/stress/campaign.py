@@ -11,7 +11,7 @@ from emulator.common.randomness import stream_key
 from emulator.common.text import Json
 from emulator.testing.junit import Verdict
 from emulator.testing.stress.scenario import Scenario, to_toml
-from emulator.testing.stress.shrink import shrink
+from emulator.testing.stress.smaller import shrink_scenario
 from emulator.testing.stress.trial import Trial
 
 MAX_SHRUNK = 5  # later failures are saved as they are: one bug tends to fail many scenarios
@@ -32,7 +32,7 @@ def campaign(
             yield verdict, None
             continue
         if (failures := failures + 1) <= MAX_SHRUNK:
-            scenario, violation = shrink(scenario, violation, trial)
+            scenario, violation = shrink_scenario(scenario, violation, trial)
         text = to_toml(scenario)
         stem = re.sub(r"[^\w-]", "_", scenario.name)[:60]
         path = make_folder(folder) / f"{stem}-{stream_key(text) >> 40:06x}.toml"

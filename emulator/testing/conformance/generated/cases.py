@@ -12,7 +12,7 @@ from emulator.testing.conformance.generated.explaining import explain
 from emulator.testing.conformance.generated.limits import LIMITS, Workshop
 from emulator.testing.conformance.generated.player import Failure, play
 from emulator.testing.conformance.generated.script import Script
-from emulator.testing.conformance.generated.shrinking import shrink
+from emulator.testing.conformance.generated.smaller import shrink_scripts
 from emulator.testing.conformance.generated.values import Draw
 from emulator.testing.conformance.generated.wide import draw_wide_script
 from emulator.testing.conformance.generated.wide_limits import WIDE_LIMITS
@@ -61,7 +61,7 @@ def _test(make_scripts: Callable[[Declared], list[Script]], bench: Bench) -> Non
         return
     scripts, failures = scripts[: failure.scripts], [failure]
     if bench.shrink_s:
-        scripts = shrink(scripts, partial(_fails_again, bench, failures), bench.shrink_s)
+        scripts = shrink_scripts(scripts, partial(_fails_again, bench, failures), bench.shrink_s)
     raise Mismatch(explain(scripts, failures[-1], bool(bench.shrink_s)), failures[-1].rule)
 
 

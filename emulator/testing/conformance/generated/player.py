@@ -6,7 +6,7 @@ from random import Random
 from typing import NamedTuple
 
 from emulator.common.text import printable
-from emulator.runtime.peers.channel import PeerError
+from emulator.runtime.peers.channel import PeerError, SilentError
 from emulator.testing.checker.decoding import filtered_word, table_entry
 from emulator.testing.checker.history import Frame, Violation, members
 from emulator.testing.checker.rules import Judge
@@ -46,7 +46,7 @@ def play(bench: Bench, scripts: list[Script]) -> Failure | None:
     except _WrongAnswerError as wrong:
         return Failure(*wrong.violation, begun, bench.channel.received, wrong.related_rules)
     except PeerError as error:
-        is_silence = "owing a" in str(error)
+        is_silence = isinstance(error, SilentError)
         return Failure(
             error.rule or "F6", str(error), begun, bench.channel.received, [], is_silence
         )

@@ -1,6 +1,5 @@
-"""Makes failing scripts as small as they can be while the peer still fails them."""
+"""The smaller variants of scripts that a peer has failed."""
 
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar
@@ -8,6 +7,7 @@ from typing import Any, TypeAlias, TypeVar
 from emulator.instruments.checks import JUMPS
 from emulator.testing.conformance.bench import default_settings
 from emulator.testing.conformance.generated.script import Script, Share
+from emulator.testing.shrinking import fewer, shrink, spans
 from protocol.isa.instructions import Instruction, Op
 from protocol.wire.frames import Body
 
@@ -16,48 +16,17 @@ Pass: TypeAlias = Callable[[Script], Iterator[Script]]  # gives smaller variants
 _TARGET_BITS = (1 << 26) - 1
 
 
-def shrink(
+def shrink_scripts(
     scripts: list[Script], fails: Callable[[list[Script]], bool], seconds: float
 ) -> list[Script]:
-    """Stops when no step helps any more, or when the time is up."""
-    deadline, best = time.monotonic() + seconds, tuple(scripts)
-
-    def improve(variants: Callable[[tuple[Script, ...]], Iterator[tuple[Script, ...]]]) -> bool:
-        nonlocal best
-        before, skipped = best, 0
-        while True:
-            # After a success it goes on from the same place, as earlier variants will fail again.
-            for number, candidate in enumerate(variants(best)):
-                if time.monotonic() > deadline:
-                    return False
-                changed = (new for new in candidate if not any(new is old for old in best))
-                if number >= skipped and all(map(Script.is_legal, changed)) and fails([*candidate]):
-                    best, skipped = candidate, number
-                    break
-            else:
-                return best is not before
-
     def in_each(step: Pass) -> Callable[[tuple[Script, ...]], Iterator[tuple[Script, ...]]]:
-        return lambda whole: _one_changed(whole, step)
+        return lambda whole: _one_changed(whole, lambda one: filter(Script.is_legal, step(one)))
 
-    steps = [in_each(step) for step in (_less_work, _fewer_instructions, _plainer)]
-    while any([improve(step) for step in (lambda whole: _fewer(whole, 1), *steps)]):  # noqa: C419
-        pass
-    return list(best)
-
-
-def _spans(length: int) -> Iterator[tuple[int, int]]:
-    """Spans to delete: the whole, then halves, then quarters, down to single items."""
-    size = length
-    while size:
-        yield from ((start, min(start + size, length)) for start in range(0, length, size))
-        size = (size + 1) // 2 if size > 1 else 0
-
-
-def _fewer(items: tuple[T, ...], least: int) -> Iterator[tuple[T, ...]]:
-    for start, end in _spans(len(items)):
-        if len(items) - (end - start) >= least:
-            yield items[:start] + items[end:]
+    steps = [
+        lambda whole: fewer(whole, 1),
+        *map(in_each, (_less_work, _fewer_instructions, _plainer)),
+    ]
+    return [*shrink(tuple(scripts), steps, lambda smaller: fails([*smaller]), seconds=seconds)]
 
 
 def _one_changed(items: tuple[T, ...], step: Callable[[T], Iterator[T]]) -> Iterator[tuple[T, ...]]:
@@ -69,7 +38,7 @@ def _one_changed(items: tuple[T, ...], step: Callable[[T], Iterator[T]]) -> Iter
 def _smaller(items: tuple[Any, ...], depth: int) -> Iterator[tuple[Any, ...]]:
     """Of shots, segments or turns: fewer of them, or one that is smaller within."""
     if depth:
-        yield from _fewer(items, 1)
+        yield from fewer(items, 1)
         yield from _one_changed(items, lambda inner: _smaller(inner, depth - 1))
     else:
         yield from _one_changed(items, _smaller_share)
@@ -78,27 +47,27 @@ def _smaller(items: tuple[Any, ...], depth: int) -> Iterator[tuple[Any, ...]]:
 def _smaller_share(share: Share) -> Iterator[Share]:
     if share != (bare := Share(share.messages)):
         yield bare
-    for messages in _fewer(share.messages, 0):
+    for messages in fewer(share.messages, 0):
         yield share._replace(messages=messages)
 
 
 def _less_work(script: Script) -> Iterator[Script]:
-    for batches in _fewer(script.batches, 0):
+    for batches in fewer(script.batches, 0):
         yield replace(script, batches=batches)
     for batches in _one_changed(
         script.batches, lambda b: (b._replace(shots=shots) for shots in _smaller(b.shots, 3))
     ):
         yield replace(script, batches=batches)
-    for requests in _fewer(script.requests, 0):
+    for requests in fewer(script.requests, 0):
         yield replace(script, requests=requests)
     for requests in _one_changed(
-        script.requests, lambda r: (r._replace(words=words) for words in _fewer(r.words, 1))
+        script.requests, lambda r: (r._replace(words=words) for words in fewer(r.words, 1))
     ):
         yield replace(script, requests=requests)
 
 
 def _fewer_instructions(script: Script) -> Iterator[Script]:
-    for start, end in _spans(len(script.words)):
+    for start, end in spans(len(script.words)):
         words = [*script.words[:start], *script.words[end:]]
         for index, word in enumerate(words):
             if word >> 60 in (*JUMPS, Op.PREFETCH) and (target := word & _TARGET_BITS) > start:

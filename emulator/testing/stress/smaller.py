@@ -4,29 +4,28 @@ from collections.abc import Callable, Iterator
 
 from emulator.common.errors import InputError
 from emulator.testing.checker.history import Violation
+from emulator.testing.shrinking import shrink
 from emulator.testing.stress.scenario import Scenario
 
 MAX_TRIALS = 80
 
 
-def shrink(
+def shrink_scenario(
     scenario: Scenario, violation: Violation, trial: Callable[[Scenario], Violation | None]
 ) -> tuple[Scenario, Violation]:
+    violations = [violation]
+
+    def fails(smaller: Scenario) -> bool:
+        try:
+            found = trial(smaller)
+        except InputError:  # the settings that are left may contradict each other
+            return False
+        violations.extend(same := [found] if found and found.check == violation.check else [])
+        return bool(same)
+
     # A threshold is about this very scenario, and a smaller one would break it by chance.
-    budget = 0 if violation.check == "threshold" else MAX_TRIALS
-    while True:
-        for smaller in _smaller(scenario):
-            if (budget := budget - 1) < 0:
-                return scenario, violation
-            try:
-                found = trial(smaller)
-            except InputError:  # the settings that are left may contradict each other
-                continue
-            if found and found.check == violation.check:
-                scenario, violation = smaller, found
-                break
-        else:
-            return scenario, violation
+    trials = 0 if violation.check == "threshold" else MAX_TRIALS
+    return shrink(scenario, [_smaller], fails, trials), violations[-1]
 
 
 def _smaller(scenario: Scenario) -> Iterator[Scenario]:

@@ -1,0 +1,115 @@
+"""One running simulator of a Verilog module, which is given messages and returns its answers."""
+
+import contextlib
+import ctypes
+import queue
+import re
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from emulator.common.text import printable
+from emulator.runtime.boards import verilog
+from protocol.wire.message import REQUEST
+
+_OURS = b"@qecloop "
+_CHATTER = re.compile(r"\$finish|^VCD info|^- (Verilator:|S i m)")  # of the simulators themselves
+_SET_PARENT_DEATH_SIGNAL = 1
+
+
+class ModuleError(Exception):
+    """The module has broken a rule of the link. The text follows its name in a sentence."""
+
+
+class Answered(NamedTuple):
+    """A module's answer to one request. All times are in clock cycles."""
+
+    message: int  # its 64 bits
+    rounds: list[int]  # for each, from taking its first message to taking the next after its end
+    request: int  # from taking the request
+    at: int  # since the shot began
+
+
+class Simulator:
+    """`is_wanted` says whether anyone still waits. What the module prints goes to stderr."""
+
+    def __init__(
+        self, command: list[str], is_wanted: Callable[[], bool], is_quiet: bool = False
+    ) -> None:
+        self._is_wanted, self._is_quiet = is_wanted, is_quiet
+        self._said = queue.SimpleQueue[list[str]]()
+        pipes = subprocess.PIPE, subprocess.PIPE, subprocess.STDOUT
+        self._process = subprocess.Popen(command, -1, None, *pipes, preexec_fn=_tie_to_parent())
+        self._reader = threading.Thread(target=self._read, daemon=True)
+        self._reader.start()
+
+    def feed(
+        self, messages: Sequence[tuple[int, int]], not_before: Sequence[int] = ()
+    ) -> list[Answered]:
+        """`messages` end in a request. `not_before` has the first cycle in which each may come."""
+        assert self._process.stdin
+        starts, last = not_before or [0] * len(messages), len(messages) - 1
+        lines = (
+            f"{starts[n]:x} {n == last:d} {a:08x}{d:08x}\n" for n, (a, d) in enumerate(messages)
+        )
+        with contextlib.suppress(BrokenPipeError):  # it has said why
+            self._process.stdin.write("".join(lines).encode())
+            self._process.stdin.flush()
+        answers, rounds = list[Answered](), list[int]()
+        for _ in range(sum(address == REQUEST for address, _ in messages)):
+            while (words := self._next())[0] == "round":
+                rounds.append(int(words[1]))
+            answers.append(Answered(int(words[1]), rounds, int(words[2]), int(words[3])))
+            rounds = []
+        return answers
+
+    def kill(self) -> None:
+        self._process.kill()
+
+    def close(self) -> None:
+        """The end of its input lets it finish its waveform dump."""
+        assert self._process.stdin
+        with contextlib.suppress(OSError, subprocess.TimeoutExpired):
+            self._process.stdin.close()
+            self._process.wait(2)
+        self._process.kill()
+        self._process.wait()
+        self._reader.join()
+
+    def _next(self) -> list[str]:
+        while True:
+            try:
+                kind, *rest = words = self._said.get(timeout=0.2)
+            except queue.Empty:
+                if self._is_wanted():
+                    continue
+                raise ConnectionAbortedError from None
+            if kind == "stuck":
+                what = "takes a message" if int(rest[0]) else "answers"
+                raise ModuleError(f"never {what} within {verilog.PATIENCE_CYCLES:,} cycles")
+            if kind == "error":
+                raise ModuleError(" ".join(rest))
+            return words
+
+    def _read(self) -> None:
+        assert self._process.stdout
+        with self._process.stdout as lines:
+            for line in lines:
+                _, is_ours, raw = line.strip().rpartition(_OURS)
+                text = printable(raw.decode(errors="replace"))
+                if is_ours:
+                    self._said.put(text.split())
+                elif not (self._is_quiet or _CHATTER.search(text)):
+                    print(text, file=sys.stderr)
+        self._said.put(["error", "has ended its simulation, owing an answer"])
+
+
+def _tie_to_parent() -> Callable[[], object] | None:
+    """A simulator that is caught in a loop reads no input, and would outlive a killed parent."""
+    if sys.platform != "linux":
+        return None
+    return partial(ctypes.CDLL(None).prctl, _SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)

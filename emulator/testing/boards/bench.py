@@ -1,0 +1,153 @@
+"""What the conformance cases of a board or a stream are written with, and how they are run."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+from random import Random
+from typing import NamedTuple
+
+from emulator.common.errors import RunError
+from emulator.runtime.boards.simulation import Feeding
+from emulator.runtime.peers.channel import PeerError, SilentError, UnreachableError
+from emulator.testing.boards.responders import BoardResponder, Responder
+from emulator.testing.boards.subjects import Subject
+from emulator.testing.boards.vectors import Vector
+from emulator.testing.conformance.bench import Mismatch, NotApplicable
+from emulator.testing.junit import Verdict
+from protocol.bare import Reply, show_messages
+from protocol.wire.clock import TICKS_PER_NS
+
+_MAX_SILENT = 2  # cases in a row; the rest are not tried
+_ABSURD_NS = 1_000_000_000
+
+
+class OtherKind(Exception):  # noqa: N818
+    """A case is for another kind of decoder or link, and so gets no verdict."""
+
+
+class BoardBench:
+    """The decoder under test, newly connected, with the shots that it is to be given."""
+
+    def __init__(
+        self, connect: Callable[[], Responder], subject: Subject, error_ratio: float
+    ) -> None:
+        self._connect, self.subject, self.error_ratio = connect, subject, error_ratio
+        self.random = Random(subject.seed)
+        self.responder = connect()
+
+    @property
+    def board(self) -> BoardResponder:
+        if not isinstance(self.responder, BoardResponder):
+            raise OtherKind
+        return self.responder
+
+    def reconnect(self, feeding: Feeding | None = None) -> None:
+        self.responder.close()
+        if feeding and (simulation := self.board.board.simulation):
+            simulation.feeding = feeding
+        self.responder = self._connect()
+
+    def flips(self, vector: Vector, replies: Iterable[Reply]) -> list[int]:
+        """Returns the bits of the replies that mean something, once their times are checked."""
+        flips = []
+        for reply, asking in zip(replies, vector.requests, strict=False):
+            ticks = (
+                max([reply.request_time or 0, *reply.round_times.values()])
+                * self.responder.unit_ticks
+            )
+            if ticks >= _ABSURD_NS * TICKS_PER_NS:
+                raise Mismatch(
+                    f"reports {ticks / TICKS_PER_NS:,.0f} ns for one step; a time is its own work, "
+                    "in ns and unsigned, and never a reading of a clock",
+                    "B2",
+                )
+            flips.append((reply.flips or 0) & asking.mask)
+        return flips
+
+    def answers(
+        self, vector: Vector, number: int = 0, times: Callable[[int], int] | None = None
+    ) -> list[int]:
+        return self.flips(vector, self.responder.replies(vector, number, times))
+
+    def require(
+        self, vector: Vector, got: list[int], why: str = "", wanted: list[int] | None = None
+    ) -> None:
+        """By default, the answers of our own decoder are wanted."""
+        wanted = [each.flips for each in vector.requests] if wanted is None else wanted
+        if got != wanted:
+            sent = show_messages(b"".join(raw for raw, _ in vector.messages()), 24)
+            waits = f", whose waits take {[*vector.passes]} passes" * bool(vector.passes)
+            raise Mismatch(f"must answer {wanted}{why}, got {got}\nthe shot{waits}: {sent}")
+
+    def require_right(self, vectors: Iterable[Vector], why: str = "") -> None:
+        for number, vector in enumerate(vectors):
+            self.require(vector, self.answers(vector, number), why)
+
+    def require_alike(self, ask_again: Callable[[Vector], list[int]], why: str) -> None:
+        for vector in [*self.subject.single_faults[:40], *self.subject.busy]:
+            usual = self.answers(vector)
+            self.require(vector, ask_again(vector), f", as it did before {why}", usual)
+
+    def known_shots(self, count: int) -> list[Vector]:
+        """Returns shots whose answers are certain: one with no fault, and then single faults."""
+        single = self.subject.single_faults or [self.subject.quiet]
+        return [self.subject.quiet, *self.random.choices(single, k=count - 1)]
+
+
+class BoardCase(NamedTuple):
+    """One test of one rule. A generated case is left out at `--effort 0`."""
+
+    rule: str
+    title: str
+    test: Callable[[BoardBench], None]
+    is_generated: bool
+
+    @property
+    def name(self) -> str:
+        return f"{self.rule} {self.title}"
+
+
+class CaseList(list[BoardCase]):
+    """A module's cases, in the order of the file."""
+
+    def add(
+        self, rule: str, title: str, is_generated: bool = False
+    ) -> Callable[[Callable[[BoardBench], None]], None]:
+        return lambda test: self.append(BoardCase(rule, title, test, is_generated))
+
+
+def run_cases(
+    cases: list[BoardCase], connect: Callable[[], Responder], subject: Subject, error_ratio: float
+) -> Iterator[Verdict]:
+    """Each case has a connection of its own."""
+    silent = 0
+    for case in cases:
+        verdict, started, bench = Verdict(case.name, check=case.rule), time.perf_counter(), None
+        try:
+            if silent >= _MAX_SILENT:
+                raise NotApplicable("not tried, as the board does not answer")
+            bench = BoardBench(connect, subject, error_ratio)
+            case.test(bench)
+            if isinstance(bench.responder, BoardResponder):
+                bench.responder.link.settle()
+            silent = 0
+        except OtherKind:
+            continue
+        except NotApplicable as reason:
+            verdict.status, verdict.text = "skipped", str(reason)
+        except Mismatch as error:
+            verdict.status, verdict.text, verdict.check = (
+                "failed",
+                str(error),
+                error.rule or case.rule,
+            )
+        except RunError as error:
+            verdict.status = "failed"
+            verdict.text = bench.responder.explained(error) if bench else str(error)
+            verdict.check = (error.rule if isinstance(error, PeerError) else "") or case.rule
+            is_explained = verdict.text != str(error)  # by a simulator that has given up
+            silent += is_explained or isinstance(error, SilentError | UnreachableError)
+        finally:
+            if bench:
+                bench.responder.close()
+        verdict.seconds = time.perf_counter() - started
+        yield verdict

@@ -1,0 +1,223 @@
+"""The cases that test how a board follows the bare link, in each state that a shot can be in."""
+
+import time
+from collections.abc import Callable, Iterator
+from itertools import accumulate, pairwise
+
+from emulator.runtime.boards.simulation import Feeding
+from emulator.testing.boards.bench import BoardBench, CaseList, OtherKind
+from emulator.testing.boards.vectors import Vector
+from protocol.bare import MESSAGE_BYTES, unpack_messages
+from protocol.wire.message import EVENTS, REQUEST, ROUND, SHOT, SPENT, kind_of
+
+CASES = CaseList()
+_QUIET_S = 0.1  # for which a board that owes nothing is watched
+_PAUSES_S = (
+    0.06,
+    0.3,
+    2.1,
+)  # on a serial line only the first two, as silence is all that ends a client
+_LONG_SESSION = 70_000, 3  # shots, and the seconds that they may take for each unit of effort
+
+
+def _whole(vector: Vector, number: int = 0) -> bytes:
+    return b"".join(raw for raw, _ in vector.messages(number))
+
+
+def _states(vector: Vector) -> list[int]:
+    """Returns a place to cut the shot for each state of the link, as a count of bytes.
+
+    A state is the count of requests so far, whether a round has come since the last, and the kinds
+    of the messages before and after. Each has its first place and its last.
+    """
+    kinds = [kind_of(address) for address, _ in unpack_messages(_whole(vector))]
+    places, requests, has_round = dict[tuple[int, bool, int, int], list[int]](), 0, False
+    for place, (last, following) in enumerate(pairwise(kinds), 1):
+        requests, has_round = (
+            requests + (last == REQUEST),
+            last == ROUND or (has_round and last != REQUEST),
+        )
+        places.setdefault((requests, has_round, last, following), []).append(MESSAGE_BYTES * place)
+    return sorted({each for own in places.values() for each in (own[0], own[-1])})
+
+
+def _begin(bench: BoardBench, vector: Vector, size: int) -> range:
+    """Sends so many bytes of a shot, and takes its answers. Returns the rounds that are open."""
+    link, left = bench.board.link, size
+    for raw, asking in vector.messages(1):
+        if left < len(raw):
+            link.send(raw[:left])
+            closed = sum(kind_of(address) == ROUND for address, _ in unpack_messages(raw[:left]))
+            return asking.rounds[:closed]
+        link.ask(raw, asking.rounds)
+        left -= len(raw)
+    return range(0)
+
+
+def _play(
+    bench: BoardBench,
+    vector: Vector,
+    why: str,
+    send: Callable[[bytes], None],
+    broken_off: range = range(0),
+) -> None:
+    """Requires the right answers to a shot whose requests go through `send`."""
+    replies = []
+    for raw, asking in vector.messages():
+        send(raw)
+        replies.append(bench.board.link.answer(asking.rounds, broken_off))
+        broken_off = range(0)
+    bench.require(vector, bench.flips(vector, replies), why)
+
+
+def _cuts(bench: BoardBench, shots: int) -> Iterator[tuple[Vector, int]]:
+    """Yields busy shots, each with places to cut it. Over all, every state comes."""
+    for vector in [*bench.subject.busy[:shots], *bench.subject.flooded[:1]]:
+        yield from ((vector, size) for size in _states(vector))
+
+
+@CASES.add("B1", "nothing comes after an answer")
+def _silence(bench: BoardBench) -> None:
+    link = bench.board.link
+    bench.answers(bench.subject.quiet)
+    link.settle(_QUIET_S)
+
+
+@CASES.add("B2", "times come before the answer, once, and for rounds that were sent")
+def _times(bench: BoardBench) -> None:
+    link = bench.board.link
+    for vector in bench.subject.busy:
+        bench.answers(vector)
+    link.settle(_QUIET_S)
+
+
+@CASES.add("B3", "messages may arrive in pieces")
+def _pieces(bench: BoardBench) -> None:
+    """A datagram always has whole messages. The pauses keep TCP from joining the pieces again."""
+    link, is_udp = bench.board.link, bench.board.board.plan.board.is_udp
+    sizes = (MESSAGE_BYTES, 3 * MESSAGE_BYTES) if is_udp else (1, 3, 4, 7, 9, 13)
+    for size, vector in zip(sizes * 3, bench.subject.single_faults, strict=False):
+
+        def send(raw: bytes, size: int = size) -> None:
+            starts = range(0, len(raw), size)
+            for count, start in enumerate(starts):
+                link.send(raw[start : start + size])
+                time.sleep(0.001 * (min(count, len(starts) - count) < 24))
+
+        _play(bench, vector, f" in pieces of {size} bytes", send)
+
+
+@CASES.add("B3", "a client may pause anywhere, even inside a message", is_generated=True)
+def _pauses(bench: BoardBench) -> None:
+    link, board = bench.board.link, bench.board.board
+    if board.simulation:
+        raise OtherKind
+    pauses = _PAUSES_S[: 2 if board.plan.board.address.serial else 3]
+    for seconds, vector in zip(pauses, bench.subject.single_faults, strict=False):
+        left = [seconds]
+
+        def send(raw: bytes, left: list[float] = left) -> None:
+            """It pauses once, in the message after the shot's last events."""
+            words = [n for n, (a, _) in enumerate(unpack_messages(raw)) if kind_of(a) == EVENTS]
+            cut = MESSAGE_BYTES * (max(words, default=0) + 1) + 5 * (not board.plan.board.is_udp)
+            link.send(raw[:cut])
+            time.sleep(left.pop() if left and words else 0)
+            link.send(raw[cut:])
+
+        _play(bench, vector, f" after a pause of {seconds} s", send)
+
+
+@CASES.add("B3", "messages may come ahead of the answers that are owed", is_generated=True)
+def _ahead(bench: BoardBench) -> None:
+    link = bench.board.link
+    for count in (2, 2, 3, 5, 8) * 4:
+        shots = bench.random.sample(bench.known_shots(count), count)
+        link.send(b"".join(_whole(each, number) for number, each in enumerate(shots)))
+        for vector in shots:
+            _play(bench, vector, " when later messages were sent ahead", lambda _: None)
+
+
+@CASES.add("B4", "a shot may be broken off in any state, and leaves nothing behind")
+def _broken_off(bench: BoardBench) -> None:
+    link = bench.board.link
+    for vector, size in _cuts(bench, 3):
+        for known in bench.known_shots(2):
+            why = f" after a shot that was broken off {size // MESSAGE_BYTES} messages in"
+            _play(bench, known, why, link.send, _begin(bench, vector, size))
+    for vector in bench.subject.busy[:2]:  # what a board has not said by then, it must forget
+        _begin(bench, vector, len(next(vector.messages())[0]) - MESSAGE_BYTES)
+        link.forget(3 * _QUIET_S)
+        bench.require_right(bench.known_shots(2), " after a shot that was broken off")
+
+
+@CASES.add("B4", "a client may hang up at any byte, and the next starts afresh", is_generated=True)
+def _reconnections(bench: BoardBench) -> None:
+    board = bench.board.board
+    if board.simulation or board.plan.board.is_udp or board.plan.board.address.serial:
+        raise OtherKind
+    cuts = [*_cuts(bench, 1)]
+    for part in (0, *range(1, MESSAGE_BYTES), 0):
+        vector, size = bench.random.choice(cuts)
+        _begin(bench, vector, size + part)
+        bench.reconnect()
+        bench.require_right(
+            bench.known_shots(2), f" after a client hung up {part} bytes into a message"
+        )
+    bench.board.link.send(_whole(bench.subject.quiet) * 3)
+    bench.reconnect()
+    bench.require_right(bench.known_shots(2), " after a client left without its answers")
+
+
+@CASES.add("B4", "its thousandth shot is answered like its first", is_generated=True)
+def _long_session(bench: BoardBench) -> None:
+    link, (most, seconds) = bench.board.link, _LONG_SESSION
+    deadline, shots = time.monotonic() + seconds * bench.subject.effort, bench.known_shots(16)
+    requests = [[*each.messages()] for each in shots]
+    for number in range(most):
+        vector, own = shots[number % len(shots)], requests[number % len(shots)]
+        got = bench.flips(vector, [link.ask(raw, asking.rounds) for raw, asking in own])
+        if got != [each.flips for each in vector.requests] or time.monotonic() > deadline:
+            return bench.require(vector, got, f" as shot {number:,} of one connection")
+
+
+@CASES.add("B6", "times wrap round at 2^32, and shot numbers take all 32 bits")
+def _wrapping(bench: BoardBench) -> None:
+    top = 1 << 32
+    for number, start in ((top - 1, top - 1500), (top // 2, top // 2 - 500), (0, 0)):
+        _require_timeless(bench, number, lambda n, start=start: start + 1000 * n)  # type: ignore[misc]
+
+
+@CASES.add("B6", "times may stand still, leap, go back, or look like addresses", is_generated=True)
+def _absurd_times(bench: BoardBench) -> None:
+    like_addresses = SHOT, REQUEST, EVENTS, ROUND, SPENT, 0xFFFF_FFFF
+    leaps = [*accumulate(bench.random.choice([0, 1, 1 << 20, 1 << 31]) for _ in range(64))]
+    _require_timeless(bench, 1, lambda _: 0)
+    _require_timeless(bench, SHOT, lambda n: like_addresses[n % len(like_addresses)])
+    _require_timeless(bench, REQUEST, lambda n: leaps[n % len(leaps)])
+    _require_timeless(bench, 1 << 16, lambda n: -1 - 1000 * n)
+
+
+def _require_timeless(bench: BoardBench, number: int, times: Callable[[int], int]) -> None:
+    board, first = bench.board, [times(n) % (1 << 32) for n in range(3)]
+    why = f"as shot {number}, with rounds at {first} ns and so on"
+    bench.require_alike(lambda v: bench.flips(v, board.replies(v, number, times)), why)
+
+
+@CASES.add(
+    "B8", "a module keeps to AXI4-Stream through idle cycles and back-pressure", is_generated=True
+)
+def _rough(bench: BoardBench) -> None:
+    if not bench.board.board.simulation:
+        raise OtherKind
+    shots = [*bench.known_shots(40), *bench.subject.busy[:20]]
+    usual = [bench.answers(each) for each in shots]
+    try:
+        bench.reconnect(Feeding.ROUGHLY)
+        for vector, wanted in zip(shots, usual, strict=True):
+            bench.require(vector, bench.answers(vector), ", as it did with no idle cycle", wanted)
+        for shots in (bench.known_shots(3) for _ in range(8)):
+            bench.board.link.send(b"".join(map(_whole, shots)))
+            for vector in shots:
+                _play(bench, vector, " with idle cycles and back-pressure", lambda _: None)
+    finally:
+        bench.board.board.simulation.feeding = Feeding.BACK_TO_BACK

@@ -1,0 +1,101 @@
+"""What is under test, behind one interface: a board on its link, or a user's stream."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from emulator.common.errors import RunError
+from emulator.decoding.plan import DecodingPlan, Predictor
+from emulator.runs.boards import ReachedBoard
+from emulator.runtime.boards.link import BoardLink
+from emulator.testing.boards.vectors import Vector
+from protocol.bare import Reply
+from protocol.wire.clock import TICKS_PER_NS
+
+_MESSAGES_PER_WAIT = 1000  # a board has its time for an answer again for so many
+
+
+class Responder(Protocol):
+    """Answers shots. Its methods raise RunError if the decoder fails."""
+
+    unit_ticks: float  # of the times in its replies
+
+    def replies(
+        self, vector: Vector, number: int = 0, times: Callable[[int], int] | None = None
+    ) -> list[Reply]:
+        """Returns one for each request. The other arguments are those of `Vector.messages`."""
+
+    def explained(self, error: RunError) -> str:
+        """Returns the error's text, with all that is known of its cause."""
+
+    def close(self) -> None: ...
+
+
+class BoardResponder:
+    """One connection to a board."""
+
+    def __init__(self, board: ReachedBoard) -> None:
+        self.board, self.unit_ticks = board, board.plan.unit_ticks
+        self.link = BoardLink(board.plan.name, board.plan.board, board.plan.seconds)
+
+    def replies(
+        self, vector: Vector, number: int = 0, times: Callable[[int], int] | None = None
+    ) -> list[Reply]:
+        self.link.seconds = self.board.plan.seconds * (1 + len(vector.widths) // _MESSAGES_PER_WAIT)
+        return [self.link.ask(raw, each.rounds) for raw, each in vector.messages(number, times)]
+
+    def explained(self, error: RunError) -> str:
+        return self.board.explained(str(error))
+
+    def close(self) -> None:
+        self.link.close()
+
+
+class StreamResponder:
+    """A decoder in this process, which is called as a run calls it."""
+
+    unit_ticks = 1.0
+
+    def __init__(self, plan: DecodingPlan, predictor: Predictor) -> None:
+        self._plan, self._predictor = plan, predictor
+
+    def replies(
+        self, vector: Vector, number: int = 0, times: Callable[[int], int] | None = None
+    ) -> list[Reply]:
+        return self.in_one_batch([vector], [[0]], number, times)[0]
+
+    def in_one_batch(
+        self,
+        vectors: list[Vector],
+        calls: list[list[int]],
+        first: int = 0,
+        times: Callable[[int], int] | None = None,
+    ) -> list[list[Reply]]:
+        """The shots have one path. `calls` has the rows that make each request together."""
+        plan, predict = self._plan, self._predictor.begin(len(vectors))
+        events = np.packbits([each.events for each in vectors], axis=1, bitorder="little")
+        replies = [list[Reply]() for _ in vectors]
+        for number, asking in enumerate(vectors[0].requests):
+            histories = plan.histories(number, events, vectors[0].passes)
+            histories.arrivals[:] = [
+                TICKS_PER_NS * (times or (lambda _: 0))(n) for n in asking.rounds
+            ]
+            for rows in calls:
+                own = histories._replace(shots=histories.rows + first).only(np.array(rows))
+                flips, _, _, spent = predict(own)
+                for row, flipped, (*rounds, last) in zip(
+                    rows, flips.tolist(), spent.tolist(), strict=True
+                ):
+                    timed = {n: t for n, t in zip(asking.rounds, rounds, strict=True) if t >= 0}
+                    word = sum(bit << k for k, bit in enumerate(flipped))
+                    replies[row].append(
+                        Reply(asking.rounds, set(), timed, last if last >= 0 else None, word)
+                    )
+        return replies
+
+    def explained(self, error: RunError) -> str:
+        return str(error)
+
+    def close(self) -> None:
+        """It holds nothing between batches."""

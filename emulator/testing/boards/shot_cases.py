@@ -1,0 +1,119 @@
+"""The cases that test a decoder's answers, whether it is a board or a stream."""
+
+import math
+from itertools import pairwise
+
+from emulator.testing.boards.bench import BoardBench, CaseList, OtherKind
+from emulator.testing.boards.responders import StreamResponder
+from emulator.testing.boards.subjects import CircuitSubject
+from emulator.testing.boards.vectors import Vector
+from emulator.testing.conformance.bench import Mismatch, NotApplicable
+
+CASES = CaseList()
+_REPEATS = 24  # of one shot, whose times rise at each by chance once in 24! runs
+
+
+def _circuit(bench: BoardBench) -> CircuitSubject:
+    if not isinstance(bench.subject, CircuitSubject):
+        raise OtherKind
+    return bench.subject
+
+
+@CASES.add("B1", "a shot with no event gets one answer, of no flip")
+def _quiet(bench: BoardBench) -> None:
+    bench.require_right([bench.subject.quiet])
+
+
+@CASES.add("B1", "a shot is answered however many events it has", is_generated=True)
+def _flooded(bench: BoardBench) -> None:
+    for vector in bench.subject.flooded:
+        usual = bench.answers(vector)
+        bench.require_right(bench.known_shots(3), " after a shot that was full of events")
+        bench.require(vector, bench.answers(vector), ", as it did before", usual)
+
+
+@CASES.add("B2", "a time is that of one step, and does not add up over shots", is_generated=True)
+def _own_times(bench: BoardBench) -> None:
+    shots = (bench.responder.replies(bench.subject.quiet, n) for n in range(_REPEATS))
+    totals = [sum(sum(r.round_times.values(), r.request_time or 0) for r in each) for each in shots]
+    if all(later > earlier for earlier, later in pairwise(totals)):
+        raise Mismatch(f"reports ever longer times for the same shot: {totals[:4]} and so on")
+
+
+@CASES.add("B4", "a shot's answer does not depend on the shot before it")
+def _state(bench: BoardBench) -> None:
+    others = iter(bench.subject.busy * 3)
+
+    def after_another(vector: Vector) -> list[int]:
+        bench.answers(next(others, vector))
+        return bench.answers(vector)
+
+    bench.require_alike(after_another, "after another shot")
+    for vector in bench.subject.busy:
+        bench.answers(vector)
+        bench.require_right([bench.subject.quiet], " after a busy shot")
+
+
+@CASES.add("B4", "a stream's answer does not depend on the other shots of its batch")
+def _batches(bench: BoardBench) -> None:
+    if not isinstance(stream := bench.responder, StreamResponder):
+        raise OtherKind
+    shots = [*bench.subject.single_faults[:40], *bench.subject.busy]
+    alone, rows = [bench.answers(each, n) for n, each in enumerate(shots)], [*range(len(shots))]
+    for calls in ([rows], [rows[1::3], rows[2::3], rows[::3]]):
+        for vector, replies, usual in zip(
+            shots, stream.in_one_batch(shots, calls), alone, strict=True
+        ):
+            why = ", as it did alone; keep each shot's state by its entry of `rows`"
+            bench.require(vector, bench.flips(vector, replies), why, usual)
+
+
+@CASES.add(
+    "B5", "every single fault is corrected, in any word of any round, with zero words left out"
+)
+def _single_faults(bench: BoardBench) -> None:
+    bench.require_right(bench.subject.single_faults)
+
+
+@CASES.add("B5", "single faults are corrected whatever the length of each wait", is_generated=True)
+def _waits(bench: BoardBench) -> None:
+    if not _circuit(bench).maker.usual_passes:
+        raise OtherKind
+    bench.require_right(_circuit(bench).with_other_waits())
+
+
+@CASES.add("B7", "it makes few more logical errors than matching does on the same shots")
+def _accuracy(bench: BoardBench) -> None:
+    _compare(bench, _circuit(bench).sampled)
+
+
+@CASES.add("B7", "the same holds in noise that is too strong for the code", is_generated=True)
+def _noisy_accuracy(bench: BoardBench) -> None:
+    _compare(bench, _circuit(bench).noisy())
+
+
+@CASES.add(
+    "B7", "one fault that matters is mostly corrected among many that do not", is_generated=True
+)
+def _among_many(bench: BoardBench) -> None:
+    """A decoder that drops events once it has many gets all of these wrong."""
+    for shots in _circuit(bench).among_harmless_faults():
+        wrong = sum(bench.answers(v) != [each.flips for each in v.requests] for v in shots)
+        if wrong > len(shots) * bench.error_ratio / 4:
+            events = sum(int(each.events.sum()) for each in shots) // len(shots)
+            raise Mismatch(
+                f"is wrong in {wrong} of {len(shots)} shots of about {events:,} events, which "
+                "matching gets right; if it is meant to be that inexact, raise --error-ratio"
+            )
+
+
+def _compare(bench: BoardBench, shots: list[Vector]) -> None:
+    if not shots:
+        raise NotApplicable("the circuit has no such shots")
+    theirs = sum(bench.answers(v, n) != v.truth for n, v in enumerate(shots))
+    ours = sum([each.flips for each in v.requests] != v.truth for v in shots)
+    if theirs > (most := bench.error_ratio * ours + 4 * math.sqrt(bench.error_ratio * ours + 1)):
+        raise Mismatch(
+            f"may make {most:.0f} logical errors in {len(shots):,} shots, where matching makes "
+            f"{ours}, got {theirs}; if it is meant to be that inexact, raise --error-ratio"
+        )
