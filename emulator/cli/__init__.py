@@ -9,6 +9,7 @@ import sys
 import emulator
 from emulator.cli.signals import stop_signals
 from emulator.cli.streams import protect_streams
+from emulator.common import interrupts
 
 
 def main() -> None:
@@ -18,6 +19,7 @@ def main() -> None:
     atexit.register(gc.freeze)
     for number in stop_signals():
         signal.signal(number, signal.default_int_handler)
+    interrupts.stop_signals += stop_signals()
     protect_streams()
     try:
         emulator._import_our_protocol()

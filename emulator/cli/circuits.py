@@ -72,7 +72,9 @@ def circuit(
     if emit:
         write_emitted(program, job, emit)
         return tell_of_emitting(context, job, emit, _SHAPE_THE_PROGRAMS)
-    outputs = CircuitOutputs(program, job, ShotFiles(measurements, detections, observables), sinter)
+    outputs = CircuitOutputs(
+        program, job, ShotFiles(measurements, detections, observables), sinter, runner.outside
+    )
     checked = outputs.prepare(checked, common.was_given(context, "shots"))
     idle = common.unused_shared(context, common.IDLE_FOR_CIRCUITS)
     if shared.ideal and job.about["noise"] == "none":

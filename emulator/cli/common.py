@@ -12,6 +12,7 @@ import typer
 
 from emulator.cli.signals import stop_signals
 from emulator.common.errors import InputError, InputWarning, RunError
+from emulator.common.files import reading_once
 from emulator.common.text import printable_lines
 from protocol.errors import ProtocolError
 
@@ -26,7 +27,7 @@ def command(function: Callable[P, None]) -> Callable[P, None]:
         for number in stop_signals():
             signal.signal(number, _interrupt)
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), reading_once():
                 warnings.simplefilter("default", InputWarning)
                 warnings.showwarning = lambda message, *_, **__: warn([str(message)])
                 try:

@@ -10,6 +10,7 @@ from emulator.cli import common, options
 from emulator.cli.progress import showing_progress
 from emulator.cli.studying import prepare_folder
 from emulator.common.errors import InputError, whole_number
+from emulator.common.files import reserving
 from emulator.common.text import counted
 from emulator.decoding.plan import DEFAULT_DECODER
 from emulator.programs.bitflip.protocols import PROTOCOLS
@@ -18,6 +19,7 @@ from emulator.programs.circuits.experiments import DEFAULT_STEPS, EXPERIMENTS, E
 from emulator.runs.options import MAX_SHOTS, Options
 from emulator.studies.sweeps.circuit_sweep import EXPERIMENT_KEYS, CircuitSweep
 from emulator.studies.sweeps.points import CLOCK_KEY, Point, Subject, plan, run_sweep
+from emulator.studies.sweeps.progress_file import SweepProgress
 from emulator.studies.sweeps.protocol_sweep import ProtocolSweep
 
 _FOR_CIRCUITS = (*EXPERIMENT_KEYS, "noise", "window", "max_errors")
@@ -58,6 +60,9 @@ def sweep(
         int | None, Option(help="End a circuit's point once it has so many logical errors.")
     ] = None,
     seed: options.Seed = None,
+    resume: Annotated[
+        bool, options.output("--resume", help="Run only the missing points.")
+    ] = False,
     rack_options: options.RackOptions,
     as_json: options.Json = False,
     where: options.ClusterOptions,
@@ -95,8 +100,7 @@ def sweep(
         idle += ["steps"] * ("feed-forward" not in names)
         idle_sections = common.IDLE_FOR_CIRCUITS
         if max_errors is not None:
-            most = whole_number(max_errors, "--max-errors", 1, MAX_SHOTS)
-            checked.is_enough = lambda counts: counts["logical errors",] >= most
+            checked.max_errors = whole_number(max_errors, "--max-errors", 1, MAX_SHOTS)
     else:
         subject = ProtocolSweep(names, state.split(","), cycles, decoder, rack)
         idle, idle_sections = [*_FOR_CIRCUITS], common.IDLE_FOR_PULSES
@@ -104,24 +108,30 @@ def sweep(
         points = plan(subject, vary, progress)
     for mhz in {each.values[CLOCK_KEY] for each in points if CLOCK_KEY in each.values}:
         runner.outside.set_clock(mhz)  # so that a bad one is refused now
-    checked.seed = prepare_folder(out, "sweep.csv", seed)
+    saved = (
+        SweepProgress.read(out, seed)
+        if resume
+        else SweepProgress(prepare_folder(out, "sweep.csv", seed))
+    )
     common.warn(common.unused_shared(context, idle_sections))
     _warn_of_the_idle(context, points[0], f"on {protocol}", [*idle, *idle_sections])
     drops_own_noise = rack.ideal or (noise == "rack" and "noise" not in points[0].values)
     if drops_own_noise and "error" not in idle:
         _warn_of_the_idle(context, points[0], "where the circuit's own noise is dropped", ["error"])
     _warn_of_the_varied(context, points[0], [*rack.settings])
-    with runner, showing_progress("points") as progress:
+    with reserving(out / "sweep.csv"), runner, showing_progress("points") as progress:
         progress(0, len(points))
         checked.progress = lambda done, total: progress.note(
             f"{done:,} of {counted(total, 'shot')}"
         )
-        rows, has_stalled, warnings = run_sweep(runner, subject, points, checked, out, progress)
+        rows, has_stalled, warnings = run_sweep(
+            runner, subject, points, checked, saved, out, progress
+        )
     common.warn(warnings)
     if as_json:
-        common.print_json({"format": 1, "seed": checked.seed, "points": rows, "warnings": warnings})
+        common.print_json({"format": 1, "seed": saved.seed, "points": rows, "warnings": warnings})
     else:
-        written = f"{counted(len(rows), 'point')} of seed {checked.seed}"
+        written = f"{counted(len(rows), 'point')} of seed {saved.seed}"
         common.say(f"Wrote {written} to {out}: sweep.csv and sweep.png")
     if has_stalled:
         raise typer.Exit(1)

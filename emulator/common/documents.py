@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from emulator.common.errors import InputError, InputWarning
-from emulator.common.files import PathLike, read_bytes
+from emulator.common.files import PathLike, read_input
 from emulator.common.text import Json, printable
 
 MAX_TEXT_BYTES = 16 << 20
@@ -82,7 +82,7 @@ class Text(NamedTuple):
 
 
 def _decode(path: PathLike, limit: int = MAX_TEXT_BYTES) -> Text:
-    raw = read_bytes(path, limit)
+    raw = read_input(path, limit)
     if raw.startswith(SQLITE_HEADER):
         remedy = "`qecloop config --from-qgl` makes a rack file from a channel library"
         raise InputError(f"{path}: this is an SQLite file, not text; {remedy}")

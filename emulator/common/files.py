@@ -1,6 +1,7 @@
 """Reads files within a limit, and writes them without ever leaving half of one."""
 
 import contextlib
+import hashlib
 import os
 import re
 import secrets
@@ -9,6 +10,7 @@ import stat
 import sys
 import tempfile
 from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import IO, Any, BinaryIO, TypeAlias
 
@@ -17,6 +19,7 @@ from emulator.common.errors import InputError
 PathLike: TypeAlias = str | os.PathLike[str]
 
 _DRAFT = re.compile(r"\.qecloop-(\d+)-[0-9a-f]{12}")  # with the number of the writing process
+_inputs: ContextVar[dict[str, bytes]] = ContextVar("inputs")
 _SCRATCH_PREFIX, _SCRATCH_OWNER = "qec", "qecloop-owner"
 
 
@@ -30,6 +33,23 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     if too_large or len(raw) > limit:
         raise InputError(f"{path}: such a file may take {limit >> 20} MiB; check the path")
     return raw
+
+
+@contextlib.contextmanager
+def reading_once() -> Iterator[None]:
+    """Within it, `read_input` reads a file only once, so it may be a pipe, or change later."""
+    token = _inputs.set(_inputs.get({}))
+    try:
+        yield
+    finally:
+        _inputs.reset(token)
+
+
+def read_input(path: PathLike, limit: int) -> bytes:
+    known, key = _inputs.get({}), os.path.abspath(path)
+    if key not in known or len(known[key]) > limit:
+        known[key] = read_bytes(path, limit)
+    return known[key]
 
 
 def check_writable(path: PathLike) -> None:
@@ -77,6 +97,32 @@ def claim(file: IO[Any]) -> bool:
     except OSError:
         pass  # some network file systems have no locks
     return True
+
+
+@contextlib.contextmanager
+def reserving(path: PathLike) -> Iterator[None]:
+    """Keeps an output's name for this run alone, by a lock on a hidden file beside it."""
+    target = Path(path).resolve()
+    lock = target.with_name(
+        f".qecloop-lock-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:12]}"
+    )
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):  # writing the output will show what is wrong
+            while not is_device(target):
+                file = stack.enter_context(lock.open("ab"))
+                if not claim(file):
+                    raise InputError(
+                        f"{path} is the output of another run that is under way; name another"
+                    )
+                if os.fstat(file.fileno()).st_nlink:  # or else its holder has just removed it
+                    stack.callback(_remove_quietly, lock)
+                    break
+        yield
+
+
+def _remove_quietly(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
 
 
 def _is_abandoned(path: Path, pid: int) -> bool:
@@ -129,8 +175,7 @@ def replacing(path: PathLike, durable: bool = False) -> Iterator[BinaryIO]:
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; write it somewhere else") from None
     finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
+        _remove_quietly(draft)
 
 
 def _sync_folder(folder: Path) -> None:

@@ -47,3 +47,9 @@ def percentiles(histogram: Mapping[float, int], unit: int = 1) -> dict[str, floa
     places = {name: np.searchsorted(below, q * below[-1]) for name, q in _PERCENTILES.items()}
     average = float(np.average(scaled, weights=weights))
     return {"mean": average, **{name: float(scaled[place]) for name, place in places.items()}}
+
+
+def error_bounds(errors: int, completed: int, failed: int) -> list[float] | None:
+    """Returns the error rate if every failed shot was right, and if every one was wrong."""
+    shots = completed + failed
+    return [errors / shots, (errors + failed) / shots] if shots else None

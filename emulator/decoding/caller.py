@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from emulator.common.errors import RunError
+from emulator.common.interrupts import killable
 from emulator.common.text import printable
 from emulator.decoding.models import ErrorModels, NoModelError
 from emulator.decoding.plan import Histories, Prediction
@@ -21,6 +22,7 @@ from protocol.wire.clock import HORIZON, TICKS_PER_NS
 T = TypeVar("T")
 _FIRST_SHOTS = 16  # in a call, and then so many times more, while the calls stay short
 _UNPACKED_BYTES = 1 << 26  # of the events of one call
+_MANY_DETECTORS = 10_000  # whose error model may take Stim seconds
 _SHARE_OF_LIMIT = 0.1  # that a call is meant to take, so that slow is not taken for hung
 
 
@@ -59,7 +61,8 @@ class StreamCaller:
         self._decoder, self._models, self._scale = decoder, models, measured_scale
         self._watchdog = Watchdog(seconds or np.inf)
         self._shots_in_a_call = 1 if measured_scale else _FIRST_SHOTS
-        self._watched("prepare", lambda: decoder.prepare(CircuitOutline(models)))
+        with killable(sum(each.detectors for each in models.plan.sections) > _MANY_DETECTORS):
+            self._watched("prepare", lambda: decoder.prepare(CircuitOutline(models)))
 
     def begin(self, shots: int) -> Callable[[Histories], Prediction]:
         def begin() -> Stream:

@@ -1,5 +1,7 @@
 """The decoder that a run has chosen, as the compiler needs to know it."""
 
+import hashlib
+import inspect
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +18,7 @@ class DecoderChoice(NamedTuple):
     may_report: bool = False  # its own times, as a board or a user's stream may
     needs_models: bool = False  # as a sinter decoder does, where a stream reads them if it likes
     own: object = None
+    code: str = ""  # a hash of the file that defines a decoder of the user's
 
     def check(self, plan: DecodingPlan, circuit: Circuit) -> None:
         """Raises InputError, with the line at fault, if the decoder cannot follow the circuit."""
@@ -51,5 +54,16 @@ def choose_decoder(chosen: object, has_board: bool) -> DecoderChoice:
         name = f"{type(own).__module__}:{type(own).__qualname__}"
     is_stream = isinstance(found, StreamDecoder)
     return DecoderChoice(
-        name, has_board or (is_stream and name not in OWN_DECODERS), not is_stream, own
+        name,
+        has_board or (is_stream and name not in OWN_DECODERS),
+        not is_stream,
+        own,
+        _code_of(found) * (":" in name),
     )
+
+
+def _code_of(decoder: object) -> str:
+    try:
+        return hashlib.sha256(Path(inspect.getfile(type(decoder))).read_bytes()).hexdigest()
+    except (OSError, TypeError):  # as for a class in a notebook
+        return ""

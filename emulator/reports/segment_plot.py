@@ -50,7 +50,6 @@ def plot_segments(result: Json, path: PathLike) -> None:
     if qubits:
         picture.legend(*grid[0].get_legend_handles_labels(), loc="outside right upper")
     title = Path(result["program"]).name.removesuffix("-meta.json")
-    picture.suptitle(
-        plain(f"{title}: {counted(result['completed'], 'shot')}, seed {result['seed']}")
-    )
+    noun = "surviving shot" if result["failed"] else "shot"
+    picture.suptitle(plain(f"{title}: {counted(result['completed'], noun)}, seed {result['seed']}"))
     save(picture, path)

@@ -219,7 +219,7 @@ class Rack:
         )
         job = program.compile(self._choice.changed(settings))
         files = ShotFiles(measurements, detections, observables)
-        outputs = CircuitOutputs(program, job, files, sinter)
+        outputs = CircuitOutputs(program, job, files, sinter, self._runner.outside)
         options = outputs.prepare(options, shots is not None)
         result = self._runner.execute(job, options, _cancelled.get())
         outputs.finish(result)

@@ -90,7 +90,7 @@ def plan_batches(
         peers[1], MAX_BATCH, _BATCH_READOUTS // weight, _BATCH_BYTES // job.size.held_bytes
     )
     size = max(1, min(options.batch or share, largest, most_in_flight(job) or largest))
-    if options.is_enough:
+    if options.max_errors:
         return Batches(first, options.shots, size, doubles=True)
     if not options.batch and shots:
         size = math.ceil(shots / math.ceil(shots / size))  # no straggler of a few shots

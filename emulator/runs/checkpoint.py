@@ -77,7 +77,9 @@ def find_checkpoints(stem: Path, shared: bool) -> list[Path]:
     """Newest first. With `shared`, `stem` only begins the names of several runs' checkpoints."""
     prefix = glob.escape(stem.name) + "*" * shared
     found = [
-        p for end in (".partial.npz", ".partial.*.json") for p in stem.parent.glob(prefix + end)
+        p
+        for end in (".partial.npz", ".partial.*.npz", ".partial.*.json")
+        for p in stem.parent.glob(prefix + end)
     ]
     return sorted(found, key=lambda path: -path.stat().st_mtime_ns)
 

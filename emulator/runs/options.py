@@ -6,7 +6,7 @@ from pathlib import Path
 
 from emulator.common.errors import InputError, check_path, check_type, whole_number
 from emulator.common.files import PathLike, check_writable, is_device
-from emulator.programs.job import Counts, RowReader
+from emulator.programs.job import RowReader
 
 MAX_SHOTS = 10**12
 TRACE_LIMITS = {".json": 100, ".vcd": 100, ".png": 4, ".svg": 4, ".pdf": 4}  # in shots
@@ -29,8 +29,17 @@ class Options:
     trace: PathLike | None = None
     trace_shots: Iterable[int | str] = (0, "failed")
     activity: Callable[[str], None] | None = None  # told what goes on within a long batch
-    is_enough: Callable[[Counts], bool] | None = None  # ends the run early, after some batch
+    max_errors: int | None = None  # logical ones, which end a circuit's run after some batch
     export: Callable[[RowReader], str] | None = None  # writes further files; may return a warning
+    exported: Iterable[PathLike] = ()  # those files
+
+    @property
+    def outputs(self) -> list[PathLike]:
+        return [
+            each
+            for each in (self.out, self.capture, self.trace, *self.exported)
+            if each is not None
+        ]
 
     @property
     def keeps_records(self) -> bool:
@@ -54,7 +63,7 @@ class Options:
             self.seed = whole_number(self.seed, "--seed", 0, (1 << 64) - 1)
         if self.batch is not None:
             self.batch = whole_number(self.batch, "--batch", 1, MAX_SHOTS)
-        files = [path for path in (self.out, self.capture, self.trace) if path is not None]
+        files = self.outputs
         for path in files:
             check_writable(path)
         if len({Path(path).resolve() for path in files}) < len(files):

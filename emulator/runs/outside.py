@@ -1,11 +1,15 @@
 """Which components are someone else's, and how their time is kept."""
 
 import contextlib
+import re
 import secrets
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
+from emulator.common.documents import read_text
 from emulator.common.errors import InputError, RunError, check_mapping, positive_number
+from emulator.common.files import PathLike
 from emulator.common.text import nearest
 from emulator.instruments.settings import DecoderSettings
 from emulator.programs.job import Job
@@ -82,6 +86,12 @@ class Outside:
             for name, at in self.parts.items()
         }
 
+    def fingerprint(self) -> str:
+        """Tells apart runs that differ in an outside component, as far as that can be seen."""
+        modules = (at for at in self.parts.values() if isinstance(at, VerilogBoard))
+        texts = [(at.top, [*_sources(at.files)]) for at in modules]
+        return repr((sorted(self.description().items()), texts, self.wall_clock)) * bool(self.parts)
+
     def _watched(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """The function runs behind a socket, which would carry only its exception's text."""
 
@@ -152,6 +162,14 @@ class Outside:
                 True,
             )
         return self._board.plan
+
+
+def _sources(files: Iterable[PathLike], depth: int = 0) -> Iterator[str]:
+    """Yields the text of Verilog files, and of the files beside them that they include."""
+    for file in files:
+        yield (text := read_text(file))
+        named = (Path(file).parent / name for name in re.findall(r'`include\s*"([^"]+)"', text))
+        yield from _sources((each for each in named if each.is_file() and depth < 8), depth + 1)
 
 
 def _parse_part(name: str, where: str | Callable[..., Any]) -> Address | Board | Callable[..., Any]:

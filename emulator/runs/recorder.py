@@ -38,7 +38,9 @@ class RunRecorder:
         stack: contextlib.ExitStack,
     ) -> None:
         self._job, self._options, self.tally = job, options, Tally(job)
-        self._samples = bool(outside.parts) and not outside.wall_clock
+        has_object = job.circuit and job.circuit.own_decoder and not job.about["measured_time"]
+        is_unnamed = outside.parts or (has_object and options.keeps_checkpoints)
+        self._samples = bool(is_unnamed) and not outside.wall_clock
         seed = secrets.randbelow(1 << 32) if options.seed is None else options.seed
         self.state = State("", seed)
         self._files: CheckpointFiles | None = None
@@ -109,6 +111,8 @@ class RunRecorder:
             return ""
         self._files.save(self.state)
         path = self._stem.with_name(f"{self._stem.name}.partial.npz")
+        if path.exists() and path not in self._superseded:  # it holds another run's shots
+            path = self._files.state_path.with_suffix(".npz")
         facts = self._facts(self._summary()) | {"checkpoint": self.state.pack()}
         shots = f"{counted(self.shots, 'finished shot')} of seed {self.seed}"
         try:

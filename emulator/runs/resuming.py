@@ -19,7 +19,7 @@ _FIRST_KEYS = {
     "sequencers": ("drives", "oscillator_ghz", "pi_area_ns", "tones_mhz"),
     "receivers": ("inputs",),
 }
-_LIMITS_THAT_FAIL_SHOTS = {"instructions", "call_depth", "turns", "segments", "wait_rounds"}
+LIMITS_THAT_FAIL_SHOTS = {"instructions", "call_depth", "turns", "segments", "wait_rounds"}
 
 
 def job_hash(job: Job) -> str:
@@ -37,11 +37,13 @@ def job_hash(job: Job) -> str:
 
 def conditions(job: Job, outside: Outside) -> Json:
     """What else decides the records, by the words with which a refusal names it."""
+    # A circuit's simulator follows from its text and its rack, which the job's hash covers.
+    simulated = hashlib.sha256(_simulated(job)).hexdigest()[:12] if not job.circuit else None
     return {
         "--external": outside.description(),
         "--wall-clock": outside.wall_clock,
-        "the simulator's settings": hashlib.sha256(_simulated(job)).hexdigest()[:12],
-        "limits": job.rack.limits.model_dump(include=_LIMITS_THAT_FAIL_SHOTS),
+        **({"the simulator's settings": simulated} if simulated else {}),
+        "limits": job.rack.limits.model_dump(include=LIMITS_THAT_FAIL_SHOTS),
     }
 
 

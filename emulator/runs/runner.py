@@ -2,13 +2,14 @@
 
 import contextlib
 import dataclasses
+import math
 import threading
 import time
 from collections.abc import Iterator
 from typing import cast
 
 from emulator.common.errors import InputError, RunError, check_type, whole_number
-from emulator.common.files import PathLike, replacing
+from emulator.common.files import PathLike, reading_once, replacing, reserving
 from emulator.common.maps import to_map
 from emulator.programs.job import Job, RunWarning
 from emulator.reports.result import Component, Result
@@ -86,6 +87,9 @@ class Runner:
         with self._lock, contextlib.ExitStack() as stack:
             job = dataclasses.replace(job, warnings=list(job.warnings))  # this run adds its own
             _check_shots(job, options)
+            stack.enter_context(reading_once())
+            for path in options.outputs:
+                stack.enter_context(reserving(path))
             recorder = RunRecorder(job, options, self.outside, stack)
             try:
                 result = self._run(job, options, recorder, cancel)
@@ -140,7 +144,7 @@ class Runner:
                     capture.writelines(captured_frames(finished))
                 if options.progress:
                     options.progress(recorder.shots, options.shots)
-                if options.is_enough and options.is_enough(recorder.state.counts):
+                if recorder.state.counts["logical errors",] >= (options.max_errors or math.inf):
                     break
             seconds = time.perf_counter() - started
         if options.activity and options.out:

@@ -16,6 +16,7 @@ STAGES = (
     *("receiver", "receiver_link", "store", "decoder_link", "decoder", "verdict_link"),
     *("engine", "forward", "link", "branch", "dac"),
 )
+_SURVIVORS = "has figures of the surviving shots alone, as those that failed are left out"
 
 
 def summarise(counts: Counts, job: Job) -> Json:
@@ -35,6 +36,8 @@ def summarise(counts: Counts, job: Job) -> Json:
     about_rack = [*(rack.warnings or ()), *_idle_keys(job), *_idle_faults(counts, job)]
     for_all_shots = [*(RunWarning("rack", text) for text in about_rack), *job.warnings]
     for_all_shots += job.analysis.warnings(counts)
+    if completed and (failed := shots - completed - counts["discarded",]):
+        warnings.insert(0, {"component": "run", "text": _SURVIVORS, "shots": failed})
     return {
         "shots": shots,
         "completed": completed,

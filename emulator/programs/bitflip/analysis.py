@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.common.statistics import mean, standard_error, sum_where, with_error
+from emulator.common.statistics import error_bounds, mean, standard_error, sum_where, with_error
 from emulator.common.text import Json, counted, table
 from emulator.device.records import ABSENT, RecordKey, Records
 from emulator.programs.bitflip.pulses import ANCILLAS, DATA
@@ -41,6 +41,7 @@ class BitFlipAnalysis(Analysis):
     protocol: str
     cycles: int
     reporter: str
+    state: str
 
     def decode_on_host(self, records: Records, decode: RowDecoder) -> None:
         """The correction goes where dec-pfu records the processor's, so that digests cover it."""
@@ -96,7 +97,10 @@ class BitFlipAnalysis(Analysis):
         data = [mean(counts["data", n], shots) for n in range(len(DATA))]
         cycles = range(0 if self.protocol == "idle" else self.cycles)
         ancillas = [[mean(counts["ancilla", 2 * n + k], shots) for k in (0, 1)] for n in cycles]
+        ones = counts["majority", 0]
+        errors = shots - ones if self.state.count("1") > 1 else ones
         return {
+            "logical_error_bounds": error_bounds(errors, shots, counts["shots",] - shots),
             "majority": majority,
             "majority_error": standard_error(majority, shots),
             "data": data if shots else None,

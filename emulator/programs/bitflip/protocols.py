@@ -106,7 +106,7 @@ def build(rack: RackFile, what: Experiment) -> Job:
         programs,
         Instruments.of(rack),
         simulator,
-        BitFlipAnalysis(what.protocol, what.cycles, first),
+        BitFlipAnalysis(what.protocol, what.cycles, first, about["state"]),
         about,
         ShotSize(
             what.cycles + 1, 10 * what.cycles + 6, turns=40 * what.cycles, reads_every_word=True

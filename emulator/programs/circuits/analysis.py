@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.common.statistics import mean, percentiles, sum_where, wilson
+from emulator.common.statistics import error_bounds, mean, percentiles, sum_where, wilson
 from emulator.common.text import Json, shortened
 from emulator.device.records import ABSENT, RecordKey, Records
 from emulator.instruments.wide_functions import FELL_BEHIND
@@ -136,9 +136,7 @@ class CircuitAnalysis(Analysis):
             "logical_errors": errors,
             "logical_error_rate": mean(errors, shots),
             "logical_error_interval": [*wilson(errors, shots)] if shots else None,
-            "logical_error_bounds": [errors / kept, (errors + failed) / kept]
-            if (kept := shots + failed)
-            else None,
+            "logical_error_bounds": error_bounds(errors, shots, failed),
             "observables": [mean(counts["observable", k], shots) for k in range(self.observables)],
             "scored": [*self.values],
             "round_ns": round_ns,

@@ -14,6 +14,7 @@ from emulator.circuit.parsing import parse_circuit, read_circuit
 from emulator.circuit.tree import Block
 from emulator.common.errors import InputError, positive_number
 from emulator.common.files import PathLike
+from emulator.common.interrupts import killable
 from emulator.config.circuit_rack import CircuitRack, check_links, load_circuit_rack
 from emulator.config.load import RackChoice
 from emulator.decoding.choice import choose_decoder
@@ -42,6 +43,7 @@ from protocol.wire.message import DECODED_WORDS, words_for
 _WORDS_PER_RECEIVER, _RECEIVERS = 8, "ABCDEFG"
 _MAX_ROUND_RESULTS = 1 << 18
 _MAX_WINDOW = 100_000
+_LARGE_OPERATIONS = 100_000  # from which one call to Stim may take seconds
 
 
 def parse_window(window: object) -> tuple[int, int] | None:
@@ -107,7 +109,9 @@ class _Compilation:
             self._noise = "none"
         self._sections = Sections(circuit, program.sweep_bits)
         self._check_layers()
-        self._noiseless = Noiseless(circuit, self._sections)
+        self._is_large = circuit.root.operations > _LARGE_OPERATIONS
+        with killable(self._is_large):
+            self._noiseless = Noiseless(circuit, self._sections)
         self._steps = Steps(circuit, self._sections, rack, self._noise)
         sections, played, self._timing = (
             self._sections.all,
@@ -175,7 +179,8 @@ class _Compilation:
             has_decoder=True,
         )
         check_links(rack, instruments.links)
-        self._decoder.check(plan, circuit)
+        with killable(self._is_large):
+            self._decoder.check(plan, circuit)
         decoder = DecoderSettings(
             plan=plan,
             timing=self._timing,
@@ -203,7 +208,13 @@ class _Compilation:
             },
             size=self._size(),
             circuit=CircuitParts(
-                processor.tables, decoder, rack.decoder.link_ns, passes, self._decoder.own, replay
+                processor.tables,
+                decoder,
+                rack.decoder.link_ns,
+                passes,
+                self._decoder.code,
+                self._decoder.own,
+                replay,
             ),
             warnings=list(self._warnings(decoder)),
             identity=identity + (replay.digest() if replay else ""),

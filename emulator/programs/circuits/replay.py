@@ -20,6 +20,8 @@ from emulator.programs.circuits.noise import without_noise
 from emulator.programs.circuits.shot_files import format_of
 from protocol.batches.batch import Batch
 
+_MOST_IN_MEMORY = 1 << 30  # bytes; a larger file is read as it is needed, and must not change
+
 
 class Replay:
     """A `Recording`. The processor expects the sweep bits to be 0, so their flips are taken out."""
@@ -105,7 +107,11 @@ class _ShotFile:
             raise InputError(
                 f"{self._path}: its {size:,} bytes are no whole shots of {width}, as {mismatch}"
             )
-        rows = np.memmap(self._path, np.uint8, "r").reshape(-1, width)
+        is_large = size > _MOST_IN_MEMORY
+        octets = (
+            np.memmap(self._path, np.uint8, "r") if is_large else np.fromfile(self._path, np.uint8)
+        )
+        rows = octets.reshape(-1, width)
         if len(padded := np.flatnonzero(rows[:, -1] >> 1 >> (self._count - 1) % 8)):
             byte = (int(padded[0]) + 1) * width - 1
             raise InputError(

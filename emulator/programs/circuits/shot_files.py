@@ -1,10 +1,6 @@
-"""Stim's files of shots, read and written, and sinter's file of counts."""
+"""Writes a run's shots as Stim's files."""
 
 import contextlib
-import hashlib
-import json
-import os
-import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +10,6 @@ from numpy.typing import NDArray
 
 from emulator.common.errors import InputError, check_path
 from emulator.common.files import PathLike, check_writable, replacing
-from emulator.common.text import Json
 from emulator.programs.circuits.shot_layout import ShotLayout
 from emulator.programs.job import RowReader
 
@@ -84,53 +79,3 @@ def _encoded(bits: NDArray[np.uint8], ending: str) -> bytes:
     if ending == ".b8":
         return np.packbits(bits, axis=1, bitorder="little").tobytes()
     return np.pad(bits + ord("0"), ((0, 0), (0, 1)), constant_values=ord("\n")).tobytes()
-
-
-def metadata_of(name: str, text: str) -> Json:
-    """Pairs such as d=5,p=0.001, from a first line that is a comment, and from the file's name."""
-    first = text.partition("\n")[0].strip()
-    pairs = Json()
-    for listed in (first[1:] if first.startswith("#") else "", Path(name).stem):
-        if re.fullmatch(r"\s*\w+=[^,=]*(,\w+=[^,=]*)*", listed):
-            for key, _, value in (each.partition("=") for each in listed.strip().split(",")):
-                is_number = re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?(e[-+]?\d\d?)?", value)
-                pairs[key] = json.loads(value) if is_number else value
-    return pairs
-
-
-def check_sinter_file(path: PathLike) -> None:
-    import sinter
-
-    check_path(path, "--sinter")
-    check_writable(path)
-    if Path(path).is_file() and os.path.getsize(path):
-        with open(path, "rb") as file:
-            header = file.readline(1000).decode(errors="replace")
-        if "".join(header.split()) != "".join(sinter.CSV_HEADER.split()):
-            raise InputError(
-                f"--sinter {path}: it does not begin with sinter's header; name another file"
-            )
-
-
-def append_sinter_row(path: PathLike, result: Json, identity: str, metadata: Json) -> None:
-    """sinter adds up the rows of one id, so the id covers all but the seed and the shots."""
-    import sinter
-
-    described = json.dumps([identity, result["decoder"], metadata], sort_keys=True)
-    row = sinter.TaskStats(
-        strong_id=hashlib.sha256(described.encode()).hexdigest(),
-        decoder=result["decoder"],
-        json_metadata=metadata,
-        shots=result["shots"],
-        errors=result["logical_errors"],
-        discards=result["failed"] + result["discarded"],
-        seconds=result["seconds"],
-    )
-    try:
-        with open(path, "ab+") as file:
-            size = file.seek(0, os.SEEK_END)
-            file.seek(max(size - 1, 0))
-            lead = "" if file.read(1) == b"\n" else "\n" if size else sinter.CSV_HEADER + "\n"
-            file.write(f"{lead}{row.to_csv_line()}\n".encode())
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}; write it somewhere else") from None

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from emulator.common.errors import InputError, check_path
-from emulator.common.files import PathLike, make_folder, read_bytes, write_file
+from emulator.common.files import PathLike, make_folder, read_input, write_file
 from emulator.common.text import Json, counted, nearest
 from emulator.config.load import RackChoice
 from emulator.config.schema import RackFile
@@ -31,7 +31,7 @@ _DECODING = (Function.DECODE, Function.STREAM_FINISH)
 
 def read_sequence(path: PathLike) -> Sequence:
     try:
-        return Sequence.unpack(read_bytes(path, MAX_FILE_BYTES))
+        return Sequence.unpack(read_input(path, MAX_FILE_BYTES))
     except ProtocolError as error:
         raise InputError(f"{path}: {error}") from None
 

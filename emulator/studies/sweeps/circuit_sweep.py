@@ -70,7 +70,10 @@ class CircuitSweep:
             **{"reaction_ns": reaction.get("mean"), "reaction_p99_ns": reaction.get("p99")},
             **{"backlog_rounds": backlog.get("mean"), "backlog_max": backlog.get("max")},
             "wait_rounds": sum(waits) / len(waits) if waits else None,
-            **{key: result[key] for key in ("seed", "digest")},
+            **{
+                key: result[key]
+                for key in ("seed", "digest", "discarded", "decoder_load", "bottleneck")
+            },
         }
 
     def plot(self, rows: list[Json], keys: list[str], path: Path) -> None:
@@ -81,7 +84,7 @@ class CircuitSweep:
         series = defaultdict[tuple[Any, ...], list[Json]](list)
         for row in rows:
             series[tuple(row[key] for key in others)].append(row)
-        is_lossy = any(row["failed"] for row in rows)
+        is_lossy = any(row["completed"] < row["shots"] for row in rows)
         picture = figure(7.5, 4.6 + 1.6 * is_lossy)
         heights = [3, 1][: 1 + is_lossy]
         panels = picture.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[
@@ -100,7 +103,10 @@ class CircuitSweep:
             label = ", ".join(f"{key} = {value}" for key, value in zip(others, values, strict=True))
             _draw_series(panels, own, across, look | {"label": plain(label)})
         _label([*panels], rows, across)
-        panels[0].set_title(plain(f"{', '.join(self.programs)}; 95% intervals"))
+        bands = "\nbands: from all failed shots right to all wrong" * any(
+            row["failed"] for row in rows
+        )
+        panels[0].set_title(plain(f"{', '.join(self.programs)}; 95% intervals{bands}"))
         if others:
             panels[0].legend(frameon=False, fontsize="small")
         save(picture, path)
@@ -129,6 +135,12 @@ def _draw_series(panels: Any, rows: list[Json], across: str, look: Json) -> None
     unseen = [row for row in rows if row["completed"] and not row["logical_errors"]]
     bounds = [row["logical_error_high"] for row in unseen]
     panels[0].plot([*map(place, unseen)], bounds, "v", color=look["color"], mfc="none")
+    lossy = [row for row in rows if row["failed"]]
+    if lossy:
+        lows, highs = (
+            [row[f"logical_error_bound_{end}"] for row in lossy] for end in ("low", "high")
+        )
+        panels[0].vlines([*map(place, lossy)], lows, highs, color=look["color"], lw=7, alpha=0.18)
     for lower in panels[1:]:
         lower.plot([*map(place, rows)], [row["completed"] / row["shots"] for row in rows], **look)
 
@@ -136,7 +148,8 @@ def _draw_series(panels: Any, rows: list[Json], across: str, look: Json) -> None
 def _label(panels: "list[Axes]", rows: list[Json], across: str) -> None:
     if any(row["completed"] for row in rows):
         panels[0].set_yscale("log")
-    panels[0].set_ylabel("logical error rate for each shot")
+    is_lossy = any(row["failed"] for row in rows)
+    panels[0].set_ylabel(f"logical error rate for each {'surviving ' * is_lossy}shot")
     for lower in panels[1:]:
         lower.set(ylabel="completed", ylim=(-0.05, 1.05))
     values = sorted({row[across] for row in rows}) if _is_numeric(rows, across) else []

@@ -1,6 +1,7 @@
 """A sweep's points: planned from --vary, checked, and run one by one."""
 
 import dataclasses
+import hashlib
 import itertools
 import math
 import re
@@ -8,14 +9,21 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
-from emulator.common.errors import InputError
+from emulator.common.errors import InputError, RunError
 from emulator.common.text import Json
 from emulator.config.load import parse_value
 from emulator.programs.job import Job
+from emulator.reports.result import Result
 from emulator.reports.sheets import write_csv
 from emulator.runs.options import Options
+from emulator.runs.resuming import conditions, job_hash
 from emulator.runs.runner import Runner
+from emulator.studies.sweeps.progress_file import NAME, FinishedPoint, SweepProgress
 
+_OTHER_SWEEP = (
+    "--resume: {} holds the points of another sweep; give the same options as the one that was "
+    "stopped, or drop --resume"
+)
 MAX_POINTS = 10_000
 CLOCK_KEY = "clock_mhz"  # of an outside Verilog module, which is no part of a job
 
@@ -112,32 +120,70 @@ def run_sweep(
     subject: Subject,
     points: list[Point],
     options: Options,
+    saved: SweepProgress,
     folder: Path,
     progress: Callable[[int, int], None],
 ) -> Swept:
-    """The table is written after every point, and the plot however the sweep ends."""
-    rows, stalled, warnings = list[Json](), False, list[str]()
+    """Runs the points that `saved` lacks.
+
+    The table is written after every point, and the plot however the sweep ends.
+    """
+    rows, kept = list[Json](), [*saved.points]
+    if len(kept) > len(points):
+        raise InputError(_OTHER_SWEEP.format(folder))
     try:
         for number, point in enumerate(points):
             job = subject.build(point.for_the_job)
             if CLOCK_KEY in point.values:
                 runner.outside.set_clock(point.values[CLOCK_KEY])
-            seed = ((options.seed or 0) + number) % (1 << 64)
-            result = runner.execute(job, dataclasses.replace(options, seed=seed)).to_dict()
-            stalled |= bool(result["failed"] and not job.rack.faults.injected)
-            warnings += ["{component} {text}".format(**each) for each in result["warnings"]]
-            values = {key: _cell(value) for key, value in point.values.items()}
-            rows.append(values | subject.row(point, result))
-            write_csv(folder / "sweep.csv", rows)
+            shaping = job_hash(job), conditions(job, runner.outside), runner.outside.fingerprint()
+            fingerprint = hashlib.sha256(
+                repr((shaping, point, options.shots, options.max_errors)).encode()
+            ).hexdigest()
+            if number >= len(kept):
+                own = dataclasses.replace(options, seed=(saved.seed + number) % (1 << 64))
+                saved.points.append(
+                    _finished(subject, point, job, runner.execute(job, own), fingerprint)
+                )
+                saved.write(folder)
+            elif kept[number].fingerprint != fingerprint:
+                rows.clear()
+                raise InputError(_OTHER_SWEEP.format(folder))
+            rows.append(saved.points[number].row)
+            if len(rows) >= len(kept):
+                write_csv(folder / "sweep.csv", rows)
             progress(len(rows), len(points))
-    except KeyboardInterrupt as error:
-        kept = f"{len(rows)} of {len(points)} points are in {folder / 'sweep.csv'}."
-        error.__notes__ = [kept if rows else "No point had finished."]
+    except (KeyboardInterrupt, RunError) as error:
+        done = f"{len(saved.points)} of {len(points)} points are in {folder / 'sweep.csv'}"
+        note = (
+            f"{done}; add --resume to the same command for the rest."
+            if rows
+            else "No point had finished."
+        )
+        if isinstance(error, RunError):
+            raise RunError(f"{error}\n{note}") from error.__cause__
+        error.__notes__ = [note]
         raise
     finally:
         if rows:
             subject.plot(rows, list(points[0].values), folder / "sweep.png")
-    return Swept(rows, stalled, list(dict.fromkeys(warnings)))
+    (folder / NAME).unlink(missing_ok=True)
+    warnings = (text for each in saved.points for text in each.warnings)
+    return Swept(rows, any(each.has_stalled for each in saved.points), [*dict.fromkeys(warnings)])
+
+
+def _finished(
+    subject: Subject, point: Point, job: Job, result: Result, fingerprint: str
+) -> FinishedPoint:
+    summary = result.to_dict()
+    low, high = summary["logical_error_bounds"] or (None, None)
+    row = {key: _cell(value) for key, value in point.values.items()} | subject.row(point, summary)
+    return FinishedPoint(
+        fingerprint,
+        row | {"logical_error_bound_low": low, "logical_error_bound_high": high},
+        bool(result.failed and not job.rack.faults.injected),
+        ["{component} {text}".format(**each) for each in result.warnings],
+    )
 
 
 def _cell(value: object) -> object:

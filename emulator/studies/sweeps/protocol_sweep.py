@@ -96,7 +96,8 @@ def _plot(rows: list[Json], keys: list[str], path: Path) -> None:
     states = " and ".join(dict.fromkeys(row["state"] for row in rows))
     cycles = "" if "cycles" in keys else f"{rows[0]['cycles']} cycles, "
     panels[0, 0].set(
-        ylabel="logical fidelity", title=f"{cycles}prepared in {states}; 95% intervals"
+        ylabel="logical fidelity" + " of the surviving shots" * lossy,
+        title=f"{cycles}prepared in {states}; 95% intervals",
     )
     panels[0, 0].legend(frameon=False)
     for axes in panels[:, 0]:

@@ -1,0 +1,53 @@
+"""The points that a sweep has finished, kept beside its table so that `--resume` can go on."""
+
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from emulator.common.errors import InputError
+from emulator.common.files import read_bytes, write_file
+
+FORMAT = 1
+NAME = "sweep.partial.json"
+
+
+class FinishedPoint(msgspec.Struct):
+    """One point's row of the table, and what else the sweep reports of it."""
+
+    fingerprint: str  # of all that decides its shots, beside the sweep's seed
+    row: dict[str, Any]
+    has_stalled: bool  # shots failed with no fault injected
+    warnings: list[str]
+
+
+class SweepProgress(msgspec.Struct):
+    """The content of the file."""
+
+    seed: int
+    points: list[FinishedPoint] = []
+    format: int = FORMAT
+
+    @classmethod
+    def read(cls, folder: Path, seed: int | None) -> "SweepProgress":
+        path, remedy = folder / NAME, "drop --resume to start afresh"
+        if not path.is_file():
+            raise InputError(
+                f"--resume: there is no {path}, so no sweep is unfinished there; {remedy}"
+            )
+        try:
+            saved = msgspec.json.decode(read_bytes(path, 1 << 30), type=cls)
+        except msgspec.DecodeError as error:
+            raise InputError(f"{path} is damaged: {error}; {remedy}") from None
+        if saved.format != FORMAT:
+            raise InputError(
+                f"{path}: format must be {FORMAT}, got {saved.format}; upgrade qecloop"
+            )
+        if seed not in (None, saved.seed):
+            raise InputError(
+                f"{path} holds a sweep of seed {saved.seed}; give that seed, or {remedy}"
+            )
+        return saved
+
+    def write(self, folder: Path) -> None:
+        write_file(folder / NAME, msgspec.json.encode(self), durable=True)
