@@ -26,6 +26,7 @@ from emulator.testing.boards.subjects import CircuitSubject, EngineSubject, Subj
 from emulator.testing.boards.suite import CASES
 
 _PATIENCE_S, _ERROR_RATIO = 2, 2
+_WRITTEN = [each for each in CASES if not each.is_generated]  # this board knows one length of wait
 
 
 class BoardTrial(NamedTuple):
@@ -47,7 +48,7 @@ class BoardTrial(NamedTuple):
             name="the mutant", board=board, seconds=_PATIENCE_S, wall_clock=None, unit_ticks=1
         )
         verdicts = run_cases(
-            CASES, lambda: BoardResponder(ReachedBoard(plan, None)), self.subject, _ERROR_RATIO
+            _WRITTEN, lambda: BoardResponder(ReachedBoard(plan, None)), self.subject, _ERROR_RATIO
         )
         return next((each.check for each in verdicts if each.status == "failed"), "")
 

@@ -7,7 +7,8 @@ from msgspec import Struct
 
 from emulator.circuit.gates import PRODUCTS
 
-_ESCAPES = str.maketrans({"\\": r"\B", "]": r"\C", "\n": r"\n", "\r": r"\r"})
+# Stim has no escape for NUL, on which its reader of error models would hang.
+_ESCAPES = str.maketrans({"\\": r"\B", "]": r"\C", "\n": r"\n", "\r": r"\r", "\0": "\ufffd"})
 
 
 class Target(NamedTuple):

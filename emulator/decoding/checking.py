@@ -37,9 +37,9 @@ def check_installed(name: str) -> None:
             raise InputError(f"--decoder {name}: {' '.join(str(error).split())}") from None
 
 
-def check_decodable(plan: DecodingPlan) -> None:
-    """Raises UndecodableError. It tries two passes of each wait, with all verdicts 0 and all 1."""
-    models, passes = ErrorModels(plan), (2,) * plan.waits
+def check_decodable(plan: DecodingPlan, usual_passes: list[int]) -> None:
+    """Raises UndecodableError. It tries the usual waits, with all verdicts 0 and all 1."""
+    models, passes = ErrorModels(plan), tuple(min(max(each, 2), 9) for each in usual_passes)
     for part in (each for request in plan.requests for each in request.parts):
         for path in (ShotPath(passes), ShotPath(passes, frozenset(range(plan.observables)))):
             try:

@@ -20,19 +20,20 @@ class DecoderChoice(NamedTuple):
     own: object = None
     code: str = ""  # a hash of the file that defines a decoder of the user's
 
-    def check(self, plan: DecodingPlan, circuit: Circuit) -> None:
+    def check(self, plan: DecodingPlan, usual_passes: list[int], circuit: Circuit) -> None:
         """Raises InputError, with the line at fault, if the decoder cannot follow the circuit."""
         if not self.needs_models:
             return
         from emulator.decoding.checking import UndecodableError, check_decodable
 
         try:
-            check_decodable(plan)
+            check_decodable(plan, usual_passes)
         except UndecodableError as error:
             for each in circuit.statements:
                 if each.operation == error.culprit:
                     circuit.refuse(each.line, str(error))
-            raise InputError(f"{circuit.name}: {error}") from None
+            where = f", under the rack's {error.culprit!s:.60}" if error.culprit else ""
+            raise InputError(f"{circuit.name}{where}: {error}") from None
 
 
 def choose_decoder(chosen: object, has_board: bool) -> DecoderChoice:

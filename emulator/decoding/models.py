@@ -52,6 +52,7 @@ class ErrorModels:
         self._layers: list[tuple[stim.Circuit, NDArray[np.bool_], bool]] = []
         self._seen_by = cache(self._number_as_seen)
         self._played, self._made = Cache[PlayedPart](), Cache[tuple[FaultModel, bool]]()
+        self._rounds = Cache[stim.DetectorErrorModel]()
 
     def sections_of(self, part: PartPlan) -> list[ModelSection]:
         return self.plan.sections[part.first_section : part.end_section]
@@ -63,6 +64,17 @@ class ErrorModels:
         ones = path.ones.intersection(k for each in sections for k in each.branches)
         with unwatched():
             return self._played.get((part, passes, ones), lambda: self._play(part, passes, ones))
+
+    def touching(self, model: FaultModel, detectors: range) -> stim.DetectorErrorModel:
+        """Returns the faults that flip any of those detectors, with the detectors' declarations."""
+
+        def make() -> stim.DetectorErrorModel:
+            start, end = detectors.start, detectors.stop
+            faults = (str(each.shifted(start)) for each in model.touching(start, end))
+            return stim.DetectorErrorModel("\n".join([*faults, *model.declarations(start, end, 0)]))
+
+        with unwatched():
+            return self._rounds.get((model, detectors), make)
 
     def circuit(
         self, part: PartPlan, path: ShotPath, change: Callable[[Operation], Operation]

@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 from emulator.common.bits import read_bits
 from emulator.decoding.models import ErrorModels, PlayedPart, ShotPath
 from emulator.decoding.plan import Histories, PartPlan, RequestPlan
-from emulator.decoding.watchdog import unwatched
 from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.message import EVERY_OBSERVABLE
 
@@ -200,10 +199,7 @@ class Round:
         Where they reach past the next request, they are as in a shot whose later waits take one
         pass, and whose later verdicts are 0.
         """
-        model, start, end = self._whole.model, self.detectors.start, self.detectors.stop
-        with unwatched():
-            faults = (str(each.shifted(start)) for each in model.touching(start, end))
-            return stim.DetectorErrorModel("\n".join([*faults, *model.declarations(start, end, 0)]))
+        return self.request._models.touching(self._whole.model, self.detectors).copy()
 
     @property
     def _whole(self) -> PlayedPart:

@@ -53,6 +53,7 @@ class Result:
     completed: int
     discarded: int  # given up on purpose, which is no failure
     failed: int
+    survivors_only: bool  # whether its figures leave failed shots out
     digest: str
     failures: list[Failure]
     warnings: list[ResultWarning]

@@ -15,6 +15,7 @@ def describe(result: Result, analysis: Analysis) -> str:
     sections = [
         [f"{title}: {result.completed:,} of {counted(result.shots, 'shot')} completed"],
         analysis.describe(summary),
+        _survivors(result),
         _latency(result),
         _messages(result),
         _problems(result),
@@ -31,6 +32,14 @@ def describe(result: Result, analysis: Analysis) -> str:
         ],
     ]
     return "\n\n".join(text for lines in sections if (text := "\n".join(lines)))
+
+
+def _survivors(result: Result) -> Iterator[str]:
+    if result.survivors_only:
+        yield f"Those figures are of the {counted(result.completed, 'surviving shot')} alone."
+        if bounds := getattr(result, "logical_error_bounds", None):
+            low, high = (f"{each:.2e}" for each in bounds)
+            yield f"With the failed shots, the logical error rate lies between {low} and {high}."
 
 
 def _latency(result: Result) -> Iterator[str]:

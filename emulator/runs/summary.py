@@ -16,7 +16,6 @@ STAGES = (
     *("receiver", "receiver_link", "store", "decoder_link", "decoder", "verdict_link"),
     *("engine", "forward", "link", "branch", "dac"),
 )
-_SURVIVORS = "has figures of the surviving shots alone, as those that failed are left out"
 
 
 def summarise(counts: Counts, job: Job) -> Json:
@@ -25,6 +24,7 @@ def summarise(counts: Counts, job: Job) -> Json:
     for key, count in counts.items():
         rows[key[0]][key[1:]] = count
     shots, completed = counts["shots",], counts["completed",]
+    failed = shots - completed - counts["discarded",]
     links = {
         link: {what: counts["messages", link, what] for what in MESSAGE_COUNTS}
         for link in job.instruments.links
@@ -36,13 +36,12 @@ def summarise(counts: Counts, job: Job) -> Json:
     about_rack = [*(rack.warnings or ()), *_idle_keys(job), *_idle_faults(counts, job)]
     for_all_shots = [*(RunWarning("rack", text) for text in about_rack), *job.warnings]
     for_all_shots += job.analysis.warnings(counts)
-    if completed and (failed := shots - completed - counts["discarded",]):
-        warnings.insert(0, {"component": "run", "text": _SURVIVORS, "shots": failed})
     return {
         "shots": shots,
         "completed": completed,
         "discarded": counts["discarded",],
-        "failed": shots - completed - counts["discarded",],
+        "failed": failed,
+        "survivors_only": bool(failed and completed),
         "failures": [
             {
                 "component": key[2],

@@ -1,8 +1,10 @@
 """A board that knows only eight-byte messages, as a circuit's decoder or the paper's engine."""
 
+import contextlib
 import json
 import os
 import select
+import socket
 import sys
 import threading
 import tty
@@ -12,7 +14,15 @@ import numpy as np
 import pytest
 
 from emulator import Rack, RunError
+from emulator.config.load import RackChoice
 from emulator.programs.bitflip.matching import matching_table
+from emulator.programs.circuits.compiler import CircuitProgram
+from emulator.runs.boards import reaching
+from emulator.runtime.boards.address import parse_board
+from emulator.testing.boards.bench import run_cases
+from emulator.testing.boards.responders import BoardResponder
+from emulator.testing.boards.subjects import CircuitSubject
+from emulator.testing.boards.suite import CASES
 from tests.boards.support import REQUEST, SPENT, board, messages, served
 from tests.circuits.support import bits, generated, run
 from tests.support import ROOT, cli, cli_json, refused, started
@@ -203,7 +213,7 @@ def test_the_bare_link_is_refused_where_it_cannot_serve():
 def test_the_example_board_loads_the_graph_conforms_and_withstands_stress(noisy):
     assert cli("graph", "memory.stim", "--out", "board", "--vectors", 20).exit_code == 0
     with started(sys.executable, EXAMPLE, "board/graph.json", "0") as address:
-        assert cli_json("conform", "decoder", "memory.stim", "--connect", address)["passed"] == 9
+        assert cli_json("conform", "decoder", "memory.stim", "--connect", address)["passed"] == 18
         with with_board("decoder", address) as rack:
             theirs = run(rack, Path("memory.stim").read_text())
         options = "--backend", "local", "--scenarios", 4, "--external", f"decoder={address}"
@@ -243,25 +253,114 @@ def test_stress_shrinks_the_shot_on_which_a_board_fails():
     assert json.loads(Path(failure["saved"]).read_text())["shots"]
 
 
+# Each has the rule that it breaks, and then pairs of the example's text and what takes its place.
 BUGS = {
-    "keeps its events": ("events, rounds, said = 0, 0, b", "rounds, said = 0, b"),
-    "drops wide words": ("elif kind == EVENTS:", "elif kind == EVENTS and index < 2:"),
-    "reads a word as 31 bits": ("events |= data <<", "events |= data % 2**31 <<"),
-    "trusts each read": (
-        "len(message := stream.read(8)) == 8",
-        "len(message := link.recv(8)) == 8",
+    "keeps its events": ("B4", "events, rounds, said = 0, 0, b", "rounds, said = 0, b"),
+    "drops wide words": ("B5", "elif kind == EVENTS:", "elif kind == EVENTS and index < 2:"),
+    "reads a word as 31 bits": ("B5", "events |= data <<", "events |= data % 2**31 <<"),
+    "trusts each read": ("B3", "stream.read(8)) == 8", "link.recv(8)) == 8"),
+    "fears a wrapped time": ("B6", "rounds += 1", "rounds += data < 2**31"),
+    "fears a time of 0": ("B6", "rounds += 1", "rounds += data > 0"),
+    "gives stale times": ("B2", 'events, rounds, said = 0, 0, b""', "events, rounds = 0, 0"),
+    "reports a negative time": ("B2", "address, ROUND_NS)", "address, 2**32 - 5)"),
+    "reports its clock": (
+        "B2",
+        "SPENT << 24, REQUEST_NS",
+        "SPENT << 24, next(NOW)",
+        "ROUND_NS, REQ",
+        "NOW = itertools.count()\nROUND_NS, REQ",
     ),
-    "fears a wrapped time": ("rounds += 1", "rounds += data < 2**31"),
-    "gives stale times": ('events, rounds, said = 0, 0, b""', "events, rounds = 0, 0"),
-    "never flips": ("address, word))", "address, 0))"),
+    "never flips": ("B5", "address, word))", "address, 0))"),
+    "clears only after a request": (
+        "B4",
+        'events, rounds, said = 0, 0, b""',
+        'rounds, said = 0, b""',
+        "            word = sum",
+        "            events = 0\n            word = sum",
+    ),
+    "gives up after a pause": (
+        "B3",
+        "    stream, events",
+        "    link.settimeout(1)\n    stream, events",
+    ),
+    "drops what was sent ahead": (
+        "B3",
+        "address, word))",
+        'address, word))\n            stream = link.makefile("rb")',
+    ),
+    "dies with its client": ("B4", ", contextlib.suppress(OSError):", ":"),
+    "has room for 30 events": (
+        "B7",
+        "elif kind == EVENTS:",
+        "elif kind == EVENTS and events.bit_count() < 30:",
+    ),
+    "tires": (
+        "B4",
+        "address, word))",
+        "address, word * (next(NOW) < 1500)))",
+        "ROUND_NS, REQ",
+        "NOW = itertools.count()\nROUND_NS, REQ",
+    ),
 }
 
 
+@pytest.fixture(scope="module")
+def subject(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("subject")
+    generated("memory", distance=7, rounds=3, error=0.006).to_file(folder / "memory.stim")
+    cli("graph", folder / "memory.stim", "--out", folder, "--vectors", 1)
+    job = CircuitProgram.of(folder / "memory.stim").compile(RackChoice())
+    return CircuitSubject(job, 0, 1), folder / "graph.json", job
+
+
 @pytest.mark.parametrize("bug", BUGS)
-def test_the_suite_catches_a_planted_bug(bug):
-    assert BUGS[bug][0] in EXAMPLE.read_text()
-    Path("buggy.py").write_text(EXAMPLE.read_text().replace(*BUGS[bug]))
-    cli("graph", "memory.stim", "--out", "board", "--vectors", 1)
-    with started(sys.executable, "buggy.py", "board/graph.json", "0") as address:
-        options = "--connect", address, "--timeout", 2, "--skip", "B7"
-        assert cli_json("conform", "decoder", "memory.stim", *options, status=1)["failed"]
+def test_the_suite_catches_a_planted_bug(subject, bug):
+    (rule, *changes), text, (shots, graph, job) = BUGS[bug], EXAMPLE.read_text(), subject
+    for old, new in zip(changes[::2], changes[1::2], strict=True):
+        assert old in text
+        text = text.replace(old, new)
+    Path("buggy.py").write_text(text)
+    with (
+        started(sys.executable, "buggy.py", graph, "0") as address,
+        reaching("decoder", parse_board(address, ""), job, 1) as reached,
+    ):
+        cases = [each for each in CASES if each.rule == rule]
+        verdicts = run_cases(cases, lambda: BoardResponder(reached), shots, 2)
+        assert any(each.status == "failed" for each in verdicts)
+
+
+@contextlib.contextmanager
+def only_short_shots(address):
+    """Passes shots on to a board, but has only eight bits for a round's number."""
+
+    def reply(shot, _):
+        if len(shot) > 256:
+            return None
+        link.sendall(messages(*shot))
+        return [link.recv(8) for each in shot if each[0] == REQUEST][-1]
+
+    host, port = address.split(":")[-2:]
+    with socket.create_connection((host, int(port))) as link, board(reply) as limited:
+        yield limited
+
+
+def test_a_board_must_know_waits_of_every_length():
+    generated("feed-forward", code="repetition", steps=1).to_file("wait.stim")
+    command = "conform", "decoder", "wait.stim", "--only", "length of each wait", "--connect"
+    with served("decoder", "wait.stim", "--listen", "127.0.0.1:0") as address:
+        assert cli_json(*command, address)["passed"] == 1
+        with only_short_shots(address) as limited:
+            (case,) = cli_json(*command, limited, status=1)["cases"]
+    assert "disconnected" in case["text"]
+
+
+def test_a_serial_board_that_stops_reading_is_named_as_such():
+    generated("memory", code="repetition", rounds=20_000).to_file("long.stim")
+    master, slave = os.openpty()
+    address = f"raw:serial:{os.ttyname(slave)}@4000000"
+    with (
+        with_board("decoder", address) as rack,
+        pytest.raises(RunError, match=r"took no bytes for 0.3 s"),
+    ):
+        rack.circuit("long.stim", shots=1, settings={"limits.peer_s": 0.3})
+    os.close(master), os.close(slave)

@@ -36,7 +36,7 @@ def through(file, options, shots=100, **more):
 
 
 def test_the_table_engine_conforms_and_corrects_as_ours_does(noisy):
-    assert cli_json("conform", "engine", "--connect", f"verilog:{ENGINE}")["passed"] == 8
+    assert cli_json("conform", "engine", "--connect", f"verilog:{ENGINE}")["passed"] == 14
     options = {"cycles": 6, "shots": 300, "seed": 1, "records": True}
     with Rack(backend="local", external={"engine": f"verilog:{ENGINE}"}) as rack:
         theirs = rack.run("dec-pfu", **options).records
@@ -46,7 +46,7 @@ def test_the_table_engine_conforms_and_corrects_as_ours_does(noisy):
 @pytest.mark.parametrize("distance", [3, 19])
 def test_the_repetition_decoder_conforms(distance):
     options = "--connect", f"verilog:{DECODER},D={distance}"
-    assert cli_json("conform", "decoder", repetition(distance, 3), *options)["passed"] == 9
+    assert cli_json("conform", "decoder", repetition(distance, 3), *options)["passed"] == 17
 
 
 @needs("verilator")
@@ -121,3 +121,94 @@ def test_a_missing_simulator_file_or_parameter_is_named(monkeypatch):
     assert "no parameter WIDTH" in refused(*command, f"engine=verilog:{ENGINE},WIDTH=3")
     monkeypatch.setenv("PATH", "")
     assert "iverilog or verilator is not installed" in refused(*command, f"engine=verilog:{ENGINE}")
+
+
+# Each round brings WORK cycles, and the answer waits for all of them. It leaves reset an edge late.
+WORKER = """
+module worker #(parameter WORK = 50, BLOCKS = 0) (
+    input aclk, aresetn, s_axis_tvalid, input [63:0] s_axis_tdata,
+    output s_axis_tready, m_axis_tvalid, output [63:0] m_axis_tdata);
+  reg [31:0] left;
+  reg asked, running, began;
+  wire [7:0] kind = running && s_axis_tvalid && s_axis_tready ? s_axis_tdata[63:56] : 0;
+  assign s_axis_tready = !asked && !(BLOCKS && left != 0);
+  assign m_axis_tvalid = asked && left == 0;
+  assign m_axis_tdata = {8'hD3, 55'b0, !began};
+  always @(posedge aclk) begin
+    running <= aresetn;
+    if (kind == 8'hD0) began <= 1;
+    left <= aresetn ? left - (left != 0) + (kind == 8'hD2 ? WORK : 0) : 0;
+    asked <= aresetn && (asked ? left != 0 : kind == 8'hD3);
+  end
+endmodule
+"""
+
+
+def with_module(text, options="", rounds=10):
+    Path("mine.v").write_text(text)
+    with Rack(backend="local", external={"decoder": f"verilog:mine.v{options}"}) as rack:
+        return rack.circuit(repetition(3, rounds, 0), shots=2, seed=1, noise="circuit")
+
+
+@pytest.mark.parametrize("blocks", [0, 1])
+@pytest.mark.parametrize("work", [50, 120])
+def test_a_module_gets_its_rounds_at_their_times_and_its_load_is_its_work(work, blocks):
+    short, long = (with_module(WORKER, f",WORK={work},BLOCKS={blocks}", n) for n in (10, 40))
+    period = 960
+    assert long.round_ns == pytest.approx(period, rel=0.03)
+    assert long.decoder_load == pytest.approx(10 * work / period, rel=0.06)
+    assert long.keeps_up == (work < 96)
+    for result, rounds in (short, 10), (long, 40):
+        waiting = max(10 * (work + blocks) - period, 0) * (rounds - 1)
+        assert result.reaction_ns["max"] == pytest.approx(
+            290 + 10 * work + waiting, abs=700 * (work > 96) + 40
+        )
+
+
+@pytest.mark.parametrize(
+    "simulator", ["icarus", pytest.param("verilator", marks=needs("verilator"))]
+)
+def test_ports_are_found_however_they_are_written(simulator):
+    Path("names.vh").write_text("`define PORTS CLK, S_AXIS_TDATA, valid_too, `MORE\n")
+    wrapper = """
+        `define MORE s_axis_tvalid, s_axis_tlast, s_axis_tready, m_axis_tdata, m_axis_tvalid, rst
+        `include "names.vh"
+        `ifdef NEVER
+        module ghost(input s_axis_tdata); endmodule
+        `endif
+        module bench; wire x; endmodule
+        module outer (`PORTS);
+          parameter WORK = 7;
+          input CLK, rst, s_axis_tvalid, s_axis_tlast; input [63:0] S_AXIS_TDATA;
+          output valid_too, s_axis_tready, m_axis_tvalid; output [63:0] m_axis_tdata;
+          function automatic same(input unused); same = unused; endfunction
+          generate if (1) begin : within_it
+            worker #(WORK) w(CLK, !rst, s_axis_tvalid, S_AXIS_TDATA,
+              s_axis_tready, m_axis_tvalid, m_axis_tdata);
+          end endgenerate
+        endmodule
+    """
+    result = with_module(wrapper + WORKER, f",WORK=50,simulator={simulator}")
+    assert result.digest == with_module(WORKER).digest
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "said"),
+    [
+        ("m_axis_tvalid <= !m_axis_tready", "m_axis_tvalid <= 0", "must hold m_axis_tvalid"),
+        (
+            "else if (s_axis_tvalid)",
+            "else if (s_axis_tvalid || s_axis_tdata[57:56] == 1)",
+            "idle cycle",
+        ),
+        ("assign s_axis_tready = !m_axis_tvalid", "assign s_axis_tready = 1", ""),
+    ],
+)
+def test_idle_cycles_and_back_pressure_find_a_modules_bug(monkeypatch, old, new, said):
+    monkeypatch.setattr("emulator.runtime.boards.verilog.PATIENCE_CYCLES", 1000)
+    assert old in ENGINE.read_text()
+    Path("mine.v").write_text(ENGINE.read_text().replace(old, new))
+    (case,) = cli_json(
+        "conform", "engine", "--connect", "verilog:mine.v", "--only", "B8", status=1
+    )["cases"]
+    assert said in case["text"]

@@ -2,6 +2,10 @@
 
 import csv
 import json
+import re
+import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +17,7 @@ from emulator import InputError, Rack, RunError
 from emulator.instruments.decoder_queue import DecoderQueue
 from emulator.instruments.wide_functions import WideFunctions
 from tests.circuits.support import generated, run
-from tests.support import cli, cli_json, refused
+from tests.support import COMMAND, ROOT, cli, cli_json, refused
 
 LOCAL = "--backend", "local", "--seed", 1
 ASKED = "M 0\nOBSERVABLE_INCLUDE(0) rec[-1]\n"
@@ -36,6 +40,14 @@ def _scratch(tmp_path, monkeypatch):
         ("REPEAT 2 {\nH 0", 1, "never closed"),
         ("M 0\nCX 0 rec[-1]", 2, "swap the two"),
         ("MPP X0*Z0", 1, "Hermitian"),
+        ("H 0\nX[abc", 2, "tag is never closed"),
+        ("H 0\nREPEAT[until=L0 1 {\nM 0\n}", 2, "tag is never closed"),
+        ("H 0\nX_ERROR(1%) 0", 2, "1% is no plain number"),
+        ("H 0\nREPEAT 1e3 {\n}", 2, "a count in digits"),
+        ("M 0\nDETECTOR rec[\u22121]", 2, "typographic dash"),
+        ("H 0\nRESET 0", 2, "did you mean R?"),
+        ("R 0\nDEPOLARIZE1(0.9) 0\n" + ASKED, 2, "over-mixing"),
+        ("R 0\nELSE_CORRELATED_ERROR(0.1) X0\n" + ASKED, 2, "wasn't preceded"),
         (ASKED + "X[if=L1] 0", 3, "L1 is no observable"),
         (ASKED + "X[if=0] 0", 3, "the tag must be"),
         (ASKED + "REPEAT[until=L0] 1 {\nH 1\n}", 3, "must measure"),
@@ -329,3 +341,31 @@ def test_a_scenario_holds_a_circuit_to_thresholds():
     )
     (failure,) = cli_json("stress", "--file", "s.toml", *LOCAL, status=1)["failures"]
     assert "keeps_up" in failure["text"]
+
+
+def test_damaged_files_are_run_or_refused_with_their_line():
+    command = [sys.executable, "-m", "tests.fuzz.circuits", "600", "2000", "600"]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
+    ran, refused_ones, wrong = map(int, re.findall(r"\d+", done.stdout)[-3:])
+    assert (done.returncode, wrong) == (0, 0), done.stdout
+    assert min(ran, refused_ones) > 100
+
+
+def test_blocks_may_nest_deeply(noisy):
+    inner = "X_ERROR(0.1) 0\nMR 0\nDETECTOR rec[-1]\nOBSERVABLE_INCLUDE(0) rec[-1]\n"
+    deep = "REPEAT 1 {\n" * 50 + "REPEAT 2 {\n" * 9 + inner + "}\n" * 59
+    assert run(noisy, deep, 20).digest == run(noisy, f"REPEAT 512 {{\n{inner}}}", 20).digest
+
+
+def test_a_signal_is_heeded_inside_a_long_call_to_stim():
+    """Its error model takes minutes, as none of its faults repeats."""
+    passes = "REPEAT 40000 {\nDEPOLARIZE1(0.1) 0\nM 0\nDETECTOR rec[-1]\nTICK\n}\n"
+    Path("slow.stim").write_text(passes + "OBSERVABLE_INCLUDE(0) rec[-1]")
+    with subprocess.Popen([*COMMAND, "circuit", "slow.stim", "--backend", "local"]) as process:
+        try:
+            with pytest.raises(subprocess.TimeoutExpired):
+                process.wait(6)
+            process.terminate()
+            assert process.wait(10) in (130, -signal.SIGTERM)
+        finally:
+            process.kill()

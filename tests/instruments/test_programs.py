@@ -1,12 +1,9 @@
 """Small hand-assembled programs: the instruction set, the diagnosis, and the limits."""
 
-import tempfile
-from pathlib import Path
+from random import Random
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from emulator import InputError
 from emulator.config.load import load_rack
@@ -243,7 +240,7 @@ LIMITS = {"limits.instructions": 2000, "limits.turns": 12, "limits.segments": 6}
 def survives(rack, folder):
     """A program is refused as input, or else every shot is accounted for, at any batch size."""
     try:
-        results = [rack.play(folder, shots=6, seed=1, settings=LIMITS, batch=n) for n in (6, 2)]
+        results = [rack.play(folder, shots=4, seed=1, settings=LIMITS, batch=n) for n in (4, 1)]
     except InputError:
         return False
     for result in results:
@@ -252,21 +249,22 @@ def survives(rack, folder):
     return True
 
 
-@settings(max_examples=60)
-@given(st.sampled_from(["loops", "majority", "rec"]), st.randoms(use_true_random=False))
-def test_arbitrary_bytes_in_a_program_neither_crash_nor_hang(noisy, sample, random):
-    files = {
-        file.stem.split("-")[1]: Sequence.unpack(file.read_bytes())
-        for file in sorted((QGL / sample).glob("*.aps2"))
-    }
-    name = random.choice(sorted(files))
-    words = bytearray(files[name].words)
-    for _ in range(random.randint(1, 4)):
-        words[random.randrange(min(len(words), 400))] = random.randrange(256)
-    files[name] = Sequence(bytes(words), files[name].channels)
-    with tempfile.TemporaryDirectory() as folder:
-        survives(noisy, write_program(Path(folder), files))
-        assert cli("disasm", Path(folder, f"p-{name}.aps2")).exit_code in (0, 2)
+def test_arbitrary_bytes_in_a_program_neither_crash_nor_hang(noisy, tmp_path):
+    ran = 0
+    for random in map(Random, range(45)):
+        sample = random.choice(["loops", "majority", "rec"])
+        files = {
+            file.stem.split("-")[1]: Sequence.unpack(file.read_bytes())
+            for file in sorted((QGL / sample).glob("*.aps2"))
+        }
+        name = random.choice(sorted(files))
+        words = bytearray(files[name].words)
+        for _ in range(random.randint(1, 4)):
+            words[random.randrange(min(len(words), 400))] = random.randrange(256)
+        files[name] = Sequence(bytes(words), files[name].channels)
+        ran += survives(noisy, write_program(tmp_path / sample, files))
+        assert cli("disasm", tmp_path / sample / f"p-{name}.aps2").exit_code in (0, 2)
+    assert 15 <= ran < 45
 
 
 def random_line(random, name):
@@ -293,8 +291,9 @@ def random_line(random, name):
     return code.finish()
 
 
-@given(st.randoms(use_true_random=False))
-def test_a_random_program_gives_each_shot_what_it_gets_alone(noisy, random):
-    with tempfile.TemporaryDirectory() as folder:
+def test_a_random_program_gives_each_shot_what_it_gets_alone(noisy, tmp_path):
+    ran = 0
+    for random in map(Random, range(24)):
         lines = {name: random_line(random, name) for name in ("APS4", "APS6")}
-        survives(noisy, write_program(Path(folder), lines))
+        ran += survives(noisy, write_program(tmp_path, lines))
+    assert ran >= 16

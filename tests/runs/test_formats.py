@@ -102,3 +102,10 @@ def test_a_killed_runs_checkpoint_resumes(tmp_path, noisy):
     )
     assert reached == [20, 30, 40, 50]  # its rows run a batch ahead of its counts
     assert result.digest == noisy.run("dec", **options).digest
+
+
+def test_a_circuits_unfinished_run_resumes(tmp_path):
+    shutil.copytree(DATA / "formats" / "1-circuits-unfinished", tmp_path, dirs_exist_ok=True)
+    options = "--out", tmp_path / "out.npz", "--resume"
+    result = cli_json("circuit", CIRCUITS / "loop.stim", *AS_STORED, *options)
+    assert result["digest"] == json.loads((CIRCUITS / "result.json").read_text())["digest"]

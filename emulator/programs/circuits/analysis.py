@@ -136,7 +136,7 @@ class CircuitAnalysis(Analysis):
             "logical_errors": errors,
             "logical_error_rate": mean(errors, shots),
             "logical_error_interval": [*wilson(errors, shots)] if shots else None,
-            "logical_error_bounds": error_bounds(errors, shots, failed),
+            "logical_error_bounds": error_bounds(errors, shots, failed) if self.values else None,
             "observables": [mean(counts["observable", k], shots) for k in range(self.observables)],
             "scored": [*self.values],
             "round_ns": round_ns,

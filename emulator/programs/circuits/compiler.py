@@ -179,8 +179,9 @@ class _Compilation:
             has_decoder=True,
         )
         check_links(rack, instruments.links)
+        passes = [c.passes for s, c in zip(sections.all, self._courses, strict=True) if s.varies]
         with killable(self._is_large):
-            self._decoder.check(plan, circuit)
+            self._decoder.check(plan, passes, circuit)
         decoder = DecoderSettings(
             plan=plan,
             timing=self._timing,
@@ -190,7 +191,6 @@ class _Compilation:
         window = [*self._window[:2]] if self._window else None
         shaping = self._program.text, self._noise, self._program.sweep_bits, window, plan.decoder
         identity = hashlib.sha256(repr((shaping, self._program.measured_time)).encode()).hexdigest()
-        passes = [c.passes for s, c in zip(sections.all, self._courses, strict=True) if s.varies]
         return Job(
             rack,
             dict.fromkeys(lines, line_program(sections, self._steps))

@@ -21,12 +21,6 @@ def describe_circuit(result: Json, has_workers: bool) -> Iterator[str]:
     if result["completed"]:
         rows += [*_errors(result), *_times(result)]
     yield from table(rows)
-    if result["failed"] and result["completed"] and result["scored"]:
-        low, high = result["logical_error_bounds"]
-        yield (
-            f"That rate is of the surviving shots alone. With the failed ones, it lies between "
-            f"{low:.2e} and {high:.2e}."
-        )
     if not result["keeps_up"]:
         yield ""
         yield _falling_behind(result, has_workers)

@@ -24,6 +24,10 @@ _OTHER_SWEEP = (
     "--resume: {} holds the points of another sweep; give the same options as the one that was "
     "stopped, or drop --resume"
 )
+_SURVIVORS = (
+    "some points' figures are of their surviving shots alone; the logical_error_bound columns "
+    "count the failed shots too"
+)
 MAX_POINTS = 10_000
 CLOCK_KEY = "clock_mhz"  # of an outside Verilog module, which is no part of a job
 
@@ -182,7 +186,8 @@ def _finished(
         fingerprint,
         row | {"logical_error_bound_low": low, "logical_error_bound_high": high},
         bool(result.failed and not job.rack.faults.injected),
-        ["{component} {text}".format(**each) for each in result.warnings],
+        ["{component} {text}".format(**each) for each in result.warnings]
+        + [_SURVIVORS] * result.survivors_only,
     )
 
 

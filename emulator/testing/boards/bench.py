@@ -2,13 +2,14 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator
+from itertools import groupby
 from random import Random
 from typing import NamedTuple
 
 from emulator.common.errors import RunError
 from emulator.runtime.boards.simulation import Feeding
 from emulator.runtime.peers.channel import PeerError, SilentError, UnreachableError
-from emulator.testing.boards.responders import BoardResponder, Responder
+from emulator.testing.boards.responders import BoardResponder, Responder, StreamResponder
 from emulator.testing.boards.subjects import Subject
 from emulator.testing.boards.vectors import Vector
 from emulator.testing.conformance.bench import Mismatch, NotApplicable
@@ -68,6 +69,16 @@ class BoardBench:
     ) -> list[int]:
         return self.flips(vector, self.responder.replies(vector, number, times))
 
+    def all_answers(self, vectors: Iterable[Vector]) -> Iterator[tuple[Vector, list[int]]]:
+        """Yields each shot with its answers. A stream gets shots of one path as a batch."""
+        for _, alike in groupby(vectors, lambda each: each.passes):
+            shots = [*alike]
+            if isinstance(stream := self.responder, StreamResponder):
+                replies = stream.in_one_batch(shots, [[*range(len(shots))]])
+                yield from zip(shots, map(self.flips, shots, replies), strict=True)
+            else:
+                yield from ((each, self.answers(each, n)) for n, each in enumerate(shots))
+
     def require(
         self, vector: Vector, got: list[int], why: str = "", wanted: list[int] | None = None
     ) -> None:
@@ -79,8 +90,8 @@ class BoardBench:
             raise Mismatch(f"must answer {wanted}{why}, got {got}\nthe shot{waits}: {sent}")
 
     def require_right(self, vectors: Iterable[Vector], why: str = "") -> None:
-        for number, vector in enumerate(vectors):
-            self.require(vector, self.answers(vector, number), why)
+        for vector, got in self.all_answers(vectors):
+            self.require(vector, got, why)
 
     def require_alike(self, ask_again: Callable[[Vector], list[int]], why: str) -> None:
         for vector in [*self.subject.single_faults[:40], *self.subject.busy]:
@@ -90,7 +101,11 @@ class BoardBench:
     def known_shots(self, count: int) -> list[Vector]:
         """Returns shots whose answers are certain: one with no fault, and then single faults."""
         single = self.subject.single_faults or [self.subject.quiet]
-        return [self.subject.quiet, *self.random.choices(single, k=count - 1)]
+        flipping = [v for v in single if any(each.flips for each in v.requests)] or single
+        return [
+            self.subject.quiet,
+            *(self.random.choice((flipping, single)[n % 2]) for n in range(count - 1)),
+        ]
 
 
 class BoardCase(NamedTuple):

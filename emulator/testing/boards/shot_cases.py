@@ -10,6 +10,8 @@ from emulator.testing.boards.vectors import Vector
 from emulator.testing.conformance.bench import Mismatch, NotApplicable
 
 CASES = CaseList()
+DEFAULT_ERROR_RATIO = 2
+_EXACT, _STILL_MATCHING = 0.99, 0.66  # shares of shots; a guess agrees in half
 _REPEATS = 24  # of one shot, whose times rise at each by chance once in 24! runs
 
 
@@ -89,7 +91,18 @@ def _accuracy(bench: BoardBench) -> None:
 
 @CASES.add("B7", "the same holds in noise that is too strong for the code", is_generated=True)
 def _noisy_accuracy(bench: BoardBench) -> None:
-    _compare(bench, _circuit(bench).noisy())
+    subject = _circuit(bench)
+    if _compare(bench, subject.noisy()) < _EXACT or bench.error_ratio > DEFAULT_ERROR_RATIO:
+        return
+    # No answer is likely right in yet more noise. But a decoder that is matching must stay so.
+    for chance in (0.1, 0.5):
+        shots = subject.drawn([chance] * 100 * subject.effort)
+        if (share := _agreement([*bench.all_answers(shots)])) < _STILL_MATCHING:
+            events = sum(int(each.events.sum()) for each in shots) // len(shots)
+            raise Mismatch(
+                f"answers as matching does, but with about {events:,} events in only {share:.0%} of "
+                "shots, so it may drop events; if it is meant to, raise --error-ratio"
+            )
 
 
 @CASES.add(
@@ -98,7 +111,7 @@ def _noisy_accuracy(bench: BoardBench) -> None:
 def _among_many(bench: BoardBench) -> None:
     """A decoder that drops events once it has many gets all of these wrong."""
     for shots in _circuit(bench).among_harmless_faults():
-        wrong = sum(bench.answers(v) != [each.flips for each in v.requests] for v in shots)
+        wrong = sum(got != vector.truth for vector, got in bench.all_answers(shots))
         if wrong > len(shots) * bench.error_ratio / 4:
             events = sum(int(each.events.sum()) for each in shots) // len(shots)
             raise Mismatch(
@@ -107,13 +120,20 @@ def _among_many(bench: BoardBench) -> None:
             )
 
 
-def _compare(bench: BoardBench, shots: list[Vector]) -> None:
+def _agreement(answered: list[tuple[Vector, list[int]]]) -> float:
+    return sum(got == [each.flips for each in v.requests] for v, got in answered) / len(answered)
+
+
+def _compare(bench: BoardBench, shots: list[Vector]) -> float:
+    """Returns the share of the shots in which it answers as matching does."""
     if not shots:
         raise NotApplicable("the circuit has no such shots")
-    theirs = sum(bench.answers(v, n) != v.truth for n, v in enumerate(shots))
+    answered = [*bench.all_answers(shots)]
+    theirs = sum(got != vector.truth for vector, got in answered)
     ours = sum([each.flips for each in v.requests] != v.truth for v in shots)
     if theirs > (most := bench.error_ratio * ours + 4 * math.sqrt(bench.error_ratio * ours + 1)):
         raise Mismatch(
             f"may make {most:.0f} logical errors in {len(shots):,} shots, where matching makes "
             f"{ours}, got {theirs}; if it is meant to be that inexact, raise --error-ratio"
         )
+    return _agreement(answered)

@@ -79,13 +79,14 @@ class CircuitSubject:
         random = self._random = np.random.default_rng(seed)
         self.quiet = graph.with_faults([[]])[0]
         self.single_faults = graph.single_faults(random, _SINGLE_FAULTS * self.effort)
-        self.busy = self._drawn(random.choice([0.01, 0.03, 0.1], _BUSY_SHOTS * self.effort))
+        self.busy = self.drawn(random.choice([0.01, 0.03, 0.1], _BUSY_SHOTS * self.effort))
         every = np.ones((1, sum(graph.widths)), np.uint8)
-        self.flooded = self.maker.of(every, graph.passes) + self._drawn([0.5] * 3)
+        self.flooded = self.maker.of(every, graph.passes) + self.drawn([0.5] * 3)
 
-    def _drawn(
+    def drawn(
         self, chances: Sequence[float | NDArray[np.float64]] | NDArray[np.float64]
     ) -> list[Vector]:
+        """Returns a shot for each entry, which has the chance of every edge, or of each."""
         draws = (self._random.random(len(self.usual.edges)) < each for each in chances)
         return self.usual.with_faults([np.flatnonzero(each) for each in draws])
 
@@ -98,10 +99,10 @@ class CircuitSubject:
         """Returns shots with every chance raised until matching often fails, if it ever does."""
         for scale in 1.3 ** np.arange(40):
             chances = np.minimum(self.usual.chances * scale, 0.5)
-            if len(_corrected(trial := self._drawn([chances] * 60))) < (1 - _OVERWHELMED) * len(
+            if len(_corrected(trial := self.drawn([chances] * 60))) < (1 - _OVERWHELMED) * len(
                 trial
             ):
-                return self._drawn([chances] * _NOISY_SHOTS * self.effort)
+                return self.drawn([chances] * _NOISY_SHOTS * self.effort)
         return []
 
     def with_other_waits(self) -> Iterator[Vector]:

@@ -1,0 +1,120 @@
+"""`keeps_up` means that the reaction settles as a circuit goes on, whoever decodes."""
+
+import numpy as np
+import pytest
+
+from tests.circuits.support import NO_DECAY, bits, run
+from tests.decoding.streams import Timed
+
+pytestmark = pytest.mark.quick
+ROUND = "X_ERROR({p}) 0 2\nCX 0 1 2 1\nTICK\nMR 1\nDETECTOR rec[-1] rec[-2]\nTICK\n"
+SLOW = ROUND + "I 0\nTICK\n" * 150
+FIRST, LAST = "R 0 1 2\nMR 1\nTICK\n", "M 0\nOBSERVABLE_INCLUDE({k}) rec[-1]\n"
+
+
+def rounds(count, body=ROUND, p=0.001):
+    return f"REPEAT {count} {{\n{body.format(p=p)}}}\n"
+
+
+def memory(*stretches):
+    return FIRST + "".join(stretches) + LAST.format(k=0)
+
+
+def waits(count, tail=""):
+    """One patch goes on through all waits, each of which is for the readout of a spare qubit."""
+    steps = (
+        f"M 9\nOBSERVABLE_INCLUDE({k}) rec[-1]\nMR 1\nTICK\n"
+        f"REPEAT[until=L{k}] 1 {{\n{ROUND.format(p=0.001)}}}\n"
+        for k in range(count)
+    )
+    return FIRST + rounds(5) + "".join(steps) + tail + LAST.format(k=count)
+
+
+@pytest.fixture(scope="module")
+def period(noisy):
+    short, long = (run(noisy, memory(rounds(n)), 1, decoder="none") for n in (10, 110))
+    return round((long.round_ns * 111 - short.round_ns * 11) / 100)
+
+
+def at_load(kind, load, period):
+    """Options with which a round brings that many rounds' time of work."""
+    ns = load * period
+    return {
+        "windows": {"window": (2, 1), "settings": {"decoder.job_ns": 2 * ns}},
+        "workers": {"window": (2, 2), "settings": {"decoder.job_ns": 6 * ns, "decoder.workers": 3}},
+        "stream": {"decoder": Timed(ns)},
+        "decoder link": {"settings": {"faults.links.decoder.rate_mbps": 2 * 64_000 / ns}},
+        "X6A link": {"settings": {"faults.links.X6A.rate_mbps": 64_000 / ns}},
+        "whole": {"settings": {"decoder.round_ns": ns}},
+        "at the request": {"decoder": Timed(0, lambda new, _: 3000 + ns * new)},
+    }[kind]
+
+
+@pytest.mark.parametrize("load", [0.8, 1.2])
+@pytest.mark.parametrize("kind", ["windows", "workers", "stream", "decoder link", "X6A link"])
+def test_with_more_rounds_the_reaction_settles_just_if_it_keeps_up(noisy, period, kind, load):
+    options = {"decoder": "none"} | at_load(kind, load, period)
+    short, long = (run(noisy, memory(rounds(n)), 2, **options) for n in (60, 240))
+    growth = (long.reaction_ns["max"] - short.reaction_ns["max"]) / (180 * period)
+    assert growth == pytest.approx(max(load - 1, 0), abs=0.005)
+    assert short.keeps_up == long.keeps_up == (load < 1)
+    assert max([long.decoder_load, *long.link_loads.values()]) == pytest.approx(load, rel=0.02)
+    assert long.bottleneck == (kind if "link" in kind else "decoder")
+
+
+@pytest.mark.parametrize("load", [0.5, 1.2])
+@pytest.mark.parametrize("kind", ["whole", "windows", "stream", "at the request", "decoder link"])
+def test_with_more_waits_too_and_a_slow_tail_hides_nothing(noisy, period, kind, load):
+    options = {"decoder": "none"} | at_load(kind, load, period)
+    result = run(noisy, waits(12, rounds(400, SLOW[: len(ROUND) + 270])), 1, **options)
+    lengths = [each["rounds"] for each in result.waits]
+    assert result.keeps_up == (lengths[-1] <= lengths[-4] + 1) == (load < 1)
+
+
+@pytest.mark.parametrize(
+    ("request_ns", "keeps_up"),
+    [
+        (lambda new, every: 200_000, True),
+        (lambda new, every: 500 + 150 * every, False),
+        (lambda new, every: 30_000 + 20 * every, False),
+    ],
+)
+def test_a_requests_own_time_counts_only_if_it_grows(noisy, request_ns, keeps_up):
+    result = run(noisy, waits(10), 1, decoder=Timed(200, request_ns))
+    lengths = [each["rounds"] for each in result.waits]
+    assert result.keeps_up == (lengths[-1] <= lengths[-5] + 1) == keeps_up
+
+
+def test_a_request_whose_growth_cannot_be_seen_is_warned_of(noisy):
+    result = run(noisy, memory(rounds(10)), 1, decoder=Timed(0, lambda new, _: 2000 * new))
+    assert "wrong if it grows" in result.warnings[0]["text"]
+
+
+def test_load_is_that_of_the_noisiest_stretch(noisy, period):
+    circuit = memory(rounds(50), rounds(20, p=0.25), rounds(50))
+    result = run(noisy, circuit, decoder="none", records=True, settings={"decoder.event_ns": 3000})
+    events = bits(result, "detections")[:, 50:70].mean()
+    assert result.decoder_load == pytest.approx(3000 * events / period, rel=0.01)
+    assert not result.keeps_up
+
+
+def test_measured_time_takes_no_notice_of_the_racks_times(noisy):
+    result = run(noisy, waits(1), 3, measured_time=1e-3, settings={"decoder.job_ns": 1e9})
+    assert result.completed == 3
+
+
+@pytest.mark.parametrize("where", ["CX 0 1 2 1\n", "rec[-1] rec[-2]\nTICK\n"])
+@pytest.mark.parametrize("line", ["HERALDED_ERASE(0) 5", "MPAD 0"])
+@pytest.mark.parametrize("opening", ["REPEAT 9 {", "REPEAT[until=L0] 1 {"])
+def test_heralds_and_padding_make_no_round(ideal, where, line, opening):
+    def result_with(added):
+        body = ROUND.format(p=0).replace(where, f"{where}I 5\n{added}\nTICK\n")
+        body = body.replace("DETECTOR rec[-1] rec[-2]", "DETECTOR rec[-1]")
+        text = f"M 9\nOBSERVABLE_INCLUDE(0) rec[-1]\nTICK\n{opening}\n{body}}}\nM 0"
+        return run(ideal, text, 1, settings=NO_DECAY | {"decoder.round_ns": 500}, records=True)
+
+    plain, heralded = result_with(""), result_with(line)
+    assert heralded.records["measurement_count"] > plain.records["measurement_count"]
+    assert heralded.round_ns == pytest.approx(plain.round_ns)
+    assert np.allclose(heralded.records["reaction_ns"], plain.records["reaction_ns"])
+    assert heralded.waits == plain.waits

@@ -1,0 +1,127 @@
+"""Runs damaged circuit files, and reports any that hangs, crashes or gets no clear refusal.
+
+python -m tests.fuzz.circuits SECONDS [FIRST_FILE [COUNT]]
+
+Each file is made from its number alone. It runs under a cap on memory and on time.
+"""
+
+import faulthandler
+import re
+import resource
+import sys
+import tempfile
+import time
+import traceback
+from collections import Counter
+from pathlib import Path
+from random import Random
+
+import stim
+
+from emulator import InputError, Rack
+from emulator.programs.circuits.experiments import Experiment
+
+MEMORY_BYTES, SECONDS = 4 << 30, 60
+LIMITS = {"limits.operations": 300_000, "limits.wait_rounds": 200}
+SAMPLES = [
+    Experiment("memory", "repetition", 3, 3).text(),
+    Experiment("feed-forward", "repetition", 3, 2, 2).text(),
+    Experiment("memory", "surface", 3, 2).text(),
+    "R 0 1\nH 0\nCX 0 1 sweep[0] 1\nE(0.1) X0 Z1\nELSE_CORRELATED_ERROR(0.1) Y1\nTICK\n"
+    "HERALDED_ERASE[a](0.1) 0\nMPAD 1\nMPP(0.01) X0*X1 !Z0*Z1\nDETECTOR[b](1, 2) rec[-1]\n"
+    "SHIFT_COORDS(0, 1)\nOBSERVABLE_INCLUDE(0) rec[-2]\nCZ rec[-1] 0\nS[if=L0] 2\nSPP X2*Y3\n"
+    "PAULI_CHANNEL_1(0.1, 0.1, 0) 4\nMXX 2 3\nM 4\nOBSERVABLE_INCLUDE(1) rec[-1] Z4\n",
+]
+GATES = sorted(alias for gate in stim.gate_data().values() for alias in gate.aliases)
+NUMBERS = [*map(str, (0, 1, 2, 0.5, 0.75, 0.9, 1e-320, 1e308, -1, 31, 32, 960, 65536, 2**24 - 1))]
+NUMBERS += ["nan", "inf", "1e999", str(2**24), "9" * 19, "9" * 400]
+TAGS = [
+    "if=L0",
+    "until=L0",
+    "if=L1",
+    "until=L1",
+    "if=",
+    "if=L\u0663",
+    "if=L" + "9" * 5000,
+    "\\",
+    "\\C",
+]
+TAGS += ["#", "{", "}", "[", "(0.5)", "\u00e9\u4e16", "\x00", "\x1b[2J", "\u2028", " ", "x" * 9000]
+PIECES = [
+    *"[](){}#*!,^-. \t\n\r\x00\x0c\ufeff\u2212\u00a0",
+    "rec[-1]",
+    "rec[-0]",
+    "sweep[0]",
+    "X0",
+    "TICK\n",
+]
+PIECES += ["REPEAT 3 {\n", "\n}\n", "REPEAT[until=L0] 1 {\n", "REPEAT 1 {" * 70, "\nDETECTOR\n"]
+
+
+def damaged(number):
+    random = Random(number)
+    text = random.choice(SAMPLES)
+
+    def swap(pattern, choices):
+        found = random.choice([*re.finditer(pattern, text)] or [re.match("", text)])
+        return text[: found.start()] + random.choice(choices) + text[found.end() :]
+
+    for _ in range(random.choice([1, 1, 1, 2, 2, 4])):
+        at, lines = random.randrange(len(text) + 1), text.split("\n")
+        line, other = (
+            random.randrange(len(lines)),
+            random.choice(random.choice(SAMPLES).split("\n")),
+        )
+        depth, count = random.randint(1, 60), random.choice([1, 1, 2, 3])
+        text = random.choice(
+            [
+                lambda: swap(r"[\d.]+", NUMBERS),
+                lambda: swap(r"(?<=\()[\d.]+", NUMBERS),
+                lambda: swap(r"[A-Z_]{1,}\d?", GATES),
+                lambda: swap(r"(?<=[A-Z])(?=[ (\n])", [f"[{each}]" for each in TAGS]),
+                lambda: swap(r"[][(){}]", [""]),
+                lambda: text[:at] + random.choice(PIECES) + text[at:],  # noqa: B023
+                lambda: text[:at],  # noqa: B023
+                lambda: "\n".join(lines[:line] + lines[line + 1 :]),  # noqa: B023
+                lambda: "\n".join([*lines[:line], other, *lines[line:]]),  # noqa: B023
+                lambda: f"REPEAT {count} {{\n" * depth + text + "\n}" * depth,  # noqa: B023
+            ]
+        )()
+    options = [{}, {}, {"noise": "rack"}, {"window": (1, 1)}, {"decoder": "none"}]
+    return text, random.choice(options)
+
+
+def outcome(rack, number, file):
+    text, options = damaged(number)
+    file.write_bytes(text.encode())
+    try:
+        result = rack.circuit(file, shots=3, seed=1, settings=LIMITS, **options)
+    except InputError as error:
+        is_placed = re.search(
+            r", line [1-9]\d*: |acts on no qubit|is not text|under the rack's", str(error)
+        )
+        return "refused" if is_placed else f"no line: {error}"
+    except Exception:
+        return traceback.format_exc(-3)
+    return "ran" if not result.failed else f"failed shots: {result.failures[0]}"
+
+
+def main(seconds, first=0, most=1 << 60):
+    resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_BYTES, MEMORY_BYTES))
+    counts, deadline = Counter(), time.monotonic() + seconds
+    with tempfile.TemporaryDirectory() as folder, Rack(backend="local") as rack:
+        for number in range(first, first + most):
+            if time.monotonic() > deadline:
+                break
+            print(number, end="\r", file=sys.stderr)
+            faulthandler.dump_traceback_later(SECONDS, exit=True)
+            if (found := outcome(rack, number, Path(folder, "c.stim"))) not in ("ran", "refused"):
+                print(f"file {number}: {found}", flush=True)
+                found = "wrong"
+            counts[found] += 1
+    print(f"{counts['ran']} ran, {counts['refused']} refused, {counts['wrong']} wrong")
+    return bool(counts["wrong"])
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))
