@@ -17,9 +17,8 @@ from emulator.programs.bitflip.matching import matching_table
 from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.circuits.experiments import Experiment
 from emulator.runs.boards import ReachedBoard
-from emulator.runtime.boards.address import parse_board
+from emulator.runtime.boards.address import BoardPlan, parse_board
 from emulator.runtime.peers.address import Address
-from emulator.runtime.plans import BoardPlan
 from emulator.testing.boards.bench import run_cases
 from emulator.testing.boards.responders import BoardResponder
 from emulator.testing.boards.subjects import CircuitSubject, EngineSubject, Subject

@@ -16,10 +16,9 @@ from measure import heading, medians, report, seconds
 
 from emulator import Rack
 from emulator.instruments.settings import EngineSettings
-from emulator.runtime.peers.address import parse_address
+from emulator.runtime.peers.address import PeerPlan, parse_address
 from emulator.runtime.peers.channel import Channel
 from emulator.runtime.peers.remote_engine import RemoteEngine
-from emulator.runtime.plans import PeerPlan
 
 ECHO = """
 import asyncio

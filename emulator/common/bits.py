@@ -11,7 +11,8 @@ Packed: TypeAlias = NDArray[np.uint8]
 def read_bits(rows: Packed, start: int, end: int) -> NDArray[np.uint8]:
     """Returns columns `start` up to `end`, with a byte for each bit."""
     octets = rows[:, start // 8 : -(-end // 8)]
-    return np.unpackbits(octets, axis=1, bitorder="little")[:, start % 8 :][:, : end - start]
+    bits = np.unpackbits(octets.ravel(), bitorder="little")  # far quicker than by short rows
+    return bits.reshape(len(rows), 8 * octets.shape[1])[:, start % 8 :][:, : end - start]
 
 
 def pack_bits(bits: NDArray[np.uint8] | NDArray[np.bool_]) -> Packed:

@@ -25,21 +25,10 @@ from emulator.common.files import PathLike
 from emulator.common.text import Json, nearest
 from emulator.config.checked import KeyInputError, validate
 from emulator.config.consistency import problems
-from emulator.config.schema import FORMAT, RackBase, RackFile
+from emulator.config.schema import FORMAT, CircuitRack, RackBase, RackFile, keys_beyond
 
 WIRING = ("qubits", "zz_khz", "edges", "sequencers", "receivers")
 SETTINGS_EXAMPLE = '{"latency.link_ns": 400}'
-FOR_CIRCUITS = (
-    "every_qubit",
-    "every_edge",
-    "decoder",
-    "layout",
-    "timing.reset_ns",
-    "limits.qubits",
-    "limits.operations",
-    "limits.wait_rounds",
-    "limits.decoder_s",
-)
 _NAMED = ("qubits", "sequencers", "receivers")  # sections whose entries users name
 _DEFAULT = Path(__file__).with_name("rack.toml")
 QUIET = {"t1_us": math.inf, "readout_error": 0, "gate_error": 0, "back_action": 0}
@@ -175,7 +164,7 @@ def _overlay(data: Json, own: Json, path: PathLike) -> None:
 
 
 def _checked(data: Json, source: Any) -> RackFile:
-    if foreign := list(remove_keys(data, FOR_CIRCUITS)):
+    if foreign := list(remove_keys(data, keys_beyond(CircuitRack, RackFile))):
         text = f"has keys that only a circuit uses, with no effect here: {' '.join(foreign)}"
         data["warnings"] = [*(data.get("warnings") or ()), text]
     qubits = data["qubits"]
@@ -184,6 +173,7 @@ def _checked(data: Json, source: Any) -> RackFile:
             t1 = qubit.get("t1_us", math.inf)
             qubit.setdefault("t2_us", 2 * t1 if isinstance(t1, int | float) else math.inf)
     rack = validate(RackFile, data, source)
+    rack.circuit_keys.extend(foreign)
     if rack.format != FORMAT:
         raise InputError(f"{source('format')}: format must be {FORMAT}, got {rack.format}")
     for key, problem in problems(rack):

@@ -1,8 +1,12 @@
-"""Every key of the rack file, with its type and range."""
+"""Every key of the rack file, with its type and range.
 
-from typing import TYPE_CHECKING, Annotated, Literal, TypeAlias, TypeVar
+One file may describe the paper's kind of rack and a circuit's. Each kind reads its own keys.
+"""
 
-from pydantic import Discriminator, Field, Tag
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias, TypeVar
+
+from pydantic import Discriminator, Field, PrivateAttr, Tag
 
 from emulator.config.checked import ONE, SEVERAL, Chance, Delay, Finite, Length, Positive, Section
 from emulator.config.faults import Faults
@@ -24,12 +28,23 @@ class Latency(Section):
     deadline_ns: Delay | None = None
 
 
-class Timing(Section):
-    """The `[timing]` table: how long the built-in programs' pulses last."""
+class SharedTiming(Section):
+    """The `[timing]` table: how long each kind of operation takes."""
 
     gate_ns: Length
     cnot_ns: Length
     readout_ns: Length
+
+
+class CircuitTiming(SharedTiming):
+    """That table for a circuit."""
+
+    reset_ns: Length
+
+
+class Timing(SharedTiming):
+    """That table for the built-in protocols."""
+
     rec_correction_ns: Length
     dec_correction_ns: Length
 
@@ -171,3 +186,109 @@ class RackFile(RackBase):
     limits: Limits = Field(default_factory=Limits)
     library: str | None = None  # the QGL channel library that this rack was made from
     warnings: list[str] | None = None  # repeated in every result
+    _circuit_keys: list[str] = PrivateAttr(default=[])
+
+    @property
+    def circuit_keys(self) -> list[str]:
+        """The keys that it was given and has left out, as only a circuit uses them."""
+        return self._circuit_keys
+
+
+Time = Annotated[Finite, Field(ge=0, le=1e12)]
+Count = Annotated[int, Field(ge=1, le=1 << 40)]
+
+
+class CircuitNoise(Section):
+    """Choices of the model behind `--noise rack`."""
+
+    projection: Literal["start", "end"]
+
+
+class CircuitQubit(Section):
+    """One qubit's lifetimes and errors."""
+
+    t1_us: Lifetime
+    t2_us: Lifetime
+    readout_error: Chance
+    gate_error: Annotated[Chance, Field(le=0.75)]
+    back_action: Chance
+
+
+class CircuitEdge(Section):
+    """The error of a gate on one pair of qubits."""
+
+    error: Annotated[Chance, Field(le=15 / 16)]
+
+
+class DecoderKeys(Section):
+    """The decoder's time for a job, its workers, and the latency of its link each way."""
+
+    job_ns: Time
+    round_ns: Time
+    event_ns: Time
+    workers: Annotated[int, Field(ge=1, le=1024)]
+    link_ns: Delay
+
+
+class Layout(Section):
+    """How the qubits are shared out among sequencers."""
+
+    qubits_per_sequencer: Count
+
+
+class CircuitLimits(Limits):
+    """Beside those of any rack: what is refused as too large, or given up as too slow."""
+
+    qubits: Count = 10_000
+    operations: Count = 50_000_000
+    wait_rounds: Count = 100_000
+    decoder_s: Annotated[Positive, Field(le=86_400)] = 30
+
+
+class CircuitRack(RackBase):
+    """Stim's qubit 7 is `q7`. An entry of `qubits` is complete, with its gaps filled in."""
+
+    timing: CircuitTiming
+    noise: CircuitNoise
+    every_qubit: CircuitQubit
+    every_edge: CircuitEdge
+    qubits: dict[str, CircuitQubit] = Field(default={})
+    edges: dict[str, CircuitEdge] = Field(default={})
+    decoder: DecoderKeys
+    layout: Layout
+    faults: Faults = Field(default_factory=Faults)
+    limits: CircuitLimits = Field(default_factory=CircuitLimits)
+    warnings: list[str] | None = None
+
+    def qubit(self, number: int) -> CircuitQubit:
+        return self.qubits.get(f"q{number}", self.every_qubit)
+
+    def edge(self, first: int, second: int) -> CircuitEdge:
+        reverse = self.edges.get(f"q{second}-q{first}", self.every_edge)
+        return self.edges.get(f"q{first}-q{second}", reverse)
+
+    def idle_edges(self, pairs: Iterable[tuple[int, int]]) -> list[str]:
+        """The entries of `edges` that name none of these pairs of qubits."""
+        names = {f"q{a}-q{b}" for pair in pairs for a, b in (pair, pair[::-1])}
+        return [f"edges.{name}" for name in self.edges if name not in names]
+
+    def absent(self, qubits: set[int]) -> list[str]:
+        """The entries that name a qubit which the circuit lacks."""
+        names = {f"q{number}" for number in qubits}
+        return [
+            f"{section}.{name}"
+            for section, entries in (("qubits", self.qubits), ("edges", self.edges))
+            for name in entries
+            if not names.issuperset(name.split("-"))
+        ]
+
+
+def keys_beyond(kind: type[Section], other: type[Section]) -> Iterator[str]:
+    """Yields the dotted keys that one kind of table has, and the other lacks."""
+    for name, field in kind.model_fields.items():
+        own, theirs = field.annotation, other.model_fields.get(name)
+        if theirs is None:
+            yield name
+        elif isinstance(own, type) and issubclass(own, Section):
+            shared: Any = theirs.annotation
+            yield from (f"{name}.{key}" for key in keys_beyond(own, shared))

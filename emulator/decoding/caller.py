@@ -98,7 +98,7 @@ class StreamCaller:
         plan, (count, rounds) = self._models.plan, histories.arrivals.shape
         flips, spent = (
             np.zeros((count, plan.observables), np.uint8),
-            np.full((count, rounds + 1), -1),
+            np.full((rounds + 1, count), -1).T,
         )
         prediction = Prediction(flips, np.zeros(count, bool), np.zeros(count, bool), spent)
         end = 0 if self._decoder.mixes_paths else plan.requests[histories.request].end_section
@@ -126,7 +126,7 @@ class StreamCaller:
         request, count = Request(self._models, histories), len(histories.rows)
         takes_rounds = getattr(stream.add_round, "__func__", None) is not Stream.add_round
         for place, one in enumerate(request.rounds if takes_rounds else ()):
-            events = np.ascontiguousarray(one.events)
+            events = one.events
             ns, measured = self._call(stream, "add_round", histories.rows.copy(), events, one)
             if (ns := ns if measured is None else measured) is not None:
                 into.spent[chosen, place] = _ticks(ns, (count,), "a time")

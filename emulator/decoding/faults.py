@@ -1,13 +1,14 @@
 """An error model as a row of pieces, each of which is read once however often it repeats."""
 
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
 import stim
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from emulator.circuit.operation import head_text
@@ -19,30 +20,29 @@ NEARLY_CERTAIN = 1 - 1e-9  # in place of a chance of 1, whose weight in a graph 
 _PIECES: "WeakValueDictionary[bytes, Piece]" = WeakValueDictionary()
 
 
-class Symptom(NamedTuple):
+class Symptom(Struct, frozen=True, gc=False):
     """What a fault flips, or one of the edges into which Stim has split it."""
 
     detectors: tuple[int, ...]
     observables: tuple[int, ...]
 
 
-class Fault(NamedTuple):
+class Fault(Struct, frozen=True, gc=False):
     """One `error` of an error model."""
 
     chance: float
     tag: str
     symptoms: tuple[Symptom, ...]
 
-    def shifted(self, by: int) -> "Fault":
-        own = (Symptom(tuple(d + by for d in s.detectors), s.observables) for s in self.symptoms)
-        return Fault(self.chance, self.tag, tuple(own))
-
-    def __str__(self) -> str:
-        symptoms = (
-            " ".join([*(f"D{each}" for each in detectors), *(f"L{each}" for each in observables)])
-            for detectors, observables in self.symptoms
-        )
-        return f"{head_text('error', self.tag, (self.chance,))} {' ^ '.join(symptoms)}"
+    def text(self, shift: int = 0) -> str:
+        """Returns it in Stim's syntax, with `shift` added to its detectors."""
+        symptoms = [
+            " ".join(
+                [f"D{d + shift}" for d in each.detectors] + [f"L{k}" for k in each.observables]
+            )
+            for each in self.symptoms
+        ]
+        return f"{head_text('error', self.tag)}({self.chance!r}) {' ^ '.join(symptoms)}"
 
 
 class _Contents(NamedTuple):
@@ -138,14 +138,12 @@ class FaultModel:
             shift += step * count
         return tuple(found)
 
-    def touching(self, start: int, end: int) -> Iterator[Fault]:
-        """Yields the faults that flip any of those detectors, which they count from `start`."""
+    def touching(self, start: int, end: int) -> Iterator[tuple[Fault, int]]:
+        """Yields the faults that span any of those detectors, each with its shift from `near`."""
         for piece, shift in self.near(start, end):
             faults, firsts, lasts, *_ = piece.contents
-            for place in np.flatnonzero((lasts + shift >= 0) & (firsts + shift < end - start)):
-                fault = faults[place].shifted(shift)
-                if any(0 <= d < end - start for each in fault.symptoms for d in each.detectors):
-                    yield fault
+            spanning = np.flatnonzero((lasts + shift >= 0) & (firsts + shift < end - start))
+            yield from ((faults[place], shift) for place in spanning.tolist())
 
     def declarations(self, start: int, end: int, origin: int) -> Iterator[str]:
         """Yields the lines that declare those detectors, counted from `origin`, and observables."""
@@ -162,12 +160,12 @@ class FaultModel:
                 yield f"{head_text('logical_observable', tag)} {target}"
 
 
-def closed_sets(faults: Iterable[Fault], detectors: int) -> NDArray[np.int64]:
+def closed_sets(symptoms: Iterable[Sequence[int]], detectors: int) -> NDArray[np.int64]:
     """Finds the sets of detectors with no boundary, in each of which events can come only in pairs.
 
+    `symptoms` has the detectors that each edge flips.
     Returns the number of each detector's set, or -1 for a detector that has a way to a boundary.
     """
-    symptoms = (each.detectors for fault in faults for each in fault.symptoms)
     groups = [(*each, -1) if len(each) % 2 else each for each in symptoms]
     numbers = components([*groups, *((each,) for each in range(-1, detectors))])
     sets = np.array([numbers[each] for each in range(detectors)], np.int64)

@@ -53,11 +53,11 @@ def _faults(plan: DecodingPlan, request: int, passes: list[int]) -> Iterator[Edg
             raise NoModelError(NOT_A_GRAPH)
         start = sum(s.detectors * s.passes(passes) for s in plan.sections[: part.first_section])
         places = (start + played.places).tolist()
-        for fault in played.model.touching(0, len(places)):
-            for detectors, observables in (each for each in fault.symptoms if each.detectors):
-                flipped = sum(1 << part.observables[each] for each in observables)
-                chance = min(fault.chance, NEARLY_CERTAIN)
-                yield Edge(tuple(places[each] for each in detectors), flipped, chance)
+        for fault, shift in played.model.touching(0, len(places)):
+            for symptom in (each for each in fault.symptoms if each.detectors):
+                flipped = sum(1 << part.observables[each] for each in symptom.observables)
+                detectors = tuple(places[each + shift] for each in symptom.detectors)
+                yield Edge(detectors, flipped, min(fault.chance, NEARLY_CERTAIN))
 
 
 def edges_memory(graph: list[Edge]) -> str:

@@ -70,7 +70,11 @@ class ErrorModels:
 
         def make() -> stim.DetectorErrorModel:
             start, end = detectors.start, detectors.stop
-            faults = (str(each.shifted(start)) for each in model.touching(start, end))
+            faults = (
+                fault.text(start + shift)
+                for fault, shift in model.touching(start, end)
+                if any(0 <= d + shift < end - start for s in fault.symptoms for d in s.detectors)
+            )
             return stim.DetectorErrorModel("\n".join([*faults, *model.declarations(start, end, 0)]))
 
         with unwatched():

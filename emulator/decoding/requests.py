@@ -179,8 +179,8 @@ class Round:
     @property
     def events(self) -> NDArray[np.bool_]:
         """Bool, of shape (len(rows), len(detectors))."""
-        own = self.detectors
-        return read_bits(self.request._histories.events, own.start, own.stop).view(bool)
+        own, packed = self.detectors, self.request._histories.events
+        return np.ascontiguousarray(read_bits(packed, own.start, own.stop)).view(bool)
 
     @property
     def arrival_ns(self) -> NDArray[np.float64]:

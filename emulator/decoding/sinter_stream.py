@@ -197,7 +197,13 @@ class _Compiled:
     @cached_property
     def _closed_sets(self) -> NDArray[np.int64]:
         with unwatched():
-            return closed_sets(FaultModel(self._dem).touching(0, self._detectors), self._detectors)
+            faults = FaultModel(self._dem).touching(0, self._detectors)
+            edges = (
+                [d + shift for d in each.detectors]
+                for fault, shift in faults
+                for each in fault.symptoms
+            )
+            return closed_sets(edges, self._detectors)
 
     def _checked(self, events: Packed) -> _Decoded:
         """As in sinter, a further byte that is not 0 discards its shot."""

@@ -105,29 +105,37 @@ def _check_reach(window: Window, region: Region, affected: NDArray[np.int64]) ->
 def _window_model(model: FaultModel, start: int, region: Region, is_parallel: bool) -> WindowModel:
     effects, faults, cut_off = dict[int, int](), list[Fault](), list[Symptom]()
     observables = model.dem.num_observables
-    for fault in model.touching(start, start + region.end):
-        kept = []
-        for detectors, flipped in fault.symptoms:
-            if not (seen := tuple(each for each in detectors if 0 <= each < region.end)):
-                continue
-            is_early, is_late = min(detectors) < 0, max(detectors) >= region.end
-            if (is_early and not region.open_start) or (is_late and not region.open_end):
-                cut_off.append(Symptom(seen, flipped))
-                continue
-            spilt = [d for d in detectors if not region.commit_start <= d < region.commit_end]
-            if len(spilt) == len(detectors):
-                kept.append(Symptom(seen, ()))
-                continue
-            further = (observables + effects.setdefault(each, len(effects)) for each in spilt)
-            kept.append(Symptom(seen, (*flipped, *further)))
-        faults += [fault._replace(symptoms=tuple(kept))] * bool(kept)
+
+    def as_seen(symptom: Symptom, shift: int) -> Symptom | None:
+        detectors = tuple([each + shift for each in symptom.detectors])
+        low, high = min(detectors, default=-1), max(detectors, default=-1)
+        if region.commit_start <= low and high < region.commit_end:
+            return Symptom(detectors, symptom.observables)
+        if not (seen := tuple([each for each in detectors if 0 <= each < region.end])):
+            return None
+        if (low < 0 and not region.open_start) or (high >= region.end and not region.open_end):
+            cut_off.append(Symptom(seen, symptom.observables))
+            return None
+        spilt = [each for each in detectors if not region.commit_start <= each < region.commit_end]
+        if len(spilt) == len(detectors):
+            return Symptom(seen, ())
+        further = (observables + effects.setdefault(each, len(effects)) for each in spilt)
+        return Symptom(seen, (*symptom.observables, *further))
+
+    for fault, shift in model.touching(start, start + region.end):
+        if kept := [seen for each in fault.symptoms if (seen := as_seen(each, shift))]:
+            faults.append(Fault(fault.chance, fault.tag, tuple(kept)))
     if is_parallel and cut_off:
         # Two windows that did not see each other's decisions can leave an odd count of events in
         # the gap between them. In a code with no boundary, one must then leave by the seam.
-        sets = closed_sets(faults, region.end)
+        sets = closed_sets(
+            (each.detectors for fault in faults for each in fault.symptoms), region.end
+        )
         stuck = (each for each in dict.fromkeys(cut_off) if sets[each.detectors[0]] >= 0)
         faults += [Fault(_LAST_RESORT, "", (each,)) for each in stuck]
-    text = "\n".join([*map(str, faults), f"logical_observable L{observables + len(effects) - 1}"])
+    text = "\n".join(
+        [*map(Fault.text, faults), f"logical_observable L{observables + len(effects) - 1}"]
+    )
     declared = stim.DetectorErrorModel(
         "\n".join(model.declarations(start, start + region.end, start))
     )

@@ -30,7 +30,7 @@ from emulator.runs.options import MAX_SHOTS, Options
 from emulator.runs.runner import Runner
 from emulator.runs.tally import Tally
 from emulator.runs.wiring import Wiring
-from emulator.runtime.plans import FinishedBatch
+from emulator.runtime.nodes.plans import FinishedBatch
 from protocol.isa.instructions import Load, Op
 from protocol.isa.sequence import Sequence
 from protocol.wire.frames import PROCESSOR

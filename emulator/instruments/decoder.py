@@ -69,7 +69,7 @@ class Decoder:
         self._rounds_answered: Column = 0
         self._untimed: list[_Round] = []
         is_metered = settings.may_report or settings.timing.event  # or else the load is known
-        self.meter = WorkMeter(settings, batch.count) if is_metered else None
+        self.meter = WorkMeter(settings, batch) if is_metered else None
         self._passes = np.zeros((batch.count, plan.waits), np.int64)
         self._verdicts = np.zeros((batch.count, plan.observables), np.uint8)
         self._failed: Shots = 0
@@ -122,7 +122,7 @@ class Decoder:
         elif kind == VERDICT and index < self._plan.observables:
             self._verdicts[self._batch.members(select(burst.data & 1, burst.shots)), index] = 1
             if self.meter:
-                self.meter.end_wait(self._batch.members(burst.shots))
+                self.meter.end_wait(burst.shots)
 
     def _fail(self, shots: Shots, reason: str) -> None:
         if shots:
@@ -138,8 +138,8 @@ class Decoder:
         self._history.append(shots, self._opened, detectors)
         events = self._count_opened(detectors) if self._settings.timing.event else 0
         self._opened = {index: batch.where(shots, 0, word) for index, word in self._opened.items()}
-        stretch = self.meter.next_round(batch.members(shots)) if self.meter else 0
-        one = _Round(shots, message.time, events, 0, batch.expand(shots, stretch))
+        stretch = self.meter.next_round(shots) if self.meter else 0
+        one = _Round(shots, message.time, events, 0, stretch)
         if self._settings.may_report:
             self._untimed.append(one._replace(place=self._rounds - self._rounds_answered))
         else:
@@ -226,35 +226,34 @@ class Decoder:
         self._untimed = [each for each in rest if each.shots]
         return [each for each in own if each.shots]
 
-    def _cells(self, shots: Shots, one: _Round) -> tuple[NDArray[np.intp], NDArray[np.int64] | int]:
+    def _cells(self, shots: Shots, one: _Round) -> tuple[NDArray[np.intp] | slice, Values]:
         """Where a round lies in a table of `shots` by rounds."""
-        rows = self._batch.members(shots).searchsorted(self._batch.members(one.shots))
-        return rows, self._batch.compress(one.shots, one.place)
+        batch, place = self._batch, self._batch.compress(one.shots, one.place)
+        if one.shots == shots and isinstance(place, int):
+            return slice(None), place
+        return batch.members(shots).searchsorted(batch.members(one.shots)), place
 
     def _arrivals(self, shots: Shots, rounds: list[_Round]) -> NDArray[np.int64]:
         most = max((bounds(each.place)[1] + 1 for each in rounds), default=0)
-        arrivals = np.full((self._batch.size(shots), most), -1)
+        arrivals = np.full((most, self._batch.size(shots)), -1).T
         for each in rounds:
             arrivals[self._cells(shots, each)] = self._batch.compress(each.shots, each.time)
         return arrivals
 
     def _queue_round(self, one: _Round, spent: Values) -> None:
         """`spent` has the ticks that each of its shots reported, or -1."""
-        batch = self._batch
         for shots, ticks in self._by_reporting(one.shots, spent):
             self._queue.add_round(shots, one.time, one.events, ticks)
-        if self.meter:
-            stretches = np.broadcast_to(
-                batch.compress(one.shots, one.stretch), batch.size(one.shots)
-            )
-            self.meter.add_rounds(stretches, batch.compress(one.shots, one.events), spent)
+            if self.meter:
+                self.meter.add_rounds(shots, one.stretch, one.events, ticks)
 
     def _by_reporting(self, shots: Shots, spent: Values) -> Iterator[tuple[Shots, Column | None]]:
         """Yields the shots that have reported no time, and then the others with their ticks."""
-        if np.max(spent) < 0:
+        low, high = (spent, spent) if isinstance(spent, int) else (spent.min(), spent.max())
+        if high < 0:
             yield shots, None
-        elif isinstance(spent, int) or spent.min() >= 0:
-            yield shots, self._batch.expand(shots, spent)
+        elif isinstance(spent, int) or low >= 0:
+            yield shots, int(low) if low == high else self._batch.expand(shots, spent)
         else:
             timed = from_members(self._batch.members(shots)[spent >= 0])
             yield from (
@@ -266,7 +265,7 @@ class Decoder:
         self, number: int, request: Burst, rounds: list[_Round], spent: NDArray[np.int64]
     ) -> Column:
         """Queues the rounds that were put off, and then the request. Returns when it is done."""
-        batch, shots = self._batch, request.shots
+        shots = request.shots
         for each in rounds:
             self._queue_round(each, spent[self._cells(shots, each)])
         # As with a board, a decoder that has timed a round has timed its request too.
@@ -275,9 +274,8 @@ class Decoder:
         for part, ticks in self._by_reporting(shots, own):
             done = self._queue.add_request(part, request.time, ticks)
             if self.meter and ticks is not None:
-                new, every = self._rounds - self._rounds_answered, self._rounds
-                counts = batch.compress(part, new), batch.compress(part, every)
-                self.meter.add_requests(number, *counts, own[own >= 0])
+                new = self._rounds - self._rounds_answered
+                self.meter.add_request(part, number, new, self._rounds, ticks)
         if self.meter:
-            self.meter.after_request(batch.members(shots), number)
+            self.meter.after_request(shots, number)
         return done

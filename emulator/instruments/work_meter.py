@@ -1,17 +1,16 @@
 """Adds up the decoder's work by the stretch of the circuit that brought it, to give its load."""
 
 from collections import Counter
+from collections.abc import Sequence
 from itertools import accumulate
 from typing import NamedTuple, TypeAlias
 
-import numpy as np
-from numpy.typing import NDArray
-
 from emulator.common.loops import unroll
 from emulator.instruments.settings import DecoderSettings
-from protocol.batches.column import Values
+from protocol.batches.batch import Batch
+from protocol.batches.column import Column
+from protocol.batches.shots import Shots, select
 
-Rows: TypeAlias = NDArray[np.intp]  # places in the batch
 # The name of a sum, the number of its stretch or request, and its value, which may pass 64 bits.
 WorkSums: TypeAlias = list[tuple[str, int, float]]
 
@@ -37,44 +36,59 @@ class RequestSums(NamedTuple):
 class WorkMeter:
     """Follows each shot of a batch through the circuit's rounds."""
 
-    def __init__(self, settings: DecoderSettings, shots: int) -> None:
-        self._plan, self._stretches = settings.plan, unroll(settings.stretches)
+    def __init__(self, settings: DecoderSettings, batch: Batch) -> None:
+        self._plan, self._stretches, self._batch = settings.plan, unroll(settings.stretches), batch
         self._starts = [0, *accumulate(each.rounds for each in self._plan.sections)]
-        self._next = np.zeros(shots, np.int64)  # each shot's round, with one pass of each wait
-        self._wait = np.full(
-            (2, shots), -1
-        )  # the first round and the end of the wait that it is in
+        self._next: Column = 0  # each shot's round, with one pass of each wait
+        self._wait_start: Column = 0  # the first round of the wait that it is in,
+        self._wait_end: Column = 0  # and the round after its last, or 0 outside a wait
         self._sums = Counter[tuple[str, int]]()
 
-    def next_round(self, rows: Rows) -> NDArray[np.int64]:
+    def next_round(self, shots: Shots) -> Column:
         """Returns the stretch of the round that has just come."""
-        places, (first, end) = self._next[rows], self._wait[:, rows]
-        self._next[rows] = np.where(places + 1 == end, first, places + 1)
-        return self._stretches.take(places, mode="clip")
+        batch = self._batch
+        stretches = self._stretches.take(batch.compress(shots, self._next), mode="clip")
+        self._next = batch.where(shots, self._next + 1, self._next)
+        self._next = batch.where(
+            select(self._next == self._wait_end, shots), self._wait_start, self._next
+        )
+        return batch.expand(shots, stretches) if stretches.ndim else int(stretches)
 
-    def after_request(self, rows: Rows, request: int) -> None:
-        number = self._plan.requests[request].end_section
-        self._next[rows] = self._starts[number]
-        if number < len(self._plan.sections) and self._plan.sections[number].wait is not None:
-            self._wait[:, rows] = [[self._starts[number]], [self._starts[number + 1]]]
+    def after_request(self, shots: Shots, request: int) -> None:
+        number, sections = self._plan.requests[request].end_section, self._plan.sections
+        self._next = self._batch.where(shots, self._starts[number], self._next)
+        if number < len(sections) and sections[number].wait is not None:
+            self._wait_start = self._batch.where(shots, self._starts[number], self._wait_start)
+            self._wait_end = self._batch.where(shots, self._starts[number + 1], self._wait_end)
 
-    def end_wait(self, rows: Rows) -> None:
+    def end_wait(self, shots: Shots) -> None:
         """A verdict is in, so the pass that begins is the last."""
-        self._wait[:, rows] = -1
+        self._wait_end = self._batch.where(shots, 0, self._wait_end)
 
-    def add_rounds(self, stretches: NDArray[np.int64], events: Values, spent: Values) -> None:
-        """`spent` is -1 for a round that the rack file times."""
-        is_reported = np.greater_equal(spent, 0)
-        values = 1, events * ~is_reported, is_reported, spent * is_reported
-        for name, value in zip(RoundSums._fields, values, strict=True):
-            sums = np.bincount(stretches, np.broadcast_to(value, stretches.shape))
-            self._sums.update({(name, int(n)): sums[n] for n in np.flatnonzero(sums)})
-
-    def add_requests(
-        self, number: int, new: Values, every: Values, spent: NDArray[np.int64]
+    def add_rounds(
+        self, shots: Shots, stretch: Column, events: Column, spent: Column | None
     ) -> None:
-        for name, value in zip(RequestSums._fields, (1, new, every, spent), strict=True):
-            self._sums[name, number] += np.broadcast_to(value, spent.shape).sum(dtype=float)
+        """`spent` is None for a round that the rack file times."""
+        values = (1, events, 0, 0) if spent is None else (1, 0, 1, spent)
+        for number, own in self._batch.partition(shots, stretch):
+            self._add(RoundSums._fields, number, own, values)
+
+    def add_request(
+        self, shots: Shots, number: int, new: Column, every: Column, spent: Column
+    ) -> None:
+        self._add(RequestSums._fields, number, shots, (1, new, every, spent))
+
+    def _add(
+        self, names: Sequence[str], number: int, shots: Shots, columns: Sequence[Column]
+    ) -> None:
+        for name, column in zip(names, columns, strict=True):
+            values = self._batch.compress(shots, column)
+            total = (
+                values * self._batch.size(shots)
+                if isinstance(values, int)
+                else values.sum(dtype=float)
+            )
+            self._sums[name, number] += int(total)
 
     def sums(self) -> WorkSums:
         return [(name, number, float(value)) for (name, number), value in self._sums.items()]

@@ -7,10 +7,9 @@ from typing import NamedTuple
 from emulator.common.errors import InputError
 from emulator.decoding.plan import DecodingPlan
 from emulator.programs.job import Job
-from emulator.runtime.boards.address import BoardAddress, VerilogBoard
+from emulator.runtime.boards.address import BoardAddress, BoardPlan, VerilogBoard
 from emulator.runtime.boards.simulation import Simulation, simulating
 from emulator.runtime.boards.verilog import Memories
-from emulator.runtime.plans import BoardPlan
 from protocol.bare import MAX_OBSERVABLES
 from protocol.wire.clock import TICKS_PER_NS
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from emulator.device.records import RecordKey, Records
 from emulator.instruments.reports import LinkReport, Stall, shots_of
 from emulator.programs.job import Job
-from emulator.runtime.plans import BatchReport
+from emulator.runtime.nodes.plans import BatchReport
 from protocol.batches.shots import Shots, from_flags
 from protocol.wire.frames import ANSWER_LINK, DECODER, DEVICE, PROCESSOR
 from protocol.wire.message import ORDER_WORD

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Self
 
 from emulator.instruments.engines import TableEngine
 from emulator.instruments.settings import EngineSettings
+from emulator.runtime.boards.address import BoardPlan
+from emulator.runtime.peers.address import PeerPlan
 from emulator.runtime.peers.remote import connect
 from emulator.runtime.peers.remote_engine import RemoteEngine
-from emulator.runtime.plans import BoardPlan, PeerPlan
 from protocol.batches.column import Values
 from protocol.wire.engine import Rows
 

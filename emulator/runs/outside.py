@@ -16,15 +16,16 @@ from emulator.programs.job import Job
 from emulator.runs.boards import ReachedBoard, reaching
 from emulator.runtime.boards.address import (
     BoardAddress,
+    BoardPlan,
     VerilogBoard,
     clock_mhz,
     is_board,
     parse_board,
 )
 from emulator.runtime.boards.link import BoardLink
-from emulator.runtime.peers.address import Address, parse_address
+from emulator.runtime.nodes.plans import RingPlan
+from emulator.runtime.peers.address import Address, PeerPlan, parse_address
 from emulator.runtime.peers.remote import connect
-from emulator.runtime.plans import BoardPlan, PeerPlan, RingPlan
 from protocol.wire.frames import DECODER, PROCESSOR
 
 ENGINE = "engine"

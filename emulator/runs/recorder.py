@@ -21,7 +21,7 @@ from emulator.runs.outside import Outside
 from emulator.runs.store import RecordFile, read_saved
 from emulator.runs.summary import summarise
 from emulator.runs.tally import Tally, counts_of, first_failure
-from emulator.runtime.plans import CountedBatch, FinishedBatch
+from emulator.runtime.nodes.plans import CountedBatch, FinishedBatch
 
 RESULT_FORMAT = 1
 SAMPLE_SHOTS = 256  # that run again on --resume, to show that outside components are the same

@@ -22,7 +22,7 @@ from emulator.runs.tally import Tally
 from emulator.runs.wiring import Wiring
 from emulator.runtime.backend import Backend, LocalBackend
 from emulator.runtime.driver import Driver
-from emulator.runtime.plans import BatchCounter, CountedBatch, FinishedBatch, RingPlan
+from emulator.runtime.nodes.plans import BatchCounter, CountedBatch, FinishedBatch, RingPlan
 from emulator.runtime.ray.backend import RayBackend
 from emulator.runtime.ray.embedded import is_forked, refuse_after_fork
 from emulator.runtime.ray.parcel import Parcel

@@ -14,7 +14,7 @@ from emulator.instruments.interpreter import UNREAD_WORDS
 from emulator.instruments.reports import StageTotals, shots_of
 from emulator.programs.job import Analysis, Counts, Job, RowDecoder
 from emulator.runs.diagnosis import Expectations, diagnose
-from emulator.runtime.plans import BatchReport, CountedBatch, FinishedBatch
+from emulator.runtime.nodes.plans import BatchReport, CountedBatch, FinishedBatch
 from protocol.batches.batch import Batch
 from protocol.batches.shots import Shots, from_flags, lowest
 from protocol.wire.frames import ANSWER_LINK, DECODER, DEVICE, PROCESSOR

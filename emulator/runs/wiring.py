@@ -17,7 +17,7 @@ from emulator.instruments.settings import (
     SequencerSettings,
 )
 from emulator.programs.job import CircuitParts, Job
-from emulator.runtime.plans import DevicePlan, InstrumentPlan, RingPlan
+from emulator.runtime.nodes.plans import DevicePlan, InstrumentPlan, RingPlan
 from protocol.wire.clock import ticks
 from protocol.wire.frames import ANSWER_LINK, DECODER, DEVICE, PROCESSOR
 

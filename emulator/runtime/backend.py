@@ -5,7 +5,7 @@ from typing import Protocol
 
 from emulator.common.errors import RunError
 from emulator.runtime.nodes.node import Node, unpack
-from emulator.runtime.plans import BatchCounter
+from emulator.runtime.nodes.plans import BatchCounter
 from protocol.wire.frames import DECODER, DEVICE, HOST, Frame
 
 

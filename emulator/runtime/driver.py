@@ -15,14 +15,14 @@ from emulator.config.schema import Limits
 from emulator.device.records import PackedColumn
 from emulator.instruments.settings import DecoderSettings
 from emulator.runtime.backend import Backend, LostError
-from emulator.runtime.plans import (
+from emulator.runtime.nodes.plans import (
     BatchCounter,
     BatchReport,
     CountedBatch,
     FinishedBatch,
-    Ready,
     RingPlan,
 )
+from emulator.runtime.peers.address import Ready
 from protocol.batches.batch import Batch
 from protocol.wire.codec import decode, encode
 from protocol.wire.frames import DECODER, DEVICE, HOST, PROCESSOR, Body, Control

@@ -289,10 +289,10 @@ BUGS = {
         'address, word))\n            stream = link.makefile("rb")',
     ),
     "dies with its client": ("B4", ", contextlib.suppress(OSError):", ":"),
-    "has room for 30 events": (
+    "has room for 48 events": (
         "B7",
         "elif kind == EVENTS:",
-        "elif kind == EVENTS and events.bit_count() < 30:",
+        "elif kind == EVENTS and events.bit_count() < 48:",
     ),
     "tires": (
         "B4",

@@ -6,7 +6,8 @@ from itertools import pairwise
 from emulator.circuit.gates import Kind, kind_of
 from emulator.circuit.tree import Circuit
 from emulator.common.text import counted, printable, shortened
-from emulator.config.circuit_rack import CircuitRack
+from emulator.config.circuit_rack import decoder_time_keys, noise_keys
+from emulator.config.schema import CircuitRack
 from emulator.decoding.plan import DEFAULT_DECODER, NO_DECODER, OUTSIDE_DECODER
 from emulator.instruments.settings import DecoderSettings
 from emulator.programs.circuits.noiseless import Noiseless
@@ -27,7 +28,7 @@ def idle_rack_keys(
             yield f"has {shortened(idle)}, with no effect, as no gate acts on such a pair"
     has_feedback = len(sections.all) > 1 or any(each.look_back for each in statements)
     may_stall = has_feedback or rack.faults.injected
-    if noise != "rack" and (keys := rack.noise_keys(with_lifetimes=not may_stall)):
+    if noise != "rack" and (keys := noise_keys(rack, with_lifetimes=not may_stall)):
         yield (
             f"has {shortened(keys)}, with no effect, as the rack's noise is not in use; "
             "add --noise rack to use it"
@@ -35,7 +36,7 @@ def idle_rack_keys(
 
 
 def idle_decoder_keys(rack: CircuitRack, settings: DecoderSettings) -> Iterator[str]:
-    if settings.timing.measured_scale and (keys := rack.decoder_time_keys()):
+    if settings.timing.measured_scale and (keys := decoder_time_keys(rack)):
         yield f"has {shortened(keys)}, with no effect under --measured-time"
     if rack.decoder.workers > 1 and not settings.plan.window:
         yield "has decoder.workers, which has no effect without --window"

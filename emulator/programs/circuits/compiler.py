@@ -15,8 +15,14 @@ from emulator.circuit.tree import Block
 from emulator.common.errors import InputError, positive_number
 from emulator.common.files import PathLike
 from emulator.common.interrupts import killable
-from emulator.config.circuit_rack import CircuitRack, check_links, load_circuit_rack
+from emulator.config.circuit_rack import (
+    check_links,
+    decoder_time_keys,
+    is_silent,
+    load_circuit_rack,
+)
 from emulator.config.load import RackChoice
+from emulator.config.schema import CircuitRack
 from emulator.decoding.choice import choose_decoder
 from emulator.decoding.plan import DEFAULT_DECODER, DecodingPlan, Window
 from emulator.device.stabilizer.lockstep import WORDS_IN_A_TURN
@@ -105,7 +111,7 @@ class _Compilation:
         self._circuit = circuit = parse_circuit(program.name, program.text)
         self._check_size(circuit.root)
         self._noise = program.noise or ("circuit" if circuit.has_noise else "rack")
-        if ideal and (self._noise == "circuit" or rack.is_silent):
+        if ideal and (self._noise == "circuit" or is_silent(rack)):
             self._noise = "none"
         self._sections = Sections(circuit, program.sweep_bits)
         self._check_layers()
@@ -275,7 +281,7 @@ class _Compilation:
             layout=ShotLayout(sections, references),
             load=self._load_model(instruments),
             is_outside=self._decoder.may_report,
-            time_keys=self._rack.decoder_time_keys()
+            time_keys=decoder_time_keys(self._rack)
             + ["decoder.workers"] * bool(self._window and self._window.parallel),
         )
 

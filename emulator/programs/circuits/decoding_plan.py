@@ -8,7 +8,7 @@ from emulator.circuit.gates import Kind, kind_of
 from emulator.circuit.operation import Operation
 from emulator.circuit.tree import Block, Circuit, Statement
 from emulator.common.loops import Item, Loop, roll
-from emulator.config.circuit_rack import CircuitRack
+from emulator.config.schema import CircuitRack
 from emulator.decoding.plan import ModelLayer, ModelLine, ModelSection, PartPlan, RequestPlan
 from emulator.programs.circuits.components import Components
 from emulator.programs.circuits.noise import decay

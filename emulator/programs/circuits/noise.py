@@ -10,7 +10,7 @@ from typing import TypeAlias
 from emulator.circuit.gates import HERALDED, Kind, basis_of, kind_of, resets
 from emulator.circuit.operation import Group, Operation, on_qubits
 from emulator.circuit.tree import Statement
-from emulator.config.circuit_rack import CircuitRack
+from emulator.config.schema import CircuitRack
 from emulator.programs.circuits.schedule import Placed, Schedule
 from protocol.wire.clock import QUAD, TICKS_PER_NS
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from emulator.circuit.gates import CORRELATED, Kind, kind_of, takes_time
 from emulator.circuit.tree import Statement
-from emulator.config.circuit_rack import CircuitTiming
+from emulator.config.schema import CircuitTiming
 from protocol.wire.clock import QUAD, ticks
 
 _ERROR_FLAG = -1  # stands for a qubit, to keep a correlated error before its ELSE

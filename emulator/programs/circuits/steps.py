@@ -12,8 +12,8 @@ from emulator.circuit.gates import Kind, kind_of, takes_time
 from emulator.circuit.operation import Operation
 from emulator.circuit.tree import Circuit, Statement
 from emulator.common.graphs import components
-from emulator.config.circuit_rack import CircuitRack
 from emulator.config.consistency import MAX_INSTRUMENTS
+from emulator.config.schema import CircuitRack
 from emulator.device.stabilizer.settings import (
     Action,
     LineSettings,

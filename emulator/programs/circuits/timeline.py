@@ -8,7 +8,7 @@ from bisect import bisect_right
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from emulator.config.circuit_rack import CircuitRack
+from emulator.config.schema import CircuitRack
 from emulator.decoding.plan import Window
 from emulator.instruments.decoder_queue import DecoderQueue
 from emulator.instruments.latency import LatencyLog

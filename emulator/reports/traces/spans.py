@@ -6,7 +6,7 @@ from itertools import accumulate
 from typing import Any, NamedTuple
 
 from emulator.programs.job import Job
-from emulator.runtime.plans import FinishedBatch
+from emulator.runtime.nodes.plans import FinishedBatch
 from protocol.batches.column import first
 from protocol.wire.clock import QUAD, TICKS_PER_NS
 from protocol.wire.codec import decode

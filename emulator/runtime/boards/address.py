@@ -5,6 +5,8 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+from msgspec import Struct
+
 from emulator.common.errors import InputError
 from emulator.common.text import nearest
 from emulator.runtime.peers.address import Address, parse_address
@@ -37,6 +39,16 @@ class VerilogBoard(NamedTuple):
     def __str__(self) -> str:
         parameters = (f"{name}={value}" for name, value in self.parameters)
         return "verilog:" + ",".join([*self.files, *parameters, f"clock_mhz={self.clock_mhz:g}"])
+
+
+class BoardPlan(Struct, kw_only=True):
+    """How to reach a board on the bare link."""
+
+    name: str  # for errors
+    board: BoardAddress
+    seconds: float  # that it has for each answer
+    wall_clock: float | None
+    unit_ticks: float  # of the times that it reports: a nanosecond, or a simulated clock's cycle
 
 
 def is_board(text: str) -> bool:

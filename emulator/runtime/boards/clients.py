@@ -9,10 +9,10 @@ from emulator.common.bits import read_bits
 from emulator.decoding.requests import Request
 from emulator.decoding.stream import Answer, Rows, Stream, StreamDecoder
 from emulator.instruments.engines import Timing
+from emulator.runtime.boards.address import BoardPlan
 from emulator.runtime.boards.link import BoardLink
 from emulator.runtime.peers.remote_engine import HistoryRecorder
 from emulator.runtime.peers.wall_clock import scaled
-from emulator.runtime.plans import BoardPlan
 from protocol.bare import pack_requests
 from protocol.batches.column import Values
 from protocol.wire import engine

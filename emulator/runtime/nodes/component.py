@@ -2,7 +2,7 @@
 
 from typing import Any, Protocol, TypeAlias
 
-from emulator.runtime.plans import Ready
+from emulator.runtime.peers.address import Ready
 from protocol.wire.codec import encode
 from protocol.wire.frames import Control, Frame, Turn
 

@@ -8,7 +8,8 @@ from emulator.device.device import Device
 from emulator.device.records import PackedColumn
 from emulator.device.simulators import start_simulator
 from emulator.runtime.nodes.component import Outgoing, TurnCollector, in_chunks
-from emulator.runtime.plans import BatchCounter, BatchReport, DevicePlan, FinishedBatch, Ready
+from emulator.runtime.nodes.plans import BatchCounter, BatchReport, DevicePlan, FinishedBatch
+from emulator.runtime.peers.address import Ready
 from protocol.batches.batch import Batch
 from protocol.wire.codec import encode, pack_shots, unpack_batch
 from protocol.wire.frames import DEVICE, HOST, Body, Control, Frame, Turn

@@ -19,9 +19,11 @@ from emulator.instruments.link import Link
 from emulator.instruments.local import Instrument, LocalInstrument
 from emulator.instruments.processor import input_words
 from emulator.instruments.settings import DecoderSettings, InstrumentSettings, ProcessorSettings
+from emulator.runtime.boards.address import BoardPlan
 from emulator.runtime.nodes.component import Outgoing, TurnCollector, in_chunks
+from emulator.runtime.nodes.plans import InstrumentPlan, NodeReport
+from emulator.runtime.peers.address import Ready
 from emulator.runtime.peers.wall_clock import Pacer
-from emulator.runtime.plans import BoardPlan, InstrumentPlan, NodeReport, Ready
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, sooner
 from protocol.batches.shots import select

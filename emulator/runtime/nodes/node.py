@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from emulator.common.errors import InputError, RunError
 from emulator.common.maps import to_map
 from emulator.runtime.nodes.component import Component, Outgoing
-from emulator.runtime.plans import BatchCounter
+from emulator.runtime.nodes.plans import BatchCounter
 from protocol.errors import ProtocolError
 from protocol.wire.codec import decode, encode
 from protocol.wire.frames import DEVICE, HOST, Control, Frame

@@ -4,6 +4,8 @@ import ipaddress
 import os
 from typing import NamedTuple
 
+from msgspec import Struct
+
 from emulator.common.documents import read_text
 from emulator.common.errors import InputError, check_path
 from emulator.common.files import PathLike
@@ -55,3 +57,22 @@ def read_token(path: PathLike | None = None) -> str:
         source = path or TOKEN_VARIABLE
         raise InputError(f"{source} must hold the token: one line of 1 to 256 characters")
     return token
+
+
+class PeerPlan(Struct, kw_only=True):
+    """How to reach someone else's component, and what the run needs of it."""
+
+    address: Address
+    token: str
+    seconds: float  # that it has for each answer
+    wall_clock: float | None  # its response time, times this, is its latency
+    needs: list[str]  # the keys of its hello that must be true
+
+
+class Ready(Struct, kw_only=True):
+    """A node's answer to its plan. A limit of 0 is none."""
+
+    pid: int = 0
+    max_batch: int = 0
+    max_open: int = 0
+    own_decoder: bool = False  # an outside processor or engine ignores our tables

@@ -7,10 +7,10 @@ from emulator.common.text import printable
 from emulator.instruments.local import OnLoad
 from emulator.instruments.reports import InstrumentReport
 from emulator.instruments.settings import InstrumentSettings
+from emulator.runtime.peers.address import PeerPlan, Ready
 from emulator.runtime.peers.bodies import clean_report
 from emulator.runtime.peers.channel import Channel
 from emulator.runtime.peers.wall_clock import WallClock
-from emulator.runtime.plans import PeerPlan, Ready
 from protocol.batches.shots import select
 from protocol.errors import ProtocolError
 from protocol.wire.clock import HORIZON

@@ -10,9 +10,9 @@ from emulator.common.maps import to_map
 from emulator.common.text import printable
 from emulator.instruments.engines import Timing
 from emulator.instruments.settings import EngineSettings
+from emulator.runtime.peers.address import PeerPlan
 from emulator.runtime.peers.channel import Channel
 from emulator.runtime.peers.wall_clock import scaled
-from emulator.runtime.plans import PeerPlan
 from protocol.batches.column import Values
 from protocol.errors import ProtocolError
 from protocol.wire import engine

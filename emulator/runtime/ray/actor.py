@@ -15,7 +15,7 @@ import ray
 
 from emulator.runtime.nodes.component import Outgoing
 from emulator.runtime.nodes.node import Node
-from emulator.runtime.plans import BatchCounter
+from emulator.runtime.nodes.plans import BatchCounter
 from emulator.runtime.ray.parcel import Parcel
 from protocol.wire.frames import DECODER, DEVICE, HOST
 

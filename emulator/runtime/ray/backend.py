@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from emulator.common.errors import RunError
 from emulator.runtime.backend import LostError
-from emulator.runtime.plans import BatchCounter
+from emulator.runtime.nodes.plans import BatchCounter
 from emulator.runtime.ray.capacity import NodeSize, bundles
 from emulator.runtime.ray.embedded import logged_errors, ray_ends_with_next_user, use_ray
 from emulator.runtime.ray.parcel import Parcel

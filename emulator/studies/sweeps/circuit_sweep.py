@@ -9,8 +9,8 @@ from emulator.circuit.parsing import read_circuit
 from emulator.common.errors import InputError
 from emulator.common.text import Json
 from emulator.config.checked import first_invalid
-from emulator.config.circuit_rack import CircuitRack
 from emulator.config.load import RackChoice
+from emulator.config.schema import CircuitRack
 from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.circuits.experiments import EXPERIMENTS, Experiment
 from emulator.programs.job import Job

@@ -100,8 +100,8 @@ def _noisy_accuracy(bench: BoardBench) -> None:
         if (share := _agreement([*bench.all_answers(shots)])) < _STILL_MATCHING:
             events = sum(int(each.events.sum()) for each in shots) // len(shots)
             raise Mismatch(
-                f"answers as matching does, but with about {events:,} events in only {share:.0%} of "
-                "shots, so it may drop events; if it is meant to, raise --error-ratio"
+                f"answers as matching does, but with about {events:,} events in only {share:.0%} "
+                "of shots, so it may drop events; if it is meant to, raise --error-ratio"
             )
 
 

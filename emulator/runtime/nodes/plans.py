@@ -11,30 +11,10 @@ from emulator.device.records import PackedColumn, PackedValues
 from emulator.instruments.reports import InstrumentReport, LinkReport, Stall
 from emulator.instruments.settings import InstrumentSettings, LinkSettings, ProcessorSettings
 from emulator.instruments.work_meter import WorkSums
-from emulator.runtime.boards.address import BoardAddress
-from emulator.runtime.peers.address import Address
+from emulator.runtime.boards.address import BoardPlan
+from emulator.runtime.peers.address import PeerPlan
 from protocol.batches.batch import Batch
 from protocol.wire.frames import DECODER, DEVICE, HOST, PROCESSOR
-
-
-class PeerPlan(Struct, kw_only=True):
-    """How to reach someone else's component, and what the run needs of it."""
-
-    address: Address
-    token: str
-    seconds: float  # that it has for each answer
-    wall_clock: float | None  # its response time, times this, is its latency
-    needs: list[str]  # the keys of its hello that must be true
-
-
-class BoardPlan(Struct, kw_only=True):
-    """How to reach a board on the bare link."""
-
-    name: str  # for errors
-    board: BoardAddress
-    seconds: float  # that it has for each answer
-    wall_clock: float | None
-    unit_ticks: float  # of the times that it reports: a nanosecond, or a simulated clock's cycle
 
 
 class InstrumentPlan(Struct, kw_only=True):
@@ -102,15 +82,6 @@ class RingPlan:
         settings = self.instruments[PROCESSOR].settings
         assert isinstance(settings, ProcessorSettings)
         return settings
-
-
-class Ready(Struct, kw_only=True):
-    """A node's answer to its plan. A limit of 0 is none."""
-
-    pid: int = 0
-    max_batch: int = 0
-    max_open: int = 0
-    own_decoder: bool = False  # an outside processor or engine ignores our tables
 
 
 class NodeReport(Struct, kw_only=True):
