@@ -28,7 +28,7 @@ class Command(IntEnum):
     STATUS = 7
 
 
-class Request(NamedTuple):
+class HostCommand(NamedTuple):
     """One command from the driver: its command word, an address, and any data to write."""
 
     word: int
@@ -80,10 +80,10 @@ class RequestParser:
     def pending(self) -> int:
         return len(self._buffer)
 
-    def feed(self, data: bytes) -> Iterator[Request]:
+    def feed(self, data: bytes) -> Iterator[HostCommand]:
         self._buffer += data
         while len(self._buffer) >= _HEADER.size:
-            request = Request(*_HEADER.unpack_from(self._buffer))
+            request = HostCommand(*_HEADER.unpack_from(self._buffer))
             end = _HEADER.size + (0 if request.reads else 4 * request.words)
             if len(self._buffer) < end:
                 return

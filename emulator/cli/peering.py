@@ -28,7 +28,7 @@ from emulator.testing.conformance.suite import (
     run_cases,
     select,
 )
-from emulator.testing.junit import Verdict, totals, write_junit
+from emulator.testing.junit import CaseOutcome, totals, write_junit
 
 Role = Annotated[str, Argument(help=", ".join([*ROLES, "decoder"]), show_default=False)]
 Patterns = list[str] | None
@@ -139,7 +139,7 @@ def _board_cases(
     return chosen_cases([each for each in CASES if effort or not each.is_generated], only, skip)
 
 
-def _report(running: Iterable[Verdict], about: Json, as_json: bool, junit: Path | None) -> None:
+def _report(running: Iterable[CaseOutcome], about: Json, as_json: bool, junit: Path | None) -> None:
     verdicts = []
     for verdict in running:
         verdicts.append(verdict)

@@ -20,7 +20,7 @@ from emulator.config.circuit_rack import check_for_any_program
 from emulator.config.load import RackChoice
 from emulator.runs.runner import Runner
 from emulator.runtime.boards.address import parse_board
-from emulator.testing.junit import Verdict, totals, write_junit
+from emulator.testing.junit import CaseOutcome, totals, write_junit
 from emulator.testing.stress.campaign import campaign
 from emulator.testing.stress.draw import draw
 from emulator.testing.stress.scenario import Scenario, read_scenarios
@@ -97,7 +97,7 @@ def stress(
     pairs = [*given.items(), *(("external", each) for each in external or ())]
     flags = [str(part) for key, value in pairs if value for part in (f"--{key}", value)]
     checks = read_invariants(invariants) if invariants else {}
-    verdicts: list[Verdict] = []
+    verdicts: list[CaseOutcome] = []
     failures: list[Json] = []
     with contextlib.ExitStack() as stack:
         runner = stack.enter_context(where.runner(peers.outside()))
@@ -120,7 +120,7 @@ def stress(
     boards = _stress_boards(external, decoder, [base for base, _ in bases], rack, seed, save)
     for report in (each for each in boards if each["failure"]):
         verdicts.append(
-            Verdict("the decoder under rising noise", "failed", "B1", report["failure"]["text"])
+            CaseOutcome("the decoder under rising noise", "failed", "B1", report["failure"]["text"])
         )
     if junit:
         write_junit(junit, f"qecloop stress --seed {seed}", verdicts)

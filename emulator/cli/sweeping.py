@@ -18,7 +18,7 @@ from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.circuits.experiments import DEFAULT_STEPS, EXPERIMENTS, Experiment
 from emulator.runs.options import MAX_SHOTS, Options
 from emulator.studies.sweeps.circuit_sweep import EXPERIMENT_KEYS, CircuitSweep
-from emulator.studies.sweeps.points import CLOCK_KEY, Point, Subject, plan, run_sweep
+from emulator.studies.sweeps.points import CLOCK_KEY, Point, SweptKind, plan, run_sweep
 from emulator.studies.sweeps.progress_file import SweepProgress
 from emulator.studies.sweeps.protocol_sweep import ProtocolSweep
 
@@ -80,7 +80,7 @@ def sweep(
         else protocol.split(",")
     )
     runner = where.runner(peers.outside())
-    subject: Subject
+    subject: SweptKind
     if any(name in EXPERIMENTS or name.endswith(".stim") for name in names):
         if mixed := [name for name in names if name in PROTOCOLS]:
             raise InputError(

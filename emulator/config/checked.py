@@ -12,13 +12,13 @@ from emulator.common.text import Json, nearest
 from protocol.wire.clock import QUAD, TICKS_PER_NS, ticks
 
 
-class Section(BaseModel):
+class KeyTable(BaseModel):
     """A table of a user's file. It is frozen, and refuses unknown keys and loose types."""
 
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
 
 
-T = TypeVar("T", bound=Section)
+T = TypeVar("T", bound=KeyTable)
 
 # The two forms of a key that takes one value or several. Errors leave them out of the key's path.
 ONE, SEVERAL = "(one)", "(several)"
@@ -85,7 +85,7 @@ def validate(kind: type[T], data: Json, source: Callable[[str], str]) -> T:
     raise KeyInputError(f"{source(key)}: {key} {problem}{line}", key)
 
 
-def first_invalid(kind: type[Section], key: str, values: list[Any]) -> int | None:
+def first_invalid(kind: type[KeyTable], key: str, values: list[Any]) -> int | None:
     """The place of the first value that the key's own type refuses. It is quick for thousands."""
     try:
         field = _type_at(kind, key.split("."))
@@ -108,7 +108,7 @@ def _bare(kind: Any) -> Any:
 
 def _type_at(kind: Any, path: list[str]) -> Any:
     for part in path:
-        if isinstance(kind, type) and issubclass(kind, Section):
+        if isinstance(kind, type) and issubclass(kind, KeyTable):
             kind = kind.model_fields[part].rebuild_annotation()
         else:
             kind = typing.get_args(_bare(kind))[-1]

@@ -16,7 +16,7 @@ from emulator.config.schema import (
     CircuitEdge,
     CircuitQubit,
     CircuitRack,
-    Edge,
+    EdgeKeys,
     Qubit,
     RackFile,
     keys_beyond,
@@ -89,7 +89,7 @@ def _default_rack() -> CircuitRack:
 
 def _remove_foreign(data: Json, is_a_file: bool) -> Iterator[str]:
     yield from load.remove_keys(data, keys_beyond(RackFile, CircuitRack))
-    for section, kinds in ("qubits", (Qubit, CircuitQubit)), ("edges", (Edge, CircuitEdge)):
+    for section, kinds in ("qubits", (Qubit, CircuitQubit)), ("edges", (EdgeKeys, CircuitEdge)):
         keys = [*keys_beyond(*kinds)]
         pattern = _QUBIT if section == "qubits" else f"{_QUBIT}-{_QUBIT}"
         for name in list(data[section]) if isinstance(data.get(section), dict) else ():

@@ -4,12 +4,12 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from emulator.config.checked import Chance, Delay, Finite, Index, Section
+from emulator.config.checked import Chance, Delay, Finite, Index, KeyTable
 
 Bit = Annotated[int, Field(ge=0, le=63)]
 
 
-class Outage(Section):
+class OutageKeys(KeyTable):
     """Loses what is sent from `from_ns` up to `to_ns`, in shots `from_shot` up to `to_shot`."""
 
     from_ns: Delay = 0
@@ -25,7 +25,7 @@ class Outage(Section):
         return self
 
 
-class Scripted(Section):
+class Scripted(KeyTable):
     """Hits one message, counted from 0 in each segment: in one shot and segment, or in all."""
 
     message: Index
@@ -36,7 +36,7 @@ class Scripted(Section):
     delay_ns: Delay = 0
 
 
-class LinkFaults(Section):
+class LinkFaults(KeyTable):
     """What befalls the messages of one link. Each chance is for one message."""
 
     delay_ns: Delay = 0
@@ -49,7 +49,7 @@ class LinkFaults(Section):
     corrupt: Chance = 0
     corrupt_bits: Annotated[list[Bit], Field(min_length=1)] = Field(default=[*range(8)])
     triggers: bool = False
-    outages: list[Outage] = Field(default=[])
+    outages: list[OutageKeys] = Field(default=[])
     script: list[Scripted] = Field(default=[])
 
 

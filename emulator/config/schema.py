@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias, TypeVar
 
 from pydantic import Discriminator, Field, PrivateAttr, Tag
 
-from emulator.config.checked import ONE, SEVERAL, Chance, Delay, Finite, Length, Positive, Section
+from emulator.config.checked import ONE, SEVERAL, Chance, Delay, Finite, KeyTable, Length, Positive
 from emulator.config.faults import Faults
 
 FORMAT = 1
 Lifetime = Annotated[float, Field(ge=1e-6)]  # inf turns the decay off
 
 
-class Latency(Section):
+class Latency(KeyTable):
     """The `[latency]` table: the time of each stage from a readout to a pulse."""
 
     receiver_ns: Delay
@@ -28,7 +28,7 @@ class Latency(Section):
     deadline_ns: Delay | None = None
 
 
-class SharedTiming(Section):
+class SharedTiming(KeyTable):
     """The `[timing]` table: how long each kind of operation takes."""
 
     gate_ns: Length
@@ -42,14 +42,14 @@ class CircuitTiming(SharedTiming):
     reset_ns: Length
 
 
-class Timing(SharedTiming):
+class ProtocolTiming(SharedTiming):
     """That table for the built-in protocols."""
 
     rec_correction_ns: Length
     dec_correction_ns: Length
 
 
-class Noise(Section):
+class Noise(KeyTable):
     """The `[noise]` table: which model each kind of error follows."""
 
     cnot: Literal["flip", "over-rotation"]
@@ -57,7 +57,7 @@ class Noise(Section):
     projection: Literal["start", "end"]
 
 
-class Qubit(Section):
+class Qubit(KeyTable):
     """One `[qubits.NAME]` table: its frequency, lifetimes and errors."""
 
     frequency_ghz: Annotated[Positive, Field(le=1000)]
@@ -90,7 +90,7 @@ ByQubit: TypeAlias = Annotated[
 Names: TypeAlias = Annotated[Annotated[str, Tag(ONE)] | Annotated[list[str], Tag(SEVERAL)], _Either]
 
 
-class Edge(Section):
+class EdgeKeys(KeyTable):
     """A two-qubit gate: a pulse at the target's frequency, usually on the control's drive line."""
 
     error: Chance = 0
@@ -103,7 +103,7 @@ class Edge(Section):
     cancellation_phase_rad: Radians | None = None
 
 
-class Line(Section):
+class Line(KeyTable):
     """What one sequencer's output is wired to. A calibration is one number, or one by qubit."""
 
     drives: Names | None = None
@@ -133,7 +133,7 @@ class Line(Section):
         return value.get(qubit) if isinstance(value, dict) else value
 
 
-class DigitizerTrigger(Section):
+class DigitizerTrigger(KeyTable):
     """The marker output that tells a receiver to record a qubit's readout."""
 
     line: str
@@ -141,14 +141,14 @@ class DigitizerTrigger(Section):
     delay_ns: LineDelay = 0
 
 
-class Receiver(Section):
+class ReceiverKeys(KeyTable):
     """A digitizer: the processor's input for each qubit that it reads, and what triggers it."""
 
     inputs: dict[str, Annotated[int, Field(ge=1, le=7)]]
     triggers: dict[str, DigitizerTrigger] | None = None
 
 
-class Limits(Section):
+class Limits(KeyTable):
     """The `[limits]` table: where a run gives up on a program, a peer or an actor."""
 
     instructions: Annotated[int, Field(ge=1, le=1 << 62)] = 1_000_000
@@ -160,7 +160,7 @@ class Limits(Section):
     restarts: Annotated[int, Field(ge=0, le=1000)] = 5
 
 
-class RackBase(Section):
+class RackBase(KeyTable):
     """What the rack of the paper's kind and that of a circuit have in common."""
 
     format: int
@@ -174,13 +174,13 @@ class RackBase(Section):
 class RackFile(RackBase):
     """A rack of the paper's kind, whose every line and qubit is listed."""
 
-    timing: Timing
+    timing: ProtocolTiming
     noise: Noise
     qubits: dict[str, Qubit]
     zz_khz: dict[str, Annotated[Finite, Field(ge=-1e9, le=1e9)]]
-    edges: dict[str, Edge]
+    edges: dict[str, EdgeKeys]
     sequencers: dict[str, Line]
-    receivers: dict[str, Receiver]
+    receivers: dict[str, ReceiverKeys]
     ethernet: dict[str, str] = Field(default={})
     faults: Faults = Field(default_factory=Faults)
     limits: Limits = Field(default_factory=Limits)
@@ -198,13 +198,13 @@ Time = Annotated[Finite, Field(ge=0, le=1e12)]
 Count = Annotated[int, Field(ge=1, le=1 << 40)]
 
 
-class CircuitNoise(Section):
+class CircuitNoise(KeyTable):
     """Choices of the model behind `--noise rack`."""
 
     projection: Literal["start", "end"]
 
 
-class CircuitQubit(Section):
+class CircuitQubit(KeyTable):
     """One qubit's lifetimes and errors."""
 
     t1_us: Lifetime
@@ -214,13 +214,13 @@ class CircuitQubit(Section):
     back_action: Chance
 
 
-class CircuitEdge(Section):
+class CircuitEdge(KeyTable):
     """The error of a gate on one pair of qubits."""
 
     error: Annotated[Chance, Field(le=15 / 16)]
 
 
-class DecoderKeys(Section):
+class DecoderKeys(KeyTable):
     """The decoder's time for a job, its workers, and the latency of its link each way."""
 
     job_ns: Time
@@ -230,7 +230,7 @@ class DecoderKeys(Section):
     link_ns: Delay
 
 
-class Layout(Section):
+class Layout(KeyTable):
     """How the qubits are shared out among sequencers."""
 
     qubits_per_sequencer: Count
@@ -283,12 +283,12 @@ class CircuitRack(RackBase):
         ]
 
 
-def keys_beyond(kind: type[Section], other: type[Section]) -> Iterator[str]:
+def keys_beyond(kind: type[KeyTable], other: type[KeyTable]) -> Iterator[str]:
     """Yields the dotted keys that one kind of table has, and the other lacks."""
     for name, field in kind.model_fields.items():
         own, theirs = field.annotation, other.model_fields.get(name)
         if theirs is None:
             yield name
-        elif isinstance(own, type) and issubclass(own, Section):
+        elif isinstance(own, type) and issubclass(own, KeyTable):
             shared: Any = theirs.annotation
             yield from (f"{name}.{key}" for key in keys_beyond(own, shared))

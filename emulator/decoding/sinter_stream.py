@@ -45,8 +45,8 @@ class SinterAdapter(StreamDecoder, Stream):
 
     def __init__(self, name: str, decoder: sinter.Decoder, window: Window | None) -> None:
         self._name, self._decoder, self._windows = name, decoder, Windows(window)
-        self._jobs = Cache[list[tuple[WindowJob, _Compiled]]]()
-        self._compiled = Cache[_Compiled]()
+        self._jobs = Cache[list[tuple[WindowJob, _CompiledDecoder]]]()
+        self._compiled = Cache[_CompiledDecoder]()
 
     def prepare(self, circuit: CircuitOutline) -> None:
         """Compiles the decoders that every shot needs, so that the first batch does not wait."""
@@ -62,7 +62,7 @@ class SinterAdapter(StreamDecoder, Stream):
     def _decode(
         self,
         request: Request,
-        decode: "Callable[[_Compiled, Packed, Rows, NDArray[np.int64] | None], _Decoded]",
+        decode: "Callable[[_CompiledDecoder, Packed, Rows, NDArray[np.int64] | None], _Decoded]",
     ) -> Answer:
         """`decode` also gets the shots' places, and any round that starts their job."""
         flips = np.zeros((len(request.shots), request.observables), bool)
@@ -81,13 +81,13 @@ class SinterAdapter(StreamDecoder, Stream):
             flips[rows[:, None], observables] = total
         return Answer(flips, discard=discarded, unexplained=unexplained)
 
-    def _jobs_of(self, part: PlayedPart) -> "list[tuple[WindowJob, _Compiled]]":
-        def compiled(job: WindowJob) -> _Compiled:
+    def _jobs_of(self, part: PlayedPart) -> "list[tuple[WindowJob, _CompiledDecoder]]":
+        def compiled(job: WindowJob) -> _CompiledDecoder:
             return self._compiled.get(
-                job.model.key, lambda: _Compiled(self._name, self._decoder, job.model.dem)
+                job.model.key, lambda: _CompiledDecoder(self._name, self._decoder, job.model.dem)
             )
 
-        def make() -> list[tuple[WindowJob, _Compiled]]:
+        def make() -> list[tuple[WindowJob, _CompiledDecoder]]:
             if needs_graph(self._name) and not part.is_split:
                 raise NoModelError(NOT_A_GRAPH)
             with unwatched():
@@ -116,7 +116,7 @@ class TimedSinterAdapter(SinterAdapter):
         ns = np.zeros((len(rows), len(request.rounds) + 1))
 
         def decode(
-            compiled: _Compiled, events: Packed, places: Rows, due: NDArray[np.int64] | None
+            compiled: _CompiledDecoder, events: Packed, places: Rows, due: NDArray[np.int64] | None
         ) -> _Decoded:
             results = []
             for row, place in enumerate(places):
@@ -132,7 +132,7 @@ class TimedSinterAdapter(SinterAdapter):
         return Answer(plain.flips, ns[:, -1], None, plain.discard, ns[:, :-1], plain.unexplained)
 
 
-class _Compiled:
+class _CompiledDecoder:
     """A sinter decoder for one error model, which is called as `sinter collect` calls it."""
 
     def __init__(self, name: str, decoder: sinter.Decoder, dem: stim.DetectorErrorModel) -> None:

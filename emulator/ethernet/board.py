@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ipaddress import IPv4Address
 
 from emulator.ethernet.memory import Memory
-from protocol.ethernet import Command, Request, pack_words, unpack_words
+from protocol.ethernet import Command, HostCommand, pack_words, unpack_words
 
 _SETTINGS, _SECTOR = 0x00FF_0000, 1 << 16  # of flash; the SPI start-up list has the first sector
 _REFUSED = 1
@@ -30,7 +30,7 @@ class Board:
     def uptime(self) -> tuple[int, int]:
         return divmod(time.monotonic_ns() - self._started, 10**9)
 
-    def handle(self, request: Request) -> bytes:
+    def handle(self, request: HostCommand) -> bytes:
         if request.reads:
             return request.answer(self._read(request))
         if request.command == Command.SPI:
@@ -42,7 +42,7 @@ class Board:
             self._complain("refuses to change its firmware, as it has none")
         return request.acknowledge(0 if done else _REFUSED) if request.wants_ack else b""
 
-    def _read(self, request: Request) -> bytes:
+    def _read(self, request: HostCommand) -> bytes:
         if request.command == Command.STATUS:
             version, locks = self._is_tdm << 24 | 0x0A01, [0, 0, 0b111, 0]
             head = [version, 0xBADD_A555, 0xEEEE_EEEE, 0x0DDB_A111]
@@ -74,7 +74,7 @@ class Board:
                         )
                     self._chips[place] = value
 
-    def _write_flash(self, request: Request) -> bool:
+    def _write_flash(self, request: HostCommand) -> bool:
         sector, erases = request.address - request.address % _SECTOR, request.mode == 1
         if sector not in (0, _SETTINGS) or request.address + len(request.data) > sector + _SECTOR:
             return False

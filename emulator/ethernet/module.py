@@ -114,7 +114,7 @@ class Module:
         source = f"{self.name}'s upload"
         return Upload(source, code) if self.is_tdm else Upload(source, code, (a, b), self.matrix)
 
-    def handle(self, request: wire.Request) -> bytes | None:
+    def handle(self, request: wire.HostCommand) -> bytes | None:
         """The whole reply, or None where the hardware would drop the connection."""
         if not request.configures:
             if request.reads:

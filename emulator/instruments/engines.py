@@ -17,7 +17,7 @@ class UnknownCycles(LookupError):  # noqa: N818 - a program's fault, reported as
     """The decoder has nothing for this number of cycles."""
 
 
-class Timing(NamedTuple):
+class ShotTimes(NamedTuple):
     """When the shots of one call got their syndromes. Each array has a row for each, in ticks."""
 
     shots: NDArray[np.int64]  # their numbers in the run
@@ -29,7 +29,7 @@ class Timing(NamedTuple):
         return padded[:, padded.shape[1] - cycles :]
 
 
-class Stream(Protocol):
+class SyndromeFilter(Protocol):
     """A streaming decoder's state for one batch. `members` are places in it, and set the order."""
 
     def start(self, members: NDArray[np.intp]) -> None: ...
@@ -37,17 +37,17 @@ class Stream(Protocol):
     def push(self, members: NDArray[np.intp], syndromes: Values) -> None: ...
 
     def finish(
-        self, members: NDArray[np.intp], timing: Timing | None = None
+        self, members: NDArray[np.intp], timing: ShotTimes | None = None
     ) -> tuple[Values, Values]: ...
 
 
 class Engine(Protocol):
     """What the processor calls to decode: our tables, or someone else's decoder behind a socket."""
 
-    keeps_time: bool  # whether it is to be given a `Timing`
+    keeps_time: bool  # whether it is to be given a `ShotTimes`
 
     def decode(
-        self, cycles: int, words: Values, count: int, timing: Timing | None = None
+        self, cycles: int, words: Values, count: int, timing: ShotTimes | None = None
     ) -> tuple[Values, Values]:
         """Returns the correction word of each of `count` shots, and the ticks that each took.
 
@@ -55,7 +55,7 @@ class Engine(Protocol):
         results of cycle n are in bits 2n and 2n + 1.
         """
 
-    def stream(self, count: int) -> Stream:
+    def stream(self, count: int) -> SyndromeFilter:
         """Starts decoding a batch of `count` shots a cycle at a time."""
 
 
@@ -85,7 +85,7 @@ class TableEngine:
         self._filter = settings.stream
 
     def decode(
-        self, cycles: int, words: Values, count: int, timing: Timing | None = None
+        self, cycles: int, words: Values, count: int, timing: ShotTimes | None = None
     ) -> tuple[Values, Values]:
         if 4**cycles not in self.tables:
             held = ", ".join(str(size.bit_length() // 2) for size in sorted(self.tables)) or "none"
@@ -93,7 +93,7 @@ class TableEngine:
         found = self.tables[4**cycles].take(words)
         return int(found) if isinstance(words, int) else found, self._latency
 
-    def stream(self, count: int) -> Stream:
+    def stream(self, count: int) -> SyndromeFilter:
         if not self._filter:
             raise UnknownCycles("the decoder is a table, and cannot stream")
         return _Filter(self._filter, count, self._latency)
@@ -134,6 +134,6 @@ class _Filter:
                 self._weights[rows[at : at + 1024]] = weights / np.where(totals, totals, 1)
 
     def finish(
-        self, members: NDArray[np.intp], timing: Timing | None = None
+        self, members: NDArray[np.intp], timing: ShotTimes | None = None
     ) -> tuple[Values, Values]:
         return best_words(self._weights[members] @ self._scores), self._latency

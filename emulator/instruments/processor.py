@@ -66,7 +66,7 @@ class Processor(Interpreter[Registers]):
         super().__init__(name, program, batch, Registers())
         self._store, self._engine, self._forward = settings.store, settings.engine, settings.forward
         self._decoder = decoder
-        self._stream: engines.Stream | None = None
+        self._stream: engines.SyndromeFilter | None = None
         self._out: list[Burst] = []
         self._stores: list[tuple[Shots, Column]] = []  # of this segment, with their ends
         self._wide = WideFunctions(self, settings, settings.circuit) if settings.circuit else None
@@ -162,7 +162,7 @@ class Processor(Interpreter[Registers]):
             group, instruction.address, stream.finish(members, self._timing(group))
         )
 
-    def _timing(self, group: ShotGroup[Registers]) -> engines.Timing | None:
+    def _timing(self, group: ShotGroup[Registers]) -> engines.ShotTimes | None:
         if not self._decoder.keeps_time:
             return None
         batch, members = self.batch, self.batch.members(group.shots)
@@ -174,7 +174,7 @@ class Processor(Interpreter[Registers]):
             places[rows] -= 1
             arrivals[rows, places[rows]] = batch.compress(shots, end)
         now = np.zeros(len(members), np.int64) + batch.compress(group.shots, later(group.now, 0))
-        return engines.Timing(batch.first + members, arrivals, now)
+        return engines.ShotTimes(batch.first + members, arrivals, now)
 
     def _publish_decoded(
         self, group: ShotGroup[Registers], address: int, answer: tuple[Values, Values]

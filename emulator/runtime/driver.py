@@ -31,7 +31,7 @@ _RUNS = itertools.count(1)  # never reused, so that a late frame cannot pass for
 _COMPILE_S_PER_DETECTOR = 1e-3
 
 
-class Restart(NamedTuple):
+class ReplacedActor(NamedTuple):
     """A node that was lost and replaced, and how many shots had to run again."""
 
     component: str
@@ -86,7 +86,7 @@ class Driver:
         self.activity: Callable[[str], None] | None = None  # told how far a long batch has come
         self.given: Callable[[Batch], bytes] | None = None  # goes to the device with each batch
         self.most_in_flight: int | None = None  # the shots at which a rack takes no further batch
-        self.restarts: list[Restart] = []
+        self.restarts: list[ReplacedActor] = []
         self.depth = backend.depth
         self._node_count = 0  # of each ring
 
@@ -237,7 +237,7 @@ class Driver:
             heapq.heappush(self._again, (finished.batch.first, finished.batch.count))
         rerun = sum(finished.batch.count for finished in flying)
         self.restarts += [
-            Restart(name, lost.ring, lost.reason, rerun) for name in lost.names or ["ring"]
+            ReplacedActor(name, lost.ring, lost.reason, rerun) for name in lost.names or ["ring"]
         ]
         self._backend.replace(lost.ring, lost.names)
         self._load(lost.ring)

@@ -10,7 +10,7 @@ _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
 @dataclass
-class Verdict:
+class CaseOutcome:
     """How one conformance case or stress scenario ended."""
 
     name: str
@@ -21,12 +21,12 @@ class Verdict:
     replay: str = ""  # the command that runs it again, if it failed
 
 
-def totals(verdicts: list[Verdict]) -> dict[str, int]:
+def totals(verdicts: list[CaseOutcome]) -> dict[str, int]:
     statuses = [each.status for each in verdicts]
     return {status: statuses.count(status) for status in ("passed", "failed", "skipped")}
 
 
-def write_junit(path: PathLike, title: str, verdicts: list[Verdict]) -> None:
+def write_junit(path: PathLike, title: str, verdicts: list[CaseOutcome]) -> None:
     def clean(text: str) -> str:
         return _NOT_XML.sub(lambda match: ascii(match[0])[1:-1], text)
 

@@ -37,7 +37,7 @@ class _Run:
     waveforms: NDArray[np.int64]
 
 
-class Stretch(NamedTuple):
+class DueSteps(NamedTuple):
     """Steps that some shots play alike. Both maps are by line, and may lack a silent one."""
 
     shots: Shots
@@ -85,7 +85,7 @@ class Lockstep:
         for first, own in zip([0, *gaps], np.split(waveforms, gaps), strict=True):
             self._runs[line].append(_Run(train.shots, train.time + offsets[first], own))
 
-    def take(self, shots: Shots) -> Iterator[Stretch]:
+    def take(self, shots: Shots) -> Iterator[DueSteps]:
         """In order for each shot. The caller performs each before it asks for the next."""
         while cohorts := self._cohorts(shots & ~self.failed):
             for own, heads in cohorts:
@@ -146,7 +146,7 @@ class Lockstep:
         filled = int(self._tables.words[rows[0, :size]].cumsum().searchsorted(WORDS_IN_A_TURN))
         return min(size, filled + 1), filled < size
 
-    def _remove(self, shots: Shots, heads: dict[str, _Run], count: int) -> Stretch | None:
+    def _remove(self, shots: Shots, heads: dict[str, _Run], count: int) -> DueSteps | None:
         (first, run), batch = next(iter(heads.items())), self._batch
         if not count:
             step = self._first_step(first, run)
@@ -170,4 +170,4 @@ class Lockstep:
         self._begun |= shots
         waveforms = {line: run.waveforms[:count] for line, run in heads.items()}
         start = reduce(later, (run.start for run in heads.values()))
-        return Stretch(shots, steps, waveforms, stalls, start)
+        return DueSteps(shots, steps, waveforms, stalls, start)

@@ -13,7 +13,7 @@ from emulator.device.records import RecordKey, pack_bit_rows, pack_columns
 from emulator.device.simulator import Readouts, SegmentOutcome
 from emulator.device.stabilizer.frames import PauliFrames
 from emulator.device.stabilizer.kernel import HASH
-from emulator.device.stabilizer.lockstep import Lockstep, StepTables, Stretch
+from emulator.device.stabilizer.lockstep import DueSteps, Lockstep, StepTables
 from emulator.device.stabilizer.lowering import RowLayout
 from emulator.device.stabilizer.reference import ReferenceRuns, ReferenceState, changes_reference
 from emulator.device.stabilizer.settings import Lifetimes, Readout, StabilizerSettings
@@ -138,7 +138,7 @@ class StabilizerQubits:
         failures, unfinished = self._lockstep.failures.items(), self._lockstep.left_over()
         return SegmentOutcome(columns, {}, 0, tuple(failures), tuple(unfinished))
 
-    def _perform(self, stretch: Stretch) -> list[Burst]:
+    def _perform(self, stretch: DueSteps) -> list[Burst]:
         simulator, shots = self._simulator, stretch.shots
         for line, ticks in stretch.stalls.items():
             if len(simulator.decay_code[line]) and (stalled := select(ticks > 0, shots)):
@@ -167,7 +167,7 @@ class StabilizerQubits:
             self._add(("wait_ticks", wait or 0), shots, stall + int(lengths[own].sum()))
         return bursts
 
-    def _sample(self, stretch: Stretch, results: NDArray[np.uint32]) -> None:
+    def _sample(self, stretch: DueSteps, results: NDArray[np.uint32]) -> None:
         key = tuple((line, own.tobytes()) for line, own in stretch.waveforms.items())
         compiled, after = self._simulator.compile(key), defaultdict[ReferenceState, Shots](int)
         by_reference = []
@@ -211,7 +211,7 @@ class StabilizerQubits:
                 self._results.append(shots, self._opened, readout.round_size)
                 self._opened = {n: self._batch.where(shots, 0, w) for n, w in self._opened.items()}
 
-    def _count_rounds(self, stretch: Stretch, ends: list[int]) -> None:
+    def _count_rounds(self, stretch: DueSteps, ends: list[int]) -> None:
         if ends:
             first = select(self._counts["rounds", 0] == 0, stretch.shots)
             self._set(("first_round_end", 0), first, stretch.start + ends[0])

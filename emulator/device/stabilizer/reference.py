@@ -26,7 +26,7 @@ class ReferenceState:
         self.simulator = simulator
 
 
-class Transition(NamedTuple):
+class ReferenceChange(NamedTuple):
     """Where some operations lead from a state, and the results that they give on the way."""
 
     state: ReferenceState
@@ -43,7 +43,7 @@ class ReferenceRuns:
     def __init__(self, numbers: dict[int, int]) -> None:
         self._numbers = numbers
         self._states = WeakValueDictionary[bytes, ReferenceState]()
-        self._transitions: dict[tuple[ReferenceState, Hashable], Transition] = {}
+        self._transitions: dict[tuple[ReferenceState, Hashable], ReferenceChange] = {}
         self._most = _KEPT_BYTES // (len(numbers) ** 2 // 2 + 20_000) + 1
         self._gates: dict[Operation, stim.Circuit] = {}
         simulator = stim.TableauSimulator()
@@ -52,7 +52,7 @@ class ReferenceRuns:
 
     def follow(
         self, state: ReferenceState, key: Hashable, operations: Iterable[Operation]
-    ) -> Transition:
+    ) -> ReferenceChange:
         """`key` stands for the operations, which are read only if it is new."""
         if (state, key) not in self._transitions:
             if len(self._transitions) >= self._most:
@@ -61,7 +61,7 @@ class ReferenceRuns:
             for operation in operations:
                 results += self._perform(simulator, operation)
             after = self._state_of(simulator)
-            self._transitions[state, key] = Transition(after, np.array(results, np.uint8))
+            self._transitions[state, key] = ReferenceChange(after, np.array(results, np.uint8))
         return self._transitions[state, key]
 
     def _state_of(self, simulator: stim.TableauSimulator) -> ReferenceState:

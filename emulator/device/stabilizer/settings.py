@@ -33,7 +33,7 @@ class Readout(Struct, frozen=True, array_like=True):
     round_size: int | None  # the round's count of results, if these are its last
 
 
-class Step(Struct, frozen=True, array_like=True):
+class SharedStep(Struct, frozen=True, array_like=True):
     """What the lines' waveforms of one moment share."""
 
     quads: int
@@ -81,7 +81,7 @@ class StabilizerSettings(Struct, kw_only=True, tag="stabilizer"):
     """Any number of qubits, by their numbers in the circuit."""
 
     lines: dict[str, LineSettings]
-    steps: list[Step]
+    steps: list[SharedStep]
     lifetimes: list[tuple[int, Lifetimes]]  # by qubit, for its decay while its line stalls
     receivers: list[str]
     words_per_receiver: int

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from emulator.device.statevector.layout import LISTEN, READ
 from emulator.device.statevector.operations import PulseTranslator
-from emulator.device.statevector.settings import DigitizerTrigger
+from emulator.device.statevector.settings import TriggerSettings
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column
 from protocol.batches.shots import Shots
@@ -47,7 +47,7 @@ def recorded(tones: list[tuple[int, int]], edges: list[int]) -> list[bool]:
 def unrecorded_tones(
     batch: Batch,
     trains: list[tuple[str, Train]],
-    triggers: dict[int, DigitizerTrigger],
+    triggers: dict[int, TriggerSettings],
     translator: PulseTranslator,
 ) -> dict[Tone, Shots]:
     """The shots in which each tone of a turn has no trigger. `triggers` is by qubit."""

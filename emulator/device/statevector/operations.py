@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emulator.config.schema import Edge, RackFile
+from emulator.config.schema import EdgeKeys, RackFile
 from emulator.device.statevector import envelopes, slicing
 from emulator.device.statevector.drives import Drives, Transition
 from emulator.device.statevector.envelopes import SAMPLE_NS, Complex
@@ -25,7 +25,7 @@ _COARSE = 0.02  # of a lifetime; a longer slice, or X pulse of Eq. S8, is no lon
 _LONG_GATE = 0.1  # of a lifetime; a longer pulse that acts at its start earns a warning
 
 
-class Operation(NamedTuple):
+class KernelOperation(NamedTuple):
     """One instantaneous step on the qubits: a whole pulse, a slice of one, or a projection."""
 
     kind: int
@@ -43,7 +43,7 @@ class Operation(NamedTuple):
 class Effect(NamedTuple):
     """What one pulse does, and a warning or nothing."""
 
-    operations: list[Operation]
+    operations: list[KernelOperation]
     warning: str = ""
 
 
@@ -97,7 +97,7 @@ class PulseTranslator:
         qubits = [self.model.names[each.target] for each in shown]
         return _LABELS[shown[0].kind] if shown else "pulse", qubits
 
-    def unrecorded(self, readout: Operation) -> list[Operation]:
+    def unrecorded(self, readout: KernelOperation) -> list[KernelOperation]:
         """In place of a readout's operation when no digitizer listens.
 
         A projection whose result nobody learns is the same channel as a Z on half of the shots.
@@ -143,7 +143,7 @@ class PulseTranslator:
     def _pair(self, drive: _Drive) -> tuple[int, int]:
         return self.model.pair(drive.transition.name)
 
-    def _edge(self, drive: _Drive) -> Edge:
+    def _edge(self, drive: _Drive) -> EdgeKeys:
         return self.model.edges[self._pair(drive)]
 
     def _lifetimes(self, drive: _Drive) -> float:
@@ -181,11 +181,11 @@ class PulseTranslator:
             f"T1 or T2, so the decay during it is only rough; {remedy}"
         )
 
-    def _step(self, drive: _Drive, kind: int, samples: range, gate: Gate) -> Operation:
+    def _step(self, drive: _Drive, kind: int, samples: range, gate: Gate) -> KernelOperation:
         """A whole pulse acts at its start, and a slice at its middle."""
         inset = 0 if len(samples) == drive.length else len(samples) * SAMPLE // 2
         drift = -drive.detuning_mhz / (1000 * TICKS_PER_NS)
-        return Operation(
+        return KernelOperation(
             kind,
             self.model.names.index(drive.transition.target),
             list(self.lines).index(drive.line),
@@ -224,7 +224,7 @@ class PulseTranslator:
             )
         return Effect(operations, warning)
 
-    def _cnot(self, drive: _Drive) -> Operation:
+    def _cnot(self, drive: _Drive) -> KernelOperation:
         pair, area = (
             self._pair(drive),
             envelopes.area_ns(drive.envelope, drive.length, drive.detuning_mhz),
@@ -289,10 +289,10 @@ class PulseTranslator:
         operations, line, length = [], list(self.lines).index(name), QUAD * pulse.quads
         for qubit in map(self.model.names.index, read):
             if self.model.noise.projection == "start":
-                operations.append(Operation(READ, qubit, line, ticks=length))
+                operations.append(KernelOperation(READ, qubit, line, ticks=length))
             else:
-                operations.append(Operation(LISTEN, qubit, line, ticks=length))
-                operations.append(Operation(PROJECT, qubit, line, delay=length))
+                operations.append(KernelOperation(LISTEN, qubit, line, ticks=length))
+                operations.append(KernelOperation(PROJECT, qubit, line, delay=length))
         return Effect(operations)
 
 

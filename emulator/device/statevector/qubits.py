@@ -8,7 +8,7 @@ from emulator.device.simulator import Readouts, SegmentOutcome
 from emulator.device.statevector.digitizer import Tone, unrecorded_tones
 from emulator.device.statevector.operations import PulseTranslator
 from emulator.device.statevector.schedule import Schedule
-from emulator.device.statevector.settings import DigitizerTrigger
+from emulator.device.statevector.settings import TriggerSettings
 from emulator.device.statevector.states import Acquisition, Chip, ShotStates
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, spread
@@ -26,7 +26,7 @@ class StateVectorSimulator:
     def __init__(
         self,
         rack: RackFile,
-        triggers: dict[str, DigitizerTrigger],
+        triggers: dict[str, TriggerSettings],
         read_together: list[list[str]],
         seed: int,
     ) -> None:

@@ -16,13 +16,15 @@ from emulator.device.statevector.layout import (
     READ,
     TARGET_SHIFT,
 )
-from emulator.device.statevector.operations import Operation
+from emulator.device.statevector.operations import KernelOperation
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, few, offset
 from protocol.batches.shots import Shots
 from protocol.isa.instructions import PHASE_STEPS
 
-EntryKey: TypeAlias = tuple[int, int, Operation, int]  # a row of delays or -1, a time, and a phase
+EntryKey: TypeAlias = tuple[
+    int, int, KernelOperation, int
+]  # a row of delays or -1, a time, and a phase
 
 _SPLIT_FROM = (
     1 << 12
@@ -40,7 +42,7 @@ class Tables(NamedTuple):
 
 
 @lru_cache(maxsize=1 << 14)
-def _constants(op: Operation, phase: int) -> tuple[Any, ...]:
+def _constants(op: KernelOperation, phase: int) -> tuple[Any, ...]:
     signature = stream_key(op, phase)
     clocked = stream_key(signature) | 1 if op.drift else 0
     axis, since = op.axis + phase / PHASE_STEPS, op.since
@@ -78,7 +80,9 @@ class Schedule:
         self._delays.setdefault(row, []).append((shots, time))
         return row, 0
 
-    def add(self, shots: Shots, row: int, time: int, operation: Operation, phase: int) -> None:
+    def add(
+        self, shots: Shots, row: int, time: int, operation: KernelOperation, phase: int
+    ) -> None:
         key = row, time + operation.delay, operation, phase
         self._entries[key] = self._entries[key] | shots if key in self._entries else shots
 

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from emulator.config.schema import RackFile
 
 
-class DigitizerTrigger(NamedTuple):
+class TriggerSettings(NamedTuple):
     """A marker output, and the ticks that its edge takes to reach the digitizer."""
 
     line: str
@@ -24,7 +24,7 @@ class StateVectorSettings(Struct, kw_only=True, tag="state vector"):
 
     rack: Body  # the rack file's content
     # By qubit, the digitizer trigger of those whose tones are not all recorded.
-    triggers: dict[str, DigitizerTrigger] = {}
+    triggers: dict[str, TriggerSettings] = {}
     # Each set of qubits that the programs mean to read as one input word, if faults may change it.
     read_together: list[list[str]] = []
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from emulator.config.schema import RackFile
 from emulator.device.statevector.layout import EDGE, LISTEN, READ, ROTATE, X_WITH_ZZ
-from emulator.device.statevector.operations import Operation, PulseTranslator
+from emulator.device.statevector.operations import KernelOperation, PulseTranslator
 from emulator.programs.assembler import Step
 from emulator.programs.bitflip.pulses import ANCILLAS, DATA, Pulses
 from protocol.wire.clock import QUAD, ticks
@@ -118,13 +118,13 @@ class Exact:
             (1 - chance) * states + chance * states[:, other[:, None], other] if chance else states
         )
 
-    def _matrix(self, operation: Operation) -> States:
+    def _matrix(self, operation: KernelOperation) -> States:
         gate, index = self._translator.bank[operation.gate], self._index
         matrix = np.diag(gate[:, 0])
         matrix[index, index ^ 1 << operation.target] = gate[:, 1]
         return matrix
 
-    def _x_with_zz(self, operations: list[Operation]) -> States:
+    def _x_with_zz(self, operations: list[KernelOperation]) -> States:
         """Eqs. S8 and S9."""
         generator = np.diag(self._model.zz() * max(each.ticks for each in operations))
         flipped = sum(1 << each.target for each in operations)

@@ -40,7 +40,7 @@ _CYCLES, _MASK, _SYNDROMES, _RESULTS, VOTE = 1, 2, 10, 12, 13
 
 
 @dataclass(frozen=True)
-class Experiment:
+class ProtocolProgram:
     """A `Program`: one of the protocols. The function `experiment` checks and makes one."""
 
     protocol: str
@@ -63,7 +63,7 @@ class Experiment:
 
 def experiment(
     protocol: str, cycles: int, state: str, flips: Iterable[str] = (), decoder: PathLike = DEFAULT
-) -> Experiment:
+) -> ProtocolProgram:
     check_type(flips, Iterable, "flips", 'a list, as in ["D2@1"]')
     if not isinstance(protocol, str) or protocol not in PROTOCOLS:
         raise InputError(f"{protocol!r} is no protocol; {nearest(str(protocol), PROTOCOLS)}")
@@ -79,10 +79,10 @@ def experiment(
                 f"from 1 to {cycles}, as in D2@1, got {flip!r}"
             )
         parsed.append((match[1], int(match[2])))
-    return Experiment(protocol, cycles, state, tuple(parsed), decoder)
+    return ProtocolProgram(protocol, cycles, state, tuple(parsed), decoder)
 
 
-def build(rack: RackFile, what: Experiment) -> Job:
+def build(rack: RackFile, what: ProtocolProgram) -> Job:
     pulses, first, decoder = Pulses(rack), next(iter(rack.sequencers)), what.decoder
     choice = choose(decoder, rack, what.cycles, needed=what.protocol.startswith("dec"))
     cycle, final = pulses.cycle(), pulses.readout(DATA)
@@ -139,7 +139,7 @@ def _corrections(table: bytes) -> Corrections:
 def _line_program(
     code: LineAssembler,
     pulses: Pulses,
-    what: Experiment,
+    what: ProtocolProgram,
     cycle: list[Step],
     final: Step,
     corrections: Corrections,
@@ -189,7 +189,7 @@ def _x_on(code: LineAssembler, words: list[int], step: Step) -> None:
         code.land(done)
 
 
-def _processor_program(pulses: Pulses, what: Experiment) -> Sequence:
+def _processor_program(pulses: Pulses, what: ProtocolProgram) -> Sequence:
     code = Assembler()
 
     def acquire(bits: dict[str, int], address: int) -> None:

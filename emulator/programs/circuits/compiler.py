@@ -40,7 +40,7 @@ from emulator.programs.circuits.sections import Sections
 from emulator.programs.circuits.shot_layout import ShotLayout
 from emulator.programs.circuits.steps import Steps
 from emulator.programs.circuits.stretches import Stretches
-from emulator.programs.circuits.timeline import Timeline
+from emulator.programs.circuits.timeline import QuietShot
 from emulator.programs.job import CircuitParts, Instruments, Job, RunWarning, ShotSize
 from protocol.wire.clock import TICKS_PER_NS, ticks
 from protocol.wire.frames import ANSWER_LINK, DECODER, PROCESSOR
@@ -124,7 +124,7 @@ class _Compilation:
             self._steps.by_section,
             self._decoder_timing(),
         )
-        timeline = Timeline(sections, played, rack, self._timing, self._window)
+        timeline = QuietShot(sections, played, rack, self._timing, self._window)
         self._courses = timeline.courses
         self._stretches = Stretches(sections, played, timeline.courses, timeline.round_ns)
         # No shot can complete then, so each fails at its first wait, and is not run for hours.

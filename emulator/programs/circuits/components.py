@@ -13,7 +13,7 @@ from emulator.common.graphs import components
 from emulator.programs.circuits.sections import Layer, Sections
 
 
-class Span(NamedTuple):
+class SectionSpan(NamedTuple):
     """The sections from a component's first operation to its last parity."""
 
     first: int
@@ -27,7 +27,7 @@ class Components:
         self._joined: set[tuple[Hashable, ...]] = set()
         self._numbers: dict[Hashable, int] = {}
         self._is_whole = all(each.asks is None for each in sections.all)
-        self._spans: dict[int, Span] = {0: Span(0, len(sections.all))}
+        self._spans: dict[int, SectionSpan] = {0: SectionSpan(0, len(sections.all))}
         if self._is_whole:  # one request, for which nothing is gained
             return
         self._lives: dict[int, Hashable] = {}
@@ -48,8 +48,8 @@ class Components:
     def of_observable(self, observable: int) -> int:
         return self._number(("observable", observable))
 
-    def span(self, component: int) -> Span:
-        return self._spans.get(component, Span(0, 0))
+    def span(self, component: int) -> SectionSpan:
+        return self._spans.get(component, SectionSpan(0, 0))
 
     def _number(self, thing: Hashable) -> int:
         if self._is_whole:
@@ -88,7 +88,7 @@ class Components:
         self._births.append(place)
         return len(self._births) - 1
 
-    def _find_spans(self) -> dict[int, Span]:
+    def _find_spans(self) -> dict[int, SectionSpan]:
         ends = dict[int, int]()
         for thing, place in self._uses.items():
             ends[self._number(thing)] = max(ends.get(self._number(thing), 0), place + 1)
@@ -97,4 +97,4 @@ class Components:
         for life, place in births:
             if (component := self._numbers.get(self._sets.get(life, -1))) is not None:
                 firsts[component] = min(firsts[component], place)
-        return {component: Span(firsts[component], end) for component, end in ends.items()}
+        return {component: SectionSpan(firsts[component], end) for component, end in ends.items()}

@@ -14,7 +14,7 @@ from emulator.programs.circuits.components import Components
 from emulator.programs.circuits.noise import decay
 from emulator.programs.circuits.sections import Layer, Sections
 from emulator.programs.circuits.steps import PlayedLayer
-from emulator.programs.circuits.timeline import SectionCourse, Stall
+from emulator.programs.circuits.timeline import PlannedStall, SectionCourse
 from protocol.wire.message import EVERY_OBSERVABLE
 
 
@@ -87,7 +87,7 @@ class ModelBuilder:
         self.layers += [model] * (number == len(self.layers))
         return number
 
-    def _number(self, layer: Layer, played: PlayedLayer, stalls: tuple[Stall, ...]) -> int:
+    def _number(self, layer: Layer, played: PlayedLayer, stalls: tuple[PlannedStall, ...]) -> int:
         if (key := (layer, played, stalls)) not in self._numbers:
             statements, qubits = list(played.statements), self._circuit.qubits
             for place, ticks in sorted(stalls, reverse=True):

@@ -11,7 +11,7 @@ from emulator.circuit.gates import HERALDED, Kind, basis_of, kind_of, resets
 from emulator.circuit.operation import Group, Operation, on_qubits
 from emulator.circuit.tree import Statement
 from emulator.config.schema import CircuitRack
-from emulator.programs.circuits.schedule import Placed, Schedule
+from emulator.programs.circuits.schedule import LayerSchedule, Placed
 from protocol.wire.clock import QUAD, TICKS_PER_NS
 
 Channel: TypeAlias = tuple[str, tuple[float, ...], Group]  # its name, chances and targets
@@ -56,7 +56,7 @@ class RackNoise:
     def __init__(
         self, rack: CircuitRack, qubits: list[int], statements: Sequence[Statement]
     ) -> None:
-        self._rack, self._schedule = rack, Schedule(statements, rack.timing, False)
+        self._rack, self._schedule = rack, LayerSchedule(statements, rack.timing, False)
         self._decayed = dict.fromkeys(qubits, 0)  # up to so many quads into the layer
         by_statement = groupby(self._schedule.placed, lambda each: each.statement)
         placed = {index: list(own) for index, own in by_statement}

@@ -40,7 +40,7 @@ class Placed(NamedTuple):
     result: int | None  # its place in the round
 
 
-class Schedule:
+class LayerSchedule:
     """`has_else` says whether the circuit has an ELSE_CORRELATED_ERROR anywhere."""
 
     def __init__(

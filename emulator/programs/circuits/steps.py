@@ -18,11 +18,11 @@ from emulator.device.stabilizer.settings import (
     Action,
     LineSettings,
     Readout,
-    Step,
+    SharedStep,
     Waveform,
 )
 from emulator.programs.circuits.noise import RackNoise, decay, without_noise
-from emulator.programs.circuits.schedule import BranchBit, Moment, Placed, Schedule
+from emulator.programs.circuits.schedule import BranchBit, LayerSchedule, Moment, Placed
 from emulator.programs.circuits.sections import Section, Sections
 from protocol.wire.clock import QUAD
 from protocol.wire.message import WORD_BITS
@@ -80,7 +80,7 @@ class Steps:
         shares = _share_out(circuit, rack.layout.qubits_per_sequencer)
         self.lines = {f"APS{n}": LineSettings(own, [], False) for n, own in enumerate(shares, 1)}
         self._line_of = {q: line for line in self.lines.values() for q in line.qubits}
-        self.steps: list[Step] = []
+        self.steps: list[SharedStep] = []
         self.layers: list[PlayedLayer] = []
         self._known: dict[Hashable, PlayedLayer] = {}
         self._untagged: dict[Hashable, PlayedLayer] = {}
@@ -119,7 +119,7 @@ class Steps:
         return self._known[key]
 
     def _played(self, statements: list[Statement], wait: int | None) -> PlayedLayer:
-        schedule = Schedule(statements, self._rack.timing, self._circuit.has_else)
+        schedule = LayerSchedule(statements, self._rack.timing, self._circuit.has_else)
         levels = sorted(set(schedule.result_levels))
         readout_of = [levels.index(level) for level in schedule.result_levels]
         steps = list(self._steps(statements, schedule, wait))
@@ -127,7 +127,7 @@ class Steps:
         return self.layers[-1]
 
     def _steps(
-        self, statements: list[Statement], schedule: Schedule, wait: int | None
+        self, statements: list[Statement], schedule: LayerSchedule, wait: int | None
     ) -> Iterator[Branching]:
         by_start = defaultdict[Moment, list[Placed]](list, {Moment(0, 0): []})
         for each in schedule.placed:
@@ -141,7 +141,7 @@ class Steps:
             quads, number = end - schedule.elapsed(start), len(self.lines["APS1"].waveforms)
             for variant in (placed, always) if condition else (placed,):
                 self._add_waveforms(statements, variant)
-            self.steps.append(Step(quads, readouts.get(start), wait))
+            self.steps.append(SharedStep(quads, readouts.get(start), wait))
             yield Branching(quads, number, condition, first, readouts.get(start))
 
     def _add_waveforms(self, statements: list[Statement], placed: list[Placed]) -> None:
@@ -181,7 +181,7 @@ def _trace_kind(statement: Statement) -> str:
     return {Kind.MEASUREMENT: "readout", Kind.RESET: "reset"}.get(kind_of(statement.name), gate)
 
 
-def _readouts(schedule: Schedule) -> dict[Moment, Readout]:
+def _readouts(schedule: LayerSchedule) -> dict[Moment, Readout]:
     """A level's results leave together, when its last measurement ends."""
     by_level = defaultdict[int, list[Placed]](list)
     for each in schedule.placed:

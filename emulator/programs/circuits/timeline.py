@@ -34,7 +34,7 @@ class Task:
     gap: int = 0  # if it closes a round: the ticks since the last, less any stall for a verdict
 
 
-class Stall(NamedTuple):
+class PlannedStall(NamedTuple):
     """Ticks for which all qubits wait, before one statement of a layer."""
 
     statement: int
@@ -46,12 +46,12 @@ class SectionCourse:
     """One section's part of the timeline."""
 
     tasks: list[Task]
-    stalls: dict[int, list[Stall]] = field(default_factory=dict)  # by the layer's place
+    stalls: dict[int, list[PlannedStall]] = field(default_factory=dict)  # by the layer's place
     passes: int = 1
     period: int = 0  # of a wait's pass, in ticks
 
 
-class Timeline:
+class QuietShot:
     """`courses` has an entry for each section.
 
     `hopeless` is the first wait that must pass `limits.wait_rounds`, however few events a shot has.
@@ -110,7 +110,7 @@ class Timeline:
             # Two passes are under way at once, so a slow loop stalls each by half of what it lacks.
             late = max(self._loop - (self._now - began), 0) // 2
             last = course.stalls.setdefault(len(played) - 1, [])
-            last += [Stall(len(played[-1].statements), late)] * bool(late)
+            last += [PlannedStall(len(played[-1].statements), late)] * bool(late)
             course.period = self._now - began + late
             course.passes += math.ceil(reaction / course.period) * section.varies
             skipped = (course.passes - 1) * course.period + late
@@ -147,7 +147,7 @@ class Timeline:
                 is_verdict, number = step.condition
                 ready = self._verdicts[number] if is_verdict else self._send(layer, tasks, number)
                 if ready > self._now:
-                    stall = Stall(step.statement or 0, ready - self._now)
+                    stall = PlannedStall(step.statement or 0, ready - self._now)
                     course.stalls.setdefault(place, []).append(stall)
                     self._held += stall.ticks * is_verdict
                     self._now = ready

@@ -16,7 +16,7 @@ from emulator.config.load import Base
 from emulator.device.statevector.drives import Response
 from emulator.device.statevector.envelopes import SAMPLE_NS, Complex
 from emulator.programs.qgl import shapes
-from emulator.programs.qgl.library import Channel, Edge, Library, Output, read_library
+from emulator.programs.qgl.library import Library, LibraryChannel, LibraryEdge, Output, read_library
 from emulator.programs.qgl.meta import qubit_name
 
 ASSUMED = "assumed: a channel library does not hold this"
@@ -100,7 +100,7 @@ class _Lab:
             for name in dict.fromkeys([*library.sequencers, *self._lines])
         }
 
-    def _line(self, channel: Channel) -> _Line | None:
+    def _line(self, channel: LibraryChannel) -> _Line | None:
         output = channel.output
         if output is None:
             self.warnings.append(f"cannot play {channel.label}, as it has no physical channel")
@@ -111,7 +111,7 @@ class _Lab:
             return None
         return self._lines.setdefault(output.instrument, _Line(output))
 
-    def _add_qubit(self, qubit: Channel) -> None:
+    def _add_qubit(self, qubit: LibraryChannel) -> None:
         name, line = qubit_name(qubit.label), self._line(qubit)
         hz = (line.oscillator_hz if line else _OSCILLATOR_HZ) + qubit.frequency_hz
         self.sections["qubits"][name] = {"frequency_ghz": _tidy(hz / 1e9), **_QUBIT_NOISE}
@@ -122,7 +122,7 @@ class _Lab:
         if line:
             line.carriers_hz[name], line.responses[name] = hz, self._response(qubit)
 
-    def _response(self, qubit: Channel) -> Response:
+    def _response(self, qubit: LibraryChannel) -> Response:
         shape, label = qubit.pulse.get("shape_fun"), qubit.label
         if not isinstance(shape, str) or shape not in shapes.SHAPES:
             named = f"{shape:.40}" if isinstance(shape, str) else "of its own"
@@ -151,7 +151,9 @@ class _Lab:
             response = response._replace(pi2_area_ns=_area_ns(pi2), pi_peak=peak)
         return self._fit_drag(qubit, response, pi, pi2) if pi.imag.any() else response
 
-    def _fit_drag(self, qubit: Channel, response: Response, pi: Complex, pi2: Complex) -> Response:
+    def _fit_drag(
+        self, qubit: LibraryChannel, response: Response, pi: Complex, pi2: Complex
+    ) -> Response:
         """The drag_scaling under which both pulses come closest to their gates."""
 
         def error(drag: float) -> float:
@@ -169,7 +171,7 @@ class _Lab:
             )
         return response._replace(drag_scaling=round(drag, 5))
 
-    def _add_edge(self, edge: Edge) -> None:
+    def _add_edge(self, edge: LibraryEdge) -> None:
         channel, line = edge.channel, self._line(edge.channel)
         control, target = qubit_name(edge.control), qubit_name(edge.target)
         if line is None:
@@ -198,7 +200,7 @@ class _Lab:
             entry["phase_rad"] = _tidy(phase)
         self.sections["edges"][name] = entry
 
-    def _cross_resonance(self, edge: Edge, name: str) -> Json:
+    def _cross_resonance(self, edge: LibraryEdge, name: str) -> Json:
         channel = edge.channel
         if edge.implementation is None:
             self.comments[f"edges.{name}.pulse"] = "assumed: QGL's default, as cnot_impl is not set"
@@ -216,7 +218,7 @@ class _Lab:
         if tone and area and driven:
             # The tone's rise and fall are shaped by the target's cutoff, not by the edge's.
             as_played = channel.pulse | {"amp": tone, "cutoff": target.number("cutoff", 2)}
-            played = shapes.flat_top(Channel(channel.label, 0, as_played, None))
+            played = shapes.flat_top(LibraryChannel(channel.label, 0, as_played, None))
             flipped = (tone < 0) != (target.number("pi2Amp", 1) < 0)
             entry["cancellation_ratio"] = _tidy(max(2 * _area_ns(played) / area, 1e-9))
             entry["cancellation_phase_rad"] = channel.number("canc_phase", 0) + math.pi * flipped

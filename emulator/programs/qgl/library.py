@@ -33,7 +33,7 @@ class Output:
 
 
 @dataclass(frozen=True)
-class Channel:
+class LibraryChannel:
     """A logical channel, with the parameters of its calibrated pulse."""
 
     label: str
@@ -50,7 +50,7 @@ class Channel:
 class Measurement:
     """How one qubit is read."""
 
-    channel: Channel
+    channel: LibraryChannel
     tone_hz: float
     receiver: str | None
     trigger: Output | None
@@ -58,10 +58,10 @@ class Measurement:
 
 
 @dataclass(frozen=True)
-class Edge:
+class LibraryEdge:
     """A two-qubit gate. `implementation` is the name of QGL's function for its CNOT, if set."""
 
-    channel: Channel
+    channel: LibraryChannel
     control: str
     target: str
     implementation: str | None
@@ -72,9 +72,9 @@ class Library:
     """The working version of a channel library. Qubits and measurements are by qubit label."""
 
     sequencers: list[str]
-    qubits: dict[str, Channel]
+    qubits: dict[str, LibraryChannel]
     measurements: dict[str, Measurement]
-    edges: list[Edge]
+    edges: list[LibraryEdge]
 
 
 def read_library(path: PathLike) -> Library:
@@ -163,13 +163,15 @@ class _Tables:
             },
             # By their qubits, as some edges belong to no version.
             [
-                Edge(self._channel(key), labels[ends[0]], labels[ends[1]], row.get("cnot_impl"))
+                LibraryEdge(
+                    self._channel(key), labels[ends[0]], labels[ends[1]], row.get("cnot_impl")
+                )
                 for key, row in self._tables["edge"].items()
                 if set(ends := (row["source_id"], row["target_id"])) <= labels.keys()
             ],
         )
 
-    def _channel(self, key: int) -> Channel:
+    def _channel(self, key: int) -> LibraryChannel:
         label, row = str(self._tables["channel"][key]["label"]), self._tables["logicalchannel"][key]
         try:
             raw = row["pulse_params"]
@@ -179,7 +181,7 @@ class _Tables:
                 f"{label}'s pulse_params cannot be read: {error}; set them again in QGL"
             ) from None
         frequency = _number(row["frequency"], f"{label}'s frequency")
-        return Channel(label, frequency, pulse, self._output(row["phys_chan_id"]))
+        return LibraryChannel(label, frequency, pulse, self._output(row["phys_chan_id"]))
 
     def _output(self, key: int | None) -> Output | None:
         if key is None:

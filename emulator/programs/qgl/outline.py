@@ -23,7 +23,7 @@ _BRANCHING = (Op.LOAD_REPEAT, Op.REPEAT, Op.CMP, Op.GOTO, Op.CALL, Op.RETURN, Op
 _SEGMENT_SPACING = 2 * HORIZON  # segments are laid out on one time axis, this far apart
 
 
-class Played(NamedTuple):
+class OutlinedPulse(NamedTuple):
     """A pulse, with its times at the qubits."""
 
     line: str
@@ -42,7 +42,7 @@ class Played(NamedTuple):
 class DrivePulse(NamedTuple):
     """A pulse on a drive line, with the qubit or edge that it addresses."""
 
-    played: Played
+    played: OutlinedPulse
     transition: Transition
     detuning_mhz: float
 
@@ -54,7 +54,7 @@ class Outline:
     rack: RackFile
     lines: Drives
     aligned: bool  # whether all sequencers have the same control flow
-    pulses: list[Played] = field(default_factory=list)
+    pulses: list[OutlinedPulse] = field(default_factory=list)
     markers: dict[tuple[str, int], list[int]] = field(default_factory=dict)  # when each is raised
 
     @cached_property
@@ -66,9 +66,9 @@ class Outline:
         ]
 
     @cached_property
-    def tones(self) -> dict[str, list[Played]]:
+    def tones(self) -> dict[str, list[OutlinedPulse]]:
         """By qubit, the readout pulses that hold its tone."""
-        found: dict[str, list[Played]] = {qubit: [] for qubit in self.rack.qubits}
+        found: dict[str, list[OutlinedPulse]] = {qubit: [] for qubit in self.rack.qubits}
         for each in self.pulses:
             if tones := self.rack.sequencers[each.line].tones_mhz:
                 for qubit in qubits_read(tones, each.pulse):
@@ -176,7 +176,7 @@ class _Reader:
             start, end = pulse.offset, pulse.offset + pulse.quads * QUAD
             slipped = bisect_right(changes, start) < bisect_right(changes, end - 1)
             if self._segment >= 0:
-                played = Played(
+                played = OutlinedPulse(
                     self._line, base + start, base + end, pulse, index, aligned, slipped
                 )
                 self._result.pulses.append(played)

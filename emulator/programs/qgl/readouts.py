@@ -7,21 +7,21 @@ from itertools import islice, product
 
 from emulator.common.text import counted
 from emulator.device.statevector.digitizer import recorded, trigger_spans
-from emulator.device.statevector.settings import DigitizerTrigger
+from emulator.device.statevector.settings import TriggerSettings
 from emulator.programs.job import RunWarning
 from emulator.programs.qgl.meta import Meta
-from emulator.programs.qgl.outline import Outline, Played
+from emulator.programs.qgl.outline import Outline, OutlinedPulse
 from protocol.wire.frames import DEVICE
 
 _MAX_GUESSES = 10_000  # of which marker triggers which qubit's digitizer
 
 
 @dataclass
-class Readouts:
+class ReadoutReview:
     """`triggers` has only the qubits whose tones are not all recorded. Both maps are by qubit."""
 
-    records: dict[str, list[Played]]
-    triggers: dict[str, DigitizerTrigger] = field(default_factory=dict)
+    records: dict[str, list[OutlinedPulse]]
+    triggers: dict[str, TriggerSettings] = field(default_factory=dict)
     warnings: list[RunWarning] = field(default_factory=list)
 
     @property
@@ -37,12 +37,12 @@ class Readouts:
         return words
 
 
-def review_readouts(outline: Outline, meta: Meta | None) -> Readouts:
-    readouts = Readouts(dict(outline.tones))
-    declared: dict[DigitizerTrigger, list[str]] = {}
+def review_readouts(outline: Outline, meta: Meta | None) -> ReadoutReview:
+    readouts = ReadoutReview(dict(outline.tones))
+    declared: dict[TriggerSettings, list[str]] = {}
     for receiver in outline.rack.receivers.values():
         for qubit, each in (receiver.triggers or {}).items():
-            trigger = DigitizerTrigger(each.line, each.marker, outline.lines.lag(each.delay_ns))
+            trigger = TriggerSettings(each.line, each.marker, outline.lines.lag(each.delay_ns))
             declared.setdefault(trigger, []).append(qubit)
     for trigger, qubits in declared.items():
         _apply(readouts, outline, trigger, qubits)
@@ -60,15 +60,15 @@ def review_readouts(outline: Outline, meta: Meta | None) -> Readouts:
     return readouts
 
 
-def _spans(tones: list[Played]) -> list[tuple[int, int]]:
+def _spans(tones: list[OutlinedPulse]) -> list[tuple[int, int]]:
     return [(tone.start, tone.end) for tone in tones]
 
 
-def _edges(outline: Outline, trigger: DigitizerTrigger) -> list[int]:
+def _edges(outline: Outline, trigger: TriggerSettings) -> list[int]:
     return [time + trigger.lag for time in outline.markers.get(trigger[:2], [])]
 
 
-def _toneless(tones: list[Played], edges: list[int]) -> int:
+def _toneless(tones: list[OutlinedPulse], edges: list[int]) -> int:
     """How many of a trigger's edges belong to none of these tones."""
     spans = trigger_spans(_spans(tones))
     used = {
@@ -80,7 +80,7 @@ def _toneless(tones: list[Played], edges: list[int]) -> int:
 
 
 def _apply(
-    readouts: Readouts, outline: Outline, trigger: DigitizerTrigger, qubits: list[str]
+    readouts: ReadoutReview, outline: Outline, trigger: TriggerSettings, qubits: list[str]
 ) -> None:
     """Keep the tones of `qubits` that come with the trigger which they share."""
     owners = [(qubit, tone) for qubit in qubits for tone in outline.tones[qubit]]
@@ -106,7 +106,7 @@ def _apply(
         readouts.warnings.append(RunWarning(trigger.line, text))
 
 
-def _agrees(meta: Meta, records: dict[str, list[Played]]) -> bool:
+def _agrees(meta: Meta, records: dict[str, list[OutlinedPulse]]) -> bool:
     """The meta file does not say which receiver channel is which qubit's, and some share one."""
     if meta.records is None:
         return True
@@ -119,7 +119,7 @@ def _agrees(meta: Meta, records: dict[str, list[Played]]) -> bool:
     return all(meta.records.count(count) <= counts.count(count) for count in meta.records)
 
 
-def _disagreement(meta: Meta, records: dict[str, list[Played]]) -> RunWarning:
+def _disagreement(meta: Meta, records: dict[str, list[OutlinedPulse]]) -> RunWarning:
     qubits = dict.fromkeys([*(qubit for qubit in records if records[qubit]), *meta.measured])
     found = ", ".join(f"{len(records.get(qubit, []))} of {qubit}" for qubit in qubits) or "none"
     expected = ", ".join(map(str, meta.records or [0]))
@@ -131,7 +131,7 @@ def _disagreement(meta: Meta, records: dict[str, list[Played]]) -> RunWarning:
     )
 
 
-def _infer_triggers(readouts: Readouts, outline: Outline, meta: Meta, known: set[str]) -> None:
+def _infer_triggers(readouts: ReadoutReview, outline: Outline, meta: Meta, known: set[str]) -> None:
     """Where the rack names no trigger, use the markers that alone give the meta file's counts."""
     qubits = [qubit for qubit, tones in outline.tones.items() if tones and qubit not in known]
     options = [[(None, outline.tones[qubit]), *_candidates(outline, qubit)] for qubit in qubits]
@@ -145,12 +145,14 @@ def _infer_triggers(readouts: Readouts, outline: Outline, meta: Meta, known: set
         readouts.triggers |= {q: each for q, (each, _) in zip(qubits, guess, strict=True) if each}
 
 
-def _candidates(outline: Outline, qubit: str) -> Iterator[tuple[DigitizerTrigger, list[Played]]]:
+def _candidates(
+    outline: Outline, qubit: str
+) -> Iterator[tuple[TriggerSettings, list[OutlinedPulse]]]:
     """Markers that rise only with tones, and with just some of this qubit's; each result once."""
     tones, seen = outline.tones[qubit], []
     every_tone = [tone for own in outline.tones.values() for tone in own]
     for line, marker in sorted(outline.markers, key=lambda each: each[0] != tones[0].line):
-        trigger = DigitizerTrigger(line, marker, outline.lines.line_lag(line))
+        trigger = TriggerSettings(line, marker, outline.lines.line_lag(line))
         edges = _edges(outline, trigger)
         kept = [t for t, heard in zip(tones, recorded(_spans(tones), edges), strict=True) if heard]
         if len(kept) < len(tones) and kept not in seen and not _toneless(every_tone, edges):

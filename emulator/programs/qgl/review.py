@@ -13,7 +13,7 @@ from emulator.device.statevector import envelopes
 from emulator.device.statevector.operations import MAX_DETUNING_MHZ
 from emulator.programs.job import RunWarning
 from emulator.programs.qgl.meta import Meta
-from emulator.programs.qgl.outline import DrivePulse, Outline, Played
+from emulator.programs.qgl.outline import DrivePulse, Outline, OutlinedPulse
 from protocol.wire.clock import QUAD, TICKS_PER_NS
 
 _SKEW = 2 * QUAD  # QGL rounds each length down to whole quads, so lines may differ by this much
@@ -34,11 +34,11 @@ def review_pulses(outline: Outline, meta: Meta | None) -> Iterator[RunWarning]:
         yield from _stale_edges(outline)
 
 
-def _where(played: Played) -> str:
+def _where(played: OutlinedPulse) -> str:
     return f"first at instruction {played.instruction}, in segment {played.segment}"
 
 
-def _area(played: Played) -> complex:
+def _area(played: OutlinedPulse) -> complex:
     pulse = played.pulse
     return envelopes.area_ns(envelopes.samples(pulse.shape), 4 * pulse.quads, 0)
 
@@ -60,7 +60,7 @@ def _oscillator_slips(outline: Outline) -> Iterator[RunWarning]:
 class _Use(NamedTuple):
     """A pulse that occupies a qubit: a `readout`, a `pulse` of its own, or an edge by name."""
 
-    played: Played
+    played: OutlinedPulse
     kind: str
 
 
@@ -111,7 +111,7 @@ def _overlap_remedy(outline: Outline, qubit: str, one: _Use, other: _Use) -> str
 class _Stroke(NamedTuple):
     """Pulses on one edge that follow each other with no gap, as a rise, a top and a fall do."""
 
-    pulses: list[Played]
+    pulses: list[OutlinedPulse]
     area: complex
 
     def echoes(self, before: "_Stroke") -> bool:
@@ -120,7 +120,7 @@ class _Stroke(NamedTuple):
 
 
 def _strokes(outline: Outline) -> dict[str, list[_Stroke]]:
-    groups: defaultdict[str, list[list[Played]]] = defaultdict(list)
+    groups: defaultdict[str, list[list[OutlinedPulse]]] = defaultdict(list)
     for played, transition, detuning in outline.drives:
         if transition.control and abs(detuning) <= MAX_DETUNING_MHZ:
             own = groups[transition.name]

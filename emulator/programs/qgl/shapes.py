@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from emulator.common.errors import InputError
 from emulator.device.statevector.envelopes import SAMPLE_NS, Complex
-from emulator.programs.qgl.library import Channel
+from emulator.programs.qgl.library import LibraryChannel
 from protocol.isa.instructions import FULL_SCALE
 
 Real: TypeAlias = NDArray[np.float64]
@@ -16,7 +16,7 @@ _MAX_SAMPLES = 1 << 20
 _SHORTEST = 8  # samples; QGL drops a shorter waveform
 
 
-def _bell(channel: Channel, count: int, first: int, last: int) -> tuple[Real, Real, float]:
+def _bell(channel: LibraryChannel, count: int, first: int, last: int) -> tuple[Real, Real, float]:
     """A Gaussian from `first` to `last` cutoffs, lowered to reach zero one sample further out."""
     cutoff = channel.number("cutoff", 2)
     x, step = np.linspace(first * cutoff, last * cutoff, count, retstep=True)
@@ -24,24 +24,24 @@ def _bell(channel: Channel, count: int, first: int, last: int) -> tuple[Real, Re
     return x, (np.exp(-(x**2) / 2) - floor) / (1 - floor), floor
 
 
-def _drag(channel: Channel, count: int, seconds: float) -> Complex:
+def _drag(channel: LibraryChannel, count: int, seconds: float) -> Complex:
     x, bell, floor = _bell(channel, count, -1, 1)
     per_sample = 2 * channel.number("cutoff", 2) * SAMPLE_NS / (seconds * 1e9)
     slope = x * np.exp(-(x**2) / 2) / (1 - floor) * per_sample
     return np.asarray(bell + 1j * channel.number("drag_scaling", 0.5) * slope, complex)
 
 
-def _tanh(channel: Channel, count: int, seconds: float) -> Real:
+def _tanh(channel: LibraryChannel, count: int, seconds: float) -> Real:
     rise = np.linspace(0, seconds, count) / channel.number("sigma") - channel.number("cutoff", 2)
     return np.asarray((np.tanh(rise) + np.tanh(rise[::-1])) / 2, float)
 
 
-def _exp_decay(channel: Channel, count: int, seconds: float) -> Real:
+def _exp_decay(channel: LibraryChannel, count: int, seconds: float) -> Real:
     steady, time = channel.number("steady_state", 0.4), np.arange(count) * SAMPLE_NS * 1e-9
     return np.asarray(steady + (1 - steady) * np.exp(-time / channel.number("sigma")), float)
 
 
-SHAPES: dict[str, Callable[[Channel, int, float], Real | Complex]] = {
+SHAPES: dict[str, Callable[[LibraryChannel, int, float], Real | Complex]] = {
     "constant": lambda channel, count, seconds: np.ones(count),
     "square": lambda channel, count, seconds: np.ones(count),
     "gaussian": lambda channel, count, seconds: _bell(channel, count, -1, 1)[1],
@@ -53,7 +53,7 @@ SHAPES: dict[str, Callable[[Channel, int, float], Real | Complex]] = {
 }
 
 
-def waveform(channel: Channel, shape: str, seconds: float, amplitude: complex) -> Complex:
+def waveform(channel: LibraryChannel, shape: str, seconds: float, amplitude: complex) -> Complex:
     """Cut to whole quads, clipped, and rounded towards zero to the DAC's codes."""
     count = round(seconds * 1e9 / SAMPLE_NS)
     if not 0 <= count <= _MAX_SAMPLES:
@@ -67,7 +67,7 @@ def waveform(channel: Channel, shape: str, seconds: float, amplitude: complex) -
     return codes.view(complex)
 
 
-def flat_top(edge: Channel) -> Complex:
+def flat_top(edge: LibraryChannel) -> Complex:
     """One half of an edge's echoed cross-resonance, without its phase."""
     rise, top, amplitude = (edge.number(key) for key in ("riseFall", "length", "amp"))
     pieces = ("gaussOn", rise), ("constant", top), ("gaussOff", rise)

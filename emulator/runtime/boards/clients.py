@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from emulator.common.bits import read_bits
 from emulator.decoding.requests import Request
 from emulator.decoding.stream import Answer, Rows, Stream, StreamDecoder
-from emulator.instruments.engines import Timing
+from emulator.instruments.engines import ShotTimes
 from emulator.runtime.boards.address import BoardPlan
 from emulator.runtime.boards.link import BoardLink
 from emulator.runtime.peers.remote_engine import HistoryRecorder
@@ -85,18 +85,20 @@ class BoardEngine(_Client):
         self._latency, self._decoded = latency, 0
 
     def decode(
-        self, cycles: int, words: Values, count: int, timing: Timing | None = None
+        self, cycles: int, words: Values, count: int, timing: ShotTimes | None = None
     ) -> tuple[Values, Values]:
         return self.decode_rows(cycles, engine.to_rows(cycles, words, count), timing)
 
     def decode_rows(
-        self, cycles: int, rows: engine.Rows, timing: Timing | None = None
+        self, cycles: int, rows: engine.Rows, timing: ShotTimes | None = None
     ) -> tuple[Values, Values]:
         """Without `timing`, as after the shots, it numbers them itself, and all arrive at 0."""
         count = len(rows)
         if timing is None:
             numbers, self._decoded = self._decoded + np.arange(count), self._decoded + count
-            timing = Timing(numbers, np.zeros((count, cycles), np.int64), np.zeros(count, np.int64))
+            timing = ShotTimes(
+                numbers, np.zeros((count, cycles), np.int64), np.zeros(count, np.int64)
+            )
         arrivals = timing.latest_arrivals(cycles)
         events = read_bits(np.ascontiguousarray(rows), 0, 2 * cycles)
         requests = pack_requests(

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from itertools import accumulate
 
 from emulator.runtime.boards import verilog
-from emulator.runtime.boards.simulator import Answered, ModuleError, Simulator
+from emulator.runtime.boards.simulator import Answered, ModuleError, ModuleProcess
 from protocol.wire.message import REQUEST, ROUND, SHOT, SPENT, kind_of
 
 Message = tuple[int, int]
@@ -20,9 +20,9 @@ _LONGEST_IDLE = 4096  # cycles that are simulated of a gap, beyond all the work 
 class TimedModule:
     """Answers a request at a time, with the times that a board would report, in cycles."""
 
-    def __init__(self, paced: Simulator, hurried: Simulator, clock_mhz: float) -> None:
+    def __init__(self, paced: ModuleProcess, hurried: ModuleProcess, clock_mhz: float) -> None:
         self._paced, self._cycles_per_ns = paced, clock_mhz / 1000
-        self._hurried: Simulator | None = hurried
+        self._hurried: ModuleProcess | None = hurried
         self._ns = self._skipped = self._done = 0
 
     def reply(self, messages: Sequence[Message]) -> list[Message]:

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 
 
 @dataclass
-class Module:
+class VerilogModule:
     """One module, as a simulator has elaborated it."""
 
     name: str
@@ -18,14 +18,14 @@ class Module:
     parts: set[str] = field(default_factory=set)  # the modules that it has instances of
 
 
-def from_icarus(text: str) -> list[Module]:
+def from_icarus(text: str) -> list[VerilogModule]:
     """Reads what `iverilog -o` has written."""
-    modules, scopes = dict[str, Module](), dict[str, Module]()
-    current = Module("")
+    modules, scopes = dict[str, VerilogModule](), dict[str, VerilogModule]()
+    current = VerilogModule("")
     for line in text.splitlines():
         if scope := re.match(r'(S_\w+) \.scope (\w+)[^,]*, "[^"]*" "([^"]*)".*?(S_\w+)?;', line):
             label, kind, name, parent = scope.groups()
-            current, outer = Module(name), scopes.get(parent, Module(""))
+            current, outer = VerilogModule(name), scopes.get(parent, VerilogModule(""))
             if kind == "module":
                 current = modules.setdefault(name, current)
                 outer.parts.add(name)
@@ -37,12 +37,12 @@ def from_icarus(text: str) -> list[Module]:
     return [*modules.values()]
 
 
-def from_verilator_xml(text: str) -> list[Module]:
+def from_verilator_xml(text: str) -> list[VerilogModule]:
     """Reads what `verilator --xml-only` has written, as releases before 5.022 offer only that."""
     elements = [*ElementTree.fromstring(text).iterfind("netlist/module")]
     names = {each.get("name"): each.get("origName", "") for each in elements}
     return [
-        Module(
+        VerilogModule(
             each.get("origName", ""),
             {v.get("name", ""): v.get("dir") == "input" for v in each.iterfind("var[@dir]")},
             {v.get("name", "") for v in each.iterfind("var[@param]")},
@@ -52,11 +52,11 @@ def from_verilator_xml(text: str) -> list[Module]:
     ]
 
 
-def from_verilator_json(text: str) -> list[Module]:
+def from_verilator_json(text: str) -> list[VerilogModule]:
     """Reads what `verilator --json-only` has written."""
     nodes = [each for each in json.loads(text)["modulesp"] if each["type"] == "MODULE"]
     names = {each["addr"]: each["origName"] for each in nodes}
-    modules = [Module(each["origName"]) for each in nodes]
+    modules = [VerilogModule(each["origName"]) for each in nodes]
     for module, node in zip(modules, nodes, strict=True):
         for each in (each for each in node.get("stmtsp", ()) if each["type"] == "VAR"):
             if each["direction"] != "NONE":

@@ -9,7 +9,7 @@ from enum import Enum, auto
 from emulator.common.files import scratch_folder
 from emulator.runtime.boards.address import BoardAddress, VerilogBoard
 from emulator.runtime.boards.cycle_times import Message, TimedModule
-from emulator.runtime.boards.simulator import ModuleError, Simulator
+from emulator.runtime.boards.simulator import ModuleError, ModuleProcess
 from emulator.runtime.boards.verilog import Memories, build
 from emulator.runtime.peers.address import Address
 from protocol.bare import MESSAGE_BYTES, pack_messages, unpack_messages
@@ -34,7 +34,7 @@ class Simulation:
         self.failure = ""
         self._links: list[socket.socket] = []
         self._threads: list[threading.Thread] = []
-        self._simulators: list[Simulator] = []
+        self._simulators: list[ModuleProcess] = []
         self._is_over = False
 
     def accept_all(self) -> None:
@@ -84,9 +84,9 @@ class Simulation:
     def _start(
         self, link: socket.socket, stack: contextlib.ExitStack
     ) -> Callable[[list[Message]], list[Message]]:
-        def start(*options: str, is_quiet: bool = False) -> Simulator:
+        def start(*options: str, is_quiet: bool = False) -> ModuleProcess:
             self._simulators.append(
-                Simulator([*self._command, *options], lambda: _is_open(link), is_quiet)
+                ModuleProcess([*self._command, *options], lambda: _is_open(link), is_quiet)
             )
             return stack.enter_context(contextlib.closing(self._simulators[-1]))
 

@@ -34,7 +34,7 @@ class Answered(NamedTuple):
     at: int  # since the shot began
 
 
-class Simulator:
+class ModuleProcess:
     """`is_wanted` says whether anyone still waits. What the module prints goes to stderr."""
 
     def __init__(

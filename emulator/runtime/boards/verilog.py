@@ -13,7 +13,7 @@ from emulator.common.files import check_writable
 from emulator.common.text import nearest
 from emulator.runtime.boards import modules
 from emulator.runtime.boards.address import VerilogBoard
-from emulator.runtime.boards.modules import Module
+from emulator.runtime.boards.modules import VerilogModule
 
 Memories: TypeAlias = Mapping[str, Callable[[], str]]  # what makes the text of each, by its name
 
@@ -97,7 +97,7 @@ class _Build:
         self._run(*options, *["--trace"] * bool(board.dump), bench=True)
         return [str(self._output)]
 
-    def _modules(self) -> list[Module]:
+    def _modules(self) -> list[VerilogModule]:
         """Modules beside the named top need not build. If that fails, all are asked for."""
         try:
             top = ["-s" if self._is_icarus else "--top-module", self._board.top]
@@ -107,7 +107,7 @@ class _Build:
                 raise
             return self._elaborated([])
 
-    def _elaborated(self, options: list[str]) -> list[Module]:
+    def _elaborated(self, options: list[str]) -> list[VerilogModule]:
         output = str(self._output)
         if self._is_icarus:
             self._run(*options, "-o", output)
@@ -153,7 +153,7 @@ def _quoted(path: Path) -> str:
     return json.dumps(path.absolute().as_posix(), ensure_ascii=False)
 
 
-def _top(board: VerilogBoard, found: list[Module]) -> Module:
+def _top(board: VerilogBoard, found: list[VerilogModule]) -> VerilogModule:
     """Returns the named module, or else the outermost one with a stream's ports."""
     named = [each for each in found if each.name == board.top]
     if board.top and not named:
@@ -173,7 +173,7 @@ def _top(board: VerilogBoard, found: list[Module]) -> Module:
     return tops.popitem()[1]
 
 
-def _instance(board: VerilogBoard, top: Module) -> str:
+def _instance(board: VerilogBoard, top: VerilogModule) -> str:
     signal_of = {name: signal for signal, names in _PORTS for name in names}
     connected = {port: signal_of[port.lower()] for port in top.ports if port.lower() in signal_of}
     port_of = {signal: port for port, signal in connected.items()}

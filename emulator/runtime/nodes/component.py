@@ -11,7 +11,7 @@ Outgoing: TypeAlias = list[tuple[list[str], bytes]]  # each frame with its desti
 _CHUNK_BYTES = 8 << 20
 
 
-class Component(Protocol):
+class Hosted(Protocol):
     """The device or an instrument, with its part of the ring's traffic. A `Node` calls it."""
 
     def load(self, frame: Control) -> Ready:

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from emulator.common.errors import InputError, RunError
 from emulator.common.maps import to_map
-from emulator.runtime.nodes.component import Component, Outgoing
+from emulator.runtime.nodes.component import Hosted, Outgoing
 from emulator.runtime.nodes.plans import BatchCounter
 from protocol.errors import ProtocolError
 from protocol.wire.codec import decode, encode
@@ -26,7 +26,7 @@ class Node:
         self.counter: BatchCounter | None = None  # of the device's node, for the next run
         self.own_decoder: Callable[[], object] = lambda: None  # gives the decoder's node the user's
         self._run = -1
-        self._component: Component
+        self._component: Hosted
         # Imported here, so that a process imports only the component that it holds.
         if name == DEVICE:
             from emulator.runtime.nodes.device import DeviceNode

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from emulator.common.maps import to_map
 from emulator.common.text import printable
-from emulator.instruments.engines import Timing
+from emulator.instruments.engines import ShotTimes
 from emulator.instruments.settings import EngineSettings
 from emulator.runtime.peers.address import PeerPlan
 from emulator.runtime.peers.channel import Channel
@@ -36,12 +36,12 @@ class RemoteEngine:
         channel.ask(Control("load", HOST, run, to_map(settings), "engine"), "ready")
 
     def decode(
-        self, cycles: int, words: Values, count: int, timing: Timing | None = None
+        self, cycles: int, words: Values, count: int, timing: ShotTimes | None = None
     ) -> tuple[Values, Values]:
         return self.decode_rows(cycles, engine.to_rows(cycles, words, count))
 
     def decode_rows(
-        self, cycles: int, rows: engine.Rows, timing: Timing | None = None
+        self, cycles: int, rows: engine.Rows, timing: ShotTimes | None = None
     ) -> tuple[Values, Values]:
         found, spent = np.empty((2, len(rows)), np.int64)
         for start in range(0, len(rows), self._most):
@@ -68,7 +68,7 @@ class HistoryRecorder:
 
     def __init__(
         self,
-        decode_rows: Callable[[int, engine.Rows, Timing | None], tuple[Values, Values]],
+        decode_rows: Callable[[int, engine.Rows, ShotTimes | None], tuple[Values, Values]],
         count: int,
     ) -> None:
         self._decode_rows = decode_rows
@@ -86,12 +86,12 @@ class HistoryRecorder:
         self._cycles[members] += 1
 
     def finish(
-        self, members: NDArray[np.intp], timing: Timing | None = None
+        self, members: NDArray[np.intp], timing: ShotTimes | None = None
     ) -> tuple[Values, Values]:
         found, spent = np.empty((2, len(members)), np.int64)
         for cycles in np.unique(self._cycles[members]).tolist():
             these = self._cycles[members] == cycles
             rows = self._rows[members[these], : engine.width(cycles)]
-            own = timing and Timing(*(each[these] for each in timing))
+            own = timing and ShotTimes(*(each[these] for each in timing))
             found[these], spent[these] = self._decode_rows(cycles, rows, own)
         return found, spent

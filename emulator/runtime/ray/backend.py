@@ -35,7 +35,7 @@ class _ActorHealth:
 
 
 @dataclass
-class _Ring:
+class _ActorRing:
     group: Any
     members: dict[str, _ActorHealth] = field(default_factory=dict)
     take: Any = None
@@ -60,7 +60,7 @@ class RayBackend:
         self._session = contextlib.ExitStack()
         self._session.enter_context(use_ray(address))
         self._actors: dict[str, list[str]] = {}  # the nodes of each
-        self._rings: list[_Ring] = []
+        self._rings: list[_ActorRing] = []
         self._pinged = 0.0
 
     def start(self, actors: list[list[str]], silence_s: float) -> int:
@@ -76,7 +76,7 @@ class RayBackend:
             reserved = self._bundles(actors)
             for ring in range(self.rings):
                 strategy = "SPREAD" if self._spread else "STRICT_PACK"
-                self._rings.append(_Ring(placement_group(reserved, strategy)))
+                self._rings.append(_ActorRing(placement_group(reserved, strategy)))
                 self.replace(ring, [hosted[0] for hosted in actors])
         for each in self._rings:
             each.active_at = time.monotonic()

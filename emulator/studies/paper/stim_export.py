@@ -16,7 +16,7 @@ from emulator.common.files import write_file
 from emulator.config.schema import RackFile
 from emulator.programs.bitflip.analysis import CORRECTION
 from emulator.programs.bitflip.exact import Exact
-from emulator.programs.bitflip.protocols import Experiment
+from emulator.programs.bitflip.protocols import ProtocolProgram
 from emulator.programs.bitflip.pulses import ANCILLAS, DATA, PARITY_CHECKS
 from protocol.wire.clock import TICKS_PER_NS
 
@@ -70,7 +70,7 @@ class _Writer:
         self.wait(self.rack.timing.readout_ns * (not late))
 
 
-def circuit(rack: RackFile, what: Experiment) -> Any:
+def circuit(rack: RackFile, what: ProtocolProgram) -> Any:
     out, timing, rec = _Writer(rack), rack.timing, what.protocol == "rec"
     loop_ns = Exact(rack).loop_ticks(through_engine=not rec) / TICKS_PER_NS
     for name in what.prepared:
@@ -102,7 +102,7 @@ def circuit(rack: RackFile, what: Experiment) -> Any:
     return out.circuit
 
 
-def measurements(what: Experiment, records: dict[str, NDArray[Any]]) -> NDArray[np.bool_]:
+def measurements(what: ProtocolProgram, records: dict[str, NDArray[Any]]) -> NDArray[np.bool_]:
     """The completed shots' results in the circuit's order, with data corrections undone."""
     good = records["completed"]
     ancillas = records["ancillas"][good].astype(bool)

@@ -43,7 +43,7 @@ class Point(NamedTuple):
         return self._replace(values={k: v for k, v in self.values.items() if k != CLOCK_KEY})
 
 
-class Subject(Protocol):
+class SweptKind(Protocol):
     """What is swept: the paper's protocols, or circuits."""
 
     @property
@@ -76,7 +76,7 @@ def _axes(vary: list[str]) -> dict[str, list[Any]]:
 
 
 def plan(
-    subject: Subject, vary: list[str], progress: Callable[[int, int], None] | None = None
+    subject: SweptKind, vary: list[str], progress: Callable[[int, int], None] | None = None
 ) -> list[Point]:
     """Builds every point once, so that a bad one is refused before any runs."""
     axes = _axes(vary)
@@ -97,7 +97,9 @@ def plan(
     return points
 
 
-def _suspects(subject: Subject, axes: dict[str, list[Any]], points: list[Point]) -> Iterator[Point]:
+def _suspects(
+    subject: SweptKind, axes: dict[str, list[Any]], points: list[Point]
+) -> Iterator[Point]:
     """The points most likely to be bad. Building all of a large sweep takes a minute."""
     for key, values in axes.items():
         bad = subject.first_invalid(key, values)
@@ -121,7 +123,7 @@ class Swept(NamedTuple):
 
 def run_sweep(
     runner: Runner,
-    subject: Subject,
+    subject: SweptKind,
     points: list[Point],
     options: Options,
     saved: SweepProgress,
@@ -177,7 +179,7 @@ def run_sweep(
 
 
 def _finished(
-    subject: Subject, point: Point, job: Job, result: Result, fingerprint: str
+    subject: SweptKind, point: Point, job: Job, result: Result, fingerprint: str
 ) -> FinishedPoint:
     summary = result.to_dict()
     low, high = summary["logical_error_bounds"] or (None, None)

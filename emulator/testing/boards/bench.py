@@ -13,7 +13,7 @@ from emulator.testing.boards.responders import BoardResponder, Responder, Stream
 from emulator.testing.boards.subjects import Subject
 from emulator.testing.boards.vectors import Vector
 from emulator.testing.conformance.bench import Mismatch, NotApplicable
-from emulator.testing.junit import Verdict
+from emulator.testing.junit import CaseOutcome
 from protocol.bare import Reply, show_messages
 from protocol.wire.clock import TICKS_PER_NS
 
@@ -132,11 +132,11 @@ class CaseList(list[BoardCase]):
 
 def run_cases(
     cases: list[BoardCase], connect: Callable[[], Responder], subject: Subject, error_ratio: float
-) -> Iterator[Verdict]:
+) -> Iterator[CaseOutcome]:
     """Each case has a connection of its own."""
     silent = 0
     for case in cases:
-        verdict, started, bench = Verdict(case.name, check=case.rule), time.perf_counter(), None
+        verdict, started, bench = CaseOutcome(case.name, check=case.rule), time.perf_counter(), None
         try:
             if silent >= _MAX_SILENT:
                 raise NotApplicable("not tried, as the board does not answer")

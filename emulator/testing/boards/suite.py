@@ -23,7 +23,7 @@ from emulator.testing.boards.bench import BoardCase, run_cases
 from emulator.testing.boards.responders import BoardResponder, Responder, StreamResponder
 from emulator.testing.boards.stress import BoardStress
 from emulator.testing.boards.subjects import CircuitSubject, EngineSubject, Subject
-from emulator.testing.junit import Verdict
+from emulator.testing.junit import CaseOutcome
 
 CASES = sorted([*shot_cases.CASES, *link_cases.CASES], key=lambda case: case.rule)
 _STRESS_SHOTS = 200  # at each level of noise
@@ -70,7 +70,7 @@ def conform_decoder(
     effort: int,
     seconds: float,
     error_ratio: float,
-) -> Iterator[Verdict]:
+) -> Iterator[CaseOutcome]:
     """With no `program`, the board is an engine for the paper's code."""
     positive_number(error_ratio, "--error-ratio", 1e9)
     rack = RackChoice()

@@ -3,18 +3,18 @@
 Which flips it predicts is its own affair, and so is whether it can match the events at all.
 """
 
-from emulator.testing.checker.history import EVENTS, REQUEST, ROUND, Message
-from emulator.testing.checker.model import HORIZON, Code, Model, Required, field
+from emulator.testing.checker.history import EVENTS, REQUEST, ROUND, SeenMessage
+from emulator.testing.checker.model import HORIZON, Code, Required, RoleModel, field
 
 _EVERY_OBSERVABLE = 0xFFFF_FFFF
 
 
-class Decoder(Model):
+class DecoderModel(RoleModel):
     """Set `said` to the turn's real answer before each step."""
 
     def __init__(self, code: Code) -> None:
         super().__init__(code)
-        self.said: list[Message] = []
+        self.said: list[SeenMessage] = []
         self._plan, self._timing = self.settings["plan"], self.settings["timing"]
         self._open: dict[int, int] = {}
         self._events: list[int] = []  # of each round, their count
@@ -22,7 +22,7 @@ class Decoder(Model):
         self._since = [0, 0]  # rounds and detectors since the last request
         self._free = [0] * self._timing["workers"]
 
-    def step(self, segment: int, heard: list[list[Message]], clock: int) -> None:
+    def step(self, segment: int, heard: list[list[SeenMessage]], clock: int) -> None:
         self.segment, self.sends = segment, []
         for message in heard[0]:
             if self.stall:
@@ -34,7 +34,7 @@ class Decoder(Model):
             elif message.address == REQUEST:
                 self._request(message)
 
-    def _close_round(self, message: Message, detectors: int) -> None:
+    def _close_round(self, message: SeenMessage, detectors: int) -> None:
         if message.data != len(self._events) or detectors > self._plan["widest_round"]:
             self.stall = "fault"
             return
@@ -77,7 +77,7 @@ class Decoder(Model):
             rounds, detectors = rounds - more * wait["rounds"], detectors - more * wait["detectors"]
         return bool(rounds == detectors == 0)
 
-    def _request(self, message: Message) -> None:
+    def _request(self, message: SeenMessage) -> None:
         asked = [None, *(each["observable"] for each in self._plan["requests"]), None]
         previous, due = asked[self._answered : self._answered + 2]
         if message.data == previous:

@@ -22,7 +22,7 @@ class Violation(NamedTuple):
     text: str
 
 
-class Message(NamedTuple):
+class SeenMessage(NamedTuple):
     """One eight-byte message of one shot. Times are in ticks."""
 
     shot: int
@@ -75,14 +75,14 @@ class Shot:
     """One shot at one instrument."""
 
     segments: int = 0
-    heard: list[Message] = field(default_factory=list)
-    said: list[Message] = field(default_factory=list)
+    heard: list[SeenMessage] = field(default_factory=list)
+    said: list[SeenMessage] = field(default_factory=list)
     played: list[Played] = field(default_factory=list)
     stall: str = ""  # its kind, as reported
 
 
 @dataclass
-class Instrument:
+class InstrumentHistory:
     """One instrument's part of a capture."""
 
     name: str
@@ -116,22 +116,22 @@ class History:
     """Invariants get one of these. `result` is the run's JSON, and `records` its arrays."""
 
     def __init__(self) -> None:
-        self.instruments: dict[str, Instrument] = {}
+        self.instruments: dict[str, InstrumentHistory] = {}
         self.result: dict[str, Any] = {}
         self.records: dict[str, Any] = {}
 
-    def sent(self, name: str) -> list[Message]:
+    def sent(self, name: str) -> list[SeenMessage]:
         """What a receiver or the processor put on its links, by shot."""
         return [each for shot in self.instruments[name].shots.values() for each in shot.said]
 
-    def delivered(self, name: str) -> list[Message]:
+    def delivered(self, name: str) -> list[SeenMessage]:
         """What reached an instrument, by shot."""
         return [each for shot in self.instruments[name].shots.values() for each in shot.heard]
 
     def add(self, frame: Frame) -> None:
         kind = frame["type"]
         if kind == "load":
-            self.instruments[frame["to"]] = Instrument(frame["to"], frame["body"])
+            self.instruments[frame["to"]] = InstrumentHistory(frame["to"], frame["body"])
             return
         instrument = self.instruments[frame.get("to") or frame["from"]]
         if kind == "finish":
@@ -163,7 +163,9 @@ class History:
         return len(counts) == 1 and counts != {0}
 
     def forget_shots(self) -> None:
-        self.instruments = {n: Instrument(n, old.settings) for n, old in self.instruments.items()}
+        self.instruments = {
+            n: InstrumentHistory(n, old.settings) for n, old in self.instruments.items()
+        }
 
 
 def members(batch: Frame, shots: bool | bytes) -> list[int]:
@@ -177,7 +179,7 @@ def times(value: int | bytes, count: int) -> list[int]:
     return [value] * count if isinstance(value, int) else list(struct.unpack(f"<{count}q", value))
 
 
-def messages(turn: Frame) -> Iterator[Message]:
+def messages(turn: Frame) -> Iterator[SeenMessage]:
     where = turn["segment"], turn["from"], turn["turn"]
     for burst in turn.get("bursts", []):
         shots, pairs = (
@@ -187,7 +189,7 @@ def messages(turn: Frame) -> Iterator[Message]:
         pairs *= len(shots) if len(pairs) == 1 else 1
         stamps = times(burst["time"], len(shots)), times(burst["origin"], len(shots))
         for shot, (address, data), time, origin in zip(shots, pairs, *stamps, strict=True):
-            yield Message(shot, *where, time, address, data, origin)
+            yield SeenMessage(shot, *where, time, address, data, origin)
 
 
 def played(turn: Frame) -> Iterator[tuple[int, Played]]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from emulator.testing.checker.history import TICKS_PER_NS, TRIGGER, History, Message, Violation
+from emulator.testing.checker.history import TICKS_PER_NS, TRIGGER, History, SeenMessage, Violation
 
 
 class _Link(NamedTuple):
@@ -57,7 +57,7 @@ def _links(history: History, rack: dict[str, Any]) -> Iterator[_Link]:
             yield sata("verdicts", name, "TDM", rack["decoder"]["link_ns"])
 
 
-def _sent_on(link: _Link, said: list[Message]) -> Iterator[Message]:
+def _sent_on(link: _Link, said: list[SeenMessage]) -> Iterator[SeenMessage]:
     """The decoder has the processor's messages that are for it, and answers in the next turn."""
     for each in said:
         if link.sender == "decoder":
@@ -97,7 +97,7 @@ def _carriage(history: History, link: _Link, touched: set[int]) -> Iterator[Viol
 
 
 def _explain(
-    link: _Link, due: list[Message], got: list[Message], where: str
+    link: _Link, due: list[SeenMessage], got: list[SeenMessage], where: str
 ) -> Iterator[Violation]:
     """Each arrival must be a copy, or with corruption a near copy, of something sent earlier."""
     for message in got:

@@ -4,8 +4,8 @@ from abc import abstractmethod
 from collections import defaultdict, deque
 from typing import NamedTuple
 
-from emulator.testing.checker.history import NEVER, Message
-from emulator.testing.checker.model import ALL_BITS, LONG_AGO, Code, Model, field
+from emulator.testing.checker.history import NEVER, SeenMessage
+from emulator.testing.checker.model import ALL_BITS, LONG_AGO, Code, RoleModel, field
 
 WAVEFORM, MARKER, WAIT, LOAD_REPEAT, REPEAT, CMP, GOTO, CALL = range(8)
 RETURN, SYNC, MODULATOR, LOAD_CMP, PREFETCH, CUSTOM, RAM, NOP = range(8, 16)
@@ -28,12 +28,12 @@ class Word(NamedTuple):
     arrival: int = LONG_AGO
 
 
-class Machine(Model):
+class Machine(RoleModel):
     """Runs a program. An instruction that is held runs again in the next turn."""
 
     def __init__(self, code: Code) -> None:
         super().__init__(code)
-        self.queues: defaultdict[int, deque[Message]] = defaultdict(deque)  # by address
+        self.queues: defaultdict[int, deque[SeenMessage]] = defaultdict(deque)  # by address
         self.ram: defaultdict[int, Word] = defaultdict(Word)
         self.now, self.triggered_in = LONG_AGO, -1
         self.origin = 0  # of the last word that a processor took
@@ -42,7 +42,7 @@ class Machine(Model):
         self._has_ended = not code.words
 
     @abstractmethod
-    def receive(self, heard: list[list[Message]], clock: int, opens_segment: bool) -> None:
+    def receive(self, heard: list[list[SeenMessage]], clock: int, opens_segment: bool) -> None:
         """Puts a turn's messages in the queues."""
 
     @abstractmethod
@@ -69,7 +69,7 @@ class Machine(Model):
     def touch(self, address: int) -> None:
         """The program is about to change this word."""
 
-    def step(self, segment: int, heard: list[list[Message]], clock: int) -> None:
+    def step(self, segment: int, heard: list[list[SeenMessage]], clock: int) -> None:
         self.sends, self.plays, self.wake = [], [], NEVER
         opens_segment, self.segment = segment != self.segment, segment
         if opens_segment and segment:

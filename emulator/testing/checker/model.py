@@ -10,8 +10,8 @@ from emulator.testing.checker.history import (
     RESULTS,
     SIGNAL,
     WIDE_SIGNAL,
-    Message,
     Played,
+    SeenMessage,
 )
 
 LONG_AGO = -(1 << 48)
@@ -52,7 +52,7 @@ def field(word: int, high: int, low: int) -> int:
     return (word >> low) & ((1 << (high - low + 1)) - 1)
 
 
-class Model(ABC):
+class RoleModel(ABC):
     """One shot at one instrument. After each `step`, its attributes give the right answer."""
 
     def __init__(self, code: Code) -> None:
@@ -69,14 +69,14 @@ class Model(ABC):
         self.rules: set[str] = set()  # that the shot has depended on
 
     @abstractmethod
-    def step(self, segment: int, heard: list[list[Message]], clock: int) -> None:
+    def step(self, segment: int, heard: list[list[SeenMessage]], clock: int) -> None:
         """Takes one turn: the messages from each source, and the clock that they promise."""
 
 
-class Receiver(Model):
+class ReceiverModel(RoleModel):
     """Turns each signal into an input word."""
 
-    def step(self, segment: int, heard: list[list[Message]], clock: int) -> None:
+    def step(self, segment: int, heard: list[list[SeenMessage]], clock: int) -> None:
         self.segment, self.sends = segment, []
         for signal in heard[0]:
             time, word = signal.time + self.settings["latency"], 0

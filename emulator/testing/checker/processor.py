@@ -3,16 +3,16 @@
 from collections import deque
 
 from emulator.testing.checker.decoding import filtered_word, table_entry
-from emulator.testing.checker.history import INPUT, REQUEST, RESULTS, TRIGGER, Message
+from emulator.testing.checker.history import INPUT, REQUEST, RESULTS, TRIGGER, SeenMessage
 from emulator.testing.checker.machine import CUSTOM, RAM, Held, Machine, Word
 from emulator.testing.checker.model import ALL_BITS, HORIZON, Code, Required, field
-from emulator.testing.checker.wide import WideFunctions
+from emulator.testing.checker.wide import WideFunctionsModel
 
 _MAJORITY, _SET_MASK, _SET_CYCLES, _DECODE, _SET_FRAME, _START, _PUSH, _FINISH = range(8)
 _ROUTE = 3
 
 
-def _merged(heard: list[list[Message]]) -> list[Message]:
+def _merged(heard: list[list[SeenMessage]]) -> list[SeenMessage]:
     """Rule P3: within a turn, the oldest shares that have one origin make one word."""
     words = []
     queues = [deque(each for each in shares if each.address == INPUT) for shares in heard]
@@ -25,18 +25,18 @@ def _merged(heard: list[list[Message]]) -> list[Message]:
     return words
 
 
-class Processor(Machine):
+class ProcessorModel(Machine):
     """With an outside engine, set `said` to the turn's real answer, as that chooses the words."""
 
     def __init__(self, code: Code) -> None:
         super().__init__(code)
-        self.said: list[Message] = []
+        self.said: list[SeenMessage] = []
         self._routes, self._word, self._unstored = [0] * 7, 0, False
         self._mask = self._frame = self._cycles = 0
         self._syndromes: list[int] = []
-        self._wide = WideFunctions(self) if self.settings.get("circuit") else None
+        self._wide = WideFunctionsModel(self) if self.settings.get("circuit") else None
 
-    def receive(self, heard: list[list[Message]], clock: int, opens_segment: bool) -> None:
+    def receive(self, heard: list[list[SeenMessage]], clock: int, opens_segment: bool) -> None:
         if opens_segment:
             self.sends.append(Required("P1", 0, TRIGGER, self.segment, 0))
         if sum(map(bool, heard)) > 1:

@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 from itertools import zip_longest
 from typing import Any
 
-from emulator.testing.checker.decoder import Decoder
+from emulator.testing.checker.decoder import DecoderModel
 from emulator.testing.checker.history import (
     NEVER,
     TRIGGER,
     Frame,
     History,
-    Message,
     Played,
+    SeenMessage,
     Violation,
     members,
     messages,
@@ -21,15 +21,15 @@ from emulator.testing.checker.history import (
     role_of,
     times,
 )
-from emulator.testing.checker.model import Code, Model, Receiver, Required
-from emulator.testing.checker.processor import Processor
-from emulator.testing.checker.sequencer import Sequencer
+from emulator.testing.checker.model import Code, ReceiverModel, Required, RoleModel
+from emulator.testing.checker.processor import ProcessorModel
+from emulator.testing.checker.sequencer import SequencerModel
 
-MODELS: dict[str, type[Model]] = {
-    "receiver": Receiver,
-    "processor": Processor,
-    "sequencer": Sequencer,
-    "decoder": Decoder,
+MODELS: dict[str, type[RoleModel]] = {
+    "receiver": ReceiverModel,
+    "processor": ProcessorModel,
+    "sequencer": SequencerModel,
+    "decoder": DecoderModel,
 }
 _ECHOED = ("run", "first", "count", "turn", "segment")
 
@@ -38,7 +38,7 @@ _ECHOED = ("run", "first", "count", "turn", "segment")
 class _Followed:
     """One shot, from its first turn to its report."""
 
-    model: Model
+    model: RoleModel
     promised: int = 0  # by a sequencer, which may play no pulse before it
     unmatched: Counter[Played] = field(default_factory=Counter)  # required, less received
     is_wrong: bool = False
@@ -74,7 +74,7 @@ class Judge:
             if shot.is_wrong:
                 continue
             place, model = number - turn["first"], shot.model
-            if isinstance(model, Processor | Decoder):
+            if isinstance(model, ProcessorModel | DecoderModel):
                 model.said = said[number]
             shot.promised *= model.segment == turn["segment"]
             model.step(turn["segment"], [each[number] for each in heard], given["clock"][place])
@@ -156,16 +156,16 @@ def _envelope(asked: list[Frame], answer: Frame, sources: int, role: str) -> Ite
                 yield Violation("T3", f"clock must be {wanted[place]}, got {promised[place]}")
 
 
-def _shown(message: Message | Required | None) -> str:
+def _shown(message: SeenMessage | Required | None) -> str:
     if message is None:
         return "nothing more"
     stamps = f"at tick {message.time} with origin {message.origin}"
     return f"{message.address:08x} {message.data:08x} {stamps}"
 
 
-def _first_wrong_message(model: Model, said: list[Message]) -> Violation | None:
-    timing, counting = ("X2", "X3") if isinstance(model, Receiver) else ("P9", "P10")
-    if isinstance(model, Decoder):
+def _first_wrong_message(model: RoleModel, said: list[SeenMessage]) -> Violation | None:
+    timing, counting = ("X2", "X3") if isinstance(model, ReceiverModel) else ("P9", "P10")
+    if isinstance(model, DecoderModel):
         timing, counting = "D4", "D3"
     for wanted, got in zip_longest(model.sends, said):
         if got and got.address == TRIGGER and (wanted is None or wanted.address != TRIGGER):
@@ -217,7 +217,7 @@ def _unmatched(shot: _Followed) -> Violation | None:
 
 
 def _first_wrong_flag(
-    model: Model, place: int, given: dict[str, list[int]], got: dict[str, list[int]]
+    model: RoleModel, place: int, given: dict[str, list[int]], got: dict[str, list[int]]
 ) -> Violation | None:
     own = {"waiting": bool(model.stall), "parked": model.parked, "wake": model.wake}
     for key, value in own.items() if not model.is_unspecified else ():
@@ -230,7 +230,7 @@ def _first_wrong_flag(
     return None
 
 
-def _wrong_stall(model: Model, stalls: list[Frame]) -> Violation | None:
+def _wrong_stall(model: RoleModel, stalls: list[Frame]) -> Violation | None:
     def told(kind: str, segment: int, address: int | None) -> str:
         return f"a stall of kind {kind} in segment {segment}" + f" at {address}" * (kind == "ram")
 

@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from typing import NamedTuple
 
-from emulator.testing.checker.history import INPUT, TRIGGER, Message, Played, shortest
+from emulator.testing.checker.history import INPUT, TRIGGER, Played, SeenMessage, shortest
 from emulator.testing.checker.machine import MARKER, MODULATOR, SYNC, WAVEFORM, Held, Machine, Word
 from emulator.testing.checker.model import ALL_BITS, HORIZON, LONG_AGO, Code, field
 
@@ -31,7 +31,7 @@ def _next_quad(time: int) -> int:
     return -(-time // _QUAD) * _QUAD
 
 
-class Sequencer(Machine):
+class SequencerModel(Machine):
     """Keeps the time at which each of its six queues runs dry."""
 
     def __init__(self, code: Code) -> None:
@@ -44,7 +44,7 @@ class Sequencer(Machine):
         self._clock = 0
         self._synced_at: int | None = None
 
-    def receive(self, heard: list[list[Message]], clock: int, opens_segment: bool) -> None:
+    def receive(self, heard: list[list[SeenMessage]], clock: int, opens_segment: bool) -> None:
         if opens_segment:
             self.queues[TRIGGER].clear()
         self._clock = clock if opens_segment else max(self._clock, clock)

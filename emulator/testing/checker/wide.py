@@ -9,7 +9,7 @@ from emulator.testing.checker.history import (
     RESULTS,
     ROUND,
     VERDICT,
-    Message,
+    SeenMessage,
 )
 from emulator.testing.checker.machine import Held, Machine
 from emulator.testing.checker.model import Required, field
@@ -18,7 +18,7 @@ _TAKE, _SEND, _CLOSE, _REQUEST, _AWAIT, _ORDER = range(8, 14)
 _ALL, _DECODED_WORDS, _ORDER_WORD = 0xFFFF, 960, 1023
 
 
-class WideFunctions:
+class WideFunctionsModel:
     """Acts on its processor's clock, queues and messages."""
 
     def __init__(self, processor: Machine) -> None:
@@ -27,7 +27,7 @@ class WideFunctions:
         self._open = self._rounds = 0  # the open round's results as one number, and its own
         self._parities = self._decoded = self._decided = 0  # each with a bit for each observable
         self._asked: int | None = None
-        self._answer: list[Message] = []
+        self._answer: list[SeenMessage] = []
 
     def execute(self, function: int, operand: int) -> None:
         self._processor.rules.add(f"W{function - 6}")
@@ -46,7 +46,7 @@ class WideFunctions:
             self._processor.now = max(self._processor.now, self._answer_time())
             self._send_verdict(self._processor.now)
 
-    def _take(self, addresses: list[int]) -> list[Message]:
+    def _take(self, addresses: list[int]) -> list[SeenMessage]:
         if not all(self._processor.queues[address] for address in addresses):
             raise Held("input")
         return [self._processor.queues[address].popleft() for address in addresses]

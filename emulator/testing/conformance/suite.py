@@ -18,7 +18,7 @@ from emulator.testing.conformance import (  # noqa: F401 - each registers its ca
 from emulator.testing.conformance.bench import Bench, Case, Mismatch, NotApplicable, Peer, shown
 from emulator.testing.conformance.generated.cases import generated_cases
 from emulator.testing.conformance.wire_cases import CASES
-from emulator.testing.junit import Verdict
+from emulator.testing.junit import CaseOutcome
 
 NOT_TRIED = "not tried, as the peer does not answer"
 _ORDER = "HFLMTCRPSXEWG"
@@ -76,7 +76,7 @@ def select(
     return sorted(cases, key=lambda case: (_ORDER.index(case.rule[0]), int(case.rule[1:])))
 
 
-def wait_for(peer: Peer) -> Verdict | None:
+def wait_for(peer: Peer) -> CaseOutcome | None:
     """Gives a server that is still starting some seconds. Returns a failure if none is there."""
     deadline = time.monotonic() + _START_S
     while True:
@@ -85,13 +85,13 @@ def wait_for(peer: Peer) -> Verdict | None:
             return None
         except PeerError as error:
             if time.monotonic() > deadline:
-                return Verdict("F7 the peer can be reached", "failed", "F7", str(error))
+                return CaseOutcome("F7 the peer can be reached", "failed", "F7", str(error))
         time.sleep(0.1)
 
 
-def run_case(case: Case, peer: Peer, shrinks: bool = True, replay: str = "") -> Verdict:
+def run_case(case: Case, peer: Peer, shrinks: bool = True, replay: str = "") -> CaseOutcome:
     """`replay` is the command that runs this peer's cases, which a failure narrows to this one."""
-    verdict, started, bench = Verdict(case.name, check=case.rule), time.perf_counter(), None
+    verdict, started, bench = CaseOutcome(case.name, check=case.rule), time.perf_counter(), None
     try:
         bench = Bench(peer, _SHRINK_S * (6 if peer.address.serial else 1) * shrinks)
         case.test(bench)
@@ -132,7 +132,7 @@ def replay_command(peer: Peer, seed: int, effort: int, token_file: object = None
     return shlex.join(map(str, words + ["--token-file", token_file] * bool(token_file)))
 
 
-def run_cases(cases: list[Case], peer: Peer, replay: str = "") -> Iterator[Verdict]:
+def run_cases(cases: list[Case], peer: Peer, replay: str = "") -> Iterator[CaseOutcome]:
     """An absent peer is one failure. Once a peer has stopped answering, the rest are skipped."""
     if absent := wait_for(peer):
         yield absent
@@ -140,7 +140,7 @@ def run_cases(cases: list[Case], peer: Peer, replay: str = "") -> Iterator[Verdi
     silent = shrunk = 0
     for case in cases:
         if silent >= _MAX_SILENT:
-            yield Verdict(case.name, "skipped", case.rule, NOT_TRIED)
+            yield CaseOutcome(case.name, "skipped", case.rule, NOT_TRIED)
             continue
         verdict = run_case(case, peer, shrunk < _MAX_SHRUNK, replay)
         if verdict.status == "failed":

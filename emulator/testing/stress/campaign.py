@@ -9,7 +9,7 @@ from pathlib import Path
 from emulator.common.files import make_folder, write_file
 from emulator.common.randomness import stream_key
 from emulator.common.text import Json
-from emulator.testing.junit import Verdict
+from emulator.testing.junit import CaseOutcome
 from emulator.testing.stress.scenario import Scenario, to_toml
 from emulator.testing.stress.smaller import shrink_scenario
 from emulator.testing.stress.trial import Trial
@@ -19,7 +19,7 @@ MAX_SHRUNK = 5  # later failures are saved as they are: one bug tends to fail ma
 
 def campaign(
     scenarios: Iterable[Scenario], trial: Trial, seed: int, folder: Path, flags: list[str]
-) -> Iterator[tuple[Verdict, Json | None]]:
+) -> Iterator[tuple[CaseOutcome, Json | None]]:
     """Each scenario's verdict, with the details if it failed. `flags` go into replay commands."""
     failures = 0
     for scenario in scenarios:
@@ -27,7 +27,7 @@ def campaign(
             scenario = scenario.but(seed=stream_key(seed, scenario.name) >> 32)
         started = time.perf_counter()
         violation = trial(scenario)
-        verdict = Verdict(scenario.name, seconds=time.perf_counter() - started)
+        verdict = CaseOutcome(scenario.name, seconds=time.perf_counter() - started)
         if violation is None:
             yield verdict, None
             continue

@@ -12,7 +12,7 @@ from emulator.common.documents import blaming_the_encoding, check_format, line_w
 from emulator.common.errors import InputError
 from emulator.common.files import PathLike
 from emulator.common.text import nearest
-from emulator.config.checked import Finite, Index, Section, validate
+from emulator.config.checked import Finite, Index, KeyTable, validate
 from emulator.config.load import RackChoice
 from emulator.decoding.plan import DEFAULT_DECODER
 from emulator.programs.bitflip import protocols
@@ -26,7 +26,7 @@ FORMAT = 1
 Count = Annotated[int, Field(ge=1, le=MAX_SHOTS)]
 
 
-class Crash(Section):
+class Crash(KeyTable):
     """An actor to kill or freeze, between two batches."""
 
     component: str
@@ -34,14 +34,14 @@ class Crash(Section):
     after_shots: Index = 0
 
 
-class Bounds(Section):
+class Bounds(KeyTable):
     """The range that a number of the result must lie in."""
 
     min: Finite | None = None
     max: Finite | None = None
 
 
-class Scenario(Section):
+class Scenario(KeyTable):
     """One run with its faults, and what it must show. The keys follow the options of `run`."""
 
     name: str = ""
@@ -121,7 +121,7 @@ class Scenario(Section):
         return self.but(**{k: str((folder / v).absolute()) for k, v in paths.items() if v})
 
 
-class _File(Section):
+class _File(KeyTable):
     format: int = FORMAT
     scenario: Annotated[list[Scenario], Field(min_length=1)]
 

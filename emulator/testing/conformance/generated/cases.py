@@ -10,7 +10,7 @@ from emulator.testing.conformance.bench import Bench, Case, Mismatch, skip_unles
 from emulator.testing.conformance.generated.drawing import draw_script
 from emulator.testing.conformance.generated.explaining import explain
 from emulator.testing.conformance.generated.limits import LIMITS, Workshop
-from emulator.testing.conformance.generated.player import Failure, play
+from emulator.testing.conformance.generated.player import ScriptFailure, play
 from emulator.testing.conformance.generated.script import Script
 from emulator.testing.conformance.generated.smaller import shrink_scripts
 from emulator.testing.conformance.generated.values import Draw
@@ -65,7 +65,7 @@ def _test(make_scripts: Callable[[Declared], list[Script]], bench: Bench) -> Non
     raise Mismatch(explain(scripts, failures[-1], bool(bench.shrink_s)), failures[-1].rule)
 
 
-def _fails_again(bench: Bench, failures: list[Failure], scripts: list[Script]) -> bool:
+def _fails_again(bench: Bench, failures: list[ScriptFailure], scripts: list[Script]) -> bool:
     """Adds to `failures` if so. A peer that has gone, or newly hangs, proves nothing."""
     with contextlib.suppress(PeerError):
         bench.reconnect()

@@ -6,8 +6,16 @@ from dataclasses import replace
 from emulator.runtime.peers.channel import Declared
 from emulator.testing.conformance.generated.histories import HistoryDraw
 from emulator.testing.conformance.generated.programs import ProgramDraw
-from emulator.testing.conformance.generated.role_programs import ProcessorProgram, SequencerProgram
-from emulator.testing.conformance.generated.script import BatchScript, Request, Script, ShotHistory
+from emulator.testing.conformance.generated.role_programs import (
+    DrawnProcessorProgram,
+    SequencerProgram,
+)
+from emulator.testing.conformance.generated.script import (
+    BatchScript,
+    EngineRequest,
+    Script,
+    ShotHistory,
+)
 from emulator.testing.conformance.generated.values import Draw
 from protocol.wire.frames import Body
 
@@ -48,7 +56,7 @@ def _attempt(draw: Draw, role: str, declared: Declared) -> Script:
     elif role == "processor":
         names = [f"X6{letter}" for letter in draw.sample("ABCDEFG", draw.choice([1, 2, 2, 3, 7]))]
         settings["sources"], has_tables = names, not declared.own_decoder
-        program = ProcessorProgram(draw, settings, has_tables, has_tables and declared.stream)
+        program = DrawnProcessorProgram(draw, settings, has_tables, has_tables and declared.stream)
     else:
         settings["deadline"] = draw.choice([None, draw.ticks(False)])
         program = SequencerProgram(draw, is_wide)
@@ -106,7 +114,7 @@ def _filter(draw: Draw) -> Body:
     return {"start": row(draw.randrange(size)), "steps": steps, "scores": scores}
 
 
-def _requests(draw: Draw, settings: Body, declared: Declared) -> tuple[Request, ...]:
+def _requests(draw: Draw, settings: Body, declared: Declared) -> tuple[EngineRequest, ...]:
     """Words come again, under other counts of cycles too, so that a remembered answer shows."""
     counts = [len(table).bit_length() // 2 for table in settings["tables"]] * 2
     if settings["stream"]:
@@ -117,5 +125,5 @@ def _requests(draw: Draw, settings: Body, declared: Declared) -> tuple[Request, 
         cycles = draw.choice(counts)
         size = min(draw.choice([1, 1, 1, 2, 3, 9, 40]), declared.max_batch or 40)
         words = (draw.choice([*known, *[draw.field(2 * cycles)] * 4]) for _ in range(size))
-        requests.append(Request(cycles, tuple(word % 4**cycles for word in words)))
+        requests.append(EngineRequest(cycles, tuple(word % 4**cycles for word in words)))
     return tuple(requests)

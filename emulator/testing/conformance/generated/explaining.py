@@ -6,7 +6,7 @@ from typing import Any
 
 from emulator.reports.listing import listing
 from emulator.testing.conformance.bench import shown
-from emulator.testing.conformance.generated.player import Failure
+from emulator.testing.conformance.generated.player import ScriptFailure
 from emulator.testing.conformance.generated.script import BatchScript, Script, Share, turns_of
 from protocol.isa.instructions import Instruction
 from protocol.wire.clock import NEVER
@@ -14,7 +14,7 @@ from protocol.wire.clock import NEVER
 _MAX_LINES = 40  # of a program, or of what is sent to it
 
 
-def explain(scripts: list[Script], failure: Failure, is_shrunk: bool) -> str:
+def explain(scripts: list[Script], failure: ScriptFailure, is_shrunk: bool) -> str:
     lines = [failure.text, f"received bytes: {shown(failure.received)}"]
     if related := [rule for rule in failure.related_rules if rule != failure.rule]:
         lines.append(f"The cause may also lie in what the shot depends on: {', '.join(related)}.")

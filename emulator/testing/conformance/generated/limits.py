@@ -9,7 +9,7 @@ from emulator.runtime.peers.channel import Declared
 from emulator.testing.conformance.bench import END, WAIT, NotApplicable, Sent, default_settings
 from emulator.testing.conformance.generated.script import (
     BatchScript,
-    Request,
+    EngineRequest,
     Script,
     Share,
     ShotHistory,
@@ -194,7 +194,7 @@ def _large_batch(shop: Workshop) -> list[Script]:
     if shop.role == "engine":
         words = tuple(shop.draw.getrandbits(16) for _ in range(count))
         script = shop.script([], (), tables=[shop.draw.randbytes(4**8)])
-        return [replace(script, batches=(), requests=(Request(8, words),))]
+        return [replace(script, batches=(), requests=(EngineRequest(8, words),))]
     code = [WAIT, READ, *shop.branch(2, 127), WAIT, READ, END] if shop.role != "receiver" else []
     shots = [
         shop.history([[shop.message(n)]], *[[[]]] * shop.draw.randrange(2)) for n in range(count)

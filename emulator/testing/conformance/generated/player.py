@@ -12,12 +12,12 @@ from emulator.testing.checker.history import Frame, Violation, members
 from emulator.testing.checker.rules import Judge
 from emulator.testing.conformance.bench import Bench, shown
 from emulator.testing.conformance.generated.encoding import BatchFrames
-from emulator.testing.conformance.generated.script import BatchScript, Request, Script
+from emulator.testing.conformance.generated.script import BatchScript, EngineRequest, Script
 from protocol.errors import ProtocolError
 from protocol.wire import engine
 
 
-class Failure(NamedTuple):
+class ScriptFailure(NamedTuple):
     """The first thing that a peer did wrong."""
 
     rule: str
@@ -33,7 +33,7 @@ class _WrongAnswerError(Exception):
         self.violation, self.related_rules = violation, sorted(related_rules)
 
 
-def play(bench: Bench, scripts: list[Script]) -> Failure | None:
+def play(bench: Bench, scripts: list[Script]) -> ScriptFailure | None:
     """All on the bench's one connection, so that what one leaves behind may show in the next."""
     begun, usual_name = 0, bench.name
     try:
@@ -44,15 +44,15 @@ def play(bench: Bench, scripts: list[Script]) -> Failure | None:
             _answer(bench, "ready")
             (_decode_all if script.role == "engine" else _run_batches)(bench, script)
     except _WrongAnswerError as wrong:
-        return Failure(*wrong.violation, begun, bench.channel.received, wrong.related_rules)
+        return ScriptFailure(*wrong.violation, begun, bench.channel.received, wrong.related_rules)
     except PeerError as error:
         is_silence = isinstance(error, SilentError)
-        return Failure(
+        return ScriptFailure(
             error.rule or "F6", str(error), begun, bench.channel.received, [], is_silence
         )
     except (LookupError, TypeError, AttributeError, ValueError, struct.error) as error:
         text = f"its answer has not the form that the rule gives ({printable(repr(error))})"
-        return Failure("T5", text, begun, bench.channel.received, [])
+        return ScriptFailure("T5", text, begun, bench.channel.received, [])
     finally:
         bench.name = usual_name
     return None
@@ -109,7 +109,7 @@ def required_word(script: Script, cycles: int, word: int) -> tuple[str, int]:
 
 
 def _decode_all(bench: Bench, script: Script) -> None:
-    earlier: dict[Request, tuple[list[int], list[int]]] = {}
+    earlier: dict[EngineRequest, tuple[list[int], list[int]]] = {}
     alone: dict[tuple[int, int], int] = {}
     for request in script.requests:
         found, latencies = answer = _decode(bench, request)
@@ -126,7 +126,7 @@ def _decode_all(bench: Bench, script: Script) -> None:
             raise _WrongAnswerError(Violation("E3", text))
 
 
-def _decode(bench: Bench, request: Request) -> tuple[list[int], list[int]]:
+def _decode(bench: Bench, request: EngineRequest) -> tuple[list[int], list[int]]:
     cycles, words = request
     raw = b"".join(word.to_bytes(engine.width(cycles), "little") for word in words)
     is_single = len(words) == 1 and cycles <= 16

@@ -15,7 +15,7 @@ _TUNINGS = [Modulator[name] for name in ("SET_FREQUENCY", "SET_PHASE", "UPDATE_F
 _TUNINGS.append(Modulator.RESET_PHASE)
 
 
-class ProcessorProgram(ProgramDraw):
+class DrawnProcessorProgram(ProgramDraw):
     """`settings` say which tables there are. The flags say which functions the peer has as ours."""
 
     own_snippets: ClassVar = {"route": 1.5, "store": 4, "setting": 2, "vote": 2, "show": 2}

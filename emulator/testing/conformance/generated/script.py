@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
-from emulator.testing.checker.history import Message
-from emulator.testing.checker.model import Code, Model
+from emulator.testing.checker.history import SeenMessage
+from emulator.testing.checker.model import Code, RoleModel
 from emulator.testing.checker.rules import MODELS
 from emulator.testing.conformance.bench import Sent
 from protocol.isa.sequence import Sequence
@@ -36,7 +36,7 @@ class BatchScript(NamedTuple):
     shots: tuple[ShotHistory, ...]
 
 
-class Request(NamedTuple):
+class EngineRequest(NamedTuple):
     """One `decode` for an engine, with a syndrome word for each shot."""
 
     cycles: int
@@ -52,7 +52,7 @@ class Script:
     words: tuple[int, ...] = ()  # the program's instructions
     channels: tuple[bytes, ...] = ()  # a sequencer's samples
     batches: tuple[BatchScript, ...] = ()
-    requests: tuple[Request, ...] = ()
+    requests: tuple[EngineRequest, ...] = ()
     run: int = 7
     name: str = ""  # of the instrument, if not the usual one
     style: int = 0  # seeds the choice among equal encodings; 0 is the plainest
@@ -77,7 +77,7 @@ class Script:
     def sources(self) -> list[str]:
         return list(self.settings.get("sources", ["TDM" if self.role == "sequencer" else "device"]))
 
-    def new_model(self) -> Model:
+    def new_model(self) -> RoleModel:
         return MODELS[self.role](self.code)
 
     def is_legal(self) -> bool:
@@ -97,8 +97,8 @@ class Script:
         return True
 
 
-def step(model: Model, segment: int, turn: ShotTurn) -> None:
-    heard = [[Message(0, segment, "", 0, *sent) for sent in share.messages] for share in turn]
+def step(model: RoleModel, segment: int, turn: ShotTurn) -> None:
+    heard = [[SeenMessage(0, segment, "", 0, *sent) for sent in share.messages] for share in turn]
     model.step(segment, heard, min(share.clock for share in turn))
 
 
