@@ -1,4 +1,4 @@
-"""qecloop: a closed-loop emulator of a real-time quantum error-correction rack."""
+"""The implementation of qecloop. The package `qecloop` has all public names, and these too."""
 
 import importlib
 import importlib.util
@@ -7,17 +7,17 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from emulator.api.rack import Rack
     from emulator.common.errors import InputError, RunError
     from emulator.ethernet.rack import EthernetRack
     from emulator.reports.result import Result
-    from emulator.runs.api import Rack
 
 __all__ = ["EthernetRack", "InputError", "Rack", "Result", "RunError"]
 
 _HOMES = {
     "EthernetRack": "ethernet.rack",
     "InputError": "common.errors",
-    "Rack": "runs.api",
+    "Rack": "api.rack",
     "Result": "reports.result",
     "RunError": "common.errors",
 }

@@ -3,28 +3,90 @@
 This package has every public name. docs/reference/python.md describes them.
 """
 
+import importlib
+from typing import TYPE_CHECKING
+
 import emulator
 
-emulator._import_our_protocol()
+if TYPE_CHECKING:
+    from emulator.api.boards import DecodingGraph, RequestGraph, graph, serve
+    from emulator.api.conforming import Capture, ConformanceReport, capture, conform
+    from emulator.api.inspecting import config, disasm, generate, table
+    from emulator.api.rack import Rack
+    from emulator.common.errors import InputError, InputWarning, RunError
+    from emulator.decoding.requests import CircuitOutline, Part, Request, Round
+    from emulator.decoding.stream import Answer, Stream, StreamDecoder
+    from emulator.ethernet.rack import EthernetRack
+    from emulator.reports.result import CircuitResult, PlayResult, ProtocolResult, Result
+    from emulator.studies.paper.page import PaperReport
+    from emulator.studies.paper.stim_export import Export
+    from emulator.studies.sweeps.sweep import Sweep
+    from emulator.testing.junit import CaseOutcome
+    from emulator.testing.stress.session import StressReport
 
-from emulator.common.errors import InputError, RunError
-from emulator.decoding.requests import CircuitOutline, Part, Request, Round
-from emulator.decoding.stream import Answer, Stream, StreamDecoder
-from emulator.ethernet.rack import EthernetRack
-from emulator.reports.result import Result
-from emulator.runs.api import Rack
-
+# In the order of the reference.
+_HOMES = {
+    "api.rack": ["Rack"],
+    "api.inspecting": ["generate", "config", "table", "disasm"],
+    "reports.result": ["Result", "CircuitResult", "ProtocolResult", "PlayResult"],
+    "studies.sweeps.sweep": ["Sweep"],
+    "studies.paper.page": ["PaperReport"],
+    "studies.paper.stim_export": ["Export"],
+    "decoding.stream": ["StreamDecoder", "Stream", "Answer"],
+    "decoding.requests": ["Round", "Request", "Part", "CircuitOutline"],
+    "api.boards": ["graph", "DecodingGraph", "RequestGraph", "serve"],
+    "api.conforming": ["conform", "ConformanceReport", "capture", "Capture"],
+    "testing.stress.session": ["StressReport"],
+    "testing.junit": ["CaseOutcome"],
+    "ethernet.rack": ["EthernetRack"],
+    "common.errors": ["InputError", "RunError", "InputWarning"],
+}
 __all__ = [
     "Answer",
+    "Capture",
+    "CaseOutcome",
     "CircuitOutline",
+    "CircuitResult",
+    "ConformanceReport",
+    "DecodingGraph",
     "EthernetRack",
+    "Export",
     "InputError",
+    "InputWarning",
+    "PaperReport",
     "Part",
+    "PlayResult",
+    "ProtocolResult",
     "Rack",
     "Request",
+    "RequestGraph",
     "Result",
     "Round",
     "RunError",
     "Stream",
     "StreamDecoder",
+    "StressReport",
+    "Sweep",
+    "capture",
+    "config",
+    "conform",
+    "disasm",
+    "generate",
+    "graph",
+    "serve",
+    "table",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+if not TYPE_CHECKING:  # so that a type checker finds a misspelt name too
+
+    def __getattr__(name):
+        # Each name is imported at its first use, as all of them together take a second.
+        for module in (module for module, names in _HOMES.items() if name in names):
+            emulator._import_our_protocol()
+            return getattr(importlib.import_module(f"emulator.{module}"), name)
+        raise AttributeError(f"module 'qecloop' has no attribute {name!r}")

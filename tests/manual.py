@@ -13,6 +13,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from tests import reference
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -70,6 +71,7 @@ class Reader(contextlib.ExitStack):
 
 
 if __name__ == "__main__":
+    reference.PAGE.write_text(reference.text())
     for page in [*map(Path, sys.argv[1:])] or PAGES:
         with tempfile.TemporaryDirectory() as scratch, Reader(Path(scratch)) as reader:
             page.write_text(BLOCK.sub(reader.follow, page.read_text()))

@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+from tests import reference
 from tests.manual import BLOCK, PAGES, Reader
 from tests.support import needs
 
@@ -34,3 +35,7 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
+
+
+def test_the_python_reference_is_made_from_the_docstrings():
+    assert reference.PAGE.read_text() == reference.text(), "run `python -m tests.manual`"

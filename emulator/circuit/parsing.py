@@ -1,10 +1,13 @@
 """The one place that reads a circuit's text. It goes a line at a time, so errors name the line."""
 
+import json
 import os
 import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
+from pathlib import Path
+from typing import Any
 
 import stim
 
@@ -71,6 +74,19 @@ def parse_circuit(name: str, text: str) -> Circuit:
             f"{name} acts on no qubit; give a Stim circuit, as `qecloop generate` prints"
         )
     return circuit
+
+
+def metadata_of(name: str, text: str) -> dict[str, Any]:
+    """Returns pairs such as d=5,p=0.001, from a first line that is a comment, and from the name."""
+    first, pairs = text.partition("\n")[0].strip(), dict[str, Any]()
+    for listed in (first[1:] if first.startswith("#") else "", Path(name).stem):
+        if re.fullmatch(r"\s*\w+=[^,=]*(,\w+=[^,=]*)*", listed):
+            for key, _, value in (each.partition("=") for each in listed.strip().split(",")):
+                is_number = re.fullmatch(
+                    r"-?(0|[1-9]\d{0,99})(\.\d+)?(e[-+]?\d\d?)?", value, re.ASCII
+                )
+                pairs[key] = json.loads(value) if is_number else value
+    return pairs
 
 
 class _Parser:

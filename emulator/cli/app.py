@@ -2,31 +2,58 @@
 
 import importlib
 from importlib.metadata import version
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from emulator.cli.common import command
 from emulator.cli.options import with_option_groups
 
-# Each with its module, so that a run does not wait for the imports of every other command.
-_COMMANDS = {
-    "run": "running",
-    "play": "running",
-    "circuit": "circuits",
-    "generate": "circuits",
-    "sweep": "sweeping",
-    "paper": "studying",
-    "export": "studying",
-    "stress": "stressing",
-    "serve": "serving",
-    "conform": "peering",
-    "capture": "peering",
-    "graph": "boards",
-    "disasm": "inspecting",
-    "config": "inspecting",
-    "table": "inspecting",
+# By the heading in --help. Each has its module, so that a run waits for no other command's imports.
+_GROUPS = {
+    "Stim circuits": {"circuit": "circuits", "generate": "circuits", "graph": "boards"},
+    "The paper's rack": {
+        "run": "running",
+        "play": "running",
+        "paper": "studying",
+        "export": "studying",
+    },
+    "Studies and tests": {
+        "sweep": "sweeping",
+        "stress": "stressing",
+        "conform": "peering",
+        "serve": "serving",
+    },
+    "Looking inside": {
+        "config": "inspecting",
+        "disasm": "inspecting",
+        "table": "inspecting",
+        "capture": "peering",
+    },
 }
+_COMMANDS = {name: (group, home) for group, own in _GROUPS.items() for name, home in own.items()}
+
+
+def _with_plain_types(parameters: list[Any]) -> list[Any]:
+    """typer would show a flag's type as <bool>, though it takes no value."""
+    for each in (each for each in parameters if getattr(each, "is_flag", False)):
+        each.metavar = " "
+    return parameters
+
+
+class _Command(TyperCommand):
+    """A command, with plain types in its help."""
+
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _with_plain_types(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    """The program itself, with plain types in its help."""
+
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _with_plain_types(super().get_params(ctx))
 
 
 def _print_version(wanted: bool) -> None:
@@ -47,9 +74,14 @@ def _main(
 
 
 def make_app(arguments: list[str]) -> typer.Typer:
-    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app = typer.Typer(
+        cls=_Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+    )
     app.callback()(_main)
     for name in [word for word in arguments[:1] if word in _COMMANDS] or _COMMANDS:
-        module = importlib.import_module(f"emulator.cli.{_COMMANDS[name]}")
-        app.command()(command(with_option_groups(getattr(module, name))))
+        group, home = _COMMANDS[name]
+        module = importlib.import_module(f"emulator.cli.{home}")
+        app.command(cls=_Command, rich_help_panel=group)(
+            command(with_option_groups(getattr(module, name)))
+        )
     return app

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from typer import Argument, Option
+from typer import Argument
 
 from emulator.circuit.parsing import read_circuit
 from emulator.cli import common, options
@@ -30,19 +30,25 @@ def circuit(
     *,
     noise: options.Noise = None,
     decoder: Annotated[
-        str, Option(help="none, any of sinter's, or your own.", metavar="NAME|MODULE:OBJECT")
+        str,
+        options.decoding(help="none, any of sinter's, or your own.", metavar="NAME|MODULE:OBJECT"),
     ] = DEFAULT_DECODER,
     window: options.Window = None,
     measured_time: Annotated[
-        float | None, Option(help="Charge the decoder its real time, times this.", metavar="SCALE")
+        float | None,
+        options.decoding(help="Charge the decoder its real time, times this.", metavar="SCALE"),
     ] = None,
     replay: Annotated[
-        Path | None, Option(help="Recorded measurements, in place of sampling.", metavar="FILE")
+        Path | None,
+        options.sampling(help="Recorded measurements, in place of sampling.", metavar="FILE"),
     ] = None,
     replay_sweep_bits: Annotated[
-        Path | None, Option(help="The sweep bits of each recorded shot.", metavar="FILE")
+        Path | None, options.sampling(help="The sweep bits of each recorded shot.", metavar="FILE")
     ] = None,
-    sweep_bits: Annotated[str, Option(help="sweep[0] first; the rest are 0.", metavar="BITS")] = "",
+    sweep_bits: Annotated[
+        str,
+        options.sampling(help="For all shots, from sweep bit 0; the rest are 0.", metavar="BITS"),
+    ] = "",
     shared: options.RunOptions,
     measurements: Annotated[Path | None, _shots_of("measurements")] = None,
     detections: Annotated[Path | None, _shots_of("detection events")] = None,
@@ -72,9 +78,7 @@ def circuit(
     if emit:
         write_emitted(program, job, emit)
         return tell_of_emitting(context, job, emit, _SHAPE_THE_PROGRAMS)
-    outputs = CircuitOutputs(
-        program, job, ShotFiles(measurements, detections, observables), sinter, runner.outside
-    )
+    outputs = CircuitOutputs(program, job, ShotFiles(measurements, detections, observables), sinter)
     checked = outputs.prepare(checked, common.was_given(context, "shots"))
     idle = common.unused_shared(context, common.IDLE_FOR_CIRCUITS)
     if shared.ideal and job.about["noise"] == "none":

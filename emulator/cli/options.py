@@ -26,34 +26,35 @@ def panel(title: str) -> Callable[..., Any]:
     return functools.partial(Option, rich_help_panel=title)
 
 
-output = panel("Output")
+output, decoding, sampling = panel("Output"), panel("Decoding"), panel("Shots")
+_experiment = panel("The generated experiment")
 _rack, _where, _peers = panel("The rack"), panel("Where it runs"), panel("Outside components")
 
 Protocol = Annotated[str, Argument(help=", ".join(protocols.PROTOCOLS), show_default=False)]
 Cycles = Annotated[int, Option(help="Rounds of stabilizer measurement.")]
 State = Annotated[str, Option(help="The prepared bits of the three data qubits.", metavar="BITS")]
 Decoder = Annotated[str, Option(help="matching, likelihood, or a table file.", metavar="NAME|FILE")]
-Shots = Annotated[int, Option(help="Passes through the whole program.")]
-Seed = Annotated[int | None, Option(help="Drawn and reported if not given.")]
+Shots = Annotated[int, sampling(help="How many times the program runs.")]
+Seed = Annotated[int | None, sampling(help="Drawn and reported if not given.")]
 Batch = Annotated[int | None, _where(help="The most shots in one frame.")]
 Json = Annotated[bool, output("--json", help="Print one JSON object.")]
 Folder = Annotated[Path, output("--out", help="Where the files go.", metavar="FOLDER")]
-Junit = Annotated[Path | None, output(help="Save the verdicts as JUnit XML.", metavar="FILE")]
+Junit = Annotated[Path | None, output(help="Save the outcomes as JUnit XML.", metavar="FILE")]
 Emit = Annotated[
     Path | None,
     output(help="Write the programs as QGL's files, and run nothing.", metavar="FOLDER"),
 ]
-Code = Annotated[str, Option(help="surface or repetition.", metavar="NAME")]
-Distance = Annotated[int, Option(help="Of the code; odd.")]
-Rounds = Annotated[int | None, Option(help="The distance, if not given.")]
-Steps = Annotated[int, Option(help="How often feed-forward hands its bit on.")]
-Error = Annotated[float, Option(help="The chance of each kind of fault.")]
+Code = Annotated[str, _experiment(help="surface or repetition.", metavar="NAME")]
+Distance = Annotated[int, _experiment(help="The code's distance, which is odd.")]
+Rounds = Annotated[int | None, _experiment(help="As many as the distance, if not given.")]
+Steps = Annotated[int, _experiment(help="How often feed-forward hands its bit on.")]
+Error = Annotated[float, _experiment(help="The chance of each kind of fault.", metavar="P")]
 Noise = Annotated[
     str | None,
-    Option(help="The file's own if it has any, or else the rack's.", metavar="circuit|rack"),
+    _rack(help="The file's own if it has any, or else the rack's.", metavar="circuit|rack"),
 ]
 Window = Annotated[
-    str | None, Option(help="Decode so many rounds at a time.", metavar="COMMIT,BUFFER")
+    str | None, decoding(help="Decode so many rounds at a time.", metavar="COMMIT,BUFFER")
 ]
 TokenFile = Annotated[
     Path | None, _peers(help="The shared token, unless it is in QECLOOP_TOKEN.", metavar="FILE")

@@ -8,16 +8,16 @@ import typer
 from typer import Argument, Option
 
 from emulator.cli import common, options
-from emulator.cli.progress import showing_progress
 from emulator.common.errors import InputError
 from emulator.config.load import RackChoice
 from emulator.programs.bitflip import protocols
 from emulator.programs.folders import program_in
 from emulator.programs.job import Job, RunWarning
 from emulator.programs.qgl.compiled import write_programs
+from emulator.reports import drawing
 from emulator.reports.drawing import check_picture
-from emulator.reports.result import Result
-from emulator.reports.segment_plot import plot_segments
+from emulator.reports.progress import showing_progress
+from emulator.reports.result import PlayResult, Result
 from emulator.reports.terminal import describe
 from emulator.runs.options import Options
 from emulator.runs.runner import Runner
@@ -85,8 +85,8 @@ def play(
     job.warnings += [RunWarning("option", text) for text in idle]
 
     def draw(result: Result) -> None:
-        if plot:
-            plot_segments(result.to_dict(), plot)
+        if plot and isinstance(result, PlayResult):
+            drawing.save(result.plot(), plot)
 
     execute(runner, job, checked, shared.as_json, draw)
 

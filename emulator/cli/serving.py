@@ -77,14 +77,18 @@ def serve(
             )
         )
     if role == "decoder" or (role == "engine" and (listen or "").startswith("raw:")):
-        from emulator.cli.boards import serve_bare
+        from emulator.api.boards import bare_server
 
         idle = "token_file", "base", "out", "as_json", "seed", "backend", "address"
         common.warn(common.unused(context, "on the bare link", *idle))
         chosen = decoder if common.was_given(context, "decoder") else None
         board = _bare_address(listen or "127.0.0.1:7000", allow_remote)
-        shaping = {"decoder": chosen, "noise": noise, "window": window}
-        return serve_bare(role, board, file or circuit, choice, shaping, _log)
+        server = bare_server(
+            role, file or circuit, choice, _log, chosen, noise=noise, window=window
+        )
+        with contextlib.suppress(KeyboardInterrupt):
+            server.serve(board, lambda at: print(f"Serving the {role} on {at}", flush=True))
+        return None
     if role != "ethernet":
         if any([*choice, out, allow_remote, decoder != "matching", seed is not None]):
             raise InputError(f"the {role} gets its settings from each run; give it only --listen")

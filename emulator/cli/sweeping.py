@@ -7,20 +7,13 @@ import typer
 from typer import Argument, Option
 
 from emulator.cli import common, options
-from emulator.cli.progress import showing_progress
-from emulator.cli.studying import prepare_folder
-from emulator.common.errors import InputError, whole_number
-from emulator.common.files import reserving
 from emulator.common.text import counted
-from emulator.decoding.plan import DEFAULT_DECODER
-from emulator.programs.bitflip.protocols import PROTOCOLS
-from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.circuits.experiments import DEFAULT_STEPS, EXPERIMENTS, Experiment
-from emulator.runs.options import MAX_SHOTS, Options
-from emulator.studies.sweeps.circuit_sweep import EXPERIMENT_KEYS, CircuitSweep
-from emulator.studies.sweeps.points import CLOCK_KEY, Point, SweptKind, plan, run_sweep
-from emulator.studies.sweeps.progress_file import SweepProgress
-from emulator.studies.sweeps.protocol_sweep import ProtocolSweep
+from emulator.reports.progress import showing_progress
+from emulator.runs.options import Options
+from emulator.studies.sweeps.circuit_sweep import EXPERIMENT_KEYS
+from emulator.studies.sweeps.points import Point, parse_axes
+from emulator.studies.sweeps.sweep import SweepChoice, SweepRun
 
 _FOR_CIRCUITS = (*EXPERIMENT_KEYS, "noise", "window", "max_errors")
 
@@ -46,7 +39,10 @@ def sweep(
     cycles: options.Cycles = 8,
     state: Annotated[str, Option(help="One or more, as 000,111.", metavar="BITS")] = "111",
     decoder: Annotated[
-        str, Option(help="As for `run`, or for `circuit`.", metavar="NAME", show_default=False)
+        str,
+        options.decoding(
+            help="As for `run`, or for `circuit`.", metavar="NAME", show_default=False
+        ),
     ] = "matching",
     code: options.Code = "surface",
     distance: options.Distance = 3,
@@ -57,7 +53,8 @@ def sweep(
     window: options.Window = None,
     shots: options.Shots = 3000,
     max_errors: Annotated[
-        int | None, Option(help="End a circuit's point once it has so many logical errors.")
+        int | None,
+        options.sampling(help="End a circuit's point once it has so many logical errors."),
     ] = None,
     seed: options.Seed = None,
     resume: Annotated[
@@ -73,67 +70,42 @@ def sweep(
 
     Example: qecloop sweep rec,dec --vary latency.link_ns=200,1000,4000 --out latency
     """
-    checked, rack = Options(shots, seed, batch), rack_options.choice
-    names = (
-        [protocol]
-        if protocol.endswith(".stim") and Path(protocol).is_file()
-        else protocol.split(",")
+    checked, rack = Options(shots, seed, batch, max_errors=max_errors), rack_options.choice
+    is_one_file = protocol.endswith(".stim") and Path(protocol).is_file()
+    names, runner = (
+        [protocol] if is_one_file else protocol.split(","),
+        where.runner(peers.outside()),
     )
-    runner = where.runner(peers.outside())
-    subject: SweptKind
-    if any(name in EXPERIMENTS or name.endswith(".stim") for name in names):
-        if mixed := [name for name in names if name in PROTOCOLS]:
-            raise InputError(
-                f"{mixed[0]} is a protocol, and the rest are circuits; sweep them apart"
-            )
-        decoder = decoder if common.was_given(context, "decoder") else DEFAULT_DECODER
-        experiment = Experiment("", code, distance, rounds, steps, error)
-        subject = CircuitSweep(
-            names,
-            experiment,
-            CircuitProgram(
-                "", "", noise, decoder, window, has_board=runner.outside.has_decoder_board
-            ),
-            rack,
-        )
-        idle = ["cycles", "state", *([] if EXPERIMENTS.keys() & names else EXPERIMENT_KEYS)]
-        idle += ["steps"] * ("feed-forward" not in names)
-        idle_sections = common.IDLE_FOR_CIRCUITS
-        if max_errors is not None:
-            checked.max_errors = whole_number(max_errors, "--max-errors", 1, MAX_SHOTS)
-    else:
-        subject = ProtocolSweep(names, state.split(","), cycles, decoder, rack)
-        idle, idle_sections = [*_FOR_CIRCUITS], common.IDLE_FOR_PULSES
+    chosen = decoder if common.was_given(context, "decoder") else None
+    experiment = Experiment("", code, distance, rounds, steps, error)
+    choice = SweepChoice(names, rack, experiment, chosen, noise, window, cycles, state)
     with showing_progress("points checked") as progress:
-        points = plan(subject, vary, progress)
-    for mhz in {each.values[CLOCK_KEY] for each in points if CLOCK_KEY in each.values}:
-        runner.outside.set_clock(mhz)  # so that a bad one is refused now
-    saved = (
-        SweepProgress.read(out, seed)
-        if resume
-        else SweepProgress(prepare_folder(out, "sweep.csv", seed))
-    )
+        planned = SweepRun(runner, choice, parse_axes(vary), checked, out, resume, progress)
+    points, idle, idle_sections = planned.points, [*_FOR_CIRCUITS], [*common.IDLE_FOR_PULSES]
+    if choice.has_circuits:
+        idle = ["cycles", "state", *([] if EXPERIMENTS.keys() & names else EXPERIMENT_KEYS)]
+        idle, idle_sections = (
+            idle + ["steps"] * ("feed-forward" not in names),
+            [*common.IDLE_FOR_CIRCUITS],
+        )
     common.warn(common.unused_shared(context, idle_sections))
     _warn_of_the_idle(context, points[0], f"on {protocol}", [*idle, *idle_sections])
     drops_own_noise = rack.ideal or (noise == "rack" and "noise" not in points[0].values)
     if drops_own_noise and "error" not in idle:
         _warn_of_the_idle(context, points[0], "where the circuit's own noise is dropped", ["error"])
     _warn_of_the_varied(context, points[0], [*rack.settings])
-    with reserving(out / "sweep.csv"), runner, showing_progress("points") as progress:
-        progress(0, len(points))
-        checked.progress = lambda done, total: progress.note(
-            f"{done:,} of {counted(total, 'shot')}"
-        )
-        rows, has_stalled, warnings = run_sweep(
-            runner, subject, points, checked, saved, out, progress
-        )
-    common.warn(warnings)
+    with runner, showing_progress("points") as progress:
+        checked.progress = progress.note_shots
+        swept = planned.run(runner.execute, progress)
+    common.warn(swept.warnings)
     if as_json:
-        common.print_json({"format": 1, "seed": saved.seed, "points": rows, "warnings": warnings})
+        common.print_json(
+            {"format": 1, "seed": swept.seed, "points": swept.rows, "warnings": swept.warnings}
+        )
     else:
-        written = f"{counted(len(rows), 'point')} of seed {saved.seed}"
+        written = f"{counted(len(swept.rows), 'point')} of seed {swept.seed}"
         common.say(f"Wrote {written} to {out}: sweep.csv and sweep.png")
-    if has_stalled:
+    if swept.has_stalled:
         raise typer.Exit(1)
 
 

@@ -52,7 +52,7 @@ def choose_decoder(chosen: object, has_board: bool) -> DecoderChoice:
         check_installed(name)
     else:
         own = found = checked_decoder(chosen, "decoder")
-        name = f"{type(own).__module__}:{type(own).__qualname__}"
+        name = name_of(own)
     is_stream = isinstance(found, StreamDecoder)
     return DecoderChoice(
         name,
@@ -61,6 +61,12 @@ def choose_decoder(chosen: object, has_board: bool) -> DecoderChoice:
         own,
         _code_of(found) * (":" in name),
     )
+
+
+def name_of(decoder: object) -> str:
+    """Returns a decoder's name, or for an object, MODULE:CLASS."""
+    kind = type(decoder)
+    return decoder if isinstance(decoder, str) else f"{kind.__module__}:{kind.__qualname__}"
 
 
 def _code_of(decoder: object) -> str:

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import queue
-import secrets
 import threading
 import time
 from collections import deque
@@ -14,7 +13,6 @@ from typing import Any, Self
 
 from emulator.common.errors import InputError, RunError, whole_number
 from emulator.common.files import PathLike
-from emulator.common.text import Json
 from emulator.config.load import load_rack
 from emulator.config.schema import RackFile
 from emulator.ethernet.module import Module
@@ -22,7 +20,7 @@ from emulator.ethernet.network import Port, listening
 from emulator.ethernet.player import Player, Segment
 from emulator.ethernet.timer import Timer
 from emulator.programs.bitflip.decoders import choose
-from emulator.runs.options import Options
+from emulator.runs.options import seed_or_drawn
 from emulator.runs.runner import Runner
 from protocol.wire.frames import PROCESSOR
 
@@ -51,7 +49,7 @@ class EthernetRack:
     ) -> None:
         self._rack = rack = load_rack(file, settings, ideal)
         choose(decoder, rack, None, needed=False)
-        self.seed = Options(seed=secrets.randbelow(1 << 32) if seed is None else seed).seed or 0
+        self.seed = seed_or_drawn(seed)
         self.addresses = _addresses(rack, base, allow_remote)
         self._runner = Runner(backend, address)
         self._messages: deque[str] = deque(maxlen=100)
@@ -66,7 +64,7 @@ class EthernetRack:
         self._stack, self._failure = contextlib.ExitStack(), ""
 
     def read(self, count: int | None = None, timeout: float = 10) -> list[Segment]:
-        """The next `count` segments, or fewer once the time is up. With no count, those unread."""
+        """Returns the next `count` segments, or fewer after `timeout`; or else all unread."""
         if self._failure:
             raise RunError(self._failure)
         count = None if count is None else whole_number(count, "count", 0, 1 << 62)
@@ -76,7 +74,8 @@ class EthernetRack:
                 found.append(self._segments.get(timeout=max(deadline - time.monotonic(), 0)))
         return found
 
-    def status(self) -> Json:
+    def status(self) -> dict[str, Any]:
+        """Returns the state of each module, and the counts of triggers and segments so far."""
         keys = ("name", "address", "client", "running", "source", "instructions")
         return {
             "modules": [{key: getattr(module, key) for key in keys} for module in self._modules],

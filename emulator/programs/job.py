@@ -122,6 +122,7 @@ class CircuitParts(NamedTuple):
     decoder: DecoderSettings
     link_ns: float
     usual_passes: list[int]  # of each wait whose length varies, in a shot with no event
+    metadata: Json  # for sinter's rows
     decoder_code: str  # a hash of the file that defines a decoder of the user's
     own_decoder: object = None  # the user's object, if the plan has only its name
     replay: Recording | None = None

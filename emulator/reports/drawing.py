@@ -1,5 +1,8 @@
 """What all figures share: colours, labels, and saving with no display."""
 
+import io
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -8,6 +11,7 @@ from emulator.common.files import PathLike, check_writable, replacing
 from emulator.common.text import printable
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Symbols differ as well.
@@ -25,7 +29,26 @@ def check_picture(path: PathLike) -> None:
 def figure(width: float = 7, height: float = 4.4) -> "Figure":
     from matplotlib.figure import Figure
 
-    return Figure((width, height), dpi=130, layout="constrained")
+    picture = Figure((width, height), dpi=130, layout="constrained")
+    # A notebook then shows it, though pyplot does not know of it.
+    vars(picture)["_repr_png_"] = partial(_as_png, picture)
+    return picture
+
+
+def _as_png(picture: "Figure") -> bytes:
+    picture.savefig(file := io.BytesIO(), format="png", dpi=90)
+    return file.getvalue()
+
+
+def panels_for(
+    ax: "Axes | None", heights: Sequence[float], size: tuple[float, float]
+) -> "tuple[Figure, list[Axes]]":
+    """Returns a new figure with a column of panels, or else the figure of the user's axes."""
+    if ax is not None:
+        return ax.figure.figure, [ax]
+    picture = figure(*size)
+    grid = picture.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)
+    return picture, [*grid[:, 0]]
 
 
 def plain(text: str) -> str:

@@ -1,90 +1,180 @@
-"""What a run gives back."""
+"""What a run gives back. docs/reference/results.md says what each attribute means."""
 
 import copy
-from typing import Any, TypedDict
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
 
-from emulator.common.text import Json
+from emulator.common.text import Json, counted, nearest
 from emulator.programs.job import Arrays
+from emulator.reports import shapes
+from emulator.reports.notebook import html_table
+from emulator.reports.sinter_task import SinterTask
 
-
-class Failure(TypedDict):
-    """Shots in which one component could not go on, and in how many of them that came first."""
-
-    component: str
-    reason: str
-    shots: int
-    root_cause_of: int
-
-
-class ResultWarning(TypedDict):
-    """Something that may make the result misleading. The text follows the component's name."""
-
-    component: str
-    text: str
-    shots: int
-
-
-class Component(TypedDict):
-    """A node of a ring, and the process that ran it."""
-
-    name: str
-    pid: int
-    rack: int
-
-
-class Restart(TypedDict):
-    """An actor that was lost and replaced."""
-
-    component: str
-    rack: int
-    reason: str
-    shots_rerun: int
+if TYPE_CHECKING:
+    import sinter
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Result:
-    """Each key of the command's JSON is an attribute. Those of every run are declared here.
+    """What every run gives back. Each key of the command's JSON is an attribute.
 
-    A kind of program adds its own, such as `majority` or `segments`: see docs/reference/results.md.
-    `records` holds the arrays that `out` saves, if the run was asked for them.
+    `records` has the arrays that `out` would save, if the run was given `records=True`. In a
+    notebook, a result shows as a table.
     """
 
+    _SHOWN: ClassVar[tuple[str, ...]] = ()  # in a notebook
+
+    format: int
     seed: int
     shots: int
     completed: int
-    discarded: int  # given up on purpose, which is no failure
+    discarded: int
     failed: int
-    survivors_only: bool  # whether its figures leave failed shots out
+    survivors_only: bool
     digest: str
-    failures: list[Failure]
-    warnings: list[ResultWarning]
-    latency_ns: dict[str, float]  # by stage
-    loop_latency_ns: dict[str, float] | None  # the mean and percentiles
+    decoder: str
+    failures: list[shapes.Failure]
+    warnings: list[shapes.ResultWarning]
+    latency_ns: dict[str, float]
+    loop_latency_ns: shapes.Percentiles | None
     deadline_misses: int | None
     acted_on_wrong_word: int
-    messages: Json
+    messages: shapes.Messages
     backend: str
-    components: list[Component]
-    restarts: list[Restart]
+    components: list[shapes.Component]
+    restarts: list[shapes.Restart]
     external: list[str]
     wall_clock: float | None
+    pacing: shapes.Pacing  # only with `pace_us`
     seconds: float
     shots_per_second: float
+    records: Mapping[str, Any] | None
 
     def __init__(self, summary: Json, records: Arrays | None = None) -> None:
-        self._summary = summary
-        self.records = records
+        vars(self).update(summary, _summary=summary, records=records)
+        self._summary: Json
 
-    def to_dict(self) -> Json:
+    def to_dict(self) -> dict[str, Any]:
+        """Returns a copy of the command's JSON."""
         return copy.deepcopy(self._summary)
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name not in self._summary:
-            raise AttributeError(f"this result has no {name!r}; see its to_dict()")
-        return self._summary[name]
+    if not TYPE_CHECKING:  # so that a type checker finds a misspelt attribute too
 
-    def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self._summary]
+        def __getattr__(self, name):
+            hint = nearest(name, vars(self).get("_summary", ()))
+            raise AttributeError(f"this result has no {name!r}; {hint}")
 
     def __repr__(self) -> str:
         simple = (item for item in self._summary.items() if isinstance(item[1], str | int | float))
-        return f"Result({', '.join(f'{key}={value!r}' for key, value in simple)})"
+        return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in simple)})"
+
+    def _repr_html_(self) -> str:
+        lossy = ("discarded",) * bool(self.discarded) + ("failed", "logical_error_bounds") * bool(
+            self.failed
+        )
+        values = ((key, self._summary.get(key)) for key in (*self._SHOWN, *lossy, "seed", "digest"))
+        rows = [(key, value) for key, value in values if value not in (None, [])]
+        for lead, notes, text in (
+            ("failure", self.failures, "reason"),
+            ("warning", self.warnings, "text"),
+        ):
+            rows += [
+                (lead, f"{n['component']} {dict(n)[text]} ({counted(n['shots'], 'shot')})")
+                for n in notes
+            ]
+        caption = f"{self.completed:,} of {counted(self.shots, 'shot')} completed"
+        return html_table(
+            caption + "; figures are of those that survived" * self.survivors_only, rows
+        )
+
+
+class ProtocolResult(Result):
+    """What `Rack.run` gives back, for one of the paper's protocols."""
+
+    _SHOWN = "protocol", "cycles", "state", "majority", "majority_error", "data", "duration_ns"
+
+    protocol: str
+    cycles: int
+    state: str
+    flips: list[str]
+    majority: float | None
+    majority_error: float | None
+    logical_error_bounds: list[float] | None
+    data: list[float] | None
+    data_error: list[float] | None
+    ancillas: list[list[float]] | None
+    duration_ns: float | None
+    records: Arrays | None
+
+
+class PlayResult(Result):
+    """What `Rack.play` gives back, for a program that QGL compiled."""
+
+    _SHOWN = ("program", "loop_latency_ns")
+
+    program: str
+    axis: list[shapes.Axis]
+    segments: list[shapes.SegmentSummary]
+    records: Arrays | None
+
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        """Draws each qubit's last readout against the program's axis, and returns the figure.
+
+        Segments that the axis does not cover, such as calibrations, get a panel of their own
+        unless `ax` is given.
+        """
+        from emulator.reports.segment_plot import plot_segments
+
+        return plot_segments(self._summary, ax)
+
+    def _repr_html_(self) -> str:
+        qubits = [*dict.fromkeys(qubit for each in self.segments for qubit in each["last"])]
+        rows = ([n, *map(each["last"].get, qubits)] for n, each in enumerate(self.segments))
+        return super()._repr_html_() + html_table(
+            "Mean of the last readout", rows, ["segment", *qubits]
+        )
+
+
+class CircuitResult(Result):
+    """What `Rack.circuit` gives back, for a Stim circuit."""
+
+    _SHOWN = (
+        *("circuit", "qubits", "noise", "decoder", "window", "logical_errors"),
+        *("logical_error_rate", "logical_error_interval", "detection_fraction", "round_ns"),
+        *("reaction_ns", "backlog_rounds", "decoder_load", "keeps_up", "bottleneck", "waits"),
+    )
+
+    circuit: str
+    qubits: int
+    noise: str
+    window: list[int] | None
+    measured_time: float | None
+    logical_errors: int
+    logical_error_rate: float | None
+    logical_error_interval: list[float] | None
+    logical_error_bounds: list[float] | None
+    observables: list[float | None]
+    scored: list[int]
+    round_ns: float | None
+    detection_fraction: float | None
+    reaction_ns: shapes.Percentiles | None
+    backlog_rounds: shapes.Backlog | None
+    decoder_load: float | None
+    link_loads: dict[str, float]
+    bottleneck: str | None
+    keeps_up: bool
+    waits: list[shapes.Wait]
+    records: shapes.CircuitRecords | None
+
+    def __init__(self, summary: Json, records: Arrays | None, task: SinterTask) -> None:
+        super().__init__(summary, records)
+        self._task = task
+
+    def to_sinter(self, metadata: Mapping[str, Any] | None = None) -> "sinter.TaskStats":
+        """Returns the row that `sinter=` would append, with `metadata` added to its own.
+
+        Rows of one circuit, rack and decoder add up, whatever their seeds. sinter knows no failed
+        shots, so they count as discarded.
+        """
+        return self._task.stats(self._summary, self.seconds, metadata or {})

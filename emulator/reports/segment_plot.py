@@ -1,17 +1,20 @@
 """A compiled program's results against the axis of its meta file."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from emulator.common.files import PathLike
 from emulator.common.statistics import standard_error
 from emulator.common.text import Json, counted
-from emulator.reports.drawing import COLOURS, SYMBOLS, figure, plain, save
+from emulator.reports.drawing import COLOURS, SYMBOLS, figure, panels_for, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
-def plot_segments(result: Json, path: PathLike) -> None:
+def plot_segments(result: Json, ax: "Axes | None") -> "Figure":
     """Segments that the first axis does not cover, such as calibrations, get their own panel."""
     segments, axes = result["segments"], result["axis"]
     label, points = "segment", list[Any](range(len(segments)))
@@ -23,11 +26,13 @@ def plot_segments(result: Json, path: PathLike) -> None:
         named = len(axes) > 1 and len(axes[1]["points"]) == len(rest)
         names = axes[1]["points"] if named else range(len(points), len(segments))
         panels.append((axes[1]["name"] if named else "segment", list(map(str, names)), rest))
-    picture = figure(8)
     widths = [max(len(part), len(segments) / 5) for _, _, part in panels]
-    grid = picture.subplots(1, len(panels), sharey=True, squeeze=False, width_ratios=widths)[0]
+    picture, grid = panels_for(ax, (), (0, 0)) if ax else (figure(8), [])
+    grid = grid or [
+        *picture.subplots(1, len(panels), sharey=True, squeeze=False, width_ratios=widths)[0]
+    ]
     qubits = list(dict.fromkeys(qubit for segment in segments for qubit in segment["last"]))
-    for panel, (name, values, part) in zip(grid, panels, strict=True):
+    for panel, (name, values, part) in zip(grid, panels, strict=False):
         numeric = not any(isinstance(value, str) for value in values)
         x = np.array(values if numeric else range(len(values)), float)
         if not numeric:
@@ -42,14 +47,18 @@ def plot_segments(result: Json, path: PathLike) -> None:
                 0 if mean is None else standard_error(mean, segment["readout_shots"][qubit][0])
                 for mean, segment in zip(means, part, strict=True)
             ]
-            look = {"color": colour, "marker": symbol, "linestyle": style, "linewidth": 1}
-            panel.errorbar(x, np.array(means, float), errors, label=qubit, markersize=4, **look)
+            look: Json = {"color": colour, "marker": symbol, "linestyle": style, "linewidth": 1}
+            panel.errorbar(
+                x, np.array(means, float), np.array(errors), label=qubit, markersize=4, **look
+            )
         panel.set_xlabel(plain(name))
         panel.grid(alpha=0.3)
     grid[0].set(ylabel="mean of the last readout", ylim=(-0.04, 1.04))
-    if qubits:
+    name = Path(result["program"]).name.removesuffix("-meta.json")
+    shots = counted(result["completed"], "surviving shot" if result["failed"] else "shot")
+    (ax.set_title if ax else picture.suptitle)(plain(f"{name}: {shots}, seed {result['seed']}"))
+    if qubits and ax:
+        ax.legend()
+    elif qubits:
         picture.legend(*grid[0].get_legend_handles_labels(), loc="outside right upper")
-    title = Path(result["program"]).name.removesuffix("-meta.json")
-    noun = "surviving shot" if result["failed"] else "shot"
-    picture.suptitle(plain(f"{title}: {counted(result['completed'], noun)}, seed {result['seed']}"))
-    save(picture, path)
+    return picture

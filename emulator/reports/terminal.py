@@ -61,7 +61,7 @@ def _latency(result: Result) -> Iterator[str]:
 
 
 def _messages(result: Result) -> Iterator[str]:
-    messages = result.messages
+    messages = result.to_dict()["messages"]
     if any(messages[what] for what in MESSAGE_COUNTS[2:]):
         yield "Messages: " + ", ".join(f"{messages[what]:,} {what}" for what in MESSAGE_COUNTS)
         yield f"{counted(result.acted_on_wrong_word, 'completed shot')} acted on a wrong word"

@@ -1,5 +1,6 @@
 """The options of one run, checked before anything starts."""
 
+import secrets
 from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
@@ -10,6 +11,14 @@ from emulator.programs.job import RowReader
 
 MAX_SHOTS = 10**12
 TRACE_LIMITS = {".json": 100, ".vcd": 100, ".png": 4, ".svg": 4, ".pdf": 4}  # in shots
+
+
+def seed_or_drawn(seed: int | None) -> int:
+    return (
+        secrets.randbelow(1 << 32)
+        if seed is None
+        else whole_number(seed, "--seed", 0, (1 << 64) - 1)
+    )
 
 
 @dataclass
@@ -60,7 +69,7 @@ class Options:
         check_type(self.trace_shots, Iterable, "trace_shots", "a list, as in [0, 'failed']")
         self.shots = whole_number(self.shots, "--shots", 1, MAX_SHOTS)
         if self.seed is not None:
-            self.seed = whole_number(self.seed, "--seed", 0, (1 << 64) - 1)
+            self.seed = seed_or_drawn(self.seed)
         if self.batch is not None:
             self.batch = whole_number(self.batch, "--batch", 1, MAX_SHOTS)
         files = self.outputs

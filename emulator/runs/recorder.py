@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import secrets
 import tempfile
 from pathlib import Path
 from typing import IO
@@ -16,8 +15,9 @@ from emulator.programs.job import Job, RowDecoder, RunWarning
 from emulator.reports.result import Result
 from emulator.runs import checkpoint, resuming
 from emulator.runs.checkpoint import CheckpointFiles, State
-from emulator.runs.options import Options
+from emulator.runs.options import Options, seed_or_drawn
 from emulator.runs.outside import Outside
+from emulator.runs.results import result_maker
 from emulator.runs.store import RecordFile, read_saved
 from emulator.runs.summary import summarise
 from emulator.runs.tally import Tally, counts_of, first_failure
@@ -41,8 +41,10 @@ class RunRecorder:
         has_object = job.circuit and job.circuit.own_decoder and not job.about["measured_time"]
         is_unnamed = outside.parts or (has_object and options.keeps_checkpoints)
         self._samples = bool(is_unnamed) and not outside.wall_clock
-        seed = secrets.randbelow(1 << 32) if options.seed is None else options.seed
-        self.state = State("", seed)
+        self.state, self._result = (
+            State("", seed_or_drawn(options.seed)),
+            result_maker(job, outside),
+        )
         self._files: CheckpointFiles | None = None
         self._keep_files, self._superseded = True, list[Path]()
         if options.keeps_checkpoints:
@@ -99,7 +101,9 @@ class RunRecorder:
             if files and files.exists:
                 files.save(self.state)  # writing a large file takes a while
             self._records.save(options.out, self.shots, self._facts(summary))
-        result = Result(summary, self._records.arrays(self.shots) if options.records else None)
+        result = self._result(
+            summary, self._records.arrays(self.shots) if options.records else None
+        )
         self._keep_files = False
         for path in self._superseded:
             checkpoint.remove(path)

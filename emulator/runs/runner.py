@@ -12,7 +12,8 @@ from emulator.common.errors import InputError, RunError, check_type, whole_numbe
 from emulator.common.files import PathLike, reading_once, replacing, reserving
 from emulator.common.maps import to_map
 from emulator.programs.job import Job, RunWarning
-from emulator.reports.result import Component, Result
+from emulator.reports.result import Result
+from emulator.reports.shapes import Component
 from emulator.runs.batching import most_in_flight, plan_batches
 from emulator.runs.host_decoder import HostDecoder
 from emulator.runs.options import Options
@@ -52,7 +53,7 @@ class Runner:
             raise InputError(f"--placement must be pack or spread, got {placement!r}")
         if backend == "local" and address is not None:
             raise InputError("--address names a Ray cluster; drop it or --backend local")
-        self._kind, self._address, self._spread = backend, address, placement == "spread"
+        self.backend, self._address, self._spread = backend, address, placement == "spread"
         self.racks = whole_number(racks, "--racks", 1, MAX_RACKS)
         self.outside = outside or Outside()
         if racks > 1 and self.outside.has_serial_port:
@@ -68,7 +69,7 @@ class Runner:
         self.close()
 
     def close(self) -> None:
-        if self._kind == "ray" and is_forked():
+        if self.backend == "ray" and is_forked():
             return  # the actors are the parent's
         with self._lock:
             backend, self._backend = self._backend, None
@@ -82,7 +83,7 @@ class Runner:
 
     def execute(self, job: Job, options: Options, cancel: threading.Event | None = None) -> Result:
         """Setting `cancel` ends the run with a RunError. Finished shots are saved on any error."""
-        if self._kind == "ray":
+        if self.backend == "ray":
             refuse_after_fork()  # before the lock, which the parent may have held as it forked
         with self._lock, contextlib.ExitStack() as stack:
             job = dataclasses.replace(job, warnings=list(job.warnings))  # this run adds its own
@@ -151,7 +152,7 @@ class Runner:
             options.activity("saving")
         return recorder.close(
             {
-                "backend": self._kind,
+                "backend": self.backend,
                 "components": [
                     Component(name=n, pid=pid, rack=rack) for n, pid, rack in driver.components()
                 ],
@@ -213,7 +214,7 @@ class Runner:
         cancel: threading.Event | None,
         counter: BatchCounter | None,
     ) -> tuple[Driver, Iterator[FinishedBatch | CountedBatch]]:
-        starts_ray = self._backend is None and self._kind == "ray"
+        starts_ray = self._backend is None and self.backend == "ray"
         # On a cluster, it may be that only the actors can reach the peers.
         if self._address is None and (starts_ray or job.streams):
             probe(ring)
@@ -222,7 +223,7 @@ class Runner:
         if self._backend is None:
             self._backend = (
                 RayBackend(self._address, self.racks, self._spread)
-                if self._kind == "ray"
+                if self.backend == "ray"
                 else LocalBackend(self.racks)
             )
         driver = self.driver = Driver(self._backend, ring, job.rack.limits, cancel, counter)

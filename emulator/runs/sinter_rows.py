@@ -1,38 +1,15 @@
 """Appends a run's counts to a file that sinter reads, and never leaves a part of a row."""
 
-import hashlib
 import io
-import json
 import os
-import re
 import time
 import warnings
 from pathlib import Path
 
 from emulator.common.errors import InputError, InputWarning, check_path
 from emulator.common.files import PathLike, check_writable, claim, is_device
-from emulator.common.text import Json
 
 _LOCK_S = 60  # that another run may take to append its row
-
-
-def metadata_of(name: str, text: str) -> Json:
-    """Pairs such as d=5,p=0.001, from a first line that is a comment, and from the file's name."""
-    first = text.partition("\n")[0].strip()
-    pairs = Json()
-    for listed in (first[1:] if first.startswith("#") else "", Path(name).stem):
-        if re.fullmatch(r"\s*\w+=[^,=]*(,\w+=[^,=]*)*", listed):
-            for key, _, value in (each.partition("=") for each in listed.strip().split(",")):
-                is_number = re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?(e[-+]?\d\d?)?", value)
-                pairs[key] = json.loads(value) if is_number else value
-    return pairs
-
-
-def strong_id(identity: str, decoder: str, metadata: Json) -> str:
-    """sinter adds up the rows of one id, so `identity` covers all but the seed and the shots."""
-    return hashlib.sha256(
-        json.dumps([identity, decoder, metadata], sort_keys=True).encode()
-    ).hexdigest()
 
 
 def check_sinter_file(path: PathLike) -> None:

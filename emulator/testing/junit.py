@@ -1,4 +1,4 @@
-"""Verdicts, and the JUnit XML that CI systems read."""
+"""The outcomes of cases, and the JUnit XML that CI systems read."""
 
 import re
 from dataclasses import dataclass
@@ -11,31 +11,40 @@ _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 @dataclass
 class CaseOutcome:
-    """How one conformance case or stress scenario ended."""
+    """How one conformance case or stress scenario ended.
+
+    Attributes:
+        name: The case's rule and title, or the scenario's name.
+        status: passed, failed or skipped.
+        check: The rule or the invariant that it tests, or that was broken.
+        text: Why it failed or was skipped.
+        seconds: How long it took.
+        replay: The command that runs it again, if it failed.
+    """
 
     name: str
-    status: str = "passed"  # or failed, or skipped
-    check: str = ""  # the rule or invariant
+    status: str = "passed"
+    check: str = ""
     text: str = ""
     seconds: float = 0.0
-    replay: str = ""  # the command that runs it again, if it failed
+    replay: str = ""
 
 
-def totals(verdicts: list[CaseOutcome]) -> dict[str, int]:
-    statuses = [each.status for each in verdicts]
+def totals(outcomes: list[CaseOutcome]) -> dict[str, int]:
+    statuses = [each.status for each in outcomes]
     return {status: statuses.count(status) for status in ("passed", "failed", "skipped")}
 
 
-def write_junit(path: PathLike, title: str, verdicts: list[CaseOutcome]) -> None:
+def write_junit(path: PathLike, title: str, outcomes: list[CaseOutcome]) -> None:
     def clean(text: str) -> str:
         return _NOT_XML.sub(lambda match: ascii(match[0])[1:-1], text)
 
-    counts, root = totals(verdicts), ElementTree.Element("testsuites")
-    figures = {"tests": len(verdicts), "failures": counts["failed"], "errors": 0}
+    counts, root = totals(outcomes), ElementTree.Element("testsuites")
+    figures = {"tests": len(outcomes), "failures": counts["failed"], "errors": 0}
     figures["skipped"] = counts["skipped"]
     suite = ElementTree.SubElement(root, "testsuite", {k: str(v) for k, v in figures.items()})
-    suite.attrib |= {"name": clean(title), "time": f"{sum(v.seconds for v in verdicts):.3f}"}
-    for each in verdicts:
+    suite.attrib |= {"name": clean(title), "time": f"{sum(v.seconds for v in outcomes):.3f}"}
+    for each in outcomes:
         names = {"classname": clean(title), "name": clean(each.name), "time": f"{each.seconds:.3f}"}
         case = ElementTree.SubElement(suite, "testcase", names)
         if each.status != "passed":

@@ -47,14 +47,14 @@ def _runner(case: Any, role: str, seed: int, effort: int, absent: set[str]) -> C
             pytest.skip(suite.NOT_TRIED)
         token = read_token() if token is None else token
         peer = Peer(role, parse_address(address, "the address"), token, timeout)
-        if verdict := suite.wait_for(peer):
+        if outcome := suite.wait_for(peer):
             absent.add(address)
         else:
-            verdict = suite.run_case(case, peer, replay=suite.replay_command(peer, seed, effort))
-        if verdict.status == "skipped":
-            pytest.skip(verdict.text)
-        if verdict.status == "failed":
-            pytest.fail(f"rule {verdict.check}: {verdict.text}", pytrace=False)
+            outcome = suite.run_case(case, peer, replay=suite.replay_command(peer, seed, effort))
+        if outcome.status == "skipped":
+            pytest.skip(outcome.text)
+        if outcome.status == "failed":
+            pytest.fail(f"rule {outcome.check}: {outcome.text}", pytrace=False)
 
     return run
 

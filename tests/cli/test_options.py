@@ -113,9 +113,9 @@ def test_every_command_is_covered():
 
 def test_paper_passes_its_options_on(monkeypatch):
     def campaign(runner, rack, shots, seed, progress):
-        raise OSError(0, f"{runner._kind, runner._address, runner.racks, shots, seed, rack}")
+        raise OSError(0, f"{runner.backend, runner._address, runner.racks, shots, seed, rack}")
 
-    monkeypatch.setattr("emulator.cli.studying.run_campaign", campaign)
+    monkeypatch.setattr("emulator.studies.paper.page.run_campaign", campaign)
     base = observe("paper", "--out", "o", *LOCAL)
     for flag in (
         "--shots",

@@ -18,7 +18,7 @@ from random import Random
 
 import stim
 
-from emulator import InputError, Rack
+from emulator import InputError, Rack, RunError
 from emulator.programs.circuits.experiments import Experiment
 
 MEMORY_BYTES, SECONDS = 4 << 30, 60
@@ -101,6 +101,8 @@ def outcome(rack, number, file):
             r", line [1-9]\d*: |acts on no qubit|is not text|under the rack's", str(error)
         )
         return "refused" if is_placed else f"no line: {error}"
+    except RunError as error:  # whether Stim can split a fault may depend on a wait's length
+        return "refused" if "matching cannot decode it" in str(error) else str(error)
     except Exception:
         return traceback.format_exc(-3)
     return "ran" if not result.failed else f"failed shots: {result.failures[0]}"

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import stim
 
-from emulator.circuit.parsing import parse_circuit, read_circuit
+from emulator.circuit.parsing import metadata_of, parse_circuit, read_circuit
 from emulator.circuit.tree import Block
 from emulator.common.errors import InputError, positive_number
 from emulator.common.files import PathLike
@@ -35,7 +35,7 @@ from emulator.programs.circuits.assembly import ProcessorProgram, line_program
 from emulator.programs.circuits.decoding_plan import ModelBuilder
 from emulator.programs.circuits.load import LimitedLink, LoadModel
 from emulator.programs.circuits.noiseless import Noiseless
-from emulator.programs.circuits.replay import Replay
+from emulator.programs.circuits.replay import RecordedShots, Replay
 from emulator.programs.circuits.sections import Sections
 from emulator.programs.circuits.shot_layout import ShotLayout
 from emulator.programs.circuits.steps import Steps
@@ -78,10 +78,10 @@ class CircuitProgram:
     noise: str | None = None
     decoder: object = DEFAULT_DECODER  # a name, or the user's own object
     window: object = None
-    replay: PathLike | None = None
+    replay: RecordedShots | None = None
     sweep_bits: str = ""
     measured_time: float | None = None
-    replay_sweep_bits: PathLike | None = None
+    replay_sweep_bits: RecordedShots | None = None
     has_board: bool = False  # in the decoder's place
 
     @classmethod
@@ -218,6 +218,7 @@ class _Compilation:
                 decoder,
                 rack.decoder.link_ns,
                 passes,
+                metadata_of(circuit.name, self._program.text),
                 self._decoder.code,
                 self._decoder.own,
                 replay,

@@ -4,14 +4,16 @@ import hashlib
 import os
 import re
 from collections.abc import Iterator
+from typing import Any, TypeAlias
 
 import numpy as np
 import stim
+from numpy.typing import NDArray
 
 from emulator.circuit.for_stim import StimWriter
 from emulator.circuit.gates import Kind, kind_of
 from emulator.circuit.tree import Block, Circuit, SweepBit
-from emulator.common.bits import Packed
+from emulator.common.bits import Packed, pack_bits
 from emulator.common.documents import read_text
 from emulator.common.errors import InputError
 from emulator.common.files import PathLike
@@ -20,23 +22,24 @@ from emulator.programs.circuits.noise import without_noise
 from emulator.programs.circuits.shot_files import format_of
 from protocol.batches.batch import Batch
 
+RecordedShots: TypeAlias = PathLike | NDArray[Any]  # a .b8 or .01 file, or an array as Stim has it
 _MOST_IN_MEMORY = 1 << 30  # bytes; a larger file is read as it is needed, and must not change
 
 
 class Replay:
     """A `Recording`. The processor expects the sweep bits to be 0, so their flips are taken out."""
 
-    def __init__(self, circuit: Circuit, path: PathLike, sweeps_path: PathLike | None) -> None:
-        self._results = _ShotFile(path, "--replay", circuit.root.results, "result").rows
+    def __init__(
+        self, circuit: Circuit, results: RecordedShots, sweeps: RecordedShots | None
+    ) -> None:
+        self._results = _rows(results, "--replay", circuit.root.results, "result")
         self.shots, self._sweeps = len(self._results), None
-        if sweeps_path is None:
+        if sweeps is None:
             return
-        self._sweeps = _ShotFile(
-            sweeps_path, "--replay-sweep-bits", circuit.sweep_bits, "sweep bit"
-        ).rows
+        self._sweeps = _rows(sweeps, "--replay-sweep-bits", circuit.sweep_bits, "sweep bit")
         if len(self._sweeps) != self.shots:
             raise InputError(
-                f"{sweeps_path} has {counted(len(self._sweeps), 'shot')}, and {path} has "
+                f"--replay-sweep-bits has {counted(len(self._sweeps), 'shot')}, and --replay has "
                 f"{self.shots:,}; check that the two belong together"
             )
         for each in circuit.statements:
@@ -82,6 +85,22 @@ def _each_result_a_detector(block: Block, writer: StimWriter) -> Iterator[str]:
                 writer.line(each.operation, each.look_back) for each in without_noise([entry])
             )
             yield from (f"DETECTOR rec[-{each}]" for each in range(entry.results, 0, -1))
+
+
+def _rows(given: RecordedShots, option: str, count: int, noun: str) -> Packed:
+    if not isinstance(given, np.ndarray):
+        return _ShotFile(given, option, count, noun).rows
+    if given.ndim == 2 and given.size and given.dtype.kind in "biu":
+        if given.shape[1] == count and 0 <= given.min() <= given.max() < 2:
+            return pack_bits(given.astype(bool))
+        is_packed = given.dtype == np.uint8 and given.shape[1] == -(-count // 8)
+        if is_packed and not (given[:, -1] >> 1 >> (count - 1) % 8).any():
+            return given.copy()
+    raise InputError(
+        f"{option} must have a row for each shot, with a 0 or 1 for each of the circuit's "
+        f"{counted(count, noun)}, or with those bit-packed, got shape {given.shape} and type "
+        f"{given.dtype}"
+    )
 
 
 class _ShotFile:

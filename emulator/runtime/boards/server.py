@@ -1,9 +1,9 @@
-"""Ours as a board: a decoder or the paper's engine, on the answering end of the bare link."""
+"""Serves our decoder or the paper's engine, on the answering end of the bare link."""
 
 import contextlib
 import socket
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -12,6 +12,7 @@ from emulator.common.errors import InputError, RunError
 from emulator.decoding.plan import DecodingPlan, Predictor
 from emulator.instruments.engines import TableEngine, UnknownCycles
 from emulator.runtime.boards.address import BoardAddress
+from emulator.runtime.peers.address import Address
 from emulator.runtime.peers.channel import SerialWire
 from emulator.runtime.peers.server import MAX_CLIENTS
 from protocol.bare import MESSAGE_BYTES, Question, pack_messages, unpack_messages
@@ -138,6 +139,22 @@ class BareServer:
                 self._serve_serial(wire)
             else:
                 (self._serve_udp if board.is_udp else self._serve_tcp)(wire)
+
+    @contextlib.contextmanager
+    def in_thread(self) -> Iterator[BoardAddress]:
+        """Serves on a free TCP port of loopback while the block runs."""
+
+        def serve() -> None:
+            with contextlib.suppress(OSError):  # which is how the block's end reaches it
+                self._serve_tcp(listener)
+
+        with socket.create_server(("127.0.0.1", 0)) as listener:
+            threading.Thread(target=serve, daemon=True).start()
+            try:
+                yield BoardAddress(Address(*listener.getsockname()))
+            finally:
+                with contextlib.suppress(OSError):
+                    listener.shutdown(socket.SHUT_RDWR)
 
     def _fed(self, session: BareSession, data: bytes) -> bytes | None:
         try:

@@ -1,20 +1,32 @@
 """Writes the campaign's folder: figures, numbers, and one page that holds them all."""
 
 import base64
+import warnings
+from collections.abc import Callable
 from html import escape
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from emulator.common.files import write_file
+from emulator.common.errors import InputWarning, whole_number
+from emulator.common.files import PathLike, check_writable, make_folder, write_file
 from emulator.common.text import Json
+from emulator.config.consistency import idle_fault_keys, idle_keys
 from emulator.config.load import to_toml
+from emulator.config.schema import RackFile
+from emulator.programs.bitflip import protocols
 from emulator.reports.drawing import save
+from emulator.reports.notebook import html_table
 from emulator.reports.sheets import write_csv
-from emulator.studies.paper.campaign import REPETITIONS, Campaign
+from emulator.runs.options import seed_or_drawn
+from emulator.runs.runner import Runner
+from emulator.studies.paper.campaign import REPETITIONS, Campaign, run_campaign
 from emulator.studies.paper.claims import claims
 from emulator.studies.paper.figures import figures
 from emulator.studies.paper.tables import table_one, table_s1
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 70rem; margin: 2rem auto;
@@ -28,9 +40,59 @@ figure { margin: 2rem 0 } figcaption { font-weight: bold }
 """
 
 
-def write_report(campaign: Campaign, folder: Path) -> list[Json]:
-    """Returns the claims."""
-    judged, one, s1 = claims(campaign), table_one(campaign), table_s1(campaign)
+class PaperReport:
+    """What `Rack.paper` gives back. In a notebook its claims show as a table.
+
+    Attributes:
+        seed: The seed of the campaign.
+        claims: Each `claim` of the paper, with our `test` of it, and a `verdict`: met or not met.
+        points: A dictionary for each point of the figures, as in points.csv.
+    """
+
+    def __init__(self, campaign: Campaign) -> None:
+        self._campaign = campaign
+        self.seed: int = campaign.seed
+        self.claims: list[dict[str, Any]] = claims(campaign)
+        self.points: list[dict[str, Any]] = campaign.rows()
+
+    def figures(self) -> "dict[str, Figure]":
+        """Returns the paper's figures, by the names of their files."""
+        return {name: picture for name, _, picture in figures(self._campaign)}
+
+    def write(self, out: PathLike) -> None:
+        """Writes index.html, the figures and the tables into a folder."""
+        _write_report(self._campaign, self.claims, make_folder(out))
+
+    def _repr_html_(self) -> str:
+        return html_table(
+            "The paper's claims", ([each["verdict"], each["claim"]] for each in self.claims)
+        )
+
+
+def run_paper(
+    runner: Runner,
+    rack: RackFile,
+    shots: int,
+    seed: int | None,
+    out: PathLike | None,
+    progress: Callable[[int, int], None],
+) -> PaperReport:
+    whole_number(shots, "--shots", 1, 10**6)
+    for name in ("rec", "dec"):
+        protocols.build(rack, protocols.experiment(name, 1, "111"))
+    seed = seed_or_drawn(seed)
+    if out is not None:
+        check_writable(make_folder(out) / "index.html")
+    for text in (*idle_keys(rack), *idle_fault_keys(rack.faults, [*rack.sequencers])):
+        warnings.warn(f"rack {text}", InputWarning, stacklevel=3)
+    report = PaperReport(run_campaign(runner, rack, shots, seed, progress))
+    if out is not None:
+        report.write(out)
+    return report
+
+
+def _write_report(campaign: Campaign, judged: list[Json], folder: Path) -> None:
+    one, s1 = table_one(campaign), table_s1(campaign)
     for name, rows in {
         "points": campaign.rows(),
         "table1": one,
@@ -63,7 +125,6 @@ faults out. The tests are our reading of the paper's words.</p>{_table(judged)}
 <pre>{escape(to_toml(campaign.rack))}</pre></details></body></html>
 """
     write_file(folder / "index.html", page)
-    return judged
 
 
 def _table(rows: list[Json]) -> str:

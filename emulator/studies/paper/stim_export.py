@@ -5,20 +5,28 @@ decoder would undo anyway, and rec's are not linear in its results, so Stim cann
 """
 
 import math
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.common.errors import InputError
-from emulator.common.files import write_file
+from emulator.common.errors import InputError, RunError, whole_number
+from emulator.common.files import PathLike, check_writable, make_folder, write_file
 from emulator.config.schema import RackFile
 from emulator.programs.bitflip.analysis import CORRECTION
 from emulator.programs.bitflip.exact import Exact
-from emulator.programs.bitflip.protocols import ProtocolProgram
+from emulator.programs.bitflip.protocols import ProtocolProgram, build
 from emulator.programs.bitflip.pulses import ANCILLAS, DATA, PARITY_CHECKS
+from emulator.reports.result import ProtocolResult
+from emulator.runs.options import Options
+from emulator.runs.runner import Runner
 from protocol.wire.clock import TICKS_PER_NS
+
+if TYPE_CHECKING:
+    import stim
+
+_MAX_HELD = 10**9  # results in memory at once
 
 QUBITS = (*DATA, *ANCILLAS)
 
@@ -117,13 +125,52 @@ def measurements(what: ProtocolProgram, records: dict[str, NDArray[Any]]) -> NDA
     return np.hstack([ancillas.reshape(len(data), -1), data])
 
 
-def write_export(folder: Path, whole: Any, results: NDArray[np.bool_]) -> None:
+@dataclass(frozen=True)
+class Export:
+    """What `Rack.export` gives back. Each array has a row for each completed shot.
+
+    Attributes:
+        circuit: The protocol as a Stim circuit with Pauli noise.
+        model: That circuit's error model.
+        detections: The shots' detection events.
+        observables: The flips of the observable, which is D1's final result.
+        result: The run that the shots came from.
+    """
+
+    circuit: "stim.Circuit"
+    model: "stim.DetectorErrorModel"
+    detections: NDArray[np.bool_]
+    observables: NDArray[np.bool_]
+    result: ProtocolResult
+
+    def write(self, out: PathLike) -> None:
+        """Writes circuit.stim, model.dem, detections.01 and observables.01 into a folder."""
+        folder = make_folder(out)
+        write_file(folder / "circuit.stim", f"{self.circuit}\n")
+        write_file(folder / "model.dem", f"{self.model}\n")
+        for name, bits in (("detections", self.detections), ("observables", self.observables)):
+            lines = np.hstack([bits + np.uint8(ord("0")), np.full((len(bits), 1), 10, np.uint8)])
+            write_file(folder / f"{name}.01", lines.tobytes())
+
+
+def run_export(
+    runner: Runner, rack: RackFile, what: ProtocolProgram, options: Options, out: PathLike | None
+) -> Export:
+    whole_number(
+        options.shots, f"--shots, at {what.cycles} cycles,", 1, _MAX_HELD // (8 * what.cycles + 50)
+    )
+    job, whole = build(rack, what), circuit(rack, what)
+    if out is not None:
+        check_writable(make_folder(out) / "circuit.stim")
+    result = runner.execute(job, replace(options, records=True))
+    assert isinstance(result, ProtocolResult)
+    if not result.completed:
+        raise RunError("no shot completed: {component} {reason}".format(**result.failures[0]))
     events, flips = whole.compile_m2d_converter().convert(
-        measurements=results, separate_observables=True
+        measurements=measurements(what, result.records or {}), separate_observables=True
     )
     model = whole.detector_error_model(decompose_errors=True, approximate_disjoint_errors=True)
-    write_file(folder / "circuit.stim", f"{whole}\n")
-    write_file(folder / "model.dem", f"{model}\n")
-    for name, bits in (("detections", events), ("observables", flips)):
-        lines = np.hstack([bits + np.uint8(ord("0")), np.full((len(bits), 1), 10, np.uint8)])
-        write_file(folder / f"{name}.01", lines.tobytes())
+    export = Export(whole, model, events, flips, result)
+    if out is not None:
+        export.write(out)
+    return export

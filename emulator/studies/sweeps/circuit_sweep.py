@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from emulator.circuit.parsing import read_circuit
@@ -14,12 +13,13 @@ from emulator.config.schema import CircuitRack
 from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.circuits.experiments import EXPERIMENTS, Experiment
 from emulator.programs.job import Job
-from emulator.reports.drawing import COLOURS, SYMBOLS, figure, plain, save
+from emulator.reports.drawing import COLOURS, SYMBOLS, panels_for, plain
 from emulator.studies.sweeps.axes import axis_label
 from emulator.studies.sweeps.points import Point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 EXPERIMENT_KEYS = ("code", "distance", "rounds", "steps", "error")
 _PROGRAM_KEYS = ("noise", "decoder", "window")
@@ -34,6 +34,11 @@ class CircuitSweep:
     experiment: Experiment
     program: CircuitProgram
     rack: RackChoice
+    texts: dict[str, str]  # of the circuits that came as objects
+    main_columns = (
+        *("circuit", "shots", "completed", "logical_errors", "logical_error_rate"),
+        *("reaction_ns", "wait_rounds", "keeps_up"),
+    )
 
     def build(self, point: Point) -> Job:
         name, values = point
@@ -45,7 +50,7 @@ class CircuitSweep:
                 f"{name} is a file, which has its own; sweep one of {', '.join(EXPERIMENTS)}"
             )
         else:
-            text = read_circuit(name)[1]
+            text = self.texts.get(name) or read_circuit(name)[1]
         own = {key: values[key] for key in _PROGRAM_KEYS if key in values}
         if "error" in values and not self.program.noise:
             own.setdefault("noise", "circuit")  # or the point at 0 alone would get the rack's
@@ -76,7 +81,7 @@ class CircuitSweep:
             },
         }
 
-    def plot(self, rows: list[Json], keys: list[str], path: Path) -> None:
+    def plot(self, rows: list[Json], keys: list[str], ax: "Axes | None") -> "Figure":
         """The axis is the first key but the distance, which gets a line for each of its values."""
         across = next((key for key in keys if key != "distance"), keys[0])
         others = sorted((key for key in keys if key != across), key=lambda key: key != "distance")
@@ -85,11 +90,7 @@ class CircuitSweep:
         for row in rows:
             series[tuple(row[key] for key in others)].append(row)
         is_lossy = any(row["completed"] < row["shots"] for row in rows)
-        picture = figure(7.5, 4.6 + 1.6 * is_lossy)
-        heights = [3, 1][: 1 + is_lossy]
-        panels = picture.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[
-            :, 0
-        ]
+        picture, panels = panels_for(ax, [3, 1][: 1 + is_lossy], (7.5, 4.6 + 1.6 * is_lossy))
         colours, dashes = (
             [*dict.fromkeys(v[cut] for v in series)] for cut in (slice(1), slice(1, None))
         )
@@ -109,7 +110,7 @@ class CircuitSweep:
         panels[0].set_title(plain(f"{', '.join(self.programs)}; 95% intervals{bands}"))
         if others:
             panels[0].legend(frameon=False, fontsize="small")
-        save(picture, path)
+        return picture
 
 
 def _is_numeric(rows: list[Json], key: str) -> bool:

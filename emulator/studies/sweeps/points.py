@@ -1,33 +1,23 @@
-"""A sweep's points: planned from --vary, checked, and run one by one."""
+"""A sweep's points: planned from the keys that vary, and checked."""
 
-import dataclasses
-import hashlib
 import itertools
 import math
 import re
-from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
-from emulator.common.errors import InputError, RunError
+import numpy as np
+
+from emulator.common.errors import InputError, check_mapping
 from emulator.common.text import Json
 from emulator.config.load import parse_value
 from emulator.programs.job import Job
-from emulator.reports.result import Result
-from emulator.reports.sheets import write_csv
-from emulator.runs.options import Options
-from emulator.runs.resuming import conditions, job_hash
-from emulator.runs.runner import Runner
-from emulator.studies.sweeps.progress_file import NAME, FinishedPoint, SweepProgress
 
-_OTHER_SWEEP = (
-    "--resume: {} holds the points of another sweep; give the same options as the one that was "
-    "stopped, or drop --resume"
-)
-_SURVIVORS = (
-    "some points' figures are of their surviving shots alone; the logical_error_bound columns "
-    "count the failed shots too"
-)
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_EXAMPLE = '{"decoder.job_ns": [1000, 8000]}'
 MAX_POINTS = 10_000
 CLOCK_KEY = "clock_mhz"  # of an outside Verilog module, which is no part of a job
 
@@ -58,10 +48,15 @@ class SweptKind(Protocol):
     def row(self, point: Point, result: Json) -> Json:
         """Its columns of sweep.csv, after those of the keys that vary."""
 
-    def plot(self, rows: list[Json], keys: list[str], path: Path) -> None: ...
+    @property
+    def main_columns(self) -> tuple[str, ...]:
+        """Those that a notebook shows."""
+
+    def plot(self, rows: list[Json], keys: list[str], ax: "Axes | None") -> "Figure": ...
 
 
-def _axes(vary: list[str]) -> dict[str, list[Any]]:
+def parse_axes(vary: list[str]) -> dict[str, list[Any]]:
+    """Reads the values of the --vary options."""
     axes: dict[str, list[Any]] = {}
     for option in vary:
         key, _, text = (part.strip() for part in option.partition("="))
@@ -75,12 +70,25 @@ def _axes(vary: list[str]) -> dict[str, list[Any]]:
     return axes
 
 
+def checked_axes(vary: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
+    """Returns the values that a caller has given, with Python's numbers in place of numpy's."""
+    check_mapping(vary or False, "vary", _EXAMPLE)
+    for key, values in vary.items():
+        if isinstance(values, str) or not isinstance(values, Iterable):
+            raise InputError(f"vary[{key!r:.60}] must be a list of values, as in {_EXAMPLE}")
+    return {
+        key: [v.item() if isinstance(v, np.generic) else v for v in own]
+        for key, own in vary.items()
+    }
+
+
 def plan(
-    subject: SweptKind, vary: list[str], progress: Callable[[int, int], None] | None = None
+    subject: SweptKind,
+    axes: Mapping[str, Sequence[Any]],
+    progress: Callable[[int, int], None] | None = None,
 ) -> list[Point]:
     """Builds every point once, so that a bad one is refused before any runs."""
-    axes = _axes(vary)
-    if not 0 < (size := math.prod(map(len, [subject.programs, *axes.values()]))) <= MAX_POINTS:
+    if not 0 < (size := len(subject.programs) * math.prod(map(len, axes.values()))) <= MAX_POINTS:
         raise InputError(f"a sweep must have 1 to {MAX_POINTS} points, got {size}; check --vary")
     points = [
         Point(program, dict(zip(axes, values, strict=True)))
@@ -98,100 +106,16 @@ def plan(
 
 
 def _suspects(
-    subject: SweptKind, axes: dict[str, list[Any]], points: list[Point]
+    subject: SweptKind, axes: Mapping[str, Sequence[Any]], points: list[Point]
 ) -> Iterator[Point]:
     """The points most likely to be bad. Building all of a large sweep takes a minute."""
     for key, values in axes.items():
-        bad = subject.first_invalid(key, values)
+        bad = subject.first_invalid(key, [*values])
         numbers = [value for value in values if type(value) in (int, float)]
         picked = [values[bad]] if bad is not None else []
         picked += [min(numbers), max(numbers)] if numbers else []
-        picked += [*dict.fromkeys(map(str, values))][:100] * (key == "decoder")
+        picked += [*{str(each): each for each in values}.values()][:100] * (key == "decoder")
         for value in picked:
             yield points[0]._replace(values=points[0].values | {key: value})
     yield points[-1]
     yield from {each.program: each for each in points}.values()
-
-
-class Swept(NamedTuple):
-    """What a sweep gives."""
-
-    rows: list[Json]
-    has_stalled: bool  # shots failed at a point with no fault injected
-    warnings: list[str]
-
-
-def run_sweep(
-    runner: Runner,
-    subject: SweptKind,
-    points: list[Point],
-    options: Options,
-    saved: SweepProgress,
-    folder: Path,
-    progress: Callable[[int, int], None],
-) -> Swept:
-    """Runs the points that `saved` lacks.
-
-    The table is written after every point, and the plot however the sweep ends.
-    """
-    rows, kept = list[Json](), [*saved.points]
-    if len(kept) > len(points):
-        raise InputError(_OTHER_SWEEP.format(folder))
-    try:
-        for number, point in enumerate(points):
-            job = subject.build(point.for_the_job)
-            if CLOCK_KEY in point.values:
-                runner.outside.set_clock(point.values[CLOCK_KEY])
-            shaping = job_hash(job), conditions(job, runner.outside), runner.outside.fingerprint()
-            fingerprint = hashlib.sha256(
-                repr((shaping, point, options.shots, options.max_errors)).encode()
-            ).hexdigest()
-            if number >= len(kept):
-                own = dataclasses.replace(options, seed=(saved.seed + number) % (1 << 64))
-                saved.points.append(
-                    _finished(subject, point, job, runner.execute(job, own), fingerprint)
-                )
-                saved.write(folder)
-            elif kept[number].fingerprint != fingerprint:
-                rows.clear()
-                raise InputError(_OTHER_SWEEP.format(folder))
-            rows.append(saved.points[number].row)
-            if len(rows) >= len(kept):
-                write_csv(folder / "sweep.csv", rows)
-            progress(len(rows), len(points))
-    except (KeyboardInterrupt, RunError) as error:
-        done = f"{len(saved.points)} of {len(points)} points are in {folder / 'sweep.csv'}"
-        note = (
-            f"{done}; add --resume to the same command for the rest."
-            if rows
-            else "No point had finished."
-        )
-        if isinstance(error, RunError):
-            raise RunError(f"{error}\n{note}") from error.__cause__
-        error.__notes__ = [note]
-        raise
-    finally:
-        if rows:
-            subject.plot(rows, list(points[0].values), folder / "sweep.png")
-    (folder / NAME).unlink(missing_ok=True)
-    warnings = (text for each in saved.points for text in each.warnings)
-    return Swept(rows, any(each.has_stalled for each in saved.points), [*dict.fromkeys(warnings)])
-
-
-def _finished(
-    subject: SweptKind, point: Point, job: Job, result: Result, fingerprint: str
-) -> FinishedPoint:
-    summary = result.to_dict()
-    low, high = summary["logical_error_bounds"] or (None, None)
-    row = {key: _cell(value) for key, value in point.values.items()} | subject.row(point, summary)
-    return FinishedPoint(
-        fingerprint,
-        row | {"logical_error_bound_low": low, "logical_error_bound_high": high},
-        bool(result.failed and not job.rack.faults.injected),
-        ["{component} {text}".format(**each) for each in result.warnings]
-        + [_SURVIVORS] * result.survivors_only,
-    )
-
-
-def _cell(value: object) -> object:
-    return value if isinstance(value, int | float) and math.isfinite(value) else str(value)

@@ -7,6 +7,7 @@ import msgspec
 
 from emulator.common.errors import InputError
 from emulator.common.files import read_bytes, write_file
+from emulator.reports.sinter_task import SinterTask
 
 FORMAT = 1
 NAME = "sweep.partial.json"
@@ -19,6 +20,8 @@ class FinishedPoint(msgspec.Struct):
     row: dict[str, Any]
     has_stalled: bool  # shots failed with no fault injected
     warnings: list[str]
+    task: SinterTask | None = None  # of a circuit
+    seconds: float = 0
 
 
 class SweepProgress(msgspec.Struct):

@@ -2,8 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from emulator.common.statistics import wilson
 from emulator.common.text import Json
@@ -13,9 +12,13 @@ from emulator.config.schema import RackFile
 from emulator.programs.bitflip import protocols
 from emulator.programs.bitflip.pulses import DATA
 from emulator.programs.job import Job
-from emulator.reports.drawing import COLOURS, SYMBOLS, figure, plain, save
+from emulator.reports.drawing import COLOURS, SYMBOLS, panels_for, plain
 from emulator.studies.sweeps.axes import axis_label
 from emulator.studies.sweeps.points import Point
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _OWN_KEYS = ("cycles", "decoder")
 
@@ -59,11 +62,23 @@ class ProtocolSweep(NamedTuple):
             **{key: result[key] for key in ("duration_ns", "seed", "digest")},
         }
 
-    def plot(self, rows: list[Json], keys: list[str], path: Path) -> None:
-        _plot(rows, keys, path)
+    @property
+    def main_columns(self) -> tuple[str, ...]:
+        return (
+            "protocol",
+            "state",
+            "cycles",
+            "shots",
+            "completed",
+            "logical_fidelity",
+            "duration_ns",
+        )
+
+    def plot(self, rows: list[Json], keys: list[str], ax: "Axes | None") -> "Figure":
+        return _plot(rows, keys, ax)
 
 
-def _plot(rows: list[Json], keys: list[str], path: Path) -> None:
+def _plot(rows: list[Json], keys: list[str], ax: "Axes | None") -> "Figure":
     """The first key is the axis, the others and the protocol make the series; states are pooled."""
     numeric = all(type(row[keys[0]]) in (int, float) for row in rows)
     series: defaultdict[str, dict[Any, list[float]]] = defaultdict(dict)
@@ -75,13 +90,15 @@ def _plot(rows: list[Json], keys: list[str], path: Path) -> None:
         sums[1] += row["completed"]
         sums[2] += row["shots"]
     lossy = any(row["failed"] for row in rows)
-    picture = figure(7.5, 4.4 + 1.6 * lossy)
-    panels = picture.subplots(
-        1 + lossy, sharex=True, squeeze=False, height_ratios=[3, 1][: 1 + lossy]
-    )
+    picture, panels = panels_for(ax, [3, 1][: 1 + lossy], (7.5, 4.4 + 1.6 * lossy))
     for n, (label, points) in enumerate(series.items()):
-        look = {"color": COLOURS[n % 7], "marker": SYMBOLS[(n + n // 7) % 7], "capsize": 3, "ms": 5}
-        for axes, (top, bottom) in zip(panels[:, 0], ((0, 1), (1, 2)), strict=False):
+        look: Json = {
+            "color": COLOURS[n % 7],
+            "marker": SYMBOLS[(n + n // 7) % 7],
+            "capsize": 3,
+            "ms": 5,
+        }
+        for axes, (top, bottom) in zip(panels, ((0, 1), (1, 2)), strict=False):
             xs = [x for x in (sorted(points) if numeric else points) if points[x][bottom]]
             ys = [points[x][top] / points[x][bottom] for x in xs]
             bounds = [wilson(points[x][top], int(points[x][bottom])) for x in xs]
@@ -92,14 +109,14 @@ def _plot(rows: list[Json], keys: list[str], path: Path) -> None:
             axes.errorbar(
                 xs, ys, errors, ls="-" if numeric else "", lw=1, label=plain(label), **look
             )
-    panels[-1, 0].set(xlabel=axis_label(keys[0]), ylabel="completed")
+    panels[-1].set(xlabel=axis_label(keys[0]), ylabel="completed")
     states = " and ".join(dict.fromkeys(row["state"] for row in rows))
     cycles = "" if "cycles" in keys else f"{rows[0]['cycles']} cycles, "
-    panels[0, 0].set(
+    panels[0].set(
         ylabel="logical fidelity" + " of the surviving shots" * lossy,
         title=f"{cycles}prepared in {states}; 95% intervals",
     )
-    panels[0, 0].legend(frameon=False)
-    for axes in panels[:, 0]:
+    panels[0].legend(frameon=False)
+    for axes in panels:
         axes.grid(alpha=0.3)
-    save(picture, path)
+    return picture

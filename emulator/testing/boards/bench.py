@@ -22,7 +22,7 @@ _ABSURD_NS = 1_000_000_000
 
 
 class OtherKind(Exception):  # noqa: N818
-    """A case is for another kind of decoder or link, and so gets no verdict."""
+    """A case is for another kind of decoder or link, and so gets no outcome."""
 
 
 class BoardBench:
@@ -136,7 +136,7 @@ def run_cases(
     """Each case has a connection of its own."""
     silent = 0
     for case in cases:
-        verdict, started, bench = CaseOutcome(case.name, check=case.rule), time.perf_counter(), None
+        outcome, started, bench = CaseOutcome(case.name, check=case.rule), time.perf_counter(), None
         try:
             if silent >= _MAX_SILENT:
                 raise NotApplicable("not tried, as the board does not answer")
@@ -148,21 +148,21 @@ def run_cases(
         except OtherKind:
             continue
         except NotApplicable as reason:
-            verdict.status, verdict.text = "skipped", str(reason)
+            outcome.status, outcome.text = "skipped", str(reason)
         except Mismatch as error:
-            verdict.status, verdict.text, verdict.check = (
+            outcome.status, outcome.text, outcome.check = (
                 "failed",
                 str(error),
                 error.rule or case.rule,
             )
         except RunError as error:
-            verdict.status = "failed"
-            verdict.text = bench.responder.explained(error) if bench else str(error)
-            verdict.check = (error.rule if isinstance(error, PeerError) else "") or case.rule
-            is_explained = verdict.text != str(error)  # by a simulator that has given up
+            outcome.status = "failed"
+            outcome.text = bench.responder.explained(error) if bench else str(error)
+            outcome.check = (error.rule if isinstance(error, PeerError) else "") or case.rule
+            is_explained = outcome.text != str(error)  # by a simulator that has given up
             silent += is_explained or isinstance(error, SilentError | UnreachableError)
         finally:
             if bench:
                 bench.responder.close()
-        verdict.seconds = time.perf_counter() - started
-        yield verdict
+        outcome.seconds = time.perf_counter() - started
+        yield outcome

@@ -93,7 +93,7 @@ def stress_decoder(
 ) -> Json:
     job = circuit_job(program, rack)
     with Runner("local") as runner:
-        round_ns = runner.execute(job, Options(1, seed)).round_ns
+        round_ns = runner.execute(job, Options(1, seed)).to_dict()["round_ns"]
     subject, limits = CircuitSubject(job, seed, 1), job.rack.limits
     if not (round_ns and subject.usual.edges):
         raise InputError(

@@ -40,9 +40,9 @@ _CHANNELS = tuple(
 class Mismatch(AssertionError):  # noqa: N818
     """The peer did not do what the case requires. `rule` is given if it is not the case's own."""
 
-    def __init__(self, text: str, rule: str = "") -> None:
+    def __init__(self, text: str, rule: str = "", is_silence: bool = False) -> None:
         super().__init__(text)
-        self.rule = rule
+        self.rule, self.is_silence = rule, is_silence
 
 
 class NotApplicable(Exception):  # noqa: N818

@@ -7,7 +7,7 @@ from typing import Protocol, TypeVar
 
 from emulator.common.errors import InputError, whole_number
 from emulator.common.text import nearest, printable
-from emulator.runtime.peers.channel import PeerError
+from emulator.runtime.peers.channel import PeerError, SilentError
 from emulator.runtime.peers.session import ROLES
 from emulator.testing.conformance import (  # noqa: F401 - each registers its cases
     processor_cases,
@@ -91,28 +91,35 @@ def wait_for(peer: Peer) -> CaseOutcome | None:
 
 def run_case(case: Case, peer: Peer, shrinks: bool = True, replay: str = "") -> CaseOutcome:
     """`replay` is the command that runs this peer's cases, which a failure narrows to this one."""
-    verdict, started, bench = CaseOutcome(case.name, check=case.rule), time.perf_counter(), None
+    return _run_case(case, peer, shrinks, replay)[0]
+
+
+def _run_case(case: Case, peer: Peer, shrinks: bool, replay: str) -> tuple[CaseOutcome, bool]:
+    """Also returns whether the case failed as the peer fell silent."""
+    is_silence = False
+    outcome, started, bench = CaseOutcome(case.name, check=case.rule), time.perf_counter(), None
     try:
         bench = Bench(peer, _SHRINK_S * (6 if peer.address.serial else 1) * shrinks)
         case.test(bench)
     except NotApplicable as reason:
-        verdict.status, verdict.text = "skipped", str(reason)
+        outcome.status, outcome.text = "skipped", str(reason)
     except Mismatch as mismatch:
-        verdict.status, verdict.text = "failed", str(mismatch)
-        verdict.check = mismatch.rule or case.rule
+        outcome.status, outcome.text = "failed", str(mismatch)
+        outcome.check, is_silence = mismatch.rule or case.rule, mismatch.is_silence
     except (PeerError, LookupError, TypeError, AttributeError) as error:
         odd = f"its answer has not the form that the rule gives ({printable(repr(error))})"
-        verdict.status, verdict.text = "failed", str(error) if isinstance(error, PeerError) else odd
+        outcome.status, outcome.text = "failed", str(error) if isinstance(error, PeerError) else odd
+        is_silence = isinstance(error, SilentError)
         if bench:
-            verdict.text += f"\nlast bytes received: {shown(bench.channel.received)}"
+            outcome.text += f"\nlast bytes received: {shown(bench.channel.received)}"
     finally:
         if bench:
             bench.channel.close()
-    if replay and verdict.status == "failed":
-        verdict.replay = f"{replay} --only {shlex.quote(case.name)}"
-        verdict.text += f"\nReplay: {verdict.replay}"
-    verdict.seconds = time.perf_counter() - started
-    return verdict
+    if replay and outcome.status == "failed":
+        outcome.replay = f"{replay} --only {shlex.quote(case.name)}"
+        outcome.text += f"\nReplay: {outcome.replay}"
+    outcome.seconds = time.perf_counter() - started
+    return outcome, is_silence
 
 
 def replay_command(peer: Peer, seed: int, effort: int, token_file: object = None) -> str:
@@ -142,11 +149,11 @@ def run_cases(cases: list[Case], peer: Peer, replay: str = "") -> Iterator[CaseO
         if silent >= _MAX_SILENT:
             yield CaseOutcome(case.name, "skipped", case.rule, NOT_TRIED)
             continue
-        verdict = run_case(case, peer, shrunk < _MAX_SHRUNK, replay)
-        if verdict.status == "failed":
-            shrunk += "smallest case" in verdict.text
+        outcome, is_silence = _run_case(case, peer, shrunk < _MAX_SHRUNK, replay)
+        if outcome.status == "failed":
+            shrunk += case.rule == "G1"  # only generated cases are shrunk
             gone = run_case(CASES[0], peer).status == "failed"
-            silent = _MAX_SILENT if gone else silent + 1 if "owing a" in verdict.text else 0
-        elif verdict.status == "passed":
+            silent = _MAX_SILENT if gone else silent + 1 if is_silence else 0
+        elif outcome.status == "passed":
             silent = 0
-        yield verdict
+        yield outcome

@@ -20,16 +20,16 @@ MAX_SHRUNK = 5  # later failures are saved as they are: one bug tends to fail ma
 def campaign(
     scenarios: Iterable[Scenario], trial: Trial, seed: int, folder: Path, flags: list[str]
 ) -> Iterator[tuple[CaseOutcome, Json | None]]:
-    """Each scenario's verdict, with the details if it failed. `flags` go into replay commands."""
+    """Each scenario's outcome, with the details if it failed. `flags` go into replay commands."""
     failures = 0
     for scenario in scenarios:
         if scenario.seed is None:
             scenario = scenario.but(seed=stream_key(seed, scenario.name) >> 32)
         started = time.perf_counter()
         violation = trial(scenario)
-        verdict = CaseOutcome(scenario.name, seconds=time.perf_counter() - started)
+        outcome = CaseOutcome(scenario.name, seconds=time.perf_counter() - started)
         if violation is None:
-            yield verdict, None
+            yield outcome, None
             continue
         if (failures := failures + 1) <= MAX_SHRUNK:
             scenario, violation = shrink_scenario(scenario, violation, trial)
@@ -38,7 +38,7 @@ def campaign(
         path = make_folder(folder) / f"{stem}-{stream_key(text) >> 40:06x}.toml"
         write_file(path, text)
         replay = shlex.join(["qecloop", "stress", "--file", str(path), *flags])
-        verdict.status, verdict.check = "failed", violation.check
-        verdict.text = f"{violation.text}\nseed {scenario.seed}; replay: {replay}"
+        outcome.status, outcome.check = "failed", violation.check
+        outcome.text = f"{violation.text}\nseed {scenario.seed}; replay: {replay}"
         details = {"name": scenario.name, **violation._asdict(), "saved": str(path)}
-        yield verdict, details | {"replay": replay, "scenario": scenario.model_dump()}
+        yield outcome, details | {"replay": replay, "scenario": scenario.model_dump()}

@@ -91,8 +91,9 @@ class Scenario(KeyTable):
             if bounds == Bounds():
                 yield f"thresholds.{key} has neither min nor max, so it cannot fail"
 
-    def build(self) -> Job:
-        job = self._program().compile(RackChoice(self.rack, self.set, self.ideal))
+    def build(self, own_decoder: object = None) -> Job:
+        """`own_decoder` is an object of the user's, which stands in where `decoder` names it."""
+        job = self._program(own_decoder).compile(RackChoice(self.rack, self.set, self.ideal))
         names = [DEVICE, *job.instruments.names]
         for crash in self.crashes:
             if crash.component not in names:
@@ -100,13 +101,15 @@ class Scenario(KeyTable):
                 raise InputError(f"crashes: the rack has no {crash.component}; {hint}")
         return job
 
-    def _program(self) -> Program:
+    def _program(self, own_decoder: object) -> Program:
         if self.program is not None:
             return program_in(self.program, self.decoder)
         if self.circuit is not None:
+            from emulator.decoding.choice import name_of
             from emulator.programs.circuits.compiler import CircuitProgram
 
-            decoder = DEFAULT_DECODER if self.decoder == "matching" else self.decoder
+            decoder: object = DEFAULT_DECODER if self.decoder == "matching" else self.decoder
+            decoder = own_decoder if own_decoder and name_of(own_decoder) == decoder else decoder
             return CircuitProgram.of(
                 self.circuit, noise=self.noise, decoder=decoder, window=self.window
             )

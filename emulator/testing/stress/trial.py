@@ -77,7 +77,10 @@ def _where(error: BaseException, file: str) -> str:
 class Trial:
     """`witness` does the two runs for comparison, and may be another backend than `runner`."""
 
-    def __init__(self, runner: Runner, witness: Runner, invariants: Invariants) -> None:
+    def __init__(
+        self, runner: Runner, witness: Runner, invariants: Invariants, own_decoder: object = None
+    ) -> None:
+        self._own_decoder = own_decoder
         self._runner, self._witness, self._invariants = runner, witness, invariants
         self.shots = self.restarts = 0
         self.activity: Callable[[str], None] = lambda _: None  # told what a scenario is at
@@ -85,7 +88,7 @@ class Trial:
 
     def __call__(self, scenario: Scenario) -> Violation | None:
         try:
-            return next(self._violations(scenario, scenario.build()), None)
+            return next(self._violations(scenario, scenario.build(self._own_decoder)), None)
         except RunError as error:
             return Violation("run-finishes", str(error))
 
@@ -96,7 +99,7 @@ class Trial:
         yield from check_rules(history)
         faultless = replace(job, rack=job.rack.model_copy(update={"faults": Faults()}))
         clean = self._witness.execute(faultless, Options(checked, scenario.seed, records=True))
-        yield from check_run(history, tomllib.loads(to_toml(job.rack)), clean.records or {})
+        yield from check_run(history, tomllib.loads(to_toml(job.rack)), dict(clean.records or {}))
         if clean.failed:
             cause = "{component} {reason}".format(**clean.failures[0])
             yield Violation(
@@ -163,7 +166,7 @@ class Trial:
                 f"scenario {scenario.name!r}: the crash of {crash.component} never struck; crashes "
                 "come between batches, so set batch, and keep after_shots below the checked shots"
             )
-        history.result, history.records = result.to_dict(), result.records or {}
+        history.result, history.records = result.to_dict(), dict(result.records or {})
         self.restarts += len(result.restarts)
         return history, felt
 

@@ -62,7 +62,11 @@ def _test(make_scripts: Callable[[Declared], list[Script]], bench: Bench) -> Non
     scripts, failures = scripts[: failure.scripts], [failure]
     if bench.shrink_s:
         scripts = shrink_scripts(scripts, partial(_fails_again, bench, failures), bench.shrink_s)
-    raise Mismatch(explain(scripts, failures[-1], bool(bench.shrink_s)), failures[-1].rule)
+    raise Mismatch(
+        explain(scripts, failures[-1], bool(bench.shrink_s)),
+        failures[-1].rule,
+        failures[-1].is_silence,
+    )
 
 
 def _fails_again(bench: Bench, failures: list[ScriptFailure], scripts: list[Script]) -> bool:

@@ -1,10 +1,14 @@
-"""Shows how far a long command has come: a bar on a terminal, and otherwise a line now and then."""
+"""Shows how far long work has come: as a bar in a terminal or a notebook, and else in lines."""
 
 import contextlib
 import sys
 import threading
 import time
 from collections.abc import Iterator
+from html import escape
+
+from emulator.common.text import counted
+from emulator.reports.notebook import is_notebook
 
 _LINE_S = 2  # between lines, while the count moves
 _QUIET_S = 10  # between lines, while it does not
@@ -23,6 +27,9 @@ class Progress:
     def note(self, activity: str) -> None:
         self.activity = activity
 
+    def note_shots(self, done: int, total: int) -> None:
+        self.note(f"{done:,} of {counted(total, 'shot')}")
+
     def line(self) -> str:
         count = f"{self.done:,} of {self.total:,}" if self.done else "none finished yet"
         seconds = f"after {time.monotonic() - self._started:,.0f} s"
@@ -30,10 +37,15 @@ class Progress:
 
 
 @contextlib.contextmanager
-def showing_progress(label: str) -> Iterator[Progress]:
+def showing_progress(label: str, only_in_a_notebook: bool = False) -> Iterator[Progress]:
     progress, over = Progress(label), threading.Event()
     show = _draw_bar if sys.stderr.isatty() else _print_lines
-    thread = threading.Thread(target=show, args=(progress, over), daemon=True)
+    if only_in_a_notebook and not is_notebook():
+        yield progress
+        return
+    thread = threading.Thread(
+        target=_display_bar if is_notebook() else show, args=(progress, over), daemon=True
+    )
     thread.start()
     try:
         yield progress
@@ -49,6 +61,19 @@ def _print_lines(progress: Progress, over: threading.Event) -> None:
         if moved or time.monotonic() - shown_at > _QUIET_S:
             shown, shown_at = progress.done, time.monotonic()
             print(progress.line(), file=sys.stderr, flush=True)
+
+
+def _display_bar(progress: Progress, over: threading.Event) -> None:
+    from IPython.display import HTML, display
+
+    handle = None
+    while not over.wait(0.5):
+        value = f' value="{progress.done}" max="{progress.total}"' * bool(progress.done)
+        bar = HTML(f"<progress{value}></progress> {escape(progress.line())}")
+        handle = handle or display(bar, display_id=True)
+        handle.update(bar)
+    if handle:
+        handle.update(HTML(""))
 
 
 def _draw_bar(progress: Progress, over: threading.Event) -> None:

@@ -1,0 +1,1 @@
+"""The Python interface: the job of each command, with objects in and typed objects out."""

@@ -1,0 +1,188 @@
+"""What a board's author needs: a circuit's decoding graph, and our own parts to talk to."""
+
+import contextlib
+import json
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from emulator.common.errors import InputError, whole_number
+from emulator.common.files import PathLike, make_folder, write_file
+from emulator.common.text import nearest
+from emulator.config.load import RackChoice
+from emulator.decoding import graph as graphs
+from emulator.decoding.finding import predictor_for
+from emulator.decoding.plan import DEFAULT_DECODER
+from emulator.instruments.engines import TableEngine
+from emulator.instruments.settings import EngineSettings
+from emulator.programs.bitflip.decoders import DEFAULT, choose
+from emulator.programs.circuits.compiler import CircuitProgram
+from emulator.runtime.boards.server import BareServer, DecoderAnswerer, EngineAnswerer
+from emulator.runtime.peers.server import Server
+from emulator.runtime.peers.session import ROLES, Session
+from emulator.testing.boards.suite import circuit_job
+from emulator.testing.boards.vectors import Vector, VectorMaker, write_vectors
+from protocol.wire.message import EVERY_OBSERVABLE
+
+if TYPE_CHECKING:
+    import sinter
+    import stim
+
+    from emulator.decoding.stream import StreamDecoder
+
+GRAPH_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class RequestGraph:
+    """The graph with which one request is answered.
+
+    Attributes:
+        observable: The one that it asks for, or 0xFFFFFFFF for the request that ends the circuit.
+        rounds: How many rounds come before it.
+        edges: Each has its `detectors`, its `observables` as bits, a `probability` and a `weight`.
+    """
+
+    observable: int
+    rounds: int
+    edges: list[graphs.Edge]
+
+
+@dataclass(frozen=True)
+class DecodingGraph:
+    """What `graph` gives back. It is that of a shot with no event, and with all verdicts 0.
+
+    Attributes:
+        rounds: The count of detectors in each round.
+        passes: The passes of each wait.
+        requests: The graph of each request, in order.
+        vectors: Sampled shots, each with its `events` and with matching's answers as `requests`.
+        warnings: What may make the graph misleading.
+    """
+
+    rounds: list[int]
+    passes: list[int]
+    requests: list[RequestGraph]
+    vectors: list[Vector]
+    warnings: list[str]
+
+    def write(self, out: PathLike) -> None:
+        """Writes graph.json, the files for `$readmemh` and the test vectors into a folder."""
+        folder, requests = make_folder(out), []
+        for each in self.requests:
+            name = (
+                "edges.hex"
+                if each.observable == EVERY_OBSERVABLE
+                else f"edges-L{each.observable}.hex"
+            )
+            write_file(folder / name, graphs.edges_memory(each.edges))
+            requests.append(
+                vars(each) | {"edges": [e._asdict() | {"weight": e.weight} for e in each.edges]}
+            )
+        write_file(folder / "rounds.hex", graphs.rounds_memory(self.rounds))
+        described = {"format": GRAPH_FORMAT, "rounds": self.rounds, "passes": self.passes}
+        write_file(folder / "graph.json", json.dumps(described | {"requests": requests}) + "\n")
+        write_vectors(self.vectors, folder / "vectors")
+
+
+def circuit_program(circuit: "stim.Circuit | PathLike | None", **shaping: object) -> CircuitProgram:
+    if circuit is None:
+        raise InputError("a decoder is made for one circuit; name it with --circuit FILE")
+    return CircuitProgram.of(circuit, **shaping)
+
+
+def graph(
+    circuit: "stim.Circuit | PathLike",
+    *,
+    noise: str | None = None,
+    vectors: int = 100,
+    seed: int = 0,
+    rack: PathLike | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> DecodingGraph:
+    """Returns a circuit's decoding graph, its rounds and test vectors, as `qecloop graph` does.
+
+    Args:
+        noise: "circuit" or "rack", as for `Rack.circuit`.
+        vectors: How many shots to sample as test vectors.
+        seed: The seed of those shots.
+        rack: A rack file. It and `settings` are as for `Rack`.
+    """
+    whole_number(vectors, "--vectors", 1, 100_000)
+    job = circuit_job(circuit_program(circuit, noise=noise), RackChoice(rack).changed(settings))
+    maker = VectorMaker(job)
+    plan, passes = maker.plan, maker.usual_passes
+    requests = [
+        RequestGraph(
+            each.observable, len(plan.round_widths(n, passes)), graphs.edges(plan, n, passes)
+        )
+        for n, each in enumerate(plan.requests)
+    ]
+    warnings = [f"the rack {text}" for text in job.rack.warnings or ()]
+    warnings += [f"{each.component} {each.text}" for each in job.warnings]
+    warnings += [f"the graph is that of a shot whose waits take {passes} passes"] * bool(passes)
+    return DecodingGraph(maker.widths, passes, requests, maker.sampled(vectors, seed), warnings)
+
+
+def bare_server(
+    role: str,
+    circuit: "stim.Circuit | PathLike | None",
+    rack: RackChoice,
+    log: Callable[[str], None],
+    decoder: object,
+    **shaping: object,
+) -> BareServer:
+    """`shaping` has a circuit's noise and window."""
+    if role == "engine":
+        choice = choose(str(decoder or DEFAULT), rack.load(), None)
+        engine = TableEngine(EngineSettings(engine=0, tables=choice.tables, stream=choice.stream))
+        return BareServer(partial(EngineAnswerer, engine), log)
+    program = circuit_program(circuit, decoder=decoder or DEFAULT_DECODER, **shaping)
+    parts = circuit_job(program, rack).circuit
+    assert parts
+    predictor = predictor_for(parts.decoder.plan, None, parts.own_decoder)
+    return BareServer(
+        partial(DecoderAnswerer, parts.decoder.plan, predictor, threading.Lock()), log
+    )
+
+
+@contextlib.contextmanager
+def serve(
+    role: str,
+    circuit: "stim.Circuit | PathLike | None" = None,
+    *,
+    bare: bool = False,
+    decoder: "str | StreamDecoder | sinter.Decoder | None" = None,
+    noise: str | None = None,
+    window: tuple[int, int] | str | None = None,
+    rack: PathLike | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> Iterator[str]:
+    """Serves one of our parts on a free loopback port while a `with` block runs.
+
+    It gives the address, as `external` and `conform` take it. `qecloop serve` does the same on any
+    address, and `EthernetRack` serves the whole rack.
+
+    Args:
+        role: processor, sequencer, receiver, engine or decoder.
+        circuit: For a decoder, the circuit that it decodes.
+        bare: Whether an engine speaks the bare link. A decoder always does.
+        decoder: On the bare link, what decodes. It, `noise` and `window` are as for a run.
+        rack: On the bare link, a rack file. It and `settings` are as for `Rack`.
+    """
+    if role not in (*ROLES, "decoder"):
+        raise InputError(f"{role!r} is no role; {nearest(role, [*ROLES, 'decoder'])}")
+    if role == "decoder" or (bare and role == "engine"):
+        choice = RackChoice(rack).changed(settings)
+        server = bare_server(
+            role, circuit, choice, lambda _: None, decoder, noise=noise, window=window
+        )
+        with server.in_thread() as board:
+            yield str(board)
+    elif any((circuit, bare, decoder, noise, window, rack, settings)):
+        raise InputError(f"the {role} gets its settings from each run; give it only its role")
+    else:
+        with Server(lambda: Session(role, "")).in_thread() as address:
+            yield str(address)

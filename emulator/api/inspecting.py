@@ -1,0 +1,120 @@
+"""The jobs that run no shots: making circuits, and showing racks, tables and programs."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from emulator.common.errors import InputError, InputWarning, whole_number
+from emulator.common.files import PathLike
+from emulator.config.circuit_rack import load_circuit_rack
+from emulator.config.load import RackChoice, dotted, load_rack, to_toml
+from emulator.config.schema import Line
+from emulator.instruments.engines import MAX_TABLE_CYCLES
+from emulator.programs.bitflip.decoders import choose
+from emulator.programs.qgl.compiled import read_sequence
+from emulator.programs.qgl.lab import import_lab
+from emulator.reports.listing import listing
+from protocol.errors import ProtocolError
+
+if TYPE_CHECKING:
+    import stim
+
+
+def generate(
+    experiment: str,
+    *,
+    code: str = "surface",
+    distance: int = 3,
+    rounds: int | None = None,
+    steps: int = 4,
+    error: float = 0.001,
+) -> "stim.Circuit":
+    """Returns an experiment as a Stim circuit, as `qecloop generate` prints it.
+
+    Args:
+        experiment: memory, feed-forward or teleport-s.
+        code: surface or repetition.
+        distance: The distance of the code, which is odd.
+        rounds: How many rounds a patch is kept for. By default it is the distance.
+        steps: How often feed-forward hands its bit on.
+        error: The chance of each kind of fault.
+    """
+    import stim
+
+    from emulator.programs.circuits.experiments import Experiment
+
+    return stim.Circuit(Experiment(experiment, code, distance, rounds, steps, error).text())
+
+
+def config(
+    rack: PathLike | None = None,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    ideal: bool = False,
+    circuit: bool = False,
+    from_qgl: PathLike | None = None,
+    qubits: Iterable[str] | None = None,
+) -> str:
+    """Returns the effective rack as the text of a rack file, as `qecloop config` prints it.
+
+    With `circuit`, it is the rack that a Stim circuit runs on. The rest is as for `Rack`.
+    """
+    choice = RackChoice(rack, {}, ideal).changed(settings)
+    if qubits and not from_qgl:
+        raise InputError("--qubits chooses among a channel library's; give --from-qgl too")
+    if circuit and from_qgl:
+        raise InputError("a channel library describes no circuit's rack; drop one of the options")
+    if circuit:
+        return to_toml(load_circuit_rack(choice))
+    lab = import_lab(from_qgl, qubits) if from_qgl else None
+    effective, comments = choice._replace(base=lab).load(), lab.comments if lab else {}
+    if lab and any(choice[:3]):  # a value that the user has given is not assumed
+        before, after = (dotted(each.model_dump()) for each in (load_rack(base=lab), effective))
+        comments = {k: text for k, text in comments.items() if before.get(k) == after.get(k)}
+    for text in effective.warnings or ():
+        warnings.warn(f"the rack {text}", InputWarning, stacklevel=2)
+    return to_toml(effective, comments)
+
+
+def table(
+    cycles: int = 8,
+    *,
+    decoder: PathLike = "matching",
+    rack: PathLike | None = None,
+    settings: Mapping[str, Any] | None = None,
+    ideal: bool = False,
+) -> NDArray[np.uint8]:
+    """Returns the correction word for each of the paper's 4^cycles syndromes, as `qecloop table`.
+
+    `decoder` is matching, likelihood, or a table's file. Only likelihood depends on the rack.
+    """
+    whole_number(cycles, "--cycles, for a table,", 1, MAX_TABLE_CYCLES)
+    (words,) = choose(decoder, RackChoice(rack, {}, ideal).changed(settings).load(), cycles).tables
+    return np.frombuffer(words, np.uint8).copy()
+
+
+def disasm(
+    file: PathLike, *, rack: PathLike | None = None, settings: Mapping[str, Any] | None = None
+) -> str:
+    """Returns the listing of one instrument's sequence file, as `qecloop disasm` prints it.
+
+    If the file's name ends in that of one of the rack's sequencers, its pulses are named too.
+    """
+    from emulator.programs.circuits.emitted import read_meanings
+
+    path = Path(file)
+    line = line_of(path, RackChoice(rack).changed(settings))
+    try:
+        return "\n".join(listing(read_sequence(path), line, read_meanings(path)))
+    except ProtocolError as error:
+        raise InputError(f"{file}: {error}") from None
+
+
+def line_of(file: Path, rack: RackChoice) -> Line | None:
+    """Returns the wiring of the sequencer in whose name the file's name ends."""
+    lines = rack.load().sequencers
+    return lines.get(max((n for n in lines if file.stem.endswith(f"-{n}")), key=len, default=""))

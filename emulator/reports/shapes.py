@@ -1,0 +1,138 @@
+"""The dictionaries within a result, with the type of each key."""
+
+from typing import Any, TypedDict
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Failure(TypedDict):
+    """Shots in which one component could not go on, and in how many of them that came first."""
+
+    component: str
+    reason: str
+    shots: int
+    root_cause_of: int
+
+
+class ResultWarning(TypedDict):
+    """Something that may make the result misleading. The text follows the component's name."""
+
+    component: str
+    text: str
+    shots: int
+
+
+class Component(TypedDict):
+    """A node of a ring, and the process that ran it."""
+
+    name: str
+    pid: int
+    rack: int
+
+
+class Restart(TypedDict):
+    """An actor that was lost and replaced."""
+
+    component: str
+    rack: int
+    reason: str
+    shots_rerun: int
+
+
+class Percentiles(TypedDict):
+    """The mean of some times, and their spread."""
+
+    mean: float
+    min: float
+    p50: float
+    p90: float
+    p99: float
+    p999: float
+    max: float
+
+
+class LinkMessages(TypedDict):
+    """What became of the messages on a link."""
+
+    sent: int
+    delivered: int
+    dropped: int
+    duplicated: int
+    corrupted: int
+    reordered: int
+
+
+class Messages(LinkMessages):
+    """What became of the messages on all links, and on each."""
+
+    links: dict[str, LinkMessages]
+
+
+class Pacing(TypedDict):
+    """How well triggers kept to the wall clock."""
+
+    triggers: int
+    late: int
+    lateness_us: Percentiles
+
+
+class Backlog(TypedDict):
+    """The rounds that the decoder had received and not yet decoded, as each round arrived."""
+
+    mean: float
+    max: int
+
+
+class Wait(TypedDict):
+    """The mean length of one wait, or None if no shot completed."""
+
+    observable: int
+    rounds: float | None
+    ns: float | None
+
+
+class MarkerSummary(TypedDict):
+    """A sequencer's marker output in one segment."""
+
+    sequencer: str
+    marker: int
+    raised: float | None  # the share of shots
+    mean_count: float | None
+    first_ns: float | None
+
+
+class SegmentSummary(TypedDict):
+    """What one segment of a compiled program read. Each map but `counts` is by qubit."""
+
+    last: dict[str, float | None]
+    counts: dict[str, int]  # of each combination of the last readouts
+    readouts: dict[str, list[float | None]]
+    readout_shots: dict[str, list[int]]
+    markers: list[MarkerSummary]
+
+
+class Axis(TypedDict):
+    """What a compiled program varies from segment to segment."""
+
+    name: str
+    unit: str | None
+    points: list[Any]
+
+
+class CircuitRecords(TypedDict):
+    """A circuit's arrays. Each but `causes` has a row for each shot, with -1 or NaN for nothing."""
+
+    completed: NDArray[np.bool_]
+    cause: NDArray[np.int32]
+    causes: NDArray[np.str_]
+    observables: NDArray[np.int8]
+    logical_error: NDArray[np.int8]
+    measurements: NDArray[np.uint8]
+    measurement_count: NDArray[np.int64]
+    detections: NDArray[np.uint8]
+    detection_count: NDArray[np.int64]
+    reaction_ns: NDArray[np.float64]
+    backlog_rounds: NDArray[np.int64]
+    wait_rounds: NDArray[np.int64]
+    wait_ns: NDArray[np.float64]

@@ -1,0 +1,267 @@
+"""A whole sweep: what it was asked for, running it, and what it gives back."""
+
+import contextlib
+import dataclasses
+import hashlib
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from emulator.circuit.parsing import read_circuit
+from emulator.common.errors import InputError, RunError, whole_number
+from emulator.common.files import check_writable, make_folder, reserving
+from emulator.common.text import counted
+from emulator.config.load import RackChoice
+from emulator.decoding.plan import DEFAULT_DECODER
+from emulator.programs.bitflip.decoders import DEFAULT
+from emulator.programs.bitflip.protocols import PROTOCOLS
+from emulator.programs.circuits.compiler import CircuitProgram
+from emulator.programs.circuits.experiments import EXPERIMENTS, Experiment
+from emulator.programs.job import Job
+from emulator.reports.drawing import save
+from emulator.reports.notebook import html_table
+from emulator.reports.result import CircuitResult, Result
+from emulator.reports.sheets import write_csv
+from emulator.runs.options import MAX_SHOTS, Options, seed_or_drawn
+from emulator.runs.resuming import conditions, job_hash
+from emulator.runs.runner import Runner
+from emulator.studies.sweeps.circuit_sweep import CircuitSweep
+from emulator.studies.sweeps.points import CLOCK_KEY, Point, SweptKind, plan
+from emulator.studies.sweeps.progress_file import NAME, FinishedPoint, SweepProgress
+from emulator.studies.sweeps.protocol_sweep import ProtocolSweep
+
+if TYPE_CHECKING:
+    import sinter
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_OTHER_SWEEP = (
+    "--resume: {} holds the points of another sweep; give the same options as the one that was "
+    "stopped, or drop --resume"
+)
+_SURVIVORS = (
+    "some points' figures are of their surviving shots alone; the logical_error_bound columns "
+    "count the failed shots too"
+)
+
+
+class Sweep:
+    """What `Rack.sweep` gives back. In a notebook it shows as a table.
+
+    Attributes:
+        rows: A dictionary for each point, as in sweep.csv. `pandas.DataFrame` takes the list.
+        seed: That of the first point. Each later point has the next.
+        warnings: The warnings of all points, each once.
+        has_stalled: Whether shots failed at a point that had no fault injected.
+    """
+
+    def __init__(self, kind: SweptKind, keys: list[str], progress: SweepProgress) -> None:
+        self._kind, self._keys, self._points = kind, keys, progress.points
+        self.rows: list[dict[str, Any]] = [each.row for each in self._points]
+        self.seed: int = progress.seed
+        self.warnings: list[str] = [
+            *dict.fromkeys(w for each in self._points for w in each.warnings)
+        ]
+        self.has_stalled: bool = any(each.has_stalled for each in self._points)
+
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        """Draws the logical error against the first key that varies, and returns the figure.
+
+        If shots were lost, a second panel shows the share that completed, unless `ax` is given.
+        """
+        return self._kind.plot(self.rows, self._keys, ax)
+
+    def to_sinter(self) -> "list[sinter.TaskStats]":
+        """Returns sinter's row for each point of a circuit, with its varied keys as metadata."""
+        if not isinstance(self._kind, CircuitSweep):
+            raise InputError("sinter's rows are for circuits, and this is a sweep of protocols")
+        return [
+            each.task.stats(each.row, each.seconds, {key: each.row[key] for key in self._keys})
+            for each in self._points
+            if each.task
+        ]
+
+    def __repr__(self) -> str:
+        return f"<Sweep of {counted(len(self.rows), 'point')} over {self._keys}, seed {self.seed}>"
+
+    def _repr_html_(self) -> str:
+        heads = [*dict.fromkeys([*self._keys, *self._kind.main_columns])]
+        rows = ([row[key] for key in heads] for row in self.rows)
+        warned = html_table("Warnings", zip(self.warnings)) * bool(self.warnings)
+        return (
+            html_table(f"{counted(len(self.rows), 'point')} of seed {self.seed}", rows, heads)
+            + warned
+        )
+
+
+@dataclass
+class SweepChoice:
+    """What is swept, with the options that no point changes. `texts` has circuits with no file."""
+
+    names: list[str]
+    rack: RackChoice
+    experiment: Experiment
+    decoder: object = None
+    noise: str | None = None
+    window: object = None
+    cycles: int = 8
+    state: str = "111"
+    texts: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def has_circuits(self) -> bool:
+        return any(
+            each in (*EXPERIMENTS, *self.texts) or each.endswith(".stim") for each in self.names
+        )
+
+    def kind(self, has_board: bool) -> SweptKind:
+        if not self.has_circuits:
+            decoder = str(self.decoder or DEFAULT)
+            return ProtocolSweep(self.names, self.state.split(","), self.cycles, decoder, self.rack)
+        for name in (each for each in self.names if each in PROTOCOLS):
+            raise InputError(f"{name} is a protocol, and the rest are circuits; sweep them apart")
+        program = CircuitProgram(
+            "", "", self.noise, self.decoder or DEFAULT_DECODER, self.window, has_board=has_board
+        )
+        return CircuitSweep(self.names, self.experiment, program, self.rack, self.texts)
+
+
+def named(what: object) -> tuple[list[str], dict[str, str]]:
+    """Returns the names of what a caller sweeps, and the texts of the circuits among them."""
+    given, names, texts = what if isinstance(what, list | tuple) else [what], [], {}
+    for number, each in enumerate(given, 1):
+        if isinstance(each, str):
+            names += [each] if Path(each).is_file() else each.split(",")
+            continue
+        name, text = read_circuit(each)
+        names.append(
+            name if len(given) == 1 or isinstance(each, os.PathLike) else f"circuit {number}"
+        )
+        texts[names[-1]] = text
+    return names, texts
+
+
+class SweepRun:
+    """Checks every point when it is made. With a `folder`, it keeps its table and plot there."""
+
+    def __init__(
+        self,
+        runner: Runner,
+        choice: SweepChoice,
+        vary: Mapping[str, Sequence[Any]],
+        options: Options,
+        folder: Path | None,
+        resume: bool,
+        progress: Callable[[int, int], None],
+    ) -> None:
+        self._runner, self._options, self._folder = runner, options, folder
+        if options.max_errors is not None:
+            options.max_errors = whole_number(options.max_errors, "--max-errors", 1, MAX_SHOTS)
+            options.max_errors = options.max_errors if choice.has_circuits else None
+        self._kind = choice.kind(runner.outside.has_decoder_board)
+        self.points, self._vary = plan(self._kind, vary, progress), vary
+        for mhz in vary.get(CLOCK_KEY, ()):
+            runner.outside.set_clock(mhz)  # so that a bad one is refused now
+        if resume and not folder:
+            raise InputError("resume needs the `out` of the sweep that was stopped")
+        self._progress = SweepProgress(seed_or_drawn(options.seed))
+        if folder:
+            self._progress = SweepProgress.read(folder, options.seed) if resume else self._progress
+            check_writable(make_folder(folder) / "sweep.csv")
+
+    def run(
+        self, execute: Callable[[Job, Options], Result], progress: Callable[[int, int], None]
+    ) -> Sweep:
+        """The table is written after every point, and the plot however the sweep ends."""
+        folder, finished = self._folder, self._progress.points
+        with reserving(folder / "sweep.csv") if folder else contextlib.nullcontext():
+            kept = zip(self.points, finished, strict=False)
+            if len(finished) > len(self.points) or any(
+                self._build(p)[1] != f.fingerprint for p, f in kept
+            ):
+                raise InputError(_OTHER_SWEEP.format(folder))
+            try:
+                progress(len(finished), len(self.points))
+                for number, point in [*enumerate(self.points)][len(finished) :]:
+                    job, fingerprint = self._build(point)
+                    seed = (self._progress.seed + number) % (1 << 64)
+                    result = execute(job, dataclasses.replace(self._options, seed=seed))
+                    finished.append(self._finished(point, job, result, fingerprint))
+                    self._keep()
+                    progress(len(finished), len(self.points))
+            except KeyboardInterrupt as error:
+                error.__notes__ = [self._what_is_kept()]
+                raise
+            except RunError as error:
+                raise RunError(f"{error}\n{self._what_is_kept()}") from error.__cause__
+            finally:
+                sweep = Sweep(self._kind, [*self._vary], self._progress)
+                if folder and finished:
+                    write_csv(folder / "sweep.csv", sweep.rows)
+                    save(sweep.plot(), folder / "sweep.png")
+            if folder:
+                (folder / NAME).unlink(missing_ok=True)
+        return sweep
+
+    def _keep(self) -> None:
+        if self._folder:
+            self._progress.write(self._folder)
+            write_csv(self._folder / "sweep.csv", [each.row for each in self._progress.points])
+
+    def _what_is_kept(self) -> str:
+        done = f"{len(self._progress.points)} of {len(self.points)} points"
+        if self._folder and self._progress.points:
+            return f"{done} are in {self._folder / 'sweep.csv'}; add --resume for the rest."
+        return (
+            f"{done} had finished, and are not kept."
+            if self._progress.points
+            else "No point had finished."
+        )
+
+    def _build(self, point: Point) -> tuple[Job, str]:
+        """Returns the point's job, and a hash of all that decides its shots beside the seed."""
+        job, outside, options = (
+            self._kind.build(point.for_the_job),
+            self._runner.outside,
+            self._options,
+        )
+        if CLOCK_KEY in point.values:
+            outside.set_clock(point.values[CLOCK_KEY])
+        shaping = job_hash(job), conditions(job, outside), outside.fingerprint()
+        described = (
+            shaping,
+            point._replace(values=self._cells(point)),
+            options.shots,
+            options.max_errors,
+        )
+        return job, hashlib.sha256(repr(described).encode()).hexdigest()
+
+    def _cells(self, point: Point) -> dict[str, Any]:
+        return {key: _cell(value, self._vary[key]) for key, value in point.values.items()}
+
+    def _finished(self, point: Point, job: Job, result: Result, fingerprint: str) -> FinishedPoint:
+        summary = result.to_dict()
+        low, high = summary["logical_error_bounds"] or (None, None)
+        row = self._cells(point) | self._kind.row(point, summary)
+        warnings = ["{component} {text}".format(**each) for each in result.warnings]
+        return FinishedPoint(
+            fingerprint,
+            row | {"logical_error_bound_low": low, "logical_error_bound_high": high},
+            bool(result.failed and not job.rack.faults.injected),
+            warnings + [_SURVIVORS] * result.survivors_only,
+            result._task if isinstance(result, CircuitResult) else None,
+            result.seconds,
+        )
+
+
+def _cell(value: object, among: Sequence[object]) -> object:
+    """An object with no text of its own is named by its class, and numbered among its like."""
+    if isinstance(value, int | float) and math.isfinite(value):
+        return value
+    if type(value).__repr__ is not object.__repr__:
+        return str(value)
+    alike = [id(each) for each in among if type(each) is type(value)]
+    return type(value).__name__ + f" {alike.index(id(value)) + 1}" * (len(alike) > 1)

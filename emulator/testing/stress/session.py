@@ -1,0 +1,196 @@
+"""A whole stress test: its scenarios, checked before any runs, and what it gives back."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from emulator.common.errors import InputError, whole_number
+from emulator.common.files import PathLike, check_writable
+from emulator.common.text import counted
+from emulator.config.circuit_rack import check_for_any_program
+from emulator.config.load import RackChoice
+from emulator.reports.notebook import html_table
+from emulator.reports.progress import Progress
+from emulator.runs.options import seed_or_drawn
+from emulator.runs.runner import Runner
+from emulator.testing.junit import CaseOutcome, write_junit
+from emulator.testing.stress.campaign import campaign
+from emulator.testing.stress.draw import draw
+from emulator.testing.stress.scenario import Scenario, read_scenarios
+from emulator.testing.stress.trial import Trial, read_invariants
+from protocol.wire.frames import DECODER
+
+
+@dataclass
+class StressReport:
+    """What `Rack.stress` gives back. In a notebook it shows as a table.
+
+    Attributes:
+        seed: The seed from which the scenarios were drawn.
+        outcomes: How each scenario ended.
+        shots: How many shots ran in all.
+        restarts: How many actors were replaced.
+        failures: For each scenario that failed, its smallest form and the command that replays it.
+        warnings: The warnings of all scenarios, each once.
+        boards: For each circuit, how a board or a stream fared by itself under rising noise.
+    """
+
+    seed: int
+    outcomes: list[CaseOutcome] = field(default_factory=list)
+    shots: int = 0
+    restarts: int = 0
+    failures: list[dict[str, Any]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    boards: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def passed(self) -> int:
+        """How many scenarios passed."""
+        return sum(each.status == "passed" for each in self.outcomes)
+
+    @property
+    def failed(self) -> int:
+        """How many scenarios failed, with one for a decoder that failed under rising noise."""
+        return len(self.outcomes) - self.passed
+
+    def to_dict(self) -> dict[str, Any]:
+        """Returns the command's JSON."""
+        figures = {
+            "scenarios": len(self.outcomes),
+            "passed": self.passed,
+            "failed": len(self.failures),
+        }
+        rest = {key: getattr(self, key) for key in ("shots", "restarts", "failures", "warnings")}
+        return {"format": 1, "seed": self.seed, **figures, **rest} | (
+            {"boards": self.boards} if self.boards else {}
+        )
+
+    def _repr_html_(self) -> str:
+        caption = (
+            f"{self.passed} of {counted(len(self.outcomes), 'scenario')} passed, seed {self.seed}"
+        )
+        return html_table(
+            caption, ([e.name, e.check, e.text] for e in self.outcomes if e.status != "passed")
+        )
+
+
+class StressSession:
+    """Reads and checks all that a stress test needs. `flags` go into its replay commands."""
+
+    def __init__(
+        self,
+        runner: Runner,
+        rack: RackChoice,
+        *,
+        seed: int | None,
+        scenarios: int | None,
+        files: Sequence[PathLike],
+        programs: Sequence[PathLike],
+        circuits: Sequence[PathLike],
+        decoder: object,
+        invariants: PathLike | None,
+        crashes: float,
+        junit: PathLike | None,
+        save: Path,
+        flags: list[str],
+    ) -> None:
+        self._runner, self._rack, self._decoder, self._junit = runner, rack, decoder, junit
+        self._seed, self._save, self._flags = seed_or_drawn(seed), save, flags
+        count = (0 if files else 30) if scenarios is None else scenarios
+        self.drawn = whole_number(count, "--scenarios", 0 if files else 1, 10**7)
+        if not 0 <= crashes <= 1:
+            raise InputError(f"--crashes must be a share from 0 to 1, got {crashes}")
+        if junit:
+            check_writable(junit)
+        if save.exists() and not save.is_dir():
+            raise InputError(f"--save must be a folder, and {save} is a file")
+        self._crashes = crashes if runner.backend == "ray" else 0
+        shared = Scenario(
+            protocol="dec", rack=str(rack.file) if rack.file else None, ideal=rack.ideal
+        )
+        self._shared = shared = shared.but(set=rack.settings).anchored(Path.cwd())
+        check_for_any_program(rack)
+        self._own_decoder = None if isinstance(decoder, str) else decoder
+        bases = self._bases(programs, circuits) if self.drawn else []
+        self._jobs = [(each, each.build(self._own_decoder)) for each in bases]
+        self.written = [each for path in files for each in read_scenarios(path, shared)]
+        for each in (each for each in self.written if each.crashes and runner.backend == "local"):
+            raise InputError(f"scenario {each.name!r} crashes an actor; drop --backend local")
+        self._invariants = read_invariants(invariants) if invariants else {}
+
+    @property
+    def warnings(self) -> list[str]:
+        """Returns those that are known before any scenario runs."""
+        texts = []
+        for each in self.written:
+            if self._shared.rack and each.rack != self._shared.rack:
+                texts.append(f"--rack has no effect on scenario {each.name!r}, which names its own")
+            texts += [f"scenario {each.name!r}: {text}" for text in each.idle_keys()]
+        of_circuits = (each for base, job in self._jobs if base.circuit for each in job.warnings)
+        return texts + [f"rack {each.text}" for each in of_circuits if each.component == "rack"]
+
+    def run(self, progress: Progress, on_failure: Callable[[CaseOutcome], None]) -> StressReport:
+        runner, report, is_ours = (
+            self._runner,
+            StressReport(self._seed),
+            not self._runner.outside.parts,
+        )
+        drawn = (draw(self._seed, n, self._jobs, self._crashes, is_ours) for n in range(self.drawn))
+        scenarios, total = itertools.chain(self.written, drawn), len(self.written) + self.drawn
+        with Runner("local") if is_ours else contextlib.nullcontext(runner) as witness:
+            trial = Trial(runner, witness, self._invariants, self._own_decoder)
+            trial.activity = progress.note
+            progress(0, total)
+            try:
+                for outcome, failure in campaign(
+                    scenarios, trial, self._seed, self._save, self._flags
+                ):
+                    report.outcomes.append(outcome)
+                    if failure:
+                        report.failures.append(failure)
+                        on_failure(outcome)
+                    progress(len(report.outcomes), total)
+            except KeyboardInterrupt as error:
+                counts = f"{len(report.outcomes)} ran and {len(report.failures)} failed"
+                error.__notes__ = [f"Of seed {self._seed}, {counts}."]
+                raise
+        report.shots, report.restarts, report.warnings = trial.shots, trial.restarts, trial.warnings
+        self._stress_decoder(report)
+        if self._junit:
+            write_junit(self._junit, f"qecloop stress --seed {self._seed}", report.outcomes)
+        return report
+
+    def _bases(self, programs: Sequence[PathLike], circuits: Sequence[PathLike]) -> list[Scenario]:
+        """Returns what scenarios are drawn for. A circuit may be given as a program too."""
+        given = [
+            ("circuit" if Path(each).suffix == ".stim" else "program", each) for each in programs
+        ]
+        given += [("circuit", each) for each in circuits]
+        own = [self._shared.but(protocol=None, **{key: str(path)}) for key, path in given]
+        if self._decoder:
+            if not any(each.circuit for each in own):
+                raise InputError("--decoder is a circuit's; name one with --circuit FILE")
+            from emulator.decoding.choice import name_of
+
+            own = [
+                each.but(decoder=name_of(self._decoder)) if each.circuit else each for each in own
+            ]
+        return [each.anchored(Path.cwd()) for each in own or [self._shared]]
+
+    def _stress_decoder(self, report: StressReport) -> None:
+        """A board or a stream is also driven by itself, with each circuit."""
+        tested = self._runner.outside.parts.get(DECODER) or self._decoder
+        for circuit in (base.circuit for base, _ in self._jobs if base.circuit and tested):
+            from emulator.programs.circuits.compiler import CircuitProgram
+            from emulator.testing.boards.suite import stress_decoder
+
+            program = CircuitProgram.of(circuit)
+            report.boards.append(
+                stress_decoder(tested, program, self._rack, self._seed, self._save)
+            )
+            if failure := report.boards[-1]["failure"]:
+                name = "the decoder under rising noise"
+                report.outcomes.append(CaseOutcome(name, "failed", "B1", failure["text"]))

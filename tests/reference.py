@@ -1,0 +1,82 @@
+"""Makes the reference of the Python interface from the signatures and docstrings in the source."""
+
+import ast
+import inspect
+import re
+import textwrap
+
+import qecloop
+from tests.support import ROOT
+
+PAGE = ROOT / "docs" / "reference" / "python.md"
+_OPENING = """# Python
+
+`import qecloop` gives every name below, with types. `emulator` still gives `Rack`, `Result`,
+`EthernetRack`, `InputError` and `RunError`. `protocol.Message` packs and unpacks the eight-byte
+message, and raises `protocol.ProtocolError`. [The notebook](../tutorial.ipynb) shows them in use.
+
+| Command | In Python |
+|---|---|
+| `circuit`, `run`, `play`, `sweep`, `paper`, `export`, `stress` | A method of [`Rack`](#rack) |
+| `generate`, `graph`, `conform`, `serve`, `capture`, `config`, `table`, `disasm` | A function |
+| `--emit`; `serve ethernet` | `Rack.emit`; [`EthernetRack`](#ethernetrack) |
+
+In a notebook, results show as tables, and long work has a progress bar. This page is made from the
+docstrings. [Results](results.md) says what each attribute of a result means.
+"""
+
+
+def _prose(node):
+    """Lists under Args and Attributes become Markdown's."""
+    text = re.sub(r"^(Args|Attributes):\n", "", ast.get_docstring(node) or "", flags=re.M)
+    text = re.sub(r"^    (\w+): ", r"- `\1`: ", text, flags=re.M)
+    return re.sub(r"^ +", "  ", text, flags=re.M)
+
+
+def _plain(node):
+    return re.sub(r"'([A-Za-z]+[.\[ ][^']*|[A-Z]\w+)'", r"\1", ast.unparse(node))
+
+
+def _signature(name, node):
+    arguments = re.sub(r"^self(, )?", "", _plain(node.args))
+    returns = f" -> {_plain(node.returns)}" if node.returns and node.name != "__init__" else ""
+    kept_whole = re.sub(r"(?<!,) |(?<=,) (?![\w*]+[:,=)])", "\0", f"{name}({arguments}){returns}")
+    lines = textwrap.wrap(kept_whole, 100, subsequent_indent="    ", break_long_words=False)
+    return "```py\n" + "\n".join(lines).replace("\0", " ") + "\n```"
+
+
+def _parts(name):
+    (node,) = ast.parse(inspect.getsource(inspect.unwrap(getattr(qecloop, name)))).body
+    assert ast.get_docstring(node), name
+    yield f"## {name}"
+    if isinstance(node, ast.FunctionDef):
+        yield from (_signature(name, node), _prose(node))
+        return
+    methods = [each for each in node.body if isinstance(each, ast.FunctionDef)]
+    if name.endswith("Rack"):
+        yield _signature(name, methods[0])
+    yield _prose(node)
+    fields = [each for each in node.body if isinstance(each, ast.AnnAssign)]
+    if "Attributes:" not in ast.get_docstring(node):
+        listed = (f"`{_plain(e.target)}: {_plain(e.annotation)}`" for e in fields)
+        yield textwrap.fill(
+            ", ".join(e.replace(" ", "\0") for e in listed if e[1] != "_"), 110
+        ).replace("\0", " ")
+    for method in (each for each in methods if not each.name.startswith("_")):
+        assert ast.get_docstring(method), f"{name}.{method.name}"
+        if any("property" in ast.unparse(each) for each in method.decorator_list):
+            yield f"- `{method.name}`: " + _prose(method).replace("\n\n", "\n").replace(
+                "\n", "\n  "
+            )
+        else:
+            yield from (
+                f"### {name}.{method.name}",
+                _signature(method.name, method),
+                _prose(method),
+            )
+
+
+def text():
+    names = [name for own in qecloop._HOMES.values() for name in own]
+    assert sorted(names) == qecloop.__all__
+    return "\n\n".join([_OPENING.strip(), *(p for name in names for p in _parts(name) if p)]) + "\n"
