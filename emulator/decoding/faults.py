@@ -15,6 +15,7 @@ from emulator.circuit.operation import head_text
 from emulator.common.graphs import components
 
 NEARLY_CERTAIN = 1 - 1e-9  # in place of a chance of 1, whose weight in a graph is infinite
+_FAR = 1e308  # in place of an infinite coordinate
 
 
 _PIECES: "WeakValueDictionary[bytes, Piece]" = WeakValueDictionary()
@@ -154,7 +155,9 @@ class FaultModel:
             if target.is_relative_detector_id()
         }
         for number, place in self.dem.get_detector_coordinates(range(start, end)).items():
-            yield f"{head_text('detector', tags.get(number, ''), tuple(place))} D{number - origin}"
+            # Shifts may add up to infinity, which Stim does not read back.
+            finite = tuple(each if abs(each) <= _FAR else _FAR for each in place)
+            yield f"{head_text('detector', tags.get(number, ''), finite)} D{number - origin}"
         for target, tag in (each for p, _ in self.pieces for each in p.contents.tags.items()):
             if target.is_logical_observable_id():
                 yield f"{head_text('logical_observable', tag)} {target}"

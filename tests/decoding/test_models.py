@@ -155,3 +155,12 @@ def test_the_graph_gives_the_answers_of_the_vectors(tmp_path):
 def test_a_certain_fault_is_corrected(noisy, options):
     text = str(generated("memory", code="repetition", rounds=6, error=1e-9))
     assert run(noisy, text.replace("TICK", "X_ERROR(1) 4\nTICK", 1), **options).logical_errors == 0
+
+
+def test_coordinates_that_overflow_do_not_stop_a_window(noisy):
+    plain = stim.Circuit.generated(
+        "repetition_code:memory", distance=3, rounds=6, after_clifford_depolarization=0.05
+    )
+    far = stim.Circuit("SHIFT_COORDS(1e308)\nSHIFT_COORDS(1e308)") + plain
+    runs = [noisy.circuit(each, shots=200, seed=1, window=(2, 1)) for each in (plain, far)]
+    assert runs[0].logical_errors == runs[1].logical_errors > 0

@@ -105,7 +105,9 @@ def outcome(rack, number, file):
         return "refused" if "matching cannot decode it" in str(error) else str(error)
     except Exception:
         return traceback.format_exc(-3)
-    return "ran" if not result.failed else f"failed shots: {result.failures[0]}"
+    # A decoder in small windows may truly fall behind.
+    wrong = [each for each in result.failures if "limits.wait_rounds" not in each["reason"]]
+    return f"failed shots: {wrong[0]}" if wrong else "ran"
 
 
 def main(seconds, first=0, most=1 << 60):

@@ -187,6 +187,8 @@ class StressSession:
             from emulator.programs.circuits.compiler import CircuitProgram
             from emulator.testing.boards.suite import stress_decoder
 
+            if DECODER in self._runner.outside.parts:
+                self._runner.close()  # which hangs up, as a board may serve one link at a time
             program = CircuitProgram.of(circuit)
             report.boards.append(
                 stress_decoder(tested, program, self._rack, self._seed, self._save)
