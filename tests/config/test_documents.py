@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from emulator.cli import progress
+from emulator.reports import progress
 from tests.support import COMMAND, ROOT, cli, cli_json, refused
 
 LOCAL = "--backend", "local", "--shots", 1

@@ -140,6 +140,12 @@ def _environment(changes: dict[str, str]) -> Iterator[None]:
                 os.environ.pop(name, None)
 
 
+def import_ray() -> None:
+    """Ray reads some of its settings as it is imported, so nothing else may import it first."""
+    with _environment(_QUIET):
+        import ray  # noqa: F401
+
+
 def _private_home(undo: contextlib.ExitStack) -> tuple[Path, dict[str, str]]:
     """Returns the folder for Ray's own files, and the environment for its processes."""
     parent = tempfile.gettempdir()

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from emulator.common.errors import InputError, RunError
 from emulator.common.text import printable
+from emulator.runtime.ray.embedded import import_ray
 
 _REMEDY = 'name it as "MODULE:OBJECT", or use the local backend'
 
@@ -17,6 +18,7 @@ class Parcel(NamedTuple):
 
     @classmethod
     def of(cls, decoder: object) -> "Parcel":
+        import_ray()
         from ray import cloudpickle
 
         try:
