@@ -32,22 +32,24 @@ def generate(
     rounds: int | None = None,
     steps: int = 4,
     error: float = 0.001,
+    state: str = "10",
 ) -> "stim.Circuit":
     """Returns an experiment as a Stim circuit, as `qecloop generate` prints it.
 
     Args:
-        experiment: memory, feed-forward or teleport-s.
+        experiment: memory, feed-forward, teleport-s or lattice-surgery.
         code: surface or repetition.
         distance: The distance of the code, which is odd.
         rounds: How many rounds a patch is kept for. By default it is the distance.
         steps: How often feed-forward hands its bit on.
         error: The chance of each kind of fault.
+        state: The states of lattice-surgery's control and target: two of 0 and 1, or of + and -.
     """
     import stim
 
     from emulator.programs.circuits.experiments import Experiment
 
-    return stim.Circuit(Experiment(experiment, code, distance, rounds, steps, error).text())
+    return stim.Circuit(Experiment(experiment, code, distance, rounds, steps, error, state).text())
 
 
 def config(

@@ -217,6 +217,7 @@ class Rack:
         replay: "PathLike | NDArray[Any] | None" = None,
         replay_sweep_bits: "PathLike | NDArray[Any] | None" = None,
         sweep_bits: str = "",
+        postselect: str = "tagged",
         measurements: PathLike | None = None,
         detections: PathLike | None = None,
         observables: PathLike | None = None,
@@ -241,10 +242,12 @@ class Rack:
             decoder: "none", a name that sinter knows, "MODULE:OBJECT", or your own object.
             window: How many rounds each job of the decoder commits, and how many more it reads.
             measured_time: Charges the decoder its real time, times this.
-            replay: Recorded measurements to take in place of sampled ones: a .b8 or .01 file, or
-                an array with a row for each shot.
+            replay: Recorded measurements to take in place of sampled ones: a .b8 or .01 file, a
+                .npz file that `out` has saved, or an array with a row for each shot.
             replay_sweep_bits: The sweep bits of each of those shots, in the same forms.
             sweep_bits: The sweep bits of all shots, as digits.
+            postselect: The detectors that discard a shot if they fire: those that are "tagged"
+                with [postselect], "all", or by sinter's rule those with a "4th-coord" other than 0.
             measurements: A .b8 or .01 file for the completed shots. So are the next two.
             sinter: A CSV file to which a row for sinter is appended.
             shots: By default 3,000, or with `replay` all that were recorded.
@@ -277,6 +280,7 @@ class Rack:
             measured_time,
             replay_sweep_bits,
             self._runner.outside.has_decoder_board,
+            postselect,
         )
         job = program.compile(self._choice.changed(settings))
         files = ShotFiles(measurements, detections, observables)
@@ -316,6 +320,7 @@ class Rack:
         decoder: "str | StreamDecoder | sinter.Decoder | None" = None,
         noise: str | None = None,
         window: tuple[int, int] | str | None = None,
+        postselect: str = "tagged",
         code: str = "surface",
         distance: int = 3,
         rounds: int | None = None,
@@ -352,7 +357,9 @@ class Rack:
             Experiment("", code, distance, rounds, steps, error),
             self._choice.changed(settings),
         )
-        choice = SweepChoice(names, rack, experiment, decoder, noise, window, cycles, state, texts)
+        choice = SweepChoice(
+            names, rack, experiment, decoder, noise, window, cycles, state, texts, postselect
+        )
         options, folder = (
             Options(shots, seed, batch, max_errors=max_errors),
             Path(out) if out else None,

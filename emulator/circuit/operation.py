@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 from msgspec import Struct
 
-from emulator.circuit.gates import PRODUCTS
+from emulator.circuit.gates import PRODUCTS, gives_results
 
 # Stim has no escape for NUL, on which its reader of error models would hang.
 _ESCAPES = str.maketrans({"\\": r"\B", "]": r"\C", "\n": r"\n", "\r": r"\r", "\0": "\ufffd"})
@@ -45,6 +45,15 @@ class Operation(Struct, frozen=True, array_like=True, cache_hash=True):
         head = head_text(self.name, self.tag, self.arguments)
         return " ".join([head, *groups, *(f"rec[-{each}]" for each in self.look_backs)])
 
+    def unplayed(self) -> "Operation | None":
+        """Returns what takes its place where its condition is 0, if anything must."""
+        if gives_results(self.name):
+            return zeros(len(self.groups))
+        if self.name == "DETECTOR":
+            return Operation(self.name, self.arguments, (), self.tag)
+        # An ELSE_CORRELATED_ERROR after it must not see an earlier chain.
+        return Operation("E", (0.0,), ((),)) if self.name == "E" else None
+
 
 def head_text(name: str, tag: str, arguments: tuple[float, ...] = ()) -> str:
     """Returns `name[tag](arguments)`, as Stim reads it in a circuit or in an error model."""
@@ -54,3 +63,8 @@ def head_text(name: str, tag: str, arguments: tuple[float, ...] = ()) -> str:
 
 def on_qubits(*qubits: int) -> Group:
     return tuple(map(Target, qubits))
+
+
+def zeros(count: int) -> Operation:
+    """Returns an operation that adds so many results of 0 to the record."""
+    return Operation("MPAD", (), (on_qubits(0),) * count)

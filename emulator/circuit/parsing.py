@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -14,15 +14,16 @@ import stim
 from emulator.circuit.gates import CORRELATED, PRODUCTS, Kind, gives_results, kind_of
 from emulator.circuit.mistakes import mistake_in
 from emulator.circuit.operation import Group, Operation, Target, head_text
+from emulator.circuit.tags import Tag, TagError, read_tag
 from emulator.circuit.tree import (
     Block,
     Circuit,
     Condition,
     EarlierResult,
+    Formula,
     SourceFile,
     Statement,
     SweepBit,
-    Verdict,
 )
 from emulator.common.documents import read_text
 from emulator.common.errors import InputError, check_path, check_type
@@ -31,13 +32,13 @@ from protocol.wire.message import DECODED_WORDS, ORDER_WORD, WORD_BITS
 
 MAX_FILE_BYTES = 128 << 20
 MAX_OBSERVABLES = WORD_BITS * (ORDER_WORD - DECODED_WORDS)
+MAX_ATTEMPTS = 1000
 _MAX_DEPTH = 64
 # A closing brace, the head of a block, or an instruction. Only a tag may hold a # or a brace.
 _PIECE = re.compile(
     r"\s*+(?:(\})|(REPEAT\b(?:\[[^\]]*+\])?+[^{#]*+\{)|(\w*+(?:\[[^\]]*+\]?)?+[^#]*+))", re.I
 )
 _OPEN_TAG = re.compile(r"\w*+\[[^\]]*+$")
-_OUR_TAG = re.compile(r"\s*(if|until)\s*[=:]", re.I)
 # By gate, the Pauli that its first and its second target get, if the other is a bit of 1.
 _CONTROLLED = {"CX": " X", "CY": " Y", "CZ": "ZZ", "XCZ": "X ", "YCZ": "Y "}
 
@@ -95,8 +96,11 @@ class _Parser:
     def __init__(self, file: SourceFile) -> None:
         self.file, self._refuse = file, file.refuse
         self.other_tags: dict[str, int] = {}
-        self._by_text: dict[str, list[Statement]] = {}
-        self._by_operation: dict[tuple[Operation, Condition | None], Statement] = {}
+        self._by_text: dict[str, list[Statement | Block]] = {}
+        self._by_operation: dict[Hashable, Statement] = {}
+        # The processor's words for the sequencers: verdicts from 0 up, and all else from the top.
+        self._words: dict[Hashable, int] = {}
+        self._named = 0
 
     def parse(self) -> Block:
         blocks = [Block(1, 1)]
@@ -109,8 +113,9 @@ class _Parser:
                         self._refuse(line, "this } closes no block; remove it")
                     blocks.pop()
                 elif piece[2]:
-                    blocks.append(self._block(piece[2], line, len(blocks)))
-                    blocks[-2].body.append(blocks[-1])
+                    outer, inner = self._block(piece[2], line, len(blocks))
+                    blocks[-1].body.append(outer)
+                    blocks.append(inner)
                 else:
                     blocks[-1].body += self._statements(piece[3].strip(), line)
         if len(blocks) > 1:
@@ -125,53 +130,75 @@ class _Parser:
         except (ValueError, IndexError, TypeError) as error:
             self._refuse(line, mistake_in(text, error))
 
-    def _verdict(self, tag: str, word: str, line: int) -> Verdict | None:
-        """Returns the verdict that one of our tags names, or None for any other tag."""
-        if not _OUR_TAG.match(tag):
-            if tag:
-                self.other_tags.setdefault(tag, line)
-            return None
-        if not (match := re.fullmatch(rf"\s*{word}\s*=\s*L(\d{{1,9}})\s*", tag, re.ASCII)):
-            self._refuse(
-                line, "the tag must be as in REPEAT[until=L0] on a block, or X[if=L0] on a gate"
-            )
-        if int(match[1]) >= DECODED_WORDS:
-            self._refuse(line, f"a tag may name the observables below L{DECODED_WORDS}; use fewer")
-        return Verdict(int(match[1]))
+    def _tag(self, text: str, line: int, flag: str, *keys: str) -> Tag:
+        try:
+            tag = read_tag(text, flag, keys)
+        except TagError as error:
+            self._refuse(line, str(error))
+        if tag.others:
+            self.other_tags.setdefault(",".join(tag.others), line)
+        self._named = max(self._named, 1 + max((-1, *tag.condition, *tag.until, *tag.ask)))
+        self._check_words(line)
+        return tag
 
-    def _block(self, header: str, line: int, depth: int) -> Block:
+    def _word(self, purpose: Hashable, line: int) -> int:
+        word = self._words.setdefault(purpose, DECODED_WORDS - 1 - len(self._words))
+        self._check_words(line)
+        return word
+
+    def _check_words(self, line: int) -> None:
+        if self._named + len(self._words) > DECODED_WORDS:
+            text = f"a sequencer has {DECODED_WORDS} words for verdicts, conditions and retries"
+            self._refuse(line, f"{text}; use fewer, or observables with lower numbers")
+
+    def _formula(self, terms: tuple[int, ...], line: int) -> Formula | None:
+        if not terms:
+            return None
+        return Formula(terms, terms[0] if len(terms) == 1 else self._word(terms, line))
+
+    def _block(self, header: str, line: int, depth: int) -> tuple[Block, Block]:
+        """Returns a block twice, or a condition's block and the wait or retry that it holds."""
         parsed = self._by_stim(header, line, "TICK\n}")
         if depth > _MAX_DEPTH:
             self._refuse(line, f"blocks may nest {_MAX_DEPTH} deep; flatten them")
-        until = self._verdict(parsed.tag, "until", line)
-        if until and parsed.repeat_count != 1:
+        tag, count = self._tag(parsed.tag, line, "retry", "if", "until"), parsed.repeat_count
+        if tag.until and count != 1:
             self._refuse(line, "a wait runs until its verdict is in, so its count must be 1")
-        return Block(parsed.repeat_count, line, until)
+        if tag.until and tag.has_flag:
+            self._refuse(line, "a block cannot both wait and retry; put the wait in the retry")
+        if tag.has_flag and count > MAX_ATTEMPTS:
+            self._refuse(line, f"a retry may make {MAX_ATTEMPTS:,} attempts; allow fewer")
+        word = self._word(object(), line) if tag.has_flag else None
+        inner, formula = (
+            Block(count, line, tag.until, None, word),
+            self._formula(tag.condition, line),
+        )
+        return Block(1, line, formula=formula, body=[inner]) if formula else inner, inner
 
-    def _statements(self, text: str, line: int) -> list[Statement]:
+    def _statements(self, text: str, line: int) -> list[Statement | Block]:
         if text not in self._by_text:
             self._by_text[text] = [
-                self._by_operation.setdefault((each.operation, each.condition), each)
+                self._by_operation.setdefault(
+                    (each.operation, each.condition, each.is_postselected, each.asks), each
+                )
+                if isinstance(each, Statement)
+                else each
                 for each in self._split(self._by_stim(text, line), line)
             ]
-        return [
-            replace(each, line=line) if _may_be_at_fault(each) else each
-            for each in self._by_text[text]
-        ]
+        return [_placed(each, line) for each in self._by_text[text]]
 
-    def _split(self, parsed: stim.CircuitInstruction, line: int) -> Iterator[Statement]:
+    def _split(self, parsed: stim.CircuitInstruction, line: int) -> Iterator[Statement | Block]:
         """Yields an instruction as statements that each have one condition or kind of target."""
         name, arguments = parsed.name, tuple(parsed.gate_args_copy())
-        verdict = self._verdict(parsed.tag, "if", line)
+        flag, key = "postselect" * (name == "DETECTOR"), "ask" if name == "TICK" else "if"
+        ours = self._tag(parsed.tag, line, flag, key)
+        formula = self._formula(ours.condition, line)
         groups = [tuple(map(_target, group)) for group in parsed.target_groups()]
         targets = [each for group in groups for each in group]
         qubits = tuple(tuple(t for t in group if isinstance(t, Target)) for group in groups)
         has_bits = any(not isinstance(each, Target) for each in targets)
-        if verdict and (has_bits or kind_of(name) not in (Kind.PAULI, Kind.UNITARY)):
-            what = "a gate that a result controls already" if name in _CONTROLLED else name
-            self._refuse(
-                line, f"only a Clifford gate can be conditional, and not {what}; drop the tag"
-            )
+        if formula and kind_of(name) == Kind.ANNOTATION and name != "DETECTOR":
+            self._refuse(line, f"{name} cannot have a condition; put it in a REPEAT[if=...] block")
         if has_bits and EarlierResult(0) in targets:
             self._refuse(line, "rec[-0] is no result; the latest is rec[-1]")
         if name in PRODUCTS and any(map(_is_anti_hermitian, qubits)):
@@ -184,12 +211,16 @@ class _Parser:
             if paulis := tuple((each,) for group in qubits for each in group):
                 yield Statement(Operation(name, arguments, paulis, tag), line)
             results = tuple(each.look_back for each in targets if isinstance(each, EarlierResult))
-            yield Statement(Operation(name, arguments, (), tag, results), line)
+            yield Statement(
+                Operation(name, arguments, (), tag, results), line, formula, ours.has_flag
+            )
         elif has_bits and name in _CONTROLLED:
-            yield from (s for group in groups for s in self._controlled(name, group, line))
+            gates = [s for group in groups for s in self._controlled(name, group, line)]
+            # A sequencer branches on one bit at a time, so two conditions need a block.
+            yield from [Block(1, line, formula=formula, body=[*gates])] if formula else gates
         elif name != "QUBIT_COORDS":
             qubits = qubits or ((),) * (name in CORRELATED)  # an empty E still begins a chain
-            yield Statement(Operation(name, arguments, qubits, tag), line, verdict)
+            yield Statement(Operation(name, arguments, qubits, tag), line, formula, asks=ours.ask)
 
     def _controlled(
         self, name: str, pair: tuple[Target | Condition, ...], line: int
@@ -212,10 +243,13 @@ def _target(target: stim.GateTarget) -> Target | Condition:
     return Target(target.value, target.pauli_type.strip("I"), target.is_inverted_result_target)
 
 
-def _may_be_at_fault(statement: Statement) -> bool:
-    """Whether its place can make it wrong, so that it needs the number of its own line."""
-    has_condition = isinstance(statement.condition, Verdict | EarlierResult)
-    return has_condition or statement.name in ("DETECTOR", "OBSERVABLE_INCLUDE")
+def _placed(entry: Statement | Block, line: int) -> Statement | Block:
+    """Gives it the number of its own line, if its place can make it wrong."""
+    if isinstance(entry, Block):
+        return replace(entry, line=line, body=[_placed(each, line) for each in entry.body])
+    has_condition = isinstance(entry.condition, Formula | EarlierResult) or entry.asks
+    may_be_at_fault = has_condition or entry.name in ("DETECTOR", "OBSERVABLE_INCLUDE")
+    return replace(entry, line=line) if may_be_at_fault else entry
 
 
 def _is_anti_hermitian(product: Group) -> bool:

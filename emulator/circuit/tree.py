@@ -12,10 +12,15 @@ from emulator.common.text import printable
 
 
 @dataclass(frozen=True)
-class Verdict:
-    """The decoded value of an observable, as in `X[if=L0]`."""
+class Formula:
+    """A condition on verdicts, as in `X[if=L0^L1]`. A verdict is an observable's decoded value."""
 
-    observable: int
+    terms: tuple[int, ...]  # as `Tag.condition` has them
+    word: int  # of the sequencers' RAM, to which its value goes; verdict k alone has word k
+
+    @property
+    def verdicts(self) -> tuple[int, ...]:
+        return tuple(dict.fromkeys(each for each in self.terms if each >= 0))
 
 
 @dataclass(frozen=True)
@@ -32,7 +37,7 @@ class SweepBit:
     number: int
 
 
-Condition: TypeAlias = Verdict | EarlierResult | SweepBit
+Condition: TypeAlias = Formula | EarlierResult | SweepBit
 
 
 class SourceFile(NamedTuple):
@@ -57,15 +62,17 @@ class Statement:
     operation: Operation
     line: int
     condition: Condition | None = None
+    is_postselected: bool = False  # of a detector: the shot is given up if it fires
+    asks: tuple[int, ...] = ()  # of a TICK: the verdicts that are asked for there
 
     @property
     def name(self) -> str:
         return self.operation.name
 
     @property
-    def verdict(self) -> int | None:
-        """The observable whose verdict decides whether it is played."""
-        return self.condition.observable if isinstance(self.condition, Verdict) else None
+    def formula(self) -> Formula | None:
+        """The condition on verdicts that decides whether it is played."""
+        return self.condition if isinstance(self.condition, Formula) else None
 
     @property
     def look_back(self) -> int:
@@ -94,17 +101,28 @@ class Statement:
 
 @dataclass(eq=False)
 class Block:
-    """A REPEAT block. With `until`, it is a wait, which repeats until that verdict is in."""
+    """A REPEAT block. It has at most one of `until`, `formula` and `retry_word`."""
 
     count: int
     line: int
-    until: Verdict | None = None
+    until: tuple[int, ...] = ()  # it is a wait, which repeats until these verdicts are in
+    formula: Formula | None = None  # it is skipped where this is 0
+    retry_word: int | None = None  # its passes are attempts, whose orders go to this word of RAM
     body: "list[Statement | Block]" = field(default_factory=list)
 
     def statements(self) -> Iterator[Statement]:
         """Yields each statement within it once, however often that is played."""
         for entry in self.body:
             yield from entry.statements() if isinstance(entry, Block) else [entry]
+
+    def blocks(self) -> "Iterator[Block]":
+        """Yields each block within it."""
+        for entry in self.body:
+            yield from (entry, *entry.blocks()) if isinstance(entry, Block) else ()
+
+    @property
+    def fewest_passes(self) -> int:
+        return self.count if self.retry_word is None else 1
 
     @cached_property
     def has_tick(self) -> bool:
@@ -123,7 +141,14 @@ class Block:
 
     @cached_property
     def results(self) -> int:
-        return self.count * sum(each.results for each in self.body)
+        """How many it gives, with one pass of each wait and one attempt of each retry."""
+        return self.fewest_passes * sum(each.results for each in self.body)
+
+    @cached_property
+    def detectors(self) -> int:
+        """How many it has, counted as its results are."""
+        own = (e.detectors if isinstance(e, Block) else e.name == "DETECTOR" for e in self.body)
+        return self.fewest_passes * sum(own)
 
 
 class Circuit:

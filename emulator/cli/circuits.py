@@ -12,12 +12,17 @@ from emulator.cli.running import execute, tell_of_emitting
 from emulator.decoding.plan import DEFAULT_DECODER
 from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.circuits.emitted import write_emitted
-from emulator.programs.circuits.experiments import DEFAULT_STEPS, EXPERIMENTS, Experiment
+from emulator.programs.circuits.experiments import (
+    DEFAULT_STATE,
+    DEFAULT_STEPS,
+    EXPERIMENTS,
+    Experiment,
+)
 from emulator.programs.circuits.shot_files import ShotFiles
 from emulator.programs.job import RunWarning
 from emulator.runs.circuit_outputs import CircuitOutputs
 
-_SHAPE_THE_PROGRAMS = {"file", "noise", "decoder", "window", "sweep_bits", "ideal"}
+_SHAPE_THE_PROGRAMS = {"file", "noise", "decoder", "window", "sweep_bits", "postselect", "ideal"}
 
 
 def _shots_of(what: str) -> Any:
@@ -34,6 +39,7 @@ def circuit(
         options.decoding(help="none, any of sinter's, or your own.", metavar="NAME|MODULE:OBJECT"),
     ] = DEFAULT_DECODER,
     window: options.Window = None,
+    postselect: options.Postselect = "tagged",
     measured_time: Annotated[
         float | None,
         options.decoding(help="Charge the decoder its real time, times this.", metavar="SCALE"),
@@ -73,6 +79,7 @@ def circuit(
         measured_time,
         replay_sweep_bits,
         runner.outside.has_decoder_board,
+        postselect,
     )
     job = program.compile(shared.choice)
     if emit:
@@ -96,12 +103,15 @@ def generate(
     rounds: options.Rounds = None,
     steps: options.Steps = DEFAULT_STEPS,
     error: options.Error = 0.001,
+    state: options.SurgeryState = DEFAULT_STATE,
 ) -> None:
     """Print an experiment as a Stim circuit.
 
     Example: qecloop generate memory --code surface --distance 5 > memory.stim
     """
-    text = Experiment(experiment, code, distance, rounds, steps, error).text()
+    text = Experiment(experiment, code, distance, rounds, steps, error, state).text()
     if experiment != "feed-forward":
         common.warn(common.unused(context, "except on feed-forward", "steps"))
+    if experiment != "lattice-surgery":
+        common.warn(common.unused(context, "except on lattice-surgery", "state"))
     print(text, end="")

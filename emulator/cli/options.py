@@ -48,6 +48,9 @@ Code = Annotated[str, _experiment(help="surface or repetition.", metavar="NAME")
 Distance = Annotated[int, _experiment(help="The code's distance, which is odd.")]
 Rounds = Annotated[int | None, _experiment(help="As many as the distance, if not given.")]
 Steps = Annotated[int, _experiment(help="How often feed-forward hands its bit on.")]
+SurgeryState = Annotated[
+    str, _experiment(help="Of lattice-surgery's control and target, as 10 or +-.", metavar="AB")
+]
 Error = Annotated[float, _experiment(help="The chance of each kind of fault.", metavar="P")]
 Noise = Annotated[
     str | None,
@@ -55,6 +58,12 @@ Noise = Annotated[
 ]
 Window = Annotated[
     str | None, decoding(help="Decode so many rounds at a time.", metavar="COMMIT,BUFFER")
+]
+Postselect = Annotated[
+    str,
+    decoding(
+        help="The detectors that discard a shot if they fire.", metavar="tagged|all|4th-coord"
+    ),
 ]
 TokenFile = Annotated[
     Path | None, _peers(help="The shared token, unless it is in QECLOOP_TOKEN.", metavar="FILE")

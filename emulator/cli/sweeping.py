@@ -15,7 +15,7 @@ from emulator.studies.sweeps.circuit_sweep import EXPERIMENT_KEYS
 from emulator.studies.sweeps.points import Point, parse_axes
 from emulator.studies.sweeps.sweep import SweepChoice, SweepRun
 
-_FOR_CIRCUITS = (*EXPERIMENT_KEYS, "noise", "window", "max_errors")
+_FOR_CIRCUITS = (*EXPERIMENT_KEYS, "noise", "window", "postselect", "max_errors")
 
 
 def sweep(
@@ -37,7 +37,9 @@ def sweep(
     ],
     out: options.Folder,
     cycles: options.Cycles = 8,
-    state: Annotated[str, Option(help="One or more, as 000,111.", metavar="BITS")] = "111",
+    state: Annotated[
+        str, Option(help="One or more, as 000,111; or as for `generate`.", metavar="BITS")
+    ] = "111",
     decoder: Annotated[
         str,
         options.decoding(
@@ -51,6 +53,7 @@ def sweep(
     error: options.Error = 0.001,
     noise: options.Noise = None,
     window: options.Window = None,
+    postselect: options.Postselect = "tagged",
     shots: options.Shots = 3000,
     max_errors: Annotated[
         int | None,
@@ -78,12 +81,18 @@ def sweep(
     )
     chosen = decoder if common.was_given(context, "decoder") else None
     experiment = Experiment("", code, distance, rounds, steps, error)
-    choice = SweepChoice(names, rack, experiment, chosen, noise, window, cycles, state)
+    choice = SweepChoice(
+        names, rack, experiment, chosen, noise, window, cycles, state, {}, postselect
+    )
     with showing_progress("points checked") as progress:
         planned = SweepRun(runner, choice, parse_axes(vary), checked, out, resume, progress)
     points, idle, idle_sections = planned.points, [*_FOR_CIRCUITS], [*common.IDLE_FOR_PULSES]
     if choice.has_circuits:
-        idle = ["cycles", "state", *([] if EXPERIMENTS.keys() & names else EXPERIMENT_KEYS)]
+        idle = [
+            "cycles",
+            *["state"] * ("lattice-surgery" not in names),
+            *([] if EXPERIMENTS.keys() & names else EXPERIMENT_KEYS),
+        ]
         idle, idle_sections = (
             idle + ["steps"] * ("feed-forward" not in names),
             [*common.IDLE_FOR_CIRCUITS],

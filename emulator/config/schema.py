@@ -221,13 +221,14 @@ class CircuitEdge(KeyTable):
 
 
 class DecoderKeys(KeyTable):
-    """The decoder's time for a job, its workers, and the latency of its link each way."""
+    """The decoder's time for a job, its workers, its link's latency, and the least gap."""
 
     job_ns: Time
     round_ns: Time
     event_ns: Time
     workers: Annotated[int, Field(ge=1, le=1024)]
     link_ns: Delay
+    min_gap_db: Annotated[float, Field(ge=0, le=1e6)] | None = None
 
 
 class Layout(KeyTable):

@@ -100,10 +100,12 @@ class StreamCaller:
             np.zeros((count, plan.observables), np.uint8),
             np.full((rounds + 1, count), -1).T,
         )
-        prediction = Prediction(flips, np.zeros(count, bool), np.zeros(count, bool), spent)
+        gaps = np.zeros((count, 0 if plan.min_gap_db is None else plan.observables))
+        prediction = Prediction(flips, np.zeros(count, bool), np.zeros(count, bool), spent, gaps)
         end = 0 if self._decoder.mixes_paths else plan.requests[histories.request].end_section
         most = _UNPACKED_BYTES // (8 * histories.events.shape[1] + 32 * rounds) + 1
-        for left in by_path(self._models, histories, 0, end):
+        earlier = [] if self._decoder.mixes_paths else [histories.earlier_rounds]
+        for left in by_path(self._models, histories, 0, end, *earlier):
             while len(left):
                 size, started = min(self._shots_in_a_call, most), time.perf_counter()
                 rows, left = left[:size], left[size:]
@@ -138,7 +140,11 @@ class StreamCaller:
                 marks[chosen] = _flags(given, (count,), name)
         if answer.gaps_db is not None:
             shape = (count, request.observables)[: np.ndim(answer.gaps_db) or 1]
-            _numbers(answer.gaps_db, shape, "gaps_db", may_be_infinite=True)
+            gaps = _numbers(answer.gaps_db, shape, "gaps_db", may_be_infinite=True)
+            if into.gaps_db.shape[1]:
+                into.gaps_db[chosen] = gaps if gaps.ndim == 2 else gaps[..., None]
+        elif into.gaps_db.shape[1] and request.asked:
+            raise BadReturnError("must return an Answer with gaps_db, as decoder.min_gap_db is set")
         if answer.rounds_ns is not None:
             shape = count, len(request.rounds)
             into.spent[chosen, : shape[1]] = _ticks(answer.rounds_ns, shape, "rounds_ns")

@@ -11,10 +11,13 @@ from emulator.circuit.gates import CORRELATED
 from emulator.circuit.operation import Operation
 from emulator.common.errors import InputError
 from emulator.decoding.faults import FaultModel
+from emulator.decoding.gaps import GapMatcher
 from emulator.decoding.models import ErrorModels, NoModelError, ShotPath, error_model
 from emulator.decoding.plan import DecodingPlan, PartPlan
 from emulator.decoding.sinter_stream import NOT_A_GRAPH, needs_graph
 from emulator.decoding.windows import Windows
+
+_RETRIES_TRIED = 2
 
 
 class UndecodableError(ValueError):
@@ -39,9 +42,12 @@ def check_installed(name: str) -> None:
 
 def check_decodable(plan: DecodingPlan, usual_passes: list[int]) -> None:
     """Raises UndecodableError. It tries the usual waits, with all verdicts 0 and all 1."""
-    models, passes = ErrorModels(plan), tuple(min(max(each, 2), 9) for each in usual_passes)
-    for part in (each for request in plan.requests for each in request.parts):
-        for path in (ShotPath(passes), ShotPath(passes, frozenset(range(plan.observables)))):
+    models, lengths = ErrorModels(plan), [min(max(each, 2), 9) for each in usual_passes]
+    # The variables after the observables' are the orders to retry, of which a few are enough.
+    for ones in (frozenset[int](), frozenset(range(plan.observables + _RETRIES_TRIED))):
+        path = ShotPath(plan.passes_where(ones, lengths), ones)
+        made = (each for each in plan.requests if plan.logic.holds(each.guard, ones))
+        for part in (each for request in made for each in request.parts):
             try:
                 played = models.played(part, path)
             except NoModelError as error:
@@ -51,11 +57,10 @@ def check_decodable(plan: DecodingPlan, usual_passes: list[int]) -> None:
                 text = f"{NOT_A_GRAPH}; choose another --decoder, or --decoder none"
                 raise UndecodableError(text, next(_too_wide(models, part, path), None))
             try:
-                list(
-                    Windows(plan.window).jobs(played)
-                    if plan.window and plan.window.parallel
-                    else ()
-                )
+                if plan.window and plan.window.parallel:
+                    list(Windows(plan.window).jobs(played))
+                for number in range(len(part.observables) * (plan.min_gap_db is not None)):
+                    GapMatcher(played.model, number)
             except NoModelError as error:
                 raise UndecodableError(str(error)) from None
 

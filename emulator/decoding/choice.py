@@ -20,6 +20,13 @@ class DecoderChoice(NamedTuple):
     own: object = None
     code: str = ""  # a hash of the file that defines a decoder of the user's
 
+    def check_gives_gaps(self) -> None:
+        if self.name != DEFAULT_DECODER and not self.may_report:
+            raise InputError(
+                f"decoder.min_gap_db needs gaps, which --decoder {self.name} does not give; use "
+                f"{DEFAULT_DECODER}, or a stream whose answers have gaps_db"
+            )
+
     def check(self, plan: DecodingPlan, usual_passes: list[int], circuit: Circuit) -> None:
         """Raises InputError, with the line at fault, if the decoder cannot follow the circuit."""
         if not self.needs_models:

@@ -15,7 +15,7 @@ from emulator.circuit.operation import Operation
 from emulator.common.caches import Cache
 from emulator.common.loops import Item, Loop, relabel, unroll
 from emulator.decoding.faults import FaultModel
-from emulator.decoding.plan import DecodingPlan, ModelSection, PartPlan
+from emulator.decoding.plan import DecodingPlan, ModelLine, ModelSection, PartPlan
 from emulator.decoding.watchdog import unwatched
 
 _LONG_WAIT = 8  # passes, from which Stim keeps a wait as a loop if its faults repeat
@@ -24,8 +24,15 @@ _LONG_WAIT = 8  # passes, from which Stim keeps a wait as a loop if its faults r
 class ShotPath(NamedTuple):
     """The lengths of waits and the verdicts that decide how a circuit was played."""
 
-    passes: tuple[int, ...]  # by wait
-    ones: frozenset[int] = frozenset()  # the verdicts that were 1
+    passes: tuple[int, ...]  # by column of the plan
+    ones: frozenset[int] = frozenset()  # the variables that were 1
+
+
+class _Case(NamedTuple):
+    """What decides which of one section's lines are played."""
+
+    ones: frozenset[int]  # the words of its conditions that were 1
+    is_forgotten: bool
 
 
 class PlayedPart(NamedTuple):
@@ -59,11 +66,20 @@ class ErrorModels:
 
     def played(self, part: PartPlan, path: ShotPath) -> PlayedPart:
         """Raises NoModelError. Gates of other components stay in it, but their detectors do not."""
-        sections = self.sections_of(part)
-        passes = tuple(each.passes(path.passes) for each in sections)
-        ones = path.ones.intersection(k for each in sections for k in each.branches)
+        passes = tuple(each.passes(path.passes) for each in self.sections_of(part))
+        cases = self._cases(part, path)
         with unwatched():
-            return self._played.get((part, passes, ones), lambda: self._play(part, passes, ones))
+            return self._played.get((part, passes, cases), lambda: self._play(part, passes, cases))
+
+    def _cases(self, part: PartPlan, path: ShotPath) -> tuple[_Case, ...]:
+        holds = self.plan.logic.holds
+        return tuple(
+            _Case(
+                frozenset(word for word, node in each.conditions if holds(node, path.ones)),
+                any(path.passes[column] for column in each.forgotten_by),
+            )
+            for each in self.sections_of(part)
+        )
 
     def touching(self, model: FaultModel, detectors: range) -> stim.DetectorErrorModel:
         """Returns the faults that flip any of those detectors, with the detectors' declarations."""
@@ -84,22 +100,26 @@ class ErrorModels:
         self, part: PartPlan, path: ShotPath, change: Callable[[Operation], Operation]
     ) -> stim.Circuit:
         """Returns the part as Stim's circuit, with `change` applied to each operation."""
-        passes = [each.passes(path.passes) for each in self.sections_of(part)]
-        items = _with_passes([each.layers for each in self.sections_of(part)], passes)
-        return self._padding(part) + join_circuits(
-            items, cache(lambda n: stim.Circuit(self._text(part, path.ones, n, change)))
-        )
+        whole = self._padding(part)
+        for section, case in zip(self.sections_of(part), self._cases(part, path), strict=True):
+            whole += join_circuits(
+                [Loop(section.passes(path.passes), section.layers)],
+                cache(lambda n, case=case: stim.Circuit(self._text(part, case, n, change))),
+            )
+        return whole
 
-    def _play(self, part: PartPlan, passes: tuple[int, ...], ones: frozenset[int]) -> PlayedPart:
-        def as_seen(items: Sequence[Item]) -> tuple[Item, ...]:
-            return relabel(items, lambda number: self._seen_by(part, ones, number))
+    def _play(self, part: PartPlan, every: tuple[int, ...], cases: tuple[_Case, ...]) -> PlayedPart:
+        def as_seen(items: Sequence[Item], case: _Case) -> tuple[Item, ...]:
+            return relabel(items, lambda number: self._seen_by(part, case, number))
 
-        bodies = tuple(as_seen(each.layers) for each in self.sections_of(part))
+        played = zip(self.sections_of(part), cases, every, strict=True)
+        bodies = tuple(as_seen(section.layers, case) for section, case, count in played if count)
+        passes = tuple(filter(None, every))
         order = unroll(_with_passes(bodies, passes)).tolist()
         owned, is_round = ([self._layers[number][k] for number in order] for k in (1, 2))
         is_own = np.concatenate([np.empty(0, bool), *owned])
         rounds = np.repeat(np.cumsum(is_round) - 1, [len(each) for each in owned])[is_own]
-        written = (as_seen(self.plan.as_written),) if self.plan.as_written else bodies
+        written = (as_seen(self.plan.as_written, cases[0]),) if self.plan.as_written else bodies
         model, is_split = self._model(part, written, passes)
         shape = bodies, passes, self._observables(part)
         return PlayedPart(model, is_split, np.flatnonzero(is_own), rounds, sum(is_round), shape)
@@ -125,7 +145,7 @@ class ErrorModels:
             return self._made.get((bodies, passes, self._observables(part)), make)
 
         pairs = [max(each - _LONG_WAIT, 0) // 2 for each in passes]  # a period may be two passes
-        if max(pairs) > 1:
+        if max(pairs, default=0) > 1:
             short = tuple(n - 2 * extra for n, extra in zip(passes, pairs, strict=True))
             longer = tuple(n + 2 * bool(extra) for n, extra in zip(short, pairs, strict=True))
             (base, is_split), (other, _) = by_stim(short), by_stim(longer)
@@ -141,9 +161,10 @@ class ErrorModels:
         count = self.plan.look_back if part.first_section else 0
         return stim.Circuit("MPAD" + " 0" * count if count else "")
 
-    def _number_as_seen(self, part: PartPlan, ones: frozenset[int], number: int) -> int:
-        layer, text = self.plan.layers[number], self._text(part, ones, number, lambda same: same)
-        components = (each.component for each in layer.lines if each.component is not None)
+    def _number_as_seen(self, part: PartPlan, case: _Case, number: int) -> int:
+        layer, text = self.plan.layers[number], self._text(part, case, number, lambda same: same)
+        lines = (each for each in layer.lines if _is_played(each, case))
+        components = (each.component for each in lines if each.component is not None)
         owned = tuple(part.component in (None, each) for each in components)
         if (key := (text, owned, layer.is_round)) not in self._numbers:
             self._numbers[key] = len(self._layers)
@@ -153,7 +174,7 @@ class ErrorModels:
     def _text(
         self,
         part: PartPlan,
-        ones: frozenset[int],
+        case: _Case,
         number: int,
         change: Callable[[Operation], Operation],
     ) -> str:
@@ -161,13 +182,18 @@ class ErrorModels:
             for line in self.plan.layers[number].lines:
                 operation, k = change(line.operation), line.observable
                 is_own = part.component is None or line.component in (None, part.component)
-                if k in part.observables:
+                is_played = _is_played(line, case)
+                if k in part.observables and not case.is_forgotten:
                     index = k if part.component is None else part.observables.index(k)
                     yield self._writer.line(replace(operation, arguments=(index,)))
-                elif k is None and is_own and line.verdict in (None, *ones):
+                elif k is None and is_own and is_played:
                     yield self._writer.line(operation, line.look_back)
 
         return "\n".join([*lines(), "TICK"])
+
+
+def _is_played(line: ModelLine, case: _Case) -> bool:
+    return not line.condition or (line.condition[0] in case.ones) == line.condition[1]
 
 
 def _with_passes(bodies: Sequence[tuple[Item, ...]], passes: Sequence[int]) -> list[Item]:

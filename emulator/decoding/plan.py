@@ -1,10 +1,11 @@
 """What a decoder is told of a circuit: enough to build its error model for any shot's path.
 
-A shot's path is how many passes each of its waits took, and which conditional gates it played.
+A shot's path is how many passes each of its sections took, and which conditions held in them.
+Those are nodes of the plan's logic, whose variables are the verdicts and the orders to retry.
 Detectors are numbered in the order in which the processor sends them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -13,7 +14,9 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from emulator.circuit.operation import Operation
+from emulator.common.logic import TRUE, Decision, Logic
 from emulator.common.loops import Item, unroll
+from protocol.wire.message import EVERY_OBSERVABLE, NUMBERED
 
 NO_DECODER = "none"
 OUTSIDE_DECODER = "outside"  # a board decodes, so no model is made
@@ -24,7 +27,7 @@ class ModelLine(Struct, frozen=True, omit_defaults=True):
     """One operation of the circuit, as the run's noise leaves it."""
 
     operation: Operation
-    verdict: int | None = None  # it is played only where this verdict is 1
+    condition: tuple[int, bool] | None = None  # it is played where this word of RAM has this value
     look_back: int = 0  # it is played only where the result so far back is 1
     component: int | None = None  # of a DETECTOR
     observable: int | None = None  # that an OBSERVABLE_INCLUDE adds to
@@ -44,11 +47,19 @@ class ModelSection(Struct):
     layers: tuple[Item, ...]
     detectors: int
     rounds: int
-    wait: int | None  # its number among the waits whose length varies, if it is one
-    branches: list[int]  # the verdicts that decide whether a gate other than a Pauli is played
+    column: int | None  # of a path's passes, unless every shot plays it once
+    conditions: list[tuple[int, int]]  # the word and the node of each that changes its model
+    forgotten_by: list[int]  # the columns of the attempts that undo what it adds to observables
 
-    def passes(self, of_waits: Sequence[int]) -> int:
-        return 1 if self.wait is None else of_waits[self.wait]
+    def passes(self, of_columns: Sequence[int]) -> int:
+        return 1 if self.column is None else of_columns[self.column]
+
+
+class PathColumn(NamedTuple):
+    """Sections that are played once where the node `guard` is 1, or a wait of any length there."""
+
+    guard: int
+    is_wait: bool
 
 
 class PartPlan(Struct, frozen=True):
@@ -67,9 +78,16 @@ class PartPlan(Struct, frozen=True):
 class RequestPlan(Struct):
     """A request, which follows the sections before `end_section`."""
 
-    observable: int  # or EVERY_OBSERVABLE
+    observables: tuple[int, ...]
+    variables: tuple[int, ...] | None  # of their verdicts, or None in the circuit's last request
+    guard: int  # the node of the shots that make it
     end_section: int
     parts: list[PartPlan]  # an observable that none of them has is predicted not to flip
+
+    @property
+    def observable(self) -> int:
+        """What names it on a bare link."""
+        return EVERY_OBSERVABLE if self.variables is None else self.observables[0]
 
 
 class Window(NamedTuple):
@@ -97,15 +115,45 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
     folder: str  # where the decoder's module may lie
     window: Window | None
     seconds: float  # that one call to the decoder may take
+    columns: list[PathColumn]
+    decisions: list[Decision]
+    variables: int  # how many the logic has
+    numbers_requests: bool  # the processor then also says where each section begins
+    min_gap_db: float | None
+
+    @cached_property
+    def logic(self) -> Logic:
+        return Logic(self.decisions)
 
     @property
     def waits(self) -> int:
-        return sum(each.wait is not None for each in self.sections)
+        return sum(each.is_wait for each in self.columns)
+
+    @property
+    def has_blocks(self) -> bool:
+        return any(each.guard != TRUE for each in self.columns)
+
+    def data_of(self, request: int) -> int:
+        """Returns what names a request in the processor's message."""
+        observable = self.requests[request].observable
+        is_numbered = self.numbers_requests and observable != EVERY_OBSERVABLE
+        return NUMBERED + request if is_numbered else observable
+
+    def passes_where(self, ones: Container[int], lengths: Sequence[int] = ()) -> tuple[int, ...]:
+        """Returns each column's passes where those variables are 1. A wait takes at least one."""
+        pairs = zip(self.columns, lengths or [1] * len(self.columns), strict=True)
+        return tuple(max(n, 1) * self.logic.holds(each.guard, ones) for each, n in pairs)
 
     @cached_property
     def _widths(self) -> list[list[int]]:
         played = ((self.layers[n] for n in unroll(s.layers).tolist()) for s in self.sections)
         return [[each.detectors for each in layers if each.is_round] for layers in played]
+
+    @cached_property
+    def _sizes(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """Each section's column, or -1 for none; and its rounds and detectors."""
+        columns = [-1 if each.column is None else each.column for each in self.sections]
+        return np.array(columns), np.array([(s.rounds, s.detectors) for s in self.sections])
 
     def round_widths(self, request: int, passes: Sequence[int]) -> list[int]:
         """Returns the count of detectors in each round before a request, by the waits' passes."""
@@ -114,37 +162,49 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
             widths += own * section.passes(passes)
         return widths
 
-    def fit_wait(
-        self, request: int, passes: NDArray[np.int64], rounds: NDArray[np.int64]
+    def fit(
+        self,
+        request: int,
+        passes: NDArray[np.int64],
+        rounds: NDArray[np.int64],
+        variables: NDArray[np.uint8] | None = None,
+        skipped: int = 0,
     ) -> tuple[NDArray[np.bool_], NDArray[np.int64]]:
-        """Finds the length of the wait since the last request, from each shot's count of rounds.
+        """Completes `passes` up to a request. It has a row for each shot, as the others do.
 
-        It writes that into `passes`, which has a row for each shot and a column for each wait.
-        Returns whether some length gives that count, and the detectors that the shot then has.
+        The shots have left out the `skipped` requests before this one. Without `variables`, the
+        length of the wait since their last request follows from their count of rounds. Returns
+        whether the passes give that count, and how many detectors they give.
         """
-        start = self.requests[request - 1].end_section if request else 0
-        sections = self.sections[: self.requests[request].end_section]
-
-        def total(size: Callable[[ModelSection], int]) -> NDArray[np.int64]:
-            sizes = (size(s) * (1 if s.wait is None else passes[:, s.wait]) for s in sections)
-            return np.zeros(len(passes), np.int64) + sum(sizes)
-
-        for wait in (each for each in sections[start:] if each.wait is not None):
-            passes[:, wait.wait] = 0
-            passes[:, wait.wait] = ((rounds - total(lambda s: s.rounds)) // wait.rounds).clip(1)
-        return total(lambda s: s.rounds) == rounds, total(lambda s: s.detectors)
+        start = self.requests[request - skipped - 1].end_section if request > skipped else 0
+        own, fits = self.requests[request], np.ones(len(passes), bool)
+        columns, counts = (each[: own.end_section] for each in self._sizes)
+        sizes = np.zeros((len(self.columns) + 1, 2), np.int64)
+        np.add.at(sizes, columns, counts)
+        if variables is not None:
+            fits = self.logic.in_rows(own.guard, variables) == TRUE
+            for n in {each.column for each in self.sections[start : own.end_section]}:
+                if n is not None:
+                    played = self.logic.in_rows(self.columns[n].guard, variables)
+                    passes[:, n] = passes[:, n].clip(1) * played
+        for wait in self.sections[start : own.end_section] if variables is None else ():
+            if wait.column is not None:
+                passes[:, wait.column] = 0
+                left = rounds - passes @ sizes[:-1, 0] - sizes[-1, 0]
+                passes[:, wait.column] = (left // wait.rounds).clip(1)
+        total_rounds, detectors = (passes @ sizes[:-1] + sizes[-1]).T
+        return fits & (total_rounds == rounds), detectors
 
     def histories(
         self, request: int, events: NDArray[np.uint8], passes: Sequence[int]
     ) -> "Histories":
         """Returns shots that come from no run. Their verdicts are 0, and so are their times."""
         rows, table = np.arange(len(events)), np.tile(np.array(passes, np.int64), (len(events), 1))
-        rounds = len(self.round_widths(request, passes)) - len(
-            self.round_widths(request - 1, passes)
-        )
-        verdicts = np.zeros((len(events), self.observables), np.uint8)
+        earlier, every = (len(self.round_widths(n, passes)) for n in (request - 1, request))
+        variables = np.zeros((len(rows), self.variables), np.uint8)
+        arrivals = np.zeros((len(rows), every - earlier), int)
         return Histories(
-            request, rows, rows, events, table, verdicts, np.zeros((len(rows), rounds), int)
+            request, rows, rows, events, table, variables, np.full(len(rows), earlier), arrivals
         )
 
 
@@ -155,8 +215,9 @@ class Histories(NamedTuple):
     rows: NDArray[np.intp]  # their places in the batch
     shots: NDArray[np.int64]  # their numbers in the run
     events: NDArray[np.uint8]  # all detection events so far; detector k is bit k % 8 of byte k // 8
-    passes: NDArray[np.int64]  # of each wait, or 0 for one that is still to come
-    verdicts: NDArray[np.uint8]  # by observable, as far as the processor has told them
+    passes: NDArray[np.int64]  # by column, or 0 for one that is still to come
+    variables: NDArray[np.uint8]  # as far as the processor has told them
+    earlier_rounds: NDArray[np.int64]  # that came before the last request
     arrivals: NDArray[np.int64]  # in ticks, of each round since the last request
 
     def only(self, chosen: NDArray[np.intp] | slice) -> "Histories":
@@ -172,6 +233,7 @@ class Prediction(NamedTuple):
     # The ticks that it took for each round of `Histories.arrivals`, and in the last column for the
     # request itself. An entry of -1 leaves that time to the rack file.
     spent: NDArray[np.int64]
+    gaps_db: NDArray[np.float64]  # by observable; it has no columns without `min_gap_db`
 
 
 class Predictor(Protocol):

@@ -14,8 +14,9 @@ import stim
 from numpy.typing import NDArray
 
 from emulator.common.bits import read_bits
+from emulator.common.logic import TRUE
 from emulator.decoding.models import ErrorModels, PlayedPart, ShotPath
-from emulator.decoding.plan import Histories, PartPlan, RequestPlan
+from emulator.decoding.plan import DecodingPlan, Histories, PartPlan, RequestPlan
 from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.message import EVERY_OBSERVABLE
 
@@ -24,7 +25,7 @@ _UNPACKED_BITS = 1 << 24  # at a time
 
 def _with_every_detector(requests: list[RequestPlan]) -> PartPlan:
     """Returns a part that has all detectors before the last request, and what all of them ask."""
-    observables = sorted(k for each in requests for part in each.parts for k in part.observables)
+    observables = sorted({k for each in requests for part in each.parts for k in part.observables})
     return PartPlan(None, tuple(observables), 0, requests[-1].end_section)
 
 
@@ -33,7 +34,9 @@ def _coordinates(dem: stim.DetectorErrorModel, detectors: range) -> list[list[fl
 
 
 class CircuitOutline:
-    """The circuit that a run decodes, as it is played if each wait takes one pass.
+    """The circuit that a run decodes, as it is played with all verdicts 0 and no retry.
+
+    Each wait then takes one pass.
 
     Attributes:
         observables: How many observables the circuit has.
@@ -43,7 +46,7 @@ class CircuitOutline:
 
     def __init__(self, models: ErrorModels) -> None:
         plan, self._models = models.plan, models
-        self._path = ShotPath((1,) * plan.waits)
+        self._path = ShotPath(plan.passes_where(()))
         self.observables: int = plan.observables
         self.round_widths: list[int] = plan.round_widths(len(plan.requests) - 1, self._path.passes)
         self.waits: int = plan.waits
@@ -56,10 +59,10 @@ class CircuitOutline:
 
     @property
     def fixed_parts(self) -> list[PlayedPart]:
-        """The parts that no wait lies in, as they are played with all verdicts 0."""
+        """The parts that every shot plays whole, as they are played with all verdicts 0."""
         models = self._models
-        parts = (each for request in models.plan.requests for each in request.parts)
-        fixed = (each for each in parts if all(s.wait is None for s in models.sections_of(each)))
+        parts = (each for r in models.plan.requests if r.guard == TRUE for each in r.parts)
+        fixed = (each for each in parts if all(s.column is None for s in models.sections_of(each)))
         return [models.played(each, self._path) for each in fixed]
 
 
@@ -85,12 +88,14 @@ class Request:
     """A request for verdicts, which some shots make together.
 
     Attributes:
-        number: How many requests those shots have made before.
+        number: Its place among the program's requests, from 0. A shot leaves out the requests of
+            blocks that it skips, and of attempts that it does not need.
         is_last: Whether it ends the circuit, and so asks for all observables that are left.
         observables: How many observables the circuit has, which is the width of an answer.
+        needs_gaps: Whether `decoder.min_gap_db` is set, so that the answer must have `gaps_db`.
         shots: Each row's number in the run. A stream that needs chance can draw it from these.
         verdicts: Bool, of shape (len(rows), observables): the decoded value of each observable
-            that an earlier request asked for, and False for the others.
+            that the program has waited for so far, and False for the others.
     """
 
     def __init__(self, models: ErrorModels, histories: Histories) -> None:
@@ -98,20 +103,20 @@ class Request:
         self.number: int = histories.request
         self.is_last: bool = self._plan.requests[self.number].observable == EVERY_OBSERVABLE
         self.observables: int = self._plan.observables
+        self.needs_gaps: bool = self._plan.min_gap_db is not None
         self.shots: NDArray[np.int64] = histories.shots
-        self.verdicts: NDArray[np.bool_] = histories.verdicts.astype(bool)
+        self.verdicts: NDArray[np.bool_] = _latest_verdicts(self._plan, histories)
 
     @property
     def asked(self) -> list[int]:
         """The observables that it asks for."""
-        *earlier, own = (each.observable for each in self._plan.requests[: self.number + 1])
-        return sorted({*range(self.observables)} - {*earlier}) if self.is_last else [own]
+        return [*self._plan.requests[self.number].observables]
 
     @cached_property
     def rounds(self) -> "list[Round]":
         """The rounds since the last request."""
         starts = self._starts
-        first = len(self._plan.round_widths(self.number - 1, self._path.passes))
+        first = int(self._histories.earlier_rounds[0])
         numbers = range(first, len(starts) - 1)
         return [Round(self, n, n - first, range(starts[n], starts[n + 1])) for n in numbers]
 
@@ -141,7 +146,7 @@ class Request:
         for part in self._plan.requests[self.number].parts:
             starts = np.zeros((2, len(histories.rows)), np.int64)
             for section in self._plan.sections[: part.first_section]:
-                passes = 1 if section.wait is None else histories.passes[:, section.wait]
+                passes = 1 if section.column is None else histories.passes[:, section.column]
                 starts += np.array([[section.detectors], [section.rounds]]) * passes
             for rows in by_path(models, histories, part.first_section, part.end_section):
                 played = models.played(part, _path_of(histories, int(rows[0])))
@@ -205,26 +210,40 @@ class Round:
     def _whole(self) -> PlayedPart:
         request = self.request
         passes, ones = request._path
-        path = ShotPath(tuple(max(each, 1) for each in passes), ones)
+        path = ShotPath(request._plan.passes_where(ones, passes), ones)
         return request._models.played(_with_every_detector(request._plan.requests), path)
 
 
 def by_path(
-    models: ErrorModels, histories: Histories, first: int, end: int
+    models: ErrorModels, histories: Histories, first: int, end: int, *more: NDArray[np.int64]
 ) -> list[NDArray[np.intp]]:
-    """Groups the histories' rows by how they played the sections from `first` up to `end`."""
-    sections = models.plan.sections[first:end]
-    waits = [each.wait for each in sections if each.wait is not None]
-    branches = sorted({verdict for each in sections for verdict in each.branches})
-    if not (waits or branches):
+    """Groups the histories' rows by how they played the sections from `first` up to `end`.
+
+    Rows that differ in one of `more` are kept apart too.
+    """
+    sections, logic = models.plan.sections[first:end], models.plan.logic
+    columns = {n for each in sections for n in (each.column, *each.forgotten_by) if n is not None}
+    nodes = sorted({node for each in sections for _, node in each.conditions})
+    if not (columns or nodes or any(np.ptp(each) for each in more)):
         return [np.arange(len(histories.rows))]
-    table = np.hstack([histories.passes[:, waits], histories.verdicts[:, branches]])
+    values = (logic.in_rows(node, histories.variables) for node in nodes)
+    table = np.column_stack([histories.passes[:, sorted(columns)], *values, *more])
     order = np.lexsort(table.T)
     return np.split(order, np.flatnonzero(np.diff(table[order], axis=0).any(axis=1)) + 1)
 
 
+def _latest_verdicts(plan: DecodingPlan, histories: Histories) -> NDArray[np.bool_]:
+    """An observable has a variable for each request that may ask for it, as in each attempt."""
+    verdicts = histories.variables[:, : plan.observables].astype(bool)
+    for each in plan.requests[: histories.request] if plan.variables > plan.observables else ():
+        if each.variables and each.variables != each.observables:
+            rows = np.flatnonzero(plan.logic.in_rows(each.guard, histories.variables))[:, None]
+            verdicts[rows, each.observables] = histories.variables[rows, each.variables]
+    return verdicts
+
+
 def _path_of(histories: Histories, row: int) -> ShotPath:
-    ones = np.flatnonzero(histories.verdicts[row]).tolist()
+    ones = np.flatnonzero(histories.variables[row]).tolist()
     return ShotPath(tuple(histories.passes[row].tolist()), frozenset(ones))
 
 

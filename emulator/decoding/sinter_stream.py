@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from emulator.common.caches import Cache
 from emulator.common.files import scratch_folder
 from emulator.decoding.caller import BadReturnError, described
 from emulator.decoding.faults import FaultModel, closed_sets, without_certain_faults
+from emulator.decoding.gaps import GapMatcher
 from emulator.decoding.models import NoModelError, PlayedPart
 from emulator.decoding.plan import Window
 from emulator.decoding.requests import CircuitOutline, Request
@@ -46,7 +48,7 @@ class SinterAdapter(StreamDecoder, Stream):
     def __init__(self, name: str, decoder: sinter.Decoder, window: Window | None) -> None:
         self._name, self._decoder, self._windows = name, decoder, Windows(window)
         self._jobs = Cache[list[tuple[WindowJob, _CompiledDecoder]]]()
-        self._compiled = Cache[_CompiledDecoder]()
+        self._compiled, self._gaps = Cache[_CompiledDecoder](), Cache[list[GapMatcher]]()
 
     def prepare(self, circuit: CircuitOutline) -> None:
         """Compiles the decoders that every shot needs, so that the first batch does not wait."""
@@ -67,7 +69,9 @@ class SinterAdapter(StreamDecoder, Stream):
         """`decode` also gets the shots' places, and any round that starts their job."""
         flips = np.zeros((len(request.shots), request.observables), bool)
         discarded, unexplained = np.zeros((2, len(flips)), bool)
+        gaps = np.full(flips.shape, np.inf) if request.needs_gaps else None
         for rows, observables, events, played, first_round in request.parts():
+            whole = events if gaps is None else events.copy()  # windows change the events
             own, jobs = len(observables), self._jobs_of(played)
             total = np.zeros((len(rows), own), np.uint8)
             for (start, end, model, due), compiled in jobs:
@@ -79,7 +83,17 @@ class SinterAdapter(StreamDecoder, Stream):
                 flip_bits(events, start + model.effects, bits[:, own:])
                 discarded[rows[decoded.discarded]] = unexplained[rows[decoded.unexplained]] = True
             flips[rows[:, None], observables] = total
-        return Answer(flips, discard=discarded, unexplained=unexplained)
+            if gaps is not None and (kept := ~unexplained[rows]).any():
+                for number, matcher in enumerate(self._matchers_of(played, own)):
+                    found = matcher.gaps_db(whole[kept], total[kept, number])
+                    gaps[rows[kept], observables[number]] = found
+        return Answer(flips, gaps_db=gaps, discard=discarded, unexplained=unexplained)
+
+    def _matchers_of(self, part: PlayedPart, observables: int) -> list[GapMatcher]:
+        with unwatched():
+            return self._gaps.get(
+                part.shape, lambda: [GapMatcher(part.model, each) for each in range(observables)]
+            )
 
     def _jobs_of(self, part: PlayedPart) -> "list[tuple[WindowJob, _CompiledDecoder]]":
         def compiled(job: WindowJob) -> _CompiledDecoder:
@@ -128,8 +142,7 @@ class TimedSinterAdapter(SinterAdapter):
                     ns[place, column] += (time.perf_counter() - started) * 1e9 * self._scale
             return _Decoded(*map(np.concatenate, zip(*results, strict=True)))
 
-        plain = self._decode(request, decode)
-        return Answer(plain.flips, ns[:, -1], None, plain.discard, ns[:, :-1], plain.unexplained)
+        return replace(self._decode(request, decode), spent_ns=ns[:, -1], rounds_ns=ns[:, :-1])
 
 
 class _CompiledDecoder:

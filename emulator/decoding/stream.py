@@ -24,7 +24,8 @@ class Answer:
         spent_ns: The time that the request itself took: one number, or one for each row. Without
             it, the request takes no time if one of its rounds reported a time, and otherwise the
             time that the rack file's `[decoder]` gives it.
-        gaps_db: The confidence in decibels: one for each row, or in the shape of `flips`.
+        gaps_db: The confidence in decibels: one for each row, or in the shape of `flips`. It is
+            needed, and used, where the rack file sets `decoder.min_gap_db`.
         discard: Bool, one for each row. True gives the shot up on purpose, so that it counts as
             discarded and not as failed.
         rounds_ns: For a decoder that learns its times only with its answer, the time of each of

@@ -42,6 +42,7 @@ class RecordKey(NamedTuple):
 
 
 DISCARDED_KEY = RecordKey("count", 0, "discarded", 0)  # 1, or ABSENT in a shot that was kept
+POSTSELECTED_KEY = RecordKey("count", 0, "postselected", 0)  # likewise, where the processor decided
 
 
 @dataclass
@@ -58,6 +59,10 @@ class Records:
     def array(self, name: RecordKey) -> NDArray[Any]:
         column = self.columns.get(name, ABSENT)
         return np.full(self.count, column, KINDS[name.kind]) if isinstance(column, int) else column
+
+    def discarded(self) -> NDArray[np.bool_]:
+        """Whether the decoder or the program gave each shot up on purpose."""
+        return np.asarray((self.array(DISCARDED_KEY) & self.array(POSTSELECTED_KEY)) != ABSENT)
 
     def bit_rows(self, name: str) -> NDArray[np.uint8]:
         """Undoes `pack_bit_rows`: a row for each shot, with bit k in bit k % 8 of byte k // 8."""

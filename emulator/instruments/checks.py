@@ -15,7 +15,7 @@ from protocol.isa.instructions import (
     RamOperation,
 )
 from protocol.isa.sequence import Sequence
-from protocol.wire.message import DECODED_WORDS, RAM_WORDS
+from protocol.wire.message import DECODED_WORDS, INDEX, RAM_WORDS
 
 JUMPS = (Op.GOTO, Op.CALL, Op.REPEAT)
 WAVEFORM_CACHE = 1 << 17  # samples
@@ -153,6 +153,13 @@ def _wide_problem(instruction: Instruction, tables: CircuitTables | None) -> str
     ranges = {
         Function.CLOSE_ROUND: (instruction.operand, len(tables.rounds)),
         Function.ORDER_PASS: (instruction.address, len(tables.longest_waits)),
+        Function.ASK: (instruction.operand, len(tables.requests)),
+        Function.COLLECT: (instruction.operand, len(tables.requests)),
+        Function.SEND_CONDITION: (instruction.operand, len(tables.conditions)),
+        Function.TEST_CONDITION: (instruction.operand, len(tables.conditions)),
+        Function.ENTER_SECTION: (instruction.operand, INDEX),
+        Function.SKIP_RESULTS: (instruction.operand, tables.look_back + 1),
+        Function.ORDER_ATTEMPT: (instruction.operand, len(tables.attempts)),
     }
     if instruction.value != ALL_VERDICTS:
         ranges[Function.REQUEST_VERDICT] = instruction.value, min(tables.observables, DECODED_WORDS)

@@ -19,15 +19,18 @@ from protocol.batches.column import Column, Values, bounds, from_words, spread, 
 from protocol.batches.shots import Shots, from_members, select
 from protocol.wire.frames import Burst, Turn
 from protocol.wire.message import (
+    ANSWER_WORDS,
+    DOUBT_WORD,
     EVENTS,
     EVERY_OBSERVABLE,
     INDEX,
+    NUMBERED,
     REQUEST,
     ROUND,
+    SECTION,
     VERDICT,
     WORD_BITS,
     kind_of,
-    words_for,
 )
 
 _LOST_ROUND = "got a round out of turn, so one was lost, overtaken or corrupted on its link"
@@ -65,13 +68,17 @@ class Decoder:
         self._queue = DecoderQueue(settings.timing, plan.window, batch, self._log)
         self._history, self._opened = BitRows(batch), dict[int, Column]()
         self._rounds: Column = 0
-        self._requests: Column = 0  # that have been answered
+        self._requests: Column = 0  # the number after that of the last to be answered
         self._rounds_answered: Column = 0
         self._untimed: list[_Round] = []
         is_metered = settings.may_report or settings.timing.event  # or else the load is known
         self.meter = WorkMeter(settings, batch) if is_metered else None
-        self._passes = np.zeros((batch.count, plan.waits), np.int64)
-        self._verdicts = np.zeros((batch.count, plan.observables), np.uint8)
+        self._passes = np.zeros((batch.count, len(plan.columns)), np.int64)
+        self._entered: Column = -1  # tells the latest message that began a section from its copy
+        self._variables = np.zeros((batch.count, plan.variables), np.uint8)
+        self._gaps = np.full(
+            (batch.count, plan.observables * (plan.min_gap_db is not None)), np.nan
+        )
         self._failed: Shots = 0
         self.discarded: Shots = 0
         self._stalls: list[Stall] = []
@@ -106,6 +113,13 @@ class Decoder:
             "reported_ticks": self._queue.reported,
         }
 
+    def tables(self) -> dict[str, NDArray[np.int64]]:
+        """What a record has of a shot's path and gaps. A gap is the bits of a float64, or -1."""
+        gaps = np.where(np.isnan(self._gaps), -1, self._gaps.view(np.int64))
+        if not self._plan.has_blocks:
+            return {"gap": gaps}
+        return {"gap": gaps, "passes": self._passes}
+
     def events(self) -> BitRows | None:
         return self._history if self._settings.keeps_events else None
 
@@ -119,10 +133,22 @@ class Decoder:
             self._close_round(burst, index)
         elif burst.address == REQUEST:
             requests.append(burst)
-        elif kind == VERDICT and index < self._plan.observables:
-            self._verdicts[self._batch.members(select(burst.data & 1, burst.shots)), index] = 1
+        elif kind == SECTION and self._plan.numbers_requests and index < len(self._plan.sections):
+            self._enter(burst, index)
+        elif kind == VERDICT and index < self._plan.variables:
+            self._variables[self._batch.members(select(burst.data & 1, burst.shots)), index] = 1
             if self.meter:
                 self.meter.end_wait(burst.shots)
+
+    def _enter(self, message: Burst, section: int) -> None:
+        entered = message.data << 24 | section
+        shots = select(entered != self._entered, message.shots)
+        self._entered = self._batch.where(shots, entered, self._entered)
+        column = self._plan.sections[section].column
+        if column is not None and self._plan.columns[column].is_wait:
+            self._passes[self._batch.members(shots), column] += 1
+        if self.meter:
+            self.meter.enter(shots, section)
 
     def _fail(self, shots: Shots, reason: str) -> None:
         if shots:
@@ -155,25 +181,39 @@ class Decoder:
 
     def _answer_all(self, requests: list[Burst]) -> list[Burst]:
         """Empties `requests`, no two of which have a shot in common."""
-        answers, asked = [], [None, *(each.observable for each in self._plan.requests), None]
+        answers = []
         for request in coalesce(self._batch, requests):
-            for number, shots in self._batch.partition(request.shots, self._requests):
-                repeated, due = (
-                    0 if each is None else select(request.data == each, shots)
-                    for each in asked[number : number + 2]
-                )
-                fitting = self._fitting(number, due) if due else 0
-                self._fail(shots ^ repeated ^ fitting, _ODD_REQUEST)
-                if fitting:
-                    answers += self._answer(number, request.only(fitting))
+            for lowest, shots in self._batch.partition(request.shots, self._requests):
+                for data, own in self._batch.partition(shots, request.data):
+                    if lowest and data == self._plan.data_of(lowest - 1):
+                        continue  # a second copy
+                    number = self._number_of(data, lowest)
+                    fitting = 0 if number is None else self._fitting(number, lowest, own)
+                    self._fail(own ^ fitting, _ODD_REQUEST)
+                    if fitting and number is not None:
+                        answers += self._answer(number, request.only(fitting))
         requests.clear()
         return answers
 
-    def _fitting(self, number: int, shots: Shots) -> Shots:
-        """Those whose rounds and detectors are what some length of the last wait would give."""
+    def _number_of(self, data: int, lowest: int) -> int | None:
+        """Returns the request that `data` names. Only numbered ones may leave others out."""
+        plan, number = self._plan, lowest
+        if plan.numbers_requests:
+            number = len(plan.requests) - 1 if data == EVERY_OBSERVABLE else data - NUMBERED
+        return (
+            number
+            if lowest <= number < len(plan.requests) and plan.data_of(number) == data
+            else None
+        )
+
+    def _fitting(self, number: int, lowest: int, shots: Shots) -> Shots:
+        """Those whose rounds and detectors are what some path of the program would give."""
         batch, members = self._batch, self._batch.members(shots)
         passes, rounds = self._passes[members], batch.compress(shots, self._rounds)
-        fits, detectors = self._plan.fit_wait(number, passes, np.broadcast_to(rounds, len(members)))
+        variables = self._variables[members] if self._plan.numbers_requests else None
+        fits, detectors = self._plan.fit(
+            number, passes, np.broadcast_to(rounds, len(members)), variables, number - lowest
+        )
         self._passes[members] = passes
         fits &= detectors == batch.compress(shots, self._history.length)
         return shots if fits.all() else from_members(members[fits])
@@ -187,7 +227,8 @@ class Decoder:
             batch.first + members,
             self._history.packed(shots),
             self._passes[members],
-            self._verdicts[members],
+            self._variables[members],
+            np.zeros(len(members), np.int64) + batch.compress(shots, self._rounds_answered),
             self._arrivals(shots, rounds),
         )
         prediction = self._predict(histories)
@@ -198,19 +239,31 @@ class Decoder:
         done = self._time(number, request, rounds, prediction.spent)
         self._requests = batch.where(shots, number + 1, self._requests)
         self._rounds_answered = batch.where(shots, self._rounds, self._rounds_answered)
-        observable = self._plan.requests[number].observable
-        every = range(max(1, words_for(self._plan.observables)))
+        own, data = self._plan.requests[number], self._plan.data_of(number)
+        asked = own.observables if own.variables else range(max(1, self._plan.observables))
+        words = {
+            n: self._word(shots, prediction, n) for n in sorted({k // WORD_BITS for k in asked})
+        }
+        if self._plan.min_gap_db is not None:
+            is_doubtful = self._note_gaps(number, members, prediction) < self._plan.min_gap_db
+            words[DOUBT_WORD] = batch.where(from_members(members[is_doubtful]), 1, 0)
+        first = REQUEST + ANSWER_WORDS * (number + 1) * (data == NUMBERED + number)
         return [
-            Burst(
-                answered,
-                done,
-                REQUEST + index,
-                self._word(shots, prediction, index),
-                request.origin,
-            )
-            for index in (every if observable == EVERY_OBSERVABLE else [observable // WORD_BITS])
+            Burst(answered, done, first + index, word, request.origin)
+            for index, word in words.items()
             if (answered := shots & ~self._failed)
         ]
+
+    def _note_gaps(
+        self, number: int, members: NDArray[np.intp], prediction: Prediction
+    ) -> NDArray[np.float64]:
+        """Keeps the gaps of a request's verdicts, and returns each shot's lowest."""
+        own = self._plan.requests[number]
+        cells, gaps = (members[:, None], [*own.observables]), prediction.gaps_db[:, own.observables]
+        # The last request also covers verdicts that only some shots have asked for already.
+        is_new = np.isnan(self._gaps[cells]) | bool(own.variables)
+        self._gaps[cells] = np.where(is_new, gaps + 0.0, self._gaps[cells])
+        return np.asarray(gaps.min(axis=1, where=is_new, initial=np.inf))
 
     def _word(self, shots: Shots, prediction: Prediction, index: int) -> Column:
         words = np.zeros(self._batch.count, np.uint32)
@@ -276,6 +329,6 @@ class Decoder:
             if self.meter and ticks is not None:
                 new = self._rounds - self._rounds_answered
                 self.meter.add_request(part, number, new, self._rounds, ticks)
-        if self.meter:
+        if self.meter and not self._plan.numbers_requests:
             self.meter.after_request(shots, number)
         return done

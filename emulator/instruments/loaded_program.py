@@ -2,9 +2,10 @@
 
 from collections.abc import Hashable
 
+from emulator.common.logic import Logic
 from emulator.instruments.parities import Parities
 from emulator.instruments.playback import Playback
-from emulator.instruments.settings import ProgramSettings
+from emulator.instruments.settings import ProcessorSettings, ProgramSettings
 from protocol.isa.instructions import Instruction, Load, Modulator, Op
 from protocol.isa.sequence import Sequence
 
@@ -26,3 +27,5 @@ class LoadedProgram:
         self.runs: dict[Hashable, tuple[Playback, int]] = {}  # with their counts of instructions
         self.parities: dict[Hashable, Parities] = {}  # of the wide functions
         self.shapes: dict[Instruction, bytes] = {}
+        tables = settings.circuit if isinstance(settings, ProcessorSettings) else None
+        self.logic = Logic(tables.logic if tables else ())

@@ -14,7 +14,8 @@ from emulator.instruments.loaded_program import LoadedProgram
 from emulator.instruments.ram import ALL_BITS, Cell
 from emulator.instruments.settings import ProcessorSettings
 from emulator.instruments.shot_groups import ShotGroup
-from emulator.instruments.wide_functions import WideFunctions, WideRegisters
+from emulator.instruments.wide_functions import WideFunctions
+from emulator.instruments.wide_registers import WideRegisters
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, Values, later, sooner
 from protocol.batches.shots import Shots, select
@@ -70,6 +71,11 @@ class Processor(Interpreter[Registers]):
         self._out: list[Burst] = []
         self._stores: list[tuple[Shots, Column]] = []  # of this segment, with their ends
         self._wide = WideFunctions(self, settings, settings.circuit) if settings.circuit else None
+
+    @property
+    def discarded(self) -> Shots:
+        """The shots that post-selection has given up."""
+        return self._wide.decisions.discarded if self._wide else 0
 
     def step(self, turns: list[Turn]) -> Turn:
         out = turns[0].relay(self.name, [])

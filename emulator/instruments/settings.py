@@ -4,6 +4,7 @@ from typing import Annotated, Literal, TypeAlias
 
 from msgspec import Meta, Struct
 
+from emulator.common.logic import Decision
 from emulator.common.loops import Item
 from emulator.decoding.plan import DecodingPlan
 from protocol.wire.clock import HORIZON
@@ -58,7 +59,7 @@ Offset = Annotated[int, Meta(ge=-(1 << 31), lt=1 << 31)]
 Observable = Annotated[int, Meta(ge=0, lt=WORD_BITS * (ORDER_WORD - DECODED_WORDS))]
 
 
-class RoundTable(Struct, kw_only=True):
+class RoundTable(Struct, kw_only=True, omit_defaults=True):
     """What the processor works out as a round closes: rule W4.
 
     An offset counts results from the round's first, and is negative for those of earlier rounds.
@@ -70,15 +71,41 @@ class RoundTable(Struct, kw_only=True):
     observables: list[tuple[Observable, list[Offset]]]
     expected: bytes  # the detectors' parities without noise
     by_verdict: list[tuple[Observable, bytes]]  # what each verdict of 1 adds to the expected
+    # The rest is for our own processor alone. Each int is a node of `CircuitTables.logic`.
+    by_condition: list[tuple[int, bytes]] = []  # what each adds to the expected, where it is 1
+    only_where: list[tuple[int, bytes]] = []  # the detectors that are silent where it is 0
+    postselected: bytes = b""
 
 
-class CircuitTables(Struct, kw_only=True):
+class RequestTable(Struct, frozen=True, array_like=True):
+    """A request that is made where the node `guard` is 1. Each verdict becomes a variable."""
+
+    observables: tuple[int, ...]
+    variables: tuple[int, ...]
+    guard: int
+
+
+class CircuitTables(Struct, kw_only=True, omit_defaults=True):
     """What the processor's wide functions need to know of a circuit."""
 
     rounds: list[RoundTable]
     look_back: Whole  # results of closed rounds that must be kept
     observables: Annotated[int, Meta(ge=0, le=WORD_BITS * (ORDER_WORD - DECODED_WORDS))]
     longest_waits: list[Whole]  # in ticks, for each wait
+    # The rest is for our own processor alone.
+    logic: list[Decision] = []
+    requests: list[RequestTable] = []  # those that are numbered
+    conditions: list[tuple[int, int]] = []  # each one's word of RAM and its node
+    attempts: list[tuple[int, int | None]] = []  # each order's word, and its variable unless last
+    has_gaps: bool = False  # each answer has a DOUBT_WORD
+
+    @property
+    def needs_our_processor(self) -> bool:
+        """Whether it has more than the wire's specification gives a peer."""
+        rounds = (each.by_condition or each.only_where or each.postselected for each in self.rounds)
+        return bool(
+            self.requests or self.conditions or self.attempts or self.has_gaps or any(rounds)
+        )
 
 
 class ProcessorSettings(ProgramSettings, kw_only=True, tag="processor"):

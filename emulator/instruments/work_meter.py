@@ -54,10 +54,14 @@ class WorkMeter:
         )
         return batch.expand(shots, stretches) if stretches.ndim else int(stretches)
 
+    def enter(self, shots: Shots, section: int) -> None:
+        self._next = self._batch.where(shots, self._starts[section], self._next)
+
     def after_request(self, shots: Shots, request: int) -> None:
+        """Unless the processor says where each section begins, a request shows it."""
         number, sections = self._plan.requests[request].end_section, self._plan.sections
-        self._next = self._batch.where(shots, self._starts[number], self._next)
-        if number < len(sections) and sections[number].wait is not None:
+        self.enter(shots, number)
+        if number < len(sections) and sections[number].column is not None:
             self._wait_start = self._batch.where(shots, self._starts[number], self._wait_start)
             self._wait_end = self._batch.where(shots, self._starts[number + 1], self._wait_end)
 

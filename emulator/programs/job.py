@@ -112,7 +112,7 @@ class Recording(Protocol):
     shots: int
 
     def rows(self, batch: Batch) -> bytes:
-        """Returns those of one batch, bit-packed, with a row for each shot."""
+        """Returns a row for each shot: its count of results as a uint32, and then those, packed."""
 
 
 class CircuitParts(NamedTuple):
@@ -121,7 +121,7 @@ class CircuitParts(NamedTuple):
     tables: CircuitTables
     decoder: DecoderSettings
     link_ns: float
-    usual_passes: list[int]  # of each wait whose length varies, in a shot with no event
+    usual_passes: list[int]  # by column of the decoder's plan, in a shot with no event
     metadata: Json  # for sinter's rows
     decoder_code: str  # a hash of the file that defines a decoder of the user's
     own_decoder: object = None  # the user's object, if the plan has only its name
@@ -184,6 +184,10 @@ class Job:
         """The addresses that the processor's engines write."""
         calls = [each for each in self.processor_code if each.op == Op.CUSTOM]
         verdicts = {each.value for each in calls if each.mode == Function.REQUEST_VERDICT}
+        tables = self.circuit and self.circuit.tables
+        if tables:
+            verdicts |= {k for each in tables.requests for k in each.observables}
+            verdicts |= {word for word, _ in (*tables.conditions, *tables.attempts)}
         return verdicts | {each.address for each in calls if each.mode in BROADCASTING}
 
 

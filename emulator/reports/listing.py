@@ -126,6 +126,14 @@ def _wide_function(instruction: Instruction) -> str:
         Function.ORDER_PASS: (
             f"order another pass of wait {instruction.address}, unless the verdict is in"
         ),
+        Function.ASK: f"make request {instruction.operand}, and go on",
+        Function.COLLECT: f"await request {instruction.operand} too, if it is still out",
+        Function.SEND_CONDITION: f"work out condition {instruction.operand}, and broadcast it",
+        Function.TEST_CONDITION: f"load the value of condition {instruction.operand}",
+        Function.ENTER_SECTION: f"tell the decoder that section {instruction.operand} begins",
+        Function.SKIP_RESULTS: f"take {instruction.operand} results of a skipped block as 0",
+        Function.BEGIN_ATTEMPT: "begin an attempt",
+        Function.ORDER_ATTEMPT: f"end attempt {instruction.operand}, and retry if it failed",
     }[Function(instruction.mode)]
 
 

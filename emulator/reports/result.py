@@ -143,6 +143,7 @@ class CircuitResult(Result):
         *("circuit", "qubits", "noise", "decoder", "window", "logical_errors"),
         *("logical_error_rate", "logical_error_interval", "detection_fraction", "round_ns"),
         *("reaction_ns", "backlog_rounds", "decoder_load", "keeps_up", "bottleneck", "waits"),
+        "retries",
     )
 
     circuit: str
@@ -165,6 +166,7 @@ class CircuitResult(Result):
     bottleneck: str | None
     keeps_up: bool
     waits: list[shapes.Wait]
+    retries: list[shapes.Retry]
     records: shapes.CircuitRecords | None
 
     def __init__(self, summary: Json, records: Arrays | None, task: SinterTask) -> None:

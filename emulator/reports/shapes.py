@@ -1,6 +1,6 @@
 """The dictionaries within a result, with the type of each key."""
 
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
@@ -87,8 +87,16 @@ class Backlog(TypedDict):
 class Wait(TypedDict):
     """The mean length of one wait, or None if no shot completed."""
 
-    observable: int
+    observable: int  # the first that it waits for
+    observables: NotRequired[list[int]]  # all of them, if there are several
     rounds: float | None
+    ns: float | None
+
+
+class Retry(TypedDict):
+    """The means of one retry block over the completed shots, or None if there are none."""
+
+    attempts: float | None
     ns: float | None
 
 
@@ -136,3 +144,8 @@ class CircuitRecords(TypedDict):
     backlog_rounds: NDArray[np.int64]
     wait_rounds: NDArray[np.int64]
     wait_ns: NDArray[np.float64]
+    discarded: NotRequired[NDArray[np.bool_]]  # with post-selection or gaps
+    gaps_db: NotRequired[NDArray[np.float64]]  # with decoder.min_gap_db
+    attempts: NotRequired[NDArray[np.int64]]  # with retries, as is the next
+    retry_ns: NotRequired[NDArray[np.float64]]
+    section_passes: NotRequired[NDArray[np.int64]]  # with blocks that are skipped or tried again

@@ -127,6 +127,12 @@ class Outside:
                         "--external decoder must be raw:HOST:PORT or verilog:FILE, as it "
                         "uses the bare link"
                     )
+                if name == PROCESSOR and job.circuit and job.circuit.tables.needs_our_processor:
+                    raise InputError(
+                        f"--external {name}: the wire has no rules for conditions other than one "
+                        "verdict on a gate, nor for joint waits, ask=, retries, post-selection or "
+                        "gaps; drop those from the circuit, or use qecloop's own processor"
+                    )
                 token = secrets.token_hex() if callable(where) else self._token
                 decodes = name == ENGINE or (name == PROCESSOR and not on_host)
                 peer = PeerPlan(

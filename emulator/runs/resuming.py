@@ -27,6 +27,8 @@ def job_hash(job: Job) -> str:
     for section, first in _FIRST_KEYS.items():
         for name, entry in keys[section].items() if isinstance(job.rack, RackFile) else ():
             keys[section][name] = {k: v for k, v in entry.items() if k in first or v is not None}
+    if job.circuit:  # released runs had no min_gap_db
+        keys["decoder"] = {k: v for k, v in keys["decoder"].items() if v is not None}
     digest = hashlib.sha256(repr((_HASHED_RELEASE, job.about.get("protocol"), keys)).encode())
     for raw in (*(program.pack() for program in job.programs.values()), *job.engine.tables):
         digest.update(raw)

@@ -8,7 +8,14 @@ from operator import or_
 import numpy as np
 
 from emulator.common.randomness import mix
-from emulator.device.records import ABSENT, DISCARDED_KEY, Records, unpack_columns, unpack_values
+from emulator.device.records import (
+    ABSENT,
+    DISCARDED_KEY,
+    POSTSELECTED_KEY,
+    Records,
+    unpack_columns,
+    unpack_values,
+)
 from emulator.instruments.decoder import DISCARDED
 from emulator.instruments.interpreter import UNREAD_WORDS
 from emulator.instruments.reports import StageTotals, shots_of
@@ -36,12 +43,14 @@ class Tally:
         records = Records(batch.first, batch.count, unpack_columns(finished.columns, batch.count))
         completed = shots_of(report.device.completed)
         counts: Counts = Counter({("shots",): batch.count, ("completed",): completed.bit_count()})
-        discarded = from_flags(records.array(DISCARDED_KEY) != ABSENT)
+        discarded = from_flags(records.discarded())
         _count_failures(counts, batch, batch.all ^ completed ^ discarded, records, report, expected)
         if discarded:
             counts["discarded",] = discarded.bit_count()
-            records.cause[batch.members(discarded)] = len(records.reasons)
-            records.reasons.append(f"{DECODER} {DISCARDED}")
+        for key, name in ((POSTSELECTED_KEY, PROCESSOR), (DISCARDED_KEY, DECODER)):
+            if discarded and (own := records.array(key) != ABSENT).any():
+                records.cause[own] = len(records.reasons)
+                records.reasons.append(f"{name} {DISCARDED}")
         _count_reports(counts, report)
         _count_misled(counts, batch, report, completed, expected)
         if self._decodes_on_host and decode:
@@ -65,7 +74,7 @@ def counts_of(counted: CountedBatch) -> Counts:
 
 
 def first_failure(records: Records) -> int | None:
-    failed = (records.cause >= 0) & (records.array(DISCARDED_KEY) == ABSENT)
+    failed = (records.cause >= 0) & ~records.discarded()
     return records.first + int(failed.argmax()) if failed.any() else None
 
 

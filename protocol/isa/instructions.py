@@ -96,6 +96,15 @@ class Function(IntEnum):
     REQUEST_VERDICT = 11
     AWAIT_VERDICT = 12
     ORDER_PASS = 13
+    # Those for programs that branch, retry or ask ahead
+    ASK = 14
+    COLLECT = 15
+    SEND_CONDITION = 16
+    TEST_CONDITION = 17
+    ENTER_SECTION = 18
+    SKIP_RESULTS = 19
+    BEGIN_ATTEMPT = 20
+    ORDER_ATTEMPT = 21
 
 
 ALL_VERDICTS = 0xFFFF  # in place of an observable's number

@@ -28,7 +28,14 @@ SPENT = 0xD400_0000
 VERDICT = 0xD500_0000
 EVERY_OBSERVABLE = 0xFFFF_FFFF  # the request at the end of a circuit
 
+# Where requests are numbered, as in a program that branches. No bare board sees these.
+SECTION = 0xD600_0000  # + s: a pass of section s begins, after so many rounds
+NUMBERED = 0x8000_0000  # + n, as a request's data: it is request n of the program
+ANSWER_WORDS = 64  # the answer to request n starts at REQUEST + ANSWER_WORDS * (n + 1)
+DOUBT_WORD = 63  # of an answer, with decoder.min_gap_db: 1 if a verdict's gap is below that
+
 # A circuit's use of RAM. The verdict on observable k, if a tag names it, goes to word k.
+# Conditions and the orders of retries take the words below DECODED_WORDS, from the top.
 DECODED_WORDS = 960  # from here on, the decoded values of all observables, 32 to a word
 ORDER_WORD = 1023  # 1 for another pass of a wait, and 0 to leave it
 

@@ -19,13 +19,17 @@ from emulator.device.stabilizer.reference import ReferenceRuns, ReferenceState, 
 from emulator.device.stabilizer.settings import Lifetimes, Readout, StabilizerSettings
 from emulator.instruments.bit_rows import BitRows
 from protocol.batches.batch import Batch
-from protocol.batches.column import Column, from_words, offset, to_words
+from protocol.batches.column import Column, from_words, offset, spread, to_words
 from protocol.batches.shots import Shots, select
 from protocol.wire.clock import NEVER
 from protocol.wire.frames import Burst, Train
 from protocol.wire.message import WIDE_SIGNAL, WORD_BITS
 
 _COUNTS = ("results", "rounds", "first_round_end", "last_round_end")
+_OTHER_LENGTH = (
+    "played another count of results than the recorded shot has, as its waits or retries differ; "
+    "replay with the rack and the decoder that made the recording"
+)
 
 
 class _Compiled(NamedTuple):
@@ -60,6 +64,8 @@ class StabilizerSimulator:
         self.count_keys += [
             (name, n) for n in sorted(waits) for name in ("wait_rounds", "wait_ticks")
         ]
+        retries = sorted({each for step in settings.steps for each in step.retries})
+        self.count_keys += [(name, n) for n in retries for name in ("attempts", "retry_ticks")]
         self._step = lru_cache(maxsize=1 << 16)(self._compile_step)
         self.compile = lru_cache(maxsize=256)(self._compile_stretch)
         self.qubits(Batch(0, 1), 0, None)  # so that the kernel is loaded before the first batch
@@ -88,7 +94,7 @@ class StabilizerSimulator:
 class StabilizerQubits:
     """One batch through one segment. See `Qubits` for what the device expects of it.
 
-    `given` has recorded results to give in place of sampled ones, as bit-packed rows.
+    `given` has recorded results to give in place of sampled ones, as `Recording.rows` has them.
     """
 
     horizon: Column = 0  # a pulse that comes out of step fails its own shot, not the run
@@ -136,6 +142,9 @@ class StabilizerQubits:
         if self._results:
             columns += pack_bit_rows("measurements", self._results)
         failures, unfinished = self._lockstep.failures.items(), self._lockstep.left_over()
+        if self._given is not None:
+            unlike = select(self._counts["results", 0] != spread(self._given[0]), self._batch.all)
+            unfinished = iter([*unfinished, (_OTHER_LENGTH, unlike)])
         return SegmentOutcome(columns, {}, 0, tuple(failures), tuple(unfinished))
 
     def _perform(self, stretch: DueSteps) -> list[Burst]:
@@ -158,13 +167,19 @@ class StabilizerQubits:
             words = {index: from_words(next(rows)) for index in readout.words}
             bursts += [Burst(shots, end, WIDE_SIGNAL + n, word, end) for n, word in words.items()]
             self._keep(shots, words, readout)
-        self._count_rounds(stretch, [at + r.delay for at, r in readouts if r.round_size])
+        self._count_rounds(stretch, [at + r.delay for at, r in readouts if _ends_round(r)])
         for wait in {step.wait for step in steps} - {None}:
             own = [n for n, step in enumerate(steps) if step.wait == wait]
-            rounds = sum(bool((readout := steps[n].readout) and readout.round_size) for n in own)
+            rounds = sum(_ends_round(steps[n].readout) for n in own)
             stall = 0 if own[0] else next(iter(stretch.stalls.values()))
             self._add(("wait_rounds", wait or 0), shots, rounds)
             self._add(("wait_ticks", wait or 0), shots, stall + int(lengths[own].sum()))
+        for retry in {each for step in steps for each in step.retries}:
+            own = [n for n, step in enumerate(steps) if retry in step.retries]
+            ends = sum(steps[n].ends_attempt and steps[n].retries[-1] == retry for n in own)
+            stall = 0 if own[0] else next(iter(stretch.stalls.values()))
+            self._add(("attempts", retry), shots, ends)
+            self._add(("retry_ticks", retry), shots, stall + int(lengths[own].sum()))
         return bursts
 
     def _sample(self, stretch: DueSteps, results: NDArray[np.uint32]) -> None:
@@ -193,7 +208,8 @@ class StabilizerQubits:
         members = self._batch.members(shots)
         for readout in readouts:
             for index in readout.words:
-                word, shift = np.divmod(start + WORD_BITS * index, WORD_BITS)
+                word, shift = np.divmod(start + WORD_BITS * (index + 1), WORD_BITS)
+                word = np.minimum(word, len(self._given) - 2)  # past its end, the shot fails
                 pair = self._given[word, members] | self._given[word + 1, members] << WORD_BITS
                 width = min((readout.round_size or 1 << 30) - WORD_BITS * index, WORD_BITS)
                 next(rows)[members] = (pair >> shift) & ((1 << width) - 1)
@@ -223,6 +239,10 @@ class StabilizerQubits:
 
     def _add(self, key: tuple[str, int], shots: Shots, amount: Column) -> None:
         self._set(key, shots, self._counts[key] + amount)
+
+
+def _ends_round(readout: Readout | None) -> bool:
+    return bool(readout and readout.words and readout.round_size)
 
 
 def _as_words(rows: bytes, count: int) -> NDArray[np.int64]:

@@ -26,7 +26,10 @@ class Action(Struct, frozen=True, array_like=True):
 
 
 class Readout(Struct, frozen=True, array_like=True):
-    """Words of a round's results that are ready `delay` ticks after a step's start."""
+    """Words of a round's results that are ready `delay` ticks after a step's start.
+
+    With no words, it stands for the `round_size` results of a skipped block, which are all 0.
+    """
 
     words: tuple[int, ...]
     delay: int
@@ -39,6 +42,8 @@ class SharedStep(Struct, frozen=True, array_like=True):
     quads: int
     readout: Readout | None
     wait: int | None  # the number of the `until` block that it lies in
+    retries: tuple[int, ...] = ()  # likewise, of `retry` blocks, from the outermost
+    ends_attempt: bool = False  # of the innermost
 
 
 class Waveform(Struct, frozen=True, array_like=True):

@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 from emulator.common.statistics import error_bounds, mean, percentiles, sum_where, wilson
 from emulator.common.text import Json, shortened
 from emulator.device.records import ABSENT, RecordKey, Records
-from emulator.instruments.wide_functions import FELL_BEHIND
+from emulator.instruments.decisions import FELL_BEHIND
 from emulator.programs.circuits.describing import describe_circuit
 from emulator.programs.circuits.load import LoadModel
-from emulator.programs.circuits.shot_layout import ShotLayout
+from emulator.programs.circuits.shot_layout import ShotLayout, rows_by_path
 from emulator.programs.job import Analysis, Arrays, Counts, Flags, RunWarning
 from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.frames import DECODER
-from protocol.wire.message import DECODED_WORDS, WORD_BITS
+from protocol.wire.message import DECODED_WORDS, WORD_BITS, words_for
 
 _SUMMED = ("events", "detectors", "decoder_rounds", "backlog_sum", "rounds")
 
@@ -40,7 +40,10 @@ class CircuitAnalysis(Analysis):
     observables: int
     values: dict[int, int]  # without noise, of the observables that are scored
     verdicts: list[int]  # the address in RAM of each request's broadcast
-    waits: list[int]  # the observable of each
+    waits: list[tuple[int, ...]]  # the observables of each
+    retries: int
+    may_discard: bool  # by post-selection or by gaps
+    has_gaps: bool
     lines: list[str]
     layout: ShotLayout
     load: LoadModel | None  # or None for a single round, which has no pace to keep
@@ -83,6 +86,9 @@ class CircuitAnalysis(Analysis):
         for wait in range(len(self.waits)):
             for name in ("wait_rounds", "wait_ticks"):
                 counts[name, wait] = sum_where(_count(records, name, wait), completed)
+        for retry in range(self.retries):
+            for name in ("attempts", "retry_ticks"):
+                counts[name, retry] = sum_where(_count(records, name, retry), completed)
         return counts
 
     def arrays(self, records: Records, completed: Flags) -> Arrays:
@@ -95,15 +101,28 @@ class CircuitAnalysis(Analysis):
 
         decoded, waits = self._decoded(records), range(len(self.waits))
         wait_rounds = table([_count(records, "wait_rounds", n) for n in waits])
-        return {
+        further: Arrays = {"discarded": records.discarded()} if self.may_discard else {}
+        paths = wait_rounds
+        if self.layout.has_blocks:
+            columns = range(len(self.layout.columns.all))
+            paths = further["section_passes"] = table(
+                [_count(records, "passes", n) for n in columns]
+            )
+        if retries := range(self.retries):
+            further["attempts"] = table([_count(records, "attempts", n) for n in retries])
+            further["retry_ns"] = in_ns(table([_count(records, "retry_ticks", n) for n in retries]))
+        if self.has_gaps:
+            gaps = [records.array(RecordKey("count", 0, "gap", k)) for k in range(self.observables)]
+            bits = np.array(gaps, np.int64).reshape(len(gaps), records.count)
+            further["gaps_db"] = np.where(bits < 0, np.nan, bits.view(np.float64)).T
+        detections, detectors = self._in_file_order(records, paths, completed)
+        return further | {
             "observables": np.where(completed[:, None], decoded, ABSENT).astype(np.int8),
             "logical_error": np.where(completed, self._errors(decoded), ABSENT).astype(np.int8),
             "measurements": records.bit_rows("measurements"),
             "measurement_count": _count(records, "results").astype(np.int64),
-            "detections": self._in_file_order(
-                records.bit_rows("detections"), wait_rounds, completed
-            ),
-            "detection_count": _count(records, "detectors").astype(np.int64),
+            "detections": detections,
+            "detection_count": detectors,
             "reaction_ns": in_ns(table([self._reaction(records, a) for a in self.verdicts])),
             "backlog_rounds": table([_count(records, "backlog_max")])[:, 0],
             "wait_rounds": wait_rounds,
@@ -111,15 +130,19 @@ class CircuitAnalysis(Analysis):
         }
 
     def _in_file_order(
-        self, rows: NDArray[np.uint8], wait_rounds: NDArray[np.int64], completed: Flags
-    ) -> NDArray[np.uint8]:
-        for lengths in () if self.layout.is_in_order else {*map(tuple, wait_rounds[completed])}:
-            alike = completed & (wait_rounds == lengths).all(axis=1)
+        self, records: Records, paths: NDArray[np.int64], completed: Flags
+    ) -> tuple[NDArray[np.uint8], NDArray[np.int64]]:
+        """Returns each shot's detection events and their count, with a skipped block's as 0."""
+        rows, counts = records.bit_rows("detections"), _count(records, "detectors").astype(np.int64)
+        kept = np.flatnonzero(completed)
+        for path, own in () if self.layout.is_in_order else rows_by_path(paths[kept]):
+            places, alike = self.layout.sent_places(path), kept[own]
+            if (lacking := 4 * words_for(len(places)) - rows.shape[1]) > 0:
+                rows = np.pad(rows, ((0, 0), (0, lacking)))
             bits = np.unpackbits(rows[alike], axis=1, bitorder="little")
-            places = self.layout.sent_places(lengths)
-            bits[:, : len(places)] = bits[:, places]
-            rows[alike] = np.packbits(bits, axis=1, bitorder="little")
-        return rows
+            bits[:, : len(places)] = bits[:, places] & (places >= 0)
+            rows[alike], counts[alike] = np.packbits(bits, axis=1, bitorder="little"), len(places)
+        return rows, counts
 
     def summarise(self, counts: Counts) -> Json:
         shots, errors = counts["completed",], counts["logical errors",]
@@ -149,11 +172,19 @@ class CircuitAnalysis(Analysis):
             "keeps_up": (not loads or loads.keep_up) and not fell_behind,
             "waits": [
                 {
-                    "observable": observable,
+                    "observable": observables[0],
+                    **({"observables": [*observables]} if observables[1:] else {}),
                     "rounds": mean(counts["wait_rounds", n], shots),
                     "ns": mean(counts["wait_ticks", n] / TICKS_PER_NS, shots),
                 }
-                for n, observable in enumerate(self.waits)
+                for n, observables in enumerate(self.waits)
+            ],
+            "retries": [
+                {
+                    "attempts": mean(counts["attempts", n], shots),
+                    "ns": mean(counts["retry_ticks", n] / TICKS_PER_NS, shots),
+                }
+                for n in range(self.retries)
             ],
         }
 

@@ -1,23 +1,32 @@
 """A circuit's sequence files: one for each line, and the processor's with its tables."""
 
-from collections.abc import Hashable
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator
+from typing import TypeAlias
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from emulator.circuit.tree import Formula, Statement
+from emulator.common.logic import FALSE, TRUE
 from emulator.common.loops import Item, roll
 from emulator.device.stabilizer.settings import shape_of
-from emulator.instruments.settings import CircuitTables, RoundTable
+from emulator.instruments.settings import CircuitTables, RequestTable, RoundTable
 from emulator.programs.assembler import Assembler, LineAssembler
-from emulator.programs.circuits.noiseless import Noiseless
-from emulator.programs.circuits.sections import Layer, Section, Sections
+from emulator.programs.circuits.expected import Expected
+from emulator.programs.circuits.layers import Layer
+from emulator.programs.circuits.sections import Section
 from emulator.programs.circuits.steps import Branching, Steps
 from emulator.programs.circuits.timeline import SectionCourse, Task
+from emulator.programs.circuits.unrolling import Sections
+from emulator.programs.circuits.verdicts import Ask
 from protocol.isa.instructions import ALL_VERDICTS, Compare, Function, Instruction, Op, RamOperation
 from protocol.isa.sequence import Sequence
 from protocol.wire.frames import Pulse
 from protocol.wire.message import ORDER_WORD
+
+_Changes: TypeAlias = tuple[tuple[int, bytes], ...]  # what each node adds to a round's parities
 
 
 def line_program(sections: Sections, steps: Steps) -> Sequence:
@@ -43,13 +52,27 @@ def line_program(sections: Sections, steps: Steps) -> Sequence:
             play(step, step.played + 1)
             code.land(past)
 
-    for section, layers in zip(sections.all, steps.by_section, strict=True):
+    def load_order(word: int) -> None:
+        code.load_ram(word, 1)
+        code.emit(Op.RAM, RamOperation.INVALIDATE, address=word, value=1)
+
+    jumps = defaultdict[int, list[int]](list)  # by the section that they lead to
+    for place, (section, layers) in enumerate(zip(sections.all, steps.by_section, strict=True)):
+        code.land(*jumps.pop(place, ()))
+        if branch := section.branch:
+            code.load_ram(branch.formula.word, 1)
+            jumps[branch.end].append(code.jump_if(Compare.NOT_EQUAL, branch.value))
+        if order := section.order:
+            load_order(order.word)
         start = code.here
         code.loops(roll([each.number for each in layers]), play_layer)
-        if section.until is not None:
-            code.load_ram(ORDER_WORD, 1)
-            code.emit(Op.RAM, RamOperation.INVALIDATE, address=ORDER_WORD, value=1)
+        if section.wait is not None:
+            load_order(ORDER_WORD)
             code.jump_back_if(Compare.EQUAL, 1, start)
+        if order and order.variable is not None:
+            jumps[order.end].append(code.jump_if(Compare.NOT_EQUAL, 1))
+            for word in order.stale:
+                code.emit(Op.RAM, RamOperation.INVALIDATE, address=word, value=1)
     return code.finish()
 
 
@@ -60,31 +83,74 @@ class ProcessorProgram:
         self,
         sections: Sections,
         courses: list[SectionCourse],
-        noiseless: Noiseless,
+        expected: list[list[Expected]],
         observables: int,
         wait_rounds: int,
+        has_gaps: bool,
     ) -> None:
-        self._noiseless, self._code = noiseless, Assembler()
+        self._sections, self._expected, self._code = sections, expected, Assembler()
+        self._wait_rounds = wait_rounds
+        asks = sections.verdicts.asks if sections.numbers_requests else []
         self.tables = CircuitTables(
-            rounds=[], look_back=sections.look_back, observables=observables, longest_waits=[]
+            rounds=[],
+            look_back=sections.look_back,
+            observables=observables,
+            longest_waits=[],
+            requests=[RequestTable(*each[1:]) for each in asks],
+            has_gaps=has_gaps,
         )
         self._table_numbers: dict[Hashable, int] = {}
         self._task_numbers: dict[tuple[Instruction, ...], int] = {}
         self._tasks: list[tuple[Instruction, ...]] = []
+        self._jumps = defaultdict[int, list[int]](list)  # by the section that they lead to
         for place, (section, course) in enumerate(zip(sections.all, courses, strict=True)):
-            if section.asks is not None:
-                self._code.emit(Op.CUSTOM, Function.REQUEST_VERDICT, value=section.asks)
-            if section.until is not None:
-                self._wait(place, section, course)
-                longest = wait_rounds // section.rounds * course.period
-                self.tables.longest_waits.append(min(longest, 1 << 60))
-                continue
-            if section.asks is not None:
-                self._code.emit(Op.CUSTOM, Function.AWAIT_VERDICT)
-            self._emit(self._rolled(place, section, course, 0))
+            self._code.land(*self._jumps.pop(place, ()))
+            self._section(place, section, course)
         self._code.emit(Op.CUSTOM, Function.REQUEST_VERDICT, value=ALL_VERDICTS)
-        self._code.emit(Op.CUSTOM, Function.AWAIT_VERDICT)
+        self._collect(sections.last_collects)
+        self._call(Function.AWAIT_VERDICT)
         self.sequence = self._code.finish()
+        if self.tables.needs_our_processor:
+            self.tables.logic = sections.logic.decisions
+
+    def _call(self, function: Function, operand: int = 0) -> None:
+        self._code.append(Instruction.wide(function, operand))
+
+    def _condition(self, function: Function, section: Section, formula: Formula) -> None:
+        self._call(function, len(self.tables.conditions))
+        self.tables.conditions.append((formula.word, section.conditions[formula]))
+
+    def _collect(self, asks: list[Ask]) -> None:
+        for each in asks if self._sections.numbers_requests else ():
+            self._call(Function.COLLECT, each.number)
+
+    def _section(self, place: int, section: Section, course: SectionCourse) -> None:
+        code, tables = self._code, self.tables
+        if branch := section.branch:
+            self._condition(Function.TEST_CONDITION, section, branch.formula)
+            self._jumps[branch.end].append(code.jump_if(Compare.NOT_EQUAL, branch.value))
+        if zeros := min(section.zeros, tables.look_back):
+            self._call(Function.SKIP_RESULTS, zeros)
+        if section.begins_attempt:
+            self._call(Function.BEGIN_ATTEMPT)
+        for ask in section.asks:
+            if self._sections.numbers_requests:
+                self._call(Function.ASK, ask.number)
+            else:
+                code.emit(Op.CUSTOM, Function.REQUEST_VERDICT, value=ask.observables[0])
+        self._collect(section.collects)
+        if section.collects and section.wait is None:
+            self._call(Function.AWAIT_VERDICT)
+        for formula in section.sends:
+            self._condition(Function.SEND_CONDITION, section, formula)
+        if section.wait is None:
+            self._pass(place, section, self._rolled(place, section, course, 0))
+        else:
+            self._wait(place, section, course)
+        if order := section.order:
+            self._call(Function.ORDER_ATTEMPT, len(tables.attempts))
+            tables.attempts.append((order.word, order.variable))
+            self._jumps[order.end].append(code.jump_if(Compare.NOT_EQUAL, 1))
 
     def _wait(self, place: int, section: Section, course: SectionCourse) -> None:
         """The first pass stands before the loop if its detectors expect something else."""
@@ -93,48 +159,73 @@ class ProcessorProgram:
         leaves = []
         if first != later:
             code.emit(Op.CUSTOM, Function.ORDER_PASS, address=wait)
-            self._emit(first)
+            self._pass(place, section, first)
             leaves.append(code.jump_if(Compare.NOT_EQUAL, 1))
         start = code.emit(Op.CUSTOM, Function.ORDER_PASS, address=wait)
-        self._emit(later)
+        self._pass(place, section, later)
         code.jump_back_if(Compare.EQUAL, 1, start)
         code.land(*leaves)
+        longest = self._wait_rounds // section.rounds * course.period
+        self.tables.longest_waits.append(min(longest, 1 << 60))
 
-    def _emit(self, items: tuple[Item, ...]) -> None:
+    def _pass(self, place: int, section: Section, items: tuple[Item, ...]) -> None:
         def emit_task(number: int) -> None:
             for instruction in self._tasks[number]:
                 self._code.append(instruction)
 
+        if section.rounds and self._sections.numbers_requests:
+            self._call(Function.ENTER_SECTION, place)
         self._code.loops(items, emit_task)
 
     def _rolled(
         self, place: int, section: Section, course: SectionCourse, row: int
     ) -> tuple[Item, ...]:
         """`row` picks a wait's first pass, or a later one."""
-        numbers, start = [], 0
+        numbers, start, (always, by_condition) = [], 0, self._expected[place][row]
+        conditions = tuple(section.conditions.items())
         for task in course.tasks:
             table = None
             if task.closes is not None:
                 layer = section.layers[task.closes]
                 own = slice(start, start + len(layer.detectors))
-                changes = (
-                    (k, _packed(flips[place][row, own]))
-                    for k, flips in self._noiseless.by_verdict.items()
+                changes = ((node, _packed(flips[own])) for node, flips in by_condition.items())
+                added = tuple(each for each in changes if each[1])
+                table = self._table(
+                    layer, _packed(always[own]), added, conditions if layer.conditionals else ()
                 )
-                expected = _packed(self._noiseless.expected[place][row, own])
-                table = self._table(layer, expected, tuple(each for each in changes if each[1]))
                 start = own.stop
             numbers.append(self._task(task, table))
         return roll(numbers)
 
-    def _table(self, layer: Layer, expected: bytes, changes: tuple[tuple[int, bytes], ...]) -> int:
-        if (key := (layer, expected, changes)) not in self._table_numbers:
+    def _by_verdict(self, changes: _Changes) -> Iterator[tuple[int, bytes]]:
+        """Yields those of a single verdict, by its observable, where that has just one variable."""
+        for node, flips in () if self._sections.numbers_requests else changes:
+            variable, *outcomes = self._sections.logic[node]
+            yield from [(variable, flips)] * (outcomes == [FALSE, TRUE])
+
+    def _table(
+        self,
+        layer: Layer,
+        expected: bytes,
+        changes: _Changes,
+        conditions: tuple[tuple[Formula, int], ...],
+    ) -> int:
+        def marked(test: Callable[[Statement], bool]) -> bytes:
+            return _packed(np.array([test(each.statement) for each in layer.detectors], bool))
+
+        if (key := (layer, expected, changes, conditions)) not in self._table_numbers:
+            by_verdict = sorted(self._by_verdict(changes))
+            simple = {self._sections.logic.variable(k) for k, _ in by_verdict}
+            tested = ((node, marked(lambda s, f=f: s.formula == f)) for f, node in conditions)  # type: ignore[misc]
             table = RoundTable(
                 results=layer.results,
                 detectors=[[*each.offsets] for each in layer.detectors],
                 observables=[(s.observable or 0, [*offsets]) for s, offsets in layer.includes],
                 expected=expected,
-                by_verdict=[*changes],
+                by_verdict=by_verdict,
+                by_condition=[each for each in changes if each[0] not in simple],
+                only_where=[each for each in tested if each[1]],
+                postselected=marked(lambda each: each.is_postselected),
             )
             # A file with no loops has a layer for each round, and yet few distinct tables.
             rounds = self.tables.rounds

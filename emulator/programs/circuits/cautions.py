@@ -11,7 +11,7 @@ from emulator.config.schema import CircuitRack
 from emulator.decoding.plan import DEFAULT_DECODER, NO_DECODER, OUTSIDE_DECODER
 from emulator.instruments.settings import DecoderSettings
 from emulator.programs.circuits.noiseless import Noiseless
-from emulator.programs.circuits.sections import Sections
+from emulator.programs.circuits.unrolling import Sections
 
 
 def idle_rack_keys(
@@ -64,7 +64,7 @@ def about_the_circuit(
         )
         yield (
             f"has tags that qecloop does not know, so it plays what they mark as if untagged: "
-            f"{tags}; a verdict's tag is as in X[if=L0] or REPEAT[until=L0]"
+            f"{tags}; it knows if=, until=, ask=, retry and postselect, as in X[if=L0]"
         )
     undecoded = [f"L{k}" for k in range(circuit.observables) if k not in noiseless.borrowed]
     if undecoded and plan.decoder not in (NO_DECODER, OUTSIDE_DECODER):
@@ -83,6 +83,13 @@ def about_the_circuit(
             f"has {counted(first.rounds, 'round')}, too few to fill a window, so each shot is "
             "decoded whole; TICKs divide a circuit's readouts into rounds"
         )
+
+
+def about_postselection(circuit: Circuit, sections: Sections, postselect: str) -> Iterator[str]:
+    if postselect == "4th-coord" and any(each.is_postselected for each in circuit.statements):
+        yield "has DETECTOR[postselect], which has no effect under --postselect 4th-coord"
+    if postselect != "tagged" and not sections.postselects:
+        yield f"has no detector that --postselect {postselect} chooses"
 
 
 def about_sweep_bits(circuit: Circuit, bits: str, lacks_recorded_bits: bool) -> Iterator[str]:

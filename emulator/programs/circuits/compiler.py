@@ -15,6 +15,7 @@ from emulator.circuit.tree import Block
 from emulator.common.errors import InputError, positive_number
 from emulator.common.files import PathLike
 from emulator.common.interrupts import killable
+from emulator.common.logic import TRUE
 from emulator.config.circuit_rack import (
     check_links,
     decoder_time_keys,
@@ -25,23 +26,26 @@ from emulator.config.load import RackChoice
 from emulator.config.schema import CircuitRack
 from emulator.decoding.choice import choose_decoder
 from emulator.decoding.plan import DEFAULT_DECODER, DecodingPlan, Window
-from emulator.device.stabilizer.lockstep import WORDS_IN_A_TURN
 from emulator.device.stabilizer.settings import Lifetimes, StabilizerSettings
 from emulator.instruments.link_faults import message_ticks
 from emulator.instruments.settings import DecoderSettings, DecoderTiming
 from emulator.programs.circuits import cautions
 from emulator.programs.circuits.analysis import CircuitAnalysis
 from emulator.programs.circuits.assembly import ProcessorProgram, line_program
+from emulator.programs.circuits.choices import POSTSELECT
 from emulator.programs.circuits.decoding_plan import ModelBuilder
+from emulator.programs.circuits.expected import expected_parities
+from emulator.programs.circuits.for_boards import check_for_a_board
 from emulator.programs.circuits.load import LimitedLink, LoadModel
 from emulator.programs.circuits.noiseless import Noiseless
-from emulator.programs.circuits.replay import RecordedShots, Replay
-from emulator.programs.circuits.sections import Sections
+from emulator.programs.circuits.replay import Recorded, RecordedShots, Replay
 from emulator.programs.circuits.shot_layout import ShotLayout
+from emulator.programs.circuits.shot_size import shot_size
 from emulator.programs.circuits.steps import Steps
 from emulator.programs.circuits.stretches import Stretches
 from emulator.programs.circuits.timeline import QuietShot
-from emulator.programs.job import CircuitParts, Instruments, Job, RunWarning, ShotSize
+from emulator.programs.circuits.unrolling import Sections, Unrolling
+from emulator.programs.job import CircuitParts, Instruments, Job, RunWarning
 from protocol.wire.clock import TICKS_PER_NS, ticks
 from protocol.wire.frames import ANSWER_LINK, DECODER, PROCESSOR
 from protocol.wire.message import DECODED_WORDS, words_for
@@ -83,6 +87,8 @@ class CircuitProgram:
     measured_time: float | None = None
     replay_sweep_bits: RecordedShots | None = None
     has_board: bool = False  # in the decoder's place
+    postselect: str = "tagged"
+    is_for_board: bool = False  # it is compiled for a board's author, or to test or serve a board
 
     @classmethod
     def of(cls, circuit: "PathLike | stim.Circuit", **options: Any) -> "CircuitProgram":
@@ -93,6 +99,10 @@ class CircuitProgram:
             raise InputError(f"--noise must be circuit or rack, got {self.noise!r:.60}")
         if not isinstance(self.sweep_bits, str) or self.sweep_bits.strip("01"):
             raise InputError(f"--sweep-bits must be digits 0 or 1, got {self.sweep_bits!r:.60}")
+        if self.postselect not in POSTSELECT:
+            raise InputError(
+                f"--postselect must be tagged, all or 4th-coord, got {self.postselect!r:.60}"
+            )
         if self.measured_time is not None:
             positive_number(self.measured_time, "--measured-time", 1e9)
         if self.replay_sweep_bits is not None and (self.replay is None or self.sweep_bits):
@@ -113,23 +123,47 @@ class _Compilation:
         self._noise = program.noise or ("circuit" if circuit.has_noise else "rack")
         if ideal and (self._noise == "circuit" or is_silent(rack)):
             self._noise = "none"
-        self._sections = Sections(circuit, program.sweep_bits)
-        self._check_layers()
+        self._has_gaps, self._timing = rack.decoder.min_gap_db is not None, self._decoder_timing()
+        self._is_for_board = program.has_board or program.is_for_board
+        if self._has_gaps and not self._is_for_board:
+            self._decoder.check_gives_gaps()
         self._is_large = circuit.root.operations > _LARGE_OPERATIONS
-        with killable(self._is_large):
-            self._noiseless = Noiseless(circuit, self._sections)
-        self._steps = Steps(circuit, self._sections, rack, self._noise)
-        sections, played, self._timing = (
-            self._sections.all,
-            self._steps.by_section,
-            self._decoder_timing(),
+        options = Unrolling(
+            program.sweep_bits, program.postselect, self._has_gaps, not self._is_for_board
         )
-        timeline = QuietShot(sections, played, rack, self._timing, self._window)
-        self._courses = timeline.courses
-        self._stretches = Stretches(sections, played, timeline.courses, timeline.round_ns)
+        timeline = self._unroll(options)
+        self._recorded = self._read_recording()
+        if self._recorded and self._recorded.waits_once:
+            timeline = self._unroll(options._replace(waits_once=True))
+        sections, played = self._sections, self._steps.by_section
+        if self._is_for_board:
+            check_for_a_board(circuit, sections, self._has_gaps)
+        with killable(self._is_large):
+            self._expected = expected_parities(circuit, sections)
+            self._noiseless = Noiseless(circuit, sections)
+        self._stretches = Stretches(
+            sections.all, played, timeline.courses, timeline.round_ns, sections.numbers_requests
+        )
         # No shot can complete then, so each fails at its first wait, and is not run for hours.
         self._hopeless = None if self._decoder.may_report else timeline.hopeless
         self._wait_rounds = 0 if self._hopeless else rack.limits.wait_rounds
+
+    def _unroll(self, options: Unrolling) -> QuietShot:
+        self._sections = sections = Sections(self._circuit, options)
+        self._check_layers()
+        self._steps = steps = Steps(self._circuit, sections, self._rack, self._noise)
+        timeline = QuietShot(sections.all, steps.by_section, self._rack, self._timing, self._window)
+        self._courses = timeline.courses
+        return timeline
+
+    def _read_recording(self) -> Recorded | None:
+        if self._program.replay is None:
+            return None
+        pairs = zip(self._sections.all, self._courses, strict=True)
+        usual = sum(each.results * course.passes for each, course in pairs if not each.detours)
+        varies = any(each.varies for each in self._sections.all)
+        fewest, has_retries = self._circuit.root.results, bool(self._sections.retries)
+        return Recorded.read(self._program.replay, fewest, usual, varies or has_retries)
 
     def _decoder_timing(self) -> DecoderTiming:
         """A measured time takes the place of the rack file's."""
@@ -176,7 +210,12 @@ class _Compilation:
             self._steps.lines,
         )
         processor = ProcessorProgram(
-            sections, self._courses, self._noiseless, circuit.observables, self._wait_rounds
+            sections,
+            self._courses,
+            self._expected,
+            circuit.observables,
+            self._wait_rounds,
+            self._has_gaps,
         )
         simulator, plan, replay = self._simulator(), self._decoding_plan(), self._replay()
         instruments = Instruments(
@@ -185,7 +224,8 @@ class _Compilation:
             has_decoder=True,
         )
         check_links(rack, instruments.links)
-        passes = [c.passes for s, c in zip(sections.all, self._courses, strict=True) if s.varies]
+        pairs = zip(plan.sections, self._courses, strict=True)
+        passes = [*{s.column: c.passes for s, c in pairs if s.column is not None}.values()]
         with killable(self._is_large):
             self._decoder.check(plan, passes, circuit)
         decoder = DecoderSettings(
@@ -196,7 +236,10 @@ class _Compilation:
         )
         window = [*self._window[:2]] if self._window else None
         shaping = self._program.text, self._noise, self._program.sweep_bits, window, plan.decoder
-        identity = hashlib.sha256(repr((shaping, self._program.measured_time)).encode()).hexdigest()
+        chosen = [self._program.postselect] * sections.postselects
+        identity = hashlib.sha256(
+            repr((shaping, self._program.measured_time, *chosen)).encode()
+        ).hexdigest()
         return Job(
             rack,
             dict.fromkeys(lines, line_program(sections, self._steps))
@@ -212,7 +255,7 @@ class _Compilation:
                 "window": window,
                 "measured_time": self._timing.measured_scale,
             },
-            size=self._size(),
+            size=shot_size(circuit, sections, self._steps, self._courses, self._wait_rounds),
             circuit=CircuitParts(
                 processor.tables,
                 decoder,
@@ -243,12 +286,14 @@ class _Compilation:
 
     def _decoding_plan(self) -> DecodingPlan:
         circuit, sections = self._circuit, self._sections
-        builder = ModelBuilder(circuit, sections, self._rack, self._noiseless.borrowed)
+        builder = ModelBuilder(
+            circuit, sections, self._rack, self._noiseless.borrowed, self._noise == "circuit"
+        )
         model_sections = list(builder.sections(self._steps.by_section, self._courses))
         is_as_written = (
             self._noise == "circuit"
             and len(sections.all) == 1
-            and sections.all[0].order is None
+            and sections.all[0].declared is None
             and not self._courses[0].stalls
             and len(self._noiseless.borrowed) == circuit.observables
         )
@@ -265,19 +310,29 @@ class _Compilation:
             folder=str(Path.cwd()),
             window=self._window,
             seconds=self._rack.limits.decoder_s,
+            columns=builder.columns.all,
+            decisions=sections.logic.decisions,
+            variables=len(sections.verdicts.observable_of),
+            numbers_requests=sections.numbers_requests,
+            min_gap_db=self._rack.decoder.min_gap_db,
         )
 
     def _analysis(self, instruments: Instruments) -> CircuitAnalysis:
         sections, noiseless, count = self._sections.all, self._noiseless, self._circuit.observables
-        asked = [each.asks for each in sections if each.asks is not None]
+        verdicts = self._sections.verdicts
+        asked = [*dict.fromkeys(each.observables[0] for each in verdicts.asks)]
+        is_any_left = not all(verdicts.is_asked(k, TRUE) for k in range(count))
         references = [
             noiseless.values.get(k, int(noiseless.reference_values[k])) for k in range(count)
         ]
         return CircuitAnalysis(
             observables=count,
             values=noiseless.values,
-            verdicts=asked + [DECODED_WORDS] * (len(asked) < count),
-            waits=[each.until for each in sections if each.until is not None],
+            verdicts=asked + [DECODED_WORDS] * is_any_left,
+            waits=self._sections.waits,
+            retries=self._sections.retries,
+            may_discard=self._sections.postselects or self._has_gaps,
+            has_gaps=self._has_gaps,
             lines=[*self._steps.lines],
             layout=ShotLayout(sections, references),
             load=self._load_model(instruments),
@@ -311,6 +366,8 @@ class _Compilation:
                 cautions.about_the_circuit(circuit, self._sections, self._noiseless, decoder),
             ),
             ("circuit", cautions.about_sweep_bits(circuit, program.sweep_bits, lacks_bits)),
+            ("circuit", cautions.about_postselection(circuit, self._sections, program.postselect)),
+            ("replay", self._recorded.cautions if self._recorded else ()),
             ("rack", cautions.idle_decoder_keys(rack, decoder)),
             (DECODER, cautions.idle_decoder_options(decoder, program.has_board, is_measured)),
         ):
@@ -320,38 +377,13 @@ class _Compilation:
         if self._hopeless:
             yield RunWarning(
                 DECODER,
-                f"is too slow for the wait on L{self._hopeless.until} to end within "
-                "limits.wait_rounds, so every shot fails at its first wait",
+                f"is too slow for the wait on L{self._hopeless.collects[0].observables[0]} to end "
+                "within limits.wait_rounds, so every shot fails at its first wait",
             )
-
-    def _size(self) -> ShotSize:
-        most = max(self._wait_rounds, 1)
-        pairs = zip(self._sections.all, self._courses, strict=True)
-        played = [(section, min(course.passes, most), course) for section, course in pairs]
-        words = sum(n * len(task.words) for _, n, course in played for task in course.tasks)
-        widest = max(words_for(layer.results) for layer in self._sections.layers)
-        bits = sum(n * (section.results + 2 * section.detectors) for section, n, _ in played)
-        # The limits on endless loops must allow all that it does, with each wait at its longest.
-        steps = [sum(len(layer.steps) for layer in own) for own in self._steps.by_section]
-        work = sum(steps) + words + len(steps)
-        waiting = sum(2 * most for each in self._sections.all if each.varies)
-        return ShotSize(
-            readouts=max(min(words, WORDS_IN_A_TURN + widest), 1),
-            operations=1 + bits // 16,
-            held_bytes=bits // 8 + len(self._circuit.qubits) + 8 * widest,
-            instructions=16 * work,
-            turns=2 * work + waiting * (2 + max(steps)),
-        )
 
     def _replay(self) -> Replay | None:
-        if self._program.replay is None:
-            return None
-        if any(each.varies for each in self._sections.all):
-            raise InputError(
-                f"--replay: {self._circuit.name} waits for a verdict, so its shots have no fixed "
-                "length; give the circuit as the lab played it"
-            )
-        return Replay(self._circuit, self._program.replay, self._program.replay_sweep_bits)
+        sweeps = self._program.replay_sweep_bits
+        return self._recorded and Replay(self._circuit, self._recorded, sweeps)
 
 
 def _purpose(qubits: list[int]) -> str:

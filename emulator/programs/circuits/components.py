@@ -10,7 +10,9 @@ from typing import NamedTuple
 from emulator.circuit.gates import CORRELATED, resets
 from emulator.circuit.tree import Statement
 from emulator.common.graphs import components
-from emulator.programs.circuits.sections import Layer, Sections
+from emulator.common.logic import TRUE
+from emulator.programs.circuits.layers import Layer
+from emulator.programs.circuits.unrolling import Sections
 
 
 class SectionSpan(NamedTuple):
@@ -26,7 +28,7 @@ class Components:
     def __init__(self, sections: Sections, borrowed: dict[int, list[int]]) -> None:
         self._joined: set[tuple[Hashable, ...]] = set()
         self._numbers: dict[Hashable, int] = {}
-        self._is_whole = all(each.asks is None for each in sections.all)
+        self._is_whole = not sections.verdicts.asks
         self._spans: dict[int, SectionSpan] = {0: SectionSpan(0, len(sections.all))}
         if self._is_whole:  # one request, for which nothing is gained
             return
@@ -35,8 +37,10 @@ class Components:
         self._births: list[int] = []  # by life that a reset began, its section
         self._uses: dict[Hashable, int] = {}  # by detector and observable, its last section
         for place, section in enumerate(sections.all):
+            # A reset that some shots leave out ends no life.
+            is_certain = section.guard == TRUE and not section.attempts
             for layer in section.layers * (1 + section.varies):
-                self._follow(layer, place)
+                self._follow(layer, place, is_certain)
         for observable, verdicts in borrowed.items():
             self._joined.add(tuple(("observable", each) for each in (observable, *verdicts)))
         self._sets = components(self._joined)
@@ -59,7 +63,7 @@ class Components:
     def _life(self, qubit: int) -> Hashable:
         return self._lives.setdefault(qubit, ("from the start", qubit))
 
-    def _follow(self, layer: Layer, place: int) -> None:
+    def _follow(self, layer: Layer, place: int, is_certain: bool) -> None:
         start = len(self._results)
         for statement in layer.statements:
             others: list[Hashable] = (
@@ -76,7 +80,7 @@ class Components:
                     self._joined.add(tuple(lives))
                 if statement.results:
                     self._results.append(lives[0] if lives else self._new_life(place))
-                if resets(statement.name):
+                if resets(statement.name) and is_certain and not statement.formula:
                     self._lives[qubits[0]] = self._new_life(place)
         for statement, offsets in layer.detectors + layer.includes:
             is_detector = statement.observable is None

@@ -5,21 +5,26 @@ from collections.abc import Hashable, Iterator
 from itertools import groupby
 
 from emulator.circuit.gates import Kind, kind_of
-from emulator.circuit.operation import Operation
+from emulator.circuit.operation import Operation, zeros
 from emulator.circuit.tree import Block, Circuit, Statement
+from emulator.common.logic import TRUE
 from emulator.common.loops import Item, Loop, roll
 from emulator.config.schema import CircuitRack
 from emulator.decoding.plan import ModelLayer, ModelLine, ModelSection, PartPlan, RequestPlan
 from emulator.programs.circuits.components import Components
+from emulator.programs.circuits.layers import Layer
 from emulator.programs.circuits.noise import decay
-from emulator.programs.circuits.sections import Layer, Sections
+from emulator.programs.circuits.shot_layout import PathColumns
 from emulator.programs.circuits.steps import PlayedLayer
 from emulator.programs.circuits.timeline import PlannedStall, SectionCourse
-from protocol.wire.message import EVERY_OBSERVABLE
+from emulator.programs.circuits.unrolling import Sections
 
 
 class ModelBuilder:
-    """`borrowed` has the observables that can be decoded, each with the verdicts it needs."""
+    """`borrowed` has the observables that can be decoded, each with the verdicts it needs.
+
+    Without `has_own_noise`, the noise is the rack's, which counts even if its gate is not played.
+    """
 
     def __init__(
         self,
@@ -27,39 +32,44 @@ class ModelBuilder:
         sections: Sections,
         rack: CircuitRack,
         borrowed: dict[int, list[int]],
+        has_own_noise: bool,
     ) -> None:
+        self._has_own_noise = has_own_noise
         self._circuit, self._sections, self._rack = circuit, sections, rack
         self._borrowed, self._components = borrowed, Components(sections, borrowed)
+        self.columns = PathColumns(sections.all)
         self.layers: list[ModelLayer] = []
         self._numbers: dict[Hashable, int] = {}
 
     def sections(
         self, played: list[list[PlayedLayer]], courses: list[SectionCourse]
     ) -> Iterator[ModelSection]:
-        waits = 0
         for section, own, course in zip(self._sections.all, played, courses, strict=True):
             numbers = [
                 self._number(layer, noisy, tuple(course.stalls.get(place, ())))
                 for place, (layer, noisy) in enumerate(zip(section.layers, own, strict=True))
             ]
-            cliffords = (s for s in section.conditionals if kind_of(s.name) == Kind.UNITARY)
+            if count := min(section.zeros, self._sections.look_back):
+                numbers.append(self._add(ModelLayer((ModelLine(zeros(count)),), False, 0)))
+            formulas = {s.formula for s in section.conditionals if self._changes_model(s)}
             yield ModelSection(
                 layers=roll(numbers),
                 detectors=section.detectors,
                 rounds=section.rounds,
-                wait=waits if section.varies else None,
-                branches=sorted({each.verdict or 0 for each in cliffords}),
+                column=self.columns.of(section),
+                conditions=sorted(
+                    (each.word, section.conditions[each]) for each in formulas if each
+                ),
+                forgotten_by=self.columns.forgetting(section),
             )
-            waits += section.varies
 
     def requests(self) -> Iterator[RequestPlan]:
-        left = dict.fromkeys(range(self._circuit.observables))
+        verdicts, end = self._sections.verdicts, len(self._sections.all)
         for place, section in enumerate(self._sections.all):
-            if section.asks is not None:
-                yield RequestPlan(section.asks, place, self._parts([section.asks], place))
-                del left[section.asks]
-        end = len(self._sections.all)
-        yield RequestPlan(EVERY_OBSERVABLE, end, self._parts([*left], end))
+            for _, asked, variables, guard in section.asks:
+                yield RequestPlan(asked, variables, guard, place, self._parts([*asked], place))
+        left = [k for k in range(self._circuit.observables) if not verdicts.is_asked(k, TRUE)]
+        yield RequestPlan(tuple(left), None, TRUE, end, self._parts(left, end))
 
     def as_written(self, block: Block) -> Iterator[Item]:
         """Yields a block with the user's own loops, and what lies between them as one layer."""
@@ -99,12 +109,17 @@ class ModelBuilder:
             self._numbers[key] = self._add(model)
         return self._numbers[key]
 
+    def _changes_model(self, statement: Statement) -> bool:
+        """Whether the model depends on the statement's condition."""
+        is_noise = kind_of(statement.name) == Kind.NOISE and not statement.results
+        return self._has_own_noise if is_noise else kind_of(statement.name) != Kind.PAULI
+
     def _lines_of(
         self, statement: Statement, moved: Operation | None = None
     ) -> Iterator[ModelLine]:
         """`moved` is an annotation's operation, with its look-backs from where it now stands.
 
-        A Pauli changes no error model, and the noise of a gate counts even if it is not played.
+        A Pauli changes no error model, unless a result controls it.
         """
         operation, kind, k = (
             moved or statement.operation,
@@ -118,9 +133,14 @@ class ModelBuilder:
             yield from (
                 ModelLine(operation, observable=n) for n in (k, *(borrowers if is_lent else ()))
             )
-        elif statement.name == "DETECTOR":
-            yield ModelLine(operation, component=self._components.of_detector(statement))
-        elif kind == Kind.UNITARY:
-            yield ModelLine(operation, verdict=statement.verdict)
-        elif kind != Kind.PAULI or statement.verdict is None:
-            yield ModelLine(operation, look_back=statement.look_back * (kind == Kind.PAULI))
+            return
+        component = (
+            self._components.of_detector(statement) if statement.name == "DETECTOR" else None
+        )
+        if (formula := statement.formula) and self._changes_model(statement):
+            yield ModelLine(operation, (formula.word, True), component=component)
+            if unplayed := operation.unplayed():
+                yield ModelLine(unplayed, (formula.word, False), component=component)
+        elif kind != Kind.PAULI or not formula:
+            look_back = statement.look_back * (kind == Kind.PAULI)
+            yield ModelLine(operation, look_back=look_back, component=component)

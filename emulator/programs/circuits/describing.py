@@ -1,10 +1,12 @@
 """A circuit's result, for people."""
 
 from collections.abc import Iterator
+from typing import TypeVar
 
 from emulator.common.text import MAX_LISTED, Json, counted, shortened, table
 from protocol.wire.frames import DECODER
 
+T = TypeVar("T")
 _NOISE = {"circuit": "the circuit's own", "rack": "from the rack file", "none": "none"}
 
 
@@ -57,13 +59,16 @@ def _times(result: Json) -> Iterator[list[str]]:
     if result["waits"] or result["window"]:
         backlog = result["backlog_rounds"]
         yield ["backlog", f"{backlog['mean']:,.1f} rounds on average, {backlog['max']:,} at most"]
-    waits = result["waits"]
-    for place, wait in enumerate(waits):
-        if place < MAX_LISTED // 2 or place >= len(waits) - 2:
-            yield [
-                f"wait for L{wait['observable']}",
-                f"{wait['rounds']:,.1f} rounds, {wait['ns']:,.1f} ns",
-            ]
+    for wait in _listed(result["waits"]):
+        asked = shortened([f"L{k}" for k in wait.get("observables", [wait["observable"]])])
+        yield [f"wait for {asked}", f"{wait['rounds']:,.1f} rounds, {wait['ns']:,.1f} ns"]
+    for number, retry in _listed([*enumerate(result["retries"], 1)]):
+        yield [f"retry {number}", f"{retry['attempts']:,.3f} attempts, {retry['ns']:,.1f} ns"]
+
+
+def _listed(items: list[T]) -> list[T]:
+    """Returns the first few and the last two."""
+    return [e for n, e in enumerate(items) if n < MAX_LISTED // 2 or n >= len(items) - 2]
 
 
 def _falling_behind(result: Json, has_workers: bool) -> str:

@@ -38,6 +38,7 @@ class _Recipe(msgspec.Struct, kw_only=True):
     window: list[int] | None
     sweep_bits: str
     programs: str  # a hash of them as they were written
+    postselect: str = "tagged"
 
 
 def _hash(job: Job) -> str:
@@ -52,6 +53,7 @@ def write_emitted(program: CircuitProgram, job: Job, folder: Path) -> None:
         window=job.about["window"],
         sweep_bits=program.sweep_bits,
         programs=_hash(job),
+        postselect=program.postselect,
     )
     write_programs(job.programs, make_folder(folder) / STEM, {"circuit": to_map(recipe)})
     write_file(folder / _CIRCUIT, program.text)
@@ -96,6 +98,7 @@ class EmittedCircuit(NamedTuple):
             decoder=self.decoder or recipe.decoder,
             window=recipe.window,
             sweep_bits=recipe.sweep_bits,
+            postselect=recipe.postselect,
         )
         job = program.compile(
             rack._replace(file=rack.file or folder / _RACK, ideal=rack.ideal or is_ideal)

@@ -9,12 +9,13 @@ import stim
 
 from emulator.common.errors import InputError, whole_number
 from emulator.common.text import nearest
+from emulator.programs.circuits.lattice_surgery import STATES, cnot_lines
 from emulator.programs.circuits.patches import Patch, repetition_patch, surface_patch
 from emulator.programs.circuits.writer import CircuitWriter
 from protocol.wire.message import DECODED_WORDS
 
 CODES = {"surface": 101, "repetition": 5001}  # with the largest distance of each
-DEFAULT_STEPS = 4
+DEFAULT_STEPS, DEFAULT_STATE = 4, "10"
 _STIM_TASKS = {"surface": "surface_code:rotated_memory_z", "repetition": "repetition_code:memory"}
 _STIM_NOISE = (
     "after_clifford_depolarization",
@@ -34,11 +35,13 @@ class Experiment:
     rounds: int | None = None
     steps: int = DEFAULT_STEPS
     error: float = 0.001
+    state: str = DEFAULT_STATE
 
     def text(self) -> str:
         """The first line gives the options, in the form that `--sinter` keeps as metadata."""
         self._check()
         steps = f",steps={self.steps}" * (self.name == "feed-forward")
+        steps += f",state={self.state}" * (self.name == "lattice-surgery")
         options = f"code={self.code},d={self.distance},r={self._rounds}{steps},p={self.error!r}"
         return "\n".join([f"# experiment={self.name},{options}", *EXPERIMENTS[self.name](self), ""])
 
@@ -65,6 +68,13 @@ class Experiment:
             raise InputError(
                 "teleport-s teleports a phase, which a repetition code does not protect; "
                 "use --code surface"
+            )
+        if self.name == "lattice-surgery" and self.code != "surface":
+            raise InputError("lattice-surgery merges surface codes; use --code surface")
+        if self.name == "lattice-surgery" and self.state not in STATES:
+            raise InputError(
+                "--state must be the control's and the target's: two of 0 and 1, or two of + and "
+                f"-, as in 10 or +-, got {self.state!r:.60}"
             )
 
     def _patch(self, number: int) -> Patch:
@@ -148,9 +158,13 @@ class Experiment:
         writer.include(1, [writer.project(data, "Y")])
         return writer.lines
 
+    def _lattice_surgery(self) -> list[str]:
+        return cnot_lines(self.distance, self._rounds, self.state, self.error)
+
 
 EXPERIMENTS: dict[str, Callable[[Experiment], list[str]]] = {
     "memory": Experiment._memory,
     "feed-forward": Experiment._feed_forward,
     "teleport-s": Experiment._teleport_s,
+    "lattice-surgery": Experiment._lattice_surgery,
 }

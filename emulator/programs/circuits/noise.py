@@ -8,7 +8,7 @@ from itertools import groupby, pairwise
 from typing import TypeAlias
 
 from emulator.circuit.gates import HERALDED, Kind, basis_of, kind_of, resets
-from emulator.circuit.operation import Group, Operation, on_qubits
+from emulator.circuit.operation import Group, Operation, on_qubits, zeros
 from emulator.circuit.tree import Statement
 from emulator.config.schema import CircuitRack
 from emulator.programs.circuits.schedule import LayerSchedule, Placed
@@ -22,7 +22,7 @@ def without_noise(statements: Iterable[Statement]) -> Iterator[Statement]:
     for each in statements:
         name, groups = each.name, each.operation.groups
         if name in HERALDED:
-            yield replace(each, operation=Operation("MPAD", (), (on_qubits(0),) * len(groups)))
+            yield replace(each, operation=zeros(len(groups)))
         elif each.results:
             yield replace(each, operation=Operation(name, (), groups, each.operation.tag))
         elif kind_of(name) != Kind.NOISE:
@@ -81,7 +81,9 @@ class RackNoise:
         }
         ends = {q: starts[q] + p.quads for p in part for q in statement.qubits[p.group]}
         projects_last = kind == Kind.MEASUREMENT and rack.noise.projection == "end"
-        if kind != Kind.RESET:
+        if statement.formula and resets(statement.name):
+            self._decay_until(ends)  # for the shots in which it is not played
+        elif kind != Kind.RESET:
             self._decay_until(ends if projects_last else starts)
         groups = [statement.operation.groups[each.group] for each in part]
         if kind == Kind.MEASUREMENT:
@@ -113,7 +115,7 @@ class RackNoise:
             if not resets(name)
         )
         channels = ((error, (rack.qubit(q).back_action,), on_qubits(q)) for error, q in flips)
-        self.statements += _gathered(channels, None)
+        self.statements += _gathered(channels, statement if statement.formula else None)
 
     def _gate_errors(self, group: Group) -> Iterator[Channel]:
         """A rotation about a longer product errs as a chain of two-qubit gates would."""

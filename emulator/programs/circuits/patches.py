@@ -33,14 +33,19 @@ class Patch(NamedTuple):
     logical: dict[str, list[Place]]  # by basis
 
 
-def surface_patch(top: int, rows: int, columns: int) -> Patch:
-    """`top` is its first row. Patches with even ones fit one pattern, and so can be merged."""
-    data = [(2 * x + 1, 2 * y + 1) for y in range(top, top + rows) for x in range(columns)]
+def surface_patch(top: int, rows: int, columns: int, left: int = 0) -> Patch:
+    """`top` and `left` are its first row and column.
+
+    Patches in which both are even fit one pattern, and so can be merged.
+    """
+    data = [
+        (2 * x + 1, 2 * y + 1) for y in range(top, top + rows) for x in range(left, left + columns)
+    ]
     checks, present = [], set(data)
     for y in range(top, top + rows + 1):
-        for x in range(columns + 1):
+        for x in range(left, left + columns + 1):
             basis = "XZ"[(x + y) % 2]
-            is_inside = 0 < x < columns if basis == "X" else top < y < top + rows
+            is_inside = left < x < left + columns if basis == "X" else top < y < top + rows
             corners = ((2 * x + dx, 2 * y + dy) for dx, dy in _CORNERS[basis])
             if is_inside:
                 own = tuple(each if each in present else None for each in corners)

@@ -3,8 +3,11 @@
 import hashlib
 import os
 import re
+import zipfile
+import zlib
 from collections.abc import Iterator
-from typing import Any, TypeAlias
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import stim
@@ -26,13 +29,59 @@ RecordedShots: TypeAlias = PathLike | NDArray[Any]  # a .b8 or .01 file, or an a
 _MOST_IN_MEMORY = 1 << 30  # bytes; a larger file is read as it is needed, and must not change
 
 
+class Recorded(NamedTuple):
+    """Shots' results, bit-packed, with each shot's count of them or one count for all."""
+
+    rows: Packed
+    counts: NDArray[np.int64] | int
+    waits_once: bool = False  # they have one pass of each wait, and the rack would play more
+    cautions: tuple[str, ...] = ()
+
+    @classmethod
+    def read(cls, given: RecordedShots, fewest: int, usual: int, varies: bool) -> "Recorded":
+        """A shot has `fewest` results with one pass of each wait, and `usual` on this rack.
+
+        With `varies`, its waits or retries may give it any other count.
+        """
+        ending = "" if isinstance(given, np.ndarray) else Path(given).suffix.lower()
+        if ending == ".npz" or (varies and ending == ".01"):
+            rows, counts = _saved(given) if ending == ".npz" else _ragged(given)
+            if counts.max() < fewest or (not varies and counts.max() > fewest):
+                raise InputError(
+                    f"{given}: its longest shot has {counts.max():,} results, and the circuit "
+                    f"{fewest:,}; check that the two belong together"
+                )
+            return cls(rows, counts)._at_stims_length(fewest, usual)
+        found, errors = list[Recorded](), list[InputError]()
+        for count in dict.fromkeys([usual, fewest]):
+            try:
+                found.append(cls(_rows(given, "--replay", count, "result"), count))
+            except InputError as error:
+                errors.append(error)
+        if not found:
+            raise errors[0]
+        if found[1:]:
+            text = (
+                f"is read as shots of {usual:,} results, as this rack's waits give; if they have "
+                f"{fewest:,}, with one pass of each wait, give them as .01"
+            )
+            return found[0]._replace(cautions=(text,))
+        return found[0]._at_stims_length(fewest, usual)
+
+    def _at_stims_length(self, fewest: int, usual: int) -> "Recorded":
+        if fewest == usual or np.any(self.counts != fewest):
+            return self
+        text = (
+            "has one pass of each wait, so the sequencers play one, and then stall for the verdict"
+        )
+        return self._replace(waits_once=True, cautions=(text,))
+
+
 class Replay:
     """A `Recording`. The processor expects the sweep bits to be 0, so their flips are taken out."""
 
-    def __init__(
-        self, circuit: Circuit, results: RecordedShots, sweeps: RecordedShots | None
-    ) -> None:
-        self._results = _rows(results, "--replay", circuit.root.results, "result")
+    def __init__(self, circuit: Circuit, recorded: Recorded, sweeps: RecordedShots | None) -> None:
+        self._results, self._counts = recorded.rows, recorded.counts
         self.shots, self._sweeps = len(self._results), None
         if sweeps is None:
             return
@@ -42,12 +91,10 @@ class Replay:
                 f"--replay-sweep-bits has {counted(len(self._sweeps), 'shot')}, and --replay has "
                 f"{self.shots:,}; check that the two belong together"
             )
-        for each in circuit.statements:
-            if each.verdict is not None:
-                text = "--replay-sweep-bits cannot follow a gate that a verdict decides"
-                circuit.refuse(
-                    each.line, f"{text}; replay each setting by itself, with --sweep-bits"
-                )
+        blocks = (b for b in circuit.root.blocks() if b.formula or b.until or b.retry_word)
+        for line in (*(b.line for b in blocks), *(s.line for s in circuit.statements if s.formula)):
+            text = "--replay-sweep-bits cannot follow what a verdict or a retry decides"
+            circuit.refuse(line, f"{text}; replay each setting by itself, with --sweep-bits")
         lines = _each_result_a_detector(circuit.root, StimWriter(circuit.qubits))
         self._converter = stim.Circuit("\n".join(lines)).compile_m2d_converter(
             skip_reference_sample=True
@@ -55,18 +102,20 @@ class Replay:
 
     def rows(self, batch: Batch) -> bytes:
         own = slice(batch.first, batch.first + batch.count)
-        if self._sweeps is None:
-            return self._results[own].tobytes()
-        unswept: Packed = self._converter.convert(
-            measurements=np.array(self._results[own]),
-            sweep_bits=np.array(self._sweeps[own]),
-            append_observables=False,
-            bit_packed=True,
-        )
-        return unswept.tobytes()
+        rows = self._results[own]
+        if self._sweeps is not None:
+            rows = self._converter.convert(
+                measurements=np.array(rows),
+                sweep_bits=np.array(self._sweeps[own]),
+                append_observables=False,
+                bit_packed=True,
+            )
+        counts = np.broadcast_to(self._counts, self.shots)[own].astype("<u4")
+        return np.hstack([counts.view(np.uint8).reshape(-1, 4), rows]).tobytes()
 
     def digest(self) -> str:
-        files = (each for each in (self._results, self._sweeps) if each is not None)
+        counts = self._counts if np.ptp(self._counts) else None
+        files = (each for each in (self._results, self._sweeps, counts) if each is not None)
         return "".join(
             hashlib.sha256(np.ascontiguousarray(each).data).hexdigest() for each in files
         )
@@ -85,6 +134,37 @@ def _each_result_a_detector(block: Block, writer: StimWriter) -> Iterator[str]:
                 writer.line(each.operation, each.look_back) for each in without_noise([entry])
             )
             yield from (f"DETECTOR rec[-{each}]" for each in range(entry.results, 0, -1))
+
+
+def _saved(path: Any) -> tuple[Packed, NDArray[np.int64]]:
+    """Reads the results from what `--out` has saved."""
+    try:
+        with np.load(path, allow_pickle=False) as saved:
+            rows, counts = saved["measurements"], saved["measurement_count"]
+        fits = rows.ndim == 2 and counts.shape == rows.shape[:1] and counts.dtype.kind == "i"
+        if (
+            fits
+            and rows.dtype == np.uint8
+            and 0 <= counts.min() <= counts.max() <= 8 * rows.shape[1]
+        ):
+            return rows[:, : -(-counts.max() // 8)], counts
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}; check the path") from None
+    except (KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
+        pass
+    raise InputError(f"{path} has no circuit's measurements; give a file that --out has written")
+
+
+def _ragged(path: Any) -> tuple[Packed, NDArray[np.int64]]:
+    """Reads a .01 file whose shots may differ in length."""
+    lines = [each.strip() for each in read_text(path).splitlines()]
+    for number in (n for n, each in enumerate(lines, 1) if each.strip("01")):
+        raise InputError(f"{path}, line {number}: a shot must be digits 0 or 1; check the file")
+    if not (shots := [each for each in lines if each]):
+        raise InputError(f"{path}: it has no shots; check the path")
+    width = -(-max(map(len, shots)) // 8)
+    packed = b"".join(int(each[::-1], 2).to_bytes(width, "little") for each in shots)
+    return np.frombuffer(packed, np.uint8).reshape(-1, width), np.array([*map(len, shots)])
 
 
 def _rows(given: RecordedShots, option: str, count: int, noun: str) -> Packed:

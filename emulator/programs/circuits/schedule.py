@@ -26,8 +26,8 @@ class Moment(NamedTuple):
 class BranchBit(NamedTuple):
     """The bit that decides whether a gate is played."""
 
-    is_verdict: bool
-    number: int  # the observable, or the result's offset from the layer's first
+    is_verdict: bool  # or a condition on verdicts
+    number: int  # the word of RAM, or the result's offset from the layer's first
 
 
 class Placed(NamedTuple):
@@ -80,7 +80,12 @@ class LayerSchedule:
         start = max(
             ((self._ready if quads else self._latest)[q] for q in qubits), default=self._tick
         )
-        if quads and (statement.condition):
+        if not quads and (formula := statement.formula):
+            # It joins a step with its own condition, and otherwise must not hold that step up.
+            if self.conditions.get(start) != BranchBit(True, formula.word):
+                start = max((self._ready[q] for q in qubits), default=self._tick)
+            start = self._conditional_start(statement, start)
+        elif quads and statement.condition:
             start = self._conditional_start(statement, start)
         for qubit in qubits:
             self._latest[qubit] = start
@@ -91,8 +96,8 @@ class LayerSchedule:
         self.placed.append(Placed(index, group, start, quads, result))
 
     def _conditional_start(self, statement: Statement, start: Moment) -> Moment:
-        if statement.verdict is not None:
-            condition = BranchBit(True, statement.verdict)
+        if statement.formula:
+            condition = BranchBit(True, statement.formula.word)
         else:
             condition = BranchBit(False, len(self.result_levels) - statement.look_back)
             if condition.number >= 0:

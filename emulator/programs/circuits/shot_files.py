@@ -3,14 +3,14 @@
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from emulator.common.errors import InputError, check_path
 from emulator.common.files import PathLike, check_writable, replacing
-from emulator.programs.circuits.shot_layout import ShotLayout
+from emulator.programs.circuits.shot_layout import ShotLayout, rows_by_path
 from emulator.programs.job import RowReader
 
 _ENDINGS = (".b8", ".01")
@@ -42,37 +42,44 @@ class ShotFiles(NamedTuple):
     def write(self, layout: ShotLayout, read: RowReader) -> str:
         """Returns a warning, or nothing."""
         lengths = set[tuple[int, ...]]()
-        names = "completed", "measurement_count", "detection_count", "wait_rounds"
+        names = "completed", "measurement_count", "detection_count"
         for completed, *counts in zip(*map(read, names), strict=True):
             lengths.update(
                 map(tuple, np.unique(np.column_stack(counts)[completed], axis=0).tolist())
             )
         if len(lengths) > 1:
             return (
-                "has shots that waited for different times, which Stim's files cannot "
-                "hold, so none "
-                "was written; --out saves them"
+                "has shots that waited for different times or made different attempts, which "
+                "Stim's files cannot hold, so none was written; --out saves them"
             )
-        results, detectors, *wait_rounds = lengths.pop() if lengths else (0, 0)
+        results, detectors = lengths.pop() if lengths else (0, 0)
         with contextlib.ExitStack() as stack:
             files = {n: stack.enter_context(replacing(p)) for n, p in self._asdict().items() if p}
-            for measured, events in _completed_rows(read):
+            for measured, events, paths in _completed_rows(read, layout.path_name):
                 bits = np.unpackbits(measured, axis=1, count=results, bitorder="little")
                 for name, file in files.items():
-                    rows = bits if name == "measurements" else layout.flips(bits, wait_rounds)
+                    rows = _flips(layout, bits, paths) if name == "observables" else bits
                     if name == "detections":
                         rows = np.unpackbits(events, axis=1, count=detectors, bitorder="little")
                     file.write(_encoded(rows, format_of(getattr(self, name), name)))
         return ""
 
 
-def _completed_rows(read: RowReader) -> Iterator[tuple[NDArray[np.uint8], NDArray[np.uint8]]]:
-    names = "completed", "measurements", "detections"
-    for completed, measured, events in zip(*map(read, names), strict=True):
+def _flips(
+    layout: ShotLayout, results: NDArray[np.uint8], paths: NDArray[np.int64]
+) -> NDArray[np.uint8]:
+    groups = list(rows_by_path(paths))
+    flips = np.concatenate([layout.flips(results[rows], path) for path, rows in groups])
+    return flips[np.concatenate([rows for _, rows in groups]).argsort()]
+
+
+def _completed_rows(read: RowReader, path_name: str) -> Iterator[list[NDArray[Any]]]:
+    names = "completed", "measurements", "detections", path_name
+    for completed, *arrays in zip(*map(read, names), strict=True):
         chosen = np.flatnonzero(completed)
         for start in range(0, len(chosen), _SHOTS_AT_ONCE):
             own = chosen[start : start + _SHOTS_AT_ONCE]
-            yield measured[own], events[own]
+            yield [each[own] for each in arrays]
 
 
 def _encoded(bits: NDArray[np.uint8], ending: str) -> bytes:

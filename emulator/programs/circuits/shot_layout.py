@@ -1,49 +1,88 @@
-"""Where a shot's results and detectors lie in its rows, given how long each of its waits took."""
+"""Where a shot's results and detectors lie in its rows, given the path that it took."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
+from emulator.common.logic import TRUE
+from emulator.decoding.plan import PathColumn
 from emulator.programs.circuits.sections import Section
 
 
+class PathColumns:
+    """Numbers what differs between paths: each wait, and all other sections of each guard."""
+
+    def __init__(self, sections: list[Section]) -> None:
+        self.all: list[PathColumn] = []
+        self._numbers: dict[Section | int, int] = {}
+        for each in (each for each in sections if each.varies or each.guard != TRUE):
+            if (key := each if each.varies else each.guard) not in self._numbers:
+                self._numbers[key] = len(self.all)
+                self.all.append(PathColumn(each.guard, each.varies))
+
+    def of(self, section: Section) -> int | None:
+        return self._numbers.get(section if section.varies else section.guard)
+
+    def forgetting(self, section: Section) -> list[int]:
+        """Returns the columns of the attempts that follow those in which the section lies."""
+        guards = (each.next_guard for each in section.attempts)
+        return [self._numbers[each] for each in guards if each is not None]
+
+
 class ShotLayout:
-    """`wait_rounds`, where a method takes it, has one shot's rounds in each `until` block."""
+    """`path`, where a method takes it, is one shot's row of the array that `path_name` names."""
 
     def __init__(self, sections: list[Section], references: list[int]) -> None:
-        self._sections = sections
+        self._sections, self.columns = sections, PathColumns(sections)
         self._references = references  # by observable, the value that counts as no flip
-        self.is_in_order = all(each.order is None for each in sections)
+        self.is_in_order = all(each.declared is None and not each.silent for each in sections)
+        self.has_blocks = any(each.guard != TRUE for each in sections)
+        self.path_name = "section_passes" if self.has_blocks else "wait_rounds"
 
-    def _passes(self, wait_rounds: Sequence[int]) -> list[Section]:
-        rounds, played = iter(wait_rounds), list[Section]()
+    def varying_passes(self, path: Sequence[int]) -> list[int]:
+        """Returns the passes of each column."""
+        if self.has_blocks:
+            return [*path]
+        waits = (each for each in self._sections if each.wait is not None)
+        pairs = ((s, n) for s, n in zip(waits, path, strict=True) if s.varies)
+        return [n // sum(bool(layer.results) for layer in s.layers) for s, n in pairs]
+
+    def _played(self, path: Sequence[int]) -> Iterator[tuple[Section, bool]]:
+        """Yields each pass of a section, and whether a later attempt makes it forgotten."""
+        passes = self.varying_passes(path)
         for section in self._sections:
-            measuring = sum(bool(layer.results) for layer in section.layers)
-            played += [section] * (1 if section.until is None else next(rounds) // measuring)
-        return played
+            column = self.columns.of(section)
+            is_forgotten = any(passes[each] for each in self.columns.forgetting(section))
+            yield from [(section, is_forgotten)] * (1 if column is None else passes[column])
 
-    def varying_passes(self, wait_rounds: Sequence[int]) -> list[int]:
-        played = self._passes(wait_rounds)
-        return [played.count(each) for each in self._sections if each.varies]
+    def sent_places(self, path: Sequence[int]) -> NDArray[np.int64]:
+        """For each detector in the file's order, its place among those that the processor sent.
 
-    def sent_places(self, wait_rounds: Sequence[int]) -> NDArray[np.int64]:
-        """For each detector in the file's order, its place among those that the processor sent."""
+        That is -1 for a detector of a skipped block.
+        """
         pieces, start = [np.empty(0, np.int64)], 0
-        for each in self._passes(wait_rounds):
-            pieces.append(
-                start + (np.arange(each.detectors) if each.order is None else each.order.argsort())
-            )
+        for each, _ in self._played(path):
+            own = np.arange(each.detectors) if each.declared is None else each.declared.argsort()
+            pieces += start + own, np.full(each.silent, -1)
             start += each.detectors
         return np.concatenate(pieces)
 
-    def flips(self, results: NDArray[np.uint8], wait_rounds: Sequence[int]) -> NDArray[np.uint8]:
+    def flips(self, results: NDArray[np.uint8], path: Sequence[int]) -> NDArray[np.uint8]:
         """The undecoded flips. Both arrays have a row for each shot, and a byte for each bit."""
         flips, start = np.tile(np.array(self._references, np.uint8), (len(results), 1)), 0
         offsets = {section: section.observable_results() for section in self._sections}
-        for section in self._passes(wait_rounds):
-            for observable, own in offsets[section].items():
+        for section, is_forgotten in self._played(path):
+            for observable, own in () if is_forgotten else offsets[section].items():
                 places = start + np.array(own, np.int64)
                 flips[:, observable] ^= np.bitwise_xor.reduce(results[:, places], axis=1)
             start += section.results
         return flips
+
+
+def rows_by_path(paths: NDArray[np.int64]) -> Iterator[tuple[list[int], NDArray[np.intp]]]:
+    """Yields each distinct row of a table, with the places at which it stands."""
+    distinct, numbers = np.unique(paths, axis=0, return_inverse=True)
+    order = np.argsort(numbers.ravel(), kind="stable")
+    places = np.split(order, np.flatnonzero(np.diff(numbers.ravel()[order])) + 1)
+    return zip(distinct.tolist(), places, strict=False)

@@ -23,7 +23,8 @@ from emulator.device.stabilizer.settings import (
 )
 from emulator.programs.circuits.noise import RackNoise, decay, without_noise
 from emulator.programs.circuits.schedule import BranchBit, LayerSchedule, Moment, Placed
-from emulator.programs.circuits.sections import Section, Sections
+from emulator.programs.circuits.sections import Section
+from emulator.programs.circuits.unrolling import Sections
 from protocol.wire.clock import QUAD
 from protocol.wire.message import WORD_BITS
 
@@ -38,6 +39,15 @@ class Branching(NamedTuple):
     condition: BranchBit | None
     statement: int | None  # the first that depends on the condition
     readout: Readout | None
+
+
+class _Place(NamedTuple):
+    """What the device must know of where a layer lies."""
+
+    wait: int | None
+    retries: tuple[int, ...]
+    ends_attempt: bool
+    zeros: int  # the results of a skipped block, which it stands for
 
 
 @dataclass(eq=False)
@@ -85,25 +95,27 @@ class Steps:
         self._known: dict[Hashable, PlayedLayer] = {}
         self._untagged: dict[Hashable, PlayedLayer] = {}
         self.by_section: list[list[PlayedLayer]] = []
-        live, waits = set[int](), 0
+        live = set[int]()
         for section in sections.all:
+            retries = tuple(each.retry for each in section.attempts)
+            place = _Place(section.wait, retries, bool(section.order), section.zeros)
+            played = [self._layer(layer.statements, place) for layer in section.layers]
             touched = _touched(section)
-            wait, waits = (None, waits) if section.until is None else (waits, waits + 1)
-            played = [self._layer(layer.statements, wait) for layer in section.layers]
-            if wait is not None:
-                spans = [(q, sum(each.ticks for each in played)) for q in sorted(live - touched)]
-                played[-1] = self._layer(section.layers[-1].statements, wait, tuple(spans))
+            if played and (section.wait is not None or retries):
+                busy = section.attempts[-1].qubits if section.wait is None else touched
+                spans = [(q, sum(each.ticks for each in played)) for q in sorted(live - busy)]
+                played[-1] = self._layer(section.layers[-1].statements, place, tuple(spans))
             self.by_section.append(played)
             live |= touched
 
     def _layer(
         self,
         statements: tuple[Statement, ...],
-        wait: int | None,
+        place: _Place,
         idle: tuple[tuple[int, int], ...] = (),
     ) -> PlayedLayer:
-        """`idle` has the qubits that a wait leaves alone, each with the ticks of one pass."""
-        if (key := (statements, wait, idle)) not in self._known:
+        """`idle` has the qubits that a wait or a retry leaves alone, each with its ticks."""
+        if (key := (statements, place, idle)) not in self._known:
             noisy = [*(statements if self._noise == "circuit" else without_noise(statements))]
             if self._noise == "rack":
                 noisy = RackNoise(self._rack, self._circuit.qubits, noisy).statements
@@ -111,23 +123,23 @@ class Steps:
                 noisy += decay(self._rack, idle)
             # Tags are for the decoder alone, so layers that differ only in them play alike.
             plain = tuple(s if s.condition else replace(s.operation, tag="") for s in statements)
-            if (plain, wait, idle) not in self._untagged:
-                self._untagged[plain, wait, idle] = self._played(noisy, wait)
+            if (plain, place, idle) not in self._untagged:
+                self._untagged[plain, place, idle] = self._played(noisy, place)
             self._known[key] = dataclasses.replace(
-                self._untagged[plain, wait, idle], statements=noisy
+                self._untagged[plain, place, idle], statements=noisy
             )
         return self._known[key]
 
-    def _played(self, statements: list[Statement], wait: int | None) -> PlayedLayer:
+    def _played(self, statements: list[Statement], place: _Place) -> PlayedLayer:
         schedule = LayerSchedule(statements, self._rack.timing, self._circuit.has_else)
         levels = sorted(set(schedule.result_levels))
         readout_of = [levels.index(level) for level in schedule.result_levels]
-        steps = list(self._steps(statements, schedule, wait))
+        steps = list(self._steps(statements, schedule, place))
         self.layers.append(PlayedLayer(len(self.layers), statements, steps, readout_of))
         return self.layers[-1]
 
     def _steps(
-        self, statements: list[Statement], schedule: LayerSchedule, wait: int | None
+        self, statements: list[Statement], schedule: LayerSchedule, place: _Place
     ) -> Iterator[Branching]:
         by_start = defaultdict[Moment, list[Placed]](list, {Moment(0, 0): []})
         for each in schedule.placed:
@@ -136,16 +148,21 @@ class Steps:
         ends = [*map(schedule.elapsed, starts[1:]), sum(schedule.level_quads)]
         for start, end in zip(starts, ends, strict=True):
             placed, condition = by_start[start], schedule.conditions.get(start)
-            always = [each for each in placed if not statements[each.statement].condition]
             first = next((p.statement for p in placed if statements[p.statement].condition), None)
             quads, number = end - schedule.elapsed(start), len(self.lines["APS1"].waveforms)
-            for variant in (placed, always) if condition else (placed,):
-                self._add_waveforms(statements, variant)
-            self.steps.append(SharedStep(quads, readouts.get(start), wait))
+            for is_played in (True, False) if condition else (True,):
+                self._add_waveforms(statements, placed, is_played)
+            readout = Readout((), 0, place.zeros) if place.zeros else readouts.get(start)
+            self.steps.append(SharedStep(quads, readout, *place[:3]))
             yield Branching(quads, number, condition, first, readouts.get(start))
 
-    def _add_waveforms(self, statements: list[Statement], placed: list[Placed]) -> None:
-        """An operation on several qubits belongs to the line of its first."""
+    def _add_waveforms(
+        self, statements: list[Statement], placed: list[Placed], is_played: bool
+    ) -> None:
+        """`is_played` is the value of the step's condition.
+
+        An operation on several qubits belongs to the line of its first.
+        """
         shares = {id(line): defaultdict[int, list[Placed]](list) for line in self.lines.values()}
         for each in placed:
             lines = [self._line_of[q] for q in statements[each.statement].qubits[each.group]]
@@ -154,11 +171,10 @@ class Steps:
                 line.shares_qubits = True
         for line in self.lines.values():
             own = shares[id(line)]
-            actions = tuple(_action(statements[index], parts) for index, parts in own.items())
-            kind = min(
-                (_trace_kind(statements[n]) for n in own), key=_TRACE_KINDS.index, default="idle"
-            )
-            line.waveforms.append(Waveform(len(self.steps), actions, kind))
+            actions = (_action(statements[n], parts, is_played) for n, parts in own.items())
+            played = (statements[n] for n in own if is_played or not statements[n].condition)
+            kind = min(map(_trace_kind, played), key=_TRACE_KINDS.index, default="idle")
+            line.waveforms.append(Waveform(len(self.steps), (*filter(None, actions),), kind))
 
 
 def _touched(section: Section) -> set[int]:
@@ -167,11 +183,12 @@ def _touched(section: Section) -> set[int]:
     return {qubit for each in acting for group in each.qubits for qubit in group}
 
 
-def _action(statement: Statement, parts: list[Placed]) -> Action:
+def _action(statement: Statement, parts: list[Placed], is_played: bool) -> Action | None:
     whole = statement.operation
     operation = Operation(whole.name, whole.arguments, tuple(whole.groups[p.group] for p in parts))
     places = tuple(each.result for each in parts if each.result is not None)
-    return Action(parts[0].statement, operation, places)
+    own = operation if is_played or not statement.condition else operation.unplayed()
+    return Action(parts[0].statement, own, places) if own else None
 
 
 def _trace_kind(statement: Statement) -> str:

@@ -48,7 +48,9 @@ class Stretches:
         played: list[list[PlayedLayer]],
         courses: list[SectionCourse],
         round_ns: float | None,
+        numbers_requests: bool,
     ) -> None:
+        self._numbers_requests = numbers_requests
         self._paces: list[Pace] = []  # of each distinct round
         self._known: dict[Hashable, int] = {}
         self._numbers: dict[tuple[Item, ...], int] = {}  # of the stretches, by their bodies
@@ -56,7 +58,8 @@ class Stretches:
         numbers, whole = list[int](), Counter[int]()
         for section, layers, course in zip(sections, played, courses, strict=True):
             rounds = [*self._rounds(section, layers, course)]
-            whole.update({each: n * course.passes for each, n in Counter(rounds).items()})
+            if not section.detours:
+                whole.update({each: n * course.passes for each, n in Counter(rounds).items()})
             if section.varies:
                 numbers += [self._add(tuple(rounds), course.period)] * len(rounds)
                 continue
@@ -77,14 +80,15 @@ class Stretches:
     def _rounds(
         self, section: Section, layers: list[PlayedLayer], course: SectionCourse
     ) -> Iterator[int]:
-        words, sends, start = list[int](), int(section.until is not None), 0
+        words, sends, start = list[int](), int(section.wait is not None), 0
+        entering = int(self._numbers_requests)  # the message that begins the section
         for task in course.tasks:
             words, sends = [*words, *task.words], sends + len(task.sends)
             if task.closes is not None:
-                to_decoder = 1 + words_for(len(section.layers[task.closes].detectors))
+                to_decoder = entering + 1 + words_for(len(section.layers[task.closes].detectors))
                 own = tuple(each.number for each in layers[start : task.closes + 1])
                 yield self._round(Pace(task.gap, tuple(words), to_decoder, sends), own)
-                words, sends, start = [], 0, task.closes + 1
+                words, sends, start, entering = [], 0, task.closes + 1, 0
 
     def _label(self, items: Sequence[Item], fewest: int) -> list[int]:
         """Returns each round's stretch, which is the innermost loop that is long enough."""

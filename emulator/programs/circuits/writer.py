@@ -24,10 +24,15 @@ class CircuitWriter:
         self.gate("R" if basis == "Z" else "RX", places)
         self._flip(places, basis)
 
-    def prepare(self, patch: Patch) -> None:
-        """In logical 0."""
-        self.reset([*patch.data, *(each.ancilla for each in patch.checks)])
-        self._known |= {each.ancilla: [] for each in patch.checks if each.basis == "Z"}
+    def prepare(self, patch: Patch, basis: str = "Z") -> None:
+        """In logical 0, or with the basis X in +."""
+        ancillas = [each.ancilla for each in patch.checks]
+        if basis == "Z":
+            self.reset([*patch.data, *ancillas])
+        else:
+            self.reset(patch.data, basis)
+            self.reset(ancillas)
+        self._known |= {each.ancilla: [] for each in patch.checks if each.basis == basis}
 
     def measure(self, places: Sequence[Place], basis: str, name: str = "") -> dict[Place, int]:
         """Returns each qubit's place in the record."""
@@ -72,8 +77,9 @@ class CircuitWriter:
             each.ancilla: [self._known[each.ancilla][0] + skipped] for each in checks if count
         }
 
-    def wait(self, checks: Sequence[Check], observable: int) -> None:
-        self.lines += _block(f"REPEAT[until=L{observable}] 1", self._captured(checks))
+    def wait(self, checks: Sequence[Check], *observables: int) -> None:
+        verdicts = ",".join(f"L{each}" for each in observables)
+        self.lines += _block(f"REPEAT[until={verdicts}] 1", self._captured(checks))
 
     def read_out(self, patch: Patch, basis: str) -> list[int]:
         """Returns the results of the logical operator."""
@@ -96,7 +102,7 @@ class CircuitWriter:
         return self._results - 1
 
     def shrink(self, merged: Patch, kept: Iterable[Check], results: dict[Place, int]) -> None:
-        """Some of a patch's data were measured in X. The X checks on them go on without them."""
+        """Some of a patch's data were measured. The checks of that basis go on without them."""
         ancillas = {each.ancilla for each in kept}
         for each in merged.checks:
             if each.ancilla not in ancillas:

@@ -54,7 +54,7 @@ class DecoderAnswerer:
     def answer(self, rounds: list[int], observable: int) -> int:
         plan, number = self._plan, self._asked
         is_due = number < len(plan.requests) and plan.requests[number].observable == observable
-        if not (is_due and plan.fit_wait(number, self._passes, np.array([len(rounds)]))[0]):
+        if not (is_due and plan.fit(number, self._passes, np.array([len(rounds)]))[0]):
             raise ProtocolError(
                 f"the circuit has no request for {observable:#x} after {len(rounds)} rounds"
             )

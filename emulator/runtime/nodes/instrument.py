@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from emulator.common.maps import from_map, to_map
 from emulator.device.records import (
     ABSENT,
     DISCARDED_KEY,
+    POSTSELECTED_KEY,
     PackedColumn,
     RecordKey,
     pack_bit_rows,
@@ -17,7 +20,7 @@ from emulator.instruments.audit import InputAudit
 from emulator.instruments.decoder import Decoder
 from emulator.instruments.link import Link
 from emulator.instruments.local import Instrument, LocalInstrument
-from emulator.instruments.processor import input_words
+from emulator.instruments.processor import Processor, input_words
 from emulator.instruments.settings import DecoderSettings, InstrumentSettings, ProcessorSettings
 from emulator.runtime.boards.address import BoardPlan
 from emulator.runtime.nodes.component import Outgoing, TurnCollector, in_chunks
@@ -210,6 +213,10 @@ class InstrumentNode:
         columns = pack_columns(held.words) + (
             _decoder_columns(decoder, held.batch) if decoder else []
         )
+        if isinstance(machine, Processor) and machine.discarded:
+            columns += pack_columns(
+                {POSTSELECTED_KEY: held.batch.where(machine.discarded, 1, ABSENT)}
+            )
         own = self._instrument.finish(frame)
         if self._plan.capture:
             ending = frame, Control("report", self._name, run, {**to_map(own), "first": first})
@@ -236,4 +243,11 @@ class InstrumentNode:
 def _decoder_columns(decoder: Decoder, batch: Batch) -> list[PackedColumn]:
     counts = {RecordKey("count", 0, name, 0): each for name, each in decoder.counts().items()}
     counts[DISCARDED_KEY], events = batch.where(decoder.discarded, 1, ABSENT), decoder.events()
-    return pack_columns(counts) + (pack_bit_rows("detections", events) if events else [])
+    tables = {
+        RecordKey("count", 0, name, place): np.ascontiguousarray(column)
+        for name, table in decoder.tables().items()
+        for place, column in enumerate(table.T)
+    }
+    return pack_columns({**counts, **tables}) + (
+        pack_bit_rows("detections", events) if events else []
+    )

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 EXPERIMENT_KEYS = ("code", "distance", "rounds", "steps", "error")
-_PROGRAM_KEYS = ("noise", "decoder", "window")
+_PROGRAM_KEYS = ("noise", "decoder", "window", "postselect")
 _DASHES = ("-", "--", ":", "-.")
 
 
@@ -67,6 +67,7 @@ class CircuitSweep:
         low, high = result["logical_error_interval"] or (None, None)
         reaction, backlog = result["reaction_ns"] or {}, result["backlog_rounds"] or {}
         waits = [each["rounds"] for each in result["waits"] if each["rounds"] is not None]
+        retries = result["retries"] if result["completed"] else []
         first = "circuit", "qubits", "shots", "completed", "failed", "logical_errors"
         return {
             **{key: result[key] for key in (*first, "logical_error_rate")},
@@ -79,6 +80,10 @@ class CircuitSweep:
                 key: result[key]
                 for key in ("seed", "digest", "discarded", "decoder_load", "bottleneck")
             },
+            "attempts": sum(each["attempts"] for each in retries) / len(retries)
+            if retries
+            else None,
+            "retry_ns": sum(each["ns"] for each in retries) / len(retries) if retries else None,
         }
 
     def plot(self, rows: list[Json], keys: list[str], ax: "Axes | None") -> "Figure":
@@ -102,7 +107,7 @@ class CircuitSweep:
                 "ls": _DASHES[dash % 4],
             }
             label = ", ".join(f"{key} = {value}" for key, value in zip(others, values, strict=True))
-            _draw_series(panels, own, across, look | {"label": plain(label)})
+            _draw_series(panels, own, across, _share(rows), look | {"label": plain(label)})
         _label([*panels], rows, across)
         bands = "\nbands: from all failed shots right to all wrong" * any(
             row["failed"] for row in rows
@@ -113,11 +118,16 @@ class CircuitSweep:
         return picture
 
 
+def _share(rows: list[Json]) -> str:
+    """Returns the share of the shots that the lower panel shows."""
+    return "completed" if any(row["failed"] for row in rows) else "discarded"
+
+
 def _is_numeric(rows: list[Json], key: str) -> bool:
     return all(type(row[key]) in (int, float) for row in rows)
 
 
-def _draw_series(panels: Any, rows: list[Json], across: str, look: Json) -> None:
+def _draw_series(panels: Any, rows: list[Json], across: str, share: str, look: Json) -> None:
     """A point with no error has only an upper bound, which an open arrowhead marks."""
     if is_numeric := _is_numeric(rows, across):
         rows = sorted(rows, key=lambda row: row[across])
@@ -143,16 +153,17 @@ def _draw_series(panels: Any, rows: list[Json], across: str, look: Json) -> None
         )
         panels[0].vlines([*map(place, lossy)], lows, highs, color=look["color"], lw=7, alpha=0.18)
     for lower in panels[1:]:
-        lower.plot([*map(place, rows)], [row["completed"] / row["shots"] for row in rows], **look)
+        lower.plot([*map(place, rows)], [row[share] / row["shots"] for row in rows], **look)
 
 
 def _label(panels: "list[Axes]", rows: list[Json], across: str) -> None:
     if any(row["completed"] for row in rows):
         panels[0].set_yscale("log")
-    is_lossy = any(row["failed"] for row in rows)
-    panels[0].set_ylabel(f"logical error rate for each {'surviving ' * is_lossy}shot")
+    kind = "kept " * any(row["discarded"] for row in rows)
+    kind = "surviving " if any(row["failed"] for row in rows) else kind
+    panels[0].set_ylabel(f"logical error rate for each {kind}shot")
     for lower in panels[1:]:
-        lower.set(ylabel="completed", ylim=(-0.05, 1.05))
+        lower.set(ylabel=_share(rows), ylim=(-0.05, 1.05))
     values = sorted({row[across] for row in rows}) if _is_numeric(rows, across) else []
     if values and values[0] > 0 and (across == "error" or values[-1] >= 20 * values[0]):
         panels[-1].set_xscale("log")

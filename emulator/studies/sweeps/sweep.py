@@ -6,7 +6,7 @@ import hashlib
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -110,6 +110,7 @@ class SweepChoice:
     cycles: int = 8
     state: str = "111"
     texts: dict[str, str] = field(default_factory=dict)
+    postselect: str = "tagged"
 
     @property
     def has_circuits(self) -> bool:
@@ -124,9 +125,18 @@ class SweepChoice:
         for name in (each for each in self.names if each in PROTOCOLS):
             raise InputError(f"{name} is a protocol, and the rest are circuits; sweep them apart")
         program = CircuitProgram(
-            "", "", self.noise, self.decoder or DEFAULT_DECODER, self.window, has_board=has_board
+            "",
+            "",
+            self.noise,
+            self.decoder or DEFAULT_DECODER,
+            self.window,
+            has_board=has_board,
+            postselect=self.postselect,
         )
-        return CircuitSweep(self.names, self.experiment, program, self.rack, self.texts)
+        experiment = self.experiment
+        if self.state != SweepChoice.state:  # which is the default of the paper's protocols
+            experiment = replace(experiment, state=self.state)
+        return CircuitSweep(self.names, experiment, program, self.rack, self.texts)
 
 
 def named(what: object) -> tuple[list[str], dict[str, str]]:

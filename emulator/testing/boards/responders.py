@@ -83,7 +83,7 @@ class StreamResponder:
             ]
             for rows in calls:
                 own = histories._replace(shots=histories.rows + first).only(np.array(rows))
-                flips, _, _, spent = predict(own)
+                flips, _, _, spent, _ = predict(own)
                 for row, flipped, (*rounds, last) in zip(
                     rows, flips.tolist(), spent.tolist(), strict=True
                 ):

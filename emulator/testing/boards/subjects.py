@@ -122,7 +122,7 @@ class CircuitSubject:
     def _lengthened(self, vectors: list[Vector], wait: int, rounds: int) -> list[Vector]:
         """Returns a few of the shots, with that many quiet rounds more in the middle of a wait."""
         sections, passes = self.maker.plan.sections, [*(vectors or [self.quiet])[0].passes]
-        place, own = next((n, each) for n, each in enumerate(sections) if each.wait == wait)
+        place, own = next((n, each) for n, each in enumerate(sections) if each.column == wait)
         middle = sum(s.detectors * s.passes(passes) for s in sections[:place]) + 4 * own.detectors
         extra = 2 * -(
             -rounds // (2 * own.rounds)

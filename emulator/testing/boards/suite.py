@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -31,7 +32,7 @@ _STRESS_SHOTS = 200  # at each level of noise
 
 def circuit_job(program: CircuitProgram, rack: RackChoice) -> Job:
     """Compiles a circuit whose answers must fit the bare link."""
-    job = program.compile(rack)
+    job = replace(program, is_for_board=True).compile(rack)
     assert job.circuit
     check_fits_the_link(job.circuit.decoder.plan)
     return job
@@ -54,7 +55,11 @@ def _connecting(
             yield partial(BoardResponder, reached)
         return
     assert program
-    own = CircuitProgram(program.name, program.text, program.noise, decoder).compile(rack).circuit
+    own = (
+        CircuitProgram(program.name, program.text, program.noise, decoder, is_for_board=True)
+        .compile(rack)
+        .circuit
+    )
     assert own
     plan = own.decoder.plan
     plan.seconds = seconds

@@ -183,13 +183,21 @@ class StressSession:
     def _stress_decoder(self, report: StressReport) -> None:
         """A board or a stream is also driven by itself, with each circuit."""
         tested = self._runner.outside.parts.get(DECODER) or self._decoder
-        for circuit in (base.circuit for base, _ in self._jobs if base.circuit and tested):
+        for base, job in self._jobs if tested else ():
+            if not (base.circuit and job.circuit):
+                continue
+            if job.circuit.decoder.plan.has_blocks or job.circuit.tables.has_gaps:
+                text = (
+                    "has blocks or gaps, so the decoder is not driven by itself with rising noise"
+                )
+                report.warnings.append(f"{base.circuit} {text}")
+                continue
             from emulator.programs.circuits.compiler import CircuitProgram
             from emulator.testing.boards.suite import stress_decoder
 
             if DECODER in self._runner.outside.parts:
                 self._runner.close()  # which hangs up, as a board may serve one link at a time
-            program = CircuitProgram.of(circuit)
+            program = CircuitProgram.of(base.circuit)
             report.boards.append(
                 stress_decoder(tested, program, self._rack, self._seed, self._save)
             )

@@ -1,0 +1,157 @@
+"""Boolean functions of numbered variables, as the nodes of one binary decision diagram.
+
+Equal functions are one node, so `==` compares them. A function of a hundred variables takes room
+by its structure, and not by its 2^100 cases.
+"""
+
+import heapq
+import operator
+from collections.abc import Callable, Container, Iterable, Iterator
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+FALSE, TRUE = 0, 1
+MAX_NODES = 500_000
+
+# A variable, then the nodes that follow if it is 0 and if it is 1. Those test only lower variables.
+Decision: TypeAlias = tuple[int, int, int]
+_Operator: TypeAlias = Callable[[int, int], int]
+
+
+class TooIntricateError(ValueError):
+    """Some functions need more than MAX_NODES nodes."""
+
+
+class Logic:
+    """Makes and evaluates nodes. `decisions` are those of another Logic, whose nodes it shares."""
+
+    def __init__(self, decisions: Iterable[Decision] = ()) -> None:
+        self._nodes: list[Decision] = [(-1, FALSE, FALSE), (-1, TRUE, TRUE), *decisions]
+        self._numbers = {each: number for number, each in enumerate(self._nodes)}
+        self._applied: dict[tuple[_Operator, int, int], int] = {}
+        self._table = np.empty((0, 3), np.int64)
+
+    @property
+    def decisions(self) -> list[Decision]:
+        return self._nodes[2:]
+
+    def __getitem__(self, node: int) -> Decision:
+        return self._nodes[node]
+
+    def variable(self, number: int) -> int:
+        return self._decide(number, FALSE, TRUE)
+
+    def both(self, first: int, second: int) -> int:
+        return self._apply(operator.and_, first, second)
+
+    def either(self, first: int, second: int) -> int:
+        return self._apply(operator.or_, first, second)
+
+    def differ(self, first: int, second: int) -> int:
+        return self._apply(operator.xor, first, second)
+
+    def opposite(self, node: int) -> int:
+        return self.differ(node, TRUE)
+
+    def without(self, first: int, second: int) -> int:
+        """Returns the function that is 1 where `first` is and `second` is not."""
+        return self.differ(first, self.both(first, second))
+
+    def choose(self, test: int, if_one: int, if_zero: int) -> int:
+        return self.either(self.both(test, if_one), self.without(if_zero, test))
+
+    def holds(self, node: int, ones: Container[int]) -> bool:
+        """Returns its value where just the variables in `ones` are 1."""
+        while node > TRUE:
+            variable, low, high = self._nodes[node]
+            node = high if variable in ones else low
+        return node == TRUE
+
+    def among(self, node: int, cases: int, ones: Callable[[int], int]) -> int:
+        """Returns the cases in which it is 1. A set of cases is the bits of an int.
+
+        `ones` gives the cases in which a variable is 1.
+        """
+        reached, left = {node: cases}, [-node]
+        while left and (node := -heapq.heappop(left)) > TRUE:
+            (variable, low, high), own = self._nodes[node], reached[node]
+            set_here = own & ones(variable)
+            for child, part in ((low, own ^ set_here), (high, set_here)):
+                if part and child not in reached:
+                    heapq.heappush(left, -child)
+                if part:
+                    reached[child] = reached.get(child, 0) | part
+        return reached.get(TRUE, 0)
+
+    def in_rows(self, node: int, table: NDArray[np.uint8]) -> NDArray[np.int64]:
+        """Returns its value in each row of a table that has a column for each variable."""
+        if len(self._table) != len(self._nodes):
+            self._table = np.array(self._nodes)
+        nodes, rows = np.full(len(table), node), np.arange(len(table))
+        while len(rows := rows[nodes[rows] > TRUE]):
+            own = nodes[rows]
+            nodes[rows] = self._table[own, 1 + table[rows, self._table[own, 0]]]
+        return nodes
+
+    def example(self, node: int) -> Iterator[int]:
+        """Yields the variables of 1 in some case in which it is 1."""
+        while node > TRUE:
+            variable, low, high = self._nodes[node]
+            yield from [variable] * (low == FALSE)
+            node = low or high
+
+    def adopt(self, other: "Logic", node: int) -> int:
+        """Returns our node for the same function as one of `other`."""
+        found, left = set[int](), [node]
+        while left:
+            if (each := left.pop()) > TRUE and each not in found:
+                found.add(each)
+                left += other[each][1:]
+        ours = {FALSE: FALSE, TRUE: TRUE}
+        for each in sorted(found):
+            variable, low, high = other[each]
+            ours[each] = self._decide(variable, ours[low], ours[high])
+        return ours[node]
+
+    def _decide(self, variable: int, low: int, high: int) -> int:
+        if low == high:
+            return low
+        if (decision := (variable, low, high)) not in self._numbers:
+            if len(self._nodes) >= MAX_NODES:
+                raise TooIntricateError
+            self._numbers[decision] = len(self._nodes)
+            self._nodes.append(decision)
+        return self._numbers[decision]
+
+    def _known(self, combine: _Operator, first: int, second: int) -> int | None:
+        low, high = (first, second) if first < second else (second, first)
+        if high <= TRUE:
+            return combine(low, high)
+        if low == high:
+            return FALSE if combine is operator.xor else low
+        if low <= TRUE and (outcomes := (combine(low, 0), combine(low, 1))) != (TRUE, FALSE):
+            return high if outcomes == (FALSE, TRUE) else outcomes[0]
+        return self._applied.get((combine, low, high))
+
+    def _apply(self, combine: _Operator, first: int, second: int) -> int:
+        """It keeps its own stack, as a function may have more variables than Python has frames."""
+        if (result := self._known(combine, first, second)) is not None:
+            return result
+        if len(self._applied) > 4 * MAX_NODES:
+            self._applied.clear()
+        left = [(first, second)]
+        while left:
+            pair = left[-1]
+            top = max(self._nodes[each][0] for each in pair)
+            halves = (self._nodes[n][1:] if self._nodes[n][0] == top else (n, n) for n in pair)
+            cases = list(zip(*halves, strict=True))
+            low, high = (self._known(combine, *each) for each in cases)
+            if low is None or high is None:
+                left.append(cases[low is not None])
+            else:
+                result = self._decide(top, low, high)
+                self._applied[combine, min(pair), max(left.pop())] = result
+        assert result is not None
+        return result

@@ -1,0 +1,261 @@
+"""The processor's decisions: verdicts, conditions, and orders to wait or to try again."""
+
+from collections import defaultdict
+from functools import reduce
+from typing import TYPE_CHECKING, TypeAlias
+
+from emulator.instruments.inbox import Inbox, coalesce
+from emulator.instruments.settings import CircuitTables
+from emulator.instruments.shot_groups import ShotGroup
+from emulator.instruments.wide_registers import BeforeAttempt, bit_of, with_bit
+from protocol.batches.column import Column, later
+from protocol.batches.shots import Shots, select
+from protocol.isa.instructions import ALL_VERDICTS
+from protocol.wire.frames import Burst
+from protocol.wire.message import (
+    ANSWER_WORDS,
+    DECODED_WORDS,
+    DOUBT_WORD,
+    EVERY_OBSERVABLE,
+    NUMBERED,
+    ORDER_WORD,
+    REQUEST,
+    VERDICT,
+    WORD_BITS,
+    words_for,
+)
+
+if TYPE_CHECKING:
+    from emulator.instruments.processor import Processor, Registers
+
+Group: TypeAlias = "ShotGroup[Registers]"
+
+FELL_BEHIND = (
+    "the decoder fell behind, so that a wait for its verdict would pass limits.wait_rounds; make "
+    "the decoder faster, or raise that limit"
+)
+_LAST = ~ALL_VERDICTS  # the request that ends a circuit
+
+
+class Decisions:
+    """Makes them for one batch. Each function returns False if its group cannot simply go on.
+
+    `store` is the time of one step of the processor's, in ticks.
+    """
+
+    def __init__(self, processor: "Processor", tables: CircuitTables, store: int) -> None:
+        self._processor, self._batch, self._tables = processor, processor.batch, tables
+        self._store = store
+        self.inboxes: defaultdict[int, Inbox] = defaultdict(Inbox)  # by address
+        self.discarded: Shots = 0
+
+    def take(self, group: Group, addresses: list[int]) -> list[Burst]:
+        """The oldest message to each address. Shots that lack one leave the group, and wait."""
+        ready = group.shots
+        for address in addresses:
+            ready &= self.inboxes[address].unread(ready)
+        if ready != group.shots:
+            self._processor.block(group.fork(group.shots ^ ready))
+        taken = (self.inboxes[address].take(ready) for address in addresses if ready)
+        return [coalesce(self._batch, bursts)[0] for bursts in taken]
+
+    def tell_decoder(self, group: Group, address: int, data: Column) -> None:
+        time, origin = later(group.now, 0) + self._store, later(group.unit.origin, 0)
+        self._processor.send(Burst(group.shots, time, address, data, origin))
+
+    def where(self, group: Group, node: int) -> Shots:
+        """Returns those of the group in which a node of the program's logic is 1."""
+        variables, shots = group.unit.wide.variables, group.shots
+        return self._processor.program.logic.among(
+            node, shots, lambda number: select(bit_of(variables, number), shots)
+        )
+
+    def reject(self, group: Group, shots: Shots) -> bool:
+        """A postselected detector has fired in those shots, or a verdict is doubtful."""
+        wide = group.unit.wide
+        if wide.attempts:
+            wide.fired = self._batch.where(shots, 1, wide.fired)
+        elif shots:
+            self.discarded |= shots
+            self._processor.fail(group.fork(shots), "post-selection has discarded the shot")
+        return bool(group.shots)
+
+    def request_verdict(self, group: Group, observable: int) -> bool:
+        # A second copy of an earlier answer must not pass for this one.
+        for address in range(REQUEST, REQUEST + ANSWER_WORDS):
+            while address in self.inboxes and self.inboxes[address].take(group.shots):
+                pass
+        self._forget_answers(group)
+        group.unit.wide.awaited = (~observable,)
+        data = EVERY_OBSERVABLE if observable == ALL_VERDICTS else observable
+        self.tell_decoder(group, REQUEST, data)
+        return True
+
+    def ask(self, group: Group, number: int) -> bool:
+        request, wide = self._tables.requests[number], group.unit.wide
+        if not (asking := self.where(group, request.guard)):
+            return True
+        if asking != group.shots:
+            self._go_on(group.fork(group.shots ^ asking))
+        wide.out |= {number}
+        for observable in request.observables:
+            wide.decided = with_bit(wide.decided, observable, 1)
+        self.tell_decoder(group, REQUEST, NUMBERED + number)
+        return True
+
+    def collect(self, group: Group, number: int) -> bool:
+        if number in (wide := group.unit.wide).out:
+            wide.out, wide.awaited = wide.out - {number}, (*wide.awaited, number)
+        return True
+
+    def await_verdict(self, group: Group, _: int) -> bool:
+        if not self._has_answers(group):
+            return False
+        wide = group.unit.wide
+        group.now = reduce(later, wide.answer_times.values(), group.now)
+        # The verdict of a numbered request left as soon as it came, while the program went on.
+        wide.answer_times = {n: group.now if n < 0 else t for n, t in wide.answer_times.items()}
+        return self._send_verdicts(group)
+
+    def order_pass(self, group: Group, wait: int) -> bool:
+        if not self._has_answers(group):
+            return False
+        if times := group.unit.wide.answer_times.values():
+            left = reduce(later, times) - later(group.now, 0)
+            if hopeless := select(left > self._tables.longest_waits[wait], group.shots):
+                self._processor.fail(group.fork(hopeless), FELL_BEHIND)
+            if late := select(left > 0, group.shots):
+                again = group.fork(late)
+                self._send_order(again, ORDER_WORD, 1)
+                self._go_on(again)
+            if not (group.shots and self._send_verdicts(group)):
+                return False
+        self._send_order(group, ORDER_WORD, 0)
+        return True
+
+    def test_condition(self, group: Group, number: int) -> bool:
+        node = self._tables.conditions[number][1]
+        group.register = self._batch.where(self.where(group, node), 1, 0)
+        return True
+
+    def send_condition(self, group: Group, number: int) -> bool:
+        """It is worked out as soon as the latest verdict is in."""
+        self.test_condition(group, number)
+        wide, word = group.unit.wide, self._tables.conditions[number][0]
+        self._processor.latencies.stage("store", group.shots, wide.verdict_time, self._store)
+        time = wide.verdict_time + self._store
+        group.now = later(group.now, time)
+        self._processor.send_on(group.shots, time, group.register, wide.verdict_origin, word)
+        return True
+
+    def begin_attempt(self, group: Group, _: int) -> bool:
+        wide = group.unit.wide
+        wide.attempts += (BeforeAttempt(wide.parities, wide.decided, wide.fired, wide.out),)
+        wide.fired = 0
+        return True
+
+    def order_attempt(self, group: Group, number: int) -> bool:
+        """A last attempt that fails counts as a postselected detector of what lies around it."""
+        wide, (word, variable) = group.unit.wide, self._tables.attempts[number]
+        if not wide.attempts:
+            return self._processor.fail(group, "no attempt is under way; begin one first")
+        failed, before = select(wide.fired, group.shots), wide.attempts[-1]
+        wide.attempts, wide.fired = wide.attempts[:-1], before.fired
+        # The order must come after every word of the attempt, which the sequencers then clear.
+        self._processor.latencies.stage("store", group.shots, later(group.now, 0), self._store)
+        group.now = later(group.now, 0) + max(self._store, 1)
+        if variable is None:
+            self.reject(group, failed)
+        elif failed:
+            again = group.fork(failed)
+            own = again.unit.wide
+            own.parities, own.decided, own.out = (
+                before.parities,
+                before.decided,
+                own.out & before.out,
+            )
+            own.verdict_time = again.now  # so that no condition is sent before its word is cleared
+            self._set_variable(again, variable, 1)
+            self._send_order(again, word, 1)
+            self._go_on(again)
+        if group.shots:
+            self._send_order(group, word, 0)
+        return bool(group.shots)
+
+    def _go_on(self, group: Group) -> None:
+        group.pc += 1
+        self._processor.ready.append(group)
+
+    def _send_order(self, group: Group, word: int, order: int) -> None:
+        group.register = order
+        self._processor.send_on(group.shots, later(group.now, 0), order, group.unit.origin, word)
+
+    def _set_variable(self, group: Group, variable: int, value: Column) -> None:
+        group.unit.wide.variables = with_bit(group.unit.wide.variables, variable, value)
+        self.tell_decoder(group, VERDICT + variable, value)
+
+    def _words_of(self, request: int) -> dict[int, int]:
+        """Returns the address of each word of a request's answer, by the word's index."""
+        if request == _LAST:
+            indices = [*range(max(1, words_for(self._tables.observables)))]
+        else:
+            asked = [~request] if request < 0 else self._tables.requests[request].observables
+            indices = sorted({each // WORD_BITS for each in asked})
+        first = REQUEST + ANSWER_WORDS * max(request + 1, 0)
+        return {each: first + each for each in indices + [DOUBT_WORD] * self._tables.has_gaps}
+
+    def _has_answers(self, group: Group) -> bool:
+        """An answer is delivered before its time, and is then held against the group's clock."""
+        wide = group.unit.wide
+        if wide.answers or not wide.awaited:
+            return True
+        requests = {at: each for each in wide.awaited for at in self._words_of(each).values()}
+        words = self.take(group, [*requests])
+        wide.answers, wide.answer_times, wide.answer_origins = {}, {}, {}
+        for word in words:
+            request = requests[word.address]
+            wide.answers[word.address], wide.answer_origins[request] = word.data, word.origin
+            wide.answer_times[request] = later(wide.answer_times.get(request, 0), word.time)
+        return bool(words)
+
+    def _forget_answers(self, group: Group) -> None:
+        wide = group.unit.wide
+        wide.awaited, wide.answers, wide.answer_times, wide.answer_origins = (), {}, {}, {}
+
+    def _send_verdicts(self, group: Group) -> bool:
+        wide = group.unit.wide
+        for request in sorted(wide.awaited, key=lambda each: (each < 0, each)):
+            flips = {index: wide.answers[at] for index, at in self._words_of(request).items()}
+            if not self.reject(group, select(flips.pop(DOUBT_WORD, 0) & 1, group.shots)):
+                return False
+            values = {index: wide.parities.get(index, 0) ^ word for index, word in flips.items()}
+            time, origin = wide.answer_times[request], wide.answer_origins[request]
+            wide.verdict_time, wide.verdict_origin = later(wide.verdict_time, time), origin
+            if request < 0:
+                self._decide(group, ~request, values)
+            if request == _LAST:
+                for index in values:
+                    word = wide.decoded[index]
+                    self._processor.send_on(group.shots, time, word, origin, DECODED_WORDS + index)
+                continue
+            table = self._tables.requests[request] if request >= 0 else None
+            pairs = (
+                zip(table.observables, table.variables, strict=True) if table else [(~request,) * 2]
+            )
+            for observable, variable in pairs:
+                verdict = bit_of(values if table else wide.decoded, observable)
+                wide.decoded = with_bit(wide.decoded, observable, verdict)
+                self._processor.send_on(group.shots, time, verdict, origin, observable)
+                self._set_variable(group, variable, verdict)
+        self._forget_answers(group)
+        return True
+
+    def _decide(self, group: Group, observable: int, values: dict[int, Column]) -> None:
+        """Takes the values of one observable or of all, but for those that are decided already."""
+        wide, every = group.unit.wide, (1 << self._tables.observables) - 1
+        asked = every if observable == ALL_VERDICTS else 1 << observable
+        for index, word in values.items():
+            mask, decided = (asked >> (WORD_BITS * index)) & 0xFFFF_FFFF, wide.decided.get(index, 0)
+            kept, fresh = wide.decoded.get(index, 0) & decided, (decided ^ 0xFFFF_FFFF) & mask
+            wide.decoded = wide.decoded | {index: kept | word & fresh}
+            wide.decided = wide.decided | {index: decided | mask}

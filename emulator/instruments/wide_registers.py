@@ -1,0 +1,89 @@
+"""What the processor keeps of a circuit for a group of shots."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, TypeAlias
+
+from protocol.batches.batch import Batch
+from protocol.batches.column import Column
+from protocol.batches.shots import Shots
+from protocol.wire.message import WORD_BITS
+
+Words: TypeAlias = dict[int, Column]  # by index; one that is missing is 0
+
+_WORD_MAPS = (
+    *("closed", "opened", "parities", "decoded", "decided", "variables"),
+    *("answers", "answer_times", "answer_origins"),
+)
+_COLUMNS = ("rounds", "verdict_time", "verdict_origin", "fired")
+
+
+class BeforeAttempt(NamedTuple):
+    """The registers as they were when an attempt began."""
+
+    parities: Words
+    decided: Words
+    fired: Column
+    out: frozenset[int]
+
+
+@dataclass(slots=True)
+class WideRegisters:
+    """Its maps are replaced, never changed.
+
+    A request is known by its number, or else by ~k if it names just its observable k.
+    """
+
+    widths: tuple[int, ...] = ()  # of the words of closed rounds that are kept, oldest first
+    closed: Words = field(default_factory=dict)
+    opened: Words = field(default_factory=dict)
+    rounds: Column = 0
+    parities: Words = field(default_factory=dict)  # of each observable's results so far
+    decoded: Words = field(default_factory=dict)
+    decided: Words = field(default_factory=dict)  # the observables that need no further verdict
+    variables: Words = field(default_factory=dict)  # of the program's conditions
+    out: frozenset[int] = frozenset()  # the requests that have been made, and are not yet awaited
+    awaited: tuple[int, ...] = ()
+    answers: Words = field(default_factory=dict)  # the words for those, by their addresses
+    answer_times: Words = field(default_factory=dict)  # by request
+    answer_origins: Words = field(default_factory=dict)
+    verdict_time: Column = 0  # of the latest verdict that has been sent
+    verdict_origin: Column = 0
+    fired: Column = 0  # 1 if the attempt under way has failed
+    attempts: tuple[BeforeAttempt, ...] = ()  # that are under way, from the outermost
+
+    def copy(self) -> "WideRegisters":
+        return replace(self)
+
+    def key(self) -> Hashable:
+        earlier = tuple(each.out for each in self.attempts)
+        return self.widths, self.out, self.awaited, earlier, *self.answers
+
+    def absorb(self, units: list[tuple[Shots, "WideRegisters"]], batch: Batch) -> None:
+        def words(maps: list[tuple[Shots, Words]]) -> Words:
+            indices = sorted({index for _, own in maps for index in own})
+            return {i: batch.join((shots, own.get(i, 0)) for shots, own in maps) for i in indices}
+
+        def before(depth: int) -> BeforeAttempt:
+            own = [(shots, unit.attempts[depth]) for shots, unit in units]
+            return BeforeAttempt(
+                words([(shots, each.parities) for shots, each in own]),
+                words([(shots, each.decided) for shots, each in own]),
+                batch.join((shots, each.fired) for shots, each in own),
+                self.attempts[depth].out,
+            )
+
+        for name in _COLUMNS:
+            setattr(self, name, batch.join((shots, getattr(unit, name)) for shots, unit in units))
+        for name in _WORD_MAPS:
+            setattr(self, name, words([(shots, getattr(unit, name)) for shots, unit in units]))
+        self.attempts = tuple(map(before, range(len(self.attempts))))
+
+
+def bit_of(words: Words, place: int) -> Column:
+    return (words.get(place // WORD_BITS, 0) >> (place % WORD_BITS)) & 1
+
+
+def with_bit(words: Words, place: int, bit: Column) -> Words:
+    index, shift = divmod(place, WORD_BITS)
+    return words | {index: words.get(index, 0) & (0xFFFF_FFFF ^ 1 << shift) | bit << shift}

@@ -1,0 +1,48 @@
+"""What a run's options make of a circuit's statements: sweep bits, and post-selection."""
+
+from dataclasses import replace
+
+from emulator.circuit.operation import Operation
+from emulator.circuit.tree import Circuit, Statement, SweepBit
+
+POSTSELECT = ("tagged", "all", "4th-coord")
+
+
+class Choices:
+    """`sweep_bits` are digits, and `postselect` is one of POSTSELECT."""
+
+    def __init__(self, circuit: Circuit, sweep_bits: str, postselect: str) -> None:
+        self._refuse, self._postselect = circuit.refuse, postselect
+        self._swept = _swept(circuit, sweep_bits)
+        self._toggled: dict[Statement, Statement] = {}
+        self._shift = 0.0  # of the fourth coordinate
+
+    def chosen(self, statement: Statement, is_on_every_path: bool) -> Statement:
+        """Returns the statement as it is played. It must be given the statements in order."""
+        if self._postselect == "tagged" or statement.name not in ("DETECTOR", "SHIFT_COORDS"):
+            return self._swept.get(statement, statement)
+        fourth = statement.operation.arguments[3:4]
+        if statement.name == "SHIFT_COORDS":
+            self._shift += sum(fourth)
+            if any(fourth) and self._postselect == "4th-coord" and not is_on_every_path:
+                text = "--postselect 4th-coord cannot follow a shift of it that differs by shot"
+                self._refuse(statement.line, f"{text}; tag the detectors with [postselect]")
+            return statement
+        wanted = self._postselect == "all" or any(each + self._shift for each in fourth)
+        if wanted == statement.is_postselected:
+            return statement
+        if statement not in self._toggled:
+            self._toggled[statement] = replace(statement, is_postselected=wanted)
+        return self._toggled[statement]
+
+
+def _swept(circuit: Circuit, bits: str) -> dict[Statement, Statement]:
+    """Returns what each gate that a sweep bit controls comes to, for bits of 0 and 1 as text."""
+    plain = {each.operation: each for each in circuit.statements if not each.condition}
+    swept = {}
+    for each in circuit.statements:
+        if isinstance(each.condition, SweepBit):
+            is_set = bits[each.condition.number :][:1] == "1"
+            operation = each.operation if is_set else Operation("I", (), each.operation.groups)
+            swept[each] = plain.setdefault(operation, Statement(operation, each.line))
+    return swept

@@ -1,0 +1,125 @@
+"""Cuts the statements of one section after another into layers."""
+
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from emulator.circuit.gates import takes_time
+from emulator.circuit.operation import Operation
+from emulator.circuit.tree import Circuit, Statement
+from emulator.programs.circuits.layers import Annotation, Layer, is_readout, separate
+from emulator.programs.circuits.sections import Section
+
+MAX_LAYER_STATEMENTS = 200_000
+_LONGEST_CARRY = 10_000  # statements, after which heralds go without waiting for a readout
+_TICK = Statement(Operation("TICK"), 0)
+
+
+class LayerCutter:
+    """Adds layers to `section`. `layers` has each distinct one, by its number."""
+
+    def __init__(self, circuit: Circuit, section: Section) -> None:
+        self._refuse, self.section = circuit.refuse, section
+        self.layers: list[Layer] = []
+        self._known: dict[tuple[tuple[Statement, ...], tuple[Annotation, ...]], Layer] = {}
+        self._cut: dict[tuple[Statement, ...], Layer] = {}
+        self._open: list[Statement] = []
+        self._takes_time = False  # whether any statement since the last TICK does
+        self._has_results = self._has_readout = False  # among the open statements
+        self._closed: list[tuple[Statement, ...]] = []  # of each layer since the last round's start
+        self.results = self.floor = 0  # so far; and the first that a look-back may reach
+
+    def add(self, statement: Statement) -> None:
+        self._open.append(statement)
+        self._takes_time |= takes_time(statement.name) and bool(statement.qubits)
+        if statement.results:
+            self._has_results = True
+            self._has_readout |= is_readout(statement)
+
+    def tick(self) -> None:
+        """What takes no time makes no layer, and joins the next."""
+        carries = self._has_results and not self._has_readout and len(self._open) < _LONGEST_CARRY
+        if self._takes_time and carries:
+            self._open.append(_TICK)
+            self._takes_time = False
+        elif self._takes_time:
+            self._add_layer()
+        if len(self._open) > MAX_LAYER_STATEMENTS:
+            text = f"a layer may have {MAX_LAYER_STATEMENTS:,} instructions; add gates and TICKs"
+            self._refuse(self._open[-1].line, text)
+
+    def end_section(self) -> None:
+        """What is left joins the layers before it, if it takes no time or has only heralds."""
+        layers, joined = self.section.layers, 0
+        takes_time = self._takes_time or _TICK in self._open
+        if self._open and layers and not takes_time:
+            joined = 1
+        if self._has_results and not self._has_readout and layers and self._closed:
+            is_near = layers[-len(self._closed)].has_readout and len(self._open) < _LONGEST_CARRY
+            joined = len(self._closed) if is_near else joined
+        for number in range(joined):
+            self.results -= layers.pop().results
+            self._open[:0] = [*self._closed.pop(), *[_TICK] * bool(takes_time or number)]
+        if self._open:
+            self._add_layer()
+        self._closed = []
+
+    def _add_layer(self) -> None:
+        statements = tuple(self._open)
+        if statements not in self._cut:
+            self._cut[statements] = self.layer(*separate(statements))
+        layer, self._open = self._cut[statements], []
+        self._takes_time = self._has_results = self._has_readout = False
+        if layer.results or len(self._closed) > _LONGEST_CARRY:
+            self._closed = []
+        self._closed.append(statements)
+        offset, line = layer.furthest
+        if self.results + offset < 0:
+            text = "this looks back before the first measurement; check its rec[-k]"
+            self._refuse(line, text)
+        if self.results + offset < self.floor:
+            self._refuse(
+                line,
+                "this looks back past a pass of a wait or an attempt of a retry, so its meaning "
+                "depends on how many there were; use that result before the block",
+            )
+        self.results += layer.results
+        self.section.layers.append(layer)
+
+    def layer(
+        self, statements: tuple[Statement, ...], annotations: tuple[Annotation, ...]
+    ) -> Layer:
+        if (statements, annotations) not in self._known:
+            self.layers.append(Layer(len(self.layers), statements, annotations))
+            self._known[statements, annotations] = self.layers[-1]
+        return self._known[statements, annotations]
+
+    def move_late_annotations(self, section: Section) -> None:
+        """Each goes to the round of its last result, or else to the section's first round."""
+        if not any(layer.has_late_annotations for layer in set(section.layers)):
+            return
+        homes, starts, start = list[int](), list[int](), 0  # of the layers with results so far
+        moved, rounds = [list[Annotation]() for _ in section.layers], list[int]()
+        for place, layer in enumerate(section.layers):
+            if layer.results:
+                homes.append(place)
+                starts.append(start)
+            for last, annotation in _with_last_results(layer.annotations):
+                found = max(bisect_right(starts, start + last) - 1, 0)
+                home, shift = (homes[found], start - starts[found]) if homes else (place, 0)
+                offsets = tuple(each + shift for each in annotation.offsets)
+                moved[home].append(annotation._replace(offsets=offsets))
+                rounds += [home] * (annotation.statement.name == "DETECTOR")
+            start += layer.results
+        pairs = zip(section.layers, moved, strict=True)
+        section.layers = [self.layer(layer.statements, tuple(own)) for layer, own in pairs]
+        section.declared = None if rounds == sorted(rounds) else np.argsort(rounds, kind="stable")
+
+
+def _with_last_results(annotations: Sequence[Annotation]) -> Iterator[tuple[int, Annotation]]:
+    """One that reads no result, such as a shift of coordinates, keeps with the next that does."""
+    lasts = [0]
+    for each in reversed(annotations):
+        lasts.append(max(each.offsets, default=lasts[-1]))
+    return zip(lasts[:0:-1], annotations, strict=True)

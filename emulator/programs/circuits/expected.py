@@ -1,0 +1,243 @@
+"""The parity that each detector has without noise, on every path that a shot can take.
+
+A detector is followed backwards until resets have settled it. It parts where a condition changes
+it, and its parts join again where they agree, so the work goes by the rounds and not by the paths.
+In a long run of layers with no condition, Stim first settles the detectors that stay within it.
+"""
+
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import cache, reduce
+from itertools import accumulate, groupby
+from operator import xor
+from typing import NamedTuple, NoReturn, TypeAlias
+
+import numpy as np
+import stim
+from numpy.typing import NDArray
+
+from emulator.circuit.for_stim import StimWriter, join_circuits
+from emulator.circuit.tree import Circuit, Formula
+from emulator.common.logic import FALSE, TRUE, Logic, TooIntricateError
+from emulator.common.loops import Item, roll
+from emulator.programs.circuits.layers import Annotation, Layer
+from emulator.programs.circuits.noise import without_noise
+from emulator.programs.circuits.sections import Section
+from emulator.programs.circuits.tracing import Parity, Passage
+from emulator.programs.circuits.unrolling import TOO_INTRICATE, Sections
+
+Bits = NDArray[np.bool_]
+_Parts: TypeAlias = dict[Parity, int]  # where a detector comes to each
+_SETTLED = Parity(frozenset(), frozenset())
+_SHOTS = 64  # in which something that is random would show, but for a chance of 2^-64
+_WAIT_PASSES = 4  # up to which a wait's lengths are compared
+_MANY_DETECTORS = 200  # from which a call to Stim pays
+MAX_PARTS = 4096
+_BY_LENGTH = "this detector's parity depends on the length of a wait; compare two rounds of it"
+
+
+class Expected(NamedTuple):
+    """One pass of a section. Each array has an entry for each of its detectors."""
+
+    always: Bits
+    by_condition: dict[int, Bits]  # what each node of the program's logic adds where it is 1
+
+
+class _Piece(NamedTuple):
+    """Statements of one layer that stand together and have one condition, or none."""
+
+    formula: Formula | None
+    played: Passage
+    unplayed: Passage
+
+
+def expected_parities(circuit: Circuit, sections: Sections) -> list[list[Expected]]:
+    """Returns them by section, with a wait's first pass and then any later one.
+
+    It refuses a detector that the processor could not compare with anything.
+    """
+    tracer = _Tracer(circuit, sections)
+    return [tracer.section(place) for place in range(len(sections.all))]
+
+
+class _Tracer:
+    """Its logic has further variables, for whether a wait takes a second, third or fourth pass."""
+
+    def __init__(self, circuit: Circuit, sections: Sections) -> None:
+        self._circuit, self._sections = circuit, sections
+        self._logic, self._variables = (
+            Logic(sections.logic.decisions),
+            len(sections.verdicts.observable_of),
+        )
+        self._pieces, self._by_stim = cache(_pieces), cache(self._ask_stim)
+        self._adopted = cache(lambda node: sections.logic.adopt(self._logic, node))
+        self._line, self._flips = 0, FALSE  # of the detector that is being followed
+
+    def section(self, place: int) -> list[Expected]:
+        section = self._sections.all[place]
+        try:
+            rows = [self._pass(place, row) for row in range(_WAIT_PASSES if section.varies else 1)]
+        except TooIntricateError:
+            self._circuit.refuse(self._line, TOO_INTRICATE)
+        for always, others in rows[2:]:
+            differing = (n for n in {*others, *rows[1][1]} if others.get(n) != rows[1][1].get(n))
+            for number in (*np.flatnonzero(always != rows[1][0]), *differing):
+                lines = [each.statement.line for own in section.layers for each in own.detectors]
+                self._circuit.refuse(lines[number], _BY_LENGTH)
+        return [self._expected(*each) for each in rows[:2]]
+
+    def _pass(self, place: int, row: int) -> tuple[Bits, dict[int, int]]:
+        """Returns the parities that are fixed, and by detector the nodes of the others."""
+        section = self._sections.all[place]
+        always, is_open = self._settled(place)
+        starts = [0, *accumulate(len(each.detectors) for each in section.layers)]
+        others = {}
+        for number in np.flatnonzero(is_open).tolist():
+            layer = bisect_right(starts, number) - 1
+            detector = section.layers[layer].detectors[number - starts[layer]]
+            node = self._trace(place, row, layer, detector)
+            always[number] = node == TRUE
+            others.update({number: node} if node > TRUE else {})
+        return always, others
+
+    def _expected(self, always: Bits, others: dict[int, int]) -> Expected:
+        """A verdict that only adds to a parity gets its own term, which any processor knows."""
+        by_condition = defaultdict[int, Bits](lambda: np.zeros(len(always), bool))
+        for number, node in others.items():
+            while node > TRUE and self._logic[node][2] == self._logic.opposite(
+                self._logic[node][1]
+            ):
+                by_condition[self._sections.logic.variable(self._logic[node][0])][number] = True
+                node = self._logic[node][1]
+            if node > TRUE:
+                by_condition[self._adopted(node)][number] = True
+            always[number] = node == TRUE
+        return Expected(always, dict(by_condition))
+
+    def _settled(self, place: int) -> tuple[Bits, Bits]:
+        """Returns Stim's parities of a section's detectors, and which of them it leaves open."""
+        found = [np.empty((2, 0), bool)]
+        runs = groupby(self._sections.all[place].layers, lambda each: bool(each.conditionals))
+        for number, (has_conditions, run) in enumerate(runs):
+            layers = list(run)
+            count, is_first = sum(len(each.detectors) for each in layers), place == number == 0
+            if has_conditions or count < (1 if is_first else _MANY_DETECTORS):
+                found.append(np.ones((2, count), bool))
+            else:
+                found.append(self._by_stim(roll([each.number for each in layers]), is_first))
+        always, is_open = np.concatenate(found, axis=1)
+        return always, is_open
+
+    def _ask_stim(self, layers: tuple[Item, ...], is_first: bool) -> Bits:
+        """Unless the layers are the circuit's first, they start from any state and any record."""
+        writer, qubits = StimWriter(self._circuit.qubits), range(len(self._circuit.qubits))
+
+        def circuit_of(number: int) -> stim.Circuit:
+            layer = self._sections.layers[number]
+            lines = [
+                writer.line(s.operation, s.look_back)
+                for s in without_noise(layer.statements)
+                if s.observable is None
+            ]
+            lines += [writer.line(each.after(layer.results)) for each in layer.detectors]
+            return stim.Circuit("\n".join([*lines, "TICK"]))
+
+        start = f"DEPOLARIZE1(0.75) {' '.join(map(str, qubits))}\nMPAD(0.5)"
+        circuit = stim.Circuit("" if is_first else start + " 0" * self._sections.look_back)
+        circuit += join_circuits(layers, cache(circuit_of))
+        events = circuit.compile_detector_sampler(seed=0).sample(_SHOTS, bit_packed=True)
+        parities = circuit.reference_detector_and_observable_signs()[0]
+        is_open = np.unpackbits(
+            np.bitwise_or.reduce(events), count=len(parities), bitorder="little"
+        )
+        return np.array([parities, is_open], bool)
+
+    def _trace(self, place: int, row: int, layer: int, detector: Annotation) -> int:
+        """Returns a node for the detector's parity, which is right wherever it is played."""
+        logic, every = self._logic, self._sections.all
+        section, formula = every[place], detector.statement.formula
+        where = logic.both(section.guard, section.conditions[formula] if formula else TRUE)
+        look_backs = ({each} for each in detector.after(section.layers[layer].results).look_backs)
+        parity = Parity(frozenset(), frozenset(reduce(xor, look_backs, set[int]())))
+        self._line, self._flips = detector.statement.line, FALSE
+        parts = self._through(section, layer + 1, {parity: where} if where else {})
+        for _ in range(row):
+            parts = self._through(section, len(section.layers), parts)
+        while parts and (place := place - 1) >= 0:
+            for guard in self._passes(place):
+                inside, parts = self._split(parts, guard)
+                self._join(parts, self._through(every[place], len(every[place].layers), inside))
+        for parity, own in parts.items():
+            if any(pauli != "Z" for _, pauli in parity.paulis):
+                self._refuse_as_random(own)
+        if logic[self._flips][0] >= self._variables:
+            self._circuit.refuse(self._line, _BY_LENGTH)
+        return TRUE if self._flips == where != FALSE else self._flips
+
+    def _passes(self, place: int) -> Iterator[int]:
+        """Yields where each pass of a section is played, from the last."""
+        section = self._sections.all[place]
+        for number in range(1, _WAIT_PASSES) if section.varies else ():
+            extra = self._logic.variable(self._variables + _WAIT_PASSES * place + number)
+            yield self._logic.both(section.guard, extra)
+        yield from [section.guard] * bool(section.layers)
+
+    def _split(self, parts: _Parts, condition: int) -> tuple[_Parts, _Parts]:
+        inside = {each: self._logic.both(where, condition) for each, where in parts.items()}
+        outside = {each: self._logic.differ(where, inside[each]) for each, where in parts.items()}
+        return {p: n for p, n in inside.items() if n}, {p: n for p, n in outside.items() if n}
+
+    def _join(self, parts: _Parts, others: _Parts) -> None:
+        for parity, where in others.items():
+            parts[parity] = self._logic.either(parts.get(parity, FALSE), where)
+        if len(parts) > MAX_PARTS:
+            text = f"conditions turn this detector into more than {MAX_PARTS:,} different products"
+            self._circuit.refuse(self._line, f"{text}; let fewer of them act on its qubits")
+
+    def _through(self, section: Section, layers: int, parts: _Parts) -> _Parts:
+        """Returns the parts as they were before the section's first so many layers."""
+        while parts and (layers := layers - 1) >= 0:
+            for formula, played, unplayed in reversed(self._pieces(section.layers[layers])):
+                if formula and any(played.before(p) != unplayed.before(p) for p in parts):
+                    inside, outside = self._split(parts, section.conditions[formula])
+                    parts = self._before(unplayed, outside)
+                    self._join(parts, self._before(played, inside))
+                else:
+                    parts = self._before(played, parts)
+        if not (count := section.zeros):
+            return parts
+        earlier: _Parts = {}
+        for (paulis, look_backs), where in parts.items():
+            left = frozenset(each - count for each in look_backs if each > count)
+            self._join(earlier, {Parity(paulis, left): where})
+        return earlier
+
+    def _before(self, passage: Passage, parts: _Parts) -> _Parts:
+        earlier: _Parts = {}
+        for parity, where in parts.items():
+            parity_before, flips = passage.before(parity) or self._refuse_as_random(where)
+            if flips:
+                self._flips = self._logic.differ(self._flips, where)
+            if parity_before != _SETTLED:
+                earlier[parity_before] = self._logic.either(
+                    earlier.get(parity_before, FALSE), where
+                )
+        return earlier
+
+    def _refuse_as_random(self, where: int) -> NoReturn:
+        case = " and ".join(self._sections.verdicts.example(self._logic, where))
+        if not case and self._logic[where][0] in range(self._variables):
+            case = "all verdicts 0"
+        text = f"this detector is random without noise{f', with {case}' * bool(case)}"
+        self._circuit.refuse(self._line, f"{text}; check its results, or remove it")
+
+
+def _pieces(layer: Layer) -> Sequence[_Piece]:
+    pieces = []
+    for formula, run in groupby(without_noise(layer.statements), lambda each: each.formula):
+        statements = list(run)
+        unplayed = (own for each in statements if formula and (own := each.operation.unplayed()))
+        played = Passage((each.operation, each.look_back) for each in statements)
+        pieces.append(_Piece(formula, played, Passage((each, 0) for each in unplayed)))
+    return pieces

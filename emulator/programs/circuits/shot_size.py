@@ -1,0 +1,44 @@
+"""How much one shot of a circuit does and holds, by which its batches and limits are sized."""
+
+from math import prod
+
+from emulator.circuit.tree import Circuit
+from emulator.device.stabilizer.lockstep import WORDS_IN_A_TURN
+from emulator.programs.circuits.steps import Steps
+from emulator.programs.circuits.timeline import SectionCourse
+from emulator.programs.circuits.unrolling import Sections
+from emulator.programs.job import ShotSize
+from protocol.wire.message import words_for
+
+_LIKELY_ATTEMPTS = 16  # of a retry, for which a batch leaves room
+
+
+def shot_size(
+    circuit: Circuit,
+    sections: Sections,
+    steps: Steps,
+    courses: list[SectionCourse],
+    wait_rounds: int,
+) -> ShotSize:
+    most = max(wait_rounds, 1)
+    played = [(s, min(c.passes, most), c) for s, c in zip(sections.all, courses, strict=True)]
+    words = sum(n * len(task.words) for _, n, course in played for task in course.tasks)
+    widest = max(words_for(layer.results) for layer in sections.layers)
+    likely = (e for e in played if prod(a.number + 1 for a in e[0].attempts) <= _LIKELY_ATTEMPTS)
+    bits = sum(n * (section.results + 2 * section.detectors) for section, n, _ in likely)
+    path = 16 * len({each.guard for each in sections.all}) * sections.has_blocks
+    # The limits on endless loops must allow all that it does, with each wait at its longest.
+    counts = [sum(len(layer.steps) for layer in own) for own in steps.by_section]
+    decisions = sum(
+        len(s.sends) + len(s.collects[1:]) + len(s.asks[1:]) + len(s.order.stale if s.order else ())
+        for s in sections.all
+    )
+    work = sum(counts) + words + len(counts) + decisions + len(sections.last_collects)
+    waiting = sum(2 * most for each in sections.all if each.varies)
+    return ShotSize(
+        readouts=max(min(words, WORDS_IN_A_TURN + widest), 1),
+        operations=1 + bits // 16,
+        held_bytes=bits // 8 + len(circuit.qubits) + 8 * widest + path,
+        instructions=16 * work,
+        turns=2 * work + waiting * (2 + max(counts)),
+    )

@@ -1,0 +1,125 @@
+"""Follows what a detector measures backwards through a circuit's layers, without noise."""
+
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import lru_cache
+from typing import NamedTuple
+
+import stim
+
+from emulator.circuit.gates import Kind, basis_of, kind_of, resets
+from emulator.circuit.operation import Group, Operation, Target
+
+_CYCLE = "XYZX"
+
+
+class Parity(NamedTuple):
+    """At one moment: the product of some Paulis and of some results that lie so far back."""
+
+    paulis: frozenset[tuple[int, str]]  # each with its qubit
+    look_backs: frozenset[int]
+
+
+class _Event(NamedTuple):
+    """An operation on one group of targets."""
+
+    name: str
+    group: Group
+    look_back: int  # of the result that controls it, or 0
+    results: int  # before it
+
+
+class Passage:
+    """Some operations in a row. Each comes with the look-back of any result that controls it."""
+
+    def __init__(self, operations: Iterable[tuple[Operation, int]]) -> None:
+        self._events: list[_Event] = []
+        self._by_qubit = defaultdict[int, list[int]](list)
+        self._by_result: list[int] = []
+        self._known: dict[Parity, tuple[Parity, bool] | None] = {}
+        for operation, look_back in operations:
+            kind = kind_of(operation.name)
+            for group in operation.groups if kind not in (Kind.ANNOTATION, Kind.NOISE) else ():
+                for each in group if kind != Kind.PADDING else ():
+                    self._by_qubit[each.qubit].append(len(self._events))
+                self._events.append(_Event(operation.name, group, look_back, len(self._by_result)))
+                if kind in (Kind.MEASUREMENT, Kind.PADDING):
+                    self._by_result.append(len(self._events) - 1)
+
+    def before(self, parity: Parity) -> tuple[Parity, bool] | None:
+        """Returns what decides the parity before these operations, and whether they flip it.
+
+        Returns None if they make it random.
+        """
+        if parity not in self._known:
+            self._known[parity] = self._follow(parity)
+        return self._known[parity]
+
+    def _follow(self, parity: Parity) -> tuple[Parity, bool] | None:
+        paulis, flips, at = dict(parity.paulis), False, len(self._events)
+        results = {len(self._by_result) - each for each in parity.look_backs}
+        while (at := self._previous(at, paulis, results)) >= 0:
+            name, group, look_back, count = self._events[at]
+            kind, basis = kind_of(name), basis_of(name)
+            if kind == Kind.PAULI and look_back:
+                results ^= {count - look_back} if _anticommutes(paulis, group, name) else set()
+            elif kind in (Kind.PAULI, Kind.UNITARY):
+                flips ^= _conjugate(paulis, name, group)
+            elif kind == Kind.PADDING:
+                flips ^= group[0].qubit == 1
+                results.remove(count)
+            elif _anticommutes(paulis, group, basis):
+                return None
+            else:
+                if resets(name):
+                    paulis.pop(group[0].qubit, None)
+                if kind == Kind.MEASUREMENT and count in results:
+                    flips ^= _multiply(paulis, group, basis)
+                    results.remove(count)
+        return Parity(frozenset(paulis.items()), frozenset(-each for each in results)), flips
+
+    def _previous(self, at: int, qubits: Iterable[int], results: set[int]) -> int:
+        """Returns the last event before `at` on any of those qubits or results, or else -1."""
+        last = max((self._by_result[each] for each in results if each >= 0), default=-1)
+        for qubit in qubits:
+            if (events := self._by_qubit.get(qubit)) and (place := bisect_left(events, at)):
+                last = max(last, events[place - 1])
+        return last
+
+
+def _anticommutes(paulis: dict[int, str], group: Group, basis: str) -> bool:
+    """`basis` is the Pauli of those targets that name none."""
+    return (
+        sum(paulis.get(qubit, own or basis) != (own or basis) for qubit, own, _ in group) % 2 == 1
+    )
+
+
+def _multiply(paulis: dict[int, str], group: Group, basis: str) -> bool:
+    """Multiplies `paulis` by a product that commutes with them. Returns whether it gets a minus."""
+    turns = 0  # of the phase, in quarters
+    for qubit, named, is_inverted in group:
+        old, new = paulis.pop(qubit, ""), named or basis
+        turns += 2 * is_inverted
+        if not old:
+            paulis[qubit] = new
+        elif old != new:
+            paulis[qubit] = "XYZ".replace(old, "").replace(new, "")
+            turns += 1 if old + new in _CYCLE else 3
+    return turns % 4 == 2
+
+
+def _conjugate(paulis: dict[int, str], name: str, group: Group) -> bool:
+    """Makes `paulis` what they were before a gate. Returns whether they get a minus."""
+    qubits = list(dict.fromkeys(each.qubit for each in group))
+    local = tuple(Target(qubits.index(qubit), pauli, sign) for qubit, pauli, sign in group)
+    before = _before(name, local, "".join(paulis.pop(each, "_") for each in qubits))
+    paulis.update(
+        (qubit, each) for qubit, each in zip(qubits, before[1:], strict=True) if each != "_"
+    )
+    return before[0] == "-"
+
+
+@lru_cache(maxsize=1 << 14)
+def _before(name: str, group: Group, paulis: str) -> str:
+    return str(stim.PauliString(paulis).before(stim.Circuit(str(Operation(name, (), (group,))))))
