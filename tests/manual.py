@@ -26,6 +26,8 @@ PICTURES = {
     "clock/sweep.png": "clock.png",
     "shot.png": "verdict.png",
     "threshold.png": "threshold.png",
+    "gaps.png": "gaps.png",
+    "retry/sweep.png": "retry.png",
     "rabi.png": "rabi.png",
 }
 

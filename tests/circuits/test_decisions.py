@@ -37,7 +37,8 @@ def prepared_until_quiet(distance=3, error=0.004, attempts=5):
     end = next(n for n in range(readouts[1], len(flat)) if flat[n].name == "TICK")
     body = str(flat[:end]).replace("DETECTOR", "DETECTOR[postselect]")
     hand_on = (
-        "R 90 91\nTICK[ask=L0]\nREPEAT[until=L0] 1 {\nX_ERROR(0.001) 91\nMR 91\nDETECTOR rec[-1]\n}\n"
+        "R 90 91\nTICK[ask=L0]\n"
+        "REPEAT[until=L0] 1 {\nX_ERROR(0.001) 91\nMR 91\nDETECTOR rec[-1]\n}\n"
         "REPEAT[if=!L0] 3 {\nX 90\nX_ERROR(0.01) 91\nMR 91\nDETECTOR rec[-1]\n}\n"
         "M 90\nOBSERVABLE_INCLUDE(1) rec[-1]"
     )
@@ -369,11 +370,11 @@ def test_a_program_is_emitted_traced_swept_and_stressed(tmp_path, monkeypatch):
     Path("p.stim").write_text(prepared_until_quiet().replace("if=!L0", "if=!L0|L0&!L0"))
     local = "--backend", "local", "--seed", 1
     first = cli_json("circuit", "p.stim", *local, "--shots", 300, "--trace", "trace.json")
-    assert "959" in Path("trace.json").read_text()
+    assert "RAM 959" in Path("trace.json").read_text()
     assert cli("circuit", "p.stim", "--emit", "programs").exit_code == 0
     assert "work out condition" in cli("disasm", "programs/circuit-TDM.aps2").stdout
     assert cli_json("play", "programs", *local, "--shots", 300)["digest"] == first["digest"]
     vary = "--vary", "postselect=tagged,all", "--shots", 300, "--out", "swept"
-    tagged, every = cli_json("sweep", "p.stim", *local, *vary)["rows"]
+    tagged, every = cli_json("sweep", "p.stim", *local, *vary)["points"]
     assert tagged["discarded"] < every["discarded"]
     assert cli_json("stress", "--circuit", "p.stim", *local, "--scenarios", 8)["passed"] == 8

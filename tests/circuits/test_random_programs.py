@@ -58,3 +58,12 @@ def test_each_shot_is_one_that_the_plain_loop_can_give(noisy, first):
     for kind, chance in (("herald", CHANCE), ("random", 0.5)):
         count = seen[kind, 0] + seen[kind, 1]
         assert abs(seen[kind, 1] - chance * count) < SIGMAS * np.sqrt(count * chance * (1 - chance))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_checker_agrees_with_every_message_under_link_faults(noisy, tmp_path, seed):
+    (tmp_path / "random.stim").write_text(RandomProgram(seed).text)
+    report = noisy.stress(
+        tmp_path / "random.stim", decoder="none", scenarios=4, seed=seed, save=tmp_path
+    )
+    assert (report.passed, report.failures) == (4, [])

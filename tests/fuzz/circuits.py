@@ -20,6 +20,7 @@ import stim
 
 from emulator import InputError, Rack, RunError
 from emulator.programs.circuits.experiments import Experiment
+from tests.circuits.plain_loop import RandomProgram
 
 MEMORY_BYTES, SECONDS = 4 << 30, 60
 LIMITS = {"limits.operations": 300_000, "limits.wait_rounds": 200}
@@ -27,6 +28,7 @@ SAMPLES = [
     Experiment("memory", "repetition", 3, 3).text(),
     Experiment("feed-forward", "repetition", 3, 2, 2).text(),
     Experiment("memory", "surface", 3, 2).text(),
+    *(RandomProgram(seed).text for seed in (1, 5)),
     "R 0 1\nH 0\nCX 0 1 sweep[0] 1\nE(0.1) X0 Z1\nELSE_CORRELATED_ERROR(0.1) Y1\nTICK\n"
     "HERALDED_ERASE[a](0.1) 0\nMPAD 1\nMPP(0.01) X0*X1 !Z0*Z1\nDETECTOR[b](1, 2) rec[-1]\n"
     "SHIFT_COORDS(0, 1)\nOBSERVABLE_INCLUDE(0) rec[-2]\nCZ rec[-1] 0\nS[if=L0] 2\nSPP X2*Y3\n"
@@ -46,6 +48,7 @@ TAGS = [
     "\\",
     "\\C",
 ]
+TAGS += ["retry", "postselect", "ask=L0", "until=L0,L1", "if=!(L0^L1)&L0", "retry,if=L0", "if=(("]
 TAGS += ["#", "{", "}", "[", "(0.5)", "\u00e9\u4e16", "\x00", "\x1b[2J", "\u2028", " ", "x" * 9000]
 PIECES = [
     *"[](){}#*!,^-. \t\n\r\x00\x0c\ufeff\u2212\u00a0",

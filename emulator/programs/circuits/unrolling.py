@@ -118,7 +118,7 @@ class Sections:
         self._cutter.section = Section(around.guard, around.attempts, around.detours)
         self.all.append(self._cutter.section)
         if self.branching_line and len(self.all) > MAX_SECTIONS:
-            text = f"unrolled, a program may have {MAX_SECTIONS:,} stretches between its decisions"
+            text = f"unrolled, a program may have {MAX_SECTIONS:,} sections between its decisions"
             self._refuse(self._line, f"{text}; use fewer passes or attempts")
         return self.all[-1]
 

@@ -18,6 +18,7 @@ from protocol.wire.message import (
     REQUEST,
     RESULTS,
     ROUND,
+    SECTION,
     TRIGGER,
     VERDICT,
     kind_of,
@@ -114,6 +115,7 @@ def _place(address: int) -> str:
         ROUND: "end of round",
         REQUEST: "request or answer",
         VERDICT: f"verdict {index}",
+        SECTION: f"section {index}",
     }
     return names.get(kind, f"RAM {address}")
 

@@ -3,10 +3,13 @@
 Which flips it predicts is its own affair, and so is whether it can match the events at all.
 """
 
-from emulator.testing.checker.history import EVENTS, REQUEST, ROUND, SeenMessage
-from emulator.testing.checker.model import HORIZON, Code, Required, RoleModel, field
+from collections import Counter
+
+from emulator.testing.checker.history import EVENTS, REQUEST, ROUND, VERDICT, SeenMessage
+from emulator.testing.checker.model import HORIZON, Code, Required, RoleModel, field, is_true
 
 _EVERY_OBSERVABLE = 0xFFFF_FFFF
+_SECTION, _NUMBERED, _DOUBT = 0xD600_0000, 0x8000_0000, 63
 
 
 class DecoderModel(RoleModel):
@@ -21,6 +24,9 @@ class DecoderModel(RoleModel):
         self._answered = self._charged = self._finished = self._window_end = 0
         self._since = [0, 0]  # rounds and detectors since the last request
         self._free = [0] * self._timing["workers"]
+        self._is_numbered = self._plan.get("numbers_requests", False)
+        self._ones, self._passes = set[int](), Counter[int]()  # variables; by section, its passes
+        self._entered: tuple[int, int] | None = None
 
     def step(self, segment: int, heard: list[list[SeenMessage]], clock: int) -> None:
         self.segment, self.sends = segment, []
@@ -33,6 +39,14 @@ class DecoderModel(RoleModel):
                 self._close_round(message, field(message.address, 23, 0))
             elif message.address == REQUEST:
                 self._request(message)
+            elif message.kind == VERDICT and message.data & 1:
+                self._ones.add(field(message.address, 23, 0))
+            elif message.kind == _SECTION and message.address - _SECTION < len(
+                self._plan["sections"]
+            ):
+                entered = message.address - _SECTION, message.data
+                self._passes[entered[0]] += entered != self._entered
+                self._entered = entered
 
     def _close_round(self, message: SeenMessage, detectors: int) -> None:
         if message.data != len(self._events) or detectors > self._plan["widest_round"]:
@@ -66,32 +80,59 @@ class DecoderModel(RoleModel):
         self._free.append(min(time, HORIZON))
         self._finished = max(self._finished, self._free[-1])
 
-    def _fits(self) -> bool:
-        """Whether some length of the last wait gives the rounds and detectors that have come."""
-        ends = [0, *(each["end_section"] for each in self._plan["requests"])]
-        sections = self._plan["sections"][ends[self._answered] : ends[self._answered + 1]]
-        rounds = self._since[0] - sum(each["rounds"] for each in sections)
-        detectors = self._since[1] - sum(each["detectors"] for each in sections)
-        for wait in (each for each in sections if each["wait"] is not None):
+    def _fits(self, number: int) -> bool:
+        """Whether a path since the last request gives the rounds and detectors that have come."""
+        plan, (rounds, detectors) = self._plan, self._since
+        ends = [0, *(each["end_section"] for each in plan["requests"])]
+        waits = []
+        for place in range(ends[self._answered], ends[number + 1]):
+            section, passes = plan["sections"][place], 1
+            column = section.get("column", section.get("wait"))  # as a released capture has it
+            if column is not None and self._is_numbered:
+                guard, is_wait = plan["columns"][column]
+                passes = self._holds(guard) * max(self._passes[place] * is_wait, 1)
+            elif column is not None:
+                waits.append(section)
+            rounds -= passes * section["rounds"]
+            detectors -= passes * section["detectors"]
+        for wait in waits:
             more = max(rounds // wait["rounds"], 0)
             rounds, detectors = rounds - more * wait["rounds"], detectors - more * wait["detectors"]
-        return bool(rounds == detectors == 0)
+        return rounds == detectors == 0 and self._holds(plan["requests"][number].get("guard", 1))
+
+    def _holds(self, node: int) -> bool:
+        return is_true(node, self._plan.get("decisions", []), self._ones)
+
+    def _observables(self, number: int) -> list[int]:
+        request = self._plan["requests"][number]
+        return list(request.get("observables", [request.get("observable")]))
 
     def _request(self, message: SeenMessage) -> None:
-        asked = [None, *(each["observable"] for each in self._plan["requests"]), None]
-        previous, due = asked[self._answered : self._answered + 2]
-        if message.data == previous:
+        earlier = range(len(self._plan["requests"]) - 1)
+        names = [_NUMBERED + n if self._is_numbered else self._observables(n)[0] for n in earlier]
+        names.append(_EVERY_OBSERVABLE)
+        if self._answered and message.data == names[self._answered - 1]:
             return
-        given = self.said[len(self.sends) :]
-        if message.data != due or not self._fits() or not given:
+        given, due = self.said[len(self.sends) :], names[self._answered :]
+        number = (
+            names.index(message.data)
+            if message.data in due[: None if self._is_numbered else 1]
+            else None
+        )
+        if number is None or not self._fits(number) or not given:
             self.stall = "fault"
             return
         self._finish(self._start(message.time) + self._cost(self._charged, len(self._events)))
         self._charged = self._charged if self._plan["window"] else len(self._events)
-        self._answered, self._since = self._answered + 1, [0, 0]
+        self._answered, self._since = number + 1, [0, 0]
         keeps_own_time = self.settings["is_outside"] or self._timing["measured_scale"]
         time = max(given[0].time, message.time) if keeps_own_time else self._finished
         every = range(max(1, -(-self._plan["observables"] // 32)))
-        for place, index in enumerate(every if due == _EVERY_OBSERVABLE else [due // 32]):
+        is_last = message.data == _EVERY_OBSERVABLE
+        indices = [*every] if is_last else sorted({k // 32 for k in self._observables(number)})
+        first = REQUEST + 64 * (number + 1) * (self._is_numbered and not is_last)
+        for place, index in enumerate(
+            indices + [_DOUBT] * (self._plan.get("min_gap_db") is not None)
+        ):
             flips = given[place].data if place < len(given) else 0
-            self.sends.append(Required("D3", time, REQUEST + index, flips, message.origin))
+            self.sends.append(Required("D3", time, first + index, flips, message.origin))

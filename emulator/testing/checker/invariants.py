@@ -119,13 +119,15 @@ def _explain(
 def _shots(history: History) -> Iterator[Violation]:
     result, records = history.result, history.records
     shots, completed = result["shots"], records["completed"]
+    discarded = result.get("discarded", 0)
     figures = {
-        "completed and failed shots": result["completed"] + result["failed"],
+        "completed and failed shots": result["completed"] + discarded + result["failed"],
         "records": len(completed),
         "completed records and causes": int(completed.sum() + (records["cause"] >= 0).sum()),
         "completed shots and root causes": int(completed.sum())
+        + discarded
         + sum(each["root_cause_of"] for each in result["failures"]),
-        "completed records and failed shots": int(completed.sum()) + result["failed"],
+        "completed records and failed shots": int(completed.sum()) + discarded + result["failed"],
     }
     for name, instrument in history.instruments.items():
         figures[f"shots that {name} saw"] = len(instrument.shots.keys() & range(shots))

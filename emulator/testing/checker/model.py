@@ -47,6 +47,14 @@ class Code:
         self.shapes: dict[int, bytes] = {}
 
 
+def is_true(node: int, decisions: list[list[int]], ones: set[int]) -> bool:
+    """Returns the value of a node of a program's logic, where those variables are 1."""
+    while node > 1:
+        variable, if_zero, if_one = decisions[node - 2]
+        node = if_one if variable in ones else if_zero
+    return node == 1
+
+
 def field(word: int, high: int, low: int) -> int:
     """Bits `high` down to `low` of a word."""
     return (word >> low) & ((1 << (high - low + 1)) - 1)

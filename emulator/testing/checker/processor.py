@@ -2,11 +2,11 @@
 
 from collections import deque
 
+from emulator.testing.checker.decisions import DecisionsModel
 from emulator.testing.checker.decoding import filtered_word, table_entry
 from emulator.testing.checker.history import INPUT, REQUEST, RESULTS, TRIGGER, SeenMessage
 from emulator.testing.checker.machine import CUSTOM, RAM, Held, Machine, Word
 from emulator.testing.checker.model import ALL_BITS, HORIZON, Code, Required, field
-from emulator.testing.checker.wide import WideFunctionsModel
 
 _MAJORITY, _SET_MASK, _SET_CYCLES, _DECODE, _SET_FRAME, _START, _PUSH, _FINISH = range(8)
 _ROUTE = 3
@@ -34,7 +34,7 @@ class ProcessorModel(Machine):
         self._routes, self._word, self._unstored = [0] * 7, 0, False
         self._mask = self._frame = self._cycles = 0
         self._syndromes: list[int] = []
-        self._wide = WideFunctionsModel(self) if self.settings.get("circuit") else None
+        self._wide = DecisionsModel(self) if self.settings.get("circuit") else None
 
     def receive(self, heard: list[list[SeenMessage]], clock: int, opens_segment: bool) -> None:
         if opens_segment:

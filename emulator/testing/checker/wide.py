@@ -1,5 +1,6 @@
 """What the processor's wide functions must do in one shot, a bit at a time: rules W2 to W7."""
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 from emulator.testing.checker.history import (
@@ -18,7 +19,7 @@ _TAKE, _SEND, _CLOSE, _REQUEST, _AWAIT, _ORDER = range(8, 14)
 _ALL, _DECODED_WORDS, _ORDER_WORD = 0xFFFF, 960, 1023
 
 
-class WideFunctionsModel:
+class WideFunctionsModel(ABC):
     """Acts on its processor's clock, queues and messages."""
 
     def __init__(self, processor: Machine) -> None:
@@ -42,13 +43,19 @@ class WideFunctionsModel:
             self._request(field(operand, 31, 16))
         elif function == _ORDER:
             self._order(self._tables["longest_waits"][field(operand, 15, 0)])
-        elif self._asked is not None:
+        elif self._is_waiting():
             self._processor.now = max(self._processor.now, self._answer_time())
             self._send_verdict(self._processor.now)
 
-    def _take(self, addresses: list[int]) -> list[SeenMessage]:
+    def _is_waiting(self) -> bool:
+        return self._asked is not None
+
+    def _require(self, addresses: list[int]) -> None:
         if not all(self._processor.queues[address] for address in addresses):
             raise Held("input")
+
+    def _take(self, addresses: list[int]) -> list[SeenMessage]:
+        self._require(addresses)
         return [self._processor.queues[address].popleft() for address in addresses]
 
     def _take_results(self, index: int) -> None:
@@ -76,11 +83,15 @@ class WideFunctionsModel:
         time = max(processor.now, 0) + processor.settings["store"]
         processor.sends.append(Required(rule, time, address, data, processor.origin))
 
-    def _close_round(self, table: dict[str, Any]) -> None:
+    def _events(self, table: dict[str, Any]) -> int:
         events = sum(self._parity(each) << n for n, each in enumerate(table["detectors"]))
         events ^= int.from_bytes(table["expected"], "little")
         for observable, flips in table["by_verdict"]:
             events ^= int.from_bytes(flips, "little") * field(self._decoded, observable, observable)
+        return events
+
+    def _close_round(self, table: dict[str, Any]) -> None:
+        events = self._events(table)
         for observable, offsets in table["observables"]:
             self._parities ^= self._parity(offsets) << observable
         for start in range(0, len(table["detectors"]), 32):
@@ -91,23 +102,25 @@ class WideFunctionsModel:
 
     def _request(self, observable: int) -> None:
         for address, queue in self._processor.queues.items():
-            if address >> 24 == REQUEST >> 24:
+            if REQUEST <= address < REQUEST + 64:
                 queue.clear()
         self._asked, self._answer = observable, []
         self._tell_decoder("W5", REQUEST, 0xFFFF_FFFF if observable == _ALL else observable)
 
+    def _indices(self) -> list[int]:
+        """Of the words of the answer that is awaited."""
+        every = range(max(1, -(-self._tables["observables"] // 32)))
+        return [*every] if self._asked == _ALL else [(self._asked or 0) // 32]
+
+    @abstractmethod
     def _answer_time(self) -> int:
-        if not self._answer:
-            every = range(max(1, -(-self._tables["observables"] // 32)))
-            indices = every if self._asked == _ALL else [(self._asked or 0) // 32]
-            self._answer = self._take([REQUEST + index for index in indices])
-        return max(each.time for each in self._answer)
+        """Takes the words of the answers that are awaited, and returns when the last arrives."""
 
     def _order(self, longest: int) -> None:
-        left = 0 if self._asked is None else self._answer_time() - max(self._processor.now, 0)
+        left = self._answer_time() - max(self._processor.now, 0) if self._is_waiting() else 0
         if left > longest:
             raise self._processor.fault("W7")
-        if left <= 0 and self._asked is not None:
+        if left <= 0 and self._is_waiting():
             self._send_verdict(self._answer_time())
         self._processor.set_register(int(left > 0))
         self._broadcast("W7", _ORDER_WORD, int(left > 0))
