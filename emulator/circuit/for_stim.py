@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 
 import stim
+from msgspec.structs import replace
 
 from emulator.circuit.operation import Operation
 from emulator.common.loops import Item
@@ -20,6 +21,7 @@ class StimWriter:
     def line(self, operation: Operation, look_back: int = 0) -> str:
         """With `look_back`, it is a Pauli gate that the result so far back controls."""
         numbers = self._numbers
+        operation = replace(operation, tag="") if look_back else operation
         text = operation.text(lambda qubit: numbers.setdefault(qubit, len(numbers)))
         return f"C{operation.name} rec[-{look_back}]{text[1:]}" if look_back else text
 

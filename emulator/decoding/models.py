@@ -139,7 +139,10 @@ class ErrorModels:
                 circuit = self._padding(part) + join_circuits(items, lambda n: self._layers[n][0])
                 if circuit.num_observables < count:
                     circuit.append("OBSERVABLE_INCLUDE", [], count - 1)
-                dem, is_split = error_model(circuit)
+                try:
+                    dem, is_split = error_model(circuit)
+                except NoModelError:
+                    dem, is_split = error_model(_without(circuit, _random_observables(circuit)))
                 return FaultModel(dem), is_split
 
             return self._made.get((bodies, passes, self._observables(part)), make)
@@ -194,6 +197,26 @@ class ErrorModels:
 
 def _is_played(line: ModelLine, case: _Case) -> bool:
     return not line.condition or (line.condition[0] in case.ones) == line.condition[1]
+
+
+def _random_observables(circuit: stim.Circuit) -> set[int]:
+    """An observable may be random on a rare path alone, where there is then nothing to decode."""
+    sampler = circuit.without_noise().compile_detector_sampler(seed=0)
+    flips = sampler.sample(64, separate_observables=True)[1]
+    return set(np.flatnonzero(flips.any(axis=0)).tolist())
+
+
+def _without(circuit: stim.Circuit, observables: set[int]) -> stim.Circuit:
+    """Returns the circuit with nothing in those observables."""
+    kept = stim.Circuit()
+    for each in circuit:
+        if isinstance(each, stim.CircuitRepeatBlock):
+            kept += _without(each.body_copy(), observables) * each.repeat_count
+        elif each.name == "OBSERVABLE_INCLUDE" and each.gate_args_copy()[0] in observables:
+            kept.append(each.name, [], each.gate_args_copy())
+        else:
+            kept.append(each)
+    return kept
 
 
 def _with_passes(bodies: Sequence[tuple[Item, ...]], passes: Sequence[int]) -> list[Item]:

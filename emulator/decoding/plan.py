@@ -142,7 +142,9 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
     def passes_where(self, ones: Container[int], lengths: Sequence[int] = ()) -> tuple[int, ...]:
         """Returns each column's passes where those variables are 1. A wait takes at least one."""
         pairs = zip(self.columns, lengths or [1] * len(self.columns), strict=True)
-        return tuple(max(n, 1) * self.logic.holds(each.guard, ones) for each, n in pairs)
+        return tuple(
+            max(n * each.is_wait, 1) * self.logic.holds(each.guard, ones) for each, n in pairs
+        )
 
     @cached_property
     def _widths(self) -> list[list[int]]:

@@ -156,7 +156,11 @@ def test_every_key_of_a_result_is_a_typed_attribute(noisy):
         for key, value in summary.items():
             msgspec.convert(json.loads(json.dumps(value)), hints[key])
             assert getattr(result, key) == value
-    assert {*CircuitRecords.__annotations__} <= {*results[0].records}
+    assert CircuitRecords.__required_keys__ <= {*results[0].records}
+    retried = noisy.circuit(
+        ROOT / "examples/cat-state.stim", settings={"decoder.min_gap_db": 0}, **options
+    )
+    assert {*CircuitRecords.__annotations__} <= {*retried.records}
     with pytest.raises(AttributeError, match="did you mean keeps_up"):
         _ = results[0].keep_up
 

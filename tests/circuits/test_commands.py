@@ -49,17 +49,16 @@ def _scratch(tmp_path, monkeypatch):
         ("R 0\nDEPOLARIZE1(0.9) 0\n" + ASKED, 2, "over-mixing"),
         ("R 0\nELSE_CORRELATED_ERROR(0.1) X0\n" + ASKED, 2, "wasn't preceded"),
         (ASKED + "X[if=L1] 0", 3, "L1 is no observable"),
-        (ASKED + "X[if=0] 0", 3, "the tag must be"),
+        (ASKED + "X[if=0] 0", 3, "needs a verdict"),
         (ASKED + "REPEAT[until=L0] 1 {\nH 1\n}", 3, "must measure"),
         (ASKED + "REPEAT[until=L0] 2 {\nM 1\n}", 3, "count must be 1"),
-        (ASKED + "X_ERROR[if=L0](0.1) 1", 3, "only a Clifford gate"),
-        (ASKED + "M[if=L0] 1", 3, "only a Clifford gate"),
+        (ASKED + "SHIFT_COORDS[if=L0](1)", 3, "cannot have a condition"),
         (ASKED + "H[if=L0] 1\nM 1\nDETECTOR rec[-1]", 5, "random without noise"),
         (ASKED + "X[if=L0] 1\nM 1\nOBSERVABLE_INCLUDE(0) rec[-1]", 5, "is final"),
         (
             ASKED + "REPEAT[until=L0] 1 {\nM 1\n}\nDETECTOR rec[-2]",
             6,
-            "depends on the wait's length",
+            "looks back past a pass of a wait",
         ),
         (ASKED + "REPEAT[until=L0] 1 {\nX[if=L0] 1\nM 1\n}", 4, "not in yet"),
         (ASKED + "REPEAT[until=L0] 1 {\nX 2\nM 1\n}\nM 2\nDETECTOR rec[-1]", 8, "length of a wait"),
@@ -73,7 +72,7 @@ def test_a_bad_circuit_is_refused_with_its_line(text, line, said):
 
 
 @pytest.mark.parametrize(
-    "text", ["X[if L0] 1", "X[unless=L0] 1", "X[note,if=L0] 1", "REPEAT[while=L0] 1 {\nM 1\n}"]
+    "text", ["X[if L0] 1", "X[unless=L0] 1", "X[retry] 1", "REPEAT[while=L0] 1 {\nM 1\n}"]
 )
 def test_a_misspelt_tag_is_warned_of(ideal, text):
     (warning,) = run(ideal, ASKED + text, 1).warnings

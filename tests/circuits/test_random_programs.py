@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import stim
 
-from emulator.common.errors import InputError
+import qecloop
+from emulator.common.errors import InputError, RunError
 from tests.circuits.plain_loop import CHANCE, Follower, RandomProgram, parse
 from tests.circuits.support import NO_DECAY
 from tests.support import SIGMAS
@@ -67,3 +68,58 @@ def test_the_checker_agrees_with_every_message_under_link_faults(noisy, tmp_path
         tmp_path / "random.stim", decoder="none", scenarios=4, seed=seed, save=tmp_path
     )
     assert (report.passed, report.failures) == (4, [])
+
+
+class Explaining(qecloop.StreamDecoder, qecloop.Stream):
+    """Notes whether some faults of each request's model explain each shot's events."""
+
+    def __init__(self):
+        self.seen = Counter()
+
+    def begin(self, shots):
+        return self
+
+    def answer(self, rows, request):
+        def reduced(vector):
+            for each in basis:
+                vector = min(vector, vector ^ each)
+            return vector
+
+        basis = []
+        assert request.faults.num_detectors == request.events.shape[1]
+        for fault in (each for each in request.faults.flattened() if each.type == "error"):
+            vector = 0
+            for target in fault.targets_copy():
+                vector ^= 1 << target.val if target.is_relative_detector_id() else 0
+            basis.append(reduced(vector))
+        for events in request.events:
+            vector = sum(1 << int(each) for each in np.flatnonzero(events))
+            self.seen["unexplained" if reduced(vector) else "events" if vector else "quiet"] += 1
+        return np.zeros((len(rows), request.observables), bool)
+
+
+def test_the_model_of_each_path_explains_its_events(noisy):
+    stream, settings = Explaining(), FAST | NO_DECAY | {"layout.qubits_per_sequencer": 3}
+    for seed in range(40):
+        circuit = stim.Circuit(RandomProgram(seed).text)
+        result = noisy.circuit(circuit, shots=SHOTS, seed=seed, decoder=stream, settings=settings)
+        assert not result.failed
+    assert stream.seen["events"] > 200
+    assert not stream.seen["unexplained"]
+
+
+def test_matching_follows_a_random_program_unless_its_faults_are_no_edges(noisy):
+    ran = 0
+    for seed in (1072, 1078, 1133, 1134, 1271, *range(20)):
+        options = [
+            {},
+            {"noise": "rack"},
+            {"window": (1, 1)},
+            {"settings": {"decoder.min_gap_db": 2}},
+        ]
+        try:
+            circuit = stim.Circuit(RandomProgram(seed).text)
+            ran += not noisy.circuit(circuit, shots=8, seed=1, **options[(seed + 1) % 4]).failed
+        except (InputError, RunError) as error:
+            assert "a fault flips too many detectors" in str(error)  # noqa: PT017
+    assert ran >= 18

@@ -13,6 +13,7 @@ from emulator.programs.qgl.compiled import read_sequence
 from protocol.isa.instructions import Op
 from protocol.isa.sequence import Sequence
 from tests.circuits.support import NO_DECAY, bits, generated, run
+from tests.circuits.test_decisions import prepared_until_quiet
 from tests.support import assert_near, cli, cli_json, serving
 
 FEEDBACK = "X 0\nRX 2\nM 0\nCX rec[-1] 1\nTICK\nM 1\nMX 2"
@@ -116,6 +117,11 @@ def test_ray_gives_the_same_digest_on_any_number_of_actors(noisy, tmp_path, monk
             result = run(each, circuit, 600, **options)
             assert result.digest == wanted
             assert len({component["pid"] for component in result.components}) == actors
+        deciding = {"settings": FAULTS | {"decoder.min_gap_db": 3}, "batch": 70}
+        digests = {
+            run(each, prepared_until_quiet(), 200, **deciding).digest for each in (noisy, rack)
+        }
+        assert len(digests) == 1
 
         # The decoder's copy is the last component. A lost one is replaced, and no shot is.
         *_, first, copy = run(rack, circuit, 1).components

@@ -36,7 +36,11 @@ class Components:
         self._results: list[Hashable] = []
         self._births: list[int] = []  # by life that a reset began, its section
         self._uses: dict[Hashable, int] = {}  # by detector and observable, its last section
+        before_skipped: dict[int, int] = {}  # by the section that follows, the count of results
         for place, section in enumerate(sections.all):
+            del self._results[before_skipped.pop(place, len(self._results)) :]
+            if section.branch and not section.branch.value:
+                before_skipped[section.branch.end] = len(self._results)
             # A reset that some shots leave out ends no life.
             is_certain = section.guard == TRUE and not section.attempts
             for layer in section.layers * (1 + section.varies):

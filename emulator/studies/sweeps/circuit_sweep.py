@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 EXPERIMENT_KEYS = ("code", "distance", "rounds", "steps", "error")
 _PROGRAM_KEYS = ("noise", "decoder", "window", "postselect")
+_MOST_TICKS = 8
 _DASHES = ("-", "--", ":", "-.")
 
 
@@ -167,6 +168,9 @@ def _label(panels: "list[Axes]", rows: list[Json], across: str) -> None:
     values = sorted({row[across] for row in rows}) if _is_numeric(rows, across) else []
     if values and values[0] > 0 and (across == "error" or values[-1] >= 20 * values[0]):
         panels[-1].set_xscale("log")
+        if 2 < len(values) <= _MOST_TICKS:  # or matplotlib's own labels may run into each other
+            panels[-1].set_xticks(values, [f"{each:g}" for each in values])
+            panels[-1].tick_params(axis="x", which="minor", labelbottom=False)
     elif across == "distance":
         panels[-1].set_xticks(values)
     panels[-1].set_xlabel("physical error rate" if across == "error" else axis_label(across))
