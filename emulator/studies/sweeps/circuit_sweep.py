@@ -1,5 +1,6 @@
 """Sweeps of circuits: files, or experiments that are generated anew at each point."""
 
+from itertools import pairwise
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
 EXPERIMENT_KEYS = ("code", "distance", "rounds", "steps", "error")
 _PROGRAM_KEYS = ("noise", "decoder", "window", "postselect")
-_MOST_TICKS = 8
+_LABEL_ROOM = 10  # how many labels the axis has room for
 _DASHES = ("-", "--", ":", "-.")
 
 
@@ -168,7 +169,9 @@ def _label(panels: "list[Axes]", rows: list[Json], across: str) -> None:
     values = sorted({row[across] for row in rows}) if _is_numeric(rows, across) else []
     if values and values[0] > 0 and (across == "error" or values[-1] >= 20 * values[0]):
         panels[-1].set_xscale("log")
-        if 2 < len(values) <= _MOST_TICKS:  # or matplotlib's own labels may run into each other
+        # matplotlib's own labels may run into each other, so the values stand there if they fit.
+        least = min((high / low for low, high in pairwise(values)), default=1)
+        if least**_LABEL_ROOM > values[-1] / values[0]:
             panels[-1].set_xticks(values, [f"{each:g}" for each in values])
             panels[-1].tick_params(axis="x", which="minor", labelbottom=False)
     elif across == "distance":
