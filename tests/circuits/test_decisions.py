@@ -96,6 +96,35 @@ def test_a_skipped_block_takes_one_clock_step_and_no_round(ideal):
     assert result.records["measurement_count"].tolist() == [52, 52]
 
 
+def test_a_readout_whose_basis_a_verdict_chooses_is_decoded(noisy):
+    """Three qubits hold a 0, which is random in the basis that only a wrong verdict would choose."""
+    checks = "DETECTOR[if=!L0] rec[-1] rec[-2]\nDETECTOR[if=!L0] rec[-2] rec[-3]\n"
+    text = (
+        "M 3\nOBSERVABLE_INCLUDE(0) rec[-1]\nX_ERROR(0.1) 0 1 2\nMX[if=L0] 0 1 2\nM[if=!L0] 0 1 2\n"
+        f"{checks}OBSERVABLE_INCLUDE(1) rec[-1] rec[-4]"
+    )
+    result = run(noisy, text, 10_000, settings=NO_DECAY)
+    assert_near(result.logical_errors, 10_000, 3 * 0.1**2 * 0.9 + 0.1**3)
+    assert not result.warnings
+
+
+def test_a_stopped_run_of_a_program_resumes(noisy, tmp_path):
+    def stop(done, _):
+        if done >= 100:
+            raise KeyboardInterrupt
+
+    text = prepared_until_quiet(attempts=2)
+    options = {"settings": {"decoder.min_gap_db": 5}, "batch": 50}
+    whole = run(noisy, text, 300, records=True, **options)
+    with pytest.raises(KeyboardInterrupt):
+        run(noisy, text, 300, out=tmp_path / "run.npz", progress=stop, **options)
+    resumed = run(noisy, text, 300, out=tmp_path / "run.npz", resume=True, **options)
+    assert (resumed.digest, resumed.retries) == (whole.digest, whole.retries)
+    with np.load(tmp_path / "run.npz") as saved:
+        for name in ("gaps_db", "discarded", "attempts", "detections"):
+            np.testing.assert_array_equal(saved[name], whole.records[name])
+
+
 def test_joint_verdicts_cost_one_wait_and_one_job(ideal):
     joint = run(ideal, f"{COINS}REPEAT[until=L0,L1,L2] 1 {ROUND}", 5)
     apart = run(ideal, COINS + "".join(f"REPEAT[until=L{k}] 1 {ROUND}" for k in range(3)), 5)
@@ -280,7 +309,8 @@ def test_matching_follows_retries_and_blocks(noisy, window):
 def test_link_faults_give_one_digest_at_any_batch_size(noisy):
     options = {"settings": FAULTS | {"decoder.event_ns": 300, "decoder.min_gap_db": 3}}
     first, second = (run(noisy, prepared_until_quiet(), 400, batch=n, **options) for n in (400, 37))
-    assert first.digest == second.digest
+    assert (first.digest, first.failures) == (second.digest, second.failures)
+    assert max(each["shots"] for each in first.failures) <= first.failed
     assert min(first.completed, first.failed, first.discarded) > 0
 
 

@@ -163,7 +163,9 @@ class _Compilation:
         usual = sum(each.results * course.passes for each, course in pairs if not each.detours)
         varies = any(each.varies for each in self._sections.all)
         fewest, has_retries = self._circuit.root.results, bool(self._sections.retries)
-        return Recorded.read(self._program.replay, fewest, usual, varies or has_retries)
+        return Recorded.read(
+            self._program.replay, fewest, usual, varies or has_retries, has_retries
+        )
 
     def _decoder_timing(self) -> DecoderTiming:
         """A measured time takes the place of the rack file's."""

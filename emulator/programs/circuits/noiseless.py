@@ -24,6 +24,7 @@ from emulator.programs.circuits.unrolling import Sections
 Bits = NDArray[np.bool_]
 _SHOTS = 64  # in which something that is random would show, but for a chance of 2^-64
 _EVERY_BRANCH_UP_TO = 4
+_PATHS_TAKEN = 16  # that are tried, of those that shots take without noise
 
 
 class Sample(NamedTuple):
@@ -48,6 +49,7 @@ class Noiseless:
         self._deciding = sorted({k for each in formulas for k in each.verdicts})
         self._is_plain = not sections.has_blocks and all(len(f.terms) == 1 for f in formulas)
         self._samples: list[Sample] = []
+        self._taken: dict[frozenset[int], None] = {}  # the paths of the shots with feedback
         self.reference_values = self._sample(frozenset(), 2).values
         for passes in (1, 3, 4) if any(each.varies for each in sections.all) else ():
             self._sample(frozenset(), passes)
@@ -165,6 +167,7 @@ class Noiseless:
                 for observable, places in own.items():
                     values[observable] ^= sum(record[start + place] for place in places) % 2
                 start += section.results
+        self._taken[frozenset(ones)] = None
         return values
 
     def _decodable(self) -> dict[int, list[int]]:
@@ -192,4 +195,8 @@ class Noiseless:
             left, verdicts = reduced(pooled(s.with_paulis[k] for s in self._samples), frozenset())
             if not left and (not verdicts or k in self.values):
                 found[k] = sorted(verdicts)
+        # One that only a wrong verdict makes random is decoded wherever it is not.
+        if left_out := [k for k in self.values if k not in found]:
+            taken = [self._sample(ones, 2) for ones in [*self._taken][:_PATHS_TAKEN]]
+            found |= {k: [] for k in left_out if taken and not any(s.with_paulis[k] for s in taken)}
         return found

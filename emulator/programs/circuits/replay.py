@@ -38,7 +38,9 @@ class Recorded(NamedTuple):
     cautions: tuple[str, ...] = ()
 
     @classmethod
-    def read(cls, given: RecordedShots, fewest: int, usual: int, varies: bool) -> "Recorded":
+    def read(
+        cls, given: RecordedShots, fewest: int, usual: int, varies: bool, has_retries: bool
+    ) -> "Recorded":
         """A shot has `fewest` results with one pass of each wait, and `usual` on this rack.
 
         With `varies`, its waits or retries may give it any other count.
@@ -66,7 +68,13 @@ class Recorded(NamedTuple):
                 f"{fewest:,}, with one pass of each wait, give them as .01"
             )
             return found[0]._replace(cautions=(text,))
-        return found[0]._at_stims_length(fewest, usual)
+        recorded = found[0]._at_stims_length(fewest, usual)
+        if has_retries and ending == ".b8":
+            text = (
+                f"is read as shots of {recorded.counts:,} results, with one attempt of each retry"
+            )
+            return recorded._replace(cautions=(*recorded.cautions, f"{text}; .01 may have more"))
+        return recorded
 
     def _at_stims_length(self, fewest: int, usual: int) -> "Recorded":
         if fewest == usual or np.any(self.counts != fewest):

@@ -1,8 +1,8 @@
 """Sweeps of circuits: files, or experiments that are generated anew at each point."""
 
-from itertools import pairwise
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 from emulator.circuit.parsing import read_circuit
