@@ -97,7 +97,7 @@ def test_a_skipped_block_takes_one_clock_step_and_no_round(ideal):
 
 
 def test_a_readout_whose_basis_a_verdict_chooses_is_decoded(noisy):
-    """Three qubits hold a 0, which is random in the basis that only a wrong verdict would choose."""
+    """Three qubits hold a 0, which is random in the basis that a wrong verdict would choose."""
     checks = "DETECTOR[if=!L0] rec[-1] rec[-2]\nDETECTOR[if=!L0] rec[-2] rec[-3]\n"
     text = (
         "M 3\nOBSERVABLE_INCLUDE(0) rec[-1]\nX_ERROR(0.1) 0 1 2\nMX[if=L0] 0 1 2\nM[if=!L0] 0 1 2\n"
