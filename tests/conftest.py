@@ -26,6 +26,9 @@ _KEPT_TOGETHER = ("test_ethernet", "test_ray", "test_examples", "test_checkpoint
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    items.sort(
+        key=lambda item: item.path.stem != "test_docs"
+    )  # or one worker ends long after the rest
     for item in items:
         if item.path.stem in _KEPT_TOGETHER:
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
