@@ -66,7 +66,7 @@ VALUES = {
     "--distance": 5, "--rounds": 2, "--steps": 2, "--error": 0.01, "--noise": "rack",
     "--window": "1,1", "--max-errors": 1, "--circuit": "loop.stim", "--error-ratio": 3,
     "--measured-time": 2, "--replay": "none.b8", "--replay-sweep-bits": "none.b8",
-    "--sweep-bits": "1", "--vectors": 2,
+    "--sweep-bits": "1", "--postselect": "all", "--vectors": 2,
     "--measurements": "m.01", "--detections": "d.01", "--observables": "o.01", "--sinter": "s.csv",
 }  # fmt: skip
 # These change where shots run, and on purpose no result. test_ray.py holds that they are used.

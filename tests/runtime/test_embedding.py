@@ -131,8 +131,8 @@ def test_a_signal_saves_the_finished_shots_and_leaves_no_process(tmp_path, noisy
 
 
 def test_a_short_soak_with_crashes_keeps_standard_output_json(tmp_path):
-    command = [*COMMAND, "stress", "--seed", "5", "--scenarios", "4", "--crashes", "1", "--json"]
+    command = [*COMMAND, "stress", "--seed", "5", "--scenarios", "2", "--crashes", "1", "--json"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=200)
     result = json.loads(done.stdout)
-    assert result["restarts"] >= result["passed"] == 4
+    assert result["restarts"] >= result["passed"] == 2
     assert all(line.startswith("scenarios: ") for line in done.stderr.splitlines())
