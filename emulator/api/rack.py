@@ -253,7 +253,6 @@ class Rack:
             shots: By default 3,000, or with `replay` all that were recorded.
         """
         # Imported here, so that the paper's rack does not wait for Stim and the compiler.
-        from emulator.circuit.parsing import read_circuit
         from emulator.programs.circuits.compiler import CircuitProgram
         from emulator.programs.circuits.shot_files import ShotFiles
         from emulator.runs.circuit_outputs import CircuitOutputs
@@ -270,17 +269,17 @@ class Rack:
             resume=resume,
             progress=progress,
         )
-        program = CircuitProgram(
-            *read_circuit(circuit),
-            noise,
-            decoder,
-            window,
-            replay,
-            sweep_bits,
-            measured_time,
-            replay_sweep_bits,
-            self._runner.outside.has_decoder_board,
-            postselect,
+        program = CircuitProgram.of(
+            circuit,
+            noise=noise,
+            decoder=decoder,
+            window=window,
+            postselect=postselect,
+            measured_time=measured_time,
+            replay=replay,
+            replay_sweep_bits=replay_sweep_bits,
+            sweep_bits=sweep_bits,
+            has_board=self._runner.outside.has_decoder_board,
         )
         job = program.compile(self._choice.changed(settings))
         files = ShotFiles(measurements, detections, observables)

@@ -6,7 +6,6 @@ from typing import Annotated, Any
 import typer
 from typer import Argument
 
-from emulator.circuit.parsing import read_circuit
 from emulator.cli import common, options
 from emulator.cli.running import execute, tell_of_emitting
 from emulator.decoding.plan import DEFAULT_DECODER
@@ -69,17 +68,17 @@ def circuit(
     Example: qecloop circuit memory.stim --shots 100000
     """
     runner, checked = shared.checked()
-    program = CircuitProgram(
-        *read_circuit(file),
-        noise,
-        decoder,
-        window,
-        replay,
-        sweep_bits,
-        measured_time,
-        replay_sweep_bits,
-        runner.outside.has_decoder_board,
-        postselect,
+    program = CircuitProgram.of(
+        file,
+        noise=noise,
+        decoder=decoder,
+        window=window,
+        postselect=postselect,
+        measured_time=measured_time,
+        replay=replay,
+        replay_sweep_bits=replay_sweep_bits,
+        sweep_bits=sweep_bits,
+        has_board=runner.outside.has_decoder_board,
     )
     job = program.compile(shared.choice)
     if emit:

@@ -158,7 +158,7 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
         return np.array(columns), np.array([(s.rounds, s.detectors) for s in self.sections])
 
     def round_widths(self, request: int, passes: Sequence[int]) -> list[int]:
-        """Returns the count of detectors in each round before a request, by the waits' passes."""
+        """Returns the count of detectors in each round before a request, on one path."""
         end, widths = self.requests[request].end_section if request >= 0 else 0, list[int]()
         for section, own in zip(self.sections[:end], self._widths, strict=False):
             widths += own * section.passes(passes)
@@ -181,19 +181,21 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
         start = self.requests[request - skipped - 1].end_section if request > skipped else 0
         own, fits = self.requests[request], np.ones(len(passes), bool)
         columns, counts = (each[: own.end_section] for each in self._sizes)
+        # The rounds and detectors of one pass of each column, and then of all other sections.
         sizes = np.zeros((len(self.columns) + 1, 2), np.int64)
         np.add.at(sizes, columns, counts)
-        if variables is not None:
-            fits = self.logic.in_rows(own.guard, variables) == TRUE
-            for n in {each.column for each in self.sections[start : own.end_section]}:
-                if n is not None:
-                    played = self.logic.in_rows(self.columns[n].guard, variables)
-                    passes[:, n] = passes[:, n].clip(1) * played
-        for wait in self.sections[start : own.end_section] if variables is None else ():
-            if wait.column is not None:
-                passes[:, wait.column] = 0
+        new_sections = self.sections[start : own.end_section]
+        new_columns = {each.column for each in new_sections if each.column is not None}
+        if variables is None:
+            for wait in new_columns:
+                passes[:, wait] = 0
                 left = rounds - passes @ sizes[:-1, 0] - sizes[-1, 0]
-                passes[:, wait.column] = (left // wait.rounds).clip(1)
+                passes[:, wait] = (left // sizes[wait, 0]).clip(1)
+        else:
+            fits = self.logic.in_rows(own.guard, variables) == TRUE
+            for column in new_columns:
+                played = self.logic.in_rows(self.columns[column].guard, variables)
+                passes[:, column] = passes[:, column].clip(1) * played
         total_rounds, detectors = (passes @ sizes[:-1] + sizes[-1]).T
         return fits & (total_rounds == rounds), detectors
 

@@ -96,7 +96,7 @@ class ProcessorProgram:
             look_back=sections.look_back,
             observables=observables,
             longest_waits=[],
-            requests=[RequestTable(*each[1:]) for each in asks],
+            requests=[RequestTable(each.observables, each.variables, each.guard) for each in asks],
             has_gaps=has_gaps,
         )
         self._table_numbers: dict[Hashable, int] = {}

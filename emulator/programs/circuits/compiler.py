@@ -161,18 +161,14 @@ class _Compilation:
             return None
         pairs = zip(self._sections.all, self._courses, strict=True)
         usual = sum(each.results * course.passes for each, course in pairs if not each.detours)
-        varies = any(each.varies for each in self._sections.all)
+        has_waits = any(each.varies for each in self._sections.all)
         fewest, has_retries = self._circuit.root.results, bool(self._sections.retries)
-        return Recorded.read(
-            self._program.replay, fewest, usual, varies or has_retries, has_retries
-        )
+        return Recorded.read(self._program.replay, fewest, usual, has_waits, has_retries)
 
     def _decoder_timing(self) -> DecoderTiming:
         """A measured time takes the place of the rack file's."""
-        keys, scale = (
-            self._rack.decoder,
-            None if self._program.has_board else self._program.measured_time,
-        )
+        keys = self._rack.decoder
+        scale = None if self._program.has_board else self._program.measured_time
         job, each_round, event = (
             0 if scale else ns * TICKS_PER_NS for ns in (keys.job_ns, keys.round_ns, keys.event_ns)
         )
@@ -205,12 +201,8 @@ class _Compilation:
                 self._circuit.refuse(max(each.line for each in layer.statements), text)
 
     def job(self) -> Job:
-        circuit, sections, rack, lines = (
-            self._circuit,
-            self._sections,
-            self._rack,
-            self._steps.lines,
-        )
+        circuit, sections = self._circuit, self._sections
+        rack, lines = self._rack, self._steps.lines
         processor = ProcessorProgram(
             sections,
             self._courses,

@@ -39,12 +39,13 @@ class Recorded(NamedTuple):
 
     @classmethod
     def read(
-        cls, given: RecordedShots, fewest: int, usual: int, varies: bool, has_retries: bool
+        cls, given: RecordedShots, fewest: int, usual: int, has_waits: bool, has_retries: bool
     ) -> "Recorded":
         """A shot has `fewest` results with one pass of each wait, and `usual` on this rack.
 
-        With `varies`, its waits or retries may give it any other count.
+        Waits or retries may give it any other count.
         """
+        varies = has_waits or has_retries
         ending = "" if isinstance(given, np.ndarray) else Path(given).suffix.lower()
         if ending == ".npz" or (varies and ending == ".01"):
             rows, counts = _saved(given) if ending == ".npz" else _ragged(given)

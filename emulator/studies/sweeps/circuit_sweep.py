@@ -109,7 +109,9 @@ class CircuitSweep:
                 "ls": _DASHES[dash % 4],
             }
             label = ", ".join(f"{key} = {value}" for key, value in zip(others, values, strict=True))
-            _draw_series(panels, own, across, _share(rows), look | {"label": plain(label)})
+            _draw_series(
+                panels, own, across, _lower_panel_key(rows), look | {"label": plain(label)}
+            )
         _label([*panels], rows, across)
         bands = "\nbands: from all failed shots right to all wrong" * any(
             row["failed"] for row in rows
@@ -120,8 +122,8 @@ class CircuitSweep:
         return picture
 
 
-def _share(rows: list[Json]) -> str:
-    """Returns the share of the shots that the lower panel shows."""
+def _lower_panel_key(rows: list[Json]) -> str:
+    """Returns the key of the count that the lower panel shows, as a share of the shots."""
     return "completed" if any(row["failed"] for row in rows) else "discarded"
 
 
@@ -165,7 +167,7 @@ def _label(panels: "list[Axes]", rows: list[Json], across: str) -> None:
     kind = "surviving " if any(row["failed"] for row in rows) else kind
     panels[0].set_ylabel(f"logical error rate for each {kind}shot")
     for lower in panels[1:]:
-        lower.set(ylabel=_share(rows), ylim=(-0.05, 1.05))
+        lower.set(ylabel=_lower_panel_key(rows), ylim=(-0.05, 1.05))
     values = sorted({row[across] for row in rows}) if _is_numeric(rows, across) else []
     if values and values[0] > 0 and (across == "error" or values[-1] >= 20 * values[0]):
         panels[-1].set_xscale("log")
