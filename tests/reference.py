@@ -56,7 +56,9 @@ def _parts(name):
     if name.endswith("Rack"):
         yield _signature(name, methods[0])
     yield _prose(node)
-    fields = [each for each in node.body if isinstance(each, ast.AnnAssign)]
+    mixed_in = [each for each in getattr(qecloop, name).__bases__ if "figures" in each.__module__]
+    classes = [*(ast.parse(inspect.getsource(each)).body[0] for each in mixed_in), node]
+    fields = [each for own in classes for each in own.body if isinstance(each, ast.AnnAssign)]
     if "Attributes:" not in ast.get_docstring(node):
         listed = (f"`{_plain(e.target)}: {_plain(e.annotation)}`" for e in fields)
         yield textwrap.fill(

@@ -87,7 +87,7 @@ def circuit(
     outputs = CircuitOutputs(program, job, ShotFiles(measurements, detections, observables), sinter)
     checked = outputs.prepare(checked, common.was_given(context, "shots"))
     idle = common.unused_shared(context, common.IDLE_FOR_CIRCUITS)
-    if shared.ideal and job.about["noise"] == "none":
+    if shared.ideal and job.circuit_facts.noise == "none":
         idle += common.unused(context, "with --ideal", "noise")
     job.warnings += [RunWarning("option", text) for text in idle]
     execute(runner, job, checked, shared.as_json, outputs.finish)

@@ -42,7 +42,7 @@ def table(
     cycles: options.Cycles = 8,
     decoder: options.Decoder = "matching",
     rack_options: options.RackOptions,
-    as_json: options.Json = False,
+    as_json: options.AsJson = False,
     as_hex: Annotated[
         bool, options.output("--hex", help="For $readmemh, at address 4^cycles.")
     ] = False,

@@ -37,7 +37,7 @@ Decoder = Annotated[str, Option(help="matching, likelihood, or a table file.", m
 Shots = Annotated[int, sampling(help="How many times the program runs.")]
 Seed = Annotated[int | None, sampling(help="Drawn and reported if not given.")]
 Batch = Annotated[int | None, _where(help="The most shots in one frame.")]
-Json = Annotated[bool, output("--json", help="Print one JSON object.")]
+AsJson = Annotated[bool, output("--json", help="Print one JSON object.")]
 Folder = Annotated[Path, output("--out", help="Where the files go.", metavar="FOLDER")]
 Junit = Annotated[Path | None, output(help="Save the outcomes as JUnit XML.", metavar="FILE")]
 Emit = Annotated[
@@ -154,7 +154,7 @@ class RunOptions(PeerOptions, ClusterOptions, RackOptions):
     shots: Shots = 3000
     seed: Seed = None
     batch: Batch = None
-    as_json: Json = False
+    as_json: AsJson = False
     out: Annotated[Path | None, output(help="Save per-shot records as .npz.", metavar="FILE")] = (
         None
     )

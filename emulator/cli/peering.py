@@ -50,7 +50,7 @@ def conform(
     timeout: Annotated[float, Option(help="Seconds to wait for each answer.")] = 5,
     listing: Annotated[bool, Option("--list", help="Name the cases, and run none.")] = False,
     token_file: options.TokenFile = None,
-    as_json: options.Json = False,
+    as_json: options.AsJson = False,
     junit: options.Junit = None,
 ) -> None:
     """Test a peer, a board or a stream against the rules.
@@ -108,7 +108,7 @@ def _show(as_json: bool, outcome: CaseOutcome) -> None:
 def capture(
     file: Annotated[Path, Argument(help="What --capture wrote.", show_default=False)],
     check: Annotated[bool, Option("--check", help="Check it against the rules.")] = False,
-    as_json: options.Json = False,
+    as_json: options.AsJson = False,
 ) -> None:
     """List a capture's frames, or check them against the wire specification.
 

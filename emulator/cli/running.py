@@ -97,7 +97,7 @@ def tell_of_emitting(context: typer.Context, job: Job, folder: Path, shaping: se
     common.warn(common.unused(context, "with --emit, which runs nothing", *idle))
     common.warn(f"{each.component} {each.text}" for each in job.warnings)
     if context.params["as_json"]:
-        common.print_json({**job.about, "emitted": str(folder)})
+        common.print_json({**vars(job.about), "emitted": str(folder)})
     else:
         common.say(f"Wrote {len(job.programs)} programs to {folder}; `qecloop disasm` lists them.")
 
@@ -119,7 +119,7 @@ def execute(
             if as_json:
                 common.print_json(result.to_dict())
             else:
-                common.say(describe(result, job.analysis))
+                common.say(describe(result, job))
         finally:
             if save:
                 save(result)

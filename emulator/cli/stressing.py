@@ -10,6 +10,7 @@ from typer import Option
 
 from emulator.cli import common, options
 from emulator.common.text import counted, printable_lines
+from emulator.reports.board_stress import describe_board_stress
 from emulator.reports.progress import showing_progress
 from emulator.testing.junit import CaseOutcome
 from emulator.testing.stress.session import StressSession
@@ -41,7 +42,7 @@ def stress(
         float, Option(help="The share of drawn scenarios that crash an actor, on Ray.")
     ] = 0.1,
     rack_options: options.RackOptions,
-    as_json: options.Json = False,
+    as_json: options.AsJson = False,
     junit: options.Junit = None,
     save: Annotated[Path, options.output(help="Where failures go.", metavar="FOLDER")] = Path(
         "qecloop-failures"
@@ -88,8 +89,6 @@ def stress(
             f"{counted(report.restarts, 'actor')} restarted"
         )
         for board in report.boards:
-            from emulator.testing.boards.stress import describe_board_stress
-
             common.say("\n".join(["", *describe_board_stress(board)]))
     if report.failed:
         raise typer.Exit(1)

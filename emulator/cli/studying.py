@@ -22,7 +22,7 @@ def paper(
     shots: Annotated[int, Option(help="In each of the five repetitions.")] = 3000,
     seed: options.Seed = None,
     rack_options: options.RackOptions,
-    as_json: options.Json = False,
+    as_json: options.AsJson = False,
     where: options.ClusterOptions,
 ) -> None:
     """Run the paper's campaign, and write its figures, tables and claims.
@@ -50,7 +50,7 @@ def export(
     shots: options.Shots = 3000,
     seed: options.Seed = None,
     rack_options: options.RackOptions,
-    as_json: options.Json = False,
+    as_json: options.AsJson = False,
     where: options.BackendOptions,
 ) -> None:
     """Write a protocol as a Stim circuit, and its shots as detection events.

@@ -64,7 +64,7 @@ def sweep(
         bool, options.output("--resume", help="Run only the missing points.")
     ] = False,
     rack_options: options.RackOptions,
-    as_json: options.Json = False,
+    as_json: options.AsJson = False,
     where: options.ClusterOptions,
     batch: options.Batch = None,
     peers: options.PeerOptions,

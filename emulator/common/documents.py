@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from emulator.common.errors import InputError, InputWarning
 from emulator.common.files import PathLike, read_input
-from emulator.common.text import Json, printable
+from emulator.common.text import TomlTable, printable
 
 MAX_TEXT_BYTES = 16 << 20
 MAX_KEY_PARTS = 32  # and as deep may tables and lists nest
@@ -191,7 +191,7 @@ def _too_deep(source: object) -> InputError:
     return InputError(f"{source}: tables and lists may nest {2 * MAX_KEY_PARTS} deep; flatten them")
 
 
-def read_toml(path: PathLike) -> Json:
+def read_toml(path: PathLike) -> TomlTable:
     with blaming_the_encoding(path):
         text = _within_limits(path)
         try:
@@ -229,7 +229,7 @@ def line_with(path: PathLike, key: str, value: object) -> str:
     return ""
 
 
-def check_format(data: Json, known: int, path: PathLike) -> None:
+def check_format(data: TomlTable, known: int, path: PathLike) -> None:
     given = data.get("format", known)
     if given != known:
         newer = type(given) is int and given > known

@@ -2,13 +2,24 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
 
 _Z95 = 1.959964
-_PERCENTILES = {"min": 0, "p50": 0.5, "p90": 0.9, "p99": 0.99, "p999": 0.999, "max": 1}
+
+
+class Percentiles(TypedDict):
+    """The mean of some times, and their spread."""
+
+    mean: float
+    min: float
+    p50: float
+    p90: float
+    p99: float
+    p999: float
+    max: float
 
 
 def sum_where(values: NDArray[Any], chosen: NDArray[np.bool_]) -> int:
@@ -38,15 +49,20 @@ def wilson(hits: float, shots: int) -> tuple[float | None, float | None]:
     return (max(low, 0) if hits else 0), (min(high, 1) if hits < shots else 1)
 
 
-def percentiles(histogram: Mapping[float, int], unit: int = 1) -> dict[str, float] | None:
+def percentiles(histogram: Mapping[float, int], unit: int = 1) -> Percentiles | None:
     """The mean and percentiles of values, given how often each occurred, divided by `unit`."""
     if not histogram:
         return None
     values, weights = np.array(sorted(histogram.items())).T
     scaled, below = values / unit, np.cumsum(weights)
-    places = {name: np.searchsorted(below, q * below[-1]) for name, q in _PERCENTILES.items()}
+
+    def at(share: float) -> float:
+        return float(scaled[np.searchsorted(below, share * below[-1])])
+
     average = float(np.average(scaled, weights=weights))
-    return {"mean": average, **{name: float(scaled[place]) for name, place in places.items()}}
+    return Percentiles(
+        mean=average, min=at(0), p50=at(0.5), p90=at(0.9), p99=at(0.99), p999=at(0.999), max=at(1)
+    )
 
 
 def error_bounds(errors: int, completed: int, failed: int) -> list[float] | None:

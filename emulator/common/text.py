@@ -4,7 +4,8 @@ import difflib
 from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
-Json: TypeAlias = dict[str, Any]  # an object that a command prints, or that a user wrote
+Json: TypeAlias = dict[str, Any]  # an object on its way to or from JSON text
+TomlTable: TypeAlias = dict[str, Any]  # keys as a user gives them, before they are checked
 MAX_LISTED = 12
 
 

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, TypeAdapter, 
 
 from emulator.common.documents import line_with, slip_in, slip_in_value
 from emulator.common.errors import InputError
-from emulator.common.text import Json, nearest
+from emulator.common.text import TomlTable, nearest
 from protocol.wire.clock import QUAD, TICKS_PER_NS, ticks
 
 
@@ -55,7 +55,7 @@ class KeyInputError(InputError):
         return InputError, (str(self),)  # a worker process hands its errors to its parent
 
 
-def validate(kind: type[T], data: Json, source: Callable[[str], str]) -> T:
+def validate(kind: type[T], data: TomlTable, source: Callable[[str], str]) -> T:
     """`source` says where a dotted key was set."""
     try:
         return kind.model_validate(data)

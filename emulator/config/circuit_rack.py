@@ -8,7 +8,7 @@ from pathlib import Path
 
 from emulator.common.documents import blaming_the_encoding, check_format, read_toml
 from emulator.common.errors import InputError
-from emulator.common.text import Json, nearest, shortened
+from emulator.common.text import TomlTable, nearest, shortened
 from emulator.config import load
 from emulator.config.checked import validate
 from emulator.config.schema import (
@@ -87,7 +87,7 @@ def _default_rack() -> CircuitRack:
     return _checked({}, "the default rack", {})
 
 
-def _remove_foreign(data: Json, is_a_file: bool) -> Iterator[str]:
+def _remove_foreign(data: TomlTable, is_a_file: bool) -> Iterator[str]:
     yield from load.remove_keys(data, keys_beyond(RackFile, CircuitRack))
     for section, kinds in ("qubits", (Qubit, CircuitQubit)), ("edges", (EdgeKeys, CircuitEdge)):
         keys = [*keys_beyond(*kinds)]
@@ -105,7 +105,7 @@ def _remove_foreign(data: Json, is_a_file: bool) -> Iterator[str]:
                 )
 
 
-def _filled(own: Json, base: Json) -> Json:
+def _filled(own: TomlTable, base: TomlTable) -> TomlTable:
     """A T1 that is given without a T2 lowers the other as far as it must, or removes it with T1."""
     t1, t2 = own.get("t1_us"), base.get("t2_us")
     if "t2_us" in own or not isinstance(t1, int | float) or not isinstance(t2, int | float):
@@ -113,7 +113,7 @@ def _filled(own: Json, base: Json) -> Json:
     return base | own | {"t2_us": math.inf if t1 == math.inf else min(t2, 2 * t1)}
 
 
-def _checked(own: Json, file: str, settings: Json, ideal: bool = False) -> CircuitRack:
+def _checked(own: TomlTable, file: str, settings: TomlTable, ideal: bool = False) -> CircuitRack:
     def source(key: str) -> str:
         return next((f"--set {name}" for name in reversed(settings) if key.startswith(name)), file)
 

@@ -22,7 +22,7 @@ from emulator.common.documents import (
 )
 from emulator.common.errors import InputError, InputWarning, check_mapping, check_path
 from emulator.common.files import PathLike
-from emulator.common.text import Json, nearest
+from emulator.common.text import TomlTable, nearest
 from emulator.config.checked import KeyInputError, validate
 from emulator.config.consistency import problems
 from emulator.config.schema import FORMAT, CircuitRack, RackBase, RackFile, keys_beyond
@@ -38,7 +38,7 @@ class Base(NamedTuple):
     """A rack file's content that was made from `source`, with comments by dotted key."""
 
     source: str
-    data: Json
+    data: TomlTable
     comments: dict[str, str]
 
 
@@ -82,20 +82,20 @@ def load_rack(
             raise _as_misspelling(error, known, data) from None
 
 
-def plain_settings(path: PathLike | None, settings: Mapping[str, Any] | None) -> Json:
+def plain_settings(path: PathLike | None, settings: Mapping[str, Any] | None) -> TomlTable:
     """Checks the types of what a caller of `Rack` may have got wrong."""
     check_path(path, "the rack file")
     check_mapping(settings, "settings", SETTINGS_EXAMPLE)
     return {key: _plain(value, key) for key, value in (settings or {}).items()}
 
 
-def nested(key: str, value: Any) -> Json:
+def nested(key: str, value: Any) -> TomlTable:
     """A dotted key and its value, as tables within tables."""
     parent, dot, rest = key.partition(".")
     return {parent: nested(rest, value) if dot else value}
 
 
-def remove_keys(data: Json, keys: Iterable[str]) -> Iterator[str]:
+def remove_keys(data: TomlTable, keys: Iterable[str]) -> Iterator[str]:
     """Gives those of the dotted keys that it found."""
     for key in keys:
         *parents, last = key.split(".")
@@ -112,7 +112,9 @@ def _default_as_json() -> str:
     return json.dumps(read_toml(_DEFAULT))
 
 
-def _as_misspelling(error: KeyInputError, known: dict[str, list[str]], data: Json) -> InputError:
+def _as_misspelling(
+    error: KeyInputError, known: dict[str, list[str]], data: TomlTable
+) -> InputError:
     """An incomplete new entry whose name is nearly an old one's was most likely meant for that."""
     section, name, *_ = [*error.key.split("."), ""]
     kept = [
@@ -128,7 +130,7 @@ def _as_misspelling(error: KeyInputError, known: dict[str, list[str]], data: Jso
     return InputError(str(error))
 
 
-def _apply(data: Json, path: PathLike | None, settings: Json, ideal: bool) -> RackFile:
+def _apply(data: TomlTable, path: PathLike | None, settings: TomlTable, ideal: bool) -> RackFile:
 
     def source(key: str) -> str:
         entry = key.split(".")[:2]
@@ -156,14 +158,14 @@ def _apply(data: Json, path: PathLike | None, settings: Json, ideal: bool) -> Ra
     return _checked(data, source)
 
 
-def _overlay(data: Json, own: Json, path: PathLike) -> None:
+def _overlay(data: TomlTable, own: TomlTable, path: PathLike) -> None:
     check_format(own, FORMAT, path)
     for section in _replaced(own.get("replace", []), path):
         data[section] = {}
     merge(data, {key: value for key, value in own.items() if key != "replace"})
 
 
-def _checked(data: Json, source: Any) -> RackFile:
+def _checked(data: TomlTable, source: Any) -> RackFile:
     if foreign := list(remove_keys(data, keys_beyond(CircuitRack, RackFile))):
         text = f"has keys that only a circuit uses, with no effect here: {' '.join(foreign)}"
         data["warnings"] = [*(data.get("warnings") or ()), text]
@@ -206,7 +208,7 @@ def _replaced(value: Any, path: PathLike) -> Iterable[str]:
     return value
 
 
-def merge(data: Json, change: Mapping[str, Any], section: str = "") -> None:
+def merge(data: TomlTable, change: Mapping[str, Any], section: str = "") -> None:
     for key, value in change.items():
         if section == "zz_khz" and (reverse := "-".join(reversed(key.split("-")))) in data:
             key = reverse
@@ -218,9 +220,9 @@ def merge(data: Json, change: Mapping[str, Any], section: str = "") -> None:
             data[key] = value
 
 
-def dotted(data: Mapping[str, Any], prefix: str = "") -> Json:
+def dotted(data: Mapping[str, Any], prefix: str = "") -> TomlTable:
     """Nested tables as one, by dotted key."""
-    flat: Json = {}
+    flat: TomlTable = {}
     for key, value in data.items():
         flat |= (
             dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
@@ -241,7 +243,7 @@ def parse_value(text: str) -> Any:
             return text.strip()
 
 
-def parse_settings(options: Iterable[str]) -> Json:
+def parse_settings(options: Iterable[str]) -> TomlTable:
     settings = {}
     for option in options:
         key, equals, text = option.partition("=")
@@ -255,7 +257,7 @@ def parse_settings(options: Iterable[str]) -> Json:
 
 def to_toml(rack: RackBase, comments: Mapping[str, str] | None = None) -> str:
     """Complete in itself: loading it gives the same rack. `comments` are by dotted key."""
-    data = rack.model_dump(exclude_none=True)
+    data = rack.tables(exclude_none=True)
     data["faults"]["links"] = {
         name: link.model_dump(exclude_unset=True, exclude_none=True)
         for name, link in rack.faults.links.items()

@@ -4,10 +4,11 @@ One file may describe the paper's kind of rack and a circuit's. Each kind reads 
 """
 
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias, TypeVar
+from typing import Annotated, Any, Literal, TypeAlias, TypeVar
 
 from pydantic import Discriminator, Field, PrivateAttr, Tag
 
+from emulator.common.text import TomlTable
 from emulator.config.checked import ONE, SEVERAL, Chance, Delay, Finite, KeyTable, Length, Positive
 from emulator.config.faults import Faults
 
@@ -49,23 +50,37 @@ class ProtocolTiming(SharedTiming):
     dec_correction_ns: Length
 
 
-class Noise(KeyTable):
+class CircuitNoise(KeyTable):
     """The `[noise]` table: which model each kind of error follows."""
 
-    cnot: Literal["flip", "over-rotation"]
-    correction: Literal["failure", "zz"]
     projection: Literal["start", "end"]
 
 
-class Qubit(KeyTable):
-    """One `[qubits.NAME]` table: its frequency, lifetimes and errors."""
+class _PulseNoise(KeyTable):
+    cnot: Literal["flip", "over-rotation"]
+    correction: Literal["failure", "zz"]
 
-    frequency_ghz: Annotated[Positive, Field(le=1000)]
+
+class Noise(CircuitNoise, _PulseNoise):
+    """That table for the paper's kind of rack."""
+
+
+class QubitErrors(KeyTable):
+    """One qubit's lifetimes and errors."""
+
     t1_us: Lifetime = float("inf")
     t2_us: Lifetime
     readout_error: Chance = 0
     gate_error: Chance = 0
     back_action: Chance = 0
+
+
+class _Tuned(KeyTable):
+    frequency_ghz: Annotated[Positive, Field(le=1000)]
+
+
+class Qubit(QubitErrors, _Tuned):
+    """One `[qubits.NAME]` table of the paper's kind of rack."""
 
 
 Area = Annotated[Finite, Field(ge=1e-3)]
@@ -165,10 +180,19 @@ class RackBase(KeyTable):
 
     format: int
     latency: Latency
-    if TYPE_CHECKING:  # each kind lists these last, as the order of keys is part of a saved hash
-        faults: Faults
-        limits: Limits
-        warnings: list[str] | None
+    faults: Faults = Field(default_factory=Faults)
+    limits: Limits = Field(default_factory=Limits)
+    warnings: list[str] | None = None  # repeated in every result
+
+    def tables(self, **options: Any) -> TomlTable:
+        """Returns its keys in the order of a rack file, which saved hashes depend on.
+
+        `options` are those of pydantic's `model_dump`.
+        """
+        keys = self.model_dump(**options)
+        for name in ("faults", "limits", "library", "warnings"):
+            keys |= {name: keys.pop(name)} if name in keys else {}
+        return keys
 
 
 class RackFile(RackBase):
@@ -182,10 +206,7 @@ class RackFile(RackBase):
     sequencers: dict[str, Line]
     receivers: dict[str, ReceiverKeys]
     ethernet: dict[str, str] = Field(default={})
-    faults: Faults = Field(default_factory=Faults)
-    limits: Limits = Field(default_factory=Limits)
     library: str | None = None  # the QGL channel library that this rack was made from
-    warnings: list[str] | None = None  # repeated in every result
     _circuit_keys: list[str] = PrivateAttr(default=[])
 
     @property
@@ -198,20 +219,10 @@ Time = Annotated[Finite, Field(ge=0, le=1e12)]
 Count = Annotated[int, Field(ge=1, le=1 << 40)]
 
 
-class CircuitNoise(KeyTable):
-    """Choices of the model behind `--noise rack`."""
+class CircuitQubit(QubitErrors):
+    """One qubit of a circuit. Its gate error is the strength of a depolarizing channel."""
 
-    projection: Literal["start", "end"]
-
-
-class CircuitQubit(KeyTable):
-    """One qubit's lifetimes and errors."""
-
-    t1_us: Lifetime
-    t2_us: Lifetime
-    readout_error: Chance
-    gate_error: Annotated[Chance, Field(le=0.75)]
-    back_action: Chance
+    gate_error: Annotated[Chance, Field(le=0.75)] = 0
 
 
 class CircuitEdge(KeyTable):
@@ -257,9 +268,7 @@ class CircuitRack(RackBase):
     edges: dict[str, CircuitEdge] = Field(default={})
     decoder: DecoderKeys
     layout: Layout
-    faults: Faults = Field(default_factory=Faults)
     limits: CircuitLimits = Field(default_factory=CircuitLimits)
-    warnings: list[str] | None = None
 
     def qubit(self, number: int) -> CircuitQubit:
         return self.qubits.get(f"q{number}", self.every_qubit)

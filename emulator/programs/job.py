@@ -14,12 +14,12 @@ from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.common.text import Json
 from emulator.config.load import RackChoice
 from emulator.config.schema import RackBase, RackFile
 from emulator.device.records import Records
 from emulator.device.simulators import SimulatorSettings
 from emulator.instruments.settings import CircuitTables, DecoderSettings, StreamFilter
+from emulator.programs.figures import CircuitFacts, Facts, Figures
 from protocol.batches.batch import Batch
 from protocol.batches.column import Values
 from protocol.isa.instructions import BROADCASTING, Function, Instruction, Op
@@ -61,20 +61,12 @@ class Analysis(ABC):
         return {}
 
     @abstractmethod
-    def summarise(self, counts: Counts) -> Json:
+    def summarise(self, counts: Counts) -> Figures:
         """The result's keys that are this program's own, from the sum of all batches' counts."""
 
     def warnings(self, counts: Counts) -> Iterator[RunWarning]:
         """What only the finished run shows."""
         yield from ()
-
-    @abstractmethod
-    def title(self, result: Json) -> str:
-        """A few words that name the run."""
-
-    @abstractmethod
-    def describe(self, result: Json) -> Iterator[str]:
-        """The lines that show its own keys in a terminal."""
 
 
 class Instruments(NamedTuple):
@@ -122,7 +114,7 @@ class CircuitParts(NamedTuple):
     decoder: DecoderSettings
     link_ns: float
     usual_passes: list[int]  # by column of the decoder's plan, in a shot with no event
-    metadata: Json  # for sinter's rows
+    metadata: dict[str, str | float]  # for sinter's rows
     decoder_code: str  # a hash of the file that defines a decoder of the user's
     own_decoder: object = None  # the user's object, if the plan has only its name
     replay: Recording | None = None
@@ -160,12 +152,18 @@ class Job:
     instruments: Instruments
     simulator: SimulatorSettings
     analysis: Analysis
-    about: Json = field(default_factory=dict)  # the result's first keys
+    about: Facts
     size: ShotSize = field(default_factory=ShotSize)
     engine: EngineParts = field(default_factory=EngineParts)
     circuit: CircuitParts | None = None
     warnings: list[RunWarning] = field(default_factory=list)
     identity: str = ""  # all else that decides its records, beside the rack and the programs
+
+    @property
+    def circuit_facts(self) -> CircuitFacts:
+        """Returns `about`, for a caller that knows the job to be a circuit's."""
+        assert isinstance(self.about, CircuitFacts)
+        return self.about
 
     @cached_property
     def processor_code(self) -> list[Instruction]:

@@ -4,7 +4,7 @@ import io
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from emulator.common.errors import InputError
 from emulator.common.files import PathLike, check_writable, replacing
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Symbols differ as well.
 COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 SYMBOLS = ("o", "s", "^", "D", "v", "P", "X")
+LineStyle: TypeAlias = dict[str, Any]  # matplotlib's keywords for a line
 _KINDS = (".png", ".svg", ".pdf")
 
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from emulator.common.text import Json, counted, nearest
+from emulator.programs import figures, shapes
 from emulator.programs.job import Arrays
-from emulator.reports import shapes
 from emulator.reports.notebook import html_table
 from emulator.reports.sinter_task import SinterTask
 
@@ -89,33 +89,19 @@ class Result:
         )
 
 
-class ProtocolResult(Result):
+class ProtocolResult(Result, figures.ProtocolFacts, figures.ProtocolFigures):
     """What `Rack.run` gives back, for one of the paper's protocols."""
 
     _SHOWN = "protocol", "cycles", "state", "majority", "majority_error", "data", "duration_ns"
 
-    protocol: str
-    cycles: int
-    state: str
-    flips: list[str]
-    majority: float | None
-    majority_error: float | None
-    logical_error_bounds: list[float] | None
-    data: list[float] | None
-    data_error: list[float] | None
-    ancillas: list[list[float]] | None
-    duration_ns: float | None
     records: Arrays | None
 
 
-class PlayResult(Result):
+class PlayResult(Result, figures.PlayFacts, figures.PlayFigures):
     """What `Rack.play` gives back, for a program that QGL compiled."""
 
     _SHOWN = ("program", "loop_latency_ns")
 
-    program: str
-    axis: list[shapes.Axis]
-    segments: list[shapes.SegmentSummary]
     records: Arrays | None
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
@@ -126,7 +112,7 @@ class PlayResult(Result):
         """
         from emulator.reports.segment_plot import plot_segments
 
-        return plot_segments(self._summary, ax)
+        return plot_segments(self, ax)
 
     def _repr_html_(self) -> str:
         qubits = [*dict.fromkeys(qubit for each in self.segments for qubit in each["last"])]
@@ -136,7 +122,7 @@ class PlayResult(Result):
         )
 
 
-class CircuitResult(Result):
+class CircuitResult(Result, figures.CircuitFacts, figures.CircuitFigures):
     """What `Rack.circuit` gives back, for a Stim circuit."""
 
     _SHOWN = (
@@ -146,27 +132,6 @@ class CircuitResult(Result):
         "retries",
     )
 
-    circuit: str
-    qubits: int
-    noise: str
-    window: list[int] | None
-    measured_time: float | None
-    logical_errors: int
-    logical_error_rate: float | None
-    logical_error_interval: list[float] | None
-    logical_error_bounds: list[float] | None
-    observables: list[float | None]
-    scored: list[int]
-    round_ns: float | None
-    detection_fraction: float | None
-    reaction_ns: shapes.Percentiles | None
-    backlog_rounds: shapes.Backlog | None
-    decoder_load: float | None
-    link_loads: dict[str, float]
-    bottleneck: str | None
-    keeps_up: bool
-    waits: list[shapes.Wait]
-    retries: list[shapes.Retry]
     records: shapes.CircuitRecords | None
 
     def __init__(self, summary: Json, records: Arrays | None, task: SinterTask) -> None:

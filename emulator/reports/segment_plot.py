@@ -6,17 +6,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from emulator.common.statistics import standard_error
-from emulator.common.text import Json, counted
-from emulator.reports.drawing import COLOURS, SYMBOLS, figure, panels_for, plain
+from emulator.common.text import counted
+from emulator.reports.drawing import COLOURS, SYMBOLS, LineStyle, figure, panels_for, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from emulator.reports.result import PlayResult
 
-def plot_segments(result: Json, ax: "Axes | None") -> "Figure":
+
+def plot_segments(result: "PlayResult", ax: "Axes | None") -> "Figure":
     """Segments that the first axis does not cover, such as calibrations, get their own panel."""
-    segments, axes = result["segments"], result["axis"]
+    segments, axes = result.segments, result.axis
     label, points = "segment", list[Any](range(len(segments)))
     if axes and 0 < len(axes[0]["points"]) <= len(segments):
         label = axes[0]["name"] + (f" ({axes[0]['unit']})" if axes[0]["unit"] else "")
@@ -47,16 +49,21 @@ def plot_segments(result: Json, ax: "Axes | None") -> "Figure":
                 0 if mean is None else standard_error(mean, segment["readout_shots"][qubit][0])
                 for mean, segment in zip(means, part, strict=True)
             ]
-            look: Json = {"color": colour, "marker": symbol, "linestyle": style, "linewidth": 1}
+            look: LineStyle = {
+                "color": colour,
+                "marker": symbol,
+                "linestyle": style,
+                "linewidth": 1,
+            }
             panel.errorbar(
                 x, np.array(means, float), np.array(errors), label=qubit, markersize=4, **look
             )
         panel.set_xlabel(plain(name))
         panel.grid(alpha=0.3)
     grid[0].set(ylabel="mean of the last readout", ylim=(-0.04, 1.04))
-    name = Path(result["program"]).name.removesuffix("-meta.json")
-    shots = counted(result["completed"], "surviving shot" if result["failed"] else "shot")
-    (ax.set_title if ax else picture.suptitle)(plain(f"{name}: {shots}, seed {result['seed']}"))
+    name = Path(result.program).name.removesuffix("-meta.json")
+    shots = counted(result.completed, "surviving shot" if result.failed else "shot")
+    (ax.set_title if ax else picture.suptitle)(plain(f"{name}: {shots}, seed {result.seed}"))
     if qubits and ax:
         ax.legend()
     elif qubits:

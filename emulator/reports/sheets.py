@@ -2,15 +2,15 @@
 
 import csv
 import io
-from typing import Any
+from typing import Any, TypeAlias
 
 from emulator.common.files import PathLike, write_file
-from emulator.common.text import Json
 
 FORMAT = 1
+SheetRow: TypeAlias = dict[str, Any]  # by column; a sweep's columns are the user's own keys
 
 
-def write_csv(path: PathLike, rows: list[Json]) -> None:
+def write_csv(path: PathLike, rows: list[SheetRow]) -> None:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow([*map(_cell, rows[0]), "format"])

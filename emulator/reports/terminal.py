@@ -4,17 +4,18 @@ from collections.abc import Iterator
 
 from emulator.common.text import MAX_LISTED, counted, table
 from emulator.instruments.reports import MESSAGE_COUNTS
-from emulator.programs.job import Analysis
-from emulator.reports.result import Result
+from emulator.programs.job import Job
+from emulator.reports.circuit_text import describe_circuit
+from emulator.reports.pulse_text import describe_protocol, describe_segments
+from emulator.reports.result import CircuitResult, PlayResult, ProtocolResult, Result
 
 
-def describe(result: Result, analysis: Analysis) -> str:
-    summary = result.to_dict()
-    title = analysis.title(summary)
+def describe(result: Result, job: Job) -> str:
+    title, figures = _title_and_figures(result, job)
     speed = result.shots_per_second
     sections = [
         [f"{title}: {result.completed:,} of {counted(result.shots, 'shot')} completed"],
-        analysis.describe(summary),
+        figures,
         _survivors(result),
         _latency(result),
         _messages(result),
@@ -32,6 +33,17 @@ def describe(result: Result, analysis: Analysis) -> str:
         ],
     ]
     return "\n\n".join(text for lines in sections if (text := "\n".join(lines)))
+
+
+def _title_and_figures(result: Result, job: Job) -> tuple[str, Iterator[str]]:
+    if isinstance(result, CircuitResult):
+        has_workers = not (job.circuit and job.circuit.decoder.is_outside)
+        return f"{result.circuit}, {result.qubits:,} qubits", describe_circuit(result, has_workers)
+    if isinstance(result, ProtocolResult):
+        title = f"{result.protocol}, {counted(result.cycles, 'cycle')}, state {result.state}"
+        return title, describe_protocol(result)
+    assert isinstance(result, PlayResult)
+    return result.program, describe_segments(result)
 
 
 def _survivors(result: Result) -> Iterator[str]:

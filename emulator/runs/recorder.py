@@ -38,7 +38,7 @@ class RunRecorder:
         stack: contextlib.ExitStack,
     ) -> None:
         self._job, self._options, self.tally = job, options, Tally(job)
-        has_object = job.circuit and job.circuit.own_decoder and not job.about["measured_time"]
+        has_object = job.circuit and job.circuit.own_decoder and not job.circuit_facts.measured_time
         is_unnamed = outside.parts or (has_object and options.keeps_checkpoints)
         self._samples = bool(is_unnamed) and not outside.wall_clock
         self.state, self._result = (
@@ -135,7 +135,7 @@ class RunRecorder:
 
     def _summary(self) -> Json:
         summary = summarise(self.state.counts, self._job)
-        return {"format": RESULT_FORMAT, **self._job.about, "seed": self.seed, **summary}
+        return {"format": RESULT_FORMAT, **vars(self._job.about), "seed": self.seed, **summary}
 
     def _facts(self, summary: Json) -> Json:
         return {"seed": self.seed, "rack": to_toml(self._job.rack), "summary": summary}

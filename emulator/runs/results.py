@@ -9,6 +9,7 @@ from pathlib import Path
 
 from emulator.common.text import Json
 from emulator.config.load import to_toml
+from emulator.programs.figures import ProtocolFacts
 from emulator.programs.job import Arrays, Job
 from emulator.reports.result import CircuitResult, PlayResult, ProtocolResult, Result
 from emulator.reports.sinter_task import SinterTask
@@ -21,22 +22,22 @@ def result_maker(job: Job, outside: Outside) -> Callable[[Json, Arrays | None], 
     """Call it before the run, which may change the attributes of the user's decoder."""
     if job.circuit:
         return partial(CircuitResult, task=sinter_task(job, outside))
-    return ProtocolResult if "protocol" in job.about else PlayResult
+    return ProtocolResult if isinstance(job.about, ProtocolFacts) else PlayResult
 
 
 def sinter_task(job: Job, outside: Outside) -> SinterTask:
     """A limit that can fail no shot, and the folder of the circuit, make no other task."""
-    rack, about, circuit = job.rack, job.about, job.circuit
+    rack, about, circuit = job.rack, job.circuit_facts, job.circuit
     assert circuit
     limits = type(rack.limits)(**rack.limits.model_dump(include=LIMITS_THAT_FAIL_SHOTS))
     keys = hashlib.sha256(to_toml(rack.model_copy(update={"limits": limits})).encode()).hexdigest()
     theirs = circuit.decoder_code + _state_of(circuit.own_decoder) + outside.fingerprint()
     shown = {
-        "circuit": Path(about["circuit"]).name,
-        "noise": about["noise"],
-        "window": about["window"],
+        "circuit": Path(about.circuit).name,
+        "noise": about.noise,
+        "window": about.window,
     }
-    decoder = outside.description().get(DECODER) or about["decoder"]
+    decoder = outside.description().get(DECODER) or about.decoder
     return SinterTask(job.identity + keys + theirs, decoder, shown | circuit.metadata)
 
 

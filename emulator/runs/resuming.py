@@ -7,6 +7,7 @@ from emulator.common.errors import InputError
 from emulator.common.maps import to_map
 from emulator.common.text import Json, counted
 from emulator.config.schema import RackFile
+from emulator.programs.figures import ProtocolFacts
 from emulator.programs.job import Job
 from emulator.runs.checkpoint import State, find_checkpoints, read_state
 from emulator.runs.options import Options
@@ -23,13 +24,14 @@ LIMITS_THAT_FAIL_SHOTS = {"instructions", "call_depth", "turns", "segments", "wa
 
 
 def job_hash(job: Job) -> str:
-    keys = job.rack.model_dump(exclude={"limits", "library", "warnings"})
+    keys = job.rack.tables(exclude={"limits", "library", "warnings"})
     for section, first in _FIRST_KEYS.items():
         for name, entry in keys[section].items() if isinstance(job.rack, RackFile) else ():
             keys[section][name] = {k: v for k, v in entry.items() if k in first or v is not None}
     if job.circuit:  # released runs had no min_gap_db
         keys["decoder"] = {k: v for k, v in keys["decoder"].items() if v is not None}
-    digest = hashlib.sha256(repr((_HASHED_RELEASE, job.about.get("protocol"), keys)).encode())
+    protocol = job.about.protocol if isinstance(job.about, ProtocolFacts) else None
+    digest = hashlib.sha256(repr((_HASHED_RELEASE, protocol, keys)).encode())
     for raw in (*(program.pack() for program in job.programs.values()), *job.engine.tables):
         digest.update(raw)
     digest.update(repr(job.engine.stream and to_map(job.engine.stream)).encode())

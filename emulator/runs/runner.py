@@ -12,8 +12,8 @@ from emulator.common.errors import InputError, RunError, check_type, whole_numbe
 from emulator.common.files import PathLike, reading_once, replacing, reserving
 from emulator.common.maps import to_map
 from emulator.programs.job import Job, RunWarning
+from emulator.programs.shapes import Component
 from emulator.reports.result import Result
-from emulator.reports.shapes import Component
 from emulator.runs.batching import most_in_flight, plan_batches
 from emulator.runs.host_decoder import HostDecoder
 from emulator.runs.options import Options

@@ -54,7 +54,7 @@ def summarise(counts: Counts, job: Job) -> Json:
         ],
         "warnings": [{**each._asdict(), "shots": shots} for each in for_all_shots] + warnings,
         "digest": f"{counts['digest',] % (1 << 64):016x}",
-        **job.analysis.summarise(counts),
+        **vars(job.analysis.summarise(counts)),
         "latency_ns": {
             stage: counts["stage", stage, "ticks"] / count / TICKS_PER_NS
             for stage in STAGES

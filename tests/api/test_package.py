@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 import qecloop
 from emulator.cli.app import make_app
-from emulator.reports.shapes import CircuitRecords
+from emulator.programs.shapes import CircuitRecords
 from tests.decoding.streams import Matching, Timed, Uneven
 from tests.support import DATA, QGL, ROOT, cli, cli_json
 

@@ -30,7 +30,7 @@ class StateVectorSettings(Struct, kw_only=True, tag="state vector"):
 
     @classmethod
     def of(cls, rack: "RackFile") -> "StateVectorSettings":
-        return cls(rack=rack.model_dump(exclude={"faults"}))
+        return cls(rack=rack.tables(exclude={"faults"}))
 
     def rack_file(self) -> "RackFile":
         from emulator.config.schema import RackFile

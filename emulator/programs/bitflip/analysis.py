@@ -1,17 +1,16 @@
 """What the records of the paper's protocols mean: data, ancillas and the majority vote."""
 
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.common.statistics import error_bounds, mean, standard_error, sum_where, with_error
-from emulator.common.text import Json, counted, table
+from emulator.common.statistics import error_bounds, mean, standard_error, sum_where
 from emulator.device.records import ABSENT, RecordKey, Records
 from emulator.programs.bitflip.pulses import ANCILLAS, DATA
+from emulator.programs.figures import ProtocolFigures
 from emulator.programs.job import Analysis, Arrays, Counts, Flags, RowDecoder
 from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.engine import width
@@ -91,30 +90,22 @@ class BitFlipAnalysis(Analysis):
             "duration_ns": np.where(completed, outcome.duration / TICKS_PER_NS, np.nan),
         }
 
-    def summarise(self, counts: Counts) -> Json:
+    def summarise(self, counts: Counts) -> ProtocolFigures:
         shots = counts["completed",]
         majority = mean(counts["majority", 0], shots)
-        data = [mean(counts["data", n], shots) for n in range(len(DATA))]
+        data = [mean(counts["data", n], shots) or 0.0 for n in range(len(DATA))]
         cycles = range(0 if self.protocol == "idle" else self.cycles)
-        ancillas = [[mean(counts["ancilla", 2 * n + k], shots) for k in (0, 1)] for n in cycles]
+        ancillas = [
+            [mean(counts["ancilla", 2 * n + k], shots) or 0.0 for k in (0, 1)] for n in cycles
+        ]
         ones = counts["majority", 0]
         errors = shots - ones if self.state.count("1") > 1 else ones
-        return {
-            "logical_error_bounds": error_bounds(errors, shots, counts["shots",] - shots),
-            "majority": majority,
-            "majority_error": standard_error(majority, shots),
-            "data": data if shots else None,
-            "data_error": [standard_error(each, shots) for each in data] if shots else None,
-            "ancillas": ancillas if shots else None,
-            "duration_ns": mean(counts["duration",] / TICKS_PER_NS, shots),
-        }
-
-    def title(self, result: Json) -> str:
-        return f"{self.protocol}, {counted(self.cycles, 'cycle')}, state {result['state']}"
-
-    def describe(self, result: Json) -> Iterator[str]:
-        if shots := result["completed"]:
-            yield "Share of shots that read 1, with its standard error"
-            shares = zip((*DATA, "majority"), [*result["data"], result["majority"]], strict=True)
-            rows = [[name, with_error(share, shots)] for name, share in shares]
-            yield from table([*rows, ["duration", f"{result['duration_ns']:,.1f} ns"]])
+        return ProtocolFigures(
+            logical_error_bounds=error_bounds(errors, shots, counts["shots",] - shots),
+            majority=majority,
+            majority_error=standard_error(majority, shots),
+            data=data if shots else None,
+            data_error=[standard_error(each, shots) or 0.0 for each in data] if shots else None,
+            ancillas=ancillas if shots else None,
+            duration_ns=mean(counts["duration",] / TICKS_PER_NS, shots),
+        )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from emulator.common.errors import InputError, check_type, whole_number
 from emulator.common.files import PathLike
-from emulator.common.text import Json, nearest
+from emulator.common.text import nearest
 from emulator.config.load import RackChoice
 from emulator.config.schema import RackFile
 from emulator.device.statevector.settings import StateVectorSettings
@@ -21,6 +21,7 @@ from emulator.programs.bitflip.analysis import (
 )
 from emulator.programs.bitflip.decoders import DEFAULT, choose
 from emulator.programs.bitflip.pulses import ANCILLAS, DATA, Pulses
+from emulator.programs.figures import ProtocolFacts
 from emulator.programs.job import EngineParts, Instruments, Job, RunWarning, ShotSize
 from protocol.isa.instructions import Compare, Function, Op, RamOperation
 from protocol.isa.sequence import Sequence
@@ -96,8 +97,8 @@ def build(rack: RackFile, what: ProtocolProgram) -> Job:
     }
     if what.in_real_time:
         programs[PROCESSOR] = _processor_program(pulses, what)
-    about: Json = {"protocol": what.protocol, "cycles": what.cycles, "state": what.state}
-    about |= {"decoder": str(decoder), "flips": [f"{qubit}@{n}" for qubit, n in what.flips]}
+    flips = [f"{qubit}@{n}" for qubit, n in what.flips]
+    about = ProtocolFacts(what.protocol, what.cycles, what.state, str(decoder), flips)
     simulator = StateVectorSettings.of(rack)
     if rack.faults.injected and (what.in_real_time or what.protocol == "rec"):
         simulator.read_together = [[*ANCILLAS], [*DATA]]
@@ -106,7 +107,7 @@ def build(rack: RackFile, what: ProtocolProgram) -> Job:
         programs,
         Instruments.of(rack),
         simulator,
-        BitFlipAnalysis(what.protocol, what.cycles, first, about["state"]),
+        BitFlipAnalysis(what.protocol, what.cycles, first, what.state),
         about,
         ShotSize(
             what.cycles + 1, 10 * what.cycles + 6, turns=40 * what.cycles, reads_every_word=True

@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from emulator.common.statistics import error_bounds, mean, percentiles, sum_where, wilson
-from emulator.common.text import Json, shortened
+from emulator.common.text import shortened
 from emulator.device.records import ABSENT, RecordKey, Records
 from emulator.instruments.decisions import FELL_BEHIND
-from emulator.programs.circuits.describing import describe_circuit
 from emulator.programs.circuits.load import LoadModel
 from emulator.programs.circuits.shot_layout import ShotLayout, rows_by_path
+from emulator.programs.figures import CircuitFigures
 from emulator.programs.job import Analysis, Arrays, Counts, Flags, RunWarning
+from emulator.programs.shapes import Wait
 from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.frames import DECODER
 from protocol.wire.message import DECODED_WORDS, WORD_BITS, words_for
@@ -47,7 +48,6 @@ class CircuitAnalysis(Analysis):
     lines: list[str]
     layout: ShotLayout
     load: LoadModel | None  # or None for a single round, which has no pace to keep
-    is_outside: bool  # whether a board or a stream decodes
     time_keys: list[str]  # with which the rack file gives the decoder another time than the default
 
     def _decoded(self, records: Records) -> NDArray[np.int8]:
@@ -144,7 +144,7 @@ class CircuitAnalysis(Analysis):
             rows[alike], counts[alike] = np.packbits(bits, axis=1, bitorder="little"), len(places)
         return rows, counts
 
-    def summarise(self, counts: Counts) -> Json:
+    def summarise(self, counts: Counts) -> CircuitFigures:
         shots, errors = counts["completed",], counts["logical errors",]
         round_ns = mean(counts["round ticks",] / TICKS_PER_NS, max(counts["rounds",] - shots, 0))
         reactions = {key[1]: n for key, n in counts.items() if key[0] == "reaction"}
@@ -155,38 +155,41 @@ class CircuitAnalysis(Analysis):
             counts["shots",] - shots - counts["discarded",],
         )
         fell_behind = any(key[0] == "failure" and FELL_BEHIND in key[4] for key in counts)
-        return {
-            "logical_errors": errors,
-            "logical_error_rate": mean(errors, shots),
-            "logical_error_interval": [*wilson(errors, shots)] if shots else None,
-            "logical_error_bounds": error_bounds(errors, shots, failed) if self.values else None,
-            "observables": [mean(counts["observable", k], shots) for k in range(self.observables)],
-            "scored": [*self.values],
-            "round_ns": round_ns,
-            "detection_fraction": mean(counts["events",], counts["detectors",]),
-            "reaction_ns": percentiles(reactions, TICKS_PER_NS),
-            "backlog_rounds": {"mean": backlog or 0, "max": max(backlogs)} if shots else None,
-            "decoder_load": loads and loads.decoder,
-            "link_loads": loads.links if loads else {},
-            "bottleneck": loads and loads.bottleneck,
-            "keeps_up": (not loads or loads.keep_up) and not fell_behind,
-            "waits": [
-                {
-                    "observable": observables[0],
-                    **({"observables": [*observables]} if observables[1:] else {}),
-                    "rounds": mean(counts["wait_rounds", n], shots),
-                    "ns": mean(counts["wait_ticks", n] / TICKS_PER_NS, shots),
-                }
-                for n, observables in enumerate(self.waits)
-            ],
-            "retries": [
+        return CircuitFigures(
+            logical_errors=errors,
+            logical_error_rate=mean(errors, shots),
+            logical_error_interval=[end or 0 for end in wilson(errors, shots)] if shots else None,
+            logical_error_bounds=error_bounds(errors, shots, failed) if self.values else None,
+            observables=[mean(counts["observable", k], shots) for k in range(self.observables)],
+            scored=[*self.values],
+            round_ns=round_ns,
+            detection_fraction=mean(counts["events",], counts["detectors",]),
+            reaction_ns=percentiles(reactions, TICKS_PER_NS),
+            backlog_rounds={"mean": backlog or 0, "max": max(backlogs)} if shots else None,
+            decoder_load=loads.decoder if loads else None,
+            link_loads=loads.links if loads else {},
+            bottleneck=loads.bottleneck if loads else None,
+            keeps_up=(not loads or loads.keep_up) and not fell_behind,
+            waits=[self._wait(counts, n) for n in range(len(self.waits))],
+            retries=[
                 {
                     "attempts": mean(counts["attempts", n], shots),
                     "ns": mean(counts["retry_ticks", n] / TICKS_PER_NS, shots),
                 }
                 for n in range(self.retries)
             ],
-        }
+        )
+
+    def _wait(self, counts: Counts, number: int) -> Wait:
+        shots, observables = counts["completed",], self.waits[number]
+        wait = Wait(
+            observable=observables[0],
+            rounds=mean(counts["wait_rounds", number], shots),
+            ns=mean(counts["wait_ticks", number] / TICKS_PER_NS, shots),
+        )
+        if observables[1:]:
+            wait["observables"] = [*observables]
+        return wait
 
     def warnings(self, counts: Counts) -> Iterator[RunWarning]:
         is_measured = self.load and self.load.timing.measured_scale
@@ -206,9 +209,3 @@ class CircuitAnalysis(Analysis):
                 "takes longer for a request than its rounds took, and reports no time for them; "
                 "keeps_up takes that time as fixed, and is wrong if it grows with the rounds",
             )
-
-    def title(self, result: Json) -> str:
-        return f"{result['circuit']}, {result['qubits']:,} qubits"
-
-    def describe(self, result: Json) -> Iterator[str]:
-        return describe_circuit(result, not self.is_outside)

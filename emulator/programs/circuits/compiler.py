@@ -45,6 +45,7 @@ from emulator.programs.circuits.steps import Steps
 from emulator.programs.circuits.stretches import Stretches
 from emulator.programs.circuits.timeline import QuietShot
 from emulator.programs.circuits.unrolling import Sections, Unrolling
+from emulator.programs.figures import CircuitFacts
 from emulator.programs.job import CircuitParts, Instruments, Job, RunWarning
 from protocol.wire.clock import TICKS_PER_NS, ticks
 from protocol.wire.frames import ANSWER_LINK, DECODER, PROCESSOR
@@ -241,14 +242,14 @@ class _Compilation:
             instruments,
             simulator,
             self._analysis(instruments),
-            about={
-                "circuit": circuit.name,
-                "qubits": len(circuit.qubits),
-                "noise": self._noise,
-                "decoder": plan.decoder,
-                "window": window,
-                "measured_time": self._timing.measured_scale,
-            },
+            CircuitFacts(
+                circuit=circuit.name,
+                qubits=len(circuit.qubits),
+                noise=self._noise,
+                decoder=plan.decoder,
+                window=window,
+                measured_time=self._timing.measured_scale,
+            ),
             size=shot_size(circuit, sections, self._steps, self._courses, self._wait_rounds),
             circuit=CircuitParts(
                 processor.tables,
@@ -330,7 +331,6 @@ class _Compilation:
             lines=[*self._steps.lines],
             layout=ShotLayout(sections, references),
             load=self._load_model(instruments),
-            is_outside=self._decoder.may_report,
             time_keys=decoder_time_keys(self._rack)
             + ["decoder.workers"] * bool(self._window and self._window.parallel),
         )

@@ -48,9 +48,9 @@ def _hash(job: Job) -> str:
 def write_emitted(program: CircuitProgram, job: Job, folder: Path) -> None:
     assert isinstance(job.simulator, StabilizerSettings)
     recipe = _Recipe(
-        noise=job.about["noise"],
-        decoder=job.about["decoder"],
-        window=job.about["window"],
+        noise=job.circuit_facts.noise,
+        decoder=job.circuit_facts.decoder,
+        window=job.circuit_facts.window,
         sweep_bits=program.sweep_bits,
         programs=_hash(job),
         postselect=program.postselect,

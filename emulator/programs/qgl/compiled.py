@@ -13,6 +13,7 @@ from emulator.device.statevector.settings import StateVectorSettings
 from emulator.device.statevector.slicing import LIFETIME_SHARE
 from emulator.instruments.checks import check, plays, segments_in_a_pass
 from emulator.programs.bitflip.decoders import DEFAULT, choose
+from emulator.programs.figures import PlayFacts
 from emulator.programs.job import Instruments, Job, RunWarning
 from emulator.programs.qgl.analysis import SegmentAnalysis
 from emulator.programs.qgl.meta import Meta, read_meta
@@ -68,7 +69,7 @@ def _load(path: PathLike, rack: RackFile, decoder: PathLike) -> Job:
         programs[name], sources[name] = sequence, str(file)
     job = assemble(programs, sources, rack, decoder, meta)
     job.warnings += [RunWarning(meta_path.name, text) for text in meta.warnings]
-    job.about = {"program": str(meta_path), "axis": meta.axes, **job.about}
+    job.about = PlayFacts(str(meta_path), meta.axes, str(decoder))
     return job
 
 
@@ -81,7 +82,7 @@ def assemble(
 ) -> Job:
     """Check each instrument's program, naming it by its source, and make a job of them."""
     simulator, decodes = StateVectorSettings.of(rack), False
-    analysis, about = SegmentAnalysis([*rack.qubits]), {"decoder": str(decoder)}
+    analysis, about = SegmentAnalysis([*rack.qubits]), PlayFacts("", [], str(decoder))
     job = Job(rack, programs, Instruments.of(rack), simulator, analysis, about)
     job.engine.chosen = "" if decoder == DEFAULT else str(decoder)
     for name, sequence in programs.items():

@@ -10,7 +10,7 @@ import numpy as np
 
 from emulator.common.errors import InputError
 from emulator.common.files import PathLike
-from emulator.common.text import Json, nearest
+from emulator.common.text import TomlTable, nearest
 from emulator.config.consistency import MAX_QUBITS
 from emulator.config.load import Base
 from emulator.device.statevector.drives import Response
@@ -81,7 +81,7 @@ class _Lab:
 
     def __init__(self, library: Library, chosen: list[str]) -> None:
         self._library, self._lines = library, dict[str, _Line]()
-        self.sections: dict[str, Json] = {"qubits": {}, "edges": {}, "receivers": {}}
+        self.sections: dict[str, TomlTable] = {"qubits": {}, "edges": {}, "receivers": {}}
         self.warnings: list[str] = []
         self.comments = {
             "latency": "assumed: these are the paper's",
@@ -176,7 +176,7 @@ class _Lab:
         control, target = qubit_name(edge.control), qubit_name(edge.target)
         if line is None:
             return
-        name, entry = f"{control}-{target}", Json(error=_EDGE_ERROR, pulse="cnot")
+        name, entry = f"{control}-{target}", TomlTable(error=_EDGE_ERROR, pulse="cnot")
         self.comments[f"edges.{name}.error"] = ASSUMED
         if control not in line.responses:
             entry["line"] = line.output.instrument
@@ -200,7 +200,7 @@ class _Lab:
             entry["phase_rad"] = _tidy(phase)
         self.sections["edges"][name] = entry
 
-    def _cross_resonance(self, edge: LibraryEdge, name: str) -> Json:
+    def _cross_resonance(self, edge: LibraryEdge, name: str) -> TomlTable:
         channel = edge.channel
         if edge.implementation is None:
             self.comments[f"edges.{name}.pulse"] = "assumed: QGL's default, as cnot_impl is not set"
@@ -212,7 +212,7 @@ class _Lab:
         area = 2 * _area_ns(shapes.flat_top(channel))
         if area < 1e-3:
             self.warnings.append(f"cannot calibrate {channel.label}, as its pulse has no area")
-        entry: Json = {"pulse": "cross-resonance", "zx90_area_ns": max(area, 1e-3)}
+        entry: TomlTable = {"pulse": "cross-resonance", "zx90_area_ns": max(area, 1e-3)}
         tone, target = channel.number("canc_amp", 0), self._library.qubits[edge.target]
         driven = any(qubit_name(edge.target) in line.responses for line in self._lines.values())
         if tone and area and driven:
@@ -261,11 +261,11 @@ class _Lab:
             self.sections["receivers"]["receiver"] = {"inputs": {}}
             self.warnings.append("reads no qubit, as the library has no measurement")
 
-    def _sequencer(self, name: str) -> Json:
+    def _sequencer(self, name: str) -> TomlTable:
         line = self._lines.get(name)
         if line is None or not (line.carriers_hz or line.tones_mhz):
             return {"markers_only": True}
-        entry: Json = {"tones_mhz": line.tones_mhz}
+        entry: TomlTable = {"tones_mhz": line.tones_mhz}
         if line.carriers_hz:
             entry = {"oscillator_ghz": _tidy(line.oscillator_hz / 1e9), **_calibrations(line)}
             if not line.output.oscillator_hz:
@@ -284,9 +284,9 @@ class _Lab:
         return entry
 
 
-def _calibrations(line: _Line) -> Json:
+def _calibrations(line: _Line) -> TomlTable:
     """As plain values for a line with one qubit, and by qubit for a shared one."""
-    qubits, entry = list(line.responses), Json()
+    qubits, entry = list(line.responses), TomlTable()
     for key in Response._fields:
         values = {q: v for q, each in line.responses.items() if (v := getattr(each, key))}
         if values:

@@ -9,7 +9,7 @@ from typing import Any
 
 from emulator.common.documents import read_json
 from emulator.common.errors import InputError
-from emulator.common.text import Json
+from emulator.programs.shapes import Axis
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Meta:
 
     path: Path
     instruments: dict[str, str] = field(default_factory=dict)  # file names on another computer
-    axes: list[Json] = field(default_factory=list)
+    axes: list[Axis] = field(default_factory=list)
     records: list[int] | None = None  # the number that each receiver channel expects in a pass
     measurements: int | None = None  # in a pass, counting simultaneous ones once
     measured: list[str] = field(default_factory=list)  # qubits
@@ -92,7 +92,7 @@ def _find(path: Path) -> Path:
     return found[0]
 
 
-def _axes(descriptors: object) -> tuple[list[Json], list[str]]:
+def _axes(descriptors: object) -> tuple[list[Axis], list[str]]:
     """The sweep's descriptors, and warnings. They only label results, so none is refused."""
     axes, warnings = [], []
     for each in descriptors if isinstance(descriptors, list) else []:
@@ -112,7 +112,7 @@ def _axes(descriptors: object) -> tuple[list[Json], list[str]]:
             points = mended if numeric else points
         unit = str(each["unit"]) if each.get("unit") else None
         labelled = [point if _is_number(point) else str(point) for point in points]
-        axes.append({"name": name, "unit": unit, "points": labelled})
+        axes.append(Axis(name=name, unit=unit, points=labelled))
     return axes, warnings
 
 

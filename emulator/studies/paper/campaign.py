@@ -1,18 +1,19 @@
 """Runs the paper's experiments through the rack, and works out the exact model beside them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from emulator.common.errors import RunError
-from emulator.common.text import Json
 from emulator.config.schema import RackFile
 from emulator.programs.bitflip import protocols
 from emulator.programs.bitflip.curves import Curves
 from emulator.programs.bitflip.matching import matching_table
+from emulator.reports.result import ProtocolResult
+from emulator.reports.sheets import SheetRow
 from emulator.runs.options import Options
 from emulator.runs.runner import Runner
 
@@ -53,12 +54,12 @@ class Campaign:
     series: dict[tuple[str, str, str], Series] = field(
         default_factory=dict
     )  # protocol, state, what
-    results: dict[tuple[str, int], Json] = field(default_factory=dict)  # of state 111
+    results: dict[tuple[str, int], ProtocolResult] = field(default_factory=dict)  # of state 111
 
     def of(self, protocol: str, quantity: str = "majority", state: str = "111") -> Series:
         return self.series[protocol, state, quantity]
 
-    def rows(self) -> list[Json]:
+    def rows(self) -> list[SheetRow]:
         return [
             dict(zip(("protocol", "state", "quantity"), key, strict=True))
             | {"cycles": n, "mean": float(column.mean()), "exact": float(exact)}
@@ -90,7 +91,7 @@ def run_campaign(
             raise RunError(f"no shot of a repetition of {protocol} completed: {cause}")
         return result
 
-    def repetitions(records: Json, values: NDArray[Any]) -> Values:
+    def repetitions(records: Mapping[str, Any], values: NDArray[Any]) -> Values:
         good = records["completed"].reshape(REPETITIONS, shots, 1)
         means: Values = values.reshape(REPETITIONS, shots, -1).mean(axis=1, where=good)
         return means
@@ -103,7 +104,7 @@ def run_campaign(
             result = run(protocol, n, "111", base + n)
             values = np.column_stack([result.records["data"], result.records["majority"]])
             columns.append(repetitions(result.records, values))
-            campaign.results[protocol, n] = result.to_dict()
+            campaign.results[protocol, n] = cast(ProtocolResult, result)
         for k, name in enumerate(MEANS):
             campaign.series[protocol, "111", name] = Series(
                 np.stack(columns, 1)[..., k], exact[:, k]

@@ -4,11 +4,11 @@ Verdicts on fidelity come from the exact model, so that they do not change with 
 """
 
 from collections.abc import Callable, Iterator
+from typing import TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.common.text import Json
 from emulator.programs.bitflip.curves import Curves
 from emulator.studies.paper.campaign import (
     CYCLES,
@@ -26,7 +26,17 @@ _SMALL = 0.01  # the least difference that the paper itself calls an improvement
 _SIGMAS = 4.5  # of some 600 points, one run in 250 has one further out by chance
 
 
-def _claim(text: str, test: str, met: object, model: str, sampled: str) -> Json:
+class Claim(TypedDict):
+    """One claim of the paper, with our test of it and what the exact model and the shots give."""
+
+    claim: str
+    test: str
+    exact: str
+    sampled: str
+    verdict: str
+
+
+def _claim(text: str, test: str, met: object, model: str, sampled: str) -> Claim:
     verdict = "met" if met else "not met"
     return {"claim": text, "test": test, "exact": model, "sampled": sampled, "verdict": verdict}
 
@@ -39,18 +49,18 @@ def _range(gaps: Values, holds: NDArray[np.bool_]) -> str:
     )
 
 
-def claims(campaign: Campaign) -> list[Json]:
+def claims(campaign: Campaign) -> list[Claim]:
     return [*_fidelities(campaign), *_latencies(campaign), _agreement(campaign)]
 
 
-def _fidelities(campaign: Campaign) -> Iterator[Json]:
+def _fidelities(campaign: Campaign) -> Iterator[Claim]:
     def gap(
         text: str,
         test: str,
         pair: str,
         holds: Callable[[Values], NDArray[np.bool_]],
         needed: slice | list[int] = slice(None),
-    ) -> Json:
+    ) -> Claim:
         ours, theirs, *quantity = pair.split()
         a, b = (campaign.of(name, *quantity) for name in (ours, theirs))
         exact, sampled = a.exact - b.exact, a.mean - b.mean
@@ -88,7 +98,7 @@ def _fidelities(campaign: Campaign) -> Iterator[Json]:
     yield _cnot_models(campaign)
 
 
-def _cnot_models(campaign: Campaign) -> Json:
+def _cnot_models(campaign: Campaign) -> Claim:
     rack = campaign.rack
     text, test = (
         "The two CNOT error models differ little",
@@ -103,12 +113,13 @@ def _cnot_models(campaign: Campaign) -> Json:
     return _claim(text, test, holds.all(), _range(gaps, holds), "not sampled")
 
 
-def _latencies(campaign: Campaign) -> Iterator[Json]:
+def _latencies(campaign: Campaign) -> Iterator[Claim]:
     rec, dec, pfu = table_one(campaign)
-    forwarded = campaign.results["rec", CYCLES[-1]]["loop_latency_ns"]["mean"]
+    forwarded = campaign.results["rec", CYCLES[-1]].loop_latency_ns
+    assert forwarded
     for text, ns, stated in (
         ("From assignment to pulse takes {} ns", table_s1(campaign)[-1]["ns"], 590),
-        ("Forwarding a result takes {} ns", forwarded, 400),
+        ("Forwarding a result takes {} ns", forwarded["mean"], 400),
         ("REC adds {} ns to each cycle", rec["per_cycle_ns"], 560),
         ("DEC adds {} ns to each cycle", dec["per_cycle_ns"], 0),
         ("DEC adds {} ns in all", dec["fixed_ns"], 1300),
@@ -118,7 +129,7 @@ def _latencies(campaign: Campaign) -> Iterator[Json]:
         yield _claim(text.format(stated), test, abs(ns - stated) < 0.5, "", f"{ns:g} ns")
 
 
-def _agreement(campaign: Campaign) -> Json:
+def _agreement(campaign: Campaign) -> Claim:
     shots = REPETITIONS * campaign.shots
     mean, exact = np.array([[s.mean, s.exact] for s in campaign.series.values()]).swapaxes(0, 1)
     worst = float(

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from emulator.common.text import Json
-from emulator.reports.drawing import COLOURS, SYMBOLS, figure
+from emulator.reports.drawing import COLOURS, SYMBOLS, LineStyle, figure
 from emulator.studies.paper.campaign import CYCLES, MEANS, STATES, Campaign, Series
 
 if TYPE_CHECKING:
@@ -33,7 +32,7 @@ def figures(campaign: Campaign) -> Iterator[tuple[str, str, "Figure"]]:
 def _draw(
     axes: "Axes", series: Series, label: str, colour: int, symbol: int, full: bool = True
 ) -> None:
-    look: Json = {"color": COLOURS[colour], "lw": 1.1}
+    look: LineStyle = {"color": COLOURS[colour], "lw": 1.1}
     axes.plot(CYCLES, series.exact, ls="-" if full else "--", **look)
     look |= {"mfc": COLOURS[colour] if full else "white", "ms": 5, "capsize": 2}
     axes.errorbar(CYCLES, series.mean, series.bars, fmt=SYMBOLS[symbol], label=label, **look)
@@ -102,7 +101,7 @@ def _parities(campaign: Campaign) -> "Figure":
             np.arange(8) + (k - 1.5) / 5,
         )
         bars = np.array([series.bars[:, 0] for series in each]).T
-        look: Json = {
+        look: LineStyle = {
             "color": COLOURS[k],
             "hatch": ("", "//", "..", "xx")[k],
             "edgecolor": "white",

@@ -2,7 +2,7 @@
 
 import base64
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from html import escape
 from importlib.metadata import version
 from pathlib import Path
@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 from emulator.common.errors import InputWarning, whole_number
 from emulator.common.files import PathLike, check_writable, make_folder, write_file
-from emulator.common.text import Json
 from emulator.config.consistency import idle_fault_keys, idle_keys
 from emulator.config.load import to_toml
 from emulator.config.schema import RackFile
@@ -21,7 +20,7 @@ from emulator.reports.sheets import write_csv
 from emulator.runs.options import seed_or_drawn
 from emulator.runs.runner import Runner
 from emulator.studies.paper.campaign import REPETITIONS, Campaign, run_campaign
-from emulator.studies.paper.claims import claims
+from emulator.studies.paper.claims import Claim, claims
 from emulator.studies.paper.figures import figures
 from emulator.studies.paper.tables import table_one, table_s1
 
@@ -52,7 +51,7 @@ class PaperReport:
     def __init__(self, campaign: Campaign) -> None:
         self._campaign = campaign
         self.seed: int = campaign.seed
-        self.claims: list[dict[str, Any]] = claims(campaign)
+        self.claims: list[Claim] = claims(campaign)
         self.points: list[dict[str, Any]] = campaign.rows()
 
     def figures(self) -> "dict[str, Figure]":
@@ -91,13 +90,13 @@ def run_paper(
     return report
 
 
-def _write_report(campaign: Campaign, judged: list[Json], folder: Path) -> None:
+def _write_report(campaign: Campaign, judged: list[Claim], folder: Path) -> None:
     one, s1 = table_one(campaign), table_s1(campaign)
     for name, rows in {
         "points": campaign.rows(),
         "table1": one,
         "tableS1": s1,
-        "claims": judged,
+        "claims": [*map(dict, judged)],
     }.items():
         write_csv(folder / f"{name}.csv", rows)
     pictures = []
@@ -127,7 +126,7 @@ faults out. The tests are our reading of the paper's words.</p>{_table(judged)}
     write_file(folder / "index.html", page)
 
 
-def _table(rows: list[Json]) -> str:
+def _table(rows: Sequence[Mapping[str, object]]) -> str:
     def cells(tag: str, values: Any) -> str:
         texts = (f"{value:g}" if isinstance(value, float) else str(value) for value in values)
         return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from emulator.common.text import Json
+from emulator.reports.sheets import SheetRow
 from emulator.studies.paper.campaign import CYCLES, Campaign
 
 # The paper's fixed latency for REC is its host computer's, which is not emulated.
@@ -14,11 +14,11 @@ _TABLE_I: dict[str, tuple[int, int | str]] = {
 _TABLE_S1 = {"receiver": 20, "store": 50, "engine": 150, "link": 210, "branch": 130, "dac": 30}
 
 
-def table_one(campaign: Campaign) -> list[Json]:
+def table_one(campaign: Campaign) -> list[SheetRow]:
     rows = []
     for protocol, (per_cycle, fixed) in _TABLE_I.items():
         own, plain = (
-            np.array([campaign.results[name, n]["duration_ns"] for n in CYCLES])
+            np.array([campaign.results[name, n].duration_ns for n in CYCLES])
             for name in (protocol, "uncorrected")
         )
         slope, offset = (round(float(x), 3) + 0.0 for x in np.polyfit(CYCLES, own - plain, 1))
@@ -29,9 +29,10 @@ def table_one(campaign: Campaign) -> list[Json]:
     return rows
 
 
-def table_s1(campaign: Campaign) -> list[Json]:
+def table_s1(campaign: Campaign) -> list[SheetRow]:
     result = campaign.results["dec", CYCLES[-1]]
-    measured = result["latency_ns"] | {"total": result["loop_latency_ns"]["mean"]}
+    assert result.loop_latency_ns
+    measured = result.latency_ns | {"total": result.loop_latency_ns["mean"]}
     return [
         {"stage": stage, "ns": round(measured[stage], 3), "paper_ns": ns}
         for stage, ns in (_TABLE_S1 | {"total": 590}).items()

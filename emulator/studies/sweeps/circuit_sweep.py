@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 from emulator.circuit.parsing import read_circuit
 from emulator.common.errors import InputError
-from emulator.common.text import Json
 from emulator.config.checked import first_invalid
 from emulator.config.load import RackChoice
 from emulator.config.schema import CircuitRack
 from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.circuits.experiments import EXPERIMENTS, Experiment
 from emulator.programs.job import Job
-from emulator.reports.drawing import COLOURS, SYMBOLS, panels_for, plain
+from emulator.reports.drawing import COLOURS, SYMBOLS, LineStyle, panels_for, plain
+from emulator.reports.result import CircuitResult, Result
+from emulator.reports.sheets import SheetRow
 from emulator.studies.sweeps.axes import axis_label
 from emulator.studies.sweeps.points import Point
 
@@ -65,35 +66,38 @@ class CircuitSweep:
         is_own = key in (*EXPERIMENT_KEYS, *_PROGRAM_KEYS)
         return None if is_own else first_invalid(CircuitRack, key, values)
 
-    def row(self, point: Point, result: Json) -> Json:
-        low, high = result["logical_error_interval"] or (None, None)
-        reaction, backlog = result["reaction_ns"] or {}, result["backlog_rounds"] or {}
-        waits = [each["rounds"] for each in result["waits"] if each["rounds"] is not None]
-        retries = result["retries"] if result["completed"] else []
+    def row(self, point: Point, result: Result) -> SheetRow:
+        assert isinstance(result, CircuitResult)
+        low, high = result.logical_error_interval or (None, None)
+        reaction, backlog = dict(result.reaction_ns or {}), dict(result.backlog_rounds or {})
+        waits = [each["rounds"] for each in result.waits if each["rounds"] is not None]
+        retries = result.retries if result.completed else []
         first = "circuit", "qubits", "shots", "completed", "failed", "logical_errors"
         return {
-            **{key: result[key] for key in (*first, "logical_error_rate")},
+            **{key: getattr(result, key) for key in (*first, "logical_error_rate")},
             **{"logical_error_low": low, "logical_error_high": high},
-            **{key: result[key] for key in ("detection_fraction", "round_ns", "keeps_up")},
+            **{key: getattr(result, key) for key in ("detection_fraction", "round_ns", "keeps_up")},
             **{"reaction_ns": reaction.get("mean"), "reaction_p99_ns": reaction.get("p99")},
             **{"backlog_rounds": backlog.get("mean"), "backlog_max": backlog.get("max")},
             "wait_rounds": sum(waits) / len(waits) if waits else None,
             **{
-                key: result[key]
+                key: getattr(result, key)
                 for key in ("seed", "digest", "discarded", "decoder_load", "bottleneck")
             },
-            "attempts": sum(each["attempts"] for each in retries) / len(retries)
+            "attempts": sum(each["attempts"] or 0 for each in retries) / len(retries)
             if retries
             else None,
-            "retry_ns": sum(each["ns"] for each in retries) / len(retries) if retries else None,
+            "retry_ns": sum(each["ns"] or 0 for each in retries) / len(retries)
+            if retries
+            else None,
         }
 
-    def plot(self, rows: list[Json], keys: list[str], ax: "Axes | None") -> "Figure":
+    def plot(self, rows: list[SheetRow], keys: list[str], ax: "Axes | None") -> "Figure":
         """The axis is the first key but the distance, which gets a line for each of its values."""
         across = next((key for key in keys if key != "distance"), keys[0])
         others = sorted((key for key in keys if key != across), key=lambda key: key != "distance")
         others += ["circuit"] * (len(self.programs) > 1)
-        series = defaultdict[tuple[Any, ...], list[Json]](list)
+        series = defaultdict[tuple[Any, ...], list[SheetRow]](list)
         for row in rows:
             series[tuple(row[key] for key in others)].append(row)
         is_lossy = any(row["completed"] < row["shots"] for row in rows)
@@ -122,22 +126,24 @@ class CircuitSweep:
         return picture
 
 
-def _lower_panel_key(rows: list[Json]) -> str:
+def _lower_panel_key(rows: list[SheetRow]) -> str:
     """Returns the key of the count that the lower panel shows, as a share of the shots."""
     return "completed" if any(row["failed"] for row in rows) else "discarded"
 
 
-def _is_numeric(rows: list[Json], key: str) -> bool:
+def _is_numeric(rows: list[SheetRow], key: str) -> bool:
     return all(type(row[key]) in (int, float) for row in rows)
 
 
-def _draw_series(panels: Any, rows: list[Json], across: str, share: str, look: Json) -> None:
+def _draw_series(
+    panels: Any, rows: list[SheetRow], across: str, share: str, look: LineStyle
+) -> None:
     """A point with no error has only an upper bound, which an open arrowhead marks."""
     if is_numeric := _is_numeric(rows, across):
         rows = sorted(rows, key=lambda row: row[across])
     look = look | {"lw": 1, "ms": 5} | ({} if is_numeric else {"ls": ""})
 
-    def place(row: Json) -> Any:
+    def place(row: SheetRow) -> Any:
         return row[across] if is_numeric else plain(str(row[across]))
 
     seen = [row for row in rows if row["logical_errors"]]
@@ -160,7 +166,7 @@ def _draw_series(panels: Any, rows: list[Json], across: str, share: str, look: J
         lower.plot([*map(place, rows)], [row[share] / row["shots"] for row in rows], **look)
 
 
-def _label(panels: "list[Axes]", rows: list[Json], across: str) -> None:
+def _label(panels: "list[Axes]", rows: list[SheetRow], across: str) -> None:
     if any(row["completed"] for row in rows):
         panels[0].set_yscale("log")
     kind = "kept " * any(row["discarded"] for row in rows)

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import numpy as np
 
 from emulator.common.errors import InputError, check_mapping
-from emulator.common.text import Json
 from emulator.config.load import parse_value
 from emulator.programs.job import Job
+from emulator.reports.result import Result
+from emulator.reports.sheets import SheetRow
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +27,7 @@ class Point(NamedTuple):
     """One run of a sweep: one of the subject's programs, with a value of each key that varies."""
 
     program: Any
-    values: Json
+    values: dict[str, Any]  # by key
 
     @property
     def for_the_job(self) -> "Point":
@@ -45,14 +46,14 @@ class SweptKind(Protocol):
     def first_invalid(self, key: str, values: list[Any]) -> int | None:
         """The place of a value that is plainly wrong for the key, found without building."""
 
-    def row(self, point: Point, result: Json) -> Json:
+    def row(self, point: Point, result: Result) -> SheetRow:
         """Its columns of sweep.csv, after those of the keys that vary."""
 
     @property
     def main_columns(self) -> tuple[str, ...]:
         """Those that a notebook shows."""
 
-    def plot(self, rows: list[Json], keys: list[str], ax: "Axes | None") -> "Figure": ...
+    def plot(self, rows: list[SheetRow], keys: list[str], ax: "Axes | None") -> "Figure": ...
 
 
 def parse_axes(vary: list[str]) -> dict[str, list[Any]]:

@@ -5,14 +5,15 @@ from collections import defaultdict
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from emulator.common.statistics import wilson
-from emulator.common.text import Json
 from emulator.config.checked import first_invalid
 from emulator.config.load import RackChoice
 from emulator.config.schema import RackFile
 from emulator.programs.bitflip import protocols
 from emulator.programs.bitflip.pulses import DATA
 from emulator.programs.job import Job
-from emulator.reports.drawing import COLOURS, SYMBOLS, panels_for, plain
+from emulator.reports.drawing import COLOURS, SYMBOLS, LineStyle, panels_for, plain
+from emulator.reports.result import ProtocolResult, Result
+from emulator.reports.sheets import SheetRow
 from emulator.studies.sweeps.axes import axis_label
 from emulator.studies.sweeps.points import Point
 
@@ -49,17 +50,18 @@ class ProtocolSweep(NamedTuple):
         fit = (type(value) is int and 1 <= value <= protocols.MAX_CYCLES for value in values)
         return next((place for place, fits in enumerate(fit) if not fits), None)
 
-    def row(self, point: Point, result: Json) -> Json:
-        shots, majority = result["completed"], result["majority"]
-        kept = majority if result["state"].count("1") > 1 or not shots else 1 - majority
+    def row(self, point: Point, result: Result) -> SheetRow:
+        assert isinstance(result, ProtocolResult)
+        shots, majority = result.completed, result.majority
+        kept = majority if result.state.count("1") > 1 or majority is None else 1 - majority
         low, high = wilson((kept or 0) * shots, shots)
         first = "protocol", "state", "cycles", "shots", "completed", "failed"
         return {
-            **{key: result[key] for key in first},
+            **{key: getattr(result, key) for key in first},
             **{"logical_fidelity": kept, "fidelity_low": low, "fidelity_high": high},
-            **{"majority": majority, "majority_error": result["majority_error"]},
-            **dict(zip(map(str.lower, DATA), result["data"] or [None] * 3, strict=True)),
-            **{key: result[key] for key in ("duration_ns", "seed", "digest")},
+            **{"majority": majority, "majority_error": result.majority_error},
+            **dict(itertools.zip_longest(map(str.lower, DATA), result.data or ())),
+            **{key: getattr(result, key) for key in ("duration_ns", "seed", "digest")},
         }
 
     @property
@@ -74,11 +76,11 @@ class ProtocolSweep(NamedTuple):
             "duration_ns",
         )
 
-    def plot(self, rows: list[Json], keys: list[str], ax: "Axes | None") -> "Figure":
+    def plot(self, rows: list[SheetRow], keys: list[str], ax: "Axes | None") -> "Figure":
         return _plot(rows, keys, ax)
 
 
-def _plot(rows: list[Json], keys: list[str], ax: "Axes | None") -> "Figure":
+def _plot(rows: list[SheetRow], keys: list[str], ax: "Axes | None") -> "Figure":
     """The first key is the axis, the others and the protocol make the series; states are pooled."""
     numeric = all(type(row[keys[0]]) in (int, float) for row in rows)
     series: defaultdict[str, dict[Any, list[float]]] = defaultdict(dict)
@@ -92,7 +94,7 @@ def _plot(rows: list[Json], keys: list[str], ax: "Axes | None") -> "Figure":
     lossy = any(row["failed"] for row in rows)
     picture, panels = panels_for(ax, [3, 1][: 1 + lossy], (7.5, 4.4 + 1.6 * lossy))
     for n, (label, points) in enumerate(series.items()):
-        look: Json = {
+        look: LineStyle = {
             "color": COLOURS[n % 7],
             "marker": SYMBOLS[(n + n // 7) % 7],
             "capsize": 3,

@@ -23,7 +23,7 @@ from emulator.programs.circuits.experiments import EXPERIMENTS, Experiment
 from emulator.programs.job import Job
 from emulator.reports.drawing import save
 from emulator.reports.notebook import html_table
-from emulator.reports.result import CircuitResult, Result
+from emulator.reports.result import CircuitResult, ProtocolResult, Result
 from emulator.reports.sheets import write_csv
 from emulator.runs.options import MAX_SHOTS, Options, seed_or_drawn
 from emulator.runs.resuming import conditions, job_hash
@@ -253,9 +253,9 @@ class SweepRun:
         return {key: _cell(value, self._vary[key]) for key, value in point.values.items()}
 
     def _finished(self, point: Point, job: Job, result: Result, fingerprint: str) -> FinishedPoint:
-        summary = result.to_dict()
-        low, high = summary["logical_error_bounds"] or (None, None)
-        row = self._cells(point) | self._kind.row(point, summary)
+        assert isinstance(result, CircuitResult | ProtocolResult)
+        low, high = result.logical_error_bounds or (None, None)
+        row = self._cells(point) | self._kind.row(point, result)
         warnings = ["{component} {text}".format(**each) for each in result.warnings]
         return FinishedPoint(
             fingerprint,

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from emulator.common.errors import RunError
 from emulator.common.files import make_folder
 from emulator.common.statistics import percentiles
-from emulator.common.text import Json, counted, table
 from emulator.instruments.decoder_queue import DecoderQueue
 from emulator.instruments.latency import LatencyLog
 from emulator.instruments.settings import DecoderTiming
+from emulator.reports.board_stress import DecoderStress, NoiseLevel
 from emulator.runtime.peers.channel import SilentError, UnreachableError
 from emulator.testing.boards.responders import Responder
 from emulator.testing.boards.subjects import CircuitSubject
@@ -61,14 +61,14 @@ class BoardStress:
         self._connect, self._graph, self._round_ns = connect, subject.usual, round_ns
         self._has_times = False
 
-    def run(self, shots: int, seed: int, folder: Path) -> Json:
+    def run(self, shots: int, seed: int, folder: Path) -> DecoderStress:
         levels, failure, random = list[Level](), None, np.random.default_rng(seed)
         with contextlib.closing(self._connect()) as link:
             for level, faults in self._levels(shots, random):
                 levels.append(level)
                 if failure := self._run_level(link, level, faults):
                     break
-        report = self._report(levels, folder, seed) | {"failure": None}
+        report = self._report(levels, folder, seed)
         if failure:
             fewest, text = self._shrunk(*failure)
             stem = make_folder(folder) / f"decoder-failure-{seed}"
@@ -148,8 +148,8 @@ class BoardStress:
         trials = _SHRINK_TRIALS // (5 if isinstance(error, SilentError) else 1)
         return [*shrink(tuple(faults), [fewer], fails, trials)], texts[-1]
 
-    def _report(self, levels: list[Level], folder: Path, seed: int) -> Json:
-        rows = list[Json]()
+    def _report(self, levels: list[Level], folder: Path, seed: int) -> DecoderStress:
+        rows = list[NoiseLevel]()
         for level in (each for each in levels if each.latencies):
             load = (
                 level.work / level.rounds / self._round_ns
@@ -158,15 +158,18 @@ class BoardStress:
             )
             values, counts = np.unique(level.latencies, return_counts=True)
             latency = percentiles(dict(zip(values.tolist(), counts.tolist(), strict=True)))
-            row: Json = {
-                "level": level.name,
-                "shots": len(level.latencies),
-                "fault_chance": level.fault_chance,
-            }
-            rows.append(row | {"load": load, "latency_ns": latency if self._has_times else None})
+            rows.append(
+                NoiseLevel(
+                    level=level.name,
+                    shots=len(level.latencies),
+                    fault_chance=level.fault_chance,
+                    load=load,
+                    latency_ns=latency if self._has_times else None,
+                )
+            )
         kept = [each for each in rows if each["level"] != "bursts" and (each["load"] or 0) < 1]
         worst = max(levels, key=lambda each: max(each.latencies, default=0))
-        report: Json = {"levels": rows, "keeps_up_to": None, "worst_shot": None}
+        report = DecoderStress(levels=rows, keeps_up_to=None, worst_shot=None, failure=None)
         if self._has_times and worst.worst:
             saved = write_vectors([worst.worst], make_folder(folder) / f"decoder-worst-{seed}")[0]
             events, ns = int(worst.worst.events.sum()), max(worst.latencies)
@@ -178,34 +181,3 @@ class BoardStress:
             }
             report["keeps_up_to"] = kept[-1]["fault_chance"] if kept else 0
         return report
-
-
-def describe_board_stress(report: Json) -> Iterator[str]:
-    if worst := report["worst_shot"]:
-        yield "The decoder's latency from a request to its answer, by the noise's multiple"
-        rows = [["noise", "fault chance", "load", "p50 ns", "p99 ns", "max ns"]]
-        for each in report["levels"]:
-            times = (f"{each['latency_ns'][key]:,.0f}" for key in ("p50", "p99", "max"))
-            rows.append(
-                [each["level"], f"{each['fault_chance']:.2g}", f"{each['load'] or 0:.2f}", *times]
-            )
-        yield from table(rows)
-        highest = report["keeps_up_to"]
-        yield (
-            f"It keeps up at fault chances up to {highest:.2g}, of those tried."
-            if highest
-            else "It keeps up at no level."
-        )
-        events = counted(worst["events"], "detection event")
-        yield (
-            f"Its worst shot took {worst['latency_ns']:,.0f} ns for {events}, and is in "
-            f"{worst['saved']}"
-        )
-    elif not report["failure"]:
-        yield (
-            "The decoder answered at every level of noise. It reports no times, so it has no "
-            "latency to show."
-        )
-    if failure := report["failure"]:
-        yield f"FAILED: {failure['text']}"
-        yield f"The shot, shrunk to {counted(failure['faults'], 'fault')}, is in {failure['saved']}"

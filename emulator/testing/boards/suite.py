@@ -7,13 +7,13 @@ from functools import partial
 from pathlib import Path
 
 from emulator.common.errors import InputError, positive_number
-from emulator.common.text import Json
 from emulator.config.load import RackChoice
 from emulator.decoding.finding import predictor_for
 from emulator.programs.bitflip import protocols
 from emulator.programs.bitflip.decoders import choose
 from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.job import Job
+from emulator.reports.board_stress import DecoderStress
 from emulator.runs.boards import check_fits_the_link, reaching
 from emulator.runs.options import Options
 from emulator.runs.runner import Runner
@@ -95,7 +95,7 @@ def conform_decoder(
 
 def stress_decoder(
     decoder: object, program: CircuitProgram, rack: RackChoice, seed: int, folder: Path
-) -> Json:
+) -> DecoderStress:
     job = circuit_job(program, rack)
     with Runner("local") as runner:
         round_ns = runner.execute(job, Options(1, seed)).to_dict()["round_ns"]

@@ -3,7 +3,7 @@
 from random import Random
 
 from emulator.common.randomness import stream_key
-from emulator.common.text import Json
+from emulator.common.text import TomlTable
 from emulator.config.schema import RackBase, RackFile
 from emulator.programs.bitflip.protocols import PROTOCOLS
 from emulator.programs.bitflip.pulses import ANCILLAS, DATA
@@ -38,7 +38,7 @@ def draw(
     links = job.instruments.links
     for link in random.sample(links, random.choice([0, 0, 1, 2])):
         settings |= _faults(random, f"faults.links.{link}", shots)
-    changes: Json = {
+    changes: TomlTable = {
         "name": f"seed-{seed}-{number}",
         "seed": random.randrange(1 << 32),
         "shots": shots,
@@ -69,8 +69,8 @@ def draw(
     return base.but(**changes)
 
 
-def _rack(random: Random, rack: RackBase) -> Json:
-    settings: Json = {
+def _rack(random: Random, rack: RackBase) -> TomlTable:
+    settings: TomlTable = {
         f"latency.{stage}_ns": random.choice([0, 1, 7.5, random.randrange(3000)])
         for stage in random.sample(_DELAYS, random.choice([0, 0, 1, 3]))
     }
@@ -86,7 +86,7 @@ def _rack(random: Random, rack: RackBase) -> Json:
     return settings | {f"noise.{k}": v for k, v in models.items() if random.random() < 0.15}
 
 
-def _faults(random: Random, prefix: str, shots: int) -> Json:
+def _faults(random: Random, prefix: str, shots: int) -> TomlTable:
     def chance() -> float:
         return random.choice([0.003, 0.01, 0.03, 0.1, 0.5, 1])
 
@@ -98,7 +98,7 @@ def _faults(random: Random, prefix: str, shots: int) -> Json:
         "bit": random.randrange(3),
         "delay_ns": random.randrange(5000),
     }
-    kinds: list[Json] = [
+    kinds: list[TomlTable] = [
         {"drop": chance()},
         {"duplicate": chance()},
         {"reorder": chance(), "reorder_ns": random.choice([0, 100, 5000, 50_000])},

@@ -12,6 +12,7 @@ from emulator.common.files import PathLike, check_writable
 from emulator.common.text import counted
 from emulator.config.circuit_rack import check_for_any_program
 from emulator.config.load import RackChoice
+from emulator.reports.board_stress import DecoderStress
 from emulator.reports.notebook import html_table
 from emulator.reports.progress import Progress
 from emulator.runs.options import seed_or_drawn
@@ -44,7 +45,7 @@ class StressReport:
     restarts: int = 0
     failures: list[dict[str, Any]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    boards: list[dict[str, Any]] = field(default_factory=list)
+    boards: list[DecoderStress] = field(default_factory=list)
 
     @property
     def passed(self) -> int:

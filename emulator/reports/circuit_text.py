@@ -3,66 +3,62 @@
 from collections.abc import Iterator
 from typing import TypeVar
 
-from emulator.common.text import MAX_LISTED, Json, counted, shortened, table
+from emulator.common.text import MAX_LISTED, counted, shortened, table
+from emulator.reports.result import CircuitResult
 from protocol.wire.frames import DECODER
 
 T = TypeVar("T")
 _NOISE = {"circuit": "the circuit's own", "rack": "from the rack file", "none": "none"}
 
 
-def describe_circuit(result: Json, has_workers: bool) -> Iterator[str]:
+def describe_circuit(result: CircuitResult, has_workers: bool) -> Iterator[str]:
     """`has_workers` is False for a board or a stream, which the rack's workers cannot speed up."""
-    window = (
-        f", in windows of {result['window'][0]},{result['window'][1]}" if result["window"] else ""
-    )
-    rows = [["noise", _NOISE[result["noise"]]], ["decoder", result["decoder"] + window]]
-    if discarded := result["discarded"]:
-        rows.append(
-            ["discarded", f"{counted(discarded, 'shot')} ({discarded / result['shots']:.2%})"]
-        )
-    if result["completed"]:
+    window = f", in windows of {result.window[0]},{result.window[1]}" if result.window else ""
+    rows = [["noise", _NOISE[result.noise]], ["decoder", result.decoder + window]]
+    if discarded := result.discarded:
+        rows.append(["discarded", f"{counted(discarded, 'shot')} ({discarded / result.shots:.2%})"])
+    if result.completed:
         rows += [*_errors(result), *_times(result)]
     yield from table(rows)
-    if not result["keeps_up"]:
+    if not result.keeps_up:
         yield ""
         yield _falling_behind(result, has_workers)
-    if result["measured_time"]:
+    if result.measured_time:
         yield (
             "The decoder's time was measured on this machine, so the seed will not replay this run"
         )
 
 
-def _errors(result: Json) -> Iterator[list[str]]:
-    if result["scored"]:
-        low, high = result["logical_error_interval"]
-        count = counted(result["logical_errors"], "error")
+def _errors(result: CircuitResult) -> Iterator[list[str]]:
+    if result.scored and result.logical_error_interval:
+        low, high = result.logical_error_interval
+        count = counted(result.logical_errors, "error")
         spread = f"({count}; 95% interval {low:.2e} to {high:.2e})"
-        yield ["logical error rate", f"{result['logical_error_rate']:.2e} {spread}"]
+        yield ["logical error rate", f"{result.logical_error_rate:.2e} {spread}"]
     else:
         yield ["logical error rate", "none, as no observable has a fixed value without noise"]
-    if len(result["scored"]) < len(result["observables"]):
+    if len(result.scored) < len(result.observables):
         yield [
             "mean of each observable",
-            shortened([f"{each:.4f}" for each in result["observables"]]),
+            shortened([f"{each:.4f}" for each in result.observables]),
         ]
-    if result["detection_fraction"] is not None:
-        yield ["detection fraction", f"{result['detection_fraction']:.4f}"]
+    if result.detection_fraction is not None:
+        yield ["detection fraction", f"{result.detection_fraction:.4f}"]
 
 
-def _times(result: Json) -> Iterator[list[str]]:
-    if result["round_ns"] is not None:
-        yield ["round time", f"{result['round_ns']:,.1f} ns"]
-    if reaction := result["reaction_ns"]:
-        spread = ", ".join(f"{key} {reaction[key]:,.1f}" for key in ("p50", "p99", "max"))
+def _times(result: CircuitResult) -> Iterator[list[str]]:
+    if result.round_ns is not None:
+        yield ["round time", f"{result.round_ns:,.1f} ns"]
+    if reaction := result.reaction_ns:
+        spread = "p50 {p50:,.1f}, p99 {p99:,.1f}, max {max:,.1f}".format(**reaction)
         varies = reaction["min"] < reaction["max"]
         yield ["reaction time", f"{reaction['mean']:,.1f} ns" + f" ({spread})" * varies]
-    if result["waits"] or result["window"]:
-        backlog = result["backlog_rounds"]
+    if (result.waits or result.window) and (backlog := result.backlog_rounds):
         yield ["backlog", f"{backlog['mean']:,.1f} rounds on average, {backlog['max']:,} at most"]
-    for wait in _listed(result["waits"]):
+    for wait in _listed(result.waits):
         asked = shortened([f"L{k}" for k in wait.get("observables", [wait["observable"]])])
         yield [f"wait for {asked}", f"{wait['rounds']:,.1f} rounds, {wait['ns']:,.1f} ns"]
-    for number, retry in _listed([*enumerate(result["retries"], 1)]):
+    for number, retry in _listed([*enumerate(result.retries, 1)]):
         yield [f"retry {number}", f"{retry['attempts']:,.3f} attempts, {retry['ns']:,.1f} ns"]
 
 
@@ -71,9 +67,9 @@ def _listed(items: list[T]) -> list[T]:
     return [e for n, e in enumerate(items) if n < MAX_LISTED // 2 or n >= len(items) - 2]
 
 
-def _falling_behind(result: Json, has_workers: bool) -> str:
-    load, bottleneck = result["decoder_load"] or 0, result["bottleneck"]
-    if (link_load := max(result["link_loads"].values(), default=0)) >= 1 and bottleneck != DECODER:
+def _falling_behind(result: CircuitResult, has_workers: bool) -> str:
+    load, bottleneck = result.decoder_load or 0, result.bottleneck
+    if (link_load := max(result.link_loads.values(), default=0)) >= 1 and bottleneck != DECODER:
         return (
             f"The {bottleneck} falls behind: each round brings it {link_load:.3g} rounds' time of "
             f"messages.\nIts faults.rate_mbps must be more than {link_load:.3g} times as high."
@@ -83,7 +79,7 @@ def _falling_behind(result: Json, has_workers: bool) -> str:
             "The decoder fell behind: its verdicts came ever later, or later than a wait may last."
         )
     workers = (
-        "have that many times the workers" if result["window"] else "use --window with more workers"
+        "have that many times the workers" if result.window else "use --window with more workers"
     )
     remedy = f", or {workers}" * has_workers
     return (

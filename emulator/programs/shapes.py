@@ -5,6 +5,8 @@ from typing import Any, NotRequired, TypedDict
 import numpy as np
 from numpy.typing import NDArray
 
+from emulator.common.statistics import Percentiles as Percentiles
+
 
 class Failure(TypedDict):
     """Shots in which one component could not go on, and in how many of them that came first."""
@@ -38,18 +40,6 @@ class Restart(TypedDict):
     rack: int
     reason: str
     shots_rerun: int
-
-
-class Percentiles(TypedDict):
-    """The mean of some times, and their spread."""
-
-    mean: float
-    min: float
-    p50: float
-    p90: float
-    p99: float
-    p999: float
-    max: float
 
 
 class LinkMessages(TypedDict):

@@ -1,0 +1,87 @@
+"""What each kind of program adds to a result: what was run, and the figures of its shots.
+
+Each field is a key of the command's JSON, and an attribute of the result.
+"""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from emulator.programs import shapes
+
+
+@dataclass(eq=False)
+class ProtocolFacts:
+    """Which of the paper's protocols a job runs."""
+
+    protocol: str
+    cycles: int
+    state: str
+    decoder: str
+    flips: list[str]
+
+
+@dataclass(eq=False)
+class ProtocolFigures:
+    """The shares of a protocol's completed shots that read 1, and their duration."""
+
+    logical_error_bounds: list[float] | None
+    majority: float | None
+    majority_error: float | None
+    data: list[float] | None
+    data_error: list[float] | None
+    ancillas: list[list[float]] | None
+    duration_ns: float | None
+
+
+@dataclass(eq=False)
+class PlayFacts:
+    """Which compiled program a job runs."""
+
+    program: str
+    axis: list[shapes.Axis]
+    decoder: str
+
+
+@dataclass(eq=False)
+class PlayFigures:
+    """What each segment of a compiled program read."""
+
+    segments: list[shapes.SegmentSummary]
+
+
+@dataclass(eq=False)
+class CircuitFacts:
+    """Which circuit a job runs, with which noise and which decoder."""
+
+    circuit: str
+    qubits: int
+    noise: str
+    decoder: str
+    window: list[int] | None
+    measured_time: float | None
+
+
+@dataclass(eq=False)
+class CircuitFigures:
+    """A circuit's logical errors, and the times of its rounds and verdicts."""
+
+    logical_errors: int
+    logical_error_rate: float | None
+    logical_error_interval: list[float] | None
+    logical_error_bounds: list[float] | None
+    observables: list[float | None]
+    scored: list[int]
+    round_ns: float | None
+    detection_fraction: float | None
+    reaction_ns: shapes.Percentiles | None
+    backlog_rounds: shapes.Backlog | None
+    decoder_load: float | None
+    link_loads: dict[str, float]
+    bottleneck: str | None
+    keeps_up: bool
+    waits: list[shapes.Wait]
+    retries: list[shapes.Retry]
+
+
+Facts: TypeAlias = ProtocolFacts | PlayFacts | CircuitFacts
+Figures: TypeAlias = ProtocolFigures | PlayFigures | CircuitFigures

@@ -1,0 +1,75 @@
+"""How a decoder fared by itself under rising noise, as data and for people."""
+
+from collections.abc import Iterator
+from typing import TypedDict
+
+from emulator.common.statistics import Percentiles
+from emulator.common.text import counted, table
+
+
+class NoiseLevel(TypedDict):
+    """The decoder's load and latency at one level of noise, if it reports its times."""
+
+    level: str
+    shots: int
+    fault_chance: float
+    load: float | None
+    latency_ns: Percentiles | None
+
+
+class WorstShot(TypedDict):
+    """The shot with the slowest answer, and the file that it is saved in."""
+
+    level: str
+    events: int
+    latency_ns: float
+    saved: str
+
+
+class FailedShot(TypedDict):
+    """A shot on which the decoder broke a rule, shrunk to so many faults."""
+
+    text: str
+    faults: int
+    saved: str
+
+
+class DecoderStress(TypedDict):
+    """What `stress` found of a board or a stream."""
+
+    levels: list[NoiseLevel]
+    keeps_up_to: float | None
+    worst_shot: WorstShot | None
+    failure: FailedShot | None
+
+
+def describe_board_stress(report: DecoderStress) -> Iterator[str]:
+    if worst := report["worst_shot"]:
+        yield "The decoder's latency from a request to its answer, by the noise's multiple"
+        rows = [["noise", "fault chance", "load", "p50 ns", "p99 ns", "max ns"]]
+        for each in report["levels"]:
+            ns = each["latency_ns"]
+            times = [f"{n:,.0f}" for n in (ns["p50"], ns["p99"], ns["max"])] if ns else []
+            rows.append(
+                [each["level"], f"{each['fault_chance']:.2g}", f"{each['load'] or 0:.2f}", *times]
+            )
+        yield from table(rows)
+        highest = report["keeps_up_to"]
+        yield (
+            f"It keeps up at fault chances up to {highest:.2g}, of those tried."
+            if highest
+            else "It keeps up at no level."
+        )
+        events = counted(worst["events"], "detection event")
+        yield (
+            f"Its worst shot took {worst['latency_ns']:,.0f} ns for {events}, and is in "
+            f"{worst['saved']}"
+        )
+    elif not report["failure"]:
+        yield (
+            "The decoder answered at every level of noise. It reports no times, so it has no "
+            "latency to show."
+        )
+    if failure := report["failure"]:
+        yield f"FAILED: {failure['text']}"
+        yield f"The shot, shrunk to {counted(failure['faults'], 'fault')}, is in {failure['saved']}"
