@@ -37,11 +37,11 @@ def generate(
     """Returns an experiment as a Stim circuit, as `qecloop generate` prints it.
 
     Args:
-        experiment: memory, feed-forward, teleport-s or lattice-surgery.
+        experiment: memory, feed-forward, teleport-s, teleport-t or lattice-surgery.
         code: surface or repetition.
         distance: The distance of the code, which is odd.
         rounds: How many rounds a patch is kept for. By default it is the distance.
-        steps: How often feed-forward hands its bit on.
+        steps: How often feed-forward hands its bit on, or how many T gates teleport-t applies.
         error: The chance of each kind of fault.
         state: The states of lattice-surgery's control and target: two of 0 and 1, or of + and -.
     """

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 import stim
 from msgspec.structs import replace
 
-from emulator.circuit.operation import Operation
+from emulator.circuit.operation import Operation, head_text
 from emulator.common.loops import Item
 
 # Stim's search for a loop's period takes several passes, and so multiplies with each level.
@@ -21,9 +21,17 @@ class StimWriter:
     def line(self, operation: Operation, look_back: int = 0) -> str:
         """With `look_back`, it is a Pauli gate that the result so far back controls."""
         numbers = self._numbers
-        operation = replace(operation, tag="") if look_back else operation
+        operation = replace(operation, tag="") if look_back else operation.stand_in()
         text = operation.text(lambda qubit: numbers.setdefault(qubit, len(numbers)))
         return f"C{operation.name} rec[-{look_back}]{text[1:]}" if look_back else text
+
+
+def exact_text(instruction: stim.CircuitInstruction) -> str:
+    """Returns an instruction as text. Stim itself prints only six digits of each probability."""
+    if arguments := tuple(instruction.gate_args_copy()):
+        head = head_text(instruction.name, instruction.tag, arguments)
+        return head + str(instruction).rpartition(")")[2]
+    return str(instruction)
 
 
 def join_circuits(

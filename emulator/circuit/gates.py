@@ -1,4 +1,4 @@
-"""What kind of thing each of Stim's instructions is."""
+"""What kind of thing each instruction is."""
 
 from enum import Enum, auto
 from functools import cache
@@ -7,7 +7,7 @@ import stim
 
 
 class Kind(Enum):
-    """How the stabilizer simulator treats one of Stim's instructions."""
+    """How the stabilizer simulator treats an instruction."""
 
     PAULI = auto()  # acts on a shot's frame, and leaves the reference run alone
     UNITARY = auto()
@@ -21,19 +21,36 @@ class Kind(Enum):
 HERALDED = ("HERALDED_ERASE", "HERALDED_PAULI_CHANNEL_1")
 CORRELATED = ("E", "ELSE_CORRELATED_ERROR")
 PRODUCTS = ("MPP", "SPP", "SPP_DAG")  # each group of their targets is a product of Paulis
+T_GATES = ("T", "T_DAG")
+LEAKAGE_HERALD = "HERALD_LEAKAGE_EVENT"
+# The gates through which a leaked qubit harms its partner, as in deltakit-stim.
+PASS_LEAKAGE_ON = ("CX", "CY", "CZ", "SQRT_XX", "SQRT_XX_DAG")
+# The instructions that Stim lacks, each with one of Stim's that takes the same targets.
+LOOKALIKES = {
+    "T": "S",
+    "T_DAG": "S_DAG",
+    "LEAKAGE": "X_ERROR",
+    "RELAX": "X_ERROR",
+    "RL": "I",
+    LEAKAGE_HERALD: "M",
+}
 _ANNOTATIONS = ("DETECTOR", "OBSERVABLE_INCLUDE", "QUBIT_COORDS", "SHIFT_COORDS", "TICK")
+
+
+def _gate_data(name: str) -> stim.GateData:
+    return stim.gate_data(LOOKALIKES.get(name, name))
 
 
 @cache
 def kind_of(name: str) -> Kind:
-    gate = stim.gate_data(name)
+    gate = _gate_data(name)
     if name in _ANNOTATIONS:
         return Kind.ANNOTATION
-    if name in ("I", "II", "X", "Y", "Z"):
+    if name in ("I", "II", "RL", "X", "Y", "Z"):
         return Kind.PAULI
     if name == "MPAD":
         return Kind.PADDING
-    if gate.produces_measurements and name not in HERALDED:
+    if gate.produces_measurements and name not in (*HERALDED, LEAKAGE_HERALD):
         return Kind.MEASUREMENT
     if gate.is_reset:
         return Kind.RESET
@@ -42,12 +59,12 @@ def kind_of(name: str) -> Kind:
 
 @cache
 def gives_results(name: str) -> bool:
-    return bool(stim.gate_data(name).produces_measurements)
+    return bool(_gate_data(name).produces_measurements)
 
 
 @cache
 def resets(name: str) -> bool:
-    return bool(stim.gate_data(name).is_reset)
+    return bool(_gate_data(name).is_reset)
 
 
 def takes_time(name: str) -> bool:

@@ -5,12 +5,20 @@ import unicodedata
 
 import stim
 
+from emulator.circuit.gates import LOOKALIKES
 from emulator.common.documents import PASTED
 from emulator.common.text import nearest, printable
 
 _HEAD = re.compile(r"(\w*)(?:\[[^\]]*\])?(?:\(([^)]*)\))?(.*)", re.S)
 _NUMBER = re.compile(r"\s*([-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?)?\s*", re.I)
-_OTHER_NAMES = {"RESET": "R", "MEASURE": "M", "MEASUREMENT": "M", "BARRIER": "TICK", "SDG": "S_DAG"}
+_OTHER_NAMES = {
+    "RESET": "R",
+    "MEASURE": "M",
+    "MEASUREMENT": "M",
+    "BARRIER": "TICK",
+    "SDG": "S_DAG",
+    "TDG": "T_DAG",
+}
 
 
 def mistake_in(text: str, error: Exception) -> str:
@@ -22,6 +30,7 @@ def mistake_in(text: str, error: Exception) -> str:
             called = unicodedata.name(character, "a control code").lower()
             return next(hints, f"the character U+{ord(character):04X} is {called}; remove it")
     gates = [alias for gate in stim.gate_data().values() for alias in gate.aliases]
+    gates += LOOKALIKES
     if name.upper() not in gates:
         hint = nearest(_OTHER_NAMES.get(name.upper(), name), {*gates} - {"REPEAT"})
         remedy = hint if hint.endswith("?") else "use a gate that Stim has"

@@ -5,7 +5,15 @@ from typing import NamedTuple, TypeAlias
 
 from msgspec import Struct
 
-from emulator.circuit.gates import PRODUCTS, gives_results
+from emulator.circuit.gates import (
+    LEAKAGE_HERALD,
+    LOOKALIKES,
+    PASS_LEAKAGE_ON,
+    PRODUCTS,
+    Kind,
+    gives_results,
+    kind_of,
+)
 
 # Stim has no escape for NUL, on which its reader of error models would hang.
 _ESCAPES = str.maketrans({"\\": r"\B", "]": r"\C", "\n": r"\n", "\r": r"\r", "\0": "\ufffd"})
@@ -23,7 +31,10 @@ Group: TypeAlias = tuple[Target, ...]  # the targets of one application of an op
 
 
 class Operation(Struct, frozen=True, array_like=True, cache_hash=True):
-    """An instruction such as `CX 0 1 2 3`, which applies CX to two groups of two targets."""
+    """An instruction such as `CX 0 1 2 3`, which applies CX to two groups of two targets.
+
+    A measurement may have two arguments: the chances that it misreads a 0, and a 1.
+    """
 
     name: str
     arguments: tuple[float, ...] = ()
@@ -44,6 +55,19 @@ class Operation(Struct, frozen=True, array_like=True, cache_hash=True):
         )
         head = head_text(self.name, self.tag, self.arguments)
         return " ".join([head, *groups, *(f"rec[-{each}]" for each in self.look_backs)])
+
+    def stand_in(self) -> "Operation":
+        """Returns the nearest operation that Stim has. S stands in for T, and nothing leaks."""
+        name, arguments = self.name, self.arguments
+        if name == LEAKAGE_HERALD:
+            return zeros(len(self.groups))
+        if name in ("LEAKAGE", "RELAX"):
+            return Operation("I", (), self.groups)
+        if name in LOOKALIKES or (arguments and name in PASS_LEAKAGE_ON):
+            return Operation(LOOKALIKES.get(name, name), (), self.groups)
+        if len(arguments) == 2 and kind_of(name) == Kind.MEASUREMENT:
+            return Operation(name, (sum(arguments) / 2,), self.groups, self.tag)
+        return self
 
     def unplayed(self) -> "Operation | None":
         """Returns what takes its place where its condition is 0, if anything must."""

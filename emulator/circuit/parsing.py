@@ -11,7 +11,17 @@ from typing import Any
 
 import stim
 
-from emulator.circuit.gates import CORRELATED, PRODUCTS, Kind, gives_results, kind_of
+from emulator.circuit.for_stim import exact_text
+from emulator.circuit.gates import (
+    CORRELATED,
+    LEAKAGE_HERALD,
+    LOOKALIKES,
+    PASS_LEAKAGE_ON,
+    PRODUCTS,
+    Kind,
+    gives_results,
+    kind_of,
+)
 from emulator.circuit.mistakes import mistake_in
 from emulator.circuit.operation import Group, Operation, Target, head_text
 from emulator.circuit.tags import Tag, TagError, read_tag
@@ -39,6 +49,9 @@ _PIECE = re.compile(
     r"\s*+(?:(\})|(REPEAT\b(?:\[[^\]]*+\])?+[^{#]*+\{)|(\w*+(?:\[[^\]]*+\]?)?+[^#]*+))", re.I
 )
 _OPEN_TAG = re.compile(r"\w*+\[[^\]]*+$")
+_HEAD = re.compile(r"(\w*+)(\[[^\]]*+\])?+(\([^)]*+\))?+(.*)", re.S)
+_FLAGS = {"DETECTOR": "postselect", "S": "T", "S_DAG": "T", "T": "T", "T_DAG": "T"}  # in a tag
+_LEAKY_GATES = (*PASS_LEAKAGE_ON, "CNOT", "ZCX", "ZCY", "ZCZ")
 # By gate, the Pauli that its first and its second target get, if the other is a bit of 1.
 _CONTROLLED = {"CX": " X", "CY": " Y", "CZ": "ZZ", "XCZ": "X ", "YCZ": "Y "}
 
@@ -55,15 +68,12 @@ def read_circuit(circuit: "PathLike | stim.Circuit") -> tuple[str, str]:
 
 
 def _exact_lines(circuit: stim.Circuit, depth: int) -> Iterator[str]:
-    """Stim itself prints only six digits of each probability."""
     for each in circuit if depth <= _MAX_DEPTH else ():
         if isinstance(each, stim.CircuitRepeatBlock):
             yield f"{head_text('REPEAT', each.tag)} {each.repeat_count} {{"
             yield from (*_exact_lines(each.body_copy(), depth + 1), "}")
-        elif arguments := tuple(each.gate_args_copy()):
-            yield head_text(each.name, each.tag, arguments) + str(each).rpartition(")")[2]
         else:
-            yield str(each)
+            yield exact_text(each)
 
 
 def parse_circuit(name: str, text: str) -> Circuit:
@@ -122,13 +132,19 @@ class _Parser:
             self._refuse(blocks[-1].line, "this block is never closed; add a }")
         return blocks[0]
 
-    def _by_stim(self, text: str, line: int, ending: str = "") -> stim.CircuitInstruction:
+    def _by_stim(
+        self, text: str, line: int, ending: str = "", name: str = ""
+    ) -> stim.CircuitInstruction:
+        """`name` is that of the user's instruction, if `text` is its lookalike."""
         if _OPEN_TAG.match(text):  # on which Stim's parser would never end
             self._refuse(line, "this tag is never closed; add a ]")
         try:
             return stim.Circuit(f"{text}\n{ending}")[0]
         except (ValueError, IndexError, TypeError) as error:
-            self._refuse(line, mistake_in(text, error))
+            mistake = mistake_in(text, error)
+            self._refuse(
+                line, re.sub(rf"\b{LOOKALIKES[name]}\b", name, mistake) if name else mistake
+            )
 
     def _tag(self, text: str, line: int, flag: str, *keys: str) -> Tag:
         try:
@@ -183,15 +199,38 @@ class _Parser:
                 )
                 if isinstance(each, Statement)
                 else each
-                for each in self._split(self._by_stim(text, line), line)
+                for each in self._split(*self._instruction(text, line), line)
             ]
         return [_placed(each, line) for each in self._by_text[text]]
 
-    def _split(self, parsed: stim.CircuitInstruction, line: int) -> Iterator[Statement | Block]:
+    def _instruction(
+        self, text: str, line: int
+    ) -> tuple[str, tuple[float, ...], stim.CircuitInstruction]:
+        """Returns its name, its arguments, and the rest. Stim reads a lookalike if need be."""
+        written, tag, chances, targets = _HEAD.findall(text)[0]
+        if (name := written.upper()) in LOOKALIKES:
+            parsed = self._by_stim(LOOKALIKES[name] + tag + chances + targets, line, name=name)
+            return name, tuple(parsed.gate_args_copy()), parsed
+        if chances and name in _LEAKY_GATES:
+            arguments = tuple(self._by_stim(f"DETECTOR{chances}", line).gate_args_copy())
+            if len(arguments) != 4 or not all(0 <= each <= 1 for each in arguments):
+                self._refuse(
+                    line,
+                    f"{name} takes no arguments, or four chances from 0 to 1: that leakage spreads "
+                    "to its second qubit and to its first, and that it moves to each of them",
+                )
+            parsed = self._by_stim(written + tag + targets, line)
+            return parsed.name, arguments * any(arguments), parsed
+        parsed = self._by_stim(text, line)
+        return parsed.name, tuple(parsed.gate_args_copy()), parsed
+
+    def _split(
+        self, name: str, arguments: tuple[float, ...], parsed: stim.CircuitInstruction, line: int
+    ) -> Iterator[Statement | Block]:
         """Yields an instruction as statements that each have one condition or kind of target."""
-        name, arguments = parsed.name, tuple(parsed.gate_args_copy())
-        flag, key = "postselect" * (name == "DETECTOR"), "ask" if name == "TICK" else "if"
-        ours = self._tag(parsed.tag, line, flag, key)
+        ours = self._tag(parsed.tag, line, _FLAGS.get(name, ""), "ask" if name == "TICK" else "if")
+        if ours.has_flag and name != "DETECTOR":
+            name = name.replace("S", "T")
         formula = self._formula(ours.condition, line)
         groups = [tuple(map(_target, group)) for group in parsed.target_groups()]
         targets = [each for group in groups for each in group]
@@ -201,6 +240,8 @@ class _Parser:
             self._refuse(line, f"{name} cannot have a condition; put it in a REPEAT[if=...] block")
         if has_bits and EarlierResult(0) in targets:
             self._refuse(line, "rec[-0] is no result; the latest is rec[-1]")
+        if name == LEAKAGE_HERALD and any(each.is_inverted for group in qubits for each in group):
+            self._refuse(line, "a herald cannot be inverted; drop the !")
         if name in PRODUCTS and any(map(_is_anti_hermitian, qubits)):
             self._refuse(line, "a Pauli product must be Hermitian; write Y0 in place of X0*Z0")
         if name == "OBSERVABLE_INCLUDE" and arguments[0] >= MAX_OBSERVABLES:
@@ -215,7 +256,7 @@ class _Parser:
                 Operation(name, arguments, (), tag, results), line, formula, ours.has_flag
             )
         elif has_bits and name in _CONTROLLED:
-            gates = [s for group in groups for s in self._controlled(name, group, line)]
+            gates = [s for group in groups for s in self._controlled(name, arguments, group, line)]
             # A sequencer branches on one bit at a time, so two conditions need a block.
             yield from [Block(1, line, formula=formula, body=[*gates])] if formula else gates
         elif name != "QUBIT_COORDS":
@@ -223,10 +264,14 @@ class _Parser:
             yield Statement(Operation(name, arguments, qubits, tag), line, formula, asks=ours.ask)
 
     def _controlled(
-        self, name: str, pair: tuple[Target | Condition, ...], line: int
+        self,
+        name: str,
+        arguments: tuple[float, ...],
+        pair: tuple[Target | Condition, ...],
+        line: int,
     ) -> Iterator[Statement]:
         if len(qubits := tuple(each for each in pair if isinstance(each, Target))) == 2:
-            yield Statement(Operation(name, (), (qubits,)), line)
+            yield Statement(Operation(name, arguments, (qubits,)), line)
         for bit, pauli, target in zip(pair[::-1], _CONTROLLED[name], pair, strict=True):
             if not isinstance(bit, Target) and pauli == " ":
                 self._refuse(line, f"a bit cannot be that target of {name}; swap the two")

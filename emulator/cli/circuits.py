@@ -15,6 +15,7 @@ from emulator.programs.circuits.experiments import (
     DEFAULT_STATE,
     DEFAULT_STEPS,
     EXPERIMENTS,
+    WITH_STEPS,
     Experiment,
 )
 from emulator.programs.circuits.shot_files import ShotFiles
@@ -109,8 +110,8 @@ def generate(
     Example: qecloop generate memory --code surface --distance 5 > memory.stim
     """
     text = Experiment(experiment, code, distance, rounds, steps, error, state).text()
-    if experiment != "feed-forward":
-        common.warn(common.unused(context, "except on feed-forward", "steps"))
+    if experiment not in WITH_STEPS:
+        common.warn(common.unused(context, "except on feed-forward and teleport-t", "steps"))
     if experiment != "lattice-surgery":
         common.warn(common.unused(context, "except on lattice-surgery", "state"))
     print(text, end="")

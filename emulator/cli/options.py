@@ -47,7 +47,7 @@ Emit = Annotated[
 Code = Annotated[str, _experiment(help="surface or repetition.", metavar="NAME")]
 Distance = Annotated[int, _experiment(help="The code's distance, which is odd.")]
 Rounds = Annotated[int | None, _experiment(help="As many as the distance, if not given.")]
-Steps = Annotated[int, _experiment(help="How often feed-forward hands its bit on.")]
+Steps = Annotated[int, _experiment(help="Hand-overs of feed-forward, or gates of teleport-t.")]
 SurgeryState = Annotated[
     str, _experiment(help="Of lattice-surgery's control and target, as 10 or +-.", metavar="AB")
 ]

@@ -8,7 +8,12 @@ from typer import Argument, Option
 
 from emulator.cli import common, options
 from emulator.common.text import counted
-from emulator.programs.circuits.experiments import DEFAULT_STEPS, EXPERIMENTS, Experiment
+from emulator.programs.circuits.experiments import (
+    DEFAULT_STEPS,
+    EXPERIMENTS,
+    WITH_STEPS,
+    Experiment,
+)
 from emulator.reports.progress import showing_progress
 from emulator.runs.options import Options
 from emulator.studies.sweeps.circuit_sweep import EXPERIMENT_KEYS
@@ -94,7 +99,7 @@ def sweep(
             *([] if EXPERIMENTS.keys() & names else EXPERIMENT_KEYS),
         ]
         idle, idle_sections = (
-            idle + ["steps"] * ("feed-forward" not in names),
+            idle + ["steps"] * set(names).isdisjoint(WITH_STEPS),
             [*common.IDLE_FOR_CIRCUITS],
         )
     common.warn(common.unused_shared(context, idle_sections))

@@ -254,6 +254,7 @@ class CircuitLimits(Limits):
     qubits: Count = 10_000
     operations: Count = 50_000_000
     wait_rounds: Count = 100_000
+    active_qubits: Annotated[int, Field(ge=1, le=20)] = 16
     decoder_s: Annotated[Positive, Field(le=86_400)] = 30
 
 

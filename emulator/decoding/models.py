@@ -1,5 +1,6 @@
 """The error model of one part of a circuit, as one shot played it."""
 
+import contextlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cache
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from emulator.common.caches import Cache
 from emulator.common.loops import Item, Loop, relabel, unroll
 from emulator.decoding.faults import FaultModel
 from emulator.decoding.plan import DecodingPlan, ModelLine, ModelSection, PartPlan
+from emulator.decoding.stand_in import with_pinned_observables
 from emulator.decoding.watchdog import unwatched
 
 _LONG_WAIT = 8  # passes, from which Stim keeps a wait as a loop if its faults repeat
@@ -139,10 +141,7 @@ class ErrorModels:
                 circuit = self._padding(part) + join_circuits(items, lambda n: self._layers[n][0])
                 if circuit.num_observables < count:
                     circuit.append("OBSERVABLE_INCLUDE", [], count - 1)
-                try:
-                    dem, is_split = error_model(circuit)
-                except NoModelError:
-                    dem, is_split = error_model(_without(circuit, _random_observables(circuit)))
+                dem, is_split = self._error_model(circuit)
                 return FaultModel(dem), is_split
 
             return self._made.get((bodies, passes, self._observables(part)), make)
@@ -155,6 +154,14 @@ class ErrorModels:
             if stretched := _stretched(base, other, [each for each in pairs if each]):
                 return stretched, is_split
         return by_stim(passes)
+
+    def _error_model(self, circuit: stim.Circuit) -> tuple[stim.DetectorErrorModel, bool]:
+        with contextlib.suppress(NoModelError):
+            return error_model(circuit)
+        if self.plan.has_t_gates:
+            with contextlib.suppress(NoModelError):
+                return error_model(with_pinned_observables(circuit), allows_random=True)
+        return error_model(_without(circuit, _random_observables(circuit)), self.plan.has_t_gates)
 
     def _observables(self, part: PartPlan) -> int:
         return self.plan.observables if part.component is None else len(part.observables)
@@ -238,12 +245,20 @@ def _stretched(base: FaultModel, longer: FaultModel, times: list[int]) -> FaultM
     return FaultModel.joined([(p, int(n)) for (p, _), n in zip(base.pieces, counts, strict=True)])
 
 
-def error_model(circuit: stim.Circuit) -> tuple[stim.DetectorErrorModel, bool]:
-    """Returns the model that sinter would use, and whether its faults are split into edges."""
+def error_model(
+    circuit: stim.Circuit, allows_random: bool = False
+) -> tuple[stim.DetectorErrorModel, bool]:
+    """Returns the model that sinter would use, and whether its faults are split into edges.
+
+    With `allows_random`, a detector that is random without noise gets a fault of chance 1/2.
+    """
     for is_split, flattens in ((True, False), (False, False), (False, True)):
         try:
             dem = circuit.detector_error_model(
-                decompose_errors=is_split, approximate_disjoint_errors=True, flatten_loops=flattens
+                decompose_errors=is_split,
+                approximate_disjoint_errors=True,
+                flatten_loops=flattens,
+                allow_gauge_detectors=allows_random,
             )
             return dem, is_split
         except ValueError as error:

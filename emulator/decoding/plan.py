@@ -120,6 +120,7 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
     variables: int  # how many the logic has
     numbers_requests: bool  # the processor then also says where each section begins
     min_gap_db: float | None
+    has_t_gates: bool = False
 
     @cached_property
     def logic(self) -> Logic:

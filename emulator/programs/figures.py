@@ -72,6 +72,7 @@ class CircuitFigures:
     observables: list[float | None]
     scored: list[int]
     round_ns: float | None
+    duration_ns: float | None
     detection_fraction: float | None
     reaction_ns: shapes.Percentiles | None
     backlog_rounds: shapes.Backlog | None

@@ -1,1 +1,1 @@
-"""A simulator of Clifford circuits with Pauli noise: a reference run, and a frame for each shot."""
+"""Simulates circuits: a reference run, and for each shot a Pauli frame and a few amplitudes."""

@@ -22,7 +22,9 @@ class PauliFrames:
         counters = mix(mix(numbers) + np.uint64(stream_key(seed, "frames")))
         budgets = -np.log1p(-(2.0**-53) * (mix(counters) >> np.uint64(11)))
         bits = np.zeros((tiles, rows, TILE_WORDS), np.uint64)
-        self._frames = Frames(bits, counters, budgets, np.zeros(self._padded, np.uint64))
+        hashes, rounds = np.zeros(self._padded, np.uint64), np.zeros(batch.count, np.int64)
+        vectors = np.ones((batch.count, 1), np.complex128)
+        self._frames = Frames(bits, counters, budgets, hashes, rounds, vectors)
         self._stalls = np.zeros(batch.count)
 
     @property
@@ -32,6 +34,12 @@ class PauliFrames:
     def blank_results(self, words: int) -> NDArray[np.uint32]:
         """Of shape (words, shots), with room for whole tiles."""
         return np.zeros((words, self._padded), np.uint32)
+
+    def widen(self, width: int) -> None:
+        """Makes room for so many active qubits."""
+        if (lacking := (1 << width) - self._frames.vectors.shape[1]) > 0:
+            vectors = np.pad(self._frames.vectors, ((0, 0), (0, lacking)))
+            self._frames = self._frames._replace(vectors=vectors)
 
     def decay(self, shots: Shots, code: NDArray[np.int64], ticks: Column) -> None:
         self._stalls[:] = ticks if isinstance(ticks, int) else ticks.at(None)
@@ -54,6 +62,7 @@ class PauliFrames:
             stalls=self._stalls,
             results=self.blank_results(0) if results is None else results,
             members=np.empty(TILE_SHOTS + 1, np.int64),
+            marked=np.empty(TILE_SHOTS, np.int64),
             block=np.zeros(64, np.uint64),
         )
         run_code(self._frames, work)

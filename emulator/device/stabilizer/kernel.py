@@ -1,16 +1,19 @@
 """Runs a list of bit operations on the Pauli frames of a batch, 64 shots to a machine word.
 
-A row has one bit for each shot: a qubit's X or Z flip, a result's flip, or scratch. Each shot draws
-from a counter of its own, so its outcome does not depend on the shots beside it.
+A row has one bit for each shot: a qubit's X or Z flip, whether it has leaked, a result's flip, or
+scratch. Each shot draws from a counter of its own, so its outcome does not depend on the shots
+beside it.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from emulator.device.compiling import GOLDEN, Kernel, at, compiled, mix
+from emulator.device.stabilizer.amplitudes import project, rotate
 
 # The code is a row of entries: one of these, a count of the numbers that follow, and those.
 XOR = 0  # pairs of rows; the second is added to the first
@@ -23,6 +26,16 @@ NOISE = 6  # hazard, rows per site, outcomes; each outcome's bound and flips; th
 DECAY = 7  # 1 / T1 and 1 / T2 in ticks, then X rows, each followed in the frames by its Z row
 READ = 8  # the first of 32 rows, which are cleared and become the next word of results
 HASH = 9  # no numbers; adds that word to each shot's hash
+ROTATE = 10  # an X row, whether the vector grows, and a VectorPauli
+PROJECT = 11  # a row, flipped where the result is 1; the pivot, and a VectorPauli
+WHERE = (
+    12  # as NOISE, but with a chance for the hazard, in the shots whose site has its first row set
+)
+RELAX = 13  # a rate in ticks, then rows, whose bits it clears over each shot's own stall
+DURING = (
+    14  # two rows and two rounds; the first row gets the second's bits from one up to the other
+)
+NEXT_ROUND = 15  # no numbers; counts a round
 
 TILE_WORDS = 16  # a tile's rows stay in the cache for the whole code
 TILE_SHOTS = 64 * TILE_WORDS
@@ -38,6 +51,8 @@ class Frames(NamedTuple):
     counters: Words  # by shot
     budgets: NDArray[np.float64]  # by shot, the hazard that it survives before its next fault
     hashes: Words  # by shot, of all its results
+    rounds: NDArray[np.int64]  # by shot, those that NEXT_ROUND has counted
+    vectors: NDArray[np.complex128]  # by shot, the amplitudes of the active qubits
 
 
 class Work(NamedTuple):
@@ -50,6 +65,7 @@ class Work(NamedTuple):
     stalls: NDArray[np.float64]  # by shot, the ticks of a DECAY
     results: NDArray[np.uint32]  # of shape (words, shots)
     members: NDArray[np.int64]  # scratch for a tile's chosen shots
+    marked: NDArray[np.int64]  # scratch for some of those
     block: Words  # scratch for 64 by 64 bits
 
 
@@ -97,6 +113,24 @@ def _next_fault(frames: Frames, shot: int, hazard: float, site: int, sites: int)
 
 
 @compiled
+def _is_set(frames: Frames, row: int, shot: int) -> bool:
+    word = frames.rows[at(shot // TILE_SHOTS), at(row), at(shot % TILE_SHOTS) >> np.uint64(6)]
+    return bool((word >> (at(shot) & np.uint64(63))) & _ONE)
+
+
+@compiled
+def _strike(frames: Frames, work: Work, shot: int, start: int, site: int) -> None:
+    """Draws an outcome of the channel at `start`. The site's rows are listed from `site` on."""
+    pick, outcome = _uniform(frames.counters, shot), start + 3
+    last = outcome + 2 * (work.code[at(start + 2)] - 1)
+    while outcome < last and pick >= work.numbers[at(outcome)]:
+        outcome += 2
+    for place in range(work.code[at(start + 1)]):
+        if (work.code[at(outcome + 1)] >> place) & 1:
+            _flip_one(frames, work.code[at(site + place)], shot)
+
+
+@compiled
 def _noise(frames: Frames, work: Work, members: int, start: int, end: int) -> None:
     hazard, arity, outcomes = work.numbers[start], work.code[start + 1], work.code[start + 2]
     first_row = start + 3 + 2 * outcomes
@@ -105,13 +139,64 @@ def _noise(frames: Frames, work: Work, members: int, start: int, end: int) -> No
         shot = work.members[at(member)]
         site = _next_fault(frames, shot, hazard, 0, sites)
         while site < sites:
-            pick, outcome = _uniform(frames.counters, shot), start + 3
-            while outcome + 2 < first_row and pick >= work.numbers[at(outcome)]:
-                outcome += 2
-            for place in range(arity):
-                if (work.code[at(outcome + 1)] >> place) & 1:
-                    _flip_one(frames, work.code[at(first_row + site * arity + place)], shot)
+            _strike(frames, work, shot, start, first_row + site * arity)
             site = _next_fault(frames, shot, hazard, site + 1, sites)
+
+
+@compiled
+def _list_set(frames: Frames, work: Work, tile: int, row: int) -> int:
+    """Lists the chosen shots that have the row set as `work.marked`, and returns their count."""
+    count = 0
+    for word in range(TILE_WORDS):
+        bits = frames.rows[at(tile), at(row), at(word)] & work.chosen[at(tile), at(word)]
+        while bits:
+            work.marked[at(count)] = tile * TILE_SHOTS + 64 * word + np.int64(trailing_zeros(bits))
+            bits &= bits - _ONE
+            count += 1
+    return count
+
+
+@compiled
+def _where(frames: Frames, work: Work, tile: int, start: int, end: int) -> None:
+    first_row = start + 3 + 2 * work.code[start + 2]
+    for site in range(first_row, end, work.code[start + 1]):
+        for member in range(_list_set(frames, work, tile, work.code[at(site)])):
+            shot = work.marked[at(member)]
+            if _uniform(frames.counters, shot) < work.numbers[start]:
+                _strike(frames, work, shot, start, site)
+
+
+@compiled
+def _relax(frames: Frames, work: Work, tile: int, start: int, end: int) -> None:
+    for place in range(start + 1, end):
+        for member in range(_list_set(frames, work, tile, work.code[at(place)])):
+            shot = work.marked[at(member)]
+            chance = -math.expm1(-work.stalls[at(shot)] * work.numbers[start])
+            if _uniform(frames.counters, shot) < chance:
+                _flip_one(frames, work.code[at(place)], shot)
+
+
+@compiled
+def _during(frames: Frames, work: Work, tile: int, start: int) -> None:
+    for member in range(_list_set(frames, work, tile, work.code[start + 1])):
+        shot = work.marked[at(member)]
+        if work.code[start + 2] <= frames.rounds[at(shot)] < work.code[start + 3]:
+            _flip_one(frames, work.code[start], shot)
+
+
+@compiled
+def _on_vectors(frames: Frames, work: Work, members: int, op: int, start: int) -> None:
+    row, option, width = work.code[start], work.code[start + 1], work.code[start + 2]
+    x, z, turns = work.code[start + 3], work.code[start + 4], work.code[start + 5]
+    for member in range(members):
+        shot = work.members[at(member)]
+        vector = frames.vectors[at(shot)]
+        if op == ROTATE:
+            for index in range(1 << (width - 1), (1 << width) * option):
+                vector[at(index)] = 0
+            rotate(vector, width, x, z, turns + 2 * _is_set(frames, row, shot))
+        elif project(vector, width, x, z, turns, option, _uniform(frames.counters, shot)):
+            _flip_one(frames, row, shot)
 
 
 @compiled
@@ -212,6 +297,17 @@ def run_code(frames: Frames, work: Work) -> None:
                 _noise(frames, work, members, start, end)
             elif op == DECAY:
                 _decay(frames, work, members, start, end)
+            elif op == WHERE:
+                _where(frames, work, tile, start, end)
+            elif op == RELAX:
+                _relax(frames, work, tile, start, end)
+            elif op == DURING:
+                _during(frames, work, tile, start)
+            elif op == NEXT_ROUND:
+                for member in range(members):
+                    frames.rounds[at(work.members[at(member)])] += 1
+            elif op in (ROTATE, PROJECT):
+                _on_vectors(frames, work, members, op, start)
             elif op == RANDOM:
                 _random(frames, work, tile, start, end)
             elif op == READ:

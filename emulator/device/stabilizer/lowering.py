@@ -1,23 +1,29 @@
 """Turns Stim's operations into the kernel's operations on rows of bits."""
 
-import math
-import struct
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
 
 import numpy as np
 import stim
 
-from emulator.circuit.gates import CORRELATED, Kind, basis_of, kind_of, resets
+from emulator.circuit.gates import CORRELATED, T_GATES, Kind, basis_of, kind_of, resets
 from emulator.circuit.operation import Group, Operation
+from emulator.common.bursts import ErrorBurst
 from emulator.device.stabilizer import kernel
+from emulator.device.stabilizer.active import Projection, Rotation
+from emulator.device.stabilizer.entries import (
+    Code,
+    as_integer,
+    channel,
+    depolarize_where,
+    entry,
+    where,
+)
+from emulator.device.stabilizer.leakage import LeakageRows
 from emulator.device.stabilizer.settings import Action, Lifetimes
 from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.message import WORD_BITS
 
-Code = Iterator[int]
-
-_CERTAIN = 40.0  # a hazard that no budget drawn from 53 bits survives
 _FLIPS = {"I": 0b00, "X": 0b01, "Y": 0b11, "Z": 0b10}  # of a qubit's X row and Z row
 _ONE_QUBIT = [_FLIPS[pauli] for pauli in "XYZ"]
 _TWO_QUBITS = [_FLIPS[first] | _FLIPS[second] << 2 for first in "IXYZ" for second in "IXYZ"][1:]
@@ -34,28 +40,6 @@ _OUTCOMES = {
     "HERALDED_ERASE": _HERALDED,
     "HERALDED_PAULI_CHANNEL_1": _HERALDED,
 }
-
-
-def _entry(op: int, numbers: Iterable[int]) -> Code:
-    if listed := list(numbers):
-        yield from (op, len(listed), *listed)
-
-
-def _as_integer(number: float) -> int:
-    return int(struct.unpack("q", struct.pack("d", number))[0])
-
-
-def _channel(chances: Sequence[float], flips: Sequence[int], sites: list[list[int]]) -> Code:
-    """At most one of the outcomes strikes each site, and flips some of that site's rows."""
-    outcomes = [(chance, each) for chance, each in zip(chances, flips, strict=True) if chance]
-    if outcomes and sites:
-        total = sum(chance for chance, _ in outcomes)
-        numbers = [_as_integer(-math.log1p(-total) if total < 1 else _CERTAIN)]
-        numbers += len(sites[0]), len(outcomes)
-        bounds = np.cumsum([chance / total for chance, _ in outcomes]).tolist()
-        for bound, (_, each) in zip(bounds, outcomes, strict=True):
-            numbers += _as_integer(bound), each
-        yield from _entry(kernel.NOISE, numbers + [row for site in sites for row in site])
 
 
 @cache
@@ -78,36 +62,69 @@ def _row_additions(name: str) -> list[tuple[int, int]]:
 
 
 class RowLayout:
-    """The rows of a frame: X and Z for each qubit, a round's results, a flag, and scratch."""
+    """The rows of a frame: X and Z for each qubit, a round's results, a flag, and scratch.
 
-    def __init__(self, qubits: Iterable[int], result_words: int) -> None:
+    After those come a row for each burst, and if qubits may leak, a row for each of them.
+    """
+
+    def __init__(
+        self, qubits: Iterable[int], result_words: int, bursts: int = 0, may_leak: bool = False
+    ) -> None:
         self.numbers = {qubit: number for number, qubit in enumerate(qubits)}
         self._results = 2 * len(self.numbers)
         self._flag = self._results + WORD_BITS * result_words  # a correlated error has struck
         self._scratch = self._flag + 1
-        self.rows = self._scratch + len(self.numbers) + 1
+        self._bursts = (
+            self._scratch + len(self.numbers) + 1
+        )  # each is set in the shots that have it
+        self.rows = self._bursts + bursts
+        self._leakage = LeakageRows(self.numbers, self.rows, self._scratch) if may_leak else None
+        self.rows += len(self.numbers) * may_leak
 
     def start(self) -> Code:
         """Z flips do nothing to qubits in 0, and random ones make other measurements random."""
-        return _entry(kernel.RANDOM, range(1, self._results, 2))
+        return entry(kernel.RANDOM, range(1, self._results, 2))
 
     def read(self, word: int) -> Code:
-        yield from _entry(kernel.READ, [self._results + WORD_BITS * word])
+        yield from entry(kernel.READ, [self._results + WORD_BITS * word])
         yield from (kernel.HASH, 0)
 
-    def decay(self, lifetimes: Lifetimes, qubits: Iterable[int]) -> Code:
-        rates = [1 / (us * 1000 * TICKS_PER_NS) for us in lifetimes]
+    def mark_burst(self, number: int) -> Code:
+        return entry(kernel.FLIP, [self._bursts + number])
+
+    def end_round(self, bursts: Sequence[ErrorBurst]) -> Code:
+        for row, each in enumerate(bursts, self._bursts):
+            yield from entry(kernel.CLEAR, [self._scratch])
+            yield from entry(kernel.DURING, [self._scratch, row, each.from_round, each.to_round])
+            sites = ((self._scratch, 2 * self.numbers[qubit]) for qubit in each.qubits)
+            yield from depolarize_where(sites, each.error)
+        yield from (kernel.NEXT_ROUND, 0) if bursts else ()
+
+    def vector_step(self, step: Rotation | Projection) -> Code:
+        if isinstance(step, Rotation):
+            yield from entry(kernel.ROTATE, [2 * step.qubit, step.grows, *step.pauli])
+            return
+        flips = [_FLIPS.get(pauli, 0) for pauli in step.flip]
+        rows = (2 * n + half for n, own in enumerate(flips) for half in (0, 1) if own >> half & 1)
+        yield from entry(kernel.CLEAR, [self._scratch])
+        yield from entry(kernel.PROJECT, [self._scratch, step.pivot, *step.pauli])
+        yield from entry(kernel.XOR, (n for row in rows for n in (row, self._scratch)))
+
+    def decay(self, lifetimes: Lifetimes, qubits: Sequence[int]) -> Code:
+        *rates, relaxing = (1 / (us * 1000 * TICKS_PER_NS) for us in lifetimes)
+        if relaxing and self._leakage:
+            yield from self._leakage.relax_in_stall(relaxing, qubits)
         if any(rates):
             rows = (2 * self.numbers[qubit] for qubit in qubits)
-            yield from _entry(kernel.DECAY, [*map(_as_integer, rates), *rows])
+            yield from entry(kernel.DECAY, [*map(as_integer, rates), *rows])
 
     def lower(self, action: Action) -> Code:
         operation, kind = action.operation, kind_of(action.operation.name)
         results = [self._results + place for place in action.places]
         if kind == Kind.PAULI:
-            pauli = operation.name[0]
+            pauli = operation.stand_in().name[0]
             flipped = (row for each in operation.groups for row in self._flipped(each, pauli))
-            yield from _entry(kernel.FLIP, flipped)
+            yield from entry(kernel.FLIP, flipped)
         elif kind == Kind.UNITARY:
             yield from self._unitary(operation)
         elif operation.name in CORRELATED:
@@ -116,6 +133,8 @@ class RowLayout:
             yield from self._noise(operation, results)
         else:
             yield from self._collapse(operation, results)
+        if self._leakage:
+            yield from self._leakage.after(operation, results)
 
     def _both_rows(self, group: Group) -> list[int]:
         return [2 * self.numbers[each.qubit] + half for each in group for half in (0, 1)]
@@ -138,15 +157,17 @@ class RowLayout:
         return [n for flipped in self._flipped(group, basis) for n in (flipped, row)]
 
     def _unitary(self, operation: Operation) -> Code:
+        if operation.name in T_GATES:  # which leave the frame as it is
+            return
         if operation.name.startswith("SPP"):
             for group in operation.groups:
-                yield from _entry(kernel.CLEAR, [self._scratch])
+                yield from entry(kernel.CLEAR, [self._scratch])
                 sensed = self._sense(self._scratch, group, "")
-                yield from _entry(kernel.XOR, sensed + self._apply(self._scratch, group, ""))
+                yield from entry(kernel.XOR, sensed + self._apply(self._scratch, group, ""))
             return
         places = [place for pair in _row_additions(operation.name) for place in pair]
         sites = map(self._both_rows, operation.groups)
-        yield from _entry(kernel.XOR, (rows[place] for rows in sites for place in places))
+        yield from entry(kernel.XOR, (rows[place] for rows in sites for place in places))
 
     def _noise(self, operation: Operation, heralds: list[int]) -> Code:
         if flips := _OUTCOMES.get(operation.name):
@@ -156,28 +177,40 @@ class RowLayout:
                 self._both_rows(group) + heralds[n : n + 1]
                 for n, group in enumerate(operation.groups)
             ]
-            yield from _channel(shared, flips, sites)
+            yield from channel(shared, flips, sites)
 
     def _correlated(self, operation: Operation) -> Code:
         struck = self._scratch
-        yield from _entry(kernel.CLEAR, [struck, *[self._flag] * (operation.name == "E")])
-        yield from _channel(operation.arguments, [1], [[struck]])
-        yield from _entry(kernel.EXCLUDE, [struck, self._flag])
-        yield from _entry(kernel.XOR, self._apply(struck, sum(operation.groups, ()), ""))
+        yield from entry(kernel.CLEAR, [struck, *[self._flag] * (operation.name == "E")])
+        yield from channel(operation.arguments, [1], [[struck]])
+        yield from entry(kernel.EXCLUDE, [struck, self._flag])
+        yield from entry(kernel.XOR, self._apply(struck, sum(operation.groups, ()), ""))
 
     def _collapse(self, operation: Operation, results: list[int]) -> Code:
         """A measurement, a reset, both, or padding. No qubit is in two of its groups."""
         basis = basis_of(operation.name)
         groups = () if operation.name == "MPAD" else operation.groups
         pairs = zip(results, groups, strict=False)
-        yield from _entry(kernel.XOR, (n for row, g in pairs for n in self._sense(row, g, basis)))
-        yield from _entry(kernel.REFERENCE, results)
-        if operation.arguments:
-            yield from _channel(operation.arguments, [1], [[row] for row in results])
+        yield from entry(kernel.XOR, (n for row, g in pairs for n in self._sense(row, g, basis)))
+        yield from entry(kernel.REFERENCE, results)
+        if len(operation.arguments) == 2:
+            yield from self._misread_unevenly(operation.arguments, results)
+        elif operation.arguments:
+            yield from channel(operation.arguments, [1], [[row] for row in results])
         if resets(operation.name):
-            yield from _entry(kernel.CLEAR, (row for g in groups for row in self._both_rows(g)))
+            yield from entry(kernel.CLEAR, (row for g in groups for row in self._both_rows(g)))
         # The product now stabilizes the state, so a frame may hold it or not, at random.
         coins = range(self._scratch, self._scratch + len(groups))
-        yield from _entry(kernel.RANDOM, coins)
+        yield from entry(kernel.RANDOM, coins)
         pairs = zip(coins, groups, strict=True)
-        yield from _entry(kernel.XOR, (n for row, g in pairs for n in self._apply(row, g, basis)))
+        yield from entry(kernel.XOR, (n for row, g in pairs for n in self._apply(row, g, basis)))
+
+    def _misread_unevenly(self, chances: Sequence[float], results: list[int]) -> Code:
+        """The first chance holds where the true result is 0, and the second where it is 1."""
+        copies = range(self._scratch, self._scratch + len(results))
+        pairs = [*zip(copies, results, strict=True)]
+        yield from entry(kernel.CLEAR, copies)
+        yield from entry(kernel.XOR, (row for pair in pairs for row in pair))
+        yield from where(pairs, chances[1])
+        yield from entry(kernel.FLIP, copies)
+        yield from where(pairs, chances[0])

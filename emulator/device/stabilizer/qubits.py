@@ -1,26 +1,25 @@
 """The stabilizer simulator, behind the device's interface."""
 
 from collections import defaultdict
-from collections.abc import Iterable
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.circuit.operation import Operation
+from emulator.common.errors import RunError
 from emulator.device.records import RecordKey, pack_bit_rows, pack_columns
 from emulator.device.simulator import Readouts, SegmentOutcome
-from emulator.device.stabilizer.frames import PauliFrames
+from emulator.device.stabilizer.active import TooWideError
 from emulator.device.stabilizer.kernel import HASH
 from emulator.device.stabilizer.lockstep import DueSteps, Lockstep, StepTables
 from emulator.device.stabilizer.lowering import RowLayout
-from emulator.device.stabilizer.reference import ReferenceRuns, ReferenceState, changes_reference
+from emulator.device.stabilizer.reference import ReferenceRuns
 from emulator.device.stabilizer.settings import Lifetimes, Readout, StabilizerSettings
+from emulator.device.stabilizer.states import Lowered, ShotStates, as_array
 from emulator.instruments.bit_rows import BitRows
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, from_words, offset, spread, to_words
-from protocol.batches.shots import Shots, select
+from protocol.batches.shots import Shots, from_flags, select
 from protocol.wire.clock import NEVER
 from protocol.wire.frames import Burst, Train
 from protocol.wire.message import WIDE_SIGNAL, WORD_BITS
@@ -32,17 +31,6 @@ _OTHER_LENGTH = (
 )
 
 
-class _Compiled(NamedTuple):
-    """What one step, or a stretch of them, does to the frames and to the reference run."""
-
-    code: NDArray[np.int64]
-    operations: list[Operation]
-
-
-def _array(code: Iterable[int]) -> NDArray[np.int64]:
-    return np.fromiter(code, np.int64)
-
-
 class StabilizerSimulator:
     """Holds what is worked out once for a run: each step's code, and the reference runs."""
 
@@ -50,15 +38,17 @@ class StabilizerSimulator:
         self.settings, self.seed, self.tables = settings, seed, StepTables(settings)
         words = (max(s.readout.words) + 1 for s in settings.steps if s.readout and s.readout.words)
         lifetimes = dict(settings.lifetimes)
-        self.layout = RowLayout(lifetimes, max(words, default=0))
-        self.references = ReferenceRuns(self.layout.numbers)
+        self.layout = RowLayout(
+            lifetimes, max(words, default=0), len(settings.bursts), settings.may_leak
+        )
+        self.references = ReferenceRuns(self.layout.numbers, settings.slots)
         self.decay_code = {}
         for name, line in settings.lines.items():
             alike = defaultdict[Lifetimes, list[int]](list)
             for qubit in line.qubits:
                 alike[lifetimes[qubit]].append(qubit)
             codes = (self.layout.decay(*each) for each in alike.items())
-            self.decay_code[name] = _array(number for code in codes for number in code)
+            self.decay_code[name] = as_array(number for code in codes for number in code)
         waits = {step.wait for step in settings.steps if step.wait is not None}
         self.count_keys = [(name, 0) for name in _COUNTS]
         self.count_keys += [
@@ -73,22 +63,17 @@ class StabilizerSimulator:
     def qubits(self, batch: Batch, segment: int, given: bytes | None) -> "StabilizerQubits":
         return StabilizerQubits(self, batch, segment, given)
 
-    def _compile_step(self, played: tuple[tuple[str, int], ...]) -> _Compiled:
+    def _compile_step(self, played: tuple[tuple[str, int], ...]) -> Lowered:
         waveforms = [self.settings.lines[line].waveforms[number] for line, number in played]
         actions = sorted((a for each in waveforms for a in each.actions), key=lambda a: a.rank)
         readout = self.settings.steps[waveforms[0].step].readout
-        codes = [
-            *map(self.layout.lower, actions),
-            *map(self.layout.read, readout.words if readout else ()),
-        ]
-        operations = [each.operation for each in actions if changes_reference(each.operation)]
-        return _Compiled(_array(number for code in codes for number in code), operations)
+        ending = [n for word in (readout.words if readout else ()) for n in self.layout.read(word)]
+        ending += self.layout.end_round(self.settings.bursts) if _ends_round(readout) else ()
+        return Lowered.of(self.layout, actions, ending)
 
-    def _compile_stretch(self, played: tuple[tuple[str, bytes], ...]) -> _Compiled:
+    def _compile_stretch(self, played: tuple[tuple[str, bytes], ...]) -> Lowered:
         rows = ([(line, n) for n in np.frombuffer(raw, np.int64).tolist()] for line, raw in played)
-        steps = [self._step(each) for each in zip(*rows, strict=True)]
-        operations = [operation for step in steps for operation in step.operations]
-        return _Compiled(np.concatenate([step.code for step in steps]), operations)
+        return Lowered.joined([self._step(each) for each in zip(*rows, strict=True)])
 
 
 class StabilizerQubits:
@@ -105,9 +90,11 @@ class StabilizerQubits:
         self._simulator, self._batch, self._segment = simulator, batch, segment
         self._settings = simulator.settings
         self._lockstep = Lockstep(simulator.tables, batch)
-        self._frames = PauliFrames(simulator.layout.rows, simulator.seed, batch)
-        self._frames.run(batch.all, _array(simulator.layout.start()))
-        self._references: dict[ReferenceState, Shots] = {simulator.references.ground: batch.all}
+        self._states = ShotStates(simulator.layout, simulator.references, simulator.seed, batch)
+        self._frames = self._states.frames
+        for number, burst in enumerate(self._settings.bursts):
+            struck = from_flags(burst.strikes(simulator.seed, number, batch.first, batch.count))
+            self._frames.run(struck, as_array(simulator.layout.mark_burst(number)))
         self._given = None if given is None else _as_words(given, batch.count)
         self._results = BitRows(batch) if self._settings.keeps_results else None
         self._opened: dict[int, Column] = {}
@@ -184,21 +171,13 @@ class StabilizerQubits:
 
     def _sample(self, stretch: DueSteps, results: NDArray[np.uint32]) -> None:
         key = tuple((line, own.tobytes()) for line, own in stretch.waveforms.items())
-        compiled, after = self._simulator.compile(key), defaultdict[ReferenceState, Shots](int)
-        by_reference = []
-        for state, shots in self._references.items():
-            if rest := shots & ~stretch.shots:
-                after[state] |= rest
-            if own := shots & stretch.shots:
-                step = self._simulator.references.follow(state, key, compiled.operations)
-                after[step.state] |= own
-                by_reference.append((own, step.results))
-        self._references = after
-        for number, (own, reference) in enumerate(by_reference):
-            written = self._frames.blank_results(len(results)) if number else results
-            self._frames.run(own, compiled.code, reference, written)
-            if number:
-                results[:, self._batch.members(own)] = written[:, self._batch.members(own)]
+        try:
+            self._states.sample(stretch.shots, key, self._simulator.compile(key), results)
+        except TooWideError:
+            raise RunError(
+                f"a shot took a path on which its T gates need more than {self._settings.slots} "
+                "active qubits; raise limits.active_qubits"
+            ) from None
 
     def _replay(self, shots: Shots, readouts: list[Readout], results: NDArray[np.uint32]) -> None:
         """A word that is sent in parts is whole each time, which does no harm, as they are ORed."""
@@ -214,7 +193,7 @@ class StabilizerQubits:
                 width = min((readout.round_size or 1 << 30) - WORD_BITS * index, WORD_BITS)
                 next(rows)[members] = (pair >> shift) & ((1 << width) - 1)
             start = start + (readout.round_size or 0)
-        self._frames.run(shots, _array([HASH, 0] * len(results)), results=results)
+        self._frames.run(shots, as_array([HASH, 0] * len(results)), results=results)
 
     def _keep(self, shots: Shots, words: dict[int, Column], readout: Readout) -> None:
         self._add(("results", 0), shots, readout.round_size or 0)

@@ -2,10 +2,11 @@
 
 It leaves Pauli gates to the frames, and takes 0 for every random result. So it depends only on the
 other operations that a shot has played, and shots whose histories lead to one state share it.
+T gates and later measurements leave work for each shot's vector, which `active.py` describes.
 """
 
 import hashlib
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
@@ -13,8 +14,9 @@ import numpy as np
 import stim
 from numpy.typing import NDArray
 
-from emulator.circuit.gates import Kind, basis_of, kind_of, resets
+from emulator.circuit.gates import T_GATES, Kind, basis_of, kind_of, resets
 from emulator.circuit.operation import Group, Operation
+from emulator.device.stabilizer.active import ActiveQubits, Projection, Rotation
 
 _KEPT_BYTES = 256 << 20  # of states that only remembered transitions lead to
 
@@ -22,8 +24,8 @@ _KEPT_BYTES = 256 << 20  # of states that only remembered transitions lead to
 class ReferenceState:
     """A stabilizer state. There is one object for each, so they compare by identity."""
 
-    def __init__(self, simulator: stim.TableauSimulator) -> None:
-        self.simulator = simulator
+    def __init__(self, simulator: stim.TableauSimulator, width: int) -> None:
+        self.simulator, self.width = simulator, width
 
 
 class ReferenceChange(NamedTuple):
@@ -31,6 +33,8 @@ class ReferenceChange(NamedTuple):
 
     state: ReferenceState
     results: NDArray[np.uint8]
+    vector_steps: list[tuple[int, Rotation | Projection]]  # each with its operation's place
+    width: int  # the most active qubits on the way
 
 
 def changes_reference(operation: Operation) -> bool:
@@ -38,61 +42,87 @@ def changes_reference(operation: Operation) -> bool:
 
 
 class ReferenceRuns:
-    """Works each transition out once. `numbers` gives each qubit its place, counted from 0."""
+    """Works each transition out once.
 
-    def __init__(self, numbers: dict[int, int]) -> None:
-        self._numbers = numbers
+    `numbers` gives each qubit its place, counted from 0. Up to `slots` qubits may be active.
+    """
+
+    def __init__(self, numbers: dict[int, int], slots: int) -> None:
+        self._numbers, self._slots = {qubit: n + slots for qubit, n in numbers.items()}, slots
         self._states = WeakValueDictionary[bytes, ReferenceState]()
         self._transitions: dict[tuple[ReferenceState, Hashable], ReferenceChange] = {}
-        self._most = _KEPT_BYTES // (len(numbers) ** 2 // 2 + 20_000) + 1
+        self._most = _KEPT_BYTES // ((len(numbers) + slots) ** 2 // 2 + 20_000) + 1
         self._gates: dict[Operation, stim.Circuit] = {}
         simulator = stim.TableauSimulator()
-        simulator.set_num_qubits(len(numbers))
-        self.ground = self._state_of(simulator)
+        simulator.set_num_qubits(len(numbers) + slots)
+        self.ground = self._state_of(simulator, 0)
 
     def follow(
         self, state: ReferenceState, key: Hashable, operations: Iterable[Operation]
     ) -> ReferenceChange:
-        """`key` stands for the operations, which are read only if it is new."""
+        """`key` stands for the operations, which are read only if it is new.
+
+        Raises TooWideError.
+        """
         if (state, key) not in self._transitions:
             if len(self._transitions) >= self._most:
                 self._transitions.clear()
-            simulator, results = state.simulator.copy(), list[bool]()
-            for operation in operations:
-                results += self._perform(simulator, operation)
-            after = self._state_of(simulator)
-            self._transitions[state, key] = ReferenceChange(after, np.array(results, np.uint8))
+            active = ActiveQubits(state.simulator.copy(), self._slots, state.width)
+            results, steps = list[bool](), list[tuple[int, Rotation | Projection]]()
+            for place, operation in enumerate(operations):
+                steps += ((place, each) for each in self._perform(active, operation, results))
+            width = max([state.width, *(each.pauli.width for _, each in steps)])
+            after = self._state_of(active.simulator, active.width)
+            change = ReferenceChange(after, np.array(results, np.uint8), steps, width)
+            self._transitions[state, key] = change
         return self._transitions[state, key]
 
-    def _state_of(self, simulator: stim.TableauSimulator) -> ReferenceState:
+    def _state_of(self, simulator: stim.TableauSimulator, width: int) -> ReferenceState:
         text = "".join(map(str, simulator.canonical_stabilizers()))
         key = hashlib.blake2b(text.encode(), digest_size=16).digest()
-        return self._states.setdefault(key, ReferenceState(simulator))
+        return self._states.setdefault(key, ReferenceState(simulator, width))
 
-    def _perform(self, simulator: stim.TableauSimulator, operation: Operation) -> list[bool]:
-        kind = kind_of(operation.name)
+    def _perform(
+        self, active: ActiveQubits, operation: Operation, results: list[bool]
+    ) -> Iterator[Rotation | Projection]:
+        """Adds the operation's results to `results`, and yields what it does to the vectors."""
+        name, kind, simulator = operation.name, kind_of(operation.name), active.simulator
         if kind == Kind.PADDING:
-            return [value.qubit == 1 for (value,) in operation.groups]
-        if kind == Kind.UNITARY:
+            results += (value.qubit == 1 for (value,) in operation.groups)
+        elif name in T_GATES:
+            qubits = (self._numbers[each.qubit] for (each,) in operation.groups)
+            yield from filter(None, (active.rotate(each, name == "T_DAG") for each in qubits))
+        elif kind == Kind.UNITARY:
             if operation not in self._gates:
-                self._gates[operation] = stim.Circuit(operation.text(self._numbers.__getitem__))
+                text = operation.stand_in().text(self._numbers.__getitem__)
+                self._gates[operation] = stim.Circuit(text)
             simulator.do_circuit(self._gates[operation])
-            return []
-        results = [self._collapse(simulator, operation.name, each) for each in operation.groups]
-        return results if kind == Kind.MEASUREMENT else []
+        else:
+            for group in operation.groups:
+                if active.width:
+                    product = self._product(name, group)
+                    is_open = not simulator.peek_observable_expectation(product)
+                    yield from filter(None, [is_open and active.project(product)])
+                results += [self._collapse(simulator, name, group)] * (kind == Kind.MEASUREMENT)
+
+    def _product(self, name: str, targets: Group) -> stim.PauliString:
+        product = stim.PauliString(len(self._numbers) + self._slots)
+        for each in targets:
+            product *= stim.PauliString(
+                f"{each.pauli or basis_of(name)}{self._numbers[each.qubit]}"
+            )
+        return product
 
     def _collapse(self, simulator: stim.TableauSimulator, name: str, targets: Group) -> bool:
-        basis = basis_of(name)
         if len(targets) == 1:
-            axis, qubit = (targets[0].pauli or basis).lower(), self._numbers[targets[0].qubit]
+            axis = (targets[0].pauli or basis_of(name)).lower()
+            qubit = self._numbers[targets[0].qubit]
             if not (expectation := getattr(simulator, f"peek_{axis}")(qubit)):
                 getattr(simulator, f"postselect_{axis}")(qubit, desired_value=False)
             if resets(name):
                 getattr(simulator, f"reset_{axis}")(qubit)
         else:
-            product = stim.PauliString(len(self._numbers))
-            for each in targets:
-                product *= stim.PauliString(f"{each.pauli or basis}{self._numbers[each.qubit]}")
+            product = self._product(name, targets)
             if not (expectation := simulator.peek_observable_expectation(product)):
                 simulator.postselect_observable(product, desired_value=False)
         return bool((sum(each.is_inverted for each in targets) + (expectation < 0)) % 2)

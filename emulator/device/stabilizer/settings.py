@@ -4,12 +4,14 @@ A circuit runs as a row of steps. In each, every line plays one waveform, which 
 starts on that line's qubits at that moment, as one frequency-multiplexed pulse would.
 """
 
+import math
 import struct
 from typing import NamedTuple
 
 from msgspec import Struct
 
 from emulator.circuit.operation import Operation
+from emulator.common.bursts import ErrorBurst
 from emulator.device.simulator import PulseLabel, PulseLabeller
 from protocol.isa.instructions import FULL_SCALE
 from protocol.wire.frames import Pulse
@@ -76,10 +78,11 @@ class LineSettings(Struct):
 
 
 class Lifetimes(NamedTuple):
-    """A qubit's T1 and T2."""
+    """A qubit's T1 and T2, and how long it stays leaked."""
 
     t1_us: float
     t2_us: float
+    leakage_t1_us: float = math.inf
 
 
 class StabilizerSettings(Struct, kw_only=True, tag="stabilizer"):
@@ -91,6 +94,9 @@ class StabilizerSettings(Struct, kw_only=True, tag="stabilizer"):
     receivers: list[str]
     words_per_receiver: int
     skew: int  # ticks by which lines that share qubits must stay in step
+    slots: int = 0  # how many qubits its T gates may make active
+    may_leak: bool = False
+    bursts: list[ErrorBurst] = []
     keeps_results: bool = False  # whether each shot's results become part of its record
 
     def meaning(self, line: str, shape: bytes) -> Waveform | None:

@@ -77,6 +77,8 @@ class CircuitAnalysis(Analysis):
             counts[name,] = sum_where(_count(records, name), completed)
         span = _count(records, "last_round_end") - _count(records, "first_round_end")
         counts["round ticks",] = sum_where(span, completed)
+        counts["duration ticks",] = sum_where(_count(records, "last_round_end"), completed)
+        counts["timed shots",] = int(completed.sum())  # a resumed run's earlier ones may not be
         for value, count in _histogram(_count(records, "backlog_max")[completed]):
             counts["backlog", value] = count
         for address in self.verdicts:
@@ -163,6 +165,7 @@ class CircuitAnalysis(Analysis):
             observables=[mean(counts["observable", k], shots) for k in range(self.observables)],
             scored=[*self.values],
             round_ns=round_ns,
+            duration_ns=mean(counts["duration ticks",] / TICKS_PER_NS, counts["timed shots",]),
             detection_fraction=mean(counts["events",], counts["detectors",]),
             reaction_ns=percentiles(reactions, TICKS_PER_NS),
             backlog_rounds={"mean": backlog or 0, "max": max(backlogs)} if shots else None,

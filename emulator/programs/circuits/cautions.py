@@ -64,7 +64,7 @@ def about_the_circuit(
         )
         yield (
             f"has tags that qecloop does not know, so it plays what they mark as if untagged: "
-            f"{tags}; it knows if=, until=, ask=, retry and postselect, as in X[if=L0]"
+            f"{tags}; it knows if=, until=, ask=, retry, postselect and T, as in X[if=L0]"
         )
     undecoded = [f"L{k}" for k in range(circuit.observables) if k not in noiseless.borrowed]
     if undecoded and plan.decoder not in (NO_DECODER, OUTSIDE_DECODER):

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import stim
@@ -50,6 +50,9 @@ from emulator.programs.job import CircuitParts, Instruments, Job, RunWarning
 from protocol.wire.clock import TICKS_PER_NS, ticks
 from protocol.wire.frames import ANSWER_LINK, DECODER, PROCESSOR
 from protocol.wire.message import DECODED_WORDS, words_for
+
+if TYPE_CHECKING:
+    from emulator.programs.circuits.rehearsal import Rehearsal
 
 _WORDS_PER_RECEIVER, _RECEIVERS = 8, "ABCDEFG"
 _MAX_ROUND_RESULTS = 1 << 18
@@ -140,8 +143,12 @@ class _Compilation:
         if self._is_for_board:
             check_for_a_board(circuit, sections, self._has_gaps)
         with killable(self._is_large):
-            self._expected = expected_parities(circuit, sections)
-            self._noiseless = Noiseless(circuit, sections)
+            rehearsal = self._rehearse()
+            self._width = rehearsal.width if rehearsal else 0
+            self._expected = expected_parities(
+                circuit, sections, rehearsal.shots if rehearsal else None
+            )
+            self._noiseless = Noiseless(circuit, sections, rehearsal)
         self._stretches = Stretches(
             sections.all, played, timeline.courses, timeline.round_ns, sections.numbers_requests
         )
@@ -156,6 +163,14 @@ class _Compilation:
         timeline = QuietShot(sections.all, steps.by_section, self._rack, self._timing, self._window)
         self._courses = timeline.courses
         return timeline
+
+    def _rehearse(self) -> "Rehearsal | None":
+        if not self._circuit.t_gates:
+            return None
+        # Imported here, so that the host of any other circuit does not wait for numba.
+        from emulator.programs.circuits.rehearsal import Rehearsal
+
+        return Rehearsal(self._circuit, self._sections, self._steps, self._rack)
 
     def _read_recording(self) -> Recorded | None:
         if self._program.replay is None:
@@ -250,7 +265,9 @@ class _Compilation:
                 window=window,
                 measured_time=self._timing.measured_scale,
             ),
-            size=shot_size(circuit, sections, self._steps, self._courses, self._wait_rounds),
+            size=shot_size(
+                circuit, sections, self._steps, self._courses, self._wait_rounds, self._width
+            ),
             circuit=CircuitParts(
                 processor.tables,
                 decoder,
@@ -277,6 +294,9 @@ class _Compilation:
             receivers=[f"X6{letter}" for letter in receivers],
             words_per_receiver=_WORDS_PER_RECEIVER,
             skew=ticks(min(timing.model_dump().values())),
+            slots=min(rack.limits.active_qubits, len(self._circuit.qubits))
+            * bool(self._circuit.t_gates),
+            may_leak=self._steps.may_leak,
         )
 
     def _decoding_plan(self) -> DecodingPlan:
@@ -310,6 +330,7 @@ class _Compilation:
             variables=len(sections.verdicts.observable_of),
             numbers_requests=sections.numbers_requests,
             min_gap_db=self._rack.decoder.min_gap_db,
+            has_t_gates=bool(circuit.t_gates),
         )
 
     def _analysis(self, instruments: Instruments) -> CircuitAnalysis:

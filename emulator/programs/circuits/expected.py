@@ -3,6 +3,8 @@
 A detector is followed backwards until resets have settled it. It parts where a condition changes
 it, and its parts join again where they agree, so the work goes by the rounds and not by the paths.
 In a long run of layers with no condition, Stim first settles the detectors that stay within it.
+
+All that is done with S in place of T. The shots of a rehearsal then have the last word.
 """
 
 from bisect import bisect_right
@@ -11,14 +13,14 @@ from collections.abc import Iterator, Sequence
 from functools import cache, reduce
 from itertools import accumulate, groupby
 from operator import xor
-from typing import NamedTuple, NoReturn, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 import stim
 from numpy.typing import NDArray
 
 from emulator.circuit.for_stim import StimWriter, join_circuits
-from emulator.circuit.tree import Circuit, Formula
+from emulator.circuit.tree import Circuit, Formula, Statement
 from emulator.common.logic import FALSE, TRUE, Logic, TooIntricateError
 from emulator.common.loops import Item, roll
 from emulator.programs.circuits.layers import Annotation, Layer
@@ -26,6 +28,10 @@ from emulator.programs.circuits.noise import without_noise
 from emulator.programs.circuits.sections import Section
 from emulator.programs.circuits.tracing import Parity, Passage
 from emulator.programs.circuits.unrolling import TOO_INTRICATE, Sections
+from protocol.batches.shots import from_flags
+
+if TYPE_CHECKING:
+    from emulator.programs.circuits.rehearsal import Performance
 
 Bits = NDArray[np.bool_]
 _Parts: TypeAlias = dict[Parity, int]  # where a detector comes to each
@@ -52,20 +58,32 @@ class _Piece(NamedTuple):
     unplayed: Passage
 
 
-def expected_parities(circuit: Circuit, sections: Sections) -> list[list[Expected]]:
+class _RandomError(Exception):
+    """The detector that is being followed is random wherever the node `where` is 1."""
+
+    def __init__(self, where: int) -> None:
+        self.where = where
+
+
+def expected_parities(
+    circuit: Circuit, sections: Sections, rehearsed: "Performance | None"
+) -> list[list[Expected]]:
     """Returns them by section, with a wait's first pass and then any later one.
 
     It refuses a detector that the processor could not compare with anything.
     """
-    tracer = _Tracer(circuit, sections)
+    tracer = _Tracer(circuit, sections, rehearsed)
     return [tracer.section(place) for place in range(len(sections.all))]
 
 
 class _Tracer:
     """Its logic has further variables, for whether a wait takes a second, third or fourth pass."""
 
-    def __init__(self, circuit: Circuit, sections: Sections) -> None:
-        self._circuit, self._sections = circuit, sections
+    def __init__(
+        self, circuit: Circuit, sections: Sections, rehearsed: "Performance | None"
+    ) -> None:
+        self._circuit, self._sections, self._rehearsed = circuit, sections, rehearsed
+        self._corrected: dict[Statement, int] = {}  # the parities that T gates have changed
         self._logic, self._variables = (
             Logic(sections.logic.decisions),
             len(sections.verdicts.observable_of),
@@ -93,13 +111,52 @@ class _Tracer:
         always, is_open = self._settled(place)
         starts = [0, *accumulate(len(each.detectors) for each in section.layers)]
         others = {}
-        for number in np.flatnonzero(is_open).tolist():
+        for number in np.flatnonzero(is_open | bool(self._rehearsed)).tolist():
             layer = bisect_right(starts, number) - 1
             detector = section.layers[layer].detectors[number - starts[layer]]
-            node = self._trace(place, row, layer, detector)
+            self._line, where = detector.statement.line, TRUE
+            traced: int | None = TRUE if always[number] else FALSE
+            try:
+                traced = self._trace(place, row, layer, detector) if is_open[number] else traced
+            except _RandomError as error:
+                traced, where = None, error.where
+            if self._rehearsed:
+                traced = self._as_rehearsed(self._rehearsed, (place, row), number, detector, traced)
+            node = self._refuse_as_random(where) if traced is None else traced
             always[number] = node == TRUE
             others.update({number: node} if node > TRUE else {})
         return always, others
+
+    def _as_rehearsed(
+        self,
+        shots: "Performance",
+        key: tuple[int, int],
+        number: int,
+        detector: Annotation,
+        traced: int | None,
+    ) -> int | None:
+        """Returns the true circuit's node, given the stand-in's. None stands for a random parity.
+
+        `key` has the section's place and its pass, and `number` is the detector's within that.
+        """
+        statement, (played, parities) = detector.statement, shots.detectors.get(key, (0, []))
+
+        def where(node: int) -> int:
+            if node <= TRUE:
+                return played * (node == TRUE)
+            return played & from_flags(self._logic.in_rows(node, shots.variables))
+
+        if statement.formula:
+            played = where(self._sections.all[key[0]].conditions[statement.formula])
+        if not played:
+            return self._corrected.get(statement, traced)
+        ones = parities[number] & played
+        if traced is not None and where(traced) == ones:
+            return traced
+        if ones not in (0, played):
+            return None
+        self._corrected[statement] = TRUE if ones else FALSE
+        return self._corrected[statement]
 
     def _expected(self, always: Bits, others: dict[int, int]) -> Expected:
         """A verdict that only adds to a parity gets its own term, which any processor knows."""
@@ -160,7 +217,7 @@ class _Tracer:
         where = logic.both(section.guard, section.conditions[formula] if formula else TRUE)
         look_backs = ({each} for each in detector.after(section.layers[layer].results).look_backs)
         parity = Parity(frozenset(), frozenset(reduce(xor, look_backs, set[int]())))
-        self._line, self._flips = detector.statement.line, FALSE
+        self._flips = FALSE
         parts = self._through(section, layer + 1, {parity: where} if where else {})
         for _ in range(row):
             parts = self._through(section, len(section.layers), parts)
@@ -170,7 +227,7 @@ class _Tracer:
                 self._join(parts, self._through(every[place], len(every[place].layers), inside))
         for parity, own in parts.items():
             if any(pauli != "Z" for _, pauli in parity.paulis):
-                self._refuse_as_random(own)
+                raise _RandomError(own)
         if logic[self._flips][0] >= self._variables:
             self._circuit.refuse(self._line, _BY_LENGTH)
         return TRUE if self._flips == where != FALSE else self._flips
@@ -216,7 +273,9 @@ class _Tracer:
     def _before(self, passage: Passage, parts: _Parts) -> _Parts:
         earlier: _Parts = {}
         for parity, where in parts.items():
-            parity_before, flips = passage.before(parity) or self._refuse_as_random(where)
+            if not (found := passage.before(parity)):
+                raise _RandomError(where)
+            parity_before, flips = found
             if flips:
                 self._flips = self._logic.differ(self._flips, where)
             if parity_before != _SETTLED:

@@ -11,11 +11,13 @@ from emulator.common.errors import InputError, whole_number
 from emulator.common.text import nearest
 from emulator.programs.circuits.lattice_surgery import STATES, cnot_lines
 from emulator.programs.circuits.patches import Patch, repetition_patch, surface_patch
+from emulator.programs.circuits.teleport_t import TeleportedT
 from emulator.programs.circuits.writer import CircuitWriter
 from protocol.wire.message import DECODED_WORDS
 
 CODES = {"surface": 101, "repetition": 5001}  # with the largest distance of each
 DEFAULT_STEPS, DEFAULT_STATE = 4, "10"
+WITH_STEPS = ("feed-forward", "teleport-t")
 _STIM_TASKS = {"surface": "surface_code:rotated_memory_z", "repetition": "repetition_code:memory"}
 _STIM_NOISE = (
     "after_clifford_depolarization",
@@ -40,7 +42,7 @@ class Experiment:
     def text(self) -> str:
         """The first line gives the options, in the form that `--sinter` keeps as metadata."""
         self._check()
-        steps = f",steps={self.steps}" * (self.name == "feed-forward")
+        steps = f",steps={self.steps}" * (self.name in WITH_STEPS)
         steps += f",state={self.state}" * (self.name == "lattice-surgery")
         options = f"code={self.code},d={self.distance},r={self._rounds}{steps},p={self.error!r}"
         return "\n".join([f"# experiment={self.name},{options}", *EXPERIMENTS[self.name](self), ""])
@@ -64,9 +66,9 @@ class Experiment:
         whole_number(self.steps, "--steps", 1, DECODED_WORDS)
         if not (isinstance(self.error, Real) and 0 <= self.error <= 0.5):
             raise InputError(f"--error must be from 0 to 0.5, got {self.error!r:.60}")
-        if (self.name, self.code) == ("teleport-s", "repetition"):
+        if self.name.startswith("teleport") and self.code == "repetition":
             raise InputError(
-                "teleport-s teleports a phase, which a repetition code does not protect; "
+                f"{self.name} teleports a phase, which a repetition code does not protect; "
                 "use --code surface"
             )
         if self.name == "lattice-surgery" and self.code != "surface":
@@ -158,6 +160,9 @@ class Experiment:
         writer.include(1, [writer.project(data, "Y")])
         return writer.lines
 
+    def _teleport_t(self) -> list[str]:
+        return TeleportedT(self.distance, self._rounds, self.steps, self.error).lines()
+
     def _lattice_surgery(self) -> list[str]:
         return cnot_lines(self.distance, self._rounds, self.state, self.error)
 
@@ -166,5 +171,6 @@ EXPERIMENTS: dict[str, Callable[[Experiment], list[str]]] = {
     "memory": Experiment._memory,
     "feed-forward": Experiment._feed_forward,
     "teleport-s": Experiment._teleport_s,
+    "teleport-t": Experiment._teleport_t,
     "lattice-surgery": Experiment._lattice_surgery,
 }

@@ -2,12 +2,13 @@
 
 Stim ignores our tags, so it is asked about the circuit as played, on a number of paths. With up to
 four variables that decide it, those are all the paths; with more, they are a seeded sample.
+With T gates, a rehearsal gives the values, and Stim only says what can be decoded.
 """
 
 from collections.abc import Container, Iterator
 from functools import cache
 from random import Random
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import stim
@@ -15,11 +16,15 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from emulator.circuit.for_stim import StimWriter, join_circuits
+from emulator.circuit.gates import Kind, kind_of
 from emulator.circuit.tree import Circuit, Formula
 from emulator.common.logic import FALSE
 from emulator.programs.circuits.noise import without_noise
 from emulator.programs.circuits.sections import Section
 from emulator.programs.circuits.unrolling import Sections
+
+if TYPE_CHECKING:
+    from emulator.programs.circuits.rehearsal import Rehearsal
 
 Bits = NDArray[np.bool_]
 _SHOTS = 64  # in which something that is random would show, but for a chance of 2^-64
@@ -41,7 +46,7 @@ class Sample(NamedTuple):
 class Noiseless:
     """`values` has the observables that are scored, and `borrowed` those that are decoded."""
 
-    def __init__(self, circuit: Circuit, sections: Sections) -> None:
+    def __init__(self, circuit: Circuit, sections: Sections, rehearsal: "Rehearsal | None") -> None:
         self._source, self._sections, self._writer = circuit, sections, StimWriter(circuit.qubits)
         self._circuit = cache(self._make_circuit)
         self._layer = cache(self._make_layer)
@@ -55,8 +60,11 @@ class Noiseless:
             self._sample(frozenset(), passes)
         for ones in self._branches():
             self._sample(ones, 2)
-        self.values = self._values_with_feedback()  # by observable, of those that are not random
+        # By observable, of those that are not random.
+        self.values = rehearsal.shots.values() if rehearsal else self._values_with_feedback()
         self.borrowed = self._decodable()
+        if rehearsal:
+            self._add_those_of_t_gates(rehearsal)
 
     def scored_otherwise_by_stim(self) -> list[int]:
         """The observables whose errors Stim counts by Pauli targets, which no rack can measure.
@@ -200,3 +208,17 @@ class Noiseless:
             taken = [self._sample(ones, 2) for ones in [*self._taken][:_PATHS_TAKEN]]
             found |= {k: [] for k in left_out if taken and not any(s.with_paulis[k] for s in taken)}
         return found
+
+    def _add_those_of_t_gates(self, rehearsal: "Rehearsal") -> None:
+        """Adds the observables that are certain with T, and random with S in its place.
+
+        Each shares the randomness of the random verdicts whose Pauli gates correct it.
+        """
+        left_out = {k: list[int]() for k in self.values if k not in self.borrowed}
+        paulis = (each for each in self._source.statements if kind_of(each.name) == Kind.PAULI)
+        correcting = {k for each in paulis if each.formula for k in each.formula.verdicts}
+        for verdict in sorted(correcting) if left_out else ():
+            if any(each.results[verdict] for each in self._samples):
+                for k in left_out.keys() & rehearsal.corrected_by(verdict):
+                    left_out[k].append(verdict)
+        self.borrowed |= left_out

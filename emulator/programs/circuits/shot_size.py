@@ -10,6 +10,7 @@ from emulator.programs.circuits.unrolling import Sections
 from emulator.programs.job import ShotSize
 from protocol.wire.message import words_for
 
+_AMPLITUDE_BYTES = 16
 _LIKELY_ATTEMPTS = 16  # of a retry, for which a batch leaves room
 
 
@@ -19,7 +20,9 @@ def shot_size(
     steps: Steps,
     courses: list[SectionCourse],
     wait_rounds: int,
+    width: int,
 ) -> ShotSize:
+    """`width` is the most qubits that T gates make active."""
     most = max(wait_rounds, 1)
     played = [(s, min(c.passes, most), c) for s, c in zip(sections.all, courses, strict=True)]
     words = sum(n * len(task.words) for _, n, course in played for task in course.tasks)
@@ -37,8 +40,12 @@ def shot_size(
     waiting = sum(2 * most for each in sections.all if each.varies)
     return ShotSize(
         readouts=max(min(words, WORDS_IN_A_TURN + widest), 1),
-        operations=1 + bits // 16,
-        held_bytes=bits // 8 + len(circuit.qubits) + 8 * widest + path,
+        operations=1 + bits // 16 + (1 << width) // 2,
+        held_bytes=bits // 8
+        + len(circuit.qubits)
+        + 8 * widest
+        + path
+        + _AMPLITUDE_BYTES * ((1 << width) - 1),
         instructions=16 * work,
         turns=2 * work + waiting * (2 + max(counts)),
     )

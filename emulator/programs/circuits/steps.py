@@ -107,6 +107,7 @@ class Steps:
                 played[-1] = self._layer(section.layers[-1].statements, place, tuple(spans))
             self.by_section.append(played)
             live |= touched
+        self.may_leak = any(s.name == "LEAKAGE" for each in self.layers for s in each.statements)
 
     def _layer(
         self,

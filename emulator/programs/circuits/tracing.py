@@ -38,7 +38,8 @@ class Passage:
         self._by_qubit = defaultdict[int, list[int]](list)
         self._by_result: list[int] = []
         self._known: dict[Parity, tuple[Parity, bool] | None] = {}
-        for operation, look_back in operations:
+        for played, look_back in operations:
+            operation = played.stand_in()
             kind = kind_of(operation.name)
             for group in operation.groups if kind not in (Kind.ANNOTATION, Kind.NOISE) else ():
                 for each in group if kind != Kind.PADDING else ():

@@ -1,6 +1,7 @@
 """Writes rounds on patches as a Stim circuit, and keeps track of what each check should give."""
 
-from collections.abc import Callable, Iterable, Sequence
+import contextlib
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from itertools import groupby
 
 from emulator.programs.circuits.patches import Check, Patch, Place
@@ -15,6 +16,9 @@ class CircuitWriter:
         self.lines = [f"QUBIT_COORDS({x}, {y}) {n}" for (x, y), n in self._numbers.items()]
         self._error, self._results = error, 0
         self._known: dict[Place, list[int]] = {}  # by check, the results whose parity it must have
+        self.noiseless: Collection[Place] = ()  # the qubits that get no noise for now
+        # After a block: its verdict, and what the checks must give if it was skipped.
+        self._if_skipped: tuple[int, dict[Place, list[int]]] | None = None
 
     def gate(self, name: str, places: Iterable[Place]) -> None:
         if targets := " ".join(str(self._numbers[each]) for each in places):
@@ -81,6 +85,23 @@ class CircuitWriter:
         verdicts = ",".join(f"L{each}" for each in observables)
         self.lines += _block(f"REPEAT[until={verdicts}] 1", self._captured(checks))
 
+    @contextlib.contextmanager
+    def block(self, verdict: int) -> Iterator[None]:
+        """What is written within it is played only where the verdict is 1."""
+        outer, self.lines, known = self.lines, [], {**self._known}
+        yield
+        self.lines = outer + _block(f"REPEAT[if=L{verdict}] 1", self.lines)
+        self._if_skipped = verdict, known
+
+    def turn_about_z(self, patch: Patch, gates: Iterable[str]) -> None:
+        """Applies gates such as S and T to the logical qubit, with no noise and no protection."""
+        first, *others = patch.logical["Z"]
+        gathering = [place for each in others for place in (each, first)]
+        self.gate("CX", gathering)
+        for each in gates:
+            self.gate(each, [first])
+        self.gate("CX", gathering)
+
     def read_out(self, patch: Patch, basis: str) -> list[int]:
         """Returns the results of the logical operator."""
         results = self.measure(patch.data, basis)
@@ -125,9 +146,15 @@ class CircuitWriter:
         return own
 
     def _compare(self, results: dict[Place, list[int]]) -> None:
+        verdict, skipped = self._if_skipped or (0, {})
         for (x, y), own in results.items():
-            if (x, y) in self._known:
-                self.lines.append(f"DETECTOR({x}, {y}, 0) {self._records(own + self._known[x, y])}")
+            cases = {"": self._known.get((x, y))}
+            if (x, y) in skipped:
+                cases = {f"[if=L{verdict}]": cases[""], f"[if=!L{verdict}]": skipped[x, y]}
+            for tag, known in cases.items():
+                if known is not None:
+                    self.lines.append(f"DETECTOR{tag}({x}, {y}, 0) {self._records(own + known)}")
+        self._if_skipped = None
         self._known |= results
         self.lines.append("SHIFT_COORDS(0, 0, 1)")
 
@@ -148,7 +175,8 @@ class CircuitWriter:
 
     def _noise(self, name: str, places: Iterable[Place]) -> None:
         if self._error:
-            self.gate(f"{name}({self._error!r})", places)
+            noisy = (each for each in places if each not in self.noiseless)
+            self.gate(f"{name}({self._error!r})", noisy)
 
 
 def _logical(patch: Patch, basis: str) -> dict[Place, str]:

@@ -90,6 +90,7 @@ class CircuitSweep:
             "retry_ns": sum(each["ns"] or 0 for each in retries) / len(retries)
             if retries
             else None,
+            "duration_ns": result.duration_ns,
         }
 
     def plot(self, rows: list[SheetRow], keys: list[str], ax: "Axes | None") -> "Figure":

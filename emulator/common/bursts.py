@@ -1,0 +1,26 @@
+"""A burst of errors, of which the decoder is not told."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from emulator.common.randomness import mix, stream_key
+
+NO_END = 1 << 62
+
+
+class ErrorBurst(NamedTuple):
+    """Depolarizes `qubits` by `error` after each round from `from_round` up to `to_round`."""
+
+    qubits: list[int]
+    from_round: int
+    to_round: int
+    error: float
+    chance: float  # that a shot has it
+
+    def strikes(self, seed: int, number: int, first: int, count: int) -> NDArray[np.bool_]:
+        """Returns whether each of `count` shots has it. `number` is its place among the bursts."""
+        shots = np.arange(first, first + count, dtype=np.uint64)
+        draws = mix(mix(shots) + np.uint64(stream_key(seed, "burst", number))) >> np.uint64(11)
+        return np.asarray(draws * 2.0**-53 < self.chance)

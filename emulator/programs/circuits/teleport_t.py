@@ -1,0 +1,72 @@
+"""T gates that are teleported onto one surface-code patch, by lattice surgery.
+
+A second patch holds the state T|+>. The product of the two patches' Z is measured, and then the
+second patch's X. That applies T where the product is 0, and its inverse where it is 1. So the
+verdict on the product decides whether an S gate follows, which is teleported in the same way.
+
+The other results call for a logical Z. That commutes with all that follows, so they are only added
+to the last observable.
+"""
+
+from emulator.programs.circuits.patches import surface_patch
+from emulator.programs.circuits.writer import CircuitWriter
+
+_INVERSES = ("S_DAG[T]", "S_DAG", "Z")  # of one, two and four T gates
+
+
+class TeleportedT:
+    """Lk decides the correction of step k, and the last observable checks the result."""
+
+    def __init__(self, size: int, rounds: int, steps: int, error: float) -> None:
+        self._rounds, self._steps = rounds, steps
+        data, self._magic = surface_patch(0, size, size), surface_patch(size + 1, size, size)
+        # The merge measures the Z of the two rows beside the seam.
+        self._data = data._replace(logical=data.logical | {"Z": data.data[-size:]})
+        self._merged = surface_patch(0, 2 * size + 1, size)
+        self._seam = self._merged.data[size * size :][:size]
+        self._apart = data.checks + self._magic.checks
+        ancillas = {each.ancilla for each in self._apart}
+        self._joining = [c.ancilla for c in self._merged.checks if c.ancilla not in ancillas]
+        self._writer = CircuitWriter([self._merged], error)
+
+    def lines(self) -> list[str]:
+        writer, data, last = self._writer, self._data, self._steps
+        writer.lines.append("# All states are prepared, and the result is checked, without noise.")
+        # The data start so far back that the steps bring them to +, which needs no T to check.
+        writer.noiseless = {*data.data, *(each.ancilla for each in data.checks)}
+        writer.prepare(data, "X")
+        writer.turn_about_z(data, (gate for n, gate in enumerate(_INVERSES) if last >> n & 1))
+        writer.round(data.checks)
+        for step in range(last):
+            writer.include_logical(step, data, "Z")
+        for step in range(last):
+            self._teleport("S[T]", step)
+            writer.wait(data.checks, step)
+            with writer.block(step):
+                self._teleport("S", last)
+        writer.lines.append("TICK")
+        writer.include(last, [writer.project(data, "X")])
+        return writer.lines
+
+    def _teleport(self, gate: str, observable: int) -> None:
+        """The product of the two Z goes into `observable`."""
+        writer, magic, merged = self._writer, self._magic, self._merged
+        writer.lines.append("TICK")
+        writer.noiseless = {*magic.data, *(each.ancilla for each in magic.checks)}
+        writer.prepare(magic, "X")
+        writer.turn_about_z(magic, [gate])
+        writer.round(self._apart)
+        writer.noiseless = ()
+        if observable < self._steps:  # a verdict is random, so Pauli targets say what flips it
+            writer.include_logical(observable, magic, "Z")
+        writer.lines.append("TICK")
+        writer.reset(self._seam, "X")
+        writer.reset(self._joining)
+        first = writer.round(merged.checks)
+        writer.include(observable, [first[each] for each in self._joining])
+        writer.rounds(merged.checks, self._rounds - 1)
+        writer.lines.append("TICK")
+        results = writer.measure(self._seam, "X")
+        writer.shrink(merged, self._apart, results)
+        writer.include(self._steps, [results[self._seam[0]], *writer.read_out(magic, "X")])
+        writer.round(self._data.checks)
