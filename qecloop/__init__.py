@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from emulator.decoding.stream import Answer, Stream, StreamDecoder
     from emulator.ethernet.rack import EthernetRack
     from emulator.reports.result import CircuitResult, PlayResult, ProtocolResult, Result
+    from emulator.studies.calibration import Calibration
     from emulator.studies.paper.page import PaperReport
     from emulator.studies.paper.stim_export import Export
     from emulator.studies.sweeps.sweep import Sweep
@@ -30,6 +31,7 @@ _HOMES = {
     "api.inspecting": ["generate", "config", "table", "disasm"],
     "reports.result": ["Result", "CircuitResult", "ProtocolResult", "PlayResult"],
     "studies.sweeps.sweep": ["Sweep"],
+    "studies.calibration": ["Calibration"],
     "studies.paper.page": ["PaperReport"],
     "studies.paper.stim_export": ["Export"],
     "decoding.stream": ["StreamDecoder", "Stream", "Answer"],
@@ -43,6 +45,7 @@ _HOMES = {
 }
 __all__ = [
     "Answer",
+    "Calibration",
     "Capture",
     "CaseOutcome",
     "CircuitOutline",

@@ -87,7 +87,7 @@ class DecodingGraph:
         write_vectors(self.vectors, folder / "vectors")
 
 
-def circuit_program(circuit: "stim.Circuit | PathLike | None", **shaping: object) -> CircuitProgram:
+def circuit_program(circuit: "stim.Circuit | PathLike | None", **shaping: Any) -> CircuitProgram:
     if circuit is None:
         raise InputError("a decoder is made for one circuit; name it with --circuit FILE")
     return CircuitProgram.of(circuit, **shaping)
@@ -97,6 +97,7 @@ def graph(
     circuit: "stim.Circuit | PathLike",
     *,
     noise: str | None = None,
+    prior: "PathLike | stim.Circuit | stim.DetectorErrorModel | None" = None,
     vectors: int = 100,
     seed: int = 0,
     rack: PathLike | None = None,
@@ -106,12 +107,15 @@ def graph(
 
     Args:
         noise: "circuit" or "rack", as for `Rack.circuit`.
+        prior: The noise that the graph is to have, as for `Rack.circuit`.
         vectors: How many shots to sample as test vectors.
         seed: The seed of those shots.
         rack: A rack file. It and `settings` are as for `Rack`.
     """
     whole_number(vectors, "--vectors", 1, 100_000)
-    job = circuit_job(circuit_program(circuit, noise=noise), RackChoice(rack).changed(settings))
+    job = circuit_job(
+        circuit_program(circuit, noise=noise, prior=prior), RackChoice(rack).changed(settings)
+    )
     maker = VectorMaker(job)
     plan, passes = maker.plan, maker.usual_passes
     requests = [
@@ -134,7 +138,7 @@ def bare_server(
     decoder: object,
     **shaping: object,
 ) -> BareServer:
-    """`shaping` has a circuit's noise and window."""
+    """`shaping` has a circuit's noise, window and prior."""
     if role == "engine":
         choice = choose(str(decoder or DEFAULT), rack.load(), None)
         engine = TableEngine(EngineSettings(engine=0, tables=choice.tables, stream=choice.stream))
@@ -157,6 +161,7 @@ def serve(
     decoder: "str | StreamDecoder | sinter.Decoder | None" = None,
     noise: str | None = None,
     window: tuple[int, int] | str | None = None,
+    prior: "PathLike | stim.Circuit | stim.DetectorErrorModel | None" = None,
     rack: PathLike | None = None,
     settings: Mapping[str, Any] | None = None,
 ) -> Iterator[str]:
@@ -169,7 +174,7 @@ def serve(
         role: processor, sequencer, receiver, engine or decoder.
         circuit: For a decoder, the circuit that it decodes.
         bare: Whether an engine speaks the bare link. A decoder always does.
-        decoder: On the bare link, what decodes. It, `noise` and `window` are as for a run.
+        decoder: On the bare link, what decodes. It and the next three are as for a run.
         rack: On the bare link, a rack file. It and `settings` are as for `Rack`.
     """
     if role not in (*ROLES, "decoder"):
@@ -177,11 +182,11 @@ def serve(
     if role == "decoder" or (bare and role == "engine"):
         choice = RackChoice(rack).changed(settings)
         server = bare_server(
-            role, circuit, choice, lambda _: None, decoder, noise=noise, window=window
+            role, circuit, choice, lambda _: None, decoder, noise=noise, window=window, prior=prior
         )
         with server.in_thread() as board:
             yield str(board)
-    elif any((circuit, bare, decoder, noise, window, rack, settings)):
+    elif any((circuit, bare, decoder, noise, window, prior, rack, settings)):
         raise InputError(f"the {role} gets its settings from each run; give it only its role")
     else:
         with Server(lambda: Session(role, "")).in_thread() as address:

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from numpy.typing import NDArray
 
     from emulator.decoding.stream import StreamDecoder
+    from emulator.studies.calibration import Calibration
     from emulator.studies.paper.page import PaperReport
     from emulator.studies.paper.stim_export import Export
     from emulator.studies.sweeps.sweep import Sweep
@@ -213,6 +214,7 @@ class Rack:
         noise: str | None = None,
         decoder: "str | StreamDecoder | sinter.Decoder" = DEFAULT_DECODER,
         window: tuple[int, int] | str | None = None,
+        prior: "PathLike | stim.Circuit | stim.DetectorErrorModel | None" = None,
         measured_time: float | None = None,
         replay: "PathLike | NDArray[Any] | None" = None,
         replay_sweep_bits: "PathLike | NDArray[Any] | None" = None,
@@ -241,13 +243,16 @@ class Rack:
                 it is the circuit's, if that has any.
             decoder: "none", a name that sinter knows, "MODULE:OBJECT", or your own object.
             window: How many rounds each job of the decoder commits, and how many more it reads.
+            prior: What the decoder believes: an error model, or a circuit that differs from this
+                one only in its noise. A path must end in .dem or .stim.
             measured_time: Charges the decoder its real time, times this.
             replay: Recorded measurements to take in place of sampled ones: a .b8 or .01 file, a
                 .npz file that `out` has saved, or an array with a row for each shot.
             replay_sweep_bits: The sweep bits of each of those shots, in the same forms.
             sweep_bits: The sweep bits of all shots, as digits.
             postselect: The detectors that discard a shot if they fire: those that are "tagged"
-                with [postselect], "all", or by sinter's rule those with a "4th-coord" other than 0.
+                with [postselect], "all", "none", or by sinter's rule those with a "4th-coord"
+                other than 0.
             measurements: A .b8 or .01 file for the completed shots. So are the next two.
             sinter: A CSV file to which a row for sinter is appended.
             shots: By default 3,000, or with `replay` all that were recorded.
@@ -274,6 +279,7 @@ class Rack:
             noise=noise,
             decoder=decoder,
             window=window,
+            prior=prior,
             postselect=postselect,
             measured_time=measured_time,
             replay=replay,
@@ -319,6 +325,7 @@ class Rack:
         decoder: "str | StreamDecoder | sinter.Decoder | None" = None,
         noise: str | None = None,
         window: tuple[int, int] | str | None = None,
+        prior: "PathLike | stim.Circuit | stim.DetectorErrorModel | None" = None,
         postselect: str = "tagged",
         code: str = "surface",
         distance: int = 3,
@@ -357,7 +364,7 @@ class Rack:
             self._choice.changed(settings),
         )
         choice = SweepChoice(
-            names, rack, experiment, decoder, noise, window, cycles, state, texts, postselect
+            names, rack, experiment, decoder, noise, window, cycles, state, texts, postselect, prior
         )
         options, folder = (
             Options(shots, seed, batch, max_errors=max_errors),
@@ -375,6 +382,34 @@ class Rack:
             )
             options.progress = shown.note_shots
             return planned.run(self._runner.execute, progress or shown)
+
+    def calibrate(
+        self,
+        circuit: "PathLike | stim.Circuit",
+        *,
+        replay: "PathLike | NDArray[Any]",
+        replay_sweep_bits: "PathLike | NDArray[Any] | None" = None,
+        sweep_bits: str = "",
+        noise: str | None = None,
+        settings: Mapping[str, Any] | None = None,
+        out: PathLike | None = None,
+    ) -> "Calibration":
+        """Estimates a prior from recorded shots, as `qecloop calibrate` does.
+
+        The keywords are as for `circuit`. With `out`, the prior is written to that .dem file.
+        """
+        from emulator.programs.circuits.compiler import CircuitProgram
+        from emulator.studies.calibration import calibrate
+
+        program = CircuitProgram.of(
+            circuit,
+            noise=noise,
+            replay=replay,
+            replay_sweep_bits=replay_sweep_bits,
+            sweep_bits=sweep_bits,
+        )
+        with showing_progress("shots", only_in_a_notebook=True) as shown:
+            return calibrate(self._runner, program, self._choice.changed(settings), out, shown)
 
     def paper(
         self,

@@ -18,11 +18,12 @@ class Kind(Enum):
     ANNOTATION = auto()
 
 
-HERALDED = ("HERALDED_ERASE", "HERALDED_PAULI_CHANNEL_1")
+ERASURES = ("HERALDED_ERASE", "HERALDED_PAULI_CHANNEL_1")
 CORRELATED = ("E", "ELSE_CORRELATED_ERROR")
 PRODUCTS = ("MPP", "SPP", "SPP_DAG")  # each group of their targets is a product of Paulis
 T_GATES = ("T", "T_DAG")
 LEAKAGE_HERALD = "HERALD_LEAKAGE_EVENT"
+HERALDS = (*ERASURES, LEAKAGE_HERALD)
 # The gates through which a leaked qubit harms its partner, as in deltakit-stim.
 PASS_LEAKAGE_ON = ("CX", "CY", "CZ", "SQRT_XX", "SQRT_XX_DAG")
 # The instructions that Stim lacks, each with one of Stim's that takes the same targets.
@@ -50,7 +51,7 @@ def kind_of(name: str) -> Kind:
         return Kind.PAULI
     if name == "MPAD":
         return Kind.PADDING
-    if gate.produces_measurements and name not in (*HERALDED, LEAKAGE_HERALD):
+    if gate.produces_measurements and name not in HERALDS:
         return Kind.MEASUREMENT
     if gate.is_reset:
         return Kind.RESET

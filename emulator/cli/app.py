@@ -12,7 +12,12 @@ from emulator.cli.options import with_option_groups
 
 # By the heading in --help. Each has its module, so that a run waits for no other command's imports.
 _GROUPS = {
-    "Stim circuits": {"circuit": "circuits", "generate": "circuits", "graph": "boards"},
+    "Stim circuits": {
+        "circuit": "circuits",
+        "generate": "circuits",
+        "graph": "boards",
+        "calibrate": "calibrating",
+    },
     "The paper's rack": {
         "run": "running",
         "play": "running",

@@ -15,6 +15,7 @@ def graph(
     *,
     out: options.Folder,
     noise: options.Noise = None,
+    prior: options.Prior = None,
     vectors: Annotated[int, Option(help="How many shots to write as test vectors.")] = 100,
     seed: Annotated[int, Option(help="The seed of those shots.")] = 0,
     rack_options: options.RackFileOptions,
@@ -25,7 +26,13 @@ def graph(
     """
     file_of_rack, settings, *_ = rack_options.choice
     made = boards.graph(
-        file, noise=noise, vectors=vectors, seed=seed, rack=file_of_rack, settings=settings
+        file,
+        noise=noise,
+        prior=prior,
+        vectors=vectors,
+        seed=seed,
+        rack=file_of_rack,
+        settings=settings,
     )
     made.write(out)
     common.warn(made.warnings)

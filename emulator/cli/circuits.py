@@ -22,7 +22,16 @@ from emulator.programs.circuits.shot_files import ShotFiles
 from emulator.programs.job import RunWarning
 from emulator.runs.circuit_outputs import CircuitOutputs
 
-_SHAPE_THE_PROGRAMS = {"file", "noise", "decoder", "window", "sweep_bits", "postselect", "ideal"}
+_SHAPE_THE_PROGRAMS = {
+    "file",
+    "noise",
+    "decoder",
+    "window",
+    "sweep_bits",
+    "postselect",
+    "ideal",
+    "prior",
+}
 
 
 def _shots_of(what: str) -> Any:
@@ -39,22 +48,15 @@ def circuit(
         options.decoding(help="none, any of sinter's, or your own.", metavar="NAME|MODULE:OBJECT"),
     ] = DEFAULT_DECODER,
     window: options.Window = None,
+    prior: options.Prior = None,
     postselect: options.Postselect = "tagged",
     measured_time: Annotated[
         float | None,
         options.decoding(help="Charge the decoder its real time, times this.", metavar="SCALE"),
     ] = None,
-    replay: Annotated[
-        Path | None,
-        options.sampling(help="Recorded measurements, in place of sampling.", metavar="FILE"),
-    ] = None,
-    replay_sweep_bits: Annotated[
-        Path | None, options.sampling(help="The sweep bits of each recorded shot.", metavar="FILE")
-    ] = None,
-    sweep_bits: Annotated[
-        str,
-        options.sampling(help="For all shots, from sweep bit 0; the rest are 0.", metavar="BITS"),
-    ] = "",
+    replay: options.Replay = None,
+    replay_sweep_bits: options.ReplaySweepBits = None,
+    sweep_bits: options.SweepBits = "",
     shared: options.RunOptions,
     measurements: Annotated[Path | None, _shots_of("measurements")] = None,
     detections: Annotated[Path | None, _shots_of("detection events")] = None,
@@ -74,6 +76,7 @@ def circuit(
         noise=noise,
         decoder=decoder,
         window=window,
+        prior=prior,
         postselect=postselect,
         measured_time=measured_time,
         replay=replay,

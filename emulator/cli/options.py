@@ -62,8 +62,21 @@ Window = Annotated[
 Postselect = Annotated[
     str,
     decoding(
-        help="The detectors that discard a shot if they fire.", metavar="tagged|all|4th-coord"
+        help="The detectors that discard a shot if they fire.", metavar="tagged|all|4th-coord|none"
     ),
+]
+Prior = Annotated[
+    Path | None,
+    decoding(help="The noise that the decoder believes in, as .dem or .stim.", metavar="FILE"),
+]
+Replay = Annotated[
+    Path | None, sampling(help="Recorded measurements, in place of sampling.", metavar="FILE")
+]
+ReplaySweepBits = Annotated[
+    Path | None, sampling(help="The sweep bits of each recorded shot.", metavar="FILE")
+]
+SweepBits = Annotated[
+    str, sampling(help="For all shots, from sweep bit 0; the rest are 0.", metavar="BITS")
 ]
 TokenFile = Annotated[
     Path | None, _peers(help="The shared token, unless it is in QECLOOP_TOKEN.", metavar="FILE")

@@ -45,6 +45,7 @@ def serve(
     circuit: Annotated[Path | None, Option(help="The same as FILE.", metavar="FILE")] = None,
     noise: options.Noise = None,
     window: options.Window = None,
+    prior: options.Prior = None,
     token_file: options.TokenFile = None,
     base: Annotated[
         str, _ethernet(help="The processor's; sequencer n is at this + n.", metavar="ADDRESS")
@@ -73,7 +74,7 @@ def serve(
     if role != "decoder":
         common.warn(
             common.unused(
-                context, "unless the role is decoder", "file", "circuit", "noise", "window"
+                context, "unless the role is decoder", "file", "circuit", "noise", "window", "prior"
             )
         )
     if role == "decoder" or (role == "engine" and (listen or "").startswith("raw:")):
@@ -84,7 +85,7 @@ def serve(
         chosen = decoder if common.was_given(context, "decoder") else None
         board = _bare_address(listen or "127.0.0.1:7000", allow_remote)
         server = bare_server(
-            role, file or circuit, choice, _log, chosen, noise=noise, window=window
+            role, file or circuit, choice, _log, chosen, noise=noise, window=window, prior=prior
         )
         with contextlib.suppress(KeyboardInterrupt):
             server.serve(board, lambda at: print(f"Serving the {role} on {at}", flush=True))

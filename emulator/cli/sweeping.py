@@ -20,7 +20,7 @@ from emulator.studies.sweeps.circuit_sweep import EXPERIMENT_KEYS
 from emulator.studies.sweeps.points import Point, parse_axes
 from emulator.studies.sweeps.sweep import SweepChoice, SweepRun
 
-_FOR_CIRCUITS = (*EXPERIMENT_KEYS, "noise", "window", "postselect", "max_errors")
+_FOR_CIRCUITS = (*EXPERIMENT_KEYS, "noise", "window", "prior", "postselect", "max_errors")
 
 
 def sweep(
@@ -58,6 +58,7 @@ def sweep(
     error: options.Error = 0.001,
     noise: options.Noise = None,
     window: options.Window = None,
+    prior: options.Prior = None,
     postselect: options.Postselect = "tagged",
     shots: options.Shots = 3000,
     max_errors: Annotated[
@@ -87,7 +88,7 @@ def sweep(
     chosen = decoder if common.was_given(context, "decoder") else None
     experiment = Experiment("", code, distance, rounds, steps, error)
     choice = SweepChoice(
-        names, rack, experiment, chosen, noise, window, cycles, state, {}, postselect
+        names, rack, experiment, chosen, noise, window, cycles, state, {}, postselect, prior
     )
     with showing_progress("points checked") as progress:
         planned = SweepRun(runner, choice, parse_axes(vary), checked, out, resume, progress)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
+from emulator.common.bursts import NO_END, ErrorBurst
 from emulator.common.documents import blaming_the_encoding, check_format, read_toml
 from emulator.common.errors import InputError
 from emulator.common.text import TomlTable, nearest, shortened
@@ -32,8 +33,10 @@ def is_silent(rack: CircuitRack) -> bool:
         [rack.every_qubit, *rack.qubits.values()],
         [rack.every_edge, *rack.edges.values()],
     )
-    is_quiet = all(each.model_dump() == load.QUIET | {"t2_us": math.inf} for each in qubits)
-    return is_quiet and not any(each.error for each in edges)
+    is_quiet = all(
+        each.model_dump(exclude_none=True) == load.QUIET | {"t2_us": math.inf} for each in qubits
+    )
+    return is_quiet and not any(each.error or each.leakage for each in edges)
 
 
 def noise_keys(rack: CircuitRack, with_lifetimes: bool) -> list[str]:
@@ -46,7 +49,7 @@ def noise_keys(rack: CircuitRack, with_lifetimes: bool) -> list[str]:
         f"{section}.{key}"
         for section, (own, usual) in pairs.items()
         for key, value in own
-        if value not in (getattr(usual, key), 0, math.inf)
+        if value not in (getattr(usual, key), 0, math.inf, None)
         and (with_lifetimes or key not in ("t1_us", "t2_us"))
     ]
 
@@ -71,6 +74,7 @@ def load_circuit_rack(choice: load.RackChoice) -> CircuitRack:
             _checked(own, str(path), {})  # so that --ideal does not hide a mistake
             own |= {"every_qubit": dict(load.QUIET), "every_edge": {"error": 0}}
             own |= {"qubits": {}, "edges": {}}
+            own.pop("bursts", None)
         for key, value in settings.items():
             change = load.nested(key, value)
             foreign += _remove_foreign(change, is_a_file=False)
@@ -124,6 +128,9 @@ def _checked(own: TomlTable, file: str, settings: TomlTable, ideal: bool = False
         every = data["every_qubit"] = _filled(own.get("every_qubit", {}), default)
         for name, entry in data["qubits"].items() if isinstance(data.get("qubits"), dict) else ():
             data["qubits"][name] = _filled(entry, every) if isinstance(entry, dict) else entry
+    if isinstance(data["every_edge"], dict) and isinstance(data.get("edges"), dict):
+        for name, entry in data["edges"].items():
+            data["edges"][name] = data["every_edge"] | entry if isinstance(entry, dict) else entry
     rack = validate(CircuitRack, data, source)
     entries = {"every_qubit": rack.every_qubit} | {f"qubits.{n}": q for n, q in rack.qubits.items()}
     for name, qubit in entries.items():
@@ -134,6 +141,20 @@ def _checked(own: TomlTable, file: str, settings: TomlTable, ideal: bool = False
                 f"so {2 * qubit.t1_us:g}, got {qubit.t2_us:g}; lower it or raise t1_us"
             )
     return rack
+
+
+def bursts_of(rack: CircuitRack, qubits: list[int]) -> list[ErrorBurst]:
+    """`qubits` are the circuit's."""
+    bursts = []
+    for number, each in enumerate(rack.bursts or ()):
+        for absent in sorted({*(each.qubits or ())} - {*qubits}):
+            raise InputError(
+                f"bursts.{number}.qubits has {absent}, which is no qubit of the circuit; use some "
+                f"of {shortened([*map(str, qubits)])}"
+            )
+        struck, end = sorted({*(each.qubits or qubits)}), each.to_round or NO_END
+        bursts.append(ErrorBurst(struck, each.from_round, end, each.error, each.chance))
+    return bursts
 
 
 def check_links(rack: CircuitRack, links: list[str]) -> None:

@@ -4,12 +4,22 @@ One file may describe the paper's kind of rack and a circuit's. Each kind reads 
 """
 
 from collections.abc import Iterable, Iterator
-from typing import Annotated, Any, Literal, TypeAlias, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeAlias, TypeVar
 
-from pydantic import Discriminator, Field, PrivateAttr, Tag
+from pydantic import Discriminator, Field, PrivateAttr, Tag, model_validator
 
 from emulator.common.text import TomlTable
-from emulator.config.checked import ONE, SEVERAL, Chance, Delay, Finite, KeyTable, Length, Positive
+from emulator.config.checked import (
+    ONE,
+    SEVERAL,
+    Chance,
+    Delay,
+    Finite,
+    Index,
+    KeyTable,
+    Length,
+    Positive,
+)
 from emulator.config.faults import Faults
 
 FORMAT = 1
@@ -223,12 +233,33 @@ class CircuitQubit(QubitErrors):
     """One qubit of a circuit. Its gate error is the strength of a depolarizing channel."""
 
     gate_error: Annotated[Chance, Field(le=0.75)] = 0
+    readout_error_1: Chance | None = None
+    leakage_t1_us: Lifetime | None = None
 
 
 class CircuitEdge(KeyTable):
-    """The error of a gate on one pair of qubits."""
+    """The error of a gate on one pair of qubits, and each qubit's chance to leak in it."""
 
     error: Annotated[Chance, Field(le=15 / 16)]
+    leakage: Chance | None = None
+
+
+class BurstKeys(KeyTable):
+    """One `[[bursts]]` table: errors that strike some qubits for some rounds."""
+
+    qubits: Annotated[list[Index], Field(min_length=1)] | None = None
+    from_round: Annotated[int, Field(ge=0, le=1 << 40)] = 0
+    to_round: Count | None = None
+    error: Chance
+    chance: Chance = 1
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.to_round is not None and self.to_round <= self.from_round:
+            raise ValueError(
+                f"must end after it starts, got rounds {self.from_round} to {self.to_round}"
+            )
+        return self
 
 
 class DecoderKeys(KeyTable):
@@ -269,6 +300,7 @@ class CircuitRack(RackBase):
     edges: dict[str, CircuitEdge] = Field(default={})
     decoder: DecoderKeys
     layout: Layout
+    bursts: Annotated[list[BurstKeys], Field(max_length=1000)] | None = None
     limits: CircuitLimits = Field(default_factory=CircuitLimits)
 
     def qubit(self, number: int) -> CircuitQubit:

@@ -13,8 +13,8 @@ from emulator.common.errors import InputError
 from emulator.decoding.faults import FaultModel
 from emulator.decoding.gaps import GapMatcher
 from emulator.decoding.models import ErrorModels, NoModelError, ShotPath, error_model
-from emulator.decoding.plan import DecodingPlan, PartPlan
-from emulator.decoding.sinter_stream import NOT_A_GRAPH, needs_graph
+from emulator.decoding.plan import DecodingPlan, PartPlan, needs_graph
+from emulator.decoding.sinter_stream import NOT_A_GRAPH
 from emulator.decoding.windows import Windows
 
 _RETRIES_TRIED = 2

@@ -146,14 +146,24 @@ class FaultModel:
             spanning = np.flatnonzero((lasts + shift >= 0) & (firsts + shift < end - start))
             yield from ((faults[place], shift) for place in spanning.tolist())
 
-    def declarations(self, start: int, end: int, origin: int) -> Iterator[str]:
-        """Yields the lines that declare those detectors, counted from `origin`, and observables."""
-        tags = {
+    @cached_property
+    def is_split(self) -> bool:
+        """Whether each fault is split into edges, as matching needs."""
+        faults = (fault for piece, _ in self.pieces for fault in piece.contents.faults)
+        return all(len(each.detectors) <= 2 for fault in faults for each in fault.symptoms)
+
+    def detector_tags(self, start: int, end: int) -> dict[int, str]:
+        """Returns the tag of each of those detectors that has one."""
+        return {
             target.val + shift + start: tag
             for piece, shift in self.near(start, end)
             for target, tag in piece.contents.tags.items()
-            if target.is_relative_detector_id()
+            if target.is_relative_detector_id() and 0 <= target.val + shift < end - start
         }
+
+    def declarations(self, start: int, end: int, origin: int) -> Iterator[str]:
+        """Yields the lines that declare those detectors, counted from `origin`, and observables."""
+        tags = self.detector_tags(start, end)
         for number, place in self.dem.get_detector_coordinates(range(start, end)).items():
             # Shifts may add up to infinity, which Stim does not read back.
             finite = tuple(each if abs(each) <= _FAR else _FAR for each in place)

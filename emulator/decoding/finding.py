@@ -11,8 +11,9 @@ import sinter
 from emulator.common.errors import InputError
 from emulator.common.text import nearest
 from emulator.decoding.caller import StreamCaller, described, told
+from emulator.decoding.heralded import HeraldedMatching
 from emulator.decoding.models import ErrorModels
-from emulator.decoding.plan import NO_DECODER, DecodingPlan
+from emulator.decoding.plan import HERALDED_DECODER, NO_DECODER, DecodingPlan
 from emulator.decoding.requests import Request
 from emulator.decoding.sinter_stream import SinterAdapter, TimedSinterAdapter
 from emulator.decoding.stream import Answer, Rows, Stream, StreamDecoder
@@ -43,6 +44,8 @@ class Perfectionist(NoDecoder):
 
 OWN_DECODERS = {NO_DECODER: NoDecoder(), "perfectionist": Perfectionist()}
 
+_MATCHING = {HERALDED_DECODER: HeraldedMatching()}
+
 
 def predictor_for(
     plan: DecodingPlan, measured_scale: float | None = None, given: object = None
@@ -63,7 +66,7 @@ def find_decoder(name: str, folder: str) -> "StreamDecoder | sinter.Decoder":
     The object may be a class or a function that makes the decoder. It may also be a dictionary of
     decoders, as sinter's command takes, from which MODULE:OBJECT:KEY chooses.
     """
-    if name in (known := {**OWN_DECODERS, **sinter.BUILT_IN_DECODERS}):
+    if name in (known := {**OWN_DECODERS, **_MATCHING, **sinter.BUILT_IN_DECODERS}):
         return known[name]
     module, attribute, key = [*name.split(":", 2), "", ""][:3]
     if not (module and attribute):

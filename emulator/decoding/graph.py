@@ -1,6 +1,6 @@
 """A circuit's decoding graph and round layout, for the author of a board."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from math import log
 from typing import NamedTuple
 
@@ -34,14 +34,19 @@ def edges(plan: DecodingPlan, request: int, passes: list[int]) -> list[Edge]:
     """
     if sum(plan.round_widths(request, passes)) > _MAX_DETECTORS:
         raise InputError(f"a graph may have {_MAX_DETECTORS:,} detectors; use fewer rounds")
-    merged: dict[tuple[int, ...], Edge] = {}
     try:
-        for each in _faults(plan, request, passes):
-            known = merged.get(each.detectors, each._replace(probability=0))
-            either = known.probability + each.probability * (1 - 2 * known.probability)
-            merged[each.detectors] = known._replace(probability=either)
+        return merged_edges(_faults(plan, request, passes))
     except NoModelError as error:
         raise InputError(f"the circuit has no decoding graph: {error}") from None
+
+
+def merged_edges(faults: Iterable[Edge]) -> list[Edge]:
+    """Joins the faults that flip the same detectors, and sorts the edges."""
+    merged: dict[tuple[int, ...], Edge] = {}
+    for each in faults:
+        known = merged.get(each.detectors, each._replace(probability=0))
+        either = known.probability + each.probability * (1 - 2 * known.probability)
+        merged[each.detectors] = known._replace(probability=either)
     return sorted(edge for edge in merged.values() if edge.probability)
 
 
@@ -56,7 +61,7 @@ def _faults(plan: DecodingPlan, request: int, passes: list[int]) -> Iterator[Edg
         for fault, shift in played.model.touching(0, len(places)):
             for symptom in (each for each in fault.symptoms if each.detectors):
                 flipped = sum(1 << part.observables[each] for each in symptom.observables)
-                detectors = tuple(places[each + shift] for each in symptom.detectors)
+                detectors = tuple(sorted(places[each + shift] for each in symptom.detectors))
                 yield Edge(detectors, flipped, min(fault.chance, NEARLY_CERTAIN))
 
 

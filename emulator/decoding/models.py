@@ -16,7 +16,8 @@ from emulator.circuit.operation import Operation
 from emulator.common.caches import Cache
 from emulator.common.loops import Item, Loop, relabel, unroll
 from emulator.decoding.faults import FaultModel
-from emulator.decoding.plan import DecodingPlan, ModelLine, ModelSection, PartPlan
+from emulator.decoding.plan import DecodingPlan, ModelLine, ModelSection, PartPlan, PriorModel
+from emulator.decoding.priors import renumbered
 from emulator.decoding.stand_in import with_pinned_observables
 from emulator.decoding.watchdog import unwatched
 
@@ -61,6 +62,7 @@ class ErrorModels:
         self._layers: list[tuple[stim.Circuit, NDArray[np.bool_], bool]] = []
         self._seen_by = cache(self._number_as_seen)
         self._played, self._made = Cache[PlayedPart](), Cache[tuple[FaultModel, bool]]()
+        self._prior: FaultModel | None = None
         self._rounds = Cache[stim.DetectorErrorModel]()
 
     def sections_of(self, part: PartPlan) -> list[ModelSection]:
@@ -122,9 +124,22 @@ class ErrorModels:
         is_own = np.concatenate([np.empty(0, bool), *owned])
         rounds = np.repeat(np.cumsum(is_round) - 1, [len(each) for each in owned])[is_own]
         written = (as_seen(self.plan.as_written, cases[0]),) if self.plan.as_written else bodies
-        model, is_split = self._model(part, written, passes)
-        shape = bodies, passes, self._observables(part)
+        if self.plan.prior:
+            model = self._from_prior(part, self.plan.prior, len(is_own))
+            is_split = model.is_split
+        else:
+            model, is_split = self._model(part, written, passes)
+        shape = bodies, passes, self._observables(part), self.plan.prior and part
         return PlayedPart(model, is_split, np.flatnonzero(is_own), rounds, sum(is_round), shape)
+
+    def _from_prior(self, part: PartPlan, prior: PriorModel, detectors: int) -> FaultModel:
+        """With a prior, each part has all detectors so far."""
+        whole = self._prior = self._prior or FaultModel(stim.DetectorErrorModel(prior.text))
+        numbers = prior.numbers[:detectors] or range(detectors)
+        observables = {
+            k: k if part.component is None else n for n, k in enumerate(part.observables)
+        }
+        return FaultModel(renumbered(whole, numbers, observables, self._observables(part)))
 
     def _model(
         self, part: PartPlan, bodies: tuple[tuple[Item, ...], ...], passes: tuple[int, ...]

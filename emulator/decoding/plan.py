@@ -21,6 +21,13 @@ from protocol.wire.message import EVERY_OBSERVABLE, NUMBERED
 NO_DECODER = "none"
 OUTSIDE_DECODER = "outside"  # a board decodes, so no model is made
 DEFAULT_DECODER = "pymatching"
+HERALDED_DECODER = "pymatching-heralded"
+# In that decoder's model: the tags of a herald's detector, and of a fault that a leak may cause.
+HERALD_TAG, LEAKAGE_TAG = "qecloop-herald", "qecloop-leakage"
+
+
+def needs_graph(name: str) -> bool:
+    return name in ("pymatching", "pymatching-correlated", HERALDED_DECODER, "fusion_blossom")
 
 
 class ModelLine(Struct, frozen=True, omit_defaults=True):
@@ -39,6 +46,7 @@ class ModelLayer(Struct, frozen=True):
     lines: tuple[ModelLine, ...]
     is_round: bool
     detectors: int
+    heralds: tuple[int, ...] = ()  # the places of those detectors that read just a herald
 
 
 class ModelSection(Struct):
@@ -98,6 +106,13 @@ class Window(NamedTuple):
     parallel: bool = False
 
 
+class PriorModel(NamedTuple):
+    """The user's own error model, which takes the place of the circuit's."""
+
+    text: str
+    numbers: list[int]  # the model's number of each detector that is sent, unless they are equal
+
+
 class DecodingPlan(Struct, kw_only=True, dict=True):
     """The circuit, its requests, and the decoder that is to answer them."""
 
@@ -121,6 +136,7 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
     numbers_requests: bool  # the processor then also says where each section begins
     min_gap_db: float | None
     has_t_gates: bool = False
+    prior: PriorModel | None = None
 
     @cached_property
     def logic(self) -> Logic:
@@ -148,9 +164,9 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
         )
 
     @cached_property
-    def _widths(self) -> list[list[int]]:
+    def _rounds(self) -> list[list[ModelLayer]]:
         played = ((self.layers[n] for n in unroll(s.layers).tolist()) for s in self.sections)
-        return [[each.detectors for each in layers if each.is_round] for layers in played]
+        return [[each for each in layers if each.is_round] for layers in played]
 
     @cached_property
     def _sizes(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
@@ -158,12 +174,16 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
         columns = [-1 if each.column is None else each.column for each in self.sections]
         return np.array(columns), np.array([(s.rounds, s.detectors) for s in self.sections])
 
+    def rounds(self, request: int, passes: Sequence[int]) -> list[ModelLayer]:
+        """Returns the last layer of each round before a request, on one path."""
+        end, rounds = self.requests[request].end_section if request >= 0 else 0, list[ModelLayer]()
+        for section, own in zip(self.sections[:end], self._rounds, strict=False):
+            rounds += own * section.passes(passes)
+        return rounds
+
     def round_widths(self, request: int, passes: Sequence[int]) -> list[int]:
-        """Returns the count of detectors in each round before a request, on one path."""
-        end, widths = self.requests[request].end_section if request >= 0 else 0, list[int]()
-        for section, own in zip(self.sections[:end], self._widths, strict=False):
-            widths += own * section.passes(passes)
-        return widths
+        """Returns the count of detectors in each of those rounds."""
+        return [each.detectors for each in self.rounds(request, passes)]
 
     def fit(
         self,

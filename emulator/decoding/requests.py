@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from emulator.common.bits import read_bits
 from emulator.common.logic import TRUE
 from emulator.decoding.models import ErrorModels, PlayedPart, ShotPath
-from emulator.decoding.plan import DecodingPlan, Histories, PartPlan, RequestPlan
+from emulator.decoding.plan import DecodingPlan, Histories, ModelLayer, PartPlan, RequestPlan
 from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.message import EVERY_OBSERVABLE
 
@@ -163,7 +163,11 @@ class Request:
     @cached_property
     def _starts(self) -> list[int]:
         """The first detector of each round so far, and then the count of them all."""
-        return [0, *accumulate(self._plan.round_widths(self.number, self._path.passes))]
+        return [0, *accumulate(each.detectors for each in self._layers)]
+
+    @cached_property
+    def _layers(self) -> list[ModelLayer]:
+        return self._plan.rounds(self.number, self._path.passes)
 
 
 class Round:
@@ -186,6 +190,11 @@ class Round:
         """Bool, of shape (len(rows), len(detectors))."""
         own, packed = self.detectors, self.request._histories.events
         return np.ascontiguousarray(read_bits(packed, own.start, own.stop)).view(bool)
+
+    @property
+    def heralds(self) -> list[int]:
+        """The columns of its events whose detectors read one herald, of leakage or of erasure."""
+        return [*self.request._layers[self.number].heralds]
 
     @property
     def arrival_ns(self) -> NDArray[np.float64]:

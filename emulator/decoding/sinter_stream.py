@@ -18,7 +18,7 @@ from emulator.decoding.caller import BadReturnError, described
 from emulator.decoding.faults import FaultModel, closed_sets, without_certain_faults
 from emulator.decoding.gaps import GapMatcher
 from emulator.decoding.models import NoModelError, PlayedPart
-from emulator.decoding.plan import Window
+from emulator.decoding.plan import HERALDED_DECODER, Window, needs_graph
 from emulator.decoding.requests import CircuitOutline, Request
 from emulator.decoding.stream import Answer, Flags, Rows, Stream, StreamDecoder
 from emulator.decoding.watchdog import allow, unwatched
@@ -26,10 +26,6 @@ from emulator.decoding.windows import WindowJob, Windows
 
 NOT_A_GRAPH = "matching cannot decode it, as a fault flips too many detectors"
 _COMPILE_S_PER_FAULT = 1e-4
-
-
-def needs_graph(name: str) -> bool:
-    return name in ("pymatching", "pymatching-correlated", "fusion_blossom")
 
 
 class _Decoded(NamedTuple):
@@ -46,7 +42,11 @@ class SinterAdapter(StreamDecoder, Stream):
     mixes_paths = True
 
     def __init__(self, name: str, decoder: sinter.Decoder, window: Window | None) -> None:
-        self._name, self._decoder, self._windows = name, decoder, Windows(window)
+        self._name, self._decoder, self._windows = (
+            name,
+            decoder,
+            Windows(window, name == HERALDED_DECODER),
+        )
         self._jobs = Cache[list[tuple[WindowJob, _CompiledDecoder]]]()
         self._compiled, self._gaps = Cache[_CompiledDecoder](), Cache[list[GapMatcher]]()
 
@@ -171,7 +171,8 @@ class _CompiledDecoder:
                 self._call = lambda events: method(bit_packed_detection_event_data=events)
         except NotImplementedError:
             pass
-        if name in sinter.BUILT_IN_DECODERS:  # these always answer alike to a shot with no event
+        if name in (*sinter.BUILT_IN_DECODERS, HERALDED_DECODER):
+            # These always answer alike to a shot with no event.
             self._quiet = self._checked(np.zeros((1, -(-self._detectors // 8)), np.uint8))
 
     def decode(self, events: Packed, skips_quiet: bool = True) -> _Decoded:

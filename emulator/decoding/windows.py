@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from emulator.common.caches import Cache
 from emulator.decoding.faults import Fault, FaultModel, Symptom, closed_sets
 from emulator.decoding.models import NoModelError, PlayedPart
-from emulator.decoding.plan import Window
+from emulator.decoding.plan import HERALD_TAG, Window
 
 _LAST_RESORT = 1e-100  # the chance of a fault that is to be used only if nothing else will do
 
@@ -66,9 +66,13 @@ def regions(window: Window, rounds: int) -> Iterator[tuple[Region, int | None]]:
 
 
 class Windows:
-    """Makes the jobs of any part. With no `window`, a part is one job."""
+    """Makes the jobs of any part. With no `window`, a part is one job.
 
-    def __init__(self, window: Window | None) -> None:
+    With `uses_heralds`, a window also reads the heralds of the round before it.
+    """
+
+    def __init__(self, window: Window | None, uses_heralds: bool = False) -> None:
+        self._uses_heralds = uses_heralds
         self._window, self._models = window, Cache[WindowModel]()
 
     def jobs(self, part: PlayedPart) -> Iterator[WindowJob]:
@@ -82,7 +86,10 @@ class Windows:
             start, first, last, end = part.rounds.searchsorted(rounds[:4]).tolist()
             if first == last:
                 continue
-            region = Region(0, first - start, last - start, end - start, *rounds[4:])
+            earliest = int(part.rounds.searchsorted(rounds.start - self._uses_heralds))
+            own_start, first, last = start - earliest, first - earliest, last - earliest
+            region = Region(own_start, first, last, end - earliest, *rounds[4:])
+            start = earliest
             own = self._models.get(
                 (region, model.near(start, end), observables),
                 lambda r=region, at=start: _window_model(model, at, r, window.parallel),  # type: ignore[misc]
@@ -103,17 +110,24 @@ def _check_reach(window: Window, region: Region, affected: NDArray[np.int64]) ->
 
 
 def _window_model(model: FaultModel, start: int, region: Region, is_parallel: bool) -> WindowModel:
+    """`region` counts from the detector `start`. Before its own start, only heralds are read."""
     effects, faults, cut_off = dict[int, int](), list[Fault](), list[Symptom]()
     observables = model.dem.num_observables
+    tags = model.detector_tags(start, start + region.end).items()
+    heralds = {number - start for number, tag in tags if tag == HERALD_TAG}
 
     def as_seen(symptom: Symptom, shift: int) -> Symptom | None:
         detectors = tuple([each + shift for each in symptom.detectors])
         low, high = min(detectors, default=-1), max(detectors, default=-1)
+        if low == high and low in heralds:
+            return Symptom(detectors, ())
         if region.commit_start <= low and high < region.commit_end:
             return Symptom(detectors, symptom.observables)
-        if not (seen := tuple([each for each in detectors if 0 <= each < region.end])):
+        if not (seen := tuple([each for each in detectors if region.start <= each < region.end])):
             return None
-        if (low < 0 and not region.open_start) or (high >= region.end and not region.open_end):
+        if (low < region.start and not region.open_start) or (
+            high >= region.end and not region.open_end
+        ):
             cut_off.append(Symptom(seen, symptom.observables))
             return None
         spilt = [each for each in detectors if not region.commit_start <= each < region.commit_end]

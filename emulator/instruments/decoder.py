@@ -65,7 +65,9 @@ class Decoder:
         self._predict = predictor.begin(batch.count)
         self._plan = plan = settings.plan
         self._log = LatencyLog(batch, settings.events)
-        self._queue = DecoderQueue(settings.timing, plan.window, batch, self._log)
+        self._queue = DecoderQueue(
+            settings.timing, plan.window, batch, self._log, settings.burst_ends
+        )
         self._history, self._opened = BitRows(batch), dict[int, Column]()
         self._rounds: Column = 0
         self._requests: Column = 0  # the number after that of the last to be answered
@@ -119,6 +121,14 @@ class Decoder:
         if not self._plan.has_blocks:
             return {"gap": gaps}
         return {"gap": gaps, "passes": self._passes}
+
+    def burst_counts(self) -> dict[tuple[str, int], Column]:
+        """What a record has of each burst, by a name and the burst's number."""
+        counts = dict[tuple[str, int], Column]()
+        for number, meter in enumerate(self._queue.bursts):
+            counts["clear_ticks", number] = meter.ticks
+            counts["still_behind", number] = self._batch.where(meter.still_behind, 1, 0)
+        return counts
 
     def events(self) -> BitRows | None:
         return self._history if self._settings.keeps_events else None

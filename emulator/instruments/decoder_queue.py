@@ -1,8 +1,11 @@
 """The decoder's work in virtual time: jobs, the workers that do them, and the backlog."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from emulator.decoding.plan import Window
+from emulator.instruments.burst_meter import BurstMeter
 from emulator.instruments.inbox import Inbox
 from emulator.instruments.latency import LatencyLog
 from emulator.instruments.settings import DecoderTiming
@@ -28,8 +31,14 @@ class DecoderQueue:
     """Told of each round and request as it arrives. Jobs start in order, and finish in order."""
 
     def __init__(
-        self, timing: DecoderTiming, window: Window | None, batch: Batch, log: LatencyLog
+        self,
+        timing: DecoderTiming,
+        window: Window | None,
+        batch: Batch,
+        log: LatencyLog,
+        burst_ends: Iterable[int] = (),
     ) -> None:
+        self.bursts = [BurstMeter(each, batch) for each in burst_ends]
         self._timing, self._window, self._batch, self._log = timing, window, batch, log
         self._free: list[Column] = [0] * timing.workers  # when each is, soonest first
         self._finished: Column = 0  # the end of the latest job
@@ -53,6 +62,8 @@ class DecoderQueue:
         for job in self._running.take_all(shots, before=time + 1):
             self._decoded = batch.where(job.shots, later(job.data, self._decoded), self._decoded)
         self._received = batch.where(shots, self._received + 1, self._received)
+        for meter in self.bursts:
+            meter.add_round(shots, time, self._received)
         backlog = self._received - self._decoded
         self.backlog_sum = batch.where(shots, self.backlog_sum + backlog, self.backlog_sum)
         self.backlog_max = batch.where(shots, later(self.backlog_max, backlog), self.backlog_max)
@@ -90,8 +101,8 @@ class DecoderQueue:
                 shots, rounds - self._assigned, events - self._events_assigned, 0
             )
         is_shared = self._window and timing.measured_scale
-        start = time if is_shared else later(time, self._finished)
-        self._finish(shots, self._start(shots, start, cost), self._received)
+        end = self._start(shots, time, cost, 0 if is_shared else self._finished)
+        self._finish(shots, end, self._received)
         self._assign(shots, self._received, self._events)
         self.reported = self._batch.where(shots, self.reported + spent, self.reported)
 
@@ -116,9 +127,11 @@ class DecoderQueue:
         if due := plain | gapped:
             self._assign(due, self._received - buffer, self._events_up_to(due, buffer))
 
-    def _start(self, shots: Shots, ready: Column, cost: Column) -> Column:
+    def _start(self, shots: Shots, ready: Column, cost: Column, after: Column = 0) -> Column:
         """Gives a job to the worker that is free soonest, and returns when the job ends."""
-        start = later(ready, self._free[0])
+        start = later(ready, later(after, self._free[0]))
+        for meter in self.bursts:
+            meter.start_job(shots, ready, start)
         self._log.stage("decoder", shots, start, cost)
         return start + cost
 
@@ -127,6 +140,8 @@ class DecoderQueue:
         batch, end = self._batch, sooner(end, HORIZON)
         self._finished = batch.where(shots, later(end, self._finished), self._finished)
         self._running.put(Burst(shots, self._finished, 0, decoded, 0))
+        for meter in self.bursts:
+            meter.finish_job(shots, self._finished, decoded)
         # The worker takes its place in the order again.
         for place, other in enumerate([*self._free[1:], HORIZON]):
             self._free[place] = batch.where(shots, sooner(end, other), self._free[place])

@@ -151,6 +151,7 @@ class DecoderSettings(RoleSettings, kw_only=True, tag="decoder"):
     stretches: tuple[Item, ...]  # for each round, the stretch in whose load its work counts
     keeps_events: bool = False
     is_outside: bool = False  # a board or the user's stream decodes, and may report its own times
+    burst_ends: list[int] = []  # the round after each burst, for `BurstMeter` alone
 
     @property
     def may_report(self) -> bool:

@@ -59,6 +59,7 @@ class CircuitFacts:
     decoder: str
     window: list[int] | None
     measured_time: float | None
+    prior: str | None
 
 
 @dataclass(eq=False)
@@ -82,6 +83,7 @@ class CircuitFigures:
     keeps_up: bool
     waits: list[shapes.Wait]
     retries: list[shapes.Retry]
+    bursts: list[shapes.BurstSummary]
 
 
 Facts: TypeAlias = ProtocolFacts | PlayFacts | CircuitFacts

@@ -90,6 +90,16 @@ class Retry(TypedDict):
     ns: float | None
 
 
+class BurstSummary(TypedDict):
+    """What one burst did to the completed shots that had it."""
+
+    shots: int
+    logical_error_rate: float | None
+    backlog_rounds: float | None  # the mean of each shot's highest
+    clear_ns: float | None  # the mean time from its last round until the decoder has caught up
+    still_behind: int  # the shots that ended before that, whose time runs to their last answer
+
+
 class MarkerSummary(TypedDict):
     """A sequencer's marker output in one segment."""
 
@@ -138,4 +148,5 @@ class CircuitRecords(TypedDict):
     gaps_db: NotRequired[NDArray[np.float64]]  # with decoder.min_gap_db
     attempts: NotRequired[NDArray[np.int64]]  # with retries, as is the next
     retry_ns: NotRequired[NDArray[np.float64]]
+    bursts: NotRequired[NDArray[np.bool_]]  # with bursts: whether the shot had each
     section_passes: NotRequired[NDArray[np.int64]]  # with blocks that are skipped or tried again

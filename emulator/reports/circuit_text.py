@@ -15,10 +15,11 @@ def describe_circuit(result: CircuitResult, has_workers: bool) -> Iterator[str]:
     """`has_workers` is False for a board or a stream, which the rack's workers cannot speed up."""
     window = f", in windows of {result.window[0]},{result.window[1]}" if result.window else ""
     rows = [["noise", _NOISE[result.noise]], ["decoder", result.decoder + window]]
+    rows += [["prior", result.prior]] if result.prior else []
     if discarded := result.discarded:
         rows.append(["discarded", f"{counted(discarded, 'shot')} ({discarded / result.shots:.2%})"])
     if result.completed:
-        rows += [*_errors(result), *_times(result)]
+        rows += [*_errors(result), *_times(result), *_bursts(result)]
     yield from table(rows)
     if not result.keeps_up:
         yield ""
@@ -60,6 +61,19 @@ def _times(result: CircuitResult) -> Iterator[list[str]]:
         yield [f"wait for {asked}", f"{wait['rounds']:,.1f} rounds, {wait['ns']:,.1f} ns"]
     for number, retry in _listed([*enumerate(result.retries, 1)]):
         yield [f"retry {number}", f"{retry['attempts']:,.3f} attempts, {retry['ns']:,.1f} ns"]
+
+
+def _bursts(result: CircuitResult) -> Iterator[list[str]]:
+    for number, burst in _listed([*enumerate(result.bursts, 1)]):
+        facts = [counted(burst["shots"], "shot")]
+        if burst["logical_error_rate"] is not None:
+            facts.append(f"{burst['logical_error_rate']:.2%} wrong")
+        if burst["clear_ns"] is not None:
+            facts.append(f"backlog of {burst['backlog_rounds']:,.1f} rounds")
+            facts.append(f"cleared in {burst['clear_ns']:,.0f} ns")
+        if burst["still_behind"]:
+            facts.append(f"{burst['still_behind']:,} still behind at their end")
+        yield [f"burst {number}", ", ".join(facts)]
 
 
 def _listed(items: list[T]) -> list[T]:

@@ -129,7 +129,7 @@ class CircuitResult(Result, figures.CircuitFacts, figures.CircuitFigures):
         *("circuit", "qubits", "noise", "decoder", "window", "logical_errors"),
         *("logical_error_rate", "logical_error_interval", "detection_fraction", "round_ns"),
         *("reaction_ns", "backlog_rounds", "decoder_load", "keeps_up", "bottleneck", "waits"),
-        "retries",
+        *("retries", "bursts", "prior"),
     )
 
     records: shapes.CircuitRecords | None

@@ -35,6 +35,7 @@ class CircuitOutputs:
             self.sinter_file,
             self.program.replay,
             self.program.replay_sweep_bits,
+            self.program.prior and self.program.prior.name,
             options.out,
             options.capture,
         )

@@ -37,6 +37,7 @@ def sinter_task(job: Job, outside: Outside) -> SinterTask:
         "noise": about.noise,
         "window": about.window,
     }
+    shown |= {"prior": Path(about.prior).name} if about.prior else {}
     decoder = outside.description().get(DECODER) or about.decoder
     return SinterTask(job.identity + keys + theirs, decoder, shown | circuit.metadata)
 

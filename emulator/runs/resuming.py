@@ -5,7 +5,7 @@ from pathlib import Path
 
 from emulator.common.errors import InputError
 from emulator.common.maps import to_map
-from emulator.common.text import Json, counted
+from emulator.common.text import Json, TomlTable, counted
 from emulator.config.schema import RackFile
 from emulator.programs.figures import ProtocolFacts
 from emulator.programs.job import Job
@@ -20,6 +20,7 @@ _FIRST_KEYS = {
     "sequencers": ("drives", "oscillator_ghz", "pi_area_ns", "tones_mhz"),
     "receivers": ("inputs",),
 }
+_LATER_KEYS = {"min_gap_db", "readout_error_1", "leakage_t1_us", "leakage", "bursts"}
 LIMITS_THAT_FAIL_SHOTS = {"instructions", "call_depth", "turns", "segments", "wait_rounds"}
 
 
@@ -28,8 +29,7 @@ def job_hash(job: Job) -> str:
     for section, first in _FIRST_KEYS.items():
         for name, entry in keys[section].items() if isinstance(job.rack, RackFile) else ():
             keys[section][name] = {k: v for k, v in entry.items() if k in first or v is not None}
-    if job.circuit:  # released runs had no min_gap_db
-        keys["decoder"] = {k: v for k, v in keys["decoder"].items() if v is not None}
+    keys = _without_later_keys(keys)
     protocol = job.about.protocol if isinstance(job.about, ProtocolFacts) else None
     digest = hashlib.sha256(repr((_HASHED_RELEASE, protocol, keys)).encode())
     for raw in (*(program.pack() for program in job.programs.values()), *job.engine.tables):
@@ -37,6 +37,15 @@ def job_hash(job: Job) -> str:
     digest.update(repr(job.engine.stream and to_map(job.engine.stream)).encode())
     digest.update(job.identity.encode())
     return digest.hexdigest()[:12]
+
+
+def _without_later_keys(table: TomlTable) -> TomlTable:
+    """Leaves out those that are not set, at any depth."""
+    return {
+        key: _without_later_keys(value) if isinstance(value, dict) else value
+        for key, value in table.items()
+        if value is not None or key not in _LATER_KEYS
+    }
 
 
 def conditions(job: Job, outside: Outside) -> Json:

@@ -43,6 +43,15 @@ def written(command, write):
     return files("theirs"), files("ours")
 
 
+def calibrating(rack):
+    (memory := qecloop.generate("memory", error=0.01)).to_file("memory.stim")
+    rack.circuit(memory, measurements="shots.b8")
+    cli("calibrate", "memory.stim", "--replay", "shots.b8", "--out", "prior.dem")
+    return stim.DetectorErrorModel.from_file("prior.dem"), rack.calibrate(
+        memory, replay="shots.b8"
+    ).prior
+
+
 def conforming(_):
     with qecloop.serve("engine") as address:
         theirs = cli_json("conform", "engine", "--connect", address, "--only", "E")["cases"]
@@ -91,6 +100,7 @@ TWINS = {
         ),
     ),
     "paper": papers,
+    "calibrate": calibrating,
     "export": lambda r: written(("export", "dec", *LOCAL), r.export("dec", seed=1).write),
     "stress": lambda r: (
         cli_json("stress", *LOCAL, "--circuit", "loop.stim", "--scenarios", 2),

@@ -24,7 +24,7 @@ MEASURED = {"M": "Z", "MX": "X", "MY": "Y", "MR": "Z", "MRX": "X", "MZZ": "ZZ", 
 
 
 def chances(steps, count):
-    """Returns the chance of each record, indexed by its results with the first in the lowest bit."""
+    """Returns the chance of each record, whose first result is the lowest bit of its index."""
 
     def on(names, qubits):
         own = dict(zip(qubits, names, strict=True))
@@ -48,7 +48,9 @@ def chances(steps, count):
             return [zero + turned(on("X", qubits), one)]
         if name.startswith("DEPOLARIZE"):
             paulis = [*itertools.product("IXYZ", repeat=len(qubits))][1:]
-            return [(1 - p) * rho + p * sum(turned(on(e, qubits), rho) for e in paulis) / len(paulis)]
+            return [
+                (1 - p) * rho + p * sum(turned(on(e, qubits), rho) for e in paulis) / len(paulis)
+            ]
         if name in ("CX", "CZ"):
             terms = (("II", 1), ("ZI", 1), ("I" + name[1], 1), ("Z" + name[1], -1))
             return [turned(sum(sign * on(each, qubits) for each, sign in terms) / 2, rho)]

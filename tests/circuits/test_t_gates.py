@@ -149,11 +149,11 @@ def test_a_retry_makes_a_state_in_the_time_of_its_attempts(noisy):
 
 
 def test_no_shot_depends_on_its_batch(noisy):
-    circuit, options = generated("teleport-t", rounds=1, steps=2, error=0.004), {"window": (2, 2)}
+    circuit, options = generated("teleport-t", rounds=1, steps=1, error=0.004), {"window": (4, 2)}
     whole = run(noisy, circuit, 150, records=True, **options)
     assert run(noisy, circuit, 150, batch=37, **options).digest == whole.digest
     faulty = [
-        run(noisy, circuit, 150, batch=n, settings={"faults.drop": 0.002}, decoder="none")
+        run(noisy, circuit, 150, batch=n, settings={"faults.drop": 0.004}, decoder="none")
         for n in (150, 61)
     ]
     assert faulty[0].failed

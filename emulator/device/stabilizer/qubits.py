@@ -92,14 +92,15 @@ class StabilizerQubits:
         self._lockstep = Lockstep(simulator.tables, batch)
         self._states = ShotStates(simulator.layout, simulator.references, simulator.seed, batch)
         self._frames = self._states.frames
-        for number, burst in enumerate(self._settings.bursts):
-            struck = from_flags(burst.strikes(simulator.seed, number, batch.first, batch.count))
-            self._frames.run(struck, as_array(simulator.layout.mark_burst(number)))
         self._given = None if given is None else _as_words(given, batch.count)
         self._results = BitRows(batch) if self._settings.keeps_results else None
         self._opened: dict[int, Column] = {}
         # Every shot has every count, so that its record does not depend on the shots beside it.
         self._counts: dict[tuple[str, int], Column] = dict.fromkeys(simulator.count_keys, 0)
+        for number, burst in enumerate(self._settings.bursts):
+            struck = from_flags(burst.strikes(simulator.seed, number, batch.first, batch.count))
+            self._frames.run(struck, as_array(simulator.layout.mark_burst(number)))
+            self._counts["burst", number] = batch.where(struck, 1, 0)
         self.clock: Column = 0
 
     def play(self, trains: list[tuple[str, Train]]) -> None:

@@ -15,7 +15,7 @@ from emulator.programs.circuits.load import LoadModel
 from emulator.programs.circuits.shot_layout import ShotLayout, rows_by_path
 from emulator.programs.figures import CircuitFigures
 from emulator.programs.job import Analysis, Arrays, Counts, Flags, RunWarning
-from emulator.programs.shapes import Wait
+from emulator.programs.shapes import BurstSummary, Wait
 from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.frames import DECODER
 from protocol.wire.message import DECODED_WORDS, WORD_BITS, words_for
@@ -45,6 +45,7 @@ class CircuitAnalysis(Analysis):
     retries: int
     may_discard: bool  # by post-selection or by gaps
     has_gaps: bool
+    bursts: int
     lines: list[str]
     layout: ShotLayout
     load: LoadModel | None  # or None for a single round, which has no pace to keep
@@ -91,7 +92,24 @@ class CircuitAnalysis(Analysis):
         for retry in range(self.retries):
             for name in ("attempts", "retry_ticks"):
                 counts[name, retry] = sum_where(_count(records, name, retry), completed)
+        for burst in range(self.bursts):
+            counts.update(self._count_burst(records, completed, decoded, burst))
         return counts
+
+    def _count_burst(
+        self, records: Records, completed: Flags, decoded: NDArray[np.int8], burst: int
+    ) -> dict[tuple[str, int, str], int]:
+        struck = completed & (_count(records, "burst", burst) == 1)
+        has_ended = struck & (records.array(RecordKey("count", 0, "clear_ticks", burst)) >= 0)
+        sums = {
+            "shots": int(struck.sum()),
+            "errors": int((self._errors(decoded) & struck).sum()),
+            "backlog": sum_where(_count(records, "backlog_max"), struck),
+            "ended": int(has_ended.sum()),
+            "ticks": sum_where(_count(records, "clear_ticks", burst), has_ended),
+            "behind": sum_where(_count(records, "still_behind", burst), has_ended),
+        }
+        return {("burst", burst, name): value for name, value in sums.items()}
 
     def arrays(self, records: Records, completed: Flags) -> Arrays:
         def table(columns: list[NDArray[np.int64]]) -> NDArray[np.int64]:
@@ -113,6 +131,10 @@ class CircuitAnalysis(Analysis):
         if retries := range(self.retries):
             further["attempts"] = table([_count(records, "attempts", n) for n in retries])
             further["retry_ns"] = in_ns(table([_count(records, "retry_ticks", n) for n in retries]))
+        if self.bursts:
+            further["bursts"] = (
+                table([_count(records, "burst", n) for n in range(self.bursts)]) == 1
+            )
         if self.has_gaps:
             gaps = [records.array(RecordKey("count", 0, "gap", k)) for k in range(self.observables)]
             bits = np.array(gaps, np.int64).reshape(len(gaps), records.count)
@@ -181,6 +203,19 @@ class CircuitAnalysis(Analysis):
                 }
                 for n in range(self.retries)
             ],
+            bursts=[self._burst(counts, n) for n in range(self.bursts)],
+        )
+
+    def _burst(self, counts: Counts, number: int) -> BurstSummary:
+        def total(name: str) -> int:
+            return counts["burst", number, name]
+
+        return BurstSummary(
+            shots=total("shots"),
+            logical_error_rate=mean(total("errors"), total("shots")) if self.values else None,
+            backlog_rounds=mean(total("backlog"), total("shots")),
+            clear_ns=mean(total("ticks") / TICKS_PER_NS, total("ended")),
+            still_behind=total("behind"),
         )
 
     def _wait(self, counts: Counts, number: int) -> Wait:

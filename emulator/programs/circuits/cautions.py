@@ -1,16 +1,23 @@
 """Warnings of what a circuit's run cannot follow, or does not use."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from itertools import pairwise
 
-from emulator.circuit.gates import Kind, kind_of
+from emulator.circuit.gates import HERALDS, PASS_LEAKAGE_ON, Kind, kind_of
 from emulator.circuit.tree import Circuit
 from emulator.common.text import counted, printable, shortened
 from emulator.config.circuit_rack import decoder_time_keys, noise_keys
 from emulator.config.schema import CircuitRack
-from emulator.decoding.plan import DEFAULT_DECODER, NO_DECODER, OUTSIDE_DECODER
+from emulator.decoding.plan import (
+    DEFAULT_DECODER,
+    HERALDED_DECODER,
+    NO_DECODER,
+    OUTSIDE_DECODER,
+    DecodingPlan,
+)
 from emulator.instruments.settings import DecoderSettings
 from emulator.programs.circuits.noiseless import Noiseless
+from emulator.programs.circuits.played import PlayedCircuit
 from emulator.programs.circuits.unrolling import Sections
 
 
@@ -55,7 +62,11 @@ def idle_decoder_options(
 
 
 def about_the_circuit(
-    circuit: Circuit, sections: Sections, noiseless: Noiseless, settings: DecoderSettings
+    circuit: Circuit,
+    sections: Sections,
+    noiseless: Noiseless,
+    decodable: Container[int],
+    settings: DecoderSettings,
 ) -> Iterator[str]:
     plan, (first, *later) = settings.plan, sections.all
     if circuit.other_tags:
@@ -66,7 +77,7 @@ def about_the_circuit(
             f"has tags that qecloop does not know, so it plays what they mark as if untagged: "
             f"{tags}; it knows if=, until=, ask=, retry, postselect and T, as in X[if=L0]"
         )
-    undecoded = [f"L{k}" for k in range(circuit.observables) if k not in noiseless.borrowed]
+    undecoded = [f"L{k}" for k in range(circuit.observables) if k not in decodable]
     if undecoded and plan.decoder not in (NO_DECODER, OUTSIDE_DECODER):
         yield (
             f"has observables that are random as played, and so are not decoded: "
@@ -88,7 +99,7 @@ def about_the_circuit(
 def about_postselection(circuit: Circuit, sections: Sections, postselect: str) -> Iterator[str]:
     if postselect == "4th-coord" and any(each.is_postselected for each in circuit.statements):
         yield "has DETECTOR[postselect], which has no effect under --postselect 4th-coord"
-    if postselect != "tagged" and not sections.postselects:
+    if postselect not in ("tagged", "none") and not sections.postselects:
         yield f"has no detector that --postselect {postselect} chooses"
 
 
@@ -101,3 +112,39 @@ def about_sweep_bits(circuit: Circuit, bits: str, lacks_recorded_bits: bool) -> 
             f"has {used}, which the replay takes to be 0 in every shot; give each shot's with "
             "--replay-sweep-bits, or those of all with --sweep-bits"
         )
+
+
+def about_leakage(played: PlayedCircuit, plan: DecodingPlan) -> Iterator[str]:
+    gates = (each for each in played.circuit.statements if kind_of(each.name) == Kind.UNITARY)
+    joining = {each.name for each in gates if any(len(group) > 1 for group in each.qubits)}
+    if played.steps.may_leak and (others := sorted(joining - {*PASS_LEAKAGE_ON})):
+        yield (
+            f"has {shortened(others)}, in which a leaked qubit neither harms its partner nor "
+            f"moves; as in deltakit-stim, only {', '.join(PASS_LEAKAGE_ON)} pass leakage on"
+        )
+    if plan.decoder == HERALDED_DECODER:
+        layers = played.sections.layers
+        given = sum(s.results for each in layers for s in each.statements if s.name in HERALDS)
+        if not any(each.heralds for each in layers):
+            what = "no DETECTOR that reads just a herald" if given else "no herald"
+            yield f"has {what}, so --decoder {plan.decoder} has none to use"
+
+
+def about_bursts(played: PlayedCircuit, rack: CircuitRack, is_replayed: bool) -> Iterator[str]:
+    if rack.bursts and is_replayed:
+        yield "has bursts, which add no errors to the recorded shots of --replay"
+    sections = played.sections.all
+    rounds = sum(each.rounds for each in sections)
+    for number, burst in enumerate(rack.bursts or ()):
+        if burst.from_round >= rounds - 1 and not any(each.varies for each in sections):
+            yield (
+                f"has bursts.{number}, with no effect, as it begins after round {burst.from_round} "
+                f"and the circuit's last is round {rounds - 1}"
+            )
+
+
+def idle_prior(plan: DecodingPlan, has_board: bool) -> Iterator[str]:
+    if has_board:
+        yield "reaches a board only as its graph: in Verilog's memories, or from `qecloop graph`"
+    elif plan.decoder in (NO_DECODER, "perfectionist"):
+        yield f"has no effect on --decoder {plan.decoder}"

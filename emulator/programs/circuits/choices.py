@@ -5,7 +5,7 @@ from dataclasses import replace
 from emulator.circuit.operation import Operation
 from emulator.circuit.tree import Circuit, Statement, SweepBit
 
-POSTSELECT = ("tagged", "all", "4th-coord")
+POSTSELECT = ("tagged", "all", "4th-coord", "none")
 
 
 class Choices:
@@ -28,7 +28,8 @@ class Choices:
                 text = "--postselect 4th-coord cannot follow a shift of it that differs by shot"
                 self._refuse(statement.line, f"{text}; tag the detectors with [postselect]")
             return statement
-        wanted = self._postselect == "all" or any(each + self._shift for each in fourth)
+        is_marked = self._postselect == "4th-coord" and any(each + self._shift for each in fourth)
+        wanted = self._postselect == "all" or is_marked
         if wanted == statement.is_postselected:
             return statement
         if statement not in self._toggled:

@@ -1,6 +1,7 @@
 """Compiles a Stim circuit into a job for a rack of the size that it needs."""
 
 import hashlib
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,21 +12,29 @@ import numpy as np
 import stim
 
 from emulator.circuit.parsing import metadata_of, parse_circuit, read_circuit
-from emulator.circuit.tree import Block
+from emulator.circuit.tree import Block, Circuit
 from emulator.common.errors import InputError, positive_number
 from emulator.common.files import PathLike
 from emulator.common.interrupts import killable
 from emulator.common.logic import TRUE
 from emulator.config.circuit_rack import (
+    bursts_of,
     check_links,
     decoder_time_keys,
     is_silent,
     load_circuit_rack,
 )
 from emulator.config.load import RackChoice
-from emulator.config.schema import CircuitRack
+from emulator.config.schema import CircuitLimits, CircuitQubit, CircuitRack
 from emulator.decoding.choice import choose_decoder
-from emulator.decoding.plan import DEFAULT_DECODER, DecodingPlan, Window
+from emulator.decoding.plan import (
+    DEFAULT_DECODER,
+    HERALDED_DECODER,
+    DecodingPlan,
+    PriorModel,
+    Window,
+    needs_graph,
+)
 from emulator.device.stabilizer.settings import Lifetimes, StabilizerSettings
 from emulator.instruments.link_faults import message_ticks
 from emulator.instruments.settings import DecoderSettings, DecoderTiming
@@ -38,13 +47,18 @@ from emulator.programs.circuits.expected import expected_parities
 from emulator.programs.circuits.for_boards import check_for_a_board
 from emulator.programs.circuits.load import LimitedLink, LoadModel
 from emulator.programs.circuits.noiseless import Noiseless
+from emulator.programs.circuits.played import MAX_ROUND_RESULTS, PlayedCircuit
+from emulator.programs.circuits.priors import (
+    GivenPrior,
+    Prior,
+    check_differs_only_in_noise,
+    fitted_model,
+)
 from emulator.programs.circuits.replay import Recorded, RecordedShots, Replay
 from emulator.programs.circuits.shot_layout import ShotLayout
 from emulator.programs.circuits.shot_size import shot_size
-from emulator.programs.circuits.steps import Steps
 from emulator.programs.circuits.stretches import Stretches
-from emulator.programs.circuits.timeline import QuietShot
-from emulator.programs.circuits.unrolling import Sections, Unrolling
+from emulator.programs.circuits.unrolling import Unrolling
 from emulator.programs.figures import CircuitFacts
 from emulator.programs.job import CircuitParts, Instruments, Job, RunWarning
 from protocol.wire.clock import TICKS_PER_NS, ticks
@@ -55,7 +69,6 @@ if TYPE_CHECKING:
     from emulator.programs.circuits.rehearsal import Rehearsal
 
 _WORDS_PER_RECEIVER, _RECEIVERS = 8, "ABCDEFG"
-_MAX_ROUND_RESULTS = 1 << 18
 _MAX_WINDOW = 100_000
 _LARGE_OPERATIONS = 100_000  # from which one call to Stim may take seconds
 
@@ -93,10 +106,13 @@ class CircuitProgram:
     has_board: bool = False  # in the decoder's place
     postselect: str = "tagged"
     is_for_board: bool = False  # it is compiled for a board's author, or to test or serve a board
+    prior: Prior | None = None
 
     @classmethod
-    def of(cls, circuit: "PathLike | stim.Circuit", **options: Any) -> "CircuitProgram":
-        return cls(*read_circuit(circuit), **options)
+    def of(
+        cls, circuit: "PathLike | stim.Circuit", prior: GivenPrior | None = None, **options: Any
+    ) -> "CircuitProgram":
+        return cls(*read_circuit(circuit), prior=Prior.read(prior), **options)
 
     def compile(self, rack: RackChoice) -> Job:
         if self.noise not in (None, "circuit", "rack"):
@@ -105,7 +121,7 @@ class CircuitProgram:
             raise InputError(f"--sweep-bits must be digits 0 or 1, got {self.sweep_bits!r:.60}")
         if self.postselect not in POSTSELECT:
             raise InputError(
-                f"--postselect must be tagged, all or 4th-coord, got {self.postselect!r:.60}"
+                f"--postselect must be tagged, all, 4th-coord or none, got {self.postselect!r:.60}"
             )
         if self.measured_time is not None:
             positive_number(self.measured_time, "--measured-time", 1e9)
@@ -123,7 +139,6 @@ class _Compilation:
         self._window = Window(*window, rack.decoder.workers > 1) if window else None
         self._decoder = choose_decoder(program.decoder, program.has_board)
         self._circuit = circuit = parse_circuit(program.name, program.text)
-        self._check_size(circuit.root)
         self._noise = program.noise or ("circuit" if circuit.has_noise else "rack")
         if ideal and (self._noise == "circuit" or is_silent(rack)):
             self._noise = "none"
@@ -135,10 +150,12 @@ class _Compilation:
         options = Unrolling(
             program.sweep_bits, program.postselect, self._has_gaps, not self._is_for_board
         )
-        timeline = self._unroll(options)
+        self._play(options)
         self._recorded = self._read_recording()
         if self._recorded and self._recorded.waits_once:
-            timeline = self._unroll(options._replace(waits_once=True))
+            self._play(options := options._replace(waits_once=True))
+        timeline = self._played.timeline
+        self._believed, self._prior, self._prior_warnings = self._belief(options)
         sections, played = self._sections, self._steps.by_section
         if self._is_for_board:
             check_for_a_board(circuit, sections, self._has_gaps)
@@ -156,13 +173,31 @@ class _Compilation:
         self._hopeless = None if self._decoder.may_report else timeline.hopeless
         self._wait_rounds = 0 if self._hopeless else rack.limits.wait_rounds
 
-    def _unroll(self, options: Unrolling) -> QuietShot:
-        self._sections = sections = Sections(self._circuit, options)
-        self._check_layers()
-        self._steps = steps = Steps(self._circuit, sections, self._rack, self._noise)
-        timeline = QuietShot(sections.all, steps.by_section, self._rack, self._timing, self._window)
-        self._courses = timeline.courses
-        return timeline
+    def _play(self, options: Unrolling) -> None:
+        played = self._played = self._as_played(self._circuit, self._noise, options)
+        self._sections, self._steps = played.sections, played.steps
+        self._courses = played.timeline.courses
+
+    def _as_played(self, circuit: Circuit, noise: str, options: Unrolling) -> PlayedCircuit:
+        _check_size(circuit, self._rack.limits)
+        return PlayedCircuit(circuit, noise, options, self._rack, self._timing, self._window)
+
+    def _belief(self, options: Unrolling) -> tuple[PlayedCircuit, PriorModel | None, list[str]]:
+        """Returns the circuit that the decoder believes, any model of the user's, and warnings."""
+        prior, name = self._program.prior, self._decoder.name
+        if prior is None:
+            return self._played, None, []
+        if prior.is_circuit:
+            believed = self._as_played(parse_circuit(prior.name, prior.text), "circuit", options)
+            check_differs_only_in_noise(self._played, believed)
+            return believed, None, []
+        if name == HERALDED_DECODER:
+            raise InputError(
+                f"--decoder {name} needs to know what each herald means, which an error model does "
+                "not say; give --prior a .stim file"
+            )
+        most = self._rack.limits.operations
+        return self._played, *fitted_model(prior, self._played, most, needs_graph(name))
 
     def _rehearse(self) -> "Rehearsal | None":
         if not self._circuit.t_gates:
@@ -192,30 +227,6 @@ class _Compilation:
             job=job, round=each_round, event=event, workers=keys.workers, measured_scale=scale
         )
 
-    def _check_size(self, root: Block) -> None:
-        limits, circuit = self._rack.limits, self._circuit
-        if len(circuit.qubits) > limits.qubits:
-            raise InputError(
-                f"{circuit.name} has {len(circuit.qubits):,} qubits, more than "
-                "limits.qubits, which is "
-                f"{limits.qubits:,}; use fewer, or raise that limit"
-            )
-        if root.operations > limits.operations:
-            blocks = [each for each in root.body if isinstance(each, Block)]
-            circuit.refuse(
-                max(blocks, key=lambda each: each.operations, default=root).line,
-                f"unrolled, the circuit has {min(root.operations, 10**99):.2g} "
-                "operations, more than "
-                f"limits.operations, which is {limits.operations:,}; shorten it, or raise "
-                "that limit",
-            )
-
-    def _check_layers(self) -> None:
-        for layer in self._sections.layers:
-            if max(layer.results, len(layer.detectors)) > _MAX_ROUND_RESULTS:
-                text = f"a round may have {_MAX_ROUND_RESULTS:,} results or detectors; add TICKs"
-                self._circuit.refuse(max(each.line for each in layer.statements), text)
-
     def job(self) -> Job:
         circuit, sections = self._circuit, self._sections
         rack, lines = self._rack, self._steps.lines
@@ -237,16 +248,20 @@ class _Compilation:
         pairs = zip(plan.sections, self._courses, strict=True)
         passes = [*{s.column: c.passes for s, c in pairs if s.column is not None}.values()]
         with killable(self._is_large):
-            self._decoder.check(plan, passes, circuit)
+            self._decoder.check(plan, passes, self._believed.circuit)
         decoder = DecoderSettings(
             plan=plan,
             timing=self._timing,
             stretches=self._stretches.numbers,
             is_outside=self._decoder.may_report,
+            burst_ends=[each.to_round for each in simulator.bursts],
         )
         window = [*self._window[:2]] if self._window else None
         shaping = self._program.text, self._noise, self._program.sweep_bits, window, plan.decoder
-        chosen = [self._program.postselect] * sections.postselects
+        chosen = [self._program.postselect] * (
+            sections.postselects or self._program.postselect == "none"
+        )
+        chosen += [prior.text] if (prior := self._program.prior) else []
         identity = hashlib.sha256(
             repr((shaping, self._program.measured_time, *chosen)).encode()
         ).hexdigest()
@@ -264,6 +279,7 @@ class _Compilation:
                 decoder=plan.decoder,
                 window=window,
                 measured_time=self._timing.measured_scale,
+                prior=prior.name if prior else None,
             ),
             size=shot_size(
                 circuit, sections, self._steps, self._courses, self._wait_rounds, self._width
@@ -287,30 +303,42 @@ class _Compilation:
         words = max(words_for(layer.results) for layer in self._sections.layers)
         receivers = _RECEIVERS[: max(1, -(-words // _WORDS_PER_RECEIVER))]
         qubits = ((number, rack.qubit(number)) for number in self._circuit.qubits)
+
+        def leaked_for(qubit: CircuitQubit) -> float:
+            return (self._noise == "rack" and qubit.leakage_t1_us) or math.inf
+
         return StabilizerSettings(
             lines=self._steps.lines,
             steps=self._steps.steps,
-            lifetimes=[(number, Lifetimes(own.t1_us, own.t2_us)) for number, own in qubits],
+            lifetimes=[
+                (number, Lifetimes(own.t1_us, own.t2_us, leaked_for(own))) for number, own in qubits
+            ],
             receivers=[f"X6{letter}" for letter in receivers],
             words_per_receiver=_WORDS_PER_RECEIVER,
             skew=ticks(min(timing.model_dump().values())),
             slots=min(rack.limits.active_qubits, len(self._circuit.qubits))
             * bool(self._circuit.t_gates),
             may_leak=self._steps.may_leak,
+            bursts=bursts_of(rack, self._circuit.qubits),
         )
 
+    def _decodable(self) -> dict[int, list[int]]:
+        """The user's own model says what flips each observable, even one that is random."""
+        every = range(self._circuit.observables)
+        return {k: [] for k in every} if self._prior else self._noiseless.borrowed
+
     def _decoding_plan(self) -> DecodingPlan:
-        circuit, sections = self._circuit, self._sections
-        builder = ModelBuilder(
-            circuit, sections, self._rack, self._noiseless.borrowed, self._noise == "circuit"
-        )
-        model_sections = list(builder.sections(self._steps.by_section, self._courses))
+        believed, borrowed = self._believed, self._decodable()
+        circuit, sections, courses = believed.circuit, believed.sections, believed.timeline.courses
+        uses_heralds = self._decoder.name == HERALDED_DECODER
+        builder = ModelBuilder(believed, self._rack, borrowed, uses_heralds, bool(self._prior))
+        model_sections = list(builder.sections(believed.steps.by_section, courses))
         is_as_written = (
-            self._noise == "circuit"
+            believed.noise == "circuit"
             and len(sections.all) == 1
             and sections.all[0].declared is None
-            and not self._courses[0].stalls
-            and len(self._noiseless.borrowed) == circuit.observables
+            and not (courses[0].stalls or builder.leakage or uses_heralds)
+            and len(borrowed) == circuit.observables
         )
         return DecodingPlan(
             layers=builder.layers,
@@ -330,7 +358,8 @@ class _Compilation:
             variables=len(sections.verdicts.observable_of),
             numbers_requests=sections.numbers_requests,
             min_gap_db=self._rack.decoder.min_gap_db,
-            has_t_gates=bool(circuit.t_gates),
+            has_t_gates=bool(self._circuit.t_gates),
+            prior=self._prior,
         )
 
     def _analysis(self, instruments: Instruments) -> CircuitAnalysis:
@@ -349,6 +378,7 @@ class _Compilation:
             retries=self._sections.retries,
             may_discard=self._sections.postselects or self._has_gaps,
             has_gaps=self._has_gaps,
+            bursts=len(self._rack.bursts or ()),
             lines=[*self._steps.lines],
             layout=ShotLayout(sections, references),
             load=self._load_model(instruments),
@@ -361,7 +391,7 @@ class _Compilation:
         links, receivers, stretches = [], [*instruments.receivers], self._stretches
         for name in (each for each in instruments.links if each != ANSWER_LINK):
             if rate := self._rack.faults.on(name, sata=name not in receivers).rate_mbps:
-                every = range(_MAX_ROUND_RESULTS // 32)
+                every = range(MAX_ROUND_RESULTS // 32)
                 words = (
                     n for n in every if receivers[n // _WORDS_PER_RECEIVER % len(receivers)] == name
                 )
@@ -378,10 +408,19 @@ class _Compilation:
             ("rack", cautions.idle_rack_keys(circuit, self._sections, rack, self._noise)),
             (
                 "circuit",
-                cautions.about_the_circuit(circuit, self._sections, self._noiseless, decoder),
+                cautions.about_the_circuit(
+                    circuit, self._sections, self._noiseless, self._decodable(), decoder
+                ),
             ),
             ("circuit", cautions.about_sweep_bits(circuit, program.sweep_bits, lacks_bits)),
             ("circuit", cautions.about_postselection(circuit, self._sections, program.postselect)),
+            ("circuit", cautions.about_leakage(self._played, decoder.plan)),
+            ("rack", cautions.about_bursts(self._played, rack, program.replay is not None)),
+            ("prior", self._prior_warnings),
+            (
+                "prior",
+                cautions.idle_prior(decoder.plan, program.has_board) if program.prior else (),
+            ),
             ("replay", self._recorded.cautions if self._recorded else ()),
             ("rack", cautions.idle_decoder_keys(rack, decoder)),
             (DECODER, cautions.idle_decoder_options(decoder, program.has_board, is_measured)),
@@ -399,6 +438,25 @@ class _Compilation:
     def _replay(self) -> Replay | None:
         sweeps = self._program.replay_sweep_bits
         return self._recorded and Replay(self._circuit, self._recorded, sweeps)
+
+
+def _check_size(circuit: Circuit, limits: CircuitLimits) -> None:
+    root = circuit.root
+    if len(circuit.qubits) > limits.qubits:
+        raise InputError(
+            f"{circuit.name} has {len(circuit.qubits):,} qubits, more than "
+            "limits.qubits, which is "
+            f"{limits.qubits:,}; use fewer, or raise that limit"
+        )
+    if root.operations > limits.operations:
+        blocks = [each for each in root.body if isinstance(each, Block)]
+        circuit.refuse(
+            max(blocks, key=lambda each: each.operations, default=root).line,
+            f"unrolled, the circuit has {min(root.operations, 10**99):.2g} "
+            "operations, more than "
+            f"limits.operations, which is {limits.operations:,}; shorten it, or raise "
+            "that limit",
+        )
 
 
 def _purpose(qubits: list[int]) -> str:

@@ -25,12 +25,12 @@ class SectionSpan(NamedTuple):
 class Components:
     """`borrowed` joins each observable to the verdicts whose targets its error model has."""
 
-    def __init__(self, sections: Sections, borrowed: dict[int, list[int]]) -> None:
+    def __init__(self, sections: Sections, borrowed: dict[int, list[int]], is_whole: bool) -> None:
         self._joined: set[tuple[Hashable, ...]] = set()
         self._numbers: dict[Hashable, int] = {}
-        self._is_whole = not sections.verdicts.asks
+        self._is_whole = is_whole or not sections.verdicts.asks
         self._spans: dict[int, SectionSpan] = {0: SectionSpan(0, len(sections.all))}
-        if self._is_whole:  # one request, for which nothing is gained
+        if self._is_whole:  # nothing is gained for a single request
             return
         self._lives: dict[int, Hashable] = {}
         self._results: list[Hashable] = []

@@ -4,42 +4,61 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterator
 from itertools import groupby
 
-from emulator.circuit.gates import Kind, kind_of
+from msgspec.structs import replace
+
+from emulator.circuit.gates import LEAKAGE_HERALD, Kind, kind_of
 from emulator.circuit.operation import Operation, zeros
-from emulator.circuit.tree import Block, Circuit, Statement
+from emulator.circuit.tree import Block, Statement
 from emulator.common.logic import TRUE
 from emulator.common.loops import Item, Loop, roll
 from emulator.config.schema import CircuitRack
-from emulator.decoding.plan import ModelLayer, ModelLine, ModelSection, PartPlan, RequestPlan
+from emulator.decoding.plan import (
+    HERALD_TAG,
+    ModelLayer,
+    ModelLine,
+    ModelSection,
+    PartPlan,
+    RequestPlan,
+)
 from emulator.programs.circuits.components import Components
 from emulator.programs.circuits.layers import Layer
+from emulator.programs.circuits.leakage_model import LeakageModel, Leaks
 from emulator.programs.circuits.noise import decay
+from emulator.programs.circuits.played import PlayedCircuit
 from emulator.programs.circuits.shot_layout import PathColumns
 from emulator.programs.circuits.steps import PlayedLayer
 from emulator.programs.circuits.timeline import PlannedStall, SectionCourse
-from emulator.programs.circuits.unrolling import Sections
 
 
 class ModelBuilder:
-    """`borrowed` has the observables that can be decoded, each with the verdicts it needs.
+    """Describes `believed`: the run's circuit, or one with the noise that the decoder expects.
 
-    Without `has_own_noise`, the noise is the rack's, which counts even if its gate is not played.
+    `borrowed` has the observables that can be decoded, each with the verdicts it needs. With
+    `is_whole`, every request reads all detectors so far.
     """
 
     def __init__(
         self,
-        circuit: Circuit,
-        sections: Sections,
+        believed: PlayedCircuit,
         rack: CircuitRack,
         borrowed: dict[int, list[int]],
-        has_own_noise: bool,
+        uses_heralds: bool,
+        is_whole: bool,
     ) -> None:
-        self._has_own_noise = has_own_noise
-        self._circuit, self._sections, self._rack = circuit, sections, rack
-        self._borrowed, self._components = borrowed, Components(sections, borrowed)
-        self.columns = PathColumns(sections.all)
+        # The rack's noise counts even if its gate is not played.
+        self._has_own_noise = believed.noise == "circuit"
+        self._circuit, self._sections, self._rack = believed.circuit, believed.sections, rack
+        self._borrowed, self._uses_heralds = borrowed, uses_heralds
+        self._components = Components(self._sections, borrowed, is_whole)
+        self.columns = PathColumns(self._sections.all)
         self.layers: list[ModelLayer] = []
         self._numbers: dict[Hashable, int] = {}
+        self._known: dict[Hashable, tuple[int, Leaks]] = {}
+        has_heralds = any(each.name == LEAKAGE_HERALD for each in self._circuit.statements)
+        self.leakage = (
+            LeakageModel(uses_heralds) if has_heralds or believed.steps.may_leak else None
+        )
+        self._leaks: Leaks = ()
 
     def sections(
         self, played: list[list[PlayedLayer]], courses: list[SectionCourse]
@@ -98,19 +117,27 @@ class ModelBuilder:
         return number
 
     def _number(self, layer: Layer, played: PlayedLayer, stalls: tuple[PlannedStall, ...]) -> int:
-        if (key := (layer, played, stalls)) not in self._numbers:
+        if (key := (layer, played, stalls, self._leaks)) not in self._known:
             statements, qubits = list(played.statements), self._circuit.qubits
             for place, ticks in sorted(stalls, reverse=True):
                 statements[place:place] = decay(self._rack, ((q, ticks) for q in qubits))
+            if self.leakage:
+                statements, self._leaks = self.leakage.follow(self._leaks, statements)
             lines = [line for each in statements for line in self._lines_of(each)]
+            tagged = {layer.detectors[n] for n in layer.heralds if self._uses_heralds}
             for each in layer.annotations:
-                lines += self._lines_of(each.statement, each.after(layer.results))
-            model = ModelLayer(tuple(lines), layer.is_round, len(layer.detectors))
-            self._numbers[key] = self._add(model)
-        return self._numbers[key]
+                moved = each.after(layer.results)
+                own = replace(moved, tag=HERALD_TAG) if tagged and each in tagged else moved
+                lines += self._lines_of(each.statement, own)
+            model = ModelLayer(tuple(lines), layer.is_round, len(layer.detectors), layer.heralds)
+            self._known[key] = self._add(model), self._leaks
+        number, self._leaks = self._known[key]
+        return number
 
     def _changes_model(self, statement: Statement) -> bool:
         """Whether the model depends on the statement's condition."""
+        if self.leakage and self._uses_heralds:  # RL then resets a flag
+            return statement.name not in ("I", "II", "X", "Y", "Z")
         is_noise = kind_of(statement.name) == Kind.NOISE and not statement.results
         return self._has_own_noise if is_noise else kind_of(statement.name) != Kind.PAULI
 

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import msgspec
 
@@ -24,6 +24,7 @@ from protocol.wire.frames import PROCESSOR
 
 FORMAT = 1
 STEM = "circuit"
+_PRIOR = f"{STEM}-prior"
 _CIRCUIT, _RACK, _WAVEFORMS = (
     f"{STEM}{end}" for end in ("-source.stim", "-rack.toml", "-waveforms.json")
 )
@@ -39,6 +40,7 @@ class _Recipe(msgspec.Struct, kw_only=True):
     sweep_bits: str
     programs: str  # a hash of them as they were written
     postselect: str = "tagged"
+    prior: Literal[".dem", ".stim"] | None = None  # the ending of its file, which lies beside
 
 
 def _hash(job: Job) -> str:
@@ -55,6 +57,9 @@ def write_emitted(program: CircuitProgram, job: Job, folder: Path) -> None:
         programs=_hash(job),
         postselect=program.postselect,
     )
+    if program.prior:
+        recipe.prior = ".stim" if program.prior.is_circuit else ".dem"
+        write_file(make_folder(folder) / (_PRIOR + recipe.prior), program.prior.text)
     write_programs(job.programs, make_folder(folder) / STEM, {"circuit": to_map(recipe)})
     write_file(folder / _CIRCUIT, program.text)
     write_file(folder / _RACK, to_toml(job.rack))
@@ -99,6 +104,7 @@ class EmittedCircuit(NamedTuple):
             window=recipe.window,
             sweep_bits=recipe.sweep_bits,
             postselect=recipe.postselect,
+            prior=folder / (_PRIOR + recipe.prior) if recipe.prior else None,
         )
         job = program.compile(
             rack._replace(file=rack.file or folder / _RACK, ideal=rack.ideal or is_ideal)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from emulator.circuit.gates import Kind, kind_of
+from emulator.circuit.gates import HERALDS, Kind, kind_of
 from emulator.circuit.operation import Operation
 from emulator.circuit.tree import Statement
 
@@ -47,6 +47,15 @@ class Layer:
     @cached_property
     def detectors(self) -> list[Annotation]:
         return [each for each in self.annotations if each.statement.name == "DETECTOR"]
+
+    @cached_property
+    def heralds(self) -> tuple[int, ...]:
+        """The places, among its detectors, of those that read one herald and nothing else."""
+        is_herald = [s.name in HERALDS for s in self.statements for _ in range(s.results)]
+        single = (
+            (n, *each.offsets) for n, each in enumerate(self.detectors) if len(each.offsets) == 1
+        )
+        return tuple(place for place, offset in single if offset >= 0 and is_herald[offset])
 
     @cached_property
     def includes(self) -> list[Annotation]:

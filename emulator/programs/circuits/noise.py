@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import groupby, pairwise
 from typing import TypeAlias
 
-from emulator.circuit.gates import HERALDED, Kind, basis_of, kind_of, resets
+from emulator.circuit.gates import ERASURES, PASS_LEAKAGE_ON, Kind, basis_of, kind_of, resets
 from emulator.circuit.operation import Group, Operation, on_qubits, zeros
 from emulator.circuit.tree import Statement
 from emulator.config.schema import CircuitRack
@@ -18,13 +18,15 @@ Channel: TypeAlias = tuple[str, tuple[float, ...], Group]  # its name, chances a
 
 
 def without_noise(statements: Iterable[Statement]) -> Iterator[Statement]:
-    """A herald keeps its place in the record, as a 0."""
+    """A herald of erasure keeps its place in the record, as a 0. One of leakage misses nothing."""
     for each in statements:
         name, groups = each.name, each.operation.groups
-        if name in HERALDED:
+        if name in ERASURES:
             yield replace(each, operation=zeros(len(groups)))
         elif each.results:
             yield replace(each, operation=Operation(name, (), groups, each.operation.tag))
+        elif each.operation.arguments and name in PASS_LEAKAGE_ON:
+            yield replace(each, operation=each.operation.stand_in())
         elif kind_of(name) != Kind.NOISE:
             yield each
 
@@ -72,7 +74,14 @@ class RackNoise:
     def _decay_until(self, times: dict[int, int]) -> None:
         spans = [(qubit, (time - self._decayed[qubit]) * QUAD) for qubit, time in times.items()]
         self.statements += decay(self._rack, spans)
+        self.statements += _gathered(self._relaxation(spans), None)
         self._decayed |= times
+
+    def _relaxation(self, spans: list[tuple[int, int]]) -> Iterator[Channel]:
+        for qubit, ticks in spans:
+            if lifetime := self._rack.qubit(qubit).leakage_t1_us:
+                chance = -math.expm1(-ticks / TICKS_PER_NS / 1000 / lifetime)
+                yield "RELAX", (chance,), on_qubits(qubit)
 
     def _add(self, statement: Statement, part: list[Placed]) -> None:
         kind, rack = kind_of(statement.name), self._rack
@@ -93,7 +102,7 @@ class RackNoise:
             self.statements.append(replace(statement, operation=operation))
         if resets(statement.name):
             self._decayed |= ends  # a reset ends with its qubit in a known state
-        elif kind != Kind.MEASUREMENT and statement.name not in ("I", "II"):
+        elif kind != Kind.MEASUREMENT and statement.name not in ("I", "II", "RL"):
             self.statements += _gathered(
                 (c for g in groups for c in self._gate_errors(g)), statement
             )
@@ -102,11 +111,19 @@ class RackNoise:
         """A product of several qubits is misread as often as its worst qubit."""
         name, tag, rack = statement.name, statement.operation.tag, self._rack
 
-        def error(group: Group) -> float:
-            return max(rack.qubit(each.qubit).readout_error for each in group)
+        def errors(group: Group) -> tuple[float, ...]:
+            """Returns the chance to misread, or those for a result of 0 and of 1 if they differ."""
+            qubits = [rack.qubit(each.qubit) for each in group]
+            zero = max(each.readout_error for each in qubits)
+            one = max(
+                q.readout_error if q.readout_error_1 is None else q.readout_error_1 for q in qubits
+            )
+            if zero == one:
+                return (zero,) if zero else ()
+            return (one, zero) if sum(each.is_inverted for each in group) % 2 else (zero, one)
 
-        for chance, alike in groupby(groups, error):
-            operation = Operation(name, (chance,) if chance else (), tuple(alike), tag)
+        for chances, alike in groupby(groups, errors):
+            operation = Operation(name, chances, tuple(alike), tag)
             self.statements.append(replace(statement, operation=operation))
         flips = (
             ("Z_ERROR" if (pauli or basis_of(name)) == "X" else "X_ERROR", qubit)
@@ -123,7 +140,9 @@ class RackNoise:
         if len(qubits) == 1:
             yield "DEPOLARIZE1", (self._rack.qubit(qubits[0]).gate_error,), on_qubits(qubits[0])
         for first, second in pairwise(qubits):
-            yield "DEPOLARIZE2", (self._rack.edge(first, second).error,), on_qubits(first, second)
+            edge = self._rack.edge(first, second)
+            yield "DEPOLARIZE2", (edge.error,), on_qubits(first, second)
+            yield from (("LEAKAGE", (edge.leakage or 0,), on_qubits(q)) for q in (first, second))
 
 
 def _disjoint_parts(statement: Statement, placed: list[Placed]) -> Iterator[list[Placed]]:

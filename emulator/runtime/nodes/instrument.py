@@ -242,6 +242,7 @@ class InstrumentNode:
 
 def _decoder_columns(decoder: Decoder, batch: Batch) -> list[PackedColumn]:
     counts = {RecordKey("count", 0, name, 0): each for name, each in decoder.counts().items()}
+    counts |= {RecordKey("count", 0, *key): n for key, n in decoder.burst_counts().items()}
     counts[DISCARDED_KEY], events = batch.where(decoder.discarded, 1, ABSENT), decoder.events()
     tables = {
         RecordKey("count", 0, name, place): np.ascontiguousarray(column)

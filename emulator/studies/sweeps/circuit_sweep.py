@@ -12,6 +12,7 @@ from emulator.config.load import RackChoice
 from emulator.config.schema import CircuitRack
 from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.circuits.experiments import EXPERIMENTS, Experiment
+from emulator.programs.circuits.priors import Prior
 from emulator.programs.job import Job
 from emulator.reports.drawing import COLOURS, SYMBOLS, LineStyle, panels_for, plain
 from emulator.reports.result import CircuitResult, Result
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 EXPERIMENT_KEYS = ("code", "distance", "rounds", "steps", "error")
-_PROGRAM_KEYS = ("noise", "decoder", "window", "postselect")
+_PROGRAM_KEYS = ("noise", "decoder", "window", "postselect", "prior")
 _LABEL_ROOM = 10  # how many labels the axis has room for
 _DASHES = ("-", "--", ":", "-.")
 
@@ -60,6 +61,8 @@ class CircuitSweep:
         if isinstance(own.get("window"), int):
             raise InputError("write each window with a colon, as in window=3:3,5:5,none")
         keys = {key: value for key, value in values.items() if key not in (*shaping, *own)}
+        if "prior" in own:
+            own["prior"] = Prior.read(None if own["prior"] == "none" else own["prior"])
         return replace(self.program, name=name, text=text, **own).compile(self.rack.changed(keys))
 
     def first_invalid(self, key: str, values: list[Any]) -> int | None:

@@ -20,6 +20,7 @@ from emulator.programs.bitflip.decoders import DEFAULT
 from emulator.programs.bitflip.protocols import PROTOCOLS
 from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.circuits.experiments import EXPERIMENTS, Experiment
+from emulator.programs.circuits.priors import GivenPrior, Prior
 from emulator.programs.job import Job
 from emulator.reports.drawing import save
 from emulator.reports.notebook import html_table
@@ -111,6 +112,7 @@ class SweepChoice:
     state: str = "111"
     texts: dict[str, str] = field(default_factory=dict)
     postselect: str = "tagged"
+    prior: GivenPrior | None = None
 
     @property
     def has_circuits(self) -> bool:
@@ -132,6 +134,7 @@ class SweepChoice:
             self.window,
             has_board=has_board,
             postselect=self.postselect,
+            prior=Prior.read(self.prior),
         )
         experiment = self.experiment
         if self.state != SweepChoice.state:  # which is the default of the paper's protocols

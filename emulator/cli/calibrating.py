@@ -1,0 +1,47 @@
+"""`calibrate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from emulator.cli import common, options
+from emulator.common.text import counted, shortened
+from emulator.programs.circuits.compiler import CircuitProgram
+from emulator.reports.progress import showing_progress
+from emulator.runs.runner import Runner
+from emulator.studies import calibration
+
+
+def calibrate(
+    file: Annotated[Path, Argument(help="A Stim circuit.", show_default=False)],
+    *,
+    replay: options.Replay,
+    out: Annotated[Path, options.output(help="Where the prior goes, as .dem.", metavar="FILE")],
+    replay_sweep_bits: options.ReplaySweepBits = None,
+    sweep_bits: options.SweepBits = "",
+    noise: options.Noise = None,
+    as_json: options.AsJson = False,
+    rack_options: options.RackFileOptions,
+    backend: Annotated[
+        str,
+        options.panel("Where it runs")(help="This process, or Ray actors.", metavar="local|ray"),
+    ] = "local",
+) -> None:
+    """Estimate a prior from recorded shots, by the correlations of their detection events.
+
+    Example: qecloop calibrate memory.stim --replay shots.b8 --out prior.dem
+    """
+    program = CircuitProgram.of(
+        file, noise=noise, replay=replay, replay_sweep_bits=replay_sweep_bits, sweep_bits=sweep_bits
+    )
+    with Runner(backend) as runner, showing_progress("shots") as progress:
+        made = calibration.calibrate(runner, program, rack_options.choice, out, progress)
+    common.warn(made.warnings)
+    if as_json:
+        keys = {key: value for key, value in vars(made).items() if key != "prior"}
+        return common.print_json({"format": calibration.FORMAT, **keys})
+    common.say(f"Wrote {counted(made.edges, 'edge')}, from {counted(made.shots, 'shot')}, to {out}")
+    if made.unfixed:
+        names = shortened(["-".join(f"D{d}" for d in each) for each in made.unfixed])
+        common.say(f"The shots could not fix {len(made.unfixed):,}, which the file marks: {names}")

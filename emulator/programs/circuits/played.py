@@ -1,0 +1,32 @@
+"""A circuit as a rack plays it: the compiler's first passes, which a prior goes through too."""
+
+from emulator.circuit.tree import Circuit
+from emulator.config.schema import CircuitRack
+from emulator.decoding.plan import Window
+from emulator.instruments.settings import DecoderTiming
+from emulator.programs.circuits.steps import Steps
+from emulator.programs.circuits.timeline import QuietShot
+from emulator.programs.circuits.unrolling import Sections, Unrolling
+
+MAX_ROUND_RESULTS = 1 << 18
+
+
+class PlayedCircuit:
+    """`noise` is "circuit", "rack" or "none"."""
+
+    def __init__(
+        self,
+        circuit: Circuit,
+        noise: str,
+        options: Unrolling,
+        rack: CircuitRack,
+        timing: DecoderTiming,
+        window: Window | None,
+    ) -> None:
+        self.circuit, self.noise, self.sections = circuit, noise, Sections(circuit, options)
+        for layer in self.sections.layers:
+            if max(layer.results, len(layer.detectors)) > MAX_ROUND_RESULTS:
+                text = f"a round may have {MAX_ROUND_RESULTS:,} results or detectors; add TICKs"
+                circuit.refuse(max(each.line for each in layer.statements), text)
+        self.steps = Steps(circuit, self.sections, rack, noise)
+        self.timeline = QuietShot(self.sections.all, self.steps.by_section, rack, timing, window)
