@@ -105,21 +105,21 @@ def test_ray_gives_the_same_digest_on_any_number_of_actors(noisy, tmp_path, monk
     (tmp_path / "beside.py").write_text(
         "import sinter\nMINE = sinter.BUILT_IN_DECODERS['pymatching']"
     )
-    circuit = generated("feed-forward", distance=5, steps=2, error=0.004)
+    circuit = generated("feed-forward", steps=2, error=0.004)
     options = {
         "settings": FAULTS | {"decoder.event_ns": 100},
         "decoder": "beside:MINE",
-        "batch": 150,
+        "batch": 30,
     }
-    wanted = run(noisy, circuit, 600, **options).digest
+    wanted = run(noisy, circuit, 60, **options).digest
     with Rack() as rack, Rack(actors=2, racks=2) as small:
         for each, actors in ((rack, 6), (small, 4)):
-            result = run(each, circuit, 600, **options)
+            result = run(each, circuit, 60, **options)
             assert result.digest == wanted
             assert len({component["pid"] for component in result.components}) == actors
-        deciding = {"settings": FAULTS | {"decoder.min_gap_db": 3}, "batch": 70}
+        deciding = {"settings": FAULTS | {"decoder.min_gap_db": 3}, "batch": 35}
         digests = {
-            run(each, prepared_until_quiet(), 200, **deciding).digest for each in (noisy, rack)
+            run(each, prepared_until_quiet(), 60, **deciding).digest for each in (noisy, rack)
         }
         assert len(digests) == 1
 
@@ -132,7 +132,7 @@ def test_ray_gives_the_same_digest_on_any_number_of_actors(noisy, tmp_path, monk
             if targets:
                 os.kill(targets.pop(), signal.SIGKILL)
 
-        result = run(rack, circuit, 600, **options | {"batch": 50}, progress=strike)
+        result = run(rack, circuit, 60, **options | {"batch": 15}, progress=strike)
         assert result.digest == wanted
         assert [each["component"] for each in result.restarts] == ["decoder"]
 

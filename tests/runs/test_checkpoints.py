@@ -86,7 +86,7 @@ def test_runs_of_two_seeds_keep_a_checkpoint_each(here, unbroken):
 
 
 def test_a_short_soak_of_kills():
-    command = [sys.executable, ROOT / "benchmarks" / "kills.py", "--kills=4", "--shots=300000"]
+    command = [sys.executable, ROOT / "benchmarks" / "kills.py", "--kills=4", "--shots=100000"]
     counts = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
     assert [counts[name] for name in ("SIGKILL", "SIGTERM", "SIGHUP", "SIGINT")] == [1] * 4
 

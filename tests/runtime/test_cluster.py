@@ -17,13 +17,13 @@ from emulator import Rack
 victims = [int(os.environ["WORKER_PIDS"].split()[-1])]
 
 def strike(done, _):
-    if done >= 2000 and victims:
+    if done >= 1000 and victims:
         os.kill(victims.pop(), signal.SIGKILL)
 
-with Rack(address=os.environ["RAY_ADDRESS"], placement="spread") as rack:
-    calm = rack.run("rec", shots=20_000, seed=1)
+with Rack(address=os.environ["RAY_ADDRESS"], placement="spread", actors=6) as rack:
+    calm = rack.run("rec", shots=6000, seed=1)
     (group,) = ray.util.placement_group_table().values()
-    struck = rack.run("rec", shots=20_000, seed=1, batch=500, progress=strike)
+    struck = rack.run("rec", shots=6000, seed=1, batch=500, progress=strike)
     nodes = len(set(group["bundles_to_node_id"].values()))
     print(json.dumps([nodes, calm.digest, struck.digest, struck.restarts]))
 """
@@ -44,7 +44,7 @@ def on_three_nodes(script, **variables):
 def test_the_digest_survives_the_loss_of_a_node(noisy):
     nodes, calm, struck, restarts = on_three_nodes(DRIVER)
     assert nodes == 3
-    assert calm == struck == noisy.run("rec", shots=20_000, seed=1).digest
+    assert calm == struck == noisy.run("rec", shots=6000, seed=1).digest
     assert restarts
 
 

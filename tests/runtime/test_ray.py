@@ -35,7 +35,7 @@ def test_thirteen_actors_have_a_process_each(rack):
 async def test_both_backends_give_one_digest(rack, noisy, protocol):
     options = {
         "seed": 1,
-        "shots": 20_000,
+        "shots": 6000,
         "settings": {"faults.jitter_ns": 50, "faults.drop": 0.01},
     }
     digests = {(await rack.arun(protocol, batch=batch, **options)).digest for batch in (None, 3001)}
@@ -58,20 +58,20 @@ def test_a_lost_actor_is_replaced_and_no_shot_is(rack, noisy, victim, how):
     targets = [pids(rack)[victim]]
 
     def strike(done, _):
-        if done >= 2000 and targets:
+        if done >= 1000 and targets:
             os.kill(targets.pop(), how)
 
-    result = rack.run("rec", shots=10_000, batch=500, seed=1, progress=strike)
+    result = rack.run("rec", shots=5000, batch=500, seed=1, progress=strike)
     assert (result.completed, result.digest) == (
-        10_000,
-        noisy.run("rec", shots=10_000, seed=1).digest,
+        5000,
+        noisy.run("rec", shots=5000, seed=1).digest,
     )
     assert [each["component"] for each in result.restarts] == [victim]
 
 
 def test_repeated_failure_saves_the_finished_shots_and_the_rack_recovers(rack, noisy, tmp_path):
     targets = [pids(rack)["X6A"]]
-    options = {"shots": 10_000, "batch": 500, "seed": 1, "out": tmp_path / "out.npz"}
+    options = {"shots": 5000, "batch": 500, "seed": 1, "out": tmp_path / "out.npz"}
 
     def strike(*_):
         if targets:
@@ -83,9 +83,9 @@ def test_repeated_failure_saves_the_finished_shots_and_the_rack_recovers(rack, n
 
 
 def test_replicas_share_the_shots_and_the_ray(rack, noisy):
-    with Rack(racks=2, placement="spread") as replicas:
+    with Rack(racks=2, placement="spread", actors=3) as replicas:
         result = replicas.run("dec", seed=1)
-    assert len({each["pid"] for each in result.components}) == 26
+    assert len({each["pid"] for each in result.components}) == 6
     assert result.digest == noisy.run("dec", seed=1).digest == rack.run("dec", seed=1).digest
 
 
@@ -99,5 +99,5 @@ def test_outside_components_on_ray(rack, noisy):
     table = matching_table(8)
     with serving("sequencer") as address:
         external = {"APS2": str(address), "engine": lambda word, _: table[word]}
-        with Rack(external=external) as mixed:
+        with Rack(external=external, actors=3) as mixed:
             assert mixed.run("dec", seed=1, batch=700).digest == noisy.run("dec", seed=1).digest

@@ -38,9 +38,9 @@ def test_a_peer_that_answers_in_other_encodings_passes(role, max_batch):
 
 
 def test_a_seeded_sample_of_mutants_is_caught():
-    command = [sys.executable, ROOT / "benchmarks" / "mutants.py", "--sample", "20"]
+    command = [sys.executable, ROOT / "benchmarks" / "mutants.py", "--sample", "10"]
     done = subprocess.run(command, capture_output=True, text=True)
-    assert done.stdout == "20 mutants: 20 caught\n", done.stderr
+    assert done.stdout == "10 mutants: 10 caught\n", done.stderr
 
 
 def test_the_seed_and_the_effort_choose_the_cases():

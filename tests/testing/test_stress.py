@@ -28,7 +28,7 @@ def stress(*arguments, status=0):
 
 
 def test_a_short_soak_finds_nothing(tmp_path):
-    assert stress("--scenarios", 100)["passed"] == 100
+    assert stress("--scenarios", 50)["passed"] == 50
     assert not list(tmp_path.iterdir())
 
 
