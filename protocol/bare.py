@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -77,6 +78,13 @@ def pack_requests(
     is_sent[:, 0], is_sent[:, is_word] = numbers is not None, words != 0
     raw, ends = messages[is_sent].tobytes(), (MESSAGE_BYTES * is_sent.sum(axis=1).cumsum()).tolist()
     return [raw[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+
+
+def split_rounds(request: bytes) -> list[bytes]:
+    """Cuts a request's messages after each round. The request itself stays with the last."""
+    messages = enumerate(unpack_messages(request), 1)
+    ends = [MESSAGE_BYTES * n for n, (address, _) in messages if kind_of(address) == ROUND][:-1]
+    return [request[start:end] for start, end in pairwise([0, *ends, len(request)])]
 
 
 @dataclass

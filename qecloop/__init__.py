@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from emulator.decoding.stream import Answer, Stream, StreamDecoder
     from emulator.ethernet.rack import EthernetRack
     from emulator.reports.result import CircuitResult, PlayResult, ProtocolResult, Result
+    from emulator.studies.budgets.report import Budget, KeyBudget
     from emulator.studies.calibration import Calibration
     from emulator.studies.paper.page import PaperReport
     from emulator.studies.paper.stim_export import Export
@@ -31,6 +32,7 @@ _HOMES = {
     "api.inspecting": ["generate", "config", "table", "disasm"],
     "reports.result": ["Result", "CircuitResult", "ProtocolResult", "PlayResult"],
     "studies.sweeps.sweep": ["Sweep"],
+    "studies.budgets.report": ["Budget", "KeyBudget"],
     "studies.calibration": ["Calibration"],
     "studies.paper.page": ["PaperReport"],
     "studies.paper.stim_export": ["Export"],
@@ -45,6 +47,7 @@ _HOMES = {
 }
 __all__ = [
     "Answer",
+    "Budget",
     "Calibration",
     "Capture",
     "CaseOutcome",
@@ -56,6 +59,7 @@ __all__ = [
     "Export",
     "InputError",
     "InputWarning",
+    "KeyBudget",
     "PaperReport",
     "Part",
     "PlayResult",

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from numpy.typing import NDArray
 
     from emulator.decoding.stream import StreamDecoder
+    from emulator.studies.budgets.report import Budget
     from emulator.studies.calibration import Calibration
     from emulator.studies.paper.page import PaperReport
     from emulator.studies.paper.stim_export import Export
@@ -86,6 +87,8 @@ class Rack:
             `settings` apply on top of it.
         qubits: Only these of that library's qubits.
         actors: How many Ray actors host one replica.
+        round_us: Sends a decoder's board one round this often on the wall clock. Its real response
+            times then count, scaled by the virtual round over this.
     """
 
     def __init__(
@@ -105,6 +108,7 @@ class Rack:
         from_qgl: PathLike | None = None,
         qubits: Iterable[str] | None = None,
         actors: int | None = None,
+        round_us: float | None = None,
     ) -> None:
         check_path(from_qgl, "from_qgl")
         check_type(qubits, Iterable, "qubits", 'a list of names, as in ["q1", "q2"]')
@@ -113,7 +117,9 @@ class Rack:
             raise InputError("qubits chooses among a channel library's; give from_qgl too")
         self._choice = RackChoice(file, {}, ideal, lab).changed(settings)
         check_for_any_program(self._choice)
-        outside = Outside(external, read_token(token_file) if external else "", wall_clock, pace_us)
+        outside = Outside(
+            external, read_token(token_file) if external else "", wall_clock, pace_us, round_us
+        )
         self._runner = Runner(backend, address, racks, placement, outside, actors)
 
     def run(
@@ -382,6 +388,69 @@ class Rack:
             )
             options.progress = shown.note_shots
             return planned.run(self._runner.execute, progress or shown)
+
+    @reading_once()
+    def budget(
+        self,
+        what: "str | PathLike | stim.Circuit",
+        *,
+        find: Iterable[str],
+        error_ratio: float | None = None,
+        max_error_rate: float | None = None,
+        shots: int = 100_000,
+        precision: float = 0.1,
+        seed: int | None = None,
+        settings: Mapping[str, Any] | None = None,
+        decoder: "str | StreamDecoder | sinter.Decoder | None" = None,
+        noise: str | None = None,
+        window: tuple[int, int] | str | None = None,
+        prior: "PathLike | stim.Circuit | stim.DetectorErrorModel | None" = None,
+        postselect: str = "tagged",
+        cycles: int = 8,
+        state: str = "111",
+        batch: int | None = None,
+        out: PathLike | None = None,
+        resume: bool = False,
+        progress: Callable[[int, int], None] | None = None,
+    ) -> "Budget":
+        """Finds how bad some keys may get, each by itself, as `qecloop budget` does.
+
+        Failed shots count as errors. The keywords that are not listed here are those of `sweep`.
+
+        Args:
+            what: A circuit, a .stim file, or the name of an experiment or a protocol.
+            find: Keys of the decoder or the links, such as "decoder.job_ns" or "faults.drop".
+            error_ratio: Allows so many times the errors at the key's best. By default it is 2.
+            max_error_rate: Allows this error rate instead.
+            shots: The most for any one value.
+            precision: The search stops once it knows the answer to this share.
+            out: A folder for budget.json and budget.png, and for what `resume` needs.
+            progress: Is called with the keys that are done and their total.
+        """
+        from emulator.programs.circuits.experiments import Experiment
+        from emulator.studies.budgets.campaign import BudgetChoice, BudgetRun
+        from emulator.studies.sweeps.sweep import SweepChoice, named
+
+        check_path(out, "out")
+        check_type(find or False, Iterable, "find", 'a list of keys, as in ["decoder.job_ns"]')
+        (names, texts), rack = named(what), self._choice.changed(settings)
+        subject = SweepChoice(
+            names,
+            rack,
+            Experiment(""),
+            decoder,
+            noise,
+            window,
+            cycles,
+            state,
+            texts,
+            postselect,
+            prior,
+        )
+        sought = BudgetChoice(find, error_ratio, max_error_rate, shots, precision, seed, batch)
+        planned = BudgetRun(self._runner, subject, sought, Path(out) if out else None, resume)
+        with showing_progress("keys", only_in_a_notebook=True) as shown:
+            return planned.run(progress or shown, shown.note)
 
     def calibrate(
         self,

@@ -26,6 +26,7 @@ _GROUPS = {
     },
     "Studies and tests": {
         "sweep": "sweeping",
+        "budget": "budgeting",
         "stress": "stressing",
         "conform": "peering",
         "serve": "serving",

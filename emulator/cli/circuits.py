@@ -45,7 +45,10 @@ def circuit(
     noise: options.Noise = None,
     decoder: Annotated[
         str,
-        options.decoding(help="none, any of sinter's, or your own.", metavar="NAME|MODULE:OBJECT"),
+        options.decoding(
+            help="none, any of sinter's, pymatching-heralded, deq:HOST:PORT, or your own.",
+            metavar="NAME|MODULE:OBJECT",
+        ),
     ] = DEFAULT_DECODER,
     window: options.Window = None,
     prior: options.Prior = None,
@@ -58,6 +61,7 @@ def circuit(
     replay_sweep_bits: options.ReplaySweepBits = None,
     sweep_bits: options.SweepBits = "",
     shared: options.RunOptions,
+    round_us: options.RoundUs = None,
     measurements: Annotated[Path | None, _shots_of("measurements")] = None,
     detections: Annotated[Path | None, _shots_of("detection events")] = None,
     observables: Annotated[Path | None, _shots_of("undecoded flips")] = None,
@@ -70,7 +74,7 @@ def circuit(
 
     Example: qecloop circuit memory.stim --shots 100000
     """
-    runner, checked = shared.checked()
+    runner, checked = shared.checked(round_us)
     program = CircuitProgram.of(
         file,
         noise=noise,

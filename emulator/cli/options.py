@@ -78,6 +78,9 @@ ReplaySweepBits = Annotated[
 SweepBits = Annotated[
     str, sampling(help="For all shots, from sweep bit 0; the rest are 0.", metavar="BITS")
 ]
+RoundUs = Annotated[
+    float | None, _peers(help="Send a board a round this often, and time it.", metavar="US")
+]
 TokenFile = Annotated[
     Path | None, _peers(help="The shared token, unless it is in QECLOOP_TOKEN.", metavar="FILE")
 ]
@@ -149,7 +152,12 @@ class PeerOptions:
     ] = None
     token_file: TokenFile = None
 
-    def outside(self, wall_clock: float | None = None, pace_us: float | None = None) -> Outside:
+    def outside(
+        self,
+        wall_clock: float | None = None,
+        pace_us: float | None = None,
+        round_us: float | None = None,
+    ) -> Outside:
         parts: dict[str, str] = {}
         for option in self.external or ():
             name, equals, where = option.partition("=")
@@ -157,7 +165,9 @@ class PeerOptions:
                 wanted = "NAME=HOST:PORT, once for each name"
                 raise InputError(f"--external must be {wanted}, got {option!r}")
             parts[name] = where
-        return Outside(parts, read_token(self.token_file) if parts else "", wall_clock, pace_us)
+        return Outside(
+            parts, read_token(self.token_file) if parts else "", wall_clock, pace_us, round_us
+        )
 
 
 @dataclass
@@ -191,7 +201,7 @@ class RunOptions(PeerOptions, ClusterOptions, RackOptions):
         float | None, _peers(help="A trigger this often on the wall clock.", metavar="US")
     ] = None
 
-    def checked(self) -> tuple[Runner, Options]:
+    def checked(self, round_us: float | None = None) -> tuple[Runner, Options]:
         """Nothing starts until the runner is given a job."""
         options = Options(
             self.shots,
@@ -204,7 +214,7 @@ class RunOptions(PeerOptions, ClusterOptions, RackOptions):
             capture=self.capture,
             trace=self.trace,
         )
-        return self.runner(self.outside(self.wall_clock, self.pace_us)), options
+        return self.runner(self.outside(self.wall_clock, self.pace_us, round_us)), options
 
 
 def with_option_groups(function: Callable[..., None]) -> Callable[..., None]:

@@ -1,26 +1,17 @@
 """`sweep`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
 from emulator.cli import common, options
+from emulator.cli.subjects import SubjectOptions, warn_of_the_idle
 from emulator.common.text import counted
-from emulator.programs.circuits.experiments import (
-    DEFAULT_STEPS,
-    EXPERIMENTS,
-    WITH_STEPS,
-    Experiment,
-)
 from emulator.reports.progress import showing_progress
 from emulator.runs.options import Options
-from emulator.studies.sweeps.circuit_sweep import EXPERIMENT_KEYS
 from emulator.studies.sweeps.points import Point, parse_axes
-from emulator.studies.sweeps.sweep import SweepChoice, SweepRun
-
-_FOR_CIRCUITS = (*EXPERIMENT_KEYS, "noise", "window", "prior", "postselect", "max_errors")
+from emulator.studies.sweeps.sweep import SweepRun
 
 
 def sweep(
@@ -41,25 +32,7 @@ def sweep(
         ),
     ],
     out: options.Folder,
-    cycles: options.Cycles = 8,
-    state: Annotated[
-        str, Option(help="One or more, as 000,111; or as for `generate`.", metavar="BITS")
-    ] = "111",
-    decoder: Annotated[
-        str,
-        options.decoding(
-            help="As for `run`, or for `circuit`.", metavar="NAME", show_default=False
-        ),
-    ] = "matching",
-    code: options.Code = "surface",
-    distance: options.Distance = 3,
-    rounds: options.Rounds = None,
-    steps: options.Steps = DEFAULT_STEPS,
-    error: options.Error = 0.001,
-    noise: options.Noise = None,
-    window: options.Window = None,
-    prior: options.Prior = None,
-    postselect: options.Postselect = "tagged",
+    subject: SubjectOptions,
     shots: options.Shots = 3000,
     max_errors: Annotated[
         int | None,
@@ -80,34 +53,11 @@ def sweep(
     Example: qecloop sweep rec,dec --vary latency.link_ns=200,1000,4000 --out latency
     """
     checked, rack = Options(shots, seed, batch, max_errors=max_errors), rack_options.choice
-    is_one_file = protocol.endswith(".stim") and Path(protocol).is_file()
-    names, runner = (
-        [protocol] if is_one_file else protocol.split(","),
-        where.runner(peers.outside()),
-    )
-    chosen = decoder if common.was_given(context, "decoder") else None
-    experiment = Experiment("", code, distance, rounds, steps, error)
-    choice = SweepChoice(
-        names, rack, experiment, chosen, noise, window, cycles, state, {}, postselect, prior
-    )
+    choice, runner = subject.choice(context, protocol, rack), where.runner(peers.outside())
     with showing_progress("points checked") as progress:
         planned = SweepRun(runner, choice, parse_axes(vary), checked, out, resume, progress)
-    points, idle, idle_sections = planned.points, [*_FOR_CIRCUITS], [*common.IDLE_FOR_PULSES]
-    if choice.has_circuits:
-        idle = [
-            "cycles",
-            *["state"] * ("lattice-surgery" not in names),
-            *([] if EXPERIMENTS.keys() & names else EXPERIMENT_KEYS),
-        ]
-        idle, idle_sections = (
-            idle + ["steps"] * set(names).isdisjoint(WITH_STEPS),
-            [*common.IDLE_FOR_CIRCUITS],
-        )
-    common.warn(common.unused_shared(context, idle_sections))
-    _warn_of_the_idle(context, points[0], f"on {protocol}", [*idle, *idle_sections])
-    drops_own_noise = rack.ideal or (noise == "rack" and "noise" not in points[0].values)
-    if drops_own_noise and "error" not in idle:
-        _warn_of_the_idle(context, points[0], "where the circuit's own noise is dropped", ["error"])
+    points = planned.points
+    warn_of_the_idle(context, choice, points[0].values)
     _warn_of_the_varied(context, points[0], [*rack.settings])
     with runner, showing_progress("points") as progress:
         checked.progress = progress.note_shots
@@ -122,13 +72,6 @@ def sweep(
         common.say(f"Wrote {written} to {out}: sweep.csv and sweep.png")
     if swept.has_stalled:
         raise typer.Exit(1)
-
-
-def _warn_of_the_idle(context: typer.Context, point: Point, reason: str, idle: list[str]) -> None:
-    """`idle` has options, and keys or sections of the rack, that can change no point."""
-    common.warn(common.unused(context, reason, *idle))
-    varied = (key for key in point.values if key in idle or key.partition(".")[0] in idle)
-    common.warn(f"--vary {key} has no effect {reason}" for key in varied)
 
 
 def _warn_of_the_varied(context: typer.Context, point: Point, settings: list[str]) -> None:

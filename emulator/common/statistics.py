@@ -7,7 +7,7 @@ from typing import Any, TypedDict
 import numpy as np
 from numpy.typing import NDArray
 
-_Z95 = 1.959964
+Z95 = 1.959964
 
 
 class Percentiles(TypedDict):
@@ -44,8 +44,8 @@ def wilson(hits: float, shots: int) -> tuple[float | None, float | None]:
     """The 95% interval of a share."""
     if not shots:
         return None, None
-    centre, spread = hits + _Z95**2 / 2, math.sqrt(hits * (shots - hits) / shots + _Z95**2 / 4)
-    low, high = ((centre + sign * _Z95 * spread) / (shots + _Z95**2) for sign in (-1, 1))
+    centre, spread = hits + Z95**2 / 2, math.sqrt(hits * (shots - hits) / shots + Z95**2 / 4)
+    low, high = ((centre + sign * Z95 * spread) / (shots + Z95**2) for sign in (-1, 1))
     return (max(low, 0) if hits else 0), (min(high, 1) if hits < shots else 1)
 
 

@@ -6,7 +6,7 @@ from ipaddress import IPv4Address
 from typing import TypeAlias
 
 from emulator.common.text import nearest
-from emulator.config.faults import Faults, LinkFaults
+from emulator.config.faults import RECOVERY_KEYS, Faults, LinkFaults
 from emulator.config.schema import Line, RackFile
 from protocol.wire.frames import DEVICE, HOST, PROCESSOR
 
@@ -48,6 +48,19 @@ def idle_fault_keys(faults: Faults, sata_links: list[str]) -> Iterator[str]:
             used = scripted or any(getattr(each, action) for each in effective)
             if getattr(own, key) != getattr(LinkFaults(), key) and not used:
                 yield f"has {scope}.{key}, which has no effect while {action} is 0"
+
+
+def idle_recovery_keys(faults: Faults, links: list[str], sata_links: list[str]) -> Iterator[str]:
+    for key in RECOVERY_KEYS[1:]:
+        for scope, (own, names) in faults.scopes(links, key).items():
+            effective = [faults.on(name, name in sata_links) for name in names]
+            is_used = any(each.recovery == "retry" for each in effective)
+            needs = 'recovery is "retry"'
+            if key == "overhead":
+                is_used = any(e.recovery in ("detect", "retry") and e.rate_mbps for e in effective)
+                needs = "a link has both a recovery and a rate_mbps"
+            if getattr(own, key) is not None and not is_used:
+                yield f"has {scope}.{key}, which has no effect unless {needs}"
 
 
 def _names(rack: RackFile) -> Problems:

@@ -6,6 +6,8 @@ from pydantic import Field, model_validator
 
 from emulator.config.checked import Chance, Delay, Finite, Index, KeyTable
 
+MAX_RETRIES = 255
+RECOVERY_KEYS = ("recovery", "retry_ns", "retries", "overhead")
 Bit = Annotated[int, Field(ge=0, le=63)]
 
 
@@ -51,6 +53,18 @@ class LinkFaults(KeyTable):
     triggers: bool = False
     outages: list[OutageKeys] = Field(default=[])
     script: list[Scripted] = Field(default=[])
+    recovery: Literal["none", "detect", "retry"] | None = None
+    retry_ns: Delay | None = None
+    retries: Annotated[int, Field(ge=0, le=MAX_RETRIES)] | None = None
+    overhead: Annotated[Finite, Field(ge=0, le=1000)] | None = None
+
+    @property
+    def is_faultless(self) -> bool:
+        """Whether it has only the defaults, apart from the keys of recovery."""
+        return (
+            self.model_copy(update=dict.fromkeys(RECOVERY_KEYS)).model_dump()
+            == LinkFaults().model_dump()
+        )
 
 
 class Faults(LinkFaults):
@@ -63,7 +77,8 @@ class Faults(LinkFaults):
         return any(
             getattr(table, key) not in (0, None, [])
             for table in (self, *self.links.values())
-            for key in LinkFaults.model_fields.keys() - {"reorder_ns", "corrupt_bits", "triggers"}
+            for key in LinkFaults.model_fields.keys()
+            - {"reorder_ns", "corrupt_bits", "triggers", *RECOVERY_KEYS}
         )
 
     def scopes(self, sata_links: list[str], key: str) -> dict[str, tuple[LinkFaults, list[str]]]:
@@ -75,8 +90,10 @@ class Faults(LinkFaults):
         }
 
     def on(self, link: str, sata: bool) -> LinkFaults:
-        """A link's own keys override those for every SATA link."""
-        keys = {key: getattr(self, key) for key in LinkFaults.model_fields} if sata else {}
+        """A link's own keys override those for every SATA link. Recovery holds for all links."""
+        keys = {
+            key: getattr(self, key) for key in (LinkFaults.model_fields if sata else RECOVERY_KEYS)
+        }
         if own := self.links.get(link):
             keys |= {key: getattr(own, key) for key in own.model_fields_set}
         return LinkFaults(**keys)

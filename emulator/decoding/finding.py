@@ -3,6 +3,7 @@
 import importlib
 import sys
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,8 @@ def find_decoder(name: str, folder: str) -> "StreamDecoder | sinter.Decoder":
     """
     if name in (known := {**OWN_DECODERS, **_MATCHING, **sinter.BUILT_IN_DECODERS}):
         return known[name]
+    if name.startswith("deq:") and not Path(folder, "deq.py").is_file():
+        return _deq(name)
     module, attribute, key = [*name.split(":", 2), "", ""][:3]
     if not (module and attribute):
         raise InputError(
@@ -102,6 +105,17 @@ def find_decoder(name: str, folder: str) -> "StreamDecoder | sinter.Decoder":
     elif key:
         raise InputError(f"--decoder {name:.80}: {attribute} is no dictionary; drop :{key}")
     return checked_decoder(found, f"--decoder {name}")
+
+
+def _deq(name: str) -> "sinter.Decoder":
+    try:
+        from emulator.decoding.deq import DeqDecoder
+    except ImportError as error:
+        raise InputError(
+            f"--decoder {name:.80} needs {error.name}; install qecloop with its extra, as in "
+            'pip install ".[deq]"'
+        ) from None
+    return DeqDecoder(name)
 
 
 def checked_decoder(value: object, name: str) -> "StreamDecoder | sinter.Decoder":

@@ -13,7 +13,7 @@ from emulator.instruments.settings import FaultSettings
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, narrowest, patched, spread
 from protocol.batches.shots import Shots, from_members, select
-from protocol.wire.clock import NEVER, TICKS_PER_NS, ticks
+from protocol.wire.clock import NEVER, ticks
 from protocol.wire.frames import Burst
 
 _ACTIONS = {
@@ -38,6 +38,7 @@ class FaultOutcome:
     corrupted: Shots = 0
     flips: Column = 0  # of the data
     moves: dict[int, Shots] = field(default_factory=dict)  # by the bit of the address to flip
+    resent: list[tuple[Shots, Shots]] = field(default_factory=list)  # each try's dropped, corrupted
 
     @classmethod
     def join(cls, batch: Batch, parts: list[tuple[Shots, Self]]) -> Self:
@@ -51,12 +52,11 @@ class FaultOutcome:
                 setattr(outcome, name, getattr(outcome, name) | getattr(part, name) & shots)
             for bit, moved in part.moves.items():
                 outcome.moves[bit] = outcome.moves.get(bit, 0) | moved & shots
+            outcome.resent += [(0, 0)] * (len(part.resent) - len(outcome.resent))
+            for place, (dropped, corrupted) in enumerate(part.resent):
+                others = outcome.resent[place]
+                outcome.resent[place] = others[0] | dropped & shots, others[1] | corrupted & shots
         return outcome
-
-
-def message_ticks(rate_mbps: float) -> int:
-    """Returns how long a link of that rate takes to send one message."""
-    return math.ceil(64_000 * TICKS_PER_NS / rate_mbps)
 
 
 class FaultSource:
@@ -68,7 +68,7 @@ class FaultSource:
         self._seed = stream_key(seed, "link", name)
         self.hits_triggers: bool = keys.triggers
         self.hold = ticks(keys.reorder_ns)
-        self.spacing = message_ticks(keys.rate_mbps) if keys.rate_mbps else 0
+        self.spacing = keys.message_ticks
         self._jitter = ticks(keys.jitter_ns)
         self.uneven = bool(self._jitter or any(line.delay_ns for line in keys.script))
         self.delays_all = bool(self._jitter or self.spacing or keys.delay_ns)
@@ -113,7 +113,29 @@ class FaultSource:
                 outcome.moves = {other: shots & ~hit for other, shots in outcome.moves.items()}
                 if bit >= 32:
                     outcome.moves[bit - 32] = outcome.moves.get(bit - 32, 0) | hit
+        if keys.recovery == "retry":
+            outcome.resent = [*self._resendings(segment, number, outcome)]
         return outcome
+
+    def _resendings(
+        self, segment: int, number: int, first: FaultOutcome
+    ) -> Iterator[tuple[Shots, Shots]]:
+        """Yields the shots in which each further try is dropped, and those where it is damaged."""
+        keys, failing = self._keys, first.dropped | first.corrupted | first.reordered
+
+        def struck(action: str, attempt: int) -> Shots:
+            key, chance = (
+                stream_key(self._seed, segment, number, action, attempt),
+                getattr(keys, action),
+            )
+            return from_members(self._strike(key, chance)) if chance else 0
+
+        for attempt in range(keys.retries if keys.drop or keys.corrupt else 0):
+            if not (failing or keys.outages):  # an outage may fail any try
+                return
+            dropped, corrupted = struck("drop", attempt), struck("corrupt", attempt)
+            failing &= dropped | corrupted
+            yield dropped, corrupted
 
     def cut(self, burst: Burst) -> Shots:
         """The shots whose message is sent into an outage."""

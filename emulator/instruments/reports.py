@@ -14,6 +14,7 @@ StallKind: TypeAlias = Literal["trigger", "input", "ram", "fault"]
 
 # What can become of a message on a link.
 MESSAGE_COUNTS = ("sent", "delivered", "dropped", "duplicated", "corrupted", "reordered")
+RECOVERY_COUNTS = ("retried", "rejected")  # on a link that checks its messages
 
 
 def shots_of(packed: PackedShots) -> Shots:
@@ -55,3 +56,5 @@ class LinkReport(Struct, kw_only=True):
     scripted: list[int]  # the lines of the fault script that hit a message
     stages: StageTotals
     events: list[Event]
+    given_up: bytes = b""  # the shots in which a link that checks could not deliver a message
+    is_needed: bool = False  # whether that alone has failed them

@@ -80,7 +80,7 @@ class CircuitFigures:
     decoder_load: float | None
     link_loads: dict[str, float]
     bottleneck: str | None
-    keeps_up: bool
+    keeps_up: bool | None
     waits: list[shapes.Wait]
     retries: list[shapes.Retry]
     bursts: list[shapes.BurstSummary]

@@ -14,11 +14,18 @@ from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from emulator.common.maps import from_map
+from emulator.config.faults import LinkFaults
 from emulator.config.load import RackChoice
 from emulator.config.schema import RackBase, RackFile
 from emulator.device.records import Records
 from emulator.device.simulators import SimulatorSettings
-from emulator.instruments.settings import CircuitTables, DecoderSettings, StreamFilter
+from emulator.instruments.settings import (
+    CircuitTables,
+    DecoderSettings,
+    FaultSettings,
+    StreamFilter,
+)
 from emulator.programs.figures import CircuitFacts, Facts, Figures
 from protocol.batches.batch import Batch
 from protocol.batches.column import Values
@@ -55,6 +62,10 @@ class Analysis(ABC):
     @abstractmethod
     def count(self, records: Records, completed: Flags) -> Counts:
         """All that the summary needs of one batch, so that memory does not grow with the shots."""
+
+    def errors(self, records: Records) -> Flags:
+        """Whether each shot, if it completed, has a logical error."""
+        return np.zeros(records.count, bool)
 
     def arrays(self, records: Records, completed: Flags) -> Arrays:
         """What `--out` saves of one batch, beside its readouts, markers and broadcasts."""
@@ -98,6 +109,15 @@ class Instruments(NamedTuple):
         return [*self.receivers, *self.sata_links]
 
 
+def fault_settings(faults: LinkFaults) -> FaultSettings | None:
+    """Returns what a link is loaded with, or None if nothing can befall its messages."""
+    return (
+        None
+        if faults.is_faultless
+        else from_map(FaultSettings, faults.model_dump(exclude_none=True))
+    )
+
+
 class Recording(Protocol):
     """Recorded measurements, which the device gives in place of sampled ones."""
 
@@ -118,6 +138,7 @@ class CircuitParts(NamedTuple):
     decoder_code: str  # a hash of the file that defines a decoder of the user's
     own_decoder: object = None  # the user's object, if the plan has only its name
     replay: Recording | None = None
+    round_ns: float | None = None  # the mean time of a round, if no verdict holds any up
 
 
 @dataclass

@@ -51,6 +51,8 @@ class LinkMessages(TypedDict):
     duplicated: int
     corrupted: int
     reordered: int
+    retried: int
+    rejected: int
 
 
 class Messages(LinkMessages):
@@ -60,9 +62,11 @@ class Messages(LinkMessages):
 
 
 class Pacing(TypedDict):
-    """How well triggers kept to the wall clock."""
+    """How well triggers, or a board's rounds, kept to the wall clock."""
 
-    triggers: int
+    triggers: NotRequired[int]
+    rounds: NotRequired[int]
+    interval_us: NotRequired[Percentiles]  # from one round to the next
     late: int
     lateness_us: Percentiles
 

@@ -21,7 +21,7 @@ def describe_circuit(result: CircuitResult, has_workers: bool) -> Iterator[str]:
     if result.completed:
         rows += [*_errors(result), *_times(result), *_bursts(result)]
     yield from table(rows)
-    if not result.keeps_up:
+    if result.keeps_up is False:
         yield ""
         yield _falling_behind(result, has_workers)
     if result.measured_time:
@@ -54,7 +54,7 @@ def _times(result: CircuitResult) -> Iterator[list[str]]:
         spread = "p50 {p50:,.1f}, p99 {p99:,.1f}, max {max:,.1f}".format(**reaction)
         varies = reaction["min"] < reaction["max"]
         yield ["reaction time", f"{reaction['mean']:,.1f} ns" + f" ({spread})" * varies]
-    if (result.waits or result.window) and (backlog := result.backlog_rounds):
+    if (result.waits or result.window or result.round_us) and (backlog := result.backlog_rounds):
         yield ["backlog", f"{backlog['mean']:,.1f} rounds on average, {backlog['max']:,} at most"]
     for wait in _listed(result.waits):
         asked = shortened([f"L{k}" for k in wait.get("observables", [wait["observable"]])])
@@ -86,7 +86,9 @@ def _falling_behind(result: CircuitResult, has_workers: bool) -> str:
     if (link_load := max(result.link_loads.values(), default=0)) >= 1 and bottleneck != DECODER:
         return (
             f"The {bottleneck} falls behind: each round brings it {link_load:.3g} rounds' time of "
-            f"messages.\nIts faults.rate_mbps must be more than {link_load:.3g} times as high."
+            f"messages.\nIts faults.rate_mbps must be more than {link_load:.3g} times as high"
+            + ", or its retries fewer or quicker" * bool(result.messages["retried"])
+            + "."
         )
     if load < 1:
         return (

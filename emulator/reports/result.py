@@ -46,7 +46,8 @@ class Result:
     restarts: list[shapes.Restart]
     external: list[str]
     wall_clock: float | None
-    pacing: shapes.Pacing  # only with `pace_us`
+    round_us: float | None
+    pacing: shapes.Pacing  # only with `pace_us` or `round_us`
     seconds: float
     shots_per_second: float
     records: Mapping[str, Any] | None

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from emulator.common.text import MAX_LISTED, counted, table
-from emulator.instruments.reports import MESSAGE_COUNTS
+from emulator.instruments.reports import MESSAGE_COUNTS, RECOVERY_COUNTS
 from emulator.programs.job import Job
 from emulator.reports.circuit_text import describe_circuit
 from emulator.reports.pulse_text import describe_protocol, describe_segments
@@ -67,15 +67,17 @@ def _latency(result: Result) -> Iterator[str]:
         spread = ", ".join(
             f"{key} {pacing['lateness_us'][key]:,g}" for key in ("p50", "p99", "max")
         )
-        yield f"{pacing['late']:,} of {pacing['triggers']:,} triggers were late (us: {spread})"
-    if result.wall_clock:
+        what = "rounds" if result.round_us else "triggers"
+        yield f"{pacing['late']:,} of {pacing[what]:,} {what} were late (us: {spread})"
+    if result.wall_clock or result.round_us:
         yield "Latencies came from the wall clock, so the seed will not replay this run"
 
 
 def _messages(result: Result) -> Iterator[str]:
     messages = result.to_dict()["messages"]
     if any(messages[what] for what in MESSAGE_COUNTS[2:]):
-        yield "Messages: " + ", ".join(f"{messages[what]:,} {what}" for what in MESSAGE_COUNTS)
+        shown = *MESSAGE_COUNTS, *filter(messages.get, RECOVERY_COUNTS)
+        yield "Messages: " + ", ".join(f"{messages[what]:,} {what}" for what in shown)
         yield f"{counted(result.acted_on_wrong_word, 'completed shot')} acted on a wrong word"
 
 

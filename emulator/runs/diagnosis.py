@@ -13,6 +13,7 @@ from protocol.wire.message import ORDER_WORD
 
 # A program's own fault; a lost message; a wait that nothing could end; then waits on those.
 _FAULT, _LOST, _HOPELESS, _FOR_READOUT, _PROCESSOR_FOR_READOUT, _FOR_PROCESSOR = range(6)
+_GAVE_UP = "gave up a message that was lost, damaged or out of turn"
 
 
 class Expectations(NamedTuple):
@@ -51,7 +52,7 @@ def diagnose(
     report: BatchReport, records: Records, failed: Shots, expected: Expectations
 ) -> list[Cause]:
     """Root causes first."""
-    causes = []
+    causes = [*_given_up(report, failed, expected)]
     for place, (name, stalls) in enumerate(report.stalls().items()):
         links = report.instruments[name].links if name != DEVICE else {}
         if name == PROCESSOR and expected.has_decoder:  # a request that is lost gets no answer
@@ -70,6 +71,22 @@ def diagnose(
     return sorted(causes)
 
 
+def _named(link: str, expected: Expectations) -> str:
+    if link == ANSWER_LINK:
+        return "the link out of the decoder"
+    return f"the link {'out of' if link in expected.receivers else 'into'} {link}"
+
+
+def _given_up(report: BatchReport, failed: Shots, expected: Expectations) -> Iterator[Cause]:
+    """Yields the shots that a link's own check has failed."""
+    for name, node in report.instruments.items():
+        for link, carried in node.links.items():
+            if carried.is_needed and (shots := shots_of(carried.given_up) & failed):
+                yield Cause(
+                    _FAULT, 0, name, f"hears no more, as {_named(link, expected)} {_GAVE_UP}", shots
+                )
+
+
 def _explanations(
     name: str,
     links: dict[str, LinkReport],
@@ -82,9 +99,8 @@ def _explanations(
     if stall.kind == "fault":
         yield _FAULT, "", shots
     for link, counts in links.items():
-        side = "out of" if link in expected.receivers else "into"
-        which = "out of the decoder" if link == ANSWER_LINK else f"{side} {link}"
-        yield _LOST, f", after the link {which} lost a message", shots_of(counts.lost)
+        yield _LOST, f", after {_named(link, expected)} lost a message", shots_of(counts.lost)
+        yield _LOST, f", after {_named(link, expected)} {_GAVE_UP}", shots_of(counts.given_up)
     if stall.kind != "ram":
         yield _PROCESSOR_FOR_READOUT if name == PROCESSOR else _FOR_READOUT, "", shots
     elif name == PROCESSOR:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from emulator.common.errors import InputError, check_path, check_type, whole_number
 from emulator.common.files import PathLike, check_writable, is_device
+from emulator.device.records import Records
 from emulator.programs.job import RowReader
 
 MAX_SHOTS = 10**12
@@ -40,6 +41,7 @@ class Options:
     activity: Callable[[str], None] | None = None  # told what goes on within a long batch
     max_errors: int | None = None  # logical ones, which end a circuit's run after some batch
     export: Callable[[RowReader], str] | None = None  # writes further files; may return a warning
+    observe: Callable[[Records], None] | None = None  # is shown each batch, in order
     exported: Iterable[PathLike] = ()  # those files
 
     @property

@@ -26,6 +26,7 @@ from emulator.runtime.boards.link import BoardLink
 from emulator.runtime.nodes.plans import RingPlan
 from emulator.runtime.peers.address import Address, PeerPlan, parse_address
 from emulator.runtime.peers.remote import connect
+from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.frames import DECODER, PROCESSOR
 
 ENGINE = "engine"
@@ -41,6 +42,7 @@ class Outside:
         token: str = "",
         wall_clock: float | None = None,
         pace_us: float | None = None,
+        round_us: float | None = None,
     ) -> None:
         check_mapping(external, "external", '{"engine": "127.0.0.1:7000"}')
         self._token = token
@@ -53,6 +55,16 @@ class Outside:
         self._board: ReachedBoard | None = None  # of this run
         if wall_clock and not self.parts:
             raise InputError("--wall-clock times outside components; name one with --external")
+        self.round_us = None if round_us is None else positive_number(round_us, "--round-us", 1e7)
+        if round_us and not isinstance(self.parts.get(DECODER), BoardAddress):
+            raise InputError(
+                "--round-us paces a circuit's decoder on a socket or a serial line, and neither "
+                "Verilog nor the paper's engine; name one with --external decoder=raw:HOST:PORT"
+            )
+        if round_us and (wall_clock or pace_us):
+            raise InputError(
+                "--round-us keeps the wall clock itself; drop --wall-clock and --pace-us"
+            )
         if {ENGINE, PROCESSOR} <= self.parts.keys():
             raise InputError(f"--external: an outside {PROCESSOR} has its own engine; drop one")
         for name, where in self.parts.items():
@@ -91,7 +103,8 @@ class Outside:
         """Tells apart runs that differ in an outside component, as far as that can be seen."""
         modules = (at for at in self.parts.values() if isinstance(at, VerilogBoard))
         texts = [(at.top, [*_sources(at.files)]) for at in modules]
-        return repr((sorted(self.description().items()), texts, self.wall_clock)) * bool(self.parts)
+        clock = ("--round-us", self.round_us) if self.round_us else self.wall_clock
+        return repr((sorted(self.description().items()), texts, clock)) * bool(self.parts)
 
     def _watched(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """The function runs behind a socket, which would carry only its exception's text."""
@@ -160,6 +173,13 @@ class Outside:
         on_host = job.engine.decodes == "on the host"
         wall_clock, seconds = None if on_host else self.wall_clock, job.rack.limits.peer_s
         self._board = stack.enter_context(reaching(name, board, job, seconds, wall_clock))
+        if self.round_us and job.circuit:
+            if not job.circuit.round_ns:
+                raise InputError(
+                    "--round-us needs a circuit of several rounds; add TICKs, or drop it"
+                )
+            self._board.plan.round_s = self.round_us / 1e6
+            self._board.plan.round_ticks = job.circuit.round_ns * TICKS_PER_NS
         settings = ring.instruments[DECODER if name == DECODER else PROCESSOR].settings
         if isinstance(settings, DecoderSettings):
             ring.instruments[DECODER].board, settings.is_outside = self._board.plan, True

@@ -40,7 +40,7 @@ class RunRecorder:
         self._job, self._options, self.tally = job, options, Tally(job)
         has_object = job.circuit and job.circuit.own_decoder and not job.circuit_facts.measured_time
         is_unnamed = outside.parts or (has_object and options.keeps_checkpoints)
-        self._samples = bool(is_unnamed) and not outside.wall_clock
+        self._samples = bool(is_unnamed) and not (outside.wall_clock or outside.round_us)
         self.state, self._result = (
             State("", seed_or_drawn(options.seed)),
             result_maker(job, outside),
@@ -64,7 +64,8 @@ class RunRecorder:
     def needs_records(self) -> bool:
         """Whether the racks must send every shot to the host, and not only their counts."""
         options, decodes_here = self._options, self._job.engine.decodes == "on the host"
-        return options.keeps_records or bool(options.capture) or decodes_here or self._samples
+        is_watched = bool(options.capture or options.observe)
+        return options.keeps_records or is_watched or decodes_here or self._samples
 
     def start_clock(self) -> None:
         if self._files:
@@ -77,6 +78,8 @@ class RunRecorder:
         else:
             counts, records = self.tally.count(batch, decode)
             failure = first_failure(records)
+            if self._options.observe:
+                self._options.observe(records)
             if self._options.keeps_records:
                 self._records.add(records, self._job.analysis)
             if self._samples and len(state.sample) == records.first < SAMPLE_SHOTS:

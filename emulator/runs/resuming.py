@@ -6,6 +6,7 @@ from pathlib import Path
 from emulator.common.errors import InputError
 from emulator.common.maps import to_map
 from emulator.common.text import Json, TomlTable, counted
+from emulator.config.faults import RECOVERY_KEYS
 from emulator.config.schema import RackFile
 from emulator.programs.figures import ProtocolFacts
 from emulator.programs.job import Job
@@ -20,7 +21,14 @@ _FIRST_KEYS = {
     "sequencers": ("drives", "oscillator_ghz", "pi_area_ns", "tones_mhz"),
     "receivers": ("inputs",),
 }
-_LATER_KEYS = {"min_gap_db", "readout_error_1", "leakage_t1_us", "leakage", "bursts"}
+_LATER_KEYS = {
+    "min_gap_db",
+    "readout_error_1",
+    "leakage_t1_us",
+    "leakage",
+    "bursts",
+    *RECOVERY_KEYS,
+}
 LIMITS_THAT_FAIL_SHOTS = {"instructions", "call_depth", "turns", "segments", "wait_rounds"}
 
 
@@ -55,6 +63,7 @@ def conditions(job: Job, outside: Outside) -> Json:
     return {
         "--external": outside.description(),
         "--wall-clock": outside.wall_clock,
+        **({"--round-us": outside.round_us} if outside.round_us else {}),
         **({"the simulator's settings": simulated} if simulated else {}),
         "limits": job.rack.limits.model_dump(include=LIMITS_THAT_FAIL_SHOTS),
     }
@@ -98,7 +107,8 @@ def _check_fit(path: Path, saved: State, fresh: State, options: Options) -> None
             f"{held}, from another program, rack, seed, release or a longer run; give the same "
             "options, or drop --resume"
         )
-    for name, now in (fresh.conditions or {}).items() if saved.conditions else ():
+    wanted: Json = {"--round-us": None} | (fresh.conditions or {})
+    for name, now in wanted.items() if saved.conditions else ():
         then = (saved.conditions or {}).get(name)
         if (
             name == "limits"

@@ -160,6 +160,7 @@ class Runner:
                     n for n in outside.parts if n != ENGINE or job.engine.decodes != "never"
                 ],
                 "wall_clock": outside.wall_clock,
+                "round_us": outside.round_us,
                 "restarts": [each._asdict() for each in driver.restarts],
                 "seconds": seconds,
                 "shots_per_second": (recorder.shots - first) / seconds,

@@ -6,9 +6,10 @@ from typing import Any
 
 from emulator.common.statistics import percentiles
 from emulator.common.text import Json
-from emulator.config.consistency import idle_fault_keys, idle_keys
+from emulator.config.consistency import idle_fault_keys, idle_keys, idle_recovery_keys
 from emulator.config.schema import RackFile
-from emulator.instruments.reports import MESSAGE_COUNTS
+from emulator.instruments.reports import MESSAGE_COUNTS, RECOVERY_COUNTS
+from emulator.programs.circuits.real_time import PacedBoard
 from emulator.programs.job import Counts, Job, RunWarning
 from protocol.wire.clock import TICKS_PER_NS
 
@@ -25,8 +26,9 @@ def summarise(counts: Counts, job: Job) -> Json:
         rows[key[0]][key[1:]] = count
     shots, completed = counts["shots",], counts["completed",]
     failed = shots - completed - counts["discarded",]
+    kinds = *MESSAGE_COUNTS, *RECOVERY_COUNTS
     links = {
-        link: {what: counts["messages", link, what] for what in MESSAGE_COUNTS}
+        link: {what: counts["messages", link, what] for what in kinds}
         for link in job.instruments.links
     }
     warnings = [
@@ -63,10 +65,11 @@ def summarise(counts: Counts, job: Job) -> Json:
         },
         "loop_latency_ns": percentiles(_histogram(rows["loop"]), TICKS_PER_NS),
         **_pacing(_histogram(rows["lateness"]), counts["missed triggers",]),
+        **({"pacing": paced} if (paced := PacedBoard(counts).pacing()) else {}),
         "deadline_misses": None if rack.latency.deadline_ns is None else counts["late",],
         "acted_on_wrong_word": counts["wrong",],
         "messages": {
-            **{what: sum(link[what] for link in links.values()) for what in MESSAGE_COUNTS},
+            **{what: sum(link[what] for link in links.values()) for what in kinds},
             "links": links,
         },
     }
@@ -75,6 +78,9 @@ def summarise(counts: Counts, job: Job) -> Json:
 def _idle_keys(job: Job) -> Iterator[str]:
     yield from idle_keys(job.rack) if isinstance(job.rack, RackFile) else ()
     yield from idle_fault_keys(job.rack.faults, job.instruments.sata_links)
+    yield from idle_recovery_keys(
+        job.rack.faults, job.instruments.links, job.instruments.sata_links
+    )
 
 
 def _idle_faults(counts: Counts, job: Job) -> Iterator[str]:

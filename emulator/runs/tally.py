@@ -129,6 +129,8 @@ def _count_reports(counts: Counts, report: BatchReport) -> None:
                 counts["warning", name, text] += count
         for what, number, value in node.work:
             counts["work", what, number] += int(value)
+        for what, value, count in node.paced:
+            counts["paced", what, value] += count
         for missed, seconds in node.lateness:
             counts["missed triggers",] += missed
             counts["lateness", float(f"{seconds * 1e6:.2g}")] += 1

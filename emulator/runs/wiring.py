@@ -4,19 +4,16 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from emulator.common.maps import from_map
-from emulator.config.faults import LinkFaults
 from emulator.device.device import DeviceSettings
 from emulator.device.stabilizer.settings import StabilizerSettings
 from emulator.instruments.checks import only_stores_inputs
 from emulator.instruments.settings import (
-    FaultSettings,
     LinkSettings,
     ProcessorSettings,
     ReceiverSettings,
     SequencerSettings,
 )
-from emulator.programs.job import CircuitParts, Job
+from emulator.programs.job import CircuitParts, Job, fault_settings
 from emulator.runtime.nodes.plans import DevicePlan, InstrumentPlan, RingPlan
 from protocol.wire.clock import ticks
 from protocol.wire.frames import ANSWER_LINK, DECODER, DEVICE, PROCESSOR
@@ -73,7 +70,7 @@ class Wiring:
             name=name,
             stage=stage,
             latency=ticks(latency_ns),
-            faults=None if faults == LinkFaults() else from_map(FaultSettings, faults.model_dump()),
+            faults=fault_settings(faults),
             seed=self.seed,
             events=self.events,
         )

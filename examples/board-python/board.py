@@ -31,22 +31,23 @@ def load(path: str) -> tuple[pymatching.Matching, list[int]]:
 
 
 def converse(link: socket.socket, matching: pymatching.Matching, firsts: list[int]) -> None:
-    stream, events, rounds, said = link.makefile("rb"), 0, 0, b""
+    link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    stream, events, rounds = link.makefile("rb"), 0, 0
     while len(message := stream.read(8)) == 8:
         address, data = struct.unpack(">II", message)
         kind, index = divmod(address, 1 << 24)
         if kind == SHOT:
-            events, rounds, said = 0, 0, b""
+            events, rounds = 0, 0
         elif kind == EVENTS:
             events |= data << (firsts[rounds] + 32 * index)
         elif kind == ROUND:
             rounds += 1
-            said += struct.pack(">II", address, ROUND_NS)
+            link.sendall(struct.pack(">II", address, ROUND_NS))
         elif kind == REQUEST:
             raw = np.frombuffer(events.to_bytes(firsts[-1] // 8 + 1, "little"), np.uint8)
             flips = matching.decode(np.unpackbits(raw, count=matching.num_nodes, bitorder="little"))
             word = sum(int(flip) << k for k, flip in enumerate(flips))
-            link.sendall(said + struct.pack(">IIII", SPENT << 24, REQUEST_NS, address, word))
+            link.sendall(struct.pack(">IIII", SPENT << 24, REQUEST_NS, address, word))
 
 
 def serve(listener: socket.socket, path: str) -> None:

@@ -100,6 +100,10 @@ TWINS = {
         ),
     ),
     "paper": papers,
+    "budget": lambda r: (
+        cli_json("budget", "loop.stim", *LOCAL, "--find", "faults.drop", "--shots", 500),
+        r.budget(LOOP, find=["faults.drop"], shots=500, seed=1).to_dict(),
+    ),
     "calibrate": calibrating,
     "export": lambda r: written(("export", "dec", *LOCAL), r.export("dec", seed=1).write),
     "stress": lambda r: (

@@ -70,6 +70,9 @@ class BitFlipAnalysis(Analysis):
             duration = records.array(RecordKey("end", 0, "", 0))
         return _Outcome(data, ancillas, majority.view(np.int8), duration)
 
+    def errors(self, records: Records) -> Flags:
+        return np.asarray(self._outcome(records).majority != (self.state.count("1") > 1))
+
     def count(self, records: Records, completed: Flags) -> Counts:
         outcome = self._outcome(records)
         counts: Counts = Counter({("duration",): sum_where(outcome.duration, completed)})

@@ -12,6 +12,7 @@ from emulator.common.text import shortened
 from emulator.device.records import ABSENT, RecordKey, Records
 from emulator.instruments.decisions import FELL_BEHIND
 from emulator.programs.circuits.load import LoadModel
+from emulator.programs.circuits.real_time import PacedBoard
 from emulator.programs.circuits.shot_layout import ShotLayout, rows_by_path
 from emulator.programs.figures import CircuitFigures
 from emulator.programs.job import Analysis, Arrays, Counts, Flags, RunWarning
@@ -61,6 +62,9 @@ class CircuitAnalysis(Analysis):
     def _errors(self, decoded: NDArray[np.int8]) -> Flags:
         wrong = decoded[:, [*self.values]] != np.array([*self.values.values()], np.int8)
         return np.asarray(wrong.any(axis=1))
+
+    def errors(self, records: Records) -> Flags:
+        return self._errors(self._decoded(records))
 
     def _reaction(self, records: Records, address: int) -> NDArray[np.int64]:
         """To the last sequencer that the verdict reached, or ABSENT if it reached none."""
@@ -179,7 +183,7 @@ class CircuitAnalysis(Analysis):
             counts["shots",] - shots - counts["discarded",],
         )
         fell_behind = any(key[0] == "failure" and FELL_BEHIND in key[4] for key in counts)
-        return CircuitFigures(
+        figures = CircuitFigures(
             logical_errors=errors,
             logical_error_rate=mean(errors, shots),
             logical_error_interval=[end or 0 for end in wilson(errors, shots)] if shots else None,
@@ -205,6 +209,12 @@ class CircuitAnalysis(Analysis):
             ],
             bursts=[self._burst(counts, n) for n in range(self.bursts)],
         )
+        if paced := PacedBoard(counts):
+            is_blocked = fell_behind or max(figures.link_loads.values(), default=0) >= 1
+            figures.keeps_up = not is_blocked and paced.keeps_up(figures.decoder_load or 0)
+            if not paced.replies_to_rounds:
+                figures.backlog_rounds = figures.decoder_load = None
+        return figures
 
     def _burst(self, counts: Counts, number: int) -> BurstSummary:
         def total(name: str) -> int:
@@ -237,6 +247,9 @@ class CircuitAnalysis(Analysis):
                 f"has {shortened(self.time_keys)}, with no effect where the decoder reports a time"
             )
             yield RunWarning("rack", text)
+        if paced := PacedBoard(counts):
+            yield from paced.warnings()
+            return
         trend = self.load and self.load.loads(counts).requests
         if trend and trend.grows:
             text = "takes longer for each request than for the last, as its time goes by all rounds"

@@ -36,7 +36,6 @@ from emulator.decoding.plan import (
     needs_graph,
 )
 from emulator.device.stabilizer.settings import Lifetimes, StabilizerSettings
-from emulator.instruments.link_faults import message_ticks
 from emulator.instruments.settings import DecoderSettings, DecoderTiming
 from emulator.programs.circuits import cautions
 from emulator.programs.circuits.analysis import CircuitAnalysis
@@ -60,7 +59,7 @@ from emulator.programs.circuits.shot_size import shot_size
 from emulator.programs.circuits.stretches import Stretches
 from emulator.programs.circuits.unrolling import Unrolling
 from emulator.programs.figures import CircuitFacts
-from emulator.programs.job import CircuitParts, Instruments, Job, RunWarning
+from emulator.programs.job import CircuitParts, Instruments, Job, RunWarning, fault_settings
 from protocol.wire.clock import TICKS_PER_NS, ticks
 from protocol.wire.frames import ANSWER_LINK, DECODER, PROCESSOR
 from protocol.wire.message import DECODED_WORDS, words_for
@@ -293,6 +292,7 @@ class _Compilation:
                 self._decoder.code,
                 self._decoder.own,
                 replay,
+                self._played.timeline.round_ns,
             ),
             warnings=list(self._warnings(decoder)),
             identity=identity + (replay.digest() if replay else ""),
@@ -390,13 +390,16 @@ class _Compilation:
         """The decoder's answers come once for each request, and so put no load on their link."""
         links, receivers, stretches = [], [*instruments.receivers], self._stretches
         for name in (each for each in instruments.links if each != ANSWER_LINK):
-            if rate := self._rack.faults.on(name, sata=name not in receivers).rate_mbps:
+            keys = fault_settings(self._rack.faults.on(name, sata=name not in receivers))
+            if keys and (keys.rate_mbps or keys.recovery == "retry"):
                 every = range(MAX_ROUND_RESULTS // 32)
                 words = (
                     n for n in every if receivers[n // _WORDS_PER_RECEIVER % len(receivers)] == name
                 )
                 own = frozenset(words) if name in receivers else None
-                links.append(LimitedLink(name, message_ticks(rate) / TICKS_PER_NS, own))
+                links.append(
+                    LimitedLink(name, keys.message_ticks / TICKS_PER_NS, keys.retry_ns, own)
+                )
         whole = stretches.whole
         return whole and LoadModel(whole, stretches.all, links, self._timing, self._window)
 

@@ -25,11 +25,19 @@ _LEAST_GROWTH = 0.02  # of a request's time, from the first request to the last,
 
 
 class LimitedLink(NamedTuple):
-    """A link with a limited rate. `words` are the words of results that a receiver's carries."""
+    """A link with a rate or with retries. A receiver's carries those `words` of results."""
 
     name: str
     message_ns: float
+    retry_ns: float
     words: frozenset[int] | None = None
+
+    def busy_ns(self, counts: Counts) -> float:
+        """Returns the mean time for which a message holds up those behind it."""
+        retries = counts["messages", self.name, "retried"] / max(
+            counts["messages", self.name, "sent"], 1
+        )
+        return self.message_ns + retries * (self.retry_ns + self.message_ns)
 
     def messages(self, stretch: Stretch) -> float:
         if self.words is not None:
@@ -84,7 +92,7 @@ class LoadModel:
         decoder = max((w + trend.ticks_per_round) / TICKS_PER_NS / s.round_ns for w, s in works)
         links = {
             link.name: max(
-                link.messages(each) * link.message_ns / each.round_ns for each, _ in paced
+                link.messages(each) * link.busy_ns(counts) / each.round_ns for each, _ in paced
             )
             for link in self.links
         }

@@ -42,7 +42,7 @@ def _events(
         facts |= dict(zip(("address", "data"), span.message or (), strict=False))
         own = place(span.component, span.track, span.label, span.start, span.end)
         yield own | {"cat": span.kind, "args": facts}
-        if span.sender and span.kind != "lost":
+        if span.sender and span.kind not in ("lost", "retry"):
             arrow = {"name": "message", "cat": "message", "id": next(arrows), "bp": "e"}
             ends = (
                 ("s", span.sender, "send", span.start),

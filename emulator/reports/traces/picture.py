@@ -21,6 +21,7 @@ _STYLES = {  # the legend's entry, a colour and a height
     "pulse": ("pulse on no qubit", "#777777", 0.55),
     "marker": ("marker", COLOURS[6], 0.8),
     "link": ("message in flight", COLOURS[4], 0.25),
+    "retry": ("waiting to send again", "#990000", 0.45),
     "stage": ("processing", COLOURS[2], 0.4),
     "decoder": ("decoding job", "#554488", 0.7),
     "stall": ("stalled", COLOURS[3], 0.25),
@@ -89,7 +90,7 @@ def _verdict_arrivals(spans: list[Span]) -> list[int]:
 
 
 def _style(span: Span) -> str:
-    if span.sender:
+    if span.sender and span.kind != "retry":
         return "link"
     return "stage" if span.kind in _STAGES else span.kind
 

@@ -32,7 +32,7 @@ class Span(NamedTuple):
     """Something that one component did or waited for, with its times in ticks."""
 
     component: str
-    kind: str  # a pulse's, a stage's name, or wait, write, lost or stall
+    kind: str  # a pulse's, a stage's name, or wait, write, lost, retry or stall
     segment: int
     start: int
     end: int
@@ -43,7 +43,7 @@ class Span(NamedTuple):
     @property
     def track(self) -> str:
         if self.sender:
-            return "link in"
+            return "retries" if self.kind == "retry" else "link in"
         tracks = {"marker": "markers", "wait": "waits", "stall": "waits", "write": "RAM"}
         tracks |= {"backlog": "backlog", "decoder": "jobs"}
         return tracks.get(self.kind, "pulses" if self.kind in PLAYED else "stages")

@@ -49,6 +49,8 @@ class BoardPlan(Struct, kw_only=True):
     seconds: float  # that it has for each answer
     wall_clock: float | None
     unit_ticks: float  # of the times that it reports: a nanosecond, or a simulated clock's cycle
+    round_s: float | None = None  # the period of its rounds on the wall clock
+    round_ticks: float = 0  # the virtual time that such a period stands for
 
 
 def is_board(text: str) -> bool:

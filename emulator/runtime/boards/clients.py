@@ -11,6 +11,7 @@ from emulator.decoding.stream import Answer, Rows, Stream, StreamDecoder
 from emulator.instruments.engines import ShotTimes
 from emulator.runtime.boards.address import BoardPlan
 from emulator.runtime.boards.link import BoardLink
+from emulator.runtime.boards.pacing import RoundPacer
 from emulator.runtime.peers.remote_engine import HistoryRecorder
 from emulator.runtime.peers.wall_clock import scaled
 from protocol.bare import pack_requests
@@ -26,6 +27,7 @@ class _Client:
     def __init__(self, plan: BoardPlan) -> None:
         self._plan = plan
         self.link = BoardLink(plan.name, plan.board, plan.seconds)
+        self.pacer = RoundPacer(self.link, plan.round_s) if plan.round_s else None
 
     def _ask_all(
         self, requests: list[bytes], rounds: range
@@ -34,8 +36,14 @@ class _Client:
 
         All ticks of a shot are -1 if the board has reported none.
         """
-        flips, spent = [], np.full((len(requests), len(rounds) + 1), -1.0)
+        flips, spent = list[int | None](), np.full((len(requests), len(rounds) + 1), -1.0)
         for row, request in enumerate(requests):
+            if self.pacer and self._plan.round_s:
+                word, seconds = self.pacer.ask(request, rounds)
+                flips.append(word)
+                unit_s = self._plan.round_s * self._plan.unit_ticks / self._plan.round_ticks
+                spent[row] = np.array(seconds) / unit_s
+                continue
             started = time.perf_counter()
             answer = self.link.ask(request, rounds)
             flips.append(answer.flips)

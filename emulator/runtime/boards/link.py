@@ -1,6 +1,8 @@
 """The asking end of the bare link. Every failure names the board, and shows the last messages."""
 
 import contextlib
+import math
+import select
 import socket
 import time
 
@@ -78,24 +80,45 @@ class BoardLink:
     def answer(self, rounds: range, broken_off: range = range(0)) -> Reply:
         """`broken_off` has the rounds of a shot before this one, whose times may still come."""
         answer, deadline = Reply(rounds, {*broken_off}), time.monotonic() + self.seconds
-        while True:
-            try:
-                for count, message in enumerate(unpack_messages(self._unread), 1):
-                    answer.add(*message)
-                    if answer.flips is not None:
-                        self._unread = self._unread[MESSAGE_BYTES * count :]
-                        return answer
-            except ProtocolError as error:
-                raise self.error(str(error), error.rule) from None
-            self._unread = self._unread[len(self._unread) // MESSAGE_BYTES * MESSAGE_BYTES :]
+        while self._read_into(answer) is None:
             if (left := deadline - time.monotonic()) <= 0 or not self._receive(left):
-                part = len(self._unread)
-                how = f"stopped {part} bytes into a message" if part else "was silent"
-                lost = "a datagram may be lost, or " * self._is_udp
-                raise self.error(
-                    f"{how} for {self.seconds:g} s, owing an answer; {lost}{IF_SLOW}",
-                    kind=SilentError,
-                )
+                self.check_silence(math.inf)
+        return answer
+
+    def listen(self, reply: Reply, seconds: float) -> bool:
+        """Adds what comes within that time to the reply, and returns whether anything came."""
+        # A socket's own timeout counts in milliseconds.
+        if not self._unread[MESSAGE_BYTES - 1 :] and not (
+            select.select([self._wire], [], [], seconds)[0] and self._receive(0)
+        ):
+            return False
+        if self._read_into(reply) is not None:
+            self._refuse_unread()
+        return True
+
+    def check_silence(self, seconds: float) -> None:
+        """Raises SilentError if a board that owes an answer may not be silent for so long."""
+        if seconds > self.seconds:
+            part = len(self._unread)
+            how = f"stopped {part} bytes into a message" if part else "was silent"
+            lost = "a datagram may be lost, or " * self._is_udp
+            raise self.error(
+                f"{how} for {self.seconds:g} s, owing an answer; {lost}{IF_SLOW}", kind=SilentError
+            )
+
+    def _read_into(self, reply: Reply) -> int | None:
+        """Takes the whole messages that have come, up to the answer. Returns that, if it is in."""
+        count = 0
+        try:
+            for message in unpack_messages(self._unread):
+                reply.add(*message)
+                count += 1
+                if reply.flips is not None:
+                    break
+        except ProtocolError as error:
+            raise self.error(str(error), error.rule) from None
+        self._unread = self._unread[MESSAGE_BYTES * count :]
+        return reply.flips
 
     def settle(self, seconds: float | None = None) -> None:
         """Call it before answers are used.

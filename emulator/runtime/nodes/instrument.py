@@ -1,5 +1,6 @@
 """An instrument's node: the links that lead into it, and a tap on what it says and hears."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -17,6 +18,7 @@ from emulator.device.records import (
     pack_values,
 )
 from emulator.instruments.audit import InputAudit
+from emulator.instruments.checked_link import make_link
 from emulator.instruments.decoder import Decoder
 from emulator.instruments.link import Link
 from emulator.instruments.local import Instrument, LocalInstrument
@@ -33,6 +35,8 @@ from protocol.batches.shots import select
 from protocol.wire.codec import encode
 from protocol.wire.frames import DECODER, DEVICE, HOST, Burst, Control, Frame, Turn
 from protocol.wire.message import DECODED_WORDS, INPUT, RAM_WORDS, TRIGGER, is_for_decoder
+
+_PACED_SHOTS = 16
 
 
 @dataclass
@@ -98,6 +102,7 @@ class InstrumentNode:
         self._plan = plan = from_map(InstrumentPlan, frame.body)
         self._collector = TurnCollector(plan.upstream)
         self._open: dict[int, _OpenBatch] = {}
+        self._paced = Counter[tuple[str, float]]()  # a board's `RoundPacer.counts`
         self._pacer = Pacer(plan.pace_s) if plan.pace_s else None
         self._instrument, ready = self._start_instrument(plan, frame.run)
         if self._pacer:
@@ -151,9 +156,11 @@ class InstrumentNode:
             predictor = StreamCaller(decoder, ErrorModels(plan), None)
             # A board holds one shot, so a shot that asks it twice must not share it meanwhile.
             limit = int(len(plan.requests) > 1)
+            if decoder.pacer:  # small batches keep the progress and the checkpoints current
+                self._paced, limit = decoder.pacer.counts, limit or _PACED_SHOTS
         else:
             predictor = predictor_for(plan, settings.timing.measured_scale, self._own_decoder())
-        ready = Ready(max_batch=limit, max_open=limit)
+        ready = Ready(max_batch=limit, max_open=min(limit, 1))
         return LocalInstrument(self._name, settings, predictor=predictor), ready
 
     def close(self) -> None:
@@ -168,7 +175,7 @@ class InstrumentNode:
     def _held(self, batch: Batch) -> _OpenBatch:
         if batch.first not in self._open:
             plan = self._plan
-            links = {sender: Link(link, batch) for sender, link in plan.links.items()}
+            links = {sender: make_link(link, batch) for sender, link in plan.links.items()}
             inputs = None if plan.only_stores is None else InputAudit(batch, plan.only_stores)
             self._open[batch.first] = _OpenBatch(
                 batch, links, inputs, 0 if plan.counts_loads else None
@@ -229,7 +236,9 @@ class InstrumentNode:
             loads=None if held.loads is None else pack_values(held.loads),
             first_wrong_input=pack_values(held.inputs.first_wrong) if held.inputs else None,
             work=decoder.meter.sums() if decoder and decoder.meter else [],
+            paced=[(*key, count) for key, count in self._paced.items()],
         )
+        self._paced.clear()
         return [
             *in_chunks("captured", self._name, run, first, held.captured, HOST),
             *in_chunks("columns", self._name, run, first, columns, self._plan.records_to),

@@ -94,6 +94,7 @@ class NodeReport(Struct, kw_only=True):
     loads: PackedValues | None
     first_wrong_input: PackedValues | None
     work: WorkSums  # of a decoder
+    paced: list[tuple[str, float, int]]  # the counts of a board's `RoundPacer`
 
 
 class BatchReport(Struct, kw_only=True):

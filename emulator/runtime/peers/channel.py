@@ -88,6 +88,9 @@ class SerialWire:
                 raise TimeoutError
         return data
 
+    def fileno(self) -> int:
+        return self._port.fileno()
+
     def close(self) -> None:
         self._port.close()
 

@@ -1,7 +1,7 @@
 """The points that a sweep has finished, kept beside its table so that `--resume` can go on."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import msgspec
 
@@ -11,6 +11,34 @@ from emulator.reports.sinter_task import SinterTask
 
 FORMAT = 1
 NAME = "sweep.partial.json"
+
+
+class _Saved(Protocol):
+    seed: int
+    format: int
+
+
+T = TypeVar("T", bound=_Saved)
+
+
+def read_progress(path: Path, kind: type[T], study: str, seed: int | None) -> T:
+    """Reads what a stopped `study` has kept. It must have `seed`, if one is given."""
+    remedy = "drop --resume to start afresh"
+    if not path.is_file():
+        raise InputError(
+            f"--resume: there is no {path}, so no {study} is unfinished there; {remedy}"
+        )
+    try:
+        saved = msgspec.json.decode(read_bytes(path, 1 << 30), type=kind)
+    except msgspec.DecodeError as error:
+        raise InputError(f"{path} is damaged: {error}; {remedy}") from None
+    if saved.format != FORMAT:
+        raise InputError(f"{path}: format must be {FORMAT}, got {saved.format}; upgrade qecloop")
+    if seed not in (None, saved.seed):
+        raise InputError(
+            f"{path} holds a {study} of seed {saved.seed}; give that seed, or {remedy}"
+        )
+    return saved
 
 
 class FinishedPoint(msgspec.Struct):
@@ -33,24 +61,7 @@ class SweepProgress(msgspec.Struct):
 
     @classmethod
     def read(cls, folder: Path, seed: int | None) -> "SweepProgress":
-        path, remedy = folder / NAME, "drop --resume to start afresh"
-        if not path.is_file():
-            raise InputError(
-                f"--resume: there is no {path}, so no sweep is unfinished there; {remedy}"
-            )
-        try:
-            saved = msgspec.json.decode(read_bytes(path, 1 << 30), type=cls)
-        except msgspec.DecodeError as error:
-            raise InputError(f"{path} is damaged: {error}; {remedy}") from None
-        if saved.format != FORMAT:
-            raise InputError(
-                f"{path}: format must be {FORMAT}, got {saved.format}; upgrade qecloop"
-            )
-        if seed not in (None, saved.seed):
-            raise InputError(
-                f"{path} holds a sweep of seed {saved.seed}; give that seed, or {remedy}"
-            )
-        return saved
+        return read_progress(folder / NAME, cls, "sweep", seed)
 
     def write(self, folder: Path) -> None:
         write_file(folder / NAME, msgspec.json.encode(self), durable=True)

@@ -8,6 +8,8 @@ import numpy as np
 
 from emulator.testing.checker.history import TICKS_PER_NS, TRIGGER, History, SeenMessage, Violation
 
+_RECOVERY = ("recovery", "retry_ns", "retries")
+
 
 class _Link(NamedTuple):
     name: str
@@ -24,10 +26,13 @@ class _Link(NamedTuple):
 
 def check_run(history: History, rack: dict[str, Any], clean: dict[str, Any]) -> Iterator[Violation]:
     """`rack` is the effective rack file, and `clean` the records of a run without its faults."""
-    yield from _shots(history)
-    touched: set[int] = set()
-    for link in _links(history, rack):
-        yield from _carriage(history, link, touched)
+    touched, cut_short = set[int](), set[int]()
+    carried = [
+        violation
+        for link in _links(history, rack)
+        for violation in _carriage(history, link, touched, cut_short)
+    ]
+    yield from (*_shots(history, cut_short), *carried)
     for shot in sorted(set(range(history.result["shots"])) - touched):
         for name in sorted({*history.records, *clean} - {"cause", "causes"}):
             if _entries(history.records, name, shot) != _entries(clean, name, shot):
@@ -49,7 +54,8 @@ def _links(history: History, rack: dict[str, Any]) -> Iterator[_Link]:
 
     for name, instrument in history.instruments.items():
         if instrument.role == "receiver":
-            yield _Link(name, name, "TDM", 0, rack["faults"]["links"].get(name, {}))
+            shared = {key: rack["faults"][key] for key in _RECOVERY if key in rack["faults"]}
+            yield _Link(name, name, "TDM", 0, shared | rack["faults"]["links"].get(name, {}))
         elif instrument.role == "sequencer":
             yield sata(name, "TDM", name, rack["latency"]["link_ns"])
         elif instrument.role == "decoder":
@@ -66,7 +72,10 @@ def _sent_on(link: _Link, said: list[SeenMessage]) -> Iterator[SeenMessage]:
             yield each
 
 
-def _carriage(history: History, link: _Link, touched: set[int]) -> Iterator[Violation]:
+def _carriage(
+    history: History, link: _Link, touched: set[int], cut_short: set[int]
+) -> Iterator[Violation]:
+    """Adds the shots whose traffic it changed, and those that its own check must have failed."""
     seen: Counter[str] = Counter()
     slow = any(link.faults.get(key) for key in ("delay_ns", "jitter_ns", "rate_mbps"))
     perfect = not slow and not any(
@@ -84,13 +93,19 @@ def _carriage(history: History, link: _Link, touched: set[int]) -> Iterator[Viol
             continue
         touched.add(number)
         where = f"the link of {link.name}, shot {number}"
-        yield from _explain(link, due, got, where)
+        if link.faults.get("recovery", "none") == "none":
+            yield from _explain(link, due, got, where)
+        else:
+            yield from _recovered(link, due, got, where)
+            if len(got) < len(due) and history.instruments[link.listener].role != "sequencer":
+                cut_short.add(number)
         if perfect:
             yield Violation(
                 "messages-conserved", f"{where}: has no faults, yet changed its traffic"
             )
     counted = history.result["messages"]["links"][link.name]
     balance = counted["sent"] - counted["dropped"] + counted["duplicated"]
+    balance += counted["retried"] - counted["rejected"]
     if (counted["sent"], counted["delivered"], balance) != (seen["sent"], *[seen["delivered"]] * 2):
         text = f"{link.name} sent {seen['sent']} and delivered {seen['delivered']}"
         yield Violation("messages-conserved", f"the link of {text}, but is counted as {counted}")
@@ -116,7 +131,35 @@ def _explain(
         yield Violation("messages-conserved", f"{where}: delivers {len(got)} of {len(due)} sent")
 
 
-def _shots(history: History) -> Iterator[Violation]:
+def _recovered(
+    link: _Link, due: list[SeenMessage], got: list[SeenMessage], where: str
+) -> Iterator[Violation]:
+    """A link that checks delivers what was sent, once and in order, up to where it gives up."""
+    if len(got) > len(due) or (
+        len(got) < len(due) and not any(map(link.may, ("drop", "corrupt", "reorder")))
+    ):
+        yield Violation("recovery", f"{where}: delivers {len(got)} of {len(due)} sent")
+    may_wait = any(link.faults.get(key) for key in ("delay_ns", "jitter_ns", "rate_mbps"))
+    may_wait |= link.may("delay")
+    is_retried = link.faults["recovery"] == "retry"
+    retry = round(link.faults.get("retry_ns", 500) * TICKS_PER_NS) * is_retried
+    most, free = link.faults.get("retries", 8) * retry, (0, 0)
+    for sent, message in zip(due, got, strict=False):
+        # With no other cause of delay, it waits for the one before, and then for its own retries.
+        start = max(sent.time, free[1] if free[0] == sent.segment else 0)
+        late = message.time - start
+        if message._replace(time=sent.time) != sent:
+            yield Violation("recovery", f"{where}: delivers {message} in the place of {sent}")
+        elif message.time < sent.time:
+            yield Violation("causality", f"{where}: delivers {message}, due as {sent}")
+        elif not (
+            may_wait or link.faults.get("triggers") or late in range(0, most + 1, retry or 1)
+        ):
+            yield Violation("recovery", f"{where}: no count of retries makes {message} of {sent}")
+        free = (sent.segment, message.time) if late > 0 else free
+
+
+def _shots(history: History, cut_short: set[int]) -> Iterator[Violation]:
     result, records = history.result, history.records
     shots, completed = result["shots"], records["completed"]
     discarded = result.get("discarded", 0)
@@ -138,6 +181,7 @@ def _shots(history: History) -> Iterator[Violation]:
     given_up = any(each["component"] == "device" for each in result["failures"])
     for shot, good in enumerate(completed):
         stalled = [name for name, each in history.instruments.items() if each.shots[shot].stall]
+        stalled += ["a link that checks"] * (shot in cut_short)
         if good == bool(stalled) and (good or not given_up):
             text = f"completed while {stalled[0]} stalled" if good else "failed while none stalled"
             yield Violation("shots-conserved", f"shot {shot} {text}")

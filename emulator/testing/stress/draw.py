@@ -112,4 +112,9 @@ def _faults(random: Random, prefix: str, shots: int) -> TomlTable:
         {"triggers": True},
     ]
     chosen = random.sample(kinds, random.choice([0, 1, 1, 2, 3]))
+    # From a stream of its own, so that a seed draws the same faults with recovery as without.
+    further = Random(repr((start, chosen)))
+    retry = {"retry_ns": further.choice([0, 100, 2000]), "retries": further.choice([0, 1, 8])}
+    recoveries: list[TomlTable] = [{"recovery": "detect"}, {"recovery": "retry", **retry}]
+    chosen += further.sample(recoveries, bool(chosen) and further.random() < 0.3)
     return {f"{prefix}.{key}": value for kind in chosen for key, value in kind.items()}

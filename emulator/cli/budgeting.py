@@ -1,0 +1,77 @@
+"""`budget`."""
+
+import textwrap
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from emulator.cli import common, options
+from emulator.cli.subjects import SubjectOptions, warn_of_the_idle
+from emulator.reports.progress import showing_progress
+from emulator.studies.budgets.campaign import (
+    DEFAULT_PRECISION,
+    DEFAULT_SHOTS,
+    BudgetChoice,
+    BudgetRun,
+)
+
+
+def budget(
+    *,
+    context: typer.Context,
+    what: Annotated[
+        str, Argument(help="A Stim file, an experiment or a protocol.", show_default=False)
+    ],
+    find: Annotated[
+        list[str], Option(help="A key of the decoder or the links; may be repeated.", metavar="KEY")
+    ],
+    error_ratio: Annotated[
+        float | None,
+        Option(
+            help="Allow this many times the errors at the key's best; 2 if not given.", metavar="R"
+        ),
+    ] = None,
+    max_error_rate: Annotated[
+        float | None, Option(help="Or allow this error rate.", metavar="RATE")
+    ] = None,
+    subject: SubjectOptions,
+    shots: Annotated[int, options.sampling(help="The most for any one value.")] = DEFAULT_SHOTS,
+    precision: Annotated[
+        float,
+        options.sampling(help="Stop once the answer is known to this share.", metavar="SHARE"),
+    ] = DEFAULT_PRECISION,
+    seed: options.Seed = None,
+    out: Annotated[
+        Path | None, options.output(help="For budget.json and budget.png.", metavar="FOLDER")
+    ] = None,
+    resume: Annotated[
+        bool, options.output("--resume", help="Go on with the stopped search in --out.")
+    ] = False,
+    as_json: options.AsJson = False,
+    rack_options: options.RackOptions,
+    where: options.ClusterOptions,
+    batch: options.Batch = None,
+    peers: options.PeerOptions,
+) -> None:
+    """Find how slow or how bad the decoder or a link may be. Failed shots count as errors.
+
+    Example: qecloop budget feed-forward --find decoder.job_ns --error-ratio 2 --out budget
+    """
+    chosen, runner = (
+        subject.choice(context, what, rack_options.choice),
+        where.runner(peers.outside()),
+    )
+    sought = BudgetChoice(find, error_ratio, max_error_rate, shots, precision, seed, batch)
+    planned = BudgetRun(runner, chosen, sought, out, resume)
+    warn_of_the_idle(context, chosen, ())
+    with runner, showing_progress("keys") as progress:
+        made = planned.run(progress, progress.note)
+    common.warn(made.warnings)
+    if as_json:
+        return common.print_json(made.to_dict())
+    for each in made.budgets.values():
+        common.say(textwrap.fill(each.sentence, 100, subsequent_indent="  "))
+    written = f"; wrote budget.json and budget.png to {out}" * bool(out)
+    common.say(f"{made.shots:,} shots of seed {made.seed}{written}")

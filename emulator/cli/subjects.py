@@ -1,0 +1,83 @@
+"""The options that say what `sweep` and `budget` study."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from emulator.cli import common, options
+from emulator.config.load import RackChoice
+from emulator.programs.circuits.experiments import (
+    DEFAULT_STEPS,
+    EXPERIMENTS,
+    WITH_STEPS,
+    Experiment,
+)
+from emulator.studies.sweeps.circuit_sweep import EXPERIMENT_KEYS
+from emulator.studies.sweeps.sweep import SweepChoice
+
+_FOR_CIRCUITS = (*EXPERIMENT_KEYS, "noise", "window", "prior", "postselect", "max_errors")
+
+
+@dataclass
+class SubjectOptions:
+    """Those of `run`, `generate` and `circuit` that shape a program."""
+
+    cycles: options.Cycles = 8
+    state: Annotated[
+        str, Option(help="One or more, as 000,111; or as for `generate`.", metavar="BITS")
+    ] = "111"
+    decoder: Annotated[
+        str,
+        options.decoding(
+            help="As for `run`, or for `circuit`.", metavar="NAME", show_default=False
+        ),
+    ] = "matching"
+    code: options.Code = "surface"
+    distance: options.Distance = 3
+    rounds: options.Rounds = None
+    steps: options.Steps = DEFAULT_STEPS
+    error: options.Error = 0.001
+    noise: options.Noise = None
+    window: options.Window = None
+    prior: options.Prior = None
+    postselect: options.Postselect = "tagged"
+
+    def choice(self, context: typer.Context, what: str, rack: RackChoice) -> SweepChoice:
+        is_one_file = what.endswith(".stim") and Path(what).is_file()
+        return SweepChoice(
+            [what] if is_one_file else what.split(","),
+            rack,
+            Experiment("", self.code, self.distance, self.rounds, self.steps, self.error),
+            self.decoder if common.was_given(context, "decoder") else None,
+            self.noise,
+            self.window,
+            self.cycles,
+            self.state,
+            postselect=self.postselect,
+            prior=self.prior,
+        )
+
+
+def warn_of_the_idle(context: typer.Context, choice: SweepChoice, varied: Collection[str]) -> None:
+    """Warns of the options, and of the keys among `varied`, that can change no shot."""
+
+    def warn(reason: str, idle: list[str]) -> None:
+        common.warn(common.unused(context, reason, *idle))
+        keys = (key for key in varied if key in idle or key.partition(".")[0] in idle)
+        common.warn(f"--vary {key} has no effect {reason}" for key in keys)
+
+    names, idle, sections = {*choice.names}, [*_FOR_CIRCUITS], [*common.IDLE_FOR_PULSES]
+    if choice.has_circuits:
+        idle, sections = ["cycles"], [*common.IDLE_FOR_CIRCUITS]
+        idle += ["state"] * ("lattice-surgery" not in names)
+        idle += EXPERIMENT_KEYS if names.isdisjoint(EXPERIMENTS) else ()
+        idle += ["steps"] * names.isdisjoint(WITH_STEPS)
+    common.warn(common.unused_shared(context, sections))
+    warn(f"on {','.join(choice.names)}", [*idle, *sections])
+    drops_own_noise = choice.rack.ideal or (choice.noise == "rack" and "noise" not in varied)
+    if drops_own_noise and "error" not in idle:
+        warn("where the circuit's own noise is dropped", ["error"])

@@ -1,0 +1,184 @@
+"""Runs the shots that the searches ask for, and keeps them so that `--resume` can go on."""
+
+import contextlib
+import hashlib
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from emulator.common.errors import InputError, RunError, positive_number, whole_number
+from emulator.common.files import check_writable, make_folder, reserving, write_file
+from emulator.common.randomness import stream_key
+from emulator.device.records import ABSENT, Records
+from emulator.programs.circuits.analysis import CircuitAnalysis
+from emulator.programs.job import Job
+from emulator.runs.options import Options, seed_or_drawn
+from emulator.runs.resuming import conditions, job_hash
+from emulator.runs.runner import Runner
+from emulator.studies.budgets.keys import Scale, scale_of
+from emulator.studies.budgets.report import Budget, Finding
+from emulator.studies.budgets.search import Search, instalments
+from emulator.studies.budgets.trials import Limit, Trial
+from emulator.studies.sweeps.points import Point
+from emulator.studies.sweeps.progress_file import FORMAT, read_progress
+from emulator.studies.sweeps.sweep import SweepChoice
+
+PROGRESS_NAME = "budget.partial.json"
+DEFAULT_SHOTS, DEFAULT_PRECISION, DEFAULT_RATIO = 100_000, 0.1, 2.0
+_MOST_SHOTS = 10**9
+
+
+class _Progress(msgspec.Struct):
+    """The content of the file. Each trial is known by its key, its value and its instalment."""
+
+    seed: int
+    fingerprint: str  # of all that decides the shots, beside the seed and the keys that are sought
+    trials: dict[str, Trial] = {}
+    format: int = FORMAT
+
+
+@dataclass
+class BudgetChoice:
+    """What is sought, and with how many shots at most for any one value."""
+
+    find: Iterable[str]
+    error_ratio: float | None = None
+    max_error_rate: float | None = None
+    shots: int = DEFAULT_SHOTS
+    precision: float = DEFAULT_PRECISION
+    seed: int | None = None
+    batch: int | None = None
+
+    def limit(self) -> Limit:
+        if self.max_error_rate is not None and self.error_ratio is not None:
+            raise InputError("--error-ratio and --max-error-rate each give the limit; drop one")
+        if self.max_error_rate is not None:
+            return Limit(None, positive_number(self.max_error_rate, "--max-error-rate", 0.999))
+        ratio = DEFAULT_RATIO if self.error_ratio is None else self.error_ratio
+        if positive_number(ratio, "--error-ratio", 1e9) <= 1:
+            raise InputError(f"--error-ratio must be above 1, got {ratio:g}")
+        return Limit(ratio, None)
+
+
+class BudgetRun:
+    """Checks all that it can when it is made. With a `folder`, it keeps its files there."""
+
+    def __init__(
+        self,
+        runner: Runner,
+        subject: SweepChoice,
+        choice: BudgetChoice,
+        folder: Path | None,
+        resume: bool,
+    ) -> None:
+        self._runner, self._choice, self._folder = runner, choice, folder
+        self._limit, self._kind = choice.limit(), subject.kind(runner.outside.has_decoder_board)
+        self._sizes = instalments(whole_number(choice.shots, "--shots", 1, _MOST_SHOTS))
+        self._precision = positive_number(choice.precision, "--precision", 10)
+        keys = [choice.find] if isinstance(choice.find, str) else choice.find
+        self._scales = {key: scale_of(key) for key in keys}
+        if not self._scales or len(self._kind.programs) != 1:
+            raise InputError("a budget is of one program and state, and needs a key to --find")
+        self._job = lru_cache(maxsize=8)(self._build)
+        job, outside = self._kind.build(Point(self._kind.programs[0], {})), runner.outside
+        if isinstance(job.analysis, CircuitAnalysis) and not job.analysis.values:
+            raise InputError(
+                f"{job.circuit_facts.circuit} has no observable with a fixed value without noise, "
+                "so it makes no logical errors to count; add one"
+            )
+        for key, scale in self._scales.items():
+            self._job(key, scale.best)
+        shaping = job_hash(job), conditions(job, outside), outside.fingerprint(), self._sizes
+        self._progress = self._begin(hashlib.sha256(repr(shaping).encode()).hexdigest(), resume)
+        self._used = dict[str, Trial]()
+
+    def _begin(self, fingerprint: str, resume: bool) -> _Progress:
+        if not self._folder:
+            if resume:
+                raise InputError("resume needs the `out` of the search that was stopped")
+        elif resume:
+            saved = read_progress(
+                self._folder / PROGRESS_NAME, _Progress, "search", self._choice.seed
+            )
+            if saved.fingerprint != fingerprint:
+                raise InputError(
+                    f"--resume: {self._folder} holds the shots of another search; give the same "
+                    "options as the one that was stopped, or drop --resume"
+                )
+            return saved
+        else:
+            check_writable(make_folder(self._folder) / "budget.json")
+        return _Progress(seed_or_drawn(self._choice.seed), fingerprint)
+
+    def _build(self, key: str, value: float | None) -> Job:
+        try:
+            return self._kind.build(Point(self._kind.programs[0], {key: value}))
+        except InputError as error:
+            raise InputError(f"--find {key}: {str(error).removeprefix('--set ')}") from None
+
+    def run(self, progress: Callable[[int, int], None], note: Callable[[str], None]) -> Budget:
+        """`progress` is told of the keys that are done, and `note` of each run."""
+        folder, budgets = self._folder, {}
+        with reserving(folder / "budget.json") if folder else contextlib.nullcontext():
+            try:
+                for number, (key, scale) in enumerate(self._scales.items()):
+                    progress(number, len(self._scales))
+                    budgets[key] = self._find(key, scale, note).budget()
+            except KeyboardInterrupt as error:
+                error.__notes__ = [self._what_is_kept()]
+                raise
+            except RunError as error:
+                raise RunError(f"{error}\n{self._what_is_kept()}") from error.__cause__
+            progress(len(budgets), len(budgets))
+            trials, baseline = self._used.values(), next(iter(budgets.values())).baseline
+            warnings = [*dict.fromkeys(text for each in trials for text in each.warnings)]
+            shots = sum(each.shots for each in trials)
+            made = Budget(self._progress.seed, baseline, budgets, shots, warnings)
+            if folder:
+                made.write(folder)
+                (folder / PROGRESS_NAME).unlink(missing_ok=True)
+        return made
+
+    def _what_is_kept(self) -> str:
+        if self._folder and self._progress.trials:
+            return (
+                f"The runs so far are in {self._folder / PROGRESS_NAME}; add --resume for the rest."
+            )
+        return "Nothing is kept." + " With --out, a search can be resumed." * (not self._folder)
+
+    def _find(self, key: str, scale: Scale, note: Callable[[str], None]) -> Finding:
+        run = partial(self._trial, key, scale, note)
+        search = Search(run, scale, self._limit, len(self._sizes), self._precision)
+        return Finding(key, scale, self._limit, search.find(), sorted(search.readings.values()))
+
+    def _trial(
+        self, key: str, scale: Scale, note: Callable[[str], None], badness: float, number: int
+    ) -> Trial:
+        value, trials = scale.value(badness), self._progress.trials
+        if (name := f"{key}={value}:{number}") not in trials:
+            shown = "its best" if value is None else scale.shown(value)
+            note(f"{self._sizes[number]:,} shots with {key} at {shown}")
+            trials[name] = self._execute(self._job(key, value), number, not badness)
+            if self._folder:
+                raw = msgspec.json.encode(self._progress)
+                write_file(self._folder / PROGRESS_NAME, raw, durable=True)
+        return self._used.setdefault(name, trials[name])
+
+    def _execute(self, job: Job, number: int, is_best: bool) -> Trial:
+        wrong = list[int]()
+
+        def observe(records: Records) -> None:
+            is_wrong = job.analysis.errors(records) | (records.cause != ABSENT)
+            wrong.extend((records.first + np.flatnonzero(is_wrong & ~records.discarded())).tolist())
+
+        seed = stream_key(self._progress.seed, "budget", number)
+        options = Options(self._sizes[number], seed, self._choice.batch, observe=observe)
+        result = self._runner.execute(job, options)
+        # At a key's best, other keys may be idle for that very reason.
+        kept = (each for each in result.warnings if not (is_best and each["component"] == "rack"))
+        warnings = ["{component} {text}".format(**each) for each in kept]
+        return Trial(result.shots, wrong, result.discarded, warnings)

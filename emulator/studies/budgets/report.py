@@ -1,0 +1,182 @@
+"""What `Rack.budget` gives back: figures, sentences and a plot."""
+
+import json
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from emulator.common.files import PathLike, make_folder, write_file
+from emulator.common.statistics import wilson
+from emulator.reports.drawing import COLOURS, figure, panels_for, save
+from emulator.reports.notebook import html_table
+from emulator.studies.budgets.keys import Scale, scale_of
+from emulator.studies.budgets.search import Crossing, Outcome
+from emulator.studies.budgets.trials import Limit, Reading
+from emulator.studies.sweeps.axes import axis_label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class TriedValue:
+    """One value that a search has run. Failed shots count as errors, and discards not at all."""
+
+    value: float | None
+    shots: int
+    errors: int
+
+
+@dataclass(frozen=True)
+class KeyBudget:
+    """How bad one key may get, with all others as the rack has them.
+
+    Attributes:
+        outcome: "found", "never reached", "missed at best" or "cannot tell".
+        value: Where the errors reach the limit, or None unless that was found.
+        low: The lower end of its 95% interval, or None if it has none.
+        high: The upper end, likewise.
+        best: The key's best value. For a link's rate it is None, which is no limit.
+        baseline: The error rate at that value.
+        limit: The error rate that is allowed.
+        sentence: The answer in plain words.
+        tried: The `value`, `shots` and `errors` of each value that was run, from the best.
+    """
+
+    outcome: Outcome
+    value: float | None
+    low: float | None
+    high: float | None
+    best: float | None
+    baseline: float
+    limit: float
+    sentence: str
+    tried: list[TriedValue]
+
+
+class Finding(NamedTuple):
+    """One search's result, which is still in badnesses."""
+
+    key: str
+    scale: Scale
+    limit: Limit
+    crossing: Crossing
+    readings: list[Reading]  # from the best
+
+    def budget(self) -> KeyBudget:
+        scale, best = self.scale, self.readings[0]
+        low, value, high = (self._value(each) for each in self.crossing[1:])
+        low, high = (high, low) if scale.falls else (low, high)
+        baseline = best.errors / max(best.shots, 1)
+        limit = self.limit.rate or baseline * (self.limit.ratio or 0)
+        tried = [TriedValue(scale.value(e.badness), e.shots, e.errors) for e in self.readings]
+        sentence = self._sentence(value, low, high, baseline, limit)
+        return KeyBudget(
+            self.crossing.outcome, value, low, high, scale.best, baseline, limit, sentence, tried
+        )
+
+    def _value(self, badness: float | None) -> float | None:
+        if badness is None or (exact := self.scale.exact_value(badness)) is None:
+            return None
+        return round(exact) if self.scale.is_whole else float(f"{exact:.4g}")
+
+    def _sentence(
+        self, value: float | None, low: float | None, high: float | None, base: float, rate: float
+    ) -> str:
+        key, scale, outcome = self.key, self.scale, self.crossing.outcome
+        best = "with no limit" if scale.best is None else f"at {scale.shown(scale.best)}"
+        limit = f"{rate:.3g} a shot"
+        if self.limit.ratio:
+            limit = f"{self.limit.ratio:g} times the {base:.3g} a shot that there are {best}"
+        moves = "fall" if scale.falls else "rise"
+        if value is not None:
+            ends = " to ".join("no limit" if e is None else scale.shown(e) for e in (low, high))
+            return (
+                f"{key} may {moves} to {scale.shown(value)} (95% interval {ends}) before the "
+                f"errors pass {limit}."
+            )
+        if outcome == "missed at best":
+            return f"{key} has no budget: even {best} the errors, {base:.3g} a shot, pass {limit}."
+        if outcome == "never reached":
+            worst = scale.shown(scale.worst)
+            return f"{key} may {moves} to {worst}, and the errors stay under {limit}."
+        first = self.readings[0]
+        return (
+            f"The shots cannot tell how far {key} may {moves}: {best}, {first.errors:,} of "
+            f"{first.shots:,} were wrong. Give more shots, or a noisier circuit."
+        )
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What `Rack.budget` gives back. In a notebook it shows as a table.
+
+    Attributes:
+        seed: Decides every shot of the search.
+        baseline: The error rate with the first key at its best.
+        budgets: The answer for each key.
+        shots: How many shots were run in all.
+        warnings: The warnings of the runs, each once.
+    """
+
+    seed: int
+    baseline: float
+    budgets: dict[str, KeyBudget]
+    shots: int
+    warnings: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Returns the command's JSON."""
+        return {"format": FORMAT, **asdict(self)}
+
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        """Draws the error rate against each key, or against the first into `ax`."""
+        count = len(self.budgets)
+        if ax is not None or count == 1:
+            picture, panels = panels_for(ax, [1], (7, 4.4))
+        else:
+            picture = figure(10, 3.6 * -(-count // 2))
+            panels = [picture.add_subplot(-(-count // 2), 2, n + 1) for n in range(count)]
+        for panel, (key, own) in zip(panels, self.budgets.items(), strict=False):
+            _draw(panel, key, own)
+        return picture
+
+    def write(self, out: PathLike) -> None:
+        """Writes budget.json and budget.png into a folder."""
+        write_file(make_folder(out) / "budget.json", json.dumps(self.to_dict(), indent=1) + "\n")
+        save(self.plot(), make_folder(out) / "budget.png")
+
+    def _repr_html_(self) -> str:
+        return html_table("Budgets", ([key, own.sentence] for key, own in self.budgets.items()))
+
+
+def _draw(panel: "Axes", key: str, budget: KeyBudget) -> None:
+    """A value with no error has only an upper bound, which an open arrowhead marks."""
+    tried = [each for each in budget.tried[1:] if each.shots and each.value is not None]
+    for each in tried:
+        rate, (low, high) = each.errors / each.shots, wilson(each.errors, each.shots)
+        if each.errors:
+            bars = [[rate - (low or 0)], [(high or 1) - rate]]
+            panel.errorbar(each.value or 0, rate, bars, fmt="o", ms=4, capsize=2, color=COLOURS[1])
+        else:
+            panel.plot(each.value or 0, high or 1, "v", color=COLOURS[1], mfc="none")
+    if budget.baseline:
+        panel.axhline(budget.baseline, color=COLOURS[2], ls=":", label="at the key's best")
+    if budget.limit:
+        panel.axhline(budget.limit, color=COLOURS[0], ls="--", label="allowed")
+        panel.legend(frameon=False, fontsize="small")
+    if budget.value is not None and budget.low is not None and budget.high is not None:
+        panel.axvspan(budget.low, budget.high, color=COLOURS[0], alpha=0.2)
+    if tried and all(each.value for each in tried):
+        panel.set_xscale("log")
+        panel.tick_params(axis="x", which="minor", labelbottom=False)
+    panel.set_yscale("log" if budget.limit else "linear")
+    title = (
+        budget.outcome if budget.value is None else f"budget {scale_of(key).shown(budget.value)}"
+    )
+    panel.set(
+        xlabel=axis_label(key), ylabel="errors for each shot", title=f"{title}; 95% intervals"
+    )
+    panel.grid(alpha=0.3, which="both")

@@ -1,0 +1,67 @@
+"""The shots that a search has run, and how they compare with its limit."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+from msgspec import Struct
+
+from emulator.common.statistics import Z95
+
+
+class Trial(Struct):
+    """One instalment of shots at one value. Every value's has the same seed."""
+
+    shots: int
+    wrong: list[int]  # the shots that failed or had a logical error
+    discarded: int = 0
+    warnings: list[str] = []
+
+
+TrialRunner: TypeAlias = Callable[[float, int], Trial]  # from a badness and an instalment's number
+
+
+class Limit(NamedTuple):
+    """The errors that are allowed: `ratio` times those at the key's best, or else `rate`."""
+
+    ratio: float | None
+    rate: float | None
+
+
+class Reading(NamedTuple):
+    """The error rate at one badness. It lies `excess` above the limit, give or take `margin`."""
+
+    badness: float
+    errors: int
+    shots: int  # that were not discarded
+    excess: float
+    margin: float  # half of the 95% interval
+
+    @property
+    def is_below(self) -> bool:
+        return self.excess + self.margin < 0
+
+    @property
+    def is_above(self) -> bool:
+        return self.excess - self.margin > 0
+
+
+def compare(badness: float, own: list[Trial], best: list[Trial], limit: Limit) -> Reading:
+    """Common seeds make many shots wrong at both values, and that part of the scatter cancels."""
+    (errors, shots), (base_errors, base_shots) = (
+        (sum(len(t.wrong) for t in each), sum(t.shots - t.discarded for t in each))
+        for each in (own, best)
+    )
+    count, base_count = max(shots, 1), max(base_shots, 1)
+    rate, base = errors / count, base_errors / base_count
+    if limit.ratio is None:
+        allowed = limit.rate or 0
+        variance = allowed * (1 - allowed) / count
+    else:
+        both = sum(len({*a.wrong} & {*b.wrong}) for a, b in zip(own, best, strict=True))
+        allowed = limit.ratio * base
+        # Each count is taken as at least one, so that a few shots never seem exact.
+        variance = max(errors * (1 - rate), 1) / count**2
+        variance += limit.ratio**2 * max(base_errors * (1 - base), 1) / base_count**2
+        variance -= 2 * limit.ratio * (both - errors * base) / (count * base_count)
+    return Reading(badness, errors, shots, rate - allowed, Z95 * math.sqrt(max(variance, 0)))

@@ -1,0 +1,157 @@
+"""Budgets: the search on cases that can be calculated, and the command on a real rack."""
+
+import math
+import os
+import shutil
+from functools import cache
+
+import numpy as np
+import pytest
+
+import qecloop
+from emulator.studies.budgets.keys import scale_of
+from emulator.studies.budgets.search import Search, instalments
+from emulator.studies.budgets.trials import Limit, Trial
+from tests.circuits.support import generated, run
+from tests.support import DATA, assert_near, cli, refused
+
+# A qubit in 0 stalls for a verdict. It is flipped with a chance of (1 - exp(-t / T1)) / 2.
+STALLED = """X_ERROR(0.02) 1\nM 0\nOBSERVABLE_INCLUDE(0) rec[-1]\nTICK\nI[if=L0] 1\nM 1
+OBSERVABLE_INCLUDE(1) rec[-1]"""
+
+
+def searched(rate_at, limit, seed, shares_shots, shots=64_000):
+    """A search on coins. With `shares_shots`, a shot that is wrong stays so at any worse value."""
+    sizes = instalments(shots)
+
+    @cache
+    def trial(badness, number):
+        own = 0 if shares_shots else int(badness * 1000)
+        draws = np.random.default_rng([seed, number, own]).random(sizes[number])
+        return Trial(sizes[number], np.flatnonzero(draws < rate_at(badness)).tolist())
+
+    return Search(trial, scale_of("decoder.job_ns"), limit, len(sizes), 0.1).find()
+
+
+@pytest.mark.parametrize("shares_shots", [False, True])
+@pytest.mark.parametrize(
+    ("rate_at", "limit", "truth"),
+    [
+        (lambda ns: 0.005 * (1 + ns / 5000), Limit(2, None), 5000),
+        (lambda ns: 0.005 * (1 + (ns / 300) ** 3), Limit(2, None), 300),
+        (lambda ns: 0.5 - 0.49 * math.exp(-ns / 1e6), Limit(None, 0.02), 1e6 * math.log(49 / 48)),
+    ],
+    ids=["straight", "steep", "rate"],
+)
+def test_the_interval_covers_the_truth_about_95_times_in_100(rate_at, limit, truth, shares_shots):
+    found = [searched(rate_at, limit, seed, shares_shots) for seed in range(200)]
+    covered = sum(each.low <= truth <= each.high for each in found)
+    assert covered >= 190 - 3 * math.sqrt(200 * 0.95 * 0.05)
+    assert np.median([each.high / each.low for each in found]) < 2
+
+
+def test_a_jump_is_bracketed():
+    found = searched(lambda ns: 0.005 if ns < 7000 else 0.1, Limit(2, None), 1, True)
+    assert 7000 / 1.1 <= found.low == found.middle < 7000 <= found.high <= 7000 * 1.1
+
+
+@pytest.mark.parametrize(
+    ("rate_at", "limit", "outcome"),
+    [
+        (lambda ns: 0.01, Limit(2, None), "never reached"),
+        (lambda ns: 0.6 + 0.3 * (ns > 5), Limit(2, None), "never reached"),
+        (lambda ns: 0.01, Limit(None, 0.001), "missed at best"),
+        (lambda ns: 1e-6 * (1 + ns), Limit(2, None), "cannot tell"),
+        (lambda ns: 1e-7 * (1 + ns), Limit(None, 1e-6), "cannot tell"),
+    ],
+)
+def test_a_search_that_finds_nothing_says_why(rate_at, limit, outcome):
+    found = searched(rate_at, limit, 1, True)
+    assert (found.outcome, found.middle) == (outcome, None)
+
+
+def test_a_racks_budget_is_the_calculated_one(noisy, tmp_path):
+    (file := tmp_path / "stalled.stim").write_text(STALLED)
+    made = noisy.budget(file, find=["decoder.job_ns"], error_ratio=2, seed=1, shots=40_000)
+    # The stall lasts job_ns and the 450 ns of the loop. The rate is 1/2 - 0.48 exp(-t / 68 us).
+    base = 0.5 - 0.48 * math.exp(-450 / 68_000)
+    truth, own = 68_000 * math.log(0.48 / (0.5 - 2 * base)) - 450, made.budgets["decoder.job_ns"]
+    assert_near(made.baseline, base, own.tried[0].shots)
+    assert own.low < truth < own.high < 1.5 * own.low
+    assert "decoder.job_ns may rise to" in own.sentence
+
+
+def test_a_fresh_run_at_the_budget_has_the_errors_that_were_allowed(noisy):
+    circuit = generated("feed-forward", steps=1, error=0.006)
+    made = noisy.budget(circuit, find=["faults.drop", "faults.rate_mbps"], shots=3900, seed=1)
+    for key, own in made.budgets.items():
+        fresh = run(noisy, circuit, 3900, seed=2, settings={key: own.value})
+        assert own.low <= own.value <= own.high
+        # The budget and the fresh run each scatter, and the limit is twice a share.
+        assert_near(fresh.logical_error_bounds[1], 2 * own.baseline, 3900 / 4)
+    assert [each.get_xlabel() for each in made.plot().axes] == [
+        "faults.drop",
+        "faults.rate_mbps (Mbit/s)",
+    ]
+
+
+def test_a_whole_number_has_a_whole_budget(noisy):
+    settings = {"faults.recovery": "retry", "faults.links.APS2.drop": 0.5}
+    made = noisy.budget(
+        "dec",
+        find=["faults.retries"],
+        max_error_rate=0.3,
+        cycles=1,
+        shots=3000,
+        seed=1,
+        settings=settings,
+    )
+    own = made.budgets["faults.retries"]
+    at, below = (
+        noisy.run("dec", cycles=1, shots=20_000, seed=2, settings=settings | {"faults.retries": n})
+        for n in (own.value, own.value - 1)
+    )
+    assert at.logical_error_bounds[1] < 0.3 < below.logical_error_bounds[1]
+
+
+def test_a_stopped_search_resumes_to_the_same_answer(noisy, tmp_path):
+    options = {"find": ["faults.drop", "faults.corrupt"], "shots": 300, "cycles": 1}
+
+    def stop(done, _):
+        if done:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        noisy.budget("dec", seed=1, out=tmp_path, progress=stop, **options)
+    with pytest.raises(qecloop.InputError, match="another search"):
+        noisy.budget("rec", out=tmp_path, resume=True, **options)
+    assert noisy.budget("dec", out=tmp_path, resume=True, **options) == noisy.budget(
+        "dec", seed=1, **options
+    )
+    assert sorted(os.listdir(tmp_path)) == ["budget.json", "budget.png"]
+
+
+def test_a_stopped_search_of_format_1_resumes(noisy, tmp_path):
+    shutil.copy(DATA / "formats" / "1-budgets" / "budget.partial.json", tmp_path)
+    made = noisy.budget("dec", find=["faults.drop"], shots=300, cycles=1, out=tmp_path, resume=True)
+    assert (made.seed, made.budgets["faults.drop"].outcome) == (1, "found")
+
+
+@pytest.mark.parametrize(
+    ("words", "text"),
+    [
+        (["--find", "decoder.jobs_ns"], "did you mean decoder.job_ns"),
+        (["--find", "faults.links.APS9.drop"], "names no link"),
+        (["--find", "faults.drop", "--error-ratio", 1], "above 1"),
+        (["--find", "faults.drop", "--error-ratio", 2, "--max-error-rate", 0.1], "drop one"),
+        (["--find", "faults.drop", "--resume"], "needs the `out`"),
+    ],
+)
+def test_a_wrong_question_is_refused(words, text):
+    assert text in refused("budget", "memory", *words)
+
+
+def test_a_key_that_costs_nothing_says_so():
+    words = "--error", 0.01, "--shots", 1000, "--backend", "local"
+    said = cli("budget", "memory", "--find", "decoder.job_ns", *words).stdout
+    assert "may rise to 1,000,000,000 ns, and the errors stay under" in said
