@@ -28,6 +28,11 @@ PICTURES = {
     "threshold.png": "threshold.png",
     "gaps.png": "gaps.png",
     "retry/sweep.png": "retry.png",
+    "t-cost.png": "t-cost.png",
+    "stale.png": "stale.png",
+    "leakage/sweep.png": "leakage.png",
+    "burst.png": "burst.png",
+    "budget/budget.png": "budget.png",
     "rabi.png": "rabi.png",
 }
 

@@ -17,7 +17,8 @@ message, and raises `protocol.ProtocolError`. [The notebook](../tutorial.ipynb) 
 
 | Command | In Python |
 |---|---|
-| `circuit`, `run`, `play`, `sweep`, `paper`, `export`, `stress` | A method of [`Rack`](#rack) |
+| `circuit`, `run`, `play`, `sweep`, `budget` | A method of [`Rack`](#rack) |
+| `calibrate`, `paper`, `export`, `stress` | A method of `Rack` too |
 | `generate`, `graph`, `conform`, `serve`, `capture`, `config`, `table`, `disasm` | A function |
 | `--emit`; `serve ethernet` | `Rack.emit`; [`EthernetRack`](#ethernetrack) |
 

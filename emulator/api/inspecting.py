@@ -37,7 +37,8 @@ def generate(
     """Returns an experiment as a Stim circuit, as `qecloop generate` prints it.
 
     Args:
-        experiment: memory, feed-forward, teleport-s, teleport-t or lattice-surgery.
+        experiment: memory, feed-forward, teleport-s, teleport-t, teleport-t-as-s or
+            lattice-surgery.
         code: surface or repetition.
         distance: The distance of the code, which is odd.
         rounds: How many rounds a patch is kept for. By default it is the distance.

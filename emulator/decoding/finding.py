@@ -15,6 +15,7 @@ from emulator.decoding.caller import StreamCaller, described, told
 from emulator.decoding.heralded import HeraldedMatching
 from emulator.decoding.models import ErrorModels
 from emulator.decoding.plan import HERALDED_DECODER, NO_DECODER, DecodingPlan
+from emulator.decoding.pruned import PrunedMatching
 from emulator.decoding.requests import Request
 from emulator.decoding.sinter_stream import SinterAdapter, TimedSinterAdapter
 from emulator.decoding.stream import Answer, Rows, Stream, StreamDecoder
@@ -55,10 +56,12 @@ def predictor_for(
     found, models = given or find_decoder(plan.decoder, plan.folder), ErrorModels(plan)
     if isinstance(found, StreamDecoder):
         return StreamCaller(found, models, plan.seconds, measured_scale)
-    adapter = SinterAdapter(plan.decoder, found, plan.window)
     if measured_scale:
-        adapter = TimedSinterAdapter(plan.decoder, found, plan.window, measured_scale)
-    return StreamCaller(adapter, models, plan.seconds)
+        timed = TimedSinterAdapter(plan.decoder, found, plan.window, measured_scale)
+        return StreamCaller(timed, models, plan.seconds)
+    if found is sinter.BUILT_IN_DECODERS["pymatching"]:
+        found = PrunedMatching()
+    return StreamCaller(SinterAdapter(plan.decoder, found, plan.window), models, plan.seconds)
 
 
 def find_decoder(name: str, folder: str) -> "StreamDecoder | sinter.Decoder":

@@ -1,6 +1,7 @@
 """The error model of one part of a circuit, as one shot played it."""
 
 import contextlib
+from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cache
 from typing import NamedTuple
@@ -47,6 +48,10 @@ class PlayedPart(NamedTuple):
     rounds: NDArray[np.int64]  # each detector's round, counted from the part's first section
     round_count: int
     shape: Hashable  # two parts with one shape have the same model and rounds
+
+
+# In one process, the check before a run asks for the same model as the decoder then does.
+_LATEST = deque[tuple[stim.Circuit, tuple[stim.DetectorErrorModel, bool]]](maxlen=1)
 
 
 class NoModelError(ValueError):
@@ -171,8 +176,12 @@ class ErrorModels:
         return by_stim(passes)
 
     def _error_model(self, circuit: stim.Circuit) -> tuple[stim.DetectorErrorModel, bool]:
+        for known, model in tuple(_LATEST):
+            if known == circuit:
+                return model
         with contextlib.suppress(NoModelError):
-            return error_model(circuit)
+            _LATEST.append((circuit, model := error_model(circuit)))
+            return model
         if self.plan.has_t_gates:
             with contextlib.suppress(NoModelError):
                 return error_model(with_pinned_observables(circuit), allows_random=True)

@@ -171,9 +171,8 @@ def test_every_key_of_a_result_is_a_typed_attribute(noisy):
             msgspec.convert(json.loads(json.dumps(value)), hints[key])
             assert getattr(result, key) == value
     assert CircuitRecords.__required_keys__ <= {*results[0].records}
-    retried = noisy.circuit(
-        ROOT / "examples/cat-state.stim", settings={"decoder.min_gap_db": 0}, **options
-    )
+    settings = {"decoder.min_gap_db": 0, "bursts": [{"error": 0.01}]}
+    retried = noisy.circuit(ROOT / "examples/cat-state.stim", settings=settings, **options)
     assert {*CircuitRecords.__annotations__} <= {*retried.records}
     with pytest.raises(AttributeError, match="did you mean keeps_up"):
         _ = results[0].keep_up

@@ -123,6 +123,15 @@ def test_ray_gives_the_same_digest_on_any_number_of_actors(noisy, tmp_path, monk
         }
         assert len(digests) == 1
 
+        magic, prior = (generated("teleport-t", rounds=1, steps=1, error=p) for p in (0.001, 0.01))
+        worse = {"bursts": [{"error": 0.1, "chance": 0.5}], "every_edge.leakage": 0.01}
+        worse |= {"faults.recovery": "retry", "faults.drop": 0.01}
+        local, ray = (
+            run(each, magic, 20, prior=prior, noise="rack", settings=worse)
+            for each in (noisy, rack)
+        )
+        assert (ray.digest, ray.completed) == (local.digest, 20)
+
         # The decoder's copy is the last component. A lost one is replaced, and no shot is.
         *_, first, copy = run(rack, circuit, 1).components
         assert first["name"] == copy["name"] == "decoder"

@@ -112,9 +112,12 @@ def test_the_width_is_that_of_the_order_of_play(ideal):
     assert_near(bits(apart, "measurements").mean(), np.sin(np.pi / 8) ** 2, 60_000)
 
 
-@pytest.mark.parametrize("steps", [1, 2, 7])
-def test_teleported_gates_make_no_error_without_noise(ideal, steps):
-    result = run(ideal, generated("teleport-t", rounds=1, steps=steps), 500, decoder="none")
+@pytest.mark.parametrize(
+    ("name", "steps"),
+    [("teleport-t", 1), ("teleport-t", 2), ("teleport-t", 7), ("teleport-t-as-s", 3)],
+)
+def test_teleported_gates_make_no_error_without_noise(ideal, name, steps):
+    result = run(ideal, generated(name, rounds=1, steps=steps), 500, decoder="none")
     assert (result.scored, result.logical_errors, result.detection_fraction) == ([steps], 0, 0)
     assert_near(result.observables[:-1], [0.5] * steps, 500)
 

@@ -22,6 +22,9 @@ def _scratch(tmp_path, monkeypatch):
     Path("rack.toml").write_text("qubits.At.readout_error = 0.4\nsequencers.APS4.pi_area_ns = 20")
     Path("table.json").write_text(json.dumps({"table": [7] * 16}))
     Path("loop.stim").write_text(Experiment("feed-forward", steps=1, error=0.02).text())
+    Path("prior.stim").write_text(Experiment("feed-forward", steps=1, error=0.2).text())
+    Path("swept.stim").write_text(SWEPT)
+    Path("shots.01").write_text("000\n010\n000\n100\n000\n" * 40)
     Path("token").write_text("secret")
     Path("false.py").write_text("def check_it(history): return False")
     Path("own.toml").write_text(
@@ -29,6 +32,11 @@ def _scratch(tmp_path, monkeypatch):
     )
 
 
+SWEPT = """CX sweep[0] 0
+X_ERROR(0.1) 0 1
+M 0 1 2
+DETECTOR rec[-2] rec[-3]
+DETECTOR rec[-1]"""
 LOCAL = ["--backend", "local", "--seed", 1]
 LIBRARY = DATA / "faults" / "calibrated-lab" / "library.sqlite"
 # The plain command line of each command, and other lines on which an option is likely to be idle.
@@ -45,6 +53,10 @@ BASES = {
     "sweep": [
         ["rec", "--vary", "latency.link_ns=9", "--cycles", 2, "--out", "o", "--shots", 99, *LOCAL]
     ],
+    "budget": [
+        ["loop.stim", "--find", "decoder.job_ns", "--max-error-rate", 0.01, "--shots", 99, *LOCAL]
+    ],
+    "calibrate": [["swept.stim", "--replay", "shots.01", "--out", "o.dem"]],
     "export": [["dec", "--cycles", 2, "--out", "o", "--shots", 99, *LOCAL]],
     "stress": [["--file", "own.toml", *LOCAL]],
     "conform": [["engine", "--list"]],
@@ -66,11 +78,12 @@ VALUES = {
     "--distance": 5, "--rounds": 2, "--steps": 2, "--error": 0.01, "--noise": "rack",
     "--window": "1,1", "--max-errors": 1, "--circuit": "loop.stim", "--error-ratio": 3,
     "--measured-time": 2, "--replay": "none.b8", "--replay-sweep-bits": "none.b8",
-    "--sweep-bits": "1", "--postselect": "all", "--vectors": 2,
+    "--sweep-bits": "1", "--postselect": "all", "--vectors": 2, "--prior": "prior.stim",
+    "--round-us": 9, "--find": "faults.drop", "--max-error-rate": 0.02, "--precision": 0,
     "--measurements": "m.01", "--detections": "d.01", "--observables": "o.01", "--sinter": "s.csv",
 }  # fmt: skip
 # These change where shots run, and on purpose no result. test_ray.py holds that they are used.
-PLACES_ONLY = {("sweep", "--racks")}
+PLACES_ONLY = {("sweep", "--racks"), ("budget", "--racks")}
 OPTIONS = [
     (name, number, option)
     for name, command in typer.main.get_command(make_app([])).commands.items()

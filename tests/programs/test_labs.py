@@ -35,7 +35,7 @@ def play_fault(name, backend="local", shots=SHOTS, **settings):
     folder = FAULTS / name
     where = {"from_qgl": LIBRARY} if name == "calibrated-lab" else {"file": folder / "rack.toml"}
     settings = (SHARED_LINE if name == "shared-line" else {}) | settings
-    with Rack(**where, ideal=not name.startswith("long"), backend=backend, actors=2) as rack:
+    with Rack(**where, ideal=not name.startswith("long"), backend=backend, actors=1) as rack:
         return rack.play(folder, shots=shots, seed=1, settings=settings)
 
 

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import qecloop
+from emulator.studies.budgets.instalments import ErrorLimit, Instalment
 from emulator.studies.budgets.keys import scale_of
 from emulator.studies.budgets.search import Search, instalments
-from emulator.studies.budgets.trials import Limit, Trial
 from tests.circuits.support import generated, run
 from tests.support import DATA, assert_near, cli, refused
 
@@ -25,21 +25,25 @@ def searched(rate_at, limit, seed, shares_shots, shots=64_000):
     sizes = instalments(shots)
 
     @cache
-    def trial(badness, number):
+    def instalment(badness, number):
         own = 0 if shares_shots else int(badness * 1000)
         draws = np.random.default_rng([seed, number, own]).random(sizes[number])
-        return Trial(sizes[number], np.flatnonzero(draws < rate_at(badness)).tolist())
+        return Instalment(sizes[number], np.flatnonzero(draws < rate_at(badness)).tolist())
 
-    return Search(trial, scale_of("decoder.job_ns"), limit, len(sizes), 0.1).find()
+    return Search(instalment, scale_of("decoder.job_ns"), limit, len(sizes), 0.1).find()
 
 
 @pytest.mark.parametrize("shares_shots", [False, True])
 @pytest.mark.parametrize(
     ("rate_at", "limit", "truth"),
     [
-        (lambda ns: 0.005 * (1 + ns / 5000), Limit(2, None), 5000),
-        (lambda ns: 0.005 * (1 + (ns / 300) ** 3), Limit(2, None), 300),
-        (lambda ns: 0.5 - 0.49 * math.exp(-ns / 1e6), Limit(None, 0.02), 1e6 * math.log(49 / 48)),
+        (lambda ns: 0.005 * (1 + ns / 5000), ErrorLimit(2, None), 5000),
+        (lambda ns: 0.005 * (1 + (ns / 300) ** 3), ErrorLimit(2, None), 300),
+        (
+            lambda ns: 0.5 - 0.49 * math.exp(-ns / 1e6),
+            ErrorLimit(None, 0.02),
+            1e6 * math.log(49 / 48),
+        ),
     ],
     ids=["straight", "steep", "rate"],
 )
@@ -51,23 +55,32 @@ def test_the_interval_covers_the_truth_about_95_times_in_100(rate_at, limit, tru
 
 
 def test_a_jump_is_bracketed():
-    found = searched(lambda ns: 0.005 if ns < 7000 else 0.1, Limit(2, None), 1, True)
+    found = searched(lambda ns: 0.005 if ns < 7000 else 0.1, ErrorLimit(2, None), 1, True)
     assert 7000 / 1.1 <= found.low == found.middle < 7000 <= found.high <= 7000 * 1.1
 
 
 @pytest.mark.parametrize(
     ("rate_at", "limit", "outcome"),
     [
-        (lambda ns: 0.01, Limit(2, None), "never reached"),
-        (lambda ns: 0.6 + 0.3 * (ns > 5), Limit(2, None), "never reached"),
-        (lambda ns: 0.01, Limit(None, 0.001), "missed at best"),
-        (lambda ns: 1e-6 * (1 + ns), Limit(2, None), "cannot tell"),
-        (lambda ns: 1e-7 * (1 + ns), Limit(None, 1e-6), "cannot tell"),
+        (lambda ns: 0.01, ErrorLimit(2, None), "never reached"),
+        (lambda ns: 0.6 + 0.3 * (ns > 5), ErrorLimit(2, None), "never reached"),
+        (lambda ns: 0.01, ErrorLimit(None, 0.001), "missed at best"),
+        (lambda ns: 1e-6 * (1 + ns), ErrorLimit(2, None), "cannot tell"),
+        (lambda ns: 1e-7 * (1 + ns), ErrorLimit(None, 1e-6), "cannot tell"),
     ],
 )
 def test_a_search_that_finds_nothing_says_why(rate_at, limit, outcome):
     found = searched(rate_at, limit, 1, True)
     assert (found.outcome, found.middle) == (outcome, None)
+
+
+def test_a_limit_past_a_coin_toss_is_not_sought_in_ever_longer_waits(noisy):
+    noisiest = qecloop.generate("feed-forward", code="repetition", steps=1, error=0.05)
+    made = noisy.budget(noisiest, find=["decoder.job_ns"], max_error_rate=0.8, shots=200, seed=1)
+    found = made.budgets["decoder.job_ns"]
+    worst = max(each["value"] for each in found.tried)
+    assert (found.outcome, 500_000 < worst < 5_000_000) == ("never reached", True)
+    assert f"{worst:,} ns" in found.sentence
 
 
 def test_a_racks_budget_is_the_calculated_one(noisy, tmp_path):

@@ -68,7 +68,7 @@ def test_a_bad_sweep_is_refused_before_anything_runs(tmp_path, vary, reason):
 
 def test_an_interrupted_sweep_keeps_its_finished_points(tmp_path, monkeypatch):
     def execute(self, job, *rest, original=Runner.execute):
-        if job.about["cycles"] == 3:
+        if job.about.cycles == 3:
             raise KeyboardInterrupt
         return original(self, job, *rest)
 

@@ -15,7 +15,7 @@ from emulator.device.stabilizer.lockstep import DueSteps, Lockstep, StepTables
 from emulator.device.stabilizer.lowering import RowLayout
 from emulator.device.stabilizer.reference import ReferenceRuns
 from emulator.device.stabilizer.settings import Lifetimes, Readout, StabilizerSettings
-from emulator.device.stabilizer.states import Lowered, ShotStates, as_array
+from emulator.device.stabilizer.states import FramedStates, Lowered, as_array
 from emulator.instruments.bit_rows import BitRows
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, from_words, offset, spread, to_words
@@ -90,7 +90,7 @@ class StabilizerQubits:
         self._simulator, self._batch, self._segment = simulator, batch, segment
         self._settings = simulator.settings
         self._lockstep = Lockstep(simulator.tables, batch)
-        self._states = ShotStates(simulator.layout, simulator.references, simulator.seed, batch)
+        self._states = FramedStates(simulator.layout, simulator.references, simulator.seed, batch)
         self._frames = self._states.frames
         self._given = None if given is None else _as_words(given, batch.count)
         self._results = BitRows(batch) if self._settings.keeps_results else None

@@ -5,8 +5,10 @@ other operations that a shot has played, and shots whose histories lead to one s
 T gates and later measurements leave work for each shot's vector, which `active.py` describes.
 """
 
+import contextlib
 import hashlib
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
@@ -15,7 +17,7 @@ import stim
 from numpy.typing import NDArray
 
 from emulator.circuit.gates import T_GATES, Kind, basis_of, kind_of, resets
-from emulator.circuit.operation import Group, Operation
+from emulator.circuit.operation import Group, Operation, Target
 from emulator.device.stabilizer.active import ActiveQubits, Projection, Rotation
 
 _KEPT_BYTES = 256 << 20  # of states that only remembered transitions lead to
@@ -26,6 +28,13 @@ class ReferenceState:
 
     def __init__(self, simulator: stim.TableauSimulator, width: int) -> None:
         self.simulator, self.width = simulator, width
+        self.first_alike: ReferenceState | None = None  # held, so that it outlives this one
+
+    @cached_property
+    def key(self) -> bytes:
+        """It is equal for equal states. Its time grows as the cube of the qubits."""
+        text = "".join(map(str, self.simulator.canonical_stabilizers()))
+        return hashlib.blake2b(text.encode(), digest_size=16).digest()
 
 
 class ReferenceChange(NamedTuple):
@@ -41,6 +50,14 @@ def changes_reference(operation: Operation) -> bool:
     return kind_of(operation.name) not in (Kind.PAULI, Kind.NOISE)
 
 
+def _is_on_separate_qubits(operation: Operation) -> bool:
+    """Whether it has targets, each a single qubit of its own in the operation's basis."""
+    qubits = {
+        group[0].qubit for group in operation.groups if len(group) == 1 and not group[0].pauli
+    }
+    return len(qubits) == len(operation.groups) > 0
+
+
 class ReferenceRuns:
     """Works each transition out once.
 
@@ -50,6 +67,7 @@ class ReferenceRuns:
     def __init__(self, numbers: dict[int, int], slots: int) -> None:
         self._numbers, self._slots = {qubit: n + slots for qubit, n in numbers.items()}, slots
         self._states = WeakValueDictionary[bytes, ReferenceState]()
+        self._first_alike = WeakValueDictionary[bytes, ReferenceState]()
         self._transitions: dict[tuple[ReferenceState, Hashable], ReferenceChange] = {}
         self._most = _KEPT_BYTES // ((len(numbers) + slots) ** 2 // 2 + 20_000) + 1
         self._gates: dict[Operation, stim.Circuit] = {}
@@ -78,9 +96,13 @@ class ReferenceRuns:
         return self._transitions[state, key]
 
     def _state_of(self, simulator: stim.TableauSimulator, width: int) -> ReferenceState:
-        text = "".join(map(str, simulator.canonical_stabilizers()))
-        key = hashlib.blake2b(text.encode(), digest_size=16).digest()
-        return self._states.setdefault(key, ReferenceState(simulator, width))
+        """A state needs its costly key only once another has the same Z for every qubit."""
+        made = ReferenceState(simulator, width)
+        glimpse = bytes(simulator.peek_z(each) + 1 for each in range(simulator.num_qubits))
+        if (first := self._first_alike.setdefault(glimpse, made)) is made:
+            return made
+        made.first_alike = self._states.setdefault(first.key, first)
+        return self._states.setdefault(made.key, made)
 
     def _perform(
         self, active: ActiveQubits, operation: Operation, results: list[bool]
@@ -97,6 +119,9 @@ class ReferenceRuns:
                 text = operation.stand_in().text(self._numbers.__getitem__)
                 self._gates[operation] = stim.Circuit(text)
             simulator.do_circuit(self._gates[operation])
+        elif not active.width and _is_on_separate_qubits(operation):
+            ones = self._collapse_each(simulator, name, [each for (each,) in operation.groups])
+            results += ones * (kind == Kind.MEASUREMENT)
         else:
             for group in operation.groups:
                 if active.width:
@@ -113,16 +138,28 @@ class ReferenceRuns:
             )
         return product
 
+    def _collapse_each(
+        self, simulator: stim.TableauSimulator, name: str, targets: Sequence[Target]
+    ) -> list[bool]:
+        """Stim transposes its tableau for each call to postselect, so all go in one if they can."""
+        axis = (targets[0].pauli or basis_of(name)).lower()
+        qubits = [self._numbers[each.qubit] for each in targets]
+        peek, postselect, reset = (
+            getattr(simulator, f"{verb}_{axis}") for verb in ("peek", "postselect", "reset")
+        )
+        while undecided := [each for each in qubits if not peek(each)]:
+            # It stops at a qubit that the earlier ones have made a 1.
+            with contextlib.suppress(ValueError):
+                postselect(undecided, desired_value=False)
+        ones = [(peek(q) < 0) != each.is_inverted for q, each in zip(qubits, targets, strict=True)]
+        if resets(name):
+            reset(*qubits)
+        return ones
+
     def _collapse(self, simulator: stim.TableauSimulator, name: str, targets: Group) -> bool:
         if len(targets) == 1:
-            axis = (targets[0].pauli or basis_of(name)).lower()
-            qubit = self._numbers[targets[0].qubit]
-            if not (expectation := getattr(simulator, f"peek_{axis}")(qubit)):
-                getattr(simulator, f"postselect_{axis}")(qubit, desired_value=False)
-            if resets(name):
-                getattr(simulator, f"reset_{axis}")(qubit)
-        else:
-            product = self._product(name, targets)
-            if not (expectation := simulator.peek_observable_expectation(product)):
-                simulator.postselect_observable(product, desired_value=False)
+            return self._collapse_each(simulator, name, targets)[0]
+        product = self._product(name, targets)
+        if not (expectation := simulator.peek_observable_expectation(product)):
+            simulator.postselect_observable(product, desired_value=False)
         return bool((sum(each.is_inverted for each in targets) + (expectation < 0)) % 2)

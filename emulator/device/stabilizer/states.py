@@ -52,7 +52,7 @@ class Lowered(NamedTuple):
         return cls(np.concatenate([each.code for each in pieces]), operations, starts)
 
 
-class ShotStates:
+class FramedStates:
     """Each shot has a frame and a vector of its own, and shares one state of the reference run."""
 
     def __init__(self, layout: RowLayout, runs: ReferenceRuns, seed: int, batch: Batch) -> None:

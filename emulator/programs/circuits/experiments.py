@@ -17,7 +17,7 @@ from protocol.wire.message import DECODED_WORDS
 
 CODES = {"surface": 101, "repetition": 5001}  # with the largest distance of each
 DEFAULT_STEPS, DEFAULT_STATE = 4, "10"
-WITH_STEPS = ("feed-forward", "teleport-t")
+WITH_STEPS = ("feed-forward", "teleport-t", "teleport-t-as-s")
 _STIM_TASKS = {"surface": "surface_code:rotated_memory_z", "repetition": "repetition_code:memory"}
 _STIM_NOISE = (
     "after_clifford_depolarization",
@@ -160,8 +160,8 @@ class Experiment:
         writer.include(1, [writer.project(data, "Y")])
         return writer.lines
 
-    def _teleport_t(self) -> list[str]:
-        return TeleportedT(self.distance, self._rounds, self.steps, self.error).lines()
+    def _teleport_t(self, gate: str = "S[T]") -> list[str]:
+        return TeleportedT(self.distance, self._rounds, self.steps, self.error, gate).lines()
 
     def _lattice_surgery(self) -> list[str]:
         return cnot_lines(self.distance, self._rounds, self.state, self.error)
@@ -172,5 +172,6 @@ EXPERIMENTS: dict[str, Callable[[Experiment], list[str]]] = {
     "feed-forward": Experiment._feed_forward,
     "teleport-s": Experiment._teleport_s,
     "teleport-t": Experiment._teleport_t,
+    "teleport-t-as-s": partial(Experiment._teleport_t, gate="S"),
     "lattice-surgery": Experiment._lattice_surgery,
 }

@@ -21,7 +21,7 @@ from emulator.device.stabilizer.active import TooWideError
 from emulator.device.stabilizer.lowering import RowLayout
 from emulator.device.stabilizer.reference import ReferenceRuns
 from emulator.device.stabilizer.settings import Action
-from emulator.device.stabilizer.states import Lowered, ShotStates
+from emulator.device.stabilizer.states import FramedStates, Lowered
 from emulator.programs.circuits.schedule import LayerSchedule, Placed
 from emulator.programs.circuits.sections import Section
 from emulator.programs.circuits.steps import PlayedLayer, Steps
@@ -51,7 +51,7 @@ class Performance(NamedTuple):
         return {k: int(bool(ones)) for k, ones in enumerate(self.observables) if ones in (0, every)}
 
 
-class _Piece(NamedTuple):
+class _Guarded(NamedTuple):
     """Operations of one layer that are played together, or not at all."""
 
     formula: Formula | None
@@ -82,7 +82,7 @@ class Rehearsal:
         right, wrong = self.shots.values(), self._perform(verdict).values()
         return [k for k, value in right.items() if wrong.get(k) != value]
 
-    def _cut(self, layer: PlayedLayer) -> list[_Piece]:
+    def _cut(self, layer: PlayedLayer) -> list[_Guarded]:
         """The operations come in the order of play, on which the width depends."""
         statements = layer.statements
         starts = [0, *accumulate(each.results for each in statements)]
@@ -104,7 +104,7 @@ class Rehearsal:
                 actions.append(Action(0, one, (len(places),) * len(own)))
                 places += own
             reading = (n for word in range(words_for(len(places))) for n in self._layout.read(word))
-            pieces.append(_Piece(*key, places, Lowered.of(self._layout, actions, reading)))
+            pieces.append(_Guarded(*key, places, Lowered.of(self._layout, actions, reading)))
         return pieces
 
     def _find_width(self) -> int:
@@ -156,7 +156,9 @@ class Rehearsal:
         variables = np.zeros((batch.count, len(sections.verdicts.observable_of)), np.uint8)
         shots = Performance(batch, variables, [0] * self._circuit.observables, {})
         wrong = np.array([k == misread is not None for k in sections.verdicts.observable_of], bool)
-        player = _Player(ShotStates(self._layout, self._runs, 0, batch), batch, sections.look_back)
+        player = _Player(
+            FramedStates(self._layout, self._runs, 0, batch), batch, sections.look_back
+        )
 
         def where(node: int, is_misled: bool = False) -> Shots:
             return from_flags(sections.logic.in_rows(node, variables ^ (wrong & is_misled)))
@@ -211,10 +213,10 @@ class Rehearsal:
 class _Player:
     """Keeps the shots' states, and the last `look_back` results of each."""
 
-    def __init__(self, states: ShotStates, batch: Batch, look_back: int) -> None:
+    def __init__(self, states: FramedStates, batch: Batch, look_back: int) -> None:
         self._states, self._batch, self._recent = states, batch, [0] * look_back
 
-    def play(self, shots: Shots, key: tuple[PlayedLayer, int], piece: _Piece) -> list[Shots]:
+    def play(self, shots: Shots, key: tuple[PlayedLayer, int], piece: _Guarded) -> list[Shots]:
         words = self._states.frames.blank_results(words_for(len(piece.places)))
         self._states.sample(shots, key, piece.lowered, words)
         places = (divmod(each, WORD_BITS) for each in range(len(piece.places)))

@@ -6,6 +6,8 @@ verdict on the product decides whether an S gate follows, which is teleported in
 
 The other results call for a logical Z. That commutes with all that follows, so they are only added
 to the last observable.
+
+Timing studies often put S in place of T. Its correction is a logical Z, which takes no rounds.
 """
 
 from emulator.programs.circuits.patches import surface_patch
@@ -15,10 +17,13 @@ _INVERSES = ("S_DAG[T]", "S_DAG", "Z")  # of one, two and four T gates
 
 
 class TeleportedT:
-    """Lk decides the correction of step k, and the last observable checks the result."""
+    """Lk decides the correction of step k, and the last observable checks the result.
 
-    def __init__(self, size: int, rounds: int, steps: int, error: float) -> None:
-        self._rounds, self._steps = rounds, steps
+    `gate` is "S[T]", or "S" for the stand-in.
+    """
+
+    def __init__(self, size: int, rounds: int, steps: int, error: float, gate: str) -> None:
+        self._rounds, self._steps, self._gate = rounds, steps, gate
         data, self._magic = surface_patch(0, size, size), surface_patch(size + 1, size, size)
         # The merge measures the Z of the two rows beside the seam.
         self._data = data._replace(logical=data.logical | {"Z": data.data[-size:]})
@@ -35,13 +40,17 @@ class TeleportedT:
         # The data start so far back that the steps bring them to +, which needs no T to check.
         writer.noiseless = {*data.data, *(each.ancilla for each in data.checks)}
         writer.prepare(data, "X")
-        writer.turn_about_z(data, (gate for n, gate in enumerate(_INVERSES) if last >> n & 1))
+        turns = last * (1 + (self._gate == "S"))
+        writer.turn_about_z(data, (gate for n, gate in enumerate(_INVERSES) if turns >> n & 1))
         writer.round(data.checks)
         for step in range(last):
             writer.include_logical(step, data, "Z")
         for step in range(last):
-            self._teleport("S[T]", step)
+            self._teleport(self._gate, step)
             writer.wait(data.checks, step)
+            if self._gate == "S":
+                writer.gate(f"Z[if=L{step}]", data.logical["Z"])
+                continue
             with writer.block(step):
                 self._teleport("S", last)
         writer.lines.append("TICK")

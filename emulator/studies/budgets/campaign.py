@@ -16,13 +16,14 @@ from emulator.common.randomness import stream_key
 from emulator.device.records import ABSENT, Records
 from emulator.programs.circuits.analysis import CircuitAnalysis
 from emulator.programs.job import Job
+from emulator.reports.result import CircuitResult
 from emulator.runs.options import Options, seed_or_drawn
 from emulator.runs.resuming import conditions, job_hash
 from emulator.runs.runner import Runner
+from emulator.studies.budgets.instalments import ErrorLimit, Instalment
 from emulator.studies.budgets.keys import Scale, scale_of
 from emulator.studies.budgets.report import Budget, Finding
 from emulator.studies.budgets.search import Search, instalments
-from emulator.studies.budgets.trials import Limit, Trial
 from emulator.studies.sweeps.points import Point
 from emulator.studies.sweeps.progress_file import FORMAT, read_progress
 from emulator.studies.sweeps.sweep import SweepChoice
@@ -33,11 +34,11 @@ _MOST_SHOTS = 10**9
 
 
 class _Progress(msgspec.Struct):
-    """The content of the file. Each trial is known by its key, its value and its instalment."""
+    """The content of the file. An instalment is known by its key, value and number."""
 
     seed: int
     fingerprint: str  # of all that decides the shots, beside the seed and the keys that are sought
-    trials: dict[str, Trial] = {}
+    instalments: dict[str, Instalment] = {}
     format: int = FORMAT
 
 
@@ -53,15 +54,15 @@ class BudgetChoice:
     seed: int | None = None
     batch: int | None = None
 
-    def limit(self) -> Limit:
+    def limit(self) -> ErrorLimit:
         if self.max_error_rate is not None and self.error_ratio is not None:
             raise InputError("--error-ratio and --max-error-rate each give the limit; drop one")
         if self.max_error_rate is not None:
-            return Limit(None, positive_number(self.max_error_rate, "--max-error-rate", 0.999))
+            return ErrorLimit(None, positive_number(self.max_error_rate, "--max-error-rate", 0.999))
         ratio = DEFAULT_RATIO if self.error_ratio is None else self.error_ratio
         if positive_number(ratio, "--error-ratio", 1e9) <= 1:
             raise InputError(f"--error-ratio must be above 1, got {ratio:g}")
-        return Limit(ratio, None)
+        return ErrorLimit(ratio, None)
 
 
 class BudgetRun:
@@ -94,7 +95,7 @@ class BudgetRun:
             self._job(key, scale.best)
         shaping = job_hash(job), conditions(job, outside), outside.fingerprint(), self._sizes
         self._progress = self._begin(hashlib.sha256(repr(shaping).encode()).hexdigest(), resume)
-        self._used = dict[str, Trial]()
+        self._used = dict[str, Instalment]()
 
     def _begin(self, fingerprint: str, resume: bool) -> _Progress:
         if not self._folder:
@@ -134,9 +135,9 @@ class BudgetRun:
             except RunError as error:
                 raise RunError(f"{error}\n{self._what_is_kept()}") from error.__cause__
             progress(len(budgets), len(budgets))
-            trials, baseline = self._used.values(), next(iter(budgets.values())).baseline
-            warnings = [*dict.fromkeys(text for each in trials for text in each.warnings)]
-            shots = sum(each.shots for each in trials)
+            instalments, baseline = self._used.values(), next(iter(budgets.values())).baseline
+            warnings = [*dict.fromkeys(text for each in instalments for text in each.warnings)]
+            shots = sum(each.shots for each in instalments)
             made = Budget(self._progress.seed, baseline, budgets, shots, warnings)
             if folder:
                 made.write(folder)
@@ -144,31 +145,31 @@ class BudgetRun:
         return made
 
     def _what_is_kept(self) -> str:
-        if self._folder and self._progress.trials:
+        if self._folder and self._progress.instalments:
             return (
                 f"The runs so far are in {self._folder / PROGRESS_NAME}; add --resume for the rest."
             )
         return "Nothing is kept." + " With --out, a search can be resumed." * (not self._folder)
 
     def _find(self, key: str, scale: Scale, note: Callable[[str], None]) -> Finding:
-        run = partial(self._trial, key, scale, note)
+        run = partial(self._instalment, key, scale, note)
         search = Search(run, scale, self._limit, len(self._sizes), self._precision)
         return Finding(key, scale, self._limit, search.find(), sorted(search.readings.values()))
 
-    def _trial(
+    def _instalment(
         self, key: str, scale: Scale, note: Callable[[str], None], badness: float, number: int
-    ) -> Trial:
-        value, trials = scale.value(badness), self._progress.trials
-        if (name := f"{key}={value}:{number}") not in trials:
+    ) -> Instalment:
+        value, instalments = scale.value(badness), self._progress.instalments
+        if (name := f"{key}={value}:{number}") not in instalments:
             shown = "its best" if value is None else scale.shown(value)
             note(f"{self._sizes[number]:,} shots with {key} at {shown}")
-            trials[name] = self._execute(self._job(key, value), number, not badness)
+            instalments[name] = self._execute(self._job(key, value), number, not badness)
             if self._folder:
                 raw = msgspec.json.encode(self._progress)
                 write_file(self._folder / PROGRESS_NAME, raw, durable=True)
-        return self._used.setdefault(name, trials[name])
+        return self._used.setdefault(name, instalments[name])
 
-    def _execute(self, job: Job, number: int, is_best: bool) -> Trial:
+    def _execute(self, job: Job, number: int, is_best: bool) -> Instalment:
         wrong = list[int]()
 
         def observe(records: Records) -> None:
@@ -181,4 +182,6 @@ class BudgetRun:
         # At a key's best, other keys may be idle for that very reason.
         kept = (each for each in result.warnings if not (is_best and each["component"] == "rack"))
         warnings = ["{component} {text}".format(**each) for each in kept]
-        return Trial(result.shots, wrong, result.discarded, warnings)
+        waits = result.waits if isinstance(result, CircuitResult) else []
+        rounds = sum(each["rounds"] or 0 for each in waits)
+        return Instalment(result.shots, wrong, result.discarded, warnings, rounds)

@@ -8,9 +8,9 @@ from emulator.common.files import PathLike, make_folder, write_file
 from emulator.common.statistics import wilson
 from emulator.reports.drawing import COLOURS, figure, panels_for, save
 from emulator.reports.notebook import html_table
+from emulator.studies.budgets.instalments import ErrorLimit, Reading
 from emulator.studies.budgets.keys import Scale, scale_of
 from emulator.studies.budgets.search import Crossing, Outcome
-from emulator.studies.budgets.trials import Limit, Reading
 from emulator.studies.sweeps.axes import axis_label
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ class Finding(NamedTuple):
 
     key: str
     scale: Scale
-    limit: Limit
+    limit: ErrorLimit
     crossing: Crossing
     readings: list[Reading]  # from the best
 
@@ -100,12 +100,12 @@ class Finding(NamedTuple):
         if outcome == "missed at best":
             return f"{key} has no budget: even {best} the errors, {base:.3g} a shot, pass {limit}."
         if outcome == "never reached":
-            worst = scale.shown(scale.worst)
+            worst = scale.shown(scale.value(self.crossing.low or 0) or 0)
             return f"{key} may {moves} to {worst}, and the errors stay under {limit}."
         first = self.readings[0]
         return (
             f"The shots cannot tell how far {key} may {moves}: {best}, {first.errors:,} of "
-            f"{first.shots:,} were wrong. Give more shots, or a noisier circuit."
+            f"{first.shots:,} were wrong. Give more shots."
         )
 
 

@@ -9,14 +9,15 @@ readings' 95% bounds cross the limit.
 from itertools import pairwise
 from typing import Literal, NamedTuple, TypeAlias
 
+from emulator.studies.budgets.instalments import ErrorLimit, InstalmentRunner, Reading, compare
 from emulator.studies.budgets.keys import Scale
-from emulator.studies.budgets.trials import Limit, Reading, TrialRunner, compare
 
 Outcome: TypeAlias = Literal["found", "never reached", "missed at best", "cannot tell"]
 
 _FEWEST_SHOTS, _GROWTH = 1000, 4  # in a level; from one to the next
 _ENOUGH_ERRORS, _FEWEST_ERRORS = 20, 8  # at the limit or the best: to begin with; to say anything
 _PROBES = 12
+_LONGEST_WAIT = 500  # rounds. Errors that such waits leave within the limit are all but saturated.
 
 
 class Crossing(NamedTuple):
@@ -40,7 +41,7 @@ class Search:
     """It stops early once its interval is within `precision` of the answer, as a share."""
 
     def __init__(
-        self, run: TrialRunner, scale: Scale, limit: Limit, levels: int, precision: float
+        self, run: InstalmentRunner, scale: Scale, limit: ErrorLimit, levels: int, precision: float
     ) -> None:
         self._run, self._scale, self._limit = run, scale, limit
         self._levels, self._narrow = levels, (1 + precision) ** 2
@@ -87,7 +88,9 @@ class Search:
         """Reads outwards until both sides are clear. Returns False if nothing is past the limit."""
         step = 2.0 if low == high else min(max((high / max(low, self._mildest)) ** 0.5, 1.2), 2)
         while not (reading := self._read(high)).is_above:
-            if high >= self._worst:
+            if reading.wait_rounds > _LONGEST_WAIT:
+                self._worst = reading.badness
+            if max(high, reading.badness) >= self._worst:
                 return False
             # Where the key has changed nothing yet, there is no risk of leaping far past the limit.
             high *= 8 if reading.errors == self._current[0].errors else step

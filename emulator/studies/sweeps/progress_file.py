@@ -13,12 +13,12 @@ FORMAT = 1
 NAME = "sweep.partial.json"
 
 
-class _Saved(Protocol):
+class _Resumable(Protocol):
     seed: int
     format: int
 
 
-T = TypeVar("T", bound=_Saved)
+T = TypeVar("T", bound=_Resumable)
 
 
 def read_progress(path: Path, kind: type[T], study: str, seed: int | None) -> T:

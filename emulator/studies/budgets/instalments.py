@@ -9,19 +9,22 @@ from msgspec import Struct
 from emulator.common.statistics import Z95
 
 
-class Trial(Struct):
+class Instalment(Struct):
     """One instalment of shots at one value. Every value's has the same seed."""
 
     shots: int
     wrong: list[int]  # the shots that failed or had a logical error
     discarded: int = 0
     warnings: list[str] = []
+    wait_rounds: float = 0  # in a shot, on average
 
 
-TrialRunner: TypeAlias = Callable[[float, int], Trial]  # from a badness and an instalment's number
+InstalmentRunner: TypeAlias = Callable[
+    [float, int], Instalment
+]  # from a badness and an instalment's number
 
 
-class Limit(NamedTuple):
+class ErrorLimit(NamedTuple):
     """The errors that are allowed: `ratio` times those at the key's best, or else `rate`."""
 
     ratio: float | None
@@ -36,6 +39,7 @@ class Reading(NamedTuple):
     shots: int  # that were not discarded
     excess: float
     margin: float  # half of the 95% interval
+    wait_rounds: float
 
     @property
     def is_below(self) -> bool:
@@ -46,7 +50,9 @@ class Reading(NamedTuple):
         return self.excess - self.margin > 0
 
 
-def compare(badness: float, own: list[Trial], best: list[Trial], limit: Limit) -> Reading:
+def compare(
+    badness: float, own: list[Instalment], best: list[Instalment], limit: ErrorLimit
+) -> Reading:
     """Common seeds make many shots wrong at both values, and that part of the scatter cancels."""
     (errors, shots), (base_errors, base_shots) = (
         (sum(len(t.wrong) for t in each), sum(t.shots - t.discarded for t in each))
@@ -64,4 +70,5 @@ def compare(badness: float, own: list[Trial], best: list[Trial], limit: Limit) -
         variance = max(errors * (1 - rate), 1) / count**2
         variance += limit.ratio**2 * max(base_errors * (1 - base), 1) / base_count**2
         variance -= 2 * limit.ratio * (both - errors * base) / (count * base_count)
-    return Reading(badness, errors, shots, rate - allowed, Z95 * math.sqrt(max(variance, 0)))
+    margin = Z95 * math.sqrt(max(variance, 0))
+    return Reading(badness, errors, shots, rate - allowed, margin, own[0].wait_rounds)
