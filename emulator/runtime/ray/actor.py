@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import gc
 import os
+import platform
 import queue
 import signal
 import sys
@@ -20,6 +21,15 @@ from emulator.runtime.ray.parcel import Parcel
 from protocol.wire.frames import DECODER, DEVICE, HOST
 
 _SHARED_BYTES = 100_000  # from here on Ray stores an argument, so nine readers can share one copy
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # as in malloc.h
+
+
+def _keep_freed_memory() -> None:
+    """glibc hands a large frame's memory back to the system, and must then fault it in again."""
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 128 << 20)
 
 
 class Actor:
@@ -31,6 +41,7 @@ class Actor:
     def __init__(self, names: list[str]) -> None:
         self._nodes = {name: Node(name) for name in names}
         gc.freeze()  # what is imported by now need never be searched for cycles
+        _keep_freed_memory()
         self._outbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._busy, self._handled = False, 0
 
