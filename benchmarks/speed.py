@@ -19,7 +19,9 @@ from functools import partial
 from pathlib import Path
 from unittest import mock
 
+import beyond_pauli
 import numpy as np
+import pacing
 import pymatching
 import rivals
 import sinter
@@ -35,7 +37,8 @@ FAULTS["faults.jitter_ns"] = 100
 STIM_SCRIPT = """
 import sys, stim, pymatching
 circuit = stim.Circuit.from_file(sys.argv[1])
-events, flips = circuit.compile_detector_sampler().sample(3000, separate_observables=True)
+sampler = circuit.compile_detector_sampler()
+events, flips = sampler.sample(int(sys.argv[2]), separate_observables=True)
 matching = pymatching.Matching(circuit.detector_error_model(decompose_errors=True))
 print((matching.decode_batch(events) != flips).sum())
 """
@@ -119,15 +122,33 @@ def against_our_own(name: str, options: dict[str, object], rack: Rack) -> None:
     report(f"distance 7, {name}", ours, "without", theirs, "shots/s")
 
 
-def whole_command(_: Rack) -> None:
+def whole_command(distance: int, rounds: int, shots: int, _: Rack, *options: str) -> None:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        memory(5, 5).to_file("m.stim")
+        memory(distance, rounds).to_file("m.stim")
         command = sys.executable, "-m", "emulator", "circuit", "m.stim", "--backend", "local"
-        script = sys.executable, "-c", STIM_SCRIPT, "m.stim"
         ours, theirs = medians(
-            partial(process_seconds, *command), partial(process_seconds, *script)
+            partial(process_seconds, *command, "--shots", shots, *options),
+            partial(process_seconds, sys.executable, "-c", STIM_SCRIPT, "m.stim", shots),
         )
-    report("3,000 shots in-process, the whole command", ours, "a Stim script", theirs, "s")
+    work = f"distance {distance}, {rounds:,} rounds, {shots:,} shots in-process, the whole command"
+    report(work, ours, "a Stim script", theirs, "s")
+
+
+def one_long_shot(rack: Rack) -> None:
+    whole_command(5, 30_000, 1, rack, "--window", "10,5")
+
+
+def uneven_waits(rack: Rack) -> None:
+    circuit = stim.Circuit(Experiment("feed-forward", distance=5, steps=8).text())
+    even = partial(rate, rack, circuit, 20_000)
+    ours, theirs = medians(partial(even, settings={"decoder.event_ns": 500}), even)
+    report("eight waits that differ by shot", ours, "waits that do not", theirs, "shots/s")
+
+
+def default_budget(_: Rack) -> None:
+    words = "budget", "feed-forward", "--find", "decoder.job_ns", "--backend", "local", "--seed", 1
+    taken = process_seconds(sys.executable, "-m", "emulator", *words)
+    print(f"the budget of feed-forward in-process, the whole command: {taken:.1f} s")
 
 
 def large_circuits(rack: Rack) -> None:
@@ -245,7 +266,19 @@ ROWS: dict[str, Callable[[Rack], None]] = {
     "feedback": against_a_tableau,
     "window": partial(against_our_own, "a 7,7 window", {"window": (7, 7)}),
     "faults": partial(against_our_own, "link faults", {"settings": FAULTS}),
-    "command": whole_command,
+    "recovery": partial(
+        against_our_own,
+        "link faults and retries",
+        {"settings": FAULTS | {"faults.recovery": "retry"}},
+    ),
+    "waits": uneven_waits,
+    "cultivation": beyond_pauli.cultivation,
+    "leakage": beyond_pauli.leakage,
+    "pacing": pacing.paces,
+    "budget": default_budget,
+    "command": partial(whole_command, 5, 5, 3000),
+    "wide": partial(whole_command, 51, 5, 100),
+    "long": one_long_shot,
     "size": large_circuits,
     "growth": growth,
     "memory": memory_by_shots,

@@ -95,7 +95,10 @@ def _too_wide(models: ErrorModels, part: PartPlan, path: ShotPath) -> Iterator[O
             ignore_decomposition_failures=True,
         )
     except ValueError:
-        dem = error_model(circuit)[0]
+        try:
+            dem = error_model(circuit)[0]
+        except NoModelError:  # as where S in place of T leaves an observable random
+            return
     for piece, _ in FaultModel(dem).pieces:
         for fault in piece.contents.faults:
             if any(len(each.detectors) > 2 for each in fault.symptoms):

@@ -170,3 +170,25 @@ def test_the_command_prints_what_stim_can_read(tmp_path):
     first = cli_json("circuit", file, *options, "--seed", 1, "--out", tmp_path / "shots.npz")
     again = cli_json("circuit", file, *options, "--replay", tmp_path / "shots.npz")
     assert (again["observables"], again["warnings"]) == (first["observables"], [])
+
+
+def test_what_matching_cannot_follow_is_refused_unless_every_event_discards(noisy):
+    """One fault flips three detectors, and with S in place of T the observable is random."""
+    text = """RX 0
+    S[T] 0
+    TICK
+    S[T] 0
+    X_ERROR(0.1) 1
+    CX 1 2 1 3
+    MY 0
+    M 1 2 3
+    DETECTOR rec[-1]
+    DETECTOR rec[-2]
+    DETECTOR rec[-3]
+    OBSERVABLE_INCLUDE(0) rec[-4]"""
+    with pytest.raises(InputError, match="matching cannot decode it"):
+        run(noisy, text)
+    result = run(noisy, text, postselect="all", settings=NO_DECAY)
+    assert (result.decoder, result.logical_errors) == ("none", 0)
+    assert "ran with --decoder none" in result.warnings[0]["text"]
+    assert_near(result.discarded / 2000, 0.1, 2000)

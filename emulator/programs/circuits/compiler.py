@@ -30,6 +30,7 @@ from emulator.decoding.choice import choose_decoder
 from emulator.decoding.plan import (
     DEFAULT_DECODER,
     HERALDED_DECODER,
+    NO_DECODER,
     DecodingPlan,
     PriorModel,
     Window,
@@ -69,6 +70,10 @@ if TYPE_CHECKING:
 
 _WORDS_PER_RECEIVER, _RECEIVERS = 8, "ABCDEFG"
 _MAX_WINDOW = 100_000
+_NEEDS_NO_DECODER = (
+    "cannot be decoded by matching, so it ran with --decoder none. With --postselect all, that "
+    "changes nothing, as the shots that are kept have no detection event"
+)
 _LARGE_OPERATIONS = 100_000  # from which one call to Stim may take seconds
 
 
@@ -136,7 +141,7 @@ class _Compilation:
         self._program, self._rack = program, rack
         window = parse_window(program.window)
         self._window = Window(*window, rack.decoder.workers > 1) if window else None
-        self._decoder = choose_decoder(program.decoder, program.has_board)
+        self._decoder = self._chosen_decoder = choose_decoder(program.decoder, program.has_board)
         self._circuit = circuit = parse_circuit(program.name, program.text)
         self._noise = program.noise or ("circuit" if circuit.has_noise else "rack")
         if ideal and (self._noise == "circuit" or is_silent(rack)):
@@ -226,6 +231,19 @@ class _Compilation:
             job=job, round=each_round, event=event, workers=keys.workers, measured_scale=scale
         )
 
+    def _checked(self, plan: DecodingPlan, passes: list[int]) -> DecodingPlan:
+        """Where any event discards its shot, a circuit that matching cannot follow needs none."""
+        try:
+            with killable(self._is_large):
+                self._decoder.check(plan, passes, self._believed.circuit)
+        except InputError:
+            is_plain = self._decoder.name == DEFAULT_DECODER and not self._has_gaps
+            if not is_plain or self._program.postselect != "all" or self._sections.retries:
+                raise
+            self._decoder = choose_decoder(NO_DECODER, self._program.has_board)
+            return self._decoding_plan()
+        return plan
+
     def job(self) -> Job:
         circuit, sections = self._circuit, self._sections
         rack, lines = self._rack, self._steps.lines
@@ -246,8 +264,7 @@ class _Compilation:
         check_links(rack, instruments.links)
         pairs = zip(plan.sections, self._courses, strict=True)
         passes = [*{s.column: c.passes for s, c in pairs if s.column is not None}.values()]
-        with killable(self._is_large):
-            self._decoder.check(plan, passes, self._believed.circuit)
+        plan = self._checked(plan, passes)
         decoder = DecoderSettings(
             plan=plan,
             timing=self._timing,
@@ -420,6 +437,7 @@ class _Compilation:
             ("circuit", cautions.about_leakage(self._played, decoder.plan)),
             ("rack", cautions.about_bursts(self._played, rack, program.replay is not None)),
             ("prior", self._prior_warnings),
+            ("circuit", [_NEEDS_NO_DECODER] * (self._decoder is not self._chosen_decoder)),
             (
                 "prior",
                 cautions.idle_prior(decoder.plan, program.has_board) if program.prior else (),
