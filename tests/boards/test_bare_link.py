@@ -255,13 +255,21 @@ def test_stress_shrinks_the_shot_on_which_a_board_fails():
 
 # Each has the rule that it breaks, and then pairs of the example's text and what takes its place.
 BUGS = {
-    "keeps its events": ("B4", "events, rounds, said = 0, 0, b", "rounds, said = 0, b"),
+    "keeps its events": ("B4", "events, rounds = 0, 0", "rounds = 0"),
     "drops wide words": ("B5", "elif kind == EVENTS:", "elif kind == EVENTS and index < 2:"),
     "reads a word as 31 bits": ("B5", "events |= data <<", "events |= data % 2**31 <<"),
     "trusts each read": ("B3", "stream.read(8)) == 8", "link.recv(8)) == 8"),
     "fears a wrapped time": ("B6", "rounds += 1", "rounds += data < 2**31"),
     "fears a time of 0": ("B6", "rounds += 1", "rounds += data > 0"),
-    "gives stale times": ("B2", 'events, rounds, said = 0, 0, b""', "events, rounds = 0, 0"),
+    "gives stale times": (
+        "B2",
+        'link.sendall(struct.pack(">II", address, ROUND_NS))',
+        'said += struct.pack(">II", address, ROUND_NS)',
+        'link.sendall(struct.pack(">IIII"',
+        'link.sendall(said + struct.pack(">IIII"',
+        "    stream, events",
+        '    said = b""\n    stream, events',
+    ),
     "reports a negative time": ("B2", "address, ROUND_NS)", "address, 2**32 - 5)"),
     "reports its clock": (
         "B2",
@@ -273,8 +281,8 @@ BUGS = {
     "never flips": ("B5", "address, word))", "address, 0))"),
     "clears only after a request": (
         "B4",
-        'events, rounds, said = 0, 0, b""',
-        'rounds, said = 0, b""',
+        "events, rounds = 0, 0",
+        "rounds = 0",
         "            word = sum",
         "            events = 0\n            word = sum",
     ),

@@ -54,7 +54,7 @@ BASES = {
         ["rec", "--vary", "latency.link_ns=9", "--cycles", 2, "--out", "o", "--shots", 99, *LOCAL]
     ],
     "budget": [
-        ["loop.stim", "--find", "decoder.job_ns", "--max-error-rate", 0.01, "--shots", 99, *LOCAL]
+        ["loop.stim", "--find", "decoder.job_ns", "--max-error-rate", 0.01, "--shots", 499, *LOCAL]
     ],
     "calibrate": [["swept.stim", "--replay", "shots.01", "--out", "o.dem"]],
     "export": [["dec", "--cycles", 2, "--out", "o", "--shots", 99, *LOCAL]],

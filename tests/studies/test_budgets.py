@@ -78,7 +78,7 @@ def test_a_limit_past_a_coin_toss_is_not_sought_in_ever_longer_waits(noisy):
     noisiest = qecloop.generate("feed-forward", code="repetition", steps=1, error=0.05)
     made = noisy.budget(noisiest, find=["decoder.job_ns"], max_error_rate=0.8, shots=200, seed=1)
     found = made.budgets["decoder.job_ns"]
-    worst = max(each["value"] for each in found.tried)
+    worst = max(each.value for each in found.tried)
     assert (found.outcome, 500_000 < worst < 5_000_000) == ("never reached", True)
     assert f"{worst:,} ns" in found.sentence
 

@@ -127,9 +127,9 @@ PLANTED = [
     (f"{LOCAL}.TableEngine", WrongTableEntry, {"P8"}),
     (f"{LOCAL}.Processor", AnswersEarly, {"P9"}),
     (f"{LOCAL}.Processor", TriggersTwice, {"P1"}),
-    ("emulator.runtime.nodes.instrument.Link", FromTheFuture, {"causality"}),
-    ("emulator.runtime.nodes.instrument.Link", LosesWordsUncounted, {"messages-conserved"}),
-    ("emulator.runtime.nodes.instrument.Link", MiscountsDuplicates, {"messages-conserved"}),
+    ("emulator.instruments.checked_link.Link", FromTheFuture, {"causality"}),
+    ("emulator.instruments.checked_link.Link", LosesWordsUncounted, {"messages-conserved"}),
+    ("emulator.instruments.checked_link.Link", MiscountsDuplicates, {"messages-conserved"}),
     ("emulator.runtime.nodes.device.Device", FaultsLeakIntoOtherShots, {"untouched-shots"}),
     ("emulator.runtime.nodes.device.Device", DependsOnTheBatch, {"replay", "untouched-shots"}),
     ("emulator.runs.runner.RunRecorder", LosesAShot, {"shots-conserved"}),
@@ -147,7 +147,7 @@ def test_a_planted_bug_is_caught(monkeypatch, place, bug, checks):
 
 def test_a_failure_is_shrunk_saved_and_replayed(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("emulator.runtime.nodes.instrument.Link", MiscountsDuplicates)
+        patch.setattr("emulator.instruments.checked_link.Link", MiscountsDuplicates)
         patch.setattr("emulator.testing.stress.campaign.MAX_SHRUNK", 1)
         failure = stress("--scenarios", 20, "--junit", "out.xml", status=1)["failures"][0]
         (small,) = read_scenarios(failure["saved"])

@@ -136,7 +136,9 @@ class BudgetRun:
                 raise RunError(f"{error}\n{self._what_is_kept()}") from error.__cause__
             progress(len(budgets), len(budgets))
             instalments, baseline = self._used.values(), next(iter(budgets.values())).baseline
-            warnings = [*dict.fromkeys(text for each in instalments for text in each.warnings)]
+            # At a key's best, other keys may be idle for that very reason.
+            worse = [each for each in instalments if not each.is_best] or instalments
+            warnings = [*dict.fromkeys(text for each in worse for text in each.warnings)]
             shots = sum(each.shots for each in instalments)
             made = Budget(self._progress.seed, baseline, budgets, shots, warnings)
             if folder:
@@ -179,9 +181,7 @@ class BudgetRun:
         seed = stream_key(self._progress.seed, "budget", number)
         options = Options(self._sizes[number], seed, self._choice.batch, observe=observe)
         result = self._runner.execute(job, options)
-        # At a key's best, other keys may be idle for that very reason.
-        kept = (each for each in result.warnings if not (is_best and each["component"] == "rack"))
-        warnings = ["{component} {text}".format(**each) for each in kept]
+        warnings = ["{component} {text}".format(**each) for each in result.warnings]
         waits = result.waits if isinstance(result, CircuitResult) else []
         rounds = sum(each["rounds"] or 0 for each in waits)
-        return Instalment(result.shots, wrong, result.discarded, warnings, rounds)
+        return Instalment(result.shots, wrong, result.discarded, warnings, rounds, is_best)

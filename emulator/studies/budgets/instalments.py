@@ -17,6 +17,7 @@ class Instalment(Struct):
     discarded: int = 0
     warnings: list[str] = []
     wait_rounds: float = 0  # in a shot, on average
+    is_best: bool = False  # whether the key was at its best
 
 
 InstalmentRunner: TypeAlias = Callable[

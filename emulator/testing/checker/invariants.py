@@ -135,6 +135,10 @@ def _recovered(
     link: _Link, due: list[SeenMessage], got: list[SeenMessage], where: str
 ) -> Iterator[Violation]:
     """A link that checks delivers what was sent, once and in order, up to where it gives up."""
+    if not link.faults.get("triggers"):  # they have a wire of their own then
+        if [m for m in got if m.address == TRIGGER] != [m for m in due if m.address == TRIGGER]:
+            yield Violation("recovery", f"{where}: does not deliver the triggers that were sent")
+        due, got = ([m for m in listed if m.address != TRIGGER] for listed in (due, got))
     if len(got) > len(due) or (
         len(got) < len(due) and not any(map(link.may, ("drop", "corrupt", "reorder")))
     ):
