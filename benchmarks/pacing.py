@@ -3,14 +3,16 @@
 import multiprocessing
 import socket
 import time
+from multiprocessing.synchronize import Event
 
 import qecloop
 
 _ROUND, _REQUEST, _ROUNDS = 0xD2, 0xD3, 100
 
 
-def _board(server: socket.socket, round_s: float) -> None:
+def _board(server: socket.socket, round_s: float, ready: Event) -> None:
     """Takes so long for each round, and then replies. It predicts no flip."""
+    ready.set()
     while True:
         with server.accept()[0] as link, link.makefile("rb") as messages:
             link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -25,8 +27,10 @@ def _board(server: socket.socket, round_s: float) -> None:
 
 def _paced(round_us: int, board_us: int) -> qecloop.CircuitResult:
     with socket.create_server(("127.0.0.1", 0)) as server:
-        board = multiprocessing.Process(target=_board, args=(server, board_us / 1e6))
+        ready = multiprocessing.Event()
+        board = multiprocessing.Process(target=_board, args=(server, board_us / 1e6, ready))
         board.start()
+        ready.wait(60)
         external = {"decoder": f"raw:127.0.0.1:{server.getsockname()[1]}"}
         try:
             with qecloop.Rack(backend="local", external=external, round_us=round_us) as rack:

@@ -130,7 +130,7 @@ def whole_command(distance: int, rounds: int, shots: int, _: Rack, *options: str
             partial(process_seconds, *command, "--shots", shots, *options),
             partial(process_seconds, sys.executable, "-c", STIM_SCRIPT, "m.stim", shots),
         )
-    work = f"distance {distance}, {rounds:,} rounds, {shots:,} shots in-process, the whole command"
+    work = f"distance {distance}, {rounds:,} rounds, --shots {shots}, in-process, the whole command"
     report(work, ours, "a Stim script", theirs, "s")
 
 

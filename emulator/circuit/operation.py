@@ -1,6 +1,7 @@
 """One instruction of a circuit, with its targets."""
 
 from collections.abc import Callable
+from itertools import chain
 from typing import NamedTuple, TypeAlias
 
 from msgspec import Struct
@@ -48,10 +49,12 @@ class Operation(Struct, frozen=True, array_like=True, cache_hash=True):
     def text(self, renumber: Callable[[int], int] = int) -> str:
         """Returns it in Stim's syntax, with every digit of its arguments."""
         number = int if self.name == "MPAD" else renumber
-        joint = "*" if self.name in PRODUCTS else " "
+        joint, runs = "*", self.groups
+        if self.name not in PRODUCTS and runs:  # one run is much faster than a run for each group
+            joint, runs = " ", (tuple(chain.from_iterable(runs)),)
         groups = (
-            joint.join(f"{'!' * sign}{pauli}{number(qubit)}" for qubit, pauli, sign in group)
-            for group in self.groups
+            joint.join([f"{'!' * sign}{pauli}{number(qubit)}" for qubit, pauli, sign in run])
+            for run in runs
         )
         head = head_text(self.name, self.tag, self.arguments)
         return " ".join([head, *groups, *(f"rec[-{each}]" for each in self.look_backs)])

@@ -237,3 +237,10 @@ def test_a_replay_decodes_recorded_shots(noisy, tmp_path):
         assert again.shots == 700
         assert (again.records["observables"] == sampled.records["observables"]).all()
         assert again.digest == sampled.digest
+
+
+def test_shots_are_the_same_whether_or_not_equal_reference_states_are_joined(noisy, monkeypatch):
+    circuit, options = generated("teleport-s", error=0.01), {"settings": {"decoder.event_ns": 300}}
+    joined = run(noisy, circuit, 40, **options).digest
+    monkeypatch.setattr("emulator.device.stabilizer.reference._QUBITS_FOR_EACH_LOOKALIKE", 1e-9)
+    assert run(noisy, circuit, 40, **options).digest == joined

@@ -21,14 +21,17 @@ from emulator.circuit.operation import Group, Operation, Target
 from emulator.device.stabilizer.active import ActiveQubits, Projection, Rotation
 
 _KEPT_BYTES = 256 << 20  # of states that only remembered transitions lead to
+# With thousands of qubits, to work a short loop out again is cheaper than to see that it repeats.
+_QUBITS_FOR_EACH_LOOKALIKE = 1000
 
 
 class ReferenceState:
-    """A stabilizer state. There is one object for each, so they compare by identity."""
+    """A stabilizer state. They compare by identity, and equal ones mostly share an object."""
 
     def __init__(self, simulator: stim.TableauSimulator, width: int) -> None:
         self.simulator, self.width = simulator, width
         self.first_alike: ReferenceState | None = None  # held, so that it outlives this one
+        self.lookalikes = 0  # the later states that have the same Z for every qubit
 
     @cached_property
     def key(self) -> bytes:
@@ -100,6 +103,9 @@ class ReferenceRuns:
         made = ReferenceState(simulator, width)
         glimpse = bytes(simulator.peek_z(each) + 1 for each in range(simulator.num_qubits))
         if (first := self._first_alike.setdefault(glimpse, made)) is made:
+            return made
+        first.lookalikes += 1
+        if first.lookalikes <= simulator.num_qubits // _QUBITS_FOR_EACH_LOOKALIKE:
             return made
         made.first_alike = self._states.setdefault(first.key, first)
         return self._states.setdefault(made.key, made)
