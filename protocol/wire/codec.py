@@ -46,7 +46,7 @@ def encode(frame: Frame, shared: bool = False) -> bytes:
     if len(raw) > MAX_FRAME_BYTES:
         raise ProtocolError(
             f"a frame may take {MAX_FRAME_BYTES} bytes, and {frame.sender}'s needs {len(raw)}; "
-            "use a smaller batch"
+            "use a smaller batch, or a shorter shot"
         )
     return raw
 
