@@ -180,7 +180,8 @@ class ErrorModels:
             if known == circuit:
                 return model
         with contextlib.suppress(NoModelError):
-            _LATEST.append((circuit, model := error_model(circuit)))
+            model = error_model(circuit)
+            _LATEST.append((circuit, model))
             return model
         if self.plan.has_t_gates:
             with contextlib.suppress(NoModelError):

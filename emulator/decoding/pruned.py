@@ -17,6 +17,8 @@ _SHOTS_THAT_PAY = 500  # to find the parts takes about as long as to decode so m
 
 
 class PrunedMatching(sinter.Decoder):  # type: ignore[misc]
+    """Takes the place of sinter's `pymatching`, and gives the same answers sooner."""
+
     def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> "_CompiledPruned":
         return _CompiledPruned(dem)
 

@@ -26,7 +26,7 @@ _QUBITS_FOR_EACH_LOOKALIKE = 1000
 
 
 class ReferenceState:
-    """A stabilizer state. They compare by identity, and equal ones mostly share an object."""
+    """A stabilizer state. States compare by identity, and equal ones mostly share an object."""
 
     def __init__(self, simulator: stim.TableauSimulator, width: int) -> None:
         self.simulator, self.width = simulator, width
@@ -127,14 +127,18 @@ class ReferenceRuns:
             simulator.do_circuit(self._gates[operation])
         elif not active.width and _is_on_separate_qubits(operation):
             ones = self._collapse_each(simulator, name, [each for (each,) in operation.groups])
-            results += ones * (kind == Kind.MEASUREMENT)
+            if kind == Kind.MEASUREMENT:
+                results += ones
         else:
             for group in operation.groups:
                 if active.width:
                     product = self._product(name, group)
                     is_open = not simulator.peek_observable_expectation(product)
-                    yield from filter(None, [is_open and active.project(product)])
-                results += [self._collapse(simulator, name, group)] * (kind == Kind.MEASUREMENT)
+                    if is_open and (projection := active.project(product)):
+                        yield projection
+                is_one = self._collapse(simulator, name, group)
+                if kind == Kind.MEASUREMENT:
+                    results.append(is_one)
 
     def _product(self, name: str, targets: Group) -> stim.PauliString:
         product = stim.PauliString(len(self._numbers) + self._slots)

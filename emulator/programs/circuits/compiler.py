@@ -157,7 +157,8 @@ class _Compilation:
         self._play(options)
         self._recorded = self._read_recording()
         if self._recorded and self._recorded.waits_once:
-            self._play(options := options._replace(waits_once=True))
+            options = options._replace(waits_once=True)
+            self._play(options)
         timeline = self._played.timeline
         self._believed, self._prior, self._prior_warnings = self._belief(options)
         sections, played = self._sections, self._steps.by_section

@@ -135,11 +135,11 @@ class BudgetRun:
             except RunError as error:
                 raise RunError(f"{error}\n{self._what_is_kept()}") from error.__cause__
             progress(len(budgets), len(budgets))
-            instalments, baseline = self._used.values(), next(iter(budgets.values())).baseline
+            used, baseline = self._used.values(), next(iter(budgets.values())).baseline
             # At a key's best, other keys may be idle for that very reason.
-            worse = [each for each in instalments if not each.is_best] or instalments
+            worse = [each for each in used if not each.is_best] or used
             warnings = [*dict.fromkeys(text for each in worse for text in each.warnings)]
-            shots = sum(each.shots for each in instalments)
+            shots = sum(each.shots for each in used)
             made = Budget(self._progress.seed, baseline, budgets, shots, warnings)
             if folder:
                 made.write(folder)
@@ -161,15 +161,15 @@ class BudgetRun:
     def _instalment(
         self, key: str, scale: Scale, note: Callable[[str], None], badness: float, number: int
     ) -> Instalment:
-        value, instalments = scale.value(badness), self._progress.instalments
-        if (name := f"{key}={value}:{number}") not in instalments:
+        value, kept = scale.value(badness), self._progress.instalments
+        if (name := f"{key}={value}:{number}") not in kept:
             shown = "its best" if value is None else scale.shown(value)
             note(f"{self._sizes[number]:,} shots with {key} at {shown}")
-            instalments[name] = self._execute(self._job(key, value), number, not badness)
+            kept[name] = self._execute(self._job(key, value), number, not badness)
             if self._folder:
                 raw = msgspec.json.encode(self._progress)
                 write_file(self._folder / PROGRESS_NAME, raw, durable=True)
-        return self._used.setdefault(name, instalments[name])
+        return self._used.setdefault(name, kept[name])
 
     def _execute(self, job: Job, number: int, is_best: bool) -> Instalment:
         wrong = list[int]()
