@@ -83,6 +83,10 @@ class Statement:
     def results(self) -> int:
         return len(self.operation.groups) if gives_results(self.name) else 0
 
+    @property
+    def operations(self) -> int:
+        return len(self.operation.groups) + len(self.operation.look_backs) or 1
+
     @cached_property
     def qubits(self) -> list[tuple[int, ...]]:
         """The qubits of each group of targets."""
@@ -131,13 +135,13 @@ class Block:
     @cached_property
     def operations(self) -> int:
         """About how many operations all its passes come to."""
-        own = (
-            each.operations
-            if isinstance(each, Block)
-            else len(each.operation.groups) + len(each.operation.look_backs) or 1
-            for each in self.body
-        )
-        return self.count * max(sum(own), 1)
+        return self.count * max(sum(each.operations for each in self.body), 1)
+
+    @cached_property
+    def operations_as_loops(self) -> int:
+        """The same, if each loop of rounds counts for one pass."""
+        own = (e.operations_as_loops if isinstance(e, Block) else e.operations for e in self.body)
+        return (1 if self.results else self.count) * max(sum(own), 1)
 
     @cached_property
     def results(self) -> int:
@@ -168,4 +172,7 @@ class Circuit:
             each.operation.arguments and each.name not in ("I_ERROR", "II_ERROR") for each in acting
         )
         self.t_gates = [each for each in acting if each.name in T_GATES]
+        self.has_decisions = any(each.formula or each.asks for each in self.statements) or any(
+            each.formula or each.until or each.retry_word is not None for each in root.blocks()
+        )
         self.has_else = any(each.name == "ELSE_CORRELATED_ERROR" for each in acting)

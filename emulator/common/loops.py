@@ -1,14 +1,17 @@
 """Finds the loops in a long list that repeats itself, so that a program need not be as long."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from itertools import groupby, pairwise
+from typing import Any, TypeAlias
 
 import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
 _TRIED_PERIODS = 12  # an item may occur this often in one pass of a loop that it begins
+_COMPARED_AT_ONCE = 1 << 20
+
+Numbers: TypeAlias = NDArray[np.signedinteger[Any]]
 
 
 class Loop(Struct, frozen=True, array_like=True):
@@ -21,16 +24,48 @@ class Loop(Struct, frozen=True, array_like=True):
 Item: TypeAlias = int | Loop
 
 
-def roll(items: Sequence[Item]) -> tuple[Item, ...]:
-    """The same list with its repeats as loops. Each sweep finds the loops around the last ones."""
-    while len(rolled := list(_sweep(items))) < len(items):
-        items = rolled
-    return tuple(items)
+def roll(items: Sequence[Item] | Numbers) -> tuple[Item, ...]:
+    """Returns the same list with its repeats as loops, whichever loops it came with."""
+    return _roll(items if isinstance(items, np.ndarray) else unroll(items), int)
 
 
-def unroll(items: Sequence[Item]) -> NDArray[np.int64]:
-    parts = [[i] if isinstance(i, int) else np.tile(unroll(i.body), i.count) for i in items]
-    return np.concatenate([np.empty(0, np.int64), *parts])
+def unroll(items: Sequence[Item]) -> Numbers:
+    """Returns the list with no loops, in the narrowest type that holds its numbers."""
+    kind = np.min_scalar_type(-1 - max(counts(items), default=0))
+    parts = [np.empty(0, kind)]
+    for is_number, run in groupby(items, lambda each: isinstance(each, int)):
+        if is_number:
+            parts.append(np.array([*run], kind))
+        else:
+            parts += (np.tile(unroll(e.body), e.count) for e in run if isinstance(e, Loop))
+    return np.concatenate(parts)
+
+
+def counts(items: Iterable[Item]) -> dict[int, int]:
+    """Returns how often each number occurs, in the order of their first places."""
+    found: dict[int, int] = {}
+    for item in items:
+        if isinstance(item, int):
+            found[item] = found.get(item, 0) + 1
+        elif item.count:
+            for number, count in counts(item.body).items():
+                found[number] = found.get(number, 0) + item.count * count
+    return found
+
+
+def runs(values: NDArray[Any]) -> Iterator[tuple[int, int]]:
+    """Yields where each run of equal values starts and ends."""
+    changes = (np.flatnonzero(values[1:] != values[:-1]) + 1).tolist()
+    return pairwise([0, *changes, len(values)] if len(values) else [])
+
+
+def only(items: Sequence[Item], numbers: Container[int]) -> tuple[Item, ...]:
+    """The same loops, with no other numbers in them."""
+    return tuple(
+        each if isinstance(each, int) else Loop(each.count, only(each.body, numbers))
+        for each in items
+        if isinstance(each, Loop) or each in numbers
+    )
 
 
 def relabel(items: Sequence[Item], number_of: Callable[[int], int]) -> tuple[Item, ...]:
@@ -43,25 +78,39 @@ def relabel(items: Sequence[Item], number_of: Callable[[int], int]) -> tuple[Ite
     )
 
 
-def _sweep(items: Sequence[Item]) -> Iterator[Item]:
+def _roll(codes: Numbers, item_of: Callable[[int], Item]) -> tuple[Item, ...]:
+    """Each code stands for an item. Each sweep finds the loops around those of the last one."""
+    rolled = tuple(_sweep(codes, item_of))
+    if len(rolled) == len(codes):
+        return rolled
     numbers: dict[Item, int] = {}
-    codes = np.array([numbers.setdefault(item, len(numbers)) for item in items], np.int64)
-    places = defaultdict[int, list[int]](list)
-    for place, code in enumerate(codes.tolist()):
-        places[code].append(place)
-    occurrences = {code: np.array(own) for code, own in places.items()}
-    at = 0
-    while at < len(items):
-        own = occurrences[int(codes[at])]
-        periods = own[own.searchsorted(at) + 1 :][:_TRIED_PERIODS] - at
-        loops = [(_passes(codes, at, period), period) for period in periods.tolist()]
+    codes = np.array([numbers.setdefault(item, len(numbers)) for item in rolled])
+    return _roll(codes, [*numbers].__getitem__)
+
+
+def _sweep(codes: Numbers, item_of: Callable[[int], Item]) -> Iterator[Item]:
+    distinct, occurrences = np.unique(codes, return_counts=True)
+    recurring, at = set(distinct[occurrences > 1].tolist()), 0
+    while at < len(codes):
+        periods = _distances(codes, at) if (code := int(codes[at])) in recurring else []
+        loops = [(passes_from(codes, at, period), period) for period in periods]
         count, period = max(loops, key=_saving, default=(1, 1))
         if count > 1:
-            yield Loop(count, roll(items[at : at + period]))
+            yield Loop(count, _roll(codes[at : at + period], item_of))
             at += count * period
         else:
-            yield items[at]
+            yield item_of(code)
             at += 1
+
+
+def _distances(codes: Numbers, at: int) -> list[int]:
+    """Returns how far after `at` its code occurs the next few times."""
+    size = 256
+    while True:
+        found = np.flatnonzero(codes[at + 1 :][:size] == codes[at])[:_TRIED_PERIODS] + 1
+        if len(found) == _TRIED_PERIODS or at + size >= len(codes):
+            return [*found.tolist()]
+        size *= 8
 
 
 def _saving(loop: tuple[int, int]) -> int:
@@ -69,13 +118,13 @@ def _saving(loop: tuple[int, int]) -> int:
     return (count - 1) * period
 
 
-def _passes(codes: NDArray[np.int64], start: int, period: int) -> int:
-    """How often the `period` items from `start` occur in a row."""
+def passes_from(codes: NDArray[Any], start: int, period: int) -> int:
+    """Returns how often the `period` items from `start` occur in a row."""
     matched, size = 0, 16
     while len(later := codes[start + period + matched :][:size]):
         differs = later != codes[start + matched :][: len(later)]
         if differs.any():
             matched += int(differs.argmax())
             break
-        matched, size = matched + len(later), 2 * size
+        matched, size = matched + len(later), min(2 * size, _COMPARED_AT_ONCE)
     return 1 + matched // period

@@ -58,7 +58,7 @@ def check_decodable(plan: DecodingPlan, usual_passes: list[int]) -> None:
                 raise UndecodableError(text, next(_too_wide(models, part, path), None))
             try:
                 if plan.window and plan.window.parallel:
-                    list(Windows(plan.window).jobs(played))
+                    Windows(plan.window).jobs(played)
                 for number in range(len(part.observables) * (plan.min_gap_db is not None)):
                     GapMatcher(played.model, number)
             except NoModelError as error:

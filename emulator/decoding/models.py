@@ -2,8 +2,9 @@
 
 import contextlib
 from collections import deque
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from functools import cache
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from emulator.circuit.for_stim import StimWriter, join_circuits
 from emulator.circuit.mistakes import reason_of
 from emulator.circuit.operation import Operation
 from emulator.common.caches import Cache
-from emulator.common.loops import Item, Loop, relabel, unroll
+from emulator.common.loops import Item, Loop, counts, only, relabel, unroll
 from emulator.decoding.faults import FaultModel
 from emulator.decoding.plan import DecodingPlan, ModelLine, ModelSection, PartPlan, PriorModel
 from emulator.decoding.priors import renumbered
@@ -39,15 +40,51 @@ class _Case(NamedTuple):
     is_forgotten: bool
 
 
-class PlayedPart(NamedTuple):
-    """A part as one shot played it. The arrays have an entry for each detector of its model."""
+class _SeenLayer(NamedTuple):
+    """A layer as one part sees it."""
+
+    circuit: stim.Circuit
+    owned: NDArray[np.bool_]  # which of its detectors are the part's
+    is_round: bool
+
+
+@dataclass(frozen=True, eq=False)
+class PlayedPart:
+    """A part as one shot played it. Rounds and places count from the part's first section."""
 
     model: FaultModel
     is_split: bool  # whether each fault is split into edges, as matching needs
-    places: NDArray[np.int64]  # among all detectors, counted from the part's first section
-    rounds: NDArray[np.int64]  # each detector's round, counted from the part's first section
-    round_count: int
+    layers: tuple[Item, ...]  # as they were played
+    owned: Mapping[int, NDArray[np.bool_]]  # by round's layer, which detectors the model has
     shape: Hashable  # two parts with one shape have the same model and rounds
+
+    @cached_property
+    def round_starts(self) -> NDArray[np.int64]:
+        """The model's first detector in each round, and then its count of detectors."""
+        widths = {number: int(each.sum()) for number, each in self.owned.items()}
+        rounds = unroll(relabel(only(self.layers, self.owned), widths.__getitem__))
+        starts = np.zeros(len(rounds) + 1, np.int64)
+        starts[1:] = rounds
+        return starts.cumsum(out=starts)
+
+    @property
+    def detectors(self) -> int:
+        return int(self.round_starts[-1])
+
+    @cached_property
+    def has_every_detector(self) -> bool:
+        return all(each.all() for each in self.owned.values())
+
+    @cached_property
+    def places(self) -> NDArray[np.int64]:
+        """For each detector of the model, its place among all detectors."""
+        rounds = unroll(only(self.layers, self.owned)).tolist()
+        return np.flatnonzero(np.concatenate([[], *(self.owned[each] for each in rounds)]))
+
+    @cached_property
+    def rounds(self) -> NDArray[np.int64]:
+        """For each detector of the model, its round."""
+        return np.repeat(np.arange(len(self.round_starts) - 1), np.diff(self.round_starts))
 
 
 # In one process, the check before a run asks for the same model as the decoder then does.
@@ -64,7 +101,7 @@ class ErrorModels:
     def __init__(self, plan: DecodingPlan) -> None:
         self.plan, self._writer = plan, StimWriter(plan.qubits)
         self._numbers: dict[Hashable, int] = {}  # of the distinct layers, as some part sees them
-        self._layers: list[tuple[stim.Circuit, NDArray[np.bool_], bool]] = []
+        self._layers: list[_SeenLayer] = []
         self._seen_by = cache(self._number_as_seen)
         self._played, self._made = Cache[PlayedPart](), Cache[tuple[FaultModel, bool]]()
         self._prior: FaultModel | None = None
@@ -124,18 +161,18 @@ class ErrorModels:
         played = zip(self.sections_of(part), cases, every, strict=True)
         bodies = tuple(as_seen(section.layers, case) for section, case, count in played if count)
         passes = tuple(filter(None, every))
-        order = unroll(_with_passes(bodies, passes)).tolist()
-        owned, is_round = ([self._layers[number][k] for number in order] for k in (1, 2))
-        is_own = np.concatenate([np.empty(0, bool), *owned])
-        rounds = np.repeat(np.cumsum(is_round) - 1, [len(each) for each in owned])[is_own]
+        layers = tuple(_with_passes(bodies, passes))
+        rounds = {n: count for n, count in counts(layers).items() if self._layers[n].is_round}
+        owned = {number: self._layers[number].owned for number in rounds}
         written = (as_seen(self.plan.as_written, cases[0]),) if self.plan.as_written else bodies
         if self.plan.prior:
-            model = self._from_prior(part, self.plan.prior, len(is_own))
+            detectors = sum(len(owned[number]) * count for number, count in rounds.items())
+            model = self._from_prior(part, self.plan.prior, detectors)
             is_split = model.is_split
         else:
             model, is_split = self._model(part, written, passes)
         shape = bodies, passes, self._observables(part), self.plan.prior and part
-        return PlayedPart(model, is_split, np.flatnonzero(is_own), rounds, sum(is_round), shape)
+        return PlayedPart(model, is_split, layers, owned, shape)
 
     def _from_prior(self, part: PartPlan, prior: PriorModel, detectors: int) -> FaultModel:
         """With a prior, each part has all detectors so far."""
@@ -158,7 +195,9 @@ class ErrorModels:
         def by_stim(passes: tuple[int, ...]) -> tuple[FaultModel, bool]:
             def make() -> tuple[FaultModel, bool]:
                 items, count = _with_passes(bodies, passes), self._observables(part)
-                circuit = self._padding(part) + join_circuits(items, lambda n: self._layers[n][0])
+                circuit = self._padding(part) + join_circuits(
+                    items, lambda n: self._layers[n].circuit
+                )
                 if circuit.num_observables < count:
                     circuit.append("OBSERVABLE_INCLUDE", [], count - 1)
                 dem, is_split = self._error_model(circuit)
@@ -203,7 +242,9 @@ class ErrorModels:
         owned = tuple(part.component in (None, each) for each in components)
         if (key := (text, owned, layer.is_round)) not in self._numbers:
             self._numbers[key] = len(self._layers)
-            self._layers.append((stim.Circuit(text), np.array(owned, bool), layer.is_round))
+            self._layers.append(
+                _SeenLayer(stim.Circuit(text), np.array(owned, bool), layer.is_round)
+            )
         return self._numbers[key]
 
     def _text(
@@ -262,12 +303,12 @@ def _stretched(base: FaultModel, longer: FaultModel, times: list[int]) -> FaultM
     """
     if [piece for piece, _ in base.pieces] != [piece for piece, _ in longer.pieces]:
         return None
-    counts = np.array([count for _, count in base.pieces])
-    steps = np.array([count for _, count in longer.pieces]) - counts
+    passes = np.array([count for _, count in base.pieces])
+    steps = np.array([count for _, count in longer.pieces]) - passes
     if np.count_nonzero(steps) != len(times):
         return None
-    counts[steps != 0] += steps[steps != 0] * times
-    return FaultModel.joined([(p, int(n)) for (p, _), n in zip(base.pieces, counts, strict=True)])
+    passes[steps != 0] += steps[steps != 0] * times
+    return FaultModel.joined([(p, int(n)) for (p, _), n in zip(base.pieces, passes, strict=True)])
 
 
 def error_model(

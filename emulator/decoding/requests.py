@@ -40,7 +40,6 @@ class CircuitOutline:
 
     Attributes:
         observables: How many observables the circuit has.
-        round_widths: The count of detectors in each round.
         waits: How many of its waits can differ in length from shot to shot.
     """
 
@@ -48,8 +47,13 @@ class CircuitOutline:
         plan, self._models = models.plan, models
         self._path = ShotPath(plan.passes_where(()))
         self.observables: int = plan.observables
-        self.round_widths: list[int] = plan.round_widths(len(plan.requests) - 1, self._path.passes)
         self.waits: int = plan.waits
+
+    @cached_property
+    def round_widths(self) -> list[int]:
+        """The count of detectors in each round."""
+        plan = self._models.plan
+        return plan.round_widths(len(plan.requests) - 1, self._path.passes)
 
     @cached_property
     def faults(self) -> stim.DetectorErrorModel:
@@ -150,7 +154,7 @@ class Request:
                 starts += np.array([[section.detectors], [section.rounds]]) * passes
             for rows in by_path(models, histories, part.first_section, part.end_section):
                 played = models.played(part, _path_of(histories, int(rows[0])))
-                events = _gather(histories.events, rows, starts[0, rows], played.places)
+                events = _gather(histories.events, rows, starts[0, rows], played)
                 yield Part(rows, part.observables, events, played, starts[1, rows])
 
     @cached_property
@@ -260,14 +264,15 @@ def _gather(
     events: NDArray[np.uint8],
     rows: NDArray[np.intp],
     starts: NDArray[np.int64],
-    places: NDArray[np.int64],
+    part: PlayedPart,
 ) -> NDArray[np.uint8]:
-    """Returns the events at `places` of those rows, each counted from its own start, bit-packed."""
-    width = -(-len(places) // 8)
-    if not len(places) or (not starts.any() and places[-1] == len(places) - 1):
+    """Returns the events of a part in those rows, each counted from its own start, bit-packed."""
+    width = -(-part.detectors // 8)
+    if not width or (not starts.any() and part.has_every_detector):
         own = events[rows, :width]
-        own[:, width - 1 :] &= 0xFF >> (-len(places) % 8)
+        own[:, width - 1 :] &= 0xFF >> (-part.detectors % 8)
         return own
+    places = part.places
     own, size = np.empty((len(rows), width), np.uint8), int(places[-1]) + 1
     for start in np.unique(starts).tolist():
         alike = np.flatnonzero(starts == start)

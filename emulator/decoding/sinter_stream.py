@@ -22,7 +22,7 @@ from emulator.decoding.plan import HERALDED_DECODER, Window, needs_graph
 from emulator.decoding.requests import CircuitOutline, Request
 from emulator.decoding.stream import Answer, Flags, Rows, Stream, StreamDecoder
 from emulator.decoding.watchdog import allow, unwatched
-from emulator.decoding.windows import WindowJob, Windows
+from emulator.decoding.windows import WindowJobs, WindowModel, Windows
 
 NOT_A_GRAPH = "matching cannot decode it, as a fault flips too many detectors"
 _COMPILE_S_PER_FAULT = 1e-4
@@ -47,7 +47,7 @@ class SinterAdapter(StreamDecoder, Stream):
             decoder,
             Windows(window, name == HERALDED_DECODER),
         )
-        self._jobs = Cache[list[tuple[WindowJob, _CompiledDecoder]]]()
+        self._jobs = Cache[tuple[WindowJobs, dict[WindowModel, _CompiledDecoder]]]()
         self._compiled, self._gaps = Cache[_CompiledDecoder](), Cache[list[GapMatcher]]()
 
     def prepare(self, circuit: CircuitOutline) -> None:
@@ -72,12 +72,13 @@ class SinterAdapter(StreamDecoder, Stream):
         gaps = np.full(flips.shape, np.inf) if request.needs_gaps else None
         for rows, observables, events, played, first_round in request.parts():
             whole = events if gaps is None else events.copy()  # windows change the events
-            own, jobs = len(observables), self._jobs_of(played)
+            own, (jobs, decoders) = len(observables), self._jobs_of(played)
             total = np.zeros((len(rows), own), np.uint8)
-            for (start, end, model, due), compiled in jobs:
-                is_whole = (start, end) == (0, len(played.places)) and len(jobs) == 1
+            for start, end, model, due in jobs:
+                is_whole = (start, end) == (0, played.detectors) and len(jobs) == 1
                 seen = events if is_whole else pack_bits(read_bits(events, start, end))
-                decoded = decode(compiled, seen, rows, None if due is None else first_round + due)
+                due_rounds = None if due is None else first_round + due
+                decoded = decode(decoders[model], seen, rows, due_rounds)
                 bits = read_bits(decoded.flips, 0, own + len(model.effects))
                 total ^= bits[:, :own]
                 flip_bits(events, start + model.effects, bits[:, own:])
@@ -95,18 +96,20 @@ class SinterAdapter(StreamDecoder, Stream):
                 part.shape, lambda: [GapMatcher(part.model, each) for each in range(observables)]
             )
 
-    def _jobs_of(self, part: PlayedPart) -> "list[tuple[WindowJob, _CompiledDecoder]]":
-        def compiled(job: WindowJob) -> _CompiledDecoder:
+    def _jobs_of(
+        self, part: PlayedPart
+    ) -> "tuple[WindowJobs, dict[WindowModel, _CompiledDecoder]]":
+        def compiled(model: WindowModel) -> _CompiledDecoder:
             return self._compiled.get(
-                job.model.key, lambda: _CompiledDecoder(self._name, self._decoder, job.model.dem)
+                model.key, lambda: _CompiledDecoder(self._name, self._decoder, model.dem)
             )
 
-        def make() -> list[tuple[WindowJob, _CompiledDecoder]]:
+        def make() -> tuple[WindowJobs, dict[WindowModel, _CompiledDecoder]]:
             if needs_graph(self._name) and not part.is_split:
                 raise NoModelError(NOT_A_GRAPH)
             with unwatched():
-                jobs = list(self._windows.jobs(part))
-            return [(each, compiled(each)) for each in jobs]
+                jobs = self._windows.jobs(part)
+            return jobs, {each: compiled(each) for each in jobs.models}
 
         return self._jobs.get(part.shape, make)
 

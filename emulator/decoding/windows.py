@@ -5,7 +5,9 @@ detector outside the window's commit region that a committed fault can flip. Wha
 predicts for those is applied to the detection events before a later window reads them.
 """
 
+from array import array
 from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +34,8 @@ class Region(NamedTuple):
     open_end: bool = True
 
 
-class WindowModel(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class WindowModel:
     """The error model of all windows of one shape. It has the coordinates of the first of them."""
 
     dem: stim.DetectorErrorModel
@@ -47,6 +50,27 @@ class WindowJob(NamedTuple):
     end: int
     model: WindowModel
     due: int | None  # the round whose arrival starts it, or None if only the request does
+
+
+class WindowJobs:
+    """A part's jobs, in order. A long shot has many, so they are kept as numbers."""
+
+    def __init__(self) -> None:
+        self.models: list[WindowModel] = []  # each distinct one
+        self._places: dict[WindowModel, int] = {}
+        self._numbers = array("q")  # four for each job
+
+    def append(self, job: WindowJob) -> None:
+        place = self._places.setdefault(job.model, len(self.models))
+        self.models += [job.model] * (place == len(self.models))
+        self._numbers.extend((job.start, job.end, place, -1 if job.due is None else job.due))
+
+    def __len__(self) -> int:
+        return len(self._numbers) // 4
+
+    def __iter__(self) -> Iterator[WindowJob]:
+        for start, end, place, due in zip(*[iter(self._numbers)] * 4, strict=True):
+            yield WindowJob(start, end, self.models[place], None if due < 0 else due)
 
 
 def regions(window: Window, rounds: int) -> Iterator[tuple[Region, int | None]]:
@@ -75,18 +99,19 @@ class Windows:
         self._uses_heralds = uses_heralds
         self._window, self._models = window, Cache[WindowModel]()
 
-    def jobs(self, part: PlayedPart) -> Iterator[WindowJob]:
-        window, model = self._window, part.model
-        if not window or part.round_count <= window.commit + window.buffer:
+    def jobs(self, part: PlayedPart) -> "WindowJobs":
+        window, model, jobs = self._window, part.model, WindowJobs()
+        starts, count = part.round_starts, len(part.round_starts) - 1
+        if not window or count <= window.commit + window.buffer:
             whole = WindowModel(model.dem, np.empty(0, np.int64), part.shape)
-            yield WindowJob(0, len(part.places), whole, None)
-            return
+            jobs.append(WindowJob(0, part.detectors, whole, None))
+            return jobs
         observables = model.dem.num_observables
-        for rounds, due in regions(window, part.round_count):
-            start, first, last, end = part.rounds.searchsorted(rounds[:4]).tolist()
+        for rounds, due in regions(window, count):
+            start, first, last, end = map(starts.item, rounds[:4])
             if first == last:
                 continue
-            earliest = int(part.rounds.searchsorted(rounds.start - self._uses_heralds))
+            earliest = starts.item(max(rounds.start - self._uses_heralds, 0))
             own_start, first, last = start - earliest, first - earliest, last - earliest
             region = Region(own_start, first, last, end - earliest, *rounds[4:])
             start = earliest
@@ -95,8 +120,9 @@ class Windows:
                 lambda r=region, at=start: _window_model(model, at, r, window.parallel),  # type: ignore[misc]
             )
             if window.parallel:
-                _check_reach(window, rounds, part.rounds[start + own.effects])
-            yield WindowJob(start, end, own, due)
+                _check_reach(window, rounds, starts.searchsorted(start + own.effects, "right") - 1)
+            jobs.append(WindowJob(start, end, own, due))
+        return jobs
 
 
 def _check_reach(window: Window, region: Region, affected: NDArray[np.int64]) -> None:

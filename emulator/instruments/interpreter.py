@@ -65,6 +65,10 @@ class Interpreter(ABC, Generic[U]):
         """Bring a word of RAM up to date. False if none of the group can touch it yet."""
         return True
 
+    def skip_passes(self, group: ShotGroup[U]) -> None:
+        """The group is at a REPEAT that will jump. It may do many of the further passes at once."""
+        return
+
     def begin(self, turn: Turn) -> None:
         if turn.segment != self.segment:
             self._end_segment(turn.live)
@@ -166,6 +170,7 @@ class Interpreter(ABC, Generic[U]):
                 done = group.fork(group.shots ^ again)
                 done.pc, done.repeat = done.pc + 1, 0
                 self.ready.append(done)
+            self.skip_passes(group)
             group.repeat -= 1
             group.pc = instruction.address - 1
         else:

@@ -8,7 +8,7 @@ from protocol.batches.column import Column, later, same, sooner
 from protocol.batches.shots import Shots
 from protocol.isa.instructions import NCOS, PHASE_STEPS, Instruction, Modulator
 from protocol.wire.clock import LONG_AGO, NEVER, QUAD
-from protocol.wire.frames import Pulse
+from protocol.wire.frames import Pulse, PulseLoop
 
 
 class Nco(NamedTuple):
@@ -17,6 +17,17 @@ class Nco(NamedTuple):
     frequency: int = 0
     offset: int = 0
     frame: int = 0
+
+
+class Lap(NamedTuple):
+    """A sequencer's counts when it last came to a REPEAT."""
+
+    repeat: int
+    pulses: int  # that were pending
+    loops: int
+    wave: int
+    steps: int
+    in_a_row: int  # laps before this one, each of which left the repeat counter one lower
 
 
 Window: TypeAlias = tuple[int, int, int, int]  # one MODULATE: start, end, frequency and phase
@@ -34,6 +45,8 @@ class Playback:
         self.ncos = _AT_REST
         self.windows: list[Window] = []
         self.pending: list[tuple[int, bytes, int]] = []  # pulses whose MODULATE may yet follow
+        self.loops: tuple[PulseLoop, ...] = ()  # among the pending pulses
+        self.laps: dict[Hashable, Lap] = {}  # by REPEAT and stack, since the pulses last left
         self.waited: frozenset[int] | None = None  # queues that took this trigger one by one
         self.synced = False  # a SYNC has held the decoder in this segment
 
@@ -43,6 +56,7 @@ class Playback:
         twin.ncos, twin.waited, twin.synced = self.ncos, self.waited, self.synced
         twin.markers = self.markers.copy()
         twin.windows, twin.pending = self.windows.copy(), self.pending.copy()
+        twin.loops, twin.laps = self.loops, {}
         return twin
 
     def key(self) -> Hashable:
@@ -108,7 +122,7 @@ class Playback:
                 start, end, frequency, phase = next(windows, (NEVER, NEVER, 0, 0))
             carrier = (frequency, phase) if start <= offset else (0, 0)
             pulses.append(Pulse(offset, shape, quads, *carrier))
-        self.pending = []
+        self.pending, self.loops, self.laps = [], (), {}
         self.windows = [window for window in self.windows if window[1] > self.wave]
         return pulses
 

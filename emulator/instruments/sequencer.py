@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from emulator.instruments.inbox import Inbox
 from emulator.instruments.interpreter import Interpreter
 from emulator.instruments.loaded_program import LoadedProgram
-from emulator.instruments.playback import Nco, Playback
+from emulator.instruments.playback import Lap, Nco, Playback
 from emulator.instruments.ram import ALL_BITS, Cell
 from emulator.instruments.reports import InstrumentReport
 from emulator.instruments.settings import SequencerSettings
@@ -17,9 +17,10 @@ from protocol.batches.column import Column, later, round_up, sooner
 from protocol.batches.shots import Shots, select
 from protocol.isa.instructions import Instruction, Modulator, Op, Play
 from protocol.wire.clock import HORIZON, LONG_AGO, NEVER, QUAD, TICKS_PER_NS
-from protocol.wire.frames import Burst, Marker, Train, Turn
+from protocol.wire.frames import Burst, Marker, PulseLoop, Train, Turn
 from protocol.wire.message import INPUT, RAM_WORDS, TRIGGER
 
+FEWEST_LOOPED_PULSES = 256
 _TOO_LONG = f"a segment may last {HORIZON // TICKS_PER_NS // 10**9} s; shorten it"
 _WAVEFORM_QUEUE, _MODULATOR_QUEUE = -1, -2  # beside markers 0 to 3
 _STRAIGHT = {(Op.MODULATOR, mode) for mode in Modulator if not mode.name.startswith("WAIT")} | {
@@ -103,6 +104,28 @@ class Sequencer(Interpreter[Playback]):
             group.now, unit.synced = later(group.now, unit.base), True
         return True
 
+    def skip_passes(self, group: ShotGroup[Playback]) -> None:
+        """Passes that load nothing all play alike, so they become a loop in the train."""
+        unit, left, key = group.unit, group.repeat, (group.pc, group.stack)
+        if self.program.has_other_queues or not isinstance(left, int):
+            return
+        lap, last = Lap(left, len(unit.pending), len(unit.loops), unit.wave, group.steps, 0), None
+        if key in unit.laps and unit.laps[key].repeat == left + 1:
+            last = unit.laps[key]
+            lap = lap._replace(in_a_row=last.in_a_row + 1)
+        unit.laps[key] = lap
+        # One lap alone may have loaded the counter with what looks like one less.
+        if not last or not last.in_a_row or last.loops != lap.loops:
+            return
+        period, steps = lap.wave - last.wave, lap.steps - last.steps
+        # A pass that breaks a limit is left to be played, and to fail.
+        times = min(left - 1, (self.program.max_steps - lap.steps) // steps)
+        times = min(times, (HORIZON - lap.wave) // max(period, 1))
+        if times * (lap.pulses - last.pulses) >= FEWEST_LOOPED_PULSES:
+            unit.loops += (PulseLoop(last.pulses, lap.pulses, times, period),)
+            unit.wave = unit.modulator = unit.wave + times * period
+            group.repeat, group.steps = left - times, group.steps + times * steps
+
     def _work_out(self, pc: int, ncos: tuple[Nco, ...], lead: int) -> tuple[Playback, int]:
         """A straight run of waveforms and modulator commands, once for all who reach it alike."""
         program, run, end = self.program, Playback([]), pc
@@ -160,11 +183,17 @@ class Sequencer(Interpreter[Playback]):
         return self._trains[key]
 
     def pause(self, group: ShotGroup[Playback]) -> None:
-        pulses = group.unit.resolve()
+        loops, pulses = group.unit.loops, group.unit.resolve()
         if not group.triggers and pulses:
             self.warn(group.shots, "plays pulses before its first WAIT, which no trigger sees")
         elif pulses:
-            self._train(group.shots, group.unit.base).pulses.extend(pulses)
+            train = self._train(group.shots, group.unit.base)
+            if loops:
+                at = len(train.pulses)
+                moved = (each._replace(start=at + each.start, end=at + each.end) for each in loops)
+                key = id(train.shots), id(train.time)
+                self._trains[key] = train._replace(loops=(*train.loops, *moved))
+            train.pulses.extend(pulses)
         if self.program.code[group.pc].op == Op.WAIT:
             group.unit.restart(0)
             group.unit.waited, group.unit.synced, group.now = None, False, LONG_AGO
@@ -190,6 +219,7 @@ class Sequencer(Interpreter[Playback]):
                 self.ready.append(part)
 
     def catch_up(self, group: ShotGroup[Playback], address: int, until_valid: int = 0) -> bool:
+        group.unit.laps = {}
         if not self.program.loads_ram:
             return True
         # A SYNC puts the decoder ahead of the link, where a broadcast may yet arrive before it.

@@ -20,6 +20,7 @@ from protocol.wire.frames import (
     Frame,
     Marker,
     Pulse,
+    PulseLoop,
     Train,
     Turn,
 )
@@ -30,6 +31,7 @@ T = TypeVar("T")
 _TIME = np.dtype("<i8")
 _WORD = np.dtype(">u4")
 _MAX_ADDRESSES = 2048  # in one burst; each costs a set of shots
+_FEWEST_PULSE_BYTES = 10  # in a long train
 _NAMES = {int: "an integer", str: "a string", bytes: "a bin", list: "an array", dict: "a map"}
 
 
@@ -38,7 +40,7 @@ def encode(frame: Frame, shared: bool = False) -> bytes:
     if isinstance(frame, Control):
         value = {"type": frame.kind, "body": frame.body}
     else:
-        value = _turn_to_map(frame, SharedArrays.of(frame) if shared else None)
+        value = _turn_to_map(frame, shared)
     if frame.to:
         value["to"] = frame.to
     packer = msgpack.Packer(buf_size=8192)  # the default's 256 kB cost more than a small frame
@@ -136,8 +138,8 @@ def _unpack_times(
     return batch.expand(shots, times)
 
 
-def _turn_to_map(turn: Turn, arrays: SharedArrays | None) -> Body:
-    batch = turn.batch
+def _turn_to_map(turn: Turn, shared: bool) -> Body:
+    batch, arrays = turn.batch, SharedArrays.of(turn) if shared else None
     value: Body = {
         "type": "turn",
         "first": batch.first,
@@ -174,13 +176,25 @@ def _turn_to_map(turn: Turn, arrays: SharedArrays | None) -> Body:
                     for offset, shape, quads, frequency, phase in train.pulses
                 ],
                 "markers": train.markers,
+                **({"loops": train.loops} if train.loops else {}),
             }
-            for train in turn.trains
+            for train in (turn.trains if shared else map(_written_out, turn.trains))
         ]
         value["shapes"] = list(shapes)
     if arrays:
         value["arrays"] = arrays.pack()
     return value
+
+
+def _written_out(train: Train) -> Train:
+    """The wire has no loops. A train that cannot fit is refused before it fills the memory."""
+    repeated = sum((each.end - each.start) * each.times for each in train.loops)
+    if repeated * _FEWEST_PULSE_BYTES > MAX_FRAME_BYTES:
+        raise ProtocolError(
+            f"a frame may take {MAX_FRAME_BYTES} bytes, too few for {repeated:,} pulses; capture "
+            "or trace a shorter shot"
+        )
+    return train.written_out()
 
 
 def _pack_messages(batch: Batch, burst: Burst, arrays: SharedArrays | None) -> bytes | list[int]:
@@ -231,6 +245,8 @@ def _turn_from_map(sender: str, run: int, value: Body, cells: int | None, shared
         shapes = expect(value.get("shapes", []), list, "shapes")
         for train in expect(value["trains"], list, "trains"):
             unpacked = _unpack_train(batch, expect(train, dict, "a train"), shapes, arrays)
+            if shared and "loops" in train:
+                unpacked = unpacked._replace(loops=tuple(map(PulseLoop._make, train["loops"])))
             turn.trains += [unpacked] if unpacked.shots else []
     return turn
 

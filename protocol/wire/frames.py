@@ -60,6 +60,15 @@ class Marker(NamedTuple):
     quads: int
 
 
+class PulseLoop(NamedTuple):
+    """A train's pulses from `start` up to `end` come `times` more, each time `period` later."""
+
+    start: int
+    end: int
+    times: int
+    period: int
+
+
 class Train(NamedTuple):
     """What `shots` play, at offsets from `time`."""
 
@@ -67,6 +76,19 @@ class Train(NamedTuple):
     time: Column
     pulses: list[Pulse]
     markers: list[Marker]
+    loops: tuple[PulseLoop, ...] = ()  # in order; only our own nodes send each other any
+
+    def written_out(self) -> "Train":
+        """Returns the same train with no loops."""
+        if not self.loops:
+            return self
+        pulses, done = list[Pulse](), 0
+        for start, end, times, period in self.loops:
+            pulses += self.pulses[done:end]
+            for shift in range(period, period * (times + 1), period):
+                pulses += (Pulse(each[0] + shift, *each[1:]) for each in self.pulses[start:end])
+            done = end
+        return Train(self.shots, self.time, pulses + self.pulses[done:], self.markers)
 
 
 @dataclass(slots=True)

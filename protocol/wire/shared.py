@@ -1,6 +1,7 @@
 """How arrays travel between our own actors: each once, however many columns rest on it.
 
-No peer or capture sees this form, so it is no part of the wire specification.
+No peer or capture sees this form, so it is no part of the wire specification. The same holds for
+the loops of a `Train`.
 """
 
 from typing import Any, Self

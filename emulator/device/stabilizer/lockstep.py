@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
+from itertools import pairwise
 from operator import or_
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,7 +35,7 @@ class _Run:
 
     shots: Shots
     start: Column
-    waveforms: NDArray[np.int64]
+    waveforms: NDArray[np.unsignedinteger[Any]]
 
 
 class DueSteps(NamedTuple):
@@ -77,12 +78,22 @@ class Lockstep:
         steps = self._tables.step_of[line]
         if not all(0 <= number < len(steps) for number in known.values()):
             return self._fail(train.shots, _UNKNOWN.format(line))
-        waveforms = np.array([known[shape] for shape in shapes])
+        waveforms = np.array([known[shape] for shape in shapes], np.min_scalar_type(len(steps)))
         starts, lengths = np.array(offsets), np.array(quads) * QUAD
         if (lengths != self._tables.ticks[steps[waveforms]]).any():
             return self._fail(train.shots, _UNKNOWN.format(line))
-        gaps = (np.flatnonzero(starts[1:] != (starts + lengths)[:-1]) + 1).tolist()
-        for first, own in zip([0, *gaps], np.split(waveforms, gaps), strict=True):
+        ends = starts + lengths
+        for start, end, times, period in train.loops:
+            if lengths[start:end].sum() != period:
+                return self.add(line, train.written_out())
+            ends[end - 1] += times * period
+        gaps = (np.flatnonzero(starts[1:] != ends[:-1]) + 1).tolist()
+        for first, last in pairwise([0, *gaps, len(waveforms)]):
+            pieces, done = [waveforms[:0]], first
+            for start, end, times, _ in (e for e in train.loops if first <= e.start < last):
+                pieces += waveforms[done:end], np.tile(waveforms[start:end], times)
+                done = end
+            own = np.concatenate([*pieces, waveforms[done:last]])
             self._runs[line].append(_Run(train.shots, train.time + offsets[first], own))
 
     def take(self, shots: Shots) -> Iterator[DueSteps]:
@@ -168,6 +179,6 @@ class Lockstep:
                 rest = _Run(shots, run.start + ticks, run.waveforms[count:])
                 self._runs[line].insert(self._runs[line].index(run), rest)
         self._begun |= shots
-        waveforms = {line: run.waveforms[:count] for line, run in heads.items()}
+        waveforms = {line: run.waveforms[:count].astype(np.int64) for line, run in heads.items()}
         start = reduce(later, (run.start for run in heads.values()))
         return DueSteps(shots, steps, waveforms, stalls, start)

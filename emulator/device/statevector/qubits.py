@@ -62,6 +62,7 @@ class StateVectorQubits:
         return self.horizon
 
     def play(self, trains: list[tuple[str, Train]]) -> None:
+        trains = [(line, train.written_out()) for line, train in trains]
         missed = unrecorded_tones(self._batch, trains, self._simulator.triggers, self._translator)
         for index, (line, train) in enumerate(trains):
             if train.pulses:

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from emulator.circuit.tree import Formula, Statement
 from emulator.common.logic import FALSE, TRUE
-from emulator.common.loops import Item, roll
+from emulator.common.looped import FastForward, Looped
+from emulator.common.loops import Item, passes_from
 from emulator.device.stabilizer.settings import shape_of
 from emulator.instruments.settings import CircuitTables, RequestTable, RoundTable
 from emulator.programs.assembler import Assembler, LineAssembler
@@ -65,7 +66,7 @@ def line_program(sections: Sections, steps: Steps) -> Sequence:
         if order := section.order:
             load_order(order.word)
         start = code.here
-        code.loops(roll([each.number for each in layers]), play_layer)
+        code.loops(layers.rolled(lambda pair: pair.played.number), play_layer)
         if section.wait is not None:
             load_order(ORDER_WORD)
             code.jump_back_if(Compare.EQUAL, 1, start)
@@ -181,12 +182,13 @@ class ProcessorProgram:
         self, place: int, section: Section, course: SectionCourse, row: int
     ) -> tuple[Item, ...]:
         """`row` picks a wait's first pass, or a later one."""
-        numbers, start, (always, by_condition) = [], 0, self._expected[place][row]
+        numbers, start, (always, by_condition) = Looped[int](), 0, self._expected[place][row]
         conditions = tuple(section.conditions.items())
-        for task in course.tasks:
+
+        def add(task: Task) -> None:
+            nonlocal start
             table = None
-            if task.closes is not None:
-                layer = section.layers[task.closes]
+            if layer := task.closes:
                 own = slice(start, start + len(layer.detectors))
                 changes = ((node, _packed(flips[own])) for node, flips in by_condition.items())
                 added = tuple(each for each in changes if each[1])
@@ -195,7 +197,18 @@ class ProcessorProgram:
                 )
                 start = own.stop
             numbers.append(self._task(task, table))
-        return roll(numbers)
+
+        def skip(gains: list[int], most: int) -> int:
+            """Skips for as long as the expected parities repeat too."""
+            nonlocal start
+            if width := gains[0]:
+                rows = (each[start - width :] for each in (always, *by_condition.values()))
+                most = min(passes_from(each[: (most + 1) * width], 0, width) for each in rows) - 1
+            start += most * width
+            return most
+
+        FastForward(tuple, lambda: [numbers], lambda: [start], skip).follow(course.tasks, add)
+        return numbers.rolled(int)
 
     def _by_verdict(self, changes: _Changes) -> Iterator[tuple[int, bytes]]:
         """Yields those of a single verdict, by its observable, where that has just one variable."""

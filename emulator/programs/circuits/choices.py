@@ -15,7 +15,7 @@ class Choices:
         self._refuse, self._postselect = circuit.refuse, postselect
         self._swept = _swept(circuit, sweep_bits)
         self._toggled: dict[Statement, Statement] = {}
-        self._shift = 0.0  # of the fourth coordinate
+        self.shift = 0.0  # of the fourth coordinate, if that chooses detectors
 
     def chosen(self, statement: Statement, is_on_every_path: bool) -> Statement:
         """Returns the statement as it is played. It must be given the statements in order."""
@@ -23,12 +23,12 @@ class Choices:
             return self._swept.get(statement, statement)
         fourth = statement.operation.arguments[3:4]
         if statement.name == "SHIFT_COORDS":
-            self._shift += sum(fourth)
+            self.shift += sum(fourth) * (self._postselect == "4th-coord")
             if any(fourth) and self._postselect == "4th-coord" and not is_on_every_path:
                 text = "--postselect 4th-coord cannot follow a shift of it that differs by shot"
                 self._refuse(statement.line, f"{text}; tag the detectors with [postselect]")
             return statement
-        is_marked = self._postselect == "4th-coord" and any(each + self._shift for each in fourth)
+        is_marked = self._postselect == "4th-coord" and any(each + self.shift for each in fourth)
         wanted = self._postselect == "all" or is_marked
         if wanted == statement.is_postselected:
             return statement

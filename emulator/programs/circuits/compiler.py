@@ -12,7 +12,7 @@ import numpy as np
 import stim
 
 from emulator.circuit.parsing import metadata_of, parse_circuit, read_circuit
-from emulator.circuit.tree import Block, Circuit
+from emulator.circuit.tree import Circuit
 from emulator.common.errors import InputError, positive_number
 from emulator.common.files import PathLike
 from emulator.common.interrupts import killable
@@ -25,7 +25,7 @@ from emulator.config.circuit_rack import (
     load_circuit_rack,
 )
 from emulator.config.load import RackChoice
-from emulator.config.schema import CircuitLimits, CircuitQubit, CircuitRack
+from emulator.config.schema import CircuitQubit, CircuitRack
 from emulator.decoding.choice import choose_decoder
 from emulator.decoding.plan import (
     DEFAULT_DECODER,
@@ -57,6 +57,7 @@ from emulator.programs.circuits.priors import (
 from emulator.programs.circuits.replay import Recorded, RecordedShots, Replay
 from emulator.programs.circuits.shot_layout import ShotLayout
 from emulator.programs.circuits.shot_size import shot_size
+from emulator.programs.circuits.size_limits import check_size
 from emulator.programs.circuits.stretches import Stretches
 from emulator.programs.circuits.unrolling import Unrolling
 from emulator.programs.figures import CircuitFacts
@@ -161,7 +162,7 @@ class _Compilation:
             self._play(options)
         timeline = self._played.timeline
         self._believed, self._prior, self._prior_warnings = self._belief(options)
-        sections, played = self._sections, self._steps.by_section
+        sections = self._sections
         if self._is_for_board:
             check_for_a_board(circuit, sections, self._has_gaps)
         with killable(self._is_large):
@@ -172,7 +173,7 @@ class _Compilation:
             )
             self._noiseless = Noiseless(circuit, sections, rehearsal)
         self._stretches = Stretches(
-            sections.all, played, timeline.courses, timeline.round_ns, sections.numbers_requests
+            sections.all, timeline.courses, timeline.round_ns, sections.numbers_requests
         )
         # No shot can complete then, so each fails at its first wait, and is not run for hours.
         self._hopeless = None if self._decoder.may_report else timeline.hopeless
@@ -184,7 +185,7 @@ class _Compilation:
         self._courses = played.timeline.courses
 
     def _as_played(self, circuit: Circuit, noise: str, options: Unrolling) -> PlayedCircuit:
-        _check_size(circuit, self._rack.limits)
+        check_size(circuit, self._rack.limits, bool(self._window))
         return PlayedCircuit(circuit, noise, options, self._rack, self._timing, self._window)
 
     def _belief(self, options: Unrolling) -> tuple[PlayedCircuit, PriorModel | None, list[str]]:
@@ -350,12 +351,13 @@ class _Compilation:
         circuit, sections, courses = believed.circuit, believed.sections, believed.timeline.courses
         uses_heralds = self._decoder.name == HERALDED_DECODER
         builder = ModelBuilder(believed, self._rack, borrowed, uses_heralds, bool(self._prior))
-        model_sections = list(builder.sections(believed.steps.by_section, courses))
+        model_sections = list(builder.sections(courses))
         is_as_written = (
             believed.noise == "circuit"
             and len(sections.all) == 1
             and sections.all[0].declared is None
-            and not (courses[0].stalls or builder.leakage or uses_heralds)
+            and not any(each.stalls for each in courses[0].layers.counts())
+            and not (builder.leakage or uses_heralds)
             and len(borrowed) == circuit.observables
         )
         return DecodingPlan(
@@ -460,25 +462,6 @@ class _Compilation:
     def _replay(self) -> Replay | None:
         sweeps = self._program.replay_sweep_bits
         return self._recorded and Replay(self._circuit, self._recorded, sweeps)
-
-
-def _check_size(circuit: Circuit, limits: CircuitLimits) -> None:
-    root = circuit.root
-    if len(circuit.qubits) > limits.qubits:
-        raise InputError(
-            f"{circuit.name} has {len(circuit.qubits):,} qubits, more than "
-            "limits.qubits, which is "
-            f"{limits.qubits:,}; use fewer, or raise that limit"
-        )
-    if root.operations > limits.operations:
-        blocks = [each for each in root.body if isinstance(each, Block)]
-        circuit.refuse(
-            max(blocks, key=lambda each: each.operations, default=root).line,
-            f"unrolled, the circuit has {min(root.operations, 10**99):.2g} "
-            "operations, more than "
-            f"limits.operations, which is {limits.operations:,}; shorten it, or raise "
-            "that limit",
-        )
 
 
 def _purpose(qubits: list[int]) -> str:

@@ -43,7 +43,7 @@ class Components:
                 before_skipped[section.branch.end] = len(self._results)
             # A reset that some shots leave out ends no life.
             is_certain = section.guard == TRUE and not section.attempts
-            for layer in section.layers * (1 + section.varies):
+            for layer in [*section.layers] * (1 + section.varies):
                 self._follow(layer, place, is_certain)
         for observable, verdicts in borrowed.items():
             self._joined.add(tuple(("observable", each) for each in (observable, *verdicts)))

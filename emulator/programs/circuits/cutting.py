@@ -1,10 +1,5 @@
 """Cuts the statements of one section after another into layers."""
 
-from bisect import bisect_right
-from collections.abc import Iterator, Sequence
-
-import numpy as np
-
 from emulator.circuit.gates import takes_time
 from emulator.circuit.operation import Operation
 from emulator.circuit.tree import Circuit, Statement
@@ -29,6 +24,11 @@ class LayerCutter:
         self._has_results = self._has_readout = False  # among the open statements
         self._closed: list[tuple[Statement, ...]] = []  # of each layer since the last round's start
         self.results = self.floor = 0  # so far; and the first that a look-back may reach
+
+    @property
+    def state(self) -> object:
+        """All that decides how further statements are cut."""
+        return self.section, [*self._open], self._takes_time, len(self._closed)
 
     def add(self, statement: Statement) -> None:
         self._open.append(statement)
@@ -56,7 +56,7 @@ class LayerCutter:
         if self._open and layers and not takes_time:
             joined = 1
         if self._has_results and not self._has_readout and layers and self._closed:
-            is_near = layers[-len(self._closed)].has_readout and len(self._open) < _LONGEST_CARRY
+            is_near = self._cut[self._closed[0]].has_readout and len(self._open) < _LONGEST_CARRY
             joined = len(self._closed) if is_near else joined
         for number in range(joined):
             self.results -= layers.pop().results
@@ -94,32 +94,3 @@ class LayerCutter:
             self.layers.append(Layer(len(self.layers), statements, annotations))
             self._known[statements, annotations] = self.layers[-1]
         return self._known[statements, annotations]
-
-    def move_late_annotations(self, section: Section) -> None:
-        """Each goes to the round of its last result, or else to the section's first round."""
-        if not any(layer.has_late_annotations for layer in set(section.layers)):
-            return
-        homes, starts, start = list[int](), list[int](), 0  # of the layers with results so far
-        moved, rounds = [list[Annotation]() for _ in section.layers], list[int]()
-        for place, layer in enumerate(section.layers):
-            if layer.results:
-                homes.append(place)
-                starts.append(start)
-            for last, annotation in _with_last_results(layer.annotations):
-                found = max(bisect_right(starts, start + last) - 1, 0)
-                home, shift = (homes[found], start - starts[found]) if homes else (place, 0)
-                offsets = tuple(each + shift for each in annotation.offsets)
-                moved[home].append(annotation._replace(offsets=offsets))
-                rounds += [home] * (annotation.statement.name == "DETECTOR")
-            start += layer.results
-        pairs = zip(section.layers, moved, strict=True)
-        section.layers = [self.layer(layer.statements, tuple(own)) for layer, own in pairs]
-        section.declared = None if rounds == sorted(rounds) else np.argsort(rounds, kind="stable")
-
-
-def _with_last_results(annotations: Sequence[Annotation]) -> Iterator[tuple[int, Annotation]]:
-    """One that reads no result, such as a shift of coordinates, keeps with the next that does."""
-    lasts = [0]
-    for each in reversed(annotations):
-        lasts.append(max(each.offsets, default=lasts[-1]))
-    return zip(lasts[:0:-1], annotations, strict=True)

@@ -10,7 +10,8 @@ from emulator.circuit.gates import LEAKAGE_HERALD, Kind, kind_of
 from emulator.circuit.operation import Operation, zeros
 from emulator.circuit.tree import Block, Statement
 from emulator.common.logic import TRUE
-from emulator.common.loops import Item, Loop, roll
+from emulator.common.looped import FastForward, Looped
+from emulator.common.loops import Item, Loop
 from emulator.config.schema import CircuitRack
 from emulator.decoding.plan import (
     HERALD_TAG,
@@ -27,7 +28,7 @@ from emulator.programs.circuits.noise import decay
 from emulator.programs.circuits.played import PlayedCircuit
 from emulator.programs.circuits.shot_layout import PathColumns
 from emulator.programs.circuits.steps import PlayedLayer
-from emulator.programs.circuits.timeline import PlannedStall, SectionCourse
+from emulator.programs.circuits.timeline import PlannedStall, SectionCourse, StalledLayer
 
 
 class ModelBuilder:
@@ -60,19 +61,14 @@ class ModelBuilder:
         )
         self._leaks: Leaks = ()
 
-    def sections(
-        self, played: list[list[PlayedLayer]], courses: list[SectionCourse]
-    ) -> Iterator[ModelSection]:
-        for section, own, course in zip(self._sections.all, played, courses, strict=True):
-            numbers = [
-                self._number(layer, noisy, tuple(course.stalls.get(place, ())))
-                for place, (layer, noisy) in enumerate(zip(section.layers, own, strict=True))
-            ]
+    def sections(self, courses: list[SectionCourse]) -> Iterator[ModelSection]:
+        for section, course in zip(self._sections.all, courses, strict=True):
+            numbers = self._numbers_of(course.layers)
             if count := min(section.zeros, self._sections.look_back):
                 numbers.append(self._add(ModelLayer((ModelLine(zeros(count)),), False, 0)))
             formulas = {s.formula for s in section.conditionals if self._changes_model(s)}
             yield ModelSection(
-                layers=roll(numbers),
+                layers=numbers.rolled(int),
                 detectors=section.detectors,
                 rounds=section.rounds,
                 column=self.columns.of(section),
@@ -115,6 +111,12 @@ class ModelBuilder:
         number = self._numbers.setdefault(model, len(self.layers))
         self.layers += [model] * (number == len(self.layers))
         return number
+
+    def _numbers_of(self, layers: Looped[StalledLayer]) -> Looped[int]:
+        numbers = Looped[int]()
+        forward = FastForward(lambda: self._leaks, lambda: [numbers])
+        forward.follow(layers, lambda each: numbers.append(self._number(*each)))
+        return numbers
 
     def _number(self, layer: Layer, played: PlayedLayer, stalls: tuple[PlannedStall, ...]) -> int:
         if (key := (layer, played, stalls, self._leaks)) not in self._known:

@@ -22,7 +22,8 @@ from numpy.typing import NDArray
 from emulator.circuit.for_stim import StimWriter, join_circuits
 from emulator.circuit.tree import Circuit, Formula, Statement
 from emulator.common.logic import FALSE, TRUE, Logic, TooIntricateError
-from emulator.common.loops import Item, roll
+from emulator.common.loops import Item, counts, roll, runs, unroll
+from emulator.decoding.faults import FaultModel
 from emulator.programs.circuits.layers import Annotation, Layer
 from emulator.programs.circuits.noise import without_noise
 from emulator.programs.circuits.sections import Section
@@ -36,7 +37,6 @@ if TYPE_CHECKING:
 Bits = NDArray[np.bool_]
 _Parts: TypeAlias = dict[Parity, int]  # where a detector comes to each
 _SETTLED = Parity(frozenset(), frozenset())
-_SHOTS = 64  # in which something that is random would show, but for a chance of 2^-64
 _WAIT_PASSES = 4  # up to which a wait's lengths are compared
 _MANY_DETECTORS = 200  # from which a call to Stim pays
 MAX_PARTS = 4096
@@ -89,6 +89,10 @@ class _Tracer:
             len(sections.verdicts.observable_of),
         )
         self._pieces, self._by_stim = cache(_pieces), cache(self._ask_stim)
+        self._layers = cache(lambda section: [*section.layers])
+        self._first_detectors = cache(
+            lambda section: [0, *accumulate(len(each.detectors) for each in section.layers)]
+        )
         self._adopted = cache(lambda node: sections.logic.adopt(self._logic, node))
         self._line, self._flips = 0, FALSE  # of the detector that is being followed
 
@@ -109,15 +113,15 @@ class _Tracer:
         """Returns the parities that are fixed, and by detector the nodes of the others."""
         section = self._sections.all[place]
         always, is_open = self._settled(place)
-        starts = [0, *accumulate(len(each.detectors) for each in section.layers)]
         others = {}
-        for number in np.flatnonzero(is_open | bool(self._rehearsed)).tolist():
+        for number in range(len(always)) if self._rehearsed else sorted(is_open):
+            starts = self._first_detectors(section)
             layer = bisect_right(starts, number) - 1
-            detector = section.layers[layer].detectors[number - starts[layer]]
+            detector = self._layers(section)[layer].detectors[number - starts[layer]]
             self._line, where = detector.statement.line, TRUE
             traced: int | None = TRUE if always[number] else FALSE
             try:
-                traced = self._trace(place, row, layer, detector) if is_open[number] else traced
+                traced = self._trace(place, row, layer, detector) if number in is_open else traced
             except _RandomError as error:
                 traced, where = None, error.where
             if self._rehearsed:
@@ -172,21 +176,25 @@ class _Tracer:
             always[number] = node == TRUE
         return Expected(always, dict(by_condition))
 
-    def _settled(self, place: int) -> tuple[Bits, Bits]:
-        """Returns Stim's parities of a section's detectors, and which of them it leaves open."""
-        found = [np.empty((2, 0), bool)]
-        runs = groupby(self._sections.all[place].layers, lambda each: bool(each.conditionals))
-        for number, (has_conditions, run) in enumerate(runs):
-            layers = list(run)
-            count, is_first = sum(len(each.detectors) for each in layers), place == number == 0
-            if has_conditions or count < (1 if is_first else _MANY_DETECTORS):
-                found.append(np.ones((2, count), bool))
+    def _settled(self, place: int) -> tuple[Bits, set[int]]:
+        """Returns Stim's parities of a section's detectors, and those that it leaves open."""
+        section, layers = self._sections.all[place], self._sections.layers
+        always, is_open, first = np.zeros(section.detectors, bool), set[int](), 0
+        order = unroll(section.rolled)
+        has_conditions = section.layers.map(lambda layer: bool(layer.conditionals))
+        for start, end in runs(unroll(has_conditions.items)):
+            run = roll(order[start:end])
+            count = sum(len(layers[each].detectors) * n for each, n in counts(run).items())
+            is_first = place == start == 0
+            if layers[order[start]].conditionals or count < (1 if is_first else _MANY_DETECTORS):
+                is_open.update(range(first, first + count))
             else:
-                found.append(self._by_stim(roll([each.number for each in layers]), is_first))
-        always, is_open = np.concatenate(found, axis=1)
+                always[first : first + count], own = self._by_stim(run, is_first)
+                is_open.update(first + each for each in own)
+            first += count
         return always, is_open
 
-    def _ask_stim(self, layers: tuple[Item, ...], is_first: bool) -> Bits:
+    def _ask_stim(self, layers: tuple[Item, ...], is_first: bool) -> tuple[Bits, set[int]]:
         """Unless the layers are the circuit's first, they start from any state and any record."""
         writer, qubits = StimWriter(self._circuit.qubits), range(len(self._circuit.qubits))
 
@@ -203,28 +211,29 @@ class _Tracer:
         start = f"DEPOLARIZE1(0.75) {' '.join(map(str, qubits))}\nMPAD(0.5)"
         circuit = stim.Circuit("" if is_first else start + " 0" * self._sections.look_back)
         circuit += join_circuits(layers, cache(circuit_of))
-        events = circuit.compile_detector_sampler(seed=0).sample(_SHOTS, bit_packed=True)
-        parities = circuit.reference_detector_and_observable_signs()[0]
-        is_open = np.unpackbits(
-            np.bitwise_or.reduce(events), count=len(parities), bitorder="little"
-        )
-        return np.array([parities, is_open], bool)
+        # The model has a fault for whatever is random, and Stim keeps its loops as loops.
+        model = FaultModel(circuit.detector_error_model(allow_gauge_detectors=True))
+        faults = model.touching(0, circuit.num_detectors) if model.dem.num_errors else ()
+        is_open = {d + shift for f, shift in faults for each in f.symptoms for d in each.detectors}
+        return circuit.reference_detector_and_observable_signs()[0], is_open
 
     def _trace(self, place: int, row: int, layer: int, detector: Annotation) -> int:
         """Returns a node for the detector's parity, which is right wherever it is played."""
         logic, every = self._logic, self._sections.all
         section, formula = every[place], detector.statement.formula
         where = logic.both(section.guard, section.conditions[formula] if formula else TRUE)
-        look_backs = ({each} for each in detector.after(section.layers[layer].results).look_backs)
+        look_backs = (
+            {each} for each in detector.after(self._layers(section)[layer].results).look_backs
+        )
         parity = Parity(frozenset(), frozenset(reduce(xor, look_backs, set[int]())))
         self._flips = FALSE
-        parts = self._through(section, layer + 1, {parity: where} if where else {})
+        parts = self._through(section, {parity: where} if where else {}, layer + 1)
         for _ in range(row):
-            parts = self._through(section, len(section.layers), parts)
+            parts = self._through(section, parts)
         while parts and (place := place - 1) >= 0:
             for guard in self._passes(place):
                 inside, parts = self._split(parts, guard)
-                self._join(parts, self._through(every[place], len(every[place].layers), inside))
+                self._join(parts, self._through(every[place], inside))
         for parity, own in parts.items():
             if any(pauli != "Z" for _, pauli in parity.paulis):
                 raise _RandomError(own)
@@ -252,10 +261,12 @@ class _Tracer:
             text = f"conditions turn this detector into more than {MAX_PARTS:,} different products"
             self._circuit.refuse(self._line, f"{text}; let fewer of them act on its qubits")
 
-    def _through(self, section: Section, layers: int, parts: _Parts) -> _Parts:
-        """Returns the parts as they were before the section's first so many layers."""
-        while parts and (layers := layers - 1) >= 0:
-            for formula, played, unplayed in reversed(self._pieces(section.layers[layers])):
+    def _through(self, section: Section, parts: _Parts, end: int | None = None) -> _Parts:
+        """Returns the parts as they were before the section, from its end or from layer `end`."""
+        layers = self._layers(section)
+        place = len(layers) if end is None else end
+        while parts and (place := place - 1) >= 0:
+            for formula, played, unplayed in reversed(self._pieces(layers[place])):
                 if formula and any(played.before(p) != unplayed.before(p) for p in parts):
                     inside, outside = self._split(parts, section.conditions[formula])
                     parts = self._before(unplayed, outside)

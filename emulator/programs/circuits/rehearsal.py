@@ -114,9 +114,9 @@ class Rehearsal:
         for ones in self._paths():
             state = runs.ground
             for section in (each for each in self._sections.all if holds(each.guard, ones)):
-                layers = self._played[section] * (WAIT_PASSES if section.varies else 1)
+                layers = [each.played for each in self._played[section]]
                 played = {f for f, node in section.conditions.items() if holds(node, ones)}
-                for layer in layers:
+                for layer in layers * (WAIT_PASSES if section.varies else 1):
                     own = (p for p in self._pieces(layer) if not p.formula or p.formula in played)
                     operations = (each for piece in own for each in piece.lowered.operations)
                     key = layer, frozenset(played & {each.formula for each in self._pieces(layer)})
@@ -191,7 +191,7 @@ class Rehearsal:
     ) -> list[Shots]:
         """Plays a section once, adds to `observables`, and returns its detectors' parities."""
         parities = []
-        for layer, played in zip(section.layers, self._played[section], strict=True):
+        for layer, played in self._played[section]:
             results = [0] * layer.results
             for number, piece in enumerate(self._pieces(played)):
                 own = shots & tests[piece.formula, piece.is_pauli] if piece.formula else shots

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from emulator.circuit.tree import Formula, Statement
 from emulator.common.logic import TRUE
-from emulator.common.loops import Item, roll
+from emulator.common.looped import Looped
+from emulator.common.loops import Item
 from emulator.programs.circuits.layers import Layer
 from emulator.programs.circuits.verdicts import Ask
 
@@ -65,7 +66,7 @@ class Section:
     order: Order | None = None
     wait: int | None = None  # its number among the waits
     conditions: dict[Formula, int] = field(default_factory=dict)  # where each that it tests is 1
-    layers: list[Layer] = field(default_factory=list)
+    layers: Looped[Layer] = field(default_factory=Looped)
     zeros: int = 0  # the results of a block that it stands for, where that is skipped
     silent: int = 0  # the detectors of that block, which are not sent
     # The declared number of each detector that is sent, within the section, unless they are equal.
@@ -78,23 +79,23 @@ class Section:
 
     @cached_property
     def rolled(self) -> tuple[Item, ...]:
-        return roll([layer.number for layer in self.layers])
+        return self.layers.rolled(lambda layer: layer.number)
 
     @cached_property
     def results(self) -> int:
-        return self.zeros + sum(layer.results for layer in self.layers)
+        return self.zeros + self.layers.total(lambda layer: layer.results)
 
     @cached_property
     def detectors(self) -> int:
-        return sum(len(layer.detectors) for layer in self.layers)
+        return self.layers.total(lambda layer: len(layer.detectors))
 
     @cached_property
     def rounds(self) -> int:
-        return sum(layer.is_round for layer in self.layers)
+        return self.layers.total(lambda layer: layer.is_round)
 
     @cached_property
     def conditionals(self) -> list[Statement]:
-        return [each for layer in dict.fromkeys(self.layers) for each in layer.conditionals]
+        return [each for layer in self.layers.counts() for each in layer.conditionals]
 
     def observable_results(self) -> dict[int, list[int]]:
         """By observable, the offsets of its results from the section's first."""

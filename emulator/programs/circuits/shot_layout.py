@@ -46,7 +46,7 @@ class ShotLayout:
             return [*path]
         waits = (each for each in self._sections if each.wait is not None)
         pairs = ((s, n) for s, n in zip(waits, path, strict=True) if s.varies)
-        return [n // sum(bool(layer.results) for layer in s.layers) for s, n in pairs]
+        return [n // s.layers.total(lambda layer: bool(layer.results)) for s, n in pairs]
 
     def _played(self, path: Sequence[int]) -> Iterator[tuple[Section, bool]]:
         """Yields each pass of a section, and whether a later attempt makes it forgotten."""

@@ -25,13 +25,13 @@ def shot_size(
     """`width` is the most qubits that T gates make active."""
     most = max(wait_rounds, 1)
     played = [(s, min(c.passes, most), c) for s, c in zip(sections.all, courses, strict=True)]
-    words = sum(n * len(task.words) for _, n, course in played for task in course.tasks)
+    words = sum(n * course.tasks.total(lambda task: len(task.words)) for _, n, course in played)
     widest = max(words_for(layer.results) for layer in sections.layers)
     likely = (e for e in played if prod(a.number + 1 for a in e[0].attempts) <= _LIKELY_ATTEMPTS)
     bits = sum(n * (section.results + 2 * section.detectors) for section, n, _ in likely)
     path = 16 * len({each.guard for each in sections.all}) * sections.has_blocks
     # The limits on endless loops must allow all that it does, with each wait at its longest.
-    counts = [sum(len(layer.steps) for layer in own) for own in steps.by_section]
+    counts = [own.total(lambda pair: len(pair.played.steps)) for own in steps.by_section]
     decisions = sum(
         len(s.sends) + len(s.collects[1:]) + len(s.asks[1:]) + len(s.order.stale if s.order else ())
         for s in sections.all

@@ -4,6 +4,7 @@ import dataclasses
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -12,6 +13,7 @@ from emulator.circuit.gates import Kind, kind_of, takes_time
 from emulator.circuit.operation import Operation
 from emulator.circuit.tree import Circuit, Statement
 from emulator.common.graphs import components
+from emulator.common.looped import Looped
 from emulator.config.consistency import MAX_INSTRUMENTS
 from emulator.config.schema import CircuitRack
 from emulator.device.stabilizer.settings import (
@@ -21,6 +23,7 @@ from emulator.device.stabilizer.settings import (
     SharedStep,
     Waveform,
 )
+from emulator.programs.circuits.layers import Layer
 from emulator.programs.circuits.noise import RackNoise, decay, without_noise
 from emulator.programs.circuits.schedule import BranchBit, LayerSchedule, Moment, Placed
 from emulator.programs.circuits.sections import Section
@@ -57,10 +60,17 @@ class PlayedLayer:
     number: int
     statements: list[Statement]
     steps: list[Branching]
-    readout_of: list[int]  # for each result, which of the layer's readouts sends it
+    results_of: list[frozenset[int]]  # for each of the layer's readouts, the results that it sends
 
     def __post_init__(self) -> None:
         self.ticks = QUAD * sum(step.quads for step in self.steps)
+
+
+class LayerPair(NamedTuple):
+    """A layer as the file has it, and as it is played in one place."""
+
+    layer: Layer
+    played: PlayedLayer
 
 
 def _share_out(circuit: Circuit, most: int) -> list[list[int]]:
@@ -94,20 +104,25 @@ class Steps:
         self.layers: list[PlayedLayer] = []
         self._known: dict[Hashable, PlayedLayer] = {}
         self._untagged: dict[Hashable, PlayedLayer] = {}
-        self.by_section: list[list[PlayedLayer]] = []
+        self.by_section: list[Looped[LayerPair]] = []
         live = set[int]()
         for section in sections.all:
             retries = tuple(each.retry for each in section.attempts)
             place = _Place(section.wait, retries, bool(section.order), section.zeros)
-            played = [self._layer(layer.statements, place) for layer in section.layers]
+            played = section.layers.map(partial(self._pair, place))
             touched = _touched(section)
             if played and (section.wait is not None or retries):
                 busy = section.attempts[-1].qubits if section.wait is None else touched
-                spans = [(q, sum(each.ticks for each in played)) for q in sorted(live - busy)]
-                played[-1] = self._layer(section.layers[-1].statements, place, tuple(spans))
+                ticks = played.total(lambda pair: pair.played.ticks)
+                idle = tuple((qubit, ticks) for qubit in sorted(live - busy))
+                last = played.pop().layer
+                played.append(LayerPair(last, self._layer(last.statements, place, idle)))
             self.by_section.append(played)
             live |= touched
         self.may_leak = any(s.name == "LEAKAGE" for each in self.layers for s in each.statements)
+
+    def _pair(self, place: _Place, layer: Layer) -> LayerPair:
+        return LayerPair(layer, self._layer(layer.statements, place))
 
     def _layer(
         self,
@@ -133,10 +148,12 @@ class Steps:
 
     def _played(self, statements: list[Statement], place: _Place) -> PlayedLayer:
         schedule = LayerSchedule(statements, self._rack.timing, self._circuit.has_else)
-        levels = sorted(set(schedule.result_levels))
-        readout_of = [levels.index(level) for level in schedule.result_levels]
+        by_level = defaultdict[int, set[int]](set)
+        for result, level in enumerate(schedule.result_levels):
+            by_level[level].add(result)
+        results_of = [frozenset(by_level[level]) for level in sorted(by_level)]
         steps = list(self._steps(statements, schedule, place))
-        self.layers.append(PlayedLayer(len(self.layers), statements, steps, readout_of))
+        self.layers.append(PlayedLayer(len(self.layers), statements, steps, results_of))
         return self.layers[-1]
 
     def _steps(
@@ -179,7 +196,7 @@ class Steps:
 
 
 def _touched(section: Section) -> set[int]:
-    statements = {each for layer in set(section.layers) for each in layer.statements}
+    statements = {each for layer in section.layers.counts() for each in layer.statements}
     acting = (each for each in statements if kind_of(each.name) != Kind.ANNOTATION)
     return {qubit for each in acting for group in each.qubits for qubit in group}
 

@@ -5,20 +5,21 @@ Load is taken in each of them, so that a slow tail cannot hide a stretch which i
 
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
-from emulator.common.loops import Item, Loop, roll, unroll
+from emulator.common.looped import FastForward, Looped
+from emulator.common.loops import Item, Numbers, counts, roll, runs, unroll
 from emulator.programs.circuits.sections import Section
-from emulator.programs.circuits.steps import PlayedLayer
-from emulator.programs.circuits.timeline import SectionCourse
+from emulator.programs.circuits.timeline import SectionCourse, Task
 from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.message import words_for
 
 NO_STRETCH = 0  # the number of the rounds that lie in none, which count only in the whole circuit
 _FEWEST_ROUNDS, _FEWEST_INNER_ROUNDS = 3, 8  # of a stretch, and of one that lies in another
+_LABEL = np.int32
+_NO_LABELS = np.empty(0, _LABEL)
 
 
 class Pace(NamedTuple):
@@ -45,7 +46,6 @@ class Stretches:
     def __init__(
         self,
         sections: list[Section],
-        played: list[list[PlayedLayer]],
         courses: list[SectionCourse],
         round_ns: float | None,
         numbers_requests: bool,
@@ -55,21 +55,18 @@ class Stretches:
         self._known: dict[Hashable, int] = {}
         self._numbers: dict[tuple[Item, ...], int] = {}  # of the stretches, by their bodies
         self.all: dict[int, Stretch] = {}
-        numbers, whole = list[int](), Counter[int]()
-        for section, layers, course in zip(sections, played, courses, strict=True):
-            rounds = [*self._rounds(section, layers, course)]
+        numbers, whole = [_NO_LABELS], Counter[int]()
+        for section, course in zip(sections, courses, strict=True):
+            rounds = self._rounds(section, course)
             if not section.detours:
-                whole.update({each: n * course.passes for each, n in Counter(rounds).items()})
+                whole.update({each: n * course.passes for each, n in rounds.counts().items()})
             if section.varies:
-                numbers += [self._add(tuple(rounds), course.period)] * len(rounds)
-                continue
-            # Rounds that differ only in their noise still make a stretch together.
-            labelled = zip(rounds, self._label(roll(rounds), _FEWEST_ROUNDS), strict=True)
-            for number, run in groupby(labelled, lambda each: each[1]):
-                own = [each for each, _ in run]
-                alike = roll([self._round(self._paces[each]) for each in own if not number])
-                numbers += [number] * len(own) if number else self._label(alike, _FEWEST_ROUNDS)
-        self.numbers = roll(numbers)
+                numbers.append(
+                    np.full(section.rounds, self._add((*rounds,), course.period), _LABEL)
+                )
+            else:
+                numbers += self._labels(rounds.rolled(int))
+        self.numbers = roll(np.concatenate(numbers))
         self.whole = self._mean(whole)._replace(round_ns=round_ns) if round_ns else None
 
     def _round(self, pace: Pace, layers: tuple[int, ...] = ()) -> int:
@@ -77,35 +74,53 @@ class Stretches:
         self._paces += [pace] * (number == len(self._paces))
         return number
 
-    def _rounds(
-        self, section: Section, layers: list[PlayedLayer], course: SectionCourse
-    ) -> Iterator[int]:
-        words, sends, start = list[int](), int(section.wait is not None), 0
-        entering = int(self._numbers_requests)  # the message that begins the section
-        for task in course.tasks:
-            words, sends = [*words, *task.words], sends + len(task.sends)
-            if task.closes is not None:
-                to_decoder = entering + 1 + words_for(len(section.layers[task.closes].detectors))
-                own = tuple(each.number for each in layers[start : task.closes + 1])
-                yield self._round(Pace(task.gap, tuple(words), to_decoder, sends), own)
-                words, sends, start, entering = [], 0, task.closes + 1, 0
+    def _rounds(self, section: Section, course: SectionCourse) -> Looped[int]:
+        """Returns the number of each round's pace and layers."""
+        rounds, tasks = Looped[int](), list[Task]()
 
-    def _label(self, items: Sequence[Item], fewest: int) -> list[int]:
+        def add(task: Task) -> None:
+            tasks.append(task)
+            if task.closes:
+                # A section's first round also has any order to wait, and its opening message.
+                sends = sum(len(each.sends) for each in tasks)
+                sends += section.wait is not None and not rounds
+                to_decoder = 1 + words_for(len(task.closes.detectors))
+                to_decoder += self._numbers_requests and not rounds
+                words = tuple(word for each in tasks for word in each.words)
+                rounds.append(self._round(Pace(task.gap, words, to_decoder, sends), task.layers))
+                tasks.clear()
+
+        FastForward(lambda: ([*tasks], bool(rounds)), lambda: [rounds]).follow(course.tasks, add)
+        return rounds
+
+    def _labels(self, rounds: tuple[Item, ...]) -> Iterator[Numbers]:
+        """Rounds that differ only in their noise still make a stretch together."""
+        labels, every = self._label(rounds, _FEWEST_ROUNDS), unroll(rounds)
+        for start, end in runs(labels):
+            if labels[start] == NO_STRETCH:
+                alike = [self._round(self._paces[each]) for each in every[start:end].tolist()]
+                yield self._label(roll(alike), _FEWEST_ROUNDS)
+            else:
+                yield labels[start:end]
+
+    def _label(self, items: Sequence[Item], fewest: int) -> Numbers:
         """Returns each round's stretch, which is the innermost loop that is long enough."""
-        labels = list[int]()
+        labels = [_NO_LABELS]
         for item in items:
-            inner = self._label(item.body, _FEWEST_INNER_ROUNDS) if isinstance(item, Loop) else [0]
-            if isinstance(item, Loop):
-                is_stretch = not any(inner) and item.count * len(inner) >= fewest
-                inner = ([self._add(item.body)] * len(inner) if is_stretch else inner) * item.count
-            labels += inner
-        return labels
+            if isinstance(item, int):
+                labels.append(np.full(1, NO_STRETCH, _LABEL))
+                continue
+            inner = self._label(item.body, _FEWEST_INNER_ROUNDS)
+            if not inner.any() and item.count * len(inner) >= fewest:
+                inner[:] = self._add(item.body)
+            labels.append(np.tile(inner, item.count))
+        return np.concatenate(labels)
 
     def _add(self, body: tuple[Item, ...], period: int | None = None) -> int:
         if body not in self._numbers:
-            rounds = unroll(body).tolist()
-            stretch = self._mean(Counter(rounds))
-            round_ns = period / len(rounds) / TICKS_PER_NS if period else stretch.round_ns
+            rounds = Counter(counts(body))
+            stretch = self._mean(rounds)
+            round_ns = period / rounds.total() / TICKS_PER_NS if period else stretch.round_ns
             self._numbers[body] = len(self.all) + 1
             self.all[len(self.all) + 1] = stretch._replace(round_ns=round_ns)
         return self._numbers[body]

@@ -8,18 +8,20 @@ The stalls go into the decoder's error model, and the lengths of the waits size 
 
 import copy
 import math
-from bisect import bisect_right
+from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from emulator.common.logic import TRUE
+from emulator.common.looped import FastForward, Looped
 from emulator.config.schema import CircuitRack
 from emulator.decoding.plan import Window
 from emulator.instruments.decoder_queue import DecoderQueue
 from emulator.instruments.latency import LatencyLog
 from emulator.instruments.settings import DecoderTiming
+from emulator.programs.circuits.layers import Layer
 from emulator.programs.circuits.sections import Section
-from emulator.programs.circuits.steps import PlayedLayer
+from emulator.programs.circuits.steps import LayerPair, PlayedLayer
 from protocol.batches.batch import Batch
 from protocol.batches.column import first
 from protocol.wire.clock import QUAD, TICKS_PER_NS, ticks
@@ -27,16 +29,24 @@ from protocol.wire.clock import QUAD, TICKS_PER_NS, ticks
 _SHOT = Batch(0, 1)
 
 
-@dataclass
-class Task:
+class Task(NamedTuple):
     """What the processor does for one readout: take words, send results on, and close a round."""
 
+    words: tuple[int, ...] = ()
+    sends: tuple[int, ...] = ()  # offsets from its round's first result
+    closes: Layer | None = None
+    gap: int = 0  # if it closes a round: the ticks since the last, less any stall for a verdict
+    layers: tuple[int, ...] = ()  # and the numbers of the played layers since the last
+
+
+@dataclass(eq=False)
+class _OpenTask:
+    """A task to which a later gate may yet add a result to send."""
+
+    task: Task
     start: int  # the count of results before its round
     time: int  # of the readout's end
-    words: tuple[int, ...] = ()
-    sends: list[int] = field(default_factory=list)  # offsets from `start`
-    closes: int | None = None  # the layer's place in its section
-    gap: int = 0  # if it closes a round: the ticks since the last, less any stall for a verdict
+    read: frozenset[int] = frozenset()  # its readout's results, as offsets from `start`
 
 
 class PlannedStall(NamedTuple):
@@ -46,12 +56,20 @@ class PlannedStall(NamedTuple):
     ticks: int
 
 
+class StalledLayer(NamedTuple):
+    """A layer in one place of the timeline."""
+
+    layer: Layer
+    played: PlayedLayer
+    stalls: tuple[PlannedStall, ...]
+
+
 @dataclass
 class SectionCourse:
     """One section's part of the timeline."""
 
-    tasks: list[Task]
-    stalls: dict[int, list[PlannedStall]] = field(default_factory=dict)  # by the layer's place
+    tasks: Looped[Task] = field(default_factory=Looped)
+    layers: Looped[StalledLayer] = field(default_factory=Looped)
     passes: int = 1
     period: int = 0  # of a wait's pass, in ticks
 
@@ -77,7 +95,7 @@ class QuietShot:
     def __init__(
         self,
         sections: list[Section],
-        played: list[list[PlayedLayer]],
+        played: list[Looped[LayerPair]],
         rack: CircuitRack,
         timing: DecoderTiming,
         window: Window | None,
@@ -94,10 +112,12 @@ class QuietShot:
         self._before_detours: list[_Moment] = []
         self._now = self._results = self._last_readout = 0
         self._first_result = 0  # of the section
-        self._starts: list[int] = []  # of the layers with results
-        self._readouts: list[tuple[PlayedLayer, list[tuple[Task, int]]]] = []
+        layers = (layer for each in sections for layer in each.layers.counts())
+        # The furthest that a gate looks back for the result that controls it.
+        self._reach = max((s.look_back for each in layers for s in each.statements), default=0)
+        self._open = deque[_OpenTask]()
+        self._stalls: list[PlannedStall] = []  # of the layer under way
         self._verdicts: dict[int, int] = {}  # by word of RAM, when it can show in a pulse
-        self._task_count = 0
         self._held = 0  # the ticks for which verdicts have stalled the sequencers
         self._round_ends: list[int] = []  # of the first round and the latest, less those ticks
         self.hopeless: Section | None = None
@@ -120,7 +140,7 @@ class QuietShot:
             self._now, self._last_readout, self._held, self._decided = before[:4]
             self._round_ends, self._verdicts, self._queue = before[4:]
 
-    def _decide(self, section: Section, course: SectionCourse) -> int:
+    def _decide(self, section: Section) -> int:
         """Follows the processor at a section's start. Returns how long a wait must then last."""
         for ask in section.asks:
             answered = first(self._queue.add_request(_SHOT.all, self._last_readout, None))
@@ -135,54 +155,96 @@ class QuietShot:
         self._decided = max(self._decided, latest * (section.wait is None))
         self._verdicts |= {each.word: self._decided + self._store for each in section.sends}
         if section.branch:
-            self._stall(course, 0, 0, self._verdicts.get(section.branch.formula.word, 0), True)
+            self._stall(0, self._verdicts.get(section.branch.formula.word, 0), True)
         if section.order:
             ready = max(self._last_readout + self._loop, self._decided) + self._store
-            self._stall(course, 0, 0, ready, False)
+            self._stall(0, ready, False)
         return max(latest - self._last_readout - self._loop, 0)
 
-    def _stall(
-        self, course: SectionCourse, place: int, statement: int, ready: int, is_verdict: bool
-    ) -> None:
+    def _stall(self, statement: int, ready: int, is_verdict: bool) -> None:
         if ready > self._now:
-            course.stalls.setdefault(place, []).append(PlannedStall(statement, ready - self._now))
+            self._stalls.append(PlannedStall(statement, ready - self._now))
             self._held += (ready - self._now) * is_verdict
             self._now = ready
 
-    def _follow(self, section: Section, played: list[PlayedLayer]) -> SectionCourse:
+    def _follow(self, section: Section, played: Looped[LayerPair]) -> SectionCourse:
         self._take_detours(section.detours)
-        course, began, self._first_result = SectionCourse([]), self._now, self._results
-        self._sender = self._add_task(course, Task(self._results, self._last_readout))
-        reaction = self._decide(section, course)
-        for place, (layer, own) in enumerate(zip(section.layers, played, strict=True)):
-            tasks = self._play(course, place, own)
-            if tasks:
-                self._starts.append(self._results)
-                self._readouts.append((own, tasks))
-            elif layer.is_round:
-                self._add_task(course, Task(self._results, self._last_readout))
-            if layer.is_round:
-                course.tasks[-1].closes, course.tasks[-1].gap = place, self._end_round()
-            self._results += layer.results
-        arrivals = [each.time for each in course.tasks if each.closes is not None]
+        course = self._course = SectionCourse()
+        began, self._first_result = self._now, self._results
+        self._sender = self._add_task(Task())
+        self._arrivals: list[int] = []  # of the section's rounds, if a request is still to come
+        self._in_round: list[int] = []  # the numbers of the layers played since the last round
+        reaction = self._decide(section)
+        outputs = course.tasks, course.layers
+        forward = FastForward(self._state, lambda: outputs, self._totals, self._skip)
+        forward.follow(played, self._play_layer)
+        while self._open:
+            course.tasks.append(self._open.popleft().task)
         if section.wait is not None:
-            # Two passes are under way at once, so a slow loop stalls each by half of what it lacks.
-            late = max(self._loop - (self._now - began), 0) // 2
-            last = course.stalls.setdefault(len(played) - 1, [])
-            last += [PlannedStall(len(played[-1].statements), late)] * bool(late)
-            course.period = self._now - began + late
-            course.passes += math.ceil(reaction / course.period) * section.varies
-            skipped = (course.passes - 1) * course.period + late
-            self._now, self._last_readout = self._now + skipped, self._last_readout + skipped
-            for task in course.tasks:
-                task.time += skipped
-            self._end_round()
-            if (course.passes - 2) * section.rounds > self._most_rounds and section.guard == TRUE:
-                self.hopeless = self.hopeless or section
+            self._finish_wait(section, self._now - began, reaction)
         for number in range(course.passes if self._requests_left and not self.hopeless else 0):
-            for time in arrivals:
+            for time in self._arrivals:
                 self._queue.add_round(_SHOT.all, time + number * course.period, 0, None)
         return course
+
+    def _finish_wait(self, section: Section, one_pass: int, reaction: int) -> None:
+        """Adds the wait's further passes. Both times are in ticks."""
+        course = self._course
+        # Two passes are under way at once, so a slow loop stalls each by half of what it lacks.
+        if late := max(self._loop - one_pass, 0) // 2:
+            layer, played, stalls = course.layers.pop()
+            stall = PlannedStall(len(played.statements), late)
+            course.layers.append(StalledLayer(layer, played, (*stalls, stall)))
+        course.period = one_pass + late
+        course.passes += math.ceil(reaction / course.period) * section.varies
+        skipped = (course.passes - 1) * course.period + late
+        self._now, self._last_readout = self._now + skipped, self._last_readout + skipped
+        self._end_round()
+        if (course.passes - 2) * section.rounds > self._most_rounds and section.guard == TRUE:
+            self.hopeless = self.hopeless or section
+
+    def _state(self) -> object:
+        """Returns what decides the rest of a section, with times and results counted from now."""
+        now, results = self._now, self._results
+        return (
+            [(e.task, e.start - results, e.time - now, e is self._sender) for e in self._open],
+            self._last_readout - now,
+            [each + self._held - now for each in self._round_ends[1:]],
+            min(results - self._first_result, self._reach),
+            max([now, *self._verdicts.values()]) - now,
+            len(self._arrivals),
+            [*self._in_round],
+        )
+
+    def _totals(self) -> tuple[int, int]:
+        return self._now, self._results
+
+    def _skip(self, gains: list[int], periods: int) -> int:
+        ticks, results = (periods * each for each in gains)
+        self._now, self._last_readout = self._now + ticks, self._last_readout + ticks
+        self._round_ends = self._round_ends[:1] + [each + ticks for each in self._round_ends[1:]]
+        self._results += results
+        for each in self._open:
+            each.time, each.start = each.time + ticks, each.start + results
+        return periods
+
+    def _play_layer(self, pair: LayerPair) -> None:
+        layer, played = pair
+        self._in_round.append(played.number)
+        if not self._play_steps(played) and layer.is_round:
+            self._add_task(Task())
+        if layer.is_round:
+            last, gap = self._open[-1], self._end_round()
+            last.task = last.task._replace(closes=layer, gap=gap, layers=(*self._in_round,))
+            self._in_round = []
+            self._arrivals += [last.time] * bool(self._requests_left)
+        self._course.layers.append(StalledLayer(layer, played, (*self._stalls,)))
+        self._stalls, self._results = [], self._results + layer.results
+        while self._open and self._is_out_of_reach(self._open[0]):
+            self._course.tasks.append(self._open.popleft().task)
+
+    def _is_out_of_reach(self, task: _OpenTask) -> bool:
+        return task.start + max(task.read, default=0) + self._reach < self._results
 
     def _end_round(self) -> int:
         """Returns the ticks since the last round's end, or 0 for the first round."""
@@ -191,43 +253,37 @@ class QuietShot:
         self._round_ends = [earliest, end]
         return end - latest
 
-    def _add_task(self, course: SectionCourse, task: Task) -> tuple[Task, int]:
-        """Returns it with its number."""
-        course.tasks.append(task)
-        self._task_count += 1
-        return task, self._task_count
+    def _add_task(self, task: Task) -> _OpenTask:
+        self._open.append(_OpenTask(task, self._results, self._last_readout))
+        return self._open[-1]
 
-    def _play(
-        self, course: SectionCourse, place: int, layer: PlayedLayer
-    ) -> list[tuple[Task, int]]:
-        tasks = list[tuple[Task, int]]()
+    def _play_steps(self, layer: PlayedLayer) -> int:
+        """Returns the count of its readouts."""
+        readouts = 0
         for step in layer.steps:
             if step.condition:
                 is_verdict, number = step.condition
-                ready = (
-                    self._verdicts.get(number, 0)
-                    if is_verdict
-                    else self._send(layer, tasks, number)
-                )
-                self._stall(course, place, step.statement or 0, ready, is_verdict)
+                ready = self._verdicts.get(number, 0) if is_verdict else self._send(number)
+                self._stall(step.statement or 0, ready, is_verdict)
             if step.readout:
                 self._last_readout = self._now + step.readout.delay
-                task = Task(self._results, self._last_readout, step.readout.words)
-                tasks.append(self._add_task(course, task))
+                self._add_task(Task(step.readout.words)).read = layer.results_of[readouts]
+                readouts += 1
             self._now += step.quads * QUAD
-        return tasks
+        return readouts
 
-    def _send(self, layer: PlayedLayer, tasks: list[tuple[Task, int]], offset: int) -> int:
+    def _send(self, offset: int) -> int:
         """Returns when the result can show in a pulse.
 
         The sequencers read results in order, so none is sent before the one that is used before it.
         """
         result = self._results + offset
         if result >= self._first_result:  # one of an earlier section is in when this one begins
-            if offset < 0:
-                found = bisect_right(self._starts, result) - 1
-                (layer, tasks), offset = self._readouts[found], result - self._starts[found]
-            self._sender = max(self._sender, tasks[layer.readout_of[offset]], key=lambda t: t[1])
-        task = self._sender[0]
-        task.sends.append(result - task.start)
-        return task.time + self._loop
+            self._sender = next(
+                each
+                for each in reversed(self._open)
+                if each is self._sender or result - each.start in each.read
+            )
+        sender = self._sender
+        sender.task = sender.task._replace(sends=(*sender.task.sends, result - sender.start))
+        return sender.time + self._loop

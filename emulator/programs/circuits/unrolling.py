@@ -9,8 +9,10 @@ from typing import NamedTuple
 from emulator.circuit.gates import Kind, kind_of
 from emulator.circuit.tree import Block, Circuit, Formula, Statement
 from emulator.common.logic import FALSE, TRUE, TooIntricateError
+from emulator.common.looped import FastForward
 from emulator.programs.circuits.choices import Choices
 from emulator.programs.circuits.cutting import LayerCutter
+from emulator.programs.circuits.late_annotations import move_late_annotations
 from emulator.programs.circuits.sections import Attempt, Branch, Order, Section
 from emulator.programs.circuits.verdicts import Verdicts
 
@@ -30,7 +32,7 @@ class Unrolling(NamedTuple):
 
 
 class Sections:
-    """The whole circuit, unrolled. `all` has its sections, and `layers` each distinct layer."""
+    """The whole circuit. `all` has its sections, and `layers` each distinct layer."""
 
     def __init__(self, circuit: Circuit, options: Unrolling) -> None:
         self._refuse, self._options = circuit.refuse, options
@@ -56,8 +58,8 @@ class Sections:
         except TooIntricateError:
             self._refuse(self._line, TOO_INTRICATE)
         for section in self.all:
-            self._cutter.move_late_annotations(section)
-        furthest = (layer.furthest[0] for each in self.all for layer in each.layers)
+            move_late_annotations(section, self._cutter)
+        furthest = (layer.furthest[0] for each in self.all for layer in each.layers.counts())
         self.look_back = -min(furthest, default=0)
         self.postselects = bool(self._postselected)
         self.has_blocks = self.branching_line is not None
@@ -105,12 +107,25 @@ class Sections:
 
     def _repeat(self, block: Block) -> None:
         """Without a TICK, all passes would be one layer, and could not stay a loop."""
-        for _ in range(block.count):
+        cutter = self._cutter
+
+        def play() -> None:
             if not block.has_tick:
-                self._cutter.tick()
+                cutter.tick()
             self._walk(block)
+
+        def skip(gains: list[int], periods: int) -> int:
+            cutter.results += periods * gains[0]
+            return periods
+
+        FastForward(
+            lambda: (cutter.state, self._choices.shift),
+            lambda: [cutter.section.layers],
+            lambda: [cutter.results],
+            skip,
+        ).repeat(block.count, play)
         if not block.has_tick:
-            self._cutter.tick()
+            cutter.tick()
 
     def _begin_section(self) -> Section:
         self._cutter.end_section()

@@ -1,0 +1,99 @@
+"""Moves the detectors and observables that a file declares later than their last result."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from emulator.common.looped import FastForward, Looped
+from emulator.programs.circuits.cutting import LayerCutter
+from emulator.programs.circuits.layers import Annotation, Layer
+from emulator.programs.circuits.sections import Section
+
+
+@dataclass
+class _Home:
+    """A layer that may yet get annotations."""
+
+    layer: Layer
+    place: int  # in its section
+    start: int  # the count of the section's results before it
+    annotations: list[Annotation] = field(default_factory=list)
+
+
+def move_late_annotations(section: Section, cutter: LayerCutter) -> None:
+    """Each goes to the round of its last result, or else to the section's first round."""
+    if any(layer.has_late_annotations for layer in section.layers.counts()):
+        _Mover(section, cutter).move()
+
+
+class _Mover:
+    """Goes through a section's layers, and holds back those that an annotation can still reach."""
+
+    def __init__(self, section: Section, cutter: LayerCutter) -> None:
+        self._section, self._cutter = section, cutter
+        annotations = (each for layer in section.layers.counts() for each in layer.annotations)
+        self._reach = -min([0, *(max(each.offsets, default=0) for each in annotations)])
+        self._has_detectors = any(layer.detectors for layer in section.layers.counts())
+        self._held, self._layers = deque[_Home](), Looped[Layer]()
+        self._steps = Looped[int]()  # for each detector, how far its layer is after the last one's
+        self._place = self._results = self._detector_place = 0
+
+    def move(self) -> None:
+        outputs = self._layers, self._steps
+        forward = FastForward(self._state, lambda: outputs, self._totals, self._skip)
+        forward.follow(self._section.layers, self._add)
+        while self._held:
+            self._release()
+        self._section.layers = self._layers
+        if min(self._steps.values, default=0) < 0:
+            self._section.declared = np.argsort(np.cumsum([*self._steps]), kind="stable")
+
+    def _state(self) -> object:
+        held = [(each.layer, [*each.annotations]) for each in self._held]
+        return held, (self._place - self._detector_place) * self._has_detectors
+
+    def _totals(self) -> tuple[int, int]:
+        return self._place, self._results
+
+    def _skip(self, gains: list[int], periods: int) -> int:
+        places, results = (periods * each for each in gains)
+        self._place, self._results = self._place + places, self._results + results
+        self._detector_place += places
+        for each in self._held:
+            each.place, each.start = each.place + places, each.start + results
+        return periods
+
+    def _add(self, layer: Layer) -> None:
+        self._held.append(_Home(layer, self._place, self._results))
+        for last, annotation in _with_last_results(layer.annotations):
+            home = self._home_of(self._results + last)
+            shift = self._results - home.start
+            offsets = tuple(each + shift for each in annotation.offsets)
+            home.annotations.append(annotation._replace(offsets=offsets))
+            if annotation.statement.name == "DETECTOR":
+                self._steps.append(home.place - self._detector_place)
+                self._detector_place = home.place
+        self._place, self._results = self._place + 1, self._results + layer.results
+        while self._held[0].start + self._held[0].layer.results + self._reach < self._results:
+            self._release()
+
+    def _home_of(self, result: int) -> _Home:
+        home = self._held[-1]
+        for each in (each for each in reversed(self._held) if each.layer.results):
+            if (home := each).start <= result:
+                break
+        return home
+
+    def _release(self) -> None:
+        home = self._held.popleft()
+        self._layers.append(self._cutter.layer(home.layer.statements, tuple(home.annotations)))
+
+
+def _with_last_results(annotations: Sequence[Annotation]) -> Iterator[tuple[int, Annotation]]:
+    """One that reads no result, such as a shift of coordinates, keeps with the next that does."""
+    lasts = [0]
+    for each in reversed(annotations):
+        lasts.append(max(each.offsets, default=lasts[-1]))
+    return zip(lasts[:0:-1], annotations, strict=True)
