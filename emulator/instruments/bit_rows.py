@@ -27,15 +27,16 @@ class BitRows:
         start = batch.compress(shots, self.length)
         is_block = shots == batch.all and isinstance(start, int)
         members = slice(None) if is_block else batch.members(shots)
-        shift = np.uint32(start % WORD_BITS)
+        shift = start % WORD_BITS if isinstance(start, int) else np.uint32(start % WORD_BITS)
+        furthest = shift if isinstance(shift, int) else int(shift.max())
         for index, column in words.items():
             if (width := min(count - WORD_BITS * index, WORD_BITS)) > 0:
-                values = np.broadcast_to(to_words(column), batch.count)[members]
-                values = values & np.uint32((1 << width) - 1)
+                values = to_words(column)
+                values = (values if isinstance(values, int) else values[members]) & (1 << width) - 1
                 first = start // WORD_BITS + index
-                self._words[first, members] |= values << shift
-                if np.any(shift > WORD_BITS - width):
-                    self._words[first + 1, members] |= (values >> np.uint32(1)) >> (31 - shift)
+                self._words[first, members] |= values << shift & 0xFFFF_FFFF
+                if furthest > WORD_BITS - width:
+                    self._words[first + 1, members] |= values >> 1 >> 31 - shift
         self.length = batch.where(shots, self.length + count, self.length)
 
     def packed(self, shots: Shots) -> NDArray[np.uint8]:

@@ -89,7 +89,9 @@ def coalesce(batch: Batch, bursts: list[Burst]) -> list[Burst]:
             groups.append([burst])
             covered.append(burst.shots)
     return [
-        Burst(
+        group[0]
+        if len(group) == 1
+        else Burst(
             shots,
             batch.join((burst.shots, burst.time) for burst in group),
             group[0].address,

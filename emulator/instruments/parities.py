@@ -6,8 +6,6 @@ from collections.abc import Iterable, Sequence
 from itertools import accumulate
 from typing import Any
 
-import numpy as np
-
 from protocol.batches.column import Column, from_words, to_words
 from protocol.wire.message import WORD_BITS
 
@@ -30,7 +28,8 @@ class Parities:
                     source = bisect_right(starts, offset) - 1
                     bit = offset - starts[source]
                 masks[place // WORD_BITS, source, place % WORD_BITS - bit] ^= 1 << bit
-        self._terms = [(*key, np.uint32(mask)) for key, mask in masks.items() if mask]
+        self._terms = [(*key, mask) for key, mask in masks.items() if mask]
+        self._sources = {term[1] for term in self._terms}
 
     def of(self, closed: Sequence[Column], opened: dict[int, Column]) -> dict[int, Column]:
         """The output words that have any term, by index."""
@@ -38,13 +37,13 @@ class Parities:
             index: to_words(
                 closed[index] if index < len(closed) else opened.get(index - len(closed), 0)
             )
-            for index in {term[1] for term in self._terms}
+            for index in self._sources
         }
         outputs = dict[int, Any]()
         for output, source, shift, mask in self._terms:
             term = sources[source] & mask
             if shift:
-                term = term << np.uint32(shift) if shift > 0 else term >> np.uint32(-shift)
+                term = term << shift if shift > 0 else term >> -shift
             outputs[output] = outputs[output] ^ term if output in outputs else term
         return {index: from_words(words) for index, words in outputs.items()}
 

@@ -173,16 +173,19 @@ def patched(count: int, offset: int, members: Members, deltas: NDArray[Any]) -> 
     return spread(column.deltas_of(None), offset)
 
 
-def from_words(words: NDArray[np.uint32] | np.uint32) -> Column:
+def from_words(words: Values) -> Column:
     """The column of 32-bit words that are as good as random, so that no search for a range pays."""
+    if isinstance(words, int):
+        return words
     if words.size == 1:
         return int(words.item())
     deltas = (words ^ np.uint32(1 << 31)).view(np.int32)
     return Spread(words.size, 1 << 31, np.asarray(deltas), None, (0, (1 << 32) - 1))
 
 
-def to_words(column: Column) -> NDArray[np.uint32] | np.uint32:
-    return np.uint32(column) if isinstance(column, int) else column.at(None, 0, np.uint32)
+def to_words(column: Column) -> Values:
+    """Undoes `from_words`. An array has the type uint32."""
+    return column if isinstance(column, int) else column.at(None, 0, np.uint32)
 
 
 def bounds(column: Column) -> tuple[int, int]:

@@ -123,6 +123,8 @@ def _pack_times(
 def _unpack_times(
     batch: Batch, shots: Shots, value: object, name: str, arrays: SharedArrays | None
 ) -> Column:
+    if type(value) is int and 0 <= value <= NEVER:
+        return value
     if arrays and type(value) is list:
         return arrays.look_up(*value)
     if type(value) is not bytes:

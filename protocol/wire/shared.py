@@ -22,6 +22,8 @@ class SharedArrays:
     @classmethod
     def of(cls, turn: Turn) -> Self | None:
         """The arrays that take less room whole than as eight bytes for each shot that uses them."""
+        if turn.batch.count == 1:
+            return None
         uses = [(turn.batch.all, turn.clock), (turn.batch.all, turn.wake)]
         for burst in turn.bursts:
             uses += ((burst.shots, each) for each in (burst.time, burst.origin, burst.data))

@@ -5,6 +5,7 @@ four variables that decide it, those are all the paths; with more, they are a se
 With T gates, a rehearsal gives the values, and Stim only says what can be decoded.
 """
 
+import contextlib
 from collections.abc import Container, Iterator
 from functools import cache
 from random import Random
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 Bits = NDArray[np.bool_]
 _SHOTS = 64  # in which something that is random would show, but for a chance of 2^-64
 _EVERY_BRANCH_UP_TO = 4
+_MANY_RESULTS = 50_000  # to sample which takes Stim megabytes
 _PATHS_TAKEN = 16  # that are tried, of those that shots take without noise
 
 
@@ -115,11 +117,8 @@ class Noiseless:
                 circuit += self._played(section, ones, passes)
         if count:
             circuit.append("OBSERVABLE_INCLUDE", [], 2 * count - 1)
-        sampler = circuit.compile_detector_sampler(seed=len(self._samples))
-        _, flips = sampler.sample(_SHOTS, separate_observables=True, bit_packed=True)
+        shots = _observable_flips(circuit, seed=len(self._samples))
         _, values = circuit.reference_detector_and_observable_signs()
-        columns = np.unpackbits(flips, axis=1, count=2 * count, bitorder="little").T
-        shots = [int.from_bytes(np.packbits(column).tobytes()) for column in columns]
         self._samples.append(Sample(values[count:], shots[count:], shots[:count]))
         return self._samples[-1]
 
@@ -222,3 +221,15 @@ class Noiseless:
                 for k in left_out.keys() & rehearsal.corrected_by(verdict):
                     left_out[k].append(verdict)
         self.borrowed |= left_out
+
+
+def _observable_flips(circuit: stim.Circuit, seed: int) -> list[int]:
+    """Returns a bit for each shot, by observable."""
+    if circuit.num_measurements > _MANY_RESULTS:
+        # Stim keeps loops as loops in an error model, and makes none if an observable is random.
+        with contextlib.suppress(ValueError):
+            circuit.detector_error_model()
+            return [0] * circuit.num_observables
+    sampler = circuit.compile_detector_sampler(seed=seed)
+    _, flips = sampler.sample(_SHOTS, separate_observables=True)
+    return [int.from_bytes(np.packbits(column).tobytes()) for column in flips.T]
