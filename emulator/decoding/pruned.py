@@ -13,7 +13,7 @@ import stim
 from emulator.common.bits import Packed, pack_bits
 from emulator.common.graphs import components
 
-_SHOTS_THAT_PAY = 500  # to find the parts takes about as long as to decode so many
+_SHOTS_THAT_PAY = 4000  # to find the parts takes about as long as to decode so many
 
 
 class PrunedMatching(sinter.Decoder):  # type: ignore[misc]

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from protocol.batches.column import (
+    SMALL_BATCH,
     Column,
     Members,
     Spread,
@@ -20,6 +21,7 @@ from protocol.batches.column import (
     same,
     spread,
     to_words,
+    wide,
 )
 from protocol.batches.shots import Forms, Shots, from_flags, from_members, lowest
 
@@ -70,6 +72,8 @@ class Batch:
     def where(self, shots: Shots, inside: Column, outside: Column) -> Column:
         if shots == self.all or same(inside, outside):
             return inside
+        if shots and self.count <= SMALL_BATCH:
+            return spread(np.where(self.flags(shots), wide(inside), wide(outside)))
         return self.join([(shots, inside)], outside) if shots else outside
 
     def join(self, parts: Iterable[tuple[Shots, Column]], default: Column | None = None) -> Column:
@@ -86,6 +90,11 @@ class Batch:
                 groups[key] = groups[key][0] | shots if key in groups else shots, column
         if len(groups) < 2:
             return groups.popitem()[1][1] if groups else 0
+        if self.count <= SMALL_BATCH:
+            (_, ground), *others = groups.values()
+            for shots, column in others:
+                ground = self.where(shots, column, ground)
+            return ground
         sized = [(self.size(shots), shots, column) for shots, column in groups.values()]
         sized.sort(key=lambda part: -part[0])
         usual = offset(sized[0][2])

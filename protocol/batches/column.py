@@ -15,6 +15,9 @@ Members: TypeAlias = NDArray[np.intp]  # places in a batch, each once
 Values: TypeAlias = int | NDArray[Any]  # of some shots alone, in order
 
 _SPARSE = 6  # a listed shot is about as much work as this many in an array of all
+# Up to this many shots, a call to numpy costs more than its array, so a column has the plainest
+# form: a wide delta for every shot.
+SMALL_BATCH = 2048
 _KINDS = [np.dtype(f"<i{size}") for size in (1, 2, 4, 4, 8, 8, 8, 8)]
 
 
@@ -54,6 +57,8 @@ class Spread:
         deltas = self.deltas_of(members)
         if origin == self.offset:
             return deltas.astype(kind, copy=False)
+        if deltas.dtype == kind == np.int64:
+            return np.asarray(deltas + (self.offset - origin))
         # A step may wrap round, but the sum fits.
         shift = np.int64(self.offset - origin).astype(kind)
         values: NDArray[Any] = np.add(deltas, shift, dtype=kind, casting="unsafe")
@@ -138,7 +143,7 @@ Column: TypeAlias = int | Spread
 
 def few(listed: float, count: int) -> bool:
     """Whether a list of so many shots is less work than an array over all `count`."""
-    return listed * _SPARSE <= count
+    return count > SMALL_BATCH and listed * _SPARSE <= count
 
 
 def narrowest(*values: int) -> np.dtype[Any]:
@@ -149,6 +154,11 @@ def spread(deltas: NDArray[Any], offset: int = 0) -> Column:
     """The column with a delta for every shot."""
     if deltas.dtype == np.bool_:
         deltas = deltas.view(np.int8)
+    if len(deltas) <= SMALL_BATCH:
+        deltas = deltas.astype(np.int64, copy=False)
+        low, high = deltas.item(deltas.argmin()), deltas.item(deltas.argmax())
+        bounds = offset + low, offset + high
+        return offset + low if low == high else Spread(len(deltas), offset, deltas, None, bounds)
     low, high = int(deltas.min()), int(deltas.max())
     if low == high:
         return offset + low
@@ -186,6 +196,16 @@ def from_words(words: Values) -> Column:
 def to_words(column: Column) -> Values:
     """Undoes `from_words`. An array has the type uint32."""
     return column if isinstance(column, int) else column.at(None, 0, np.uint32)
+
+
+def is_small(a: Column, b: Column) -> bool:
+    """Whether two columns, of which at least one is a Spread, are of a small batch."""
+    return (b if isinstance(a, int) else a).count <= SMALL_BATCH  # type: ignore[union-attr]
+
+
+def wide(column: Column, origin: int = 0) -> Values:
+    """Every shot's value less `origin`, as int64."""
+    return column - origin if isinstance(column, int) else column.at(None, origin)
 
 
 def bounds(column: Column) -> tuple[int, int]:
@@ -278,6 +298,8 @@ def _below(a: Column, b: Column) -> Column:
 
 def _sum(function: Callable[[Any, Any], Any], a: Column, b: Column) -> Column:
     """Offsets and deltas add separately."""
+    if is_small(a, b):
+        return spread(function(wide(a), wide(b)))
     x, y = a - offset(a), b - offset(b)
     room = [function(p, q) for p in bounds(x) for q in bounds(y)]
     total: int = function(offset(a), offset(b))
@@ -292,6 +314,8 @@ def _apply(
     room: Iterable[int] = (),
 ) -> Column:
     """`function` of both columns less `origin`, in a type that holds them and all of `room`."""
+    if is_small(a, b):
+        return spread(function(wide(a, origin), wide(b, origin)))
     members, (a, b) = align((a, b))
     kind = _KINDS[-1]
     if members is None:

@@ -69,7 +69,9 @@ class Lockstep:
         self._runs: dict[str, list[_Run]] = {name: [] for name in self._lines}
         self._ends: dict[str, Column] = dict.fromkeys(self._lines, 0)
         self._begun: Shots = 0
+        self._in_wait: dict[int, Shots] = {}  # by wait, the shots whose last step was its own
         self.failed: Shots = 0
+        self.put_off: Shots = 0
         self.failures: dict[str, Shots] = {}
 
     def add(self, line: str, train: Train) -> None:
@@ -97,8 +99,19 @@ class Lockstep:
             self._runs[line].append(_Run(train.shots, train.time + offsets[first], own))
 
     def take(self, shots: Shots) -> Iterator[DueSteps]:
-        """In order for each shot. The caller performs each before it asks for the next."""
+        """In order for each shot. The caller performs each before it asks for the next.
+
+        Shots that leave a wait are put off while others are still in it, so that all go on as one
+        group. That changes no time of theirs. `put_off` then has them.
+        """
+        self.put_off = served = 0
         while cohorts := self._cohorts(shots & ~self.failed):
+            if in_waits := [each for each in cohorts if self._is_in_wait(each[1])]:
+                cohorts = in_waits
+                served |= _shots_of(cohorts)
+            elif early := self._early(_shots_of(cohorts), served):
+                self.put_off, shots = self.put_off | early, shots & ~early
+                continue
             for own, heads in cohorts:
                 for part, playing in self._playing(own, heads):
                     count, is_full = self._common_steps(playing)
@@ -121,8 +134,7 @@ class Lockstep:
         """The shots, by the run that is next on each line. Those that lack one are left out."""
         cohorts: list[tuple[Shots, dict[str, _Run]]] = [(shots, {})]
         for line in self._runs:
-            runs = self._runs[line] = [run for run in self._runs[line] if run.shots & ~self.failed]
-            refined = []
+            runs, refined = self._join_heads(line), []
             for left, heads in cohorts:
                 for run in runs:
                     if own := run.shots & left:
@@ -131,6 +143,31 @@ class Lockstep:
                             break
             cohorts = refined
         return cohorts
+
+    def _join_heads(self, line: str) -> list[_Run]:
+        """Joins the runs that are alike and next for their shots. Returns the line's runs."""
+        runs, alike, seen = list[_Run](), dict[bytes, list[_Run]](), 0
+        for run in (each for each in self._runs[line] if each.shots & ~self.failed):
+            if run.shots & seen or len(run.waveforms) > _STEPS_AT_ONCE:
+                runs.append(run)
+            else:
+                alike.setdefault(run.waveforms.tobytes(), []).append(run)
+            seen |= run.shots
+        for first, *others in alike.values():
+            if others:
+                first.start = self._batch.join((e.shots, e.start) for e in (first, *others))
+                first.shots = reduce(or_, (each.shots for each in others), first.shots)
+        self._runs[line] = [each[0] for each in alike.values()] + runs
+        return self._runs[line]
+
+    def _early(self, due: Shots, served: Shots) -> Shots:
+        """Returns those of `due` whose wait goes on in other shots, which this turn has served."""
+        staying = served & ~due & ~self.put_off & ~self.failed
+        return due & reduce(or_, (own for own in self._in_wait.values() if own & staying), 0)
+
+    def _is_in_wait(self, heads: dict[str, _Run]) -> bool:
+        step = self._first_step(*next(iter(heads.items())))
+        return self._tables.settings.steps[step].wait is not None
 
     def _first_step(self, line: str, run: _Run) -> int:
         return int(self._tables.step_of[line][run.waveforms[0]])
@@ -179,6 +216,13 @@ class Lockstep:
                 rest = _Run(shots, run.start + ticks, run.waveforms[count:])
                 self._runs[line].insert(self._runs[line].index(run), rest)
         self._begun |= shots
+        self._in_wait = {n: own & ~shots for n, own in self._in_wait.items() if own & ~shots}
+        if (wait := self._tables.settings.steps[steps[-1]].wait) is not None:
+            self._in_wait[wait] = self._in_wait.get(wait, 0) | shots
         waveforms = {line: run.waveforms[:count].astype(np.int64) for line, run in heads.items()}
         start = reduce(later, (run.start for run in heads.values()))
         return DueSteps(shots, steps, waveforms, stalls, start)
+
+
+def _shots_of(cohorts: list[tuple[Shots, dict[str, _Run]]]) -> Shots:
+    return reduce(or_, (shots for shots, _ in cohorts))

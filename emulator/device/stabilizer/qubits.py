@@ -119,6 +119,7 @@ class StabilizerQubits:
                 receivers = self._settings.receivers
                 signals[receivers[place % len(receivers)]].append(burst)
                 read |= burst.shots
+        read |= self._lockstep.put_off
         # Only once no readout can come first may a link give up a message that it holds back.
         self.clock = self._batch.where(select(wake < NEVER, shots & ~read), wake, 0)
         return Readouts(signals, read)
