@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 Packed: TypeAlias = NDArray[np.uint8]
 
+_WORDS_AT_ONCE = 1 << 16  # which stay in the cache
+
 
 def read_bits(rows: Packed, start: int, end: int) -> NDArray[np.uint8]:
     """Returns columns `start` up to `end`, with a byte for each bit."""
@@ -27,3 +29,29 @@ def flip_bits(rows: Packed, columns: NDArray[np.int64], flips: NDArray[np.uint8]
         spread[:, columns - 8 * first] = flips
         packed = pack_bits(spread)
         rows[:, first : first + packed.shape[1]] ^= packed
+
+
+def select_bits(rows: Packed, columns: NDArray[np.int64]) -> Packed:
+    """Returns those columns, packed. They must be in rising order, and there must be some.
+
+    Neighbours that move by the same distance are moved together, up to 32 in a word.
+    """
+    places = np.arange(len(columns))
+    moves = np.stack([columns >> 5, places >> 5, (places & 31) - (columns & 31)])
+    firsts = np.flatnonzero(np.diff(moves, prepend=-1).any(axis=0))
+    sources, targets, shifts = moves[:, firsts]
+    masks = np.bitwise_or.reduceat(1 << (columns & 31), firsts).astype(np.uint32)[:, None]
+    left, right = (each.clip(0).astype(np.uint32)[:, None] for each in (shifts, -shifts))
+    # A word's first piece is added in the first sweep, its second in the second, and so on.
+    ranks = np.arange(len(firsts)) - targets.searchsorted(targets)
+    sweeps = [np.flatnonzero(ranks == rank) for rank in range(ranks.max() + 1)]
+    selected = np.empty((len(rows), -(-len(columns) // 8)), np.uint8)
+    step = _WORDS_AT_ONCE // (rows.shape[1] // 4 + 1) + 1
+    for at in range(0, len(rows), step):
+        padded = np.pad(rows[at : at + step], ((0, 0), (0, -rows.shape[1] % 4)))
+        words = padded.view("<u4").T.copy()
+        joined = np.zeros((targets[-1] + 1, len(padded)), "<u4")
+        for own in sweeps:
+            joined[targets[own]] |= (words[sources[own]] & masks[own]) << left[own] >> right[own]
+        selected[at : at + step] = joined.T.copy().view(np.uint8)[:, : selected.shape[1]]
+    return selected

@@ -5,6 +5,8 @@ any events, and if none of its edges flips an observable, it does not matter how
 experiment that is half of the graph.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import pymatching
 import sinter
@@ -12,6 +14,7 @@ import stim
 
 from emulator.common.bits import Packed, pack_bits
 from emulator.common.graphs import components
+from emulator.decoding.memo import MOST_DETECTORS, SyndromeMemo
 
 _SHOTS_THAT_PAY = 4000  # to find the parts takes about as long as to decode so many
 
@@ -28,16 +31,20 @@ class _CompiledPruned(sinter.CompiledDecoder):  # type: ignore[misc]
         self._matching = pymatching.Matching.from_detector_error_model(dem)
         self._detectors, self._shots = dem.num_detectors, 0
         self._needed: Packed | None = None
+        self._decode: Callable[[Packed], Packed] = self._match
 
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: Packed) -> Packed:
         events = bit_packed_detection_event_data
         self._shots += len(events)
         if self._needed is None and self._shots >= _SHOTS_THAT_PAY:
             self._needed = self._needed_detectors()
+            if self._detectors <= MOST_DETECTORS:
+                self._decode = SyndromeMemo(self._match, self._detectors).decode
+        return self._decode(events if self._needed is None else events & self._needed)
+
+    def _match(self, events: Packed) -> Packed:
         flips: Packed = self._matching.decode_batch(
-            events if self._needed is None else events & self._needed,
-            bit_packed_shots=True,
-            bit_packed_predictions=True,
+            events, bit_packed_shots=True, bit_packed_predictions=True
         )
         return flips
 

@@ -13,14 +13,12 @@ import numpy as np
 import stim
 from numpy.typing import NDArray
 
-from emulator.common.bits import read_bits
+from emulator.common.bits import read_bits, select_bits
 from emulator.common.logic import TRUE
 from emulator.decoding.models import ErrorModels, PlayedPart, ShotPath
 from emulator.decoding.plan import DecodingPlan, Histories, ModelLayer, PartPlan, RequestPlan
 from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.message import EVERY_OBSERVABLE
-
-_UNPACKED_BITS = 1 << 24  # at a time
 
 
 def _with_every_detector(requests: list[RequestPlan]) -> PartPlan:
@@ -272,12 +270,9 @@ def _gather(
         own = events[rows, :width]
         own[:, width - 1 :] &= 0xFF >> (-part.detectors % 8)
         return own
-    places = part.places
-    own, size = np.empty((len(rows), width), np.uint8), int(places[-1]) + 1
+    own = np.empty((len(rows), width), np.uint8)
     for start in np.unique(starts).tolist():
-        alike = np.flatnonzero(starts == start)
-        for piece in np.array_split(alike, 1 + len(alike) * size // _UNPACKED_BITS):
-            span = events[rows[piece], start // 8 : -(-(start + size) // 8)]
-            bits = read_bits(span, start % 8, start % 8 + size).take(places, axis=1)
-            own[piece] = np.packbits(bits, axis=1, bitorder="little")
+        alike, columns = np.flatnonzero(starts == start), part.places + start % 8
+        span = events[rows[alike], start // 8 : start // 8 + int(columns[-1]) // 8 + 1]
+        own[alike] = select_bits(span, columns)
     return own

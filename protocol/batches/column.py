@@ -18,6 +18,7 @@ _SPARSE = 6  # a listed shot is about as much work as this many in an array of a
 # Up to this many shots, a call to numpy costs more than its array, so a column has the plainest
 # form: a wide delta for every shot.
 SMALL_BATCH = 2048
+_SAMPLED_WORDS = 256
 _KINDS = [np.dtype(f"<i{size}") for size in (1, 2, 4, 4, 8, 8, 8, 8)]
 
 
@@ -184,11 +185,13 @@ def patched(count: int, offset: int, members: Members, deltas: NDArray[Any]) -> 
 
 
 def from_words(words: Values) -> Column:
-    """The column of 32-bit words that are as good as random, so that no search for a range pays."""
+    """The column of 32-bit words. If they are as good as random, no search for a range pays."""
     if isinstance(words, int):
         return words
     if words.size == 1:
         return int(words.item())
+    if words[:_SAMPLED_WORDS].max() < 1 << 16:
+        return spread(words)
     deltas = (words ^ np.uint32(1 << 31)).view(np.int32)
     return Spread(words.size, 1 << 31, np.asarray(deltas), None, (0, (1 << 32) - 1))
 

@@ -39,7 +39,7 @@ NEXT_ROUND = 15  # no numbers; counts a round
 
 TILE_WORDS = 16  # a tile's rows stay in the cache for the whole code
 TILE_SHOTS = 64 * TILE_WORDS
-_ONE = np.uint64(1)
+_ZERO, _ONE = np.uint64(0), np.uint64(1)
 
 Words = NDArray[np.uint64]
 
@@ -81,18 +81,26 @@ def _uniform(counters: Words, shot: int) -> float:
 
 
 @compiled
+def _swap_squares(block: Words, size: int, low: int) -> None:
+    """Swaps the squares of that size across the diagonal. `low` has the bits of the left ones."""
+    shift = np.uint64(size)
+    for start in range(0, 64, 2 * size):
+        for row in range(size):
+            upper, lower = at(start + row), at(start + row + size)
+            differing = ((block[upper] >> shift) ^ block[lower]) & np.uint64(low)
+            block[upper] ^= differing << shift
+            block[lower] ^= differing
+
+
+@compiled
 def _transpose(block: Words) -> None:
-    """Swaps ever smaller squares across the diagonal."""
-    size, low = 32, np.uint64(0xFFFF_FFFF)
-    while size:
-        shift = np.uint64(size)
-        for start in range(0, 64, 2 * size):
-            for row in range(start, start + size):
-                differing = ((block[at(row)] >> shift) ^ block[at(row + size)]) & low
-                block[at(row)] ^= differing << shift
-                block[at(row + size)] ^= differing
-        size >>= 1
-        low ^= low << np.uint64(size)
+    """The sizes are constants, so that the compiler can use vector instructions."""
+    _swap_squares(block, 32, 0x0000_0000_FFFF_FFFF)
+    _swap_squares(block, 16, 0x0000_FFFF_0000_FFFF)
+    _swap_squares(block, 8, 0x00FF_00FF_00FF_00FF)
+    _swap_squares(block, 4, 0x0F0F_0F0F_0F0F_0F0F)
+    _swap_squares(block, 2, 0x3333_3333_3333_3333)
+    _swap_squares(block, 1, 0x5555_5555_5555_5555)
 
 
 @compiled
@@ -131,16 +139,35 @@ def _strike(frames: Frames, work: Work, shot: int, start: int, site: int) -> Non
 
 
 @compiled
-def _noise(frames: Frames, work: Work, members: int, start: int, end: int) -> None:
+def _spend_budgets(
+    budgets: NDArray[np.float64], first: int, chosen: np.uint64, hazard: float
+) -> np.uint64:
+    """Charges the chosen of 64 shots, with no branch. Returns those that cannot pay, uncharged."""
+    short = np.uint64(0)
+    for bit in range(64):
+        budget, is_chosen = budgets[at(first + bit)], (chosen >> at(bit)) & _ONE
+        pays = np.uint64(budget >= hazard)
+        budgets[at(first + bit)] = budget - (hazard if is_chosen & pays else 0.0)
+        short |= (is_chosen & ~pays) << at(bit)
+    return short
+
+
+@compiled
+def _noise(frames: Frames, work: Work, tile: int, start: int, end: int) -> None:
     hazard, arity, outcomes = work.numbers[start], work.code[start + 1], work.code[start + 2]
     first_row = start + 3 + 2 * outcomes
     sites = (end - first_row) // arity
-    for member in range(members):
-        shot = work.members[at(member)]
-        site = _next_fault(frames, shot, hazard, 0, sites)
-        while site < sites:
-            _strike(frames, work, shot, start, first_row + site * arity)
-            site = _next_fault(frames, shot, hazard, site + 1, sites)
+    for word in range(TILE_WORDS):
+        first, struck = tile * TILE_SHOTS + 64 * word, work.chosen[at(tile), at(word)]
+        if struck:
+            struck = _spend_budgets(frames.budgets, first, struck, hazard * sites)
+        while struck:
+            shot = first + int(np.int64(trailing_zeros(struck)))
+            struck &= struck - _ONE
+            site = _next_fault(frames, shot, hazard, 0, sites)
+            while site < sites:
+                _strike(frames, work, shot, start, first_row + site * arity)
+                site = _next_fault(frames, shot, hazard, site + 1, sites)
 
 
 @compiled
@@ -226,9 +253,9 @@ def _random(frames: Frames, work: Work, tile: int, start: int, end: int) -> None
         chosen = work.chosen[at(tile), at(word)]
         for first in range(start, end if chosen else start, 64):
             for bit in range(64):
-                if (chosen >> at(bit)) & _ONE:
-                    shot = tile * TILE_SHOTS + 64 * word + bit
-                    work.block[at(bit)] = _draw(frames.counters, shot)
+                shot = at(tile * TILE_SHOTS + 64 * word + bit)
+                counter = frames.counters[shot] + (GOLDEN if (chosen >> at(bit)) & _ONE else _ZERO)
+                frames.counters[shot], work.block[at(bit)] = counter, mix(counter)
             _transpose(work.block)
             for place in range(first, min(first + 64, end)):
                 row = at(work.code[at(place)])
@@ -294,7 +321,7 @@ def run_code(frames: Frames, work: Work) -> None:
             op, start = work.code[at(end)], end + 2
             end = start + work.code[at(end + 1)]
             if op == NOISE:
-                _noise(frames, work, members, start, end)
+                _noise(frames, work, tile, start, end)
             elif op == DECAY:
                 _decay(frames, work, members, start, end)
             elif op == WHERE:
