@@ -63,6 +63,6 @@ class PauliFrames:
             results=self.blank_results(0) if results is None else results,
             members=np.empty(TILE_SHOTS + 1, np.int64),
             marked=np.empty(TILE_SHOTS, np.int64),
-            block=np.zeros(64, np.uint64),
+            block=np.zeros(64 * TILE_WORDS, np.uint64),
         )
         run_code(self._frames, work)

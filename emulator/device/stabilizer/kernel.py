@@ -39,7 +39,7 @@ NEXT_ROUND = 15  # no numbers; counts a round
 
 TILE_WORDS = 16  # a tile's rows stay in the cache for the whole code
 TILE_SHOTS = 64 * TILE_WORDS
-_ZERO, _ONE = np.uint64(0), np.uint64(1)
+_ONE = np.uint64(1)
 
 Words = NDArray[np.uint64]
 
@@ -66,7 +66,7 @@ class Work(NamedTuple):
     results: NDArray[np.uint32]  # of shape (words, shots)
     members: NDArray[np.int64]  # scratch for a tile's chosen shots
     marked: NDArray[np.int64]  # scratch for some of those
-    block: Words  # scratch for 64 by 64 bits
+    block: Words  # scratch for 64 rows of a tile
 
 
 @compiled
@@ -81,26 +81,23 @@ def _uniform(counters: Words, shot: int) -> float:
 
 
 @compiled
-def _swap_squares(block: Words, size: int, low: int) -> None:
-    """Swaps the squares of that size across the diagonal. `low` has the bits of the left ones."""
-    shift = np.uint64(size)
-    for start in range(0, 64, 2 * size):
-        for row in range(size):
-            upper, lower = at(start + row), at(start + row + size)
-            differing = ((block[upper] >> shift) ^ block[lower]) & np.uint64(low)
-            block[upper] ^= differing << shift
-            block[lower] ^= differing
+def _transpose(block: Words, size: int, wanted: int) -> None:
+    """Transposes each square of `size` by `size` bits, as far as the first `wanted` rows need it.
 
-
-@compiled
-def _transpose(block: Words) -> None:
-    """The sizes are constants, so that the compiler can use vector instructions."""
-    _swap_squares(block, 32, 0x0000_0000_FFFF_FFFF)
-    _swap_squares(block, 16, 0x0000_FFFF_0000_FFFF)
-    _swap_squares(block, 8, 0x00FF_00FF_00FF_00FF)
-    _swap_squares(block, 4, 0x0F0F_0F0F_0F0F_0F0F)
-    _swap_squares(block, 2, 0x3333_3333_3333_3333)
-    _swap_squares(block, 1, 0x5555_5555_5555_5555)
+    It swaps ever smaller squares across the diagonal. A row of the block has a tile's words, so
+    that vector instructions can work on them side by side.
+    """
+    low = np.uint64(0xFFFF_FFFF if size == 64 else 0xFFFF_0000_FFFF)
+    while size > 1:
+        size = size // 2
+        shift, reach = np.uint64(size), size * TILE_WORDS
+        for start in range(0, wanted * TILE_WORDS, 2 * reach):
+            upper, lower = block[start : start + reach], block[start + reach : start + 2 * reach]
+            for place in range(reach):
+                differing = ((upper[at(place)] >> shift) ^ lower[at(place)]) & low
+                upper[at(place)] ^= differing << shift
+                lower[at(place)] ^= differing
+        low ^= low << np.uint64(size >> 1)
 
 
 @compiled
@@ -249,36 +246,46 @@ def _decay(frames: Frames, work: Work, members: int, start: int, end: int) -> No
 
 @compiled
 def _random(frames: Frames, work: Work, tile: int, start: int, end: int) -> None:
-    for word in range(TILE_WORDS):
-        chosen = work.chosen[at(tile), at(word)]
-        for first in range(start, end if chosen else start, 64):
-            for bit in range(64):
-                shot = at(tile * TILE_SHOTS + 64 * word + bit)
-                counter = frames.counters[shot] + (GOLDEN if (chosen >> at(bit)) & _ONE else _ZERO)
-                frames.counters[shot], work.block[at(bit)] = counter, mix(counter)
-            _transpose(work.block)
-            for place in range(first, min(first + 64, end)):
-                row = at(work.code[at(place)])
-                old = frames.rows[at(tile), row, at(word)]
-                fresh = work.block[at(place - first)]
-                frames.rows[at(tile), row, at(word)] = (old & ~chosen) | (fresh & chosen)
+    """One draw gives a shot its bits for 64 rows."""
+    chosen, block = work.chosen[tile], work.block
+    for first in range(start, end, 64):
+        for word in range(TILE_WORDS):
+            own, shot = chosen[at(word)], tile * TILE_SHOTS + 64 * word
+            while own:
+                bit = int(np.int64(trailing_zeros(own)))
+                block[at(bit * TILE_WORDS + word)] = _draw(frames.counters, shot + bit)
+                own &= own - _ONE
+        _transpose(block, 64, min(end - first, 64))
+        for place in range(first, min(first + 64, end)):
+            row = frames.rows[at(tile), at(work.code[at(place)])]
+            for word in range(TILE_WORDS):
+                fresh = block[at((place - first) * TILE_WORDS + word)]
+                row[at(word)] ^= (row[at(word)] ^ fresh) & chosen[at(word)]
 
 
 @compiled
 def _read(frames: Frames, work: Work, tile: int, first_row: int, result: int) -> None:
-    """Two machine words at a time, which fill the block."""
-    for word in range(0, TILE_WORDS, 2):
-        if work.chosen[at(tile), at(word)] | work.chosen[at(tile), at(word + 1)]:
-            for place in range(64):
-                row, own = at(first_row + (place & 31)), at(word + (place >> 5))
-                work.block[at(place)] = frames.rows[at(tile), row, own]
-                frames.rows[at(tile), row, own] &= ~work.chosen[at(tile), own]
-            _transpose(work.block)
-            first = tile * TILE_SHOTS + 64 * word
-            for bit in range(64):
-                both = work.block[at(bit)]
-                work.results[at(result), at(first + bit)] = np.uint32(both)
-                work.results[at(result), at(first + 64 + bit)] = np.uint32(both >> np.uint64(32))
+    chosen, block = work.chosen[tile], work.block
+    for place in range(32):
+        row = frames.rows[at(tile), at(first_row + place)]
+        for word in range(TILE_WORDS):
+            block[at(place * TILE_WORDS + word)] = row[at(word)]
+            row[at(word)] &= ~chosen[at(word)]
+    _transpose(block, 32, 32)
+    for word in range(TILE_WORDS):
+        first = tile * TILE_SHOTS + 64 * word
+        for bit in range(32 if chosen[at(word)] else 0):
+            both = block[at(bit * TILE_WORDS + word)]
+            work.results[at(result), at(first + bit)] = np.uint32(both)
+            work.results[at(result), at(first + 32 + bit)] = np.uint32(both >> np.uint64(32))
+
+
+@compiled
+def _hash(frames: Frames, work: Work, members: int, result: int) -> None:
+    hashes, words, listed = frames.hashes, work.results[result], work.members
+    for member in range(members):
+        shot = at(listed[at(member)])
+        hashes[shot] = mix(hashes[shot] + GOLDEN + np.uint64(words[shot]))
 
 
 @compiled
@@ -340,10 +347,7 @@ def run_code(frames: Frames, work: Work) -> None:
             elif op == READ:
                 _read(frames, work, tile, work.code[at(start)], result)
             elif op == HASH:
-                for member in range(members):
-                    shot = at(work.members[at(member)])
-                    word = np.uint64(work.results[at(result), shot])
-                    frames.hashes[shot] = mix(frames.hashes[shot] + GOLDEN + word)
+                _hash(frames, work, members, result)
                 result += 1
             elif op == REFERENCE:
                 for place in range(start, end):
