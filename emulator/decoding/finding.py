@@ -15,7 +15,6 @@ from emulator.decoding.caller import StreamCaller, described, told
 from emulator.decoding.heralded import HeraldedMatching
 from emulator.decoding.models import ErrorModels
 from emulator.decoding.plan import HERALDED_DECODER, NO_DECODER, DecodingPlan
-from emulator.decoding.pruned import PrunedMatching
 from emulator.decoding.requests import Request
 from emulator.decoding.sinter_stream import SinterAdapter, TimedSinterAdapter
 from emulator.decoding.stream import Answer, Rows, Stream, StreamDecoder
@@ -60,6 +59,9 @@ def predictor_for(
         timed = TimedSinterAdapter(plan.decoder, found, plan.window, measured_scale)
         return StreamCaller(timed, models, plan.seconds)
     if found is sinter.BUILT_IN_DECODERS["pymatching"]:
+        # Imported here, so that the host does not wait for numba.
+        from emulator.decoding.pruned import PrunedMatching
+
         found = PrunedMatching()
     return StreamCaller(SinterAdapter(plan.decoder, found, plan.window), models, plan.seconds)
 

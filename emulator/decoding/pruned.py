@@ -1,22 +1,24 @@
-"""PyMatching, spared the detection events that cannot change its answer.
+"""PyMatching, spared the detection events that cannot change its answer, and the plain shots.
 
 Matching treats each connected part of its graph by itself. A part that has a boundary can explain
 any events, and if none of its edges flips an observable, it does not matter how. In a memory
 experiment that is half of the graph.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import pymatching
 import sinter
 import stim
+from numpy.typing import NDArray
 
 from emulator.common.bits import Packed, pack_bits
 from emulator.common.graphs import components
-from emulator.decoding.memo import MOST_DETECTORS, SyndromeMemo
+from emulator.decoding.first_pass import UNSETTLED, FirstPass, Graph
 
-_SHOTS_THAT_PAY = 4000  # to find the parts takes about as long as to decode so many
+# To prepare a short cut takes about as long as it saves in so many shots.
+_SHOTS_THAT_PAY_FOR_PARTS = 4000
+_SHOTS_THAT_PAY_FOR_PATHS = 40_000
+_LEAST_SETTLED = 0.5  # the share of shots from which the first pass saves more than it takes
 
 
 class PrunedMatching(sinter.Decoder):  # type: ignore[misc]
@@ -29,29 +31,54 @@ class PrunedMatching(sinter.Decoder):  # type: ignore[misc]
 class _CompiledPruned(sinter.CompiledDecoder):  # type: ignore[misc]
     def __init__(self, dem: stim.DetectorErrorModel) -> None:
         self._matching = pymatching.Matching.from_detector_error_model(dem)
-        self._detectors, self._shots = dem.num_detectors, 0
+        self._detectors, self._observables, self._shots = dem.num_detectors, dem.num_observables, 0
         self._needed: Packed | None = None
-        self._decode: Callable[[Packed], Packed] = self._match
+        self._first_pass: FirstPass | None = None
 
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: Packed) -> Packed:
         events = bit_packed_detection_event_data
-        self._shots += len(events)
-        if self._needed is None and self._shots >= _SHOTS_THAT_PAY:
-            self._needed = self._needed_detectors()
-            if self._detectors <= MOST_DETECTORS:
-                self._decode = SyndromeMemo(self._match, self._detectors).decode
-        return self._decode(events if self._needed is None else events & self._needed)
+        self._prepare_for(len(events))
+        if not self._first_pass:
+            return self._match(events)
+        flips = self._first_pass.flips(events)[:, None]
+        if len(left := np.flatnonzero(flips == UNSETTLED)):
+            flips[left] = self._match(events.take(left, axis=0))
+        if len(left) > (1 - _LEAST_SETTLED) * max(len(events), _SHOTS_THAT_PAY_FOR_PARTS):
+            self._first_pass = None
+        return flips
+
+    def _prepare_for(self, shots: int) -> None:
+        before, self._shots = self._shots, self._shots + shots
+        if before < _SHOTS_THAT_PAY_FOR_PARTS <= self._shots:
+            self._graph = self._read_graph()
+            self._is_needed = _needed_detectors(self._graph)
+            self._needed = pack_bits(self._is_needed[None])
+        pays = before < _SHOTS_THAT_PAY_FOR_PATHS <= self._shots and self._observables == 1
+        if pays and FirstPass.suits(self._graph, self._is_needed):
+            self._first_pass = FirstPass(self._graph, self._is_needed)
 
     def _match(self, events: Packed) -> Packed:
         flips: Packed = self._matching.decode_batch(
-            events, bit_packed_shots=True, bit_packed_predictions=True
+            events if self._needed is None else events & self._needed,
+            bit_packed_shots=True,
+            bit_packed_predictions=True,
         )
         return flips
 
-    def _needed_detectors(self) -> Packed:
-        edges, every = self._matching.edges(), range(self._detectors)
-        inner = ((one, other) for one, other, _ in edges if other is not None)
-        part_of = components([*inner, *((each,) for each in every)])
-        bounded = {part_of[one] for one, other, _ in edges if other is None}
-        idle = bounded - {part_of[one] for one, _, edge in edges if edge["fault_ids"]}
-        return pack_bits(np.array([[part_of[each] not in idle for each in every]], np.uint8))
+    def _read_graph(self) -> Graph:
+        edges, boundary = self._matching.edges(), self._detectors
+        ends = [(one, boundary if other is None else other) for one, other, _ in edges]
+        return Graph(
+            self._detectors,
+            np.array(ends, np.int64).reshape(-1, 2).T,
+            np.array([edge["weight"] for *_, edge in edges]),
+            np.array([bool(edge["fault_ids"]) for *_, edge in edges], bool),
+        )
+
+
+def _needed_detectors(graph: Graph) -> NDArray[np.bool_]:
+    every, is_inner = range(graph.detectors), graph.ends[1] < graph.detectors
+    part_of = components([*graph.ends.T[is_inner].tolist(), *((each,) for each in every)])
+    parts = np.array([part_of[each] for each in every], np.int64)
+    of_edges = parts[graph.ends[0]]
+    return ~np.isin(parts, np.setdiff1d(of_edges[~is_inner], of_edges[graph.flips]))

@@ -267,12 +267,12 @@ def _gather(
     """Returns the events of a part in those rows, each counted from its own start, bit-packed."""
     width = -(-part.detectors // 8)
     if not width or (not starts.any() and part.has_every_detector):
-        own = events[rows, :width]
+        own = events[:, :width].take(rows, axis=0)
         own[:, width - 1 :] &= 0xFF >> (-part.detectors % 8)
         return own
     own = np.empty((len(rows), width), np.uint8)
     for start in np.unique(starts).tolist():
         alike, columns = np.flatnonzero(starts == start), part.places + start % 8
-        span = events[rows[alike], start // 8 : start // 8 + int(columns[-1]) // 8 + 1]
-        own[alike] = select_bits(span, columns)
+        span = events[:, start // 8 : start // 8 + int(columns[-1]) // 8 + 1]
+        own[alike] = select_bits(span if len(alike) == len(span) else span[rows[alike]], columns)
     return own

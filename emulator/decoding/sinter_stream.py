@@ -18,7 +18,7 @@ from emulator.decoding.caller import BadReturnError, described
 from emulator.decoding.faults import FaultModel, closed_sets, without_certain_faults
 from emulator.decoding.gaps import GapMatcher
 from emulator.decoding.models import NoModelError, PlayedPart
-from emulator.decoding.plan import HERALDED_DECODER, Window, needs_graph
+from emulator.decoding.plan import DEFAULT_DECODER, HERALDED_DECODER, Window, needs_graph
 from emulator.decoding.requests import CircuitOutline, Request
 from emulator.decoding.stream import Answer, Flags, Rows, Stream, StreamDecoder
 from emulator.decoding.watchdog import allow, unwatched
@@ -83,7 +83,8 @@ class SinterAdapter(StreamDecoder, Stream):
                 total ^= bits[:, :own]
                 flip_bits(events, start + model.effects, bits[:, own:])
                 discarded[rows[decoded.discarded]] = unexplained[rows[decoded.unexplained]] = True
-            flips[rows[:, None], observables] = total
+            for column, observable in enumerate(observables):
+                flips[:, observable][rows] = total[:, column]
             if gaps is not None and (kept := ~unexplained[rows]).any():
                 for number, matcher in enumerate(self._matchers_of(played, own)):
                     found = matcher.gaps_db(whole[kept], total[kept, number])
@@ -174,8 +175,8 @@ class _CompiledDecoder:
                 self._call = lambda events: method(bit_packed_detection_event_data=events)
         except NotImplementedError:
             pass
-        if name in (*sinter.BUILT_IN_DECODERS, HERALDED_DECODER):
-            # These always answer alike to a shot with no event.
+        # These always answer alike to a shot with no event. Plain matching is as quick to see one.
+        if name in (*sinter.BUILT_IN_DECODERS, HERALDED_DECODER) and name != DEFAULT_DECODER:
             self._quiet = self._checked(np.zeros((1, -(-self._detectors // 8)), np.uint8))
 
     def decode(self, events: Packed, skips_quiet: bool = True) -> _Decoded:

@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.device.compiling import at, compiled
+from emulator.common.compiling import at, compiled
 
 Vector = NDArray[np.complex128]
 

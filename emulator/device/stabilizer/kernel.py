@@ -12,7 +12,7 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
-from emulator.device.compiling import GOLDEN, Kernel, at, compiled, mix
+from emulator.common.compiling import GOLDEN, Kernel, at, compiled, mix
 from emulator.device.stabilizer.amplitudes import project, rotate
 
 # The code is a row of entries: one of these, a count of the numbers that follow, and those.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from emulator.device.compiling import GOLDEN, at, compiled, mix
+from emulator.common.compiling import GOLDEN, at, compiled, mix
 from emulator.device.statevector.arrays import (
     Array,
     ChipArrays,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from emulator.device.compiling import GOLDEN, Kernel, at, compiled, mix
+from emulator.common.compiling import GOLDEN, Kernel, at, compiled, mix
 from emulator.device.statevector.arrays import (
     Array,
     ChipArrays,

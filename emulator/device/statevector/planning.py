@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from emulator.device.compiling import at, compiled, mix
+from emulator.common.compiling import at, compiled, mix
 from emulator.device.statevector.arrays import (
     Array,
     PlanArrays,

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from emulator.device.compiling import GOLDEN, compiled, mix
+from emulator.common.compiling import GOLDEN, compiled, mix
 from emulator.device.statevector.arrays import (
     Array,
 )

@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.device.compiling import at, compiled
+from emulator.common.compiling import at, compiled
 from emulator.device.statevector.arrays import (
     Array,
 )

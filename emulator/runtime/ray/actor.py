@@ -21,7 +21,7 @@ from emulator.runtime.ray.parcel import Parcel
 from protocol.wire.frames import DECODER, DEVICE, HOST
 
 _SHARED_BYTES = 100_000  # from here on Ray stores an argument, so nine readers can share one copy
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # as in malloc.h
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # as in malloc.h
 
 
 def _keep_freed_memory() -> None:
@@ -30,6 +30,7 @@ def _keep_freed_memory() -> None:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, 32 << 20)
         mallopt(_M_TRIM_THRESHOLD, 128 << 20)
+        mallopt(_M_ARENA_MAX, 1)  # a thread's own arena would give its memory back regardless
 
 
 class Actor:

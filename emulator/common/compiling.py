@@ -1,4 +1,4 @@
-"""Compiles a simulator's kernel with numba, and keeps it in numba's cache if it can."""
+"""Compiles a kernel with numba, and keeps it in numba's cache if it can."""
 
 import contextlib
 import sys
