@@ -86,8 +86,13 @@ def plan_batches(
     shots, weight = options.shots - first, job.size.readouts * (16 if options.capture else 1)
     weight *= 1 + any(name in rack.faults.links for name in job.instruments.receivers)  # duplicates
     share = min(math.ceil(shots / racks), max(_SHARED_SHOTS, shots // (2 * racks)))
+    # Between our own nodes a narrow word travels narrow, and only faults give it a time of its own.
+    is_compact = job.size.has_narrow_words and not (peers[0] or rack.faults.injected)
     largest = min(
-        peers[1], MAX_BATCH, _BATCH_READOUTS // weight, _BATCH_BYTES // job.size.held_bytes
+        peers[1],
+        MAX_BATCH,
+        _BATCH_READOUTS * (1 + is_compact) // weight,
+        _BATCH_BYTES // job.size.held_bytes,
     )
     size = max(1, min(options.batch or share, largest, most_in_flight(job) or largest))
     if options.max_errors:

@@ -46,6 +46,7 @@ def shot_size(
         + 8 * widest
         + path
         + _AMPLITUDE_BYTES * ((1 << width) - 1),
+        has_narrow_words=sum(n * section.results for section, n, _ in played) <= 16 * words,
         instructions=16 * work,
         turns=2 * work + waiting * (2 + max(counts)),
     )
