@@ -14,6 +14,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from emulator.common.deflating import large_member
 from emulator.common.errors import InputError
 from emulator.common.files import PathLike, replacing
 from emulator.common.text import Json
@@ -104,7 +105,7 @@ class RecordFile:
                     np.lib.format.write_array(member, array, allow_pickle=False)
             for name, (dtype, shape) in self._layout.items():
                 header = {"descr": dtype.str, "fortran_order": False, "shape": (shots, *shape)}
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                with large_member(archive, f"{name}.npy") as member:
                     np.lib.format.write_array_header_1_0(member, header)
                     for rows in self.read(name, shots):
                         member.write(rows.tobytes())
