@@ -175,9 +175,11 @@ class _CompiledDecoder:
                 self._call = lambda events: method(bit_packed_detection_event_data=events)
         except NotImplementedError:
             pass
-        # These always answer alike to a shot with no event. Plain matching is as quick to see one.
-        if name in (*sinter.BUILT_IN_DECODERS, HERALDED_DECODER) and name != DEFAULT_DECODER:
-            self._quiet = self._checked(np.zeros((1, -(-self._detectors // 8)), np.uint8))
+        if name in (*sinter.BUILT_IN_DECODERS, HERALDED_DECODER):
+            # These always answer alike to a shot with no event. PyMatching also checks its graph
+            # only at its first shot, and is as quick as we are to see that one has no event.
+            quiet = self._checked(np.zeros((1, -(-self._detectors // 8)), np.uint8))
+            self._quiet = None if name == DEFAULT_DECODER else quiet
 
     def decode(self, events: Packed, skips_quiet: bool = True) -> _Decoded:
         allow(0)
