@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 from emulator.common.errors import InputError, InputWarning, whole_number
 from emulator.common.files import PathLike
 from emulator.config.circuit_rack import load_circuit_rack
-from emulator.config.load import RackChoice, dotted, load_rack, to_toml
+from emulator.config.dotted import dotted
+from emulator.config.load import RackChoice, load_rack
 from emulator.config.schema import Line
+from emulator.config.writing import to_toml
 from emulator.instruments.engines import MAX_TABLE_CYCLES
 from emulator.programs.bitflip.decoders import choose
 from emulator.programs.qgl.compiled import read_sequence

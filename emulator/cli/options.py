@@ -14,7 +14,8 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from emulator.common.errors import InputError
-from emulator.config.load import RackChoice, parse_settings
+from emulator.config.dotted import parse_settings
+from emulator.config.load import RackChoice
 from emulator.programs.bitflip import protocols
 from emulator.runs.options import Options
 from emulator.runs.outside import Outside

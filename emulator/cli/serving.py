@@ -15,7 +15,7 @@ from emulator.cli import common, options
 from emulator.common.errors import InputError, RunError
 from emulator.common.files import check_writable
 from emulator.common.text import nearest, printable_lines
-from emulator.config.load import to_toml
+from emulator.config.writing import to_toml
 from emulator.ethernet import outputs
 from emulator.ethernet.rack import EthernetRack
 from emulator.runtime.boards.address import BoardAddress, parse_board

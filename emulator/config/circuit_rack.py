@@ -2,18 +2,21 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from emulator.common.bursts import NO_END, ErrorBurst
-from emulator.common.documents import blaming_the_encoding, check_format, read_toml
+from emulator.common.documents import read_toml
 from emulator.common.errors import InputError
+from emulator.common.files import PathLike
 from emulator.common.text import TomlTable, nearest, shortened
-from emulator.config import load
-from emulator.config.checked import validate
+from emulator.config.consistency import Problems, lifetime_problems
+from emulator.config.dotted import merge, nested, remove_keys
+from emulator.config.load import RackChoice
+from emulator.config.loader import QUIET, RackLoader
 from emulator.config.schema import (
-    FORMAT,
     CircuitEdge,
     CircuitQubit,
     CircuitRack,
@@ -34,7 +37,7 @@ def is_silent(rack: CircuitRack) -> bool:
         [rack.every_edge, *rack.edges.values()],
     )
     is_quiet = all(
-        each.model_dump(exclude_none=True) == load.QUIET | {"t2_us": math.inf} for each in qubits
+        each.model_dump(exclude_none=True) == QUIET | {"t2_us": math.inf} for each in qubits
     )
     return is_quiet and not any(each.error or each.leakage for each in edges)
 
@@ -62,45 +65,80 @@ def decoder_time_keys(rack: CircuitRack) -> list[str]:
     ]
 
 
-def load_circuit_rack(choice: load.RackChoice) -> CircuitRack:
-    """The default, then the user's file, then --ideal, then each --set."""
-    settings, path = load.plain_settings(choice.file, choice.settings), choice.file
-    with blaming_the_encoding(path):
-        own = {} if path is None else read_toml(path)
-        check_format(own, FORMAT, path or "")
-        own.pop("replace", None)
-        foreign = list(_remove_foreign(own, is_a_file=True))
-        if choice.ideal:
-            _checked(own, str(path), {})  # so that --ideal does not hide a mistake
-            own |= {"every_qubit": dict(load.QUIET), "every_edge": {"error": 0}}
-            own |= {"qubits": {}, "edges": {}}
-            own.pop("bursts", None)
-        for key, value in settings.items():
-            change = load.nested(key, value)
-            foreign += _remove_foreign(change, is_a_file=False)
-            load.merge(own, change)
-        rack = _checked(own, str(path or "the default rack"), settings, choice.ideal)
-    if not foreign:
-        return rack
-    text = f"has keys of the paper's rack, with no effect on a circuit: {shortened(foreign)}"
-    return rack.model_copy(update={"warnings": [*(rack.warnings or ()), text]})
+def load_circuit_rack(choice: RackChoice) -> CircuitRack:
+    return _CircuitLoader().load(choice.file, choice.settings, choice.ideal)
 
 
 @cache
 def _default_rack() -> CircuitRack:
-    return _checked({}, "the default rack", {})
+    return load_circuit_rack(RackChoice())
+
+
+class _CircuitLoader(RackLoader[CircuitRack]):
+    """It keeps the user's keys apart from the default's, as a T2 that is not given follows T1."""
+
+    kind = CircuitRack
+
+    def __init__(self) -> None:
+        self._own: TomlTable = {}
+        self._foreign: list[str] = []
+        self._default_t2: TomlTable = {}
+
+    def overlay(self, own: TomlTable, file: PathLike) -> None:
+        own.pop("replace", None)
+        self._foreign += _remove_foreign(own, is_a_file=True)
+        self._own = own
+
+    def make_ideal(self, so_far: CircuitRack) -> None:
+        self._own |= {
+            "every_qubit": dict(QUIET),
+            "every_edge": {"error": 0},
+            "qubits": {},
+            "edges": {},
+        }
+        self._own.pop("bursts", None)
+        self._default_t2 = {"t2_us": math.inf}
+
+    def set(self, key: str, value: Any, others: Iterable[str]) -> None:
+        change = nested(key, value)
+        self._foreign += _remove_foreign(change, is_a_file=False)
+        merge(self._own, change)
+
+    def tables(self) -> TomlTable:
+        data, own = read_toml(_DEFAULT), self._own
+        default = data["every_qubit"] | self._default_t2
+        merge(data, own)
+        if isinstance(own.get("every_qubit", {}), dict):
+            every = data["every_qubit"] = _filled(own.get("every_qubit", {}), default)
+            _fill_entries(data.get("qubits"), lambda entry: _filled(entry, every))
+        if isinstance(data["every_edge"], dict):
+            _fill_entries(data.get("edges"), lambda entry: data["every_edge"] | entry)
+        if self._foreign and isinstance(warned := data.get("warnings") or [], list):
+            text = "has keys of the paper's rack, with no effect on a circuit"
+            data["warnings"] = [*warned, f"{text}: {shortened(self._foreign)}"]
+        return data
+
+    def problems(self, rack: CircuitRack) -> Problems:
+        yield from lifetime_problems({"every_qubit": rack.every_qubit}, "")
+        yield from lifetime_problems(rack.qubits)
+
+
+def _fill_entries(entries: object, filled: Callable[[TomlTable], TomlTable]) -> None:
+    """What is no table is left for the schema to refuse."""
+    if isinstance(entries, dict):
+        entries |= {name: filled(each) for name, each in entries.items() if isinstance(each, dict)}
 
 
 def _remove_foreign(data: TomlTable, is_a_file: bool) -> Iterator[str]:
-    yield from load.remove_keys(data, keys_beyond(RackFile, CircuitRack))
+    yield from remove_keys(data, keys_beyond(RackFile, CircuitRack))
     for section, kinds in ("qubits", (Qubit, CircuitQubit)), ("edges", (EdgeKeys, CircuitEdge)):
         keys = [*keys_beyond(*kinds)]
         pattern = _QUBIT if section == "qubits" else f"{_QUBIT}-{_QUBIT}"
         for name in list(data[section]) if isinstance(data.get(section), dict) else ():
             if re.fullmatch(pattern, name):
-                yield from load.remove_keys(data, [f"{section}.{name}.{key}" for key in keys])
+                yield from remove_keys(data, [f"{section}.{name}.{key}" for key in keys])
             elif is_a_file and not name.replace("-", "").isdecimal():
-                yield from load.remove_keys(data, [f"{section}.{name}"])
+                yield from remove_keys(data, [f"{section}.{name}"])
             else:
                 example = "q7" if section == "qubits" else "q7-q8"
                 raise InputError(
@@ -115,32 +153,6 @@ def _filled(own: TomlTable, base: TomlTable) -> TomlTable:
     if "t2_us" in own or not isinstance(t1, int | float) or not isinstance(t2, int | float):
         return base | own
     return base | own | {"t2_us": math.inf if t1 == math.inf else min(t2, 2 * t1)}
-
-
-def _checked(own: TomlTable, file: str, settings: TomlTable, ideal: bool = False) -> CircuitRack:
-    def source(key: str) -> str:
-        return next((f"--set {name}" for name in reversed(settings) if key.startswith(name)), file)
-
-    data = read_toml(_DEFAULT)
-    default = data["every_qubit"] | ({"t2_us": math.inf} if ideal else {})
-    load.merge(data, own)
-    if isinstance(own.get("every_qubit", {}), dict):
-        every = data["every_qubit"] = _filled(own.get("every_qubit", {}), default)
-        for name, entry in data["qubits"].items() if isinstance(data.get("qubits"), dict) else ():
-            data["qubits"][name] = _filled(entry, every) if isinstance(entry, dict) else entry
-    if isinstance(data["every_edge"], dict) and isinstance(data.get("edges"), dict):
-        for name, entry in data["edges"].items():
-            data["edges"][name] = data["every_edge"] | entry if isinstance(entry, dict) else entry
-    rack = validate(CircuitRack, data, source)
-    entries = {"every_qubit": rack.every_qubit} | {f"qubits.{n}": q for n, q in rack.qubits.items()}
-    for name, qubit in entries.items():
-        if qubit.t2_us > 2 * qubit.t1_us:
-            raise InputError(
-                f"{source(f'{name}.t2_us')}: {name}.t2_us must be at most twice t1_us (T2 "
-                "<= 2 T1), "
-                f"so {2 * qubit.t1_us:g}, got {qubit.t2_us:g}; lower it or raise t1_us"
-            )
-    return rack
 
 
 def bursts_of(rack: CircuitRack, qubits: list[int]) -> list[ErrorBurst]:
@@ -166,7 +178,7 @@ def check_links(rack: CircuitRack, links: list[str]) -> None:
             )
 
 
-def check_for_any_program(choice: load.RackChoice) -> None:
+def check_for_any_program(choice: RackChoice) -> None:
     """Before it is known what will run, a rack need only be right for one kind of program."""
     try:
         has_circuit_keys = bool(choice.load().circuit_keys)

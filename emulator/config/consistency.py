@@ -1,13 +1,13 @@
 """Rules that tie one key of the rack file to another."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from ipaddress import IPv4Address
 from typing import TypeAlias
 
 from emulator.common.text import nearest
 from emulator.config.faults import RECOVERY_KEYS, Faults, LinkFaults
-from emulator.config.schema import Line, RackFile
+from emulator.config.schema import Line, QubitErrors, RackFile
 from protocol.wire.frames import DEVICE, HOST, PROCESSOR
 
 MAX_QUBITS = 7  # the processor has seven inputs
@@ -86,10 +86,14 @@ def _names(rack: RackFile) -> Problems:
 
 
 def _qubits(rack: RackFile) -> Problems:
-    for name, qubit in rack.qubits.items():
+    return lifetime_problems(rack.qubits)
+
+
+def lifetime_problems(qubits: Mapping[str, QubitErrors], section: str = "qubits.") -> Problems:
+    for name, qubit in qubits.items():
         if qubit.t2_us > 2 * qubit.t1_us:
             limit = f"must be at most twice t1_us (T2 <= 2 T1), so {2 * qubit.t1_us:g}"
-            yield f"qubits.{name}.t2_us", f"{limit}, got {qubit.t2_us:g}; lower it or raise t1_us"
+            yield f"{section}{name}.t2_us", f"{limit}, got {qubit.t2_us:g}; lower it or raise t1_us"
 
 
 def _known(rack: RackFile, key: str, names: list[str]) -> Problems:

@@ -9,7 +9,7 @@ from typing import IO
 from emulator.common.errors import InputError
 from emulator.common.randomness import stream_key
 from emulator.common.text import Json, counted
-from emulator.config.load import to_toml
+from emulator.config.writing import to_toml
 from emulator.device.records import Records
 from emulator.programs.job import Job, RowDecoder, RunWarning
 from emulator.reports.result import Result

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from emulator.common.text import Json
-from emulator.config.load import to_toml
+from emulator.config.writing import to_toml
 from emulator.programs.figures import ProtocolFacts
 from emulator.programs.job import Arrays, Job
 from emulator.reports.result import CircuitResult, PlayResult, ProtocolResult, Result

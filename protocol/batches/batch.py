@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from protocol.batches.column import (
-    SMALL_BATCH,
     Column,
     Members,
     Spread,
@@ -15,6 +14,7 @@ from protocol.batches.column import (
     bounds,
     few,
     from_words,
+    is_small,
     narrowest,
     offset,
     patched,
@@ -72,7 +72,7 @@ class Batch:
     def where(self, shots: Shots, inside: Column, outside: Column) -> Column:
         if shots == self.all or same(inside, outside):
             return inside
-        if shots and self.count <= SMALL_BATCH:
+        if shots and is_small(self.count):
             return spread(np.where(self.flags(shots), wide(inside), wide(outside)))
         return self.join([(shots, inside)], outside) if shots else outside
 
@@ -90,7 +90,7 @@ class Batch:
                 groups[key] = groups[key][0] | shots if key in groups else shots, column
         if len(groups) < 2:
             return groups.popitem()[1][1] if groups else 0
-        if self.count <= SMALL_BATCH:
+        if is_small(self.count):
             (_, ground), *others = groups.values()
             for shots, column in others:
                 ground = self.where(shots, column, ground)

@@ -15,8 +15,6 @@ Members: TypeAlias = NDArray[np.intp]  # places in a batch, each once
 Values: TypeAlias = int | NDArray[Any]  # of some shots alone, in order
 
 _SPARSE = 6  # a listed shot is about as much work as this many in an array of all
-# Up to this many shots, a call to numpy costs more than its array, so a column has the plainest
-# form: a wide delta for every shot.
 SMALL_BATCH = 2048
 _SAMPLED_WORDS = 256
 _KINDS = [np.dtype(f"<i{size}") for size in (1, 2, 4, 4, 8, 8, 8, 8)]
@@ -142,9 +140,14 @@ class Spread:
 Column: TypeAlias = int | Spread
 
 
+def is_small(count: int) -> bool:
+    """In a small batch a call to numpy costs more than its array, so all deltas are kept wide."""
+    return count <= SMALL_BATCH
+
+
 def few(listed: float, count: int) -> bool:
     """Whether a list of so many shots is less work than an array over all `count`."""
-    return count > SMALL_BATCH and listed * _SPARSE <= count
+    return not is_small(count) and listed * _SPARSE <= count
 
 
 def narrowest(*values: int) -> np.dtype[Any]:
@@ -155,7 +158,7 @@ def spread(deltas: NDArray[Any], offset: int = 0) -> Column:
     """The column with a delta for every shot."""
     if deltas.dtype == np.bool_:
         deltas = deltas.view(np.int8)
-    if len(deltas) <= SMALL_BATCH:
+    if is_small(len(deltas)):
         deltas = deltas.astype(np.int64, copy=False)
         low, high = deltas.item(deltas.argmin()), deltas.item(deltas.argmax())
         bounds = offset + low, offset + high
@@ -201,9 +204,9 @@ def to_words(column: Column) -> Values:
     return column if isinstance(column, int) else column.at(None, 0, np.uint32)
 
 
-def is_small(a: Column, b: Column) -> bool:
-    """Whether two columns, of which at least one is a Spread, are of a small batch."""
-    return (b if isinstance(a, int) else a).count <= SMALL_BATCH  # type: ignore[union-attr]
+def _count(a: Column, b: Column) -> int:
+    """The size of the batch, if either column shows it."""
+    return a.count if isinstance(a, Spread) else b.count if isinstance(b, Spread) else 1 << 62
 
 
 def wide(column: Column, origin: int = 0) -> Values:
@@ -301,7 +304,7 @@ def _below(a: Column, b: Column) -> Column:
 
 def _sum(function: Callable[[Any, Any], Any], a: Column, b: Column) -> Column:
     """Offsets and deltas add separately."""
-    if is_small(a, b):
+    if is_small(_count(a, b)):
         return spread(function(wide(a), wide(b)))
     x, y = a - offset(a), b - offset(b)
     room = [function(p, q) for p in bounds(x) for q in bounds(y)]
@@ -317,7 +320,7 @@ def _apply(
     room: Iterable[int] = (),
 ) -> Column:
     """`function` of both columns less `origin`, in a type that holds them and all of `room`."""
-    if is_small(a, b):
+    if is_small(_count(a, b)):
         return spread(function(wide(a, origin), wide(b, origin)))
     members, (a, b) = align((a, b))
     kind = _KINDS[-1]
@@ -331,5 +334,4 @@ def _apply(
     if members is None:
         return spread(values)
     rest = int(function(offset(a) - origin, offset(b) - origin))
-    count = next(c.count for c in (a, b) if isinstance(c, Spread))
-    return patched(count, rest, members, np.subtract(values, rest, dtype=np.int64))
+    return patched(_count(a, b), rest, members, np.subtract(values, rest, dtype=np.int64))

@@ -6,7 +6,8 @@ from itertools import product
 import numpy as np
 import pytest
 
-from emulator.config.load import load_rack, to_toml
+from emulator.config.load import load_rack
+from emulator.config.writing import to_toml
 from emulator.programs.assembler import Step
 from emulator.programs.bitflip.matching import matching_table
 from emulator.programs.bitflip.pulses import Pulses

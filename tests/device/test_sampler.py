@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from emulator.config.load import load_rack, to_toml
+from emulator.config.load import load_rack
+from emulator.config.writing import to_toml
 from emulator.programs.assembler import Step
 from emulator.programs.bitflip.curves import Curves
 from emulator.programs.bitflip.pulses import Pulses, quads

@@ -297,3 +297,31 @@ def test_a_random_program_gives_each_shot_what_it_gets_alone(noisy, tmp_path):
         lines = {name: random_line(random, name) for name in ("APS4", "APS6")}
         ran += survives(noisy, write_program(tmp_path, lines))
     assert ran >= 16
+
+
+@pytest.mark.parametrize("limit", [10**6, 700])
+@pytest.mark.parametrize("reloads", [False, True])
+def test_skipped_passes_are_as_played_ones(ideal, tmp_path, monkeypatch, limit, reloads):
+    """A loop that loads its own counter never ends, though one of its laps looks like any other."""
+
+    def line(code):
+        code.emit(Op.LOAD_REPEAT, value=400)
+        into = code.jump()
+        start = code.emit(Op.LOAD_REPEAT, value=399) if reloads else code.here
+        code.land(into)
+        code.unmodulated(Pulse(0, b"\x10\0\0\0", 6, 0, 0))
+        code.emit(Op.REPEAT, address=start)
+
+    def outcome(fewest):
+        monkeypatch.setattr("emulator.instruments.sequencer.FEWEST_LOOPED_PULSES", fewest)
+        monkeypatch.setattr("emulator.runtime.driver._RUNS", iter([7]))
+        folder = write_program(tmp_path, {"APS4": sequence})
+        settings = {"limits.instructions": min(limit, 2000 if reloads else limit)}
+        result = ideal.play(folder, shots=2, seed=1, settings=settings, capture=tmp_path / "frames")
+        return result.failed, (tmp_path / "frames").read_bytes()
+
+    line(code := LineAssembler("APS4"))
+    sequence = code.finish()
+    skipped = outcome(1)
+    assert skipped == outcome(np.inf)
+    assert skipped[0] == 2 * (reloads or limit == 700)

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from emulator import Rack
-from emulator.config.load import load_rack, to_toml
+from emulator.config.load import load_rack
+from emulator.config.writing import to_toml
 from emulator.instruments.engines import TableEngine
 from emulator.instruments.settings import EngineSettings
 from emulator.programs.bitflip.curves import Curves

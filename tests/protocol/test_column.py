@@ -21,6 +21,11 @@ BATCH = Batch(0, COUNT)
 EDGES = [0, 3, *((1 << bits) + n for bits in (7, 8, 15, 16, 31, 32) for n in (-1, 0)), NEVER // 4]
 
 
+@pytest.fixture(autouse=True, params=[0, COUNT], ids=["large", "small"])
+def _kind_of_batch(request, monkeypatch):
+    monkeypatch.setattr("protocol.batches.column.SMALL_BATCH", request.param)
+
+
 @st.composite
 def columns(draw, signs=(1, -1)):
     """A column, and the array that it stands for."""
@@ -101,7 +106,8 @@ def test_a_turn_means_the_same_between_actors_as_on_the_wire(time, origin, share
     assert encode(decode(encode(turn, shared=True), shared=True)) == encode(turn)
 
 
-def test_a_peer_may_not_share_arrays():
+def test_a_peer_may_not_share_arrays(monkeypatch):
+    monkeypatch.setattr("protocol.batches.column.SMALL_BATCH", 0)
     turn = Turn("APS1", 1, BATCH, 0, 0, BATCH.all, spread(np.arange(COUNT)))
     assert len(encode(turn, shared=True)) < len(encode(turn)) / 2
     with pytest.raises(ProtocolError, match="clock must be an integer"):

@@ -1,11 +1,16 @@
 """What a run's options make of a circuit's statements: sweep bits, and post-selection."""
 
+import re
 from dataclasses import replace
+
+import numpy as np
 
 from emulator.circuit.operation import Operation
 from emulator.circuit.tree import Circuit, Statement, SweepBit
+from emulator.common.errors import InputError
 
 POSTSELECT = ("tagged", "all", "4th-coord", "none")
+_MAX_WINDOW = 100_000
 
 
 class Choices:
@@ -47,3 +52,20 @@ def _swept(circuit: Circuit, bits: str) -> dict[Statement, Statement]:
             operation = each.operation if is_set else Operation("I", (), each.operation.groups)
             swept[each] = plain.setdefault(operation, Statement(operation, each.line))
     return swept
+
+
+def parse_window(window: object) -> tuple[int, int] | None:
+    """Reads it from text such as "5,5", or from a pair of numbers."""
+    if isinstance(window, np.ndarray):
+        window = window.tolist()
+    if window is None or window == "none":
+        return None
+    text = ",".join(map(str, window)) if isinstance(window, list | tuple) else str(window)
+    match = re.fullmatch(r"\s*(\d{1,9})\s*[,:]\s*(\d{1,9})\s*", text)
+    if not match or not int(match[1]) or int(match[1]) + int(match[2]) > _MAX_WINDOW:
+        raise InputError(
+            "--window must be COMMIT,BUFFER in rounds, as in 5,5, with COMMIT at least 1 "
+            "and their "
+            f"sum at most {_MAX_WINDOW:,}, got {text!r:.60}"
+        )
+    return int(match[1]), int(match[2])

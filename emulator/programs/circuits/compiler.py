@@ -1,14 +1,11 @@
 """Compiles a Stim circuit into a job for a rack of the size that it needs."""
 
 import hashlib
-import math
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import stim
 
 from emulator.circuit.parsing import metadata_of, parse_circuit, read_circuit
@@ -18,14 +15,13 @@ from emulator.common.files import PathLike
 from emulator.common.interrupts import killable
 from emulator.common.logic import TRUE
 from emulator.config.circuit_rack import (
-    bursts_of,
     check_links,
     decoder_time_keys,
     is_silent,
     load_circuit_rack,
 )
 from emulator.config.load import RackChoice
-from emulator.config.schema import CircuitQubit, CircuitRack
+from emulator.config.schema import CircuitRack
 from emulator.decoding.choice import choose_decoder
 from emulator.decoding.plan import (
     DEFAULT_DECODER,
@@ -36,18 +32,18 @@ from emulator.decoding.plan import (
     Window,
     needs_graph,
 )
-from emulator.device.stabilizer.settings import Lifetimes, StabilizerSettings
 from emulator.instruments.settings import DecoderSettings, DecoderTiming
 from emulator.programs.circuits import cautions
 from emulator.programs.circuits.analysis import CircuitAnalysis
 from emulator.programs.circuits.assembly import ProcessorProgram, line_program
-from emulator.programs.circuits.choices import POSTSELECT
+from emulator.programs.circuits.choices import POSTSELECT, parse_window
 from emulator.programs.circuits.decoding_plan import ModelBuilder
 from emulator.programs.circuits.expected import expected_parities
 from emulator.programs.circuits.for_boards import check_for_a_board
-from emulator.programs.circuits.load import LimitedLink, LoadModel
+from emulator.programs.circuits.hardware import device_settings, limited_links
+from emulator.programs.circuits.load import LoadModel
 from emulator.programs.circuits.noiseless import Noiseless
-from emulator.programs.circuits.played import MAX_ROUND_RESULTS, PlayedCircuit
+from emulator.programs.circuits.played import PlayedCircuit
 from emulator.programs.circuits.priors import (
     GivenPrior,
     Prior,
@@ -61,38 +57,19 @@ from emulator.programs.circuits.size_limits import check_size
 from emulator.programs.circuits.stretches import Stretches
 from emulator.programs.circuits.unrolling import Unrolling
 from emulator.programs.figures import CircuitFacts
-from emulator.programs.job import CircuitParts, Instruments, Job, RunWarning, fault_settings
-from protocol.wire.clock import TICKS_PER_NS, ticks
-from protocol.wire.frames import ANSWER_LINK, DECODER, PROCESSOR
-from protocol.wire.message import DECODED_WORDS, words_for
+from emulator.programs.job import CircuitParts, Instruments, Job, RunWarning
+from protocol.wire.clock import TICKS_PER_NS
+from protocol.wire.frames import DECODER, PROCESSOR
+from protocol.wire.message import DECODED_WORDS
 
 if TYPE_CHECKING:
     from emulator.programs.circuits.rehearsal import Rehearsal
 
-_WORDS_PER_RECEIVER, _RECEIVERS = 8, "ABCDEFG"
-_MAX_WINDOW = 100_000
 _NEEDS_NO_DECODER = (
     "cannot be decoded by matching, so it ran with --decoder none. With --postselect all, that "
     "changes nothing, as the shots that are kept have no detection event"
 )
 _LARGE_OPERATIONS = 100_000  # from which one call to Stim may take seconds
-
-
-def parse_window(window: object) -> tuple[int, int] | None:
-    """From text such as "5,5", or from a pair of numbers."""
-    if isinstance(window, np.ndarray):
-        window = window.tolist()
-    if window is None or window == "none":
-        return None
-    text = ",".join(map(str, window)) if isinstance(window, list | tuple) else str(window)
-    match = re.fullmatch(r"\s*(\d{1,9})\s*[,:]\s*(\d{1,9})\s*", text)
-    if not match or not int(match[1]) or int(match[1]) + int(match[2]) > _MAX_WINDOW:
-        raise InputError(
-            "--window must be COMMIT,BUFFER in rounds, as in 5,5, with COMMIT at least 1 "
-            "and their "
-            f"sum at most {_MAX_WINDOW:,}, got {text!r:.60}"
-        )
-    return int(match[1]), int(match[2])
 
 
 @dataclass(frozen=True)
@@ -257,7 +234,11 @@ class _Compilation:
             self._wait_rounds,
             self._has_gaps,
         )
-        simulator, plan, replay = self._simulator(), self._decoding_plan(), self._replay()
+        simulator, plan, replay = (
+            device_settings(self._played, rack),
+            self._decoding_plan(),
+            self._replay(),
+        )
         instruments = Instruments(
             {name: [] for name in simulator.receivers},
             {name: _purpose(line.qubits) for name, line in lines.items()},
@@ -315,30 +296,6 @@ class _Compilation:
             ),
             warnings=list(self._warnings(decoder)),
             identity=identity + (replay.digest() if replay else ""),
-        )
-
-    def _simulator(self) -> StabilizerSettings:
-        rack, timing = self._rack, self._rack.timing
-        words = max(words_for(layer.results) for layer in self._sections.layers)
-        receivers = _RECEIVERS[: max(1, -(-words // _WORDS_PER_RECEIVER))]
-        qubits = ((number, rack.qubit(number)) for number in self._circuit.qubits)
-
-        def leaked_for(qubit: CircuitQubit) -> float:
-            return (self._noise == "rack" and qubit.leakage_t1_us) or math.inf
-
-        return StabilizerSettings(
-            lines=self._steps.lines,
-            steps=self._steps.steps,
-            lifetimes=[
-                (number, Lifetimes(own.t1_us, own.t2_us, leaked_for(own))) for number, own in qubits
-            ],
-            receivers=[f"X6{letter}" for letter in receivers],
-            words_per_receiver=_WORDS_PER_RECEIVER,
-            skew=ticks(min(timing.model_dump().values())),
-            slots=min(rack.limits.active_qubits, len(self._circuit.qubits))
-            * bool(self._circuit.t_gates),
-            may_leak=self._steps.may_leak,
-            bursts=bursts_of(rack, self._circuit.qubits),
         )
 
     def _decodable(self) -> dict[int, list[int]]:
@@ -407,19 +364,7 @@ class _Compilation:
         )
 
     def _load_model(self, instruments: Instruments) -> LoadModel | None:
-        """The decoder's answers come once for each request, and so put no load on their link."""
-        links, receivers, stretches = [], [*instruments.receivers], self._stretches
-        for name in (each for each in instruments.links if each != ANSWER_LINK):
-            keys = fault_settings(self._rack.faults.on(name, sata=name not in receivers))
-            if keys and (keys.rate_mbps or keys.recovery == "retry"):
-                every = range(MAX_ROUND_RESULTS // 32)
-                words = (
-                    n for n in every if receivers[n // _WORDS_PER_RECEIVER % len(receivers)] == name
-                )
-                own = frozenset(words) if name in receivers else None
-                links.append(
-                    LimitedLink(name, keys.message_ticks / TICKS_PER_NS, keys.retry_ns, own)
-                )
+        links, stretches = limited_links(self._rack, instruments), self._stretches
         whole = stretches.whole
         return whole and LoadModel(whole, stretches.all, links, self._timing, self._window)
 

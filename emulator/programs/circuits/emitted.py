@@ -11,7 +11,8 @@ from emulator.common.documents import read_json
 from emulator.common.errors import InputError
 from emulator.common.files import make_folder, write_file
 from emulator.common.maps import from_map, to_map
-from emulator.config.load import RackChoice, to_toml
+from emulator.config.load import RackChoice
+from emulator.config.writing import to_toml
 from emulator.device.stabilizer.settings import StabilizerSettings, shape_of
 from emulator.instruments.checks import check_ranges
 from emulator.programs.circuits.compiler import CircuitProgram

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 from emulator.common.errors import InputWarning, whole_number
 from emulator.common.files import PathLike, check_writable, make_folder, write_file
 from emulator.config.consistency import idle_fault_keys, idle_keys
-from emulator.config.load import to_toml
 from emulator.config.schema import RackFile
+from emulator.config.writing import to_toml
 from emulator.programs.bitflip import protocols
 from emulator.reports.drawing import save
 from emulator.reports.notebook import html_table

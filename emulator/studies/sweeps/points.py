@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import numpy as np
 
 from emulator.common.errors import InputError, check_mapping
-from emulator.config.load import parse_value
+from emulator.config.dotted import parse_value
 from emulator.programs.job import Job
 from emulator.reports.result import Result
 from emulator.reports.sheets import SheetRow

@@ -8,7 +8,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from emulator.circuit.parsing import read_circuit
 from emulator.common.errors import InputError, RunError, whole_number
@@ -114,6 +114,12 @@ class SweepChoice:
     postselect: str = "tagged"
     prior: GivenPrior | None = None
 
+    @classmethod
+    def of(cls, what: object, rack: RackChoice, experiment: Experiment, **options: Any) -> Self:
+        """`what` is as `Rack.sweep` takes it, and `options` are the further fields."""
+        names, texts = _named(what)
+        return cls(names, rack, experiment, texts=texts, **options)
+
     @property
     def has_circuits(self) -> bool:
         return any(
@@ -142,7 +148,7 @@ class SweepChoice:
         return CircuitSweep(self.names, experiment, program, self.rack, self.texts)
 
 
-def named(what: object) -> tuple[list[str], dict[str, str]]:
+def _named(what: object) -> tuple[list[str], dict[str, str]]:
     """Returns the names of what a caller sweeps, and the texts of the circuits among them."""
     given, names, texts = what if isinstance(what, list | tuple) else [what], [], {}
     for number, each in enumerate(given, 1):

@@ -16,7 +16,7 @@ from emulator.common.errors import InputError, RunError
 from emulator.common.files import PathLike, scratch_folder
 from emulator.common.text import Json, counted, nearest
 from emulator.config.faults import Faults
-from emulator.config.load import to_toml
+from emulator.config.writing import to_toml
 from emulator.programs.job import Job
 from emulator.runs.options import Options
 from emulator.runs.runner import Runner

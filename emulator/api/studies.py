@@ -1,0 +1,301 @@
+"""The methods of `Rack` that make many runs, and report on them together."""
+
+import hashlib
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from emulator.common.errors import InputError, check_path, check_type
+from emulator.common.files import PathLike, make_folder, reading_once, write_file
+from emulator.config.load import RackChoice
+from emulator.programs.bitflip import protocols
+from emulator.reports.progress import showing_progress
+from emulator.runs.options import Options
+from emulator.runs.runner import Runner
+
+if TYPE_CHECKING:
+    import sinter
+    import stim
+    from numpy.typing import NDArray
+
+    from emulator.decoding.stream import StreamDecoder
+    from emulator.studies.budgets.report import Budget
+    from emulator.studies.calibration import Calibration
+    from emulator.studies.paper.page import PaperReport
+    from emulator.studies.paper.stim_export import Export
+    from emulator.studies.sweeps.sweep import Sweep
+    from emulator.testing.stress.session import StressReport
+
+
+class RackStudies:
+    """A part of `Rack`, which gives it its runner and what the user has said about the rack."""
+
+    _runner: Runner
+    _choice: RackChoice
+
+    @reading_once()
+    def sweep(
+        self,
+        what: "str | PathLike | stim.Circuit | list[Any]",
+        *,
+        vary: Mapping[str, Iterable[Any]],
+        shots: int = 3000,
+        max_errors: int | None = None,
+        seed: int | None = None,
+        settings: Mapping[str, Any] | None = None,
+        decoder: "str | StreamDecoder | sinter.Decoder | None" = None,
+        noise: str | None = None,
+        window: tuple[int, int] | str | None = None,
+        prior: "PathLike | stim.Circuit | stim.DetectorErrorModel | None" = None,
+        postselect: str = "tagged",
+        code: str = "surface",
+        distance: int = 3,
+        rounds: int | None = None,
+        steps: int = 4,
+        error: float = 0.001,
+        cycles: int = 8,
+        state: str = "111",
+        batch: int | None = None,
+        out: PathLike | None = None,
+        resume: bool = False,
+        progress: Callable[[int, int], None] | None = None,
+    ) -> "Sweep":
+        """Runs every combination of some values, as `qecloop sweep` does.
+
+        The keywords that are not listed here are those of `circuit`, `generate` and `run`.
+
+        Args:
+            what: A circuit, a .stim file, or the name of an experiment or a protocol; or a list.
+            vary: The values of each key that varies. A key is one of the rack file, or an option
+                such as distance or decoder. The first is the axis of the plot.
+            shots: For each point.
+            max_errors: Ends a circuit's point once it has so many logical errors.
+            out: A folder for sweep.csv and sweep.png, which are kept up to date.
+            resume: Runs only the points that the stopped sweep with the same `out` lacks.
+            progress: Is called with the points that are done and their total.
+        """
+        from emulator.programs.circuits.experiments import Experiment
+        from emulator.studies.sweeps.points import checked_axes
+        from emulator.studies.sweeps.sweep import SweepChoice, SweepRun
+
+        check_path(out, "out")
+        choice = SweepChoice.of(
+            what,
+            self._choice.changed(settings),
+            Experiment("", code, distance, rounds, steps, error),
+            decoder=decoder,
+            noise=noise,
+            window=window,
+            prior=prior,
+            postselect=postselect,
+            cycles=cycles,
+            state=state,
+        )
+        options = Options(shots, seed, batch, max_errors=max_errors)
+        folder = Path(out) if out else None
+        with showing_progress("points", only_in_a_notebook=True) as shown:
+            planned = SweepRun(
+                self._runner,
+                choice,
+                checked_axes(vary),
+                options,
+                folder,
+                resume,
+                lambda *_: None,
+            )
+            options.progress = shown.note_shots
+            return planned.run(self._runner.execute, progress or shown)
+
+    @reading_once()
+    def budget(
+        self,
+        what: "str | PathLike | stim.Circuit",
+        *,
+        find: Iterable[str],
+        error_ratio: float | None = None,
+        max_error_rate: float | None = None,
+        shots: int = 100_000,
+        precision: float = 0.1,
+        seed: int | None = None,
+        settings: Mapping[str, Any] | None = None,
+        decoder: "str | StreamDecoder | sinter.Decoder | None" = None,
+        noise: str | None = None,
+        window: tuple[int, int] | str | None = None,
+        prior: "PathLike | stim.Circuit | stim.DetectorErrorModel | None" = None,
+        postselect: str = "tagged",
+        cycles: int = 8,
+        state: str = "111",
+        batch: int | None = None,
+        out: PathLike | None = None,
+        resume: bool = False,
+        progress: Callable[[int, int], None] | None = None,
+    ) -> "Budget":
+        """Finds how bad some keys may get, each by itself, as `qecloop budget` does.
+
+        Failed shots count as errors. The keywords that are not listed here are those of `sweep`.
+
+        Args:
+            what: A circuit, a .stim file, or the name of an experiment or a protocol.
+            find: Keys of the decoder or the links, such as "decoder.job_ns" or "faults.drop".
+            error_ratio: Allows so many times the errors at the key's best. By default it is 2.
+            max_error_rate: Allows this error rate instead.
+            shots: The most for any one value.
+            precision: The search stops once it knows the answer to this share.
+            out: A folder for budget.json and budget.png, and for what `resume` needs.
+            progress: Is called with the keys that are done and their total.
+        """
+        from emulator.programs.circuits.experiments import Experiment
+        from emulator.studies.budgets.campaign import BudgetChoice, BudgetRun
+        from emulator.studies.sweeps.sweep import SweepChoice
+
+        check_path(out, "out")
+        check_type(find or False, Iterable, "find", 'a list of keys, as in ["decoder.job_ns"]')
+        subject = SweepChoice.of(
+            what,
+            self._choice.changed(settings),
+            Experiment(""),
+            decoder=decoder,
+            noise=noise,
+            window=window,
+            prior=prior,
+            postselect=postselect,
+            cycles=cycles,
+            state=state,
+        )
+        sought = BudgetChoice(find, error_ratio, max_error_rate, shots, precision, seed, batch)
+        planned = BudgetRun(self._runner, subject, sought, Path(out) if out else None, resume)
+        with showing_progress("keys", only_in_a_notebook=True) as shown:
+            return planned.run(progress or shown, shown.note)
+
+    def calibrate(
+        self,
+        circuit: "PathLike | stim.Circuit",
+        *,
+        replay: "PathLike | NDArray[Any]",
+        replay_sweep_bits: "PathLike | NDArray[Any] | None" = None,
+        sweep_bits: str = "",
+        noise: str | None = None,
+        settings: Mapping[str, Any] | None = None,
+        out: PathLike | None = None,
+    ) -> "Calibration":
+        """Estimates a prior from recorded shots, as `qecloop calibrate` does.
+
+        The keywords are as for `circuit`. With `out`, the prior is written to that .dem file.
+        """
+        from emulator.programs.circuits.compiler import CircuitProgram
+        from emulator.studies.calibration import calibrate
+
+        program = CircuitProgram.of(
+            circuit,
+            noise=noise,
+            replay=replay,
+            replay_sweep_bits=replay_sweep_bits,
+            sweep_bits=sweep_bits,
+        )
+        with showing_progress("shots", only_in_a_notebook=True) as shown:
+            return calibrate(self._runner, program, self._choice.changed(settings), out, shown)
+
+    def paper(
+        self,
+        *,
+        shots: int = 3000,
+        seed: int | None = None,
+        settings: Mapping[str, Any] | None = None,
+        out: PathLike | None = None,
+    ) -> "PaperReport":
+        """Runs the paper's campaign, as `qecloop paper` does.
+
+        `shots` is for each of five repetitions. With `out`, the report is written into that folder.
+        """
+        from emulator.studies.paper.page import run_paper
+
+        with showing_progress("runs", only_in_a_notebook=True) as shown:
+            return run_paper(
+                self._runner, self._choice.changed(settings).load(), shots, seed, out, shown
+            )
+
+    def export(
+        self,
+        protocol: str,
+        *,
+        cycles: int = 8,
+        state: str = "111",
+        shots: int = 3000,
+        seed: int | None = None,
+        settings: Mapping[str, Any] | None = None,
+        out: PathLike | None = None,
+    ) -> "Export":
+        """Gives a protocol as a Stim circuit, with its shots as detection events.
+
+        The keywords are as for `run`. With `out`, it writes the files of `qecloop export` there.
+        """
+        from emulator.studies.paper.stim_export import run_export
+
+        what, rack = (
+            protocols.experiment(protocol, cycles, state),
+            self._choice.changed(settings).load(),
+        )
+        with showing_progress("shots", only_in_a_notebook=True) as shown:
+            return run_export(self._runner, rack, what, Options(shots, seed, progress=shown), out)
+
+    @reading_once()
+    def stress(
+        self,
+        circuit: "PathLike | stim.Circuit | None" = None,
+        *,
+        program: PathLike | None = None,
+        files: Sequence[PathLike] = (),
+        scenarios: int | None = None,
+        seed: int | None = None,
+        decoder: "str | StreamDecoder | sinter.Decoder | None" = None,
+        invariants: PathLike | None = None,
+        crashes: float = 0.1,
+        settings: Mapping[str, Any] | None = None,
+        junit: PathLike | None = None,
+        save: PathLike = "qecloop-failures",
+    ) -> "StressReport":
+        """Runs scenarios of faults and crashes, and checks every history, as `qecloop stress` does.
+
+        A scenario that fails is reported, and raises nothing.
+
+        Args:
+            circuit: The circuit for which scenarios are drawn. With neither it nor `program`, they
+                are drawn for the paper's protocols. An object is first written into `save`.
+            program: The folder of a QGL program for which they are drawn.
+            files: TOML files with your own scenarios.
+            scenarios: How many to draw: by default 30, or with `files` none.
+            decoder: The circuit's decoder, which is then also driven by itself under rising noise.
+            invariants: A Python file with your own `check_*` functions.
+            crashes: The share of drawn scenarios that crash an actor, on Ray.
+            junit: A file in which to save the outcomes as JUnit XML.
+            save: The folder for failing scenarios, in their smallest form.
+        """
+        from emulator.circuit.parsing import read_circuit
+        from emulator.testing.stress.session import StressSession
+
+        if self._choice.base:
+            raise InputError("a scenario needs a rack file; write one with config(from_qgl=...)")
+        if circuit is not None and not isinstance(circuit, str | os.PathLike):
+            text = read_circuit(circuit)[1]
+            circuit = make_folder(save) / f"{hashlib.sha256(text.encode()).hexdigest()[:12]}.stim"
+            write_file(circuit, text)
+        session = StressSession(
+            self._runner,
+            self._choice.changed(settings),
+            seed=seed,
+            scenarios=scenarios,
+            files=[files] if isinstance(files, str | os.PathLike) else files,
+            programs=[program] if program else [],
+            circuits=[circuit] if circuit else [],
+            decoder=decoder,
+            invariants=invariants,
+            crashes=crashes,
+            junit=junit,
+            save=Path(save),
+            flags=["--backend", self._runner.backend],
+        )
+        with showing_progress("scenarios", only_in_a_notebook=True) as shown:
+            report = session.run(shown, lambda _: None)
+        return replace(report, warnings=session.warnings + report.warnings)
