@@ -30,6 +30,16 @@ def process_seconds(*command: object) -> float:
     return seconds(lambda: subprocess.run(words, check=True, capture_output=True))
 
 
+def process_cost(*command: object) -> tuple[float, int]:
+    """Returns its seconds, and its peak of resident memory in bytes."""
+    started = time.perf_counter()
+    with subprocess.Popen([str(word) for word in command], stdout=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{command} failed")
+    return time.perf_counter() - started, 1024 * usage.ru_maxrss
+
+
 @contextlib.contextmanager
 def peak_memory() -> Iterator[list[float]]:
     """Samples, in MB, the proportional set size of this process and all that it started."""

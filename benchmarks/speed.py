@@ -26,7 +26,7 @@ import pymatching
 import rivals
 import sinter
 import stim
-from measure import heading, medians, peak_memory, process_seconds, report, seconds
+from measure import heading, medians, peak_memory, process_cost, process_seconds, report, seconds
 
 from emulator import Rack
 from emulator.programs.circuits.experiments import Experiment
@@ -122,20 +122,33 @@ def against_our_own(name: str, options: dict[str, object], rack: Rack) -> None:
     report(f"distance 7, {name}", ours, "without", theirs, "shots/s")
 
 
-def whole_command(distance: int, rounds: int, shots: int, _: Rack, *options: str) -> None:
+def whole_command(distance: int, rounds: int, shots: int, _: Rack) -> None:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         memory(distance, rounds).to_file("m.stim")
         command = sys.executable, "-m", "emulator", "circuit", "m.stim", "--backend", "local"
         ours, theirs = medians(
-            partial(process_seconds, *command, "--shots", shots, *options),
+            partial(process_seconds, *command, "--shots", shots),
             partial(process_seconds, sys.executable, "-c", STIM_SCRIPT, "m.stim", shots),
         )
     work = f"distance {distance}, {rounds:,} rounds, --shots {shots}, in-process, the whole command"
     report(work, ours, "a Stim script", theirs, "s")
 
 
-def one_long_shot(rack: Rack) -> None:
-    whole_command(5, 30_000, 1, rack, "--window", "10,5")
+def one_long_shot(_: Rack) -> None:
+    """The script cannot hold a million rounds, so its time is ten times that for 100,000."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        memory(5, 100_000).to_file("short.stim")
+        memory(5, 1_000_000).to_file("long.stim")
+        options = "--shots", 1, "--window", "10,5", "--backend", "local"
+        command = sys.executable, "-m", "emulator", "circuit", *options
+        short, short_bytes = process_cost(*command, "short.stim")
+        script = process_seconds(sys.executable, "-c", STIM_SCRIPT, "short.stim", 1)
+        long, long_bytes = process_cost(*command, "long.stim")
+    work = "one shot of a million rounds in 10,5 windows, in-process, the whole command"
+    report(work, long, "a Stim script", 10 * script, "s")
+    report("the same", long, "100,000 rounds", short, "s")
+    growth = (long_bytes - short_bytes) / 900_000
+    print(f"the same: {long_bytes / 1e6:,.0f} MB, which grows by {growth:.0f} bytes a round")
 
 
 def uneven_waits(rack: Rack) -> None:
@@ -162,13 +175,26 @@ def large_circuits(rack: Rack) -> None:
 
 
 def growth(rack: Rack) -> None:
-    for name, window in (("whole", None), ("in windows", (5, 5))):
-        run = partial(rack.circuit, shots=10_000, window=window)
-        short, long = medians(
-            partial(seconds, partial(run, memory(5, 300))),
-            partial(seconds, partial(run, memory(5, 3000))),
-        )
-        report(f"3,000 rounds at distance 5, {name}", long, "300 rounds", short, "s")
+    """Each row has some work, and a tenth of it. Compiling counts too."""
+
+    def steps(count: int) -> stim.Circuit:
+        return stim.Circuit(Experiment("feed-forward", distance=3, steps=count).text())
+
+    uneven = {"settings": {"decoder.event_ns": 500}}
+    rows: dict[str, Callable[[int], object]] = {
+        "3,000 rounds at distance 5": lambda n: rack.circuit(memory(5, 300 * n), shots=10_000),
+        "the same in windows": lambda n: rack.circuit(
+            memory(5, 300 * n), shots=10_000, window=(5, 5)
+        ),
+        "3 million shots at distance 7": lambda n: rack.circuit(memory(7), shots=300_000 * n),
+        "100 waits": lambda n: rack.circuit(steps(10 * n), shots=10_000),
+        "100 waits that differ by shot": lambda n: rack.circuit(
+            steps(10 * n), shots=10_000, **uneven
+        ),
+    }
+    for name, run in rows.items():
+        tenth, whole = medians(*(partial(seconds, partial(run, n)) for n in (1, 10)))
+        report(name, whole, "a tenth of that", tenth, "s")
 
 
 def memory_by_shots(rack: Rack) -> None:
@@ -203,12 +229,15 @@ def against_a_socket(_: Rack) -> None:
 
 
 def hosts_share(rack: Rack) -> None:
-    rack.circuit(memory(7), shots=1000)
-    started = time.process_time()
-    result = rack.circuit(memory(7), shots=2_000_000)
-    # Two cores run two million shots, so the run's seconds equal a shot's microseconds of CPU.
-    host, whole = (time.process_time() - started) / 2, result.seconds
-    report("a shot at distance 7, two cores' time", whole, "the host's CPU", host, "us")
+    """What a run costs whatever its shots, such as compiling, is taken off."""
+
+    def hosts_seconds(shots: int) -> float:
+        started = time.process_time()
+        rack.circuit(memory(7), shots=shots)
+        return time.process_time() - started
+
+    few, many = medians(partial(hosts_seconds, 1000), partial(hosts_seconds, 4_001_000))
+    print(f"the host's CPU for a further shot at distance 7: {(many - few) / 4:.3f} us")
 
 
 def two_racks(_: Rack) -> None:

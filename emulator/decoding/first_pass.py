@@ -7,6 +7,7 @@ other matching is heavier, as it must cover those radii and a gap too. So PyMatc
 same answer, whichever way it breaks ties. Any other shot is left to it whole.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -82,6 +83,13 @@ class FirstPass:
         scratch = _Scratch._make([*np.empty((3, size), np.int64), np.empty(size, np.float32)])
         _settle_all(self._paths, words, scratch, flips)
         return flips
+
+
+@cache
+def load_kernel() -> None:
+    """Compiles the kernel, or loads it from numba's cache, as part of start-up."""
+    graph = Graph(1, np.array([[0], [1]]), np.ones(1), np.ones(1, bool))
+    FirstPass(graph, np.ones(1, bool)).flips(np.zeros((1, 1), np.uint8))
 
 
 def _lengths(

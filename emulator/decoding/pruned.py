@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from emulator.common.bits import Packed, pack_bits
 from emulator.common.graphs import components
-from emulator.decoding.first_pass import UNSETTLED, FirstPass, Graph
+from emulator.decoding.first_pass import UNSETTLED, FirstPass, Graph, load_kernel
 
 # To prepare a short cut takes about as long as it saves in so many shots.
 _SHOTS_THAT_PAY_FOR_PARTS = 4000
@@ -23,6 +23,9 @@ _LEAST_SETTLED = 0.5  # the share of shots from which the first pass saves more 
 
 class PrunedMatching(sinter.Decoder):  # type: ignore[misc]
     """Takes the place of sinter's `pymatching`, and gives the same answers sooner."""
+
+    def __init__(self) -> None:
+        load_kernel()
 
     def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> "_CompiledPruned":
         return _CompiledPruned(dem)

@@ -161,6 +161,7 @@ class ShotSize:
     instructions: int = 0
     turns: int = 0
     segments: int = 1
+    is_long: bool = False  # it passes `limits.operations`, as only a shot in windows may
     has_narrow_words: bool = False  # a word has at most 16 results, on average
     reads_every_word: bool = False  # whether, with no fault, no input word is left unread
 

@@ -237,6 +237,11 @@ class Runner:
 
 
 def _check_shots(job: Job, options: Options) -> None:
+    if job.size.is_long and (options.trace or options.capture):
+        raise InputError(
+            f"--{'trace' if options.trace else 'capture'} holds every frame of a shot, so it needs "
+            "a circuit within limits.operations; shorten the circuit, or raise that limit"
+        )
     if job.circuit and (replay := job.circuit.replay) and options.shots > replay.shots:
         raise InputError(f"--shots must be at most the {replay.shots:,} that --replay has; drop it")
 

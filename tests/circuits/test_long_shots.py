@@ -85,11 +85,13 @@ def test_a_train_too_long_for_the_wire_is_refused_before_it_is_written_out():
         encode(turn)
 
 
-def test_a_shot_in_windows_may_be_longer(noisy):
+def test_a_shot_in_windows_may_be_longer(noisy, tmp_path):
     limit = {"limits.operations": 200}
     with pytest.raises(InputError, match="decode it with --window"):
         run(noisy, MEMORY, 1, settings=limit)
     assert run(noisy, MEMORY, 1, settings=limit, window=(5, 5)).completed == 1
+    with pytest.raises(InputError, match="--trace holds every frame"):
+        run(noisy, MEMORY, 1, settings=limit, window=(5, 5), trace=tmp_path / "trace.json")
     with pytest.raises(InputError, match=r"more than 20 times limits\.operations"):
         run(noisy, stim.Circuit(MEMORY) * 9, 1, settings=limit, window=(5, 5))
 

@@ -281,7 +281,13 @@ class _Compilation:
                 prior=prior.name if prior else None,
             ),
             size=shot_size(
-                circuit, sections, self._steps, self._courses, self._wait_rounds, self._width
+                circuit,
+                sections,
+                self._steps,
+                self._courses,
+                self._wait_rounds,
+                self._width,
+                rack.limits.operations,
             ),
             circuit=CircuitParts(
                 processor.tables,

@@ -21,6 +21,7 @@ def shot_size(
     courses: list[SectionCourse],
     wait_rounds: int,
     width: int,
+    most_operations: int,
 ) -> ShotSize:
     """`width` is the most qubits that T gates make active."""
     most = max(wait_rounds, 1)
@@ -46,6 +47,7 @@ def shot_size(
         + 8 * widest
         + path
         + _AMPLITUDE_BYTES * ((1 << width) - 1),
+        is_long=circuit.root.operations > most_operations,
         has_narrow_words=sum(n * section.results for section, n, _ in played) <= 16 * words,
         instructions=16 * work,
         turns=2 * work + waiting * (2 + max(counts)),
