@@ -73,7 +73,8 @@ class Reader(contextlib.ExitStack):
         else:
             name = named[1] if (named := re.match(r"# (\w+\.py)\n", text)) else "example.py"
             (self._folder / name).write_text(text)
-            self.run(f"python {name}")
+            if f"$ python {name}\n" not in block.string:  # or else the page itself runs it
+                self.run(f"python {name}")
         return f"```{kind}\n{text}```"
 
 
