@@ -57,8 +57,11 @@ def _parts(name):
     if name.endswith("Rack"):
         yield _signature(name, methods[0])
     yield _prose(node)
-    mixed_in = [each for each in getattr(qecloop, name).__bases__ if "figures" in each.__module__]
+    bases = getattr(qecloop, name).__bases__
+    mixed_in = [each for each in bases if each.__module__.endswith(("figures", "api.studies"))]
     classes = [*(ast.parse(inspect.getsource(each)).body[0] for each in mixed_in), node]
+    if name == "Rack":
+        methods += [each for each in classes[0].body if isinstance(each, ast.FunctionDef)]
     fields = [each for own in classes for each in own.body if isinstance(each, ast.AnnAssign)]
     if "Attributes:" not in ast.get_docstring(node):
         listed = (f"`{_plain(e.target)}: {_plain(e.annotation)}`" for e in fields)

@@ -217,7 +217,7 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
             for column in new_columns:
                 played = self.logic.in_rows(self.columns[column].guard, variables)
                 passes[:, column] = passes[:, column].clip(1) * played
-        total_rounds, detectors = (passes @ sizes[:-1] + sizes[-1]).T
+        total_rounds, detectors = (passes @ each[:-1] + each[-1] for each in sizes.T)
         return fits & (total_rounds == rounds), detectors
 
     def histories(

@@ -152,8 +152,8 @@ class Request:
                 starts += np.array([[section.detectors], [section.rounds]]) * passes
             for rows in by_path(models, histories, part.first_section, part.end_section):
                 played = models.played(part, _path_of(histories, int(rows[0])))
-                events = _gather(histories.events, rows, starts[0, rows], played)
-                yield Part(rows, part.observables, events, played, starts[1, rows])
+                events = _gather(histories.events, rows, starts[0].take(rows), played)
+                yield Part(rows, part.observables, events, played, starts[1].take(rows))
 
     @cached_property
     def _path(self) -> ShotPath:

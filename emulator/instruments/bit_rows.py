@@ -1,10 +1,12 @@
 """A growing row of bits for each shot of a batch, such as its results or its detection events."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from protocol.batches.batch import Batch
-from protocol.batches.column import Column, bounds, to_words
+from protocol.batches.column import Column, Values, bounds, to_words
 from protocol.batches.shots import Shots
 from protocol.wire.message import WORD_BITS
 
@@ -32,9 +34,10 @@ class BitRows:
         for index, column in words.items():
             if (width := min(count - WORD_BITS * index, WORD_BITS)) > 0:
                 values = to_words(column)
-                values = (values if isinstance(values, int) else values[members]) & (1 << width) - 1
+                values = values if isinstance(values, int) else values[members]
+                values = values & (1 << width) - 1 if bounds(column)[1] >> width else values
                 first = start // WORD_BITS + index
-                self._words[first, members] |= values << shift & 0xFFFF_FFFF
+                self._words[first, members] |= _shifted(values, shift)
                 if furthest > WORD_BITS - width:
                     self._words[first + 1, members] |= values >> 1 >> 31 - shift
         self.length = batch.where(shots, self.length + count, self.length)
@@ -51,6 +54,12 @@ class BitRows:
 
     def _make_room(self, bits: int) -> None:
         if (needed := bits // WORD_BITS + 2) > len(self._words):
-            grown = np.zeros((max(needed, len(self._words) * 3 // 2), self._batch.count), np.uint32)
+            grown = np.zeros((max(needed, 2 * len(self._words)), self._batch.count), np.uint32)
             grown[: len(self._words)] = self._words
             self._words = grown
+
+
+def _shifted(words: Values, shift: Any) -> Values:
+    """Bits that leave the word are dropped, which an array does by itself."""
+    shifted: Values = words << shift
+    return shifted & 0xFFFF_FFFF if isinstance(shifted, int) else shifted

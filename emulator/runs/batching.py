@@ -86,8 +86,8 @@ def plan_batches(
     shots, weight = options.shots - first, job.size.readouts * (16 if options.capture else 1)
     weight *= 1 + any(name in rack.faults.links for name in job.instruments.receivers)  # duplicates
     share = min(math.ceil(shots / racks), max(_SHARED_SHOTS, shots // (2 * racks)))
-    # Between our own nodes a narrow word travels narrow, and only faults give it a time of its own.
-    is_compact = job.size.has_narrow_words and not (peers[0] or rack.faults.injected)
+    # Between our own nodes only faults give each word a time of its own, so twice the words fit.
+    is_compact = job.size.is_bound_by_turns and not (peers[0] or rack.faults.injected)
     largest = min(
         peers[1],
         MAX_BATCH,

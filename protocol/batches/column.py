@@ -193,10 +193,9 @@ def from_words(words: Values) -> Column:
         return words
     if words.size == 1:
         return int(words.item())
-    if words[:_SAMPLED_WORDS].max() < 1 << 16:
-        return spread(words)
-    deltas = (words ^ np.uint32(1 << 31)).view(np.int32)
-    return Spread(words.size, 1 << 31, np.asarray(deltas), None, (0, (1 << 32) - 1))
+    high = int(words.max()) if words[:_SAMPLED_WORDS].max() < 1 << 16 else (1 << 32) - 1
+    deltas = words.astype(np.min_scalar_type(high), copy=False)
+    return Spread(words.size, 0, deltas, None, (0, high)) if high else 0
 
 
 def to_words(column: Column) -> Values:

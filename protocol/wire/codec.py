@@ -37,13 +37,15 @@ _NAMES = {int: "an integer", str: "a string", bytes: "a bin", list: "an array", 
 
 def encode(frame: Frame, shared: bool = False) -> bytes:
     """`shared` is for our own actors alone; see `protocol.wire.shared`."""
+    arrays = SharedArrays.of(frame) if shared and isinstance(frame, Turn) else None
     if isinstance(frame, Control):
         value = {"type": frame.kind, "body": frame.body}
     else:
-        value = _turn_to_map(frame, shared)
+        value = _turn_to_map(frame, arrays, shared)
     if frame.to:
         value["to"] = frame.to
-    packer = msgpack.Packer(buf_size=8192)  # the default's 256 kB cost more than a small frame
+    # The default's 256 kB cost more than a small frame, and to grow them copies a large one.
+    packer = msgpack.Packer(buf_size=arrays.size + 65_536 if arrays else 8192)
     raw: bytes = packer.pack({"v": VERSION, "from": frame.sender, "run": frame.run, **value})
     if len(raw) > MAX_FRAME_BYTES:
         raise ProtocolError(
@@ -140,8 +142,8 @@ def _unpack_times(
     return batch.expand(shots, times)
 
 
-def _turn_to_map(turn: Turn, shared: bool) -> Body:
-    batch, arrays = turn.batch, SharedArrays.of(turn) if shared else None
+def _turn_to_map(turn: Turn, arrays: SharedArrays | None, shared: bool) -> Body:
+    batch = turn.batch
     value: Body = {
         "type": "turn",
         "first": batch.first,

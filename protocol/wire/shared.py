@@ -50,7 +50,7 @@ class SharedArrays:
     def pack(self) -> list[Any]:
         return [
             (
-                column.deltas.tobytes(),
+                np.ascontiguousarray(column.deltas).data,
                 column.deltas.dtype.str,
                 None if column.members is None else column.members.astype("<i4").tobytes(),
                 column.low - column.offset,
@@ -58,6 +58,11 @@ class SharedArrays:
             )
             for column in self._columns
         ]
+
+    @property
+    def size(self) -> int:
+        """About how many bytes they take."""
+        return sum(column.deltas.nbytes for column in self._columns)
 
     def refer(self, column: Spread) -> list[int] | None:
         place = self._places.get(id(column.deltas))

@@ -101,9 +101,14 @@ def _transpose(block: Words, size: int, wanted: int) -> None:
 
 
 @compiled
-def _flip_one(frames: Frames, row: int, shot: int) -> None:
+def _add_bit(frames: Frames, row: int, shot: int, bit: np.uint64) -> None:
     word = at(shot % TILE_SHOTS) >> np.uint64(6)
-    frames.rows[at(shot // TILE_SHOTS), at(row), word] ^= _ONE << (at(shot) & np.uint64(63))
+    frames.rows[at(shot // TILE_SHOTS), at(row), word] ^= bit << (at(shot) & np.uint64(63))
+
+
+@compiled
+def _flip_one(frames: Frames, row: int, shot: int) -> None:
+    _add_bit(frames, row, shot, _ONE)
 
 
 @compiled
@@ -126,13 +131,13 @@ def _is_set(frames: Frames, row: int, shot: int) -> bool:
 @compiled
 def _strike(frames: Frames, work: Work, shot: int, start: int, site: int) -> None:
     """Draws an outcome of the channel at `start`. The site's rows are listed from `site` on."""
-    pick, outcome = _uniform(frames.counters, shot), start + 3
-    last = outcome + 2 * (work.code[at(start + 2)] - 1)
-    while outcome < last and pick >= work.numbers[at(outcome)]:
-        outcome += 2
+    pick, outcome = _uniform(frames.counters, shot), 0
+    # Neither loop branches on what was drawn, as the processor could not foresee that.
+    for each in range(work.code[at(start + 2)] - 1):
+        outcome += pick >= work.numbers[at(start + 3 + 2 * each)]
+    flips = at(work.code[at(start + 4 + 2 * outcome)])
     for place in range(work.code[at(start + 1)]):
-        if (work.code[at(outcome + 1)] >> place) & 1:
-            _flip_one(frames, work.code[at(site + place)], shot)
+        _add_bit(frames, work.code[at(site + place)], shot, (flips >> at(place)) & _ONE)
 
 
 @compiled
@@ -281,11 +286,14 @@ def _read(frames: Frames, work: Work, tile: int, first_row: int, result: int) ->
 
 
 @compiled
-def _hash(frames: Frames, work: Work, members: int, result: int) -> None:
-    hashes, words, listed = frames.hashes, work.results[result], work.members
-    for member in range(members):
-        shot = at(listed[at(member)])
-        hashes[shot] = mix(hashes[shot] + GOLDEN + np.uint64(words[shot]))
+def _hash(frames: Frames, work: Work, tile: int, result: int) -> None:
+    hashes, words = frames.hashes, work.results[result]
+    for word in range(TILE_WORDS):
+        chosen, first = work.chosen[at(tile), at(word)], at(tile * TILE_SHOTS + 64 * word)
+        for bit in range(64 if chosen else 0):
+            old = hashes[first + at(bit)]
+            new = mix(old + GOLDEN + np.uint64(words[first + at(bit)]))
+            hashes[first + at(bit)] = new if (chosen >> at(bit)) & _ONE else old
 
 
 @compiled
@@ -347,7 +355,7 @@ def run_code(frames: Frames, work: Work) -> None:
             elif op == READ:
                 _read(frames, work, tile, work.code[at(start)], result)
             elif op == HASH:
-                _hash(frames, work, members, result)
+                _hash(frames, work, tile, result)
                 result += 1
             elif op == REFERENCE:
                 for place in range(start, end):

@@ -39,6 +39,7 @@ def shot_size(
     )
     work = sum(counts) + words + len(counts) + decisions + len(sections.last_collects)
     waiting = sum(2 * most for each in sections.all if each.varies)
+    are_words_narrow = sum(n * section.results for section, n, _ in played) <= 16 * words
     return ShotSize(
         readouts=max(min(words, WORDS_IN_A_TURN + widest), 1),
         operations=1 + bits // 16 + (1 << width) // 2,
@@ -48,7 +49,7 @@ def shot_size(
         + path
         + _AMPLITUDE_BYTES * ((1 << width) - 1),
         is_long=circuit.root.operations > most_operations,
-        has_narrow_words=sum(n * section.results for section, n, _ in played) <= 16 * words,
+        is_bound_by_turns=are_words_narrow or bool(sections.waits),
         instructions=16 * work,
         turns=2 * work + waiting * (2 + max(counts)),
     )
