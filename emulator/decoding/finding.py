@@ -14,7 +14,7 @@ from emulator.common.text import nearest
 from emulator.decoding.caller import StreamCaller, described, told
 from emulator.decoding.heralded import HeraldedMatching
 from emulator.decoding.models import ErrorModels
-from emulator.decoding.plan import HERALDED_DECODER, NO_DECODER, DecodingPlan
+from emulator.decoding.plan import DEFAULT_DECODER, HERALDED_DECODER, NO_DECODER, DecodingPlan
 from emulator.decoding.requests import Request
 from emulator.decoding.sinter_stream import SinterAdapter, TimedSinterAdapter
 from emulator.decoding.stream import Answer, Rows, Stream, StreamDecoder
@@ -52,13 +52,15 @@ def predictor_for(
     plan: DecodingPlan, measured_scale: float | None = None, given: object = None
 ) -> StreamCaller:
     """`given` is the user's own object, which takes the place of the decoder that `plan` names."""
-    found, models = given or find_decoder(plan.decoder, plan.folder), ErrorModels(plan)
+    found = given or find_decoder(plan.decoder, plan.folder)
+    is_matching = found is sinter.BUILT_IN_DECODERS[DEFAULT_DECODER]
+    models = ErrorModels(plan, has_coordinates=not is_matching)
     if isinstance(found, StreamDecoder):
         return StreamCaller(found, models, plan.seconds, measured_scale)
     if measured_scale:
         timed = TimedSinterAdapter(plan.decoder, found, plan.window, measured_scale)
         return StreamCaller(timed, models, plan.seconds)
-    if found is sinter.BUILT_IN_DECODERS["pymatching"]:
+    if is_matching:
         # Imported here, so that the host does not wait for numba.
         from emulator.decoding.pruned import PrunedMatching
 

@@ -1,7 +1,7 @@
 """The error model of one part of a circuit, as one shot played it."""
 
 import contextlib
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -23,7 +23,8 @@ from emulator.decoding.priors import renumbered
 from emulator.decoding.stand_in import with_pinned_observables
 from emulator.decoding.watchdog import unwatched
 
-_LONG_WAIT = 8  # passes, from which Stim keeps a wait as a loop if its faults repeat
+# The passes from which Stim mostly keeps a wait as a loop, and always does if its faults repeat.
+_LONG_WAITS = 7, 8
 
 
 class ShotPath(NamedTuple):
@@ -96,10 +97,17 @@ class NoModelError(ValueError):
 
 
 class ErrorModels:
-    """Makes the models of a plan's parts, and asks Stim as seldom as it can."""
+    """Makes the models of a plan's parts, and asks Stim as seldom as it can.
 
-    def __init__(self, plan: DecodingPlan) -> None:
-        self.plan, self._writer = plan, StimWriter(plan.qubits)
+    Without coordinates, parts that differ only in their place on the chip share one model.
+    """
+
+    def __init__(self, plan: DecodingPlan, has_coordinates: bool = True) -> None:
+        self.plan, self._has_coordinates = plan, has_coordinates
+        # A part that numbers its qubits as it meets them reads alike wherever it lies. With T gates
+        # the numbers must stay, as they decide which faults Stim gives a random detector.
+        qubits = plan.qubits if has_coordinates or plan.has_t_gates else ()
+        self._writers = defaultdict[PartPlan, StimWriter](lambda: StimWriter(qubits))
         self._numbers: dict[Hashable, int] = {}  # of the distinct layers, as some part sees them
         self._layers: list[_SeenLayer] = []
         self._seen_by = cache(self._number_as_seen)
@@ -205,8 +213,10 @@ class ErrorModels:
 
             return self._made.get((bodies, passes, self._observables(part)), make)
 
-        pairs = [max(each - _LONG_WAIT, 0) // 2 for each in passes]  # a period may be two passes
-        if max(pairs, default=0) > 1:
+        for fewest in _LONG_WAITS:
+            pairs = [max(each - fewest, 0) // 2 for each in passes]  # a period may be two passes
+            if max(pairs, default=0) < 2:
+                break
             short = tuple(n - 2 * extra for n, extra in zip(passes, pairs, strict=True))
             longer = tuple(n + 2 * bool(extra) for n, extra in zip(short, pairs, strict=True))
             (base, is_split), (other, _) = by_stim(short), by_stim(longer)
@@ -261,9 +271,11 @@ class ErrorModels:
                 is_played = _is_played(line, case)
                 if k in part.observables and not case.is_forgotten:
                     index = k if part.component is None else part.observables.index(k)
-                    yield self._writer.line(replace(operation, arguments=(index,)))
+                    yield self._writers[part].line(replace(operation, arguments=(index,)))
                 elif k is None and is_own and is_played:
-                    yield self._writer.line(operation, line.look_back)
+                    if operation.name == "DETECTOR" and not self._has_coordinates:
+                        operation = replace(operation, arguments=())
+                    yield self._writers[part].line(operation, line.look_back)
 
         return "\n".join([*lines(), "TICK"])
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import stim
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from emulator.common.bits import read_bits, select_bits
@@ -271,8 +272,8 @@ def _gather(
         own[:, width - 1 :] &= 0xFF >> (-part.detectors % 8)
         return own
     own = np.empty((len(rows), width), np.uint8)
-    for start in np.unique(starts).tolist():
-        alike, columns = np.flatnonzero(starts == start), part.places + start % 8
-        span = events[:, start // 8 : start // 8 + int(columns[-1]) // 8 + 1]
-        own[alike] = select_bits(span if len(alike) == len(span) else span[rows[alike]], columns)
+    for skew in np.flatnonzero(np.bincount(starts & 7)).tolist():
+        alike, columns = np.flatnonzero(starts & 7 == skew), part.places + skew
+        spans = sliding_window_view(events, int(columns[-1]) // 8 + 1, axis=1)
+        own[alike] = select_bits(spans[rows[alike], starts[alike] >> 3], columns)
     return own

@@ -183,12 +183,16 @@ class Batch:
             return values
         if len(values) == 1:
             return int(values[0])
-        sample = np.sort(values[:: len(values) // _SAMPLES + 1])
-        usual = int(sample[len(sample) // 2])
-        if few(len(values) * np.count_nonzero(sample != usual) / len(sample), self.count):
-            odd = np.flatnonzero(values != usual)
-            members = odd if shots == self.all else self.members(shots).take(odd)
-            return patched(self.count, usual, members, values.take(odd).astype(np.int64) - usual)
+        usual = int(values[0])
+        if not is_small(self.count):
+            sample = np.sort(values[:: len(values) // _SAMPLES + 1])
+            usual = int(sample[len(sample) // 2])
+            if few(len(values) * np.count_nonzero(sample != usual) / len(sample), self.count):
+                odd = np.flatnonzero(values != usual)
+                members = odd if shots == self.all else self.members(shots).take(odd)
+                return patched(
+                    self.count, usual, members, values.take(odd).astype(np.int64) - usual
+                )
         if shots == self.all:
             return spread(values)
         whole = np.full(self.count, usual, values.dtype)

@@ -56,8 +56,6 @@ class Spread:
         deltas = self.deltas_of(members)
         if origin == self.offset:
             return deltas.astype(kind, copy=False)
-        if deltas.dtype == kind == np.int64:
-            return np.asarray(deltas + (self.offset - origin))
         # A step may wrap round, but the sum fits.
         shift = np.int64(self.offset - origin).astype(kind)
         values: NDArray[Any] = np.add(deltas, shift, dtype=kind, casting="unsafe")
@@ -157,7 +155,10 @@ def narrowest(*values: int) -> np.dtype[Any]:
 def spread(deltas: NDArray[Any], offset: int = 0) -> Column:
     """The column with a delta for every shot."""
     if deltas.dtype == np.bool_:
-        deltas = deltas.view(np.int8)
+        ones = np.count_nonzero(deltas)
+        if ones in (0, len(deltas)):
+            return offset + bool(ones)
+        return Spread(len(deltas), offset, deltas.view(np.int8), None, (offset, offset + 1))
     if is_small(len(deltas)):
         deltas = deltas.astype(np.int64, copy=False)
         low, high = deltas.item(deltas.argmin()), deltas.item(deltas.argmax())
@@ -210,7 +211,11 @@ def _count(a: Column, b: Column) -> int:
 
 def wide(column: Column, origin: int = 0) -> Values:
     """Every shot's value less `origin`, as int64."""
-    return column - origin if isinstance(column, int) else column.at(None, origin)
+    if isinstance(column, int):
+        return column - origin
+    deltas = column.deltas if column.members is None else column.deltas_of(None)
+    values = deltas.astype(np.int64, copy=False)
+    return values if column.offset == origin else values + (column.offset - origin)
 
 
 def bounds(column: Column) -> tuple[int, int]:

@@ -36,7 +36,8 @@ def select(condition: Column, shots: Shots) -> Shots:
     if isinstance(condition, int):
         return shots if condition else 0
     if condition.members is None:
-        return from_flags(condition.array()) & shots
+        is_plain = not condition.offset and condition.deltas.itemsize == 1
+        return from_flags(condition.deltas if is_plain else condition.array()) & shots
     exceptions = from_members(condition.members[condition.deltas != 0]) & shots
     return shots ^ exceptions if condition.offset else exceptions
 

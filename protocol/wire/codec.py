@@ -248,9 +248,7 @@ def _turn_from_map(sender: str, run: int, value: Body, cells: int | None, shared
     if "trains" in value:
         shapes = expect(value.get("shapes", []), list, "shapes")
         for train in expect(value["trains"], list, "trains"):
-            unpacked = _unpack_train(batch, expect(train, dict, "a train"), shapes, arrays)
-            if shared and "loops" in train:
-                unpacked = unpacked._replace(loops=tuple(map(PulseLoop._make, train["loops"])))
+            unpacked = _unpack_train(batch, expect(train, dict, "a train"), shapes, arrays, shared)
             turn.trains += [unpacked] if unpacked.shots else []
     return turn
 
@@ -290,10 +288,14 @@ def _unpack_burst(batch: Batch, value: Body, arrays: SharedArrays | None) -> lis
 
 
 def _unpack_train(
-    batch: Batch, value: Body, shapes: list[Any], arrays: SharedArrays | None
+    batch: Batch, value: Body, shapes: list[Any], arrays: SharedArrays | None, shared: bool
 ) -> Train:
     shots = unpack_shots(batch, value.get("shots"), "a train's shots")
     time = _unpack_times(batch, shots, value.get("time"), "a train's time", arrays)
+    if shared:  # our own node has sent it, and has checked any that came from a peer
+        pulses = [Pulse(offset, shapes[shape], *rest) for offset, shape, *rest in value["pulses"]]
+        loops = tuple(map(PulseLoop._make, value.get("loops", ())))
+        return Train(shots, time, pulses, [*map(Marker._make, value["markers"])], loops)
     train = Train(shots, time, [], [])
     for row in expect(value.get("pulses", []), list, "pulses"):
         if type(row) is not list or len(row) != 5:

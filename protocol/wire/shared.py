@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from protocol.batches.column import Column, Spread
+from protocol.batches.column import Column, Spread, is_small
 from protocol.wire.frames import Turn
 
 
@@ -21,7 +21,10 @@ class SharedArrays:
 
     @classmethod
     def of(cls, turn: Turn) -> Self | None:
-        """The arrays that take less room whole than as eight bytes for each shot that uses them."""
+        """The arrays that take less room whole than as eight bytes for each shot that uses them.
+
+        In a small batch it is all of them, as that takes fewer calls.
+        """
         if turn.batch.count == 1:
             return None
         uses = [(turn.batch.all, turn.clock), (turn.batch.all, turn.wake)]
@@ -35,7 +38,7 @@ class SharedArrays:
             if isinstance(column, Spread) and (key := id(column.deltas)) not in chosen:
                 room[key] = room.get(key, 0) + 8 * turn.batch.size(shots)
                 listing = 0 if column.members is None else 4 * len(column.members)
-                if room[key] >= column.deltas.nbytes + listing:
+                if room[key] >= column.deltas.nbytes + listing or is_small(column.count):
                     chosen[key] = column
         return cls(list(chosen.values())) if chosen else None
 

@@ -3,18 +3,16 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
-from itertools import pairwise
 from operator import or_
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.device.stabilizer.settings import StabilizerSettings, number_of
+from emulator.device.stabilizer.step_tables import StepTables, Waveforms
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, later, sooner
 from protocol.batches.shots import Shots, select
-from protocol.wire.clock import QUAD
 from protocol.wire.frames import Train
 
 WORDS_IN_A_TURN = 128  # of results, which keeps frames small however long the circuit
@@ -35,7 +33,7 @@ class _Run:
 
     shots: Shots
     start: Column
-    waveforms: NDArray[np.unsignedinteger[Any]]
+    waveforms: Waveforms
 
 
 class DueSteps(NamedTuple):
@@ -46,19 +44,6 @@ class DueSteps(NamedTuple):
     waveforms: dict[str, NDArray[np.int64]]
     stalls: dict[str, Column]  # for how long each line has been silent before it
     start: Column  # on the latest line
-
-
-class StepTables:
-    """The settings as arrays, shared by all batches."""
-
-    def __init__(self, settings: StabilizerSettings) -> None:
-        self.settings, steps = settings, settings.steps
-        self.ticks = np.array([step.quads * QUAD for step in steps], np.int64)
-        self.words = np.array([len(s.readout.words) if s.readout else 0 for s in steps], np.int64)
-        self.step_of = {
-            name: np.array([each.step for each in line.waveforms], np.int64)
-            for name, line in settings.lines.items()
-        }
 
 
 class Lockstep:
@@ -75,28 +60,10 @@ class Lockstep:
         self.failures: dict[str, Shots] = {}
 
     def add(self, line: str, train: Train) -> None:
-        offsets, shapes, quads, _, _ = zip(*sorted(train.pulses), strict=True)
-        known = {shape: number_of(shape) for shape in set(shapes)}
-        steps = self._tables.step_of[line]
-        if not all(0 <= number < len(steps) for number in known.values()):
+        runs = self._tables.runs_of(line, train)
+        if runs is None:
             return self._fail(train.shots, _UNKNOWN.format(line))
-        waveforms = np.array([known[shape] for shape in shapes], np.min_scalar_type(len(steps)))
-        starts, lengths = np.array(offsets), np.array(quads) * QUAD
-        if (lengths != self._tables.ticks[steps[waveforms]]).any():
-            return self._fail(train.shots, _UNKNOWN.format(line))
-        ends = starts + lengths
-        for start, end, times, period in train.loops:
-            if lengths[start:end].sum() != period:
-                return self.add(line, train.written_out())
-            ends[end - 1] += times * period
-        gaps = (np.flatnonzero(starts[1:] != ends[:-1]) + 1).tolist()
-        for first, last in pairwise([0, *gaps, len(waveforms)]):
-            pieces, done = [waveforms[:0]], first
-            for start, end, times, _ in (e for e in train.loops if first <= e.start < last):
-                pieces += waveforms[done:end], np.tile(waveforms[start:end], times)
-                done = end
-            own = np.concatenate([*pieces, waveforms[done:last]])
-            self._runs[line].append(_Run(train.shots, train.time + offsets[first], own))
+        self._runs[line] += (_Run(train.shots, train.time + offset, own) for offset, own in runs)
 
     def take(self, shots: Shots) -> Iterator[DueSteps]:
         """In order for each shot. The caller performs each before it asks for the next.

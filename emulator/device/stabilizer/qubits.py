@@ -11,11 +11,12 @@ from emulator.device.records import RecordKey, pack_bit_rows, pack_columns
 from emulator.device.simulator import Readouts, SegmentOutcome
 from emulator.device.stabilizer.active import TooWideError
 from emulator.device.stabilizer.kernel import HASH
-from emulator.device.stabilizer.lockstep import DueSteps, Lockstep, StepTables
+from emulator.device.stabilizer.lockstep import DueSteps, Lockstep
 from emulator.device.stabilizer.lowering import RowLayout
 from emulator.device.stabilizer.reference import ReferenceRuns
 from emulator.device.stabilizer.settings import Lifetimes, Readout, StabilizerSettings
 from emulator.device.stabilizer.states import FramedStates, Lowered, as_array
+from emulator.device.stabilizer.step_tables import StepTables
 from emulator.instruments.bit_rows import BitRows
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, from_words, offset, spread, to_words

@@ -1,0 +1,67 @@
+"""What each line's waveforms mean, as arrays, and the waveforms that a train stands for."""
+
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from emulator.device.stabilizer.settings import StabilizerSettings, number_of
+from protocol.wire.clock import QUAD
+from protocol.wire.frames import Pulse, PulseLoop, Train
+
+Waveforms: TypeAlias = NDArray[np.unsignedinteger[Any]]  # by their numbers
+
+_SHORT_TRAIN = 256  # pulses, up to which a train is remembered, as each pass of a wait repeats it
+
+
+class StepTables:
+    """The settings as arrays, shared by all batches."""
+
+    def __init__(self, settings: StabilizerSettings) -> None:
+        self.settings, steps = settings, settings.steps
+        self.ticks = np.array([step.quads * QUAD for step in steps], np.int64)
+        self.words = np.array([len(s.readout.words) if s.readout else 0 for s in steps], np.int64)
+        self.step_of = {
+            name: np.array([each.step for each in line.waveforms], np.int64)
+            for name, line in settings.lines.items()
+        }
+        self._of_short = lru_cache(maxsize=256)(self._cut)
+
+    def runs_of(self, line: str, train: Train) -> list[tuple[int, Waveforms]] | None:
+        """Returns the offset and the waveforms of each part of a train that has no gap.
+
+        Returns None if the line has no meaning for one of the pulses.
+        """
+        if any(_length(train.pulses[start:end]) != period for start, end, _, period in train.loops):
+            train = train.written_out()
+        is_short = len(train.pulses) <= _SHORT_TRAIN and not train.loops
+        return (self._of_short if is_short else self._cut)(line, (*train.pulses,), train.loops)
+
+    def _cut(
+        self, line: str, pulses: tuple[Pulse, ...], loops: tuple[PulseLoop, ...]
+    ) -> list[tuple[int, Waveforms]] | None:
+        offsets, shapes, quads, _, _ = zip(*sorted(pulses), strict=True)
+        known, steps = {shape: number_of(shape) for shape in set(shapes)}, self.step_of[line]
+        if not all(0 <= number < len(steps) for number in known.values()):
+            return None
+        waveforms = np.array([known[shape] for shape in shapes], np.min_scalar_type(len(steps)))
+        starts, lengths = np.array(offsets), np.array(quads) * QUAD
+        if (lengths != self.ticks[steps[waveforms]]).any():
+            return None
+        ends, runs = starts + lengths, []
+        for _, end, times, period in loops:
+            ends[end - 1] += times * period
+        gaps = (np.flatnonzero(starts[1:] != ends[:-1]) + 1).tolist()
+        for first, last in pairwise([0, *gaps, len(waveforms)]):
+            pieces, done = [waveforms[:0]], first
+            for start, end, times, _ in (each for each in loops if first <= each.start < last):
+                pieces += waveforms[done:end], np.tile(waveforms[start:end], times)
+                done = end
+            runs.append((offsets[first], np.concatenate([*pieces, waveforms[done:last]])))
+        return runs
+
+
+def _length(pulses: list[Pulse]) -> int:
+    return QUAD * sum(each.quads for each in pulses)
