@@ -182,6 +182,7 @@ def growth(rack: Rack) -> None:
 
     uneven = {"settings": {"decoder.event_ns": 500}}
     rows: dict[str, Callable[[int], object]] = {
+        "210 rounds at distance 7": lambda n: rack.circuit(memory(7, 21 * n), shots=200_000),
         "3,000 rounds at distance 5": lambda n: rack.circuit(memory(5, 300 * n), shots=10_000),
         "the same in windows": lambda n: rack.circuit(
             memory(5, 300 * n), shots=10_000, window=(5, 5)

@@ -12,11 +12,11 @@ import stim
 from numpy.typing import NDArray
 
 from emulator.common.bits import Packed, pack_bits
-from emulator.common.graphs import components
+from emulator.common.graphs import numbered_components
 from emulator.decoding.first_pass import UNSETTLED, FirstPass, Graph, load_kernel
 
 # To prepare a short cut takes about as long as it saves in so many shots.
-_SHOTS_THAT_PAY_FOR_PARTS = 4000
+_SHOTS_THAT_PAY_FOR_PARTS = 3000
 _SHOTS_THAT_PAY_FOR_PATHS = 40_000
 _LEAST_SETTLED = 0.5  # the share of shots from which the first pass saves more than it takes
 
@@ -80,8 +80,7 @@ class _CompiledPruned(sinter.CompiledDecoder):  # type: ignore[misc]
 
 
 def _needed_detectors(graph: Graph) -> NDArray[np.bool_]:
-    every, is_inner = range(graph.detectors), graph.ends[1] < graph.detectors
-    part_of = components([*graph.ends.T[is_inner].tolist(), *((each,) for each in every)])
-    parts = np.array([part_of[each] for each in every], np.int64)
+    is_inner = graph.ends[1] < graph.detectors
+    parts = numbered_components(graph.detectors, graph.ends[:, is_inner])
     of_edges = parts[graph.ends[0]]
     return ~np.isin(parts, np.setdiff1d(of_edges[~is_inner], of_edges[graph.flips]))

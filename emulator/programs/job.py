@@ -158,6 +158,7 @@ class ShotSize:
     readouts: int = 1
     operations: int = 1
     held_bytes: int = 1  # that the instruments hold until its end
+    record_bytes: int = 0  # that they hold beside those, if its record is kept or replayed
     instructions: int = 0
     turns: int = 0
     segments: int = 1

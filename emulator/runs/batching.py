@@ -86,13 +86,15 @@ def plan_batches(
     shots, weight = options.shots - first, job.size.readouts * (16 if options.capture else 1)
     weight *= 1 + any(name in rack.faults.links for name in job.instruments.receivers)  # duplicates
     share = min(math.ceil(shots / racks), max(_SHARED_SHOTS, shots // (2 * racks)))
+    has_records = options.keeps_records or bool(job.circuit and job.circuit.replay)
+    held = job.size.held_bytes + job.size.record_bytes * has_records
     # Between our own nodes only faults give each word a time of its own, so twice the words fit.
     is_compact = job.size.is_bound_by_turns and not (peers[0] or rack.faults.injected)
     largest = min(
         peers[1],
         MAX_BATCH,
         _BATCH_READOUTS * (1 + is_compact) // weight,
-        _BATCH_BYTES // job.size.held_bytes,
+        _BATCH_BYTES // held,
     )
     size = max(1, min(options.batch or share, largest, most_in_flight(job) or largest))
     if options.max_errors:

@@ -42,6 +42,7 @@ class Actor:
     def __init__(self, names: list[str]) -> None:
         self._nodes = {name: Node(name) for name in names}
         gc.freeze()  # what is imported by now need never be searched for cycles
+        gc.set_threshold(50_000)  # a run makes many objects, and hardly any cycles
         _keep_freed_memory()
         self._outbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._busy, self._handled = False, 0
