@@ -163,7 +163,6 @@ class ShotSize:
     turns: int = 0
     segments: int = 1
     is_long: bool = False  # it passes `limits.operations`, as only a shot in windows may
-    is_bound_by_turns: bool = False  # Ray's calls cost as much as its narrow or short frames
     reads_every_word: bool = False  # whether, with no fault, no input word is left unread
 
 

@@ -41,7 +41,6 @@ def shot_size(
     )
     work = sum(counts) + words + len(counts) + decisions + len(sections.last_collects)
     waiting = sum(2 * most for each in sections.all if each.varies)
-    are_words_narrow = sum(n * section.results for section, n, _ in played) <= 16 * words
     return ShotSize(
         readouts=max(min(words, WORDS_IN_A_TURN + widest), 1),
         operations=1 + (results + 2 * detectors) // 16 + (1 << width) // 2,
@@ -52,7 +51,6 @@ def shot_size(
         + path
         + _AMPLITUDE_BYTES * ((1 << width) - 1),
         is_long=circuit.root.operations > most_operations,
-        is_bound_by_turns=are_words_narrow or bool(sections.waits),
         instructions=16 * work,
         turns=2 * work + waiting * (2 + max(counts)),
     )
