@@ -28,10 +28,9 @@ def shot_size(
     played = [(s, min(c.passes, most), c) for s, c in zip(sections.all, courses, strict=True)]
     words = sum(n * course.tasks.total(lambda task: len(task.words)) for _, n, course in played)
     widest = max(words_for(layer.results) for layer in sections.layers)
-    likely = (e for e in played if prod(a.number + 1 for a in e[0].attempts) <= _LIKELY_ATTEMPTS)
-    results, detectors = map(
-        sum, zip(*((n * s.results, n * s.detectors) for s, n, _ in likely), strict=True)
-    )
+    likely = [e for e in played if prod(a.number + 1 for a in e[0].attempts) <= _LIKELY_ATTEMPTS]
+    results = sum(n * section.results for section, n, _ in likely)
+    detectors = sum(n * section.detectors for section, n, _ in likely)
     path = 16 * len({each.guard for each in sections.all}) * sections.has_blocks
     # The limits on endless loops must allow all that it does, with each wait at its longest.
     counts = [own.total(lambda pair: len(pair.played.steps)) for own in steps.by_section]
@@ -45,7 +44,8 @@ def shot_size(
         readouts=max(min(words, WORDS_IN_A_TURN + widest), 1),
         operations=1 + (results + 2 * detectors) // 16 + (1 << width) // 2,
         record_bytes=(results + detectors) // 8,
-        held_bytes=detectors // 8
+        held_bytes=1
+        + detectors // 8
         + len(circuit.qubits)
         + 8 * widest
         + path
