@@ -87,3 +87,15 @@ def test_a_bad_trace_option_is_refused():
     assert ".json, .vcd, .png" in refused("run", "dec", "--trace", "t.txt")
     assert "0 to 2999" in refused("run", "dec", "--trace", "t.vcd", "--trace-shots", "3000")
     assert "1 to 4" in refused("run", "dec", "--trace", "t.png", "--trace-shots", "0,1,2,3,4")
+
+
+def test_an_order_to_retry_is_not_drawn_as_a_verdict(noisy, tmp_path, monkeypatch):
+    drawn = []
+    monkeypatch.setattr("emulator.reports.traces.write_trace", lambda _, each: drawn.extend(each))
+    (tmp_path / "retry.stim").write_text(
+        "REPEAT[retry] 3 {\nMR 0\nDETECTOR[postselect] rec[-1]\nTICK\n}\n"
+        "M 1\nOBSERVABLE_INCLUDE(0) rec[-1]"
+    )
+    options = {"shots": 1, "seed": 1, "noise": "circuit", "trace": tmp_path / "shot.png"}
+    noisy.circuit(tmp_path / "retry.stim", **options)
+    assert drawn[0].verdict_arrivals() == [max(span.end for span in drawn[0].spans)]

@@ -7,7 +7,6 @@ from emulator.reports.drawing import COLOURS, figure, plain, save
 from emulator.reports.traces.spans import PLAYED, Span, Timeline
 from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.frames import DECODER, PROCESSOR
-from protocol.wire.message import DECODED_WORDS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,7 +63,7 @@ def _draw_decoding(path: PathLike, timelines: list[Timeline]) -> None:
     picture = figure(11, sum(heights))
     panels = picture.subplots(len(heights), height_ratios=heights)
     for each, whole, lower in zip(timelines, panels[::2], panels[1::2], strict=True):
-        for number, time in enumerate(_verdict_arrivals(each.spans)):
+        for number, time in enumerate(each.verdict_arrivals()):
             for axes in (whole, lower):
                 label = None if number else "verdict arrives"
                 axes.axvline(time / _US, color="black", ls=":", lw=1, label=label)
@@ -80,13 +79,6 @@ def _draw_decoding(path: PathLike, timelines: list[Timeline]) -> None:
         lower.yaxis.get_major_locator().set_params(integer=True)
         whole.set_xlabel("")
     save(picture, path)
-
-
-def _verdict_arrivals(spans: list[Span]) -> list[int]:
-    broadcasts = (
-        (span.message[0], span.end) for span in spans if span.kind == "link" and span.message
-    )
-    return [*{address: end for address, end in broadcasts if address <= DECODED_WORDS}.values()]
 
 
 def _style(span: Span) -> str:

@@ -12,6 +12,7 @@ from protocol.wire.clock import QUAD, TICKS_PER_NS
 from protocol.wire.codec import decode
 from protocol.wire.frames import ANSWER_LINK, DECODER, DEVICE, PROCESSOR, Turn
 from protocol.wire.message import (
+    DECODED_WORDS,
     EVENTS,
     INDEX,
     INPUT,
@@ -56,6 +57,12 @@ class Timeline(NamedTuple):
     completed: bool
     components: dict[str, str]  # with what each is wired to
     spans: list[Span]  # by start, with the segments laid end to end
+    verdict_words: frozenset[int] = frozenset()  # of RAM; others have conditions and orders
+
+    def verdict_arrivals(self) -> list[int]:
+        """Returns when each verdict last reached a sequencer, in ticks."""
+        sent = ((s.message[0], s.end) for s in self.spans if s.kind == "link" and s.message)
+        return [*{word: end for word, end in sent if word in self.verdict_words}.values()]
 
 
 def timeline(finished: FinishedBatch, job: Job) -> Timeline:
@@ -90,7 +97,12 @@ def timeline(finished: FinishedBatch, job: Job) -> Timeline:
     wiring |= {DECODER: ""} if own.has_decoder else {}
     wiring |= {DEVICE: ""} if any(span.component == DEVICE for span in spans) else {}
     completed = any(report.device.completed)
-    return Timeline(finished.batch.first, completed, wiring, sorted(laid, key=lambda s: s.start))
+    requests = job.circuit.decoder.plan.requests if job.circuit else []
+    words = frozenset(
+        k for r in requests for k in (r.observables if r.variables else [DECODED_WORDS])
+    )
+    laid.sort(key=lambda span: span.start)
+    return Timeline(finished.batch.first, completed, wiring, laid, words)
 
 
 def _events(name: str, events: list[Any]) -> Iterator[Span]:
