@@ -3,12 +3,14 @@
 import contextlib
 import os
 import platform
+import re
 import statistics
 import subprocess
 import threading
 import time
 from collections.abc import Callable, Iterator
 from importlib.metadata import version
+from pathlib import Path
 
 import psutil
 
@@ -31,13 +33,20 @@ def process_seconds(*command: object) -> float:
 
 
 def process_cost(*command: object) -> tuple[float, int]:
-    """Returns its seconds, and its peak of resident memory in bytes."""
-    started = time.perf_counter()
-    with subprocess.Popen([str(word) for word in command], stdout=subprocess.DEVNULL) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{command} failed")
-    return time.perf_counter() - started, 1024 * usage.ru_maxrss
+    """Returns its seconds, and its peak of resident memory in bytes.
+
+    That is read from /proc, as the figure that `wait4` gives is at least the parent's own.
+    """
+    words, started, peak = [str(word) for word in command], time.perf_counter(), 0
+    with subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None:
+            status = Path(f"/proc/{process.pid}/status").read_text()
+            if found := re.search(r"VmHWM:\s*(\d+) kB", status):
+                peak = 1024 * int(found[1])
+            time.sleep(0.02)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, words)
+    return time.perf_counter() - started, peak
 
 
 @contextlib.contextmanager

@@ -17,9 +17,15 @@ class StimWriter:
 
     def __init__(self, qubits: Iterable[int]) -> None:
         self._numbers = {qubit: number for number, qubit in enumerate(qubits)}
+        self._lines: dict[tuple[Operation, int], str] = {}
 
     def line(self, operation: Operation, look_back: int = 0) -> str:
         """With `look_back`, it is a Pauli gate that the result so far back controls."""
+        if (line := self._lines.get((operation, look_back))) is None:
+            line = self._lines[operation, look_back] = self._write(operation, look_back)
+        return line
+
+    def _write(self, operation: Operation, look_back: int) -> str:
         numbers = self._numbers
         operation = replace(operation, tag="") if look_back else operation.stand_in()
         text = operation.text(lambda qubit: numbers.setdefault(qubit, len(numbers)))
