@@ -23,7 +23,8 @@ from emulator.decoding.priors import renumbered
 from emulator.decoding.stand_in import with_pinned_observables
 from emulator.decoding.watchdog import unwatched
 
-# The passes from which Stim mostly keeps a wait as a loop, and always does if its faults repeat.
+# The lengths, in passes, from which to try stretching a wait. Stim usually keeps a wait of 7 passes
+# as a loop, and one of 8 whenever its faults repeat.
 _LONG_WAITS = 7, 8
 
 
@@ -56,7 +57,7 @@ class PlayedPart:
     model: FaultModel
     is_split: bool  # whether each fault is split into edges, as matching needs
     layers: tuple[Item, ...]  # as they were played
-    owned: Mapping[int, NDArray[np.bool_]]  # by round's layer, which detectors the model has
+    owned: Mapping[int, NDArray[np.bool_]]  # for each layer that is a round, the model's detectors
     shape: Hashable  # two parts with one shape have the same model and rounds
 
     @cached_property

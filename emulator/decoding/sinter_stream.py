@@ -72,7 +72,8 @@ class SinterAdapter(StreamDecoder, Stream):
         gaps = np.full(flips.shape, np.inf) if request.needs_gaps else None
         for rows, observables, events, played, first_round in request.parts():
             whole = events if gaps is None else events.copy()  # windows change the events
-            own, (jobs, decoders) = len(observables), self._jobs_of(played)
+            own = len(observables)
+            jobs, decoders = self._jobs_of(played)
             total = np.zeros((len(rows), own), np.uint8)
             for start, end, model, due in jobs:
                 is_whole = (start, end) == (0, played.detectors) and len(jobs) == 1

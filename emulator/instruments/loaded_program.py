@@ -22,7 +22,7 @@ class LoadedProgram:
         self.loads_input = (Op.LOAD_CMP, Load.INPUT) in kinds
         self.loads_ram = (Op.LOAD_CMP, Load.RAM) in kinds
         self.modulates = (Op.MODULATOR, Modulator.MODULATE) in kinds
-        # Otherwise all that a pass of a loop can do is to play waveforms, and to use RAM.
+        # A sequencer skips a loop's passes only in a program with no marker and no modulator.
         self.has_other_queues = any(op in (Op.MARKER, Op.MODULATOR) for op, _ in kinds)
         self.max_steps = settings.max_instructions
         self.max_depth = settings.max_call_depth

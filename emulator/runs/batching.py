@@ -88,7 +88,8 @@ def plan_batches(
     share = min(math.ceil(shots / racks), max(_SHARED_SHOTS, shots // (2 * racks)))
     has_records = options.keeps_records or bool(job.circuit and job.circuit.replay)
     held = job.size.held_bytes + job.size.record_bytes * has_records
-    # Between our own nodes only faults give each of a circuit's words a time, so twice as many fit.
+    # With no peer and no link fault, a circuit's messages share their arrays of times, so a frame
+    # holds twice as many.
     is_compact = job.circuit is not None and not (peers[0] or rack.faults.injected)
     largest = min(
         peers[1],

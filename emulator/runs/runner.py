@@ -87,7 +87,7 @@ class Runner:
             refuse_after_fork()  # before the lock, which the parent may have held as it forked
         with self._lock, contextlib.ExitStack() as stack:
             job = dataclasses.replace(job, warnings=list(job.warnings))  # this run adds its own
-            _check_shots(job, options)
+            _check_options(job, options)
             stack.enter_context(reading_once())
             for path in options.outputs:
                 stack.enter_context(reserving(path))
@@ -236,7 +236,7 @@ class Runner:
         return driver, driver.run(batches, first, batches.observe)
 
 
-def _check_shots(job: Job, options: Options) -> None:
+def _check_options(job: Job, options: Options) -> None:
     if job.size.is_long and (options.trace or options.capture):
         raise InputError(
             f"--{'trace' if options.trace else 'capture'} holds every frame of a shot, so it needs "

@@ -213,8 +213,7 @@ def wide(column: Column, origin: int = 0) -> Values:
     """Every shot's value less `origin`, as int64."""
     if isinstance(column, int):
         return column - origin
-    deltas = column.deltas if column.members is None else column.deltas_of(None)
-    values = deltas.astype(np.int64, copy=False)
+    values = column.deltas_of(None).astype(np.int64, copy=False)
     return values if column.offset == origin else values + (column.offset - origin)
 
 

@@ -132,7 +132,7 @@ def _is_set(frames: Frames, row: int, shot: int) -> bool:
 def _strike(frames: Frames, work: Work, shot: int, start: int, site: int) -> None:
     """Draws an outcome of the channel at `start`. The site's rows are listed from `site` on."""
     pick, outcome = _uniform(frames.counters, shot), 0
-    # Neither loop branches on what was drawn, as the processor could not foresee that.
+    # Neither loop branches on what was drawn, as the CPU could not predict that.
     for each in range(work.code[at(start + 2)] - 1):
         outcome += pick >= work.numbers[at(start + 3 + 2 * each)]
     flips = at(work.code[at(start + 4 + 2 * outcome)])

@@ -234,11 +234,8 @@ class _Compilation:
             self._wait_rounds,
             self._has_gaps,
         )
-        simulator, plan, replay = (
-            device_settings(self._played, rack),
-            self._decoding_plan(),
-            self._replay(),
-        )
+        simulator = device_settings(self._played, rack)
+        plan, replay = self._decoding_plan(), self._replay()
         instruments = Instruments(
             {name: [] for name in simulator.receivers},
             {name: _purpose(line.qubits) for name, line in lines.items()},

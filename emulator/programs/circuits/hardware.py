@@ -1,11 +1,8 @@
 """The device, receivers and links of the rack that a circuit needs."""
 
 import math
-from typing import TYPE_CHECKING
 
-from emulator.config.circuit_rack import (
-    bursts_of,
-)
+from emulator.config.circuit_rack import bursts_of
 from emulator.config.schema import CircuitQubit, CircuitRack
 from emulator.device.stabilizer.settings import Lifetimes, StabilizerSettings
 from emulator.programs.circuits.load import LimitedLink
@@ -14,9 +11,6 @@ from emulator.programs.job import Instruments, fault_settings
 from protocol.wire.clock import TICKS_PER_NS, ticks
 from protocol.wire.frames import ANSWER_LINK
 from protocol.wire.message import words_for
-
-if TYPE_CHECKING:
-    pass
 
 _WORDS_PER_RECEIVER, _RECEIVERS = 8, "ABCDEFG"
 
