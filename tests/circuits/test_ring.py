@@ -141,7 +141,8 @@ def test_ray_gives_the_same_digest_on_any_number_of_actors(noisy, tmp_path, monk
             if targets:
                 os.kill(targets.pop(), signal.SIGKILL)
 
-        result = run(rack, circuit, 60, **options | {"batch": 15}, progress=strike)
+        # Up to nine batches can start before the first is reported, so three must follow the kill.
+        result = run(rack, circuit, 60, **options | {"batch": 5}, progress=strike)
         assert result.digest == wanted
         assert [each["component"] for each in result.restarts] == ["decoder"]
 
