@@ -28,9 +28,10 @@ from emulator.device.statevector.layout import (
     STEP,
 )
 from emulator.device.statevector.operations import PulseTranslator
-from emulator.device.statevector.schedule import EntryKey, Schedule
+from emulator.device.statevector.schedule import EntryKey, Schedule, Tables
+from emulator.device.statevector.timetable import Timetable
 from protocol.batches.batch import Batch
-from protocol.batches.column import Column, align, few, offset
+from protocol.batches.column import Column
 from protocol.batches.shots import Shots, from_flags
 
 _THREADS = min(os.cpu_count() or 1, 4)
@@ -75,24 +76,6 @@ class Chip:
         ShotStates(self, batch, 0).advance(Schedule(batch), 0, 0, 0)
 
 
-def _tabulate(
-    batch: Batch, shots: Shots, columns: list[Column]
-) -> tuple[NDArray[np.int32], NDArray[np.int64]]:
-    """The `timings` and `times` of `TurnArrays` for `shots`, with a row for each column."""
-    members, aligned = align(columns)
-    if members is None and few(batch.size(shots), batch.count):
-        members = batch.members(shots)
-    size = batch.count if members is None else len(members)
-    timings = np.zeros(batch.count, np.int32)
-    timings[slice(None) if members is None else members] = np.arange(1, size + 1, dtype=np.int32)
-    table = np.empty((len(columns), size + 1), np.int64)
-    for row, column in zip(table, aligned, strict=True):
-        row[0] = offset(column)
-        deltas = 0 if isinstance(column, int) else column.deltas_of(members)
-        np.add(deltas, row[0], out=row[1:])
-    return timings, table
-
-
 class ShotStates:
     """The state of each shot of a batch, in the arrays that the kernel works on."""
 
@@ -119,14 +102,12 @@ class ShotStates:
         # Apart, so that the many do not look through the operations and the times of the few.
         stragglers, closed, kept = live & schedule.stragglers(), 0, dict[EntryKey, Shots]()
         for shots in [live ^ stragglers, *[stragglers] * bool(stragglers)]:
-            operations, members, delays, keys = schedule.tables(shots)
-            turn = TurnArrays(
-                operations, members, *_tabulate(batch, shots, [*delays, promise, wake])
-            )
-            needed = np.zeros(len(operations), np.bool_)
+            tables = schedule.tables(shots)
+            timetable = Timetable(batch, shots, [*tables.delays, promise, wake])
+            needed = np.zeros(len(tables.operations), np.bool_)
             output = OutputArrays(acquisitions, ends, self._horizons, needed)
-            closed = max(closed, self._run_kernel(batch.size(shots), turn, output))
-            for key in compress(keys, needed):
+            closed = max(closed, self._run_kernel(batch.size(shots), tables, timetable, output))
+            for key in compress(tables.keys, needed):
                 kept[key] = kept.get(key, 0) | shots
         schedule.keep(kept)
         self.horizon = batch.expand(batch.all, self._horizons.copy())
@@ -137,9 +118,12 @@ class ShotStates:
             results.append(Acquisition(shots, words, batch.expand(shots, own)))
         return results
 
-    def _run_kernel(self, shots: int, turn: TurnArrays, output: OutputArrays) -> int:
+    def _run_kernel(
+        self, shots: int, tables: Tables, timetable: Timetable, output: OutputArrays
+    ) -> int:
         """Shares the batch among threads. Returns the most acquisitions that a shot closed."""
-        chip, batch, size, sets = self._chip, self._batch, len(turn.operations), len(turn.members)
+        chip, batch = self._chip, self._batch
+        size, sets = len(tables.operations), len(tables.members)
         constants = ChipArrays(chip.translator.bank, chip.qubits, chip.zz)
         states = StateArrays(self._shots, self._amplitudes, self._counts, self._readouts)
         plans = 1 << (min(batch.count, 128, 1 + (1 << 16) // (size + 1)).bit_length() - 1)
@@ -155,8 +139,12 @@ class ShotStates:
                 steps=np.empty((plans, len(output.acquisitions)), STEP),
                 listed=np.empty((plans, size, 2), np.int64),
             )
-            span = self._seed, batch.first, start, stop
-            return advance(span, constants, turn, states, output, room, chip.workspace(thread))
+            most, workspace = 0, chip.workspace(thread)
+            for places, times in timetable.stretches(start, stop):
+                span = self._seed, batch.first, places.start, places.stop
+                turn = TurnArrays(tables.operations, tables.members, timetable.timings, times)
+                most = max(most, advance(span, constants, turn, states, output, room, workspace))
+            return most
 
         if threads == 1:
             return share(0)
