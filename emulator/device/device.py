@@ -1,7 +1,7 @@
 """The device's place in the ring: pulses in, readout signals out, and the decision to go on."""
 
 from functools import reduce
-from operator import or_
+from operator import lt, or_
 
 from msgspec import Struct
 
@@ -11,7 +11,7 @@ from emulator.device.simulator import Simulator
 from emulator.device.simulators import SimulatorSettings
 from emulator.instruments.reports import Stall
 from protocol.batches.batch import Batch
-from protocol.batches.column import Column, later, sooner
+from protocol.batches.column import Column, bounds, later, sooner
 from protocol.batches.shots import Shots, select
 from protocol.wire.clock import NEVER
 from protocol.wire.frames import DECODER, DEVICE, PROCESSOR, Burst, Train, Turn
@@ -70,8 +70,9 @@ class Device:
     def step(self, turns: list[Turn]) -> dict[str, Turn]:
         """Takes a turn from each sequencer, and from the decoder if the rack has one."""
         trains = [(turn.sender, train) for turn in turns for train in turn.trains]
+        if self._turn_number > self._first_turn:
+            self._check_promises(trains)
         for line, train in trains:
-            self._check_promise(line, train)
             self._record_markers(line, train)
         self._qubits.play(trains)
         promise = reduce(sooner, (turn.clock for turn in turns))
@@ -102,10 +103,17 @@ class Device:
             warnings=[(text, shots.bit_count(), line) for (line, text), shots in warned],
         )
 
-    def _check_promise(self, line: str, train: Train) -> None:
-        if train.pulses and self._turn_number > self._first_turn:
-            start = train.time + min(pulse.offset for pulse in train.pulses)
-            if select(start < self._qubits.horizon, train.shots):
+    def _check_promises(self, trains: list[tuple[str, Train]]) -> None:
+        starts = [
+            (line, train.shots, train.time + min(pulse.offset for pulse in train.pulses))
+            for line, train in trains
+            if train.pulses
+        ]
+        # A shot that is over has a horizon of NEVER, which would make every comparison wide.
+        last = max((bounds(start)[1] for _, _, start in starts), default=0)
+        horizon = sooner(self._qubits.horizon, last + 1)
+        for line, shots, start in starts:
+            if self.batch.test(shots, lt, start, horizon):
                 raise RunError(
                     f"{line} played a pulse earlier than it had promised (rule T7), or was sent a "
                     "word too early; check any outside component with `qecloop conform`"

@@ -47,13 +47,14 @@ class LoadAudit:
                 again = test(shots & earlier.shots, operator.eq, earlier.origin, load.origin)
                 self.wrong |= test(again, operator.ne, earlier.time, load.time)
             self._loaded[load.address].append(load)
-        for burst in reversed(candidates):
-            equal = test(
-                burst.shots & shots, lambda a, b: (a ^ b) & mask == 0, burst.data, load.data
-            )
+
+        def is_right(sent: Column, sent_origin: Column, data: Column, origin: Column) -> Column:
             # A word from another readout is wrong even with equal bits. An old one has no origin.
-            equal = test(equal, lambda a, b: (a == b) | (b < 0), burst.origin, load.origin)
-            if not (shots := shots ^ equal):
+            return ((sent ^ data) & mask == 0) & ((sent_origin == origin) | (origin < 0))
+
+        for burst in reversed(candidates):
+            columns = burst.data, burst.origin, load.data, load.origin
+            if not (shots := shots ^ test(burst.shots & shots, is_right, *columns)):
                 return
         self.wrong |= shots
 

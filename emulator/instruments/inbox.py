@@ -1,11 +1,12 @@
 """Messages that have been delivered and not yet read, in order for each shot."""
 
+from collections.abc import Callable
 from functools import reduce
-from operator import or_
+from operator import lt, or_
 
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column
-from protocol.batches.shots import Shots, select
+from protocol.batches.shots import Shots
 from protocol.wire.clock import LONG_AGO
 from protocol.wire.frames import Burst
 
@@ -22,14 +23,14 @@ class Inbox:
     def put(self, burst: Burst) -> None:
         self._bursts.append(burst)
 
-    def take(self, shots: Shots, before: Column | None = None) -> list[Burst]:
-        """Remove each shot's oldest message, if it has one that arrived `before` that time."""
+    def take(self, shots: Shots, due: Callable[[Burst, Shots], Shots] | None = None) -> list[Burst]:
+        """Remove each shot's oldest message. `due` says which of a burst's shots may have it."""
         taken, kept = [], []
         for index, burst in enumerate(self._bursts):
             hit = burst.shots & shots
             shots ^= hit
-            if hit and before is not None:
-                hit = select(burst.time < before, hit)
+            if hit and due:
+                hit = due(burst, hit)
             if hit:
                 taken.append(burst.only(hit))
             if hit != burst.shots:
@@ -40,10 +41,14 @@ class Inbox:
         self._bursts = kept
         return taken
 
-    def take_all(self, shots: Shots, before: Column) -> list[Burst]:
+    def take_all(self, batch: Batch, shots: Shots, before: Column) -> list[Burst]:
         """Remove each shot's messages, oldest first, for as long as they arrived `before` then."""
+
+        def due(burst: Burst, among: Shots) -> Shots:
+            return batch.test(among, lt, burst.time, before)
+
         taken: list[Burst] = []
-        while shots and (bursts := self.take(shots, before)):
+        while shots and (bursts := self.take(shots, due)):
             taken += bursts
             shots = reduce(or_, (burst.shots for burst in bursts))
         return taken

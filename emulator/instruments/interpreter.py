@@ -3,6 +3,7 @@
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Generic
 
 from emulator.instruments.inbox import Inbox, coalesce
@@ -86,6 +87,7 @@ class Interpreter(ABC, Generic[U]):
             held, self.held = join(self.batch, self.held), []
             for group in held:
                 self._resume(group)
+        self.blocked = join(self.batch, self.blocked)
         turn.waiting |= self.failed
         for group in self.blocked:
             if self.is_parked(group):
@@ -241,6 +243,11 @@ class Interpreter(ABC, Generic[U]):
         return False
 
     def _proceed(self, part: ShotGroup[U], message: Burst, mask: int) -> None:
+        if self.batch.is_rare(part.shots):
+            trim = partial(self.batch.trim, part.shots)
+            shots, time, address, data, origin = message
+            message = Burst(shots, trim(time), address, trim(data), trim(origin))
+            part.now, part.repeat = trim(part.now), trim(part.repeat)
         if self.on_load:
             self.on_load(message, mask)
         self.latencies.event("wait", part.shots, part.now, message.time, message)

@@ -152,7 +152,7 @@ class Link:
                 self._latencies.stage(self._stage, prompt, burst.time, flight, copy)
 
     def _release(self, shots: Shots, until: Column, out: list[Burst]) -> None:
-        self._deliver(self._held.take_all(shots, before=until + 1), out)
+        self._deliver(self._held.take_all(self._batch, shots, before=until + 1), out)
 
     def _deliver(self, bursts: list[Burst], out: list[Burst]) -> None:
         out += bursts

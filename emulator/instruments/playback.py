@@ -19,7 +19,7 @@ class Nco(NamedTuple):
     frame: int = 0
 
 
-class Lap(NamedTuple):
+class PassEnd(NamedTuple):
     """A sequencer's counts when it last came to a REPEAT."""
 
     repeat: int
@@ -27,7 +27,7 @@ class Lap(NamedTuple):
     loops: int
     wave: int
     steps: int
-    in_a_row: int  # laps before this one, each of which left the repeat counter one lower
+    in_a_row: int  # passes before this one, each of which left the repeat counter one lower
 
 
 Window: TypeAlias = tuple[int, int, int, int]  # one MODULATE: start, end, frequency and phase
@@ -46,7 +46,7 @@ class Playback:
         self.windows: list[Window] = []
         self.pending: list[tuple[int, bytes, int]] = []  # pulses whose MODULATE may yet follow
         self.loops: tuple[PulseLoop, ...] = ()  # among the pending pulses
-        self.laps: dict[Hashable, Lap] = {}  # by REPEAT and stack, since the pulses last left
+        self.pass_ends: dict[Hashable, PassEnd] = {}  # by REPEAT and stack, while pulses pend
         self.waited: frozenset[int] | None = None  # queues that took this trigger one by one
         self.synced = False  # a SYNC has held the decoder in this segment
 
@@ -56,7 +56,7 @@ class Playback:
         twin.ncos, twin.waited, twin.synced = self.ncos, self.waited, self.synced
         twin.markers = self.markers.copy()
         twin.windows, twin.pending = self.windows.copy(), self.pending.copy()
-        twin.loops, twin.laps = self.loops, {}
+        twin.loops, twin.pass_ends = self.loops, {}
         return twin
 
     def key(self) -> Hashable:
@@ -69,6 +69,12 @@ class Playback:
             own = [(shots, unit.marker_end(marker)) for shots, unit in units]
             self.markers[marker] = batch.join(own), 0
         self.rebase(ends, 0, self.modulator - self.wave)
+
+    def trim(self, batch: Batch, shots: Shots) -> None:
+        """Keeps the times of `shots` alone, if that saves work."""
+        before, self.base = self.base, batch.trim(shots, self.base)
+        for marker, (base, offset) in self.markers.items():
+            self.markers[marker] = self.base if base is before else batch.trim(shots, base), offset
 
     def marker_end(self, marker: int) -> Column:
         base, offset = self.markers[marker]
@@ -122,7 +128,7 @@ class Playback:
                 start, end, frequency, phase = next(windows, (NEVER, NEVER, 0, 0))
             carrier = (frequency, phase) if start <= offset else (0, 0)
             pulses.append(Pulse(offset, shape, quads, *carrier))
-        self.pending, self.loops, self.laps = [], (), {}
+        self.pending, self.loops, self.pass_ends = [], (), {}
         self.windows = [window for window in self.windows if window[1] > self.wave]
         return pulses
 

@@ -17,7 +17,7 @@ from emulator.instruments.shot_groups import ShotGroup
 from emulator.instruments.wide_functions import WideFunctions
 from emulator.instruments.wide_registers import WideRegisters
 from protocol.batches.batch import Batch
-from protocol.batches.column import Column, Values, later, sooner
+from protocol.batches.column import Column, Values, is_dense, later, sooner
 from protocol.batches.shots import Shots, select
 from protocol.isa.instructions import Function, Instruction, Op, RamOperation
 from protocol.wire.clock import HORIZON, LONG_AGO, NEVER
@@ -220,7 +220,7 @@ class Processor(Interpreter[Registers]):
         self, shots: Shots, time: Column, address: int, word: Column, origin: Column
     ) -> None:
         origin = later(origin, 0)
-        few = isinstance(word, int) or word.high < _MAX_PARTS
+        few = isinstance(word, int) or (word.high < _MAX_PARTS and not is_dense(time))
         for value, part in self.batch.partition(shots, word) if few else [(word, shots)]:
             self._out.append(Burst(part, time, address, value, origin))
 

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from emulator.instruments.inbox import Inbox
 from emulator.instruments.interpreter import Interpreter
 from emulator.instruments.loaded_program import LoadedProgram
-from emulator.instruments.playback import Lap, Nco, Playback
+from emulator.instruments.playback import Nco, PassEnd, Playback
 from emulator.instruments.ram import ALL_BITS, Cell
 from emulator.instruments.reports import InstrumentReport
 from emulator.instruments.settings import SequencerSettings
@@ -109,22 +109,26 @@ class Sequencer(Interpreter[Playback]):
         unit, left, key = group.unit, group.repeat, (group.pc, group.stack)
         if self.program.has_other_queues or not isinstance(left, int):
             return
-        lap, last = Lap(left, len(unit.pending), len(unit.loops), unit.wave, group.steps, 0), None
-        if key in unit.laps and unit.laps[key].repeat == left + 1:
-            last = unit.laps[key]
-            lap = lap._replace(in_a_row=last.in_a_row + 1)
-        unit.laps[key] = lap
-        # One lap alone may have loaded the counter with what looks like one less.
-        if not last or not last.in_a_row or last.loops != lap.loops:
-            return
-        period, steps = lap.wave - last.wave, lap.steps - last.steps
-        # A pass that breaks a limit is left to be played, and to fail.
-        times = min(left - 1, (self.program.max_steps - lap.steps) // steps)
-        times = min(times, (HORIZON - lap.wave) // max(period, 1))
-        if times * (lap.pulses - last.pulses) >= FEWEST_LOOPED_PULSES:
-            unit.loops += (PulseLoop(last.pulses, lap.pulses, times, period),)
+        last = unit.pass_ends.get(key)
+        in_a_row = last.in_a_row + 1 if last and last.repeat == left + 1 else 0
+        end = PassEnd(left, len(unit.pending), len(unit.loops), unit.wave, group.steps, in_a_row)
+        unit.pass_ends[key] = end
+        # One pass alone may have loaded the counter with what looks like one less.
+        if last and in_a_row > 1 and last.loops == end.loops:
+            self._repeat_pass(group, last, end)
+
+    def _repeat_pass(self, group: ShotGroup[Playback], start: PassEnd, end: PassEnd) -> None:
+        """A pass that breaks a limit is left to be played, and to fail."""
+        unit, period, steps = group.unit, end.wave - start.wave, end.steps - start.steps
+        times = min(
+            end.repeat - 1,
+            (self.program.max_steps - end.steps) // steps,
+            (HORIZON - end.wave) // max(period, 1),
+        )
+        if times * (end.pulses - start.pulses) >= FEWEST_LOOPED_PULSES:
+            unit.loops += (PulseLoop(start.pulses, end.pulses, times, period),)
             unit.wave = unit.modulator = unit.wave + times * period
-            group.repeat, group.steps = left - times, group.steps + times * steps
+            group.repeat, group.steps = end.repeat - times, group.steps + times * steps
 
     def _work_out(self, pc: int, ncos: tuple[Nco, ...], lead: int) -> tuple[Playback, int]:
         """A straight run of waveforms and modulator commands, once for all who reach it alike."""
@@ -204,6 +208,9 @@ class Sequencer(Interpreter[Playback]):
 
     def loaded(self, group: ShotGroup[Playback], message: Burst) -> None:
         arrival, origin = message.time, message.origin
+        group.unit.trim(self.batch, group.shots)
+        if not (self.program.loads_ram or self.program.keeps_events):
+            group.now = LONG_AGO  # nothing else reads it, so it need not be joined
         branched = arrival + self._branch
         ready = round_up(branched + self._dac, QUAD)
         if fresh := select(origin >= 0, group.shots):
@@ -219,7 +226,7 @@ class Sequencer(Interpreter[Playback]):
                 self.ready.append(part)
 
     def catch_up(self, group: ShotGroup[Playback], address: int, until_valid: int = 0) -> bool:
-        group.unit.laps = {}
+        group.unit.pass_ends = {}
         if not self.program.loads_ram:
             return True
         # A SYNC puts the decoder ahead of the link, where a broadcast may yet arrive before it.
@@ -228,7 +235,7 @@ class Sequencer(Interpreter[Playback]):
             self._wake = self.batch.where(ahead, sooner(self._wake, group.now), self._wake)
             self.block(group.fork(ahead))
         inbox = self._broadcasts[address]
-        self._store(inbox.take_all(group.shots, before=group.now))
+        self._store(inbox.take_all(self.batch, group.shots, before=group.now))
         if until_valid:
             invalid = 0
             for cell in self.ram.read(address, group.shots):

@@ -11,21 +11,23 @@ from protocol.batches.column import (
     Members,
     Spread,
     Values,
+    as_int64,
     bounds,
     few,
     from_words,
+    is_dense,
     is_small,
     narrowest,
     offset,
     patched,
+    rare,
     same,
     spread,
     to_words,
-    wide,
 )
-from protocol.batches.shots import Forms, Shots, from_flags, from_members, lowest
+from protocol.batches.shots import Forms, Shots, from_flags, lowest, select
 
-_RECENT = 8  # sets whose other forms are kept, as several columns are joined over the same ones
+_RECENT = 16  # sets whose other forms are kept, as several columns are joined over the same ones
 _COUNTED_AFRESH = 1 << 14  # in a batch up to this size, counting is quicker than looking up
 _SAMPLES = 64  # values that are looked at to guess whether most agree
 
@@ -53,27 +55,38 @@ class Batch:
     def members(self, shots: Shots) -> Members:
         return self._forms(shots).members
 
+    def is_rare(self, shots: Shots) -> bool:
+        """Whether these shots are worth picking out of an array over the whole batch."""
+        return not is_small(self.count) and rare(self.size(shots), self.count)
+
     def _forms(self, shots: Shots) -> Forms:
         for forms in self._recent:
             if forms.shots is shots or forms.shots == shots:
                 return forms
-        self._recent = Forms(shots, self.count), *self._recent[: _RECENT - 1]
-        return self._recent[0]
+        return self._remember(Forms(shots, self.count))
+
+    def _remember(self, forms: Forms) -> Forms:
+        self._recent = forms, *self._recent[: _RECENT - 1]
+        return forms
 
     def test(self, shots: Shots, predicate: Callable[..., Any], *columns: Column) -> Shots:
-        """Like `select`, but it reads the values of `shots` alone, so it suits a small set."""
+        """Those of `shots` for which `predicate` holds. Of a few, it reads their values alone."""
         if not shots:
             return 0
-        holds = predicate(*(self.compress(shots, column) for column in columns))
-        if isinstance(holds, bool):
-            return shots if holds else 0
-        return shots if holds.all() else from_members(self.members(shots)[holds])
+        if all(isinstance(each, int) for each in columns) or not self.is_rare(shots):
+            return select(predicate(*columns), shots)
+        holds = predicate(
+            *(each if isinstance(each, int) else self._values(shots, each) for each in columns)
+        )
+        if (hits := np.count_nonzero(holds)) in (0, len(holds)):
+            return shots if hits else 0
+        return self._remember(Forms.listing(self.members(shots)[holds], self.count)).shots
 
     def where(self, shots: Shots, inside: Column, outside: Column) -> Column:
         if shots == self.all or same(inside, outside):
             return inside
         if shots and is_small(self.count):
-            return spread(np.where(self.flags(shots), wide(inside), wide(outside)))
+            return spread(np.where(self.flags(shots), as_int64(inside), as_int64(outside)))
         return self.join([(shots, inside)], outside) if shots else outside
 
     def join(self, parts: Iterable[tuple[Shots, Column]], default: Column | None = None) -> Column:
@@ -99,7 +112,12 @@ class Batch:
         sized.sort(key=lambda part: -part[0])
         usual = offset(sized[0][2])
         odd = sum(size for size, _, column in sized if not _mostly(column, usual))
-        return self._list(usual, sized) if few(odd, self.count) else self._paint(sized)
+        limits = [bound for _, _, column in sized for bound in bounds(column)]
+        low, high = min(limits), max(limits)
+        # To pick shots out of narrow arrays costs more than to work on those whole.
+        is_quick = high - low < 1 << 31 and any(is_dense(column) for _, _, column in sized)
+        is_listed = (rare if is_quick else few)(odd, self.count)
+        return self._list(usual, sized) if is_listed else self._paint(sized, low, high)
 
     def _list(self, usual: int, parts: list[tuple[int, Shots, Column]]) -> Column:
         lists, deltas = [], []
@@ -118,22 +136,21 @@ class Batch:
         members, joined = np.concatenate(lists), np.concatenate(deltas)
         return patched(self.count, usual, members[joined != 0], joined[joined != 0])
 
-    def _paint(self, parts: list[tuple[int, Shots, Column]]) -> Column:
-        limits = [bound for _, _, column in parts for bound in bounds(column)]
-        low, high = min(limits), max(limits)
+    def _paint(self, parts: list[tuple[int, Shots, Column]], low: int, high: int) -> Column:
         kind = narrowest(high - low)
         if (low, high) == (0, (1 << 32) - 1):
             return self._paint_words(parts)
         origin = 0 if narrowest(low, high) == kind else low
 
-        def values(column: Column, members: Members | None = None) -> Values:
-            return column - origin if isinstance(column, int) else column.at(members, origin, kind)
+        def values(column: Column) -> Values:
+            return column - origin if isinstance(column, int) else column.at(None, origin, kind)
 
         ground = values(parts[0][2])
         painted = np.full(self.count, ground, kind)
         for size, shots, column in parts[1:]:
-            if few(4 * size, self.count) and kind.itemsize > 2:
-                painted[self.members(shots)] = values(column, self.members(shots))
+            if rare(size, self.count):
+                own = column if isinstance(column, int) else self._values(shots, column)
+                painted[self.members(shots)] = own - origin
             else:  # arithmetic, because np.where mispredicts a branch for every other shot
                 painted += self.flags(shots).view(np.int8) * kind.type(values(column) - ground)
         return spread(painted, origin)
@@ -150,7 +167,7 @@ class Batch:
         if shots == self.all:
             return column.deltas
         if column.members is None:
-            if few(4 * (self.count - self.size(shots)), self.count):  # long runs copy quickly
+            if rare(self.count - self.size(shots), self.count):  # long runs copy quickly
                 return column.deltas[self.flags(shots)]
             return column.deltas.take(self.members(shots))
         return column.deltas[self._forms(shots).holds(column.members)]
@@ -159,7 +176,7 @@ class Batch:
         if shots == self.all:
             return column.at(None)
         members = self.members(shots)
-        if column.members is None or not few(len(members), self.count):
+        if column.members is None or column.members is members or not few(len(members), self.count):
             return column.at(members)
         own = np.flatnonzero(self._forms(shots).holds(column.members))
         values = np.full(len(members), column.offset)
@@ -200,8 +217,16 @@ class Batch:
         return spread(whole)
 
     def trim(self, shots: Shots, column: Column) -> Column:
-        """A column that is right for `shots` alone, and is the less work for it."""
-        return self.expand(shots, self.compress(shots, column))
+        """A column that is right for `shots` alone. If they are few, it is the less work for it.
+
+        Those of one set list the same members, so they need no aligning.
+        """
+        if isinstance(column, int) or not shots or not self.is_rare(shots):
+            return column
+        if column.members is (members := self.members(shots)):
+            return column
+        values = self._values(shots, column)
+        return patched(self.count, int(values[0]), members, values - values[0])
 
     def partition(self, shots: Shots, column: Column) -> list[tuple[int, Shots]]:
         """Split `shots` by value, in ascending order. Meant for few distinct values."""

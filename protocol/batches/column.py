@@ -15,6 +15,7 @@ Members: TypeAlias = NDArray[np.intp]  # places in a batch, each once
 Values: TypeAlias = int | NDArray[Any]  # of some shots alone, in order
 
 _SPARSE = 6  # a listed shot is about as much work as this many in an array of all
+_RARE = 24  # and as this many, if it must be picked out of such an array first
 SMALL_BATCH = 2048
 _SAMPLED_WORDS = 256
 _KINDS = [np.dtype(f"<i{size}") for size in (1, 2, 4, 4, 8, 8, 8, 8)]
@@ -148,6 +149,11 @@ def few(listed: float, count: int) -> bool:
     return not is_small(count) and listed * _SPARSE <= count
 
 
+def rare(listed: float, count: int) -> bool:
+    """Whether so many shots are worth picking out of an array over all `count`."""
+    return not is_small(count) and listed * _RARE <= count
+
+
 def narrowest(*values: int) -> np.dtype[Any]:
     return _KINDS[min(max(max(values), ~min(values)).bit_length() // 8, 7)]
 
@@ -178,7 +184,9 @@ def spread(deltas: NDArray[Any], offset: int = 0) -> Column:
 
 def patched(count: int, offset: int, members: Members, deltas: NDArray[Any]) -> Column:
     """The column that is `offset` for all shots but `members`."""
-    low, high = int(deltas.min(initial=0)), int(deltas.max(initial=0))
+    if not len(deltas):
+        return offset
+    low, high = min(deltas.item(deltas.argmin()), 0), max(deltas.item(deltas.argmax()), 0)
     if low == high:
         return offset
     deltas = deltas.astype(narrowest(low, high))
@@ -209,7 +217,7 @@ def _count(a: Column, b: Column) -> int:
     return a.count if isinstance(a, Spread) else b.count if isinstance(b, Spread) else 1 << 62
 
 
-def wide(column: Column, origin: int = 0) -> Values:
+def as_int64(column: Column, origin: int = 0) -> Values:
     """Every shot's value less `origin`, as int64."""
     if isinstance(column, int):
         return column - origin
@@ -228,6 +236,11 @@ def offset(column: Column) -> int:
 def first(column: Column) -> int:
     """The value for the batch's first shot, which in a trace or in real time is its only one."""
     return column if isinstance(column, int) else int(column.array()[0])
+
+
+def is_dense(column: Column) -> bool:
+    """Whether it has an array over the whole batch."""
+    return isinstance(column, Spread) and column.members is None
 
 
 def same(a: Column, b: Column) -> bool:
@@ -308,7 +321,7 @@ def _below(a: Column, b: Column) -> Column:
 def _sum(function: Callable[[Any, Any], Any], a: Column, b: Column) -> Column:
     """Offsets and deltas add separately."""
     if is_small(_count(a, b)):
-        return spread(function(wide(a), wide(b)))
+        return spread(function(as_int64(a), as_int64(b)))
     x, y = a - offset(a), b - offset(b)
     room = [function(p, q) for p in bounds(x) for q in bounds(y)]
     total: int = function(offset(a), offset(b))
@@ -324,7 +337,7 @@ def _apply(
 ) -> Column:
     """`function` of both columns less `origin`, in a type that holds them and all of `room`."""
     if is_small(_count(a, b)):
-        return spread(function(wide(a, origin), wide(b, origin)))
+        return spread(function(as_int64(a, origin), as_int64(b, origin)))
     members, (a, b) = align((a, b))
     kind = _KINDS[-1]
     if members is None:

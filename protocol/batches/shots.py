@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from protocol.batches.column import Column, Members, few
+from protocol.batches.column import Column, Members, rare
 
 Shots: TypeAlias = int
 
@@ -22,9 +22,13 @@ def from_flags(flags: NDArray[Any]) -> Shots:
 def from_members(members: NDArray[Any]) -> Shots:
     if not len(members):
         return 0
-    packed = np.zeros(members.max() // 8 + 1, np.uint8)
+    return int.from_bytes(_pack(members, int(members.max()) + 1).tobytes(), "little")
+
+
+def _pack(members: NDArray[Any], count: int) -> NDArray[np.uint8]:
+    packed = np.zeros((count + 7) // 8, np.uint8)
     np.add.at(packed, members >> 3, _BITS.take(members & 7))
-    return int.from_bytes(packed.tobytes(), "little")
+    return packed
 
 
 def lowest(shots: Shots) -> int:
@@ -48,6 +52,14 @@ class Forms:
     def __init__(self, shots: Shots, count: int) -> None:
         self.shots, self._count = shots, count
 
+    @classmethod
+    def listing(cls, members: Members, count: int) -> "Forms":
+        """The set of `members`, which are in ascending order."""
+        packed = _pack(members, count)
+        forms = cls(int.from_bytes(packed.tobytes(), "little"), count)
+        forms.packed, forms.members, forms.size = packed, members, len(members)
+        return forms
+
     @cached_property
     def size(self) -> int:
         return self.shots.bit_count()
@@ -62,7 +74,7 @@ class Forms:
 
     @cached_property
     def members(self) -> Members:
-        if self._count < _SCANNED_WHOLE or not few(4 * self.size, self._count):
+        if self._count < _SCANNED_WHOLE or not rare(self.size, self._count):
             return self.flags.nonzero()[0]
         octets = np.flatnonzero(self.packed != 0)
         bits = np.unpackbits(self.packed.take(octets), bitorder="little").view(np.bool_)

@@ -8,10 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from protocol.batches.column import Column, Spread, is_small
+from protocol.batches.column import Column, Spread
 from protocol.wire.frames import Turn
 
-_SPARE_BYTES = 1 << 20  # in a frame
+_SPARE_BYTES = 2 << 20  # in a frame
 
 
 class SharedArrays:
@@ -25,7 +25,7 @@ class SharedArrays:
     def of(cls, turn: Turn) -> Self | None:
         """The arrays that take less room whole than as eight bytes for each shot that uses them.
 
-        A small batch may spend some more bytes on them, as that takes fewer calls.
+        A frame may spend some more bytes on them, as to pick shots out and put them back is slow.
         """
         if turn.batch.count == 1:
             return None
@@ -34,14 +34,15 @@ class SharedArrays:
             uses += ((burst.shots, each) for each in (burst.time, burst.origin, burst.data))
         for train in turn.trains:
             uses.append((train.shots, train.time))
-        spare = _SPARE_BYTES * is_small(turn.batch.count)
+        spare = _SPARE_BYTES
         room: dict[int, int] = {}
         chosen: dict[int, Spread] = {}
         for shots, column in uses:
             if isinstance(column, Spread) and (key := id(column.deltas)) not in chosen:
                 room[key] = room.get(key, 0) + 8 * turn.batch.size(shots)
                 listing = 0 if column.members is None else 4 * len(column.members)
-                if room[key] + spare >= (size := column.deltas.nbytes + listing):
+                allowed = room[key] if turn.batch.is_rare(shots) else room[key] + spare
+                if allowed >= (size := column.deltas.nbytes + listing):
                     chosen[key], spare = column, spare - max(size - room[key], 0)
         return cls(list(chosen.values())) if chosen else None
 

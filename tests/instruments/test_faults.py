@@ -181,9 +181,12 @@ def test_a_shot_that_completes_on_shifted_words_is_counted(ideal, link, action):
     assert (result.completed, result.acted_on_wrong_word) == (9, 1)
 
 
-def test_stragglers_that_the_device_runs_apart_get_the_records_of_small_batches(noisy):
+@pytest.mark.parametrize("jitter_ns", [0, 100])
+def test_the_short_cuts_of_a_large_batch_give_what_plain_arrays_do(noisy, jitter_ns):
+    """Only it lists rare shots, runs stragglers apart, and has two stretches of times."""
     faults = {f"faults.{key}": 0.002 for key in ("drop", "duplicate", "corrupt", "reorder")}
-    options = {"shots": 6000, "seed": 1, "settings": faults | {"faults.jitter_ns": 100}}
-    apart, together = (noisy.run("rec", batch=batch, **options) for batch in (6000, 3000))
-    assert apart.failed
-    assert apart.digest == together.digest
+    options = {"shots": 6000, "seed": 1, "settings": faults | {"faults.jitter_ns": jitter_ns}}
+    large, small = (noisy.run("rec", batch=batch, **options).to_dict() for batch in (6000, 2000))
+    assert large["failed"]
+    keys = "digest", "failures", "messages", "acted_on_wrong_word", "latency_ns", "loop_latency_ns"
+    assert [large[key] for key in keys] == [small[key] for key in keys]

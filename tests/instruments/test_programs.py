@@ -302,7 +302,7 @@ def test_a_random_program_gives_each_shot_what_it_gets_alone(noisy, tmp_path):
 @pytest.mark.parametrize("limit", [10**6, 700])
 @pytest.mark.parametrize("reloads", [False, True])
 def test_skipped_passes_are_as_played_ones(ideal, tmp_path, monkeypatch, limit, reloads):
-    """A loop that loads its own counter never ends, though one of its laps looks like any other."""
+    """A loop that loads its own counter never ends, though one pass looks like any other."""
 
     def line(code):
         code.emit(Op.LOAD_REPEAT, value=400)

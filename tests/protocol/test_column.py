@@ -97,6 +97,18 @@ def test_parts_join_and_split_again(pairs, share, related):
     assert BATCH.partition(shots, joined) == expected
 
 
+@given(columns(), columns(), shares())
+def test_a_set_is_tested_and_trimmed_as_arrays_are(left, right, share):
+    (a, x), (b, y), is_own = left, right, share == 0
+    batch, shots = Batch(0, COUNT), from_flags(is_own)
+    below = batch.test(shots, operator.lt, a, b)
+    assert below == from_flags(is_own & (x < y))
+    assert batch.members(below).tolist() == np.flatnonzero(is_own & (x < y)).tolist()
+    assert batch.size(below) == np.count_nonzero(is_own & (x < y))
+    difference = batch.trim(shots, a) - batch.trim(shots, b)
+    assert values(difference)[is_own].tolist() == (x - y)[is_own].tolist()
+
+
 @given(columns([1]), columns([1]), shares())
 def test_a_turn_means_the_same_between_actors_as_on_the_wire(time, origin, share):
     turn = Turn("TDM", 1, BATCH, 0, 0, BATCH.all, time[0] + 7)

@@ -11,7 +11,7 @@ from emulator.device.statevector.schedule import Schedule
 from emulator.device.statevector.settings import TriggerSettings
 from emulator.device.statevector.states import Acquisition, Chip, ShotStates
 from protocol.batches.batch import Batch
-from protocol.batches.column import Column, spread
+from protocol.batches.column import Column, is_dense, spread
 from protocol.batches.shots import Shots, from_flags
 from protocol.wire.frames import Burst, Train
 from protocol.wire.message import SIGNAL
@@ -118,7 +118,8 @@ class StateVectorQubits:
         seen = int(np.bitwise_or.reduce(ours))
         if not seen:
             return []
-        if 1 << (seen & 0xFF).bit_count() > _MAX_PARTS:
+        # Where each shot has its own time, the parts would only be joined again.
+        if is_dense(end) or 1 << (seen & 0xFF).bit_count() > _MAX_PARTS:
             return [
                 Burst(from_flags(ours) & shots, end, SIGNAL, _by_channel(qubits, spread(ours)), end)
             ]

@@ -18,7 +18,7 @@ from emulator.device.statevector.layout import (
 )
 from emulator.device.statevector.operations import KernelOperation
 from protocol.batches.batch import Batch
-from protocol.batches.column import Column, few, offset
+from protocol.batches.column import Column, offset
 from protocol.batches.shots import Shots
 from protocol.isa.instructions import PHASE_STEPS
 
@@ -29,7 +29,6 @@ EntryKey: TypeAlias = tuple[
 _SPLIT_FROM = (
     1 << 12
 )  # shots; in a smaller batch a second pass of the kernel costs more than it saves
-_RARITY = 4
 
 
 class Tables(NamedTuple):
@@ -95,7 +94,7 @@ class Schedule:
         batch, found = self._batch, 0
         if self._delays and batch.count >= _SPLIT_FROM:
             for shots in {id(each): each for each in self._entries.values()}.values():
-                if few(_RARITY * batch.size(shots), batch.count):
+                if batch.is_rare(shots):
                     found |= shots
         return found
 
