@@ -13,7 +13,7 @@ from emulator.common.errors import InputError
 from emulator.decoding.faults import FaultModel
 from emulator.decoding.gaps import GapMatcher
 from emulator.decoding.models import ErrorModels, NoModelError, ShotPath, error_model
-from emulator.decoding.plan import DEFAULT_DECODER, DecodingPlan, PartPlan, needs_graph
+from emulator.decoding.plan import DecodingPlan, PartPlan, needs_graph
 from emulator.decoding.sinter_stream import NOT_A_GRAPH
 from emulator.decoding.windows import Windows
 
@@ -42,7 +42,7 @@ def check_installed(name: str) -> None:
 
 def check_decodable(plan: DecodingPlan, usual_passes: list[int]) -> None:
     """Raises UndecodableError. It tries the usual waits, with all verdicts 0 and all 1."""
-    models = ErrorModels(plan, has_coordinates=plan.decoder != DEFAULT_DECODER)
+    models = ErrorModels(plan, plan.needs_coordinates)
     lengths = [min(max(each, 2), 9) for each in usual_passes]
     # The variables after the observables' are the orders to retry, of which a few are enough.
     for ones in (frozenset[int](), frozenset(range(plan.observables + _RETRIES_TRIED))):

@@ -53,14 +53,13 @@ def predictor_for(
 ) -> StreamCaller:
     """`given` is the user's own object, which takes the place of the decoder that `plan` names."""
     found = given or find_decoder(plan.decoder, plan.folder)
-    is_matching = found is sinter.BUILT_IN_DECODERS[DEFAULT_DECODER]
-    models = ErrorModels(plan, has_coordinates=not is_matching)
+    models = ErrorModels(plan, plan.needs_coordinates)
     if isinstance(found, StreamDecoder):
         return StreamCaller(found, models, plan.seconds, measured_scale)
     if measured_scale:
         timed = TimedSinterAdapter(plan.decoder, found, plan.window, measured_scale)
         return StreamCaller(timed, models, plan.seconds)
-    if is_matching:
+    if found is sinter.BUILT_IN_DECODERS[DEFAULT_DECODER]:
         # Imported here, so that the host does not wait for numba.
         from emulator.decoding.pruned import PrunedMatching
 

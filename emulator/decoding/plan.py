@@ -143,6 +143,11 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
         return Logic(self.decisions)
 
     @property
+    def needs_coordinates(self) -> bool:
+        """The built-in matching reads none. Any other decoder may."""
+        return self.decoder != DEFAULT_DECODER
+
+    @property
     def waits(self) -> int:
         return sum(each.is_wait for each in self.columns)
 

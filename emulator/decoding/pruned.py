@@ -36,6 +36,7 @@ class _CompiledPruned(sinter.CompiledDecoder):  # type: ignore[misc]
         self._matching = pymatching.Matching.from_detector_error_model(dem)
         self._detectors, self._observables, self._shots = dem.num_detectors, dem.num_observables, 0
         self._needed: Packed | None = None
+        self._awaits_first_pass: tuple[Graph, NDArray[np.bool_]] | None = None  # its arguments
         self._first_pass: FirstPass | None = None
 
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: Packed) -> Packed:
@@ -53,12 +54,14 @@ class _CompiledPruned(sinter.CompiledDecoder):  # type: ignore[misc]
     def _prepare_for(self, shots: int) -> None:
         before, self._shots = self._shots, self._shots + shots
         if before < _SHOTS_THAT_PAY_FOR_PARTS <= self._shots:
-            self._graph = self._read_graph()
-            self._is_needed = _needed_detectors(self._graph)
-            self._needed = pack_bits(self._is_needed[None])
-        pays = before < _SHOTS_THAT_PAY_FOR_PATHS <= self._shots and self._observables == 1
-        if pays and FirstPass.suits(self._graph, self._is_needed):
-            self._first_pass = FirstPass(self._graph, self._is_needed)
+            graph = self._read_graph()
+            is_needed = _needed_detectors(graph)
+            self._needed = pack_bits(is_needed[None])
+            if self._observables == 1 and FirstPass.suits(graph, is_needed):
+                self._awaits_first_pass = graph, is_needed
+        if self._awaits_first_pass and self._shots >= _SHOTS_THAT_PAY_FOR_PATHS:
+            self._first_pass = FirstPass(*self._awaits_first_pass)
+            self._awaits_first_pass = None
 
     def _match(self, events: Packed) -> Packed:
         flips: Packed = self._matching.decode_batch(

@@ -252,15 +252,7 @@ class _Compilation:
             is_outside=self._decoder.may_report,
             burst_ends=[each.to_round for each in simulator.bursts],
         )
-        window = [*self._window[:2]] if self._window else None
-        shaping = self._program.text, self._noise, self._program.sweep_bits, window, plan.decoder
-        chosen = [self._program.postselect] * (
-            sections.postselects or self._program.postselect == "none"
-        )
-        chosen += [prior.text] if (prior := self._program.prior) else []
-        identity = hashlib.sha256(
-            repr((shaping, self._program.measured_time, *chosen)).encode()
-        ).hexdigest()
+        facts = self._facts(plan)
         return Job(
             rack,
             dict.fromkeys(lines, line_program(sections, self._steps))
@@ -268,15 +260,7 @@ class _Compilation:
             instruments,
             simulator,
             self._analysis(instruments),
-            CircuitFacts(
-                circuit=circuit.name,
-                qubits=len(circuit.qubits),
-                noise=self._noise,
-                decoder=plan.decoder,
-                window=window,
-                measured_time=self._timing.measured_scale,
-                prior=prior.name if prior else None,
-            ),
+            facts,
             size=shot_size(
                 circuit,
                 sections,
@@ -298,8 +282,27 @@ class _Compilation:
                 self._played.timeline.round_ns,
             ),
             warnings=list(self._warnings(decoder)),
-            identity=identity + (replay.digest() if replay else ""),
+            identity=self._identity(facts) + (replay.digest() if replay else ""),
         )
+
+    def _facts(self, plan: DecodingPlan) -> CircuitFacts:
+        return CircuitFacts(
+            circuit=self._circuit.name,
+            qubits=len(self._circuit.qubits),
+            noise=self._noise,
+            decoder=plan.decoder,
+            window=[*self._window[:2]] if self._window else None,
+            measured_time=self._timing.measured_scale,
+            prior=self._program.prior.name if self._program.prior else None,
+        )
+
+    def _identity(self, facts: CircuitFacts) -> str:
+        """Unfinished runs are stored with this hash, so a later option joins it only if used."""
+        program = self._program
+        shaping = program.text, facts.noise, program.sweep_bits, facts.window, facts.decoder
+        later = [program.postselect] * (self._sections.postselects or program.postselect == "none")
+        later += [program.prior.text] if program.prior else []
+        return hashlib.sha256(repr((shaping, program.measured_time, *later)).encode()).hexdigest()
 
     def _decodable(self) -> dict[int, list[int]]:
         """The user's own model says what flips each observable, even one that is random."""
