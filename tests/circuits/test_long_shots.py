@@ -118,3 +118,11 @@ def test_shots_that_are_kept_together_in_waits_are_as_they_are_apart(noisy, faul
     monkeypatch.setattr("emulator.device.stabilizer.lockstep.Lockstep._early", lambda *_: 0)
     monkeypatch.setattr("protocol.batches.column.SMALL_BATCH", 0)
     assert run(noisy, text, 300, settings=settings).digest == together.digest
+
+
+def test_remembered_trains_change_no_shot(noisy, monkeypatch):
+    text = Experiment("feed-forward", "repetition", steps=3, error=0.02).text()
+    options = {"settings": {"decoder.event_ns": 1500}, "batch": 100}
+    remembered = run(noisy, text, 200, **options).digest
+    monkeypatch.setattr("emulator.device.stabilizer.step_tables._SHORT_TRAIN", 0)
+    assert run(noisy, text, 200, **options).digest == remembered

@@ -164,3 +164,14 @@ def test_coordinates_that_overflow_do_not_stop_a_window(noisy):
     far = stim.Circuit("SHIFT_COORDS(1e308)\nSHIFT_COORDS(1e308)") + plain
     runs = [noisy.circuit(each, shots=200, seed=1, window=(2, 1)) for each in (plain, far)]
     assert runs[0].logical_errors == runs[1].logical_errors > 0
+
+
+@pytest.mark.parametrize("window", [None, (2, 2)])
+def test_patches_that_share_a_model_are_decoded_as_with_their_own(noisy, window):
+    """The built-in decoder gets no coordinates, and so one model for both patches."""
+    circuit, own = generated("feed-forward", steps=2, error=0.008), Keeps()
+    options = {"window": window, "settings": {"decoder.event_ns": 300}}
+    shared, apart = (run(noisy, circuit, 200, **options, decoder=d) for d in ("pymatching", own))
+    assert all(dem.get_detector_coordinates()[0] for dem in own.models)
+    assert shared.digest == apart.digest
+    assert shared.logical_errors > 0
