@@ -174,9 +174,7 @@ def large_circuits(rack: Rack) -> None:
         )
 
 
-def growth(rack: Rack) -> None:
-    """Each row has some work, and a tenth of it. Compiling counts too."""
-
+def growth_by_length(rack: Rack) -> None:
     def steps(count: int) -> stim.Circuit:
         return stim.Circuit(Experiment("feed-forward", distance=3, steps=count).text())
 
@@ -187,12 +185,35 @@ def growth(rack: Rack) -> None:
         "the same in windows": lambda n: rack.circuit(
             memory(5, 300 * n), shots=10_000, window=(5, 5)
         ),
-        "3 million shots at distance 7": lambda n: rack.circuit(memory(7), shots=300_000 * n),
         "100 waits": lambda n: rack.circuit(steps(10 * n), shots=10_000),
         "100 waits that differ by shot": lambda n: rack.circuit(
             steps(10 * n), shots=10_000, **uneven
         ),
     }
+    against_a_tenth(rows)
+
+
+def growth_by_shots(rack: Rack) -> None:
+    def circuit(text: stim.Circuit, tenth: int, **options: object) -> Callable[[int], object]:
+        return lambda n: rack.circuit(text, shots=tenth * n, **options)
+
+    branching = stim.Circuit(Experiment("feed-forward", distance=5, rounds=42, steps=1).text())
+    against_a_tenth(
+        {
+            "4 million shots at distance 3": circuit(memory(3), 400_000),
+            "3 million shots at distance 7": circuit(memory(7), 300_000),
+            "150,000 shots at distance 15": circuit(memory(15), 15_000),
+            "1,000 shots of 5 rounds at distance 51": circuit(memory(51, 5), 100),
+            "a million shots that branch": circuit(branching, 100_000),
+            "a million shots of rec with all link faults": lambda n: rack.run(
+                "rec", shots=100_000 * n, settings=FAULTS
+            ),
+        }
+    )
+
+
+def against_a_tenth(rows: dict[str, Callable[[int], object]]) -> None:
+    """Each row does so many tenths of its work. Compiling counts too."""
     for name, run in rows.items():
         tenth, whole = medians(*(partial(seconds, partial(run, n)) for n in (1, 10)))
         report(name, whole, "a tenth of that", tenth, "s")
@@ -310,7 +331,8 @@ ROWS: dict[str, Callable[[Rack], None]] = {
     "wide": partial(whole_command, 51, 5, 100),
     "long": one_long_shot,
     "size": large_circuits,
-    "growth": growth,
+    "growth": growth_by_length,
+    "growth-shots": growth_by_shots,
     "memory": memory_by_shots,
     "board": against_a_socket,
     "host": hosts_share,
