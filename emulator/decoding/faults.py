@@ -119,7 +119,8 @@ class FaultModel:
             if isinstance(each, stim.DemRepeatBlock):
                 pieces += [(self.dem[start:place], 1), (each.body_copy(), each.repeat_count)]
                 start = place + 1
-        return [(Piece.of(dem), count) for dem, count in [*pieces, (self.dem[start:], 1)]]
+        # Stim leaves a slice's tags in the memory of the whole model, which a piece may outlive.
+        return [(Piece.of(dem.copy()), count) for dem, count in [*pieces, (self.dem[start:], 1)]]
 
     def near(self, start: int, end: int) -> tuple[tuple[Piece, int], ...]:
         """Returns the passes that may mention a detector from `start` up to `end`.

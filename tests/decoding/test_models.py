@@ -11,6 +11,7 @@ import stim
 
 from emulator.config.load import RackChoice
 from emulator.decoding import models
+from emulator.decoding.faults import FaultModel
 from emulator.decoding.models import ErrorModels, ShotPath
 from emulator.programs.circuits.compiler import CircuitProgram
 from tests.circuits.support import generated, run
@@ -175,3 +176,11 @@ def test_patches_that_share_a_model_are_decoded_as_with_their_own(noisy, window)
     assert all(dem.get_detector_coordinates()[0] for dem in own.models)
     assert shared.digest == apart.digest
     assert shared.logical_errors > 0
+
+
+def test_a_piece_keeps_its_tags_when_the_model_that_it_came_from_is_gone():
+    text = "error[{0}](0.1) D0\nrepeat 3 {{\nshift_detectors 1\n}}\ndetector[{0}] D0"
+    pieces = FaultModel(stim.DetectorErrorModel(text.format("the first"))).pieces
+    # These take the memory that the first model has freed.
+    others = [stim.DetectorErrorModel(text.format("a further")) for _ in range(100)]
+    assert str(FaultModel.joined(pieces).dem) == str(others[0]).replace("a further", "the first")
