@@ -20,12 +20,13 @@ from emulator.common.loops import Item, Loop, counts, only, relabel, unroll
 from emulator.decoding.faults import FaultModel
 from emulator.decoding.plan import DecodingPlan, ModelLine, ModelSection, PartPlan, PriorModel
 from emulator.decoding.priors import renumbered
-from emulator.decoding.stand_in import with_pinned_observables
+from emulator.decoding.stand_in import is_certain_without_noise, with_pinned_observables
 from emulator.decoding.watchdog import unwatched
 
 # The lengths, in passes, from which to try stretching a wait. Stim usually keeps a wait of 7 passes
 # as a loop, and one of 8 whenever its faults repeat.
 _LONG_WAITS = 7, 8
+_ALWAYS_STRETCHED = 11  # passes
 
 
 class ShotPath(NamedTuple):
@@ -198,7 +199,8 @@ class ErrorModels:
         """A long wait's passes all have the same faults, so its model is a shorter one, stretched.
 
         Stim is asked about two lengths of the long waits. The loops whose counts differ between
-        its two answers are the waits, and any other length needs only another count.
+        its two answers are the waits, and any other lengths need only other counts. Beside a short
+        wait, whose own length is part of the question, the two answers seldom serve again.
         """
 
         def by_stim(passes: tuple[int, ...]) -> tuple[FaultModel, bool]:
@@ -214,14 +216,19 @@ class ErrorModels:
 
             return self._made.get((bodies, passes, self._observables(part)), make)
 
+        has_short_wait = any(1 < each < _LONG_WAITS[0] for each in passes)
+        if has_short_wait and max(passes) < _ALWAYS_STRETCHED:
+            return by_stim(passes)
         for fewest in _LONG_WAITS:
-            pairs = [max(each - fewest, 0) // 2 for each in passes]  # a period may be two passes
-            if max(pairs, default=0) < 2:
+            # Stim's loop may hold two passes.
+            pairs = [max(each - fewest, 0) // 2 for each in passes]
+            if not any(pairs):
                 break
             short = tuple(n - 2 * extra for n, extra in zip(passes, pairs, strict=True))
-            longer = tuple(n + 2 * bool(extra) for n, extra in zip(short, pairs, strict=True))
+            longer = tuple(n + 2 * (n >= fewest) for n in short)
+            times = [extra for n, extra in zip(short, pairs, strict=True) if n >= fewest]
             (base, is_split), (other, _) = by_stim(short), by_stim(longer)
-            if stretched := _stretched(base, other, [each for each in pairs if each]):
+            if stretched := _stretched(base, other, times):
                 return stretched, is_split
         return by_stim(passes)
 
@@ -229,10 +236,11 @@ class ErrorModels:
         for known, model in tuple(_LATEST):
             if known == circuit:
                 return model
-        with contextlib.suppress(NoModelError):
-            model = error_model(circuit)
-            _LATEST.append((circuit, model))
-            return model
+        if not self.plan.has_t_gates or is_certain_without_noise(circuit):
+            with contextlib.suppress(NoModelError):
+                model = error_model(circuit)
+                _LATEST.append((circuit, model))
+                return model
         if self.plan.has_t_gates:
             with contextlib.suppress(NoModelError):
                 return error_model(with_pinned_observables(circuit), allows_random=True)
