@@ -158,6 +158,16 @@ def uneven_waits(rack: Rack) -> None:
     report("eight waits that differ by shot", ours, "waits that do not", theirs, "shots/s")
 
 
+def uneven_waits_of_one_patch(rack: Rack) -> None:
+    """Its data patch lives through all four waits, so most shots take a path of their own."""
+    circuit, fast = stim.Circuit(Experiment("teleport-t").text()), {"decoder.job_ns": 1000}
+    for name, window in (("", None), (", in 3,3 windows", (3, 3))):
+        run = partial(rate, rack, circuit, 1000, window=window)
+        uneven = partial(run, settings=fast | {"decoder.event_ns": 500})
+        ours, theirs = medians(uneven, partial(run, settings=fast), repeats=2)
+        report(f"four T gates with uneven waits{name}", ours, "even ones", theirs, "shots/s")
+
+
 def default_budget(_: Rack) -> None:
     words = "budget", "feed-forward", "--find", "decoder.job_ns", "--backend", "local", "--seed", 1
     taken = process_seconds(sys.executable, "-m", "emulator", *words)
@@ -323,6 +333,7 @@ ROWS: dict[str, Callable[[Rack], None]] = {
         {"settings": FAULTS | {"faults.recovery": "retry"}},
     ),
     "waits": uneven_waits,
+    "t-waits": uneven_waits_of_one_patch,
     "cultivation": beyond_pauli.cultivation,
     "leakage": beyond_pauli.leakage,
     "pacing": pacing.paces,

@@ -18,6 +18,7 @@ from emulator.circuit.operation import Operation
 from emulator.common.caches import Cache
 from emulator.common.loops import Item, Loop, counts, only, relabel, unroll
 from emulator.decoding.faults import FaultModel
+from emulator.decoding.passes import PassModels
 from emulator.decoding.plan import DecodingPlan, ModelLine, ModelSection, PartPlan, PriorModel
 from emulator.decoding.priors import renumbered
 from emulator.decoding.stand_in import is_certain_without_noise, with_pinned_observables
@@ -116,6 +117,7 @@ class ErrorModels:
         self._played, self._made = Cache[PlayedPart](), Cache[tuple[FaultModel, bool]]()
         self._prior: FaultModel | None = None
         self._rounds = Cache[stim.DetectorErrorModel]()
+        self._passes = PassModels(lambda number: self._layers[number].circuit, plan.look_back)
 
     def sections_of(self, part: PartPlan) -> list[ModelSection]:
         return self.plan.sections[part.first_section : part.end_section]
@@ -179,6 +181,8 @@ class ErrorModels:
             detectors = sum(len(owned[number]) * count for number, count in rounds.items())
             model = self._from_prior(part, self.plan.prior, detectors)
             is_split = model.is_split
+        elif joined := self._from_passes(part, bodies, passes):
+            model, is_split = joined, True
         else:
             model, is_split = self._model(part, written, passes)
         shape = bodies, passes, self._observables(part), self.plan.prior and part
@@ -192,6 +196,21 @@ class ErrorModels:
             k: k if part.component is None else n for n, k in enumerate(part.observables)
         }
         return FaultModel(renumbered(whole, numbers, observables, self._observables(part)))
+
+    def _from_passes(
+        self, part: PartPlan, bodies: tuple[tuple[Item, ...], ...], passes: tuple[int, ...]
+    ) -> FaultModel | None:
+        """With several waits, nearly every shot has a path of its own.
+
+        Joined faults come in another order than Stim's, and a few may be split otherwise. So a
+        circuit with no blocks and no T gates keeps Stim's model, and with it its released digests.
+        """
+        plan = self.plan
+        columns = {each.column for each in self.sections_of(part)}
+        waits = sum(plan.columns[each].is_wait for each in columns if each is not None)
+        if waits < 2 or not (plan.has_blocks or plan.has_t_gates):
+            return None
+        return self._passes.model(bodies, passes, self._observables(part))
 
     def _model(
         self, part: PartPlan, bodies: tuple[tuple[Item, ...], ...], passes: tuple[int, ...]

@@ -8,7 +8,9 @@ predicts for those is applied to the detection events before a later window read
 from array import array
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 import stim
@@ -19,6 +21,7 @@ from emulator.decoding.faults import Fault, FaultModel, Symptom, closed_sets
 from emulator.decoding.models import NoModelError, PlayedPart
 from emulator.decoding.plan import HERALD_TAG, Window
 
+_KEPT_WINDOWS = 4096  # uneven waits put windows over the same pieces in many ways
 _LAST_RESORT = 1e-100  # the chance of a fault that is to be used only if nothing else will do
 
 
@@ -97,7 +100,8 @@ class Windows:
 
     def __init__(self, window: Window | None, uses_heralds: bool = False) -> None:
         self._uses_heralds = uses_heralds
-        self._window, self._models = window, Cache[WindowModel]()
+        self._window, self._models = window, Cache[WindowModel](_KEPT_WINDOWS)
+        self._distinct = WeakValueDictionary[Hashable, WindowModel]()
 
     def jobs(self, part: PlayedPart) -> "WindowJobs":
         window, model, jobs = self._window, part.model, WindowJobs()
@@ -115,14 +119,19 @@ class Windows:
             own_start, first, last = start - earliest, first - earliest, last - earliest
             region = Region(own_start, first, last, end - earliest, *rounds[4:])
             start = earliest
-            own = self._models.get(
-                (region, model.near(start, end), observables),
-                lambda r=region, at=start: _window_model(model, at, r, window.parallel),  # type: ignore[misc]
-            )
+            make = partial(self._make, model, start, region, window.parallel)
+            own = self._models.get((region, model.near(start, end), observables), make)
             if window.parallel:
                 _check_reach(window, rounds, starts.searchsorted(start + own.effects, "right") - 1)
             jobs.append(WindowJob(start, end, own, due))
         return jobs
+
+    def _make(
+        self, model: FaultModel, start: int, region: Region, is_parallel: bool
+    ) -> WindowModel:
+        """Windows over different pieces often come out equal, and are then kept once."""
+        made = _window_model(model, start, region, is_parallel)
+        return self._distinct.setdefault((made.key, made.effects.tobytes()), made)
 
 
 def _check_reach(window: Window, region: Region, affected: NDArray[np.int64]) -> None:
