@@ -22,6 +22,7 @@ import numpy as np
 SIGNALS = (signal.SIGKILL, signal.SIGTERM, signal.SIGHUP, signal.SIGINT)
 COMMAND = [sys.executable, "-m", "emulator", "run", "rec", "--cycles", "3", "--json"]
 MOST_KILLS_OF_A_RUN = 4
+MOST_RUNS_FOR_A_KILL = 10
 
 
 def finish(command: list[str], folder: Path) -> str:
@@ -37,10 +38,16 @@ def resuming(command: list[str], folder: Path) -> list[str]:
     return [*command, "--resume"] if saved else command
 
 
+def heed_signals() -> None:
+    """A run inherits the signals that nohup, or a shell's background job, ignores."""
+    for number in (signal.SIGHUP, signal.SIGINT):
+        signal.signal(number, signal.SIG_DFL)
+
+
 def kill(command: list[str], folder: Path, number: int, after_s: float) -> bool:
     """Whether the run was still going when the signal came."""
     options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen(command, cwd=folder, **options) as run:
+    with subprocess.Popen(command, cwd=folder, preexec_fn=heed_signals, **options) as run:
         try:
             run.communicate(timeout=after_s)
             return False
@@ -70,6 +77,8 @@ def soak(kills: int, seed: int, backend: str, shots: int) -> Counter[str]:
         digest = finish(command, unbroken)
         seconds = time.monotonic() - started
         while (done := sum(counts[each.name] for each in SIGNALS)) < kills:
+            if counts["runs completed"] >= MOST_RUNS_FOR_A_KILL * (done + 1):
+                raise SystemExit(f"the runs end before they can be killed, after {dict(counts)}")
             for count in range(done, min(done + MOST_KILLS_OF_A_RUN, kills)):
                 number = SIGNALS[count % len(SIGNALS)]
                 again = resuming(command, folder)

@@ -21,8 +21,8 @@ SHOTS = 1_500_000
 LONG = ["run", "rec", "--cycles", "3", "--shots", str(SHOTS), "--backend", "local", "--json"]
 
 
-def start(folder, *more, **options):
-    """Returns a run once it has written its first checkpoint."""
+def start(folder, *more, on_hang_up=signal.SIG_DFL):
+    """Returns a run once it has written its first checkpoint. The tests may be under nohup."""
     before = {*folder.glob("*.json")}
     run = subprocess.Popen(
         [*COMMAND, *LONG, "--batch", "200", *more],
@@ -30,7 +30,7 @@ def start(folder, *more, **options):
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         text=True,
-        **options,
+        preexec_fn=lambda: signal.signal(signal.SIGHUP, on_hang_up),
     )
     while not {*folder.glob("*.json")} - before:
         assert run.poll() is None, run.stderr.read()
@@ -69,7 +69,7 @@ def test_a_killed_run_resumes_to_the_records_of_an_unbroken_one(here, unbroken, 
 
 
 def test_an_ignored_hang_up_stays_ignored(here):
-    run = start(here, preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_IGN))
+    run = start(here, on_hang_up=signal.SIG_IGN)
     run.send_signal(signal.SIGHUP)
     with pytest.raises(subprocess.TimeoutExpired):
         run.wait(1)
@@ -85,8 +85,9 @@ def test_runs_of_two_seeds_keep_a_checkpoint_each(here, unbroken):
     assert not os.listdir()
 
 
-def test_a_short_soak_of_kills():
-    command = [sys.executable, ROOT / "benchmarks" / "kills.py", "--kills=4", "--shots=100000"]
+def test_a_short_soak_of_kills_even_under_nohup():
+    script = ROOT / "benchmarks" / "kills.py"
+    command = ["nohup", sys.executable, script, "--kills=4", "--shots=100000"]
     counts = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
     assert [counts[name] for name in ("SIGKILL", "SIGTERM", "SIGHUP", "SIGINT")] == [1] * 4
 
