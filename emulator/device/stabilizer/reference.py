@@ -9,6 +9,7 @@ import contextlib
 import hashlib
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
+from itertools import groupby
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
@@ -61,6 +62,16 @@ def _is_on_separate_qubits(operation: Operation) -> bool:
     return len(qubits) == len(operation.groups) > 0
 
 
+def _with_shares_joined(operations: Iterable[Operation]) -> Iterator[Operation]:
+    """Joins the sequencers' shares of a measurement or reset, as each would cost a transposing."""
+    for name, run in groupby(operations, lambda each: each.name):
+        shares = list(run)
+        if kind_of(name) in (Kind.MEASUREMENT, Kind.RESET):
+            whole = Operation(name, (), tuple(group for each in shares for group in each.groups))
+            shares = [whole] if _is_on_separate_qubits(whole) else shares
+        yield from shares
+
+
 class ReferenceRuns:
     """Works each transition out once.
 
@@ -90,6 +101,8 @@ class ReferenceRuns:
                 self._transitions.clear()
             active = ActiveQubits(state.simulator.copy(), self._slots, state.width)
             results, steps = list[bool](), list[tuple[int, Rotation | Projection]]()
+            if not self._slots:  # or a step on the vectors would need its operation's place
+                operations = _with_shares_joined(operations)
             for place, operation in enumerate(operations):
                 steps += ((place, each) for each in self._perform(active, operation, results))
             width = max([state.width, *(each.pauli.width for _, each in steps)])
