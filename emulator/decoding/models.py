@@ -52,6 +52,16 @@ class _SeenLayer(NamedTuple):
     is_round: bool
 
 
+class _Shape(NamedTuple):
+    """All that a part's model and rounds depend on."""
+
+    bodies: tuple[tuple[Item, ...], ...]  # the layers of each section that it plays
+    written: tuple[tuple[Item, ...], ...]  # the same, in the file's own loops if it can keep them
+    passes: tuple[int, ...]
+    observables: int
+    own: PartPlan | None  # with a prior, no two parts share a model
+
+
 @dataclass(frozen=True, eq=False)
 class PlayedPart:
     """A part as one shot played it. Rounds and places count from the part's first section."""
@@ -114,7 +124,8 @@ class ErrorModels:
         self._numbers: dict[Hashable, int] = {}  # of the distinct layers, as some part sees them
         self._layers: list[_SeenLayer] = []
         self._seen_by = cache(self._number_as_seen)
-        self._played, self._made = Cache[PlayedPart](), Cache[tuple[FaultModel, bool]]()
+        self._played, self._by_shape = Cache[PlayedPart](), Cache[PlayedPart]()
+        self._made = Cache[tuple[FaultModel, bool]]()
         self._prior: FaultModel | None = None
         self._rounds = Cache[stim.DetectorErrorModel]()
         self._passes = PassModels(lambda number: self._layers[number].circuit, plan.look_back)
@@ -173,10 +184,15 @@ class ErrorModels:
         played = zip(self.sections_of(part), cases, every, strict=True)
         bodies = tuple(as_seen(section.layers, case) for section, case, count in played if count)
         passes = tuple(filter(None, every))
+        written = (as_seen(self.plan.as_written, cases[0]),) if self.plan.as_written else bodies
+        shape = _Shape(bodies, written, passes, self._observables(part), self.plan.prior and part)
+        return self._by_shape.get(shape, lambda: self._of_shape(part, shape))
+
+    def _of_shape(self, part: PartPlan, shape: _Shape) -> PlayedPart:
+        bodies, written, passes, *_ = shape
         layers = tuple(_with_passes(bodies, passes))
         rounds = {n: count for n, count in counts(layers).items() if self._layers[n].is_round}
         owned = {number: self._layers[number].owned for number in rounds}
-        written = (as_seen(self.plan.as_written, cases[0]),) if self.plan.as_written else bodies
         if self.plan.prior:
             detectors = sum(len(owned[number]) * count for number, count in rounds.items())
             model = self._from_prior(part, self.plan.prior, detectors)
@@ -185,7 +201,6 @@ class ErrorModels:
             model, is_split = joined, True
         else:
             model, is_split = self._model(part, written, passes)
-        shape = bodies, passes, self._observables(part), self.plan.prior and part
         return PlayedPart(model, is_split, layers, owned, shape)
 
     def _from_prior(self, part: PartPlan, prior: PriorModel, detectors: int) -> FaultModel:
@@ -303,7 +318,8 @@ class ErrorModels:
                 elif k is None and is_own and is_played:
                     if operation.name == "DETECTOR" and not self._has_coordinates:
                         operation = replace(operation, arguments=())
-                    yield self._writers[part].line(operation, line.look_back)
+                    if operation.name != "SHIFT_COORDS" or self._has_coordinates:
+                        yield self._writers[part].line(operation, line.look_back)
 
         return "\n".join([*lines(), "TICK"])
 

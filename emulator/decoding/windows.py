@@ -46,6 +46,16 @@ class WindowModel:
     key: Hashable  # equal for windows that one compiled decoder can serve
 
 
+@dataclass(frozen=True)
+class _WholeKey:
+    """Parts that differ only in the gates of other patches have equal models."""
+
+    dem: stim.DetectorErrorModel
+
+    def __hash__(self) -> int:
+        return hash((len(self.dem), self.dem.num_detectors, self.dem.num_errors))
+
+
 class WindowJob(NamedTuple):
     """One call to a decoder, on the detectors from `start` up to `end`."""
 
@@ -107,7 +117,7 @@ class Windows:
         window, model, jobs = self._window, part.model, WindowJobs()
         starts, count = part.round_starts, len(part.round_starts) - 1
         if not window or count <= window.commit + window.buffer:
-            whole = WindowModel(model.dem, np.empty(0, np.int64), part.shape)
+            whole = WindowModel(model.dem, np.empty(0, np.int64), _WholeKey(model.dem))
             jobs.append(WindowJob(0, part.detectors, whole, None))
             return jobs
         observables = model.dem.num_observables

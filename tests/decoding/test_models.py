@@ -13,6 +13,7 @@ from emulator.config.load import RackChoice
 from emulator.decoding import models
 from emulator.decoding.faults import FaultModel
 from emulator.decoding.models import ErrorModels, ShotPath
+from emulator.decoding.pruned import PrunedMatching
 from emulator.programs.circuits.compiler import CircuitProgram
 from tests.circuits.support import generated, run
 from tests.support import SIGMAS, cli
@@ -176,6 +177,21 @@ def test_patches_that_share_a_model_are_decoded_as_with_their_own(noisy, window)
     assert all(dem.get_detector_coordinates()[0] for dem in own.models)
     assert shared.digest == apart.digest
     assert shared.logical_errors > 0
+
+
+def test_steps_with_equal_models_share_a_graph(noisy, monkeypatch):
+    """The last step has other gates beside its patch than the steps before it."""
+    models, make = [], PrunedMatching.compile_decoder_for_dem
+
+    def noted(self, *, dem):
+        models.append(str(dem))
+        return make(self, dem=dem)
+
+    circuit, settings = generated("feed-forward", steps=4, error=0.008), {"decoder.event_ns": 300}
+    apart = run(noisy, circuit, 100, settings=settings, decoder=Keeps())
+    monkeypatch.setattr(PrunedMatching, "compile_decoder_for_dem", noted)
+    assert run(noisy, circuit, 100, settings=settings).digest == apart.digest
+    assert len(models) == len(set(models)) > 4
 
 
 def test_a_piece_keeps_its_tags_when_the_model_that_it_came_from_is_gone():
