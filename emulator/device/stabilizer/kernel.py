@@ -39,7 +39,7 @@ NEXT_ROUND = 15  # no numbers; counts a round
 
 TILE_WORDS = 16  # a tile's rows stay in the cache for the whole code
 TILE_SHOTS = 64 * TILE_WORDS
-_ONE = np.uint64(1)
+_ONE, _ALL = np.uint64(1), ~np.uint64(0)
 
 Words = NDArray[np.uint64]
 
@@ -161,7 +161,9 @@ def _noise(frames: Frames, work: Work, tile: int, start: int, end: int) -> None:
     sites = (end - first_row) // arity
     for word in range(TILE_WORDS):
         first, struck = tile * TILE_SHOTS + 64 * word, work.chosen[at(tile), at(word)]
-        if struck:
+        if struck == _ALL:  # as a constant, it spares the compiled loop a test for each shot
+            struck = _spend_budgets(frames.budgets, first, _ALL, hazard * sites)
+        elif struck:
             struck = _spend_budgets(frames.budgets, first, struck, hazard * sites)
         while struck:
             shot = first + int(np.int64(trailing_zeros(struck)))
@@ -256,10 +258,11 @@ def _random(frames: Frames, work: Work, tile: int, start: int, end: int) -> None
     for first in range(start, end, 64):
         for word in range(TILE_WORDS):
             own, shot = chosen[at(word)], tile * TILE_SHOTS + 64 * word
-            while own:
-                bit = int(np.int64(trailing_zeros(own)))
-                block[at(bit * TILE_WORDS + word)] = _draw(frames.counters, shot + bit)
-                own &= own - _ONE
+            # With no branch, this is vectorised. A shot that is not chosen keeps its counter.
+            for bit in range(64 if own else 0):
+                counter = frames.counters[at(shot + bit)] + GOLDEN * ((own >> at(bit)) & _ONE)
+                frames.counters[at(shot + bit)] = counter
+                block[at(bit * TILE_WORDS + word)] = mix(counter)
         _transpose(block, 64, min(end - first, 64))
         for place in range(first, min(first + 64, end)):
             row = frames.rows[at(tile), at(work.code[at(place)])]
