@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [ROW...]
 
-The rows are the keys of ROWS, at the end of this file. All of them take about 40 minutes.
+The rows are the keys of ROWS, at the end of this file. All of them take about 30 minutes.
 """
 
 import contextlib
