@@ -1,13 +1,15 @@
 """Says what is wrong with an instruction, where Stim's own words would mislead."""
 
+import difflib
 import re
 import unicodedata
 
 import stim
 
+from emulator.circuit.dialects import unsimulated_instruction
 from emulator.circuit.gates import LOOKALIKES
 from emulator.common.documents import PASTED
-from emulator.common.text import nearest, printable
+from emulator.common.text import printable
 
 _HEAD = re.compile(r"(\w*)(?:\[[^\]]*\])?(?:\(([^)]*)\))?(.*)", re.S)
 _NUMBER = re.compile(r"\s*([-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?)?\s*", re.I)
@@ -18,6 +20,9 @@ _OTHER_NAMES = {
     "BARRIER": "TICK",
     "SDG": "S_DAG",
     "TDG": "T_DAG",
+    "SX": "SQRT_X",
+    "SXDG": "SQRT_X_DAG",
+    "ID": "I",
 }
 
 
@@ -32,9 +37,16 @@ def mistake_in(text: str, error: Exception) -> str:
     gates = [alias for gate in stim.gate_data().values() for alias in gate.aliases]
     gates += LOOKALIKES
     if name.upper() not in gates:
-        hint = nearest(_OTHER_NAMES.get(name.upper(), name), {*gates} - {"REPEAT"})
-        remedy = hint if hint.endswith("?") else "use a gate that Stim has"
+        if refusal := unsimulated_instruction(name):
+            return refusal
+        meant = _OTHER_NAMES.get(name.upper()) or _misspelt_gate(name, bool(arguments), gates)
+        remedy = f"did you mean {meant}?" if meant else "use a gate that Stim has, T or T_DAG"
         return f"Stim has no gate {printable(name or text, 40)}; {remedy}"
+    if arguments and name.upper() in ("RX", "RY", "RZ"):
+        return (
+            f"{name} is a reset in Stim, and takes no angle; qecloop simulates no rotation, "
+            "and of the non-Clifford gates only T and T_DAG"
+        )
     if name.upper() == "REPEAT":
         return "a block must begin as in REPEAT 1000 {, with a count in digits from 1 to 2^63 - 1"
     for argument in arguments.split(","):
@@ -42,6 +54,17 @@ def mistake_in(text: str, error: Exception) -> str:
             shown = printable(argument.strip(), 40)
             return f"{shown} is no plain number; write a decimal, as in 0.01 or 1e-3"
     return f"{reason_of(error)}; correct it"
+
+
+def _misspelt_gate(name: str, has_arguments: bool, gates: list[str]) -> str | None:
+    """Returns the gate that `name` nearly spells. A loose match would name another operation."""
+    candidates = [
+        gate
+        for gate in gates
+        if not has_arguments
+        or stim.gate_data(LOOKALIKES.get(gate, gate)).num_parens_arguments_range.stop > 1
+    ]
+    return next(iter(difflib.get_close_matches(name[:100].upper(), candidates, 1, 0.75)), None)
 
 
 def reason_of(error: Exception) -> str:

@@ -11,6 +11,7 @@ from typing import Any
 
 import stim
 
+from emulator.circuit.dialects import unsimulated_tag
 from emulator.circuit.for_stim import exact_text
 from emulator.circuit.gates import (
     CORRELATED,
@@ -208,6 +209,9 @@ class _Parser:
     ) -> tuple[str, tuple[float, ...], stim.CircuitInstruction]:
         """Returns its name, its arguments, and the rest. Stim reads a lookalike if need be."""
         written, tag, chances, targets = _HEAD.findall(text)[0]
+        if written.upper() == "DISCARD":  # ticit's name for a postselected detector
+            tag = f"[postselect,{tag[1:]}" if tag[1:-1] else "[postselect]"
+            return self._instruction(f"DETECTOR{tag}{chances}{targets}", line)
         if (name := written.upper()) in LOOKALIKES:
             parsed = self._by_stim(LOOKALIKES[name] + tag + chances + targets, line, name=name)
             return name, tuple(parsed.gate_args_copy()), parsed
@@ -228,6 +232,8 @@ class _Parser:
         self, name: str, arguments: tuple[float, ...], parsed: stim.CircuitInstruction, line: int
     ) -> Iterator[Statement | Block]:
         """Yields an instruction as statements that each have one condition or kind of target."""
+        if parsed.tag and (refusal := unsimulated_tag(name, parsed.tag, arguments)):
+            self._refuse(line, refusal)
         ours = self._tag(parsed.tag, line, _FLAGS.get(name, ""), "ask" if name == "TICK" else "if")
         if ours.has_flag and name != "DETECTOR":
             name = name.replace("S", "T")

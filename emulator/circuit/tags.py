@@ -37,6 +37,8 @@ class Tag:
 def read_tag(text: str, flag: str, keys: tuple[str, ...]) -> Tag:
     """`flag` is the one word with a meaning on this instruction, and `keys` may have values."""
     tag, values, last = Tag(), dict[str, list[str]](), ""
+    if flag == "T":  # tsim writes a T gate that has the tag `label` as S[T:label]
+        text = re.sub(r"(^|,)\s*T:", r"\1T,", text).removesuffix(",")
     for item in text.split(",") if text else ():
         if keyed := _KEYED.fullmatch(item):
             last = keyed[1]

@@ -75,7 +75,7 @@ def about_the_circuit(
         )
         yield (
             f"has tags that qecloop does not know, so it plays what they mark as if untagged: "
-            f"{tags}; it knows if=, until=, ask=, retry, postselect and T, as in X[if=L0]"
+            f"{tags}; it knows if=, until=, ask=, retry, postselect, and T on S or S_DAG"
         )
     undecoded = [f"L{k}" for k in range(circuit.observables) if k not in decodable]
     if undecoded and plan.decoder not in (NO_DECODER, OUTSIDE_DECODER):

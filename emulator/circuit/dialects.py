@@ -1,0 +1,97 @@
+"""Names the operations of Stim's dialects that we do not simulate.
+
+Clifft, ticit and tsim add instructions to Stim's format. tsim and several leakage simulators also
+give a meaning to the tag of an instruction that Stim accepts. To ignore such a tag would play
+another operation, or none.
+"""
+
+import re
+from typing import NamedTuple
+
+
+class _Family(NamedTuple):
+    """Operations that are refused for one reason. `names` matches their instructions."""
+
+    names: str
+    meaning: str
+    remedy: str
+
+
+_USE_T = "of the non-Clifford gates only T and T_DAG are simulated, so write it with those"
+_USE_LEAKAGE = "write it with LEAKAGE, RELAX and HERALD_LEAKAGE_EVENT, or with HERALDED_ERASE"
+_ROTATIONS = _Family(
+    r"C?R_?[XYZ]{1,2}|R_PAULI|U[123]?|C?P|C?PHASE|SQRT_T(_DAG)?", "a rotation", _USE_T
+)
+_T_ON_PRODUCTS = _Family(r"TPP(_DAG)?", "a T gate on a Pauli product", _USE_T)
+_FAMILIES = (
+    _ROTATIONS,
+    _T_ON_PRODUCTS,
+    _Family(
+        r"C{2,}([XYZ]|NOT)|C[HST](_?DA?G)?|CSWAP|TOFFOLI|FREDKIN",
+        "a controlled non-Clifford gate",
+        _USE_T,
+    ),
+    _Family(
+        r"DEPOLARIZE3|PAULI_CHANNEL_3",
+        "a three-qubit Pauli channel",
+        "write it as a chain of E and ELSE_CORRELATED_ERROR",
+    ),
+    _Family(r"EXP_VAL", "an expectation value", "remove it, or measure the product with MPP"),
+    _Family(r"READOUT_NOISE", "noise on a recorded result", "write it as in M(0.01) 0"),
+    _Family(
+        r"(CORRELATED_)?LOSS|LOSS_INTERACTION|HERALD_LOSS_EVENT|RELOAD",
+        "part of a model of qubit loss",
+        _USE_LEAKAGE,
+    ),
+    _Family(
+        r"LEAKAGE_INTERACTION|LEVEL_TRANSITION", "part of another model of leakage", _USE_LEAKAGE
+    ),
+)
+# These instructions do nothing in Stim, so dialects write their own operations as tags on them.
+_IDENTITIES = ("I", "II", "I_ERROR", "II_ERROR")
+_PRODUCT_GATES = ("SPP", "SPP_DAG")
+_TAGGED_OPERATION = re.compile(r"(?:^|,)\s*+(\w++)\s*+(?=[(:,]|$)")
+_LEAKAGE_TAG = re.compile(
+    r"\b(leaky<\d+>|CONDITIONED_ON_(SELF|OTHERS?|PAIR)\b|LEAKAGE_(TRANSITION_[12Z]|PROJECTION_Z"
+    r"|CONTROLLED_ERROR|MEASUREMENT|DEPOLARIZE_1|SWAP|DETECTOR)\b)"
+)
+
+
+def _family_of(name: str) -> _Family | None:
+    return next((family for family in _FAMILIES if re.fullmatch(family.names, name, re.I)), None)
+
+
+def _refusal(written: str, meaning: str, remedy: str) -> str:
+    return f"{written} is {meaning}, which qecloop does not simulate; {remedy}"
+
+
+def unsimulated_instruction(name: str) -> str | None:
+    """Returns the refusal of an instruction that Stim lacks, if a dialect has that instruction."""
+    if family := _family_of(name):
+        return _refusal(name[:40], family.meaning, family.remedy)
+    return None
+
+
+def unsimulated_tag(name: str, tag: str, arguments: tuple[float, ...]) -> str | None:
+    """Returns the refusal of a tag that turns the instruction `name` into another operation."""
+    if leakage := _LEAKAGE_TAG.search(tag):
+        written = f"{name}[{leakage[0][:40]}]"
+        return _refusal(written, "part of another model of leakage", _USE_LEAKAGE)
+    if name not in (*_IDENTITIES, *_PRODUCT_GATES):
+        return None
+    for word in _TAGGED_OPERATION.findall(tag):
+        written, family = f"{name}[{word[:40]}]", _family_of(word)
+        if name in _PRODUCT_GATES:
+            if word == "T":
+                return _refusal(written, _T_ON_PRODUCTS.meaning, _USE_T)
+            if family == _ROTATIONS and "(" in tag:
+                return _refusal(written, _ROTATIONS.meaning, _USE_T)
+        elif arguments and not any(arguments) and "(" not in tag:
+            continue  # a channel with a probability of 0 does nothing in any dialect
+        elif word in ("T", "T_DAG"):
+            return f"{written} is not how a T gate is written; write {word}, or S[T] or S_DAG[T]"
+        elif word.upper() == "LEAKAGE":
+            return _refusal(written, "part of another model of leakage", _USE_LEAKAGE)
+        elif family and (family != _ROTATIONS or "(" in tag):
+            return _refusal(written, family.meaning, family.remedy)
+    return None
