@@ -1,13 +1,11 @@
 """Reads the TOML and JSON files that people write, and explains their usual mistakes."""
 
-import codecs
 import contextlib
 import json
 import re
 import tomllib
 import warnings
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 from emulator.common.errors import InputError, InputWarning
 from emulator.common.files import PathLike, read_input
@@ -18,17 +16,7 @@ MAX_KEY_PARTS = 32  # and as deep may tables and lists nest
 MAX_DIGITS = 300
 SQLITE_HEADER = b"SQLite format 3\0"
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-# Windows-1252 leaves five bytes undefined, and other code pages use them.
-_WESTERN = "".join(bytes([n]).decode("cp1252", "ignore") or chr(n) for n in range(256))
-_GUESSED = (
-    "is not UTF-8, so it was read as Windows-1252, which may garble its text; save it as UTF-8"
-)
+_UNDECODABLE = "\N{REPLACEMENT CHARACTER}"
 _QUOTED = "|".join(  # TOML's four kinds of string, each of which may lack its end
     [
         r'"""(?:[^"\\]|\\.|"(?!""))*+"{0,5}',
@@ -54,6 +42,7 @@ PASTED = [
     ("[\u00a0\u2007\u2009\u202f\u3000]", "there is a no-break space; type a plain space"),
     ("[\u200b-\u200f\u2060\ufeff]", "there is an invisible character; type the line again"),
     ("[\u2010-\u2015\u2212]", "there is a typographic dash; type a plain minus sign"),
+    (_UNDECODABLE, "there is a character in another encoding; save the file as UTF-8"),
 ]
 _SLIPS = [
     (r"^\s*```", "this is a Markdown fence; delete that line, and the last"),
@@ -74,55 +63,29 @@ _SLIPS = [
 ]
 
 
-class Text(NamedTuple):
-    """A file's content, and whether its encoding had to be guessed."""
-
-    content: str
-    guessed: bool = False
-
-
-def _decode(path: PathLike, limit: int = MAX_TEXT_BYTES) -> Text:
+def _decode(path: PathLike, limit: int = MAX_TEXT_BYTES) -> str:
     raw = read_input(path, limit)
     if raw.startswith(SQLITE_HEADER):
         remedy = "`qecloop config --from-qgl` makes a rack file from a channel library"
         raise InputError(f"{path}: this is an SQLite file, not text; {remedy}")
-    known = [name for mark, name in _MARKS if raw.startswith(mark)][:1]
-    if not known and 0 in raw[:2]:
-        known = ["utf-16-le" if raw[0] else "utf-16-be"]
-    try:
-        text = Text(raw.decode(*known or ["utf-8-sig"]))
-    except UnicodeDecodeError:
-        if known or 0 in raw:
-            raise InputError(f"{path}: this is not text; save it as UTF-8") from None
-        text = Text(raw.removeprefix(codecs.BOM_UTF8).decode("latin-1").translate(_WESTERN), True)
-    return text._replace(content=text.content.replace("\r\n", "\n").replace("\r", "\n"))
+    # This tells UTF-8, UTF-16 and UTF-32 apart by rule, with or without a byte order mark.
+    # Statistical detectors such as charset-normalizer take short UTF-8 files for other encodings.
+    text = raw.decode(json.detect_encoding(raw), errors="replace")
+    if _UNDECODABLE in text and "\0" in text:
+        raise InputError(f"{path}: this is not text; save it as UTF-8")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_text(path: PathLike, limit: int = MAX_TEXT_BYTES) -> str:
-    """Warns if a guessed encoding touches more than comments."""
+    """Returns a file's text, and warns of a character outside comments that cannot be decoded."""
     text = _decode(path, limit)
-    if _guess_matters(text):
-        warnings.warn(f"{path} {_GUESSED}", InputWarning, stacklevel=1)
-    return text.content
-
-
-def _guess_matters(text: Text) -> bool:
-    def keep_strings(match: re.Match[str]) -> str:
-        return "" if match[0].startswith("#") else match[0]
-
-    return text.guessed and not _STRING_OR_COMMENT.sub(keep_strings, text.content).isascii()
-
-
-@contextlib.contextmanager
-def blaming_the_encoding(path: PathLike | None) -> Iterator[None]:
-    """An error about a garbled name would give the wrong reason, so this adds the right one."""
-    try:
-        yield
-    except InputError as error:
-        with contextlib.suppress(InputError):
-            if path is not None and _GUESSED not in str(error) and _guess_matters(_decode(path)):
-                error.args = (f"{error}\n{path} {_GUESSED}",)
-        raise
+    if _UNDECODABLE in text:
+        code = _STRING_OR_COMMENT.sub(lambda match: "" if match[0][0] == "#" else match[0], text)
+        if _UNDECODABLE in code:
+            line = code.count("\n", 0, code.index(_UNDECODABLE)) + 1
+            problem = "a character is not UTF-8, and was replaced by U+FFFD; save it as UTF-8"
+            warnings.warn(f"{path}, line {line}: {problem}", InputWarning, stacklevel=1)
+    return text
 
 
 def past_limits(text: str) -> tuple[int, str] | None:
@@ -192,28 +155,26 @@ def _too_deep(source: object) -> InputError:
 
 
 def read_toml(path: PathLike) -> TomlTable:
-    with blaming_the_encoding(path):
-        text = _within_limits(path)
-        try:
-            data = tomllib.loads(text)
-        except tomllib.TOMLDecodeError as error:
-            raise _refuse(path, text, "TOML", error, "correct that line") from None
-        except RecursionError:
-            raise _too_deep(path) from None
+    text = _within_limits(path)
+    try:
+        data = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise _refuse(path, text, "TOML", error, "correct that line") from None
+    except RecursionError:
+        raise _too_deep(path) from None
     check_depth(data, path)
     return data
 
 
 def read_json(path: PathLike, remedy: str) -> Any:
     """`remedy` is for a mistake that is none of the usual ones."""
-    with blaming_the_encoding(path):
-        text = _within_limits(path)
-        try:
-            data = json.loads(text)
-        except ValueError as error:
-            raise _refuse(path, text, "JSON", error, remedy) from None
-        except RecursionError:
-            raise _too_deep(path) from None
+    text = _within_limits(path)
+    try:
+        data = json.loads(text)
+    except ValueError as error:
+        raise _refuse(path, text, "JSON", error, remedy) from None
+    except RecursionError:
+        raise _too_deep(path) from None
     check_depth(data, path)
     return data
 
@@ -221,7 +182,7 @@ def read_json(path: PathLike, remedy: str) -> Any:
 def line_with(path: PathLike, key: str, value: object) -> str:
     """For the end of an error: the line that gives this text value to the key's last part."""
     with contextlib.suppress(InputError):
-        text, name = _decode(path).content, re.escape(key.rpartition(".")[2])
+        text, name = _decode(path), re.escape(key.rpartition(".")[2])
         given = re.escape(value[:100]) if isinstance(value, str) else None
         if given and (match := re.search(rf"""(?<!\w){name}["']?[ \t]*=[ \t]*["']{given}""", text)):
             column = match.start() - text.rfind("\n", 0, match.start())

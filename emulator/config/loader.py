@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Generic, TypeVar
 
-from emulator.common.documents import blaming_the_encoding, check_format, read_toml
+from emulator.common.documents import check_format, read_toml
 from emulator.common.errors import InputError, InputWarning, check_mapping, check_path
 from emulator.common.files import PathLike
 from emulator.common.text import TomlTable
@@ -32,19 +32,18 @@ class RackLoader(ABC, Generic[R]):
         check_mapping(settings, "settings", SETTINGS_EXAMPLE)
         changes = {key: plain(value, key) for key, value in (settings or {}).items()}
         name = str(file or self.default_name)
-        with blaming_the_encoding(file):
-            if file is not None:
-                if not (own := read_toml(file)):
-                    text = f"{file} sets no key, so it leaves the rack as it is; check the file"
-                    warnings.warn(text, InputWarning, stacklevel=1)
-                check_format(own, FORMAT, file)
-                self.overlay(own, file)
-            if ideal:
-                # Checked first, so that --ideal does not hide a mistake in what it overwrites.
-                self.make_ideal(self._checked(lambda _: name))
-            for key, value in changes.items():
-                self.set(key, value, changes.keys() - {key})
-            return self._checked(lambda key: _setting_of(key, changes) or name)
+        if file is not None:
+            if not (own := read_toml(file)):
+                text = f"{file} sets no key, so it leaves the rack as it is; check the file"
+                warnings.warn(text, InputWarning, stacklevel=1)
+            check_format(own, FORMAT, file)
+            self.overlay(own, file)
+        if ideal:
+            # Checked first, so that --ideal does not hide a mistake in what it overwrites.
+            self.make_ideal(self._checked(lambda _: name))
+        for key, value in changes.items():
+            self.set(key, value, changes.keys() - {key})
+        return self._checked(lambda key: _setting_of(key, changes) or name)
 
     @abstractmethod
     def overlay(self, own: TomlTable, file: PathLike) -> None:

@@ -7,7 +7,10 @@ import subprocess
 from xml.etree import ElementTree
 
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
 
+from emulator.common.documents import read_text
 from emulator.reports import progress
 from tests.support import COMMAND, ROOT, cli, cli_json, refused
 
@@ -52,10 +55,25 @@ def test_a_name_in_the_wrong_case_gets_the_right_one(tmp_path):
     assert "did you mean D2?" in refused("config", "--rack", path)
 
 
+@given(st.text(st.characters(codec="utf-8", exclude_characters="\0\r\ufeff\ufffd"), max_size=12))
+@example("# ÄÖ")
+@example("H[±5°] 0")
+@example("MZ 0 # coding: cp1252 é")
+def test_valid_utf_8_is_never_misread(tmp_path, text):
+    assert read_text(write(tmp_path, text)) == text
+
+
+@pytest.mark.parametrize("mark", ["", "\ufeff"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+@pytest.mark.parametrize("text", ["1\n", "M 0", "#量子 µs 😀\nt1_us = 7\n"])
+def test_every_unicode_encoding_gives_the_same_text(tmp_path, text, encoding, mark):
+    assert read_text(write(tmp_path, mark + text.replace("\n", "\r\n"), encoding)) == text
+
+
 @pytest.mark.parametrize(
     ("name", "encoding"), [("Łódź", "cp1250"), ("Кубит", "cp1251"), ("量子ソ", "shift_jis")]
 )
-def test_a_guessed_encoding_is_reported_unless_it_touches_only_comments(tmp_path, name, encoding):
+def test_a_code_page_is_reported_unless_it_touches_only_comments(tmp_path, name, encoding):
     result = cli("config", "--rack", write(tmp_path, f"# {name}\nformat = 1", encoding))
     assert (result.exit_code, result.stderr) == (0, "")
     text = f'[receivers."{name}"]\ninputs = {{}}'

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 import tomli_w
 from pydantic import Field, model_validator
 
-from emulator.common.documents import blaming_the_encoding, check_format, line_with, read_toml
+from emulator.common.documents import check_format, line_with, read_toml
 from emulator.common.errors import InputError
 from emulator.common.files import PathLike
 from emulator.common.text import nearest
@@ -145,11 +145,6 @@ def _is_leaf(table: dict[str, Any], leaves: set[str]) -> bool:
 
 def read_scenarios(path: PathLike, shared: Scenario | None = None) -> list[Scenario]:
     """`shared` has the command line's rack, settings and --ideal, which apply to each scenario."""
-    with blaming_the_encoding(path):
-        return _read_scenarios(path, shared)
-
-
-def _read_scenarios(path: PathLike, shared: Scenario | None) -> list[Scenario]:
     data = read_toml(path)
     check_format(data, FORMAT, path)
     for entry in data["scenario"] if isinstance(data.get("scenario"), list) else []:
