@@ -25,8 +25,8 @@ def printable_lines(text: str) -> str:
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:
-    """The end of an error about an unknown name."""
-    known = {choice.lower(): choice for choice in choices}
+    """Returns the end of an error about a name that was refused. It never offers that name."""
+    known = {choice.lower(): choice for choice in choices if choice != word}
     if close := difflib.get_close_matches(word[:100].lower(), known, 1, 0.5):
         return f"did you mean {known[close[0]]}?"
     return f"choose from {', '.join(known.values()) or 'none'}"
