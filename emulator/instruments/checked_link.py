@@ -63,8 +63,7 @@ class CheckedLink(Link):
         kept = shots ^ failed
         arrival = time + outcome.delay + self._latency * (burst.address != TRIGGER)
         if faults.uneven:
-            arrival = later(arrival, self._last)
-            self._last = batch.where(kept, arrival, self._last)
+            arrival = self._in_order(burst.only(kept), arrival, faults)
         for name in ("duplicated", "rejected"):
             self._counts[name] += (kept & outcome.duplicated).bit_count()
         self._struck |= shots if faults.delays_all else select(outcome.delay != 0, shots)

@@ -120,8 +120,7 @@ class Link:
         flight = outcome.delay + self._latency * (burst.address != TRIGGER)
         kept, arrival = shots ^ dropped, time + flight
         if faults.uneven:
-            arrival = later(arrival, self._last)
-            self._last = batch.where(kept, arrival, self._last)
+            arrival = self._in_order(burst.only(kept), arrival, faults)
         if faults.spacing:
             arrival = sooner(arrival, NEVER // 2)
         flight = arrival - burst.time if faults.uneven or faults.spacing else flight
@@ -150,6 +149,19 @@ class Link:
             if prompt := copy.shots ^ late:
                 self._deliver([copy.only(prompt)], out)
                 self._latencies.stage(self._stage, prompt, burst.time, flight, copy)
+
+    def _in_order(self, burst: Burst, arrival: Column, faults: FaultSource) -> Column:
+        """Returns when a message arrives, given that it cannot overtake one that was delayed.
+
+        A punctual message holds up no other. The processor may stamp a condition's value earlier
+        than the order that it sent before, and a shot that no fault hits must keep both times.
+        """
+        arrival, delayed = later(arrival, self._last), burst.shots
+        if not faults.delays_all:
+            due = burst.time + self._latency * (burst.address != TRIGGER)
+            delayed = select(arrival > due, delayed)
+        self._last = self._batch.where(delayed, arrival, self._last)
+        return arrival
 
     def _release(self, shots: Shots, until: Column, out: list[Burst]) -> None:
         self._deliver(self._held.take_all(self._batch, shots, before=until + 1), out)

@@ -37,6 +37,55 @@ def test_scenarios_are_drawn_for_compiled_programs():
     assert stress("--scenarios", 12, *programs)["passed"] == 12
 
 
+# Each sends a condition's value with an earlier time than the message before it.
+CONDITIONS = {
+    "after a wait": "REPEAT[until=L0] 1 {\nM 2\n}\nX[if=!L0] 3",
+    "after a joint wait": "REPEAT[until=L0,L1] 1 {\nM 2\n}\nX[if=L0^L1] 3",
+    "asked early": "TICK[ask=L0]\nREPEAT 9 {\nMR 2\nTICK\n}\nCX rec[-1] 3\nX[if=!L0] 3",
+}
+UNSTRUCK = '[{ message = 3, shot = 99, action = "ACTION", delay_ns = 3801 }]'
+
+
+@pytest.mark.parametrize("program", CONDITIONS)
+def test_right_runs_of_a_condition_pass_under_each_recovery(tmp_path, program):
+    verdicts = "X_ERROR(0.3) 0 1\nM 0 1\nOBSERVABLE_INCLUDE(0) rec[-1]\n"
+    verdicts += "OBSERVABLE_INCLUDE(1) rec[-2]\nTICK\n"
+    (tmp_path / "program.stim").write_text(verdicts + CONDITIONS[program])
+    faults = [
+        f"script = {UNSTRUCK.replace('ACTION', 'duplicate')}",
+        f"script = {UNSTRUCK.replace('ACTION', 'delay')}",
+        "reorder = 0.5, retry_ns = 0",
+        "drop = 0.2, retry_ns = 100",
+    ]
+    (tmp_path / "scenarios.toml").write_text(
+        "".join(
+            '[[scenario]]\ncircuit = "program.stim"\nshots = 6\n'
+            f'set.faults = {{ recovery = "{recovery}", {keys} }}\n'
+            for recovery in ("none", "detect", "retry")
+            for keys in faults
+        )
+    )
+    assert stress("--file", "scenarios.toml")["passed"] == 12
+
+
+@pytest.mark.parametrize("recovery", ["none", "retry"])
+def test_a_delay_in_one_shot_leaves_the_times_of_a_condition_in_the_others(tmp_path, recovery):
+    verdict = "M 0\nOBSERVABLE_INCLUDE(0) rec[-1]\n"
+    (tmp_path / "program.stim").write_text(verdict + CONDITIONS["after a wait"])
+    (tmp_path / "punctual.py").write_text(
+        "def check_times(history):\n"
+        "    sent = [m.ns for m in history.sent('TDM') if m.address < 1024]\n"
+        "    got = [m.ns for m in history.delivered('APS1') if m.address < 1024]\n"
+        "    assert sent != sorted(sent)\n"
+        "    assert len({after - before for before, after in zip(sent, got, strict=True)}) == 1\n"
+    )
+    (tmp_path / "scenarios.toml").write_text(
+        '[[scenario]]\ncircuit = "program.stim"\nshots = 1\nset.faults = '
+        f'{{ recovery = "{recovery}", script = {UNSTRUCK.replace("ACTION", "delay")} }}\n'
+    )
+    assert stress("--file", "scenarios.toml", "--invariants", "punctual.py")["passed"] == 1
+
+
 class StaleRegister(Sequencer):
     def _proceed(self, part, message, mask):
         previous, self.previous = getattr(self, "previous", 0), message.data

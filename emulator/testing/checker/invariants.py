@@ -148,17 +148,21 @@ def _recovered(
     is_retried = link.faults["recovery"] == "retry"
     retry = round(link.faults.get("retry_ns", 500) * TICKS_PER_NS) * is_retried
     most, free = link.faults.get("retries", 8) * retry, (0, 0)
+    # A retry that takes no time leaves no trace in its own message, yet it holds up the next ones.
+    hides_retries = is_retried and not retry and any(map(link.may, ("drop", "corrupt", "reorder")))
+    arrivals = set[tuple[int, int]]()
     for sent, message in zip(due, got, strict=False):
         # With no other cause of delay, it waits for the one before, and then for its own retries.
         start = max(sent.time, free[1] if free[0] == sent.segment else 0)
         late = message.time - start
+        is_held_up = hides_retries and (sent.segment, message.time) in arrivals
+        is_explained = is_held_up or late in range(0, most + 1, retry or 1)
+        arrivals.add((sent.segment, message.time))
         if message._replace(time=sent.time) != sent:
             yield Violation("recovery", f"{where}: delivers {message} in the place of {sent}")
         elif message.time < sent.time:
             yield Violation("causality", f"{where}: delivers {message}, due as {sent}")
-        elif not (
-            may_wait or link.faults.get("triggers") or late in range(0, most + 1, retry or 1)
-        ):
+        elif not (may_wait or link.faults.get("triggers") or is_explained):
             yield Violation("recovery", f"{where}: no count of retries makes {message} of {sent}")
         free = (sent.segment, message.time) if late > 0 else free
 
