@@ -54,7 +54,6 @@ class CheckedLink(Link):
     def _send(
         self, burst: Burst, outcome: FaultOutcome, faults: FaultSource, out: list[Burst]
     ) -> None:
-        batch = self._batch
         self._counts["rejected"] += (burst.shots & self._given_up).bit_count()
         if not (shots := burst.shots & ~self._given_up):
             return
