@@ -146,7 +146,7 @@ def bare_server(
     program = circuit_program(circuit, decoder=decoder or DEFAULT_DECODER, **shaping)
     parts = circuit_job(program, rack).circuit
     assert parts
-    predictor = predictor_for(parts.decoder.plan, None, parts.own_decoder)
+    predictor = predictor_for(parts.decoder.plan, None, parts.own_decoder, is_served=True)
     return BareServer(
         partial(DecoderAnswerer, parts.decoder.plan, predictor, threading.Lock()), log
     )

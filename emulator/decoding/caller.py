@@ -1,8 +1,10 @@
 """Calls a stream on behalf of the rack, so that each of its failures has a clear name."""
 
+import math
 import time
 import traceback
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, TypeVar
 
@@ -16,7 +18,9 @@ from emulator.decoding.models import ErrorModels, NoModelError
 from emulator.decoding.plan import Histories, Prediction
 from emulator.decoding.requests import CircuitOutline, Request, by_path
 from emulator.decoding.stream import Answer, Stream, StreamDecoder
-from emulator.decoding.watchdog import Watchdog
+from emulator.decoding.threads import DecoderThread
+from emulator.decoding.warm_up import WarmUp
+from emulator.decoding.watchdog import OverdueError, Watchdog, decoder_clock
 from protocol.wire.clock import HORIZON, TICKS_PER_NS
 
 T = TypeVar("T")
@@ -28,6 +32,10 @@ _SHARE_OF_LIMIT = 0.1  # that a call is meant to take, so that slow is not taken
 
 class BadReturnError(Exception):
     """A decoder's method has returned something else than it must. The text follows its name."""
+
+
+class TimesItself:
+    """Marks a stream that reports its own measured times, so that its calls are not timed."""
 
 
 def told(error: BaseException) -> str:
@@ -45,7 +53,7 @@ def described(value: object) -> str:
 
 
 class StreamCaller:
-    """A `Predictor`.
+    """A `Predictor`, which builds its decoder with `make` and calls it on the same thread.
 
     Each call may take `seconds`, or any time if the stream keeps a limit of its own. With
     `measured_scale`, each call has one shot, and is charged its real time, times that.
@@ -53,34 +61,58 @@ class StreamCaller:
 
     def __init__(
         self,
-        decoder: StreamDecoder,
+        make: Callable[[], StreamDecoder],
+        choose_thread: Callable[[], DecoderThread],
         models: ErrorModels,
         seconds: float | None,
         measured_scale: float | None = None,
     ) -> None:
-        self._decoder, self._models, self._scale = decoder, models, measured_scale
-        self._watchdog = Watchdog(seconds or np.inf)
-        self._shots_in_a_call = 1 if measured_scale else _FIRST_SHOTS
-        with killable(sum(each.detectors for each in models.plan.sections) > _MANY_DETECTORS):
-            self._watched("prepare", lambda: decoder.prepare(CircuitOutline(models)))
+        self._make, self._choose_thread, self._models = make, choose_thread, models
+        self._seconds, self._scale = seconds or math.inf, measured_scale
+        self._build(choose_thread())
+
+    def _build(self, thread: DecoderThread) -> None:
+        # The lists here and in `begin` let the decoder's thread drop the last references.
+        held = [thread.run(self._make)]
+        weakref.finalize(self, thread.release, held).atexit = False
+        outline, plan = CircuitOutline(self._models), self._models.plan
+        with killable(sum(section.detectors for section in plan.sections) > _MANY_DETECTORS):
+            self._watched(thread, "prepare", lambda _: held[0].prepare(outline))
+        self._thread, self._held, self._mixes_paths = thread, held, held[0].mixes_paths
+        self._scale = None if isinstance(held[0], TimesItself) else self._scale
+        self._shots_in_a_call, self._warmed_up = 1 if self._scale else _FIRST_SHOTS, set[Hashable]()
 
     def begin(self, shots: int) -> Callable[[Histories], Prediction]:
-        def begin() -> Stream:
-            if not isinstance(stream := self._decoder.begin(shots), Stream):
+        if (thread := self._choose_thread()) is not self._thread:  # as when the old one hangs
+            self._build(thread)
+        warm_up = WarmUp(self._models.plan, shots, self._warmed_up) if self._scale else None
+
+        def begin(_: Watchdog) -> list[Stream]:
+            stream = self._held[0].begin(2 * shots if warm_up else shots)
+            if not isinstance(stream, Stream):
                 raise BadReturnError(f"must return a qecloop.Stream, got {described(stream)}")
-            return stream
+            return [stream]
 
-        stream = self._watched("begin", begin)
-        return lambda histories: self._watched("answer", partial(self._predict, stream, histories))
+        def predict(histories: Histories) -> Prediction:
+            return self._watched(
+                thread,
+                "answer",
+                lambda watchdog: self._predict(held[0], histories, warm_up, watchdog),
+            )
 
-    def _watched(self, method: str, work: Callable[[], T]) -> T:
-        watchdog, name = self._watchdog, f"the decoder {self._models.plan.decoder}"
-        watchdog.begin(method)
+        held = self._watched(thread, "begin", begin)
+        weakref.finalize(predict, thread.release, held).atexit = False
+        return predict
+
+    def _watched(self, thread: DecoderThread, method: str, work: Callable[[Watchdog], T]) -> T:
+        watchdog, name = Watchdog(self._seconds, method), f"the decoder {self._models.plan.decoder}"
         try:
-            if watchdog.seconds == np.inf:
-                return work()
-            if (outcome := watchdog.run(work)).done():
-                return outcome.result()
+            return thread.run(partial(work, watchdog), watchdog)
+        except OverdueError:
+            raise RunError(
+                f"{name}: {watchdog.call} has not answered in {watchdog.seconds:.3g} s; if it is "
+                "only slow, raise limits.decoder_s"
+            ) from None
         except RunError:
             raise
         except NoModelError as error:
@@ -89,30 +121,34 @@ class StreamCaller:
             raise RunError(f"{name}: {watchdog.call} {error}") from None
         except (Exception, SystemExit) as error:
             raise RunError(f"{name}: {watchdog.call} failed with {told(error)}") from error
-        raise RunError(
-            f"{name}: {watchdog.call} has not answered in {watchdog.seconds:.3g} s; if it is only "
-            "slow, raise limits.decoder_s"
-        )
 
-    def _predict(self, stream: Stream, histories: Histories) -> Prediction:
+    def _empty_prediction(self, histories: Histories) -> Prediction:
         plan, (count, rounds) = self._models.plan, histories.arrivals.shape
         flips, spent = (
             np.zeros((count, plan.observables), np.uint8),
             np.full((rounds + 1, count), -1).T,
         )
         gaps = np.zeros((count, 0 if plan.min_gap_db is None else plan.observables))
-        prediction = Prediction(flips, np.zeros(count, bool), np.zeros(count, bool), spent, gaps)
-        end = 0 if self._decoder.mixes_paths else plan.requests[histories.request].end_section
+        return Prediction(flips, np.zeros(count, bool), np.zeros(count, bool), spent, gaps)
+
+    def _predict(
+        self, stream: Stream, histories: Histories, warm_up: WarmUp | None, watchdog: Watchdog
+    ) -> Prediction:
+        prediction, rounds = self._empty_prediction(histories), histories.arrivals.shape[1]
+        end = 0 if self._mixes_paths else self._models.plan.requests[histories.request].end_section
         most = _UNPACKED_BYTES // (8 * histories.events.shape[1] + 32 * rounds) + 1
-        earlier = [] if self._decoder.mixes_paths else [histories.earlier_rounds]
+        earlier = [] if self._mixes_paths else [histories.earlier_rounds]
         for left in by_path(self._models, histories, 0, end, *earlier):
             while len(left):
                 size, started = min(self._shots_in_a_call, most), time.perf_counter()
                 rows, left = left[:size], left[size:]
                 is_run = rows[-1] - rows[0] == len(rows) - 1  # a slice copies nothing
                 chosen = slice(rows[0], rows[-1] + 1) if is_run else rows
-                self._deliver(stream, histories.only(chosen), prediction, chosen)
-                share = (time.perf_counter() - started) / self._watchdog.seconds / _SHARE_OF_LIMIT
+                shots = histories.only(chosen)
+                for spare in warm_up.calls_before(shots) if warm_up else ():
+                    self._deliver(stream, watchdog, spare, self._empty_prediction(spare), slice(1))
+                self._deliver(stream, watchdog, shots, prediction, chosen)
+                share = (time.perf_counter() - started) / self._seconds / _SHARE_OF_LIMIT
                 if not self._scale and (len(rows) == self._shots_in_a_call or share > 1):
                     self._shots_in_a_call = max(1, int(len(rows) / max(share, 1 / _FIRST_SHOTS)))
         return prediction
@@ -120,6 +156,7 @@ class StreamCaller:
     def _deliver(
         self,
         stream: Stream,
+        watchdog: Watchdog,
         histories: Histories,
         into: Prediction,
         chosen: NDArray[np.intp] | slice,
@@ -129,10 +166,12 @@ class StreamCaller:
         takes_rounds = getattr(stream.add_round, "__func__", None) is not Stream.add_round
         for place, one in enumerate(request.rounds if takes_rounds else ()):
             events = one.events
-            ns, measured = self._call(stream, "add_round", histories.rows.copy(), events, one)
+            ns, measured = self._call(
+                stream, watchdog, "add_round", histories.rows.copy(), events, one
+            )
             if (ns := ns if measured is None else measured) is not None:
                 into.spent[chosen, place] = _ticks(ns, (count,), "a time")
-        answer, measured = self._call(stream, "answer", histories.rows.copy(), request)
+        answer, measured = self._call(stream, watchdog, "answer", histories.rows.copy(), request)
         answer = answer if isinstance(answer, Answer) else Answer(answer)
         into.flips[chosen] = _flags(answer.flips, (count, request.observables), "flips")
         for marks, name in ((into.discarded, "discard"), (into.unexplained, "unexplained")):
@@ -151,12 +190,14 @@ class StreamCaller:
         if (ns := answer.spent_ns if measured is None else measured) is not None:
             into.spent[chosen, -1] = _ticks(ns, (count,), "spent_ns")
 
-    def _call(self, stream: Stream, method: str, *arguments: object) -> tuple[Any, float | None]:
+    def _call(
+        self, stream: Stream, watchdog: Watchdog, method: str, *arguments: object
+    ) -> tuple[Any, float | None]:
         """Returns what the method does, and its measured ns if they are wanted."""
-        self._watchdog.begin(method)
-        started = time.perf_counter()
+        watchdog.begin(method)
+        started = decoder_clock()
         returned = getattr(stream, method)(*arguments)
-        return returned, self._scale and (time.perf_counter() - started) * 1e9 * self._scale
+        return returned, self._scale and (decoder_clock() - started) * 1e9 * self._scale
 
 
 def _flags(value: object, shape: tuple[int, ...], name: str) -> NDArray[Any]:

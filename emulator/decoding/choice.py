@@ -51,6 +51,12 @@ def choose_decoder(chosen: object, has_board: bool) -> DecoderChoice:
         raise InputError("the decoder is to be an outside board; name it with --external decoder=")
     if chosen == NO_DECODER:  # which need not wait for sinter to be imported
         return DecoderChoice(NO_DECODER, has_board)
+    from emulator.decoding.finding import thread_for
+
+    return thread_for(chosen).run(lambda: _inspected(chosen, has_board))
+
+
+def _inspected(chosen: object, has_board: bool) -> DecoderChoice:
     from emulator.decoding.checking import check_installed
     from emulator.decoding.finding import OWN_DECODERS, checked_decoder, find_decoder
 

@@ -3,6 +3,7 @@
 import importlib
 import sys
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,10 @@ from emulator.decoding.heralded import HeraldedMatching
 from emulator.decoding.models import ErrorModels
 from emulator.decoding.plan import DEFAULT_DECODER, HERALDED_DECODER, NO_DECODER, DecodingPlan
 from emulator.decoding.requests import Request
-from emulator.decoding.sinter_stream import SinterAdapter, TimedSinterAdapter
+from emulator.decoding.sinter_stream import SinterAdapter
 from emulator.decoding.stream import Answer, Rows, Stream, StreamDecoder
+from emulator.decoding.threads import DecoderThread, callers_thread, worker_thread
+from emulator.decoding.timed_sinter import TimedSinterAdapter
 
 _WANTED = "a sinter.Decoder or a qecloop.StreamDecoder"
 
@@ -45,26 +48,49 @@ class Perfectionist(NoDecoder):
 
 OWN_DECODERS = {NO_DECODER: NoDecoder(), "perfectionist": Perfectionist()}
 
-_MATCHING = {HERALDED_DECODER: HeraldedMatching()}
+_BUILT_IN = {**OWN_DECODERS, HERALDED_DECODER: HeraldedMatching()}
+_imported_modules: set[str] = set()  # on the worker thread, for the sake of a decoder
+
+
+def thread_for(chosen: object, is_served: bool = False) -> DecoderThread:
+    """Returns the thread of a decoder, which is given by its name or as an object.
+
+    A server calls from its clients' threads, so a served decoder always lives on a worker thread.
+    """
+    if isinstance(chosen, str):
+        module = chosen.partition(":")[0].removesuffix(".py")
+        if ":" not in chosen or module == "deq":
+            return worker_thread(is_built_in=True)
+        if module not in sys.modules or module in _imported_modules:
+            _imported_modules.add(module)
+            return worker_thread()
+    return worker_thread() if is_served else callers_thread()
 
 
 def predictor_for(
-    plan: DecodingPlan, measured_scale: float | None = None, given: object = None
+    plan: DecodingPlan,
+    measured_scale: float | None = None,
+    given: object = None,
+    is_served: bool = False,
 ) -> StreamCaller:
     """`given` is the user's own object, which takes the place of the decoder that `plan` names."""
-    found = given or find_decoder(plan.decoder, plan.folder)
-    models = ErrorModels(plan, plan.needs_coordinates)
-    if isinstance(found, StreamDecoder):
-        return StreamCaller(found, models, plan.seconds, measured_scale)
-    if measured_scale:
-        timed = TimedSinterAdapter(plan.decoder, found, plan.window, measured_scale)
-        return StreamCaller(timed, models, plan.seconds)
-    if found is sinter.BUILT_IN_DECODERS[DEFAULT_DECODER]:
-        # Imported here, so that the host does not wait for numba.
-        from emulator.decoding.pruned import PrunedMatching
+    choose_thread = partial(thread_for, plan.decoder if given is None else given, is_served)
 
-        found = PrunedMatching()
-    return StreamCaller(SinterAdapter(plan.decoder, found, plan.window), models, plan.seconds)
+    def make() -> StreamDecoder:
+        found = find_decoder(plan.decoder, plan.folder) if given is None else given
+        if isinstance(found, StreamDecoder):
+            return found
+        if measured_scale:
+            return TimedSinterAdapter(plan.decoder, found, plan.window, measured_scale)
+        if found is sinter.BUILT_IN_DECODERS[DEFAULT_DECODER]:
+            # Imported here, so that the host does not wait for numba.
+            from emulator.decoding.pruned import PrunedMatching
+
+            found = PrunedMatching()
+        return SinterAdapter(plan.decoder, found, plan.window)
+
+    models = ErrorModels(plan, plan.needs_coordinates)
+    return StreamCaller(make, choose_thread, models, plan.seconds, measured_scale)
 
 
 def find_decoder(name: str, folder: str) -> "StreamDecoder | sinter.Decoder":
@@ -73,7 +99,7 @@ def find_decoder(name: str, folder: str) -> "StreamDecoder | sinter.Decoder":
     The object may be a class or a function that makes the decoder. It may also be a dictionary of
     decoders, as sinter's command takes, from which MODULE:OBJECT:KEY chooses.
     """
-    if name in (known := {**OWN_DECODERS, **_MATCHING, **sinter.BUILT_IN_DECODERS}):
+    if name in (known := {**_BUILT_IN, **sinter.BUILT_IN_DECODERS}):
         return known[name]
     if name.startswith("deq:") and not Path(folder, "deq.py").is_file():
         return _deq(name)

@@ -18,6 +18,7 @@ from emulator.common.bits import read_bits, select_bits
 from emulator.common.logic import TRUE
 from emulator.decoding.models import ErrorModels, PlayedPart, ShotPath
 from emulator.decoding.plan import DecodingPlan, Histories, ModelLayer, PartPlan, RequestPlan
+from emulator.decoding.watchdog import unwatched
 from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.message import EVERY_OBSERVABLE
 
@@ -55,6 +56,7 @@ class CircuitOutline:
         return plan.round_widths(len(plan.requests) - 1, self._path.passes)
 
     @cached_property
+    @unwatched()
     def faults(self) -> stim.DetectorErrorModel:
         """The error model of the whole circuit, with the run's noise and with all verdicts 0."""
         part = _with_every_detector(self._models.plan.requests)
@@ -116,6 +118,7 @@ class Request:
         return [*self._plan.requests[self.number].observables]
 
     @cached_property
+    @unwatched()
     def rounds(self) -> "list[Round]":
         """The rounds since the last request."""
         starts = self._starts
@@ -124,17 +127,20 @@ class Request:
         return [Round(self, n, n - first, range(starts[n], starts[n + 1])) for n in numbers]
 
     @cached_property
+    @unwatched()
     def events(self) -> NDArray[np.bool_]:
         """Bool, of shape (len(rows), all detectors so far): each shot's whole history."""
         return read_bits(self._histories.events, 0, self._starts[-1]).view(bool)
 
     @cached_property
+    @unwatched()
     def faults(self) -> stim.DetectorErrorModel:
         """The error model of all that the shots have played, for the observables in `asked`."""
         part = _with_every_detector([self._plan.requests[self.number]])
         return self._models.played(part, self._path).model.dem.copy()
 
     @property
+    @unwatched()
     def coordinates(self) -> list[list[float]]:
         """The coordinates of each detector so far."""
         return _coordinates(self.faults, range(self._starts[-1]))
@@ -145,6 +151,15 @@ class Request:
         A part leaves out the detectors and the waits that do not bear on its observables. So its
         model is small, and shots of many paths share it.
         """
+        parts = self._parts()
+        while True:
+            with unwatched():
+                part = next(parts, None)
+            if part is None:
+                return
+            yield part
+
+    def _parts(self) -> Iterator[Part]:
         models, histories = self._models, self._histories
         for part in self._plan.requests[self.number].parts:
             starts = np.zeros((2, len(histories.rows)), np.int64)
@@ -189,6 +204,7 @@ class Round:
         self._place = place  # among the request's rounds
 
     @property
+    @unwatched()
     def events(self) -> NDArray[np.bool_]:
         """Bool, of shape (len(rows), len(detectors))."""
         own, packed = self.detectors, self.request._histories.events
@@ -205,11 +221,13 @@ class Round:
         return np.asarray(self.request._histories.arrivals[:, self._place] / TICKS_PER_NS)
 
     @property
+    @unwatched()
     def coordinates(self) -> list[list[float]]:
         """The coordinates of each of its detectors."""
         return _coordinates(self._whole.model.dem, self.detectors)
 
     @cached_property
+    @unwatched()
     def faults(self) -> stim.DetectorErrorModel:
         """The faults that flip any of its detectors, with all else that they flip.
 

@@ -147,19 +147,21 @@ class InstrumentNode:
         from emulator.decoding.caller import StreamCaller
         from emulator.decoding.finding import predictor_for
         from emulator.decoding.models import ErrorModels
+        from emulator.decoding.threads import IN_PLACE, callers_thread
         from emulator.runtime.boards.clients import BoardDecoder
 
         plan, limit = settings.plan, 0
         if board:
             decoder = BoardDecoder(board)
             self._hang_up = decoder.link.close
-            predictor = StreamCaller(decoder, ErrorModels(plan), None)
+            predictor = StreamCaller(lambda: decoder, lambda: IN_PLACE, ErrorModels(plan), None)
             # A board holds one shot, so a shot that asks it twice must not share it meanwhile.
             limit = int(len(plan.requests) > 1)
             if decoder.pacer:  # small batches keep the progress and the checkpoints current
                 self._paced, limit = decoder.pacer.counts, limit or _PACED_SHOTS
         else:
-            predictor = predictor_for(plan, settings.timing.measured_scale, self._own_decoder())
+            given = callers_thread().run(self._own_decoder)  # on Ray, this unpickles it
+            predictor = predictor_for(plan, settings.timing.measured_scale, given)
         ready = Ready(max_batch=limit, max_open=min(limit, 1))
         return LocalInstrument(self._name, settings, predictor=predictor), ready
 
