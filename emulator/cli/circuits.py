@@ -7,7 +7,7 @@ import typer
 from typer import Argument
 
 from emulator.cli import common, options
-from emulator.cli.running import execute, tell_of_emitting
+from emulator.cli.running import execute, refuse_outputs_of_a_run, tell_of_emitting
 from emulator.decoding.plan import DEFAULT_DECODER
 from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.circuits.emitted import write_emitted
@@ -90,6 +90,7 @@ def circuit(
     )
     job = program.compile(shared.choice)
     if emit:
+        refuse_outputs_of_a_run(context)
         write_emitted(program, job, emit)
         return tell_of_emitting(context, job, emit, _SHAPE_THE_PROGRAMS)
     outputs = CircuitOutputs(program, job, ShotFiles(measurements, detections, observables), sinter)

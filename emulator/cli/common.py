@@ -82,6 +82,13 @@ def unused(context: typer.Context, reason: str, *names: str) -> list[str]:
     ]
 
 
+def refuse_outputs(context: typer.Context, reason: str, *names: str) -> None:
+    """Refuses these output options if the user gave one. `reason` says why none is written."""
+    for parameter in context.command.params:
+        if parameter.name in names and was_given(context, parameter.name):
+            raise InputError(f"{parameter.opts[0]} cannot be written {reason}; drop it")
+
+
 def was_given(context: typer.Context, name: str) -> bool:
     source = context.get_parameter_source(name)
     return source is not None and source.name == "COMMANDLINE"

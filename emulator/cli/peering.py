@@ -69,7 +69,8 @@ def conform(
             )
         )
     if listing and cases:
-        idle = ["connect", "timeout", "token_file", "junit", "seed"]
+        common.refuse_outputs(context, "with --list, which runs nothing", "junit")
+        idle = ["connect", "timeout", "token_file", "seed"]
         common.warn(common.unused(context, "with --list", *idle))
         names = [case.name for case in cases]
         return common.print_json({"cases": names}) if as_json else print("\n".join(names))

@@ -48,6 +48,7 @@ def run(
     runner, checked = shared.checked()
     job = program.compile(shared.choice)
     if emit:
+        refuse_outputs_of_a_run(context)
         if protocol != "rec":
             common.warn(common.unused(context, "with --emit; give it to `qecloop play`", "decoder"))
         has_rack = shared.rack or shared.settings
@@ -78,6 +79,7 @@ def play(
     runner, checked = shared.checked()
     if plot:
         check_picture(plot)
+        checked.exported = [plot]
     job = program_in(program, decoder).compile(shared.choice)
     if plot and job.circuit:
         raise InputError("--plot draws QGL's segments, and a circuit has none; drop it")
@@ -89,6 +91,11 @@ def play(
             drawing.save(result.plot(), plot)
 
     execute(runner, job, checked, shared.as_json, draw)
+
+
+def refuse_outputs_of_a_run(context: typer.Context) -> None:
+    outputs = "out", "capture", "trace", "measurements", "detections", "observables", "sinter"
+    common.refuse_outputs(context, "with --emit, which runs nothing", *outputs)
 
 
 def tell_of_emitting(context: typer.Context, job: Job, folder: Path, shaping: set[str]) -> None:

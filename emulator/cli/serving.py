@@ -80,7 +80,8 @@ def serve(
     if role == "decoder" or (role == "engine" and (listen or "").startswith("raw:")):
         from emulator.api.boards import bare_server
 
-        idle = "token_file", "base", "out", "as_json", "seed", "backend", "address"
+        common.refuse_outputs(context, "on the bare link, which plays no segments", "out")
+        idle = "token_file", "base", "as_json", "seed", "backend", "address"
         common.warn(common.unused(context, "on the bare link", *idle))
         chosen = decoder if common.was_given(context, "decoder") else None
         board = _bare_address(listen or "127.0.0.1:7000", allow_remote)

@@ -9,7 +9,7 @@ import shutil
 import stat
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from typing import IO, Any, BinaryIO, TypeAlias
@@ -52,15 +52,58 @@ def read_input(path: PathLike, limit: int) -> bytes:
     return known[key]
 
 
+def files_read() -> list[str]:
+    """Returns the paths that `read_input` has read within `reading_once`."""
+    return list(_inputs.get({}))
+
+
 def check_writable(path: PathLike) -> None:
-    """Refuse before the work what would otherwise fail after it."""
-    target = Path(path).resolve()
-    if target.is_dir():
-        raise InputError(f"{path} is a folder; name a file")
-    if not target.parent.is_dir():
-        raise InputError(f"{path}: the folder {target.parent} does not exist; create it first")
-    if not is_device(target) and not os.access(target.parent, os.W_OK):
-        raise InputError(f"{path}: the folder {target.parent} is not writable; choose another")
+    """Refuses before the work an output that could not be written after it."""
+    try:
+        if Path(path).is_dir():
+            raise InputError(f"{path} is a folder; name a file")
+        if is_device(Path(path)):
+            return
+        folder = Path(path).resolve().parent
+        if not folder.is_dir():
+            raise InputError(f"{path}: the folder {folder} does not exist; create it first")
+    except (OSError, RuntimeError) as error:  # the second is Python's word for a loop of links
+        reason = error.strerror if isinstance(error, OSError) else error
+        raise InputError(f"{path}: {reason}; name another file") from None
+    try:
+        tempfile.TemporaryFile(dir=folder).close()  # permissions alone do not tell, as for root
+    except OSError:
+        raise InputError(f"{path}: the folder {folder} is not writable; choose another") from None
+
+
+def check_folder(path: PathLike, names: Iterable[str]) -> None:
+    """Makes a folder of outputs, and refuses it if a file of these names cannot be written."""
+    folder = make_folder(path)
+    for name in names:
+        check_writable(folder / name)
+
+
+def check_distinct(outputs: Iterable[PathLike], inputs: Iterable[PathLike] = ()) -> None:
+    """Refuses an output that would overwrite an input or another output."""
+    taken = {os.path.realpath(path) for path in inputs}
+    for path in outputs:
+        target = os.path.realpath(path)
+        if target in taken and not is_device(Path(path)):
+            raise InputError(
+                f"two options name the same file, {path}, and one would overwrite it; change one"
+            )
+        taken.add(target)
+
+
+def remove_outdated(folder: Path, pattern: str, written: Iterable[str]) -> None:
+    """Removes the older outputs whose names match `pattern`, apart from those in `written`."""
+    for name in set(os.listdir(folder)).difference(written):
+        if re.fullmatch(pattern, name):
+            try:
+                (folder / name).unlink()
+            except OSError as error:
+                problem = f"this older output cannot be removed: {error.strerror}"
+                raise InputError(f"{folder / name}: {problem}; write somewhere else") from None
 
 
 def make_folder(path: PathLike) -> Path:
@@ -108,7 +151,7 @@ def reserving(path: PathLike) -> Iterator[None]:
     )
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError):  # writing the output will show what is wrong
-            while not is_device(target):
+            while not is_device(Path(path)):
                 file = stack.enter_context(lock.open("ab"))
                 if not claim(file):
                     raise InputError(
@@ -158,11 +201,11 @@ def replacing(path: PathLike, durable: bool = False) -> Iterator[BinaryIO]:
     """
     check_writable(path)
     target = Path(path).resolve()
-    in_place = is_device(target)  # renaming over /dev/null would destroy it
+    in_place = is_device(Path(path))  # renaming over /dev/null would destroy it
     draft = target.with_name(f".qecloop-{os.getpid()}-{secrets.token_hex(6)}")
     clear_drafts(target.parent)
     try:
-        with open(target if in_place else draft, "wb") as file:
+        with open(path if in_place else draft, "wb") as file:
             claim(file)
             yield file
             if durable and not in_place:
@@ -188,8 +231,11 @@ def _sync_folder(folder: Path) -> None:
 
 
 def write_file(path: PathLike, content: str | bytes, durable: bool = False) -> None:
+    """Text is written as UTF-8. A byte of a file's name that is not UTF-8 is written escaped."""
+    if isinstance(content, str):
+        content = content.encode(errors="backslashreplace")
     with replacing(path, durable) as file:
-        file.write(content.encode() if isinstance(content, str) else content)
+        file.write(content)
 
 
 @contextlib.contextmanager

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 def stream_key(*parts: object) -> int:
     """64 bits that depend on nothing but the parts, unlike `hash`."""
-    text = "\0".join(map(str, parts)).encode()
+    text = "\0".join(map(str, parts)).encode(errors="surrogatepass")
     return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "little")
 
 

@@ -181,6 +181,7 @@ class Job:
     circuit: CircuitParts | None = None
     warnings: list[RunWarning] = field(default_factory=list)
     identity: str = ""  # all else that decides its records, beside the rack and the programs
+    edited_programs: str = ""  # a hash of a circuit's programs, if they are not as it compiles
 
     @property
     def circuit_facts(self) -> CircuitFacts:

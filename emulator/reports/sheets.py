@@ -11,10 +11,11 @@ SheetRow: TypeAlias = dict[str, Any]  # by column; a sweep's columns are the use
 
 
 def write_csv(path: PathLike, rows: list[SheetRow]) -> None:
-    text = io.StringIO()
+    """A row that lacks a column, as one from an earlier release may, has an empty cell there."""
+    text, columns = io.StringIO(), list(dict.fromkeys(key for row in rows for key in row))
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*map(_cell, rows[0]), "format"])
-    writer.writerows([*map(_cell, row.values()), FORMAT] for row in rows)
+    writer.writerow([*map(_cell, columns), "format"])
+    writer.writerows([*(_cell(row.get(key)) for key in columns), FORMAT] for row in rows)
     write_file(path, text.getvalue())
 
 

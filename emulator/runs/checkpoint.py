@@ -34,7 +34,7 @@ class _FormatError(ValueError):
 class State:
     """How far a run has come, and all that a run which continues it must agree on."""
 
-    job: str  # a hash of the programs, decoder and rack
+    job: str  # see `resuming.job_hash`
     seed: int
     counts: Counts = field(default_factory=Counter)
     conditions: Json | None = None  # None in a checkpoint from before they were kept
@@ -42,6 +42,7 @@ class State:
     sample: list[int] = field(default_factory=list)  # the hashes of the run's first few shots
     causes: list[str] = field(default_factory=list)
     rows_bytes: int = 0
+    release: str | None = None  # of the qecloop that began the run; 0.1.0 did not note it
 
     @property
     def shots(self) -> int:

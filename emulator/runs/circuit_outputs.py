@@ -3,13 +3,12 @@
 import functools
 import os
 from dataclasses import dataclass, replace
-from pathlib import Path
 
-from emulator.common.errors import InputError
-from emulator.common.files import PathLike
+from emulator.common.files import PathLike, check_distinct
+from emulator.device.records import ABSENT, Records
 from emulator.programs.circuits.analysis import CircuitAnalysis
 from emulator.programs.circuits.compiler import CircuitProgram
-from emulator.programs.circuits.shot_files import ShotFiles
+from emulator.programs.circuits.shot_files import RowLengths, ShotFiles
 from emulator.programs.job import Job
 from emulator.reports.result import CircuitResult, Result
 from emulator.runs.options import Options
@@ -27,32 +26,36 @@ class CircuitOutputs:
 
     def prepare(self, options: Options, has_shots: bool) -> Options:
         """Without `has_shots`, a replay runs all that were recorded."""
-        self.files.check()
+        program, analysis = self.program, self.job.analysis
+        assert isinstance(analysis, CircuitAnalysis)
+        is_sampled_with_noise = self.job.circuit_facts.noise != "none" and program.replay is None
+        has_second_attempts = analysis.retries > 0 and analysis.layout.has_blocks
+        self.files.check(may_retry=has_second_attempts and is_sampled_with_noise)
+        files = list(self.files.given.values())
+        outputs = [*options.outputs, *files]
         if self.sinter_file is not None:
             check_sinter_file(self.sinter_file)
-        named = (
-            *self.files,
-            self.sinter_file,
-            self.program.replay,
-            self.program.replay_sweep_bits,
-            self.program.prior and self.program.prior.name,
-            options.out,
-            options.capture,
-        )
-        paths = [
-            Path(each).resolve()
-            for each in (*named, self.program.name)
-            if isinstance(each, str | os.PathLike)
-        ]
-        if repeated := [each for each in paths if paths.count(each) > 1]:
-            raise InputError(f"two options name the same file, {repeated[0]}; change one")
-        assert isinstance(self.job.analysis, CircuitAnalysis)
-        files = [each for each in self.files if each is not None]
-        export = functools.partial(self.files.write, self.job.analysis.layout)
+            outputs.append(self.sinter_file)
+        prior = program.prior and program.prior.name
+        inputs = program.name, prior, program.replay, program.replay_sweep_bits
+        check_distinct(outputs, [path for path in inputs if isinstance(path, str | os.PathLike)])
         replay = self.job.circuit and self.job.circuit.replay
-        shots = replay.shots if replay and not has_shots else options.shots
-        return replace(options, shots=shots, export=export if files else None, exported=files)
+        if replay and not has_shots:
+            options = replace(options, shots=replay.shots)
+        if self.files.of_one_length and (analysis.waits or analysis.retries):
+            # The run then ends at the first batch that the file cannot hold.
+            check = functools.partial(_check_lengths, RowLengths(self.files), analysis)
+            options = replace(options, observe=check)
+        if files:
+            export = functools.partial(self.files.write, analysis.layout)
+            options = replace(options, export=export, exported=files)
+        return options
 
     def finish(self, result: Result) -> None:
         if self.sinter_file is not None and isinstance(result, CircuitResult):
             append_row(self.sinter_file, result.to_sinter().to_csv_line())
+
+
+def _check_lengths(lengths: RowLengths, analysis: CircuitAnalysis, records: Records) -> None:
+    completed = records.cause == ABSENT
+    lengths.check({"completed": completed, **analysis.arrays(records, completed)})

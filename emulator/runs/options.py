@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
 from emulator.common.errors import InputError, check_path, check_type, whole_number
-from emulator.common.files import PathLike, check_writable, is_device
+from emulator.common.files import PathLike, check_distinct, check_writable, is_device
 from emulator.device.records import Records
 from emulator.programs.job import RowReader
 
@@ -40,9 +40,9 @@ class Options:
     trace_shots: Iterable[int | str] = (0, "failed")
     activity: Callable[[str], None] | None = None  # told what goes on within a long batch
     max_errors: int | None = None  # logical ones, which end a circuit's run after some batch
-    export: Callable[[RowReader], str] | None = None  # writes further files; may return a warning
+    export: Callable[[RowReader], None] | None = None  # writes further files from the records
     observe: Callable[[Records], None] | None = None  # is shown each batch, in order
-    exported: Iterable[PathLike] = ()  # those files
+    exported: Iterable[PathLike] = ()  # the further files that `export` or the caller writes
 
     @property
     def outputs(self) -> list[PathLike]:
@@ -58,7 +58,7 @@ class Options:
 
     @property
     def saves_to_file(self) -> bool:
-        return self.out is not None and not is_device(Path(self.out).resolve())
+        return self.out is not None and not is_device(Path(self.out))
 
     @property
     def keeps_checkpoints(self) -> bool:
@@ -74,11 +74,9 @@ class Options:
             self.seed = seed_or_drawn(self.seed)
         if self.batch is not None:
             self.batch = whole_number(self.batch, "--batch", 1, MAX_SHOTS)
-        files = self.outputs
-        for path in files:
+        for path in self.outputs:
             check_writable(path)
-        if len({Path(path).resolve() for path in files}) < len(files):
-            raise InputError(f"two options name the same output file, {files[0]}; change one")
+        check_distinct(self.outputs)
         if self.resume and not self.keeps_checkpoints:
             raise InputError("resume needs the `out` of the run that was stopped")
         if self.trace is not None:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 from typing import IO
 
@@ -42,7 +43,7 @@ class RunRecorder:
         is_unnamed = outside.parts or (has_object and options.keeps_checkpoints)
         self._samples = bool(is_unnamed) and not (outside.wall_clock or outside.round_us)
         self.state, self._result = (
-            State("", seed_or_drawn(options.seed)),
+            State("", seed_or_drawn(options.seed), release=version("qecloop")),
             result_maker(job, outside),
         )
         self._files: CheckpointFiles | None = None
@@ -97,8 +98,8 @@ class RunRecorder:
         if files and files.problem:
             text = f"could not keep its checkpoints, so a kill would have lost it: {files.problem}"
             self._job.warnings.append(RunWarning("run", text))
-        if options.export and (text := options.export(lambda n: self._records.read(n, self.shots))):
-            self._job.warnings.append(RunWarning("run", text))
+        if options.export:
+            options.export(lambda name: self._records.read(name, self.shots))
         summary = self._summary() | extras
         if options.out:
             if files and files.exists:
@@ -160,14 +161,16 @@ class RunRecorder:
         if options.export:
             conditions["records for shot files"] = "kept"
         named = options.saves_to_file
-        stem = Path(str(options.out).removesuffix(".npz") if named else f"qecloop-{state.job}")
+        unnamed = resuming.UNNAMED_PREFIX + state.job
+        stem = Path(str(options.out).removesuffix(".npz") if named else unnamed)
         if options.resume:
-            source, self.state = resuming.choose_checkpoint(stem, state, options)
-            self._warn_of_resuming(source)
-            self.state.conditions = conditions
+            source = self._resume(resuming.choose_checkpoint(stem, self._job, state, options))
         mixed = {key: value for key, value in conditions.items() if key != "limits"}
         tag = f"{stream_key(state.job, self.seed, mixed, bool(options.out)) >> 16:012x}"
         self._stem = stem if named else Path(f"{stem}-{self.seed}-{tag[:4]}")
+        if source and source.suffix == ".json":  # a killed run goes on in its own files
+            name, _, tag = source.stem.rpartition(".partial.")
+            self._stem = source.with_name(name)
         self._superseded = [*self._same_run(stem), *filter(None, [source])]
         files = self._files = CheckpointFiles(self._stem, tag)
         stack.callback(lambda: files.close(self._keep_files))
@@ -201,6 +204,23 @@ class RunRecorder:
                 found += [path] * (same and other.shots <= self._options.shots)
         return found
 
+    def _resume(self, found: resuming.Resumed) -> Path | None:
+        """Takes up a checkpoint's state. Returns its path if the run keeps its shots."""
+        if not found.trusted:
+            self.state.seed = found.state.seed
+            text = (
+                f"has played the {counted(found.state.shots, 'shot')} of {found.path} again from "
+                "their seed, as qecloop 0.1.0 made them from other programs than the circuit now "
+                "compiles to; that file is left as it was, and may be deleted"
+            )
+            self._job.warnings.append(RunWarning("run", text))
+            return None
+        fresh, self.state = self.state, found.state
+        self._warn_of_resuming(found.path)
+        self.state.job, self.state.conditions = fresh.job, fresh.conditions
+        self.state.release = self.state.release or "0.1.0"
+        return found.path
+
     def _warn_of_resuming(self, source: Path) -> None:
         texts = []
         if self.state.conditions is None:
@@ -208,6 +228,12 @@ class RunRecorder:
                 f"continues {source} from an earlier release, which did not note its outside "
                 "components, and whose sampler differed in rare shots; so the digest may differ "
                 "from an unbroken run's"
+            )
+        elif self._job.circuit and self.state.release != version("qecloop"):
+            texts.append(
+                f"keeps the {counted(self.shots, 'shot')} of {source} as qecloop "
+                f"{self.state.release or '0.1.0'} simulated them, so its figures may differ from "
+                "an unbroken run's; CHANGELOG.md says for which circuits"
             )
         if self._options.capture:
             texts.append(f"captures only the shots from {self.shots:,} on, as it was resumed")

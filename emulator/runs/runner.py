@@ -9,7 +9,14 @@ from collections.abc import Iterator
 from typing import cast
 
 from emulator.common.errors import InputError, RunError, check_type, whole_number
-from emulator.common.files import PathLike, reading_once, replacing, reserving
+from emulator.common.files import (
+    PathLike,
+    check_distinct,
+    files_read,
+    reading_once,
+    replacing,
+    reserving,
+)
 from emulator.common.maps import to_map
 from emulator.programs.job import Job, RunWarning
 from emulator.programs.shapes import Component
@@ -237,6 +244,7 @@ class Runner:
 
 
 def _check_options(job: Job, options: Options) -> None:
+    check_distinct(options.outputs, files_read())
     if job.size.is_long and (options.trace or options.capture):
         raise InputError(
             f"--{'trace' if options.trace else 'capture'} holds every frame of a shot, so it needs "

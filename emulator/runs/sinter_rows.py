@@ -16,7 +16,11 @@ def check_sinter_file(path: PathLike) -> None:
     check_path(path, "--sinter")
     check_writable(path)
     if Path(path).is_file():
-        _whole_rows(path, Path(path).read_bytes())
+        try:
+            with open(path, "rb+") as file:
+                _whole_rows(path, file.read())
+        except OSError as error:
+            raise InputError(f"--sinter {path}: {error.strerror}; name another file") from None
 
 
 def _is_readable(raw: bytes) -> bool:

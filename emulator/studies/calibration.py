@@ -8,7 +8,7 @@ import numpy as np
 import stim
 
 from emulator.common.errors import InputError, check_path
-from emulator.common.files import PathLike, check_writable, write_file
+from emulator.common.files import PathLike, check_distinct, check_writable, files_read, write_file
 from emulator.config.load import RackChoice
 from emulator.decoding.correlations import Correlations
 from emulator.decoding.faults import Fault, FaultModel, Symptom
@@ -70,6 +70,7 @@ def calibrate(
         if Path(out).suffix.lower() != ".dem":
             raise InputError(f"--out {out}: its name must end in .dem, as --prior needs")
         check_writable(out)
+        check_distinct([out], files_read())
     job = replace(program, postselect="none").compile(rack)
     assert job.circuit
     assert job.circuit.replay
@@ -91,10 +92,9 @@ def calibrate(
         )
     correlations = Correlations(np.array([(*e.detectors, -1)[:2] for e in edges]), count)
 
-    def count_events(read: RowReader) -> str:
+    def count_events(read: RowReader) -> None:
         for events, completed in zip(read("detections"), read("completed"), strict=True):
             correlations.add(events[completed])
-        return ""
 
     options = Options(job.circuit.replay.shots, 0, export=count_events, progress=progress)
     result = runner.execute(job, options)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from importlib.metadata import version
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -9,17 +10,18 @@ import msgspec
 
 from emulator.common.documents import read_json
 from emulator.common.errors import InputError
-from emulator.common.files import make_folder, write_file
+from emulator.common.files import check_folder, remove_outdated, write_file
 from emulator.common.maps import from_map, to_map
 from emulator.config.load import RackChoice
 from emulator.config.writing import to_toml
 from emulator.device.stabilizer.settings import StabilizerSettings, shape_of
 from emulator.instruments.checks import check_ranges
 from emulator.programs.circuits.compiler import CircuitProgram
-from emulator.programs.job import Job
+from emulator.programs.job import Job, RunWarning
 from emulator.programs.qgl.compiled import read_sequence, write_programs
 from emulator.programs.qgl.meta import Meta
 from protocol.errors import ProtocolError
+from protocol.isa.instructions import Instruction, Op
 from protocol.isa.sequence import Sequence
 from protocol.wire.frames import PROCESSOR
 
@@ -39,13 +41,16 @@ class _Recipe(msgspec.Struct, kw_only=True):
     decoder: str
     window: list[int] | None
     sweep_bits: str
-    programs: str  # a hash of them as they were written
+    programs: str  # a hash of the sequencers' one program, as it was written
     postselect: str = "tagged"
     prior: Literal[".dem", ".stim"] | None = None  # the ending of its file, which lies beside
+    # Folders of 0.1.0 lack these two.
+    processor: str | None = None  # a hash of the processor's program, as it was written
+    release: str | None = None  # of the qecloop that compiled them
 
 
-def _hash(job: Job) -> str:
-    return hashlib.sha256(job.programs["APS1"].pack()).hexdigest()[:16]
+def _hash(program: Sequence) -> str:
+    return hashlib.sha256(program.pack()).hexdigest()[:16]
 
 
 def write_emitted(program: CircuitProgram, job: Job, folder: Path) -> None:
@@ -55,13 +60,17 @@ def write_emitted(program: CircuitProgram, job: Job, folder: Path) -> None:
         decoder=job.circuit_facts.decoder,
         window=job.circuit_facts.window,
         sweep_bits=program.sweep_bits,
-        programs=_hash(job),
+        programs=_hash(job.programs["APS1"]),
         postselect=program.postselect,
+        processor=_hash(job.programs[PROCESSOR]),
+        release=version("qecloop"),
     )
+    check_folder(folder, [_CIRCUIT, _RACK, _WAVEFORMS])
     if program.prior:
         recipe.prior = ".stim" if program.prior.is_circuit else ".dem"
-        write_file(make_folder(folder) / (_PRIOR + recipe.prior), program.prior.text)
-    write_programs(job.programs, make_folder(folder) / STEM, {"circuit": to_map(recipe)})
+        write_file(folder / (_PRIOR + recipe.prior), program.prior.text)
+    remove_outdated(folder, rf"{_PRIOR}\.(dem|stim)", [f"{_PRIOR}{recipe.prior}"])
+    write_programs(job.programs, folder / STEM, {"circuit": to_map(recipe)})
     write_file(folder / _CIRCUIT, program.text)
     write_file(folder / _RACK, to_toml(job.rack))
     lines = {
@@ -84,7 +93,11 @@ def read_meanings(sequence_file: Path) -> dict[bytes, str]:
 
 
 class EmittedCircuit(NamedTuple):
-    """A `Program`: the folder that `--emit` wrote. Its sequence files run as they now are."""
+    """A `Program`: the folder that `--emit` wrote. Its sequence files run as they now are.
+
+    They refer to waveforms and tables that compiling the source again supplies. If another release
+    wrote them, they may not fit those, and the newly compiled programs then take their place.
+    """
 
     meta: Meta
     decoder: str | None = None
@@ -110,23 +123,62 @@ class EmittedCircuit(NamedTuple):
         job = program.compile(
             rack._replace(file=rack.file or folder / _RACK, ideal=rack.ideal or is_ideal)
         )
-        if _hash(job) != recipe.programs or set(meta.instruments) != set(job.programs):
+        stored = {name: self._read(name) for name in meta.instruments}
+        fits = _hash(job.programs["APS1"]) == recipe.programs and set(stored) == set(job.programs)
+        if recipe.release != version("qecloop"):
+            if not (fits and _processor_fits(recipe, stored[PROCESSOR], job.programs[PROCESSOR])):
+                return self._compiled_again(recipe, stored, job)
+        elif not fits:
             raise InputError(
                 f"{meta.path}: its programs were compiled for another circuit, timing or layout; "
                 "drop those changes, or emit it again with them"
             )
-        job.programs = {name: self._read(name, job) for name in job.programs}
+        for name, sequence in stored.items():
+            try:
+                check_ranges(sequence.instructions(), sequence, job.circuit and job.circuit.tables)
+            except ProtocolError as error:
+                raise InputError(f"{meta.file(name)}: {error}") from None
+        job.edited_programs = "".join(
+            name + _hash(stored[name])
+            for name, compiled in job.programs.items()
+            if _hash(stored[name]) != _hash(compiled)
+        )
+        job.programs = {name: stored[name] for name in job.programs}
         return job
 
-    def _read(self, name: str, job: Job) -> Sequence:
+    def _read(self, name: str) -> Sequence:
         file = self.meta.file(name)
         sequence = read_sequence(file)
         if sequence.for_processor != (name == PROCESSOR):
             raise InputError(
                 f"{file}: byte 0: it has the tag of another kind of instrument than {name}"
             )
-        try:
-            check_ranges(sequence.instructions(), sequence, job.circuit and job.circuit.tables)
-        except ProtocolError as error:
-            raise InputError(f"{file}: {error}") from None
         return sequence
+
+    def _compiled_again(self, recipe: _Recipe, stored: dict[str, Sequence], job: Job) -> Job:
+        """Returns `job` with a warning, unless that would drop an edit to a stored program."""
+        release = f"qecloop {recipe.release or '0.1.0'}"
+        for name, sequence in stored.items():
+            written = recipe.processor if name == PROCESSOR else recipe.programs
+            if written not in (None, _hash(sequence)):
+                raise InputError(
+                    f"{self.meta.file(name)} was edited after {release} wrote it, and the folder "
+                    "now compiles to other programs; emit it again, and repeat the edit"
+                )
+        text = (
+            f"was emitted by {release}, and now compiles to other programs, which ran in place of "
+            "its sequence files; emit it again before you edit those"
+        )
+        job.warnings.append(RunWarning("circuit", text))
+        return job
+
+
+def _processor_fits(recipe: _Recipe, stored: Sequence, compiled: Sequence) -> bool:
+    """Returns whether another release's program for the processor can use this release's tables."""
+    if recipe.processor is not None:
+        return recipe.processor == _hash(compiled)
+    return _engine_calls(stored) == _engine_calls(compiled)
+
+
+def _engine_calls(program: Sequence) -> list[Instruction]:
+    return [instruction for instruction in program.instructions() if instruction.op == Op.CUSTOM]

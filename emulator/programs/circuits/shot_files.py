@@ -1,7 +1,7 @@
 """Writes a run's shots as Stim's files."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,10 +11,13 @@ from numpy.typing import NDArray
 from emulator.common.errors import InputError, check_path
 from emulator.common.files import PathLike, check_writable, replacing
 from emulator.programs.circuits.shot_layout import ShotLayout, rows_by_path
-from emulator.programs.job import RowReader
+from emulator.programs.job import Arrays, RowReader
 
 _ENDINGS = (".b8", ".01")
 _SHOTS_AT_ONCE = 1 << 14
+# By kind of file, the saved array with the length of each row. Observables have one length.
+_LENGTHS = {"measurements": "measurement_count", "detections": "detection_count"}
+_SHOT_ARRAYS = ("completed", *_LENGTHS, *_LENGTHS.values())
 
 
 def format_of(path: PathLike, option: str) -> str:
@@ -33,36 +36,71 @@ class ShotFiles(NamedTuple):
     detections: PathLike | None = None
     observables: PathLike | None = None
 
-    def check(self) -> None:
-        for name, path in self._asdict().items():
-            if path is not None:
-                format_of(path, f"--{name}")
-                check_writable(path)
+    @property
+    def given(self) -> dict[str, PathLike]:
+        """The files that were asked for, by kind."""
+        return {kind: path for kind, path in self._asdict().items() if path is not None}
 
-    def write(self, layout: ShotLayout, read: RowReader) -> str:
-        """Returns a warning, or nothing."""
-        lengths = set[tuple[int, ...]]()
-        names = "completed", "measurement_count", "detection_count"
-        for completed, *counts in zip(*map(read, names), strict=True):
-            lengths.update(
-                map(tuple, np.unique(np.column_stack(counts)[completed], axis=0).tolist())
-            )
-        if len(lengths) > 1:
-            return (
-                "has shots that waited for different times or made different attempts, which "
-                "Stim's files cannot hold, so none was written; --out saves them"
-            )
-        results, detectors = lengths.pop() if lengths else (0, 0)
+    @property
+    def of_one_length(self) -> dict[str, PathLike]:
+        """The files whose rows may differ in length, and whose format cannot show that."""
+        return {
+            kind: path
+            for kind, path in self.given.items()
+            if kind in _LENGTHS and format_of(path, f"--{kind}") == ".b8"
+        }
+
+    def check(self, may_retry: bool) -> None:
+        for kind, path in self.given.items():
+            format_of(path, f"--{kind}")
+            check_writable(path)
+        if may_retry:
+            for kind, path in self.of_one_length.items():
+                raise _unequal_rows(kind, path, "a retry makes the shots differ in length")
+
+    def write(self, layout: ShotLayout, read: RowReader) -> None:
+        """No file takes the place of an older one until all have been written."""
+        lengths = RowLengths(self)
         with contextlib.ExitStack() as stack:
-            files = {n: stack.enter_context(replacing(p)) for n, p in self._asdict().items() if p}
-            for measured, events, paths in _completed_rows(read, layout.path_name):
-                bits = np.unpackbits(measured, axis=1, count=results, bitorder="little")
-                for name, file in files.items():
-                    rows = _flips(layout, bits, paths) if name == "observables" else bits
-                    if name == "detections":
-                        rows = np.unpackbits(events, axis=1, count=detectors, bitorder="little")
-                    file.write(_encoded(rows, format_of(getattr(self, name), name)))
-        return ""
+            files = {kind: stack.enter_context(replacing(p)) for kind, p in self.given.items()}
+            for shots in _completed_shots(read, layout.path_name):
+                lengths.check(shots)
+                for kind, path in self.given.items():
+                    bits, counts = _rows(kind, shots, layout)
+                    files[kind].write(_encoded(bits, counts, format_of(path, kind)))
+
+
+class RowLengths:
+    """Checks, a batch at a time, that the rows of each .b8 file have one length."""
+
+    def __init__(self, files: ShotFiles) -> None:
+        self._paths = files.of_one_length
+        self._seen = {kind: set[int]() for kind in self._paths}
+
+    def check(self, shots: Mapping[str, NDArray[Any]]) -> None:
+        """`shots` has the saved arrays of a batch."""
+        for kind, seen in self._seen.items():
+            seen.update(np.unique(shots[_LENGTHS[kind]][shots["completed"]]).tolist())
+            if len(seen) > 1:
+                reason = f"the shots have from {min(seen):,} to {max(seen):,} {kind}"
+                raise _unequal_rows(kind, self._paths[kind], reason)
+
+
+def _unequal_rows(kind: str, path: PathLike, reason: str) -> InputError:
+    return InputError(
+        f"--{kind} {path} cannot be written: {reason}, and the rows of a .b8 file have one "
+        "length; name a .01 file, or save the shots with --out"
+    )
+
+
+def _rows(kind: str, shots: Arrays, layout: ShotLayout) -> tuple[NDArray[np.uint8], NDArray[Any]]:
+    """Returns a byte for each bit of a file's rows, and the length of each row."""
+    if kind == "observables":
+        results, _ = _rows("measurements", shots, layout)
+        flips = _flips(layout, results, shots[layout.path_name])
+        return flips, np.full(len(flips), flips.shape[1])
+    counts = shots[_LENGTHS[kind]]
+    return np.unpackbits(shots[kind], axis=1, count=counts.max(), bitorder="little"), counts
 
 
 def _flips(
@@ -73,16 +111,19 @@ def _flips(
     return flips[np.concatenate([rows for _, rows in groups]).argsort()]
 
 
-def _completed_rows(read: RowReader, path_name: str) -> Iterator[list[NDArray[Any]]]:
-    names = "completed", "measurements", "detections", path_name
-    for completed, *arrays in zip(*map(read, names), strict=True):
-        chosen = np.flatnonzero(completed)
-        for start in range(0, len(chosen), _SHOTS_AT_ONCE):
-            own = chosen[start : start + _SHOTS_AT_ONCE]
-            yield [each[own] for each in arrays]
+def _completed_shots(read: RowReader, path_name: str) -> Iterator[Arrays]:
+    names = (*_SHOT_ARRAYS, path_name)
+    for arrays in zip(*map(read, names), strict=True):
+        batch = dict(zip(names, arrays, strict=True))
+        completed = np.flatnonzero(batch["completed"])
+        for start in range(0, len(completed), _SHOTS_AT_ONCE):
+            chosen = completed[start : start + _SHOTS_AT_ONCE]
+            yield {name: array[chosen] for name, array in batch.items()}
 
 
-def _encoded(bits: NDArray[np.uint8], ending: str) -> bytes:
+def _encoded(bits: NDArray[np.uint8], counts: NDArray[Any], ending: str) -> bytes:
     if ending == ".b8":
         return np.packbits(bits, axis=1, bitorder="little").tobytes()
-    return np.pad(bits + ord("0"), ((0, 0), (0, 1)), constant_values=ord("\n")).tobytes()
+    lines = np.pad(bits + ord("0"), ((0, 0), (0, 1)))
+    lines[np.arange(len(lines)), counts] = ord("\n")
+    return lines[np.arange(lines.shape[1]) <= counts[:, None]].tobytes()

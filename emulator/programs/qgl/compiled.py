@@ -1,11 +1,12 @@
 """Programs as QGL writes them: a sequence file for each instrument, and a meta file."""
 
 import json
+import re
 from pathlib import Path
 from typing import NamedTuple
 
 from emulator.common.errors import InputError, check_path
-from emulator.common.files import PathLike, make_folder, read_input, write_file
+from emulator.common.files import PathLike, check_folder, read_input, remove_outdated, write_file
 from emulator.common.text import Json, counted, nearest
 from emulator.config.load import RackChoice
 from emulator.config.schema import RackFile
@@ -147,8 +148,10 @@ def _operations(played: Outline, passes: int) -> int:
 
 def write_programs(programs: dict[str, Sequence], path: Path, more: Json | None = None) -> None:
     """Writes them as QGL would, in files whose paths begin with `path`. `more` is for the meta."""
-    folder, stem = make_folder(path.parent), path.name
+    folder, stem = path.parent, path.name
     names = {name: f"{stem}-{name}.aps2" for name in programs}
+    check_folder(folder, [*names.values(), f"{stem}-meta.json"])
+    remove_outdated(folder, rf"{re.escape(stem)}-APS\d+\.aps2", names.values())
     for name, sequence in programs.items():
         write_file(folder / names[name], sequence.pack())
     axis = {"name": "segment", "unit": None, "points": [0], "partition": 1}

@@ -2,16 +2,18 @@
 
 import contextlib
 import hashlib
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from importlib.metadata import version
 from pathlib import Path
 
 import msgspec
 import numpy as np
 
-from emulator.common.errors import InputError, RunError, positive_number, whole_number
-from emulator.common.files import check_writable, make_folder, reserving, write_file
+from emulator.common.errors import InputError, InputWarning, RunError, positive_number, whole_number
+from emulator.common.files import check_folder, reserving
 from emulator.common.randomness import stream_key
 from emulator.device.records import ABSENT, Records
 from emulator.programs.circuits.analysis import CircuitAnalysis
@@ -25,7 +27,7 @@ from emulator.studies.budgets.keys import Scale, scale_of
 from emulator.studies.budgets.report import Budget, Finding
 from emulator.studies.budgets.search import Search, instalments
 from emulator.studies.sweeps.points import Point
-from emulator.studies.sweeps.progress_file import FORMAT, read_progress
+from emulator.studies.sweeps.progress_file import FORMAT, read_progress, write_progress
 from emulator.studies.sweeps.sweep import SweepChoice
 
 PROGRESS_NAME = "budget.partial.json"
@@ -40,6 +42,7 @@ class _Progress(msgspec.Struct):
     fingerprint: str  # of all that decides the shots, beside the seed and the keys that are sought
     instalments: dict[str, Instalment] = {}
     format: int = FORMAT
+    release: str | None = None  # of the qecloop that began the search; 0.1.0 did not note it
 
 
 @dataclass
@@ -85,7 +88,7 @@ class BudgetRun:
         if not self._scales or len(self._kind.programs) != 1:
             raise InputError("a budget is of one program and state, and needs a key to --find")
         self._job = lru_cache(maxsize=8)(self._build)
-        job, outside = self._kind.build(Point(self._kind.programs[0], {})), runner.outside
+        job = self._kind.build(Point(self._kind.programs[0], {}))
         if isinstance(job.analysis, CircuitAnalysis) and not job.analysis.values:
             raise InputError(
                 f"{job.circuit_facts.circuit} has no observable with a fixed value without noise, "
@@ -93,27 +96,40 @@ class BudgetRun:
             )
         for key, scale in self._scales.items():
             self._job(key, scale.best)
-        shaping = job_hash(job), conditions(job, outside), outside.fingerprint(), self._sizes
-        self._progress = self._begin(hashlib.sha256(repr(shaping).encode()).hexdigest(), resume)
+        self._progress = self._begin(job, resume)
         self._used = dict[str, Instalment]()
 
-    def _begin(self, fingerprint: str, resume: bool) -> _Progress:
+    def _begin(self, job: Job, resume: bool) -> _Progress:
+        outside = self._runner.outside
+        shaping = job_hash(job), conditions(job, outside), outside.fingerprint(), self._sizes
+        fingerprint = hashlib.sha256(repr(shaping).encode()).hexdigest()
+        fresh = _Progress(seed_or_drawn(self._choice.seed), fingerprint, release=version("qecloop"))
         if not self._folder:
             if resume:
                 raise InputError("resume needs the `out` of the search that was stopped")
-        elif resume:
-            saved = read_progress(
-                self._folder / PROGRESS_NAME, _Progress, "search", self._choice.seed
+            return fresh
+        check_folder(self._folder, ["budget.json", "budget.png", PROGRESS_NAME])
+        if not resume:
+            return fresh
+        path = self._folder / PROGRESS_NAME
+        saved = read_progress(path, _Progress, "search", self._choice.seed)
+        is_comparable = saved.release == fresh.release or not job.circuit
+        # 0.1.0 knew a circuit by its compiled programs, so its fingerprints match no later one.
+        if saved.fingerprint != fingerprint and (saved.release or is_comparable):
+            raise InputError(
+                f"--resume: {self._folder} holds the shots of another search; give the same "
+                "options as the one that was stopped, or drop --resume"
             )
-            if saved.fingerprint != fingerprint:
-                raise InputError(
-                    f"--resume: {self._folder} holds the shots of another search; give the same "
-                    "options as the one that was stopped, or drop --resume"
-                )
+        if is_comparable:
             return saved
-        else:
-            check_writable(make_folder(self._folder) / "budget.json")
-        return _Progress(seed_or_drawn(self._choice.seed), fingerprint)
+        kept = path.replace(path.with_name("budget.partial.earlier.json"))
+        text = (
+            f"{path} is from qecloop {saved.release or '0.1.0'}, and a search compares its values "
+            f"shot by shot, so it plays those shots again from their seed; that file is now {kept}"
+        )
+        warnings.warn(text, InputWarning, stacklevel=1)
+        fresh.seed = saved.seed
+        return fresh
 
     def _build(self, key: str, value: float | None) -> Job:
         try:
@@ -138,9 +154,9 @@ class BudgetRun:
             used, baseline = self._used.values(), next(iter(budgets.values())).baseline
             # At a key's best, other keys may be idle for that very reason.
             worse = [each for each in used if not each.is_best] or used
-            warnings = [*dict.fromkeys(text for each in worse for text in each.warnings)]
+            texts = [*dict.fromkeys(text for each in worse for text in each.warnings)]
             shots = sum(each.shots for each in used)
-            made = Budget(self._progress.seed, baseline, budgets, shots, warnings)
+            made = Budget(self._progress.seed, baseline, budgets, shots, texts)
             if folder:
                 made.write(folder)
                 (folder / PROGRESS_NAME).unlink(missing_ok=True)
@@ -167,8 +183,7 @@ class BudgetRun:
             note(f"{self._sizes[number]:,} shots with {key} at {shown}")
             kept[name] = self._execute(self._job(key, value), number, not badness)
             if self._folder:
-                raw = msgspec.json.encode(self._progress)
-                write_file(self._folder / PROGRESS_NAME, raw, durable=True)
+                write_progress(self._folder / PROGRESS_NAME, self._progress)
         return self._used.setdefault(name, kept[name])
 
     def _execute(self, job: Job, number: int, is_best: bool) -> Instalment:
@@ -181,7 +196,7 @@ class BudgetRun:
         seed = stream_key(self._progress.seed, "budget", number)
         options = Options(self._sizes[number], seed, self._choice.batch, observe=observe)
         result = self._runner.execute(job, options)
-        warnings = ["{component} {text}".format(**each) for each in result.warnings]
+        texts = ["{component} {text}".format(**each) for each in result.warnings]
         waits = result.waits if isinstance(result, CircuitResult) else []
         rounds = sum(each["rounds"] or 0 for each in waits)
-        return Instalment(result.shots, wrong, result.discarded, warnings, rounds, is_best)
+        return Instalment(result.shots, wrong, result.discarded, texts, rounds, is_best)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from emulator.common.errors import InputWarning, whole_number
-from emulator.common.files import PathLike, check_writable, make_folder, write_file
+from emulator.common.files import PathLike, check_folder, make_folder, write_file
 from emulator.config.consistency import idle_fault_keys, idle_keys
 from emulator.config.schema import RackFile
 from emulator.config.writing import to_toml
@@ -23,6 +23,12 @@ from emulator.studies.paper.campaign import REPETITIONS, Campaign, run_campaign
 from emulator.studies.paper.claims import Claim, claims
 from emulator.studies.paper.figures import figures
 from emulator.studies.paper.tables import table_one, table_s1
+
+_FILES = (
+    "index.html",
+    *(f"{name}.csv" for name in ("points", "table1", "tableS1", "claims")),
+    *(f"fig{number}.png" for number in ("2", "3", "4", "S2", "S3")),
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -81,7 +87,7 @@ def run_paper(
         protocols.build(rack, protocols.experiment(name, 1, "111"))
     seed = seed_or_drawn(seed)
     if out is not None:
-        check_writable(make_folder(out) / "index.html")
+        check_folder(out, _FILES)
     for text in (*idle_keys(rack), *idle_fault_keys(rack.faults, [*rack.sequencers])):
         warnings.warn(f"rack {text}", InputWarning, stacklevel=3)
     report = PaperReport(run_campaign(runner, rack, shots, seed, progress))

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from emulator.common.errors import InputError, RunError, whole_number
-from emulator.common.files import PathLike, check_writable, make_folder, write_file
+from emulator.common.files import PathLike, check_folder, make_folder, write_file
 from emulator.config.schema import RackFile
 from emulator.programs.bitflip.analysis import CORRECTION
 from emulator.programs.bitflip.exact import Exact
@@ -161,7 +161,7 @@ def run_export(
     )
     job, whole = build(rack, what), circuit(rack, what)
     if out is not None:
-        check_writable(make_folder(out) / "circuit.stim")
+        check_folder(out, ["circuit.stim", "model.dem", "detections.01", "observables.01"])
     result = runner.execute(job, replace(options, records=True))
     assert isinstance(result, ProtocolResult)
     if not result.completed:

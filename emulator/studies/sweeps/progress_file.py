@@ -1,5 +1,6 @@
 """The points that a sweep has finished, kept beside its table so that `--resume` can go on."""
 
+import json
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
@@ -28,9 +29,10 @@ def read_progress(path: Path, kind: type[T], study: str, seed: int | None) -> T:
         raise InputError(
             f"--resume: there is no {path}, so no {study} is unfinished there; {remedy}"
         )
+    raw = read_bytes(path, 1 << 30)
     try:
-        saved = msgspec.json.decode(read_bytes(path, 1 << 30), type=kind)
-    except msgspec.DecodeError as error:
+        saved = msgspec.convert(json.loads(raw), kind)
+    except (ValueError, RecursionError, msgspec.ValidationError) as error:
         raise InputError(f"{path} is damaged: {error}; {remedy}") from None
     if saved.format != FORMAT:
         raise InputError(f"{path}: format must be {FORMAT}, got {saved.format}; upgrade qecloop")
@@ -39,6 +41,11 @@ def read_progress(path: Path, kind: type[T], study: str, seed: int | None) -> T:
             f"{path} holds a {study} of seed {saved.seed}; give that seed, or {remedy}"
         )
     return saved
+
+
+def write_progress(path: Path, progress: msgspec.Struct) -> None:
+    # Unlike msgspec's encoder, this one can escape a file's name that is not UTF-8.
+    write_file(path, json.dumps(msgspec.to_builtins(progress)), durable=True)
 
 
 class FinishedPoint(msgspec.Struct):
@@ -58,10 +65,11 @@ class SweepProgress(msgspec.Struct):
     seed: int
     points: list[FinishedPoint] = []
     format: int = FORMAT
+    release: str | None = None  # of the qecloop that began the sweep; 0.1.0 did not note it
 
     @classmethod
     def read(cls, folder: Path, seed: int | None) -> "SweepProgress":
         return read_progress(folder / NAME, cls, "sweep", seed)
 
     def write(self, folder: Path) -> None:
-        write_file(folder / NAME, msgspec.json.encode(self), durable=True)
+        write_progress(folder / NAME, self)

@@ -7,12 +7,13 @@ import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from emulator.circuit.parsing import read_circuit
 from emulator.common.errors import InputError, RunError, whole_number
-from emulator.common.files import check_writable, make_folder, reserving
+from emulator.common.files import check_folder, remove_outdated, reserving
 from emulator.common.text import counted
 from emulator.config.load import RackChoice
 from emulator.decoding.plan import DEFAULT_DECODER
@@ -27,7 +28,8 @@ from emulator.reports.notebook import html_table
 from emulator.reports.result import CircuitResult, ProtocolResult, Result
 from emulator.reports.sheets import write_csv
 from emulator.runs.options import MAX_SHOTS, Options, seed_or_drawn
-from emulator.runs.resuming import conditions, job_hash
+from emulator.runs.results import sinter_task
+from emulator.runs.resuming import compiled_hash, conditions, job_hash
 from emulator.runs.runner import Runner
 from emulator.studies.sweeps.circuit_sweep import CircuitSweep
 from emulator.studies.sweeps.points import CLOCK_KEY, Point, SweptKind, plan
@@ -42,6 +44,10 @@ if TYPE_CHECKING:
 _OTHER_SWEEP = (
     "--resume: {} holds the points of another sweep; give the same options as the one that was "
     "stopped, or drop --resume"
+)
+_OTHER_RELEASE = (
+    "the first points keep the figures that qecloop {} gave them; CHANGELOG.md says which "
+    "figures have changed since"
 )
 _SURVIVORS = (
     "some points' figures are of their surviving shots alone; the logical_error_bound columns "
@@ -186,10 +192,10 @@ class SweepRun:
             runner.outside.set_clock(mhz)  # so that a bad one is refused now
         if resume and not folder:
             raise InputError("resume needs the `out` of the sweep that was stopped")
-        self._progress = SweepProgress(seed_or_drawn(options.seed))
+        self._progress = SweepProgress(seed_or_drawn(options.seed), release=version("qecloop"))
         if folder:
             self._progress = SweepProgress.read(folder, options.seed) if resume else self._progress
-            check_writable(make_folder(folder) / "sweep.csv")
+            check_folder(folder, ["sweep.csv", "sweep.png", NAME])
 
     def run(
         self, execute: Callable[[Job, Options], Result], progress: Callable[[int, int], None]
@@ -198,14 +204,19 @@ class SweepRun:
         folder, finished = self._folder, self._progress.points
         with reserving(folder / "sweep.csv") if folder else contextlib.nullcontext():
             kept = zip(self.points, finished, strict=False)
-            if len(finished) > len(self.points) or any(
-                self._build(p)[1] != f.fingerprint for p, f in kept
+            if len(finished) > len(self.points) or not all(
+                self._is_same(point, stored) for point, stored in kept
             ):
                 raise InputError(_OTHER_SWEEP.format(folder))
+            if finished and self._progress.release != version("qecloop"):
+                finished[0].warnings.append(
+                    _OTHER_RELEASE.format(self._progress.release or "0.1.0")
+                )
             try:
                 progress(len(finished), len(self.points))
                 for number, point in [*enumerate(self.points)][len(finished) :]:
-                    job, fingerprint = self._build(point)
+                    job = self._build(point)
+                    fingerprint = self._fingerprint(point, job, job_hash(job))
                     seed = (self._progress.seed + number) % (1 << 64)
                     result = execute(job, dataclasses.replace(self._options, seed=seed))
                     finished.append(self._finished(point, job, result, fingerprint))
@@ -228,6 +239,7 @@ class SweepRun:
     def _keep(self) -> None:
         if self._folder:
             self._progress.write(self._folder)
+            remove_outdated(self._folder, r"sweep\.png", ())  # it would not be this table's plot
             write_csv(self._folder / "sweep.csv", [each.row for each in self._progress.points])
 
     def _what_is_kept(self) -> str:
@@ -240,23 +252,38 @@ class SweepRun:
             else "No point had finished."
         )
 
-    def _build(self, point: Point) -> tuple[Job, str]:
-        """Returns the point's job, and a hash of all that decides its shots beside the seed."""
-        job, outside, options = (
-            self._kind.build(point.for_the_job),
-            self._runner.outside,
-            self._options,
-        )
+    def _build(self, point: Point) -> Job:
+        job = self._kind.build(point.for_the_job)
         if CLOCK_KEY in point.values:
-            outside.set_clock(point.values[CLOCK_KEY])
-        shaping = job_hash(job), conditions(job, outside), outside.fingerprint()
+            self._runner.outside.set_clock(point.values[CLOCK_KEY])
+        return job
+
+    def _fingerprint(self, point: Point, job: Job, hash_of_job: str) -> str:
+        """Returns a hash of all that decides the point's shots beside the seed."""
+        outside, options = self._runner.outside, self._options
         described = (
-            shaping,
+            (hash_of_job, conditions(job, outside), outside.fingerprint()),
             point._replace(values=self._cells(point)),
             options.shots,
             options.max_errors,
         )
-        return job, hashlib.sha256(repr(described).encode()).hexdigest()
+        return hashlib.sha256(repr(described).encode()).hexdigest()
+
+    def _is_same(self, point: Point, stored: FinishedPoint) -> bool:
+        job, options = self._build(point), self._options
+        hashes = job_hash(job), compiled_hash(job)
+        if any(stored.fingerprint == self._fingerprint(point, job, known) for known in hashes):
+            return True
+        if self._progress.release or not (stored.task and job.circuit):
+            return False
+        # 0.1.0 hashed compiled programs into the fingerprint, but only the inputs into the task.
+        shots, errors = stored.row["shots"], stored.row["logical_errors"]
+        has_enough_errors = shots < options.shots and errors >= (options.max_errors or math.inf)
+        return (
+            stored.task == sinter_task(job, self._runner.outside)
+            and self._cells(point).items() <= stored.row.items()
+            and (shots == options.shots or has_enough_errors)
+        )
 
     def _cells(self, point: Point) -> dict[str, Any]:
         return {key: _cell(value, self._vary[key]) for key, value in point.values.items()}

@@ -1,9 +1,11 @@
 """A scenario: all that is needed to run one stress test again, and the file that holds some."""
 
+import os
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
+from urllib.parse import unquote_to_bytes
 
 import tomli_w
 from pydantic import Field, model_validator
@@ -11,7 +13,7 @@ from pydantic import Field, model_validator
 from emulator.common.documents import check_format, line_with, read_toml
 from emulator.common.errors import InputError
 from emulator.common.files import PathLike
-from emulator.common.text import nearest
+from emulator.common.text import nearest, printable
 from emulator.config.checked import Finite, Index, KeyTable, validate
 from emulator.config.load import RackChoice
 from emulator.decoding.plan import DEFAULT_DECODER
@@ -119,9 +121,15 @@ class Scenario(KeyTable):
 
     def anchored(self, folder: Path) -> "Scenario":
         """With its paths absolute, taking those that are not from `folder`."""
+        paths = {key: _from_url(text) for key, text in self.paths.items()}
+        return self.but(**{key: str((folder / path).absolute()) for key, path in paths.items()})
+
+    @property
+    def paths(self) -> dict[str, str]:
+        """The files that it names, by key."""
         paths = {"program": self.program, "circuit": self.circuit, "rack": self.rack}
         paths["decoder"] = None if self.circuit or self.decoder in BUILT_IN else self.decoder
-        return self.but(**{k: str((folder / v).absolute()) for k, v in paths.items() if v})
+        return {key: path for key, path in paths.items() if path}
 
 
 class _File(KeyTable):
@@ -153,7 +161,7 @@ def read_scenarios(path: PathLike, shared: Scenario | None = None) -> list[Scena
                 entry[key] = dict(_dotted(entry[key], leaves))
     scenarios = []
     for index, entry in enumerate(validate(_File, data, lambda _: str(path)).scenario):
-        name = entry.name or f"{Path(path).stem}-{index}"
+        name = entry.name or f"{printable(Path(path).stem)}-{index}"
         entry = entry.anchored(Path(path).parent).but(name=name)
         if shared:
             rack, ideal = entry.rack or shared.rack, entry.ideal or shared.ideal
@@ -168,6 +176,16 @@ def read_scenarios(path: PathLike, shared: Scenario | None = None) -> list[Scena
     return scenarios
 
 
+def _from_url(text: str) -> str:
+    if text.startswith("file:///"):
+        return os.fsdecode(unquote_to_bytes(text.removeprefix("file://")))
+    return text
+
+
 def to_toml(scenario: Scenario) -> str:
+    """TOML is always UTF-8, so a path that is not goes in as a file: URL."""
     entry = scenario.model_dump(exclude_defaults=True)
+    for key, path in scenario.paths.items():
+        if not path.isprintable():
+            entry[key] = Path(path).absolute().as_uri()
     return tomli_w.dumps({"format": FORMAT, "scenario": [entry]})
