@@ -232,16 +232,12 @@ def test_sinter_reads_and_adds_up_our_rows():
     assert (stats.json_metadata["d"], stats.json_metadata["p"], totals[2] > 0) == (3, 0.01, True)
 
 
-def test_shots_of_unequal_length_go_to_out_only(noisy):
+def test_shots_of_unequal_length_are_written_whole(noisy):
     circuit = generated("feed-forward", steps=1, error=0.01)
-    result = run(
-        noisy, circuit, 50, detections="d.01", out="o.npz", settings={"decoder.event_ns": 900}
-    )
-    assert "--out saves them" in result.warnings[0]["text"]
-    assert not Path("d.01").exists()
-    assert len(set(np.load("o.npz")["detection_count"])) > 1
-    run(noisy, circuit, 50, detections="d.01")
-    assert len(Path("d.01").read_text().split()) == 50
+    run(noisy, circuit, 50, detections="d.01", out="o.npz", settings={"decoder.event_ns": 900})
+    counts = np.load("o.npz")["detection_count"].tolist()
+    assert len(set(counts)) > 1
+    assert [len(row) for row in Path("d.01").read_text().split()] == counts
 
 
 def test_a_sweep_has_a_point_for_each_distance_and_stops_at_enough_errors():
