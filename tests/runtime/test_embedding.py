@@ -75,18 +75,22 @@ def test_a_bare_script_on_one_cpu_with_a_long_tmpdir_and_its_own_protocol_py(tmp
 
 
 CALLER = """
+import os
 import ray
 from emulator import Rack
 ray.init(address="local", num_cpus=1, include_dashboard=False)
 with Rack(actors=2) as rack:
-    assert rack.run("dec", shots=10).completed == 10
+    result = rack.run("dec", shots=10)
+    assert result.completed == 10
+    priorities = {os.getpriority(os.PRIO_PROCESS, actor["pid"]) for actor in result.components}
+    assert priorities == {os.nice(0)}, priorities
 assert ray.get(ray.remote(lambda: 7).remote()) == 7
 ray.shutdown()
 """
 
 
 @namespaces
-def test_it_uses_the_callers_ray_and_leaves_it_running(tmp_path):
+def test_it_uses_the_callers_ray_at_full_priority_and_leaves_it_running(tmp_path):
     (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")
     quiet = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
     inside = [
@@ -112,6 +116,7 @@ def test_a_signal_saves_the_finished_shots_and_leaves_no_process(tmp_path, noisy
     ) as run:
         assert any("of 3,000,000" in line for line in run.stderr)
         children = descendants(run.pid)
+        priorities = {os.getpriority(os.PRIO_PROCESS, int(pid)) for pid in filter(alive, children)}
         os.killpg(run.pid, number)
         out, err = run.communicate(timeout=60)
     assert (run.returncode, out) == (130, "")
@@ -121,6 +126,7 @@ def test_a_signal_saves_the_finished_shots_and_leaves_no_process(tmp_path, noisy
     while any(map(alive, children)) and time.monotonic() < deadline:
         time.sleep(0.1)
     assert len(children) > 5
+    assert priorities == {os.nice(0)}  # or the actors would starve beside a busy process
     assert not any(map(alive, children))
     done = subprocess.run(
         [*COMMAND, *options, "--resume", "--backend", "local"], check=True, **pipes

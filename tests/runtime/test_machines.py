@@ -7,9 +7,11 @@ import shutil
 import stat
 import subprocess
 import sys
+import tomllib
 
 import numpy as np
 import pytest
+from packaging.requirements import Requirement
 
 from emulator import InputError, Rack, RunError
 from emulator.common.files import scratch_folder
@@ -129,6 +131,15 @@ def test_only_a_traced_ray_is_started():
     for version in ("2.52.1", "2.99.0"):
         with pytest.raises(RunError, match="--address"):
             embedded._check_version(version)
+
+
+def test_the_package_admits_exactly_the_traced_rays():
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    (ray,) = (wanted for wanted in map(Requirement, declared) if wanted.name == "ray")
+    releases = [f"{major}.{minor}" for major in (2, 3) for minor in range(200)]
+    for patch in (0, 9):
+        admitted = [release for release in releases if f"{release}.{patch}" in ray.specifier]
+        assert admitted == list(embedded.TRACED)
 
 
 def test_the_scratch_folder_of_a_killed_process_is_cleared(tmp_path):

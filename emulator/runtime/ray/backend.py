@@ -10,7 +10,13 @@ from emulator.common.errors import RunError
 from emulator.runtime.backend import LostError
 from emulator.runtime.nodes.plans import BatchCounter
 from emulator.runtime.ray.capacity import NodeSize, bundles
-from emulator.runtime.ray.embedded import logged_errors, ray_ends_with_next_user, use_ray
+from emulator.runtime.ray.embedded import (
+    FAIR_PRIORITY,
+    is_own_ray,
+    logged_errors,
+    ray_ends_with_next_user,
+    use_ray,
+)
 from emulator.runtime.ray.parcel import Parcel
 from protocol.wire.frames import DECODER, DEVICE
 
@@ -102,7 +108,9 @@ class RayBackend:
         from emulator.runtime.ray.actor import Actor
 
         own = self._rings[ring]
-        kind = ray.remote(**_OPTIONS)(Actor)
+        # Our own Ray has the setting already, and a runtime environment slows an actor's start.
+        environment = {} if is_own_ray() else {"runtime_env": {"env_vars": FAIR_PRIORITY}}
+        kind = ray.remote(**_OPTIONS, **environment)(Actor)
         replaced = self._hosting(names)
         for name in replaced:
             if name in own.members:

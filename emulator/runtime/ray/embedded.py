@@ -20,7 +20,7 @@ from emulator.common.files import cache_folder, scratch_folder
 from emulator.runtime.ray import joining
 
 # The versions that a trace of their system calls has shown to stay on loopback, as we start them.
-# 2.52 and 2.53 bind a socket to every interface, so they may only join a cluster.
+# 2.52 and 2.53 bind a socket to every interface. pyproject.toml admits exactly these versions.
 TRACED = ("2.54", "2.55", "2.56", "2.57", "2.58", "2.59", "2.60", "2.61")
 
 _QUIET = {
@@ -32,6 +32,8 @@ _QUIET = {
 # Despite its name, this makes Ray use 127.0.0.1 without probing for a routable address.
 _LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# Ray lowers its workers' priority by 15, at which they starve beside any busy process.
+FAIR_PRIORITY = {"RAY_worker_niceness": "0"}
 _MAX_TEMP_BYTES = 24  # Ray's socket paths add some 80 bytes to it, and may have 107
 _OBJECT_STORE_BYTES = 512 << 20
 _LEAST_FILES, _WANTED_FILES = 256, 8192  # open at once, in one process
@@ -112,6 +114,11 @@ if sys.platform != "win32":
     os.register_at_fork(after_in_child=_note_fork)
 
 
+def is_own_ray() -> bool:
+    """Returns whether we started the Ray that is in use."""
+    return _SESSION.folder is not None
+
+
 def is_forked() -> bool:
     return _SESSION.is_forked
 
@@ -174,6 +181,7 @@ def _private_home(undo: contextlib.ExitStack) -> tuple[Path, dict[str, str]]:
         "XDG_CACHE_HOME": str(cache_folder() or home / ".cache"),
         **_LOOPBACK,
         **_ONE_THREAD,
+        **FAIR_PRIORITY,
     }
 
 
