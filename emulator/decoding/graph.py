@@ -1,22 +1,28 @@
 """A circuit's decoding graph and round layout, for the author of a board."""
 
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
 from math import log
+from operator import xor
 from typing import NamedTuple
 
 from emulator.common.errors import InputError
-from emulator.decoding.faults import NEARLY_CERTAIN
+from emulator.decoding.faults import NEARLY_CERTAIN, Symptom
 from emulator.decoding.models import ErrorModels, NoModelError, ShotPath
 from emulator.decoding.plan import DecodingPlan
 from emulator.decoding.sinter_stream import NOT_A_GRAPH
 
-BOUNDARY = 0xFF_FFFF  # in place of an edge's second detector
+BOUNDARY = 0xFF_FFFF  # in a memory file, in place of a detector that an edge lacks
 WEIGHT_STEPS = 256  # to a unit of weight, in a memory file
 _MAX_DETECTORS = 1 << 20
 
 
 class Edge(NamedTuple):
-    """Faults that flip the same one or two detectors. Those count from the shot's first."""
+    """Faults that flip the same detectors, which count from the shot's first.
+
+    An edge of a matching graph has one or two detectors, and a hyperedge has any number.
+    """
 
     detectors: tuple[int, ...]
     observables: int  # observable k in bit k
@@ -32,12 +38,18 @@ def edges(plan: DecodingPlan, request: int, passes: list[int]) -> list[Edge]:
 
     As in PyMatching, an edge keeps the observables of the first of its faults.
     """
-    if sum(plan.round_widths(request, passes)) > _MAX_DETECTORS:
-        raise InputError(f"a graph may have {_MAX_DETECTORS:,} detectors; use fewer rounds")
-    try:
-        return merged_edges(_faults(plan, request, passes))
-    except NoModelError as error:
-        raise InputError(f"the circuit has no decoding graph: {error}") from None
+    return merged_edges(_faults(plan, request, passes, is_split=True))
+
+
+def hyperedges(plan: DecodingPlan, request: int, passes: list[int]) -> list[Edge]:
+    """Returns the whole faults of one request, with all verdicts 0.
+
+    Faults are joined only if they flip the same detectors and the same observables.
+    """
+    by_observables = defaultdict[int, list[Edge]](list)
+    for fault in _faults(plan, request, passes, is_split=False):
+        by_observables[fault.observables].append(fault)
+    return sorted(edge for alike in by_observables.values() for edge in merged_edges(alike))
 
 
 def merged_edges(faults: Iterable[Edge]) -> list[Edge]:
@@ -50,32 +62,60 @@ def merged_edges(faults: Iterable[Edge]) -> list[Edge]:
     return sorted(edge for edge in merged.values() if edge.probability)
 
 
-def _faults(plan: DecodingPlan, request: int, passes: list[int]) -> Iterator[Edge]:
+def _faults(plan: DecodingPlan, request: int, passes: list[int], is_split: bool) -> Iterator[Edge]:
+    if sum(plan.round_widths(request, passes)) > _MAX_DETECTORS:
+        raise InputError(f"a graph may have {_MAX_DETECTORS:,} detectors; use fewer rounds")
     models = ErrorModels(plan)
     for part in plan.requests[request].parts:
-        played = models.played(part, ShotPath(tuple(passes)))
-        if not played.is_split:
-            raise NoModelError(NOT_A_GRAPH)
+        try:
+            played = models.played(part, ShotPath(tuple(passes)))
+        except NoModelError as error:
+            raise InputError(f"the circuit has no decoding graph: {error}") from None
+        if is_split and not played.is_split:
+            raise InputError(
+                f"the circuit has no graph of edges: {NOT_A_GRAPH}; use its hyperedges"
+            )
         start = sum(s.detectors * s.passes(passes) for s in plan.sections[: part.first_section])
         places = (start + played.places).tolist()
         for fault, shift in played.model.touching(0, len(places)):
-            for symptom in (each for each in fault.symptoms if each.detectors):
-                flipped = sum(1 << part.observables[each] for each in symptom.observables)
-                detectors = tuple(sorted(places[each + shift] for each in symptom.detectors))
-                yield Edge(detectors, flipped, min(fault.chance, NEARLY_CERTAIN))
+            for symptom in fault.symptoms if is_split else [_joined(fault.symptoms)]:
+                flipped = sum(1 << part.observables[number] for number in symptom.observables)
+                detectors = tuple(sorted(places[number + shift] for number in symptom.detectors))
+                if detectors:
+                    yield Edge(detectors, flipped, min(fault.chance, NEARLY_CERTAIN))
+
+
+def _joined(symptoms: Sequence[Symptom]) -> Symptom:
+    """Returns what a fault flips in all. What two of its pieces flip is not flipped."""
+    detectors = reduce(xor, ({*symptom.detectors} for symptom in symptoms))
+    observables = reduce(xor, ({*symptom.observables} for symptom in symptoms))
+    return Symptom((*detectors,), (*observables,))
 
 
 def edges_memory(graph: list[Edge]) -> str:
     """For $readmemh: 96 bits for each edge."""
-    lines = [
+    header = (
         "// qecloop edges, format 1: detector (24 bits), detector (24), weight (16), "
         "observables (32)"
-    ]
-    for edge in graph:
-        first, second, *_ = *edge.detectors, BOUNDARY
-        weight = min(max(round(edge.weight * WEIGHT_STEPS), 0), 0xFFFF)
-        lines.append(f"{first:06x}_{second:06x}_{weight:04x}_{edge.observables:08x}")
-    return "\n".join([*lines, ""])
+    )
+    return "\n".join([header, *(_memory_word(edge, 2) for edge in graph), ""])
+
+
+def hyperedges_memory(graph: list[Edge]) -> str:
+    """For $readmemh: as `edges_memory`, with as many detectors as the widest hyperedge has."""
+    slots = max((len(edge.detectors) for edge in graph), default=1)
+    header = (
+        f"// qecloop hyperedges, format 1: {slots} detectors (24 bits each), weight (16), "
+        "observables (32)"
+    )
+    return "\n".join([header, *(_memory_word(edge, slots) for edge in graph), ""])
+
+
+def _memory_word(edge: Edge, slots: int) -> str:
+    detectors = [*edge.detectors, *[BOUNDARY] * (slots - len(edge.detectors))]
+    weight = min(max(round(edge.weight * WEIGHT_STEPS), 0), 0xFFFF)
+    fields = (f"{detector:06x}" for detector in detectors)
+    return "_".join([*fields, f"{weight:04x}", f"{edge.observables:08x}"])
 
 
 def rounds_memory(widths: list[int]) -> str:

@@ -54,6 +54,7 @@ def _memories(job: Job) -> Memories:
     last = len(plan.requests) - 1
     return {
         "edges": lambda: graph.edges_memory(graph.edges(plan, last, passes)),
+        "hyperedges": lambda: graph.hyperedges_memory(graph.hyperedges(plan, last, passes)),
         "rounds": lambda: graph.rounds_memory(plan.round_widths(last, passes)),
     }
 
