@@ -19,10 +19,11 @@ from emulator.programs.circuits.experiments import Experiment
 from emulator.runs.boards import ReachedBoard
 from emulator.runtime.boards.address import BoardPlan, parse_board
 from emulator.runtime.peers.address import Address
-from emulator.testing.boards.bench import run_cases
+from emulator.testing.boards.bench import BoardSuite
 from emulator.testing.boards.responders import BoardResponder
 from emulator.testing.boards.subjects import CircuitSubject, EngineSubject, Subject
 from emulator.testing.boards.suite import CASES
+from emulator.testing.time_limit import TimeLimit
 
 _PATIENCE_S, _ERROR_RATIO = 2, 2
 _WRITTEN = [each for each in CASES if not each.is_generated]  # this board knows one length of wait
@@ -46,9 +47,11 @@ class BoardTrial(NamedTuple):
         plan = BoardPlan(
             name="the mutant", board=board, seconds=_PATIENCE_S, wall_clock=None, unit_ticks=1
         )
-        verdicts = run_cases(
-            _WRITTEN, lambda: BoardResponder(ReachedBoard(plan, None)), self.subject, _ERROR_RATIO
+        reached, limit = ReachedBoard(plan, None), TimeLimit()
+        suite = BoardSuite(
+            lambda: BoardResponder(reached, limit), self.subject, _ERROR_RATIO, limit
         )
+        verdicts = filter(None, map(suite.run, _WRITTEN))
         return next((each.check for each in verdicts if each.status == "failed"), "")
 
 

@@ -27,7 +27,8 @@ from mutation import Mutant, mutants
 
 from emulator.runtime.peers.address import Address
 from emulator.testing.conformance.bench import Case, Peer
-from emulator.testing.conformance.suite import run_case, select
+from emulator.testing.conformance.suite import PeerSuite, select
+from emulator.testing.time_limit import TimeLimit
 
 HERE = Path(__file__).parent
 TOKENS = {"receiver": "secret"}  # the other roles serve with none
@@ -87,8 +88,9 @@ def first_failure(mutant: Mutant) -> tuple[str, str]:
                 return mutant.name, rule
     for role, max_batch in TRIALS.get(mutant.file, ()):
         with serving(mutant, partial(serve_role, role, max_batch)) as address:
+            suite = PeerSuite(Peer(role, address, TOKENS.get(role, "")), TimeLimit(), shrinks=False)
             for case in sorted(select(role), key=partial(likeliest_first, mutant)):
-                verdict = run_case(case, Peer(role, address, TOKENS.get(role, "")), shrinks=False)
+                verdict = suite.run(case)
                 if verdict.status == "failed":
                     return mutant.name, verdict.check
     return mutant.name, ""

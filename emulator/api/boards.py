@@ -18,11 +18,11 @@ from emulator.decoding.plan import DEFAULT_DECODER
 from emulator.instruments.engines import TableEngine
 from emulator.instruments.settings import EngineSettings
 from emulator.programs.bitflip.decoders import DEFAULT, choose
-from emulator.programs.circuits.compiler import CircuitProgram
+from emulator.runs.boards import check_fits_the_link
 from emulator.runtime.boards.server import BareServer, DecoderAnswerer, EngineAnswerer
 from emulator.runtime.peers.server import Server
 from emulator.runtime.peers.session import ROLES, Session
-from emulator.testing.boards.suite import circuit_job
+from emulator.testing.boards.suite import circuit_job, circuit_program, reference_job
 from emulator.testing.boards.vectors import Vector, VectorMaker, write_vectors
 from protocol.wire.message import EVERY_OBSERVABLE
 
@@ -43,6 +43,7 @@ class RequestGraph:
         observable: The one that it asks for, or 0xFFFFFFFF for the request that ends the circuit.
         rounds: How many rounds come before it.
         edges: Each has its `detectors`, its `observables` as bits, a `probability` and a `weight`.
+            In a hypergraph, an edge may have any number of detectors.
     """
 
     observable: int
@@ -58,8 +59,9 @@ class DecodingGraph:
         rounds: The count of detectors in each round.
         passes: The passes of each wait.
         requests: The graph of each request, in order.
-        vectors: Sampled shots, each with its `events` and with matching's answers as `requests`.
+        vectors: Sampled shots, each with its `events` and with the decoder's answers as `requests`.
         warnings: What may make the graph misleading.
+        has_hyperedges: Whether the faults are whole, and not split into the edges of matching.
     """
 
     rounds: list[int]
@@ -67,35 +69,30 @@ class DecodingGraph:
     requests: list[RequestGraph]
     vectors: list[Vector]
     warnings: list[str]
+    has_hyperedges: bool = False
 
     def write(self, out: PathLike) -> None:
         """Writes graph.json, the files for `$readmemh` and the test vectors into a folder."""
         folder, requests = make_folder(out), []
-        for each in self.requests:
-            name = (
-                "edges.hex"
-                if each.observable == EVERY_OBSERVABLE
-                else f"edges-L{each.observable}.hex"
-            )
-            write_file(folder / name, graphs.edges_memory(each.edges))
-            requests.append(
-                vars(each) | {"edges": [e._asdict() | {"weight": e.weight} for e in each.edges]}
-            )
+        stem = "hyperedges" if self.has_hyperedges else "edges"
+        memory = graphs.hyperedges_memory if self.has_hyperedges else graphs.edges_memory
+        for request in self.requests:
+            ending = "" if request.observable == EVERY_OBSERVABLE else f"-L{request.observable}"
+            write_file(folder / f"{stem}{ending}.hex", memory(request.edges))
+            edges = [edge._asdict() | {"weight": edge.weight} for edge in request.edges]
+            requests.append(vars(request) | {"edges": edges})
         write_file(folder / "rounds.hex", graphs.rounds_memory(self.rounds))
         described = {"format": GRAPH_FORMAT, "rounds": self.rounds, "passes": self.passes}
+        if self.has_hyperedges:
+            described["hyperedges"] = True
         write_file(folder / "graph.json", json.dumps(described | {"requests": requests}) + "\n")
         write_vectors(self.vectors, folder / "vectors")
-
-
-def circuit_program(circuit: "stim.Circuit | PathLike | None", **shaping: Any) -> CircuitProgram:
-    if circuit is None:
-        raise InputError("a decoder is made for one circuit; name it with --circuit FILE")
-    return CircuitProgram.of(circuit, **shaping)
 
 
 def graph(
     circuit: "stim.Circuit | PathLike",
     *,
+    decoder: "str | StreamDecoder | sinter.Decoder | None" = None,
     noise: str | None = None,
     prior: "PathLike | stim.Circuit | stim.DetectorErrorModel | None" = None,
     vectors: int = 100,
@@ -106,6 +103,9 @@ def graph(
     """Returns a circuit's decoding graph, its rounds and test vectors, as `qecloop graph` does.
 
     Args:
+        decoder: The decoder that answers the test vectors. For any but matching, the graph has
+            hyperedges. The default is matching, or "none" if matching cannot decode the circuit.
+            With "none", the answers are the true flips.
         noise: "circuit" or "rack", as for `Rack.circuit`.
         prior: The noise that the graph is to have, as for `Rack.circuit`.
         vectors: How many shots to sample as test vectors.
@@ -113,21 +113,26 @@ def graph(
         rack: A rack file. It and `settings` are as for `Rack`.
     """
     whole_number(vectors, "--vectors", 1, 100_000)
-    job = circuit_job(
-        circuit_program(circuit, noise=noise, prior=prior), RackChoice(rack).changed(settings)
-    )
+    program = circuit_program(circuit, noise=noise, prior=prior)
+    job = reference_job(program, RackChoice(rack).changed(settings), decoder)
     maker = VectorMaker(job)
     plan, passes = maker.plan, maker.usual_passes
+    check_fits_the_link(plan)
     requests = [
-        RequestGraph(
-            each.observable, len(plan.round_widths(n, passes)), graphs.edges(plan, n, passes)
-        )
-        for n, each in enumerate(plan.requests)
+        RequestGraph(request.observable, len(plan.round_widths(n, passes)), maker.edges(n, passes))
+        for n, request in enumerate(plan.requests)
     ]
     warnings = [f"the rack {text}" for text in job.rack.warnings or ()]
-    warnings += [f"{each.component} {each.text}" for each in job.warnings]
-    warnings += [f"the graph is that of a shot whose waits take {passes} passes"] * bool(passes)
-    return DecodingGraph(maker.widths, passes, requests, maker.sampled(vectors, seed), warnings)
+    warnings += [f"{warning.component} {warning.text}" for warning in job.warnings]
+    if passes:
+        warnings.append(f"the graph is that of a shot whose waits take {passes} passes")
+    if decoder is None and not maker.has_reference:
+        warnings.append(
+            "matching cannot decode the circuit, so the graph has hyperedges, and the vectors' "
+            "answers are the true flips; for a decoder's answers, name it with --decoder"
+        )
+    shots = maker.sampled(vectors, seed)
+    return DecodingGraph(maker.widths, passes, requests, shots, warnings, not maker.is_matching)
 
 
 def bare_server(

@@ -252,6 +252,7 @@ class RackStudies:
         decoder: "str | StreamDecoder | sinter.Decoder | None" = None,
         invariants: PathLike | None = None,
         crashes: float = 0.1,
+        time_limit: float | None = None,
         settings: Mapping[str, Any] | None = None,
         junit: PathLike | None = None,
         save: PathLike = "qecloop-failures",
@@ -269,6 +270,8 @@ class RackStudies:
             decoder: The circuit's decoder, which is then also driven by itself under rising noise.
             invariants: A Python file with your own `check_*` functions.
             crashes: The share of drawn scenarios that crash an actor, on Ray.
+            time_limit: The seconds for all scenarios that fail, and again for a decoder under
+                rising noise. After them the test is cut short, and fails. The default is 300.
             junit: A file in which to save the outcomes as JUnit XML.
             save: The folder for failing scenarios, in their smallest form.
         """
@@ -292,6 +295,7 @@ class RackStudies:
             decoder=decoder,
             invariants=invariants,
             crashes=crashes,
+            time_limit=time_limit,
             junit=junit,
             save=Path(save),
             flags=["--backend", self._runner.backend],

@@ -14,6 +14,10 @@ def graph(
     file: Annotated[Path, Argument(help="A Stim circuit.", show_default=False)],
     *,
     out: options.Folder,
+    decoder: Annotated[
+        str | None,
+        Option(help="Answers the test vectors. Any but matching gets hyperedges.", metavar="NAME"),
+    ] = None,
     noise: options.Noise = None,
     prior: options.Prior = None,
     vectors: Annotated[int, Option(help="How many shots to write as test vectors.")] = 100,
@@ -27,6 +31,7 @@ def graph(
     file_of_rack, settings, *_ = rack_options.choice
     made = boards.graph(
         file,
+        decoder=decoder,
         noise=noise,
         prior=prior,
         vectors=vectors,
@@ -37,4 +42,6 @@ def graph(
     made.write(out)
     common.warn(made.warnings)
     sizes = f"{counted(len(made.rounds), 'round')}, {counted(sum(made.rounds), 'detector')}"
-    common.say(f"Wrote the graph of {sizes}, and {counted(vectors, 'test vector')}, to {out}")
+    kind = "hypergraph" if made.has_hyperedges else "graph"
+    written = counted(len(made.vectors), "test vector")
+    common.say(f"Wrote the {kind} of {sizes}, and {written}, to {out}")

@@ -12,10 +12,9 @@ from emulator.api import conforming
 from emulator.cli import common, options
 from emulator.common.text import counted
 from emulator.runtime.peers.session import ROLES
-from emulator.testing.conformance.suite import (
-    NOT_TRIED,
-)
 from emulator.testing.junit import CaseOutcome
+from emulator.testing.suites import cases_of, is_bare
+from emulator.testing.time_limit import NOT_TRIED
 
 Role = Annotated[str, Argument(help=", ".join([*ROLES, "decoder"]), show_default=False)]
 Patterns = list[str] | None
@@ -36,8 +35,12 @@ def conform(
     decoder: Annotated[
         str | None, Option(help="Test this stream, in place of a peer.", metavar="MODULE:OBJECT")
     ] = None,
+    reference: Annotated[
+        str | None,
+        Option(help="Compare a decoder with this one, in place of matching.", metavar="DECODER"),
+    ] = None,
     error_ratio: Annotated[
-        float, Option(help="A decoder may make so many times the errors of matching.")
+        float, Option(help="A decoder may make so many times the reference's errors.")
     ] = 2,
     only: Annotated[
         Patterns, Option(help="A rule, as P6 or P, or words of a title.", metavar="PATTERN")
@@ -48,6 +51,13 @@ def conform(
         int, Option(help="Times as many generated cases; 0 runs only the written ones.")
     ] = 1,
     timeout: Annotated[float, Option(help="Seconds to wait for each answer.")] = 5,
+    time_limit: Annotated[
+        float | None,
+        Option(
+            help="Seconds for all cases: 300, or more with --effort, --timeout or a slow link.",
+            show_default=False,
+        ),
+    ] = None,
     listing: Annotated[bool, Option("--list", help="Name the cases, and run none.")] = False,
     token_file: options.TokenFile = None,
     as_json: options.AsJson = False,
@@ -57,35 +67,34 @@ def conform(
 
     Example: qecloop conform processor --connect 127.0.0.1:7000
     """
-    choose = partial(conforming.cases_of, role, connect)
+    choose = partial(cases_of, role, is_bare(role, connect))
     cases = choose(only or (), skip or (), seed, effort)
     for option, patterns in (("--only", only), ("--skip", skip)):
         idle = [pattern for pattern in patterns or () if not choose([pattern], (), 0, effort)]
         common.warn(f"{option} {pattern} has no effect, as it matches no case" for pattern in idle)
     if role != "decoder":
-        common.warn(
-            common.unused(
-                context, "unless the role is decoder", "file", "circuit", "error_ratio", "decoder"
-            )
-        )
+        idle = ["file", "circuit", "error_ratio", "decoder", "reference"]
+        common.warn(common.unused(context, "unless the role is decoder", *idle))
     if listing and cases:
         common.refuse_outputs(context, "with --list, which runs nothing", "junit")
-        idle = ["connect", "timeout", "token_file", "seed"]
+        idle = ["connect", "timeout", "time_limit", "token_file", "seed"]
         common.warn(common.unused(context, "with --list", *idle))
         names = [case.name for case in cases]
         return common.print_json({"cases": names}) if as_json else print("\n".join(names))
-    if conforming.is_bare(role, connect):
+    if is_bare(role, connect):
         common.warn(common.unused(context, "on the bare link", "token_file"))
     report = conforming.conform(
         role,
         file or circuit,
         connect=connect,
         decoder=decoder,
+        reference=reference,
         only=only or (),
         skip=skip or (),
         seed=seed,
         effort=effort,
         timeout=timeout,
+        time_limit=time_limit,
         error_ratio=error_ratio,
         token_file=token_file,
         junit=junit,
@@ -94,6 +103,8 @@ def conform(
     if as_json:
         common.print_json(report.to_dict())
     else:
+        if report.not_tried:
+            print(f"The suite was cut short, with {counted(report.not_tried, 'case')} not tried.")
         print(f"{report.passed} passed, {report.failed} failed, {report.skipped} skipped")
     if report.failed or not report.passed:
         raise typer.Exit(1)

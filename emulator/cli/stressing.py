@@ -33,7 +33,7 @@ def stress(
         Paths, Option(help="Draw scenarios for this Stim circuit.", metavar="FILE")
     ] = None,
     decoder: Annotated[
-        str | None, Option(help="Decode those circuits with this stream.", metavar="MODULE:OBJECT")
+        str | None, Option(help="Decode those circuits with this.", metavar="NAME")
     ] = None,
     invariants: Annotated[
         Path | None, Option(help="Python with check_* functions.", metavar="FILE")
@@ -41,6 +41,13 @@ def stress(
     crashes: Annotated[
         float, Option(help="The share of drawn scenarios that crash an actor, on Ray.")
     ] = 0.1,
+    time_limit: Annotated[
+        float | None,
+        Option(
+            help="Seconds for the scenarios that fail, and again for rising noise: 300.",
+            show_default=False,
+        ),
+    ] = None,
     rack_options: options.RackOptions,
     as_json: options.AsJson = False,
     junit: options.Junit = None,
@@ -72,6 +79,7 @@ def stress(
         decoder=decoder,
         invariants=invariants,
         crashes=crashes,
+        time_limit=time_limit,
         junit=junit,
         save=save,
         flags=[str(part) for key, value in pairs if value for part in (f"--{key}", value)],
@@ -85,7 +93,7 @@ def stress(
     else:
         print(
             f"{counted(len(report.outcomes), 'scenario')} of seed {report.seed}: {report.passed} "
-            f"passed, {len(report.failures)} failed; {counted(report.shots, 'shot')}, "
+            f"passed, {report.failed} failed; {counted(report.shots, 'shot')}, "
             f"{counted(report.restarts, 'actor')} restarted"
         )
         for board in report.boards:

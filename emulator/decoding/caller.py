@@ -69,6 +69,7 @@ class StreamCaller:
     ) -> None:
         self._make, self._choose_thread, self._models = make, choose_thread, models
         self._seconds, self._scale = seconds or math.inf, measured_scale
+        self.before_call: Callable[[], None] = lambda: None  # may raise, to end a long request
         self._build(choose_thread())
 
     def _build(self, thread: DecoderThread) -> None:
@@ -194,6 +195,7 @@ class StreamCaller:
         self, stream: Stream, watchdog: Watchdog, method: str, *arguments: object
     ) -> tuple[Any, float | None]:
         """Returns what the method does, and its measured ns if they are wanted."""
+        self.before_call()
         watchdog.begin(method)
         started = decoder_clock()
         returned = getattr(stream, method)(*arguments)

@@ -41,6 +41,7 @@ class DecoderStress(TypedDict):
     keeps_up_to: float | None
     worst_shot: WorstShot | None
     failure: FailedShot | None
+    cut_short: str | None  # why, if the time limit ended the test
 
 
 def describe_board_stress(report: DecoderStress) -> Iterator[str]:
@@ -65,11 +66,13 @@ def describe_board_stress(report: DecoderStress) -> Iterator[str]:
             f"Its worst shot took {worst['latency_ns']:,.0f} ns for {events}, and is in "
             f"{worst['saved']}"
         )
-    elif not report["failure"]:
+    elif not (report["failure"] or report["cut_short"]):
         yield (
             "The decoder answered at every level of noise. It reports no times, so it has no "
             "latency to show."
         )
+    if report["cut_short"]:
+        yield f"FAILED under rising noise: {report['cut_short']}"
     if failure := report["failure"]:
         yield f"FAILED: {failure['text']}"
         yield f"The shot, shrunk to {counted(failure['faults'], 'fault')}, is in {failure['saved']}"

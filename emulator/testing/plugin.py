@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import AsyncIterator, Callable, Iterator
+from functools import partial
 from typing import Any
 
 import pytest
@@ -17,46 +18,28 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 
 def pytest_configure(config: pytest.Config) -> None:
-    config.addinivalue_line("markers", "qecloop_conformance(role): one test for each case")
+    config.addinivalue_line(
+        "markers", "qecloop_conformance(role, circuit=None, **options): one test for each case"
+    )
 
 
 def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
     if "qecloop_case" not in metafunc.fixturenames:
         return
     mark = metafunc.definition.get_closest_marker("qecloop_conformance")
-    if mark is None or len(mark.args) != 1:
-        pytest.fail('qecloop_case needs @pytest.mark.qecloop_conformance("ROLE")', pytrace=False)
     emulator._import_our_protocol()
-    from emulator.testing.conformance.suite import select
+    from emulator.common.errors import InputError
+    from emulator.testing.marker import MarkedTest
 
-    seed, effort = (metafunc.config.getoption(f"qecloop_{name}") for name in ("seed", "effort"))
-    cases, absent = select(mark.args[0], seed=seed, effort=effort), set[str]()
-    runs = [_runner(case, mark.args[0], seed, effort, absent) for case in cases]
-    metafunc.parametrize("qecloop_case", runs, ids=[case.name for case in cases])
-
-
-def _runner(case: Any, role: str, seed: int, effort: int, absent: set[str]) -> Callable[..., None]:
-    """`absent` gathers the addresses where no peer was, so that each fails only one test."""
-
-    def run(address: str, *, token: str | None = None, timeout: float = 5) -> None:
-        from emulator.runtime.peers.address import parse_address, read_token
-        from emulator.testing.conformance import suite
-        from emulator.testing.conformance.bench import Peer
-
-        if address in absent:
-            pytest.skip(suite.NOT_TRIED)
-        token = read_token() if token is None else token
-        peer = Peer(role, parse_address(address, "the address"), token, timeout)
-        if outcome := suite.wait_for(peer):
-            absent.add(address)
-        else:
-            outcome = suite.run_case(case, peer, replay=suite.replay_command(peer, seed, effort))
-        if outcome.status == "skipped":
-            pytest.skip(outcome.text)
-        if outcome.status == "failed":
-            pytest.fail(f"rule {outcome.check}: {outcome.text}", pytrace=False)
-
-    return run
+    try:
+        marked = MarkedTest(mark, metafunc.config)
+    except InputError as error:  # which fails this test, and lets the file's other tests run
+        text = str(error)
+        failing = [lambda *_, **__: pytest.fail(text, pytrace=False)]
+        metafunc.parametrize("qecloop_case", failing, ids=["the marker"])
+        return
+    runs = [partial(marked.run, case) for case in marked.cases]
+    metafunc.parametrize("qecloop_case", runs, ids=[case.name for case in marked.cases])
 
 
 def _rack(config: pytest.Config, *arguments: Any, **keywords: Any) -> "emulator.Rack":

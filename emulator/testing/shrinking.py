@@ -13,14 +13,15 @@ def shrink(
     case: T,
     steps: Iterable[Callable[[T], Iterable[T]]],
     fails: Callable[[T], bool],
+    deadline: float,
     trials: float = math.inf,
-    seconds: float = math.inf,
 ) -> T:
     """Each of `steps` gives smaller variants of a case.
 
-    It stops when no step helps any more, or when its trials or its seconds are used up.
+    It stops when no step helps any more, when its trials are used up, or at the `deadline`, which
+    is a time of `time.monotonic`. A step or a trial that may take long must watch that time too.
     """
-    deadline, before = time.monotonic() + seconds, None
+    before = None
     while case is not before:
         before = case
         for step in steps:

@@ -19,10 +19,11 @@ from emulator.programs.bitflip.matching import matching_table
 from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.runs.boards import reaching
 from emulator.runtime.boards.address import parse_board
-from emulator.testing.boards.bench import run_cases
+from emulator.testing.boards.bench import BoardSuite
 from emulator.testing.boards.responders import BoardResponder
 from emulator.testing.boards.subjects import CircuitSubject
 from emulator.testing.boards.suite import CASES
+from emulator.testing.time_limit import TimeLimit
 from tests.boards.support import REQUEST, SPENT, board, messages, served
 from tests.circuits.support import bits, generated, run
 from tests.support import ROOT, cli, cli_json, refused, started
@@ -213,7 +214,7 @@ def test_the_bare_link_is_refused_where_it_cannot_serve():
 def test_the_example_board_loads_the_graph_conforms_and_withstands_stress(noisy):
     assert cli("graph", "memory.stim", "--out", "board", "--vectors", 20).exit_code == 0
     with started(sys.executable, EXAMPLE, "board/graph.json", "0") as address:
-        assert cli_json("conform", "decoder", "memory.stim", "--connect", address)["passed"] == 18
+        assert cli_json("conform", "decoder", "memory.stim", "--connect", address)["passed"] == 20
         with with_board("decoder", address) as rack:
             theirs = run(rack, Path("memory.stim").read_text())
         options = "--backend", "local", "--scenarios", 4, "--external", f"decoder={address}"
@@ -333,8 +334,8 @@ def test_the_suite_catches_a_planted_bug(subject, bug):
         reaching("decoder", parse_board(address, ""), job, 1) as reached,
     ):
         cases = [each for each in CASES if each.rule == rule]
-        verdicts = run_cases(cases, lambda: BoardResponder(reached), shots, 2)
-        assert any(each.status == "failed" for each in verdicts)
+        suite = BoardSuite(lambda: BoardResponder(reached, TimeLimit()), shots, 2, TimeLimit())
+        assert any(outcome.status == "failed" for outcome in filter(None, map(suite.run, cases)))
 
 
 @contextlib.contextmanager

@@ -1,7 +1,7 @@
 """What the conformance cases of a board or a stream are written with, and how they are run."""
 
-import time
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import groupby
 from random import Random
 from typing import NamedTuple
@@ -11,9 +11,10 @@ from emulator.runtime.boards.simulation import Feeding
 from emulator.runtime.peers.channel import PeerError, SilentError, UnreachableError
 from emulator.testing.boards.responders import BoardResponder, Responder, StreamResponder
 from emulator.testing.boards.subjects import Subject
-from emulator.testing.boards.vectors import Vector
-from emulator.testing.conformance.bench import Mismatch, NotApplicable
+from emulator.testing.boards.vectors import ReferenceFailedError, Vector
+from emulator.testing.conformance.bench import Mismatch, NotApplicable, with_timeout_option
 from emulator.testing.junit import CaseOutcome
+from emulator.testing.time_limit import NOT_TRIED, TimeLimit
 from protocol.bare import Reply, show_messages
 from protocol.wire.clock import TICKS_PER_NS
 
@@ -29,10 +30,15 @@ class BoardBench:
     """The decoder under test, newly connected, with the shots that it is to be given."""
 
     def __init__(
-        self, connect: Callable[[], Responder], subject: Subject, error_ratio: float
+        self,
+        connect: Callable[[], Responder],
+        subject: Subject,
+        error_ratio: float,
+        limit: TimeLimit,
     ) -> None:
         self._connect, self.subject, self.error_ratio = connect, subject, error_ratio
-        self.random = Random(subject.seed)
+        self.random, self.limit = Random(subject.seed), limit
+        self.remark = ""  # on a case that passes
         self.responder = connect()
 
     @property
@@ -49,6 +55,7 @@ class BoardBench:
 
     def flips(self, vector: Vector, replies: Iterable[Reply]) -> list[int]:
         """Returns the bits of the replies that mean something, once their times are checked."""
+        self.limit.check()
         flips = []
         for reply, asking in zip(replies, vector.requests, strict=False):
             ticks = (
@@ -82,8 +89,8 @@ class BoardBench:
     def require(
         self, vector: Vector, got: list[int], why: str = "", wanted: list[int] | None = None
     ) -> None:
-        """By default, the answers of our own decoder are wanted."""
-        wanted = [each.flips for each in vector.requests] if wanted is None else wanted
+        """By default, the answers of the reference are wanted."""
+        wanted = vector.answers if wanted is None else wanted
         if got != wanted:
             sent = show_messages(b"".join(raw for raw, _ in vector.messages()), 24)
             waits = f", whose waits take {[*vector.passes]} passes" * bool(vector.passes)
@@ -101,7 +108,7 @@ class BoardBench:
     def known_shots(self, count: int) -> list[Vector]:
         """Returns shots whose answers are certain: one with no fault, and then single faults."""
         single = self.subject.single_faults or [self.subject.quiet]
-        flipping = [v for v in single if any(each.flips for each in v.requests)] or single
+        flipping = [v for v in single if any(v.answers)] or single
         return [
             self.subject.quiet,
             *(self.random.choice((flipping, single)[n % 2]) for n in range(count - 1)),
@@ -130,39 +137,57 @@ class CaseList(list[BoardCase]):
         return lambda test: self.append(BoardCase(rule, title, test, is_generated))
 
 
-def run_cases(
-    cases: list[BoardCase], connect: Callable[[], Responder], subject: Subject, error_ratio: float
-) -> Iterator[CaseOutcome]:
-    """Each case has a connection of its own."""
-    silent = 0
-    for case in cases:
-        outcome, started, bench = CaseOutcome(case.name, check=case.rule), time.perf_counter(), None
+class BoardSuite:
+    """Runs cases against one board or stream, each on a connection of its own."""
+
+    def __init__(
+        self,
+        connect: Callable[[], Responder],
+        subject: Subject,
+        error_ratio: float,
+        limit: TimeLimit,
+    ) -> None:
+        self._new_bench = partial(BoardBench, connect, subject, error_ratio, limit)
+        self._limit = limit
+        self._silent = 0  # cases in a row
+
+    def wait_for_peer(self) -> None:
+        """A board that is absent fails its first cases."""
+
+    def run(self, case: BoardCase) -> CaseOutcome | None:
+        """Returns None for a case that is for another kind of decoder, link or circuit."""
+        if self._silent >= _MAX_SILENT or self._limit.is_cut_short:
+            return CaseOutcome(case.name, "skipped", case.rule, NOT_TRIED)
+        outcome = CaseOutcome(case.name, check=case.rule)
         try:
-            if silent >= _MAX_SILENT:
-                raise NotApplicable("not tried, as the board does not answer")
-            bench = BoardBench(connect, subject, error_ratio)
+            with self._limit.timing(outcome):
+                self._limit.check()
+                self._attempt(case, outcome)
+        except OtherKind:
+            return None
+        return outcome
+
+    def _attempt(self, case: BoardCase, outcome: CaseOutcome) -> None:
+        bench = None
+        try:
+            bench = self._new_bench()
             case.test(bench)
             if isinstance(bench.responder, BoardResponder):
                 bench.responder.link.settle()
-            silent = 0
-        except OtherKind:
-            continue
-        except NotApplicable as reason:
+            outcome.text, self._silent = bench.remark, 0
+        except (NotApplicable, ReferenceFailedError) as reason:
             outcome.status, outcome.text = "skipped", str(reason)
         except Mismatch as error:
-            outcome.status, outcome.text, outcome.check = (
-                "failed",
-                str(error),
-                error.rule or case.rule,
-            )
+            outcome.status, outcome.text = "failed", str(error)
+            outcome.check = error.rule or case.rule
         except RunError as error:
+            self._limit.check()  # the suite's end may have shortened the wait for an answer
             outcome.status = "failed"
             outcome.text = bench.responder.explained(error) if bench else str(error)
             outcome.check = (error.rule if isinstance(error, PeerError) else "") or case.rule
             is_explained = outcome.text != str(error)  # by a simulator that has given up
-            silent += is_explained or isinstance(error, SilentError | UnreachableError)
+            self._silent += is_explained or isinstance(error, SilentError | UnreachableError)
+            outcome.text = with_timeout_option(outcome.text)
         finally:
             if bench:
                 bench.responder.close()
-        outcome.seconds = time.perf_counter() - started
-        yield outcome

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from itertools import accumulate, pairwise
 
+from emulator.common.text import counted
 from emulator.runtime.boards.simulation import Feeding
 from emulator.testing.boards.bench import BoardBench, CaseList, OtherKind
 from emulator.testing.boards.vectors import Vector
@@ -20,7 +21,7 @@ _PAUSES_S = (
 _LONG_SESSION = 70_000, 3  # shots, and the seconds that they may take for each unit of effort
 
 
-def _whole(vector: Vector, number: int = 0) -> bytes:
+def whole(vector: Vector, number: int = 0) -> bytes:
     return b"".join(raw for raw, _ in vector.messages(number))
 
 
@@ -30,7 +31,7 @@ def _states(vector: Vector) -> list[int]:
     A state is the count of requests so far, whether a round has come since the last, and the kinds
     of the messages before and after. Each has its first place and its last.
     """
-    kinds = [kind_of(address) for address, _ in unpack_messages(_whole(vector))]
+    kinds = [kind_of(address) for address, _ in unpack_messages(whole(vector))]
     places, requests, has_round = dict[tuple[int, bool, int, int], list[int]](), 0, False
     for place, (last, following) in enumerate(pairwise(kinds), 1):
         requests, has_round = (
@@ -41,10 +42,11 @@ def _states(vector: Vector) -> list[int]:
     return sorted({each for own in places.values() for each in (own[0], own[-1])})
 
 
-def _begin(bench: BoardBench, vector: Vector, size: int) -> range:
+def begin(bench: BoardBench, vector: Vector, size: int, number: int = 1) -> range:
     """Sends so many bytes of a shot, and takes its answers. Returns the rounds that are open."""
     link, left = bench.board.link, size
-    for raw, asking in vector.messages(1):
+    for raw, asking in vector.messages(number):
+        bench.limit.check()
         if left < len(raw):
             link.send(raw[:left])
             closed = sum(kind_of(address) == ROUND for address, _ in unpack_messages(raw[:left]))
@@ -54,25 +56,32 @@ def _begin(bench: BoardBench, vector: Vector, size: int) -> range:
     return range(0)
 
 
-def _play(
+def play(
     bench: BoardBench,
     vector: Vector,
     why: str,
     send: Callable[[bytes], None],
     broken_off: range = range(0),
+    number: int = 0,
 ) -> None:
     """Requires the right answers to a shot whose requests go through `send`."""
     replies = []
-    for raw, asking in vector.messages():
+    for raw, asking in vector.messages(number):
+        bench.limit.check()
         send(raw)
         replies.append(bench.board.link.answer(asking.rounds, broken_off))
         broken_off = range(0)
     bench.require(vector, bench.flips(vector, replies), why)
 
 
+def _request_ends(vector: Vector) -> list[int]:
+    """Returns the count of the shot's bytes up to and with each request."""
+    return [*accumulate(len(raw) for raw, _ in vector.messages())]
+
+
 def _cuts(bench: BoardBench, shots: int) -> Iterator[tuple[Vector, int]]:
     """Yields busy shots, each with places to cut it. Over all, every state comes."""
-    for vector in [*bench.subject.busy[:shots], *bench.subject.flooded[:1]]:
+    for vector in [*bench.subject.busy[:shots], *bench.subject.flooded[-1:]]:
         yield from ((vector, size) for size in _states(vector))
 
 
@@ -104,7 +113,7 @@ def _pieces(bench: BoardBench) -> None:
                 link.send(raw[start : start + size])
                 time.sleep(0.001 * (min(count, len(starts) - count) < 24))
 
-        _play(bench, vector, f" in pieces of {size} bytes", send)
+        play(bench, vector, f" in pieces of {size} bytes", send)
 
 
 @CASES.add("B3", "a client may pause anywhere, even inside a message", is_generated=True)
@@ -124,7 +133,7 @@ def _pauses(bench: BoardBench) -> None:
             time.sleep(left.pop() if left and words else 0)
             link.send(raw[cut:])
 
-        _play(bench, vector, f" after a pause of {seconds} s", send)
+        play(bench, vector, f" after a pause of {seconds} s", send)
 
 
 @CASES.add("B3", "messages may come ahead of the answers that are owed", is_generated=True)
@@ -132,9 +141,9 @@ def _ahead(bench: BoardBench) -> None:
     link = bench.board.link
     for count in (2, 2, 3, 5, 8) * 4:
         shots = bench.random.sample(bench.known_shots(count), count)
-        link.send(b"".join(_whole(each, number) for number, each in enumerate(shots)))
+        link.send(b"".join(whole(each, number) for number, each in enumerate(shots)))
         for vector in shots:
-            _play(bench, vector, " when later messages were sent ahead", lambda _: None)
+            play(bench, vector, " when later messages were sent ahead", lambda _: None)
 
 
 @CASES.add("B4", "a shot may be broken off in any state, and leaves nothing behind")
@@ -143,11 +152,34 @@ def _broken_off(bench: BoardBench) -> None:
     for vector, size in _cuts(bench, 3):
         for known in bench.known_shots(2):
             why = f" after a shot that was broken off {size // MESSAGE_BYTES} messages in"
-            _play(bench, known, why, link.send, _begin(bench, vector, size))
+            play(bench, known, why, link.send, begin(bench, vector, size))
     for vector in bench.subject.busy[:2]:  # what a board has not said by then, it must forget
-        _begin(bench, vector, len(next(vector.messages())[0]) - MESSAGE_BYTES)
-        link.forget(3 * _QUIET_S)
-        bench.require_right(bench.known_shots(2), " after a shot that was broken off")
+        ends = _request_ends(vector)
+        for end in sorted({*ends[:2], ends[-1]}):
+            begin(bench, vector, end - MESSAGE_BYTES)
+            link.forget(3 * _QUIET_S)
+            bench.require_right(bench.known_shots(2), " after a shot that was broken off")
+
+
+@CASES.add("B4", "a shot that is broken off between two requests leaves nothing behind")
+def _between_requests(bench: BoardBench) -> None:
+    """What is left behind may be an earlier answer, and may show in only one later request."""
+    link, subject = bench.board.link, bench.subject
+    if (count := len(subject.quiet.requests)) == 1:
+        raise OtherKind
+    flipping = [[v for v in subject.single_faults if v.answers[n]] for n in range(count)]
+    for number in range(count - 1):
+        sensitive = [bench.random.choice(shots) for shots in flipping if shots]
+        following = [subject.quiet, *sensitive, *bench.random.choices(subject.busy, k=3)]
+        usual = [bench.answers(vector) for vector in following]
+        why = f", as it did before a shot was broken off after {counted(number + 1, 'request')}"
+        for broken in (subject.quiet, *flipping[number][:2], bench.random.choice(subject.busy)):
+            start, end = _request_ends(broken)[number : number + 2]
+            later = range(start + MESSAGE_BYTES, end, MESSAGE_BYTES) or [start]
+            for size in sorted({start, bench.random.choice(later), later[-1]}):
+                for vector, wanted in zip(following, usual, strict=True):
+                    open_rounds = begin(bench, broken, size)
+                    play(bench, vector.with_answers(wanted), why, link.send, open_rounds)
 
 
 @CASES.add("B4", "a client may hang up at any byte, and the next starts afresh", is_generated=True)
@@ -158,12 +190,12 @@ def _reconnections(bench: BoardBench) -> None:
     cuts = [*_cuts(bench, 1)]
     for part in (0, *range(1, MESSAGE_BYTES), 0):
         vector, size = bench.random.choice(cuts)
-        _begin(bench, vector, size + part)
+        begin(bench, vector, size + part)
         bench.reconnect()
         bench.require_right(
             bench.known_shots(2), f" after a client hung up {part} bytes into a message"
         )
-    bench.board.link.send(_whole(bench.subject.quiet) * 3)
+    bench.board.link.send(whole(bench.subject.quiet) * 3)
     bench.reconnect()
     bench.require_right(bench.known_shots(2), " after a client left without its answers")
 
@@ -176,7 +208,7 @@ def _long_session(bench: BoardBench) -> None:
     for number in range(most):
         vector, own = shots[number % len(shots)], requests[number % len(shots)]
         got = bench.flips(vector, [link.ask(raw, asking.rounds) for raw, asking in own])
-        if got != [each.flips for each in vector.requests] or time.monotonic() > deadline:
+        if got != vector.answers or time.monotonic() > deadline:
             return bench.require(vector, got, f" as shot {number:,} of one connection")
 
 
@@ -216,8 +248,8 @@ def _rough(bench: BoardBench) -> None:
         for vector, wanted in zip(shots, usual, strict=True):
             bench.require(vector, bench.answers(vector), ", as it did with no idle cycle", wanted)
         for shots in (bench.known_shots(3) for _ in range(8)):
-            bench.board.link.send(b"".join(map(_whole, shots)))
+            bench.board.link.send(b"".join(map(whole, shots)))
             for vector in shots:
-                _play(bench, vector, " with idle cycles and back-pressure", lambda _: None)
+                play(bench, vector, " with idle cycles and back-pressure", lambda _: None)
     finally:
         bench.board.board.simulation.feeding = Feeding.BACK_TO_BACK

@@ -10,6 +10,7 @@ from emulator.decoding.plan import DecodingPlan, Predictor
 from emulator.runs.boards import ReachedBoard
 from emulator.runtime.boards.link import BoardLink
 from emulator.testing.boards.vectors import Vector
+from emulator.testing.time_limit import TimeLimit
 from protocol.bare import Reply
 from protocol.wire.clock import TICKS_PER_NS
 
@@ -20,6 +21,7 @@ class Responder(Protocol):
     """Answers shots. Its methods raise RunError if the decoder fails."""
 
     unit_ticks: float  # of the times in its replies
+    seconds: float  # that it has for an answer
 
     def replies(
         self, vector: Vector, number: int = 0, times: Callable[[int], int] | None = None
@@ -35,15 +37,25 @@ class Responder(Protocol):
 class BoardResponder:
     """One connection to a board."""
 
-    def __init__(self, board: ReachedBoard) -> None:
-        self.board, self.unit_ticks = board, board.plan.unit_ticks
+    def __init__(self, board: ReachedBoard, limit: TimeLimit) -> None:
+        self.board, self.unit_ticks, self._limit = board, board.plan.unit_ticks, limit
+        self.seconds = board.plan.seconds
         self.link = BoardLink(board.plan.name, board.plan.board, board.plan.seconds)
 
     def replies(
         self, vector: Vector, number: int = 0, times: Callable[[int], int] | None = None
     ) -> list[Reply]:
-        self.link.seconds = self.board.plan.seconds * (1 + len(vector.widths) // _MESSAGES_PER_WAIT)
-        return [self.link.ask(raw, each.rounds) for raw, each in vector.messages(number, times)]
+        replies = []
+        for raw, asking in vector.messages(number, times):
+            self.allow_for(vector)
+            replies.append(self.link.ask(raw, asking.rounds))
+        return replies
+
+    def allow_for(self, vector: Vector) -> None:
+        """Gives the board longer to answer a long shot, as far as the suite's time allows."""
+        self._limit.check()
+        longer = self.seconds * (1 + len(vector.widths) // _MESSAGES_PER_WAIT)
+        self.link.seconds = max(min(longer, self._limit.seconds_left()), self.seconds)
 
     def explained(self, error: RunError) -> str:
         return self.board.explained(str(error))
@@ -58,7 +70,7 @@ class StreamResponder:
     unit_ticks = 1.0
 
     def __init__(self, plan: DecodingPlan, predictor: Predictor) -> None:
-        self._plan, self._predictor = plan, predictor
+        self._plan, self._predictor, self.seconds = plan, predictor, plan.seconds
 
     def replies(
         self, vector: Vector, number: int = 0, times: Callable[[int], int] | None = None

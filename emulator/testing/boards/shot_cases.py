@@ -1,6 +1,7 @@
 """The cases that test a decoder's answers, whether it is a board or a stream."""
 
 import math
+import time
 from itertools import pairwise
 
 from emulator.testing.boards.bench import BoardBench, CaseList, OtherKind
@@ -12,6 +13,7 @@ from emulator.testing.conformance.bench import Mismatch, NotApplicable
 CASES = CaseList()
 DEFAULT_ERROR_RATIO = 2
 _EXACT, _STILL_MATCHING = 0.99, 0.66  # shares of shots; a guess agrees in half
+_NEAR_TIMEOUT = 0.05  # of the timeout; half as many faults again may then exceed it
 _REPEATS = 24  # of one shot, whose times rise at each by chance once in 24! runs
 
 
@@ -21,6 +23,16 @@ def _circuit(bench: BoardBench) -> CircuitSubject:
     return bench.subject
 
 
+def _with_reference(bench: BoardBench) -> CircuitSubject:
+    subject = _circuit(bench)
+    if not subject.maker.has_reference:
+        raise NotApplicable(
+            "there is no reference decoder, as for a code that matching cannot decode; name one "
+            "with --reference"
+        )
+    return subject
+
+
 @CASES.add("B1", "a shot with no event gets one answer, of no flip")
 def _quiet(bench: BoardBench) -> None:
     bench.require_right([bench.subject.quiet])
@@ -28,10 +40,23 @@ def _quiet(bench: BoardBench) -> None:
 
 @CASES.add("B1", "a shot is answered however many events it has", is_generated=True)
 def _flooded(bench: BoardBench) -> None:
+    """A decoder that searches may be right, and yet need hours for a flood of events."""
+    bench.answers(bench.subject.busy[0])  # which may include the decoder's set-up
+    started = time.monotonic()
+    bench.answers(bench.subject.quiet)
+    quiet_seconds = time.monotonic() - started
     for vector in bench.subject.flooded:
+        started = time.monotonic()
         usual = bench.answers(vector)
+        seconds = time.monotonic() - started
         bench.require_right(bench.known_shots(3), " after a shot that was full of events")
         bench.require(vector, bench.answers(vector), ", as it did before", usual)
+        is_slowing = seconds > max(_NEAR_TIMEOUT * bench.responder.seconds, 10 * quiet_seconds)
+        if is_slowing and vector is not bench.subject.flooded[-1]:
+            raise NotApplicable(
+                f"takes {seconds:.2g} s for {int(vector.events.sum()):,} events, so shots with "
+                "more are not tried; for those, raise --timeout"
+            )
 
 
 @CASES.add("B2", "a time is that of one step, and does not add up over shots", is_generated=True)
@@ -74,6 +99,8 @@ def _batches(bench: BoardBench) -> None:
     "B5", "every single fault is corrected, in any word of any round, with zero words left out"
 )
 def _single_faults(bench: BoardBench) -> None:
+    if not bench.subject.single_faults:
+        raise NotApplicable("the circuit has no single fault that is sure to be corrected")
     bench.require_right(bench.subject.single_faults)
 
 
@@ -84,15 +111,16 @@ def _waits(bench: BoardBench) -> None:
     bench.require_right(_circuit(bench).with_other_waits())
 
 
-@CASES.add("B7", "it makes few more logical errors than matching does on the same shots")
+@CASES.add("B7", "it makes few more logical errors than the reference on the same shots")
 def _accuracy(bench: BoardBench) -> None:
-    _compare(bench, _circuit(bench).sampled)
+    _compare(bench, _with_reference(bench).sampled)
 
 
 @CASES.add("B7", "the same holds in noise that is too strong for the code", is_generated=True)
 def _noisy_accuracy(bench: BoardBench) -> None:
-    subject = _circuit(bench)
-    if _compare(bench, subject.noisy()) < _EXACT or bench.error_ratio > DEFAULT_ERROR_RATIO:
+    subject = _with_reference(bench)
+    is_exact = _compare(bench, subject.noisy()) >= _EXACT
+    if not (is_exact and subject.maker.is_matching) or bench.error_ratio > DEFAULT_ERROR_RATIO:
         return
     # No answer is likely right in yet more noise. But a decoder that is matching must stay so.
     for chance in (0.1, 0.5):
@@ -110,30 +138,30 @@ def _noisy_accuracy(bench: BoardBench) -> None:
 )
 def _among_many(bench: BoardBench) -> None:
     """A decoder that drops events once it has many gets all of these wrong."""
-    for shots in _circuit(bench).among_harmless_faults():
+    for shots in _with_reference(bench).among_harmless_faults():
         wrong = sum(got != vector.truth for vector, got in bench.all_answers(shots))
         if wrong > len(shots) * bench.error_ratio / 4:
             events = sum(int(each.events.sum()) for each in shots) // len(shots)
             raise Mismatch(
                 f"is wrong in {wrong} of {len(shots)} shots of about {events:,} events, which "
-                "matching gets right; if it is meant to be that inexact, raise --error-ratio"
+                "the reference gets right; if it is meant to be that inexact, raise --error-ratio"
             )
 
 
 def _agreement(answered: list[tuple[Vector, list[int]]]) -> float:
-    return sum(got == [each.flips for each in v.requests] for v, got in answered) / len(answered)
+    return sum(got == v.answers for v, got in answered) / len(answered)
 
 
 def _compare(bench: BoardBench, shots: list[Vector]) -> float:
-    """Returns the share of the shots in which it answers as matching does."""
+    """Returns the share of the shots in which it answers as the reference does."""
     if not shots:
         raise NotApplicable("the circuit has no such shots")
     answered = [*bench.all_answers(shots)]
     theirs = sum(got != vector.truth for vector, got in answered)
-    ours = sum([each.flips for each in v.requests] != v.truth for v in shots)
+    ours = sum(v.answers != v.truth for v in shots)
     if theirs > (most := bench.error_ratio * ours + 4 * math.sqrt(bench.error_ratio * ours + 1)):
         raise Mismatch(
-            f"may make {most:.0f} logical errors in {len(shots):,} shots, where matching makes "
-            f"{ours}, got {theirs}; if it is meant to be that inexact, raise --error-ratio"
+            f"may make {most:.0f} logical errors in {len(shots):,} shots, where the reference "
+            f"makes {ours}, got {theirs}; if it is meant to be that inexact, raise --error-ratio"
         )
     return _agreement(answered)

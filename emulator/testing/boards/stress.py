@@ -1,6 +1,7 @@
 """Drives a board or a stream with ever more events, and finds where it stops keeping up."""
 
 import contextlib
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,18 +16,20 @@ from emulator.instruments.decoder_queue import DecoderQueue
 from emulator.instruments.latency import LatencyLog
 from emulator.instruments.settings import DecoderTiming
 from emulator.reports.board_stress import DecoderStress, NoiseLevel
-from emulator.runtime.peers.channel import SilentError, UnreachableError
+from emulator.runtime.peers.channel import UnreachableError
 from emulator.testing.boards.responders import Responder
-from emulator.testing.boards.subjects import CircuitSubject
+from emulator.testing.boards.subjects import FaultGraph
 from emulator.testing.boards.vectors import Vector, write_vectors
+from emulator.testing.junit import CaseOutcome
 from emulator.testing.shrinking import fewer, shrink
+from emulator.testing.time_limit import OutOfTimeError, TimeLimit
 from protocol.batches.batch import Batch
 from protocol.batches.column import first
 from protocol.wire.clock import TICKS_PER_NS, ticks
 
 SCALES = (1, 2, 4, 8, 16, 32)  # of the chance of every fault
 _BURST_SCALE, _BURST_ROUNDS = 100, 3  # as when a cosmic ray strikes the chip
-_SHRINK_TRIALS = 60
+_SHRINK_TRIALS, _SHRINK_S = 60, 30
 _SHOT = Batch(0, 1)
 _UNTIMED = DecoderTiming(job=0, round=0, event=0, workers=1, measured_scale=None)
 
@@ -56,21 +59,30 @@ class BoardStress:
     """
 
     def __init__(
-        self, connect: Callable[[], Responder], subject: CircuitSubject, round_ns: float
+        self,
+        connect: Callable[[], Responder],
+        graph: FaultGraph,
+        round_ns: float,
+        limit: TimeLimit,
     ) -> None:
-        self._connect, self._graph, self._round_ns = connect, subject.usual, round_ns
+        self._connect, self._graph, self._round_ns, self._limit = connect, graph, round_ns, limit
         self._has_times = False
 
     def run(self, shots: int, seed: int, folder: Path) -> DecoderStress:
         levels, failure, random = list[Level](), None, np.random.default_rng(seed)
-        with contextlib.closing(self._connect()) as link:
-            for level, faults in self._levels(shots, random):
-                levels.append(level)
-                if failure := self._run_level(link, level, faults):
-                    break
+        timed = CaseOutcome("rising noise")
+        with self._limit.timing(timed):
+            with contextlib.closing(self._connect()) as link:
+                for level, faults in self._levels(shots, random):
+                    levels.append(level)
+                    if failure := self._run_level(link, level, faults):
+                        break
+            failure = failure and self._shrunk(*failure)
         report = self._report(levels, folder, seed)
+        if self._limit.is_cut_short:
+            report["cut_short"] = timed.text
         if failure:
-            fewest, text = self._shrunk(*failure)
+            fewest, text = failure
             stem = make_folder(folder) / f"decoder-failure-{seed}"
             saved = write_vectors(self._graph.with_faults([fewest]), stem)[0]
             report["failure"] = {"text": text, "faults": len(fewest), "saved": str(saved)}
@@ -98,12 +110,14 @@ class BoardStress:
 
     def _run_level(
         self, link: Responder, level: Level, shots: list[list[int]]
-    ) -> tuple[list[int], RunError, str] | None:
-        for faults, vector in zip(shots, self._graph.with_faults(shots), strict=True):
-            try:
-                level.add(vector, *self._try(link, vector))
-            except RunError as error:
-                return faults, error, link.explained(error)
+    ) -> tuple[list[int], str] | None:
+        for faults in shots:
+            for vector in self._graph.with_faults([faults]):
+                try:
+                    level.add(vector, *self._try(link, vector))
+                except RunError as error:
+                    self._limit.check()  # which may have shortened the wait for an answer
+                    return faults, link.explained(error)
         return None
 
     def _try(self, link: Responder, vector: Vector) -> tuple[float, float]:
@@ -129,14 +143,18 @@ class BoardStress:
             latency = max(latency, first(done) - now)
         return latency / TICKS_PER_NS, work / TICKS_PER_NS
 
-    def _shrunk(self, faults: list[int], error: RunError, text: str) -> tuple[list[int], str]:
+    def _shrunk(self, faults: list[int], text: str) -> tuple[list[int], str]:
         texts = [text]
 
         def fails(smaller: tuple[int, ...]) -> bool:
             """On a new connection. A board that can no longer be reached proves nothing."""
-            with contextlib.suppress(UnreachableError), contextlib.closing(self._connect()) as link:
+            with (
+                contextlib.suppress(UnreachableError, OutOfTimeError),
+                contextlib.closing(self._connect()) as link,
+            ):
                 try:
-                    self._try(link, self._graph.with_faults([smaller])[0])
+                    for vector in self._graph.with_faults([smaller]):
+                        self._try(link, vector)
                 except UnreachableError:
                     raise
                 except RunError as error:
@@ -144,9 +162,8 @@ class BoardStress:
                     return True
             return False
 
-        # Each trial of a silent board costs its whole timeout.
-        trials = _SHRINK_TRIALS // (5 if isinstance(error, SilentError) else 1)
-        return [*shrink(tuple(faults), [fewer], fails, trials)], texts[-1]
+        deadline = time.monotonic() + min(_SHRINK_S, self._limit.seconds_left())
+        return [*shrink(tuple(faults), [fewer], fails, deadline, _SHRINK_TRIALS)], texts[-1]
 
     def _report(self, levels: list[Level], folder: Path, seed: int) -> DecoderStress:
         rows = list[NoiseLevel]()
@@ -169,7 +186,9 @@ class BoardStress:
             )
         kept = [each for each in rows if each["level"] != "bursts" and (each["load"] or 0) < 1]
         worst = max(levels, key=lambda each: max(each.latencies, default=0))
-        report = DecoderStress(levels=rows, keeps_up_to=None, worst_shot=None, failure=None)
+        report = DecoderStress(
+            levels=rows, keeps_up_to=None, worst_shot=None, failure=None, cut_short=None
+        )
         if self._has_times and worst.worst:
             saved = write_vectors([worst.worst], make_folder(folder) / f"decoder-worst-{seed}")[0]
             events, ns = int(worst.worst.events.sum()), max(worst.latencies)

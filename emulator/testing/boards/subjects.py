@@ -3,24 +3,27 @@
 from collections.abc import Iterator, Sequence
 from functools import cached_property, reduce
 from operator import xor
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from emulator.common.graphs import components
-from emulator.decoding.graph import Edge, edges
+from emulator.decoding.graph import Edge
 from emulator.instruments.engines import MAX_TABLE_CYCLES
 from emulator.programs.bitflip.matching import matching_table
 from emulator.programs.job import Job
+from emulator.testing.boards.single_faults import PlainFaults
 from emulator.testing.boards.vectors import Asking, Vector, VectorMaker
 from protocol.wire.message import EVERY_OBSERVABLE
 
 # For each unit of effort:
 _SINGLE_FAULTS, _SHOTS, _NOISY_SHOTS, _BUSY_SHOTS, _FAULTS_PER_LENGTH = 1500, 2000, 400, 60, 24
-_LONG_ROUNDS = 70, 260, 1030, 4100, 65_540  # of a wait: just past what a counter may hold
+_LONG_ROUNDS = 70, 260, 1030, 4100  # of a wait: just past what a counter may hold
 _MOST_DETECTORS = 40_000  # of a shot with such a wait, times the square of the effort
-_OVERWHELMED = 0.15  # the share of shots in which matching errs, in the noise that is called strong
+_OVERWHELMED = 0.15  # the reference's logical error rate in the noise that is called strong
+
+Faults: TypeAlias = Sequence[int] | NDArray[np.intp]  # the places of a shot's edges in their graph
 
 
 class Subject(Protocol):
@@ -31,19 +34,23 @@ class Subject(Protocol):
     quiet: Vector  # a shot with no event
     single_faults: list[Vector]  # shots with one fault, which any decoder must correct
     busy: list[Vector]  # shots with many events, on which decoders may differ
-    flooded: list[Vector]  # shots with as many events as there can be
+    flooded: list[Vector]  # shots with ever more events, up to as many as there can be
 
 
 class FaultGraph:
-    """The edges of all of a circuit's requests, with its waits at some lengths."""
+    """The edges or hyperedges of all of a circuit's requests, with its waits at some lengths."""
 
     def __init__(self, maker: VectorMaker, passes: Sequence[int]) -> None:
         self._maker, self.passes, plan = maker, [*passes], maker.plan
         self.widths = plan.round_widths(len(plan.requests) - 1, passes)
+        self._by_request = [maker.edges(number, passes) for number in range(len(plan.requests))]
         merged = dict[tuple[int, ...], Edge]()
-        for edge in (e for n in range(len(plan.requests)) for e in edges(plan, n, self.passes)):
-            earlier = merged.get(edge.detectors, edge).observables
-            merged[edge.detectors] = edge._replace(observables=edge.observables | earlier)
+        for edges in self._by_request:
+            by_probability = sorted(edges, key=lambda edge: edge.probability)
+            likeliest = {edge.detectors: edge for edge in by_probability}
+            for detectors, edge in sorted(likeliest.items()):
+                earlier = merged.get(detectors, edge).observables
+                merged[detectors] = edge._replace(observables=edge.observables | earlier)
         self.edges = [*merged.values()]
         self.chances = np.array([each.probability for each in self.edges])
         self.is_flipping = np.array([bool(each.observables) for each in self.edges], bool)
@@ -51,23 +58,34 @@ class FaultGraph:
             [e.detectors[0] for e in self.edges], "right"
         )
 
-    def with_faults(self, shots: Sequence[Sequence[int] | NDArray[np.intp]]) -> list[Vector]:
-        """Each shot is given by the places of its edges."""
+    def with_faults(self, shots: Sequence[Faults], asks_reference: bool = True) -> list[Vector]:
+        """Returns shots with those faults, and with the reference's answers or the true ones."""
         events = np.zeros((len(shots), sum(self.widths)), np.uint8)
         for row, faults in zip(events, shots, strict=True):
-            np.bitwise_xor.at(row, [d for n in faults for d in self.edges[n].detectors], 1)
-        flips = [reduce(xor, (self.edges[n].observables for n in each), 0) for each in shots]
-        return self._maker.of(events, self.passes, flips) if shots else []
+            fired = np.array([d for n in faults for d in self.edges[n].detectors], np.intp)
+            np.bitwise_xor.at(row, fired, 1)
+        flips = [reduce(xor, (self.edges[n].observables for n in faults), 0) for faults in shots]
+        vectors = self._maker.with_true_answers(events, self.passes, flips)
+        return self._maker.with_reference_answers(vectors) if asks_reference else vectors
 
     def single_faults(self, random: np.random.Generator, most: int) -> list[Vector]:
-        """Those that flip an observable come first, as missed events make them wrong."""
+        """Returns shots with one fault that the reference corrects, or with none, any decoder.
+
+        Those that flip an observable come first, as missed events make them wrong.
+        """
         order = random.permutation(len(self.edges))
         chosen = (order[self.is_flipping[order] == kind][: most // 2] for kind in (True, False))
-        return _corrected(self.with_faults([[n] for each in chosen for n in each]))
+        vectors = self.with_faults([[place] for places in chosen for place in places])
+        if self._maker.has_reference:
+            return corrected(vectors)
+        for number, faults in enumerate(map(PlainFaults, self._by_request)):
+            vectors = [v for v in vectors if faults.is_plain(v, v.answers[number])]
+        return vectors
 
 
-def _corrected(vectors: list[Vector]) -> list[Vector]:
-    return [v for v in vectors if [each.flips for each in v.requests] == v.truth]
+def corrected(vectors: list[Vector]) -> list[Vector]:
+    """Returns the shots whose answers are their true flips."""
+    return [vector for vector in vectors if vector.answers == vector.truth]
 
 
 class CircuitSubject:
@@ -77,18 +95,33 @@ class CircuitSubject:
         self.maker, self.seed, self.effort = VectorMaker(job), seed, max(effort, 1)
         self.usual = graph = FaultGraph(self.maker, self.maker.usual_passes)
         random = self._random = np.random.default_rng(seed)
-        self.quiet = graph.with_faults([[]])[0]
+        self.quiet = graph.with_faults([[]], asks_reference=False)[0]
         self.single_faults = graph.single_faults(random, _SINGLE_FAULTS * self.effort)
-        self.busy = self.drawn(random.choice([0.01, 0.03, 0.1], _BUSY_SHOTS * self.effort))
-        every = np.ones((1, sum(graph.widths)), np.uint8)
-        self.flooded = self.maker.of(every, graph.passes) + self.drawn([0.5] * 3)
+        # No answer to a busy or a flooded shot is judged, so a slow reference is not asked for one.
+        busy, count = _BUSY_SHOTS * self.effort, len(graph.edges)
+        floods = [4]
+        while floods[-1] < count // 2:
+            floods.append(floods[-1] * 3 // 2)
+        self.flooded = self._with_so_many_faults(floods)
+        if self.maker.is_matching:
+            self.busy = self.drawn(random.choice([0.01, 0.03, 0.1], busy))
+            every = np.ones((1, sum(graph.widths)), np.uint8)
+            full = self.maker.with_true_answers(every, graph.passes, [0])
+            self.flooded += self.drawn([0.5] * 3) + self.maker.with_reference_answers(full)
+        else:  # a search among hyperedges takes a time that is exponential in the faults
+            self.busy = self._with_so_many_faults(random.choice([2, 3, 5], busy).tolist())
+
+    def _with_so_many_faults(self, counts: list[int]) -> list[Vector]:
+        edges = len(self.usual.edges)
+        shots = [self._random.permutation(edges)[:count] for count in counts]
+        return self.usual.with_faults(shots, asks_reference=self.maker.is_matching)
 
     def drawn(
         self, chances: Sequence[float | NDArray[np.float64]] | NDArray[np.float64]
     ) -> list[Vector]:
-        """Returns a shot for each entry, which has the chance of every edge, or of each."""
-        draws = (self._random.random(len(self.usual.edges)) < each for each in chances)
-        return self.usual.with_faults([np.flatnonzero(each) for each in draws])
+        """Returns a shot for each entry, which has the probability of every edge, or of each."""
+        draws = (self._random.random(len(self.usual.edges)) < chance for chance in chances)
+        return self.usual.with_faults([np.flatnonzero(draw) for draw in draws])
 
     @cached_property
     def sampled(self) -> list[Vector]:
@@ -96,12 +129,11 @@ class CircuitSubject:
         return self.maker.sampled(_SHOTS * self.effort, self.seed)
 
     def noisy(self) -> list[Vector]:
-        """Returns shots with every chance raised until matching often fails, if it ever does."""
+        """Returns shots in noise that is raised until the reference often fails, if it does."""
         for scale in 1.3 ** np.arange(40):
             chances = np.minimum(self.usual.chances * scale, 0.5)
-            if len(_corrected(trial := self.drawn([chances] * 60))) < (1 - _OVERWHELMED) * len(
-                trial
-            ):
+            trial = self.drawn([chances] * 60)
+            if len(corrected(trial)) < (1 - _OVERWHELMED) * len(trial):
                 return self.drawn([chances] * _NOISY_SHOTS * self.effort)
         return []
 
@@ -139,7 +171,8 @@ class CircuitSubject:
             [v.events for v in chosen], [middle] * (extra * own.detectors), 0, axis=1
         )
         flips = [reduce(xor, each.truth or (), 0) for each in chosen]
-        return _corrected(self.maker.of(events, passes, flips))
+        long = self.maker.with_true_answers(events, passes, flips)
+        return corrected(self.maker.with_reference_answers(long))
 
     def among_harmless_faults(self) -> Iterator[list[Vector]]:
         """Yields groups of shots with one fault that flips an observable, early or late in them.
@@ -162,7 +195,7 @@ class CircuitSubject:
                 is_far = (abs(graph.rounds - graph.rounds[key]) > 4) & ~graph.is_flipping
                 chances = np.where(is_apart, 0.3, is_far * min(0.005, len(graph.widths) / len(own)))
                 shots.append(np.append(np.flatnonzero(random.random(len(own)) < chances), key))
-            yield _corrected(graph.with_faults(shots))
+            yield corrected(graph.with_faults(shots))
 
 
 class EngineSubject:

@@ -5,10 +5,15 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
+
+import stim
 
 from emulator.common.errors import InputError, positive_number
+from emulator.common.files import PathLike
 from emulator.config.load import RackChoice
 from emulator.decoding.finding import predictor_for
+from emulator.decoding.plan import DEFAULT_DECODER, NO_DECODER
 from emulator.programs.bitflip import protocols
 from emulator.programs.bitflip.decoders import choose
 from emulator.programs.circuits.compiler import CircuitProgram
@@ -19,15 +24,29 @@ from emulator.runs.options import Options
 from emulator.runs.runner import Runner
 from emulator.runtime.boards.address import BoardAddress, VerilogBoard
 from emulator.runtime.boards.simulation import Feeding
-from emulator.testing.boards import link_cases, shot_cases
-from emulator.testing.boards.bench import BoardCase, run_cases
+from emulator.testing.boards import counter_cases, link_cases, shot_cases
+from emulator.testing.boards.bench import BoardSuite
 from emulator.testing.boards.responders import BoardResponder, Responder, StreamResponder
 from emulator.testing.boards.stress import BoardStress
-from emulator.testing.boards.subjects import CircuitSubject, EngineSubject, Subject
-from emulator.testing.junit import CaseOutcome
+from emulator.testing.boards.subjects import CircuitSubject, EngineSubject, FaultGraph, Subject
+from emulator.testing.boards.vectors import VectorMaker
+from emulator.testing.time_limit import TimeLimit
 
-CASES = sorted([*shot_cases.CASES, *link_cases.CASES], key=lambda case: case.rule)
+CASES = sorted(
+    [*shot_cases.CASES, *link_cases.CASES, *counter_cases.CASES], key=lambda case: case.rule
+)
 _STRESS_SHOTS = 200  # at each level of noise
+
+
+def is_slow_link(decoder: object) -> bool:
+    is_serial = isinstance(decoder, BoardAddress) and decoder.address.serial
+    return bool(is_serial) or isinstance(decoder, VerilogBoard)
+
+
+def circuit_program(circuit: "stim.Circuit | PathLike | None", **shaping: Any) -> CircuitProgram:
+    if circuit is None:
+        raise InputError("a decoder is made for one circuit; name it with --circuit FILE")
+    return CircuitProgram.of(circuit, **shaping)
 
 
 def circuit_job(program: CircuitProgram, rack: RackChoice) -> Job:
@@ -38,6 +57,19 @@ def circuit_job(program: CircuitProgram, rack: RackChoice) -> Job:
     return job
 
 
+def reference_job(program: CircuitProgram, rack: RackChoice, reference: object = None) -> Job:
+    """Compiles a circuit for the decoder whose answers count as right.
+
+    By default that is matching, or no decoder if matching cannot decode the circuit.
+    """
+    program = replace(program, is_for_board=True)
+    if reference is not None:
+        return replace(program, decoder=reference).compile(rack)
+    with contextlib.suppress(InputError):  # an error that is not matching's comes again below
+        return replace(program, decoder=DEFAULT_DECODER).compile(rack)
+    return replace(program, decoder=NO_DECODER).compile(rack)
+
+
 @contextlib.contextmanager
 def _connecting(
     decoder: object,
@@ -46,65 +78,82 @@ def _connecting(
     rack: RackChoice,
     seconds: float,
     feeding: Feeding,
+    limit: TimeLimit,
 ) -> Iterator[Callable[[], Responder]]:
     """`decoder` is a board's address, or what `--decoder` takes."""
     if isinstance(decoder, BoardAddress | VerilogBoard):
         with reaching("decoder" if program else "engine", decoder, job, seconds) as reached:
             if reached.simulation:
                 reached.simulation.feeding = feeding
-            yield partial(BoardResponder, reached)
+            yield partial(BoardResponder, reached, limit)
         return
     assert program
-    own = (
-        CircuitProgram(program.name, program.text, program.noise, decoder, is_for_board=True)
-        .compile(rack)
-        .circuit
-    )
-    assert own
-    plan = own.decoder.plan
+    parts = replace(program, decoder=decoder, is_for_board=True).compile(rack).circuit
+    assert parts
+    plan = parts.decoder.plan
     plan.seconds = seconds
-    yield partial(StreamResponder, plan, predictor_for(plan, None, own.own_decoder))
+    predictor = predictor_for(plan, None, parts.own_decoder)
+    predictor.before_call = limit.check
+    yield partial(StreamResponder, plan, predictor)
 
 
-def conform_decoder(
-    cases: list[BoardCase],
+@contextlib.contextmanager
+def board_suite(
     decoder: object,
     program: CircuitProgram | None,
     *,
+    reference: object,
     seed: int,
     effort: int,
     seconds: float,
     error_ratio: float,
-) -> Iterator[CaseOutcome]:
+    limit: TimeLimit,
+) -> Iterator[BoardSuite]:
     """With no `program`, the board is an engine for the paper's code."""
     positive_number(error_ratio, "--error-ratio", 1e9)
     rack = RackChoice()
     subject: Subject
     if program:
-        job = circuit_job(program, rack)
+        try:
+            job = reference_job(program, rack, reference)
+        except InputError as error:
+            if reference is None:
+                raise
+            raise InputError(str(error).replace("--decoder", "--reference")) from None
         subject = CircuitSubject(job, seed, effort)
+        subject.maker.watch(limit)
     else:
-        job, subject = (
-            protocols.experiment("dec", 8, "111").compile(rack),
-            EngineSubject(seed, effort),
-        )
+        job = protocols.experiment("dec", 8, "111").compile(rack)
         job.engine.tables = choose("matching", rack.load(), None).tables
-    with _connecting(decoder, job, program, rack, seconds, Feeding.BACK_TO_BACK) as connect:
-        yield from run_cases(cases, connect, subject, error_ratio)
+        subject = EngineSubject(seed, effort)
+    with _connecting(decoder, job, program, rack, seconds, Feeding.BACK_TO_BACK, limit) as connect:
+        yield BoardSuite(connect, subject, error_ratio, limit)
+
+
+class NotDrivableError(InputError):
+    """A circuit gives no shots with which to drive a decoder by itself. The text says why."""
 
 
 def stress_decoder(
-    decoder: object, program: CircuitProgram, rack: RackChoice, seed: int, folder: Path
+    decoder: object,
+    program: CircuitProgram,
+    rack: RackChoice,
+    seed: int,
+    folder: Path,
+    limit: TimeLimit,
 ) -> DecoderStress:
-    job = circuit_job(program, rack)
+    try:
+        job = reference_job(program, rack)
+        maker = VectorMaker(job)
+        graph = FaultGraph(maker, maker.usual_passes)
+    except InputError as error:
+        raise NotDrivableError(str(error)) from None
     with Runner("local") as runner:
         round_ns = runner.execute(job, Options(1, seed)).to_dict()["round_ns"]
-    subject, limits = CircuitSubject(job, seed, 1), job.rack.limits
-    if not (round_ns and subject.usual.edges):
-        raise InputError(
-            f"{program.name} must have noise, an observable and several rounds to stress a decoder"
-        )
+    if not (round_ns and graph.edges):
+        raise NotDrivableError("that takes noise, an observable and several rounds")
     is_board = isinstance(decoder, BoardAddress | VerilogBoard)
-    seconds = limits.peer_s if is_board else subject.maker.plan.seconds
-    with _connecting(decoder, job, program, rack, seconds, Feeding.AT_THEIR_TIMES) as connect:
-        return BoardStress(connect, subject, round_ns).run(_STRESS_SHOTS, seed, folder)
+    seconds = job.rack.limits.peer_s if is_board else maker.plan.seconds
+    feeding = Feeding.AT_THEIR_TIMES
+    with _connecting(decoder, job, program, rack, seconds, feeding, limit) as connect:
+        return BoardStress(connect, graph, round_ns, limit).run(_STRESS_SHOTS, seed, folder)

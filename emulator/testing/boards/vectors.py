@@ -1,24 +1,32 @@
-"""Shots as a board gets them, each with the answers that our own decoder gives."""
+"""Shots as a board gets them, each with the answers of the reference decoder."""
 
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from operator import xor
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from emulator.common.errors import RunError
 from emulator.common.files import write_file
 from emulator.decoding.finding import predictor_for
-from emulator.decoding.plan import DecodingPlan
+from emulator.decoding.graph import Edge, edges, hyperedges
+from emulator.decoding.plan import NO_DECODER, DecodingPlan, needs_graph
 from emulator.programs.circuits.analysis import CircuitAnalysis
 from emulator.programs.job import Job
 from emulator.runs.options import Options
 from emulator.runs.runner import Runner
+from emulator.testing.time_limit import TimeLimit
 from protocol.bare import MESSAGE_BYTES, pack_requests
 from protocol.wire.message import REQUEST
 
 FORMAT = 1
+
+
+class ReferenceFailedError(RunError):
+    """The reference decoder has failed, which says nothing about the decoder under test."""
 
 
 class Asking(NamedTuple):
@@ -39,6 +47,15 @@ class Vector(NamedTuple):
     passes: tuple[int, ...] = ()  # of each wait
     truth: list[int] | None = None  # the answers that would be right, if its faults are known
 
+    @property
+    def answers(self) -> list[int]:
+        """The flips that each request is expected to get."""
+        return [asking.flips for asking in self.requests]
+
+    def with_answers(self, answers: list[int]) -> "Vector":
+        pairs = zip(self.requests, answers, strict=True)
+        return self._replace(requests=[asking._replace(flips=flips) for asking, flips in pairs])
+
     def messages(
         self, number: int = 0, times: Callable[[int], int] | None = None
     ) -> Iterator[tuple[bytes, Asking]]:
@@ -57,53 +74,81 @@ class Vector(NamedTuple):
 
 
 class VectorMaker:
-    """Makes vectors for a circuit's job, with the decoder that the job names."""
+    """Makes vectors for a circuit's job. The decoder that the job names is the reference.
+
+    With the decoder `none` there is no reference, and a vector's answers are its true flips.
+    """
 
     def __init__(self, job: Job) -> None:
         assert job.circuit
         self._job, self.usual_passes = job, job.circuit.usual_passes
         self.plan: DecodingPlan = job.circuit.decoder.plan
-        self._predictor = predictor_for(self.plan)
+        self._limit = TimeLimit()
+        self.has_reference = self.plan.decoder != NO_DECODER
+        self.is_matching = needs_graph(self.plan.decoder)
+        self._predictor = predictor_for(self.plan, None, job.circuit.own_decoder)
         self.widths = self.plan.round_widths(len(self.plan.requests) - 1, self.usual_passes)
 
-    def of(
-        self, events: NDArray[np.uint8], passes: Sequence[int], flips: Sequence[int] = ()
-    ) -> list[Vector]:
-        """`events` has a row for each shot. One that our decoder cannot match is left out.
+    def watch(self, limit: TimeLimit) -> None:
+        """Makes the reference's work end with the suite's time."""
+        self._limit, self._predictor.before_call = limit, limit.check
 
-        `flips` has each shot's flipped observables as bits, if they are known.
-        """
-        plan, count, rows = self.plan, len(events), np.packbits(events, axis=1, bitorder="little")
-        predict, unmatched = self._predictor.begin(count), np.zeros(count, bool)
-        columns, start, widths = [], 0, list[int]()
-        for number, request in enumerate(plan.requests):
-            prediction = predict(plan.histories(number, rows, passes))
-            words = prediction.flips.astype(np.int64) @ (1 << np.arange(plan.observables))
-            mask = sum(1 << each for part in request.parts for each in part.observables)
-            widths = plan.round_widths(number, passes)
-            rounds, start = range(start, len(widths)), len(widths)
-            columns.append(
-                [Asking(request.observable, rounds, word, mask) for word in words.tolist()]
-            )
-            unmatched |= prediction.unexplained
-        return [
-            Vector(
-                events[n],
-                widths,
-                [*asked],
-                (*passes,),
-                [flips[n] & a.mask for a in asked] if flips else None,
-            )
-            for n, asked in enumerate(zip(*columns, strict=True))
-            if not unmatched[n]
-        ]
+    def edges(self, request: int, passes: Sequence[int]) -> list[Edge]:
+        """Returns a request's faults as the reference sees them: split for matching, or whole."""
+        return (edges if self.is_matching else hyperedges)(self.plan, request, [*passes])
+
+    def with_true_answers(
+        self, events: NDArray[np.uint8], passes: Sequence[int], flips: Sequence[int]
+    ) -> list[Vector]:
+        """`events` has a row for each shot, and `flips` each one's flipped observables as bits."""
+        requests, start, widths = list[Asking](), 0, list[int]()
+        for number, request in enumerate(self.plan.requests):
+            mask = sum(1 << observable for part in request.parts for observable in part.observables)
+            widths = self.plan.round_widths(number, passes)
+            requests.append(Asking(request.observable, range(start, len(widths)), 0, mask))
+            start = len(widths)
+        vectors = []
+        for row, flipped in zip(events, flips, strict=True):
+            truth = [flipped & asking.mask for asking in requests]
+            vectors.append(Vector(row, widths, requests, (*passes,), truth).with_answers(truth))
+        return vectors
+
+    def with_reference_answers(self, vectors: list[Vector]) -> list[Vector]:
+        """The shots have one path. A shot that the reference cannot decode is left out."""
+        if not (self.has_reference and vectors):
+            return vectors
+        pairs = zip(vectors, self._reference_answers(vectors), strict=True)
+        return [vector.with_answers(answers) for vector, answers in pairs if answers]
+
+    def _reference_answers(self, vectors: list[Vector]) -> list[list[int] | None]:
+        plan, passes = self.plan, vectors[0].passes
+        rows = np.packbits([vector.events for vector in vectors], axis=1, bitorder="little")
+        answers, is_unanswered = [list[int]() for _ in vectors], np.zeros(len(vectors), bool)
+        try:
+            predict = self._predictor.begin(len(vectors))
+            for number, asking in enumerate(vectors[0].requests):
+                prediction = predict(plan.histories(number, rows, passes))
+                is_unanswered |= prediction.unexplained | prediction.discarded
+                for of_shot, word in zip(answers, _as_bits(prediction.flips), strict=True):
+                    of_shot.append(word & asking.mask)
+        except RunError as error:
+            raise ReferenceFailedError(f"the reference has failed: {error}") from error
+        return [None if is_unanswered[n] else of_shot for n, of_shot in enumerate(answers)]
 
     def sampled(self, shots: int, seed: int) -> list[Vector]:
-        """From a run of the rack."""
-        with Runner("local") as runner:
-            records = runner.execute(self._job, Options(shots, seed, records=True)).records or {}
+        """Returns the completed shots of a run of the rack."""
+        options = Options(shots, seed, records=True, progress=lambda *_: self._limit.check())
+        try:
+            with Runner("local") as runner:
+                records = runner.execute(self._job, options).records
+        except RunError as error:
+            raise ReferenceFailedError(f"the reference has failed: {error}") from error
         analysis, vectors = self._job.analysis, list[Vector]()
+        assert records
         assert isinstance(analysis, CircuitAnalysis)
+        is_wrong = np.zeros(records["observables"].shape, bool)
+        for observable, value in analysis.values.items():
+            is_wrong[:, observable] = records["observables"][:, observable] != value
         for lengths in sorted({*map(tuple, records["wait_rounds"][records["completed"]].tolist())}):
             alike = records["completed"] & (records["wait_rounds"] == lengths).all(axis=1)
             places = analysis.layout.sent_places(lengths)
@@ -111,13 +156,29 @@ class VectorMaker:
             events[:, places] = np.unpackbits(
                 records["detections"][alike], 1, len(places), "little"
             )
-            own = self.of(events, analysis.layout.varying_passes(lengths))
-            errors = records["logical_error"][alike].tolist()
-            for vector, is_error in zip(own, errors, strict=False):
-                # After a logical error, it is known only that our answers were wrong.
-                truth = [each.flips ^ each.mask * is_error for each in vector.requests]
-                vectors.append(vector._replace(truth=truth))
+            # A shot's true flips are the answers of the run, with the wrong ones inverted.
+            passes = analysis.layout.varying_passes(lengths)
+            errors = self.with_true_answers(events, passes, _as_bits(is_wrong[alike]))
+            if not self.has_reference:
+                vectors += (_only_scored(vector, analysis.values) for vector in errors)
+                continue
+            for vector, answers in zip(errors, self._reference_answers(errors), strict=True):
+                if answers:
+                    truth = [*map(xor, answers, vector.answers)]
+                    vectors.append(vector.with_answers(answers)._replace(truth=truth))
         return vectors
+
+
+def _as_bits(flips: NDArray[np.uint8] | NDArray[np.bool_]) -> list[int]:
+    rows = np.packbits(flips, axis=1, bitorder="little")
+    return [int.from_bytes(row.tobytes(), "little") for row in rows]
+
+
+def _only_scored(vector: Vector, scored: Iterable[int]) -> Vector:
+    """A run does not show whether an observable that is random without noise was flipped."""
+    known = sum(1 << observable for observable in scored)
+    requests = [asking._replace(mask=asking.mask & known) for asking in vector.requests]
+    return vector._replace(requests=requests)
 
 
 def write_vectors(vectors: list[Vector], stem: Path) -> list[Path]:

@@ -1,5 +1,6 @@
 """The bench on which a peer is tested: frames built by hand, and comparisons that show bytes."""
 
+import re
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import msgpack
 from emulator.runtime.peers.address import Address
 from emulator.runtime.peers.channel import Channel, Declared, PeerError
 from emulator.testing.checker.history import members, messages, times
+from emulator.testing.time_limit import TimeLimit
 from protocol.isa import sequence
 from protocol.isa.instructions import Instruction, Op
 from protocol.wire.clock import NEVER
@@ -47,6 +49,11 @@ class Mismatch(AssertionError):  # noqa: N818
 
 class NotApplicable(Exception):  # noqa: N818
     """The peer has declared that it lacks what the case tests."""
+
+
+def with_timeout_option(text: str) -> str:
+    """Returns an error's text with `--timeout` in place of the rack file's time limits."""
+    return re.sub(r"limits\.(peer|decoder)_s", "--timeout", text)
 
 
 def skip_unless_wide(declared: Declared) -> None:
@@ -136,10 +143,10 @@ def said(turn: Body, shot: int = 0) -> list[Sent]:
 class Bench:
     """A connection to the peer. A generated case that fails may spend `shrink_s` on shrinking."""
 
-    def __init__(self, peer: Peer, shrink_s: float = 0) -> None:
+    def __init__(self, peer: Peer, limit: TimeLimit, shrink_s: float = 0) -> None:
         role, address, _, seconds = peer
         self.role, self.address, self.token, self.seconds = peer
-        self.shrink_s = shrink_s
+        self.limit, self.shrink_s, self.has_shrunk = limit, shrink_s, False
         self.name = {"processor": "TDM", "sequencer": "APS1", "receiver": "X6A"}.get(role, role)
         self.sources = {"processor": SOURCES, "sequencer": ["TDM"]}.get(role, ["device"])
         self.channel = Channel(f"the {role}", address, seconds)
@@ -186,6 +193,7 @@ class Bench:
         self.channel.send(b"".join(map(msgpack.packb, frames)))
 
     def answer(self, kind: str) -> Body:
+        self.limit.check()
         self.channel.answer(kind, self.run)
         frame = dict(msgpack.unpackb(self.channel.received))
         return plain(frame) if kind == "turn" else frame

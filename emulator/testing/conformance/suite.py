@@ -2,7 +2,7 @@
 
 import shlex
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Protocol, TypeVar
 
 from emulator.common.errors import InputError, whole_number
@@ -15,15 +15,24 @@ from emulator.testing.conformance import (  # noqa: F401 - each registers its ca
     sequencer_cases,
     small_cases,
 )
-from emulator.testing.conformance.bench import Bench, Case, Mismatch, NotApplicable, Peer, shown
+from emulator.testing.conformance.bench import (
+    Bench,
+    Case,
+    Mismatch,
+    NotApplicable,
+    Peer,
+    shown,
+    with_timeout_option,
+)
 from emulator.testing.conformance.generated.cases import generated_cases
 from emulator.testing.conformance.wire_cases import CASES
 from emulator.testing.junit import CaseOutcome
+from emulator.testing.time_limit import NOT_TRIED, TimeLimit
 
-NOT_TRIED = "not tried, as the peer does not answer"
 _ORDER = "HFLMTCRPSXEWG"
 _MAX_SILENT = 5  # cases in a row in which the peer is silent; the rest are not tried
 _MAX_SHRUNK, _SHRINK_S = 3, 10  # failures in a run, and the seconds for each
+_SERIAL_SHRINK_S = 60
 _START_S = 5
 _MAX_EFFORT = 1000
 
@@ -40,8 +49,8 @@ C = TypeVar("C", bound=_Named)
 
 
 def check_role(role: str) -> None:
-    if role not in ROLES:
-        raise InputError(f"{role!r} is no role; {nearest(role, [*ROLES, 'decoder'])}")
+    if role not in (roles := [*ROLES, "decoder"]):
+        raise InputError(f"{role!r} is no role; {nearest(role, roles)}")
 
 
 def check_choice(seed: int, effort: int) -> None:
@@ -76,50 +85,16 @@ def select(
     return sorted(cases, key=lambda case: (_ORDER.index(case.rule[0]), int(case.rule[1:])))
 
 
-def wait_for(peer: Peer) -> CaseOutcome | None:
-    """Gives a server that is still starting some seconds. Returns a failure if none is there."""
+def _wait_for(peer: Peer) -> CaseOutcome | None:
     deadline = time.monotonic() + _START_S
     while True:
         try:
-            Bench(peer).channel.close()
+            Bench(peer, TimeLimit()).channel.close()
             return None
         except PeerError as error:
             if time.monotonic() > deadline:
                 return CaseOutcome("F7 the peer can be reached", "failed", "F7", str(error))
         time.sleep(0.1)
-
-
-def run_case(case: Case, peer: Peer, shrinks: bool = True, replay: str = "") -> CaseOutcome:
-    """`replay` is the command that runs this peer's cases, which a failure narrows to this one."""
-    return _run_case(case, peer, shrinks, replay)[0]
-
-
-def _run_case(case: Case, peer: Peer, shrinks: bool, replay: str) -> tuple[CaseOutcome, bool]:
-    """Also returns whether the case failed as the peer fell silent."""
-    is_silence = False
-    outcome, started, bench = CaseOutcome(case.name, check=case.rule), time.perf_counter(), None
-    try:
-        bench = Bench(peer, _SHRINK_S * (6 if peer.address.serial else 1) * shrinks)
-        case.test(bench)
-    except NotApplicable as reason:
-        outcome.status, outcome.text = "skipped", str(reason)
-    except Mismatch as mismatch:
-        outcome.status, outcome.text = "failed", str(mismatch)
-        outcome.check, is_silence = mismatch.rule or case.rule, mismatch.is_silence
-    except (PeerError, LookupError, TypeError, AttributeError) as error:
-        odd = f"its answer has not the form that the rule gives ({printable(repr(error))})"
-        outcome.status, outcome.text = "failed", str(error) if isinstance(error, PeerError) else odd
-        is_silence = isinstance(error, SilentError)
-        if bench:
-            outcome.text += f"\nlast bytes received: {shown(bench.channel.received)}"
-    finally:
-        if bench:
-            bench.channel.close()
-    if replay and outcome.status == "failed":
-        outcome.replay = f"{replay} --only {shlex.quote(case.name)}"
-        outcome.text += f"\nReplay: {outcome.replay}"
-    outcome.seconds = time.perf_counter() - started
-    return outcome, is_silence
 
 
 def replay_command(peer: Peer, seed: int, effort: int, token_file: object = None) -> str:
@@ -139,21 +114,76 @@ def replay_command(peer: Peer, seed: int, effort: int, token_file: object = None
     return shlex.join(map(str, words + ["--token-file", token_file] * bool(token_file)))
 
 
-def run_cases(cases: list[Case], peer: Peer, replay: str = "") -> Iterator[CaseOutcome]:
-    """An absent peer is one failure. Once a peer has stopped answering, the rest are skipped."""
-    if absent := wait_for(peer):
-        yield absent
-        return
-    silent = shrunk = 0
-    for case in cases:
-        if silent >= _MAX_SILENT:
-            yield CaseOutcome(case.name, "skipped", case.rule, NOT_TRIED)
-            continue
-        outcome, is_silence = _run_case(case, peer, shrunk < _MAX_SHRUNK, replay)
-        if outcome.status == "failed":
-            shrunk += case.rule == "G1"  # only generated cases are shrunk
-            gone = run_case(CASES[0], peer).status == "failed"
-            silent = _MAX_SILENT if gone else silent + 1 if is_silence else 0
-        elif outcome.status == "passed":
-            silent = 0
-        yield outcome
+class PeerSuite:
+    """Runs cases against one peer, and keeps the bounds on their time and on their shrinking.
+
+    `replay` is the command that runs this peer's cases, which a failure narrows to its own.
+    """
+
+    def __init__(
+        self, peer: Peer, limit: TimeLimit, replay: str = "", shrinks: bool = True
+    ) -> None:
+        self.peer, self._limit, self._replay = peer, limit, replay
+        self._shrinks_left = _MAX_SHRUNK if shrinks else 0
+        self._silent = 0  # cases in a row
+
+    def wait_for_peer(self) -> CaseOutcome | None:
+        """Gives a server that is still starting some seconds. Returns a failure if none comes."""
+        if not self._is_over and (absent := _wait_for(self.peer)):
+            self._silent = _MAX_SILENT
+            return absent
+        return None
+
+    @property
+    def _is_over(self) -> bool:
+        return self._silent >= _MAX_SILENT or self._limit.is_cut_short
+
+    def run(self, case: Case) -> CaseOutcome:
+        """Skips the case if the peer has stopped answering, or the suite's time is over."""
+        if self._is_over:
+            return CaseOutcome(case.name, "skipped", case.rule, NOT_TRIED)
+        outcome = CaseOutcome(case.name, check=case.rule)
+        with self._limit.timing(outcome):
+            self._limit.check()
+            is_silence = self._attempt(case, outcome, self._limit)
+            if outcome.status == "failed":
+                self._silent = self._silent + 1 if is_silence else 0
+                if not self._is_alive():
+                    self._silent = _MAX_SILENT
+            elif outcome.status == "passed":
+                self._silent = 0
+        outcome.text = with_timeout_option(outcome.text)
+        if self._replay and outcome.status == "failed":
+            outcome.replay = f"{self._replay} --only {shlex.quote(case.name)}"
+            outcome.text += f"\nReplay: {outcome.replay}"
+        return outcome
+
+    def _is_alive(self) -> bool:
+        greeting = CaseOutcome(CASES[0].name)
+        self._attempt(CASES[0], greeting, TimeLimit())
+        return greeting.status != "failed"
+
+    def _attempt(self, case: Case, outcome: CaseOutcome, limit: TimeLimit) -> bool:
+        """Fills the outcome in, and returns whether the case failed as the peer fell silent."""
+        bench, shrink_s = None, _SERIAL_SHRINK_S if self.peer.address.serial else _SHRINK_S
+        try:
+            bench = Bench(self.peer, limit, shrink_s if self._shrinks_left else 0)
+            case.test(bench)
+        except NotApplicable as reason:
+            outcome.status, outcome.text = "skipped", str(reason)
+        except Mismatch as mismatch:
+            outcome.status, outcome.text = "failed", str(mismatch)
+            outcome.check = mismatch.rule or case.rule
+            return mismatch.is_silence
+        except (PeerError, LookupError, TypeError, AttributeError) as error:
+            odd = f"its answer has not the form that the rule gives ({printable(repr(error))})"
+            outcome.status = "failed"
+            outcome.text = str(error) if isinstance(error, PeerError) else odd
+            if bench:
+                outcome.text += f"\nlast bytes received: {shown(bench.channel.received)}"
+            return isinstance(error, SilentError)
+        finally:
+            if bench:
+                self._shrinks_left -= bench.has_shrunk
+                bench.channel.close()
+        return False

@@ -11,18 +11,35 @@ from emulator.common.randomness import stream_key
 from emulator.common.text import Json
 from emulator.testing.junit import CaseOutcome
 from emulator.testing.stress.scenario import Scenario, to_toml
-from emulator.testing.stress.smaller import shrink_scenario
+from emulator.testing.stress.smaller import SHRINK_S, shrink_scenario
 from emulator.testing.stress.trial import Trial
+from emulator.testing.time_limit import TIME_LIMIT
 
 MAX_SHRUNK = 5  # later failures are saved as they are: one bug tends to fail many scenarios
 
 
 def campaign(
-    scenarios: Iterable[Scenario], trial: Trial, seed: int, folder: Path, flags: list[str]
+    scenarios: Iterable[Scenario],
+    trial: Trial,
+    seed: int,
+    folder: Path,
+    flags: list[str],
+    time_limit: float,
 ) -> Iterator[tuple[CaseOutcome, Json | None]]:
-    """Each scenario's outcome, with the details if it failed. `flags` go into replay commands."""
-    failures = 0
+    """Yields each scenario's outcome, with the details if it failed.
+
+    `flags` go into replay commands. The scenarios that fail may take `time_limit` seconds in all,
+    with their shrinking. A last outcome then says that the rest are not tried.
+    """
+    failures, seconds_left = 0, time_limit
     for scenario in scenarios:
+        if seconds_left <= 0:
+            text = (
+                f"the test was cut short before {scenario.name}, as its failures have taken "
+                f"{time_limit:g} s; correct them, or raise --time-limit"
+            )
+            yield CaseOutcome("the remaining scenarios", "failed", TIME_LIMIT, text), None
+            return
         if scenario.seed is None:
             scenario = scenario.but(seed=stream_key(seed, scenario.name) >> 32)
         started = time.perf_counter()
@@ -32,7 +49,9 @@ def campaign(
             yield outcome, None
             continue
         if (failures := failures + 1) <= MAX_SHRUNK:
-            scenario, violation = shrink_scenario(scenario, violation, trial)
+            seconds = min(SHRINK_S, seconds_left - outcome.seconds)
+            scenario, violation = shrink_scenario(scenario, violation, trial, seconds)
+        seconds_left -= time.perf_counter() - started
         text = to_toml(scenario)
         stem = re.sub(r"[^\w-]", "_", scenario.name)[:60]
         path = make_folder(folder) / f"{stem}-{stream_key(text) >> 40:06x}.toml"

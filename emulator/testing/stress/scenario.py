@@ -93,9 +93,13 @@ class Scenario(KeyTable):
             if bounds == Bounds():
                 yield f"thresholds.{key} has neither min nor max, so it cannot fail"
 
-    def build(self, own_decoder: object = None) -> Job:
-        """`own_decoder` is an object of the user's, which stands in where `decoder` names it."""
-        job = self._program(own_decoder).compile(RackChoice(self.rack, self.set, self.ideal))
+    def build(self, own_decoder: object = None, has_board: bool = False) -> Job:
+        """`own_decoder` is an object of the user's, which stands in where `decoder` names it.
+
+        With `has_board`, a board decodes a circuit, and matching need not be able to.
+        """
+        program = self._program(own_decoder, has_board)
+        job = program.compile(RackChoice(self.rack, self.set, self.ideal))
         names = [DEVICE, *job.instruments.names]
         for crash in self.crashes:
             if crash.component not in names:
@@ -103,7 +107,7 @@ class Scenario(KeyTable):
                 raise InputError(f"crashes: the rack has no {crash.component}; {hint}")
         return job
 
-    def _program(self, own_decoder: object) -> Program:
+    def _program(self, own_decoder: object, has_board: bool) -> Program:
         if self.program is not None:
             return program_in(self.program, self.decoder)
         if self.circuit is not None:
@@ -113,7 +117,11 @@ class Scenario(KeyTable):
             decoder: object = DEFAULT_DECODER if self.decoder == "matching" else self.decoder
             decoder = own_decoder if own_decoder and name_of(own_decoder) == decoder else decoder
             return CircuitProgram.of(
-                self.circuit, noise=self.noise, decoder=decoder, window=self.window
+                self.circuit,
+                noise=self.noise,
+                decoder=decoder,
+                window=self.window,
+                has_board=has_board,
             )
         return protocols.experiment(
             self.protocol or "", self.cycles, self.state, self.flips, self.decoder
@@ -151,7 +159,9 @@ def _is_leaf(table: dict[str, Any], leaves: set[str]) -> bool:
     return any(not isinstance(table[key], dict) for key in leaves & table.keys())
 
 
-def read_scenarios(path: PathLike, shared: Scenario | None = None) -> list[Scenario]:
+def read_scenarios(
+    path: PathLike, shared: Scenario | None = None, has_board: bool = False
+) -> list[Scenario]:
     """`shared` has the command line's rack, settings and --ideal, which apply to each scenario."""
     data = read_toml(path)
     check_format(data, FORMAT, path)
@@ -168,7 +178,7 @@ def read_scenarios(path: PathLike, shared: Scenario | None = None) -> list[Scena
             entry = entry.but(rack=rack, ideal=ideal, set=entry.set | shared.set)
         scenarios.append(entry)
         try:
-            scenarios[-1].build()
+            scenarios[-1].build(has_board=has_board)
         except InputError as error:
             text = str(error).replace("--set ", "set.").replace("--", "")
             lines = (line_with(path, key, value) for key, value in entry.set.items() if key in text)

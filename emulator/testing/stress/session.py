@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from emulator.common.errors import InputError, whole_number
+from emulator.common.errors import InputError, positive_number, whole_number
 from emulator.common.files import PathLike, check_writable
 from emulator.common.text import counted
 from emulator.config.circuit_rack import check_for_any_program
 from emulator.config.load import RackChoice
+from emulator.decoding.plan import NO_DECODER
 from emulator.reports.board_stress import DecoderStress
 from emulator.reports.notebook import html_table
 from emulator.reports.progress import Progress
@@ -22,7 +23,10 @@ from emulator.testing.stress.campaign import campaign
 from emulator.testing.stress.draw import draw
 from emulator.testing.stress.scenario import Scenario, read_scenarios
 from emulator.testing.stress.trial import Trial, read_invariants
+from emulator.testing.time_limit import DEFAULT_LIMIT_S, SLOW_LINK_FACTOR, TIME_LIMIT, TimeLimit
 from protocol.wire.frames import DECODER
+
+_NOT_DRIVEN = "the decoder is not driven by itself with rising noise"
 
 
 @dataclass
@@ -57,12 +61,18 @@ class StressReport:
         """How many scenarios failed, with one for a decoder that failed under rising noise."""
         return len(self.outcomes) - self.passed
 
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether the time limit ended the test, which counts as a failure."""
+        return any(outcome.check == TIME_LIMIT for outcome in self.outcomes)
+
     def to_dict(self) -> dict[str, Any]:
         """Returns the command's JSON."""
         figures = {
             "scenarios": len(self.outcomes),
             "passed": self.passed,
-            "failed": len(self.failures),
+            "failed": self.failed,
+            "cut_short": self.is_cut_short,
         }
         rest = {key: getattr(self, key) for key in ("shots", "restarts", "failures", "warnings")}
         return {"format": 1, "seed": self.seed, **figures, **rest} | (
@@ -94,6 +104,7 @@ class StressSession:
         decoder: object,
         invariants: PathLike | None,
         crashes: float,
+        time_limit: float | None,
         junit: PathLike | None,
         save: Path,
         flags: list[str],
@@ -104,6 +115,9 @@ class StressSession:
         self.drawn = whole_number(count, "--scenarios", 0 if files else 1, 10**7)
         if not 0 <= crashes <= 1:
             raise InputError(f"--crashes must be a share from 0 to 1, got {crashes}")
+        if time_limit is not None:
+            positive_number(time_limit, "--time-limit", 1e9)
+        self._time_limit = time_limit
         if junit:
             check_writable(junit)
         if save.exists() and not save.is_dir():
@@ -116,8 +130,9 @@ class StressSession:
         check_for_any_program(rack)
         self._own_decoder = None if isinstance(decoder, str) else decoder
         bases = self._bases(programs, circuits) if self.drawn else []
-        self._jobs = [(each, each.build(self._own_decoder)) for each in bases]
-        self.written = [each for path in files for each in read_scenarios(path, shared)]
+        has_board = runner.outside.has_decoder_board
+        self._jobs = [(base, base.build(self._own_decoder, has_board)) for base in bases]
+        self.written = [each for path in files for each in read_scenarios(path, shared, has_board)]
         for each in (each for each in self.written if each.crashes and runner.backend == "local"):
             raise InputError(f"scenario {each.name!r} crashes an actor; drop --backend local")
         self._invariants = read_invariants(invariants) if invariants else {}
@@ -146,12 +161,14 @@ class StressSession:
             trial.activity = progress.note
             progress(0, total)
             try:
+                seconds = self._time_limit or DEFAULT_LIMIT_S
                 for outcome, failure in campaign(
-                    scenarios, trial, self._seed, self._save, self._flags
+                    scenarios, trial, self._seed, self._save, self._flags, seconds
                 ):
                     report.outcomes.append(outcome)
                     if failure:
                         report.failures.append(failure)
+                    if outcome.status == "failed":
                         on_failure(outcome)
                     progress(len(report.outcomes), total)
             except KeyboardInterrupt as error:
@@ -159,7 +176,8 @@ class StressSession:
                 error.__notes__ = [f"Of seed {self._seed}, {counts}."]
                 raise
         report.shots, report.restarts, report.warnings = trial.shots, trial.restarts, trial.warnings
-        self._stress_decoder(report)
+        if not report.is_cut_short:
+            self._stress_decoder(report)
         if self._junit:
             write_junit(self._junit, f"qecloop stress --seed {self._seed}", report.outcomes)
         return report
@@ -184,24 +202,30 @@ class StressSession:
     def _stress_decoder(self, report: StressReport) -> None:
         """A board or a stream is also driven by itself, with each circuit."""
         tested = self._runner.outside.parts.get(DECODER) or self._decoder
-        for base, job in self._jobs if tested else ():
+        for base, job in self._jobs if tested and tested != NO_DECODER else ():
             if not (base.circuit and job.circuit):
                 continue
             if job.circuit.decoder.plan.has_blocks or job.circuit.tables.has_gaps:
-                text = (
-                    "has blocks or gaps, so the decoder is not driven by itself with rising noise"
-                )
-                report.warnings.append(f"{base.circuit} {text}")
-                continue
-            from emulator.programs.circuits.compiler import CircuitProgram
-            from emulator.testing.boards.suite import stress_decoder
+                report.warnings.append(f"{base.circuit} has blocks or gaps, so {_NOT_DRIVEN}")
+            elif not report.is_cut_short:
+                self._drive(tested, base.circuit, report)
 
-            if DECODER in self._runner.outside.parts:
-                self._runner.close()  # which hangs up, as a board may serve one link at a time
-            program = CircuitProgram.of(base.circuit)
-            report.boards.append(
-                stress_decoder(tested, program, self._rack, self._seed, self._save)
-            )
-            if failure := report.boards[-1]["failure"]:
-                name = "the decoder under rising noise"
-                report.outcomes.append(CaseOutcome(name, "failed", "B1", failure["text"]))
+    def _drive(self, decoder: object, circuit: str, report: StressReport) -> None:
+        from emulator.programs.circuits.compiler import CircuitProgram
+        from emulator.testing.boards.suite import NotDrivableError, is_slow_link, stress_decoder
+
+        if DECODER in self._runner.outside.parts:
+            self._runner.close()  # which hangs up, as a board may serve one link at a time
+        seconds = DEFAULT_LIMIT_S * (SLOW_LINK_FACTOR if is_slow_link(decoder) else 1)
+        program, limit = CircuitProgram.of(circuit), TimeLimit(self._time_limit or seconds)
+        try:
+            found = stress_decoder(decoder, program, self._rack, self._seed, self._save, limit)
+        except NotDrivableError as reason:
+            report.warnings.append(f"with {circuit}, {_NOT_DRIVEN}: {reason}")
+            return
+        report.boards.append(found)
+        name = "the decoder under rising noise"
+        if found["failure"]:
+            report.outcomes.append(CaseOutcome(name, "failed", "B1", found["failure"]["text"]))
+        if found["cut_short"]:
+            report.outcomes.append(CaseOutcome(name, "failed", TIME_LIMIT, found["cut_short"]))

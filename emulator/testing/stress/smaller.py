@@ -1,5 +1,6 @@
 """Makes a failing scenario as small as it can be while it fails the same check."""
 
+import time
 from collections.abc import Callable, Iterator
 
 from emulator.common.errors import InputError
@@ -7,12 +8,16 @@ from emulator.testing.checker.history import Violation
 from emulator.testing.shrinking import shrink
 from emulator.testing.stress.scenario import Scenario
 
-MAX_TRIALS = 80
+MAX_TRIALS, SHRINK_S = 80, 20
 
 
 def shrink_scenario(
-    scenario: Scenario, violation: Violation, trial: Callable[[Scenario], Violation | None]
+    scenario: Scenario,
+    violation: Violation,
+    trial: Callable[[Scenario], Violation | None],
+    seconds: float = SHRINK_S,
 ) -> tuple[Scenario, Violation]:
+    """No trial begins after `seconds`."""
     violations = [violation]
 
     def fails(smaller: Scenario) -> bool:
@@ -25,7 +30,7 @@ def shrink_scenario(
 
     # A threshold is about this very scenario, and a smaller one would break it by chance.
     trials = 0 if violation.check == "threshold" else MAX_TRIALS
-    return shrink(scenario, [_smaller], fails, trials), violations[-1]
+    return shrink(scenario, [_smaller], fails, time.monotonic() + seconds, trials), violations[-1]
 
 
 def _smaller(scenario: Scenario) -> Iterator[Scenario]:

@@ -88,7 +88,8 @@ class Trial:
 
     def __call__(self, scenario: Scenario) -> Violation | None:
         try:
-            return next(self._violations(scenario, scenario.build(self._own_decoder)), None)
+            job = scenario.build(self._own_decoder, self._runner.outside.has_decoder_board)
+            return next(self._violations(scenario, job), None)
         except RunError as error:
             return Violation("run-finishes", str(error))
 

@@ -1,6 +1,7 @@
 """The generated cases of a role, for a seed and an effort."""
 
 import contextlib
+import time
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 
@@ -16,6 +17,8 @@ from emulator.testing.conformance.generated.smaller import shrink_scripts
 from emulator.testing.conformance.generated.values import Draw
 from emulator.testing.conformance.generated.wide import draw_wide_script
 from emulator.testing.conformance.generated.wide_limits import WIDE_LIMITS
+from emulator.testing.junit import CaseOutcome
+from emulator.testing.time_limit import TimeLimit
 
 GENERATED = "G1"  # stands for the rule in a case's name, as such a case tests them all
 LARGE_EFFORT = 10  # from which the limits are tried at larger sizes too
@@ -60,18 +63,21 @@ def _test(make_scripts: Callable[[Declared], list[Script]], bench: Bench) -> Non
     if (failure := play(bench, scripts)) is None:
         return
     scripts, failures = scripts[: failure.scripts], [failure]
-    if bench.shrink_s:
-        scripts = shrink_scripts(scripts, partial(_fails_again, bench, failures), bench.shrink_s)
-    raise Mismatch(
-        explain(scripts, failures[-1], bool(bench.shrink_s)),
-        failures[-1].rule,
-        failures[-1].is_silence,
-    )
+    shrink_s = min(bench.shrink_s, bench.limit.seconds_left())
+    if shrink_s > 0:
+        bench.has_shrunk, deadline = True, time.monotonic() + shrink_s
+        fails = partial(_fails_again, bench, failures, deadline)
+        scripts = shrink_scripts(scripts, fails, deadline)
+    text = explain(scripts, failures[-1], bench.has_shrunk)
+    raise Mismatch(text, failures[-1].rule, failures[-1].is_silence)
 
 
-def _fails_again(bench: Bench, failures: list[ScriptFailure], scripts: list[Script]) -> bool:
+def _fails_again(
+    bench: Bench, failures: list[ScriptFailure], deadline: float, scripts: list[Script]
+) -> bool:
     """Adds to `failures` if so. A peer that has gone, or newly hangs, proves nothing."""
-    with contextlib.suppress(PeerError):
+    bench.limit = TimeLimit(deadline - time.monotonic())
+    with bench.limit.timing(CaseOutcome("a smaller case")), contextlib.suppress(PeerError):
         bench.reconnect()
         bench.greet()
         failure = play(bench, scripts)

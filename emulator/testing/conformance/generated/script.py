@@ -1,5 +1,7 @@
 """What a generated case sends to a peer, in a form that stays legal when parts are deleted."""
 
+import math
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
@@ -80,17 +82,22 @@ class Script:
     def new_model(self) -> RoleModel:
         return MODELS[self.role](self.code)
 
-    def is_legal(self) -> bool:
-        """Whether the emulator could send this, and the specification allows just one answer."""
-        shots = (shot for batch in self.batches for shot in batch.shots)
-        return all(self._is_legal_history(shot) for shot in dict.fromkeys(shots))
+    def is_legal(self, deadline: float = math.inf) -> bool:
+        """Returns whether the emulator could send this, and the specification has just one answer.
 
-    def _is_legal_history(self, shot: ShotHistory) -> bool:
+        It gives up with False at the `deadline`, which is a time of `time.monotonic`.
+        """
+        shots = (shot for batch in self.batches for shot in batch.shots)
+        return all(self._is_legal_history(shot, deadline) for shot in dict.fromkeys(shots))
+
+    def _is_legal_history(self, shot: ShotHistory, deadline: float) -> bool:
         model = self.new_model()
         for number, segment in enumerate(shot):
             if model.stall:
                 return False  # it has failed, so it cannot be live
             for turn in segment:
+                if time.monotonic() > deadline:
+                    return False
                 step(model, number, turn)
             if model.is_unspecified or model.wake != NEVER:
                 return False

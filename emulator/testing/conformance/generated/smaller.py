@@ -1,7 +1,9 @@
 """The smaller variants of scripts that a peer has failed."""
 
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 from emulator.instruments.checks import JUMPS
@@ -14,19 +16,36 @@ from protocol.wire.frames import Body
 T = TypeVar("T")
 Pass: TypeAlias = Callable[[Script], Iterator[Script]]  # gives smaller variants of a script
 _TARGET_BITS = (1 << 26) - 1
+_FEW_INSTRUCTIONS = 1000
 
 
 def shrink_scripts(
-    scripts: list[Script], fails: Callable[[list[Script]], bool], seconds: float
+    scripts: list[Script], fails: Callable[[list[Script]], bool], deadline: float
 ) -> list[Script]:
+    """`deadline` is a time of `time.monotonic`."""
+
+    def legal_variants(step: Pass, script: Script) -> Iterator[Script]:
+        # Thousands of variants in a row may be illegal, and each may take the checker seconds.
+        for variant in step(script):
+            if time.monotonic() > deadline:
+                return
+            if variant.is_legal(deadline):
+                yield variant
+
     def in_each(step: Pass) -> Callable[[tuple[Script, ...]], Iterator[tuple[Script, ...]]]:
-        return lambda whole: _one_changed(whole, lambda one: filter(Script.is_legal, step(one)))
+        return lambda whole: _one_changed(whole, partial(legal_variants, step))
 
     steps = [
         lambda whole: fewer(whole, 1),
-        *map(in_each, (_less_work, _fewer_instructions, _plainer)),
+        *map(in_each, (_lower_limit, _less_work, _fewer_instructions, _plainer)),
     ]
-    return [*shrink(tuple(scripts), steps, lambda smaller: fails([*smaller]), seconds=seconds)]
+    return [*shrink(tuple(scripts), steps, lambda smaller: fails([*smaller]), deadline)]
+
+
+def _lower_limit(script: Script) -> Iterator[Script]:
+    """A program that has lost instructions often loops until it reaches `max_instructions`."""
+    if script.settings.get("max_instructions", 0) > _FEW_INSTRUCTIONS:
+        yield replace(script, settings=script.settings | {"max_instructions": _FEW_INSTRUCTIONS})
 
 
 def _one_changed(items: tuple[T, ...], step: Callable[[T], Iterator[T]]) -> Iterator[tuple[T, ...]]:
@@ -77,7 +96,7 @@ def _fewer_instructions(script: Script) -> Iterator[Script]:
 
 
 def _plainer(script: Script) -> Iterator[Script]:
-    usual = default_settings(script.role)
+    usual = default_settings(script.role) | {"max_instructions": _FEW_INSTRUCTIONS}
     clean = tuple(Instruction.unpack(word).pack() for word in script.words)
     changes: list[Body] = [{"style": 0}, {"at_once": 1}, {"abandons_last": False}]
     changes += [{"run": 7}, {"name": ""}, {"words": clean}]
