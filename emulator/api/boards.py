@@ -9,7 +9,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from emulator.common.errors import InputError, whole_number
-from emulator.common.files import PathLike, make_folder, write_file
+from emulator.common.files import PathLike, make_folder, remove_outdated, write_file
 from emulator.common.text import nearest
 from emulator.config.load import RackChoice
 from emulator.decoding import graph as graphs
@@ -76,6 +76,7 @@ class DecodingGraph:
         folder, requests = make_folder(out), []
         stem = "hyperedges" if self.has_hyperedges else "edges"
         memory = graphs.hyperedges_memory if self.has_hyperedges else graphs.edges_memory
+        remove_outdated(folder, r"(hyper)?edges(-L\d+)?\.hex", written=())
         for request in self.requests:
             ending = "" if request.observable == EVERY_OBSERVABLE else f"-L{request.observable}"
             write_file(folder / f"{stem}{ending}.hex", memory(request.edges))

@@ -141,6 +141,12 @@ def test_emitting_leaves_none_of_an_older_circuits_files():
     assert set(os.listdir("used")) == {*os.listdir("fresh"), "notes.txt"}
 
 
+def test_a_graph_leaves_none_of_an_older_circuits_files():
+    for name, folder in (("wait.stim", "used"), ("plain.stim", "used"), ("plain.stim", "fresh")):
+        assert cli("graph", name, "--out", folder, "--vectors", 1).exit_code == 0
+    assert sorted(os.listdir("used")) == sorted(os.listdir("fresh"))
+
+
 def test_a_sweep_of_a_name_that_is_not_utf_8_is_written_and_resumed(noisy):
     def stop_after_one(done, _):
         if done == 1 and Path("out/sweep.csv").exists():
