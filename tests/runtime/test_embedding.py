@@ -137,8 +137,11 @@ def test_a_signal_saves_the_finished_shots_and_leaves_no_process(tmp_path, noisy
 
 
 def test_a_short_soak_with_crashes_keeps_standard_output_json(tmp_path):
+    folder = tmp_path / os.fsdecode(b"d\xe9faut")  # Ray itself takes only names in UTF-8
+    folder.mkdir()
     command = [*COMMAND, "stress", "--seed", "5", "--scenarios", "2", "--crashes", "1", "--json"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=200)
+    command += ["--save", folder]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=200)
     result = json.loads(done.stdout)
     assert result["restarts"] >= result["passed"] == 2
     assert all(line.startswith("scenarios: ") for line in done.stderr.splitlines())

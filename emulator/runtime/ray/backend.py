@@ -108,9 +108,10 @@ class RayBackend:
         from emulator.runtime.ray.actor import Actor
 
         own = self._rings[ring]
-        # Our own Ray has the setting already, and a runtime environment slows an actor's start.
-        environment = {} if is_own_ray() else {"runtime_env": {"env_vars": FAIR_PRIORITY}}
-        kind = ray.remote(**_OPTIONS, **environment)(Actor)
+        options = dict(_OPTIONS)
+        if not is_own_ray():  # ours has the setting, and a runtime environment slows the start
+            options["runtime_env"] = {"env_vars": FAIR_PRIORITY}
+        kind = ray.remote(**options)(Actor)
         replaced = self._hosting(names)
         for name in replaced:
             if name in own.members:

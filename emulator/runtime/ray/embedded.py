@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import re
 import secrets
 import site
 import sys
@@ -17,6 +18,7 @@ from typing import Any
 
 from emulator.common.errors import InputWarning, RunError
 from emulator.common.files import cache_folder, scratch_folder
+from emulator.common.text import printable
 from emulator.runtime.ray import joining
 
 # The versions that a trace of their system calls has shown to stay on loopback, as we start them.
@@ -34,6 +36,7 @@ _LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # Ray lowers its workers' priority by 15, at which they starve beside any busy process.
 FAIR_PRIORITY = {"RAY_worker_niceness": "0"}
+_NOT_UTF_8 = re.compile("[\udc80-\udcff]")  # how Python holds such a byte of a file's name
 _MAX_TEMP_BYTES = 24  # Ray's socket paths add some 80 bytes to it, and may have 107
 _OBJECT_STORE_BYTES = 512 << 20
 _LEAST_FILES, _WANTED_FILES = 256, 8192  # open at once, in one process
@@ -232,6 +235,7 @@ def _start(address: str | None, undo: contextlib.ExitStack) -> Path | None:
         # These are Ray's internals. A version that we only join need not have them.
         with contextlib.suppress(*[ImportError, AttributeError] * (address is not None)):
             _adjust_internals(undo, on_loopback=bool(changes))
+            _allow_any_file_name(undo)
         with _environment(changes):
             if address is not None:
                 joining.check_membership(address)
@@ -258,6 +262,28 @@ def _adjust_internals(undo: contextlib.ExitStack, on_loopback: bool) -> None:
     from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
     undo.callback(AuthenticationTokenLoader.instance().reset_cache)
+
+
+def _allow_any_file_name(undo: contextlib.ExitStack) -> None:
+    """Ray sends our command line and working folder as UTF-8, and fails on a name that is not."""
+    from ray._private import utils
+    from ray.job_config import JobConfig
+
+    command_line: Callable[[], str] = utils.get_entrypoint_name
+    serialize: Callable[[Any], Any] = JobConfig._serialize
+
+    def serialize_without_odd_folders(config: Any) -> Any:
+        config._py_driver_sys_path = [
+            folder for folder in config._py_driver_sys_path if not _NOT_UTF_8.search(folder)
+        ]
+        return serialize(config)
+
+    for owner, name, replacement in (
+        (utils, "get_entrypoint_name", lambda: printable(command_line(), None)),
+        (JobConfig, "_serialize", serialize_without_odd_folders),
+    ):
+        undo.callback(setattr, owner, name, getattr(owner, name))
+        setattr(owner, name, replacement)
 
 
 def logged_errors(name_pattern: str = "*.err") -> str:
