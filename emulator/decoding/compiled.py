@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from emulator.common.bits import Packed, read_bits
 from emulator.common.files import scratch_folder
 from emulator.decoding.caller import BadReturnError, described
-from emulator.decoding.faults import FaultModel, closed_sets, without_certain_faults
+from emulator.decoding.faults import EventSpan, FaultModel, closed_sets, without_certain_faults
 from emulator.decoding.plan import DEFAULT_DECODER, HERALDED_DECODER, needs_graph
 from emulator.decoding.stream import Flags, Rows
 from emulator.decoding.watchdog import allow, unwatched
@@ -98,11 +98,27 @@ class CompiledDecoder:
         try:
             return self._checked(events)
         except ValueError:
-            if not (is_odd := self._is_odd(events)).any():
+            if not (is_impossible := self._is_impossible(events)).any():
                 raise
         nothing = np.zeros((1, -(-self._observables // 8)), np.uint8)
         failed = Decoded(nothing, np.zeros(1, bool), np.ones(1, bool))
-        return self._with_rows(failed, np.flatnonzero(~is_odd), events)
+        return self._with_rows(failed, np.flatnonzero(~is_impossible), events)
+
+    def _is_impossible(self, events: Packed) -> Flags:
+        """Whether no set of the model's faults explains each shot's events."""
+        if self._model.is_split:
+            return self._is_odd(events)
+        span = self._span
+        return np.array([int.from_bytes(row.tobytes(), "little") not in span for row in events])
+
+    @cached_property
+    def _model(self) -> FaultModel:
+        return FaultModel(self.dem)
+
+    @cached_property
+    def _span(self) -> EventSpan:
+        with unwatched():
+            return EventSpan(self._model)
 
     def _is_odd(self, events: Packed) -> Flags:
         """Whether each shot has an odd count of events in a set of detectors with no boundary."""
@@ -114,7 +130,7 @@ class CompiledDecoder:
     @cached_property
     def _closed_sets(self) -> NDArray[np.int64]:
         with unwatched():
-            faults = FaultModel(self.dem).touching(0, self._detectors)
+            faults = self._model.touching(0, self._detectors)
             edges = (
                 [d + shift for d in each.detectors]
                 for fault, shift in faults

@@ -2,7 +2,8 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import xor
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
@@ -184,6 +185,25 @@ def closed_sets(symptoms: Iterable[Sequence[int]], detectors: int) -> NDArray[np
     numbers = components([*groups, *((each,) for each in range(-1, detectors))])
     sets = np.array([numbers[each] for each in range(detectors)], np.int64)
     return np.where(sets == numbers[-1], -1, sets)
+
+
+class EventSpan:
+    """The detection events that some set of a model's faults gives, with detector k in bit k."""
+
+    def __init__(self, model: FaultModel) -> None:
+        self._basis: dict[int, int] = {}  # by the length of each vector in bits
+        for fault, shift in model.touching(0, model.dem.num_detectors):
+            bits = (1 << (d + shift) for symptom in fault.symptoms for d in symptom.detectors)
+            if rest := self._reduced(reduce(xor, bits, 0)):
+                self._basis[rest.bit_length()] = rest
+
+    def __contains__(self, events: int) -> bool:
+        return not self._reduced(events)
+
+    def _reduced(self, events: int) -> int:
+        while events.bit_length() in self._basis:
+            events ^= self._basis[events.bit_length()]
+        return events
 
 
 def without_certain_faults(dem: stim.DetectorErrorModel) -> stim.DetectorErrorModel:
