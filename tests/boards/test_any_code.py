@@ -5,9 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import sinter
 import stim
 
 import qecloop
+from tests.circuits.support import generated
 from tests.support import cli, cli_json, refused
 
 # A repetition code of five qubits, each of which flips three or four of its checks.
@@ -145,6 +147,40 @@ def test_stress_takes_the_decoder(decoder, driven):
     options = "--scenarios", 8, "--seed", 1, "--backend", "local", "--decoder", decoder
     result = cli_json("stress", "--circuit", "hyper.stim", *options)
     assert (result["passed"], len(result.get("boards", []))) == (8, driven)
+
+
+class Strict(sinter.Decoder, sinter.CompiledDecoder):
+    """Refuses events that no faults explain, as Chromobius does."""
+
+    def compile_decoder_for_dem(self, *, dem):
+        return self
+
+    def decode_shots_bit_packed(self, *, bit_packed_detection_event_data):
+        if not np.isin(bit_packed_detection_event_data, [0, 7]).all():
+            raise ValueError("no explanation")
+        return bit_packed_detection_event_data & 1
+
+
+def test_corrupted_events_that_no_hyperedges_explain_fail_only_their_shots(noisy):
+    circuit = stim.Circuit(
+        "X_ERROR(0.2) 0\nM 0 0 0\nDETECTOR rec[-1]\nDETECTOR rec[-2]\nDETECTOR rec[-3]\n"
+        "OBSERVABLE_INCLUDE(0) rec[-1]"
+    )
+    script = [{"message": 0, "shot": shot, "action": "corrupt", "bit": 1} for shot in (3, 11)]
+    settings = {"faults.links.decoder.script": script}
+    result = noisy.circuit(circuit, shots=40, seed=1, decoder=Strict(), settings=settings)
+    assert (result.completed, result.failed, result.logical_errors) == (38, 2, 0)
+
+
+def test_stress_draws_no_window_for_a_sinter_decoder_that_may_refuse_one(noisy):
+    class OneObservable(sinter.Decoder):
+        def compile_decoder_for_dem(self, *, dem):
+            assert dem.num_observables == 1
+            return sinter.BUILT_IN_DECODERS["vacuous"].compile_decoder_for_dem(dem=dem)
+
+    circuit = generated("memory", code="repetition", rounds=9, error=0.01)
+    report = noisy.stress(circuit, decoder=OneObservable(), scenarios=12, seed=2)
+    assert (report.passed, report.failed) == (12, 0)
 
 
 def test_stress_passes_a_circuit_that_cannot_drive_a_decoder_by_itself():

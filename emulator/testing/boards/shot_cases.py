@@ -14,6 +14,7 @@ CASES = CaseList()
 DEFAULT_ERROR_RATIO = 2
 _EXACT, _STILL_MATCHING = 0.99, 0.66  # shares of shots; a guess agrees in half
 _NEAR_TIMEOUT = 0.05  # of the timeout; half as many faults again may then exceed it
+_FOR_THE_REFERENCE = 0.25  # of the suite's remaining time, to decode the shots in strong noise
 _REPEATS = 24  # of one shot, whose times rise at each by chance once in 24! runs
 
 
@@ -119,7 +120,8 @@ def _accuracy(bench: BoardBench) -> None:
 @CASES.add("B7", "the same holds in noise that is too strong for the code", is_generated=True)
 def _noisy_accuracy(bench: BoardBench) -> None:
     subject = _with_reference(bench)
-    is_exact = _compare(bench, subject.noisy()) >= _EXACT
+    shots = subject.noisy(_FOR_THE_REFERENCE * bench.limit.seconds_left())
+    is_exact = _compare(bench, shots) >= _EXACT
     if not (is_exact and subject.maker.is_matching) or bench.error_ratio > DEFAULT_ERROR_RATIO:
         return
     # No answer is likely right in yet more noise. But a decoder that is matching must stay so.

@@ -1,5 +1,6 @@
 """The shots with which a circuit's decoder, or the paper's engine, is tested."""
 
+import time
 from collections.abc import Iterator, Sequence
 from functools import cached_property, reduce
 from operator import xor
@@ -14,11 +15,12 @@ from emulator.instruments.engines import MAX_TABLE_CYCLES
 from emulator.programs.bitflip.matching import matching_table
 from emulator.programs.job import Job
 from emulator.testing.boards.single_faults import PlainFaults
-from emulator.testing.boards.vectors import Asking, Vector, VectorMaker
+from emulator.testing.boards.vectors import Asking, ReferenceFailedError, Vector, VectorMaker
 from protocol.wire.message import EVERY_OBSERVABLE
 
 # For each unit of effort:
 _SINGLE_FAULTS, _SHOTS, _NOISY_SHOTS, _BUSY_SHOTS, _FAULTS_PER_LENGTH = 1500, 2000, 400, 60, 24
+_TRIAL_SHOTS = 60  # at each step of the search for strong noise
 _LONG_ROUNDS = 70, 260, 1030, 4100  # of a wait: just past what a counter may hold
 _MOST_DETECTORS = 40_000  # of a shot with such a wait, times the square of the effort
 _OVERWHELMED = 0.15  # the reference's logical error rate in the noise that is called strong
@@ -99,7 +101,7 @@ class CircuitSubject:
         self.single_faults = graph.single_faults(random, _SINGLE_FAULTS * self.effort)
         # No answer to a busy or a flooded shot is judged, so a slow reference is not asked for one.
         busy, count = _BUSY_SHOTS * self.effort, len(graph.edges)
-        floods = [4]
+        floods = [2]
         while floods[-1] < count // 2:
             floods.append(floods[-1] * 3 // 2)
         self.flooded = self._with_so_many_faults(floods)
@@ -109,7 +111,7 @@ class CircuitSubject:
             full = self.maker.with_true_answers(every, graph.passes, [0])
             self.flooded += self.drawn([0.5] * 3) + self.maker.with_reference_answers(full)
         else:  # a search among hyperedges takes a time that is exponential in the faults
-            self.busy = self._with_so_many_faults(random.choice([2, 3, 5], busy).tolist())
+            self.busy = self._with_so_many_faults([2] * busy)
 
     def _with_so_many_faults(self, counts: list[int]) -> list[Vector]:
         edges = len(self.usual.edges)
@@ -128,13 +130,23 @@ class CircuitSubject:
         """Shots from a run of the rack."""
         return self.maker.sampled(_SHOTS * self.effort, self.seed)
 
-    def noisy(self) -> list[Vector]:
-        """Returns shots in noise that is raised until the reference often fails, if it does."""
+    def noisy(self, seconds: float) -> list[Vector]:
+        """Returns shots in noise that is raised until the reference often fails, if it does.
+
+        Raises ReferenceFailedError if the reference would need more than `seconds` for them.
+        """
+        count = _NOISY_SHOTS * self.effort
         for scale in 1.3 ** np.arange(40):
             chances = np.minimum(self.usual.chances * scale, 0.5)
-            trial = self.drawn([chances] * 60)
+            started, trial = time.monotonic(), self.drawn([chances] * _TRIAL_SHOTS)
+            shot_seconds = (time.monotonic() - started) / _TRIAL_SHOTS
+            if scale > 1 and count * shot_seconds > seconds:  # the first call includes its set-up
+                raise ReferenceFailedError(
+                    f"the reference takes {shot_seconds:.2g} s a shot in such noise; to wait for "
+                    "it, raise --time-limit"
+                )
             if len(corrected(trial)) < (1 - _OVERWHELMED) * len(trial):
-                return self.drawn([chances] * _NOISY_SHOTS * self.effort)
+                return self.drawn([chances] * count)
         return []
 
     def with_other_waits(self) -> Iterator[Vector]:

@@ -5,6 +5,7 @@ from random import Random
 from emulator.common.randomness import stream_key
 from emulator.common.text import TomlTable
 from emulator.config.schema import RackBase, RackFile
+from emulator.decoding.plan import NO_DECODER, needs_graph
 from emulator.programs.bitflip.protocols import PROTOCOLS
 from emulator.programs.bitflip.pulses import ANCILLAS, DATA
 from emulator.programs.job import Job
@@ -58,7 +59,7 @@ def draw(
             "state": f"{random.randrange(8):03b}",
             "flips": [f"{qubit}@{random.randint(1, cycles)}" for qubit in qubits],
         }
-    if job.circuit and long_runs and random.random() < 0.3:
+    if _takes_windows(job) and long_runs and random.random() < 0.3:
         changes["window"] = base.window or [random.randint(2, 4), random.randint(0, 3)]
     if random.random() < crash_chance:
         others = [name for name in job.instruments.names if name != PROCESSOR]
@@ -67,6 +68,15 @@ def draw(
         crash = Crash.model_validate({"component": victim, "how": how, "after_shots": shots % 9})
         changes |= {"shots": 48, "batch": 2, "crashes": [crash]}
     return base.but(**changes)
+
+
+def _takes_windows(job: Job) -> bool:
+    """A window's model has cut faults and many observables, which a sinter decoder may refuse."""
+    if not job.circuit:
+        return False
+    settings = job.circuit.decoder
+    name = settings.plan.decoder
+    return settings.is_outside or name == NO_DECODER or needs_graph(name)
 
 
 def _rack(random: Random, rack: RackBase) -> TomlTable:
