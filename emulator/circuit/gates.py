@@ -24,8 +24,6 @@ PRODUCTS = ("MPP", "SPP", "SPP_DAG")  # each group of their targets is a product
 T_GATES = ("T", "T_DAG")
 LEAKAGE_HERALD = "HERALD_LEAKAGE_EVENT"
 HERALDS = (*ERASURES, LEAKAGE_HERALD)
-# The gates through which a leaked qubit harms its partner, as in deltakit-stim.
-PASS_LEAKAGE_ON = ("CX", "CY", "CZ", "SQRT_XX", "SQRT_XX_DAG")
 # The instructions that Stim lacks, each with one of Stim's that takes the same targets.
 LOOKALIKES = {
     "T": "S",
@@ -66,6 +64,13 @@ def gives_results(name: str) -> bool:
 @cache
 def resets(name: str) -> bool:
     return bool(_gate_data(name).is_reset)
+
+
+@cache
+def passes_leakage_on(name: str) -> bool:
+    """Returns whether a leaked qubit harms the other qubits of such a gate."""
+    is_unitary = kind_of(name) == Kind.UNITARY
+    return is_unitary and (name in PRODUCTS or bool(_gate_data(name).is_two_qubit_gate))
 
 
 def takes_time(name: str) -> bool:

@@ -9,11 +9,11 @@ from msgspec import Struct
 from emulator.circuit.gates import (
     LEAKAGE_HERALD,
     LOOKALIKES,
-    PASS_LEAKAGE_ON,
     PRODUCTS,
     Kind,
     gives_results,
     kind_of,
+    passes_leakage_on,
 )
 
 # Stim has no escape for NUL, on which its reader of error models would hang.
@@ -66,7 +66,7 @@ class Operation(Struct, frozen=True, array_like=True, cache_hash=True):
             return zeros(len(self.groups))
         if name in ("LEAKAGE", "RELAX"):
             return Operation("I", (), self.groups)
-        if name in LOOKALIKES or (arguments and name in PASS_LEAKAGE_ON):
+        if name in LOOKALIKES or (arguments and passes_leakage_on(name)):
             return Operation(LOOKALIKES.get(name, name), (), self.groups)
         if len(arguments) == 2 and kind_of(name) == Kind.MEASUREMENT:
             return Operation(name, (sum(arguments) / 2,), self.groups, self.tag)

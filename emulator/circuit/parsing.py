@@ -17,11 +17,11 @@ from emulator.circuit.gates import (
     CORRELATED,
     LEAKAGE_HERALD,
     LOOKALIKES,
-    PASS_LEAKAGE_ON,
     PRODUCTS,
     Kind,
     gives_results,
     kind_of,
+    passes_leakage_on,
 )
 from emulator.circuit.mistakes import mistake_in
 from emulator.circuit.operation import Group, Operation, Target, head_text
@@ -52,7 +52,13 @@ _PIECE = re.compile(
 _OPEN_TAG = re.compile(r"\w*+\[[^\]]*+$")
 _HEAD = re.compile(r"(\w*+)(\[[^\]]*+\])?+(\([^)]*+\))?+(.*)", re.S)
 _FLAGS = {"DETECTOR": "postselect", "S": "T", "S_DAG": "T", "T": "T", "T_DAG": "T"}  # in a tag
-_LEAKY_GATES = (*PASS_LEAKAGE_ON, "CNOT", "ZCX", "ZCY", "ZCZ")
+# These may have the four probabilities with which leakage spreads and moves.
+_LEAKY_GATES = frozenset(
+    alias
+    for gate in stim.gate_data().values()
+    if gate.is_two_qubit_gate and passes_leakage_on(gate.name)
+    for alias in gate.aliases
+)
 # By gate, the Pauli that its first and its second target get, if the other is a bit of 1.
 _CONTROLLED = {"CX": " X", "CY": " Y", "CZ": "ZZ", "XCZ": "X ", "YCZ": "Y "}
 

@@ -163,7 +163,9 @@ class Circuit:
         self.other_tags = other_tags
         self.statements = list(dict.fromkeys(root.statements()))  # each distinct one
         acting = [each for each in self.statements if kind_of(each.name) != Kind.ANNOTATION]
-        self.qubits = sorted({q for each in acting for group in each.qubits for q in group})
+        self.pauli_targets = [each for each in self.statements if each.has_pauli_targets]
+        named = (group for each in acting + self.pauli_targets for group in each.qubits)
+        self.qubits = sorted({qubit for group in named for qubit in group})
         observables = (each.observable for each in self.statements if each.observable is not None)
         self.observables = 1 + max(observables, default=-1)
         swept = (each.condition for each in acting if isinstance(each.condition, SweepBit))

@@ -38,6 +38,11 @@ class Latency(KeyTable):
     dac_ns: Delay
     deadline_ns: Delay | None = None
 
+    @property
+    def loop_ns(self) -> float:
+        """The time from a readout's end to a pulse that depends on its result."""
+        return self.receiver_ns + self.forward_ns + self.link_ns + self.branch_ns + self.dac_ns
+
 
 class SharedTiming(KeyTable):
     """The `[timing]` table: how long each kind of operation takes."""

@@ -1,10 +1,11 @@
 """The error model of one part of a circuit, as one shot played it."""
 
 import contextlib
+import dataclasses
 from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +21,9 @@ from emulator.common.loops import Item, Loop, counts, only, relabel, unroll
 from emulator.decoding.faults import FaultModel
 from emulator.decoding.passes import PassModels
 from emulator.decoding.plan import DecodingPlan, ModelLine, ModelSection, PartPlan, PriorModel
-from emulator.decoding.priors import renumbered
+from emulator.decoding.priors import renumbered, with_edges_alone
 from emulator.decoding.stand_in import is_certain_without_noise, with_pinned_observables
+from emulator.decoding.unlikely_faults import with_unlikely_faults
 from emulator.decoding.watchdog import unwatched
 
 # The lengths, in passes, from which to try stretching a wait. Stim usually keeps a wait of 7 passes
@@ -60,6 +62,14 @@ class _Shape(NamedTuple):
     passes: tuple[int, ...]
     observables: int
     own: PartPlan | None  # with a prior, no two parts share a model
+    declared: tuple[int, ...]  # the file's number of each detector that is sent, unless they agree
+
+
+class DeclaredModel(NamedTuple):
+    """An error model whose detectors have the order in which the file declares them."""
+
+    dem: stim.DetectorErrorModel
+    order: NDArray[np.int64]  # for each of its detectors, the number that it has as it is sent
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +81,10 @@ class PlayedPart:
     layers: tuple[Item, ...]  # as they were played
     owned: Mapping[int, NDArray[np.bool_]]  # for each layer that is a round, the model's detectors
     shape: Hashable  # two parts with one shape have the same model and rounds
+    # Makes the model in the file's order, if the detectors are sent in another.
+    as_declared: Callable[[], DeclaredModel] | None
+    # Makes the part again, with a model in which any qubit may have any Pauli error at any time.
+    with_every_fault: Callable[[], "PlayedPart"]
 
     @cached_property
     def round_starts(self) -> NDArray[np.int64]:
@@ -183,9 +197,14 @@ class ErrorModels:
 
         played = zip(self.sections_of(part), cases, every, strict=True)
         bodies = tuple(as_seen(section.layers, case) for section, case, count in played if count)
-        passes = tuple(filter(None, every))
-        written = (as_seen(self.plan.as_written, cases[0]),) if self.plan.as_written else bodies
-        shape = _Shape(bodies, written, passes, self._observables(part), self.plan.prior and part)
+        shape = _Shape(
+            bodies,
+            (as_seen(self.plan.as_written, cases[0]),) if self.plan.as_written else bodies,
+            tuple(filter(None, every)),
+            self._observables(part),
+            self.plan.prior and part,
+            _declared_numbers(self.sections_of(part), every),
+        )
         return self._by_shape.get(shape, lambda: self._of_shape(part, shape))
 
     def _of_shape(self, part: PartPlan, shape: _Shape) -> PlayedPart:
@@ -200,8 +219,51 @@ class ErrorModels:
         elif joined := self._from_passes(part, bodies, passes):
             model, is_split = joined, True
         else:
-            model, is_split = self._model(part, written, passes)
-        return PlayedPart(model, is_split, layers, owned, shape)
+            model, is_split = self._model(part, bodies if shape.declared else written, passes)
+        played: PlayedPart = PlayedPart(
+            model,
+            is_split,
+            layers,
+            owned,
+            shape,
+            (lambda: self._as_declared(part, shape, played)) if shape.declared else None,
+            lambda: self._with_every_fault(part, played),
+        )
+        return played
+
+    def _as_declared(self, part: PartPlan, shape: _Shape, played: PlayedPart) -> DeclaredModel:
+        order = np.array(shape.declared)[played.places].argsort()
+        if self.plan.as_written and not self.plan.prior:
+            return DeclaredModel(self._model(part, shape.written, shape.passes)[0].dem, order)
+        observables = {k: k for k in range(shape.observables)}
+        dem = renumbered(played.model, order.tolist(), observables, shape.observables)
+        return DeclaredModel(dem, order)
+
+    def _with_every_fault(self, part: PartPlan, played: PlayedPart) -> PlayedPart:
+        """A prior has no circuit, so the further faults are added to its model."""
+
+        @cache
+        def layer(number: int) -> stim.Circuit:
+            circuit = self._layers[number].circuit
+            return with_unlikely_faults(circuit.without_noise() if self.plan.prior else circuit)
+
+        dem = self._error_model(self._circuit(part, played.layers, layer), played.is_split)[0]
+        if self.plan.prior:
+            dem = played.model.dem.flattened() + dem
+        model = FaultModel(with_edges_alone(dem)[0] if played.is_split else dem)
+        shape = played.shape, "with every fault"
+        return dataclasses.replace(played, model=model, shape=shape)
+
+    def _circuit(
+        self, part: PartPlan, layers: Sequence[Item], circuit_of: Callable[[int], stim.Circuit]
+    ) -> stim.Circuit:
+        circuit, count = (
+            self._padding(part) + join_circuits(layers, circuit_of),
+            self._observables(part),
+        )
+        if circuit.num_observables < count:
+            circuit.append("OBSERVABLE_INCLUDE", [], count - 1)
+        return circuit
 
     def _from_prior(self, part: PartPlan, prior: PriorModel, detectors: int) -> FaultModel:
         """With a prior, each part has all detectors so far."""
@@ -239,12 +301,8 @@ class ErrorModels:
 
         def by_stim(passes: tuple[int, ...]) -> tuple[FaultModel, bool]:
             def make() -> tuple[FaultModel, bool]:
-                items, count = _with_passes(bodies, passes), self._observables(part)
-                circuit = self._padding(part) + join_circuits(
-                    items, lambda n: self._layers[n].circuit
-                )
-                if circuit.num_observables < count:
-                    circuit.append("OBSERVABLE_INCLUDE", [], count - 1)
+                layers = _with_passes(bodies, passes)
+                circuit = self._circuit(part, layers, lambda number: self._layers[number].circuit)
                 dem, is_split = self._error_model(circuit)
                 return FaultModel(dem), is_split
 
@@ -266,19 +324,22 @@ class ErrorModels:
                 return stretched, is_split
         return by_stim(passes)
 
-    def _error_model(self, circuit: stim.Circuit) -> tuple[stim.DetectorErrorModel, bool]:
+    def _error_model(
+        self, circuit: stim.Circuit, must_split: bool = False
+    ) -> tuple[stim.DetectorErrorModel, bool]:
         for known, model in tuple(_LATEST):
             if known == circuit:
                 return model
+        make = partial(error_model, must_split=must_split)
         if not self.plan.has_t_gates or is_certain_without_noise(circuit):
             with contextlib.suppress(NoModelError):
-                model = error_model(circuit)
+                model = make(circuit)
                 _LATEST.append((circuit, model))
                 return model
         if self.plan.has_t_gates:
             with contextlib.suppress(NoModelError):
-                return error_model(with_pinned_observables(circuit), allows_random=True)
-        return error_model(_without(circuit, _random_observables(circuit)), self.plan.has_t_gates)
+                return make(with_pinned_observables(circuit), allows_random=True)
+        return make(_without(circuit, _random_observables(circuit)), self.plan.has_t_gates)
 
     def _observables(self, part: PartPlan) -> int:
         return self.plan.observables if part.component is None else len(part.observables)
@@ -322,6 +383,17 @@ class ErrorModels:
                         yield self._writers[part].line(operation, line.look_back)
 
         return "\n".join([*lines(), "TICK"])
+
+
+def _declared_numbers(sections: Sequence[ModelSection], passes: Sequence[int]) -> tuple[int, ...]:
+    """Returns the file's number of each detector that is sent, or nothing if they are all equal."""
+    numbers = list[int]()
+    if any(section.declared for section in sections):
+        for section, count in zip(sections, passes, strict=True):
+            for _ in range(count):
+                start = len(numbers)
+                numbers += [start + own for own in section.declared or range(section.detectors)]
+    return tuple(numbers)
 
 
 def _is_played(line: ModelLine, case: _Case) -> bool:
@@ -368,11 +440,12 @@ def _stretched(base: FaultModel, longer: FaultModel, times: list[int]) -> FaultM
 
 
 def error_model(
-    circuit: stim.Circuit, allows_random: bool = False
+    circuit: stim.Circuit, allows_random: bool = False, must_split: bool = False
 ) -> tuple[stim.DetectorErrorModel, bool]:
     """Returns the model that sinter would use, and whether its faults are split into edges.
 
     With `allows_random`, a detector that is random without noise gets a fault of chance 1/2.
+    With `must_split`, the faults that Stim can split are split, even if others cannot be.
     """
     for is_split, flattens in ((True, False), (False, False), (False, True)):
         try:
@@ -381,6 +454,7 @@ def error_model(
                 approximate_disjoint_errors=True,
                 flatten_loops=flattens,
                 allow_gauge_detectors=allows_random,
+                ignore_decomposition_failures=must_split,
             )
             return dem, is_split
         except ValueError as error:

@@ -58,6 +58,8 @@ class ModelSection(Struct):
     column: int | None  # of a path's passes, unless every shot plays it once
     conditions: list[tuple[int, int]]  # the word and the node of each that changes its model
     forgotten_by: list[int]  # the columns of the attempts that undo what it adds to observables
+    # The file's number of each detector that is sent, within the section, unless they are equal.
+    declared: list[int] = []
 
     def passes(self, of_columns: Sequence[int]) -> int:
         return 1 if self.column is None else of_columns[self.column]

@@ -45,8 +45,10 @@ def renumbered(
     faults = model.touching(0, dem.num_detectors)
     moved = (replace(fault, symptoms=(*kept(fault, shift),)) for fault, shift in faults)
     lines = [each.text() for each in moved if each.symptoms]
+    tags = model.detector_tags(0, dem.num_detectors)
     for number, place in dem.get_detector_coordinates(detectors).items():
-        lines.append(f"{head_text('detector', '', tuple(place))} D{places[number]}")
+        head = head_text("detector", tags.get(number, ""), tuple(place))
+        lines.append(f"{head} D{places[number]}")
     return _model(lines, count)
 
 

@@ -13,8 +13,8 @@ from emulator.decoding.compiled import CompiledDecoder, Decoded
 from emulator.decoding.gaps import GapMatcher
 from emulator.decoding.models import NoModelError, PlayedPart
 from emulator.decoding.plan import HERALDED_DECODER, Window, needs_graph
-from emulator.decoding.requests import CircuitOutline, Request
-from emulator.decoding.stream import Answer, Rows, Stream, StreamDecoder
+from emulator.decoding.requests import CircuitOutline, Part, Request
+from emulator.decoding.stream import Answer, Flags, Rows, Stream, StreamDecoder
 from emulator.decoding.watchdog import unwatched
 from emulator.decoding.windows import WindowJobs, WindowModel, Windows
 
@@ -40,6 +40,7 @@ class SinterAdapter(StreamDecoder, Stream):
         )
         self._jobs = Cache[tuple[WindowJobs, dict[WindowModel, CompiledDecoder]]]()
         self._compiled, self._gaps = Cache[CompiledDecoder](), Cache[list[GapMatcher]]()
+        self._widened = Cache[PlayedPart]()
 
     def prepare(self, circuit: CircuitOutline) -> None:
         """Compiles the decoders that every shot needs, so that the first batch does not wait."""
@@ -57,30 +58,56 @@ class SinterAdapter(StreamDecoder, Stream):
         )
 
     def _decode(self, request: Request, decode: DecodeJob, find_gaps: FindGaps) -> Answer:
+        """A shot that a part's model cannot explain is decoded again with every possible fault."""
         flips = np.zeros((len(request.shots), request.observables), bool)
         discarded, unexplained = np.zeros((2, len(flips)), bool)
         gaps = np.full(flips.shape, np.inf) if request.needs_gaps else None
-        for rows, observables, events, played, first_round in request.parts():
-            whole = events if gaps is None else events.copy()  # windows change the events
-            own = len(observables)
-            jobs, decoders = self._jobs_of(played)
-            total = np.zeros((len(rows), own), np.uint8)
-            for start, end, model, due in jobs:
-                is_whole = (start, end) == (0, played.detectors) and len(jobs) == 1
-                seen = events if is_whole else pack_bits(read_bits(events, start, end))
-                due_rounds = None if due is None else first_round + due
-                decoded = decode(decoders[model], seen, rows, due_rounds)
-                bits = read_bits(decoded.flips, 0, own + len(model.effects))
-                total ^= bits[:, :own]
-                flip_bits(events, start + model.effects, bits[:, own:])
-                discarded[rows[decoded.discarded]] = unexplained[rows[decoded.unexplained]] = True
-            for column, observable in enumerate(observables):
-                flips[:, observable][rows] = total[:, column]
-            if gaps is not None and (kept := ~unexplained[rows]).any():
-                for number, matcher in enumerate(self._matchers_of(played, own)):
-                    found = find_gaps(matcher, whole[kept], total[kept, number], rows[kept])
-                    gaps[rows[kept], observables[number]] = found
+
+        def decode_part(part: Part) -> Flags:
+            """Returns which of the part's shots are unexplained."""
+            decoded, rows = self._decode_jobs(part, decode), part.rows
+            for column, observable in enumerate(part.observables):
+                flips[:, observable][rows] = decoded.flips[:, column]
+            discarded[rows[decoded.discarded]] = True
+            if gaps is not None and (kept := ~decoded.unexplained).any():
+                for column, matcher in enumerate(
+                    self._matchers_of(part.played, len(part.observables))
+                ):
+                    found = find_gaps(
+                        matcher, part.events[kept], decoded.flips[kept, column], rows[kept]
+                    )
+                    gaps[rows[kept], part.observables[column]] = found
+            return decoded.unexplained
+
+        for part in request.parts():
+            if (is_odd := decode_part(part)).any():
+                with unwatched():
+                    played = self._widened.get(part.played.shape, part.played.with_every_fault)
+                rows, events = part.rows[is_odd], part.events[is_odd]
+                again = Part(rows, part.observables, events, played, part.first_round[is_odd])
+                unexplained[rows[decode_part(again)]] = True
         return Answer(flips, gaps_db=gaps, discard=discarded, unexplained=unexplained)
+
+    def _decode_jobs(self, part: Part, decode: DecodeJob) -> Decoded:
+        """Returns what all jobs of a part say together, with a byte for each flip."""
+        (jobs, decoders), own = self._jobs_of(part.played), len(part.observables)
+        events = part.events.copy() if len(jobs) > 1 else part.events  # windows change the events
+        flips = np.zeros((len(part.rows), own), np.uint8)
+        discarded, unexplained = np.zeros((2, len(part.rows)), bool)
+        for start, end, model, due in jobs:
+            seen = events
+            if model.order is not None:
+                seen = pack_bits(read_bits(events, start, end)[:, model.order])
+            elif (start, end) != (0, part.played.detectors) or len(jobs) > 1:
+                seen = pack_bits(read_bits(events, start, end))
+            due_rounds = None if due is None else part.first_round + due
+            decoded = decode(decoders[model], seen, part.rows, due_rounds)
+            bits = read_bits(decoded.flips, 0, own + len(model.effects))
+            flips ^= bits[:, :own]
+            flip_bits(events, start + model.effects, bits[:, own:])
+            discarded |= decoded.discarded
+            unexplained |= decoded.unexplained
+        return Decoded(flips, discarded, unexplained)
 
     def _matchers_of(self, part: PlayedPart, observables: int) -> list[GapMatcher]:
         with unwatched():

@@ -44,6 +44,7 @@ class WindowModel:
     dem: stim.DetectorErrorModel
     effects: NDArray[np.int64]  # the detectors behind its further observables, from its first
     key: Hashable  # equal for windows that one compiled decoder can serve
+    order: NDArray[np.int64] | None = None  # as `DeclaredModel.order`, if the model is one
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,8 @@ class Windows:
         window, model, jobs = self._window, part.model, WindowJobs()
         starts, count = part.round_starts, len(part.round_starts) - 1
         if not window or count <= window.commit + window.buffer:
-            whole = WindowModel(model.dem, np.empty(0, np.int64), _WholeKey(model.dem))
+            dem, order = part.as_declared() if part.as_declared else (model.dem, None)
+            whole = WindowModel(dem, np.empty(0, np.int64), _WholeKey(dem), order)
             jobs.append(WindowJob(0, part.detectors, whole, None))
             return jobs
         observables = model.dem.num_observables

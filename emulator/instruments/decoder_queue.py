@@ -51,7 +51,7 @@ class DecoderQueue:
         self._events_assigned: Column = 0
         # By round, modulo its length: the events before it, for the cost of a window.
         reach = 2 * (window.commit + window.buffer) + 1 if window and timing.event else 0
-        self._events_before = np.zeros((reach, batch.count), np.int32)
+        self._events_before = np.zeros((reach, batch.count), np.int64)
         self.backlog_sum: Column = 0  # over all arrivals of rounds
         self.backlog_max: Column = 0
         self.reported: Column = 0  # the ticks of work whose time came from outside

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from itertools import accumulate
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
 from emulator.common.loops import unroll
 from emulator.instruments.settings import DecoderSettings
 from protocol.batches.batch import Batch
-from protocol.batches.column import Column
+from protocol.batches.column import Column, sooner
 from protocol.batches.shots import Shots, select
 
 # The name of a sum, the number of its stretch or request, and its value, which may pass 64 bits.
@@ -18,10 +20,11 @@ WorkSums: TypeAlias = list[tuple[str, int, float]]
 class RoundSums(NamedTuple):
     """Sums over all shots' rounds in one stretch."""
 
-    rounds: float
-    events: float  # of the rounds that the rack file times
-    reported_rounds: float  # that the decoder has timed itself
-    reported_ticks: float
+    rounds: float = 0
+    events: float = 0  # of the rounds that the rack file times
+    reported_rounds: float = 0  # that the decoder has timed itself
+    reported_ticks: float = 0
+    busy_rounds: float = 0  # whose reported time was above 0
 
 
 class RequestSums(NamedTuple):
@@ -31,6 +34,7 @@ class RequestSums(NamedTuple):
     new_rounds: float  # since the last request
     all_rounds: float
     request_ticks: float
+    squared_ticks: float
 
 
 class WorkMeter:
@@ -73,14 +77,18 @@ class WorkMeter:
         self, shots: Shots, stretch: Column, events: Column, spent: Column | None
     ) -> None:
         """`spent` is None for a round that the rack file times."""
-        values = (1, events, 0, 0) if spent is None else (1, 0, 1, spent)
+        values: tuple[Column, ...] = (1, events, 0, 0, 0)
+        if spent is not None:
+            values = (1, 0, 1, spent, sooner(spent, 1))
         for number, own in self._batch.partition(shots, stretch):
             self._add(RoundSums._fields, number, own, values)
 
     def add_request(
         self, shots: Shots, number: int, new: Column, every: Column, spent: Column
     ) -> None:
-        self._add(RequestSums._fields, number, shots, (1, new, every, spent))
+        self._add(RequestSums._fields[:-1], number, shots, (1, new, every, spent))
+        ticks = np.broadcast_to(self._batch.compress(shots, spent), self._batch.size(shots))
+        self._sums["squared_ticks", number] += int(np.square(ticks, dtype=float).sum())
 
     def _add(
         self, names: Sequence[str], number: int, shots: Shots, columns: Sequence[Column]

@@ -79,7 +79,7 @@ class Backlog(TypedDict):
 
 
 class Wait(TypedDict):
-    """The mean length of one wait, or None if no shot completed."""
+    """The mean length of one wait over the completed shots that played it, or None if none did."""
 
     observable: int  # the first that it waits for
     observables: NotRequired[list[int]]  # all of them, if there are several
@@ -88,7 +88,7 @@ class Wait(TypedDict):
 
 
 class Retry(TypedDict):
-    """The means of one retry block over the completed shots, or None if there are none."""
+    """The means of one retry over the completed shots that played it, or None if none did."""
 
     attempts: float | None
     ns: float | None
@@ -152,5 +152,6 @@ class CircuitRecords(TypedDict):
     gaps_db: NotRequired[NDArray[np.float64]]  # with decoder.min_gap_db
     attempts: NotRequired[NDArray[np.int64]]  # with retries, as is the next
     retry_ns: NotRequired[NDArray[np.float64]]
+    pauli_flips: NotRequired[NDArray[np.int8]]  # with scored Pauli targets: whether they flipped
     bursts: NotRequired[NDArray[np.bool_]]  # with bursts: whether the shot had each
     section_passes: NotRequired[NDArray[np.int64]]  # with blocks that are skipped or tried again

@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from typing import TypeVar
 
 from emulator.common.text import MAX_LISTED, counted, shortened, table
+from emulator.instruments.decisions import FELL_BEHIND
 from emulator.reports.result import CircuitResult
 from protocol.wire.frames import DECODER
 
 T = TypeVar("T")
+_NOT_PLAYED = "played by no completed shot"
 _NOISE = {"circuit": "the circuit's own", "rack": "from the rack file", "none": "none"}
 
 
@@ -58,9 +60,15 @@ def _times(result: CircuitResult) -> Iterator[list[str]]:
         yield ["backlog", f"{backlog['mean']:,.1f} rounds on average, {backlog['max']:,} at most"]
     for wait in _listed(result.waits):
         asked = shortened([f"L{k}" for k in wait.get("observables", [wait["observable"]])])
-        yield [f"wait for {asked}", f"{wait['rounds']:,.1f} rounds, {wait['ns']:,.1f} ns"]
+        length = _NOT_PLAYED
+        if wait["rounds"] is not None:
+            length = f"{wait['rounds']:,.1f} rounds, {wait['ns']:,.1f} ns"
+        yield [f"wait for {asked}", length]
     for number, retry in _listed([*enumerate(result.retries, 1)]):
-        yield [f"retry {number}", f"{retry['attempts']:,.3f} attempts, {retry['ns']:,.1f} ns"]
+        length = _NOT_PLAYED
+        if retry["attempts"] is not None:
+            length = f"{retry['attempts']:,.3f} attempts, {retry['ns']:,.1f} ns"
+        yield [f"retry {number}", length]
 
 
 def _bursts(result: CircuitResult) -> Iterator[list[str]]:
@@ -81,6 +89,20 @@ def _listed(items: list[T]) -> list[T]:
     return [e for n, e in enumerate(items) if n < MAX_LISTED // 2 or n >= len(items) - 2]
 
 
+def _slow_requests(result: CircuitResult, has_workers: bool) -> str:
+    """Explains a reaction time that grows although no round brings too much work."""
+    if any(FELL_BEHIND in failure["reason"] for failure in result.failures):
+        return "The decoder fell behind: a verdict came later than a wait may last."
+    text = "The decoder falls behind: its verdicts would come ever later if the circuit went on.\n"
+    if has_workers and not result.window:
+        return text + (
+            "With no window, all its work starts at a request. Use --window, or ask less often."
+        )
+    return (
+        text + "Its requests come faster than it answers them, or each takes longer than the last."
+    )
+
+
 def _falling_behind(result: CircuitResult, has_workers: bool) -> str:
     load, bottleneck = result.decoder_load or 0, result.bottleneck
     if (link_load := max(result.link_loads.values(), default=0)) >= 1 and bottleneck != DECODER:
@@ -91,9 +113,7 @@ def _falling_behind(result: CircuitResult, has_workers: bool) -> str:
             + "."
         )
     if load < 1:
-        return (
-            "The decoder fell behind: its verdicts came ever later, or later than a wait may last."
-        )
+        return _slow_requests(result, has_workers)
     workers = (
         "have that many times the workers" if result.window else "use --window with more workers"
     )

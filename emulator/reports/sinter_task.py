@@ -7,8 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 from msgspec import Struct
 
+from emulator.common.errors import InputError
+
 if TYPE_CHECKING:
     import sinter
+
+NOTHING_SCORED = (
+    "has no observable with a fixed value without noise, so sinter's row would show flawless "
+    "shots; add such an observable, or ask for no row"
+)
 
 
 class SinterTask(Struct, frozen=True):
@@ -24,6 +31,8 @@ class SinterTask(Struct, frozen=True):
         """`counts` has a result's keys. `more` is added to the metadata."""
         import sinter
 
+        if counts["completed"] and counts["logical_error_rate"] is None:
+            raise InputError(f"{counts['circuit']} {NOTHING_SCORED}")
         metadata = {**self.metadata, **more}
         described = json.dumps([self.identity, self.decoder, metadata], sort_keys=True)
         return sinter.TaskStats(

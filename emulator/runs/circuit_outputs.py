@@ -4,6 +4,7 @@ import functools
 import os
 from dataclasses import dataclass, replace
 
+from emulator.common.errors import InputError
 from emulator.common.files import PathLike, check_distinct
 from emulator.device.records import ABSENT, Records
 from emulator.programs.circuits.analysis import CircuitAnalysis
@@ -11,6 +12,7 @@ from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.circuits.shot_files import RowLengths, ShotFiles
 from emulator.programs.job import Job
 from emulator.reports.result import CircuitResult, Result
+from emulator.reports.sinter_task import NOTHING_SCORED
 from emulator.runs.options import Options
 from emulator.runs.sinter_rows import append_row, check_sinter_file
 
@@ -34,6 +36,8 @@ class CircuitOutputs:
         files = list(self.files.given.values())
         outputs = [*options.outputs, *files]
         if self.sinter_file is not None:
+            if not analysis.values:
+                raise InputError(f"--sinter: {program.name} {NOTHING_SCORED}")
             check_sinter_file(self.sinter_file)
             outputs.append(self.sinter_file)
         prior = program.prior and program.prior.name

@@ -9,7 +9,7 @@ from emulator.common.text import Json
 from emulator.config.consistency import idle_fault_keys, idle_keys, idle_recovery_keys
 from emulator.config.schema import RackFile
 from emulator.instruments.reports import MESSAGE_COUNTS, RECOVERY_COUNTS
-from emulator.programs.circuits.real_time import PacedBoard
+from emulator.programs.circuits.pace.real_time import PacedBoard
 from emulator.programs.job import Counts, Job, RunWarning
 from protocol.wire.clock import TICKS_PER_NS
 

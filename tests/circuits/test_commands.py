@@ -138,7 +138,7 @@ def test_one_rack_file_serves_both_kinds_of_program():
         assert rack.circuit("m.stim", shots=1).reaction_ns["max"] == 300
     Path("own.toml").write_text(cli("config", "--circuit", "--set", "qubits.q1.t1_us=3").stdout)
     with Rack("own.toml", backend="local", settings={"faults.links.decoder.delay_ns": 1}) as rack:
-        assert not rack.circuit("m.stim", shots=1).warnings
+        assert not rack.circuit("m.stim", shots=1, noise="rack").warnings
     with pytest.raises(InputError, match="job_ns"):
         Rack(settings={"decoder.jobs_ns": 1})
 
@@ -209,7 +209,10 @@ def test_a_decoder_that_fails_ends_the_run_by_name_and_it_can_be_resumed(noisy, 
 
 def test_events_that_no_fault_explains_fail_their_shot(ideal):
     script = [{"message": 0, "action": "corrupt", "shot": 2}]
-    result = ideal.circuit("m.stim", shots=5, settings={"faults.links.decoder.script": script})
+    # Any error fires two of these detectors, and the corrupted word has one event.
+    ring = "M 0 1 2\nDETECTOR rec[-1] rec[-2]\nDETECTOR rec[-2] rec[-3]\nDETECTOR rec[-3] rec[-1]"
+    circuit = stim.Circuit(f"{ring}\nOBSERVABLE_INCLUDE(0) rec[-1]")
+    result = ideal.circuit(circuit, shots=5, settings={"faults.links.decoder.script": script})
     assert result.failed == 1
     assert "cannot match" in result.failures[0]["reason"]
 

@@ -32,7 +32,7 @@ def test_a_key_of_noise_is_warned_of_exactly_when_it_changes_nothing(noisy, nois
 
 
 def test_lifetimes_count_beside_the_circuits_noise_where_it_waits(noisy):
-    circuit = "X 0 1\nM(0.01) 0\nCX rec[-1] 0\nM 0 1"
+    circuit = "X 0 1\nM(0.01) 0\nOBSERVABLE_INCLUDE(0) rec[-1]\nX[if=L0] 0\nM 0 1"
     usual, changed = (run(noisy, circuit, settings=own) for own in ({}, {"every_qubit.t1_us": 1}))
     assert changed.digest != usual.digest
     assert not changed.warnings

@@ -7,7 +7,6 @@ from random import Random
 
 import deltakit_stim
 import numpy as np
-import pymatching
 import pytest
 import stim
 
@@ -52,7 +51,7 @@ def leaky_memory(distance=3, rounds=3, leak=0.004):
 def test_random_circuits_agree_with_deltakit_stim(noisy, tmp_path, seed):
     random, lines = Random(seed), []
     one = ["H", "S", "LEAKAGE(0.15)", "LEAKAGE(0.3)", "RELAX(0.4)", "RL", "R", "X_ERROR(0.1)"]
-    two = ["CX", "CY", "CZ", "SQRT_XX", "SWAP", "CZ(0.3, 0.1, 0, 0)", "CNOT(0, 0.5, 0, 0)"]
+    two = ["CX", "CY", "CZ", "SQRT_XX", "SQRT_XX_DAG", "CZ(0.3, 0.1, 0, 0)", "CNOT(0, 0.5, 0, 0)"]
     for reading in random.choices(["M", "MR", "MX", "HERALD_LEAKAGE_EVENT(0.2)"], k=4):
         for name in random.choices(one + two, k=6):
             lines.append(" ".join([name, *map(str, random.sample(range(3), 1 + (name in two)))]))
@@ -89,17 +88,30 @@ def test_heralds_cut_the_errors(noisy, tmp_path, window):
     assert heralded.logical_error_interval[1] < plain.logical_error_interval[0]
 
 
-def test_plain_matching_ignores_leakage(noisy, tmp_path):
-    result = played(noisy, tmp_path, text := leaky_memory(), records=True)
-    text = re.sub(r"^(LEAKAGE|RL).*", "", text, flags=re.M)
-    text = re.sub(r"HERALD.*", "MPAD(0.1)" + " 0" * 17, text)
-    events, flips = (
-        (circuit := stim.Circuit(text))
-        .compile_m2d_converter()
-        .convert(measurements=bits(result, "measurements") == 1, separate_observables=True)
-    )
-    matching = pymatching.Matching(circuit.detector_error_model(decompose_errors=True))
-    assert result.logical_errors == (matching.decode_batch(events) != flips).sum() > 0
+def test_plain_matching_knows_the_errors_that_leaks_cause(noisy, tmp_path):
+    """A leak flips its qubit half the time, and the code corrects one flip of three."""
+    text = "LEAKAGE(0.2) 0 1 2\nM 0 1 2\nDETECTOR rec[-1] rec[-2]\nDETECTOR rec[-2] rec[-3]"
+    result = played(noisy, tmp_path, f"{text}\nOBSERVABLE_INCLUDE(0) rec[-1]", 20_000)
+    assert result.failed == 0
+    assert_near(result.logical_error_rate, 3 * 0.1**2 - 2 * 0.1**3, 20_000)
+
+
+@pytest.mark.parametrize("gate", ["XCZ 1 0", "YCY 0 1", "ISWAP 1 0", "SPP Y1*X2*Z0", "SQRT_ZZ 0 1"])
+def test_a_leaked_qubit_spoils_its_partner_in_any_gate(noisy, tmp_path, gate):
+    undone = stim.Circuit(gate).inverse()
+    text = f"LEAKAGE(1) 0\nR 0\nLEAKAGE(0) 0\n{gate}\n{undone}\nM 1"
+    assert not bits(played(noisy, tmp_path, text, records=True), "measurements").any()
+    leaked = played(noisy, tmp_path, text.replace("LEAKAGE(0)", "LEAKAGE(1)"), records=True)
+    assert_near(bits(leaked, "measurements").mean(), 0.5, 4000)
+
+
+@pytest.mark.parametrize(
+    "gate", ["CZ(0.2, 0, 0.5, 1) 0 1", "CZ(0, 0.2, 1, 0.5) 1 0", "XCZ(0, 0.2, 1, 0.5) 1 0"]
+)
+def test_leakage_spreads_and_moves_alike_whichever_qubit_is_written_first(noisy, tmp_path, gate):
+    text = f"LEAKAGE(1) 0\n{gate}\nHERALD_LEAKAGE_EVENT 0 1\nM 2"
+    heralds = bits(played(noisy, tmp_path, text, records=True), "measurements")[:, :2]
+    assert_near(heralds.mean(axis=0), [1 - 0.8 * 0.5, 0.2 + 0.8 * 0.5], 4000)
 
 
 @pytest.mark.parametrize("window", [None, (1, 1)])

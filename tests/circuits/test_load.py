@@ -85,9 +85,33 @@ def test_a_requests_own_time_counts_only_if_it_grows(noisy, request_ns, keeps_up
     assert result.keeps_up == (lengths[-1] <= lengths[-5] + 1) == keeps_up
 
 
-def test_a_request_whose_growth_cannot_be_seen_is_warned_of(noisy):
-    result = run(noisy, memory(rounds(10)), 1, decoder=Timed(0, lambda new, _: 2000 * new))
-    assert "wrong if it grows" in result.warnings[0]["text"]
+@pytest.mark.parametrize("round_ns", [0, 200])
+def test_one_slow_request_cannot_show_whether_it_grows(noisy, round_ns):
+    result = run(noisy, memory(rounds(10)), 1, decoder=Timed(round_ns, lambda new, _: 150 * new))
+    assert result.keeps_up is None
+    assert "cannot show" in result.warnings[0]["text"]
+
+
+@pytest.mark.parametrize("options", [{"settings": {"decoder.round_ns": 1}}, {"measured_time": 1}])
+def test_with_no_window_and_no_request_any_work_for_a_round_piles_up(noisy, options):
+    assert run(noisy, memory(rounds(10)), 5, **options).keeps_up is False
+
+
+@pytest.mark.parametrize("circuit", ["M 0", "M 0\nTICK\nM 0"])
+def test_a_circuit_with_nothing_to_repeat_cannot_tell(noisy, circuit):
+    assert run(noisy, circuit, 1).keeps_up is None
+
+
+def test_one_wait_cannot_tell_where_more_rounds_and_more_waits_disagree(noisy):
+    options = {"decoder": "none", "settings": {"decoder.round_ns": 300}}
+    one, four = (run(noisy, waits(n), 1, **options) for n in (1, 4))
+    assert (one.keeps_up, four.keeps_up) == (None, True)
+
+
+@pytest.mark.parametrize(("load", "keeps_up"), [(0.995, True), (1, False), (1.005, False)])
+def test_waits_settle_however_slowly_below_a_load_of_1(noisy, period, load, keeps_up):
+    result = run(noisy, waits(4), 1, decoder="none", settings={"decoder.round_ns": load * period})
+    assert result.keeps_up is keeps_up
 
 
 def test_load_is_that_of_the_noisiest_stretch(noisy, period):

@@ -23,9 +23,12 @@ FAULTS = {f"faults.{key}": 0.002 for key in ("drop", "duplicate", "reorder", "co
 @pytest.mark.parametrize("link_ns", [210, 5000, 30_000])
 def test_a_qubit_decays_while_it_waits_for_feedback(noisy, link_ns):
     settings = {"latency.link_ns": link_ns, "every_qubit.t1_us": 20, "qubits.q2.t2_us": 10}
-    result = run(noisy, FEEDBACK, 40_000, noise="circuit", settings=settings, records=True)
-    stall_us = (link_ns + 190) / 1000
-    wanted = [1, (1 + math.exp(-stall_us / 20)) / 2, (1 - math.exp(-stall_us / 10)) / 2]
+    settings |= {"qubits.q0.t1_us": math.inf, "qubits.q0.t2_us": math.inf}
+    settings |= {"every_qubit.readout_error": 0, "every_qubit.gate_error": 0}
+    result = run(noisy, FEEDBACK, 40_000, noise="rack", settings=settings, records=True)
+    # The stall comes on top of two gates and a readout. Qubit 2 is reset for the first 160 ns.
+    us = (link_ns + 190 + 30 + 880 + 30) / 1000
+    wanted = [1, (1 + math.exp(-us / 20)) / 2, (1 - math.exp(-(us - 0.16) / 10)) / 2]
     assert_near(bits(result, "measurements").mean(axis=0), wanted, 40_000)
     assert result.loop_latency_ns["max"] == link_ns + 190
 

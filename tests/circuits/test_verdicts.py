@@ -170,12 +170,14 @@ OBSERVABLE_INCLUDE(0) X0
 
 
 @pytest.mark.parametrize(
-    "text",
-    [BOUNDED_BY_PAULIS, "H 0\nCX 0 1\nX_ERROR(0.1) 0\nM 0\nOBSERVABLE_INCLUDE(0) rec[-1] Z1"],
+    ("text", "rate"),
+    [
+        (BOUNDED_BY_PAULIS, 3 * 0.1**2 * 0.9 + 0.1**3),
+        ("H 0\nCX 0 1\nX_ERROR(0.1) 0\nM 0\nOBSERVABLE_INCLUDE(0) rec[-1] Z1", 0.1),
+    ],
 )
-def test_pauli_targets_that_stim_would_score_are_warned_of(noisy, text):
-    (warning,) = run(noisy, text, 10).warnings
-    assert "Pauli targets in L0, which no rack can measure" in warning["text"]
+def test_pauli_targets_are_scored_as_stim_scores_them(noisy, text, rate):
+    assert_near(run(noisy, text, 20_000).logical_error_rate, rate, 20_000)
 
 
 def test_measuring_the_pauli_targets_gives_stims_errors(noisy):

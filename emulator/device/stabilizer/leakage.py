@@ -1,12 +1,14 @@
 """Leakage as the kernel's operations, with the meaning that deltakit-stim gives it.
 
 A leaked qubit stays in the simulation, with a mark. It gets a random Pauli as it leaks, and so does
-each partner of a marked qubit in a gate.
+each partner of a marked qubit in a gate. deltakit-stim has that for five gates, and here it holds
+for every gate on several qubits, so that a gate's spelling changes nothing.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import permutations
 
-from emulator.circuit.gates import LEAKAGE_HERALD, PASS_LEAKAGE_ON, resets
+from emulator.circuit.gates import LEAKAGE_HERALD, passes_leakage_on, resets
 from emulator.circuit.operation import Operation
 from emulator.device.stabilizer import kernel
 from emulator.device.stabilizer.entries import (
@@ -48,10 +50,11 @@ class LeakageRows:
             yield from where(zip(marks, results, strict=True), sum(chances))
         elif name == "RL" or resets(name):
             yield from entry(kernel.CLEAR, marks)
-        elif name in PASS_LEAKAGE_ON:
-            chances = chances or (0, 0, 0, 0)
-            yield from self._pass_on(qubits[::2], qubits[1::2], chances[0], chances[2])
-            yield from self._pass_on(qubits[1::2], qubits[::2], chances[1], chances[3])
+        elif passes_leakage_on(name):
+            yield from self._harm_partners(operation)
+            if chances:
+                yield from self._pass_marks(qubits, chances[:2], is_moved=False)
+                yield from self._pass_marks(qubits, chances[2:], is_moved=True)
 
     def _leak(self, qubits: list[int], chance: float) -> Code:
         struck = range(self._scratch, self._scratch + len(qubits))
@@ -60,17 +63,30 @@ class LeakageRows:
         yield from channel([chance / 4] * 4, [0b100, 0b101, 0b110, 0b111], sites)
         yield from _on_pairs(kernel.EXCLUDE, struck, (self._first + each for each in qubits))
 
-    def _pass_on(self, sources: list[int], partners: list[int], spread: float, move: float) -> Code:
-        own, theirs = ([self._first + each for each in side] for side in (sources, partners))
-        struck = range(self._scratch, self._scratch + len(sources))
-        sites = zip(own, (2 * each for each in partners), strict=True)
-        yield from depolarize_where(sites, _RANDOM_PAULI)
-        for chance, is_moved in ((spread, False), (move, True)):
-            if chance:
-                yield from entry(kernel.CLEAR, struck)
-                yield from where(zip(own, struck, strict=True), chance)
-                yield from _on_pairs(kernel.EXCLUDE, struck, theirs)
-                yield from _on_pairs(kernel.XOR, own, struck) if is_moved else ()
+    def _harm_partners(self, gate: Operation) -> Code:
+        sites = []
+        for group in gate.groups:
+            qubits = dict.fromkeys(self._numbers[target.qubit] for target in group)
+            sites += [(self._first + own, 2 * partner) for own, partner in permutations(qubits, 2)]
+        return depolarize_where(sites, _RANDOM_PAULI)
+
+    def _pass_marks(self, qubits: list[int], chances: Sequence[float], is_moved: bool) -> Code:
+        """Copies or moves marks within each pair of `qubits`, to a partner that has none.
+
+        `chances` are those from a pair's first qubit and from its second. Both directions are drawn
+        before any mark changes, so that the order of a pair's qubits does not matter.
+        """
+        if not any(chances):
+            return
+        marks = [self._first + qubit for qubit in qubits]
+        partners = [marks[place ^ 1] for place in range(len(marks))]
+        passed = range(self._scratch, self._scratch + len(marks))
+        yield from entry(kernel.CLEAR, passed)
+        for side, chance in enumerate(chances):
+            yield from where(zip(marks[side::2], passed[side::2], strict=True), chance)
+        yield from _on_pairs(kernel.EXCLUDE, passed, partners)
+        if is_moved:
+            yield from _on_pairs(kernel.XOR, marks, passed)
 
 
 def _on_pairs(op: int, firsts: Iterable[int], seconds: Iterable[int]) -> Code:

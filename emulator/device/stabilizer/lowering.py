@@ -64,11 +64,17 @@ def _row_additions(name: str) -> list[tuple[int, int]]:
 class RowLayout:
     """The rows of a frame: X and Z for each qubit, a round's results, a flag, and scratch.
 
-    After those come a row for each burst, and if qubits may leak, a row for each of them.
+    After those come a row for each burst, and if qubits may leak, a row for each of them. Last
+    come `observable_words` words of rows, in which each observable's Pauli targets add up.
     """
 
     def __init__(
-        self, qubits: Iterable[int], result_words: int, bursts: int = 0, may_leak: bool = False
+        self,
+        qubits: Iterable[int],
+        result_words: int,
+        bursts: int = 0,
+        may_leak: bool = False,
+        observable_words: int = 0,
     ) -> None:
         self.numbers = {qubit: number for number, qubit in enumerate(qubits)}
         self._results = 2 * len(self.numbers)
@@ -79,7 +85,9 @@ class RowLayout:
         )  # each is set in the shots that have it
         self.rows = self._bursts + bursts
         self._leakage = LeakageRows(self.numbers, self.rows, self._scratch) if may_leak else None
-        self.rows += len(self.numbers) * may_leak
+        self._observables = self.rows + len(self.numbers) * may_leak
+        self.observable_words = observable_words
+        self.rows = self._observables + WORD_BITS * observable_words
 
     def start(self) -> Code:
         """Z flips do nothing to qubits in 0, and random ones make other measurements random."""
@@ -88,6 +96,11 @@ class RowLayout:
     def read(self, word: int) -> Code:
         yield from entry(kernel.READ, [self._results + WORD_BITS * word])
         yield from (kernel.HASH, 0)
+
+    def read_pauli_targets(self) -> Code:
+        for word in range(self.observable_words):
+            yield from entry(kernel.READ, [self._observables + WORD_BITS * word])
+            yield from (kernel.HASH, 0)
 
     def mark_burst(self, number: int) -> Code:
         return entry(kernel.FLIP, [self._bursts + number])
@@ -121,7 +134,9 @@ class RowLayout:
     def lower(self, action: Action) -> Code:
         operation, kind = action.operation, kind_of(action.operation.name)
         results = [self._results + place for place in action.places]
-        if kind == Kind.PAULI:
+        if kind == Kind.ANNOTATION:
+            yield from self._pauli_targets(operation)
+        elif kind == Kind.PAULI:
             pauli = operation.stand_in().name[0]
             flipped = (row for each in operation.groups for row in self._flipped(each, pauli))
             yield from entry(kernel.FLIP, flipped)
@@ -155,6 +170,13 @@ class RowLayout:
     def _apply(self, row: int, group: Group, basis: str) -> list[int]:
         """Additions that multiply the frame by the product, in the shots whose `row` is set."""
         return [n for flipped in self._flipped(group, basis) for n in (flipped, row)]
+
+    def _pauli_targets(self, include: Operation) -> Code:
+        """Adds to an observable's row whether the frame anticommutes with each target."""
+        if self.observable_words:
+            row = self._observables + int(include.arguments[0])
+            sensed = (n for group in include.groups for n in self._sense(row, group, ""))
+            yield from entry(kernel.XOR, sensed)
 
     def _unitary(self, operation: Operation) -> Code:
         if operation.name in T_GATES:  # which leave the frame as it is

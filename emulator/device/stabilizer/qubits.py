@@ -40,7 +40,11 @@ class StabilizerSimulator:
         words = (max(s.readout.words) + 1 for s in settings.steps if s.readout and s.readout.words)
         lifetimes = dict(settings.lifetimes)
         self.layout = RowLayout(
-            lifetimes, max(words, default=0), len(settings.bursts), settings.may_leak
+            lifetimes,
+            max(words, default=0),
+            len(settings.bursts),
+            settings.may_leak,
+            settings.observable_words,
         )
         self.references = ReferenceRuns(self.layout.numbers, settings.slots)
         self.decay_code = {}
@@ -126,6 +130,8 @@ class StabilizerQubits:
         return Readouts(signals, read)
 
     def outcome(self) -> SegmentOutcome:
+        for index, word in enumerate(self._states.pauli_target_words()):
+            self._counts["pauli_targets", index] = spread(word.astype(np.int64))
         counts = {RecordKey("count", self._segment, *key): n for key, n in self._counts.items()}
         hashes = (self._frames.hashes >> np.uint64(1)).astype(np.int64)
         columns = pack_columns(counts) + pack_columns({RecordKey("count", 0, "hash", 0): hashes})
@@ -139,11 +145,12 @@ class StabilizerQubits:
 
     def _perform(self, stretch: DueSteps) -> list[Burst]:
         simulator, shots = self._simulator, stretch.shots
-        for line, ticks in stretch.stalls.items():
-            if len(simulator.decay_code[line]) and (stalled := select(ticks > 0, shots)):
-                self._frames.decay(stalled, simulator.decay_code[line], ticks)
-        lengths = simulator.tables.ticks[stretch.steps]
         steps = [self._settings.steps[number] for number in stretch.steps.tolist()]
+        if steps[0].decays_in_stall:
+            for line, ticks in stretch.stalls.items():
+                if len(simulator.decay_code[line]) and (stalled := select(ticks > 0, shots)):
+                    self._frames.decay(stalled, simulator.decay_code[line], ticks)
+        lengths = simulator.tables.ticks[stretch.steps]
         starts = (lengths.cumsum() - lengths).tolist()
         readouts = [(at, s.readout) for at, s in zip(starts, steps, strict=True) if s.readout]
         results = self._frames.blank_results(sum(len(each.words) for _, each in readouts))

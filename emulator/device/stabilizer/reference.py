@@ -51,7 +51,7 @@ class ReferenceChange(NamedTuple):
 
 
 def changes_reference(operation: Operation) -> bool:
-    return kind_of(operation.name) not in (Kind.PAULI, Kind.NOISE)
+    return kind_of(operation.name) not in (Kind.PAULI, Kind.NOISE, Kind.ANNOTATION)
 
 
 def _is_on_separate_qubits(operation: Operation) -> bool:

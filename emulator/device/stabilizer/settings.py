@@ -46,6 +46,7 @@ class SharedStep(Struct, frozen=True, array_like=True):
     wait: int | None  # the number of the `until` block that it lies in
     retries: tuple[int, ...] = ()  # likewise, of `retry` blocks, from the outermost
     ends_attempt: bool = False  # of the innermost
+    decays_in_stall: bool = True  # whether qubits decay while their line stalls before this step
 
 
 class Waveform(Struct, frozen=True, array_like=True):
@@ -96,6 +97,7 @@ class StabilizerSettings(Struct, kw_only=True, tag="stabilizer"):
     skew: int  # ticks by which lines that share qubits must stay in step
     slots: int = 0  # how many qubits its T gates may make active
     may_leak: bool = False
+    observable_words: int = 0  # that hold the observables whose Pauli targets are scored
     bursts: list[ErrorBurst] = []
     keeps_results: bool = False  # whether each shot's results become part of its record
 

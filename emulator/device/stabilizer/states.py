@@ -84,6 +84,17 @@ class FramedStates:
             if number:
                 results[:, self._batch.members(own)] = written[:, self._batch.members(own)]
 
+    def pauli_target_words(self) -> NDArray[np.uint32]:
+        """Returns whether each shot's frames flipped each observable's Pauli targets.
+
+        Observable k is bit k % 32 of row k // 32. It can be called once, at the shots' end.
+        """
+        words = self.frames.blank_results(self._layout.observable_words)
+        if len(words):
+            code = as_array(self._layout.read_pauli_targets())
+            self.frames.run(self._batch.all, code, results=words)
+        return words[:, : self._batch.count]
+
     def _code(self, lowered: Lowered, change: ReferenceChange) -> NDArray[np.int64]:
         """Returns the code with each step on the vectors put in before its operation."""
         if not change.vector_steps:

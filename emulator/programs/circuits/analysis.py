@@ -11,12 +11,12 @@ from emulator.common.statistics import error_bounds, mean, percentiles, sum_wher
 from emulator.common.text import shortened
 from emulator.device.records import ABSENT, RecordKey, Records
 from emulator.instruments.decisions import FELL_BEHIND
-from emulator.programs.circuits.load import LoadModel
-from emulator.programs.circuits.real_time import PacedBoard
+from emulator.programs.circuits.pace.load import LoadModel
+from emulator.programs.circuits.pace.real_time import PacedBoard
 from emulator.programs.circuits.shot_layout import ShotLayout, rows_by_path
 from emulator.programs.figures import CircuitFigures
 from emulator.programs.job import Analysis, Arrays, Counts, Flags, RunWarning
-from emulator.programs.shapes import BurstSummary, Wait
+from emulator.programs.shapes import BurstSummary, Retry, Wait
 from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.frames import DECODER
 from protocol.wire.message import DECODED_WORDS, WORD_BITS, words_for
@@ -26,6 +26,10 @@ _SUMMED = ("events", "detectors", "decoder_rounds", "backlog_sum", "rounds")
 
 def _count(records: Records, name: str, position: int = 0) -> NDArray[np.int64]:
     return np.asarray(records.array(RecordKey("count", 0, name, position)), np.int64).clip(0)
+
+
+def _count_zeros(records: Records, name: str, position: int, completed: Flags) -> int:
+    return int(np.count_nonzero(completed & (_count(records, name, position) == 0)))
 
 
 def _histogram(values: NDArray[np.int64]) -> Iterator[tuple[int, int]]:
@@ -41,6 +45,7 @@ class CircuitAnalysis(Analysis):
 
     observables: int
     values: dict[int, int]  # without noise, of the observables that are scored
+    pauli_offsets: dict[int, int]  # as `Scoring.offsets`
     verdicts: list[int]  # the address in RAM of each request's broadcast
     waits: list[tuple[int, ...]]  # the observables of each
     retries: int
@@ -59,12 +64,22 @@ class CircuitAnalysis(Analysis):
             decoded[k] = (word.astype(np.int64) >> (k % WORD_BITS)) & 1
         return decoded.T
 
-    def _errors(self, decoded: NDArray[np.int8]) -> Flags:
+    def _pauli_flips(self, records: Records) -> NDArray[np.int8]:
+        """Returns what the scored Pauli targets add to each shot's observables."""
+        flips = np.zeros((records.count, self.observables), np.int8)
+        for k, offset in self.pauli_offsets.items():
+            word = _count(records, "pauli_targets", k // WORD_BITS)
+            flips[:, k] = (word >> (k % WORD_BITS)) & 1 ^ offset
+        return flips
+
+    def _errors(self, records: Records, decoded: NDArray[np.int8]) -> Flags:
+        if self.pauli_offsets:
+            decoded = decoded ^ self._pauli_flips(records)
         wrong = decoded[:, [*self.values]] != np.array([*self.values.values()], np.int8)
         return np.asarray(wrong.any(axis=1))
 
     def errors(self, records: Records) -> Flags:
-        return self._errors(self._decoded(records))
+        return self._errors(records, self._decoded(records))
 
     def _reaction(self, records: Records, address: int) -> NDArray[np.int64]:
         """To the last sequencer that the verdict reached, or ABSENT if it reached none."""
@@ -74,7 +89,7 @@ class CircuitAnalysis(Analysis):
     def count(self, records: Records, completed: Flags) -> Counts:
         decoded = self._decoded(records)
         counts: Counts = Counter(
-            {("logical errors",): int((self._errors(decoded) & completed).sum())}
+            {("logical errors",): int((self._errors(records, decoded) & completed).sum())}
         )
         for k in range(self.observables):
             counts["observable", k] = int(np.count_nonzero(decoded[:, k] & completed))
@@ -93,9 +108,16 @@ class CircuitAnalysis(Analysis):
         for wait in range(len(self.waits)):
             for name in ("wait_rounds", "wait_ticks"):
                 counts[name, wait] = sum_where(_count(records, name, wait), completed)
+            counts["skipped wait", wait] = _count_zeros(records, "wait_ticks", wait, completed)
         for retry in range(self.retries):
             for name in ("attempts", "retry_ticks"):
                 counts[name, retry] = sum_where(_count(records, name, retry), completed)
+            counts["skipped retry", retry] = _count_zeros(records, "attempts", retry, completed)
+        if self.layout.has_blocks:
+            for column in range(len(self.layout.columns.all)):
+                counts["skipped", column] = _count_zeros(records, "passes", column, completed)
+            for guard, silent in self.layout.silent_detectors():
+                counts["detectors",] += silent * (int(completed.sum()) - counts["skipped", guard])
         for burst in range(self.bursts):
             counts.update(self._count_burst(records, completed, decoded, burst))
         return counts
@@ -107,7 +129,7 @@ class CircuitAnalysis(Analysis):
         has_ended = struck & (records.array(RecordKey("count", 0, "clear_ticks", burst)) >= 0)
         sums = {
             "shots": int(struck.sum()),
-            "errors": int((self._errors(decoded) & struck).sum()),
+            "errors": int((self._errors(records, decoded) & struck).sum()),
             "backlog": sum_where(_count(records, "backlog_max"), struck),
             "ended": int(has_ended.sum()),
             "ticks": sum_where(_count(records, "clear_ticks", burst), has_ended),
@@ -135,6 +157,8 @@ class CircuitAnalysis(Analysis):
         if retries := range(self.retries):
             further["attempts"] = table([_count(records, "attempts", n) for n in retries])
             further["retry_ns"] = in_ns(table([_count(records, "retry_ticks", n) for n in retries]))
+        if self.pauli_offsets:
+            further["pauli_flips"] = self._pauli_flips(records)
         if self.bursts:
             further["bursts"] = (
                 table([_count(records, "burst", n) for n in range(self.bursts)]) == 1
@@ -146,7 +170,9 @@ class CircuitAnalysis(Analysis):
         detections, detectors = self._in_file_order(records, paths, completed)
         return further | {
             "observables": np.where(completed[:, None], decoded, ABSENT).astype(np.int8),
-            "logical_error": np.where(completed, self._errors(decoded), ABSENT).astype(np.int8),
+            "logical_error": np.where(completed, self._errors(records, decoded), ABSENT).astype(
+                np.int8
+            ),
             "measurements": records.bit_rows("measurements"),
             "measurement_count": _count(records, "results").astype(np.int64),
             "detections": detections,
@@ -174,19 +200,18 @@ class CircuitAnalysis(Analysis):
 
     def summarise(self, counts: Counts) -> CircuitFigures:
         shots, errors = counts["completed",], counts["logical errors",]
+        scored = shots if self.values else 0
         round_ns = mean(counts["round ticks",] / TICKS_PER_NS, max(counts["rounds",] - shots, 0))
         reactions = {key[1]: n for key, n in counts.items() if key[0] == "reaction"}
         backlogs = [key[1] for key in counts if key[0] == "backlog"]
         backlog = mean(counts["backlog_sum",], counts["decoder_rounds",])
-        loads, failed = (
-            self.load and self.load.loads(counts),
-            counts["shots",] - shots - counts["discarded",],
-        )
+        loads = self.load.loads(counts) if self.load else None
+        failed = counts["shots",] - shots - counts["discarded",]
         fell_behind = any(key[0] == "failure" and FELL_BEHIND in key[4] for key in counts)
         figures = CircuitFigures(
             logical_errors=errors,
-            logical_error_rate=mean(errors, shots),
-            logical_error_interval=[end or 0 for end in wilson(errors, shots)] if shots else None,
+            logical_error_rate=mean(errors, scored),
+            logical_error_interval=[end or 0 for end in wilson(errors, scored)] if scored else None,
             logical_error_bounds=error_bounds(errors, shots, failed) if self.values else None,
             observables=[mean(counts["observable", k], shots) for k in range(self.observables)],
             scored=[*self.values],
@@ -198,20 +223,16 @@ class CircuitAnalysis(Analysis):
             decoder_load=loads.decoder if loads else None,
             link_loads=loads.links if loads else {},
             bottleneck=loads.bottleneck if loads else None,
-            keeps_up=(not loads or loads.keep_up) and not fell_behind,
+            keeps_up=False if fell_behind else loads.keeps_up if loads else None,
             waits=[self._wait(counts, n) for n in range(len(self.waits))],
-            retries=[
-                {
-                    "attempts": mean(counts["attempts", n], shots),
-                    "ns": mean(counts["retry_ticks", n] / TICKS_PER_NS, shots),
-                }
-                for n in range(self.retries)
-            ],
+            retries=[self._retry(counts, n) for n in range(self.retries)],
             bursts=[self._burst(counts, n) for n in range(self.bursts)],
         )
         if paced := PacedBoard(counts):
             is_blocked = fell_behind or max(figures.link_loads.values(), default=0) >= 1
             figures.keeps_up = not is_blocked and paced.keeps_up(figures.decoder_load or 0)
+            if figures.keeps_up and loads and loads.doubt:
+                figures.keeps_up = None
             if not paced.replies_to_rounds:
                 figures.backlog_rounds = figures.decoder_load = None
         return figures
@@ -229,7 +250,10 @@ class CircuitAnalysis(Analysis):
         )
 
     def _wait(self, counts: Counts, number: int) -> Wait:
-        shots, observables = counts["completed",], self.waits[number]
+        shots, observables = (
+            counts["completed",] - counts["skipped wait", number],
+            self.waits[number],
+        )
         wait = Wait(
             observable=observables[0],
             rounds=mean(counts["wait_rounds", number], shots),
@@ -238,6 +262,13 @@ class CircuitAnalysis(Analysis):
         if observables[1:]:
             wait["observables"] = [*observables]
         return wait
+
+    def _retry(self, counts: Counts, number: int) -> Retry:
+        shots = counts["completed",] - counts["skipped retry", number]
+        return Retry(
+            attempts=mean(counts["attempts", number], shots),
+            ns=mean(counts["retry_ticks", number] / TICKS_PER_NS, shots),
+        )
 
     def warnings(self, counts: Counts) -> Iterator[RunWarning]:
         is_measured = self.load and self.load.timing.measured_scale
@@ -249,14 +280,7 @@ class CircuitAnalysis(Analysis):
             yield RunWarning("rack", text)
         if paced := PacedBoard(counts):
             yield from paced.warnings()
-            return
-        trend = self.load and self.load.loads(counts).requests
-        if trend and trend.grows:
-            text = "takes longer for each request than for the last, as its time goes by all rounds"
-            yield RunWarning(DECODER, f"{text} so far; so it falls behind at any load")
-        if trend and trend.is_unknown:
-            yield RunWarning(
-                DECODER,
-                "takes longer for a request than its rounds took, and reports no time for them; "
-                "keeps_up takes that time as fixed, and is wrong if it grows with the rounds",
-            )
+            if not paced.replies_to_rounds:
+                return
+        if self.load and (doubt := self.load.loads(counts).doubt):
+            yield RunWarning(DECODER, doubt)

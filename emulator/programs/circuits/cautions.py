@@ -3,7 +3,7 @@
 from collections.abc import Container, Iterator
 from itertools import pairwise
 
-from emulator.circuit.gates import HERALDS, PASS_LEAKAGE_ON, Kind, kind_of
+from emulator.circuit.gates import HERALDS, Kind, kind_of
 from emulator.circuit.tree import Circuit
 from emulator.common.text import counted, printable, shortened
 from emulator.config.circuit_rack import decoder_time_keys, noise_keys
@@ -16,7 +16,6 @@ from emulator.decoding.plan import (
     DecodingPlan,
 )
 from emulator.instruments.settings import DecoderSettings
-from emulator.programs.circuits.noiseless import Noiseless
 from emulator.programs.circuits.played import PlayedCircuit
 from emulator.programs.circuits.unrolling import Sections
 
@@ -33,9 +32,8 @@ def idle_rack_keys(
         pairs = (pair for each in gates for group in each.qubits for pair in pairwise(group))
         if idle := [each for each in rack.idle_edges(pairs) if each not in absent]:
             yield f"has {shortened(idle)}, with no effect, as no gate acts on such a pair"
-    has_feedback = len(sections.all) > 1 or any(each.look_back for each in statements)
-    may_stall = has_feedback or rack.faults.injected
-    if noise != "rack" and (keys := noise_keys(rack, with_lifetimes=not may_stall)):
+    may_decay = len(sections.all) > 1
+    if noise != "rack" and (keys := noise_keys(rack, with_lifetimes=not may_decay)):
         yield (
             f"has {shortened(keys)}, with no effect, as the rack's noise is not in use; "
             "add --noise rack to use it"
@@ -64,7 +62,6 @@ def idle_decoder_options(
 def about_the_circuit(
     circuit: Circuit,
     sections: Sections,
-    noiseless: Noiseless,
     decodable: Container[int],
     settings: DecoderSettings,
 ) -> Iterator[str]:
@@ -83,16 +80,18 @@ def about_the_circuit(
             f"has observables that are random as played, and so are not decoded: "
             f"{shortened(undecoded)}; Pauli targets in OBSERVABLE_INCLUDE would make them decodable"
         )
-    if unmeasured := [f"L{k}" for k in noiseless.scored_otherwise_by_stim()]:
-        yield (
-            f"has Pauli targets in {shortened(unmeasured)}, which no rack can measure, so its "
-            "logical errors are not those that Stim would count; measure each product with MPP, "
-            "and include that result"
-        )
     if plan.window and not later and first.rounds < plan.window.commit + plan.window.buffer:
         yield (
             f"has {counted(first.rounds, 'round')}, too few to fill a window, so each shot is "
             "decoded whole; TICKs divide a circuit's readouts into rounds"
+        )
+
+
+def about_replayed_pauli_targets(observables: list[int]) -> Iterator[str]:
+    if observables:
+        yield (
+            f"has Pauli targets in {shortened([f'L{k}' for k in observables])}, whose flips a "
+            "recording does not hold, so the replay does not score those observables"
         )
 
 
@@ -115,13 +114,6 @@ def about_sweep_bits(circuit: Circuit, bits: str, lacks_recorded_bits: bool) -> 
 
 
 def about_leakage(played: PlayedCircuit, plan: DecodingPlan) -> Iterator[str]:
-    gates = (each for each in played.circuit.statements if kind_of(each.name) == Kind.UNITARY)
-    joining = {each.name for each in gates if any(len(group) > 1 for group in each.qubits)}
-    if played.steps.may_leak and (others := sorted(joining - {*PASS_LEAKAGE_ON})):
-        yield (
-            f"has {shortened(others)}, in which a leaked qubit neither harms its partner nor "
-            f"moves; as in deltakit-stim, only {', '.join(PASS_LEAKAGE_ON)} pass leakage on"
-        )
     if plan.decoder == HERALDED_DECODER:
         layers = played.sections.layers
         given = sum(s.results for each in layers for s in each.statements if s.name in HERALDS)

@@ -40,9 +40,12 @@ from emulator.programs.circuits.choices import POSTSELECT, parse_window
 from emulator.programs.circuits.decoding_plan import ModelBuilder
 from emulator.programs.circuits.expected import expected_parities
 from emulator.programs.circuits.for_boards import check_for_a_board
-from emulator.programs.circuits.hardware import device_settings, limited_links
-from emulator.programs.circuits.load import LoadModel
+from emulator.programs.circuits.hardware import device_settings
 from emulator.programs.circuits.noiseless import Noiseless
+from emulator.programs.circuits.pace.links import RackLinks
+from emulator.programs.circuits.pace.load import LoadModel
+from emulator.programs.circuits.pace.program import TimedProgram
+from emulator.programs.circuits.pace.stretches import Stretches
 from emulator.programs.circuits.played import PlayedCircuit
 from emulator.programs.circuits.priors import (
     GivenPrior,
@@ -51,10 +54,10 @@ from emulator.programs.circuits.priors import (
     fitted_model,
 )
 from emulator.programs.circuits.replay import Recorded, RecordedShots, Replay
+from emulator.programs.circuits.scoring import scoring_of
 from emulator.programs.circuits.shot_layout import ShotLayout
 from emulator.programs.circuits.shot_size import shot_size
 from emulator.programs.circuits.size_limits import check_size
-from emulator.programs.circuits.stretches import Stretches
 from emulator.programs.circuits.unrolling import Unrolling
 from emulator.programs.figures import CircuitFacts
 from emulator.programs.job import CircuitParts, Instruments, Job, RunWarning
@@ -149,9 +152,8 @@ class _Compilation:
                 circuit, sections, rehearsal.shots if rehearsal else None
             )
             self._noiseless = Noiseless(circuit, sections, rehearsal)
-        self._stretches = Stretches(
-            sections.all, timeline.courses, timeline.round_ns, sections.numbers_requests
-        )
+            self._scoring = scoring_of(self._played, rack, self._noiseless, bool(self._recorded))
+        self._stretches = Stretches(self._played, self._has_gaps)
         # No shot can complete then, so each fails at its first wait, and is not run for hours.
         self._hopeless = None if self._decoder.may_report else timeline.hopeless
         self._wait_rounds = 0 if self._hopeless else rack.limits.wait_rounds
@@ -234,7 +236,7 @@ class _Compilation:
             self._wait_rounds,
             self._has_gaps,
         )
-        simulator = device_settings(self._played, rack)
+        simulator = device_settings(self._played, rack, bool(self._scoring.offsets))
         plan, replay = self._decoding_plan(), self._replay()
         instruments = Instruments(
             {name: [] for name in simulator.receivers},
@@ -259,7 +261,7 @@ class _Compilation:
             | {PROCESSOR: processor.sequence},
             instruments,
             simulator,
-            self._analysis(instruments),
+            self._analysis(self._load_model(instruments, simulator.words_per_receiver, plan)),
             facts,
             size=shot_size(
                 circuit,
@@ -318,7 +320,6 @@ class _Compilation:
         is_as_written = (
             believed.noise == "circuit"
             and len(sections.all) == 1
-            and sections.all[0].declared is None
             and not any(each.stalls for each in courses[0].layers.counts())
             and not (builder.leakage or uses_heralds)
             and len(borrowed) == circuit.observables
@@ -345,7 +346,7 @@ class _Compilation:
             prior=self._prior,
         )
 
-    def _analysis(self, instruments: Instruments) -> CircuitAnalysis:
+    def _analysis(self, load: LoadModel | None) -> CircuitAnalysis:
         sections, noiseless, count = self._sections.all, self._noiseless, self._circuit.observables
         verdicts = self._sections.verdicts
         asked = [*dict.fromkeys(each.observables[0] for each in verdicts.asks)]
@@ -355,7 +356,8 @@ class _Compilation:
         ]
         return CircuitAnalysis(
             observables=count,
-            values=noiseless.values,
+            values=self._scoring.values,
+            pauli_offsets=self._scoring.offsets,
             verdicts=asked + [DECODED_WORDS] * is_any_left,
             waits=self._sections.waits,
             retries=self._sections.retries,
@@ -363,29 +365,42 @@ class _Compilation:
             has_gaps=self._has_gaps,
             bursts=len(self._rack.bursts or ()),
             lines=[*self._steps.lines],
-            layout=ShotLayout(sections, references),
-            load=self._load_model(instruments),
+            layout=ShotLayout(sections, references, bool(self._scoring.offsets)),
+            load=load,
             time_keys=decoder_time_keys(self._rack)
             + ["decoder.workers"] * bool(self._window and self._window.parallel),
         )
 
-    def _load_model(self, instruments: Instruments) -> LoadModel | None:
-        links, stretches = limited_links(self._rack, instruments), self._stretches
-        whole = stretches.whole
-        return whole and LoadModel(whole, stretches.all, links, self._timing, self._window)
+    def _load_model(
+        self, instruments: Instruments, words_per_receiver: int, plan: DecodingPlan
+    ) -> LoadModel | None:
+        if not (program := TimedProgram.of(self._stretches, len(plan.requests) - 1)):
+            return None
+        first_sections = [
+            min((part.first_section for part in request.parts), default=request.end_section)
+            for request in plan.requests
+        ]
+        return LoadModel(
+            program,
+            RackLinks.of(self._rack, instruments, words_per_receiver),
+            self._timing,
+            self._window,
+            None if self._decoder.may_report else first_sections,
+            self._rack.limits.wait_rounds,
+        )
 
     def _warnings(self, decoder: DecoderSettings) -> Iterator[RunWarning]:
         circuit, program, rack = self._circuit, self._program, self._rack
         lacks_bits = program.replay is not None and program.replay_sweep_bits is None
         is_measured = program.measured_time is not None
+        unrecorded = self._noiseless.with_pauli_targets if self._recorded else []
         for component, texts in (
             ("rack", cautions.idle_rack_keys(circuit, self._sections, rack, self._noise)),
             (
                 "circuit",
-                cautions.about_the_circuit(
-                    circuit, self._sections, self._noiseless, self._decodable(), decoder
-                ),
+                cautions.about_the_circuit(circuit, self._sections, self._decodable(), decoder),
             ),
+            ("circuit", cautions.about_replayed_pauli_targets(unrecorded)),
             ("circuit", cautions.about_sweep_bits(circuit, program.sweep_bits, lacks_bits)),
             ("circuit", cautions.about_postselection(circuit, self._sections, program.postselect)),
             ("circuit", cautions.about_leakage(self._played, decoder.plan)),

@@ -76,6 +76,7 @@ class ModelBuilder:
                     (each.word, section.conditions[each]) for each in formulas if each
                 ),
                 forgotten_by=self.columns.forgetting(section),
+                declared=[] if section.declared is None else section.declared.tolist(),
             )
 
     def requests(self) -> Iterator[RequestPlan]:

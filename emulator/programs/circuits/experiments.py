@@ -87,12 +87,14 @@ class Experiment:
         return surface_patch(number * (size + 1), size, size)
 
     def _memory(self) -> list[str]:
-        """Stim's own circuit."""
-        noise = dict.fromkeys(_STIM_NOISE, self.error)
-        task = _STIM_TASKS[self.code]
-        return [
-            str(stim.Circuit.generated(task, distance=self.distance, rounds=self._rounds, **noise))
-        ]
+        """Returns Stim's own circuit.
+
+        Stim leaves out channels of probability 0, and a file with no channel gets the rack's
+        noise. So the channels are generated with a probability of 1/2, and then given theirs.
+        """
+        noise, task = dict.fromkeys(_STIM_NOISE, 0.5), _STIM_TASKS[self.code]
+        circuit = stim.Circuit.generated(task, distance=self.distance, rounds=self._rounds, **noise)
+        return [str(circuit).replace("(0.5)", f"({self.error!r})")]
 
     def _feed_forward(self) -> list[str]:
         """A logical 1 is handed from patch to patch, so every observable should be 1."""

@@ -2,10 +2,14 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cache
+from itertools import zip_longest
 
+import msgspec
 import numpy as np
 
+from emulator.circuit.tree import Statement
 from emulator.common.looped import FastForward, Looped
 from emulator.programs.circuits.cutting import LayerCutter
 from emulator.programs.circuits.layers import Annotation, Layer
@@ -20,10 +24,14 @@ class _Home:
     place: int  # in its section
     start: int  # the count of the section's results before it
     annotations: list[Annotation] = field(default_factory=list)
+    later_shift: tuple[float, ...] = ()  # the sum of the shifts of coordinates after it
 
 
 def move_late_annotations(section: Section, cutter: LayerCutter) -> None:
-    """Each goes to the round of its last result, or else to the section's first round."""
+    """Each goes to the round of its last result, or else to the section's first round.
+
+    Shifts of coordinates stay where they are, and are added to each detector that passes them.
+    """
     if any(layer.has_late_annotations for layer in section.layers.counts()):
         _Mover(section, cutter).move()
 
@@ -39,6 +47,7 @@ class _Mover:
         self._held, self._layers = deque[_Home](), Looped[Layer]()
         self._steps = Looped[int]()  # for each detector, how far its layer is after the last one's
         self._place = self._results = self._detector_place = 0
+        self._shifted = cache(_shifted)  # so that equal rounds stay equal
 
     def move(self) -> None:
         outputs = self._layers, self._steps
@@ -51,7 +60,7 @@ class _Mover:
             self._section.declared = np.argsort(np.cumsum([*self._steps]), kind="stable")
 
     def _state(self) -> object:
-        held = [(each.layer, [*each.annotations]) for each in self._held]
+        held = [(each.layer, [*each.annotations], each.later_shift) for each in self._held]
         return held, (self._place - self._detector_place) * self._has_detectors
 
     def _totals(self) -> tuple[int, int]:
@@ -68,16 +77,29 @@ class _Mover:
     def _add(self, layer: Layer) -> None:
         self._held.append(_Home(layer, self._place, self._results))
         for last, annotation in _with_last_results(layer.annotations):
+            statement = annotation.statement
+            if statement.name == "SHIFT_COORDS":
+                self._add_shift(annotation)
+                continue
             home = self._home_of(self._results + last)
-            shift = self._results - home.start
-            offsets = tuple(each + shift for each in annotation.offsets)
-            home.annotations.append(annotation._replace(offsets=offsets))
-            if annotation.statement.name == "DETECTOR":
+            offsets = tuple(each + self._results - home.start for each in annotation.offsets)
+            moved = self._shifted(statement, home.later_shift)
+            home.annotations.append(Annotation(moved, offsets))
+            if statement.name == "DETECTOR":
                 self._steps.append(home.place - self._detector_place)
                 self._detector_place = home.place
         self._place, self._results = self._place + 1, self._results + layer.results
         while self._held[0].start + self._held[0].layer.results + self._reach < self._results:
             self._release()
+
+    def _add_shift(self, shift: Annotation) -> None:
+        *earlier, latest = self._held
+        latest.annotations.append(shift)
+        for home in earlier:
+            pairs = zip_longest(
+                home.later_shift, shift.statement.operation.arguments, fillvalue=0.0
+            )
+            home.later_shift = tuple(map(sum, pairs))
 
     def _home_of(self, result: int) -> _Home:
         home = self._held[-1]
@@ -91,8 +113,19 @@ class _Mover:
         self._layers.append(self._cutter.layer(home.layer.statements, tuple(home.annotations)))
 
 
+def _shifted(statement: Statement, shift: tuple[float, ...]) -> Statement:
+    """Returns a detector with `shift` added to its coordinates. Other statements are unchanged."""
+    coordinates = statement.operation.arguments
+    if statement.name != "DETECTOR" or not any(shift[: len(coordinates)]):
+        return statement
+    moved = tuple(map(sum, zip_longest(coordinates, shift[: len(coordinates)], fillvalue=0.0)))
+    return replace(
+        statement, operation=msgspec.structs.replace(statement.operation, arguments=moved)
+    )
+
+
 def _with_last_results(annotations: Sequence[Annotation]) -> Iterator[tuple[int, Annotation]]:
-    """One that reads no result, such as a shift of coordinates, keeps with the next that does."""
+    """An annotation that reads no result keeps with the next that does."""
     lasts = [0]
     for each in reversed(annotations):
         lasts.append(max(each.offsets, default=lasts[-1]))

@@ -1,16 +1,18 @@
 """Puts leakage into Pauli faults for a decoder's model, since Stim knows no leakage.
 
-It keeps the chance that each qubit has leaked since its last reset or herald. For a decoder that
-uses heralds, each qubit also gets a *flag*: a further qubit that its herald reads. Every Pauli that
+It keeps the probability that each qubit is leaked, and depolarizes the qubit's partners by that
+probability. A decoder that uses heralds counts only the leaks since the qubit's last herald. For
+that decoder, each qubit also gets a *flag*: a further qubit that its herald reads. Every Pauli that
 a leak may cause then comes together with a flip of that flag.
 """
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import permutations
 from typing import TypeAlias
 
-from emulator.circuit.gates import LEAKAGE_HERALD, PASS_LEAKAGE_ON, resets
+from emulator.circuit.gates import LEAKAGE_HERALD, passes_leakage_on, resets
 from emulator.circuit.operation import Group, Operation, on_qubits
 from emulator.circuit.tree import Statement
 from emulator.decoding.plan import LEAKAGE_TAG
@@ -22,7 +24,7 @@ _UNEXPECTED = 1e-9  # the least chance of a herald, so that the model can explai
 
 
 class LeakageModel:
-    """Follows a circuit's layers in order. Without `uses_heralds`, it models only the heralds."""
+    """Follows a circuit's layers in order. Without `uses_heralds`, no fault goes with a herald."""
 
     def __init__(self, uses_heralds: bool) -> None:
         self._uses_heralds, self._chances = uses_heralds, defaultdict[int, float](float)
@@ -47,10 +49,12 @@ class LeakageModel:
             chances.update({q: chances[q] * (1 - operation.arguments[0]) for q in qubits})
         elif name == LEAKAGE_HERALD:
             for qubit in qubits:
-                yield from self._herald(qubit, max(_rounded(chances.pop(qubit, 0)), _UNEXPECTED))
+                yield from self._herald(qubit, max(_rounded(chances[qubit]), _UNEXPECTED))
+                if self._uses_heralds:  # a later fault goes with the next herald
+                    chances[qubit] = 0
         else:
             yield operation
-        if name in PASS_LEAKAGE_ON:
+        if passes_leakage_on(name):
             yield from self._faults([*self._pass_on(statement)])
         elif name == "RL" or resets(name):
             chances.update(dict.fromkeys(qubits, 0))
@@ -64,24 +68,33 @@ class LeakageModel:
             yield Operation("MPAD", (chance,), (on_qubits(0),))
 
     def _pass_on(self, statement: Statement) -> Iterator[tuple[int, int, float]]:
-        chances, arguments = self._chances, statement.operation.arguments or (0, 0, 0, 0)
-        for pair in statement.qubits:
-            for side, (source, partner) in enumerate((pair, pair[::-1])):
-                leaked, spread, move = chances[source], arguments[side], arguments[2 + side]
-                yield source, partner, leaked
-                chances[partner] = min(chances[partner] + leaked * (spread + move), 1)
-                chances[source] = leaked * (1 - move)
+        """Yields the harm that a gate passes on, as `_faults` takes it, and moves the marks."""
+        chances, arguments = self._chances, statement.operation.arguments
+        for group in statement.qubits:
+            before = {qubit: chances[qubit] for qubit in group}
+            for source, partner in permutations(before, 2):
+                yield source, partner, before[source]
+                if arguments:
+                    spread, move = arguments[group.index(source) :: 2]
+                    alone = before[source] * (1 - before[partner])
+                    chances[partner] += alone * (spread + (1 - spread) * move)
+                    chances[source] -= alone * (1 - spread) * move
 
     def _faults(self, harms: Iterable[tuple[int, int, float]]) -> Iterator[Operation]:
         """Each has a qubit, the qubit that gets a random Pauli if it is leaked, and that chance."""
-        pairs = defaultdict[float, list[Group]](list)
-        for source, victim, chance in harms if self._uses_heralds else ():
-            pairs[_rounded(chance)] += [on_qubits(_FLAG + source, victim)] * bool(chance)
-        for chance, groups in pairs.items():
+        groups = defaultdict[float, list[Group]](list)
+        for source, victim, chance in harms:
+            if chance:
+                qubits = (_FLAG + source, victim) if self._uses_heralds else (victim,)
+                groups[_rounded(chance)].append(on_qubits(*qubits))
+        for chance, alike in groups.items():
+            if not self._uses_heralds:
+                yield Operation("DEPOLARIZE1", (0.75 * chance,), tuple(alike))
+                continue
             # XX and XZ, among the fifteen products. Half of the Paulis have an X, and half a Z.
-            each = min(chance, 0.5) / 2
-            arguments = (0, 0, 0, 0, each, 0, each, *[0] * 8)
-            yield Operation("PAULI_CHANNEL_2", arguments, tuple(groups), LEAKAGE_TAG)
+            half = min(chance, 0.5) / 2
+            arguments = (0, 0, 0, 0, half, 0, half, *[0] * 8)
+            yield Operation("PAULI_CHANNEL_2", arguments, tuple(alike), LEAKAGE_TAG)
 
 
 def _rounded(chance: float) -> float:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import groupby, pairwise
 from typing import TypeAlias
 
-from emulator.circuit.gates import ERASURES, PASS_LEAKAGE_ON, Kind, basis_of, kind_of, resets
+from emulator.circuit.gates import ERASURES, Kind, basis_of, kind_of, passes_leakage_on, resets
 from emulator.circuit.operation import Group, Operation, on_qubits, zeros
 from emulator.circuit.tree import Statement
 from emulator.config.schema import CircuitRack
@@ -25,7 +25,7 @@ def without_noise(statements: Iterable[Statement]) -> Iterator[Statement]:
             yield replace(each, operation=zeros(len(groups)))
         elif each.results:
             yield replace(each, operation=Operation(name, (), groups, each.operation.tag))
-        elif each.operation.arguments and name in PASS_LEAKAGE_ON:
+        elif each.operation.arguments and passes_leakage_on(name):
             yield replace(each, operation=each.operation.stand_in())
         elif kind_of(name) != Kind.NOISE:
             yield each

@@ -46,7 +46,9 @@ class Sample(NamedTuple):
 
 
 class Noiseless:
-    """`values` has the observables that are scored, and `borrowed` those that are decoded."""
+    """`values` has the observables that are scored by their results alone, and `borrowed` those
+    that are decoded.
+    """
 
     def __init__(self, circuit: Circuit, sections: Sections, rehearsal: "Rehearsal | None") -> None:
         self._source, self._sections, self._writer = circuit, sections, StimWriter(circuit.qubits)
@@ -64,22 +66,24 @@ class Noiseless:
             self._sample(ones, 2)
         # By observable, of those that are not random.
         self.values = rehearsal.shots.values() if rehearsal else self._values_with_feedback()
+        self.with_pauli_targets = self._counting_pauli_targets()
+        for k in self.with_pauli_targets:
+            self.values.pop(k, None)
         self.borrowed = self._decodable()
         if rehearsal:
             self._add_those_of_t_gates(rehearsal)
 
-    def scored_otherwise_by_stim(self) -> list[int]:
-        """The observables whose errors Stim counts by Pauli targets, which no rack can measure.
+    def _counting_pauli_targets(self) -> list[int]:
+        """Returns the observables whose errors include flips of Pauli targets, as in Stim.
 
-        This leaves out an observable whose results are random, and that is scored or asked for.
-        It needs its Pauli targets to be decoded at all.
+        That leaves out one whose results are random, and that a tag asks for or that a verdict
+        makes certain. Its Pauli targets only tell the decoder what counts as its flip.
         """
-        statements = self._source.statements
-        with_paulis = {each.observable or 0 for each in statements if each.has_pauli_targets}
+        with_targets = {each.observable or 0 for each in self._source.pauli_targets}
         used = {*self.values, *(k for ask in self._sections.verdicts.asks for k in ask.observables)}
         return [
             k
-            for k in sorted(with_paulis)
+            for k in sorted(with_targets)
             if k not in used or not any(sample.results[k] for sample in self._samples)
         ]
 

@@ -1,10 +1,11 @@
-"""Plays a circuit with T gates on the exact simulator, with no noise and no rack.
+"""Plays a circuit on the device's simulator, with no noise and no rack.
 
-Stim can follow only the circuit's stand-in, which has S in place of T. These shots show how wide
-the true circuit is, and what its detectors and observables give.
+Stim can follow only the stand-in of a circuit with T gates, which has S in place of T. These shots
+show how wide the true circuit is, and what its detectors and observables give. They also show what
+the device reports of an observable's Pauli targets when no error has struck.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache, reduce
 from itertools import accumulate, groupby
 from operator import xor
@@ -13,8 +14,8 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.circuit.gates import Kind, kind_of
-from emulator.circuit.operation import Operation
+from emulator.circuit.gates import ERASURES, Kind, kind_of
+from emulator.circuit.operation import Operation, zeros
 from emulator.circuit.tree import Circuit, Formula
 from emulator.config.schema import CircuitRack
 from emulator.device.stabilizer.active import TooWideError
@@ -22,7 +23,7 @@ from emulator.device.stabilizer.lowering import RowLayout
 from emulator.device.stabilizer.reference import ReferenceRuns
 from emulator.device.stabilizer.settings import Action
 from emulator.device.stabilizer.states import FramedStates, Lowered
-from emulator.programs.circuits.schedule import LayerSchedule, Placed
+from emulator.programs.circuits.schedule import LayerSchedule, Moment, Placed
 from emulator.programs.circuits.sections import Section
 from emulator.programs.circuits.steps import PlayedLayer, Steps
 from emulator.programs.circuits.unrolling import Sections
@@ -42,13 +43,21 @@ class Performance(NamedTuple):
     batch: Batch
     variables: NDArray[np.uint8]  # of the program's logic, with a row for each shot
     observables: list[Shots]
+    pauli_targets: list[Shots]  # by observable, where the frames flipped its Pauli targets
     # By a section's place and pass: the shots that played it, and the parity of each detector.
     detectors: dict[tuple[int, int], tuple[Shots, list[Shots]]]
 
     def values(self) -> dict[int, int]:
         """Returns the value of each observable that all shots agree on."""
+        return self._agreed(self.observables)
+
+    def values_with_pauli_targets(self) -> dict[int, int]:
+        """Returns the same for the sum of each observable's results and Pauli targets."""
+        return self._agreed(map(xor, self.observables, self.pauli_targets))
+
+    def _agreed(self, parities: Iterable[Shots]) -> dict[int, int]:
         every = self.batch.all
-        return {k: int(bool(ones)) for k, ones in enumerate(self.observables) if ones in (0, every)}
+        return {k: int(bool(ones)) for k, ones in enumerate(parities) if ones in (0, every)}
 
 
 class _Guarded(NamedTuple):
@@ -71,10 +80,15 @@ class Rehearsal:
         self._limit = limit = rack.limits.active_qubits
         self._played = dict(zip(sections.all, steps.by_section, strict=True))
         widest = max(layer.results for layer in sections.layers)
-        self._layout = RowLayout(circuit.qubits, words_for(widest))
+        self._layout = RowLayout(
+            circuit.qubits, words_for(widest), observable_words=words_for(circuit.observables)
+        )
+        lines = enumerate(steps.lines.values())
+        self._line_of = {qubit: number for number, line in lines for qubit in line.qubits}
         self._pieces = cache(self._cut)
-        self.width = self._find_width()
-        self._runs = ReferenceRuns(self._layout.numbers, min(limit, len(circuit.qubits)))
+        self.width = self._find_width() if circuit.t_gates else 0
+        slots = min(limit, len(circuit.qubits)) if circuit.t_gates else 0
+        self._runs = ReferenceRuns(self._layout.numbers, slots)
         self.shots = self._perform(None)
 
     def corrected_by(self, verdict: int) -> list[int]:
@@ -83,7 +97,7 @@ class Rehearsal:
         return [k for k, value in right.items() if wrong.get(k) != value]
 
     def _cut(self, layer: PlayedLayer) -> list[_Guarded]:
-        """The operations come in the order of play, on which the width depends."""
+        """The operations come in the device's order, which decides the width and the reference."""
         statements = layer.statements
         starts = [0, *accumulate(each.results for each in statements)]
 
@@ -92,14 +106,23 @@ class Rehearsal:
             control = starts[placed.statement] - own.look_back if own.look_back else None
             return own.formula, control, bool(own.formula) and kind_of(own.name) == Kind.PAULI
 
+        def order(placed: Placed) -> tuple[Moment, int, int]:
+            qubits = statements[placed.statement].qubits[placed.group]
+            return placed.start, placed.statement, self._line_of[qubits[0]] if qubits else 0
+
+        def acts(placed: Placed) -> bool:
+            is_target = statements[placed.statement].has_pauli_targets
+            return bool(placed.quads) or placed.result is not None or is_target
+
         schedule = LayerSchedule(statements, self._timing, self._circuit.has_else)
-        acting = (p for p in schedule.placed if p.quads or p.result is not None)
         pieces = []
-        for key, run in groupby(sorted(acting, key=lambda each: each.start), condition):
+        for key, run in groupby(sorted(filter(acts, schedule.placed), key=order), condition):
             actions, places = [], list[int]()
             for each in run:
                 whole = statements[each.statement].operation
-                one = Operation(whole.name, (), (whole.groups[each.group],))
+                index = whole.arguments if whole.name == "OBSERVABLE_INCLUDE" else ()
+                one = Operation(whole.name, index, (whole.groups[each.group],))
+                one = zeros(1) if whole.name in ERASURES else one
                 own = [] if each.result is None else [each.result]
                 actions.append(Action(0, one, (len(places),) * len(own)))
                 places += own
@@ -154,11 +177,10 @@ class Rehearsal:
         count = min(max(_AMPLITUDES >> self.width, _FEWEST_SHOTS), _MOST_SHOTS)
         batch, sections = Batch(0, _FEWEST_SHOTS if misread is not None else count), self._sections
         variables = np.zeros((batch.count, len(sections.verdicts.observable_of)), np.uint8)
-        shots = Performance(batch, variables, [0] * self._circuit.observables, {})
+        shots = Performance(batch, variables, [0] * self._circuit.observables, [], {})
         wrong = np.array([k == misread is not None for k in sections.verdicts.observable_of], bool)
-        player = _Player(
-            FramedStates(self._layout, self._runs, 0, batch), batch, sections.look_back
-        )
+        states = FramedStates(self._layout, self._runs, 0, batch)
+        player = _Player(states, batch, sections.look_back)
 
         def where(node: int, is_misled: bool = False) -> Shots:
             return from_flags(sections.logic.in_rows(node, variables ^ (wrong & is_misled)))
@@ -179,6 +201,9 @@ class Rehearsal:
                 playing &= from_flags(np.arange(batch.count) % WAIT_PASSES >= number)
                 parities = self._pass(player, section, playing, tests, shots.observables)
                 shots.detectors[place, number] = playing, parities
+        words = states.pauli_target_words()
+        for word, bit in (divmod(k, WORD_BITS) for k in range(self._circuit.observables)):
+            shots.pauli_targets.append(from_flags(words[word] >> bit & 1))
         return shots
 
     def _pass(

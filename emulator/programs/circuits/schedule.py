@@ -59,7 +59,7 @@ class LayerSchedule:
                 self._tick = self._end
                 self._latest.clear()
                 self._ready.clear()
-            elif kind_of(statement.name) != Kind.ANNOTATION:
+            elif kind_of(statement.name) != Kind.ANNOTATION or statement.has_pauli_targets:
                 for group, qubits in enumerate(statement.qubits):
                     flag = (_ERROR_FLAG,) * (has_else and statement.name in CORRELATED)
                     self._place(index, statement, group, qubits + flag)

@@ -63,7 +63,7 @@ class ShotFiles(NamedTuple):
         lengths = RowLengths(self)
         with contextlib.ExitStack() as stack:
             files = {kind: stack.enter_context(replacing(p)) for kind, p in self.given.items()}
-            for shots in _completed_shots(read, layout.path_name):
+            for shots in _completed_shots(read, layout):
                 lengths.check(shots)
                 for kind, path in self.given.items():
                     bits, counts = _rows(kind, shots, layout)
@@ -98,6 +98,8 @@ def _rows(kind: str, shots: Arrays, layout: ShotLayout) -> tuple[NDArray[np.uint
     if kind == "observables":
         results, _ = _rows("measurements", shots, layout)
         flips = _flips(layout, results, shots[layout.path_name])
+        if layout.scores_pauli_targets:
+            flips ^= shots["pauli_flips"].view(np.uint8)
         return flips, np.full(len(flips), flips.shape[1])
     counts = shots[_LENGTHS[kind]]
     return np.unpackbits(shots[kind], axis=1, count=counts.max(), bitorder="little"), counts
@@ -111,8 +113,10 @@ def _flips(
     return flips[np.concatenate([rows for _, rows in groups]).argsort()]
 
 
-def _completed_shots(read: RowReader, path_name: str) -> Iterator[Arrays]:
-    names = (*_SHOT_ARRAYS, path_name)
+def _completed_shots(read: RowReader, layout: ShotLayout) -> Iterator[Arrays]:
+    names = [*_SHOT_ARRAYS, layout.path_name]
+    if layout.scores_pauli_targets:
+        names.append("pauli_flips")
     for arrays in zip(*map(read, names), strict=True):
         batch = dict(zip(names, arrays, strict=True))
         completed = np.flatnonzero(batch["completed"])

@@ -33,12 +33,21 @@ class PathColumns:
 class ShotLayout:
     """`path`, where a method takes it, is one shot's row of the array that `path_name` names."""
 
-    def __init__(self, sections: list[Section], references: list[int]) -> None:
+    def __init__(
+        self, sections: list[Section], references: list[int], scores_pauli_targets: bool = False
+    ) -> None:
+        self.scores_pauli_targets = scores_pauli_targets
         self._sections, self.columns = sections, PathColumns(sections)
         self._references = references  # by observable, the value that counts as no flip
         self.is_in_order = all(each.declared is None and not each.silent for each in sections)
         self.has_blocks = any(each.guard != TRUE for each in sections)
         self.path_name = "section_passes" if self.has_blocks else "wait_rounds"
+
+    def silent_detectors(self) -> Iterator[tuple[int | None, int]]:
+        """Yields the column of each section that stands for a skipped block, and its detectors."""
+        for section in self._sections:
+            if section.silent:
+                yield self.columns.of(section), section.silent
 
     def varying_passes(self, path: Sequence[int]) -> list[int]:
         """Returns the passes of each column."""

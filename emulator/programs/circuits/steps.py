@@ -42,6 +42,7 @@ class Branching(NamedTuple):
     condition: BranchBit | None
     statement: int | None  # the first that depends on the condition
     readout: Readout | None
+    decays_in_stall: bool  # whether qubits decay while the sequencers wait for its condition
 
 
 class _Place(NamedTuple):
@@ -171,8 +172,10 @@ class Steps:
             for is_played in (True, False) if condition else (True,):
                 self._add_waveforms(statements, placed, is_played)
             readout = Readout((), 0, place.zeros) if place.zeros else readouts.get(start)
-            self.steps.append(SharedStep(quads, readout, *place[:3]))
-            yield Branching(quads, number, condition, first, readouts.get(start))
+            # A file's own channels are all the noise of its Pauli feedback, as they are in Stim.
+            decays = self._noise == "rack" or condition is None or condition.is_verdict
+            self.steps.append(SharedStep(quads, readout, *place[:3], decays))
+            yield Branching(quads, number, condition, first, readouts.get(start), decays)
 
     def _add_waveforms(
         self, statements: list[Statement], placed: list[Placed], is_played: bool

@@ -50,7 +50,7 @@ class _OpenTask:
 
 
 class PlannedStall(NamedTuple):
-    """Ticks for which all qubits wait, before one statement of a layer."""
+    """Ticks for which all qubits wait and decay, before one statement of a layer."""
 
     statement: int
     ticks: int
@@ -72,6 +72,7 @@ class SectionCourse:
     layers: Looped[StalledLayer] = field(default_factory=Looped)
     passes: int = 1
     period: int = 0  # of a wait's pass, in ticks
+    tail: tuple[int, ...] = ()  # the numbers of the played layers after its last round
 
 
 class _Moment(NamedTuple):
@@ -101,8 +102,7 @@ class QuietShot:
         window: Window | None,
     ) -> None:
         latency, self._most_rounds = rack.latency, rack.limits.wait_rounds
-        stages = latency.receiver_ns, latency.forward_ns, latency.link_ns, latency.branch_ns
-        self._loop = ticks(sum(stages) + latency.dac_ns)  # from a readout's end to a pulse
+        self._loop = ticks(latency.loop_ns)
         self._detour = ticks(latency.store_ns + 2 * rack.decoder.link_ns)  # by way of the decoder
         self._store = ticks(latency.store_ns)
         self._queue = DecoderQueue(timing, window, _SHOT, LatencyLog(_SHOT))
@@ -178,6 +178,7 @@ class QuietShot:
         outputs = course.tasks, course.layers
         forward = FastForward(self._state, lambda: outputs, self._totals, self._skip)
         forward.follow(played, self._play_layer)
+        course.tail = tuple(self._in_round)
         while self._open:
             course.tasks.append(self._open.popleft().task)
         if section.wait is not None:
@@ -264,7 +265,9 @@ class QuietShot:
             if step.condition:
                 is_verdict, number = step.condition
                 ready = self._verdicts.get(number, 0) if is_verdict else self._send(number)
-                self._stall(step.statement or 0, ready, is_verdict)
+                if step.decays_in_stall:
+                    self._stall(step.statement or 0, ready, is_verdict)
+                self._now = max(self._now, ready)
             if step.readout:
                 self._last_readout = self._now + step.readout.delay
                 self._add_task(Task(step.readout.words)).read = layer.results_of[readouts]

@@ -174,9 +174,9 @@ class CircuitWriter:
         self._noise("X_ERROR" if basis == "Z" else "Z_ERROR", places)
 
     def _noise(self, name: str, places: Iterable[Place]) -> None:
-        if self._error:
-            noisy = (each for each in places if each not in self.noiseless)
-            self.gate(f"{name}({self._error!r})", noisy)
+        """A channel of probability 0 is written too, or the file would get the rack's noise."""
+        noisy = (place for place in places if place not in self.noiseless)
+        self.gate(f"{name}({self._error!r})", noisy)
 
 
 def _logical(patch: Patch, basis: str) -> dict[Place, str]:

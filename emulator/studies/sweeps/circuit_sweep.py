@@ -56,8 +56,6 @@ class CircuitSweep:
         else:
             text = self.texts.get(name) or read_circuit(name)[1]
         own = {key: values[key] for key in _PROGRAM_KEYS if key in values}
-        if "error" in values and not self.program.noise:
-            own.setdefault("noise", "circuit")  # or the point at 0 alone would get the rack's
         if isinstance(own.get("window"), int):
             raise InputError("write each window with a colon, as in window=3:3,5:5,none")
         keys = {key: value for key, value in values.items() if key not in (*shaping, *own)}
@@ -74,7 +72,7 @@ class CircuitSweep:
         low, high = result.logical_error_interval or (None, None)
         reaction, backlog = dict(result.reaction_ns or {}), dict(result.backlog_rounds or {})
         waits = [each["rounds"] for each in result.waits if each["rounds"] is not None]
-        retries = result.retries if result.completed else []
+        retries = [each for each in result.retries if each["attempts"] is not None]
         first = "circuit", "qubits", "shots", "completed", "failed", "logical_errors"
         return {
             **{key: getattr(result, key) for key in (*first, "logical_error_rate")},
@@ -157,10 +155,10 @@ def _draw_series(
         for end in ("low", "high")
     ]
     panels[0].errorbar([*map(place, seen)], rates, bars, capsize=3, **look)
-    unseen = [row for row in rows if row["completed"] and not row["logical_errors"]]
+    unseen = [row for row in rows if row["logical_error_rate"] == 0]
     bounds = [row["logical_error_high"] for row in unseen]
     panels[0].plot([*map(place, unseen)], bounds, "v", color=look["color"], mfc="none")
-    lossy = [row for row in rows if row["failed"]]
+    lossy = [row for row in rows if row["failed"] and row["logical_error_bound_low"] is not None]
     if lossy:
         lows, highs = (
             [row[f"logical_error_bound_{end}"] for row in lossy] for end in ("low", "high")
@@ -171,7 +169,7 @@ def _draw_series(
 
 
 def _label(panels: "list[Axes]", rows: list[SheetRow], across: str) -> None:
-    if any(row["completed"] for row in rows):
+    if any(row["logical_error_rate"] is not None for row in rows):
         panels[0].set_yscale("log")
     kind = "kept " * any(row["discarded"] for row in rows)
     kind = "surviving " if any(row["failed"] for row in rows) else kind

@@ -9,12 +9,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from emulator.common.logic import TRUE
 from emulator.common.looped import FastForward, Looped
-from emulator.common.loops import Item, Numbers, counts, roll, runs, unroll
+from emulator.common.loops import Item, Numbers, counts, relabel, roll, runs, unroll
+from emulator.programs.circuits.pace.timing import (
+    TimedRequest,
+    TimedRound,
+    TimedSection,
+    timed_steps,
+)
+from emulator.programs.circuits.played import PlayedCircuit
 from emulator.programs.circuits.sections import Section
+from emulator.programs.circuits.shot_layout import PathColumns
 from emulator.programs.circuits.timeline import SectionCourse, Task
+from emulator.programs.circuits.verdicts import Ask
 from protocol.wire.clock import TICKS_PER_NS
-from protocol.wire.message import words_for
+from protocol.wire.message import WORD_BITS, words_for
 
 NO_STRETCH = 0  # the number of the rounds that lie in none, which count only in the whole circuit
 _FEWEST_ROUNDS, _FEWEST_INNER_ROUNDS = 3, 8  # of a stretch, and of one that lies in another
@@ -23,12 +33,13 @@ _NO_LABELS = np.empty(0, _LABEL)
 
 
 class Pace(NamedTuple):
-    """How long a round takes, and what it sends."""
+    """How long a round takes in a shot with no fault, and what it sends."""
 
     gap: int  # in ticks, since the last round
     result_words: tuple[int, ...]  # the index of each word of results
     to_decoder: int  # messages
     to_sequencers: int
+    timed: int  # the number of its `TimedRound`
 
 
 class Stretch(NamedTuple):
@@ -38,26 +49,29 @@ class Stretch(NamedTuple):
     result_words: dict[int, float]  # by index
     to_decoder: float
     to_sequencers: float
+    loop: tuple[Item, ...] = ()  # the timed rounds that it repeats, unless it is a wait
 
 
 class Stretches:
-    """`numbers` has each round's stretch, with one pass of each wait. `all` has each by number."""
+    """`numbers` has each round's stretch, with one pass of each wait. `all` has each by number.
 
-    def __init__(
-        self,
-        sections: list[Section],
-        courses: list[SectionCourse],
-        round_ns: float | None,
-        numbers_requests: bool,
-    ) -> None:
-        self._numbers_requests = numbers_requests
+    `sections` and `rounds` have the whole program's timing.
+    """
+
+    def __init__(self, played: PlayedCircuit, has_gaps: bool) -> None:
+        self._layers, self._has_gaps = played.steps.layers, has_gaps
+        self._numbers_requests = played.sections.numbers_requests
+        self._columns = PathColumns(played.sections.all)
         self._paces: list[Pace] = []  # of each distinct round
         self._known: dict[Hashable, int] = {}
-        self._numbers: dict[tuple[Item, ...], int] = {}  # of the stretches, by their bodies
+        self._timed: dict[TimedRound, int] = {}
+        self._numbers: dict[Hashable, int] = {}  # of the stretches, by their bodies and periods
         self.all: dict[int, Stretch] = {}
+        self.sections: list[TimedSection] = []
         numbers, whole = [_NO_LABELS], Counter[int]()
-        for section, course in zip(sections, courses, strict=True):
+        for section, course in zip(played.sections.all, played.timeline.courses, strict=True):
             rounds = self._rounds(section, course)
+            self._add_section(section, course, rounds.rolled(self._timed_number))
             if not section.detours:
                 whole.update({each: n * course.passes for each, n in rounds.counts().items()})
             if section.varies:
@@ -67,11 +81,44 @@ class Stretches:
             else:
                 numbers += self._labels(rounds.rolled(int))
         self.numbers = roll(np.concatenate(numbers))
+        self.rounds = [*self._timed]
+        round_ns = played.timeline.round_ns
         self.whole = self._mean(whole)._replace(round_ns=round_ns) if round_ns else None
+
+    def _timed_number(self, round_number: int) -> int:
+        return self._paces[round_number].timed
+
+    def _add_section(
+        self, section: Section, course: SectionCourse, rounds: tuple[Item, ...]
+    ) -> None:
+        def timed(ask: Ask) -> TimedRequest:
+            words = len({observable // WORD_BITS for observable in ask.observables})
+            return TimedRequest(ask.number, len(ask.observables), words + self._has_gaps)
+
+        last = self.sections[-1] if self.sections else None
+        self.sections.append(
+            TimedSection(
+                rounds=rounds,
+                tail=timed_steps(self._layers[number] for number in course.tail),
+                asks=tuple(map(timed, section.asks)),
+                collects=tuple(map(timed, section.collects)),
+                conditions=len(section.sends),
+                is_branch=section.branch is not None,
+                is_wait=section.wait is not None,
+                ends_attempt=section.order is not None,
+                is_further_attempt=any(attempt.number for attempt in section.attempts),
+                announces=self._numbers_requests and section.rounds > 0,
+                column=None if section.guard == TRUE else self._columns.of(section),
+                first_round=last.first_round + last.round_count if last else 0,
+                round_count=section.rounds,
+                usual_passes=course.passes,
+            )
+        )
 
     def _round(self, pace: Pace, layers: tuple[int, ...] = ()) -> int:
         number = self._known.setdefault((pace, layers), len(self._paces))
-        self._paces += [pace] * (number == len(self._paces))
+        if number == len(self._paces):
+            self._paces.append(pace)
         return number
 
     def _rounds(self, section: Section, course: SectionCourse) -> Looped[int]:
@@ -81,13 +128,17 @@ class Stretches:
         def add(task: Task) -> None:
             tasks.append(task)
             if task.closes:
+                steps = timed_steps(self._layers[number] for number in task.layers)
+                to_decoder = 1 + words_for(len(task.closes.detectors))
+                timed = TimedRound(steps, task.closes.results, to_decoder)
+                number = self._timed.setdefault(timed, len(self._timed))
                 # A section's first round also has any order to wait, and its opening message.
                 sends = sum(len(each.sends) for each in tasks)
                 sends += section.wait is not None and not rounds
-                to_decoder = 1 + words_for(len(task.closes.detectors))
                 to_decoder += self._numbers_requests and not rounds
                 words = tuple(word for each in tasks for word in each.words)
-                rounds.append(self._round(Pace(task.gap, words, to_decoder, sends), task.layers))
+                pace = Pace(task.gap, words, to_decoder, sends, number)
+                rounds.append(self._round(pace, task.layers))
                 tasks.clear()
 
         FastForward(lambda: ([*tasks], bool(rounds)), lambda: [rounds]).follow(course.tasks, add)
@@ -117,13 +168,17 @@ class Stretches:
         return np.concatenate(labels)
 
     def _add(self, body: tuple[Item, ...], period: int | None = None) -> int:
-        if body not in self._numbers:
+        """`period` is that of a wait's pass, in ticks."""
+        if (body, period) not in self._numbers:
             rounds = Counter(counts(body))
             stretch = self._mean(rounds)
-            round_ns = period / rounds.total() / TICKS_PER_NS if period else stretch.round_ns
-            self._numbers[body] = len(self.all) + 1
-            self.all[len(self.all) + 1] = stretch._replace(round_ns=round_ns)
-        return self._numbers[body]
+            if period:
+                stretch = stretch._replace(round_ns=period / rounds.total() / TICKS_PER_NS)
+            else:
+                stretch = stretch._replace(loop=relabel(body, self._timed_number))
+            self._numbers[body, period] = len(self.all) + 1
+            self.all[len(self.all) + 1] = stretch
+        return self._numbers[body, period]
 
     def _mean(self, rounds: Counter[int]) -> Stretch:
         shares = [(self._paces[each], count / rounds.total()) for each, count in rounds.items()]

@@ -1,0 +1,123 @@
+"""Decides `keeps_up`: whether the reaction time would settle if the circuit went on.
+
+A circuit can go on with more passes of a loop of rounds, or with more repeats of a step that makes
+requests. Each way that its own shape suggests is played, and they must agree.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from emulator.common.loops import unroll
+from emulator.programs.circuits.pace.player import Queues, WorkedRound
+from emulator.programs.circuits.pace.program import RepeatedStep, TimedPath, TimedProgram
+from emulator.programs.circuits.pace.request_times import Growth, RequestTime
+from emulator.programs.circuits.pace.settling import Step, loop_settles, step_settles
+from emulator.programs.circuits.pace.timing import TimedSection
+from emulator.programs.circuits.pace.work import DecoderWork
+from protocol.wire.clock import TICKS_PER_NS
+
+_PLAIN_REPEATS = 4  # places with requests, from which a program plainly repeats a step
+_UNKNOWN_GROWTH = (
+    "times its own requests, and this circuit cannot show whether they take longer as it goes on, "
+    "so keeps_up is null; run a program that repeats a step with a request four times or more"
+)
+_DEPENDS_ON_WAY = (
+    "keeps up with more requests or with more rounds between them, but not with both, and this "
+    "circuit does not show which it repeats, so keeps_up is null; repeat its step, or use --window"
+)
+_DEPENDS_ON_PATH = "keeps up only on some of the paths that the shots take, so keeps_up is null"
+
+
+class Outlook(NamedTuple):
+    """What would become of the reaction time."""
+
+    keeps_up: bool | None
+    doubt: str = ""  # why it is None, as a warning on the decoder
+    request_ticks_per_round: float = 0  # of the reported time of a request, for each new round
+
+
+class GoingOn:
+    """`longest_wait` is the most rounds that a wait may take."""
+
+    def __init__(
+        self, program: TimedProgram, queues: Queues, work: DecoderWork, longest_wait: int
+    ) -> None:
+        self._program, self._queues, self._work = program, queues, work
+        self._longest_wait = longest_wait
+
+    def outlook(self) -> Outlook:
+        paths = self._program.paths(self._queues.counts)
+        return _agreed([self._on_path(path) for path in paths], _DEPENDS_ON_PATH)
+
+    def _on_path(self, path: TimedPath) -> Outlook:
+        """The more often a step repeats, the less a loop can claim to be what would go on."""
+        fewest: float = 0
+        if path.repeats_requests:
+            fewest = path.rounds if path.request_places >= _PLAIN_REPEATS else path.rounds / 2
+        loops = [
+            self._of_loop(self._loop_body(label), request)
+            for label, rounds, request in path.loops()
+            if rounds > fewest
+        ]
+        step = path.step()
+        if not (step or loops):
+            # With no loop, the rounds between the first and the last stand for one.
+            rounds = [own for section in path.sections for own in self._worked(path, section)]
+            loops = [self._of_loop(rounds[1:-1], self._program.requests)] if rounds[1:-1] else []
+        if not step:
+            return _worst(loops)
+        by_step = self._of_step(path, step)
+        if not loops or (path.repeats_requests and by_step.keeps_up is False):
+            return by_step
+        return _agreed([by_step, _worst(loops)], _DEPENDS_ON_WAY)
+
+    def _loop_body(self, label: int) -> list[WorkedRound]:
+        numbers, work = unroll(self._program.stretches[label].loop), self._work.of_round(label)
+        return [WorkedRound(self._program.rounds[number], work) for number in numbers.tolist()]
+
+    def _worked(self, path: TimedPath, section: TimedSection) -> list[WorkedRound]:
+        rounds = [*path.labelled_rounds(section)]
+        work = {label: self._work.of_round(label) for label in {label for _, label in rounds}}
+        return [WorkedRound(timed, work[label]) for timed, label in rounds]
+
+    def _request_time(self, alike: list[int]) -> RequestTime | None:
+        return self._work.of_request(alike, self._program.whole.round_ns * TICKS_PER_NS)
+
+    def _of_loop(self, body: list[WorkedRound], request: int) -> Outlook:
+        time = self._request_time([request])
+        return _with_reported(loop_settles(self._queues, body, time), [time] if time else [])
+
+    def _of_step(self, path: TimedPath, step: RepeatedStep) -> Outlook:
+        found = {number: self._request_time(alike) for number, alike in step.alike.items()}
+        times = {number: time for number, time in found.items() if time}
+        sections = [(section, self._worked(path, section)) for section in step.sections]
+        settles = step_settles(self._queues, Step(sections, times), self._longest_wait)
+        return _with_reported(settles, [*times.values()])
+
+
+def _with_reported(settles: bool | None, times: list[RequestTime]) -> Outlook:
+    """Adds to a play what it leaves out: that a reported time may grow with the whole history."""
+    growths = {time.growth for time in times}
+    per_round = max((time.ticks_per_round for time in times), default=0)
+    if settles is False or Growth.WITH_HISTORY in growths:
+        return Outlook(False, "", per_round)
+    if Growth.UNKNOWN in growths:
+        return Outlook(None, _UNKNOWN_GROWTH, per_round)
+    return Outlook(settles, "", per_round)
+
+
+def _worst(outlooks: list[Outlook]) -> Outlook:
+    """A circuit falls behind if any of its loops does."""
+    order = [False, None, True]
+    return min(outlooks, key=lambda own: order.index(own.keeps_up), default=Outlook(None))
+
+
+def _agreed(outlooks: Iterable[Outlook], doubt: str) -> Outlook:
+    first, *others = outlooks
+    per_round = max(own.request_ticks_per_round for own in (first, *others))
+    for own in (first, *others):
+        if own.keeps_up is None:
+            return own._replace(request_ticks_per_round=per_round)
+    if any(own.keeps_up != first.keeps_up for own in others):
+        return Outlook(None, doubt, per_round)
+    return first._replace(request_ticks_per_round=per_round)

@@ -1,0 +1,81 @@
+"""The loads of the decoder and the links, and whether the reaction time would settle.
+
+A load is the work that a round brings, over the time that the round takes.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from emulator.decoding.plan import Window
+from emulator.instruments.settings import DecoderTiming
+from emulator.programs.circuits.pace.going_on import GoingOn
+from emulator.programs.circuits.pace.links import RackLinks
+from emulator.programs.circuits.pace.player import Queues
+from emulator.programs.circuits.pace.program import TimedProgram
+from emulator.programs.circuits.pace.work import DecoderWork
+from emulator.programs.job import Counts
+from protocol.wire.clock import TICKS_PER_NS
+from protocol.wire.frames import DECODER
+
+
+class Loads(NamedTuple):
+    """Each load is that of the stretch in which it is highest."""
+
+    decoder: float
+    links: dict[str, float]
+    keeps_up: bool | None
+    doubt: str  # why `keeps_up` is None, if the user can do something about it
+
+    @property
+    def bottleneck(self) -> str:
+        loads = {DECODER: self.decoder} | {f"{name} link": own for name, own in self.links.items()}
+        if self.keeps_up is False and max(loads.values()) < 1:
+            return DECODER  # by the time of its requests
+        return max(loads, key=loads.__getitem__)
+
+
+@dataclass(frozen=True, eq=False)
+class LoadModel:
+    """What is known of a circuit's timing before it runs."""
+
+    program: TimedProgram
+    links: RackLinks
+    timing: DecoderTiming
+    window: Window | None
+    first_sections: list[int] | None  # as `DecoderWork` takes them
+    longest_wait: int  # in rounds
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether every run has the same loads, whatever its seed."""
+        has_retries = any(link.retry is not None for link in self.links.all)
+        is_metered = self.timing.event or self.timing.measured_scale or self.first_sections is None
+        return not (has_retries or is_metered)
+
+    def loads(self, counts: Counts) -> Loads:
+        """`counts` are those of a run, with the sums of the decoder's `WorkMeter`."""
+        return _remembered(self, frozenset(counts.items()))
+
+    def _work_out(self, counts: Counts) -> Loads:
+        work = DecoderWork(counts, self.timing, self.window, self.first_sections)
+        queues = Queues(self.links, self.timing, self.window, counts)
+        outlook = GoingOn(self.program, queues, work, self.longest_wait).outlook()
+        decoder, links = 0.0, dict[str, float]()
+        for number, stretch in [(None, self.program.whole), *self.program.stretches.items()]:
+            if not (round_ticks := stretch.round_ns * TICKS_PER_NS):
+                continue
+            ticks = work.ticks_per_round(number) + outlook.request_ticks_per_round
+            decoder = max(decoder, ticks / round_ticks)
+            for link, messages in self.links.messages(stretch).items():
+                if link.is_limited:
+                    load = messages * link.busy(counts) / round_ticks
+                    links[link.name] = max(links.get(link.name, 0), load)
+        return Loads(decoder, links, outlook.keeps_up, outlook.doubt)
+
+
+@lru_cache(maxsize=1)
+def _remembered(model: LoadModel, counts: frozenset[tuple[tuple[Any, ...], int]]) -> Loads:
+    """A result's figures and its warnings both need the loads, which may take a second to play."""
+    return model._work_out(Counter(dict(counts)))

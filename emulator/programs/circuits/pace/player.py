@@ -1,0 +1,181 @@
+"""Plays a program's timing through the decoder's own queue and the links, with no qubits."""
+
+from collections import deque
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from emulator.decoding.plan import Window
+from emulator.instruments.decoder_queue import DecoderQueue
+from emulator.instruments.latency import LatencyLog
+from emulator.instruments.settings import DecoderTiming
+from emulator.programs.circuits.pace.links import LinkModel, RackLinks
+from emulator.programs.circuits.pace.request_times import RequestTime
+from emulator.programs.circuits.pace.timing import TimedRequest, TimedRound, TimedSection, TimedStep
+from emulator.programs.job import Counts
+from protocol.batches.batch import Batch
+from protocol.batches.column import first
+
+_SHOT = Batch(0, 1)
+_KEPT_READOUTS = 64  # feedback from an older readout is taken as never late
+
+
+class RoundWork(NamedTuple):
+    """The mean work that a round brought the decoder in a run, in ticks."""
+
+    by_events: int  # that the rack file's `event_ns` charges
+    reported: int | None  # if the decoder times its rounds itself
+
+
+class WorkedRound(NamedTuple):
+    """A round to be played, with its work."""
+
+    timed: TimedRound
+    work: RoundWork
+
+
+class Queues(NamedTuple):
+    """All that decides how long a rack takes over a program. `counts` are those of its run."""
+
+    links: RackLinks
+    timing: DecoderTiming
+    window: Window | None
+    counts: Counts
+
+
+class _Link:
+    """Sends one message at a time. It stands for the slowest of some links that carry the same."""
+
+    def __init__(self, models: Sequence[LinkModel], counts: Counts) -> None:
+        self._delay = max(model.delay for model in models)
+        self.busy = round(max(model.busy(counts) for model in models))
+        self.free = 0
+
+    def send(self, time: int, messages: int = 1) -> int:
+        """Returns when the last of the messages arrives."""
+        self.free = max(time, self.free) + messages * self.busy
+        return self.free + self._delay
+
+
+class _Readout(NamedTuple):
+    """Results that have reached the processor."""
+
+    earlier_results: int  # of the rounds before its own
+    results: frozenset[int]
+    arrival: int
+
+
+class TimingPlayer:
+    """One shot in which every job and message takes its mean time. All times are in ticks.
+
+    It leaves out the fixed latencies on the way to the decoder and back, as they fill no queue.
+    `times` has the time that the decoder reports for a request, by its number.
+    """
+
+    def __init__(self, queues: Queues, times: Mapping[int, RequestTime]) -> None:
+        links, timing, window, counts = queues
+        self._links, self._times = links, times
+        self._receivers = [_Link([model], counts) for model in links.receivers]
+        self._to_decoder = _Link([links.to_decoder], counts)
+        self._from_decoder = _Link([links.from_decoder], counts)
+        self._to_sequencers = _Link(links.sequencers, counts)
+        # A verdict that nothing waits for is still sent, and must not hold up earlier words here.
+        self._verdicts_alone = _Link(links.sequencers, counts)
+        # A round's mean count of events is no whole number, so each tick of their work is an event.
+        by_ticks = DecoderTiming(
+            job=timing.job,
+            round=timing.round,
+            event=1 if timing.event else 0,
+            workers=timing.workers,
+            measured_scale=timing.measured_scale,
+        )
+        self._queue = DecoderQueue(by_ticks, window, _SHOT, LatencyLog(_SHOT))
+        self._sequencers = self._processor = 0  # the clock of each
+        self._last_readout = self._last_verdict = self._results = self._rounds_asked = 0
+        self._readouts = deque[_Readout](maxlen=_KEPT_READOUTS)
+        self.answers: dict[int, int] = {}  # by request, when its answer reaches the processor
+        self.rounds = 0
+        self.reactions: list[int] = []  # of each request so far
+
+    def hold_up_decoder(self, ticks: int) -> None:
+        """Lets nothing reach the decoder for so long, which gives it a backlog."""
+        self._to_decoder.free = max(self._to_decoder.free, self._processor) + ticks
+
+    @property
+    def sequencer_link_busy_until(self) -> int:
+        """When that link has sent all that it has had, or 0 if a message takes it no time."""
+        return self._to_sequencers.free if self._to_sequencers.busy else 0
+
+    def play_rounds(self, rounds: Iterable[WorkedRound]) -> None:
+        for timed, work in rounds:
+            self._play_steps(timed.steps)
+            arrival = self._to_decoder.send(self._processor, timed.to_decoder)
+            self._queue.add_round(_SHOT.all, arrival, work.by_events, work.reported)
+            self._results += timed.results
+            self.rounds += 1
+
+    def ask(self, request: TimedRequest) -> None:
+        time, new_rounds = self._times.get(request.number), self.rounds - self._rounds_asked
+        spent = time.after(new_rounds) if time else None
+        done = self._queue.add_request(_SHOT.all, self._to_decoder.send(self._processor), spent)
+        answer = self._from_decoder.send(first(done), request.answer_words)
+        self.answers[request.number], self._rounds_asked = answer, self.rounds
+        arrival = self._verdicts_alone.send(answer, request.verdicts)
+        self.reactions.append(arrival - self._last_readout)
+
+    def play_section(self, section: TimedSection, rounds: list[WorkedRound]) -> None:
+        """Plays all of a section that follows its requests."""
+        due = max((self.answers.get(request.number, 0) for request in section.collects), default=0)
+        verdicts = sum(request.verdicts for request in section.collects)
+        if section.is_wait:
+            while due > self._processor:
+                self._play_pass(section, rounds)
+            self._send_verdicts(verdicts + section.conditions)
+            self._play_pass(section, rounds)
+            return
+        self._processor = max(self._processor, due)
+        self._send_verdicts(verdicts + section.conditions)
+        if section.is_branch:
+            self._sequencers = max(self._sequencers, self._last_verdict)
+        if section.ends_attempt:
+            self._sequencers = max(self._sequencers, self._send_on(self._processor))
+        self._play_body(section, rounds)
+
+    def _play_pass(self, wait: TimedSection, rounds: list[WorkedRound]) -> None:
+        """The order on whether another pass follows is sent before this one is read out."""
+        order = self._send_on(self._processor)
+        self._play_body(wait, rounds)
+        self._sequencers = max(self._sequencers, order)
+
+    def _play_body(self, section: TimedSection, rounds: list[WorkedRound]) -> None:
+        if section.announces:
+            self._to_decoder.send(self._processor)
+        self.play_rounds(rounds)
+        self._play_steps(section.tail)
+
+    def _send_verdicts(self, messages: int) -> None:
+        if messages:
+            self._last_verdict = self._send_on(self._processor, messages)
+            self._to_decoder.send(self._processor, messages)
+
+    def _send_on(self, time: int, messages: int = 1) -> int:
+        """Returns when messages to the sequencers can show in a pulse."""
+        return self._to_sequencers.send(time, messages) + self._links.loop
+
+    def _play_steps(self, steps: Iterable[TimedStep]) -> None:
+        for ticks, needs_result, needs_verdict, readout in steps:
+            if needs_verdict:
+                self._sequencers = max(self._sequencers, self._last_verdict)
+            elif needs_result is not None:
+                self._stall_for(self._results + needs_result)
+            if readout:
+                self._last_readout = self._sequencers + readout.delay
+                for word in readout.words:
+                    link = self._receivers[self._links.receiver_of(word)]
+                    self._processor = max(self._processor, link.send(self._last_readout))
+                self._readouts.append(_Readout(self._results, readout.results, self._processor))
+            self._sequencers += ticks
+
+    def _stall_for(self, result: int) -> None:
+        holding = (r for r in reversed(self._readouts) if result - r.earlier_results in r.results)
+        readout = next(holding, None)
+        self._sequencers = max(self._sequencers, self._send_on(readout.arrival if readout else 0))

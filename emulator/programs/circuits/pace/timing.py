@@ -1,0 +1,90 @@
+"""A program reduced to its timing: how long each round takes, and which messages it sends."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from emulator.common.loops import Item
+from emulator.programs.circuits.steps import PlayedLayer
+from protocol.wire.clock import QUAD
+
+
+class TimedReadout(NamedTuple):
+    """Results that leave the device together, `delay` ticks after their step begins."""
+
+    delay: int
+    words: tuple[int, ...]
+    results: frozenset[int]  # as offsets from the round's first
+
+
+class TimedStep(NamedTuple):
+    """Pulses that the sequencers play back to back, once they have what they branch on."""
+
+    ticks: int
+    needs_result: int | None = None  # as an offset from the round's first
+    needs_verdict: bool = False  # or a condition on verdicts
+    readout: TimedReadout | None = None
+
+
+class TimedRound(NamedTuple):
+    """All steps from the end of one round to the end of the next."""
+
+    steps: tuple[TimedStep, ...]
+    results: int
+    to_decoder: int  # messages
+
+
+class TimedRequest(NamedTuple):
+    """A request before the circuit's last."""
+
+    number: int
+    verdicts: int
+    answer_words: int
+
+
+class TimedSection(NamedTuple):
+    """The timing of a `Section`, whose docstring says what happens at its start."""
+
+    rounds: tuple[Item, ...]  # as numbers of `TimedRound`s
+    tail: tuple[TimedStep, ...]  # after its last round
+    asks: tuple[TimedRequest, ...]
+    collects: tuple[TimedRequest, ...]
+    conditions: int  # whose values the processor sends
+    is_branch: bool
+    is_wait: bool
+    ends_attempt: bool
+    is_further_attempt: bool
+    announces: bool  # whether the processor tells the decoder that the section begins
+    column: int | None  # of a shot's path, unless every shot plays the section
+    first_round: int  # its number among all sections' rounds, with one pass of each wait
+    round_count: int
+    usual_passes: int
+
+    @property
+    def likeness(self) -> object:
+        """It is equal for sections that differ only in which verdicts they name."""
+        return self.rounds, self.tail, len(self.asks), len(self.collects), self.is_wait
+
+
+def timed_steps(layers: Iterable[PlayedLayer]) -> tuple[TimedStep, ...]:
+    """Returns the steps of some layers. A step that neither stalls nor reads joins the last."""
+    joined = list[TimedStep]()
+    for step in (step for layer in layers for step in _steps_of(layer)):
+        if joined and step == TimedStep(step.ticks):
+            joined[-1] = joined[-1]._replace(ticks=joined[-1].ticks + step.ticks)
+        else:
+            joined.append(step)
+    return tuple(joined)
+
+
+def _steps_of(layer: PlayedLayer) -> Iterator[TimedStep]:
+    results = iter(layer.results_of)
+    for step in layer.steps:
+        timed = TimedStep(step.quads * QUAD)
+        if step.condition and step.condition.is_verdict:
+            timed = timed._replace(needs_verdict=True)
+        elif step.condition:
+            timed = timed._replace(needs_result=step.condition.number)
+        if step.readout:
+            readout = TimedReadout(step.readout.delay, step.readout.words, next(results))
+            timed = timed._replace(readout=readout)
+        yield timed

@@ -1,0 +1,111 @@
+"""The work that a run's rounds and requests brought the decoder, from the sums of its meter."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from emulator.decoding.plan import Window
+from emulator.instruments.decoder_queue import round_work
+from emulator.instruments.settings import DecoderTiming
+from emulator.instruments.work_meter import RequestSums, RoundSums
+from emulator.programs.circuits.pace.player import RoundWork
+from emulator.programs.circuits.pace.request_times import (
+    Growth,
+    MeanRequest,
+    RequestTime,
+    from_one,
+    from_repeats,
+)
+from emulator.programs.job import Counts
+
+
+class DecoderWork:
+    """`first_sections` has the first section that each request decodes.
+
+    It is None for a board or a stream, which decodes what it likes.
+    """
+
+    def __init__(
+        self,
+        counts: Counts,
+        timing: DecoderTiming,
+        window: Window | None,
+        first_sections: list[int] | None,
+    ) -> None:
+        self._timing, self._window, self._first_sections = timing, window, first_sections
+        numbers = {
+            name: sorted({key[2] for key in counts if key[:2] == ("work", name)})
+            for name in ("rounds", "requests")
+        }
+        self._rounds = {
+            number: RoundSums(*(counts["work", name, number] for name in RoundSums._fields))
+            for number in numbers["rounds"]
+        }
+        self._total = RoundSums(*np.sum([RoundSums(), *self._rounds.values()], axis=0).tolist())
+        self.requests = {
+            number: MeanRequest.of(
+                RequestSums(*(counts["work", name, number] for name in RequestSums._fields)),
+                bool(timing.measured_scale),
+            )
+            for number in numbers["requests"]
+        }
+
+    def of_round(self, stretch: int | None) -> RoundWork:
+        """Returns the mean for a round of a stretch, or of the whole circuit for None."""
+        sums = self._sums(stretch)
+        unreported = sums.rounds - sums.reported_rounds
+        by_events = self._timing.event * sums.events / max(unreported, 1)
+        if not sums.reported_rounds:
+            return RoundWork(round(by_events), None)
+        if self._measures_windows:
+            # A short shot has fewer windows for its rounds than a long one.
+            assert self._window
+            rounds_apart = self._window.commit * (2 if self._window.parallel else 1)
+            sums = sums if sums.busy_rounds else self._total
+            return RoundWork(
+                0, round(sums.reported_ticks / max(sums.busy_rounds, 1) / rounds_apart)
+            )
+        total = sums.reported_ticks + unreported * (self._timing.round + by_events)
+        return RoundWork(0, round(total / sums.rounds))
+
+    def ticks_per_round(self, stretch: int | None) -> float:
+        """Returns how much of each worker's time a round takes in the long run."""
+        if (reported := self.of_round(stretch).reported) is None:
+            sums = self._sums(stretch)
+            return round_work(self._timing, self._window, sums.events / max(sums.rounds, 1))
+        is_shared = self._window and self._timing.measured_scale
+        return reported / self._timing.workers if is_shared else reported
+
+    def of_request(self, alike: Sequence[int], round_ticks: float) -> RequestTime | None:
+        """Returns the time of a request, or None if the rack file gives it.
+
+        `alike` has the requests at its place of each repeat of a step, or just the one request.
+        """
+        seen = [self.requests[number] for number in alike if number in self.requests]
+        if not seen:
+            return None
+        if self._first_sections is not None:
+            return self._of_measured(alike, seen[-1], self._first_sections)
+        if len(seen) > 1:
+            return from_repeats(seen)
+        # A decoder that works on the rounds as they come, and answers within one, has none left.
+        prompt_ticks = round_ticks if self._total.reported_ticks else 0
+        return from_one(seen[0], [*self.requests.values()], prompt_ticks)
+
+    def _of_measured(
+        self, alike: Sequence[int], seen: MeanRequest, first_sections: list[int]
+    ) -> RequestTime:
+        """A sinter decoder gets the last window, or else the whole history of its patch."""
+        if self._window:
+            has_no_window = not self._total.busy_rounds
+            return RequestTime(seen, growth=Growth.UNKNOWN if has_no_window else Growth.NONE)
+        starts = [first_sections[number] for number in alike[-2:]]
+        growth = Growth.WITH_HISTORY if starts[:1] == starts[1:] else Growth.NONE
+        return RequestTime(seen, seen.ticks / max(seen.new_rounds, 1), growth)
+
+    @property
+    def _measures_windows(self) -> bool:
+        return bool(self._window) and self._first_sections is not None
+
+    def _sums(self, stretch: int | None) -> RoundSums:
+        return self._total if stretch is None else self._rounds.get(stretch, self._total)
