@@ -96,7 +96,7 @@ def test_a_racks_budget_is_the_calculated_one(noisy, tmp_path):
 
 def test_a_fresh_run_at_the_budget_has_the_errors_that_were_allowed(noisy):
     circuit = generated("feed-forward", steps=1, error=0.006)
-    made = noisy.budget(circuit, find=["faults.drop", "faults.rate_mbps"], shots=3900, seed=1)
+    made = noisy.budget(circuit, find=["faults.drop", "decoder.job_ns"], shots=3900, seed=1)
     for key, own in made.budgets.items():
         fresh = run(noisy, circuit, 3900, seed=2, settings={key: own.value})
         assert own.low <= own.value <= own.high
@@ -104,7 +104,7 @@ def test_a_fresh_run_at_the_budget_has_the_errors_that_were_allowed(noisy):
         assert_near(fresh.logical_error_bounds[1], 2 * own.baseline, 3900 / 4)
     assert [each.get_xlabel() for each in made.plot().axes] == [
         "faults.drop",
-        "faults.rate_mbps (Mbit/s)",
+        "decoder.job_ns (ns)",
     ]
 
 
@@ -120,11 +120,64 @@ def test_a_whole_number_has_a_whole_budget(noisy):
         settings=settings,
     )
     own = made.budgets["faults.retries"]
+    assert own.binds == "failed shots"
     at, below = (
         noisy.run("dec", cycles=1, shots=20_000, seed=2, settings=settings | {"faults.retries": n})
         for n in (own.value, own.value - 1)
     )
     assert at.logical_error_bounds[1] < 0.3 < below.logical_error_bounds[1]
+
+
+@pytest.mark.parametrize("key", ["faults.retries", "decoder.workers"])
+@pytest.mark.parametrize("least", [1, 2, 3, 7, 22, 41, 63])
+def test_the_search_finds_the_exact_whole_number(key, least):
+    scale = scale_of(key)
+
+    def instalment(badness, number):
+        rate = 0.02 if scale.value(badness) >= least else 0.06
+        return Instalment(4000, [*range(round(4000 * rate))])
+
+    found = Search(instalment, scale, ErrorLimit(2, None), 2, 0.1).find()
+    if least > scale.worst:
+        assert scale.value(found.middle) == least
+
+
+@pytest.mark.parametrize(
+    ("key", "options", "value"),
+    [
+        # A round of 1,100 ns sends the decoder 128 bits, which is 116.4 Mbit/s.
+        ("faults.links.decoder.rate_mbps", {}, 117),
+        ("decoder.round_ns", {}, 1090),
+        # Every other stretch of 2 rounds has a window of 4 and a gap of 2, at 2,000 ns a round.
+        ("decoder.workers", {"window": (2, 1), "settings": {"decoder.round_ns": 2000}}, 4),
+    ],
+)
+def test_a_budget_keeps_up_where_a_short_circuits_errors_would_allow_more(
+    noisy, key, options, value
+):
+    circuit = generated("feed-forward", steps=2, error=0.003)
+    settings = {"decoder.job_ns": 1000} | options.get("settings", {})
+    options = options | {"settings": settings}
+    own = noisy.budget(circuit, find=[key], max_error_rate=0.4, shots=200, seed=1, **options)
+    assert (own.budgets[key].value, own.budgets[key].binds) == (value, "load")
+    assert run(noisy, circuit, 10, **options | {"settings": settings | {key: value}}).keeps_up
+
+
+def test_a_rack_that_never_keeps_up_has_no_budget(noisy):
+    settings = {"decoder.round_ns": 100}
+    made = noisy.budget("memory", find=["faults.drop"], shots=500, seed=1, settings=settings)
+    own = made.budgets["faults.drop"]
+    assert (own.outcome, own.value, own.binds) == ("missed at best", None, "load")
+
+
+def test_no_budget_rests_on_a_value_that_discards_every_shot(noisy):
+    circuit = generated("feed-forward", code="repetition", steps=1, error=0.02)
+    options = {"postselect": "all", "shots": 2000, "seed": 1}
+    made = noisy.budget(circuit, find=["decoder.job_ns"], max_error_rate=0.05, **options)
+    own = made.budgets["decoder.job_ns"]
+    there = noisy.circuit(circuit, settings={"decoder.job_ns": own.value}, **options)
+    assert own.binds == "discards"
+    assert there.logical_error_interval[1] < 0.1
 
 
 def test_a_stopped_search_resumes_to_the_same_answer(noisy, tmp_path):

@@ -153,7 +153,10 @@ class BudgetRun:
             progress(len(budgets), len(budgets))
             used, baseline = self._used.values(), next(iter(budgets.values())).baseline
             # At a key's best, other keys may be idle for that very reason.
-            worse = [each for each in used if not each.is_best] or used
+            # What a value that does not keep up warns of is no part of the answer.
+            best_keeps_up = any(each.keeps_up for each in used if each.is_best)
+            allowed = (each for each in used if each.keeps_up or not best_keeps_up)
+            worse = [each for each in allowed if not each.is_best] or used
             texts = [*dict.fromkeys(text for each in worse for text in each.warnings)]
             shots = sum(each.shots for each in used)
             made = Budget(self._progress.seed, baseline, budgets, shots, texts)
@@ -171,7 +174,10 @@ class BudgetRun:
 
     def _find(self, key: str, scale: Scale, note: Callable[[str], None]) -> Finding:
         run = partial(self._instalment, key, scale, note)
-        search = Search(run, scale, self._limit, len(self._sizes), self._precision)
+        analysis = self._job(key, scale.first).analysis
+        load = analysis.load if isinstance(analysis, CircuitAnalysis) else None
+        scatter = load is not None and not load.is_exact
+        search = Search(run, scale, self._limit, len(self._sizes), self._precision, scatter)
         return Finding(key, scale, self._limit, search.find(), sorted(search.readings.values()))
 
     def _instalment(
@@ -197,6 +203,9 @@ class BudgetRun:
         options = Options(self._sizes[number], seed, self._choice.batch, observe=observe)
         result = self._runner.execute(job, options)
         texts = ["{component} {text}".format(**each) for each in result.warnings]
-        waits = result.waits if isinstance(result, CircuitResult) else []
-        rounds = sum(each["rounds"] or 0 for each in waits)
-        return Instalment(result.shots, wrong, result.discarded, texts, rounds, is_best)
+        made = Instalment(result.shots, wrong, result.discarded, texts, 0, is_best, result.failed)
+        if isinstance(result, CircuitResult):
+            made.wait_rounds = sum(wait["rounds"] or 0 for wait in result.waits)
+            is_overloaded = max(result.decoder_load or 0, 0, *result.link_loads.values()) >= 1
+            made.keeps_up = False if is_overloaded else result.keeps_up
+        return made

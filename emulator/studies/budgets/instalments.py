@@ -18,6 +18,8 @@ class Instalment(Struct):
     warnings: list[str] = []
     wait_rounds: float = 0  # in a shot, on average
     is_best: bool = False  # whether the key was at its best
+    failed: int = 0
+    keeps_up: bool | None = None  # as in a result, and False too where any load reaches 1
 
 
 InstalmentRunner: TypeAlias = Callable[
@@ -41,6 +43,8 @@ class Reading(NamedTuple):
     excess: float
     margin: float  # half of the 95% interval
     wait_rounds: float
+    failed: int  # of its `errors`
+    allowed: float  # the error rate at the limit
 
     @property
     def is_below(self) -> bool:
@@ -72,4 +76,7 @@ def compare(
         variance += limit.ratio**2 * max(base_errors * (1 - base), 1) / base_count**2
         variance -= 2 * limit.ratio * (both - errors * base) / (count * base_count)
     margin = Z95 * math.sqrt(max(variance, 0))
-    return Reading(badness, errors, shots, rate - allowed, margin, own[0].wait_rounds)
+    failed = sum(instalment.failed for instalment in own)
+    return Reading(
+        badness, errors, shots, rate - allowed, margin, own[0].wait_rounds, failed, allowed
+    )

@@ -1,5 +1,6 @@
 """The keys that have a budget. Each gets a *badness*, which is 0 at its best and grows."""
 
+import math
 import re
 from typing import NamedTuple
 
@@ -42,6 +43,15 @@ class Scale(NamedTuple):
             return None
         rounded = float(f"{exact:.3g}")
         return round(rounded) if self.is_whole or self.unit == "ns" else rounded
+
+    def between(self, milder: float, worse: float) -> float | None:
+        """Returns the badness of a value about halfway, or None if the key has none between."""
+        if self.is_whole:
+            middle = self.badness(((self.value(milder) or 0) + (self.value(worse) or 0)) // 2)
+        else:
+            exact = math.sqrt(milder * worse) if milder else worse / 8
+            middle = self.badness(self.value(max(exact, self.badness(self.mildest))))
+        return middle if milder < middle < worse else None
 
     def shown(self, value: float) -> str:
         number = f"{float(f'{value:.3g}'):,.0f}" if value >= 100 else f"{value:.3g}"

@@ -10,7 +10,7 @@ from emulator.reports.drawing import COLOURS, figure, panels_for, save
 from emulator.reports.notebook import html_table
 from emulator.studies.budgets.instalments import ErrorLimit, Reading
 from emulator.studies.budgets.keys import Scale, scale_of
-from emulator.studies.budgets.search import Crossing, Outcome
+from emulator.studies.budgets.search import Binding, Crossing, Outcome
 from emulator.studies.sweeps.axes import axis_label
 
 if TYPE_CHECKING:
@@ -18,6 +18,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT = 1
+_BEYOND: dict[Binding | None, str] = {
+    "load": "Load binds: beyond that, the circuit no longer shows that the rack keeps up.",
+    "discards": "Discards bind: beyond that, too few shots are kept to show their error rate.",
+}
 
 
 @dataclass(frozen=True)
@@ -35,8 +39,12 @@ class KeyBudget:
 
     Attributes:
         outcome: "found", "never reached", "missed at best" or "cannot tell".
-        value: Where the errors reach the limit, or None unless that was found.
-        low: The lower end of its 95% interval, or None if it has none.
+        value: The worst value that keeps up and whose errors are within the limit, or None unless
+            that was found.
+        binds: What ends the budget: "errors", "failed shots", "load" or "discards". It is None if
+            nothing was found to.
+        low: The lower end of the value's 95% interval, or None if it has none. Where load or
+            discards bind, the interval runs to the nearest value that they rule out.
         high: The upper end, likewise.
         best: The key's best value. For a link's rate it is None, which is no limit.
         baseline: The error rate at that value.
@@ -54,6 +62,7 @@ class KeyBudget:
     limit: float
     sentence: str
     tried: list[TriedValue]
+    binds: Binding | None
 
 
 class Finding(NamedTuple):
@@ -67,14 +76,17 @@ class Finding(NamedTuple):
 
     def budget(self) -> KeyBudget:
         scale, best = self.scale, self.readings[0]
-        low, value, high = (self._value(each) for each in self.crossing[1:])
+        outcome, binds = self.crossing.outcome, self.crossing.binds
+        low, value, high = map(
+            self._value, (self.crossing.low, self.crossing.middle, self.crossing.high)
+        )
         low, high = (high, low) if scale.falls else (low, high)
         baseline = best.errors / max(best.shots, 1)
         limit = self.limit.rate or baseline * (self.limit.ratio or 0)
         tried = [TriedValue(scale.value(e.badness), e.shots, e.errors) for e in self.readings]
         sentence = self._sentence(value, low, high, baseline, limit)
         return KeyBudget(
-            self.crossing.outcome, value, low, high, scale.best, baseline, limit, sentence, tried
+            outcome, value, low, high, scale.best, baseline, limit, sentence, tried, binds
         )
 
     def _value(self, badness: float | None) -> float | None:
@@ -85,28 +97,43 @@ class Finding(NamedTuple):
     def _sentence(
         self, value: float | None, low: float | None, high: float | None, base: float, rate: float
     ) -> str:
-        key, scale, outcome = self.key, self.scale, self.crossing.outcome
+        key, scale, (outcome, *_, binds) = self.key, self.scale, self.crossing
         best = "with no limit" if scale.best is None else f"at {scale.shown(scale.best)}"
-        limit = f"{rate:.3g} a shot"
+        limit = f"{rate:.3g} per shot"
         if self.limit.ratio:
-            limit = f"{self.limit.ratio:g} times the {base:.3g} a shot that there are {best}"
+            limit += f", which is {self.limit.ratio:g} times the rate {best}"
         moves = "fall" if scale.falls else "rise"
+        if value is not None and binds in _BEYOND:
+            return (
+                f"{key} may {moves} to {scale.shown(value)}. {_BEYOND[binds]} Up to that value, "
+                f"the errors stay under {limit}."
+            )
         if value is not None:
             ends = " to ".join("no limit" if e is None else scale.shown(e) for e in (low, high))
+            cause = "Failed shots bind" if binds == "failed shots" else "Logical errors bind"
             return (
-                f"{key} may {moves} to {scale.shown(value)} (95% interval {ends}) before the "
-                f"errors pass {limit}."
+                f"{key} may {moves} to {scale.shown(value)} (95% interval {ends}). {cause}: the "
+                f"error rate then reaches {limit}."
+            )
+        if outcome == "missed at best" and binds == "load":
+            return (
+                f"{key} has no budget: even {best}, the rack does not keep up. `qecloop circuit` "
+                "says what falls behind."
             )
         if outcome == "missed at best":
-            return f"{key} has no budget: even {best} the errors, {base:.3g} a shot, pass {limit}."
+            counted = ", most of it failed shots," if binds == "failed shots" else ""
+            found = f"the error rate of {base:.3g}{counted}"
+            return f"{key} has no budget: even {best}, {found} passes {limit}."
         if outcome == "never reached":
             worst = scale.shown(scale.value(self.crossing.low or 0) or 0)
             return f"{key} may {moves} to {worst}, and the errors stay under {limit}."
         first = self.readings[0]
-        return (
-            f"The shots cannot tell how far {key} may {moves}: {best}, {first.errors:,} of "
-            f"{first.shots:,} were wrong. Give more shots."
+        seen = (
+            f"{first.errors:,} of {first.shots:,} were wrong"
+            if first.shots
+            else "all were discarded"
         )
+        return f"The shots cannot tell how far {key} may {moves}: {best}, {seen}. Give more shots."
 
 
 @dataclass(frozen=True)
@@ -174,9 +201,9 @@ def _draw(panel: "Axes", key: str, budget: KeyBudget) -> None:
         panel.tick_params(axis="x", which="minor", labelbottom=False)
     panel.set_yscale("log" if budget.limit else "linear")
     title = (
-        budget.outcome if budget.value is None else f"budget {scale_of(key).shown(budget.value)}"
+        budget.outcome
+        if budget.value is None
+        else f"budget {scale_of(key).shown(budget.value)}, by {budget.binds}"
     )
-    panel.set(
-        xlabel=axis_label(key), ylabel="errors for each shot", title=f"{title}; 95% intervals"
-    )
+    panel.set(xlabel=axis_label(key), ylabel="errors per shot", title=f"{title}; 95% intervals")
     panel.grid(alpha=0.3, which="both")

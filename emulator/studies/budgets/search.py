@@ -1,9 +1,12 @@
-"""Finds the badness at which the error rate crosses its limit, given that it only rises.
+"""Finds the worst value of a key that keeps up, keeps shots, and has errors within their limit.
 
-The search goes in levels, each with four times the shots of the last. A level first finds a value
-that is clearly within the limit and one that is clearly past it, starting from the last level's
-interval. It then tries values between them. The interval ends where the straight lines between the
-readings' 95% bounds cross the limit.
+The search takes each of those to get only worse with the key. It goes in levels, each with four
+times the shots of the last. A level first finds a value that is clearly within the limit and one
+that is clearly past it, starting from the last level's interval. It then tries values between them.
+The interval ends where the straight lines between the readings' 95% bounds cross the limit.
+
+A value that does not keep up, or that discards nearly every shot, is *barred*. When the search
+meets one, it finds the worst value that is not barred, and goes no further than that.
 """
 
 from itertools import pairwise
@@ -13,6 +16,7 @@ from emulator.studies.budgets.instalments import ErrorLimit, InstalmentRunner, R
 from emulator.studies.budgets.keys import Scale
 
 Outcome: TypeAlias = Literal["found", "never reached", "missed at best", "cannot tell"]
+Binding: TypeAlias = Literal["errors", "failed shots", "load", "discards"]
 
 _FEWEST_SHOTS, _GROWTH = 1000, 4  # in a level; from one to the next
 _ENOUGH_ERRORS, _FEWEST_ERRORS = 20, 8  # at the limit or the best: to begin with; to say anything
@@ -27,6 +31,14 @@ class Crossing(NamedTuple):
     low: float | None = None
     middle: float | None = None
     high: float | None = None
+    binds: Binding | None = None
+
+
+class _BarredError(Exception):
+    """The search has read a value that no budget may rest on."""
+
+    def __init__(self, badness: float, cause: Binding) -> None:
+        self.badness, self.cause = badness, cause
 
 
 def instalments(most_shots: int) -> list[int]:
@@ -38,14 +50,25 @@ def instalments(most_shots: int) -> list[int]:
 
 
 class Search:
-    """It stops early once its interval is within `precision` of the answer, as a share."""
+    """It stops early once its interval is within `precision` of the answer, as a share.
+
+    With `loads_scatter`, a run's loads depend on its seed, so a budget stays clear of a load of 1.
+    """
 
     def __init__(
-        self, run: InstalmentRunner, scale: Scale, limit: ErrorLimit, levels: int, precision: float
+        self,
+        run: InstalmentRunner,
+        scale: Scale,
+        limit: ErrorLimit,
+        levels: int,
+        precision: float,
+        loads_scatter: bool = False,
     ) -> None:
         self._run, self._scale, self._limit = run, scale, limit
         self._levels, self._narrow = levels, (1 + precision) ** 2
+        self._clearance = 1 + precision / 2 if loads_scatter and not scale.is_whole else 1
         self._mildest, self._worst = scale.badness(scale.mildest), scale.badness(scale.worst)
+        self._barred: _BarredError | None = None  # the mildest that is known
         self._level, self._current = 0, dict[float, Reading]()
         self.readings: dict[float, Reading] = {}  # the latest at each badness
 
@@ -53,40 +76,128 @@ class Search:
         low = high = self._scale.badness(self._scale.first)
         crossing = Crossing("cannot tell")
         for level in range(self._levels):
-            self._level, self._current, is_last = level, {}, level == self._levels - 1
+            self._level, self._current = level, {}
             best = self._read(0)
-            if best.is_above and (is_last or best.excess > 2 * best.margin):
-                return Crossing("missed at best")
+            if self._run(0, 0).keeps_up is False:
+                return Crossing("missed at best", binds="load")
+            if not best.shots:
+                crossing = Crossing("cannot tell", binds="discards")
+                continue
+            if best.is_above and (self._is_last_level or best.excess > 2 * best.margin):
+                binds: Binding = "failed shots" if 2 * best.failed > best.errors else "errors"
+                return Crossing("missed at best", binds=binds)
             errors = best.errors if self._limit.ratio else best.shots * (self._limit.rate or 0)
-            if errors < (_FEWEST_ERRORS if is_last else _ENOUGH_ERRORS) or not best.is_below:
+            fewest = _FEWEST_ERRORS if self._is_last_level else _ENOUGH_ERRORS
+            if errors < fewest or not best.is_below:
+                crossing = Crossing("cannot tell")
                 continue
-            if not self._bracket(low, high):
-                worst = self._read(self._worst)
-                if worst.is_below and (is_last or worst.excess < -2 * worst.margin):
-                    return Crossing("never reached", self._worst)
-                crossing, high = Crossing("cannot tell", self._within().badness), self._worst
-                continue
-            crossing = self._narrowed()
-            low, high = crossing.low or 0, crossing.high or 0
-            if high <= low * self._narrow or self._is_exhausted(low, high):
+            crossing, is_final = self._search_level(low, high)
+            if is_final:
                 break
+            low = crossing.low or 0
+            high = crossing.high or self._worst
         return crossing
 
+    @property
+    def _is_last_level(self) -> bool:
+        return self._level == self._levels - 1
+
+    def _search_level(self, low: float, high: float) -> tuple[Crossing, bool]:
+        """Returns what this level's shots show, and whether more shots would add nothing."""
+        if self._barred and self._barred.cause == "discards":  # more shots keep more of them
+            self._barred, self._worst = None, self._scale.badness(self._scale.worst)
+        while True:
+            try:
+                if not self._bracket(low, high):
+                    return self._with_nothing_past_the_limit()
+                crossing = self._whole_number() if self._scale.is_whole else self._narrowed()
+            except _BarredError as barred:
+                self._stop_short_of(barred)
+                continue
+            mild, bad = crossing.low or 0, crossing.high or 0
+            is_narrow = not self._scale.is_whole and bad <= mild * self._narrow
+            is_final = is_narrow or self._is_exhausted(mild, bad)
+            return crossing._replace(binds=self._what_rose()), is_final
+
+    def _with_nothing_past_the_limit(self) -> tuple[Crossing, bool]:
+        worst, barred = self._read(self._worst), self._barred
+        is_clear = worst.is_below and (self._is_last_level or worst.excess < -2 * worst.margin)
+        if barred is None or worst.wait_rounds > _LONGEST_WAIT:
+            if is_clear:
+                return Crossing("never reached", self._worst), True
+            return Crossing("cannot tell", self._within().badness), False
+        if not worst.is_below:
+            self._approach(worst.badness)
+        safe = self._within().badness
+        binds = barred.cause if worst.excess <= 0 or barred.cause == "discards" else "errors"
+        is_final = is_clear and barred.cause == "load"
+        return Crossing("found", safe, safe, barred.badness, binds), is_final
+
+    def _approach(self, unclear: float) -> None:
+        """Looks for the worst value that is clearly within the limit, short of an unclear one."""
+        while unclear > self._within().badness * self._narrow**0.5 or self._scale.is_whole:
+            if (middle := self._scale.between(self._within().badness, unclear)) is None:
+                break
+            if not self._read(middle).is_below:
+                unclear = middle
+
+    def _stop_short_of(self, barred: _BarredError) -> None:
+        """Makes the search's worst value the last before those that are barred."""
+        allowed = max(badness for badness in self._current if badness < barred.badness)
+        while (middle := self._scale.between(allowed, barred.badness)) is not None:
+            # One instalment shows a load. Discards need all of them, and are known less finely.
+            is_load = barred.cause == "load"
+            if not (is_load or self._scale.is_whole) and barred.badness <= allowed * self._narrow:
+                break
+            try:
+                reading = self._checked_reading(middle, 0 if is_load else self._level)
+            except _BarredError as milder:
+                barred = milder
+                continue
+            allowed = middle
+            if reading.is_above:
+                break  # the errors bind first
+        else:
+            allowed /= self._clearance if barred.cause == "load" else 1
+        self._barred, self._worst = barred, allowed
+        self._worst = self._snapped(allowed)
+        self._current = {own: read for own, read in self._current.items() if own <= self._worst}
+
     def _snapped(self, badness: float) -> float:
-        own = min(badness, self._worst) if badness >= self._mildest else 0
-        return self._scale.badness(self._scale.value(own))
+        own = min(badness, self._worst)
+        return self._scale.badness(self._scale.value(own if own >= self._mildest else 0))
 
     def _read(self, badness: float) -> Reading:
+        """Raises _BarredError."""
         if (badness := self._snapped(badness)) not in self._current:
-            own, best = ([self._run(b, n) for n in range(self._level + 1)] for b in (badness, 0))
-            self._current[badness] = self.readings[badness] = compare(
-                badness, own, best, self._limit
-            )
+            self._current[badness] = self._checked_reading(badness, self._level)
         return self._current[badness]
+
+    def _checked_reading(self, badness: float, level: int) -> Reading:
+        """Raises _BarredError. A circuit that cannot tell whether it keeps up bars nothing."""
+        keeps_up = self._run(badness, 0).keeps_up
+        falls_behind = badness > 0 and (
+            keeps_up is False or (self._run(0, 0).keeps_up and not keeps_up)
+        )
+        numbers = range(1 if falls_behind else level + 1)
+        own, best = ([self._run(at, number) for number in numbers] for at in (badness, 0))
+        reading = compare(badness, own, best, self._limit)
+        if badness not in self.readings or reading.shots >= self.readings[badness].shots:
+            self.readings[badness] = reading
+        if falls_behind:
+            raise _BarredError(badness, "load")
+        kept_at_best = sum(instalment.shots - instalment.discarded for instalment in best)
+        if (
+            reading.shots * reading.allowed < _FEWEST_ERRORS / 2
+            and 2 * reading.shots < kept_at_best
+        ):
+            raise _BarredError(badness, "discards")
+        return reading
 
     def _bracket(self, low: float, high: float) -> bool:
         """Reads outwards until both sides are clear. Returns False if nothing is past the limit."""
         step = 2.0 if low == high else min(max((high / max(low, self._mildest)) ** 0.5, 1.2), 2)
+        high = max(high, self._mildest)
         while not (reading := self._read(high)).is_above:
             if reading.wait_rounds > _LONGEST_WAIT:
                 self._worst = reading.badness
@@ -111,9 +222,25 @@ class Search:
         first, last = self._within(), self._past()
         return sorted(each for each in self._current.values() if first <= each <= last)
 
+    def _what_rose(self) -> Binding:
+        """Returns whether failed shots or logical errors make most of the rise to the limit."""
+        best, past = self._current[0], self._past()
+        rise = past.errors / past.shots - best.errors / best.shots
+        by_failures = past.failed / past.shots - best.failed / best.shots
+        return "failed shots" if 2 * by_failures > rise else "errors"
+
     def _is_exhausted(self, low: float, high: float) -> bool:
-        """Whether the key has no value between those two."""
-        return self._snapped((low + high) / 2) in (low, high) and {low, high} <= {*self._current}
+        """Whether both were read, and the key has no value between them."""
+        return self._scale.between(low, high) is None and {low, high} <= {*self._current}
+
+    def _whole_number(self) -> Crossing:
+        """Finds two neighbours, of which the milder is within the limit and the worse is not."""
+        while True:
+            readings = self._between()
+            within, past = next(pair for pair in pairwise(readings) if pair[1].excess > 0)
+            if (middle := self._scale.between(within.badness, past.badness)) is None:
+                return Crossing("found", readings[0].badness, within.badness, readings[-1].badness)
+            self._read(middle)
 
     def _narrowed(self) -> Crossing:
         for _ in range(_PROBES):
@@ -125,11 +252,12 @@ class Search:
                 return Crossing("found", low, low, high)
             # Near an end, a probe would hardly shorten the span if the rate is far from straight.
             self._read(min(max(_zero(readings, 0), 0.7 * low + 0.3 * high), 0.3 * low + 0.7 * high))
-        if self._level == self._levels - 1 or self._is_narrow():
+        if self._is_last_level or self._is_narrow():
             for side in (1, -1):
                 self._read(_zero(self._between(), side))
         readings = self._between()
-        return Crossing("found", *(_zero(readings, side) for side in (1, 0, -1)))
+        low, middle, high = (_zero(readings, side) for side in (1, 0, -1))
+        return Crossing("found", low, middle, high)
 
     def _is_narrow(self) -> bool:
         return _zero(self._between(), -1) <= _zero(self._between(), 1) * self._narrow
