@@ -1,12 +1,14 @@
 """Verilog modules in the loop, under both simulators."""
 
+import contextlib
 import subprocess
 from pathlib import Path
 
 import pytest
 
-from emulator import Rack
+from emulator import Rack, RunError
 from emulator.programs.circuits.experiments import Experiment
+from emulator.runtime.boards import simulation
 from tests.support import ROOT, cli, cli_json, needs, refused
 
 ENGINE = ROOT / "examples" / "engine-verilog" / "decoder.v"
@@ -212,3 +214,86 @@ def test_idle_cycles_and_back_pressure_find_a_modules_bug(monkeypatch, old, new,
         "conform", "engine", "--connect", "verilog:mine.v", "--only", "B8", status=1
     )["cases"]
     assert said in case["text"]
+
+
+# It has a fault for each bit of FAULTS, which a file in the working folder gives.
+GUARDED = """
+module guarded(input clk, rst, s_axis_tvalid, input [63:0] s_axis_tdata,
+    output reg [63:0] m_axis_tdata, output reg m_axis_tvalid);
+  reg [7:0] fault[0:0], answers[0:3];
+  reg [95:0] edges[0:9999];
+  wire is_asked = !rst && s_axis_tvalid && s_axis_tdata[63:56] == 8'hD3;
+  initial begin
+    $readmemh("fault.hex", fault);
+    $readmemh("answers.hex", answers);
+    $readmemh(`QECLOOP_EDGES, edges);
+  end
+  always @(posedge clk) begin
+    m_axis_tvalid <= is_asked;
+    m_axis_tdata <= {8'hD3, 48'b0, answers[3]};
+    if (is_asked && fault[0] == 1) $error("fifo overflow");
+    if (is_asked && fault[0] == 2) $fatal(1, "no way on");
+    if (is_asked) assert (fault[0] != 3);
+    if (!rst && m_axis_tvalid && fault[0] == 4) $error("with the answer");
+    if (is_asked && fault[0] == 5) $warning("only a warning");
+    if (is_asked && fault[0] == 5) $display("ERROR: count is 0");
+  end
+  final if (fault[0] == 6) $error("at the very end");
+endmodule
+"""
+FULL = "0\n0\n0\n0\n"
+
+
+@pytest.mark.parametrize(
+    "simulator", ["icarus", pytest.param("verilator", marks=needs("verilator"))]
+)
+def test_a_modules_errors_and_bad_memory_files_fail_the_run(monkeypatch, simulator):
+    built, build = [], simulation.build
+
+    def build_once(board, _, memories):
+        built[:] = built or build(board, Path.cwd(), memories)
+        return built
+
+    monkeypatch.setattr(simulation, "build", build_once)
+    Path("mine.v").write_text(GUARDED)
+    address = f"verilog:mine.v,simulator={simulator}"
+    for fault, answers, said in [
+        (0, FULL, None),
+        (0, "@0\n0\n@3\n0\n", None),
+        (5, FULL, None),
+        (1, FULL, r"has reported an error at mine\.v:15: .*fifo overflow"),
+        (2, FULL, r"mine\.v:16: .*no way on"),
+        (3, FULL, r"has reported an error at mine\.v:17"),
+        (4, FULL, "with the answer"),
+        (6, FULL, "at the very end"),
+        (0, None, r"cannot open the memory file answers\.hex"),
+        (0, "0\n0\n", r"answers\.hex, which ends before the memory is full"),
+        (0, "", r"answers\.hex, which ends before the memory is full"),
+        (0, FULL * 2, r"has no room for all of the memory file answers\.hex"),
+    ]:
+        Path("fault.hex").write_text(f"{fault}\n")
+        Path("answers.hex").unlink(missing_ok=True)
+        if answers is not None:
+            Path("answers.hex").write_text(answers)
+        with (
+            Rack(backend="local", external={"decoder": address}) as rack,
+            pytest.raises(RunError, match=said) if said else contextlib.nullcontext(),
+        ):
+            assert rack.circuit(repetition(3, 2), shots=1, seed=1).completed == 1
+
+
+def test_an_engines_error_fails_a_run_and_conform():
+    old = "m_axis_tvalid <= 1;"
+    Path("mine.v").write_text(ENGINE.read_text().replace(old, f'{old} $error("my guard");'))
+    for protocol in "dec", "dec-offline":
+        result = cli("run", protocol, "--backend", "local", "--external", "engine=verilog:mine.v")
+        assert (result.exit_code, "my guard" in result.stderr) == (1, True)
+    report = cli_json("conform", "engine", "--connect", "verilog:mine.v", status=1)
+    assert report["passed"] == 0
+    assert "my guard" in report["cases"][0]["text"]
+
+
+def test_a_guard_that_fires_only_when_rounds_come_back_to_back_fails_no_run():
+    guard = 'if (left > 2 * WORK) $error("too much at once");\n    running <='
+    guarded = with_module(WORKER.replace("running <=", guard))
+    assert guarded.decoder_load == with_module(WORKER).decoder_load > 0.4

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from enum import Enum, auto
 
+from emulator.common.errors import RunError
 from emulator.common.files import scratch_folder
 from emulator.runtime.boards.address import BoardAddress, VerilogBoard
 from emulator.runtime.boards.cycle_times import Message, TimedModule
@@ -14,6 +15,8 @@ from emulator.runtime.boards.verilog import Memories, build
 from emulator.runtime.peers.address import Address
 from protocol.bare import MESSAGE_BYTES, pack_messages, unpack_messages
 from protocol.wire.message import REQUEST
+
+_PAST_ERRORS = "+verilator+error+limit+2000000000"  # Icarus goes on after an error unasked
 
 
 class Feeding(Enum):
@@ -63,6 +66,11 @@ class Simulation:
         for thread in self._threads:
             thread.join()
 
+    def unreported_error(self) -> str | None:
+        """Returns an error that came after the last answer, as one in a `final` block does."""
+        complaints = (simulator.complaint for simulator in self._simulators)
+        return None if self.failure else next(filter(None, complaints), None)
+
     def _attend(self, link: socket.socket) -> None:
         with contextlib.ExitStack() as stack, contextlib.suppress(OSError), link:
             # Someone may only make sure that the board is there.
@@ -91,7 +99,9 @@ class Simulation:
             return stack.enter_context(contextlib.closing(self._simulators[-1]))
 
         if self.feeding == Feeding.AT_THEIR_TIMES:
-            return TimedModule(start("+dump"), start(is_quiet=True), self._clock_mhz).reply
+            # The second copy is fed faster than the rack would feed it, so its errors mean nothing.
+            paced, hurried = start("+dump"), start(_PAST_ERRORS, is_quiet=True)
+            return TimedModule(paced, hurried, self._clock_mhz).reply
         simulator = start("+dump", *["+rough"] * (self.feeding == Feeding.ROUGHLY))
         return lambda messages: [divmod(each.message, 1 << 32) for each in simulator.feed(messages)]
 
@@ -117,3 +127,5 @@ def simulating(board: VerilogBoard, memories: Memories) -> Iterator[Simulation]:
             yield simulation
         finally:
             simulation.close(acceptor)
+        if error := simulation.unreported_error():
+            raise RunError(f"{board} {error}")

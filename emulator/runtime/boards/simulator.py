@@ -14,11 +14,13 @@ from typing import NamedTuple
 
 from emulator.common.text import printable
 from emulator.runtime.boards import verilog
+from emulator.runtime.boards.complaints import complaint
 from protocol.wire.message import REQUEST
 
 _OURS = b"@qecloop "
 _CHATTER = re.compile(r"\$finish|^VCD info|^- (Verilator:|S i m)")  # of the simulators themselves
 _SET_PARENT_DEATH_SIGNAL = 1
+_LONGEST_COMPLAINT = 600  # characters
 
 
 class ModuleError(Exception):
@@ -35,12 +37,17 @@ class Answered(NamedTuple):
 
 
 class ModuleProcess:
-    """`is_wanted` says whether anyone still waits. What the module prints goes to stderr."""
+    """`is_wanted` says whether anyone still waits. What the module prints goes to stderr.
+
+    `complaint` is the first error that the module has reported. With `is_quiet`, nothing that it
+    prints is shown, and its errors are ignored.
+    """
 
     def __init__(
         self, command: list[str], is_wanted: Callable[[], bool], is_quiet: bool = False
     ) -> None:
         self._is_wanted, self._is_quiet = is_wanted, is_quiet
+        self.complaint: str | None = None
         self._said = queue.SimpleQueue[list[str]]()
         pipes = subprocess.PIPE, subprocess.PIPE, subprocess.STDOUT
         self._process = subprocess.Popen(command, -1, None, *pipes, preexec_fn=_tie_to_parent())
@@ -65,6 +72,7 @@ class ModuleProcess:
                 rounds.append(int(words[1]))
             answers.append(Answered(int(words[1]), rounds, int(words[2]), int(words[3])))
             rounds = []
+        self._next()  # the testbench's "done", unless an error comes first
         return answers
 
     def kill(self) -> None:
@@ -100,12 +108,19 @@ class ModuleProcess:
         with self._process.stdout as lines:
             for line in lines:
                 _, is_ours, raw = line.strip().rpartition(_OURS)
-                text = printable(raw.decode(errors="replace"))
+                text = raw.decode(errors="replace")
                 if is_ours:
-                    self._said.put(text.split())
-                elif not (self._is_quiet or _CHATTER.search(text)):
-                    print(text, file=sys.stderr)
+                    self._said.put(printable(text).split())
+                elif not (self._is_quiet or self.complaint):
+                    self._take_output(text)
         self._said.put(["error", "has ended its simulation, owing an answer"])
+
+    def _take_output(self, line: str) -> None:
+        if found := complaint(line):
+            self.complaint = printable(found, _LONGEST_COMPLAINT)
+            self._said.put(["error", self.complaint])
+        elif not _CHATTER.search(line):
+            print(printable(line), file=sys.stderr)
 
 
 def _tie_to_parent() -> Callable[[], object] | None:

@@ -103,7 +103,10 @@ module qecloop_testbench;
       while (!is_taken) be_patient;
       in_valid = 0;
       while (owed != 0 && (waits || !CAN_REFUSE)) be_patient;
-      if (waits) $fflush;
+      if (waits) begin
+        $display("@qecloop done");  // after all that the module prints in the answer's cycle
+        $fflush;
+      end
     end
     $finish;
   end

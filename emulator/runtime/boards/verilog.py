@@ -1,6 +1,8 @@
 """Builds a Verilog module into a simulator that reads messages in hex, and prints its answers."""
 
 import json
+import os
+import re
 import shutil
 import subprocess
 from collections.abc import Callable, Mapping
@@ -21,6 +23,8 @@ PATIENCE_CYCLES = 1_000_000  # for one message, after which the module is taken 
 _BUILD_S = 600
 _TESTBENCH = Path(__file__).with_name("testbench.v")
 _PROGRAMS = {"icarus": "iverilog", "verilator": "verilator"}
+# In Verilator's C++: a memory's depth and lowest address, in a $readmem that has no last address.
+_OPEN_ENDED_READ = re.compile(r"(VL_READMEM_N\(\w+, \d+, (\d+), (\d+),[^;]*)~0ULL\);")
 _NEEDED = ("clock", "in_data", "in_valid", "out_data", "out_valid")
 # What the testbench connects to a port, with the names that the port may have, in either case.
 _PORTS = (
@@ -85,16 +89,13 @@ class _Build:
         if self._is_icarus:
             self._run("-s", "qecloop_testbench", "-o", str(self._output), bench=True)
             return ["vvp", "-n", str(self._output)]
-        options = (
-            "--binary",
-            "-j",
-            "0",
-            "--top-module",
-            "qecloop_testbench",
-            "-o",
-            str(self._output),
+        options = "--cc", "--exe", "--main", "--assert", "--top-module", "qecloop_testbench"
+        self._run(*options, "-o", str(self._output), *["--trace"] * bool(board.dump), bench=True)
+        objects = folder / "objects"
+        _bound_memory_reads(objects)
+        self._call(
+            ["make", "-C", str(objects), "-f", "Vqecloop_testbench.mk", f"-j{os.cpu_count() or 1}"]
         )
-        self._run(*options, *["--trace"] * bool(board.dump), bench=True)
         return [str(self._output)]
 
     def _modules(self) -> list[VerilogModule]:
@@ -128,14 +129,20 @@ class _Build:
         )
         files = map(str, (self._macros, *[_TESTBENCH] * bench, *self._copies))
         command = [*(("iverilog", "-g2012") if self._is_icarus else verilator), *options]
+        return self._call([*command, *includes, *files])
+
+    def _call(self, command: list[str]) -> str:
+        board = self._board
         try:
             done = subprocess.run(
-                [*command, *includes, *files],
+                command,
                 capture_output=True,
                 text=True,
                 errors="replace",
                 timeout=_BUILD_S,
             )
+        except FileNotFoundError:
+            raise InputError(f"{board}: it needs {command[0]}; install that package") from None
         except subprocess.TimeoutExpired:
             raise InputError(
                 f"{board}: {command[0]} has not built it in {_BUILD_S} s; simplify it"
@@ -147,6 +154,17 @@ class _Build:
                 text = text.replace(str(copy), original)
             raise _BuildError(f"{board}: {command[0]} cannot build it; correct these:\n{text}")
         return done.stdout
+
+
+def _bound_memory_reads(objects: Path) -> None:
+    """Gives each $readmem a last address, without which Verilator accepts a short file silently."""
+
+    def bounded(call: re.Match[str]) -> str:
+        start, depth, lowest = call.groups()
+        return f"{start}{int(lowest) + int(depth) - 1}ULL);"
+
+    for source in objects.glob("*.cpp"):
+        source.write_text(_OPEN_ENDED_READ.sub(bounded, source.read_text("latin-1")), "latin-1")
 
 
 def _quoted(path: Path) -> str:
