@@ -34,10 +34,7 @@ class Edge(NamedTuple):
 
 
 def edges(plan: DecodingPlan, request: int, passes: list[int]) -> list[Edge]:
-    """Returns the graph of one request, with all verdicts 0.
-
-    As in PyMatching, an edge keeps the observables of the first of its faults.
-    """
+    """Returns the graph of one request, with all verdicts 0."""
     return merged_edges(_faults(plan, request, passes, is_split=True))
 
 
@@ -46,20 +43,36 @@ def hyperedges(plan: DecodingPlan, request: int, passes: list[int]) -> list[Edge
 
     Faults are joined only if they flip the same detectors and the same observables.
     """
-    by_observables = defaultdict[int, list[Edge]](list)
-    for fault in _faults(plan, request, passes, is_split=False):
-        by_observables[fault.observables].append(fault)
-    return sorted(edge for alike in by_observables.values() for edge in merged_edges(alike))
+    return sorted(_distinct(_faults(plan, request, passes, is_split=False)))
 
 
 def merged_edges(faults: Iterable[Edge]) -> list[Edge]:
-    """Joins the faults that flip the same detectors, and sorts the edges."""
-    merged: dict[tuple[int, ...], Edge] = {}
-    for each in faults:
-        known = merged.get(each.detectors, each._replace(probability=0))
-        either = known.probability + each.probability * (1 - 2 * known.probability)
-        merged[each.detectors] = known._replace(probability=either)
-    return sorted(edge for edge in merged.values() if edge.probability)
+    """Joins the faults that flip the same detectors, and sorts the edges.
+
+    An edge gets the observables that its faults most probably flip.
+    """
+    by_detectors = defaultdict[tuple[int, ...], list[Edge]](list)
+    for fault in _distinct(faults):
+        by_detectors[fault.detectors].append(fault)
+    return sorted(
+        max(alike, key=lambda fault: fault.probability)._replace(
+            probability=reduce(_either, (fault.probability for fault in alike))
+        )
+        for alike in by_detectors.values()
+    )
+
+
+def _distinct(faults: Iterable[Edge]) -> list[Edge]:
+    """Joins the faults that flip the same detectors and the same observables."""
+    joined = defaultdict[tuple[tuple[int, ...], int], float](float)
+    for detectors, observables, probability in faults:
+        joined[detectors, observables] = _either(joined[detectors, observables], probability)
+    return [Edge(*symptom, probability) for symptom, probability in joined.items() if probability]
+
+
+def _either(first: float, second: float) -> float:
+    """Returns the probability that exactly one of two independent faults happens."""
+    return first + second * (1 - 2 * first)
 
 
 def _faults(plan: DecodingPlan, request: int, passes: list[int], is_split: bool) -> Iterator[Edge]:

@@ -43,7 +43,8 @@ class _Faults:
         model = FaultModel(dem)
         tags = model.detector_tags(0, dem.num_detectors)
         heralds = {number for number, tag in tags.items() if tag == HERALD_TAG}
-        self.observables: dict[_Edge, tuple[int, ...]] = {}
+        # By edge: the probability of its faults, for each set of observables that they flip.
+        self._by_observables = defaultdict[_Edge, dict[tuple[int, ...], float]](dict)
         self.unheralded = defaultdict[_Edge, float](float)
         self.joint = defaultdict[tuple[int, _Edge], float](float)  # of a herald and an edge
         self.firing = defaultdict[int, float](float)  # of each herald
@@ -57,10 +58,16 @@ class _Faults:
                 if edge := tuple(sorted(set(detectors) - heralds)):
                     self._add(edge, observables, fault.chance, fired)
 
+    def observables(self, edge: _Edge) -> tuple[int, ...]:
+        """Returns the observables that the edge most probably flips."""
+        probabilities = self._by_observables[edge]
+        return max(probabilities, key=probabilities.__getitem__)
+
     def _add(
         self, edge: _Edge, observables: tuple[int, ...], chance: float, fired: list[int]
     ) -> None:
-        self.observables.setdefault(edge, observables)
+        probabilities = self._by_observables[edge]
+        probabilities[observables] = probabilities.get(observables, 0) + chance
         for herald in fired:
             self.joint[herald, edge] += chance
         alone, known = chance * (_MISSED if fired else 1), self.unheralded[edge]
@@ -79,9 +86,9 @@ class _HeraldedGraph(sinter.CompiledDecoder):  # type: ignore[misc]
         self._ends = np.zeros((len(chained), 1 + len(_LEVELS)), np.int64)
         for edge, chance in faults.unheralded.items():
             if chance and edge in chained:
-                self._ends[chained[edge]] = self._add_chain(edge, chance, faults.observables[edge])
+                self._ends[chained[edge]] = self._add_chain(edge, chance, faults.observables(edge))
             elif chance:
-                self._add_segment(edge, _weight(chance), faults.observables[edge])
+                self._add_segment(edge, _weight(chance), faults.observables(edge))
         given = [min(p / faults.firing[h], 0.5) if p else 0 for (h, _), p in faults.joint.items()]
         cells = np.array([(h, chained[edge]) for h, edge in faults.joint], int).reshape(-1, 2).T
         self._given = coo_array((given, cells), (self._detectors, len(chained))).tocsr()

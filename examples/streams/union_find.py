@@ -22,17 +22,22 @@ BOUNDARY = -1
 
 
 class Edge(NamedTuple):
-    """The faults that flip the same one or two detectors."""
+    """The faults that flip the same one or two detectors, with their likeliest flips."""
 
     ends: tuple[int, int]
     length: float
     flips: int  # observable k in bit k
 
 
+def either(first: float, second: float) -> float:
+    """Returns the probability that exactly one of two faults happens."""
+    return first + second - 2 * first * second
+
+
 @functools.lru_cache(maxsize=1024)
 def edges_by_detector(faults: str, detectors: range) -> dict[int, list[Edge]]:
     """A model cannot be the key of a cache, so it comes as text."""
-    merged: dict[tuple[int, int], tuple[float, int]] = {}
+    merged: dict[tuple[int, int], dict[int, float]] = {}  # by ends, and then by flips
     for fault in (each for each in stim.DetectorErrorModel(faults) if each.type == "error"):
         (chance,) = fault.args_copy()
         for targets in fault.target_groups():
@@ -40,10 +45,13 @@ def edges_by_detector(faults: str, detectors: range) -> dict[int, list[Edge]]:
             flips = sum(1 << each.val for each in targets if each.is_logical_observable_id())
             if len(ends) > 2:
                 raise ValueError("union-find needs faults that flip at most two detectors")
-            key = (*ends, BOUNDARY, BOUNDARY)[:2]
-            known, flips = merged.get(key, (0, flips))
-            merged[key] = known + chance - 2 * known * chance, flips
-    edges = [Edge(ends, max(math.log(1 / p - 1), 0), f) for ends, (p, f) in merged.items() if p < 1]
+            chances = merged.setdefault((*ends, BOUNDARY, BOUNDARY)[:2], {})
+            chances[flips] = either(chances.get(flips, 0), chance)
+    edges = [
+        Edge(ends, max(math.log(1 / p - 1), 0), max(chances, key=chances.get))
+        for ends, chances in merged.items()
+        if (p := functools.reduce(either, chances.values())) < 1
+    ]
     return {each: [edge for edge in edges if each in edge.ends] for each in detectors}
 
 
