@@ -79,4 +79,5 @@ def reaching(
         plan = BoardPlan(
             name=name, board=board, seconds=seconds, wall_clock=wall_clock, unit_ticks=unit
         )
+        plan.is_simulated = simulation is not None
         yield ReachedBoard(plan, simulation)

@@ -167,7 +167,9 @@ ANSWER = messages((REQUEST, 0))
 )
 def test_a_board_that_misbehaves_ends_the_run_and_finished_shots_are_kept(late, udp, said):
     def reply(_, count):
-        return late if count == 25 else [ANSWER] if udp else ANSWER
+        if count == (49 if udp else 25):  # on UDP each shot comes twice
+            return late
+        return [ANSWER] if udp else ANSWER
 
     options = {"shots": 40, "batch": 10, "out": "o.npz", "settings": {"limits.peer_s": 0.3}}
     with (

@@ -49,6 +49,7 @@ class BoardPlan(Struct, kw_only=True):
     seconds: float  # that it has for each answer
     wall_clock: float | None
     unit_ticks: float  # of the times that it reports: a nanosecond, or a simulated clock's cycle
+    is_simulated: bool = False  # so that it is silent for longer, the longer a shot is
     round_s: float | None = None  # the period of its rounds on the wall clock
     round_ticks: float = 0  # the virtual time that such a period stands for
 

@@ -1,7 +1,5 @@
 """A board as a circuit's decoder, or as the engine of the paper's processor."""
 
-import time
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -20,6 +18,8 @@ from protocol.wire import engine
 from protocol.wire.clock import HORIZON, TICKS_PER_NS
 from protocol.wire.message import EVERY_OBSERVABLE
 
+_ROUNDS_PER_WAIT = 1000  # a simulator has its time for an answer again for so many
+
 
 class _Client:
     """Sends each shot's rounds with its request, so that the link's round trip is paid once."""
@@ -37,18 +37,20 @@ class _Client:
         All ticks of a shot are -1 if the board has reported none.
         """
         flips, spent = list[int | None](), np.full((len(requests), len(rounds) + 1), -1.0)
+        if self._plan.is_simulated:
+            self.link.seconds = self._plan.seconds * (1 + len(rounds) // _ROUNDS_PER_WAIT)
         for row, request in enumerate(requests):
             if self.pacer and self._plan.round_s:
-                word, seconds = self.pacer.ask(request, rounds)
-                flips.append(word)
+                reply, seconds = self.pacer.ask(request, rounds)
+                self.link.confirm(request, reply)
+                flips.append(reply.flips)
                 unit_s = self._plan.round_s * self._plan.unit_ticks / self._plan.round_ticks
                 spent[row] = np.array(seconds) / unit_s
                 continue
-            started = time.perf_counter()
             answer = self.link.ask(request, rounds)
             flips.append(answer.flips)
             if self._plan.wall_clock:
-                ticks = scaled(time.perf_counter() - started, self._plan.wall_clock)
+                ticks = scaled(self.link.round_trip_s, self._plan.wall_clock)
                 spent[row] = [*[0] * len(rounds), ticks / self._plan.unit_ticks]
             elif answer.has_times:
                 times = answer.round_times

@@ -5,8 +5,10 @@ import math
 import select
 import socket
 import time
+from typing import NamedTuple
 
 from emulator.runtime.boards.address import BoardAddress
+from emulator.runtime.boards.datagrams import DATAGRAM_BYTES, SOCKET_BYTES, DatagramFlow, cut
 from emulator.runtime.peers.channel import (
     IF_SLOW,
     PeerError,
@@ -16,18 +18,34 @@ from emulator.runtime.peers.channel import (
 )
 from protocol.bare import MESSAGE_BYTES, Reply, show_messages, unpack_messages
 from protocol.errors import ProtocolError
+from protocol.wire.message import SHOT
 
-PIECE_BYTES = 1400  # whole messages that fit one datagram, and a serial port's buffer
+_PIECE_BYTES = 1400  # that are written at once to TCP or a serial port
+_SEND_BUFFER_BYTES = 1 << 16  # small, so that a slow board's progress shows in our writes
 _SETTLE_S = 0.002
+_IF_DOUBLED = "; a datagram may have come twice, or out of order"
+
+
+class _Exchange(NamedTuple):
+    """A request of the current shot, with the board's reply."""
+
+    request: bytes
+    reply: Reply
 
 
 class BoardLink:
-    """One connection. It has one request open at a time."""
+    """One connection. It has one request open at a time.
+
+    Messages have no sequence numbers, so on UDP a reply counts only when a repeat of its shot has
+    confirmed it. `round_trip_s` is the time that the latest `ask` took, without that repeat.
+    """
 
     def __init__(self, name: str, board: BoardAddress, seconds: float) -> None:
         self.who, self.seconds, self._is_udp = name, seconds, board.is_udp
-        self._sent = self._received = self._unread = b""
-        self._slowest = 0.0
+        self._sent, self._received, self._unread = b"", b"", bytearray()
+        self._slowest = self.round_trip_s = 0.0
+        self._shot: list[_Exchange] = []
+        self._flow = DatagramFlow(self._write, self._receive)
         self._wire: socket.socket | SerialWire
         address = board.address
         try:
@@ -36,10 +54,12 @@ class BoardLink:
             elif board.is_udp:
                 family, *_, place = socket.getaddrinfo(*address[:2], type=socket.SOCK_DGRAM)[0]
                 self._wire = socket.socket(family, socket.SOCK_DGRAM)
+                self._wire.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SOCKET_BYTES)
                 self._wire.connect(place)
             else:
                 self._wire = socket.create_connection(address[:2], seconds)
                 self._wire.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                self._wire.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
         except (OSError, UnicodeError) as error:
             reason = getattr(error, "strerror", None) or error
             raise UnreachableError(
@@ -55,27 +75,99 @@ class BoardLink:
 
     def ask(self, request: bytes, rounds: range) -> Reply:
         """`request` ends in a request, and has those rounds."""
-        started = time.perf_counter()
-        self.send(request)
-        answer = self.answer(rounds)
-        self._slowest = max(self._slowest, time.perf_counter() - started)
-        self._refuse_unread()
-        return answer
+        if not self._is_udp:
+            return self._exchange(request, rounds)
+        self._note_start(request)
+        reply = self._persist(request, rounds)
+        round_trip_s = self.round_trip_s
+        self.confirm(request, reply)
+        self.round_trip_s = round_trip_s
+        return reply
 
-    def send(self, raw: bytes, piece_bytes: int = PIECE_BYTES) -> None:
-        self._sent = raw
-        for start in range(0, len(raw), piece_bytes):
-            if start:  # a board that reports on each round must not be left unable to
-                self._receive(0)
+    def confirm(self, request: bytes, reply: Reply) -> None:
+        """On UDP, sends the shot again up to that request, and requires the same replies."""
+        if self._is_udp:
+            self._note_start(request)
+            again = self._persist(request, reply.rounds, is_repeat=True)
+            self._require_alike(reply, again)
+            self._shot.append(_Exchange(request, reply))
+
+    def _note_start(self, request: bytes) -> None:
+        if next(unpack_messages(request[:MESSAGE_BYTES]))[0] == SHOT:
+            self._shot = []
+
+    def _persist(self, request: bytes, rounds: range, is_repeat: bool = False) -> Reply:
+        """Silence after several datagrams may be an overflow, so the shot is sent again slower."""
+        earlier = self._shot if is_repeat else []
+        while True:
             try:
-                self._wire.settimeout(self.seconds)
-                self._wire.sendall(raw[start : start + piece_bytes])
-            except TimeoutError:
-                raise self.error(
-                    f"took no bytes for {self.seconds:g} s; {IF_SLOW}", kind=SilentError
-                ) from None
-            except OSError as error:
-                raise self._lost(error) from None
+                for known in earlier:
+                    again = self._exchange(known.request, known.reply.rounds, is_repeat)
+                    self._require_alike(known.reply, again)
+                return self._exchange(request, rounds, is_repeat)
+            except SilentError:
+                if len(self._sent) <= DATAGRAM_BYTES or not self._flow.slow_down():
+                    raise
+                earlier = self._shot
+
+    def _require_alike(self, first: Reply, second: Reply) -> None:
+        if first.flips != second.flips:
+            difference = f"answered {first.flips:#x} and then {second.flips:#x}"
+        elif missing := first.round_times.keys() ^ second.round_times.keys():
+            difference = f"gave the time of round {min(missing)} only once"
+        elif (first.request_time is None) != (second.request_time is None):
+            difference = "gave the time of its request only once"
+        else:
+            return
+        raise self.error(
+            f"was sent one shot twice, and {difference}; a datagram may be lost{_IF_DOUBLED}; "
+            "check the network, or use TCP, where only the board itself can differ so",
+            "B4",
+        )
+
+    def _exchange(self, request: bytes, rounds: range, is_shifted: bool = False) -> Reply:
+        started = time.perf_counter() - self._flow.paused_s
+        self.send(request, is_shifted)
+        reply = self.answer(rounds)
+        self.round_trip_s = time.perf_counter() - self._flow.paused_s - started
+        self._slowest = max(self._slowest, self.round_trip_s)
+        self._refuse_unread()
+        return reply
+
+    def send(self, raw: bytes, is_shifted: bool = False) -> None:
+        """`is_shifted` cuts the messages into other datagrams than usual."""
+        self._sent = raw
+        if self._is_udp:
+            self._flow.send(cut(raw, is_shifted))
+            return
+        for start in range(0, len(raw), _PIECE_BYTES):
+            if start:
+                self._await_room()
+            self._write(raw[start : start + _PIECE_BYTES])
+
+    def _await_room(self) -> None:
+        """Reads meanwhile, as a board that cannot send its rounds' times takes no more bytes."""
+        self._receive(0)
+        deadline = time.monotonic() + self.seconds
+        while isinstance(self._wire, socket.socket):
+            left = max(deadline - time.monotonic(), 0)
+            if select.select([self._wire], [self._wire], [], left)[1]:
+                return
+            if not self._receive(0) or len(self._unread) > 2 * len(self._sent):
+                raise self._stalled()
+            deadline = time.monotonic() + self.seconds
+
+    def _write(self, piece: bytes) -> None:
+        try:
+            self._wire.settimeout(self.seconds)
+            self._wire.sendall(piece)
+        except TimeoutError:
+            raise self._stalled() from None
+        except OSError as error:
+            raise self._lost(error) from None
+
+    def _stalled(self) -> PeerError:
+        return self.error(f"took no bytes for {self.seconds:g} s; {IF_SLOW}", kind=SilentError)
 
     def answer(self, rounds: range, broken_off: range = range(0)) -> Reply:
         """`broken_off` has the rounds of a shot before this one, whose times may still come."""
@@ -83,12 +175,14 @@ class BoardLink:
         while self._read_into(answer) is None:
             if (left := deadline - time.monotonic()) <= 0 or not self._receive(left):
                 self.check_silence(math.inf)
+            if len(self._unread) >= MESSAGE_BYTES:  # a board that reports a round is at work
+                deadline = time.monotonic() + self.seconds
         return answer
 
     def listen(self, reply: Reply, seconds: float) -> bool:
         """Adds what comes within that time to the reply, and returns whether anything came."""
         # A socket's own timeout counts in milliseconds.
-        if not self._unread[MESSAGE_BYTES - 1 :] and not (
+        if len(self._unread) < MESSAGE_BYTES and not (
             select.select([self._wire], [], [], seconds)[0] and self._receive(0)
         ):
             return False
@@ -110,14 +204,15 @@ class BoardLink:
         """Takes the whole messages that have come, up to the answer. Returns that, if it is in."""
         count = 0
         try:
-            for message in unpack_messages(self._unread):
+            for message in unpack_messages(bytes(self._unread)):
                 reply.add(*message)
                 count += 1
                 if reply.flips is not None:
                     break
         except ProtocolError as error:
-            raise self.error(str(error), error.rule) from None
-        self._unread = self._unread[MESSAGE_BYTES * count :]
+            hint = _IF_DOUBLED if self._is_udp else ""
+            raise self.error(f"{error}{hint}", error.rule) from None
+        del self._unread[: MESSAGE_BYTES * count]
         return reply.flips
 
     def settle(self, seconds: float | None = None) -> None:
@@ -134,7 +229,7 @@ class BoardLink:
         deadline = time.monotonic() + seconds
         while (left := deadline - time.monotonic()) > 0:
             self._receive(left)
-        self._unread = self._unread[len(self._unread) // MESSAGE_BYTES * MESSAGE_BYTES :]
+        del self._unread[: len(self._unread) // MESSAGE_BYTES * MESSAGE_BYTES]
 
     def close(self) -> None:
         with contextlib.suppress(OSError):
@@ -142,25 +237,27 @@ class BoardLink:
 
     def _refuse_unread(self) -> None:
         if self._unread:
-            doubled = "; a datagram may have come twice" * self._is_udp
-            raise self.error(f"sent more after its answer, which nobody asked for{doubled}")
+            hint = _IF_DOUBLED if self._is_udp else ""
+            raise self.error(f"sent more after its answer, which nobody asked for{hint}")
 
-    def _receive(self, seconds: float) -> bool:
+    def _receive(self, seconds: float) -> bytes:
+        """Returns what has come within that time, which is also added to what is unread."""
         try:
             self._wire.settimeout(seconds)
             data = self._wire.recv(1 << 16)
         except (TimeoutError, BlockingIOError):
-            return False
+            return b""
         except OSError as error:
             raise self._lost(error) from None
-        self._received, self._unread = self._received[-256:] + data, self._unread + data
+        self._received = self._received[-256:] + data
+        self._unread += data
         self._received = self._received[(len(self._received) - len(self._unread)) % MESSAGE_BYTES :]
         if self._is_udp and len(data) % MESSAGE_BYTES:
             raise self.error(f"sent a datagram of {len(data)} bytes, which is no whole messages")
         if not data and not self._is_udp:
             part = len(self._unread) % MESSAGE_BYTES
             raise self.error("disconnected" + f" {part} bytes into a message" * bool(part))
-        return True
+        return data
 
     def _lost(self, error: OSError) -> PeerError:
         if isinstance(error, ConnectionRefusedError):

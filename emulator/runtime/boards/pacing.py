@@ -27,9 +27,9 @@ class PacedLink(Protocol):
 
 
 class PacedAnswer(NamedTuple):
-    """A board's answer, with the seconds of its work on each round and then on the request."""
+    """A board's reply, with the seconds of its work on each round and then on the request."""
 
-    flips: int
+    reply: Reply
     seconds: list[float]
 
 
@@ -64,7 +64,7 @@ class RoundPacer:
         while reply.flips is None:
             self._glance(reply, _LONGEST_GLANCE_S)
             self._link.check_silence(self._clock() - self._last_heard)
-        return PacedAnswer(reply.flips, self._work(rounds, sent))
+        return PacedAnswer(reply, self._work(rounds, sent))
 
     def _glance(self, reply: Reply, most: float) -> None:
         seconds = max(min(most, self._period / _GLANCES), 0)

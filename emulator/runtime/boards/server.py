@@ -12,6 +12,7 @@ from emulator.common.errors import InputError, RunError
 from emulator.decoding.plan import DecodingPlan, Predictor
 from emulator.instruments.engines import TableEngine, UnknownCycles
 from emulator.runtime.boards.address import BoardAddress
+from emulator.runtime.boards.datagrams import SOCKET_BYTES
 from emulator.runtime.peers.address import Address
 from emulator.runtime.peers.channel import SerialWire
 from emulator.runtime.peers.server import MAX_CLIENTS
@@ -58,12 +59,14 @@ class DecoderAnswerer:
             raise ProtocolError(
                 f"the circuit has no request for {observable:#x} after {len(rounds)} rounds"
             )
-        events = size = 0
-        for own, detectors in zip(
-            rounds, plan.round_widths(number, self._passes[0].tolist()), strict=True
-        ):
-            events, size = events | (own % (1 << detectors)) << size, size + detectors
-        row = np.frombuffer(events.to_bytes(size // 8 + 1, "little"), np.uint8)[None]
+        widths = plan.round_widths(number, self._passes[0].tolist())
+        digits = "".join(
+            f"{events % (1 << width):0{width}b}"
+            for events, width in zip(reversed(rounds), reversed(widths), strict=True)
+            if width
+        )
+        packed = int(digits or "0", 2).to_bytes(len(digits) // 8 + 1, "little")
+        row = np.frombuffer(packed, np.uint8)[None]
         with self._lock:
             prediction = self._predict(plan.histories(number, row, self._passes[0].tolist()))
         self._asked += 1
@@ -129,7 +132,9 @@ class BareServer:
                 wire.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, not board.is_udp)
                 wire.bind(place)
                 address = address._replace(number=wire.getsockname()[1])
-                if not board.is_udp:
+                if board.is_udp:
+                    wire.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SOCKET_BYTES)
+                else:
                     wire.listen()
         except (OSError, UnicodeError) as error:
             raise InputError(f"cannot listen on {board}: {error}; choose another") from None
