@@ -1,11 +1,13 @@
 """Finds the decoder that a run has chosen, and makes a stream of it."""
 
 import importlib
+import os
 import sys
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote_to_bytes
 
 import numpy as np
 import sinter
@@ -77,7 +79,8 @@ def predictor_for(
     choose_thread = partial(thread_for, plan.decoder if given is None else given, is_served)
 
     def make() -> StreamDecoder:
-        found = find_decoder(plan.decoder, plan.folder) if given is None else given
+        folder = os.fsdecode(unquote_to_bytes(plan.folder))
+        found = find_decoder(plan.decoder, folder) if given is None else given
         if isinstance(found, StreamDecoder):
             return found
         if measured_scale:

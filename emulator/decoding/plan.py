@@ -129,7 +129,7 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
     # makes the very model that it would make for sinter, with its faults in the same order.
     as_written: tuple[Item, ...] | None
     decoder: str
-    folder: str  # where the decoder's module may lie
+    folder: str  # where the decoder's module may lie; percent-encoded, as a path need not be UTF-8
     window: Window | None
     seconds: float  # that one call to the decoder may take
     columns: list[PathColumn]

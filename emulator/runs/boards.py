@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from emulator.common.errors import InputError
+from emulator.common.text import printable
 from emulator.decoding.plan import DecodingPlan
 from emulator.programs.job import Job
 from emulator.runtime.boards.address import BoardAddress, BoardPlan, VerilogBoard
@@ -71,7 +72,7 @@ def reaching(
     if job.circuit:
         check_fits_the_link(job.circuit.decoder.plan)
     with contextlib.ExitStack() as stack:
-        name, unit, simulation = f"{role} at {board}", float(TICKS_PER_NS), None
+        name, unit, simulation = f"{role} at {printable(board, None)}", float(TICKS_PER_NS), None
         if isinstance(board, VerilogBoard):
             simulation = stack.enter_context(simulating(board, _memories(job)))
             unit, seconds = unit * 1000 / board.clock_mhz, max(seconds, _SIMULATOR_S)

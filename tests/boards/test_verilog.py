@@ -1,6 +1,8 @@
 """Verilog modules in the loop, under both simulators."""
 
 import contextlib
+import os
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -49,6 +51,14 @@ def test_the_table_engine_conforms_and_corrects_as_ours_does(noisy):
 def test_the_repetition_decoder_conforms(distance):
     options = "--connect", f"verilog:{DECODER},D={distance}"
     assert cli_json("conform", "decoder", repetition(distance, 3), *options)["passed"] == 17
+
+
+@pytest.mark.parametrize("name", ['d\xe9codeur "2"', os.fsdecode(b"d\xe9codeur")])
+def test_a_module_and_its_waveform_may_have_any_name(name):
+    shutil.copy(DECODER, f"{name}.v")
+    board = f"decoder=verilog:{name}.v,D=3,dump={name}.vcd"
+    cli_json("circuit", repetition(3), "--external", board, "--shots", 2, "--backend", "local")
+    assert "s_axis_tdata" in Path(f"{name}.vcd").read_text()
 
 
 @needs("verilator")

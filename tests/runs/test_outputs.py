@@ -177,3 +177,14 @@ def test_a_runs_outputs_take_a_name_that_is_not_utf_8():
     cli_json("circuit", f"{LATIN_1}.stim", *LOCAL, "--shots", 5, *options)
     assert all(Path(name).stat().st_size for name in options[1::2])
     assert json.loads(str(np.load(f"{LATIN_1}.npz")["summary"]))["circuit"] == f"{LATIN_1}.stim"
+
+
+def test_a_decoder_is_found_in_a_working_folder_that_is_not_utf_8(monkeypatch):
+    folder = Path(f"{LATIN_1} 100%25")
+    folder.mkdir()
+    module = "import sinter\nDECODER = sinter.BUILT_IN_DECODERS['pymatching']\n"
+    (folder / "beside_latin_1.py").write_text(module)
+    monkeypatch.chdir(folder)
+    words = "circuit", "../plain.stim", *LOCAL, "--shots", 50
+    theirs = cli_json(*words, "--decoder", "beside_latin_1:DECODER")
+    assert theirs["digest"] == cli_json(*words)["digest"]

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from urllib.parse import quote
 
 import stim
 
@@ -334,7 +335,7 @@ class _Compilation:
             as_written=(*builder.as_written(circuit.root),) if is_as_written else None,
             qubits=circuit.qubits,
             decoder=self._decoder.name,
-            folder=str(Path.cwd()),
+            folder=quote(bytes(Path.cwd())),
             window=self._window,
             seconds=self._rack.limits.decoder_s,
             columns=builder.columns.all,

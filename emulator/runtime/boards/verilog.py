@@ -67,7 +67,10 @@ class _Build:
     def __init__(self, board: VerilogBoard, folder: Path, simulator: str) -> None:
         self._board, self._folder, self._is_icarus = board, folder, simulator == "icarus"
         # Plain copies, as neither simulator reads a BOM or UTF-16. Errors still name the originals.
-        self._copies = {folder / f"{n}-{Path(f).name}": f for n, f in enumerate(board.files)}
+        self._copies = {
+            folder / re.sub(r'["\\$]', "_", f"{number}-{Path(file).name}"): file
+            for number, file in enumerate(board.files)
+        }
         for copy, file in self._copies.items():
             copy.write_text(read_text(file), "utf-8")
         self._macros, self._output = folder / "macros.v", folder / "board"
@@ -79,7 +82,9 @@ class _Build:
         macros |= {name.upper(): _quoted(folder / f"{name}.hex") for name in memories}
         if board.dump:
             check_writable(board.dump)
-            macros["DUMP"] = _quoted(Path(board.dump))
+            # Icarus writes to a name of its own choice if the given one is not plain ASCII.
+            (folder / "dump.vcd").symlink_to(Path(board.dump).absolute())
+            macros["DUMP"] = _quoted(folder / "dump.vcd")
         self._macros.write_text("".join(f"`define QECLOOP_{k} {v}\n" for k, v in macros.items()))
         expanded = self._run("-E", *["-o", "-"] * self._is_icarus)
         for name, make in memories.items():
