@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from emulator.common.errors import RunError
 from emulator.device.records import ABSENT, PackedColumn, RecordKey, pack_columns
-from emulator.device.simulator import Simulator
+from emulator.device.simulator import Hold, Simulator
 from emulator.device.simulators import SimulatorSettings
 from emulator.instruments.reports import Stall
 from protocol.batches.batch import Batch
@@ -35,6 +35,7 @@ class DeviceReport(Struct, kw_only=True):
     stalls: list[Stall]
     regrouped: bytes  # a late readout pulse joined the wrong input word, or made its own
     warnings: list[tuple[str, int, str]]  # a text, its count of shots, and the sequencer
+    holds: list[tuple[int, Hold]]  # of a traced shot, each with its segment
 
 
 class Device:
@@ -57,6 +58,7 @@ class Device:
         self._stalls: list[Stall] = []
         self._warnings: dict[tuple[str, str], Shots] = {}
         self._regrouped: Shots = 0
+        self._holds: list[tuple[int, Hold]] = []
 
     def start(self) -> dict[str, Turn]:
         """Begins the next segment. The processor answers a new segment with the trigger."""
@@ -101,6 +103,7 @@ class Device:
             stalls=self._stalls,
             regrouped=self.batch.pack(self._regrouped),
             warnings=[(text, shots.bit_count(), line) for (line, text), shots in warned],
+            holds=self._holds,
         )
 
     def _check_promises(self, trains: list[tuple[str, Train]]) -> None:
@@ -146,6 +149,7 @@ class Device:
         outcome, parked = self._qubits.outcome(), 0
         self._columns += outcome.columns
         self._regrouped |= outcome.regrouped
+        self._holds += [(self._segment, hold) for hold in outcome.holds]
         for key, shots in outcome.warnings.items():
             self._warnings[key] = self._warnings.get(key, 0) | shots
         for reason, shots in outcome.failures:

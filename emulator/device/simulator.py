@@ -30,6 +30,15 @@ class Readouts(NamedTuple):
     shots: Shots  # that had any
 
 
+class Hold(NamedTuple):
+    """When a sequencer's barrier let it play a run of pulses. The times are in ticks."""
+
+    line: str
+    stamped: int  # the first pulse's timestamp, which leaves out all waits at the barrier
+    ready: int  # when the sequencer came to the barrier
+    start: int
+
+
 class SegmentOutcome(NamedTuple):
     """What the qubits did in a segment."""
 
@@ -38,6 +47,7 @@ class SegmentOutcome(NamedTuple):
     regrouped: Shots = 0  # in which qubits were read together that no program means to be
     failures: tuple[tuple[str, Shots], ...] = ()  # shots that could not be simulated, with why
     unfinished: tuple[tuple[str, Shots], ...] = ()  # the same, unless a stall explains it
+    holds: tuple[Hold, ...] = ()  # of a traced shot, in order for each sequencer
 
 
 class Qubits(Protocol):

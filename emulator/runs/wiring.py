@@ -54,7 +54,7 @@ class Wiring:
     def _device(self) -> DeviceSettings:
         job, simulator = self.job, self.job.simulator
         if isinstance(simulator, StabilizerSettings):
-            simulator = replace(simulator, keeps_results=self.rows)
+            simulator = replace(simulator, keeps_results=self.rows, keeps_holds=self.events)
         return DeviceSettings(
             simulator=simulator,
             seed=self.seed,

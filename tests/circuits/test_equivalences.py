@@ -108,6 +108,16 @@ def test_the_qubits_may_be_shared_out_in_any_way(play, seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+def test_the_qubits_may_be_shared_out_in_any_way_on_links_that_retry(play, seed):
+    """More sequencers have more links to be late on, so nothing here may depend on time."""
+    settings = NO_DECAY | {"faults.drop": 0.05, "faults.recovery": "retry", "bursts": []}
+    settings |= {"decoder.job_ns": 0, "decoder.round_ns": 0, "faults.retry_ns": 100}
+    one = play(seed, noise="circuit", settings=settings)
+    many = play(seed, noise="circuit", settings=settings | {"layout.qubits_per_sequencer": 2})
+    assert_same_statistics(one, many)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
 def test_a_wide_window_is_no_window(play, seed):
     """With windows a request is charged for every round that is not committed."""
     options = {"settings": {"decoder.round_ns": 0}}

@@ -1,5 +1,6 @@
 """A circuit really goes round the ring: its links, its programs and its rack all matter."""
 
+import json
 import math
 import os
 import signal
@@ -150,13 +151,42 @@ def test_ray_gives_the_same_digest_on_any_number_of_actors(noisy, tmp_path, monk
         assert [each["component"] for each in result.restarts] == ["decoder"]
 
 
-def test_sequencers_that_fall_out_of_step_fail_their_shots(noisy):
-    text = "M 0\nCX rec[-1] 1\nTICK\nCX 0 1\nM 0 1"
-    settings = {"layout.qubits_per_sequencer": 1, "faults.links.APS2.delay_ns": 10}
-    assert run(noisy, text, 3, settings=settings).failed == 0
-    late = run(noisy, text, 3, settings=settings | {"faults.links.APS2.delay_ns": 100})
-    assert late.failed == 3
-    assert "out of step" in late.failures[0]["reason"]
+@pytest.mark.parametrize(("gate", "stall_us"), [("CZ 1 2", 10.4), ("I 1 2", 0.4)])
+def test_a_late_word_stalls_the_qubits_of_all_sequencers_at_its_barrier(noisy, gate, stall_us):
+    """Only qubit 2 decays, and the late word goes to the sequencer of qubit 1."""
+    text = f"M 0\nCX rec[-1] 1\nTICK\n{gate}\nTICK\nM 2"
+    settings = NO_DECAY | {"qubits.q2.t1_us": 20, "qubits.q2.t2_us": 20}
+    settings |= {"every_qubit.readout_error": 0, "every_qubit.gate_error": 0, "every_edge.error": 0}
+    settings |= {"layout.qubits_per_sequencer": 1, "faults.links.APS2.delay_ns": 10_000}
+    result = run(noisy, text, 40_000, noise="rack", settings=settings, records=True)
+    assert result.failed == 0
+    us = stall_us + (880 + 30 + 40) / 1000
+    assert_near(bits(result, "measurements")[:, 1].mean(), (1 - math.exp(-us / 20)) / 2, 40_000)
+
+
+def test_a_barrier_adds_up_the_delays_of_different_sequencers(noisy, tmp_path):
+    """The first word is late at one sequencer, and the second word at the other."""
+    text = "M 0\nCX rec[-1] 1\nTICK\nCX 0 1\nTICK\n" * 2 + "M 0 1"
+    settings = {"layout.qubits_per_sequencer": 1}
+    punctual = run(noisy, text, 1, settings=settings)
+    for message, (line, delay_ns) in enumerate([("APS1", 3000), ("APS2", 700)]):
+        late = {"message": message, "action": "delay", "delay_ns": delay_ns}
+        settings[f"faults.links.{line}.script"] = [late]
+    result = run(noisy, text, 1, settings=settings, trace=tmp_path / "shot.json")
+    assert result.duration_ns == punctual.duration_ns + 3700
+    events = json.loads((tmp_path / "shot.json").read_text())["traceEvents"]
+    tracks = {e["tid"]: e["args"]["name"] for e in events if e["name"] == "thread_name"}
+    waits = [(tracks[e["tid"]], e["args"]["ns"]) for e in events if e.get("cat") == "barrier"]
+    assert waits == [("APS2 barrier", 3000), ("APS1 barrier", 700)]
+    *_, first, second = (e["ts"] for e in events if e.get("cat") == "readout")
+    assert first == second == pytest.approx((2 * (880 + 400 + 30 + 40) + 3700) / 1000)
+
+
+def test_no_shot_of_a_wide_code_fails_on_links_that_retry(noisy):
+    circuit = generated("feed-forward", distance=7, steps=1, error=0.003)
+    result = run(noisy, circuit, 100, settings={"faults.drop": 0.05, "faults.recovery": "retry"})
+    assert result.messages["links"]["APS2"]["retried"] > 0
+    assert result.failed == 0
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,13 @@
 """The stress command, and bugs planted in components to show that its checker finds them."""
 
 import shlex
+from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
 from msgspec.structs import replace
 
+from emulator.device.stabilizer.lockstep import Lockstep
 from emulator.instruments import engines
 from emulator.instruments.link import Link
 from emulator.instruments.processor import Processor
@@ -14,6 +16,7 @@ from emulator.instruments.sequencer import Sequencer
 from emulator.runs.recorder import RunRecorder
 from emulator.runtime.nodes.device import Device
 from emulator.testing.stress.scenario import read_scenarios
+from protocol.batches.shots import select
 from protocol.wire.message import INPUT, TRIGGER
 from tests.support import QGL, ROOT, cli_json, refused
 
@@ -192,6 +195,23 @@ def test_a_planted_bug_is_caught(monkeypatch, place, bug, checks):
     result = stress("--scenarios", 20, "--set", "faults.links.APS1.drop=0.05", status=1)
     found = {each["check"] for each in result["failures"]}
     assert found & checks
+
+
+def test_a_shot_that_a_late_word_fails_is_caught(monkeypatch):
+    def fail_when_held(self, heads):
+        starts = open_barriers(self, heads)
+        for line, head in heads.items():
+            self._fail(select(head.start < starts[line], head.shots), "got a pulse out of step")
+        return starts
+
+    open_barriers = Lockstep._starts
+    Path("pair.stim").write_text("M 0\nCX rec[-1] 1\nTICK\nCX 0 1\nM 0 1")
+    words = ["--circuit", "pair.stim", "--scenarios", 4, "--set", "faults.jitter_ns=900"]
+    words += ["--set", "layout.qubits_per_sequencer=1"]
+    assert stress(*words)["passed"] == 4
+    monkeypatch.setattr(Lockstep, "_starts", fail_when_held)
+    monkeypatch.setattr("emulator.testing.stress.campaign.MAX_SHRUNK", 0)
+    assert "in-step" in {failure["check"] for failure in stress(*words, status=1)["failures"]}
 
 
 def test_a_failure_is_shrunk_saved_and_replayed(monkeypatch):

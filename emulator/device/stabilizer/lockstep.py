@@ -1,4 +1,10 @@
-"""Lines up what the sequencers have played, so that the device can perform it a step at a time."""
+"""Lines up what the sequencers have played, so that the device can perform it a step at a time.
+
+Sequencers whose qubits interact share a barrier, like a wired-AND "ready" line in a real rack. A
+pulse's timestamp is when its sequencer is ready to play it, and the step starts once all at the
+barrier are ready. A sequencer need not know that it was held. Its queue ends at the latest time at
+which any of its words allowed it to go on, so the latest of those ends is the barrier's true time.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,9 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from emulator.device.simulator import Hold
 from emulator.device.stabilizer.step_tables import StepTables, Waveforms
 from protocol.batches.batch import Batch
-from protocol.batches.column import Column, later, sooner
+from protocol.batches.column import Column, first, later, sooner
 from protocol.batches.shots import Shots, select
 from protocol.wire.frames import Train
 
@@ -20,10 +27,6 @@ _STEPS_AT_ONCE = 4096
 
 _UNKNOWN = "got a waveform from {} that it has no meaning for, or one of another length"
 _DISAGREE = "got different steps from {} and {}, so one of them took a wrong branch or a wrong word"
-_OUT_OF_STEP = (
-    "got the pulses of sequencers that share qubits a whole gate out of step, as a late message "
-    "stalled one of them for longer"
-)
 _LEFT_OVER = "got more steps from {} than from another sequencer"
 
 
@@ -44,6 +47,7 @@ class DueSteps(NamedTuple):
     waveforms: dict[str, NDArray[np.int64]]
     stalls: dict[str, Column]  # for how long each line has been silent before it
     start: Column  # on the latest line
+    stall: Column  # from the end of the step before, on the latest line, up to `start`
 
 
 class Lockstep:
@@ -53,11 +57,13 @@ class Lockstep:
         self._tables, self._batch, self._lines = tables, batch, tables.settings.lines
         self._runs: dict[str, list[_Run]] = {name: [] for name in self._lines}
         self._ends: dict[str, Column] = dict.fromkeys(self._lines, 0)
+        self._last_end: Column = 0  # of any line
         self._begun: Shots = 0
         self._in_wait: dict[int, Shots] = {}  # by wait, the shots whose last step was its own
         self.failed: Shots = 0
         self.put_off: Shots = 0
         self.failures: dict[str, Shots] = {}
+        self.holds: list[Hold] = []  # of the batch's first shot, if it is traced
 
     def add(self, line: str, train: Train) -> None:
         runs = self._tables.runs_of(line, train)
@@ -120,10 +126,10 @@ class Lockstep:
             else:
                 alike.setdefault(run.waveforms.tobytes(), []).append(run)
             seen |= run.shots
-        for first, *others in alike.values():
+        for head, *others in alike.values():
             if others:
-                first.start = self._batch.join((e.shots, e.start) for e in (first, *others))
-                first.shots = reduce(or_, (each.shots for each in others), first.shots)
+                head.start = self._batch.join((run.shots, run.start) for run in (head, *others))
+                head.shots = reduce(or_, (run.shots for run in others), head.shots)
         self._runs[line] = [each[0] for each in alike.values()] + runs
         return self._runs[line]
 
@@ -161,34 +167,49 @@ class Lockstep:
         filled = int(self._tables.words[rows[0, :size]].cumsum().searchsorted(WORDS_IN_A_TURN))
         return min(size, filled + 1), filled < size
 
+    def _starts(self, heads: dict[str, _Run]) -> dict[str, Column]:
+        """Returns when each line's next step starts, which is when its barrier opens."""
+        starts: dict[str, Column] = {}
+        for barrier in self._tables.settings.barriers:
+            if playing := [line for line in barrier if line in heads]:
+                ready = reduce(later, (heads[line].start for line in playing))
+                starts |= dict.fromkeys(playing, ready)
+        return starts
+
     def _remove(self, shots: Shots, heads: dict[str, _Run], count: int) -> DueSteps | None:
-        (first, run), batch = next(iter(heads.items())), self._batch
+        (leader, run), batch = next(iter(heads.items())), self._batch
         if not count:
-            step = self._first_step(first, run)
-            other = next(n for n, each in heads.items() if self._first_step(n, each) != step)
-            self._fail(shots, _DISAGREE.format(first, other))
-        if shared := [run.start for line, run in heads.items() if self._lines[line].shares_qubits]:
-            skew = reduce(later, shared) - reduce(sooner, shared)
-            self._fail(select(skew >= self._tables.settings.skew, shots), _OUT_OF_STEP)
+            step = self._first_step(leader, run)
+            other = next(n for n, head in heads.items() if self._first_step(n, head) != step)
+            self._fail(shots, _DISAGREE.format(leader, other))
         if not (shots := shots & ~self.failed):
             return None
-        steps = self._tables.step_of[first][run.waveforms[:count]]
+        steps = self._tables.step_of[leader][run.waveforms[:count]]
         ticks, stalls = int(self._tables.ticks[steps].sum()), dict[str, Column]()
+        starts = self._starts(heads)
         for line, run in heads.items():
-            silence = later(run.start - self._ends[line], 0)
-            stalls[line] = batch.where(shots & self._begun, silence, 0)
-            self._ends[line] = batch.where(shots, run.start + ticks, self._ends[line])
+            if self._tables.settings.keeps_holds and shots & 1:
+                ready = later(run.start, self._ends[line])
+                self.holds.append(Hold(line, first(run.start), first(ready), first(starts[line])))
+            stalls[line] = self._silence(shots, self._ends[line], starts[line])
+            self._ends[line] = batch.where(shots, starts[line] + ticks, self._ends[line])
             run.shots ^= shots
             if count < len(run.waveforms):
                 rest = _Run(shots, run.start + ticks, run.waveforms[count:])
                 self._runs[line].insert(self._runs[line].index(run), rest)
+        start = reduce(later, starts.values())
+        stall = self._silence(shots, self._last_end, start)
+        self._last_end = batch.where(shots, start + ticks, self._last_end)
         self._begun |= shots
         self._in_wait = {n: own & ~shots for n, own in self._in_wait.items() if own & ~shots}
         if (wait := self._tables.settings.steps[steps[-1]].wait) is not None:
             self._in_wait[wait] = self._in_wait.get(wait, 0) | shots
         waveforms = {line: run.waveforms[:count].astype(np.int64) for line, run in heads.items()}
-        start = reduce(later, (run.start for run in heads.values()))
-        return DueSteps(shots, steps, waveforms, stalls, start)
+        return DueSteps(shots, steps, waveforms, stalls, start, stall)
+
+    def _silence(self, shots: Shots, end: Column, start: Column) -> Column:
+        """Returns the ticks from `end` to `start`. The time before a shot's first step is none."""
+        return self._batch.where(shots & self._begun, later(start - end, 0), 0)
 
 
 def _shots_of(cohorts: list[tuple[Shots, dict[str, _Run]]]) -> Shots:

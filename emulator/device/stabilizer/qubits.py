@@ -87,7 +87,7 @@ class StabilizerQubits:
     `given` has recorded results to give in place of sampled ones, as `Recording.rows` has them.
     """
 
-    horizon: Column = 0  # a pulse that comes out of step fails its own shot, not the run
+    horizon: Column = 0  # steps are lined up by their order, so no pulse can come too early
 
     def __init__(
         self, simulator: StabilizerSimulator, batch: Batch, segment: int, given: bytes | None
@@ -141,7 +141,9 @@ class StabilizerQubits:
         if self._given is not None:
             unlike = select(self._counts["results", 0] != spread(self._given[0]), self._batch.all)
             unfinished = iter([*unfinished, (_OTHER_LENGTH, unlike)])
-        return SegmentOutcome(columns, {}, 0, tuple(failures), tuple(unfinished))
+        return SegmentOutcome(
+            columns, {}, 0, tuple(failures), tuple(unfinished), tuple(self._lockstep.holds)
+        )
 
     def _perform(self, stretch: DueSteps) -> list[Burst]:
         simulator, shots = self._simulator, stretch.shots
@@ -168,13 +170,13 @@ class StabilizerQubits:
         for wait in {step.wait for step in steps} - {None}:
             own = [n for n, step in enumerate(steps) if step.wait == wait]
             rounds = sum(_ends_round(steps[n].readout) for n in own)
-            stall = 0 if own[0] else next(iter(stretch.stalls.values()))
+            stall = 0 if own[0] else stretch.stall
             self._add(("wait_rounds", wait or 0), shots, rounds)
             self._add(("wait_ticks", wait or 0), shots, stall + int(lengths[own].sum()))
         for retry in {each for step in steps for each in step.retries}:
             own = [n for n, step in enumerate(steps) if retry in step.retries]
             ends = sum(steps[n].ends_attempt and steps[n].retries[-1] == retry for n in own)
-            stall = 0 if own[0] else next(iter(stretch.stalls.values()))
+            stall = 0 if own[0] else stretch.stall
             self._add(("attempts", retry), shots, ends)
             self._add(("retry_ticks", retry), shots, stall + int(lengths[own].sum()))
         return bursts

@@ -75,7 +75,6 @@ class LineSettings(Struct):
 
     qubits: list[int]
     waveforms: list[Waveform]
-    shares_qubits: bool  # whether an operation joins one of its qubits to another line's
 
 
 class Lifetimes(NamedTuple):
@@ -94,12 +93,13 @@ class StabilizerSettings(Struct, kw_only=True, tag="stabilizer"):
     lifetimes: list[tuple[int, Lifetimes]]  # by qubit, for its decay while its line stalls
     receivers: list[str]
     words_per_receiver: int
-    skew: int  # ticks by which lines that share qubits must stay in step
+    barriers: list[list[str]]  # the lines, in groups whose qubits interact and so wait together
     slots: int = 0  # how many qubits its T gates may make active
     may_leak: bool = False
     observable_words: int = 0  # that hold the observables whose Pauli targets are scored
     bursts: list[ErrorBurst] = []
     keeps_results: bool = False  # whether each shot's results become part of its record
+    keeps_holds: bool = False  # whether to report when the barriers held each line, for a trace
 
     def meaning(self, line: str, shape: bytes) -> Waveform | None:
         number, waveforms = number_of(shape), self.lines[line].waveforms

@@ -6,7 +6,6 @@ from emulator.config.circuit_rack import bursts_of
 from emulator.config.schema import CircuitQubit, CircuitRack
 from emulator.device.stabilizer.settings import Lifetimes, StabilizerSettings
 from emulator.programs.circuits.played import PlayedCircuit
-from protocol.wire.clock import ticks
 from protocol.wire.message import words_for
 
 _WORDS_PER_RECEIVER, _RECEIVERS = 8, "ABCDEFG"
@@ -29,7 +28,7 @@ def device_settings(
         lifetimes=[(number, lifetimes(rack.qubit(number))) for number in circuit.qubits],
         receivers=[f"X6{letter}" for letter in receivers],
         words_per_receiver=_WORDS_PER_RECEIVER,
-        skew=ticks(min(rack.timing.model_dump().values())),
+        barriers=steps.barriers(),
         slots=min(rack.limits.active_qubits, len(circuit.qubits)) * bool(circuit.t_gates),
         may_leak=steps.may_leak,
         observable_words=words_for(circuit.observables) if scores_pauli_targets else 0,

@@ -75,7 +75,7 @@ class LayerPair(NamedTuple):
 
 
 def _share_out(circuit: Circuit, most: int) -> list[list[int]]:
-    """Qubits that interact stay on one line if they fit, as lines must otherwise keep in step."""
+    """Qubits that interact stay on one line if they fit, or else their lines share a barrier."""
     gates = (each for each in circuit.statements if takes_time(each.name))
     cluster_of = components(
         [*(group for each in gates for group in each.qubits), *zip(circuit.qubits)]
@@ -99,8 +99,9 @@ class Steps:
     def __init__(self, circuit: Circuit, sections: Sections, rack: CircuitRack, noise: str) -> None:
         self._circuit, self._rack, self._noise = circuit, rack, noise
         shares = _share_out(circuit, rack.layout.qubits_per_sequencer)
-        self.lines = {f"APS{n}": LineSettings(own, [], False) for n, own in enumerate(shares, 1)}
-        self._line_of = {q: line for line in self.lines.values() for q in line.qubits}
+        self.lines = {f"APS{n}": LineSettings(own, []) for n, own in enumerate(shares, 1)}
+        self._line_of = {q: name for name, line in self.lines.items() for q in line.qubits}
+        self._joined: set[frozenset[str]] = set()  # the lines of each operation that takes time
         self.steps: list[SharedStep] = []
         self.layers: list[PlayedLayer] = []
         self._known: dict[Hashable, PlayedLayer] = {}
@@ -121,6 +122,14 @@ class Steps:
             self.by_section.append(played)
             live |= touched
         self.may_leak = any(s.name == "LEAKAGE" for each in self.layers for s in each.statements)
+
+    def barriers(self) -> list[list[str]]:
+        """Returns the lines, in groups that a chain of operations on shared qubits joins."""
+        group_of = components([*zip(self.lines), *self._joined])
+        groups = defaultdict[int, list[str]](list)
+        for name in self.lines:
+            groups[group_of[name]].append(name)
+        return list(groups.values())
 
     def _pair(self, place: _Place, layer: Layer) -> LayerPair:
         return LayerPair(layer, self._layer(layer.statements, place))
@@ -184,14 +193,14 @@ class Steps:
 
         An operation on several qubits belongs to the line of its first.
         """
-        shares = {id(line): defaultdict[int, list[Placed]](list) for line in self.lines.values()}
+        shares = {name: defaultdict[int, list[Placed]](list) for name in self.lines}
         for each in placed:
             lines = [self._line_of[q] for q in statements[each.statement].qubits[each.group]]
-            shares[id(lines[0] if lines else self.lines["APS1"])][each.statement].append(each)
-            for line in lines if each.quads and any(n is not lines[0] for n in lines) else ():
-                line.shares_qubits = True
-        for line in self.lines.values():
-            own = shares[id(line)]
+            shares[lines[0] if lines else "APS1"][each.statement].append(each)
+            if each.quads and len(lines) > 1:
+                self._joined.add(frozenset(lines))
+        for name, line in self.lines.items():
+            own = shares[name]
             actions = (_action(statements[n], parts, is_played) for n, parts in own.items())
             played = (statements[n] for n in own if is_played or not statements[n].condition)
             kind = min(map(_trace_kind, played), key=_TRACE_KINDS.index, default="idle")

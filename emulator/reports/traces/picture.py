@@ -21,6 +21,7 @@ _STYLES = {  # the legend's entry, a colour and a height
     "marker": ("marker", COLOURS[6], 0.8),
     "link": ("message in flight", COLOURS[4], 0.25),
     "retry": ("waiting to send again", "#990000", 0.45),
+    "barrier": ("waiting at the barrier", "#cc9900", 0.25),
     "stage": ("processing", COLOURS[2], 0.4),
     "decoder": ("decoding job", "#554488", 0.7),
     "stall": ("stalled", COLOURS[3], 0.25),

@@ -1,10 +1,12 @@
 """One shot's reports and frames, as spans of time."""
 
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterator
 from itertools import accumulate
 from typing import Any, NamedTuple
 
+from emulator.device.simulator import Hold
 from emulator.programs.job import Job
 from emulator.runtime.nodes.plans import FinishedBatch
 from protocol.batches.column import first
@@ -33,7 +35,7 @@ class Span(NamedTuple):
     """Something that one component did or waited for, with its times in ticks."""
 
     component: str
-    kind: str  # a pulse's, a stage's name, or wait, write, lost, retry or stall
+    kind: str  # a pulse's, a stage's name, or wait, barrier, write, lost, retry or stall
     segment: int
     start: int
     end: int
@@ -46,7 +48,7 @@ class Span(NamedTuple):
         if self.sender:
             return "retries" if self.kind == "retry" else "link in"
         tracks = {"marker": "markers", "wait": "waits", "stall": "waits", "write": "RAM"}
-        tracks |= {"backlog": "backlog", "decoder": "jobs"}
+        tracks |= {"backlog": "backlog", "decoder": "jobs", "barrier": "barrier"}
         return tracks.get(self.kind, "pulses" if self.kind in PLAYED else "stages")
 
 
@@ -68,7 +70,7 @@ class Timeline(NamedTuple):
 def timeline(finished: FinishedBatch, job: Job) -> Timeline:
     """`finished` is a batch of one shot, which ran with its frames captured and its events kept."""
     own, report = job.instruments, finished.report
-    spans = list(_played(finished, job))
+    spans = list(_behind_barriers(_played(finished, job), report.device.holds))
     for name, node in report.instruments.items():
         spans += (span for span in _events(name, node.instrument.events) if span.kind != "stall")
         for link, carried in node.links.items():
@@ -130,6 +132,20 @@ def _place(address: int) -> str:
         SECTION: f"section {index}",
     }
     return names.get(kind, f"RAM {address}")
+
+
+def _behind_barriers(played: Iterator[Span], holds: list[tuple[int, Hold]]) -> Iterator[Span]:
+    """Moves each pulse to when its barrier let it play, and adds a span for each wait there."""
+    # For each line and segment: a timestamp, and the delay of the pulses from that one on.
+    delays = defaultdict[tuple[str, int], list[tuple[int, int]]](lambda: [(0, 0)])
+    for segment, (line, stamped, ready, start) in holds:
+        delays[line, segment].append((stamped, start - stamped))
+        if start > ready:
+            yield Span(line, "barrier", segment, ready, start, "wait at the barrier")
+    for span in played:
+        changes = delays[span.component, span.segment]
+        _, delay = changes[bisect_right(changes, span.start, key=lambda change: change[0]) - 1]
+        yield span._replace(start=span.start + delay, end=span.end + delay)
 
 
 def _played(finished: FinishedBatch, job: Job) -> Iterator[Span]:

@@ -26,13 +26,13 @@ class _Link(NamedTuple):
 
 def check_run(history: History, rack: dict[str, Any], clean: dict[str, Any]) -> Iterator[Violation]:
     """`rack` is the effective rack file, and `clean` the records of a run without its faults."""
-    touched, cut_short = set[int](), set[int]()
+    touched, misled, cut_short = set[int](), set[int](), set[int]()
     carried = [
         violation
         for link in _links(history, rack)
-        for violation in _carriage(history, link, touched, cut_short)
+        for violation in _carriage(history, link, touched, misled, cut_short)
     ]
-    yield from (*_shots(history, cut_short), *carried)
+    yield from (*_shots(history, cut_short), *carried, *_in_step(history, misled))
     for shot in sorted(set(range(history.result["shots"])) - touched):
         for name in sorted({*history.records, *clean} - {"cause", "causes"}):
             if _entries(history.records, name, shot) != _entries(clean, name, shot):
@@ -73,9 +73,13 @@ def _sent_on(link: _Link, said: list[SeenMessage]) -> Iterator[SeenMessage]:
 
 
 def _carriage(
-    history: History, link: _Link, touched: set[int], cut_short: set[int]
+    history: History, link: _Link, touched: set[int], misled: set[int], cut_short: set[int]
 ) -> Iterator[Violation]:
-    """Adds the shots whose traffic it changed, and those that its own check must have failed."""
+    """Checks one link, and adds to three sets of shots.
+
+    They are those whose traffic it changed, those in which it changed more than the times, and
+    those that its own check must have failed.
+    """
     seen: Counter[str] = Counter()
     slow = any(link.faults.get(key) for key in ("delay_ns", "jitter_ns", "rate_mbps"))
     perfect = not slow and not any(
@@ -92,6 +96,8 @@ def _carriage(
         if got == due:
             continue
         touched.add(number)
+        if [(m.address, m.data) for m in got] != [(m.address, m.data) for m in due]:
+            misled.add(number)
         where = f"the link of {link.name}, shot {number}"
         if link.faults.get("recovery", "none") == "none":
             yield from _explain(link, due, got, where)
@@ -165,6 +171,18 @@ def _recovered(
         elif not (may_wait or link.faults.get("triggers") or is_explained):
             yield Violation("recovery", f"{where}: no count of retries makes {message} of {sent}")
         free = (sent.segment, message.time) if late > 0 else free
+
+
+def _in_step(history: History, misled: set[int]) -> Iterator[Violation]:
+    """A circuit's sequencers wait for each other, so a message that is only late fails no shot."""
+    if all(instrument.role != "decoder" for instrument in history.instruments.values()):
+        return
+    causes = [str(cause) for cause in history.records["causes"]]
+    for shot, number in enumerate(history.records["cause"]):
+        if number < 0 or shot in misled:
+            continue
+        if causes[number].startswith("device got"):
+            yield Violation("in-step", f"shot {shot} got every message, yet the {causes[number]}")
 
 
 def _shots(history: History, cut_short: set[int]) -> Iterator[Violation]:

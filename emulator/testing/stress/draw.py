@@ -35,7 +35,8 @@ def draw(
     """
     random = Random(stream_key(seed, "scenario", number))
     (base, job), shots = random.choice(bases), random.choice([1, 3, 8, 13, 24])
-    settings = _rack(random, job.rack) | _faults(random, "faults", shots)
+    layout = Random(stream_key(seed, "layout", number))
+    settings = _rack(random, layout, job.rack) | _faults(random, "faults", shots)
     links = job.instruments.links
     for link in random.sample(links, random.choice([0, 0, 1, 2])):
         settings |= _faults(random, f"faults.links.{link}", shots)
@@ -79,12 +80,14 @@ def _takes_windows(job: Job) -> bool:
     return settings.is_outside or name == NO_DECODER or needs_graph(name)
 
 
-def _rack(random: Random, rack: RackBase) -> TomlTable:
+def _rack(random: Random, layout: Random, rack: RackBase) -> TomlTable:
     settings: TomlTable = {
         f"latency.{stage}_ns": random.choice([0, 1, 7.5, random.randrange(3000)])
         for stage in random.sample(_DELAYS, random.choice([0, 0, 1, 3]))
     }
     if not isinstance(rack, RackFile):
+        if layout.random() < 0.3:
+            settings["layout.qubits_per_sequencer"] = layout.choice([5, 16])
         return settings | {
             f"decoder.{key}": random.choice(values)
             for key, values in _DECODER_KEYS.items()
