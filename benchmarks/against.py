@@ -11,7 +11,7 @@ from measure import heading, report
 
 MEASURE = """
 import json
-from emulator import Rack
+from qecloop import Rack
 with Rack() as rack:
     rack.run("rec", shots=500_000)
     runs = {p: [rack.run(p, shots=2_000_000, seed=1) for _ in range(3)] for p in ("dec", "rec")}

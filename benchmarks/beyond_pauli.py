@@ -11,7 +11,7 @@ import deltakit_stim
 import ticit
 from measure import medians, peak_memory, report, seconds
 
-from emulator import Rack
+from qecloop import Rack
 
 
 def _file(variable: str) -> str | None:

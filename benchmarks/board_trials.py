@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from emulator.config.load import RackChoice
-from emulator.programs.bitflip.matching import matching_table
+from emulator.paper.bitflip.matching import matching_table
 from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.circuits.experiments import Experiment
 from emulator.runs.boards import ReachedBoard

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from measure import heading, report
 
-from emulator import EthernetRack
+from qecloop import EthernetRack
 
 ROOT = Path(__file__).parents[1]
 sys.path.append(str(ROOT))

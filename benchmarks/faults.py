@@ -6,7 +6,7 @@ from functools import partial
 
 from measure import heading, peak_memory, report, seconds
 
-from emulator import Rack
+from qecloop import Rack
 
 SHOTS, PAIRS = 1_500_000, 5
 CHANCES = ("drop", "duplicate", "corrupt", "reorder")

@@ -14,11 +14,11 @@ import msgpack
 import rivals
 from measure import heading, medians, report, seconds
 
-from emulator import Rack
 from emulator.instruments.settings import EngineSettings
 from emulator.runtime.peers.address import PeerPlan, parse_address
 from emulator.runtime.peers.channel import Channel
 from emulator.runtime.peers.remote_engine import RemoteEngine
+from qecloop import Rack
 
 ECHO = """
 import asyncio

@@ -6,10 +6,10 @@ from random import Random
 
 import numpy as np
 
-from emulator.config.load import load_rack
+from emulator.paper.bitflip.pulses import DATA, PARITY_CHECKS, Pulses
+from emulator.paper.rack import load_rack
 from emulator.programs.assembler import LineAssembler, Step
-from emulator.programs.bitflip.pulses import DATA, PARITY_CHECKS, Pulses
-from emulator.programs.qgl.compiled import write_programs
+from emulator.programs.sequence_files import write_programs
 from protocol.isa.instructions import Op
 
 RACK = load_rack()

@@ -12,7 +12,7 @@ from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError, pauli_error, thermal_relaxation_error
 
-RACK = tomllib.loads((Path(__file__).parents[1] / "emulator/config/rack.toml").read_text())
+RACK = tomllib.loads((Path(__file__).parents[1] / "emulator/paper/rack.toml").read_text())
 NAMES = list(RACK["qubits"])
 TIMING = RACK["timing"]
 CHECKS = ((("D2", "At"), ("D3", "Ab")), (("D1", "At"), ("D2", "Ab")))

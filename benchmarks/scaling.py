@@ -7,7 +7,7 @@ from pathlib import Path
 import programs
 from measure import heading, medians, peak_memory, report, seconds
 
-from emulator import Rack
+from qecloop import Rack
 
 
 def compare(label: str, small: partial, large: partial, repeats: int = 1) -> None:

@@ -28,9 +28,9 @@ import sinter
 import stim
 from measure import heading, medians, peak_memory, process_cost, process_seconds, report, seconds
 
-from emulator import Rack
 from emulator.programs.circuits.experiments import Experiment
 from emulator.runs.options import Options
+from qecloop import Rack
 
 FAULTS = {f"faults.{key}": 0.001 for key in ("drop", "duplicate", "reorder", "corrupt")}
 FAULTS["faults.jitter_ns"] = 100
@@ -44,7 +44,7 @@ print((matching.decode_batch(events) != flips).sum())
 """
 ON_CORES = """
 import os, sys, stim
-from emulator import Rack
+from qecloop import Rack
 racks, circuit = int(sys.argv[1]), stim.Circuit(sys.stdin.read())
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:racks])
 with Rack(racks=racks) as rack:

@@ -8,8 +8,8 @@ from pathlib import Path
 import rivals
 from measure import heading, medians, process_seconds, report, seconds
 
-from emulator.config.load import load_rack
-from emulator.programs.bitflip.decoders import choose
+from emulator.paper.bitflip.decoders import choose
+from emulator.paper.rack import load_rack
 
 EMPTY = """
 from emulator.runtime.ray.embedded import use_ray

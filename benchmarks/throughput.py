@@ -10,9 +10,9 @@ import psutil
 import rivals
 from measure import heading, medians, report, seconds
 
-from emulator import Rack
-from emulator.programs.bitflip.protocols import experiment
-from emulator.studies.paper.stim_export import circuit
+from emulator.paper.bitflip.protocols import experiment
+from emulator.paper.study.stim_export import circuit
+from qecloop import Rack
 
 
 def rate(run: partial, shots: int) -> float:

@@ -16,12 +16,12 @@ if TYPE_CHECKING:
     from emulator.common.errors import InputError, InputWarning, RunError
     from emulator.decoding.requests import CircuitOutline, Part, Request, Round
     from emulator.decoding.stream import Answer, Stream, StreamDecoder
-    from emulator.ethernet.rack import EthernetRack
+    from emulator.paper.ethernet.rack import EthernetRack
+    from emulator.paper.study.page import PaperReport
+    from emulator.paper.study.stim_export import Export
     from emulator.reports.result import CircuitResult, PlayResult, ProtocolResult, Result
     from emulator.studies.budgets.report import Budget, KeyBudget
     from emulator.studies.calibration import Calibration
-    from emulator.studies.paper.page import PaperReport
-    from emulator.studies.paper.stim_export import Export
     from emulator.studies.sweeps.sweep import Sweep
     from emulator.testing.junit import CaseOutcome
     from emulator.testing.stress.session import StressReport
@@ -34,15 +34,15 @@ _HOMES = {
     "studies.sweeps.sweep": ["Sweep"],
     "studies.budgets.report": ["Budget", "KeyBudget"],
     "studies.calibration": ["Calibration"],
-    "studies.paper.page": ["PaperReport"],
-    "studies.paper.stim_export": ["Export"],
+    "paper.study.page": ["PaperReport"],
+    "paper.study.stim_export": ["Export"],
     "decoding.stream": ["StreamDecoder", "Stream", "Answer"],
     "decoding.requests": ["Round", "Request", "Part", "CircuitOutline"],
     "api.boards": ["graph", "DecodingGraph", "RequestGraph", "serve"],
     "api.conforming": ["conform", "ConformanceReport", "capture", "Capture"],
     "testing.stress.session": ["StressReport"],
     "testing.junit": ["CaseOutcome"],
-    "ethernet.rack": ["EthernetRack"],
+    "paper.ethernet.rack": ["EthernetRack"],
     "common.errors": ["InputError", "RunError", "InputWarning"],
 }
 __all__ = [

@@ -4,7 +4,7 @@ import socket
 import pytest
 from hypothesis import HealthCheck, settings
 
-from emulator import Rack
+from qecloop import Rack
 
 settings.register_profile(
     "quick",

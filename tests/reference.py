@@ -11,8 +11,8 @@ from tests.support import ROOT
 PAGE = ROOT / "docs" / "reference" / "python.md"
 _OPENING = """# Python
 
-`import qecloop` gives every name below, with types. `emulator` still gives `Rack`, `Result`,
-`EthernetRack`, `InputError` and `RunError`. `protocol.Message` packs and unpacks the eight-byte
+`import qecloop` gives every name below, with types.
+`protocol.Message` packs and unpacks the eight-byte
 message, and raises `protocol.ProtocolError`. [The notebook](../tutorial.ipynb) shows them in use.
 
 | Command | In Python |

@@ -16,9 +16,9 @@ import pytest
 from typer.testing import CliRunner
 
 from emulator.cli.app import make_app
-from emulator.config.load import load_rack
+from emulator.paper.bitflip.pulses import quads
+from emulator.paper.rack import load_rack
 from emulator.programs.assembler import LineAssembler, Step
-from emulator.programs.bitflip.pulses import quads
 from emulator.runtime.peers.server import Server
 from emulator.runtime.peers.session import Session
 from protocol.isa.instructions import FULL_SCALE, frequency_word

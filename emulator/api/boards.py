@@ -17,7 +17,8 @@ from emulator.decoding.finding import predictor_for
 from emulator.decoding.plan import DEFAULT_DECODER
 from emulator.instruments.engines import TableEngine
 from emulator.instruments.settings import EngineSettings
-from emulator.programs.bitflip.decoders import DEFAULT, choose
+from emulator.paper.bitflip.decoders import DEFAULT, choose
+from emulator.paper.rack import load_rack
 from emulator.runs.boards import check_fits_the_link
 from emulator.runtime.boards.server import BareServer, DecoderAnswerer, EngineAnswerer
 from emulator.runtime.peers.server import Server
@@ -146,7 +147,7 @@ def bare_server(
 ) -> BareServer:
     """`shaping` has a circuit's noise, window and prior."""
     if role == "engine":
-        choice = choose(str(decoder or DEFAULT), rack.load(), None)
+        choice = choose(str(decoder or DEFAULT), load_rack(*rack), None)
         engine = TableEngine(EngineSettings(engine=0, tables=choice.tables, stream=choice.stream))
         return BareServer(partial(EngineAnswerer, engine), log)
     program = circuit_program(circuit, decoder=decoder or DEFAULT_DECODER, **shaping)

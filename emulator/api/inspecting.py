@@ -12,13 +12,14 @@ from emulator.common.errors import InputError, InputWarning, whole_number
 from emulator.common.files import PathLike
 from emulator.config.circuit_rack import load_circuit_rack
 from emulator.config.dotted import dotted
-from emulator.config.load import RackChoice, load_rack
+from emulator.config.load import RackChoice
 from emulator.config.schema import Line
 from emulator.config.writing import to_toml
 from emulator.instruments.engines import MAX_TABLE_CYCLES
-from emulator.programs.bitflip.decoders import choose
-from emulator.programs.qgl.compiled import read_sequence
-from emulator.programs.qgl.lab import import_lab
+from emulator.paper.bitflip.decoders import choose
+from emulator.paper.qgl.lab import import_lab
+from emulator.paper.rack import load_rack
+from emulator.programs.sequence_files import read_sequence
 from emulator.reports.listing import listing
 from protocol.errors import ProtocolError
 
@@ -76,7 +77,7 @@ def config(
     if circuit:
         return to_toml(load_circuit_rack(choice))
     lab = import_lab(from_qgl, qubits) if from_qgl else None
-    effective, comments = choice._replace(base=lab).load(), lab.comments if lab else {}
+    effective, comments = load_rack(*choice._replace(base=lab)), lab.comments if lab else {}
     if lab and any(choice[:3]):  # a value that the user has given is not assumed
         before, after = (dotted(each.model_dump()) for each in (load_rack(base=lab), effective))
         comments = {k: text for k, text in comments.items() if before.get(k) == after.get(k)}
@@ -98,7 +99,9 @@ def table(
     `decoder` is matching, likelihood, or a table's file. Only likelihood depends on the rack.
     """
     whole_number(cycles, "--cycles, for a table,", 1, MAX_TABLE_CYCLES)
-    (words,) = choose(decoder, RackChoice(rack, {}, ideal).changed(settings).load(), cycles).tables
+    (words,) = choose(
+        decoder, load_rack(*RackChoice(rack, {}, ideal).changed(settings)), cycles
+    ).tables
     return np.frombuffer(words, np.uint8).copy()
 
 
@@ -121,5 +124,5 @@ def disasm(
 
 def line_of(file: Path, rack: RackChoice) -> Line | None:
     """Returns the wiring of the sequencer in whose name the file's name ends."""
-    lines = rack.load().sequencers
+    lines = load_rack(*rack).sequencers
     return lines.get(max((n for n in lines if file.stem.endswith(f"-{n}")), key=len, default=""))

@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypeVar, cast
 from emulator.api.studies import RackStudies
 from emulator.common.errors import InputError, check_path, check_type
 from emulator.common.files import PathLike
-from emulator.config.circuit_rack import check_for_any_program
 from emulator.config.load import RackChoice
 from emulator.decoding.plan import DEFAULT_DECODER
-from emulator.programs.bitflip import protocols
-from emulator.programs.folders import program_in
+from emulator.paper.bitflip import protocols
+from emulator.paper.qgl.folders import program_in
+from emulator.paper.qgl.lab import import_lab
+from emulator.paper.rack import check_for_any_program
 from emulator.programs.job import Job
-from emulator.programs.qgl.compiled import write_programs
-from emulator.programs.qgl.lab import import_lab
+from emulator.programs.sequence_files import write_programs
 from emulator.reports.progress import showing_progress
 from emulator.reports.result import CircuitResult, PlayResult, ProtocolResult, Result
 from emulator.runs.options import Options

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 from emulator.common.errors import InputError, check_path, check_type
 from emulator.common.files import PathLike, make_folder, reading_once, write_file
 from emulator.config.load import RackChoice
-from emulator.programs.bitflip import protocols
+from emulator.paper.bitflip import protocols
+from emulator.paper.rack import load_rack
 from emulator.reports.progress import showing_progress
 from emulator.runs.options import Options
 from emulator.runs.runner import Runner
@@ -21,10 +22,10 @@ if TYPE_CHECKING:
     from numpy.typing import NDArray
 
     from emulator.decoding.stream import StreamDecoder
+    from emulator.paper.study.page import PaperReport
+    from emulator.paper.study.stim_export import Export
     from emulator.studies.budgets.report import Budget
     from emulator.studies.calibration import Calibration
-    from emulator.studies.paper.page import PaperReport
-    from emulator.studies.paper.stim_export import Export
     from emulator.studies.sweeps.sweep import Sweep
     from emulator.testing.stress.session import StressReport
 
@@ -209,11 +210,11 @@ class RackStudies:
 
         `shots` is for each of five repetitions. With `out`, the report is written into that folder.
         """
-        from emulator.studies.paper.page import run_paper
+        from emulator.paper.study.page import run_paper
 
         with showing_progress("runs", only_in_a_notebook=True) as shown:
             return run_paper(
-                self._runner, self._choice.changed(settings).load(), shots, seed, out, shown
+                self._runner, load_rack(*self._choice.changed(settings)), shots, seed, out, shown
             )
 
     def export(
@@ -231,11 +232,11 @@ class RackStudies:
 
         The keywords are as for `run`. With `out`, it writes the files of `qecloop export` there.
         """
-        from emulator.studies.paper.stim_export import run_export
+        from emulator.paper.study.stim_export import run_export
 
         what, rack = (
             protocols.experiment(protocol, cycles, state),
-            self._choice.changed(settings).load(),
+            load_rack(*self._choice.changed(settings)),
         )
         with showing_progress("shots", only_in_a_notebook=True) as shown:
             return run_export(self._runner, rack, what, Options(shots, seed, progress=shown), out)

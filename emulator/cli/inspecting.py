@@ -8,7 +8,7 @@ from typer import Argument, Context, Option
 
 from emulator.api import inspecting
 from emulator.cli import common, options
-from emulator.programs.bitflip.decoders import TABLE_FORMAT, table_lines
+from emulator.paper.bitflip.decoders import TABLE_FORMAT, table_lines
 from emulator.runs.boards import tables_memory
 
 

@@ -16,7 +16,7 @@ from typer import Argument, Option
 from emulator.common.errors import InputError
 from emulator.config.dotted import parse_settings
 from emulator.config.load import RackChoice
-from emulator.programs.bitflip import protocols
+from emulator.paper.bitflip import protocols
 from emulator.runs.options import Options
 from emulator.runs.outside import Outside
 from emulator.runs.runner import Runner

@@ -10,10 +10,10 @@ from typer import Argument, Option
 from emulator.cli import common, options
 from emulator.common.errors import InputError
 from emulator.config.load import RackChoice
-from emulator.programs.bitflip import protocols
-from emulator.programs.folders import program_in
+from emulator.paper.bitflip import protocols
+from emulator.paper.qgl.folders import program_in
 from emulator.programs.job import Job, RunWarning
-from emulator.programs.qgl.compiled import write_programs
+from emulator.programs.sequence_files import write_programs
 from emulator.reports import drawing
 from emulator.reports.drawing import check_picture
 from emulator.reports.progress import showing_progress

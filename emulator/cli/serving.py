@@ -16,8 +16,8 @@ from emulator.common.errors import InputError, RunError
 from emulator.common.files import check_writable
 from emulator.common.text import nearest, printable_lines
 from emulator.config.writing import to_toml
-from emulator.ethernet import outputs
-from emulator.ethernet.rack import EthernetRack
+from emulator.paper.ethernet import outputs
+from emulator.paper.ethernet.rack import EthernetRack
 from emulator.runtime.boards.address import BoardAddress, parse_board
 from emulator.runtime.peers.address import TOKEN_VARIABLE, parse_address, read_token
 from emulator.runtime.peers.server import Server

@@ -7,12 +7,13 @@ from typer import Option
 
 from emulator.cli import common, options
 from emulator.common.text import counted
-from emulator.programs.bitflip import protocols
+from emulator.paper.bitflip import protocols
+from emulator.paper.rack import load_rack
+from emulator.paper.study.page import run_paper
+from emulator.paper.study.stim_export import run_export
 from emulator.reports.progress import showing_progress
 from emulator.runs.options import Options
 from emulator.runs.runner import Runner
-from emulator.studies.paper.page import run_paper
-from emulator.studies.paper.stim_export import run_export
 
 
 def paper(
@@ -29,7 +30,7 @@ def paper(
 
     Example: qecloop paper --out paper
     """
-    effective = rack_options.choice.load()
+    effective = load_rack(*rack_options.choice)
     common.warn(common.unused_shared(context))
     with where.runner() as runner, showing_progress("runs") as progress:
         report = run_paper(runner, effective, shots, seed, out, progress)
@@ -57,7 +58,7 @@ def export(
 
     Example: qecloop export uncorrected --out stim
     """
-    what, effective = protocols.experiment(protocol, cycles, state), rack_options.choice.load()
+    what, effective = protocols.experiment(protocol, cycles, state), load_rack(*rack_options.choice)
     with Runner(where.backend, where.address) as runner, showing_progress("shots") as progress:
         result = run_export(
             runner, effective, what, Options(shots, seed, progress=progress), out

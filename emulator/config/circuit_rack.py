@@ -27,7 +27,7 @@ from emulator.config.schema import (
 )
 
 _DEFAULT = Path(__file__).with_name("circuit_rack.toml")
-_LINK = r"APS\d+|X6[A-G]|decoder|verdicts"
+LINK_NAME = r"APS\d+|X6[A-G]|decoder|verdicts"
 _QUBIT = r"q(0|[1-9]\d*)"
 
 
@@ -176,19 +176,3 @@ def check_links(rack: CircuitRack, links: list[str]) -> None:
                 f"faults.links.{name} names no link of this circuit's rack, which has "
                 f"{shortened(links)}; {nearest(name, links)}"
             )
-
-
-def check_for_any_program(choice: RackChoice) -> None:
-    """Before it is known what will run, a rack need only be right for one kind of program."""
-    try:
-        has_circuit_keys = bool(choice.load().circuit_keys)
-    except InputError as error:
-        try:
-            rack = load_circuit_rack(choice)
-        except InputError:
-            raise error from None
-        if rack.warnings or not all(re.fullmatch(_LINK, name) for name in rack.faults.links):
-            raise
-        return
-    if has_circuit_keys:
-        load_circuit_rack(choice)

@@ -1,25 +1,12 @@
-"""What a user has said about the rack, and the rack of the paper's kind that follows from it."""
+"""What a user has said about the rack, before it is known which kind of rack a job needs."""
 
-import functools
-import json
-import math
-from collections.abc import Iterable, Mapping
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from emulator.common.documents import read_toml
-from emulator.common.errors import InputError, check_mapping
+from emulator.common.errors import check_mapping
 from emulator.common.files import PathLike
-from emulator.common.text import TomlTable, nearest
-from emulator.config import consistency
-from emulator.config.checked import KeyInputError
-from emulator.config.dotted import merge, nested, remove_keys
-from emulator.config.loader import QUIET, SETTINGS_EXAMPLE, RackLoader
-from emulator.config.schema import CircuitRack, RackFile, keys_beyond
-
-WIRING = ("qubits", "zz_khz", "edges", "sequencers", "receivers")
-_NAMED = ("qubits", "sequencers", "receivers")  # sections whose entries users name
-_DEFAULT = Path(__file__).with_name("rack.toml")
+from emulator.common.text import TomlTable
+from emulator.config.loader import SETTINGS_EXAMPLE
 
 
 class Base(NamedTuple):
@@ -38,107 +25,6 @@ class RackChoice(NamedTuple):
     ideal: bool = False
     base: Base | None = None
 
-    def load(self) -> RackFile:
-        return load_rack(*self)
-
     def changed(self, settings: Mapping[str, Any] | None) -> "RackChoice":
         check_mapping(settings, "settings", SETTINGS_EXAMPLE)
         return self._replace(settings={**self.settings, **(settings or {})})
-
-
-def load_rack(
-    path: PathLike | None = None,
-    settings: Mapping[str, Any] | None = None,
-    ideal: bool = False,
-    base: Base | None = None,
-) -> RackFile:
-    """`base` comes between the default rack and the user's file."""
-    loader = _PaperLoader(base)
-    rack = loader.load(path, settings, ideal)
-    rack.circuit_keys.extend(loader.foreign)
-    return rack
-
-
-class _PaperLoader(RackLoader[RackFile]):
-    """`foreign` has the keys that it has left out, as only a circuit uses them."""
-
-    kind = RackFile
-
-    def __init__(self, base: Base | None) -> None:
-        self._data: TomlTable = json.loads(_default_as_json())
-        self.foreign: list[str] = []
-        if base:
-            self.overlay(base.data, base.source)
-            self.default_name = base.source
-        self._known = {section: list(self._data[section]) for section in _NAMED}
-
-    def overlay(self, own: TomlTable, file: PathLike) -> None:
-        for section in _replaced(own.get("replace", []), file):
-            self._data[section] = {}
-        merge(self._data, {key: value for key, value in own.items() if key != "replace"})
-
-    def make_ideal(self, so_far: RackFile) -> None:
-        data = self._data = so_far.model_dump(exclude_unset=True)
-        for qubit in data["qubits"].values():
-            qubit.update(QUIET)
-            del qubit["t2_us"]
-        for edge in data["edges"].values():
-            edge["error"] = 0
-        data["zz_khz"] = dict.fromkeys(data["zz_khz"], 0)
-
-    def set(self, key: str, value: Any, others: Iterable[str]) -> None:
-        """A lone key of an entry that does not exist has most likely got the entry's name wrong."""
-        *parents, _ = key.split(".")
-        if len(parents) == 2 and parents[0] in WIRING and parents[0] != "edges":
-            section, name = parents
-            is_lone = not any(each.startswith(f"{section}.{name}.") for each in others)
-            if is_lone and name not in self._data[section]:
-                hint = nearest(name, self._data[section])
-                raise InputError(f"--set {key}: {section} has no {name}; {hint}")
-        merge(self._data, nested(key, value))
-
-    def tables(self) -> TomlTable:
-        data = self._data
-        if foreign := list(remove_keys(data, keys_beyond(CircuitRack, RackFile))):
-            text = f"has keys that only a circuit uses, with no effect here: {' '.join(foreign)}"
-            data["warnings"] = [*(data.get("warnings") or ()), text]
-            self.foreign += foreign
-        qubits = data["qubits"]
-        for qubit in qubits.values() if isinstance(qubits, dict) else []:
-            if isinstance(qubit, dict):
-                t1 = qubit.get("t1_us", math.inf)
-                qubit.setdefault("t2_us", 2 * t1 if isinstance(t1, int | float) else math.inf)
-        return data
-
-    def problems(self, rack: RackFile) -> consistency.Problems:
-        return consistency.problems(rack)
-
-    def explained(self, error: KeyInputError) -> InputError:
-        """An incomplete new entry whose name is nearly an old one's was likely meant for that."""
-        section, name, *_ = [*error.key.split("."), ""]
-        entries = self._data.get(section)
-        kept = [
-            e for e in self._known.get(section, []) if isinstance(entries, dict) and e in entries
-        ]
-        if name and name not in kept and (hint := nearest(name, kept)).startswith("did you"):
-            where, _, problem = str(error).partition(f" {error.key} ")
-            return InputError(
-                f"{where} {section} has no {name}; {hint} If it is a new one, {error.key} {problem}"
-            )
-        return super().explained(error)
-
-
-@functools.cache
-def _default_as_json() -> str:
-    """The quickest form from which to make a new copy."""
-    return json.dumps(read_toml(_DEFAULT))
-
-
-def _replaced(value: Any, path: PathLike) -> Iterable[str]:
-    if value == "all":
-        return WIRING
-    if not isinstance(value, list) or not all(section in WIRING for section in value):
-        raise InputError(
-            f'{path}: replace must be "all" or a list from {", ".join(WIRING)}, got {value!r:.60}'
-        )
-    return value

@@ -4,7 +4,7 @@ from typing import TypeAlias
 
 from emulator.device.simulator import Simulator
 from emulator.device.stabilizer.settings import StabilizerSettings
-from emulator.device.statevector.settings import StateVectorSettings
+from emulator.paper.statevector.settings import StateVectorSettings
 
 SimulatorSettings: TypeAlias = StateVectorSettings | StabilizerSettings
 
@@ -15,7 +15,7 @@ def start_simulator(settings: SimulatorSettings, seed: int) -> Simulator:
 
         return StabilizerSimulator(settings, seed)
 
-    from emulator.device.statevector.qubits import StateVectorSimulator
+    from emulator.paper.statevector.qubits import StateVectorSimulator
 
     rack = settings.rack_file()
     return StateVectorSimulator(rack, settings.triggers, settings.read_together, seed)

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 from emulator.common.text import printable, table
 from emulator.config.schema import Line
-from emulator.device.statevector import envelopes
-from emulator.device.statevector.tones import find_tones
 from emulator.instruments.checks import JUMPS
+from emulator.paper.statevector import envelopes
+from emulator.paper.statevector.tones import find_tones
 from protocol.isa.instructions import (
     ALL_VERDICTS,
     BROADCASTING,

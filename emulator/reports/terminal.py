@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 from emulator.common.text import MAX_LISTED, counted, table
 from emulator.instruments.reports import MESSAGE_COUNTS, RECOVERY_COUNTS
+from emulator.paper.pulse_text import describe_protocol, describe_segments
 from emulator.programs.job import Job
 from emulator.reports.circuit_text import describe_circuit
-from emulator.reports.pulse_text import describe_protocol, describe_segments
 from emulator.reports.result import CircuitResult, PlayResult, ProtocolResult, Result
 
 

@@ -1,1 +1,1 @@
-"""Many runs on one warm rack: sweeps, the paper's campaign, and exports."""
+"""Many runs on one warm rack: sweeps, budgets and calibrations."""

@@ -8,6 +8,7 @@ from typing import Any
 import pytest
 
 import emulator
+import qecloop
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -42,20 +43,20 @@ def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
     metafunc.parametrize("qecloop_case", runs, ids=[case.name for case in marked.cases])
 
 
-def _rack(config: pytest.Config, *arguments: Any, **keywords: Any) -> "emulator.Rack":
+def _rack(config: pytest.Config, *arguments: Any, **keywords: Any) -> "qecloop.Rack":
     keywords.setdefault("backend", config.getoption("qecloop_backend"))
-    return emulator.Rack(*arguments, **keywords)
+    return qecloop.Rack(*arguments, **keywords)
 
 
 @pytest.fixture(scope="session")
-def qecloop_rack(pytestconfig: pytest.Config) -> Iterator["emulator.Rack"]:
+def qecloop_rack(pytestconfig: pytest.Config) -> Iterator["qecloop.Rack"]:
     """The paper's rack, shared by the whole suite."""
     with _rack(pytestconfig) as rack:
         yield rack
 
 
 @pytest.fixture
-def qecloop_make_rack(pytestconfig: pytest.Config) -> Iterator[Callable[..., "emulator.Rack"]]:
+def qecloop_make_rack(pytestconfig: pytest.Config) -> Iterator[Callable[..., "qecloop.Rack"]]:
     """Takes Rack's arguments. Its racks close with the test."""
     with contextlib.ExitStack() as stack:
         yield lambda *args, **keywords: stack.enter_context(_rack(pytestconfig, *args, **keywords))
@@ -68,7 +69,7 @@ except ImportError:
 
 
 @_async_fixture
-async def qecloop_async_rack(pytestconfig: pytest.Config) -> AsyncIterator["emulator.Rack"]:
+async def qecloop_async_rack(pytestconfig: pytest.Config) -> AsyncIterator["qecloop.Rack"]:
     """The paper's rack for one async test, closed without blocking its loop."""
     async with _rack(pytestconfig) as rack:
         yield rack

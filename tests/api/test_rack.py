@@ -5,20 +5,18 @@ import asyncio
 import numpy as np
 import pytest
 
-import emulator
 import protocol
-from emulator import InputError, Rack, RunError
-from emulator.config.load import load_rack
-from emulator.programs.bitflip import protocols
+from emulator.paper.bitflip import protocols
+from emulator.paper.rack import load_rack
 from emulator.runs.options import Options
 from emulator.runs.runner import Runner
 from emulator.runs.wiring import Wiring
 from protocol.wire.stream import FrameParser
+from qecloop import InputError, Rack, RunError
 from tests.support import QGL
 
 
 def test_the_public_names():
-    assert emulator.__all__ == ["EthernetRack", "InputError", "Rack", "Result", "RunError"]
     assert protocol.__all__ == ["Message", "ProtocolError"]
 
 

@@ -13,9 +13,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from emulator import Rack, RunError
 from emulator.config.load import RackChoice
-from emulator.programs.bitflip.matching import matching_table
+from emulator.paper.bitflip.matching import matching_table
 from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.runs.boards import reaching
 from emulator.runtime.boards.address import parse_board
@@ -24,6 +23,7 @@ from emulator.testing.boards.responders import BoardResponder
 from emulator.testing.boards.subjects import CircuitSubject
 from emulator.testing.boards.suite import CASES
 from emulator.testing.time_limit import TimeLimit
+from qecloop import Rack, RunError
 from tests.boards.support import REQUEST, SPENT, board, messages, served
 from tests.circuits.support import bits, generated, run
 from tests.support import ROOT, cli, cli_json, refused, started

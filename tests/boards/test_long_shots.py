@@ -12,9 +12,9 @@ import tty
 
 import pytest
 
-from emulator import Rack, RunError
 from emulator.runtime.boards.address import parse_board
 from emulator.runtime.boards.link import BoardLink
+from qecloop import Rack, RunError
 from tests.boards.support import REQUEST, messages, served
 from tests.circuits.support import run
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from emulator import Rack, RunError
 from emulator.programs.circuits.experiments import Experiment
 from emulator.runtime.boards import simulation
+from qecloop import Rack, RunError
 from tests.support import ROOT, cli, cli_json, needs, refused
 
 ENGINE = ROOT / "examples" / "engine-verilog" / "decoder.v"

@@ -7,7 +7,7 @@ import pymatching
 import pytest
 import stim
 
-from emulator import Rack
+from qecloop import Rack
 from tests.circuits.support import NO_DECAY, assert_same_shares, bits, run
 
 QUBITS = 4

@@ -13,9 +13,9 @@ import pytest
 import sinter
 import stim
 
-from emulator import InputError, Rack, RunError
 from emulator.instruments.decoder_queue import DecoderQueue
 from emulator.instruments.wide_functions import WideFunctions
+from qecloop import InputError, Rack, RunError
 from tests.circuits.support import generated, run
 from tests.support import COMMAND, ROOT, cli, cli_json, refused
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from emulator import Rack
+from qecloop import Rack
 from tests.circuits.support import run
 
 NOISE_KEYS = {

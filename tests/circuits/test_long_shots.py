@@ -6,7 +6,6 @@ from unittest import mock
 import pytest
 import stim
 
-from emulator import InputError
 from emulator.common.looped import Looped
 from emulator.config.load import RackChoice
 from emulator.programs.circuits.compiler import CircuitProgram
@@ -15,6 +14,7 @@ from protocol import ProtocolError
 from protocol.batches.batch import Batch
 from protocol.wire.codec import encode
 from protocol.wire.frames import Pulse, PulseLoop, Train, Turn
+from qecloop import InputError
 from tests.circuits.support import run
 
 MEMORY = Experiment("memory", "repetition", 3, 70).text()

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 import stim
 
-from emulator import Rack
-from emulator.programs.qgl.compiled import read_sequence
+from emulator.programs.sequence_files import read_sequence
 from protocol.isa.instructions import Op
 from protocol.isa.sequence import Sequence
+from qecloop import Rack
 from tests.circuits.support import NO_DECAY, bits, generated, run
 from tests.circuits.test_decisions import prepared_until_quiet
 from tests.support import assert_near, cli, cli_json, serving

@@ -8,7 +8,7 @@ import pytest
 import stim
 import ticit
 
-from emulator import InputError
+from qecloop import InputError
 from tests.circuits import density_loop
 from tests.circuits.support import NO_DECAY, assert_same_shares, bits, generated, run
 from tests.support import assert_near, cli, cli_json

@@ -9,10 +9,10 @@ from pathlib import Path
 import pytest
 import typer
 
-from emulator import Rack
 from emulator.cli.app import make_app
-from emulator.programs.bitflip.matching import matching_table
+from emulator.paper.bitflip.matching import matching_table
 from emulator.programs.circuits.experiments import Experiment
+from qecloop import Rack
 from tests.support import DATA, QGL, cli, cli_json, serving
 
 
@@ -129,7 +129,7 @@ def test_paper_passes_its_options_on(monkeypatch):
     def campaign(runner, rack, shots, seed, progress):
         raise OSError(0, f"{runner.backend, runner._address, runner.racks, shots, seed, rack}")
 
-    monkeypatch.setattr("emulator.studies.paper.page.run_campaign", campaign)
+    monkeypatch.setattr("emulator.paper.study.page.run_campaign", campaign)
     base = observe("paper", "--out", "o", *LOCAL)
     for flag in (
         "--shots",

@@ -6,9 +6,9 @@ import tomllib
 import numpy as np
 import pytest
 
-from emulator import InputError, Rack
 from emulator.common.files import replacing
-from emulator.config.load import load_rack
+from emulator.paper.rack import load_rack
+from qecloop import InputError, Rack
 from tests.support import cli, cli_json, refused
 
 

@@ -112,7 +112,7 @@ def test_the_same_limits_hold_for_settings_and_tables(tmp_path):
 
 
 def test_a_bad_value_of_a_long_sweep_is_found_without_building_the_others(tmp_path, monkeypatch):
-    from emulator.studies.sweeps.protocol_sweep import ProtocolSweep
+    from emulator.paper.protocol_sweep import ProtocolSweep
 
     built, build = [], ProtocolSweep.build
     monkeypatch.setattr(ProtocolSweep, "build", lambda *both: built.append(1) or build(*both))

@@ -18,8 +18,8 @@ from random import Random
 
 import stim
 
-from emulator import InputError, Rack, RunError
 from emulator.programs.circuits.experiments import Experiment
+from qecloop import InputError, Rack, RunError
 from tests.circuits.plain_loop import RandomProgram
 
 MEMORY_BYTES, SECONDS = 4 << 30, 60

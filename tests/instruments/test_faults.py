@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from emulator import Rack
+from qecloop import Rack
 from tests.support import QGL, assert_near, cli_json
 
 SHOTS = 20_000

@@ -5,13 +5,13 @@ from random import Random
 import numpy as np
 import pytest
 
-from emulator import InputError
-from emulator.config.load import load_rack
+from emulator.paper.bitflip.pulses import Pulses
+from emulator.paper.rack import load_rack
 from emulator.programs.assembler import Assembler, LineAssembler, Step
-from emulator.programs.bitflip.pulses import Pulses
 from protocol.isa.instructions import Compare, Function, Modulator, Op, RamOperation
 from protocol.isa.sequence import Sequence
 from protocol.wire.frames import Pulse
+from qecloop import InputError
 from tests.support import QGL, assert_near, circuit, cli, pause, turn, write_program
 
 PULSES = Pulses(load_rack())

@@ -13,8 +13,8 @@ import traceback
 import numpy as np
 import pytest
 
-from emulator import InputError, Rack, RunError
-from emulator.programs.bitflip.matching import matching_table
+from emulator.paper.bitflip.matching import matching_table
+from qecloop import InputError, Rack, RunError
 from tests.support import COMMAND, DATA, ROOT, cli_json, refused, serving
 
 SHOTS = 1_500_000

@@ -3,8 +3,8 @@
 import json
 import shutil
 
-from emulator.config.load import load_rack
-from emulator.programs.bitflip.decoders import read_table
+from emulator.paper.bitflip.decoders import read_table
+from emulator.paper.rack import load_rack
 from emulator.runs.store import read_saved
 from emulator.testing.stress.scenario import read_scenarios
 from tests.support import DATA, cli, cli_json

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from emulator.programs.circuits import compiler, emitted
-from emulator.programs.qgl.compiled import read_sequence
+from emulator.programs.sequence_files import read_sequence
 from emulator.runs import recorder
 from emulator.runs.store import read_saved
 from protocol.isa.sequence import Sequence

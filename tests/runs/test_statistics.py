@@ -13,8 +13,8 @@ import pytest
 import sinter
 import stim
 
-from emulator import InputError, Rack
 from emulator.runs.runner import Runner
+from qecloop import InputError, Rack
 from tests.boards.support import REQUEST, board, messages
 from tests.circuits.support import bits, generated, run
 from tests.decoding.streams import Timed

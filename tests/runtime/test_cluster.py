@@ -12,7 +12,7 @@ from tests.support import ROOT, namespaces
 
 DRIVER = """
 import json, os, signal, ray
-from emulator import Rack
+from qecloop import Rack
 
 victims = [int(os.environ["WORKER_PIDS"].split()[-1])]
 
@@ -50,7 +50,7 @@ def test_the_digest_survives_the_loss_of_a_node(noisy):
 
 UNEQUAL = """
 import collections, json, os, subprocess, sys, ray
-from emulator import InputError, Rack
+from qecloop import InputError, Rack
 
 address, told = os.environ["RAY_ADDRESS"], {}
 with Rack(address=address, racks=2) as rack:

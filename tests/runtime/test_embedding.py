@@ -60,7 +60,7 @@ def test_a_bare_script_on_one_cpu_with_a_long_tmpdir_and_its_own_protocol_py(tmp
     (tmp_path / "script.py").write_text(
         "import os\n"
         "os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])\n"
-        "from emulator import Rack\n"
+        "from qecloop import Rack\n"
         "for actors in (None, 2):\n"
         "    with Rack(actors=actors) as rack:\n"
         "        print(rack.run('dec', seed=1).digest)\n"
@@ -77,7 +77,7 @@ def test_a_bare_script_on_one_cpu_with_a_long_tmpdir_and_its_own_protocol_py(tmp
 CALLER = """
 import os
 import ray
-from emulator import Rack
+from qecloop import Rack
 ray.init(address="local", num_cpus=1, include_dashboard=False)
 with Rack(actors=2) as rack:
     result = rack.run("dec", shots=10)

@@ -13,12 +13,12 @@ import numpy as np
 import pytest
 from packaging.requirements import Requirement
 
-from emulator import InputError, Rack, RunError
 from emulator.common.files import scratch_folder
 from emulator.runs.batching import Batches
 from emulator.runtime.backend import LocalBackend, LostError
 from emulator.runtime.ray import embedded
 from emulator.runtime.ray.capacity import NodeSize, bundles
+from qecloop import InputError, Rack, RunError
 from tests.support import COMMAND, ROOT, namespaces
 
 RUN = ["run", "dec", "--seed", "1", "--json"]
@@ -102,7 +102,7 @@ def test_an_actor_that_cannot_start_shows_its_cause(tmp_path, module, text, said
 
 FORKING = """
 import multiprocessing, os, stat
-from emulator import Rack, RunError
+from qecloop import Rack, RunError
 from emulator.runtime.ray import embedded
 
 def work(backend):

@@ -11,9 +11,9 @@ import tty
 import msgpack
 import pytest
 
-from emulator import Rack, RunError
-from emulator.programs.bitflip.matching import matching_table
+from emulator.paper.bitflip.matching import matching_table
 from emulator.runtime.peers.session import Session
+from qecloop import Rack, RunError
 from tests.support import COMMAND, QGL, cli, cli_json, refused, serving, started
 
 NAMES = {"TDM": "processor", "APS8": "sequencer", "X6A": "receiver", "engine": "engine"}

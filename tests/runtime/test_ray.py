@@ -5,10 +5,10 @@ import signal
 
 import pytest
 
-from emulator import Rack, RunError
-from emulator.programs.bitflip.matching import matching_table
-from tests.programs.test_labs import FAULTS, play_fault
-from tests.programs.test_samples import SAMPLES, expectation
+from emulator.paper.bitflip.matching import matching_table
+from qecloop import Rack, RunError
+from tests.paper.qgl.test_labs import FAULTS, play_fault
+from tests.paper.qgl.test_samples import SAMPLES, expectation
 from tests.support import QGL, serving
 
 pytestmark = pytest.mark.ray

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from emulator import Rack
+from qecloop import Rack
 from tests.support import QGL, ROOT, cli_json, needs, refused, started
 
 EXAMPLES = ROOT / "examples"

@@ -18,8 +18,8 @@ from emulator.device.stabilizer.settings import StabilizerSettings, shape_of
 from emulator.instruments.checks import check_ranges
 from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.job import Job, RunWarning
-from emulator.programs.qgl.compiled import read_sequence, write_programs
-from emulator.programs.qgl.meta import Meta
+from emulator.programs.meta import Meta
+from emulator.programs.sequence_files import read_sequence, write_programs
 from protocol.errors import ProtocolError
 from protocol.isa.instructions import Instruction, Op
 from protocol.isa.sequence import Sequence

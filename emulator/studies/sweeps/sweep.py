@@ -17,8 +17,9 @@ from emulator.common.files import check_folder, remove_outdated, reserving
 from emulator.common.text import counted
 from emulator.config.load import RackChoice
 from emulator.decoding.plan import DEFAULT_DECODER
-from emulator.programs.bitflip.decoders import DEFAULT
-from emulator.programs.bitflip.protocols import PROTOCOLS
+from emulator.paper.bitflip.decoders import DEFAULT
+from emulator.paper.bitflip.protocols import PROTOCOLS
+from emulator.paper.protocol_sweep import ProtocolSweep
 from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.circuits.experiments import EXPERIMENTS, Experiment
 from emulator.programs.circuits.priors import GivenPrior, Prior
@@ -34,7 +35,6 @@ from emulator.runs.runner import Runner
 from emulator.studies.sweeps.circuit_sweep import CircuitSweep
 from emulator.studies.sweeps.points import CLOCK_KEY, Point, SweptKind, plan
 from emulator.studies.sweeps.progress_file import NAME, FinishedPoint, SweepProgress
-from emulator.studies.sweeps.protocol_sweep import ProtocolSweep
 
 if TYPE_CHECKING:
     import sinter

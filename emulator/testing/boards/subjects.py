@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from emulator.common.graphs import components
 from emulator.decoding.graph import Edge
 from emulator.instruments.engines import MAX_TABLE_CYCLES
-from emulator.programs.bitflip.matching import matching_table
+from emulator.paper.bitflip.matching import matching_table
 from emulator.programs.job import Job
 from emulator.testing.boards.single_faults import PlainFaults
 from emulator.testing.boards.vectors import Asking, ReferenceFailedError, Vector, VectorMaker

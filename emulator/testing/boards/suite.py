@@ -14,8 +14,9 @@ from emulator.common.files import PathLike
 from emulator.config.load import RackChoice
 from emulator.decoding.finding import predictor_for
 from emulator.decoding.plan import DEFAULT_DECODER, NO_DECODER
-from emulator.programs.bitflip import protocols
-from emulator.programs.bitflip.decoders import choose
+from emulator.paper.bitflip import protocols
+from emulator.paper.bitflip.decoders import choose
+from emulator.paper.rack import load_rack
 from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.job import Job
 from emulator.reports.board_stress import DecoderStress
@@ -124,7 +125,7 @@ def board_suite(
         subject.maker.watch(limit)
     else:
         job = protocols.experiment("dec", 8, "111").compile(rack)
-        job.engine.tables = choose("matching", rack.load(), None).tables
+        job.engine.tables = choose("matching", load_rack(*rack), None).tables
         subject = EngineSubject(seed, effort)
     with _connecting(decoder, job, program, rack, seconds, Feeding.BACK_TO_BACK, limit) as connect:
         yield BoardSuite(connect, subject, error_ratio, limit)

@@ -6,8 +6,8 @@ from emulator.common.randomness import stream_key
 from emulator.common.text import TomlTable
 from emulator.config.schema import RackBase, RackFile
 from emulator.decoding.plan import NO_DECODER, needs_graph
-from emulator.programs.bitflip.protocols import PROTOCOLS
-from emulator.programs.bitflip.pulses import ANCILLAS, DATA
+from emulator.paper.bitflip.protocols import PROTOCOLS
+from emulator.paper.bitflip.pulses import ANCILLAS, DATA
 from emulator.programs.job import Job
 from emulator.testing.stress.scenario import Crash, Scenario
 from protocol.wire.frames import DEVICE, PROCESSOR

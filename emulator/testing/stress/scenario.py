@@ -17,9 +17,9 @@ from emulator.common.text import nearest, printable
 from emulator.config.checked import Finite, Index, KeyTable, validate
 from emulator.config.load import RackChoice
 from emulator.decoding.plan import DEFAULT_DECODER
-from emulator.programs.bitflip import protocols
-from emulator.programs.bitflip.decoders import BUILT_IN
-from emulator.programs.folders import program_in
+from emulator.paper.bitflip import protocols
+from emulator.paper.bitflip.decoders import BUILT_IN
+from emulator.paper.qgl.folders import program_in
 from emulator.programs.job import Job, Program
 from emulator.runs.options import MAX_SHOTS
 from protocol.wire.frames import DEVICE

@@ -10,9 +10,9 @@ from typing import Any
 from emulator.common.errors import InputError, positive_number, whole_number
 from emulator.common.files import PathLike, check_writable
 from emulator.common.text import counted
-from emulator.config.circuit_rack import check_for_any_program
 from emulator.config.load import RackChoice
 from emulator.decoding.plan import NO_DECODER
+from emulator.paper.rack import check_for_any_program
 from emulator.reports.board_stress import DecoderStress
 from emulator.reports.notebook import html_table
 from emulator.reports.progress import Progress

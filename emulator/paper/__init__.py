@@ -1,0 +1,1 @@
+"""The stack of Ristè et al.: their rack, bit-flip code, pulses, QGL programs and Ethernet."""

@@ -1,0 +1,138 @@
+"""Programs as QGL writes them: a sequence file for each instrument, and a meta file."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from emulator.common.errors import InputError, check_path
+from emulator.common.files import PathLike
+from emulator.common.text import counted, nearest
+from emulator.config.load import RackChoice
+from emulator.config.schema import RackFile
+from emulator.instruments.checks import check, plays, segments_in_a_pass
+from emulator.paper.bitflip.decoders import DEFAULT, choose
+from emulator.paper.qgl.analysis import SegmentAnalysis
+from emulator.paper.qgl.outline import Outline, input_loads, outline
+from emulator.paper.qgl.readouts import review_readouts
+from emulator.paper.qgl.review import review_pulses
+from emulator.paper.rack import load_rack
+from emulator.paper.statevector.settings import StateVectorSettings
+from emulator.paper.statevector.slicing import LIFETIME_SHARE
+from emulator.programs.figures import PlayFacts
+from emulator.programs.job import Instruments, Job, RunWarning
+from emulator.programs.meta import Meta, read_meta
+from emulator.programs.sequence_files import read_sequence
+from protocol.errors import ProtocolError
+from protocol.isa.instructions import Function, Instruction, Op
+from protocol.isa.sequence import Sequence
+from protocol.wire.clock import QUAD, TICKS_PER_NS
+from protocol.wire.frames import PROCESSOR
+
+_DECODING = (Function.DECODE, Function.STREAM_FINISH)
+
+
+class CompiledProgram(NamedTuple):
+    """A `Program`: QGL's folder or meta file, and the decoder for a processor that calls one."""
+
+    path: PathLike
+    decoder: PathLike = DEFAULT
+
+    def compile(self, rack: RackChoice) -> Job:
+        return _load(self.path, load_rack(*rack), self.decoder)
+
+
+def _load(path: PathLike, rack: RackFile, decoder: PathLike) -> Job:
+    check_path(False if path is None else path, "the program")
+    meta = read_meta(Path(path))
+    meta_path, programs, sources = meta.path, {}, {}
+    for instrument in meta.instruments:
+        file = meta.file(instrument)
+        sequence = read_sequence(file)
+        name = PROCESSOR if sequence.for_processor else instrument
+        if sequence.for_processor and (instrument in rack.sequencers or name in programs):
+            raise InputError(
+                f"{file}: byte 0: the tag must be APS2 for the sequencer {instrument}, got TDM1; "
+                f"check `instruments` in {meta_path.name}"
+            )
+        if not sequence.for_processor and name not in rack.sequencers:
+            raise InputError(
+                f"{meta_path}: unknown instrument: {instrument}, with {file.name}, is no sequencer "
+                f"of this rack; {nearest(instrument, rack.sequencers).rstrip('?')}, or give a "
+                f"--rack file that has sequencers.{instrument}"
+            )
+        programs[name], sources[name] = sequence, str(file)
+    job = assemble(programs, sources, rack, decoder, meta)
+    job.warnings += [RunWarning(meta_path.name, text) for text in meta.warnings]
+    job.about = PlayFacts(str(meta_path), meta.axes, str(decoder))
+    return job
+
+
+def assemble(
+    programs: dict[str, Sequence],
+    sources: dict[str, str],
+    rack: RackFile,
+    decoder: PathLike,
+    meta: Meta | None = None,
+) -> Job:
+    """Check each instrument's program, naming it by its source, and make a job of them."""
+    simulator, decodes = StateVectorSettings.of(rack), False
+    analysis, about = SegmentAnalysis([*rack.qubits]), PlayFacts("", [], str(decoder))
+    job = Job(rack, programs, Instruments.of(rack), simulator, analysis, about)
+    job.engine.chosen = "" if decoder == DEFAULT else str(decoder)
+    for name, sequence in programs.items():
+        try:
+            code = sequence.instructions()
+            warnings = check(code, sequence)
+        except ProtocolError as error:
+            raise InputError(f"{sources[name]}: {error}") from None
+        job.warnings += [RunWarning(name, text) for text in warnings]
+        job.size.segments = max(job.size.segments, sum(each.op == Op.WAIT for each in code))
+        if name == PROCESSOR:
+            decodes = any(each.op == Op.CUSTOM and each.mode in _DECODING for each in code)
+        elif tones := rack.sequencers[name].tones_mhz:
+            job.size.readouts += len(tones) * plays(code)
+    choice = choose(decoder, rack, None, needed=decodes)
+    job.engine.tables, job.engine.stream = choice.tables, choice.stream
+    job.engine.decodes = "in the processor" if decodes else "never"
+    if not decodes and decoder != DEFAULT:
+        text = f"is never asked to decode by this program, so --decoder {decoder} has no effect"
+        job.warnings.append(RunWarning(PROCESSOR, text))
+    _review(job, rack, simulator, meta)
+    return job
+
+
+def _review(job: Job, rack: RackFile, simulator: StateVectorSettings, meta: Meta | None) -> None:
+    """Adds what can be known of the programs together, and of how they fit the rack."""
+    played = outline({n: each for n, each in job.programs.items() if n != PROCESSOR}, rack)
+    readouts = review_readouts(played, meta)
+    simulator.triggers = readouts.triggers
+    job.warnings += [*review_pulses(played, meta), *readouts.warnings]
+    codes = {name: sequence.instructions() for name, sequence in job.programs.items()}
+    loads, words = {*map(input_loads, codes.values())} - {0}, readouts.acquisitions
+    job.size.reads_every_word = loads <= {len(words)}
+    if loads and played.aligned and job.rack.faults.injected:
+        simulator.read_together = [
+            [*qubits] for qubits in sorted({tuple(sorted(w)) for w in words})
+        ]
+    job.size.operations = _operations(played, max(map(_passes, codes.values()), default=1))
+    counts = {name: segments_in_a_pass(code) for name, code in codes.items()}
+    most = max(filter(None, counts.values()), default=0)
+    job.warnings += [
+        RunWarning(
+            name,
+            f"ends after {counted(count, 'segment')}, and is silent here for the rest of the "
+            f"shot's {most}; a real module would start again, so give all programs as many",
+        )
+        for name, count in counts.items()
+        if count and count < most
+    ]
+
+
+def _passes(code: list[Instruction]) -> int:
+    return max((each.value + 1 for each in code if each.op == Op.LOAD_REPEAT), default=1)
+
+
+def _operations(played: Outline, passes: int) -> int:
+    """An upper estimate: as if every pulse lay in the longest loop, and were sliced."""
+    lifetime = min(min(each.t1_us, each.t2_us) for each in played.rack.qubits.values())
+    driven_us = sum(each.played.pulse.quads for each in played.drives) * QUAD / TICKS_PER_NS / 1000
+    return 1 + passes * (len(played.pulses) + int(driven_us / lifetime / LIFETIME_SHARE))

@@ -1,0 +1,21 @@
+"""Tells what kind of program a folder of sequence files holds."""
+
+from pathlib import Path
+
+from emulator.common.errors import check_path
+from emulator.common.files import PathLike
+from emulator.paper.bitflip.decoders import DEFAULT
+from emulator.paper.qgl.compiled import CompiledProgram
+from emulator.programs.job import Program
+from emulator.programs.meta import read_meta
+
+
+def program_in(path: PathLike, decoder: PathLike = DEFAULT) -> Program:
+    """`path` is the folder or its meta file, which QGL wrote, or else `qecloop circuit --emit`."""
+    check_path(False if path is None else path, "the program")
+    meta = read_meta(Path(path))
+    if meta.circuit is None:
+        return CompiledProgram(path, decoder)
+    from emulator.programs.circuits.emitted import EmittedCircuit
+
+    return EmittedCircuit(meta, None if decoder == DEFAULT else str(decoder))
