@@ -49,8 +49,6 @@ class DecoderAnswerer:
 
     def begin(self) -> None:
         self._passes, self._asked = np.zeros((1, self._plan.waits), np.int64), 0
-        with self._lock:
-            self._predict = self._predictor.begin(1)
 
     def answer(self, rounds: list[int], observable: int) -> int:
         plan, number = self._plan, self._asked
@@ -68,6 +66,8 @@ class DecoderAnswerer:
         packed = int(digits or "0", 2).to_bytes(len(digits) // 8 + 1, "little")
         row = np.frombuffer(packed, np.uint8)[None]
         with self._lock:
+            if not number:  # a shot that is broken off before its first request needs no stream
+                self._predict = self._predictor.begin(1)
             prediction = self._predict(plan.histories(number, row, self._passes[0].tolist()))
         self._asked += 1
         return sum(flip << place for place, flip in enumerate(prediction.flips[0].tolist()))
