@@ -1,7 +1,10 @@
 """Shrinking and whole suites end in time, and a suite that is cut short fails."""
 
+import contextlib
 import shutil
+import socket
 import sys
+import threading
 import time
 
 import numpy as np
@@ -109,6 +112,22 @@ def test_a_slow_board_and_a_slow_stream_are_cut_short():
     for report in reports:
         assert_cut_short(report)
         assert sum(case.seconds for case in report.cases) < 0.4 + SLACK_S
+
+
+def test_a_board_that_trickles_its_times_is_cut_short_within_a_shot():
+    def trickle():
+        with listener.accept()[0] as link, contextlib.suppress(OSError):
+            for number in range(200):
+                time.sleep(0.1)
+                link.sendall(messages((0xD200_0000 + number, 1)))
+
+    circuit = generated("memory", code="repetition", rounds=200, error=0.01)
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        threading.Thread(target=trickle, daemon=True).start()
+        address = f"127.0.0.1:{listener.getsockname()[1]}"
+        report = qecloop.conform("decoder", circuit, connect=address, only="B1", time_limit=0.4)
+    assert_cut_short(report)
+    assert report.cases[0].seconds < 0.4 + SLACK_S
 
 
 def test_rising_noise_is_cut_short_and_fails(noisy, tmp_path):

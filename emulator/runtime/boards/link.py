@@ -5,6 +5,7 @@ import math
 import select
 import socket
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 from emulator.runtime.boards.address import BoardAddress
@@ -45,6 +46,7 @@ class BoardLink:
         self._sent, self._received, self._unread = b"", b"", bytearray()
         self._slowest = self.round_trip_s = 0.0
         self._shot: list[_Exchange] = []
+        self.before_wait: Callable[[], None] = lambda: None  # may raise, to end a long exchange
         self._flow = DatagramFlow(self._write, self._receive)
         self._wire: socket.socket | SerialWire
         address = board.address
@@ -242,6 +244,7 @@ class BoardLink:
 
     def _receive(self, seconds: float) -> bytes:
         """Returns what has come within that time, which is also added to what is unread."""
+        self.before_wait()
         try:
             self._wire.settimeout(seconds)
             data = self._wire.recv(1 << 16)

@@ -55,7 +55,6 @@ class BoardBench:
 
     def flips(self, vector: Vector, replies: Iterable[Reply]) -> list[int]:
         """Returns the bits of the replies that mean something, once their times are checked."""
-        self.limit.check()
         flips = []
         for reply, asking in zip(replies, vector.requests, strict=False):
             ticks = (

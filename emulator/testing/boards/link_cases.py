@@ -46,7 +46,6 @@ def begin(bench: BoardBench, vector: Vector, size: int, number: int = 1) -> rang
     """Sends so many bytes of a shot, and takes its answers. Returns the rounds that are open."""
     link, left = bench.board.link, size
     for raw, asking in vector.messages(number):
-        bench.limit.check()
         if left < len(raw):
             link.send(raw[:left])
             closed = sum(kind_of(address) == ROUND for address, _ in unpack_messages(raw[:left]))
@@ -67,7 +66,6 @@ def play(
     """Requires the right answers to a shot whose requests go through `send`."""
     replies = []
     for raw, asking in vector.messages(number):
-        bench.limit.check()
         send(raw)
         replies.append(bench.board.link.answer(asking.rounds, broken_off))
         broken_off = range(0)

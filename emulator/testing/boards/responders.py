@@ -41,6 +41,7 @@ class BoardResponder:
         self.board, self.unit_ticks, self._limit = board, board.plan.unit_ticks, limit
         self.seconds = board.plan.seconds
         self.link = BoardLink(board.plan.name, board.plan.board, board.plan.seconds)
+        self.link.before_wait = limit.check
 
     def replies(
         self, vector: Vector, number: int = 0, times: Callable[[int], int] | None = None
@@ -53,7 +54,6 @@ class BoardResponder:
 
     def allow_for(self, vector: Vector) -> None:
         """Gives the board longer to answer a long shot, as far as the suite's time allows."""
-        self._limit.check()
         longer = self.seconds * (1 + len(vector.widths) // _MESSAGES_PER_WAIT)
         self.link.seconds = max(min(longer, self._limit.seconds_left()), self.seconds)
 
