@@ -4,10 +4,10 @@ import asyncio
 import functools
 import threading
 from collections.abc import Callable, Coroutine, Iterable, Mapping
-from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypeVar, cast
 
+from emulator.api.base import cancelled
 from emulator.api.studies import RackStudies
 from emulator.common.errors import InputError, check_path, check_type
 from emulator.common.files import PathLike
@@ -17,9 +17,8 @@ from emulator.paper.bitflip import protocols
 from emulator.paper.qgl.folders import program_in
 from emulator.paper.qgl.lab import import_lab
 from emulator.paper.rack import check_for_any_program
-from emulator.programs.job import Job
 from emulator.programs.sequence_files import write_programs
-from emulator.reports.progress import showing_progress
+from emulator.reports import drawing
 from emulator.reports.result import CircuitResult, PlayResult, ProtocolResult, Result
 from emulator.runs.options import Options
 from emulator.runs.outside import Outside
@@ -35,7 +34,6 @@ if TYPE_CHECKING:
 
 P = ParamSpec("P")
 R = TypeVar("R")
-_cancelled: ContextVar[threading.Event | None] = ContextVar("cancelled", default=None)
 
 
 def _awaitable(method: Callable[P, R]) -> Callable[P, Coroutine[Any, Any, R]]:
@@ -43,12 +41,12 @@ def _awaitable(method: Callable[P, R]) -> Callable[P, Coroutine[Any, Any, R]]:
 
     @functools.wraps(method)
     async def in_thread(*arguments: P.args, **keywords: P.kwargs) -> R:
-        token = _cancelled.set(stop := threading.Event())
+        token = cancelled.set(stop := threading.Event())
         try:
             return await asyncio.to_thread(method, *arguments, **keywords)
         finally:
             stop.set()
-            _cancelled.reset(token)
+            cancelled.reset(token)
 
     in_thread.__name__ = f"a{method.__name__}"
     return in_thread
@@ -163,6 +161,7 @@ class Rack(RackStudies):
             trace_shots=trace_shots,
             resume=resume,
             progress=progress,
+            checkpoint=self._checkpoints_without_out,
         )
         return cast(
             ProtocolResult, self._execute(program.compile(self._choice.changed(settings)), options)
@@ -184,11 +183,12 @@ class Rack(RackStudies):
         trace_shots: Iterable[int | str] = (0, "failed"),
         resume: bool = False,
         progress: Callable[[int, int], None] | None = None,
+        plot: PathLike | None = None,
     ) -> PlayResult:
         """Runs what QGL compiled, as `qecloop play` does. The keywords are as for `run`.
 
         `program` is its folder or its meta file. A folder that a circuit was emitted into gives a
-        `CircuitResult`.
+        `CircuitResult`. `plot` is a .png, .svg or .pdf file in which to draw the segments.
         """
         options = Options(
             shots,
@@ -201,9 +201,21 @@ class Rack(RackStudies):
             trace_shots=trace_shots,
             resume=resume,
             progress=progress,
+            checkpoint=self._checkpoints_without_out,
         )
+        check_path(plot, "plot")
+        if plot:
+            drawing.check_picture(Path(plot))
+            options.exported = [plot]
         job = program_in(program, decoder).compile(self._choice.changed(settings))
-        return cast(PlayResult, self._execute(job, options))
+        if plot and job.circuit:
+            raise InputError("--plot draws QGL's segments, and a circuit has none; drop it")
+
+        def draw(result: Result) -> None:
+            if plot and isinstance(result, PlayResult):
+                drawing.save(result.plot(), plot)
+
+        return cast(PlayResult, self._execute(job, options, draw))
 
     def circuit(
         self,
@@ -271,6 +283,7 @@ class Rack(RackStudies):
             trace_shots=trace_shots,
             resume=resume,
             progress=progress,
+            checkpoint=self._checkpoints_without_out,
         )
         program = CircuitProgram.of(
             circuit,
@@ -289,9 +302,7 @@ class Rack(RackStudies):
         files = ShotFiles(measurements, detections, observables)
         outputs = CircuitOutputs(program, job, files, sinter)
         options = outputs.prepare(options, shots is not None)
-        result = self._execute(job, options)
-        outputs.finish(result)
-        return cast(CircuitResult, result)
+        return cast(CircuitResult, self._execute(job, options, outputs.finish))
 
     def emit(self, what: "str | PathLike | stim.Circuit", out: PathLike, **options: Any) -> None:
         """Writes the programs of a protocol or a circuit into a folder, as `--emit` does.
@@ -303,12 +314,16 @@ class Rack(RackStudies):
         if isinstance(what, str) and what in protocols.PROTOCOLS:
             cycles, state = options.pop("cycles", 8), options.pop("state", "111")
             job = protocols.experiment(what, cycles, state, **options).compile(rack)
-            return write_programs(job.programs, Path(out, what))
-        from emulator.programs.circuits.compiler import CircuitProgram
-        from emulator.programs.circuits.emitted import write_emitted
+            write_programs(job.programs, Path(out, what))
+        else:
+            from emulator.programs.circuits.compiler import CircuitProgram
+            from emulator.programs.circuits.emitted import write_emitted
 
-        program = CircuitProgram.of(what, **options)
-        return write_emitted(program, program.compile(rack), Path(out))
+            has_board = self._runner.outside.has_decoder_board
+            program = CircuitProgram.of(what, has_board=has_board, **options)
+            job = program.compile(rack)
+            write_emitted(program, job, Path(out))
+        self._show_emitted(job, Path(out))
 
     arun, aplay, acircuit = _awaitable(run), _awaitable(play), _awaitable(circuit)
 
@@ -327,8 +342,3 @@ class Rack(RackStudies):
 
     async def __aexit__(self, *_: object) -> None:
         await asyncio.to_thread(self.close)
-
-    def _execute(self, job: Job, options: Options) -> Result:
-        with showing_progress("shots", only_in_a_notebook=True) as shown:
-            options.progress, options.activity = options.progress or shown, shown.note
-            return self._runner.execute(job, options, _cancelled.get())

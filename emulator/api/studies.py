@@ -7,14 +7,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from emulator.api.base import RackCore
 from emulator.common.errors import InputError, check_path, check_type
 from emulator.common.files import PathLike, make_folder, reading_once, write_file
-from emulator.config.load import RackChoice
 from emulator.paper.bitflip import protocols
 from emulator.paper.rack import load_rack
-from emulator.reports.progress import showing_progress
 from emulator.runs.options import Options
-from emulator.runs.runner import Runner
 
 if TYPE_CHECKING:
     import sinter
@@ -27,14 +25,12 @@ if TYPE_CHECKING:
     from emulator.studies.budgets.report import Budget
     from emulator.studies.calibration import Calibration
     from emulator.studies.sweeps.sweep import Sweep
+    from emulator.testing.junit import CaseOutcome
     from emulator.testing.stress.session import StressReport
 
 
-class RackStudies:
-    """A part of `Rack`, which gives it its runner and what the user has said about the rack."""
-
-    _runner: Runner
-    _choice: RackChoice
+class RackStudies(RackCore):
+    """The part of `Rack` that makes many runs."""
 
     @reading_once()
     def sweep(
@@ -96,16 +92,11 @@ class RackStudies:
         )
         options = Options(shots, seed, batch, max_errors=max_errors)
         folder = Path(out) if out else None
-        with showing_progress("points", only_in_a_notebook=True) as shown:
-            planned = SweepRun(
-                self._runner,
-                choice,
-                checked_axes(vary),
-                options,
-                folder,
-                resume,
-                lambda *_: None,
-            )
+        axes = checked_axes(vary)
+        with self._progress("points checked") as shown:
+            planned = SweepRun(self._runner, choice, axes, options, folder, resume, shown)
+        self._review_study(planned)
+        with self._progress("points") as shown:
             options.progress = shown.note_shots
             return planned.run(self._runner.execute, progress or shown)
 
@@ -126,6 +117,11 @@ class RackStudies:
         window: tuple[int, int] | str | None = None,
         prior: "PathLike | stim.Circuit | stim.DetectorErrorModel | None" = None,
         postselect: str = "tagged",
+        code: str = "surface",
+        distance: int = 3,
+        rounds: int | None = None,
+        steps: int = 4,
+        error: float = 0.001,
         cycles: int = 8,
         state: str = "111",
         batch: int | None = None,
@@ -156,7 +152,7 @@ class RackStudies:
         subject = SweepChoice.of(
             what,
             self._choice.changed(settings),
-            Experiment(""),
+            Experiment("", code, distance, rounds, steps, error),
             decoder=decoder,
             noise=noise,
             window=window,
@@ -167,7 +163,8 @@ class RackStudies:
         )
         sought = BudgetChoice(find, error_ratio, max_error_rate, shots, precision, seed, batch)
         planned = BudgetRun(self._runner, subject, sought, Path(out) if out else None, resume)
-        with showing_progress("keys", only_in_a_notebook=True) as shown:
+        self._review_study(planned)
+        with self._progress("keys") as shown:
             return planned.run(progress or shown, shown.note)
 
     def calibrate(
@@ -195,7 +192,7 @@ class RackStudies:
             replay_sweep_bits=replay_sweep_bits,
             sweep_bits=sweep_bits,
         )
-        with showing_progress("shots", only_in_a_notebook=True) as shown:
+        with self._progress("shots") as shown:
             return calibrate(self._runner, program, self._choice.changed(settings), out, shown)
 
     def paper(
@@ -212,7 +209,7 @@ class RackStudies:
         """
         from emulator.paper.study.page import run_paper
 
-        with showing_progress("runs", only_in_a_notebook=True) as shown:
+        with self._progress("runs") as shown:
             return run_paper(
                 self._runner, load_rack(*self._choice.changed(settings)), shots, seed, out, shown
             )
@@ -238,15 +235,15 @@ class RackStudies:
             protocols.experiment(protocol, cycles, state),
             load_rack(*self._choice.changed(settings)),
         )
-        with showing_progress("shots", only_in_a_notebook=True) as shown:
+        with self._progress("shots") as shown:
             return run_export(self._runner, rack, what, Options(shots, seed, progress=shown), out)
 
     @reading_once()
     def stress(
         self,
-        circuit: "PathLike | stim.Circuit | None" = None,
+        circuit: "PathLike | stim.Circuit | list[Any] | None" = None,
         *,
-        program: PathLike | None = None,
+        program: PathLike | list[Any] | None = None,
         files: Sequence[PathLike] = (),
         scenarios: int | None = None,
         seed: int | None = None,
@@ -257,15 +254,17 @@ class RackStudies:
         settings: Mapping[str, Any] | None = None,
         junit: PathLike | None = None,
         save: PathLike = "qecloop-failures",
+        on_failure: "Callable[[CaseOutcome], None] | None" = None,
     ) -> "StressReport":
         """Runs scenarios of faults and crashes, and checks every history, as `qecloop stress` does.
 
         A scenario that fails is reported, and raises nothing.
 
         Args:
-            circuit: The circuit for which scenarios are drawn. With neither it nor `program`, they
-                are drawn for the paper's protocols. An object is first written into `save`.
-            program: The folder of a QGL program for which they are drawn.
+            circuit: The circuit for which scenarios are drawn, or a list. With neither it nor
+                `program`, they are drawn for the paper's protocols. An object is first written
+                into `save`.
+            program: The folder of a QGL program for which they are drawn, or a list.
             files: TOML files with your own scenarios.
             scenarios: How many to draw: by default 30, or with `files` none.
             decoder: The circuit's decoder, which is then also driven by itself under rising noise.
@@ -275,32 +274,50 @@ class RackStudies:
                 rising noise. After them the test is cut short, and fails. The default is 300.
             junit: A file in which to save the outcomes as JUnit XML.
             save: The folder for failing scenarios, in their smallest form.
+            on_failure: Is called with the outcome of each scenario that fails, as it is known.
         """
-        from emulator.circuit.parsing import read_circuit
         from emulator.testing.stress.session import StressSession
 
         if self._choice.base:
             raise InputError("a scenario needs a rack file; write one with config(from_qgl=...)")
-        if circuit is not None and not isinstance(circuit, str | os.PathLike):
-            text = read_circuit(circuit)[1]
-            circuit = make_folder(save) / f"{hashlib.sha256(text.encode()).hexdigest()[:12]}.stim"
-            write_file(circuit, text)
+        flags = self._replay_options()
+        if invariants:
+            flags += ["--invariants", str(invariants)]
         session = StressSession(
             self._runner,
             self._choice.changed(settings),
             seed=seed,
             scenarios=scenarios,
             files=[files] if isinstance(files, str | os.PathLike) else files,
-            programs=[program] if program else [],
-            circuits=[circuit] if circuit else [],
+            programs=_listed(program),
+            circuits=[_as_file(given, save) for given in _listed(circuit)],
             decoder=decoder,
             invariants=invariants,
             crashes=crashes,
             time_limit=time_limit,
             junit=junit,
             save=Path(save),
-            flags=["--backend", self._runner.backend],
+            flags=flags,
         )
-        with showing_progress("scenarios", only_in_a_notebook=True) as shown:
-            report = session.run(shown, lambda _: None)
+        self._review_study(session)
+        with self._progress("scenarios") as shown:
+            report = session.run(shown, on_failure or (lambda _: None))
         return replace(report, warnings=session.warnings + report.warnings)
+
+
+def _listed(given: Any) -> list[Any]:
+    if given is None:
+        return []
+    return given if isinstance(given, list) else [given]
+
+
+def _as_file(circuit: "PathLike | stim.Circuit", folder: PathLike) -> PathLike:
+    """A scenario names its circuit by a path, so an object is written into `folder` first."""
+    from emulator.circuit.parsing import read_circuit
+
+    if isinstance(circuit, str | os.PathLike):
+        return circuit
+    text = read_circuit(circuit)[1]
+    path = make_folder(folder) / f"{hashlib.sha256(text.encode()).hexdigest()[:12]}.stim"
+    write_file(path, text)
+    return path

@@ -8,12 +8,11 @@ import typer
 from typer import Argument, Option
 
 from emulator.cli import common, options
+from emulator.cli.rack import CommandRack
 from emulator.cli.subjects import SubjectOptions, warn_of_the_idle
-from emulator.reports.progress import showing_progress
 from emulator.studies.budgets.campaign import (
     DEFAULT_PRECISION,
     DEFAULT_SHOTS,
-    BudgetChoice,
     BudgetRun,
 )
 
@@ -59,15 +58,25 @@ def budget(
 
     Example: qecloop budget feed-forward --find decoder.job_ns --error-ratio 2 --out budget
     """
-    chosen, runner = (
-        subject.choice(context, what, rack_options.choice),
-        where.runner(peers.outside()),
-    )
-    sought = BudgetChoice(find, error_ratio, max_error_rate, shots, precision, seed, batch)
-    planned = BudgetRun(runner, chosen, sought, out, resume)
-    warn_of_the_idle(context, chosen, ())
-    with runner, showing_progress("keys") as progress:
-        made = planned.run(progress, progress.note)
+
+    def review(planned: BudgetRun) -> None:
+        warn_of_the_idle(context, planned.subject, ())
+
+    runner = where.runner(peers.outside())
+    with CommandRack(context, rack_options.choice, runner, review=review) as rack:
+        made = rack.budget(
+            what,
+            find=find,
+            error_ratio=error_ratio,
+            max_error_rate=max_error_rate,
+            shots=shots,
+            precision=precision,
+            seed=seed,
+            batch=batch,
+            out=out,
+            resume=resume,
+            **subject.keywords(context),
+        )
     common.warn(made.warnings)
     if as_json:
         return common.print_json(made.to_dict())

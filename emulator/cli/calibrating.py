@@ -1,19 +1,19 @@
 """`calibrate`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast
 
-from typer import Argument
+from typer import Argument, Context
 
 from emulator.cli import common, options
+from emulator.cli.rack import CommandRack
 from emulator.common.text import counted, shortened
-from emulator.programs.circuits.compiler import CircuitProgram
-from emulator.reports.progress import showing_progress
 from emulator.runs.runner import Runner
 from emulator.studies import calibration
 
 
 def calibrate(
+    context: Context,
     file: Annotated[Path, Argument(help="A Stim circuit.", show_default=False)],
     *,
     replay: options.Replay,
@@ -32,11 +32,15 @@ def calibrate(
 
     Example: qecloop calibrate memory.stim --replay shots.b8 --out prior.dem
     """
-    program = CircuitProgram.of(
-        file, noise=noise, replay=replay, replay_sweep_bits=replay_sweep_bits, sweep_bits=sweep_bits
-    )
-    with Runner(backend) as runner, showing_progress("shots") as progress:
-        made = calibration.calibrate(runner, program, rack_options.choice, out, progress)
+    with CommandRack(context, rack_options.choice, Runner(backend)) as rack:
+        made = rack.calibrate(
+            file,
+            replay=cast(Path, replay),  # the option is required
+            replay_sweep_bits=replay_sweep_bits,
+            sweep_bits=sweep_bits,
+            noise=noise,
+            out=out,
+        )
     common.warn(made.warnings)
     if as_json:
         keys = {key: value for key, value in vars(made).items() if key != "prior"}

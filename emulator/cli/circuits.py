@@ -7,10 +7,8 @@ import typer
 from typer import Argument
 
 from emulator.cli import common, options
-from emulator.cli.running import execute, refuse_outputs_of_a_run, tell_of_emitting
+from emulator.cli.rack import CommandRack, refuse_outputs_of_a_run
 from emulator.decoding.plan import DEFAULT_DECODER
-from emulator.programs.circuits.compiler import CircuitProgram
-from emulator.programs.circuits.emitted import write_emitted
 from emulator.programs.circuits.experiments import (
     DEFAULT_STATE,
     DEFAULT_STEPS,
@@ -18,20 +16,6 @@ from emulator.programs.circuits.experiments import (
     WITH_STEPS,
     Experiment,
 )
-from emulator.programs.circuits.shot_files import ShotFiles
-from emulator.programs.job import RunWarning
-from emulator.runs.circuit_outputs import CircuitOutputs
-
-_SHAPE_THE_PROGRAMS = {
-    "file",
-    "noise",
-    "decoder",
-    "window",
-    "sweep_bits",
-    "postselect",
-    "ideal",
-    "prior",
-}
 
 
 def _shots_of(what: str) -> Any:
@@ -74,32 +58,36 @@ def circuit(
 
     Example: qecloop circuit memory.stim --shots 100000
     """
-    runner, checked = shared.checked(round_us)
-    program = CircuitProgram.of(
-        file,
-        noise=noise,
-        decoder=decoder,
-        window=window,
-        prior=prior,
-        postselect=postselect,
-        measured_time=measured_time,
-        replay=replay,
-        replay_sweep_bits=replay_sweep_bits,
-        sweep_bits=sweep_bits,
-        has_board=runner.outside.has_decoder_board,
-    )
-    job = program.compile(shared.choice)
-    if emit:
-        refuse_outputs_of_a_run(context)
-        write_emitted(program, job, emit)
-        return tell_of_emitting(context, job, emit, _SHAPE_THE_PROGRAMS)
-    outputs = CircuitOutputs(program, job, ShotFiles(measurements, detections, observables), sinter)
-    checked = outputs.prepare(checked, common.was_given(context, "shots"))
-    idle = common.unused_shared(context, common.IDLE_FOR_CIRCUITS)
-    if shared.ideal and job.circuit_facts.noise == "none":
-        idle += common.unused(context, "with --ideal", "noise")
-    job.warnings += [RunWarning("option", text) for text in idle]
-    execute(runner, job, checked, shared.as_json, outputs.finish)
+    program: dict[str, Any] = {
+        "noise": noise,
+        "decoder": decoder,
+        "window": window,
+        "prior": prior,
+        "postselect": postselect,
+        "measured_time": measured_time,
+        "replay": replay,
+        "replay_sweep_bits": replay_sweep_bits,
+        "sweep_bits": sweep_bits,
+    }
+    runner, run = shared.runner_with_peers(round_us), shared.keywords
+    if not common.was_given(context, "shots"):  # a replay then runs all that were recorded
+        del run["shots"]
+    with CommandRack(
+        context, shared.choice, runner, idle_sections=common.IDLE_FOR_CIRCUITS
+    ) as rack:
+        if emit:
+            refuse_outputs_of_a_run(context)
+            rack.emit(file, emit, **program)
+            return
+        rack.circuit(
+            file,
+            measurements=measurements,
+            detections=detections,
+            observables=observables,
+            sinter=sinter,
+            **program,
+            **run,
+        )
 
 
 def generate(

@@ -17,7 +17,6 @@ from emulator.common.errors import InputError
 from emulator.config.dotted import parse_settings
 from emulator.config.load import RackChoice
 from emulator.paper.bitflip import protocols
-from emulator.runs.options import Options
 from emulator.runs.outside import Outside
 from emulator.runs.runner import Runner
 from emulator.runtime.peers.address import read_token
@@ -202,20 +201,15 @@ class RunOptions(PeerOptions, ClusterOptions, RackOptions):
         float | None, _peers(help="A trigger this often on the wall clock.", metavar="US")
     ] = None
 
-    def checked(self, round_us: float | None = None) -> tuple[Runner, Options]:
+    def runner_with_peers(self, round_us: float | None = None) -> Runner:
         """Nothing starts until the runner is given a job."""
-        options = Options(
-            self.shots,
-            self.seed,
-            self.batch,
-            resume=self.resume,
-            checkpoint=True,
-            trace_shots=self.trace_shots,
-            out=self.out,
-            capture=self.capture,
-            trace=self.trace,
-        )
-        return self.runner(self.outside(self.wall_clock, self.pace_us, round_us)), options
+        return self.runner(self.outside(self.wall_clock, self.pace_us, round_us))
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The options that `Rack.run`, `play` and `circuit` take under the same names."""
+        names = "shots", "seed", "batch", "out", "capture", "trace", "trace_shots", "resume"
+        return {name: getattr(self, name) for name in names}
 
 
 def with_option_groups(function: Callable[..., None]) -> Callable[..., None]:

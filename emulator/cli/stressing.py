@@ -9,9 +9,9 @@ import typer
 from typer import Option
 
 from emulator.cli import common, options
+from emulator.cli.rack import CommandRack
 from emulator.common.text import counted, printable_lines
 from emulator.reports.board_stress import describe_board_stress
-from emulator.reports.progress import showing_progress
 from emulator.testing.junit import CaseOutcome
 from emulator.testing.stress.session import StressSession
 
@@ -61,33 +61,29 @@ def stress(
 
     Example: qecloop stress --seed 1 --scenarios 200 --backend local
     """
-    given = {"backend": where.backend, "address": where.address, "invariants": invariants}
-    given |= {
-        "racks": str(where.racks) if where.racks > 1 else None,
-        "token-file": peers.token_file,
-    }
-    pairs = [*given.items(), *(("external", each) for each in peers.external or ())]
+    warned: list[str] = []
+
+    def review(session: StressSession) -> None:
+        warned.extend([*_unused(context, session), *session.warnings])
+        common.warn(warned)
+
     runner = where.runner(peers.outside())
-    session = StressSession(
-        runner,
-        rack_options.choice,
-        seed=seed,
-        scenarios=scenarios,
-        files=file or (),
-        programs=program or (),
-        circuits=circuit or (),
-        decoder=decoder,
-        invariants=invariants,
-        crashes=crashes,
-        time_limit=time_limit,
-        junit=junit,
-        save=save,
-        flags=[str(part) for key, value in pairs if value for part in (f"--{key}", value)],
-    )
-    common.warn([*_unused(context, session), *session.warnings])
-    with runner, showing_progress("scenarios") as progress:
-        report = session.run(progress, _tell_of_failure)
-    common.warn(report.warnings)
+    with CommandRack(context, rack_options.choice, runner, review=review) as rack:
+        report = rack.stress(
+            circuit,
+            program=program,
+            files=file or (),
+            scenarios=scenarios,
+            seed=seed,
+            decoder=decoder,
+            invariants=invariants,
+            crashes=crashes,
+            time_limit=time_limit,
+            junit=junit,
+            save=save,
+            on_failure=_tell_of_failure,
+        )
+    common.warn(text for text in report.warnings if text not in warned)
     if as_json:
         common.print_json(report.to_dict())
     else:

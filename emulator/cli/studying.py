@@ -6,13 +6,8 @@ import typer
 from typer import Option
 
 from emulator.cli import common, options
+from emulator.cli.rack import CommandRack
 from emulator.common.text import counted
-from emulator.paper.bitflip import protocols
-from emulator.paper.rack import load_rack
-from emulator.paper.study.page import run_paper
-from emulator.paper.study.stim_export import run_export
-from emulator.reports.progress import showing_progress
-from emulator.runs.options import Options
 from emulator.runs.runner import Runner
 
 
@@ -30,10 +25,9 @@ def paper(
 
     Example: qecloop paper --out paper
     """
-    effective = load_rack(*rack_options.choice)
     common.warn(common.unused_shared(context))
-    with where.runner() as runner, showing_progress("runs") as progress:
-        report = run_paper(runner, effective, shots, seed, out, progress)
+    with CommandRack(context, rack_options.choice, where.runner()) as rack:
+        report = rack.paper(shots=shots, seed=seed, out=out)
     if as_json:
         return common.print_json({"format": 1, "seed": report.seed, "claims": report.claims})
     for each in report.claims:
@@ -58,11 +52,9 @@ def export(
 
     Example: qecloop export uncorrected --out stim
     """
-    what, effective = protocols.experiment(protocol, cycles, state), load_rack(*rack_options.choice)
-    with Runner(where.backend, where.address) as runner, showing_progress("shots") as progress:
-        result = run_export(
-            runner, effective, what, Options(shots, seed, progress=progress), out
-        ).result
+    with CommandRack(context, rack_options.choice, Runner(where.backend, where.address)) as rack:
+        export = rack.export(protocol, cycles=cycles, state=state, shots=shots, seed=seed, out=out)
+    result = export.result
     common.warn(common.unused_shared(context))
     common.warn("{component} {text}".format(**each) for each in result.warnings)
     if as_json:

@@ -2,19 +2,16 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Option
 
 from emulator.cli import common, options
-from emulator.config.load import RackChoice
 from emulator.programs.circuits.experiments import (
     DEFAULT_STEPS,
     EXPERIMENTS,
     WITH_STEPS,
-    Experiment,
 )
 from emulator.studies.sweeps.circuit_sweep import EXPERIMENT_KEYS
 from emulator.studies.sweeps.sweep import SweepChoice
@@ -46,20 +43,10 @@ class SubjectOptions:
     prior: options.Prior = None
     postselect: options.Postselect = "tagged"
 
-    def choice(self, context: typer.Context, what: str, rack: RackChoice) -> SweepChoice:
-        is_one_file = what.endswith(".stim") and Path(what).is_file()
-        return SweepChoice(
-            [what] if is_one_file else what.split(","),
-            rack,
-            Experiment("", self.code, self.distance, self.rounds, self.steps, self.error),
-            self.decoder if common.was_given(context, "decoder") else None,
-            self.noise,
-            self.window,
-            self.cycles,
-            self.state,
-            postselect=self.postselect,
-            prior=self.prior,
-        )
+    def keywords(self, context: typer.Context) -> dict[str, Any]:
+        """Returns them as `Rack.sweep` and `Rack.budget` take them."""
+        decoder = self.decoder if common.was_given(context, "decoder") else None
+        return vars(self) | {"decoder": decoder}
 
 
 def warn_of_the_idle(context: typer.Context, choice: SweepChoice, varied: Collection[str]) -> None:

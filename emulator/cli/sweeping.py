@@ -6,10 +6,9 @@ import typer
 from typer import Argument, Option
 
 from emulator.cli import common, options
+from emulator.cli.rack import CommandRack
 from emulator.cli.subjects import SubjectOptions, warn_of_the_idle
 from emulator.common.text import counted
-from emulator.reports.progress import showing_progress
-from emulator.runs.options import Options
 from emulator.studies.sweeps.points import Point, parse_axes
 from emulator.studies.sweeps.sweep import SweepRun
 
@@ -52,16 +51,24 @@ def sweep(
 
     Example: qecloop sweep rec,dec --vary latency.link_ns=200,1000,4000 --out latency
     """
-    checked, rack = Options(shots, seed, batch, max_errors=max_errors), rack_options.choice
-    choice, runner = subject.choice(context, protocol, rack), where.runner(peers.outside())
-    with showing_progress("points checked") as progress:
-        planned = SweepRun(runner, choice, parse_axes(vary), checked, out, resume, progress)
-    points = planned.points
-    warn_of_the_idle(context, choice, points[0].values)
-    _warn_of_the_varied(context, points[0], [*rack.settings])
-    with runner, showing_progress("points") as progress:
-        checked.progress = progress.note_shots
-        swept = planned.run(runner.execute, progress)
+    choice, runner = rack_options.choice, where.runner(peers.outside())
+
+    def review(planned: SweepRun) -> None:
+        warn_of_the_idle(context, planned.subject, planned.points[0].values)
+        _warn_of_the_varied(context, planned.points[0], [*choice.settings])
+
+    with CommandRack(context, choice, runner, review=review) as rack:
+        swept = rack.sweep(
+            protocol,
+            vary=parse_axes(vary),
+            shots=shots,
+            max_errors=max_errors,
+            seed=seed,
+            batch=batch,
+            out=out,
+            resume=resume,
+            **subject.keywords(context),
+        )
     common.warn(swept.warnings)
     if as_json:
         common.print_json(

@@ -64,7 +64,7 @@ def test_an_interrupted_run_resumes_to_the_same_records(noisy, tmp_path, job):
     with pytest.raises(KeyboardInterrupt):
         execute(job, batch=100, out=out, progress=interrupt, **options)
     assert out.read_text() == "an older result"
-    with pytest.raises(InputError, match="another program, rack, seed"):
+    with pytest.raises(InputError, match="another program, rack or seed"):
         execute(job, shots=500, out=out, resume=True)
     resumed = execute(job, out=out, resume=True, **options)
     whole = execute(job, seed=resumed.seed, records=True, **options)

@@ -80,6 +80,7 @@ class BudgetRun:
         resume: bool,
     ) -> None:
         self._runner, self._choice, self._folder = runner, choice, folder
+        self.subject = subject
         self._limit, self._kind = choice.limit(), subject.kind(runner.outside.has_decoder_board)
         self._sizes = instalments(whole_number(choice.shots, "--shots", 1, _MOST_SHOTS))
         self._precision = positive_number(choice.precision, "--precision", 10)

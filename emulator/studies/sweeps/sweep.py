@@ -186,7 +186,7 @@ class SweepRun:
         if options.max_errors is not None:
             options.max_errors = whole_number(options.max_errors, "--max-errors", 1, MAX_SHOTS)
             options.max_errors = options.max_errors if choice.has_circuits else None
-        self._kind = choice.kind(runner.outside.has_decoder_board)
+        self.subject, self._kind = choice, choice.kind(runner.outside.has_decoder_board)
         self.points, self._vary = plan(self._kind, vary, progress), vary
         for mhz in vary.get(CLOCK_KEY, ()):
             runner.outside.set_clock(mhz)  # so that a bad one is refused now
