@@ -3,11 +3,12 @@
 import struct
 from typing import Any
 
+from decisions import DecidingProcessor
 from sequencer import Sequencer
-from wide import WideProcessor, WideReceiver
+from wide import WideReceiver
 
 MAX_OPEN, NEVER = 3, 1 << 50
-SHOTS = {"processor": WideProcessor, "sequencer": Sequencer, "receiver": WideReceiver}
+SHOTS = {"processor": DecidingProcessor, "sequencer": Sequencer, "receiver": WideReceiver}
 
 
 def places(shots: bool | bytes, count: int) -> list[int]:
@@ -114,4 +115,5 @@ class Ring:
             for place, shot in enumerate(shots)
             if shot.stall
         ]
-        return {"first": first, "stalls": stalls}
+        discarded = {n for n, shot in enumerate(shots) if getattr(shot, "is_discarded", False)}
+        return {"first": first, "stalls": stalls, "discarded": as_set(discarded, len(shots))}

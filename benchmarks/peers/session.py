@@ -36,6 +36,7 @@ class Session:
         self.greeted = True
         self.loaded = None
         limits = {"max_batch": self.max_batch, "max_open": MAX_OPEN, "stream": True}
+        limits["decisions"] = True
         return {"type": "hello", "body": {"role": self.role, "wide": True, **limits}}
 
     def pack(self, answer: dict[str, Any]) -> bytes:

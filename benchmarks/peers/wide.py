@@ -1,4 +1,4 @@
-"""The wide words of circuits, for one shot of a receiver or of the processor: rules W."""
+"""The wide words of circuits, for one shot of a receiver or of the processor: rules W1 to W7."""
 
 import struct
 from typing import Any
@@ -8,8 +8,9 @@ from processor import Processor
 from receiver import INPUT, Receiver
 
 WIDE_SIGNAL, RESULTS = 0x3300_0000, 0x6600_0000
-EVENTS, ROUND, REQUEST, VERDICT = 0xD100_0000, 0xD200_0000, 0xD300_0000, 0xD500_0000
-ALL, DECODED_WORDS, ORDER_WORD = 0xFFFF, 960, 1023
+EVENTS, ROUND, REQUEST = 0xD100_0000, 0xD200_0000, 0xD300_0000
+DECODED_WORDS, ORDER_WORD = 960, 1023
+LAST = -1  # stands for the number of the last request
 
 
 class WideReceiver(Receiver):
@@ -25,20 +26,25 @@ class WideReceiver(Receiver):
 class WideProcessor(Processor):
     """Turns rounds of results into detection events, and the decoder's answers into verdicts."""
 
+    last_function = 13
+
     @classmethod
     def is_plain(cls, settings: dict[str, Any], word: int) -> bool:
-        return not (settings.get("circuit") and word >> 60 == 13 and 8 <= bits(word, 39, 32) < 14)
+        is_wide = word >> 60 == 13 and 8 <= bits(word, 39, 32) <= cls.last_function
+        return not (is_wide and settings.get("circuit"))
 
     def __init__(self, settings: dict[str, Any]) -> None:
         super().__init__(settings)
         self.circuit = settings.get("circuit")
+        self.is_discarded = False
         self.record: list[int] = []
         self.open_round = 0
         self.rounds = 0
         self.parities = 0
         self.verdicts: dict[int, int] = {}
-        self.asked = None
-        self.answer: list[Any] = []
+        self.asked: set[int] = set()  # the observables of earlier requests
+        self.awaited: set[int] = set()
+        self.answers: dict[int, list[Any]] = {}
 
     def receive(self, heard: list[Any], clock: int) -> None:
         super().receive(heard, clock)
@@ -58,10 +64,10 @@ class WideProcessor(Processor):
         elif function == 10:
             self.close_round(self.circuit["rounds"][signed])
         elif function == 11:
-            self.request(bits(word, 31, 16))
+            self.ask_last()
         elif function == 13:
             yield from self.order(self.circuit["longest_waits"][bits(word, 15, 0)])
-        elif self.asked is not None:
+        elif self.awaited:
             arrival = yield from self.await_answer()
             self.now = max(self.now, arrival)
             self.send_verdicts(self.now)
@@ -88,13 +94,14 @@ class WideProcessor(Processor):
     def parity(self, offsets: list[int]) -> int:
         return sum(self.result(offset) for offset in offsets) % 2
 
-    def close_round(self, table: dict[str, Any]) -> None:
-        events, count = int.from_bytes(table["expected"], "little"), len(table["detectors"])
+    def events(self, table: dict[str, Any]) -> int:
+        events = int.from_bytes(table["expected"], "little")
         for place, offsets in enumerate(table["detectors"]):
             events ^= self.parity(offsets) << place
-        for observable, flips in table["by_verdict"]:
-            if self.verdicts.get(observable):
-                events ^= int.from_bytes(flips, "little")
+        return events
+
+    def close_round(self, table: dict[str, Any]) -> None:
+        events, count = self.events(table), len(table["detectors"])
         for index in range((count + 31) // 32):
             self.tell_decoder(EVENTS + index, events >> 32 * index & 0xFFFF_FFFF)
         self.tell_decoder(ROUND + count, self.rounds)
@@ -105,26 +112,28 @@ class WideProcessor(Processor):
         self.record = self.record[-self.circuit["look_back"] :]
         self.open_round = 0
 
-    def request(self, observable: int) -> None:
-        for address, queue in self.queues.items():
-            if address >> 24 == REQUEST >> 24:
-                queue.clear()
-        self.asked = observable
-        self.answer = []
-        self.tell_decoder(REQUEST, 0xFFFF_FFFF if observable == ALL else observable)
+    def ask_last(self) -> None:
+        for index in range(64):
+            self.queues[REQUEST + index].clear()
+        self.awaited = {LAST}
+        self.answers = {}
+        self.tell_decoder(REQUEST, 0xFFFF_FFFF)
+
+    def answer_indices(self, request: int) -> list[int]:
+        return list(range(max((self.circuit["observables"] + 31) // 32, 1)))
 
     def await_answer(self) -> Any:
-        every = range(max((self.circuit["observables"] + 31) // 32, 1))
-        indices = every if self.asked == ALL else [self.asked // 32]
-        if not self.answer:
-            while not all(self.queues[REQUEST + index] for index in indices):
+        for request in self.awaited - self.answers.keys():
+            first = REQUEST + 64 * (request + 1)
+            queues = [self.queues[first + index] for index in self.answer_indices(request)]
+            while not all(queues):
                 yield {"kind": "input"}
-            self.answer = [self.queues[REQUEST + index].popleft() for index in indices]
-        return max(word[0] for word in self.answer)
+            self.answers[request] = [queue.popleft() for queue in queues]
+        return max(word[0] for answer in self.answers.values() for word in answer)
 
     def order(self, longest: int) -> Waits:
         self.register = 0
-        if self.asked is not None:
+        if self.awaited:
             arrival = yield from self.await_answer()
             left = arrival - max(self.now, 0)
             if left > longest:
@@ -132,19 +141,23 @@ class WideProcessor(Processor):
             if left > 0:
                 self.register = 1
             else:
-                self.send_verdicts(arrival)
+                self.send_verdicts(None)
         self.broadcast(self.now, ORDER_WORD, self.register, self.origin)
 
-    def send_verdicts(self, time: int) -> None:
-        flips = sum(data << 32 * (address - REQUEST) for _, address, data, _ in self.answer)
-        origin = self.answer[-1][3]
-        for observable in range(self.circuit["observables"]) if self.asked == ALL else [self.asked]:
-            self.verdicts.setdefault(observable, (self.parities ^ flips) >> observable & 1)
-        if self.asked == ALL:
-            for index in range(len(self.answer)):
-                word = sum(self.verdicts.get(32 * index + bit, 0) << bit for bit in range(32))
-                self.broadcast(time, DECODED_WORDS + index, word, origin)
-        else:
-            self.broadcast(time, self.asked, self.verdicts[self.asked], origin)
-            self.tell_decoder(VERDICT + self.asked, self.verdicts[self.asked])
-        self.asked = None
+    def send_verdicts(self, last_time: int | None) -> None:
+        for request in sorted(self.awaited, key=lambda number: (number == LAST, number)):
+            answer = self.answers.pop(request)
+            time = max(word[0] for word in answer)
+            if request == LAST and last_time is not None:
+                time = last_time
+            words = {address % 64: data for _, address, data, _ in answer}
+            self.send_answer(request, words, time, answer[-1][3])
+        self.awaited = set()
+
+    def send_answer(self, request: int, words: dict[int, int], time: int, origin: int) -> None:
+        for k in set(range(self.circuit["observables"])) - self.asked:
+            self.verdicts[k] = (self.parities >> k ^ words[k // 32] >> k % 32) & 1
+            self.asked.add(k)
+        for index in words:
+            word = sum(self.verdicts.get(32 * index + bit, 0) << bit for bit in range(32))
+            self.broadcast(time, DECODED_WORDS + index, word, origin)

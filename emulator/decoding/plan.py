@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from emulator.circuit.operation import Operation
 from emulator.common.logic import TRUE, Decision, Logic
 from emulator.common.loops import Item, unroll
-from protocol.wire.message import EVERY_OBSERVABLE, NUMBERED
+from protocol.wire.message import EVERY_OBSERVABLE
 
 NO_DECODER = "none"
 OUTSIDE_DECODER = "outside"  # a board decodes, so no model is made
@@ -135,7 +135,6 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
     columns: list[PathColumn]
     decisions: list[Decision]
     variables: int  # how many the logic has
-    numbers_requests: bool  # the processor then also says where each section begins
     min_gap_db: float | None
     has_t_gates: bool = False
     prior: PriorModel | None = None
@@ -156,12 +155,6 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
     @property
     def has_blocks(self) -> bool:
         return any(each.guard != TRUE for each in self.columns)
-
-    def data_of(self, request: int) -> int:
-        """Returns what names a request in the processor's message."""
-        observable = self.requests[request].observable
-        is_numbered = self.numbers_requests and observable != EVERY_OBSERVABLE
-        return NUMBERED + request if is_numbered else observable
 
     def passes_where(self, ones: Container[int], lengths: Sequence[int] = ()) -> tuple[int, ...]:
         """Returns each column's passes where those variables are 1. A wait takes at least one."""
@@ -196,34 +189,27 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
         self,
         request: int,
         passes: NDArray[np.int64],
-        rounds: NDArray[np.int64],
-        variables: NDArray[np.uint8] | None = None,
-        skipped: int = 0,
+        rounds: NDArray[np.int64] | int,
+        variables: NDArray[np.uint8],
+        answered: int,
     ) -> tuple[NDArray[np.bool_], NDArray[np.int64]]:
         """Completes `passes` up to a request. It has a row for each shot, as the others do.
 
-        The shots have left out the `skipped` requests before this one. Without `variables`, the
-        length of the wait since their last request follows from their count of rounds. Returns
-        whether the passes give that count, and how many detectors they give.
+        `answered` is the number after that of the shots' previous request, or 0. Returns whether
+        the passes give the shots' counts of rounds, and how many detectors they give.
         """
-        start = self.requests[request - skipped - 1].end_section if request > skipped else 0
-        own, fits = self.requests[request], np.ones(len(passes), bool)
+        start = self.requests[answered - 1].end_section if answered else 0
+        own = self.requests[request]
         columns, counts = (each[: own.end_section] for each in self._sizes)
         # The rounds and detectors of one pass of each column, and then of all other sections.
         sizes = np.zeros((len(self.columns) + 1, 2), np.int64)
         np.add.at(sizes, columns, counts)
         new_sections = self.sections[start : own.end_section]
         new_columns = {each.column for each in new_sections if each.column is not None}
-        if variables is None:
-            for wait in new_columns:
-                passes[:, wait] = 0
-                left = rounds - passes @ sizes[:-1, 0] - sizes[-1, 0]
-                passes[:, wait] = (left // sizes[wait, 0]).clip(1)
-        else:
-            fits = self.logic.in_rows(own.guard, variables) == TRUE
-            for column in new_columns:
-                played = self.logic.in_rows(self.columns[column].guard, variables)
-                passes[:, column] = passes[:, column].clip(1) * played
+        fits = self.logic.in_rows(own.guard, variables) == TRUE
+        for column in new_columns:
+            played = self.logic.in_rows(self.columns[column].guard, variables)
+            passes[:, column] = passes[:, column].clip(1) * played
         total_rounds, detectors = (passes @ each[:-1] + each[-1] for each in sizes.T)
         return fits & (total_rounds == rounds), detectors
 

@@ -1,6 +1,7 @@
 """What can be known of a program before it runs."""
 
 from bisect import bisect_left
+from collections.abc import Iterable
 
 from emulator.instruments.settings import CircuitTables
 from protocol.errors import ProtocolError
@@ -31,6 +32,31 @@ def check_ranges(
             _wide_problem(instruction, tables) if instruction.is_wide else ""
         ):
             raise ProtocolError(f"instruction {index}: {problem}; compile the program again")
+
+
+def check_tables(tables: CircuitTables) -> None:
+    """Raises ProtocolError if a circuit's tables name a node, word or variable that cannot be."""
+
+    def require(name: str, numbers: Iterable[int], end: int) -> None:
+        for number in numbers:
+            if not 0 <= number < end:
+                raise ProtocolError(f"{name} must be from 0 to {end - 1}, got {number}", "L4")
+
+    for node, (variable, *following) in enumerate(tables.logic, 2):
+        require("a variable", [variable], INDEX + 1)
+        require(f"a node that follows node {node}", following, node)
+    nodes = [node for _, node in tables.conditions]
+    for request in tables.requests:
+        if not 0 < len(request.observables) == len(request.variables):
+            raise ProtocolError("a request must have observables, and a variable for each", "L4")
+        require("an observable", request.observables, min(tables.observables, DECODED_WORDS))
+        require("a variable", request.variables, INDEX + 1)
+        nodes.append(request.guard)
+    for table in tables.rounds:
+        nodes += [node for node, _ in (*table.by_condition, *table.only_where)]
+    require("a node", nodes, len(tables.logic) + 2)
+    require("a variable", (variable or 0 for _, variable in tables.attempts), INDEX + 1)
+    require("a RAM word", (word for word, _ in (*tables.conditions, *tables.attempts)), RAM_WORDS)
 
 
 def check(code: list[Instruction], sequence: Sequence) -> list[str]:
@@ -161,8 +187,10 @@ def _wide_problem(instruction: Instruction, tables: CircuitTables | None) -> str
         Function.SKIP_RESULTS: (instruction.operand, tables.look_back + 1),
         Function.ORDER_ATTEMPT: (instruction.operand, len(tables.attempts)),
     }
-    if instruction.value != ALL_VERDICTS:
-        ranges[Function.REQUEST_VERDICT] = instruction.value, min(tables.observables, DECODED_WORDS)
+    if function == Function.ASK_LAST and instruction.value != ALL_VERDICTS:
+        return (
+            f"function 11 asks only for all verdicts; ask for L{instruction.value} with function 14"
+        )
     number, count = ranges.get(function, (0, 1))
     return "" if 0 <= number < count else f"{function.name} must name one of {count}, got {number}"
 

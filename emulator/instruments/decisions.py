@@ -2,15 +2,16 @@
 
 from collections import defaultdict
 from functools import reduce
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 from emulator.instruments.inbox import Inbox, coalesce
+from emulator.instruments.interpreter import Interpreter
+from emulator.instruments.outbox import Outbox
+from emulator.instruments.processor_registers import BeforeAttempt, Registers, bit_of, with_bit
 from emulator.instruments.settings import CircuitTables
 from emulator.instruments.shot_groups import ShotGroup
-from emulator.instruments.wide_registers import BeforeAttempt, bit_of, with_bit
 from protocol.batches.column import Column, later
 from protocol.batches.shots import Shots, select
-from protocol.isa.instructions import ALL_VERDICTS
 from protocol.wire.frames import Burst
 from protocol.wire.message import (
     ANSWER_WORDS,
@@ -25,27 +26,26 @@ from protocol.wire.message import (
     words_for,
 )
 
-if TYPE_CHECKING:
-    from emulator.instruments.processor import Processor, Registers
-
-Group: TypeAlias = "ShotGroup[Registers]"
+Group: TypeAlias = ShotGroup[Registers]
 
 FELL_BEHIND = (
     "the decoder fell behind, so that a wait for its verdict would pass limits.wait_rounds; make "
     "the decoder faster, or raise that limit"
 )
-_LAST = ~ALL_VERDICTS  # the request that ends a circuit
+_LAST = -1  # stands for the number of the request that ends a circuit
 
 
 class Decisions:
-    """Makes them for one batch. Each function returns False if its group cannot simply go on.
+    """Makes one batch's decisions. A function returns False if its group cannot simply go on.
 
     `store` is the time of one step of the processor's, in ticks.
     """
 
-    def __init__(self, processor: "Processor", tables: CircuitTables, store: int) -> None:
+    def __init__(
+        self, processor: Interpreter[Registers], outbox: Outbox, tables: CircuitTables, store: int
+    ) -> None:
         self._processor, self._batch, self._tables = processor, processor.batch, tables
-        self._store = store
+        self._outbox, self._store = outbox, store
         self.inboxes: defaultdict[int, Inbox] = defaultdict(Inbox)  # by address
         self.discarded: Shots = 0
 
@@ -61,7 +61,7 @@ class Decisions:
 
     def tell_decoder(self, group: Group, address: int, data: Column) -> None:
         time, origin = later(group.now, 0) + self._store, later(group.unit.origin, 0)
-        self._processor.send(Burst(group.shots, time, address, data, origin))
+        self._outbox.bursts.append(Burst(group.shots, time, address, data, origin))
 
     def where(self, group: Group, node: int) -> Shots:
         """Returns those of the group in which a node of the program's logic is 1."""
@@ -80,15 +80,14 @@ class Decisions:
             self._processor.fail(group.fork(shots), "post-selection has discarded the shot")
         return bool(group.shots)
 
-    def request_verdict(self, group: Group, observable: int) -> bool:
-        # A second copy of an earlier answer must not pass for this one.
+    def ask_last(self, group: Group, _: int) -> bool:
+        # A damaged copy of an earlier answer must not pass for this one.
         for address in range(REQUEST, REQUEST + ANSWER_WORDS):
             while address in self.inboxes and self.inboxes[address].take(group.shots):
                 pass
         self._forget_answers(group)
-        group.unit.wide.awaited = (~observable,)
-        data = EVERY_OBSERVABLE if observable == ALL_VERDICTS else observable
-        self.tell_decoder(group, REQUEST, data)
+        group.unit.wide.awaited = (_LAST,)
+        self.tell_decoder(group, REQUEST, EVERY_OBSERVABLE)
         return True
 
     def ask(self, group: Group, number: int) -> bool:
@@ -113,8 +112,8 @@ class Decisions:
             return False
         wide = group.unit.wide
         group.now = reduce(later, wide.answer_times.values(), group.now)
-        # The verdict of a numbered request left as soon as it came, while the program went on.
-        wide.answer_times = {n: group.now if n < 0 else t for n, t in wide.answer_times.items()}
+        if _LAST in wide.awaited:  # any other verdict left as soon as it came
+            wide.answer_times = wide.answer_times | {_LAST: group.now}
         return self._send_verdicts(group)
 
     def order_pass(self, group: Group, wait: int) -> bool:
@@ -145,7 +144,7 @@ class Decisions:
         self._processor.latencies.stage("store", group.shots, wide.verdict_time, self._store)
         time = wide.verdict_time + self._store
         group.now = later(group.now, time)
-        self._processor.send_on(group.shots, time, group.register, wide.verdict_origin, word)
+        self._outbox.send_on(group.shots, time, group.register, wide.verdict_origin, word)
         return True
 
     def begin_attempt(self, group: Group, _: int) -> bool:
@@ -188,7 +187,7 @@ class Decisions:
 
     def _send_order(self, group: Group, word: int, order: int) -> None:
         group.register = order
-        self._processor.send_on(group.shots, later(group.now, 0), order, group.unit.origin, word)
+        self._outbox.send_on(group.shots, later(group.now, 0), order, group.unit.origin, word)
 
     def _set_variable(self, group: Group, variable: int, value: Column) -> None:
         group.unit.wide.variables = with_bit(group.unit.wide.variables, variable, value)
@@ -199,23 +198,25 @@ class Decisions:
         if request == _LAST:
             indices = [*range(max(1, words_for(self._tables.observables)))]
         else:
-            asked = [~request] if request < 0 else self._tables.requests[request].observables
-            indices = sorted({each // WORD_BITS for each in asked})
-        first = REQUEST + ANSWER_WORDS * max(request + 1, 0)
-        return {each: first + each for each in indices + [DOUBT_WORD] * self._tables.has_gaps}
+            indices = sorted({k // WORD_BITS for k in self._tables.requests[request].observables})
+        if self._tables.has_gaps:
+            indices.append(DOUBT_WORD)
+        return {index: REQUEST + ANSWER_WORDS * (request + 1) + index for index in indices}
 
     def _has_answers(self, group: Group) -> bool:
         """An answer is delivered before its time, and is then held against the group's clock."""
         wide = group.unit.wide
-        if wide.answers or not wide.awaited:
+        missing = [request for request in wide.awaited if request not in wide.answer_times]
+        if not missing:
             return True
-        requests = {at: each for each in wide.awaited for at in self._words_of(each).values()}
+        requests = {at: request for request in missing for at in self._words_of(request).values()}
         words = self.take(group, [*requests])
-        wide.answers, wide.answer_times, wide.answer_origins = {}, {}, {}
+        answers, times, origins = {**wide.answers}, {**wide.answer_times}, {**wide.answer_origins}
         for word in words:
             request = requests[word.address]
-            wide.answers[word.address], wide.answer_origins[request] = word.data, word.origin
-            wide.answer_times[request] = later(wide.answer_times.get(request, 0), word.time)
+            answers[word.address], origins[request] = word.data, word.origin
+            times[request] = later(times.get(request, 0), word.time)
+        wide.answers, wide.answer_times, wide.answer_origins = answers, times, origins
         return bool(words)
 
     def _forget_answers(self, group: Group) -> None:
@@ -224,38 +225,33 @@ class Decisions:
 
     def _send_verdicts(self, group: Group) -> bool:
         wide = group.unit.wide
-        for request in sorted(wide.awaited, key=lambda each: (each < 0, each)):
+        for request in sorted({*wide.awaited}, key=lambda number: (number == _LAST, number)):
             flips = {index: wide.answers[at] for index, at in self._words_of(request).items()}
             if not self.reject(group, select(flips.pop(DOUBT_WORD, 0) & 1, group.shots)):
                 return False
             values = {index: wide.parities.get(index, 0) ^ word for index, word in flips.items()}
             time, origin = wide.answer_times[request], wide.answer_origins[request]
             wide.verdict_time, wide.verdict_origin = later(wide.verdict_time, time), origin
-            if request < 0:
-                self._decide(group, ~request, values)
             if request == _LAST:
+                self._decide_the_rest(group, values)
                 for index in values:
                     word = wide.decoded[index]
-                    self._processor.send_on(group.shots, time, word, origin, DECODED_WORDS + index)
+                    self._outbox.send_on(group.shots, time, word, origin, DECODED_WORDS + index)
                 continue
-            table = self._tables.requests[request] if request >= 0 else None
-            pairs = (
-                zip(table.observables, table.variables, strict=True) if table else [(~request,) * 2]
-            )
-            for observable, variable in pairs:
-                verdict = bit_of(values if table else wide.decoded, observable)
+            table = self._tables.requests[request]
+            for observable, variable in zip(table.observables, table.variables, strict=True):
+                verdict = bit_of(values, observable)
                 wide.decoded = with_bit(wide.decoded, observable, verdict)
-                self._processor.send_on(group.shots, time, verdict, origin, observable)
+                self._outbox.send_on(group.shots, time, verdict, origin, observable)
                 self._set_variable(group, variable, verdict)
         self._forget_answers(group)
         return True
 
-    def _decide(self, group: Group, observable: int, values: dict[int, Column]) -> None:
-        """Takes the values of one observable or of all, but for those that are decided already."""
+    def _decide_the_rest(self, group: Group, values: dict[int, Column]) -> None:
+        """Takes the value of each observable that no earlier request has asked for."""
         wide, every = group.unit.wide, (1 << self._tables.observables) - 1
-        asked = every if observable == ALL_VERDICTS else 1 << observable
         for index, word in values.items():
-            mask, decided = (asked >> (WORD_BITS * index)) & 0xFFFF_FFFF, wide.decided.get(index, 0)
+            mask, decided = (every >> (WORD_BITS * index)) & 0xFFFF_FFFF, wide.decided.get(index, 0)
             kept, fresh = wide.decoded.get(index, 0) & decided, (decided ^ 0xFFFF_FFFF) & mask
             wide.decoded = wide.decoded | {index: kept | word & fresh}
             wide.decided = wide.decided | {index: decided | mask}

@@ -143,12 +143,10 @@ class Decoder:
             self._close_round(burst, index)
         elif burst.address == REQUEST:
             requests.append(burst)
-        elif kind == SECTION and self._plan.numbers_requests and index < len(self._plan.sections):
+        elif kind == SECTION and index < len(self._plan.sections):
             self._enter(burst, index)
         elif kind == VERDICT and index < self._plan.variables:
             self._variables[self._batch.members(select(burst.data & 1, burst.shots)), index] = 1
-            if self.meter:
-                self.meter.end_wait(burst.shots)
 
     def _enter(self, message: Burst, section: int) -> None:
         entered = message.data << 24 | section
@@ -195,35 +193,29 @@ class Decoder:
         for request in coalesce(self._batch, requests):
             for lowest, shots in self._batch.partition(request.shots, self._requests):
                 for data, own in self._batch.partition(shots, request.data):
-                    if lowest and data == self._plan.data_of(lowest - 1):
+                    number = self._number_of(data)
+                    if number == lowest - 1:
                         continue  # a second copy
-                    number = self._number_of(data, lowest)
-                    fitting = 0 if number is None else self._fitting(number, lowest, own)
+                    is_due = number is not None and number >= lowest
+                    fitting = self._fitting(number or 0, lowest, own) if is_due else 0
                     self._fail(own ^ fitting, _ODD_REQUEST)
                     if fitting and number is not None:
                         answers += self._answer(number, request.only(fitting))
         requests.clear()
         return answers
 
-    def _number_of(self, data: int, lowest: int) -> int | None:
-        """Returns the request that `data` names. Only numbered ones may leave others out."""
-        plan, number = self._plan, lowest
-        if plan.numbers_requests:
-            number = len(plan.requests) - 1 if data == EVERY_OBSERVABLE else data - NUMBERED
-        return (
-            number
-            if lowest <= number < len(plan.requests) and plan.data_of(number) == data
-            else None
-        )
+    def _number_of(self, data: int) -> int | None:
+        """Returns the number of the request that a message's data names, if there is one."""
+        last = len(self._plan.requests) - 1
+        if data == EVERY_OBSERVABLE:
+            return last
+        return data - NUMBERED if 0 <= data - NUMBERED < last else None
 
     def _fitting(self, number: int, lowest: int, shots: Shots) -> Shots:
         """Those whose rounds and detectors are what some path of the program would give."""
         batch, members = self._batch, self._batch.members(shots)
         passes, rounds = self._passes[members], batch.compress(shots, self._rounds)
-        variables = self._variables[members] if self._plan.numbers_requests else None
-        fits, detectors = self._plan.fit(
-            number, passes, np.broadcast_to(rounds, len(members)), variables, number - lowest
-        )
+        fits, detectors = self._plan.fit(number, passes, rounds, self._variables[members], lowest)
         self._passes[members] = passes
         fits &= detectors == batch.compress(shots, self._history.length)
         return shots if fits.all() else from_members(members[fits])
@@ -249,7 +241,7 @@ class Decoder:
         done = self._time(number, request, rounds, prediction.spent)
         self._requests = batch.where(shots, number + 1, self._requests)
         self._rounds_answered = batch.where(shots, self._rounds, self._rounds_answered)
-        own, data = self._plan.requests[number], self._plan.data_of(number)
+        own = self._plan.requests[number]
         asked = own.observables if own.variables else range(max(1, self._plan.observables))
         words = {
             n: self._word(shots, prediction, n) for n in sorted({k // WORD_BITS for k in asked})
@@ -257,7 +249,7 @@ class Decoder:
         if self._plan.min_gap_db is not None:
             is_doubtful = self._note_gaps(number, members, prediction) < self._plan.min_gap_db
             words[DOUBT_WORD] = batch.where(from_members(members[is_doubtful]), 1, 0)
-        first = REQUEST + ANSWER_WORDS * (number + 1) * (data == NUMBERED + number)
+        first = REQUEST + ANSWER_WORDS * (number + 1) if own.variables else REQUEST
         return [
             Burst(answered, done, first + index, word, request.origin)
             for index, word in words.items()
@@ -339,6 +331,4 @@ class Decoder:
             if self.meter and ticks is not None:
                 new = self._rounds - self._rounds_answered
                 self.meter.add_request(part, number, new, self._rounds, ticks)
-        if self.meter and not self._plan.numbers_requests:
-            self.meter.after_request(shots, number)
         return done

@@ -12,11 +12,10 @@ from emulator.instruments.loaded_program import LoadedProgram
 from emulator.instruments.ram import ALL_BITS, Cell, Ram
 from emulator.instruments.reports import InstrumentReport, Stall, StallKind
 from emulator.instruments.shot_groups import ShotGroup, U, join
-from emulator.instruments.wide_functions import awaited
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, Spread, later
 from protocol.batches.shots import Shots, select
-from protocol.isa.instructions import Instruction, Load, Op, RamOperation
+from protocol.isa.instructions import Function, Instruction, Load, Op, RamOperation
 from protocol.wire.frames import Burst, Turn
 
 UNREAD_WORDS = (
@@ -26,6 +25,13 @@ UNREAD_WORDS = (
 _COMPARE = (operator.eq, operator.ne, operator.gt, operator.lt)
 _WAIT_FOR_WORDS = (Op.LOAD_CMP, Op.RAM, Op.CUSTOM)
 _CONDITIONAL = (Op.GOTO, Op.CALL, Op.RETURN)
+
+
+def _awaited(instruction: Instruction) -> str:
+    """Describes what a program that is held at a wide function waits for."""
+    if instruction.mode == Function.TAKE_RESULTS:
+        return f"word {instruction.address} of a round's results"
+    return "the decoder's answer"
 
 
 class Interpreter(ABC, Generic[U]):
@@ -298,7 +304,7 @@ class Interpreter(ABC, Generic[U]):
             elif instruction.op == Op.LOAD_CMP and instruction.mode == Load.INPUT:
                 kind, what = "input", "a word in its input queue"
             elif instruction.is_wide:
-                kind, what = "input", awaited(instruction)
+                kind, what = "input", _awaited(instruction)
             else:
                 kind, what = "ram", f"RAM address {instruction.address}"
             self._note(group, kind, f"waits at instruction {group.pc} for {what}")

@@ -1,7 +1,5 @@
 """The processor (TDM): input words from the receivers in, broadcasts to the sequencers out."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
 from functools import lru_cache, reduce
 
 import numpy as np
@@ -11,46 +9,20 @@ from emulator.instruments import engines
 from emulator.instruments.inbox import Inbox, coalesce
 from emulator.instruments.interpreter import Interpreter
 from emulator.instruments.loaded_program import LoadedProgram
+from emulator.instruments.outbox import Outbox
+from emulator.instruments.processor_registers import Registers
 from emulator.instruments.ram import ALL_BITS, Cell
+from emulator.instruments.reports import InstrumentReport
 from emulator.instruments.settings import ProcessorSettings
 from emulator.instruments.shot_groups import ShotGroup
 from emulator.instruments.wide_functions import WideFunctions
-from emulator.instruments.wide_registers import WideRegisters
 from protocol.batches.batch import Batch
-from protocol.batches.column import Column, Values, is_dense, later, sooner
+from protocol.batches.column import Column, Values, later, sooner
 from protocol.batches.shots import Shots, select
 from protocol.isa.instructions import Function, Instruction, Op, RamOperation
 from protocol.wire.clock import HORIZON, LONG_AGO, NEVER
 from protocol.wire.frames import Burst, Turn
 from protocol.wire.message import INPUT, TRIGGER
-
-INPUTS = 7
-_MAX_PARTS = 16  # a broadcast with more distinct words than this goes as one array
-
-
-@dataclass(slots=True)
-class Registers:
-    """What the processor keeps for a group of shots, beside its RAM."""
-
-    routes: tuple[int, ...] = (0,) * INPUTS
-    unstored: bool = False
-    word: Column = 0  # the last input word, with the inputs measured in bits 15-8
-    origin: Column = LONG_AGO
-    mask: Column = 0
-    frame: Column = 0
-    cycles: Column = 0
-    wide: WideRegisters = field(default_factory=WideRegisters)
-
-    def copy(self) -> "Registers":
-        return replace(self, wide=self.wide.copy())
-
-    def key(self) -> Hashable:
-        return self.routes, self.unstored, self.wide.key()
-
-    def absorb(self, units: list[tuple[Shots, "Registers"]], batch: Batch) -> None:
-        for name in ("word", "origin", "mask", "frame", "cycles"):
-            setattr(self, name, batch.join((shots, getattr(unit, name)) for shots, unit in units))
-        self.wide.absorb([(shots, unit.wide) for shots, unit in units], batch)
 
 
 class Processor(Interpreter[Registers]):
@@ -65,21 +37,24 @@ class Processor(Interpreter[Registers]):
         decoder: engines.Engine,
     ) -> None:
         super().__init__(name, program, batch, Registers())
-        self._store, self._engine, self._forward = settings.store, settings.engine, settings.forward
+        self._store, self._engine = settings.store, settings.engine
         self._decoder = decoder
         self._stream: engines.SyndromeFilter | None = None
-        self._out: list[Burst] = []
+        self._outbox = Outbox(batch, self.latencies, settings.forward)
         self._stores: list[tuple[Shots, Column]] = []  # of this segment, with their ends
-        self._wide = WideFunctions(self, settings, settings.circuit) if settings.circuit else None
+        self._wide: WideFunctions | None = None
+        if settings.circuit:
+            self._wide = WideFunctions(self, self._outbox, settings.circuit, settings.store)
 
-    @property
-    def discarded(self) -> Shots:
-        """The shots that post-selection has given up."""
-        return self._wide.decisions.discarded if self._wide else 0
+    def report(self, live: Shots) -> InstrumentReport:
+        report = super().report(live)
+        if self._wide and self._wide.decisions.discarded:
+            report.discarded = self.batch.pack(self._wide.decisions.discarded)
+        return report
 
     def step(self, turns: list[Turn]) -> Turn:
         out = turns[0].relay(self.name, [])
-        self._out = out.bursts
+        self._outbox.bursts = out.bursts
         for turn in turns[1:]:
             out.clock, out.wake = sooner(out.clock, turn.clock), sooner(out.wake, turn.wake)
             out.waiting, out.parked = out.waiting | turn.waiting, out.parked | turn.parked
@@ -88,7 +63,7 @@ class Processor(Interpreter[Registers]):
             self._stores = []
             trigger = Burst(out.live, 0, TRIGGER, out.segment, 0)
             self.triggers.put(trigger)
-            self._out.append(trigger)
+            out.bursts.append(trigger)
         if self._wide:
             for turn in turns:
                 for burst in turn.bursts:
@@ -100,7 +75,7 @@ class Processor(Interpreter[Registers]):
             self.run(out)
         else:
             for burst in words:
-                self.send_on(burst.shots, burst.time, burst.data & 0xFF, burst.origin)
+                self._outbox.send_on(burst.shots, burst.time, burst.data & 0xFF, burst.origin)
         return out
 
     def execute(self, group: ShotGroup[Registers], instruction: Instruction) -> bool:
@@ -195,7 +170,7 @@ class Processor(Interpreter[Registers]):
         if not self._spend(group, "engine", spent):
             return False
         self.write(address, Cell(group.shots, word, ALL_BITS), group.now)
-        self._broadcast(group.shots, group.now, address, word, group.unit.origin)
+        self._outbox.broadcast(group.shots, group.now, address, word, group.unit.origin)
         return True
 
     def _spend(self, group: ShotGroup[Registers], stage: str, ticks: Column) -> bool:
@@ -206,29 +181,11 @@ class Processor(Interpreter[Registers]):
             self.fail(group.fork(late), "the segment has outlasted the clock; shorten it")
         return bool(group.shots)
 
-    def send(self, burst: Burst) -> None:
-        self._out.append(burst)
-
-    def send_on(
-        self, shots: Shots, time: Column, word: Column, origin: Column, address: int = INPUT
-    ) -> None:
-        """Passes a word to the sequencers, with no engine on its way."""
-        self.latencies.stage("forward", shots, time, self._forward)
-        self._broadcast(shots, time + self._forward, address, word, origin)
-
-    def _broadcast(
-        self, shots: Shots, time: Column, address: int, word: Column, origin: Column
-    ) -> None:
-        origin = later(origin, 0)
-        few = isinstance(word, int) or (word.high < _MAX_PARTS and not is_dense(time))
-        for value, part in self.batch.partition(shots, word) if few else [(word, shots)]:
-            self._out.append(Burst(part, time, address, value, origin))
-
     def pause(self, group: ShotGroup[Registers]) -> None:
         unit = group.unit
         if unit.unstored:
             unit.unstored = False
-            self.send_on(group.shots, later(group.now, 0), unit.word & 0xFF, unit.origin)
+            self._outbox.send_on(group.shots, later(group.now, 0), unit.word & 0xFF, unit.origin)
 
     def triggered(self, group: ShotGroup[Registers]) -> None:
         group.unit.origin = LONG_AGO

@@ -33,7 +33,7 @@ class Stall(Struct, kw_only=True):
 
 
 class InstrumentReport(Struct, kw_only=True):
-    """An instrument's account of a batch. All but the stalls feed only the statistics."""
+    """An instrument's account of a batch. Only `stalls` and `discarded` affect the records."""
 
     stalls: list[Stall] = []
     warnings: list[tuple[str, Whole]] = []  # each with its count of shots
@@ -41,6 +41,7 @@ class InstrumentReport(Struct, kw_only=True):
     loop: list[tuple[Whole, Annotated[int, Meta(ge=1, le=1 << 40)]]] = []  # latencies and counts
     late: PackedShots = False  # missed the deadline
     unread: PackedShots = False  # left input words unread at a trigger
+    discarded: PackedShots = False  # by a processor's post-selection
     events: list[Event] = []
 
 

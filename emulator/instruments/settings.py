@@ -71,8 +71,8 @@ class RoundTable(Struct, kw_only=True, omit_defaults=True):
     detectors: list[list[Offset]]
     observables: list[tuple[Observable, list[Offset]]]
     expected: bytes  # the detectors' parities without noise
-    by_verdict: list[tuple[Observable, bytes]]  # what each verdict of 1 adds to the expected
-    # The rest is for our own processor alone. Each int is a node of `CircuitTables.logic`.
+    by_verdict: tuple[()]  # the wire requires the key, and it is always empty
+    # In the next two, each int is a node of `CircuitTables.logic`.
     by_condition: list[tuple[int, bytes]] = []  # what each adds to the expected, where it is 1
     only_where: list[tuple[int, bytes]] = []  # the detectors that are silent where it is 0
     postselected: bytes = b""
@@ -93,16 +93,16 @@ class CircuitTables(Struct, kw_only=True, omit_defaults=True):
     look_back: Whole  # results of closed rounds that must be kept
     observables: Annotated[int, Meta(ge=0, le=WORD_BITS * (ORDER_WORD - DECODED_WORDS))]
     longest_waits: list[Whole]  # in ticks, for each wait
-    # The rest is for our own processor alone.
+    # The rest is only for a processor that declares `decisions`.
     logic: list[Decision] = []
-    requests: list[RequestTable] = []  # those that are numbered
+    requests: list[RequestTable] = []  # all but the circuit's last
     conditions: list[tuple[int, int]] = []  # each one's word of RAM and its node
     attempts: list[tuple[int, int | None]] = []  # each order's word, and its variable unless last
     has_gaps: bool = False  # each answer has a DOUBT_WORD
 
     @property
-    def needs_our_processor(self) -> bool:
-        """Whether it has more than the wire's specification gives a peer."""
+    def has_decisions(self) -> bool:
+        """Whether a processor needs rules W8 to W15 to run the circuit."""
         rounds = (each.by_condition or each.only_where or each.postselected for each in self.rounds)
         return bool(
             self.requests or self.conditions or self.attempts or self.has_gaps or any(rounds)

@@ -1,12 +1,13 @@
 """The processor's wide functions: a circuit's rounds, feedback and verdicts (rules W2 to W7)."""
 
 from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING
 
 from emulator.instruments.decisions import Decisions, Group
+from emulator.instruments.interpreter import Interpreter
+from emulator.instruments.outbox import Outbox
 from emulator.instruments.parities import Parities, xor_words
-from emulator.instruments.settings import CircuitTables, ProcessorSettings, RoundTable
-from emulator.instruments.wide_registers import WideRegisters, Words, bit_of
+from emulator.instruments.processor_registers import Registers, WideRegisters, Words
+from emulator.instruments.settings import CircuitTables, RoundTable
 from protocol.batches.column import Column, later
 from protocol.batches.shots import Shots, select
 from protocol.isa.instructions import Function, Instruction
@@ -22,31 +23,21 @@ from protocol.wire.message import (
     words_for,
 )
 
-if TYPE_CHECKING:
-    from emulator.instruments.processor import Processor
-
-
-def awaited(instruction: Instruction) -> str:
-    """What a program that is held at this wide function waits for."""
-    if instruction.mode == Function.TAKE_RESULTS:
-        return f"word {instruction.address} of a round's results"
-    return "the decoder's answer"
-
 
 class WideFunctions:
-    """Runs them for one batch, on behalf of its processor."""
+    """Runs the wide functions for one batch. `store` is the processor's step, in ticks."""
 
     def __init__(
-        self, processor: "Processor", settings: ProcessorSettings, tables: CircuitTables
+        self, processor: Interpreter[Registers], outbox: Outbox, tables: CircuitTables, store: int
     ) -> None:
         self._processor, self._batch, self._tables = processor, processor.batch, tables
-        self._store = settings.store
-        self.decisions = decisions = Decisions(processor, tables, settings.store)
+        self._outbox, self._store = outbox, store
+        self.decisions = decisions = Decisions(processor, outbox, tables, store)
         self._functions: dict[int, Callable[[Group, int], bool]] = {
             Function.TAKE_RESULTS: self._take_results,
             Function.SEND_RESULT: self._send_result,
             Function.CLOSE_ROUND: self._close_round,
-            Function.REQUEST_VERDICT: decisions.request_verdict,
+            Function.ASK_LAST: decisions.ask_last,
             Function.AWAIT_VERDICT: decisions.await_verdict,
             Function.ORDER_PASS: decisions.order_pass,
             Function.ASK: decisions.ask,
@@ -68,8 +59,6 @@ class WideFunctions:
         function, operand = instruction.mode, instruction.operand
         if function in (Function.TAKE_RESULTS, Function.ORDER_PASS):
             operand = instruction.address
-        elif function == Function.REQUEST_VERDICT:
-            operand = instruction.value
         return self._functions[function](group, operand)
 
     def _enter_section(self, group: Group, place: int) -> bool:
@@ -77,7 +66,7 @@ class WideFunctions:
         return True
 
     def _skip_results(self, group: Group, count: int) -> bool:
-        self._keep_round(group.unit.wide, count)
+        self._record(group.unit.wide, count, {})
         return True
 
     def _take_results(self, group: Group, index: int) -> bool:
@@ -98,7 +87,7 @@ class WideFunctions:
 
     def _send_result(self, group: Group, offset: int) -> bool:
         result = self._parities(group, ("result", offset), [(0, [offset])]).get(0, 0) & 1
-        self._processor.send_on(group.shots, later(group.now, 0), result, group.unit.origin)
+        self._outbox.send_on(group.shots, later(group.now, 0), result, group.unit.origin)
         return True
 
     def _close_round(self, group: Group, number: int) -> bool:
@@ -121,28 +110,28 @@ class WideFunctions:
                 fired |= select(word & tested != 0, group.shots)
         self.decisions.tell_decoder(group, ROUND + len(table.detectors), wide.rounds)
         wide.rounds += 1
-        self._keep_round(wide, table.results)
+        self._record(wide, table.results, wide.opened)
+        wide.opened = {}
         return not fired or self.decisions.reject(group, fired)
 
     def _expected(self, group: Group, table: RoundTable) -> list[Column]:
-        """The detectors' parities without noise."""
-        wide, indices = group.unit.wide, range(words_for(len(table.detectors)))
+        """Returns the detectors' parities without noise."""
+        indices = range(words_for(len(table.detectors)))
         words: list[Column] = [_word(table.expected, index) for index in indices]
-        changes = [(select(bit_of(wide.decoded, k), group.shots), b) for k, b in table.by_verdict]
-        changes += [(self.decisions.where(group, node), bits) for node, bits in table.by_condition]
-        for ones, flips in changes:
+        for node, flips in table.by_condition:
+            ones = self.decisions.where(group, node)
             words = [self._batch.where(ones, w ^ _word(flips, n), w) for n, w in enumerate(words)]
         return words
 
-    def _keep_round(self, wide: WideRegisters, results: int) -> None:
+    def _record(self, wide: WideRegisters, results: int, values: Words) -> None:
+        """Adds results to the record, and drops those that no offset can reach."""
         indices = range(words_for(results))
         widths = [*wide.widths, *(min(results - WORD_BITS * n, WORD_BITS) for n in indices)]
-        words = [*wide.closed.values(), *(wide.opened.get(index, 0) for index in indices)]
+        words = [*wide.closed.values(), *(values.get(index, 0) for index in indices)]
         dropped, kept = 0, sum(widths)
         while dropped < len(widths) and kept - widths[dropped] >= self._tables.look_back:
             dropped, kept = dropped + 1, kept - widths[dropped]
         wide.widths, wide.closed = tuple(widths[dropped:]), dict(enumerate(words[dropped:]))
-        wide.opened = {}
 
 
 def _word(bits: bytes, index: int) -> int:

@@ -11,7 +11,7 @@ from emulator.common.loops import unroll
 from emulator.instruments.settings import DecoderSettings
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, sooner
-from protocol.batches.shots import Shots, select
+from protocol.batches.shots import Shots
 
 # The name of a sum, the number of its stretch or request, and its value, which may pass 64 bits.
 WorkSums: TypeAlias = list[tuple[str, int, float]]
@@ -44,8 +44,6 @@ class WorkMeter:
         self._plan, self._stretches, self._batch = settings.plan, unroll(settings.stretches), batch
         self._starts = [0, *accumulate(each.rounds for each in self._plan.sections)]
         self._next: Column = 0  # each shot's round, with one pass of each wait
-        self._wait_start: Column = 0  # the first round of the wait that it is in,
-        self._wait_end: Column = 0  # and the round after its last, or 0 outside a wait
         self._sums = Counter[tuple[str, int]]()
 
     def next_round(self, shots: Shots) -> Column:
@@ -53,25 +51,10 @@ class WorkMeter:
         batch = self._batch
         stretches = self._stretches.take(batch.compress(shots, self._next), mode="clip")
         self._next = batch.where(shots, self._next + 1, self._next)
-        self._next = batch.where(
-            select(self._next == self._wait_end, shots), self._wait_start, self._next
-        )
         return batch.expand(shots, stretches) if stretches.ndim else int(stretches)
 
     def enter(self, shots: Shots, section: int) -> None:
         self._next = self._batch.where(shots, self._starts[section], self._next)
-
-    def after_request(self, shots: Shots, request: int) -> None:
-        """Unless the processor says where each section begins, a request shows it."""
-        number, sections = self._plan.requests[request].end_section, self._plan.sections
-        self.enter(shots, number)
-        if number < len(sections) and sections[number].column is not None:
-            self._wait_start = self._batch.where(shots, self._starts[number], self._wait_start)
-            self._wait_end = self._batch.where(shots, self._starts[number + 1], self._wait_end)
-
-    def end_wait(self, shots: Shots) -> None:
-        """A verdict is in, so the pass that begins is the last."""
-        self._wait_end = self._batch.where(shots, 0, self._wait_end)
 
     def add_rounds(
         self, shots: Shots, stretch: Column, events: Column, spent: Column | None

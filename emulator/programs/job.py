@@ -205,7 +205,7 @@ class Job:
     def broadcasts(self) -> set[int]:
         """The addresses that the processor's engines write."""
         calls = [each for each in self.processor_code if each.op == Op.CUSTOM]
-        verdicts = {each.value for each in calls if each.mode == Function.REQUEST_VERDICT}
+        verdicts = {call.value for call in calls if call.mode == Function.ASK_LAST}
         tables = self.circuit and self.circuit.tables
         if tables:
             verdicts |= {k for each in tables.requests for k in each.observables}

@@ -121,7 +121,7 @@ def _wide_function(instruction: Instruction) -> str:
         Function.TAKE_RESULTS: f"take word {instruction.address} of the round's results",
         Function.SEND_RESULT: f"send result {instruction.operand} to the sequencers",
         Function.CLOSE_ROUND: f"close the round by table {instruction.operand}",
-        Function.REQUEST_VERDICT: f"request the verdict on {asked}",
+        Function.ASK_LAST: f"request the verdict on {asked}",
         Function.AWAIT_VERDICT: "await the verdict, and broadcast it",
         Function.ORDER_PASS: (
             f"order another pass of wait {instruction.address}, unless the verdict is in"

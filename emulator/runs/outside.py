@@ -140,12 +140,6 @@ class Outside:
                         "--external decoder must be raw:HOST:PORT or verilog:FILE, as it "
                         "uses the bare link"
                     )
-                if name == PROCESSOR and job.circuit and job.circuit.tables.needs_our_processor:
-                    raise InputError(
-                        f"--external {name}: the wire has no rules for conditions other than one "
-                        "verdict on a gate, nor for joint waits, ask=, retries, post-selection or "
-                        "gaps; drop those from the circuit, or use qecloop's own processor"
-                    )
                 token = secrets.token_hex() if callable(where) else self._token
                 decodes = name == ENGINE or (name == PROCESSOR and not on_host)
                 peer = PeerPlan(
@@ -155,8 +149,7 @@ class Outside:
                     token=token,
                     seconds=job.rack.limits.peer_s,
                     wall_clock=self.wall_clock,
-                    needs=["stream"] * (decodes and job.streams)
-                    + ["wide"] * _needs_wide(name, job),
+                    needs=[*_needs(name, job, decodes)],
                 )
                 if name != ENGINE:
                     ring.instruments[name].peer = peer
@@ -211,9 +204,14 @@ def _parse_part(name: str, where: str | Callable[..., Any]) -> Address | Board |
     return parse_board(str(where), f"--external {name}")
 
 
-def _needs_wide(name: str, job: Job) -> bool:
-    """A circuit's sequencers run ordinary programs."""
-    return job.circuit is not None and name in (PROCESSOR, *job.instruments.receivers)
+def _needs(name: str, job: Job, decodes: bool) -> Iterator[str]:
+    """Yields the keys that a peer's hello must declare. Sequencers run ordinary programs."""
+    if decodes and job.streams:
+        yield "stream"
+    if job.circuit and name in (PROCESSOR, *job.instruments.receivers):
+        yield "wide"
+    if job.circuit and name == PROCESSOR and job.circuit.tables.has_decisions:
+        yield "decisions"
 
 
 def _host(function: Callable[..., Any], token: str) -> Any:

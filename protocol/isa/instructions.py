@@ -93,10 +93,10 @@ class Function(IntEnum):
     TAKE_RESULTS = 8
     SEND_RESULT = 9
     CLOSE_ROUND = 10
-    REQUEST_VERDICT = 11
+    ASK_LAST = 11
     AWAIT_VERDICT = 12
     ORDER_PASS = 13
-    # Those for programs that branch, retry or ask ahead
+    # The decisions, for programs with verdicts, conditions or retries
     ASK = 14
     COLLECT = 15
     SEND_CONDITION = 16
@@ -107,7 +107,7 @@ class Function(IntEnum):
     ORDER_ATTEMPT = 21
 
 
-ALL_VERDICTS = 0xFFFF  # in place of an observable's number
+ALL_VERDICTS = 0xFFFF  # bits 31-16 of ASK_LAST
 
 BROADCASTING = (Function.MAJORITY, Function.DECODE, Function.STREAM_FINISH)
 

@@ -28,7 +28,7 @@ SPENT = 0xD400_0000
 VERDICT = 0xD500_0000
 EVERY_OBSERVABLE = 0xFFFF_FFFF  # the request at the end of a circuit
 
-# Where requests are numbered, as in a program that branches. No bare board sees these.
+# On the ring. The bare link has its own messages for a shot's path.
 SECTION = 0xD600_0000  # + s: a pass of section s begins, after so many rounds
 NUMBERED = 0x8000_0000  # + n, as a request's data: it is request n of the program
 ANSWER_WORDS = 64  # the answer to request n starts at REQUEST + ANSWER_WORDS * (n + 1)

@@ -146,6 +146,18 @@ def test_our_decoder_behind_a_board_makes_the_same_errors(play, seed):
     assert (behind.records["observables"] == own.records["observables"]).all()
 
 
+@pytest.mark.parametrize("seed", SEEDS)
+def test_our_processor_behind_a_socket_gives_the_same_digest(play, seed):
+    spelling = Spelling(blocks=seed % 2 == 1)
+    with (
+        qecloop.serve("processor") as address,
+        qecloop.Rack(backend="local", external={"TDM": address}) as rack,
+    ):
+        behind = play(seed, spelling, rack=rack, shots=300)
+    own = play(seed, spelling, shots=300)
+    assert (behind.digest, behind.discarded) == (own.digest, own.discarded)
+
+
 @pytest.mark.parametrize("seed", range(24))
 def test_an_ideal_rack_makes_no_error(play, ideal, seed):
     spelling = Spelling(blocks=seed % 2 == 1, t_gates=seed % 3 == 1, other_names=seed % 4 == 1)

@@ -1,7 +1,7 @@
 """A circuit's sequence files: one for each line, and the processor's with its tables."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import TypeAlias
 
 import msgspec
@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from emulator.circuit.tree import Formula, Statement
-from emulator.common.logic import FALSE, TRUE
 from emulator.common.looped import FastForward, Looped
 from emulator.common.loops import Item, passes_from
 from emulator.device.stabilizer.settings import shape_of
@@ -91,13 +90,13 @@ class ProcessorProgram:
     ) -> None:
         self._sections, self._expected, self._code = sections, expected, Assembler()
         self._wait_rounds = wait_rounds
-        asks = sections.verdicts.asks if sections.numbers_requests else []
+        asks = sections.verdicts.asks
         self.tables = CircuitTables(
             rounds=[],
             look_back=sections.look_back,
             observables=observables,
             longest_waits=[],
-            requests=[RequestTable(each.observables, each.variables, each.guard) for each in asks],
+            requests=[RequestTable(ask.observables, ask.variables, ask.guard) for ask in asks],
             has_gaps=has_gaps,
         )
         self._table_numbers: dict[Hashable, int] = {}
@@ -107,11 +106,11 @@ class ProcessorProgram:
         for place, (section, course) in enumerate(zip(sections.all, courses, strict=True)):
             self._code.land(*self._jumps.pop(place, ()))
             self._section(place, section, course)
-        self._code.emit(Op.CUSTOM, Function.REQUEST_VERDICT, value=ALL_VERDICTS)
+        self._code.emit(Op.CUSTOM, Function.ASK_LAST, value=ALL_VERDICTS)
         self._collect(sections.last_collects)
         self._call(Function.AWAIT_VERDICT)
         self.sequence = self._code.finish()
-        if self.tables.needs_our_processor:
+        if self.tables.has_decisions:
             self.tables.logic = sections.logic.decisions
 
     def _call(self, function: Function, operand: int = 0) -> None:
@@ -122,8 +121,8 @@ class ProcessorProgram:
         self.tables.conditions.append((formula.word, section.conditions[formula]))
 
     def _collect(self, asks: list[Ask]) -> None:
-        for each in asks if self._sections.numbers_requests else ():
-            self._call(Function.COLLECT, each.number)
+        for ask in asks:
+            self._call(Function.COLLECT, ask.number)
 
     def _section(self, place: int, section: Section, course: SectionCourse) -> None:
         code, tables = self._code, self.tables
@@ -135,10 +134,7 @@ class ProcessorProgram:
         if section.begins_attempt:
             self._call(Function.BEGIN_ATTEMPT)
         for ask in section.asks:
-            if self._sections.numbers_requests:
-                self._call(Function.ASK, ask.number)
-            else:
-                code.emit(Op.CUSTOM, Function.REQUEST_VERDICT, value=ask.observables[0])
+            self._call(Function.ASK, ask.number)
         self._collect(section.collects)
         if section.collects and section.wait is None:
             self._call(Function.AWAIT_VERDICT)
@@ -174,7 +170,7 @@ class ProcessorProgram:
             for instruction in self._tasks[number]:
                 self._code.append(instruction)
 
-        if section.rounds and self._sections.numbers_requests:
+        if place and section.rounds:  # the decoder knows that a shot begins in section 0
             self._call(Function.ENTER_SECTION, place)
         self._code.loops(items, emit_task)
 
@@ -210,12 +206,6 @@ class ProcessorProgram:
         FastForward(tuple, lambda: [numbers], lambda: [start], skip).follow(course.tasks, add)
         return numbers.rolled(int)
 
-    def _by_verdict(self, changes: _Changes) -> Iterator[tuple[int, bytes]]:
-        """Yields those of a single verdict, by its observable, where that has just one variable."""
-        for node, flips in () if self._sections.numbers_requests else changes:
-            variable, *outcomes = self._sections.logic[node]
-            yield from [(variable, flips)] * (outcomes == [FALSE, TRUE])
-
     def _table(
         self,
         layer: Layer,
@@ -227,16 +217,14 @@ class ProcessorProgram:
             return _packed(np.array([test(each.statement) for each in layer.detectors], bool))
 
         if (key := (layer, expected, changes, conditions)) not in self._table_numbers:
-            by_verdict = sorted(self._by_verdict(changes))
-            simple = {self._sections.logic.variable(k) for k, _ in by_verdict}
             tested = ((node, marked(lambda s, f=f: s.formula == f)) for f, node in conditions)  # type: ignore[misc]
             table = RoundTable(
                 results=layer.results,
                 detectors=[[*each.offsets] for each in layer.detectors],
                 observables=[(s.observable or 0, [*offsets]) for s, offsets in layer.includes],
                 expected=expected,
-                by_verdict=by_verdict,
-                by_condition=[each for each in changes if each[0] not in simple],
+                by_verdict=(),
+                by_condition=[*changes],
                 only_where=[each for each in tested if each[1]],
                 postselected=marked(lambda each: each.is_postselected),
             )

@@ -341,7 +341,6 @@ class _Compilation:
             columns=builder.columns.all,
             decisions=sections.logic.decisions,
             variables=len(sections.verdicts.observable_of),
-            numbers_requests=sections.numbers_requests,
             min_gap_db=self._rack.decoder.min_gap_db,
             has_t_gates=bool(self._circuit.t_gates),
             prior=self._prior,

@@ -63,11 +63,6 @@ class Sections:
         self.look_back = -min(furthest, default=0)
         self.postselects = bool(self._postselected)
         self.has_blocks = self.branching_line is not None
-        # Otherwise each request is known by its one observable, and is waited for at once.
-        self.numbers_requests = self.has_blocks or any(
-            each.asks != each.collects or sum(len(ask.observables) for ask in each.asks) > 1
-            for each in self.all
-        )
 
     @property
     def _guard(self) -> int:

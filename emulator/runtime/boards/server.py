@@ -50,10 +50,21 @@ class DecoderAnswerer:
     def begin(self) -> None:
         self._passes, self._asked = np.zeros((1, self._plan.waits), np.int64), 0
 
+    def _fits(self, number: int, rounds: int) -> bool:
+        """Gives the wait since the last request the passes that the count of rounds implies."""
+        plan, variables = self._plan, np.zeros((1, self._plan.variables), np.uint8)
+        start = plan.requests[number - 1].end_section if number else 0
+        plan.fit(number, self._passes, rounds, variables, number)
+        more = rounds - len(plan.rounds(number, self._passes[0].tolist()))
+        for section in plan.sections[start : plan.requests[number].end_section]:
+            if section.column is not None:
+                self._passes[0, section.column] += more // section.rounds
+        return bool(plan.fit(number, self._passes, rounds, variables, number)[0])
+
     def answer(self, rounds: list[int], observable: int) -> int:
         plan, number = self._plan, self._asked
         is_due = number < len(plan.requests) and plan.requests[number].observable == observable
-        if not (is_due and plan.fit(number, self._passes, np.array([len(rounds)]))[0]):
+        if not (is_due and self._fits(number, len(rounds))):
             raise ProtocolError(
                 f"the circuit has no request for {observable:#x} after {len(rounds)} rounds"
             )

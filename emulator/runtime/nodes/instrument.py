@@ -22,7 +22,8 @@ from emulator.instruments.checked_link import make_link
 from emulator.instruments.decoder import Decoder
 from emulator.instruments.link import Link
 from emulator.instruments.local import Instrument, LocalInstrument
-from emulator.instruments.processor import Processor, input_words
+from emulator.instruments.processor import input_words
+from emulator.instruments.reports import shots_of
 from emulator.instruments.settings import DecoderSettings, InstrumentSettings, ProcessorSettings
 from emulator.runtime.boards.address import BoardPlan
 from emulator.runtime.nodes.component import Outgoing, TurnCollector, in_chunks
@@ -222,11 +223,10 @@ class InstrumentNode:
         columns = pack_columns(held.words) + (
             _decoder_columns(decoder, held.batch) if decoder else []
         )
-        if isinstance(machine, Processor) and machine.discarded:
-            columns += pack_columns(
-                {POSTSELECTED_KEY: held.batch.where(machine.discarded, 1, ABSENT)}
-            )
         own = self._instrument.finish(frame)
+        if isinstance(self._plan.settings, ProcessorSettings) and own.discarded:
+            discarded = held.batch.where(shots_of(own.discarded), 1, ABSENT)
+            columns += pack_columns({POSTSELECTED_KEY: discarded})
         if self._plan.capture:
             ending = frame, Control("report", self._name, run, {**to_map(own), "first": first})
             held.captured += [(1 << 62, encode(each)) for each in ending]

@@ -8,7 +8,7 @@ import numpy as np
 
 from emulator.common.maps import from_map
 from emulator.common.text import printable
-from emulator.instruments.checks import check_ranges
+from emulator.instruments.checks import check_ranges, check_tables
 from emulator.instruments.reports import InstrumentReport
 from emulator.instruments.settings import (
     EngineSettings,
@@ -55,6 +55,8 @@ def clean_settings(role: str, body: Body) -> InstrumentSettings | EngineSettings
                 raise ProtocolError(f"the program must be a {role}'s; check its tag", "L4")
             tables = settings.circuit if isinstance(settings, ProcessorSettings) else None
             check_ranges(sequence.instructions(), sequence, tables)
+    if isinstance(settings, ProcessorSettings) and settings.circuit:
+        check_tables(settings.circuit)
     if isinstance(settings, ProcessorSettings | EngineSettings) and settings.stream:
         _check_filter(settings.stream)
     return settings
@@ -78,6 +80,7 @@ def clean_report(body: Body, batch: Batch) -> InstrumentReport:
         stall.reason = printable(stall.reason)
     report.warnings = [(printable(text), count) for text, count in report.warnings]
     report.late = batch.pack(unpack_shots(batch, report.late, "late"))
+    report.discarded = batch.pack(unpack_shots(batch, report.discarded, "discarded"))
     if body.get("unread"):
         with contextlib.suppress(ProtocolError):
             report.unread = batch.pack(unpack_shots(batch, body["unread"], "unread"))

@@ -19,6 +19,8 @@ _NEEDED = {
     "stream": "and this run decodes more than 8 cycles; run 8 or fewer, or have the peer follow "
     "rules P11 and E6",
     "wide": "and a circuit's results travel in wide words; have the peer follow rules W1 to W7",
+    "decisions": "and this circuit has verdicts, conditions or post-selection; have the peer "
+    "follow rules W8 to W15 too, where functions 14 and 15 ask for each verdict before the last",
 }
 
 
@@ -46,6 +48,7 @@ class Declared(NamedTuple):
     own_decoder: bool = False
     stream: bool = False
     wide: bool = False
+    decisions: bool = False
 
 
 class _Wire(Protocol):
@@ -188,7 +191,7 @@ class Channel:
             at_once = bounded(hello.get("max_open", 1), 1, 1 << 62, "max_open")
         except ProtocolError as error:
             raise self.error(f"sent a bad hello: {printable(error)}", "H1") from None
-        flags = {key: hello.get(key) is True for key in ("own_decoder", "stream", "wide")}
+        flags = {key: hello.get(key) is True for key in ("own_decoder", *_NEEDED)}
         for key in needs:
             if not flags[key]:
                 raise InputError(

@@ -90,7 +90,8 @@ class Session:
         if self._function:
             own = {"own_decoder": True, "stream": True}
             return {"role": self.role, "max_batch": _FUNCTION_BATCH, **own}
-        return {"role": self.role, "max_open": _MAX_OPEN, "stream": True, "wide": True}
+        abilities = {"stream": True, "wide": True, "decisions": True}
+        return {"role": self.role, "max_open": _MAX_OPEN, **abilities}
 
     def _load(self, frame: Control) -> Control:
         settings, self._name = clean_settings(self.role, frame.body), frame.to or self.role

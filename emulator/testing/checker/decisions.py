@@ -1,4 +1,4 @@
-"""What the functions for programs that branch must do in one shot: rules W8 to W15."""
+"""What the processor's decisions must do in one shot: rules W8 to W15."""
 
 from typing import Any, NamedTuple
 
@@ -21,14 +21,13 @@ class _Saved(NamedTuple):
 
 
 class DecisionsModel(WideFunctionsModel):
-    """Adds numbered requests, conditions, post-selection and retries to the wide functions."""
+    """Adds requests, conditions, post-selection and retries to the wide functions."""
 
     def __init__(self, processor: Machine) -> None:
         super().__init__(processor)
         self._ones = set[int]()  # the variables that are 1
-        self._out, self._collected = set[int](), list[int]()
+        self._out, self._collected = set[int](), set[int]()
         self._answers: dict[int, list[SeenMessage]] = {}  # of the collected requests
-        self._latest = self._latest_origin = 0  # of the verdicts that have been sent
         self._attempts: list[_Saved] = []
         self._has_failed = False
 
@@ -45,7 +44,7 @@ class DecisionsModel(WideFunctionsModel):
                 self._tell_decoder("W8", REQUEST, _NUMBERED + operand)
         elif function == _COLLECT and operand in self._out:
             self._out.remove(operand)
-            self._collected.append(operand)
+            self._collected.add(operand)
         elif function in (_SEND_CONDITION, _TEST):
             word, node = self._tables["conditions"][operand]
             processor.set_register(value := int(self._holds(node)))
@@ -69,6 +68,7 @@ class DecisionsModel(WideFunctionsModel):
 
     def _reject(self) -> None:
         if not self._attempts:
+            self._processor.is_discarded = True
             raise self._processor.fault("W15")
         self._has_failed = True
 
@@ -103,25 +103,29 @@ class DecisionsModel(WideFunctionsModel):
         if fired:
             self._reject()
 
-    def _request(self, observable: int) -> None:
-        super()._request(observable)
-        self._collected, self._answers = [], {}
+    def _ask_last(self) -> None:
+        super()._ask_last()
+        self._collected, self._answers = set(), {}
 
     def _is_waiting(self) -> bool:
         return super()._is_waiting() or bool(self._collected)
 
+    def _first_address(self, number: int) -> int:
+        return REQUEST + 64 * (number + 1)
+
     def _answer_time(self) -> int:
         """No word is taken until all that are awaited have been delivered."""
-        if not (self._answers or self._answer):
-            doubt, addresses = [_DOUBT] * self._tables.get("has_gaps", False), {}
-            for number in self._collected:
-                indices = sorted({each // 32 for each in self._tables["requests"][number][0]})
-                addresses[number] = [REQUEST + 64 * (number + 1) + n for n in indices + doubt]
-            own = [REQUEST + n for n in self._indices() + doubt] * (self._asked is not None)
-            self._require([*own, *(each for listed in addresses.values() for each in listed)])
-            self._answers = {number: self._take(listed) for number, listed in addresses.items()}
-            self._answer = self._take(own)
-        return max(each.time for words in (self._answer, *self._answers.values()) for each in words)
+        doubt = [_DOUBT] if self._tables.get("has_gaps") else []
+        addresses, last = dict[int, list[int]](), list[int]()
+        for number in self._collected - self._answers.keys():
+            indices = sorted({k // 32 for k in self._tables["requests"][number][0]})
+            addresses[number] = [self._first_address(number) + n for n in indices + doubt]
+        if self._has_asked_last and not self._answer:
+            last = [REQUEST + n for n in self._last_indices() + doubt]
+        self._require([*last, *(address for listed in addresses.values() for address in listed)])
+        self._answers |= {number: self._take(listed) for number, listed in addresses.items()}
+        self._answer += self._take(last)
+        return max(word.time for words in (self._answer, *self._answers.values()) for word in words)
 
     def _weigh(self, answer: list[SeenMessage], time: int) -> None:
         """Takes the word of doubt off an answer, and acts on it."""
@@ -139,12 +143,10 @@ class DecisionsModel(WideFunctionsModel):
             for k, variable in zip(*self._tables["requests"][number][:2], strict=True):
                 verdict = field(self._parities ^ flips, k, k)
                 self._decoded = self._decoded & ~(1 << k) | verdict << k
-                self._ones.update([variable] * verdict)
+                self._ones = self._ones | {variable} if verdict else self._ones - {variable}
                 processor.sends.append(Required("W9", leaves, k, verdict, self._latest_origin))
                 self._tell_decoder("W9", VERDICT + variable, verdict)
-        self._collected, self._answers = [], {}
-        if (asked := self._asked) is not None:
+        self._collected, self._answers = set(), {}
+        if self._has_asked_last:
             self._weigh(self._answer, time)
-            self._decoded &= self._decided
             super()._send_verdict(time)
-            self._ones.update([asked] * field(self._decoded, asked, asked))

@@ -8,8 +8,8 @@ from collections import Counter
 from emulator.testing.checker.history import EVENTS, REQUEST, ROUND, VERDICT, SeenMessage
 from emulator.testing.checker.model import HORIZON, Code, Required, RoleModel, field, is_true
 
-_EVERY_OBSERVABLE = 0xFFFF_FFFF
-_SECTION, _NUMBERED, _DOUBT = 0xD600_0000, 0x8000_0000, 63
+EVERY_OBSERVABLE = 0xFFFF_FFFF
+_SECTION, NUMBERED, _DOUBT = 0xD600_0000, 0x8000_0000, 63
 
 
 class DecoderModel(RoleModel):
@@ -24,7 +24,6 @@ class DecoderModel(RoleModel):
         self._answered = self._charged = self._finished = self._window_end = 0
         self._since = [0, 0]  # rounds and detectors since the last request
         self._free = [0] * self._timing["workers"]
-        self._is_numbered = self._plan.get("numbers_requests", False)
         self._ones, self._passes = set[int](), Counter[int]()  # variables; by section, its passes
         self._entered: tuple[int, int] | None = None
 
@@ -84,41 +83,28 @@ class DecoderModel(RoleModel):
         """Whether a path since the last request gives the rounds and detectors that have come."""
         plan, (rounds, detectors) = self._plan, self._since
         ends = [0, *(each["end_section"] for each in plan["requests"])]
-        waits = []
         for place in range(ends[self._answered], ends[number + 1]):
             section, passes = plan["sections"][place], 1
-            column = section.get("column", section.get("wait"))  # as a released capture has it
-            if column is not None and self._is_numbered:
+            if (column := section["column"]) is not None:
                 guard, is_wait = plan["columns"][column]
                 passes = self._holds(guard) * max(self._passes[place] * is_wait, 1)
-            elif column is not None:
-                waits.append(section)
             rounds -= passes * section["rounds"]
             detectors -= passes * section["detectors"]
-        for wait in waits:
-            more = max(rounds // wait["rounds"], 0)
-            rounds, detectors = rounds - more * wait["rounds"], detectors - more * wait["detectors"]
-        return rounds == detectors == 0 and self._holds(plan["requests"][number].get("guard", 1))
+        return rounds == detectors == 0 and self._holds(plan["requests"][number]["guard"])
 
     def _holds(self, node: int) -> bool:
-        return is_true(node, self._plan.get("decisions", []), self._ones)
+        return is_true(node, self._plan["decisions"], self._ones)
 
-    def _observables(self, number: int) -> list[int]:
-        request = self._plan["requests"][number]
-        return list(request.get("observables", [request.get("observable")]))
+    def _first_address(self, number: int) -> int:
+        return REQUEST + 64 * (number + 1)
 
     def _request(self, message: SeenMessage) -> None:
         earlier = range(len(self._plan["requests"]) - 1)
-        names = [_NUMBERED + n if self._is_numbered else self._observables(n)[0] for n in earlier]
-        names.append(_EVERY_OBSERVABLE)
+        names = [*(NUMBERED + n for n in earlier), EVERY_OBSERVABLE]
         if self._answered and message.data == names[self._answered - 1]:
             return
         given, due = self.said[len(self.sends) :], names[self._answered :]
-        number = (
-            names.index(message.data)
-            if message.data in due[: None if self._is_numbered else 1]
-            else None
-        )
+        number = names.index(message.data) if message.data in due else None
         if number is None or not self._fits(number) or not given:
             self.stall = "fault"
             return
@@ -128,9 +114,10 @@ class DecoderModel(RoleModel):
         keeps_own_time = self.settings["is_outside"] or self._timing["measured_scale"]
         time = max(given[0].time, message.time) if keeps_own_time else self._finished
         every = range(max(1, -(-self._plan["observables"] // 32)))
-        is_last = message.data == _EVERY_OBSERVABLE
-        indices = [*every] if is_last else sorted({k // 32 for k in self._observables(number)})
-        first = REQUEST + 64 * (number + 1) * (self._is_numbered and not is_last)
+        indices, first = [*every], REQUEST
+        if message.data != EVERY_OBSERVABLE:
+            indices = sorted({k // 32 for k in self._plan["requests"][number]["observables"]})
+            first = self._first_address(number)
         for place, index in enumerate(
             indices + [_DOUBT] * (self._plan.get("min_gap_db") is not None)
         ):

@@ -71,6 +71,7 @@ class RoleModel(ABC):
         self.stall = ""  # the kind of stall that it would report if the segment ended now
         self.stall_address: int | None = None
         self.parked = False
+        self.is_discarded = False  # by a processor's post-selection
         self.wake = NEVER
         # Set once the shot has done something that right peers may do in more than one way.
         self.is_unspecified = False

@@ -23,6 +23,7 @@ from emulator.testing.checker.history import (
 )
 from emulator.testing.checker.model import Code, ReceiverModel, Required, RoleModel
 from emulator.testing.checker.processor import ProcessorModel
+from emulator.testing.checker.released import released_model
 from emulator.testing.checker.sequencer import SequencerModel
 
 MODELS: dict[str, type[RoleModel]] = {
@@ -49,6 +50,7 @@ class Judge:
 
     def __init__(self, name: str, settings: dict[str, Any]) -> None:
         self._name, self._role, self._code = name, role_of(settings), Code(settings)
+        self._new_model = released_model(self._code) or MODELS[self._role]
         self._sources = len(settings.get("sources", [None]))
         self._batches: dict[int, dict[int, _Followed]] = {}
         self.rules: set[str] = set()  # that the latest wrong shot depended on
@@ -98,14 +100,19 @@ class Judge:
             for stall in report.get("stalls", [])
             for number in members(finish, stall["shots"])
         )
+        discarded = {*members(finish, report.get("discarded", False))}
         for number, shot in self._batches.pop(finish["first"], {}).items():
-            if not shot.is_wrong and (
-                found := _unmatched(shot) or _wrong_stall(shot.model, stalls[number])
-            ):
+            if shot.is_wrong:
+                continue
+            found = _unmatched(shot) or _wrong_stall(shot.model, stalls[number])
+            # The reports in captures of 0.1.0 lack the key.
+            if not found and "discarded" in report:
+                found = _wrong_discard(shot.model, number in discarded)
+            if found:
                 yield self._blame(number, shot, found)
 
     def _new_shot(self) -> _Followed:
-        return _Followed(MODELS[self._role](self._code))
+        return _Followed(self._new_model(self._code))
 
     def _blame(self, number: int, shot: _Followed, found: Violation) -> Violation:
         shot.is_wrong, self.rules = True, shot.model.rules
@@ -228,6 +235,13 @@ def _first_wrong_flag(
             rule = "T3" if not is_own else "S7" if key == "wake" else "T6"
             return Violation(rule, f"{key} must be {wanted}, got {got[key][place]}")
     return None
+
+
+def _wrong_discard(model: RoleModel, is_reported: bool) -> Violation | None:
+    if not isinstance(model, ProcessorModel) or model.is_discarded == is_reported:
+        return None
+    must = "must" if model.is_discarded else "must not"
+    return Violation("W15", f"at the finish: the report's discarded {must} have the shot")
 
 
 def _wrong_stall(model: RoleModel, stalls: list[Frame]) -> Violation | None:

@@ -9,14 +9,13 @@ from emulator.testing.checker.history import (
     REQUEST,
     RESULTS,
     ROUND,
-    VERDICT,
     SeenMessage,
 )
 from emulator.testing.checker.machine import Held, Machine
 from emulator.testing.checker.model import Required, field
 
 _TAKE, _SEND, _CLOSE, _REQUEST, _AWAIT, _ORDER = range(8, 14)
-_ALL, _DECODED_WORDS, _ORDER_WORD = 0xFFFF, 960, 1023
+_DECODED_WORDS, _ORDER_WORD = 960, 1023
 
 
 class WideFunctionsModel(ABC):
@@ -27,8 +26,9 @@ class WideFunctionsModel(ABC):
         self._record: list[int] = []  # the results of closed rounds
         self._open = self._rounds = 0  # the open round's results as one number, and its own
         self._parities = self._decoded = self._decided = 0  # each with a bit for each observable
-        self._asked: int | None = None
-        self._answer: list[SeenMessage] = []
+        self._latest = self._latest_origin = 0  # of the verdicts that have been sent
+        self._has_asked_last = False
+        self._answer: list[SeenMessage] = []  # to the last request
 
     def execute(self, function: int, operand: int) -> None:
         self._processor.rules.add(f"W{function - 6}")
@@ -40,7 +40,7 @@ class WideFunctionsModel(ABC):
         elif function == _CLOSE:
             self._close_round(self._tables["rounds"][signed])
         elif function == _REQUEST:
-            self._request(field(operand, 31, 16))
+            self._ask_last()
         elif function == _ORDER:
             self._order(self._tables["longest_waits"][field(operand, 15, 0)])
         elif self._is_waiting():
@@ -48,7 +48,7 @@ class WideFunctionsModel(ABC):
             self._send_verdict(self._processor.now)
 
     def _is_waiting(self) -> bool:
-        return self._asked is not None
+        return self._has_asked_last
 
     def _require(self, addresses: list[int]) -> None:
         if not all(self._processor.queues[address] for address in addresses):
@@ -85,10 +85,7 @@ class WideFunctionsModel(ABC):
 
     def _events(self, table: dict[str, Any]) -> int:
         events = sum(self._parity(each) << n for n, each in enumerate(table["detectors"]))
-        events ^= int.from_bytes(table["expected"], "little")
-        for observable, flips in table["by_verdict"]:
-            events ^= int.from_bytes(flips, "little") * field(self._decoded, observable, observable)
-        return events
+        return events ^ int.from_bytes(table["expected"], "little")
 
     def _close_round(self, table: dict[str, Any]) -> None:
         events = self._events(table)
@@ -100,17 +97,19 @@ class WideFunctionsModel(ABC):
         self._record += [field(self._open, n, n) for n in range(table["results"])]
         self._open, self._rounds = 0, self._rounds + 1
 
-    def _request(self, observable: int) -> None:
+    def _discard_answers(self) -> None:
         for address, queue in self._processor.queues.items():
             if REQUEST <= address < REQUEST + 64:
                 queue.clear()
-        self._asked, self._answer = observable, []
-        self._tell_decoder("W5", REQUEST, 0xFFFF_FFFF if observable == _ALL else observable)
 
-    def _indices(self) -> list[int]:
-        """Of the words of the answer that is awaited."""
-        every = range(max(1, -(-self._tables["observables"] // 32)))
-        return [*every] if self._asked == _ALL else [(self._asked or 0) // 32]
+    def _ask_last(self) -> None:
+        self._discard_answers()
+        self._has_asked_last, self._answer = True, []
+        self._tell_decoder("W5", REQUEST, 0xFFFF_FFFF)
+
+    def _last_indices(self) -> list[int]:
+        """Returns the index of each word of the answer to the last request."""
+        return [*range(max(1, -(-self._tables["observables"] // 32)))]
 
     @abstractmethod
     def _answer_time(self) -> int:
@@ -121,22 +120,21 @@ class WideFunctionsModel(ABC):
         if left > longest:
             raise self._processor.fault("W7")
         if left <= 0 and self._is_waiting():
-            self._send_verdict(self._answer_time())
+            self._send_verdict(max((word.time for word in self._answer), default=0))
         self._processor.set_register(int(left > 0))
         self._broadcast("W7", _ORDER_WORD, int(left > 0))
 
     def _send_verdict(self, time: int) -> None:
-        processor, asked = self._processor, self._asked or 0
-        flips = sum(each.data << (32 * (each.address - REQUEST)) for each in self._answer)
-        fresh = (1 << self._tables["observables"]) - 1 if asked == _ALL else 1 << asked
-        self._decoded |= (self._parities ^ flips) & fresh & ~self._decided
-        self._decided |= fresh
-        words = {asked: field(self._decoded, asked, asked)}
-        if asked == _ALL:
-            indices = range(len(self._answer))
-            words = {_DECODED_WORDS + n: field(self._decoded, 32 * n + 31, 32 * n) for n in indices}
-        time, origin = time + processor.settings["forward"], self._answer[-1].origin
-        processor.sends += [Required("W6", time, *each, origin) for each in words.items()]
-        if asked != _ALL:
-            self._tell_decoder("W6", VERDICT + asked, words[asked])
-        self._asked, self._answer = None, []
+        """`time` is when the verdicts of the last request are ready to leave."""
+        processor = self._processor
+        flips = sum(word.data << (32 * (word.address - REQUEST)) for word in self._answer)
+        every = (1 << self._tables["observables"]) - 1
+        self._decoded &= self._decided
+        self._decoded |= (self._parities ^ flips) & every & ~self._decided
+        self._decided |= every
+        time += processor.settings["forward"]
+        for index in range(len(self._answer)):
+            word = field(self._decoded, 32 * index + 31, 32 * index)
+            address = _DECODED_WORDS + index
+            processor.sends.append(Required("W6", time, address, word, self._latest_origin))
+        self._has_asked_last, self._answer = False, []

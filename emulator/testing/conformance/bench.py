@@ -61,6 +61,11 @@ def skip_unless_wide(declared: Declared) -> None:
         raise NotApplicable("its hello does not declare wide")
 
 
+def skip_unless_decides(declared: Declared) -> None:
+    if not declared.decisions:
+        raise NotApplicable("its hello does not declare decisions")
+
+
 class Peer(NamedTuple):
     """The peer under test, and the seconds that it has for each answer."""
 

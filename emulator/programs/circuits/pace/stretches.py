@@ -60,7 +60,6 @@ class Stretches:
 
     def __init__(self, played: PlayedCircuit, has_gaps: bool) -> None:
         self._layers, self._has_gaps = played.steps.layers, has_gaps
-        self._numbers_requests = played.sections.numbers_requests
         self._columns = PathColumns(played.sections.all)
         self._paces: list[Pace] = []  # of each distinct round
         self._known: dict[Hashable, int] = {}
@@ -107,7 +106,7 @@ class Stretches:
                 is_wait=section.wait is not None,
                 ends_attempt=section.order is not None,
                 is_further_attempt=any(attempt.number for attempt in section.attempts),
-                announces=self._numbers_requests and section.rounds > 0,
+                announces=last is not None and section.rounds > 0,
                 column=None if section.guard == TRUE else self._columns.of(section),
                 first_round=last.first_round + last.round_count if last else 0,
                 round_count=section.rounds,
@@ -135,7 +134,8 @@ class Stretches:
                 # A section's first round also has any order to wait, and its opening message.
                 sends = sum(len(each.sends) for each in tasks)
                 sends += section.wait is not None and not rounds
-                to_decoder += self._numbers_requests and not rounds
+                if self.sections and not rounds:
+                    to_decoder += 1
                 words = tuple(word for each in tasks for word in each.words)
                 pace = Pace(task.gap, words, to_decoder, sends, number)
                 rounds.append(self._round(pace, task.layers))

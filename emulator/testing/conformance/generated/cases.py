@@ -7,7 +7,15 @@ from functools import lru_cache, partial
 
 from emulator.common.randomness import stream_key
 from emulator.runtime.peers.channel import Declared, PeerError
-from emulator.testing.conformance.bench import Bench, Case, Mismatch, skip_unless_wide
+from emulator.testing.conformance.bench import (
+    Bench,
+    Case,
+    Mismatch,
+    skip_unless_decides,
+    skip_unless_wide,
+)
+from emulator.testing.conformance.generated.decision_limits import DECISION_LIMITS
+from emulator.testing.conformance.generated.decisions import DecisionsDrawing
 from emulator.testing.conformance.generated.drawing import draw_script
 from emulator.testing.conformance.generated.explaining import explain
 from emulator.testing.conformance.generated.limits import LIMITS, Workshop
@@ -15,7 +23,7 @@ from emulator.testing.conformance.generated.player import ScriptFailure, play
 from emulator.testing.conformance.generated.script import Script
 from emulator.testing.conformance.generated.smaller import shrink_scripts
 from emulator.testing.conformance.generated.values import Draw
-from emulator.testing.conformance.generated.wide import draw_wide_script
+from emulator.testing.conformance.generated.wide import ProcessorDrawing, draw_wide_script
 from emulator.testing.conformance.generated.wide_limits import WIDE_LIMITS
 from emulator.testing.junit import CaseOutcome
 from emulator.testing.time_limit import TimeLimit
@@ -23,8 +31,9 @@ from emulator.testing.time_limit import TimeLimit
 GENERATED = "G1"  # stands for the rule in a case's name, as such a case tests them all
 LARGE_EFFORT = 10  # from which the limits are tried at larger sizes too
 _SETS = {"processor": 20, "sequencer": 20, "receiver": 3, "engine": 6}  # for each unit of effort
-_WIDE_SETS = {"processor": 3, "receiver": 1}
-_ALL_LIMITS = [*LIMITS, *WIDE_LIMITS]
+_WIDE_SETS = {"processor": 2, "receiver": 1}
+_DECISION_SETS = {"processor": 3}
+_ALL_LIMITS = [*LIMITS, *WIDE_LIMITS, *DECISION_LIMITS]
 _SCRIPTS = 25  # in a set, which is one case and one connection
 
 
@@ -35,6 +44,9 @@ def generated_cases(role: str, seed: int, effort: int) -> Iterator[Case]:
     for number in range(_WIDE_SETS.get(role, 0) * effort):
         scripts = partial(_wide, role, seed, number)
         yield Case(GENERATED, f"wide words, set {number:05}", (role,), partial(_test, scripts))
+    for number in range(_DECISION_SETS.get(role, 0) * effort):
+        scripts = partial(_decisions, seed, number)
+        yield Case(GENERATED, f"decisions, set {number:05}", (role,), partial(_test, scripts))
     for index, limit in enumerate(_ALL_LIMITS):
         if effort and role in limit.roles:
             scripts = partial(_at_limit, role, seed, index, effort >= LARGE_EFFORT)
@@ -50,7 +62,16 @@ def _drawn(role: str, seed: int, number: int, declared: Declared) -> list[Script
 def _wide(role: str, seed: int, number: int, declared: Declared) -> list[Script]:
     skip_unless_wide(declared)
     draw = Draw(stream_key("wide", role, seed, number))
-    return [draw_wide_script(draw, role, declared.max_batch or 40) for _ in range(_SCRIPTS // 2)]
+    batch = declared.max_batch or 40
+    return [draw_wide_script(draw, role, batch, ProcessorDrawing) for _ in range(_SCRIPTS // 2)]
+
+
+def _decisions(seed: int, number: int, declared: Declared) -> list[Script]:
+    skip_unless_decides(declared)
+    draw, batch = Draw(stream_key("decisions", seed, number)), declared.max_batch or 40
+    return [
+        draw_wide_script(draw, "processor", batch, DecisionsDrawing) for _ in range(_SCRIPTS // 2)
+    ]
 
 
 def _at_limit(role: str, seed: int, index: int, is_large: bool, declared: Declared) -> list[Script]:

@@ -97,7 +97,8 @@ def _run_batch(
         completed = {*members(answer, answer["live"])} - {*members(answer, answer["waiting"])}
         finish = frames.finish([number - batch.first for number in sorted(completed)])
         bench.send(finish)
-        yield judge.report(finish["body"], _answer(bench, "report")["body"])
+        report = {"discarded": False} | _answer(bench, "report")["body"]
+        yield judge.report(finish["body"], report)
 
 
 def required_word(script: Script, cycles: int, word: int) -> tuple[str, int]:

@@ -10,12 +10,13 @@ from protocol.wire.frames import Body
 from protocol.wire.message import REQUEST, RESULTS, SIGNAL, WIDE_SIGNAL, words_for
 
 
-def draw_wide_script(draw: Draw, role: str, largest_batch: int) -> Script:
+def draw_wide_script(
+    draw: Draw, role: str, largest_batch: int, drawing: "type[ProcessorDrawing]"
+) -> Script:
+    """`drawing` makes the programs, if the role is the processor."""
     while True:
         is_long = draw.chance(0.3)
-        script = (
-            _receiver(draw, is_long) if role == "receiver" else _Processor(draw, is_long).script()
-        )
+        script = _receiver(draw, is_long) if role == "receiver" else drawing(draw, is_long).script()
         shots = script.batches[0].shots
         starts = range(0, len(shots), largest_batch)
         batches = tuple(BatchScript(at, shots[at : at + largest_batch]) for at in starts)
@@ -53,7 +54,7 @@ def _receiver(draw: Draw, is_long: bool) -> Script:
     return Script("receiver", settings, batches=(BatchScript(0, (history(), history())),))
 
 
-class _Processor:
+class ProcessorDrawing:
     """A program as the compiler might write it, with tables of any content."""
 
     def __init__(self, draw: Draw, is_long: bool) -> None:
@@ -66,12 +67,13 @@ class _Processor:
         self._code = [WAIT]
         self._results: list[int] = []  # the addresses that a shot is likely to wait for
         self._answers: list[int] = []
-        unasked = list({each for each in self._named if each < 960})
-        for _ in range(draw.randint(1, 5)):
+        self._body()
+
+    def _body(self) -> None:
+        for _ in range(self._draw.randint(1, 5)):
             self._round(1)
-            if unasked and draw.chance(0.5):
-                self._ask(unasked.pop(draw.randrange(len(unasked))))
-        self._ask(ALL_VERDICTS)
+        self._ask_last()
+        self._await()
 
     def _offsets(self, results: int, most: int) -> list[int]:
         draw, back = self._draw, self._look_back
@@ -91,10 +93,6 @@ class _Processor:
         self._results += [RESULTS + each for each in words] * passes
         self._code += [Instruction.wide(Function.SEND_RESULT, n) for n in self._offsets(results, 2)]
         self._code.append(Instruction.wide(Function.CLOSE_ROUND, len(self._rounds)))
-
-        def bits() -> bytes:
-            return draw.getrandbits(detectors).to_bytes(-(-detectors // 8), "little").rstrip(b"\0")
-
         self._rounds.append(
             {
                 "results": results,
@@ -102,21 +100,23 @@ class _Processor:
                 "observables": [
                     [k, self._offsets(results, 5)] for k in draw.choices(self._named, k=3)
                 ],
-                "expected": bits(),
-                "by_verdict": [
-                    [k, bits()] for k in draw.choices(self._named, k=draw.randint(0, 2))
-                ],
+                "expected": self._bits(detectors),
+                "by_verdict": [],
             }
         )
 
-    def _ask(self, observable: int) -> None:
+    def _bits(self, detectors: int) -> bytes:
+        bits = self._draw.getrandbits(detectors)
+        return bits.to_bytes(-(-detectors // 8), "little").rstrip(b"\0")
+
+    def _ask_last(self) -> None:
+        self._code.append(Instruction(Op.CUSTOM, Function.ASK_LAST, value=ALL_VERDICTS))
+        self._answers += [REQUEST + index for index in range(words_for(self._observables))]
+
+    def _await(self) -> None:
+        """Adds a stall for the answers that are awaited, or a wait that plays rounds meanwhile."""
         draw, code = self._draw, self._code
-        code.append(Instruction(Op.CUSTOM, Function.REQUEST_VERDICT, value=observable))
-        every = range(words_for(self._observables))
-        self._answers += [
-            REQUEST + n for n in (every if observable == ALL_VERDICTS else [observable // 32])
-        ]
-        if observable == ALL_VERDICTS or draw.chance(0.4):
+        if draw.chance(0.6):
             code.append(Instruction(Op.CUSTOM, Function.AWAIT_VERDICT))
             return
         start = len(code)
@@ -127,6 +127,9 @@ class _Processor:
         self._round(4)
         code += [Instruction(Op.CMP, Compare.EQUAL, value=1), Instruction(Op.GOTO, address=start)]
 
+    def _answer_words(self) -> list[Sent]:
+        return _timed(self._draw, [*dict.fromkeys(self._answers)], self._is_long)
+
     def _histories(self) -> Iterator[ShotHistory]:
         """An answer that comes before its request is discarded, so each is sent several times."""
         draw = self._draw
@@ -134,15 +137,18 @@ class _Processor:
             results = _timed(draw, self._results * draw.choice([1, 1, 2]), self._is_long)
             turns = list(_in_turns(draw, [results, []])[0])
             for _ in range(len(self._waits) + 4):
-                answers = _timed(draw, [*dict.fromkeys(self._answers)], self._is_long)
+                answers = self._answer_words()
                 turns.insert(
                     draw.randint(len(turns) // 2, len(turns)), (Share(), Share(tuple(answers)))
                 )
             yield (tuple(turns),)
 
-    def script(self) -> Script:
+    def _tables(self) -> Body:
         tables: Body = {"rounds": self._rounds, "look_back": self._look_back}
-        tables |= {"observables": self._observables, "longest_waits": self._waits}
+        return tables | {"observables": self._observables, "longest_waits": self._waits}
+
+    def script(self) -> Script:
+        tables = self._tables()
         settings: Body = {
             key: self._draw.ticks(self._is_long) for key in ("store", "engine", "forward")
         }

@@ -1,4 +1,4 @@
-"""What the processor keeps of a circuit for a group of shots."""
+"""The registers that the processor keeps for each group of shots."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
@@ -7,8 +7,10 @@ from typing import NamedTuple, TypeAlias
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column
 from protocol.batches.shots import Shots
+from protocol.wire.clock import LONG_AGO
 from protocol.wire.message import WORD_BITS
 
+INPUTS = 7
 Words: TypeAlias = dict[int, Column]  # by index; one that is missing is 0
 
 _WORD_MAPS = (
@@ -29,10 +31,7 @@ class BeforeAttempt(NamedTuple):
 
 @dataclass(slots=True)
 class WideRegisters:
-    """Its maps are replaced, never changed.
-
-    A request is known by its number, or else by ~k if it names just its observable k.
-    """
+    """The state of the wide functions. Its maps are replaced, and never changed in place."""
 
     widths: tuple[int, ...] = ()  # of the words of closed rounds that are kept, oldest first
     closed: Words = field(default_factory=dict)
@@ -78,6 +77,31 @@ class WideRegisters:
         for name in _WORD_MAPS:
             setattr(self, name, words([(shots, getattr(unit, name)) for shots, unit in units]))
         self.attempts = tuple(map(before, range(len(self.attempts))))
+
+
+@dataclass(slots=True)
+class Registers:
+    """What the processor keeps for a group of shots, beside its RAM."""
+
+    routes: tuple[int, ...] = (0,) * INPUTS
+    unstored: bool = False
+    word: Column = 0  # the last input word, with the inputs measured in bits 15-8
+    origin: Column = LONG_AGO
+    mask: Column = 0
+    frame: Column = 0
+    cycles: Column = 0
+    wide: WideRegisters = field(default_factory=WideRegisters)
+
+    def copy(self) -> "Registers":
+        return replace(self, wide=self.wide.copy())
+
+    def key(self) -> Hashable:
+        return self.routes, self.unstored, self.wide.key()
+
+    def absorb(self, units: list[tuple[Shots, "Registers"]], batch: Batch) -> None:
+        for name in ("word", "origin", "mask", "frame", "cycles"):
+            setattr(self, name, batch.join((shots, getattr(unit, name)) for shots, unit in units))
+        self.wide.absorb([(shots, unit.wide) for shots, unit in units], batch)
 
 
 def bit_of(words: Words, place: int) -> Column:
