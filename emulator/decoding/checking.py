@@ -9,9 +9,11 @@ from msgspec.structs import replace
 from emulator.circuit.for_stim import StimWriter
 from emulator.circuit.gates import CORRELATED
 from emulator.circuit.operation import Operation
+from emulator.common.caches import Cache
 from emulator.common.errors import InputError
 from emulator.decoding.faults import FaultModel
-from emulator.decoding.gaps import GapMatcher
+from emulator.decoding.gap_matcher import GapMatcher
+from emulator.decoding.gaps import GapFinder, gap_window
 from emulator.decoding.models import ErrorModels, NoModelError, ShotPath, error_model
 from emulator.decoding.plan import DecodingPlan, PartPlan, needs_graph
 from emulator.decoding.sinter_stream import NOT_A_GRAPH
@@ -43,6 +45,7 @@ def check_installed(name: str) -> None:
 def check_decodable(plan: DecodingPlan, usual_passes: list[int]) -> None:
     """Raises UndecodableError. It tries the usual waits, with all verdicts 0 and all 1."""
     models = ErrorModels(plan, plan.needs_coordinates)
+    windows, matchers = Windows(plan.decoder), Cache[GapMatcher]()
     lengths = [min(max(each, 2), 9) for each in usual_passes]
     # The variables after the observables' are the orders to retry, of which a few are enough.
     for ones in (frozenset[int](), frozenset(range(plan.observables + _RETRIES_TRIED))):
@@ -58,10 +61,11 @@ def check_decodable(plan: DecodingPlan, usual_passes: list[int]) -> None:
                 text = f"{NOT_A_GRAPH}; choose another --decoder, or --decoder none"
                 raise UndecodableError(text, next(_too_wide(models, part, path), None))
             try:
-                if plan.window and plan.window.parallel:
-                    Windows(plan.window).jobs(played)
-                for number in range(len(part.observables) * (plan.min_gap_db is not None)):
-                    GapMatcher(played.model, number)
+                if plan.min_gap_db is not None:
+                    jobs = windows.jobs(played, plan.window or gap_window(played))
+                    GapFinder(played, jobs, len(part.observables), matchers)
+                elif plan.window and plan.window.parallel:
+                    windows.jobs(played, plan.window)
             except NoModelError as error:
                 raise UndecodableError(str(error)) from None
 

@@ -56,6 +56,7 @@ class _Contents(NamedTuple):
     tags: dict[stim.DemTarget, str]  # of the detectors and observables that have one
     bounds: tuple[int, int]  # the lowest and the highest detector that it mentions
     shift: int  # of the detectors' numbers, by its end
+    undetected: list[Fault]  # those that flip no detector, and so are not among `faults`
 
 
 class Piece:
@@ -73,6 +74,7 @@ class Piece:
     def contents(self) -> _Contents:
         *instructions, probe = (self.dem + stim.DetectorErrorModel("detector D0")).flattened()
         faults, spans, tags = [], [], dict[stim.DemTarget, str]()
+        undetected = []
         for each in instructions:
             if each.type != "error":
                 tags |= dict.fromkeys(each.targets_copy() if each.tag else (), each.tag)
@@ -81,11 +83,15 @@ class Piece:
             if detectors := [d for symptom in symptoms for d in symptom.detectors]:
                 faults.append(Fault(each.args_copy()[0], each.tag, symptoms))
                 spans.append((min(detectors), max(detectors)))
+            else:
+                undetected.append(Fault(each.args_copy()[0], each.tag, symptoms))
         firsts, lasts = np.array(spans, np.int64).reshape(-1, 2).T
         tagged = (each.val for each in tags if each.is_relative_detector_id())
         highest = self.dem.num_detectors - 1
         bounds = min([int(firsts.min(initial=highest + 1)), *tagged]), highest
-        return _Contents(faults, firsts, lasts, tags, bounds, probe.targets_copy()[0].val)
+        return _Contents(
+            faults, firsts, lasts, tags, bounds, probe.targets_copy()[0].val, undetected
+        )
 
 
 def _symptom(targets: list[stim.DemTarget]) -> Symptom:
@@ -147,6 +153,24 @@ class FaultModel:
             faults, firsts, lasts, *_ = piece.contents
             spanning = np.flatnonzero((lasts + shift >= 0) & (firsts + shift < end - start))
             yield from ((faults[place], shift) for place in spanning.tolist())
+
+    @cached_property
+    def longest_span(self) -> int:
+        """The most by which the numbers of two detectors of one fault differ."""
+        spans = (piece.contents.lasts - piece.contents.firsts for piece, _ in self.pieces)
+        return max((int(span.max(initial=0)) for span in spans), default=0)
+
+    def spans(self, start: int, end: int) -> NDArray[np.int64]:
+        """Returns the first and the last detector of the faults that begin among those detectors.
+
+        It has a column for each fault.
+        """
+        found = [np.empty((2, 0), np.int64)]
+        for piece, shift in self.near(start, end):
+            _, firsts, lasts, *_ = piece.contents
+            begins_here = (firsts >= -shift) & (firsts < end - start - shift)
+            found.append(np.stack([firsts[begins_here], lasts[begins_here]]) + shift + start)
+        return np.hstack(found)
 
     @cached_property
     def is_split(self) -> bool:

@@ -1,91 +1,145 @@
-"""Matching's confidence in a verdict, from matching again with the observable forced each way."""
+"""Finds the gaps of a history of any length, a few windows at a time.
+
+The best explanation with the other verdict differs from the decoder's by a string of faults, which
+seldom lasts many rounds. So the committed windows are put together into overlapping *slabs*. Within
+each, the correction that the slab's windows chose is replaced by the best one with the other
+verdict, and the cheapest such replacement is the gap. A short history is one slab.
+"""
 
 import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import pymatching
-import stim
 from numpy.typing import NDArray
 
 from emulator.common.bits import Packed, read_bits
-from emulator.common.graphs import components
-from emulator.decoding.faults import NEARLY_CERTAIN, Fault, FaultModel, Symptom, closed_sets
-from emulator.decoding.models import NoModelError
+from emulator.common.caches import Cache
+from emulator.decoding.gap_matcher import GapMatcher, has_flipping_edge, undetected_gap_db
+from emulator.decoding.models import PlayedPart
+from emulator.decoding.plan import Window
+from emulator.decoding.windows import WindowJobs
 
-_DB_PER_WEIGHT = 10 / math.log(10)  # an edge's weight is the natural logarithm of its odds
+_FEWEST_ROUNDS = 12  # by which two slabs overlap
+
+# Calls a matcher with a slab's events and flips. It also gets any round that completes the slab.
+MatchSlab: TypeAlias = Callable[
+    [GapMatcher, NDArray[np.uint8], NDArray[np.uint8], int | None], NDArray[np.float64]
+]
 
 
-class GapMatcher:
-    """Gives the gaps of one observable of a model whose faults are split into edges.
+class Corrections(NamedTuple):
+    """What a part's jobs have committed, with a row for each shot."""
 
-    The observable becomes a further detector. That keeps the model a graph only if just edges to
-    the boundary flip it. So it is first multiplied by detectors until it lies on the boundary.
+    events: Packed  # in each commit region, the events that its job explained
+    predictions: list[Packed]  # of each job: the circuit's observables, and then the further ones
+
+    def only(self, rows: NDArray[np.bool_]) -> "Corrections":
+        """Returns the corrections of some shots."""
+        return Corrections(self.events[rows], [bits[rows] for bits in self.predictions])
+
+
+class _Slab(NamedTuple):
+    """Jobs whose commit regions adjoin."""
+
+    jobs: range
+    committed: range  # the detectors of their commit regions
+    reach: range  # those, and the detectors into which their faults spill
+
+
+def gap_window(part: PlayedPart) -> Window:
+    """Returns the windows in which gaps are found, if the run has none of its own."""
+    return Window(_overlap(part), _overlap(part))
+
+
+def _overlap(part: PlayedPart) -> int:
+    """Returns the rounds that two slabs share: about twice the distance of a surface code."""
+    widest = int(np.diff(part.round_starts).max(initial=0))
+    return max(2 * math.isqrt(widest), _FEWEST_ROUNDS)
+
+
+class GapFinder:
+    """Gives the gaps of a part's `observables`, from the corrections that `jobs` have committed.
+
+    Slabs of one shape share their matcher, which is kept in `matchers`.
     """
 
-    def __init__(self, model: FaultModel, observable: int) -> None:
-        self._count = count = model.dem.num_detectors
-        faults = [
-            (
-                min(fault.chance, NEARLY_CERTAIN),
-                [
-                    (tuple(d + shift for d in s.detectors), observable in s.observables)
-                    for s in fault.symptoms
-                ],
-            )
-            for fault, shift in _every_fault(model)
-        ]
-        self._sides = _sides([each for _, edges in faults for each in edges], count)
+    def __init__(
+        self, part: PlayedPart, jobs: WindowJobs, observables: int, matchers: Cache[GapMatcher]
+    ) -> None:
+        self._jobs, self._observables, model = jobs, observables, part.model
+        self._ceilings = [undetected_gap_db(model, k) for k in range(observables)]
 
-        def moved(detectors: tuple[int, ...], flips: bool) -> Symptom:
-            flips ^= sum(self._sides[each] for each in detectors) % 2 == 1
-            return Symptom((*detectors, count) if flips else detectors, ())
+        def with_matchers(slabs: list[_Slab], observable: int) -> list[tuple[_Slab, GapMatcher]]:
+            pairs = []
+            for slab in slabs:
+                start, end = slab.reach.start, slab.reach.stop
+                make = partial(GapMatcher, model, observable, start, end)
+                matcher = matchers.get((model.near(start, end), end - start, observable), make)
+                if not matcher.is_certain:
+                    pairs.append((slab, matcher))
+            return pairs
 
-        own = [
-            Fault(p, "", tuple(s for e in edges if (s := moved(*e)).detectors))
-            for p, edges in faults
-        ]
-        lines = [each.text() for each in own if each.symptoms]
-        dem = stim.DetectorErrorModel("\n".join([*lines, f"detector D{count}"]))
-        self._matching = pymatching.Matching.from_detector_error_model(dem)
-        sets = closed_sets((s.detectors for each in own for s in each.symptoms), count + 1)
-        self._is_certain = sets[count] >= 0  # the events then allow only one value
+        halves = list(_half_slabs(part, jobs))
+        slabs = [_joined(*pair) for pair in pairwise(halves)] or halves
+        self._slabs = []  # for each observable, those in which a string of faults can flip it
+        for observable in range(observables):
+            found = with_matchers(slabs, observable)
+            if not found and len(slabs) > 1 and has_flipping_edge(model, observable):
+                # In a stability experiment, every such string lasts from the start to the end.
+                found = with_matchers([_joined(halves[0], halves[-1])], observable)
+            self._slabs.append(found)
 
-    def gaps_db(self, events: Packed, flips: NDArray[np.uint8]) -> NDArray[np.float64]:
-        """Returns how much likelier each shot's predicted flip is than the other, or else 0."""
-        if self._is_certain:
-            return np.full(len(events), np.inf)
-        bits = read_bits(events, 0, self._count)
-        forced = flips ^ np.bitwise_xor.reduce(bits[:, self._sides], axis=1)
-        own, other = (
-            self._matching.decode_batch(np.column_stack([bits, each]), return_weights=True)[1]
-            for each in (forced, forced ^ 1)
-        )
-        return np.asarray((other - own).clip(0) * _DB_PER_WEIGHT + 0.0)
+    def gaps_db(self, corrections: Corrections, match: MatchSlab) -> NDArray[np.float64]:
+        """Returns a row for each shot, with the gap of each observable."""
+        gaps = np.tile(self._ceilings, (len(corrections.events), 1))
+        for observable, slabs in enumerate(self._slabs):
+            for slab, matcher in slabs:
+                events, flips = self._explained(slab, corrections)
+                found = match(matcher, events, flips[:, observable], self._jobs[slab.jobs[-1]].due)
+                gaps[:, observable] = np.minimum(gaps[:, observable], found)
+        return gaps
+
+    def _explained(
+        self, slab: _Slab, corrections: Corrections
+    ) -> tuple[NDArray[np.uint8], NDArray[np.uint8]]:
+        """Returns the detectors and the observables that the slab's committed faults flip."""
+        shots, own, origin = len(corrections.events), self._observables, slab.reach.start
+        events = np.zeros((shots, len(slab.reach)), np.uint8)
+        start, end = slab.committed.start, slab.committed.stop
+        events[:, start - origin : end - origin] = read_bits(corrections.events, start, end)
+        flips = np.zeros((shots, own), np.uint8)
+        for number in slab.jobs:
+            job = self._jobs[number]
+            bits = read_bits(corrections.predictions[number], 0, own + len(job.model.effects))
+            flips ^= bits[:, :own]
+            events[:, job.start - origin + job.model.effects] ^= bits[:, own:]
+        return events, flips
 
 
-def _every_fault(model: FaultModel) -> list[tuple[Fault, int]]:
-    """Returns them with their shifts, even those that flip no detector and so lie nowhere."""
-    unseen = (
-        (fault, 0)
-        for piece, passes in model.pieces
-        for fault in piece.contents.faults
-        if not any(each.detectors for each in fault.symptoms)
-        for _ in range(passes)
+def _half_slabs(part: PlayedPart, jobs: WindowJobs) -> Iterator[_Slab]:
+    """Yields the runs of jobs of which each two neighbours make a slab."""
+    starts, overlap = part.round_starts, _overlap(part)
+    first_job = start = end = committed = 0
+    low, high = part.detectors, 0
+    for number, job in enumerate(jobs):
+        own, spilt = job.model.committed, job.start + job.model.effects
+        committed, end = committed + len(own), max(end, job.start + own.stop)
+        low, high = int(spilt.min(initial=low)), int(spilt.max(initial=high - 1)) + 1
+        # Parallel windows leave a stretch undecided until the job after them.
+        is_unbroken = committed == end
+        is_long = starts.searchsorted(end) - starts.searchsorted(start) >= overlap
+        if (is_unbroken and is_long) or number == len(jobs) - 1:
+            reach = range(min(low, start), max(high, end))
+            yield _Slab(range(first_job, number + 1), range(start, end), reach)
+            first_job, start, low, high = number + 1, end, part.detectors, 0
+
+
+def _joined(first: _Slab, last: _Slab) -> _Slab:
+    """Returns the slab that runs from the start of one to the end of another."""
+    return _Slab._make(
+        range(min(early.start, late.start), max(early.stop, late.stop))
+        for early, late in zip(first, last, strict=True)
     )
-    seen = model.touching(0, model.dem.num_detectors)
-    return [*((f, shift) for f, shift in seen if any(s.detectors for s in f.symptoms)), *unseen]
-
-
-def _sides(edges: list[tuple[tuple[int, ...], bool]], count: int) -> NDArray[np.bool_]:
-    """Marks detectors, so that an edge of two flips the observable if it has one marked end."""
-    inner = {(pair, flips) for pair, flips in edges if len(pair) == 2}
-    # Detector d is 2d if it is unmarked and 2d + 1 if it is marked, and each edge joins two cases.
-    cases = ((2 * a + mark, 2 * b + (mark ^ flips)) for (a, b), flips in inner for mark in (0, 1))
-    sets = components([*cases, *zip(range(2 * count))])
-    unmarked, marked = np.array([sets[n] for n in range(2 * count)], int).reshape(-1, 2).T
-    if (unmarked == marked).any():
-        raise NoModelError(
-            "matching cannot give a gap, as a closed loop of faults flips the observable, as in a "
-            "toric code; drop decoder.min_gap_db, or give a stream that has gaps"
-        )
-    return np.asarray(unmarked > marked)

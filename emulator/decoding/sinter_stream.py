@@ -10,21 +10,28 @@ from numpy.typing import NDArray
 from emulator.common.bits import Packed, flip_bits, pack_bits, read_bits
 from emulator.common.caches import Cache
 from emulator.decoding.compiled import CompiledDecoder, Decoded
-from emulator.decoding.gaps import GapMatcher
+from emulator.decoding.gap_matcher import GapMatcher
+from emulator.decoding.gaps import Corrections, GapFinder, gap_window
 from emulator.decoding.models import NoModelError, PlayedPart
-from emulator.decoding.plan import HERALDED_DECODER, Window, needs_graph
+from emulator.decoding.plan import Window, needs_graph
 from emulator.decoding.requests import CircuitOutline, Part, Request
 from emulator.decoding.stream import Answer, Flags, Rows, Stream, StreamDecoder
-from emulator.decoding.watchdog import unwatched
-from emulator.decoding.windows import WindowJobs, WindowModel, Windows
+from emulator.decoding.watchdog import allow, unwatched
+from emulator.decoding.window_models import DecoderModel, WindowModel
+from emulator.decoding.windows import WindowJobs, Windows
 
 NOT_A_GRAPH = "matching cannot decode it, as a fault flips too many detectors"
 
 
 # Decodes one job. It also gets the shots' places in the request, and any round that starts the job.
 DecodeJob: TypeAlias = Callable[[CompiledDecoder, Packed, Rows, NDArray[np.int64] | None], Decoded]
-# Finds one observable's gaps, from the events, the predicted flips and the shots' places.
-FindGaps: TypeAlias = Callable[[GapMatcher, Packed, NDArray[np.uint8], Rows], NDArray[np.float64]]
+# Finds one slab's gaps from its events and its predicted flips. The other arguments are as above.
+FindGaps: TypeAlias = Callable[
+    [GapMatcher, NDArray[np.uint8], NDArray[np.uint8], Rows, NDArray[np.int64] | None],
+    NDArray[np.float64],
+]
+# A part's jobs, with a decoder for each slice of each of their models.
+_CompiledJobs: TypeAlias = tuple[WindowJobs, dict[WindowModel, list[CompiledDecoder]]]
 
 
 class SinterAdapter(StreamDecoder, Stream):
@@ -33,19 +40,16 @@ class SinterAdapter(StreamDecoder, Stream):
     mixes_paths = True
 
     def __init__(self, name: str, decoder: sinter.Decoder, window: Window | None) -> None:
-        self._name, self._decoder, self._windows = (
-            name,
-            decoder,
-            Windows(window, name == HERALDED_DECODER),
-        )
-        self._jobs = Cache[tuple[WindowJobs, dict[WindowModel, CompiledDecoder]]]()
-        self._compiled, self._gaps = Cache[CompiledDecoder](), Cache[list[GapMatcher]]()
+        self._name, self._decoder, self._window = name, decoder, window
+        self._windows = Windows(name)
+        self._jobs, self._compiled = Cache[_CompiledJobs](), Cache[CompiledDecoder]()
+        self._finders, self._matchers = Cache[GapFinder](), Cache[GapMatcher]()
         self._widened = Cache[PlayedPart]()
 
     def prepare(self, circuit: CircuitOutline) -> None:
         """Compiles the decoders that every shot needs, so that the first batch does not wait."""
         for part in circuit.fixed_parts:
-            self._jobs_of(part)
+            self._jobs_of(part, self._window)
 
     def begin(self, shots: int) -> Stream:
         return self
@@ -54,7 +58,7 @@ class SinterAdapter(StreamDecoder, Stream):
         return self._decode(
             request,
             lambda compiled, events, *_: compiled.decode(events),
-            lambda matcher, events, flips, _: matcher.gaps_db(events, flips),
+            lambda matcher, events, flips, *_: matcher.gaps_db(events, flips),
         )
 
     def _decode(self, request: Request, decode: DecodeJob, find_gaps: FindGaps) -> Answer:
@@ -65,18 +69,15 @@ class SinterAdapter(StreamDecoder, Stream):
 
         def decode_part(part: Part) -> Flags:
             """Returns which of the part's shots are unexplained."""
-            decoded, rows = self._decode_jobs(part, decode), part.rows
+            rows = part.rows
+            if gaps is None:
+                decoded, _ = self._decode_jobs(part, self._window, decode)
+            else:
+                decoded, found = self._decode_with_gaps(part, decode, find_gaps)
+                gaps[rows[:, None], part.observables] = found
             for column, observable in enumerate(part.observables):
                 flips[:, observable][rows] = decoded.flips[:, column]
             discarded[rows[decoded.discarded]] = True
-            if gaps is not None and (kept := ~decoded.unexplained).any():
-                for column, matcher in enumerate(
-                    self._matchers_of(part.played, len(part.observables))
-                ):
-                    found = find_gaps(
-                        matcher, part.events[kept], decoded.flips[kept, column], rows[kept]
-                    )
-                    gaps[rows[kept], part.observables[column]] = found
             return decoded.unexplained
 
         for part in request.parts():
@@ -88,9 +89,19 @@ class SinterAdapter(StreamDecoder, Stream):
                 unexplained[rows[decode_part(again)]] = True
         return Answer(flips, gaps_db=gaps, discard=discarded, unexplained=unexplained)
 
-    def _decode_jobs(self, part: Part, decode: DecodeJob) -> Decoded:
-        """Returns what all jobs of a part say together, with a byte for each flip."""
-        (jobs, decoders), own = self._jobs_of(part.played), len(part.observables)
+    def _decode_jobs(
+        self,
+        part: Part,
+        window: Window | None,
+        decode: DecodeJob,
+        predictions: list[Packed] | None = None,
+    ) -> tuple[Decoded, Packed]:
+        """Returns what all jobs of a part say together, with a byte for each flip.
+
+        It also returns the events as the windows leave them, and adds each job's answer to any
+        `predictions`.
+        """
+        (jobs, decoders), own = self._jobs_of(part.played, window), len(part.observables)
         events = part.events.copy() if len(jobs) > 1 else part.events  # windows change the events
         flips = np.zeros((len(part.rows), own), np.uint8)
         discarded, unexplained = np.zeros((2, len(part.rows)), bool)
@@ -100,32 +111,62 @@ class SinterAdapter(StreamDecoder, Stream):
                 seen = pack_bits(read_bits(events, start, end)[:, model.order])
             elif (start, end) != (0, part.played.detectors) or len(jobs) > 1:
                 seen = pack_bits(read_bits(events, start, end))
-            due_rounds = None if due is None else part.first_round + due
-            decoded = decode(decoders[model], seen, part.rows, due_rounds)
-            bits = read_bits(decoded.flips, 0, own + len(model.effects))
+            first, *others = decoders[model]
+            due_rounds = None if due is None or not self._window else part.first_round + due
+            decoded = decode(first, seen, part.rows, due_rounds)
+            bits = read_bits(decoded.flips, 0, model.slices[0].observables)
+            # Further slices only read more of the same correction, so they are charged no time.
+            for compiled, piece in zip(others, model.slices[1:], strict=True):
+                more = read_bits(compiled.decode(seen).flips, 0, piece.observables)
+                bits = np.hstack([bits, more])
             flips ^= bits[:, :own]
             flip_bits(events, start + model.effects, bits[:, own:])
             discarded |= decoded.discarded
             unexplained |= decoded.unexplained
-        return Decoded(flips, discarded, unexplained)
+            if predictions is not None:
+                predictions.append(pack_bits(bits))
+        return Decoded(flips, discarded, unexplained), events
 
-    def _matchers_of(self, part: PlayedPart, observables: int) -> list[GapMatcher]:
+    def _decode_with_gaps(
+        self, part: Part, decode: DecodeJob, find_gaps: FindGaps
+    ) -> tuple[Decoded, NDArray[np.float64]]:
+        """With no window, a long history is decoded whole, and again in windows for its gaps."""
+        played, window = part.played, self._window or gap_window(part.played)
+        jobs, predictions = self._jobs_of(played, window)[0], list[Packed]()
+        windowed, events = self._decode_jobs(part, window, decode, predictions)
+        decoded = windowed
+        if not self._window and len(jobs) > 1:
+            decoded, _ = self._decode_jobs(part, None, decode)
         with unwatched():
-            return self._gaps.get(
-                part.shape, lambda: [GapMatcher(part.model, each) for each in range(observables)]
+            finder = self._finders.get(
+                played.shape, lambda: GapFinder(played, jobs, len(part.observables), self._matchers)
             )
+        kept = ~windowed.unexplained
 
-    def _jobs_of(self, part: PlayedPart) -> "tuple[WindowJobs, dict[WindowModel, CompiledDecoder]]":
-        def compiled(model: WindowModel) -> CompiledDecoder:
+        def match(
+            matcher: GapMatcher, bits: NDArray[np.uint8], flips: NDArray[np.uint8], due: int | None
+        ) -> NDArray[np.float64]:
+            allow(0)
+            due_rounds = None if due is None or not self._window else part.first_round[kept] + due
+            return find_gaps(matcher, bits, flips, part.rows[kept], due_rounds)
+
+        gaps = np.zeros(decoded.flips.shape)
+        if kept.any():
+            gaps[kept] = finder.gaps_db(Corrections(events, predictions).only(kept), match)
+        gaps[windowed.flips != decoded.flips] = 0
+        return decoded, gaps
+
+    def _jobs_of(self, part: PlayedPart, window: Window | None) -> _CompiledJobs:
+        def compiled(model: DecoderModel) -> CompiledDecoder:
             return self._compiled.get(
                 model.key, lambda: CompiledDecoder(self._name, self._decoder, model.dem)
             )
 
-        def make() -> tuple[WindowJobs, dict[WindowModel, CompiledDecoder]]:
+        def make() -> _CompiledJobs:
             if needs_graph(self._name) and not part.is_split:
                 raise NoModelError(NOT_A_GRAPH)
             with unwatched():
-                jobs = self._windows.jobs(part)
-            return jobs, {each: compiled(each) for each in jobs.models}
+                jobs = self._windows.jobs(part, window)
+            return jobs, {model: [*map(compiled, model.slices)] for model in jobs.models}
 
-        return self._jobs.get(part.shape, make)
+        return self._jobs.get((part.shape, window), make)

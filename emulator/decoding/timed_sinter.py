@@ -17,7 +17,7 @@ from emulator.decoding.caller import TimesItself
 from emulator.decoding.compiled import CompiledDecoder, Decoded
 from emulator.decoding.differential import DifferentialTimer
 from emulator.decoding.faults import FaultModel
-from emulator.decoding.gaps import GapMatcher
+from emulator.decoding.gap_matcher import GapMatcher
 from emulator.decoding.plan import Window
 from emulator.decoding.requests import Request
 from emulator.decoding.sinter_stream import SinterAdapter
@@ -30,7 +30,7 @@ _KEPT_TIMES = 4096  # of distinct syndromes, for each error model of a decoder w
 class TimedSinterAdapter(SinterAdapter, TimesItself):
     """Decodes each shot by itself, as a real-time decoder must, and reports the real time.
 
-    A window's time goes to the round that completes it, and the time for gaps to the request.
+    A window's time, and that of finding gaps in it, goes to the round that completes it.
     Each time is multiplied by `scale`.
     """
 
@@ -48,6 +48,11 @@ class TimedSinterAdapter(SinterAdapter, TimesItself):
         first = request.rounds[0].number if request.rounds else np.inf
         seconds = np.zeros((len(rows), len(request.rounds) + 1))
 
+        def charge(place: int, due: int | None, spent: float) -> None:
+            """A window that was complete at an earlier request has been charged for."""
+            if due is None or due >= first:
+                seconds[place, -1 if due is None else int(due - first)] += spent
+
         def decode(
             compiled: CompiledDecoder, events: Packed, places: Rows, due: NDArray[np.int64] | None
         ) -> Decoded:
@@ -57,13 +62,15 @@ class TimedSinterAdapter(SinterAdapter, TimesItself):
             for row, place in enumerate(places):
                 decoded, spent = self._timers[compiled].decode(compiled, events[row : row + 1])
                 results.append(decoded)
-                # A window that was complete at an earlier request has been charged for.
-                if due is None or due[row] >= first:
-                    seconds[place, -1 if due is None else int(due[row] - first)] += spent
+                charge(place, None if due is None else due[row], spent)
             return Decoded(*map(np.concatenate, zip(*results, strict=True)))
 
         def find_gaps(
-            matcher: GapMatcher, events: Packed, flips: NDArray[np.uint8], places: Rows
+            matcher: GapMatcher,
+            events: NDArray[np.uint8],
+            flips: NDArray[np.uint8],
+            places: Rows,
+            due: NDArray[np.int64] | None,
         ) -> NDArray[np.float64]:
             if matcher not in self._warm_matchers:  # PyMatching builds its graph at its first shot
                 self._warm_matchers.add(matcher)
@@ -73,7 +80,7 @@ class TimedSinterAdapter(SinterAdapter, TimesItself):
                 allow(0)
                 started = time.perf_counter()
                 (gaps[row],) = matcher.gaps_db(events[row : row + 1], flips[row : row + 1])
-                seconds[place, -1] += time.perf_counter() - started
+                charge(place, None if due is None else due[row], time.perf_counter() - started)
             return gaps
 
         answer = self._decode(request, decode, find_gaps)

@@ -1,9 +1,4 @@
-"""Cuts a long history into windows of a few rounds, each with an error model of its own.
-
-A sinter decoder gives only observables. So a window's error model has a further observable for each
-detector outside the window's commit region that a committed fault can flip. What the decoder
-predicts for those is applied to the detection events before a later window reads them.
-"""
+"""Cuts a long history into windows of a few rounds, each of which is one job for a decoder."""
 
 from array import array
 from collections.abc import Hashable, Iterator
@@ -17,34 +12,18 @@ import stim
 from numpy.typing import NDArray
 
 from emulator.common.caches import Cache
-from emulator.decoding.faults import Fault, FaultModel, Symptom, closed_sets
+from emulator.decoding.faults import FaultModel
 from emulator.decoding.models import NoModelError, PlayedPart
-from emulator.decoding.plan import HERALD_TAG, Window
+from emulator.decoding.plan import HERALDED_DECODER, Window
+from emulator.decoding.window_models import (
+    DecoderModel,
+    Region,
+    WindowModel,
+    window_model,
+)
 
 _KEPT_WINDOWS = 4096  # uneven waits put windows over the same pieces in many ways
-_LAST_RESORT = 1e-100  # the chance of a fault that is to be used only if nothing else will do
-
-
-class Region(NamedTuple):
-    """What one job reads and commits, in rounds or in detectors. Ends are exclusive."""
-
-    start: int
-    commit_start: int
-    commit_end: int
-    end: int
-    # Whether the faults that reach past each side are still undecided, and so may explain events.
-    open_start: bool = False
-    open_end: bool = True
-
-
-@dataclass(frozen=True, eq=False)
-class WindowModel:
-    """The error model of all windows of one shape. It has the coordinates of the first of them."""
-
-    dem: stim.DetectorErrorModel
-    effects: NDArray[np.int64]  # the detectors behind its further observables, from its first
-    key: Hashable  # equal for windows that one compiled decoder can serve
-    order: NDArray[np.int64] | None = None  # as `DeclaredModel.order`, if the model is one
+_USUAL_SPAN = 2  # in rounds, of a misread result where ancillas are not reset
 
 
 @dataclass(frozen=True)
@@ -76,15 +55,19 @@ class WindowJobs:
 
     def append(self, job: WindowJob) -> None:
         place = self._places.setdefault(job.model, len(self.models))
-        self.models += [job.model] * (place == len(self.models))
+        if place == len(self.models):
+            self.models.append(job.model)
         self._numbers.extend((job.start, job.end, place, -1 if job.due is None else job.due))
 
     def __len__(self) -> int:
         return len(self._numbers) // 4
 
+    def __getitem__(self, number: int) -> WindowJob:
+        start, end, place, due = self._numbers[4 * number : 4 * number + 4]
+        return WindowJob(start, end, self.models[place], None if due < 0 else due)
+
     def __iter__(self) -> Iterator[WindowJob]:
-        for start, end, place, due in zip(*[iter(self._numbers)] * 4, strict=True):
-            yield WindowJob(start, end, self.models[place], None if due < 0 else due)
+        return map(self.__getitem__, range(len(self)))
 
 
 def regions(window: Window, rounds: int) -> Iterator[tuple[Region, int | None]]:
@@ -104,26 +87,30 @@ def regions(window: Window, rounds: int) -> Iterator[tuple[Region, int | None]]:
 
 
 class Windows:
-    """Makes the jobs of any part. With no `window`, a part is one job.
+    """Makes the jobs of any part, for the decoder of that name."""
 
-    With `uses_heralds`, a window also reads the heralds of the round before it.
-    """
-
-    def __init__(self, window: Window | None, uses_heralds: bool = False) -> None:
-        self._uses_heralds = uses_heralds
-        self._window, self._models = window, Cache[WindowModel](_KEPT_WINDOWS)
+    def __init__(self, decoder: str) -> None:
+        # A window then also reads the heralds of the round before it.
+        self._uses_heralds = decoder == HERALDED_DECODER
+        self._decoder = decoder
+        self._models = Cache[WindowModel](_KEPT_WINDOWS)
         self._distinct = WeakValueDictionary[Hashable, WindowModel]()
 
-    def jobs(self, part: PlayedPart) -> "WindowJobs":
-        window, model, jobs = self._window, part.model, WindowJobs()
+    def jobs(self, part: PlayedPart, window: Window | None) -> WindowJobs:
+        """Returns a part's jobs. With no `window`, the part is one job."""
+        model, jobs = part.model, WindowJobs()
         starts, count = part.round_starts, len(part.round_starts) - 1
         if not window or count <= window.commit + window.buffer:
             dem, order = part.as_declared() if part.as_declared else (model.dem, None)
-            whole = WindowModel(dem, np.empty(0, np.int64), _WholeKey(dem), order)
+            slices = (DecoderModel(dem, dem.num_observables, _WholeKey(dem)),)
+            whole = WindowModel(slices, range(part.detectors), np.empty(0, np.int64), order)
             jobs.append(WindowJob(0, part.detectors, whole, None))
             return jobs
         observables = model.dem.num_observables
         for rounds, due in regions(window, count):
+            if _has_long_fault(part, rounds):
+                rounds = _lengthened(part, rounds)
+                due = rounds.end - 1
             start, first, last, end = map(starts.item, rounds[:4])
             if first == last:
                 continue
@@ -142,8 +129,36 @@ class Windows:
         self, model: FaultModel, start: int, region: Region, is_parallel: bool
     ) -> WindowModel:
         """Windows over different pieces often come out equal, and are then kept once."""
-        made = _window_model(model, start, region, is_parallel)
-        return self._distinct.setdefault((made.key, made.effects.tobytes()), made)
+        made = window_model(model, start, region, is_parallel, self._decoder)
+        keys = tuple(piece.key for piece in made.slices)
+        return self._distinct.setdefault((keys, made.committed, made.effects.tobytes()), made)
+
+
+def _has_long_fault(part: PlayedPart, region: Region) -> bool:
+    """Returns whether a fault of the window outlasts its buffer, or spans more than is usual."""
+    starts, longest = part.round_starts, min(region.end - region.commit_end, _USUAL_SPAN)
+    if not longest:
+        return False
+    after_commit = starts.item(region.commit_end + longest) - starts.item(region.commit_end)
+    if part.model.longest_span <= after_commit:
+        return False
+    spans = part.model.spans(starts.item(region.commit_start), starts.item(region.end))
+    firsts, lasts = starts.searchsorted(spans, "right")
+    return bool((lasts - firsts > longest).any())
+
+
+def _lengthened(part: PlayedPart, region: Region) -> Region:
+    """Returns the region with a buffer that is long enough for its faults.
+
+    Where faults span one round, a buffer of B rounds holds any chain of B faults that starts in
+    the commit region. The longer buffer holds any such chain of the window's own faults.
+    """
+    starts, start, end = part.round_starts, region.commit_start, region.commit_end
+    for _ in range(region.end - region.commit_end):
+        reached = part.model.spans(starts.item(start), starts.item(end)).max(initial=0)
+        start, end = end, max(int(starts.searchsorted(reached, "right")), end + 1)
+        end = min(end, len(starts) - 1)
+    return region._replace(end=end)
 
 
 def _check_reach(window: Window, region: Region, affected: NDArray[np.int64]) -> None:
@@ -154,53 +169,3 @@ def _check_reach(window: Window, region: Region, affected: NDArray[np.int64]) ->
             "one of its faults spans more rounds than parallel windows commit; raise the first "
             "number of --window"
         )
-
-
-def _window_model(model: FaultModel, start: int, region: Region, is_parallel: bool) -> WindowModel:
-    """`region` counts from the detector `start`. Before its own start, only heralds are read."""
-    effects, faults, cut_off = dict[int, int](), list[Fault](), list[Symptom]()
-    observables = model.dem.num_observables
-    tags = model.detector_tags(start, start + region.end).items()
-    heralds = {number - start for number, tag in tags if tag == HERALD_TAG}
-
-    def as_seen(symptom: Symptom, shift: int) -> Symptom | None:
-        detectors = tuple([each + shift for each in symptom.detectors])
-        low, high = min(detectors, default=-1), max(detectors, default=-1)
-        if low == high and low in heralds:
-            return Symptom(detectors, ())
-        if region.commit_start <= low and high < region.commit_end:
-            return Symptom(detectors, symptom.observables)
-        if not (seen := tuple([each for each in detectors if region.start <= each < region.end])):
-            return None
-        if (low < region.start and not region.open_start) or (
-            high >= region.end and not region.open_end
-        ):
-            cut_off.append(Symptom(seen, symptom.observables))
-            return None
-        spilt = [each for each in detectors if not region.commit_start <= each < region.commit_end]
-        if len(spilt) == len(detectors):
-            return Symptom(seen, ())
-        further = (observables + effects.setdefault(each, len(effects)) for each in spilt)
-        return Symptom(seen, (*symptom.observables, *further))
-
-    for fault, shift in model.touching(start, start + region.end):
-        if kept := [seen for each in fault.symptoms if (seen := as_seen(each, shift))]:
-            faults.append(Fault(fault.chance, fault.tag, tuple(kept)))
-    if is_parallel and cut_off:
-        # Two windows that did not see each other's decisions can leave an odd count of events in
-        # the gap between them. In a code with no boundary, one must then leave by the seam.
-        sets = closed_sets(
-            (each.detectors for fault in faults for each in fault.symptoms), region.end
-        )
-        stuck = (each for each in dict.fromkeys(cut_off) if sets[each.detectors[0]] >= 0)
-        faults += [Fault(_LAST_RESORT, "", (each,)) for each in stuck]
-    text = "\n".join(
-        [*map(Fault.text, faults), f"logical_observable L{observables + len(effects) - 1}"]
-    )
-    declared = stim.DetectorErrorModel(
-        "\n".join(model.declarations(start, start + region.end, start))
-    )
-    key = text, tuple(each.tag for each in declared), region.end
-    return WindowModel(
-        stim.DetectorErrorModel(text) + declared, np.array([*effects], np.int64), key
-    )

@@ -10,7 +10,7 @@ import pytest
 import sinter
 
 import qecloop
-from emulator.decoding import gaps, models
+from emulator.decoding import gap_matcher, models
 from emulator.decoding.differential import DifferentialTimer
 from tests.circuits.support import ROUND_NS, bits, generated, run
 
@@ -129,8 +129,8 @@ def test_a_stream_is_charged_neither_its_warm_up_nor_our_models(noisy, monkeypat
 
 
 def test_gaps_are_charged_and_their_graph_is_not(noisy, monkeypatch):
-    costing(monkeypatch, gaps.GapMatcher, "__init__", SET_UP_NS)
-    costing(monkeypatch, gaps.GapMatcher, "gaps_db", 700)
+    costing(monkeypatch, gap_matcher.GapMatcher, "__init__", SET_UP_NS)
+    costing(monkeypatch, gap_matcher.GapMatcher, "gaps_db", 700)
     assert charges(noisy, MEMORY) == [0, 0]
     assert charges(noisy, MEMORY, settings={"decoder.min_gap_db": 0}) == pytest.approx([700, 700])
 

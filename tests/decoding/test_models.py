@@ -10,7 +10,7 @@ import sinter
 import stim
 
 from emulator.config.load import RackChoice
-from emulator.decoding import models
+from emulator.decoding import models, window_models
 from emulator.decoding.faults import FaultModel
 from emulator.decoding.models import ErrorModels, ShotPath
 from emulator.decoding.pruned import PrunedMatching
@@ -83,7 +83,8 @@ def test_a_windows_faults_keep_stims_order(noisy):
     def seen(model, detectors):
         faults = (each.targets_copy() for each in model.flattened() if each.type == "error")
         listed = ([t.val for t in each if t.is_relative_detector_id()] for each in faults)
-        return [own for each in listed if (own := [d for d in each if d < detectors])]
+        kept = (frozenset(d for d in fault if d < detectors) for fault in listed)
+        return [*dict.fromkeys(filter(None, kept))]
 
     first = keeps.models[0]
     whole = circuit.detector_error_model(decompose_errors=True)
@@ -169,9 +170,10 @@ def test_coordinates_that_overflow_do_not_stop_a_window(noisy):
 
 
 @pytest.mark.parametrize("window", [None, (2, 2)])
-def test_patches_that_share_a_model_are_decoded_as_with_their_own(noisy, window):
+def test_patches_that_share_a_model_are_decoded_as_with_their_own(noisy, monkeypatch, window):
     """The built-in decoder gets no coordinates, and so one model for both patches."""
     circuit, own = generated("feed-forward", steps=2, error=0.008), Keeps()
+    monkeypatch.setattr(window_models, "needs_graph", lambda name: True)
     options = {"window": window, "settings": {"decoder.event_ns": 300}}
     shared, apart = (run(noisy, circuit, 200, **options, decoder=d) for d in ("pymatching", own))
     assert all(dem.get_detector_coordinates()[0] for dem in own.models)

@@ -70,7 +70,7 @@ def test_any_window_can_discard_its_shot(noisy):
 def test_a_decoder_with_only_files_works(noisy, window):
     assert (
         run(noisy, MEMORY, 300, decoder=OnlyFiles(), window=window).digest
-        == run(noisy, MEMORY, 300, window=window).digest
+        == run(noisy, MEMORY, 300, decoder=Discards(lambda n: n < 0), window=window).digest
     )
 
 

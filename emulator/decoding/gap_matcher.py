@@ -1,0 +1,160 @@
+"""Finds the gap of one observable in a range of detectors, by forcing it each way in turn."""
+
+import math
+from collections import defaultdict
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pymatching
+from numpy.typing import NDArray
+from scipy.sparse import csc_matrix
+
+from emulator.common.graphs import numbered_components
+from emulator.decoding.faults import NEARLY_CERTAIN, FaultModel, Piece, Symptom
+from emulator.decoding.models import NoModelError
+
+_DB_PER_WEIGHT = 10 / math.log(10)  # an edge's weight is the natural logarithm of its odds
+
+
+class _Edges(NamedTuple):
+    """The edges of a matching graph. The arrays have an entry for each."""
+
+    lows: NDArray[np.int64]
+    highs: NDArray[np.int64]  # equal to `lows` for an edge to the boundary
+    flips: NDArray[np.bool_]  # whether the edge flips the observable
+    probabilities: NDArray[np.float64]
+
+
+class _PieceGraph(NamedTuple):
+    """One piece of an error model, as it bears on one observable."""
+
+    edges: _Edges
+    undetected: float  # the probability that the observable flips with no detection event
+
+
+_GRAPHS = WeakKeyDictionary[Piece, dict[int, _PieceGraph]]()  # by observable
+
+
+class GapMatcher:
+    """Matches on the edges that lie wholly among the detectors from `start` up to `end`.
+
+    The observable becomes a further node. That keeps the model a graph only if just edges to the
+    boundary flip it. So it is first multiplied by detectors until it lies on the boundary.
+
+    Attributes:
+        is_certain: Whether those detectors' events allow only one value of the observable.
+    """
+
+    def __init__(self, model: FaultModel, observable: int, start: int, end: int) -> None:
+        count = end - start
+        edges = _edges_within(model, observable, start, end)
+        self._sides = _sides(edges, count)
+        node, boundary = count, count + 1  # the first stands for the observable
+        outer_ends = np.where(edges.flips ^ self._sides[edges.lows], node, boundary)
+        ends = np.stack([edges.lows, np.where(edges.lows == edges.highs, outer_ends, edges.highs)])
+        is_to_boundary = ends[1] == boundary
+        components = numbered_components(count + 1, ends[:, ~is_to_boundary])
+        # Events that no path joins to the observable weigh the same for both of its values.
+        self._is_read = components[:count] == components[node]
+        is_kept = self._is_read[edges.lows]
+        self.is_certain = not (is_kept & is_to_boundary).any()
+        self._matching = _matching(ends[:, is_kept], edges.probabilities[is_kept], boundary)
+
+    def gaps_db(self, events: NDArray[np.uint8], flips: NDArray[np.uint8]) -> NDArray[np.float64]:
+        """Returns how much likelier each shot's predicted flip is than the other, or else 0.
+
+        `events` has a byte for each detector of the range.
+        """
+        forced = flips ^ np.bitwise_xor.reduce(events[:, self._sides], axis=1)
+        nodes = np.column_stack([events & self._is_read, forced])
+        _, own = self._matching.decode_batch(nodes, return_weights=True)
+        nodes[:, -1] ^= 1
+        _, other = self._matching.decode_batch(nodes, return_weights=True)
+        return np.asarray((other - own).clip(0) * _DB_PER_WEIGHT + 0.0)
+
+
+def undetected_gap_db(model: FaultModel, observable: int) -> float:
+    """Returns the gap that the faults leave which flip the observable and no detector."""
+    probability = 0.0
+    for piece, passes in model.pieces:
+        each_pass = _graph_of(piece, observable).undetected
+        if each_pass:
+            probability = _either(probability, (1 - (1 - 2 * each_pass) ** passes) / 2)
+    if not probability:
+        return math.inf
+    probability = min(probability, 0.5)
+    return math.log((1 - probability) / probability) * _DB_PER_WEIGHT
+
+
+def has_flipping_edge(model: FaultModel, observable: int) -> bool:
+    """Returns whether any edge of the model flips the observable."""
+    return any(_graph_of(piece, observable).edges.flips.any() for piece, _ in model.pieces)
+
+
+def _either(first: float, second: float) -> float:
+    """Returns the probability that just one of two independent faults happens."""
+    return first + second * (1 - 2 * first)
+
+
+def _graph_of(piece: Piece, observable: int) -> _PieceGraph:
+    graphs = _GRAPHS.setdefault(piece, {})
+    if observable not in graphs:
+        merged = defaultdict[Symptom, float](float)
+        for fault in (*piece.contents.faults, *piece.contents.undetected):
+            for symptom in fault.symptoms:
+                merged[symptom] = _either(merged[symptom], min(fault.chance, NEARLY_CERTAIN))
+        undetected = 0.0
+        for symptom, probability in merged.items():
+            if not symptom.detectors and observable in symptom.observables:
+                undetected = _either(undetected, probability)
+        seen = [symptom for symptom in merged if symptom.detectors and merged[symptom]]
+        edges = _Edges(
+            np.array([min(symptom.detectors) for symptom in seen], np.int64),
+            np.array([max(symptom.detectors) for symptom in seen], np.int64),
+            np.array([observable in symptom.observables for symptom in seen], bool),
+            np.array([merged[symptom] for symptom in seen], float),
+        )
+        graphs[observable] = _PieceGraph(edges, undetected)
+    return graphs[observable]
+
+
+def _edges_within(model: FaultModel, observable: int, start: int, end: int) -> _Edges:
+    """Returns the edges among those detectors, which it counts from `start`."""
+    found = [_Edges(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0, bool), np.empty(0))]
+    for piece, shift in model.near(start, end):
+        lows, highs, flips, probabilities = _graph_of(piece, observable).edges
+        own = (lows + shift >= 0) & (highs + shift < end - start)
+        found.append(_Edges(lows[own] + shift, highs[own] + shift, flips[own], probabilities[own]))
+    return _Edges._make(map(np.concatenate, zip(*found, strict=True)))
+
+
+def _sides(edges: _Edges, count: int) -> NDArray[np.bool_]:
+    """Marks detectors, so that an edge of two flips the observable if it has one marked end."""
+    is_inner = edges.lows != edges.highs
+    # Detector d is 2d if it is unmarked and 2d + 1 if it is marked, and each edge joins two cases.
+    cases = np.stack([2 * edges.lows, 2 * edges.highs + edges.flips])[:, is_inner]
+    components = numbered_components(2 * count, np.hstack([cases, cases ^ 1]))
+    unmarked, marked = components.reshape(-1, 2).T
+    if (unmarked == marked).any():
+        raise NoModelError(
+            "matching cannot give a gap, as a closed loop of faults flips the observable, as in a "
+            "toric code; drop decoder.min_gap_db, or give a stream that has gaps"
+        )
+    return np.asarray(unmarked > marked)
+
+
+def _matching(
+    ends: NDArray[np.int64], probabilities: NDArray[np.float64], boundary: int
+) -> pymatching.Matching:
+    """`ends` has a column for each edge. The nodes are those below `boundary`."""
+    count = len(probabilities)
+    cells = ends.ravel(), np.tile(np.arange(count), 2)
+    checks = csc_matrix((np.ones(2 * count, np.uint8), cells), (boundary + 1, count))
+    return pymatching.Matching.from_check_matrix(
+        checks[:boundary],
+        weights=np.log((1 - probabilities) / probabilities),
+        faults_matrix=csc_matrix((1, count), dtype=np.uint8),
+        merge_strategy="independent",
+        use_virtual_boundary_node=True,
+    )
