@@ -1,12 +1,16 @@
-"""The rack file's `faults` section."""
+"""The rack file's `faults` section, which is also what a faulty link is loaded with."""
 
+import math
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from emulator.config.checked import Chance, Delay, Finite, Index, KeyTable
+from protocol.wire.clock import TICKS_PER_NS, ticks
 
 MAX_RETRIES = 255
+_DEFAULT_RETRIES = 8
+_DEFAULT_RETRY_NS = 500  # assumed: a little more than a round trip on the paper's link
 RECOVERY_KEYS = ("recovery", "retry_ns", "retries", "overhead")
 Bit = Annotated[int, Field(ge=0, le=63)]
 
@@ -57,6 +61,31 @@ class LinkFaults(KeyTable):
     retry_ns: Delay | None = None
     retries: Annotated[int, Field(ge=0, le=MAX_RETRIES)] | None = None
     overhead: Annotated[Finite, Field(ge=0, le=1000)] | None = None
+
+    @property
+    def is_checked(self) -> bool:
+        """Whether each message has a check word and a sequence number."""
+        return self.recovery in ("detect", "retry")
+
+    @property
+    def most_retries(self) -> int:
+        """How often the link sends a message again before it gives up."""
+        if self.recovery != "retry":
+            return 0
+        return _DEFAULT_RETRIES if self.retries is None else self.retries
+
+    @property
+    def retry_ticks(self) -> int:
+        """How long the link waits before it sends a message again."""
+        return ticks(_DEFAULT_RETRY_NS if self.retry_ns is None else self.retry_ns)
+
+    @property
+    def message_ticks(self) -> int:
+        """How long the link takes to send one message, with any bits that check it."""
+        if not self.rate_mbps:
+            return 0
+        overhead = (self.overhead or 0) if self.is_checked else 0
+        return math.ceil(64 * (1 + overhead) * 1000 * TICKS_PER_NS / self.rate_mbps)
 
     @property
     def is_faultless(self) -> bool:

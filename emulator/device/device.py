@@ -14,7 +14,7 @@ from protocol.batches.batch import Batch
 from protocol.batches.column import Column, bounds, later, sooner
 from protocol.batches.shots import Shots, select
 from protocol.wire.clock import NEVER
-from protocol.wire.frames import DECODER, DEVICE, PROCESSOR, Burst, Train, Turn
+from protocol.wire.frames import DEVICE, Burst, Train, Turn
 
 
 class DeviceSettings(Struct, kw_only=True):
@@ -22,8 +22,9 @@ class DeviceSettings(Struct, kw_only=True):
 
     simulator: SimulatorSettings
     seed: int
-    receivers: list[str]
-    has_decoder: bool
+    # The nodes that get a turn from the device, each with its sender. That is the device for a
+    # receiver. A decoder's answers join the next turn too, so that the ring stays one.
+    senders: dict[str, str]
     max_turns: int
     max_segments: int
 
@@ -81,15 +82,17 @@ class Device:
         wake = reduce(sooner, (turn.wake for turn in turns))
         woken = select(wake < NEVER, self._active)
         readouts = self._qubits.advance(self._active, promise, wake)
-        answers = [burst for turn in turns if turn.sender == DECODER for burst in turn.bursts]
-        self._active = reduce(or_, (burst.shots for burst in answers), woken | readouts.shots)
+        sent = {turn.sender: turn.bursts for turn in turns}
+        answers = {to: sent[by] for to, by in self._settings.senders.items() if by != DEVICE}
+        answered = (burst.shots for bursts in answers.values() for burst in bursts)
+        self._active = reduce(or_, answered, woken | readouts.shots)
         if woken:
             self._clock = later(self._clock, self.batch.where(woken, self._qubits.clock, 0))
         limit = self._settings.max_turns
         if self._active and self._turn_number - self._first_turn >= limit:
             self._give_up(self._active, f"{limit} rounds of feedback in a segment", "turns")
         elif self._active:
-            return self._turns(readouts.signals | {PROCESSOR: answers})
+            return self._turns(readouts.signals | answers)
         return self._end_segment(turns)
 
     def columns(self) -> list[PackedColumn]:
@@ -137,12 +140,9 @@ class Device:
     def _turns(self, signals: dict[str, list[Burst]]) -> dict[str, Turn]:
         self._turn_number += 1
         header = self._run, self.batch, self._turn_number, self._segment, self.live, self._clock
-        senders = dict.fromkeys(self._settings.receivers, DEVICE)
-        if self._settings.has_decoder:  # its answers join the next turn, so that the ring stays one
-            senders[PROCESSOR] = DECODER
         return {
             name: Turn(sender, *header, bursts=signals.get(name, []))
-            for name, sender in senders.items()
+            for name, sender in self._settings.senders.items()
         }
 
     def _end_segment(self, turns: list[Turn]) -> dict[str, Turn]:

@@ -9,14 +9,14 @@ from emulator.instruments.settings import LinkSettings
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, later, sooner
 from protocol.batches.shots import Shots, select
-from protocol.wire.clock import NEVER, ticks
+from protocol.wire.clock import NEVER
 from protocol.wire.frames import Burst, Turn
 from protocol.wire.message import TRIGGER
 
 
 def make_link(settings: LinkSettings, batch: Batch) -> Link:
-    is_checked = settings.faults and settings.faults.recovery != "none"
-    return (CheckedLink if is_checked else Link)(settings, batch)
+    faults = settings.fault_keys()
+    return (CheckedLink if faults and faults.is_checked else Link)(settings, batch)
 
 
 class CheckedLink(Link):
@@ -30,9 +30,9 @@ class CheckedLink(Link):
 
     def __init__(self, settings: LinkSettings, batch: Batch) -> None:
         super().__init__(settings, batch)
-        assert settings.faults
-        self._retries = settings.faults.retries * (settings.faults.recovery == "retry")
-        self._retry = ticks(settings.faults.retry_ns)
+        faults = settings.fault_keys()
+        assert faults
+        self._retries, self._retry = faults.most_retries, faults.retry_ticks
         self._given_up: Shots = 0
         self.audit = None  # no wrong word can get through
 

@@ -24,7 +24,7 @@ class Link:
 
     def __init__(self, settings: LinkSettings, batch: Batch) -> None:
         self.name, self._latency, self._stage = settings.name, settings.latency, settings.stage
-        self._batch, faults = batch, settings.faults
+        self._batch, faults = batch, settings.fault_keys()
         self._faults = FaultSource(self.name, faults, settings.seed, batch) if faults else None
         # The processor merges its links' words, so only a sequencer's loads can be traced to one.
         traced = self._faults and self._faults.misleads and self._stage == "link"

@@ -3,18 +3,20 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from emulator.common.randomness import mix, stream_key
-from emulator.instruments.settings import FaultSettings
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, narrowest, patched, spread
 from protocol.batches.shots import Shots, from_members, select
 from protocol.wire.clock import NEVER, ticks
 from protocol.wire.frames import Burst
+
+if TYPE_CHECKING:
+    from emulator.config.faults import LinkFaults
 
 _ACTIONS = {
     "drop": "dropped",
@@ -62,7 +64,7 @@ class FaultOutcome:
 class FaultSource:
     """Draws the faults of one link for one batch."""
 
-    def __init__(self, name: str, keys: FaultSettings, seed: int, batch: Batch) -> None:
+    def __init__(self, name: str, keys: "LinkFaults", seed: int, batch: Batch) -> None:
         self._batch = batch
         self._keys = keys
         self._seed = stream_key(seed, "link", name)
@@ -130,7 +132,7 @@ class FaultSource:
             )
             return from_members(self._strike(key, chance)) if chance else 0
 
-        for attempt in range(keys.retries if keys.drop or keys.corrupt else 0):
+        for attempt in range(keys.most_retries if keys.drop or keys.corrupt else 0):
             if not (failing or keys.outages):  # an outage may fail any try
                 return
             dropped, corrupted = struck("drop", attempt), struck("corrupt", attempt)

@@ -1,15 +1,18 @@
 """What each instrument and link is loaded with. Times are in ticks."""
 
-import math
-from typing import Annotated, Literal, TypeAlias
+from typing import TYPE_CHECKING, Annotated, TypeAlias
 
 from msgspec import Meta, Struct
 
 from emulator.common.logic import Decision
 from emulator.common.loops import Item
 from emulator.decoding.plan import DecodingPlan
-from protocol.wire.clock import HORIZON, TICKS_PER_NS
+from protocol.wire.clock import HORIZON
+from protocol.wire.frames import Body
 from protocol.wire.message import DECODED_WORDS, ORDER_WORD, WORD_BITS
+
+if TYPE_CHECKING:
+    from emulator.config.faults import LinkFaults
 
 Whole = Annotated[int, Meta(ge=0, le=1 << 62)]
 Ticks = Annotated[int, Meta(ge=0, le=HORIZON)]
@@ -164,59 +167,20 @@ InstrumentSettings: TypeAlias = (
 )
 
 
-class Outage(Struct, kw_only=True):
-    """A span of time and of shots in which a link loses everything."""
-
-    from_ns: float
-    to_ns: float | None = None
-    from_shot: int
-    to_shot: int | None = None
-
-
-class ScriptedFault(Struct, kw_only=True):
-    """A fault that hits one numbered message."""
-
-    message: int
-    action: Literal["drop", "duplicate", "reorder", "corrupt", "delay"]
-    shot: int | None = None
-    segment: int | None = None
-    bit: int
-    delay_ns: float
-
-
-class FaultSettings(Struct, kw_only=True):
-    """One link's keys of the rack file's `faults`, without the cost of importing their checks."""
-
-    delay_ns: float
-    jitter_ns: float
-    rate_mbps: float | None = None
-    drop: float
-    duplicate: float
-    reorder: float
-    reorder_ns: float
-    corrupt: float
-    corrupt_bits: list[int]
-    triggers: bool
-    outages: list[Outage]
-    script: list[ScriptedFault]
-    recovery: Literal["none", "detect", "retry"] = "none"
-    retry_ns: float = 500  # assumed: a little more than a round trip on the paper's link
-    retries: int = 8
-    overhead: float = 0
-
-    @property
-    def message_ticks(self) -> int:
-        """How long the link takes to send one message, with any bits that check it."""
-        bits = 64 * (1 + self.overhead * (self.recovery != "none"))
-        return math.ceil(bits * 1000 * TICKS_PER_NS / self.rate_mbps) if self.rate_mbps else 0
-
-
 class LinkSettings(Struct, kw_only=True):
     """A one-way link. It is named for the sequencer that it feeds, or the receiver it leaves."""
 
     name: str
     stage: str  # under which its latency is reported
     latency: int
-    faults: FaultSettings | None
+    faults: Body | None  # a `LinkFaults` as a map, or None if nothing can befall a message
     seed: int
     events: bool
+
+    def fault_keys(self) -> "LinkFaults | None":
+        if self.faults is None:
+            return None
+        # Imported here, so that the actor of a link with no faults does not wait for pydantic.
+        from emulator.config.faults import LinkFaults
+
+        return LinkFaults.model_validate(self.faults)

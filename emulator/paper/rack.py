@@ -19,6 +19,7 @@ from emulator.config.dotted import merge, nested, remove_keys
 from emulator.config.load import Base, RackChoice
 from emulator.config.loader import QUIET, RackLoader
 from emulator.config.schema import CircuitRack, RackFile, keys_beyond
+from emulator.programs.instruments import Instruments
 
 WIRING = ("qubits", "zz_khz", "edges", "sequencers", "receivers")
 _NAMED = ("qubits", "sequencers", "receivers")  # sections whose entries users name
@@ -36,6 +37,15 @@ def load_rack(
     rack = loader.load(path, settings, ideal)
     rack.circuit_keys.extend(loader.foreign)
     return rack
+
+
+def instruments_of(rack: RackFile) -> Instruments:
+    """Returns the instruments and links that the rack file lists."""
+    return Instruments.around_processor(
+        {name: [*receiver.inputs.values()] for name, receiver in rack.receivers.items()},
+        {name: line.purpose for name, line in rack.sequencers.items()},
+        rack.latency.link_ns,
+    )
 
 
 class _PaperLoader(RackLoader[RackFile]):

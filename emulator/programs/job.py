@@ -14,25 +14,23 @@ from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.common.maps import from_map
-from emulator.config.faults import LinkFaults
 from emulator.config.load import RackChoice
-from emulator.config.schema import RackBase, RackFile
+from emulator.config.schema import RackBase
 from emulator.device.records import Records
 from emulator.device.simulators import SimulatorSettings
 from emulator.instruments.settings import (
     CircuitTables,
     DecoderSettings,
-    FaultSettings,
     StreamFilter,
 )
 from emulator.programs.figures import CircuitFacts, Facts, Figures
+from emulator.programs.instruments import Instruments
 from protocol.batches.batch import Batch
 from protocol.batches.column import Values
 from protocol.isa.instructions import BROADCASTING, Function, Instruction, Op
 from protocol.isa.sequence import Sequence
 from protocol.wire.engine import Rows
-from protocol.wire.frames import ANSWER_LINK, DECODER, PROCESSOR
+from protocol.wire.frames import PROCESSOR
 
 Counts: TypeAlias = Counter[tuple[Any, ...]]  # they add up over batches; a key starts with a name
 Arrays: TypeAlias = dict[str, NDArray[Any]]  # each with a row for each shot
@@ -80,44 +78,6 @@ class Analysis(ABC):
         yield from ()
 
 
-class Instruments(NamedTuple):
-    """The instruments that a job's rack has, beside the processor."""
-
-    receivers: dict[str, list[int]]  # for each of its channels, the processor's input
-    sequencers: dict[str, str]  # with a few words on what each is wired to
-    has_decoder: bool = False
-
-    @classmethod
-    def of(cls, rack: RackFile) -> "Instruments":
-        return cls(
-            {name: [*each.inputs.values()] for name, each in rack.receivers.items()},
-            {name: line.purpose for name, line in rack.sequencers.items()},
-        )
-
-    @property
-    def names(self) -> list[str]:
-        """In the order of the ring."""
-        return [*self.receivers, PROCESSOR, *self.sequencers, *[DECODER] * self.has_decoder]
-
-    @property
-    def sata_links(self) -> list[str]:
-        """The links that the rack file's general faults strike."""
-        return [*self.sequencers, *[DECODER, ANSWER_LINK] * self.has_decoder]
-
-    @property
-    def links(self) -> list[str]:
-        return [*self.receivers, *self.sata_links]
-
-
-def fault_settings(faults: LinkFaults) -> FaultSettings | None:
-    """Returns what a link is loaded with, or None if nothing can befall its messages."""
-    return (
-        None
-        if faults.is_faultless
-        else from_map(FaultSettings, faults.model_dump(exclude_none=True))
-    )
-
-
 class Recording(Protocol):
     """Recorded measurements, which the device gives in place of sampled ones."""
 
@@ -132,7 +92,6 @@ class CircuitParts(NamedTuple):
 
     tables: CircuitTables
     decoder: DecoderSettings
-    link_ns: float
     usual_passes: list[int]  # by column of the decoder's plan, in a shot with no event
     metadata: dict[str, str | float]  # for sinter's rows
     decoder_code: str  # a hash of the file that defines a decoder of the user's

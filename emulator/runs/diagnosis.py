@@ -8,7 +8,7 @@ from emulator.instruments.reports import LinkReport, Stall, shots_of
 from emulator.programs.job import Job
 from emulator.runtime.nodes.plans import BatchReport
 from protocol.batches.shots import Shots, from_flags
-from protocol.wire.frames import ANSWER_LINK, DECODER, DEVICE, PROCESSOR
+from protocol.wire.frames import ANSWER_LINK, DEVICE, PROCESSOR
 from protocol.wire.message import ORDER_WORD
 
 # A program's own fault; a lost message; a wait that nothing could end; then waits on those.
@@ -21,7 +21,7 @@ class Expectations(NamedTuple):
 
     segments: int
     receivers: list[str]
-    has_decoder: bool
+    decoders: list[str]
     processor_has_program: bool
     broadcasts: set[int]  # the addresses that the processor's program writes
     reads_every_word: bool
@@ -30,8 +30,8 @@ class Expectations(NamedTuple):
     def of(cls, job: Job) -> "Expectations":
         return cls(
             segments=job.size.segments,
-            receivers=[*job.instruments.receivers],
-            has_decoder=job.instruments.has_decoder,
+            receivers=job.instruments.receivers,
+            decoders=job.instruments.decoders,
             processor_has_program=PROCESSOR in job.programs,
             broadcasts=job.broadcasts,
             reads_every_word=job.size.reads_every_word,
@@ -55,10 +55,11 @@ def diagnose(
     causes = [*_given_up(report, failed, expected)]
     for place, (name, stalls) in enumerate(report.stalls().items()):
         links = report.instruments[name].links if name != DEVICE else {}
-        if name == PROCESSOR and expected.has_decoder:  # a request that is lost gets no answer
-            links = links | report.instruments[DECODER].links
+        if name == PROCESSOR:
+            for decoder in expected.decoders:  # a request that is lost gets no answer
+                links = links | report.instruments[decoder].links
         for stall in stalls:
-            if name == PROCESSOR and expected.has_decoder and stall.kind not in ("ram", "fault"):
+            if name == PROCESSOR and expected.decoders and stall.kind not in ("ram", "fault"):
                 # A sequencer that misses an order plays too few rounds, and does not stall itself.
                 every = report.instruments.values()
                 links = links | {link: n for each in every for link, n in each.links.items()}
@@ -105,7 +106,7 @@ def _explanations(
         yield _PROCESSOR_FOR_READOUT if name == PROCESSOR else _FOR_READOUT, "", shots
     elif name == PROCESSOR:
         yield _HOPELESS, ", whose bits no store has made valid", shots
-    elif expected.has_decoder and stall.address == ORDER_WORD:
+    elif expected.decoders and stall.address == ORDER_WORD:
         yield _FOR_PROCESSOR, ", the order for its next pass", shots
     elif stall.address not in expected.broadcasts:
         yield _HOPELESS, ", which the processor's program never broadcasts", shots

@@ -29,7 +29,7 @@ def summarise(counts: Counts, job: Job) -> Json:
     kinds = *MESSAGE_COUNTS, *RECOVERY_COUNTS
     links = {
         link: {what: counts["messages", link, what] for what in kinds}
-        for link in job.instruments.links
+        for link in job.instruments.link_names
     }
     warnings = [
         {"component": name, "text": text, "shots": count}
@@ -79,7 +79,7 @@ def _idle_keys(job: Job) -> Iterator[str]:
     yield from idle_keys(job.rack) if isinstance(job.rack, RackFile) else ()
     yield from idle_fault_keys(job.rack.faults, job.instruments.sata_links)
     yield from idle_recovery_keys(
-        job.rack.faults, job.instruments.links, job.instruments.sata_links
+        job.rack.faults, job.instruments.link_names, job.instruments.sata_links
     )
 
 

@@ -138,10 +138,10 @@ def _count_reports(counts: Counts, report: BatchReport) -> None:
     counts["late",] = late.bit_count()
 
 
-def _misled_decoding(report: BatchReport) -> Shots:
+def _misled_decoding(report: BatchReport, decoder: str) -> Shots:
     """Every word on the way to the decoder and back is used. Only it can tell a second copy."""
     inward = report.instruments[PROCESSOR].links
-    links = [*inward.values(), *report.instruments[DECODER].links.values()]
+    links = [*inward.values(), *report.instruments[decoder].links.values()]
     doubled = [link.doubled for name, link in inward.items() if name != ANSWER_LINK]
     return reduce(or_, map(shots_of, [*(link.garbled for link in links), *doubled]))
 
@@ -156,8 +156,8 @@ def _count_misled(
     struck = reduce(or_, (shots_of(link.struck) for link in links))
     doubled = reduce(or_, (shots_of(link.doubled) for link in links))
     wrong |= shots_of(report.device.regrouped) & struck
-    if expected.has_decoder:
-        wrong |= _misled_decoding(report)
+    for decoder in expected.decoders:
+        wrong |= _misled_decoding(report, decoder)
     for name, node in nodes.items():
         unread = shots_of(node.instrument.unread)
         if own_fault := unread & ~struck:

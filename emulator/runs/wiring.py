@@ -1,4 +1,4 @@
-"""Builds each node's plan from the job, its rack file and the seed."""
+"""Builds each node's plan from the job's nodes and links, its rack file and the seed."""
 
 from dataclasses import dataclass
 
@@ -8,15 +8,17 @@ from emulator.device.device import DeviceSettings
 from emulator.device.stabilizer.settings import StabilizerSettings
 from emulator.instruments.checks import only_stores_inputs
 from emulator.instruments.settings import (
+    InstrumentSettings,
     LinkSettings,
     ProcessorSettings,
     ReceiverSettings,
     SequencerSettings,
 )
-from emulator.programs.job import CircuitParts, Job, fault_settings
+from emulator.programs.instruments import RackLink, RackNode
+from emulator.programs.job import Job
 from emulator.runtime.nodes.plans import DevicePlan, InstrumentPlan, RingPlan
 from protocol.wire.clock import ticks
-from protocol.wire.frames import ANSWER_LINK, DECODER, DEVICE, PROCESSOR
+from protocol.wire.frames import DEVICE, PROCESSOR
 
 
 @dataclass(frozen=True)
@@ -33,62 +35,92 @@ class Wiring:
     rows: bool = False
 
     def plan(self) -> RingPlan:
-        job, own = self.job, self.job.instruments
-        instruments = {
-            **{name: self._receiver(inputs) for name, inputs in own.receivers.items()},
-            PROCESSOR: self._processor(),
-            **{name: self._sequencer(name) for name in own.sequencers},
-            **({DECODER: self._decoder(job.circuit)} if job.circuit else {}),
-        }
-        links = instruments[PROCESSOR].links.values()
-        may_mislead = not job.circuit and any(link.faults for link in links)
-        for plan in instruments.values():
-            plan.capture, plan.counts_loads = self.capture, may_mislead
-            plan.settings.events = self.events
-        if may_mislead:
+        job = self.job
+        instruments = {node.name: self._instrument(node) for node in job.instruments.nodes}
+        if self._may_garble_input_words():
+            for plan in instruments.values():
+                plan.counts_loads = True
             instruments[PROCESSOR].only_stores = only_stores_inputs(job.processor_code)
         upstream = [name for name, plan in instruments.items() if plan.downstream == [DEVICE]]
         device = DevicePlan(settings=self._device(), upstream=upstream, instruments=[*instruments])
         return RingPlan(device, instruments, job.circuit and job.circuit.own_decoder)
 
+    def _instrument(self, node: RackNode) -> InstrumentPlan:
+        """The device feeds a node with no link into it, and hears one with no link onwards."""
+        rack = self.job.instruments
+        inward = {
+            link.sender: self._link(link) for link in rack.links if link.listener == node.name
+        }
+        later = rack.names[rack.names.index(node.name) + 1 :]
+        onward = [
+            link.listener
+            for link in rack.links
+            if link.sender == node.name and link.listener in later
+        ]
+        decoders = rack.decoders
+        settings = self._settings(node, [*inward])
+        settings.events = self.events
+        return InstrumentPlan(
+            settings=settings,
+            upstream=[*inward] or [DEVICE],
+            downstream=[name for name in onward if name not in decoders] or [DEVICE],
+            decoders=[name for name in onward if name in decoders],
+            links=inward,
+            capture=self.capture,
+            times_verdicts=node.role == "sequencer" and bool(decoders),
+        )
+
+    def _may_garble_input_words(self) -> bool:
+        rack = self.job.instruments
+        forming = {node.name for node in rack.nodes if node.inputs}
+        return any(self._link(link).faults for link in rack.links if link.sender in forming)
+
     def _device(self) -> DeviceSettings:
-        job, simulator = self.job, self.job.simulator
+        job, rack, simulator = self.job, self.job.instruments, self.job.simulator
         if isinstance(simulator, StabilizerSettings):
             simulator = replace(simulator, keeps_results=self.rows, keeps_holds=self.events)
+        answers = {
+            link.listener: link.sender for link in rack.links if link.sender in rack.decoders
+        }
         return DeviceSettings(
             simulator=simulator,
             seed=self.seed,
-            receivers=[*job.instruments.receivers],
-            has_decoder=job.instruments.has_decoder,
+            senders=dict.fromkeys(rack.receivers, DEVICE) | answers,
             max_turns=max(job.rack.limits.turns, job.size.turns),
             max_segments=max(job.rack.limits.segments, job.size.segments),
         )
 
-    def _link(self, name: str, stage: str, latency_ns: float = 0) -> LinkSettings:
-        faults = self.job.rack.faults.on(name, sata=name in self.job.instruments.sata_links)
+    def _link(self, link: RackLink) -> LinkSettings:
+        faults = self.job.rack.faults.on(link.name, link.is_sata)
         return LinkSettings(
-            name=name,
-            stage=stage,
-            latency=ticks(latency_ns),
-            faults=fault_settings(faults),
+            name=link.name,
+            stage=link.stage,
+            latency=ticks(link.latency_ns),
+            faults=None if faults.is_faultless else faults.model_dump(),
             seed=self.seed,
             events=self.events,
         )
 
+    def _settings(self, node: RackNode, sources: list[str]) -> InstrumentSettings:
+        match node.role:
+            case "receiver":
+                latency = ticks(self.job.rack.latency.receiver_ns)
+                return ReceiverSettings(inputs=list(node.inputs), latency=latency)
+            case "processor":
+                return self._processor(node.name, sources)
+            case "sequencer":
+                return self._sequencer(node.name)
+            case "decoder":
+                assert self.job.circuit
+                return replace(self.job.circuit.decoder, keeps_events=self.rows)
+
     def _program(self, name: str) -> bytes | None:
         return self.job.programs[name].pack() if name in self.job.programs else None
 
-    def _receiver(self, inputs: list[int]) -> InstrumentPlan:
-        settings = ReceiverSettings(inputs=inputs, latency=ticks(self.job.rack.latency.receiver_ns))
-        return InstrumentPlan(settings=settings, upstream=[DEVICE], downstream=[PROCESSOR])
-
-    def _processor(self) -> InstrumentPlan:
+    def _processor(self, name: str, sources: list[str]) -> ProcessorSettings:
         job, rack = self.job, self.job.rack
-        links = {name: self._link(name, "receiver_link") for name in job.instruments.receivers}
-        if job.circuit:
-            links[DECODER] = self._link(ANSWER_LINK, "verdict_link", job.circuit.link_ns)
-        settings = ProcessorSettings(
-            program=self._program(PROCESSOR),
+        return ProcessorSettings(
+            program=self._program(name),
             max_instructions=max(rack.limits.instructions, job.size.instructions),
             max_call_depth=rack.limits.call_depth,
             store=ticks(rack.latency.store_ns),
@@ -96,38 +128,17 @@ class Wiring:
             forward=ticks(rack.latency.forward_ns),
             tables=job.engine.tables,
             stream=job.engine.stream,
-            sources=[*links],
+            sources=sources,
             circuit=job.circuit.tables if job.circuit else None,
         )
-        return InstrumentPlan(
-            settings=settings,
-            upstream=[*links],
-            downstream=[*job.instruments.sequencers],
-            links=links,
-        )
 
-    def _sequencer(self, name: str) -> InstrumentPlan:
+    def _sequencer(self, name: str) -> SequencerSettings:
         latency, limits = self.job.rack.latency, self.job.rack.limits
-        settings = SequencerSettings(
+        return SequencerSettings(
             program=self._program(name),
             max_instructions=max(limits.instructions, self.job.size.instructions),
             max_call_depth=limits.call_depth,
             branch=ticks(latency.branch_ns),
             dac=ticks(latency.dac_ns),
             deadline=None if latency.deadline_ns is None else ticks(latency.deadline_ns),
-        )
-        return InstrumentPlan(
-            settings=settings,
-            upstream=[PROCESSOR],
-            downstream=[DEVICE],
-            links={PROCESSOR: self._link(name, "link", latency.link_ns)},
-            times_verdicts=self.job.instruments.has_decoder,
-        )
-
-    def _decoder(self, load: CircuitParts) -> InstrumentPlan:
-        return InstrumentPlan(
-            settings=replace(load.decoder, keeps_events=self.rows),
-            upstream=[PROCESSOR],
-            downstream=[DEVICE],
-            links={PROCESSOR: self._link(DECODER, "decoder_link", load.link_ns)},
         )

@@ -19,11 +19,11 @@ from emulator.paper.bitflip.analysis import (
 )
 from emulator.paper.bitflip.decoders import DEFAULT, choose
 from emulator.paper.bitflip.pulses import ANCILLAS, DATA, Pulses
-from emulator.paper.rack import load_rack
+from emulator.paper.rack import instruments_of, load_rack
 from emulator.paper.statevector.settings import StateVectorSettings
 from emulator.programs.assembler import Assembler, LineAssembler, Step
 from emulator.programs.figures import ProtocolFacts
-from emulator.programs.job import EngineParts, Instruments, Job, RunWarning, ShotSize
+from emulator.programs.job import EngineParts, Job, RunWarning, ShotSize
 from protocol.isa.instructions import Compare, Function, Op, RamOperation
 from protocol.isa.sequence import Sequence
 from protocol.wire.frames import PROCESSOR
@@ -106,7 +106,7 @@ def build(rack: RackFile, what: ProtocolProgram) -> Job:
     job = Job(
         rack,
         programs,
-        Instruments.of(rack),
+        instruments_of(rack),
         simulator,
         BitFlipAnalysis(what.protocol, what.cycles, first, what.state),
         about,

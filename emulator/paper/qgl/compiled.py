@@ -14,11 +14,11 @@ from emulator.paper.qgl.analysis import SegmentAnalysis
 from emulator.paper.qgl.outline import Outline, input_loads, outline
 from emulator.paper.qgl.readouts import review_readouts
 from emulator.paper.qgl.review import review_pulses
-from emulator.paper.rack import load_rack
+from emulator.paper.rack import instruments_of, load_rack
 from emulator.paper.statevector.settings import StateVectorSettings
 from emulator.paper.statevector.slicing import LIFETIME_SHARE
 from emulator.programs.figures import PlayFacts
-from emulator.programs.job import Instruments, Job, RunWarning
+from emulator.programs.job import Job, RunWarning
 from emulator.programs.meta import Meta, read_meta
 from emulator.programs.sequence_files import read_sequence
 from protocol.errors import ProtocolError
@@ -76,7 +76,7 @@ def assemble(
     """Check each instrument's program, naming it by its source, and make a job of them."""
     simulator, decodes = StateVectorSettings.of(rack), False
     analysis, about = SegmentAnalysis([*rack.qubits]), PlayFacts("", [], str(decoder))
-    job = Job(rack, programs, Instruments.of(rack), simulator, analysis, about)
+    job = Job(rack, programs, instruments_of(rack), simulator, analysis, about)
     job.engine.chosen = "" if decoder == DEFAULT else str(decoder)
     for name, sequence in programs.items():
         try:

@@ -61,7 +61,8 @@ from emulator.programs.circuits.shot_size import shot_size
 from emulator.programs.circuits.size_limits import check_size
 from emulator.programs.circuits.unrolling import Unrolling
 from emulator.programs.figures import CircuitFacts
-from emulator.programs.job import CircuitParts, Instruments, Job, RunWarning
+from emulator.programs.instruments import Instruments
+from emulator.programs.job import CircuitParts, Job, RunWarning
 from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.frames import DECODER, PROCESSOR
 from protocol.wire.message import DECODED_WORDS
@@ -239,12 +240,12 @@ class _Compilation:
         )
         simulator = device_settings(self._played, rack, bool(self._scoring.offsets))
         plan, replay = self._decoding_plan(), self._replay()
-        instruments = Instruments(
+        instruments = Instruments.around_processor(
             {name: [] for name in simulator.receivers},
             {name: _purpose(line.qubits) for name, line in lines.items()},
-            has_decoder=True,
-        )
-        check_links(rack, instruments.links)
+            rack.latency.link_ns,
+        ).with_decoder(rack.decoder.link_ns)
+        check_links(rack, instruments.link_names)
         pairs = zip(plan.sections, self._courses, strict=True)
         passes = [*{s.column: c.passes for s, c in pairs if s.column is not None}.values()]
         plan = self._checked(plan, passes)
@@ -276,7 +277,6 @@ class _Compilation:
             circuit=CircuitParts(
                 processor.tables,
                 decoder,
-                rack.decoder.link_ns,
                 passes,
                 metadata_of(circuit.name, self._program.text),
                 self._decoder.code,

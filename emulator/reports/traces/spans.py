@@ -12,7 +12,7 @@ from emulator.runtime.nodes.plans import FinishedBatch
 from protocol.batches.column import first
 from protocol.wire.clock import QUAD, TICKS_PER_NS
 from protocol.wire.codec import decode
-from protocol.wire.frames import ANSWER_LINK, DECODER, DEVICE, PROCESSOR, Turn
+from protocol.wire.frames import DEVICE, Turn
 from protocol.wire.message import (
     DECODED_WORDS,
     EVENTS,
@@ -70,12 +70,13 @@ class Timeline(NamedTuple):
 def timeline(finished: FinishedBatch, job: Job) -> Timeline:
     """`finished` is a batch of one shot, which ran with its frames captured and its events kept."""
     own, report = job.instruments, finished.report
+    senders = {link.name: link.sender for link in own.links}
     spans = list(_behind_barriers(_played(finished, job), report.device.holds))
     for name, node in report.instruments.items():
         spans += (span for span in _events(name, node.instrument.events) if span.kind != "stall")
         for link, carried in node.links.items():
-            sender = PROCESSOR if name != PROCESSOR else DECODER if link == ANSWER_LINK else link
-            spans += [span._replace(sender=sender) for span in _events(name, carried.events)]
+            flights = _events(name, carried.events)
+            spans += [span._replace(sender=senders[link]) for span in flights]
     for name, stalls in report.stalls().items():
         for stall in stalls:
             at = max(
@@ -95,8 +96,8 @@ def timeline(finished: FinishedBatch, job: Job) -> Timeline:
         )
         for span in spans
     ]
-    wiring = own.sequencers | dict.fromkeys(own.receivers, "receiver") | {PROCESSOR: "processor"}
-    wiring |= {DECODER: ""} if own.has_decoder else {}
+    sequencers_first = sorted(own.nodes, key=lambda node: node.role != "sequencer")
+    wiring = {node.name: node.purpose for node in sequencers_first}
     wiring |= {DEVICE: ""} if any(span.component == DEVICE for span in spans) else {}
     completed = any(report.device.completed)
     requests = job.circuit.decoder.plan.requests if job.circuit else []

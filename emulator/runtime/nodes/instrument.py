@@ -34,7 +34,7 @@ from protocol.batches.batch import Batch
 from protocol.batches.column import Column, sooner
 from protocol.batches.shots import select
 from protocol.wire.codec import encode
-from protocol.wire.frames import DECODER, DEVICE, HOST, Burst, Control, Frame, Turn
+from protocol.wire.frames import DEVICE, HOST, Burst, Control, Frame, Turn
 from protocol.wire.message import DECODED_WORDS, INPUT, RAM_WORDS, TRIGGER, is_for_decoder
 
 _PACED_SHOTS = 16
@@ -205,12 +205,12 @@ class InstrumentNode:
             held.shift_in(out)
         if plan.times_verdicts:
             held.note_reactions(self._name, turns[0])
-        if not (isinstance(plan.settings, ProcessorSettings) and plan.settings.circuit):
+        if not plan.decoders:
             return [(plan.downstream, encode(out, shared=True))]
         # The decoder has a link of its own, and the sequencers' links do not carry its messages.
         for_decoder = out.relay(self._name, [b for b in out.bursts if is_for_decoder(b.address)])
         out.bursts = [each for each in out.bursts if not is_for_decoder(each.address)]
-        parts = ([DECODER], for_decoder), (plan.downstream, out)
+        parts = (plan.decoders, for_decoder), (plan.downstream, out)
         return [(names, encode(turn, shared=True)) for names, turn in parts]
 
     def _finish(self, frame: Control) -> Outgoing:

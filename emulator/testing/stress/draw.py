@@ -37,7 +37,7 @@ def draw(
     (base, job), shots = random.choice(bases), random.choice([1, 3, 8, 13, 24])
     layout = Random(stream_key(seed, "layout", number))
     settings = _rack(random, layout, job.rack) | _faults(random, "faults", shots)
-    links = job.instruments.links
+    links = job.instruments.link_names
     for link in random.sample(links, random.choice([0, 0, 1, 2])):
         settings |= _faults(random, f"faults.links.{link}", shots)
     changes: TomlTable = {

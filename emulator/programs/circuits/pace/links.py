@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from emulator.config.schema import CircuitRack
 from emulator.programs.circuits.pace.stretches import Stretch
-from emulator.programs.job import Counts, Instruments, fault_settings
+from emulator.programs.instruments import Instruments
+from emulator.programs.job import Counts
 from protocol.wire.clock import TICKS_PER_NS, ticks
 from protocol.wire.frames import ANSWER_LINK, DECODER
 
@@ -40,10 +41,10 @@ class RackLinks(NamedTuple):
     @classmethod
     def of(cls, rack: CircuitRack, instruments: Instruments, words: int) -> "RackLinks":
         def model(name: str) -> LinkModel:
-            keys = fault_settings(rack.faults.on(name, sata=name not in instruments.receivers))
-            if not keys:
+            keys = rack.faults.on(name, sata=name in instruments.sata_links)
+            if keys.is_faultless:
                 return LinkModel(name)
-            retry = ticks(keys.retry_ns) if keys.recovery == "retry" else None
+            retry = keys.retry_ticks if keys.recovery == "retry" else None
             delay = round((keys.delay_ns + keys.jitter_ns / 2) * TICKS_PER_NS)
             return LinkModel(name, delay, keys.message_ticks, retry)
 
