@@ -114,6 +114,22 @@ def test_waits_settle_however_slowly_below_a_load_of_1(noisy, period, load, keep
     assert result.keeps_up is keeps_up
 
 
+def test_a_delay_on_one_link_hides_no_queue_on_another(noisy):
+    wide = " ".join(map(str, range(300)))
+    settings = {"faults.links.X6A.rate_mbps": 300, "faults.links.X6B.delay_ns": 50_000}
+    assert run(noisy, f"REPEAT 8 {{\nMR {wide}\n}}", 1, settings=settings).keeps_up is False
+
+
+def test_a_branch_that_alone_falls_behind_is_not_hidden_by_the_other(noisy):
+    """Half of the shots rest between their requests, and the others do not."""
+    rest = "REPEAT[if={}] 9 {{\nMR 1\n}}\n"
+    step = "MR 1\nOBSERVABLE_INCLUDE({0}) rec[-1]\nTICK[ask=L{0}]\n" + rest.replace("{}", "L0")
+    text = "H 0\nM 0\nOBSERVABLE_INCLUDE(0) rec[-1]\n" + "".join(map(step.format, range(1, 6)))
+    result = run(noisy, text, 64)
+    assert result.keeps_up is None
+    assert "some of the paths" in result.warnings[-1]["text"]
+
+
 def test_load_is_that_of_the_noisiest_stretch(noisy, period):
     circuit = memory(rounds(50), rounds(20, p=0.25), rounds(50))
     result = run(noisy, circuit, decoder="none", records=True, settings={"decoder.event_ns": 3000})

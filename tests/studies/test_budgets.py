@@ -163,6 +163,12 @@ def test_a_budget_keeps_up_where_a_short_circuits_errors_would_allow_more(
     assert run(noisy, circuit, 10, **options | {"settings": settings | {key: value}}).keeps_up
 
 
+def test_a_circuit_that_cannot_show_what_keeps_up_gives_no_budget(noisy):
+    circuit = generated("feed-forward", steps=1, rounds=8, error=0.01)
+    own = noisy.budget(circuit, find=["decoder.round_ns"], shots=500, seed=1).budgets
+    assert (own["decoder.round_ns"].outcome, own["decoder.round_ns"].value) == ("cannot tell", None)
+
+
 def test_a_rack_that_never_keeps_up_has_no_budget(noisy):
     settings = {"decoder.round_ns": 100}
     made = noisy.budget("memory", find=["faults.drop"], shots=500, seed=1, settings=settings)

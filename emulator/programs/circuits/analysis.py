@@ -12,6 +12,7 @@ from emulator.common.text import shortened
 from emulator.device.records import ABSENT, RecordKey, Records
 from emulator.instruments.decisions import FELL_BEHIND
 from emulator.programs.circuits.pace.load import LoadModel
+from emulator.programs.circuits.pace.program import SHOTS_WITH_PATHS
 from emulator.programs.circuits.pace.real_time import PacedBoard
 from emulator.programs.circuits.shot_layout import ShotLayout, rows_by_path
 from emulator.programs.figures import CircuitFigures
@@ -114,12 +115,21 @@ class CircuitAnalysis(Analysis):
                 counts[name, retry] = sum_where(_count(records, name, retry), completed)
             counts["skipped retry", retry] = _count_zeros(records, "attempts", retry, completed)
         if self.layout.has_blocks:
-            for column in range(len(self.layout.columns.all)):
-                counts["skipped", column] = _count_zeros(records, "passes", column, completed)
-            for guard, silent in self.layout.silent_detectors():
-                counts["detectors",] += silent * (int(completed.sum()) - counts["skipped", guard])
+            counts.update(self._count_paths(records, completed))
         for burst in range(self.bursts):
             counts.update(self._count_burst(records, completed, decoded, burst))
+        return counts
+
+    def _count_paths(self, records: Records, completed: Flags) -> Counts:
+        """Counts the detectors of skipped blocks, and which blocks the run's first shots played."""
+        columns = range(len(self.layout.columns.all))
+        played = np.array([_count(records, "passes", column) > 0 for column in columns]).T
+        counts: Counts = Counter()
+        for column, silent in self.layout.silent_detectors():
+            counts["detectors",] += silent * int(np.count_nonzero(played[:, column] & completed))
+        early = slice(max(SHOTS_WITH_PATHS - records.first, 0))
+        for row in played[early][completed[early]].astype(int).tolist():
+            counts["path", "".join(map(str, row))] += 1
         return counts
 
     def _count_burst(
@@ -231,8 +241,8 @@ class CircuitAnalysis(Analysis):
         if paced := PacedBoard(counts):
             is_blocked = fell_behind or max(figures.link_loads.values(), default=0) >= 1
             figures.keeps_up = not is_blocked and paced.keeps_up(figures.decoder_load or 0)
-            if figures.keeps_up and loads and loads.doubt:
-                figures.keeps_up = None
+            if figures.keeps_up and loads and loads.decoder < 1:
+                figures.keeps_up = loads.keeps_up  # which also counts the times of requests
             if not paced.replies_to_rounds:
                 figures.backlog_rounds = figures.decoder_load = None
         return figures

@@ -43,11 +43,11 @@ class ShotLayout:
         self.has_blocks = any(each.guard != TRUE for each in sections)
         self.path_name = "section_passes" if self.has_blocks else "wait_rounds"
 
-    def silent_detectors(self) -> Iterator[tuple[int | None, int]]:
+    def silent_detectors(self) -> Iterator[tuple[int, int]]:
         """Yields the column of each section that stands for a skipped block, and its detectors."""
         for section in self._sections:
-            if section.silent:
-                yield self.columns.of(section), section.silent
+            if section.silent and (column := self.columns.of(section)) is not None:
+                yield column, section.silent
 
     def varying_passes(self, path: Sequence[int]) -> list[int]:
         """Returns the passes of each column."""

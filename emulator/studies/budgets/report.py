@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 _BEYOND: dict[Binding | None, str] = {
-    "load": "Load binds: beyond that, the circuit no longer shows that the rack keeps up.",
+    "load": "Load binds: beyond that, a load reaches 1 or `keeps_up` is no longer true.",
     "discards": "Discards bind: beyond that, too few shots are kept to show their error rate.",
 }
 
@@ -127,6 +127,11 @@ class Finding(NamedTuple):
         if outcome == "never reached":
             worst = scale.shown(scale.value(self.crossing.low or 0) or 0)
             return f"{key} may {moves} to {worst}, and the errors stay under {limit}."
+        if binds == "load":
+            return (
+                f"The circuit cannot tell how far {key} may {moves}: it shows that the rack keeps "
+                f"up only {best}. Give a program that repeats a step with a request, or --window."
+            )
         first = self.readings[0]
         seen = (
             f"{first.errors:,} of {first.shots:,} were wrong"

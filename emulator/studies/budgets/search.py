@@ -37,8 +37,9 @@ class Crossing(NamedTuple):
 class _BarredError(Exception):
     """The search has read a value that no budget may rest on."""
 
-    def __init__(self, badness: float, cause: Binding) -> None:
+    def __init__(self, badness: float, cause: Binding, is_unsure: bool = False) -> None:
         self.badness, self.cause = badness, cause
+        self.is_unsure = is_unsure  # the circuit cannot tell whether that value keeps up
 
 
 def instalments(most_shots: int) -> list[int]:
@@ -126,6 +127,8 @@ class Search:
             if is_clear:
                 return Crossing("never reached", self._worst), True
             return Crossing("cannot tell", self._within().badness), False
+        if barred.is_unsure and not worst.badness:
+            return Crossing("cannot tell", binds="load"), True
         if not worst.is_below:
             self._approach(worst.badness)
         safe = self._within().badness
@@ -145,7 +148,7 @@ class Search:
         """Makes the search's worst value the last before those that are barred."""
         allowed = max(badness for badness in self._current if badness < barred.badness)
         while (middle := self._scale.between(allowed, barred.badness)) is not None:
-            # One instalment shows a load. Discards need all of them, and are known less finely.
+            # The first shots decide the load. The discards need all shots, and are less exact.
             is_load = barred.cause == "load"
             if not (is_load or self._scale.is_whole) and barred.badness <= allowed * self._narrow:
                 break
@@ -174,7 +177,10 @@ class Search:
         return self._current[badness]
 
     def _checked_reading(self, badness: float, level: int) -> Reading:
-        """Raises _BarredError. A circuit that cannot tell whether it keeps up bars nothing."""
+        """Raises _BarredError.
+
+        If the key's best value keeps up, so must this one. Otherwise it must not fall behind.
+        """
         keeps_up = self._run(badness, 0).keeps_up
         falls_behind = badness > 0 and (
             keeps_up is False or (self._run(0, 0).keeps_up and not keeps_up)
@@ -185,7 +191,7 @@ class Search:
         if badness not in self.readings or reading.shots >= self.readings[badness].shots:
             self.readings[badness] = reading
         if falls_behind:
-            raise _BarredError(badness, "load")
+            raise _BarredError(badness, "load", is_unsure=keeps_up is None)
         kept_at_best = sum(instalment.shots - instalment.discarded for instalment in best)
         if (
             reading.shots * reading.allowed < _FEWEST_ERRORS / 2

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from emulator.decoding.plan import Window
 from emulator.instruments.settings import DecoderTiming
-from emulator.programs.circuits.pace.going_on import GoingOn
+from emulator.programs.circuits.pace.extrapolation import Extrapolation
 from emulator.programs.circuits.pace.links import RackLinks
 from emulator.programs.circuits.pace.player import Queues
 from emulator.programs.circuits.pace.program import TimedProgram
@@ -61,7 +61,7 @@ class LoadModel:
     def _work_out(self, counts: Counts) -> Loads:
         work = DecoderWork(counts, self.timing, self.window, self.first_sections)
         queues = Queues(self.links, self.timing, self.window, counts)
-        outlook = GoingOn(self.program, queues, work, self.longest_wait).outlook()
+        outlook = Extrapolation(self.program, queues, work, self.longest_wait).outlook()
         decoder, links = 0.0, dict[str, float]()
         for number, stretch in [(None, self.program.whole), *self.program.stretches.items()]:
             if not (round_ticks := stretch.round_ns * TICKS_PER_NS):

@@ -42,6 +42,11 @@ class Queues(NamedTuple):
     counts: Counts
 
 
+def window_period(window: Window | None) -> int:
+    """Returns the rounds from one window's job to the next."""
+    return window.commit * (2 if window.parallel else 1) if window else 1
+
+
 class _Link:
     """Sends one message at a time. It stands for the slowest of some links that carry the same."""
 
@@ -120,7 +125,9 @@ class TimingPlayer:
         answer = self._from_decoder.send(first(done), request.answer_words)
         self.answers[request.number], self._rounds_asked = answer, self.rounds
         arrival = self._verdicts_alone.send(answer, request.verdicts)
-        self.reactions.append(arrival - self._last_readout)
+        # A long delay of one receiver's link must not hide a growing queue on another's.
+        queued = [max(link.free - self._last_readout, 0) for link in self._receivers]
+        self.reactions.append(arrival - self._last_readout + (sum(queued) if queued[1:] else 0))
 
     def play_section(self, section: TimedSection, rounds: list[WorkedRound]) -> None:
         """Plays all of a section that follows its requests."""

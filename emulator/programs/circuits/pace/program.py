@@ -12,15 +12,17 @@ from emulator.programs.circuits.pace.stretches import Stretch, Stretches
 from emulator.programs.circuits.pace.timing import TimedRound, TimedSection
 from emulator.programs.job import Counts
 
-_RARE = 0.1  # a block that fewer of the shots play, or skip, is taken as never played, or skipped
+SHOTS_WITH_PATHS = 64  # a run's first shots, whose paths are counted
+_COMMON = 0.1  # the share of those that must take a path
+_PATHS_TRIED = 4  # if no path is common
 
 
-class RepeatedStep(NamedTuple):
+class RequestCycle(NamedTuple):
     """Sections that run from one request to the next that is like it."""
 
     sections: list[TimedSection]
-    # By request of the step: the requests that stand at its place of each repeat, in order.
-    alike: dict[int, list[int]]
+    # By request of the cycle: the requests that stand at its place of each repeat, in order.
+    repeats_of: dict[int, list[int]]
 
 
 class TimedProgram(NamedTuple):
@@ -40,19 +42,17 @@ class TimedProgram(NamedTuple):
         return cls(found.rounds, found.sections, found.numbers, found.all, found.whole, requests)
 
     def paths(self, counts: Counts) -> list["TimedPath"]:
-        """Returns a path with the blocks that nearly all of a run's shots play, and one with all
-        the blocks that are not rare. If they are the same, it returns just one.
+        """Returns the paths that a run's shots commonly took, or else a few of their paths.
+
+        With no block, or no completed shot, it returns one path through all sections.
         """
-        shots, paths = counts["completed",], []
-        for most_skips in (_RARE * shots, (1 - _RARE) * shots):
-            played = [
-                section
-                for section in self.sections
-                if section.column is None or counts["skipped", section.column] <= most_skips
-            ]
-            if played not in paths:
-                paths.append(played)
-        return [TimedPath(self, sections) for sections in paths]
+        taken = sorted((-count, key[1]) for key, count in counts.items() if key[0] == "path")
+        shots = -sum(count for count, _ in taken)
+        common = [path for count, path in taken if -count >= _COMMON * shots]
+        return [
+            TimedPath(self, [s for s in self.sections if s.column is None or path[s.column] == "1"])
+            for path in common or [path for _, path in taken[:_PATHS_TRIED]]
+        ] or [TimedPath(self, self.sections)]
 
 
 class TimedPath:
@@ -99,8 +99,8 @@ class TimedPath:
             if stretch.loop and rounds[label]:
                 yield label, rounds[label], next_request[label]
 
-    def step(self) -> RepeatedStep | None:
-        """Returns the last step that the path repeats.
+    def cycle(self) -> RequestCycle | None:
+        """Returns the last cycle that the path repeats.
 
         With requests that follow no pattern, that is all from the first to the last. With requests
         in just one place, it is the whole path.
@@ -108,21 +108,21 @@ class TimedPath:
         if not self._places:
             return None
         if not self.repeats_requests:
-            return RepeatedStep(self.sections, _each_by_itself(self.sections))
+            return RequestCycle(self.sections, _each_by_itself(self.sections))
         period, places = self._period(), [*self._places]
         sections = self.sections[places[-1 - period] : places[-1]]
-        alike = _each_by_itself(sections)
+        repeats_of = _each_by_itself(sections)
         for index in range(len(places) - 1 - period, len(places) - 1):
-            # The first request of all follows the program's opening, and not a step.
+            # The first request of all follows the program's opening, and not a cycle.
             repeats = [
                 self._places[places[n]] for n in range(index % period, len(places), period) if n
             ]
             for column, number in enumerate(self._places[places[index]]):
-                alike[number] = [own[column] for own in repeats if column < len(own)]
-        return RepeatedStep(sections, alike)
+                repeats_of[number] = [own[column] for own in repeats if column < len(own)]
+        return RequestCycle(sections, repeats_of)
 
     def _period(self) -> int:
-        """Returns the count of places with requests in one step. The first step may differ."""
+        """Returns the count of places with requests in one cycle. The first cycle may differ."""
         places, numbers = [*self._places], dict[object, int]()
         spans = [
             numbers.setdefault(

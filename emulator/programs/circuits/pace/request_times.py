@@ -82,14 +82,14 @@ def from_repeats(requests: Sequence[MeanRequest]) -> RequestTime:
 
 
 def from_one(
-    request: MeanRequest, others: Sequence[MeanRequest], prompt_ticks: float
+    request: MeanRequest, others: Sequence[MeanRequest], fixed_up_to: float
 ) -> RequestTime:
-    """Takes a request's time as fixed if it is at most `prompt_ticks`, or if all `others` match it.
+    """Takes a request's time as fixed if it is at most `fixed_up_to`, or if all `others` match it.
 
     A request that took longer may have done work for each round, and one length cannot show that.
     """
     is_matched = any(other.new_rounds != request.new_rounds for other in others) and all(
         abs(other.ticks - request.ticks) <= 1 for other in others
     )
-    is_fixed = is_matched or request.ticks <= prompt_ticks
+    is_fixed = is_matched or request.ticks <= fixed_up_to
     return RequestTime(request, growth=Growth.NONE if is_fixed else Growth.UNKNOWN)

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
-from emulator.programs.circuits.pace.player import Queues, TimingPlayer, WorkedRound
+from emulator.programs.circuits.pace.player import Queues, TimingPlayer, WorkedRound, window_period
 from emulator.programs.circuits.pace.request_times import RequestTime
 from emulator.programs.circuits.pace.timing import TimedRequest, TimedSection
 
@@ -18,7 +18,7 @@ _LONGEST_BACKLOG = 20_000  # rounds. A wait that does not recover from that many
 _LAST_REQUEST = TimedRequest(number=0, verdicts=1, answer_words=1)
 
 
-class Step(NamedTuple):
+class WorkedCycle(NamedTuple):
     """Sections that a program repeats, with one or more requests among them."""
 
     sections: list[tuple[TimedSection, list[WorkedRound]]]
@@ -27,8 +27,10 @@ class Step(NamedTuple):
 
 def loop_settles(queues: Queues, body: list[WorkedRound], time: RequestTime | None) -> bool | None:
     """Follows the reaction to a request after ever more passes of a loop with no request in it."""
-    cycle = _window_period(queues) * queues.timing.workers
-    passes = 2 * cycle // math.gcd(cycle, len(body))  # so that the windows are always in one phase
+    period = window_period(queues.window) * queues.timing.workers
+    passes = (
+        2 * period // math.gcd(period, len(body))
+    )  # so that the windows are always in one phase
     while passes * len(body) < _warm_up_rounds(queues):
         passes *= 2
     reactions = list[int]()
@@ -43,19 +45,19 @@ def loop_settles(queues: Queues, body: list[WorkedRound], time: RequestTime | No
     return None
 
 
-def step_settles(queues: Queues, step: Step, longest_wait: int) -> bool | None:
-    """Follows the longest reaction over ever more repeats of a step.
+def cycle_settles(queues: Queues, cycle: WorkedCycle, longest_wait: int) -> bool | None:
+    """Follows the longest reaction over ever more repeats of a cycle.
 
     `longest_wait` is the most rounds that a wait may take before its shot fails.
     """
-    player = _StepPlayer(queues, step, longest_wait)
+    player = _CyclePlayer(queues, cycle, longest_wait)
     usual = player.repeat(1)
     if player.has_waits:
         if player.has_stopped:
             return False
         player.ceiling = min(player.ceiling, 8 * usual)
-    requests = sum(len(section.asks) for section, _ in step.sections)
-    repeats = max(2, math.ceil(max(_window_period(queues), queues.timing.workers) / requests))
+    requests = sum(len(section.asks) for section, _ in cycle.sections)
+    repeats = max(2, math.ceil(max(window_period(queues.window), queues.timing.workers) / requests))
     reactions = list[int]()
     while player.rounds < _warm_up_rounds(queues) and not player.has_stopped:
         player.repeat(1)
@@ -68,19 +70,19 @@ def step_settles(queues: Queues, step: Step, longest_wait: int) -> bool | None:
         if _grows_steadily(reactions):
             return False
         repeats *= 2
-    return _recovers(queues, step, longest_wait, usual) if player.has_waits else None
+    return _recovers(queues, cycle, longest_wait, usual) if player.has_waits else None
 
 
-def _recovers(queues: Queues, step: Step, longest_wait: int, usual: int) -> bool | None:
+def _recovers(queues: Queues, cycle: WorkedCycle, longest_wait: int, usual: int) -> bool | None:
     """Holds the decoder up, and returns whether the next waits then get shorter.
 
     Each wait gives the next one more rounds to decode. Near a load of 1, waits take thousands of
-    steps to settle, but they settle below any length from which they recover. `usual` is the
+    cycles to settle, but they settle below any length from which they recover. `usual` is the
     reaction with no backlog.
     """
     hold, last_excess = 4 * usual, math.inf
     while True:
-        player = _StepPlayer(queues, step, longest_wait)
+        player = _CyclePlayer(queues, cycle, longest_wait)
         longest_hold = min(
             longest_wait * player.round_ticks,
             max(_LONGEST_BACKLOG * player.round_ticks, 16 * usual),
@@ -100,18 +102,18 @@ def _recovers(queues: Queues, step: Step, longest_wait: int, usual: int) -> bool
         hold, last_excess = 4 * hold, excess
 
 
-class _StepPlayer(TimingPlayer):
-    """Plays a step again and again. It stops before a wait whose reaction passes `ceiling`."""
+class _CyclePlayer(TimingPlayer):
+    """Plays a cycle again and again. It stops before a wait whose reaction passes `ceiling`."""
 
-    def __init__(self, queues: Queues, step: Step, longest_wait: int) -> None:
-        super().__init__(queues, step.times)
-        self._sections = step.sections
-        asked = [request.number for section, _ in step.sections for request in section.asks]
+    def __init__(self, queues: Queues, cycle: WorkedCycle, longest_wait: int) -> None:
+        super().__init__(queues, cycle.times)
+        self._sections = cycle.sections
+        asked = [request.number for section, _ in cycle.sections for request in section.asks]
         self._numbers = range(asked[0], asked[-1] + 1)
-        self._most_rounds = _MOST_ROUNDS + 16 * sum(len(rounds) for _, rounds in step.sections)
-        waits = [rounds for section, rounds in step.sections if section.is_wait]
+        self._most_rounds = _MOST_ROUNDS + 16 * sum(len(rounds) for _, rounds in cycle.sections)
+        waits = [rounds for section, rounds in cycle.sections if section.is_wait]
         self.has_waits = bool(waits)
-        self._collects = any(section.collects for section, _ in step.sections)
+        self._collects = any(section.collects for section, _ in cycle.sections)
         self.round_ticks = min((_ticks_of(rounds) // len(rounds) for rounds in waits), default=0)
         self.ceiling = longest_wait * self.round_ticks if waits else math.inf
         self._is_over_ceiling = False
@@ -135,10 +137,10 @@ class _StepPlayer(TimingPlayer):
                     self._is_over_ceiling = True
                     return max(self.reactions[start:], default=self.reactions[-1])
                 self.play_section(section, rounds)
-            # A step may wait for a request of the step before, which has a lower number.
+            # A cycle may wait for a request of the cycle before, which has a lower number.
             for number in self._numbers:
                 self.answers[number - len(self._numbers)] = self.answers.get(number, 0)
-        # A verdict that no step waits for is sent at the circuit's end, behind all other words.
+        # A verdict that no cycle waits for is sent at the circuit's end, behind all other words.
         unsent = 0 if self._collects else self.sequencer_link_busy_until
         return max(*self.reactions[start:], unsent)
 
@@ -147,16 +149,10 @@ def _ticks_of(rounds: list[WorkedRound]) -> int:
     return sum(step.ticks for timed, _ in rounds for step in timed.steps)
 
 
-def _window_period(queues: Queues) -> int:
-    """Returns the rounds from one window's job to the next."""
-    window = queues.window
-    return window.commit * (2 if window.parallel else 1) if window else 1
-
-
 def _warm_up_rounds(queues: Queues) -> int:
     """Returns the rounds after which every worker has had a window."""
     buffers = 2 * queues.window.buffer if queues.window else 0
-    return _window_period(queues) * (queues.timing.workers + 1) + buffers
+    return window_period(queues.window) * (queues.timing.workers + 1) + buffers
 
 
 def _has_settled(reactions: list[int]) -> bool:

@@ -32,7 +32,7 @@ _LABEL = np.int32
 _NO_LABELS = np.empty(0, _LABEL)
 
 
-class Pace(NamedTuple):
+class NominalRound(NamedTuple):
     """How long a round takes in a shot with no fault, and what it sends."""
 
     gap: int  # in ticks, since the last round
@@ -61,7 +61,7 @@ class Stretches:
     def __init__(self, played: PlayedCircuit, has_gaps: bool) -> None:
         self._layers, self._has_gaps = played.steps.layers, has_gaps
         self._columns = PathColumns(played.sections.all)
-        self._paces: list[Pace] = []  # of each distinct round
+        self._paces: list[NominalRound] = []  # of each distinct round
         self._known: dict[Hashable, int] = {}
         self._timed: dict[TimedRound, int] = {}
         self._numbers: dict[Hashable, int] = {}  # of the stretches, by their bodies and periods
@@ -114,7 +114,7 @@ class Stretches:
             )
         )
 
-    def _round(self, pace: Pace, layers: tuple[int, ...] = ()) -> int:
+    def _round(self, pace: NominalRound, layers: tuple[int, ...] = ()) -> int:
         number = self._known.setdefault((pace, layers), len(self._paces))
         if number == len(self._paces):
             self._paces.append(pace)
@@ -137,7 +137,7 @@ class Stretches:
                 if self.sections and not rounds:
                     to_decoder += 1
                 words = tuple(word for each in tasks for word in each.words)
-                pace = Pace(task.gap, words, to_decoder, sends, number)
+                pace = NominalRound(task.gap, words, to_decoder, sends, number)
                 rounds.append(self._round(pace, task.layers))
                 tasks.clear()
 

@@ -8,7 +8,7 @@ from emulator.decoding.plan import Window
 from emulator.instruments.decoder_queue import round_work
 from emulator.instruments.settings import DecoderTiming
 from emulator.instruments.work_meter import RequestSums, RoundSums
-from emulator.programs.circuits.pace.player import RoundWork
+from emulator.programs.circuits.pace.player import RoundWork, window_period
 from emulator.programs.circuits.pace.request_times import (
     Growth,
     MeanRequest,
@@ -45,7 +45,7 @@ class DecoderWork:
         self.requests = {
             number: MeanRequest.of(
                 RequestSums(*(counts["work", name, number] for name in RequestSums._fields)),
-                bool(timing.measured_scale),
+                bool(timing.measured_scale) or any(key[0] == "paced" for key in counts),
             )
             for number in numbers["requests"]
         }
@@ -59,8 +59,7 @@ class DecoderWork:
             return RoundWork(round(by_events), None)
         if self._measures_windows:
             # A short shot has fewer windows for its rounds than a long one.
-            assert self._window
-            rounds_apart = self._window.commit * (2 if self._window.parallel else 1)
+            rounds_apart = window_period(self._window)
             sums = sums if sums.busy_rounds else self._total
             return RoundWork(
                 0, round(sums.reported_ticks / max(sums.busy_rounds, 1) / rounds_apart)
@@ -76,30 +75,30 @@ class DecoderWork:
         is_shared = self._window and self._timing.measured_scale
         return reported / self._timing.workers if is_shared else reported
 
-    def of_request(self, alike: Sequence[int], round_ticks: float) -> RequestTime | None:
+    def of_request(self, repeats: Sequence[int], round_ticks: float) -> RequestTime | None:
         """Returns the time of a request, or None if the rack file gives it.
 
-        `alike` has the requests at its place of each repeat of a step, or just the one request.
+        `repeats` has the requests at its place of each repeat of a cycle, or just the one request.
         """
-        seen = [self.requests[number] for number in alike if number in self.requests]
+        seen = [self.requests[number] for number in repeats if number in self.requests]
         if not seen:
             return None
         if self._first_sections is not None:
-            return self._of_measured(alike, seen[-1], self._first_sections)
+            return self._of_measured(repeats, seen[-1], self._first_sections)
         if len(seen) > 1:
             return from_repeats(seen)
         # A decoder that works on the rounds as they come, and answers within one, has none left.
-        prompt_ticks = round_ticks if self._total.reported_ticks else 0
-        return from_one(seen[0], [*self.requests.values()], prompt_ticks)
+        fixed_up_to = round_ticks if self._total.reported_ticks else 0
+        return from_one(seen[0], [*self.requests.values()], fixed_up_to)
 
     def _of_measured(
-        self, alike: Sequence[int], seen: MeanRequest, first_sections: list[int]
+        self, repeats: Sequence[int], seen: MeanRequest, first_sections: list[int]
     ) -> RequestTime:
         """A sinter decoder gets the last window, or else the whole history of its patch."""
         if self._window:
             has_no_window = not self._total.busy_rounds
             return RequestTime(seen, growth=Growth.UNKNOWN if has_no_window else Growth.NONE)
-        starts = [first_sections[number] for number in alike[-2:]]
+        starts = [first_sections[number] for number in repeats[-2:]]
         growth = Growth.WITH_HISTORY if starts[:1] == starts[1:] else Growth.NONE
         return RequestTime(seen, seen.ticks / max(seen.new_rounds, 1), growth)
 

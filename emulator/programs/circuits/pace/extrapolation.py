@@ -1,22 +1,21 @@
 """Decides `keeps_up`: whether the reaction time would settle if the circuit went on.
 
-A circuit can go on with more passes of a loop of rounds, or with more repeats of a step that makes
+A circuit can go on with more passes of a loop of rounds, or with more repeats of a cycle that makes
 requests. Each way that its own shape suggests is played, and they must agree.
 """
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 from emulator.common.loops import unroll
 from emulator.programs.circuits.pace.player import Queues, WorkedRound
-from emulator.programs.circuits.pace.program import RepeatedStep, TimedPath, TimedProgram
+from emulator.programs.circuits.pace.program import RequestCycle, TimedPath, TimedProgram
 from emulator.programs.circuits.pace.request_times import Growth, RequestTime
-from emulator.programs.circuits.pace.settling import Step, loop_settles, step_settles
+from emulator.programs.circuits.pace.settling import WorkedCycle, cycle_settles, loop_settles
 from emulator.programs.circuits.pace.timing import TimedSection
 from emulator.programs.circuits.pace.work import DecoderWork
 from protocol.wire.clock import TICKS_PER_NS
 
-_PLAIN_REPEATS = 4  # places with requests, from which a program plainly repeats a step
+_PLAIN_REPEATS = 4  # places with requests, from which a program plainly repeats a cycle
 _UNKNOWN_GROWTH = (
     "times its own requests, and this circuit cannot show whether they take longer as it goes on, "
     "so keeps_up is null; run a program that repeats a step with a request four times or more"
@@ -36,7 +35,7 @@ class Outlook(NamedTuple):
     request_ticks_per_round: float = 0  # of the reported time of a request, for each new round
 
 
-class GoingOn:
+class Extrapolation:
     """`longest_wait` is the most rounds that a wait may take."""
 
     def __init__(
@@ -50,26 +49,28 @@ class GoingOn:
         return _agreed([self._on_path(path) for path in paths], _DEPENDS_ON_PATH)
 
     def _on_path(self, path: TimedPath) -> Outlook:
-        """The more often a step repeats, the less a loop can claim to be what would go on."""
-        fewest: float = 0
+        """Where requests repeat, a loop is extended too only if it has most of the rounds."""
+        too_few_rounds: float = 0
         if path.repeats_requests:
-            fewest = path.rounds if path.request_places >= _PLAIN_REPEATS else path.rounds / 2
+            too_few_rounds = (
+                path.rounds if path.request_places >= _PLAIN_REPEATS else path.rounds / 2
+            )
         loops = [
             self._of_loop(self._loop_body(label), request)
             for label, rounds, request in path.loops()
-            if rounds > fewest
+            if rounds > too_few_rounds
         ]
-        step = path.step()
-        if not (step or loops):
+        cycle = path.cycle()
+        if not (cycle or loops):
             # With no loop, the rounds between the first and the last stand for one.
             rounds = [own for section in path.sections for own in self._worked(path, section)]
             loops = [self._of_loop(rounds[1:-1], self._program.requests)] if rounds[1:-1] else []
-        if not step:
+        if not cycle:
             return _worst(loops)
-        by_step = self._of_step(path, step)
-        if not loops or (path.repeats_requests and by_step.keeps_up is False):
-            return by_step
-        return _agreed([by_step, _worst(loops)], _DEPENDS_ON_WAY)
+        by_cycle = self._of_cycle(path, cycle)
+        if not loops or (path.repeats_requests and by_cycle.keeps_up is False):
+            return by_cycle
+        return _agreed([by_cycle, _worst(loops)], _DEPENDS_ON_WAY)
 
     def _loop_body(self, label: int) -> list[WorkedRound]:
         numbers, work = unroll(self._program.stretches[label].loop), self._work.of_round(label)
@@ -80,18 +81,20 @@ class GoingOn:
         work = {label: self._work.of_round(label) for label in {label for _, label in rounds}}
         return [WorkedRound(timed, work[label]) for timed, label in rounds]
 
-    def _request_time(self, alike: list[int]) -> RequestTime | None:
-        return self._work.of_request(alike, self._program.whole.round_ns * TICKS_PER_NS)
+    def _request_time(self, repeats: list[int]) -> RequestTime | None:
+        return self._work.of_request(repeats, self._program.whole.round_ns * TICKS_PER_NS)
 
     def _of_loop(self, body: list[WorkedRound], request: int) -> Outlook:
         time = self._request_time([request])
         return _with_reported(loop_settles(self._queues, body, time), [time] if time else [])
 
-    def _of_step(self, path: TimedPath, step: RepeatedStep) -> Outlook:
-        found = {number: self._request_time(alike) for number, alike in step.alike.items()}
+    def _of_cycle(self, path: TimedPath, cycle: RequestCycle) -> Outlook:
+        found = {
+            number: self._request_time(repeats) for number, repeats in cycle.repeats_of.items()
+        }
         times = {number: time for number, time in found.items() if time}
-        sections = [(section, self._worked(path, section)) for section in step.sections]
-        settles = step_settles(self._queues, Step(sections, times), self._longest_wait)
+        sections = [(section, self._worked(path, section)) for section in cycle.sections]
+        settles = cycle_settles(self._queues, WorkedCycle(sections, times), self._longest_wait)
         return _with_reported(settles, [*times.values()])
 
 
@@ -109,15 +112,15 @@ def _with_reported(settles: bool | None, times: list[RequestTime]) -> Outlook:
 def _worst(outlooks: list[Outlook]) -> Outlook:
     """A circuit falls behind if any of its loops does."""
     order = [False, None, True]
-    return min(outlooks, key=lambda own: order.index(own.keeps_up), default=Outlook(None))
+    return min(outlooks, key=lambda outlook: order.index(outlook.keeps_up), default=Outlook(None))
 
 
-def _agreed(outlooks: Iterable[Outlook], doubt: str) -> Outlook:
-    first, *others = outlooks
-    per_round = max(own.request_ticks_per_round for own in (first, *others))
-    for own in (first, *others):
-        if own.keeps_up is None:
-            return own._replace(request_ticks_per_round=per_round)
-    if any(own.keeps_up != first.keeps_up for own in others):
+def _agreed(outlooks: list[Outlook], doubt: str) -> Outlook:
+    """Returns what all outlooks say, or `doubt` if they differ."""
+    per_round = max(outlook.request_ticks_per_round for outlook in outlooks)
+    for outlook in outlooks:
+        if outlook.keeps_up is None:
+            return Outlook(None, outlook.doubt, per_round)
+    if len({outlook.keeps_up for outlook in outlooks}) > 1:
         return Outlook(None, doubt, per_round)
-    return first._replace(request_ticks_per_round=per_round)
+    return Outlook(outlooks[0].keeps_up, "", per_round)
