@@ -1,4 +1,4 @@
-"""What each kind of program adds to a result: what was run, and the figures of its shots.
+"""The parts of a result: those of every run, and what each kind of program adds to them.
 
 Each field is a key of the command's JSON, and an attribute of the result.
 """
@@ -7,6 +7,45 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from emulator.programs import shapes
+
+
+@dataclass(eq=False)
+class ShotFigures:
+    """How a run's shots ended."""
+
+    shots: int
+    completed: int
+    discarded: int
+    failed: int
+    survivors_only: bool
+    failures: list[shapes.Failure]
+    warnings: list[shapes.ResultWarning]
+    digest: str
+
+
+@dataclass(eq=False)
+class RackFigures:
+    """The latencies of the rack's stages, and what became of its messages."""
+
+    latency_ns: dict[str, float]
+    loop_latency_ns: shapes.Percentiles | None
+    deadline_misses: int | None
+    acted_on_wrong_word: int
+    messages: shapes.Messages
+
+
+@dataclass(eq=False)
+class HostFacts:
+    """Where a run took place, and how long it took on the wall clock."""
+
+    backend: str
+    components: list[shapes.Component]
+    external: list[str]
+    wall_clock: float | None
+    round_us: float | None
+    restarts: list[shapes.Restart]
+    seconds: float
+    shots_per_second: float
 
 
 @dataclass(eq=False)

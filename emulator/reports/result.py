@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Result:
+class Result(figures.ShotFigures, figures.RackFigures, figures.HostFacts):
     """What every run gives back. Each key of the command's JSON is an attribute.
 
     `records` has the arrays that `out` would save, if the run was given `records=True`. In a
@@ -27,29 +27,8 @@ class Result:
 
     format: int
     seed: int
-    shots: int
-    completed: int
-    discarded: int
-    failed: int
-    survivors_only: bool
-    digest: str
     decoder: str
-    failures: list[shapes.Failure]
-    warnings: list[shapes.ResultWarning]
-    latency_ns: dict[str, float]
-    loop_latency_ns: shapes.Percentiles | None
-    deadline_misses: int | None
-    acted_on_wrong_word: int
-    messages: shapes.Messages
-    backend: str
-    components: list[shapes.Component]
-    restarts: list[shapes.Restart]
-    external: list[str]
-    wall_clock: float | None
-    round_us: float | None
     pacing: shapes.Pacing  # only with `pace_us` or `round_us`
-    seconds: float
-    shots_per_second: float
     records: Mapping[str, Any] | None
 
     def __init__(self, summary: Json, records: Arrays | None = None) -> None:

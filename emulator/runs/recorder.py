@@ -12,6 +12,7 @@ from emulator.common.randomness import stream_key
 from emulator.common.text import Json, counted
 from emulator.config.writing import to_toml
 from emulator.device.records import Records
+from emulator.programs.figures import HostFacts
 from emulator.programs.job import Job, RowDecoder, RunWarning
 from emulator.reports.result import Result
 from emulator.runs import checkpoint, resuming
@@ -93,14 +94,14 @@ class RunRecorder:
         if self._files and self._files.is_due():
             self._files.save(state)
 
-    def close(self, extras: Json) -> Result:
+    def close(self, host: HostFacts) -> Result:
         options, files = self._options, self._files
         if files and files.problem:
             text = f"could not keep its checkpoints, so a kill would have lost it: {files.problem}"
             self._job.warnings.append(RunWarning("run", text))
         if options.export:
             options.export(lambda name: self._records.read(name, self.shots))
-        summary = self._summary() | extras
+        summary = self._summary() | vars(host)
         if options.out:
             if files and files.exists:
                 files.save(self.state)  # writing a large file takes a while

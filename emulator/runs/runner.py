@@ -18,8 +18,9 @@ from emulator.common.files import (
     reserving,
 )
 from emulator.common.maps import to_map
+from emulator.programs import shapes
+from emulator.programs.figures import HostFacts
 from emulator.programs.job import Job, RunWarning
-from emulator.programs.shapes import Component
 from emulator.reports.result import Result
 from emulator.runs.batching import most_in_flight, plan_batches
 from emulator.runs.host_decoder import HostDecoder
@@ -157,22 +158,20 @@ class Runner:
             seconds = time.perf_counter() - started
         if options.activity and options.out:
             options.activity("saving")
-        return recorder.close(
-            {
-                "backend": self.backend,
-                "components": [
-                    Component(name=n, pid=pid, rack=rack) for n, pid, rack in driver.components()
-                ],
-                "external": [
-                    n for n in outside.parts if n != ENGINE or job.engine.decodes != "never"
-                ],
-                "wall_clock": outside.wall_clock,
-                "round_us": outside.round_us,
-                "restarts": [each._asdict() for each in driver.restarts],
-                "seconds": seconds,
-                "shots_per_second": (recorder.shots - first) / seconds,
-            }
+        host = HostFacts(
+            backend=self.backend,
+            components=[
+                shapes.Component(name=name, pid=pid, rack=rack)
+                for name, pid, rack in driver.components()
+            ],
+            external=[n for n in outside.parts if n != ENGINE or job.engine.decodes != "never"],
+            wall_clock=outside.wall_clock,
+            round_us=outside.round_us,
+            restarts=[cast(shapes.Restart, actor._asdict()) for actor in driver.restarts],
+            seconds=seconds,
+            shots_per_second=(recorder.shots - first) / seconds,
         )
+        return recorder.close(host)
 
     def _unused(self, job: Job, own_decoder: bool) -> Iterator[RunWarning]:
         """Warnings of what the user gave, and this run does not use."""

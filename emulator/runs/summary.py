@@ -1,15 +1,16 @@
 """From a run's counts to the keys of its JSON."""
 
-from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 from emulator.common.statistics import percentiles
 from emulator.common.text import Json
 from emulator.config.consistency import idle_fault_keys, idle_keys, idle_recovery_keys
 from emulator.config.schema import RackFile
 from emulator.instruments.reports import MESSAGE_COUNTS, RECOVERY_COUNTS
+from emulator.programs import shapes
 from emulator.programs.circuits.pace.real_time import PacedBoard
+from emulator.programs.figures import RackFigures, ShotFigures
 from emulator.programs.job import Counts, Job, RunWarning
 from protocol.wire.clock import TICKS_PER_NS
 
@@ -20,59 +21,69 @@ STAGES = (
 
 
 def summarise(counts: Counts, job: Job) -> Json:
-    rack = job.rack
-    rows: defaultdict[str, dict[tuple[Any, ...], int]] = defaultdict(dict)
-    for key, count in counts.items():
-        rows[key[0]][key[1:]] = count
-    shots, completed = counts["shots",], counts["completed",]
-    failed = shots - completed - counts["discarded",]
+    """Returns the keys that follow from the counts. Each part of them is a base of `Result`."""
+    parts = _shot_figures(counts, job), job.analysis.summarise(counts), _rack_figures(counts, job)
+    summary = {key: value for part in parts for key, value in vars(part).items()}
+    if pacing := PacedBoard(counts).pacing() or _paced_triggers(counts):
+        summary["pacing"] = pacing
+    return summary
+
+
+def _shot_figures(counts: Counts, job: Job) -> ShotFigures:
+    shots, completed, discarded = counts["shots",], counts["completed",], counts["discarded",]
+    failed = shots - completed - discarded
+    causes = _counted_under(counts, "failure")
+    failures = [
+        shapes.Failure(
+            component=component,
+            reason=reason,
+            shots=count,
+            root_cause_of=causes[rank, place, component, reason, "root"],
+        )
+        for (rank, place, component, reason, what), count in sorted(causes.items())
+        if what == "shots"
+    ]
+    return ShotFigures(
+        shots=shots,
+        completed=completed,
+        discarded=discarded,
+        failed=failed,
+        survivors_only=bool(failed and completed),
+        failures=failures,
+        warnings=list(_warnings(counts, job)),
+        digest=f"{counts['digest',] % (1 << 64):016x}",
+    )
+
+
+def _warnings(counts: Counts, job: Job) -> Iterator[shapes.ResultWarning]:
+    """Yields the warnings that hold for every shot, and then those of single shots."""
+    about_rack = [*(job.rack.warnings or ()), *_idle_keys(job), *_idle_faults(counts, job)]
+    for_all_shots = [*(RunWarning("rack", text) for text in about_rack), *job.warnings]
+    for component, text in (*for_all_shots, *job.analysis.warnings(counts)):
+        yield shapes.ResultWarning(component=component, text=text, shots=counts["shots",])
+    for (component, text), shots in sorted(_counted_under(counts, "warning").items()):
+        yield shapes.ResultWarning(component=component, text=text, shots=shots)
+
+
+def _rack_figures(counts: Counts, job: Job) -> RackFigures:
     kinds = *MESSAGE_COUNTS, *RECOVERY_COUNTS
     links = {
-        link: {what: counts["messages", link, what] for what in kinds}
+        link: {kind: counts["messages", link, kind] for kind in kinds}
         for link in job.instruments.link_names
     }
-    warnings = [
-        {"component": name, "text": text, "shots": count}
-        for (name, text), count in sorted(rows["warning"].items())
-    ]
-    about_rack = [*(rack.warnings or ()), *_idle_keys(job), *_idle_faults(counts, job)]
-    for_all_shots = [*(RunWarning("rack", text) for text in about_rack), *job.warnings]
-    for_all_shots += job.analysis.warnings(counts)
-    return {
-        "shots": shots,
-        "completed": completed,
-        "discarded": counts["discarded",],
-        "failed": failed,
-        "survivors_only": bool(failed and completed),
-        "failures": [
-            {
-                "component": key[2],
-                "reason": key[3],
-                "shots": count,
-                "root_cause_of": rows["failure"][(*key[:4], "root")],
-            }
-            for key, count in sorted(rows["failure"].items())
-            if key[4] == "shots"
-        ],
-        "warnings": [{**each._asdict(), "shots": shots} for each in for_all_shots] + warnings,
-        "digest": f"{counts['digest',] % (1 << 64):016x}",
-        **vars(job.analysis.summarise(counts)),
-        "latency_ns": {
+    totals = {kind: sum(link[kind] for link in links.values()) for kind in kinds}
+    return RackFigures(
+        latency_ns={
             stage: counts["stage", stage, "ticks"] / count / TICKS_PER_NS
             for stage in STAGES
             if (count := counts["stage", stage, "count"])
             and (not stage.endswith("_link") or counts["stage", stage, "ticks"])
         },
-        "loop_latency_ns": percentiles(_histogram(rows["loop"]), TICKS_PER_NS),
-        **_pacing(_histogram(rows["lateness"]), counts["missed triggers",]),
-        **({"pacing": paced} if (paced := PacedBoard(counts).pacing()) else {}),
-        "deadline_misses": None if rack.latency.deadline_ns is None else counts["late",],
-        "acted_on_wrong_word": counts["wrong",],
-        "messages": {
-            **{what: sum(link[what] for link in links.values()) for what in kinds},
-            "links": links,
-        },
-    }
+        loop_latency_ns=percentiles(_histogram(counts, "loop"), TICKS_PER_NS),
+        deadline_misses=None if job.rack.latency.deadline_ns is None else counts["late",],
+        acted_on_wrong_word=counts["wrong",],
+        messages=cast(shapes.Messages, {**totals, "links": links}),
+    )
 
 
 def _idle_keys(job: Job) -> Iterator[str]:
@@ -95,10 +106,18 @@ def _idle_faults(counts: Counts, job: Job) -> Iterator[str]:
             yield f"has {scope}.outages, and no message was sent during one; check their spans"
 
 
-def _histogram(rows: dict[tuple[Any, ...], int]) -> dict[float, int]:
-    return {value: count for (value,), count in rows.items()}
+def _counted_under(counts: Counts, name: str) -> dict[tuple[Any, ...], int]:
+    """Returns the counts whose keys start with `name`, by the rest of each key."""
+    return {key[1:]: count for key, count in counts.items() if key[0] == name}
 
 
-def _pacing(lateness: dict[float, int], missed: int) -> Json:
-    pacing = {"triggers": sum(lateness.values()), "late": missed}
-    return {"pacing": {**pacing, "lateness_us": percentiles(lateness)}} if lateness else {}
+def _histogram(counts: Counts, name: str) -> dict[float, int]:
+    return {value: count for (value,), count in _counted_under(counts, name).items()}
+
+
+def _paced_triggers(counts: Counts) -> shapes.Pacing | None:
+    lateness = _histogram(counts, "lateness")
+    if not (spread := percentiles(lateness)):
+        return None
+    late = counts["missed triggers",]
+    return shapes.Pacing(triggers=sum(lateness.values()), late=late, lateness_us=spread)
