@@ -70,12 +70,6 @@ class Playback:
             self.markers[marker] = batch.join(own), 0
         self.rebase(ends, 0, self.modulator - self.wave)
 
-    def trim(self, batch: Batch, shots: Shots) -> None:
-        """Keeps the times of `shots` alone, if that saves work."""
-        before, self.base = self.base, batch.trim(shots, self.base)
-        for marker, (base, offset) in self.markers.items():
-            self.markers[marker] = self.base if base is before else batch.trim(shots, base), offset
-
     def marker_end(self, marker: int) -> Column:
         base, offset = self.markers[marker]
         return base + offset

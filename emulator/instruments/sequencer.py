@@ -208,7 +208,6 @@ class Sequencer(Interpreter[Playback]):
 
     def loaded(self, group: ShotGroup[Playback], message: Burst) -> None:
         arrival, origin = message.time, message.origin
-        group.unit.trim(self.batch, group.shots)
         if not (self.program.loads_ram or self.program.keeps_events):
             group.now = LONG_AGO  # nothing else reads it, so it need not be joined
         branched = arrival + self._branch

@@ -23,8 +23,6 @@ ANSWER_LINK = "verdicts"  # from the decoder back to the processor; the one into
 
 Body: TypeAlias = dict[str, Any]  # a msgpack map as it travels, before it is given a type
 
-_new = tuple.__new__  # several times faster than _replace
-
 
 class Burst(NamedTuple):
     """One message for each of `shots`. `origin` is the time of the state assignment behind it."""
@@ -36,10 +34,10 @@ class Burst(NamedTuple):
     origin: Column
 
     def only(self, shots: Shots) -> "Burst":
-        return _new(Burst, (shots, *self[1:]))
+        return Burst(shots, self.time, self.address, self.data, self.origin)
 
     def at(self, time: Column) -> "Burst":
-        return _new(Burst, (self[0], time, *self[2:]))
+        return Burst(self.shots, time, self.address, self.data, self.origin)
 
 
 class Pulse(NamedTuple):
