@@ -256,14 +256,15 @@ class Rack(RackStudies):
             prior: What the decoder believes: an error model, or a circuit that differs from this
                 one only in its noise. A path must end in .dem or .stim.
             measured_time: Charges the decoder its real time, times this.
-            replay: Recorded measurements to take in place of sampled ones: a .b8 or .01 file, a
+            replay: Recorded measurements to take in place of sampled ones: a file of Stim's, a
                 .npz file that `out` has saved, or an array with a row for each shot.
             replay_sweep_bits: The sweep bits of each of those shots, in the same forms.
             sweep_bits: The sweep bits of all shots, as digits.
             postselect: The detectors that discard a shot if they fire: those that are "tagged"
                 with [postselect], "all", "none", or by sinter's rule those with a "4th-coord"
                 other than 0.
-            measurements: A .b8 or .01 file for the completed shots. So are the next two.
+            measurements: A .01, .b8, .r8, .hits or .dets file for the completed shots. So are the
+                next two.
             sinter: A CSV file to which a row for sinter is appended.
             shots: By default 3,000, or with `replay` all that were recorded.
         """

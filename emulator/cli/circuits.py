@@ -19,7 +19,7 @@ from emulator.programs.circuits.experiments import (
 
 
 def _shots_of(what: str) -> Any:
-    return options.output(help=f"Save the shots' {what}, as .b8 or .01.", metavar="FILE")
+    return options.output(help=f"Save the shots' {what}, as .01, .b8 or the like.", metavar="FILE")
 
 
 def circuit(

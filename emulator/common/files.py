@@ -126,20 +126,12 @@ def cache_folder() -> Path | None:
 
 def claim(file: IO[Any]) -> bool:
     """Marks an open file as in use until it is closed. False if another process has marked it."""
+    from filelock import lock_descriptor  # here, as most actors write no file
+
     try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError):
-        return False
+        return lock_descriptor(file.fileno(), blocking=False)
     except OSError:
-        pass  # some network file systems have no locks
-    return True
+        return True  # some network file systems have no locks
 
 
 @contextlib.contextmanager

@@ -107,7 +107,7 @@ def test_other_bad_input_is_refused_before_ray_starts():
         (["--decoder", "pymatchin"], "did you mean pymatching"),
         (["--decoder", "math:pi"], "must be a sinter.Decoder"),
         (["--window", "0,3"], "COMMIT,BUFFER"),
-        (["--detections", "d.txt"], ".b8 or .01"),
+        (["--detections", "d.txt"], "must end in .01, .b8"),
         (["--sinter", "good.01"], "sinter's header"),
         (["--set", "decoder.jobs_ns=1"], "did you mean decoder.job_ns"),
         (["--set", "qubits.7.t1_us=1"], "qubits.q7"),

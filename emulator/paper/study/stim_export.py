@@ -6,12 +6,13 @@ decoder would undo anyway, and rec's are not linear in its results, so Stim cann
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import stim
 from numpy.typing import NDArray
 
-from emulator.common.errors import InputError, RunError, whole_number
+from emulator.common.errors import RunError, whole_number
 from emulator.common.files import PathLike, check_folder, make_folder, write_file
 from emulator.config.schema import RackFile
 from emulator.paper.bitflip.analysis import CORRECTION
@@ -23,25 +24,14 @@ from emulator.runs.options import Options
 from emulator.runs.runner import Runner
 from protocol.wire.clock import TICKS_PER_NS
 
-if TYPE_CHECKING:
-    import stim
-
 _MAX_HELD = 10**9  # results in memory at once
 
 QUBITS = (*DATA, *ANCILLAS)
 
 
-def require_stim() -> Any:
-    try:
-        import stim
-    except ImportError:
-        raise InputError("export needs Stim; install it with pip install 'qecloop[stim]'") from None
-    return stim
-
-
 class _Writer:
     def __init__(self, rack: RackFile) -> None:
-        self.rack, self.circuit = rack, require_stim().Circuit()
+        self.rack, self.circuit = rack, stim.Circuit()
 
     def add(self, gate: str, qubits: tuple[str, ...], *arguments: float) -> None:
         if not arguments or any(arguments) or gate == "M":

@@ -25,7 +25,7 @@ from emulator.programs.circuits.noise import without_noise
 from emulator.programs.circuits.shot_files import format_of
 from protocol.batches.batch import Batch
 
-RecordedShots: TypeAlias = PathLike | NDArray[Any]  # a .b8 or .01 file, or an array as Stim has it
+RecordedShots: TypeAlias = PathLike | NDArray[Any]  # a file or an array, as Stim has them
 _MOST_IN_MEMORY = 1 << 30  # bytes; a larger file is read as it is needed, and must not change
 
 
@@ -48,7 +48,7 @@ class Recorded(NamedTuple):
         varies = has_waits or has_retries
         ending = "" if isinstance(given, np.ndarray) else Path(given).suffix.lower()
         if ending == ".npz" or (varies and ending == ".01"):
-            rows, counts = _saved(given) if ending == ".npz" else _ragged(given)
+            rows, counts = _saved(given) if ending == ".npz" else _read_lines(given)
             if counts.max() < fewest or (not varies and counts.max() > fewest):
                 raise InputError(
                     f"{given}: its longest shot has {counts.max():,} results, and the circuit "
@@ -70,7 +70,7 @@ class Recorded(NamedTuple):
             )
             return found[0]._replace(cautions=(text,))
         recorded = found[0]._at_stims_length(fewest, usual)
-        if has_retries and ending == ".b8":
+        if has_retries and ending:
             text = (
                 f"is read as shots of {recorded.counts:,} results, with one attempt of each retry"
             )
@@ -164,21 +164,45 @@ def _saved(path: Any) -> tuple[Packed, NDArray[np.int64]]:
     raise InputError(f"{path} has no circuit's measurements; give a file that --out has written")
 
 
-def _ragged(path: Any) -> tuple[Packed, NDArray[np.int64]]:
-    """Reads a .01 file whose shots may differ in length."""
-    lines = [each.strip() for each in read_text(path).splitlines()]
-    for number in (n for n, each in enumerate(lines, 1) if each.strip("01")):
-        raise InputError(f"{path}, line {number}: a shot must be digits 0 or 1; check the file")
-    if not (shots := [each for each in lines if each]):
+def _read_lines(path: Any, count: int | None = None, noun: str = "") -> tuple[Packed, NDArray[Any]]:
+    """Reads a .01 file, and returns its shots with their lengths.
+
+    With `count`, each shot must have so many bits of the kind `noun`.
+    """
+    shots, lengths = list[bytes](), list[int]()
+    for number, line in enumerate(map(bytes.strip, _lines(path)), 1):
+        if not line:
+            continue
+        if line.strip(b"01"):
+            raise InputError(f"{path}, line {number}: a shot must be digits 0 or 1; check the file")
+        if count is not None and len(line) != count:
+            raise InputError(
+                f"{path}, line {number}: a shot must be {count:,} digits 0 or 1, one for each "
+                f"{noun} of the circuit, got {len(line):,}; check that the two belong together"
+            )
+        shots.append(int(line[::-1], 2).to_bytes(-(-len(line) // 8), "little"))
+        lengths.append(len(line))
+    if not shots:
         raise InputError(f"{path}: it has no shots; check the path")
-    width = -(-max(map(len, shots)) // 8)
-    packed = b"".join(int(each[::-1], 2).to_bytes(width, "little") for each in shots)
-    return np.frombuffer(packed, np.uint8).reshape(-1, width), np.array([*map(len, shots)])
+    width = max(map(len, shots))
+    packed = b"".join(shot.ljust(width, b"\0") for shot in shots)
+    return np.frombuffer(packed, np.uint8).reshape(-1, width), np.array(lengths)
+
+
+def _lines(path: PathLike) -> Iterator[bytes]:
+    """A plain file may have any size. One with a byte order mark is decoded first."""
+    try:
+        with open(path, "rb") as file:
+            is_plain = re.fullmatch(rb"[01]*\r?\n?[01]*", file.read(4)) is not None
+            file.seek(0)
+            yield from file if is_plain else read_text(path).encode().splitlines()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; check the path") from None
 
 
 def _rows(given: RecordedShots, option: str, count: int, noun: str) -> Packed:
     if not isinstance(given, np.ndarray):
-        return _ShotFile(given, option, count, noun).rows
+        return _read_file(given, option, count, noun)
     if given.ndim == 2 and given.size and given.dtype.kind in "biu":
         if given.shape[1] == count and 0 <= given.min() <= given.max() < 2:
             return pack_bits(given.astype(bool))
@@ -192,59 +216,39 @@ def _rows(given: RecordedShots, option: str, count: int, noun: str) -> Packed:
     )
 
 
-class _ShotFile:
-    """A .b8 or .01 file, with `count` bits of the kind `noun` for each shot."""
-
-    def __init__(self, path: PathLike, option: str, count: int, noun: str) -> None:
-        ending, self._path, self._count, self._noun = format_of(path, option), path, count, noun
-        try:
-            size = os.path.getsize(path)
-            if not (size and count):
-                raise InputError(f"{path}: it has no shots, or the circuit no {noun}s; check both")
-            self.rows = self._packed(size) if ending == ".b8" else self._text()
-        except OSError as error:
-            raise InputError(f"{path}: {error.strerror}; check the path") from None
-
-    def _packed(self, size: int) -> Packed:
-        width = -(-self._count // 8)
-        mismatch = (
-            f"the circuit has {counted(self._count, self._noun)}; check that the two belong "
-            "together"
+def _read_file(path: PathLike, option: str, count: int, noun: str) -> Packed:
+    """Reads a file with `count` bits of the kind `noun` for each shot."""
+    ending = format_of(path, option)
+    mismatch = f"the circuit has {counted(count, noun)}; check that the two belong together"
+    try:
+        if not (os.path.getsize(path) and count):
+            raise InputError(f"{path}: it has no shots, or the circuit no {noun}s; check both")
+        if ending == ".01":
+            return _read_lines(path, count, noun)[0]
+        if ending == ".b8":
+            return _read_packed(path, count, mismatch)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; check the path") from None
+    try:
+        rows: Packed = stim.read_shot_data_file(
+            path=os.fspath(path), format=ending[1:], num_measurements=count, bit_packed=True
         )
-        if size % width:
-            raise InputError(
-                f"{self._path}: its {size:,} bytes are no whole shots of {width}, as {mismatch}"
-            )
-        is_large = size > _MOST_IN_MEMORY
-        octets = (
-            np.memmap(self._path, np.uint8, "r") if is_large else np.fromfile(self._path, np.uint8)
-        )
-        rows = octets.reshape(-1, width)
-        if len(padded := np.flatnonzero(rows[:, -1] >> 1 >> (self._count - 1) % 8)):
-            byte = (int(padded[0]) + 1) * width - 1
-            raise InputError(
-                f"{self._path}, byte {byte}: a shot has bits past its end, and {mismatch}"
-            )
-        return rows
+    except (ValueError, RuntimeError) as error:
+        reason = " ".join(str(error).split())
+        raise InputError(f"{path}: Stim cannot read it ({reason:.200}), and {mismatch}") from None
+    return rows
 
-    def _lines(self) -> Iterator[bytes]:
-        with open(self._path, "rb") as file:
-            is_plain = re.fullmatch(rb"[01]*\r?\n?[01]*", file.read(4)) is not None
-            file.seek(0)
-            yield from file if is_plain else read_text(self._path).encode().splitlines()
 
-    def _text(self) -> Packed:
-        packed = bytearray()
-        for number, line in enumerate(map(bytes.strip, self._lines()), 1):
-            if line and (len(line) != self._count or line.strip(b"01")):
-                got = "other characters" if line.strip(b"01") else f"{len(line):,}"
-                raise InputError(
-                    f"{self._path}, line {number}: a shot must be {self._count:,} "
-                    "digits 0 or 1, one "
-                    f"for each {self._noun} of the circuit, got {got}; "
-                    "check that the two belong together"
-                )
-            packed += int(line[::-1], 2).to_bytes(-(-len(line) // 8), "little") if line else b""
-        if not packed:
-            raise InputError(f"{self._path}: it has no shots; check the path")
-        return np.frombuffer(packed, np.uint8).reshape(-1, -(-self._count // 8))
+def _read_packed(path: PathLike, count: int, mismatch: str) -> Packed:
+    """Unlike Stim, this maps a large .b8 file, and refuses bits that lie past a shot's end."""
+    size, width = os.path.getsize(path), -(-count // 8)
+    if size % width:
+        raise InputError(f"{path}: its {size:,} bytes are no whole shots of {width}, as {mismatch}")
+    octets = (
+        np.memmap(path, np.uint8, "r") if size > _MOST_IN_MEMORY else np.fromfile(path, np.uint8)
+    )
+    rows = octets.reshape(-1, width)
+    if len(padded := np.flatnonzero(rows[:, -1] >> 1 >> (count - 1) % 8)):
+        byte = (int(padded[0]) + 1) * width - 1
+        raise InputError(f"{path}, byte {byte}: a shot has bits past its end, and {mismatch}")
+    return rows

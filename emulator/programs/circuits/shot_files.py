@@ -6,14 +6,21 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import stim
 from numpy.typing import NDArray
 
 from emulator.common.errors import InputError, check_path
-from emulator.common.files import PathLike, check_writable, replacing
+from emulator.common.files import PathLike, check_writable, replacing, scratch_folder
 from emulator.programs.circuits.shot_layout import ShotLayout, rows_by_path
 from emulator.programs.job import Arrays, RowReader
 
-_ENDINGS = (".b8", ".01")
+# Only the first can hold rows of different lengths, which Stim neither writes nor reads.
+_ENDINGS = (".01", ".b8", ".r8", ".hits", ".dets")
+_STIMS_COUNTS = {
+    "measurements": "num_measurements",
+    "detections": "num_detectors",
+    "observables": "num_observables",
+}
 _SHOTS_AT_ONCE = 1 << 14
 # By kind of file, the saved array with the length of each row. Observables have one length.
 _LENGTHS = {"measurements": "measurement_count", "detections": "detection_count"}
@@ -23,9 +30,8 @@ _SHOT_ARRAYS = ("completed", *_LENGTHS, *_LENGTHS.values())
 def format_of(path: PathLike, option: str) -> str:
     check_path(path, option)
     if (ending := Path(path).suffix.lower()) not in _ENDINGS:
-        raise InputError(
-            f"{option} {path}: its name must end in .b8 or .01, which gives its format"
-        )
+        endings = ", ".join(_ENDINGS)
+        raise InputError(f"{option} {path}: its name gives its format, and must end in {endings}")
     return ending
 
 
@@ -47,7 +53,7 @@ class ShotFiles(NamedTuple):
         return {
             kind: path
             for kind, path in self.given.items()
-            if kind in _LENGTHS and format_of(path, f"--{kind}") == ".b8"
+            if kind in _LENGTHS and format_of(path, f"--{kind}") != ".01"
         }
 
     def check(self, may_retry: bool) -> None:
@@ -67,11 +73,11 @@ class ShotFiles(NamedTuple):
                 lengths.check(shots)
                 for kind, path in self.given.items():
                     bits, counts = _rows(kind, shots, layout)
-                    files[kind].write(_encoded(bits, counts, format_of(path, kind)))
+                    files[kind].write(_encoded(kind, bits, counts, format_of(path, kind)))
 
 
 class RowLengths:
-    """Checks, a batch at a time, that the rows of each .b8 file have one length."""
+    """Checks, a batch at a time, that rows have one length where the format needs it."""
 
     def __init__(self, files: ShotFiles) -> None:
         self._paths = files.of_one_length
@@ -88,8 +94,8 @@ class RowLengths:
 
 def _unequal_rows(kind: str, path: PathLike, reason: str) -> InputError:
     return InputError(
-        f"--{kind} {path} cannot be written: {reason}, and the rows of a .b8 file have one "
-        "length; name a .01 file, or save the shots with --out"
+        f"--{kind} {path} cannot be written: {reason}, and the rows of a {Path(path).suffix} file "
+        "have one length; name a .01 file, or save the shots with --out"
     )
 
 
@@ -125,9 +131,20 @@ def _completed_shots(read: RowReader, layout: ShotLayout) -> Iterator[Arrays]:
             yield {name: array[chosen] for name, array in batch.items()}
 
 
-def _encoded(bits: NDArray[np.uint8], counts: NDArray[Any], ending: str) -> bytes:
-    if ending == ".b8":
-        return np.packbits(bits, axis=1, bitorder="little").tobytes()
+def _encoded(kind: str, bits: NDArray[np.uint8], counts: NDArray[Any], ending: str) -> bytes:
+    if ending == ".01":
+        return _as_lines(bits, counts)
+    with scratch_folder() as folder:  # Stim writes only whole files, and this is a part of one
+        stim.write_shot_data_file(
+            data=np.packbits(bits, axis=1, bitorder="little"),
+            path=str(folder / "part"),
+            format=ending.removeprefix("."),
+            **{_STIMS_COUNTS[kind]: bits.shape[1]},
+        )
+        return (folder / "part").read_bytes()
+
+
+def _as_lines(bits: NDArray[np.uint8], counts: NDArray[Any]) -> bytes:
     lines = np.pad(bits + ord("0"), ((0, 0), (0, 1)))
     lines[np.arange(len(lines)), counts] = ord("\n")
     return lines[np.arange(lines.shape[1]) <= counts[:, None]].tobytes()

@@ -1,0 +1,48 @@
+"""Shot files in each of Stim's formats."""
+
+import numpy as np
+import pytest
+import stim
+
+from qecloop import InputError
+from tests.circuits.support import bits, generated, run
+
+CIRCUIT = generated("memory", error=0.02)
+
+
+@pytest.mark.parametrize("ending", ["01", "b8", "r8", "hits", "dets"])
+def test_stim_reads_our_files_and_we_replay_them(noisy, tmp_path, ending):
+    counts = {
+        "measurements": {"num_measurements": CIRCUIT.num_measurements},
+        "detections": {"num_detectors": CIRCUIT.num_detectors},
+        "observables": {"num_observables": CIRCUIT.num_observables},
+    }
+    files = {kind: tmp_path / f"{kind}.{ending}" for kind in counts}
+    result = run(noisy, CIRCUIT, 70, batch=30, records=True, **files)
+    read = {
+        kind: stim.read_shot_data_file(path=files[kind], format=ending, **count)
+        for kind, count in counts.items()
+    }
+    assert np.array_equal(read["measurements"], bits(result, "measurements"))
+    detections, flips = CIRCUIT.compile_m2d_converter().convert(
+        measurements=read["measurements"], separate_observables=True
+    )
+    assert np.array_equal(read["detections"], detections)
+    assert np.array_equal(read["observables"], flips)
+    replayed = noisy.circuit(CIRCUIT, replay=files["measurements"], records=True)
+    assert np.array_equal(bits(replayed, "measurements"), read["measurements"])
+
+
+@pytest.mark.parametrize(
+    ("name", "text"), [("a.hits", "1,999\n"), ("a.dets", "shot D1\n"), ("a.r8", "\x01")]
+)
+def test_a_file_of_another_circuit_is_refused(noisy, tmp_path, name, text):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(InputError, match="check that the two belong together"):
+        noisy.circuit(CIRCUIT, replay=tmp_path / name)
+
+
+@pytest.mark.parametrize("ending", ["b8", "hits"])
+def test_a_circuit_with_no_detector_has_empty_rows(noisy, tmp_path, ending):
+    run(noisy, "M 0", 2, detections=tmp_path / f"d.{ending}", observables=tmp_path / "o.b8")
+    assert (tmp_path / f"d.{ending}").read_bytes() == {"b8": b"", "hits": b"\n\n"}[ending]
