@@ -1,21 +1,29 @@
 """The bare link: eight-byte messages and nothing else, one shot after another."""
 
 import struct
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from protocol.errors import ProtocolError
 from protocol.wire.message import (
+    ANSWER_WORDS,
     EVENTS,
+    EVERY_OBSERVABLE,
+    GAP,
     INDEX,
+    NUMBERED,
     REQUEST,
     ROUND,
+    SECTION,
     SHOT,
     SPENT,
+    VERDICT,
     WORD_BITS,
     kind_of,
     words_for,
@@ -23,8 +31,33 @@ from protocol.wire.message import (
 
 MESSAGE_BYTES = 8
 MAX_OBSERVABLES = WORD_BITS
+GAP_STEPS = 256  # to a decibel
+INFINITE_GAP = 0xFFFF_FFFF
 _MESSAGE = struct.Struct(">II")
 _LOW_BITS = 0xFFFF_FFFF
+
+
+class PathMessage(NamedTuple):
+    """A message that tells of a shot's path. It follows `place` of its request's rounds."""
+
+    place: int
+    address: int
+    data: int
+
+
+def is_numbered(data: int) -> bool:
+    """Returns whether a request with that data is named by its number, and not by an observable."""
+    return NUMBERED <= data < EVERY_OBSERVABLE
+
+
+def answer_address(data: int) -> int:
+    """Returns the address at which a board answers the request with that data."""
+    return REQUEST + ANSWER_WORDS * (data - NUMBERED + 1) if is_numbered(data) else REQUEST
+
+
+def last_answer_address(messages: bytes) -> int:
+    """Returns the address of the answer to the request with which those messages end."""
+    return answer_address(int.from_bytes(messages[-4:]))
 
 
 def unpack_messages(raw: bytes) -> Iterator[tuple[int, int]]:
@@ -51,12 +84,14 @@ def pack_requests(
     widths: Sequence[int],
     first_round: int,
     arrivals_ns: NDArray[np.int64],
-    observable: int,
+    request: int,
+    path: Iterable[PathMessage] = (),
 ) -> list[bytes]:
     """For each shot, its rounds and then a request. With `numbers`, the shots begin here.
 
     `events` has a row for each shot with a byte for each detector, and `widths` says how many of
-    them each round has. `arrivals_ns` has a column for each round.
+    them each round has. `arrivals_ns` has a column for each round. `request` is the data of the
+    request, and `path` is the same for all the shots.
     """
     count, sizes = len(events), [words_for(width) for width in widths]
     # Each round's bits are spread out to begin a word.
@@ -65,15 +100,21 @@ def pack_requests(
     padded = np.zeros((count, WORD_BITS * firsts[-1]), np.uint8)
     padded[:, np.arange(events.shape[1]) + np.repeat(shifts, widths).astype(np.intp)] = events
     words = np.packbits(padded, axis=1, bitorder="little").view("<u4")
-    addresses = [SHOT]
-    for number, size in enumerate(sizes, first_round):
-        addresses += [*range(EVENTS, EVENTS + size), ROUND + number]
+    told = defaultdict[int, list[PathMessage]](list)
+    for message in path:
+        told[message.place].append(message)
+    addresses = [SHOT, *(message.address for message in told[0])]
+    for place, size in enumerate(sizes):
+        addresses += [*range(EVENTS, EVENTS + size), ROUND + first_round + place]
+        addresses += [message.address for message in told.get(place + 1, ())]
     messages = np.empty((count, len(addresses) + 1, 2), ">u4")
     messages[:, :, 0] = row = np.array([*addresses, REQUEST])
     is_word, is_round = (row >> 24 == kind >> 24 for kind in (EVENTS, ROUND))
     messages[:, 0, 1] = 0 if numbers is None else numbers & _LOW_BITS
     messages[:, is_word, 1], messages[:, is_round, 1] = words, arrivals_ns & _LOW_BITS
-    messages[:, -1, 1] = observable
+    is_path = (row >= VERDICT) & (row < GAP)
+    messages[:, is_path, 1] = [message.data for place in sorted(told) for message in told[place]]
+    messages[:, -1, 1] = request
     is_sent = np.ones(messages.shape[:2], bool)
     is_sent[:, 0], is_sent[:, is_word] = numbers is not None, words != 0
     raw, ends = messages[is_sent].tobytes(), (MESSAGE_BYTES * is_sent.sum(axis=1).cumsum()).tolist()
@@ -96,6 +137,8 @@ class Reply:
     round_times: dict[int, int] = field(default_factory=dict)
     request_time: int | None = None
     flips: int | None = None
+    address: int = REQUEST  # at which the answer must come
+    gaps: dict[int, int] = field(default_factory=dict)  # by observable
 
     @property
     def has_times(self) -> bool:
@@ -105,8 +148,16 @@ class Reply:
         number = address & INDEX
         if self.flips is not None:
             raise ProtocolError("sent more after its answer, which nobody asked for", "B1")
-        if address == REQUEST:
+        if address == self.address:
             self.flips = data
+        elif address == REQUEST:
+            raise ProtocolError(
+                f"answered at {REQUEST:08x} and not at {self.address:08x}, so it does not follow a "
+                "shot's path, which this circuit needs; have it follow rules B9 and B10",
+                "B9",
+            )
+        elif kind_of(address) == GAP and self.address != REQUEST and number < MAX_OBSERVABLES:
+            self.gaps[number] = data
         elif address == SPENT and self.request_time is None:
             self.request_time = data
         elif kind_of(address) == ROUND and number in self.rounds and number not in self.round_times:
@@ -126,13 +177,21 @@ class Question:
 
     most_words: int  # in a round
     rounds: list[int] = field(default_factory=list)  # each one's events, as one number
+    ones: set[int] = field(default_factory=set)  # the variables that are 1
+    passes: Counter[int] = field(default_factory=Counter)  # by section
     _open: int = 0
 
     def add(self, address: int, data: int) -> bool:
         """Whether it was a request."""
         kind, index = kind_of(address), address & INDEX
         if address == SHOT:
-            self.rounds, self._open = [], 0
+            self.rounds, self.ones, self.passes, self._open = [], set(), Counter(), 0
+        elif kind == VERDICT and data & 1:
+            self.ones.add(index)
+        elif kind == VERDICT:
+            self.ones.discard(index)
+        elif kind == SECTION and data == len(self.rounds):
+            self.passes[index] += 1
         elif kind == EVENTS and index < self.most_words:
             self._open |= data << (WORD_BITS * index)
         elif kind == ROUND and index == len(self.rounds):

@@ -1,7 +1,7 @@
 """A circuit's decoding graph and round layout, for the author of a board."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import reduce
 from math import log
 from operator import xor
@@ -33,17 +33,33 @@ class Edge(NamedTuple):
         return log((1 - self.probability) / self.probability)
 
 
-def edges(plan: DecodingPlan, request: int, passes: list[int]) -> list[Edge]:
-    """Returns the graph of one request, with all verdicts 0."""
-    return merged_edges(_faults(plan, request, passes, is_split=True))
+def edges(
+    plan: DecodingPlan,
+    request: int,
+    passes: Sequence[int],
+    ones: frozenset[int] = frozenset(),
+    asked: Collection[int] | None = None,
+) -> list[Edge]:
+    """Returns the graph of one request, on the path with those passes and variables of 1.
+
+    With `asked`, the graph is for only those of the request's observables.
+    """
+    return merged_edges(_faults(plan, request, ShotPath((*passes,), ones), asked, is_split=True))
 
 
-def hyperedges(plan: DecodingPlan, request: int, passes: list[int]) -> list[Edge]:
-    """Returns the whole faults of one request, with all verdicts 0.
+def hyperedges(
+    plan: DecodingPlan,
+    request: int,
+    passes: Sequence[int],
+    ones: frozenset[int] = frozenset(),
+    asked: Collection[int] | None = None,
+) -> list[Edge]:
+    """Returns the whole faults of one request. The arguments are those of `edges`.
 
     Faults are joined only if they flip the same detectors and the same observables.
     """
-    return sorted(_distinct(_faults(plan, request, passes, is_split=False)))
+    path = ShotPath((*passes,), ones)
+    return sorted(_distinct(_faults(plan, request, path, asked, is_split=False)))
 
 
 def merged_edges(faults: Iterable[Edge]) -> list[Edge]:
@@ -75,13 +91,19 @@ def _either(first: float, second: float) -> float:
     return first + second * (1 - 2 * first)
 
 
-def _faults(plan: DecodingPlan, request: int, passes: list[int], is_split: bool) -> Iterator[Edge]:
+def _faults(
+    plan: DecodingPlan, request: int, path: ShotPath, asked: Collection[int] | None, is_split: bool
+) -> Iterator[Edge]:
+    passes = path.passes
+    mask = sum(1 << k for k in (plan.requests[request].observables if asked is None else asked))
     if sum(plan.round_widths(request, passes)) > _MAX_DETECTORS:
         raise InputError(f"a graph may have {_MAX_DETECTORS:,} detectors; use fewer rounds")
     models = ErrorModels(plan)
     for part in plan.requests[request].parts:
+        if not any(mask >> k & 1 for k in part.observables):
+            continue
         try:
-            played = models.played(part, ShotPath(tuple(passes)))
+            played = models.played(part, path)
         except NoModelError as error:
             raise InputError(f"the circuit has no decoding graph: {error}") from None
         if is_split and not played.is_split:
@@ -95,7 +117,7 @@ def _faults(plan: DecodingPlan, request: int, passes: list[int], is_split: bool)
                 flipped = sum(1 << part.observables[number] for number in symptom.observables)
                 detectors = tuple(sorted(places[number + shift] for number in symptom.detectors))
                 if detectors:
-                    yield Edge(detectors, flipped, min(fault.chance, NEARLY_CERTAIN))
+                    yield Edge(detectors, flipped & mask, min(fault.chance, NEARLY_CERTAIN))
 
 
 def _joined(symptoms: Sequence[Symptom]) -> Symptom:

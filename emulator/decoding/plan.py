@@ -5,7 +5,7 @@ Those are nodes of the plan's logic, whose variables are the verdicts and the or
 Detectors are numbered in the order in which the processor sends them.
 """
 
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Collection, Container, Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 from emulator.circuit.operation import Operation
 from emulator.common.logic import TRUE, Decision, Logic
 from emulator.common.loops import Item, unroll
-from protocol.wire.message import EVERY_OBSERVABLE
 
 NO_DECODER = "none"
 OUTSIDE_DECODER = "outside"  # a board decodes, so no model is made
@@ -93,11 +92,6 @@ class RequestPlan(Struct):
     guard: int  # the node of the shots that make it
     end_section: int
     parts: list[PartPlan]  # an observable that none of them has is predicted not to flip
-
-    @property
-    def observable(self) -> int:
-        """What names it on a bare link."""
-        return EVERY_OBSERVABLE if self.variables is None else self.observables[0]
 
 
 class Window(NamedTuple):
@@ -214,12 +208,18 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
         return fits & (total_rounds == rounds), detectors
 
     def histories(
-        self, request: int, events: NDArray[np.uint8], passes: Sequence[int]
+        self,
+        request: int,
+        events: NDArray[np.uint8],
+        passes: Sequence[int],
+        ones: Collection[int] = (),
     ) -> "Histories":
-        """Returns shots that come from no run. Their verdicts are 0, and so are their times."""
+        """Returns shots that come from no run, on one path. Their times are 0."""
         rows, table = np.arange(len(events)), np.tile(np.array(passes, np.int64), (len(events), 1))
-        earlier, every = (len(self.round_widths(n, passes)) for n in (request - 1, request))
+        made = (n for n in range(request) if self.logic.holds(self.requests[n].guard, ones))
+        earlier, every = (len(self.rounds(n, passes)) for n in (max(made, default=-1), request))
         variables = np.zeros((len(rows), self.variables), np.uint8)
+        variables[:, [*ones]] = 1
         arrivals = np.zeros((len(rows), every - earlier), int)
         return Histories(
             request, rows, rows, events, table, variables, np.full(len(rows), earlier), arrivals

@@ -20,7 +20,6 @@ from emulator.decoding.models import ErrorModels, PlayedPart, ShotPath
 from emulator.decoding.plan import DecodingPlan, Histories, ModelLayer, PartPlan, RequestPlan
 from emulator.decoding.watchdog import unwatched
 from protocol.wire.clock import TICKS_PER_NS
-from protocol.wire.message import EVERY_OBSERVABLE
 
 
 def _with_every_detector(requests: list[RequestPlan]) -> PartPlan:
@@ -106,7 +105,7 @@ class Request:
     def __init__(self, models: ErrorModels, histories: Histories) -> None:
         self._models, self._plan, self._histories = models, models.plan, histories
         self.number: int = histories.request
-        self.is_last: bool = self._plan.requests[self.number].observable == EVERY_OBSERVABLE
+        self.is_last: bool = self._plan.requests[self.number].variables is None
         self.observables: int = self._plan.observables
         self.needs_gaps: bool = self._plan.min_gap_db is not None
         self.shots: NDArray[np.int64] = histories.shots
@@ -137,7 +136,7 @@ class Request:
     def faults(self) -> stim.DetectorErrorModel:
         """The error model of all that the shots have played, for the observables in `asked`."""
         part = _with_every_detector([self._plan.requests[self.number]])
-        return self._models.played(part, self._path).model.dem.copy()
+        return self._models.played(part, self.path).model.dem.copy()
 
     @property
     @unwatched()
@@ -172,7 +171,8 @@ class Request:
                 yield Part(rows, part.observables, events, played, starts[1].take(rows))
 
     @cached_property
-    def _path(self) -> ShotPath:
+    def path(self) -> ShotPath:
+        """The path that the shots have played: its `passes`, and the variables that are 1."""
         end = self._plan.requests[self.number].end_section
         if len(by_path(self._models, self._histories, 0, end)) > 1:
             raise ValueError("these shots took different paths; read parts(), or drop mixes_paths")
@@ -185,7 +185,7 @@ class Request:
 
     @cached_property
     def _layers(self) -> list[ModelLayer]:
-        return self._plan.rounds(self.number, self._path.passes)
+        return self._plan.rounds(self.number, self.path.passes)
 
 
 class Round:
@@ -239,7 +239,7 @@ class Round:
     @property
     def _whole(self) -> PlayedPart:
         request = self.request
-        passes, ones = request._path
+        passes, ones = request.path
         path = ShotPath(request._plan.passes_where(ones, passes), ones)
         return request._models.played(_with_every_detector(request._plan.requests), path)
 

@@ -9,6 +9,7 @@ from emulator.common.text import printable
 from emulator.decoding.plan import DecodingPlan
 from emulator.programs.job import Job
 from emulator.runtime.boards.address import BoardAddress, BoardPlan, VerilogBoard
+from emulator.runtime.boards.paths import BarePlan
 from emulator.runtime.boards.simulation import Simulation, simulating
 from emulator.runtime.boards.verilog import Memories
 from protocol.bare import MAX_OBSERVABLES
@@ -46,12 +47,26 @@ def tables_memory(tables: list[bytes]) -> str:
     )
 
 
+def _refuse_one_graph() -> str:
+    raise InputError(
+        "QECLOOP_EDGES, QECLOOP_HYPEREDGES and QECLOOP_ROUNDS hold one graph, and this circuit's "
+        "graph depends on each shot's path; have the module read the files of `qecloop graph`"
+    )
+
+
 def _memories(job: Job) -> Memories:
     if not job.circuit:
         return {"tables": lambda: tables_memory(job.engine.tables)}
     from emulator.decoding import graph
 
     plan, passes = job.circuit.decoder.plan, job.circuit.usual_passes
+    if plan.min_gap_db is not None:
+        raise InputError(
+            "a Verilog module cannot give the gaps that decoder.min_gap_db needs; drop that key, "
+            "or put the decoder behind raw:HOST:PORT"
+        )
+    if BarePlan(plan).needs_path:
+        return dict.fromkeys(("edges", "hyperedges", "rounds"), _refuse_one_graph)
     last = len(plan.requests) - 1
     return {
         "edges": lambda: graph.edges_memory(graph.edges(plan, last, passes)),

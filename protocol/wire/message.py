@@ -25,11 +25,10 @@ EVENTS = 0xD100_0000
 ROUND = 0xD200_0000
 REQUEST = 0xD300_0000
 SPENT = 0xD400_0000
-VERDICT = 0xD500_0000
-EVERY_OBSERVABLE = 0xFFFF_FFFF  # the request at the end of a circuit
-
-# On the ring. The bare link has its own messages for a shot's path.
+VERDICT = 0xD500_0000  # + v: the value of variable v
 SECTION = 0xD600_0000  # + s: a pass of section s begins, after so many rounds
+GAP = 0xD700_0000  # + k, from a board: the gap of its verdict on observable k
+EVERY_OBSERVABLE = 0xFFFF_FFFF  # the request at the end of a circuit
 NUMBERED = 0x8000_0000  # + n, as a request's data: it is request n of the program
 ANSWER_WORDS = 64  # the answer to request n starts at REQUEST + ANSWER_WORDS * (n + 1)
 DOUBT_WORD = 63  # of an answer, with decoder.min_gap_db: 1 if a verdict's gap is below that

@@ -353,21 +353,6 @@ def test_the_cnot_improves_from_distance_3_to_5(noisy, state):
     assert small - large > SIGMAS * math.sqrt(small + large)
 
 
-def test_a_board_decodes_a_joint_wait(noisy):
-    circuit = generated("lattice-surgery", error=0.003)
-    with (
-        qecloop.serve("decoder", circuit) as address,
-        qecloop.Rack(backend="local", external={"decoder": address}) as rack,
-    ):
-        fast = {"decoder.job_ns": 0}
-        result = run(rack, circuit, 100, settings=fast)
-        assert result.logical_errors == run(noisy, circuit, 100, settings=fast).logical_errors > 0
-        with pytest.raises(InputError, match="line 1: a bare board cannot be told"):
-            run(rack, retry(0.1, 2))
-        with pytest.raises(InputError, match="a bare board cannot give the gaps"):
-            run(rack, circuit, settings={"decoder.min_gap_db": 1})
-
-
 @pytest.mark.parametrize(
     ("lines", "problem"),
     [

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import qecloop
-from tests.boards.support import served
 from tests.circuits.spellings import Program, Spelling, draw_rack
 from tests.circuits.support import NO_DECAY, assert_same_shares
 
@@ -132,17 +131,16 @@ def test_copies_side_by_side_are_each_like_one(play, seed):
     assert_same_statistics(one, three, copies=3)
 
 
-@pytest.mark.parametrize(
-    "seed", [n for n in SEEDS if not Program(n).features & {"retry", "decision"}][:2]
-)
+@pytest.mark.parametrize("seed", SEEDS)
 def test_our_decoder_behind_a_board_makes_the_same_errors(play, seed):
-    file, options = play.written(seed, Spelling()), {"noise": "circuit", "shots": 1000}
+    spelling, options = Spelling(blocks=seed % 2 == 1), {"noise": "circuit", "shots": 60}
+    rack_file = {"noise": "circuit", "settings": draw_rack(seed)["settings"]}
     with (
-        served("decoder", file, "--listen", "raw:127.0.0.1:0") as address,
+        qecloop.serve("decoder", play.written(seed, spelling), **rack_file) as address,
         qecloop.Rack(backend="local", external={"decoder": address}) as rack,
     ):
-        behind = play(seed, rack=rack, **options)
-    own = play(seed, **options)
+        behind = play(seed, spelling, rack=rack, **options)
+    own = play(seed, spelling, **options)
     assert (behind.records["observables"] == own.records["observables"]).all()
 
 

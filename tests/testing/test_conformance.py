@@ -42,7 +42,6 @@ def test_every_rule_has_a_case_and_every_case_a_rule():
     cases = {case for role in ROLES for case in select(role)}
     # Generated cases alone test W1, W3 and W5. No peer plays the role of the D rules.
     rules = set(re.findall(r"\*\*([^D]\d+)\.\*\*", SPECIFICATION)) - {"W1", "W3", "W5"}
-    rules -= {f"W{number}" for number in range(8, 16)}  # which only our own processor has
     assert {case.rule for case in cases} - {"G1"} == rules
     assert any("wide words" in case.title for case in cases)
     assert len(select("processor")) >= 40

@@ -40,7 +40,6 @@ from emulator.programs.circuits.assembly import ProcessorProgram, line_program
 from emulator.programs.circuits.choices import POSTSELECT, parse_window
 from emulator.programs.circuits.decoding_plan import ModelBuilder
 from emulator.programs.circuits.expected import expected_parities
-from emulator.programs.circuits.for_boards import check_for_a_board
 from emulator.programs.circuits.hardware import device_settings
 from emulator.programs.circuits.noiseless import Noiseless
 from emulator.programs.circuits.pace.links import RackLinks
@@ -92,7 +91,6 @@ class CircuitProgram:
     replay_sweep_bits: RecordedShots | None = None
     has_board: bool = False  # in the decoder's place
     postselect: str = "tagged"
-    is_for_board: bool = False  # it is compiled for a board's author, or to test or serve a board
     prior: Prior | None = None
 
     @classmethod
@@ -130,13 +128,10 @@ class _Compilation:
         if ideal and (self._noise == "circuit" or is_silent(rack)):
             self._noise = "none"
         self._has_gaps, self._timing = rack.decoder.min_gap_db is not None, self._decoder_timing()
-        self._is_for_board = program.has_board or program.is_for_board
-        if self._has_gaps and not self._is_for_board:
+        if self._has_gaps and not program.has_board:
             self._decoder.check_gives_gaps()
         self._is_large = circuit.root.operations > _LARGE_OPERATIONS
-        options = Unrolling(
-            program.sweep_bits, program.postselect, self._has_gaps, not self._is_for_board
-        )
+        options = Unrolling(program.sweep_bits, program.postselect, self._has_gaps)
         self._play(options)
         self._recorded = self._read_recording()
         if self._recorded and self._recorded.waits_once:
@@ -145,8 +140,6 @@ class _Compilation:
         timeline = self._played.timeline
         self._believed, self._prior, self._prior_warnings = self._belief(options)
         sections = self._sections
-        if self._is_for_board:
-            check_for_a_board(circuit, sections, self._has_gaps)
         with killable(self._is_large):
             rehearsal = self._rehearse()
             self._width = rehearsal.width if rehearsal else 0

@@ -4,21 +4,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from emulator.common.bits import read_bits
+from emulator.decoding.plan import DecodingPlan
 from emulator.decoding.requests import Request
 from emulator.decoding.stream import Answer, Rows, Stream, StreamDecoder
 from emulator.instruments.engines import ShotTimes
 from emulator.runtime.boards.address import BoardPlan
 from emulator.runtime.boards.link import BoardLink
 from emulator.runtime.boards.pacing import RoundPacer
+from emulator.runtime.boards.paths import BarePlan
 from emulator.runtime.peers.remote_engine import HistoryRecorder
 from emulator.runtime.peers.wall_clock import scaled
-from protocol.bare import pack_requests
+from protocol.bare import GAP_STEPS, INFINITE_GAP, Reply, pack_messages, pack_requests
 from protocol.batches.column import Values
 from protocol.wire import engine
 from protocol.wire.clock import HORIZON, TICKS_PER_NS
-from protocol.wire.message import EVERY_OBSERVABLE
+from protocol.wire.message import EVERY_OBSERVABLE, REQUEST
 
 _ROUNDS_PER_WAIT = 1000  # a simulator has its time for an answer again for so many
+_IF_PATHS_ARE_NEW = (
+    "; this circuit tells a board each shot's path, so the board must follow rules B9 and B10, and "
+    "must have been made for the same circuit and options"
+)
 
 
 class _Client:
@@ -31,24 +37,24 @@ class _Client:
 
     def _ask_all(
         self, requests: list[bytes], rounds: range
-    ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """Returns each shot's answer, and its ticks for each round and then for the request.
+    ) -> tuple[list[Reply], NDArray[np.int64]]:
+        """Returns each shot's reply, and its ticks for each round and then for the request.
 
         All ticks of a shot are -1 if the board has reported none.
         """
-        flips, spent = list[int | None](), np.full((len(requests), len(rounds) + 1), -1.0)
+        replies, spent = list[Reply](), np.full((len(requests), len(rounds) + 1), -1.0)
         if self._plan.is_simulated:
             self.link.seconds = self._plan.seconds * (1 + len(rounds) // _ROUNDS_PER_WAIT)
         for row, request in enumerate(requests):
             if self.pacer and self._plan.round_s:
                 reply, seconds = self.pacer.ask(request, rounds)
                 self.link.confirm(request, reply)
-                flips.append(reply.flips)
+                replies.append(reply)
                 unit_s = self._plan.round_s * self._plan.unit_ticks / self._plan.round_ticks
                 spent[row] = np.array(seconds) / unit_s
                 continue
             answer = self.link.ask(request, rounds)
-            flips.append(answer.flips)
+            replies.append(answer)
             if self._plan.wall_clock:
                 ticks = scaled(self.link.round_trip_s, self._plan.wall_clock)
                 spent[row] = [*[0] * len(rounds), ticks / self._plan.unit_ticks]
@@ -58,11 +64,21 @@ class _Client:
         if len(requests) > 1 or self._plan.board.is_udp:
             self.link.settle()
         ticks_spent = np.rint(np.minimum(spent * self._plan.unit_ticks, HORIZON))
-        return np.array(flips, np.int64), np.where(spent < 0, -1, ticks_spent).astype(np.int64)
+        return replies, np.where(spent < 0, -1, ticks_spent).astype(np.int64)
+
+
+def _words(replies: list[Reply]) -> NDArray[np.int64]:
+    return np.array([reply.flips for reply in replies], np.int64)
 
 
 class BoardDecoder(_Client, StreamDecoder, Stream):
     """A board as a stream. A circuit with several requests must run one shot at a time."""
+
+    def __init__(self, board: BoardPlan, plan: DecodingPlan) -> None:
+        super().__init__(board)
+        self._bare = BarePlan(plan)
+        if self._bare.tells_path:
+            self.link.advice = _IF_PATHS_ARE_NEW
 
     def begin(self, shots: int) -> Stream:
         return self
@@ -71,18 +87,41 @@ class BoardDecoder(_Client, StreamDecoder, Stream):
         rounds = request.rounds
         first, start = (rounds[0].number, rounds[0].detectors.start) if rounds else (0, 0)
         widths = [len(each.detectors) for each in rounds]
+        (passes, ones), (leading, *further) = request.path, self._bare.requests(request.number)
         requests = pack_requests(
-            None if request.number else request.shots,
+            request.shots if self._bare.previous(request.number, ones) is None else None,
             request.events[:, start : start + sum(widths)].view(np.uint8),
             widths,
             first,
             np.array([each.arrival_ns for each in rounds], np.int64).reshape(-1, len(rows)).T,
-            EVERY_OBSERVABLE if request.is_last else request.asked[0],
+            leading.data,
+            self._bare.path_messages(request.number, passes, ones),
         )
-        words, ticks = self._ask_all(requests, range(first, first + len(rounds)))
+        replies, ticks = self._ask_all(requests, range(first, first + len(rounds)))
+        flips = (_words(replies)[:, None] >> np.arange(request.observables)) & 1 == 1
+        for data, (observable,) in further:  # the shot is alone, as it has several requests
+            more, (spent,) = self._ask_all([pack_messages([(REQUEST, data)])], range(0))
+            flips[:, observable] = _words(more) >> observable & 1
+            if spent[-1] >= 0:
+                ticks = ticks.clip(0)
+                ticks[:, -1] += spent[-1]
         ns = np.ma.masked_less(ticks / TICKS_PER_NS, 0)
-        flips = (words[:, None] >> np.arange(request.observables)) & 1 == 1
-        return Answer(flips, ns[:, -1], rounds_ns=ns[:, :-1])
+        gaps = self._gaps_db(replies, request) if request.needs_gaps else None
+        return Answer(flips, ns[:, -1], gaps_db=gaps, rounds_ns=ns[:, :-1])
+
+    def _gaps_db(self, replies: list[Reply], request: Request) -> NDArray[np.float64]:
+        gaps = np.full((len(replies), request.observables), np.inf)
+        for row, reply in zip(gaps, replies, strict=True):
+            for observable in request.asked:
+                if observable not in reply.gaps:
+                    raise self.link.error(
+                        f"gave no gap for L{observable}, which decoder.min_gap_db needs; drop that "
+                        "key, or have the board follow rule B11, as `serve decoder` does with it",
+                        "B11",
+                    )
+                if reply.gaps[observable] != INFINITE_GAP:
+                    row[observable] = reply.gaps[observable] / GAP_STEPS
+        return gaps
 
 
 class BoardEngine(_Client):
@@ -114,7 +153,8 @@ class BoardEngine(_Client):
         requests = pack_requests(
             timing.shots, events, [2] * cycles, 0, arrivals // TICKS_PER_NS, EVERY_OBSERVABLE
         )
-        words, spent = self._ask_all(requests, range(cycles))
+        replies, spent = self._ask_all(requests, range(cycles))
+        words = _words(replies)
         if words.max() > 255:
             raise self.link.error(
                 f"must answer with a correction word up to 255, got {words.max()}"

@@ -10,7 +10,7 @@ from itertools import accumulate
 
 from emulator.runtime.boards import verilog
 from emulator.runtime.boards.simulator import Answered, ModuleError, ModuleProcess
-from protocol.wire.message import REQUEST, ROUND, SHOT, SPENT, kind_of
+from protocol.wire.message import EVENTS, ROUND, SHOT, SPENT, kind_of
 
 Message = tuple[int, int]
 _HANDSHAKE_CYCLES = 2  # by which two ways to feed the same work may differ
@@ -43,7 +43,7 @@ class TimedModule:
             latest = max(latest, arrivals[-1])
         closed = accumulate((kind_of(address) == ROUND for address, _ in messages), initial=0)
         starts = [
-            0 if address in (SHOT, REQUEST) else arrivals[min(n, len(arrivals) - 1)]
+            arrivals[min(n, len(arrivals) - 1)] if kind_of(address) in (EVENTS, ROUND) else 0
             for (address, _), n in zip(messages, closed, strict=False)
         ]
         (real,) = self._paced.feed(messages, starts)

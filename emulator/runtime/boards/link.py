@@ -17,9 +17,9 @@ from emulator.runtime.peers.channel import (
     SilentError,
     UnreachableError,
 )
-from protocol.bare import MESSAGE_BYTES, Reply, show_messages, unpack_messages
+from protocol.bare import MESSAGE_BYTES, Reply, last_answer_address, show_messages, unpack_messages
 from protocol.errors import ProtocolError
-from protocol.wire.message import SHOT
+from protocol.wire.message import REQUEST, SHOT
 
 _PIECE_BYTES = 1400  # that are written at once to TCP or a serial port
 _SEND_BUFFER_BYTES = 1 << 16  # small, so that a slow board's progress shows in our writes
@@ -45,6 +45,7 @@ class BoardLink:
         self.who, self.seconds, self._is_udp = name, seconds, board.is_udp
         self._sent, self._received, self._unread = b"", b"", bytearray()
         self._slowest = self.round_trip_s = 0.0
+        self.advice = ""  # that is added to each error of rule B1
         self._shot: list[_Exchange] = []
         self.before_wait: Callable[[], None] = lambda: None  # may raise, to end a long exchange
         self._flow = DatagramFlow(self._write, self._receive)
@@ -73,7 +74,8 @@ class BoardLink:
             f"last sent: {show_messages(self._sent)}\nlast received: "
             f"{show_messages(self._received)}"
         )
-        return kind(f"{self.who} {text}\n{last}", rule)
+        hint = self.advice if rule == "B1" else ""
+        return kind(f"{self.who} {text}{hint}\n{last}", rule)
 
     def ask(self, request: bytes, rounds: range) -> Reply:
         """`request` ends in a request, and has those rounds."""
@@ -115,6 +117,8 @@ class BoardLink:
     def _require_alike(self, first: Reply, second: Reply) -> None:
         if first.flips != second.flips:
             difference = f"answered {first.flips:#x} and then {second.flips:#x}"
+        elif first.gaps != second.gaps:
+            difference = "gave other gaps the second time"
         elif missing := first.round_times.keys() ^ second.round_times.keys():
             difference = f"gave the time of round {min(missing)} only once"
         elif (first.request_time is None) != (second.request_time is None):
@@ -130,7 +134,7 @@ class BoardLink:
     def _exchange(self, request: bytes, rounds: range, is_shifted: bool = False) -> Reply:
         started = time.perf_counter() - self._flow.paused_s
         self.send(request, is_shifted)
-        reply = self.answer(rounds)
+        reply = self.answer(rounds, address=last_answer_address(request))
         self.round_trip_s = time.perf_counter() - self._flow.paused_s - started
         self._slowest = max(self._slowest, self.round_trip_s)
         self._refuse_unread()
@@ -171,9 +175,12 @@ class BoardLink:
     def _stalled(self) -> PeerError:
         return self.error(f"took no bytes for {self.seconds:g} s; {IF_SLOW}", kind=SilentError)
 
-    def answer(self, rounds: range, broken_off: range = range(0)) -> Reply:
+    def answer(self, rounds: range, broken_off: range = range(0), address: int = REQUEST) -> Reply:
         """`broken_off` has the rounds of a shot before this one, whose times may still come."""
-        answer, deadline = Reply(rounds, {*broken_off}), time.monotonic() + self.seconds
+        answer, deadline = (
+            Reply(rounds, {*broken_off}, address=address),
+            time.monotonic() + self.seconds,
+        )
         while self._read_into(answer) is None:
             if (left := deadline - time.monotonic()) <= 0 or not self._receive(left):
                 self.check_silence(math.inf)

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from protocol.bare import Reply, split_rounds
+from protocol.bare import Reply, last_answer_address, split_rounds
 
 _LATE = 0.1  # of the period, by which a round must be late to count as that
 _GLANCES = 20  # at the link in each period; a reply is timed to the end of the glance that finds it
@@ -49,7 +49,8 @@ class RoundPacer:
         self._last_heard = 0.0
 
     def ask(self, request: bytes, rounds: range) -> PacedAnswer:
-        reply, self._heard, sent = Reply(rounds), {}, list[float]()
+        reply = Reply(rounds, address=last_answer_address(request))
+        self._heard, sent = {}, list[float]()
         due = self._clock()
         for piece in split_rounds(request):
             while (left := due - self._clock()) > 0:

@@ -9,19 +9,30 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from emulator.common.errors import InputError, RunError
-from emulator.decoding.plan import DecodingPlan, Predictor
+from emulator.decoding.plan import DecodingPlan, Prediction, Predictor
 from emulator.instruments.engines import TableEngine, UnknownCycles
 from emulator.runtime.boards.address import BoardAddress
 from emulator.runtime.boards.datagrams import SOCKET_BYTES
+from emulator.runtime.boards.paths import BarePlan
 from emulator.runtime.peers.address import Address
 from emulator.runtime.peers.channel import SerialWire
 from emulator.runtime.peers.server import MAX_CLIENTS
-from protocol.bare import MESSAGE_BYTES, Question, pack_messages, unpack_messages
+from protocol.bare import (
+    GAP_STEPS,
+    INFINITE_GAP,
+    MESSAGE_BYTES,
+    Question,
+    answer_address,
+    is_numbered,
+    pack_messages,
+    unpack_messages,
+)
 from protocol.errors import ProtocolError
 from protocol.wire.engine import width
-from protocol.wire.message import REQUEST, SHOT, words_for
+from protocol.wire.message import GAP, NUMBERED, REQUEST, SHOT, words_for
 
 Log: TypeAlias = Callable[[str], None]
+Messages: TypeAlias = list[tuple[int, int]]
 
 
 class Answerer(Protocol):
@@ -32,56 +43,94 @@ class Answerer(Protocol):
     def begin(self) -> None:
         """A shot begins."""
 
-    def answer(self, rounds: list[int], observable: int) -> int:
-        """`rounds` has each round's events as one number.
+    def answer(self, told: Question, data: int) -> Messages:
+        """Returns the reply to the request with that data.
 
-        Raises ProtocolError if they do not fit.
+        Raises ProtocolError if the request does not fit what the board has been told.
         """
 
 
 class DecoderAnswerer:
-    """The link does not carry verdicts, so its error model has every conditional gate unplayed."""
+    """Decodes a circuit. It takes requests by number, and by observable if it needs no path."""
 
     def __init__(self, plan: DecodingPlan, predictor: Predictor, lock: threading.Lock) -> None:
         self._plan, self._predictor, self._lock = plan, predictor, lock
+        self._bare = BarePlan(plan)
         self.most_words = words_for(plan.widest_round)
         self.begin()
 
     def begin(self) -> None:
-        self._passes, self._asked = np.zeros((1, self._plan.waits), np.int64), 0
+        self._passes = np.zeros((1, len(self._plan.columns)), np.int64)
+        self._answered = 0  # the number after that of the latest request
+        self._further: list[int] = []  # the observables of that request that are still to be asked
+        self._flips = 0
 
-    def _fits(self, number: int, rounds: int) -> bool:
-        """Gives the wait since the last request the passes that the count of rounds implies."""
-        plan, variables = self._plan, np.zeros((1, self._plan.variables), np.uint8)
-        start = plan.requests[number - 1].end_section if number else 0
-        plan.fit(number, self._passes, rounds, variables, number)
-        more = rounds - len(plan.rounds(number, self._passes[0].tolist()))
-        for section in plan.sections[start : plan.requests[number].end_section]:
-            if section.column is not None:
-                self._passes[0, section.column] += more // section.rounds
-        return bool(plan.fit(number, self._passes, rounds, variables, number)[0])
-
-    def answer(self, rounds: list[int], observable: int) -> int:
-        plan, number = self._plan, self._asked
-        is_due = number < len(plan.requests) and plan.requests[number].observable == observable
-        if not (is_due and self._fits(number, len(rounds))):
+    def answer(self, told: Question, data: int) -> Messages:
+        if is_numbered(data):
+            return self._answer_by_number(told, data)
+        if self._bare.needs_path:
             raise ProtocolError(
-                f"the circuit has no request for {observable:#x} after {len(rounds)} rounds"
+                "the client has not told the shot's path, on which this circuit's error model "
+                "depends; run the same circuit and noise, with this release of qecloop"
             )
-        widths = plan.round_widths(number, self._passes[0].tolist())
+        if not self._further and self._answered < len(self._plan.requests):
+            number = self._answered
+            self._further = [request.data for request in self._bare.by_observable(number)]
+            self._count_passes(number, len(told.rounds))
+            self._decode(told, number, data)
+        if not self._further or self._further.pop(0) != data:
+            raise _misfit(told, data)
+        return [(REQUEST, self._flips)]
+
+    def _answer_by_number(self, told: Question, data: int) -> Messages:
+        plan, number = self._plan, data - NUMBERED
+        if not self._answered <= number < len(plan.requests):
+            raise _misfit(told, data)
+        for place, section in enumerate(plan.sections):
+            if section.column is not None and plan.columns[section.column].is_wait:
+                self._passes[0, section.column] = max(
+                    told.passes[place], self._passes[0, section.column]
+                )
+        gaps = self._decode(told, number, data).gaps_db[0]
+        steps = np.minimum(gaps * GAP_STEPS, INFINITE_GAP).astype(np.int64).tolist()
+        asked = plan.requests[number].observables if steps else ()
+        return [*((GAP + k, steps[k]) for k in asked), (answer_address(data), self._flips)]
+
+    def _count_passes(self, request: int, rounds: int) -> None:
+        """Gives the wait before a request the passes that the count of rounds implies."""
+        for place in self._bare.waits_before(request):
+            wait = self._plan.sections[place]
+            others = len(self._plan.rounds(request, self._passes[0].tolist()))
+            self._passes[0, wait.column] = (rounds - others) // wait.rounds
+
+    def _decode(self, told: Question, number: int, data: int) -> Prediction:
+        plan, variables = self._plan, np.zeros((1, self._plan.variables), np.uint8)
+        if max(told.ones, default=-1) >= plan.variables:
+            raise _misfit(told, data)
+        variables[0, [*told.ones]] = 1
+        if not plan.fit(number, self._passes, len(told.rounds), variables, self._answered)[0]:
+            raise _misfit(told, data)
+        passes = self._passes[0].tolist()
+        widths = plan.round_widths(number, passes)
         digits = "".join(
             f"{events % (1 << width):0{width}b}"
-            for events, width in zip(reversed(rounds), reversed(widths), strict=True)
+            for events, width in zip(reversed(told.rounds), reversed(widths), strict=True)
             if width
         )
         packed = int(digits or "0", 2).to_bytes(len(digits) // 8 + 1, "little")
         row = np.frombuffer(packed, np.uint8)[None]
         with self._lock:
-            if not number:  # a shot that is broken off before its first request needs no stream
+            if not self._answered:  # a shot that is broken off before any request needs no stream
                 self._predict = self._predictor.begin(1)
-            prediction = self._predict(plan.histories(number, row, self._passes[0].tolist()))
-        self._asked += 1
-        return sum(flip << place for place, flip in enumerate(prediction.flips[0].tolist()))
+            prediction = self._predict(plan.histories(number, row, passes, told.ones))
+        self._answered = number + 1
+        self._flips = sum(flip << k for k, flip in enumerate(prediction.flips[0].tolist()))
+        return prediction
+
+
+def _misfit(told: Question, data: int) -> ProtocolError:
+    rounds = len(told.rounds)
+    return ProtocolError(f"the circuit has no request for {data:#x} after {rounds} rounds")
 
 
 class EngineAnswerer:
@@ -95,10 +144,11 @@ class EngineAnswerer:
     def begin(self) -> None:
         """It keeps nothing between shots."""
 
-    def answer(self, rounds: list[int], observable: int) -> int:
-        word = sum((each & 3) << (2 * cycle) for cycle, each in enumerate(rounds))
+    def answer(self, told: Question, data: int) -> Messages:
+        rounds = told.rounds
+        word = sum((results & 3) << (2 * cycle) for cycle, results in enumerate(rounds))
         row = np.frombuffer(word.to_bytes(width(len(rounds)), "little"), np.uint8)[None]
-        return int(np.ravel(self._engine.decode_rows(len(rounds), row))[0])
+        return [(REQUEST, int(np.ravel(self._engine.decode_rows(len(rounds), row))[0]))]
 
 
 class BareSession:
@@ -111,13 +161,13 @@ class BareSession:
         self._unread = b""
 
     def feed(self, data: bytes) -> bytes:
-        raw, answers = self._unread + data, []
+        raw, answers = self._unread + data, list[tuple[int, int]]()
         self._unread = raw[len(raw) - len(raw) % MESSAGE_BYTES :]
         for address, word in unpack_messages(raw):
             if address == SHOT:
                 self._answerer.begin()
             if self._question.add(address, word):
-                answers.append((REQUEST, self._answerer.answer(self._question.rounds, word)))
+                answers += self._answerer.answer(self._question, word)
         return pack_messages(answers)
 
 

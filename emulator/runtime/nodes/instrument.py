@@ -153,7 +153,7 @@ class InstrumentNode:
 
         plan, limit = settings.plan, 0
         if board:
-            decoder = BoardDecoder(board)
+            decoder = BoardDecoder(board, plan)
             self._hang_up = decoder.link.close
             predictor = StreamCaller(lambda: decoder, lambda: IN_PLACE, ErrorModels(plan), None)
             # A board holds one shot, so a shot that asks it twice must not share it meanwhile.

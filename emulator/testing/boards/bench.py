@@ -77,7 +77,7 @@ class BoardBench:
 
     def all_answers(self, vectors: Iterable[Vector]) -> Iterator[tuple[Vector, list[int]]]:
         """Yields each shot with its answers. A stream gets shots of one path as a batch."""
-        for _, alike in groupby(vectors, lambda each: each.passes):
+        for _, alike in groupby(vectors, lambda vector: (vector.passes, vector.ones)):
             shots = [*alike]
             if isinstance(stream := self.responder, StreamResponder):
                 replies = stream.in_one_batch(shots, [[*range(len(shots))]])
@@ -92,7 +92,7 @@ class BoardBench:
         wanted = vector.answers if wanted is None else wanted
         if got != wanted:
             sent = show_messages(b"".join(raw for raw, _ in vector.messages()), 24)
-            waits = f", whose waits take {[*vector.passes]} passes" * bool(vector.passes)
+            waits = f", whose waits and blocks take {[*vector.passes]} passes" * bool(vector.passes)
             raise Mismatch(f"must answer {wanted}{why}, got {got}\nthe shot{waits}: {sent}")
 
     def require_right(self, vectors: Iterable[Vector], why: str = "") -> None:

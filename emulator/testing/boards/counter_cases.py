@@ -61,7 +61,7 @@ def _wrapping_shots(bench: BoardBench) -> None:
 @CASES.add("B5", "round numbers do not wrap in a very long wait", is_generated=True)
 def _wrapping_rounds(bench: BoardBench) -> None:
     board, subject = bench.board, bench.subject
-    if not (isinstance(subject, CircuitSubject) and subject.maker.usual_passes):
+    if not (isinstance(subject, CircuitSubject) and subject.maker.waits):
         raise OtherKind
     wait = LongWait(subject)
     longest = _power_of_two(min(_COUNTER_RANGE * subject.effort, _MOST_ROUNDS))

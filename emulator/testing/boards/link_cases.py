@@ -8,7 +8,7 @@ from emulator.common.text import counted
 from emulator.runtime.boards.simulation import Feeding
 from emulator.testing.boards.bench import BoardBench, CaseList, OtherKind
 from emulator.testing.boards.vectors import Vector
-from protocol.bare import MESSAGE_BYTES, unpack_messages
+from protocol.bare import MESSAGE_BYTES, answer_address, is_numbered, unpack_messages
 from protocol.wire.message import EVENTS, REQUEST, ROUND, SHOT, SPENT, kind_of
 
 CASES = CaseList()
@@ -67,7 +67,8 @@ def play(
     replies = []
     for raw, asking in vector.messages(number):
         send(raw)
-        replies.append(bench.board.link.answer(asking.rounds, broken_off))
+        address = answer_address(asking.observable)
+        replies.append(bench.board.link.answer(asking.rounds, broken_off, address))
         broken_off = range(0)
     bench.require(vector, bench.flips(vector, replies), why)
 
@@ -231,6 +232,13 @@ def _require_timeless(bench: BoardBench, number: int, times: Callable[[int], int
     board, first = bench.board, [times(n) % (1 << 32) for n in range(3)]
     why = f"as shot {number}, with rounds at {first} ns and so on"
     bench.require_alike(lambda v: bench.flips(v, board.replies(v, number, times)), why)
+
+
+@CASES.add("B9", "a request that comes by its number is answered at that number's address")
+def _numbered_requests(bench: BoardBench) -> None:
+    if not is_numbered(bench.subject.quiet.requests[0].observable):
+        raise OtherKind
+    play(bench, bench.subject.quiet, "", bench.board.link.send)
 
 
 @CASES.add(

@@ -26,13 +26,13 @@ class LongWait:
 
     def __init__(self, subject: CircuitSubject) -> None:
         self._maker, self._random = subject.maker, np.random.default_rng(subject.seed)
-        waits = len(self._maker.usual_passes)
-        self._short = FaultGraph(self._maker, [_SHORT_PASSES] * waits)
+        columns, waits = len(self._maker.plan.columns), self._maker.waits
+        self._short = FaultGraph(self._maker, [_SHORT_PASSES] * columns)
         singles = self._short.single_faults(self._random, 2000)
         self._flipping = [vector for vector in singles if any(vector.answers)]
         start = 0
         for section in self._maker.plan.sections:
-            if section.column is not None:
+            if section.column is not None and section.column in waits:
                 self._column, self._start = section.column, start
                 self.pass_rounds, self.pass_detectors = section.rounds, section.detectors
                 if self._within(self._flipping, *_INNER_PASSES):

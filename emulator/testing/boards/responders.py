@@ -9,6 +9,7 @@ from emulator.common.errors import RunError
 from emulator.decoding.plan import DecodingPlan, Predictor
 from emulator.runs.boards import ReachedBoard
 from emulator.runtime.boards.link import BoardLink
+from emulator.testing.boards.paths import ProgramPaths
 from emulator.testing.boards.vectors import Vector
 from emulator.testing.time_limit import TimeLimit
 from protocol.bare import Reply
@@ -71,6 +72,7 @@ class StreamResponder:
 
     def __init__(self, plan: DecodingPlan, predictor: Predictor) -> None:
         self._plan, self._predictor, self.seconds = plan, predictor, plan.seconds
+        self._paths = ProgramPaths(plan)
 
     def replies(
         self, vector: Vector, number: int = 0, times: Callable[[int], int] | None = None
@@ -87,9 +89,14 @@ class StreamResponder:
         """The shots have one path. `calls` has the rows that make each request together."""
         plan, predict = self._plan, self._predictor.begin(len(vectors))
         events = np.packbits([each.events for each in vectors], axis=1, bitorder="little")
-        replies = [list[Reply]() for _ in vectors]
-        for number, asking in enumerate(vectors[0].requests):
-            histories = plan.histories(number, events, vectors[0].passes)
+        replies, shot = [list[Reply]() for _ in vectors], vectors[0]
+        for place, asking in enumerate(shot.requests):
+            if place and asking.number == shot.requests[place - 1].number:
+                for of_shot in replies:  # a stream has answered a joint request all at once
+                    of_shot.append(Reply(asking.rounds, flips=of_shot[-1].flips))
+                continue
+            path = self._paths.so_far(asking.number, shot.passes, shot.ones)
+            histories = plan.histories(asking.number, events, *path)
             histories.arrivals[:] = [
                 TICKS_PER_NS * (times or (lambda _: 0))(n) for n in asking.rounds
             ]

@@ -107,7 +107,7 @@ def _single_faults(bench: BoardBench) -> None:
 
 @CASES.add("B5", "single faults are corrected whatever the length of each wait", is_generated=True)
 def _waits(bench: BoardBench) -> None:
-    if not _circuit(bench).maker.usual_passes:
+    if not _circuit(bench).maker.waits:
         raise OtherKind
     bench.require_right(_circuit(bench).with_other_waits())
 
@@ -148,6 +148,16 @@ def _among_many(bench: BoardBench) -> None:
                 f"is wrong in {wrong} of {len(shots)} shots of about {events:,} events, which "
                 "the reference gets right; if it is meant to be that inexact, raise --error-ratio"
             )
+
+
+@CASES.add("B10", "single faults are corrected on each path, which the next shot forgets")
+def _other_paths(bench: BoardBench) -> None:
+    subject = _circuit(bench)
+    if not subject.maker.bare.needs_path:
+        raise OtherKind
+    for shots in subject.on_other_paths():
+        bench.require_right(shots, " on a path other than the usual one")
+        bench.require_right(bench.known_shots(8), " after a shot on another path")
 
 
 def _agreement(answered: list[tuple[Vector, list[int]]]) -> float:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator, Sequence
 from functools import cached_property, reduce
+from itertools import islice
 from operator import xor
 from typing import Protocol, TypeAlias
 
@@ -20,6 +21,7 @@ from protocol.wire.message import EVERY_OBSERVABLE
 
 # For each unit of effort:
 _SINGLE_FAULTS, _SHOTS, _NOISY_SHOTS, _BUSY_SHOTS, _FAULTS_PER_LENGTH = 1500, 2000, 400, 60, 24
+_OTHER_PATHS, _FAULTS_PER_PATH = 12, 120
 _TRIAL_SHOTS = 60  # at each step of the search for strong noise
 _LONG_ROUNDS = 70, 260, 1030, 4100  # of a wait: just past what a counter may hold
 _MOST_DETECTORS = 40_000  # of a shot with such a wait, times the square of the effort
@@ -40,12 +42,20 @@ class Subject(Protocol):
 
 
 class FaultGraph:
-    """The edges or hyperedges of all of a circuit's requests, with its waits at some lengths."""
+    """The edges or hyperedges of all of a shot's requests, with its waits at some lengths.
 
-    def __init__(self, maker: VectorMaker, passes: Sequence[int]) -> None:
-        self._maker, self.passes, plan = maker, [*passes], maker.plan
+    `lengths` has an entry for each wait and block. By default, the shot takes the usual path.
+    """
+
+    def __init__(
+        self, maker: VectorMaker, lengths: Sequence[int], ones: frozenset[int] | None = None
+    ) -> None:
+        self._maker, plan = maker, maker.plan
+        self._ones = ones = maker.usual_ones if ones is None else ones
+        self.passes = passes = [*plan.passes_where(ones, lengths)]
         self.widths = plan.round_widths(len(plan.requests) - 1, passes)
-        self._by_request = [maker.edges(number, passes) for number in range(len(plan.requests))]
+        requests = maker.requests(passes, ones)
+        self._by_request = [maker.edges(asking, passes, ones) for asking in requests]
         merged = dict[tuple[int, ...], Edge]()
         for edges in self._by_request:
             by_probability = sorted(edges, key=lambda edge: edge.probability)
@@ -67,7 +77,7 @@ class FaultGraph:
             fired = np.array([d for n in faults for d in self.edges[n].detectors], np.intp)
             np.bitwise_xor.at(row, fired, 1)
         flips = [reduce(xor, (self.edges[n].observables for n in faults), 0) for faults in shots]
-        vectors = self._maker.with_true_answers(events, self.passes, flips)
+        vectors = self._maker.with_true_answers(events, self.passes, flips, self._ones)
         return self._maker.with_reference_answers(vectors) if asks_reference else vectors
 
     def single_faults(self, random: np.random.Generator, most: int) -> list[Vector]:
@@ -159,9 +169,18 @@ class CircuitSubject:
             yield from graph.with_faults([[]]) + graph.single_faults(
                 random, _FAULTS_PER_LENGTH * self.effort
             )
+        waits = self.maker.waits
         short = FaultGraph(self.maker, [8] * len(usual)).single_faults(random, 400)
         for number, rounds in enumerate(_LONG_ROUNDS):
-            yield from self._lengthened(short, number % len(usual), rounds)
+            yield from self._lengthened(short, waits[number % len(waits)], rounds)
+
+    def on_other_paths(self) -> Iterator[list[Vector]]:
+        """Yields a quiet shot and single faults for each of some paths other than the usual one."""
+        maker = self.maker
+        for ones in islice(maker.paths.around(maker.usual_ones), _OTHER_PATHS * self.effort):
+            graph = FaultGraph(maker, maker.passes_on(ones), ones)
+            faults = graph.single_faults(self._random, _FAULTS_PER_PATH * self.effort)
+            yield graph.with_faults([[]]) + faults
 
     def _lengthened(self, vectors: list[Vector], wait: int, rounds: int) -> list[Vector]:
         """Returns a few of the shots, with that many quiet rounds more in the middle of a wait."""
@@ -193,8 +212,10 @@ class CircuitSubject:
         are also strewn thinly over the rest, some rounds away from the one that matters.
         """
         graph, random = self.usual, self._random
-        if graph.passes:
-            graph = FaultGraph(self.maker, [60, *graph.passes[1:]])
+        if waits := self.maker.waits:
+            lengths = [*graph.passes]
+            lengths[waits[0]] = 60
+            graph = FaultGraph(self.maker, lengths)
         sets = components(each.detectors for each in graph.edges)
         own = np.array([sets[each.detectors[0]] for each in graph.edges])
         is_apart, keys = ~np.isin(own, own[graph.is_flipping]), np.flatnonzero(graph.is_flipping)

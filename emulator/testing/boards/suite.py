@@ -1,4 +1,4 @@
-"""Tests a board or a stream: conformance to rules B1 to B8, and stress under rising noise."""
+"""Tests a board or a stream: conformance to rules B1 to B10, and stress under rising noise."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -34,7 +34,8 @@ from emulator.testing.boards.vectors import VectorMaker
 from emulator.testing.time_limit import TimeLimit
 
 CASES = sorted(
-    [*shot_cases.CASES, *link_cases.CASES, *counter_cases.CASES], key=lambda case: case.rule
+    [*shot_cases.CASES, *link_cases.CASES, *counter_cases.CASES],
+    key=lambda case: int(case.rule[1:]),
 )
 _STRESS_SHOTS = 200  # at each level of noise
 
@@ -52,7 +53,7 @@ def circuit_program(circuit: "stim.Circuit | PathLike | None", **shaping: Any) -
 
 def circuit_job(program: CircuitProgram, rack: RackChoice) -> Job:
     """Compiles a circuit whose answers must fit the bare link."""
-    job = replace(program, is_for_board=True).compile(rack)
+    job = program.compile(rack)
     assert job.circuit
     check_fits_the_link(job.circuit.decoder.plan)
     return job
@@ -63,7 +64,6 @@ def reference_job(program: CircuitProgram, rack: RackChoice, reference: object =
 
     By default that is matching, or no decoder if matching cannot decode the circuit.
     """
-    program = replace(program, is_for_board=True)
     if reference is not None:
         return replace(program, decoder=reference).compile(rack)
     with contextlib.suppress(InputError):  # an error that is not matching's comes again below
@@ -89,7 +89,7 @@ def _connecting(
             yield partial(BoardResponder, reached, limit)
         return
     assert program
-    parts = replace(program, decoder=decoder, is_for_board=True).compile(rack).circuit
+    parts = replace(program, decoder=decoder).compile(rack).circuit
     assert parts
     plan = parts.decoder.plan
     plan.seconds = seconds

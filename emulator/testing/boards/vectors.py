@@ -1,10 +1,13 @@
 """Shots as a board gets them, each with the answers of the reference decoder."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cache, cached_property
+from itertools import groupby
 from operator import xor
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,11 +21,13 @@ from emulator.programs.circuits.analysis import CircuitAnalysis
 from emulator.programs.job import Job
 from emulator.runs.options import Options
 from emulator.runs.runner import Runner
+from emulator.runtime.boards.paths import BarePlan
+from emulator.testing.boards.paths import ProgramPaths
 from emulator.testing.time_limit import TimeLimit
-from protocol.bare import MESSAGE_BYTES, pack_requests
-from protocol.wire.message import REQUEST
+from protocol.bare import MESSAGE_BYTES, PathMessage, answer_address, pack_requests
 
 FORMAT = 1
+_SHOTS_FOR_THE_USUAL_PATH = 64
 
 
 class ReferenceFailedError(RunError):
@@ -32,10 +37,12 @@ class ReferenceFailedError(RunError):
 class Asking(NamedTuple):
     """One request of a shot. Only the bits of `mask` in its answer mean anything."""
 
-    observable: int
+    observable: int  # the request's data, which is 0x80000000 + `number` if the path is told
     rounds: range  # since the last request
     flips: int
     mask: int
+    number: int = 0  # among the program's requests
+    path: tuple[PathMessage, ...] = ()
 
 
 class Vector(NamedTuple):
@@ -44,8 +51,9 @@ class Vector(NamedTuple):
     events: NDArray[np.uint8]
     widths: list[int]
     requests: list[Asking]
-    passes: tuple[int, ...] = ()  # of each wait
+    passes: tuple[int, ...] = ()  # of each wait and block
     truth: list[int] | None = None  # the answers that would be right, if its faults are known
+    ones: frozenset[int] = frozenset()  # the variables that are 1
 
     @property
     def answers(self) -> list[int]:
@@ -65,12 +73,10 @@ class Vector(NamedTuple):
             events = self.events[sum(self.widths[: rounds.start]) : sum(self.widths[: rounds.stop])]
             ns = np.array([[times(n) if times else 1000 * (n + 1) for n in rounds]], np.int64)
             widths = self.widths[rounds.start : rounds.stop]
-            yield (
-                pack_requests(numbers, events[None], widths, rounds.start, ns, asking.observable)[
-                    0
-                ],
-                asking,
+            (raw,) = pack_requests(
+                numbers, events[None], widths, rounds.start, ns, asking.observable, asking.path
             )
+            yield raw, asking
 
 
 class VectorMaker:
@@ -81,36 +87,81 @@ class VectorMaker:
 
     def __init__(self, job: Job) -> None:
         assert job.circuit
-        self._job, self.usual_passes = job, job.circuit.usual_passes
+        self._job, self._usual_lengths = job, job.circuit.usual_passes
         self.plan: DecodingPlan = job.circuit.decoder.plan
         self._limit = TimeLimit()
         self.has_reference = self.plan.decoder != NO_DECODER
         self.is_matching = needs_graph(self.plan.decoder)
         self._predictor = predictor_for(self.plan, None, job.circuit.own_decoder)
-        self.widths = self.plan.round_widths(len(self.plan.requests) - 1, self.usual_passes)
+        self.bare, self.paths = BarePlan(self.plan), ProgramPaths(self.plan)
+
+    @cached_property
+    def usual_ones(self) -> frozenset[int]:
+        """The variables that are 1 on the path that most shots take."""
+        if not self.bare.needs_path:
+            return frozenset()
+        shots = [vector.ones for vector in self.sampled(_SHOTS_FOR_THE_USUAL_PATH, 0)]
+        counts = Counter(map(self.paths.values, shots))
+        return max(shots, key=lambda ones: counts[self.paths.values(ones)], default=frozenset())
+
+    @property
+    def usual_passes(self) -> list[int]:
+        """The passes of each wait and block on that path, in a shot with no event."""
+        return self.passes_on(self.usual_ones)
+
+    @property
+    def waits(self) -> list[int]:
+        """The columns of the waits on that path."""
+        pairs = enumerate(zip(self.plan.columns, self.usual_passes, strict=True))
+        return [number for number, (column, passes) in pairs if column.is_wait and passes]
+
+    def passes_on(self, ones: frozenset[int]) -> list[int]:
+        return [*self.plan.passes_where(ones, self._usual_lengths)]
 
     def watch(self, limit: TimeLimit) -> None:
         """Makes the reference's work end with the suite's time."""
         self._limit, self._predictor.before_call = limit, limit.check
 
-    def edges(self, request: int, passes: Sequence[int]) -> list[Edge]:
+    def edges(self, asking: Asking, passes: Sequence[int], ones: frozenset[int]) -> list[Edge]:
         """Returns a request's faults as the reference sees them: split for matching, or whole."""
-        return (edges if self.is_matching else hyperedges)(self.plan, request, [*passes])
+        asked = [k for k in range(self.plan.observables) if asking.mask >> k & 1]
+        path = self.paths.so_far(asking.number, passes, ones)
+        return (edges if self.is_matching else hyperedges)(self.plan, asking.number, *path, asked)
+
+    def requests(self, passes: Sequence[int], ones: frozenset[int]) -> list[Asking]:
+        """Returns the requests of a shot on that path, each with an answer of 0."""
+        requests, start = list[Asking](), 0
+        for number, request in enumerate(self.plan.requests):
+            if not self.plan.logic.holds(request.guard, ones):
+                continue
+            decoded = {observable for part in request.parts for observable in part.observables}
+            end = len(self.plan.rounds(number, passes))
+            told = tuple(self.bare.path_messages(number, *self.paths.so_far(number, passes, ones)))
+            for data, observables in self.bare.requests(number):
+                mask = sum(1 << observable for observable in decoded.intersection(observables))
+                requests.append(Asking(data, range(start, end), 0, mask, number, told))
+                start = end
+        return requests
 
     def with_true_answers(
-        self, events: NDArray[np.uint8], passes: Sequence[int], flips: Sequence[int]
+        self,
+        events: NDArray[np.uint8],
+        passes: Sequence[int],
+        flips: Sequence[int],
+        ones: frozenset[int] | None = None,
     ) -> list[Vector]:
-        """`events` has a row for each shot, and `flips` each one's flipped observables as bits."""
-        requests, start, widths = list[Asking](), 0, list[int]()
-        for number, request in enumerate(self.plan.requests):
-            mask = sum(1 << observable for part in request.parts for observable in part.observables)
-            widths = self.plan.round_widths(number, passes)
-            requests.append(Asking(request.observable, range(start, len(widths)), 0, mask))
-            start = len(widths)
+        """`events` has a row for each shot, and `flips` each one's flipped observables as bits.
+
+        By default, the shots take the usual path.
+        """
+        ones = self.usual_ones if ones is None else ones
+        requests = self.requests(passes, ones)
+        widths = self.plan.round_widths(len(self.plan.requests) - 1, passes)
         vectors = []
         for row, flipped in zip(events, flips, strict=True):
             truth = [flipped & asking.mask for asking in requests]
-            vectors.append(Vector(row, widths, requests, (*passes,), truth).with_answers(truth))
+            vector = Vector(row, widths, requests, (*passes,), truth, ones)
+            vectors.append(vector.with_answers(truth))
         return vectors
 
     def with_reference_answers(self, vectors: list[Vector]) -> list[Vector]:
@@ -121,16 +172,18 @@ class VectorMaker:
         return [vector.with_answers(answers) for vector, answers in pairs if answers]
 
     def _reference_answers(self, vectors: list[Vector]) -> list[list[int] | None]:
-        plan, passes = self.plan, vectors[0].passes
+        plan, passes, ones = self.plan, vectors[0].passes, vectors[0].ones
         rows = np.packbits([vector.events for vector in vectors], axis=1, bitorder="little")
         answers, is_unanswered = [list[int]() for _ in vectors], np.zeros(len(vectors), bool)
         try:
             predict = self._predictor.begin(len(vectors))
-            for number, asking in enumerate(vectors[0].requests):
-                prediction = predict(plan.histories(number, rows, passes))
+            for number, askings in groupby(vectors[0].requests, lambda asking: asking.number):
+                path = self.paths.so_far(number, passes, ones)
+                prediction = predict(plan.histories(number, rows, *path))
                 is_unanswered |= prediction.unexplained | prediction.discarded
+                masks = [asking.mask for asking in askings]
                 for of_shot, word in zip(answers, _as_bits(prediction.flips), strict=True):
-                    of_shot.append(word & asking.mask)
+                    of_shot += [word & mask for mask in masks]
         except RunError as error:
             raise ReferenceFailedError(f"the reference has failed: {error}") from error
         return [None if is_unanswered[n] else of_shot for n, of_shot in enumerate(answers)]
@@ -149,16 +202,15 @@ class VectorMaker:
         is_wrong = np.zeros(records["observables"].shape, bool)
         for observable, value in analysis.values.items():
             is_wrong[:, observable] = records["observables"][:, observable] != value
-        for lengths in sorted({*map(tuple, records["wait_rounds"][records["completed"]].tolist())}):
-            alike = records["completed"] & (records["wait_rounds"] == lengths).all(axis=1)
+        for (lengths, ones), alike in self._by_path(records, analysis).items():
             places = analysis.layout.sent_places(lengths)
-            events = np.zeros((int(alike.sum()), len(places)), np.uint8)
-            events[:, places] = np.unpackbits(
-                records["detections"][alike], 1, len(places), "little"
-            )
+            is_sent = places >= 0  # a skipped block's detectors are not
+            declared = np.unpackbits(records["detections"][alike], 1, len(places), "little")
+            events = np.zeros((len(alike), int(is_sent.sum())), np.uint8)
+            events[:, places[is_sent]] = declared[:, is_sent]
             # A shot's true flips are the answers of the run, with the wrong ones inverted.
             passes = analysis.layout.varying_passes(lengths)
-            errors = self.with_true_answers(events, passes, _as_bits(is_wrong[alike]))
+            errors = self.with_true_answers(events, passes, _as_bits(is_wrong[alike]), ones)
             if not self.has_reference:
                 vectors += (_only_scored(vector, analysis.values) for vector in errors)
                 continue
@@ -167,6 +219,20 @@ class VectorMaker:
                     truth = [*map(xor, answers, vector.answers)]
                     vectors.append(vector.with_answers(answers)._replace(truth=truth))
         return vectors
+
+    def _by_path(
+        self, records: Mapping[str, NDArray[Any]], analysis: CircuitAnalysis
+    ) -> dict[tuple[tuple[int, ...], frozenset[int]], list[int]]:
+        """Groups the completed shots by their row of lengths, and their variables of 1."""
+        layout, find_ones = analysis.layout, cache(self.paths.of_record)
+        groups = defaultdict[tuple[tuple[int, ...], frozenset[int]], list[int]](list)
+        for shot in np.flatnonzero(records["completed"]).tolist():
+            lengths, ones = tuple(records[layout.path_name][shot].tolist()), frozenset[int]()
+            if self.bare.tells_path:
+                verdicts = tuple(records["observables"][shot].tolist())
+                ones = find_ones(tuple(layout.varying_passes(lengths)), verdicts)
+            groups[lengths, ones].append(shot)
+        return dict(sorted(groups.items(), key=lambda group: group[0][0]))
 
 
 def _as_bits(flips: NDArray[np.uint8] | NDArray[np.bool_]) -> list[int]:
@@ -187,7 +253,8 @@ def write_vectors(vectors: list[Vector], stem: Path) -> list[Path]:
     for number, vector in enumerate(vectors):
         requests = []
         for raw, asking in vector.messages(number):
-            words, answer = raw.hex(" ", MESSAGE_BYTES).split(), f"{REQUEST:08x}{asking.flips:08x}"
+            words = raw.hex(" ", MESSAGE_BYTES).split()
+            answer = f"{answer_address(asking.observable):08x}{asking.flips:08x}"
             requests.append({"messages": words, "answer": answer, "mask": f"{asking.mask:08x}"})
             sent += words
             answers.append(f"{asking.mask:08x}_{answer}")

@@ -205,9 +205,7 @@ class StressSession:
         for base, job in self._jobs if tested and tested != NO_DECODER else ():
             if not (base.circuit and job.circuit):
                 continue
-            if job.circuit.decoder.plan.has_blocks or job.circuit.tables.has_gaps:
-                report.warnings.append(f"{base.circuit} has blocks or gaps, so {_NOT_DRIVEN}")
-            elif not report.is_cut_short:
+            if not report.is_cut_short:
                 self._drive(tested, base.circuit, report)
 
     def _drive(self, decoder: object, circuit: str, report: StressReport) -> None:
