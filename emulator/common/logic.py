@@ -6,7 +6,7 @@ by its structure, and not by its 2^100 cases.
 
 import heapq
 import operator
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -102,17 +102,24 @@ class Logic:
             yield from [variable] * (low == FALSE)
             node = low or high
 
-    def adopt(self, other: "Logic", node: int) -> int:
-        """Returns our node for the same function as one of `other`."""
+    def given(self, node: int, values: Mapping[int, int]) -> int:
+        """Returns the function that is left when some variables have those values."""
+        return self.adopt(self, node, values)
+
+    def adopt(self, other: "Logic", node: int, values: Mapping[int, int] | None = None) -> int:
+        """Returns our node for a function of `other`, with any `values` given to its variables."""
         found, left = set[int](), [node]
         while left:
-            if (each := left.pop()) > TRUE and each not in found:
-                found.add(each)
-                left += other[each][1:]
+            if (reached := left.pop()) > TRUE and reached not in found:
+                found.add(reached)
+                left += other[reached][1:]
         ours = {FALSE: FALSE, TRUE: TRUE}
-        for each in sorted(found):
-            variable, low, high = other[each]
-            ours[each] = self._decide(variable, ours[low], ours[high])
+        for reached in sorted(found):
+            variable, low, high = other[reached]
+            if values and variable in values:
+                ours[reached] = ours[high if values[variable] else low]
+            else:
+                ours[reached] = self._decide(variable, ours[low], ours[high])
         return ours[node]
 
     def _decide(self, variable: int, low: int, high: int) -> int:

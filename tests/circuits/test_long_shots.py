@@ -96,14 +96,10 @@ def test_a_shot_in_windows_may_be_longer(noisy, tmp_path):
         run(noisy, stim.Circuit(MEMORY) * 9, 1, settings=limit, window=(5, 5))
 
 
-@pytest.mark.parametrize("angle", ["", "H 0\n"], ids=["certain", "random"])
-def test_a_long_circuits_observables_are_scored_as_a_short_ones(noisy, angle, monkeypatch):
-    text = START + LOOPS["plain"] + f"\n{angle}" + END
-    sampled = run(noisy, text, 100).to_dict()
-    monkeypatch.setattr("emulator.programs.circuits.noiseless._MANY_RESULTS", 0)
-    by_model = run(noisy, text, 100).to_dict()
-    for key in ("digest", "logical_errors", "warnings"):
-        assert sampled[key] == by_model[key]
+@pytest.mark.parametrize(("turn", "scored"), [("", [0]), ("H 0\n", [])], ids=["certain", "random"])
+def test_a_long_circuits_observable_is_scored_only_if_it_is_certain(noisy, turn, scored):
+    text = START + LOOPS["plain"] + f"\n{turn}" + END
+    assert run(noisy, text, 100).to_dict()["scored"] == scored
 
 
 FAULTS = {f"faults.{key}": 0.002 for key in ("duplicate", "reorder")} | {"faults.jitter_ns": 20}

@@ -77,8 +77,8 @@ class RowLayout:
         observable_words: int = 0,
     ) -> None:
         self.numbers = {qubit: number for number, qubit in enumerate(qubits)}
-        self._results = 2 * len(self.numbers)
-        self._flag = self._results + WORD_BITS * result_words  # a correlated error has struck
+        self.first_result = 2 * len(self.numbers)
+        self._flag = self.first_result + WORD_BITS * result_words  # a correlated error has struck
         self._scratch = self._flag + 1
         self._bursts = (
             self._scratch + len(self.numbers) + 1
@@ -91,10 +91,10 @@ class RowLayout:
 
     def start(self) -> Code:
         """Z flips do nothing to qubits in 0, and random ones make other measurements random."""
-        return entry(kernel.RANDOM, range(1, self._results, 2))
+        return entry(kernel.RANDOM, range(1, self.first_result, 2))
 
     def read(self, word: int) -> Code:
-        yield from entry(kernel.READ, [self._results + WORD_BITS * word])
+        yield from entry(kernel.READ, [self.first_result + WORD_BITS * word])
         yield from (kernel.HASH, 0)
 
     def read_pauli_targets(self) -> Code:
@@ -133,7 +133,7 @@ class RowLayout:
 
     def lower(self, action: Action) -> Code:
         operation, kind = action.operation, kind_of(action.operation.name)
-        results = [self._results + place for place in action.places]
+        results = [self.first_result + place for place in action.places]
         if kind == Kind.ANNOTATION:
             yield from self._pauli_targets(operation)
         elif kind == Kind.PAULI:

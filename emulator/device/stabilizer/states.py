@@ -51,6 +51,16 @@ class Lowered(NamedTuple):
             length += len(each.code)
         return cls(np.concatenate([each.code for each in pieces]), operations, starts)
 
+    def with_vector_steps(self, layout: RowLayout, change: ReferenceChange) -> NDArray[np.int64]:
+        """Returns the code with each step on the vectors put in before its operation."""
+        if not change.vector_steps:
+            return self.code
+        places, numbers = list[int](), list[int]()
+        for operation, step in change.vector_steps:
+            numbers += layout.vector_step(step)
+            places += [self.starts[operation]] * (len(numbers) - len(places))
+        return np.insert(self.code, places, numbers)
+
 
 class FramedStates:
     """Each shot has a frame and a vector of its own, and shares one state of the reference run."""
@@ -80,7 +90,9 @@ class FramedStates:
         for number, (own, change) in enumerate(changes):
             written = self.frames.blank_results(len(results)) if number else results
             self.frames.widen(change.width)
-            self.frames.run(own, self._code(lowered, change), change.results, written)
+            self.frames.run(
+                own, lowered.with_vector_steps(self._layout, change), change.results, written
+            )
             if number:
                 results[:, self._batch.members(own)] = written[:, self._batch.members(own)]
 
@@ -94,13 +106,3 @@ class FramedStates:
             code = as_array(self._layout.read_pauli_targets())
             self.frames.run(self._batch.all, code, results=words)
         return words[:, : self._batch.count]
-
-    def _code(self, lowered: Lowered, change: ReferenceChange) -> NDArray[np.int64]:
-        """Returns the code with each step on the vectors put in before its operation."""
-        if not change.vector_steps:
-            return lowered.code
-        places, numbers = list[int](), list[int]()
-        for operation, step in change.vector_steps:
-            numbers += self._layout.vector_step(step)
-            places += [lowered.starts[operation]] * (len(numbers) - len(places))
-        return np.insert(lowered.code, places, numbers)

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from urllib.parse import quote
 
 import stim
@@ -40,8 +40,9 @@ from emulator.programs.circuits.assembly import ProcessorProgram, line_program
 from emulator.programs.circuits.choices import POSTSELECT, parse_window
 from emulator.programs.circuits.decoding_plan import ModelBuilder
 from emulator.programs.circuits.expected import expected_parities
+from emulator.programs.circuits.forward import ForwardProofs
 from emulator.programs.circuits.hardware import device_settings
-from emulator.programs.circuits.noiseless import Noiseless
+from emulator.programs.circuits.observables import Observables
 from emulator.programs.circuits.pace.links import RackLinks
 from emulator.programs.circuits.pace.load import LoadModel
 from emulator.programs.circuits.pace.program import TimedProgram
@@ -65,9 +66,6 @@ from emulator.programs.job import CircuitParts, Job, RunWarning
 from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.frames import DECODER, PROCESSOR
 from protocol.wire.message import DECODED_WORDS
-
-if TYPE_CHECKING:
-    from emulator.programs.circuits.rehearsal import Rehearsal
 
 _NEEDS_NO_DECODER = (
     "cannot be decoded by matching, so it ran with --decoder none. With --postselect all, that "
@@ -141,13 +139,11 @@ class _Compilation:
         self._believed, self._prior, self._prior_warnings = self._belief(options)
         sections = self._sections
         with killable(self._is_large):
-            rehearsal = self._rehearse()
-            self._width = rehearsal.width if rehearsal else 0
-            self._expected = expected_parities(
-                circuit, sections, rehearsal.shots if rehearsal else None
-            )
-            self._noiseless = Noiseless(circuit, sections, rehearsal)
-            self._scoring = scoring_of(self._played, rack, self._noiseless, bool(self._recorded))
+            self._width = self._find_width()
+            forward = ForwardProofs(circuit, sections, rack.limits.active_qubits)
+            self._expected = expected_parities(circuit, sections, forward)
+            self._observables = Observables(circuit, sections, forward)
+            self._scoring = scoring_of(self._played, rack, self._observables, bool(self._recorded))
         self._stretches = Stretches(self._played, self._has_gaps)
         # No shot can complete then, so each fails at its first wait, and is not run for hours.
         self._hopeless = None if self._decoder.may_report else timeline.hopeless
@@ -179,13 +175,13 @@ class _Compilation:
         most = self._rack.limits.operations
         return self._played, *fitted_model(prior, self._played, most, needs_graph(name))
 
-    def _rehearse(self) -> "Rehearsal | None":
+    def _find_width(self) -> int:
         if not self._circuit.t_gates:
-            return None
+            return 0
         # Imported here, so that the host of any other circuit does not wait for numba.
-        from emulator.programs.circuits.rehearsal import Rehearsal
+        from emulator.programs.circuits.dry_run import DryRun
 
-        return Rehearsal(self._circuit, self._sections, self._steps, self._rack)
+        return DryRun(self._played, self._rack).width()
 
     def _read_recording(self) -> Recorded | None:
         if self._program.replay is None:
@@ -303,7 +299,7 @@ class _Compilation:
     def _decodable(self) -> dict[int, list[int]]:
         """The user's own model says what flips each observable, even one that is random."""
         every = range(self._circuit.observables)
-        return {k: [] for k in every} if self._prior else self._noiseless.borrowed
+        return {k: [] for k in every} if self._prior else self._observables.borrowed
 
     def _decoding_plan(self) -> DecodingPlan:
         believed, borrowed = self._believed, self._decodable()
@@ -340,13 +336,10 @@ class _Compilation:
         )
 
     def _analysis(self, load: LoadModel | None) -> CircuitAnalysis:
-        sections, noiseless, count = self._sections.all, self._noiseless, self._circuit.observables
+        sections, count = self._sections.all, self._circuit.observables
         verdicts = self._sections.verdicts
         asked = [*dict.fromkeys(each.observables[0] for each in verdicts.asks)]
         is_any_left = not all(verdicts.is_asked(k, TRUE) for k in range(count))
-        references = [
-            noiseless.values.get(k, int(noiseless.reference_values[k])) for k in range(count)
-        ]
         return CircuitAnalysis(
             observables=count,
             values=self._scoring.values,
@@ -358,7 +351,7 @@ class _Compilation:
             has_gaps=self._has_gaps,
             bursts=len(self._rack.bursts or ()),
             lines=[*self._steps.lines],
-            layout=ShotLayout(sections, references, bool(self._scoring.offsets)),
+            layout=ShotLayout(sections, self._scoring.references, bool(self._scoring.offsets)),
             load=load,
             time_keys=decoder_time_keys(self._rack)
             + ["decoder.workers"] * bool(self._window and self._window.parallel),
@@ -386,7 +379,7 @@ class _Compilation:
         circuit, program, rack = self._circuit, self._program, self._rack
         lacks_bits = program.replay is not None and program.replay_sweep_bits is None
         is_measured = program.measured_time is not None
-        unrecorded = self._noiseless.with_pauli_targets if self._recorded else []
+        unrecorded = self._observables.with_pauli_targets if self._recorded else []
         for component, texts in (
             ("rack", cautions.idle_rack_keys(circuit, self._sections, rack, self._noise)),
             (

@@ -1,9 +1,14 @@
 """Which observables a run scores, and what each must give for a shot to be right."""
 
+from functools import cache
 from typing import NamedTuple
 
+import stim
+
+from emulator.circuit.for_stim import StimWriter, join_circuits
 from emulator.config.schema import CircuitRack
-from emulator.programs.circuits.noiseless import Noiseless
+from emulator.programs.circuits.noise import without_noise
+from emulator.programs.circuits.observables import Observables
 from emulator.programs.circuits.played import PlayedCircuit
 
 
@@ -18,26 +23,46 @@ class Scoring(NamedTuple):
     # For those whose Pauli targets count: a constant that makes the sum of the decoded value and
     # the device's report equal `values` in a shot with no error.
     offsets: dict[int, int]
+    references: list[int]  # of every observable, the value that counts as no flip in Stim's files
 
 
 def scoring_of(
-    played: PlayedCircuit, rack: CircuitRack, noiseless: Noiseless, is_replayed: bool
+    played: PlayedCircuit, rack: CircuitRack, observables: Observables, is_replayed: bool
 ) -> Scoring:
     """A recording says nothing of Pauli targets, so a replay cannot score them."""
-    if is_replayed or not noiseless.with_pauli_targets:
-        return Scoring(noiseless.values, {})
-    _check_pauli_targets(played, noiseless.with_pauli_targets)
+    count, known = played.circuit.observables, observables.constants
+    stims = _stims_reference(played) if len(known) < count else [0] * count
+    references = [known.get(k, stims[k]) for k in range(count)]
+    if not is_replayed:
+        _check_pauli_targets(played, observables.with_pauli_targets)
+    if is_replayed or not observables.fixed_with_targets:
+        return Scoring(observables.values, {}, references)
     # Imported here, so that the host of any other circuit does not wait for numba.
-    from emulator.programs.circuits.rehearsal import Rehearsal
+    from emulator.programs.circuits.dry_run import DryRun
 
-    rehearsal = Rehearsal(played.circuit, played.sections, played.steps, rack)
-    sums = rehearsal.shots.values_with_pauli_targets()
-    values, offsets = dict(noiseless.values), {}
-    for k in noiseless.with_pauli_targets:
-        if k in sums:
-            values[k] = int(noiseless.reference_values[k])
-            offsets[k] = sums[k] ^ values[k]
-    return Scoring(dict(sorted(values.items())), offsets)
+    sums = DryRun(played, rack).sums_with_pauli_targets()
+    values = observables.values | {k: references[k] for k in observables.fixed_with_targets}
+    offsets = {k: sums[k] ^ references[k] for k in observables.fixed_with_targets}
+    return Scoring(dict(sorted(values.items())), offsets, references)
+
+
+def _stims_reference(played: PlayedCircuit) -> list[int]:
+    """Returns each observable in Stim's reference sample, or 0 if Stim cannot play the circuit."""
+    circuit, sections = played.circuit, played.sections
+    if circuit.has_decisions or circuit.t_gates:
+        return [0] * circuit.observables
+    writer = StimWriter(circuit.qubits)
+
+    def circuit_of(number: int) -> stim.Circuit:
+        layer = sections.layers[number]
+        lines = [
+            writer.line(own.operation, own.look_back) for own in without_noise(layer.statements)
+        ]
+        lines += [writer.line(include.after(layer.results)) for include in layer.includes]
+        return stim.Circuit("\n".join(lines))
+
+    whole = join_circuits(sections.all[0].rolled, cache(circuit_of))
+    return [*map(int, whole.reference_detector_and_observable_signs()[1])]
 
 
 def _check_pauli_targets(played: PlayedCircuit, observables: list[int]) -> None:

@@ -1,4 +1,4 @@
-"""Follows what a detector measures backwards through a circuit's layers, without noise."""
+"""Follows a product of Paulis and results backwards through Clifford operations, without noise."""
 
 from bisect import bisect_left
 from collections import defaultdict
@@ -87,6 +87,14 @@ class Passage:
             if (events := self._by_qubit.get(qubit)) and (place := bisect_left(events, at)):
                 last = max(last, events[place - 1])
         return last
+
+
+def times_paulis(parity: Parity, targets: Iterable[Group]) -> Parity:
+    """Returns the product with an observable's Pauli targets. As in Stim, its phase is dropped."""
+    paulis = dict(parity.paulis)
+    for group in targets:
+        _multiply(paulis, group, "")
+    return Parity(frozenset(paulis.items()), parity.look_backs)
 
 
 def _anticommutes(paulis: dict[int, str], group: Group, basis: str) -> bool:

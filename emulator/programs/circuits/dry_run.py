@@ -1,0 +1,150 @@
+"""Asks the device's simulator two things that depend on how it plays a circuit, with no rack.
+
+They are how wide the circuit's T gates make it, and what it reports of an observable's Pauli
+targets in a shot with no error. Both follow from the order in which the sequencers play.
+"""
+
+from collections.abc import Iterator
+from functools import cache, reduce
+from itertools import accumulate, groupby
+from operator import xor
+from typing import NamedTuple
+
+from emulator.circuit.gates import ERASURES
+from emulator.circuit.operation import Operation, zeros
+from emulator.circuit.tree import Formula
+from emulator.config.schema import CircuitRack
+from emulator.device.stabilizer.lowering import RowLayout
+from emulator.device.stabilizer.reference import ReferenceRuns
+from emulator.device.stabilizer.settings import Action
+from emulator.device.stabilizer.states import FramedStates, Lowered
+from emulator.programs.circuits.played import PlayedCircuit
+from emulator.programs.circuits.schedule import LayerSchedule, Moment, Placed
+from emulator.programs.circuits.steps import PlayedLayer
+from protocol.batches.batch import Batch
+from protocol.wire.message import WORD_BITS, words_for
+
+_WAIT_PASSES = 4  # for which the width is followed
+
+
+class _Guarded(NamedTuple):
+    """Operations of one layer that are played together, or not at all."""
+
+    formula: Formula | None
+    control: int | None  # the offset of the result that decides it, from the layer's first
+    places: list[int]  # of its results in the layer
+    lowered: Lowered
+
+
+class DryRun:
+    """Plays the layers of a circuit in the device's own order."""
+
+    def __init__(self, played: PlayedCircuit, rack: CircuitRack) -> None:
+        self._circuit, self._sections, self._rack = played.circuit, played.sections, rack
+        self._layers = dict(zip(played.sections.all, played.steps.by_section, strict=True))
+        widest = max(layer.results for layer in played.sections.layers)
+        self._layout = RowLayout(
+            self._circuit.qubits,
+            words_for(widest),
+            observable_words=words_for(self._circuit.observables),
+        )
+        lines = enumerate(played.steps.lines.values())
+        self._line_of = {qubit: number for number, line in lines for qubit in line.qubits}
+        self._pieces = cache(self._cut)
+
+    def width(self) -> int:
+        """Returns the width where all verdicts are 0 or all are 1, or refuses the circuit.
+
+        Only the reference run is followed, so a circuit that is far too wide costs little.
+        """
+        runs = ReferenceRuns(self._layout.numbers, len(self._circuit.qubits))
+        width, limit = 0, self._rack.limits.active_qubits
+        for ones in (frozenset[int](), frozenset(range(self._circuit.observables))):
+            state = runs.ground
+            for layer, pieces in self._on_path(ones):
+                operations = (own for piece in pieces for own in piece.lowered.operations)
+                key = layer, tuple(piece.formula for piece in pieces)
+                change = runs.follow(state, key, operations)
+                state, width = change.state, max(width, change.width)
+        if width > limit:
+            self._circuit.refuse(
+                self._circuit.t_gates[0].line,
+                f"the circuit's T gates need a width of {width}, counted in active qubits, and "
+                f"limits.active_qubits is {limit}; measure each magic state before making more, "
+                "or raise that limit",
+            )
+        return width
+
+    def sums_with_pauli_targets(self) -> list[int]:
+        """Returns the sum of each observable's results and the device's report on its targets.
+
+        It plays one noiseless shot of a circuit with no T gates.
+        """
+        batch, holds = Batch(0, 1), self._sections.logic.holds
+        states = FramedStates(self._layout, ReferenceRuns(self._layout.numbers, 0), 0, batch)
+        sums, ones, record = [0] * self._circuit.observables, set[int](), list[int]()
+        for section in self._sections.all:
+            if not holds(section.guard, ones):
+                continue
+            for ask in (ask for ask in section.asks if holds(ask.guard, ones)):
+                ones |= {v for k, v in zip(ask.observables, ask.variables, strict=True) if sums[k]}
+            for layer, played in self._layers[section]:
+                start = len(record)
+                record += [0] * layer.results
+                for number, piece in enumerate(self._pieces(played)):
+                    is_played = not piece.formula or holds(section.conditions[piece.formula], ones)
+                    if is_played and (piece.control is None or record[start + piece.control]):
+                        words = states.frames.blank_results(words_for(len(piece.places)))
+                        states.sample(batch.all, (played, number), piece.lowered, words)
+                        for bit, place in enumerate(piece.places):
+                            record[start + place] = _bit(words[:, 0].tolist(), bit)
+                for include, offsets in layer.includes:
+                    results = (record[start + offset] for offset in offsets)
+                    sums[include.observable or 0] ^= reduce(xor, results, 0)
+            record += [0] * section.zeros
+        reported = states.pauli_target_words()[:, 0].tolist()
+        return [own ^ _bit(reported, k) for k, own in enumerate(sums)]
+
+    def _on_path(self, ones: frozenset[int]) -> Iterator[tuple[PlayedLayer, list[_Guarded]]]:
+        """Yields each layer with the pieces that are played where those variables are 1."""
+        holds = self._sections.logic.holds
+        for section in (own for own in self._sections.all if holds(own.guard, ones)):
+            played = {None, *(own for own, node in section.conditions.items() if holds(node, ones))}
+            for _ in range(_WAIT_PASSES if section.varies else 1):
+                for _, layer in self._layers[section]:
+                    yield layer, [own for own in self._pieces(layer) if own.formula in played]
+
+    def _cut(self, layer: PlayedLayer) -> list[_Guarded]:
+        statements = layer.statements
+        starts = [0, *accumulate(each.results for each in statements)]
+
+        def condition(placed: Placed) -> tuple[Formula | None, int | None]:
+            own = statements[placed.statement]
+            return own.formula, starts[placed.statement] - own.look_back if own.look_back else None
+
+        def order(placed: Placed) -> tuple[Moment, int, int]:
+            qubits = statements[placed.statement].qubits[placed.group]
+            return placed.start, placed.statement, self._line_of[qubits[0]] if qubits else 0
+
+        def acts(placed: Placed) -> bool:
+            is_target = statements[placed.statement].has_pauli_targets
+            return bool(placed.quads) or placed.result is not None or is_target
+
+        schedule = LayerSchedule(statements, self._rack.timing, self._circuit.has_else)
+        pieces = []
+        for key, run in groupby(sorted(filter(acts, schedule.placed), key=order), condition):
+            actions, places = [], list[int]()
+            for placed in run:
+                whole = statements[placed.statement].operation
+                index = whole.arguments if whole.name == "OBSERVABLE_INCLUDE" else ()
+                one = Operation(whole.name, index, (whole.groups[placed.group],))
+                own = () if placed.result is None else (len(places),)
+                actions.append(Action(0, zeros(1) if whole.name in ERASURES else one, own))
+                places += [] if placed.result is None else [placed.result]
+            reading = (n for word in range(words_for(len(places))) for n in self._layout.read(word))
+            pieces.append(_Guarded(*key, places, Lowered.of(self._layout, actions, reading)))
+        return pieces
+
+
+def _bit(words: list[int], number: int) -> int:
+    return words[number // WORD_BITS] >> (number % WORD_BITS) & 1

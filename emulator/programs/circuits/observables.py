@@ -1,0 +1,217 @@
+"""What a circuit's observables are without noise, and which of them can be decoded.
+
+An observable is followed backwards in two ways. *As played*, each verdict may be 0 or 1, and that
+shows on which paths the observable has an error model. *With feedback*, each verdict is the parity
+of its own results, and that shows whether every noiseless shot gives the observable one value.
+"""
+
+from collections import Counter
+from functools import cached_property, partial
+from typing import NamedTuple, NoReturn
+
+from emulator.circuit.tree import Circuit
+from emulator.common.logic import FALSE, TRUE, TooIntricateError
+from emulator.programs.circuits import pauli_sums
+from emulator.programs.circuits.backward import Cases, Tracer
+from emulator.programs.circuits.components import Components
+from emulator.programs.circuits.expected import UNPROVED
+from emulator.programs.circuits.forward import ForwardProofs
+from emulator.programs.circuits.pauli_sums import NOTHING, ZERO, PauliSum, Term, TooManyTermsError
+from emulator.programs.circuits.unrolling import Sections
+
+
+class _Finding(NamedTuple):
+    """What following one observable has shown. Each int is a node of the tracer's logic."""
+
+    random: int  # the paths on which it is random
+    ones: int  # of the others, those on which it is 1
+    correctors: frozenset[int] = frozenset()  # the random verdicts whose Pauli gates flip it
+
+    @property
+    def value(self) -> int | None:
+        return None if self.random or self.ones > TRUE else int(self.ones == TRUE)
+
+
+class Observables:
+    """Without noise no attempt of a retry fails, so only first attempts are followed.
+
+    Attributes:
+        values: The value of each observable that is scored by its results alone.
+        with_pauli_targets: Those whose errors include flips of Pauli targets, as in Stim. The
+            Pauli targets of any other only tell the decoder what counts as its flip.
+        fixed_with_targets: Those of them that have one value, counting their Pauli targets.
+        borrowed: Each observable that is decoded, with the verdicts whose randomness it shares.
+            One that only feedback makes certain is random as played, exactly as those verdicts
+            are. Its error model must then have what makes theirs certain.
+    """
+
+    def __init__(self, circuit: Circuit, sections: Sections, forward: ForwardProofs) -> None:
+        self._circuit, self._sections, self._forward = circuit, sections, forward
+        orders = (n for n, k in enumerate(sections.verdicts.observable_of) if k is None)
+        self._tracer = Tracer(sections, dict.fromkeys(orders, 0))
+        self._places: dict[int, list[int]] = {k: [] for k in range(circuit.observables)}
+        for place, section in enumerate(sections.all):
+            if not any(attempt.number for attempt in section.attempts):
+                for k in self._tracer.included(section):
+                    self._places[k].append(place)
+        self._constants: dict[int, int] = {}  # the parities of results that never vary
+        self._coins = set[int]()  # the observables that are random on every path
+        self._leaves_coins_free = self._uses_amplitudes = False
+        self.values: dict[int, int] = {}
+        self.with_pauli_targets: list[int] = []
+        self.fixed_with_targets: list[int] = []
+        self.borrowed: dict[int, list[int]] = {}
+        self._asked = {k for ask in sections.verdicts.asks for k in ask.observables}
+        self._with_targets = {include.observable for include in circuit.pauli_targets}
+        for k in sorted(self._places, key=lambda k: self._places[k][-1:]):
+            self._add(k)
+        self.values = dict(sorted(self.values.items()))
+        self.borrowed = dict(sorted(self.borrowed.items()))
+
+    @property
+    def constants(self) -> dict[int, int]:
+        """The value of each observable whose results have one parity in every noiseless shot."""
+        return self._constants
+
+    def _add(self, k: int) -> None:
+        results = Term(NOTHING, frozenset({k}))
+        played = self._as_played(k, results)
+        noiseless = self._with_feedback(k, results, played)
+        if noiseless.value is not None:
+            self._constants[k] = noiseless.value
+        if played and played.random == TRUE:
+            self._coins.add(k)
+        is_used, is_scored = k in self._asked or k in self._constants, k in self._constants
+        if k in self._with_targets:
+            is_random = played is None or played.random != FALSE
+            whole = results._replace(pauli_targets_of=frozenset({k}))
+            played = self._as_played(k, whole)
+            if not (is_used and is_random):
+                self.with_pauli_targets.append(k)
+                noiseless = self._with_feedback(k, whole, played)
+                if is_scored := noiseless.value is not None:
+                    self.fixed_with_targets.append(k)
+        if is_scored and k not in self.with_pauli_targets:
+            self.values[k] = self._constants[k]
+        if is_scored and (played is None or played.random):
+            self.borrowed[k] = sorted(noiseless.correctors)
+        elif played and played.random != TRUE:
+            self.borrowed[k] = []
+
+    def _as_played(self, k: int, term: Term) -> _Finding | None:
+        """Returns None if there are too many cases to follow."""
+        try:
+            return self._follow(k, term, has_feedback=False)
+        except (TooManyTermsError, TooIntricateError):
+            if self._uses_amplitudes or not self._circuit.t_gates:
+                return None
+        self._uses_amplitudes = True
+        return self._as_played(k, term)
+
+    def _with_feedback(self, k: int, term: Term, played: _Finding | None) -> _Finding:
+        if played and (played.value is not None or not self._sections.verdicts.asks):
+            return played
+        try:
+            return self._follow(k, term, has_feedback=True)
+        except (TooManyTermsError, TooIntricateError):
+            if self._leaves_coins_free:
+                self._refuse(k)
+        self._leaves_coins_free = True
+        return self._with_feedback(k, term, played)
+
+    def _refuse(self, k: int) -> NoReturn:
+        includes = (own for own in self._circuit.statements if own.observable == k)
+        self._circuit.refuse(max(own.line for own in includes), f"L{k} is refused: {UNPROVED}")
+
+    def _follow(self, k: int, term: Term, has_feedback: bool) -> _Finding:
+        tracer, correctors = self._tracer, set[int]()
+        if not self._places[k]:
+            return _Finding(FALSE, FALSE)
+        cases = tracer.begin(term)
+        for place in range(self._places[k][-1], -1, -1):
+            section = self._sections.all[place]
+            if self._uses_amplitudes and tracer.included(section):
+                cases = self._with_proved_results(place, cases)
+            cases = tracer.through_section(section, cases)
+            if begun := {
+                own for own in tracer.included(section) if self._places[own][:1] == [place]
+            }:
+                cases = tracer.changed(cases, partial(_without_observables, begun))
+            for ask in reversed(section.asks) if has_feedback else ():
+                for verdict, variable in zip(ask.observables, ask.variables, strict=True):
+                    cases = self._with_verdict(cases, verdict, variable, correctors)
+            if len(cases.sums) == 1 and cases.flips <= TRUE and not cases.is_open:
+                break
+        means = tracer.at_start(cases)
+        random = tracer.random_paths(means)
+        return _Finding(random, tracer.logic.without(means.flips, random), frozenset(correctors))
+
+    def _with_proved_results(self, place: int, cases: Cases) -> Cases:
+        """Takes from amplitudes what a section adds to an observable that lies wholly within it."""
+        proved = self._forward.of(place).observables
+        if self._sections.all[place].guard != TRUE or self._sections.all[place].varies:
+            return cases
+
+        def change(term: Term) -> PauliSum:
+            own = {k for k in term.results_of if k in proved and self._places[k] == [place]}
+            if term.pauli_targets_of or not own:
+                return pauli_sums.only(term)
+            if any(proved[k] is None for k in own):
+                # Alone, a random observable only needs some mean that is not +1 or -1.
+                is_alone = cases.sums == {pauli_sums.only(Term(NOTHING, frozenset(own))): TRUE}
+                return ZERO if is_alone and len(own) == 1 else pauli_sums.only(term)
+            sign = (-1) ** sum(proved[k] or 0 for k in own)
+            return pauli_sums.only(term._replace(results_of=term.results_of - own), complex(sign))
+
+        return self._tracer.changed(cases, lambda own: pauli_sums.mapped(own, change))
+
+    def _with_verdict(
+        self, cases: Cases, verdict: int, variable: int, correctors: set[int]
+    ) -> Cases:
+        """Puts the parity of a verdict's results in the place of its variable."""
+        tracer, logic = self._tracer, self._tracer.logic
+
+        def given(value: int) -> Cases:
+            sums = ((own, logic.given(at, {variable: value})) for own, at in cases.sums.items())
+            return tracer.gathered(sums, logic.given(cases.flips, {variable: value}))
+
+        if verdict in self._constants:
+            return given(self._constants[verdict])
+        if_zero, if_one = given(0), given(1)
+        if if_zero == if_one or (self._leaves_coins_free and self._is_free_coin(verdict)):
+            return cases
+        differs, sums = logic.differ(if_zero.flips, if_one.flips), []
+        for first, where_first in if_zero.sums.items():
+            for second, where_second in if_one.sums.items():
+                both = logic.both(where_first, where_second)
+                for signed, where in (
+                    (second, logic.without(both, differs)),
+                    (pauli_sums.negated(second), logic.both(both, differs)),
+                ):
+                    if where:
+                        sums.append((pauli_sums.chosen_by(verdict, first, signed), where))
+                    if where and first and first == pauli_sums.negated(signed):
+                        correctors.add(verdict)
+        return tracer.gathered(sums, if_zero.flips)
+
+    def _is_free_coin(self, verdict: int) -> bool:
+        """Returns whether a verdict is random, and shares no qubit with any other observable.
+
+        Both its values then occur beside any values of the others, so its variable can stay.
+        """
+        components, observables = self._components
+        return verdict in self._coins and observables[components.of_observable(verdict)] == 1
+
+    @cached_property
+    def _components(self) -> tuple[Components, Counter[int]]:
+        """The circuit's components, and how many observables each has."""
+        components = Components(self._sections, {}, is_whole=False)
+        return components, Counter(map(components.of_observable, self._places))
+
+
+def _without_observables(observables: set[int], pauli_sum: PauliSum) -> PauliSum:
+    """Returns a sum as it is before anything has been added to those observables."""
+    return pauli_sums.summed(
+        (Term(term.parity, term.results_of - observables, term.pauli_targets_of - observables), own)
+        for term, own in pauli_sum
+    )
