@@ -83,7 +83,7 @@ def about_the_circuit(
     if plan.window and not later and first.rounds < plan.window.commit + plan.window.buffer:
         yield (
             f"has {counted(first.rounds, 'round')}, too few to fill a window, so each shot is "
-            "decoded whole; TICKs divide a circuit's readouts into rounds"
+            "decoded whole; give --window fewer rounds"
         )
 
 

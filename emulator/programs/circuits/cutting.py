@@ -1,14 +1,20 @@
 """Cuts the statements of one section after another into layers."""
 
 from emulator.circuit.gates import takes_time
-from emulator.circuit.operation import Operation
 from emulator.circuit.tree import Circuit, Statement
-from emulator.programs.circuits.layers import Annotation, Layer, is_readout, separate
+from emulator.programs.circuits.layers import (
+    TICK,
+    Annotation,
+    Layer,
+    Operator,
+    is_readout,
+    operators_of,
+    separate,
+)
 from emulator.programs.circuits.sections import Section
 
 MAX_LAYER_STATEMENTS = 200_000
 _LONGEST_CARRY = 10_000  # statements, after which heralds go without waiting for a readout
-_TICK = Statement(Operation("TICK"), 0)
 
 
 class LayerCutter:
@@ -22,6 +28,7 @@ class LayerCutter:
         self._open: list[Statement] = []
         self._takes_time = False  # whether any statement since the last TICK does
         self._has_results = self._has_readout = False  # among the open statements
+        self._measured = set[Operator]()  # by the open statements
         self._closed: list[tuple[Statement, ...]] = []  # of each layer since the last round's start
         self.results = self.floor = 0  # so far; and the first that a look-back may reach
 
@@ -31,17 +38,34 @@ class LayerCutter:
         return self.section, [*self._open], self._takes_time, len(self._closed)
 
     def add(self, statement: Statement) -> None:
+        """To measure an operator for a second time begins another cycle, even with no TICK."""
+        if is_readout(statement) and not statement.formula:
+            operators = operators_of(statement.operation)
+            if not self._measured.isdisjoint(operators):
+                self._end_cycle()
+            self._measured |= operators
         self._open.append(statement)
-        self._takes_time |= takes_time(statement.name) and bool(statement.qubits)
+        self._takes_time |= _lasts(statement)
         if statement.results:
             self._has_results = True
             self._has_readout |= is_readout(statement)
+
+    def _end_cycle(self) -> None:
+        """Cuts after the last readout, and after what follows that and takes no time."""
+        statements = self._open
+        end = 1 + max(place for place, statement in enumerate(statements) if is_readout(statement))
+        while end < len(statements) and not _lasts(statements[end]):
+            end += 1
+        self._open = statements[:end]
+        self._add_layer()
+        for statement in statements[end:]:
+            self.add(statement)
 
     def tick(self) -> None:
         """What takes no time makes no layer, and joins the next."""
         carries = self._has_results and not self._has_readout and len(self._open) < _LONGEST_CARRY
         if self._takes_time and carries:
-            self._open.append(_TICK)
+            self._open.append(TICK)
             self._takes_time = False
         elif self._takes_time:
             self._add_layer()
@@ -52,7 +76,7 @@ class LayerCutter:
     def end_section(self) -> None:
         """What is left joins the layers before it, if it takes no time or has only heralds."""
         layers, joined = self.section.layers, 0
-        takes_time = self._takes_time or _TICK in self._open
+        takes_time = self._takes_time or TICK in self._open
         if self._open and layers and not takes_time:
             joined = 1
         if self._has_results and not self._has_readout and layers and self._closed:
@@ -60,7 +84,7 @@ class LayerCutter:
             joined = len(self._closed) if is_near else joined
         for number in range(joined):
             self.results -= layers.pop().results
-            self._open[:0] = [*self._closed.pop(), *[_TICK] * bool(takes_time or number)]
+            self._open[:0] = [*self._closed.pop(), *[TICK] * bool(takes_time or number)]
         if self._open:
             self._add_layer()
         self._closed = []
@@ -71,6 +95,7 @@ class LayerCutter:
             self._cut[statements] = self.layer(*separate(statements))
         layer, self._open = self._cut[statements], []
         self._takes_time = self._has_results = self._has_readout = False
+        self._measured.clear()
         if layer.results or len(self._closed) > _LONGEST_CARRY:
             self._closed = []
         self._closed.append(statements)
@@ -94,3 +119,7 @@ class LayerCutter:
             self.layers.append(Layer(len(self.layers), statements, annotations))
             self._known[statements, annotations] = self.layers[-1]
         return self._known[statements, annotations]
+
+
+def _lasts(statement: Statement) -> bool:
+    return takes_time(statement.name) and bool(statement.qubits)

@@ -2,14 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, lru_cache
+from typing import NamedTuple, TypeAlias
 
 from msgspec.structs import replace
 
-from emulator.circuit.gates import HERALDS, Kind, kind_of
+from emulator.circuit.gates import HERALDS, Kind, basis_of, kind_of, resets
 from emulator.circuit.operation import Operation
 from emulator.circuit.tree import Statement
+
+TICK = Statement(Operation("TICK"), 0)  # as it stands within a layer
+
+Operator: TypeAlias = frozenset[tuple[int, str]]  # what is measured: each qubit with its Pauli
 
 
 class Annotation(NamedTuple):
@@ -30,6 +34,7 @@ class Layer:
 
     Heralds and padding are results but no readout, so they make no round of their own. Their layer
     runs on to the next readout, or else back to the last one, and has the TICKs in between.
+    A cycle whose ancillas are read in several groups is also one layer with TICKs in it.
     """
 
     number: int
@@ -43,6 +48,17 @@ class Layer:
     @cached_property
     def has_readout(self) -> bool:
         return any(map(is_readout, self.statements))
+
+    @cached_property
+    def measured(self) -> frozenset[Operator]:
+        """The operators that it measures."""
+        readouts = filter(is_readout, self.statements)
+        return frozenset().union(*(operators_of(readout.operation) for readout in readouts))
+
+    @cached_property
+    def reset_qubits(self) -> frozenset[int]:
+        resetting = (statement for statement in self.statements if _is_reset(statement))
+        return frozenset(group[0] for statement in resetting for group in statement.qubits)
 
     @cached_property
     def detectors(self) -> list[Annotation]:
@@ -83,12 +99,38 @@ class Layer:
         )
 
     @cached_property
+    def shortest_look_back(self) -> int | None:
+        """The fewest results before the layer that a detector goes back over, if any goes back."""
+        oldest = (min(detector.offsets, default=0) for detector in self.detectors)
+        return min((-offset for offset in oldest if offset < 0), default=None)
+
+    @cached_property
+    def longest_skip(self) -> int:
+        """The most results just before the layer that a detector goes back over, unread."""
+        earlier = ([n for n in detector.offsets if n < 0] for detector in self.detectors)
+        return max((-1 - max(offsets) for offsets in earlier if offsets), default=0)
+
+    @cached_property
     def has_late_annotations(self) -> bool:
         return any(max(each.offsets, default=-1) < 0 for each in self.detectors + self.includes)
 
 
 def is_readout(statement: Statement) -> bool:
     return bool(statement.results) and kind_of(statement.name) == Kind.MEASUREMENT
+
+
+def _is_reset(statement: Statement) -> bool:
+    return kind_of(statement.name) in (Kind.MEASUREMENT, Kind.RESET) and resets(statement.name)
+
+
+@lru_cache(maxsize=1024)
+def operators_of(readout: Operation) -> frozenset[Operator]:
+    """Returns the operators that a measurement measures."""
+    basis = basis_of(readout.name)
+    return frozenset(
+        frozenset((target.qubit, target.pauli or basis) for target in group)
+        for group in readout.groups
+    )
 
 
 def separate(

@@ -1,9 +1,11 @@
 """When each operation of a layer starts: as soon as its qubits, and any result it needs, are ready.
 
-A layer has a further level wherever an operation needs a result of the same layer. Each level
-follows the last, and how long the sequencers stall between them shows only as they run.
+A layer has a further level wherever an operation needs a result of the same layer. It has one
+after each TICK between two readouts too, so that the first readout's results leave at once. Each
+level follows the last, and how long the sequencers stall between them shows only as they run.
 """
 
+from bisect import bisect
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,6 +13,7 @@ from typing import NamedTuple
 from emulator.circuit.gates import CORRELATED, Kind, kind_of, takes_time
 from emulator.circuit.tree import Statement
 from emulator.config.schema import CircuitTiming
+from emulator.programs.circuits.layers import is_readout
 from protocol.wire.clock import QUAD, ticks
 
 _ERROR_FLAG = -1  # stands for a qubit, to keep a correlated error before its ELSE
@@ -54,8 +57,12 @@ class LayerSchedule:
         self._latest = defaultdict[int, Moment](lambda: self._tick)  # by qubit: its last start
         self._ready = defaultdict[int, Moment](lambda: self._tick)
         self._end = self._tick  # of all that is placed
+        readouts = [index for index, statement in enumerate(statements) if is_readout(statement)]
+        earlier_readouts = 0  # before the latest TICK
         for index, statement in enumerate(statements):
             if statement.name == "TICK":
+                if earlier_readouts < (count := bisect(readouts, index)) < len(readouts):
+                    self._end, earlier_readouts = Moment(self._end.level + 1, 0), count
                 self._tick = self._end
                 self._latest.clear()
                 self._ready.clear()

@@ -14,6 +14,7 @@ from emulator.programs.circuits.choices import Choices
 from emulator.programs.circuits.cutting import LayerCutter
 from emulator.programs.circuits.late_annotations import move_late_annotations
 from emulator.programs.circuits.sections import Attempt, Branch, Order, Section
+from emulator.programs.circuits.staggered import join_staggered_readouts
 from emulator.programs.circuits.verdicts import Verdicts
 
 MAX_SECTIONS = 100_000  # of a program with blocks that are skipped or tried again
@@ -59,6 +60,7 @@ class Sections:
             self._refuse(self._line, TOO_INTRICATE)
         for section in self.all:
             move_late_annotations(section, self._cutter)
+        join_staggered_readouts(self.all, self._cutter)
         furthest = (layer.furthest[0] for each in self.all for layer in each.layers.counts())
         self.look_back = -min(furthest, default=0)
         self.postselects = bool(self._postselected)
