@@ -1,6 +1,5 @@
 """`serve`: one of our components on a socket, or the whole rack on Ethernet."""
 
-import asyncio
 import contextlib
 import sys
 import time
@@ -147,10 +146,7 @@ def _serve_role(role: str, listen: str, token_file: Path | None) -> None:
         print(f"Serving the {role} on {where}", flush=True)
 
     with contextlib.suppress(KeyboardInterrupt):
-        if address.serial:
-            server.serve_serial(address, listening)
-        else:
-            asyncio.run(server.serve(address, listening))
+        server.serve(address, listening)
 
 
 def _serve_ethernet(rack: EthernetRack, out: Path | None, stream: bool) -> None:

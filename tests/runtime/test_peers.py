@@ -12,6 +12,7 @@ import msgpack
 import pytest
 
 from emulator.paper.bitflip.matching import matching_table
+from emulator.runtime.peers.listener import ANY_LOOPBACK_PORT, Listener
 from emulator.runtime.peers.session import Session
 from qecloop import Rack, RunError
 from tests.support import COMMAND, QGL, cli, cli_json, refused, serving, started
@@ -212,3 +213,29 @@ def test_a_token_is_needed_off_loopback_and_checked_anywhere(tmp_path, monkeypat
 )
 def test_a_bad_option_is_refused(arguments, reason):
     assert reason in refused("run", "dec", *arguments)
+
+
+def test_a_server_drops_a_client_that_trickles_its_hello(monkeypatch):
+    monkeypatch.setattr("emulator.runtime.peers.server.PATIENCE_S", 0.3)
+    with serving("engine") as address, socket.create_connection(address[:2], 5) as link:
+        link.sendall(b"\x84")  # the start of a map, which never ends
+        assert link.recv(100) == b""
+
+
+def test_a_listener_turns_away_clients_past_its_limit_and_hangs_up_at_its_end(monkeypatch):
+    def echo(link):
+        while data := link.recv(1):
+            link.sendall(data)
+
+    monkeypatch.setattr("emulator.runtime.peers.listener.MAX_CLIENTS", 2)
+    listener = Listener(ANY_LOOPBACK_PORT, echo)
+    with contextlib.ExitStack() as stack:
+        with listener.in_thread() as address:
+            links = []
+            for _ in range(3):
+                links.append(stack.enter_context(socket.create_connection(address[:2], 5)))
+            assert links.pop().recv(1) == b""
+            for link in links:
+                link.sendall(b"x")
+                assert link.recv(1) == b"x"
+        assert [link.recv(1) for link in links] == [b"", b""]

@@ -8,15 +8,14 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from emulator.common.errors import InputError, RunError
+from emulator.common.errors import RunError
 from emulator.decoding.plan import DecodingPlan, Prediction, Predictor
 from emulator.instruments.engines import TableEngine, UnknownCycles
 from emulator.runtime.boards.address import BoardAddress
 from emulator.runtime.boards.datagrams import SOCKET_BYTES
 from emulator.runtime.boards.paths import BarePlan
-from emulator.runtime.peers.address import Address
 from emulator.runtime.peers.channel import SerialWire
-from emulator.runtime.peers.server import MAX_CLIENTS
+from emulator.runtime.peers.listener import ANY_LOOPBACK_PORT, MAX_CLIENTS, Listener, cannot_listen
 from protocol.bare import (
     GAP_STEPS,
     INFINITE_GAP,
@@ -179,48 +178,22 @@ class BareServer:
 
     def __init__(self, answerer: Callable[[], Answerer], log: Log) -> None:
         self._answerer, self._log = answerer, log
-        self._places = threading.BoundedSemaphore(MAX_CLIENTS)
 
     def serve(self, board: BoardAddress, listening: Callable[[BoardAddress], None]) -> None:
-        address = board.address
-        try:
-            if address.serial:
-                wire: socket.socket | SerialWire = SerialWire(address)
-            else:
-                kind = socket.SOCK_DGRAM if board.is_udp else socket.SOCK_STREAM
-                family, *_, place = socket.getaddrinfo(*address[:2], type=kind)[0]
-                wire = socket.socket(family, kind)
-                wire.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, not board.is_udp)
-                wire.bind(place)
-                address = address._replace(number=wire.getsockname()[1])
-                if board.is_udp:
-                    wire.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SOCKET_BYTES)
-                else:
-                    wire.listen()
-        except (OSError, UnicodeError) as error:
-            raise InputError(f"cannot listen on {board}: {error}; choose another") from None
-        with contextlib.closing(wire):
-            listening(board._replace(address=address))
-            if isinstance(wire, SerialWire):
-                self._serve_serial(wire)
-            else:
-                (self._serve_udp if board.is_udp else self._serve_tcp)(wire)
+        """`listening` is told the address, with its real port."""
+        if board.address.serial:
+            self._serve_serial(board, listening)
+        elif board.is_udp:
+            self._serve_udp(board, listening)
+        else:
+            listener = Listener(board.address, self._attend)
+            listener.serve(lambda address: listening(board._replace(address=address)))
 
     @contextlib.contextmanager
     def in_thread(self) -> Iterator[BoardAddress]:
         """Serves on a free TCP port of loopback while the block runs."""
-
-        def serve() -> None:
-            with contextlib.suppress(OSError):  # which is how the block's end reaches it
-                self._serve_tcp(listener)
-
-        with socket.create_server(("127.0.0.1", 0)) as listener:
-            threading.Thread(target=serve, daemon=True).start()
-            try:
-                yield BoardAddress(Address(*listener.getsockname()))
-            finally:
-                with contextlib.suppress(OSError):
-                    listener.shutdown(socket.SHUT_RDWR)
+        with Listener(ANY_LOOPBACK_PORT, self._attend).in_thread() as address:
+            yield BoardAddress(address)
 
     def _fed(self, session: BareSession, data: bytes) -> bytes | None:
         try:
@@ -229,25 +202,27 @@ class BareServer:
             self._log(f"Dropped a client: {error}")
             return None
 
-    def _serve_tcp(self, listener: socket.socket) -> None:
-        while True:
-            link = listener.accept()[0]
-            if self._places.acquire(blocking=False):
-                threading.Thread(target=self._attend, args=(link,), daemon=True).start()
-            else:
-                link.close()
-
     def _attend(self, link: socket.socket) -> None:
         session = BareSession(self._answerer())
-        with link, contextlib.suppress(OSError):
-            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            while (data := link.recv(1 << 16)) and (
-                answers := self._fed(session, data)
-            ) is not None:
-                link.sendall(answers)
-        self._places.release()
+        while data := link.recv(1 << 16):
+            if (answers := self._fed(session, data)) is None:
+                return
+            link.sendall(answers)
 
-    def _serve_udp(self, wire: socket.socket) -> None:
+    def _serve_udp(self, board: BoardAddress, listening: Callable[[BoardAddress], None]) -> None:
+        with contextlib.ExitStack() as stack:
+            try:
+                found = socket.getaddrinfo(*board.address[:2], type=socket.SOCK_DGRAM)
+                family, *_, place = found[0]
+                wire = stack.enter_context(socket.socket(family, socket.SOCK_DGRAM))
+                wire.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SOCKET_BYTES)
+                wire.bind(place)
+            except (OSError, UnicodeError) as error:
+                raise cannot_listen(board, error) from None
+            listening(board._replace(address=board.address._replace(number=wire.getsockname()[1])))
+            self._answer_datagrams(wire)
+
+    def _answer_datagrams(self, wire: socket.socket) -> None:
         sessions: dict[object, BareSession] = {}  # the latest client's is last
         while True:
             with contextlib.suppress(ConnectionError):
@@ -261,7 +236,16 @@ class BareServer:
                 if answers:
                     wire.sendto(answers, client)
 
-    def _serve_serial(self, wire: SerialWire) -> None:
+    def _serve_serial(self, board: BoardAddress, listening: Callable[[BoardAddress], None]) -> None:
+        try:
+            wire = SerialWire(board.address)
+        except OSError as error:
+            raise cannot_listen(board, error) from None
+        with contextlib.closing(wire):
+            listening(board)
+            self._answer_on_line(wire)
+
+    def _answer_on_line(self, wire: SerialWire) -> None:
         """A line has no disconnection, so a second of silence drops any part of a message."""
         session = BareSession(self._answerer())
         wire.settimeout(1)

@@ -2,7 +2,6 @@
 
 import contextlib
 import socket
-import threading
 from collections.abc import Callable, Iterator
 from enum import Enum, auto
 
@@ -12,7 +11,7 @@ from emulator.runtime.boards.address import BoardAddress, VerilogBoard
 from emulator.runtime.boards.cycle_times import Message, TimedModule
 from emulator.runtime.boards.simulator import ModuleError, ModuleProcess
 from emulator.runtime.boards.verilog import Memories, build
-from emulator.runtime.peers.address import Address
+from emulator.runtime.peers.listener import ANY_LOOPBACK_PORT, Listener
 from protocol.bare import MESSAGE_BYTES, pack_messages, unpack_messages
 from protocol.wire.message import REQUEST
 
@@ -30,41 +29,24 @@ class Feeding(Enum):
 class Simulation:
     """Each connection gets simulators of its own, which end with it. `failure` says why one did."""
 
-    def __init__(self, command: list[str], clock_mhz: float, listener: socket.socket) -> None:
-        self._command, self._clock_mhz, self._listener = command, clock_mhz, listener
-        self.address = BoardAddress(Address(*listener.getsockname()))
+    def __init__(self, command: list[str], clock_mhz: float) -> None:
+        self._command, self._clock_mhz = command, clock_mhz
+        self._listener = Listener(ANY_LOOPBACK_PORT, self._attend)
+        self.address = BoardAddress(self._listener.address)
         self.feeding = Feeding.AT_THEIR_TIMES  # of the next connection
         self.failure = ""
-        self._links: list[socket.socket] = []
-        self._threads: list[threading.Thread] = []
         self._simulators: list[ModuleProcess] = []
-        self._is_over = False
 
-    def accept_all(self) -> None:
-        with contextlib.suppress(OSError):
-            while (link := self._listener.accept()[0]) and not self._is_over:
-                link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                self._links.append(link)
-                self._threads.append(
-                    threading.Thread(target=self._attend, args=(link,), daemon=True)
-                )
-                self._threads[-1].start()
-            link.close()
-
-    def close(self, acceptor: threading.Thread) -> None:
-        """`acceptor` is the thread that runs `accept_all`."""
-        self._is_over = True
-        socket.create_connection(self._listener.getsockname()).close()  # ends its wait
-        acceptor.join()
-        for link in self._links:
-            with contextlib.suppress(OSError):
-                link.shutdown(socket.SHUT_RDWR)
-        for thread in self._threads:
-            thread.join(5)
-        for simulator in self._simulators:  # one that has stopped reading holds its thread up
-            simulator.kill()
-        for thread in self._threads:
-            thread.join()
+    @contextlib.contextmanager
+    def serving(self) -> Iterator[None]:
+        try:
+            with self._listener.in_thread():
+                yield
+        finally:
+            self._listener.join(5)
+            for simulator in self._simulators:  # one that has stopped reading holds its thread up
+                simulator.kill()
+            self._listener.join()
 
     def unreported_error(self) -> str | None:
         """Returns an error that came after the last answer, as one in a `final` block does."""
@@ -119,13 +101,9 @@ def _is_open(link: socket.socket) -> bool:
 @contextlib.contextmanager
 def simulating(board: VerilogBoard, memories: Memories) -> Iterator[Simulation]:
     """No simulator outlives the block."""
-    with scratch_folder() as folder, socket.create_server(("127.0.0.1", 0)) as listener:
-        simulation = Simulation(build(board, folder, memories), board.clock_mhz, listener)
-        acceptor = threading.Thread(target=simulation.accept_all, daemon=True)
-        acceptor.start()
-        try:
+    with scratch_folder() as folder:
+        simulation = Simulation(build(board, folder, memories), board.clock_mhz)
+        with simulation.serving():
             yield simulation
-        finally:
-            simulation.close(acceptor)
         if error := simulation.unreported_error():
             raise RunError(f"{board} {error}")
