@@ -40,7 +40,7 @@ def through(file, options, shots=100, **more):
 
 
 def test_the_table_engine_conforms_and_corrects_as_ours_does(noisy):
-    assert cli_json("conform", "engine", "--connect", f"verilog:{ENGINE}")["passed"] == 14
+    assert cli_json("conform", "engine", "--connect", f"verilog:{ENGINE}")["passed"] == 16
     options = {"cycles": 6, "shots": 300, "seed": 1, "records": True}
     with Rack(backend="local", external={"engine": f"verilog:{ENGINE}"}) as rack:
         theirs = rack.run("dec-pfu", **options).records
@@ -50,7 +50,7 @@ def test_the_table_engine_conforms_and_corrects_as_ours_does(noisy):
 @pytest.mark.parametrize("distance", [3, 19])
 def test_the_repetition_decoder_conforms(distance):
     options = "--connect", f"verilog:{DECODER},D={distance}"
-    assert cli_json("conform", "decoder", repetition(distance, 3), *options)["passed"] == 17
+    assert cli_json("conform", "decoder", repetition(distance, 3), *options)["passed"] == 19
 
 
 @pytest.mark.parametrize("name", ['d\xe9codeur "2"', os.fsdecode(b"d\xe9codeur")])
