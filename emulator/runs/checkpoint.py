@@ -1,4 +1,4 @@
-"""The files that let an unfinished run be completed, and the choice among them on --resume.
+"""The files that let an unfinished run be completed.
 
 While a run goes, NAME.partial.TAG.rows has its records and NAME.partial.TAG.json its counts. A
 run that is stopped in good order turns the two into NAME.partial.npz. TAG tells runs apart.
@@ -6,81 +6,55 @@ run that is stopped in good order turns the two into NAME.partial.npz. TAG tells
 
 import contextlib
 import glob
-import json
 import os
 import threading
 import time
 from collections import Counter
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, Self
+from typing import IO
+
+from msgspec import field
 
 from emulator.common.errors import InputError
-from emulator.common.files import claim, clear_drafts, read_bytes, write_file
+from emulator.common.files import claim, clear_drafts
 from emulator.common.text import Json
 from emulator.programs.job import Counts
+from emulator.runs.progress import START_AFRESH, Progress
 from emulator.runs.store import read_saved
 
-FORMAT = 1
 FIRST_S, INTERVAL_S = 1.0, 4.0  # before the first checkpoint, and between later ones
-_MAX_STATE_BYTES = 1 << 30
 
 
-class _FormatError(ValueError):
-    """A checkpoint is of a format that this release does not know."""
-
-
-@dataclass
-class State:
+class RunProgress(Progress, kw_only=True):
     """How far a run has come, and all that a run which continues it must agree on."""
 
-    job: str  # see `resuming.job_hash`
-    seed: int
-    counts: Counts = field(default_factory=Counter)
+    job: str  # this and `conditions` are those of its `Identity`
     conditions: Json | None = None  # None in a checkpoint from before they were kept
+    counts: Counts = field(default_factory=Counter)
     first_failure: int | None = None
     sample: list[int] = field(default_factory=list)  # the hashes of the run's first few shots
     causes: list[str] = field(default_factory=list)
     rows_bytes: int = 0
-    release: str | None = None  # of the qecloop that began the run; 0.1.0 did not note it
 
     @property
     def shots(self) -> int:
         return self.counts["shots",]
 
-    def pack(self) -> Json:
-        return {**vars(self), "format": FORMAT, "counts": list(self.counts.items())}
 
-    @classmethod
-    def unpack(cls, packed: Json) -> Self:
-        if (version := packed.pop("format", FORMAT)) != FORMAT:
-            raise _FormatError(f"format must be {FORMAT}, got {version!r:.40}; upgrade qecloop")
-        counts = Counter({tuple(key): int(count) for key, count in packed.pop("counts")})
-        return cls(seed=int(packed.pop("seed")), counts=counts, **packed)
-
-
-def read_state(path: Path) -> State:
-    try:
-        if path.suffix == ".json":
-            return State.unpack(json.loads(read_bytes(path, _MAX_STATE_BYTES)))
-        saved = read_saved(path, ("checkpoint", "seed"))
-        return State.unpack(json.loads(str(saved["checkpoint"])) | {"seed": saved["seed"]})
-    except InputError:
-        raise
-    except (KeyError, ValueError, TypeError, AttributeError, RecursionError) as error:
-        reason = f" ({error})" if isinstance(error, _FormatError) else ""
-        raise InputError(
-            f"{path} holds no checkpoint{reason}; drop --resume to start afresh"
-        ) from None
+def read_checkpoint(path: Path) -> RunProgress:
+    if path.suffix == ".json":
+        return RunProgress.read(path)
+    saved = read_saved(path, ("checkpoint", "seed"))
+    return RunProgress.parse(str(saved["checkpoint"]), path, seed=saved["seed"].tolist())
 
 
 def find_checkpoints(stem: Path, shared: bool) -> list[Path]:
     """Newest first. With `shared`, `stem` only begins the names of several runs' checkpoints."""
-    prefix = glob.escape(stem.name) + "*" * shared
+    prefix = glob.escape(stem.name) + ("*" if shared else "")
     found = [
-        p
+        path
         for end in (".partial.npz", ".partial.*.npz", ".partial.*.json")
-        for p in stem.parent.glob(prefix + end)
+        for path in stem.parent.glob(prefix + end)
     ]
     return sorted(found, key=lambda path: -path.stat().st_mtime_ns)
 
@@ -119,9 +93,7 @@ class CheckpointFiles:
             self.state_path.unlink(missing_ok=True)
         elif os.fstat(rows.fileno()).st_size < keep_bytes:
             rows.close()
-            raise InputError(
-                f"{self.rows_path} is shorter than it was; drop --resume to start afresh"
-            )
+            raise InputError(f"{self.rows_path} is shorter than it was; {START_AFRESH}")
         rows.truncate(keep_bytes or 0)
         self._rows = rows
         return rows
@@ -133,7 +105,7 @@ class CheckpointFiles:
         busy = self._writer is not None and self._writer.is_alive()
         return self._due is not None and time.monotonic() > self._due and not busy
 
-    def save(self, state: State) -> None:
+    def save(self, state: RunProgress) -> None:
         """The records up to `state.rows_bytes` reach the disk before the counts that cover them."""
         self.wait()
         self._due = time.monotonic() + INTERVAL_S
@@ -162,10 +134,10 @@ class CheckpointFiles:
             if not keep:
                 remove(self.state_path)
 
-    def _write(self, rows: IO[bytes], state: State) -> None:
+    def _write(self, rows: IO[bytes], state: RunProgress) -> None:
         try:
             os.fsync(rows.fileno())
-            write_file(self.state_path, json.dumps(state.pack()), durable=True)
+            state.write(self.state_path)
         except (OSError, InputError) as error:
             self.problem = str(error)
 

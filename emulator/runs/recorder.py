@@ -1,11 +1,11 @@
 """Keeps what one run has produced: counts, records, and the checkpoints that let it be resumed."""
 
 import contextlib
-import dataclasses
 import tempfile
-from importlib.metadata import version
 from pathlib import Path
 from typing import IO
+
+from msgspec.structs import replace
 
 from emulator.common.errors import InputError
 from emulator.common.randomness import stream_key
@@ -16,9 +16,11 @@ from emulator.programs.figures import HostFacts
 from emulator.programs.job import Job, RowDecoder, RunWarning
 from emulator.reports.result import Result
 from emulator.runs import checkpoint, resuming
-from emulator.runs.checkpoint import CheckpointFiles, State
+from emulator.runs.checkpoint import CheckpointFiles, RunProgress
+from emulator.runs.identity import Identity
 from emulator.runs.options import Options, seed_or_drawn
 from emulator.runs.outside import Outside
+from emulator.runs.progress import this_release
 from emulator.runs.results import result_maker
 from emulator.runs.store import RecordFile, read_saved
 from emulator.runs.summary import summarise
@@ -43,10 +45,8 @@ class RunRecorder:
         has_object = job.circuit and job.circuit.own_decoder and not job.circuit_facts.measured_time
         is_unnamed = outside.parts or (has_object and options.keeps_checkpoints)
         self._samples = bool(is_unnamed) and not (outside.wall_clock or outside.round_us)
-        self.state, self._result = (
-            State("", seed_or_drawn(options.seed), release=version("qecloop")),
-            result_maker(job, outside),
-        )
+        self.state = RunProgress(job="", seed=seed_or_drawn(options.seed), release=this_release())
+        self._result = result_maker(job, outside)
         self._files: CheckpointFiles | None = None
         self._keep_files, self._superseded = True, list[Path]()
         if options.keeps_checkpoints:
@@ -74,7 +74,7 @@ class RunRecorder:
             self._files.start_clock()
 
     def add(self, batch: FinishedBatch | CountedBatch, decode: RowDecoder | None = None) -> None:
-        state = dataclasses.replace(self.state, counts=self.state.counts.copy())
+        state = replace(self.state, counts=self.state.counts.copy())
         if isinstance(batch, CountedBatch):
             counts, failure = counts_of(batch), batch.first_failure
         else:
@@ -133,9 +133,8 @@ class RunRecorder:
             if not self._files.exists:
                 return f"The {shots} could not be saved: {error}"
             path = self._files.state_path
-            shots = (
-                f"{counted(checkpoint.read_state(path).shots, 'finished shot')} of seed {self.seed}"
-            )
+            saved = checkpoint.read_checkpoint(path).shots
+            shots = f"{counted(saved, 'finished shot')} of seed {self.seed}"
         return f"Saved {shots} in {path}; add --resume to the same command to complete the run."
 
     def _summary(self) -> Json:
@@ -157,8 +156,8 @@ class RunRecorder:
 
     def _begin_checkpoints(self, outside: Outside, stack: contextlib.ExitStack) -> RecordFile:
         options, state, source = self._options, self.state, None
-        state.job = resuming.job_hash(self._job)
-        state.conditions = conditions = resuming.conditions(self._job, outside)
+        state.job, conditions, _ = Identity.of(self._job, outside)
+        state.conditions = conditions
         if options.export:
             conditions["records for shot files"] = "kept"
         named = options.saves_to_file
@@ -196,13 +195,14 @@ class RunRecorder:
         found = []
         for path in checkpoint.find_checkpoints(stem, not self._options.saves_to_file):
             with contextlib.suppress(InputError):
-                other, own = checkpoint.read_state(path), self.state
+                other, own = checkpoint.read_checkpoint(path), self.state
                 same = (other.job, other.seed, other.conditions) == (
                     own.job,
                     own.seed,
                     own.conditions,
                 )
-                found += [path] * (same and other.shots <= self._options.shots)
+                if same and other.shots <= self._options.shots:
+                    found.append(path)
         return found
 
     def _resume(self, found: resuming.Resumed) -> Path | None:
@@ -219,7 +219,6 @@ class RunRecorder:
         fresh, self.state = self.state, found.state
         self._warn_of_resuming(found.path)
         self.state.job, self.state.conditions = fresh.job, fresh.conditions
-        self.state.release = self.state.release or "0.1.0"
         return found.path
 
     def _warn_of_resuming(self, source: Path) -> None:
@@ -230,10 +229,10 @@ class RunRecorder:
                 "components, and whose sampler differed in rare shots; so the digest may differ "
                 "from an unbroken run's"
             )
-        elif self._job.circuit and self.state.release != version("qecloop"):
+        elif self._job.circuit and not self.state.is_of_this_release:
             texts.append(
                 f"keeps the {counted(self.shots, 'shot')} of {source} as qecloop "
-                f"{self.state.release or '0.1.0'} simulated them, so its figures may differ from "
+                f"{self.state.release} simulated them, so its figures may differ from "
                 "an unbroken run's; CHANGELOG.md says for which circuits"
             )
         if self._options.capture:

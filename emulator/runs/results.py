@@ -13,8 +13,8 @@ from emulator.programs.figures import ProtocolFacts
 from emulator.programs.job import Arrays, Job
 from emulator.reports.result import CircuitResult, PlayResult, ProtocolResult, Result
 from emulator.reports.sinter_task import SinterTask
+from emulator.runs.identity import LIMITS_THAT_FAIL_SHOTS
 from emulator.runs.outside import Outside
-from emulator.runs.resuming import LIMITS_THAT_FAIL_SHOTS
 from protocol.wire.frames import DECODER
 
 

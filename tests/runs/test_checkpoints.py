@@ -175,3 +175,24 @@ def test_a_disk_that_fills_names_the_file_and_the_run_resumes(here, unbroken):
     told = [each for each in done.stderr.splitlines() if not each.startswith("shots: ")]
     assert "out.partial." in told[0]
     assert cli_json(*LONG[:-1], "--out", "out.npz", "--resume")["digest"] == unbroken.digest
+
+
+@pytest.mark.parametrize("kind", ["run", "sweep", "budget"])
+@pytest.mark.parametrize(
+    ("changed", "said"),
+    [
+        ({"format": 2}, "format must be 1, got 2; upgrade qecloop"),
+        ({"seed": "five"}, "is damaged: Expected `int`, got `str`"),
+    ],
+)
+def test_runs_sweeps_and_budgets_refuse_a_bad_file_alike_and_leave_it(here, kind, changed, said):
+    sample, words = {
+        "run": ("1-killed", ["run", "dec", "--cycles", 2, "--out", "out.npz"]),
+        "sweep": ("1-sweep-unfinished", ["sweep", "dec", "--vary", "cycles=1,2", "--out", "."]),
+        "budget": ("1-budgets", ["budget", "dec", "--find", "faults.drop", "--out", "."]),
+    }[kind]
+    shutil.copytree(DATA / "formats" / sample, here, dirs_exist_ok=True)
+    (file,) = here.glob("*.json")
+    file.write_text(text := json.dumps(json.loads(file.read_text()) | changed))
+    assert said in refused(*words, "--backend", "local", "--resume")
+    assert file.read_text() == text

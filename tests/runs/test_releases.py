@@ -14,7 +14,7 @@ import pytest
 
 from emulator.programs.circuits import compiler, emitted
 from emulator.programs.sequence_files import read_sequence
-from emulator.runs import recorder
+from emulator.runs import progress
 from emulator.runs.store import read_saved
 from protocol.isa.sequence import Sequence
 from tests.support import DATA, cli, cli_json, refused
@@ -48,7 +48,7 @@ def compile_otherwise(monkeypatch):
 
     def upgrade():
         monkeypatch.setattr(compiler, "line_program", with_unused_samples)
-        for module in (emitted, recorder):
+        for module in (emitted, progress):
             monkeypatch.setattr(module, "version", lambda _: "99")
 
     return upgrade

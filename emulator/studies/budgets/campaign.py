@@ -1,48 +1,44 @@
 """Runs the shots that the searches ask for, and keeps them so that `--resume` can go on."""
 
-import contextlib
-import hashlib
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from importlib.metadata import version
 from pathlib import Path
 
 import msgspec
 import numpy as np
 
-from emulator.common.errors import InputError, InputWarning, RunError, positive_number, whole_number
-from emulator.common.files import check_folder, reserving
+from emulator.common.errors import InputError, InputWarning, positive_number, whole_number
 from emulator.common.randomness import stream_key
 from emulator.device.records import ABSENT, Records
 from emulator.programs.circuits.analysis import CircuitAnalysis
 from emulator.programs.job import Job
 from emulator.reports.result import CircuitResult
-from emulator.runs.options import Options, seed_or_drawn
-from emulator.runs.resuming import conditions, job_hash
+from emulator.runs import first_release
+from emulator.runs.identity import Identity
+from emulator.runs.options import Options
+from emulator.runs.progress import FIRST_RELEASE, this_release
 from emulator.runs.runner import Runner
 from emulator.studies.budgets.instalments import ErrorLimit, Instalment
 from emulator.studies.budgets.keys import Scale, scale_of
 from emulator.studies.budgets.report import Budget, Finding
 from emulator.studies.budgets.search import Search, instalments
+from emulator.studies.keeping import StudyKeeper, StudyProgress
 from emulator.studies.sweeps.points import Point
-from emulator.studies.sweeps.progress_file import FORMAT, read_progress, write_progress
 from emulator.studies.sweeps.sweep import SweepChoice
 
-PROGRESS_NAME = "budget.partial.json"
 DEFAULT_SHOTS, DEFAULT_PRECISION, DEFAULT_RATIO = 100_000, 0.1, 2.0
 _MOST_SHOTS = 10**9
 
 
-class _Progress(msgspec.Struct):
-    """The content of the file. An instalment is known by its key, value and number."""
+class _BudgetProgress(StudyProgress, kw_only=True):
+    """The instalments that a search has run. Each is known by its key, value and number."""
 
-    seed: int
-    fingerprint: str  # of all that decides the shots, beside the seed and the keys that are sought
-    instalments: dict[str, Instalment] = {}
-    format: int = FORMAT
-    release: str | None = None  # of the qecloop that began the search; 0.1.0 did not note it
+    noun, file, outputs = "search", "budget.partial.json", ("budget.json", "budget.png")
+
+    fingerprint: str = ""  # of all that decides the shots, beside the seed and the keys sought
+    instalments: dict[str, Instalment] = msgspec.field(default_factory=dict)
 
 
 @dataclass
@@ -97,40 +93,32 @@ class BudgetRun:
             )
         for key, scale in self._scales.items():
             self._job(key, scale.best)
-        self._progress = self._begin(job, resume)
+        self._keeper = StudyKeeper(_BudgetProgress, folder, choice.seed, resume)
+        self._progress = self._keeper.progress
+        identity = Identity.of(job, runner.outside)
+        if resume:
+            self._take_up(job, identity)
+        self._progress.fingerprint = identity.fingerprint(self._sizes)
         self._used = dict[str, Instalment]()
 
-    def _begin(self, job: Job, resume: bool) -> _Progress:
-        outside = self._runner.outside
-        shaping = job_hash(job), conditions(job, outside), outside.fingerprint(), self._sizes
-        fingerprint = hashlib.sha256(repr(shaping).encode()).hexdigest()
-        fresh = _Progress(seed_or_drawn(self._choice.seed), fingerprint, release=version("qecloop"))
-        if not self._folder:
-            if resume:
-                raise InputError("resume needs the `out` of the search that was stopped")
-            return fresh
-        check_folder(self._folder, ["budget.json", "budget.png", PROGRESS_NAME])
-        if not resume:
-            return fresh
-        path = self._folder / PROGRESS_NAME
-        saved = read_progress(path, _Progress, "search", self._choice.seed)
-        is_comparable = saved.release == fresh.release or not job.circuit
-        # 0.1.0 knew a circuit by its compiled programs, so its fingerprints match no later one.
-        if saved.fingerprint != fingerprint and (saved.release or is_comparable):
-            raise InputError(
-                f"--resume: {self._folder} holds the shots of another search; give the same "
-                "options as the one that was stopped, or drop --resume"
+    def _take_up(self, job: Job, identity: Identity) -> None:
+        """Refuses another search's instalments, and sets aside another release's of a circuit."""
+        saved, path = self._progress, self._keeper.path
+        is_same = saved.fingerprint == identity.fingerprint(self._sizes)
+        if saved.release == FIRST_RELEASE and not is_same:
+            # That release knew a circuit by its compiled programs, so no circuit can be told apart.
+            earlier = first_release.budget_fingerprint(job, identity, self._sizes)
+            is_same = saved.fingerprint == earlier or job.circuit is not None
+        if not is_same:
+            raise self._keeper.another_study()
+        if path and job.circuit and not saved.is_of_this_release:
+            kept = path.replace(path.with_name("budget.partial.earlier.json"))
+            text = (
+                f"{path} is from qecloop {saved.release}, and a search compares its values shot "
+                f"by shot, so it plays those shots again from their seed; that file is now {kept}"
             )
-        if is_comparable:
-            return saved
-        kept = path.replace(path.with_name("budget.partial.earlier.json"))
-        text = (
-            f"{path} is from qecloop {saved.release or '0.1.0'}, and a search compares its values "
-            f"shot by shot, so it plays those shots again from their seed; that file is now {kept}"
-        )
-        warnings.warn(text, InputWarning, stacklevel=1)
-        fresh.seed = saved.seed
-        return fresh
+            warnings.warn(text, InputWarning, stacklevel=1)
+            saved.instalments, saved.release = {}, this_release()
 
     def _build(self, key: str, value: float | None) -> Job:
         try:
@@ -141,16 +129,10 @@ class BudgetRun:
     def run(self, progress: Callable[[int, int], None], note: Callable[[str], None]) -> Budget:
         """`progress` is told of the keys that are done, and `note` of each run."""
         folder, budgets = self._folder, {}
-        with reserving(folder / "budget.json") if folder else contextlib.nullcontext():
-            try:
-                for number, (key, scale) in enumerate(self._scales.items()):
-                    progress(number, len(self._scales))
-                    budgets[key] = self._find(key, scale, note).budget()
-            except KeyboardInterrupt as error:
-                error.__notes__ = [self._what_is_kept()]
-                raise
-            except RunError as error:
-                raise RunError(f"{error}\n{self._what_is_kept()}") from error.__cause__
+        with self._keeper.running(self._what_is_kept):
+            for number, (key, scale) in enumerate(self._scales.items()):
+                progress(number, len(self._scales))
+                budgets[key] = self._find(key, scale, note).budget()
             progress(len(budgets), len(budgets))
             used, baseline = self._used.values(), next(iter(budgets.values())).baseline
             # At a key's best, other keys may be idle for that very reason.
@@ -163,15 +145,14 @@ class BudgetRun:
             made = Budget(self._progress.seed, baseline, budgets, shots, texts)
             if folder:
                 made.write(folder)
-                (folder / PROGRESS_NAME).unlink(missing_ok=True)
         return made
 
     def _what_is_kept(self) -> str:
-        if self._folder and self._progress.instalments:
-            return (
-                f"The runs so far are in {self._folder / PROGRESS_NAME}; add --resume for the rest."
-            )
-        return "Nothing is kept." + " With --out, a search can be resumed." * (not self._folder)
+        if not self._folder:
+            return "Nothing is kept. With --out, a search can be resumed."
+        if not self._progress.instalments:
+            return "Nothing is kept."
+        return f"The runs so far are in {self._keeper.path}; add --resume for the rest."
 
     def _find(self, key: str, scale: Scale, note: Callable[[str], None]) -> Finding:
         run = partial(self._instalment, key, scale, note)
@@ -189,8 +170,7 @@ class BudgetRun:
             shown = "its best" if value is None else scale.shown(value)
             note(f"{self._sizes[number]:,} shots with {key} at {shown}")
             kept[name] = self._execute(self._job(key, value), number, not badness)
-            if self._folder:
-                write_progress(self._folder / PROGRESS_NAME, self._progress)
+            self._keeper.save()
         return self._used.setdefault(name, kept[name])
 
     def _execute(self, job: Job, number: int, is_best: bool) -> Instalment:

@@ -1,19 +1,18 @@
 """A whole sweep: what it was asked for, running it, and what it gives back."""
 
-import contextlib
 import dataclasses
-import hashlib
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+import msgspec
+
 from emulator.circuit.parsing import read_circuit
-from emulator.common.errors import InputError, RunError, whole_number
-from emulator.common.files import check_folder, remove_outdated, reserving
+from emulator.common.errors import InputError, whole_number
+from emulator.common.files import remove_outdated
 from emulator.common.text import counted
 from emulator.config.load import RackChoice
 from emulator.decoding.plan import DEFAULT_DECODER
@@ -28,23 +27,22 @@ from emulator.reports.drawing import save
 from emulator.reports.notebook import html_table
 from emulator.reports.result import CircuitResult, ProtocolResult, Result
 from emulator.reports.sheets import write_csv
-from emulator.runs.options import MAX_SHOTS, Options, seed_or_drawn
+from emulator.reports.sinter_task import SinterTask
+from emulator.runs import first_release
+from emulator.runs.identity import Identity
+from emulator.runs.options import MAX_SHOTS, Options
+from emulator.runs.progress import FIRST_RELEASE
 from emulator.runs.results import sinter_task
-from emulator.runs.resuming import compiled_hash, conditions, job_hash
 from emulator.runs.runner import Runner
+from emulator.studies.keeping import StudyKeeper, StudyProgress
 from emulator.studies.sweeps.circuit_sweep import CircuitSweep
 from emulator.studies.sweeps.points import CLOCK_KEY, Point, SweptKind, plan
-from emulator.studies.sweeps.progress_file import NAME, FinishedPoint, SweepProgress
 
 if TYPE_CHECKING:
     import sinter
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_OTHER_SWEEP = (
-    "--resume: {} holds the points of another sweep; give the same options as the one that was "
-    "stopped, or drop --resume"
-)
 _OTHER_RELEASE = (
     "the first points keep the figures that qecloop {} gave them; CHANGELOG.md says which "
     "figures have changed since"
@@ -53,6 +51,25 @@ _SURVIVORS = (
     "some points' figures are of their surviving shots alone; the logical_error_bound columns "
     "count the failed shots too"
 )
+
+
+class FinishedPoint(msgspec.Struct):
+    """One point's row of the table, and what else the sweep reports of it."""
+
+    fingerprint: str  # of all that decides its shots, beside the sweep's seed
+    row: dict[str, Any]
+    has_stalled: bool  # shots failed with no fault injected
+    warnings: list[str]
+    task: SinterTask | None = None  # of a circuit
+    seconds: float = 0
+
+
+class SweepProgress(StudyProgress, kw_only=True):
+    """The points that a sweep has finished."""
+
+    noun, file, outputs = "sweep", "sweep.partial.json", ("sweep.csv", "sweep.png")
+
+    points: list[FinishedPoint] = msgspec.field(default_factory=list)
 
 
 class Sweep:
@@ -190,55 +207,40 @@ class SweepRun:
         self.points, self._vary = plan(self._kind, vary, progress), vary
         for mhz in vary.get(CLOCK_KEY, ()):
             runner.outside.set_clock(mhz)  # so that a bad one is refused now
-        if resume and not folder:
-            raise InputError("resume needs the `out` of the sweep that was stopped")
-        self._progress = SweepProgress(seed_or_drawn(options.seed), release=version("qecloop"))
-        if folder:
-            self._progress = SweepProgress.read(folder, options.seed) if resume else self._progress
-            check_folder(folder, ["sweep.csv", "sweep.png", NAME])
+        self._keeper = StudyKeeper(SweepProgress, folder, options.seed, resume)
+        self._progress = self._keeper.progress
 
     def run(
         self, execute: Callable[[Job, Options], Result], progress: Callable[[int, int], None]
     ) -> Sweep:
         """The table is written after every point, and the plot however the sweep ends."""
         folder, finished = self._folder, self._progress.points
-        with reserving(folder / "sweep.csv") if folder else contextlib.nullcontext():
-            kept = zip(self.points, finished, strict=False)
-            if len(finished) > len(self.points) or not all(
-                self._is_same(point, stored) for point, stored in kept
-            ):
-                raise InputError(_OTHER_SWEEP.format(folder))
-            if finished and self._progress.release != version("qecloop"):
-                finished[0].warnings.append(
-                    _OTHER_RELEASE.format(self._progress.release or "0.1.0")
-                )
+        with self._keeper.running(self._what_is_kept):
+            is_same = all(map(self._is_same, self.points, finished))
+            if len(finished) > len(self.points) or not is_same:
+                raise self._keeper.another_study()
+            if finished and not self._progress.is_of_this_release:
+                finished[0].warnings.append(_OTHER_RELEASE.format(self._progress.release))
             try:
                 progress(len(finished), len(self.points))
                 for number, point in [*enumerate(self.points)][len(finished) :]:
                     job = self._build(point)
-                    fingerprint = self._fingerprint(point, job, job_hash(job))
+                    fingerprint = self._fingerprint(point, Identity.of(job, self._runner.outside))
                     seed = (self._progress.seed + number) % (1 << 64)
                     result = execute(job, dataclasses.replace(self._options, seed=seed))
                     finished.append(self._finished(point, job, result, fingerprint))
                     self._keep()
                     progress(len(finished), len(self.points))
-            except KeyboardInterrupt as error:
-                error.__notes__ = [self._what_is_kept()]
-                raise
-            except RunError as error:
-                raise RunError(f"{error}\n{self._what_is_kept()}") from error.__cause__
             finally:
                 sweep = Sweep(self._kind, [*self._vary], self._progress)
                 if folder and finished:
                     write_csv(folder / "sweep.csv", sweep.rows)
                     save(sweep.plot(), folder / "sweep.png")
-            if folder:
-                (folder / NAME).unlink(missing_ok=True)
         return sweep
 
     def _keep(self) -> None:
         if self._folder:
-            self._progress.write(self._folder)
+            self._keeper.save()
             remove_outdated(self._folder, r"sweep\.png", ())  # it would not be this table's plot
             write_csv(self._folder / "sweep.csv", [each.row for each in self._progress.points])
 
@@ -258,23 +260,21 @@ class SweepRun:
             self._runner.outside.set_clock(point.values[CLOCK_KEY])
         return job
 
-    def _fingerprint(self, point: Point, job: Job, hash_of_job: str) -> str:
-        """Returns a hash of all that decides the point's shots beside the seed."""
-        outside, options = self._runner.outside, self._options
-        described = (
-            (hash_of_job, conditions(job, outside), outside.fingerprint()),
-            point._replace(values=self._cells(point)),
-            options.shots,
-            options.max_errors,
-        )
-        return hashlib.sha256(repr(described).encode()).hexdigest()
+    def _fingerprint(self, point: Point, identity: Identity) -> str:
+        shown, options = point._replace(values=self._cells(point)), self._options
+        return identity.fingerprint(shown, options.shots, options.max_errors)
 
     def _is_same(self, point: Point, stored: FinishedPoint) -> bool:
         job, options = self._build(point), self._options
-        hashes = job_hash(job), compiled_hash(job)
-        if any(stored.fingerprint == self._fingerprint(point, job, known) for known in hashes):
+        identity = Identity.of(job, self._runner.outside)
+        if stored.fingerprint == self._fingerprint(point, identity):
             return True
-        if self._progress.release or not (stored.task and job.circuit):
+        if self._progress.release != FIRST_RELEASE:
+            return False
+        identity = identity._replace(job=first_release.job_hash(job))
+        if stored.fingerprint == self._fingerprint(point, identity):
+            return True
+        if not (stored.task and job.circuit):
             return False
         # 0.1.0 hashed compiled programs into the fingerprint, but only the inputs into the task.
         shots, errors = stored.row["shots"], stored.row["logical_errors"]
