@@ -75,10 +75,8 @@ class CheckedLink(Link):
     ) -> tuple[Column, Shots]:
         """Tries until it gets through. Returns when the last try left, and the shots with none."""
         batch, failing = self._batch, burst.shots
-        time, occupied = (
-            later(burst.time, self._free) + faults.spacing,
-            failing * bool(faults.spacing),
-        )
+        time = later(burst.time, self._transmitter.free_at(failing, burst.time)) + faults.spacing
+        occupied = failing if faults.spacing else 0
         first = outcome.dropped, outcome.corrupted | outcome.reordered
         for number, (dropped, spoilt) in enumerate(chain([first], outcome.resent, repeat((0, 0)))):
             dropped = failing & dropped | faults.cut(burst.only(failing).at(time))
@@ -96,5 +94,5 @@ class CheckedLink(Link):
             self._latencies.event("retry", failing, time, again, burst)
             time, occupied = batch.where(failing, again, time), occupied | failing
         time = sooner(time, NEVER // 2)
-        self._free = batch.where(occupied, time, self._free)
+        self._transmitter.add(occupied, burst.time, time)
         return time, failing

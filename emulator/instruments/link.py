@@ -6,6 +6,7 @@ from emulator.instruments.audit import LoadAudit
 from emulator.instruments.inbox import Inbox, coalesce
 from emulator.instruments.latency import LatencyLog
 from emulator.instruments.link_faults import FaultOutcome, FaultSource
+from emulator.instruments.link_queue import LinkQueue
 from emulator.instruments.reports import LinkReport
 from emulator.instruments.settings import LinkSettings
 from protocol.batches.batch import Batch
@@ -35,7 +36,7 @@ class Link:
         self._struck: Shots = 0  # by any fault, a delay too
         self._doubled: Shots = 0
         self._garbled: Shots = 0
-        self._segment = -1
+        self._segment, self._has_backdated = -1, settings.has_backdated
 
     def carry(self, turn: Turn) -> Turn:
         out, faults = turn.relay(turn.sender, []), self._faults
@@ -44,8 +45,9 @@ class Link:
             self._segment = self._latencies.segment = turn.segment
             self._next = {0: self._batch.all}  # the shots, by the number of their next message
             self._outcomes: dict[int, FaultOutcome] = {}  # by number, as some shots come to it late
-            self._free: Column = 0  # when the transmitter has sent all that it has queued
-            self._last: Column = 0  # the arrival that the next message cannot overtake
+            spacing = faults.spacing if faults else 0
+            self._transmitter = LinkQueue(self._batch, self._has_backdated, spacing)
+            self._delayed = LinkQueue(self._batch, self._has_backdated)  # which end as they arrive
             self._held = Inbox()
             if self.audit:
                 self.audit.begin()
@@ -114,8 +116,8 @@ class Link:
     ) -> None:
         batch, shots, time = self._batch, burst.shots, burst.time
         if faults.spacing:
-            time = later(time, self._free) + faults.spacing
-            self._free = batch.where(shots, time, self._free)
+            time = later(time, self._transmitter.free_at(shots, time)) + faults.spacing
+            self._transmitter.add(shots, burst.time, time)
         dropped = shots & outcome.dropped | faults.cut(burst)
         flight = outcome.delay + self._latency * (burst.address != TRIGGER)
         kept, arrival = shots ^ dropped, time + flight
@@ -153,14 +155,14 @@ class Link:
     def _in_order(self, burst: Burst, arrival: Column, faults: FaultSource) -> Column:
         """Returns when a message arrives, given that it cannot overtake one that was delayed.
 
-        A punctual message holds up no other. The processor may stamp a condition's value earlier
-        than the order that it sent before, and a shot that no fault hits must keep both times.
+        A punctual message holds up no other, so a shot that no fault hits keeps all its times.
         """
-        arrival, delayed = later(arrival, self._last), burst.shots
+        delayed = burst.shots
+        arrival = later(arrival, self._delayed.free_at(delayed, burst.time))
         if not faults.delays_all:
             due = burst.time + self._latency * (burst.address != TRIGGER)
             delayed = select(arrival > due, delayed)
-        self._last = self._batch.where(delayed, arrival, self._last)
+        self._delayed.add(delayed, burst.time, arrival)
         return arrival
 
     def _release(self, shots: Shots, until: Column, out: list[Burst]) -> None:

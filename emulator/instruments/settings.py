@@ -176,6 +176,7 @@ class LinkSettings(Struct, kw_only=True):
     faults: Body | None  # a `LinkFaults` as a map, or None if nothing can befall a message
     seed: int
     events: bool
+    has_backdated: bool = False  # messages, which are stamped earlier than some before them
 
     def fault_keys(self) -> "LinkFaults | None":
         if self.faults is None:

@@ -92,6 +92,8 @@ class Wiring:
 
     def _link(self, link: RackLink) -> LinkSettings:
         faults = self.job.rack.faults.on(link.name, link.is_sata)
+        tables = self.job.circuit.tables if self.job.circuit else None
+        sends_verdicts_late = bool(tables and (tables.requests or tables.conditions))
         return LinkSettings(
             name=link.name,
             stage=link.stage,
@@ -99,6 +101,7 @@ class Wiring:
             faults=None if faults.is_faultless else faults.model_dump(),
             seed=self.seed,
             events=self.events,
+            has_backdated=sends_verdicts_late and link.listener in self.job.instruments.sequencers,
         )
 
     def _settings(self, node: RackNode, sources: list[str]) -> InstrumentSettings:

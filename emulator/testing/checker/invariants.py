@@ -1,5 +1,6 @@
 """What must hold of a whole run, given its rack: conservation, causality and isolation."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ class _Link(NamedTuple):
     listener: str
     latency: int
     faults: dict[str, Any]
+    has_verdicts: bool = False  # whose times may lie before those of messages that precede them
 
     def may(self, action: str) -> bool:
         scripted = any(line["action"] == action for line in self.faults.get("script", []))
@@ -57,7 +59,8 @@ def _links(history: History, rack: dict[str, Any]) -> Iterator[_Link]:
             shared = {key: rack["faults"][key] for key in _RECOVERY if key in rack["faults"]}
             yield _Link(name, name, "TDM", 0, shared | rack["faults"]["links"].get(name, {}))
         elif instrument.role == "sequencer":
-            yield sata(name, "TDM", name, rack["latency"]["link_ns"])
+            link = sata(name, "TDM", name, rack["latency"]["link_ns"])
+            yield link._replace(has_verdicts="decoder" in history.instruments)
         elif instrument.role == "decoder":
             yield sata(name, "TDM", name, rack["decoder"]["link_ns"])
             yield sata("verdicts", name, "TDM", rack["decoder"]["link_ns"])
@@ -105,6 +108,8 @@ def _carriage(
             yield from _recovered(link, due, got, where)
             if len(got) < len(due) and history.instruments[link.listener].role != "sequencer":
                 cut_short.add(number)
+        if link.has_verdicts:
+            yield from _queued_in_turn(link, due, got, where)
         if perfect:
             yield Violation(
                 "messages-conserved", f"{where}: has no faults, yet changed its traffic"
@@ -137,6 +142,30 @@ def _explain(
         yield Violation("messages-conserved", f"{where}: delivers {len(got)} of {len(due)} sent")
 
 
+def _queued_in_turn(
+    link: _Link, due: list[SeenMessage], got: list[SeenMessage], where: str
+) -> Iterator[Violation]:
+    """A link that only delays is no slower than a queue that takes messages in order of time."""
+    faults = link.faults
+    if len(got) != len(due) or faults.get("triggers"):
+        return
+    if any(map(link.may, ("drop", "duplicate", "reorder", "corrupt", "delay"))):
+        return
+    is_checked = faults.get("recovery", "none") != "none"
+    bits = 64 * (1 + faults.get("overhead", 0)) if is_checked else 64
+    spacing = math.ceil(bits * 1000 * TICKS_PER_NS / faults.get("rate_mbps", math.inf))
+    most_delay = sum(
+        math.ceil(faults.get(key, 0) * TICKS_PER_NS) for key in ("delay_ns", "jitter_ns")
+    )
+    ends = Counter[int]()  # by segment
+    for sent, message in sorted(zip(due, got, strict=True), key=lambda pair: pair[0].time):
+        if sent.address != TRIGGER:
+            ends[sent.segment] = max(ends[sent.segment], sent.time) + spacing
+            if message.time > ends[sent.segment] + most_delay:
+                text = f"delivers {message}, due as {sent}, later than earlier messages explain"
+                yield Violation("causality", f"{where}: {text}")
+
+
 def _recovered(
     link: _Link, due: list[SeenMessage], got: list[SeenMessage], where: str
 ) -> Iterator[Violation]:
@@ -153,14 +182,18 @@ def _recovered(
     may_wait |= link.may("delay")
     is_retried = link.faults["recovery"] == "retry"
     retry = round(link.faults.get("retry_ns", 500) * TICKS_PER_NS) * is_retried
-    most, free = link.faults.get("retries", 8) * retry, (0, 0)
+    most, retried = link.faults.get("retries", 8) * retry, list[tuple[SeenMessage, int]]()
     # A retry that takes no time leaves no trace in its own message, yet it holds up the next ones.
     hides_retries = is_retried and not retry and any(map(link.may, ("drop", "corrupt", "reorder")))
     arrivals = set[tuple[int, int]]()
     for sent, message in zip(due, got, strict=False):
-        # With no other cause of delay, it waits for the one before, and then for its own retries.
-        start = max(sent.time, free[1] if free[0] == sent.segment else 0)
-        late = message.time - start
+        # With no other cause of delay, it waits for earlier retries, and then for its own.
+        ahead = [
+            arrival
+            for other, arrival in retried
+            if other.segment == sent.segment and (other.time <= sent.time or not link.has_verdicts)
+        ]
+        late = message.time - max([sent.time, *ahead])
         is_held_up = hides_retries and (sent.segment, message.time) in arrivals
         is_explained = is_held_up or late in range(0, most + 1, retry or 1)
         arrivals.add((sent.segment, message.time))
@@ -170,7 +203,8 @@ def _recovered(
             yield Violation("causality", f"{where}: delivers {message}, due as {sent}")
         elif not (may_wait or link.faults.get("triggers") or is_explained):
             yield Violation("recovery", f"{where}: no count of retries makes {message} of {sent}")
-        free = (sent.segment, message.time) if late > 0 else free
+        if late > 0:
+            retried.append((sent, message.time))
 
 
 def _in_step(history: History, misled: set[int]) -> Iterator[Violation]:
