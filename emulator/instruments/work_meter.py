@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from emulator.common.loops import unroll
+from emulator.common.loops import Numbers, unroll
 from emulator.instruments.settings import DecoderSettings
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, sooner
@@ -15,6 +15,7 @@ from protocol.batches.shots import Shots
 
 # The name of a sum, the number of its stretch or request, and its value, which may pass 64 bits.
 WorkSums: TypeAlias = list[tuple[str, int, float]]
+SLICES = 64  # into which the rounds of a stretch are cut, to show how their times vary
 
 
 class RoundSums(NamedTuple):
@@ -41,30 +42,33 @@ class WorkMeter:
     """Follows each shot of a batch through the circuit's rounds."""
 
     def __init__(self, settings: DecoderSettings, batch: Batch) -> None:
-        self._plan, self._stretches, self._batch = settings.plan, unroll(settings.stretches), batch
+        self._plan, self._batch = settings.plan, batch
+        self._may_report, self._slices = settings.may_report, _slices(unroll(settings.stretches))
         self._starts = [0, *accumulate(each.rounds for each in self._plan.sections)]
         self._next: Column = 0  # each shot's round, with one pass of each wait
         self._sums = Counter[tuple[str, int]]()
 
     def next_round(self, shots: Shots) -> Column:
-        """Returns the stretch of the round that has just come."""
+        """Returns the slice of the round that has just come. Each stretch has `SLICES` numbers."""
         batch = self._batch
-        stretches = self._stretches.take(batch.compress(shots, self._next), mode="clip")
+        slices = self._slices.take(batch.compress(shots, self._next), mode="clip")
         self._next = batch.where(shots, self._next + 1, self._next)
-        return batch.expand(shots, stretches) if stretches.ndim else int(stretches)
+        return batch.expand(shots, slices) if slices.ndim else int(slices)
 
     def enter(self, shots: Shots, section: int) -> None:
         self._next = self._batch.where(shots, self._starts[section], self._next)
 
     def add_rounds(
-        self, shots: Shots, stretch: Column, events: Column, spent: Column | None
+        self, shots: Shots, slices: Column, events: Column, spent: Column | None
     ) -> None:
         """`spent` is None for a round that the rack file times."""
         values: tuple[Column, ...] = (1, events, 0, 0, 0)
         if spent is not None:
             values = (1, 0, 1, spent, sooner(spent, 1))
-        for number, own in self._batch.partition(shots, stretch):
-            self._add(RoundSums._fields, number, own, values)
+        for number, own in self._batch.partition(shots, slices):
+            self._add(RoundSums._fields, number // SLICES, own, values)
+            if self._may_report:
+                self._add(("slice_rounds", "slice_ticks"), number, own, (1, values[3]))
 
     def add_request(
         self, shots: Shots, number: int, new: Column, every: Column, spent: Column
@@ -87,3 +91,12 @@ class WorkMeter:
 
     def sums(self) -> WorkSums:
         return [(name, number, float(value)) for (name, number), value in self._sums.items()]
+
+
+def _slices(stretches: Numbers) -> Numbers:
+    """Returns the slice of each round, given its stretch."""
+    order, sizes = np.argsort(stretches, kind="stable"), np.bincount(stretches)
+    places = np.empty(len(stretches), np.int64)  # among the rounds of the same stretch
+    places[order] = np.arange(len(stretches)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    slices: Numbers = stretches.astype(np.int64) * SLICES + places * SLICES // sizes[stretches]
+    return slices

@@ -158,3 +158,88 @@ def test_heralds_and_padding_make_no_round(ideal, where, line, opening):
     assert heralded.round_ns == pytest.approx(plain.round_ns)
     assert np.allclose(heralded.records["reaction_ns"], plain.records["reaction_ns"])
     assert heralded.waits == plain.waits
+
+
+def test_the_stalls_of_retries_give_the_decoder_time(noisy):
+    attempt = "REPEAT[retry] 2 {\nMR 1\nDETECTOR[postselect] rec[-1]\nTICK\n}\n"
+    quiet = {"decoder": "none", "noise": "circuit", "window": (5, 2)}
+    period = run(noisy, memory(attempt * 40), 1, **quiet).round_ns
+    for load in (0.87, 0.98, 1.03):
+        options = quiet | {"settings": {"decoder.job_ns": 5 * load * period}}
+        short, long = (run(noisy, memory(attempt * n), 1, **options) for n in (40, 160))
+        assert short.keeps_up == (long.reaction_ns["max"] <= short.reaction_ns["max"]) == (load < 1)
+
+
+class Uneven(Timed):
+    """`round_ns` is a function of the round's number."""
+
+    def add_round(self, rows, events, round):
+        return self.round_ns(round.number)
+
+
+@pytest.mark.parametrize("phase", range(4))
+@pytest.mark.parametrize("load", [0.5, 0.95, 1.05, 3])
+def test_work_on_every_fourth_round_is_judged_only_where_its_phase_cannot_matter(
+    noisy, period, load, phase
+):
+    decoder = Uneven(lambda number: 4 * load * period if number % 4 == phase else 0)
+    short, long = (run(noisy, memory(rounds(n)), 1, decoder=decoder) for n in (10, 400))
+    assert short.keeps_up in ((None, load < 1) if 0.9 < load < 1.1 else (load < 1,))
+    assert long.keeps_up == (load < 1)
+    if short.keeps_up is None:
+        assert "too short" in short.warnings[0]["text"]
+
+
+@pytest.mark.parametrize(
+    "round_ns",
+    [
+        lambda number: 100 + 20 * number,  # which decodes the whole history in each round
+        lambda number: 1100 if number >= 5 else 0,  # which begins once its window is full
+        lambda number: 13_000 if number == 11 else 0,  # whose first job falls on the last round
+    ],
+)
+def test_rounds_that_may_take_longer_later_do_not_pass_for_quick(noisy, round_ns):
+    assert not run(noisy, memory(rounds(10)), 1, decoder=Uneven(round_ns)).keeps_up
+
+
+@pytest.mark.parametrize(
+    "faults",
+    [
+        {"faults.delay_ns": 500},
+        {"faults.links.X6A.delay_ns": 500},
+        {"faults.jitter_ns": 1500},
+        {"faults.jitter_ns": 1500, "layout.qubits_per_sequencer": 1},
+        {"faults.links.APS1.rate_mbps": 80},
+        {"faults.drop": 0.1, "faults.recovery": "retry", "faults.retry_ns": 3000},
+        {"faults.drop": 0.1, "faults.recovery": "retry", "layout.qubits_per_sequencer": 1},
+    ],
+)
+def test_load_goes_by_the_rounds_that_link_faults_have_lengthened(noisy, faults):
+    options = {"decoder": "none", "window": (2, 1), "settings": faults | {"decoder.job_ns": 3000}}
+    result = run(noisy, memory(rounds(100, ROUND + "CX rec[-1] 2\nTICK\n")), 100, **options)
+    assert result.decoder_load == pytest.approx(1500 / result.round_ns, rel=0.02)
+    assert result.keeps_up
+
+
+@pytest.mark.parametrize(
+    "circuit", [waits(4), memory("REPEAT[retry] 2 {\nMR 1\nDETECTOR[postselect] rec[-1]\n}\n" * 30)]
+)
+def test_so_does_the_load_of_rounds_that_stall_for_orders(noisy, circuit):
+    settings = {"faults.delay_ns": 4000, "decoder.round_ns": 500, "decoder.job_ns": 400_000}
+    result = run(noisy, circuit.replace(rounds(5), ""), 1, decoder="none", settings=settings)
+    assert result.decoder_load == pytest.approx(500 / result.round_ns, rel=0.03)
+
+
+@pytest.mark.parametrize("load", [0.8, 1.2])
+@pytest.mark.parametrize(("link", "messages"), [("verdicts", 1), ("APS1", 1), ("decoder", 4)])
+def test_requests_and_verdicts_load_their_links(noisy, link, messages, load):
+    def result(steps, settings):
+        step = "MR 1\nDETECTOR rec[-1]\nOBSERVABLE_INCLUDE({0}) rec[-1]\nTICK[ask=L{0}]\n"
+        text = FIRST + "".join(map(step.format, range(steps))) + LAST.format(k=steps)
+        return run(noisy, text, 1, decoder="none", settings=settings | {"decoder.job_ns": 10})
+
+    rate = 64_000 * messages / (load * result(30, {}).round_ns)
+    short, long = (result(n, {f"faults.links.{link}.rate_mbps": rate}) for n in (10, 30))
+    assert short.link_loads[link] == pytest.approx(load, rel=0.02)
+    assert short.bottleneck == f"{link} link"
+    assert short.keeps_up == (long.reaction_ns["max"] <= short.reaction_ns["max"]) == (load < 1)

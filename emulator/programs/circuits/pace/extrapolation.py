@@ -7,10 +7,18 @@ requests. Each way that its own shape suggests is played, and they must agree.
 from typing import NamedTuple
 
 from emulator.common.loops import unroll
+from emulator.programs.circuits.pace.links import LinkModel
 from emulator.programs.circuits.pace.player import Queues, WorkedRound
 from emulator.programs.circuits.pace.program import RequestCycle, TimedPath, TimedProgram
 from emulator.programs.circuits.pace.request_times import Growth, RequestTime
-from emulator.programs.circuits.pace.settling import WorkedCycle, cycle_settles, loop_settles
+from emulator.programs.circuits.pace.settling import (
+    WorkedCycle,
+    WorkedSections,
+    cycle_settles,
+    loop_settles,
+    message_rates,
+    sections_settle,
+)
 from emulator.programs.circuits.pace.timing import TimedSection
 from emulator.programs.circuits.pace.work import DecoderWork
 from protocol.wire.clock import TICKS_PER_NS
@@ -25,6 +33,14 @@ _DEPENDS_ON_WAY = (
     "circuit does not show which it repeats, so keeps_up is null; repeat its step, or use --window"
 )
 _DEPENDS_ON_PATH = "keeps up only on some of the paths that the shots take, so keeps_up is null"
+_UNEVEN_ROUNDS = (
+    "takes longer over some rounds than over others, and this circuit is too short to show whether "
+    "their mean stays below the time of a round, so keeps_up is null; run more rounds"
+)
+_RISING_ROUNDS = (
+    "takes ever longer over its rounds, and this circuit cannot show whether that ends, so "
+    "keeps_up is null; run more rounds"
+)
 
 
 class Outlook(NamedTuple):
@@ -45,6 +61,31 @@ class Extrapolation:
         self._longest_wait = longest_wait
 
     def outlook(self) -> Outlook:
+        """Where the rounds' reported times are uneven, their least and most mean must agree."""
+        most = self._with_work(self._work.at_most())
+        if most.keeps_up and self._work.is_rising:
+            return most._replace(keeps_up=None, doubt=_RISING_ROUNDS)
+        if most.keeps_up or not self._work.is_uneven:
+            return most
+        least = self._with_work(self._work.at_least())
+        if least.keeps_up == most.keeps_up:
+            return most
+        return most._replace(keeps_up=None, doubt=most.doubt or _UNEVEN_ROUNDS)
+
+    def message_rates(self) -> dict[LinkModel, float]:
+        """Returns the most messages for each tick that a repeated cycle brings each link."""
+        highest = dict[LinkModel, float]()
+        for path in self._program.paths(self._queues.counts):
+            if path.repeats_requests and (cycle := path.cycle()):
+                worked = self._worked_cycle(path, cycle)
+                for link, rate in message_rates(self._queues, worked, self._longest_wait).items():
+                    highest[link] = max(highest.get(link, 0), rate)
+        return highest
+
+    def _with_work(self, work: DecoderWork) -> Outlook:
+        return Extrapolation(self._program, self._queues, work, self._longest_wait)._on_paths()
+
+    def _on_paths(self) -> Outlook:
         paths = self._program.paths(self._queues.counts)
         return _agreed([self._on_path(path) for path in paths], _DEPENDS_ON_PATH)
 
@@ -62,9 +103,7 @@ class Extrapolation:
         ]
         cycle = path.cycle()
         if not (cycle or loops):
-            # With no loop, the rounds between the first and the last stand for one.
-            rounds = [own for section in path.sections for own in self._worked(path, section)]
-            loops = [self._of_loop(rounds[1:-1], self._program.requests)] if rounds[1:-1] else []
+            return self._of_interior(path)
         if not cycle:
             return _worst(loops)
         by_cycle = self._of_cycle(path, cycle)
@@ -88,14 +127,38 @@ class Extrapolation:
         time = self._request_time([request])
         return _with_reported(loop_settles(self._queues, body, time), [time] if time else [])
 
+    def _of_interior(self, path: TimedPath) -> Outlook:
+        """With no loop, all that lies between the first round and the last stands for one."""
+        sections = [(section, self._worked(path, section)) for section in path.sections]
+        if sum(len(rounds) for _, rounds in sections) < 3:
+            return Outlook(None)
+        time = self._request_time([self._program.requests])
+        settles = sections_settle(self._queues, _interior(sections), time)
+        return _with_reported(settles, [time] if time else [])
+
     def _of_cycle(self, path: TimedPath, cycle: RequestCycle) -> Outlook:
+        worked = self._worked_cycle(path, cycle)
+        settles = cycle_settles(self._queues, worked, self._longest_wait)
+        return _with_reported(settles, [*worked.times.values()])
+
+    def _worked_cycle(self, path: TimedPath, cycle: RequestCycle) -> WorkedCycle:
         found = {
             number: self._request_time(repeats) for number, repeats in cycle.repeats_of.items()
         }
         times = {number: time for number, time in found.items() if time}
         sections = [(section, self._worked(path, section)) for section in cycle.sections]
-        settles = cycle_settles(self._queues, WorkedCycle(sections, times), self._longest_wait)
-        return _with_reported(settles, [*times.values()])
+        return WorkedCycle(sections, times)
+
+
+def _interior(sections: WorkedSections) -> WorkedSections:
+    """Leaves out the first round and the last, and all that lies before and after them."""
+    with_rounds = [place for place, (_, rounds) in enumerate(sections) if rounds]
+    inner = sections[with_rounds[0] : with_rounds[-1] + 1]
+    first, rounds = inner[0]
+    inner[0] = first._replace(announces=False, ends_attempt=False), rounds[1:]
+    last, rounds = inner[-1]
+    inner[-1] = last._replace(announces=last.announces and len(rounds) > 1, tail=()), rounds[:-1]
+    return inner
 
 
 def _with_reported(settles: bool | None, times: list[RequestTime]) -> Outlook:

@@ -1,6 +1,9 @@
 """The links of a circuit's rack, as queues that take a mean time for each message."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from emulator.config.schema import CircuitRack
 from emulator.programs.circuits.pace.stretches import Stretch
@@ -8,6 +11,8 @@ from emulator.programs.instruments import Instruments
 from emulator.programs.job import Counts
 from protocol.wire.clock import TICKS_PER_NS, ticks
 from protocol.wire.frames import ANSWER_LINK, DECODER
+
+_SAMPLES = 1 << 14  # of the delays of all links that carry one message
 
 
 class LinkModel(NamedTuple):
@@ -17,6 +22,7 @@ class LinkModel(NamedTuple):
     delay: int = 0  # the mean that its faults add to every message, and that holds up no other
     message: int = 0  # that it takes to send one
     retry: int | None = None  # until a lost message is sent again, if it is
+    jitter: int = 0  # the width of the uniform delay whose mean is part of `delay`
 
     @property
     def is_limited(self) -> bool:
@@ -24,8 +30,26 @@ class LinkModel(NamedTuple):
 
     def busy(self, counts: Counts) -> float:
         """Returns the mean time for which a message of the run held up those behind it."""
+        return self.message + self.retries(counts) * ((self.retry or 0) + self.message)
+
+    def retries(self, counts: Counts) -> float:
+        """Returns how often the run sent a message again, on average."""
         sent, retried = (counts["messages", self.name, what] for what in ("sent", "retried"))
-        return self.message + retried / max(sent, 1) * ((self.retry or 0) + self.message)
+        return retried / max(sent, 1)
+
+
+def slowest_arrival(links: Sequence[LinkModel], counts: Counts) -> float:
+    """Returns the mean time until a message has crossed all of some idle links."""
+    slowest_mean = max(link.delay + link.busy(counts) for link in links)
+    if len(links) == 1 or not any(link.jitter or link.retries(counts) for link in links):
+        return slowest_mean
+    random, slowest = np.random.default_rng(0), np.zeros(_SAMPLES)
+    for link in links:
+        retries = random.geometric(1 / (1 + link.retries(counts)), _SAMPLES) - 1
+        delay = link.delay + link.jitter * (random.random(_SAMPLES) - 0.5)
+        sending = link.message + retries * float((link.retry or 0) + link.message)
+        slowest = np.maximum(slowest, delay + sending)
+    return max(float(slowest.mean()), slowest_mean)
 
 
 class RackLinks(NamedTuple):
@@ -37,6 +61,8 @@ class RackLinks(NamedTuple):
     to_decoder: LinkModel
     from_decoder: LinkModel
     loop: int  # the ticks from a readout's end to a pulse that depends on it, with no fault
+    store: int  # the ticks in which the processor works out an order or a condition
+    detour: int  # the fixed ticks on the way to the decoder and back
 
     @classmethod
     def of(cls, rack: CircuitRack, instruments: Instruments, words: int) -> "RackLinks":
@@ -46,7 +72,9 @@ class RackLinks(NamedTuple):
                 return LinkModel(name)
             retry = keys.retry_ticks if keys.recovery == "retry" else None
             delay = round((keys.delay_ns + keys.jitter_ns / 2) * TICKS_PER_NS)
-            return LinkModel(name, delay, keys.message_ticks, retry)
+            return LinkModel(
+                name, delay, keys.message_ticks, retry, round(keys.jitter_ns * TICKS_PER_NS)
+            )
 
         return cls(
             [model(name) for name in instruments.receivers],
@@ -55,6 +83,15 @@ class RackLinks(NamedTuple):
             model(DECODER),
             model(ANSWER_LINK),
             ticks(rack.latency.loop_ns),
+            ticks(rack.latency.store_ns),
+            ticks(rack.latency.store_ns + 2 * rack.decoder.link_ns),
+        )
+
+    def without_faults(self) -> "RackLinks":
+        """Only the faults of the receivers' and the sequencers' links can lengthen a round."""
+        return self._replace(
+            receivers=[LinkModel(link.name) for link in self.receivers],
+            sequencers=[LinkModel(link.name) for link in self.sequencers],
         )
 
     @property
@@ -70,4 +107,4 @@ class RackLinks(NamedTuple):
         for word, count in stretch.result_words.items():
             messages[self.receivers[self.receiver_of(word)]] += count
         messages |= dict.fromkeys(self.sequencers, stretch.to_sequencers)
-        return messages | {self.to_decoder: stretch.to_decoder}
+        return messages | {self.to_decoder: stretch.to_decoder, self.from_decoder: 0}

@@ -12,11 +12,11 @@ from emulator.decoding.plan import Window
 from emulator.instruments.settings import DecoderTiming
 from emulator.programs.circuits.pace.extrapolation import Extrapolation
 from emulator.programs.circuits.pace.links import RackLinks
+from emulator.programs.circuits.pace.periods import round_ticks
 from emulator.programs.circuits.pace.player import Queues
 from emulator.programs.circuits.pace.program import TimedProgram
 from emulator.programs.circuits.pace.work import DecoderWork
 from emulator.programs.job import Counts
-from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.frames import DECODER
 
 
@@ -61,17 +61,20 @@ class LoadModel:
     def _work_out(self, counts: Counts) -> Loads:
         work = DecoderWork(counts, self.timing, self.window, self.first_sections)
         queues = Queues(self.links, self.timing, self.window, counts)
-        outlook = Extrapolation(self.program, queues, work, self.longest_wait).outlook()
-        decoder, links = 0.0, dict[str, float]()
+        extrapolation = Extrapolation(self.program, queues, work, self.longest_wait)
+        outlook, periods = extrapolation.outlook(), round_ticks(self.program, queues)
+        decoder, rates = 0.0, {link: 0.0 for link in self.links.all if link.is_limited}
+        if rates:
+            in_cycles = extrapolation.message_rates()
+            rates = {link: in_cycles.get(link, 0) for link in rates}
         for number, stretch in [(None, self.program.whole), *self.program.stretches.items()]:
-            if not (round_ticks := stretch.round_ns * TICKS_PER_NS):
+            if not (period := periods[number]):
                 continue
             ticks = work.ticks_per_round(number) + outlook.request_ticks_per_round
-            decoder = max(decoder, ticks / round_ticks)
-            for link, messages in self.links.messages(stretch).items():
-                if link.is_limited:
-                    load = messages * link.busy(counts) / round_ticks
-                    links[link.name] = max(links.get(link.name, 0), load)
+            decoder = max(decoder, ticks / period)
+            messages = self.links.messages(stretch)
+            rates = {link: max(rate, messages[link] / period) for link, rate in rates.items()}
+        links = {link.name: rate * link.busy(counts) for link, rate in rates.items()}
         return Loads(decoder, links, outlook.keeps_up, outlook.doubt)
 
 

@@ -8,7 +8,7 @@ from emulator.decoding.plan import Window
 from emulator.instruments.decoder_queue import DecoderQueue
 from emulator.instruments.latency import LatencyLog
 from emulator.instruments.settings import DecoderTiming
-from emulator.programs.circuits.pace.links import LinkModel, RackLinks
+from emulator.programs.circuits.pace.links import LinkModel, RackLinks, slowest_arrival
 from emulator.programs.circuits.pace.request_times import RequestTime
 from emulator.programs.circuits.pace.timing import TimedRequest, TimedRound, TimedSection, TimedStep
 from emulator.programs.job import Counts
@@ -51,13 +51,15 @@ class _Link:
     """Sends one message at a time. It stands for the slowest of some links that carry the same."""
 
     def __init__(self, models: Sequence[LinkModel], counts: Counts) -> None:
-        self._delay = max(model.delay for model in models)
-        self.busy = round(max(model.busy(counts) for model in models))
-        self.free = 0
+        self.models = models
+        self._busy = round(max(model.busy(counts) for model in models))
+        self._delay = round(slowest_arrival(models, counts)) - self._busy
+        self.free = self.sent = 0
 
     def send(self, time: int, messages: int = 1) -> int:
         """Returns when the last of the messages arrives."""
-        self.free = max(time, self.free) + messages * self.busy
+        self.free = max(time, self.free) + messages * self._busy
+        self.sent += messages
         return self.free + self._delay
 
 
@@ -72,7 +74,6 @@ class _Readout(NamedTuple):
 class TimingPlayer:
     """One shot in which every job and message takes its mean time. All times are in ticks.
 
-    It leaves out the fixed latencies on the way to the decoder and back, as they fill no queue.
     `times` has the time that the decoder reports for a request, by its number.
     """
 
@@ -83,8 +84,9 @@ class TimingPlayer:
         self._to_decoder = _Link([links.to_decoder], counts)
         self._from_decoder = _Link([links.from_decoder], counts)
         self._to_sequencers = _Link(links.sequencers, counts)
-        # A verdict that nothing waits for is still sent, and must not hold up earlier words here.
-        self._verdicts_alone = _Link(links.sequencers, counts)
+        # The same links as a verdict finds them. It is played ahead of words that are offered
+        # before it, and must not hold those up, so each word is sent on both.
+        self._with_verdicts = _Link(links.sequencers, counts)
         # A round's mean count of events is no whole number, so each tick of their work is an event.
         by_ticks = DecoderTiming(
             job=timing.job,
@@ -95,6 +97,7 @@ class TimingPlayer:
         )
         self._queue = DecoderQueue(by_ticks, window, _SHOT, LatencyLog(_SHOT))
         self._sequencers = self._processor = 0  # the clock of each
+        self._last_answer = 0  # that the processor has collected
         self._last_readout = self._last_verdict = self._results = self._rounds_asked = 0
         self._readouts = deque[_Readout](maxlen=_KEPT_READOUTS)
         self.answers: dict[int, int] = {}  # by request, when its answer reaches the processor
@@ -105,10 +108,9 @@ class TimingPlayer:
         """Lets nothing reach the decoder for so long, which gives it a backlog."""
         self._to_decoder.free = max(self._to_decoder.free, self._processor) + ticks
 
-    @property
-    def sequencer_link_busy_until(self) -> int:
-        """When that link has sent all that it has had, or 0 if a message takes it no time."""
-        return self._to_sequencers.free if self._to_sequencers.busy else 0
+    def messages_sent(self) -> dict[LinkModel, int]:
+        links = (*self._receivers, self._to_decoder, self._from_decoder, self._with_verdicts)
+        return {model: link.sent for link in links for model in link.models}
 
     def play_rounds(self, rounds: Iterable[WorkedRound]) -> None:
         for timed, work in rounds:
@@ -122,9 +124,9 @@ class TimingPlayer:
         time, new_rounds = self._times.get(request.number), self.rounds - self._rounds_asked
         spent = time.after(new_rounds) if time else None
         done = self._queue.add_request(_SHOT.all, self._to_decoder.send(self._processor), spent)
-        answer = self._from_decoder.send(first(done), request.answer_words)
+        answer = self._from_decoder.send(first(done) + self._links.detour, request.answer_words)
         self.answers[request.number], self._rounds_asked = answer, self.rounds
-        arrival = self._verdicts_alone.send(answer, request.verdicts)
+        arrival = self._with_verdicts.send(answer, request.verdicts)
         # A long delay of one receiver's link must not hide a growing queue on another's.
         queued = [max(link.free - self._last_readout, 0) for link in self._receivers]
         self.reactions.append(arrival - self._last_readout + (sum(queued) if queued[1:] else 0))
@@ -136,16 +138,20 @@ class TimingPlayer:
         if section.is_wait:
             while due > self._processor:
                 self._play_pass(section, rounds)
-            self._send_verdicts(verdicts + section.conditions)
+            self._send_verdicts(due, verdicts, section.conditions)
             self._play_pass(section, rounds)
             return
         self._processor = max(self._processor, due)
-        self._send_verdicts(verdicts + section.conditions)
+        self._send_verdicts(due, verdicts, section.conditions)
         if section.is_branch:
             self._sequencers = max(self._sequencers, self._last_verdict)
         if section.ends_attempt:
-            self._sequencers = max(self._sequencers, self._send_on(self._processor))
+            self._stall_for_order()
         self._play_body(section, rounds)
+
+    def _stall_for_order(self) -> None:
+        self._processor += self._links.store
+        self._sequencers = max(self._sequencers, self._send_on(self._processor))
 
     def _play_pass(self, wait: TimedSection, rounds: list[WorkedRound]) -> None:
         """The order on whether another pass follows is sent before this one is read out."""
@@ -159,13 +165,20 @@ class TimingPlayer:
         self.play_rounds(rounds)
         self._play_steps(section.tail)
 
-    def _send_verdicts(self, messages: int) -> None:
-        if messages:
-            self._last_verdict = self._send_on(self._processor, messages)
-            self._to_decoder.send(self._processor, messages)
+    def _send_verdicts(self, answered: int, verdicts: int, conditions: int) -> None:
+        """A verdict leaves when its answer comes, however much later it is collected."""
+        if verdicts:
+            self._last_answer = max(self._last_answer, answered)
+            self._last_verdict = self._to_sequencers.send(answered, verdicts) + self._links.loop
+            self._to_decoder.send(self._processor, verdicts)
+        if conditions:
+            worked_out = self._last_answer + self._links.store
+            self._processor = max(self._processor, worked_out)
+            self._last_verdict = self._send_on(worked_out, conditions)
 
     def _send_on(self, time: int, messages: int = 1) -> int:
         """Returns when messages to the sequencers can show in a pulse."""
+        self._with_verdicts.send(time, messages)
         return self._to_sequencers.send(time, messages) + self._links.loop
 
     def _play_steps(self, steps: Iterable[TimedStep]) -> None:

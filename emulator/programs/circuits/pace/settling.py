@@ -5,10 +5,11 @@ to find out. Jobs and messages take their mean times, so the outcome involves no
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
+from emulator.programs.circuits.pace.links import LinkModel
 from emulator.programs.circuits.pace.player import Queues, TimingPlayer, WorkedRound, window_period
 from emulator.programs.circuits.pace.request_times import RequestTime
 from emulator.programs.circuits.pace.timing import TimedRequest, TimedSection
@@ -16,27 +17,47 @@ from emulator.programs.circuits.pace.timing import TimedRequest, TimedSection
 _MOST_ROUNDS = 1_000_000  # to play, at some microseconds each
 _LONGEST_BACKLOG = 20_000  # rounds. A wait that does not recover from that many counts as growing.
 _LAST_REQUEST = TimedRequest(number=0, verdicts=1, answer_words=1)
+_TIMED_CYCLES = 8  # that are played to reach a steady pace, and again to measure it
+
+WorkedSections: TypeAlias = list[tuple[TimedSection, list[WorkedRound]]]
 
 
 class WorkedCycle(NamedTuple):
     """Sections that a program repeats, with one or more requests among them."""
 
-    sections: list[tuple[TimedSection, list[WorkedRound]]]
+    sections: WorkedSections
     times: Mapping[int, RequestTime]  # by request, if the decoder reports its own
 
 
 def loop_settles(queues: Queues, body: list[WorkedRound], time: RequestTime | None) -> bool | None:
     """Follows the reaction to a request after ever more passes of a loop with no request in it."""
+    return _settles_after(queues, len(body), lambda player: player.play_rounds(body), time)
+
+
+def sections_settle(queues: Queues, body: WorkedSections, time: RequestTime | None) -> bool | None:
+    """Does the same as `loop_settles` for sections, which may stall for the orders of retries."""
+
+    def play_pass(player: TimingPlayer) -> None:
+        for section, rounds in body:
+            player.play_section(section, rounds)
+
+    return _settles_after(queues, sum(len(rounds) for _, rounds in body), play_pass, time)
+
+
+def _settles_after(
+    queues: Queues, rounds: int, play_pass: Callable[[TimingPlayer], None], time: RequestTime | None
+) -> bool | None:
+    """`play_pass` plays so many `rounds`."""
     period = window_period(queues.window) * queues.timing.workers
-    passes = (
-        2 * period // math.gcd(period, len(body))
-    )  # so that the windows are always in one phase
-    while passes * len(body) < _warm_up_rounds(queues):
+    # The windows must be in the same phase after each count of passes.
+    passes = 2 * period // math.gcd(period, rounds)
+    while passes * rounds < _warm_up_rounds(queues):
         passes *= 2
     reactions = list[int]()
-    while passes * len(body) <= _MOST_ROUNDS:
+    while passes * rounds <= _MOST_ROUNDS:
         player = TimingPlayer(queues, {_LAST_REQUEST.number: time} if time else {})
-        player.play_rounds(body * passes)
+        for _ in range(passes):
+            play_pass(player)
         player.ask(_LAST_REQUEST)
         reactions += player.reactions
         if _has_settled(reactions) or _grows_steadily(reactions):
@@ -71,6 +92,20 @@ def cycle_settles(queues: Queues, cycle: WorkedCycle, longest_wait: int) -> bool
             return False
         repeats *= 2
     return _recovers(queues, cycle, longest_wait, usual) if player.has_waits else None
+
+
+def message_rates(queues: Queues, cycle: WorkedCycle, longest_wait: int) -> dict[LinkModel, float]:
+    """Returns the messages for each tick that a cycle brings each link, verdicts included."""
+    player = _CyclePlayer(queues, cycle, longest_wait)
+    if player.has_waits:
+        player.ceiling = min(player.ceiling, _LONGEST_BACKLOG // _TIMED_CYCLES * player.round_ticks)
+    player.repeat(_TIMED_CYCLES)
+    start, before = player.now, player.messages_sent()
+    player.repeat(_TIMED_CYCLES)
+    if player.has_stopped or player.now == start:
+        return {}
+    sent = player.messages_sent()
+    return {link: (sent[link] - before[link]) / (player.now - start) for link in sent}
 
 
 def _recovers(queues: Queues, cycle: WorkedCycle, longest_wait: int, usual: int) -> bool | None:
@@ -113,7 +148,6 @@ class _CyclePlayer(TimingPlayer):
         self._most_rounds = _MOST_ROUNDS + 16 * sum(len(rounds) for _, rounds in cycle.sections)
         waits = [rounds for section, rounds in cycle.sections if section.is_wait]
         self.has_waits = bool(waits)
-        self._collects = any(section.collects for section, _ in cycle.sections)
         self.round_ticks = min((_ticks_of(rounds) // len(rounds) for rounds in waits), default=0)
         self.ceiling = longest_wait * self.round_ticks if waits else math.inf
         self._is_over_ceiling = False
@@ -140,9 +174,11 @@ class _CyclePlayer(TimingPlayer):
             # A cycle may wait for a request of the cycle before, which has a lower number.
             for number in self._numbers:
                 self.answers[number - len(self._numbers)] = self.answers.get(number, 0)
-        # A verdict that no cycle waits for is sent at the circuit's end, behind all other words.
-        unsent = 0 if self._collects else self.sequencer_link_busy_until
-        return max(*self.reactions[start:], unsent)
+        return max(self.reactions[start:])
+
+    @property
+    def now(self) -> int:
+        return self._sequencers
 
 
 def _ticks_of(rounds: list[WorkedRound]) -> int:

@@ -106,6 +106,7 @@ class Stretches:
                 is_wait=section.wait is not None,
                 ends_attempt=section.order is not None,
                 is_further_attempt=any(attempt.number for attempt in section.attempts),
+                is_usual=not section.detours,
                 announces=last is not None and section.rounds > 0,
                 column=None if section.guard == TRUE else self._columns.of(section),
                 first_round=last.first_round + last.round_count if last else 0,

@@ -53,11 +53,17 @@ class TimedSection(NamedTuple):
     is_wait: bool
     ends_attempt: bool
     is_further_attempt: bool
+    is_usual: bool  # whether a shot with no detection event plays it
     announces: bool  # whether the processor tells the decoder that the section begins
     column: int | None  # of a shot's path, unless every shot plays the section
     first_round: int  # its number among all sections' rounds, with one pass of each wait
     round_count: int
     usual_passes: int
+
+    @property
+    def is_variable_wait(self) -> bool:
+        """A wait for verdicts that are already in takes just one pass."""
+        return self.is_wait and bool(self.collects)
 
     @property
     def likeness(self) -> object:

@@ -1,5 +1,7 @@
 """The work that a run's rounds and requests brought the decoder, from the sums of its meter."""
 
+import copy
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,7 +9,7 @@ import numpy as np
 from emulator.decoding.plan import Window
 from emulator.instruments.decoder_queue import round_work
 from emulator.instruments.settings import DecoderTiming
-from emulator.instruments.work_meter import RequestSums, RoundSums
+from emulator.instruments.work_meter import SLICES, RequestSums, RoundSums
 from emulator.programs.circuits.pace.player import RoundWork, window_period
 from emulator.programs.circuits.pace.request_times import (
     Growth,
@@ -16,6 +18,8 @@ from emulator.programs.circuits.pace.request_times import (
     from_one,
     from_repeats,
 )
+from emulator.programs.circuits.pace.round_times import RoundTimeRange
+from emulator.programs.circuits.pace.stretches import NO_STRETCH
 from emulator.programs.job import Counts
 
 
@@ -49,9 +53,55 @@ class DecoderWork:
             )
             for number in numbers["requests"]
         }
+        self._assumed: dict[int | None, float] = {}  # by stretch, in place of the reported mean
+        self._ranges = {} if self._measures_windows else self._find_ranges(counts)
+
+    def _find_ranges(self, counts: Counts) -> dict[int, RoundTimeRange]:
+        slices = defaultdict[int, list[float]](list)
+        for number in sorted(key[2] for key in counts if key[:2] == ("work", "slice_rounds")):
+            rounds, ticks = (
+                counts["work", name, number] for name in ("slice_rounds", "slice_ticks")
+            )
+            slices[number // SLICES].append(ticks / rounds)
+        ranges = {}
+        for stretch, times in slices.items():
+            if (mean := self.of_round(stretch).reported) is not None:
+                # The rack file's time for the rounds that reported none is spread evenly.
+                sums = self._sums(stretch)
+                unreported = mean - sums.reported_ticks / sums.rounds
+                ranges[stretch] = RoundTimeRange.of(mean, [time + unreported for time in times])
+        loops = set(self._rounds) - {NO_STRETCH}
+        if len(loops) == 1 and (whole := self.of_round(None).reported) is not None:
+            # A job of every so many rounds may have fallen on the round before or after the loop.
+            own = self.of_round(loop := loops.pop()).reported or 0
+            found = ranges.get(loop, RoundTimeRange(own, own, False))
+            ranges[loop] = found._replace(most=max(found.most, whole))
+        return ranges
+
+    @property
+    def is_uneven(self) -> bool:
+        return any(found.most - found.least >= 1 for found in self._ranges.values())
+
+    @property
+    def is_rising(self) -> bool:
+        return any(found.is_rising for found in self._ranges.values())
+
+    def at_least(self) -> "DecoderWork":
+        """Returns the work if rounds take the least mean time that their reports allow."""
+        return self._assuming({stretch: found.least for stretch, found in self._ranges.items()})
+
+    def at_most(self) -> "DecoderWork":
+        return self._assuming({stretch: found.most for stretch, found in self._ranges.items()})
+
+    def _assuming(self, ticks: dict[int | None, float]) -> "DecoderWork":
+        work = copy.copy(self)
+        work._assumed = ticks
+        return work
 
     def of_round(self, stretch: int | None) -> RoundWork:
         """Returns the mean for a round of a stretch, or of the whole circuit for None."""
+        if stretch in self._assumed:
+            return RoundWork(0, round(self._assumed[stretch]))
         sums = self._sums(stretch)
         unreported = sums.rounds - sums.reported_rounds
         by_events = self._timing.event * sums.events / max(unreported, 1)
