@@ -13,7 +13,8 @@ class NoiseLevel(TypedDict):
     level: str
     shots: int
     fault_chance: float
-    load: float | None
+    load: float | None  # of its rounds, without its requests
+    keeps_up: bool | None  # whether the latency settles when the shots follow with no pause
     latency_ns: Percentiles | None
 
 

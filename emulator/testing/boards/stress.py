@@ -4,7 +4,9 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +27,7 @@ from emulator.testing.shrinking import fewer, shrink
 from emulator.testing.time_limit import OutOfTimeError, TimeLimit
 from protocol.batches.batch import Batch
 from protocol.batches.column import first
-from protocol.wire.clock import TICKS_PER_NS, ticks
+from protocol.wire.clock import TICKS_PER_NS
 
 SCALES = (1, 2, 4, 8, 16, 32)  # of the chance of every fault
 _BURST_SCALE, _BURST_ROUNDS = 100, 3  # as when a cosmic ray strikes the chip
@@ -34,22 +36,64 @@ _SHOT = Batch(0, 1)
 _UNTIMED = DecoderTiming(job=0, round=0, event=0, workers=1, measured_scale=None)
 
 
+class Job(NamedTuple):
+    """A round or a request of a shot, with the time that the decoder reported for it, in ticks."""
+
+    is_request: bool
+    round_number: int  # of the round with which it arrives
+    ticks: int
+
+
+def _play(jobs: list[Job], queue: DecoderQueue, first_round: int, round_ns: float) -> list[int]:
+    """Returns the ticks from each request's arrival to its answer."""
+    latencies = []
+    for job in jobs:
+        now = round((first_round + job.round_number) * round_ns * TICKS_PER_NS)
+        if job.is_request:
+            latencies.append(first(queue.add_request(_SHOT.all, now, job.ticks)) - now)
+        else:
+            queue.add_round(_SHOT.all, now, 0, job.ticks)
+    return latencies
+
+
+def _new_queue() -> DecoderQueue:
+    return DecoderQueue(_UNTIMED, None, _SHOT, LatencyLog(_SHOT))
+
+
 @dataclass
 class Level:
     """What the board did at one level of noise. Times are in ns."""
 
     name: str
     fault_chance: float  # the mean over the graph's edges
+    round_ns: float
     latencies: list[float] = field(default_factory=list)  # of each shot's slowest answer
-    work: float = 0
-    rounds: int = 0
+    shots: list[tuple[int, list[Job]]] = field(default_factory=list)  # with their counts of rounds
     worst: Vector | None = None
 
-    def add(self, vector: Vector, latency: float, work: float) -> None:
+    def add(self, vector: Vector, jobs: list[Job]) -> None:
+        latency = max(_play(jobs, _new_queue(), 0, self.round_ns), default=0) / TICKS_PER_NS
         if latency >= max(self.latencies, default=0):
             self.worst = vector
         self.latencies.append(latency)
-        self.work, self.rounds = self.work + work, self.rounds + len(vector.widths)
+        self.shots.append((len(vector.widths), jobs))
+
+    def load(self) -> float | None:
+        """Returns the work that the rounds bring, over the time that they take."""
+        ticks = sum(job.ticks for _, jobs in self.shots for job in jobs if not job.is_request)
+        rounds = sum(rounds for rounds, _ in self.shots)
+        return ticks / TICKS_PER_NS / (rounds * self.round_ns) if rounds else None
+
+    def keeps_up(self) -> bool:
+        """Plays the shots back to back three times. The first play leaves the usual backlog."""
+        queue, first_round, longest = _new_queue(), 0, []
+        for _ in range(3):
+            latencies = []
+            for rounds, jobs in self.shots:
+                latencies += _play(jobs, queue, first_round, self.round_ns)
+                first_round += rounds
+            longest.append(max(latencies, default=0))
+        return longest[2] <= longest[1] + 1  # as arrivals are rounded to ticks
 
 
 class BoardStress:
@@ -97,14 +141,16 @@ class BoardStress:
             return list(np.flatnonzero(random.random(len(own)) < np.minimum(own, 0.5)).tolist())
 
         for scale in SCALES:
-            level = Level(f"{scale}x", float(np.minimum(scale * chances, 0.5).mean()))
+            level = Level(
+                f"{scale}x", float(np.minimum(scale * chances, 0.5).mean()), self._round_ns
+            )
             yield level, [drawn(scale * chances) for _ in range(shots)]
         hit = (
             abs(rounds - each) <= _BURST_ROUNDS // 2
             for each in random.integers(len(widths), size=shots)
         )
         yield (
-            Level("bursts", float(chances.mean())),
+            Level("bursts", float(chances.mean()), self._round_ns),
             [drawn(chances * np.where(h, _BURST_SCALE, 1)) for h in hit],
         )
 
@@ -114,34 +160,26 @@ class BoardStress:
         for faults in shots:
             for vector in self._graph.with_faults([faults]):
                 try:
-                    level.add(vector, *self._try(link, vector))
+                    level.add(vector, self._try(link, vector))
                 except RunError as error:
                     self._limit.check()  # which may have shortened the wait for an answer
                     return faults, link.explained(error)
         return None
 
-    def _try(self, link: Responder, vector: Vector) -> tuple[float, float]:
-        """Returns the shot's longest latency from a request's arrival, and its rounds' work."""
+    def _try(self, link: Responder, vector: Vector) -> list[Job]:
         replies, again = (
             link.replies(vector, 0, lambda n: round(self._round_ns * (n + 1))) for _ in range(2)
         )
         if [each.flips for each in replies] != [each.flips for each in again]:
             raise RunError("the decoder gave two answers to the same shot")
-        queue, latency, work, now = DecoderQueue(_UNTIMED, None, _SHOT, LatencyLog(_SHOT)), 0, 0, 0
+        jobs, number = list[Job](), 0
         for reply in replies:
             self._has_times |= reply.has_times
             for number in reply.rounds:
-                now, spent = (
-                    ticks(number * self._round_ns),
-                    round(link.unit_ticks * reply.round_times.get(number, 0)),
-                )
-                queue.add_round(_SHOT.all, now, 0, spent)
-                work += spent
-            done = queue.add_request(
-                _SHOT.all, now, round(link.unit_ticks * (reply.request_time or 0))
-            )
-            latency = max(latency, first(done) - now)
-        return latency / TICKS_PER_NS, work / TICKS_PER_NS
+                spent = round(link.unit_ticks * reply.round_times.get(number, 0))
+                jobs.append(Job(False, number, spent))
+            jobs.append(Job(True, number, round(link.unit_ticks * (reply.request_time or 0))))
+        return jobs
 
     def _shrunk(self, faults: list[int], text: str) -> tuple[list[int], str]:
         texts = [text]
@@ -168,11 +206,6 @@ class BoardStress:
     def _report(self, levels: list[Level], folder: Path, seed: int) -> DecoderStress:
         rows = list[NoiseLevel]()
         for level in (each for each in levels if each.latencies):
-            load = (
-                level.work / level.rounds / self._round_ns
-                if self._has_times and level.rounds
-                else None
-            )
             values, counts = np.unique(level.latencies, return_counts=True)
             latency = percentiles(dict(zip(values.tolist(), counts.tolist(), strict=True)))
             rows.append(
@@ -180,11 +213,12 @@ class BoardStress:
                     level=level.name,
                     shots=len(level.latencies),
                     fault_chance=level.fault_chance,
-                    load=load,
+                    load=level.load() if self._has_times else None,
+                    keeps_up=level.keeps_up() if self._has_times else None,
                     latency_ns=latency if self._has_times else None,
                 )
             )
-        kept = [each for each in rows if each["level"] != "bursts" and (each["load"] or 0) < 1]
+        kept = [*takewhile(lambda row: row["keeps_up"] and row["level"] != "bursts", rows)]
         worst = max(levels, key=lambda each: max(each.latencies, default=0))
         report = DecoderStress(
             levels=rows, keeps_up_to=None, worst_shot=None, failure=None, cut_short=None
