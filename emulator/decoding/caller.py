@@ -20,7 +20,7 @@ from emulator.decoding.requests import CircuitOutline, Request, by_path
 from emulator.decoding.stream import Answer, Stream, StreamDecoder
 from emulator.decoding.threads import DecoderThread
 from emulator.decoding.warm_up import WarmUp
-from emulator.decoding.watchdog import OverdueError, Watchdog, decoder_clock
+from emulator.decoding.watchdog import OverdueError, Watchdog, timed
 from protocol.wire.clock import HORIZON, TICKS_PER_NS
 
 T = TypeVar("T")
@@ -36,6 +36,14 @@ class BadReturnError(Exception):
 
 class TimesItself:
     """Marks a stream that reports its own measured times, so that its calls are not timed."""
+
+
+def is_decoders_error(error: BaseException) -> bool:
+    """Tells a failure of a decoder's code from an interrupt or a deadline, which must pass.
+
+    A panic in a Rust extension is no `Exception`, and its class cannot be imported.
+    """
+    return isinstance(error, Exception | SystemExit) or type(error).__name__ == "PanicException"
 
 
 def told(error: BaseException) -> str:
@@ -120,7 +128,9 @@ class StreamCaller:
             raise RunError(f"{name} cannot follow the circuit as played: {error}") from None
         except BadReturnError as error:
             raise RunError(f"{name}: {watchdog.call} {error}") from None
-        except (Exception, SystemExit) as error:
+        except BaseException as error:
+            if not is_decoders_error(error):
+                raise
             raise RunError(f"{name}: {watchdog.call} failed with {told(error)}") from error
 
     def _empty_prediction(self, histories: Histories) -> Prediction:
@@ -197,9 +207,10 @@ class StreamCaller:
         """Returns what the method does, and its measured ns if they are wanted."""
         self.before_call()
         watchdog.begin(method)
-        started = decoder_clock()
-        returned = getattr(stream, method)(*arguments)
-        return returned, self._scale and (decoder_clock() - started) * 1e9 * self._scale
+        call = partial(getattr(stream, method), *arguments)
+        returned, seconds = timed(call) if self._scale else (call(), 0)
+        watchdog.restart()  # as what follows is our own work
+        return returned, self._scale and seconds * 1e9 * self._scale
 
 
 def _flags(value: object, shape: tuple[int, ...], name: str) -> NDArray[Any]:

@@ -38,7 +38,7 @@ def check_installed(name: str) -> None:
             sinter.BUILT_IN_DECODERS[name].compile_decoder_for_dem(dem=dem)
         except NotImplementedError:
             pass
-        except (ImportError, ValueError) as error:
+        except Exception as error:
             raise InputError(f"--decoder {name}: {' '.join(str(error).split())}") from None
 
 

@@ -1,6 +1,5 @@
 """Calls a sinter decoder for one error model, and checks what it returns."""
 
-import time
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,13 +11,22 @@ from numpy.typing import NDArray
 
 from emulator.common.bits import Packed, read_bits
 from emulator.common.files import scratch_folder
-from emulator.decoding.caller import BadReturnError, described
+from emulator.decoding.caller import BadReturnError, described, is_decoders_error
 from emulator.decoding.faults import EventSpan, FaultModel, closed_sets, without_certain_faults
 from emulator.decoding.plan import DEFAULT_DECODER, HERALDED_DECODER, needs_graph
+from emulator.decoding.stopwatch import Stopwatch
 from emulator.decoding.stream import Flags, Rows
 from emulator.decoding.watchdog import allow, unwatched
 
 _COMPILE_S_PER_FAULT = 1e-4
+
+
+def is_refusal(error: BaseException) -> bool:
+    """Returns whether a decoder may have raised an error to refuse a shot or an error model.
+
+    sinter prescribes no class for that, so any that the decoder's own code raises counts.
+    """
+    return is_decoders_error(error) and not isinstance(error, BadReturnError | SystemExit)
 
 
 class Decoded(NamedTuple):
@@ -32,7 +40,7 @@ class Decoded(NamedTuple):
 class CompiledDecoder:
     """A sinter decoder for one error model, which is called as `sinter collect` calls it.
 
-    `busy_seconds` adds up the time that is spent within the decoder's own decoding method.
+    A `stopwatch`, if it is given one, runs only within the decoder's own decoding method.
     """
 
     def __init__(self, name: str, decoder: sinter.Decoder, dem: stim.DetectorErrorModel) -> None:
@@ -40,12 +48,12 @@ class CompiledDecoder:
         self._detectors, self._observables = dem.num_detectors, dem.num_observables
         self._quiet: Decoded | None = None
         self._method: Callable[..., Any] | None = None  # its `decode_shots_bit_packed`
-        self.busy_seconds = 0.0
+        self.stopwatch: Stopwatch | None = None
         allow(_COMPILE_S_PER_FAULT * dem.num_errors)
         try:
             self._compile(name)
-        except ValueError:
-            if not needs_graph(name):
+        except BaseException as error:
+            if not (is_refusal(error) and needs_graph(name)):
                 raise
             self.dem = without_certain_faults(dem)
             self._compile(name)
@@ -68,11 +76,10 @@ class CompiledDecoder:
             self._quiet = None if name == DEFAULT_DECODER else quiet
 
     def _timed(self, method: Callable[..., Any], **arguments: object) -> Any:
-        started = time.perf_counter()
-        try:
+        if not self.stopwatch:
             return method(**arguments)
-        finally:
-            self.busy_seconds += time.perf_counter() - started
+        with self.stopwatch:
+            return method(**arguments)
 
     def decode(self, events: Packed) -> Decoded:
         """Spares a built-in decoder the shots that have no event."""
@@ -97,13 +104,15 @@ class CompiledDecoder:
         """
         try:
             return self._checked(events)
-        except ValueError:
-            if not (is_impossible := self._is_impossible(events)).any():
+        except BaseException as error:
+            if not (is_refusal(error) and (is_impossible := self._is_impossible(events)).any()):
                 raise
+        allow(0)
         nothing = np.zeros((1, -(-self._observables // 8)), np.uint8)
         failed = Decoded(nothing, np.zeros(1, bool), np.ones(1, bool))
         return self._with_rows(failed, np.flatnonzero(~is_impossible), events)
 
+    @unwatched()
     def _is_impossible(self, events: Packed) -> Flags:
         """Whether no set of the model's faults explains each shot's events."""
         if self._model.is_split:
@@ -117,8 +126,7 @@ class CompiledDecoder:
 
     @cached_property
     def _span(self) -> EventSpan:
-        with unwatched():
-            return EventSpan(self._model)
+        return EventSpan(self._model)
 
     def _is_odd(self, events: Packed) -> Flags:
         """Whether each shot has an odd count of events in a set of detectors with no boundary."""
@@ -129,14 +137,12 @@ class CompiledDecoder:
 
     @cached_property
     def _closed_sets(self) -> NDArray[np.int64]:
-        with unwatched():
-            faults = self._model.touching(0, self._detectors)
-            edges = (
-                [d + shift for d in each.detectors]
-                for fault, shift in faults
-                for each in fault.symptoms
-            )
-            return closed_sets(edges, self._detectors)
+        edges = (
+            [detector + shift for detector in symptom.detectors]
+            for fault, shift in self._model.touching(0, self._detectors)
+            for symptom in fault.symptoms
+        )
+        return closed_sets(edges, self._detectors)
 
     def _checked(self, events: Packed) -> Decoded:
         """As in sinter, a further byte that is not 0 discards its shot."""

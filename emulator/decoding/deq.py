@@ -29,8 +29,8 @@ _REMEDIES = {
 }
 
 
-class DeqError(RunError, ValueError):
-    """The server has failed. As a ValueError, it is excused where no faults explain a shot."""
+class DeqError(RunError):
+    """The server has failed, or has refused a shot."""
 
 
 class DeqDecoder(sinter.Decoder):  # type: ignore[misc]

@@ -42,7 +42,7 @@ class _Faults:
     def __init__(self, dem: stim.DetectorErrorModel) -> None:
         model = FaultModel(dem)
         tags = model.detector_tags(0, dem.num_detectors)
-        heralds = {number for number, tag in tags.items() if tag == HERALD_TAG}
+        self.heralds = heralds = {number for number, tag in tags.items() if tag == HERALD_TAG}
         # By edge: the probability of its faults, for each set of observables that they flip.
         self._by_observables = defaultdict[_Edge, dict[tuple[int, ...], float]](dict)
         self.unheralded = defaultdict[_Edge, float](float)
@@ -94,6 +94,9 @@ class _HeraldedGraph(sinter.CompiledDecoder):  # type: ignore[misc]
         self._given = coo_array((given, cells), (self._detectors, len(chained))).tocsr()
         self._is_read = np.zeros(self._detectors, np.uint8)
         self._is_read[[d for edge, p in faults.unheralded.items() if p for d in edge]] = 1
+        is_impossible = 1 - self._is_read
+        is_impossible[[*faults.heralds]] = 0
+        self._impossible = pack_bits(is_impossible[None])
 
     def _add_segment(self, nodes: _Edge, weight: float, observables: tuple[int, ...] = ()) -> None:
         add = self._matching.add_edge if len(nodes) == 2 else self._matching.add_boundary_edge
@@ -113,6 +116,8 @@ class _HeraldedGraph(sinter.CompiledDecoder):  # type: ignore[misc]
 
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: Packed) -> Packed:
         packed = bit_packed_detection_event_data
+        if (packed & self._impossible).any():
+            raise ValueError("a detector has fired that no fault of the error model flips")
         flips = np.zeros((len(packed), self._observables), np.uint8)
         size = _BITS_AT_ONCE // (self._nodes + 1) + 1
         for start in range(0, len(packed) * bool(self._matching.num_edges), size):

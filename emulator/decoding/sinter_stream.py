@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from emulator.common.bits import Packed, flip_bits, pack_bits, read_bits
 from emulator.common.caches import Cache
-from emulator.decoding.compiled import CompiledDecoder, Decoded
+from emulator.common.errors import RunError
+from emulator.decoding.compiled import CompiledDecoder, Decoded, is_refusal
 from emulator.decoding.gap_matcher import GapMatcher
 from emulator.decoding.gaps import Corrections, GapFinder, gap_window
 from emulator.decoding.models import NoModelError, PlayedPart
@@ -80,14 +81,33 @@ class SinterAdapter(StreamDecoder, Stream):
             discarded[rows[decoded.discarded]] = True
             return decoded.unexplained
 
+        def decode_again(part: Part, places: Rows) -> None:
+            """A shot stays unexplained if the decoder refuses the wider model, or the shot."""
+            rows, played = part.rows[places], None
+            unexplained[rows] = True
+            try:
+                played = self._widened_and_compiled(part.played)
+                events, first_round = part.events[places], part.first_round[places]
+                unexplained[rows] = decode_part(
+                    Part(rows, part.observables, events, played, first_round)
+                )
+            except BaseException as error:
+                if not is_refusal(error) or isinstance(error, RunError):
+                    raise
+                if played and len(places) > 1:
+                    for place in places:
+                        decode_again(part, place[None])
+
         for part in request.parts():
-            if (is_odd := decode_part(part)).any():
-                with unwatched():
-                    played = self._widened.get(part.played.shape, part.played.with_every_fault)
-                rows, events = part.rows[is_odd], part.events[is_odd]
-                again = Part(rows, part.observables, events, played, part.first_round[is_odd])
-                unexplained[rows[decode_part(again)]] = True
+            if len(places := np.flatnonzero(decode_part(part))):
+                decode_again(part, places)
         return Answer(flips, gaps_db=gaps, discard=discarded, unexplained=unexplained)
+
+    def _widened_and_compiled(self, played: PlayedPart) -> PlayedPart:
+        with unwatched():
+            widened = self._widened.get(played.shape, played.with_every_fault)
+        self._jobs_of(widened, self._window)
+        return widened
 
     def _decode_jobs(
         self,

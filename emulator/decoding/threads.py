@@ -68,7 +68,7 @@ class WorkerThread:
         with self._turn:
             if not self.is_usable():
                 raise RunError("the decoder's thread still hangs in an earlier call")
-            watching.restart()
+            watching.restart()  # in case a finalizer hangs ahead of the call
             try:
                 self._calls.put(call)
                 while not outcome.done() and (left := watching.seconds_left()) > 0:
@@ -107,7 +107,6 @@ class _MainThread:
                 if watching.seconds_left() <= 0:
                     signal.pthread_kill(main, signal.SIGURG)
 
-        watching.restart()
         with contextlib.ExitStack() as stack:
             handler = signal.signal(signal.SIGURG, interrupt)
             stack.callback(signal.signal, signal.SIGURG, handler or signal.SIG_DFL)

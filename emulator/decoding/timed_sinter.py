@@ -1,6 +1,5 @@
 """A sinter decoder as a stream that reports its real time, for `--measured-time`."""
 
-import time
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -21,8 +20,9 @@ from emulator.decoding.gap_matcher import GapMatcher
 from emulator.decoding.plan import Window
 from emulator.decoding.requests import Request
 from emulator.decoding.sinter_stream import SinterAdapter
+from emulator.decoding.stopwatch import Stopwatch
 from emulator.decoding.stream import Answer, Rows
-from emulator.decoding.watchdog import allow, unwatched
+from emulator.decoding.watchdog import allow, timed, unwatched
 
 _KEPT_TIMES = 4096  # of distinct syndromes, for each error model of a decoder with only files
 
@@ -78,9 +78,9 @@ class TimedSinterAdapter(SinterAdapter, TimesItself):
             gaps = np.zeros(len(places))
             for row, place in enumerate(places):
                 allow(0)
-                started = time.perf_counter()
-                (gaps[row],) = matcher.gaps_db(events[row : row + 1], flips[row : row + 1])
-                charge(place, None if due is None else due[row], time.perf_counter() - started)
+                shot = slice(row, row + 1)
+                (gaps[row],), spent = timed(partial(matcher.gaps_db, events[shot], flips[shot]))
+                charge(place, None if due is None else due[row], spent)
             return gaps
 
         answer = self._decode(request, decode, find_gaps)
@@ -118,8 +118,8 @@ def _timed_call(
 ) -> tuple[Decoded, float]:
     """The call may take `more_seconds` longer than the decoder's limit."""
     allow(more_seconds)
-    before = compiled.busy_seconds
-    return compiled.decode_all(events), compiled.busy_seconds - before
+    stopwatch = compiled.stopwatch = Stopwatch()
+    return compiled.decode_all(events), stopwatch.seconds
 
 
 @unwatched()

@@ -96,13 +96,20 @@ class Shot:
             total ^= each.flips ^ ((each.exit or 0) if each.is_odd else 0)
         return total
 
+    def is_unexplained(self) -> bool:
+        """Returns whether an odd cluster has no edge left along which it could grow."""
+        return any(not self._rim(cluster) for cluster in self.odd)
+
+    def _rim(self, cluster: Cluster) -> list[Edge]:
+        own = cluster.members
+        return [e for d in own for e in self.edges[d] if not all(end in own for end in e.ends)]
+
     def _growing(self) -> dict[Edge, int]:
         """Returns the edges that grow now, each with the count of its ends that it grows from."""
         self.odd = [each for each in self.odd if each.members and each.is_odd and each.exit is None]
         speeds: dict[Edge, int] = {}
         for cluster in self.odd:
-            own = cluster.members
-            rim = [e for d in own for e in self.edges[d] if not all(end in own for end in e.ends)]
+            rim = self._rim(cluster)
             if all(end == BOUNDARY or end in self.edges for edge in rim for end in edge.ends):
                 for edge in rim:
                     speeds[edge] = speeds.get(edge, 0) + 1
@@ -146,7 +153,8 @@ class UnionFindStream(qecloop.Stream):
     def answer(self, rows: np.ndarray, request: qecloop.Request) -> qecloop.Answer:
         words = [self.shots[row].flips() for row in rows]
         flips = [[word >> k & 1 for k in range(request.observables)] for word in words]
-        return qecloop.Answer(np.array(flips, bool), spent_ns=STEP_NS)
+        unexplained = np.array([self.shots[row].is_unexplained() for row in rows])
+        return qecloop.Answer(np.array(flips, bool), spent_ns=STEP_NS, unexplained=unexplained)
 
 
 class UnionFind(qecloop.StreamDecoder):

@@ -10,7 +10,7 @@ import pytest
 import sinter
 
 import qecloop
-from emulator.decoding import gap_matcher, models
+from emulator.decoding import gap_matcher, models, stopwatch
 from emulator.decoding.differential import DifferentialTimer
 from tests.circuits.support import ROUND_NS, bits, generated, run
 
@@ -23,18 +23,19 @@ VACUOUS = sinter.BUILT_IN_DECODERS["vacuous"]
 
 
 class Clock:
-    ns = 0
+    ns = preempted_ns = 0
 
 
 @pytest.fixture(autouse=True)
 def _clock(monkeypatch):
-    Clock.ns = 0
+    Clock.ns = Clock.preempted_ns = 0
 
     def read():
         Clock.ns += 1e-3  # so that no run takes no time at all
         return Clock.ns / 1e9
 
     monkeypatch.setattr(time, "perf_counter", read)
+    monkeypatch.setattr(stopwatch, "_seconds_preempted", lambda: Clock.preempted_ns / 1e9)
 
 
 def costing(monkeypatch, owner, name, ns):
@@ -146,3 +147,34 @@ def test_one_disturbed_call_is_not_taken_for_decoding(shot_s, disturbed):
 
     assert DifferentialTimer().shot_seconds(call_seconds(1), call_seconds) == pytest.approx(shot_s)
     assert len(calls) <= 9
+
+
+def be_preempted(*_):
+    Clock.ns += 5e9
+    Clock.preempted_ns += 5e9
+
+
+class Preempted(qecloop.StreamDecoder, qecloop.Stream):
+    def begin(self, shots):
+        return self
+
+    def answer(self, rows, request):
+        Clock.ns += 1e9
+        be_preempted()
+        return np.zeros((len(rows), 1), bool)
+
+
+class PreemptedSinter(sinter.Decoder):
+    def compile_decoder_for_dem(self, *, dem):
+        return self
+
+    def decode_shots_bit_packed(self, *, bit_packed_detection_event_data):
+        Clock.ns += 1e9
+        be_preempted()
+        return np.zeros((len(bit_packed_detection_event_data), 1), np.uint8)
+
+
+@pytest.mark.parametrize("decoder", [Preempted(), PreemptedSinter()])
+def test_the_time_without_a_core_is_not_charged(noisy, decoder):
+    result = run(noisy, MEMORY, 3, decoder=decoder, measured_time=1e-6)
+    assert result.reaction_ns["max"] == pytest.approx(LINKS_NS + 1000, abs=1)

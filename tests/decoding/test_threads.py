@@ -6,11 +6,12 @@ import importlib
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 import qecloop
-from emulator.decoding import finding, threads
+from emulator.decoding import finding, threads, watchdog
 from tests.circuits.support import generated, run
 from tests.support import cli_json
 
@@ -158,3 +159,34 @@ def test_a_server_builds_its_decoder_anew_if_its_thread_hangs(monkeypatch):
         with pytest.raises(qecloop.RunError, match="disconnected"):
             run(rack, memory, 5)
         assert run(rack, memory, 5).completed == 5
+
+
+@pytest.mark.parametrize("thread", [threads.worker_thread, threads.callers_thread])
+def test_our_own_work_does_not_renew_a_calls_deadline(thread):
+    def work():
+        for _ in range(1000):
+            time.sleep(0.005)
+            with watchdog.unwatched():
+                pass
+
+    with pytest.raises(watchdog.OverdueError):
+        thread().run(work, watchdog.Watchdog(0.05))
+
+
+def test_our_own_work_neither_uses_up_nor_cancels_the_time_that_a_call_was_allowed(monkeypatch):
+    now, dog = [0], watchdog.Watchdog(30)
+    monkeypatch.setattr(watchdog, "time", SimpleNamespace(monotonic=lambda: now[0]))
+
+    def work():
+        watchdog.allow(100)
+        now[0] += 10
+        with watchdog.unwatched():
+            now[0] += 1000
+        left = dog.seconds_left()
+        with watchdog.unwatched():
+            watchdog.allow(0)
+            now[0] += 1000
+            assert dog.seconds_left() > 0
+        return left, dog.seconds_left()
+
+    assert dog.watch(work) == (120, 30)
