@@ -43,7 +43,7 @@ class LinkQueue:
         earliest, latest = int(np.min(times)), int(np.max(times))
         for entry in self._entries[self._first_ending_from(earliest) :]:
             if bounds(entry.offered)[0] <= latest:
-                ahead = select(entry.offered <= offered, entry.shots & backdated)
+                ahead = select(entry.offered < offered + 1, entry.shots & backdated)
                 free = batch.where(ahead, later(free, entry.end), free)
         return free
 
@@ -79,7 +79,7 @@ class LinkQueue:
         place = start
         while shots and place < len(self._entries):
             entry, place = self._entries[place], place + 1
-            behind = select(entry.offered >= after, entry.shots & shots)
+            behind = select(after < entry.offered + 1, entry.shots & shots)
             delayed = select(entry.end < end + self._spacing, behind)
             shots ^= behind ^ delayed  # the link was idle for long enough in those
             if delayed:

@@ -44,6 +44,6 @@ def _rises(times: Sequence[float]) -> bool:
         return False
     places = np.arange(len(times)) - (len(times) - 1) / 2
     slope = float(places @ times / (places @ places))
-    residuals = times - np.mean(times) - slope * places
+    residuals = np.array(times) - np.mean(times) - slope * places
     variance = residuals @ residuals / (len(times) - 2) / (places @ places)
     return slope > _STANDARD_ERRORS * math.sqrt(variance)
