@@ -1,7 +1,7 @@
 """The device's place in the ring: pulses in, readout signals out, and the decision to go on."""
 
 from functools import reduce
-from operator import lt, or_
+from operator import or_
 
 from msgspec import Struct
 
@@ -119,7 +119,7 @@ class Device:
         last = max((bounds(start)[1] for _, _, start in starts), default=0)
         horizon = sooner(self._qubits.horizon, last + 1)
         for line, shots, start in starts:
-            if self.batch.test(shots, lt, start, horizon):
+            if select(start < horizon, shots):
                 raise RunError(
                     f"{line} played a pulse earlier than it had promised (rule T7), or was sent a "
                     "word too early; check any outside component with `qecloop conform`"

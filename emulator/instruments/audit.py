@@ -1,6 +1,5 @@
 """Finds the shots that acted on a wrong word, by comparing what was loaded with what was sent."""
 
-import operator
 from collections import defaultdict
 
 from emulator.instruments.inbox import Inbox
@@ -16,8 +15,7 @@ NO_WRONG_WORD = 1 << 30
 class LoadAudit:
     """Watches one sequencer's link, and the sequencer's loads."""
 
-    def __init__(self, batch: Batch) -> None:
-        self._batch = batch
+    def __init__(self) -> None:
         self.struck: Shots = 0  # by a fault; the others get each word once, whole and in order
         self.wrong: Shots = 0
         self._words = Inbox()
@@ -36,7 +34,7 @@ class LoadAudit:
 
     def loaded(self, load: Burst, mask: int) -> None:
         """`load` has the arrival and origin of the message, and `mask` the bits that were used."""
-        test, shots = self._batch.test, load.shots & self.struck
+        shots = load.shots & self.struck
         shots ^= shots & self.wrong
         if load.address == INPUT:
             candidates = self._words.take(load.shots)
@@ -44,18 +42,16 @@ class LoadAudit:
             shots, candidates = select(load.origin >= 0, shots), self._sent[load.address]
             for earlier in self._loaded[load.address]:
                 # A second copy of a word that was read before has stood in for a new one.
-                again = test(shots & earlier.shots, operator.eq, earlier.origin, load.origin)
-                self.wrong |= test(again, operator.ne, earlier.time, load.time)
+                if both := shots & earlier.shots:
+                    again = select(earlier.origin == load.origin, both)
+                    self.wrong |= select(earlier.time != load.time, again)
             self._loaded[load.address].append(load)
-
-        def is_right(sent: Column, sent_origin: Column, data: Column, origin: Column) -> Column:
-            # A word from another readout is wrong even with equal bits. An old one has no origin.
-            return ((sent ^ data) & mask == 0) & ((sent_origin == origin) | (origin < 0))
-
-        for burst in reversed(candidates):
-            columns = burst.data, burst.origin, load.data, load.origin
-            if not (shots := shots ^ test(burst.shots & shots, is_right, *columns)):
-                return
+        for sent in reversed(candidates):
+            if both := shots & sent.shots:
+                # A word of another origin is wrong even with equal bits. An old one has none.
+                has_bits = (sent.data ^ load.data) & mask == 0
+                has_origin = (sent.origin == load.origin) | (load.origin < 0)
+                shots ^= select(has_bits & has_origin, both)
         self.wrong |= shots
 
 

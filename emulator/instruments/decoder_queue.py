@@ -59,7 +59,7 @@ class DecoderQueue:
     def add_round(self, shots: Shots, time: Column, events: Column, spent: Column | None) -> None:
         """`spent` is the time of this round's own job, if the decoder has reported one."""
         batch, earlier = self._batch, (self._received, self._events)
-        for job in self._running.take_all(self._batch, shots, before=time + 1):
+        for job in self._running.take_all(shots, before=time + 1):
             self._decoded = batch.where(job.shots, later(job.data, self._decoded), self._decoded)
         self._received = batch.where(shots, self._received + 1, self._received)
         for meter in self.bursts:

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from functools import reduce
-from operator import lt, or_
+from operator import or_
 
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column
-from protocol.batches.shots import Shots
+from protocol.batches.shots import Shots, select
 from protocol.wire.clock import LONG_AGO
 from protocol.wire.frames import Burst
 
@@ -41,11 +41,11 @@ class Inbox:
         self._bursts = kept
         return taken
 
-    def take_all(self, batch: Batch, shots: Shots, before: Column) -> list[Burst]:
+    def take_all(self, shots: Shots, before: Column) -> list[Burst]:
         """Remove each shot's messages, oldest first, for as long as they arrived `before` then."""
 
         def due(burst: Burst, among: Shots) -> Shots:
-            return batch.test(among, lt, burst.time, before)
+            return select(burst.time < before, among)
 
         taken: list[Burst] = []
         while shots and (bursts := self.take(shots, due)):

@@ -3,7 +3,6 @@
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
 from typing import Generic
 
 from emulator.instruments.inbox import Inbox, coalesce
@@ -249,11 +248,6 @@ class Interpreter(ABC, Generic[U]):
         return False
 
     def _proceed(self, part: ShotGroup[U], message: Burst, mask: int) -> None:
-        if self.batch.is_rare(part.shots):
-            trim = partial(self.batch.trim, part.shots)
-            shots, time, address, data, origin = message
-            message = Burst(shots, trim(time), address, trim(data), trim(origin))
-            part.now, part.repeat = trim(part.now), trim(part.repeat)
         if self.on_load:
             self.on_load(message, mask)
         self.latencies.event("wait", part.shots, part.now, message.time, message)

@@ -29,7 +29,7 @@ class Link:
         self._faults = FaultSource(self.name, faults, settings.seed, batch) if faults else None
         # The processor merges its links' words, so only a sequencer's loads can be traced to one.
         traced = self._faults and self._faults.misleads and self._stage == "link"
-        self.audit = LoadAudit(batch) if traced else None
+        self.audit = LoadAudit() if traced else None
         self._latencies = LatencyLog(batch, settings.events)
         self._counts: Counter[str] = Counter()
         self._lost: Shots = 0
@@ -114,7 +114,7 @@ class Link:
     def _send(
         self, burst: Burst, outcome: FaultOutcome, faults: FaultSource, out: list[Burst]
     ) -> None:
-        batch, shots, time = self._batch, burst.shots, burst.time
+        shots, time = burst.shots, burst.time
         if faults.spacing:
             time = later(time, self._transmitter.free_at(shots, time)) + faults.spacing
             self._transmitter.add(shots, burst.time, time)
@@ -144,9 +144,7 @@ class Link:
             if copy.address != burst.address:
                 self._lost |= copy.shots
             if late := copy.shots & outcome.reordered:
-                columns = arrival + faults.hold, copy.data, copy.origin
-                due, data, origin = (batch.trim(late, column) for column in columns)
-                self._held.put(Burst(late, due, copy.address, data, origin))
+                self._held.put(copy.only(late).at(arrival + faults.hold))
                 self._latencies.stage(self._stage, late, burst.time, flight + faults.hold, copy)
             if prompt := copy.shots ^ late:
                 self._deliver([copy.only(prompt)], out)
@@ -166,7 +164,7 @@ class Link:
         return arrival
 
     def _release(self, shots: Shots, until: Column, out: list[Burst]) -> None:
-        self._deliver(self._held.take_all(self._batch, shots, before=until + 1), out)
+        self._deliver(self._held.take_all(shots, before=until + 1), out)
 
     def _deliver(self, bursts: list[Burst], out: list[Burst]) -> None:
         out += bursts

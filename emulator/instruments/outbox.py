@@ -1,13 +1,10 @@
 """The messages that the processor sends in one turn."""
 
 from emulator.instruments.latency import LatencyLog
-from protocol.batches.batch import Batch
-from protocol.batches.column import Column, is_dense, later
+from protocol.batches.column import Column, later
 from protocol.batches.shots import Shots
 from protocol.wire.frames import Burst
 from protocol.wire.message import INPUT
-
-_MAX_PARTS = 16  # a broadcast with more distinct words than this goes as one array
 
 
 class Outbox:
@@ -16,8 +13,8 @@ class Outbox:
     `forward` is the time, in ticks, that a word takes to pass through the processor.
     """
 
-    def __init__(self, batch: Batch, latencies: LatencyLog, forward: int) -> None:
-        self._batch, self._latencies, self._forward = batch, latencies, forward
+    def __init__(self, latencies: LatencyLog, forward: int) -> None:
+        self._latencies, self._forward = latencies, forward
         self.bursts: list[Burst] = []
 
     def send_on(
@@ -31,7 +28,4 @@ class Outbox:
         self, shots: Shots, time: Column, address: int, word: Column, origin: Column
     ) -> None:
         """Sends a word to the sequencers at exactly that time."""
-        origin = later(origin, 0)
-        few = isinstance(word, int) or (word.high < _MAX_PARTS and not is_dense(time))
-        for value, part in self._batch.partition(shots, word) if few else [(word, shots)]:
-            self.bursts.append(Burst(part, time, address, value, origin))
+        self.bursts.append(Burst(shots, time, address, word, later(origin, 0)))

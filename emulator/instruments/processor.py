@@ -40,7 +40,7 @@ class Processor(Interpreter[Registers]):
         self._store, self._engine = settings.store, settings.engine
         self._decoder = decoder
         self._stream: engines.SyndromeFilter | None = None
-        self._outbox = Outbox(batch, self.latencies, settings.forward)
+        self._outbox = Outbox(self.latencies, settings.forward)
         self._stores: list[tuple[Shots, Column]] = []  # of this segment, with their ends
         self._wide: WideFunctions | None = None
         if settings.circuit:

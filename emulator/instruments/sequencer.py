@@ -234,7 +234,7 @@ class Sequencer(Interpreter[Playback]):
             self._wake = self.batch.where(ahead, sooner(self._wake, group.now), self._wake)
             self.block(group.fork(ahead))
         inbox = self._broadcasts[address]
-        self._store(inbox.take_all(self.batch, group.shots, before=group.now))
+        self._store(inbox.take_all(group.shots, before=group.now))
         if until_valid:
             invalid = 0
             for cell in self.ram.read(address, group.shots):

@@ -1,6 +1,6 @@
 """A batch of shots, and the ways between its sets and its columns."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,6 @@ from protocol.batches.column import (
     as_int64,
     bounds,
     few,
-    from_words,
-    is_dense,
     is_small,
     narrowest,
     offset,
@@ -23,9 +21,8 @@ from protocol.batches.column import (
     rare,
     same,
     spread,
-    to_words,
 )
-from protocol.batches.shots import Forms, Shots, from_flags, lowest, select
+from protocol.batches.shots import Forms, Shots, from_flags, lowest
 
 _RECENT = 16  # sets whose other forms are kept, as several columns are joined over the same ones
 _COUNTED_AFRESH = 1 << 14  # in a batch up to this size, counting is quicker than looking up
@@ -63,24 +60,9 @@ class Batch:
         for forms in self._recent:
             if forms.shots is shots or forms.shots == shots:
                 return forms
-        return self._remember(Forms(shots, self.count))
-
-    def _remember(self, forms: Forms) -> Forms:
+        forms = Forms(shots, self.count)
         self._recent = forms, *self._recent[: _RECENT - 1]
         return forms
-
-    def test(self, shots: Shots, predicate: Callable[..., Any], *columns: Column) -> Shots:
-        """Those of `shots` for which `predicate` holds. Of a few, it reads their values alone."""
-        if not shots:
-            return 0
-        if all(isinstance(each, int) for each in columns) or not self.is_rare(shots):
-            return select(predicate(*columns), shots)
-        holds = predicate(
-            *(each if isinstance(each, int) else self._values(shots, each) for each in columns)
-        )
-        if (hits := np.count_nonzero(holds)) in (0, len(holds)):
-            return shots if hits else 0
-        return self._remember(Forms.listing(self.members(shots)[holds], self.count)).shots
 
     def where(self, shots: Shots, inside: Column, outside: Column) -> Column:
         if shots == self.all or same(inside, outside):
@@ -112,12 +94,7 @@ class Batch:
         sized.sort(key=lambda part: -part[0])
         usual = offset(sized[0][2])
         odd = sum(size for size, _, column in sized if not _mostly(column, usual))
-        limits = [bound for _, _, column in sized for bound in bounds(column)]
-        low, high = min(limits), max(limits)
-        # To pick shots out of narrow arrays costs more than to work on those whole.
-        is_quick = high - low < 1 << 31 and any(is_dense(column) for _, _, column in sized)
-        is_listed = (rare if is_quick else few)(odd, self.count)
-        return self._list(usual, sized) if is_listed else self._paint(sized, low, high)
+        return self._list(usual, sized) if few(odd, self.count) else self._paint(sized)
 
     def _list(self, usual: int, parts: list[tuple[int, Shots, Column]]) -> Column:
         lists, deltas = [], []
@@ -136,10 +113,10 @@ class Batch:
         members, joined = np.concatenate(lists), np.concatenate(deltas)
         return patched(self.count, usual, members[joined != 0], joined[joined != 0])
 
-    def _paint(self, parts: list[tuple[int, Shots, Column]], low: int, high: int) -> Column:
+    def _paint(self, parts: list[tuple[int, Shots, Column]]) -> Column:
+        limits = [bound for _, _, column in parts for bound in bounds(column)]
+        low, high = min(limits), max(limits)
         kind = narrowest(high - low)
-        if (low, high) == (0, (1 << 32) - 1):
-            return self._paint_words(parts)
         origin = 0 if narrowest(low, high) == kind else low
 
         def values(column: Column) -> Values:
@@ -147,41 +124,21 @@ class Batch:
 
         ground = values(parts[0][2])
         painted = np.full(self.count, ground, kind)
-        for size, shots, column in parts[1:]:
-            if rare(size, self.count):
-                own = column if isinstance(column, int) else self._values(shots, column)
-                painted[self.members(shots)] = own - origin
-            else:  # arithmetic, because np.where mispredicts a branch for every other shot
-                painted += self.flags(shots).view(np.int8) * kind.type(values(column) - ground)
-        return spread(painted, origin)
-
-    def _paint_words(self, parts: list[tuple[int, Shots, Column]]) -> Column:
-        """Whole words stay four bytes wide, where their range as numbers would need eight."""
-        painted = np.full(self.count, to_words(parts[0][2]), np.uint32)
         for _, shots, column in parts[1:]:
-            painted += self.flags(shots) * (to_words(column) - painted)
-        return from_words(painted)
+            # Arithmetic, because np.where mispredicts a branch for every other shot.
+            painted += self.flags(shots).view(np.int8) * kind.type(values(column) - ground)
+        return spread(painted, origin)
 
     def deltas(self, shots: Shots, column: Spread) -> NDArray[Any]:
         """Those of `shots`, in any order. A shot that is left out has the column's offset."""
         if shots == self.all:
             return column.deltas
         if column.members is None:
-            if rare(self.count - self.size(shots), self.count):  # long runs copy quickly
-                return column.deltas[self.flags(shots)]
             return column.deltas.take(self.members(shots))
         return column.deltas[self._forms(shots).holds(column.members)]
 
     def _values(self, shots: Shots, column: Spread) -> NDArray[np.int64]:
-        if shots == self.all:
-            return column.at(None)
-        members = self.members(shots)
-        if column.members is None or column.members is members or not few(len(members), self.count):
-            return column.at(members)
-        own = np.flatnonzero(self._forms(shots).holds(column.members))
-        values = np.full(len(members), column.offset)
-        values[members.searchsorted(column.members.take(own))] += column.deltas.take(own)
-        return values
+        return column.at(None if shots == self.all else self.members(shots))
 
     def compress(self, shots: Shots, column: Column) -> Values:
         """The values of `shots` alone, in order, or one int if they agree."""

@@ -17,7 +17,6 @@ Values: TypeAlias = int | NDArray[Any]  # of some shots alone, in order
 _SPARSE = 6  # a listed shot is about as much work as this many in an array of all
 _RARE = 24  # and as this many, if it must be picked out of such an array first
 SMALL_BATCH = 2048
-_SAMPLED_WORDS = 256
 _KINDS = [np.dtype(f"<i{size}") for size in (1, 2, 4, 4, 8, 8, 8, 8)]
 
 
@@ -197,12 +196,12 @@ def patched(count: int, offset: int, members: Members, deltas: NDArray[Any]) -> 
 
 
 def from_words(words: Values) -> Column:
-    """The column of 32-bit words. If they are as good as random, no search for a range pays."""
+    """The column of 32-bit words. Its deltas are unsigned, so that they take four bytes at most."""
     if isinstance(words, int):
         return words
     if words.size == 1:
         return int(words.item())
-    high = int(words.max()) if words[:_SAMPLED_WORDS].max() < 1 << 16 else (1 << 32) - 1
+    high = int(words.max())
     deltas = words.astype(np.min_scalar_type(high), copy=False)
     return Spread(words.size, 0, deltas, None, (0, high)) if high else 0
 
@@ -236,11 +235,6 @@ def offset(column: Column) -> int:
 def first(column: Column) -> int:
     """The value for the batch's first shot, which in a trace or in real time is its only one."""
     return column if isinstance(column, int) else int(column.array()[0])
-
-
-def is_dense(column: Column) -> bool:
-    """Whether it has an array over the whole batch."""
-    return isinstance(column, Spread) and column.members is None
 
 
 def same(a: Column, b: Column) -> bool:

@@ -6,11 +6,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from protocol.batches.column import Column, Members, rare
+from protocol.batches.column import Column, Members
 
 Shots: TypeAlias = int
 
-_SCANNED_WHOLE = 1 << 14  # shots, below which skipping empty bytes saves nothing
 _BITS = np.array([1 << bit for bit in range(8)], np.uint8)
 
 
@@ -22,13 +21,9 @@ def from_flags(flags: NDArray[Any]) -> Shots:
 def from_members(members: NDArray[Any]) -> Shots:
     if not len(members):
         return 0
-    return int.from_bytes(_pack(members, int(members.max()) + 1).tobytes(), "little")
-
-
-def _pack(members: NDArray[Any], count: int) -> NDArray[np.uint8]:
-    packed = np.zeros((count + 7) // 8, np.uint8)
+    packed = np.zeros(int(members.max()) // 8 + 1, np.uint8)
     np.add.at(packed, members >> 3, _BITS.take(members & 7))
-    return packed
+    return int.from_bytes(packed.tobytes(), "little")
 
 
 def lowest(shots: Shots) -> int:
@@ -52,14 +47,6 @@ class Forms:
     def __init__(self, shots: Shots, count: int) -> None:
         self.shots, self._count = shots, count
 
-    @classmethod
-    def listing(cls, members: Members, count: int) -> "Forms":
-        """The set of `members`, which are in ascending order."""
-        packed = _pack(members, count)
-        forms = cls(int.from_bytes(packed.tobytes(), "little"), count)
-        forms.packed, forms.members, forms.size = packed, members, len(members)
-        return forms
-
     @cached_property
     def size(self) -> int:
         return self.shots.bit_count()
@@ -74,13 +61,7 @@ class Forms:
 
     @cached_property
     def members(self) -> Members:
-        if self._count < _SCANNED_WHOLE or not rare(self.size, self._count):
-            return self.flags.nonzero()[0]
-        octets = np.flatnonzero(self.packed != 0)
-        bits = np.unpackbits(self.packed.take(octets), bitorder="little").view(np.bool_)
-        places = np.flatnonzero(bits)
-        members: Members = octets.take(places >> 3) << 3 | places & 7
-        return members
+        return self.flags.nonzero()[0]
 
     def holds(self, members: Members) -> NDArray[np.bool_]:
         found: NDArray[np.bool_] = self.packed.take(members >> 3) & _BITS.take(members & 7) != 0

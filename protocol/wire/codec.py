@@ -44,9 +44,7 @@ def encode(frame: Frame, shared: bool = False) -> bytes:
         value = _turn_to_map(frame, arrays, shared)
     if frame.to:
         value["to"] = frame.to
-    # The default's 256 kB cost more than a small frame, and to grow them copies a large one.
-    packer = msgpack.Packer(buf_size=arrays.size + 65_536 if arrays else 8192)
-    raw: bytes = packer.pack({"v": VERSION, "from": frame.sender, "run": frame.run, **value})
+    raw: bytes = msgpack.packb({"v": VERSION, "from": frame.sender, "run": frame.run, **value})
     if len(raw) > MAX_FRAME_BYTES:
         raise ProtocolError(
             f"a frame may take {MAX_FRAME_BYTES} bytes, and {frame.sender}'s needs {len(raw)}; "

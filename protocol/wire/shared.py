@@ -66,11 +66,6 @@ class SharedArrays:
             for column in self._columns
         ]
 
-    @property
-    def size(self) -> int:
-        """About how many bytes they take."""
-        return sum(column.deltas.nbytes for column in self._columns)
-
     def refer(self, column: Spread) -> list[int] | None:
         place = self._places.get(id(column.deltas))
         return None if place is None else [place, column.offset]

@@ -183,7 +183,7 @@ def test_a_shot_that_completes_on_shifted_words_is_counted(ideal, link, action):
 
 @pytest.mark.parametrize("jitter_ns", [0, 100])
 def test_the_short_cuts_of_a_large_batch_give_what_plain_arrays_do(noisy, jitter_ns):
-    """Only it lists rare shots, runs stragglers apart, and has two stretches of times."""
+    """Only it lists rare shots, and has two stretches of times."""
     faults = {f"faults.{key}": 0.002 for key in ("drop", "duplicate", "corrupt", "reorder")}
     options = {"shots": 6000, "seed": 1, "settings": faults | {"faults.jitter_ns": jitter_ns}}
     large, small = (noisy.run("rec", batch=batch, **options).to_dict() for batch in (6000, 2000))

@@ -101,7 +101,7 @@ def test_parts_join_and_split_again(pairs, share, related):
 def test_a_set_is_tested_and_trimmed_as_arrays_are(left, right, share):
     (a, x), (b, y), is_own = left, right, share == 0
     batch, shots = Batch(0, COUNT), from_flags(is_own)
-    below = batch.test(shots, operator.lt, a, b)
+    below = select(a < b, shots)
     assert below == from_flags(is_own & (x < y))
     assert batch.members(below).tolist() == np.flatnonzero(is_own & (x < y)).tolist()
     assert batch.size(below) == np.count_nonzero(is_own & (x < y))

@@ -11,12 +11,11 @@ from emulator.paper.statevector.schedule import Schedule
 from emulator.paper.statevector.settings import TriggerSettings
 from emulator.paper.statevector.states import Acquisition, Chip, ShotStates
 from protocol.batches.batch import Batch
-from protocol.batches.column import Column, is_dense, spread
+from protocol.batches.column import Column, spread
 from protocol.batches.shots import Shots, from_flags
 from protocol.wire.frames import Burst, Train
 from protocol.wire.message import SIGNAL
 
-_MAX_PARTS = 8  # an acquisition with more distinct results than this goes as one array
 _READ_AND_RESULT = 0x101  # the two bits that qubit 0, or channel 0, has in a word
 
 
@@ -115,17 +114,10 @@ class StateVectorQubits:
         """One receiver's share of an acquisition. `qubits` are those on its channels."""
         shots, words, end = acquisition
         ours = words & np.uint16(sum(_READ_AND_RESULT << qubit for qubit in qubits))
-        seen = int(np.bitwise_or.reduce(ours))
-        if not seen:
+        if not ours.any():
             return []
-        # Where each shot has its own time, the parts would only be joined again.
-        if is_dense(end) or 1 << (seen & 0xFF).bit_count() > _MAX_PARTS:
-            return [
-                Burst(from_flags(ours) & shots, end, SIGNAL, _by_channel(qubits, spread(ours)), end)
-            ]
-        parts = self._batch.partition(shots, spread(ours))
         return [
-            Burst(part, end, SIGNAL, _by_channel(qubits, word), end) for word, part in parts if word
+            Burst(from_flags(ours) & shots, end, SIGNAL, _by_channel(qubits, spread(ours)), end)
         ]
 
 

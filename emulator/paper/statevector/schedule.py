@@ -1,6 +1,7 @@
 """The operations that some shot has yet to perform, as tables for the kernel."""
 
 from collections import Counter
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
@@ -25,10 +26,6 @@ from protocol.isa.instructions import PHASE_STEPS
 EntryKey: TypeAlias = tuple[
     int, int, KernelOperation, int
 ]  # a row of delays or -1, a time, and a phase
-
-_SPLIT_FROM = (
-    1 << 12
-)  # shots; in a smaller batch a second pass of the kernel costs more than it saves
 
 
 class Tables(NamedTuple):
@@ -89,15 +86,6 @@ class Schedule:
         """The most readouts of each qubit that one shot can have ahead of it."""
         return Counter(op.target for _, _, op, _ in self._entries if op.kind in (PROJECT, READ))
 
-    def stragglers(self) -> Shots:
-        """Where shots have times of their own, those with an operation that few others have."""
-        batch, found = self._batch, 0
-        if self._delays and batch.count >= _SPLIT_FROM:
-            for shots in {id(each): each for each in self._entries.values()}.values():
-                if batch.is_rare(shots):
-                    found |= shots
-        return found
-
     def tables(self, live: Shots) -> Tables:
         """The operations that any of `live` has, roughly in order."""
         batch = self._batch
@@ -112,24 +100,17 @@ class Schedule:
             typical[row] = _typical(owners, delays[-1])
         keys = sorted(own, key=lambda key: typical[key[0]] + key[1])
         members, rows = {live: 0}, []
-        member_rows = {id(live): 0}  # by identity first, as hashing a large set is slow
         for row, time, op, phase in keys:
             shots = own[row, time, op, phase]
-            if id(shots) not in member_rows:
-                member_rows[id(shots)] = members.setdefault(shots, len(members))
             key = time << RANK_BITS | op.kind << KIND_SHIFT | op.target << TARGET_SHIFT | op.line
-            where = delay_rows[row], member_rows[id(shots)]
+            where = delay_rows[row], members.setdefault(shots, len(members))
             rows.append((key, *where, *_constants(op, phase)))
         packed = np.frombuffer(bytearray().join(map(batch.pack, members)), np.uint8)
         return Tables(np.array(rows, OPERATION), packed.reshape(len(members), -1), delays, keys)
 
-    def keep(self, needed: dict[EntryKey, Shots]) -> None:
-        """Forgets all but these entries, and of each all but the shots that may still need it."""
-        self._entries = {
-            key: shots if shots & among == shots else shots & among
-            for key, among in needed.items()
-            for shots in [self._entries[key]]
-        }
+    def keep(self, needed: Iterable[EntryKey], live: Shots) -> None:
+        """Forgets all but these entries, and of each all but the shots that are `live`."""
+        self._entries = {key: self._entries[key] & live for key in needed}
         used = {key[0] for key in self._entries}
         self._delays = {row: delays for row, delays in self._delays.items() if row in used}
         self._line_rows = {}

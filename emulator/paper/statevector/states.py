@@ -28,7 +28,7 @@ from emulator.paper.statevector.layout import (
     STEP,
 )
 from emulator.paper.statevector.operations import PulseTranslator
-from emulator.paper.statevector.schedule import EntryKey, Schedule, Tables
+from emulator.paper.statevector.schedule import Schedule, Tables
 from emulator.paper.statevector.timetable import Timetable
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column
@@ -99,17 +99,12 @@ class ShotStates:
         self._make_room(ahead)
         acquisitions = np.zeros((ahead.total() + 1, batch.count), np.uint16)
         ends = np.empty(acquisitions.shape, np.int64)
-        # Apart, so that the many do not look through the operations and the times of the few.
-        stragglers, closed, kept = live & schedule.stragglers(), 0, dict[EntryKey, Shots]()
-        for shots in [live ^ stragglers, *[stragglers] * bool(stragglers)]:
-            tables = schedule.tables(shots)
-            timetable = Timetable(batch, shots, [*tables.delays, promise, wake])
-            needed = np.zeros(len(tables.operations), np.bool_)
-            output = OutputArrays(acquisitions, ends, self._horizons, needed)
-            closed = max(closed, self._run_kernel(batch.size(shots), tables, timetable, output))
-            for key in compress(tables.keys, needed):
-                kept[key] = kept.get(key, 0) | shots
-        schedule.keep(kept)
+        tables = schedule.tables(live)
+        timetable = Timetable(batch, live, [*tables.delays, promise, wake])
+        needed = np.zeros(len(tables.operations), np.bool_)
+        output = OutputArrays(acquisitions, ends, self._horizons, needed)
+        closed = self._run_kernel(batch.size(live), tables, timetable, output)
+        schedule.keep(compress(tables.keys, needed), live)
         self.horizon = batch.expand(batch.all, self._horizons.copy())
         results = []
         for words, end in zip(acquisitions[:closed], ends, strict=False):
