@@ -215,12 +215,10 @@ def bare_server(
         engine = TableEngine(EngineSettings(engine=0, tables=choice.tables, stream=choice.stream))
         return BareServer(partial(EngineAnswerer, engine), log)
     program = circuit_program(circuit, decoder=decoder or DEFAULT_DECODER, **shaping)
-    parts = circuit_job(program, rack).circuit
-    assert parts
-    predictor = predictor_for(parts.decoder.plan, None, parts.own_decoder, is_served=True)
-    return BareServer(
-        partial(DecoderAnswerer, parts.decoder.plan, predictor, threading.Lock()), log
-    )
+    job = circuit_job(program, rack)
+    assert job.circuit
+    predictor = predictor_for(job.circuit.plan, None, job.own_decoder, is_served=True)
+    return BareServer(partial(DecoderAnswerer, job.circuit.plan, predictor, threading.Lock()), log)
 
 
 @contextlib.contextmanager

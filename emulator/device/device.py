@@ -2,6 +2,7 @@
 
 from functools import reduce
 from operator import or_
+from typing import TypeAlias
 
 from msgspec import Struct
 
@@ -16,15 +17,17 @@ from protocol.batches.shots import Shots, select
 from protocol.wire.clock import NEVER
 from protocol.wire.frames import DEVICE, Burst, Train, Turn
 
+Outgoing: TypeAlias = list[tuple[str, Turn]]  # each turn with its listener
+
 
 class DeviceSettings(Struct, kw_only=True):
     """What the device is loaded with. The limits end a program that would never stop."""
 
     simulator: SimulatorSettings
     seed: int
-    # The nodes that get a turn from the device, each with its sender. That is the device for a
-    # receiver. A decoder's answers join the next turn too, so that the ring stays one.
-    senders: dict[str, str]
+    # The sender and the listener of each frame that begins a turn. The device itself feeds the
+    # receivers. The decoders' answers join the next turn too, so that the ring stays one.
+    feeds: list[tuple[str, str]]
     max_turns: int
     max_segments: int
 
@@ -52,6 +55,7 @@ class Device:
     ) -> None:
         self._given = given
         self._settings, self._simulator, self._run, self.batch = settings, simulator, run, batch
+        self._relayed = {sender for sender, _ in settings.feeds} - {DEVICE}
         self.live = batch.all
         self._turn_number = self._segment = -1
         self._markers: dict[RecordKey, Column] = {}
@@ -61,17 +65,17 @@ class Device:
         self._regrouped: Shots = 0
         self._holds: list[tuple[int, Hold]] = []
 
-    def start(self) -> dict[str, Turn]:
+    def start(self) -> Outgoing:
         """Begins the next segment. The processor answers a new segment with the trigger."""
         self._segment += 1
         self._qubits = self._simulator.qubits(self.batch, self._segment, self._given)
         self._clock: Column = 0
         self._active = self.live  # the shots that moved in the last turn
         self._first_turn = self._turn_number + 1
-        return self._turns({})
+        return self._turns({}, {})
 
-    def step(self, turns: list[Turn]) -> dict[str, Turn]:
-        """Takes a turn from each sequencer, and from the decoder if the rack has one."""
+    def step(self, turns: list[Turn]) -> Outgoing:
+        """Takes a turn from each sequencer, and from each decoder."""
         trains = [(turn.sender, train) for turn in turns for train in turn.trains]
         if self._turn_number > self._first_turn:
             self._check_promises(trains)
@@ -82,8 +86,7 @@ class Device:
         wake = reduce(sooner, (turn.wake for turn in turns))
         woken = select(wake < NEVER, self._active)
         readouts = self._qubits.advance(self._active, promise, wake)
-        sent = {turn.sender: turn.bursts for turn in turns}
-        answers = {to: sent[by] for to, by in self._settings.senders.items() if by != DEVICE}
+        answers = {turn.sender: turn.bursts for turn in turns if turn.sender in self._relayed}
         answered = (burst.shots for bursts in answers.values() for burst in bursts)
         self._active = reduce(or_, answered, woken | readouts.shots)
         if woken:
@@ -92,7 +95,7 @@ class Device:
         if self._active and self._turn_number - self._first_turn >= limit:
             self._give_up(self._active, f"{limit} rounds of feedback in a segment", "turns")
         elif self._active:
-            return self._turns(readouts.signals | answers)
+            return self._turns(readouts.signals, answers)
         return self._end_segment(turns)
 
     def columns(self) -> list[PackedColumn]:
@@ -137,15 +140,17 @@ class Device:
             earliest = select((first == ABSENT) | (time < first), shots)
             self._markers[timed] = batch.where(earliest, time, first)
 
-    def _turns(self, signals: dict[str, list[Burst]]) -> dict[str, Turn]:
+    def _turns(self, signals: dict[str, list[Burst]], answers: dict[str, list[Burst]]) -> Outgoing:
+        """`signals` are by the receiver that hears them, and `answers` by their decoder."""
         self._turn_number += 1
         header = self._run, self.batch, self._turn_number, self._segment, self.live, self._clock
-        return {
-            name: Turn(sender, *header, bursts=signals.get(name, []))
-            for name, sender in self._settings.senders.items()
-        }
+        outgoing = []
+        for sender, listener in self._settings.feeds:
+            bursts = signals.get(listener, []) if sender == DEVICE else answers.get(sender, [])
+            outgoing.append((listener, Turn(sender, *header, bursts=bursts)))
+        return outgoing
 
-    def _end_segment(self, turns: list[Turn]) -> dict[str, Turn]:
+    def _end_segment(self, turns: list[Turn]) -> Outgoing:
         outcome, parked = self._qubits.outcome(), 0
         self._columns += outcome.columns
         self._regrouped |= outcome.regrouped
@@ -165,7 +170,7 @@ class Device:
             self._give_up(parked, f"{limit} segments in a shot", "segments")
         elif parked:
             return self.start()
-        return {}
+        return []
 
     def _give_up(self, shots: Shots, what: str, key: str) -> None:
         remedy = f"if it is not, raise limits.{key}"

@@ -54,11 +54,13 @@ class Instruments(NamedTuple):
             links.append(RackLink(name, PROCESSOR, name, "link", link_ns))
         return cls(nodes, links)
 
-    def with_decoder(self, link_ns: float) -> "Instruments":
-        """Returns the same rack with a decoder, which has a link from the processor and back."""
-        there = RackLink(DECODER, PROCESSOR, DECODER, "decoder_link", link_ns)
-        back = RackLink(ANSWER_LINK, DECODER, PROCESSOR, "verdict_link", link_ns)
-        return Instruments([*self.nodes, RackNode(DECODER, "decoder")], [*self.links, there, back])
+    def with_decoder(
+        self, link_ns: float, name: str = DECODER, answer_link: str = ANSWER_LINK
+    ) -> "Instruments":
+        """Returns the rack with one more decoder, which has a link from the processor and back."""
+        there = RackLink(name, PROCESSOR, name, "decoder_link", link_ns)
+        back = RackLink(answer_link, name, PROCESSOR, "verdict_link", link_ns)
+        return Instruments([*self.nodes, RackNode(name, "decoder")], [*self.links, there, back])
 
     @property
     def names(self) -> list[str]:
@@ -75,6 +77,11 @@ class Instruments(NamedTuple):
     @property
     def decoders(self) -> list[str]:
         return self._with_role("decoder")
+
+    @property
+    def answer_links(self) -> list[RackLink]:
+        """The links out of the decoders."""
+        return [link for link in self.links if link.sender in self.decoders]
 
     @property
     def link_names(self) -> list[str]:

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from emulator.config.load import RackChoice
 from emulator.config.schema import RackBase
+from emulator.decoding.plan import DecodingPlan
 from emulator.device.records import Records
 from emulator.device.simulators import SimulatorSettings
 from emulator.instruments.settings import (
@@ -88,15 +89,12 @@ class Recording(Protocol):
 
 
 class CircuitParts(NamedTuple):
-    """What only a circuit's job has: the processor's tables, and a decoder of its own."""
+    """What a circuit's job tells the tools around a run, such as boards' graphs and sinter rows."""
 
-    tables: CircuitTables
-    decoder: DecoderSettings
-    usual_passes: list[int]  # by column of the decoder's plan, in a shot with no event
+    plan: DecodingPlan
+    usual_passes: list[int]  # by column of the plan, in a shot with no event
     metadata: dict[str, str | float]  # for sinter's rows
     decoder_code: str  # a hash of the file that defines a decoder of the user's
-    own_decoder: object = None  # the user's object, if the plan has only its name
-    replay: Recording | None = None
     round_ns: float | None = None  # the mean time of a round, if no verdict holds any up
 
 
@@ -137,6 +135,10 @@ class Job:
     about: Facts
     size: ShotSize = field(default_factory=ShotSize)
     engine: EngineParts = field(default_factory=EngineParts)
+    tables: CircuitTables | None = None  # for the processor's wide functions
+    decoders: dict[str, DecoderSettings] = field(default_factory=dict)  # by node
+    own_decoder: object = None  # the user's object, if a decoder's plan has only its name
+    replay: Recording | None = None
     circuit: CircuitParts | None = None
     warnings: list[RunWarning] = field(default_factory=list)
     identity: str = ""  # all else that decides its records, beside the rack and the programs
@@ -165,8 +167,7 @@ class Job:
         """The addresses that the processor's engines write."""
         calls = [each for each in self.processor_code if each.op == Op.CUSTOM]
         verdicts = {call.value for call in calls if call.mode == Function.ASK_LAST}
-        tables = self.circuit and self.circuit.tables
-        if tables:
+        if tables := self.tables:
             verdicts |= {k for each in tables.requests for k in each.observables}
             verdicts |= {word for word, _ in (*tables.conditions, *tables.attempts)}
         return verdicts | {each.address for each in calls if each.mode in BROADCASTING}

@@ -37,7 +37,7 @@ def describe(result: Result, job: Job) -> str:
 
 def _title_and_figures(result: Result, job: Job) -> tuple[str, Iterator[str]]:
     if isinstance(result, CircuitResult):
-        has_workers = not (job.circuit and job.circuit.decoder.is_outside)
+        has_workers = not any(decoder.is_outside for decoder in job.decoders.values())
         return f"{result.circuit}, {result.qubits:,} qubits", describe_circuit(result, has_workers)
     if isinstance(result, ProtocolResult):
         title = f"{result.protocol}, {counted(result.cycles, 'cycle')}, state {result.state}"

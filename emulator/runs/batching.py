@@ -86,7 +86,7 @@ def plan_batches(
     shots, weight = options.shots - first, job.size.readouts * (16 if options.capture else 1)
     weight *= 1 + any(name in rack.faults.links for name in job.instruments.receivers)  # duplicates
     share = min(math.ceil(shots / racks), max(_SHARED_SHOTS, shots // (2 * racks)))
-    has_records = options.keeps_records or bool(job.circuit and job.circuit.replay)
+    has_records = options.keeps_records or job.replay is not None
     held = job.size.held_bytes + job.size.record_bytes * has_records
     # With no peer and no link fault, a circuit's messages share their arrays of times, so a frame
     # holds twice as many.

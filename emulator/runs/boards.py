@@ -59,7 +59,7 @@ def _memories(job: Job) -> Memories:
         return {"tables": lambda: tables_memory(job.engine.tables)}
     from emulator.decoding import graph
 
-    plan, passes = job.circuit.decoder.plan, job.circuit.usual_passes
+    plan, passes = job.circuit.plan, job.circuit.usual_passes
     if plan.min_gap_db is not None:
         raise InputError(
             "a Verilog module cannot give the gaps that decoder.min_gap_db needs; drop that key, "
@@ -84,8 +84,8 @@ def reaching(
     wall_clock: float | None = None,
 ) -> Iterator[ReachedBoard]:
     """`role` is decoder or engine. Verilog is simulated by this process, behind a loopback port."""
-    if job.circuit:
-        check_fits_the_link(job.circuit.decoder.plan)
+    if role in job.decoders:
+        check_fits_the_link(job.decoders[role].plan)
     with contextlib.ExitStack() as stack:
         name, unit, simulation = f"{role} at {printable(board, None)}", float(TICKS_PER_NS), None
         if isinstance(board, VerilogBoard):

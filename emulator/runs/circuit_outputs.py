@@ -43,7 +43,7 @@ class CircuitOutputs:
         prior = program.prior and program.prior.name
         inputs = program.name, prior, program.replay, program.replay_sweep_bits
         check_distinct(outputs, [path for path in inputs if isinstance(path, str | os.PathLike)])
-        replay = self.job.circuit and self.job.circuit.replay
+        replay = self.job.replay
         if replay and not has_shots:
             options = replace(options, shots=replay.shots)
         if self.files.of_one_length and (analysis.waits or analysis.retries):

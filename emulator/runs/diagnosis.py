@@ -8,7 +8,7 @@ from emulator.instruments.reports import LinkReport, Stall, shots_of
 from emulator.programs.job import Job
 from emulator.runtime.nodes.plans import BatchReport
 from protocol.batches.shots import Shots, from_flags
-from protocol.wire.frames import ANSWER_LINK, DEVICE, PROCESSOR
+from protocol.wire.frames import DEVICE, PROCESSOR
 from protocol.wire.message import ORDER_WORD
 
 # A program's own fault; a lost message; a wait that nothing could end; then waits on those.
@@ -22,6 +22,7 @@ class Expectations(NamedTuple):
     segments: int
     receivers: list[str]
     decoders: list[str]
+    answer_links: dict[str, str]  # the decoder that each link leads out of
     processor_has_program: bool
     broadcasts: set[int]  # the addresses that the processor's program writes
     reads_every_word: bool
@@ -32,6 +33,7 @@ class Expectations(NamedTuple):
             segments=job.size.segments,
             receivers=job.instruments.receivers,
             decoders=job.instruments.decoders,
+            answer_links={link.name: link.sender for link in job.instruments.answer_links},
             processor_has_program=PROCESSOR in job.programs,
             broadcasts=job.broadcasts,
             reads_every_word=job.size.reads_every_word,
@@ -73,8 +75,8 @@ def diagnose(
 
 
 def _named(link: str, expected: Expectations) -> str:
-    if link == ANSWER_LINK:
-        return "the link out of the decoder"
+    if link in expected.answer_links:
+        return f"the link out of the {expected.answer_links[link]}"
     return f"the link {'out of' if link in expected.receivers else 'into'} {link}"
 
 

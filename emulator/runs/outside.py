@@ -11,7 +11,6 @@ from emulator.common.documents import read_text
 from emulator.common.errors import InputError, RunError, check_mapping, positive_number
 from emulator.common.files import PathLike
 from emulator.common.text import nearest
-from emulator.instruments.settings import DecoderSettings
 from emulator.programs.job import Job
 from emulator.runs.boards import ReachedBoard, reaching
 from emulator.runtime.boards.address import (
@@ -135,7 +134,7 @@ class Outside:
                     board = self._attach_board(name, where, ring, job, stack)
                     for_host = board if on_host else for_host
                     continue
-                if job.circuit and name == DECODER:
+                if name in ring.decoders:
                     raise InputError(
                         "--external decoder must be raw:HOST:PORT or verilog:FILE, as it "
                         "uses the bare link"
@@ -173,9 +172,8 @@ class Outside:
                 )
             self._board.plan.round_s = self.round_us / 1e6
             self._board.plan.round_ticks = job.circuit.round_ns * TICKS_PER_NS
-        settings = ring.instruments[DECODER if name == DECODER else PROCESSOR].settings
-        if isinstance(settings, DecoderSettings):
-            ring.instruments[DECODER].board, settings.is_outside = self._board.plan, True
+        if name in ring.decoders:
+            ring.instruments[name].board, ring.decoders[name].is_outside = self._board.plan, True
         elif not on_host:
             ring.instruments[PROCESSOR].board, ring.processor.outside_engine = (
                 self._board.plan,
@@ -208,9 +206,9 @@ def _needs(name: str, job: Job, decodes: bool) -> Iterator[str]:
     """Yields the keys that a peer's hello must declare. Sequencers run ordinary programs."""
     if decodes and job.streams:
         yield "stream"
-    if job.circuit and name in (PROCESSOR, *job.instruments.receivers):
+    if job.tables and name in (PROCESSOR, *job.instruments.receivers):
         yield "wide"
-    if job.circuit and name == PROCESSOR and job.circuit.tables.has_decisions:
+    if job.tables and name == PROCESSOR and job.tables.has_decisions:
         yield "decisions"
 
 

@@ -42,7 +42,7 @@ class RunRecorder:
         stack: contextlib.ExitStack,
     ) -> None:
         self._job, self._options, self.tally = job, options, Tally(job)
-        has_object = job.circuit and job.circuit.own_decoder and not job.circuit_facts.measured_time
+        has_object = job.own_decoder and not job.circuit_facts.measured_time
         is_unnamed = outside.parts or (has_object and options.keeps_checkpoints)
         self._samples = bool(is_unnamed) and not (outside.wall_clock or outside.round_us)
         self.state = RunProgress(job="", seed=seed_or_drawn(options.seed), release=this_release())

@@ -31,7 +31,7 @@ def sinter_task(job: Job, outside: Outside) -> SinterTask:
     assert circuit
     limits = type(rack.limits)(**rack.limits.model_dump(include=LIMITS_THAT_FAIL_SHOTS))
     keys = hashlib.sha256(to_toml(rack.model_copy(update={"limits": limits})).encode()).hexdigest()
-    theirs = circuit.decoder_code + _state_of(circuit.own_decoder) + outside.fingerprint()
+    theirs = circuit.decoder_code + _state_of(job.own_decoder) + outside.fingerprint()
     shown = {
         "circuit": Path(about.circuit).name,
         "noise": about.noise,

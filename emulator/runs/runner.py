@@ -234,8 +234,7 @@ class Runner:
                 else LocalBackend(self.racks)
             )
         driver = self.driver = Driver(self._backend, ring, job.rack.limits, cancel, counter)
-        replay = job.circuit and job.circuit.replay
-        driver.activity, driver.given = options.activity, replay.rows if replay else None
+        driver.activity, driver.given = options.activity, job.replay.rows if job.replay else None
         driver.most_in_flight = most_in_flight(job)
         peers = bool(self.outside.parts), driver.start(self._actors) or MAX_BATCH
         batches = plan_batches(job, options, first, self.racks, peers)
@@ -249,7 +248,7 @@ def _check_options(job: Job, options: Options) -> None:
             f"--{'trace' if options.trace else 'capture'} holds every frame of a shot, so it needs "
             "a circuit within limits.operations; shorten the circuit, or raise that limit"
         )
-    if job.circuit and (replay := job.circuit.replay) and options.shots > replay.shots:
+    if (replay := job.replay) and options.shots > replay.shots:
         raise InputError(f"--shots must be at most the {replay.shots:,} that --replay has; drop it")
 
 

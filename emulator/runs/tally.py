@@ -24,7 +24,7 @@ from emulator.runs.diagnosis import Expectations, diagnose
 from emulator.runtime.nodes.plans import BatchReport, CountedBatch, FinishedBatch
 from protocol.batches.batch import Batch
 from protocol.batches.shots import Shots, from_flags, lowest
-from protocol.wire.frames import ANSWER_LINK, DECODER, DEVICE, PROCESSOR
+from protocol.wire.frames import DECODER, DEVICE, PROCESSOR
 
 
 class Tally:
@@ -138,11 +138,11 @@ def _count_reports(counts: Counts, report: BatchReport) -> None:
     counts["late",] = late.bit_count()
 
 
-def _misled_decoding(report: BatchReport, decoder: str) -> Shots:
+def _misled_decoding(report: BatchReport, decoder: str, expected: Expectations) -> Shots:
     """Every word on the way to the decoder and back is used. Only it can tell a second copy."""
     inward = report.instruments[PROCESSOR].links
     links = [*inward.values(), *report.instruments[decoder].links.values()]
-    doubled = [link.doubled for name, link in inward.items() if name != ANSWER_LINK]
+    doubled = [link.doubled for name, link in inward.items() if name not in expected.answer_links]
     return reduce(or_, map(shots_of, [*(link.garbled for link in links), *doubled]))
 
 
@@ -157,7 +157,7 @@ def _count_misled(
     doubled = reduce(or_, (shots_of(link.doubled) for link in links))
     wrong |= shots_of(report.device.regrouped) & struck
     for decoder in expected.decoders:
-        wrong |= _misled_decoding(report, decoder)
+        wrong |= _misled_decoding(report, decoder, expected)
     for name, node in nodes.items():
         unread = shots_of(node.instrument.unread)
         if own_fault := unread & ~struck:

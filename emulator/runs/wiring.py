@@ -43,7 +43,7 @@ class Wiring:
             instruments[PROCESSOR].only_stores = only_stores_inputs(job.processor_code)
         upstream = [name for name, plan in instruments.items() if plan.downstream == [DEVICE]]
         device = DevicePlan(settings=self._device(), upstream=upstream, instruments=[*instruments])
-        return RingPlan(device, instruments, job.circuit and job.circuit.own_decoder)
+        return RingPlan(device, instruments, job.own_decoder)
 
     def _instrument(self, node: RackNode) -> InstrumentPlan:
         """The device feeds a node with no link into it, and hears one with no link onwards."""
@@ -79,20 +79,19 @@ class Wiring:
         job, rack, simulator = self.job, self.job.instruments, self.job.simulator
         if isinstance(simulator, StabilizerSettings):
             simulator = replace(simulator, keeps_results=self.rows, keeps_holds=self.events)
-        answers = {
-            link.listener: link.sender for link in rack.links if link.sender in rack.decoders
-        }
+        readouts = [(DEVICE, receiver) for receiver in rack.receivers]
+        answers = [(link.sender, link.listener) for link in rack.answer_links]
         return DeviceSettings(
             simulator=simulator,
             seed=self.seed,
-            senders=dict.fromkeys(rack.receivers, DEVICE) | answers,
+            feeds=readouts + answers,
             max_turns=max(job.rack.limits.turns, job.size.turns),
             max_segments=max(job.rack.limits.segments, job.size.segments),
         )
 
     def _link(self, link: RackLink) -> LinkSettings:
         faults = self.job.rack.faults.on(link.name, link.is_sata)
-        tables = self.job.circuit.tables if self.job.circuit else None
+        tables = self.job.tables
         sends_verdicts_late = bool(tables and (tables.requests or tables.conditions))
         return LinkSettings(
             name=link.name,
@@ -114,8 +113,7 @@ class Wiring:
             case "sequencer":
                 return self._sequencer(node.name)
             case "decoder":
-                assert self.job.circuit
-                return replace(self.job.circuit.decoder, keeps_events=self.rows)
+                return replace(self.job.decoders[node.name], keeps_events=self.rows)
 
     def _program(self, name: str) -> bytes | None:
         return self.job.programs[name].pack() if name in self.job.programs else None
@@ -132,7 +130,7 @@ class Wiring:
             tables=job.engine.tables,
             stream=job.engine.stream,
             sources=sources,
-            circuit=job.circuit.tables if job.circuit else None,
+            circuit=job.tables,
         )
 
     def _sequencer(self, name: str) -> SequencerSettings:

@@ -6,7 +6,7 @@ from typing import Protocol
 from emulator.common.errors import RunError
 from emulator.runtime.nodes.node import Node, unpack
 from emulator.runtime.nodes.plans import BatchCounter
-from protocol.wire.frames import DECODER, DEVICE, HOST, Frame
+from protocol.wire.frames import DEVICE, HOST, Frame
 
 
 class LostError(Exception):
@@ -24,17 +24,18 @@ class Backend(Protocol):
     rings: int
     depth: int  # batches in flight that keep one ring busy
 
-    def start(self, actors: list[list[str]], silence_s: float) -> int:
+    def start(self, actors: list[list[str]], decoders: list[str], silence_s: float) -> int:
         """Have these nodes in every ring, keeping those that exist. Each list shares a process.
 
-        A node that is listed twice may get a copy. Returns how many nodes a ring then has.
+        A node that is listed twice may get a copy. `decoders` need more memory than other nodes.
+        Returns how many nodes a ring then has.
         """
 
     def count_with(self, ring: int, counter: BatchCounter | None) -> None:
         """Hands it to that ring's device, ahead of any later frame."""
 
-    def decode_with(self, ring: int, decoder: object) -> None:
-        """Hands the user's own object, or None, to that ring's decoder in the same way."""
+    def decode_with(self, ring: int, name: str, decoder: object) -> None:
+        """Hands the user's own object, or None, to that decoder's node in the same way."""
 
     def send(self, ring: int, name: str, raw: bytes) -> None:
         """To that node, and to any copy of it."""
@@ -61,7 +62,7 @@ class LocalBackend:
         self._queue: deque[tuple[int, str, bytes]] = deque()
         self._last: tuple[bytes, Frame] | None = None
 
-    def start(self, actors: list[list[str]], silence_s: float) -> int:
+    def start(self, actors: list[list[str]], decoders: list[str], silence_s: float) -> int:
         self._queue.clear()
         names = dict.fromkeys(name for hosted in actors for name in hosted)
         for ring in range(self.rings):
@@ -71,8 +72,8 @@ class LocalBackend:
     def count_with(self, ring: int, counter: BatchCounter | None) -> None:
         self._nodes[ring, DEVICE].counter = counter
 
-    def decode_with(self, ring: int, decoder: object) -> None:
-        self._nodes[ring, DECODER].own_decoder = lambda: decoder
+    def decode_with(self, ring: int, name: str, decoder: object) -> None:
+        self._nodes[ring, name].own_decoder = lambda: decoder
 
     def send(self, ring: int, name: str, raw: bytes) -> None:
         self._queue.append((ring, name, raw))

@@ -13,7 +13,6 @@ from emulator.common.maps import from_map, to_map
 from emulator.common.text import counted
 from emulator.config.schema import Limits
 from emulator.device.records import PackedColumn
-from emulator.instruments.settings import DecoderSettings
 from emulator.runtime.backend import Backend, LostError
 from emulator.runtime.nodes.plans import (
     BatchCounter,
@@ -25,7 +24,7 @@ from emulator.runtime.nodes.plans import (
 from emulator.runtime.peers.address import Ready
 from protocol.batches.batch import Batch
 from protocol.wire.codec import decode, encode
-from protocol.wire.frames import DECODER, DEVICE, HOST, PROCESSOR, Body, Control
+from protocol.wire.frames import DEVICE, HOST, PROCESSOR, Body, Control
 
 _RUNS = itertools.count(1)  # never reused, so that a late frame cannot pass for a current one
 _COMPILE_S_PER_DETECTOR = 1e-3
@@ -92,7 +91,8 @@ class Driver:
 
     def start(self, actors: int | None = None) -> int | None:
         """Load every node. Returns the largest batch that the parts take, if they have a limit."""
-        self._node_count = self._backend.start(self._ring_plan.actors(actors), self._silence_s())
+        hosted, decoders = self._ring_plan.actors(actors), [*self._ring_plan.decoders]
+        self._node_count = self._backend.start(hosted, decoders, self._silence_s())
         for ring in range(len(self._rings)):
             self._load(ring)
         while not all(map(self._is_ready, self._rings)):
@@ -103,10 +103,8 @@ class Driver:
 
     def _silence_s(self) -> float:
         """While a decoder's compiled code sets up a large model, its actor cannot answer."""
-        decoder = self._ring_plan.instruments.get(DECODER)
-        if decoder is None or not isinstance(decoder.settings, DecoderSettings):
-            return self._limits.silence_s
-        detectors = sum(each.detectors for each in decoder.settings.plan.sections)
+        plans = (decoder.plan for decoder in self._ring_plan.decoders.values())
+        detectors = sum(section.detectors for plan in plans for section in plan.sections)
         return self._limits.silence_s + _COMPILE_S_PER_DETECTOR * detectors
 
     def has_own_decoder(self) -> bool:
@@ -164,8 +162,8 @@ class Driver:
     def _load(self, index: int) -> None:
         ring = self._rings[index] = _Ring(next(_RUNS))
         self._backend.count_with(index, self._counter)
-        if DECODER in self._plans:
-            self._backend.decode_with(index, self._ring_plan.own_decoder)
+        for decoder in self._ring_plan.decoders:
+            self._backend.decode_with(index, decoder, self._ring_plan.own_decoder)
         for name, plan in self._plans.items():
             self._backend.send(index, name, encode(Control("load", HOST, ring.run, to_map(plan))))
 

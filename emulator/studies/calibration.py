@@ -72,8 +72,7 @@ def calibrate(
         check_writable(out)
         check_distinct([out], files_read())
     job = replace(program, postselect="none").compile(rack)
-    assert job.circuit
-    assert job.circuit.replay
+    assert job.replay
     model = _in_file_order(job)
     count = model.dem.num_detectors
     edges = merged_edges(
@@ -96,7 +95,7 @@ def calibrate(
         for events, completed in zip(read("detections"), read("completed"), strict=True):
             correlations.add(events[completed])
 
-    options = Options(job.circuit.replay.shots, 0, export=count_events, progress=progress)
+    options = Options(job.replay.shots, 0, export=count_events, progress=progress)
     result = runner.execute(job, options)
     if result.completed < result.shots:
         raise InputError(
@@ -132,7 +131,7 @@ def _in_file_order(job: Job) -> FaultModel:
     """Returns the circuit's whole model, with its detectors numbered as its file has them."""
     assert job.circuit
     assert isinstance(job.analysis, CircuitAnalysis)
-    plan, name = job.circuit.decoder.plan, job.circuit_facts.circuit
+    plan, name = job.circuit.plan, job.circuit_facts.circuit
     if plan.columns:
         raise InputError(
             f"{name} has waits or blocks, so its shots do not share one graph; calibrate on a "

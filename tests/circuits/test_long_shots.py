@@ -55,7 +55,7 @@ def test_a_loop_compiles_as_its_passes_do(name, monkeypatch):
         job = program.compile(RackChoice())
         parts, layout = job.circuit, job.analysis.layout
         places = layout.sent_places([1] * len(layout.columns.all)).tolist()
-        return job.programs, job.size, parts.tables, parts.decoder, parts.round_ns, places
+        return job.programs, job.size, job.tables, job.decoders, parts.round_ns, places
 
     with mock.patch.object(
         Looped, "repeat_from", autospec=True, side_effect=Looped.repeat_from

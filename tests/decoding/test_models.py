@@ -93,7 +93,7 @@ def test_a_windows_faults_keep_stims_order(noisy):
 
 @pytest.mark.parametrize("name", ["feed-forward", "teleport-s"])
 def test_a_long_waits_model_is_stims_own_and_costs_no_call_to_stim(name, monkeypatch):
-    plan = CircuitProgram.of(generated(name, steps=2)).compile(RackChoice()).circuit.decoder.plan
+    plan = CircuitProgram.of(generated(name, steps=2)).compile(RackChoice()).circuit.plan
     made, calls, plain = ErrorModels(plan), [], models.error_model
     monkeypatch.setattr(models, "error_model", lambda each, **_: calls.append(1) or plain(each))
     part, counts = plan.requests[-1].parts[0], []

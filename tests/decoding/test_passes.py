@@ -37,7 +37,7 @@ def graph(dem):
 def compare(circuit, random, monkeypatch, paths=2, **options):
     """Returns how many of the models could be joined."""
     job = CircuitProgram.of(circuit, decoder="none", **options).compile(RackChoice())
-    plan, count = job.circuit.decoder.plan, 0
+    plan, count = job.circuit.plan, 0
     whole, joined = ErrorModels(plan), ErrorModels(plan)
     monkeypatch.setattr(whole, "_from_passes", lambda *_: None)
     monkeypatch.setattr(

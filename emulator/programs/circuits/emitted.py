@@ -41,12 +41,14 @@ class _Recipe(msgspec.Struct, kw_only=True):
     decoder: str
     window: list[int] | None
     sweep_bits: str
-    programs: str  # a hash of the sequencers' one program, as it was written
     postselect: str = "tagged"
     prior: Literal[".dem", ".stim"] | None = None  # the ending of its file, which lies beside
-    # Folders of 0.1.0 lack these two.
-    processor: str | None = None  # a hash of the processor's program, as it was written
-    release: str | None = None  # of the qecloop that compiled them
+    release: str = "0.1.0"  # of the qecloop that compiled them
+    hashes: dict[str, str] = {}  # of each instrument's program, as it was written
+    programs: str | None = None  # in place of those, 0.1.0 noted one hash for all sequencers
+
+    def written_hash(self, instrument: str) -> str | None:
+        return self.hashes.get(instrument, None if instrument == PROCESSOR else self.programs)
 
 
 def _hash(program: Sequence) -> str:
@@ -60,9 +62,8 @@ def write_emitted(program: CircuitProgram, job: Job, folder: Path) -> None:
         decoder=job.circuit_facts.decoder,
         window=job.circuit_facts.window,
         sweep_bits=program.sweep_bits,
-        programs=_hash(job.programs["APS1"]),
         postselect=program.postselect,
-        processor=_hash(job.programs[PROCESSOR]),
+        hashes={name: _hash(sequence) for name, sequence in job.programs.items()},
         release=version("qecloop"),
     )
     check_folder(folder, [_CIRCUIT, _RACK, _WAVEFORMS])
@@ -124,7 +125,10 @@ class EmittedCircuit(NamedTuple):
             rack._replace(file=rack.file or folder / _RACK, ideal=rack.ideal or is_ideal)
         )
         stored = {name: self._read(name) for name in meta.instruments}
-        fits = _hash(job.programs["APS1"]) == recipe.programs and set(stored) == set(job.programs)
+        fits = set(stored) == set(job.programs) and all(
+            _hash(job.programs[name]) == recipe.written_hash(name)
+            for name in job.instruments.sequencers
+        )
         if recipe.release != version("qecloop"):
             if not (fits and _processor_fits(recipe, stored[PROCESSOR], job.programs[PROCESSOR])):
                 return self._compiled_again(recipe, stored, job)
@@ -135,7 +139,7 @@ class EmittedCircuit(NamedTuple):
             )
         for name, sequence in stored.items():
             try:
-                check_ranges(sequence.instructions(), sequence, job.circuit and job.circuit.tables)
+                check_ranges(sequence.instructions(), sequence, job.tables)
             except ProtocolError as error:
                 raise InputError(f"{meta.file(name)}: {error}") from None
         job.edited_programs = "".join(
@@ -157,10 +161,9 @@ class EmittedCircuit(NamedTuple):
 
     def _compiled_again(self, recipe: _Recipe, stored: dict[str, Sequence], job: Job) -> Job:
         """Returns `job` with a warning, unless that would drop an edit to a stored program."""
-        release = f"qecloop {recipe.release or '0.1.0'}"
+        release = f"qecloop {recipe.release}"
         for name, sequence in stored.items():
-            written = recipe.processor if name == PROCESSOR else recipe.programs
-            if written not in (None, _hash(sequence)):
+            if recipe.written_hash(name) not in (None, _hash(sequence)):
                 raise InputError(
                     f"{self.meta.file(name)} was edited after {release} wrote it, and the folder "
                     "now compiles to other programs; emit it again, and repeat the edit"
@@ -175,8 +178,8 @@ class EmittedCircuit(NamedTuple):
 
 def _processor_fits(recipe: _Recipe, stored: Sequence, compiled: Sequence) -> bool:
     """Returns whether another release's program for the processor can use this release's tables."""
-    if recipe.processor is not None:
-        return recipe.processor == _hash(compiled)
+    if written := recipe.written_hash(PROCESSOR):
+        return written == _hash(compiled)
     return _engine_calls(stored) == _engine_calls(compiled)
 
 

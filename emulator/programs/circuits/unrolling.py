@@ -28,7 +28,6 @@ class Unrolling(NamedTuple):
     sweep_bits: str = ""
     postselect: str = "tagged"
     has_gaps: bool = False  # a doubtful verdict then acts as a postselected detector
-    joins: bool = True  # verdicts that one tag names for the first time are one request
     waits_once: bool = False  # each wait takes one pass, and then the sequencers stall
 
 
@@ -38,7 +37,7 @@ class Sections:
     def __init__(self, circuit: Circuit, options: Unrolling) -> None:
         self._refuse, self._options = circuit.refuse, options
         self._choices = Choices(circuit, options.sweep_bits, options.postselect)
-        self.verdicts = Verdicts(circuit.observables, options.joins)
+        self.verdicts = Verdicts(circuit.observables)
         self.logic, self.all = self.verdicts.logic, [Section()]
         self._cutter = LayerCutter(circuit, self.all[0])
         self.layers = self._cutter.layers

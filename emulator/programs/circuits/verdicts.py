@@ -36,10 +36,10 @@ class Knowledge:
 
 
 class Verdicts:
-    """Without `joins`, each verdict has a request of its own, as a bare board needs."""
+    """Numbers a circuit's requests. Verdicts that one tag names for the first time share one."""
 
-    def __init__(self, observables: int, joins: bool) -> None:
-        self.logic, self.now, self._joins = Logic(), Knowledge(), joins
+    def __init__(self, observables: int) -> None:
+        self.logic, self.now = Logic(), Knowledge()
         self.asks: list[Ask] = []
         # By variable: its observable, or None for an order. A first verdict on k is variable k.
         self.observable_of: list[int | None] = [*range(observables)]
@@ -64,7 +64,7 @@ class Verdicts:
     def ask(self, observables: Iterable[int], guard: int) -> list[Ask]:
         """Returns the requests that ask for those verdicts wherever none has yet."""
         wanted = [each for each in observables if not self.is_asked(each, guard)]
-        joint = [each for each in wanted if self._joins and not self.may_be_asked(each, guard)]
+        joint = [each for each in wanted if not self.may_be_asked(each, guard)]
         groups = [joint] * bool(joint) + [[each] for each in wanted if each not in joint]
         return [self._add(tuple(each), guard) for each in groups]
 

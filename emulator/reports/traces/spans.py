@@ -100,7 +100,7 @@ def timeline(finished: FinishedBatch, job: Job) -> Timeline:
     wiring = {node.name: node.purpose for node in sequencers_first}
     wiring |= {DEVICE: ""} if any(span.component == DEVICE for span in spans) else {}
     completed = any(report.device.completed)
-    requests = job.circuit.decoder.plan.requests if job.circuit else []
+    requests = [request for node in job.decoders.values() for request in node.plan.requests]
     words = frozenset(
         k for r in requests for k in (r.observables if r.variables else [DECODED_WORDS])
     )

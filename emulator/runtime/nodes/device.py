@@ -76,11 +76,11 @@ class DeviceNode:
     def _for_host(self, kind: str, body: Body) -> tuple[list[str], bytes]:
         return [HOST], encode(Control(kind, DEVICE, self._run, body))
 
-    def _send(self, device: Device, turns: dict[str, Turn]) -> Outgoing:
+    def _send(self, device: Device, turns: list[tuple[str, Turn]]) -> Outgoing:
         if not turns:
             return self._finish(device)
-        outgoing = [([receiver], encode(turn, shared=True)) for receiver, turn in turns.items()]
-        turn = next(iter(turns.values()))
+        outgoing = [([listener], encode(turn, shared=True)) for listener, turn in turns]
+        _, turn = turns[0]
         if turn.number and turn.number % _PROGRESS_TURNS == 0:
             place = {"first": turn.batch.first, "turn": turn.number, "segment": turn.segment}
             outgoing.append(self._for_host("progress", place))

@@ -9,12 +9,17 @@ from msgspec import Struct
 from emulator.device.device import DeviceReport, DeviceSettings
 from emulator.device.records import PackedColumn, PackedValues
 from emulator.instruments.reports import InstrumentReport, LinkReport, Stall
-from emulator.instruments.settings import InstrumentSettings, LinkSettings, ProcessorSettings
+from emulator.instruments.settings import (
+    DecoderSettings,
+    InstrumentSettings,
+    LinkSettings,
+    ProcessorSettings,
+)
 from emulator.instruments.work_meter import WorkSums
 from emulator.runtime.boards.address import BoardPlan
 from emulator.runtime.peers.address import PeerPlan
 from protocol.batches.batch import Batch
-from protocol.wire.frames import DECODER, DEVICE, HOST, PROCESSOR
+from protocol.wire.frames import DEVICE, HOST, PROCESSOR
 
 
 class InstrumentPlan(Struct, kw_only=True):
@@ -57,17 +62,22 @@ class RingPlan:
     def nodes(self) -> dict[str, DevicePlan | InstrumentPlan]:
         return {DEVICE: self.device, **self.instruments}
 
+    @property
+    def decoders(self) -> dict[str, DecoderSettings]:
+        settings = {name: plan.settings for name, plan in self.instruments.items()}
+        return {name: own for name, own in settings.items() if isinstance(own, DecoderSettings)}
+
     def actors(self, count: int | None) -> list[list[str]]:
         """The nodes that each actor hosts.
 
         By default a rack with a decoder has one for each role. Decoding is most of its work and
-        holds Python's lock, so a second actor has a copy of the decoder, for every other batch.
+        holds Python's lock, so a second actor has a copy of each decoder, for every other batch.
         """
         roles: dict[str, list[str]] = {"device": [DEVICE]}
         for name, plan in self.instruments.items():
             roles.setdefault(plan.settings.role, []).append(name)
-        decoder = self.instruments.get(DECODER)
-        copies = [[DECODER]] if decoder and not (count or decoder.board or decoder.peer) else []
+        ours = [name for name in self.decoders if not self.instruments[name].board]
+        copies = [ours] if ours and not count else []
         count = min(count or len(roles if "decoder" in roles else self.nodes), len(self.nodes))
         # The busiest roles are the first to get an actor of their own.
         own = [role for role in ("decoder", "device", "sequencer", "receiver") if role in roles]

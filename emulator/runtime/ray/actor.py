@@ -18,7 +18,7 @@ from emulator.runtime.nodes.component import Outgoing
 from emulator.runtime.nodes.node import Node
 from emulator.runtime.nodes.plans import BatchCounter
 from emulator.runtime.ray.parcel import Parcel
-from protocol.wire.frames import DECODER, DEVICE, HOST
+from protocol.wire.frames import DEVICE, HOST
 
 _SHARED_BYTES = 100_000  # from here on Ray stores an argument, so nine readers can share one copy
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # as in malloc.h
@@ -59,8 +59,8 @@ class Actor:
     def count_with(self, counter: BatchCounter | None) -> None:
         self._nodes[DEVICE].counter = counter
 
-    def decode_with(self, parcel: Parcel) -> None:
-        self._nodes[DECODER].own_decoder = parcel.open
+    def decode_with(self, name: str, parcel: Parcel) -> None:
+        self._nodes[name].own_decoder = parcel.open
 
     def deliver(self, lane: int, addressees: Sequence[list[str]], *frames: bytes) -> None:
         """`addressees` has the names of each frame's nodes.

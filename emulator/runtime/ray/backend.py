@@ -18,7 +18,7 @@ from emulator.runtime.ray.embedded import (
     use_ray,
 )
 from emulator.runtime.ray.parcel import Parcel
-from protocol.wire.frames import DECODER, DEVICE
+from protocol.wire.frames import DEVICE
 
 _PING_S = 0.5
 _START_S = 120  # for an actor's first answer; the device's may include compiling its kernel
@@ -69,7 +69,7 @@ class RayBackend:
         self._rings: list[_ActorRing] = []
         self._pinged = 0.0
 
-    def start(self, actors: list[list[str]], silence_s: float) -> int:
+    def start(self, actors: list[list[str]], decoders: list[str], silence_s: float) -> int:
         from ray.util import placement_group
 
         self._silence_s = silence_s
@@ -79,7 +79,7 @@ class RayBackend:
             for hosted in actors:
                 name = f"the second {hosted[0]}" if hosted[0] in self._actors else hosted[0]
                 self._actors[name] = hosted
-            reserved = self._bundles(actors)
+            reserved = self._bundles(actors, decoders)
             for ring in range(self.rings):
                 strategy = "SPREAD" if self._spread else "STRICT_PACK"
                 self._rings.append(_ActorRing(placement_group(reserved, strategy)))
@@ -92,14 +92,14 @@ class RayBackend:
         """The actors that have any of these nodes."""
         return [name for name, hosted in self._actors.items() if not {*hosted}.isdisjoint(nodes)]
 
-    def _bundles(self, actors: list[list[str]]) -> list[dict[str, float]]:
+    def _bundles(self, actors: list[list[str]], decoders: list[str]) -> list[dict[str, float]]:
         import ray
 
         declared = (node["Resources"] for node in ray.nodes() if node["Alive"])  # type: ignore[no-untyped-call]
         nodes = [NodeSize(each.get("CPU", 0), each.get("memory", 0)) for each in declared]
         # On one node there is nothing to choose.
         free_cpus = ray.available_resources().get("CPU", 0) if len(nodes) > 1 else 0
-        return bundles(actors, self.rings, self._spread, nodes, free_cpus)
+        return bundles(actors, self.rings, self._spread, nodes, free_cpus, decoders)
 
     def replace(self, ring: int, names: list[str]) -> None:
         import ray
@@ -130,9 +130,9 @@ class RayBackend:
     def count_with(self, ring: int, counter: BatchCounter | None) -> None:
         self._rings[ring].members[DEVICE].handle.count_with.remote(counter)
 
-    def decode_with(self, ring: int, decoder: object) -> None:
-        for actor in self._hosting([DECODER]):
-            self._rings[ring].members[actor].handle.decode_with.remote(Parcel.of(decoder))
+    def decode_with(self, ring: int, name: str, decoder: object) -> None:
+        for actor in self._hosting([name]):
+            self._rings[ring].members[actor].handle.decode_with.remote(name, Parcel.of(decoder))
 
     def send(self, ring: int, name: str, raw: bytes) -> None:
         own = self._rings[ring]

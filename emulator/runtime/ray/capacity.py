@@ -1,10 +1,11 @@
 """What a rack reserves on a Ray cluster, and how many racks the cluster can hold."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 from emulator.common.errors import InputError
 from emulator.common.text import counted
-from protocol.wire.frames import DECODER, DEVICE
+from protocol.wire.frames import DEVICE
 
 # About what the actors take before their first batch. A large batch adds half as much again.
 _ACTOR_BYTES, _DEVICE_BYTES = 64 << 20, 192 << 20
@@ -21,10 +22,16 @@ class NodeSize(NamedTuple):
 
 
 def bundles(
-    actors: list[list[str]], racks: int, spread: bool, nodes: list[NodeSize], free_cpus: float
+    actors: list[list[str]],
+    racks: int,
+    spread: bool,
+    nodes: list[NodeSize],
+    free_cpus: float,
+    decoders: Collection[str] = (),
 ) -> list[dict[str, float]]:
     """One rack's placement group. Refuses more racks than the nodes can hold."""
-    sizes = [_DEVICE_BYTES if {DEVICE, DECODER} & {*each} else _ACTOR_BYTES for each in actors]
+    large = {DEVICE, *decoders}
+    sizes = [_ACTOR_BYTES if large.isdisjoint(hosted) else _DEVICE_BYTES for hosted in actors]
     # The caller's own work may hold every CPU, and a rack must start all the same.
     takes_cpu = free_cpus >= min(_ACTOR_CPUS * len(actors) * racks, 1)
     usable = [node for node in nodes if node.cpus or not takes_cpu]

@@ -55,7 +55,7 @@ def circuit_job(program: CircuitProgram, rack: RackChoice) -> Job:
     """Compiles a circuit whose answers must fit the bare link."""
     job = program.compile(rack)
     assert job.circuit
-    check_fits_the_link(job.circuit.decoder.plan)
+    check_fits_the_link(job.circuit.plan)
     return job
 
 
@@ -89,11 +89,11 @@ def _connecting(
             yield partial(BoardResponder, reached, limit)
         return
     assert program
-    parts = replace(program, decoder=decoder).compile(rack).circuit
-    assert parts
-    plan = parts.decoder.plan
+    tested = replace(program, decoder=decoder).compile(rack)
+    assert tested.circuit
+    plan = tested.circuit.plan
     plan.seconds = seconds
-    predictor = predictor_for(plan, None, parts.own_decoder)
+    predictor = predictor_for(plan, None, tested.own_decoder)
     predictor.before_call = limit.check
     yield partial(StreamResponder, plan, predictor)
 

@@ -88,11 +88,11 @@ class VectorMaker:
     def __init__(self, job: Job) -> None:
         assert job.circuit
         self._job, self._usual_lengths = job, job.circuit.usual_passes
-        self.plan: DecodingPlan = job.circuit.decoder.plan
+        self.plan: DecodingPlan = job.circuit.plan
         self._limit = TimeLimit()
         self.has_reference = self.plan.decoder != NO_DECODER
         self.is_matching = needs_graph(self.plan.decoder)
-        self._predictor = predictor_for(self.plan, None, job.circuit.own_decoder)
+        self._predictor = predictor_for(self.plan, None, job.own_decoder)
         self.bare, self.paths = BarePlan(self.plan), ProgramPaths(self.plan)
 
     @cached_property

@@ -73,11 +73,10 @@ def draw(
 
 def _takes_windows(job: Job) -> bool:
     """A window's model has cut faults and many observables, which a sinter decoder may refuse."""
-    if not job.circuit:
-        return False
-    settings = job.circuit.decoder
-    name = settings.plan.decoder
-    return settings.is_outside or name == NO_DECODER or needs_graph(name)
+    return any(
+        node.is_outside or node.plan.decoder == NO_DECODER or needs_graph(node.plan.decoder)
+        for node in job.decoders.values()
+    )
 
 
 def _rack(random: Random, layout: Random, rack: RackBase) -> TomlTable:
