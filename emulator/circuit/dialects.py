@@ -23,6 +23,7 @@ _ROTATIONS = _Family(
     r"C?R_?[XYZ]{1,2}|R_PAULI|U[123]?|C?P|C?PHASE|SQRT_T(_DAG)?", "a rotation", _USE_T
 )
 _T_ON_PRODUCTS = _Family(r"TPP(_DAG)?", "a T gate on a Pauli product", _USE_T)
+_LOSS = _Family(r"(\w+_)?LOSS(_\w+)?|RELOAD", "part of a model of qubit loss", _USE_LEAKAGE)
 _FAMILIES = (
     _ROTATIONS,
     _T_ON_PRODUCTS,
@@ -38,11 +39,7 @@ _FAMILIES = (
     ),
     _Family(r"EXP_VAL", "an expectation value", "remove it, or measure the product with MPP"),
     _Family(r"READOUT_NOISE", "noise on a recorded result", "write it as in M(0.01) 0"),
-    _Family(
-        r"(CORRELATED_)?LOSS|LOSS_INTERACTION|HERALD_LOSS_EVENT|RELOAD",
-        "part of a model of qubit loss",
-        _USE_LEAKAGE,
-    ),
+    _LOSS,
     _Family(
         r"LEAKAGE_INTERACTION|LEVEL_TRANSITION", "part of another model of leakage", _USE_LEAKAGE
     ),
@@ -54,6 +51,13 @@ _TAGGED_OPERATION = re.compile(r"(?:^|,)\s*+(\w++)\s*+(?=[(:,]|$)")
 _LEAKAGE_TAG = re.compile(
     r"\b(leaky<\d+>|CONDITIONED_ON_(SELF|OTHERS?|PAIR)\b|LEAKAGE_(TRANSITION_[12Z]|PROJECTION_Z"
     r"|CONTROLLED_ERROR|MEASUREMENT|DEPOLARIZE_1|SWAP|DETECTOR)\b)"
+)
+# Each simulator spells its own channels, so a tag on an identity is known by its stem.
+_CHANNELS_BY_STEM = (
+    _LOSS._replace(names=r"(?<![bg])loss|lost|reload"),
+    _Family(r"leak|seep", "part of another model of leakage", _USE_LEAKAGE),
+    _Family(r"eras(e|ure)", "part of another model of erasure", _USE_LEAKAGE),
+    _Family(r"damp|relax", "a damping channel", "write its Pauli twirl with PAULI_CHANNEL_1"),
 )
 
 
@@ -77,7 +81,15 @@ def unsimulated_tag(name: str, tag: str, arguments: tuple[float, ...]) -> str | 
     if leakage := _LEAKAGE_TAG.search(tag):
         written = f"{name}[{leakage[0][:40]}]"
         return _refusal(written, "part of another model of leakage", _USE_LEAKAGE)
-    if name not in (*_IDENTITIES, *_PRODUCT_GATES):
+    # A channel with a probability of 0 does nothing in any dialect.
+    is_off = bool(arguments) and not any(arguments) and "(" not in tag
+    if name in (*_IDENTITIES, "MPAD") and not is_off:
+        for word in re.findall(r"\w+", tag):
+            for channel in _CHANNELS_BY_STEM:
+                if re.search(channel.names, word, re.I):
+                    remedy = f"{channel.remedy}, or drop the tag if it is only a label"
+                    return _refusal(f"{name}[{word[:40]}]", channel.meaning, remedy)
+    if name not in (*_IDENTITIES, *_PRODUCT_GATES) or is_off:
         return None
     for word in _TAGGED_OPERATION.findall(tag):
         written, family = f"{name}[{word[:40]}]", _family_of(word)
@@ -86,12 +98,8 @@ def unsimulated_tag(name: str, tag: str, arguments: tuple[float, ...]) -> str | 
                 return _refusal(written, _T_ON_PRODUCTS.meaning, _USE_T)
             if family == _ROTATIONS and "(" in tag:
                 return _refusal(written, _ROTATIONS.meaning, _USE_T)
-        elif arguments and not any(arguments) and "(" not in tag:
-            continue  # a channel with a probability of 0 does nothing in any dialect
         elif word in ("T", "T_DAG"):
             return f"{written} is not how a T gate is written; write {word}, or S[T] or S_DAG[T]"
-        elif word.upper() == "LEAKAGE":
-            return _refusal(written, "part of another model of leakage", _USE_LEAKAGE)
         elif family and (family != _ROTATIONS or "(" in tag):
             return _refusal(written, family.meaning, family.remedy)
     return None
