@@ -243,3 +243,11 @@ def test_requests_and_verdicts_load_their_links(noisy, link, messages, load):
     assert short.link_loads[link] == pytest.approx(load, rel=0.02)
     assert short.bottleneck == f"{link} link"
     assert short.keeps_up == (long.reaction_ns["max"] <= short.reaction_ns["max"]) == (load < 1)
+
+
+@pytest.mark.parametrize("kind", ["windows", "stream", "decoder link"])
+def test_a_stall_for_one_verdict_does_not_hide_overloaded_rounds(noisy, period, kind):
+    circuit = memory(rounds(30)) + "TICK\nX[if=L0] 9\nM 9"
+    for load in (0.8, 1.2):
+        result = run(noisy, circuit, 1, **{"decoder": "none"} | at_load(kind, load, period))
+        assert result.keeps_up is (load < 1)

@@ -52,13 +52,21 @@ class Outlook(NamedTuple):
 
 
 class Extrapolation:
-    """`longest_wait` is the most rounds that a wait may take."""
+    """`longest_wait` is the most rounds that a wait may take.
+
+    `overloaded` has the stretches whose rounds alone give the decoder or a link a load above 1.
+    """
 
     def __init__(
-        self, program: TimedProgram, queues: Queues, work: DecoderWork, longest_wait: int
+        self,
+        program: TimedProgram,
+        queues: Queues,
+        work: DecoderWork,
+        longest_wait: int,
+        overloaded: set[int | None],
     ) -> None:
         self._program, self._queues, self._work = program, queues, work
-        self._longest_wait = longest_wait
+        self._longest_wait, self._overloaded = longest_wait, overloaded
 
     def outlook(self) -> Outlook:
         """Where the rounds' reported times are uneven, their least and most mean must agree."""
@@ -83,7 +91,9 @@ class Extrapolation:
         return highest
 
     def _with_work(self, work: DecoderWork) -> Outlook:
-        return Extrapolation(self._program, self._queues, work, self._longest_wait)._on_paths()
+        return Extrapolation(
+            self._program, self._queues, work, self._longest_wait, self._overloaded
+        )._on_paths()
 
     def _on_paths(self) -> Outlook:
         paths = self._program.paths(self._queues.counts)
@@ -96,12 +106,20 @@ class Extrapolation:
             too_few_rounds = (
                 path.rounds if path.request_places >= _PLAIN_REPEATS else path.rounds / 2
             )
-        loops = [
-            self._of_loop(self._loop_body(label), request)
+        by_label = {
+            label: self._of_loop(self._loop_body(label), request)
             for label, rounds, request in path.loops()
             if rounds > too_few_rounds
-        ]
-        cycle = path.cycle()
+        }
+        for label, outlook in by_label.items():
+            # A stall for one verdict clears any backlog, so repeating it would prove nothing.
+            if (
+                label in self._overloaded
+                and outlook.keeps_up is False
+                and not path.repeats_requests
+            ):
+                return outlook
+        loops, cycle = [*by_label.values()], path.cycle()
         if not (cycle or loops):
             return self._of_interior(path)
         if not cycle:

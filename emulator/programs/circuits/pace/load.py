@@ -61,21 +61,30 @@ class LoadModel:
     def _work_out(self, counts: Counts) -> Loads:
         work = DecoderWork(counts, self.timing, self.window, self.first_sections)
         queues = Queues(self.links, self.timing, self.window, counts)
-        extrapolation = Extrapolation(self.program, queues, work, self.longest_wait)
-        outlook, periods = extrapolation.outlook(), round_ticks(self.program, queues)
-        decoder, rates = 0.0, {link: 0.0 for link in self.links.all if link.is_limited}
-        if rates:
-            in_cycles = extrapolation.message_rates()
-            rates = {link: in_cycles.get(link, 0) for link in rates}
-        for number, stretch in [(None, self.program.whole), *self.program.stretches.items()]:
-            if not (period := periods[number]):
+        stretches = [(None, self.program.whole), *self.program.stretches.items()]
+        periods = {
+            label: period for label, period in round_ticks(self.program, queues).items() if period
+        }
+        limited = [link for link in self.links.all if link.is_limited]
+        links, overloaded = {link.name: 0.0 for link in limited}, set[int | None]()
+        for label, stretch in stretches:
+            if label not in periods:
                 continue
-            ticks = work.ticks_per_round(number) + outlook.request_ticks_per_round
-            decoder = max(decoder, ticks / period)
             messages = self.links.messages(stretch)
-            rates = {link: max(rate, messages[link] / period) for link, rate in rates.items()}
-        links = {link.name: rate * link.busy(counts) for link, rate in rates.items()}
-        return Loads(decoder, links, outlook.keeps_up, outlook.doubt)
+            busy = {link.name: messages[link] * link.busy(counts) for link in limited}
+            links = {name: max(load, busy[name] / periods[label]) for name, load in links.items()}
+            if max([work.ticks_per_round(label), *busy.values()]) > periods[label]:
+                overloaded.add(label)
+        extrapolation = Extrapolation(self.program, queues, work, self.longest_wait, overloaded)
+        outlook = extrapolation.outlook()
+        rates = extrapolation.message_rates() if limited else {}
+        for link in limited:
+            links[link.name] = max(links[link.name], rates.get(link, 0) * link.busy(counts))
+        decoder = [
+            (work.ticks_per_round(label) + outlook.request_ticks_per_round) / period
+            for label, period in periods.items()
+        ]
+        return Loads(max(decoder, default=0.0), links, outlook.keeps_up, outlook.doubt)
 
 
 @lru_cache(maxsize=1)
