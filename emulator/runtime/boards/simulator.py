@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from emulator.common.text import printable
 from emulator.runtime.boards import verilog
-from emulator.runtime.boards.complaints import complaint
+from emulator.runtime.boards.complaints import Complaints
 from protocol.wire.message import REQUEST
 
 _OURS = b"@qecloop "
@@ -48,6 +48,7 @@ class ModuleProcess:
     ) -> None:
         self._is_wanted, self._is_quiet = is_wanted, is_quiet
         self.complaint: str | None = None
+        self._complaints = Complaints()
         self._said = queue.SimpleQueue[list[str]]()
         pipes = subprocess.PIPE, subprocess.PIPE, subprocess.STDOUT
         self._process = subprocess.Popen(command, -1, None, *pipes, preexec_fn=_tie_to_parent())
@@ -107,7 +108,7 @@ class ModuleProcess:
         assert self._process.stdout
         with self._process.stdout as lines:
             for line in lines:
-                _, is_ours, raw = line.strip().rpartition(_OURS)
+                _, is_ours, raw = line.rstrip().rpartition(_OURS)
                 text = raw.decode(errors="replace")
                 if is_ours:
                     self._said.put(printable(text).split())
@@ -116,7 +117,7 @@ class ModuleProcess:
         self._said.put(["error", "has ended its simulation, owing an answer"])
 
     def _take_output(self, line: str) -> None:
-        if found := complaint(line):
+        if found := self._complaints.read(line):
             self.complaint = printable(found, _LONGEST_COMPLAINT)
             self._said.put(["error", self.complaint])
         elif not _CHATTER.search(line):
