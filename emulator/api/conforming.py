@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 from emulator.common.errors import RunError
-from emulator.common.files import PathLike, check_writable
+from emulator.common.files import PathLike, check_writable, reading_once
 from emulator.reports.notebook import html_table
 from emulator.testing import captures
 from emulator.testing.checker.history import Violation
@@ -56,6 +56,7 @@ class ConformanceReport:
         return html_table(caption, ([each.status, each.name, each.text] for each in self.cases))
 
 
+@reading_once()
 def conform(
     role: str,
     circuit: "stim.Circuit | PathLike | None" = None,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypeVar, cast
 from emulator.api.base import cancelled
 from emulator.api.studies import RackStudies
 from emulator.common.errors import InputError, check_path, check_type
-from emulator.common.files import PathLike
+from emulator.common.files import PathLike, reading_once
 from emulator.config.load import RackChoice
 from emulator.decoding.plan import DEFAULT_DECODER
 from emulator.paper.bitflip import protocols
@@ -112,6 +112,7 @@ class Rack(RackStudies):
         )
         self._runner = Runner(backend, address, racks, placement, outside, actors)
 
+    @reading_once()
     def run(
         self,
         protocol: str,
@@ -167,6 +168,7 @@ class Rack(RackStudies):
             ProtocolResult, self._execute(program.compile(self._choice.changed(settings)), options)
         )
 
+    @reading_once()
     def play(
         self,
         program: PathLike,
@@ -217,6 +219,7 @@ class Rack(RackStudies):
 
         return cast(PlayResult, self._execute(job, options, draw))
 
+    @reading_once()
     def circuit(
         self,
         circuit: "PathLike | stim.Circuit",
@@ -305,6 +308,7 @@ class Rack(RackStudies):
         options = outputs.prepare(options, shots is not None)
         return cast(CircuitResult, self._execute(job, options, outputs.finish))
 
+    @reading_once()
     def emit(self, what: "str | PathLike | stim.Circuit", out: PathLike, **options: Any) -> None:
         """Writes the programs of a protocol or a circuit into a folder, as `--emit` does.
 

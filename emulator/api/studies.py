@@ -167,6 +167,7 @@ class RackStudies(RackCore):
         with self._progress("keys") as shown:
             return planned.run(progress or shown, shown.note)
 
+    @reading_once()
     def calibrate(
         self,
         circuit: "PathLike | stim.Circuit",
@@ -195,6 +196,7 @@ class RackStudies(RackCore):
         with self._progress("shots") as shown:
             return calibrate(self._runner, program, self._choice.changed(settings), out, shown)
 
+    @reading_once()
     def paper(
         self,
         *,
@@ -214,6 +216,7 @@ class RackStudies(RackCore):
                 self._runner, load_rack(*self._choice.changed(settings)), shots, seed, out, shown
             )
 
+    @reading_once()
     def export(
         self,
         protocol: str,

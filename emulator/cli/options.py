@@ -14,6 +14,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from emulator.common.errors import InputError
+from emulator.common.files import note_input
 from emulator.config.dotted import parse_settings
 from emulator.config.load import RackChoice
 from emulator.paper.bitflip import protocols
@@ -165,6 +166,8 @@ class PeerOptions:
                 wanted = "NAME=HOST:PORT, once for each name"
                 raise InputError(f"--external must be {wanted}, got {option!r}")
             parts[name] = where
+        if self.token_file:
+            note_input(self.token_file)  # also where no outside part needs it
         return Outside(
             parts, read_token(self.token_file) if parts else "", wall_clock, pace_us, round_us
         )

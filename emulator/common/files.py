@@ -11,6 +11,7 @@ import sys
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any, BinaryIO, TypeAlias
 
@@ -19,8 +20,23 @@ from emulator.common.errors import InputError
 PathLike: TypeAlias = str | os.PathLike[str]
 
 _DRAFT = re.compile(r"\.qecloop-(\d+)-[0-9a-f]{12}")  # with the number of the writing process
-_inputs: ContextVar[dict[str, bytes]] = ContextVar("inputs")
 _SCRATCH_PREFIX, _SCRATCH_OWNER = "qec", "qecloop-owner"
+
+
+@dataclass
+class _CommandFiles:
+    """The files of one command, by their absolute paths."""
+
+    contents: dict[str, bytes] = field(default_factory=dict)  # that `read_input` has read
+    inputs: set[str] = field(default_factory=set)
+    unwritten_outputs: set[str] = field(default_factory=set)
+
+
+_command_files: ContextVar[_CommandFiles] = ContextVar("command_files")
+
+
+def _files() -> _CommandFiles:
+    return _command_files.get(_CommandFiles())
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
@@ -37,24 +53,47 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
 
 @contextlib.contextmanager
 def reading_once() -> Iterator[None]:
-    """Within it, `read_input` reads a file only once, so it may be a pipe, or change later."""
-    token = _inputs.set(_inputs.get({}))
+    """Within it, `read_input` reads a file only once, so it may be a pipe, or change later.
+
+    No output may then overwrite an input, whichever of the two is named first.
+    """
+    token = _command_files.set(_files())
     try:
         yield
     finally:
-        _inputs.reset(token)
+        _command_files.reset(token)
 
 
 def read_input(path: PathLike, limit: int) -> bytes:
-    known, key = _inputs.get({}), os.path.abspath(path)
+    note_input(path)
+    known, key = _files().contents, os.path.abspath(path)
     if key not in known or len(known[key]) > limit:
         known[key] = read_bytes(path, limit)
     return known[key]
 
 
 def files_read() -> list[str]:
-    """Returns the paths that `read_input` has read within `reading_once`."""
-    return list(_inputs.get({}))
+    """Returns the paths of the inputs so far within `reading_once`."""
+    return list(_files().inputs)
+
+
+def note_input(path: PathLike) -> None:
+    """Protects a file that is read in another way than by `read_input`."""
+    check_distinct([path], _files().unwritten_outputs)
+    _files().inputs.add(os.path.abspath(path))
+
+
+def is_input(path: PathLike) -> bool:
+    return _identity(path) in map(_identity, files_read())
+
+
+def _identity(path: PathLike) -> object:
+    """Returns a value that is equal for all names of a file, through links of either kind."""
+    try:
+        status = os.stat(path)
+    except OSError:
+        return os.path.realpath(path)
+    return status.st_dev, status.st_ino
 
 
 def check_writable(path: PathLike) -> None:
@@ -74,6 +113,8 @@ def check_writable(path: PathLike) -> None:
         tempfile.TemporaryFile(dir=folder).close()  # permissions alone do not tell, as for root
     except OSError:
         raise InputError(f"{path}: the folder {folder} is not writable; choose another") from None
+    check_distinct([path], files_read())
+    _files().unwritten_outputs.add(os.path.abspath(path))
 
 
 def check_folder(path: PathLike, names: Iterable[str]) -> None:
@@ -85,9 +126,9 @@ def check_folder(path: PathLike, names: Iterable[str]) -> None:
 
 def check_distinct(outputs: Iterable[PathLike], inputs: Iterable[PathLike] = ()) -> None:
     """Refuses an output that would overwrite an input or another output."""
-    taken = {os.path.realpath(path) for path in inputs}
+    taken = {_identity(path) for path in inputs}
     for path in outputs:
-        target = os.path.realpath(path)
+        target = _identity(path)
         if target in taken and not is_device(Path(path)):
             raise InputError(
                 f"two options name the same file, {path}, and one would overwrite it; change one"
@@ -99,6 +140,7 @@ def remove_outdated(folder: Path, pattern: str, written: Iterable[str]) -> None:
     """Removes the older outputs whose names match `pattern`, apart from those in `written`."""
     for name in set(os.listdir(folder)).difference(written):
         if re.fullmatch(pattern, name):
+            check_distinct([folder / name], files_read())
             try:
                 (folder / name).unlink()
             except OSError as error:
@@ -205,6 +247,7 @@ def replacing(path: PathLike, durable: bool = False) -> Iterator[BinaryIO]:
                 os.fsync(file.fileno())
         if not in_place:
             draft.replace(target)
+            _files().unwritten_outputs.discard(os.path.abspath(path))
         if durable and not in_place:
             _sync_folder(target.parent)
     except OSError as error:

@@ -2,11 +2,13 @@
 
 import hashlib
 import inspect
+import sys
 from pathlib import Path
 from typing import NamedTuple
 
 from emulator.circuit.tree import Circuit
 from emulator.common.errors import InputError
+from emulator.common.files import note_input
 from emulator.decoding.plan import DEFAULT_DECODER, NO_DECODER, OUTSIDE_DECODER, DecodingPlan
 from emulator.decoding.stream import StreamDecoder
 
@@ -53,7 +55,12 @@ def choose_decoder(chosen: object, has_board: bool) -> DecoderChoice:
         return DecoderChoice(NO_DECODER, has_board)
     from emulator.decoding.finding import thread_for
 
-    return thread_for(chosen).run(lambda: _inspected(chosen, has_board))
+    choice = thread_for(chosen).run(lambda: _inspected(chosen, has_board))
+    module, is_imported, _ = choice.name.partition(":")
+    source = getattr(sys.modules.get(module.removesuffix(".py")), "__file__", None)
+    if is_imported and source:
+        note_input(source)
+    return choice
 
 
 def _inspected(chosen: object, has_board: bool) -> DecoderChoice:

@@ -37,7 +37,7 @@ class SinterTask(Struct, frozen=True):
         described = json.dumps([self.identity, self.decoder, metadata], sort_keys=True)
         return sinter.TaskStats(
             strong_id=hashlib.sha256(described.encode()).hexdigest(),
-            decoder=self.decoder,
+            decoder=self.decoder.encode(errors="backslashreplace").decode(),  # may name a file
             json_metadata=metadata,
             shots=counts["shots"],
             errors=counts["logical_errors"],

@@ -7,6 +7,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
+import sinter
 
 from emulator.programs.circuits.experiments import Experiment
 from emulator.runtime.boards import simulation
@@ -246,7 +247,14 @@ module guarded(input clk, rst, s_axis_tvalid, input [63:0] s_axis_tdata,
     if (is_asked) assert (fault[0] != 3);
     if (!rst && m_axis_tvalid && fault[0] == 4) $error("with the answer");
     if (is_asked && fault[0] == 5) $warning("only a warning");
-    if (is_asked && fault[0] == 5) $display("ERROR: count is 0");
+    if (is_asked && fault[0] == 5) begin
+      $display("ERROR: count is 0");
+      $display("ERROR: fifo.v:12: was not seen\\n%%Error: fifo.v:12: nor was this");
+      $display("$readmemh: Unable to open spare.hex for reading, so the defaults stay");
+      $warning("ERROR: fifo.v:12: is still only a warning");
+    end
+    if (is_asked && fault[0] == 7) begin $write("unfinished "); $error("first\\nsecond"); end
+    if (is_asked && fault[0] == 8) $readmemh("absent-é.hex", answers);
   end
   final if (fault[0] == 6) $error("at the very end");
 endmodule
@@ -265,7 +273,7 @@ def test_a_modules_errors_and_bad_memory_files_fail_the_run(monkeypatch, simulat
         return built
 
     monkeypatch.setattr(simulation, "build", build_once)
-    Path("mine.v").write_text(GUARDED)
+    Path("mine.v").write_text(GUARDED, "utf-8")
     address = f"verilog:mine.v,simulator={simulator}"
     for fault, answers, said in [
         (0, FULL, None),
@@ -276,6 +284,9 @@ def test_a_modules_errors_and_bad_memory_files_fail_the_run(monkeypatch, simulat
         (3, FULL, r"has reported an error at mine\.v:17"),
         (4, FULL, "with the answer"),
         (6, FULL, "at the very end"),
+        (7, FULL, r"has reported an error at mine\.v:\d+: .*first"),
+        (8, FULL, "cannot open (a|the) memory file"),
+        (0, "0\nq\n", r"has reported an error at .*answers\.hex"),
         (0, None, r"cannot open the memory file answers\.hex"),
         (0, "0\n0\n", r"answers\.hex, which ends before the memory is full"),
         (0, "", r"answers\.hex, which ends before the memory is full"),
@@ -307,3 +318,24 @@ def test_a_guard_that_fires_only_when_rounds_come_back_to_back_fails_no_run():
     guard = 'if (left > 2 * WORK) $error("too much at once");\n    running <='
     guarded = with_module(WORKER.replace("running <=", guard))
     assert guarded.decoder_load == with_module(WORKER).decoder_load > 0.4
+
+
+def test_sinter_gets_a_row_for_a_module_whose_name_is_not_utf8():
+    name = os.fsdecode(b"mine\xff.v")
+    Path(name).write_text(WORKER)
+    Path("c.stim").write_text(Path(repetition(3, 2)).read_text())
+    options = "--shots", 2, "--backend", "local", "--external", f"decoder=verilog:{name}"
+    assert cli("circuit", "c.stim", *options, "--sinter", "rows.csv").exit_code == 0
+    (row,) = sinter.read_stats_from_csv_files("rows.csv")
+    assert (row.shots, "mine\\udcff.v" in row.decoder) == (2, True)
+
+
+@pytest.mark.parametrize("target", ["mine.v", "alias.vcd", "c.stim", "answers.hex"])
+def test_a_waveform_overwrites_no_input(target):
+    files = {"mine.v": GUARDED, "c.stim": Path(repetition(3, 2)).read_text(), "answers.hex": FULL}
+    for name, text in files.items():
+        Path(name).write_text(text, "utf-8")
+    os.link("mine.v", "alias.vcd")
+    address = f"decoder=verilog:mine.v,dump={target}"
+    assert "same file" in refused("circuit", "c.stim", "--backend", "local", "--external", address)
+    assert files == {name: Path(name).read_text("utf-8") for name in files}

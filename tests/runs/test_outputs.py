@@ -3,6 +3,8 @@
 import csv
 import json
 import os
+import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -188,3 +190,59 @@ def test_a_decoder_is_found_in_a_working_folder_that_is_not_utf_8(monkeypatch):
     words = "circuit", "../plain.stim", *LOCAL, "--shots", 50
     theirs = cli_json(*words, "--decoder", "beside_latin_1:DECODER")
     assert theirs["digest"] == cli_json(*words)["digest"]
+
+
+INPUTS = {
+    "in.stim": "R 0\nTICK\nREPEAT 3 {\nX_ERROR(0.1) 0\nM 0\nTICK\n}\nDETECTOR rec[-1] rec[-2]\n"
+    "DETECTOR rec[-3]\nOBSERVABLE_INCLUDE(0) rec[-1]\n",
+    "rack.toml": "latency.link_ns = 400\n",
+    "in.dem": "error(0.1) D0 L0\nerror(0.1) D1 L0\nerror(0.1) L0\n",
+    "in.01": "000\n111\n",
+    "in.b8": "\0\7",
+    "token": "a-token-that-is-long-enough\n",
+    "own_matching.py": "import sinter\nmatching = sinter.BUILT_IN_DECODERS['pymatching']\n",
+    "checks.py": "def check_nothing(history):\n    return True\n",
+    "cases.toml": '[[scenario]]\nprotocol = "dec"\n',
+}
+CIRCUIT = "in.stim --rack rack.toml --prior in.dem --decoder own_matching:matching"
+RUN_OUTPUTS = "--out o.npz", "--capture o.bin", "--trace o.json"
+# Each command with its inputs, and its options for outputs. A name with a slash is in a folder.
+COMMANDS = {
+    f"circuit {CIRCUIT} --replay in.01 --token-file token": (
+        *RUN_OUTPUTS,
+        "--detections o.01",
+        "--sinter o.csv",
+    ),
+    f"circuit {CIRCUIT}": ("--emit o/circuit-source.stim", "--emit o/circuit-prior.dem"),
+    "run dec --rack rack.toml --token-file token": RUN_OUTPUTS,
+    f"play {ROOT}/examples/rabi --rack rack.toml": ("--plot o.png",),
+    "calibrate in.stim --rack rack.toml --replay in.b8": ("--out o.dem",),
+    f"sweep {CIRCUIT} --vary decoder.job_ns=1": ("--out o/sweep.csv", "--out o/sweep.png"),
+    f"budget {CIRCUIT} --find decoder.job_ns": ("--out o/budget.json",),
+    "graph in.stim --rack rack.toml --prior in.dem": ("--out o/graph.json", "--out o/edges.hex"),
+    "export dec --rack rack.toml": ("--out o/circuit.stim",),
+    "paper --rack rack.toml": ("--out o/index.html",),
+    "stress --file cases.toml --invariants checks.py": ("--junit o.xml",),
+    "stress --circuit in.stim --rack rack.toml": ("--junit o.xml",),
+    "conform decoder in.stim --decoder own_matching:matching": ("--junit o.xml",),
+}
+
+
+@pytest.mark.parametrize("link", [os.symlink, os.link])
+@pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command.split()[0])
+def test_no_output_overwrites_an_input_through_a_link(command, link, monkeypatch):
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    monkeypatch.delitem(sys.modules, "own_matching", raising=False)
+    for name, text in INPUTS.items():
+        Path(name).write_text(text)
+    words = command.split()
+    words += [] if words[0] in ("graph", "conform") else ["--backend", "local"]
+    for source in (name for name in INPUTS if name.removesuffix(".py") in command):
+        for option, output in map(str.split, COMMANDS[command]):
+            shutil.rmtree("o", ignore_errors=True)
+            Path("o").mkdir()
+            link(Path(source).absolute(), output)
+            said = cli(*words, option, output.split("/")[0]).output
+            assert "same file" in said or "sinter's header" in said, (source, output)
+            assert Path(source).read_text() == INPUTS[source]
+            Path(output).unlink()

@@ -9,7 +9,7 @@ from typing import Any
 
 from emulator.common.documents import SQLITE_HEADER
 from emulator.common.errors import InputError
-from emulator.common.files import PathLike
+from emulator.common.files import PathLike, note_input
 from emulator.paper.qgl.pickles import read_plain_dict
 
 MAX_BYTES = 256 << 20
@@ -95,6 +95,7 @@ _Rows = dict[Any, dict[str, Any]]  # by id
 
 def _read_tables(path: Path) -> dict[str, _Rows]:
     remedy = "give the .sqlite file that QGL's ChannelLibrary opens"
+    note_input(path)
     with path.open("rb") as file:
         header = file.read(len(SQLITE_HEADER))
     if header != SQLITE_HEADER:

@@ -19,7 +19,7 @@ from emulator.circuit.tree import Block, Circuit, SweepBit
 from emulator.common.bits import Packed, pack_bits
 from emulator.common.documents import read_text
 from emulator.common.errors import InputError
-from emulator.common.files import PathLike
+from emulator.common.files import PathLike, note_input
 from emulator.common.text import counted
 from emulator.programs.circuits.noise import without_noise
 from emulator.programs.circuits.shot_files import format_of
@@ -147,6 +147,7 @@ def _each_result_a_detector(block: Block, writer: StimWriter) -> Iterator[str]:
 
 def _saved(path: Any) -> tuple[Packed, NDArray[np.int64]]:
     """Reads the results from what `--out` has saved."""
+    note_input(path)
     try:
         with np.load(path, allow_pickle=False) as saved:
             rows, counts = saved["measurements"], saved["measurement_count"]
@@ -191,6 +192,7 @@ def _read_lines(path: Any, count: int | None = None, noun: str = "") -> tuple[Pa
 
 def _lines(path: PathLike) -> Iterator[bytes]:
     """A plain file may have any size. One with a byte order mark is decoded first."""
+    note_input(path)
     try:
         with open(path, "rb") as file:
             is_plain = re.fullmatch(rb"[01]*\r?\n?[01]*", file.read(4)) is not None
@@ -218,6 +220,7 @@ def _rows(given: RecordedShots, option: str, count: int, noun: str) -> Packed:
 
 def _read_file(path: PathLike, option: str, count: int, noun: str) -> Packed:
     """Reads a file with `count` bits of the kind `noun` for each shot."""
+    note_input(path)
     ending = format_of(path, option)
     mismatch = f"the circuit has {counted(count, noun)}; check that the two belong together"
     try:

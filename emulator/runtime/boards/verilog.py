@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 from emulator.common.documents import read_text
 from emulator.common.errors import InputError
-from emulator.common.files import check_writable
+from emulator.common.files import check_writable, note_input
 from emulator.common.text import nearest
 from emulator.runtime.boards import modules
 from emulator.runtime.boards.address import VerilogBoard
@@ -25,6 +25,7 @@ _TESTBENCH = Path(__file__).with_name("testbench.v")
 _PROGRAMS = {"icarus": "iverilog", "verilator": "verilator"}
 # In Verilator's C++: a memory's depth and lowest address, in a $readmem that has no last address.
 _OPEN_ENDED_READ = re.compile(r"(VL_READMEM_N\(\w+, \d+, (\d+), (\d+),[^;]*)~0ULL\);")
+_READ_FILE = re.compile(r'(?:`include|\$readmem[hb]\s*\()\s*"([^"\0]+)"')
 _NEEDED = ("clock", "in_data", "in_valid", "out_data", "out_valid")
 # What the testbench connects to a port, with the names that the port may have, in either case.
 _PORTS = (
@@ -72,7 +73,10 @@ class _Build:
             for number, file in enumerate(board.files)
         }
         for copy, file in self._copies.items():
-            copy.write_text(read_text(file), "utf-8")
+            copy.write_text(text := read_text(file), "utf-8")
+            for name in _READ_FILE.findall(text):
+                for path in filter(os.path.isfile, (Path(name), Path(file).parent / name)):
+                    note_input(path)
         self._macros, self._output = folder / "macros.v", folder / "board"
 
     def command(self, memories: Memories) -> list[str]:

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from emulator.common.files import make_folder, write_file
+from emulator.common.files import is_input, make_folder, write_file
 from emulator.common.randomness import stream_key
 from emulator.common.text import Json
 from emulator.testing.junit import CaseOutcome
@@ -55,7 +55,8 @@ def campaign(
         text = to_toml(scenario)
         stem = re.sub(r"[^\w-]", "_", scenario.name)[:60]
         path = make_folder(folder) / f"{stem}-{stream_key(text) >> 40:06x}.toml"
-        write_file(path, text)
+        if not is_input(path):  # as it is when a saved failure is replayed
+            write_file(path, text)
         replay = shlex.join(["qecloop", "stress", "--file", str(path), *flags])
         outcome.status, outcome.check = "failed", violation.check
         outcome.text = f"{violation.text}\nseed {scenario.seed}; replay: {replay}"
