@@ -1,14 +1,16 @@
 """Reads the TOML and JSON files that people write, and explains their usual mistakes."""
 
 import contextlib
+import io
 import json
 import re
 import tomllib
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 from emulator.common.errors import InputError, InputWarning
-from emulator.common.files import PathLike, read_input
+from emulator.common.files import PathLike, note_input, read_input
 from emulator.common.text import TomlTable, printable
 
 MAX_TEXT_BYTES = 16 << 20
@@ -63,17 +65,31 @@ _SLIPS = [
 ]
 
 
+def _as_text(file: "io.BufferedReader[Any]") -> io.TextIOWrapper:
+    # This tells UTF-8, UTF-16 and UTF-32 apart by rule, with or without a byte order mark.
+    # Statistical detectors such as charset-normalizer take short UTF-8 files for other encodings.
+    return io.TextIOWrapper(file, json.detect_encoding(file.peek(4)[:4]), errors="replace")
+
+
 def _decode(path: PathLike, limit: int = MAX_TEXT_BYTES) -> str:
     raw = read_input(path, limit)
     if raw.startswith(SQLITE_HEADER):
         remedy = "`qecloop config --from-qgl` makes a rack file from a channel library"
         raise InputError(f"{path}: this is an SQLite file, not text; {remedy}")
-    # This tells UTF-8, UTF-16 and UTF-32 apart by rule, with or without a byte order mark.
-    # Statistical detectors such as charset-normalizer take short UTF-8 files for other encodings.
-    text = raw.decode(json.detect_encoding(raw), errors="replace")
+    text = _as_text(io.BufferedReader(io.BytesIO(raw))).read()
     if _UNDECODABLE in text and "\0" in text:
         raise InputError(f"{path}: this is not text; save it as UTF-8")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return text
+
+
+def read_lines(path: PathLike) -> Iterator[str]:
+    """Yields the lines of a file of any size."""
+    note_input(path)
+    try:
+        with open(path, "rb") as file, _as_text(file) as lines:
+            yield from lines
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; check the path") from None
 
 
 def read_text(path: PathLike, limit: int = MAX_TEXT_BYTES) -> str:

@@ -46,3 +46,12 @@ def test_a_file_of_another_circuit_is_refused(noisy, tmp_path, name, text):
 def test_a_circuit_with_no_detector_has_empty_rows(noisy, tmp_path, ending):
     run(noisy, "M 0", 2, detections=tmp_path / f"d.{ending}", observables=tmp_path / "o.b8")
     assert (tmp_path / f"d.{ending}").read_bytes() == {"b8": b"", "hits": b"\n\n"}[ending]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_a_01_file_may_have_any_encoding_and_line_end(noisy, tmp_path, encoding, newline):
+    path = tmp_path / "shots.01"
+    path.write_text("01\n11\n00\n", encoding, newline=newline)
+    result = noisy.circuit(stim.Circuit("H 0 1\nM 0 1"), replay=path, records=True)
+    assert result.records["measurements"][:, 0].tolist() == [2, 3, 0]

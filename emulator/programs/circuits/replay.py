@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -17,7 +16,7 @@ from emulator.circuit.for_stim import StimWriter
 from emulator.circuit.gates import Kind, kind_of
 from emulator.circuit.tree import Block, Circuit, SweepBit
 from emulator.common.bits import Packed, pack_bits
-from emulator.common.documents import read_text
+from emulator.common.documents import read_lines
 from emulator.common.errors import InputError
 from emulator.common.files import PathLike, note_input
 from emulator.common.text import counted
@@ -171,10 +170,10 @@ def _read_lines(path: Any, count: int | None = None, noun: str = "") -> tuple[Pa
     With `count`, each shot must have so many bits of the kind `noun`.
     """
     shots, lengths = list[bytes](), list[int]()
-    for number, line in enumerate(map(bytes.strip, _lines(path)), 1):
+    for number, line in enumerate(map(str.strip, read_lines(path)), 1):
         if not line:
             continue
-        if line.strip(b"01"):
+        if line.strip("01"):
             raise InputError(f"{path}, line {number}: a shot must be digits 0 or 1; check the file")
         if count is not None and len(line) != count:
             raise InputError(
@@ -188,18 +187,6 @@ def _read_lines(path: Any, count: int | None = None, noun: str = "") -> tuple[Pa
     width = max(map(len, shots))
     packed = b"".join(shot.ljust(width, b"\0") for shot in shots)
     return np.frombuffer(packed, np.uint8).reshape(-1, width), np.array(lengths)
-
-
-def _lines(path: PathLike) -> Iterator[bytes]:
-    """A plain file may have any size. One with a byte order mark is decoded first."""
-    note_input(path)
-    try:
-        with open(path, "rb") as file:
-            is_plain = re.fullmatch(rb"[01]*\r?\n?[01]*", file.read(4)) is not None
-            file.seek(0)
-            yield from file if is_plain else read_text(path).encode().splitlines()
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}; check the path") from None
 
 
 def _rows(given: RecordedShots, option: str, count: int, noun: str) -> Packed:
