@@ -12,7 +12,9 @@ from pathlib import Path
 from emulator.common.text import TomlTable
 from emulator.config.faults import RECOVERY_KEYS
 from emulator.config.writing import to_toml
-from emulator.programs.job import Job
+from emulator.decoding.plan import DEFAULT_DECODER, NO_DECODER
+from emulator.device.stabilizer.settings import StabilizerSettings
+from emulator.programs.job import Counts, Job
 from emulator.runs.identity import UNHASHED_TABLES, Identity, program_bytes, set_keys
 from emulator.runs.progress import FIRST_RELEASE
 from emulator.runs.store import read_saved
@@ -70,3 +72,29 @@ def notes_same_circuit(stopped_run: Path, job: Job) -> bool:
             and set_keys(rack).items() <= set_keys(tomllib.loads(to_toml(job.rack))).items()
         )
     return False
+
+
+def gave_other_results(job: Job, counts: Counts) -> bool:
+    """Returns whether 0.1.0 may have simulated, decoded or scored a circuit's shots otherwise.
+
+    `counts` are those of its finished shots. Equal programs do not show this, as feedback, leakage
+    and the rest are the work of the device, the links and the decoder.
+    """
+    if not (job.circuit and isinstance(device := job.simulator, StabilizerSettings)):
+        return False
+    facts, layers = job.circuit_facts, job.circuit.plan.layers
+    has_feedback = any(line.look_back for layer in layers for line in layer.lines)
+    has_faults = job.rack.faults.injected
+    return any(
+        (
+            has_feedback and facts.noise == "circuit",
+            device.may_leak,
+            device.observable_words,
+            device.slots,
+            has_faults and (len(job.circuit.plan.requests) > 1 or device.barriers),
+            facts.decoder not in (DEFAULT_DECODER, NO_DECODER),
+            facts.window,
+            facts.measured_time,
+            not has_faults and any(key[0] == "failure" for key in counts),
+        )
+    )

@@ -211,8 +211,8 @@ class RunRecorder:
             self.state.seed = found.state.seed
             text = (
                 f"has played the {counted(found.state.shots, 'shot')} of {found.path} again from "
-                "their seed, as qecloop 0.1.0 made them from other programs than the circuit now "
-                "compiles to; that file is left as it was, and may be deleted"
+                "their seed, as qecloop 0.1.0 compiled, simulated or decoded this circuit in "
+                "another way; that file is left as it was, and may be deleted"
             )
             self._job.warnings.append(RunWarning("run", text))
             return None

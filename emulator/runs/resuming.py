@@ -19,6 +19,7 @@ class Resumed(NamedTuple):
 
     One of 0.1.0 names its circuit only by a hash of compiled programs. If the circuit now compiles
     to others, nothing shows that the stored shots are this circuit's, so they are not `trusted`.
+    Nor are they where that release may have given other results.
     """
 
     path: Path
@@ -40,6 +41,8 @@ def choose_checkpoint(stem: Path, job: Job, fresh: RunProgress, options: Options
             trusted = state.job in hashes
             is_same_job = trusted or _may_be_same_circuit(path, state, job, is_named)
             _check_fit(path, state, fresh, options, is_same_job)
+            if state.job != fresh.job and first_release.gave_other_results(job, state.counts):
+                trusted = False
             fitting.append(Resumed(path, state, trusted))
         except InputError as error:
             if path in own_paths:

@@ -171,3 +171,11 @@ def test_a_calibrated_prior_opens(sample):
     sample("prior")
     result = cli_json("circuit", "circuit.stim", "--prior", "calibrated.dem", *LOCAL, *SHOTS)
     assert (result["prior"], result["completed"]) == ("calibrated.dem", 60)
+
+
+@pytest.mark.parametrize("name", ["feedback", "pauli-targets", "leakage"])
+def test_shots_whose_results_have_changed_are_not_mixed_with_new_ones(sample, name):
+    command, before = sample(name), Path("stopped.partial.npz").read_bytes()
+    result = cli_json(*command, "--out", "stopped.npz", "--resume")
+    assert result["digest"] == cli_json(*command)["digest"]
+    assert Path("stopped.partial.npz").read_bytes() == before
