@@ -104,14 +104,6 @@ def test_a_detector_that_t_makes_random_is_refused(ideal):
         run(ideal, "RX 0\nS[T] 0\nMY 0\nDETECTOR rec[-1]")
 
 
-def test_the_width_is_that_of_the_order_of_play(ideal):
-    text = "".join(f"H {q}\nS[T] {q}\nMX {q}\n{{}}\n" for q in range(30))
-    with pytest.raises(InputError, match=r"a width of 30.*limits.active_qubits is 16"):
-        run(ideal, text.replace("{}", ""))
-    apart = run(ideal, text.replace("{}", "TICK"), records=True)
-    assert_near(bits(apart, "measurements").mean(), np.sin(np.pi / 8) ** 2, 60_000)
-
-
 @pytest.mark.parametrize(
     ("name", "steps"),
     [("teleport-t", 1), ("teleport-t", 2), ("teleport-t", 7), ("teleport-t-as-s", 3)],

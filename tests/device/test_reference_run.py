@@ -7,6 +7,7 @@ import stim
 
 from emulator.circuit.operation import Operation, Target, on_qubits
 from emulator.device.stabilizer.reference import ReferenceRuns
+from emulator.device.stabilizer.subsystems import Stretch
 
 QUBITS = range(6)
 
@@ -41,7 +42,8 @@ def in_turn(operations):
 def test_joined_shares_give_the_results_and_state_of_one_qubit_at_a_time(seed):
     draw = random.Random(seed)
     for _ in range(40):
-        operations, runs = [*random_operations(draw)], ReferenceRuns({q: q for q in QUBITS}, 0)
-        change = runs.follow(runs.ground, "all", operations)
-        ours = change.results.astype(bool).tolist(), change.state.simulator.canonical_stabilizers()
-        assert ours == in_turn(operations)
+        operations, runs = tuple(random_operations(draw)), ReferenceRuns()
+        change = runs.follow(runs.product(len(QUBITS), ()), Stretch(operations))
+        results, stabilizers = in_turn(operations)
+        assert change.ones == [place for place, is_one in enumerate(results) if is_one]
+        assert change.state.simulator.canonical_stabilizers() == stabilizers

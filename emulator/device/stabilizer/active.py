@@ -1,113 +1,254 @@
 """The part of a reference run that T gates have taken out of the stabilizer states.
 
-A shot's state is F V v. F is its Pauli frame, v is its vector of 2^width amplitudes, and V is a
-Clifford map from those *active qubits* into the circuit's, which all shots share. The tableau holds
-V by entangling each active qubit with a *slot*: one of the tableau's first qubits. A product P of
-the circuit's qubits then acts as Q on v exactly if P, times Q transposed on the slots, is a
-stabilizer.
+A shot's state is F V v. F is its Pauli frame, v is the state of its *active qubits*, and V is a
+Clifford map from those into the circuit's qubits, which shots share. The tableau holds V by
+entangling each active qubit with a *slot*: a further qubit after the circuit's. A product P of the
+circuit's qubits then acts as Q on v exactly if P, times Q transposed on the slots, is a stabilizer.
+
+v is a tensor product of *clusters*, each with a vector of amplitudes. An active qubit starts as a
+cluster by itself, and clusters merge only when one Q acts on several.
 """
 
-from typing import NamedTuple
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from itertools import count
+from typing import NamedTuple, TypeAlias
 
 import stim
 
+from emulator.circuit.operation import Group, Target
 
-class TooWideError(ValueError):
-    """A T gate needs one more active qubit than there are slots."""
+
+class Cluster(NamedTuple):
+    """The name of a vector of 2^width amplitudes. No two clusters of one state have the same."""
+
+    qubit: int  # that of the rotation which began it, until another rotation begins a cluster there
+    ordinal: int  # tells the clusters of one qubit apart
+    width: int
+
+    def on(self, qubits: Sequence[int]) -> "Cluster":
+        """Returns the same cluster, with qubit k renamed to `qubits[k]`."""
+        return Cluster(qubits[self.qubit], self.ordinal, self.width)
+
+    @property
+    def shrunk(self) -> "Cluster":
+        """The cluster that is left when one of its active qubits is dropped."""
+        return Cluster(self.qubit, self.ordinal, self.width - 1)
 
 
 class VectorPauli(NamedTuple):
-    """The operator i^turns X^x Z^z on a vector of 2^width amplitudes. Bit k is active qubit k."""
+    """The operator i^turns X^x Z^z on a cluster's vector. Bit k is its active qubit k."""
 
-    width: int
     x: int
     z: int
     turns: int
 
 
 class Rotation(NamedTuple):
-    """A T gate on `qubit`, as exp(-i pi/8 pauli). An X in a shot's frame turns it the other way."""
+    """A rotation of `qubit` about Z, as exp(-i angle/2 pauli). An X in a frame reverses it."""
 
-    qubit: int
+    cluster: Cluster
     pauli: VectorPauli
-    grows: bool  # the last active qubit is new, and starts in 0
+    qubit: int
+    angle: float
+    is_new: bool  # the cluster is one new active qubit, which starts in 0
+
+    def on(self, qubits: Sequence[int]) -> "Rotation":
+        return self._replace(cluster=self.cluster.on(qubits), qubit=qubits[self.qubit])
 
 
 class Projection(NamedTuple):
-    """A measurement of `pauli`, after which the active qubit `pivot` is dropped.
+    """A measurement of `pauli`, after which the cluster's active qubit `pivot` is dropped.
 
-    The reference run takes the result 0. A shot that draws 1 gets `flip` into its frame, which has
-    one of _XYZ for each of the circuit's qubits.
+    The reference run takes the result 0. A shot that draws 1 gets `flip` into its frame.
     """
 
+    cluster: Cluster
     pauli: VectorPauli
     pivot: int
-    flip: str
+    flip: Group
+
+    def on(self, qubits: Sequence[int]) -> "Projection":
+        flip = tuple(Target(qubits[target.qubit], target.pauli) for target in self.flip)
+        return self._replace(cluster=self.cluster.on(qubits), flip=flip)
+
+
+class Merge(NamedTuple):
+    """The tensor product of two clusters. The active qubits of `low` become the lower bits."""
+
+    low: Cluster
+    high: Cluster
+
+    def on(self, qubits: Sequence[int]) -> "Merge":
+        return Merge(self.low.on(qubits), self.high.on(qubits))
+
+    @property
+    def cluster(self) -> Cluster:
+        return self.low._replace(width=self.low.width + self.high.width)
+
+
+class Renaming(NamedTuple):
+    """A cluster's vector goes unchanged to another name."""
+
+    old: Cluster
+    cluster: Cluster
+
+    def on(self, qubits: Sequence[int]) -> "Renaming":
+        return Renaming(self.old.on(qubits), self.cluster.on(qubits))
+
+
+VectorStep: TypeAlias = Rotation | Projection | Merge | Renaming
+Slots: TypeAlias = dict[Cluster, tuple[int, ...]]  # the slot of each active qubit of each cluster
+
+
+class _SlotPauli(NamedTuple):
+    """A signed Pauli product on the active qubits, which are named by their slots."""
+
+    xs: frozenset[int]
+    zs: frozenset[int]
+    is_negative: bool
 
 
 class ActiveQubits:
-    """Changes a tableau whose first `width` of `slots` qubits are entangled with active ones."""
+    """Changes a tableau of so many of the circuit's `qubits`, followed by the slots."""
 
-    def __init__(self, simulator: stim.TableauSimulator, slots: int, width: int) -> None:
-        self.simulator, self._slots, self.width = simulator, slots, width
+    def __init__(self, simulator: stim.TableauSimulator, qubits: int, slots: Slots) -> None:
+        self.simulator, self.qubits, self.slots = simulator, qubits, dict(slots)
 
-    def rotate(self, qubit: int, is_inverse: bool) -> Rotation | None:
-        """Plays a T gate on a qubit of the tableau. Returns None if that only adds a phase."""
+    def rotate(self, qubit: int, angle: float) -> Iterator[VectorStep]:
+        """Rotates a qubit about Z. Yields nothing if that only adds a phase."""
         if self.simulator.peek_z(qubit):
-            return None
-        found = self._on_vector(stim.PauliString(f"Z{qubit}"))
-        if found is None:
-            if self.width == self._slots:
-                raise TooWideError
-            self.simulator.h(self.width)
-            self.simulator.cz(self.width, qubit)
-            self.width += 1
-        pauli = found or VectorPauli(self.width, 1 << (self.width - 1), 0, 0)
-        turns = (pauli.turns + 2 * is_inverse) % 4
-        return Rotation(qubit - self._slots, pauli._replace(turns=turns), found is None)
+            return
+        if on_slots := self._on_slots(stim.PauliString(f"Z{qubit}")):
+            cluster, pauli = yield from self._on_one_cluster(on_slots)
+            yield Rotation(cluster, pauli, qubit, angle, is_new=False)
+            return
+        for older in sorted(cluster for cluster in self.slots if cluster.qubit == qubit):
+            yield from self._rename(older)
+        slot, cluster = self.simulator.num_qubits, self._new_name(qubit, 1)
+        self.simulator.h(slot)
+        self.simulator.cz(slot, qubit)
+        self.slots[cluster] = (slot,)
+        yield Rotation(cluster, VectorPauli(1, 0, 0), qubit, angle, is_new=True)
 
-    def project(self, product: stim.PauliString) -> Projection | None:
+    def project(self, product: stim.PauliString) -> Iterator[VectorStep]:
         """Prepares the measurement of a product whose result the tableau does not fix.
 
-        Returns None if the vector has no say in it. Either way the tableau then finds it random.
+        Yields nothing if no vector has a say in it. Either way the tableau then finds it random.
         """
-        simulator = self.simulator
-        if (pauli := self._on_vector(product)) is None:
-            return None
+        if not (on_slots := self._on_slots(product)):
+            return
+        cluster, pauli = yield from self._on_one_cluster(on_slots)
         pivot = (pauli.x or pauli.z).bit_length() - 1
-        # The canonical stabilizers begin with each slot's X and Z. Either flips the result, if it
-        # anticommutes with the measurement.
-        flip = simulator.canonical_stabilizers()[2 * pivot + bool(pauli.x)][self._slots :]
+        slots = self.slots.pop(cluster)
+        # The pivot's Z or X flips the result, if it anticommutes with the measurement.
+        flip = self._on_qubits(slots[pivot], "Z" if pauli.x else "X")
         if not pauli.x:
-            simulator.h(pivot)
-        simulator.postselect_z(pivot, desired_value=False)
-        self.width -= 1
-        for slot in range(pivot, self.width):
-            simulator.swap(slot, slot + 1)
-        return Projection(pauli, pivot, str(flip)[1:])
+            self.simulator.h(slots[pivot])
+        self.simulator.postselect_z(slots[pivot], desired_value=False)
+        if cluster.width > 1:
+            self.slots[cluster.shrunk] = slots[:pivot] + slots[pivot + 1 :]
+        self._remove_slot(slots[pivot])
+        yield Projection(cluster, pauli, pivot, flip)
 
-    def _on_vector(self, product: stim.PauliString) -> VectorPauli | None:
-        """Returns how a product acts on the vector, or None if it leads out of V's range."""
-        inverse, width = self.simulator.current_inverse_tableau(), self.width
-        product = product * stim.PauliString(len(inverse))
-        basis = list[tuple[int, int]]()
+    def _new_name(self, qubit: int, width: int) -> Cluster:
+        taken = {cluster.ordinal for cluster in self.slots if cluster.qubit == qubit}
+        return Cluster(qubit, next(number for number in count() if number not in taken), width)
 
-        def reduced(pauli: stim.PauliString, factors: int) -> tuple[int, int]:
-            """A stabilizer is a product that the inverse tableau maps to Zs alone."""
-            xs = int.from_bytes(pauli.to_numpy(bit_packed=True)[0].tobytes())
-            for other, theirs in basis:
-                if xs ^ other < xs:
-                    xs, factors = xs ^ other, factors ^ theirs
-            return xs, factors
+    def _rename(self, cluster: Cluster) -> Iterator[Renaming]:
+        """Names a cluster after a qubit that holds it now.
 
-        for slot in range(width):
-            basis.append(reduced(inverse.x_output(slot), 1 << slot))
-            basis.append(reduced(inverse.z_output(slot), 1 << (width + slot)))
-        left, factors = reduced(inverse(product), 0)
-        if left:
-            return None
-        z, x = divmod(factors, 1 << width)
-        on_slots = "".join("_XZY"[(x >> n & 1) + 2 * (z >> n & 1)] for n in range(width))
-        sign = self.simulator.peek_observable_expectation(product * stim.PauliString(on_slots))
+        A cluster stays in the subsystem of its name. Without this, a qubit that makes the magic
+        states for many patches would keep all those patches in one subsystem.
+        """
+        qubit = self._on_qubits(self.slots[cluster][0], "Z")[0].qubit
+        if qubit != cluster.qubit:
+            renamed = self._new_name(qubit, cluster.width)
+            self.slots[renamed] = self.slots.pop(cluster)
+            yield Renaming(cluster, renamed)
+
+    def _remove_slot(self, slot: int) -> None:
+        """Gives the last slot the place of one that is no longer entangled."""
+        last = self.simulator.num_qubits - 1
+        if slot != last:
+            self.simulator.swap(slot, last)
+            for cluster, slots in self.slots.items():
+                self.slots[cluster] = tuple(slot if old == last else old for old in slots)
+        self.simulator.set_num_qubits(last)
+
+    def _on_one_cluster(
+        self, pauli: _SlotPauli
+    ) -> Generator[Merge, None, tuple[Cluster, VectorPauli]]:
+        """Merges the clusters that a product acts on. Returns the result, and the product on it."""
+        support = pauli.xs | pauli.zs
+        cluster, *others = sorted(name for name, own in self.slots.items() if support & {*own})
+        for other in others:
+            merge = Merge(cluster, other)
+            self.slots[merge.cluster] = self.slots.pop(cluster) + self.slots.pop(other)
+            cluster = merge.cluster
+            yield merge
+        slots = self.slots[cluster]
+        x = sum(1 << bit for bit, slot in enumerate(slots) if slot in pauli.xs)
+        z = sum(1 << bit for bit, slot in enumerate(slots) if slot in pauli.zs)
         # Y is iXZ, and its transpose is -iXZ.
-        return VectorPauli(width, x, z, (3 * (x & z).bit_count() + 2 * (sign < 0)) % 4)
+        return cluster, VectorPauli(x, z, (3 * (x & z).bit_count() + 2 * pauli.is_negative) % 4)
+
+    def _on_slots(self, product: stim.PauliString) -> _SlotPauli | None:
+        """Returns how a product acts on the active qubits, or None if it leads out of V's range."""
+        if not self.slots:
+            return None
+        inverse = self.simulator.current_inverse_tableau()
+        slots, product = range(self.qubits, len(inverse)), product * stim.PauliString(len(inverse))
+        # A stabilizer is a product that the inverse tableau maps to Zs alone.
+        images = [*map(inverse.x_output, slots), *map(inverse.z_output, slots)]
+        factors = _terms_of_sum(map(_x_bits, images), _x_bits(inverse(product)))
+        if factors is None:
+            return None
+        xs = frozenset(slots[place] for place in factors if place < len(slots))
+        zs = frozenset(slots[place - len(slots)] for place in factors if place >= len(slots))
+        for slot in xs | zs:
+            product[slot] = "_XZY"[(slot in xs) + 2 * (slot in zs)]
+        return _SlotPauli(xs, zs, self.simulator.peek_observable_expectation(product) < 0)
+
+    def _on_qubits(self, slot: int, pauli: str) -> Group:
+        """Returns a product of the circuit's qubits that acts as `pauli` on one active qubit.
+
+        It comes from the canonical stabilizers, so it depends only on the state.
+        """
+        stabilizers = self.simulator.canonical_stabilizers()
+        wanted = stim.PauliString(self.simulator.num_qubits)
+        wanted[slot] = pauli
+        on_slots = (_all_bits(stabilizer[self.qubits :]) for stabilizer in stabilizers)
+        factors = _terms_of_sum(on_slots, _all_bits(wanted[self.qubits :]))
+        assert factors is not None, "every slot is maximally entangled with the circuit's qubits"
+        for place in factors:
+            wanted *= stabilizers[place]
+        return tuple(Target(qubit, "_XYZ"[wanted[qubit]]) for qubit in wanted.pauli_indices())
+
+
+def _x_bits(product: stim.PauliString) -> int:
+    return int.from_bytes(product.to_numpy(bit_packed=True)[0].tobytes())
+
+
+def _all_bits(product: stim.PauliString) -> int:
+    xs, zs = product.to_numpy(bit_packed=True)
+    return int.from_bytes(xs.tobytes() + zs.tobytes())
+
+
+def _terms_of_sum(rows: Iterable[int], total: int) -> list[int] | None:
+    """Returns the places of rows of bits whose XOR is `total`, or None if there are none.
+
+    It never uses a row that is a sum of earlier ones, so the answer is unique.
+    """
+    basis = dict[int, tuple[int, int]]()  # by highest bit: a sum of rows, and which rows those are
+
+    def reduced(bits: int, terms: int) -> tuple[int, int]:
+        while known := basis.get(bits.bit_length()):
+            bits, terms = bits ^ known[0], terms ^ known[1]
+        return bits, terms
+
+    for place, row in enumerate(rows):
+        bits, terms = reduced(row, 1 << place)
+        if bits:
+            basis[bits.bit_length()] = bits, terms
+    left, terms = reduced(total, 0)
+    return None if left else [place for place in range(terms.bit_length()) if terms >> place & 1]

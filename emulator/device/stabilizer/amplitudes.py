@@ -1,6 +1,6 @@
-"""The kernel's arithmetic on one shot's vector. `active.py` says what the vector stands for.
+"""The kernel's arithmetic on the vector of one cluster. `active.py` says what that stands for.
 
-Each function takes the operator Q = i^turns X^x Z^z, and uses the first 2^width amplitudes.
+Q is the operator i^turns X^x Z^z, and a vector has 2^width amplitudes.
 """
 
 import math
@@ -12,7 +12,6 @@ from emulator.common.compiling import at, compiled
 
 Vector = NDArray[np.complex128]
 
-_COS, _SIN = math.cos(math.pi / 8), math.sin(math.pi / 8)
 _IMPOSSIBLE = 1e-12  # a smaller chance is what rounding has left of 0
 
 
@@ -38,29 +37,37 @@ def _with_zero(index: int, bit: int) -> int:
 
 
 @compiled
-def rotate(vector: Vector, width: int, x: int, z: int, turns: int) -> None:
-    """Applies exp(-i pi/8 Q)."""
-    factor = _phase(turns + 3) * _SIN
+def rotate(vector: Vector, width: int, x: int, z: int, turns: int, cos: float, sin: float) -> None:
+    """Applies cos - i sin Q."""
+    factor = _phase(turns + 3) * sin
     if not x:
         for index in range(1 << width):
-            vector[at(index)] *= _COS + factor * _sign(index & z)
+            vector[at(index)] *= cos + factor * _sign(index & z)
         return
     opposite = _sign(x & z)
     for half in range(1 << (width - 1)):
         index = _with_zero(half, x & -x)
         own, other = vector[at(index)], vector[at(index ^ x)]
         signed = factor * _sign(index & z)
-        vector[at(index)] = _COS * own + signed * opposite * other
-        vector[at(index ^ x)] = _COS * other + signed * own
+        vector[at(index)] = cos * own + signed * opposite * other
+        vector[at(index ^ x)] = cos * other + signed * own
+
+
+@compiled
+def merge(low: Vector, high: Vector, product: Vector) -> None:
+    """Writes the tensor product of two vectors."""
+    for upper in range(len(high)):
+        for lower in range(len(low)):
+            product[at(upper * len(low) + lower)] = high[at(upper)] * low[at(lower)]
 
 
 @compiled
 def project(
-    vector: Vector, width: int, x: int, z: int, turns: int, pivot: int, draw: float
+    vector: Vector, width: int, x: int, z: int, turns: int, pivot: int, draw: float, rest: Vector
 ) -> bool:
-    """Measures Q by a draw from 0 to 1, drops the qubit `pivot`, and returns whether Q was -1.
+    """Measures Q by a draw from 0 to 1, and returns whether it was -1.
 
-    The pivot is the highest bit of x, or else of z. So no amplitude is read after it is replaced.
+    `rest` gets the state without the qubit `pivot`, which is a bit of x, or else of z.
     """
     phase, total, bit = _phase(turns), 0j, 1 << pivot
     for index in range(1 << width):
@@ -74,9 +81,9 @@ def project(
             kept = vector[at(index)] + phase * _sign((index ^ x) & z) * vector[at(index ^ x)]
         else:
             kept = vector[at(index if phase.real * _sign(index & z) > 0 else index | bit)]
-        vector[at(half)] = kept
+        rest[at(half)] = kept
         norm += kept.real**2 + kept.imag**2
     scale = 1 / math.sqrt(norm)
     for half in range(1 << (width - 1)):
-        vector[at(half)] *= scale
+        rest[at(half)] *= scale
     return is_one

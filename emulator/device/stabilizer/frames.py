@@ -1,5 +1,7 @@
 """A batch's Pauli frames, and the calls to the kernel that change them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,7 +11,7 @@ from protocol.batches.batch import Batch
 from protocol.batches.column import Column
 from protocol.batches.shots import Shots
 
-_NO_REFERENCE = np.empty(0, np.uint8)
+_NO_REFERENCE = np.empty(0, np.int64)
 
 
 class PauliFrames:
@@ -23,9 +25,9 @@ class PauliFrames:
         budgets = -np.log1p(-(2.0**-53) * (mix(counters) >> np.uint64(11)))
         bits = np.zeros((tiles, rows, TILE_WORDS), np.uint64)
         hashes, rounds = np.zeros(self._padded, np.uint64), np.zeros(batch.count, np.int64)
-        vectors = np.ones((batch.count, 1), np.complex128)
+        vectors = np.empty(0, np.complex128)
         self._frames = Frames(bits, counters, budgets, hashes, rounds, vectors)
-        self._stalls = np.zeros(batch.count)
+        self._stalls, self._amplitudes = np.zeros(batch.count), 0
 
     @property
     def hashes(self) -> NDArray[np.uint64]:
@@ -35,11 +37,16 @@ class PauliFrames:
         """Of shape (words, shots), with room for whole tiles."""
         return np.zeros((words, self._padded), np.uint32)
 
-    def widen(self, width: int) -> None:
-        """Makes room for so many active qubits."""
-        if (lacking := (1 << width) - self._frames.vectors.shape[1]) > 0:
-            vectors = np.pad(self._frames.vectors, ((0, 0), (0, lacking)))
+    def make_room(self, amplitudes: int) -> None:
+        """Makes room for so many amplitudes in each shot."""
+        old, size = self._frames.vectors, amplitudes * self._batch.count
+        if size > len(old):
+            # It doubles, so that copying stays cheap. Pages that are never written cost nothing.
+            vectors = np.empty(max(size, 2 * len(old)), np.complex128)
+            used = self._amplitudes * self._batch.count
+            vectors[:used] = old[:used]
             self._frames = self._frames._replace(vectors=vectors)
+        self._amplitudes = amplitudes
 
     def decay(self, shots: Shots, code: NDArray[np.int64], ticks: Column) -> None:
         self._stalls[:] = ticks if isinstance(ticks, int) else ticks.at(None)
@@ -49,15 +56,22 @@ class PauliFrames:
         self,
         shots: Shots,
         code: NDArray[np.int64],
-        reference: NDArray[np.uint8] = _NO_REFERENCE,
+        reference: NDArray[np.int64] = _NO_REFERENCE,
+        subsets: Sequence[Shots] = (),
         results: NDArray[np.uint32] | None = None,
     ) -> None:
-        """Fills in `results`, in which only the entries of `shots` then mean anything."""
-        chosen = np.frombuffer(bytearray(shots.to_bytes(self._padded // 8, "little")), "<u8")
+        """Fills in `results`, in which only the entries of `shots` then mean anything.
+
+        The code and `reference` name `subsets` of the shots by their places.
+        """
+        packed = (own.to_bytes(self._padded // 8, "little") for own in (shots, *subsets))
+        sets = np.frombuffer(bytearray().join(packed), "<u8")
+        sets = sets.reshape(1 + len(subsets), -1, TILE_WORDS)
         work = Work(
             code=code,
             numbers=code.view(np.float64),
-            chosen=chosen.reshape(-1, TILE_WORDS),
+            chosen=sets[0],
+            subsets=sets[1:],
             reference=reference,
             stalls=self._stalls,
             results=self.blank_results(0) if results is None else results,

@@ -13,21 +13,22 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from emulator.common.compiling import GOLDEN, Kernel, at, compiled, mix
-from emulator.device.stabilizer.amplitudes import project, rotate
+from emulator.device.stabilizer.amplitudes import Vector, merge, project, rotate
 
 # The code is a row of entries: one of these, a count of the numbers that follow, and those.
 XOR = 0  # pairs of rows; the second is added to the first
 CLEAR = 1  # rows
 FLIP = 2  # rows
 RANDOM = 3  # rows, which get fresh random bits
-REFERENCE = 4  # rows, each flipped if the reference run's next result is 1
+REFERENCE = 4  # rows, each flipped in the shots whose reference run has 1 as its next result
 EXCLUDE = 5  # two rows; the first loses the bits of the second, which then gains the rest
 NOISE = 6  # hazard, rows per site, outcomes; each outcome's bound and flips; the sites' rows
 DECAY = 7  # 1 / T1 and 1 / T2 in ticks, then X rows, each followed in the frames by its Z row
 READ = 8  # the first of 32 rows, which are cleared and become the next word of results
 HASH = 9  # no numbers; adds that word to each shot's hash
-ROTATE = 10  # an X row, whether the vector grows, and a VectorPauli
-PROJECT = 11  # a row, flipped where the result is 1; the pivot, and a VectorPauli
+# An entry on the vectors begins with the number of a set of shots, a vector's offset and its width.
+ROTATE = 10  # then a VectorPauli, an X row, the angle, and whether the vector is new
+PROJECT = 11  # then a VectorPauli, a row to flip where the result is 1, the pivot, the new offset
 WHERE = (
     12  # as NOISE, but with a chance for the hazard, in the shots whose site has its first row set
 )
@@ -36,6 +37,8 @@ DURING = (
     14  # two rows and two rounds; the first row gets the second's bits from one up to the other
 )
 NEXT_ROUND = 15  # no numbers; counts a round
+MERGE = 16  # as ROTATE begins, and then the offset and width of another vector, and the new offset
+COPY = 17  # as ROTATE begins, and then the new offset
 
 TILE_WORDS = 16  # a tile's rows stay in the cache for the whole code
 TILE_SHOTS = 64 * TILE_WORDS
@@ -52,7 +55,7 @@ class Frames(NamedTuple):
     budgets: NDArray[np.float64]  # by shot, the hazard that it survives before its next fault
     hashes: Words  # by shot, of all its results
     rounds: NDArray[np.int64]  # by shot, those that NEXT_ROUND has counted
-    vectors: NDArray[np.complex128]  # by shot, the amplitudes of the active qubits
+    vectors: Vector  # for each offset that a cluster has, its vector in every shot
 
 
 class Work(NamedTuple):
@@ -61,7 +64,8 @@ class Work(NamedTuple):
     code: NDArray[np.int64]
     numbers: NDArray[np.float64]  # the same memory, for the entries that are no integers
     chosen: Words  # the shots that it is for, of shape (tiles, TILE_WORDS)
-    reference: NDArray[np.uint8]
+    subsets: Words  # of those shots, each of that shape. The first is empty.
+    reference: NDArray[np.int64]  # by result, the number of the subset in which it is 1
     stalls: NDArray[np.float64]  # by shot, the ticks of a DECAY
     results: NDArray[np.uint32]  # of shape (words, shots)
     members: NDArray[np.int64]  # scratch for a tile's chosen shots
@@ -175,16 +179,22 @@ def _noise(frames: Frames, work: Work, tile: int, start: int, end: int) -> None:
 
 
 @compiled
-def _list_set(frames: Frames, work: Work, tile: int, row: int) -> int:
-    """Lists the chosen shots that have the row set as `work.marked`, and returns their count."""
+def _list_among(work: Work, tile: int, shots: Words) -> int:
+    """Lists those of a tile's `shots` that are chosen as `work.marked`, and returns their count."""
     count = 0
     for word in range(TILE_WORDS):
-        bits = frames.rows[at(tile), at(row), at(word)] & work.chosen[at(tile), at(word)]
+        bits = shots[at(word)] & work.chosen[at(tile), at(word)]
         while bits:
             work.marked[at(count)] = tile * TILE_SHOTS + 64 * word + np.int64(trailing_zeros(bits))
             bits &= bits - _ONE
             count += 1
     return count
+
+
+@compiled
+def _list_set(frames: Frames, work: Work, tile: int, row: int) -> int:
+    """Lists the chosen shots that have the row set as `work.marked`, and returns their count."""
+    return _list_among(work, tile, frames.rows[at(tile), at(row)])
 
 
 @compiled
@@ -216,18 +226,67 @@ def _during(frames: Frames, work: Work, tile: int, start: int) -> None:
 
 
 @compiled
-def _on_vectors(frames: Frames, work: Work, members: int, op: int, start: int) -> None:
-    row, option, width = work.code[start], work.code[start + 1], work.code[start + 2]
-    x, z, turns = work.code[start + 3], work.code[start + 4], work.code[start + 5]
+def _span(frames: Frames, shot: int, offset: int, width: int) -> slice:
+    """Returns where one shot's vector lies among all the amplitudes."""
+    start = offset * len(frames.rounds) + (shot << width)
+    return slice(start, start + (1 << width))
+
+
+@compiled
+def _rotate(frames: Frames, work: Work, members: int, start: int) -> None:
+    offset, width, x, z, turns, row = work.code[start : start + 6]
+    cos, sin = math.cos(work.numbers[start + 6] / 2), math.sin(work.numbers[start + 6] / 2)
     for member in range(members):
-        shot = work.members[at(member)]
-        vector = frames.vectors[at(shot)]
-        if op == ROTATE:
-            for index in range(1 << (width - 1), (1 << width) * option):
-                vector[at(index)] = 0
-            rotate(vector, width, x, z, turns + 2 * _is_set(frames, row, shot))
-        elif project(vector, width, x, z, turns, option, _uniform(frames.counters, shot)):
+        shot = work.marked[at(member)]
+        vector = frames.vectors[_span(frames, shot, offset, width)]
+        if work.code[start + 7]:
+            vector[0], vector[1] = 1, 0
+        rotate(vector, width, x, z, turns + 2 * _is_set(frames, row, shot), cos, sin)
+
+
+@compiled
+def _project(frames: Frames, work: Work, members: int, start: int) -> None:
+    offset, width, x, z, turns, row, pivot, new_offset = work.code[start : start + 8]
+    for member in range(members):
+        shot = work.marked[at(member)]
+        vector = frames.vectors[_span(frames, shot, offset, width)]
+        rest = frames.vectors[_span(frames, shot, new_offset, width - 1)]
+        if project(vector, width, x, z, turns, pivot, _uniform(frames.counters, shot), rest):
             _flip_one(frames, row, shot)
+
+
+@compiled
+def _merge(frames: Frames, work: Work, members: int, start: int) -> None:
+    offset, width, other_offset, other_width, new_offset = work.code[start : start + 5]
+    for member in range(members):
+        shot = work.marked[at(member)]
+        low = frames.vectors[_span(frames, shot, offset, width)]
+        high = frames.vectors[_span(frames, shot, other_offset, other_width)]
+        merge(low, high, frames.vectors[_span(frames, shot, new_offset, width + other_width)])
+
+
+@compiled
+def _copy(frames: Frames, work: Work, members: int, start: int) -> None:
+    offset, width, new_offset = work.code[start : start + 3]
+    for member in range(members):
+        shot = work.marked[at(member)]
+        vector = frames.vectors[_span(frames, shot, offset, width)]
+        copy = frames.vectors[_span(frames, shot, new_offset, width)]
+        for index in range(len(vector)):
+            copy[at(index)] = vector[at(index)]
+
+
+@compiled
+def _on_vectors(frames: Frames, work: Work, tile: int, op: int, start: int) -> None:
+    members = _list_among(work, tile, work.subsets[at(work.code[start]), at(tile)])
+    if op == ROTATE:
+        _rotate(frames, work, members, start + 1)
+    elif op == PROJECT:
+        _project(frames, work, members, start + 1)
+    elif op == MERGE:
+        _merge(frames, work, members, start + 1)
+    else:
+        _copy(frames, work, members, start + 1)
 
 
 @compiled
@@ -322,6 +381,16 @@ def _on_rows(rows: Words, chosen: Words, work: Work, op: int, start: int, end: i
 
 
 @compiled
+def _add_reference(frames: Frames, work: Work, tile: int, start: int, end: int, first: int) -> None:
+    """`first` is the place of the entry's first result among those of the reference run."""
+    for place in range(start, end):
+        subset = work.reference[at(first + place - start)]
+        if subset:
+            ones = work.subsets[at(subset), at(tile)]
+            _on_rows(frames.rows[tile], ones, work, FLIP, place, place + 1)
+
+
+@compiled
 def _list_members(work: Work, tile: int) -> int:
     members = 0
     for place in range(TILE_SHOTS):
@@ -351,8 +420,8 @@ def run_code(frames: Frames, work: Work) -> None:
             elif op == NEXT_ROUND:
                 for member in range(members):
                     frames.rounds[at(work.members[at(member)])] += 1
-            elif op in (ROTATE, PROJECT):
-                _on_vectors(frames, work, members, op, start)
+            elif op in (ROTATE, PROJECT, MERGE, COPY):
+                _on_vectors(frames, work, tile, op, start)
             elif op == RANDOM:
                 _random(frames, work, tile, start, end)
             elif op == READ:
@@ -361,9 +430,7 @@ def run_code(frames: Frames, work: Work) -> None:
                 _hash(frames, work, tile, result)
                 result += 1
             elif op == REFERENCE:
-                for place in range(start, end):
-                    if work.reference[at(references + place - start)]:
-                        _on_rows(frames.rows[tile], work.chosen[tile], work, FLIP, place, place + 1)
+                _add_reference(frames, work, tile, start, end, references)
                 references += end - start
             else:
                 _on_rows(frames.rows[tile], work.chosen[tile], work, op, start, end)

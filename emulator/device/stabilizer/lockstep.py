@@ -10,12 +10,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 from operator import or_
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from emulator.device.simulator import Hold
+from emulator.device.stabilizer.settings import SharedStep
 from emulator.device.stabilizer.step_tables import StepTables, Waveforms
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, first, later, sooner
@@ -37,6 +38,9 @@ class _Run:
     shots: Shots
     start: Column
     waveforms: Waveforms
+
+
+_Cohort: TypeAlias = tuple[Shots, dict[str, _Run]]  # shots that have the same run next on each line
 
 
 class DueSteps(NamedTuple):
@@ -72,19 +76,30 @@ class Lockstep:
         self._runs[line] += (_Run(train.shots, train.time + offset, own) for offset, own in runs)
 
     def take(self, shots: Shots) -> Iterator[DueSteps]:
-        """In order for each shot. The caller performs each before it asks for the next.
+        """Yields the steps that are due, in order for each shot. The caller performs each in turn.
 
-        Shots that leave a wait are put off while others are still in it, so that all go on as one
-        group. That changes no time of theirs. `put_off` then has them.
+        Shots are put off so that they go on in large groups, which changes no time of theirs. Those
+        that leave a wait are put off while others are still in it. Those that come to a decision
+        are put off until all have come to one, and the earliest decision goes first. `put_off`
+        then has the shots that must wait for the next turn.
         """
-        self.put_off = served = 0
+        self.put_off, served, moving = 0, 0, shots
         while cohorts := self._cohorts(shots & ~self.failed):
-            if in_waits := [each for each in cohorts if self._is_in_wait(each[1])]:
+            shots = _shots_of(cohorts)
+            if in_waits := [cohort for cohort in cohorts if self._next(cohort).wait is not None]:
                 cohorts = in_waits
                 served |= _shots_of(cohorts)
-            elif early := self._early(_shots_of(cohorts), served):
+            elif early := self._early(shots, served):
                 self.put_off, shots = self.put_off | early, shots & ~early
                 continue
+            elif plain := [cohort for cohort in cohorts if self._next(cohort).decision is None]:
+                cohorts = plain
+            elif moving & ~shots & ~self.failed:
+                self.put_off |= shots
+                return
+            else:
+                earliest = min(self._next(cohort).decision or 0 for cohort in cohorts)
+                cohorts = [cohort for cohort in cohorts if self._next(cohort).decision == earliest]
             for own, heads in cohorts:
                 for part, playing in self._playing(own, heads):
                     count, is_full = self._common_steps(playing)
@@ -103,11 +118,11 @@ class Lockstep:
             self.failed |= shots
             self.failures[reason] = self.failures.get(reason, 0) | shots
 
-    def _cohorts(self, shots: Shots) -> list[tuple[Shots, dict[str, _Run]]]:
+    def _cohorts(self, shots: Shots) -> list[_Cohort]:
         """The shots, by the run that is next on each line. Those that lack one are left out."""
-        cohorts: list[tuple[Shots, dict[str, _Run]]] = [(shots, {})]
+        cohorts: list[_Cohort] = [(shots, {})]
         for line in self._runs:
-            runs, refined = self._join_heads(line), []
+            runs, refined = self._join_heads(line, shots), []
             for left, heads in cohorts:
                 for run in runs:
                     if own := run.shots & left:
@@ -117,10 +132,18 @@ class Lockstep:
             cohorts = refined
         return cohorts
 
-    def _join_heads(self, line: str) -> list[_Run]:
-        """Joins the runs that are alike and next for their shots. Returns the line's runs."""
-        runs, alike, seen = list[_Run](), dict[bytes, list[_Run]](), 0
-        for run in (each for each in self._runs[line] if each.shots & ~self.failed):
+    def _join_heads(self, line: str, shots: Shots) -> list[_Run]:
+        """Joins the runs that are alike and next for their shots.
+
+        Returns the line's first runs, as far as the last that is next for one of `shots`.
+        """
+        runs, alike, seen, count = list[_Run](), dict[bytes, list[_Run]](), 0, 0
+        for run in self._runs[line]:
+            if not shots & ~seen:
+                break
+            count += 1
+            if not run.shots & ~self.failed:
+                continue
             if run.shots & seen or len(run.waveforms) > _STEPS_AT_ONCE:
                 runs.append(run)
             else:
@@ -130,22 +153,24 @@ class Lockstep:
             if others:
                 head.start = self._batch.join((run.shots, run.start) for run in (head, *others))
                 head.shots = reduce(or_, (run.shots for run in others), head.shots)
-        self._runs[line] = [each[0] for each in alike.values()] + runs
-        return self._runs[line]
+        runs[:0] = [head for head, *_ in alike.values()]
+        self._runs[line][:count] = runs
+        return runs
 
     def _early(self, due: Shots, served: Shots) -> Shots:
         """Returns those of `due` whose wait goes on in other shots, which this turn has served."""
         staying = served & ~due & ~self.put_off & ~self.failed
         return due & reduce(or_, (own for own in self._in_wait.values() if own & staying), 0)
 
-    def _is_in_wait(self, heads: dict[str, _Run]) -> bool:
-        step = self._first_step(*next(iter(heads.items())))
-        return self._tables.settings.steps[step].wait is not None
+    def _next(self, cohort: _Cohort) -> SharedStep:
+        """Returns the step that a cohort has next on the first line."""
+        line, run = next(iter(cohort[1].items()))
+        return self._tables.settings.steps[self._first_step(line, run)]
 
     def _first_step(self, line: str, run: _Run) -> int:
         return int(self._tables.step_of[line][run.waveforms[0]])
 
-    def _playing(self, shots: Shots, heads: dict[str, _Run]) -> list[tuple[Shots, dict[str, _Run]]]:
+    def _playing(self, shots: Shots, heads: dict[str, _Run]) -> list[_Cohort]:
         """If the lines differ, one that starts only after another's step has left that step out."""
         steps = {line: self._first_step(line, run) for line, run in heads.items()}
         if len(set(steps.values())) == 1:
@@ -212,5 +237,5 @@ class Lockstep:
         return self._batch.where(shots & self._begun, later(start - end, 0), 0)
 
 
-def _shots_of(cohorts: list[tuple[Shots, dict[str, _Run]]]) -> Shots:
+def _shots_of(cohorts: list[_Cohort]) -> Shots:
     return reduce(or_, (shots for shots, _ in cohorts))

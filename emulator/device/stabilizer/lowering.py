@@ -10,7 +10,7 @@ from emulator.circuit.gates import CORRELATED, T_GATES, Kind, basis_of, kind_of,
 from emulator.circuit.operation import Group, Operation
 from emulator.common.bursts import ErrorBurst
 from emulator.device.stabilizer import kernel
-from emulator.device.stabilizer.active import Projection, Rotation
+from emulator.device.stabilizer.active import Merge, Renaming, Rotation, VectorStep
 from emulator.device.stabilizer.entries import (
     Code,
     as_integer,
@@ -113,15 +113,24 @@ class RowLayout:
             yield from depolarize_where(sites, each.error)
         yield from (kernel.NEXT_ROUND, 0) if bursts else ()
 
-    def vector_step(self, step: Rotation | Projection) -> Code:
-        if isinstance(step, Rotation):
-            yield from entry(kernel.ROTATE, [2 * step.qubit, step.grows, *step.pauli])
+    def vector_step(self, step: VectorStep, subset: int, offsets: Sequence[int]) -> Code:
+        """`subset` is the number of its shots, and `offsets` are as `VectorMemory` gives them."""
+        if isinstance(step, Merge):
+            low, high, product = offsets
+            numbers = subset, low, step.low.width, high, step.high.width, product
+            yield from entry(kernel.MERGE, numbers)
             return
-        flips = [_FLIPS.get(pauli, 0) for pauli in step.flip]
-        rows = (2 * n + half for n, own in enumerate(flips) for half in (0, 1) if own >> half & 1)
+        if isinstance(step, Renaming):
+            yield from entry(kernel.COPY, [subset, offsets[0], step.cluster.width, offsets[1]])
+            return
+        head = subset, offsets[0], step.cluster.width, *step.pauli
+        if isinstance(step, Rotation):
+            row = 2 * self.numbers[step.qubit]
+            yield from entry(kernel.ROTATE, [*head, row, as_integer(step.angle), step.is_new])
+            return
         yield from entry(kernel.CLEAR, [self._scratch])
-        yield from entry(kernel.PROJECT, [self._scratch, step.pivot, *step.pauli])
-        yield from entry(kernel.XOR, (n for row in rows for n in (row, self._scratch)))
+        yield from entry(kernel.PROJECT, [*head, self._scratch, step.pivot, offsets[1]])
+        yield from entry(kernel.XOR, self._apply(self._scratch, step.flip, ""))
 
     def decay(self, lifetimes: Lifetimes, qubits: Sequence[int]) -> Code:
         *rates, relaxing = (1 / (us * 1000 * TICKS_PER_NS) for us in lifetimes)
@@ -138,7 +147,7 @@ class RowLayout:
             yield from self._pauli_targets(operation)
         elif kind == Kind.PAULI:
             pauli = operation.stand_in().name[0]
-            flipped = (row for each in operation.groups for row in self._flipped(each, pauli))
+            flipped = (row for each in operation.groups for row in self.flipped(each, pauli))
             yield from entry(kernel.FLIP, flipped)
         elif kind == Kind.UNITARY:
             yield from self._unitary(operation)
@@ -154,7 +163,7 @@ class RowLayout:
     def _both_rows(self, group: Group) -> list[int]:
         return [2 * self.numbers[each.qubit] + half for each in group for half in (0, 1)]
 
-    def _flipped(self, group: Group, basis: str) -> list[int]:
+    def flipped(self, group: Group, basis: str) -> list[int]:
         """The rows that the group's Pauli product flips. Plain qubits take `basis`."""
         return [
             2 * self.numbers[each.qubit] + half
@@ -165,11 +174,11 @@ class RowLayout:
 
     def _sense(self, row: int, group: Group, basis: str) -> list[int]:
         """Additions that tell `row` whether the frame anticommutes with the product."""
-        return [n for flipped in self._flipped(group, basis) for n in (row, flipped ^ 1)]
+        return [n for flipped in self.flipped(group, basis) for n in (row, flipped ^ 1)]
 
     def _apply(self, row: int, group: Group, basis: str) -> list[int]:
         """Additions that multiply the frame by the product, in the shots whose `row` is set."""
-        return [n for flipped in self._flipped(group, basis) for n in (flipped, row)]
+        return [n for flipped in self.flipped(group, basis) for n in (flipped, row)]
 
     def _pauli_targets(self, include: Operation) -> Code:
         """Adds to an observable's row whether the frame anticommutes with each target."""
@@ -214,7 +223,11 @@ class RowLayout:
         groups = () if operation.name == "MPAD" else operation.groups
         pairs = zip(results, groups, strict=False)
         yield from entry(kernel.XOR, (n for row, g in pairs for n in self._sense(row, g, basis)))
-        yield from entry(kernel.REFERENCE, results)
+        if operation.name == "MPAD":
+            values = zip(results, operation.groups, strict=True)
+            yield from entry(kernel.FLIP, (row for row, (value,) in values if value.qubit))
+        else:
+            yield from entry(kernel.REFERENCE, results)
         if len(operation.arguments) == 2:
             yield from self._misread_unevenly(operation.arguments, results)
         elif operation.arguments:

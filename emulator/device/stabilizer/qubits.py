@@ -9,13 +9,12 @@ from numpy.typing import NDArray
 from emulator.common.errors import RunError
 from emulator.device.records import RecordKey, pack_bit_rows, pack_columns
 from emulator.device.simulator import Readouts, SegmentOutcome
-from emulator.device.stabilizer.active import TooWideError
 from emulator.device.stabilizer.kernel import HASH
 from emulator.device.stabilizer.lockstep import DueSteps, Lockstep
 from emulator.device.stabilizer.lowering import RowLayout
 from emulator.device.stabilizer.reference import ReferenceRuns
 from emulator.device.stabilizer.settings import Lifetimes, Readout, StabilizerSettings
-from emulator.device.stabilizer.states import FramedStates, Lowered, as_array
+from emulator.device.stabilizer.states import FramedStates, Lowered, TooWideError, as_array
 from emulator.device.stabilizer.step_tables import StepTables
 from emulator.instruments.bit_rows import BitRows
 from protocol.batches.batch import Batch
@@ -46,7 +45,7 @@ class StabilizerSimulator:
             settings.may_leak,
             settings.observable_words,
         )
-        self.references = ReferenceRuns(self.layout.numbers, settings.slots)
+        self.references = ReferenceRuns()
         self.decay_code = {}
         for name, line in settings.lines.items():
             alike = defaultdict[Lifetimes, list[int]](list)
@@ -95,7 +94,9 @@ class StabilizerQubits:
         self._simulator, self._batch, self._segment = simulator, batch, segment
         self._settings = simulator.settings
         self._lockstep = Lockstep(simulator.tables, batch)
-        self._states = FramedStates(simulator.layout, simulator.references, simulator.seed, batch)
+        self._states = FramedStates(
+            simulator.layout, simulator.references, self._settings.most_width, simulator.seed, batch
+        )
         self._frames = self._states.frames
         self._given = None if given is None else _as_words(given, batch.count)
         self._results = BitRows(batch) if self._settings.keeps_results else None
@@ -184,11 +185,11 @@ class StabilizerQubits:
     def _sample(self, stretch: DueSteps, results: NDArray[np.uint32]) -> None:
         key = tuple((line, own.tobytes()) for line, own in stretch.waveforms.items())
         try:
-            self._states.sample(stretch.shots, key, self._simulator.compile(key), results)
+            self._states.sample(stretch.shots, self._simulator.compile(key), results)
         except TooWideError:
             raise RunError(
-                f"a shot took a path on which its T gates need more than {self._settings.slots} "
-                "active qubits; raise limits.active_qubits"
+                "a shot took a path on which its T gates entangle more than "
+                f"{self._settings.most_width} active qubits; raise limits.active_qubits"
             ) from None
 
     def _replay(self, shots: Shots, readouts: list[Readout], results: NDArray[np.uint32]) -> None:

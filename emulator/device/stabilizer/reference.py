@@ -1,57 +1,53 @@
-"""The noiseless run from which each shot's frame differs.
+"""The noiseless run from which each shot's frame differs, for one subsystem.
 
 It leaves Pauli gates to the frames, and takes 0 for every random result. So it depends only on the
 other operations that a shot has played, and shots whose histories lead to one state share it.
-T gates and later measurements leave work for each shot's vector, which `active.py` describes.
+T gates and later measurements leave work for each shot's vectors, which `active.py` describes.
 """
 
 import contextlib
-import hashlib
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from functools import cached_property
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 from weakref import WeakValueDictionary
 
-import numpy as np
 import stim
-from numpy.typing import NDArray
 
 from emulator.circuit.gates import T_GATES, Kind, basis_of, kind_of, resets
 from emulator.circuit.operation import Group, Operation, Target
-from emulator.device.stabilizer.active import ActiveQubits, Projection, Rotation
+from emulator.device.stabilizer.active import ActiveQubits, VectorStep
+from emulator.device.stabilizer.subsystems import Partitions, Stretch
+from emulator.device.stabilizer.tableaus import ReferenceState, tensor_product
+
+T = TypeVar("T")
+Places: TypeAlias = tuple[int, ...]  # of some qubits within their subsystem
 
 _KEPT_BYTES = 256 << 20  # of states that only remembered transitions lead to
+_LEAST_STATE_BYTES = 20_000
 # With thousands of qubits, to work a short loop out again is cheaper than to see that it repeats.
 _QUBITS_FOR_EACH_LOOKALIKE = 1000
+_ANGLES = {"T": math.pi / 4, "T_DAG": -math.pi / 4}
 
 
-class ReferenceState:
-    """A stabilizer state. States compare by identity, and equal ones mostly share an object."""
+class PlacedStep(NamedTuple):
+    """A step on the vectors, with the places of the operation and the group that call for it."""
 
-    def __init__(self, simulator: stim.TableauSimulator, width: int) -> None:
-        self.simulator, self.width = simulator, width
-        self.first_alike: ReferenceState | None = None  # held, so that it outlives this one
-        self.lookalikes = 0  # the later states that have the same Z for every qubit
-
-    @cached_property
-    def key(self) -> bytes:
-        """It is equal for equal states. Its time grows as the cube of the qubits."""
-        text = "".join(map(str, self.simulator.canonical_stabilizers()))
-        return hashlib.blake2b(text.encode(), digest_size=16).digest()
+    operation: int
+    group: int
+    step: VectorStep
 
 
 class ReferenceChange(NamedTuple):
-    """Where some operations lead from a state, and the results that they give on the way."""
+    """Where some operations lead from a state, and what they give on the way."""
 
     state: ReferenceState
-    results: NDArray[np.uint8]
-    vector_steps: list[tuple[int, Rotation | Projection]]  # each with its operation's place
-    width: int  # the most active qubits on the way
+    ones: list[int]  # the places of the results that are 1
+    vector_steps: list[PlacedStep]
 
 
 def changes_reference(operation: Operation) -> bool:
-    return kind_of(operation.name) not in (Kind.PAULI, Kind.NOISE, Kind.ANNOTATION)
+    return kind_of(operation.name) in (Kind.UNITARY, Kind.MEASUREMENT, Kind.RESET)
 
 
 def _is_on_separate_qubits(operation: Operation) -> bool:
@@ -73,116 +69,131 @@ def _with_shares_joined(operations: Iterable[Operation]) -> Iterator[Operation]:
 
 
 class ReferenceRuns:
-    """Works each transition out once.
+    """Works each transition between states out once, for all batches and subsystems."""
 
-    `numbers` gives each qubit its place, counted from 0. Up to `slots` qubits may be active.
-    """
-
-    def __init__(self, numbers: dict[int, int], slots: int) -> None:
-        self._numbers, self._slots = {qubit: n + slots for qubit, n in numbers.items()}, slots
+    def __init__(self) -> None:
+        self.partitions = Partitions()
         self._states = WeakValueDictionary[bytes, ReferenceState]()
-        self._first_alike = WeakValueDictionary[bytes, ReferenceState]()
-        self._transitions: dict[tuple[ReferenceState, Hashable], ReferenceChange] = {}
-        self._most = _KEPT_BYTES // ((len(numbers) + slots) ** 2 // 2 + 20_000) + 1
+        self._first_alike = WeakValueDictionary[Hashable, ReferenceState]()
+        self._transitions: dict[Hashable, Any] = {}
+        self._kept_bytes = 0
         self._gates: dict[Operation, stim.Circuit] = {}
-        simulator = stim.TableauSimulator()
-        simulator.set_num_qubits(len(numbers) + slots)
-        self.ground = self._state_of(simulator, 0)
 
-    def follow(
-        self, state: ReferenceState, key: Hashable, operations: Iterable[Operation]
-    ) -> ReferenceChange:
-        """`key` stands for the operations, which are read only if it is new.
+    def follow(self, state: ReferenceState, stretch: Stretch) -> ReferenceChange:
+        return self._remembered(self._follow, state, stretch)
 
-        Raises TooWideError.
-        """
-        if (state, key) not in self._transitions:
-            if len(self._transitions) >= self._most:
+    def product(
+        self, qubits: int, factors: tuple[tuple[ReferenceState, Places], ...]
+    ) -> ReferenceState:
+        """Returns the tensor product of some states, with any further qubits in 0."""
+        return self._remembered(self._product, qubits, factors)
+
+    def factors(self, state: ReferenceState, pieces: tuple[Places, ...]) -> list[ReferenceState]:
+        """Undoes `product`."""
+        return self._remembered(self._factors, state, pieces)
+
+    def _remembered(self, function: Callable[..., T], *arguments: Hashable) -> T:
+        if (key := (function, *arguments)) not in self._transitions:
+            if self._kept_bytes > _KEPT_BYTES:
                 self._transitions.clear()
-            active = ActiveQubits(state.simulator.copy(), self._slots, state.width)
-            results, steps = list[bool](), list[tuple[int, Rotation | Projection]]()
-            if not self._slots:  # or a step on the vectors would need its operation's place
-                operations = _with_shares_joined(operations)
-            for place, operation in enumerate(operations):
-                steps += ((place, each) for each in self._perform(active, operation, results))
-            width = max([state.width, *(each.pauli.width for _, each in steps)])
-            after = self._state_of(active.simulator, active.width)
-            change = ReferenceChange(after, np.array(results, np.uint8), steps, width)
-            self._transitions[state, key] = change
-        return self._transitions[state, key]
+                self._kept_bytes = 0
+            self._transitions[key] = function(*arguments)
+        return cast(T, self._transitions[key])
 
-    def _state_of(self, simulator: stim.TableauSimulator, width: int) -> ReferenceState:
-        """A state needs its costly key only once another has the same Z for every qubit."""
-        made = ReferenceState(simulator, width)
-        glimpse = bytes(simulator.peek_z(each) + 1 for each in range(simulator.num_qubits))
-        if (first := self._first_alike.setdefault(glimpse, made)) is made:
+    def _product(
+        self, qubits: int, factors: tuple[tuple[ReferenceState, Places], ...]
+    ) -> ReferenceState:
+        return self._shared(tensor_product(qubits, factors))
+
+    def _factors(self, state: ReferenceState, pieces: tuple[Places, ...]) -> list[ReferenceState]:
+        return [self._shared(factor) for factor in state.factors(pieces)]
+
+    def _follow(self, state: ReferenceState, stretch: Stretch) -> ReferenceChange:
+        active = ActiveQubits(state.simulator.copy(), state.qubits, state.slots)
+        operations: Iterable[Operation] = stretch.operations
+        # A step on the vectors needs its operation's place, which joining would change.
+        if not state.slots and not any(operation.name in T_GATES for operation in operations):
+            operations = _with_shares_joined(operations)
+        results, steps = list[bool](), list[PlacedStep]()
+        for place, operation in enumerate(operations):
+            for group, step in self._perform(active, operation, results):
+                steps.append(PlacedStep(place, group, step))
+        after = self._shared(ReferenceState(active.simulator, state.qubits, active.slots))
+        ones = [place for place, is_one in enumerate(results) if is_one]
+        return ReferenceChange(after, ones, steps)
+
+    def _shared(self, made: ReferenceState) -> ReferenceState:
+        """Returns an equal state if one is known.
+
+        A state needs its costly key only once another has the same Z for every qubit.
+        """
+        self._kept_bytes += made.simulator.num_qubits**2 // 2 + _LEAST_STATE_BYTES
+        glimpse = bytes(made.simulator.peek_z(qubit) + 1 for qubit in range(made.qubits))
+        if (first := self._first_alike.setdefault((glimpse, *made.slots), made)) is made:
             return made
         first.lookalikes += 1
-        if first.lookalikes <= simulator.num_qubits // _QUBITS_FOR_EACH_LOOKALIKE:
+        if first.lookalikes <= made.qubits // _QUBITS_FOR_EACH_LOOKALIKE:
             return made
         made.first_alike = self._states.setdefault(first.key, first)
         return self._states.setdefault(made.key, made)
 
     def _perform(
         self, active: ActiveQubits, operation: Operation, results: list[bool]
-    ) -> Iterator[Rotation | Projection]:
-        """Adds the operation's results to `results`, and yields what it does to the vectors."""
+    ) -> Iterator[tuple[int, VectorStep]]:
+        """Adds the operation's results to `results`. Yields each group's steps on the vectors."""
         name, kind, simulator = operation.name, kind_of(operation.name), active.simulator
-        if kind == Kind.PADDING:
-            results += (value.qubit == 1 for (value,) in operation.groups)
-        elif name in T_GATES:
-            qubits = (self._numbers[each.qubit] for (each,) in operation.groups)
-            yield from filter(None, (active.rotate(each, name == "T_DAG") for each in qubits))
+        if name in T_GATES:
+            for place, (target,) in enumerate(operation.groups):
+                yield from ((place, step) for step in active.rotate(target.qubit, _ANGLES[name]))
         elif kind == Kind.UNITARY:
             if operation not in self._gates:
-                text = operation.stand_in().text(self._numbers.__getitem__)
-                self._gates[operation] = stim.Circuit(text)
+                self._gates[operation] = stim.Circuit(operation.text())
             simulator.do_circuit(self._gates[operation])
-        elif not active.width and _is_on_separate_qubits(operation):
-            ones = self._collapse_each(simulator, name, [each for (each,) in operation.groups])
+        elif not active.slots and _is_on_separate_qubits(operation):
+            ones = _collapse_each(simulator, name, [target for (target,) in operation.groups])
             if kind == Kind.MEASUREMENT:
                 results += ones
         else:
-            for group in operation.groups:
-                if active.width:
-                    product = self._product(name, group)
-                    is_open = not simulator.peek_observable_expectation(product)
-                    if is_open and (projection := active.project(product)):
-                        yield projection
-                is_one = self._collapse(simulator, name, group)
+            for place, group in enumerate(operation.groups):
+                if active.slots:
+                    product = _product_of(name, group)
+                    if not simulator.peek_observable_expectation(product):
+                        yield from ((place, step) for step in active.project(product))
+                is_one = _collapse(simulator, name, group)
                 if kind == Kind.MEASUREMENT:
                     results.append(is_one)
 
-    def _product(self, name: str, targets: Group) -> stim.PauliString:
-        product = stim.PauliString(len(self._numbers) + self._slots)
-        for each in targets:
-            product *= stim.PauliString(
-                f"{each.pauli or basis_of(name)}{self._numbers[each.qubit]}"
-            )
-        return product
 
-    def _collapse_each(
-        self, simulator: stim.TableauSimulator, name: str, targets: Sequence[Target]
-    ) -> list[bool]:
-        """Stim transposes its tableau for each call to postselect, so all go in one if they can."""
-        axis = (targets[0].pauli or basis_of(name)).lower()
-        qubits = [self._numbers[each.qubit] for each in targets]
-        peek, postselect, reset = (
-            getattr(simulator, f"{verb}_{axis}") for verb in ("peek", "postselect", "reset")
-        )
-        while undecided := [each for each in qubits if not peek(each)]:
-            # It stops at a qubit that the earlier ones have made a 1.
-            with contextlib.suppress(ValueError):
-                postselect(undecided, desired_value=False)
-        ones = [(peek(q) < 0) != each.is_inverted for q, each in zip(qubits, targets, strict=True)]
-        if resets(name):
-            reset(*qubits)
-        return ones
+def _product_of(name: str, targets: Group) -> stim.PauliString:
+    product = stim.PauliString(0)
+    for target in targets:
+        product *= stim.PauliString(f"{target.pauli or basis_of(name)}{target.qubit}")
+    return product
 
-    def _collapse(self, simulator: stim.TableauSimulator, name: str, targets: Group) -> bool:
-        if len(targets) == 1:
-            return self._collapse_each(simulator, name, targets)[0]
-        product = self._product(name, targets)
-        if not (expectation := simulator.peek_observable_expectation(product)):
-            simulator.postselect_observable(product, desired_value=False)
-        return bool((sum(each.is_inverted for each in targets) + (expectation < 0)) % 2)
+
+def _collapse_each(
+    simulator: stim.TableauSimulator, name: str, targets: Sequence[Target]
+) -> list[bool]:
+    """Stim transposes its tableau for each call to postselect, so all go in one if they can."""
+    axis = (targets[0].pauli or basis_of(name)).lower()
+    qubits = [target.qubit for target in targets]
+    peek, postselect, reset = (
+        getattr(simulator, f"{verb}_{axis}") for verb in ("peek", "postselect", "reset")
+    )
+    while undecided := [qubit for qubit in qubits if not peek(qubit)]:
+        # It stops at a qubit that the earlier ones have made a 1.
+        with contextlib.suppress(ValueError):
+            postselect(undecided, desired_value=False)
+    ones = [(peek(target.qubit) < 0) != target.is_inverted for target in targets]
+    if resets(name):
+        reset(*qubits)
+    return ones
+
+
+def _collapse(simulator: stim.TableauSimulator, name: str, targets: Group) -> bool:
+    if len(targets) == 1:
+        return _collapse_each(simulator, name, targets)[0]
+    product = _product_of(name, targets)
+    if not (expectation := simulator.peek_observable_expectation(product)):
+        simulator.postselect_observable(product, desired_value=False)
+    return bool((sum(target.is_inverted for target in targets) + (expectation < 0)) % 2)

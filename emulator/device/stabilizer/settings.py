@@ -47,6 +47,8 @@ class SharedStep(Struct, frozen=True, array_like=True):
     retries: tuple[int, ...] = ()  # likewise, of `retry` blocks, from the outermost
     ends_attempt: bool = False  # of the innermost
     decays_in_stall: bool = True  # whether qubits decay while their line stalls before this step
+    # If it begins a case of a block or ends an attempt: its section, which grows along a program.
+    decision: int | None = None
 
 
 class Waveform(Struct, frozen=True, array_like=True):
@@ -94,7 +96,7 @@ class StabilizerSettings(Struct, kw_only=True, tag="stabilizer"):
     receivers: list[str]
     words_per_receiver: int
     barriers: list[list[str]]  # the lines, in groups whose qubits interact and so wait together
-    slots: int = 0  # how many qubits its T gates may make active
+    most_width: int = 0  # how many active qubits its T gates may entangle
     may_leak: bool = False
     observable_words: int = 0  # that hold the observables whose Pauli targets are scored
     bursts: list[ErrorBurst] = []

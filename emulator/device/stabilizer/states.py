@@ -1,24 +1,25 @@
 """The quantum states of a batch's shots, and the lowered operations that change them."""
 
-from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from emulator.circuit.operation import Operation
+from emulator.device.stabilizer.batch_reference import BatchReference
 from emulator.device.stabilizer.frames import PauliFrames
 from emulator.device.stabilizer.lowering import RowLayout
-from emulator.device.stabilizer.reference import (
-    ReferenceChange,
-    ReferenceRuns,
-    ReferenceState,
-    changes_reference,
-)
+from emulator.device.stabilizer.reference import ReferenceRuns, changes_reference
 from emulator.device.stabilizer.settings import Action
+from emulator.device.stabilizer.subsystems import Stretch
+from emulator.device.stabilizer.vector_memory import VectorMemory
 from protocol.batches.batch import Batch
 from protocol.batches.shots import Shots
+
+
+class TooWideError(ValueError):
+    """A cluster has more active qubits than it may."""
 
 
 def as_array(code: Iterable[int]) -> NDArray[np.int64]:
@@ -29,8 +30,8 @@ class Lowered(NamedTuple):
     """What some operations do to the frames, and those of them that change the reference run."""
 
     code: NDArray[np.int64]
-    operations: list[Operation]
-    starts: list[int]  # where each of `operations` begins in the code
+    stretch: Stretch
+    starts: list[int]  # where each operation of the stretch begins in the code
 
     @classmethod
     def of(cls, layout: RowLayout, actions: Iterable[Action], ending: Iterable[int]) -> "Lowered":
@@ -40,61 +41,52 @@ class Lowered(NamedTuple):
                 operations.append(each.operation)
                 starts.append(len(code))
             code += layout.lower(each)
-        return cls(as_array([*code, *ending]), operations, starts)
+        return cls(as_array([*code, *ending]), Stretch(tuple(operations)), starts)
 
     @classmethod
     def joined(cls, pieces: Sequence["Lowered"]) -> "Lowered":
         operations, starts, length = list[Operation](), list[int](), 0
         for each in pieces:
-            operations += each.operations
+            operations += each.stretch.operations
             starts += (length + start for start in each.starts)
             length += len(each.code)
-        return cls(np.concatenate([each.code for each in pieces]), operations, starts)
-
-    def with_vector_steps(self, layout: RowLayout, change: ReferenceChange) -> NDArray[np.int64]:
-        """Returns the code with each step on the vectors put in before its operation."""
-        if not change.vector_steps:
-            return self.code
-        places, numbers = list[int](), list[int]()
-        for operation, step in change.vector_steps:
-            numbers += layout.vector_step(step)
-            places += [self.starts[operation]] * (len(numbers) - len(places))
-        return np.insert(self.code, places, numbers)
+        return cls(
+            np.concatenate([each.code for each in pieces]), Stretch(tuple(operations)), starts
+        )
 
 
 class FramedStates:
-    """Each shot has a frame and a vector of its own, and shares one state of the reference run."""
+    """Each shot has a frame and vectors of its own, and shares the states of the reference run.
 
-    def __init__(self, layout: RowLayout, runs: ReferenceRuns, seed: int, batch: Batch) -> None:
-        self._layout, self._runs, self._batch = layout, runs, batch
+    No cluster may have more than `most_width` active qubits.
+    """
+
+    def __init__(
+        self, layout: RowLayout, runs: ReferenceRuns, most_width: int, seed: int, batch: Batch
+    ) -> None:
+        self._layout, self._most_width, self._batch = layout, most_width, batch
+        self._reference, self._memory = BatchReference(runs, batch.all), VectorMemory()
         self.frames = PauliFrames(layout.rows, seed, batch)
         self.frames.run(batch.all, as_array(layout.start()))
-        self._references: dict[ReferenceState, Shots] = {runs.ground: batch.all}
 
-    def sample(
-        self, shots: Shots, key: Hashable, lowered: Lowered, results: NDArray[np.uint32]
-    ) -> None:
-        """Performs `lowered`, for which `key` stands, and fills in the shots' `results`.
-
-        Raises TooWideError.
-        """
-        after, changes = defaultdict[ReferenceState, Shots](int), []
-        for state, sharing in self._references.items():
-            if rest := sharing & ~shots:
-                after[state] |= rest
-            if own := sharing & shots:
-                change = self._runs.follow(state, key, lowered.operations)
-                after[change.state] |= own
-                changes.append((own, change))
-        self._references = after
-        for number, (own, change) in enumerate(changes):
-            written = self.frames.blank_results(len(results)) if number else results
-            self.frames.widen(change.width)
-            self.frames.run(
-                own, lowered.with_vector_steps(self._layout, change), change.results, written
-            )
-            if number:
-                results[:, self._batch.members(own)] = written[:, self._batch.members(own)]
+    def sample(self, shots: Shots, lowered: Lowered, results: NDArray[np.uint32]) -> None:
+        """Performs `lowered`, and fills in the shots' `results`. Raises TooWideError."""
+        change = self._reference.follow(shots, lowered.stretch)
+        subsets: dict[Shots, int] = {0: 0}  # each with its number
+        reference = np.zeros(change.results, np.int64)
+        for result, ones in change.ones.items():
+            reference[result] = subsets.setdefault(ones, len(subsets))
+        places, numbers = list[int](), list[int]()
+        for operation, _, own, step in change.vector_steps:
+            if step.cluster.width > self._most_width:
+                raise TooWideError
+            subset = subsets.setdefault(own, len(subsets))
+            numbers += self._layout.vector_step(step, subset, self._memory.place(own, step))
+            places += [lowered.starts[operation]] * (len(numbers) - len(places))
+        # Each step on the vectors goes in before its operation.
+        code = np.insert(lowered.code, places, numbers) if numbers else lowered.code
+        self.frames.make_room(self._memory.amplitudes)
+        self.frames.run(shots, code, reference, [*subsets], results)
 
     def pauli_target_words(self) -> NDArray[np.uint32]:
         """Returns whether each shot's frames flipped each observable's Pauli targets.

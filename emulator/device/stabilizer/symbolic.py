@@ -4,7 +4,9 @@ Each bit of the frame and each result is a *form*: an int whose lowest bit is a 
 other bits say which coins are added to that.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+import math
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,31 +14,39 @@ import numpy as np
 from emulator.circuit.gates import gives_results
 from emulator.circuit.operation import Operation
 from emulator.common.compiling import Kernel
+from emulator.common.graphs import components
 from emulator.device.stabilizer import kernel
-from emulator.device.stabilizer.active import VectorPauli
+from emulator.device.stabilizer.active import (
+    Cluster,
+    Merge,
+    Projection,
+    Renaming,
+    Rotation,
+    VectorStep,
+)
 from emulator.device.stabilizer.amplitudes import Vector, project, rotate
+from emulator.device.stabilizer.batch_reference import BatchReference
 from emulator.device.stabilizer.lowering import RowLayout
 from emulator.device.stabilizer.reference import ReferenceRuns
 from emulator.device.stabilizer.settings import Action
-from emulator.device.stabilizer.states import Lowered
+from emulator.device.stabilizer.states import Lowered, TooWideError
 
 _MOST_CASES = 2048
+_SHOT = 1  # the set of its one shot
 
 
-class _VectorStep(NamedTuple):
-    """A rotation whose sign is `form`, or a projection whose result is."""
+class _Step(NamedTuple):
+    """A step on the vectors. `form` is a rotation's sign, or a projection's result."""
 
-    is_rotation: bool
+    step: VectorStep
     form: int
-    option: int  # whether a rotation adds an active qubit, or the qubit that a projection drops
-    pauli: VectorPauli
 
 
 class _Case(NamedTuple):
-    """Some values of the coins, with the vector that they lead to before step number `step`."""
+    """Some values of the coins, with the vectors that they lead to after so many steps."""
 
-    step: int
-    vector: Vector
+    steps: int
+    vectors: dict[Cluster, Vector]
     zeros: dict[int, int]  # forms that are 0, each by its highest bit
 
 
@@ -45,10 +55,10 @@ class SymbolicShot:
 
     def __init__(self, qubits: Sequence[int], most_width: int, is_fresh: bool) -> None:
         self._layout = RowLayout(qubits, result_words=1)
-        self._runs = ReferenceRuns(self._layout.numbers, min(most_width, len(qubits)))
-        self._state, self._coins = self._runs.ground, 0
-        self._rows, self._steps = [0] * self._layout.rows, list[_VectorStep]()
-        self._run([*self._layout.start()], iter(()))
+        self._reference = BatchReference(ReferenceRuns(), _SHOT)
+        self._most_width, self._coins = most_width, 0
+        self._rows, self._steps = [0] * self._layout.rows, list[_Step]()
+        self._run([*self._layout.start()], reference=0)
         for number in () if is_fresh else range(len(qubits)):
             self._rows[2 * number] = self.coin()
 
@@ -68,11 +78,10 @@ class SymbolicShot:
         for group in operation.groups:
             one = Operation(operation.name, (), (group,))
             lowered = Lowered.of(self._layout, [Action(0, one, (0,) if has_result else ())], ())
-            change = self._runs.follow(self._state, one, lowered.operations)
-            self._state = change.state
-            self._run(
-                lowered.with_vector_steps(self._layout, change).tolist(), iter(change.results)
-            )
+            change = self._reference.follow(_SHOT, lowered.stretch)
+            for placed in change.vector_steps:
+                self._add_step(placed.step)
+            self._run(lowered.code.tolist(), reference=len(change.ones))
             if has_result:
                 results.append(self._rows[self._layout.first_result])
                 self._rows[self._layout.first_result] = 0
@@ -84,28 +93,35 @@ class SymbolicShot:
         If there are too many cases, it leaves out the forms that have had one value so far.
         """
         found: dict[int, int | None] = {form: form for form in forms if form <= 1}
-        left, seen = {*forms} - {*found}, dict[int, int]()
-        for number, zeros in enumerate(self._cases() if left else ()):
-            for form in [*left]:
-                value = _reduced(form, zeros)
-                if value > 1 or seen.setdefault(form, value) != value:
-                    found[form] = None
-                    left.remove(form)
-            if not left or number == _MOST_CASES:
-                return found
-        return found | {form: seen[form] for form in left}
+        for steps, own in self._independent_parts({*forms} - {*found}):
+            found |= _values(steps, own)
+        return found
 
-    def _cases(self) -> Iterator[dict[int, int]]:
-        """Yields the forms that are 0 in each case that a shot can come to."""
-        stack = [_Case(0, np.ones(1, np.complex128), {})]
-        while stack:
-            case = stack.pop()
-            if case.step == len(self._steps):
-                yield case.zeros
-            else:
-                stack += _after(self._steps[case.step], case)
+    def _independent_parts(self, forms: set[int]) -> Iterator[tuple[list[_Step], set[int]]]:
+        """Yields groups of the forms, each with the steps that share coins or clusters with it."""
+        links = [[*_coins(form), *_cluster_names(step)] for step, form in self._steps]
+        part_of = components([*links, *map(_coins, forms)])
+        steps, own = defaultdict[int, list[_Step]](list), defaultdict[int, set[int]](set)
+        for step, link in zip(self._steps, links, strict=True):
+            steps[part_of[link[0]]].append(step)
+        for form in forms:
+            own[part_of[_coins(form)[0]]].add(form)
+        return ((steps[part], own[part]) for part in own)
 
-    def _run(self, code: list[int], references: Iterator[int]) -> None:
+    def _add_step(self, step: VectorStep) -> None:
+        if step.cluster.width > self._most_width:
+            raise TooWideError
+        form = 0
+        if isinstance(step, Rotation):
+            form = self._rows[2 * self._layout.numbers[step.qubit]]
+        elif isinstance(step, Projection):
+            form = self.coin()
+            for row in self._layout.flipped(step.flip, ""):
+                self._rows[row] ^= form
+        self._steps.append(_Step(step, form))
+
+    def _run(self, code: list[int], reference: int) -> None:
+        """`reference` is the reference run's result, if the code has a measurement."""
         rows, end = self._rows, 0
         while end < len(code):
             op, start = code[end], end + 2
@@ -113,42 +129,86 @@ class SymbolicShot:
             if op == kernel.XOR:
                 for row, other in zip(numbers[::2], numbers[1::2], strict=True):
                     rows[row] ^= rows[other]
-            elif op in (kernel.ROTATE, kernel.PROJECT):
-                row, option, *pauli = numbers
-                if op == kernel.PROJECT:
-                    rows[row] = self.coin()
-                is_rotation = op == kernel.ROTATE
-                self._steps.append(_VectorStep(is_rotation, rows[row], option, VectorPauli(*pauli)))
             else:
                 for row in numbers:
-                    rows[row] = self._changed(op, rows[row], references)
+                    rows[row] = self._changed(op, rows[row], reference)
 
-    def _changed(self, op: int, form: int, references: Iterator[int]) -> int:
+    def _changed(self, op: int, form: int, reference: int) -> int:
         if op == kernel.RANDOM:
             return self.coin()
-        if op == kernel.REFERENCE:
-            return form ^ int(next(references))
-        return {kernel.CLEAR: 0, kernel.FLIP: form ^ 1}[op]
+        return {kernel.CLEAR: 0, kernel.FLIP: form ^ 1, kernel.REFERENCE: form ^ reference}[op]
 
 
-def _after(step: _VectorStep, case: _Case) -> Iterator[_Case]:
+def _coins(form: int) -> list[Hashable]:
+    coins, form = list[Hashable](), form & ~1
+    while form:
+        coins.append(form.bit_length())
+        form ^= 1 << (form.bit_length() - 1)
+    return coins
+
+
+def _cluster_names(step: VectorStep) -> list[Hashable]:
+    """Returns what stays of each cluster's name as its width changes."""
+    clusters = step if isinstance(step, Merge | Renaming) else (step.cluster,)
+    return [(cluster.qubit, cluster.ordinal) for cluster in clusters]
+
+
+def _values(steps: list[_Step], forms: set[int]) -> dict[int, int | None]:
+    found, left, seen = dict[int, int | None](), {*forms}, dict[int, int]()
+    for number, zeros in enumerate(_cases(steps)):
+        for form in [*left]:
+            value = _reduced(form, zeros)
+            if value > 1 or seen.setdefault(form, value) != value:
+                found[form] = None
+                left.remove(form)
+        if not left or number == _MOST_CASES:
+            return found
+    return found | {form: seen[form] for form in left}
+
+
+def _cases(steps: list[_Step]) -> Iterator[dict[int, int]]:
+    """Yields the forms that are 0 in each case that a shot can come to."""
+    stack = [_Case(0, {}, {})]
+    while stack:
+        case = stack.pop()
+        if case.steps == len(steps):
+            yield case.zeros
+        else:
+            stack += _after(*steps[case.steps], case)
+
+
+def _after(step: VectorStep, form: int, case: _Case) -> Iterator[_Case]:
     """Yields the cases that a step leads to.
 
     A T gate that adds an active qubit anticommutes with a stabilizer. A frame with that stabilizer
     and one without it are the same state, so it is enough to follow one sign.
     """
-    form, (width, x, z, turns) = _reduced(step.form, case.zeros), step.pauli
-    is_one_state = step.is_rotation and step.option
+    form = _reduced(form, case.zeros)
+    is_one_state = isinstance(step, Rotation) and step.is_new
     for value in (form,) if form <= 1 else (0,) if is_one_state else (0, 1):
-        vector = np.zeros(1 << width, np.complex128)
-        kept = case.vector[: len(vector) >> bool(is_one_state)]
-        vector[: len(kept)] = kept
-        if step.is_rotation:
-            _rotate(vector, width, x, z, turns + 2 * value)
-        elif _project(vector, width, x, z, turns, step.option, float(value)) != value:
-            continue  # that result has no amplitude
-        zeros = case.zeros if form <= 1 else case.zeros | {form.bit_length(): form ^ value}
-        yield _Case(case.step + 1, vector, zeros)
+        vectors = {**case.vectors}
+        if _apply(step, value, vectors):
+            zeros = case.zeros if form <= 1 else case.zeros | {form.bit_length(): form ^ value}
+            yield _Case(case.steps + 1, vectors, zeros)
+
+
+def _apply(step: VectorStep, value: int, vectors: dict[Cluster, Vector]) -> bool:
+    """Replaces the vectors that a step acts on. Returns False if its result has no amplitude."""
+    if isinstance(step, Merge):
+        vectors[step.cluster] = np.outer(vectors.pop(step.high), vectors.pop(step.low)).ravel()
+        return True
+    if isinstance(step, Renaming):
+        vectors[step.cluster] = vectors.pop(step.old)
+        return True
+    width, (x, z, turns) = step.cluster.width, step.pauli
+    if isinstance(step, Rotation):
+        vector = np.array([1, 0] if step.is_new else vectors[step.cluster], np.complex128)
+        _rotate(vector, width, x, z, turns + 2 * value, step.angle)
+        vectors[step.cluster] = vector
+        return True
+    rest = vectors[step.cluster.shrunk] = np.empty(1 << (width - 1), np.complex128)
+    vector = vectors.pop(step.cluster)
+    return _project(vector, width, x, z, turns, step.pivot, float(value), rest) == value
 
 
 def _reduced(form: int, zeros: dict[int, int]) -> int:
@@ -159,12 +219,12 @@ def _reduced(form: int, zeros: dict[int, int]) -> int:
 
 
 @Kernel
-def _rotate(vector: Vector, width: int, x: int, z: int, turns: int) -> None:
-    rotate(vector, width, x, z, turns)
+def _rotate(vector: Vector, width: int, x: int, z: int, turns: int, angle: float) -> None:
+    rotate(vector, width, x, z, turns, math.cos(angle / 2), math.sin(angle / 2))
 
 
 @Kernel
 def _project(
-    vector: Vector, width: int, x: int, z: int, turns: int, pivot: int, draw: float
+    vector: Vector, width: int, x: int, z: int, turns: int, pivot: int, draw: float, rest: Vector
 ) -> bool:
-    return project(vector, width, x, z, turns, pivot, draw)
+    return project(vector, width, x, z, turns, pivot, draw, rest)

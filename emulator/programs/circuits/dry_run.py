@@ -14,16 +14,20 @@ from emulator.circuit.gates import ERASURES
 from emulator.circuit.operation import Operation, zeros
 from emulator.circuit.tree import Formula
 from emulator.config.schema import CircuitRack
+from emulator.device.stabilizer.batch_reference import BatchReference
 from emulator.device.stabilizer.lowering import RowLayout
 from emulator.device.stabilizer.reference import ReferenceRuns
 from emulator.device.stabilizer.settings import Action
 from emulator.device.stabilizer.states import FramedStates, Lowered
+from emulator.device.stabilizer.subsystems import Stretch
+from emulator.device.stabilizer.vector_memory import VectorMemory
 from emulator.programs.circuits.played import PlayedCircuit
 from emulator.programs.circuits.schedule import LayerSchedule, Moment, Placed
 from emulator.programs.circuits.steps import PlayedLayer
 from protocol.batches.batch import Batch
 from protocol.wire.message import WORD_BITS, words_for
 
+_SHOT = Batch(0, 1)
 _WAIT_PASSES = 4  # for which the width is followed
 
 
@@ -52,36 +56,36 @@ class DryRun:
         self._line_of = {qubit: number for number, line in lines for qubit in line.qubits}
         self._pieces = cache(self._cut)
 
-    def width(self) -> int:
-        """Returns the width where all verdicts are 0 or all are 1, or refuses the circuit.
+    def amplitudes(self) -> int:
+        """Returns how many amplitudes a shot needs, or refuses a circuit that is too wide.
 
-        Only the reference run is followed, so a circuit that is far too wide costs little.
+        It follows the paths on which all verdicts are 0 and all are 1. It keeps no vector, so a
+        circuit that is far too wide costs little.
         """
-        runs = ReferenceRuns(self._layout.numbers, len(self._circuit.qubits))
-        width, limit = 0, self._rack.limits.active_qubits
+        runs, memories, stretch_of = ReferenceRuns(), list[VectorMemory](), cache(self._stretch)
         for ones in (frozenset[int](), frozenset(range(self._circuit.observables))):
-            state = runs.ground
-            for layer, pieces in self._on_path(ones):
-                operations = (own for piece in pieces for own in piece.lowered.operations)
-                key = layer, tuple(piece.formula for piece in pieces)
-                change = runs.follow(state, key, operations)
-                state, width = change.state, max(width, change.width)
+            reference, memory = BatchReference(runs, _SHOT.all), VectorMemory()
+            for layer, formulas in self._on_path(ones):
+                for placed in reference.follow(_SHOT.all, stretch_of(layer, formulas)).vector_steps:
+                    memory.place(_SHOT.all, placed.step)
+            memories.append(memory)
+        width, limit = max(memory.width for memory in memories), self._rack.limits.active_qubits
         if width > limit:
             self._circuit.refuse(
                 self._circuit.t_gates[0].line,
-                f"the circuit's T gates need a width of {width}, counted in active qubits, and "
-                f"limits.active_qubits is {limit}; measure each magic state before making more, "
-                "or raise that limit",
+                f"the circuit's T gates need a width of {width}, counted in entangled active "
+                f"qubits, and limits.active_qubits is {limit}; measure each magic state before "
+                "making more, or raise that limit",
             )
-        return width
+        return max(memory.amplitudes for memory in memories)
 
     def sums_with_pauli_targets(self) -> list[int]:
         """Returns the sum of each observable's results and the device's report on its targets.
 
         It plays one noiseless shot of a circuit with no T gates.
         """
-        batch, holds = Batch(0, 1), self._sections.logic.holds
-        states = FramedStates(self._layout, ReferenceRuns(self._layout.numbers, 0), 0, batch)
+        holds = self._sections.logic.holds
+        states = FramedStates(self._layout, ReferenceRuns(), most_width=0, seed=0, batch=_SHOT)
         sums, ones, record = [0] * self._circuit.observables, set[int](), list[int]()
         for section in self._sections.all:
             if not holds(section.guard, ones):
@@ -91,11 +95,11 @@ class DryRun:
             for layer, played in self._layers[section]:
                 start = len(record)
                 record += [0] * layer.results
-                for number, piece in enumerate(self._pieces(played)):
+                for piece in self._pieces(played):
                     is_played = not piece.formula or holds(section.conditions[piece.formula], ones)
                     if is_played and (piece.control is None or record[start + piece.control]):
                         words = states.frames.blank_results(words_for(len(piece.places)))
-                        states.sample(batch.all, (played, number), piece.lowered, words)
+                        states.sample(_SHOT.all, piece.lowered, words)
                         for bit, place in enumerate(piece.places):
                             record[start + place] = _bit(words[:, 0].tolist(), bit)
                 for include, offsets in layer.includes:
@@ -105,14 +109,18 @@ class DryRun:
         reported = states.pauli_target_words()[:, 0].tolist()
         return [own ^ _bit(reported, k) for k, own in enumerate(sums)]
 
-    def _on_path(self, ones: frozenset[int]) -> Iterator[tuple[PlayedLayer, list[_Guarded]]]:
-        """Yields each layer with the pieces that are played where those variables are 1."""
+    def _on_path(self, ones: frozenset[int]) -> Iterator[tuple[PlayedLayer, frozenset[Formula]]]:
+        """Yields each layer that is played where those variables are 1, and what holds there."""
         holds = self._sections.logic.holds
         for section in (own for own in self._sections.all if holds(own.guard, ones)):
-            played = {None, *(own for own, node in section.conditions.items() if holds(node, ones))}
+            held = frozenset(own for own, node in section.conditions.items() if holds(node, ones))
             for _ in range(_WAIT_PASSES if section.varies else 1):
                 for _, layer in self._layers[section]:
-                    yield layer, [own for own in self._pieces(layer) if own.formula in played]
+                    yield layer, held.intersection(piece.formula for piece in self._pieces(layer))
+
+    def _stretch(self, layer: PlayedLayer, held: frozenset[Formula]) -> Stretch:
+        pieces = (own for own in self._pieces(layer) if not own.formula or own.formula in held)
+        return Stretch(tuple(own for piece in pieces for own in piece.lowered.stretch.operations))
 
     def _cut(self, layer: PlayedLayer) -> list[_Guarded]:
         statements = layer.statements

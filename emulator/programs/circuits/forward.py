@@ -53,7 +53,7 @@ class ForwardProofs:
 
     def _prove(self, layers: tuple[Item, ...], is_opening: bool) -> Proofs:
         # Imported here, so that the host of any other circuit does not wait for numba.
-        from emulator.device.stabilizer.active import TooWideError
+        from emulator.device.stabilizer.states import TooWideError
         from emulator.device.stabilizer.symbolic import SymbolicShot
 
         shot = SymbolicShot(self._circuit.qubits, self._most_width, is_opening)

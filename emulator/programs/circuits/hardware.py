@@ -29,7 +29,7 @@ def device_settings(
         receivers=[f"X6{letter}" for letter in receivers],
         words_per_receiver=_WORDS_PER_RECEIVER,
         barriers=steps.barriers(),
-        slots=min(rack.limits.active_qubits, len(circuit.qubits)) * bool(circuit.t_gates),
+        most_width=rack.limits.active_qubits,
         may_leak=steps.may_leak,
         observable_words=words_for(circuit.observables) if scores_pauli_targets else 0,
         bursts=bursts_of(rack, circuit.qubits),

@@ -20,10 +20,10 @@ def shot_size(
     steps: Steps,
     courses: list[SectionCourse],
     wait_rounds: int,
-    width: int,
+    amplitudes: int,
     most_operations: int,
 ) -> ShotSize:
-    """`width` is the most qubits that T gates make active."""
+    """`amplitudes` is how many of them its T gates make a shot hold."""
     most = max(wait_rounds, 1)
     played = [(s, min(c.passes, most), c) for s, c in zip(sections.all, courses, strict=True)]
     words = sum(n * course.tasks.total(lambda task: len(task.words)) for _, n, course in played)
@@ -42,14 +42,14 @@ def shot_size(
     waiting = sum(2 * most for each in sections.all if each.varies)
     return ShotSize(
         readouts=max(min(words, WORDS_IN_A_TURN + widest), 1),
-        operations=1 + (results + 2 * detectors) // 16 + (1 << width) // 2,
+        operations=1 + (results + 2 * detectors) // 16 + amplitudes // 4,
         record_bytes=(results + detectors) // 8,
         held_bytes=1
         + detectors // 8
         + len(circuit.qubits)
         + 8 * widest
         + path
-        + _AMPLITUDE_BYTES * ((1 << width) - 1),
+        + _AMPLITUDE_BYTES * amplitudes,
         is_long=circuit.root.operations > most_operations,
         instructions=16 * work,
         turns=2 * work + waiting * (2 + max(counts)),

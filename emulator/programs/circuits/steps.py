@@ -52,6 +52,7 @@ class _Place(NamedTuple):
     retries: tuple[int, ...]
     ends_attempt: bool
     zeros: int  # the results of a skipped block, which it stands for
+    decision: int | None  # the section's number, if the sequencers branch there
 
 
 @dataclass(eq=False)
@@ -108,9 +109,10 @@ class Steps:
         self._untagged: dict[Hashable, PlayedLayer] = {}
         self.by_section: list[Looped[LayerPair]] = []
         live = set[int]()
-        for section in sections.all:
+        for number, section in enumerate(sections.all):
             retries = tuple(each.retry for each in section.attempts)
-            place = _Place(section.wait, retries, bool(section.order), section.zeros)
+            decision = number if section.branch or section.order else None
+            place = _Place(section.wait, retries, bool(section.order), section.zeros, decision)
             played = section.layers.map(partial(self._pair, place))
             touched = _touched(section)
             if played and (section.wait is not None or retries):
@@ -183,7 +185,7 @@ class Steps:
             readout = Readout((), 0, place.zeros) if place.zeros else readouts.get(start)
             # A file's own channels are all the noise of its Pauli feedback, as they are in Stim.
             decays = self._noise == "rack" or condition is None or condition.is_verdict
-            self.steps.append(SharedStep(quads, readout, *place[:3], decays))
+            self.steps.append(SharedStep(quads, readout, *place[:3], decays, place.decision))
             yield Branching(quads, number, condition, first, readouts.get(start), decays)
 
     def _add_waveforms(
