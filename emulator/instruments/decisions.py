@@ -133,13 +133,18 @@ class Decisions:
         return True
 
     def test_condition(self, group: Group, number: int) -> bool:
-        node = self._tables.conditions[number][1]
-        group.register = self._batch.where(self.where(group, node), 1, 0)
+        if not self._processor.meet(group):
+            return False
+        self._evaluate(group, number)
         return True
+
+    def _evaluate(self, group: Group, condition: int) -> None:
+        node = self._tables.conditions[condition][1]
+        group.register = self._batch.where(self.where(group, node), 1, 0)
 
     def send_condition(self, group: Group, number: int) -> bool:
         """It is worked out as soon as the latest verdict is in."""
-        self.test_condition(group, number)
+        self._evaluate(group, number)
         wide, word = group.unit.wide, self._tables.conditions[number][0]
         self._processor.latencies.stage("store", group.shots, wide.verdict_time, self._store)
         time = wide.verdict_time + self._store

@@ -47,6 +47,7 @@ class Interpreter(ABC, Generic[U]):
         self.ready: list[ShotGroup[U]] = [ShotGroup(batch.all, unit)] if program.code else []
         self.held: list[ShotGroup[U]] = []  # at a load or a WAIT, not yet tried in this turn
         self.blocked: list[ShotGroup[U]] = []
+        self._meeting: list[ShotGroup[U]] = []  # at a branch, until no group is before them
         self.failed: Shots = 0
         self._stalls: list[Stall] = []
         self._warnings: dict[str, Shots] = {}
@@ -86,12 +87,14 @@ class Interpreter(ABC, Generic[U]):
     def run(self, turn: Turn) -> None:
         """Go as far as the messages allow, then note in `turn` who waits."""
         self.held, self.blocked = self.blocked, []
-        while self.ready or self.held:
+        while self.ready or self.held or self._meeting:
             while self.ready:
                 self._advance(self.ready.pop())
             held, self.held = join(self.batch, self.held), []
             for group in held:
                 self._resume(group)
+            if self._meeting and not self.ready:
+                self._release_earliest()
         self.blocked = join(self.batch, self.blocked)
         turn.waiting |= self.failed
         for group in self.blocked:
@@ -129,6 +132,25 @@ class Interpreter(ABC, Generic[U]):
         self.pause(group)
         self.held.append(group)
         return False
+
+    def meet(self, group: ShotGroup[U]) -> bool:
+        """Lets other groups catch up before a branch. Returns whether the group may go on now.
+
+        Otherwise each branch in a row would double the groups.
+        """
+        if group.has_met or not (self.ready or self.held or self._meeting):
+            group.has_met = False
+            return True
+        group.steps -= 1  # as it comes to this instruction again
+        self._meeting.append(group)
+        return False
+
+    def _release_earliest(self) -> None:
+        pc = min(group.pc for group in self._meeting)
+        self.ready = join(self.batch, [group for group in self._meeting if group.pc == pc])
+        self._meeting = [group for group in self._meeting if group.pc != pc]
+        for group in self.ready:
+            group.has_met = True
 
     def block(self, group: ShotGroup[U]) -> None:
         group.steps = 0
@@ -236,16 +258,25 @@ class Interpreter(ABC, Generic[U]):
             return self.hold(group)
         self.pause(group)
         mask = instruction.value
-        if not self.catch_up(group, instruction.address, mask):
+        if not (self.meet(group) and self.catch_up(group, instruction.address, mask)):
             return False
-        for cell in self.ram.read(instruction.address, group.shots):
-            if shots := select(cell.valid & mask == mask, cell.shots):
-                part = group.fork(shots)
-                message = Burst(shots, cell.arrival, instruction.address, cell.data, cell.origin)
-                self._proceed(part, message, mask & 0xFF)
+        messages = [
+            Burst(shots, cell.arrival, instruction.address, cell.data, cell.origin)
+            for cell in self.ram.read(instruction.address, group.shots)
+            if (shots := select(cell.valid & mask == mask, cell.shots))
+        ]
+        self._proceed_with(group, messages, mask & 0xFF)
         if group.shots:
             self.block(group)
         return False
+
+    def _proceed_with(self, group: ShotGroup[U], messages: list[Burst], mask: int) -> None:
+        """Completes a load for the shots that have a message. They leave the group."""
+        # With a time for each shot, every part would cost as much as the whole batch.
+        if Spread in map(type, [group.now, *[message.time for message in messages]]):
+            messages = coalesce(self.batch, messages)
+        for message in messages:
+            self._proceed(group.fork(message.shots), message, mask)
 
     def _proceed(self, part: ShotGroup[U], message: Burst, mask: int) -> None:
         if self.on_load:
@@ -270,12 +301,7 @@ class Interpreter(ABC, Generic[U]):
                 part.pc += 1
                 self.ready.append(part)
         elif instruction.op == Op.LOAD_CMP and instruction.mode == Load.INPUT:
-            bursts = self.words.take(group.shots)
-            # With a time for each shot, every part would cost as much as the whole batch.
-            if Spread in map(type, [group.now, *[burst.time for burst in bursts]]):
-                bursts = coalesce(self.batch, bursts)
-            for burst in bursts:
-                self._proceed(group.fork(burst.shots), burst, 0xFF)
+            self._proceed_with(group, self.words.take(group.shots), 0xFF)
         else:
             self.ready.append(group)
             return

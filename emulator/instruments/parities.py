@@ -1,9 +1,9 @@
 """Parities of results that arrive 32 to a word, worked out a word at a time."""
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any
 
 from protocol.batches.column import Column, from_words, to_words
@@ -46,6 +46,28 @@ class Parities:
                 term = term << shift if shift > 0 else term >> -shift
             outputs[output] = outputs[output] ^ term if output in outputs else term
         return {index: from_words(words) for index, words in outputs.items()}
+
+
+def regrouped(
+    words: Sequence[Column], widths: Sequence[int], wanted: Sequence[int]
+) -> list[Column]:
+    """Returns the same results in words of the `wanted` widths. Both rows end with the same result.
+
+    A result that is older than all of `words` is 0.
+    """
+    starts, found = [*accumulate(widths, initial=-sum(widths))], list[Column]()
+    for start, end in pairwise(accumulate(wanted, initial=-sum(wanted))):
+        sources = range(max(bisect_right(starts, start) - 1, 0), bisect_left(starts, end))
+        if sources and starts[sources[0] : sources[0] + 2] == [start, end]:
+            found.append(words[sources[0]])
+            continue
+        word: Any = 0
+        for source in sources:
+            first, last = max(start, starts[source]), min(end, starts[source + 1])
+            bits = to_words(words[source]) >> (first - starts[source]) & ((1 << last - first) - 1)
+            word = word | bits << (first - start)
+        found.append(from_words(word))
+    return found
 
 
 def xor_words(first: Column, second: Column) -> Column:

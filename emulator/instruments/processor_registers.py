@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeAlias
 
+from emulator.instruments.parities import regrouped
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column
 from protocol.batches.shots import Shots
@@ -56,7 +57,7 @@ class WideRegisters:
 
     def key(self) -> Hashable:
         earlier = tuple(each.out for each in self.attempts)
-        return self.widths, self.out, self.awaited, earlier, *self.answers
+        return self.out, self.awaited, earlier, *self.answers
 
     def absorb(self, units: list[tuple[Shots, "WideRegisters"]], batch: Batch) -> None:
         def words(maps: list[tuple[Shots, Words]]) -> Words:
@@ -72,6 +73,12 @@ class WideRegisters:
                 self.attempts[depth].out,
             )
 
+        # Paths that differ have cut their results into words at different places.
+        widths = max((unit.widths for _, unit in units), key=lambda own: (sum(own), own))
+        for _, unit in units:
+            if unit.widths != widths:
+                closed = regrouped([*unit.closed.values()], unit.widths, widths)
+                unit.widths, unit.closed = widths, dict(enumerate(closed))
         for name in _COLUMNS:
             setattr(self, name, batch.join((shots, getattr(unit, name)) for shots, unit in units))
         for name in _WORD_MAPS:

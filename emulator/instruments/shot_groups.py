@@ -1,6 +1,6 @@
 """Shots at the same instruction, which step together.
 
-A group splits where its shots disagree, and groups join again wherever they wait.
+A group splits where its shots disagree, and groups join again wherever they wait or branch.
 """
 
 from collections.abc import Hashable
@@ -41,6 +41,7 @@ class ShotGroup(Generic[U]):
     stack: tuple[tuple[int, int], ...] = ()
     triggers: int = 0
     steps: int = 0  # since it last waited
+    has_met: bool = False  # the groups before it have caught up, so it may take its branch
 
     def fork(self, shots: Shots) -> "ShotGroup[U]":
         """Move `shots` to a group of their own."""
@@ -72,6 +73,7 @@ def join(batch: Batch, groups: list[ShotGroup[U]]) -> list[ShotGroup[U]]:
             kept.register = batch.join((each.shots, each.register) for each in members)
             kept.now = batch.join((each.shots, each.now) for each in members)
             kept.repeat = batch.join((each.shots, each.repeat) for each in members)
+            kept.steps = max(member.steps for member in members)
             kept.unit.absorb([(each.shots, each.unit) for each in members], batch)
             for other in others:
                 kept.shots |= other.shots

@@ -10,6 +10,8 @@ from emulator.device.stabilizer import batch_reference
 from emulator.device.stabilizer.frames import PauliFrames
 from emulator.device.stabilizer.reference import ReferenceRuns
 from emulator.device.stabilizer.tableaus import ReferenceState
+from emulator.instruments.parities import regrouped
+from protocol.batches.column import from_words, to_words
 from qecloop import InputError
 from tests.circuits import density_loop
 from tests.circuits.support import NO_DECAY, bits, run
@@ -133,3 +135,20 @@ def test_shots_go_through_many_retries_together(noisy, calls):
     result = run(noisy, block * 60, 200, decoder="none", settings=NO_DECAY)
     assert abs(result.retries[-1]["attempts"] - 1 / 0.7) < 4.5 * (0.3 / 0.7**2 / 200) ** 0.5
     assert calls["run"] < 60 * 2 * 9
+
+
+def test_results_keep_their_places_when_words_are_cut_anew():
+    random = Random(1)
+    for _ in range(200):
+        widths, wanted = ([random.choice([1, 5, 17, 32]) for _ in range(6)] for _ in range(2))
+        shots = [[random.getrandbits(width) for width in widths] for _ in range(3)]
+        words = [from_words(np.array(column, np.uint32)) for column in zip(*shots, strict=True)]
+        found = [np.broadcast_to(to_words(word), 3) for word in regrouped(words, widths, wanted)]
+        for shot, values in enumerate(shots):
+            before, after = _text(values, widths), _text([word[shot] for word in found], wanted)
+            assert after == before.zfill(len(after))[-len(after) :]
+
+
+def _text(words, widths):
+    """Returns the bits of some words, oldest first."""
+    return "".join(f"{word:0{width}b}"[::-1] for word, width in zip(words, widths, strict=True))
