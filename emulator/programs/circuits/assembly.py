@@ -58,8 +58,11 @@ def line_program(sections: Sections, steps: Steps) -> Sequence:
 
     jumps = defaultdict[int, list[int]](list)  # by the section that they lead to
     for place, (section, layers) in enumerate(zip(sections.all, steps.by_section, strict=True)):
+        branch = section.branch
+        if branch and branch.value:  # the case of 0 has just ended, and only its test leads here
+            jumps[branch.end].append(code.jump())
         code.land(*jumps.pop(place, ()))
-        if branch := section.branch:
+        if branch and not branch.value:
             code.load_ram(branch.formula.word, 1)
             jumps[branch.end].append(code.jump_if(Compare.NOT_EQUAL, branch.value))
         if order := section.order:

@@ -139,7 +139,7 @@ class _Compilation:
         self._believed, self._prior, self._prior_warnings = self._belief(options)
         sections = self._sections
         with killable(self._is_large):
-            self._amplitudes = self._count_amplitudes()
+            self._width = self._find_width()
             forward = ForwardProofs(circuit, sections, rack.limits.active_qubits)
             self._expected = expected_parities(circuit, sections, forward)
             self._observables = Observables(circuit, sections, forward)
@@ -175,13 +175,13 @@ class _Compilation:
         most = self._rack.limits.operations
         return self._played, *fitted_model(prior, self._played, most, needs_graph(name))
 
-    def _count_amplitudes(self) -> int:
+    def _find_width(self) -> int:
         if not self._circuit.t_gates:
             return 0
         # Imported here, so that the host of any other circuit does not wait for numba.
         from emulator.programs.circuits.dry_run import DryRun
 
-        return DryRun(self._played, self._rack).amplitudes()
+        return DryRun(self._played, self._rack).width()
 
     def _read_recording(self) -> Recorded | None:
         if self._program.replay is None:
@@ -260,7 +260,7 @@ class _Compilation:
                 self._steps,
                 self._courses,
                 self._wait_rounds,
-                self._amplitudes,
+                self._width,
                 rack.limits.operations,
             ),
             tables=processor.tables,

@@ -56,11 +56,11 @@ class DryRun:
         self._line_of = {qubit: number for number, line in lines for qubit in line.qubits}
         self._pieces = cache(self._cut)
 
-    def amplitudes(self) -> int:
-        """Returns how many amplitudes a shot needs, or refuses a circuit that is too wide.
+    def width(self) -> int:
+        """Returns the width of one vector with room for all of a shot's clusters.
 
-        It follows the paths on which all verdicts are 0 and all are 1. It keeps no vector, so a
-        circuit that is far too wide costs little.
+        It follows the paths on which all verdicts are 0 and all are 1, and refuses a circuit with
+        too wide a cluster. It keeps no amplitudes, so even a far too wide circuit costs little.
         """
         runs, memories, stretch_of = ReferenceRuns(), list[VectorMemory](), cache(self._stretch)
         for ones in (frozenset[int](), frozenset(range(self._circuit.observables))):
@@ -77,7 +77,7 @@ class DryRun:
                 f"qubits, and limits.active_qubits is {limit}; measure each magic state before "
                 "making more, or raise that limit",
             )
-        return max(memory.amplitudes for memory in memories)
+        return max(max(memory.amplitudes - 1, 0) for memory in memories).bit_length()
 
     def sums_with_pauli_targets(self) -> list[int]:
         """Returns the sum of each observable's results and the device's report on its targets.

@@ -20,10 +20,10 @@ def shot_size(
     steps: Steps,
     courses: list[SectionCourse],
     wait_rounds: int,
-    amplitudes: int,
+    width: int,
     most_operations: int,
 ) -> ShotSize:
-    """`amplitudes` is how many of them its T gates make a shot hold."""
+    """A shot holds up to 2^`width` amplitudes for its T gates."""
     most = max(wait_rounds, 1)
     played = [(s, min(c.passes, most), c) for s, c in zip(sections.all, courses, strict=True)]
     words = sum(n * course.tasks.total(lambda task: len(task.words)) for _, n, course in played)
@@ -42,14 +42,14 @@ def shot_size(
     waiting = sum(2 * most for each in sections.all if each.varies)
     return ShotSize(
         readouts=max(min(words, WORDS_IN_A_TURN + widest), 1),
-        operations=1 + (results + 2 * detectors) // 16 + amplitudes // 4,
+        operations=1 + (results + 2 * detectors) // 16 + (1 << width) // 8,
         record_bytes=(results + detectors) // 8,
         held_bytes=1
         + detectors // 8
         + len(circuit.qubits)
         + 8 * widest
         + path
-        + _AMPLITUDE_BYTES * amplitudes,
+        + _AMPLITUDE_BYTES * ((1 << width) - 1),
         is_long=circuit.root.operations > most_operations,
         instructions=16 * work,
         turns=2 * work + waiting * (2 + max(counts)),
