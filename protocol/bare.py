@@ -30,11 +30,11 @@ from protocol.wire.message import (
 )
 
 MESSAGE_BYTES = 8
-MAX_OBSERVABLES = WORD_BITS
 GAP_STEPS = 256  # to a decibel
 INFINITE_GAP = 0xFFFF_FFFF
 _MESSAGE = struct.Struct(">II")
 _LOW_BITS = 0xFFFF_FFFF
+_MOST_OBSERVABLES = WORD_BITS * ANSWER_WORDS
 
 
 class PathMessage(NamedTuple):
@@ -139,6 +139,7 @@ class Reply:
     flips: int | None = None
     address: int = REQUEST  # at which the answer must come
     gaps: dict[int, int] = field(default_factory=dict)  # by observable
+    further_words: dict[int, int] = field(default_factory=dict)  # of flips, by their index from 1
 
     @property
     def has_times(self) -> bool:
@@ -156,7 +157,9 @@ class Reply:
                 "shot's path, which this circuit needs; have it follow rules B9 and B10",
                 "B9",
             )
-        elif kind_of(address) == GAP and self.address != REQUEST and number < MAX_OBSERVABLES:
+        elif self.address != REQUEST and 0 < address - self.address < ANSWER_WORDS:
+            self.further_words[address - self.address] = data
+        elif kind_of(address) == GAP and self.address != REQUEST and number < _MOST_OBSERVABLES:
             self.gaps[number] = data
         elif address == SPENT and self.request_time is None:
             self.request_time = data

@@ -20,11 +20,11 @@ from emulator.instruments.engines import TableEngine
 from emulator.instruments.settings import EngineSettings
 from emulator.paper.bitflip.decoders import DEFAULT, choose
 from emulator.paper.rack import load_rack
-from emulator.runs.boards import check_fits_the_link
+from emulator.runs.boards import check_fits_one_word
 from emulator.runtime.boards.server import BareServer, DecoderAnswerer, EngineAnswerer
 from emulator.runtime.peers.server import Server
 from emulator.runtime.peers.session import ROLES, Session
-from emulator.testing.boards.suite import circuit_job, circuit_program, reference_job
+from emulator.testing.boards.suite import circuit_program, reference_job
 from emulator.testing.boards.vectors import Vector, VectorMaker, write_vectors
 from protocol.bare import is_numbered
 from protocol.wire.message import NUMBERED
@@ -167,7 +167,7 @@ def graph(
     job = reference_job(program, RackChoice(rack).changed(settings), decoder)
     maker = VectorMaker(job)
     plan, passes = maker.plan, maker.usual_passes
-    check_fits_the_link(plan)
+    check_fits_one_word(plan)
     usual = maker.usual_ones
     others = [*islice(maker.paths.around(usual), _MOST_PATHS)] if maker.bare.needs_path else []
     requests = [*_request_graphs(maker, [usual, *others[: _MOST_PATHS - 1]])]
@@ -215,7 +215,7 @@ def bare_server(
         engine = TableEngine(EngineSettings(engine=0, tables=choice.tables, stream=choice.stream))
         return BareServer(partial(EngineAnswerer, engine), log)
     program = circuit_program(circuit, decoder=decoder or DEFAULT_DECODER, **shaping)
-    job = circuit_job(program, rack)
+    job = program.compile(rack)
     assert job.circuit
     predictor = predictor_for(job.circuit.plan, None, job.own_decoder, is_served=True)
     return BareServer(partial(DecoderAnswerer, job.circuit.plan, predictor, threading.Lock()), log)

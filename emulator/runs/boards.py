@@ -12,8 +12,8 @@ from emulator.runtime.boards.address import BoardAddress, BoardPlan, VerilogBoar
 from emulator.runtime.boards.paths import BarePlan
 from emulator.runtime.boards.simulation import Simulation, simulating
 from emulator.runtime.boards.verilog import Memories
-from protocol.bare import MAX_OBSERVABLES
 from protocol.wire.clock import TICKS_PER_NS
+from protocol.wire.message import WORD_BITS
 
 _SIMULATOR_S = 30  # for an answer, at least; a module that never gives one is caught by its cycles
 
@@ -31,11 +31,11 @@ class ReachedBoard(NamedTuple):
         return "\n".join([f"{self.plan.name} {self.simulation.failure}", *error.splitlines()[1:]])
 
 
-def check_fits_the_link(plan: DecodingPlan) -> None:
-    if plan.observables > MAX_OBSERVABLES:
+def check_fits_one_word(plan: DecodingPlan) -> None:
+    if plan.observables > WORD_BITS:
         raise InputError(
-            f"a board's answer has room for {MAX_OBSERVABLES} observables, and the circuit has "
-            f"{plan.observables}; use fewer"
+            f"a board's graphs and test vectors have room for {WORD_BITS} observables, and the "
+            f"circuit has {plan.observables}; use fewer, or test the board in a run"
         )
 
 
@@ -60,17 +60,21 @@ def _memories(job: Job) -> Memories:
     from emulator.decoding import graph
 
     plan, passes = job.circuit.plan, job.circuit.usual_passes
-    if plan.min_gap_db is not None:
-        raise InputError(
-            "a Verilog module cannot give the gaps that decoder.min_gap_db needs; drop that key, "
-            "or put the decoder behind raw:HOST:PORT"
-        )
     if BarePlan(plan).needs_path:
         return dict.fromkeys(("edges", "hyperedges", "rounds"), _refuse_one_graph)
     last = len(plan.requests) - 1
+
+    def edges() -> str:
+        check_fits_one_word(plan)
+        return graph.edges_memory(graph.edges(plan, last, passes))
+
+    def hyperedges() -> str:
+        check_fits_one_word(plan)
+        return graph.hyperedges_memory(graph.hyperedges(plan, last, passes))
+
     return {
-        "edges": lambda: graph.edges_memory(graph.edges(plan, last, passes)),
-        "hyperedges": lambda: graph.hyperedges_memory(graph.hyperedges(plan, last, passes)),
+        "edges": edges,
+        "hyperedges": hyperedges,
         "rounds": lambda: graph.rounds_memory(plan.round_widths(last, passes)),
     }
 
@@ -84,8 +88,6 @@ def reaching(
     wall_clock: float | None = None,
 ) -> Iterator[ReachedBoard]:
     """`role` is decoder or engine. Verilog is simulated by this process, behind a loopback port."""
-    if role in job.decoders:
-        check_fits_the_link(job.decoders[role].plan)
     with contextlib.ExitStack() as stack:
         name, unit, simulation = f"{role} at {printable(board, None)}", float(TICKS_PER_NS), None
         if isinstance(board, VerilogBoard):

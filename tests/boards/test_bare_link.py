@@ -208,8 +208,9 @@ def test_the_bare_link_is_refused_where_it_cannot_serve():
     )
     assert "only the decoder" in refused("run", "dec", "--external", "TDM=raw:127.0.0.1:9")
     generated("feed-forward", code="repetition", steps=40).to_file("many.stim")
+    assert "32 observables" in refused("graph", "many.stim", "--out", "files")
     assert "32 observables" in refused(
-        "circuit", "many.stim", "--external", "decoder=raw:127.0.0.1:9"
+        "conform", "decoder", "many.stim", "--connect", "raw:127.0.0.1:9"
     )
 
 

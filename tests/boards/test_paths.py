@@ -45,6 +45,7 @@ PROGRAMS = {
     "two waits in a row": lambda: TWO_WAITS,
     "retries and blocks": lambda: stim.Circuit(prepared_until_quiet(error=0.01, attempts=2)),
     "lattice surgery": lambda: generated("lattice-surgery", error=0.003),
+    "34 observables": lambda: generated("feed-forward", code="repetition", rounds=1, steps=33),
     "T gates": lambda: generated("teleport-t", error=0.003, steps=2),
 }
 
@@ -214,3 +215,53 @@ def test_a_processor_with_no_decisions_runs_only_circuits_with_none(noisy):
         assert behind("TDM", str(address), memory).digest == run(noisy, memory, 40).digest
         with pytest.raises(RunError, match=r"does not declare `decisions`.*rules W8 to W15"):
             behind("TDM", str(address), ALWAYS)
+
+
+# Each of 70 observables has a detector of its own, so a decoder makes no error. L40 is waited for.
+QUBITS = " ".join(map(str, range(70)))
+WIDE = stim.Circuit(
+    f"X_ERROR(0.2) {QUBITS}\nM {QUBITS}\n"
+    + "".join(f"DETECTOR rec[{k - 70}]\nOBSERVABLE_INCLUDE({k}) rec[{k - 70}]\n" for k in range(70))
+    + "TICK\nX[if=L40] 70\nTICK\nM 70"
+)
+
+
+def test_a_board_answers_for_more_than_32_observables_or_is_told_to(noisy):
+    own = run(noisy, WIDE, 20, settings=NO_DECAY)
+    with qecloop.serve("decoder", WIDE, settings=NO_DECAY) as address:
+        theirs = behind("decoder", address, WIDE, 20, settings=NO_DECAY)
+    assert (theirs.digest, theirs.logical_errors) == (own.digest, 0)
+    assert theirs.detection_fraction > 0.1
+
+    def only_first_word(shot, _):
+        return messages((REQUEST + 64 * (shot[-1][1] - NUMBERED + 1), 0))
+
+    with board(only_first_word) as address, pytest.raises(RunError, match="no word 1 of its flips"):
+        behind("decoder", address, WIDE, 1)
+
+
+# It replies with a gap of 3 dB if the shot has an event and else of 20 dB, and then with no flip.
+DOUBTER = """
+module doubter (input clk, input [63:0] s_axis_tdata, input s_axis_tvalid,
+                output reg [63:0] m_axis_tdata = 0, output reg m_axis_tvalid = 0);
+  reg has_fired = 0, owes_answer = 0;
+  wire is_asked = s_axis_tvalid && s_axis_tdata[63:56] == 8'hD3;
+  always @(posedge clk) begin
+    owes_answer <= is_asked;
+    m_axis_tvalid <= is_asked || owes_answer;
+    if (is_asked) m_axis_tdata <= {32'hD7000000, has_fired ? 32'd768 : 32'd5120};
+    else m_axis_tdata <= {32'hD3000040, 32'd0};
+    if (s_axis_tvalid && s_axis_tdata[63:56] == 8'hD0) has_fired <= 0;
+    if (s_axis_tvalid && s_axis_tdata[63:56] == 8'hD1) has_fired <= 1;
+  end
+endmodule
+"""
+
+
+@needs("iverilog")
+def test_a_verilog_module_gives_gaps(noisy, tmp_path):
+    (file := tmp_path / "doubter.v").write_text(DOUBTER)
+    circuit = stim.Circuit("X_ERROR(0.3) 0\nM 0\nDETECTOR rec[-1]\nOBSERVABLE_INCLUDE(0) rec[-1]")
+    result = behind("decoder", f"verilog:{file}", circuit, 60, settings={"decoder.min_gap_db": 10})
+    assert result.discarded == run(noisy, circuit, 60, postselect="all").discarded > 0
+    assert (result.failed, result.logical_errors) == (0, 0)

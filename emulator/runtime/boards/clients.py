@@ -18,7 +18,7 @@ from protocol.bare import GAP_STEPS, INFINITE_GAP, Reply, pack_messages, pack_re
 from protocol.batches.column import Values
 from protocol.wire import engine
 from protocol.wire.clock import HORIZON, TICKS_PER_NS
-from protocol.wire.message import EVERY_OBSERVABLE, REQUEST
+from protocol.wire.message import EVERY_OBSERVABLE, REQUEST, WORD_BITS, words_for
 
 _ROUNDS_PER_WAIT = 1000  # a simulator has its time for an answer again for so many
 _IF_PATHS_ARE_NEW = (
@@ -98,7 +98,7 @@ class BoardDecoder(_Client, StreamDecoder, Stream):
             self._bare.path_messages(request.number, passes, ones),
         )
         replies, ticks = self._ask_all(requests, range(first, first + len(rounds)))
-        flips = (_words(replies)[:, None] >> np.arange(request.observables)) & 1 == 1
+        flips = self._flips(replies, request)
         for data, (observable,) in further:  # the shot is alone, as it has several requests
             more, (spent,) = self._ask_all([pack_messages([(REQUEST, data)])], range(0))
             flips[:, observable] = _words(more) >> observable & 1
@@ -108,6 +108,19 @@ class BoardDecoder(_Client, StreamDecoder, Stream):
         ns = np.ma.masked_less(ticks / TICKS_PER_NS, 0)
         gaps = self._gaps_db(replies, request) if request.needs_gaps else None
         return Answer(flips, ns[:, -1], gaps_db=gaps, rounds_ns=ns[:, :-1])
+
+    def _flips(self, replies: list[Reply], request: Request) -> NDArray[np.bool_]:
+        words = np.zeros((len(replies), max(words_for(request.observables), 1)), "<u4")
+        words[:, 0] = _words(replies)
+        for index in {observable // WORD_BITS for observable in request.asked} - {0}:
+            if not all(index in reply.further_words for reply in replies):
+                raise self.link.error(
+                    f"gave no word {index} of its flips, which the observables from "
+                    f"L{WORD_BITS * index} on need; have the board follow rule B12",
+                    "B12",
+                )
+            words[:, index] = [reply.further_words[index] for reply in replies]
+        return read_bits(words.view(np.uint8), 0, request.observables).astype(bool)
 
     def _gaps_db(self, replies: list[Reply], request: Request) -> NDArray[np.float64]:
         gaps = np.full((len(replies), request.observables), np.inf)

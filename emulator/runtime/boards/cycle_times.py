@@ -54,7 +54,7 @@ class TimedModule:
         )
         self._done = real.at
         times = zip((address for address, _ in rounds), spent, strict=True)
-        return [*times, (SPENT, request), divmod(real.message, 1 << 32)]
+        return [*times, (SPENT, request), *real.messages]
 
     def _back_to_back(self, messages: Sequence[Message]) -> Answered | None:
         try:

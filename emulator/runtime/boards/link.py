@@ -117,8 +117,8 @@ class BoardLink:
     def _require_alike(self, first: Reply, second: Reply) -> None:
         if first.flips != second.flips:
             difference = f"answered {first.flips:#x} and then {second.flips:#x}"
-        elif first.gaps != second.gaps:
-            difference = "gave other gaps the second time"
+        elif (first.gaps, first.further_words) != (second.gaps, second.further_words):
+            difference = "gave other gaps or further words of flips the second time"
         elif missing := first.round_times.keys() ^ second.round_times.keys():
             difference = f"gave the time of round {min(missing)} only once"
         elif (first.request_time is None) != (second.request_time is None):

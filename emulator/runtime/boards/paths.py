@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from emulator.decoding.plan import DecodingPlan
 from protocol.bare import PathMessage
-from protocol.wire.message import EVERY_OBSERVABLE, NUMBERED, SECTION, VERDICT
+from protocol.wire.message import EVERY_OBSERVABLE, NUMBERED, SECTION, VERDICT, WORD_BITS
 
 
 class BareRequest(NamedTuple):
@@ -30,7 +30,8 @@ class BarePlan:
     def __init__(self, plan: DecodingPlan) -> None:
         self._plan = plan
         self.needs_path = plan.has_blocks or self._has_conditions() or self._has_waits_in_a_row()
-        self.tells_path = self.needs_path or plan.min_gap_db is not None
+        has_long_answers = plan.min_gap_db is not None or plan.observables > WORD_BITS
+        self.tells_path = self.needs_path or has_long_answers
 
     def _has_conditions(self) -> bool:
         parts = (part for request in self._plan.requests for part in request.parts)

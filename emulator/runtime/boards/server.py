@@ -28,7 +28,7 @@ from protocol.bare import (
 )
 from protocol.errors import ProtocolError
 from protocol.wire.engine import width
-from protocol.wire.message import GAP, NUMBERED, REQUEST, SHOT, words_for
+from protocol.wire.message import GAP, NUMBERED, REQUEST, SHOT, WORD_BITS, words_for
 
 Log: TypeAlias = Callable[[str], None]
 Messages: TypeAlias = list[tuple[int, int]]
@@ -67,7 +67,7 @@ class DecoderAnswerer:
     def answer(self, told: Question, data: int) -> Messages:
         if is_numbered(data):
             return self._answer_by_number(told, data)
-        if self._bare.needs_path:
+        if self._bare.needs_path or self._plan.observables > WORD_BITS:
             raise ProtocolError(
                 "the client has not told the shot's path, on which this circuit's error model "
                 "depends; run the same circuit and noise, with this release of qecloop"
@@ -93,7 +93,10 @@ class DecoderAnswerer:
         gaps = self._decode(told, number, data).gaps_db[0]
         steps = np.minimum(gaps * GAP_STEPS, INFINITE_GAP).astype(np.int64).tolist()
         asked = plan.requests[number].observables if steps else ()
-        return [*((GAP + k, steps[k]) for k in asked), (answer_address(data), self._flips)]
+        # Word 0 of the flips ends the reply.
+        indices = reversed(range(max(words_for(plan.observables), 1)))
+        words = [(answer_address(data) + w, self._flips >> WORD_BITS * w) for w in indices]
+        return [*((GAP + k, steps[k]) for k in asked), *words]
 
     def _count_passes(self, request: int, rounds: int) -> None:
         """Gives the wait before a request the passes that the count of rounds implies."""

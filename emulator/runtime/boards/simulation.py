@@ -85,7 +85,7 @@ class Simulation:
             paced, hurried = start("+dump"), start(_PAST_ERRORS, is_quiet=True)
             return TimedModule(paced, hurried, self._clock_mhz).reply
         simulator = start("+dump", *["+rough"] * (self.feeding == Feeding.ROUGHLY))
-        return lambda messages: [divmod(each.message, 1 << 32) for each in simulator.feed(messages)]
+        return lambda sent: [reply for answer in simulator.feed(sent) for reply in answer.messages]
 
 
 def _is_open(link: socket.socket) -> bool:

@@ -34,6 +34,12 @@ class Answered(NamedTuple):
     rounds: list[int]  # for each, from taking its first message to taking the next after its end
     request: int  # from taking the request
     at: int  # since the shot began
+    extras: tuple[int, ...] = ()  # the messages before it: gaps, and further words of flips
+
+    @property
+    def messages(self) -> list[tuple[int, int]]:
+        """The address and data of each message of the reply."""
+        return [divmod(message, 1 << 32) for message in (*self.extras, self.message)]
 
 
 class ModuleProcess:
@@ -67,14 +73,16 @@ class ModuleProcess:
         with contextlib.suppress(BrokenPipeError):  # it has said why
             self._process.stdin.write("".join(lines).encode())
             self._process.stdin.flush()
-        answers, rounds = list[Answered](), list[int]()
-        for _ in range(sum(address == REQUEST for address, _ in messages)):
-            while (words := self._next())[0] == "round":
-                rounds.append(int(words[1]))
-            answers.append(Answered(int(words[1]), rounds, int(words[2]), int(words[3])))
-            rounds = []
+        answers = [self._next_answer() for address, _ in messages if address == REQUEST]
         self._next()  # the testbench's "done", unless an error comes first
         return answers
+
+    def _next_answer(self) -> Answered:
+        earlier: dict[str, list[int]] = {"round": [], "extra": []}
+        while (words := self._next())[0] in earlier:
+            earlier[words[0]].append(int(words[1]))
+        message, request, at = map(int, words[1:])
+        return Answered(message, earlier["round"], request, at, tuple(earlier["extra"]))
 
     def kill(self) -> None:
         self._process.kill()

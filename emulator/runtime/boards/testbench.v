@@ -5,14 +5,16 @@
 `timescale 1ns / 1ps
 module qecloop_testbench;
   localparam [31:0] STANDARD_INPUT = 32'h8000_0000;
-  localparam [7:0] SHOT = 8'hD0, ROUND = 8'hD2, REQUEST = 8'hD3, SPENT = 8'hD4;
+  localparam [7:0] SHOT = 8'hD0, ROUND = 8'hD2, REQUEST = 8'hD3, SPENT = 8'hD4, GAP = 8'hD7;
 
   reg clock = 0, reset = 1, in_valid = 0, out_ready = 1;
   reg [63:0] in_data = 0, message, held, now = 0, not_before;
   wire in_ready, out_valid;
   wire [63:0] out_data;
   wire in_last = in_data[63:56] == REQUEST;
-  reg is_taken, is_rough, is_held = 0, waits;
+  // The reply to a numbered request may have gaps and further words of flips before its answer.
+  wire is_extra = out_data[63:56] == GAP || (out_data[63:56] == REQUEST && out_data[37:32] != 0);
+  reg is_numbered = 0, is_taken, is_rough, is_held = 0, waits;
   reg [7:0] previous = SHOT;
   reg [31:0] cycles = 0, waited = 0, owed = 0, dice = 1;
 
@@ -43,12 +45,16 @@ module qecloop_testbench;
         if (previous == ROUND || previous == SHOT || previous == REQUEST) cycles = 0;
         previous = in_data[63:56];
         if (in_last) owed = owed + 1;
+        if (in_last) is_numbered = in_data[31] && in_data[31:0] != 32'hFFFF_FFFF;
       end
       // The module's own times are dropped, as its cycles are counted here.
       if (out_valid && out_ready && out_data[63:56] != ROUND && out_data[63:56] != SPENT) begin
         if (owed == 0) fail("answers when nobody has asked");
-        $display("@qecloop answer %0d %0d %0d", out_data, cycles, now);
-        owed = owed - 1;
+        if (is_numbered && is_extra) $display("@qecloop extra %0d", out_data);
+        else begin
+          $display("@qecloop answer %0d %0d %0d", out_data, cycles, now);
+          owed = owed - 1;
+        end
       end
     end
   endtask

@@ -20,7 +20,7 @@ from emulator.paper.rack import load_rack
 from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.job import Job
 from emulator.reports.board_stress import DecoderStress
-from emulator.runs.boards import check_fits_the_link, reaching
+from emulator.runs.boards import check_fits_one_word, reaching
 from emulator.runs.options import Options
 from emulator.runs.runner import Runner
 from emulator.runtime.boards.address import BoardAddress, VerilogBoard
@@ -51,14 +51,6 @@ def circuit_program(circuit: "stim.Circuit | PathLike | None", **shaping: Any) -
     return CircuitProgram.of(circuit, **shaping)
 
 
-def circuit_job(program: CircuitProgram, rack: RackChoice) -> Job:
-    """Compiles a circuit whose answers must fit the bare link."""
-    job = program.compile(rack)
-    assert job.circuit
-    check_fits_the_link(job.circuit.plan)
-    return job
-
-
 def reference_job(program: CircuitProgram, rack: RackChoice, reference: object = None) -> Job:
     """Compiles a circuit for the decoder whose answers count as right.
 
@@ -83,6 +75,8 @@ def _connecting(
 ) -> Iterator[Callable[[], Responder]]:
     """`decoder` is a board's address, or what `--decoder` takes."""
     if isinstance(decoder, BoardAddress | VerilogBoard):
+        if job.circuit:
+            check_fits_one_word(job.circuit.plan)
         with reaching("decoder" if program else "engine", decoder, job, seconds) as reached:
             if reached.simulation:
                 reached.simulation.feeding = feeding
@@ -143,9 +137,12 @@ def stress_decoder(
     folder: Path,
     limit: TimeLimit,
 ) -> DecoderStress:
+    is_board = isinstance(decoder, BoardAddress | VerilogBoard)
     try:
         job = reference_job(program, rack)
         maker = VectorMaker(job)
+        if is_board:
+            check_fits_one_word(maker.plan)
         graph = FaultGraph(maker, maker.usual_passes)
     except InputError as error:
         raise NotDrivableError(str(error)) from None
@@ -153,7 +150,6 @@ def stress_decoder(
         round_ns = runner.execute(job, Options(1, seed)).to_dict()["round_ns"]
     if not (round_ns and graph.edges):
         raise NotDrivableError("that takes noise, an observable and several rounds")
-    is_board = isinstance(decoder, BoardAddress | VerilogBoard)
     seconds = job.rack.limits.peer_s if is_board else maker.plan.seconds
     feeding = Feeding.AT_THEIR_TIMES
     with _connecting(decoder, job, program, rack, seconds, feeding, limit) as connect:
