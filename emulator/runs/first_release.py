@@ -90,7 +90,7 @@ def gave_other_results(job: Job, counts: Counts) -> bool:
             has_feedback and facts.noise == "circuit",
             device.may_leak,
             device.observable_words,
-            device.slots,
+            device.most_width,
             has_faults and (len(job.circuit.plan.requests) > 1 or device.barriers),
             facts.decoder not in (DEFAULT_DECODER, NO_DECODER),
             facts.window,
