@@ -145,8 +145,8 @@ def test_the_search_finds_the_exact_whole_number(key, least):
 @pytest.mark.parametrize(
     ("key", "options", "value"),
     [
-        # A round of 1,100 ns sends the decoder 128 bits, which is 116.4 Mbit/s.
-        ("faults.links.decoder.rate_mbps", {}, 117),
+        # A wait's round of 1,100 ns sends the decoder 192 bits, which is 174.5 Mbit/s.
+        ("faults.links.decoder.rate_mbps", {}, 175),
         ("decoder.round_ns", {}, 1090),
         # Every other stretch of 2 rounds has a window of 4 and a gap of 2, at 2,000 ns a round.
         ("decoder.workers", {"window": (2, 1), "settings": {"decoder.round_ns": 2000}}, 4),

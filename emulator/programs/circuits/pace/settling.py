@@ -95,7 +95,11 @@ def cycle_settles(queues: Queues, cycle: WorkedCycle, longest_wait: int) -> bool
 
 
 def message_rates(queues: Queues, cycle: WorkedCycle, longest_wait: int) -> dict[LinkModel, float]:
-    """Returns the messages for each tick that a cycle brings each link, verdicts included."""
+    """Returns the messages for each tick that a cycle brings each link, verdicts included.
+
+    A cycle that awaits its verdicts lasts until the links have caught up, so they are busy through
+    it however well they keep up. Only the verdicts' link, which no round loads, is then returned.
+    """
     player = _CyclePlayer(queues, cycle, longest_wait)
     if player.has_waits:
         player.ceiling = min(player.ceiling, _LONGEST_BACKLOG // _TIMED_CYCLES * player.round_ticks)
@@ -105,7 +109,9 @@ def message_rates(queues: Queues, cycle: WorkedCycle, longest_wait: int) -> dict
     if player.has_stopped or player.now == start:
         return {}
     sent = player.messages_sent()
-    return {link: (sent[link] - before[link]) / (player.now - start) for link in sent}
+    is_held_up = any(section.collects for section, _ in cycle.sections)
+    links = [queues.links.from_decoder] if is_held_up else [*sent]
+    return {link: (sent[link] - before[link]) / (player.now - start) for link in links}
 
 
 def _recovers(queues: Queues, cycle: WorkedCycle, longest_wait: int, usual: int) -> bool | None:
