@@ -4,7 +4,7 @@ import contextlib
 import json
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any
@@ -165,6 +165,8 @@ def graph(
     whole_number(vectors, "--vectors", 1, 100_000)
     program = circuit_program(circuit, noise=noise, prior=prior)
     job = reference_job(program, RackChoice(rack).changed(settings), decoder)
+    if job.circuit and job.circuit.plan.decoder == DEFAULT_DECODER:
+        job = replace(job, own_decoder=graphs.GraphMatching())
     maker = VectorMaker(job)
     plan, passes = maker.plan, maker.usual_passes
     check_fits_one_word(plan)

@@ -260,6 +260,8 @@ class _Parser:
             self._refuse(line, f"a circuit may have {MAX_OBSERVABLES:,} observables; use fewer")
         # The tag of a gate changes nothing, and would only make equal layers differ.
         tag = parsed.tag if arguments or name == "DETECTOR" or gives_results(name) else ""
+        if tag and ours.condition:  # so would a condition, in the decoder's model
+            tag = ",".join(ours.others)
         if name in ("DETECTOR", "OBSERVABLE_INCLUDE"):
             if paulis := tuple((each,) for group in qubits for each in group):
                 yield Statement(Operation(name, arguments, paulis, tag), line)

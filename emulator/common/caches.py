@@ -13,6 +13,10 @@ class Cache(Generic[T]):
     def __init__(self, size: int = 256) -> None:
         self._size, self._values = size, OrderedDict[Hashable, T]()
 
+    def find(self, key: Hashable) -> T | None:
+        """Returns a value if it is kept, and does not count that as a use."""
+        return self._values.get(key)
+
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
         if key not in self._values:
             self._values[key] = make()

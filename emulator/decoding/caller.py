@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from emulator.common.errors import RunError
 from emulator.common.interrupts import killable
 from emulator.common.text import printable
-from emulator.decoding.models import ErrorModels, NoModelError
+from emulator.decoding.faults import NoModelError
+from emulator.decoding.models import ErrorModels
 from emulator.decoding.plan import Histories, Prediction
 from emulator.decoding.requests import CircuitOutline, Request, by_path
 from emulator.decoding.stream import Answer, Stream, StreamDecoder

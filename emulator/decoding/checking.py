@@ -11,12 +11,14 @@ from emulator.circuit.gates import CORRELATED
 from emulator.circuit.operation import Operation
 from emulator.common.caches import Cache
 from emulator.common.errors import InputError
-from emulator.decoding.faults import FaultModel
+from emulator.decoding.faults import FaultModel, NoModelError
 from emulator.decoding.gap_matcher import GapMatcher
 from emulator.decoding.gaps import GapFinder, gap_window
-from emulator.decoding.models import ErrorModels, NoModelError, ShotPath, error_model
+from emulator.decoding.layout import ShotPath
+from emulator.decoding.models import ErrorModels
+from emulator.decoding.passes import whole_model
 from emulator.decoding.plan import DecodingPlan, PartPlan, needs_graph
-from emulator.decoding.sinter_stream import NOT_A_GRAPH
+from emulator.decoding.window_models import NOT_A_GRAPH
 from emulator.decoding.windows import Windows
 
 _RETRIES_TRIED = 2
@@ -51,9 +53,12 @@ def check_decodable(plan: DecodingPlan, usual_passes: list[int]) -> None:
     for ones in (frozenset[int](), frozenset(range(plan.observables + _RETRIES_TRIED))):
         path = ShotPath(plan.passes_where(ones, lengths), ones)
         made = (each for each in plan.requests if plan.logic.holds(each.guard, ones))
-        for part in (each for request in made for each in request.parts):
+        parts = [part for request in made for part in request.parts]
+        if plan.min_gap_db is None:  # a component's last part has all the faults of the others
+            parts = [*{part.component: part for part in parts}.values()]
+        for part in parts:
             try:
-                played = models.played(part, path)
+                played = models.played(part, path).span.rounds
             except NoModelError as error:
                 text = f"Stim cannot make an error model of this: {error}; correct it, or give "
                 raise UndecodableError(f"{text}--decoder none", _unmodelled(plan)) from None
@@ -79,7 +84,7 @@ def _unmodelled(plan: DecodingPlan) -> Operation | None:
                 return each
             if (previous := each.name).startswith(("DEPOLARIZE", "PAULI_CHANNEL")):
                 try:
-                    error_model(stim.Circuit(StimWriter(()).line(each)))
+                    whole_model(stim.Circuit(StimWriter(()).line(each)))
                 except NoModelError:
                     return each
     return None
@@ -100,10 +105,7 @@ def _too_wide(models: ErrorModels, part: PartPlan, path: ShotPath) -> Iterator[O
             ignore_decomposition_failures=True,
         )
     except ValueError:
-        try:
-            dem = error_model(circuit)[0]
-        except NoModelError:  # as where S in place of T leaves an observable random
-            return
+        dem = whole_model(circuit).dem
     for piece, _ in FaultModel(dem).pieces:
         for fault in piece.contents.faults:
             if any(len(each.detectors) > 2 for each in fault.symptoms):

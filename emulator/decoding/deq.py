@@ -16,8 +16,9 @@ from emulator.common.bits import Packed, read_bits
 from emulator.common.errors import InputError, RunError
 from emulator.common.text import nearest, printable
 from emulator.decoding.deq_messages import MESSAGES, SERVICE
-from emulator.decoding.faults import NEARLY_CERTAIN, FaultModel
+from emulator.decoding.faults import FaultModel
 from emulator.decoding.graph import Edge, merged_edges
+from emulator.decoding.pieces import NEARLY_CERTAIN
 from emulator.decoding.watchdog import allow, unwatched
 
 _OPTIONS = ("hyperedges", "inexact")

@@ -1,149 +1,149 @@
-"""An error model as a row of pieces, each of which is read once however often it repeats."""
+"""An error model as a row of pieces, in which faults are found by the detectors that they flip."""
 
-import hashlib
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, reduce
 from operator import xor
-from typing import NamedTuple
-from weakref import WeakValueDictionary
+from typing import TypeAlias
 
 import numpy as np
 import stim
-from msgspec import Struct
 from numpy.typing import NDArray
 
 from emulator.circuit.operation import head_text
 from emulator.common.graphs import components
+from emulator.decoding.pieces import NEARLY_CERTAIN, NEGLIGIBLE, Fault, Piece, Symptom
 
-NEARLY_CERTAIN = 1 - 1e-9  # in place of a chance of 1, whose weight in a graph is infinite
 _FAR = 1e308  # in place of an infinite coordinate
 
-
-_PIECES: "WeakValueDictionary[bytes, Piece]" = WeakValueDictionary()
-
-
-class Symptom(Struct, frozen=True, gc=False):
-    """What a fault flips, or one of the edges into which Stim has split it."""
-
-    detectors: tuple[int, ...]
-    observables: tuple[int, ...]
+Pieces: TypeAlias = tuple[tuple[Piece, int], ...]  # each with its count of passes
 
 
-class Fault(Struct, frozen=True, gc=False):
-    """One `error` of an error model."""
-
-    chance: float
-    tag: str
-    symptoms: tuple[Symptom, ...]
-
-    def text(self, shift: int = 0) -> str:
-        """Returns it in Stim's syntax, with `shift` added to its detectors."""
-        symptoms = [
-            " ".join(
-                [f"D{d + shift}" for d in each.detectors] + [f"L{k}" for k in each.observables]
-            )
-            for each in self.symptoms
-        ]
-        return f"{head_text('error', self.tag)}({self.chance!r}) {' ^ '.join(symptoms)}"
-
-
-class _Contents(NamedTuple):
-    """A piece's faults, in Stim's order. The arrays have each one's lowest and highest detector."""
-
-    faults: list[Fault]
-    firsts: NDArray[np.int64]
-    lasts: NDArray[np.int64]
-    tags: dict[stim.DemTarget, str]  # of the detectors and observables that have one
-    bounds: tuple[int, int]  # the lowest and the highest detector that it mentions
-    shift: int  # of the detectors' numbers, by its end
-    undetected: list[Fault]  # those that flip no detector, and so are not among `faults`
-
-
-class Piece:
-    """A stretch of an error model: the body of a loop, or what lies between two loops."""
-
-    def __init__(self, dem: stim.DetectorErrorModel) -> None:
-        self.dem = dem
-
-    @classmethod
-    def of(cls, dem: stim.DetectorErrorModel) -> "Piece":
-        """Equal stretches are one object, whichever models they come from."""
-        return _PIECES.setdefault(hashlib.sha256(str(dem).encode()).digest(), cls(dem))
-
-    @cached_property
-    def contents(self) -> _Contents:
-        *instructions, probe = (self.dem + stim.DetectorErrorModel("detector D0")).flattened()
-        faults, spans, tags = [], [], dict[stim.DemTarget, str]()
-        undetected = []
-        for each in instructions:
-            if each.type != "error":
-                tags |= dict.fromkeys(each.targets_copy() if each.tag else (), each.tag)
-                continue
-            symptoms = tuple(map(_symptom, each.target_groups()))
-            if detectors := [d for symptom in symptoms for d in symptom.detectors]:
-                faults.append(Fault(each.args_copy()[0], each.tag, symptoms))
-                spans.append((min(detectors), max(detectors)))
-            else:
-                undetected.append(Fault(each.args_copy()[0], each.tag, symptoms))
-        firsts, lasts = np.array(spans, np.int64).reshape(-1, 2).T
-        tagged = (each.val for each in tags if each.is_relative_detector_id())
-        highest = self.dem.num_detectors - 1
-        bounds = min([int(firsts.min(initial=highest + 1)), *tagged]), highest
-        return _Contents(
-            faults, firsts, lasts, tags, bounds, probe.targets_copy()[0].val, undetected
-        )
-
-
-def _symptom(targets: list[stim.DemTarget]) -> Symptom:
-    detectors, observables = list[int](), list[int]()
-    for each in targets:
-        (detectors if each.is_relative_detector_id() else observables).append(each.val)
-    return Symptom(tuple(detectors), tuple(observables))
+class NoModelError(ValueError):
+    """A circuit has no error model of the kind that is needed. The text says why."""
 
 
 class FaultModel:
-    """An error model, whose faults can be found by their detectors without unrolling its loops."""
+    """An error model, whose faults can be found by their detectors without unrolling its loops.
 
-    def __init__(
-        self, dem: stim.DetectorErrorModel, pieces: list[tuple[Piece, int]] | None = None
-    ) -> None:
-        self.dem = dem
-        if pieces:
-            self.pieces = pieces
+    Its methods count detectors from the one that `dem` calls `origin`.
+    """
+
+    def __init__(self, dem: stim.DetectorErrorModel | None, origin: int = 0) -> None:
+        self.origin = origin
+        if dem is not None:
+            self.dem = self._concatenated = dem
 
     @classmethod
-    def joined(cls, pieces: list[tuple[Piece, int]]) -> "FaultModel":
-        dem = stim.DetectorErrorModel()
+    def joined(cls, pieces: Iterable[tuple[Piece, int]], origin: int = 0) -> "FaultModel":
+        row: list[tuple[Piece, int]] = []
         for piece, count in pieces:
-            dem += piece.dem * count
-        return cls(dem, pieces)
+            if row and row[-1][0] is piece:
+                count += row.pop()[1]
+            row.append((piece, count))
+        model = cls(None, origin)
+        model.pieces = tuple(row)
+        return model
 
     @cached_property
-    def pieces(self) -> list[tuple[Piece, int]]:
-        """Each piece with its count of passes."""
+    def dem(self) -> stim.DetectorErrorModel:
+        """The pieces as one model.
+
+        Of two edges with the same detectors, PyMatching keeps the observables of the first. The
+        order of pieces means nothing, so the likelier one leads the model, as a negligible fault.
+        """
+        if not (self.is_split and self._has_rival_edges()):
+            return self._concatenated
+        lines = (Fault(NEGLIGIBLE, "", (edge,)).text() for edge in self._likeliest_rivals())
+        return stim.DetectorErrorModel("\n".join(lines)) + self._concatenated
+
+    @cached_property
+    def _concatenated(self) -> stim.DetectorErrorModel:
+        dem = stim.DetectorErrorModel()
+        for piece, count in self.pieces:
+            dem += piece.dem * count
+        return dem
+
+    @cached_property
+    def pieces(self) -> Pieces:
         pieces, start = [], 0
-        for place, each in enumerate(self.dem):
-            if isinstance(each, stim.DemRepeatBlock):
-                pieces += [(self.dem[start:place], 1), (each.body_copy(), each.repeat_count)]
+        for place, line in enumerate(self.dem):
+            if isinstance(line, stim.DemRepeatBlock):
+                pieces += [(self.dem[start:place], 1), (line.body_copy(), line.repeat_count)]
                 start = place + 1
+        pieces.append((self.dem[start:], 1))
         # Stim leaves a slice's tags in the memory of the whole model, which a piece may outlive.
-        return [(Piece.of(dem.copy()), count) for dem, count in [*pieces, (self.dem[start:], 1)]]
+        return tuple((Piece.of(dem.copy()), count) for dem, count in pieces if len(dem))
+
+    @cached_property
+    def observables(self) -> int:
+        return max((piece.observables for piece, _ in self.pieces), default=0)
+
+    @cached_property
+    def graph(self) -> "FaultModel":
+        """The model with each piece's faults merged into edges, as plain matching merges them."""
+        return FaultModel.joined(
+            ((piece.graph, count) for piece, count in self.pieces), self.origin
+        )
+
+    def _likeliest_rivals(self) -> Iterator[Symptom]:
+        """Yields the likeliest of each set of edges that differ only in their observables."""
+        rivals = defaultdict[tuple[int, ...], Counter[tuple[int, ...]]](Counter)
+        for piece, shift in self.near(-self.origin, self._concatenated.num_detectors):
+            for edge, probability in zip(
+                piece.edges.symptoms, piece.edges.probabilities, strict=True
+            ):
+                rivals[tuple(sorted(d + shift for d in edge.detectors))][edge.observables] += (
+                    probability
+                )
+        for detectors, probabilities in rivals.items():
+            if len(probabilities) > 1:
+                yield Symptom(detectors, probabilities.most_common(1)[0][0])
+
+    def _has_rival_edges(self) -> bool:
+        """Returns whether two edges flip the same detectors and different observables."""
+        known: dict[tuple[int, int], tuple[int, ...]] = {}
+        shift = 0
+        for piece, count in self.pieces:
+            symptoms, lows, highs, *_ = piece.edges
+            # Passes that lie further apart than a piece reaches share no detector.
+            overlapping = piece.contents.bounds[1] // piece.shift if piece.shift else 0
+            for _ in range(min(count, overlapping + 2)):
+                ends = zip((lows + shift).tolist(), (highs + shift).tolist(), strict=True)
+                for edge, symptom in zip(ends, symptoms, strict=True):
+                    if known.setdefault(edge, symptom.observables) != symptom.observables:
+                        return True
+                shift += piece.shift
+        return False
+
+    def from_detector(self, first: int) -> "FaultModel":
+        """Returns the model without the passes that end before that detector, which becomes 0."""
+        origin = self.origin + first
+        for place, (piece, count) in enumerate(self.pieces):
+            highest = piece.contents.bounds[1]
+            if highest + piece.shift * (count - 1) >= origin:
+                over = max(-((highest - origin) // piece.shift), 0) if piece.shift else 0
+                kept = (piece, count - over), *self.pieces[place + 1 :]
+                return FaultModel.joined(kept, origin - over * piece.shift)
+            origin -= piece.shift * count
+        return FaultModel.joined((), origin)
 
     def near(self, start: int, end: int) -> tuple[tuple[Piece, int], ...]:
         """Returns the passes that may mention a detector from `start` up to `end`.
 
         Each is a piece, and what must be added to its detectors to count them from `start`.
         """
-        found, shift = list[tuple[Piece, int]](), -start
+        found, shift = list[tuple[Piece, int]](), -start - self.origin
         for piece, count in self.pieces:
-            (lowest, highest), step = piece.contents.bounds, piece.contents.shift
+            (lowest, highest), step = piece.contents.bounds, piece.shift
             first = max(-((highest + shift) // step), 0) if step else 0
             for at in (
                 shift + step * number for number in range(first, count * (lowest <= highest))
             ):
                 if lowest + at >= end - start:
                     break
-                found += [(piece, at)] * (highest + at >= 0)
+                if highest + at >= 0:
+                    found.append((piece, at))
             shift += step * count
         return tuple(found)
 
@@ -175,8 +175,7 @@ class FaultModel:
     @cached_property
     def is_split(self) -> bool:
         """Whether each fault is split into edges, as matching needs."""
-        faults = (fault for piece, _ in self.pieces for fault in piece.contents.faults)
-        return all(len(each.detectors) <= 2 for fault in faults for each in fault.symptoms)
+        return all(piece.is_split for piece, _ in self.pieces)
 
     def detector_tags(self, start: int, end: int) -> dict[int, str]:
         """Returns the tag of each of those detectors that has one."""
@@ -190,7 +189,9 @@ class FaultModel:
     def declarations(self, start: int, end: int, origin: int) -> Iterator[str]:
         """Yields the lines that declare those detectors, counted from `origin`, and observables."""
         tags = self.detector_tags(start, end)
-        for number, place in self.dem.get_detector_coordinates(range(start, end)).items():
+        numbers = range(self.origin + start, self.origin + end)
+        places = self._concatenated.get_detector_coordinates(numbers)
+        for number, place in enumerate(places.values(), start):
             # Shifts may add up to infinity, which Stim does not read back.
             finite = tuple(each if abs(each) <= _FAR else _FAR for each in place)
             yield f"{head_text('detector', tags.get(number, ''), finite)} D{number - origin}"

@@ -84,13 +84,13 @@ def predictor_for(
         if isinstance(found, StreamDecoder):
             return found
         if measured_scale:
-            return TimedSinterAdapter(plan.decoder, found, plan.window, measured_scale)
+            return TimedSinterAdapter(found, models, measured_scale)
         if found is sinter.BUILT_IN_DECODERS[DEFAULT_DECODER]:
             # Imported here, so that the host does not wait for numba.
             from emulator.decoding.pruned import PrunedMatching
 
             found = PrunedMatching()
-        return SinterAdapter(plan.decoder, found, plan.window)
+        return SinterAdapter(found, models)
 
     models = ErrorModels(plan, plan.needs_coordinates)
     return StreamCaller(make, choose_thread, models, plan.seconds, measured_scale)

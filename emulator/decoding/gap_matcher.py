@@ -1,7 +1,7 @@
 """Finds the gap of one observable in a range of detectors, by forcing it each way in turn."""
 
 import math
-from collections import defaultdict
+from functools import reduce
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from scipy.sparse import csc_matrix
 
 from emulator.common.graphs import numbered_components
-from emulator.decoding.faults import NEARLY_CERTAIN, FaultModel, Piece, Symptom
-from emulator.decoding.models import NoModelError
+from emulator.decoding.faults import FaultModel, NoModelError
+from emulator.decoding.pieces import Piece, either
 
 _DB_PER_WEIGHT = 10 / math.log(10)  # an edge's weight is the natural logarithm of its odds
 
@@ -80,7 +80,7 @@ def undetected_gap_db(model: FaultModel, observable: int) -> float:
     for piece, passes in model.pieces:
         each_pass = _graph_of(piece, observable).undetected
         if each_pass:
-            probability = _either(probability, (1 - (1 - 2 * each_pass) ** passes) / 2)
+            probability = either(probability, (1 - (1 - 2 * each_pass) ** passes) / 2)
     if not probability:
         return math.inf
     probability = min(probability, 0.5)
@@ -92,30 +92,14 @@ def has_flipping_edge(model: FaultModel, observable: int) -> bool:
     return any(_graph_of(piece, observable).edges.flips.any() for piece, _ in model.pieces)
 
 
-def _either(first: float, second: float) -> float:
-    """Returns the probability that just one of two independent faults happens."""
-    return first + second * (1 - 2 * first)
-
-
 def _graph_of(piece: Piece, observable: int) -> _PieceGraph:
     graphs = _GRAPHS.setdefault(piece, {})
     if observable not in graphs:
-        merged = defaultdict[Symptom, float](float)
-        for fault in (*piece.contents.faults, *piece.contents.undetected):
-            for symptom in fault.symptoms:
-                merged[symptom] = _either(merged[symptom], min(fault.chance, NEARLY_CERTAIN))
-        undetected = 0.0
-        for symptom, probability in merged.items():
-            if not symptom.detectors and observable in symptom.observables:
-                undetected = _either(undetected, probability)
-        seen = [symptom for symptom in merged if symptom.detectors and merged[symptom]]
-        edges = _Edges(
-            np.array([min(symptom.detectors) for symptom in seen], np.int64),
-            np.array([max(symptom.detectors) for symptom in seen], np.int64),
-            np.array([observable in symptom.observables for symptom in seen], bool),
-            np.array([merged[symptom] for symptom in seen], float),
-        )
-        graphs[observable] = _PieceGraph(edges, undetected)
+        symptoms, lows, highs, probabilities, unseen = piece.edges
+        flips = np.array([observable in symptom.observables for symptom in symptoms], bool)
+        flipping = (unseen[symptom] for symptom in unseen if observable in symptom.observables)
+        edges = _Edges(lows, highs, flips, probabilities)
+        graphs[observable] = _PieceGraph(edges, reduce(either, flipping, 0.0))
     return graphs[observable]
 
 

@@ -18,13 +18,13 @@ from numpy.typing import NDArray
 from emulator.common.bits import Packed, read_bits
 from emulator.common.caches import Cache
 from emulator.decoding.gap_matcher import GapMatcher, has_flipping_edge, undetected_gap_db
-from emulator.decoding.models import PlayedPart
+from emulator.decoding.modelled_rounds import ModelledRounds
 from emulator.decoding.plan import Window
 from emulator.decoding.windows import WindowJobs
 
 _FEWEST_ROUNDS = 12  # by which two slabs overlap
 
-# Calls a matcher with a slab's events and flips. It also gets any round that completes the slab.
+# Calls a matcher with a slab's events and flips. It also gets the `due` of the slab's last job.
 MatchSlab: TypeAlias = Callable[
     [GapMatcher, NDArray[np.uint8], NDArray[np.uint8], int | None], NDArray[np.float64]
 ]
@@ -49,14 +49,14 @@ class _Slab(NamedTuple):
     reach: range  # those, and the detectors into which their faults spill
 
 
-def gap_window(part: PlayedPart) -> Window:
+def gap_window(rounds: ModelledRounds) -> Window:
     """Returns the windows in which gaps are found, if the run has none of its own."""
-    return Window(_overlap(part), _overlap(part))
+    return Window(_overlap(rounds), _overlap(rounds))
 
 
-def _overlap(part: PlayedPart) -> int:
+def _overlap(rounds: ModelledRounds) -> int:
     """Returns the rounds that two slabs share: about twice the distance of a surface code."""
-    widest = int(np.diff(part.round_starts).max(initial=0))
+    widest = int(np.diff(rounds.starts).max(initial=0))
     return max(2 * math.isqrt(widest), _FEWEST_ROUNDS)
 
 
@@ -67,9 +67,13 @@ class GapFinder:
     """
 
     def __init__(
-        self, part: PlayedPart, jobs: WindowJobs, observables: int, matchers: Cache[GapMatcher]
+        self,
+        rounds: ModelledRounds,
+        jobs: WindowJobs,
+        observables: int,
+        matchers: Cache[GapMatcher],
     ) -> None:
-        self._jobs, self._observables, model = jobs, observables, part.model
+        self._jobs, self._observables, model = jobs, observables, rounds.model
         self._ceilings = [undetected_gap_db(model, k) for k in range(observables)]
 
         def with_matchers(slabs: list[_Slab], observable: int) -> list[tuple[_Slab, GapMatcher]]:
@@ -82,7 +86,7 @@ class GapFinder:
                     pairs.append((slab, matcher))
             return pairs
 
-        halves = list(_half_slabs(part, jobs))
+        halves = list(_half_slabs(rounds, jobs))
         slabs = [_joined(*pair) for pair in pairwise(halves)] or halves
         self._slabs = []  # for each observable, those in which a string of faults can flip it
         for observable in range(observables):
@@ -119,11 +123,11 @@ class GapFinder:
         return events, flips
 
 
-def _half_slabs(part: PlayedPart, jobs: WindowJobs) -> Iterator[_Slab]:
+def _half_slabs(rounds: ModelledRounds, jobs: WindowJobs) -> Iterator[_Slab]:
     """Yields the runs of jobs of which each two neighbours make a slab."""
-    starts, overlap = part.round_starts, _overlap(part)
+    starts, overlap = rounds.starts, _overlap(rounds)
     first_job = start = end = committed = 0
-    low, high = part.detectors, 0
+    low, high = rounds.detectors, 0
     for number, job in enumerate(jobs):
         own, spilt = job.model.committed, job.start + job.model.effects
         committed, end = committed + len(own), max(end, job.start + own.stop)
@@ -134,7 +138,7 @@ def _half_slabs(part: PlayedPart, jobs: WindowJobs) -> Iterator[_Slab]:
         if (is_unbroken and is_long) or number == len(jobs) - 1:
             reach = range(min(low, start), max(high, end))
             yield _Slab(range(first_job, number + 1), range(start, end), reach)
-            first_job, start, low, high = number + 1, end, part.detectors, 0
+            first_job, start, low, high = number + 1, end, rounds.detectors, 0
 
 
 def _joined(first: _Slab, last: _Slab) -> _Slab:

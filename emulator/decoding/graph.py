@@ -7,11 +7,16 @@ from math import log
 from operator import xor
 from typing import NamedTuple
 
+import sinter
+import stim
+
 from emulator.common.errors import InputError
-from emulator.decoding.faults import NEARLY_CERTAIN, Symptom
-from emulator.decoding.models import ErrorModels, NoModelError, ShotPath
-from emulator.decoding.plan import DecodingPlan
-from emulator.decoding.sinter_stream import NOT_A_GRAPH
+from emulator.decoding.faults import FaultModel, NoModelError
+from emulator.decoding.layout import ShotPath
+from emulator.decoding.models import ErrorModels
+from emulator.decoding.pieces import NEARLY_CERTAIN, Symptom, either
+from emulator.decoding.plan import DEFAULT_DECODER, DecodingPlan
+from emulator.decoding.window_models import NOT_A_GRAPH
 
 BOUNDARY = 0xFF_FFFF  # in a memory file, in place of a detector that an edge lacks
 WEIGHT_STEPS = 256  # to a unit of weight, in a memory file
@@ -31,6 +36,16 @@ class Edge(NamedTuple):
     @property
     def weight(self) -> float:
         return log((1 - self.probability) / self.probability)
+
+
+class GraphMatching(sinter.Decoder):  # type: ignore[misc]
+    """PyMatching on the graph that `edges` gives, whose merged edges have their likeliest flips."""
+
+    def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> sinter.CompiledDecoder:
+        likeliest_first = FaultModel.joined(FaultModel(dem).pieces).dem
+        return sinter.BUILT_IN_DECODERS[DEFAULT_DECODER].compile_decoder_for_dem(
+            dem=likeliest_first
+        )
 
 
 def edges(
@@ -72,7 +87,7 @@ def merged_edges(faults: Iterable[Edge]) -> list[Edge]:
         by_detectors[fault.detectors].append(fault)
     return sorted(
         max(alike, key=lambda fault: fault.probability)._replace(
-            probability=reduce(_either, (fault.probability for fault in alike))
+            probability=reduce(either, (fault.probability for fault in alike))
         )
         for alike in by_detectors.values()
     )
@@ -82,13 +97,8 @@ def _distinct(faults: Iterable[Edge]) -> list[Edge]:
     """Joins the faults that flip the same detectors and the same observables."""
     joined = defaultdict[tuple[tuple[int, ...], int], float](float)
     for detectors, observables, probability in faults:
-        joined[detectors, observables] = _either(joined[detectors, observables], probability)
+        joined[detectors, observables] = either(joined[detectors, observables], probability)
     return [Edge(*symptom, probability) for symptom, probability in joined.items() if probability]
-
-
-def _either(first: float, second: float) -> float:
-    """Returns the probability that exactly one of two independent faults happens."""
-    return first + second * (1 - 2 * first)
 
 
 def _faults(
@@ -110,8 +120,7 @@ def _faults(
             raise InputError(
                 f"the circuit has no graph of edges: {NOT_A_GRAPH}; use its hyperedges"
             )
-        start = sum(s.detectors * s.passes(passes) for s in plan.sections[: part.first_section])
-        places = (start + played.places).tolist()
+        places = played.places.tolist()
         for fault, shift in played.model.touching(0, len(places)):
             for symptom in fault.symptoms if is_split else [_joined(fault.symptoms)]:
                 flipped = sum(1 << part.observables[number] for number in symptom.observables)

@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_array
 
 from emulator.common.bits import Packed, pack_bits, read_bits
-from emulator.decoding.faults import NEARLY_CERTAIN, FaultModel
+from emulator.decoding.faults import FaultModel
+from emulator.decoding.pieces import NEARLY_CERTAIN
 from emulator.decoding.plan import HERALD_TAG, LEAKAGE_TAG
 
 _Edge: TypeAlias = tuple[int, ...]  # its one or two detectors

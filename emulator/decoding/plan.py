@@ -5,7 +5,7 @@ Those are nodes of the plan's logic, whose variables are the verdicts and the or
 Detectors are numbered in the order in which the processor sends them.
 """
 
-from collections.abc import Callable, Collection, Container, Sequence
+from collections.abc import Callable, Collection, Container, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -21,12 +21,13 @@ NO_DECODER = "none"
 OUTSIDE_DECODER = "outside"  # a board decodes, so no model is made
 DEFAULT_DECODER = "pymatching"
 HERALDED_DECODER = "pymatching-heralded"
-# In that decoder's model: the tags of a herald's detector, and of a fault that a leak may cause.
+PYMATCHING_DECODERS = DEFAULT_DECODER, "pymatching-correlated", HERALDED_DECODER
+# In the heralded decoder's model: the tags of a herald's detector, and of a leak's faults.
 HERALD_TAG, LEAKAGE_TAG = "qecloop-herald", "qecloop-leakage"
 
 
 def needs_graph(name: str) -> bool:
-    return name in ("pymatching", "pymatching-correlated", HERALDED_DECODER, "fusion_blossom")
+    return name in (*PYMATCHING_DECODERS, "fusion_blossom")
 
 
 class ModelLine(Struct, frozen=True, omit_defaults=True):
@@ -64,6 +65,26 @@ class ModelSection(Struct):
         return 1 if self.column is None else of_columns[self.column]
 
 
+class IslandSection(Struct, frozen=True):
+    """What one section of the program does on an island."""
+
+    place: int  # among the plan's sections
+    layers: tuple[Item, ...]
+    conditions: tuple[tuple[int, int], ...]  # as in `ModelSection`, but just those of these layers
+
+
+class Island(Struct):
+    """Qubits that no gate, fault or parity ever joins to the others, such as a patch by itself.
+
+    Its layers are those of a program that has no other qubits, so equal patches share their error
+    models, and no patch's model depends on the path that another takes.
+    """
+
+    qubits: list[int]
+    sections: list[IslandSection]  # those in which it has any operation
+    look_back: int  # the furthest that a line reaches into the island's own record
+
+
 class PathColumn(NamedTuple):
     """Sections that are played once where the node `guard` is 1, or a wait of any length there."""
 
@@ -82,6 +103,7 @@ class PartPlan(Struct, frozen=True):
     observables: tuple[int, ...]
     first_section: int
     end_section: int
+    island: int | None = None  # that has the component, unless the program is one island
 
 
 class RequestPlan(Struct):
@@ -115,6 +137,7 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
     layers: list[ModelLayer]
     sections: list[ModelSection]
     requests: list[RequestPlan]
+    islands: list[Island]  # none, if all qubits are joined
     qubits: list[int]
     observables: int
     widest_round: int  # in detectors
@@ -130,7 +153,6 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
     decisions: list[Decision]
     variables: int  # how many the logic has
     min_gap_db: float | None
-    has_t_gates: bool = False
     prior: PriorModel | None = None
 
     @cached_property
@@ -150,6 +172,14 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
     def has_blocks(self) -> bool:
         return any(each.guard != TRUE for each in self.columns)
 
+    def fixed_parts(self) -> Iterator[PartPlan]:
+        """Yields the parts that every shot asks for, and whose sections it plays once each."""
+        varying = np.cumsum([0, *(section.column is not None for section in self.sections)])
+        for request in self.requests:
+            for part in request.parts if request.guard == TRUE else ():
+                if varying[part.first_section] == varying[part.end_section]:
+                    yield part
+
     def passes_where(self, ones: Container[int], lengths: Sequence[int] = ()) -> tuple[int, ...]:
         """Returns each column's passes where those variables are 1. A wait takes at least one."""
         pairs = zip(self.columns, lengths or [1] * len(self.columns), strict=True)
@@ -167,6 +197,23 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
         """Each section's column, or -1 for none; and its rounds and detectors."""
         columns = [-1 if each.column is None else each.column for each in self.sections]
         return np.array(columns), np.array([(s.rounds, s.detectors) for s in self.sections])
+
+    def detectors_before(self, section: int, passes: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Returns how many detectors come before a section. `passes` has a row for each shot."""
+        sizes = self._column_sizes(section)[:, 1]
+        return np.asarray(passes @ sizes[:-1] + sizes[-1])
+
+    def rounds_before(self, section: int, passes: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Returns how many rounds come before a section. `passes` has a row for each shot."""
+        sizes = self._column_sizes(section)[:, 0]
+        return np.asarray(passes @ sizes[:-1] + sizes[-1])
+
+    def _column_sizes(self, end_section: int) -> NDArray[np.int64]:
+        """The rounds and detectors of one pass of each column, and then of all other sections."""
+        columns, counts = (table[:end_section] for table in self._sizes)
+        sizes = np.zeros((len(self.columns) + 1, 2), np.int64)
+        np.add.at(sizes, columns, counts)
+        return sizes
 
     def rounds(self, request: int, passes: Sequence[int]) -> list[ModelLayer]:
         """Returns the last layer of each round before a request, on one path."""
@@ -194,18 +241,14 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
         """
         start = self.requests[answered - 1].end_section if answered else 0
         own = self.requests[request]
-        columns, counts = (each[: own.end_section] for each in self._sizes)
-        # The rounds and detectors of one pass of each column, and then of all other sections.
-        sizes = np.zeros((len(self.columns) + 1, 2), np.int64)
-        np.add.at(sizes, columns, counts)
         new_sections = self.sections[start : own.end_section]
         new_columns = {each.column for each in new_sections if each.column is not None}
         fits = self.logic.in_rows(own.guard, variables) == TRUE
         for column in new_columns:
             played = self.logic.in_rows(self.columns[column].guard, variables)
             passes[:, column] = passes[:, column].clip(1) * played
-        total_rounds, detectors = (passes @ each[:-1] + each[-1] for each in sizes.T)
-        return fits & (total_rounds == rounds), detectors
+        fits &= self.rounds_before(own.end_section, passes) == rounds
+        return fits, self.detectors_before(own.end_section, passes)
 
     def histories(
         self,

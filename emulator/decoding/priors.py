@@ -6,7 +6,8 @@ import stim
 from msgspec.structs import replace
 
 from emulator.circuit.operation import head_text
-from emulator.decoding.faults import Fault, FaultModel, Symptom
+from emulator.decoding.faults import FaultModel
+from emulator.decoding.pieces import Fault, Symptom
 
 
 def with_edges_alone(dem: stim.DetectorErrorModel) -> tuple[stim.DetectorErrorModel, int]:

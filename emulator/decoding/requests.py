@@ -11,12 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 import stim
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from emulator.common.bits import read_bits, select_bits
-from emulator.common.logic import TRUE
-from emulator.decoding.models import ErrorModels, PlayedPart, ShotPath
+from emulator.common.bits import read_bits
+from emulator.decoding.layout import EventReader, ShotPath, rows_by_path
+from emulator.decoding.models import ErrorModels, PlayedPart
 from emulator.decoding.plan import DecodingPlan, Histories, ModelLayer, PartPlan, RequestPlan
 from emulator.decoding.watchdog import unwatched
 from protocol.wire.clock import TICKS_PER_NS
@@ -64,10 +63,7 @@ class CircuitOutline:
     @property
     def fixed_parts(self) -> list[PlayedPart]:
         """The parts that every shot plays whole, as they are played with all verdicts 0."""
-        models = self._models
-        parts = (each for r in models.plan.requests if r.guard == TRUE for each in r.parts)
-        fixed = (each for each in parts if all(s.column is None for s in models.sections_of(each)))
-        return [models.played(each, self._path) for each in fixed]
+        return [self._models.played(part, self._path) for part in self._models.plan.fixed_parts()]
 
 
 class Part(NamedTuple):
@@ -77,7 +73,8 @@ class Part(NamedTuple):
         rows: The shots, as places in the `rows` of the call.
         observables: The circuit's number of each observable of the model.
         events: A row for each shot, with the model's detector k in bit k % 8 of byte k // 8.
-        played: The model, as `played.model.dem`, with the round of each of its detectors.
+        played: The model as `played.model.dem`, and the round of each of its detectors as
+            `played.rounds`.
         first_round: For each shot, the number of the part's first round.
     """
 
@@ -98,8 +95,6 @@ class Request:
         observables: How many observables the circuit has, which is the width of an answer.
         needs_gaps: Whether `decoder.min_gap_db` is set, so that the answer must have `gaps_db`.
         shots: Each row's number in the run. A stream that needs chance can draw it from these.
-        verdicts: Bool, of shape (len(rows), observables): the decoded value of each observable
-            that the program has waited for so far, and False for the others.
     """
 
     def __init__(self, models: ErrorModels, histories: Histories) -> None:
@@ -109,7 +104,14 @@ class Request:
         self.observables: int = self._plan.observables
         self.needs_gaps: bool = self._plan.min_gap_db is not None
         self.shots: NDArray[np.int64] = histories.shots
-        self.verdicts: NDArray[np.bool_] = _latest_verdicts(self._plan, histories)
+
+    @cached_property
+    @unwatched()
+    def verdicts(self) -> NDArray[np.bool_]:
+        """Bool, of shape (len(rows), observables): the decoded value of each observable that the
+        program has waited for so far, and False for the others.
+        """
+        return _latest_verdicts(self._plan, self._histories)
 
     @property
     def asked(self) -> list[int]:
@@ -160,15 +162,13 @@ class Request:
 
     def _parts(self) -> Iterator[Part]:
         models, histories = self._models, self._histories
+        reader = EventReader(self._plan, histories)
         for part in self._plan.requests[self.number].parts:
-            starts = np.zeros((2, len(histories.rows)), np.int64)
-            for section in self._plan.sections[: part.first_section]:
-                passes = 1 if section.column is None else histories.passes[:, section.column]
-                starts += np.array([[section.detectors], [section.rounds]]) * passes
+            first_rounds = self._plan.rounds_before(part.first_section, histories.passes)
             for rows in by_path(models, histories, part.first_section, part.end_section):
-                played = models.played(part, _path_of(histories, int(rows[0])))
-                events = _gather(histories.events, rows, starts[0].take(rows), played)
-                yield Part(rows, part.observables, events, played, starts[1].take(rows))
+                played = models.played(part, ShotPath.of(histories, rows[0]))
+                events = reader.read(rows, played.span.runs)
+                yield Part(rows, part.observables, events, played, first_rounds.take(rows))
 
     @cached_property
     def path(self) -> ShotPath:
@@ -176,7 +176,7 @@ class Request:
         end = self._plan.requests[self.number].end_section
         if len(by_path(self._models, self._histories, 0, end)) > 1:
             raise ValueError("these shots took different paths; read parts(), or drop mixes_paths")
-        return _path_of(self._histories, 0)
+        return ShotPath.of(self._histories, 0)
 
     @cached_property
     def _starts(self) -> list[int]:
@@ -251,15 +251,13 @@ def by_path(
 
     Rows that differ in one of `more` are kept apart too.
     """
-    sections, logic = models.plan.sections[first:end], models.plan.logic
-    columns = {n for each in sections for n in (each.column, *each.forgotten_by) if n is not None}
-    nodes = sorted({node for each in sections for _, node in each.conditions})
-    if not (columns or nodes or any(np.ptp(each) for each in more)):
-        return [np.arange(len(histories.rows))]
-    values = (logic.in_rows(node, histories.variables) for node in nodes)
-    table = np.column_stack([histories.passes[:, sorted(columns)], *values, *more])
-    order = np.lexsort(table.T)
-    return np.split(order, np.flatnonzero(np.diff(table[order], axis=0).any(axis=1)) + 1)
+    sections, rows = models.layout.every_section(first, end), np.arange(len(histories.rows))
+    return rows_by_path(models.plan, histories, sections, rows, *more)
+
+
+def histories_of(request: Request) -> Histories:
+    """Returns a request's shots as the rack keeps them, which a user's stream does not see."""
+    return request._histories
 
 
 def _latest_verdicts(plan: DecodingPlan, histories: Histories) -> NDArray[np.bool_]:
@@ -270,28 +268,3 @@ def _latest_verdicts(plan: DecodingPlan, histories: Histories) -> NDArray[np.boo
             rows = np.flatnonzero(plan.logic.in_rows(each.guard, histories.variables))[:, None]
             verdicts[rows, each.observables] = histories.variables[rows, each.variables]
     return verdicts
-
-
-def _path_of(histories: Histories, row: int) -> ShotPath:
-    ones = np.flatnonzero(histories.variables[row]).tolist()
-    return ShotPath(tuple(histories.passes[row].tolist()), frozenset(ones))
-
-
-def _gather(
-    events: NDArray[np.uint8],
-    rows: NDArray[np.intp],
-    starts: NDArray[np.int64],
-    part: PlayedPart,
-) -> NDArray[np.uint8]:
-    """Returns the events of a part in those rows, each counted from its own start, bit-packed."""
-    width = -(-part.detectors // 8)
-    if not width or (not starts.any() and part.has_every_detector):
-        own = events[:, :width].take(rows, axis=0)
-        own[:, width - 1 :] &= 0xFF >> (-part.detectors % 8)
-        return own
-    own = np.empty((len(rows), width), np.uint8)
-    for skew in np.flatnonzero(np.bincount(starts & 7)).tolist():
-        alike, columns = np.flatnonzero(starts & 7 == skew), part.places + skew
-        spans = sliding_window_view(events, int(columns[-1]) // 8 + 1, axis=1)
-        own[alike] = select_bits(spans[rows[alike], starts[alike] >> 3], columns)
-    return own

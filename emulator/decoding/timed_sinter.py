@@ -1,5 +1,6 @@
 """A sinter decoder as a stream that reports its real time, for `--measured-time`."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -17,12 +18,16 @@ from emulator.decoding.compiled import CompiledDecoder, Decoded
 from emulator.decoding.differential import DifferentialTimer
 from emulator.decoding.faults import FaultModel
 from emulator.decoding.gap_matcher import GapMatcher
-from emulator.decoding.plan import Window
+from emulator.decoding.jobs import DecoderCalls
+from emulator.decoding.layout import ShotPath
+from emulator.decoding.models import ErrorModels
+from emulator.decoding.plan import Histories, PartPlan
 from emulator.decoding.requests import Request
-from emulator.decoding.sinter_stream import SinterAdapter
+from emulator.decoding.sinter_stream import SinterAdapter, SinterStream
 from emulator.decoding.stopwatch import Stopwatch
-from emulator.decoding.stream import Answer, Rows
+from emulator.decoding.stream import Answer, Rows, Stream
 from emulator.decoding.watchdog import allow, timed, unwatched
+from emulator.decoding.windows import Windowing
 
 _KEPT_TIMES = 4096  # of distinct syndromes, for each error model of a decoder with only files
 
@@ -36,56 +41,89 @@ class TimedSinterAdapter(SinterAdapter, TimesItself):
 
     mixes_paths = False
 
-    def __init__(
-        self, name: str, decoder: sinter.Decoder, window: Window | None, scale: float
-    ) -> None:
-        super().__init__(name, decoder, window)
-        self._scale = scale
-        self._timers = WeakKeyDictionary[CompiledDecoder, _ShotTimer]()
-        self._warm_matchers = WeakSet[GapMatcher]()
+    def __init__(self, decoder: sinter.Decoder, models: ErrorModels, scale: float) -> None:
+        super().__init__(decoder, models)
+        self.scale = scale
+        self.timers = WeakKeyDictionary[CompiledDecoder, _ShotTimer]()
+        self.warm_matchers = WeakSet[GapMatcher]()
+
+    def begin(self, shots: int) -> Stream:
+        return _TimedStream(self, shots)
+
+    def cut(self, part: PartPlan) -> tuple[list[range], Windowing]:
+        """The jobs that are timed are just those that the user has asked for."""
+        return [range(part.first_section, part.end_section)], self.models.plan.window
+
+
+class _TimedStream(SinterStream):
+    """Its calls bring shots of one path."""
+
+    def __init__(self, adapter: TimedSinterAdapter, shots: int) -> None:
+        super().__init__(adapter, shots)
+        self._timed = adapter
+        self._places = np.zeros(shots, np.intp)  # of each row, within the latest request
 
     def answer(self, rows: Rows, request: Request) -> Answer:
-        first = request.rounds[0].number if request.rounds else np.inf
-        seconds = np.zeros((len(rows), len(request.rounds) + 1))
-
-        def charge(place: int, due: int | None, spent: float) -> None:
-            """A window that was complete at an earlier request has been charged for."""
-            if due is None or due >= first:
-                seconds[place, -1 if due is None else int(due - first)] += spent
-
-        def decode(
-            compiled: CompiledDecoder, events: Packed, places: Rows, due: NDArray[np.int64] | None
-        ) -> Decoded:
-            if compiled not in self._timers:
-                self._timers[compiled] = _ShotTimer(compiled)
-            results = []
-            for row, place in enumerate(places):
-                decoded, spent = self._timers[compiled].decode(compiled, events[row : row + 1])
-                results.append(decoded)
-                charge(place, None if due is None else due[row], spent)
-            return Decoded(*map(np.concatenate, zip(*results, strict=True)))
-
-        def find_gaps(
-            matcher: GapMatcher,
-            events: NDArray[np.uint8],
-            flips: NDArray[np.uint8],
-            places: Rows,
-            due: NDArray[np.int64] | None,
-        ) -> NDArray[np.float64]:
-            if matcher not in self._warm_matchers:  # PyMatching builds its graph at its first shot
-                self._warm_matchers.add(matcher)
-                matcher.gaps_db(events[:1], flips[:1])
-            gaps = np.zeros(len(places))
-            for row, place in enumerate(places):
-                allow(0)
-                shot = slice(row, row + 1)
-                (gaps[row],), spent = timed(partial(matcher.gaps_db, events[shot], flips[shot]))
-                charge(place, None if due is None else due[row], spent)
-            return gaps
-
-        answer = self._decode(request, decode, find_gaps)
-        ns = seconds * 1e9 * self._scale
+        self._places[rows] = np.arange(len(rows))
+        self._first_round = request.rounds[0].number if request.rounds else np.inf
+        self._seconds = np.zeros((len(rows), len(request.rounds) + 1))
+        answer = super().answer(rows, request)
+        ns = self._seconds * 1e9 * self._timed.scale
         return replace(answer, spent_ns=ns[:, -1], rounds_ns=ns[:, :-1])
+
+    def _calls(self, part: PartPlan, histories: Histories) -> DecoderCalls:
+        models = self._timed.models
+        played = models.played(part, ShotPath.of(histories, 0))
+        first_round = models.plan.rounds_before(part.first_section, histories.passes[0])
+
+        def charge(row: int, due: int | None, seconds: float) -> None:
+            """A window that was complete at an earlier request has been charged for."""
+            if due is None or not models.plan.window:
+                self._seconds[self._places[row], -1] += seconds
+            elif (place := first_round + played.rounds[due] - self._first_round) >= 0:
+                self._seconds[self._places[row], int(place)] += seconds
+
+        return _TimedCalls(self._timed, charge)
+
+
+class _TimedCalls(DecoderCalls):
+    """Makes a call for each shot, and has `charge` note its row, its due detector and its time."""
+
+    def __init__(
+        self, adapter: TimedSinterAdapter, charge: Callable[[int, int | None, float], None]
+    ) -> None:
+        self._adapter, self._charge = adapter, charge
+
+    def decode(
+        self, compiled: CompiledDecoder, events: Packed, rows: Rows, due: int | None
+    ) -> Decoded:
+        timers, results = self._adapter.timers, []
+        if compiled not in timers:
+            timers[compiled] = _ShotTimer(compiled)
+        for place, row in enumerate(rows):
+            decoded, seconds = timers[compiled].decode(compiled, events[place : place + 1])
+            results.append(decoded)
+            self._charge(row, due, seconds)
+        return Decoded(*map(np.concatenate, zip(*results, strict=True)))
+
+    def gaps_db(
+        self,
+        matcher: GapMatcher,
+        events: NDArray[np.uint8],
+        flips: NDArray[np.uint8],
+        rows: Rows,
+        due: int | None,
+    ) -> NDArray[np.float64]:
+        if matcher not in self._adapter.warm_matchers:  # its first shot builds PyMatching's graph
+            self._adapter.warm_matchers.add(matcher)
+            matcher.gaps_db(events[:1], flips[:1])
+        gaps = np.zeros(len(rows))
+        for place, row in enumerate(rows):
+            allow(0)
+            shot = slice(place, place + 1)
+            (gaps[place],), seconds = timed(partial(matcher.gaps_db, events[shot], flips[shot]))
+            self._charge(row, due, seconds)
+        return gaps
 
 
 class _ShotTimer:

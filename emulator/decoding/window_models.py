@@ -9,6 +9,7 @@ observables, because decoders such as BP-OSD merge them, and no model has more o
 decoder can hold.
 """
 
+import hashlib
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
@@ -18,23 +19,14 @@ import numpy as np
 import stim
 from numpy.typing import NDArray
 
-from emulator.decoding.faults import Fault, FaultModel, Symptom, closed_sets
-from emulator.decoding.plan import DEFAULT_DECODER, HERALD_TAG, HERALDED_DECODER, needs_graph
+from emulator.decoding.faults import FaultModel, NoModelError, closed_sets
+from emulator.decoding.pieces import NEGLIGIBLE, Fault, Symptom, either
+from emulator.decoding.plan import HERALD_TAG, PYMATCHING_DECODERS, needs_graph
+from emulator.decoding.regions import Region
 
-_LAST_RESORT = 1e-100  # the probability of a fault that is to be used only if nothing else will do
+NOT_A_GRAPH = "matching cannot decode it, as a fault flips too many detectors"
+
 _WORD_OBSERVABLES = 64  # many decoders keep a fault's observables in one machine word
-
-
-class Region(NamedTuple):
-    """What one job reads and commits, in rounds or in detectors. Ends are exclusive."""
-
-    start: int
-    commit_start: int
-    commit_end: int
-    end: int
-    # Whether the faults that reach past each side are still undecided, and so may explain events.
-    open_start: bool = False
-    open_end: bool = True
 
 
 class DecoderModel(NamedTuple):
@@ -68,8 +60,13 @@ def _most_observables(decoder: str) -> int | None:
 
     PyMatching holds any number, and a deq server returns the faults that it has chosen.
     """
-    is_pymatching = decoder in (DEFAULT_DECODER, "pymatching-correlated", HERALDED_DECODER)
-    return None if is_pymatching or decoder.startswith("deq:") else _WORD_OBSERVABLES
+    return (
+        None if decoder in PYMATCHING_DECODERS or decoder.startswith("deq:") else _WORD_OBSERVABLES
+    )
+
+
+def _is_deq_with_edges(decoder: str) -> bool:
+    return decoder.startswith("deq:") and "hyperedges" not in decoder.split(",")[1:]
 
 
 def window_model(
@@ -80,8 +77,10 @@ def window_model(
     `region` counts from the detector `start`. Before the region's own start, only heralds are read.
     """
     view = _WindowView(model, start, region)
-    if needs_graph(decoder):
-        faults = _merged(_with_agreeing_edges(view.faults))
+    if needs_graph(decoder) or (_is_deq_with_edges(decoder) and model.is_split):
+        faults = _merged(
+            _with_agreeing_edges(view.faults if model.is_split else view.edges_alone())
+        )
     else:
         faults = _merged(_with_agreeing_faults(_with_agreeing_edges(view.undecided_faults())))
     if is_parallel and view.cut_off:
@@ -90,11 +89,11 @@ def window_model(
         edges = (symptom.detectors for fault in faults for symptom in fault.symptoms)
         sets = closed_sets(edges, region.end)
         stuck = (symptom for symptom in view.cut_off.values() if sets[symptom.detectors[0]] >= 0)
-        faults += [Fault(_LAST_RESORT, "", (symptom,)) for symptom in stuck]
+        faults += [Fault(NEGLIGIBLE, "", (symptom,)) for symptom in stuck]
     declared = stim.DetectorErrorModel(
         "\n".join(model.declarations(start, start + region.end, start))
     )
-    own = model.dem.num_observables
+    own = model.observables
     count = own + len(view.effects)
     # A decoder that can decode the circuit whole can hold all of the circuit's own observables.
     width = max(_most_observables(decoder) or count, own, 1)
@@ -119,13 +118,14 @@ class _WindowView:
     """
 
     def __init__(self, model: FaultModel, start: int, region: Region) -> None:
-        self._region, self._observables = region, model.dem.num_observables
+        self._region, self._observables = region, model.observables
         tags = model.detector_tags(start, start + region.end).items()
         self._heralds = {number - start for number, tag in tags if tag == HERALD_TAG}
         self.effects: dict[int, int] = {}
         self.cut_off: dict[tuple[int, ...], Symptom] = {}
         self.faults: list[Fault] = []
         self._remnants = set[int]()  # the places of the faults of which some edges are decided
+        self._in_hyperedges = set[int]()  # detectors
         known: dict[tuple[Symptom, int], tuple[Symptom | None, bool]] = {}
         for fault, shift in model.touching(start, start + region.end):
             kept, is_remnant = [], False
@@ -140,6 +140,17 @@ class _WindowView:
                 if is_remnant:
                     self._remnants.add(len(self.faults))
                 self.faults.append(Fault(fault.chance, fault.tag, tuple(kept)))
+
+    def edges_alone(self) -> list[Fault]:
+        """Returns the faults without any hyperedge in the buffer, which later rounds may split."""
+        region, faults = self._region, []
+        for fault in self.faults:
+            edges = tuple(symptom for symptom in fault.symptoms if len(symptom.detectors) <= 2)
+            if edges:
+                faults.append(Fault(fault.chance, fault.tag, edges))
+        if any(region.commit_start <= number < region.commit_end for number in self._in_hyperedges):
+            raise NoModelError(NOT_A_GRAPH)
+        return faults
 
     def undecided_faults(self) -> list[Fault]:
         """Returns the faults for a decoder that weighs each fault whole, and not edge by edge.
@@ -171,6 +182,8 @@ class _WindowView:
         if not detectors:
             return None
         low, high = detectors[0], detectors[-1]
+        if len(detectors) > 2:
+            self._in_hyperedges.update(detectors)
         if low == high and low in self._heralds:
             return Symptom(detectors, ())
         if region.commit_start <= low and high < region.commit_end:
@@ -243,7 +256,7 @@ def _merged(faults: list[Fault]) -> list[Fault]:
     probabilities: dict[tuple[str, tuple[Symptom, ...]], float] = {}
     for fault in faults:
         known = probabilities.get((fault.tag, fault.symptoms), 0)
-        probabilities[fault.tag, fault.symptoms] = known + fault.chance * (1 - 2 * known)
+        probabilities[fault.tag, fault.symptoms] = either(known, fault.chance)
     return [Fault(probability, *key) for key, probability in probabilities.items()]
 
 
@@ -261,5 +274,6 @@ def _slice(
     if observables.start:  # the tags of the circuit's observables belong to the first slice
         declared = declared[: sum(line.type == "detector" for line in declared)].copy()
     text = "\n".join([*map(Fault.text, faults), f"logical_observable L{len(observables) - 1}"])
-    key = text, tuple(line.tag for line in declared), declared.num_detectors
+    tags = "\n".join(line.tag for line in declared)
+    key = hashlib.sha256(text.encode()).digest(), tags, declared.num_detectors
     return DecoderModel(stim.DetectorErrorModel(text) + declared, len(observables), key)

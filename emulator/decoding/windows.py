@@ -1,10 +1,10 @@
 """Cuts a long history into windows of a few rounds, each of which is one job for a decoder."""
 
 from array import array
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Final, Literal, NamedTuple, TypeAlias
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -12,18 +12,18 @@ import stim
 from numpy.typing import NDArray
 
 from emulator.common.caches import Cache
-from emulator.decoding.faults import FaultModel
-from emulator.decoding.models import NoModelError, PlayedPart
-from emulator.decoding.plan import HERALDED_DECODER, Window
-from emulator.decoding.window_models import (
-    DecoderModel,
-    Region,
-    WindowModel,
-    window_model,
-)
+from emulator.decoding.faults import FaultModel, NoModelError
+from emulator.decoding.modelled_rounds import ModelledRounds
+from emulator.decoding.models import DeclaredModel
+from emulator.decoding.plan import DEFAULT_DECODER, HERALDED_DECODER, Window, needs_graph
+from emulator.decoding.regions import Region, old_round_regions, window_regions
+from emulator.decoding.window_models import NOT_A_GRAPH, DecoderModel, WindowModel, window_model
 
-_KEPT_WINDOWS = 4096  # uneven waits put windows over the same pieces in many ways
-_USUAL_SPAN = 2  # in rounds, of a misread result where ancillas are not reset
+OLD_ROUNDS: Final = "old rounds"
+# How a history is cut: in the user's windows, in those that commit just its old rounds, or not.
+Windowing: TypeAlias = Window | Literal["old rounds"] | None
+
+_KEPT_WINDOWS = 1024  # uneven waits put windows over the same pieces in many ways
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,10 @@ class _WholeKey:
     dem: stim.DetectorErrorModel
 
     def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
         return hash((len(self.dem), self.dem.num_detectors, self.dem.num_errors))
 
 
@@ -42,14 +46,20 @@ class WindowJob(NamedTuple):
     start: int
     end: int
     model: WindowModel
-    due: int | None  # the round whose arrival starts it, or None if only the request does
+    due: int | None  # the detector whose round starts it, or None if only the request does
 
 
 class WindowJobs:
-    """A part's jobs, in order. A long shot has many, so they are kept as numbers."""
+    """The jobs of some rounds, in order. A long shot has many, so they are kept as numbers.
 
-    def __init__(self) -> None:
-        self.models: list[WindowModel] = []  # each distinct one
+    Attributes:
+        models: Each distinct model of a job.
+        left: The rounds that later jobs must still read.
+    """
+
+    def __init__(self, left: ModelledRounds) -> None:
+        self.left = left
+        self.models: list[WindowModel] = []
         self._places: dict[WindowModel, int] = {}
         self._numbers = array("q")  # four for each job
 
@@ -70,60 +80,83 @@ class WindowJobs:
         return map(self.__getitem__, range(len(self)))
 
 
-def regions(window: Window, rounds: int) -> Iterator[tuple[Region, int | None]]:
-    """Yields each region in rounds, after those that it depends on, and the round that starts it.
-
-    Parallel windows follow Skoric et al., arXiv:2209.08552: every other commit region is decoded
-    with a buffer on both sides, and each gap between two of them afterwards, with none.
-    """
-    commit, buffer, done = window.commit, window.buffer, 0
-    for start in range(0, rounds - commit - buffer, commit * (1 + window.parallel)):
-        first, end = max(start - buffer, 0) if window.parallel else start, start + commit + buffer
-        yield Region(first, start, start + commit, end, window.parallel), end - 1
-        if done < start:
-            yield Region(done, done, start, start, open_end=False), end - 1
-        done = start + commit
-    yield Region(done, done, rounds, rounds), None
-
-
 class Windows:
-    """Makes the jobs of any part, for the decoder of that name."""
+    """Makes the jobs of any rounds, for the decoder of that name. Raises NoModelError."""
 
     def __init__(self, decoder: str) -> None:
         # A window then also reads the heralds of the round before it.
-        self._uses_heralds = decoder == HERALDED_DECODER
+        self._earlier_rounds = int(decoder == HERALDED_DECODER)
         self._decoder = decoder
         self._models = Cache[WindowModel](_KEPT_WINDOWS)
         self._distinct = WeakValueDictionary[Hashable, WindowModel]()
 
-    def jobs(self, part: PlayedPart, window: Window | None) -> WindowJobs:
-        """Returns a part's jobs. With no `window`, the part is one job."""
-        model, jobs = part.model, WindowJobs()
-        starts, count = part.round_starts, len(part.round_starts) - 1
-        if not window or count <= window.commit + window.buffer:
-            dem, order = part.as_declared() if part.as_declared else (model.dem, None)
-            slices = (DecoderModel(dem, dem.num_observables, _WholeKey(dem)),)
-            whole = WindowModel(slices, range(part.detectors), np.empty(0, np.int64), order)
-            jobs.append(WindowJob(0, part.detectors, whole, None))
-            return jobs
-        observables = model.dem.num_observables
-        for rounds, due in regions(window, count):
-            if _has_long_fault(part, rounds):
-                rounds = _lengthened(part, rounds)
-                due = rounds.end - 1
-            start, first, last, end = map(starts.item, rounds[:4])
-            if first == last:
-                continue
-            earliest = starts.item(max(rounds.start - self._uses_heralds, 0))
-            own_start, first, last = start - earliest, first - earliest, last - earliest
-            region = Region(own_start, first, last, end - earliest, *rounds[4:])
-            start = earliest
-            make = partial(self._make, model, start, region, window.parallel)
-            own = self._models.get((region, model.near(start, end), observables), make)
-            if window.parallel:
-                _check_reach(window, rounds, starts.searchsorted(start + own.effects, "right") - 1)
-            jobs.append(WindowJob(start, end, own, due))
+    def jobs(
+        self,
+        rounds: ModelledRounds,
+        windowing: Windowing,
+        is_last: bool = True,
+        as_declared: Callable[[], DeclaredModel] | None = None,
+    ) -> WindowJobs:
+        """Unless the rounds are the last before a request, their jobs leave some undecided."""
+        regions: Iterator[tuple[Region, int | None]] = iter(())
+        if windowing == OLD_ROUNDS:
+            regions = old_round_regions(rounds, is_last)
+        elif windowing:
+            regions = window_regions(rounds, windowing, is_last)
+        elif is_last:
+            regions = iter([(Region(0, 0, rounds.count, rounds.count), None)])
+        window = windowing if isinstance(windowing, Window) and windowing.parallel else None
+        jobs, committed = WindowJobs(rounds), rounds.committed
+        for region, due in regions:
+            if committed is None and region.commit_end == rounds.count:
+                jobs.append(self._whole_job(rounds, as_declared))
+            elif job := self._window_job(rounds, region, due, window):
+                jobs.append(job)
+            committed = max(committed or 0, region.commit_end)
+        if committed is not None and not is_last:
+            kept = self._earlier_rounds + (max(window.buffer - window.commit, 0) if window else 0)
+            jobs.left = rounds.from_round(max(committed - kept, 0), committed)
         return jobs
+
+    def _whole_job(
+        self, rounds: ModelledRounds, as_declared: Callable[[], DeclaredModel] | None
+    ) -> WindowJob:
+        model, every = rounds.model, range(rounds.detectors)
+        if needs_graph(self._decoder) and not rounds.is_split:
+            raise NoModelError(NOT_A_GRAPH)
+        if rounds.is_joined and self._decoder == DEFAULT_DECODER:
+            dem, order = model.graph.dem, None
+        else:
+            dem, order = as_declared() if as_declared else (model.dem, None)
+        slices = (DecoderModel(dem, dem.num_observables, _WholeKey(dem)),)
+        return WindowJob(
+            0, len(every), WindowModel(slices, every, np.empty(0, np.int64), order), None
+        )
+
+    def _window_job(
+        self, rounds: ModelledRounds, region: Region, due: int | None, parallel: Window | None
+    ) -> WindowJob | None:
+        """Returns None for a window that has no detector to commit."""
+        starts = rounds.starts
+        start = starts.item(max(region.start - self._earlier_rounds, 0))
+        first, commit_start, commit_end, end = (starts.item(n) - start for n in region[:4])
+        if commit_start == commit_end:
+            return None
+        in_detectors = Region(first, commit_start, commit_end, end, *region[4:])
+        model = self._window_model(rounds.model, start, in_detectors, bool(parallel))
+        if parallel:
+            _check_reach(parallel, region, starts.searchsorted(start + model.effects, "right") - 1)
+        return WindowJob(
+            start, start + end, model, None if due is None else starts.item(due + 1) - 1
+        )
+
+    def _window_model(
+        self, model: FaultModel, start: int, region: Region, is_parallel: bool
+    ) -> WindowModel:
+        if self._decoder == DEFAULT_DECODER:
+            model = model.graph
+        key = region, model.near(start, start + region.end), model.observables
+        return self._models.get(key, partial(self._make, model, start, region, is_parallel))
 
     def _make(
         self, model: FaultModel, start: int, region: Region, is_parallel: bool
@@ -132,33 +165,6 @@ class Windows:
         made = window_model(model, start, region, is_parallel, self._decoder)
         keys = tuple(piece.key for piece in made.slices)
         return self._distinct.setdefault((keys, made.committed, made.effects.tobytes()), made)
-
-
-def _has_long_fault(part: PlayedPart, region: Region) -> bool:
-    """Returns whether a fault of the window outlasts its buffer, or spans more than is usual."""
-    starts, longest = part.round_starts, min(region.end - region.commit_end, _USUAL_SPAN)
-    if not longest:
-        return False
-    after_commit = starts.item(region.commit_end + longest) - starts.item(region.commit_end)
-    if part.model.longest_span <= after_commit:
-        return False
-    spans = part.model.spans(starts.item(region.commit_start), starts.item(region.end))
-    firsts, lasts = starts.searchsorted(spans, "right")
-    return bool((lasts - firsts > longest).any())
-
-
-def _lengthened(part: PlayedPart, region: Region) -> Region:
-    """Returns the region with a buffer that is long enough for its faults.
-
-    Where faults span one round, a buffer of B rounds holds any chain of B faults that starts in
-    the commit region. The longer buffer holds any such chain of the window's own faults.
-    """
-    starts, start, end = part.round_starts, region.commit_start, region.commit_end
-    for _ in range(region.end - region.commit_end):
-        reached = part.model.spans(starts.item(start), starts.item(end)).max(initial=0)
-        start, end = end, max(int(starts.searchsorted(reached, "right")), end + 1)
-        end = min(end, len(starts) - 1)
-    return region._replace(end=end)
 
 
 def _check_reach(window: Window, region: Region, affected: NDArray[np.int64]) -> None:

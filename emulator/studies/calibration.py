@@ -11,12 +11,13 @@ from emulator.common.errors import InputError, check_path
 from emulator.common.files import PathLike, check_distinct, check_writable, files_read, write_file
 from emulator.config.load import RackChoice
 from emulator.decoding.correlations import Correlations
-from emulator.decoding.faults import Fault, FaultModel, Symptom
+from emulator.decoding.faults import FaultModel, NoModelError
 from emulator.decoding.graph import Edge, merged_edges
-from emulator.decoding.models import ErrorModels, NoModelError
+from emulator.decoding.models import ErrorModels
+from emulator.decoding.pieces import Fault, Symptom
 from emulator.decoding.priors import renumbered
 from emulator.decoding.requests import CircuitOutline
-from emulator.decoding.sinter_stream import NOT_A_GRAPH
+from emulator.decoding.window_models import NOT_A_GRAPH
 from emulator.programs.circuits.analysis import CircuitAnalysis
 from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.job import Job, RowReader

@@ -1,5 +1,7 @@
 """What the tests of circuits share."""
 
+import re
+
 import numpy as np
 import stim
 
@@ -12,6 +14,57 @@ ROUND_NS = 1100  # of a surface code on the default rack
 
 def generated(name, **options):
     return stim.Circuit(Experiment(name, **options).text())
+
+
+def side_by_side(circuit, copies):
+    """Copies on qubits of their own. They wait together, and play their blocks in turn."""
+    qubits, records, lines = circuit.num_qubits, [[] for _ in range(copies)], []
+
+    def renamed(tag, copy):
+        return re.sub(r"L(\d+)", lambda found: f"L{int(found[1]) * copies + copy}", tag)
+
+    def target_text(target, copy):
+        if target.is_measurement_record_target:
+            return f"rec[{records[copy][target.value] - sum(map(len, records))}]"
+        if target.is_combiner:
+            return "*"
+        sign = "!" if target.is_inverted_result_target else ""
+        return f"{sign}{target.pauli_type.strip('I')}{target.value + copy * qubits}"
+
+    def add_instruction(line, copy):
+        arguments = line.gate_args_copy()
+        if line.name == "OBSERVABLE_INCLUDE":
+            arguments = [int(arguments[0]) * copies + copy]
+        targets = " ".join(target_text(target, copy) for target in line.targets_copy())
+        head = f"{line.name}[{renamed(line.tag, copy)}]({', '.join(map(repr, arguments))})"
+        lines.append(f"{head} {targets}".replace("[]", "").replace("()", "").replace(" * ", "*"))
+        first = sum(map(len, records))
+        records[copy] += range(first, first + line.num_measurements)
+
+    def add_block(tag, body, players):
+        lines.append(f"REPEAT[{tag}] 1 {{")
+        add(body, players)
+        lines.append("}")
+
+    def add(block, players):
+        for line in block:
+            if isinstance(line, stim.CircuitRepeatBlock) and line.tag.startswith("until="):
+                verdicts = ",".join(renamed(line.tag[6:], copy) for copy in players)
+                add_block(f"until={verdicts}", line.body_copy(), players)
+            elif isinstance(line, stim.CircuitRepeatBlock) and line.tag:
+                for copy in players:
+                    add_block(renamed(line.tag, copy), line.body_copy(), [copy])
+            elif isinstance(line, stim.CircuitRepeatBlock):
+                for _ in range(line.repeat_count):
+                    add(line.body_copy(), players)
+            elif line.name in ("TICK", "SHIFT_COORDS"):
+                lines.append(str(line))
+            else:
+                for copy in players:
+                    add_instruction(line, copy)
+
+    add(circuit, range(copies))
+    return stim.Circuit("\n".join(lines))
 
 
 def run(rack, circuit, shots=2000, seed=1, **options):

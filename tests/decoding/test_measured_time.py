@@ -123,7 +123,7 @@ def test_each_shot_through_files_has_its_own_time(noisy, event_ns):
 
 @pytest.mark.parametrize("circuit", [MEMORY, LOOP])
 def test_a_stream_is_charged_neither_its_warm_up_nor_our_models(noisy, monkeypatch, circuit):
-    costing(monkeypatch, models.ErrorModels, "_cases", SET_UP_NS)
+    costing(monkeypatch, models.ErrorModels, "_case", SET_UP_NS)
     modelled = run(noisy, circuit, 30, settings={"decoder.job_ns": 500, "decoder.round_ns": 0})
     wanted = [modelled.reaction_ns[key] - LINKS_NS for key in ("min", "max")]
     assert charges(noisy, circuit, decoder=LazyStream(), batch=10) == pytest.approx(wanted)

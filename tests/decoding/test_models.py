@@ -9,12 +9,9 @@ import pytest
 import sinter
 import stim
 
-from emulator.config.load import RackChoice
-from emulator.decoding import models, window_models
+from emulator.decoding import window_models
 from emulator.decoding.faults import FaultModel
-from emulator.decoding.models import ErrorModels, ShotPath
 from emulator.decoding.pruned import PrunedMatching
-from emulator.programs.circuits.compiler import CircuitProgram
 from tests.circuits.support import generated, run
 from tests.support import SIGMAS, cli
 
@@ -89,20 +86,6 @@ def test_a_windows_faults_keep_stims_order(noisy):
     first = keeps.models[0]
     whole = circuit.detector_error_model(decompose_errors=True)
     assert seen(first, first.num_detectors) == seen(whole, first.num_detectors)
-
-
-@pytest.mark.parametrize("name", ["feed-forward", "teleport-s"])
-def test_a_long_waits_model_is_stims_own_and_costs_no_call_to_stim(name, monkeypatch):
-    plan = CircuitProgram.of(generated(name, steps=2)).compile(RackChoice()).circuit.plan
-    made, calls, plain = ErrorModels(plan), [], models.error_model
-    monkeypatch.setattr(models, "error_model", lambda each, **_: calls.append(1) or plain(each))
-    part, counts = plan.requests[-1].parts[0], []
-    for passes in [*range(1, 15), 31, 44, 301]:
-        path, before = ShotPath((passes,) * plan.waits), len(calls)
-        ours = made.played(part, path).model.dem
-        counts.append(len(calls) - before)
-        assert ours.flattened() == plain(made.circuit(part, path, lambda same: same))[0].flattened()
-    assert counts[-5:] == [0] * 5
 
 
 def ring(size, rounds, error):

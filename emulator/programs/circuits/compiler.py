@@ -308,6 +308,7 @@ class _Compilation:
         uses_heralds = self._decoder.name == HERALDED_DECODER
         builder = ModelBuilder(believed, self._rack, borrowed, uses_heralds, bool(self._prior))
         model_sections = list(builder.sections(courses))
+        islands, requests = builder.on_islands(model_sections, list(builder.requests()))
         is_as_written = (
             believed.noise == "circuit"
             and len(sections.all) == 1
@@ -318,7 +319,8 @@ class _Compilation:
         return DecodingPlan(
             layers=builder.layers,
             sections=model_sections,
-            requests=list(builder.requests()),
+            requests=requests,
+            islands=islands,
             observables=circuit.observables,
             widest_round=max(len(layer.detectors) for layer in sections.layers),
             look_back=sections.look_back,
@@ -332,7 +334,6 @@ class _Compilation:
             decisions=sections.logic.decisions,
             variables=len(sections.verdicts.observable_of),
             min_gap_db=self._rack.decoder.min_gap_db,
-            has_t_gates=bool(self._circuit.t_gates),
             prior=self._prior,
         )
 

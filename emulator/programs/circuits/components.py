@@ -28,9 +28,9 @@ class Components:
     def __init__(self, sections: Sections, borrowed: dict[int, list[int]], is_whole: bool) -> None:
         self._joined: set[tuple[Hashable, ...]] = set()
         self._numbers: dict[Hashable, int] = {}
-        self._is_whole = is_whole or not sections.verdicts.asks
+        self.is_whole = is_whole or not sections.verdicts.asks
         self._spans: dict[int, SectionSpan] = {0: SectionSpan(0, len(sections.all))}
-        if self._is_whole:  # nothing is gained for a single request
+        if self.is_whole:  # nothing is gained for a single request
             return
         self._lives: dict[int, Hashable] = {}
         self._results: list[Hashable] = []
@@ -60,7 +60,7 @@ class Components:
         return self._spans.get(component, SectionSpan(0, 0))
 
     def _number(self, thing: Hashable) -> int:
-        if self._is_whole:
+        if self.is_whole:
             return 0
         return self._numbers.setdefault(self._sets.get(thing, (thing,)), len(self._numbers))
 

@@ -15,6 +15,7 @@ from emulator.common.loops import Item, Loop
 from emulator.config.schema import CircuitRack
 from emulator.decoding.plan import (
     HERALD_TAG,
+    Island,
     ModelLayer,
     ModelLine,
     ModelSection,
@@ -22,6 +23,7 @@ from emulator.decoding.plan import (
     RequestPlan,
 )
 from emulator.programs.circuits.components import Components
+from emulator.programs.circuits.islands import Islands
 from emulator.programs.circuits.layers import Layer
 from emulator.programs.circuits.leakage_model import LeakageModel, Leaks
 from emulator.programs.circuits.noise import decay
@@ -87,6 +89,22 @@ class ModelBuilder:
         left = [k for k in range(self._circuit.observables) if not verdicts.is_asked(k, TRUE)]
         yield RequestPlan(tuple(left), None, TRUE, end, self._parts(left, end))
 
+    def on_islands(
+        self, sections: list[ModelSection], requests: list[RequestPlan]
+    ) -> tuple[list[Island], list[RequestPlan]]:
+        """Returns the program's islands, and the requests with the island of each part."""
+        if self._components.is_whole:
+            return [], requests
+        of_observable = self._components.of_observable
+        found = Islands(self._sections, sections, self.layers, of_observable, self._add)
+        decoded = (part.component or 0 for request in requests for part in request.parts)
+        islands, numbers = found.split(decoded)
+
+        def placed(part: PartPlan) -> PartPlan:
+            return replace(part, island=numbers.get(part.component or 0))
+
+        return islands, [replace(own, parts=[*map(placed, own.parts)]) for own in requests]
+
     def as_written(self, block: Block) -> Iterator[Item]:
         """Yields a block with the user's own loops, and what lies between them as one layer."""
         for is_block, entries in groupby(block.body, lambda each: isinstance(each, Block)):
@@ -110,7 +128,8 @@ class ModelBuilder:
 
     def _add(self, model: ModelLayer) -> int:
         number = self._numbers.setdefault(model, len(self.layers))
-        self.layers += [model] * (number == len(self.layers))
+        if number == len(self.layers):
+            self.layers.append(model)
         return number
 
     def _numbers_of(self, layers: Looped[StalledLayer]) -> Looped[int]:

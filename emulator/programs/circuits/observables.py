@@ -5,8 +5,10 @@ shows on which paths the observable has an error model. *With feedback*, each ve
 of its own results, and that shows whether every noiseless shot gives the observable one value.
 """
 
-from collections import Counter
-from functools import cached_property, partial
+from bisect import bisect_right
+from collections import Counter, defaultdict
+from collections.abc import Hashable
+from functools import cache, cached_property, partial
 from typing import NamedTuple, NoReturn
 
 from emulator.circuit.tree import Circuit
@@ -50,11 +52,17 @@ class Observables:
         orders = (n for n, k in enumerate(sections.verdicts.observable_of) if k is None)
         self._tracer = Tracer(sections, dict.fromkeys(orders, 0))
         self._places: dict[int, list[int]] = {k: [] for k in range(circuit.observables)}
+        self._first_results: dict[int, int] = {}  # by observable, the first section that adds any
         for place, section in enumerate(sections.all):
             if not any(attempt.number for attempt in section.attempts):
                 for k in self._tracer.included(section):
                     self._places[k].append(place)
+                for layer in section.layers.counts():
+                    for include in (own for own in layer.includes if own.offsets):
+                        self._first_results.setdefault(include.statement.observable or 0, place)
         self._constants: dict[int, int] = {}  # the parities of results that never vary
+        self._findings: dict[Hashable, _Finding] = {}  # as played, from each `_moment` back
+        self._pauli_targets = cache(self._find_pauli_targets)
         self._coins = set[int]()  # the observables that are random on every path
         self._leaves_coins_free = self._uses_amplitudes = False
         self.values: dict[int, int] = {}
@@ -124,27 +132,79 @@ class Observables:
         self._circuit.refuse(max(own.line for own in includes), f"L{k} is refused: {UNPROVED}")
 
     def _follow(self, k: int, term: Term, has_feedback: bool) -> _Finding:
+        """Observables often come to the same parity, whose earlier course is then followed once."""
         tracer, correctors = self._tracer, set[int]()
         if not self._places[k]:
             return _Finding(FALSE, FALSE)
-        cases = tracer.begin(term)
+        cases, passed, known = tracer.begin(term), list[tuple[Hashable, int]](), None
         for place in range(self._places[k][-1], -1, -1):
             section = self._sections.all[place]
+            if section.asks and not has_feedback and (key := self._moment(k, place, cases)):
+                if known := self._findings.get(key):
+                    break
+                passed.append((key, cases.flips))
             if self._uses_amplitudes and tracer.included(section):
                 cases = self._with_proved_results(place, cases)
             cases = tracer.through_section(section, cases)
-            if begun := {
-                own for own in tracer.included(section) if self._places[own][:1] == [place]
-            }:
-                cases = tracer.changed(cases, partial(_without_observables, begun))
+            if tracer.included(section):
+                cases = tracer.changed(cases, partial(self._without_finished, place))
             for ask in reversed(section.asks) if has_feedback else ():
                 for verdict, variable in zip(ask.observables, ask.variables, strict=True):
                     cases = self._with_verdict(cases, verdict, variable, correctors)
             if len(cases.sums) == 1 and cases.flips <= TRUE and not cases.is_open:
                 break
-        means = tracer.at_start(cases)
-        random = tracer.random_paths(means)
-        return _Finding(random, tracer.logic.without(means.flips, random), frozenset(correctors))
+        if known:
+            finding = self._flipped(known, cases.flips)
+        else:
+            means = tracer.at_start(cases)
+            random = tracer.random_paths(means)
+            ones = tracer.logic.without(means.flips, random)
+            finding = _Finding(random, ones, frozenset(correctors))
+        self._findings.update((key, self._flipped(finding, flips)) for key, flips in passed)
+        return finding
+
+    def _flipped(self, finding: _Finding, flips: int) -> _Finding:
+        logic = self._tracer.logic
+        return finding._replace(
+            ones=logic.without(logic.differ(finding.ones, flips), finding.random)
+        )
+
+    def _moment(self, k: int, place: int, cases: Cases) -> Hashable | None:
+        """Returns all that decides an observable's course before a section's end, but its sign.
+
+        Returns None unless it is one product there, to which only Pauli targets are yet to come.
+        """
+        if [*cases.sums.values()] != [TRUE] or self._tracer.depends_on_lengths(cases.flips):
+            return None
+        ((pauli_sum, _),) = cases.sums.items()
+        if any(term.results_of for term, _ in pauli_sum):
+            return None
+        earlier = self._places[k][: bisect_right(self._places[k], place)]
+        targets = tuple((own, *self._pauli_targets(own).get(k, ())) for own in earlier)
+        terms = frozenset((t.parity, bool(t.pauli_targets_of), factor) for t, factor in pauli_sum)
+        return place, terms, targets, self._uses_amplitudes
+
+    def _find_pauli_targets(self, place: int) -> dict[int, list[Hashable]]:
+        """Returns each observable's Pauli targets in a section, with the operations before them."""
+        found = defaultdict[int, list[Hashable]](list)
+        for layer in self._sections.all[place].layers.counts():
+            others = 0
+            for statement in layer.statements:
+                if statement.observable is None:
+                    others += 1
+                else:
+                    found[statement.observable].append((layer, others, statement.operation.groups))
+        return found
+
+    def _without_finished(self, place: int, pauli_sum: PauliSum) -> PauliSum:
+        """Leaves out of a sum the observables to which no earlier section than `place` adds."""
+
+        def shortened(term: Term) -> Term:
+            results = (k for k in term.results_of if self._first_results.get(k, place) < place)
+            targets = (k for k in term.pauli_targets_of if self._places[k][0] < place)
+            return Term(term.parity, frozenset(results), frozenset(targets))
+
+        return pauli_sums.summed((shortened(term), factor) for term, factor in pauli_sum)
 
     def _with_proved_results(self, place: int, cases: Cases) -> Cases:
         """Takes from amplitudes what a section adds to an observable that lies wholly within it."""
@@ -207,11 +267,3 @@ class Observables:
         """The circuit's components, and how many observables each has."""
         components = Components(self._sections, {}, is_whole=False)
         return components, Counter(map(components.of_observable, self._places))
-
-
-def _without_observables(observables: set[int], pauli_sum: PauliSum) -> PauliSum:
-    """Returns a sum as it is before anything has been added to those observables."""
-    return pauli_sums.summed(
-        (Term(term.parity, term.results_of - observables, term.pauli_targets_of - observables), own)
-        for term, own in pauli_sum
-    )

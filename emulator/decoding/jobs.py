@@ -1,0 +1,146 @@
+"""Runs a sinter decoder's jobs on some rounds: a whole history, or windows one after another."""
+
+from functools import partial
+
+import numpy as np
+import sinter
+from numpy.typing import NDArray
+
+from emulator.common.bits import Packed, flip_bits, pack_bits, read_bits
+from emulator.common.caches import Cache
+from emulator.decoding.compiled import CompiledDecoder, Decoded
+from emulator.decoding.gap_matcher import GapMatcher
+from emulator.decoding.gaps import Corrections, GapFinder, gap_window
+from emulator.decoding.modelled_rounds import ModelledRounds
+from emulator.decoding.models import ErrorModels, PlayedSpan
+from emulator.decoding.progress import Undecided, Verdicts
+from emulator.decoding.stream import Rows
+from emulator.decoding.watchdog import allow, unwatched
+from emulator.decoding.window_models import DecoderModel
+from emulator.decoding.windows import Windowing, WindowJobs, Windows
+
+_KEPT_JOBS, _KEPT_DECODERS = 2048, 512
+
+
+class DecoderCalls:
+    """Makes each call to a decoder, or to a matcher of gaps.
+
+    Its methods also get the shots' rows, and any detector whose round starts the job.
+    """
+
+    def decode(
+        self, compiled: CompiledDecoder, events: Packed, rows: Rows, due: int | None
+    ) -> Decoded:
+        return compiled.decode(events)
+
+    def gaps_db(
+        self,
+        matcher: GapMatcher,
+        events: NDArray[np.uint8],
+        flips: NDArray[np.uint8],
+        rows: Rows,
+        due: int | None,
+    ) -> NDArray[np.float64]:
+        allow(0)
+        return matcher.gaps_db(events, flips)
+
+
+class JobRunner:
+    """Keeps a compiled decoder for each distinct model of a job."""
+
+    def __init__(self, decoder: sinter.Decoder, models: ErrorModels) -> None:
+        self._decoder, self._name = decoder, models.plan.decoder
+        self._has_gaps = models.plan.min_gap_db is not None
+        self._windows = Windows(self._name)
+        self._jobs, self._compiled = (
+            Cache[WindowJobs](_KEPT_JOBS),
+            Cache[CompiledDecoder](_KEPT_DECODERS),
+        )
+        self._finders, self._matchers = Cache[GapFinder](), Cache[GapMatcher]()
+
+    def compile(self, span: PlayedSpan, windowing: Windowing) -> None:
+        """Compiles the decoders for a span that is a whole part."""
+        for model in self._jobs_of(span.rounds, span, windowing, is_last=True).models:
+            for piece in model.slices:
+                self._compiled_for(piece)
+
+    def run(
+        self, calls: DecoderCalls, windowing: Windowing, undecided: Undecided
+    ) -> tuple[Verdicts, ModelledRounds]:
+        """Returns what the jobs commit, and the rounds that are left. It changes the events."""
+        if self._has_gaps:
+            return self._with_gaps(calls, windowing, undecided), undecided.rounds
+        jobs = self._jobs_of(undecided.rounds, undecided.span, windowing, undecided.is_last)
+        return self._run(calls, jobs, undecided), jobs.left
+
+    def _run(
+        self,
+        calls: DecoderCalls,
+        jobs: WindowJobs,
+        undecided: Undecided,
+        predictions: list[Packed] | None = None,
+    ) -> Verdicts:
+        """Adds each job's answer to any `predictions`."""
+        rows, events, own = undecided.rows, undecided.events, undecided.observables
+        verdicts = Verdicts.blank(len(rows), own, self._has_gaps)
+        for start, end, model, due in jobs:
+            seen = events
+            if model.order is not None:
+                seen = pack_bits(read_bits(events, start, end)[:, model.order])
+            elif (start, end) != (0, undecided.rounds.detectors) or len(model.effects):
+                seen = pack_bits(read_bits(events, start, end))
+            first, *others = model.slices
+            decoded = calls.decode(self._compiled_for(first), seen, rows, due)
+            bits = read_bits(decoded.flips, 0, first.observables)
+            # Further slices only read more of the same correction, so they are charged no time.
+            for piece in others:
+                more = self._compiled_for(piece).decode(seen).flips
+                bits = np.hstack([bits, read_bits(more, 0, piece.observables)])
+            flip_bits(events, start + model.effects, bits[:, own:])
+            verdicts.flips[:] ^= bits[:, :own]
+            verdicts.discarded[:] |= decoded.discarded
+            verdicts.unexplained[:] |= decoded.unexplained
+            if predictions is not None:
+                predictions.append(pack_bits(bits))
+        return verdicts
+
+    def _with_gaps(
+        self, calls: DecoderCalls, windowing: Windowing, undecided: Undecided
+    ) -> Verdicts:
+        """With no window, a long history is decoded whole, and again in windows for its gaps."""
+        rounds, span, predictions = undecided.rounds, undecided.span, list[Packed]()
+        jobs = self._jobs_of(rounds, span, windowing or gap_window(rounds), is_last=True)
+        changed = undecided._replace(events=undecided.events.copy())
+        verdicts = windowed = self._run(calls, jobs, changed, predictions)
+        if not windowing and len(jobs) > 1:
+            verdicts = self._run(calls, self._jobs_of(rounds, span, None, is_last=True), undecided)
+        with unwatched():
+            make = partial(GapFinder, rounds, jobs, undecided.observables, self._matchers)
+            finder = self._finders.get(rounds, make)
+        kept, gaps = ~windowed.unexplained, np.zeros(verdicts.flips.shape)
+        if kept.any():
+            gaps[kept] = finder.gaps_db(
+                Corrections(changed.events, predictions).only(kept),
+                lambda matcher, events, flips, due: calls.gaps_db(
+                    matcher, events, flips, undecided.rows[kept], due
+                ),
+            )
+        gaps[windowed.flips != verdicts.flips] = 0
+        return verdicts._replace(gaps_db=gaps)
+
+    def _jobs_of(
+        self, rounds: ModelledRounds, span: PlayedSpan, windowing: Windowing, is_last: bool
+    ) -> WindowJobs:
+        """`rounds` end with the span."""
+        as_declared = span.as_declared if rounds is span.rounds else None
+
+        def make() -> WindowJobs:
+            with unwatched():
+                return self._windows.jobs(rounds, windowing, is_last, as_declared)
+
+        return self._jobs.get((rounds, windowing, is_last, as_declared), make)
+
+    def _compiled_for(self, model: DecoderModel) -> CompiledDecoder:
+        return self._compiled.get(
+            model.key, lambda: CompiledDecoder(self._name, self._decoder, model.dem)
+        )

@@ -1,0 +1,157 @@
+"""Chooses which rounds each job of a decoder reads, and which of them it commits."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import dijkstra
+
+from emulator.decoding.modelled_rounds import ModelledRounds
+from emulator.decoding.pieces import Piece
+from emulator.decoding.plan import Window
+
+_USUAL_SPAN = 2  # in rounds, of a misread result where ancillas are not reset
+_SHORTEST_BUFFER = 8  # faults in a chain, where qecloop chooses the windows
+_LONGEST_JOB = 6  # in buffers, likewise
+
+_DEPTHS = WeakKeyDictionary[Piece, int]()
+
+
+class Region(NamedTuple):
+    """What one job reads and commits, in rounds or in detectors. Ends are exclusive."""
+
+    start: int
+    commit_start: int
+    commit_end: int
+    end: int
+    # Whether the faults that reach past each side are still undecided, and so may explain events.
+    open_start: bool = False
+    open_end: bool = True
+
+
+def window_regions(
+    rounds: ModelledRounds, window: Window, is_last: bool
+) -> Iterator[tuple[Region, int | None]]:
+    """Yields each region in rounds, after those that it depends on, and the round that starts it.
+
+    Unless the rounds are the last before a request, it leaves out the regions that later rounds
+    could change. Parallel windows follow Skoric et al., arXiv:2209.08552: every other commit region
+    is decoded with a buffer on both sides, and each gap between two of them afterwards, with none.
+    """
+    commit, buffer, is_parallel = window
+    done = rounds.committed or 0
+    first = done + commit if is_parallel and rounds.committed is not None else done
+    for start in range(
+        first, rounds.count - commit - buffer, 2 * commit if is_parallel else commit
+    ):
+        earliest = max(start - buffer, 0) if is_parallel else start
+        region = Region(earliest, start, start + commit, start + commit + buffer, is_parallel)
+        if not is_last and _reaches_later_rounds(rounds, region):
+            return
+        due = region.end - 1
+        if _has_long_fault(rounds, region):
+            region = _lengthened(rounds, region)
+            if not is_last and (
+                region.end == rounds.count or _reaches_later_rounds(rounds, region)
+            ):
+                return
+        yield region, region.end - 1
+        if done < start:
+            yield Region(done, done, start, start, open_end=False), due
+        done = start + commit
+    if is_last:
+        yield Region(done, done, rounds.count, rounds.count), None
+
+
+def old_round_regions(rounds: ModelledRounds, is_last: bool) -> Iterator[tuple[Region, None]]:
+    """Yields regions that commit all rounds which later ones are too far away to bear on.
+
+    A buffer holds any chain of faults that is a little longer than the code's distance.
+    """
+    chain = max(_SHORTEST_BUFFER, 2 * max(map(_depth, _pieces_of(rounds)), default=0) + 3)
+    done, reach = rounds.committed or 0, _LONGEST_JOB * chain
+    while not is_last or done + reach < rounds.count:
+        end = min(done + reach, rounds.count)
+        commit_end = _before_chains(rounds, done, end, chain)
+        if commit_end - done >= (chain if end < rounds.count else chain // 2):
+            yield Region(done, done, commit_end, end), None
+            done = commit_end
+        else:
+            reach *= 2
+        if end == rounds.count:
+            break
+    if is_last:
+        yield Region(done, done, rounds.count, rounds.count), None
+
+
+def _pieces_of(rounds: ModelledRounds) -> Iterator[Piece]:
+    return (piece for piece, _ in rounds.model.pieces)
+
+
+def _depth(piece: Piece) -> int:
+    """Returns the most edges between a detector and the boundary: half of a code's distance.
+
+    In a code with no boundary, it counts from one of the detectors instead.
+    """
+    if piece not in _DEPTHS:
+        _, lows, highs, *_ = piece.edges
+        boundary = int(highs.max(initial=0)) + 1
+        ends = lows, np.where(lows == highs, boundary, highs)
+        graph = coo_array((np.ones(len(lows)), ends), (boundary + 1, boundary + 1)).tocsr()
+        hops = dijkstra(graph, directed=False, indices=boundary, unweighted=True)
+        if len(unreached := lows[np.isinf(hops[lows])]):
+            sources = [boundary, int(unreached[0])]
+            hops = dijkstra(graph, directed=False, indices=sources, unweighted=True, min_only=True)
+        _DEPTHS[piece] = int(hops.max(where=np.isfinite(hops), initial=0))
+    return _DEPTHS[piece]
+
+
+def _before_chains(rounds: ModelledRounds, start: int, end: int, chain: int) -> int:
+    """Returns the last round before which no chain of so many faults begins that reaches `end`."""
+    starts = rounds.starts
+    spans = rounds.model.spans(starts.item(start), starts.item(end))
+    firsts, lasts = starts.searchsorted(spans, "right") - 1
+    earliest = np.arange(end + 1)  # by round, where the faults begin that reach it or a later one
+    np.minimum.at(earliest, lasts.clip(max=end), firsts)
+    earliest = np.minimum.accumulate(earliest[::-1])[::-1]
+    for _ in range(chain):
+        end = max(min(earliest.item(end), end - 1), 0)
+    return end
+
+
+def _reaches_later_rounds(rounds: ModelledRounds, region: Region) -> bool:
+    """Returns whether a fault of the window flips a detector whose round has not come yet."""
+    end = rounds.starts.item(region.end)
+    if end + rounds.model.longest_span < rounds.detectors:
+        return False
+    start = rounds.starts.item(region.start) - rounds.model.longest_span
+    return bool(rounds.model.spans(start, end).max(initial=-1) >= rounds.detectors)
+
+
+def _has_long_fault(rounds: ModelledRounds, region: Region) -> bool:
+    """Returns whether a fault of the window outlasts its buffer, or spans more than is usual."""
+    starts, longest = rounds.starts, min(region.end - region.commit_end, _USUAL_SPAN)
+    if not longest:
+        return False
+    after_commit = starts.item(region.commit_end + longest) - starts.item(region.commit_end)
+    if rounds.model.longest_span <= after_commit:
+        return False
+    spans = rounds.model.spans(starts.item(region.commit_start), starts.item(region.end))
+    firsts, lasts = starts.searchsorted(spans, "right")
+    return bool((lasts - firsts > longest).any())
+
+
+def _lengthened(rounds: ModelledRounds, region: Region) -> Region:
+    """Returns the region with a buffer that is long enough for its faults.
+
+    Where faults span one round, a buffer of B rounds holds any chain of B faults that starts in
+    the commit region. The longer buffer holds any such chain of the window's own faults.
+    """
+    starts, start, end = rounds.starts, region.commit_start, region.commit_end
+    for _ in range(region.end - region.commit_end):
+        reached = rounds.model.spans(starts.item(start), starts.item(end)).max(initial=0)
+        start, end = end, max(int(starts.searchsorted(reached, "right")), end + 1)
+        end = min(end, rounds.count)
+    return region._replace(end=end)

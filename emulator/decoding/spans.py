@@ -1,0 +1,87 @@
+"""Cuts a part into spans of sections, at whose ends its decoding can pause and go on again."""
+
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Hashable
+from functools import cache
+from itertools import pairwise
+
+from emulator.common.loops import counts
+from emulator.decoding.models import ErrorModels
+from emulator.decoding.part_layers import Case
+from emulator.decoding.plan import IslandSection, PartPlan
+
+_MOST_CHOICES = 3  # waits, blocks and conditions in one span, each of which multiplies its paths
+
+
+class Spans:
+    """All parts of a component are cut at the same places, so that each can go on from another."""
+
+    def __init__(self, models: ErrorModels) -> None:
+        self._plan, self._models = models.plan, models
+        self._parts = defaultdict[int | None, list[PartPlan]](list)
+        for part in (part for request in self._plan.requests for part in request.parts):
+            self._parts[part.component].append(part)
+        self._cuts, self._additions = cache(self._find_cuts), cache(self._find_additions)
+        self._adding = cache(self._find_adding)
+
+    def of(self, part: PartPlan) -> list[range]:
+        """Returns a part's spans, in order."""
+        cuts = self._cuts(part.component)
+        own = [part.first_section, *cuts[: bisect_left(cuts, part.end_section)], part.end_section]
+        return [range(start, end) for start, end in pairwise(own)]
+
+    def is_asked_again(self, part: PartPlan) -> bool:
+        """Returns whether a later request may go on from where this part's decoding pauses."""
+        return self._parts[part.component][-1] != part
+
+    def observables_before(self, part: PartPlan, section: int) -> Hashable:
+        """Equal for two parts whose observables have been given the same before that section."""
+        places, additions = self._additions(part)
+        return additions[: bisect_left(places, section)]
+
+    def _find_cuts(self, component: int | None) -> list[int]:
+        """It cuts at each request, and wherever a span would have too many paths."""
+        parts, cuts = self._parts[component], []
+        requests = sorted({part.end_section for part in parts})
+        choices, previous = set[tuple[str, int | None]](), None
+        for section in self._models.layout.sections(parts[-1]):
+            own = {("condition", node) for _, node in section.conditions}
+            if section.layers and (column := self._plan.sections[section.place].column) is not None:
+                own.add(("column", column))
+            request = bisect_left(requests, section.place + 1)
+            if previous not in (None, request):
+                cuts += requests[previous:request]
+                choices = set()
+            elif choices and len(choices | own) > _MOST_CHOICES:
+                cuts.append(section.place)
+                choices = set()
+            choices, previous = choices | own, request
+        return cuts
+
+    def _find_additions(self, part: PartPlan) -> tuple[list[int], tuple[Hashable, ...]]:
+        """Returns the sections that add to the part's observables, and what each adds."""
+        adding = self._adding(part.island)
+        sections = {own.place: own for k in part.observables for own in adding.get(k, ())}
+        places = sorted(sections)
+        return places, tuple(self._addition(part, sections[place]) for place in places)
+
+    def _addition(self, part: PartPlan, section: IslandSection) -> Hashable:
+        """A later attempt may undo an addition, which then cannot be compared with another."""
+        if self._plan.sections[section.place].forgotten_by:
+            return part
+        played = Case(frozenset(word for word, _ in section.conditions))
+        layers = self._models.layers
+        return section.place, *(
+            layers.seen(part, case, section.layers) for case in (Case(), played)
+        )
+
+    def _find_adding(self, island: int | None) -> dict[int, list[IslandSection]]:
+        """Returns, by observable, the sections that add to it."""
+        found = defaultdict[int, list[IslandSection]](list)
+        everything = PartPlan(None, (), 0, len(self._plan.sections), island)
+        for section in self._models.layout.sections(everything):
+            added = map(self._models.layers.observables_in, counts(section.layers))
+            for observable in frozenset[int]().union(*added):
+                found[observable].append(section)
+        return found
