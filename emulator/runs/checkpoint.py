@@ -19,13 +19,13 @@ from emulator.common.errors import InputError
 from emulator.common.files import claim, clear_drafts
 from emulator.common.text import Json
 from emulator.programs.job import Counts
-from emulator.runs.progress import START_AFRESH, Progress
+from emulator.runs.progress import START_AFRESH, SavedProgress
 from emulator.runs.store import read_saved
 
 FIRST_S, INTERVAL_S = 1.0, 4.0  # before the first checkpoint, and between later ones
 
 
-class RunProgress(Progress, kw_only=True):
+class RunProgress(SavedProgress, kw_only=True):
     """How far a run has come, and all that a run which continues it must agree on."""
 
     job: str  # this and `conditions` are those of its `Identity`

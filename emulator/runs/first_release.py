@@ -9,6 +9,7 @@ import json
 import tomllib
 from pathlib import Path
 
+from emulator.circuit.gates import T_GATES
 from emulator.common.text import TomlTable
 from emulator.config.faults import RECOVERY_KEYS
 from emulator.config.writing import to_toml
@@ -84,13 +85,14 @@ def gave_other_results(job: Job, counts: Counts) -> bool:
         return False
     facts, layers = job.circuit_facts, job.circuit.plan.layers
     has_feedback = any(line.look_back for layer in layers for line in layer.lines)
+    waveforms = (waveform for line in device.lines.values() for waveform in line.waveforms)
     has_faults = job.rack.faults.injected
     return any(
         (
             has_feedback and facts.noise == "circuit",
             device.may_leak,
             device.observable_words,
-            device.most_width,
+            any(action.operation.name in T_GATES for own in waveforms for action in own.actions),
             has_faults and (len(job.circuit.plan.requests) > 1 or device.barriers),
             facts.decoder not in (DEFAULT_DECODER, NO_DECODER),
             facts.window,

@@ -22,7 +22,7 @@ def this_release() -> str:
     return version("qecloop")
 
 
-class Progress(msgspec.Struct, kw_only=True):
+class SavedProgress(msgspec.Struct, kw_only=True):
     """What all unfinished work notes. A subclass adds what the work has finished."""
 
     seed: int

@@ -8,10 +8,10 @@ from typing import ClassVar, Generic, TypeVar
 from emulator.common.errors import InputError, RunError
 from emulator.common.files import check_folder, reserving
 from emulator.runs.options import seed_or_drawn
-from emulator.runs.progress import START_AFRESH, Progress, this_release
+from emulator.runs.progress import START_AFRESH, SavedProgress, this_release
 
 
-class StudyProgress(Progress, kw_only=True):
+class StudyProgress(SavedProgress, kw_only=True):
     """The progress of one kind of study, with the names that go with that kind."""
 
     noun: ClassVar[str]  # as messages call the study

@@ -2,7 +2,7 @@
 
 import pytest
 
-from emulator.testing.boards.stress import Job, Level
+from emulator.testing.boards.stress import Level, TimedJob
 from protocol.wire.clock import TICKS_PER_NS
 from tests.circuits.support import generated
 from tests.support import cli_json
@@ -24,8 +24,8 @@ class Late(qecloop.StreamDecoder, qecloop.Stream):
     [(900, 0, True), (1100, 0, False), (900, 400, True), (900, 600, False), (0, 5001, False)],
 )
 def test_rounds_and_requests_share_the_queue(round_ns, request_ns, keeps_up):
-    rounds = [Job(False, number, round_ns * TICKS_PER_NS) for number in range(5)]
-    shot = 5, [*rounds, Job(True, 4, request_ns * TICKS_PER_NS)]
+    rounds = [TimedJob(False, number, round_ns * TICKS_PER_NS) for number in range(5)]
+    shot = 5, [*rounds, TimedJob(True, 4, request_ns * TICKS_PER_NS)]
     assert Level("1x", 0.01, 1000, shots=[shot] * 3).keeps_up() is keeps_up
 
 

@@ -7,14 +7,16 @@ Each run was stopped after 40 of 60 shots. Never rewrite them.
 import csv
 import json
 import shutil
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from emulator.config.load import RackChoice
 from emulator.programs.circuits import compiler, emitted
 from emulator.programs.sequence_files import read_sequence
-from emulator.runs import progress
+from emulator.runs import first_release, progress
 from emulator.runs.store import read_saved
 from protocol.isa.sequence import Sequence
 from tests.support import DATA, cli, cli_json, refused
@@ -179,3 +181,11 @@ def test_shots_whose_results_have_changed_are_not_mixed_with_new_ones(sample, na
     result = cli_json(*command, "--out", "stopped.npz", "--resume")
     assert result["digest"] == cli_json(*command)["digest"]
     assert Path("stopped.partial.npz").read_bytes() == before
+
+
+def test_a_plain_circuits_finished_shots_are_kept_and_those_with_t_gates_are_not(sample):
+    command = sample("prior")
+    assert "keeps the 40 shots" in warned(cli_json(*command, "--out", "stopped.npz", "--resume"))
+    for gate, has_changed in ("S", False), ("S[T]", True):
+        job = compiler.CircuitProgram("", f"H 0\n{gate} 0\nM 0").compile(RackChoice())
+        assert first_release.gave_other_results(job, Counter()) is has_changed

@@ -36,7 +36,7 @@ _SHOT = Batch(0, 1)
 _UNTIMED = DecoderTiming(job=0, round=0, event=0, workers=1, measured_scale=None)
 
 
-class Job(NamedTuple):
+class TimedJob(NamedTuple):
     """A round or a request of a shot, with the time that the decoder reported for it, in ticks."""
 
     is_request: bool
@@ -44,7 +44,9 @@ class Job(NamedTuple):
     ticks: int
 
 
-def _play(jobs: list[Job], queue: DecoderQueue, first_round: int, round_ns: float) -> list[int]:
+def _play(
+    jobs: list[TimedJob], queue: DecoderQueue, first_round: int, round_ns: float
+) -> list[int]:
     """Returns the ticks from each request's arrival to its answer."""
     latencies = []
     for job in jobs:
@@ -68,10 +70,12 @@ class Level:
     fault_chance: float  # the mean over the graph's edges
     round_ns: float
     latencies: list[float] = field(default_factory=list)  # of each shot's slowest answer
-    shots: list[tuple[int, list[Job]]] = field(default_factory=list)  # with their counts of rounds
+    shots: list[tuple[int, list[TimedJob]]] = field(
+        default_factory=list
+    )  # with their counts of rounds
     worst: Vector | None = None
 
-    def add(self, vector: Vector, jobs: list[Job]) -> None:
+    def add(self, vector: Vector, jobs: list[TimedJob]) -> None:
         latency = max(_play(jobs, _new_queue(), 0, self.round_ns), default=0) / TICKS_PER_NS
         if latency >= max(self.latencies, default=0):
             self.worst = vector
@@ -166,19 +170,19 @@ class BoardStress:
                     return faults, link.explained(error)
         return None
 
-    def _try(self, link: Responder, vector: Vector) -> list[Job]:
+    def _try(self, link: Responder, vector: Vector) -> list[TimedJob]:
         replies, again = (
             link.replies(vector, 0, lambda n: round(self._round_ns * (n + 1))) for _ in range(2)
         )
         if [each.flips for each in replies] != [each.flips for each in again]:
             raise RunError("the decoder gave two answers to the same shot")
-        jobs, number = list[Job](), 0
+        jobs, number = list[TimedJob](), 0
         for reply in replies:
             self._has_times |= reply.has_times
             for number in reply.rounds:
                 spent = round(link.unit_ticks * reply.round_times.get(number, 0))
-                jobs.append(Job(False, number, spent))
-            jobs.append(Job(True, number, round(link.unit_ticks * (reply.request_time or 0))))
+                jobs.append(TimedJob(False, number, spent))
+            jobs.append(TimedJob(True, number, round(link.unit_ticks * (reply.request_time or 0))))
         return jobs
 
     def _shrunk(self, faults: list[int], text: str) -> tuple[list[int], str]:
