@@ -61,8 +61,19 @@ class WideRegisters:
 
     def absorb(self, units: list[tuple[Shots, "WideRegisters"]], batch: Batch) -> None:
         def words(maps: list[tuple[Shots, Words]]) -> Words:
-            indices = sorted({index for _, own in maps for index in own})
-            return {i: batch.join((shots, own.get(i, 0)) for shots, own in maps) for i in indices}
+            """Most words of a long program are old, and are one object in every group."""
+            joined = maps[0][1]
+            differing = {
+                index
+                for _, own in maps[1:]
+                if own is not joined
+                for index in own.keys() | joined.keys()
+                if own.get(index) is not joined.get(index)
+            }
+            return joined | {
+                index: batch.join((shots, own.get(index, 0)) for shots, own in maps)
+                for index in sorted(differing)
+            }
 
         def before(depth: int) -> BeforeAttempt:
             own = [(shots, unit.attempts[depth]) for shots, unit in units]
