@@ -87,6 +87,10 @@ class JobRunner:
             seen = events
             if model.order is not None:
                 seen = pack_bits(read_bits(events, start, end)[:, model.order])
+            elif model.unread:
+                unpacked = read_bits(events, start, end)
+                unpacked[:, model.unread] = 0
+                seen = pack_bits(unpacked)
             elif (start, end) != (0, undecided.rounds.detectors) or len(model.effects):
                 seen = pack_bits(read_bits(events, start, end))
             first, *others = model.slices

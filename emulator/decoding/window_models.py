@@ -47,12 +47,14 @@ class WindowModel:
         committed: The detectors of the commit region.
         effects: The detector that each further observable stands for.
         order: As `DeclaredModel.order`, if the model is one.
+        unread: The detectors that lie among an earlier round's heralds, and are already decoded.
     """
 
     slices: tuple[DecoderModel, ...]
     committed: range
     effects: NDArray[np.int64]
     order: NDArray[np.int64] | None = None
+    unread: tuple[int, ...] = ()
 
 
 def _most_observables(decoder: str) -> int | None:
@@ -102,7 +104,8 @@ def window_model(
         for first in range(0, count, width)
     )
     committed = range(region.commit_start, region.commit_end)
-    return WindowModel(slices, committed, np.array([*view.effects], np.int64))
+    unread = tuple(detector for detector in range(region.start) if detector not in view.heralds)
+    return WindowModel(slices, committed, np.array([*view.effects], np.int64), unread=unread)
 
 
 class _WindowView:
@@ -113,6 +116,7 @@ class _WindowView:
 
     Attributes:
         faults: What the window sees of each fault.
+        heralds: The detectors that read just a herald.
         effects: For each detector that a committed edge spills into, its place among them.
         cut_off: By their detectors in the window, the edges that cross a side that is decided.
     """
@@ -120,7 +124,7 @@ class _WindowView:
     def __init__(self, model: FaultModel, start: int, region: Region) -> None:
         self._region, self._observables = region, model.observables
         tags = model.detector_tags(start, start + region.end).items()
-        self._heralds = {number - start for number, tag in tags if tag == HERALD_TAG}
+        self.heralds = {number - start for number, tag in tags if tag == HERALD_TAG}
         self.effects: dict[int, int] = {}
         self.cut_off: dict[tuple[int, ...], Symptom] = {}
         self.faults: list[Fault] = []
@@ -184,7 +188,7 @@ class _WindowView:
         low, high = detectors[0], detectors[-1]
         if len(detectors) > 2:
             self._in_hyperedges.update(detectors)
-        if low == high and low in self._heralds:
+        if low == high and low in self.heralds:
             return Symptom(detectors, ())
         if region.commit_start <= low and high < region.commit_end:
             return Symptom(detectors, symptom.observables)

@@ -7,7 +7,7 @@ import stim
 
 import qecloop
 from emulator.decoding.heralded import HeraldedMatching
-from tests.circuits.support import run
+from tests.circuits.support import generated, run
 from tests.support import ROOT
 
 pytestmark = pytest.mark.quick
@@ -83,3 +83,11 @@ def test_matching_then_blames_the_event_on_a_further_fault(noisy, decoder):
 def test_the_union_find_example_reports_such_shots(noisy, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples" / "streams")
     assert completed(noisy, "union_find:UnionFind") == [True, True, False, False]
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_heralded_windows_do_not_refuse_the_events_of_earlier_rounds(noisy, workers):
+    circuit = generated("memory", code="repetition", rounds=9, error=0.03)
+    options = {"window": (2, 1), "settings": {"decoder.workers": workers}}
+    result = run(noisy, circuit, 200, decoder="pymatching-heralded", **options)
+    assert result.completed == 200
