@@ -48,6 +48,7 @@ class Decisions:
         self._outbox, self._store = outbox, store
         self.inboxes: defaultdict[int, Inbox] = defaultdict(Inbox)  # by address
         self.discarded: Shots = 0
+        self._ones = defaultdict[int, Shots](int)  # by variable of the program's logic
 
     def take(self, group: Group, addresses: list[int]) -> list[Burst]:
         """The oldest message to each address. Shots that lack one leave the group, and wait."""
@@ -65,10 +66,8 @@ class Decisions:
 
     def where(self, group: Group, node: int) -> Shots:
         """Returns those of the group in which a node of the program's logic is 1."""
-        variables, shots = group.unit.wide.variables, group.shots
-        return self._processor.program.logic.among(
-            node, shots, lambda number: select(bit_of(variables, number), shots)
-        )
+        logic = self._processor.program.logic
+        return logic.among(node, group.shots, lambda variable: self._ones[variable] & group.shots)
 
     def reject(self, group: Group, shots: Shots) -> bool:
         """A postselected detector has fired in those shots, or a verdict is doubtful."""
@@ -195,7 +194,7 @@ class Decisions:
         self._outbox.send_on(group.shots, later(group.now, 0), order, group.unit.origin, word)
 
     def _set_variable(self, group: Group, variable: int, value: Column) -> None:
-        group.unit.wide.variables = with_bit(group.unit.wide.variables, variable, value)
+        self._ones[variable] = self._ones[variable] & ~group.shots | select(value, group.shots)
         self.tell_decoder(group, VERDICT + variable, value)
 
     def _words_of(self, request: int) -> dict[int, int]:

@@ -15,7 +15,7 @@ INPUTS = 7
 Words: TypeAlias = dict[int, Column]  # by index; one that is missing is 0
 
 _WORD_MAPS = (
-    *("closed", "opened", "parities", "decoded", "decided", "variables"),
+    *("closed", "opened", "parities", "decoded", "decided"),
     *("answers", "answer_times", "answer_origins"),
 )
 _COLUMNS = ("rounds", "verdict_time", "verdict_origin", "fired")
@@ -41,7 +41,6 @@ class WideRegisters:
     parities: Words = field(default_factory=dict)  # of each observable's results so far
     decoded: Words = field(default_factory=dict)
     decided: Words = field(default_factory=dict)  # the observables that need no further verdict
-    variables: Words = field(default_factory=dict)  # of the program's conditions
     out: frozenset[int] = frozenset()  # the requests that have been made, and are not yet awaited
     awaited: tuple[int, ...] = ()
     answers: Words = field(default_factory=dict)  # the words for those, by their addresses
@@ -61,19 +60,8 @@ class WideRegisters:
 
     def absorb(self, units: list[tuple[Shots, "WideRegisters"]], batch: Batch) -> None:
         def words(maps: list[tuple[Shots, Words]]) -> Words:
-            """Most words of a long program are old, and are one object in every group."""
-            joined = maps[0][1]
-            differing = {
-                index
-                for _, own in maps[1:]
-                if own is not joined
-                for index in own.keys() | joined.keys()
-                if own.get(index) is not joined.get(index)
-            }
-            return joined | {
-                index: batch.join((shots, own.get(index, 0)) for shots, own in maps)
-                for index in sorted(differing)
-            }
+            indices = sorted({index for _, own in maps for index in own})
+            return {i: batch.join((shots, own.get(i, 0)) for shots, own in maps) for i in indices}
 
         def before(depth: int) -> BeforeAttempt:
             own = [(shots, unit.attempts[depth]) for shots, unit in units]

@@ -37,7 +37,7 @@ def line_program(sections: Sections, steps: Steps) -> Sequence:
         code.unmodulated(Pulse(0, shape_of(number), step.quads, 0, 0))
 
     def play_layer(number: int) -> None:
-        for step in steps.layers[number].steps:
+        for step in steps.pulses[number].steps:
             if step.condition is None:
                 play(step, step.played)
                 continue
@@ -68,7 +68,7 @@ def line_program(sections: Sections, steps: Steps) -> Sequence:
         if order := section.order:
             load_order(order.word)
         start = code.here
-        code.loops(layers.rolled(lambda pair: pair.played.number), play_layer)
+        code.loops(layers.rolled(lambda layer: layer.pulses.number), play_layer)
         if section.wait is not None:
             load_order(ORDER_WORD)
             code.jump_back_if(Compare.EQUAL, 1, start)

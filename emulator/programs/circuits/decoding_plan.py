@@ -24,13 +24,12 @@ from emulator.decoding.plan import (
 )
 from emulator.programs.circuits.components import Components
 from emulator.programs.circuits.islands import Islands
-from emulator.programs.circuits.layers import Layer
 from emulator.programs.circuits.leakage_model import LeakageModel, Leaks
 from emulator.programs.circuits.noise import decay
 from emulator.programs.circuits.played import PlayedCircuit
 from emulator.programs.circuits.shot_layout import PathColumns
 from emulator.programs.circuits.steps import PlayedLayer
-from emulator.programs.circuits.timeline import PlannedStall, SectionCourse, StalledLayer
+from emulator.programs.circuits.timeline import SectionCourse
 
 
 class ModelBuilder:
@@ -132,15 +131,16 @@ class ModelBuilder:
             self.layers.append(model)
         return number
 
-    def _numbers_of(self, layers: Looped[StalledLayer]) -> Looped[int]:
+    def _numbers_of(self, layers: Looped[PlayedLayer]) -> Looped[int]:
         numbers = Looped[int]()
         forward = FastForward(lambda: self._leaks, lambda: [numbers])
-        forward.follow(layers, lambda each: numbers.append(self._number(*each)))
+        forward.follow(layers, lambda layer: numbers.append(self._number(layer)))
         return numbers
 
-    def _number(self, layer: Layer, played: PlayedLayer, stalls: tuple[PlannedStall, ...]) -> int:
-        if (key := (layer, played, stalls, self._leaks)) not in self._known:
-            statements, qubits = list(played.statements), self._circuit.qubits
+    def _number(self, played: PlayedLayer) -> int:
+        if (key := (played, self._leaks)) not in self._known:
+            layer, pulses, stalls = played
+            statements, qubits = list(pulses.statements), self._circuit.qubits
             for place, ticks in sorted(stalls, reverse=True):
                 statements[place:place] = decay(self._rack, ((q, ticks) for q in qubits))
             if self.leakage:

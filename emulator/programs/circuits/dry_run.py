@@ -23,7 +23,7 @@ from emulator.device.stabilizer.subsystems import Stretch
 from emulator.device.stabilizer.vector_memory import VectorMemory
 from emulator.programs.circuits.played import PlayedCircuit
 from emulator.programs.circuits.schedule import LayerSchedule, Moment, Placed
-from emulator.programs.circuits.steps import PlayedLayer
+from emulator.programs.circuits.steps import Pulses
 from protocol.batches.batch import Batch
 from protocol.wire.message import WORD_BITS, words_for
 
@@ -65,8 +65,10 @@ class DryRun:
         runs, memories, stretch_of = ReferenceRuns(), list[VectorMemory](), cache(self._stretch)
         for ones in (frozenset[int](), frozenset(range(self._circuit.observables))):
             reference, memory = BatchReference(runs, _SHOT.all), VectorMemory()
-            for layer, formulas in self._on_path(ones):
-                for placed in reference.follow(_SHOT.all, stretch_of(layer, formulas)).vector_steps:
+            for pulses, formulas in self._on_path(ones):
+                for placed in reference.follow(
+                    _SHOT.all, stretch_of(pulses, formulas)
+                ).vector_steps:
                     memory.place(_SHOT.all, placed.step)
             memories.append(memory)
         width, limit = max(memory.width for memory in memories), self._rack.limits.active_qubits
@@ -92,10 +94,10 @@ class DryRun:
                 continue
             for ask in (ask for ask in section.asks if holds(ask.guard, ones)):
                 ones |= {v for k, v in zip(ask.observables, ask.variables, strict=True) if sums[k]}
-            for layer, played in self._layers[section]:
+            for layer, pulses, _ in self._layers[section]:
                 start = len(record)
                 record += [0] * layer.results
-                for piece in self._pieces(played):
+                for piece in self._pieces(pulses):
                     is_played = not piece.formula or holds(section.conditions[piece.formula], ones)
                     if is_played and (piece.control is None or record[start + piece.control]):
                         words = states.frames.blank_results(words_for(len(piece.places)))
@@ -109,21 +111,21 @@ class DryRun:
         reported = states.pauli_target_words()[:, 0].tolist()
         return [own ^ _bit(reported, k) for k, own in enumerate(sums)]
 
-    def _on_path(self, ones: frozenset[int]) -> Iterator[tuple[PlayedLayer, frozenset[Formula]]]:
+    def _on_path(self, ones: frozenset[int]) -> Iterator[tuple[Pulses, frozenset[Formula]]]:
         """Yields each layer that is played where those variables are 1, and what holds there."""
         holds = self._sections.logic.holds
         for section in (own for own in self._sections.all if holds(own.guard, ones)):
             held = frozenset(own for own, node in section.conditions.items() if holds(node, ones))
             for _ in range(_WAIT_PASSES if section.varies else 1):
-                for _, layer in self._layers[section]:
-                    yield layer, held.intersection(piece.formula for piece in self._pieces(layer))
+                for _, pulses, _ in self._layers[section]:
+                    yield pulses, held.intersection(piece.formula for piece in self._pieces(pulses))
 
-    def _stretch(self, layer: PlayedLayer, held: frozenset[Formula]) -> Stretch:
-        pieces = (own for own in self._pieces(layer) if not own.formula or own.formula in held)
+    def _stretch(self, pulses: Pulses, held: frozenset[Formula]) -> Stretch:
+        pieces = (own for own in self._pieces(pulses) if not own.formula or own.formula in held)
         return Stretch(tuple(own for piece in pieces for own in piece.lowered.stretch.operations))
 
-    def _cut(self, layer: PlayedLayer) -> list[_Guarded]:
-        statements = layer.statements
+    def _cut(self, pulses: Pulses) -> list[_Guarded]:
+        statements = pulses.statements
         starts = [0, *accumulate(each.results for each in statements)]
 
         def condition(placed: Placed) -> tuple[Formula | None, int | None]:

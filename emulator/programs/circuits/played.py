@@ -5,7 +5,7 @@ from emulator.config.schema import CircuitRack
 from emulator.decoding.plan import Window
 from emulator.instruments.settings import DecoderTiming
 from emulator.programs.circuits.steps import Steps
-from emulator.programs.circuits.timeline import QuietShot
+from emulator.programs.circuits.timeline import NominalTimeline
 from emulator.programs.circuits.unrolling import Sections, Unrolling
 
 MAX_ROUND_RESULTS = 1 << 18
@@ -29,4 +29,6 @@ class PlayedCircuit:
                 text = f"a round may have {MAX_ROUND_RESULTS:,} results or detectors; add TICKs"
                 circuit.refuse(max(each.line for each in layer.statements), text)
         self.steps = Steps(circuit, self.sections, rack, noise)
-        self.timeline = QuietShot(self.sections.all, self.steps.by_section, rack, timing, window)
+        self.timeline = NominalTimeline(
+            self.sections.all, self.steps.by_section, rack, timing, window
+        )

@@ -33,7 +33,7 @@ def shot_size(
     detectors = sum(n * section.detectors for section, n, _ in likely)
     path = 16 * len({each.guard for each in sections.all}) * sections.has_blocks
     # The limits on endless loops must allow all that it does, with each wait at its longest.
-    counts = [own.total(lambda pair: len(pair.played.steps)) for own in steps.by_section]
+    counts = [own.total(lambda layer: len(layer.pulses.steps)) for own in steps.by_section]
     decisions = sum(
         len(s.sends) + len(s.collects[1:]) + len(s.asks[1:]) + len(s.order.stale if s.order else ())
         for s in sections.all

@@ -56,10 +56,13 @@ class _Place(NamedTuple):
 
 
 @dataclass(eq=False)
-class PlayedLayer:
-    """A layer with the run's noise, as the lines play it."""
+class Pulses:
+    """How the lines play a layer's operations. Layers that differ only in annotations share it.
 
-    number: int
+    `statements` are those operations with the run's noise.
+    """
+
+    number: int  # equal where the steps are
     statements: list[Statement]
     steps: list[Branching]
     results_of: list[frozenset[int]]  # for each of the layer's readouts, the results that it sends
@@ -68,11 +71,19 @@ class PlayedLayer:
         self.ticks = QUAD * sum(step.quads for step in self.steps)
 
 
-class LayerPair(NamedTuple):
-    """A layer as the file has it, and as it is played in one place."""
+class PlannedStall(NamedTuple):
+    """Ticks for which all qubits wait and decay, before one statement of a layer."""
 
-    layer: Layer
-    played: PlayedLayer
+    statement: int
+    ticks: int
+
+
+class PlayedLayer(NamedTuple):
+    """A layer as the rack plays it in one place of the program."""
+
+    written: Layer
+    pulses: Pulses
+    stalls: tuple[PlannedStall, ...] = ()  # in a shot with no fault; the timeline adds them
 
 
 def _share_out(circuit: Circuit, most: int) -> list[list[int]]:
@@ -104,26 +115,26 @@ class Steps:
         self._line_of = {q: name for name, line in self.lines.items() for q in line.qubits}
         self._joined: set[frozenset[str]] = set()  # the lines of each operation that takes time
         self.steps: list[SharedStep] = []
-        self.layers: list[PlayedLayer] = []
-        self._known: dict[Hashable, PlayedLayer] = {}
-        self._untagged: dict[Hashable, PlayedLayer] = {}
-        self.by_section: list[Looped[LayerPair]] = []
+        self.pulses: list[Pulses] = []
+        self._known: dict[Hashable, Pulses] = {}
+        self._untagged: dict[Hashable, Pulses] = {}
+        self.by_section: list[Looped[PlayedLayer]] = []
         live = set[int]()
         for number, section in enumerate(sections.all):
             retries = tuple(each.retry for each in section.attempts)
             decision = number if section.branch or section.order else None
             place = _Place(section.wait, retries, bool(section.order), section.zeros, decision)
-            played = section.layers.map(partial(self._pair, place))
+            played = section.layers.map(partial(self._as_played, place))
             touched = _touched(section)
             if played and (section.wait is not None or retries):
                 busy = section.attempts[-1].qubits if section.wait is None else touched
-                ticks = played.total(lambda pair: pair.played.ticks)
+                ticks = played.total(lambda layer: layer.pulses.ticks)
                 idle = tuple((qubit, ticks) for qubit in sorted(live - busy))
-                last = played.pop().layer
-                played.append(LayerPair(last, self._layer(last.statements, place, idle)))
+                last = played.pop().written
+                played.append(PlayedLayer(last, self._pulses_of(last.statements, place, idle)))
             self.by_section.append(played)
             live |= touched
-        self.may_leak = any(s.name == "LEAKAGE" for each in self.layers for s in each.statements)
+        self.may_leak = any(s.name == "LEAKAGE" for own in self.pulses for s in own.statements)
 
     def barriers(self) -> list[list[str]]:
         """Returns the lines, in groups that a chain of operations on shared qubits joins."""
@@ -133,15 +144,15 @@ class Steps:
             groups[group_of[name]].append(name)
         return list(groups.values())
 
-    def _pair(self, place: _Place, layer: Layer) -> LayerPair:
-        return LayerPair(layer, self._layer(layer.statements, place))
+    def _as_played(self, place: _Place, layer: Layer) -> PlayedLayer:
+        return PlayedLayer(layer, self._pulses_of(layer.statements, place))
 
-    def _layer(
+    def _pulses_of(
         self,
         statements: tuple[Statement, ...],
         place: _Place,
         idle: tuple[tuple[int, int], ...] = (),
-    ) -> PlayedLayer:
+    ) -> Pulses:
         """`idle` has the qubits that a wait or a retry leaves alone, each with its ticks."""
         if (key := (statements, place, idle)) not in self._known:
             noisy = [*(statements if self._noise == "circuit" else without_noise(statements))]
@@ -152,21 +163,21 @@ class Steps:
             # Tags are for the decoder alone, so layers that differ only in them play alike.
             plain = tuple(s if s.condition else replace(s.operation, tag="") for s in statements)
             if (plain, place, idle) not in self._untagged:
-                self._untagged[plain, place, idle] = self._played(noisy, place)
+                self._untagged[plain, place, idle] = self._new_pulses(noisy, place)
             self._known[key] = dataclasses.replace(
                 self._untagged[plain, place, idle], statements=noisy
             )
         return self._known[key]
 
-    def _played(self, statements: list[Statement], place: _Place) -> PlayedLayer:
+    def _new_pulses(self, statements: list[Statement], place: _Place) -> Pulses:
         schedule = LayerSchedule(statements, self._rack.timing, self._circuit.has_else)
         by_level = defaultdict[int, set[int]](set)
         for result, level in enumerate(schedule.result_levels):
             by_level[level].add(result)
         results_of = [frozenset(by_level[level]) for level in sorted(by_level)]
         steps = list(self._steps(statements, schedule, place))
-        self.layers.append(PlayedLayer(len(self.layers), statements, steps, results_of))
-        return self.layers[-1]
+        self.pulses.append(Pulses(len(self.pulses), statements, steps, results_of))
+        return self.pulses[-1]
 
     def _steps(
         self, statements: list[Statement], schedule: LayerSchedule, place: _Place

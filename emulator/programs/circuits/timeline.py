@@ -21,7 +21,7 @@ from emulator.instruments.latency import LatencyLog
 from emulator.instruments.settings import DecoderTiming
 from emulator.programs.circuits.layers import Layer
 from emulator.programs.circuits.sections import Section
-from emulator.programs.circuits.steps import LayerPair, PlayedLayer
+from emulator.programs.circuits.steps import PlannedStall, PlayedLayer, Pulses
 from protocol.batches.batch import Batch
 from protocol.batches.column import first
 from protocol.wire.clock import QUAD, TICKS_PER_NS, ticks
@@ -49,34 +49,19 @@ class _OpenTask:
     read: frozenset[int] = frozenset()  # its readout's results, as offsets from `start`
 
 
-class PlannedStall(NamedTuple):
-    """Ticks for which all qubits wait and decay, before one statement of a layer."""
-
-    statement: int
-    ticks: int
-
-
-class StalledLayer(NamedTuple):
-    """A layer in one place of the timeline."""
-
-    layer: Layer
-    played: PlayedLayer
-    stalls: tuple[PlannedStall, ...]
-
-
 @dataclass
 class SectionCourse:
     """One section's part of the timeline."""
 
     tasks: Looped[Task] = field(default_factory=Looped)
-    layers: Looped[StalledLayer] = field(default_factory=Looped)
+    layers: Looped[PlayedLayer] = field(default_factory=Looped)
     passes: int = 1
     period: int = 0  # of a wait's pass, in ticks
     tail: tuple[int, ...] = ()  # the numbers of the played layers after its last round
 
 
 class _Moment(NamedTuple):
-    """Where a QuietShot was when it began a detour."""
+    """Where a NominalTimeline was when it began a detour."""
 
     now: int
     last_readout: int
@@ -87,7 +72,7 @@ class _Moment(NamedTuple):
     queue: DecoderQueue
 
 
-class QuietShot:
+class NominalTimeline:
     """`courses` has an entry for each section.
 
     `hopeless` is the first wait that must pass `limits.wait_rounds`, however few events a shot has.
@@ -96,7 +81,7 @@ class QuietShot:
     def __init__(
         self,
         sections: list[Section],
-        played: list[Looped[LayerPair]],
+        played: list[Looped[PlayedLayer]],
         rack: CircuitRack,
         timing: DecoderTiming,
         window: Window | None,
@@ -167,7 +152,7 @@ class QuietShot:
             self._held += (ready - self._now) * is_verdict
             self._now = ready
 
-    def _follow(self, section: Section, played: Looped[LayerPair]) -> SectionCourse:
+    def _follow(self, section: Section, played: Looped[PlayedLayer]) -> SectionCourse:
         self._take_detours(section.detours)
         course = self._course = SectionCourse()
         began, self._first_result = self._now, self._results
@@ -193,9 +178,9 @@ class QuietShot:
         course = self._course
         # Two passes are under way at once, so a slow loop stalls each by half of what it lacks.
         if late := max(self._loop - one_pass, 0) // 2:
-            layer, played, stalls = course.layers.pop()
-            stall = PlannedStall(len(played.statements), late)
-            course.layers.append(StalledLayer(layer, played, (*stalls, stall)))
+            last = course.layers.pop()
+            stall = PlannedStall(len(last.pulses.statements), late)
+            course.layers.append(last._replace(stalls=(*last.stalls, stall)))
         course.period = one_pass + late
         course.passes += math.ceil(reaction / course.period) * section.varies
         skipped = (course.passes - 1) * course.period + late
@@ -229,17 +214,17 @@ class QuietShot:
             each.time, each.start = each.time + ticks, each.start + results
         return periods
 
-    def _play_layer(self, pair: LayerPair) -> None:
-        layer, played = pair
-        self._in_round.append(played.number)
-        if not self._play_steps(played) and layer.is_round:
+    def _play_layer(self, played: PlayedLayer) -> None:
+        layer = played.written
+        self._in_round.append(played.pulses.number)
+        if not self._play_steps(played.pulses) and layer.is_round:
             self._add_task(Task())
         if layer.is_round:
             last, gap = self._open[-1], self._end_round()
             last.task = last.task._replace(closes=layer, gap=gap, layers=(*self._in_round,))
             self._in_round = []
             self._arrivals += [last.time] * bool(self._requests_left)
-        self._course.layers.append(StalledLayer(layer, played, (*self._stalls,)))
+        self._course.layers.append(played._replace(stalls=tuple(self._stalls)))
         self._stalls, self._results = [], self._results + layer.results
         while self._open and self._is_out_of_reach(self._open[0]):
             self._course.tasks.append(self._open.popleft().task)
@@ -258,10 +243,10 @@ class QuietShot:
         self._open.append(_OpenTask(task, self._results, self._last_readout))
         return self._open[-1]
 
-    def _play_steps(self, layer: PlayedLayer) -> int:
+    def _play_steps(self, pulses: Pulses) -> int:
         """Returns the count of its readouts."""
         readouts = 0
-        for step in layer.steps:
+        for step in pulses.steps:
             if step.condition:
                 is_verdict, number = step.condition
                 ready = self._verdicts.get(number, 0) if is_verdict else self._send(number)
@@ -270,7 +255,7 @@ class QuietShot:
                 self._now = max(self._now, ready)
             if step.readout:
                 self._last_readout = self._now + step.readout.delay
-                self._add_task(Task(step.readout.words)).read = layer.results_of[readouts]
+                self._add_task(Task(step.readout.words)).read = pulses.results_of[readouts]
                 readouts += 1
             self._now += step.quads * QUAD
         return readouts

@@ -59,7 +59,7 @@ class Stretches:
     """
 
     def __init__(self, played: PlayedCircuit, has_gaps: bool) -> None:
-        self._layers, self._has_gaps = played.steps.layers, has_gaps
+        self._layers, self._has_gaps = played.steps.pulses, has_gaps
         self._columns = PathColumns(played.sections.all)
         self._paces: list[NominalRound] = []  # of each distinct round
         self._known: dict[Hashable, int] = {}

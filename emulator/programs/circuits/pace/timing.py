@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from emulator.common.loops import Item
-from emulator.programs.circuits.steps import PlayedLayer
+from emulator.programs.circuits.steps import Pulses
 from protocol.wire.clock import QUAD
 
 
@@ -71,7 +71,7 @@ class TimedSection(NamedTuple):
         return self.rounds, self.tail, len(self.asks), len(self.collects), self.is_wait
 
 
-def timed_steps(layers: Iterable[PlayedLayer]) -> tuple[TimedStep, ...]:
+def timed_steps(layers: Iterable[Pulses]) -> tuple[TimedStep, ...]:
     """Returns the steps of some layers. A step that neither stalls nor reads joins the last."""
     joined = list[TimedStep]()
     for step in (step for layer in layers for step in _steps_of(layer)):
@@ -82,7 +82,7 @@ def timed_steps(layers: Iterable[PlayedLayer]) -> tuple[TimedStep, ...]:
     return tuple(joined)
 
 
-def _steps_of(layer: PlayedLayer) -> Iterator[TimedStep]:
+def _steps_of(layer: Pulses) -> Iterator[TimedStep]:
     results = iter(layer.results_of)
     for step in layer.steps:
         timed = TimedStep(step.quads * QUAD)
