@@ -122,7 +122,8 @@ _TESTED = round_table(1, [[0]]) | {"postselected": b"\x01", "observables": [[0, 
 def _nested_attempts(shop: Workshop) -> list[Script]:
     tested = [take(0), close(0)]
     code = [WAIT, _BEGIN, *tested, _BEGIN, *tested, _end(0), _end(1), ASK_LAST, AWAIT]
-    scripts = []
+    # An attempt that ends before the first trigger counts its time from 0.
+    scripts = [circuit_script(shop, [_BEGIN, _end(0), WAIT], history([]), attempts=[[900, 3]])]
     for inner in (3, None):
         for results in ((0, 0), (0, 1), (1, 0)):
             shot = history([Sent(9, RESULTS, bit, 1) for bit in results], [_answer(-1, 9000, 0)])
