@@ -15,6 +15,7 @@ from emulator.circuit.tree import Formula, Statement
 from emulator.common.logic import FALSE, TRUE, Logic
 from emulator.common.loops import Item
 from emulator.programs.circuits import pauli_sums
+from emulator.programs.circuits.bystanders import Bystanders, included_observables
 from emulator.programs.circuits.layers import Annotation, Layer
 from emulator.programs.circuits.noise import without_noise
 from emulator.programs.circuits.pauli_sums import (
@@ -76,6 +77,7 @@ class Tracer:
         self._plain_sections: dict[tuple[Item, ...], int] = {}
         self._plain_layers: list[tuple[Item, ...]] = []
         self._lengths = count(self.variables)
+        self._bystanders = Bystanders(sections.all)
 
     def begin(self, term: Term, where: int = TRUE) -> Cases:
         self._lengths = count(self.variables)
@@ -101,6 +103,20 @@ class Tracer:
         own = self.through_wait(section, own) if section.varies else self._one_pass(section, own)
         flips = logic.either(own.flips, logic.without(cases.flips, guard))
         return Cases(self._joined(outside, own.sums), flips)
+
+    def past_bystanders(self, place: int, cases: Cases) -> tuple[int, Cases]:
+        """Goes back from the end of a section, past all that leaves the parity alone.
+
+        Returns the first section that may change it, or -1, and the cases at that section's end.
+        """
+        terms, passed = [term for pauli_sum in cases.sums for term, _ in pauli_sum], 0
+        while place >= 0:
+            candidates = self._bystanders.ending_with(place)
+            found = next((own for own in candidates if own.leaves_alone(terms, passed)), None)
+            if found is None:
+                break
+            place, passed = found.first - 1, passed + (found.results or 0)
+        return place, self.changed(cases, partial(_before_zeros, passed)) if passed else cases
 
     def through_wait(self, section: Section, cases: Cases) -> Cases:
         """Returns the cases before one or more passes. It follows passes until they repeat."""
@@ -240,10 +256,7 @@ def _without_empty(sums: Mapping[PauliSum, int]) -> dict[PauliSum, int]:
 
 
 def _included_observables(section: Section) -> frozenset[int]:
-    layers = section.layers.counts()
-    statements = [own for layer in layers for own in layer.statements if own.has_pauli_targets]
-    statements += [include.statement for layer in layers for include in layer.includes]
-    return frozenset(statement.observable or 0 for statement in statements)
+    return frozenset().union(*map(included_observables, section.layers.counts()))
 
 
 def _before_zeros(zeros: int, pauli_sum: PauliSum) -> PauliSum:

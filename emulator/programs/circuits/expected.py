@@ -177,8 +177,10 @@ class _Detectors:
         cases = tracer.through_layers(section, (layers[n] for n in range(layer, -1, -1)), cases)
         if is_later and cases.is_open:
             cases = tracer.through_wait(section, cases)
-        while cases.is_open and ZERO not in cases.sums and (place := place - 1) >= 0:
-            cases = tracer.through_section(sections[place], cases)
+        while cases.is_open and ZERO not in cases.sums and place > 0:
+            place, cases = tracer.past_bystanders(place - 1, cases)
+            if place >= 0:
+                cases = tracer.through_section(sections[place], cases)
         if ZERO in cases.sums:
             self._refuse_as_random(cases.sums[ZERO])
         cases = tracer.at_start(cases)

@@ -137,7 +137,12 @@ class Observables:
         if not self._places[k]:
             return _Finding(FALSE, FALSE)
         cases, passed, known = tracer.begin(term), list[tuple[Hashable, int]](), None
-        for place in range(self._places[k][-1], -1, -1):
+        place = self._places[k][-1] + 1
+        while (place := place - 1) >= 0:
+            if not has_feedback:  # which may put a verdict into the parity at any request
+                place, cases = tracer.past_bystanders(place, cases)
+                if place < 0:
+                    break
             section = self._sections.all[place]
             if section.asks and not has_feedback and (key := self._moment(k, place, cases)):
                 if known := self._findings.get(key):
