@@ -40,7 +40,7 @@ class Bystander(NamedTuple):
 
 
 class Bystanders:
-    """`ending_with(place)` gives the block that ends with a section, if any, and then the section."""
+    """`ending_with(place)` gives any block that ends with a section, and then the section."""
 
     def __init__(self, sections: list[Section]) -> None:
         self._sections, self.ending_with = sections, cache(self._find)
