@@ -13,7 +13,7 @@ from emulator.common.caches import Cache
 from emulator.common.errors import InputError
 from emulator.decoding.faults import FaultModel, NoModelError
 from emulator.decoding.gap_matcher import GapMatcher
-from emulator.decoding.gaps import GapFinder, gap_window
+from emulator.decoding.gaps import GapFinder, gap_window, slab_overlap
 from emulator.decoding.layout import ShotPath
 from emulator.decoding.models import ErrorModels
 from emulator.decoding.passes import whole_model
@@ -54,9 +54,9 @@ def check_decodable(plan: DecodingPlan, usual_passes: list[int]) -> None:
         path = ShotPath(plan.passes_where(ones, lengths), ones)
         made = (each for each in plan.requests if plan.logic.holds(each.guard, ones))
         parts = [part for request in made for part in request.parts]
-        if plan.min_gap_db is None:  # a component's last part has all the faults of the others
-            parts = [*{part.component: part for part in parts}.values()]
-        for part in parts:
+        # A component's last part has all the faults of its others, though not their observables.
+        first, last = ({own.component: own for own in row} for row in (parts[::-1], parts))
+        for part in dict.fromkeys([*first.values(), *last.values()]):
             try:
                 played = models.played(part, path).span.rounds
             except NoModelError as error:
@@ -67,7 +67,8 @@ def check_decodable(plan: DecodingPlan, usual_passes: list[int]) -> None:
                 raise UndecodableError(text, next(_too_wide(models, part, path), None))
             try:
                 if plan.min_gap_db is not None:
-                    jobs = windows.jobs(played, plan.window or gap_window(played))
+                    window = plan.window or gap_window(played)
+                    jobs = windows.jobs(played, window, shortest_run=slab_overlap(played))
                     GapFinder(played, jobs, len(part.observables), matchers)
                 elif plan.window and plan.window.parallel:
                     windows.jobs(played, plan.window)

@@ -74,17 +74,20 @@ class GapMatcher:
         return np.asarray((other - own).clip(0) * _DB_PER_WEIGHT + 0.0)
 
 
-def undetected_gap_db(model: FaultModel, observable: int) -> float:
-    """Returns the gap that the faults leave which flip the observable and no detector."""
+def undetected_probability(model: FaultModel, observable: int) -> float:
+    """Returns the probability that the observable is flipped by faults which flip no detector."""
     probability = 0.0
     for piece, passes in model.pieces:
-        each_pass = _graph_of(piece, observable).undetected
-        if each_pass:
+        if each_pass := _graph_of(piece, observable).undetected:
             probability = either(probability, (1 - (1 - 2 * each_pass) ** passes) / 2)
-    if not probability:
-        return math.inf
-    probability = min(probability, 0.5)
-    return math.log((1 - probability) / probability) * _DB_PER_WEIGHT
+    return probability
+
+
+def undetected_gaps_db(probabilities: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Returns the largest gaps that undetected flips of those probabilities allow."""
+    capped = np.minimum(probabilities, 0.5)
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log((1 - capped) / capped) * _DB_PER_WEIGHT)
 
 
 def has_flipping_edge(model: FaultModel, observable: int) -> bool:

@@ -15,11 +15,12 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.common.bits import Packed, read_bits
+from emulator.common.bits import Packed, pack_bits, read_bits
 from emulator.common.caches import Cache
-from emulator.decoding.gap_matcher import GapMatcher, has_flipping_edge, undetected_gap_db
+from emulator.decoding.gap_matcher import GapMatcher, has_flipping_edge
 from emulator.decoding.modelled_rounds import ModelledRounds
 from emulator.decoding.plan import Window
+from emulator.decoding.watchdog import unwatched
 from emulator.decoding.windows import WindowJobs
 
 _FEWEST_ROUNDS = 12  # by which two slabs overlap
@@ -31,14 +32,17 @@ MatchSlab: TypeAlias = Callable[
 
 
 class Corrections(NamedTuple):
-    """What a part's jobs have committed, with a row for each shot."""
+    """What jobs have committed, with a row for each shot."""
 
     events: Packed  # in each commit region, the events that its job explained
     predictions: list[Packed]  # of each job: the circuit's observables, and then the further ones
+    # What the run of jobs before these rounds' own has flipped: its observables, then detectors.
+    earlier_run: Packed
 
     def only(self, rows: NDArray[np.bool_]) -> "Corrections":
         """Returns the corrections of some shots."""
-        return Corrections(self.events[rows], [bits[rows] for bits in self.predictions])
+        predictions = [bits[rows] for bits in self.predictions]
+        return Corrections(self.events[rows], predictions, self.earlier_run[rows])
 
 
 class _Slab(NamedTuple):
@@ -47,23 +51,25 @@ class _Slab(NamedTuple):
     jobs: range
     committed: range  # the detectors of their commit regions
     reach: range  # those, and the detectors into which their faults spill
+    has_earlier_run: bool = False
 
 
 def gap_window(rounds: ModelledRounds) -> Window:
     """Returns the windows in which gaps are found, if the run has none of its own."""
-    return Window(_overlap(rounds), _overlap(rounds))
+    return Window(slab_overlap(rounds), slab_overlap(rounds))
 
 
-def _overlap(rounds: ModelledRounds) -> int:
+def slab_overlap(rounds: ModelledRounds) -> int:
     """Returns the rounds that two slabs share: about twice the distance of a surface code."""
     widest = int(np.diff(rounds.starts).max(initial=0))
     return max(2 * math.isqrt(widest), _FEWEST_ROUNDS)
 
 
 class GapFinder:
-    """Gives the gaps of a part's `observables`, from the corrections that `jobs` have committed.
+    """Gives the gaps of `observables`, from the corrections that `jobs` have committed.
 
-    Slabs of one shape share their matcher, which is kept in `matchers`.
+    Each two runs of jobs in a row make a slab. Slabs of one shape share their matcher, which is
+    kept in `matchers`. `is_whole` says that the rounds are all of their part.
     """
 
     def __init__(
@@ -72,39 +78,51 @@ class GapFinder:
         jobs: WindowJobs,
         observables: int,
         matchers: Cache[GapMatcher],
+        is_whole: bool = True,
     ) -> None:
-        self._jobs, self._observables, model = jobs, observables, rounds.model
-        self._ceilings = [undetected_gap_db(model, k) for k in range(observables)]
-
-        def with_matchers(slabs: list[_Slab], observable: int) -> list[tuple[_Slab, GapMatcher]]:
-            pairs = []
-            for slab in slabs:
-                start, end = slab.reach.start, slab.reach.stop
-                make = partial(GapMatcher, model, observable, start, end)
-                matcher = matchers.get((model.near(start, end), end - start, observable), make)
-                if not matcher.is_certain:
-                    pairs.append((slab, matcher))
-            return pairs
-
-        halves = list(_half_slabs(rounds, jobs))
-        slabs = [_joined(*pair) for pair in pairwise(halves)] or halves
+        self._rounds, self._jobs, self._observables = rounds, jobs, observables
+        self._matchers, self._runs = matchers, [*_runs(rounds, jobs)]
+        slabs = [_joined(*pair) for pair in pairwise(self._runs)]
+        if not slabs and rounds.committed is None:
+            slabs = self._runs
         self._slabs = []  # for each observable, those in which a string of faults can flip it
         for observable in range(observables):
-            found = with_matchers(slabs, observable)
-            if not found and len(slabs) > 1 and has_flipping_edge(model, observable):
+            found = [slab for slab in slabs if not self._matcher(slab, observable).is_certain]
+            if (
+                is_whole
+                and not found
+                and len(slabs) > 1
+                and has_flipping_edge(rounds.model, observable)
+            ):
                 # In a stability experiment, every such string lasts from the start to the end.
-                found = with_matchers([_joined(halves[0], halves[-1])], observable)
+                whole = _joined(self._runs[0], self._runs[-1])
+                found = [] if self._matcher(whole, observable).is_certain else [whole]
             self._slabs.append(found)
 
     def gaps_db(self, corrections: Corrections, match: MatchSlab) -> NDArray[np.float64]:
-        """Returns a row for each shot, with the gap of each observable."""
-        gaps = np.tile(self._ceilings, (len(corrections.events), 1))
+        """Returns each shot's gap for each observable, or infinity if no slab has one."""
+        gaps = np.full((len(corrections.events), self._observables), np.inf)
         for observable, slabs in enumerate(self._slabs):
-            for slab, matcher in slabs:
+            for slab in slabs:
                 events, flips = self._explained(slab, corrections)
-                found = match(matcher, events, flips[:, observable], self._jobs[slab.jobs[-1]].due)
+                due = self._jobs[slab.jobs[-1]].due if slab.jobs else None
+                found = match(self._matcher(slab, observable), events, flips[:, observable], due)
                 gaps[:, observable] = np.minimum(gaps[:, observable], found)
         return gaps
+
+    def latest_run(self, corrections: Corrections) -> Packed:
+        """Returns what is `Corrections.earlier_run` for the rounds that the jobs leave."""
+        if not self._jobs.run_ends:
+            return corrections.earlier_run
+        left = range(self._rounds.detectors - self._jobs.left.detectors, self._rounds.detectors)
+        events, flips = self._explained(self._runs[-1]._replace(reach=left), corrections)
+        return pack_bits(np.hstack([flips, events]))
+
+    def _matcher(self, slab: _Slab, observable: int) -> GapMatcher:
+        model, start, end = self._rounds.model, slab.reach.start, slab.reach.stop
+        with unwatched():
+            make = partial(GapMatcher, model, observable, start, end)
+            return self._matchers.get((model.near(start, end), end - start, observable), make)
 
     def _explained(
         self, slab: _Slab, corrections: Corrections
@@ -115,6 +133,10 @@ class GapFinder:
         start, end = slab.committed.start, slab.committed.stop
         events[:, start - origin : end - origin] = read_bits(corrections.events, start, end)
         flips = np.zeros((shots, own), np.uint8)
+        if slab.has_earlier_run:
+            bits = np.unpackbits(corrections.earlier_run, 1, own + len(slab.reach), "little")
+            flips ^= bits[:, :own]
+            events ^= bits[:, own:]
         for number in slab.jobs:
             job = self._jobs[number]
             bits = read_bits(corrections.predictions[number], 0, own + len(job.model.effects))
@@ -123,27 +145,33 @@ class GapFinder:
         return events, flips
 
 
-def _half_slabs(rounds: ModelledRounds, jobs: WindowJobs) -> Iterator[_Slab]:
-    """Yields the runs of jobs of which each two neighbours make a slab."""
-    starts, overlap = rounds.starts, _overlap(rounds)
-    first_job = start = end = committed = 0
-    low, high = rounds.detectors, 0
-    for number, job in enumerate(jobs):
-        own, spilt = job.model.committed, job.start + job.model.effects
-        committed, end = committed + len(own), max(end, job.start + own.stop)
-        low, high = int(spilt.min(initial=low)), int(spilt.max(initial=high - 1)) + 1
-        # Parallel windows leave a stretch undecided until the job after them.
-        is_unbroken = committed == end
-        is_long = starts.searchsorted(end) - starts.searchsorted(start) >= overlap
-        if (is_unbroken and is_long) or number == len(jobs) - 1:
-            reach = range(min(low, start), max(high, end))
-            yield _Slab(range(first_job, number + 1), range(start, end), reach)
-            first_job, start, low, high = number + 1, end, rounds.detectors, 0
+def _runs(rounds: ModelledRounds, jobs: WindowJobs) -> Iterator[_Slab]:
+    """Yields each run of jobs, after any run that was committed before these rounds' own jobs."""
+    start = rounds.starts.item(rounds.committed or 0)
+    if rounds.committed is not None:
+        reached = int(rounds.model.spans(0, start).max(initial=start - 1)) + 1
+        yield _Slab(range(0), range(start, start), range(max(reached, start)), has_earlier_run=True)
+    for first_job, end_job in pairwise([0, *jobs.run_ends]):
+        low = high = end = start
+        for job in map(jobs.__getitem__, range(first_job, end_job)):
+            spilt, end = (
+                job.start + job.model.effects,
+                max(end, job.start + job.model.committed.stop),
+            )
+            low, high = int(spilt.min(initial=low)), int(spilt.max(initial=high - 1)) + 1
+        yield _Slab(range(first_job, end_job), range(start, end), range(low, max(high, end)))
+        start = end
 
 
 def _joined(first: _Slab, last: _Slab) -> _Slab:
     """Returns the slab that runs from the start of one to the end of another."""
-    return _Slab._make(
-        range(min(early.start, late.start), max(early.stop, late.stop))
-        for early, late in zip(first, last, strict=True)
+
+    def spanning(early: range, late: range) -> range:
+        return range(min(early.start, late.start), max(early.stop, late.stop))
+
+    return _Slab(
+        spanning(first.jobs, last.jobs),
+        spanning(first.committed, last.committed),
+        spanning(first.reach, last.reach),
+        first.has_earlier_run,
     )

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from emulator.common.bits import Packed, flip_bits, pack_bits, read_bits
 from emulator.common.caches import Cache
 from emulator.decoding.compiled import CompiledDecoder, Decoded
-from emulator.decoding.gap_matcher import GapMatcher
-from emulator.decoding.gaps import Corrections, GapFinder, gap_window
+from emulator.decoding.gap_matcher import GapMatcher, undetected_probability
+from emulator.decoding.gaps import Corrections, GapFinder, gap_window, slab_overlap
 from emulator.decoding.modelled_rounds import ModelledRounds
 from emulator.decoding.models import ErrorModels, PlayedSpan
-from emulator.decoding.progress import Undecided, Verdicts
+from emulator.decoding.progress import Left, Undecided, Verdicts
 from emulator.decoding.stream import Rows
 from emulator.decoding.watchdog import allow, unwatched
 from emulator.decoding.window_models import DecoderModel
@@ -56,7 +56,10 @@ class JobRunner:
             Cache[WindowJobs](_KEPT_JOBS),
             Cache[CompiledDecoder](_KEPT_DECODERS),
         )
-        self._finders, self._matchers = Cache[GapFinder](), Cache[GapMatcher]()
+        self._finders, self._matchers = (
+            Cache[GapFinder](_KEPT_JOBS),
+            Cache[GapMatcher](_KEPT_DECODERS),
+        )
 
     def compile(self, span: PlayedSpan, windowing: Windowing) -> None:
         """Compiles the decoders for a span that is a whole part."""
@@ -66,12 +69,12 @@ class JobRunner:
 
     def run(
         self, calls: DecoderCalls, windowing: Windowing, undecided: Undecided
-    ) -> tuple[Verdicts, ModelledRounds]:
-        """Returns what the jobs commit, and the rounds that are left. It changes the events."""
+    ) -> tuple[Verdicts, Left]:
+        """Returns what the jobs commit, and what they leave. It changes the events."""
         if self._has_gaps:
-            return self._with_gaps(calls, windowing, undecided), undecided.rounds
+            return self._with_gaps(calls, windowing, undecided)
         jobs = self._jobs_of(undecided.rounds, undecided.span, windowing, undecided.is_last)
-        return self._run(calls, jobs, undecided), jobs.left
+        return self._run(calls, jobs, undecided), Left(jobs.left, undecided.earlier_run)
 
     def _run(
         self,
@@ -110,27 +113,34 @@ class JobRunner:
 
     def _with_gaps(
         self, calls: DecoderCalls, windowing: Windowing, undecided: Undecided
-    ) -> Verdicts:
-        """With no window, a long history is decoded whole, and again in windows for its gaps."""
-        rounds, span, predictions = undecided.rounds, undecided.span, list[Packed]()
-        jobs = self._jobs_of(rounds, span, windowing or gap_window(rounds), is_last=True)
-        changed = undecided._replace(events=undecided.events.copy())
-        verdicts = windowed = self._run(calls, jobs, changed, predictions)
+    ) -> tuple[Verdicts, Left]:
+        """With no windowing, a long history is decoded whole, and again in windows for its gaps."""
+        rounds, span, is_last = undecided.rounds, undecided.span, undecided.is_last
+        jobs = self._jobs_of(rounds, span, windowing or gap_window(rounds), is_last)
+        changed = undecided if windowing else undecided._replace(events=undecided.events.copy())
+        corrections = Corrections(changed.events, [], undecided.earlier_run)
+        verdicts = windowed = self._run(calls, jobs, changed, corrections.predictions)
         if not windowing and len(jobs) > 1:
-            verdicts = self._run(calls, self._jobs_of(rounds, span, None, is_last=True), undecided)
+            verdicts = self._run(calls, self._jobs_of(rounds, span, None, is_last), undecided)
+        is_whole, own = is_last and rounds.committed is None, undecided.observables
         with unwatched():
-            make = partial(GapFinder, rounds, jobs, undecided.observables, self._matchers)
-            finder = self._finders.get(rounds, make)
-        kept, gaps = ~windowed.unexplained, np.zeros(verdicts.flips.shape)
+            make = partial(GapFinder, rounds, jobs, own, self._matchers, is_whole)
+            finder = self._finders.get(jobs, make)
+            verdicts.undetected[:] = [
+                undetected_probability(span.rounds.model, k) for k in range(own)
+            ]
+        kept = ~windowed.unexplained
+        verdicts.gaps_db[~kept] = 0
         if kept.any():
-            gaps[kept] = finder.gaps_db(
-                Corrections(changed.events, predictions).only(kept),
+            verdicts.gaps_db[kept] = finder.gaps_db(
+                corrections.only(kept),
                 lambda matcher, events, flips, due: calls.gaps_db(
                     matcher, events, flips, undecided.rows[kept], due
                 ),
             )
-        gaps[windowed.flips != verdicts.flips] = 0
-        return verdicts._replace(gaps_db=gaps)
+        verdicts.gaps_db[windowed.flips != verdicts.flips] = 0
+        earlier_run = undecided.earlier_run if is_last else finder.latest_run(corrections)
+        return verdicts, Left(jobs.left, earlier_run)
 
     def _jobs_of(
         self, rounds: ModelledRounds, span: PlayedSpan, windowing: Windowing, is_last: bool
@@ -139,8 +149,9 @@ class JobRunner:
         as_declared = span.as_declared if rounds is span.rounds else None
 
         def make() -> WindowJobs:
+            shortest_run = slab_overlap(rounds) if self._has_gaps else 0
             with unwatched():
-                return self._windows.jobs(rounds, windowing, is_last, as_declared)
+                return self._windows.jobs(rounds, windowing, is_last, as_declared, shortest_run)
 
         return self._jobs.get((rounds, windowing, is_last, as_declared), make)
 

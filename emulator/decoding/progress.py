@@ -31,28 +31,35 @@ class Verdicts(NamedTuple):
     flips: NDArray[np.uint8]  # a byte for each observable of the part
     discarded: Flags
     unexplained: Flags
-    gaps_db: NDArray[np.float64]  # for each observable, or for none if the run has no gaps
+    # These two have a column for each observable, or none if the run has no gaps.
+    gaps_db: NDArray[np.float64]  # the least that any slab has given
+    undetected: NDArray[np.float64]  # the probability of a flip that no detector shows
 
     @classmethod
     def blank(cls, shots: int, observables: int, has_gaps: bool) -> "Verdicts":
-        flips, gaps = np.zeros((shots, observables), np.uint8), observables if has_gaps else 0
+        flips, shape = (
+            np.zeros((shots, observables), np.uint8),
+            (shots, observables if has_gaps else 0),
+        )
         discarded, unexplained = np.zeros((2, shots), bool)
-        return cls(flips, discarded, unexplained, np.full((shots, gaps), np.inf))
+        return cls(flips, discarded, unexplained, np.full(shape, np.inf), np.zeros(shape))
 
     def put(self, rows: Rows, others: "Verdicts") -> None:
-        self.flips[rows], self.gaps_db[rows] = others.flips, others.gaps_db
+        self.flips[rows] = others.flips
         self.discarded[rows], self.unexplained[rows] = others.discarded, others.unexplained
+        self.gaps_db[rows], self.undetected[rows] = others.gaps_db, others.undetected
 
     def only(self, rows: Rows) -> "Verdicts":
         return Verdicts._make(array[rows] for array in self)
 
-    def add(self, rows: Rows | slice, later: "Verdicts") -> None:
+    def add(self, rows: Rows, later: "Verdicts") -> None:
         """Adds what later windows have committed in those rows."""
         self.flips[rows] ^= later.flips
         self.discarded[rows] |= later.discarded
         self.unexplained[rows] |= later.unexplained
         if self.gaps_db.shape[1]:
             self.gaps_db[rows] = np.minimum(self.gaps_db[rows], later.gaps_db)
+            self.undetected[rows] += later.undetected * (1 - 2 * self.undetected[rows])
 
 
 class Undecided(NamedTuple):
@@ -61,13 +68,21 @@ class Undecided(NamedTuple):
     rows: Rows  # in the batch
     rounds: ModelledRounds
     events: Packed
+    earlier_run: Packed  # as in `Corrections`
     observables: int  # of the part
     span: PlayedSpan  # with which the rounds end
     is_last: bool  # the request follows them
 
 
-# Decodes what it can of some rounds. It changes their events, and returns the rounds that are left.
-DecodeRounds: TypeAlias = Callable[[Undecided], tuple[Verdicts, ModelledRounds]]
+class Left(NamedTuple):
+    """What is still undecided after the jobs of a span."""
+
+    rounds: ModelledRounds
+    earlier_run: Packed
+
+
+# Decodes what it can of some rounds, and changes their events accordingly.
+DecodeRounds: TypeAlias = Callable[[Undecided], tuple[Verdicts, Left]]
 
 
 class _Pause:
@@ -76,16 +91,29 @@ class _Pause:
     def __init__(self, shots: int, observables: int, has_gaps: bool) -> None:
         self.rounds = np.full(shots, -1)  # as numbered by `Progress`, or -1 if it is not known
         self.events: Packed = np.zeros((shots, 0), np.uint8)
+        self.earlier_run: Packed = np.zeros((shots, 0), np.uint8)
         self.verdicts = Verdicts.blank(shots, observables, has_gaps)
 
-    def put(self, rows: Rows, rounds: NDArray[np.int64] | int, events: Packed) -> None:
-        if (lacking := events.shape[1] - self.events.shape[1]) > 0:
-            self.events = np.pad(self.events, ((0, 0), (0, lacking)))
-        self.rounds[rows], self.events[rows, : events.shape[1]] = rounds, events
+    def put(
+        self, rows: Rows, rounds: NDArray[np.int64] | int, events: Packed, earlier_run: Packed
+    ) -> None:
+        self.rounds[rows] = rounds
+        self.events = _with_rows(self.events, rows, events)
+        self.earlier_run = _with_rows(self.earlier_run, rows, earlier_run)
 
     def copy_rows(self, rows: Rows, other: "_Pause", others: Rows) -> None:
-        self.put(rows, other.rounds[others], other.events[others])
+        self.put(rows, other.rounds[others], other.events[others], other.earlier_run[others])
         self.verdicts.put(rows, other.verdicts.only(others))
+
+
+def _with_rows(table: Packed, rows: Rows, bits: Packed) -> Packed:
+    """Puts bits into some rows of a table, which it widens if it must. Further bits become 0."""
+    if (lacking := bits.shape[1] - table.shape[1]) > 0:
+        table = np.pad(table, ((0, 0), (0, lacking)))
+    if table.shape[1]:
+        table[rows] = 0
+        table[rows, : bits.shape[1]] = bits
+    return table
 
 
 class _Step(NamedTuple):
@@ -110,30 +138,30 @@ class Progress:
         self, part: PartPlan, spans: list[range], histories: Histories, decode: DecodeRounds
     ) -> Verdicts:
         """Returns the verdicts on a part that is cut into those spans."""
-        count, observables = len(histories.rows), len(part.observables)
-        now = _Pause(count, observables, self._has_gaps)
+        now = _Pause(len(histories.rows), len(part.observables), self._has_gaps)
         reader = EventReader(self._models.plan, histories)
         for span, steps in reversed([*self._backwards(part, spans, histories, now)]):
             is_last = span is spans[-1]
             for step in steps:
                 for rows in equal_rows(step.rows, [now.rounds[step.rows]]):
-                    rounds, events = step.played.rounds, reader.read(rows, step.played.runs)
-                    if (number := now.rounds[rows[0]]) >= 0:
-                        rounds, events = self._after(
-                            self._left[number], now.events[rows], rounds, events
-                        )
-                    own = Undecided(
-                        histories.rows[rows], rounds, events, observables, step.played, is_last
+                    undecided = Undecided(
+                        histories.rows[rows],
+                        *self._with_span(now, rows, step.played, reader),
+                        now.earlier_run[rows],
+                        len(part.observables),
+                        step.played,
+                        is_last,
                     )
-                    verdicts, left = decode(own)
-                    now.verdicts.add(
-                        rows if len(rows) < count or len(spans) > 1 else slice(None), verdicts
-                    )
+                    verdicts, left = decode(undecided)
+                    if len(spans) == 1 and len(rows) == len(histories.rows):
+                        return verdicts
+                    now.verdicts.add(rows, verdicts)
                     if not is_last:
-                        bits = read_bits(
-                            events, rounds.detectors - left.detectors, rounds.detectors
+                        end = undecided.rounds.detectors
+                        events = read_bits(undecided.events, end - left.rounds.detectors, end)
+                        now.put(
+                            rows, self._number_of(left.rounds), pack_bits(events), left.earlier_run
                         )
-                        now.put(rows, self._number_of(left), pack_bits(bits))
                 if not is_last and self._spans.is_asked_again(part):
                     pause = self._pause(part, span.stop, step.end)
                     pause.copy_rows(histories.rows[step.rows], now, step.rows)
@@ -182,12 +210,16 @@ class Progress:
             self._left.append(left)
         return self._numbers[left]
 
-    def _after(
-        self, earlier: ModelledRounds, earlier_events: Packed, later: ModelledRounds, events: Packed
+    def _with_span(
+        self, now: _Pause, rows: Rows, span: PlayedSpan, reader: EventReader
     ) -> tuple[ModelledRounds, Packed]:
-        """Returns two runs of rounds as one, and likewise their events."""
+        """Returns the undecided rounds of some shots, followed by a span's, and their events."""
+        events = reader.read(rows, span.runs)
+        if (number := now.rounds[rows[0]]) < 0:
+            return span.rounds, events
+        earlier = self._left[number]
         bits = (
-            read_bits(earlier_events, 0, earlier.detectors),
-            read_bits(events, 0, later.detectors),
+            read_bits(now.events[rows], 0, earlier.detectors),
+            read_bits(events, 0, span.rounds.detectors),
         )
-        return self._models.joined(earlier, later), pack_bits(np.hstack(bits))
+        return self._models.joined(earlier, span.rounds), pack_bits(np.hstack(bits))

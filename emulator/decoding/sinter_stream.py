@@ -7,6 +7,7 @@ import sinter
 
 from emulator.common.errors import RunError
 from emulator.decoding.compiled import is_refusal
+from emulator.decoding.gap_matcher import undetected_gaps_db
 from emulator.decoding.jobs import DecoderCalls, JobRunner
 from emulator.decoding.layout import ShotPath
 from emulator.decoding.models import ErrorModels
@@ -28,8 +29,6 @@ class SinterAdapter(StreamDecoder):
     def __init__(self, decoder: sinter.Decoder, models: ErrorModels) -> None:
         self.models, self.spans, self._plan = models, Spans(models), models.plan
         self.runner = JobRunner(decoder, models)
-        # A gap needs all of a part's windows, and a prior is not made of passes.
-        self._may_pause = self._plan.min_gap_db is None and not self._plan.prior
 
     def prepare(self, circuit: CircuitOutline) -> None:
         """Compiles the decoders that every shot needs, so that the first batch does not wait."""
@@ -46,7 +45,7 @@ class SinterAdapter(StreamDecoder):
     def cut(self, part: PartPlan) -> tuple[list[range], Windowing]:
         """Returns the spans in which a part is decoded, and how their rounds are cut into jobs."""
         plan, whole = self._plan, [range(part.first_section, part.end_section)]
-        spans = self.spans.of(part) if self._may_pause else whole
+        spans = whole if plan.prior else self.spans.of(part)  # a prior is not made of passes
         if plan.window:
             return spans, plan.window
         if plan.decoder in PYMATCHING_DECODERS and len(spans) >= _FEWEST_SPANS:
@@ -73,7 +72,9 @@ class SinterStream(Stream):
             for column, observable in enumerate(part.observables):
                 flips[:, observable] = verdicts.flips[:, column]
             if gaps is not None:
-                gaps[:, part.observables] = verdicts.gaps_db
+                gaps[:, part.observables] = np.minimum(
+                    verdicts.gaps_db, undetected_gaps_db(verdicts.undetected)
+                )
             discarded |= verdicts.discarded
             unexplained |= verdicts.unexplained
         return Answer(flips, gaps_db=gaps, discard=discarded, unexplained=unexplained)
@@ -85,7 +86,13 @@ class SinterStream(Stream):
     def _decode(self, models: ErrorModels, part: PartPlan, histories: Histories) -> Verdicts:
         spans, windowing = self._adapter.cut(part)
         decode = partial(self._adapter.runner.run, self._calls(part, histories), windowing)
-        return self._progress(models).decode(part, spans, histories, decode)
+        progress = self._progress(models)
+        verdicts = progress.decode(part, spans, histories, decode)
+        # Where no slab holds a string of faults that flips an observable, the whole part may.
+        if len(spans) > 1 and len(places := np.flatnonzero(np.isinf(verdicts.gaps_db).any(axis=1))):
+            whole = [range(part.first_section, part.end_section)]
+            verdicts.put(places, progress.decode(part, whole, histories.only(places), decode))
+        return verdicts
 
     def _decode_again(
         self, part: PartPlan, histories: Histories, places: Rows, verdicts: Verdicts

@@ -23,6 +23,8 @@ OLD_ROUNDS: Final = "old rounds"
 # How a history is cut: in the user's windows, in those that commit just its old rounds, or not.
 Windowing: TypeAlias = Window | Literal["old rounds"] | None
 
+_DueRegion: TypeAlias = tuple[Region, int | None]  # with any round that starts its job
+
 _KEPT_WINDOWS = 1024  # uneven waits put windows over the same pieces in many ways
 
 
@@ -55,10 +57,11 @@ class WindowJobs:
     Attributes:
         models: Each distinct model of a job.
         left: The rounds that later jobs must still read.
+        run_ends: The number of the job after each run, if the jobs come in runs.
     """
 
     def __init__(self, left: ModelledRounds) -> None:
-        self.left = left
+        self.left, self.run_ends = left, list[int]()
         self.models: list[WindowModel] = []
         self._places: dict[WindowModel, int] = {}
         self._numbers = array("q")  # four for each job
@@ -96,26 +99,35 @@ class Windows:
         windowing: Windowing,
         is_last: bool = True,
         as_declared: Callable[[], DeclaredModel] | None = None,
+        shortest_run: int = 0,
     ) -> WindowJobs:
-        """Unless the rounds are the last before a request, their jobs leave some undecided."""
-        regions: Iterator[tuple[Region, int | None]] = iter(())
-        if windowing == OLD_ROUNDS:
-            regions = old_round_regions(rounds, is_last)
-        elif windowing:
-            regions = window_regions(rounds, windowing, is_last)
-        elif is_last:
-            regions = iter([(Region(0, 0, rounds.count, rounds.count), None)])
-        window = windowing if isinstance(windowing, Window) and windowing.parallel else None
-        jobs, committed = WindowJobs(rounds), rounds.committed
-        for region, due in regions:
-            if committed is None and region.commit_end == rounds.count:
-                jobs.append(self._whole_job(rounds, as_declared))
-            elif job := self._window_job(rounds, region, due, window):
-                jobs.append(job)
-            committed = max(committed or 0, region.commit_end)
-        if committed is not None and not is_last:
-            kept = self._earlier_rounds + (max(window.buffer - window.commit, 0) if window else 0)
-            jobs.left = rounds.from_round(max(committed - kept, 0), committed)
+        """Unless the rounds are the last before a request, their jobs leave some undecided.
+
+        With `shortest_run`, jobs come in runs that commit at least so many rounds each, and the
+        rounds that are left begin with those of the latest run.
+        """
+        parallel = windowing if isinstance(windowing, Window) and windowing.parallel else None
+        jobs, regions = WindowJobs(rounds), _regions(rounds, windowing, is_last)
+        latest_run = None
+        for run, committed in _runs(regions, rounds, shortest_run, is_last):
+            latest_run = committed
+            for region, due in run:
+                if rounds.committed is None and (region.start, region.commit_end) == (
+                    0,
+                    rounds.count,
+                ):
+                    jobs.append(self._whole_job(rounds, as_declared))
+                elif job := self._window_job(rounds, region, due, parallel):
+                    jobs.append(job)
+            if shortest_run:
+                jobs.run_ends.append(len(jobs))
+        if latest_run is not None and not is_last:
+            first = latest_run.stop - self._earlier_rounds
+            if parallel:
+                first -= max(parallel.buffer - parallel.commit, 0)
+            if shortest_run:
+                first = min(first, latest_run.start)
+            jobs.left = rounds.from_round(max(first, 0), latest_run.stop)
         return jobs
 
     def _whole_job(
@@ -165,6 +177,35 @@ class Windows:
         made = window_model(model, start, region, is_parallel, self._decoder)
         keys = tuple(piece.key for piece in made.slices)
         return self._distinct.setdefault((keys, made.committed, made.effects.tobytes()), made)
+
+
+def _regions(rounds: ModelledRounds, windowing: Windowing, is_last: bool) -> Iterator[_DueRegion]:
+    if windowing == OLD_ROUNDS:
+        yield from old_round_regions(rounds, is_last)
+    elif windowing:
+        yield from window_regions(rounds, windowing, is_last)
+    elif is_last:
+        yield Region(0, 0, rounds.count, rounds.count), None
+
+
+def _runs(
+    regions: Iterator[_DueRegion], rounds: ModelledRounds, shortest: int, is_last: bool
+) -> Iterator[tuple[list[_DueRegion], range]]:
+    """Yields regions in runs that leave no round undecided between them, with the rounds of each.
+
+    A run that is too short waits for later rounds, if any can come.
+    """
+    run: list[_DueRegion] = []
+    start = end = committed = rounds.committed or 0
+    for region, due in regions:
+        run.append((region, due))
+        committed += region.commit_end - region.commit_start
+        end = max(end, region.commit_end)
+        if committed == end and end - start >= shortest:
+            yield run, range(start, end)
+            run, start = [], end
+    if run and is_last:
+        yield run, range(start, end)
 
 
 def _check_reach(window: Window, region: Region, affected: NDArray[np.int64]) -> None:
