@@ -13,10 +13,10 @@ from emulator.decoding.gap_matcher import GapMatcher, undetected_probability
 from emulator.decoding.gaps import Corrections, GapFinder, gap_window, slab_overlap
 from emulator.decoding.modelled_rounds import ModelledRounds
 from emulator.decoding.models import ErrorModels, PlayedSpan
-from emulator.decoding.progress import Left, Undecided, Verdicts
+from emulator.decoding.progress import Committed, Left, Undecided
 from emulator.decoding.stream import Rows
 from emulator.decoding.watchdog import allow, unwatched
-from emulator.decoding.window_models import DecoderModel
+from emulator.decoding.window_models import ModelSlice
 from emulator.decoding.windows import Windowing, WindowJobs, Windows
 
 _KEPT_JOBS, _KEPT_DECODERS = 2048, 512
@@ -69,7 +69,7 @@ class JobRunner:
 
     def run(
         self, calls: DecoderCalls, windowing: Windowing, undecided: Undecided
-    ) -> tuple[Verdicts, Left]:
+    ) -> tuple[Committed, Left]:
         """Returns what the jobs commit, and what they leave. It changes the events."""
         if self._has_gaps:
             return self._with_gaps(calls, windowing, undecided)
@@ -82,10 +82,10 @@ class JobRunner:
         jobs: WindowJobs,
         undecided: Undecided,
         predictions: list[Packed] | None = None,
-    ) -> Verdicts:
+    ) -> Committed:
         """Adds each job's answer to any `predictions`."""
         rows, events, own = undecided.rows, undecided.events, undecided.observables
-        verdicts = Verdicts.blank(len(rows), own, self._has_gaps)
+        verdicts = Committed.blank(len(rows), own, self._has_gaps)
         for start, end, model, due in jobs:
             seen = events
             if model.order is not None:
@@ -113,7 +113,7 @@ class JobRunner:
 
     def _with_gaps(
         self, calls: DecoderCalls, windowing: Windowing, undecided: Undecided
-    ) -> tuple[Verdicts, Left]:
+    ) -> tuple[Committed, Left]:
         """With no windowing, a long history is decoded whole, and again in windows for its gaps."""
         rounds, span, is_last = undecided.rounds, undecided.span, undecided.is_last
         jobs = self._jobs_of(rounds, span, windowing or gap_window(rounds), is_last)
@@ -155,7 +155,7 @@ class JobRunner:
 
         return self._jobs.get((rounds, windowing, is_last, as_declared), make)
 
-    def _compiled_for(self, model: DecoderModel) -> CompiledDecoder:
+    def _compiled_for(self, model: ModelSlice) -> CompiledDecoder:
         return self._compiled.get(
             model.key, lambda: CompiledDecoder(self._name, self._decoder, model.dem)
         )

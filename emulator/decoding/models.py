@@ -16,7 +16,7 @@ from emulator.common.loops import Item, Loop, counts, only, relabel, unroll
 from emulator.decoding.faults import FaultModel
 from emulator.decoding.layout import DetectorRun, PartLayout, ShotPath, places_in_shot
 from emulator.decoding.modelled_rounds import ModelledRounds
-from emulator.decoding.part_layers import Case, PartLayers
+from emulator.decoding.part_layers import PartLayers, PlayedCase
 from emulator.decoding.passes import (
     Frontier,
     PassModel,
@@ -33,7 +33,7 @@ from emulator.decoding.unlikely_faults import with_unlikely_faults
 from emulator.decoding.watchdog import unwatched
 
 _KEPT_PASSES = _KEPT_SPANS = 4096
-_PLAIN = Case()
+_PLAIN = PlayedCase()
 
 
 class DeclaredModel(NamedTuple):
@@ -185,12 +185,12 @@ class ErrorModels:
             )
         return whole
 
-    def _case(self, section: IslandSection, path: ShotPath) -> Case:
+    def _case(self, section: IslandSection, path: ShotPath) -> PlayedCase:
         forgetting = self.plan.sections[section.place].forgotten_by
         if not (section.conditions or forgetting):
             return _PLAIN
         holds = self.plan.logic.holds
-        return Case(
+        return PlayedCase(
             frozenset(word for word, node in section.conditions if holds(node, path.ones)),
             any(path.passes[column] for column in forgetting),
         )

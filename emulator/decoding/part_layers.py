@@ -14,7 +14,7 @@ from emulator.common.loops import Item, relabel
 from emulator.decoding.plan import DecodingPlan, ModelLine, PartPlan
 
 
-class Case(NamedTuple):
+class PlayedCase(NamedTuple):
     """What decides which of one section's lines are played."""
 
     ones: frozenset[int] = frozenset()  # the words of its conditions that were 1
@@ -46,7 +46,7 @@ class PartLayers:
     def __getitem__(self, number: int) -> PartLayer:
         return self._layers[number]
 
-    def seen(self, part: PartPlan, case: Case, layers: Sequence[Item]) -> tuple[Item, ...]:
+    def seen(self, part: PartPlan, case: PlayedCase, layers: Sequence[Item]) -> tuple[Item, ...]:
         """Returns some of the plan's layers, each with its number here."""
 
         def number_of(layer: int) -> int:
@@ -62,7 +62,7 @@ class PartLayers:
     def text(
         self,
         part: PartPlan,
-        case: Case,
+        case: PlayedCase,
         layer: int,
         change: Callable[[Operation], Operation] = lambda same: same,
     ) -> str:
@@ -72,7 +72,9 @@ class PartLayers:
         lines = (writer.line(change(operation), look_back) for operation, look_back in played)
         return "\n".join([*lines, "TICK"])
 
-    def _played(self, part: PartPlan, case: Case, layer: int) -> Iterator[tuple[Operation, int]]:
+    def _played(
+        self, part: PartPlan, case: PlayedCase, layer: int
+    ) -> Iterator[tuple[Operation, int]]:
         """Gates of other components stay, but their detectors and observables do not."""
         for line in self._plan.layers[layer].lines:
             operation, k = line.operation, line.observable
@@ -86,7 +88,7 @@ class PartLayers:
                 elif operation.name != "SHIFT_COORDS" or self._has_coordinates:
                     yield operation, line.look_back
 
-    def _add(self, part: PartPlan, case: Case, layer: int) -> int:
+    def _add(self, part: PartPlan, case: PlayedCase, layer: int) -> int:
         text, is_round = key = self.text(part, case, layer), self._plan.layers[layer].is_round
         if key not in self._numbers:
             self._numbers[key], circuit = len(self._layers), stim.Circuit(text)
@@ -103,7 +105,7 @@ class PartLayers:
         return frozenset(line.observable for line in lines if line.observable is not None)
 
 
-def _is_played(line: ModelLine, case: Case) -> bool:
+def _is_played(line: ModelLine, case: PlayedCase) -> bool:
     return not line.condition or (line.condition[0] in case.ones) == line.condition[1]
 
 

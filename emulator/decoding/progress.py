@@ -25,7 +25,7 @@ from emulator.decoding.stream import Flags, Rows
 _KEPT_PAUSES = 16  # for each component
 
 
-class Verdicts(NamedTuple):
+class Committed(NamedTuple):
     """What windows have committed. Each array has a row for each shot."""
 
     flips: NDArray[np.uint8]  # a byte for each observable of the part
@@ -36,7 +36,7 @@ class Verdicts(NamedTuple):
     undetected: NDArray[np.float64]  # the probability of a flip that no detector shows
 
     @classmethod
-    def blank(cls, shots: int, observables: int, has_gaps: bool) -> "Verdicts":
+    def blank(cls, shots: int, observables: int, has_gaps: bool) -> "Committed":
         flips, shape = (
             np.zeros((shots, observables), np.uint8),
             (shots, observables if has_gaps else 0),
@@ -44,15 +44,15 @@ class Verdicts(NamedTuple):
         discarded, unexplained = np.zeros((2, shots), bool)
         return cls(flips, discarded, unexplained, np.full(shape, np.inf), np.zeros(shape))
 
-    def put(self, rows: Rows, others: "Verdicts") -> None:
+    def put(self, rows: Rows, others: "Committed") -> None:
         self.flips[rows] = others.flips
         self.discarded[rows], self.unexplained[rows] = others.discarded, others.unexplained
         self.gaps_db[rows], self.undetected[rows] = others.gaps_db, others.undetected
 
-    def only(self, rows: Rows) -> "Verdicts":
-        return Verdicts._make(array[rows] for array in self)
+    def only(self, rows: Rows) -> "Committed":
+        return Committed._make(array[rows] for array in self)
 
-    def add(self, rows: Rows, later: "Verdicts") -> None:
+    def add(self, rows: Rows, later: "Committed") -> None:
         """Adds what later windows have committed in those rows."""
         self.flips[rows] ^= later.flips
         self.discarded[rows] |= later.discarded
@@ -82,17 +82,17 @@ class Left(NamedTuple):
 
 
 # Decodes what it can of some rounds, and changes their events accordingly.
-DecodeRounds: TypeAlias = Callable[[Undecided], tuple[Verdicts, Left]]
+DecodeRounds: TypeAlias = Callable[[Undecided], tuple[Committed, Left]]
 
 
 class _Pause:
     """Where shots stand between two spans. Each array has a row for each shot."""
 
     def __init__(self, shots: int, observables: int, has_gaps: bool) -> None:
-        self.rounds = np.full(shots, -1)  # as numbered by `Progress`, or -1 if it is not known
+        self.rounds = np.full(shots, -1)  # as numbered by `BatchProgress`, or -1 if it is not known
         self.events: Packed = np.zeros((shots, 0), np.uint8)
         self.earlier_run: Packed = np.zeros((shots, 0), np.uint8)
-        self.verdicts = Verdicts.blank(shots, observables, has_gaps)
+        self.verdicts = Committed.blank(shots, observables, has_gaps)
 
     def put(
         self, rows: Rows, rounds: NDArray[np.int64] | int, events: Packed, earlier_run: Packed
@@ -116,7 +116,7 @@ def _with_rows(table: Packed, rows: Rows, bits: Packed) -> Packed:
     return table
 
 
-class _Step(NamedTuple):
+class _PlayedAlike(NamedTuple):
     """Shots that played a span alike, with the same frontier after it."""
 
     rows: Rows
@@ -124,7 +124,7 @@ class _Step(NamedTuple):
     end: Frontier
 
 
-class Progress:
+class BatchProgress:
     """How far the shots of one batch have been decoded."""
 
     def __init__(self, models: ErrorModels, spans: Spans, shots: int) -> None:
@@ -136,7 +136,7 @@ class Progress:
 
     def decode(
         self, part: PartPlan, spans: list[range], histories: Histories, decode: DecodeRounds
-    ) -> Verdicts:
+    ) -> Committed:
         """Returns the verdicts on a part that is cut into those spans."""
         now = _Pause(len(histories.rows), len(part.observables), self._has_gaps)
         reader = EventReader(self._models.plan, histories)
@@ -169,7 +169,7 @@ class Progress:
 
     def _backwards(
         self, part: PartPlan, spans: list[range], histories: Histories, now: _Pause
-    ) -> Iterator[tuple[range, list[_Step]]]:
+    ) -> Iterator[tuple[range, list[_PlayedAlike]]]:
         """Yields the spans that must be decoded, from the last. It puts earlier ones into `now`."""
         models = self._models
         ends = {models.end_of(part): np.arange(len(histories.rows))}
@@ -179,7 +179,7 @@ class Progress:
             for end, rows in ends.items():
                 for alike in rows_by_path(models.plan, histories, sections, rows):
                     played = models.span(part, span, ShotPath.of(histories, alike[0]), end)
-                    steps.append(_Step(alike, played, end))
+                    steps.append(_PlayedAlike(alike, played, end))
                     starts[played.start].append(alike)
             yield span, steps
             ends = {}

@@ -12,7 +12,7 @@ from emulator.decoding.jobs import DecoderCalls, JobRunner
 from emulator.decoding.layout import ShotPath
 from emulator.decoding.models import ErrorModels
 from emulator.decoding.plan import PYMATCHING_DECODERS, Histories, PartPlan
-from emulator.decoding.progress import Progress, Verdicts
+from emulator.decoding.progress import BatchProgress, Committed
 from emulator.decoding.requests import CircuitOutline, Request, histories_of
 from emulator.decoding.spans import Spans
 from emulator.decoding.stream import Answer, Rows, Stream, StreamDecoder
@@ -58,7 +58,7 @@ class SinterStream(Stream):
 
     def __init__(self, adapter: SinterAdapter, shots: int) -> None:
         self._adapter = adapter
-        self._progress = cache(lambda models: Progress(models, adapter.spans, shots))
+        self._progress = cache(lambda models: BatchProgress(models, adapter.spans, shots))
 
     def answer(self, rows: Rows, request: Request) -> Answer:
         flips = np.zeros((len(rows), request.observables), bool)
@@ -83,7 +83,7 @@ class SinterStream(Stream):
         """Returns what calls the decoder for a part of those shots."""
         return DecoderCalls()
 
-    def _decode(self, models: ErrorModels, part: PartPlan, histories: Histories) -> Verdicts:
+    def _decode(self, models: ErrorModels, part: PartPlan, histories: Histories) -> Committed:
         spans, windowing = self._adapter.cut(part)
         decode = partial(self._adapter.runner.run, self._calls(part, histories), windowing)
         progress = self._progress(models)
@@ -95,7 +95,7 @@ class SinterStream(Stream):
         return verdicts
 
     def _decode_again(
-        self, part: PartPlan, histories: Histories, places: Rows, verdicts: Verdicts
+        self, part: PartPlan, histories: Histories, places: Rows, verdicts: Committed
     ) -> None:
         """A shot stays unexplained if the decoder refuses the wider model, or the shot."""
         models = self._adapter.models.with_every_fault

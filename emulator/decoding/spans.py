@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from emulator.common.loops import counts
 from emulator.decoding.models import ErrorModels
-from emulator.decoding.part_layers import Case
+from emulator.decoding.part_layers import PlayedCase
 from emulator.decoding.plan import IslandSection, PartPlan
 
 _MOST_CHOICES = 3  # waits, blocks and conditions in one span, each of which multiplies its paths
@@ -70,10 +70,10 @@ class Spans:
         """A later attempt may undo an addition, which then cannot be compared with another."""
         if self._plan.sections[section.place].forgotten_by:
             return part
-        played = Case(frozenset(word for word, _ in section.conditions))
+        played = PlayedCase(frozenset(word for word, _ in section.conditions))
         layers = self._models.layers
         return section.place, *(
-            layers.seen(part, case, section.layers) for case in (Case(), played)
+            layers.seen(part, case, section.layers) for case in (PlayedCase(), played)
         )
 
     def _find_adding(self, island: int | None) -> dict[int, list[IslandSection]]:

@@ -29,7 +29,7 @@ NOT_A_GRAPH = "matching cannot decode it, as a fault flips too many detectors"
 _WORD_OBSERVABLES = 64  # many decoders keep a fault's observables in one machine word
 
 
-class DecoderModel(NamedTuple):
+class ModelSlice(NamedTuple):
     """An error model for which a decoder is compiled."""
 
     dem: stim.DetectorErrorModel
@@ -50,7 +50,7 @@ class WindowModel:
         unread: The detectors that lie among an earlier round's heralds, and are already decoded.
     """
 
-    slices: tuple[DecoderModel, ...]
+    slices: tuple[ModelSlice, ...]
     committed: range
     effects: NDArray[np.int64]
     order: NDArray[np.int64] | None = None
@@ -266,7 +266,7 @@ def _merged(faults: list[Fault]) -> list[Fault]:
 
 def _slice(
     faults: list[Fault], observables: range, count: int, declared: stim.DetectorErrorModel
-) -> DecoderModel:
+) -> ModelSlice:
     """Returns the model with just those of its `count` observables, which it numbers from 0."""
 
     def narrowed(symptom: Symptom) -> Symptom:
@@ -280,4 +280,4 @@ def _slice(
     text = "\n".join([*map(Fault.text, faults), f"logical_observable L{len(observables) - 1}"])
     tags = "\n".join(line.tag for line in declared)
     key = hashlib.sha256(text.encode()).digest(), tags, declared.num_detectors
-    return DecoderModel(stim.DetectorErrorModel(text) + declared, len(observables), key)
+    return ModelSlice(stim.DetectorErrorModel(text) + declared, len(observables), key)

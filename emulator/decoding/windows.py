@@ -17,7 +17,7 @@ from emulator.decoding.modelled_rounds import ModelledRounds
 from emulator.decoding.models import DeclaredModel
 from emulator.decoding.plan import DEFAULT_DECODER, HERALDED_DECODER, Window, needs_graph
 from emulator.decoding.regions import Region, old_round_regions, window_regions
-from emulator.decoding.window_models import NOT_A_GRAPH, DecoderModel, WindowModel, window_model
+from emulator.decoding.window_models import NOT_A_GRAPH, ModelSlice, WindowModel, window_model
 
 OLD_ROUNDS: Final = "old rounds"
 # How a history is cut: in the user's windows, in those that commit just its old rounds, or not.
@@ -140,7 +140,7 @@ class Windows:
             dem, order = model.graph.dem, None
         else:
             dem, order = as_declared() if as_declared else (model.dem, None)
-        slices = (DecoderModel(dem, dem.num_observables, _WholeKey(dem)),)
+        slices = (ModelSlice(dem, dem.num_observables, _WholeKey(dem)),)
         return WindowJob(
             0, len(every), WindowModel(slices, every, np.empty(0, np.int64), order), None
         )

@@ -15,6 +15,7 @@ from emulator.config.faults import RECOVERY_KEYS
 from emulator.config.writing import to_toml
 from emulator.decoding.plan import DEFAULT_DECODER, NO_DECODER
 from emulator.device.stabilizer.settings import StabilizerSettings
+from emulator.programs.circuits.analysis import CircuitAnalysis
 from emulator.programs.job import Counts, Job
 from emulator.runs.identity import UNHASHED_TABLES, Identity, program_bytes, set_keys
 from emulator.runs.progress import FIRST_RELEASE
@@ -86,7 +87,12 @@ def gave_other_results(job: Job, counts: Counts) -> bool:
     facts, layers = job.circuit_facts, job.circuit.plan.layers
     has_feedback = any(line.look_back for layer in layers for line in layer.lines)
     waveforms = (waveform for line in device.lines.values() for waveform in line.waveforms)
-    has_faults = job.rack.faults.injected
+    has_faults, plan = job.rack.faults.injected, job.circuit.plan
+    assert isinstance(job.analysis, CircuitAnalysis)
+    # With more than four verdicts, it looked for random observables on a sample of paths.
+    may_have_scored_a_rare_branch = (
+        plan.variables > 4 and len(job.analysis.values) < plan.observables
+    )
     return any(
         (
             has_feedback and facts.noise == "circuit",
@@ -97,6 +103,7 @@ def gave_other_results(job: Job, counts: Counts) -> bool:
             facts.decoder not in (DEFAULT_DECODER, NO_DECODER),
             facts.window,
             facts.measured_time,
+            may_have_scored_a_rare_branch,
             not has_faults and any(key[0] == "failure" for key in counts),
         )
     )

@@ -7,7 +7,7 @@ import stim
 
 from emulator.circuit.operation import Operation, Target, on_qubits
 from emulator.device.stabilizer.reference import ReferenceRuns
-from emulator.device.stabilizer.subsystems import Stretch
+from emulator.device.stabilizer.subsystems import OperationRun
 
 QUBITS = range(6)
 
@@ -43,7 +43,7 @@ def test_joined_shares_give_the_results_and_state_of_one_qubit_at_a_time(seed):
     draw = random.Random(seed)
     for _ in range(40):
         operations, runs = tuple(random_operations(draw)), ReferenceRuns()
-        change = runs.follow(runs.product(len(QUBITS), ()), Stretch(operations))
+        change = runs.follow(runs.product(len(QUBITS), ()), OperationRun(operations))
         results, stabilizers = in_turn(operations)
         assert change.ones == [place for place, is_one in enumerate(results) if is_one]
         assert change.state.simulator.canonical_stabilizers() == stabilizers

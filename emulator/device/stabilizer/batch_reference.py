@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 from emulator.common.graphs import components
 from emulator.device.stabilizer.active import VectorStep
 from emulator.device.stabilizer.reference import Places, ReferenceRuns
-from emulator.device.stabilizer.subsystems import Stretch, Subsystem
+from emulator.device.stabilizer.subsystems import OperationRun, Subsystem
 from emulator.device.stabilizer.tableaus import ReferenceState
 from protocol.batches.shots import Shots
 
@@ -48,7 +48,7 @@ class BatchReference:
         self._states: dict[Subsystem, _States] = {}
         self._unsplit: dict[Subsystem, int] = {}  # its count of states when a split last failed
 
-    def follow(self, shots: Shots, stretch: Stretch) -> BatchChange:
+    def follow(self, shots: Shots, stretch: OperationRun) -> BatchChange:
         division = self._runs.partitions.divide(self._partition, stretch)
         self._partition = division.partition
         for subsystem, parts in division.joins.items():

@@ -17,7 +17,7 @@ import stim
 from emulator.circuit.gates import T_GATES, Kind, basis_of, kind_of, resets
 from emulator.circuit.operation import Group, Operation, Target
 from emulator.device.stabilizer.active import ActiveQubits, VectorStep
-from emulator.device.stabilizer.subsystems import Partitions, Stretch
+from emulator.device.stabilizer.subsystems import OperationRun, Partitions
 from emulator.device.stabilizer.tableaus import ReferenceState, tensor_product
 
 T = TypeVar("T")
@@ -79,7 +79,7 @@ class ReferenceRuns:
         self._kept_bytes = 0
         self._gates: dict[Operation, stim.Circuit] = {}
 
-    def follow(self, state: ReferenceState, stretch: Stretch) -> ReferenceChange:
+    def follow(self, state: ReferenceState, stretch: OperationRun) -> ReferenceChange:
         return self._remembered(self._follow, state, stretch)
 
     def product(
@@ -108,7 +108,7 @@ class ReferenceRuns:
     def _factors(self, state: ReferenceState, pieces: tuple[Places, ...]) -> list[ReferenceState]:
         return [self._shared(factor) for factor in state.factors(pieces)]
 
-    def _follow(self, state: ReferenceState, stretch: Stretch) -> ReferenceChange:
+    def _follow(self, state: ReferenceState, stretch: OperationRun) -> ReferenceChange:
         active = ActiveQubits(state.simulator.copy(), state.qubits, state.slots)
         operations: Iterable[Operation] = stretch.operations
         # A step on the vectors needs its operation's place, which joining would change.

@@ -12,7 +12,7 @@ from emulator.device.stabilizer.frames import PauliFrames
 from emulator.device.stabilizer.lowering import RowLayout
 from emulator.device.stabilizer.reference import ReferenceRuns, changes_reference
 from emulator.device.stabilizer.settings import Action
-from emulator.device.stabilizer.subsystems import Stretch
+from emulator.device.stabilizer.subsystems import OperationRun
 from emulator.device.stabilizer.vector_memory import VectorMemory
 from protocol.batches.batch import Batch
 from protocol.batches.shots import Shots
@@ -30,7 +30,7 @@ class Lowered(NamedTuple):
     """What some operations do to the frames, and those of them that change the reference run."""
 
     code: NDArray[np.int64]
-    stretch: Stretch
+    stretch: OperationRun
     starts: list[int]  # where each operation of the stretch begins in the code
 
     @classmethod
@@ -41,7 +41,7 @@ class Lowered(NamedTuple):
                 operations.append(each.operation)
                 starts.append(len(code))
             code += layout.lower(each)
-        return cls(as_array([*code, *ending]), Stretch(tuple(operations)), starts)
+        return cls(as_array([*code, *ending]), OperationRun(tuple(operations)), starts)
 
     @classmethod
     def joined(cls, pieces: Sequence["Lowered"]) -> "Lowered":
@@ -51,7 +51,7 @@ class Lowered(NamedTuple):
             starts += (length + start for start in each.starts)
             length += len(each.code)
         return cls(
-            np.concatenate([each.code for each in pieces]), Stretch(tuple(operations)), starts
+            np.concatenate([each.code for each in pieces]), OperationRun(tuple(operations)), starts
         )
 
 

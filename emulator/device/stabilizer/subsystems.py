@@ -14,13 +14,13 @@ Subsystem: TypeAlias = tuple[int, ...]  # its qubits, in ascending order
 
 
 @dataclass(frozen=True, eq=False)
-class Stretch:
+class OperationRun:
     """Operations in a row. It compares by identity, so that it is a cheap key."""
 
     operations: tuple[Operation, ...]
 
 
-class Share(NamedTuple):
+class SubsystemRun(NamedTuple):
     """The part of a stretch that acts on one subsystem.
 
     Attributes:
@@ -29,7 +29,7 @@ class Share(NamedTuple):
         results: For each of its results, its place among those of the whole stretch.
     """
 
-    stretch: Stretch
+    stretch: OperationRun
     origins: list[tuple[int, Sequence[int]]]
     results: list[int]
 
@@ -39,7 +39,7 @@ class Division(NamedTuple):
 
     partition: "Partition"  # after those joins
     joins: dict[Subsystem, list[Subsystem]]  # each new subsystem, with the old ones in it
-    shares: dict[Subsystem, Share]
+    shares: dict[Subsystem, SubsystemRun]
     results: int
 
 
@@ -60,7 +60,7 @@ class Partition:
     def replacing(self, old: Iterable[Subsystem], new: Iterable[Subsystem]) -> "Partition":
         return self._known.partition(self.subsystems.difference(old).union(new))
 
-    def divide(self, stretch: Stretch) -> Division:
+    def divide(self, stretch: OperationRun) -> Division:
         joins = self._joins({*stretch.operations})
         after = self
         if joins:
@@ -89,7 +89,7 @@ class Partition:
     def _subsystem_of(self, qubit: int) -> Subsystem:
         return self._listed[self._places[qubit][0]] if qubit in self._places else (qubit,)
 
-    def _share_out(self, stretch: Stretch) -> tuple[dict[Subsystem, Share], int]:
+    def _share_out(self, stretch: OperationRun) -> tuple[dict[Subsystem, SubsystemRun], int]:
         """Returns the shares, and the stretch's count of results."""
         parts = defaultdict[int, list[Operation]](list)
         origins = defaultdict[int, list[tuple[int, Sequence[int]]]](list)
@@ -106,7 +106,7 @@ class Partition:
             if measures:
                 count += len(operation.groups)
         shares = {
-            self._listed[n]: Share(self._known.stretch(tuple(own)), origins[n], results[n])
+            self._listed[n]: SubsystemRun(self._known.stretch(tuple(own)), origins[n], results[n])
             for n, own in parts.items()
         }
         return shares, count
@@ -129,5 +129,5 @@ class Partitions:
 
     def __init__(self) -> None:
         self.partition = lru_cache(maxsize=64)(partial(Partition, known=self))
-        self.stretch = lru_cache(maxsize=1024)(Stretch)
+        self.stretch = lru_cache(maxsize=1024)(OperationRun)
         self.divide = lru_cache(maxsize=256)(Partition.divide)

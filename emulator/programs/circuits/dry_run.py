@@ -19,11 +19,11 @@ from emulator.device.stabilizer.lowering import RowLayout
 from emulator.device.stabilizer.reference import ReferenceRuns
 from emulator.device.stabilizer.settings import Action
 from emulator.device.stabilizer.states import FramedStates, Lowered
-from emulator.device.stabilizer.subsystems import Stretch
+from emulator.device.stabilizer.subsystems import OperationRun
 from emulator.device.stabilizer.vector_memory import VectorMemory
 from emulator.programs.circuits.played import PlayedCircuit
 from emulator.programs.circuits.schedule import LayerSchedule, Moment, Placed
-from emulator.programs.circuits.steps import Pulses
+from emulator.programs.circuits.steps import LayerPulses
 from protocol.batches.batch import Batch
 from protocol.wire.message import WORD_BITS, words_for
 
@@ -111,7 +111,7 @@ class DryRun:
         reported = states.pauli_target_words()[:, 0].tolist()
         return [own ^ _bit(reported, k) for k, own in enumerate(sums)]
 
-    def _on_path(self, ones: frozenset[int]) -> Iterator[tuple[Pulses, frozenset[Formula]]]:
+    def _on_path(self, ones: frozenset[int]) -> Iterator[tuple[LayerPulses, frozenset[Formula]]]:
         """Yields each layer that is played where those variables are 1, and what holds there."""
         holds = self._sections.logic.holds
         for section in (own for own in self._sections.all if holds(own.guard, ones)):
@@ -120,11 +120,13 @@ class DryRun:
                 for _, pulses, _ in self._layers[section]:
                     yield pulses, held.intersection(piece.formula for piece in self._pieces(pulses))
 
-    def _stretch(self, pulses: Pulses, held: frozenset[Formula]) -> Stretch:
+    def _stretch(self, pulses: LayerPulses, held: frozenset[Formula]) -> OperationRun:
         pieces = (own for own in self._pieces(pulses) if not own.formula or own.formula in held)
-        return Stretch(tuple(own for piece in pieces for own in piece.lowered.stretch.operations))
+        return OperationRun(
+            tuple(own for piece in pieces for own in piece.lowered.stretch.operations)
+        )
 
-    def _cut(self, pulses: Pulses) -> list[_Guarded]:
+    def _cut(self, pulses: LayerPulses) -> list[_Guarded]:
         statements = pulses.statements
         starts = [0, *accumulate(each.results for each in statements)]
 

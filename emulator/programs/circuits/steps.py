@@ -56,7 +56,7 @@ class _Place(NamedTuple):
 
 
 @dataclass(eq=False)
-class Pulses:
+class LayerPulses:
     """How the lines play a layer's operations. Layers that differ only in annotations share it.
 
     `statements` are those operations with the run's noise.
@@ -82,7 +82,7 @@ class PlayedLayer(NamedTuple):
     """A layer as the rack plays it in one place of the program."""
 
     written: Layer
-    pulses: Pulses
+    pulses: LayerPulses
     stalls: tuple[PlannedStall, ...] = ()  # in a shot with no fault; the timeline adds them
 
 
@@ -115,9 +115,9 @@ class Steps:
         self._line_of = {q: name for name, line in self.lines.items() for q in line.qubits}
         self._joined: set[frozenset[str]] = set()  # the lines of each operation that takes time
         self.steps: list[SharedStep] = []
-        self.pulses: list[Pulses] = []
-        self._known: dict[Hashable, Pulses] = {}
-        self._untagged: dict[Hashable, Pulses] = {}
+        self.pulses: list[LayerPulses] = []
+        self._known: dict[Hashable, LayerPulses] = {}
+        self._untagged: dict[Hashable, LayerPulses] = {}
         self.by_section: list[Looped[PlayedLayer]] = []
         live = set[int]()
         for number, section in enumerate(sections.all):
@@ -152,7 +152,7 @@ class Steps:
         statements: tuple[Statement, ...],
         place: _Place,
         idle: tuple[tuple[int, int], ...] = (),
-    ) -> Pulses:
+    ) -> LayerPulses:
         """`idle` has the qubits that a wait or a retry leaves alone, each with its ticks."""
         if (key := (statements, place, idle)) not in self._known:
             noisy = [*(statements if self._noise == "circuit" else without_noise(statements))]
@@ -169,14 +169,14 @@ class Steps:
             )
         return self._known[key]
 
-    def _new_pulses(self, statements: list[Statement], place: _Place) -> Pulses:
+    def _new_pulses(self, statements: list[Statement], place: _Place) -> LayerPulses:
         schedule = LayerSchedule(statements, self._rack.timing, self._circuit.has_else)
         by_level = defaultdict[int, set[int]](set)
         for result, level in enumerate(schedule.result_levels):
             by_level[level].add(result)
         results_of = [frozenset(by_level[level]) for level in sorted(by_level)]
         steps = list(self._steps(statements, schedule, place))
-        self.pulses.append(Pulses(len(self.pulses), statements, steps, results_of))
+        self.pulses.append(LayerPulses(len(self.pulses), statements, steps, results_of))
         return self.pulses[-1]
 
     def _steps(

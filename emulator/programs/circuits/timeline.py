@@ -21,7 +21,7 @@ from emulator.instruments.latency import LatencyLog
 from emulator.instruments.settings import DecoderTiming
 from emulator.programs.circuits.layers import Layer
 from emulator.programs.circuits.sections import Section
-from emulator.programs.circuits.steps import PlannedStall, PlayedLayer, Pulses
+from emulator.programs.circuits.steps import LayerPulses, PlannedStall, PlayedLayer
 from protocol.batches.batch import Batch
 from protocol.batches.column import first
 from protocol.wire.clock import QUAD, TICKS_PER_NS, ticks
@@ -243,7 +243,7 @@ class NominalTimeline:
         self._open.append(_OpenTask(task, self._results, self._last_readout))
         return self._open[-1]
 
-    def _play_steps(self, pulses: Pulses) -> int:
+    def _play_steps(self, pulses: LayerPulses) -> int:
         """Returns the count of its readouts."""
         readouts = 0
         for step in pulses.steps:

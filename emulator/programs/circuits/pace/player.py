@@ -47,7 +47,7 @@ def window_period(window: Window | None) -> int:
     return window.commit * (2 if window.parallel else 1) if window else 1
 
 
-class _Link:
+class _PlayedLink:
     """Sends one message at a time. It stands for the slowest of some links that carry the same."""
 
     def __init__(self, models: Sequence[LinkModel], counts: Counts) -> None:
@@ -80,13 +80,13 @@ class TimingPlayer:
     def __init__(self, queues: Queues, times: Mapping[int, RequestTime]) -> None:
         links, timing, window, counts = queues
         self._links, self._times = links, times
-        self._receivers = [_Link([model], counts) for model in links.receivers]
-        self._to_decoder = _Link([links.to_decoder], counts)
-        self._from_decoder = _Link([links.from_decoder], counts)
-        self._to_sequencers = _Link(links.sequencers, counts)
+        self._receivers = [_PlayedLink([model], counts) for model in links.receivers]
+        self._to_decoder = _PlayedLink([links.to_decoder], counts)
+        self._from_decoder = _PlayedLink([links.from_decoder], counts)
+        self._to_sequencers = _PlayedLink(links.sequencers, counts)
         # The same links as a verdict finds them. It is played ahead of words that are offered
         # before it, and must not hold those up, so each word is sent on both.
-        self._with_verdicts = _Link(links.sequencers, counts)
+        self._with_verdicts = _PlayedLink(links.sequencers, counts)
         # A round's mean count of events is no whole number, so each tick of their work is an event.
         by_ticks = DecoderTiming(
             job=timing.job,

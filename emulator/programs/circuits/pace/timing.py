@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from emulator.common.loops import Item
-from emulator.programs.circuits.steps import Pulses
+from emulator.programs.circuits.steps import LayerPulses
 from protocol.wire.clock import QUAD
 
 
@@ -17,7 +17,7 @@ class TimedReadout(NamedTuple):
 
 
 class TimedStep(NamedTuple):
-    """Pulses that the sequencers play back to back, once they have what they branch on."""
+    """LayerPulses that the sequencers play back to back, once they have what they branch on."""
 
     ticks: int
     needs_result: int | None = None  # as an offset from the round's first
@@ -71,7 +71,7 @@ class TimedSection(NamedTuple):
         return self.rounds, self.tail, len(self.asks), len(self.collects), self.is_wait
 
 
-def timed_steps(layers: Iterable[Pulses]) -> tuple[TimedStep, ...]:
+def timed_steps(layers: Iterable[LayerPulses]) -> tuple[TimedStep, ...]:
     """Returns the steps of some layers. A step that neither stalls nor reads joins the last."""
     joined = list[TimedStep]()
     for step in (step for layer in layers for step in _steps_of(layer)):
@@ -82,7 +82,7 @@ def timed_steps(layers: Iterable[Pulses]) -> tuple[TimedStep, ...]:
     return tuple(joined)
 
 
-def _steps_of(layer: Pulses) -> Iterator[TimedStep]:
+def _steps_of(layer: LayerPulses) -> Iterator[TimedStep]:
     results = iter(layer.results_of)
     for step in layer.steps:
         timed = TimedStep(step.quads * QUAD)
