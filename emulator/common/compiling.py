@@ -1,6 +1,7 @@
 """Compiles a kernel with numba, and keeps it in numba's cache if it can."""
 
 import contextlib
+import sys
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -59,6 +60,10 @@ class Kernel(Generic[P, R]):
             kernel = numba.njit(cache=True, **_OPTIONS)(self._function)
         except RuntimeError:  # there is no folder in which numba can keep it
             return None
+        # Before a load, numba imports all that it can compile, which adds a tenth to a short run.
+        # Windows needs the guard against busy files that this skips too.
+        if sys.platform != "win32" and hasattr(getattr(kernel, "_cache", None), "_load_overload"):
+            kernel._cache.load_overload = kernel._cache._load_overload
         for is_second_try in (False, True):
             with contextlib.suppress(Exception):
                 if is_second_try and not kernel.signatures:
