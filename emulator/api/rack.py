@@ -231,6 +231,8 @@ class Rack(RackStudies):
         measured_time: float | None = None,
         replay: "PathLike | NDArray[Any] | None" = None,
         replay_sweep_bits: "PathLike | NDArray[Any] | None" = None,
+        replay_detections: "PathLike | NDArray[Any] | None" = None,
+        replay_observables: "PathLike | NDArray[Any] | None" = None,
         sweep_bits: str = "",
         postselect: str = "tagged",
         measurements: PathLike | None = None,
@@ -262,14 +264,17 @@ class Rack(RackStudies):
             replay: Recorded measurements to take in place of sampled ones: a file of Stim's, a
                 .npz file that `out` has saved, or an array with a row for each shot.
             replay_sweep_bits: The sweep bits of each of those shots, in the same forms.
+            replay_detections: Recorded detection events, in place of `replay`: a file of Stim's,
+                or an array with a row for each shot.
+            replay_observables: The true flips of those shots' observables, in the same forms.
             sweep_bits: The sweep bits of all shots, as digits.
             postselect: The detectors that discard a shot if they fire: those that are "tagged"
                 with [postselect], "all", "none", or by sinter's rule those with a "4th-coord"
                 other than 0.
-            measurements: A .01, .b8, .r8, .hits or .dets file for the completed shots. So are the
-                next two.
+            measurements: A .01, .b8, .r8, .ptb64, .hits or .dets file for the completed shots. So
+                are the next two.
             sinter: A CSV file to which a row for sinter is appended.
-            shots: By default 3,000, or with `replay` all that were recorded.
+            shots: By default 3,000, or in a replay all that were recorded.
         """
         # Imported here, so that the paper's rack does not wait for Stim and the compiler.
         from emulator.programs.circuits.compiler import CircuitProgram
@@ -299,6 +304,8 @@ class Rack(RackStudies):
             measured_time=measured_time,
             replay=replay,
             replay_sweep_bits=replay_sweep_bits,
+            replay_detections=replay_detections,
+            replay_observables=replay_observables,
             sweep_bits=sweep_bits,
             has_board=self._runner.outside.has_decoder_board,
         )

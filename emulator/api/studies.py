@@ -172,8 +172,10 @@ class RackStudies(RackCore):
         self,
         circuit: "PathLike | stim.Circuit",
         *,
-        replay: "PathLike | NDArray[Any]",
+        replay: "PathLike | NDArray[Any] | None" = None,
         replay_sweep_bits: "PathLike | NDArray[Any] | None" = None,
+        replay_detections: "PathLike | NDArray[Any] | None" = None,
+        replay_observables: "PathLike | NDArray[Any] | None" = None,
         sweep_bits: str = "",
         noise: str | None = None,
         settings: Mapping[str, Any] | None = None,
@@ -191,6 +193,8 @@ class RackStudies(RackCore):
             noise=noise,
             replay=replay,
             replay_sweep_bits=replay_sweep_bits,
+            replay_detections=replay_detections,
+            replay_observables=replay_observables,
             sweep_bits=sweep_bits,
         )
         with self._progress("shots") as shown:

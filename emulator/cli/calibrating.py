@@ -1,7 +1,7 @@
 """`calibrate`."""
 
 from pathlib import Path
-from typing import Annotated, cast
+from typing import Annotated
 
 from typer import Argument, Context
 
@@ -16,9 +16,11 @@ def calibrate(
     context: Context,
     file: Annotated[Path, Argument(help="A Stim circuit.", show_default=False)],
     *,
-    replay: options.Replay,
     out: Annotated[Path, options.output(help="Where the prior goes, as .dem.", metavar="FILE")],
+    replay: options.Replay = None,
     replay_sweep_bits: options.ReplaySweepBits = None,
+    replay_detections: options.ReplayDetections = None,
+    replay_observables: options.ReplayObservables = None,
     sweep_bits: options.SweepBits = "",
     noise: options.Noise = None,
     as_json: options.AsJson = False,
@@ -35,8 +37,10 @@ def calibrate(
     with CommandRack(context, rack_options.choice, Runner(backend)) as rack:
         made = rack.calibrate(
             file,
-            replay=cast(Path, replay),  # the option is required
+            replay=replay,
             replay_sweep_bits=replay_sweep_bits,
+            replay_detections=replay_detections,
+            replay_observables=replay_observables,
             sweep_bits=sweep_bits,
             noise=noise,
             out=out,

@@ -43,6 +43,8 @@ def circuit(
     ] = None,
     replay: options.Replay = None,
     replay_sweep_bits: options.ReplaySweepBits = None,
+    replay_detections: options.ReplayDetections = None,
+    replay_observables: options.ReplayObservables = None,
     sweep_bits: options.SweepBits = "",
     shared: options.RunOptions,
     round_us: options.RoundUs = None,
@@ -67,6 +69,8 @@ def circuit(
         "measured_time": measured_time,
         "replay": replay,
         "replay_sweep_bits": replay_sweep_bits,
+        "replay_detections": replay_detections,
+        "replay_observables": replay_observables,
         "sweep_bits": sweep_bits,
     }
     runner, run = shared.runner_with_peers(round_us), shared.keywords

@@ -76,6 +76,12 @@ Replay = Annotated[
 ReplaySweepBits = Annotated[
     Path | None, sampling(help="The sweep bits of each recorded shot.", metavar="FILE")
 ]
+ReplayDetections = Annotated[
+    Path | None, sampling(help="Recorded detection events, in place of sampling.", metavar="FILE")
+]
+ReplayObservables = Annotated[
+    Path | None, sampling(help="The true observable flips of those shots.", metavar="FILE")
+]
 SweepBits = Annotated[
     str, sampling(help="For all shots, from sweep bit 0; the rest are 0.", metavar="BITS")
 ]

@@ -30,9 +30,14 @@ class CircuitOutputs:
         """Without `has_shots`, a replay runs all that were recorded."""
         program, analysis = self.program, self.job.analysis
         assert isinstance(analysis, CircuitAnalysis)
-        is_sampled_with_noise = self.job.circuit_facts.noise != "none" and program.replay is None
+        is_sampled_with_noise = self.job.circuit_facts.noise != "none" and not program.is_replayed
         has_second_attempts = analysis.retries > 0 and analysis.layout.has_blocks
         self.files.check(may_retry=has_second_attempts and is_sampled_with_noise)
+        if program.replay_detections is not None and self.files.measurements is not None:
+            raise InputError(
+                "--measurements cannot be written: detection events do not say what was measured; "
+                "drop it, or give the measurements with --replay"
+            )
         files = list(self.files.given.values())
         outputs = [*options.outputs, *files]
         if self.sinter_file is not None:
@@ -41,11 +46,13 @@ class CircuitOutputs:
             check_sinter_file(self.sinter_file)
             outputs.append(self.sinter_file)
         prior = program.prior and program.prior.name
-        inputs = program.name, prior, program.replay, program.replay_sweep_bits
+        inputs = [program.name, prior, program.replay, program.replay_sweep_bits]
+        inputs += program.replay_detections, program.replay_observables
         check_distinct(outputs, [path for path in inputs if isinstance(path, str | os.PathLike)])
         replay = self.job.replay
         if replay and not has_shots:
             options = replace(options, shots=replay.shots)
+        self.files.check_shots(options.shots, analysis.may_discard)
         if self.files.of_one_length and (analysis.waits or analysis.retries):
             # The run then ends at the first batch that the file cannot hold.
             check = functools.partial(_check_lengths, RowLengths(self.files), analysis)

@@ -249,7 +249,7 @@ def _check_options(job: Job, options: Options) -> None:
             "a circuit within limits.operations; shorten the circuit, or raise that limit"
         )
     if (replay := job.replay) and options.shots > replay.shots:
-        raise InputError(f"--shots must be at most the {replay.shots:,} that --replay has; drop it")
+        raise InputError(f"--shots must be at most the {replay.shots:,} recorded; drop it")
 
 
 class _MixedError(InputError):

@@ -64,15 +64,18 @@ def calibrate(
     progress: Callable[[int, int], None] | None,
 ) -> Calibration:
     """The rack replays the shots, so that their detection events are those of a run."""
-    if program.replay is None:
-        raise InputError("a prior is estimated from recorded shots; give them with --replay")
+    if not program.is_replayed:
+        raise InputError(
+            "a prior is estimated from recorded shots; give them with --replay or "
+            "--replay-detections"
+        )
     if out is not None:
         check_path(out, "--out")
         if Path(out).suffix.lower() != ".dem":
             raise InputError(f"--out {out}: its name must end in .dem, as --prior needs")
         check_writable(out)
         check_distinct([out], files_read())
-    job = replace(program, postselect="none").compile(rack)
+    job = replace(program, postselect="none", is_scored=False).compile(rack)
     assert job.replay
     model = _in_file_order(job)
     count = model.dem.num_detectors

@@ -10,7 +10,7 @@ from tests.circuits.support import bits, generated, run
 CIRCUIT = generated("memory", error=0.02)
 
 
-@pytest.mark.parametrize("ending", ["01", "b8", "r8", "hits", "dets"])
+@pytest.mark.parametrize("ending", ["01", "b8", "r8", "ptb64", "hits", "dets"])
 def test_stim_reads_our_files_and_we_replay_them(noisy, tmp_path, ending):
     counts = {
         "measurements": {"num_measurements": CIRCUIT.num_measurements},
@@ -18,7 +18,7 @@ def test_stim_reads_our_files_and_we_replay_them(noisy, tmp_path, ending):
         "observables": {"num_observables": CIRCUIT.num_observables},
     }
     files = {kind: tmp_path / f"{kind}.{ending}" for kind in counts}
-    result = run(noisy, CIRCUIT, 70, batch=30, records=True, **files)
+    result = run(noisy, CIRCUIT, 128, batch=30, records=True, **files)
     read = {
         kind: stim.read_shot_data_file(path=files[kind], format=ending, **count)
         for kind, count in counts.items()
@@ -46,6 +46,12 @@ def test_a_file_of_another_circuit_is_refused(noisy, tmp_path, name, text):
 def test_a_circuit_with_no_detector_has_empty_rows(noisy, tmp_path, ending):
     run(noisy, "M 0", 2, detections=tmp_path / f"d.{ending}", observables=tmp_path / "o.b8")
     assert (tmp_path / f"d.{ending}").read_bytes() == {"b8": b"", "hits": b"\n\n"}[ending]
+
+
+@pytest.mark.parametrize(("shots", "postselect"), [(100, "tagged"), (128, "all")])
+def test_ptb64_is_refused_where_a_group_may_be_short(noisy, tmp_path, shots, postselect):
+    with pytest.raises(InputError, match="multiple of 64"):
+        run(noisy, CIRCUIT, shots, postselect=postselect, detections=tmp_path / "d.ptb64")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])

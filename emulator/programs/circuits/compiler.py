@@ -39,6 +39,7 @@ from emulator.programs.circuits.analysis import CircuitAnalysis
 from emulator.programs.circuits.assembly import ProcessorProgram, line_program
 from emulator.programs.circuits.choices import POSTSELECT, parse_window
 from emulator.programs.circuits.decoding_plan import ModelBuilder
+from emulator.programs.circuits.event_replay import EventRecording, EventReplay
 from emulator.programs.circuits.expected import expected_parities
 from emulator.programs.circuits.forward import ForwardProofs
 from emulator.programs.circuits.hardware import device_settings
@@ -54,7 +55,8 @@ from emulator.programs.circuits.priors import (
     check_differs_only_in_noise,
     fitted_model,
 )
-from emulator.programs.circuits.replay import Recorded, RecordedShots, Replay
+from emulator.programs.circuits.recorded_events import EventFiles
+from emulator.programs.circuits.replay import WAITS_ONCE, Recorded, RecordedShots, Replay
 from emulator.programs.circuits.scoring import scoring_of
 from emulator.programs.circuits.shot_layout import ShotLayout
 from emulator.programs.circuits.shot_size import shot_size
@@ -90,6 +92,13 @@ class CircuitProgram:
     has_board: bool = False  # in the decoder's place
     postselect: str = "tagged"
     prior: Prior | None = None
+    replay_detections: RecordedShots | None = None
+    replay_observables: RecordedShots | None = None
+    is_scored: bool = True  # or else replayed detection events need no observables
+
+    @property
+    def is_replayed(self) -> bool:
+        return self.replay is not None or self.replay_detections is not None
 
     @classmethod
     def of(
@@ -110,6 +119,10 @@ class CircuitProgram:
             positive_number(self.measured_time, "--measured-time", 1e9)
         if self.replay_sweep_bits is not None and (self.replay is None or self.sweep_bits):
             raise InputError("--replay-sweep-bits needs --replay, and no --sweep-bits beside it")
+        if self.replay is not None and self.replay_detections is not None:
+            raise InputError("--replay and --replay-detections both give the shots; drop one")
+        if self.replay_observables is not None and self.replay_detections is None:
+            raise InputError("--replay-observables needs --replay-detections")
         return _Compilation(self, load_circuit_rack(rack), rack.ideal).job()
 
 
@@ -131,8 +144,8 @@ class _Compilation:
         self._is_large = circuit.root.operations > _LARGE_OPERATIONS
         options = Unrolling(program.sweep_bits, program.postselect, self._has_gaps)
         self._play(options)
-        self._recorded = self._read_recording()
-        if self._recorded and self._recorded.waits_once:
+        self._recorded, self._events = self._read_recording(), self._read_events()
+        if (recording := self._recorded or self._events) and recording.waits_once:
             options = options._replace(waits_once=True)
             self._play(options)
         timeline = self._played.timeline
@@ -143,7 +156,7 @@ class _Compilation:
             forward = ForwardProofs(circuit, sections, rack.limits.active_qubits)
             self._expected = expected_parities(circuit, sections, forward)
             self._observables = Observables(circuit, sections, forward)
-            self._scoring = scoring_of(self._played, rack, self._observables, bool(self._recorded))
+            self._scoring = scoring_of(self._played, rack, self._observables, program.is_replayed)
         self._stretches = Stretches(self._played, self._has_gaps)
         # No shot can complete then, so each fails at its first wait, and is not run for hours.
         self._hopeless = None if self._decoder.may_report else timeline.hopeless
@@ -191,6 +204,13 @@ class _Compilation:
         has_waits = any(each.varies for each in self._sections.all)
         fewest, has_retries = self._circuit.root.results, bool(self._sections.retries)
         return Recorded.read(self._program.replay, fewest, usual, has_waits, has_retries)
+
+    def _read_events(self) -> EventRecording | None:
+        program = self._program
+        if program.replay_detections is None:
+            return None
+        files = EventFiles(program.replay_detections, program.replay_observables, program.is_scored)
+        return EventRecording.read(files, self._played)
 
     def _decoder_timing(self) -> DecoderTiming:
         """A measured time takes the place of the rack file's."""
@@ -381,7 +401,7 @@ class _Compilation:
         circuit, program, rack = self._circuit, self._program, self._rack
         lacks_bits = program.replay is not None and program.replay_sweep_bits is None
         is_measured = program.measured_time is not None
-        unrecorded = self._observables.with_pauli_targets if self._recorded else []
+        unrecorded = self._observables.with_pauli_targets if program.is_replayed else []
         for component, texts in (
             ("rack", cautions.idle_rack_keys(circuit, self._sections, rack, self._noise)),
             (
@@ -392,7 +412,7 @@ class _Compilation:
             ("circuit", cautions.about_sweep_bits(circuit, program.sweep_bits, lacks_bits)),
             ("circuit", cautions.about_postselection(circuit, self._sections, program.postselect)),
             ("circuit", cautions.about_leakage(self._played, decoder.plan)),
-            ("rack", cautions.about_bursts(self._played, rack, program.replay is not None)),
+            ("rack", cautions.about_bursts(self._played, rack, program.is_replayed)),
             ("prior", self._prior_warnings),
             ("circuit", [_NEEDS_NO_DECODER] * (self._decoder is not self._chosen_decoder)),
             (
@@ -404,6 +424,8 @@ class _Compilation:
             (DECODER, cautions.idle_decoder_options(decoder, program.has_board, is_measured)),
         ):
             yield from (RunWarning(component, text) for text in texts)
+        if self._events and self._events.waits_once:
+            yield RunWarning("replay", WAITS_ONCE)
         if self._noise == "circuit" and not circuit.has_noise:
             yield RunWarning("circuit", "has no noise of its own, so only waiting qubits decay")
         if self._hopeless:
@@ -413,7 +435,10 @@ class _Compilation:
                 "within limits.wait_rounds, so every shot fails at its first wait",
             )
 
-    def _replay(self) -> Replay | None:
+    def _replay(self) -> Replay | EventReplay | None:
+        if self._events:
+            references = self._scoring.references
+            return EventReplay(self._events.recorded, self._played, self._expected, references)
         sweeps = self._program.replay_sweep_bits
         return self._recorded and Replay(self._circuit, self._recorded, sweeps)
 

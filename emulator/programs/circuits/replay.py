@@ -25,7 +25,25 @@ from emulator.programs.circuits.shot_files import format_of
 from protocol.batches.batch import Batch
 
 RecordedShots: TypeAlias = PathLike | NDArray[Any]  # a file or an array, as Stim has them
+WAITS_ONCE = "has one pass of each wait, so the sequencers play one, and then stall for the verdict"
 _MOST_IN_MEMORY = 1 << 30  # bytes; a larger file is read as it is needed, and must not change
+
+
+class RowShape(NamedTuple):
+    """How many bits of each kind a recorded shot has."""
+
+    results: int = 0
+    sweep_bits: int = 0
+    detectors: int = 0
+    observables: int = 0
+
+    @property
+    def bits(self) -> int:
+        return sum(self)
+
+    def __str__(self) -> str:
+        kinds = zip(self, ("result", "sweep bit", "detector", "observable"), strict=True)
+        return " and ".join(counted(count, noun) for count, noun in kinds if count) or "0 bits"
 
 
 class Recorded(NamedTuple):
@@ -57,7 +75,7 @@ class Recorded(NamedTuple):
         found, errors = list[Recorded](), list[InputError]()
         for count in dict.fromkeys([usual, fewest]):
             try:
-                found.append(cls(_rows(given, "--replay", count, "result"), count))
+                found.append(cls(read_rows(given, "--replay", RowShape(results=count)), count))
             except InputError as error:
                 errors.append(error)
         if not found:
@@ -79,10 +97,7 @@ class Recorded(NamedTuple):
     def _at_stims_length(self, fewest: int, usual: int) -> "Recorded":
         if fewest == usual or np.any(self.counts != fewest):
             return self
-        text = (
-            "has one pass of each wait, so the sequencers play one, and then stall for the verdict"
-        )
-        return self._replace(waits_once=True, cautions=(text,))
+        return self._replace(waits_once=True, cautions=(WAITS_ONCE,))
 
 
 class Replay:
@@ -93,7 +108,8 @@ class Replay:
         self.shots, self._sweeps = len(self._results), None
         if sweeps is None:
             return
-        self._sweeps = _rows(sweeps, "--replay-sweep-bits", circuit.sweep_bits, "sweep bit")
+        shape = RowShape(sweep_bits=circuit.sweep_bits)
+        self._sweeps = read_rows(sweeps, "--replay-sweep-bits", shape)
         if len(self._sweeps) != self.shots:
             raise InputError(
                 f"--replay-sweep-bits has {counted(len(self._sweeps), 'shot')}, and --replay has "
@@ -164,21 +180,18 @@ def _saved(path: Any) -> tuple[Packed, NDArray[np.int64]]:
     raise InputError(f"{path} has no circuit's measurements; give a file that --out has written")
 
 
-def _read_lines(path: Any, count: int | None = None, noun: str = "") -> tuple[Packed, NDArray[Any]]:
-    """Reads a .01 file, and returns its shots with their lengths.
-
-    With `count`, each shot must have so many bits of the kind `noun`.
-    """
+def _read_lines(path: Any, shape: RowShape | None = None) -> tuple[Packed, NDArray[Any]]:
+    """Reads a .01 file, and returns its shots with their lengths, which `shape` may fix."""
     shots, lengths = list[bytes](), list[int]()
     for number, line in enumerate(map(str.strip, read_lines(path)), 1):
         if not line:
             continue
         if line.strip("01"):
             raise InputError(f"{path}, line {number}: a shot must be digits 0 or 1; check the file")
-        if count is not None and len(line) != count:
+        if shape is not None and len(line) != shape.bits:
             raise InputError(
-                f"{path}, line {number}: a shot must be {count:,} digits 0 or 1, one for each "
-                f"{noun} of the circuit, got {len(line):,}; check that the two belong together"
+                f"{path}, line {number}: a shot must be {shape.bits:,} digits 0 or 1, for the "
+                f"circuit's {shape}, got {len(line):,}; check that the two belong together"
             )
         shots.append(int(line[::-1], 2).to_bytes(-(-len(line) // 8), "little"))
         lengths.append(len(line))
@@ -189,9 +202,13 @@ def _read_lines(path: Any, count: int | None = None, noun: str = "") -> tuple[Pa
     return np.frombuffer(packed, np.uint8).reshape(-1, width), np.array(lengths)
 
 
-def _rows(given: RecordedShots, option: str, count: int, noun: str) -> Packed:
+def read_rows(given: RecordedShots, option: str, shape: RowShape) -> Packed:
+    """Reads the file or the array that `option` gives, and returns a packed row for each shot."""
     if not isinstance(given, np.ndarray):
-        return _read_file(given, option, count, noun)
+        return _read_file(given, option, shape)
+    count = shape.bits
+    if given.ndim == 1 and count == 1:
+        given = given[:, None]
     if given.ndim == 2 and given.size and given.dtype.kind in "biu":
         if given.shape[1] == count and 0 <= given.min() <= given.max() < 2:
             return pack_bits(given.astype(bool))
@@ -200,32 +217,39 @@ def _rows(given: RecordedShots, option: str, count: int, noun: str) -> Packed:
             return given.copy()
     raise InputError(
         f"{option} must have a row for each shot, with a 0 or 1 for each of the circuit's "
-        f"{counted(count, noun)}, or with those bit-packed, got shape {given.shape} and type "
-        f"{given.dtype}"
+        f"{shape}, or with those bit-packed, got shape {given.shape} and type {given.dtype}"
     )
 
 
-def _read_file(path: PathLike, option: str, count: int, noun: str) -> Packed:
-    """Reads a file with `count` bits of the kind `noun` for each shot."""
-    note_input(path)
+def _read_file(path: PathLike, option: str, shape: RowShape) -> Packed:
     ending = format_of(path, option)
-    mismatch = f"the circuit has {counted(count, noun)}; check that the two belong together"
+    note_input(path)
+    mismatch = f"the circuit has {shape}; check that the two belong together"
     try:
-        if not (os.path.getsize(path) and count):
-            raise InputError(f"{path}: it has no shots, or the circuit no {noun}s; check both")
+        if not (os.path.getsize(path) and shape.bits):
+            raise InputError(
+                f"{path}: it has no shots, or the circuit nothing for {option} to give; check both"
+            )
         if ending == ".01":
-            return _read_lines(path, count, noun)[0]
+            return _read_lines(path, shape)[0]
         if ending == ".b8":
-            return _read_packed(path, count, mismatch)
+            return _read_packed(path, shape.bits, mismatch)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; check the path") from None
     try:
         rows: Packed = stim.read_shot_data_file(
-            path=os.fspath(path), format=ending[1:], num_measurements=count, bit_packed=True
+            path=os.fspath(path),
+            format=ending[1:],
+            num_measurements=shape.results + shape.sweep_bits,
+            num_detectors=shape.detectors,
+            num_observables=shape.observables,
+            bit_packed=True,
         )
     except (ValueError, RuntimeError) as error:
         reason = " ".join(str(error).split())
         raise InputError(f"{path}: Stim cannot read it ({reason:.200}), and {mismatch}") from None
+    if not len(rows):
+        raise InputError(f"{path}: it has no shots; check the path")
     return rows
 
 

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import stim
@@ -15,13 +15,14 @@ from emulator.programs.circuits.shot_layout import ShotLayout, rows_by_path
 from emulator.programs.job import Arrays, RowReader
 
 # Only the first can hold rows of different lengths, which Stim neither writes nor reads.
-_ENDINGS = (".01", ".b8", ".r8", ".hits", ".dets")
+_ENDINGS = (".01", ".b8", ".r8", ".ptb64", ".hits", ".dets")
 _STIMS_COUNTS = {
     "measurements": "num_measurements",
     "detections": "num_detectors",
     "observables": "num_observables",
 }
 _SHOTS_AT_ONCE = 1 << 14
+_PTB64_GROUP = 64  # shots, whose bits are interleaved
 # By kind of file, the saved array with the length of each row. Observables have one length.
 _LENGTHS = {"measurements": "measurement_count", "detections": "detection_count"}
 _SHOT_ARRAYS = ("completed", *_LENGTHS, *_LENGTHS.values())
@@ -64,16 +65,53 @@ class ShotFiles(NamedTuple):
             for kind, path in self.of_one_length.items():
                 raise _unequal_rows(kind, path, "a retry makes the shots differ in length")
 
+    def check_shots(self, shots: int, may_discard: bool) -> None:
+        for kind, path in self.given.items():
+            if format_of(path, kind) == ".ptb64":
+                if may_discard:
+                    raise _broken_group(kind, path, "this run may discard some")
+                if shots % _PTB64_GROUP:
+                    raise _broken_group(kind, path, f"this run has {shots:,}")
+
     def write(self, layout: ShotLayout, read: RowReader) -> None:
         """No file takes the place of an older one until all have been written."""
         lengths = RowLengths(self)
         with contextlib.ExitStack() as stack:
             files = {kind: stack.enter_context(replacing(p)) for kind, p in self.given.items()}
+            writers = {kind: _Writer(kind, path, files[kind]) for kind, path in self.given.items()}
             for shots in _completed_shots(read, layout):
                 lengths.check(shots)
-                for kind, path in self.given.items():
-                    bits, counts = _rows(kind, shots, layout)
-                    files[kind].write(_encoded(kind, bits, counts, format_of(path, kind)))
+                for kind, writer in writers.items():
+                    writer.write(*_rows(kind, shots, layout))
+            for writer in writers.values():
+                writer.finish()
+
+
+class _Writer:
+    """Writes one file, a batch at a time. For .ptb64, it holds shots back until a group is full."""
+
+    def __init__(self, kind: str, path: PathLike, file: IO[bytes]) -> None:
+        self._kind, self._path, self._file = kind, path, file
+        self._ending = format_of(path, kind)
+        self._held = np.empty((0, 0), np.uint8)
+
+    def write(self, bits: NDArray[np.uint8], counts: NDArray[Any]) -> None:
+        if self._ending == ".ptb64":
+            bits = np.vstack([self._held, bits]) if len(self._held) else bits
+            bits, self._held = np.split(bits, [len(bits) - len(bits) % _PTB64_GROUP])
+        if len(bits):
+            self._file.write(_encoded(self._kind, bits, counts, self._ending))
+
+    def finish(self) -> None:
+        if len(self._held):
+            raise _broken_group(self._kind, self._path, "some of this run's did not complete")
+
+
+def _broken_group(kind: str, path: PathLike, reason: str) -> InputError:
+    return InputError(
+        f"--{kind} {path} cannot be written: a .ptb64 file holds a multiple of {_PTB64_GROUP} "
+        f"shots, and {reason}; name a .b8 file"
+    )
 
 
 class RowLengths:
