@@ -6,6 +6,7 @@ another operation, or none.
 """
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 
@@ -17,20 +18,20 @@ class _Family(NamedTuple):
     remedy: str
 
 
-_USE_T = "of the non-Clifford gates only T and T_DAG are simulated, so write it with those"
 _USE_LEAKAGE = "write it with LEAKAGE, RELAX and HERALD_LEAKAGE_EVENT, or with HERALDED_ERASE"
 _ROTATIONS = _Family(
-    r"C?R_?[XYZ]{1,2}|R_PAULI|U[123]?|C?P|C?PHASE|SQRT_T(_DAG)?", "a rotation", _USE_T
+    r"C?R_?[XYZ]{1,2}|R_PAULI|U[123]?|C?P|C?PHASE|SQRT_T(_DAG)?",
+    "a form of rotation",
+    "write it in half turns with R_X, R_Y, R_Z, R_PAULI or U3, as in R_Z(0.3) 0 or "
+    "I[R_Z(theta=0.3*pi)] 0",
 )
-_T_ON_PRODUCTS = _Family(r"TPP(_DAG)?", "a T gate on a Pauli product", _USE_T)
 _LOSS = _Family(r"(\w+_)?LOSS(_\w+)?|RELOAD", "part of a model of qubit loss", _USE_LEAKAGE)
 _FAMILIES = (
     _ROTATIONS,
-    _T_ON_PRODUCTS,
     _Family(
         r"C{2,}([XYZ]|NOT)|C[HST](_?DA?G)?|CSWAP|TOFFOLI|FREDKIN",
-        "a controlled non-Clifford gate",
-        _USE_T,
+        "a form of controlled non-Clifford gate",
+        "write it with the instructions CCZ, CCX, CS, CS_DAG and CH, or with rotations",
     ),
     _Family(
         r"DEPOLARIZE3|PAULI_CHANNEL_3",
@@ -76,7 +77,7 @@ def unsimulated_instruction(name: str) -> str | None:
     return None
 
 
-def unsimulated_tag(name: str, tag: str, arguments: tuple[float, ...]) -> str | None:
+def unsimulated_tag(name: str, tag: str, arguments: Sequence[float]) -> str | None:
     """Returns the refusal of a tag that turns the instruction `name` into another operation."""
     if leakage := _LEAKAGE_TAG.search(tag):
         written = f"{name}[{leakage[0][:40]}]"
@@ -94,11 +95,9 @@ def unsimulated_tag(name: str, tag: str, arguments: tuple[float, ...]) -> str | 
     for word in _TAGGED_OPERATION.findall(tag):
         written, family = f"{name}[{word[:40]}]", _family_of(word)
         if name in _PRODUCT_GATES:
-            if word == "T":
-                return _refusal(written, _T_ON_PRODUCTS.meaning, _USE_T)
             if family == _ROTATIONS and "(" in tag:
-                return _refusal(written, _ROTATIONS.meaning, _USE_T)
-        elif word in ("T", "T_DAG"):
+                return _refusal(written, _ROTATIONS.meaning, _ROTATIONS.remedy)
+        elif word in ("T", "T_DAG", "TPP", "TPP_DAG"):
             return f"{written} is not how a T gate is written; write {word}, or S[T] or S_DAG[T]"
         elif family and (family != _ROTATIONS or "(" in tag):
             return _refusal(written, family.meaning, family.remedy)

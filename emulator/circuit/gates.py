@@ -20,14 +20,14 @@ class Kind(Enum):
 
 ERASURES = ("HERALDED_ERASE", "HERALDED_PAULI_CHANNEL_1")
 CORRELATED = ("E", "ELSE_CORRELATED_ERROR")
-PRODUCTS = ("MPP", "SPP", "SPP_DAG")  # each group of their targets is a product of Paulis
-T_GATES = ("T", "T_DAG")
+PRODUCTS = ("MPP", "SPP", "SPP_DAG", "R_PAULI")  # each group of targets is a product of Paulis
 LEAKAGE_HERALD = "HERALD_LEAKAGE_EVENT"
 HERALDS = (*ERASURES, LEAKAGE_HERALD)
 # The instructions that Stim lacks, each with one of Stim's that takes the same targets.
 LOOKALIKES = {
-    "T": "S",
-    "T_DAG": "S_DAG",
+    **dict.fromkeys(("T", "T_DAG", "R_X", "R_Y", "R_Z", "U3", "U", "CCZ", "CCX"), "S"),
+    **dict.fromkeys(("R_XX", "R_YY", "R_ZZ", "CS", "CS_DAG", "CH"), "SWAP"),
+    **dict.fromkeys(("R_PAULI", "TPP", "TPP_DAG"), "SPP"),
     "LEAKAGE": "X_ERROR",
     "RELAX": "X_ERROR",
     "RL": "I",

@@ -40,13 +40,11 @@ def mistake_in(text: str, error: Exception) -> str:
         if refusal := unsimulated_instruction(name):
             return refusal
         meant = _OTHER_NAMES.get(name.upper()) or _misspelt_gate(name, bool(arguments), gates)
-        remedy = f"did you mean {meant}?" if meant else "use a gate that Stim has, T or T_DAG"
+        remedy = f"did you mean {meant}?" if meant else "use a gate that Stim has, T or a rotation"
         return f"Stim has no gate {printable(name or text, 40)}; {remedy}"
     if arguments and name.upper() in ("RX", "RY", "RZ"):
-        return (
-            f"{name} is a reset in Stim, and takes no angle; qecloop simulates no rotation, "
-            "and of the non-Clifford gates only T and T_DAG"
-        )
+        rotation = f"R_{name[1].upper()}"
+        return f"{name} is a reset in Stim, and takes no angle; write {rotation}, in half turns"
     if name.upper() == "REPEAT":
         return "a block must begin as in REPEAT 1000 {, with a count in digits from 1 to 2^63 - 1"
     for argument in arguments.split(","):

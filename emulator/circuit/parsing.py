@@ -25,6 +25,13 @@ from emulator.circuit.gates import (
 )
 from emulator.circuit.mistakes import mistake_in
 from emulator.circuit.operation import Group, Operation, Target, head_text
+from emulator.circuit.rotations import (
+    ANGLE_NAMES,
+    SPELLINGS,
+    RotationError,
+    operations_for,
+    split_tag,
+)
 from emulator.circuit.tags import Tag, TagError, read_tag
 from emulator.circuit.tree import (
     Block,
@@ -51,7 +58,8 @@ _PIECE = re.compile(
 )
 _OPEN_TAG = re.compile(r"\w*+\[[^\]]*+$")
 _HEAD = re.compile(r"(\w*+)(\[[^\]]*+\])?+(\([^)]*+\))?+(.*)", re.S)
-_FLAGS = {"DETECTOR": "postselect", "S": "T", "S_DAG": "T", "T": "T", "T_DAG": "T"}  # in a tag
+_T_FLAGGED = ("S", "S_DAG", "SPP", "SPP_DAG", "T", "T_DAG", "TPP", "TPP_DAG")
+_FLAGS = {"DETECTOR": "postselect", **dict.fromkeys(_T_FLAGGED, "T")}  # in a tag
 # These may have the four probabilities with which leakage spreads and moves.
 _LEAKY_GATES = frozenset(
     alias
@@ -200,13 +208,17 @@ class _Parser:
 
     def _statements(self, text: str, line: int) -> list[Statement | Block]:
         if text not in self._by_text:
+            try:
+                entries = [*self._split(*self._instruction(text, line), line)]
+            except RotationError as error:
+                self._refuse(line, str(error))
             self._by_text[text] = [
                 self._by_operation.setdefault(
                     (each.operation, each.condition, each.is_postselected, each.asks), each
                 )
                 if isinstance(each, Statement)
                 else each
-                for each in self._split(*self._instruction(text, line), line)
+                for each in entries
             ]
         return [_placed(each, line) for each in self._by_text[text]]
 
@@ -218,7 +230,11 @@ class _Parser:
         if written.upper() == "DISCARD":  # ticit's name for a postselected detector
             tag = f"[postselect,{tag[1:]}" if tag[1:-1] else "[postselect]"
             return self._instruction(f"DETECTOR{tag}{chances}{targets}", line)
-        if (name := written.upper()) in LOOKALIKES:
+        if (name := written.upper()) in ANGLE_NAMES:
+            angles = self._by_stim(f"DETECTOR{chances}", line).gate_args_copy()
+            parsed = self._by_stim(LOOKALIKES[name] + tag + targets, line, name=name)
+            return name, tuple(angles) if chances.strip("() \t") else (), parsed
+        if name in LOOKALIKES:
             parsed = self._by_stim(LOOKALIKES[name] + tag + chances + targets, line, name=name)
             return name, tuple(parsed.gate_args_copy()), parsed
         if chances and name in _LEAKY_GATES:
@@ -238,9 +254,11 @@ class _Parser:
         self, name: str, arguments: tuple[float, ...], parsed: stim.CircuitInstruction, line: int
     ) -> Iterator[Statement | Block]:
         """Yields an instruction as statements that each have one condition or kind of target."""
-        if parsed.tag and (refusal := unsimulated_tag(name, parsed.tag, arguments)):
+        gate, arguments, tag_text = split_tag(name, parsed.tag) or (name, arguments, parsed.tag)
+        if tag_text and (refusal := unsimulated_tag(name, tag_text, parsed.gate_args_copy())):
             self._refuse(line, refusal)
-        ours = self._tag(parsed.tag, line, _FLAGS.get(name, ""), "ask" if name == "TICK" else "if")
+        name = gate
+        ours = self._tag(tag_text, line, _FLAGS.get(name, ""), "ask" if name == "TICK" else "if")
         if ours.has_flag and name != "DETECTOR":
             name = name.replace("S", "T")
         formula = self._formula(ours.condition, line)
@@ -254,7 +272,7 @@ class _Parser:
             self._refuse(line, "rec[-0] is no result; the latest is rec[-1]")
         if name == LEAKAGE_HERALD and any(each.is_inverted for group in qubits for each in group):
             self._refuse(line, "a herald cannot be inverted; drop the !")
-        if name in PRODUCTS and any(map(_is_anti_hermitian, qubits)):
+        if LOOKALIKES.get(name, name) in PRODUCTS and any(map(_is_anti_hermitian, qubits)):
             self._refuse(line, "a Pauli product must be Hermitian; write Y0 in place of X0*Z0")
         if name == "OBSERVABLE_INCLUDE" and arguments[0] >= MAX_OBSERVABLES:
             self._refuse(line, f"a circuit may have {MAX_OBSERVABLES:,} observables; use fewer")
@@ -269,6 +287,9 @@ class _Parser:
             yield Statement(
                 Operation(name, arguments, (), tag, results), line, formula, ours.has_flag
             )
+        elif name in SPELLINGS:
+            for operation in operations_for(name, arguments, qubits):
+                yield Statement(operation, line, formula)
         elif has_bits and name in _CONTROLLED:
             gates = [s for group in groups for s in self._controlled(name, arguments, group, line)]
             # A sequencer branches on one bit at a time, so two conditions need a block.

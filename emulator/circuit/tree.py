@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, NoReturn, TypeAlias
 
-from emulator.circuit.gates import T_GATES, Kind, gives_results, kind_of
+from emulator.circuit.gates import Kind, gives_results, kind_of
 from emulator.circuit.operation import Operation
 from emulator.common.errors import InputError
 from emulator.common.text import printable
@@ -173,7 +173,7 @@ class Circuit:
         self.has_noise = any(
             each.operation.arguments and each.name not in ("I_ERROR", "II_ERROR") for each in acting
         )
-        self.t_gates = [each for each in acting if each.name in T_GATES]
+        self.rotations = [gate for gate in acting if gate.operation.is_non_clifford]  # and T gates
         self.has_decisions = any(each.formula or each.asks for each in self.statements) or any(
             each.formula or each.until or each.retry_word is not None for each in root.blocks()
         )

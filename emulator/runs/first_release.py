@@ -9,7 +9,6 @@ import json
 import tomllib
 from pathlib import Path
 
-from emulator.circuit.gates import T_GATES
 from emulator.common.text import TomlTable
 from emulator.config.faults import RECOVERY_KEYS
 from emulator.config.writing import to_toml
@@ -98,7 +97,7 @@ def gave_other_results(job: Job, counts: Counts) -> bool:
             has_feedback and facts.noise == "circuit",
             device.may_leak,
             device.observable_words,
-            any(action.operation.name in T_GATES for own in waveforms for action in own.actions),
+            any(action.operation.angles for own in waveforms for action in own.actions),
             has_faults and (len(job.circuit.plan.requests) > 1 or device.barriers),
             facts.decoder not in (DEFAULT_DECODER, NO_DECODER),
             facts.window,

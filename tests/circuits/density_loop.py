@@ -1,7 +1,7 @@
-"""Exact chances of a small noisy Clifford+T circuit's records. It shares no code with the package.
+"""Exact chances of a small noisy circuit's records. It shares no code with the package.
 
 A step is (name, qubits, chance, condition). The condition is None, or the place of the result that
-must be 1.
+must be 1. A rotation has its angles in place of the chance, and its name may be a Pauli product.
 """
 
 import itertools
@@ -16,11 +16,23 @@ ONE = {
     "Z": np.diag([1, -1]),
     "H": np.array([[1, 1], [1, -1]]) / np.sqrt(2),
     "S": np.diag([1, 1j]),
+    "S_DAG": np.diag([1, -1j]),
+    "1": np.diag([0, 1]),
     "SQRT_X": np.array([[1 + 1j, 1 - 1j], [1 - 1j, 1 + 1j]]) / 2,
     "T": np.diag([1, np.exp(1j * np.pi / 4)]),
     "T_DAG": np.diag([1, np.exp(-1j * np.pi / 4)]),
 }
 MEASURED = {"M": "Z", "MX": "X", "MY": "Y", "MR": "Z", "MRX": "X", "MZZ": "ZZ", "MYY": "YY"}
+
+
+# The gate on the last qubit, where all others are 1.
+CONTROLLED = {"CCZ": "Z", "CCX": "X", "CH": "H", "CS": "S", "CS_DAG": "S_DAG"}
+
+
+def u3(theta, phi, lam):
+    cos, sin = np.cos(np.pi * theta / 2), np.sin(np.pi * theta / 2)
+    first, last = np.exp(1j * np.pi * lam), np.exp(1j * np.pi * phi)
+    return np.array([[cos, -first * sin], [last * sin, first * last * cos]])
 
 
 def chances(steps, count):
@@ -43,6 +55,17 @@ def chances(steps, count):
             if name.startswith("MR"):
                 one = turned(on("X" if name == "MR" else "Z", qubits), one)
             return [(1 - p) * zero + p * one, p * zero + (1 - p) * one]
+        if name.startswith("R_"):
+            half = np.pi * p[0] / 2
+            return [
+                turned(np.cos(half) * on("", ()) - 1j * np.sin(half) * on(name[2:], qubits), rho)
+            ]
+        if name == "U3":
+            factors = [u3(*p) if q in qubits else ONE["I"] for q in range(count)]
+            return [turned(reduce(np.kron, factors), rho)]
+        if name in CONTROLLED:
+            ones = on("1" * (len(qubits) - 1), qubits[:-1])
+            return [turned(on("", ()) - ones + ones @ on([CONTROLLED[name]], qubits[-1:]), rho)]
         if name == "R":
             zero, one = halves("Z", qubits, rho)
             return [zero + turned(on("X", qubits), one)]

@@ -1,4 +1,4 @@
-"""The part of a reference run that T gates have taken out of the stabilizer states.
+"""The part of a reference run that rotations have taken out of the stabilizer states.
 
 A shot's state is F V v. F is its Pauli frame, v is the state of its *active qubits*, and V is a
 Clifford map from those into the circuit's qubits, which shots share. The tableau holds V by
@@ -44,16 +44,16 @@ class VectorPauli(NamedTuple):
 
 
 class Rotation(NamedTuple):
-    """A rotation of `qubit` about Z, as exp(-i angle/2 pauli). An X in a frame reverses it."""
+    """A rotation about `axis`, as exp(-i angle/2 pauli). A frame that anticommutes reverses it."""
 
     cluster: Cluster
     pauli: VectorPauli
-    qubit: int
-    angle: float
+    axis: Group
+    angle: float  # in radians
     is_new: bool  # the cluster is one new active qubit, which starts in 0
 
     def on(self, qubits: Sequence[int]) -> "Rotation":
-        return self._replace(cluster=self.cluster.on(qubits), qubit=qubits[self.qubit])
+        return self._replace(cluster=self.cluster.on(qubits), axis=_renamed(self.axis, qubits))
 
 
 class Projection(NamedTuple):
@@ -68,8 +68,7 @@ class Projection(NamedTuple):
     flip: Group
 
     def on(self, qubits: Sequence[int]) -> "Projection":
-        flip = tuple(Target(qubits[target.qubit], target.pauli) for target in self.flip)
-        return self._replace(cluster=self.cluster.on(qubits), flip=flip)
+        return self._replace(cluster=self.cluster.on(qubits), flip=_renamed(self.flip, qubits))
 
 
 class Merge(NamedTuple):
@@ -114,21 +113,24 @@ class ActiveQubits:
     def __init__(self, simulator: stim.TableauSimulator, qubits: int, slots: Slots) -> None:
         self.simulator, self.qubits, self.slots = simulator, qubits, dict(slots)
 
-    def rotate(self, qubit: int, angle: float) -> Iterator[VectorStep]:
-        """Rotates a qubit about Z. Yields nothing if that only adds a phase."""
-        if self.simulator.peek_z(qubit):
+    def rotate(self, axis: Group, angle: float) -> Iterator[VectorStep]:
+        """Rotates about a product of Paulis. Yields nothing if that only adds a phase."""
+        product = stim.PauliString("*".join(f"{target.pauli}{target.qubit}" for target in axis))
+        if self.simulator.peek_observable_expectation(product):
             return
-        if on_slots := self._on_slots(stim.PauliString(f"Z{qubit}")):
+        if on_slots := self._on_slots(product):
             cluster, pauli = yield from self._on_one_cluster(on_slots)
-            yield Rotation(cluster, pauli, qubit, angle, is_new=False)
+            yield Rotation(cluster, pauli, axis, angle, is_new=False)
             return
+        qubit = axis[0].qubit
         for older in sorted(cluster for cluster in self.slots if cluster.qubit == qubit):
             yield from self._rename(older)
         slot, cluster = self.simulator.num_qubits, self._new_name(qubit, 1)
         self.simulator.h(slot)
-        self.simulator.cz(slot, qubit)
+        for target in axis:
+            getattr(self.simulator, f"c{target.pauli.lower()}")(slot, target.qubit)
         self.slots[cluster] = (slot,)
-        yield Rotation(cluster, VectorPauli(1, 0, 0), qubit, angle, is_new=True)
+        yield Rotation(cluster, VectorPauli(1, 0, 0), axis, angle, is_new=True)
 
     def project(self, product: stim.PauliString) -> Iterator[VectorStep]:
         """Prepares the measurement of a product whose result the tableau does not fix.
@@ -223,6 +225,10 @@ class ActiveQubits:
         for place in factors:
             wanted *= stabilizers[place]
         return tuple(Target(qubit, "_XYZ"[wanted[qubit]]) for qubit in wanted.pauli_indices())
+
+
+def _renamed(product: Group, qubits: Sequence[int]) -> Group:
+    return tuple(Target(qubits[target.qubit], target.pauli) for target in product)
 
 
 def _x_bits(product: stim.PauliString) -> int:

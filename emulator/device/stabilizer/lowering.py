@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import stim
 
-from emulator.circuit.gates import CORRELATED, T_GATES, Kind, basis_of, kind_of, resets
+from emulator.circuit.gates import CORRELATED, Kind, basis_of, kind_of, resets
 from emulator.circuit.operation import Group, Operation
 from emulator.common.bursts import ErrorBurst
 from emulator.device.stabilizer import kernel
@@ -125,7 +125,11 @@ class RowLayout:
             return
         head = subset, offsets[0], step.cluster.width, *step.pauli
         if isinstance(step, Rotation):
-            row = 2 * self.numbers[step.qubit]
+            row, *others = self.anticommuting(step.axis)
+            if others:
+                row = self._scratch
+                yield from entry(kernel.CLEAR, [row])
+                yield from entry(kernel.XOR, self._sense(row, step.axis, ""))
             yield from entry(kernel.ROTATE, [*head, row, as_integer(step.angle), step.is_new])
             return
         yield from entry(kernel.CLEAR, [self._scratch])
@@ -172,6 +176,10 @@ class RowLayout:
             if (_FLIPS[each.pauli or basis] >> half) & 1
         ]
 
+    def anticommuting(self, product: Group) -> list[int]:
+        """The rows whose sum says whether the frame anticommutes with a product."""
+        return [flipped ^ 1 for flipped in self.flipped(product, "")]
+
     def _sense(self, row: int, group: Group, basis: str) -> list[int]:
         """Additions that tell `row` whether the frame anticommutes with the product."""
         return [n for flipped in self.flipped(group, basis) for n in (row, flipped ^ 1)]
@@ -188,7 +196,7 @@ class RowLayout:
             yield from entry(kernel.XOR, sensed)
 
     def _unitary(self, operation: Operation) -> Code:
-        if operation.name in T_GATES:  # which leave the frame as it is
+        if operation.angles:  # a rotation leaves the frame as it is
             return
         if operation.name.startswith("SPP"):
             for group in operation.groups:

@@ -2,7 +2,7 @@
 
 It leaves Pauli gates to the frames, and takes 0 for every random result. So it depends only on the
 other operations that a shot has played, and shots whose histories lead to one state share it.
-T gates and later measurements leave work for each shot's vectors, which `active.py` describes.
+Rotations and later measurements leave work for each shot's vectors, which `active.py` describes.
 """
 
 import contextlib
@@ -14,7 +14,7 @@ from weakref import WeakValueDictionary
 
 import stim
 
-from emulator.circuit.gates import T_GATES, Kind, basis_of, kind_of, resets
+from emulator.circuit.gates import Kind, basis_of, kind_of, resets
 from emulator.circuit.operation import Group, Operation, Target
 from emulator.device.stabilizer.active import ActiveQubits, VectorStep
 from emulator.device.stabilizer.subsystems import OperationRun, Partitions
@@ -27,7 +27,6 @@ _KEPT_BYTES = 256 << 20  # of states that only remembered transitions lead to
 _LEAST_STATE_BYTES = 20_000
 # With thousands of qubits, to work a short loop out again is cheaper than to see that it repeats.
 _QUBITS_FOR_EACH_LOOKALIKE = 1000
-_ANGLES = {"T": math.pi / 4, "T_DAG": -math.pi / 4}
 
 
 class PlacedStep(NamedTuple):
@@ -112,7 +111,7 @@ class ReferenceRuns:
         active = ActiveQubits(state.simulator.copy(), state.qubits, state.slots)
         operations: Iterable[Operation] = stretch.operations
         # A step on the vectors needs its operation's place, which joining would change.
-        if not state.slots and not any(operation.name in T_GATES for operation in operations):
+        if not state.slots and not any(operation.angles for operation in operations):
             operations = _with_shares_joined(operations)
         results, steps = list[bool](), list[PlacedStep]()
         for place, operation in enumerate(operations):
@@ -142,9 +141,10 @@ class ReferenceRuns:
     ) -> Iterator[tuple[int, VectorStep]]:
         """Adds the operation's results to `results`. Yields each group's steps on the vectors."""
         name, kind, simulator = operation.name, kind_of(operation.name), active.simulator
-        if name in T_GATES:
-            for place, (target,) in enumerate(operation.groups):
-                yield from ((place, step) for step in active.rotate(target.qubit, _ANGLES[name]))
+        if operation.angles:
+            radians = operation.angles[0] * math.pi
+            for place, axis in enumerate(operation.groups):
+                yield from ((place, step) for step in active.rotate(axis, radians))
         elif kind == Kind.UNITARY:
             if operation not in self._gates:
                 self._gates[operation] = stim.Circuit(operation.text())

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import astuple
 from numpy.typing import NDArray
 
 from emulator.circuit.operation import Operation
@@ -36,11 +37,12 @@ class Lowered(NamedTuple):
     @classmethod
     def of(cls, layout: RowLayout, actions: Iterable[Action], ending: Iterable[int]) -> "Lowered":
         code, operations, starts = list[int](), [], []
-        for each in actions:
-            if changes_reference(each.operation):
-                operations.append(each.operation)
-                starts.append(len(code))
-            code += layout.lower(each)
+        for rank, whole, places in map(astuple, actions):
+            for operation in whole.elementary():
+                if changes_reference(operation):
+                    operations.append(operation)
+                    starts.append(len(code))
+                code += layout.lower(Action(rank, operation, places))
         return cls(as_array([*code, *ending]), OperationRun(tuple(operations)), starts)
 
     @classmethod

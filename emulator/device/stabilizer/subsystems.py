@@ -121,7 +121,7 @@ class Partition:
                 tuple([Target(places[qubit][1], pauli, sign) for qubit, pauli, sign in group])
                 for group in map(operation.groups.__getitem__, own)
             )
-            yield number, Operation(operation.name, (), groups), own
+            yield number, operation.bare(groups), own
 
 
 class Partitions:

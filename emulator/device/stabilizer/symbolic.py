@@ -76,16 +76,19 @@ class SymbolicShot:
         """Returns the forms of the operation's results. Raises TooWideError."""
         results, has_result = [], gives_results(operation.name)
         for group in operation.groups:
-            one = Operation(operation.name, (), (group,))
-            lowered = Lowered.of(self._layout, [Action(0, one, (0,) if has_result else ())], ())
-            change = self._reference.follow(_SHOT, lowered.stretch)
-            for placed in change.vector_steps:
-                self._add_step(placed.step)
-            self._run(lowered.code.tolist(), reference=len(change.ones))
+            for part in operation.bare([group]).elementary():
+                self._perform(Action(0, part, (0,) if has_result else ()))
             if has_result:
                 results.append(self._rows[self._layout.first_result])
                 self._rows[self._layout.first_result] = 0
         return results
+
+    def _perform(self, action: Action) -> None:
+        lowered = Lowered.of(self._layout, [action], ())
+        change = self._reference.follow(_SHOT, lowered.stretch)
+        for placed in change.vector_steps:
+            self._add_step(placed.step)
+        self._run(lowered.code.tolist(), reference=len(change.ones))
 
     def values(self, forms: Collection[int]) -> dict[int, int | None]:
         """Returns each form's value in all shots, or None if it has both.
@@ -113,7 +116,8 @@ class SymbolicShot:
             raise TooWideError
         form = 0
         if isinstance(step, Rotation):
-            form = self._rows[2 * self._layout.numbers[step.qubit]]
+            for row in self._layout.anticommuting(step.axis):
+                form ^= self._rows[row]
         elif isinstance(step, Projection):
             form = self.coin()
             for row in self._layout.flipped(step.flip, ""):
@@ -180,8 +184,8 @@ def _cases(steps: list[_Step]) -> Iterator[dict[int, int]]:
 def _after(step: VectorStep, form: int, case: _Case) -> Iterator[_Case]:
     """Yields the cases that a step leads to.
 
-    A T gate that adds an active qubit anticommutes with a stabilizer. A frame with that stabilizer
-    and one without it are the same state, so it is enough to follow one sign.
+    A rotation that adds an active qubit anticommutes with a stabilizer. A frame with that
+    stabilizer and one without it are the same state, so it is enough to follow one sign.
     """
     form = _reduced(form, case.zeros)
     is_one_state = isinstance(step, Rotation) and step.is_new

@@ -4,13 +4,16 @@ The parity splits into cases where a condition changes it, and cases join again 
 So the work goes by the layers that the parity lives through, and not by the count of paths.
 """
 
+import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import cache, partial, reduce
 from itertools import count, groupby
 from operator import xor
 from typing import NamedTuple
 
-from emulator.circuit.gates import T_GATES
+from msgspec.structs import replace
+
+from emulator.circuit.angles import distance_to_clifford, nearest_clifford
 from emulator.circuit.tree import Formula, Statement
 from emulator.common.logic import FALSE, TRUE, Logic
 from emulator.common.loops import Item
@@ -27,6 +30,7 @@ from emulator.programs.circuits.pauli_sums import (
     mapped,
     only,
 )
+from emulator.programs.circuits.rounding import Rounding
 from emulator.programs.circuits.sections import Section
 from emulator.programs.circuits.tracing import Parity, Passage, times_paulis
 from emulator.programs.circuits.unrolling import Sections
@@ -67,11 +71,15 @@ class Tracer:
     TooIntricateError.
     """
 
-    def __init__(self, sections: Sections, fixed: Mapping[int, int] | None = None) -> None:
+    def __init__(
+        self, sections: Sections, rounding: Rounding, fixed: Mapping[int, int] | None = None
+    ) -> None:
         self._sections, self.logic = sections, Logic(sections.logic.decisions)
         self.variables = len(sections.verdicts.observable_of)
         self._node = cache(partial(self.logic.given, values=fixed or {}))
-        self._pieces, self.included = cache(_pieces), cache(_included_observables)
+        self._rounding, self._is_rounded = rounding, cache(_has_rounded_rotations)
+        self._pieces = cache(partial(_pieces, rounding))
+        self.included = cache(_included_observables)
         self._plain_change = cache(self._through_plain_section)
         self._plain_number = cache(self._number_if_plain)
         self._plain_sections: dict[tuple[Item, ...], int] = {}
@@ -121,10 +129,13 @@ class Tracer:
     def through_wait(self, section: Section, cases: Cases) -> Cases:
         """Returns the cases before one or more passes. It follows passes until they repeat."""
         by_length: dict[Hashable, Cases] = {}
+        drift = self._rounding.drift
         while (cases := self._one_pass(section, cases)).key not in by_length:
             by_length[cases.key] = cases
             if len(by_length) > _LONGEST_PERIOD:
                 raise TooManyTermsError
+        if self._rounding.drift > drift:
+            self._rounding.drift = math.inf
         return reduce(self._either_length, by_length.values())
 
     def at_start(self, cases: Cases) -> Cases:
@@ -179,7 +190,9 @@ class Tracer:
         return self.gathered([*first.items(), *second.items()], FALSE).sums
 
     def _one_pass(self, section: Section, cases: Cases) -> Cases:
-        if (number := self._plain_number(section)) is None or self._is_added_to(section, cases):
+        is_rounded = self._rounding.is_on and self._is_rounded(section)
+        number = None if is_rounded else self._plain_number(section)
+        if number is None or self._is_added_to(section, cases):
             cases = self._through_items(section.conditions, section.rolled, cases)
         else:
             change = partial(self._through_plain_term, number)
@@ -224,8 +237,11 @@ class Tracer:
                 cases = self._through_layer(conditions, self._sections.layers[item], cases)
                 continue
             left, seen = item.count, dict[Hashable, int]()
+            drift = self._rounding.drift
             while left:
                 if period := seen.setdefault(cases.key, left) - left:
+                    if self._rounding.drift > drift:  # no period adds more than all passes so far
+                        self._rounding.drift += (self._rounding.drift - drift) * (left // period)
                     left, seen = left % period, {}
                     continue
                 cases, left = self._through_items(conditions, item.body, cases), left - 1
@@ -259,6 +275,11 @@ def _included_observables(section: Section) -> frozenset[int]:
     return frozenset().union(*map(included_observables, section.layers.counts()))
 
 
+def _has_rounded_rotations(section: Section) -> bool:
+    layers = section.layers.counts()
+    return any(statement.operation.is_rounded for layer in layers for statement in layer.statements)
+
+
 def _before_zeros(zeros: int, pauli_sum: PauliSum) -> PauliSum:
     def change(term: Term) -> PauliSum:
         look_backs = frozenset(back - zeros for back in term.parity.look_backs if back > zeros)
@@ -267,15 +288,16 @@ def _before_zeros(zeros: int, pauli_sum: PauliSum) -> PauliSum:
     return mapped(pauli_sum, change)
 
 
-def _pieces(layer: Layer) -> Sequence[_Piece]:
+def _pieces(rounding: Rounding, layer: Layer) -> Sequence[_Piece]:
     def kind(statement: Statement) -> tuple[Formula | None, bool, bool]:
-        return statement.formula, statement.name in T_GATES, statement.has_pauli_targets
+        return statement.formula, statement.operation.is_non_clifford, statement.has_pauli_targets
 
     pieces = []
-    for (formula, is_t_gate, is_target), run in groupby(without_noise(layer.statements), kind):
+    for (formula, is_rotation, is_target), run in groupby(without_noise(layer.statements), kind):
         statements = list(run)
-        if is_t_gate:
-            pieces.append(_Piece(formula, partial(_before_t_gates, statements), lambda same: same))
+        if is_rotation:
+            change = partial(_before_rotations, rounding, statements)
+            pieces.append(_Piece(formula, change, lambda same: same))
         elif is_target:
             change = partial(_with_pauli_targets, statements)
             pieces.append(_Piece(None, change, change))
@@ -305,12 +327,20 @@ def _before(passage: Passage, pauli_sum: PauliSum) -> PauliSum:
     return mapped(pauli_sum, change)
 
 
-def _before_t_gates(gates: list[Statement], pauli_sum: PauliSum) -> PauliSum:
+def _before_rotations(rounding: Rounding, gates: list[Statement], pauli_sum: PauliSum) -> PauliSum:
     touched = {qubit for term, _ in pauli_sum for qubit, _ in term.parity.paulis}
-    for gate in gates:  # they all commute, so their order does not matter
-        for (qubit,) in gate.qubits:
-            if qubit in touched:
-                pauli_sum = pauli_sums.before_t_gate(pauli_sum, qubit, gate.name == "T_DAG")
+    for gate in reversed(gates):
+        for qubits, group in zip(gate.qubits[::-1], gate.operation.groups[::-1], strict=True):
+            if touched.isdisjoint(qubits):
+                continue
+            touched.update(qubits)
+            rotation = gate.operation
+            if rounding.is_on and rotation.is_rounded:
+                if rotation.name == "U3" or not pauli_sums.commutes(pauli_sum, group):
+                    rounding.drift += distance_to_clifford(rotation.angles)
+                rotation = replace(rotation, angles=nearest_clifford(rotation.angles))
+            for axis, angle in reversed(rotation.pauli_rotations(group)):
+                pauli_sum = pauli_sums.before_rotation(pauli_sum, axis, angle)
     return pauli_sum
 
 

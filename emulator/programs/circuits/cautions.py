@@ -72,7 +72,8 @@ def about_the_circuit(
         )
         yield (
             f"has tags that qecloop does not know, so it plays what they mark as if untagged: "
-            f"{tags}; it knows if=, until=, ask=, retry, postselect, and T on S or S_DAG"
+            f"{tags}; it knows if=, until=, ask=, retry, postselect, and "
+            "tsim's T gates and rotations"
         )
     undecoded = [f"L{k}" for k in range(circuit.observables) if k not in decodable]
     if undecoded and plan.decoder not in (NO_DECODER, OUTSIDE_DECODER):
@@ -85,6 +86,16 @@ def about_the_circuit(
             f"has {counted(first.rounds, 'round')}, too few to fill a window, so each shot is "
             "decoded whole; give --window fewer rounds"
         )
+
+
+def about_coherent_errors(circuit: Circuit, noise: str, is_default: bool) -> Iterator[str]:
+    """For a circuit whose rotations may fire its detectors or flip its observables."""
+    line = next(gate.line for gate in circuit.rotations if gate.operation.is_rounded)
+    text = f"has rotations, from line {line} on, that may act as coherent errors"
+    if noise == "none":
+        yield f"{text}; they are gates, so --ideal leaves them in"
+    elif noise == "rack" and is_default:
+        yield f"{text}; the rack's noise is added to them, unless you give --noise circuit"
 
 
 def about_replayed_pauli_targets(observables: list[int]) -> Iterator[str]:

@@ -57,6 +57,7 @@ from emulator.programs.circuits.priors import (
 )
 from emulator.programs.circuits.recorded_events import EventFiles
 from emulator.programs.circuits.replay import WAITS_ONCE, Recorded, RecordedShots, Replay
+from emulator.programs.circuits.rounding import Rounding
 from emulator.programs.circuits.scoring import scoring_of
 from emulator.programs.circuits.shot_layout import ShotLayout
 from emulator.programs.circuits.shot_size import shot_size
@@ -153,9 +154,10 @@ class _Compilation:
         sections = self._sections
         with killable(self._is_large):
             self._width = self._find_width()
-            forward = ForwardProofs(circuit, sections, rack.limits.active_qubits)
-            self._expected = expected_parities(circuit, sections, forward)
-            self._observables = Observables(circuit, sections, forward)
+            rounding = self._rounding = Rounding(circuit)
+            forward = ForwardProofs(circuit, sections, rounding, rack.limits.active_qubits)
+            self._expected = expected_parities(circuit, sections, forward, rounding)
+            self._observables = Observables(circuit, sections, forward, rounding)
             self._scoring = scoring_of(self._played, rack, self._observables, program.is_replayed)
         self._stretches = Stretches(self._played, self._has_gaps)
         # No shot can complete then, so each fails at its first wait, and is not run for hours.
@@ -189,7 +191,7 @@ class _Compilation:
         return self._played, *fitted_model(prior, self._played, most, needs_graph(name))
 
     def _find_width(self) -> int:
-        if not self._circuit.t_gates:
+        if not self._circuit.rotations:
             return 0
         # Imported here, so that the host of any other circuit does not wait for numba.
         from emulator.programs.circuits.dry_run import DryRun
@@ -426,7 +428,10 @@ class _Compilation:
             yield from (RunWarning(component, text) for text in texts)
         if self._events and self._events.waits_once:
             yield RunWarning("replay", WAITS_ONCE)
-        if self._noise == "circuit" and not circuit.has_noise:
+        if self._rounding.has_errors:
+            texts = cautions.about_coherent_errors(circuit, self._noise, program.noise is None)
+            yield from (RunWarning("circuit", text) for text in texts)
+        elif self._noise == "circuit" and not circuit.has_noise:
             yield RunWarning("circuit", "has no noise of its own, so only waiting qubits decay")
         if self._hopeless:
             yield RunWarning(

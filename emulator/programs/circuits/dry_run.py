@@ -1,6 +1,6 @@
 """Asks the device's simulator two things that depend on how it plays a circuit, with no rack.
 
-They are how wide the circuit's T gates make it, and what it reports of an observable's Pauli
+They are how wide the circuit's rotations make it, and what it reports of an observable's Pauli
 targets in a shot with no error. Both follow from the order in which the sequencers play.
 """
 
@@ -74,17 +74,17 @@ class DryRun:
         width, limit = max(memory.width for memory in memories), self._rack.limits.active_qubits
         if width > limit:
             self._circuit.refuse(
-                self._circuit.t_gates[0].line,
-                f"the circuit's T gates need a width of {width}, counted in entangled active "
-                f"qubits, and limits.active_qubits is {limit}; measure each magic state before "
-                "making more, or raise that limit",
+                self._circuit.rotations[0].line,
+                f"the circuit's T gates and rotations need a width of {width}, counted in "
+                f"entangled active qubits, and limits.active_qubits is {limit}; measure each "
+                "magic state before making more, or raise that limit",
             )
         return max(max(memory.amplitudes - 1, 0) for memory in memories).bit_length()
 
     def sums_with_pauli_targets(self) -> list[int]:
         """Returns the sum of each observable's results and the device's report on its targets.
 
-        It plays one noiseless shot of a circuit with no T gates.
+        It plays one noiseless shot of a circuit of Clifford gates.
         """
         holds = self._sections.logic.holds
         states = FramedStates(self._layout, ReferenceRuns(), most_width=0, seed=0, batch=_SHOT)
@@ -149,7 +149,9 @@ class DryRun:
             for placed in run:
                 whole = statements[placed.statement].operation
                 index = whole.arguments if whole.name == "OBSERVABLE_INCLUDE" else ()
-                one = Operation(whole.name, index, (whole.groups[placed.group],))
+                one = Operation(
+                    whole.name, index, (whole.groups[placed.group],), angles=whole.angles
+                )
                 own = () if placed.result is None else (len(places),)
                 actions.append(Action(0, zeros(1) if whole.name in ERASURES else one, own))
                 places += [] if placed.result is None else [placed.result]

@@ -6,7 +6,9 @@ with no condition, Stim first settles the detectors that stay within the run.
 
 from bisect import bisect_right
 from collections import defaultdict
-from functools import cache
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
 from itertools import accumulate
 from typing import NamedTuple, NoReturn
 
@@ -15,8 +17,8 @@ import stim
 from numpy.typing import NDArray
 
 from emulator.circuit.for_stim import StimWriter, join_circuits
-from emulator.circuit.gates import T_GATES
 from emulator.circuit.tree import Circuit
+from emulator.common.errors import InputError
 from emulator.common.logic import FALSE, TRUE, TooIntricateError
 from emulator.common.loops import Item, counts, roll, runs, unroll
 from emulator.decoding.faults import FaultModel
@@ -25,14 +27,15 @@ from emulator.programs.circuits.forward import ForwardProofs
 from emulator.programs.circuits.layers import Annotation, Layer
 from emulator.programs.circuits.noise import without_noise
 from emulator.programs.circuits.pauli_sums import ZERO, Term, TooManyTermsError
+from emulator.programs.circuits.rounding import Rounding
 from emulator.programs.circuits.unrolling import TOO_INTRICATE, Sections
 
 Bits = NDArray[np.bool_]
 _MANY_DETECTORS = 200  # from which a call to Stim pays
 _BY_LENGTH = "this detector's parity depends on the length of a wait; compare two rounds of it"
 UNPROVED = (
-    f"conditions or T gates turn it into more than {MAX_CASES:,} different products of Paulis, so "
-    "qecloop cannot prove what it gives without noise; let fewer of them act on its qubits"
+    f"conditions, T gates or rotations turn it into more than {MAX_CASES:,} different products of "
+    "Paulis, so qecloop cannot prove what it gives without noise; let fewer act on its qubits"
 )
 
 
@@ -44,22 +47,24 @@ class Expected(NamedTuple):
 
 
 def expected_parities(
-    circuit: Circuit, sections: Sections, forward: ForwardProofs
+    circuit: Circuit, sections: Sections, forward: ForwardProofs, rounding: Rounding
 ) -> list[list[Expected]]:
     """Returns them by section, with a wait's first pass and then any later one.
 
     It refuses a detector that the processor could not compare with anything.
     """
-    detectors = _Detectors(circuit, sections, forward)
+    detectors = _Detectors(circuit, sections, forward, rounding)
     return [detectors.of_section(place) for place in range(len(sections.all))]
 
 
 class _Detectors:
     """Works out the expected parities of one section after another."""
 
-    def __init__(self, circuit: Circuit, sections: Sections, forward: ForwardProofs) -> None:
+    def __init__(
+        self, circuit: Circuit, sections: Sections, forward: ForwardProofs, rounding: Rounding
+    ) -> None:
         self._circuit, self._sections, self._forward = circuit, sections, forward
-        self._tracer = Tracer(sections)
+        self._tracer, self._rounding = Tracer(sections, rounding), rounding
         self._logic = self._tracer.logic
         self._by_stim = cache(self._ask_stim)
         self._layers = cache(lambda section: [*section.layers])
@@ -89,16 +94,31 @@ class _Detectors:
             layer = bisect_right(starts, number) - 1
             detector = self._layers(section)[layer].detectors[number - starts[layer]]
             self._line = detector.statement.line
-            node = self._node_of(place, is_later, layer, detector, number)
+            follow = partial(self._node_of, place, is_later, layer, detector, number)
+            node = self._exact_or_rounded(follow)
             always[number] = node == TRUE
             if node > TRUE:
                 others[number] = node
         return always, others
 
+    def _exact_or_rounded(self, follow: Callable[[], int]) -> int:
+        """Returns the exact circuit's parity if it is fixed, and else the rounded circuit's."""
+        rounding, rounded = self._rounding, None
+        if rounding.applies:
+            with rounding.rounded(), suppress(InputError):
+                rounded = follow()
+        if rounded is None:
+            return follow()
+        if not rounding.settles_parity:
+            with suppress(InputError):
+                return follow()
+        rounding.accept()
+        return rounded
+
     def _node_of(
         self, place: int, is_later: bool, layer: int, detector: Annotation, number: int
     ) -> int:
-        """A detector that spreads over too many T gates may still be proved from amplitudes."""
+        """A detector that spreads over too many rotations may still be proved from amplitudes."""
         proofs = self._forward.known(place)
         if proofs is None or number not in proofs.detectors:
             try:
@@ -199,4 +219,6 @@ class _Detectors:
 
 
 def _is_beyond_stim(layer: Layer) -> bool:
-    return bool(layer.conditionals) or any(own.name in T_GATES for own in layer.statements)
+    return bool(layer.conditionals) or any(
+        own.operation.is_non_clifford for own in layer.statements
+    )

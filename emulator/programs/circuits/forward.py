@@ -1,19 +1,21 @@
-"""Proves the parities of one section from its amplitudes, where wide T gates defeat `backward.py`.
+"""Proves the parities of one section from its amplitudes, where rotations defeat `backward.py`.
 
 It plays the section once, with no noise, and with each bit of the Pauli frame as a sum of unknown
 coins. It then goes through every case of the coins that the vector of amplitudes depends on.
 """
 
+import math
 from collections import defaultdict
 from functools import cache, reduce
 from operator import xor
 from typing import NamedTuple
 
-from emulator.circuit.gates import T_GATES, Kind, kind_of
+from emulator.circuit.gates import Kind, kind_of
 from emulator.circuit.operation import Operation
 from emulator.circuit.tree import Circuit
 from emulator.common.loops import Item, unroll
 from emulator.programs.circuits.noise import without_noise
+from emulator.programs.circuits.rounding import Rounding
 from emulator.programs.circuits.unrolling import Sections
 
 
@@ -30,20 +32,25 @@ class Proofs(NamedTuple):
 class ForwardProofs:
     """Works out each distinct section's proofs when they are first asked for."""
 
-    def __init__(self, circuit: Circuit, sections: Sections, most_width: int) -> None:
+    def __init__(
+        self, circuit: Circuit, sections: Sections, rounding: Rounding, most_width: int
+    ) -> None:
+        self._rounding = rounding
         self._circuit, self._sections, self._most_width = circuit, sections, most_width
         self._opening = next(place for place, own in enumerate(sections.all) if own.layers)
-        self._known: dict[tuple[tuple[Item, ...], bool], Proofs] = {}
+        self._known: dict[tuple[tuple[Item, ...], bool, bool], Proofs] = {}
         self._key = cache(self._key_of)
 
     def known(self, place: int) -> Proofs | None:
         """Returns a section's proofs if they have been worked out already."""
-        return self._known.get(self._key(place)) if self._known else None
+        is_known = self._known and (*self._key(place), self._rounding.is_on) in self._known
+        return self.of(place) if is_known else None
 
     def of(self, place: int) -> Proofs:
-        if self._sections.all[place].conditionals or not self._circuit.t_gates:
+        if self._sections.all[place].conditionals or not self._circuit.rotations:
             return Proofs({}, {})
-        if (key := self._key(place)) not in self._known:
+        self._rounding.drift = math.inf  # amplitudes do not say which rotations a parity meets
+        if (key := (*self._key(place), self._rounding.is_on)) not in self._known:
             self._known[key] = self._prove(*key)
         return self._known[key]
 
@@ -51,7 +58,7 @@ class ForwardProofs:
         section = self._sections.all[place]
         return section.rolled, place == self._opening and not section.varies
 
-    def _prove(self, layers: tuple[Item, ...], is_opening: bool) -> Proofs:
+    def _prove(self, layers: tuple[Item, ...], is_opening: bool, is_rounded: bool) -> Proofs:
         # Imported here, so that the host of any other circuit does not wait for numba.
         from emulator.device.stabilizer.states import TooWideError
         from emulator.device.stabilizer.symbolic import SymbolicShot
@@ -66,7 +73,7 @@ class ForwardProofs:
                     shot.flip_if(statement.operation, record[-statement.look_back])
                 elif kind_of(statement.name) != Kind.ANNOTATION:
                     try:
-                        record += shot.perform(_played(statement.operation))
+                        record += shot.perform(_played(statement.operation, is_rounded))
                     except TooWideError:
                         return Proofs({}, {})
             for statement, offsets in layer.detectors + layer.includes:
@@ -84,6 +91,7 @@ class ForwardProofs:
         )
 
 
-def _played(operation: Operation) -> Operation:
+def _played(operation: Operation, is_rounded: bool) -> Operation:
     """Returns an operation as it acts where nothing leaks."""
-    return operation if operation.name in T_GATES else operation.stand_in()
+    is_exact = operation.is_non_clifford and not (is_rounded and operation.is_rounded)
+    return operation if is_exact else operation.stand_in()

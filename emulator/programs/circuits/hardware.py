@@ -29,7 +29,7 @@ def device_settings(
         receivers=[f"X6{letter}" for letter in receivers],
         words_per_receiver=_WORDS_PER_RECEIVER,
         barriers=steps.barriers(),
-        most_width=rack.limits.active_qubits if circuit.t_gates else 0,
+        most_width=rack.limits.active_qubits if circuit.rotations else 0,
         may_leak=steps.may_leak,
         observable_words=words_for(circuit.observables) if scores_pauli_targets else 0,
         bursts=bursts_of(rack, circuit.qubits),

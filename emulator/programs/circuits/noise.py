@@ -98,7 +98,7 @@ class RackNoise:
         if kind == Kind.MEASUREMENT:
             self._measure(statement, groups)
         else:
-            operation = Operation(statement.name, (), tuple(groups))
+            operation = statement.operation.bare(groups)
             self.statements.append(replace(statement, operation=operation))
         if resets(statement.name):
             self._decayed |= ends  # a reset ends with its qubit in a known state

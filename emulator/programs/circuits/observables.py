@@ -7,11 +7,13 @@ of its own results, and that shows whether every noiseless shot gives the observ
 
 from bisect import bisect_right
 from collections import Counter, defaultdict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from contextlib import suppress
 from functools import cache, cached_property, partial
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn, TypeAlias
 
 from emulator.circuit.tree import Circuit
+from emulator.common.errors import InputError
 from emulator.common.logic import FALSE, TRUE, TooIntricateError
 from emulator.programs.circuits import pauli_sums
 from emulator.programs.circuits.backward import Cases, Tracer
@@ -19,6 +21,7 @@ from emulator.programs.circuits.components import Components
 from emulator.programs.circuits.expected import UNPROVED
 from emulator.programs.circuits.forward import ForwardProofs
 from emulator.programs.circuits.pauli_sums import NOTHING, ZERO, PauliSum, Term, TooManyTermsError
+from emulator.programs.circuits.rounding import Rounding
 from emulator.programs.circuits.unrolling import Sections
 
 
@@ -34,6 +37,10 @@ class _Finding(NamedTuple):
         return None if self.random or self.ones > TRUE else int(self.ones == TRUE)
 
 
+_RANDOM = _Finding(TRUE, FALSE)
+_Findings: TypeAlias = tuple[_Finding | None, _Finding]  # as played, and with feedback
+
+
 class Observables:
     """Without noise no attempt of a retry fails, so only first attempts are followed.
 
@@ -47,10 +54,13 @@ class Observables:
             are. Its error model must then have what makes theirs certain.
     """
 
-    def __init__(self, circuit: Circuit, sections: Sections, forward: ForwardProofs) -> None:
+    def __init__(
+        self, circuit: Circuit, sections: Sections, forward: ForwardProofs, rounding: Rounding
+    ) -> None:
         self._circuit, self._sections, self._forward = circuit, sections, forward
         orders = (n for n, k in enumerate(sections.verdicts.observable_of) if k is None)
-        self._tracer = Tracer(sections, dict.fromkeys(orders, 0))
+        self._tracer = Tracer(sections, rounding, dict.fromkeys(orders, 0))
+        self._rounding = rounding
         self._places: dict[int, list[int]] = {k: [] for k in range(circuit.observables)}
         self._first_results: dict[int, int] = {}  # by observable, the first section that adds any
         for place, section in enumerate(sections.all):
@@ -83,8 +93,7 @@ class Observables:
 
     def _add(self, k: int) -> None:
         results = Term(NOTHING, frozenset({k}))
-        played = self._as_played(k, results)
-        noiseless = self._with_feedback(k, results, played)
+        played, noiseless = self._exact_or_rounded(partial(self._both_findings, k, results))
         if noiseless.value is not None:
             self._constants[k] = noiseless.value
         if played and played.random == TRUE:
@@ -93,10 +102,11 @@ class Observables:
         if k in self._with_targets:
             is_random = played is None or played.random != FALSE
             whole = results._replace(pauli_targets_of=frozenset({k}))
-            played = self._as_played(k, whole)
-            if not (is_used and is_random):
+            if is_used and is_random:
+                played, _ = self._exact_or_rounded(lambda: (self._as_played(k, whole), _RANDOM))
+            else:
                 self.with_pauli_targets.append(k)
-                noiseless = self._with_feedback(k, whole, played)
+                played, noiseless = self._exact_or_rounded(partial(self._both_findings, k, whole))
                 if is_scored := noiseless.value is not None:
                     self.fixed_with_targets.append(k)
         if is_scored and k not in self.with_pauli_targets:
@@ -106,12 +116,31 @@ class Observables:
         elif played and played.random != TRUE:
             self.borrowed[k] = []
 
+    def _exact_or_rounded(self, follow: Callable[[], _Findings]) -> _Findings:
+        """Returns the exact circuit's findings, unless the rounded circuit fixes more."""
+        rounding, rounded = self._rounding, None
+        if rounding.applies:
+            with rounding.rounded(), suppress(InputError):
+                rounded = follow()
+        if rounded is None or not _certainty(rounded):
+            return follow()
+        if not rounding.settles_parity or rounded[1].value is None:
+            with suppress(InputError):
+                if _certainty(exact := follow()) >= _certainty(rounded):
+                    return exact
+        rounding.accept()
+        return rounded
+
+    def _both_findings(self, k: int, term: Term) -> _Findings:
+        played = self._as_played(k, term)
+        return played, self._with_feedback(k, term, played)
+
     def _as_played(self, k: int, term: Term) -> _Finding | None:
         """Returns None if there are too many cases to follow."""
         try:
             return self._follow(k, term, has_feedback=False)
         except (TooManyTermsError, TooIntricateError):
-            if self._uses_amplitudes or not self._circuit.t_gates:
+            if self._uses_amplitudes or not self._circuit.rotations:
                 return None
         self._uses_amplitudes = True
         return self._as_played(k, term)
@@ -179,6 +208,8 @@ class Observables:
 
         Returns None unless it is one product there, to which only Pauli targets are yet to come.
         """
+        if self._rounding.is_on:  # a finding does not hold the drift on its course
+            return None
         if [*cases.sums.values()] != [TRUE] or self._tracer.depends_on_lengths(cases.flips):
             return None
         ((pauli_sum, _),) = cases.sums.items()
@@ -272,3 +303,11 @@ class Observables:
         """The circuit's components, and how many observables each has."""
         components = Components(self._sections, {}, is_whole=False)
         return components, Counter(map(components.of_observable, self._places))
+
+
+def _certainty(findings: _Findings) -> int:
+    """Returns 2 for an observable that can be scored, 1 if it can only be decoded, and else 0."""
+    played, noiseless = findings
+    if noiseless.value is not None:
+        return 2
+    return int(played is not None and played.random != TRUE)

@@ -1,16 +1,21 @@
-"""Sums of parities, which is what a parity becomes when it is followed back through a T gate.
+"""Sums of parities, which is what a parity becomes when it is followed back through a rotation.
 
 The mean of a sum over noiseless shots is the mean of +1 for a result of 0 and -1 for a result of 1.
 A parity is fixed exactly if that mean is +1 or -1.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeAlias
 
-from emulator.programs.circuits.tracing import Parity
+from emulator.circuit.angles import is_clifford, is_clifford_and_t
+from emulator.circuit.operation import Group
+from emulator.programs.circuits.tracing import Parity, turned
 
 MAX_TERMS = 4096
+_ROUNDING = 1e-11  # a coefficient so near to 0, 1 or -1 is that number
+_ROOT_TWO = math.sqrt(2)
 
 
 class TooManyTermsError(ValueError):
@@ -25,8 +30,8 @@ class Term(NamedTuple):
     pauli_targets_of: frozenset[int] = frozenset()
 
 
-# Each term with its coefficient. complex(a, b) stands for a + b sqrt(2), where a and b are
-# fractions over a power of two. Floats hold those exactly, so sums can be compared exactly.
+# Each term with its coefficient. complex(a, b) stands for a + b sqrt(2). Behind T gates, a and b
+# are fractions over a power of two. Floats hold those exactly, so such sums are compared exactly.
 PauliSum: TypeAlias = frozenset[tuple[Term, complex]]
 
 NOTHING = Parity(frozenset(), frozenset())
@@ -45,7 +50,8 @@ def summed(terms: Iterable[tuple[Term, complex]]) -> PauliSum:
         total[term] += coefficient
         if len(total) > MAX_TERMS:
             raise TooManyTermsError
-    return frozenset(pair for pair in total.items() if pair[1])
+    snapped = ((term, _snapped(coefficient)) for term, coefficient in total.items())
+    return frozenset(pair for pair in snapped if pair[1])
 
 
 def mapped(pauli_sum: PauliSum, change: Callable[[Term], PauliSum]) -> PauliSum:
@@ -70,19 +76,21 @@ def is_open(pauli_sum: PauliSum) -> bool:
     return any(term != (NOTHING, frozenset(), frozenset()) for term, _ in pauli_sum)
 
 
-def before_t_gate(pauli_sum: PauliSum, qubit: int, is_inverse: bool) -> PauliSum:
-    """Before a T gate, X is (X - Y) / sqrt(2), and Y is (Y + X) / sqrt(2)."""
-    root_half = complex(0, 0.5)
+def commutes(pauli_sum: PauliSum, axis: Group) -> bool:
+    """Returns whether a rotation about `axis` leaves every term as it is."""
+    return not any(turned(term.parity, axis) for term, _ in pauli_sum)
 
-    def change(term: Term) -> PauliSum:
-        paulis = term.parity.paulis
-        if not paulis & (both := {(qubit, "X"), (qubit, "Y")}):
-            return only(term)
-        turned = term._replace(parity=term.parity._replace(paulis=paulis ^ both))
-        is_negative = ((qubit, "X") in paulis) != is_inverse
-        return frozenset({(term, root_half), (turned, -root_half if is_negative else root_half)})
 
-    return mapped(pauli_sum, change)
+def before_rotation(pauli_sum: PauliSum, axis: Group, angle: float) -> PauliSum:
+    """Before a rotation about Z, X is X cos - Y sin, and Y is Y cos + X sin."""
+    cos, sin = (_coefficient(function, angle) for function in (math.cos, math.sin))
+    terms = []
+    for term, coefficient in pauli_sum:
+        if found := turned(term.parity, axis):
+            parity, sign = found
+            terms.append((Term(parity, *term[1:]), _product(coefficient, sign * sin)))
+        terms.append((term, _product(coefficient, cos) if found else coefficient))
+    return summed(term for term in terms if term[1])
 
 
 def chosen_by(observable: int, if_zero: PauliSum, if_one: PauliSum) -> PauliSum:
@@ -102,6 +110,19 @@ def in_ground_state(pauli_sum: PauliSum) -> PauliSum:
         for term, coefficient in pauli_sum
         if all(pauli == "Z" for _, pauli in term.parity.paulis)
     )
+
+
+def _coefficient(function: Callable[[float], float], angle: float) -> complex:
+    """Returns the sine or cosine of so many half turns, exactly for a Clifford or T gate."""
+    value = function(angle * math.pi)
+    if is_clifford((angle,)):
+        return complex(round(value))
+    return complex(0, math.copysign(0.5, value)) if is_clifford_and_t((angle,)) else complex(value)
+
+
+def _snapped(coefficient: complex) -> complex:
+    value = coefficient.real + _ROOT_TWO * coefficient.imag
+    return complex(round(value)) if abs(value - round(value)) < _ROUNDING else coefficient
 
 
 def _product(first: complex, second: complex) -> complex:

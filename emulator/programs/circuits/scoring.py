@@ -49,7 +49,7 @@ def scoring_of(
 def _stims_reference(played: PlayedCircuit) -> list[int]:
     """Returns each observable in Stim's reference sample, or 0 if Stim cannot play the circuit."""
     circuit, sections = played.circuit, played.sections
-    if circuit.has_decisions or circuit.t_gates:
+    if circuit.has_decisions or circuit.rotations:
         return [0] * circuit.observables
     writer = StimWriter(circuit.qubits)
 
@@ -66,13 +66,15 @@ def _stims_reference(played: PlayedCircuit) -> list[int]:
 
 
 def _check_pauli_targets(played: PlayedCircuit, observables: list[int]) -> None:
-    """A Pauli frame does not hold all that a T gate does, and cannot forget a failed attempt."""
+    """A Pauli frame does not hold all that a rotation does, and cannot forget a failed attempt."""
     circuit = played.circuit
     retries = (block for block in circuit.root.blocks() if block.retry_word is not None)
     retried = {statement for block in retries for statement in block.statements()}
     for include in circuit.pauli_targets:
-        if include.observable in observables and (circuit.t_gates or include in retried):
-            place = "in a circuit with T gates" if circuit.t_gates else "within a retry"
+        if include.observable in observables and (circuit.rotations or include in retried):
+            place = (
+                "in a circuit with T gates or rotations" if circuit.rotations else "within a retry"
+            )
             circuit.refuse(
                 include.line,
                 f"flips of Pauli targets cannot be scored {place}; measure the product with MPP, "

@@ -15,7 +15,7 @@ def check_size(circuit: Circuit, limits: CircuitLimits, has_window: bool) -> Non
             f"{limits.qubits:,}; use fewer, or raise that limit"
         )
     keeps_loops = (
-        not (circuit.has_decisions or circuit.t_gates) and root.operations_as_loops <= most
+        not (circuit.has_decisions or circuit.rotations) and root.operations_as_loops <= most
     )
     fits_in_windows = keeps_loops and root.operations <= LONGER_IN_WINDOWS * most
     if root.operations > most and not (fits_in_windows and has_window):

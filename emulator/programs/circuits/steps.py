@@ -10,7 +10,6 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from emulator.circuit.gates import Kind, kind_of, takes_time
-from emulator.circuit.operation import Operation
 from emulator.circuit.tree import Circuit, Statement
 from emulator.common.graphs import components
 from emulator.common.looped import Looped
@@ -228,7 +227,7 @@ def _touched(section: Section) -> set[int]:
 
 def _action(statement: Statement, parts: list[Placed], is_played: bool) -> Action | None:
     whole = statement.operation
-    operation = Operation(whole.name, whole.arguments, tuple(whole.groups[p.group] for p in parts))
+    operation = replace(whole, groups=tuple(whole.groups[p.group] for p in parts), tag="")
     places = tuple(each.result for each in parts if each.result is not None)
     own = operation if is_played or not statement.condition else operation.unplayed()
     return Action(parts[0].statement, own, places) if own else None

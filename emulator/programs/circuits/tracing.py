@@ -97,6 +97,14 @@ def times_paulis(parity: Parity, targets: Iterable[Group]) -> Parity:
     return Parity(frozenset(paulis.items()), parity.look_backs)
 
 
+def turned(parity: Parity, axis: Group) -> tuple[Parity, int] | None:
+    """Returns a parity and its sign before a quarter turn about `axis`, or None if they commute."""
+    if not _anticommutes(paulis := dict(parity.paulis), axis, ""):
+        return None
+    sign = -1 if _multiply(paulis, axis, "") else 1
+    return Parity(frozenset(paulis.items()), parity.look_backs), sign
+
+
 def _anticommutes(paulis: dict[int, str], group: Group, basis: str) -> bool:
     """`basis` is the Pauli of those targets that name none."""
     return (
@@ -105,7 +113,7 @@ def _anticommutes(paulis: dict[int, str], group: Group, basis: str) -> bool:
 
 
 def _multiply(paulis: dict[int, str], group: Group, basis: str) -> bool:
-    """Multiplies `paulis` by a product that commutes with them. Returns whether it gets a minus."""
+    """Multiplies `paulis` by a product. Returns whether they get a factor of -1 or -i."""
     turns = 0  # of the phase, in quarters
     for qubit, named, is_inverted in group:
         old, new = paulis.pop(qubit, ""), named or basis
@@ -115,7 +123,7 @@ def _multiply(paulis: dict[int, str], group: Group, basis: str) -> bool:
         elif old != new:
             paulis[qubit] = "XYZ".replace(old, "").replace(new, "")
             turns += 1 if old + new in _CYCLE else 3
-    return turns % 4 == 2
+    return turns % 4 >= 2
 
 
 def _conjugate(paulis: dict[int, str], name: str, group: Group) -> bool:
