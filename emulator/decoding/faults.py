@@ -172,6 +172,23 @@ class FaultModel:
             found.append(np.stack([firsts[begins_here], lasts[begins_here]]) + shift + start)
         return np.hstack(found)
 
+    def edges(self, start: int, end: int) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+        """Returns the distinct edges that begin among those detectors, with their probabilities.
+
+        The first array has a column for each edge, with its first and its last detector.
+        """
+        ends, probabilities = [np.empty((2, 0), np.int64)], [np.empty(0)]
+        for piece, shift in self.near(start, end):
+            _, lows, highs, own_probabilities, _ = piece.edges
+            begins_here = (lows >= -shift) & (lows < end - start - shift)
+            ends.append(np.array([lows[begins_here], highs[begins_here]]) + shift + start)
+            probabilities.append(own_probabilities[begins_here])
+        lows, highs = np.hstack(ends)
+        keys = (lows - start) << 32 | highs - lows
+        _, firsts, numbers = np.unique(keys, return_index=True, return_inverse=True)
+        summed = np.bincount(numbers, np.hstack(probabilities)).astype(float)
+        return np.array([lows[firsts], highs[firsts]]), summed
+
     @cached_property
     def is_split(self) -> bool:
         """Whether each fault is split into edges, as matching needs."""

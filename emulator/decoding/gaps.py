@@ -7,6 +7,7 @@ verdict, and the cheapest such replacement is the gap. A short history is one sl
 """
 
 import math
+import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import pairwise
@@ -22,6 +23,9 @@ from emulator.decoding.modelled_rounds import ModelledRounds
 from emulator.decoding.plan import Window
 from emulator.decoding.watchdog import unwatched
 from emulator.decoding.windows import WindowJobs
+
+# In place of a gap, where edges flip the observable, but no slab holds a whole string of them.
+NO_SLAB = sys.float_info.max
 
 _FEWEST_ROUNDS = 12  # by which two slabs overlap
 
@@ -85,23 +89,21 @@ class GapFinder:
         slabs = [_joined(*pair) for pair in pairwise(self._runs)]
         if not slabs and rounds.committed is None:
             slabs = self._runs
+        self._ceilings: list[float] = []
         self._slabs = []  # for each observable, those in which a string of faults can flip it
         for observable in range(observables):
             found = [slab for slab in slabs if not self._matcher(slab, observable).is_certain]
-            if (
-                is_whole
-                and not found
-                and len(slabs) > 1
-                and has_flipping_edge(rounds.model, observable)
-            ):
+            may_flip = not found and has_flipping_edge(rounds.model, observable)
+            self._ceilings.append(NO_SLAB if may_flip and not is_whole else math.inf)
+            if may_flip and is_whole and len(slabs) > 1:
                 # In a stability experiment, every such string lasts from the start to the end.
                 whole = _joined(self._runs[0], self._runs[-1])
                 found = [] if self._matcher(whole, observable).is_certain else [whole]
             self._slabs.append(found)
 
     def gaps_db(self, corrections: Corrections, match: MatchSlab) -> NDArray[np.float64]:
-        """Returns each shot's gap for each observable, or infinity if no slab has one."""
-        gaps = np.full((len(corrections.events), self._observables), np.inf)
+        """Returns each shot's gap for each observable."""
+        gaps = np.tile(self._ceilings, (len(corrections.events), 1))
         for observable, slabs in enumerate(self._slabs):
             for slab in slabs:
                 events, flips = self._explained(slab, corrections)

@@ -13,10 +13,10 @@ from emulator.decoding.gap_matcher import GapMatcher, undetected_probability
 from emulator.decoding.gaps import Corrections, GapFinder, gap_window, slab_overlap
 from emulator.decoding.modelled_rounds import ModelledRounds
 from emulator.decoding.models import ErrorModels, PlayedSpan
-from emulator.decoding.progress import Committed, Left, Undecided
+from emulator.decoding.progress import Committed, Remainder, Undecided
 from emulator.decoding.stream import Rows
 from emulator.decoding.watchdog import allow, unwatched
-from emulator.decoding.window_models import ModelSlice
+from emulator.decoding.window_models import ModelSlice, WindowModel
 from emulator.decoding.windows import Windowing, WindowJobs, Windows
 
 _KEPT_JOBS, _KEPT_DECODERS = 2048, 512
@@ -69,12 +69,12 @@ class JobRunner:
 
     def run(
         self, calls: DecoderCalls, windowing: Windowing, undecided: Undecided
-    ) -> tuple[Committed, Left]:
+    ) -> tuple[Committed, Remainder]:
         """Returns what the jobs commit, and what they leave. It changes the events."""
         if self._has_gaps:
             return self._with_gaps(calls, windowing, undecided)
         jobs = self._jobs_of(undecided.rounds, undecided.span, windowing, undecided.is_last)
-        return self._run(calls, jobs, undecided), Left(jobs.left, undecided.earlier_run)
+        return self._run(calls, jobs, undecided), Remainder(jobs.left, undecided.earlier_run)
 
     def _run(
         self,
@@ -84,18 +84,10 @@ class JobRunner:
         predictions: list[Packed] | None = None,
     ) -> Committed:
         """Adds each job's answer to any `predictions`."""
-        rows, events, own = undecided.rows, undecided.events, undecided.observables
-        verdicts = Committed.blank(len(rows), own, self._has_gaps)
+        rows, events, observables = undecided.rows, undecided.events, undecided.observables
+        committed = Committed.blank(len(rows), observables, self._has_gaps)
         for start, end, model, due in jobs:
-            seen = events
-            if model.order is not None:
-                seen = pack_bits(read_bits(events, start, end)[:, model.order])
-            elif model.unread:
-                unpacked = read_bits(events, start, end)
-                unpacked[:, model.unread] = 0
-                seen = pack_bits(unpacked)
-            elif (start, end) != (0, undecided.rounds.detectors) or len(model.effects):
-                seen = pack_bits(read_bits(events, start, end))
+            seen = _events_read(undecided, start, end, model)
             first, *others = model.slices
             decoded = calls.decode(self._compiled_for(first), seen, rows, due)
             bits = read_bits(decoded.flips, 0, first.observables)
@@ -103,44 +95,44 @@ class JobRunner:
             for piece in others:
                 more = self._compiled_for(piece).decode(seen).flips
                 bits = np.hstack([bits, read_bits(more, 0, piece.observables)])
-            flip_bits(events, start + model.effects, bits[:, own:])
-            verdicts.flips[:] ^= bits[:, :own]
-            verdicts.discarded[:] |= decoded.discarded
-            verdicts.unexplained[:] |= decoded.unexplained
+            flip_bits(events, start + model.effects, bits[:, observables:])
+            committed.flips[:] ^= bits[:, :observables]
+            committed.discarded[:] |= decoded.discarded
+            committed.unexplained[:] |= decoded.unexplained
             if predictions is not None:
                 predictions.append(pack_bits(bits))
-        return verdicts
+        return committed
 
     def _with_gaps(
         self, calls: DecoderCalls, windowing: Windowing, undecided: Undecided
-    ) -> tuple[Committed, Left]:
+    ) -> tuple[Committed, Remainder]:
         """With no windowing, a long history is decoded whole, and again in windows for its gaps."""
         rounds, span, is_last = undecided.rounds, undecided.span, undecided.is_last
         jobs = self._jobs_of(rounds, span, windowing or gap_window(rounds), is_last)
         changed = undecided if windowing else undecided._replace(events=undecided.events.copy())
         corrections = Corrections(changed.events, [], undecided.earlier_run)
-        verdicts = windowed = self._run(calls, jobs, changed, corrections.predictions)
+        committed = windowed = self._run(calls, jobs, changed, corrections.predictions)
         if not windowing and len(jobs) > 1:
-            verdicts = self._run(calls, self._jobs_of(rounds, span, None, is_last), undecided)
-        is_whole, own = is_last and rounds.committed is None, undecided.observables
+            committed = self._run(calls, self._jobs_of(rounds, span, None, is_last), undecided)
+        is_whole, observables = is_last and rounds is span.rounds, undecided.observables
         with unwatched():
-            make = partial(GapFinder, rounds, jobs, own, self._matchers, is_whole)
+            make = partial(GapFinder, rounds, jobs, observables, self._matchers, is_whole)
             finder = self._finders.get(jobs, make)
-            verdicts.undetected[:] = [
-                undetected_probability(span.rounds.model, k) for k in range(own)
+            committed.undetected[:] = [
+                undetected_probability(span.rounds.model, k) for k in range(observables)
             ]
         kept = ~windowed.unexplained
-        verdicts.gaps_db[~kept] = 0
+        committed.gaps_db[~kept] = 0
         if kept.any():
-            verdicts.gaps_db[kept] = finder.gaps_db(
+            committed.gaps_db[kept] = finder.gaps_db(
                 corrections.only(kept),
                 lambda matcher, events, flips, due: calls.gaps_db(
                     matcher, events, flips, undecided.rows[kept], due
                 ),
             )
-        verdicts.gaps_db[windowed.flips != verdicts.flips] = 0
+        committed.gaps_db[windowed.flips != committed.flips] = 0
         earlier_run = undecided.earlier_run if is_last else finder.latest_run(corrections)
-        return verdicts, Left(jobs.left, earlier_run)
+        return committed, Remainder(jobs.left, earlier_run)
 
     def _jobs_of(
         self, rounds: ModelledRounds, span: PlayedSpan, windowing: Windowing, is_last: bool
@@ -159,3 +151,14 @@ class JobRunner:
         return self._compiled.get(
             model.key, lambda: CompiledDecoder(self._name, self._decoder, model.dem)
         )
+
+
+def _events_read(undecided: Undecided, start: int, end: int, model: WindowModel) -> Packed:
+    """Returns the events that a job on those detectors gives its decoder."""
+    events = undecided.original_events if model.is_two_sided else undecided.events
+    is_whole = (start, end) == (0, undecided.rounds.detectors) and not len(model.effects)
+    if is_whole and model.order is None and not model.unread:
+        return events
+    bits = read_bits(events, start, end)
+    bits[:, model.unread] = 0
+    return pack_bits(bits if model.order is None else bits[:, model.order])

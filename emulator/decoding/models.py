@@ -231,6 +231,8 @@ class ErrorModels:
                 else:
                     backwards += own.pieces[::-1] * times
                 frontier, left = own.start, left - times
+        if not backwards:  # the model must still declare the observables
+            backwards = [*self._pass((), frontier, look_back, is_first).pieces]
         model = self._splitter.split(FaultModel.joined(backwards[::-1]))
         return ModelledRounds(model, self._widths(played), model.is_split, is_joined=True), frontier
 

@@ -1,6 +1,7 @@
 """Fits the user's own error model to what a decoder reads of it."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
 
 import stim
 from msgspec.structs import replace
@@ -15,12 +16,15 @@ def with_edges_alone(dem: stim.DetectorErrorModel) -> tuple[stim.DetectorErrorMo
     model = FaultModel(dem)
     if model.is_split:
         return dem, 0
-    lines, ignored = [*model.declarations(0, dem.num_detectors, 0)], 0
-    for fault, shift in model.touching(0, dem.num_detectors):
-        edges = tuple(each for each in fault.symptoms if len(each.detectors) <= 2)
-        ignored += edges != fault.symptoms
-        lines += [replace(fault, symptoms=edges).text(shift)] * bool(edges)
-    return _model(lines, dem.num_observables), ignored
+    ignored = sum(
+        count * any(len(symptom.detectors) > 2 for symptom in fault.symptoms)
+        for piece, count in model.pieces
+        for fault in piece.contents.faults
+    )
+    edges = stim.DetectorErrorModel()
+    for piece, count in model.pieces:
+        edges += piece.without_hyperedges.dem * count
+    return edges, ignored
 
 
 def renumbered(
@@ -36,16 +40,19 @@ def renumbered(
         return dem
 
     def kept(fault: Fault, shift: int) -> Iterable[Symptom]:
-        for each in fault.symptoms:
-            own = tuple(places[d + shift] for d in each.detectors if d + shift in places)
-            if own:
-                yield Symptom(
-                    own, tuple(observables[k] for k in each.observables if k in observables)
-                )
+        """A symptom that keeps no detector still bounds the gap of its observables."""
+        for symptom in fault.symptoms:
+            seen = tuple(places[d + shift] for d in symptom.detectors if d + shift in places)
+            flipped = tuple(observables[k] for k in symptom.observables if k in observables)
+            if seen or flipped:
+                yield Symptom(seen, flipped)
 
-    faults = model.touching(0, dem.num_detectors)
+    undetected = (
+        (fault, 0) for piece, count in model.pieces for fault in piece.contents.undetected * count
+    )
+    faults = chain(model.touching(0, dem.num_detectors), undetected)
     moved = (replace(fault, symptoms=(*kept(fault, shift),)) for fault, shift in faults)
-    lines = [each.text() for each in moved if each.symptoms]
+    lines = [fault.text() for fault in moved if fault.symptoms]
     tags = model.detector_tags(0, dem.num_detectors)
     for number, place in dem.get_detector_coordinates(detectors).items():
         head = head_text("detector", tags.get(number, ""), tuple(place))

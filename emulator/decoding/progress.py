@@ -68,13 +68,14 @@ class Undecided(NamedTuple):
     rows: Rows  # in the batch
     rounds: ModelledRounds
     events: Packed
-    earlier_run: Packed  # as in `Corrections`
+    original_events: Packed  # as they came, which only parallel windows read
+    earlier_run: Packed  # what the latest run of jobs has flipped, which only gaps read
     observables: int  # of the part
     span: PlayedSpan  # with which the rounds end
     is_last: bool  # the request follows them
 
 
-class Left(NamedTuple):
+class Remainder(NamedTuple):
     """What is still undecided after the jobs of a span."""
 
     rounds: ModelledRounds
@@ -82,7 +83,15 @@ class Left(NamedTuple):
 
 
 # Decodes what it can of some rounds, and changes their events accordingly.
-DecodeRounds: TypeAlias = Callable[[Undecided], tuple[Committed, Left]]
+DecodeRounds: TypeAlias = Callable[[Undecided], tuple[Committed, Remainder]]
+
+
+class _Bits(NamedTuple):
+    """What `Undecided` has of each shot."""
+
+    events: Packed
+    original_events: Packed
+    earlier_run: Packed
 
 
 class _Pause:
@@ -90,20 +99,17 @@ class _Pause:
 
     def __init__(self, shots: int, observables: int, has_gaps: bool) -> None:
         self.rounds = np.full(shots, -1)  # as numbered by `BatchProgress`, or -1 if it is not known
-        self.events: Packed = np.zeros((shots, 0), np.uint8)
-        self.earlier_run: Packed = np.zeros((shots, 0), np.uint8)
-        self.verdicts = Committed.blank(shots, observables, has_gaps)
+        self.bits = _Bits._make(np.zeros((3, shots, 0), np.uint8))
+        self.committed = Committed.blank(shots, observables, has_gaps)
 
-    def put(
-        self, rows: Rows, rounds: NDArray[np.int64] | int, events: Packed, earlier_run: Packed
-    ) -> None:
+    def put(self, rows: Rows, rounds: NDArray[np.int64] | int, bits: _Bits) -> None:
         self.rounds[rows] = rounds
-        self.events = _with_rows(self.events, rows, events)
-        self.earlier_run = _with_rows(self.earlier_run, rows, earlier_run)
+        tables = zip(self.bits, bits, strict=True)
+        self.bits = _Bits._make(_with_rows(table, rows, new) for table, new in tables)
 
     def copy_rows(self, rows: Rows, other: "_Pause", others: Rows) -> None:
-        self.put(rows, other.rounds[others], other.events[others], other.earlier_run[others])
-        self.verdicts.put(rows, other.verdicts.only(others))
+        self.put(rows, other.rounds[others], _Bits._make(table[others] for table in other.bits))
+        self.committed.put(rows, other.committed.only(others))
 
 
 def _with_rows(table: Packed, rows: Rows, bits: Packed) -> Packed:
@@ -131,6 +137,7 @@ class BatchProgress:
         self._models, self._spans, self._shots = models, spans, shots
         self._pauses = defaultdict[int | None, Cache[_Pause]](lambda: Cache(_KEPT_PAUSES))
         self._has_gaps = models.plan.min_gap_db is not None
+        self._is_parallel = bool(models.plan.window and models.plan.window.parallel)
         self._left: list[ModelledRounds] = []  # the distinct rounds that are undecided at a pause
         self._numbers: dict[ModelledRounds, int] = {}
 
@@ -144,33 +151,36 @@ class BatchProgress:
             is_last = span is spans[-1]
             for step in steps:
                 for rows in equal_rows(step.rows, [now.rounds[step.rows]]):
-                    undecided = Undecided(
-                        histories.rows[rows],
-                        *self._with_span(now, rows, step.played, reader),
-                        now.earlier_run[rows],
-                        len(part.observables),
-                        step.played,
-                        is_last,
+                    rounds, bits = self._with_span(now, rows, step.played, reader)
+                    committed, remainder = decode(
+                        Undecided(
+                            histories.rows[rows],
+                            rounds,
+                            *bits,
+                            len(part.observables),
+                            step.played,
+                            is_last,
+                        )
                     )
-                    verdicts, left = decode(undecided)
                     if len(spans) == 1 and len(rows) == len(histories.rows):
-                        return verdicts
-                    now.verdicts.add(rows, verdicts)
+                        return committed
+                    now.committed.add(rows, committed)
                     if not is_last:
-                        end = undecided.rounds.detectors
-                        events = read_bits(undecided.events, end - left.rounds.detectors, end)
                         now.put(
-                            rows, self._number_of(left.rounds), pack_bits(events), left.earlier_run
+                            rows, self._number_of(remainder.rounds), _left(bits, rounds, remainder)
                         )
                 if not is_last and self._spans.is_asked_again(part):
                     pause = self._pause(part, span.stop, step.end)
                     pause.copy_rows(histories.rows[step.rows], now, step.rows)
-        return now.verdicts
+        return now.committed
 
     def _backwards(
         self, part: PartPlan, spans: list[range], histories: Histories, now: _Pause
     ) -> Iterator[tuple[range, list[_PlayedAlike]]]:
-        """Yields the spans that must be decoded, from the last. It puts earlier ones into `now`."""
+        """Yields the spans that must be decoded, from the last.
+
+        Shots that meet a pause need no earlier span, and it loads their state there into `now`.
+        """
         models = self._models
         ends = {models.end_of(part): np.arange(len(histories.rows))}
         for span in reversed(spans):
@@ -212,14 +222,30 @@ class BatchProgress:
 
     def _with_span(
         self, now: _Pause, rows: Rows, span: PlayedSpan, reader: EventReader
-    ) -> tuple[ModelledRounds, Packed]:
-        """Returns the undecided rounds of some shots, followed by a span's, and their events."""
-        events = reader.read(rows, span.runs)
+    ) -> tuple[ModelledRounds, _Bits]:
+        """Returns the undecided rounds of some shots, followed by a span's, with their bits."""
+        new = reader.read(rows, span.runs)
+        events, original, earlier_run = (table[rows] for table in now.bits)
         if (number := now.rounds[rows[0]]) < 0:
-            return span.rounds, events
-        earlier = self._left[number]
-        bits = (
-            read_bits(now.events[rows], 0, earlier.detectors),
-            read_bits(events, 0, span.rounds.detectors),
+            return span.rounds, _Bits(
+                new, new.copy() if self._is_parallel else original, earlier_run
+            )
+        earlier, later = self._left[number], read_bits(new, 0, span.rounds.detectors)
+
+        def extended(packed: Packed) -> Packed:
+            return pack_bits(np.hstack([read_bits(packed, 0, earlier.detectors), later]))
+
+        bits = _Bits(
+            extended(events), extended(original) if self._is_parallel else original, earlier_run
         )
-        return self._models.joined(earlier, span.rounds), pack_bits(np.hstack(bits))
+        return self._models.joined(earlier, span.rounds), bits
+
+
+def _left(bits: _Bits, rounds: ModelledRounds, remainder: Remainder) -> _Bits:
+    """Returns the bits of the rounds that remain."""
+    start, end = rounds.detectors - remainder.rounds.detectors, rounds.detectors
+    events, original = (
+        pack_bits(read_bits(packed, start, end)) if packed.shape[1] else packed
+        for packed in bits[:2]
+    )
+    return _Bits(events, original, remainder.earlier_run)

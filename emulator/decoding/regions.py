@@ -5,6 +5,7 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
@@ -13,8 +14,10 @@ from emulator.decoding.pieces import Piece
 from emulator.decoding.plan import Window
 
 _USUAL_SPAN = 2  # in rounds, of a misread result where ancillas are not reset
-_SHORTEST_BUFFER = 8  # faults in a chain, where qecloop chooses the windows
-_LONGEST_JOB = 6  # in buffers, likewise
+# These two hold where qecloop chooses the windows.
+_SHORTEST_BUFFER = 8  # in edges
+_LONGEST_JOB = 6  # in lengths of a buffer
+_ROUNDING = 1e-9
 
 _DEPTHS = WeakKeyDictionary[Piece, int]()
 
@@ -38,7 +41,8 @@ def window_regions(
 
     Unless the rounds are the last before a request, it leaves out the regions that later rounds
     could change. Parallel windows follow Skoric et al., arXiv:2209.08552: every other commit region
-    is decoded with a buffer on both sides, and each gap between two of them afterwards, with none.
+    is decoded with a buffer on both sides, and each region between two of them afterwards, with
+    no buffer.
     """
     commit, buffer, is_parallel = window
     done = rounds.committed or 0
@@ -68,14 +72,19 @@ def window_regions(
 def old_round_regions(rounds: ModelledRounds, is_last: bool) -> Iterator[tuple[Region, None]]:
     """Yields regions that commit all rounds which later ones are too far away to bear on.
 
-    A buffer holds any chain of faults that is a little longer than the code's distance.
+    Any chain of edges that crosses a buffer is a little longer than the code's distance, and at
+    least as heavy as a string of that many edges across the code.
     """
-    chain = max(_SHORTEST_BUFFER, 2 * max(map(_depth, _pieces_of(rounds)), default=0) + 3)
+    distance = 2 * max(map(_depth, _pieces_of(rounds)), default=0) + 1
+    chain = max(_SHORTEST_BUFFER, distance + 2)
     done, reach = rounds.committed or 0, _LONGEST_JOB * chain
     while not is_last or done + reach < rounds.count:
         end = min(done + reach, rounds.count)
-        commit_end = _before_chains(rounds, done, end, chain)
-        if commit_end - done >= (chain if end < rounds.count else chain // 2):
+        commit_end = _buffer_start(rounds, done, end, chain, distance)
+        is_long_enough = commit_end - done >= (
+            end - commit_end if end < rounds.count else chain // 2
+        )
+        if is_long_enough:
             yield Region(done, done, commit_end, end), None
             done = commit_end
         else:
@@ -108,17 +117,43 @@ def _depth(piece: Piece) -> int:
     return _DEPTHS[piece]
 
 
-def _before_chains(rounds: ModelledRounds, start: int, end: int, chain: int) -> int:
-    """Returns the last round before which no chain of so many faults begins that reaches `end`."""
-    starts = rounds.starts
-    spans = rounds.model.spans(starts.item(start), starts.item(end))
-    firsts, lasts = starts.searchsorted(spans, "right") - 1
-    earliest = np.arange(end + 1)  # by round, where the faults begin that reach it or a later one
-    np.minimum.at(earliest, lasts.clip(max=end), firsts)
-    earliest = np.minimum.accumulate(earliest[::-1])[::-1]
-    for _ in range(chain):
-        end = max(min(earliest.item(end), end - 1), 0)
-    return end
+def _buffer_start(rounds: ModelledRounds, start: int, end: int, chain: int, distance: int) -> int:
+    """Returns the latest round from which the rounds up to `end` are a buffer, or else `start`.
+
+    To cross a buffer takes `chain` edges, and the weight of `distance` heavy edges within a round.
+    """
+    detectors, probabilities = rounds.model.edges(
+        rounds.starts.item(start), rounds.starts.item(end)
+    )
+    firsts, lasts = (rounds.starts.searchsorted(detectors, "right") - 1).clip(max=end) - start
+    probabilities = probabilities.clip(max=0.5)
+    weights, is_timelike = np.log((1 - probabilities) / probabilities), lasts > firsts
+    spacelike = np.sort(weights[~is_timelike])
+    heavy = spacelike[3 * len(spacelike) // 4] if len(spacelike) else 0
+    firsts, lasts, weights = firsts[is_timelike], lasts[is_timelike], weights[is_timelike]
+    by_count = _rounds_that_cost(chain, np.ones(len(firsts)), firsts, lasts, end - start, 1)
+    by_weight = _rounds_that_cost(distance * heavy, weights, firsts, lasts, end - start, heavy)
+    return end - max(by_count, by_weight)
+
+
+def _rounds_that_cost(
+    wanted: float,
+    costs: NDArray[np.float64],
+    firsts: NDArray[np.int64],
+    lasts: NDArray[np.int64],
+    count: int,
+    uncrossed: float,
+) -> int:
+    """Returns how many of the last of `count` rounds cost so much to cross, along any edges.
+
+    Each edge runs from one of `firsts` to one of `lasts`, and its cost is shared among the rounds
+    that it leaves. A round that no edge leaves costs `uncrossed`.
+    """
+    cheapest, lengths = np.full(count, np.inf), lasts - firsts
+    left = np.repeat(firsts + lengths - lengths.cumsum(), lengths) + np.arange(lengths.sum())
+    np.minimum.at(cheapest, left, np.repeat(costs / lengths, lengths))
+    totals = np.where(np.isinf(cheapest), uncrossed, cheapest)[::-1].cumsum()
+    return min(int(totals.searchsorted(wanted - _ROUNDING)) + 1, count)
 
 
 def _reaches_later_rounds(rounds: ModelledRounds, region: Region) -> bool:

@@ -8,6 +8,7 @@ import sinter
 from emulator.common.errors import RunError
 from emulator.decoding.compiled import is_refusal
 from emulator.decoding.gap_matcher import undetected_gaps_db
+from emulator.decoding.gaps import NO_SLAB
 from emulator.decoding.jobs import DecoderCalls, JobRunner
 from emulator.decoding.layout import ShotPath
 from emulator.decoding.models import ErrorModels
@@ -66,17 +67,17 @@ class SinterStream(Stream):
         gaps = np.full(flips.shape, np.inf) if request.needs_gaps else None
         models, histories = self._adapter.models, histories_of(request)
         for part in models.plan.requests[request.number].parts:
-            verdicts = self._decode(models, part, histories)
-            if len(places := np.flatnonzero(verdicts.unexplained)):
-                self._decode_again(part, histories, places, verdicts)
+            committed = self._decode(models, part, histories)
+            if len(places := np.flatnonzero(committed.unexplained)):
+                self._decode_again(part, histories, places, committed)
             for column, observable in enumerate(part.observables):
-                flips[:, observable] = verdicts.flips[:, column]
+                flips[:, observable] = committed.flips[:, column]
             if gaps is not None:
                 gaps[:, part.observables] = np.minimum(
-                    verdicts.gaps_db, undetected_gaps_db(verdicts.undetected)
+                    committed.gaps_db, undetected_gaps_db(committed.undetected)
                 )
-            discarded |= verdicts.discarded
-            unexplained |= verdicts.unexplained
+            discarded |= committed.discarded
+            unexplained |= committed.unexplained
         return Answer(flips, gaps_db=gaps, discard=discarded, unexplained=unexplained)
 
     def _calls(self, part: PartPlan, histories: Histories) -> DecoderCalls:
@@ -87,23 +88,23 @@ class SinterStream(Stream):
         spans, windowing = self._adapter.cut(part)
         decode = partial(self._adapter.runner.run, self._calls(part, histories), windowing)
         progress = self._progress(models)
-        verdicts = progress.decode(part, spans, histories, decode)
+        committed = progress.decode(part, spans, histories, decode)
         # Where no slab holds a string of faults that flips an observable, the whole part may.
-        if len(spans) > 1 and len(places := np.flatnonzero(np.isinf(verdicts.gaps_db).any(axis=1))):
+        if len(places := np.flatnonzero((committed.gaps_db == NO_SLAB).any(axis=1))):
             whole = [range(part.first_section, part.end_section)]
-            verdicts.put(places, progress.decode(part, whole, histories.only(places), decode))
-        return verdicts
+            committed.put(places, progress.decode(part, whole, histories.only(places), decode))
+        return committed
 
     def _decode_again(
-        self, part: PartPlan, histories: Histories, places: Rows, verdicts: Committed
+        self, part: PartPlan, histories: Histories, places: Rows, committed: Committed
     ) -> None:
         """A shot stays unexplained if the decoder refuses the wider model, or the shot."""
         models = self._adapter.models.with_every_fault
         try:
-            verdicts.put(places, self._decode(models, part, histories.only(places)))
+            committed.put(places, self._decode(models, part, histories.only(places)))
         except BaseException as error:
             if not is_refusal(error) or isinstance(error, RunError):
                 raise
             if len(places) > 1:
                 for place in places:
-                    self._decode_again(part, histories, place[None], verdicts)
+                    self._decode_again(part, histories, place[None], committed)

@@ -1,6 +1,7 @@
 """A sinter decoder as a stream that reports its real time, for `--measured-time`."""
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -9,6 +10,7 @@ from weakref import WeakKeyDictionary, WeakSet
 import numpy as np
 import sinter
 import stim
+from msgspec import structs
 from numpy.typing import NDArray
 
 from emulator.common.bits import Packed, pack_bits
@@ -21,8 +23,8 @@ from emulator.decoding.gap_matcher import GapMatcher
 from emulator.decoding.jobs import DecoderCalls
 from emulator.decoding.layout import ShotPath
 from emulator.decoding.models import ErrorModels
-from emulator.decoding.plan import Histories, PartPlan
-from emulator.decoding.requests import Request
+from emulator.decoding.plan import DecodingPlan, Histories, PartPlan
+from emulator.decoding.requests import Request, histories_of
 from emulator.decoding.sinter_stream import SinterAdapter, SinterStream
 from emulator.decoding.stopwatch import Stopwatch
 from emulator.decoding.stream import Answer, Rows, Stream
@@ -62,12 +64,21 @@ class _TimedStream(SinterStream):
         super().__init__(adapter, shots)
         self._timed = adapter
         self._places = np.zeros(shots, np.intp)  # of each row, within the latest request
+        # By component and row: the detector that is due for the latest window charged for.
+        self._charged = defaultdict[int | None, NDArray[np.int64]](lambda: np.full(shots, -1))
+        self._asked: list[PartPlan] = []
 
     def answer(self, rows: Rows, request: Request) -> Answer:
-        self._places[rows] = np.arange(len(rows))
-        self._first_round = request.rounds[0].number if request.rounds else np.inf
+        models, histories = self._timed.models, histories_of(request)
+        self._places[rows], self._asked = (
+            np.arange(len(rows)),
+            models.plan.requests[request.number].parts,
+        )
+        self._first_round = int(histories.earlier_rounds[0])
         self._seconds = np.zeros((len(rows), len(request.rounds) + 1))
         answer = super().answer(rows, request)
+        for part in _parts_under_way(models.plan, request.number) if models.plan.window else ():
+            self._decode(models, part, histories)
         ns = self._seconds * 1e9 * self._timed.scale
         return replace(answer, spent_ns=ns[:, -1], rounds_ns=ns[:, :-1])
 
@@ -75,15 +86,38 @@ class _TimedStream(SinterStream):
         models = self._timed.models
         played = models.played(part, ShotPath.of(histories, 0))
         first_round = models.plan.rounds_before(part.first_section, histories.passes[0])
+        charged = self._charged[part.component]
+        charged_before = dict(
+            zip(histories.rows.tolist(), charged[histories.rows].tolist(), strict=True)
+        )
 
         def charge(row: int, due: int | None, seconds: float) -> None:
-            """A window that was complete at an earlier request has been charged for."""
+            """Each window is charged for once, and a request's last job each time."""
             if due is None or not models.plan.window:
-                self._seconds[self._places[row], -1] += seconds
-            elif (place := first_round + played.rounds[due] - self._first_round) >= 0:
-                self._seconds[self._places[row], int(place)] += seconds
+                if part in self._asked:
+                    self._seconds[self._places[row], -1] += seconds
+            elif due > charged_before[row]:
+                charged[row] = max(charged[row], due)
+                place = max(int(first_round + played.rounds[due]) - self._first_round, 0)
+                self._seconds[self._places[row], place] += seconds
 
         return _TimedCalls(self._timed, charge)
+
+
+def _parts_under_way(plan: DecodingPlan, request: int) -> Iterator[PartPlan]:
+    """Yields what has been played so far of each part that only a later request asks for.
+
+    A decoder works on its windows as their rounds come, so their time belongs to those rounds.
+    """
+    end, seen = (
+        plan.requests[request].end_section,
+        {part.component for part in plan.requests[request].parts},
+    )
+    for later in plan.requests[request + 1 :]:
+        for part in later.parts:
+            if part.component not in seen and part.first_section < end:
+                seen.add(part.component)
+                yield structs.replace(part, end_section=min(part.end_section, end))
 
 
 class _TimedCalls(DecoderCalls):

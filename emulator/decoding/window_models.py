@@ -47,6 +47,7 @@ class WindowModel:
         committed: The detectors of the commit region.
         effects: The detector that each further observable stands for.
         order: As `DeclaredModel.order`, if the model is one.
+        is_two_sided: Whether it has a buffer on both sides, and so reads the events as they came.
         unread: The detectors that lie among an earlier round's heralds, and are already decoded.
     """
 
@@ -54,6 +55,7 @@ class WindowModel:
     committed: range
     effects: NDArray[np.int64]
     order: NDArray[np.int64] | None = None
+    is_two_sided: bool = False
     unread: tuple[int, ...] = ()
 
 
@@ -87,7 +89,7 @@ def window_model(
         faults = _merged(_with_agreeing_faults(_with_agreeing_edges(view.undecided_faults())))
     if is_parallel and view.cut_off:
         # Two windows that did not see each other's decisions can leave an odd count of events in
-        # the gap between them. In a code with no boundary, one must then leave by the seam.
+        # the region between them. In a code with no boundary, one must then leave by the seam.
         edges = (symptom.detectors for fault in faults for symptom in fault.symptoms)
         sets = closed_sets(edges, region.end)
         stuck = (symptom for symptom in view.cut_off.values() if sets[symptom.detectors[0]] >= 0)
@@ -105,7 +107,8 @@ def window_model(
     )
     committed = range(region.commit_start, region.commit_end)
     unread = tuple(detector for detector in range(region.start) if detector not in view.heralds)
-    return WindowModel(slices, committed, np.array([*view.effects], np.int64), unread=unread)
+    effects = np.array([*view.effects], np.int64)
+    return WindowModel(slices, committed, effects, is_two_sided=region.open_start, unread=unread)
 
 
 class _WindowView:

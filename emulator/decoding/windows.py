@@ -25,12 +25,16 @@ Windowing: TypeAlias = Window | Literal["old rounds"] | None
 
 _DueRegion: TypeAlias = tuple[Region, int | None]  # with any round that starts its job
 
+_TOO_LONG = (
+    "one of its faults spans more rounds than parallel windows commit; raise the first number of "
+    "--window"
+)
 _KEPT_WINDOWS = 1024  # uneven waits put windows over the same pieces in many ways
 
 
 @dataclass(frozen=True)
 class _WholeKey:
-    """Parts that differ only in the gates of other patches have equal models."""
+    """Makes a detector error model hashable, so that equal models share a compiled decoder."""
 
     dem: stim.DetectorErrorModel
 
@@ -152,6 +156,8 @@ class Windows:
         starts = rounds.starts
         start = starts.item(max(region.start - self._earlier_rounds, 0))
         first, commit_start, commit_end, end = (starts.item(n) - start for n in region[:4])
+        if parallel and region.open_start:
+            _check_no_edge_jumps(rounds.model, start + commit_start, start + commit_end)
         if commit_start == commit_end:
             return None
         in_detectors = Region(first, commit_start, commit_end, end, *region[4:])
@@ -176,7 +182,9 @@ class Windows:
         """Windows over different pieces often come out equal, and are then kept once."""
         made = window_model(model, start, region, is_parallel, self._decoder)
         keys = tuple(piece.key for piece in made.slices)
-        return self._distinct.setdefault((keys, made.committed, made.effects.tobytes()), made)
+        return self._distinct.setdefault(
+            (keys, made.committed, made.effects.tobytes(), made.is_two_sided), made
+        )
 
 
 def _regions(rounds: ModelledRounds, windowing: Windowing, is_last: bool) -> Iterator[_DueRegion]:
@@ -209,10 +217,15 @@ def _runs(
 
 
 def _check_reach(window: Window, region: Region, affected: NDArray[np.int64]) -> None:
-    """A committed fault may spill into the gaps on either side, and no further."""
+    """A committed fault may spill into the regions on either side, and no further."""
     lowest, end = region.commit_start - window.commit, region.commit_end + window.commit
     if ((affected < lowest) | (affected >= end)).any():
-        raise NoModelError(
-            "one of its faults spans more rounds than parallel windows commit; raise the first "
-            "number of --window"
-        )
+        raise NoModelError(_TOO_LONG)
+
+
+def _check_no_edge_jumps(model: FaultModel, start: int, end: int) -> None:
+    """No job would commit an edge from before a two-sided window's detectors to after them."""
+    if model.longest_span > end - start:
+        (_, lasts), _ = model.edges(end - model.longest_span, start)
+        if (lasts >= end).any():
+            raise NoModelError(_TOO_LONG)

@@ -6,6 +6,7 @@ The decoders here spend time by moving a clock of the test's own, so each charge
 import time
 
 import numpy as np
+import pymatching
 import pytest
 import sinter
 
@@ -178,3 +179,16 @@ class PreemptedSinter(sinter.Decoder):
 def test_the_time_without_a_core_is_not_charged(noisy, decoder):
     result = run(noisy, MEMORY, 3, decoder=decoder, measured_time=1e-6)
     assert result.reaction_ns["max"] == pytest.approx(LINKS_NS + 1000, abs=1)
+
+
+def test_a_request_on_another_patch_takes_none_of_a_patchs_windows_away(noisy, monkeypatch):
+    costing(monkeypatch, pymatching.Matching, "decode_batch", 10_000)
+    memory = str(generated("memory", code="repetition", rounds=20, error=0.02).flattened())
+    middle = memory.index("TICK", len(memory) * 3 // 4)
+    loads = []
+    for tick in ("TICK", "TICK[ask=L1]"):
+        asking = f"OBSERVABLE_INCLUDE(1) Z9\n{tick}"
+        text = memory[:middle] + asking + memory[middle + len("TICK") :]
+        loads.append(run(noisy, text, 3, measured_time=1, window=(2, 2)).decoder_load)
+    assert loads[0] > 3
+    assert loads[1] == pytest.approx(loads[0], rel=0.2)

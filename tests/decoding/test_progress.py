@@ -5,10 +5,15 @@ from collections import defaultdict
 import numpy as np
 import pymatching
 import pytest
+import stim
 
 import qecloop
 from emulator.common.caches import Cache
 from emulator.decoding.compiled import CompiledDecoder
+from emulator.decoding.faults import FaultModel, NoModelError
+from emulator.decoding.modelled_rounds import ModelledRounds
+from emulator.decoding.plan import Window
+from emulator.decoding.windows import Windows
 from tests.circuits.support import generated, run, side_by_side
 
 UNEVEN_WAITS = {"decoder.job_ns": 1000, "decoder.event_ns": 300}
@@ -54,6 +59,70 @@ def test_committing_old_rounds_changes_hardly_any_verdict(noisy):
     differing = (ours.records["observables"] != whole.records["observables"]).any(axis=1)
     assert whole.logical_errors > 200
     assert differing.sum() <= 0.02 * whole.logical_errors
+
+
+def repetition_code(distance, data_error, readout_error, blocks, rounds):
+    """Each block of rounds ends with a request for one of its results."""
+    data, checks = range(distance), range(distance, 2 * distance - 1)
+    count = distance - 1
+
+    def listed(qubits):
+        return " ".join(map(str, qubits))
+
+    one = f"X_ERROR({data_error}) {listed(data)}\n"
+    for side in (0, 1):
+        one += (
+            f"CX {listed(q for n, check in enumerate(checks) for q in (n + side, check))}\nTICK\n"
+        )
+    one += f"MR({readout_error}) {listed(checks)}\n"
+    one += "".join(f"DETECTOR rec[-{n}] rec[-{n + count}]\n" for n in range(1, distance))
+    text = f"MR {listed(checks)}\nTICK\n"
+    for k in range(1, blocks + 1):
+        text += (
+            f"REPEAT {rounds} {{\n{one}TICK\n}}\nOBSERVABLE_INCLUDE({k}) rec[-1]\nTICK[ask=L{k}]\n"
+        )
+    text += f"M {listed(data)}\nOBSERVABLE_INCLUDE(0) rec[-1]\n"
+    last = (f"DETECTOR rec[-{n}] rec[-{n + 1}] rec[-{n + distance}]\n" for n in range(1, distance))
+    return text + "".join(last)
+
+
+def wrong_shots(rack, text, shots, **options):
+    return run(rack, text, shots, records=True, **options).records["observables"][:, 0] == 1
+
+
+def test_old_rounds_wait_longer_where_readout_is_far_noisier_than_the_data(noisy):
+    text = repetition_code(5, 0.004, 0.25, blocks=6, rounds=10)
+    ours, whole = (
+        wrong_shots(noisy, text, 6000, decoder=d) for d in ("pymatching", WholeHistories())
+    )
+    assert whole.sum() > 50
+    assert ours.sum() <= 1.05 * whole.sum()
+
+
+def test_parallel_windows_with_a_long_buffer_read_the_events_as_they_came(noisy):
+    text = repetition_code(7, 0.05, 0.05, blocks=3, rounds=8)
+    whole = wrong_shots(noisy, text, 4000, decoder=WholeHistories())
+    parallel = wrong_shots(noisy, text, 4000, window=(1, 7), settings={"decoder.workers": 2})
+    assert whole.sum() > 100
+    assert parallel.sum() <= 1.1 * whole.sum()
+
+
+def test_parallel_windows_refuse_an_edge_that_jumps_over_a_commit_region():
+    dem = stim.DetectorErrorModel("error(0.01) D0 L0\nerror(0.2) D0 D1\nerror(0.01) D1")
+    rounds = ModelledRounds(FaultModel(dem), (0, 1, 0, 1, 0, 0), is_split=True)
+    with pytest.raises(NoModelError, match="spans more rounds"):
+        Windows("pymatching").jobs(rounds, Window(1, 1, parallel=True))
+
+
+def test_a_prior_keeps_the_faults_that_no_detector_shows(noisy):
+    circuit = stim.Circuit("""
+        X_ERROR(0.01) 0 1\nX_ERROR(0.2) 2\nM 0 1 2\nDETECTOR rec[-2] rec[-3]
+        OBSERVABLE_INCLUDE(0) rec[-1] rec[-2]\nTICK[ask=L0]
+        R 0\nX_ERROR(0.01) 0\nM 0\nDETECTOR rec[-1]
+    """)
+    options = {"prior": circuit.detector_error_model(), "settings": {"decoder.min_gap_db": 0}}
+    gaps = run(noisy, circuit, 50, records=True, **options).records["gaps_db"]
+    assert gaps.max() == pytest.approx(10 * np.log10(0.8 / 0.2))
 
 
 def whole_gap_db(dem, events):
