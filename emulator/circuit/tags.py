@@ -1,22 +1,34 @@
-"""The tags that make a circuit a program: conditions, waits, retries and post-selection."""
+"""The tags that make a circuit a program: named bits, conditions, loops and post-selection."""
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NoReturn
+from typing import NoReturn, TypeAlias
 
 from emulator.common.text import printable
 from protocol.wire.message import DECODED_WORDS
 
-# In a condition's terms. Any other term is the number of an observable.
+# A condition, with each operator after its operands. A term is one of the four operators below,
+# the number of an observable, or the name of a bit.
+Terms: TypeAlias = tuple[int | str, ...]
 NOT, AND, XOR, OR = -1, -2, -3, -4
 MAX_CONDITION_TOKENS, MAX_PARENTHESES = 2000, 64
+MAX_NAME = 100  # characters
 
 _OPERATORS = (("|", OR), ("^", XOR), ("&", AND))  # from the loosest, as in C
-_KEYED = re.compile(r"\s*(if|until|ask)\s*([=:])(.*)", re.I | re.S)
+_KEYED = re.compile(r"\s*(if|into|until|ask|retry|while|discard)\s*([=:])(.*)", re.I | re.S)
 _VERDICT = re.compile(r"\s*L(\d{1,9})\s*", re.ASCII)
-_TOKEN = re.compile(r"L\d+|\S", re.ASCII)
-_FORMS = "X[if=L0^L1] or REPEAT[if=!L0], REPEAT[until=L0,L1], or TICK[ask=L0]"
+_NAME = re.compile(rf"[a-z_][a-z0-9_]{{0,{MAX_NAME - 1}}}")
+_TOKEN = re.compile(r"\w+|\S", re.ASCII)
+_FORMS = {
+    "if": "X[if=L0^a] or REPEAT[if=!L0]",
+    "into": "M[into=a], on an instruction that gives results",
+    "until": "REPEAT[until=L0,L1]",
+    "ask": "TICK[ask=L0]",
+    "retry": "REPEAT[retry=a]",
+    "while": "REPEAT[while=a]",
+    "discard": "TICK[discard=a^b]",
+}
 
 
 class TagError(ValueError):
@@ -27,7 +39,11 @@ class TagError(ValueError):
 class Tag:
     """What a tag says. Its items stand between commas, and `others` are those that are not ours."""
 
-    condition: tuple[int, ...] = ()  # its terms, with each operator after its operands
+    condition: Terms = ()
+    retries_if: Terms = ()
+    goes_on: Terms = ()  # the condition of a while loop
+    discards: Terms = ()
+    into: tuple[str, ...] = ()
     until: tuple[int, ...] = ()
     ask: tuple[int, ...] = ()
     has_flag: bool = False
@@ -43,27 +59,45 @@ def read_tag(text: str, flag: str, keys: tuple[str, ...]) -> Tag:
         if keyed := _KEYED.fullmatch(item):
             last = keyed[1]
             if last not in keys or keyed[2] != "=":
-                raise TagError(f"the tag must be as in {_FORMS}")
+                raise TagError(f"the tag must be as in {_FORMS[last.lower()]}")
             if last in values:
                 raise TagError(f"the tag has {last}= twice; give it once")
             values[last] = [keyed[3]]
         elif flag and item.strip() == flag:
             tag.has_flag, last = True, ""
-        elif last in ("until", "ask") or (last and _VERDICT.fullmatch(item)):
+        elif last in ("until", "ask", "into") or (last and _VERDICT.fullmatch(item)):
             values[last].append(item)
         else:
             tag.others.append(item)
-    if "if" in values:
-        tag.condition = _Expression(",".join(values["if"])).terms
+    tag.condition, tag.retries_if, tag.goes_on, tag.discards = (
+        _Expression(",".join(values[key])).terms if key in values else ()
+        for key in ("if", "retry", "while", "discard")
+    )
+    tag.into = tuple(map(_name, values.get("into", ())))
     tag.until, tag.ask = (
         tuple(dict.fromkeys(map(_verdict, values.get(key, ())))) for key in ("until", "ask")
     )
     return tag
 
 
+def verdicts_in(terms: Terms) -> tuple[int, ...]:
+    """Returns the observables whose verdicts a condition reads."""
+    return tuple(dict.fromkeys(term for term in terms if isinstance(term, int) and term >= 0))
+
+
+def _name(text: str) -> str:
+    if not _NAME.fullmatch(name := text.strip()):
+        raise TagError(
+            f"{printable(name, 30)!r} cannot name a bit; use up to {MAX_NAME} lower-case letters, "
+            "digits and _, with no digit first"
+        )
+    return name
+
+
 def _verdict(text: str) -> int:
     if not (match := _VERDICT.fullmatch(text)):
-        raise TagError(f"{printable(text.strip(), 30)!r} is no verdict; write it as in {_FORMS}")
+        shown = printable(text.strip(), 30)
+        raise TagError(f"{shown!r} is no verdict; write it as in REPEAT[until=L0] or TICK[ask=L0]")
     if int(match[1]) >= DECODED_WORDS:
         raise TagError(f"a tag may name the observables below L{DECODED_WORDS}; use fewer")
     return int(match[1])
@@ -76,7 +110,7 @@ class _Expression:
         self._left: list[str] = ["", *reversed(_TOKEN.findall(text))]
         if len(self._left) - 1 > MAX_CONDITION_TOKENS:
             raise TagError(
-                f"a condition may have {MAX_CONDITION_TOKENS:,} verdicts and signs; shorten it"
+                f"a condition may have {MAX_CONDITION_TOKENS:,} names and signs; shorten it"
             )
         self.terms = tuple(self._operation(0, 0))
         if self._left[-1]:
@@ -85,13 +119,13 @@ class _Expression:
     def _refuse(self, wanted: str) -> NoReturn:
         got = repr(printable(self._left[-1], 30)) if self._left[-1] else "its end"
         raise TagError(
-            f"the condition has {got} where it needs {wanted}; write it as in X[if=L0&!(L1^L2)]"
+            f"the condition has {got} where it needs {wanted}; write it as in X[if=L0&!(a^b)]"
         )
 
     def _takes(self, token: str) -> bool:
         return self._left[-1] == token and bool(self._left.pop())
 
-    def _operation(self, level: int, depth: int) -> Iterator[int]:
+    def _operation(self, level: int, depth: int) -> Iterator[int | str]:
         if level == len(_OPERATORS):
             yield from self._operand(depth)
             return
@@ -100,7 +134,7 @@ class _Expression:
         while self._takes(sign):
             yield from (*self._operation(level + 1, depth), term)
 
-    def _operand(self, depth: int) -> Iterator[int]:
+    def _operand(self, depth: int) -> Iterator[int | str]:
         is_negated = False
         while self._takes("!"):
             is_negated = not is_negated
@@ -110,8 +144,10 @@ class _Expression:
             yield from self._operation(0, depth + 1)
             if not self._takes(")"):
                 self._refuse("a )")
-        elif len(self._left[-1]) > 1:
+        elif re.fullmatch(r"L\d+", self._left[-1], re.ASCII):
             yield _verdict(self._left.pop())
+        elif _NAME.fullmatch(self._left[-1]):
+            yield self._left.pop()
         else:
-            self._refuse("a verdict such as L0")
+            self._refuse("a verdict such as L0, or a bit's lower-case name")
         yield from [NOT] * is_negated

@@ -95,6 +95,15 @@ class Logic:
             nodes[rows] = self._table[own, 1 + table[rows, self._table[own, 0]]]
         return nodes
 
+    def is_larger(self, node: int, most: int) -> bool:
+        """Returns whether a function takes more than so many nodes."""
+        found, left = set[int](), [node]
+        while left and len(found) <= most:
+            if (reached := left.pop()) > TRUE and reached not in found:
+                found.add(reached)
+                left += self._nodes[reached][1:]
+        return len(found) > most
+
     def example(self, node: int) -> Iterator[int]:
         """Yields the variables of 1 in some case in which it is 1."""
         while node > TRUE:

@@ -54,6 +54,12 @@ def check_tables(tables: CircuitTables) -> None:
         nodes.append(request.guard)
     for table in tables.rounds:
         nodes += [node for node, _ in (*table.by_condition, *table.only_where)]
+    nodes += [condition.node for condition in tables.bit_conditions]
+    nodes += [node for _, node in tables.definitions] + [node for node, _ in tables.checks]
+    set_variables = [store[1] for store in tables.stores] + [own[0] for own in tables.definitions]
+    require("a variable", [*tables.bits, *set_variables], INDEX + 1)
+    read_bits = (bit for condition in tables.bit_conditions for bit in condition.bits)
+    require("a named bit", [*read_bits, *(bit for _, _, bit in tables.stores)], len(tables.bits))
     require("a node", nodes, len(tables.logic) + 2)
     require("a variable", (variable or 0 for _, variable in tables.attempts), INDEX + 1)
     require("a RAM word", (word for word, _ in (*tables.conditions, *tables.attempts)), RAM_WORDS)
@@ -186,6 +192,10 @@ def _wide_problem(instruction: Instruction, tables: CircuitTables | None) -> str
         Function.ENTER_SECTION: (instruction.operand, INDEX),
         Function.SKIP_RESULTS: (instruction.operand, tables.look_back + 1),
         Function.ORDER_ATTEMPT: (instruction.operand, len(tables.attempts)),
+        Function.STORE_BIT: (instruction.operand, len(tables.stores)),
+        Function.SEND_BITS: (instruction.operand, len(tables.bit_conditions)),
+        Function.DEFINE: (instruction.operand, len(tables.definitions)),
+        Function.CHECK: (instruction.operand, len(tables.checks)),
     }
     if function == Function.ASK_LAST and instruction.value != ALL_VERDICTS:
         return (

@@ -74,7 +74,11 @@ class Decisions:
         wide = group.unit.wide
         if wide.attempts:
             wide.fired = self._batch.where(shots, 1, wide.fired)
-        elif shots:
+            return bool(group.shots)
+        return self.discard(group, shots)
+
+    def discard(self, group: Group, shots: Shots) -> bool:
+        if shots:
             self.discarded |= shots
             self._processor.fail(group.fork(shots), "post-selection has discarded the shot")
         return bool(group.shots)
@@ -178,7 +182,7 @@ class Decisions:
                 own.out & before.out,
             )
             own.verdict_time = again.now  # so that no condition is sent before its word is cleared
-            self._set_variable(again, variable, 1)
+            self.set_variable(again, variable, 1)
             self._send_order(again, word, 1)
             self._go_on(again)
         if group.shots:
@@ -193,7 +197,7 @@ class Decisions:
         group.register = order
         self._outbox.send_on(group.shots, later(group.now, 0), order, group.unit.origin, word)
 
-    def _set_variable(self, group: Group, variable: int, value: Column) -> None:
+    def set_variable(self, group: Group, variable: int, value: Column) -> None:
         self._ones[variable] = self._ones[variable] & ~group.shots | select(value, group.shots)
         self.tell_decoder(group, VERDICT + variable, value)
 
@@ -247,7 +251,7 @@ class Decisions:
                 verdict = bit_of(values, observable)
                 wide.decoded = with_bit(wide.decoded, observable, verdict)
                 self._outbox.send_on(group.shots, time, verdict, origin, observable)
-                self._set_variable(group, variable, verdict)
+                self.set_variable(group, variable, verdict)
         self._forget_answers(group)
         return True
 

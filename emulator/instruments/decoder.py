@@ -146,7 +146,8 @@ class Decoder:
         elif kind == SECTION and index < len(self._plan.sections):
             self._enter(burst, index)
         elif kind == VERDICT and index < self._plan.variables:
-            self._variables[self._batch.members(select(burst.data & 1, burst.shots)), index] = 1
+            value = self._batch.compress(burst.shots, burst.data & 1)
+            self._variables[self._batch.members(burst.shots), index] = value
 
     def _enter(self, message: Burst, section: int) -> None:
         entered = message.data << 24 | section

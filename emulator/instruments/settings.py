@@ -1,5 +1,6 @@
 """What each instrument and link is loaded with. Times are in ticks."""
 
+from enum import IntEnum
 from typing import TYPE_CHECKING, Annotated, TypeAlias
 
 from msgspec import Meta, Struct
@@ -89,6 +90,22 @@ class RequestTable(Struct, frozen=True, array_like=True):
     guard: int
 
 
+class BitCondition(Struct, frozen=True, array_like=True):
+    """A condition that reads named bits, which are given by their numbers."""
+
+    node: int
+    bits: tuple[int, ...]
+    has_verdicts: bool
+
+
+class Outcome(IntEnum):
+    """What befalls a shot in which a check's node is 1."""
+
+    REJECT = 0  # as if a postselected detector had fired
+    DISCARD = 1  # even within an attempt
+    FAIL = 2  # a while loop has passed its limit
+
+
 class CircuitTables(Struct, kw_only=True, omit_defaults=True):
     """What the processor's wide functions need to know of a circuit."""
 
@@ -102,12 +119,23 @@ class CircuitTables(Struct, kw_only=True, omit_defaults=True):
     conditions: list[tuple[int, int]] = []  # each one's word of RAM and its node
     attempts: list[tuple[int, int | None]] = []  # each order's word, and its variable unless last
     has_gaps: bool = False  # each answer has a DOUBT_WORD
+    # The rest is only for a processor that declares `bits`.
+    bits: list[int] = []  # for each named bit, the variable that has its value at a shot's end
+    stores: list[tuple[Offset, int, int]] = []  # each one's result, its variable, and its bit
+    bit_conditions: list[BitCondition] = []
+    definitions: list[tuple[int, int]] = []  # each one's variable and its node
+    checks: list[tuple[int, Outcome]] = []  # each one's node first
+
+    @property
+    def has_bits(self) -> bool:
+        """Whether a processor needs rules W16 to W19 to run the circuit."""
+        return bool(self.bits or self.bit_conditions or self.definitions or self.checks)
 
     @property
     def has_decisions(self) -> bool:
         """Whether a processor needs rules W8 to W15 to run the circuit."""
         rounds = (each.by_condition or each.only_where or each.postselected for each in self.rounds)
-        return bool(
+        return self.has_bits or bool(
             self.requests or self.conditions or self.attempts or self.has_gaps or any(rounds)
         )
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable
 
 from emulator.instruments.decisions import Decisions, Group
 from emulator.instruments.interpreter import Interpreter
+from emulator.instruments.named_bits import BitFunctions
 from emulator.instruments.outbox import Outbox
 from emulator.instruments.parities import Parities, xor_words
 from emulator.instruments.processor_registers import Registers, WideRegisters, Words
@@ -33,6 +34,7 @@ class WideFunctions:
         self._processor, self._batch, self._tables = processor, processor.batch, tables
         self._outbox, self._store = outbox, store
         self.decisions = decisions = Decisions(processor, outbox, tables, store)
+        self._bits = bits = BitFunctions(processor, outbox, decisions, tables, store)
         self._functions: dict[int, Callable[[Group, int], bool]] = {
             Function.TAKE_RESULTS: self._take_results,
             Function.SEND_RESULT: self._send_result,
@@ -48,6 +50,10 @@ class WideFunctions:
             Function.SKIP_RESULTS: self._skip_results,
             Function.BEGIN_ATTEMPT: decisions.begin_attempt,
             Function.ORDER_ATTEMPT: decisions.order_attempt,
+            Function.STORE_BIT: self._store_bit,
+            Function.SEND_BITS: bits.send,
+            Function.DEFINE: bits.define,
+            Function.CHECK: bits.check,
         }
 
     def receive(self, burst: Burst) -> None:
@@ -77,6 +83,7 @@ class WideFunctions:
                 index: word.data if earlier is None else earlier | word.data
             }
             group.now, group.unit.origin, group.steps = later(group.now, word.time), word.origin, 0
+            self._bits.note_results(group.shots, word.time, word.origin)
         return bool(group.shots)
 
     def _parities(self, group: Group, key: Hashable, outputs: list[tuple[int, list[int]]]) -> Words:
@@ -85,10 +92,17 @@ class WideFunctions:
             known[key, wide.widths] = Parities(outputs, wide.widths)
         return known[key, wide.widths].of([*wide.closed.values()], wide.opened)
 
+    def _result(self, group: Group, offset: int) -> Column:
+        return self._parities(group, ("result", offset), [(0, [offset])]).get(0, 0) & 1
+
     def _send_result(self, group: Group, offset: int) -> bool:
-        result = self._parities(group, ("result", offset), [(0, [offset])]).get(0, 0) & 1
-        self._outbox.send_on(group.shots, later(group.now, 0), result, group.unit.origin)
+        time, origin = later(group.now, 0), group.unit.origin
+        self._outbox.send_on(group.shots, time, self._result(group, offset), origin)
+        self._bits.note_input(group.shots, time, origin)
         return True
+
+    def _store_bit(self, group: Group, number: int) -> bool:
+        return self._bits.store(group, number, self._result(group, self._tables.stores[number][0]))
 
     def _close_round(self, group: Group, number: int) -> bool:
         wide, table = group.unit.wide, self._tables.rounds[number]

@@ -123,6 +123,8 @@ class CircuitFigures:
     waits: list[shapes.Wait]
     retries: list[shapes.Retry]
     bursts: list[shapes.BurstSummary]
+    bits: list[str]
+    counts: dict[str, int]
 
 
 Facts: TypeAlias = ProtocolFacts | PlayFacts | CircuitFacts

@@ -134,6 +134,10 @@ def _wide_function(instruction: Instruction) -> str:
         Function.SKIP_RESULTS: f"take {instruction.operand} results of a skipped block as 0",
         Function.BEGIN_ATTEMPT: "begin an attempt",
         Function.ORDER_ATTEMPT: f"end attempt {instruction.operand}, and retry if it failed",
+        Function.STORE_BIT: f"keep a result in a named bit, by store {instruction.operand}",
+        Function.SEND_BITS: f"send bit condition {instruction.operand} to the sequencers",
+        Function.DEFINE: f"set a variable by definition {instruction.operand}",
+        Function.CHECK: f"give up the attempt or the shot if check {instruction.operand} holds",
     }[Function(instruction.mode)]
 
 

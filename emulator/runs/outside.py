@@ -210,6 +210,8 @@ def _needs(name: str, job: Job, decodes: bool) -> Iterator[str]:
         yield "wide"
     if job.tables and name == PROCESSOR and job.tables.has_decisions:
         yield "decisions"
+    if job.tables and name == PROCESSOR and job.tables.has_bits:
+        yield "bits"
 
 
 def _host(function: Callable[..., Any], token: str) -> Any:

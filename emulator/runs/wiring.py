@@ -92,7 +92,7 @@ class Wiring:
     def _link(self, link: RackLink) -> LinkSettings:
         faults = self.job.rack.faults.on(link.name, link.is_sata)
         tables = self.job.tables
-        sends_verdicts_late = bool(tables and (tables.requests or tables.conditions))
+        sends_verdicts_late = bool(tables and (tables.requests or tables.conditions or tables.bits))
         return LinkSettings(
             name=link.name,
             stage=link.stage,

@@ -105,6 +105,11 @@ class Function(IntEnum):
     SKIP_RESULTS = 19
     BEGIN_ATTEMPT = 20
     ORDER_ATTEMPT = 21
+    # For programs with named bits, and for the tags retry=, while= and discard=
+    STORE_BIT = 22
+    SEND_BITS = 23
+    DEFINE = 24
+    CHECK = 25
 
 
 ALL_VERDICTS = 0xFFFF  # bits 31-16 of ASK_LAST

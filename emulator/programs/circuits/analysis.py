@@ -51,6 +51,7 @@ class CircuitAnalysis(Analysis):
     waits: list[tuple[int, ...]]  # the observables of each
     retries: int
     may_discard: bool  # by post-selection or by gaps
+    bits: list[str]  # the names of the named bits
     has_gaps: bool
     bursts: int
     lines: list[str]
@@ -87,6 +88,16 @@ class CircuitAnalysis(Analysis):
         keys = (RecordKey("reaction", 0, line, address) for line in self.lines)
         return np.asarray(np.max([records.array(key) for key in keys], axis=0), np.int64)
 
+    def _named_bits(self, records: Records) -> NDArray[np.int8]:
+        """Returns each shot's final value of each named bit."""
+        columns = [_count(records, "bit", bit) for bit in range(len(self.bits))]
+        return np.array(columns, np.int8).T
+
+    def _count_bits(self, records: Records, completed: Flags) -> Counts:
+        digits = (self._named_bits(records)[completed] + ord("0")).astype(np.uint8, order="C")
+        rows = Counter(digits.view(f"S{len(self.bits)}").ravel().tolist())
+        return Counter({("bits", row.decode()): count for row, count in rows.items()})
+
     def count(self, records: Records, completed: Flags) -> Counts:
         decoded = self._decoded(records)
         counts: Counts = Counter(
@@ -114,6 +125,8 @@ class CircuitAnalysis(Analysis):
             for name in ("attempts", "retry_ticks"):
                 counts[name, retry] = sum_where(_count(records, name, retry), completed)
             counts["skipped retry", retry] = _count_zeros(records, "attempts", retry, completed)
+        if self.bits:
+            counts.update(self._count_bits(records, completed))
         if self.layout.has_blocks:
             counts.update(self._count_paths(records, completed))
         for burst in range(self.bursts):
@@ -167,6 +180,9 @@ class CircuitAnalysis(Analysis):
         if retries := range(self.retries):
             further["attempts"] = table([_count(records, "attempts", n) for n in retries])
             further["retry_ns"] = in_ns(table([_count(records, "retry_ticks", n) for n in retries]))
+        if self.bits:
+            named = np.where(completed[:, None], self._named_bits(records), ABSENT)
+            further["bits"] = named.astype(np.int8)
         if self.pauli_offsets:
             further["pauli_flips"] = self._pauli_flips(records)
         if self.bursts:
@@ -236,6 +252,8 @@ class CircuitAnalysis(Analysis):
             keeps_up=False if fell_behind else loads.keeps_up if loads else None,
             waits=[self._wait(counts, n) for n in range(len(self.waits))],
             retries=[self._retry(counts, n) for n in range(self.retries)],
+            bits=self.bits,
+            counts=dict(sorted((key[1], n) for key, n in counts.items() if key[0] == "bits")),
             bursts=[self._burst(counts, n) for n in range(self.bursts)],
         )
         if paced := PacedBoard(counts):

@@ -1,7 +1,7 @@
 """A circuit's sequence files: one for each line, and the processor's with its tables."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import TypeAlias
 
 import msgspec
@@ -12,11 +12,11 @@ from emulator.circuit.tree import Formula, Statement
 from emulator.common.looped import FastForward, Looped
 from emulator.common.loops import Item, passes_from
 from emulator.device.stabilizer.settings import shape_of
-from emulator.instruments.settings import CircuitTables, RequestTable, RoundTable
+from emulator.instruments.settings import BitCondition, CircuitTables, RequestTable, RoundTable
 from emulator.programs.assembler import Assembler, LineAssembler
 from emulator.programs.circuits.expected import Expected
 from emulator.programs.circuits.layers import Layer
-from emulator.programs.circuits.sections import Section
+from emulator.programs.circuits.sections import Definition, Section
 from emulator.programs.circuits.steps import Branching, Steps
 from emulator.programs.circuits.timeline import SectionCourse, Task
 from emulator.programs.circuits.unrolling import Sections
@@ -36,15 +36,19 @@ def line_program(sections: Sections, steps: Steps) -> Sequence:
     def play(step: Branching, number: int) -> None:
         code.unmodulated(Pulse(0, shape_of(number), step.quads, 0, 0))
 
+    def load(formula: Formula | None) -> None:
+        """Results and conditions on named bits come through the input queue."""
+        if formula and not formula.bits:
+            code.load_ram(formula.word, 1)
+        else:
+            code.load_input()
+
     def play_layer(number: int) -> None:
         for step in steps.pulses[number].steps:
             if step.condition is None:
                 play(step, step.played)
                 continue
-            if step.condition.is_verdict:
-                code.load_ram(step.condition.number, 1)
-            else:
-                code.load_input()
+            load(step.condition.formula)
             skip = code.jump_if(Compare.NOT_EQUAL, 1)
             play(step, step.played)
             past = code.jump()
@@ -63,7 +67,7 @@ def line_program(sections: Sections, steps: Steps) -> Sequence:
             jumps[branch.end].append(code.jump())
         code.land(*jumps.pop(place, ()))
         if branch and not branch.value:
-            code.load_ram(branch.formula.word, 1)
+            load(branch.formula)
             jumps[branch.end].append(code.jump_if(Compare.NOT_EQUAL, branch.value))
         if order := section.order:
             load_order(order.word)
@@ -101,7 +105,10 @@ class ProcessorProgram:
             longest_waits=[],
             requests=[RequestTable(ask.observables, ask.variables, ask.guard) for ask in asks],
             has_gaps=has_gaps,
+            bits=[*sections.final_bits.values()],
         )
+        self._bit_numbers = {name: number for number, name in enumerate(sections.final_bits)}
+        self._bit_conditions: dict[BitCondition, int] = {}
         self._table_numbers: dict[Hashable, int] = {}
         self._task_numbers: dict[tuple[Instruction, ...], int] = {}
         self._tasks: list[tuple[Instruction, ...]] = []
@@ -113,6 +120,7 @@ class ProcessorProgram:
         self._collect(sections.last_collects)
         self._call(Function.AWAIT_VERDICT)
         self.sequence = self._code.finish()
+        self.tables.bit_conditions = [*self._bit_conditions]
         if self.tables.has_decisions:
             self.tables.logic = sections.logic.decisions
 
@@ -121,7 +129,33 @@ class ProcessorProgram:
 
     def _condition(self, function: Function, section: Section, formula: Formula) -> None:
         self._call(function, len(self.tables.conditions))
-        self.tables.conditions.append((formula.word, section.conditions[formula]))
+        word = 0 if formula.bits else formula.word  # a test sends nothing to its word
+        self.tables.conditions.append((word, section.conditions[formula]))
+
+    def _send(self, section: Section, sent: Formula | int) -> Instruction:
+        if isinstance(sent, int):
+            return Instruction.wide(Function.SEND_RESULT, sent)
+        bits = tuple(self._bit_numbers[name] for name in sent.bits)
+        condition = BitCondition(section.conditions[sent], bits, bool(sent.verdicts))
+        number = self._bit_conditions.setdefault(condition, len(self._bit_conditions))
+        return Instruction.wide(Function.SEND_BITS, number)
+
+    def _store(self, section: Section, number: int, offset: int) -> Iterator[Instruction]:
+        store = section.stores[number]
+        yield Instruction.wide(Function.STORE_BIT, len(self.tables.stores))
+        self.tables.stores.append((offset, store.variable, self._bit_numbers[store.name]))
+        yield from self._define(number)
+
+    def _define(self, store: int | None) -> Iterator[Instruction]:
+        """Yields the section's definitions that follow one of its stores, or else its end."""
+        for variable, node, _ in self._definitions.get(store, ()):
+            yield Instruction.wide(Function.DEFINE, len(self.tables.definitions))
+            self.tables.definitions.append((variable, node))
+
+    def _check(self, section: Section) -> None:
+        for check in section.checks:
+            self._call(Function.CHECK, len(self.tables.checks))
+            self.tables.checks.append((check.node, check.outcome))
 
     def _collect(self, asks: list[Ask]) -> None:
         for ask in asks:
@@ -129,8 +163,13 @@ class ProcessorProgram:
 
     def _section(self, place: int, section: Section, course: SectionCourse) -> None:
         code, tables = self._code, self.tables
+        self._definitions = defaultdict[int | None, list[Definition]](list)  # by their store
+        for definition in section.definitions:
+            self._definitions[definition.store].append(definition)
         if branch := section.branch:
             self._condition(Function.TEST_CONDITION, section, branch.formula)
+            if branch.formula.bits and not branch.value:  # every shot comes to this case's test
+                code.append(self._send(section, branch.formula))
             self._jumps[branch.end].append(code.jump_if(Compare.NOT_EQUAL, branch.value))
         if zeros := min(section.zeros, tables.look_back):
             self._call(Function.SKIP_RESULTS, zeros)
@@ -147,6 +186,8 @@ class ProcessorProgram:
             self._pass(place, section, self._rolled(place, section, course, 0))
         else:
             self._wait(place, section, course)
+        for instruction in self._define(None):
+            code.append(instruction)
         if order := section.order:
             self._call(Function.ORDER_ATTEMPT, len(tables.attempts))
             tables.attempts.append((order.word, order.variable))
@@ -176,13 +217,13 @@ class ProcessorProgram:
         if place and section.rounds:  # the decoder knows that a shot begins in section 0
             self._call(Function.ENTER_SECTION, place)
         self._code.loops(items, emit_task)
+        self._check(section)
 
     def _rolled(
         self, place: int, section: Section, course: SectionCourse, row: int
     ) -> tuple[Item, ...]:
         """`row` picks a wait's first pass, or a later one."""
         numbers, start, (always, by_condition) = Looped[int](), 0, self._expected[place][row]
-        conditions = tuple(section.conditions.items())
 
         def add(task: Task) -> None:
             nonlocal start
@@ -191,11 +232,11 @@ class ProcessorProgram:
                 own = slice(start, start + len(layer.detectors))
                 changes = ((node, _packed(flips[own])) for node, flips in by_condition.items())
                 added = tuple(each for each in changes if each[1])
-                table = self._table(
-                    layer, _packed(always[own]), added, conditions if layer.conditionals else ()
-                )
+                formulas = dict.fromkeys(statement.formula for statement in layer.conditionals)
+                conditions = tuple((test, section.conditions[test]) for test in formulas if test)
+                table = self._table(layer, _packed(always[own]), added, conditions)
                 start = own.stop
-            numbers.append(self._task(task, table))
+            numbers.append(self._task(section, task, table))
 
         def skip(gains: list[int], most: int) -> int:
             """Skips for as long as the expected parities repeat too."""
@@ -238,10 +279,11 @@ class ProcessorProgram:
             self._table_numbers[key] = number
         return self._table_numbers[key]
 
-    def _task(self, task: Task, table: int | None) -> int:
+    def _task(self, section: Section, task: Task, table: int | None) -> int:
         code = (
             *(Instruction.wide(Function.TAKE_RESULTS, word) for word in task.words),
-            *(Instruction.wide(Function.SEND_RESULT, offset) for offset in task.sends),
+            *(step for store in task.stores for step in self._store(section, *store)),
+            *(self._send(section, sent) for sent in task.sends),
             *([] if table is None else [Instruction.wide(Function.CLOSE_ROUND, table)]),
         )
         if code not in self._task_numbers:

@@ -30,6 +30,7 @@ class LayerCutter:
         self._has_results = self._has_readout = False  # among the open statements
         self._measured = set[Operator]()  # by the open statements
         self._closed: list[tuple[Statement, ...]] = []  # of each layer since the last round's start
+        self.open_results = 0  # of the open statements
         self.results = self.floor = 0  # so far; and the first that a look-back may reach
 
     @property
@@ -48,6 +49,7 @@ class LayerCutter:
         self._takes_time |= _lasts(statement)
         if statement.results:
             self._has_results = True
+            self.open_results += statement.results
             self._has_readout |= is_readout(statement)
 
     def _end_cycle(self) -> None:
@@ -96,6 +98,7 @@ class LayerCutter:
         layer, self._open = self._cut[statements], []
         self._takes_time = self._has_results = self._has_readout = False
         self._measured.clear()
+        self.open_results = 0
         if layer.results or len(self._closed) > _LONGEST_CARRY:
             self._closed = []
         self._closed.append(statements)

@@ -81,7 +81,7 @@ class _Mover:
             if statement.name == "SHIFT_COORDS":
                 self._add_shift(annotation)
                 continue
-            home = self._home_of(self._results + last)
+            home = self._home_of(self._results + last, statement)
             offsets = tuple(each + self._results - home.start for each in annotation.offsets)
             moved = self._shifted(statement, home.later_shift)
             home.annotations.append(Annotation(moved, offsets))
@@ -101,10 +101,11 @@ class _Mover:
             )
             home.later_shift = tuple(map(sum, pairs))
 
-    def _home_of(self, result: int) -> _Home:
-        home = self._held[-1]
+    def _home_of(self, result: int, statement: Statement) -> _Home:
+        """A detector does not move back past the measurement of a bit that its condition reads."""
+        home, bits = self._held[-1], statement.formula.bits if statement.formula else ()
         for each in (each for each in reversed(self._held) if each.layer.results):
-            if (home := each).start <= result:
+            if (home := each).start <= result or not home.layer.written_bits.isdisjoint(bits):
                 break
         return home
 

@@ -79,9 +79,13 @@ class Layer:
 
     @cached_property
     def conditionals(self) -> list[Statement]:
-        """Its statements and detectors that have a condition on verdicts."""
+        """Its statements and detectors that have a condition on verdicts or named bits."""
         own = *self.statements, *(each.statement for each in self.detectors)
         return [each for each in own if each.formula]
+
+    @cached_property
+    def written_bits(self) -> frozenset[str]:
+        return frozenset(statement.into for statement in self.statements if statement.into)
 
     @cached_property
     def is_round(self) -> bool:

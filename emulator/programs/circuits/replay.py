@@ -115,7 +115,7 @@ class Replay:
                 f"--replay-sweep-bits has {counted(len(self._sweeps), 'shot')}, and --replay has "
                 f"{self.shots:,}; check that the two belong together"
             )
-        blocks = (b for b in circuit.root.blocks() if b.formula or b.until or b.retry_word)
+        blocks = (b for b in circuit.root.blocks() if b.decides)
         for line in (*(b.line for b in blocks), *(s.line for s in circuit.statements if s.formula)):
             text = "--replay-sweep-bits cannot follow what a verdict or a retry decides"
             circuit.refuse(line, f"{text}; replay each setting by itself, with --sweep-bits")

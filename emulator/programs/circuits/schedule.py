@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from emulator.circuit.gates import CORRELATED, Kind, kind_of, takes_time
-from emulator.circuit.tree import Statement
+from emulator.circuit.tree import Formula, Statement
 from emulator.config.schema import CircuitTiming
 from emulator.programs.circuits.layers import is_readout
 from protocol.wire.clock import QUAD, ticks
@@ -29,8 +29,8 @@ class Moment(NamedTuple):
 class BranchBit(NamedTuple):
     """The bit that decides whether a gate is played."""
 
-    is_verdict: bool  # or a condition on verdicts
-    number: int  # the word of RAM, or the result's offset from the layer's first
+    formula: Formula | None  # or None for a result, as in `CX rec[-1] 0`
+    result: int = 0  # as an offset from the layer's first
 
 
 class Placed(NamedTuple):
@@ -53,6 +53,8 @@ class LayerSchedule:
         self.placed: list[Placed] = []
         self.conditions: dict[Moment, BranchBit] = {}  # a step can branch on one only
         self.result_levels: list[int] = []
+        self._bit_levels: dict[str, int] = {}  # of each named bit's latest write
+        self._first_levels: dict[Formula, int] = {}  # at which each formula's bits are in
         self._tick = Moment(0, 0)  # the latest TICK, before which nothing more may start
         self._latest = defaultdict[int, Moment](lambda: self._tick)  # by qubit: its last start
         self._ready = defaultdict[int, Moment](lambda: self._tick)
@@ -87,10 +89,12 @@ class LayerSchedule:
         start = max(
             ((self._ready if quads else self._latest)[q] for q in qubits), default=self._tick
         )
+        if statement.into in self._bit_levels:  # the writes of a bit keep their order
+            start = max(start, Moment(self._bit_levels[statement.into], 0))
         if not quads and (formula := statement.formula):
             # It joins a step with its own condition, and otherwise must not hold that step up.
-            if self.conditions.get(start) != BranchBit(True, formula.word):
-                start = max((self._ready[q] for q in qubits), default=self._tick)
+            if self.conditions.get(start) != BranchBit(formula):
+                start = max([start, *(self._ready[q] for q in qubits)])
             start = self._conditional_start(statement, start)
         elif quads and statement.condition:
             start = self._conditional_start(statement, start)
@@ -100,15 +104,19 @@ class LayerSchedule:
         self._end = max(self._end, Moment(start.level, start.quads + max(quads, 1)))
         result = len(self.result_levels) if statement.results else None
         self.result_levels += [start.level] * bool(statement.results)
+        if statement.into:
+            self._bit_levels[statement.into] = start.level
         self.placed.append(Placed(index, group, start, quads, result))
 
     def _conditional_start(self, statement: Statement, start: Moment) -> Moment:
-        if statement.formula:
-            condition = BranchBit(True, statement.formula.word)
+        if formula := statement.formula:
+            condition = BranchBit(formula)
+            level = max((self._bit_levels.get(name, -1) + 1 for name in formula.bits), default=0)
+            start = max(start, Moment(self._first_levels.setdefault(formula, level), 0))
         else:
-            condition = BranchBit(False, len(self.result_levels) - statement.look_back)
-            if condition.number >= 0:
-                start = max(start, Moment(self.result_levels[condition.number] + 1, 0))
+            condition = BranchBit(None, len(self.result_levels) - statement.look_back)
+            if condition.result >= 0:
+                start = max(start, Moment(self.result_levels[condition.result] + 1, 0))
         while self.conditions.setdefault(start, condition) != condition:
             start = Moment(start.level, start.quads + 1)
         return start

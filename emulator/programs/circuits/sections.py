@@ -15,6 +15,7 @@ from emulator.circuit.tree import Formula, Statement
 from emulator.common.logic import TRUE
 from emulator.common.looped import Looped
 from emulator.common.loops import Item
+from emulator.instruments.settings import Outcome
 from emulator.programs.circuits.layers import Layer
 from emulator.programs.circuits.verdicts import Ask
 
@@ -37,6 +38,36 @@ class Order:
     end: int = 0  # the section after the last attempt
 
 
+class Store(NamedTuple):
+    """The processor sets a variable to a result, which a measurement writes into a named bit.
+
+    The variable is 0 where the measurement is not played. In a wait, each pass sets it anew.
+    """
+
+    variable: int
+    name: str
+    place: int  # of the result, from the section's first
+    written: int  # where the bit takes the variable's value, within the section's guard
+
+
+class Definition(NamedTuple):
+    """The processor sets a variable to a node's value, so that later nodes stay small.
+
+    Where paths join, one variable has a definition on each of them. The last to be played counts.
+    """
+
+    variable: int
+    node: int
+    store: int | None = None  # it follows this one of the section's stores, or else the section
+
+
+class Check(NamedTuple):
+    """What befalls a shot at a section's end, if a node is 1."""
+
+    node: int
+    outcome: Outcome
+
+
 class Attempt(NamedTuple):
     """One attempt of a retry block."""
 
@@ -52,6 +83,8 @@ class Section:
 
     At its start, the processor makes the requests of `asks`, waits for those of `collects`, and
     works out the conditions of `sends`. In a wait, it orders passes while it waits.
+
+    A node that comes from named bits has its meaning only where `guard` is 1.
     """
 
     guard: int = TRUE  # where it is played
@@ -66,6 +99,11 @@ class Section:
     order: Order | None = None
     wait: int | None = None  # its number among the waits
     conditions: dict[Formula, int] = field(default_factory=dict)  # where each that it tests is 1
+    stores: list[Store] = field(default_factory=list)  # in the order of their results
+    definitions: list[Definition] = field(default_factory=list)
+    checks: list[Check] = field(default_factory=list)
+    # By formula of `conditions`: the latest of `stores` before it, for each bit that has one.
+    reads: dict[Formula, tuple[int, ...]] = field(default_factory=dict)
     layers: Looped[Layer] = field(default_factory=Looped)
     zeros: int = 0  # the results of a block that it stands for, where that is skipped
     silent: int = 0  # the detectors of that block, which are not sent

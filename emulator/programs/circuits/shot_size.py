@@ -38,6 +38,7 @@ def shot_size(
         len(s.sends) + len(s.collects[1:]) + len(s.asks[1:]) + len(s.order.stale if s.order else ())
         for s in sections.all
     )
+    decisions += sum(len(s.stores) + len(s.definitions) + len(s.checks) for s in sections.all)
     work = sum(counts) + words + len(counts) + decisions + len(sections.last_collects)
     waiting = sum(2 * most for each in sections.all if each.varies)
     return ShotSize(
@@ -49,6 +50,8 @@ def shot_size(
         + len(circuit.qubits)
         + 8 * widest
         + path
+        + len(sections.verdicts.observable_of) * bool(circuit.bits)
+        + 16 * len(circuit.bits)
         + _AMPLITUDE_BYTES * ((1 << width) - 1),
         is_long=circuit.root.operations > most_operations,
         instructions=16 * work,

@@ -12,6 +12,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from emulator.circuit.tree import Formula
 from emulator.common.logic import TRUE
 from emulator.common.looped import FastForward, Looped
 from emulator.config.schema import CircuitRack
@@ -20,6 +21,7 @@ from emulator.instruments.decoder_queue import DecoderQueue
 from emulator.instruments.latency import LatencyLog
 from emulator.instruments.settings import DecoderTiming
 from emulator.programs.circuits.layers import Layer
+from emulator.programs.circuits.schedule import BranchBit
 from emulator.programs.circuits.sections import Section
 from emulator.programs.circuits.steps import LayerPulses, PlannedStall, PlayedLayer
 from protocol.batches.batch import Batch
@@ -30,10 +32,13 @@ _SHOT = Batch(0, 1)
 
 
 class Task(NamedTuple):
-    """What the processor does for one readout: take words, send results on, and close a round."""
+    """What the processor does for one readout: take words, store and send bits, close a round."""
 
     words: tuple[int, ...] = ()
-    sends: tuple[int, ...] = ()  # offsets from its round's first result
+    # Each of the section's stores that it makes, by its place, with the offset of its result.
+    stores: tuple[tuple[int, int], ...] = ()
+    # Conditions on named bits, and results. Each offset is from its round's first result.
+    sends: tuple[Formula | int, ...] = ()
     closes: Layer | None = None
     gap: int = 0  # if it closes a round: the ticks since the last, less any stall for a verdict
     layers: tuple[int, ...] = ()  # and the numbers of the played layers since the last
@@ -69,6 +74,7 @@ class _Moment(NamedTuple):
     decided: int
     round_ends: list[int]
     verdicts: dict[int, int]
+    bits: dict[str, int]
     queue: DecoderQueue
 
 
@@ -103,6 +109,10 @@ class NominalTimeline:
         self._open = deque[_OpenTask]()
         self._stalls: list[PlannedStall] = []  # of the layer under way
         self._verdicts: dict[int, int] = {}  # by word of RAM, when it can show in a pulse
+        self._bits: dict[str, int] = {}  # likewise by name, as they were when the section began
+        # When a condition on bits that nothing has written can show: it leaves with the trigger.
+        self._unwritten = ticks(latency.forward_ns + latency.branch_ns + latency.dac_ns)
+        self._latest_bit = 0  # no condition on named bits can show later than this
         self._held = 0  # the ticks for which verdicts have stalled the sequencers
         self._round_ends: list[int] = []  # of the first round and the latest, less those ticks
         self.hopeless: Section | None = None
@@ -118,12 +128,12 @@ class NominalTimeline:
             times = self._now, self._last_readout, self._held, self._decided
             queue = copy.deepcopy(self._queue, {id(_SHOT): _SHOT})
             self._before_detours.append(
-                _Moment(*times, self._round_ends, {**self._verdicts}, queue)
+                _Moment(*times, self._round_ends, {**self._verdicts}, self._bits, queue)
             )
         while len(self._before_detours) > count:
             before = self._before_detours.pop()
             self._now, self._last_readout, self._held, self._decided = before[:4]
-            self._round_ends, self._verdicts, self._queue = before[4:]
+            self._round_ends, self._verdicts, self._bits, self._queue = before[4:]
 
     def _decide(self, section: Section) -> int:
         """Follows the processor at a section's start. Returns how long a wait must then last."""
@@ -140,13 +150,24 @@ class NominalTimeline:
         self._decided = max(self._decided, latest * (section.wait is None))
         self._verdicts |= {each.word: self._decided + self._store for each in section.sends}
         if section.branch:
-            self._stall(0, self._verdicts.get(section.branch.formula.word, 0), True)
+            formula = section.branch.formula
+            self._stall(0, self._ready(formula), bool(formula.verdicts))
         if section.order:
             ready = max(self._last_readout + self._loop, self._decided) + self._store
             self._stall(0, ready, False)
         return max(latest - self._last_readout - self._loop, 0)
 
+    def _ready(self, formula: Formula) -> int:
+        """Returns when a condition can show in a pulse."""
+        if not formula.bits:
+            return self._verdicts.get(formula.word, 0)
+        times = [self._bits.get(name, self._unwritten) for name in formula.bits]
+        times += [self._stored[n].time + self._loop for n in self._section.reads.get(formula, ())]
+        return max(*times, self._decided + self._store if formula.verdicts else 0)
+
     def _stall(self, statement: int, ready: int, is_verdict: bool) -> None:
+        if not self._now:  # no qubit decays before the first step
+            self._now = ready
         if ready > self._now:
             self._stalls.append(PlannedStall(statement, ready - self._now))
             self._held += (ready - self._now) * is_verdict
@@ -156,18 +177,29 @@ class NominalTimeline:
         self._take_detours(section.detours)
         course = self._course = SectionCourse()
         began, self._first_result = self._now, self._results
-        self._sender = self._add_task(Task())
+        self._section, self._sender = section, self._add_task(Task())
+        self._store_at = {store.place: number for number, store in enumerate(section.stores)}
+        self._stored: dict[int, _OpenTask] = {}  # the task that makes each store so far
         self._arrivals: list[int] = []  # of the section's rounds, if a request is still to come
         self._in_round: list[int] = []  # the numbers of the layers played since the last round
         reaction = self._decide(section)
+        if section.reads:
+            self._latest_bit = max(
+                self._unwritten, self._last_readout + self._loop, self._decided + self._store
+            )
         outputs = course.tasks, course.layers
         forward = FastForward(self._state, lambda: outputs, self._totals, self._skip)
         forward.follow(played, self._play_layer)
         course.tail = tuple(self._in_round)
         while self._open:
             course.tasks.append(self._open.popleft().task)
+        first_pass_end = self._now
         if section.wait is not None:
             self._finish_wait(section, self._now - began, reaction)
+        if section.stores:
+            delay = self._loop + self._now - first_pass_end
+            stored = enumerate(section.stores)
+            self._bits = self._bits | {own.name: self._stored[n].time + delay for n, own in stored}
         for number in range(course.passes if self._requests_left and not self.hopeless else 0):
             for time in self._arrivals:
                 self._queue.add_round(_SHOT.all, time + number * course.period, 0, None)
@@ -198,6 +230,7 @@ class NominalTimeline:
             [each + self._held - now for each in self._round_ends[1:]],
             min(results - self._first_result, self._reach),
             max([now, *self._verdicts.values()]) - now,
+            max(self._latest_bit - now, 0),
             len(self._arrivals),
             [*self._in_round],
         )
@@ -248,19 +281,48 @@ class NominalTimeline:
         readouts = 0
         for step in pulses.steps:
             if step.condition:
-                is_verdict, number = step.condition
-                ready = self._verdicts.get(number, 0) if is_verdict else self._send(number)
+                formula, ready = step.condition.formula, self._send(step.condition)
                 if step.decays_in_stall:
-                    self._stall(step.statement or 0, ready, is_verdict)
+                    self._stall(step.statement or 0, ready, bool(formula and formula.verdicts))
                 self._now = max(self._now, ready)
             if step.readout:
                 self._last_readout = self._now + step.readout.delay
-                self._add_task(Task(step.readout.words)).read = pulses.results_of[readouts]
+                self._add_readout(step.readout.words, pulses.results_of[readouts])
                 readouts += 1
             self._now += step.quads * QUAD
         return readouts
 
-    def _send(self, offset: int) -> int:
+    def _add_readout(self, words: tuple[int, ...], results: frozenset[int]) -> None:
+        added, first = self._add_task(Task(words)), self._results - self._first_result
+        added.read = results
+        named = sorted(n for n in results if first + n in self._store_at) if self._store_at else []
+        if named:
+            stores = tuple((self._store_at[first + offset], offset) for offset in named)
+            added.task = added.task._replace(stores=stores)
+            self._stored.update((number, added) for number, _ in stores)
+            self._latest_bit = max(self._latest_bit, added.time + self._loop)
+
+    def _send(self, condition: BranchBit) -> int:
+        """Has the processor send what a step branches on. Returns when it can show in a pulse."""
+        formula = condition.formula
+        if formula is None:
+            return self._send_result(condition.result)
+        if formula.bits:
+            self._send_bits(formula)
+        return self._ready(formula)
+
+    def _send_bits(self, formula: Formula) -> None:
+        """It is sent as early as the order of input words allows, so before its bits change."""
+        earliest = {self._sender, *(self._stored[n] for n in self._section.reads[formula])}
+        sender = next((task for task in reversed(self._open) if task in earliest), None)
+        if sender is None:
+            start = self._open[0].start if self._open else self._results
+            sender = _OpenTask(Task(), start, self._last_readout)
+            self._open.appendleft(sender)
+        self._sender = sender
+        sender.task = sender.task._replace(sends=(*sender.task.sends, formula))
+
+    def _send_result(self, offset: int) -> int:
         """Returns when the result can show in a pulse.
 
         The sequencers read results in order, so none is sent before the one that is used before it.

@@ -1,4 +1,4 @@
-"""Unrolls a circuit into sections, at its requests, waits, branches and retries."""
+"""Unrolls a circuit into sections, at its requests, waits, branches and loops."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
@@ -10,16 +10,22 @@ from emulator.circuit.gates import Kind, kind_of
 from emulator.circuit.tree import Block, Circuit, Formula, Statement
 from emulator.common.logic import FALSE, TRUE, TooIntricateError
 from emulator.common.looped import FastForward
+from emulator.instruments.settings import Outcome
 from emulator.programs.circuits.choices import Choices
 from emulator.programs.circuits.cutting import LayerCutter
 from emulator.programs.circuits.late_annotations import move_late_annotations
-from emulator.programs.circuits.sections import Attempt, Branch, Order, Section
+from emulator.programs.circuits.named_bits import Exit, NamedBits, check_bit_uses
+from emulator.programs.circuits.sections import Attempt, Branch, Check, Order, Section
 from emulator.programs.circuits.staggered import join_staggered_readouts
 from emulator.programs.circuits.verdicts import Verdicts
 
 MAX_SECTIONS = 100_000  # of a program with blocks that are skipped or tried again
 MAX_CONDITIONS_IN_A_WAIT = 4  # of its blocks, as the wait is written out for each case of them
 TOO_INTRICATE = "the conditions so far are too intricate to compile; use fewer verdicts in each"
+_TOO_MANY_SECTIONS = (
+    f"unrolled, a program may have {MAX_SECTIONS:,} sections between its decisions; use fewer "
+    "passes or attempts"
+)
 
 
 class Unrolling(NamedTuple):
@@ -32,15 +38,23 @@ class Unrolling(NamedTuple):
 
 
 class Sections:
-    """The whole circuit. `all` has its sections, and `layers` each distinct layer."""
+    """The whole circuit. `all` has its sections, and `layers` each distinct layer.
+
+    `final_bits` has, by name, the variable that holds each named bit at the end of a shot.
+    """
 
     def __init__(self, circuit: Circuit, options: Unrolling) -> None:
         self._refuse, self._options = circuit.refuse, options
+        check_bit_uses(circuit)
+        if _fewest_sections(circuit.root) > MAX_SECTIONS:
+            self._refuse(max(circuit.root.blocks(), key=_fewest_sections).line, _TOO_MANY_SECTIONS)
         self._choices = Choices(circuit, options.sweep_bits, options.postselect)
         self.verdicts = Verdicts(circuit.observables)
         self.logic, self.all = self.verdicts.logic, [Section()]
         self._cutter = LayerCutter(circuit, self.all[0])
         self.layers = self._cutter.layers
+        self._bits = NamedBits(self.verdicts)
+        self._first_result = 0  # of the last section
         self.waits: list[tuple[int, ...]] = []  # the observables of each
         self.retries = 0
         self.branching_line: int | None = None  # of the first block that is skipped or tried again
@@ -55,6 +69,9 @@ class Sections:
             self._cutter.end_section()
             # What the circuit's end waits for, beside its own request.
             self.last_collects = self.verdicts.collect(self.verdicts.still_out(TRUE), TRUE)
+            self.final_bits = {
+                name: self._bits.final_variable(name, self.all[-1]) for name in circuit.bits
+            }
         except TooIntricateError:
             self._refuse(self._line, TOO_INTRICATE)
         for section in self.all:
@@ -63,6 +80,8 @@ class Sections:
         furthest = (layer.furthest[0] for each in self.all for layer in each.layers.counts())
         self.look_back = -min(furthest, default=0)
         self.postselects = bool(self._postselected)
+        outcomes = {check.outcome for section in self.all for check in section.checks}
+        self.may_discard = self.postselects or bool(outcomes - {Outcome.FAIL})
         self.has_blocks = self.branching_line is not None
 
     @property
@@ -81,6 +100,8 @@ class Sections:
                 self._wait(entry, 0)
             elif entry.retry_word is not None:
                 self._retry(entry, entry.retry_word)
+            elif entry.goes_on:
+                self._while(entry, entry.goes_on)
             else:
                 self._repeat(entry)
 
@@ -89,9 +110,13 @@ class Sections:
             self._cutter.tick()
             if not all(self.verdicts.is_asked(k, self._guard) for k in statement.asks):
                 self._ask(statement.asks, statement.line)
+            if statement.discards:
+                self._check(statement.discards, statement.line, Outcome.DISCARD)
             return
+        written = TRUE
         if formula := statement.formula:
-            self._test(formula, statement.line, statement.name != "DETECTOR")
+            formula, written = self._test(formula, statement.line, statement.name != "DETECTOR")
+            statement = self._bits.with_formula(statement, formula) if formula.bits else statement
         if (k := statement.observable) is not None:
             if self.verdicts.may_be_asked(k, self._guard):
                 text = f"the verdict on L{k} is final by now; use another observable"
@@ -100,6 +125,14 @@ class Sections:
         chosen = self._choices.chosen(statement, self._guard == TRUE and not self._is_waiting)
         self._postselected += chosen.is_postselected
         self._cutter.add(chosen)
+        if statement.into:
+            place = self._cutter.results + self._cutter.open_results - 1 - self._first_result
+            self._bits.write(self.all[-1], statement.into, place, written)
+
+    def _check(self, formula: Formula, line: int, outcome: Outcome) -> None:
+        _, node = self._test(formula, line, False)
+        if (check := Check(node, outcome)) not in self.all[-1].checks[-1:]:
+            self.all[-1].checks.append(check)
 
     def _repeat(self, block: Block) -> None:
         """Without a TICK, all passes would be one layer, and could not stay a loop."""
@@ -115,7 +148,7 @@ class Sections:
             return periods
 
         FastForward(
-            lambda: (cutter.state, self._choices.shift),
+            lambda: (cutter.state, self._choices.shift, len(cutter.section.stores)),
             lambda: [cutter.section.layers],
             lambda: [cutter.results],
             skip,
@@ -128,9 +161,10 @@ class Sections:
         around = self._around
         self._cutter.section = Section(around.guard, around.attempts, around.detours)
         self.all.append(self._cutter.section)
+        self._first_result = self._cutter.results
+        self._bits.begin_section()
         if self.branching_line and len(self.all) > MAX_SECTIONS:
-            text = f"unrolled, a program may have {MAX_SECTIONS:,} sections between its decisions"
-            self._refuse(self._line, f"{text}; use fewer passes or attempts")
+            self._refuse(self._line, _TOO_MANY_SECTIONS)
         return self.all[-1]
 
     def _begin_decision(self) -> Section:
@@ -154,18 +188,21 @@ class Sections:
         section.collects = self.verdicts.collect(observables, self._guard)
         return section
 
-    def _test(self, formula: Formula, line: int, is_for_sequencers: bool) -> int:
-        """Has the condition's value ready, and returns where it is 1."""
+    def _test(self, formula: Formula, line: int, is_for_sequencers: bool) -> tuple[Formula, int]:
+        """Has a condition's value ready. Returns it as its section has it, and where it is 1."""
         if not all(self.verdicts.is_known(k, self._guard) for k in formula.verdicts):
             self._collect(formula.verdicts, line)
         section = self.all[-1]
+        if formula.bits:  # the timeline sends it, once for each use
+            formula = self._bits.read(section, formula)
+            return formula, section.conditions[formula]
         needs_sending = len(formula.terms) > 1 or formula.word in self._cleared
         if is_for_sequencers and needs_sending and formula not in self._sent:
             self._sent.add(formula)
             section.sends.append(formula)
         if formula not in section.conditions:
-            section.conditions[formula] = self.verdicts.value(formula)
-        return section.conditions[formula]
+            section.conditions[formula] = self.verdicts.value(formula, {})
+        return formula, section.conditions[formula]
 
     @contextlib.contextmanager
     def _within(self, guard: int, is_detour: bool, *attempt: Attempt) -> Iterator[None]:
@@ -175,28 +212,69 @@ class Sections:
         self._cutter.end_section()
         self._around, self._sent = outer, sent
 
+    def _branch_test(self, formula: Formula, line: int) -> tuple[Formula, int]:
+        """Ends the section before a branch. Returns the branch's condition, and where it is 1."""
+        self.branching_line = self.branching_line or line
+        formula, node = self._test(formula, line, True)
+        self._cutter.end_section()
+        if formula.bits:
+            node = self._bits.small(node, f"the condition of line {line}", self.all[-1])
+        return formula, node
+
+    def _begin_case(self, formula: Formula, node: int) -> Section:
+        """Returns the section in which the sequencers branch, and begins the one after it."""
+        first = self._begin_decision()
+        first.conditions[formula] = node
+        self._begin_section()
+        return first
+
     def _branch(self, formula: Formula, line: int, *cases: Callable[[], None]) -> None:
         """`cases` add what is played where the condition is 0, and where it is 1."""
-        self.branching_line = self.branching_line or line
-        node, cutter = self._test(formula, line, True), self._cutter
-        cutter.end_section()
+        (formula, node), cutter = self._branch_test(formula, line), self._cutter
         results, floor, floors, wait = cutter.results, cutter.floor, [], self._next_wait
         guards = self.logic.without(self._guard, node), self.logic.both(self._guard, node)
+        bits, exits = self._bits.values, []
         for value, (guard, add) in enumerate(zip(guards, cases, strict=True)):
             cutter.results, cutter.floor, self._next_wait = results, floor, wait
+            self._bits.values = {**bits}
             with self._within(guard, not value):
-                first = self._begin_decision()
-                first.conditions[formula] = node
-                self._begin_section()
+                first = self._begin_case(formula, node)
                 add()
             first.branch = Branch(formula, value, len(self.all))
             floors.append(cutter.floor)
+            exits.append(Exit(node, self._bits.values, self.all[-1]))
         cutter.floor = max(floors)
+        self._bits.join(exits)
         self._begin_section()
 
     def _skip(self, block: Block) -> None:
         decision = self.all[-2]
         decision.zeros, decision.silent = block.results, block.detectors
+
+    def _while(self, block: Block, condition: Formula) -> None:
+        """Each pass is a conditional block that holds all later passes, and then one more test."""
+        outer, sent, wait, retry = self._around, {*self._sent}, self._next_wait, self._next_retry
+        exits, entries = list[Exit](), list[tuple[Section, Formula]]()
+        for left in range(block.count, -1, -1):
+            formula, node = self._branch_test(condition, block.line)
+            with self._within(self.logic.without(self._guard, node), True):
+                leaving = self._begin_case(formula, node)
+            leaving.branch = Branch(formula, 0, len(self.all))
+            leaving.zeros = block.results // block.count * left
+            leaving.silent = block.detectors // block.count * left
+            exits.append(Exit(node, {**self._bits.values}, self.all[-1]))
+            guard = self.logic.both(self._guard, node)
+            self._around = Section(guard, outer.attempts, outer.detours + (not left))
+            entries.append((self._begin_case(formula, node), formula))
+            if left:
+                self._next_wait, self._next_retry = wait, retry
+                self._walk(block)
+        self.all[-1].checks.append(Check(TRUE, Outcome.FAIL))
+        for entry, formula in entries:
+            entry.branch = Branch(formula, 1, len(self.all))
+        self._around, self._sent = outer, sent
+        self._bits.join(exits)
+        self._begin_section()
 
     def _wait(self, block: Block, depth: int) -> None:
         """`depth` counts the conditions of its blocks that have been decided before it."""
@@ -207,6 +285,9 @@ class Sections:
             self._refuse(
                 line, "a wait's rounds keep its time, so its body must measure; add a round"
             )
+        for inner in block.blocks():
+            if inner.goes_on:
+                self._refuse(inner.line, "a wait cannot hold a while loop; put the wait in it")
         branches = [each for each in block.blocks() if each.formula]
         entries: list[Block | Statement] = [*branches, *block.statements()]
         for each in entries:
@@ -217,6 +298,7 @@ class Sections:
                         self._refuse(each.line, text)
                     text = f"the verdict on L{k} is not in yet; move this after the wait"
                     self._refuse(each.line, text)
+        self._check_bits_of_wait(block)
         if branches and (formula := branches[0].formula):
             if depth == MAX_CONDITIONS_IN_A_WAIT:
                 text = f"the blocks of a wait may have {depth} conditions; put some on the gates"
@@ -234,6 +316,28 @@ class Sections:
         self._begin_section()
         cutter.floor = start if section.varies else cutter.floor
 
+    def _check_bits_of_wait(self, wait: Block) -> None:
+        """All passes of a wait share one error model, and one variable for each write."""
+        rewritten = {statement.into for statement in wait.statements() if statement.into}
+        written = set[str]()
+
+        def check(entry: Statement | Block) -> None:
+            formula = entry.formula or (None if isinstance(entry, Block) else entry.discards)
+            for name in sorted(rewritten.intersection(formula.bits if formula else ())):
+                if isinstance(entry, Block) or entry.name not in ("I", "X", "Y", "Z", "TICK"):
+                    text = f"this wait writes {name}, so that bit may decide only its Pauli gates"
+                    self._refuse(entry.line, f"{text}; move this after the wait")
+                if name not in written:
+                    text = f"this reads {name} from an earlier pass of the wait"
+                    self._refuse(entry.line, f"{text}; measure it first in the wait's body")
+            if isinstance(entry, Block):
+                for inner in entry.body:
+                    check(inner)
+            elif entry.into:
+                written.add(entry.into)
+
+        check(wait)
+
     def _retry(self, block: Block, word: int) -> None:
         if self._is_waiting:
             self._refuse(block.line, "a wait cannot hold a retry; put the wait in the retry")
@@ -248,7 +352,7 @@ class Sections:
         self.retries = max(self.retries, retry + 1)
         if block.count > 1:
             cutter.floor = max(cutter.floor, cutter.results - block.results)
-        guard, order, orders = self._guard, FALSE, []
+        guard, order, orders, exits = self._guard, FALSE, [], []
         for number in range(block.count):
             earlier, verdicts.now, start = verdicts.now, before.copy(), cutter.results
             self._next_retry, self._next_wait = retry + 1, wait
@@ -257,12 +361,14 @@ class Sections:
             next_guard = None if variable is None else logic.both(guard, next_order)
             with self._within(guard, number > 0, Attempt(retry, number, qubits, next_guard)):
                 orders.append(self._attempt(block, word, variable))
+            exits.append(Exit(next_order, {**self._bits.values}, self.all[-1]))
             if number:
                 verdicts.add_attempt(earlier, order, guard)
                 cutter.floor = max(cutter.floor, start)
             guard, order = next_guard or FALSE, next_order
         for each in orders:
             each.end = len(self.all)
+        self._bits.join(exits)
         self._begin_section()
 
     def _attempt(self, block: Block, word: int, variable: int | None) -> Order:
@@ -270,12 +376,15 @@ class Sections:
         first_ask = len(verdicts.asks)
         self._begin_section().begins_attempt = True
         self._walk(block)
+        if block.retries_if:
+            self._check(block.retries_if, block.line, Outcome.REJECT)
         asked = {k for each in verdicts.asks[first_ask:] for k in each.observables}
-        if self._postselected == tested and not (asked and self._options.has_gaps):
+        has_test = block.retries_if or self._postselected > tested
+        if not (has_test or (asked and self._options.has_gaps)):
             self._refuse(
                 block.line,
-                "this retry has nothing to test; give it a DETECTOR[postselect], or a verdict and "
-                "decoder.min_gap_db",
+                "this retry has nothing to test; give it a condition as in REPEAT[retry=a], a "
+                "DETECTOR[postselect], or a verdict and decoder.min_gap_db",
             )
         if not block.results:
             self._refuse(block.line, "an attempt must measure something; move its readout into it")
@@ -285,6 +394,13 @@ class Sections:
         stale = asked | {each.word for each in sent if asked.intersection(each.verdicts)}
         order = self._begin_decision().order = Order(word, variable, sorted(stale))
         return order
+
+
+def _fewest_sections(block: Block) -> int:
+    """Returns a lower bound on the sections of its conditional blocks and while loops."""
+    inner = sum(_fewest_sections(entry) for entry in block.body if isinstance(entry, Block))
+    own = 4 if block.formula or block.goes_on else 0
+    return 0 if block.until else block.count * (inner + own)
 
 
 def _decided(block: Block, formula: Formula, value: int, is_skipped: bool = False) -> Block:

@@ -1,10 +1,11 @@
 """Keeps track of where each verdict is asked for, on whichever path a shot takes.
 
-Each verdict that a request gives, and each order for another attempt, is a variable of 0 or 1.
-A shot's path, and so each "where" in this file, is a function of those: a node of `logic`.
+Each verdict that a request gives, each order for another attempt, and each value that a named bit
+takes is a variable of 0 or 1. A shot's path, and so each "where" in this file, is a function of
+those: a node of `logic`.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -41,8 +42,9 @@ class Verdicts:
     def __init__(self, observables: int) -> None:
         self.logic, self.now = Logic(), Knowledge()
         self.asks: list[Ask] = []
-        # By variable: its observable, or None for an order. A first verdict on k is variable k.
-        self.observable_of: list[int | None] = [*range(observables)]
+        # By variable: its observable, the name of its bit, or None for an order. A first verdict
+        # on k is variable k.
+        self.observable_of: list[int | str | None] = [*range(observables)]
         self._taken = set[int]()
 
     def may_be_asked(self, observable: int, guard: int) -> bool:
@@ -54,8 +56,8 @@ class Verdicts:
     def is_known(self, observable: int, guard: int) -> bool:
         return self.logic.without(guard, self.now.known.get(observable, FALSE)) == FALSE
 
-    def new_variable(self, observable: int | None = None) -> int:
-        if observable is not None and observable not in self._taken:
+    def new_variable(self, observable: int | str | None = None) -> int:
+        if isinstance(observable, int) and observable not in self._taken:
             self._taken.add(observable)
             return observable
         self.observable_of.append(observable)
@@ -97,11 +99,14 @@ class Verdicts:
         own = dict.fromkeys(k for ask in self.asks[first:] for k in ask.observables)
         return [k for k in own if not self.is_known(k, logic.both(guard, now.asked[k]))]
 
-    def value(self, formula: Formula) -> int:
+    def value(self, formula: Formula, bits: Mapping[str, int]) -> int:
+        """Returns where a formula is 1. `bits` has the node of each bit that was written."""
         logic, stack = self.logic, list[int]()
         combine = {AND: logic.both, XOR: logic.differ, OR: logic.either}
         for term in formula.terms:
-            if term >= 0:
+            if isinstance(term, str):
+                stack.append(bits.get(term, FALSE))
+            elif term >= 0:
                 stack.append(self.now.values.get(term, FALSE))
             elif term == NOT:
                 stack.append(logic.opposite(stack.pop()))
@@ -123,6 +128,7 @@ class Verdicts:
             now.asks[k] = tuple(dict.fromkeys((*earlier.asks[k], *now.asks.get(k, ()))))
 
     def example(self, logic: Logic, node: int) -> Iterator[str]:
-        """Yields the verdicts of 1 and the retries on some path on which `node` holds."""
+        """Yields the verdicts and bits of 1, and the retries on some path on which `node` holds."""
         known = (self.observable_of[n] for n in logic.example(node) if n < len(self.observable_of))
-        yield from dict.fromkeys("a retry" if k is None else f"L{k} = 1" for k in [*known][::-1])
+        names = (f"L{source}" if isinstance(source, int) else source for source in [*known][::-1])
+        yield from dict.fromkeys("a retry" if name is None else f"{name} = 1" for name in names)

@@ -1,7 +1,7 @@
 """An instrument's node: the links that lead into it, and a tap on what it says and hears."""
 
-from collections import Counter
-from collections.abc import Callable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -35,7 +35,7 @@ from protocol.batches.column import Column, sooner
 from protocol.batches.shots import select
 from protocol.wire.codec import encode
 from protocol.wire.frames import DEVICE, HOST, Burst, Control, Frame, Turn
-from protocol.wire.message import DECODED_WORDS, INPUT, RAM_WORDS, TRIGGER, is_for_decoder
+from protocol.wire.message import DECODED_WORDS, INPUT, RAM_WORDS, TRIGGER, VERDICT, is_for_decoder
 
 _PACED_SHOTS = 16
 
@@ -53,9 +53,15 @@ class _OpenBatch:
     captured: list[tuple[int, bytes]] = field(default_factory=list)
     lateness: list[tuple[bool, float]] = field(default_factory=list)  # of each paced trigger
 
-    def note_broadcasts(self, turn: Turn) -> None:
-        """The last word that went to each address of RAM is part of a shot's record."""
+    def note_broadcasts(self, turn: Turn, final_bits: Mapping[int, list[int]]) -> None:
+        """The last word that went to each address of RAM is part of a shot's record.
+
+        So are the named bits. `final_bits` has their numbers, by the address that tells them.
+        """
         for shots, _, address, data, _ in turn.bursts:
+            for bit in final_bits.get(address, ()):
+                key = RecordKey("count", 0, "bit", bit)
+                self.words[key] = self.batch.where(shots, data & 1, self.words.get(key, ABSENT))
             if address < RAM_WORDS:
                 key = RecordKey("word", turn.segment, "", address)
                 self.words[key] = self.batch.where(shots, data, self.words.get(key, ABSENT))
@@ -103,6 +109,10 @@ class InstrumentNode:
         self._plan = plan = from_map(InstrumentPlan, frame.body)
         self._collector = TurnCollector(plan.upstream)
         self._open: dict[int, _OpenBatch] = {}
+        self._final_bits = defaultdict[int, list[int]](list)
+        if isinstance(plan.settings, ProcessorSettings) and plan.settings.circuit:
+            for bit, variable in enumerate(plan.settings.circuit.bits):
+                self._final_bits[VERDICT + variable].append(bit)
         self._paced = Counter[tuple[str, float]]()  # a board's `RoundPacer.counts`
         self._pacer = Pacer(plan.pace_s) if plan.pace_s else None
         self._instrument, ready = self._start_instrument(plan, frame.run)
@@ -200,7 +210,7 @@ class InstrumentNode:
         if plan.capture:
             held.captured += [(out.number, each) for each in map(encode, (*turns, out))]
         if isinstance(plan.settings, ProcessorSettings):
-            held.note_broadcasts(out)
+            held.note_broadcasts(out, self._final_bits)
         if plan.keeps_last_bytes:
             held.shift_in(out)
         if plan.times_verdicts:

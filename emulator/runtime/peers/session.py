@@ -90,7 +90,7 @@ class Session:
         if self._function:
             own = {"own_decoder": True, "stream": True}
             return {"role": self.role, "max_batch": _FUNCTION_BATCH, **own}
-        abilities = {"stream": True, "wide": True, "decisions": True}
+        abilities = {"stream": True, "wide": True, "decisions": True, "bits": True}
         return {"role": self.role, "max_open": _MAX_OPEN, **abilities}
 
     def _load(self, frame: Control) -> Control:

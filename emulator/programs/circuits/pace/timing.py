@@ -86,10 +86,10 @@ def _steps_of(layer: LayerPulses) -> Iterator[TimedStep]:
     results = iter(layer.results_of)
     for step in layer.steps:
         timed = TimedStep(step.quads * QUAD)
-        if step.condition and step.condition.is_verdict:
+        if step.condition and step.condition.formula:
             timed = timed._replace(needs_verdict=True)
         elif step.condition:
-            timed = timed._replace(needs_result=step.condition.number)
+            timed = timed._replace(needs_result=step.condition.result)
         if step.readout:
             readout = TimedReadout(step.readout.delay, step.readout.words, next(results))
             timed = timed._replace(readout=readout)
