@@ -1,5 +1,6 @@
 """The one place that reads a circuit's text. It goes a line at a time, so errors name the line."""
 
+import difflib
 import json
 import os
 import re
@@ -32,7 +33,7 @@ from emulator.circuit.rotations import (
     operations_for,
     split_tag,
 )
-from emulator.circuit.tags import Tag, TagError, read_tag
+from emulator.circuit.tags import Tag, TagError, Terms, read_tag, verdicts_in
 from emulator.circuit.tree import (
     Block,
     Circuit,
@@ -46,7 +47,8 @@ from emulator.circuit.tree import (
 from emulator.common.documents import read_text
 from emulator.common.errors import InputError, check_path, check_type
 from emulator.common.files import PathLike
-from protocol.wire.message import DECODED_WORDS, ORDER_WORD, WORD_BITS
+from emulator.common.text import counted
+from protocol.wire.message import DECODED_WORDS, ORDER_WORD, RAM_WORDS, WORD_BITS
 
 MAX_FILE_BYTES = 128 << 20
 MAX_OBSERVABLES = WORD_BITS * (ORDER_WORD - DECODED_WORDS)
@@ -126,6 +128,9 @@ class _Parser:
         # The processor's words for the sequencers: verdicts from 0 up, and all else from the top.
         self._words: dict[Hashable, int] = {}
         self._named = 0
+        self._bit_formulas: dict[Terms, Formula] = {}
+        self._read_bits: dict[str, int] = {}  # by name, the first line that reads it
+        self._written_bits = set[str]()
 
     def parse(self) -> Block:
         blocks = [Block(1, 1)]
@@ -145,7 +150,17 @@ class _Parser:
                     blocks[-1].body += self._statements(piece[3].strip(), line)
         if len(blocks) > 1:
             self._refuse(blocks[-1].line, "this block is never closed; add a }")
+        self._check_bits_are_written()
         return blocks[0]
+
+    def _check_bits_are_written(self) -> None:
+        for name, line in self._read_bits.items():
+            if name not in self._written_bits:
+                nearest = difflib.get_close_matches(name, sorted(self._written_bits), 1, 0)
+                remedy = f"write it as in M[into={name}] 0"
+                if nearest:
+                    remedy = f"did you mean {nearest[0]}?"
+                self._refuse(line, f"no measurement writes the bit {name}; {remedy}")
 
     def _by_stim(
         self, text: str, line: int, ending: str = "", name: str = ""
@@ -168,7 +183,8 @@ class _Parser:
             self._refuse(line, str(error))
         if tag.others:
             self.other_tags.setdefault(",".join(tag.others), line)
-        self._named = max(self._named, 1 + max((-1, *tag.condition, *tag.until, *tag.ask)))
+        tested = verdicts_in((*tag.condition, *tag.retries_if, *tag.goes_on, *tag.discards))
+        self._named = max(self._named, 1 + max((-1, *tested, *tag.until, *tag.ask)))
         self._check_words(line)
         return tag
 
@@ -182,28 +198,40 @@ class _Parser:
             text = f"a sequencer has {DECODED_WORDS} words for verdicts, conditions and retries"
             self._refuse(line, f"{text}; use fewer, or observables with lower numbers")
 
-    def _formula(self, terms: tuple[int, ...], line: int) -> Formula | None:
+    def _formula(self, terms: Terms, line: int) -> Formula | None:
         if not terms:
             return None
-        return Formula(terms, terms[0] if len(terms) == 1 else self._word(terms, line))
+        formula = Formula(terms, RAM_WORDS + len(self._bit_formulas))
+        for name in formula.bits:
+            self._read_bits.setdefault(name, line)
+        if formula.bits:
+            return self._bit_formulas.setdefault(terms, formula)
+        return Formula(terms, formula.verdicts[0] if len(terms) == 1 else self._word(terms, line))
 
     def _block(self, header: str, line: int, depth: int) -> tuple[Block, Block]:
-        """Returns a block twice, or a condition's block and the wait or retry that it holds."""
+        """Returns a block twice, or a condition's block and the wait or loop that it holds."""
         parsed = self._by_stim(header, line, "TICK\n}")
         if depth > _MAX_DEPTH:
             self._refuse(line, f"blocks may nest {_MAX_DEPTH} deep; flatten them")
-        tag, count = self._tag(parsed.tag, line, "retry", "if", "until"), parsed.repeat_count
+        tag = self._tag(parsed.tag, line, "retry", "if", "until", "retry", "while")
+        count, is_retry = parsed.repeat_count, tag.has_flag or bool(tag.retries_if)
+        if tag.goes_on and (tag.until or is_retry):
+            self._refuse(line, "a while loop cannot also wait or retry; nest two blocks")
         if tag.until and count != 1:
             self._refuse(line, "a wait runs until its verdict is in, so its count must be 1")
-        if tag.until and tag.has_flag:
+        if tag.until and is_retry:
             self._refuse(line, "a block cannot both wait and retry; put the wait in the retry")
-        if tag.has_flag and count > MAX_ATTEMPTS:
+        if is_retry and count > MAX_ATTEMPTS:
             self._refuse(line, f"a retry may make {MAX_ATTEMPTS:,} attempts; allow fewer")
-        word = self._word(object(), line) if tag.has_flag else None
-        inner, formula = (
-            Block(count, line, tag.until, None, word),
-            self._formula(tag.condition, line),
+        inner = Block(
+            count,
+            line,
+            tag.until,
+            retry_word=self._word(object(), line) if is_retry else None,
+            retries_if=self._formula(tag.retries_if, line),
+            goes_on=self._formula(tag.goes_on, line),
         )
+        formula = self._formula(tag.condition, line)
         return Block(1, line, formula=formula, body=[inner]) if formula else inner, inner
 
     def _statements(self, text: str, line: int) -> list[Statement | Block]:
@@ -213,9 +241,7 @@ class _Parser:
             except RotationError as error:
                 self._refuse(line, str(error))
             self._by_text[text] = [
-                self._by_operation.setdefault(
-                    (each.operation, each.condition, each.is_postselected, each.asks), each
-                )
+                self._by_operation.setdefault(_meaning(each), each)
                 if isinstance(each, Statement)
                 else each
                 for each in entries
@@ -258,7 +284,7 @@ class _Parser:
         if tag_text and (refusal := unsimulated_tag(name, tag_text, parsed.gate_args_copy())):
             self._refuse(line, refusal)
         name = gate
-        ours = self._tag(tag_text, line, _FLAGS.get(name, ""), "ask" if name == "TICK" else "if")
+        ours = self._tag(tag_text, line, _FLAGS.get(name, ""), *_keys_of(name))
         if ours.has_flag and name != "DETECTOR":
             name = name.replace("S", "T")
         formula = self._formula(ours.condition, line)
@@ -278,7 +304,7 @@ class _Parser:
             self._refuse(line, f"a circuit may have {MAX_OBSERVABLES:,} observables; use fewer")
         # The tag of a gate changes nothing, and would only make equal layers differ.
         tag = parsed.tag if arguments or name == "DETECTOR" or gives_results(name) else ""
-        if tag and ours.condition:  # so would a condition, in the decoder's model
+        if tag and (ours.condition or ours.into):  # so would a condition, in the decoder's model
             tag = ",".join(ours.others)
         if name in ("DETECTOR", "OBSERVABLE_INCLUDE"):
             if paulis := tuple((each,) for group in qubits for each in group):
@@ -294,9 +320,23 @@ class _Parser:
             gates = [s for group in groups for s in self._controlled(name, arguments, group, line)]
             # A sequencer branches on one bit at a time, so two conditions need a block.
             yield from [Block(1, line, formula=formula, body=[*gates])] if formula else gates
+        elif ours.into:
+            for group, bit in zip(qubits, self._names(ours.into, len(qubits), line), strict=True):
+                yield Statement(Operation(name, arguments, (group,), tag), line, formula, into=bit)
         elif name != "QUBIT_COORDS":
             qubits = qubits or ((),) * (name in CORRELATED)  # an empty E still begins a chain
-            yield Statement(Operation(name, arguments, qubits, tag), line, formula, asks=ours.ask)
+            operation, discards = Operation(name, arguments, qubits, tag), ours.discards
+            yield Statement(
+                operation, line, formula, False, ours.ask, self._formula(discards, line)
+            )
+
+    def _names(self, names: tuple[str, ...], results: int, line: int) -> tuple[str, ...]:
+        """Returns the bit that each result writes. Stim fuses equal neighbours, so names recur."""
+        if not results or results % len(names):
+            counts = f"into= has {counted(len(names), 'name')} for {counted(results, 'result')}"
+            self._refuse(line, f"{counts}; give each result a name")
+        self._written_bits.update(names)
+        return names * (results // len(names))
 
     def _controlled(
         self,
@@ -323,12 +363,27 @@ def _target(target: stim.GateTarget) -> Target | Condition:
     return Target(target.value, target.pauli_type.strip("I"), target.is_inverted_result_target)
 
 
+def _keys_of(name: str) -> tuple[str, ...]:
+    """Returns the keys that an instruction's tag may have."""
+    if name == "TICK":
+        return "ask", "discard"
+    return ("if", "into") if gives_results(name) else ("if",)
+
+
+def _meaning(statement: Statement) -> Hashable:
+    """Returns all of a statement but its line."""
+    tags = statement.is_postselected, statement.asks, statement.discards, statement.into
+    return statement.operation, statement.condition, tags
+
+
 def _placed(entry: Statement | Block, line: int) -> Statement | Block:
     """Gives it the number of its own line, if its place can make it wrong."""
     if isinstance(entry, Block):
         return replace(entry, line=line, body=[_placed(each, line) for each in entry.body])
-    has_condition = isinstance(entry.condition, Formula | EarlierResult) or entry.asks
-    may_be_at_fault = has_condition or entry.name in ("DETECTOR", "OBSERVABLE_INCLUDE")
+    has_condition = isinstance(entry.condition, Formula | EarlierResult) or entry.discards
+    may_be_at_fault = (
+        has_condition or entry.asks or entry.name in ("DETECTOR", "OBSERVABLE_INCLUDE")
+    )
     return replace(entry, line=line) if may_be_at_fault else entry
 
 

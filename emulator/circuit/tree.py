@@ -7,20 +7,30 @@ from typing import NamedTuple, NoReturn, TypeAlias
 
 from emulator.circuit.gates import Kind, gives_results, kind_of
 from emulator.circuit.operation import Operation
+from emulator.circuit.tags import Terms, verdicts_in
 from emulator.common.errors import InputError
 from emulator.common.text import printable
 
 
 @dataclass(frozen=True)
 class Formula:
-    """A condition on verdicts, as in `X[if=L0^L1]`. A verdict is an observable's decoded value."""
+    """A condition on verdicts and named bits, as in `X[if=L0^a]`.
 
-    terms: tuple[int, ...]  # as `Tag.condition` has them
-    word: int  # of the sequencers' RAM, to which its value goes; verdict k alone has word k
+    A verdict is an observable's decoded value, and a named bit is a raw result.
+    """
 
-    @property
+    terms: Terms
+    # The word of the sequencers' RAM to which its value goes. Verdict k alone has word k. A formula
+    # with named bits takes no RAM, and its number, from RAM_WORDS on, only tells it from others.
+    word: int
+
+    @cached_property
     def verdicts(self) -> tuple[int, ...]:
-        return tuple(dict.fromkeys(each for each in self.terms if each >= 0))
+        return verdicts_in(self.terms)
+
+    @cached_property
+    def bits(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(term for term in self.terms if isinstance(term, str)))
 
 
 @dataclass(frozen=True)
@@ -64,6 +74,8 @@ class Statement:
     condition: Condition | None = None
     is_postselected: bool = False  # of a detector: the shot is given up if it fires
     asks: tuple[int, ...] = ()  # of a TICK: the verdicts that are asked for there
+    discards: Formula | None = None  # of a TICK: the shot is discarded where this is 1
+    into: str = ""  # the named bit that keeps its result, of which it then has just one
 
     @property
     def name(self) -> str:
@@ -71,7 +83,7 @@ class Statement:
 
     @property
     def formula(self) -> Formula | None:
-        """The condition on verdicts that decides whether it is played."""
+        """The condition on verdicts and named bits that decides whether it is played."""
         return self.condition if isinstance(self.condition, Formula) else None
 
     @property
@@ -105,7 +117,7 @@ class Statement:
 
 @dataclass(eq=False)
 class Block:
-    """A REPEAT block. It has at most one of `until`, `formula` and `retry_word`."""
+    """A REPEAT block. It has at most one of `until`, `formula`, `retry_word` and `goes_on`."""
 
     count: int
     line: int
@@ -113,6 +125,8 @@ class Block:
     formula: Formula | None = None  # it is skipped where this is 0
     retry_word: int | None = None  # its passes are attempts, whose orders go to this word of RAM
     body: "list[Statement | Block]" = field(default_factory=list)
+    retries_if: Formula | None = None  # of a retry: an attempt fails if this is 1 at its end
+    goes_on: Formula | None = None  # it is a while loop, which tests this before each pass
 
     def statements(self) -> Iterator[Statement]:
         """Yields each statement within it once, however often that is played."""
@@ -123,6 +137,11 @@ class Block:
         """Yields each block within it."""
         for entry in self.body:
             yield from (entry, *entry.blocks()) if isinstance(entry, Block) else ()
+
+    @property
+    def decides(self) -> bool:
+        """Whether its count of passes differs from shot to shot."""
+        return bool(self.formula or self.until or self.goes_on) or self.retry_word is not None
 
     @property
     def fewest_passes(self) -> int:
@@ -174,7 +193,7 @@ class Circuit:
             each.operation.arguments and each.name not in ("I_ERROR", "II_ERROR") for each in acting
         )
         self.rotations = [gate for gate in acting if gate.operation.is_non_clifford]  # and T gates
-        self.has_decisions = any(each.formula or each.asks for each in self.statements) or any(
-            each.formula or each.until or each.retry_word is not None for each in root.blocks()
-        )
+        self.bits = [*dict.fromkeys(each.into for each in self.statements if each.into)]
+        tagged = (own.formula or own.asks or own.discards or own.into for own in self.statements)
+        self.has_decisions = any(tagged) or any(block.decides for block in root.blocks())
         self.has_else = any(each.name == "ELSE_CORRELATED_ERROR" for each in acting)

@@ -361,7 +361,7 @@ def test_the_cnot_improves_from_distance_3_to_5(noisy, state):
         ("X[if=(L0] 0", "where it needs a )"),
         ("X[if=L0,L1] 0", "has ',' where it needs &"),
         ("X[if=" + "(" * 65 + "L0" + ")" * 65 + "] 0", "may nest 64 deep"),
-        ("X[if=" + "L0^" * 1000 + "L0] 0", "may have 2,000 verdicts and signs"),
+        ("X[if=" + "L0^" * 1000 + "L0] 0", "may have 2,000 names and signs"),
         ("X[if=L0^L7] 0", "L7 is no observable so far"),
         ("TICK[ask=L7]", "L7 is no observable so far"),
         ("X[ask=L0] 0", "the tag must be as in"),

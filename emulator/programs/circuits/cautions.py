@@ -32,7 +32,7 @@ def idle_rack_keys(
         pairs = (pair for each in gates for group in each.qubits for pair in pairwise(group))
         if idle := [each for each in rack.idle_edges(pairs) if each not in absent]:
             yield f"has {shortened(idle)}, with no effect, as no gate acts on such a pair"
-    may_decay = len(sections.all) > 1
+    may_decay = len(sections.all) > 1 or bool(sections.all[0].conditions)
     if noise != "rack" and (keys := noise_keys(rack, with_lifetimes=not may_decay)):
         yield (
             f"has {shortened(keys)}, with no effect, as the rack's noise is not in use; "
@@ -72,7 +72,8 @@ def about_the_circuit(
         )
         yield (
             f"has tags that qecloop does not know, so it plays what they mark as if untagged: "
-            f"{tags}; it knows if=, until=, ask=, retry, postselect, and "
+            f"{tags}; it knows if=, into=, until=, ask=, retry, while=, discard=, postselect, "
+            "and "
             "tsim's T gates and rotations"
         )
     undecoded = [f"L{k}" for k in range(circuit.observables) if k not in decodable]

@@ -49,7 +49,10 @@ def _gathered(channels: Iterable[Channel], like: Statement | None) -> list[State
         if any(chances):
             groups[name, chances].append(group)
     operations = (Operation(*channel, tuple(own)) for channel, own in groups.items())
-    return [replace(like, operation=each) if like else Statement(each, 0) for each in operations]
+    return [
+        replace(like, operation=each, into="") if like else Statement(each, 0)
+        for each in operations
+    ]
 
 
 class RackNoise:

@@ -160,7 +160,9 @@ class Steps:
             else:
                 noisy += decay(self._rack, idle)
             # Tags are for the decoder alone, so layers that differ only in them play alike.
-            plain = tuple(s if s.condition else replace(s.operation, tag="") for s in statements)
+            plain = tuple(
+                s if s.condition or s.into else replace(s.operation, tag="") for s in statements
+            )
             if (plain, place, idle) not in self._untagged:
                 self._untagged[plain, place, idle] = self._new_pulses(noisy, place)
             self._known[key] = dataclasses.replace(
@@ -194,7 +196,7 @@ class Steps:
                 self._add_waveforms(statements, placed, is_played)
             readout = Readout((), 0, place.zeros) if place.zeros else readouts.get(start)
             # A file's own channels are all the noise of its Pauli feedback, as they are in Stim.
-            decays = self._noise == "rack" or condition is None or condition.is_verdict
+            decays = self._noise == "rack" or condition is None or bool(condition.formula)
             self.steps.append(SharedStep(quads, readout, *place[:3], decays, place.decision))
             yield Branching(quads, number, condition, first, readouts.get(start), decays)
 

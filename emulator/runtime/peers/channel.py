@@ -21,8 +21,8 @@ _NEEDED = {
     "wide": "and a circuit's results travel in wide words; have the peer follow rules W1 to W7",
     "decisions": "and this circuit has verdicts, conditions or post-selection; have the peer "
     "follow rules W8 to W15 too, where functions 14 and 15 ask for each verdict before the last",
-    "bits": "and this circuit has named bits, or the tags retry=, while= or discard=; have the peer "
-    "follow rules W16 to W19 too",
+    "bits": "and this circuit has named bits, or the tags retry=, while= or discard=; have the "
+    "peer follow rules W16 to W19 too",
 }
 
 
