@@ -13,7 +13,7 @@ from emulator.common.caches import Cache
 from emulator.common.errors import InputError
 from emulator.decoding.faults import FaultModel, NoModelError
 from emulator.decoding.gap_matcher import GapMatcher
-from emulator.decoding.gaps import GapFinder, gap_window, slab_overlap
+from emulator.decoding.gaps import GapFinder, slab_overlap, window_for_gaps
 from emulator.decoding.layout import ShotPath
 from emulator.decoding.models import ErrorModels
 from emulator.decoding.passes import whole_model
@@ -67,7 +67,7 @@ def check_decodable(plan: DecodingPlan, usual_passes: list[int]) -> None:
                 raise UndecodableError(text, next(_too_wide(models, part, path), None))
             try:
                 if plan.min_gap_db is not None:
-                    window = plan.window or gap_window(played)
+                    window = plan.window or window_for_gaps(played)
                     jobs = windows.jobs(played, window, shortest_run=slab_overlap(played))
                     GapFinder(played, jobs, len(part.observables), matchers)
                 elif plan.window and plan.window.parallel:

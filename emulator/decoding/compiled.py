@@ -12,7 +12,12 @@ from numpy.typing import NDArray
 from emulator.common.bits import Packed, read_bits
 from emulator.common.files import scratch_folder
 from emulator.decoding.caller import BadReturnError, described, is_decoders_error
-from emulator.decoding.faults import EventSpan, FaultModel, closed_sets, without_certain_faults
+from emulator.decoding.faults import (
+    FaultModel,
+    ReachableSyndromes,
+    closed_sets,
+    without_certain_faults,
+)
 from emulator.decoding.plan import DEFAULT_DECODER, HERALDED_DECODER, needs_graph
 from emulator.decoding.stopwatch import Stopwatch
 from emulator.decoding.stream import Flags, Rows
@@ -125,8 +130,8 @@ class CompiledDecoder:
         return FaultModel(self.dem)
 
     @cached_property
-    def _span(self) -> EventSpan:
-        return EventSpan(self._model)
+    def _span(self) -> ReachableSyndromes:
+        return ReachableSyndromes(self._model)
 
     def _is_odd(self, events: Packed) -> Flags:
         """Whether each shot has an odd count of events in a set of detectors with no boundary."""

@@ -155,12 +155,12 @@ class FaultModel:
             yield from ((faults[place], shift) for place in spanning.tolist())
 
     @cached_property
-    def longest_span(self) -> int:
+    def longest_extent(self) -> int:
         """The most by which the numbers of two detectors of one fault differ."""
         spans = (piece.contents.lasts - piece.contents.firsts for piece, _ in self.pieces)
         return max((int(span.max(initial=0)) for span in spans), default=0)
 
-    def spans(self, start: int, end: int) -> NDArray[np.int64]:
+    def fault_extents(self, start: int, end: int) -> NDArray[np.int64]:
         """Returns the first and the last detector of the faults that begin among those detectors.
 
         It has a column for each fault.
@@ -229,7 +229,7 @@ def closed_sets(symptoms: Iterable[Sequence[int]], detectors: int) -> NDArray[np
     return np.where(sets == numbers[-1], -1, sets)
 
 
-class EventSpan:
+class ReachableSyndromes:
     """The detection events that some set of a model's faults gives, with detector k in bit k."""
 
     def __init__(self, model: FaultModel) -> None:

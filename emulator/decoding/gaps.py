@@ -58,7 +58,7 @@ class _Slab(NamedTuple):
     has_earlier_run: bool = False
 
 
-def gap_window(rounds: ModelledRounds) -> Window:
+def window_for_gaps(rounds: ModelledRounds) -> Window:
     """Returns the windows in which gaps are found, if the run has none of its own."""
     return Window(slab_overlap(rounds), slab_overlap(rounds))
 
@@ -130,20 +130,24 @@ class GapFinder:
         self, slab: _Slab, corrections: Corrections
     ) -> tuple[NDArray[np.uint8], NDArray[np.uint8]]:
         """Returns the detectors and the observables that the slab's committed faults flip."""
-        shots, own, origin = len(corrections.events), self._observables, slab.reach.start
+        shots, observables, origin = len(corrections.events), self._observables, slab.reach.start
         events = np.zeros((shots, len(slab.reach)), np.uint8)
         start, end = slab.committed.start, slab.committed.stop
         events[:, start - origin : end - origin] = read_bits(corrections.events, start, end)
-        flips = np.zeros((shots, own), np.uint8)
+        flips = np.zeros((shots, observables), np.uint8)
         if slab.has_earlier_run:
-            bits = np.unpackbits(corrections.earlier_run, 1, own + len(slab.reach), "little")
-            flips ^= bits[:, :own]
-            events ^= bits[:, own:]
+            bits = np.unpackbits(
+                corrections.earlier_run, 1, observables + len(slab.reach), "little"
+            )
+            flips ^= bits[:, :observables]
+            events ^= bits[:, observables:]
         for number in slab.jobs:
             job = self._jobs[number]
-            bits = read_bits(corrections.predictions[number], 0, own + len(job.model.effects))
-            flips ^= bits[:, :own]
-            events[:, job.start - origin + job.model.effects] ^= bits[:, own:]
+            bits = read_bits(
+                corrections.predictions[number], 0, observables + len(job.model.effects)
+            )
+            flips ^= bits[:, :observables]
+            events[:, job.start - origin + job.model.effects] ^= bits[:, observables:]
         return events, flips
 
 
@@ -151,7 +155,7 @@ def _runs(rounds: ModelledRounds, jobs: WindowJobs) -> Iterator[_Slab]:
     """Yields each run of jobs, after any run that was committed before these rounds' own jobs."""
     start = rounds.starts.item(rounds.committed or 0)
     if rounds.committed is not None:
-        reached = int(rounds.model.spans(0, start).max(initial=start - 1)) + 1
+        reached = int(rounds.model.fault_extents(0, start).max(initial=start - 1)) + 1
         yield _Slab(range(0), range(start, start), range(max(reached, start)), has_earlier_run=True)
     for first_job, end_job in pairwise([0, *jobs.run_ends]):
         low = high = end = start

@@ -10,7 +10,7 @@ from emulator.common.bits import Packed, flip_bits, pack_bits, read_bits
 from emulator.common.caches import Cache
 from emulator.decoding.compiled import CompiledDecoder, Decoded
 from emulator.decoding.gap_matcher import GapMatcher, undetected_probability
-from emulator.decoding.gaps import Corrections, GapFinder, gap_window, slab_overlap
+from emulator.decoding.gaps import Corrections, GapFinder, slab_overlap, window_for_gaps
 from emulator.decoding.modelled_rounds import ModelledRounds
 from emulator.decoding.models import ErrorModels, PlayedSpan
 from emulator.decoding.progress import Committed, Remainder, Undecided
@@ -64,8 +64,8 @@ class JobRunner:
     def compile(self, span: PlayedSpan, windowing: Windowing) -> None:
         """Compiles the decoders for a span that is a whole part."""
         for model in self._jobs_of(span.rounds, span, windowing, is_last=True).models:
-            for piece in model.slices:
-                self._compiled_for(piece)
+            for model_slice in model.slices:
+                self._compiled_for(model_slice)
 
     def run(
         self, calls: DecoderCalls, windowing: Windowing, undecided: Undecided
@@ -92,9 +92,9 @@ class JobRunner:
             decoded = calls.decode(self._compiled_for(first), seen, rows, due)
             bits = read_bits(decoded.flips, 0, first.observables)
             # Further slices only read more of the same correction, so they are charged no time.
-            for piece in others:
-                more = self._compiled_for(piece).decode(seen).flips
-                bits = np.hstack([bits, read_bits(more, 0, piece.observables)])
+            for model_slice in others:
+                more = self._compiled_for(model_slice).decode(seen).flips
+                bits = np.hstack([bits, read_bits(more, 0, model_slice.observables)])
             flip_bits(events, start + model.effects, bits[:, observables:])
             committed.flips[:] ^= bits[:, :observables]
             committed.discarded[:] |= decoded.discarded
@@ -108,7 +108,7 @@ class JobRunner:
     ) -> tuple[Committed, Remainder]:
         """With no windowing, a long history is decoded whole, and again in windows for its gaps."""
         rounds, span, is_last = undecided.rounds, undecided.span, undecided.is_last
-        jobs = self._jobs_of(rounds, span, windowing or gap_window(rounds), is_last)
+        jobs = self._jobs_of(rounds, span, windowing or window_for_gaps(rounds), is_last)
         changed = undecided if windowing else undecided._replace(events=undecided.events.copy())
         corrections = Corrections(changed.events, [], undecided.earlier_run)
         committed = windowed = self._run(calls, jobs, changed, corrections.predictions)

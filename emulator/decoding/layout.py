@@ -28,7 +28,7 @@ class ShotPath(NamedTuple):
         return cls(tuple(histories.passes[row].tolist()), frozenset(ones))
 
 
-class DetectorRun(NamedTuple):
+class DetectorBlock(NamedTuple):
     """A part's detectors in some sections between which no other section has any detector."""
 
     first_section: int
@@ -72,7 +72,7 @@ class PartLayout:
 
     def runs(
         self, part: PartPlan, sections: Sequence[IslandSection], passes: Sequence[int]
-    ) -> list[DetectorRun]:
+    ) -> list[DetectorBlock]:
         """Returns where the part's detectors lie, if those sections take so many passes."""
         groups: list[list[tuple[int, int]]] = []
         previous = None
@@ -103,18 +103,18 @@ class PartLayout:
                 start += len(order)
         return np.concatenate(orders)
 
-    def _run(self, component: int | None, played: list[tuple[int, int]]) -> DetectorRun:
+    def _run(self, component: int | None, played: list[tuple[int, int]]) -> DetectorBlock:
         widths = [self._plan.sections[place].detectors for place, _ in played]
         total = sum(width * count for width, (_, count) in zip(widths, played, strict=True))
         if all(self._own_places(component, place) is None for place, _ in played):
-            return DetectorRun(played[0][0], total, None)
+            return DetectorBlock(played[0][0], total, None)
         places, start = [], 0
         for width, (place, count) in zip(widths, played, strict=True):
             own = self._own_places(component, place)
             firsts = start + width * np.arange(count)[:, None]
             places.append((firsts + (np.arange(width) if own is None else own)).ravel())
             start += width * count
-        return DetectorRun(played[0][0], total, np.concatenate(places))
+        return DetectorBlock(played[0][0], total, np.concatenate(places))
 
     def _find_own_places(self, component: int | None, place: int) -> NDArray[np.int64] | None:
         """Returns a component's detectors in one pass of a section, unless it has them all."""
@@ -163,7 +163,7 @@ def equal_rows(
 
 
 def places_in_shot(
-    plan: DecodingPlan, runs: Sequence[DetectorRun], path: ShotPath
+    plan: DecodingPlan, runs: Sequence[DetectorBlock], path: ShotPath
 ) -> NDArray[np.int64]:
     """Returns the number that each detector of some runs has among all detectors of a shot."""
     passes, places = np.array(path.passes, np.int64), [np.empty(0, np.int64)]
@@ -180,14 +180,14 @@ class EventReader:
         self._events = histories.events
         self._starts = cache(lambda section: plan.detectors_before(section, histories.passes))
 
-    def read(self, rows: NDArray[np.intp], runs: Sequence[DetectorRun]) -> Packed:
+    def read(self, rows: NDArray[np.intp], runs: Sequence[DetectorBlock]) -> Packed:
         """Returns the events of those runs, one after another."""
         if len(runs) == 1:
             return self._run(rows, runs[0])
         bits = [read_bits(self._run(rows, run), 0, run.own_detectors) for run in runs]
         return pack_bits(np.hstack([np.empty((len(rows), 0), np.uint8), *bits]))
 
-    def _run(self, rows: NDArray[np.intp], run: DetectorRun) -> Packed:
+    def _run(self, rows: NDArray[np.intp], run: DetectorBlock) -> Packed:
         count = run.own_detectors
         starts, width = self._starts(run.first_section).take(rows), -(-count // 8)
         if not width or (run.places is None and not starts.any()):

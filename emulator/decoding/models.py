@@ -14,7 +14,7 @@ from emulator.circuit.operation import Operation
 from emulator.common.caches import Cache
 from emulator.common.loops import Item, Loop, counts, only, relabel, unroll
 from emulator.decoding.faults import FaultModel
-from emulator.decoding.layout import DetectorRun, PartLayout, ShotPath, places_in_shot
+from emulator.decoding.layout import DetectorBlock, PartLayout, ShotPath, places_in_shot
 from emulator.decoding.modelled_rounds import ModelledRounds
 from emulator.decoding.part_layers import PartLayers, PlayedCase
 from emulator.decoding.passes import (
@@ -48,7 +48,7 @@ class PlayedSpan(NamedTuple):
 
     rounds: ModelledRounds
     start: Frontier
-    runs: list[DetectorRun]
+    runs: list[DetectorBlock]
     # Makes the model in the file's order, if the detectors are sent in another.
     as_declared: Callable[[], DeclaredModel] | None
 
@@ -102,6 +102,8 @@ class ErrorModels:
         self.plan, self.layout = plan, PartLayout(plan)
         self.layers, self._splitter = PartLayers(plan, has_coordinates), Splitter()
         self._has_coordinates = has_coordinates
+        # Spans are kept by their place in the program, and again by what they play, so that equal
+        # spans of other steps and patches are one object.
         self._spans = Cache[PlayedSpan](_KEPT_SPANS)
         self._made = Cache[tuple[ModelledRounds, Frontier]](_KEPT_SPANS)
         self._shared, self._joined = (Cache[ModelledRounds](_KEPT_SPANS) for _ in range(2))
@@ -224,13 +226,15 @@ class ErrorModels:
         backwards: list[tuple[Piece, int]] = []
         for number, (layers, left) in reversed([*enumerate(played)]):
             while left:
-                own = self._pass(layers, frontier, look_back, is_first and not number and left == 1)
-                times = left if own.start == frontier else 1
-                if len(own.pieces) == 1:
-                    backwards += [(piece, count * times) for piece, count in own.pieces]
+                model_of_pass = self._pass(
+                    layers, frontier, look_back, is_first and not number and left == 1
+                )
+                times = left if model_of_pass.start == frontier else 1
+                if len(model_of_pass.pieces) == 1:
+                    backwards += [(piece, count * times) for piece, count in model_of_pass.pieces]
                 else:
-                    backwards += own.pieces[::-1] * times
-                frontier, left = own.start, left - times
+                    backwards += model_of_pass.pieces[::-1] * times
+                frontier, left = model_of_pass.start, left - times
         if not backwards:  # the model must still declare the observables
             backwards = [*self._pass((), frontier, look_back, is_first).pieces]
         model = self._splitter.split(FaultModel.joined(backwards[::-1]))

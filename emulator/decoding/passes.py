@@ -86,9 +86,9 @@ def pass_model(circuit: stim.Circuit, end: Frontier, look_back: int, is_first: b
     start = () if is_first else _frontier_before(closed, look_back)
     prepared = _preparation(start) + stim.Circuit("MPAD" + " 0" * look_back) + closed
     try:
-        dem = _split_where_plain(prepared)
+        dem = _split_where_possible(prepared)
     except _RandomParityError:
-        dem = pinned_model(prepared, _split_where_plain)
+        dem = pinned_model(prepared, _split_where_possible)
     dem = stim.DetectorErrorModel(_LATER_DECLARATION.sub("", str(dem)))
     if lacking := circuit.num_detectors - total_shift(dem):
         dem.append("shift_detectors", [], [lacking])
@@ -108,7 +108,7 @@ def _as_in_sinter(circuit: stim.Circuit, **options: bool) -> WholeModel:
     raise NoModelError(reason)
 
 
-def _split_where_plain(circuit: stim.Circuit) -> stim.DetectorErrorModel:
+def _split_where_possible(circuit: stim.Circuit) -> stim.DetectorErrorModel:
     """A fault that needs an edge of another pass stays whole, for `splitting.py`."""
     return _as_in_sinter(
         circuit,
@@ -153,7 +153,10 @@ def _frontier_before(circuit: stim.Circuit, look_back: int) -> Frontier:
 
 
 def _preparation(frontier: Frontier) -> stim.Circuit:
-    """Returns a circuit that makes the frontier's parities certain, and above all its detectors."""
+    """Returns a circuit that makes the frontier's parities certain.
+
+    Detectors are measured last, so they win where parities anticommute.
+    """
     simulator = stim.TableauSimulator(seed=0)
     products = ("*".join(parity.paulis) for parity in reversed(frontier) if parity.paulis)
     simulator.do(stim.Circuit(f"MPP {' '.join(products)}"))

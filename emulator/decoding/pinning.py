@@ -33,7 +33,7 @@ def pinned_model(
 ) -> stim.DetectorErrorModel:
     """Returns the error model that `make` gives once all random parities are pinned.
 
-    Stim can pin only observables, so a random detector is a further observable for the while.
+    Stim can pin only observables, so each random detector temporarily becomes an observable.
     """
     pinned = _with_pinned_observables(circuit)
     if not (random := _random_detectors(pinned)):

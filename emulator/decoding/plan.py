@@ -55,7 +55,7 @@ class ModelSection(Struct):
     layers: tuple[Item, ...]
     detectors: int
     rounds: int
-    column: int | None  # of a path's passes, unless every shot plays it once
+    column: int | None  # its place in a shot's counts of passes, or None if all play it once
     conditions: list[tuple[int, int]]  # the word and the node of each that changes its model
     forgotten_by: list[int]  # the columns of the attempts that undo what it adds to observables
     # The file's number of each detector that is sent, within the section, unless they are equal.
@@ -95,8 +95,8 @@ class PathColumn(NamedTuple):
 class PartPlan(Struct, frozen=True):
     """Observables that are decoded together, from the detectors of one connected component.
 
-    In the part's model they are numbered from 0. With no `component`, the model has every
-    detector, and the observables keep their numbers.
+    In the part's model they are numbered from 0. A stream may ask for a part with no
+    `component`, whose model has every detector, and whose observables keep their numbers.
     """
 
     component: int | None
@@ -234,7 +234,7 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
         variables: NDArray[np.uint8],
         answered: int,
     ) -> tuple[NDArray[np.bool_], NDArray[np.int64]]:
-        """Completes `passes` up to a request. It has a row for each shot, as the others do.
+        """Fills in `passes` up to a request, in place. Each array has a row for each shot.
 
         `answered` is the number after that of the shots' previous request, or 0. Returns whether
         the passes give the shots' counts of rounds, and how many detectors they give.

@@ -159,10 +159,10 @@ def _rounds_that_cost(
 def _reaches_later_rounds(rounds: ModelledRounds, region: Region) -> bool:
     """Returns whether a fault of the window flips a detector whose round has not come yet."""
     end = rounds.starts.item(region.end)
-    if end + rounds.model.longest_span < rounds.detectors:
+    if end + rounds.model.longest_extent < rounds.detectors:
         return False
-    start = rounds.starts.item(region.start) - rounds.model.longest_span
-    return bool(rounds.model.spans(start, end).max(initial=-1) >= rounds.detectors)
+    start = rounds.starts.item(region.start) - rounds.model.longest_extent
+    return bool(rounds.model.fault_extents(start, end).max(initial=-1) >= rounds.detectors)
 
 
 def _has_long_fault(rounds: ModelledRounds, region: Region) -> bool:
@@ -171,9 +171,9 @@ def _has_long_fault(rounds: ModelledRounds, region: Region) -> bool:
     if not longest:
         return False
     after_commit = starts.item(region.commit_end + longest) - starts.item(region.commit_end)
-    if rounds.model.longest_span <= after_commit:
+    if rounds.model.longest_extent <= after_commit:
         return False
-    spans = rounds.model.spans(starts.item(region.commit_start), starts.item(region.end))
+    spans = rounds.model.fault_extents(starts.item(region.commit_start), starts.item(region.end))
     firsts, lasts = starts.searchsorted(spans, "right")
     return bool((lasts - firsts > longest).any())
 
@@ -186,7 +186,7 @@ def _lengthened(rounds: ModelledRounds, region: Region) -> Region:
     """
     starts, start, end = rounds.starts, region.commit_start, region.commit_end
     for _ in range(region.end - region.commit_end):
-        reached = rounds.model.spans(starts.item(start), starts.item(end)).max(initial=0)
+        reached = rounds.model.fault_extents(starts.item(start), starts.item(end)).max(initial=0)
         start, end = end, max(int(starts.searchsorted(reached, "right")), end + 1)
         end = min(end, rounds.count)
     return region._replace(end=end)

@@ -15,7 +15,7 @@ _MOST_CHOICES = 3  # waits, blocks and conditions in one span, each of which mul
 
 
 class Spans:
-    """All parts of a component are cut at the same places, so that each can go on from another."""
+    """Cuts parts into spans, at the same places for all parts of a component."""
 
     def __init__(self, models: ErrorModels) -> None:
         self._plan, self._models = models.plan, models
@@ -36,7 +36,7 @@ class Spans:
         return self._parts[part.component][-1] != part
 
     def observables_before(self, part: PartPlan, section: int) -> Hashable:
-        """Equal for two parts whose observables have been given the same before that section."""
+        """Returns a key for the part's OBSERVABLE_INCLUDEs before that section."""
         places, additions = self._additions(part)
         return additions[: bisect_left(places, section)]
 

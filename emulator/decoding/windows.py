@@ -225,7 +225,7 @@ def _check_reach(window: Window, region: Region, affected: NDArray[np.int64]) ->
 
 def _check_no_edge_jumps(model: FaultModel, start: int, end: int) -> None:
     """No job would commit an edge from before a two-sided window's detectors to after them."""
-    if model.longest_span > end - start:
-        (_, lasts), _ = model.edges(end - model.longest_span, start)
+    if model.longest_extent > end - start:
+        (_, lasts), _ = model.edges(end - model.longest_extent, start)
         if (lasts >= end).any():
             raise NoModelError(_TOO_LONG)
