@@ -20,6 +20,7 @@ from pathlib import Path
 from unittest import mock
 
 import beyond_pauli
+import dynamic
 import numpy as np
 import pacing
 import pymatching
@@ -336,6 +337,7 @@ ROWS: dict[str, Callable[[Rack], None]] = {
     "t-waits": uneven_waits_of_one_patch,
     "cultivation": beyond_pauli.cultivation,
     "leakage": beyond_pauli.leakage,
+    "dynamic": dynamic.beside_aer,
     "pacing": pacing.paces,
     "budget": default_budget,
     "command": partial(whole_command, 5, 5, 3000),

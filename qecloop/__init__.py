@@ -11,7 +11,7 @@ import emulator
 if TYPE_CHECKING:
     from emulator.api.boards import DecodingGraph, RequestGraph, graph, serve
     from emulator.api.conforming import Capture, ConformanceReport, capture, conform
-    from emulator.api.inspecting import config, disasm, generate, table
+    from emulator.api.inspecting import config, disasm, from_qasm, generate, table
     from emulator.api.rack import Rack
     from emulator.common.errors import InputError, InputWarning, RunError
     from emulator.decoding.requests import CircuitOutline, Part, Request, Round
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 # In the order of the reference.
 _HOMES = {
     "api.rack": ["Rack"],
-    "api.inspecting": ["generate", "config", "table", "disasm"],
+    "api.inspecting": ["generate", "from_qasm", "config", "table", "disasm"],
     "reports.result": ["Result", "CircuitResult", "ProtocolResult", "PlayResult"],
     "studies.sweeps.sweep": ["Sweep"],
     "studies.budgets.report": ["Budget", "KeyBudget"],
@@ -78,6 +78,7 @@ __all__ = [
     "config",
     "conform",
     "disasm",
+    "from_qasm",
     "generate",
     "graph",
     "serve",

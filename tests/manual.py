@@ -17,7 +17,7 @@ from tests import reference
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-BLOCK = re.compile(r"```(console|python|toml)\n(.*?)```", re.S)
+BLOCK = re.compile(r"```(console|python|toml|qasm)\n(.*?)```", re.S)
 COMMAND = re.compile(r"^\$ ((?:.*\\\n)*.*)\n((?:(?!\$ ).*\n)*)", re.M)
 PICTURES = {
     "lateness/sweep.png": "lateness.png",
@@ -70,6 +70,8 @@ class Reader(contextlib.ExitStack):
         elif kind == "toml":
             (self._folder / "rack.toml").write_text(text)
             self.run("qecloop config --rack rack.toml" + " --circuit" * ("[decoder]" in text))
+        elif kind == "qasm":
+            (self._folder / text.split()[1]).write_text(text)  # its first line is `// NAME`
         else:
             name = named[1] if (named := re.match(r"# (\w+\.py)\n", text)) else "example.py"
             (self._folder / name).write_text(text)

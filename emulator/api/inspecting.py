@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.common.errors import InputError, InputWarning, whole_number
+from emulator.common.errors import InputError, InputWarning, check_type, whole_number
 from emulator.common.files import PathLike
 from emulator.config.circuit_rack import load_circuit_rack
 from emulator.config.dotted import dotted
@@ -54,6 +54,23 @@ def generate(
     from emulator.programs.circuits.experiments import Experiment
 
     return stim.Circuit(Experiment(experiment, code, distance, rounds, steps, error, state).text())
+
+
+def from_qasm(text: str) -> "stim.Circuit":
+    """Translates OpenQASM 2 or 3 into a Stim circuit with tags, which runs as the file does.
+
+    Args:
+        text: The program, as `qiskit.qasm3.dumps` or `qiskit.qasm2.dumps` gives it.
+    """
+    # Imported here, so that the paper's rack does not wait for Stim.
+    import stim
+
+    from emulator.circuit.qasm.translation import stim_text
+    from emulator.circuit.tree import SourceFile
+
+    check_type(False if text is None else text, str, "text", "the text of an OpenQASM program")
+    file = SourceFile.of("the OpenQASM text", text.removeprefix("\ufeff"))
+    return stim.Circuit(stim_text(file))
 
 
 def config(

@@ -251,7 +251,9 @@ class Rack(RackStudies):
         resume: bool = False,
         progress: Callable[[int, int], None] | None = None,
     ) -> CircuitResult:
-        """Runs a Stim circuit, as `qecloop circuit` does. The other keywords are as for `run`.
+        """Runs a Stim circuit or an OpenQASM file, as `qecloop circuit` does.
+
+        The other keywords are as for `run`.
 
         Args:
             noise: "circuit" for its own channels, or "rack" for those of the rack file. By default

@@ -64,7 +64,7 @@ class RackStudies(RackCore):
         The keywords that are not listed here are those of `circuit`, `generate` and `run`.
 
         Args:
-            what: A circuit, a .stim file, or the name of an experiment or a protocol; or a list.
+            what: A circuit, its file, or the name of an experiment or a protocol; or a list.
             vary: The values of each key that varies. A key is one of the rack file, or an option
                 such as distance or decoder. The first is the axis of the plot.
             shots: For each point.
@@ -134,7 +134,7 @@ class RackStudies(RackCore):
         Failed shots count as errors. The keywords that are not listed here are those of `sweep`.
 
         Args:
-            what: A circuit, a .stim file, or the name of an experiment or a protocol.
+            what: A circuit, its file, or the name of an experiment or a protocol.
             find: Keys of the decoder or the links, such as "decoder.job_ns" or "faults.drop".
             error_ratio: Allows so many times the errors at the key's best. By default it is 2.
             max_error_rate: Allows this error rate instead.

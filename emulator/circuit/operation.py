@@ -54,6 +54,7 @@ class Operation(Struct, frozen=True, array_like=True, cache_hash=True, omit_defa
     tag: str = ""  # the user's own text, which Stim passes on to the error model
     look_backs: tuple[int, ...] = ()  # of a detector or an observable: each k of its rec[-k]
     angles: Angles = ()  # of a rotation
+    delay_ns: float = 0  # of an I that lasts so long, and not for the time of a gate
 
     def __str__(self) -> str:
         return self.text()
@@ -73,7 +74,7 @@ class Operation(Struct, frozen=True, array_like=True, cache_hash=True, omit_defa
 
     def bare(self, groups: Iterable[Group]) -> "Operation":
         """Returns the same gate or measurement on those targets, with no noise and no tag."""
-        return Operation(self.name, (), tuple(groups), angles=self.angles)
+        return Operation(self.name, (), tuple(groups), angles=self.angles, delay_ns=self.delay_ns)
 
     @property
     def is_non_clifford(self) -> bool:

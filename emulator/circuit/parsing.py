@@ -4,7 +4,7 @@ import difflib
 import json
 import os
 import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -26,6 +26,7 @@ from emulator.circuit.gates import (
 )
 from emulator.circuit.mistakes import mistake_in
 from emulator.circuit.operation import Group, Operation, Target, head_text
+from emulator.circuit.qasm.translation import is_qasm, translate
 from emulator.circuit.rotations import (
     ANGLE_NAMES,
     SPELLINGS,
@@ -33,7 +34,7 @@ from emulator.circuit.rotations import (
     operations_for,
     split_tag,
 )
-from emulator.circuit.tags import Tag, TagError, Terms, read_tag, verdicts_in
+from emulator.circuit.tags import NOT, Tag, TagError, Terms, read_tag, verdicts_in
 from emulator.circuit.tree import (
     Block,
     Circuit,
@@ -95,8 +96,10 @@ def _exact_lines(circuit: stim.Circuit, depth: int) -> Iterator[str]:
 
 def parse_circuit(name: str, text: str) -> Circuit:
     """Raises InputError, with `name`, the line and the cause, for all that is wrong with it."""
-    parser = _Parser(SourceFile(name, re.split(r"\r\n|\r|\n", text)))
-    circuit = Circuit(parser.file, parser.parse(), parser.other_tags)
+    file = SourceFile.of(name, text)
+    parser = _Parser(file)
+    root = parser.parse(translate(file) if is_qasm(name, text) else enumerate(file.lines, 1))
+    circuit = Circuit(file, root, parser.other_tags, parser.registers)
     if not circuit.qubits:
         raise InputError(
             f"{name} acts on no qubit; give a Stim circuit, as `qecloop generate` prints"
@@ -121,7 +124,8 @@ class _Parser:
     """Stim checks each instruction, and this class adds blocks, lines and our own tags."""
 
     def __init__(self, file: SourceFile) -> None:
-        self.file, self._refuse = file, file.refuse
+        self._refuse = file.refuse
+        self.registers: dict[str, int] = {}
         self.other_tags: dict[str, int] = {}
         self._by_text: dict[str, list[Statement | Block]] = {}
         self._by_operation: dict[Hashable, Statement] = {}
@@ -132,9 +136,10 @@ class _Parser:
         self._read_bits: dict[str, int] = {}  # by name, the first line that reads it
         self._written_bits = set[str]()
 
-    def parse(self) -> Block:
+    def parse(self, lines: Iterable[tuple[int, str]]) -> Block:
+        """Takes each line of Stim's format, with the number that a refusal gives for it."""
         blocks = [Block(1, 1)]
-        for line, text in enumerate(self.file.lines, 1):
+        for line, text in lines:
             start = 0
             while (piece := _PIECE.match(text, start)) and any(piece.groups()):
                 start = piece.end()
@@ -143,7 +148,7 @@ class _Parser:
                         self._refuse(line, "this } closes no block; remove it")
                     blocks.pop()
                 elif piece[2]:
-                    outer, inner = self._block(piece[2], line, len(blocks))
+                    outer, inner = self._block(piece[2], line, len(blocks), blocks[-1])
                     blocks[-1].body.append(outer)
                     blocks.append(inner)
                 else:
@@ -208,12 +213,19 @@ class _Parser:
             return self._bit_formulas.setdefault(terms, formula)
         return Formula(terms, formula.verdicts[0] if len(terms) == 1 else self._word(terms, line))
 
-    def _block(self, header: str, line: int, depth: int) -> tuple[Block, Block]:
+    def _block(self, header: str, line: int, depth: int, around: Block) -> tuple[Block, Block]:
         """Returns a block twice, or a condition's block and the wait or loop that it holds."""
         parsed = self._by_stim(header, line, "TICK\n}")
         if depth > _MAX_DEPTH:
             self._refuse(line, f"blocks may nest {_MAX_DEPTH} deep; flatten them")
+        if parsed.tag.strip() == "else":
+            inner = Block(parsed.repeat_count, line)
+            return Block(
+                1, line, formula=self._else(around, line), body=[inner], is_else=True
+            ), inner
         tag = self._tag(parsed.tag, line, "retry", "if", "until", "retry", "while")
+        if "else" in map(str.strip, tag.others):
+            self._refuse(line, "else must be the whole tag; put another block within this one")
         count, is_retry = parsed.repeat_count, tag.has_flag or bool(tag.retries_if)
         if tag.goes_on and (tag.until or is_retry):
             self._refuse(line, "a while loop cannot also wait or retry; nest two blocks")
@@ -233,6 +245,12 @@ class _Parser:
         )
         formula = self._formula(tag.condition, line)
         return Block(1, line, formula=formula, body=[inner]) if formula else inner, inner
+
+    def _else(self, around: Block, line: int) -> Formula | None:
+        last = around.body[-1] if around.body else None
+        if not isinstance(last, Block) or not last.formula or last.is_else:
+            self._refuse(line, "REPEAT[else] must come just after a REPEAT[if=...] block; move it")
+        return self._formula((*last.formula.terms, NOT), line)
 
     def _statements(self, text: str, line: int) -> list[Statement | Block]:
         if text not in self._by_text:
@@ -285,6 +303,12 @@ class _Parser:
             self._refuse(line, refusal)
         name = gate
         ours = self._tag(tag_text, line, _FLAGS.get(name, ""), *_keys_of(name))
+        if ours.registers:
+            if self.registers not in ({}, ours.registers):
+                self._refuse(line, "an earlier tag lists other registers; list all of them in one")
+            self.registers = ours.registers
+        if ours.delay_ns and name != "I":
+            self._refuse(line, "a rotation takes the time of a gate; give the delay its own I")
         if ours.has_flag and name != "DETECTOR":
             name = name.replace("S", "T")
         formula = self._formula(ours.condition, line)
@@ -325,9 +349,9 @@ class _Parser:
                 yield Statement(Operation(name, arguments, (group,), tag), line, formula, into=bit)
         elif name != "QUBIT_COORDS":
             qubits = qubits or ((),) * (name in CORRELATED)  # an empty E still begins a chain
-            operation, discards = Operation(name, arguments, qubits, tag), ours.discards
+            operation = Operation(name, arguments, qubits, tag, delay_ns=ours.delay_ns)
             yield Statement(
-                operation, line, formula, False, ours.ask, self._formula(discards, line)
+                operation, line, formula, False, ours.ask, self._formula(ours.discards, line)
             )
 
     def _names(self, names: tuple[str, ...], results: int, line: int) -> tuple[str, ...]:
@@ -366,7 +390,9 @@ def _target(target: stim.GateTarget) -> Target | Condition:
 def _keys_of(name: str) -> tuple[str, ...]:
     """Returns the keys that an instruction's tag may have."""
     if name == "TICK":
-        return "ask", "discard"
+        return "ask", "discard", "registers"
+    if name == "I":
+        return "if", "delay"
     return ("if", "into") if gives_results(name) else ("if",)
 
 

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NoReturn, TypeAlias
 
+from emulator.circuit.delays import MAX_DELAY_NS, read_delay
+from emulator.circuit.registers import MAX_BITS, read_registers
 from emulator.common.text import printable
 from protocol.wire.message import DECODED_WORDS
 
@@ -16,7 +18,9 @@ MAX_CONDITION_TOKENS, MAX_PARENTHESES = 2000, 64
 MAX_NAME = 100  # characters
 
 _OPERATORS = (("|", OR), ("^", XOR), ("&", AND))  # from the loosest, as in C
-_KEYED = re.compile(r"\s*(if|into|until|ask|retry|while|discard)\s*([=:])(.*)", re.I | re.S)
+_KEYED = re.compile(
+    r"\s*(if|into|until|ask|retry|while|discard|delay|registers)\s*([=:])(.*)", re.I | re.S
+)
 _VERDICT = re.compile(r"\s*L(\d{1,9})\s*", re.ASCII)
 _NAME = re.compile(rf"[a-z_][a-z0-9_]{{0,{MAX_NAME - 1}}}")
 _TOKEN = re.compile(r"\w+|\S", re.ASCII)
@@ -28,6 +32,8 @@ _FORMS = {
     "retry": "REPEAT[retry=a]",
     "while": "REPEAT[while=a]",
     "discard": "TICK[discard=a^b]",
+    "delay": f"I[delay=200ns], with a time above 0 and up to {MAX_DELAY_NS // 10**6}ms",
+    "registers": f"TICK[registers=c:2 d:5], with different names, and up to {MAX_BITS:,} bits",
 }
 
 
@@ -46,6 +52,8 @@ class Tag:
     into: tuple[str, ...] = ()
     until: tuple[int, ...] = ()
     ask: tuple[int, ...] = ()
+    delay_ns: float = 0
+    registers: dict[str, int] = field(default_factory=dict)
     has_flag: bool = False
     others: list[str] = field(default_factory=list)
 
@@ -59,7 +67,7 @@ def read_tag(text: str, flag: str, keys: tuple[str, ...]) -> Tag:
         if keyed := _KEYED.fullmatch(item):
             last = keyed[1]
             if last not in keys or keyed[2] != "=":
-                raise TagError(f"the tag must be as in {_FORMS[last.lower()]}")
+                _refuse_form(last.lower())
             if last in values:
                 raise TagError(f"the tag has {last}= twice; give it once")
             values[last] = [keyed[3]]
@@ -77,7 +85,15 @@ def read_tag(text: str, flag: str, keys: tuple[str, ...]) -> Tag:
     tag.until, tag.ask = (
         tuple(dict.fromkeys(map(_verdict, values.get(key, ())))) for key in ("until", "ask")
     )
+    if "delay" in values:
+        tag.delay_ns = read_delay(",".join(values["delay"])) or _refuse_form("delay")
+    if "registers" in values:
+        tag.registers = read_registers(",".join(values["registers"])) or _refuse_form("registers")
     return tag
+
+
+def _refuse_form(key: str) -> NoReturn:
+    raise TagError(f"the tag must be as in {_FORMS[key]}")
 
 
 def verdicts_in(terms: Terms) -> tuple[int, ...]:

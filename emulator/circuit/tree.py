@@ -1,5 +1,6 @@
 """A whole circuit: statements, each with its condition and its line, in a tree of blocks."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -55,6 +56,10 @@ class SourceFile(NamedTuple):
 
     name: str
     lines: list[str]
+
+    @classmethod
+    def of(cls, name: str, text: str) -> "SourceFile":
+        return cls(name, re.split(r"\r\n|\r|\n", text))
 
     def refuse(self, line: int, problem: str) -> NoReturn:
         shown = printable(self.lines[line - 1].strip(), 100)
@@ -127,6 +132,7 @@ class Block:
     body: "list[Statement | Block]" = field(default_factory=list)
     retries_if: Formula | None = None  # of a retry: an attempt fails if this is 1 at its end
     goes_on: Formula | None = None  # it is a while loop, which tests this before each pass
+    is_else: bool = False  # `formula` is the last block's, negated, as it was at that one's start
 
     def statements(self) -> Iterator[Statement]:
         """Yields each statement within it once, however often that is played."""
@@ -177,9 +183,12 @@ class Block:
 class Circuit:
     """A parsed circuit. `other_tags` has the first line of each tag that we do not know."""
 
-    def __init__(self, file: SourceFile, root: Block, other_tags: dict[str, int]) -> None:
+    def __init__(
+        self, file: SourceFile, root: Block, other_tags: dict[str, int], registers: dict[str, int]
+    ) -> None:
         self.name, self.refuse, self.root = file.name, file.refuse, root
         self.other_tags = other_tags
+        self.registers = registers  # the size of each register of named bits, if a tag lists them
         self.statements = list(dict.fromkeys(root.statements()))  # each distinct one
         acting = [each for each in self.statements if kind_of(each.name) != Kind.ANNOTATION]
         self.pauli_targets = [each for each in self.statements if each.has_pauli_targets]

@@ -24,7 +24,7 @@ def _shots_of(what: str) -> Any:
 
 def circuit(
     context: typer.Context,
-    file: Annotated[Path, Argument(help="A Stim circuit.", show_default=False)],
+    file: Annotated[Path, Argument(help="A Stim circuit, or OpenQASM.", show_default=False)],
     *,
     noise: options.Noise = None,
     decoder: Annotated[
@@ -56,7 +56,7 @@ def circuit(
     ] = None,
     emit: options.Emit = None,
 ) -> None:
-    """Run a Stim circuit through a rack of the size that it needs, with its decoder in the loop.
+    """Run a circuit through a rack of the size that it needs, with its decoder in the loop.
 
     Example: qecloop circuit memory.stim --shots 100000
     """

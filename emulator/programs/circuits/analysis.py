@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,13 +52,22 @@ class CircuitAnalysis(Analysis):
     waits: list[tuple[int, ...]]  # the observables of each
     retries: int
     may_discard: bool  # by post-selection or by gaps
-    bits: list[str]  # the names of the named bits
+    stored_bits: list[str]  # the named bits that the circuit writes
+    key_words: list[list[str]]  # the bits of each word of a key of the counts
     has_gaps: bool
     bursts: int
     lines: list[str]
     layout: ShotLayout
     load: LoadModel | None  # or None for a single round, which has no pace to keep
     time_keys: list[str]  # with which the rack file gives the decoder another time than the default
+
+    @property
+    def bits(self) -> list[str]:
+        return [name for word in self.key_words for name in word]
+
+    def _key(self, digits: str) -> str:
+        ends = [0, *accumulate(map(len, self.key_words))]
+        return " ".join(digits[start:end] for start, end in pairwise(ends))
 
     def _decoded(self, records: Records) -> NDArray[np.int8]:
         decoded = np.empty((self.observables, records.count), np.int8)
@@ -90,13 +100,17 @@ class CircuitAnalysis(Analysis):
 
     def _named_bits(self, records: Records) -> NDArray[np.int8]:
         """Returns each shot's final value of each named bit."""
-        columns = [_count(records, "bit", bit) for bit in range(len(self.bits))]
-        return np.array(columns, np.int8).T
+        numbers = {name: number for number, name in enumerate(self.stored_bits)}
+        columns = np.zeros((len(self.bits), records.count), np.int8)
+        for column, name in zip(columns, self.bits, strict=True):
+            if name in numbers:
+                column[:] = _count(records, "bit", numbers[name])
+        return columns.T
 
     def _count_bits(self, records: Records, completed: Flags) -> Counts:
         digits = (self._named_bits(records)[completed] + ord("0")).astype(np.uint8, order="C")
         rows = Counter(digits.view(f"S{len(self.bits)}").ravel().tolist())
-        return Counter({("bits", row.decode()): count for row, count in rows.items()})
+        return Counter({("bits", self._key(row.decode())): count for row, count in rows.items()})
 
     def count(self, records: Records, completed: Flags) -> Counts:
         decoded = self._decoded(records)

@@ -17,7 +17,9 @@ from emulator.decoding.plan import (
 )
 from emulator.instruments.settings import DecoderSettings
 from emulator.programs.circuits.played import PlayedCircuit
+from emulator.programs.circuits.schedule import delay_quads
 from emulator.programs.circuits.unrolling import Sections
+from protocol.wire.clock import QUAD, TICKS_PER_NS
 
 
 def idle_rack_keys(
@@ -97,6 +99,18 @@ def about_coherent_errors(circuit: Circuit, noise: str, is_default: bool) -> Ite
         yield f"{text}; they are gates, so --ideal leaves them in"
     elif noise == "rack" and is_default:
         yield f"{text}; the rack's noise is added to them, unless you give --noise circuit"
+
+
+def about_delays(circuit: Circuit) -> Iterator[str]:
+    quad_ns = QUAD / TICKS_PER_NS
+    for statement in circuit.statements:
+        asked = statement.operation.delay_ns
+        if asked and abs((played := delay_quads(asked) * quad_ns) - asked) > 0.01:
+            yield (
+                f"has delays that are rounded to the sequencers' step of {quad_ns:.2f} ns, such as "
+                f"{asked:g} ns to {played:g} (line {statement.line})"
+            )
+            return
 
 
 def about_replayed_pauli_targets(observables: list[int]) -> Iterator[str]:

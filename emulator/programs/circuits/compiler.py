@@ -10,6 +10,7 @@ from urllib.parse import quote
 import stim
 
 from emulator.circuit.parsing import metadata_of, parse_circuit, read_circuit
+from emulator.circuit.registers import key_words
 from emulator.circuit.tree import Circuit
 from emulator.common.errors import InputError, positive_number
 from emulator.common.files import PathLike
@@ -372,7 +373,8 @@ class _Compilation:
             waits=self._sections.waits,
             retries=self._sections.retries,
             may_discard=self._sections.may_discard or self._has_gaps,
-            bits=self._circuit.bits,
+            stored_bits=self._circuit.bits,
+            key_words=key_words(self._circuit.registers) or [self._circuit.bits],
             has_gaps=self._has_gaps,
             bursts=len(self._rack.bursts or ()),
             lines=[*self._steps.lines],
@@ -411,6 +413,7 @@ class _Compilation:
                 "circuit",
                 cautions.about_the_circuit(circuit, self._sections, self._decodable(), decoder),
             ),
+            ("circuit", cautions.about_delays(circuit)),
             ("circuit", cautions.about_replayed_pauli_targets(unrecorded)),
             ("circuit", cautions.about_sweep_bits(circuit, program.sweep_bits, lacks_bits)),
             ("circuit", cautions.about_postselection(circuit, self._sections, program.postselect)),

@@ -8,6 +8,8 @@ from typing import Literal, NamedTuple
 
 import msgspec
 
+from emulator.circuit.qasm.translation import is_qasm, stim_text
+from emulator.circuit.tree import SourceFile
 from emulator.common.documents import read_json
 from emulator.common.errors import InputError
 from emulator.common.files import check_folder, remove_outdated, write_file
@@ -72,7 +74,10 @@ def write_emitted(program: CircuitProgram, job: Job, folder: Path) -> None:
         write_file(folder / (_PRIOR + recipe.prior), program.prior.text)
     remove_outdated(folder, rf"{_PRIOR}\.(dem|stim)", [f"{_PRIOR}{recipe.prior}"])
     write_programs(job.programs, folder / STEM, {"circuit": to_map(recipe)})
-    write_file(folder / _CIRCUIT, program.text)
+    text = program.text
+    if is_qasm(program.name, text):
+        text = stim_text(SourceFile.of(program.name, text))
+    write_file(folder / _CIRCUIT, text)
     write_file(folder / _RACK, to_toml(job.rack))
     lines = {
         name: ["; ".join(str(each.operation) for each in own.actions) for own in line.waveforms]

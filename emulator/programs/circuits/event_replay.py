@@ -43,13 +43,13 @@ class EventRecording(NamedTuple):
 
 def _check_one_path(played: PlayedCircuit) -> None:
     circuit = played.circuit
-    lines = [statement.line for statement in circuit.statements if statement.formula]
+    lines = [own.line for own in circuit.statements if own.formula or own.discards or own.into]
     if played.sections.branching_line is not None:
         lines.append(played.sections.branching_line)
     if lines:
         circuit.refuse(
             min(lines),
-            "detection events do not show what a condition or a retry decided; give the "
+            "detection events do not show named bits, or what a condition decided; give the "
             "measurements, with --replay",
         )
 

@@ -11,10 +11,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from emulator.circuit.gates import CORRELATED, Kind, kind_of, takes_time
+from emulator.circuit.operation import Operation
 from emulator.circuit.tree import Formula, Statement
 from emulator.config.schema import CircuitTiming
 from emulator.programs.circuits.layers import is_readout
-from protocol.wire.clock import QUAD, ticks
+from protocol.wire.clock import QUAD, TICKS_PER_NS, ticks
 
 _ERROR_FLAG = -1  # stands for a qubit, to keep a correlated error before its ELSE
 
@@ -41,6 +42,11 @@ class Placed(NamedTuple):
     start: Moment
     quads: int
     result: int | None  # its place in the round
+
+
+def delay_quads(ns: float) -> int:
+    """Returns the nearest length that a sequencer can play."""
+    return max(round(ns * TICKS_PER_NS / QUAD), 1)
 
 
 class LayerSchedule:
@@ -84,7 +90,7 @@ class LayerSchedule:
         return sum(self.level_quads[: moment.level]) + moment.quads
 
     def _place(self, index: int, statement: Statement, group: int, qubits: tuple[int, ...]) -> None:
-        quads = self._length(statement.name, len(set(qubits)))
+        quads = self._length(statement.operation, len(set(qubits)))
         # What takes no time joins the step before it, and so needs no pulse of its own.
         start = max(
             ((self._ready if quads else self._latest)[q] for q in qubits), default=self._tick
@@ -121,7 +127,10 @@ class LayerSchedule:
             start = Moment(start.level, start.quads + 1)
         return start
 
-    def _length(self, name: str, qubits: int) -> int:
+    def _length(self, operation: Operation, qubits: int) -> int:
+        name = operation.name
+        if operation.delay_ns:
+            return delay_quads(operation.delay_ns)
         if not takes_time(name):
             return 0
         timing = self._timing

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import zip_longest
 from typing import NamedTuple
 
 from emulator.circuit.gates import Kind, kind_of
@@ -89,10 +90,14 @@ class Sections:
         return self._around.guard
 
     def _walk(self, block: Block) -> None:
-        for entry in block.body:
+        for entry, following in zip_longest(block.body, block.body[1:]):
             self._line = entry.line
             if isinstance(entry, Statement):
                 self._statement(entry)
+            elif entry.is_else:
+                continue  # it was a case of the branch before it
+            elif entry.formula and isinstance(following, Block) and following.is_else:
+                self._if_else(entry, entry.formula, following)
             elif entry.formula:
                 skipped = partial(self._skip, entry)
                 self._branch(entry.formula, entry.line, skipped, partial(self._walk, entry))
@@ -250,6 +255,22 @@ class Sections:
     def _skip(self, block: Block) -> None:
         decision = self.all[-2]
         decision.zeros, decision.silent = block.results, block.detectors
+
+    def _if_else(self, block: Block, condition: Formula, otherwise: Block) -> None:
+        """Each case has zeros for the other's results, in that one's place in the record."""
+
+        def play_otherwise() -> None:
+            self._skip(block)
+            self._walk(otherwise)
+
+        def play_block() -> None:
+            self._walk(block)
+            if otherwise.results or otherwise.detectors:
+                self._begin_decision()
+                self._begin_section()
+                self._skip(otherwise)
+
+        self._branch(condition, block.line, play_otherwise, play_block)
 
     def _while(self, block: Block, condition: Formula) -> None:
         """Each pass is a conditional block that holds all later passes, and then one more test."""
@@ -412,7 +433,7 @@ def _decided(block: Block, formula: Formula, value: int, is_skipped: bool = Fals
                 entry, formula, value, is_skipped or (entry.formula == formula and not value)
             )
             is_decided = entry.formula and (is_skipped or entry.formula == formula)
-            body += inner.body if is_decided else [inner]
+            body += inner.body if is_decided else [replace(inner, is_else=False)]
         elif not is_skipped:
             body.append(entry)
         elif operation := entry.operation.unplayed():

@@ -146,7 +146,8 @@ class SweepChoice:
     @property
     def has_circuits(self) -> bool:
         return any(
-            each in (*EXPERIMENTS, *self.texts) or each.endswith(".stim") for each in self.names
+            each in (*EXPERIMENTS, *self.texts) or each.lower().endswith((".stim", ".qasm"))
+            for each in self.names
         )
 
     def kind(self, has_board: bool) -> SweptKind:

@@ -185,7 +185,8 @@ class StressSession:
     def _bases(self, programs: Sequence[PathLike], circuits: Sequence[PathLike]) -> list[Scenario]:
         """Returns what scenarios are drawn for. A circuit may be given as a program too."""
         given = [
-            ("circuit" if Path(each).suffix == ".stim" else "program", each) for each in programs
+            ("circuit" if Path(each).suffix.lower() in (".stim", ".qasm") else "program", each)
+            for each in programs
         ]
         given += [("circuit", each) for each in circuits]
         own = [self._shared.but(protocol=None, **{key: str(path)}) for key, path in given]

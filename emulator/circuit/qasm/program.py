@@ -1,0 +1,134 @@
+"""A translated program, as a tree of instructions and blocks, and its text with tags."""
+
+from collections.abc import Iterator
+from typing import NamedTuple, TypeAlias
+
+from emulator.circuit.qasm.conditions import ONE, ZERO, Condition, negated
+from emulator.circuit.qasm.limits import QasmError
+
+_MOST_CONDITIONAL_GATES = 4  # of a branch that is written as gates with conditions, and no block
+
+
+class Instruction(NamedTuple):
+    """One line of the circuit. `into` names the bit that keeps its result."""
+
+    name: str
+    targets: str = ""
+    tag: str = ""
+    into: str = ""
+    line: int = 0  # of the OpenQASM file
+
+    def text(self, condition: Condition = ONE) -> str:
+        items = [f"into={self.into}" if self.into else self.tag]
+        if condition != ONE:
+            items.append(f"if={condition}")
+        tag = ",".join(filter(None, items))
+        return f"{self.name}{f'[{tag}]' if tag else ''} {self.targets}".rstrip()
+
+
+class Branch(NamedTuple):
+    """Plays `body` where the condition is 1 at its start, and `otherwise` where it is 0."""
+
+    condition: Condition
+    body: "list[Entry]"
+    otherwise: "list[Entry]"
+    line: int
+
+
+class Loop(NamedTuple):
+    """Plays `body` so many times, or with a condition, while that is 1 and at most so often."""
+
+    passes: int
+    condition: Condition | None
+    body: "list[Entry]"
+    line: int
+
+
+Entry: TypeAlias = Instruction | Branch | Loop
+BARRIER = Instruction("TICK")
+
+
+def store(flag: str, value: int, line: int) -> Instruction:
+    """Returns the instruction that sets a named bit, and measures no qubit."""
+    return Instruction("MPAD", str(value), into=flag, line=line)
+
+
+def written_by(entries: list[Entry]) -> set[str]:
+    names = set[str]()
+    for entry in entries:
+        if isinstance(entry, Instruction):
+            names.add(entry.into)
+        else:
+            names |= written_by(entry.body)
+            names |= written_by(entry.otherwise if isinstance(entry, Branch) else [])
+    return names - {""}
+
+
+def without_unwritten_bits(entries: list[Entry]) -> list[Entry]:
+    """A bit is 0 until it is written, so some conditions are constant, and some code is dead."""
+    while (folded := _folded(entries, set())) != entries:
+        entries = folded
+    return entries
+
+
+def _folded(entries: list[Entry], written: set[str]) -> list[Entry]:
+    """`written` has the bits that may have been written so far, and gains those of `entries`."""
+    kept = list[Entry]()
+    for entry in entries:
+        if isinstance(entry, Instruction):
+            if entry.name != "MPAD" or entry.targets == "1" or entry.into in written:
+                written.add(entry.into)
+                kept.append(entry)
+        elif isinstance(entry, Branch):
+            condition = entry.condition.folded(written)
+            if condition in (ZERO, ONE):
+                kept += _folded(entry.body if condition == ONE else entry.otherwise, written)
+                continue
+            body, otherwise = _folded(entry.body, written), _folded(entry.otherwise, written)
+            if body:
+                kept.append(Branch(condition, body, otherwise, entry.line))
+            elif otherwise:
+                kept.append(Branch(negated(condition), otherwise, [], entry.line))
+        elif entry.condition is None or entry.condition.folded(written) != ZERO:
+            written |= written_by(entry.body)
+            tested = entry.condition and entry.condition.folded(written)
+            if tested == ONE:
+                raise QasmError("nothing ends this loop; measure a bit that it tests", entry.line)
+            if (body := _folded(entry.body, written)) or tested:
+                kept.append(Loop(entry.passes, tested, body, entry.line))
+    return kept
+
+
+def lines_of(entries: list[Entry]) -> Iterator[tuple[int, str]]:
+    """Yields each line of the circuit, after the line of the OpenQASM file that it comes from."""
+    for entry in entries:
+        if isinstance(entry, Instruction):
+            yield entry.line, entry.text()
+        elif isinstance(entry, Loop):
+            tag = f"[while={entry.condition}]" if entry.condition else ""
+            yield from _block(f"REPEAT{tag} {entry.passes}", entry.body, entry.line)
+        elif _is_a_few_gates(entry.body) and _is_a_few_gates(entry.otherwise):
+            cases = (entry.body, entry.condition), (entry.otherwise, negated(entry.condition))
+            for gates, condition in cases:
+                yield from (
+                    (g.line, g.text(condition)) for g in gates if isinstance(g, Instruction)
+                )
+        else:
+            yield from _block(f"REPEAT[if={entry.condition}] 1", entry.body, entry.line)
+            if entry.otherwise:
+                yield from _block("REPEAT[else] 1", entry.otherwise, entry.line)
+
+
+def _block(head: str, body: list[Entry], line: int) -> Iterator[tuple[int, str]]:
+    yield line, f"{head} {{"
+    yield from lines_of(body)
+    yield line, "}"
+
+
+def _is_a_few_gates(entries: list[Entry]) -> bool:
+    return len(entries) <= _MOST_CONDITIONAL_GATES and all(
+        isinstance(entry, Instruction)
+        and entry.name not in ("M", "MPAD", "R", "TICK")
+        and not entry.tag.startswith("delay")
+        for entry in entries
+    )
