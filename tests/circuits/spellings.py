@@ -17,6 +17,12 @@ OTHER_NAMES = {  # each gives the other name's targets, from those of one group
     "MZZ": ("MPP", "Z{1}*Z{0}"),
     "MR": ("MRZ", "{0}"),
 }
+ROTATIONS = {  # in the same form
+    "SQRT_ZZ": ("R_ZZ(0.5)", "{1} {0}"),
+    "S": ("R_PAULI(1.5)", "!Z{0}"),
+    "H": ("U3(0.5, 0, 1)", "{0}"),
+    "X": ("R_X(-1)", "{0}"),
+}
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,7 @@ class Spelling:
 
     other_names: bool = False
     t_gates: bool = False  # four for a Z
+    rotations: bool = False  # for Clifford gates, and four that add up to a Z
     blocks: bool = False  # for conditions, in place of a tag on each instruction
     late_detectors: bool = False
     other_qubits: bool = False
@@ -68,6 +75,9 @@ class Program:
         qubits, form = list(qubits), " ".join(f"{{{n}}}" for n in range(width))
         if self.spelling.other_names:
             name, form = OTHER_NAMES.get(name, (name, form))
+        if self.spelling.rotations and name in ROTATIONS:
+            head, form = ROTATIONS[name]
+            name, arguments = head[: head.index("(")], head[head.index("(") :]
         groups = [qubits[at : at + width] for at in range(0, len(qubits), width)]
         own = [[self.qubit(copy, q) for q in group] for copy in self.copies for group in groups]
         if own:
@@ -216,7 +226,10 @@ class Program:
 
     def phase(self):
         self.gate("RX", [SCRATCH])
-        for name in ["S[T]"] * 4 if self.spelling.t_gates else ["S", "S", "Z", "Z"]:
+        names = ["S[T]"] * 4 if self.spelling.t_gates else ["S", "S", "Z", "Z"]
+        if self.spelling.rotations:
+            names = ["R_Z(0.2)", "I[R_Z(theta=0.15*pi)]", "U(0, 0.1, 0.05)", "S"]
+        for name in names:
             self.gate(name, [SCRATCH])
         self.gate("Z_ERROR", [SCRATCH], "(0.1)")
         self.tick()

@@ -92,6 +92,13 @@ def test_four_t_gates_are_a_z(play, seed):
     assert_same_times(plain, other)
 
 
+@pytest.mark.parametrize("seed", {*seeds_with("phase"), *seeds_with("pair", "decision")})
+def test_rotations_may_add_up_to_clifford_gates(play, seed):
+    plain, other = play.plain(seed), play(seed, Spelling(rotations=True))
+    assert_same_statistics(plain, other)
+    assert_same_times(plain, other)
+
+
 @pytest.mark.parametrize("seed", seeds_with("decision", count=8))
 def test_a_condition_may_stand_on_gates_or_on_their_block(play, seed):
     """A skipped block takes no time and no round, so nothing here may depend on either."""

@@ -18,6 +18,7 @@ from random import Random
 
 import stim
 
+from emulator.circuit.rotations import SPELLINGS
 from emulator.programs.circuits.experiments import Experiment
 from qecloop import InputError, Rack, RunError
 from tests.circuits.plain_loop import RandomProgram
@@ -33,8 +34,14 @@ SAMPLES = [
     "HERALDED_ERASE[a](0.1) 0\nMPAD 1\nMPP(0.01) X0*X1 !Z0*Z1\nDETECTOR[b](1, 2) rec[-1]\n"
     "SHIFT_COORDS(0, 1)\nOBSERVABLE_INCLUDE(0) rec[-2]\nCZ rec[-1] 0\nS[if=L0] 2\nSPP X2*Y3\n"
     "PAULI_CHANNEL_1(0.1, 0.1, 0) 4\nMXX 2 3\nM 4\nOBSERVABLE_INCLUDE(1) rec[-1] Z4\n",
+    "R_X(0.1) 0 1\nR_ZZ(0.5) 0 1\nU3(0.1, 0.5, -0.3) 2\nTPP X3*!Y4\nSPP_DAG[T] Z3*X4\nTICK\n"
+    "I[R_Y(theta=0.02*pi)] 0\nM(0.01) 0\nDETECTOR rec[-1]\nOBSERVABLE_INCLUDE(0) rec[-1]\n"
+    "I[U3(theta=0.1*pi, phi=0.2*pi, lambda=1*pi),if=L0] 1\nR_PAULI(-0.9) X0*Y1*Z2\nCCZ 2 3 4\n"
+    "SPP[R_PAULI(theta=0.3*pi),if=!L0] Z0*Z1\nCH 3 4\nM 1 2\n"
+    "DETECTOR rec[-1]\nOBSERVABLE_INCLUDE(1) rec[-2]\n",
 ]
 GATES = sorted(alias for gate in stim.gate_data().values() for alias in gate.aliases)
+GATES += sorted(SPELLINGS) * 2
 NUMBERS = [*map(str, (0, 1, 2, 0.5, 0.75, 0.9, 1e-320, 1e308, -1, 31, 32, 960, 65536, 2**24 - 1))]
 NUMBERS += ["nan", "inf", "1e999", str(2**24), "9" * 19, "9" * 400]
 TAGS = [
@@ -49,6 +56,7 @@ TAGS = [
     "\\C",
 ]
 TAGS += ["retry", "postselect", "ask=L0", "until=L0,L1", "if=!(L0^L1)&L0", "retry,if=L0", "if=(("]
+TAGS += ["T", "R_Z(theta=0.3*pi)", "R_PAULI(theta=1e308*pi),if=L0", "U3(theta=0.1*pi,", "R_X()"]
 TAGS += ["#", "{", "}", "[", "(0.5)", "\u00e9\u4e16", "\x00", "\x1b[2J", "\u2028", " ", "x" * 9000]
 PIECES = [
     *"[](){}#*!,^-. \t\n\r\x00\x0c\ufeff\u2212\u00a0",

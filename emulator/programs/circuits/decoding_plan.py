@@ -6,9 +6,8 @@ from itertools import groupby
 
 from msgspec.structs import replace
 
-from emulator.circuit.angles import twirl
 from emulator.circuit.gates import LEAKAGE_HERALD, Kind, kind_of
-from emulator.circuit.operation import Operation, on_qubits, zeros
+from emulator.circuit.operation import Operation, zeros
 from emulator.circuit.tree import Block, Statement
 from emulator.common.logic import TRUE
 from emulator.common.looped import FastForward, Looped
@@ -31,6 +30,7 @@ from emulator.programs.circuits.played import PlayedCircuit
 from emulator.programs.circuits.shot_layout import PathColumns
 from emulator.programs.circuits.steps import PlayedLayer
 from emulator.programs.circuits.timeline import SectionCourse
+from emulator.programs.circuits.twirling import twirled
 
 
 class ModelBuilder:
@@ -189,7 +189,7 @@ class ModelBuilder:
         )
         if operation.is_rounded:
             condition = (statement.formula.word, True) if statement.formula else None
-            yield from (ModelLine(part, condition) for part in _twirled(operation))
+            yield from (ModelLine(part, condition) for part in twirled(operation))
         elif (formula := statement.formula) and self._changes_model(statement):
             yield ModelLine(operation, (formula.word, True), component=component)
             if unplayed := operation.unplayed():
@@ -197,17 +197,3 @@ class ModelBuilder:
         elif kind != Kind.PAULI or not formula:
             look_back = statement.look_back * (kind == Kind.PAULI)
             yield ModelLine(operation, look_back=look_back, component=component)
-
-
-def _twirled(rotation: Operation) -> Iterator[Operation]:
-    """Yields a rotation, which Stim gets as its nearest Clifford, and the twirl of the rest."""
-    probabilities = twirl(rotation.angles)
-    if len(rotation.groups[0]) > 1:
-        for group in rotation.groups:
-            yield from (rotation.bare([group]), Operation("E", probabilities, (group,)))
-        return
-    name = "PAULI_CHANNEL_1" if rotation.name == "U3" else f"{rotation.groups[0][0].pauli}_ERROR"
-    is_disjoint = len({*rotation.groups}) == len(rotation.groups)
-    for groups in [rotation.groups] if is_disjoint else zip(rotation.groups):
-        qubits = tuple(on_qubits(target.qubit) for (target,) in groups)
-        yield from (rotation.bare(groups), Operation(name, probabilities, qubits))

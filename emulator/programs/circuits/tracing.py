@@ -1,9 +1,8 @@
 """Follows a product of Paulis and results backwards through Clifford operations, without noise."""
 
-from bisect import bisect_left
-from collections import defaultdict
 from collections.abc import Iterable
 from functools import lru_cache
+from heapq import heapify, heappop, heappush
 from typing import NamedTuple
 
 import stim
@@ -25,9 +24,12 @@ class _Event(NamedTuple):
     """An operation on one group of targets."""
 
     name: str
+    kind: Kind
+    basis: str
     group: Group
     look_back: int  # of the result that controls it, or 0
     results: int  # before it
+    earlier: list[tuple[int, int]]  # each of its qubits that an earlier event has, with the last
 
 
 class Passage:
@@ -35,16 +37,20 @@ class Passage:
 
     def __init__(self, operations: Iterable[tuple[Operation, int]]) -> None:
         self._events: list[_Event] = []
-        self._by_qubit = defaultdict[int, list[int]](list)
+        self._last: dict[int, int] = {}  # by qubit, the last event on it
         self._by_result: list[int] = []
         self._known: dict[Parity, tuple[Parity, bool] | None] = {}
         for played, look_back in operations:
             operation = played.stand_in()
-            kind = kind_of(operation.name)
+            name = operation.name
+            kind, basis = kind_of(name), basis_of(name)
             for group in operation.groups if kind not in (Kind.ANNOTATION, Kind.NOISE) else ():
-                for each in group if kind != Kind.PADDING else ():
-                    self._by_qubit[each.qubit].append(len(self._events))
-                self._events.append(_Event(operation.name, group, look_back, len(self._by_result)))
+                qubits = [target.qubit for target in group if kind != Kind.PADDING]
+                earlier = [(qubit, self._last[qubit]) for qubit in qubits if qubit in self._last]
+                for qubit in qubits:
+                    self._last[qubit] = len(self._events)
+                count = len(self._by_result)
+                self._events.append(_Event(name, kind, basis, group, look_back, count, earlier))
                 if kind in (Kind.MEASUREMENT, Kind.PADDING):
                     self._by_result.append(len(self._events) - 1)
 
@@ -60,16 +66,27 @@ class Passage:
     def _follow(self, parity: Parity) -> tuple[Parity, bool] | None:
         paulis, flips, at = dict(parity.paulis), False, len(self._events)
         results = {len(self._by_result) - each for each in parity.look_backs}
-        while (at := self._previous(at, paulis, results)) >= 0:
-            name, group, look_back, count = self._events[at]
-            kind, basis = kind_of(name), basis_of(name)
+        # The events that may matter, negated so that the heap gives the latest first.
+        waiting = [-self._by_result[result] for result in results if result >= 0]
+        waiting += [-self._last[qubit] for qubit in paulis if qubit in self._last]
+        if not (waiting or results):
+            return parity, False
+        heapify(waiting)
+        while waiting:
+            if (latest := -heappop(waiting)) == at:
+                continue
+            at = latest
+            name, kind, basis, group, look_back, count, earlier = self._events[at]
             if kind == Kind.PAULI and look_back:
-                results ^= {count - look_back} if _anticommutes(paulis, group, name) else set()
+                if _anticommutes(paulis, group, name):
+                    results ^= {count - look_back}
+                    if count >= look_back:
+                        heappush(waiting, -self._by_result[count - look_back])
             elif kind in (Kind.PAULI, Kind.UNITARY):
                 flips ^= _conjugate(paulis, name, group)
             elif kind == Kind.PADDING:
-                flips ^= group[0].qubit == 1
-                results.remove(count)
+                flips ^= count in results and group[0].qubit == 1
+                results.discard(count)
             elif _anticommutes(paulis, group, basis):
                 return None
             else:
@@ -78,15 +95,10 @@ class Passage:
                 if kind == Kind.MEASUREMENT and count in results:
                     flips ^= _multiply(paulis, group, basis)
                     results.remove(count)
+            for qubit, event in earlier:
+                if qubit in paulis:
+                    heappush(waiting, -event)
         return Parity(frozenset(paulis.items()), frozenset(-each for each in results)), flips
-
-    def _previous(self, at: int, qubits: Iterable[int], results: set[int]) -> int:
-        """Returns the last event before `at` on any of those qubits or results, or else -1."""
-        last = max((self._by_result[each] for each in results if each >= 0), default=-1)
-        for qubit in qubits:
-            if (events := self._by_qubit.get(qubit)) and (place := bisect_left(events, at)):
-                last = max(last, events[place - 1])
-        return last
 
 
 def times_paulis(parity: Parity, targets: Iterable[Group]) -> Parity:
@@ -128,15 +140,24 @@ def _multiply(paulis: dict[int, str], group: Group, basis: str) -> bool:
 
 def _conjugate(paulis: dict[int, str], name: str, group: Group) -> bool:
     """Makes `paulis` what they were before a gate. Returns whether they get a minus."""
-    qubits = list(dict.fromkeys(each.qubit for each in group))
-    local = tuple(Target(qubits.index(qubit), pauli, sign) for qubit, pauli, sign in group)
-    before = _before(name, local, "".join(paulis.pop(each, "_") for each in qubits))
-    paulis.update(
-        (qubit, each) for qubit, each in zip(qubits, before[1:], strict=True) if each != "_"
-    )
-    return before[0] == "-"
+    qubits, local = _renumbered(group)
+    is_negative, before = _before(name, local, "".join([paulis.pop(q, "_") for q in qubits]))
+    for place, pauli in before:
+        paulis[qubits[place]] = pauli
+    return is_negative
 
 
 @lru_cache(maxsize=1 << 14)
-def _before(name: str, group: Group, paulis: str) -> str:
-    return str(stim.PauliString(paulis).before(stim.Circuit(str(Operation(name, (), (group,))))))
+def _renumbered(group: Group) -> tuple[list[int], Group]:
+    """Returns a group's qubits, and the group with each qubit's place among them."""
+    qubits = list(dict.fromkeys(target.qubit for target in group))
+    return qubits, tuple(Target(qubits.index(qubit), pauli, sign) for qubit, pauli, sign in group)
+
+
+@lru_cache(maxsize=1 << 14)
+def _before(name: str, group: Group, paulis: str) -> tuple[bool, list[tuple[int, str]]]:
+    """Returns whether a product has a minus before a gate, and its Paulis with their places."""
+    sign, *before = str(
+        stim.PauliString(paulis).before(stim.Circuit(str(Operation(name, (), (group,)))))
+    )
+    return sign == "-", [(place, pauli) for place, pauli in enumerate(before) if pauli != "_"]
