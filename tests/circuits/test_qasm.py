@@ -16,6 +16,7 @@ from tests.circuits.support import bits, run
 
 HEAD = 'OPENQASM 3.0;\ninclude "stdgates.inc";\nqubit[3] q;\nbit[2] c;\n'
 SHOTS = 1000
+FEWER_PASSES = "pragma qecloop.while_passes 14\n"  # which compile in half the time
 
 
 def test_random_dynamic_circuits_agree_with_aer(ideal):
@@ -23,7 +24,8 @@ def test_random_dynamic_circuits_agree_with_aer(ideal):
     for seed in range(200):
         circuit = RandomDynamicCircuit(seed).circuit
         try:
-            result = run(ideal, from_qasm(qasm3.dumps(circuit)), SHOTS, seed)
+            text = qasm3.dumps(circuit).replace("include", f"{FEWER_PASSES}include")
+            result = run(ideal, from_qasm(text), SHOTS, seed)
         except InputError as error:
             refused.append((seed, str(error)))
             continue
@@ -111,6 +113,16 @@ def test_a_while_loop_fails_past_its_limit(ideal):
     assert result.failed / 4000 == pytest.approx(1 / 8, abs=0.025)
     assert result.counts == {"01": result.completed}
     assert "while loop" in result.failures[0]["reason"]
+
+
+def test_nested_while_loops_take_the_calculated_passes(ideal):
+    """Each pass of the inner loop flips q[2], and each loop goes on while its fair coin is 1."""
+    outer, inner = (f"reset q[{n}]; h q[{n}]; c[{n}] = measure q[{n}];" for n in (0, 1))
+    loops = f"{outer} while (c[0]) {{ {inner} while (c[1]) {{ x q[2]; {inner} }} {outer} }}"
+    circuit = from_qasm(f"{HEAD}{loops} c[0] = measure q[2];")
+    assert str(circuit).count("] 20 {") == 2
+    # An inner loop leaves Z = 1/3 on average, and the outer one 1/2 + 1/4 Z + ... = 3/5.
+    assert run(ideal, circuit, 20_000).counts["01"] / 20_000 == pytest.approx(1 / 5, abs=0.012)
 
 
 def test_the_compiler_names_the_line_of_the_file(noisy, tmp_path):

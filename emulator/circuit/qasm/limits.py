@@ -7,7 +7,9 @@ MAX_BLOCK_TOKENS = 200_000
 MAX_STEPS = 500_000  # statements, operands and gates, with loops and definitions written out
 MAX_QUBITS = 100_000
 MAX_LOOP_PASSES = 10**9
-WHILE_PASSES, MAX_WHILE_PASSES = 32, 1000  # by default, and at most by a pragma
+MAX_WHILE_PASSES = 1000  # that a pragma may allow
+# The default, where `while` loops nest 1, 2, 3 or more deep. The compiler writes out every pass.
+WHILE_PASSES = (32, 20, 10, 5)
 
 
 class QasmError(Exception):

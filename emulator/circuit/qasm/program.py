@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple, TypeAlias
 
 from emulator.circuit.qasm.conditions import ONE, ZERO, Condition, negated
-from emulator.circuit.qasm.limits import QasmError
+from emulator.circuit.qasm.limits import WHILE_PASSES, QasmError
 
 _MOST_CONDITIONAL_GATES = 4  # of a branch that is written as gates with conditions, and no block
 
@@ -38,7 +38,7 @@ class Branch(NamedTuple):
 class Loop(NamedTuple):
     """Plays `body` so many times, or with a condition, while that is 1 and at most so often."""
 
-    passes: int
+    passes: int | None  # or None for the default of a while loop
     condition: Condition | None
     body: "list[Entry]"
     line: int
@@ -99,14 +99,28 @@ def _folded(entries: list[Entry], written: set[str]) -> list[Entry]:
     return kept
 
 
-def lines_of(entries: list[Entry]) -> Iterator[tuple[int, str]]:
-    """Yields each line of the circuit, after the line of the OpenQASM file that it comes from."""
+def _nested_whiles(entry: Entry) -> int:
+    if isinstance(entry, Instruction):
+        return 0
+    inner = [*entry.body, *entry.otherwise] if isinstance(entry, Branch) else entry.body
+    is_while = isinstance(entry, Loop) and entry.condition is not None
+    return is_while + max(map(_nested_whiles, inner), default=0)
+
+
+def lines_of(entries: list[Entry], passes: int | None = None) -> Iterator[tuple[int, str]]:
+    """Yields each line of the circuit, after the line of the OpenQASM file that it comes from.
+
+    `passes` is the default of the while loop around the entries, if there is one.
+    """
     for entry in entries:
         if isinstance(entry, Instruction):
             yield entry.line, entry.text()
+        elif isinstance(entry, Loop) and entry.condition:
+            default = passes or WHILE_PASSES[: _nested_whiles(entry)][-1]
+            head = f"REPEAT[while={entry.condition}] {entry.passes or default}"
+            yield from _block(head, entry.body, entry.line, default)
         elif isinstance(entry, Loop):
-            tag = f"[while={entry.condition}]" if entry.condition else ""
-            yield from _block(f"REPEAT{tag} {entry.passes}", entry.body, entry.line)
+            yield from _block(f"REPEAT {entry.passes}", entry.body, entry.line, passes)
         elif _is_a_few_gates(entry.body) and _is_a_few_gates(entry.otherwise):
             cases = (entry.body, entry.condition), (entry.otherwise, negated(entry.condition))
             for gates, condition in cases:
@@ -114,14 +128,16 @@ def lines_of(entries: list[Entry]) -> Iterator[tuple[int, str]]:
                     (g.line, g.text(condition)) for g in gates if isinstance(g, Instruction)
                 )
         else:
-            yield from _block(f"REPEAT[if={entry.condition}] 1", entry.body, entry.line)
+            yield from _block(f"REPEAT[if={entry.condition}] 1", entry.body, entry.line, passes)
             if entry.otherwise:
-                yield from _block("REPEAT[else] 1", entry.otherwise, entry.line)
+                yield from _block("REPEAT[else] 1", entry.otherwise, entry.line, passes)
 
 
-def _block(head: str, body: list[Entry], line: int) -> Iterator[tuple[int, str]]:
+def _block(
+    head: str, body: list[Entry], line: int, passes: int | None
+) -> Iterator[tuple[int, str]]:
     yield line, f"{head} {{"
-    yield from lines_of(body)
+    yield from lines_of(body, passes)
     yield line, "}"
 
 

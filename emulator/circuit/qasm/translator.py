@@ -18,7 +18,6 @@ from emulator.circuit.qasm.gate_definitions import Gates, check_distinct, check_
 from emulator.circuit.qasm.limits import (
     MAX_NESTING,
     MAX_WHILE_PASSES,
-    WHILE_PASSES,
     Budget,
     QasmError,
 )
@@ -74,7 +73,8 @@ class Translator:
     """`entries` is the program, and `registers` has the size of each register of bits."""
 
     def __init__(self, file: ParsedFile) -> None:
-        self._budget, self._while_passes = Budget(), WHILE_PASSES
+        self._budget = Budget()
+        self._while_passes: int | None = None  # until a pragma sets it
         self._scope = Scope(self._budget, file.is_version_2)
         self._gates = Gates(self._scope, self._budget)
         self._declared = Declarations(self._scope, self._budget)
