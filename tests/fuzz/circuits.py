@@ -2,7 +2,8 @@
 
 python -m tests.fuzz.circuits SECONDS [FIRST_FILE [COUNT]]
 
-Each file is made from its number alone. It runs under a cap on memory and on time.
+Each file is made from its number alone, and every fourth is OpenQASM. It runs under a cap on
+memory and on time.
 """
 
 import faulthandler
@@ -68,6 +69,48 @@ PIECES = [
 ]
 PIECES += ["REPEAT 3 {\n", "\n}\n", "REPEAT[until=L0] 1 {\n", "REPEAT 1 {" * 70, "\nDETECTOR\n"]
 
+QASM_SAMPLES = [
+    'OPENQASM 2.0;\ninclude "qelib1.inc";\ngate g(x) a,b { rz(-x^2/3) a; cx a,b; }\nqreg q[3];\n'
+    "creg c[3];\nh q;\ng(pi/2) q[0],q[1];\nbarrier q;\nmeasure q -> c;\nif(c==3) reset q[2];\n",
+    'OPENQASM 3.0;\ninclude "stdgates.inc";\nconst int n = 2;\nbit[2] c;\nbit b;\nint d;\n'
+    "qubit[3] q;\nh q;\nc = measure q[0:1];\nd = c;\nswitch (d) {\ncase 0, 1 {\n"
+    "c[0] = measure q[2];\n"
+    "}\ndefault {\nccx q[0], q[1], q[2];\n}\n}\nfor int i in [0:n] {\nrx(i * 0.5) q[i];\n"
+    "if (c < 2 && !b) {\ncontinue;\n} else {\ndelay[100ns] q[0];\n}\nb = measure q[2];\n}\n",
+    "OPENQASM 3;\npragma qecloop.while_passes 4\nbit[2] c;\nwhile (!c[0]) {\nh $0;\n"
+    "c[0] = measure $0;\nif ((~c & 2) == 0) break;\nU(1, 2, 3) $5;\nc[1] = measure $5;\n}\n",
+]
+QASM_WORDS = re.findall(r"\w+", "".join(QASM_SAMPLES))
+QASM_WORDS += ["$1", "true", '"01"', "1dt", "2im", "ctrl @ x", "uint[2](c)", "c[-1]", "q[{0, 1}]"]
+QASM_PIECES = [
+    *"[](){};,!~-*/^$@\"'\n\r\x00\ufeff\u2212\u03c0",
+    "/*",
+    "//",
+    "**",
+    "<<",
+    "->",
+    "else",
+]
+QASM_PIECES += ["(" * 70, "if (c[0]) " * 70, "for int k in [0:999] " * 3, "while (c[0]) " * 5]
+
+
+def damaged_qasm(number):
+    random = Random(number)
+    text = random.choice(QASM_SAMPLES)
+    for _ in range(random.choice([1, 1, 1, 2, 4])):
+        pattern, choices = random.choice(
+            [
+                (r"\b\d[\d.]*", NUMBERS),
+                (r"\w+", QASM_WORDS),
+                (r"[^\w\s]|\s", ["", *QASM_PIECES]),
+                (r"(?m)^.*$", ["", *random.choice(QASM_SAMPLES).split("\n")]),
+                (r"(?m)^", [*QASM_PIECES, *random.choice(QASM_SAMPLES).split("\n")]),
+            ]
+        )
+        found = random.choice([*re.finditer(pattern, text)] or [re.match("", text)])
+        text = text[: found.start()] + random.choice(choices) + text[found.end() :]
+    return text, {}
+
 
 def damaged(number):
     random = Random(number)
@@ -102,8 +145,10 @@ def damaged(number):
     return text, random.choice(options)
 
 
-def outcome(rack, number, file):
-    text, options = damaged(number)
+def outcome(rack, number, folder):
+    is_qasm = number % 4 == 3
+    text, options = damaged_qasm(number) if is_qasm else damaged(number)
+    file = Path(folder, "c.qasm" if is_qasm else "c.stim")
     file.write_bytes(text.encode())
     try:
         result = rack.circuit(file, shots=3, seed=1, settings=LIMITS, **options)
@@ -116,8 +161,9 @@ def outcome(rack, number, file):
         return "refused" if "matching cannot decode it" in str(error) else str(error)
     except Exception:
         return traceback.format_exc(-3)
-    # A decoder in small windows may truly fall behind.
-    wrong = [each for each in result.failures if "limits.wait_rounds" not in each["reason"]]
+    # A decoder in small windows may truly fall behind, and a while loop may truly not end.
+    limits = re.compile("limits.wait_rounds|while loop passed")
+    wrong = [failure for failure in result.failures if not limits.search(failure["reason"])]
     return f"failed shots: {wrong[0]}" if wrong else "ran"
 
 
@@ -130,7 +176,7 @@ def main(seconds, first=0, most=1 << 60):
                 break
             print(number, end="\r", file=sys.stderr)
             faulthandler.dump_traceback_later(SECONDS, exit=True)
-            if (found := outcome(rack, number, Path(folder, "c.stim"))) not in ("ran", "refused"):
+            if (found := outcome(rack, number, folder)) not in ("ran", "refused"):
                 print(f"file {number}: {found}", flush=True)
                 found = "wrong"
             counts[found] += 1
