@@ -8,7 +8,7 @@ from typing import NamedTuple, NoReturn, TypeAlias
 
 from emulator.circuit.gates import Kind, gives_results, kind_of
 from emulator.circuit.operation import Operation
-from emulator.circuit.tags import Terms, verdicts_in
+from emulator.circuit.tags import AND, OR, Terms, verdicts_in
 from emulator.common.errors import InputError
 from emulator.common.text import printable
 
@@ -28,6 +28,11 @@ class Formula:
     @cached_property
     def verdicts(self) -> tuple[int, ...]:
         return verdicts_in(self.terms)
+
+    @property
+    def is_parity(self) -> bool:
+        """Whether it has only ^ and ! for operators."""
+        return AND not in self.terms and OR not in self.terms
 
     @cached_property
     def bits(self) -> tuple[str, ...]:

@@ -5,6 +5,7 @@ So the work goes by the layers that the parity lives through, and not by the cou
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import cache, partial, reduce
 from itertools import count, groupby
@@ -19,6 +20,7 @@ from emulator.common.logic import FALSE, TRUE, Logic
 from emulator.common.loops import Item
 from emulator.programs.circuits import pauli_sums
 from emulator.programs.circuits.bystanders import Bystanders, included_observables
+from emulator.programs.circuits.kept_paths import KeptPaths
 from emulator.programs.circuits.layers import Annotation, Layer
 from emulator.programs.circuits.noise import without_noise
 from emulator.programs.circuits.pauli_sums import (
@@ -62,21 +64,35 @@ class _Piece(NamedTuple):
     formula: Formula | None
     played: _Change
     unplayed: _Change
+    results: int = 0
+    adds_to_observables: bool = False
+
+
+class _Setting(NamedTuple):
+    """How one pass of a section is followed."""
+
+    conditions: Mapping[Formula, int]
+    is_forgotten: bool = False  # a later attempt undoes what it adds to observables
 
 
 class Tracer:
-    """Its `logic` has the program's variables, and further ones that stand for a wait's length.
+    """Follows parities through a program's sections.
 
-    `fixed` gives some of the program's variables a value. Its methods raise TooManyTermsError and
-    TooIntricateError.
+    Its `logic` has the program's variables, and further ones that stand for a wait's length.
+    With `has_no_noise`, only a condition on named bits makes an attempt fail. Its methods raise
+    TooManyTermsError and TooIntricateError.
     """
 
-    def __init__(
-        self, sections: Sections, rounding: Rounding, fixed: Mapping[int, int] | None = None
-    ) -> None:
+    def __init__(self, sections: Sections, rounding: Rounding, has_no_noise: bool = False) -> None:
         self._sections, self.logic = sections, Logic(sections.logic.decisions)
-        self.variables = len(sections.verdicts.observable_of)
-        self._node = cache(partial(self.logic.given, values=fixed or {}))
+        purposes = sections.verdicts.observable_of
+        self.variables, self._kept = len(purposes), KeptPaths(sections.all, self.logic)
+        orders = {n for n, purpose in enumerate(purposes) if purpose is None and has_no_noise}
+        fixed = dict.fromkeys(orders - self._kept.conditional_orders, 0)
+        self.node = cache(partial(self.logic.given, values=fixed)) if fixed else lambda same: same
+        self._bits = {n for n, purpose in enumerate(purposes) if isinstance(purpose, str)}
+        self._reads_bits: dict[int, bool] = {FALSE: False, TRUE: False}
+        self._lost_value: int | None = None
         self._rounding, self._is_rounded = rounding, cache(_has_rounded_rotations)
         self._pieces = cache(partial(_pieces, rounding))
         self.included = cache(_included_observables)
@@ -87,30 +103,108 @@ class Tracer:
         self._lengths = count(self.variables)
         self._bystanders = Bystanders(sections.all)
 
-    def begin(self, term: Term, where: int = TRUE) -> Cases:
-        self._lengths = count(self.variables)
-        return Cases({only(term): where} if where else {})
+    @property
+    def has_bits(self) -> bool:
+        return bool(self._bits)
 
-    def through_layers(self, section: Section, layers: Iterable[Layer], cases: Cases) -> Cases:
-        """Returns the cases before some of a section's layers, which are given from the last."""
-        for layer in layers:
-            if not cases.is_open:
-                break
-            cases = self._through_layer(section.conditions, layer, cases)
-        return cases
+    def begin(self, term: Term, where: int = TRUE, lost_value: int | None = None) -> Cases:
+        """Begins to follow a parity that is played where the node `where` is 1.
+
+        With no `lost_value`, each named bit may be 0 or 1, as a verdict may. With one, each bit is
+        its result, and the parity has that value wherever it is not played or its shot is lost.
+        """
+        self._lengths, self._lost_value = count(self.variables), lost_value
+        cases = Cases({only(term): where} if where else {})
+        return cases if lost_value is None else self._with_lost(cases, self.logic.opposite(where))
+
+    def is_open(self, cases: Cases) -> bool:
+        """Returns whether earlier sections can still change the cases."""
+        if cases.is_open or self._lost_value is None:
+            return cases.is_open
+        # An earlier check may yet discard all shots in which the parity is random.
+        return [*cases.sums] != [ONE] or cases.flips > TRUE
+
+    def reads_bits(self, node: int) -> bool:
+        """Returns whether a node depends on any named bit."""
+        known, left = self._reads_bits, [node]
+        while left:
+            variable, *children = self.logic[left[-1]]
+            if left[-1] not in known and (unknown := [n for n in children if n not in known]):
+                left += unknown
+            else:
+                own = variable in self._bits or any(known[child] for child in children)
+                known.setdefault(left.pop(), own)
+        return known[node]
+
+    def through_layers(
+        self, section: Section, layers: Sequence[Layer], end: int, cases: Cases
+    ) -> Cases:
+        """Returns the cases before a section's `layers`, given those before the one at `end`."""
+        return self._through_unrolled(section, _Setting(section.conditions), layers, end, cases)
 
     def through_section(self, section: Section, cases: Cases) -> Cases:
         """Returns the cases before a section, which may be skipped, or be a wait of any length."""
-        logic, guard = self.logic, self._node(section.guard)
-        if not (guard and section.layers):
+        guard = self.node(section.guard)
+        sets_bits = self._lost_value is not None and _bears_on_bits(section)
+        if not (guard and (section.layers or sets_bits)):
             return cases
-        inside, outside = self._split(cases.sums, guard)
-        if not any(map(pauli_sums.is_open, inside)):
+
+        def through(inside: Cases) -> Cases:
+            if sets_bits:
+                inside = self._before_end(section, inside, guard)
+            elif not inside.is_open:
+                return inside
+            return (
+                self.through_wait(section, inside)
+                if section.varies
+                else self._one_pass(section, inside)
+            )
+
+        return self.only_where(guard, cases, through)
+
+    def only_where(self, where: int, cases: Cases, change: Callable[[Cases], Cases]) -> Cases:
+        """Returns the cases, with a change to just those paths on which the node `where` is 1."""
+        if where <= TRUE:
+            return change(cases) if where else cases
+        logic, (inside, outside) = self.logic, self._split(cases.sums, where)
+        before = Cases(inside, logic.both(cases.flips, where))
+        if (own := change(before)) is before:
             return cases
-        own = Cases(inside, logic.both(cases.flips, guard))
-        own = self.through_wait(section, own) if section.varies else self._one_pass(section, own)
-        flips = logic.either(own.flips, logic.without(cases.flips, guard))
+        flips = logic.either(own.flips, logic.without(cases.flips, where))
         return Cases(self._joined(outside, own.sums), flips)
+
+    def forgotten(self, section: Section) -> int:
+        """Returns where a later attempt undoes what the section adds to observables."""
+        guards = (self.node(attempt.next_guard or FALSE) for attempt in section.attempts)
+        return reduce(self.logic.either, guards, FALSE)
+
+    def given(self, cases: Cases, variable: int, value: int) -> Cases:
+        """Returns the cases where a variable has that value."""
+        given = partial(self.logic.given, values={variable: value})
+        return self.gathered(
+            ((own, given(at)) for own, at in cases.sums.items()), given(cases.flips)
+        )
+
+    def chosen_by(
+        self, sign: Callable[[Term], Term], if_zero: Cases, if_one: Cases
+    ) -> tuple[Cases, bool]:
+        """Returns the cases that are one or the other, as a parity that `sign` adds decides.
+
+        It also returns whether that parity only flips them, on some path.
+        """
+        logic, sums, only_flips = self.logic, [], False
+        differs = logic.differ(if_zero.flips, if_one.flips)
+        for first, where_first in if_zero.sums.items():
+            for second, where_second in if_one.sums.items():
+                both = logic.both(where_first, where_second)
+                for signed, where in (
+                    (second, logic.without(both, differs)),
+                    (pauli_sums.negated(second), logic.both(both, differs)),
+                ):
+                    if where:
+                        sums.append((pauli_sums.chosen_by(sign, first, signed), where))
+                        only_flips |= bool(first) and first == pauli_sums.negated(signed)
+        return self.gathered(sums, if_zero.flips), only_flips
 
     def past_bystanders(self, place: int, cases: Cases) -> tuple[int, Cases]:
         """Goes back from the end of a section, past all that leaves the parity alone.
@@ -118,7 +212,7 @@ class Tracer:
         Returns the first section that may change it, or -1, and the cases at that section's end.
         """
         terms, passed = [term for pauli_sum in cases.sums for term, _ in pauli_sum], 0
-        while place >= 0:
+        while place >= 0 and self._lost_value is None:
             candidates = self._bystanders.ending_with(place)
             found = next((own for own in candidates if own.leaves_alone(terms, passed)), None)
             if found is None:
@@ -140,7 +234,19 @@ class Tracer:
 
     def at_start(self, cases: Cases) -> Cases:
         """Returns the parity's mean in each case. It is fixed where that is ONE."""
+        if self._lost_value is not None:  # a bit's variable is 0 where nothing has set it
+            unset = partial(self.logic.given, values=dict.fromkeys(self._bits, 0))
+            cases = self.gathered(
+                ((s, unset(at)) for s, at in cases.sums.items()), unset(cases.flips)
+            )
         return self.changed(cases, pauli_sums.in_ground_state)
+
+    def paths_with(self, means: Cases, value: int) -> int:
+        """Returns the paths on which the parity is fixed at that value."""
+        fixed = means.sums.get(ONE, FALSE)
+        return (
+            self.logic.both(fixed, means.flips) if value else self.logic.without(fixed, means.flips)
+        )
 
     def random_paths(self, means: Cases) -> int:
         random = (where for mean, where in means.sums.items() if mean != ONE)
@@ -167,12 +273,13 @@ class Tracer:
         return Cases(joined, flips)
 
     def _either_length(self, first: Cases, second: Cases) -> Cases:
-        logic = self.logic
-        is_first = logic.variable(next(self._lengths))
-        sums = self._joined(
-            self._split(first.sums, is_first)[0], self._split(second.sums, is_first)[1]
-        )
-        return Cases(sums, logic.choose(is_first, first.flips, second.flips))
+        return self._either_case(self.logic.variable(next(self._lengths)), first, second)
+
+    def _either_case(self, condition: int, if_one: Cases, if_zero: Cases) -> Cases:
+        if if_one == if_zero:
+            return if_one
+        sums = self._split(if_one.sums, condition)[0], self._split(if_zero.sums, condition)[1]
+        return Cases(self._joined(*sums), self.logic.choose(condition, if_one.flips, if_zero.flips))
 
     def _split(
         self, sums: Mapping[PauliSum, int], condition: int
@@ -189,11 +296,66 @@ class Tracer:
     ) -> Mapping[PauliSum, int]:
         return self.gathered([*first.items(), *second.items()], FALSE).sums
 
+    def _with_lost(self, cases: Cases, lost: int) -> Cases:
+        logic, (_, kept) = self.logic, self._split(cases.sums, lost)
+        flips = logic.choose(lost, TRUE if self._lost_value else FALSE, cases.flips)
+        return self.gathered([*kept.items(), (ONE, lost)], flips)
+
+    def _before_end(self, section: Section, cases: Cases, guard: int) -> Cases:
+        """Returns the cases before a section's checks, and the definitions at its end."""
+        cases = self._before_definitions(section, None, cases)
+        return self._with_lost(
+            cases, self.logic.both(guard, self.node(self._kept.lost_at_end(section)))
+        )
+
+    def _before_definitions(self, section: Section, store: int | None, cases: Cases) -> Cases:
+        for variable, node, after in reversed(section.definitions):
+            if after == store:
+                if_zero, if_one = (self.given(cases, variable, value) for value in (0, 1))
+                cases = self._either_case(self.node(node), if_one, if_zero)
+        return cases
+
+    def _before_result(self, section: Section, place: int, cases: Cases) -> Cases:
+        """Puts the latest result, which has that place, where the cases have its bit's variable."""
+        store = bisect_left(section.stores, place, key=lambda own: own.place)
+        if store == len(section.stores) or section.stores[store].place != place:
+            return cases
+        cases = self._before_definitions(section, store, cases)
+        if_zero, if_one = (self.given(cases, section.stores[store].variable, v) for v in (0, 1))
+        return (
+            cases if if_zero == if_one else self.chosen_by(_times_latest_result, if_zero, if_one)[0]
+        )
+
+    def _through_unrolled(
+        self, section: Section, setting: _Setting, layers: Sequence[Layer], end: int, cases: Cases
+    ) -> Cases:
+        follows_stores = self._lost_value is not None and bool(section.stores)
+        results = sum(layer.results for layer in layers[:end]) if follows_stores else 0
+        for layer in (layers[number] for number in range(end - 1, -1, -1)):
+            if not self.is_open(cases):
+                break
+            for piece in reversed(self._pieces(layer)):
+                if follows_stores and piece.results:
+                    cases = self._before_result(section, results - 1, cases)
+                    results -= piece.results
+                cases = self._through_piece(setting, piece, cases)
+        return cases
+
     def _one_pass(self, section: Section, cases: Cases) -> Cases:
+        forgotten = self.forgotten(section) if self._is_added_to(section, cases) else FALSE
+        for is_forgotten, where in ((True, forgotten), (False, self.logic.opposite(forgotten))):
+            setting = _Setting(section.conditions, is_forgotten)
+            cases = self.only_where(where, cases, partial(self._one_pass_as, section, setting))
+        return cases
+
+    def _one_pass_as(self, section: Section, setting: _Setting, cases: Cases) -> Cases:
         is_rounded = self._rounding.is_on and self._is_rounded(section)
         number = None if is_rounded else self._plain_number(section)
-        if number is None or self._is_added_to(section, cases):
-            cases = self._through_items(section.conditions, section.rolled, cases)
+        if self._lost_value is not None and section.stores:
+            layers = [*section.layers]
+            cases = self._through_unrolled(section, setting, layers, len(layers), cases)
+        elif number is None or self._is_added_to(section, cases):
+            cases = self._through_items(setting, section.rolled, cases)
         else:
             change = partial(self._through_plain_term, number)
             cases = self.changed(cases, lambda pauli_sum: mapped(pauli_sum, change))
@@ -221,20 +383,19 @@ class Tracer:
 
     def _through_plain_section(self, number: int, parity: Parity) -> PauliSum:
         before = self._through_items(
-            {}, self._plain_layers[number], Cases({only(Term(parity)): TRUE})
+            _Setting({}), self._plain_layers[number], Cases({only(Term(parity)): TRUE})
         )
         (pauli_sum,) = before.sums
         return pauli_sums.negated(pauli_sum) if before.flips else pauli_sum
 
-    def _through_items(
-        self, conditions: Mapping[Formula, int], items: Sequence[Item], cases: Cases
-    ) -> Cases:
+    def _through_items(self, setting: _Setting, items: Sequence[Item], cases: Cases) -> Cases:
         """A loop is followed until the cases repeat, and its further periods are left out."""
         for item in reversed(items):
             if not cases.is_open:
                 break
             if isinstance(item, int):
-                cases = self._through_layer(conditions, self._sections.layers[item], cases)
+                for piece in reversed(self._pieces(self._sections.layers[item])):
+                    cases = self._through_piece(setting, piece, cases)
                 continue
             left, seen = item.count, dict[Hashable, int]()
             drift = self._rounding.drift
@@ -244,27 +405,33 @@ class Tracer:
                         self._rounding.drift += (self._rounding.drift - drift) * (left // period)
                     left, seen = left % period, {}
                     continue
-                cases, left = self._through_items(conditions, item.body, cases), left - 1
+                cases, left = self._through_items(setting, item.body, cases), left - 1
         return cases
 
-    def _through_layer(
-        self, conditions: Mapping[Formula, int], layer: Layer, cases: Cases
-    ) -> Cases:
-        for formula, played, unplayed in reversed(self._pieces(layer)):
-            if not formula or all(played(own) == unplayed(own) for own in cases.sums):
-                cases = self.changed(cases, played)
-                continue
-            inside, outside = self._split(cases.sums, self._node(conditions[formula]))
-            before = [(played(own), where) for own, where in inside.items()]
-            before += [(unplayed(own), where) for own, where in outside.items()]
-            cases = self.gathered(before, cases.flips)
-        return cases
+    def _through_piece(self, setting: _Setting, piece: _Piece, cases: Cases) -> Cases:
+        formula, played, unplayed, _, adds_to_observables = piece
+        if adds_to_observables and setting.is_forgotten:
+            return cases
+        if not formula or all(played(own) == unplayed(own) for own in cases.sums):
+            return self.changed(cases, played)
+        inside, outside = self._split(cases.sums, self.node(setting.conditions[formula]))
+        before = [(played(own), where) for own, where in inside.items()]
+        before += [(unplayed(own), where) for own, where in outside.items()]
+        return self.gathered(before, cases.flips)
 
 
 def parity_of(annotation: Annotation, layer: Layer) -> Parity:
     """Returns the results that a detector or an observable reads, from the end of its layer."""
     look_backs = ({back} for back in annotation.after(layer.results).look_backs)
     return Parity(frozenset(), frozenset(reduce(xor, look_backs, set[int]())))
+
+
+def _bears_on_bits(section: Section) -> bool:
+    return bool(section.stores or section.definitions or section.checks or section.order)
+
+
+def _times_latest_result(term: Term) -> Term:
+    return term._replace(parity=term.parity._replace(look_backs=term.parity.look_backs ^ {1}))
 
 
 def _without_empty(sums: Mapping[PauliSum, int]) -> dict[PauliSum, int]:
@@ -289,29 +456,38 @@ def _before_zeros(zeros: int, pauli_sum: PauliSum) -> PauliSum:
 
 
 def _pieces(rounding: Rounding, layer: Layer) -> Sequence[_Piece]:
-    def kind(statement: Statement) -> tuple[Formula | None, bool, bool]:
-        return statement.formula, statement.operation.is_non_clifford, statement.has_pauli_targets
+    def kind(statement: Statement) -> tuple[Formula | None, bool, bool, int]:
+        """A measurement into a named bit is a piece by itself."""
+        is_rotation, write = (
+            statement.operation.is_non_clifford,
+            next(writes) if statement.into else 0,
+        )
+        return statement.formula, is_rotation, statement.has_pauli_targets, write
 
-    pieces = []
-    for (formula, is_rotation, is_target), run in groupby(without_noise(layer.statements), kind):
+    pieces, writes = [], count(1)
+    for (formula, is_rotation, is_target, _), run in groupby(without_noise(layer.statements), kind):
         statements = list(run)
         if is_rotation:
             change = partial(_before_rotations, rounding, statements)
             pieces.append(_Piece(formula, change, lambda same: same))
         elif is_target:
             change = partial(_with_pauli_targets, statements)
-            pieces.append(_Piece(None, change, change))
+            pieces.append(_Piece(None, change, change, adds_to_observables=True))
         else:
             played = Passage((own.operation, own.look_back) for own in statements)
             left = (own.operation.unplayed() for own in statements if formula)
             unplayed = Passage((operation, 0) for operation in left if operation)
-            pieces.append(_Piece(formula, partial(_before, played), partial(_before, unplayed)))
+            results = sum(statement.results for statement in statements)
+            pieces.append(
+                _Piece(formula, partial(_before, played), partial(_before, unplayed), results)
+            )
     if layer.includes:
         added = dict[int, frozenset[int]]()
         for include in layer.includes:
             k = include.statement.observable or 0
             added[k] = added.get(k, frozenset()) ^ parity_of(include, layer).look_backs
-        pieces.append(_Piece(None, partial(_with_results, added), partial(_with_results, added)))
+        change = partial(_with_results, added)
+        pieces.append(_Piece(None, change, change, adds_to_observables=True))
     return pieces
 
 

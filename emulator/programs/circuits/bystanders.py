@@ -40,13 +40,12 @@ class Bystander(NamedTuple):
 
 
 class Bystanders:
-    """`ending_with(place)` gives any block that ends with a section, and then the section."""
+    """Finds what a parity may pass next: any block that ends with a section, or that section."""
 
     def __init__(self, sections: list[Section]) -> None:
         self._sections, self.ending_with = sections, cache(self._find)
-        self._skipped_cases: dict[
-            int, int
-        ] = {}  # by the last section of a block that may be skipped
+        # By the last section of a block that may be skipped: the first of its skipped case.
+        self._skipped_cases: dict[int, int] = {}
         for place, section in enumerate(sections):
             if section.branch and not section.branch.value and section.zeros:
                 played = sections[section.branch.end].branch
@@ -60,7 +59,13 @@ class Bystanders:
         if (first := self._skipped_cases.get(place)) is not None:
             block = self._sections[first]
             is_outermost = self._sections[first - 1].guard == TRUE
-            found.insert(0, self._of(first, place + 1, block.zeros if is_outermost else None))
+            has_else = (
+                any(own.results for own in self._sections[first + 1 : block.branch.end])
+                if block.branch
+                else False
+            )
+            results = block.zeros if is_outermost and not has_else else None
+            found.insert(0, self._of(first, place + 1, results))
         return found
 
     def _of(self, first: int, end: int, results: int | None) -> Bystander:

@@ -28,7 +28,9 @@ class Components:
     def __init__(self, sections: Sections, borrowed: dict[int, list[int]], is_whole: bool) -> None:
         self._joined: set[tuple[Hashable, ...]] = set()
         self._numbers: dict[Hashable, int] = {}
-        self.is_whole = is_whole or not sections.verdicts.asks
+        # The two cases of an `else` share the record, which is followed here on one of them alone.
+        has_else = any(section.zeros and not section.branch for section in sections.all)
+        self.is_whole = is_whole or has_else or not sections.verdicts.asks
         self._spans: dict[int, SectionSpan] = {0: SectionSpan(0, len(sections.all))}
         if self.is_whole:  # nothing is gained for a single request
             return
@@ -76,6 +78,8 @@ class Components:
             if statement.observable is not None:
                 others.append(("observable", statement.observable))
                 self._uses[others[-1]] = place
+            named = (statement.into, *(statement.formula.bits if statement.formula else ()))
+            others += [("bit", name) for name in named if name]
             if statement.name in CORRELATED:
                 others.append("correlated errors")
             for qubits in statement.qubits:

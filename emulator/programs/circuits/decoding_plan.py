@@ -7,7 +7,7 @@ from itertools import groupby
 from msgspec.structs import replace
 
 from emulator.circuit.gates import LEAKAGE_HERALD, Kind, kind_of
-from emulator.circuit.operation import Operation, zeros
+from emulator.circuit.operation import Operation, Target, on_qubits, zeros
 from emulator.circuit.tree import Block, Statement
 from emulator.common.logic import TRUE
 from emulator.common.looped import FastForward, Looped
@@ -31,6 +31,8 @@ from emulator.programs.circuits.shot_layout import PathColumns
 from emulator.programs.circuits.steps import PlayedLayer
 from emulator.programs.circuits.timeline import SectionCourse
 from emulator.programs.circuits.twirling import twirled
+
+_FIRST_BIT_QUBIT = 2 << 24  # above any of Stim's qubits, and the flags of `LeakageModel`
 
 
 class ModelBuilder:
@@ -62,6 +64,11 @@ class ModelBuilder:
             LeakageModel(uses_heralds) if has_heralds or believed.steps.may_leak else None
         )
         self._leaks: Leaks = ()
+        formulas = (s.formula for s in self._circuit.statements if kind_of(s.name) == Kind.PAULI)
+        names = (name for own in formulas if own and own.is_parity for name in own.bits)
+        self._bit_qubits: dict[str | None, int] = {
+            name: _FIRST_BIT_QUBIT + number for number, name in enumerate(dict.fromkeys(names))
+        }
 
     def sections(self, courses: list[SectionCourse]) -> Iterator[ModelSection]:
         for section, course in zip(self._sections.all, courses, strict=True):
@@ -169,7 +176,8 @@ class ModelBuilder:
     ) -> Iterator[ModelLine]:
         """`moved` is an annotation's operation, with its look-backs from where it now stands.
 
-        A Pauli changes no error model, unless a result controls it.
+        A Pauli changes no error model, unless results control it. The model keeps a named bit in
+        a further qubit, so a Pauli on a parity of such bits is a controlled gate there.
         """
         operation, kind, k = (
             moved or statement.operation,
@@ -197,3 +205,12 @@ class ModelBuilder:
         elif kind != Kind.PAULI or not formula:
             look_back = statement.look_back * (kind == Kind.PAULI)
             yield ModelLine(operation, look_back=look_back, component=component)
+        elif formula.bits and formula.is_parity and operation.name in ("X", "Y", "Z"):
+            for name in (name for name in formula.bits if formula.terms.count(name) % 2):
+                pairs = ((Target(self._bit_qubits[name]), *group) for group in operation.groups)
+                yield ModelLine(Operation(f"C{operation.name}", (), tuple(pairs)))
+        if statement.into in self._bit_qubits:
+            qubit = (on_qubits(self._bit_qubits[statement.into]),)
+            condition = (statement.formula.word, True) if statement.formula else None
+            yield ModelLine(Operation("R", (), qubit), condition)
+            yield ModelLine(Operation("X", (), qubit), condition, look_back=1)

@@ -22,7 +22,7 @@ from emulator.common.errors import InputError
 from emulator.common.logic import FALSE, TRUE, TooIntricateError
 from emulator.common.loops import Item, counts, roll, runs, unroll
 from emulator.decoding.faults import FaultModel
-from emulator.programs.circuits.backward import MAX_CASES, Tracer, parity_of
+from emulator.programs.circuits.backward import MAX_CASES, Cases, Tracer, parity_of
 from emulator.programs.circuits.forward import ForwardProofs
 from emulator.programs.circuits.layers import Annotation, Layer
 from emulator.programs.circuits.noise import without_noise
@@ -189,26 +189,50 @@ class _Detectors:
 
     def _trace(self, place: int, is_later: bool, layer: int, detector: Annotation) -> int:
         """Returns a node for the detector's parity, which is right wherever it is played."""
+        tracer, logic, section = self._tracer, self._logic, self._sections.all[place]
+        formula = detector.statement.formula
+        where = logic.both(section.guard, section.conditions[formula] if formula else TRUE)
+        follow = partial(self._means, place, is_later, layer, detector, where)
+        means = follow(None)
+        random = means.sums.get(ZERO) or tracer.random_paths(means)
+        node = TRUE if means.flips == where != FALSE else means.flips
+        if tracer.has_bits and (random or tracer.reads_bits(node)):
+            # Like Stim's feedback, a gate on a named bit is part of the circuit without noise.
+            zeros, ones = (tracer.paths_with(follow(value), value) for value in (0, 1))
+            never_played = logic.both(zeros, ones)
+            if logic.either(zeros, ones) == TRUE and not (random and never_played == TRUE):
+                node, random = logic.choose(never_played, FALSE if random else node, ones), FALSE
+        if random:
+            self._refuse_as_random(random)
+        if tracer.depends_on_lengths(node):
+            self._circuit.refuse(self._line, _BY_LENGTH)
+        return node
+
+    def _means(
+        self,
+        place: int,
+        is_later: bool,
+        layer: int,
+        detector: Annotation,
+        where: int,
+        lost_value: int | None,
+    ) -> Cases:
+        """Returns a detector's mean on each path. It stops once some path is plainly random."""
         tracer, sections = self._tracer, self._sections.all
-        section, formula = sections[place], detector.statement.formula
-        where = self._logic.both(section.guard, section.conditions[formula] if formula else TRUE)
+        section = sections[place]
         layers = self._layers(section)
-        cases = tracer.begin(Term(parity_of(detector, layers[layer])), where)
-        cases = tracer.through_layers(section, (layers[n] for n in range(layer, -1, -1)), cases)
-        if is_later and cases.is_open:
-            cases = tracer.through_wait(section, cases)
-        while cases.is_open and ZERO not in cases.sums and place > 0:
+        cases = tracer.begin(Term(parity_of(detector, layers[layer])), where, lost_value)
+        back_to_start = partial(tracer.through_layers, section, layers, layer + 1)
+        cases = tracer.only_where(section.guard, cases, back_to_start)
+        if is_later and tracer.is_open(cases):
+            cases = tracer.only_where(section.guard, cases, partial(tracer.through_wait, section))
+        while tracer.is_open(cases) and place > 0:
+            if lost_value is None and ZERO in cases.sums:
+                break
             place, cases = tracer.past_bystanders(place - 1, cases)
             if place >= 0:
                 cases = tracer.through_section(sections[place], cases)
-        if ZERO in cases.sums:
-            self._refuse_as_random(cases.sums[ZERO])
-        cases = tracer.at_start(cases)
-        if random := tracer.random_paths(cases):
-            self._refuse_as_random(random)
-        if tracer.depends_on_lengths(cases.flips):
-            self._circuit.refuse(self._line, _BY_LENGTH)
-        return TRUE if cases.flips == where != FALSE else cases.flips
+        return tracer.at_start(cases)
 
     def _refuse_as_random(self, where: int) -> NoReturn:
         case = " and ".join(self._sections.verdicts.example(self._logic, where))

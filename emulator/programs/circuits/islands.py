@@ -84,19 +84,16 @@ class Islands:
         record: list[_Owner] = []
         # Both are keyed by the section at which a case ends. They have the section that begins the
         # first case, where its results begin, and then those results.
-        first_cases, second_cases = (
-            dict[int, tuple[int, int]](),
-            dict[int, tuple[int, int, _Record]](),
-        )
+        first_cases: dict[int, tuple[int, int]] = {}
+        second_cases = defaultdict[int, list[tuple[int, int, _Record]]](list)
         for place, section in enumerate(self._sections.all):
-            if place in second_cases:
-                decision, start, other = second_cases.pop(place)
+            for decision, start, other in reversed(second_cases.pop(place, [])):
                 self._joined.update(zip(reversed(record[start:]), reversed(other), strict=False))
                 if count := self._sections.all[decision].zeros:
                     self._skipped[decision] = tuple(record[-count:])
             if section.branch and section.branch.value:
                 decision, start = first_cases.pop(place)
-                second_cases[section.branch.end] = decision, start, tuple(record[start:])
+                second_cases[section.branch.end].append((decision, start, tuple(record[start:])))
                 del record[start:]
             elif section.branch:
                 first_cases[section.branch.end] = place, len(record)

@@ -22,6 +22,7 @@ from emulator.programs.circuits.expected import UNPROVED
 from emulator.programs.circuits.forward import ForwardProofs
 from emulator.programs.circuits.pauli_sums import NOTHING, ZERO, PauliSum, Term, TooManyTermsError
 from emulator.programs.circuits.rounding import Rounding
+from emulator.programs.circuits.sections import Section
 from emulator.programs.circuits.unrolling import Sections
 
 
@@ -42,7 +43,10 @@ _Findings: TypeAlias = tuple[_Finding | None, _Finding]  # as played, and with f
 
 
 class Observables:
-    """Without noise no attempt of a retry fails, so only first attempts are followed.
+    """Finds which observables are scored, and which are decoded.
+
+    Without noise, only a condition on named bits makes an attempt fail or discards a shot. An
+    observable is scored if it has one value in all shots that are kept.
 
     Attributes:
         values: The value of each observable that is scored by its results alone.
@@ -58,13 +62,12 @@ class Observables:
         self, circuit: Circuit, sections: Sections, forward: ForwardProofs, rounding: Rounding
     ) -> None:
         self._circuit, self._sections, self._forward = circuit, sections, forward
-        orders = (n for n, k in enumerate(sections.verdicts.observable_of) if k is None)
-        self._tracer = Tracer(sections, rounding, dict.fromkeys(orders, 0))
+        self._tracer = Tracer(sections, rounding, has_no_noise=True)
         self._rounding = rounding
         self._places: dict[int, list[int]] = {k: [] for k in range(circuit.observables)}
         self._first_results: dict[int, int] = {}  # by observable, the first section that adds any
         for place, section in enumerate(sections.all):
-            if not any(attempt.number for attempt in section.attempts):
+            if not section.attempts or self._tracer.node(section.guard):
                 for k in self._tracer.included(section):
                     self._places[k].append(place)
                 for layer in section.layers.counts():
@@ -146,10 +149,18 @@ class Observables:
         return self._as_played(k, term)
 
     def _with_feedback(self, k: int, term: Term, played: _Finding | None) -> _Finding:
-        if played and (played.value is not None or not self._sections.verdicts.asks):
+        has_bits = self._tracer.has_bits
+        if played and (played.value is not None or not (self._sections.verdicts.asks or has_bits)):
             return played
         try:
-            return self._follow(k, term, has_feedback=True)
+            if not has_bits:
+                return self._follow(k, term, has_feedback=True)
+            zero, one = (self._follow(k, term, True, lost_value) for lost_value in (0, 1))
+            # If both hold, every shot without noise is discarded.
+            holding = [
+                finding for value, finding in enumerate((zero, one)) if finding.value == value
+            ]
+            return holding[0] if len(holding) == 1 else _RANDOM
         except (TooManyTermsError, TooIntricateError):
             if self._leaves_coins_free:
                 self._refuse(k)
@@ -160,13 +171,20 @@ class Observables:
         includes = (own for own in self._circuit.statements if own.observable == k)
         self._circuit.refuse(max(own.line for own in includes), f"L{k} is refused: {UNPROVED}")
 
-    def _follow(self, k: int, term: Term, has_feedback: bool) -> _Finding:
+    def _follow(
+        self, k: int, term: Term, has_feedback: bool, lost_value: int | None = None
+    ) -> _Finding:
         """Observables often come to the same parity, whose earlier course is then followed once."""
         tracer, correctors = self._tracer, set[int]()
         if not self._places[k]:
             return _Finding(FALSE, FALSE)
-        cases, passed, known = tracer.begin(term), list[tuple[Hashable, int]](), None
-        place = self._places[k][-1] + 1
+        cases, passed, known = (
+            tracer.begin(term, TRUE, lost_value),
+            list[tuple[Hashable, int]](),
+            None,
+        )
+        # A later check may discard the shots in which it has another value.
+        place = self._places[k][-1] + 1 if lost_value is None else len(self._sections.all)
         while (place := place - 1) >= 0:
             if not has_feedback:  # which may put a verdict into the parity at any request
                 place, cases = tracer.past_bystanders(place, cases)
@@ -182,10 +200,15 @@ class Observables:
             cases = tracer.through_section(section, cases)
             if tracer.included(section):
                 cases = tracer.changed(cases, partial(self._without_finished, place))
-            for ask in reversed(section.asks) if has_feedback else ():
-                for verdict, variable in zip(ask.observables, ask.variables, strict=True):
-                    cases = self._with_verdict(cases, verdict, variable, correctors)
-            if len(cases.sums) == 1 and cases.flips <= TRUE and not cases.is_open:
+            if not has_feedback:
+                cases = tracer.changed(cases, _random_if_small)
+            elif section.asks:
+                # A forgotten attempt's results are not followed, so its verdicts stay free.
+                remembered = tracer.logic.opposite(tracer.forgotten(section))
+                cases = tracer.only_where(
+                    remembered, cases, partial(self._with_verdicts, section, correctors)
+                )
+            if len(cases.sums) == 1 and cases.flips <= TRUE and not tracer.is_open(cases):
                 break
         if known:
             finding = self._flipped(known, cases.flips)
@@ -261,34 +284,23 @@ class Observables:
 
         return self._tracer.changed(cases, lambda own: pauli_sums.mapped(own, change))
 
-    def _with_verdict(
-        self, cases: Cases, verdict: int, variable: int, correctors: set[int]
-    ) -> Cases:
-        """Puts the parity of a verdict's results in the place of its variable."""
-        tracer, logic = self._tracer, self._tracer.logic
-
-        def given(value: int) -> Cases:
-            sums = ((own, logic.given(at, {variable: value})) for own, at in cases.sums.items())
-            return tracer.gathered(sums, logic.given(cases.flips, {variable: value}))
-
-        if verdict in self._constants:
-            return given(self._constants[verdict])
-        if_zero, if_one = given(0), given(1)
-        if if_zero == if_one or (self._leaves_coins_free and self._is_free_coin(verdict)):
-            return cases
-        differs, sums = logic.differ(if_zero.flips, if_one.flips), []
-        for first, where_first in if_zero.sums.items():
-            for second, where_second in if_one.sums.items():
-                both = logic.both(where_first, where_second)
-                for signed, where in (
-                    (second, logic.without(both, differs)),
-                    (pauli_sums.negated(second), logic.both(both, differs)),
-                ):
-                    if where:
-                        sums.append((pauli_sums.chosen_by(verdict, first, signed), where))
-                    if where and first and first == pauli_sums.negated(signed):
-                        correctors.add(verdict)
-        return tracer.gathered(sums, if_zero.flips)
+    def _with_verdicts(self, section: Section, correctors: set[int], cases: Cases) -> Cases:
+        """Puts the parity of each verdict's results in the place of its variable."""
+        tracer = self._tracer
+        for ask in reversed(section.asks):
+            for verdict, variable in zip(ask.observables, ask.variables, strict=True):
+                if verdict in self._constants:
+                    cases = tracer.given(cases, variable, self._constants[verdict])
+                    continue
+                if_zero, if_one = (tracer.given(cases, variable, value) for value in (0, 1))
+                if if_zero == if_one or (self._leaves_coins_free and self._is_free_coin(verdict)):
+                    continue
+                cases, only_flips = tracer.chosen_by(
+                    partial(_times_results, verdict), if_zero, if_one
+                )
+                if only_flips:
+                    correctors.add(verdict)
+        return cases
 
     def _is_free_coin(self, verdict: int) -> bool:
         """Returns whether a verdict is random, and shares no qubit with any other observable.
@@ -303,6 +315,15 @@ class Observables:
         """The circuit's components, and how many observables each has."""
         components = Components(self._sections, {}, is_whole=False)
         return components, Counter(map(components.of_observable, self._places))
+
+
+def _times_results(observable: int, term: Term) -> Term:
+    return term._replace(results_of=term.results_of ^ {observable})
+
+
+def _random_if_small(pauli_sum: PauliSum) -> PauliSum:
+    """A sum whose coefficients add up to less than 1 has no mean of 1 or -1 in any state."""
+    return ZERO if pauli_sums.bound(pauli_sum) < 1 - 1e-6 else pauli_sum
 
 
 def _certainty(findings: _Findings) -> int:

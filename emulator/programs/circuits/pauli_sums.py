@@ -93,14 +93,16 @@ def before_rotation(pauli_sum: PauliSum, axis: Group, angle: float) -> PauliSum:
     return summed(term for term in terms if term[1])
 
 
-def chosen_by(observable: int, if_zero: PauliSum, if_one: PauliSum) -> PauliSum:
-    """Returns the sum that is one or the other, as the observable's results so far decide."""
+def chosen_by(sign: Callable[[Term], Term], if_zero: PauliSum, if_one: PauliSum) -> PauliSum:
+    """Returns the sum that is one or the other, as a parity decides that `sign` adds to a term."""
     halves = [(term, coefficient / 2) for term, coefficient in (*if_zero, *if_one)]
-    differences = (
-        (term._replace(results_of=term.results_of ^ {observable}), coefficient / 2)
-        for term, coefficient in (*if_zero, *negated(if_one))
-    )
+    differences = ((sign(term), factor / 2) for term, factor in (*if_zero, *negated(if_one)))
     return summed([*halves, *differences])
+
+
+def bound(pauli_sum: PauliSum) -> float:
+    """Returns a bound on the size of the sum's mean, in any state."""
+    return sum(abs(factor.real + _ROOT_TWO * factor.imag) for _, factor in pauli_sum)
 
 
 def in_ground_state(pauli_sum: PauliSum) -> PauliSum:
