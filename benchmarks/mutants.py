@@ -42,6 +42,7 @@ TRIALS = {
     "sequencer.py": [("sequencer", 1)],
     "wide.py": [("receiver", 1), ("processor", 1)],
     "decisions.py": [("processor", 1)],
+    "bits.py": [("processor", 1)],
     "engine.py": [("engine", 64)],
 }
 BOARD = "board.py"  # on the bare link, as an engine and then as a decoder
@@ -77,8 +78,12 @@ def serve_role(role: str, max_batch: int, _: types.ModuleType, listener: socket.
 def likeliest_first(mutant: Mutant, case: Case) -> tuple[bool, bool, bool]:
     """The order changes only how soon a mutant is caught."""
     is_slow = any(word in case.title for word in ("entries", "refused", "unasked", "pieces"))
-    is_wide = case.title.startswith(("wide words", "decisions")) or case.rule.startswith("W")
-    return is_wide != (mutant.file in ("wide.py", "decisions.py")), is_slow, case.rule != "G1"
+    is_wide = case.title.startswith(("wide words", "decisions", "named")) or case.rule[0] == "W"
+    return (
+        is_wide != (mutant.file in ("wide.py", "decisions.py", "bits.py")),
+        is_slow,
+        case.rule != "G1",
+    )
 
 
 def first_failure(mutant: Mutant) -> tuple[str, str]:

@@ -3,12 +3,12 @@
 import struct
 from typing import Any
 
-from decisions import DecidingProcessor
+from bits import BitProcessor
 from sequencer import Sequencer
 from wide import WideReceiver
 
 MAX_OPEN, NEVER = 3, 1 << 50
-SHOTS = {"processor": DecidingProcessor, "sequencer": Sequencer, "receiver": WideReceiver}
+SHOTS = {"processor": BitProcessor, "sequencer": Sequencer, "receiver": WideReceiver}
 
 
 def places(shots: bool | bytes, count: int) -> list[int]:

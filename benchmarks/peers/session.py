@@ -37,6 +37,7 @@ class Session:
         self.loaded = None
         limits = {"max_batch": self.max_batch, "max_open": MAX_OPEN, "stream": True}
         limits["decisions"] = True
+        limits["bits"] = True
         return {"type": "hello", "body": {"role": self.role, "wide": True, **limits}}
 
     def pack(self, answer: dict[str, Any]) -> bytes:

@@ -37,6 +37,9 @@ class Logic:
     def decisions(self) -> list[Decision]:
         return self._nodes[2:]
 
+    def __len__(self) -> int:
+        return len(self._nodes)
+
     def __getitem__(self, node: int) -> Decision:
         return self._nodes[node]
 

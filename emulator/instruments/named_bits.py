@@ -45,6 +45,7 @@ class BitFunctions:
     ) -> None:
         self._processor, self._batch, self._outbox = processor, processor.batch, outbox
         self._decisions, self._tables, self._store = decisions, tables, store
+        self._is_used = tables.has_bits
         self._results = _Stamp()  # of the latest word of results
         self._input = _Stamp()  # of the latest input word for the sequencers
         self._bits = [_Stamp()] * len(tables.bits)
@@ -54,12 +55,12 @@ class BitFunctions:
         return _Stamp(where(shots, new.time, old.time), where(shots, new.origin, old.origin))
 
     def note_results(self, shots: Shots, arrival: Column, origin: Column) -> None:
-        if self._bits:
+        if self._is_used:
             latest = _latest([self._results, _Stamp(arrival, origin)])
             self._results = self._moved(shots, self._results, latest)
 
     def note_input(self, shots: Shots, time: Column, origin: Column) -> None:
-        if self._bits:
+        if self._is_used:
             latest = _latest([self._input, _Stamp(time, origin)])
             self._input = self._moved(shots, self._input, latest)
 

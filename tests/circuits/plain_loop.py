@@ -5,6 +5,7 @@ It shares no code with the product. The only noise is heralded, so the record sa
 
 import re
 from collections import Counter
+from itertools import cycle
 from random import Random
 
 import stim
@@ -138,7 +139,111 @@ class RandomProgram:
         self.lines += ["DETECTOR[postselect] rec[-1]", "}"]
 
 
+class RandomBitProgram(RandomProgram):
+    """Its conditions also read named bits, which it writes again and again."""
+
+    def __init__(self, seed):
+        super().__init__(seed)
+        self.text += "\nMPAD[into=a,b,c,w,if=a&!a] 1 1 1 1"  # so that every name is written
+
+    def condition(self, verdicts=None, depth=2):
+        if not depth and self.random.random() < 0.6:
+            return self.random.choice(["", "", "!"]) + self.random.choice("abcw")
+        if depth and self.random.random() < 0.3:
+            return self.condition(verdicts, 0)
+        return super().condition(verdicts, depth)
+
+    def block(self, length, depth):
+        random = self.random
+        for _ in range(length):
+            for _ in range(random.randrange(3)):
+                random.choice([self.write, self.write, self.gate])()
+            if random.random() < 0.04:
+                self.lines.append(f"TICK[discard=({self.condition()})&({self.condition()})]")
+            if depth < 2 and random.random() < 0.2:
+                random.choice([self.loop, self.retry_on_bits, self.active_wait])(depth + 1)
+            else:
+                super().block(1, depth)
+
+    def write(self):
+        random = self.random
+        names = random.choices("abc", k=random.randint(1, 2))
+        qubits = " ".join(map(str, random.sample(QUANTUM, random.randint(len(names), 2))))
+        tags = [f"into={','.join(names)}", self.tag()[1:-1]]
+        self.measure(f"M{random.choice('XYZ')}[{','.join(filter(None, tags))}] {qubits}", False)
+
+    def coin(self, name):
+        self.lines.append(f"RY {SCRATCH}")
+        self.measure(f"M[into={name}] {SCRATCH}", False)
+
+    def repeated(self, key, passes, depth):
+        name = self.random.choice("abc")
+        self.lines.append(f"REPEAT[{key}={name}&({self.condition()})] {passes} {{")
+        self.tail = []
+        if key == "retry":
+            self.block(self.random.randint(0, 2), depth)
+        else:  # a second pass could not add to an observable whose verdict the first has asked for
+            self.write()
+            self.readout()
+            if depth < 2 and self.random.random() < 0.4:
+                self.loop(depth + 1)
+        self.coin(name)
+        self.lines.append("}")
+
+    def loop(self, depth):
+        self.repeated("while", self.random.randint(2, 4), depth)
+
+    def retry_on_bits(self, depth):
+        self.repeated("retry", self.random.randint(1, 4), depth)
+
+    def active_wait(self, _):
+        """Each pass resets a qubit by feedback, and reads a bit from before the wait."""
+        body = ["MPAD 1", f"H {SCRATCH}", f"M[into=w] {SCRATCH}", f"X[if=w] {SCRATCH}"]
+        body += [f"H[if=a] {self.random.choice(QUANTUM)}", f"M {SCRATCH}"]
+        self.lines += [f"REPEAT[until={self.verdicts()}] 1 {{", *body, "}", "MPAD 0"]
+        self.tail = [True]
+
+
+class DynamicProgram:
+    """Nested branches, switches and while loops on a few bits, as OpenQASM has them."""
+
+    def __init__(self, seed):
+        self.random = Random(seed)
+        self.names = "abcde"[: self.random.randint(3, 5)]
+        self.lines = ["H 0 1 2 3 4", f"M[into={','.join(self.names)}] "]
+        self.lines[-1] += " ".join(map(str, range(len(self.names))))
+        self.block(6, 0, 0)
+        self.text = "\n".join(self.lines)
+
+    def comparison(self):
+        names = self.random.sample(self.names, self.random.randint(1, len(self.names)))
+        return "&".join(self.random.choice(["", "!"]) + name for name in names)
+
+    def block(self, length, depth, loops):
+        random = self.random
+        for _ in range(length):
+            kind, (first, second) = random.random(), random.sample(range(5), 2)
+            if depth < 3 and kind < 0.25:
+                condition = self.comparison()
+                for case in (condition, f"!({condition})")[: random.randint(1, 2)]:
+                    self.lines.append(f"REPEAT[if={case}] 1 {{")
+                    self.block(random.randint(1, 3), depth + 1, loops)
+                    self.lines.append("}")
+            elif depth < 3 and not loops and kind < 0.4:
+                name = random.choice(self.names)
+                self.lines.append(f"REPEAT[while={name}&({self.comparison()}|{name})] 32 {{")
+                self.block(random.randint(1, 3), depth + 1, loops + 1)
+                self.lines += [f"RY {first}", f"M[into={name}] {first}", "}"]
+            else:
+                self.lines += [f"{random.choice(['H', 'S', 'X'])} {first}", f"CX {first} {second}"]
+                self.lines.append(f"M[into={random.choice(self.names)}] {second}")
+
+
 class DiscardedError(Exception):
+    pass
+
+
+class PassedLimitError(Exception):
     pass
 
 
@@ -166,16 +271,18 @@ class Follower:
         self.noisy, self.quiet = stim.TableauSimulator(), stim.TableauSimulator()
         self.parities, self.events, self.coins = Counter(), [], Counter()
         self.attempts, self.failures, self.is_discarded = 0, [], False
+        self.bits, self.has_failed = Counter(), False
         try:
             self.play(program, True)
+        except PassedLimitError:
+            self.has_failed = True
         except DiscardedError:
             self.is_discarded = True
 
-    def holds(self, tag):
-        found = re.search(r"if=([^,]*)", tag)
-        text = re.sub(
-            r"L(\d+)", lambda k: str(self.parities[int(k[1])]), found[1] if found else "1"
-        )
+    def holds(self, tag, key="if"):
+        found = re.search(rf"{key}=([^,]*)", tag)
+        text = re.sub(r"[a-z]", lambda name: str(self.bits[name[0]]), found[1] if found else "1")
+        text = re.sub(r"L(\d+)", lambda k: str(self.parities[int(k[1])]), text)
         return eval(text.replace("!", "~")) & 1  # Python's precedence is C's here
 
     def fire(self):
@@ -186,23 +293,38 @@ class Follower:
     def play(self, body, is_played):
         for tag, entry in body:
             plays = is_played and self.holds(tag)
-            if not isinstance(entry, tuple):
+            if "into=" in tag:
+                self.write(tag, entry, is_played)
+            elif not isinstance(entry, tuple):
                 self.instruction(tag, entry, plays)
             elif plays and "retry" in tag:
-                self.retry(*entry)
+                self.retry(tag, *entry)
+            elif "while" in tag:
+                for _ in range(entry[0]):
+                    self.play(entry[1], plays := plays and self.holds(tag, "while"))
+                if plays and self.holds(tag, "while"):
+                    raise PassedLimitError
             else:
                 for _ in range(1 if "retry" in tag else entry[0]):
                     self.play(entry[1], plays)
                 while plays and "until" in tag and self.given[len(self.record)]:
                     self.play(entry[1], plays)
 
-    def retry(self, most, body):
+    def write(self, tag, line, is_played):
+        names = re.search(r"into=([a-z](,[a-z]\b)*)", tag)[1].split(",")
+        for name, target in zip(cycle(names), line.targets_copy()):
+            plays = is_played and self.holds(tag)
+            self.instruction("", stim.CircuitInstruction(line.name, [target]), plays)
+            if plays:
+                self.bits[name] = self.record[-1]
+
+    def retry(self, tag, most, body):
         before = self.parities
         for _ in range(most):
             self.parities, self.attempts = before.copy(), self.attempts + 1
             self.failures.append(False)
             self.play(body, True)
-            if not self.failures.pop():
+            if not (self.failures.pop() or ("retry=" in tag and self.holds(tag, "retry"))):
                 return
         self.fire()
 
@@ -213,6 +335,8 @@ class Follower:
             self.events.append(plays and sum(own) % 2)
             if self.events[-1] and "postselect" in tag:
                 self.fire()
+        elif plays and "discard=" in tag and self.holds(tag, "discard"):
+            raise DiscardedError
         elif not plays:
             self.record += [0] * line.num_measurements
             self.quiet_record += [0] * line.num_measurements

@@ -8,7 +8,15 @@ import stim
 
 import qecloop
 from emulator.common.errors import InputError, RunError
-from tests.circuits.plain_loop import CHANCE, Follower, RandomProgram, parse
+from emulator.programs.circuits import named_bits
+from tests.circuits.plain_loop import (
+    CHANCE,
+    DynamicProgram,
+    Follower,
+    RandomBitProgram,
+    RandomProgram,
+    parse,
+)
 from tests.circuits.support import NO_DECAY
 from tests.support import SIGMAS
 
@@ -21,18 +29,27 @@ def bits(records, name, shot):
     return np.unpackbits(records[name][shot], count=count, bitorder="little").tolist()
 
 
-def compare(rack, seed, seen):
-    text = RandomProgram(seed).text
+def fails_only_at_while_limits(result):
+    return all("while loop" in own["reason"] for own in result.failures if own["root_cause_of"])
+
+
+def compare(rack, seed, seen, kind=RandomProgram):
+    text = kind(seed).text
     options = {"shots": SHOTS, "seed": seed, "decoder": "none", "settings": FAST | NO_DECAY}
     result = rack.circuit(stim.Circuit(text), noise="circuit", records=True, **options)
-    assert not result.failed, (seed, result.failures)
+    assert fails_only_at_while_limits(result), seed
     program, records = parse(iter(text.split("\n"))), result.records
     for shot in range(SHOTS):
         results = bits(records, "measurements", shot)
         plain = Follower(program, results)
-        assert plain.is_discarded == (not records["completed"][shot]), (seed, shot)
+        is_completed = not (plain.is_discarded or plain.has_failed)
+        assert is_completed == records["completed"][shot], (seed, shot)
+        assert plain.is_discarded == ("discarded" in records and records["discarded"][shot])
+        seen.update(failed=plain.has_failed, completed=is_completed)
         seen.update(plain.coins, discarded=plain.is_discarded, attempts=plain.attempts)
-        if not plain.is_discarded:
+        if is_completed and result.bits:
+            assert [plain.bits[name] for name in result.bits] == records["bits"][shot].tolist()
+        if is_completed:
             assert plain.record == results, (seed, shot)
             assert plain.events == bits(records, "detections", shot), (seed, shot)
             values = records["observables"][shot].tolist()
@@ -61,9 +78,28 @@ def test_each_shot_is_one_that_the_plain_loop_can_give(noisy, first):
         assert abs(seen[kind, 1] - chance * count) < SIGMAS * np.sqrt(count * chance * (1 - chance))
 
 
+@pytest.mark.parametrize(("first", "most_nodes"), [(0, named_bits.MAX_VALUE_NODES), (40, 1)])
+def test_programs_with_named_bits_follow_the_plain_loop(noisy, monkeypatch, first, most_nodes):
+    """With a limit of one node, the processor keeps nearly every value in a further variable."""
+    monkeypatch.setattr(named_bits, "MAX_VALUE_NODES", most_nodes)
+    seen = Counter()
+    for seed in range(first, first + 40):
+        compare(noisy, seed, seen, RandomBitProgram)
+    assert min(seen["discarded"], seen["completed"]) > 50
+    assert seen["failed"]
+
+
+def test_long_while_loops_with_branches_follow_the_plain_loop(noisy):
+    seen = Counter()
+    for seed in range(12):
+        compare(noisy, seed, seen, DynamicProgram)
+    assert seen["completed"] == 12 * SHOTS
+
+
 @pytest.mark.parametrize("seed", range(6))
-def test_the_checker_agrees_with_every_message_under_link_faults(noisy, tmp_path, seed):
-    (tmp_path / "random.stim").write_text(RandomProgram(seed).text)
+@pytest.mark.parametrize("kind", [RandomProgram, RandomBitProgram])
+def test_the_checker_agrees_with_every_message_under_link_faults(noisy, tmp_path, kind, seed):
+    (tmp_path / "random.stim").write_text(kind(seed).text)
     report = noisy.stress(
         tmp_path / "random.stim", decoder="none", scenarios=4, seed=seed, save=tmp_path
     )
@@ -98,13 +134,14 @@ class Explaining(qecloop.StreamDecoder, qecloop.Stream):
         return np.zeros((len(rows), request.observables), bool)
 
 
-def test_the_model_of_each_path_explains_its_events(noisy):
+@pytest.mark.parametrize(("kind", "count"), [(RandomProgram, 40), (RandomBitProgram, 20)])
+def test_the_model_of_each_path_explains_its_events(noisy, kind, count):
     stream, settings = Explaining(), FAST | NO_DECAY | {"layout.qubits_per_sequencer": 3}
-    for seed in range(40):
-        circuit = stim.Circuit(RandomProgram(seed).text)
+    for seed in range(count):
+        circuit = stim.Circuit(kind(seed).text)
         result = noisy.circuit(circuit, shots=SHOTS, seed=seed, decoder=stream, settings=settings)
-        assert not result.failed
-    assert stream.seen["events"] > 200
+        assert fails_only_at_while_limits(result), seed
+    assert stream.seen["events"] > {RandomProgram: 200, RandomBitProgram: 50}[kind]
     assert not stream.seen["unexplained"]
 
 

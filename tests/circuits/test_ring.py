@@ -13,6 +13,7 @@ from emulator.programs.sequence_files import read_sequence
 from protocol.isa.instructions import Op
 from protocol.isa.sequence import Sequence
 from qecloop import Rack
+from tests.circuits.plain_loop import RandomBitProgram
 from tests.circuits.support import NO_DECAY, bits, generated, run
 from tests.circuits.test_decisions import prepared_until_quiet
 from tests.support import assert_near, cli, cli_json, serving
@@ -126,6 +127,8 @@ def test_ray_gives_the_same_digest_on_any_number_of_actors(noisy, tmp_path, monk
             run(each, prepared_until_quiet(), 60, **deciding).digest for each in (noisy, rack)
         }
         assert len(digests) == 1
+        local, ray = (run(own, RandomBitProgram(2).text, 40, batch=25) for own in (noisy, rack))
+        assert (ray.digest, ray.counts) == (local.digest, local.counts)
 
         magic, prior = (generated("teleport-t", rounds=1, steps=1, error=p) for p in (0.001, 0.01))
         worse = {"bursts": [{"error": 0.1, "chance": 0.5}], "every_edge.leakage": 0.01}

@@ -49,7 +49,7 @@ def test_the_seed_and_the_effort_choose_the_cases():
 
     assert drawn(1) == drawn(1) != drawn(2)
     counts = [len(select("processor", ["G1"], effort=effort)) for effort in (0, 1, 3)]
-    assert counts == [0, 25, 75]
+    assert counts == [0, 27, 81]
 
 
 def after(owner, name, change):

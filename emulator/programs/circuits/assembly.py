@@ -16,7 +16,7 @@ from emulator.instruments.settings import BitCondition, CircuitTables, RequestTa
 from emulator.programs.assembler import Assembler, LineAssembler
 from emulator.programs.circuits.expected import Expected
 from emulator.programs.circuits.layers import Layer
-from emulator.programs.circuits.sections import Definition, Section
+from emulator.programs.circuits.sections import Definition, Order, Section
 from emulator.programs.circuits.steps import Branching, Steps
 from emulator.programs.circuits.timeline import SectionCourse, Task
 from emulator.programs.circuits.unrolling import Sections
@@ -186,12 +186,25 @@ class ProcessorProgram:
             self._pass(place, section, self._rolled(place, section, course, 0))
         else:
             self._wait(place, section, course)
+        if section.order:
+            self._end_attempt(section.order)
+            return
         for instruction in self._define(None):
             code.append(instruction)
-        if order := section.order:
-            self._call(Function.ORDER_ATTEMPT, len(tables.attempts))
-            tables.attempts.append((order.word, order.variable))
+
+    def _end_attempt(self, order: Order) -> None:
+        """Only a shot's last attempt makes its definitions, as a board never clears a variable."""
+        code = self._code
+        self._call(Function.ORDER_ATTEMPT, len(self.tables.attempts))
+        self.tables.attempts.append((order.word, order.variable))
+        if not self._definitions:
             self._jumps[order.end].append(code.jump_if(Compare.NOT_EQUAL, 1))
+            return
+        again = code.jump_if(Compare.EQUAL, 1)
+        for instruction in self._define(None):
+            code.append(instruction)
+        self._jumps[order.end].append(code.jump())
+        code.land(again)
 
     def _wait(self, place: int, section: Section, course: SectionCourse) -> None:
         """The first pass stands before the loop if its detectors expect something else."""

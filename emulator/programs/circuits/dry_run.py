@@ -21,6 +21,7 @@ from emulator.device.stabilizer.settings import Action
 from emulator.device.stabilizer.states import FramedStates, Lowered
 from emulator.device.stabilizer.subsystems import OperationRun
 from emulator.device.stabilizer.vector_memory import VectorMemory
+from emulator.instruments.settings import Outcome
 from emulator.programs.circuits.played import PlayedCircuit
 from emulator.programs.circuits.schedule import LayerSchedule, Moment, Placed
 from emulator.programs.circuits.steps import LayerPulses
@@ -59,11 +60,14 @@ class DryRun:
     def width(self) -> int:
         """Returns the width of one vector with room for all of a shot's clusters.
 
-        It follows the paths on which all verdicts are 0 and all are 1, and refuses a circuit with
-        too wide a cluster. It keeps no amplitudes, so even a far too wide circuit costs little.
+        It follows the paths on which all verdicts and named bits are 0 and all are 1, and refuses a
+        circuit with too wide a cluster. It keeps no amplitudes, so even a far too wide circuit
+        costs little.
         """
         runs, memories, stretch_of = ReferenceRuns(), list[VectorMemory](), cache(self._stretch)
-        for ones in (frozenset[int](), frozenset(range(self._circuit.observables))):
+        sources = enumerate(self._sections.verdicts.observable_of)
+        bits = (variable for variable, source in sources if isinstance(source, str))
+        for ones in (frozenset[int](), frozenset([*range(self._circuit.observables), *bits])):
             reference, memory = BatchReference(runs, _SHOT.all), VectorMemory()
             for pulses, formulas in self._on_path(ones):
                 for placed in reference.follow(
@@ -86,18 +90,25 @@ class DryRun:
 
         It plays one noiseless shot of a circuit of Clifford gates.
         """
-        holds = self._sections.logic.holds
+        logic, holds = self._sections.logic, self._sections.logic.holds
         states = FramedStates(self._layout, ReferenceRuns(), most_width=0, seed=0, batch=_SHOT)
         sums, ones, record = [0] * self._circuit.observables, set[int](), list[int]()
+        before = list[list[int]]()  # the sums at the start of each attempt that is under way
+        is_rejected = False  # by the condition of a retry, in the attempt under way
         for section in self._sections.all:
             if not holds(section.guard, ones):
                 continue
+            if section.begins_attempt:
+                before.append([*sums])
             for ask in (ask for ask in section.asks if holds(ask.guard, ones)):
                 ones |= {v for k, v in zip(ask.observables, ask.variables, strict=True) if sums[k]}
+            first = len(record)
             for layer, pulses, _ in self._layers[section]:
                 start = len(record)
                 record += [0] * layer.results
                 for piece in self._pieces(pulses):
+                    if piece.formula and piece.formula.bits:
+                        section.set_bits(logic, ones, record[first:])
                     is_played = not piece.formula or holds(section.conditions[piece.formula], ones)
                     if is_played and (piece.control is None or record[start + piece.control]):
                         words = states.frames.blank_results(words_for(len(piece.places)))
@@ -107,7 +118,16 @@ class DryRun:
                 for include, offsets in layer.includes:
                     results = (record[start + offset] for offset in offsets)
                     sums[include.observable or 0] ^= reduce(xor, results, 0)
+            section.set_bits(logic, ones, record[first:])
             record += [0] * section.zeros
+            for node, outcome in section.checks:
+                is_rejected |= outcome == Outcome.REJECT and holds(node, ones)
+            if section.order:
+                if is_rejected and section.order.variable is not None:
+                    ones.add(section.order.variable)
+                    sums = before[-1]
+                before.pop()
+                is_rejected = False
         reported = states.pauli_target_words()[:, 0].tolist()
         return [own ^ _bit(reported, k) for k, own in enumerate(sums)]
 

@@ -16,6 +16,8 @@ from emulator.programs.circuits.verdicts import Verdicts
 from protocol.wire.message import RAM_WORDS
 
 MAX_VALUE_NODES = 64
+# Once the whole logic is this large, values are handed over far sooner, so that it grows slowly.
+_CROWDED_NODES, _NODES_IF_CROWDED = 10_000, 4
 MAX_BIT_USES = 100_000  # the writes and the tests of named bits in a program, unrolled
 
 
@@ -64,9 +66,13 @@ class NamedBits:
             section.reads[reading] = stores
         return readings[stores]
 
+    def _is_large(self, node: int) -> bool:
+        is_crowded = len(self._logic) > _CROWDED_NODES
+        return self._logic.is_larger(node, _NODES_IF_CROWDED if is_crowded else MAX_VALUE_NODES)
+
     def small(self, node: int, name: str, section: Section, store: int | None = None) -> int:
         """Returns the node if it is small, and else a variable that the section sets to it."""
-        if not self._logic.is_larger(node, MAX_VALUE_NODES):
+        if not self._is_large(node):
             return node
         variable = self._verdicts.new_variable(name)
         section.definitions.append(Definition(variable, node, store))
@@ -85,7 +91,7 @@ class NamedBits:
         for earlier, value in zip(exits, values[1:], strict=False):
             reached = self._logic.both(reached, earlier.passed_over)
             joined = self._logic.choose(reached, value, joined)
-            if self._logic.is_larger(joined, MAX_VALUE_NODES):
+            if self._is_large(joined):
                 variable = self._verdicts.new_variable(name)
                 for way, own in zip(exits, values, strict=True):
                     way.section.definitions.append(Definition(variable, own))

@@ -188,6 +188,8 @@ def _outline(played: PlayedCircuit) -> Iterator[object]:
             each.varies,
             tested,
             bool(each.order),
+            [(store.name, store.place) for store in each.stores],
+            each.checks,
         )
         yield from each.layers
 

@@ -116,8 +116,9 @@ class Replay:
                 f"{self.shots:,}; check that the two belong together"
             )
         blocks = (b for b in circuit.root.blocks() if b.decides)
-        for line in (*(b.line for b in blocks), *(s.line for s in circuit.statements if s.formula)):
-            text = "--replay-sweep-bits cannot follow what a verdict or a retry decides"
+        tagged = (s for s in circuit.statements if s.formula or s.into or s.discards)
+        for line in (*(block.line for block in blocks), *(statement.line for statement in tagged)):
+            text = "--replay-sweep-bits cannot follow what a verdict or a retry decides, or a bit"
             circuit.refuse(line, f"{text}; replay each setting by itself, with --sweep-bits")
         lines = _each_result_a_detector(circuit.root, StimWriter(circuit.qubits))
         self._converter = stim.Circuit("\n".join(lines)).compile_m2d_converter(

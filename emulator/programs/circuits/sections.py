@@ -4,6 +4,7 @@ A program is a row of sections, with each attempt of a retry written out. A shot
 sections that it plays. Each "where" here is a node of the program's `Logic`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from emulator.circuit.tree import Formula, Statement
-from emulator.common.logic import TRUE
+from emulator.common.logic import TRUE, Logic
 from emulator.common.looped import Looped
 from emulator.common.loops import Item
 from emulator.instruments.settings import Outcome
@@ -114,6 +115,17 @@ class Section:
     def varies(self) -> bool:
         """Whether it is a wait of any length. One for verdicts that are in takes one pass."""
         return self.wait is not None and bool(self.collects)
+
+    def set_bits(self, logic: Logic, ones: set[int], results: Sequence[int]) -> None:
+        """Brings a shot's variables of 1 up to date with the results of one pass, so far."""
+
+        def assign(variable: int, value: int) -> None:
+            (ones.add if value else ones.discard)(variable)
+
+        for store in self.stores:
+            assign(store.variable, store.place < len(results) and results[store.place])
+        for definition in self.definitions:
+            assign(definition.variable, logic.holds(definition.node, ones))
 
     @cached_property
     def rolled(self) -> tuple[Item, ...]:

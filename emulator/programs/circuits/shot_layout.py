@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.common.logic import TRUE
+from emulator.common.logic import TRUE, Logic
 from emulator.decoding.plan import PathColumn
 from emulator.programs.circuits.sections import Section
 
@@ -64,6 +64,16 @@ class ShotLayout:
             column = self.columns.of(section)
             is_forgotten = any(passes[each] for each in self.columns.forgetting(section))
             yield from [(section, is_forgotten)] * (1 if column is None else passes[column])
+
+    def with_named_bits(
+        self, ones: frozenset[int], results: Sequence[int], path: Sequence[int], logic: Logic
+    ) -> frozenset[int]:
+        """Returns a shot's variables of 1, with those of its named bits taken from its results."""
+        found, start = set(ones), 0
+        for section, _ in self._played(path):
+            section.set_bits(logic, found, results[start : start + section.results])
+            start += section.results
+        return frozenset(found)
 
     def sent_places(self, path: Sequence[int]) -> NDArray[np.int64]:
         """For each detector in the file's order, its place among those that the processor sent.

@@ -7,6 +7,7 @@ from itertools import accumulate
 from typing import Any, NamedTuple
 
 from emulator.device.simulator import Hold
+from emulator.programs.circuits.analysis import CircuitAnalysis
 from emulator.programs.job import Job
 from emulator.runtime.nodes.plans import FinishedBatch
 from protocol.batches.column import first
@@ -84,6 +85,7 @@ def timeline(finished: FinishedBatch, job: Job) -> Timeline:
                 default=0,
             )
             spans.append(Span(name, "stall", stall.segment, at, at, stall.reason))
+    spans = list(_with_names_of_bits(spans, job))
     ends: defaultdict[int, int] = defaultdict(int)
     for span in spans:
         ends[span.segment] = max(ends[span.segment], span.end)
@@ -106,6 +108,20 @@ def timeline(finished: FinishedBatch, job: Job) -> Timeline:
     )
     laid.sort(key=lambda span: span.start)
     return Timeline(finished.batch.first, completed, wiring, laid, words)
+
+
+def _with_names_of_bits(spans: list[Span], job: Job) -> Iterator[Span]:
+    """Relabels the messages that tell the decoder a variable which is no verdict."""
+    labels = dict[int, str]()
+    if job.tables and isinstance(job.analysis, CircuitAnalysis):
+        labels = {variable: f"variable {variable}" for variable, _ in job.tables.definitions}
+        for _, variable, bit in job.tables.stores:
+            labels[variable] = f"bit {job.analysis.bits[bit]}"
+    for span in spans:
+        if span.message and (label := labels.get(span.message[0] - VERDICT)):
+            yield span._replace(label=span.label.replace(_place(span.message[0]), label))
+        else:
+            yield span
 
 
 def _events(name: str, events: list[Any]) -> Iterator[Span]:

@@ -231,6 +231,9 @@ class VectorMaker:
             if self.bare.tells_path:
                 verdicts = tuple(records["observables"][shot].tolist())
                 ones = find_ones(tuple(layout.varying_passes(lengths)), verdicts)
+            if self.bare.tells_path and analysis.bits:
+                results = np.unpackbits(records["measurements"][shot], bitorder="little").tolist()
+                ones = layout.with_named_bits(ones, results, lengths, self.plan.logic)
             groups[lengths, ones].append(shot)
         return dict(sorted(groups.items(), key=lambda group: group[0][0]))
 

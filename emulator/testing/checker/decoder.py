@@ -40,6 +40,8 @@ class DecoderModel(RoleModel):
                 self._request(message)
             elif message.kind == VERDICT and message.data & 1:
                 self._ones.add(field(message.address, 23, 0))
+            elif message.kind == VERDICT:
+                self._ones.discard(field(message.address, 23, 0))
             elif message.kind == _SECTION and message.address - _SECTION < len(
                 self._plan["sections"]
             ):

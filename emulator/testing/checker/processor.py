@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from emulator.testing.checker.decisions import DecisionsModel
+from emulator.testing.checker.bits import BitsModel
 from emulator.testing.checker.decoding import filtered_word, table_entry
 from emulator.testing.checker.history import INPUT, REQUEST, RESULTS, TRIGGER, SeenMessage
 from emulator.testing.checker.machine import CUSTOM, RAM, Held, Machine, Word
@@ -34,7 +34,7 @@ class ProcessorModel(Machine):
         self._routes, self._word, self._unstored = [0] * 7, 0, False
         self._mask = self._frame = self._cycles = 0
         self._syndromes: list[int] = []
-        self._wide = DecisionsModel(self) if self.settings.get("circuit") else None
+        self._wide = BitsModel(self) if self.settings.get("circuit") else None
 
     def receive(self, heard: list[list[SeenMessage]], clock: int, opens_segment: bool) -> None:
         if opens_segment:

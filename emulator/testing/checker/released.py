@@ -7,7 +7,7 @@ sections begin, so a wait's passes followed from the count of rounds.
 
 from typing import Any
 
-from emulator.testing.checker.decisions import DecisionsModel
+from emulator.testing.checker.bits import BitsModel
 from emulator.testing.checker.decoder import EVERY_OBSERVABLE, NUMBERED, DecoderModel
 from emulator.testing.checker.history import REQUEST, SeenMessage
 from emulator.testing.checker.machine import CUSTOM, Machine
@@ -30,7 +30,7 @@ def _asked_observables(code: Code) -> set[int]:
     return {field(word, 31, 16) for word in calls if field(word, 39, 32) == _ASK_LAST} - {_ALL}
 
 
-class _Decisions(DecisionsModel):
+class _Decisions(BitsModel):
     """Takes the request for observable k as request k, whose verdict is variable k."""
 
     def __init__(self, processor: Machine) -> None:

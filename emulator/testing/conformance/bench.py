@@ -66,6 +66,11 @@ def skip_unless_decides(declared: Declared) -> None:
         raise NotApplicable("its hello does not declare decisions")
 
 
+def skip_unless_names_bits(declared: Declared) -> None:
+    if not declared.bits:
+        raise NotApplicable("its hello does not declare bits")
+
+
 class Peer(NamedTuple):
     """The peer under test, and the seconds that it has for each answer."""
 

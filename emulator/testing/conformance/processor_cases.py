@@ -279,7 +279,7 @@ def _refuses_beside_a_circuit(function: int, bench: Bench) -> None:
     bench.expect_refusal()
 
 
-for _number in (22, 136):
+for _number in (26, 136):
     case("L4", f"function {_number} is refused, even beside wide words")(
         partial(_refuses_beside_a_circuit, _number)
     )

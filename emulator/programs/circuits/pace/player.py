@@ -100,6 +100,8 @@ class TimingPlayer:
         self._last_answer = 0  # that the processor has collected
         self._last_readout = self._last_verdict = self._results = self._rounds_asked = 0
         self._readouts = deque[_Readout](maxlen=_KEPT_READOUTS)
+        self._last_results = 0  # when they reached the processor
+        self._bits: dict[str, int] = {}  # likewise, of each named bit's latest write
         self.answers: dict[int, int] = {}  # by request, when its answer reaches the processor
         self.rounds = 0
         self.reactions: list[int] = []  # of each request so far
@@ -143,8 +145,8 @@ class TimingPlayer:
             return
         self._processor = max(self._processor, due)
         self._send_verdicts(due, verdicts, section.conditions)
-        if section.is_branch:
-            self._sequencers = max(self._sequencers, self._last_verdict)
+        if section.branch:
+            self._play_steps([section.branch])
         if section.ends_attempt:
             self._stall_for_order()
         self._play_body(section, rounds)
@@ -164,6 +166,8 @@ class TimingPlayer:
             self._to_decoder.send(self._processor)
         self.play_rounds(rounds)
         self._play_steps(section.tail)
+        if section.variables:
+            self._to_decoder.send(self._processor, section.variables)
 
     def _send_verdicts(self, answered: int, verdicts: int, conditions: int) -> None:
         """A verdict leaves when its answer comes, however much later it is collected."""
@@ -182,8 +186,10 @@ class TimingPlayer:
         return self._to_sequencers.send(time, messages) + self._links.loop
 
     def _play_steps(self, steps: Iterable[TimedStep]) -> None:
-        for ticks, needs_result, needs_verdict, readout in steps:
-            if needs_verdict:
+        for ticks, needs_result, needs_verdict, needs_bits, readout in steps:
+            if needs_bits:
+                self._stall_for_bits(needs_bits, needs_verdict)
+            elif needs_verdict:
                 self._sequencers = max(self._sequencers, self._last_verdict)
             elif needs_result is not None:
                 self._stall_for(self._results + needs_result)
@@ -191,9 +197,17 @@ class TimingPlayer:
                 self._last_readout = self._sequencers + readout.delay
                 for word in readout.words:
                     link = self._receivers[self._links.receiver_of(word)]
-                    self._processor = max(self._processor, link.send(self._last_readout))
+                    self._last_results = max(self._last_results, link.send(self._last_readout))
+                self._processor = max(self._processor, self._last_results)
                 self._readouts.append(_Readout(self._results, readout.results, self._processor))
+                self._bits.update(dict.fromkeys(readout.bits, self._last_results))
             self._sequencers += ticks
+
+    def _stall_for_bits(self, names: tuple[str, ...], needs_verdict: bool) -> None:
+        times = [self._bits.get(name, 0) for name in names]
+        if needs_verdict:
+            times.append(self._last_answer + self._links.store)
+        self._sequencers = max(self._sequencers, self._send_on(max(times)))
 
     def _stall_for(self, result: int) -> None:
         holding = (r for r in reversed(self._readouts) if result - r.earlier_results in r.results)

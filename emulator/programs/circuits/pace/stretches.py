@@ -16,6 +16,7 @@ from emulator.programs.circuits.pace.timing import (
     TimedRequest,
     TimedRound,
     TimedSection,
+    needing,
     timed_steps,
 )
 from emulator.programs.circuits.played import PlayedCircuit
@@ -102,7 +103,8 @@ class Stretches:
                 asks=tuple(map(timed, section.asks)),
                 collects=tuple(map(timed, section.collects)),
                 conditions=len(section.sends),
-                is_branch=section.branch is not None,
+                branch=needing(section.branch.formula) if section.branch else None,
+                variables=len(section.definitions),
                 is_wait=section.wait is not None,
                 ends_attempt=section.order is not None,
                 is_further_attempt=any(attempt.number for attempt in section.attempts),
@@ -130,6 +132,7 @@ class Stretches:
             if task.closes:
                 steps = timed_steps(self._layers[number] for number in task.layers)
                 to_decoder = 1 + words_for(len(task.closes.detectors))
+                to_decoder += sum(len(own.stores) for own in tasks)
                 timed = TimedRound(steps, task.closes.results, to_decoder)
                 number = self._timed.setdefault(timed, len(self._timed))
                 # A section's first round also has any order to wait, and its opening message.

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from emulator.circuit.tree import Formula
 from emulator.common.loops import Item
 from emulator.programs.circuits.steps import LayerPulses
 from protocol.wire.clock import QUAD
@@ -14,6 +15,7 @@ class TimedReadout(NamedTuple):
     delay: int
     words: tuple[int, ...]
     results: frozenset[int]  # as offsets from the round's first
+    bits: frozenset[str]  # the named bits that they are written into
 
 
 class TimedStep(NamedTuple):
@@ -22,6 +24,7 @@ class TimedStep(NamedTuple):
     ticks: int
     needs_result: int | None = None  # as an offset from the round's first
     needs_verdict: bool = False  # or a condition on verdicts
+    needs_bits: tuple[str, ...] = ()  # a condition on these, and on verdicts if it needs one
     readout: TimedReadout | None = None
 
 
@@ -49,7 +52,8 @@ class TimedSection(NamedTuple):
     asks: tuple[TimedRequest, ...]
     collects: tuple[TimedRequest, ...]
     conditions: int  # whose values the processor sends
-    is_branch: bool
+    branch: TimedStep | None  # what the sequencers branch on, as a step of no length
+    variables: int  # that the processor defines, and tells the decoder of
     is_wait: bool
     ends_attempt: bool
     is_further_attempt: bool
@@ -71,6 +75,11 @@ class TimedSection(NamedTuple):
         return self.rounds, self.tail, len(self.asks), len(self.collects), self.is_wait
 
 
+def needing(formula: Formula) -> TimedStep:
+    """Returns a step of no length that stalls for a condition."""
+    return TimedStep(0, needs_verdict=bool(formula.verdicts), needs_bits=formula.bits)
+
+
 def timed_steps(layers: Iterable[LayerPulses]) -> tuple[TimedStep, ...]:
     """Returns the steps of some layers. A step that neither stalls nor reads joins the last."""
     joined = list[TimedStep]()
@@ -84,13 +93,16 @@ def timed_steps(layers: Iterable[LayerPulses]) -> tuple[TimedStep, ...]:
 
 def _steps_of(layer: LayerPulses) -> Iterator[TimedStep]:
     results = iter(layer.results_of)
+    names = [statement.into for statement in layer.statements for _ in range(statement.results)]
     for step in layer.steps:
         timed = TimedStep(step.quads * QUAD)
         if step.condition and step.condition.formula:
-            timed = timed._replace(needs_verdict=True)
+            timed = needing(step.condition.formula)._replace(ticks=timed.ticks)
         elif step.condition:
             timed = timed._replace(needs_result=step.condition.result)
         if step.readout:
-            readout = TimedReadout(step.readout.delay, step.readout.words, next(results))
+            read = next(results)
+            bits = frozenset(names[offset] for offset in read if names[offset])
+            readout = TimedReadout(step.readout.delay, step.readout.words, read, bits)
             timed = timed._replace(readout=readout)
         yield timed

@@ -12,8 +12,11 @@ from emulator.testing.conformance.bench import (
     Case,
     Mismatch,
     skip_unless_decides,
+    skip_unless_names_bits,
     skip_unless_wide,
 )
+from emulator.testing.conformance.generated.bit_limits import BIT_LIMITS
+from emulator.testing.conformance.generated.bits import BitsDrawing
 from emulator.testing.conformance.generated.decision_limits import DECISION_LIMITS
 from emulator.testing.conformance.generated.decisions import DecisionsDrawing
 from emulator.testing.conformance.generated.drawing import draw_script
@@ -33,7 +36,8 @@ LARGE_EFFORT = 10  # from which the limits are tried at larger sizes too
 _SETS = {"processor": 20, "sequencer": 20, "receiver": 3, "engine": 6}  # for each unit of effort
 _WIDE_SETS = {"processor": 2, "receiver": 1}
 _DECISION_SETS = {"processor": 3}
-_ALL_LIMITS = [*LIMITS, *WIDE_LIMITS, *DECISION_LIMITS]
+_BIT_SETS = {"processor": 2}
+_ALL_LIMITS = [*LIMITS, *WIDE_LIMITS, *DECISION_LIMITS, *BIT_LIMITS]
 _SCRIPTS = 25  # in a set, which is one case and one connection
 
 
@@ -47,6 +51,9 @@ def generated_cases(role: str, seed: int, effort: int) -> Iterator[Case]:
     for number in range(_DECISION_SETS.get(role, 0) * effort):
         scripts = partial(_decisions, seed, number)
         yield Case(GENERATED, f"decisions, set {number:05}", (role,), partial(_test, scripts))
+    for number in range(_BIT_SETS.get(role, 0) * effort):
+        scripts = partial(_named_bits, seed, number)
+        yield Case(GENERATED, f"named bits, set {number:05}", (role,), partial(_test, scripts))
     for index, limit in enumerate(_ALL_LIMITS):
         if effort and role in limit.roles:
             scripts = partial(_at_limit, role, seed, index, effort >= LARGE_EFFORT)
@@ -72,6 +79,12 @@ def _decisions(seed: int, number: int, declared: Declared) -> list[Script]:
     return [
         draw_wide_script(draw, "processor", batch, DecisionsDrawing) for _ in range(_SCRIPTS // 2)
     ]
+
+
+def _named_bits(seed: int, number: int, declared: Declared) -> list[Script]:
+    skip_unless_names_bits(declared)
+    draw, batch = Draw(stream_key("bits", seed, number)), declared.max_batch or 40
+    return [draw_wide_script(draw, "processor", batch, BitsDrawing) for _ in range(_SCRIPTS // 2)]
 
 
 def _at_limit(role: str, seed: int, index: int, is_large: bool, declared: Declared) -> list[Script]:

@@ -7,7 +7,7 @@ from protocol.isa.instructions import Compare, Function, Instruction, Op
 from protocol.wire.frames import Body
 from protocol.wire.message import ANSWER_WORDS, DECODED_WORDS, DOUBT_WORD, REQUEST, WORD_BITS
 
-_VARIABLES = 0, 1, 2, 31, 32, 70_000
+VARIABLES = 0, 1, 2, 31, 32, 70_000
 _DEEPEST = 3  # of the blocks and attempts within each other
 
 
@@ -19,7 +19,7 @@ class DecisionsDrawing(ProcessorDrawing):
         self._logic: list[list[int]] = []
         for node in range(2, draw.randint(3, 12)):
             following = [0, 1] if node == 2 else draw.sample(range(node), 2)
-            self._logic.append([draw.choice(_VARIABLES), *following])
+            self._logic.append([draw.choice(VARIABLES), *following])
         self._requests: list[tuple[list[int], list[int], int]] = []
         self._conditions: list[tuple[int, int]] = []
         self._attempts: list[tuple[int, int | None]] = []
@@ -72,7 +72,7 @@ class DecisionsDrawing(ProcessorDrawing):
         named = sorted({k for k in self._named if k < DECODED_WORDS})
         observables = draw.sample(named, draw.randint(1, min(len(named), 3)))
         guard = draw.choice([1, 1, self._node()])
-        self._requests.append((observables, draw.sample(_VARIABLES, len(observables)), guard))
+        self._requests.append((observables, draw.sample(VARIABLES, len(observables)), guard))
         self._call(Function.ASK, number)
         first = REQUEST + ANSWER_WORDS * (number + 1)
         self._answers += [first + k // WORD_BITS for k in observables] + [first + DOUBT_WORD]
@@ -94,7 +94,7 @@ class DecisionsDrawing(ProcessorDrawing):
         self._postselect(self._rounds[-1])
         self._steps(draw.randint(0, 1), depth + 1)
         self._call(Function.ORDER_ATTEMPT, len(self._attempts))
-        self._attempts.append((draw.field(10), draw.choice([None, *_VARIABLES])))
+        self._attempts.append((draw.field(10), draw.choice([None, *VARIABLES])))
         self._steps_if_one(depth)
 
     def _postselect(self, table: Body) -> None:
