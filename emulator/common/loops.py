@@ -26,6 +26,8 @@ Item: TypeAlias = int | Loop
 
 def roll(items: Sequence[Item] | Numbers) -> tuple[Item, ...]:
     """Returns the same list with its repeats as loops, whichever loops it came with."""
+    if not isinstance(items, np.ndarray) and len(items) < 2 and Loop not in map(type, items):
+        return tuple(items)  # as most sections of a program with many branches are
     return _roll(items if isinstance(items, np.ndarray) else unroll(items), int)
 
 
