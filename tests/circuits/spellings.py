@@ -33,6 +33,7 @@ class Spelling:
     t_gates: bool = False  # four for a Z
     rotations: bool = False  # for Clifford gates, and four that add up to a Z
     blocks: bool = False  # for conditions, in place of a tag on each instruction
+    named_bits: bool = False  # X[if=a] for CX rec[-k]
     late_detectors: bool = False
     other_qubits: bool = False
     copies: int = 1
@@ -160,9 +161,14 @@ class Program:
 
     def feedback(self):
         self.gate("H", [SCRATCH])
-        (result,) = self.measure("M", [SCRATCH], "(0.05)")
+        if self.spelling.named_bits:
+            self.tag = f"[into={','.join(f'a{copy}' for copy in self.copies)}]"
+        (result,), self.tag = self.measure("M", [SCRATCH], "(0.05)"), ""
         for copy in self.copies:
-            self.lines.append(f"CX {self.records([result], copy)} {self.qubit(copy, SCRATCH)}")
+            gate = f"CX {self.records([result], copy)}"
+            if self.spelling.named_bits:
+                gate = f"X[if=a{copy}]"
+            self.lines.append(f"{gate} {self.qubit(copy, SCRATCH)}")
         self.tick()
         self.detector(self.measure("MR", [SCRATCH]), may_move=True)
 

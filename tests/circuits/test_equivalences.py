@@ -99,6 +99,15 @@ def test_rotations_may_add_up_to_clifford_gates(play, seed):
     assert_same_times(plain, other)
 
 
+@pytest.mark.parametrize("seed", seeds_with("feedback", count=8))
+def test_a_named_bit_may_stand_for_a_look_back(play, seed):
+    """Under a circuit's own noise only the stall for a named bit decays, so there nothing does."""
+    options = {"settings": NO_DECAY} if draw_rack(seed)["noise"] == "circuit" else {}
+    plain, other = play(seed, **options), play(seed, Spelling(named_bits=True), **options)
+    assert_same_statistics(plain, other)
+    assert_same_times(plain, other)
+
+
 @pytest.mark.parametrize("seed", seeds_with("decision", count=8))
 def test_a_condition_may_stand_on_gates_or_on_their_block(play, seed):
     """A skipped block takes no time and no round, so nothing here may depend on either."""

@@ -1,16 +1,18 @@
 """Named bits, and the tags retry=, while= and discard=: what they mean, and what they cost."""
 
+import json
 import math
 
 import numpy as np
 import pytest
+import stim
 
 import qecloop
 from emulator.common.errors import InputError, RunError
 from emulator.runtime.peers.session import Session
 from tests.circuits.plain_loop import RandomBitProgram
 from tests.circuits.support import NO_DECAY, run
-from tests.support import assert_near
+from tests.support import assert_near, cli_json
 
 GATE_NS, READOUT_NS, RESET_NS, LOOP_NS, STORE_NS, STEP_NS = 30, 880, 160, 400, 50, 10 / 3
 REC = """
@@ -23,6 +25,7 @@ X[if=top&bottom] 1
 X[if=!top&bottom] 2
 TICK
 M[into=first,second,third] 0 1 2
+OBSERVABLE_INCLUDE(0) rec[-1]
 """
 COIN = "R 0\nH 0\nM[into=a] 0"
 
@@ -37,6 +40,7 @@ def test_the_rec_cycle_has_the_codes_error_rate_and_waits_only_for_the_ring(nois
     result = run(noisy, REC, 40_000, settings=NO_DECAY, records=True)
     assert not result.warnings
     assert_near(shots_with(result, first=1) / 40_000, 3 * 0.1**2 - 2 * 0.1**3, 40_000)
+    assert result.logical_errors == shots_with(result, first=1)
     assert {key[2:] for key in result.counts} == {"000", "111"}
     assert result.loop_latency_ns["min"] == result.loop_latency_ns["max"] == LOOP_NS
     slow = run(noisy, REC, 10, settings={"decoder.job_ns": 10**6})
@@ -194,6 +198,36 @@ def test_an_outside_processor_and_a_board_follow_the_bits(noisy, tmp_path, seed)
         behind = rack.circuit(file, **options)
     for name in ("observables", "bits", "measurements", "detections", "completed"):
         np.testing.assert_array_equal(behind.records[name], own.records[name])
+
+
+def test_a_boards_vectors_follow_gates_on_bits(tmp_path):
+    """The bit decides which of two qubits a fault reaches, and so which graph explains it."""
+    text = (
+        "H 4\nM[into=a] 4\nX_ERROR(0.2) 0\nCX[if=a] 0 1\nCX[if=!a] 0 2\nX_ERROR(0.01) 3\nM 0 1 2\n"
+    )
+    text += "DETECTOR rec[-1]\nDETECTOR rec[-2]\nOBSERVABLE_INCLUDE(0) rec[-3]"
+    circuit = stim.Circuit(text)
+    qecloop.graph(circuit, vectors=60).write(tmp_path)
+    assert len(json.loads((tmp_path / "vectors.json").read_text())["shots"]) == 60
+    with qecloop.serve("decoder", circuit) as address:
+        report = qecloop.conform("decoder", circuit, connect=address, effort=0, only=["B9", "B10"])
+    assert {case.status for case in report.cases} == {"passed"}
+
+
+def test_a_trace_names_the_bits(tmp_path):
+    (tmp_path / "rec.stim").write_text(REC)
+    cli_json("circuit", tmp_path / "rec.stim", "--trace", tmp_path / "t.json", "--backend", "local")
+    names = {
+        event["name"] for event in json.loads((tmp_path / "t.json").read_text())["traceEvents"]
+    }
+    assert any("bit bottom = " in name for name in names)
+    assert "wait input word" in names
+
+
+def test_pauli_targets_are_scored_behind_a_gate_on_a_bit(noisy):
+    text = "X 0\nM[into=a] 0\nX[if=a] 1\nX_ERROR(0.2) 1 2\nM 1\nOBSERVABLE_INCLUDE(0) rec[-1] Z2"
+    result = run(noisy, text, 4000, settings=NO_DECAY)
+    assert_near(result.logical_error_rate, 2 * 0.2 * 0.8, 4000)
 
 
 def test_a_processor_must_declare_that_it_has_bits(monkeypatch):

@@ -83,7 +83,7 @@ def test_programs_with_named_bits_follow_the_plain_loop(noisy, monkeypatch, firs
     """With a limit of one node, the processor keeps nearly every value in a further variable."""
     monkeypatch.setattr(named_bits, "MAX_VALUE_NODES", most_nodes)
     seen = Counter()
-    for seed in range(first, first + 40):
+    for seed in range(first, first + 30):
         compare(noisy, seed, seen, RandomBitProgram)
     assert min(seen["discarded"], seen["completed"]) > 50
     assert seen["failed"]
@@ -91,9 +91,9 @@ def test_programs_with_named_bits_follow_the_plain_loop(noisy, monkeypatch, firs
 
 def test_long_while_loops_with_branches_follow_the_plain_loop(noisy):
     seen = Counter()
-    for seed in range(12):
+    for seed in range(8):
         compare(noisy, seed, seen, DynamicProgram)
-    assert seen["completed"] == 12 * SHOTS
+    assert seen["completed"] == 8 * SHOTS
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -22,7 +22,7 @@ import stim
 from emulator.circuit.rotations import SPELLINGS
 from emulator.programs.circuits.experiments import Experiment
 from qecloop import InputError, Rack, RunError
-from tests.circuits.plain_loop import RandomProgram
+from tests.circuits.plain_loop import RandomBitProgram, RandomProgram
 
 MEMORY_BYTES, SECONDS = 4 << 30, 60
 LIMITS = {"limits.operations": 300_000, "limits.wait_rounds": 200}
@@ -31,6 +31,10 @@ SAMPLES = [
     Experiment("feed-forward", "repetition", 3, 2, 2).text(),
     Experiment("memory", "surface", 3, 2).text(),
     *(RandomProgram(seed).text for seed in (1, 5)),
+    *(RandomBitProgram(seed).text for seed in (2, 3)),
+    "H 0 1\nM[into=a,b] 0 1\nREPEAT[while=a] 8 {\nH 0\nM[into=a] 0\nX[if=a^b] 1\n}\n"
+    "REPEAT[retry=!c] 5 {\nRY 2\nM[into=c] 2\nTICK[discard=c&b]\n}\nREPEAT 9 {\nM[into=b] 1\n"
+    "X[if=b] 1\n}\nM 1\nDETECTOR[if=c] rec[-1]\nOBSERVABLE_INCLUDE(0) rec[-1]\n",
     "R 0 1\nH 0\nCX 0 1 sweep[0] 1\nE(0.1) X0 Z1\nELSE_CORRELATED_ERROR(0.1) Y1\nTICK\n"
     "HERALDED_ERASE[a](0.1) 0\nMPAD 1\nMPP(0.01) X0*X1 !Z0*Z1\nDETECTOR[b](1, 2) rec[-1]\n"
     "SHIFT_COORDS(0, 1)\nOBSERVABLE_INCLUDE(0) rec[-2]\nCZ rec[-1] 0\nS[if=L0] 2\nSPP X2*Y3\n"
@@ -57,6 +61,8 @@ TAGS = [
     "\\C",
 ]
 TAGS += ["retry", "postselect", "ask=L0", "until=L0,L1", "if=!(L0^L1)&L0", "retry,if=L0", "if=(("]
+TAGS += ["into=a", "into=a,b", "into=", "into=a,if=a", "if=a", "if=a^L0", "if=nobody", "while=a"]
+TAGS += ["while=L0", "retry=a", "retry=L0", "discard=a", "discard=L0", "into=" + "a" * 5000]
 TAGS += ["T", "R_Z(theta=0.3*pi)", "R_PAULI(theta=1e308*pi),if=L0", "U3(theta=0.1*pi,", "R_X()"]
 TAGS += ["#", "{", "}", "[", "(0.5)", "\u00e9\u4e16", "\x00", "\x1b[2J", "\u2028", " ", "x" * 9000]
 PIECES = [
@@ -67,6 +73,7 @@ PIECES = [
     "X0",
     "TICK\n",
 ]
+PIECES += ["REPEAT[while=a] 999 {\n", "REPEAT[retry=a] 3 {\n", "\nM[into=a] 0\n"]
 PIECES += ["REPEAT 3 {\n", "\n}\n", "REPEAT[until=L0] 1 {\n", "REPEAT 1 {" * 70, "\nDETECTOR\n"]
 
 QASM_SAMPLES = [
@@ -163,7 +170,8 @@ def outcome(rack, number, folder):
         return traceback.format_exc(-3)
     # A decoder in small windows may truly fall behind, and a while loop may truly not end.
     limits = re.compile("limits.wait_rounds|while loop passed")
-    wrong = [failure for failure in result.failures if not limits.search(failure["reason"])]
+    roots = (failure for failure in result.failures if failure["root_cause_of"])
+    wrong = [failure for failure in roots if not limits.search(failure["reason"])]
     return f"failed shots: {wrong[0]}" if wrong else "ran"
 
 
