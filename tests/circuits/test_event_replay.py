@@ -5,8 +5,9 @@ import pymatching
 import pytest
 import stim
 
-from qecloop import InputError
+from qecloop import InputError, serve
 from tests.circuits.support import bits, generated, run
+from tests.support import cli_json
 
 CIRCUIT = generated("memory", rounds=6, error=0.01)
 COUNTS = {"num_detectors": CIRCUIT.num_detectors, "num_observables": 1}
@@ -88,6 +89,23 @@ def test_events_replay_as_their_measurements_do(noisy, options):
     theirs = noisy.circuit(circuit, replay=measurements, records=True, **options)
     assert 0 < ours.completed == theirs.completed
     assert np.array_equal(ours.records["logical_error"], theirs.records["logical_error"])
+
+
+def test_a_board_decodes_googles_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    CIRCUIT.to_file("circuit_noisy.stim")
+    np.packbits(EVENTS, 1, "little").tofile("detection_events.b8")
+    np.savetxt("obs_flips_actual.01", FLIPS, "%d")
+    files = (
+        "--replay-detections",
+        "detection_events.b8",
+        "--replay-observables",
+        "obs_flips_actual.01",
+    )
+    with serve("decoder", "circuit_noisy.stim") as address:
+        board = "--external", f"decoder={address}", "--backend", "local"
+        result = cli_json("circuit", "circuit_noisy.stim", *files, *board)
+    assert (result["completed"], result["logical_errors"]) == (len(EVENTS), ERRORS.sum())
 
 
 def test_a_wait_may_have_one_pass_or_the_racks_count(noisy):

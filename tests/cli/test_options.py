@@ -82,6 +82,7 @@ VALUES = {
     "--round-us": 9, "--find": "faults.drop", "--max-error-rate": 0.02, "--precision": 0,
     "--measurements": "m.01", "--detections": "d.01", "--observables": "o.01", "--sinter": "s.csv",
     "--reference": "none", "--time-limit": 0,
+    "--replay-detections": "none.b8", "--replay-observables": "none.b8",
 }  # fmt: skip
 # These change where shots run, and on purpose no result. test_ray.py holds that they are used.
 PLACES_ONLY = {("sweep", "--racks"), ("budget", "--racks")}

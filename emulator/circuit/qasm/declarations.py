@@ -8,8 +8,8 @@ from openqasm3 import ast
 
 from emulator.circuit.qasm import values
 from emulator.circuit.qasm.conditions import Condition
-from emulator.circuit.qasm.expressions import Qubits, Scope, Variable
-from emulator.circuit.qasm.limits import MAX_QUBITS, Budget, QasmError
+from emulator.circuit.qasm.expressions import QubitOperand, Scope, Variable
+from emulator.circuit.qasm.limits import MAX_QUBITS, QasmError, StepCounter
 from emulator.circuit.qasm.values import Bits
 from emulator.circuit.registers import MAX_BITS, bit_name
 
@@ -19,7 +19,7 @@ _MIXED = "a file may declare its qubits or use physical ones such as $0, but not
 class Declarations:
     """Qubits are numbered in the order of their declarations. `registers` has each one's size."""
 
-    def __init__(self, scope: Scope, budget: Budget) -> None:
+    def __init__(self, scope: Scope, budget: StepCounter) -> None:
         self._scope, self._budget = scope, budget
         self._qubits, self._bits, self._has_physical_qubits = 0, 0, False
         self.registers: dict[str, int] = {}
@@ -34,7 +34,7 @@ class Declarations:
         if not 0 <= size <= MAX_QUBITS - self._qubits:
             raise QasmError(f"a file may have from 1 to {MAX_QUBITS:,} qubits; correct this size")
         numbers = range(self._qubits, self._qubits + size)
-        self._scope.declare(node.qubit.name, Qubits(numbers, node.size is not None))
+        self._scope.declare(node.qubit.name, QubitOperand(numbers, node.size is not None))
         self._qubits += size
 
     def declare_bits(self, name: str, kind: ast.BitType) -> None:
@@ -81,7 +81,7 @@ class Declarations:
                 variable.value = None
                 del self._known[variable]
 
-    def qubits(self, operand: Any) -> Qubits:
+    def qubits(self, operand: Any) -> QubitOperand:
         name, indices = _parts(operand)
         if name.startswith("$"):
             if self._qubits:
@@ -89,15 +89,15 @@ class Declarations:
             if (number := int(name[1:10])) >= MAX_QUBITS or name[10:]:
                 raise QasmError(f"a physical qubit must be below ${MAX_QUBITS}; renumber it")
             self._has_physical_qubits = True
-            return Qubits([number], False)
-        if not isinstance(found := self._scope.find(name), Qubits):
+            return QubitOperand([number], False)
+        if not isinstance(found := self._scope.find(name), QubitOperand):
             raise QasmError(f"{name:.40} is no qubit; name a qubit or a register of them")
         for index in indices:
             if not found.is_register:
                 raise QasmError(f"{name:.40} is one qubit here; remove the index")
             numbers = [found.numbers[n] for n in self._scope.places(index, len(found.numbers))]
             is_one = isinstance(index, list) and not isinstance(index[0], ast.RangeDefinition)
-            found = Qubits(numbers, not is_one)
+            found = QubitOperand(numbers, not is_one)
         self._budget.spend(len(found.numbers))
         return found
 

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 from openqasm3 import ast
 
 from emulator.circuit.qasm import values
-from emulator.circuit.qasm.limits import MAX_LOOP_PASSES, Budget, QasmError
+from emulator.circuit.qasm.limits import MAX_LOOP_PASSES, QasmError, StepCounter
 from emulator.circuit.qasm.values import Bits, Duration, Value
 from emulator.circuit.registers import MAX_BITS
 
@@ -26,7 +26,7 @@ NO_DT = "this delay is in dt, the sample time of another device; give it in ns o
 
 
 @dataclass(frozen=True)
-class Qubits:
+class QubitOperand:
     """A register of qubits, or a single one."""
 
     numbers: Sequence[int]
@@ -42,13 +42,13 @@ class Variable:
     was_read: bool = False
 
 
-Declared: TypeAlias = Qubits | Bits | Variable
+Declared: TypeAlias = QubitOperand | Bits | Variable
 
 
 class Scope:
     """The names that are in sight, and the values of expressions over them."""
 
-    def __init__(self, budget: Budget, is_version_2: bool) -> None:
+    def __init__(self, budget: StepCounter, is_version_2: bool) -> None:
         self._budget, self._is_version_2 = budget, is_version_2
         constants: dict[str, Declared] = {name: Variable(x) for name, x in _CONSTANTS.items()}
         self.names = ChainMap[str, Declared]({}, constants)
@@ -108,7 +108,7 @@ class Scope:
 
     def _named(self, name: str) -> Value:
         found = self.find(name)
-        if isinstance(found, Qubits):
+        if isinstance(found, QubitOperand):
             raise QasmError(f"{name:.40} is a qubit, which has no value; measure it into a bit")
         if isinstance(found, Variable):
             if found.value is None:

@@ -8,8 +8,8 @@ from typing import NamedTuple, TypeAlias
 from openqasm3 import ast
 
 from emulator.circuit.qasm.expressions import NO_DT, Declared, Scope, Variable
-from emulator.circuit.qasm.limits import MAX_NESTING, Budget, QasmError
-from emulator.circuit.qasm.program import BARRIER, Instruction
+from emulator.circuit.qasm.limits import MAX_NESTING, QasmError, StepCounter
+from emulator.circuit.qasm.program import BARRIER, CircuitLine
 from emulator.circuit.qasm.standard_gates import STANDARD_GATES, StandardGate
 
 _BARRIER = StandardGate(0, 0, lambda: iter([BARRIER]))
@@ -40,7 +40,7 @@ Gate: TypeAlias = StandardGate | DefinedGate
 class Gates:
     """Finds a gate by its name, and writes it out. A file may define a standard gate anew."""
 
-    def __init__(self, scope: Scope, budget: Budget) -> None:
+    def __init__(self, scope: Scope, budget: StepCounter) -> None:
         self._scope, self._budget = scope, budget
         self._globals = scope.names
         self._known = ChainMap[str, Gate]({}, {**STANDARD_GATES})
@@ -103,7 +103,7 @@ class Gates:
         else:
             raise QasmError("a gate's body may have only gates and barriers; move this out of it")
 
-    def play(self, gate: Gate, angles: list[float], qubits: Sequence[int]) -> Iterator[Instruction]:
+    def play(self, gate: Gate, angles: list[float], qubits: Sequence[int]) -> Iterator[CircuitLine]:
         self._budget.spend(1 + len(qubits))
         if isinstance(gate, StandardGate):
             instructions = [*gate.play(*angles, *qubits)]

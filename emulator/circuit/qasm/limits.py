@@ -20,7 +20,7 @@ class QasmError(Exception):
         self.line = line
 
 
-class Budget:
+class StepCounter:
     """Counts the translator's work, so that no file takes unbounded time or memory."""
 
     def __init__(self) -> None:

@@ -9,7 +9,7 @@ from emulator.circuit.qasm.limits import WHILE_PASSES, QasmError
 _MOST_CONDITIONAL_GATES = 4  # of a branch that is written as gates with conditions, and no block
 
 
-class Instruction(NamedTuple):
+class CircuitLine(NamedTuple):
     """One line of the circuit. `into` names the bit that keeps its result."""
 
     name: str
@@ -26,7 +26,7 @@ class Instruction(NamedTuple):
         return f"{self.name}{f'[{tag}]' if tag else ''} {self.targets}".rstrip()
 
 
-class Branch(NamedTuple):
+class IfElse(NamedTuple):
     """Plays `body` where the condition is 1 at its start, and `otherwise` where it is 0."""
 
     condition: Condition
@@ -35,7 +35,7 @@ class Branch(NamedTuple):
     line: int
 
 
-class Loop(NamedTuple):
+class Repetition(NamedTuple):
     """Plays `body` so many times, or with a condition, while that is 1 and at most so often."""
 
     passes: int | None  # or None for the default of a while loop
@@ -44,23 +44,23 @@ class Loop(NamedTuple):
     line: int
 
 
-Entry: TypeAlias = Instruction | Branch | Loop
-BARRIER = Instruction("TICK")
+Entry: TypeAlias = CircuitLine | IfElse | Repetition
+BARRIER = CircuitLine("TICK")
 
 
-def store(flag: str, value: int, line: int) -> Instruction:
+def store(flag: str, value: int, line: int) -> CircuitLine:
     """Returns the instruction that sets a named bit, and measures no qubit."""
-    return Instruction("MPAD", str(value), into=flag, line=line)
+    return CircuitLine("MPAD", str(value), into=flag, line=line)
 
 
 def written_by(entries: list[Entry]) -> set[str]:
     names = set[str]()
     for entry in entries:
-        if isinstance(entry, Instruction):
+        if isinstance(entry, CircuitLine):
             names.add(entry.into)
         else:
             names |= written_by(entry.body)
-            names |= written_by(entry.otherwise if isinstance(entry, Branch) else [])
+            names |= written_by(entry.otherwise if isinstance(entry, IfElse) else [])
     return names - {""}
 
 
@@ -75,35 +75,35 @@ def _folded(entries: list[Entry], written: set[str]) -> list[Entry]:
     """`written` has the bits that may have been written so far, and gains those of `entries`."""
     kept = list[Entry]()
     for entry in entries:
-        if isinstance(entry, Instruction):
+        if isinstance(entry, CircuitLine):
             if entry.name != "MPAD" or entry.targets == "1" or entry.into in written:
                 written.add(entry.into)
                 kept.append(entry)
-        elif isinstance(entry, Branch):
+        elif isinstance(entry, IfElse):
             condition = entry.condition.folded(written)
             if condition in (ZERO, ONE):
                 kept += _folded(entry.body if condition == ONE else entry.otherwise, written)
                 continue
             body, otherwise = _folded(entry.body, written), _folded(entry.otherwise, written)
             if body:
-                kept.append(Branch(condition, body, otherwise, entry.line))
+                kept.append(IfElse(condition, body, otherwise, entry.line))
             elif otherwise:
-                kept.append(Branch(negated(condition), otherwise, [], entry.line))
+                kept.append(IfElse(negated(condition), otherwise, [], entry.line))
         elif entry.condition is None or entry.condition.folded(written) != ZERO:
             written |= written_by(entry.body)
             tested = entry.condition and entry.condition.folded(written)
             if tested == ONE:
                 raise QasmError("nothing ends this loop; measure a bit that it tests", entry.line)
             if (body := _folded(entry.body, written)) or tested:
-                kept.append(Loop(entry.passes, tested, body, entry.line))
+                kept.append(Repetition(entry.passes, tested, body, entry.line))
     return kept
 
 
 def _nested_whiles(entry: Entry) -> int:
-    if isinstance(entry, Instruction):
+    if isinstance(entry, CircuitLine):
         return 0
-    inner = [*entry.body, *entry.otherwise] if isinstance(entry, Branch) else entry.body
-    is_while = isinstance(entry, Loop) and entry.condition is not None
+    inner = [*entry.body, *entry.otherwise] if isinstance(entry, IfElse) else entry.body
+    is_while = isinstance(entry, Repetition) and entry.condition is not None
     return is_while + max(map(_nested_whiles, inner), default=0)
 
 
@@ -113,19 +113,19 @@ def lines_of(entries: list[Entry], passes: int | None = None) -> Iterator[tuple[
     `passes` is the default of the while loop around the entries, if there is one.
     """
     for entry in entries:
-        if isinstance(entry, Instruction):
+        if isinstance(entry, CircuitLine):
             yield entry.line, entry.text()
-        elif isinstance(entry, Loop) and entry.condition:
+        elif isinstance(entry, Repetition) and entry.condition:
             default = passes or WHILE_PASSES[: _nested_whiles(entry)][-1]
             head = f"REPEAT[while={entry.condition}] {entry.passes or default}"
             yield from _block(head, entry.body, entry.line, default)
-        elif isinstance(entry, Loop):
+        elif isinstance(entry, Repetition):
             yield from _block(f"REPEAT {entry.passes}", entry.body, entry.line, passes)
         elif _is_a_few_gates(entry.body) and _is_a_few_gates(entry.otherwise):
             cases = (entry.body, entry.condition), (entry.otherwise, negated(entry.condition))
             for gates, condition in cases:
                 yield from (
-                    (g.line, g.text(condition)) for g in gates if isinstance(g, Instruction)
+                    (g.line, g.text(condition)) for g in gates if isinstance(g, CircuitLine)
                 )
         else:
             yield from _block(f"REPEAT[if={entry.condition}] 1", entry.body, entry.line, passes)
@@ -143,7 +143,7 @@ def _block(
 
 def _is_a_few_gates(entries: list[Entry]) -> bool:
     return len(entries) <= _MOST_CONDITIONAL_GATES and all(
-        isinstance(entry, Instruction)
+        isinstance(entry, CircuitLine)
         and entry.name not in ("M", "MPAD", "R", "TICK")
         and not entry.tag.startswith("delay")
         for entry in entries

@@ -6,9 +6,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from emulator.circuit.qasm.program import Instruction
+from emulator.circuit.qasm.program import CircuitLine
 
-Instructions: TypeAlias = Iterator[Instruction]
+CircuitLines: TypeAlias = Iterator[CircuitLine]
 
 
 class StandardGate(NamedTuple):
@@ -16,11 +16,11 @@ class StandardGate(NamedTuple):
 
     angles: int
     qubits: int
-    play: Callable[..., Instructions]
+    play: Callable[..., CircuitLines]
 
 
-def _gate(name: str, *qubits: int, tag: str = "") -> Instructions:
-    yield Instruction(name, " ".join(map(str, qubits)), tag)
+def _gate(name: str, *qubits: int, tag: str = "") -> CircuitLines:
+    yield CircuitLine(name, " ".join(map(str, qubits)), tag)
 
 
 def _plain(name: str, qubits: int = 1, tag: str = "") -> StandardGate:
@@ -31,7 +31,7 @@ def _in_pi(angle: float) -> str:
     return f"{np.format_float_positional(math.fmod(angle / math.pi, 4) + 0.0, trim='0')}*pi"
 
 
-def _rotation(axis: str) -> Callable[[float, int], Instructions]:
+def _rotation(axis: str) -> Callable[[float, int], CircuitLines]:
     return lambda angle, qubit: _gate("I", qubit, tag=f"R_{axis}(theta={_in_pi(angle)})")
 
 
@@ -39,18 +39,18 @@ _rx, _ry, _rz = map(_rotation, "XYZ")
 
 
 def _pair_rotation(axis: str) -> StandardGate:
-    def play(angle: float, first: int, second: int) -> Instructions:
-        yield Instruction("SPP", f"{axis}{first}*{axis}{second}", f"R_PAULI(theta={_in_pi(angle)})")
+    def play(angle: float, first: int, second: int) -> CircuitLines:
+        yield CircuitLine("SPP", f"{axis}{first}*{axis}{second}", f"R_PAULI(theta={_in_pi(angle)})")
 
     return StandardGate(1, 2, play)
 
 
-def _u(theta: float, phi: float, lam: float, qubit: int) -> Instructions:
+def _u(theta: float, phi: float, lam: float, qubit: int) -> CircuitLines:
     tag = f"U3(theta={_in_pi(theta)}, phi={_in_pi(phi)}, lambda={_in_pi(lam)})"
     return _gate("I", qubit, tag=tag)
 
 
-def _controlled_rz(angle: float, *qubits: int) -> Instructions:
+def _controlled_rz(angle: float, *qubits: int) -> CircuitLines:
     """Rotates the last qubit where all others are 1, by a turn for each parity of those others."""
     *controls, target = qubits
     subsets = 1 << len(controls)
@@ -61,16 +61,16 @@ def _controlled_rz(angle: float, *qubits: int) -> Instructions:
             yield from _gate("CX", controls[changed], target)
 
 
-def _phase(angle: float, *qubits: int) -> Instructions:
+def _phase(angle: float, *qubits: int) -> CircuitLines:
     """Multiplies the state in which all the qubits are 1 by exp(i angle)."""
     for dropped in range(len(qubits)):
         yield from _controlled_rz(angle / 2**dropped, *qubits[: len(qubits) - dropped])
 
 
-def _in_basis(swap: str, play: Callable[..., Instructions]) -> Callable[..., Instructions]:
+def _in_basis(swap: str, play: Callable[..., CircuitLines]) -> Callable[..., CircuitLines]:
     """Returns `play` with the last qubit's Z exchanged for another axis, by the gate `swap`."""
 
-    def turned(angle: float, *qubits: int) -> Instructions:
+    def turned(angle: float, *qubits: int) -> CircuitLines:
         yield from _gate(swap, qubits[-1])
         yield from play(angle, *qubits)
         yield from _gate(swap, qubits[-1])
@@ -83,13 +83,13 @@ def _controlled_x(qubits: int, power: float = 1) -> StandardGate:
     return StandardGate(0, qubits, lambda *targets: play(math.pi * power, *targets))
 
 
-def _ch(control: int, target: int) -> Instructions:
+def _ch(control: int, target: int) -> CircuitLines:
     yield from _ry(-math.pi / 4, target)
     yield from _gate("CZ", control, target)
     yield from _ry(math.pi / 4, target)
 
 
-def _cswap(control: int, first: int, second: int) -> Instructions:
+def _cswap(control: int, first: int, second: int) -> CircuitLines:
     yield from _gate("CX", second, first)
     yield from _controlled_x(3).play(control, first, second)
     yield from _gate("CX", second, first)
@@ -97,7 +97,7 @@ def _cswap(control: int, first: int, second: int) -> Instructions:
 
 def _cu(
     theta: float, phi: float, lam: float, gamma: float, control: int, target: int
-) -> Instructions:
+) -> CircuitLines:
     """U is a phase times A X B X C, where A B C is the identity."""
     yield from _rz(gamma + (phi + lam) / 2, control)
     yield from _rz((lam - phi) / 2, target)
@@ -111,7 +111,7 @@ def _relative_phase_toffoli(qubits: int, word: str) -> StandardGate:
     """`word` acts on the last qubit: H, T, t for T's inverse, or the digit of a CX's control."""
     names = {"H": ("H", ""), "T": ("S", "T"), "t": ("S_DAG", "T")}
 
-    def play(*targets: int) -> Instructions:
+    def play(*targets: int) -> CircuitLines:
         for letter in word:
             if letter.isdigit():
                 yield from _gate("CX", targets[int(letter)], targets[-1])

@@ -18,15 +18,15 @@ from emulator.circuit.qasm.gate_definitions import Gates, check_distinct, check_
 from emulator.circuit.qasm.limits import (
     MAX_NESTING,
     MAX_WHILE_PASSES,
-    Budget,
     QasmError,
+    StepCounter,
 )
 from emulator.circuit.qasm.program import (
     BARRIER,
-    Branch,
+    CircuitLine,
     Entry,
-    Instruction,
-    Loop,
+    IfElse,
+    Repetition,
     store,
     written_by,
 )
@@ -73,7 +73,7 @@ class Translator:
     """`entries` is the program, and `registers` has the size of each register of bits."""
 
     def __init__(self, file: ParsedFile) -> None:
-        self._budget = Budget()
+        self._budget = StepCounter()
         self._while_passes: int | None = None  # until a pragma sets it
         self._scope = Scope(self._budget, file.is_version_2)
         self._gates = Gates(self._scope, self._budget)
@@ -100,7 +100,7 @@ class Translator:
                 break
             if exits.count > earlier_exits:
                 run, self._conditions = [], conditions + 1
-                entries.append(Branch(exits.pass_goes_on, run, [], line))
+                entries.append(IfElse(exits.pass_goes_on, run, [], line))
         if self._conditions > conditions:
             self._declared.forget(known)
         self._conditions = conditions
@@ -143,7 +143,7 @@ class Translator:
                 return self._block(node.statements)
         return [instruction._replace(line=line) for instruction in self._plain(node)]
 
-    def _plain(self, node: Any) -> Iterator[Instruction]:
+    def _plain(self, node: Any) -> Iterator[CircuitLine]:
         declared = self._declared
         match node:
             case ast.QuantumGate():
@@ -151,7 +151,7 @@ class Translator:
             case ast.QuantumMeasurementStatement(measure=ast.QuantumMeasurement() as measurement):
                 yield from self._measure(measurement, node.target)
             case ast.QuantumReset():
-                yield from (Instruction("R", str(q)) for q in declared.qubits(node.qubits).numbers)
+                yield from (CircuitLine("R", str(q)) for q in declared.qubits(node.qubits).numbers)
             case ast.QuantumBarrier():
                 for operand in node.qubits:
                     declared.qubits(operand)
@@ -194,7 +194,7 @@ class Translator:
             )
         self._while_passes = int(found[1])
 
-    def _gate(self, node: ast.QuantumGate) -> Iterator[Instruction]:
+    def _gate(self, node: ast.QuantumGate) -> Iterator[CircuitLine]:
         gate = self._gates.called_by(node)
         angles = [self._scope.angle(argument) for argument in node.arguments]
         operands = [self._declared.qubits(operand) for operand in node.qubits]
@@ -206,7 +206,7 @@ class Translator:
             check_distinct(qubits)
             yield from self._gates.play(gate, angles, qubits)
 
-    def _measure(self, node: ast.QuantumMeasurement, target: Any) -> Iterator[Instruction]:
+    def _measure(self, node: ast.QuantumMeasurement, target: Any) -> Iterator[CircuitLine]:
         qubits = self._declared.qubits(node.qubit).numbers
         bits = [""] * len(qubits) if target is None else self._declared.bits(target)
         if len(bits) != len(qubits):
@@ -215,9 +215,9 @@ class Translator:
                 f"{len(qubits):,}; correct it"
             )
         self._declared.forget_copies_of(bits)
-        yield from (Instruction("M", str(q), into=bit) for q, bit in zip(qubits, bits, strict=True))
+        yield from (CircuitLine("M", str(q), into=bit) for q, bit in zip(qubits, bits, strict=True))
 
-    def _delay(self, node: ast.DelayInstruction) -> Iterator[Instruction]:
+    def _delay(self, node: ast.DelayInstruction) -> Iterator[CircuitLine]:
         length = self._scope.value(node.duration)
         if not isinstance(length, values.Duration) or not 0 <= length.ns <= MAX_DELAY_NS:
             raise QasmError(f"a delay must be from 0ns to {MAX_DELAY_NS // 10**6}ms; correct it")
@@ -228,9 +228,9 @@ class Translator:
             yield BARRIER
         if length.ns:
             tag = f"delay={np.format_float_positional(length.ns, 6, trim='-')}ns"
-            yield from (Instruction("I", str(qubit), tag) for qubit in dict.fromkeys(qubits))
+            yield from (CircuitLine("I", str(qubit), tag) for qubit in dict.fromkeys(qubits))
 
-    def _declare(self, node: ast.ClassicalDeclaration) -> Iterator[Instruction]:
+    def _declare(self, node: ast.ClassicalDeclaration) -> Iterator[CircuitLine]:
         name, start = node.identifier.name, node.init_expression
         if not isinstance(node.type, ast.BitType):
             variable = Variable(None, node.type)
@@ -261,7 +261,7 @@ class Translator:
     ) -> list[Entry]:
         if condition in (ZERO, ONE):
             return self._block(body if condition == ONE else otherwise)
-        return [Branch(condition, self._case(body), self._case(otherwise), line)]
+        return [IfElse(condition, self._case(body), self._case(otherwise), line)]
 
     def _case(self, statements: Sequence[Any]) -> list[Entry]:
         with self._under(ZERO):
@@ -284,7 +284,7 @@ class Translator:
         for condition, statements in cases:
             if condition == ONE:
                 return self._block(statements)
-        branches = [Branch(c, self._case(body), [], line) for c, body in cases if c != ZERO]
+        branches = [IfElse(c, self._case(body), [], line) for c, body in cases if c != ZERO]
         tested = {name for branch in branches for name in branch.condition.names()}
         entries = list[Entry]()
         for branch in reversed(branches):
@@ -314,13 +314,13 @@ class Translator:
                 exits.conditions, exits.certain = self._conditions, None
                 body = self._pass(node, **{node.identifier.name: variable})
             if exits.certain is ast.BreakStatement:
-                entries.append(Branch(goes_on, body, [], line))
+                entries.append(IfElse(goes_on, body, [], line))
                 break
             if done == 1 < len(numbers) and not variable.was_read:  # so all passes are alike
-                guarded = Branch(exits.loop_goes_on, body, [], line)
-                entries.append(Loop(len(numbers), None, [guarded], line))
+                guarded = IfElse(exits.loop_goes_on, body, [], line)
+                entries.append(Repetition(len(numbers), None, [guarded], line))
                 break
-            entries.append(Branch(goes_on, body, [], line))
+            entries.append(IfElse(goes_on, body, [], line))
             if done == 2:  # a loop that is far too long is refused before it is written out
                 self._budget.check((self._budget.spent - spent) * (len(numbers) - 1) // 2)
         self._loops.pop()
@@ -333,7 +333,9 @@ class Translator:
         with self._under(ZERO):
             body = self._pass(node)
         self._loops.pop()
-        loop = Loop(self._while_passes, joined("&", [condition, exits.loop_goes_on]), body, line)
+        loop = Repetition(
+            self._while_passes, joined("&", [condition, exits.loop_goes_on]), body, line
+        )
         return [store(exits.broken, 0, line), loop] if exits.may_break else [loop]
 
     def _leave(self, node: ast.Statement, line: int) -> list[Entry]:

@@ -78,7 +78,9 @@ class ShotFiles(NamedTuple):
         lengths = RowLengths(self)
         with contextlib.ExitStack() as stack:
             files = {kind: stack.enter_context(replacing(p)) for kind, p in self.given.items()}
-            writers = {kind: _Writer(kind, path, files[kind]) for kind, path in self.given.items()}
+            writers = {
+                kind: _ShotWriter(kind, path, files[kind]) for kind, path in self.given.items()
+            }
             for shots in _completed_shots(read, layout):
                 lengths.check(shots)
                 for kind, writer in writers.items():
@@ -87,7 +89,7 @@ class ShotFiles(NamedTuple):
                 writer.finish()
 
 
-class _Writer:
+class _ShotWriter:
     """Writes one file, a batch at a time. For .ptb64, it holds shots back until a group is full."""
 
     def __init__(self, kind: str, path: PathLike, file: IO[bytes]) -> None:
