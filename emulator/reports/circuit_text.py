@@ -1,9 +1,10 @@
 """A circuit's result, for people."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import TypeVar
 
-from emulator.common.text import MAX_LISTED, counted, shortened, table
+from emulator.common.text import MAX_LISTED, counted, printable, shortened, table
 from emulator.instruments.decisions import FELL_BEHIND
 from emulator.reports.result import CircuitResult
 from protocol.wire.frames import DECODER
@@ -21,7 +22,7 @@ def describe_circuit(result: CircuitResult, has_workers: bool) -> Iterator[str]:
     if discarded := result.discarded:
         rows.append(["discarded", f"{counted(discarded, 'shot')} ({discarded / result.shots:.2%})"])
     if result.completed:
-        rows += [*_errors(result), *_times(result), *_bursts(result)]
+        rows += [*_errors(result), *_times(result), *_bursts(result), *_counts(result)]
     yield from table(rows)
     if result.keeps_up is False:
         yield ""
@@ -38,7 +39,7 @@ def _errors(result: CircuitResult) -> Iterator[list[str]]:
         count = counted(result.logical_errors, "error")
         spread = f"({count}; 95% interval {low:.2e} to {high:.2e})"
         yield ["logical error rate", f"{result.logical_error_rate:.2e} {spread}"]
-    else:
+    elif result.observables or not result.counts:
         yield ["logical error rate", "none, as no observable has a fixed value without noise"]
     if len(result.scored) < len(result.observables):
         yield [
@@ -82,6 +83,19 @@ def _bursts(result: CircuitResult) -> Iterator[list[str]]:
         if burst["still_behind"]:
             facts.append(f"{burst['still_behind']:,} still behind at their end")
         yield [f"burst {number}", ", ".join(facts)]
+
+
+def _counts(result: CircuitResult) -> Iterator[list[str]]:
+    """Lists the most frequent values of the named bits."""
+    if not result.counts:
+        return
+    yield ["counts of", shortened(result.bits)]
+    frequent = Counter(result.counts).most_common(MAX_LISTED)
+    for key, shots in frequent:
+        yield [f"  {printable(key, 70)}", f"{shots:,} ({shots / result.completed:.2%})"]
+    if others := len(result.counts) - len(frequent):
+        rest = result.completed - sum(shots for _, shots in frequent)
+        yield [f"  {counted(others, 'other')}", f"{rest:,}; --json lists all"]
 
 
 def _listed(items: list[T]) -> list[T]:
