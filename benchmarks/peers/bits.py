@@ -36,7 +36,7 @@ class BitProcessor(DecidingProcessor):
             variable, node = self.circuit["definitions"][operand]
             self.set_variable(variable, self.value(node))
         else:
-            self.check(*self.circuit["checks"][operand])
+            self.give_up_if(*self.circuit["checks"][operand])
 
     def take_results(self, index: int) -> Waits:
         while not self.queues[RESULTS + index]:
@@ -58,7 +58,7 @@ class BitProcessor(DecidingProcessor):
         self.now = max(self.now, time)
         self.broadcast(time, INPUT, self.value(node), origin)
 
-    def check(self, node: int, outcome: int) -> None:
+    def give_up_if(self, node: int, outcome: int) -> None:
         if self.value(node) and outcome == 0:
             self.reject()
         elif self.value(node):

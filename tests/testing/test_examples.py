@@ -23,7 +23,7 @@ def javascript():
 @needs("node")
 def test_the_javascript_processor_conforms(javascript):
     result = cli_json("conform", "processor", "--connect", javascript)
-    of_wide_words = {"G1", "L4", "W2", "W4", "W6", "W7"}  # which it does not declare
+    of_wide_words = {"G1", "L4", "W2", "W4"} | {f"W{n}" for n in range(6, 20)}  # all undeclared
     assert skipped_rules(result) == {"H5", "H6", "M2", "T9"} | of_wide_words
 
 
