@@ -239,5 +239,5 @@ def test_quarter_turns_cost_no_width(play):
 @pytest.mark.parametrize("seed", range(2))
 def test_the_digest_is_the_same_at_any_batch_size(play, seed):
     text = drawn_circuit(seed)[1]
-    results = [play(text, 300, decoder="none", batch=size) for size in (7, 64, 300)]
+    results = [play(text, 5000, decoder="none", batch=size) for size in (333, 2048, 5000)]
     assert len({result.digest for result in results}) == 1

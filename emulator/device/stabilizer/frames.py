@@ -37,9 +37,9 @@ class PauliFrames:
         """Of shape (words, shots), with room for whole tiles."""
         return np.zeros((words, self._padded), np.uint32)
 
-    def make_room(self, amplitudes: int) -> None:
-        """Makes room for so many amplitudes in each shot."""
-        old, size = self._frames.vectors, amplitudes * self._batch.count
+    def make_room(self, amplitudes: int, in_tile: int) -> None:
+        """Makes room for so many amplitudes in each shot, and so many more in those of one tile."""
+        old, size = self._frames.vectors, amplitudes * self._batch.count + in_tile * TILE_SHOTS
         if size > len(old):
             # It doubles, so that copying stays cheap. Pages that are never written cost nothing.
             vectors = np.empty(max(size, 2 * len(old)), np.complex128)

@@ -227,8 +227,14 @@ def _during(frames: Frames, work: Work, tile: int, start: int) -> None:
 
 @compiled
 def _span(frames: Frames, shot: int, offset: int, width: int) -> slice:
-    """Returns where one shot's vector lies among all the amplitudes."""
-    start = offset * len(frames.rounds) + (shot << width)
+    """Returns where one shot's vector lies among all the amplitudes.
+
+    A negative offset counts from their end, where each tile in turn uses the same room.
+    """
+    if offset < 0:
+        start = len(frames.vectors) + offset * TILE_SHOTS + ((shot & (TILE_SHOTS - 1)) << width)
+    else:
+        start = offset * len(frames.rounds) + (shot << width)
     return slice(start, start + (1 << width))
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from emulator.circuit.operation import Operation
 from emulator.device.stabilizer.batch_reference import BatchReference
 from emulator.device.stabilizer.frames import PauliFrames
+from emulator.device.stabilizer.kernel import TILE_SHOTS
 from emulator.device.stabilizer.lowering import RowLayout
 from emulator.device.stabilizer.reference import ReferenceRuns, changes_reference
 from emulator.device.stabilizer.settings import Action
@@ -79,15 +80,24 @@ class FramedStates:
         for result, ones in change.ones.items():
             reference[result] = subsets.setdefault(ones, len(subsets))
         places, numbers = list[int](), list[int]()
+        # Vectors that begin here are worked on in a tile's room, and only the last ones are kept.
+        in_tile = VectorMemory(is_for_tile=True)
+        is_tiled = self._memory.is_empty and self._batch.count > 2 * TILE_SHOTS
+        memory = in_tile if is_tiled else self._memory
         for operation, _, own, step in change.vector_steps:
             if step.cluster.width > self._most_width:
                 raise TooWideError
             subset = subsets.setdefault(own, len(subsets))
-            numbers += self._layout.vector_step(step, subset, self._memory.place(own, step))
+            numbers += self._layout.vector_step(step, subset, memory.place(own, step))
             places += [lowered.starts[operation]] * (len(numbers) - len(places))
+        for own, step, offsets in in_tile.move_to(self._memory):
+            numbers += self._layout.vector_step(
+                step, subsets.setdefault(own, len(subsets)), offsets
+            )
+        places += [len(lowered.code)] * (len(numbers) - len(places))
         # Each step on the vectors goes in before its operation.
         code = np.insert(lowered.code, places, numbers) if numbers else lowered.code
-        self.frames.make_room(self._memory.amplitudes)
+        self.frames.make_room(self._memory.amplitudes, in_tile.amplitudes)
         self.frames.run(shots, code, reference, [*subsets], results)
 
     def pauli_target_words(self) -> NDArray[np.uint32]:

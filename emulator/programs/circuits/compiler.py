@@ -154,7 +154,7 @@ class _Compilation:
         self._believed, self._prior, self._prior_warnings = self._belief(options)
         sections = self._sections
         with killable(self._is_large):
-            self._width = self._find_width()
+            self._amplitudes = self._count_amplitudes()
             rounding = self._rounding = Rounding(circuit)
             forward = ForwardProofs(circuit, sections, rounding, rack.limits.active_qubits)
             self._expected = expected_parities(circuit, sections, forward, rounding)
@@ -191,13 +191,13 @@ class _Compilation:
         most = self._rack.limits.operations
         return self._played, *fitted_model(prior, self._played, most, needs_graph(name))
 
-    def _find_width(self) -> int:
+    def _count_amplitudes(self) -> int:
         if not self._circuit.rotations:
             return 0
         # Imported here, so that the host of any other circuit does not wait for numba.
         from emulator.programs.circuits.dry_run import DryRun
 
-        return DryRun(self._played, self._rack).width()
+        return DryRun(self._played, self._rack).amplitudes()
 
     def _read_recording(self) -> Recorded | None:
         if self._program.replay is None:
@@ -283,7 +283,7 @@ class _Compilation:
                 self._steps,
                 self._courses,
                 self._wait_rounds,
-                self._width,
+                self._amplitudes,
                 rack.limits.operations,
             ),
             tables=processor.tables,

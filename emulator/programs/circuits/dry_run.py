@@ -57,8 +57,8 @@ class DryRun:
         self._line_of = {qubit: number for number, line in lines for qubit in line.qubits}
         self._pieces = cache(self._cut)
 
-    def width(self) -> int:
-        """Returns the width of one vector with room for all of a shot's clusters.
+    def amplitudes(self) -> int:
+        """Returns how many amplitudes a shot needs room for, in all its clusters.
 
         It follows the paths on which all verdicts and named bits are 0 and all are 1, and refuses a
         circuit with too wide a cluster. It keeps no amplitudes, so even a far too wide circuit
@@ -83,7 +83,7 @@ class DryRun:
                 f"entangled active qubits, and limits.active_qubits is {limit}; measure each "
                 "magic state before making more, or raise that limit",
             )
-        return max(max(memory.amplitudes - 1, 0) for memory in memories).bit_length()
+        return max(memory.amplitudes for memory in memories)
 
     def sums_with_pauli_targets(self) -> list[int]:
         """Returns the sum of each observable's results and the device's report on its targets.

@@ -10,7 +10,9 @@ from emulator.programs.circuits.unrolling import Sections
 from emulator.programs.job import ShotSize
 from protocol.wire.message import words_for
 
-_AMPLITUDE_BYTES = 16
+# An amplitude has 16 bytes, but only the device holds it, and often for a tile of shots at a time.
+# So a batch may have three times as many bytes of amplitudes as of histories.
+_AMPLITUDE_BYTES = 16 // 3
 _LIKELY_ATTEMPTS = 16  # of a retry, for which a batch leaves room
 
 
@@ -20,10 +22,10 @@ def shot_size(
     steps: Steps,
     courses: list[SectionCourse],
     wait_rounds: int,
-    width: int,
+    amplitudes: int,
     most_operations: int,
 ) -> ShotSize:
-    """A shot holds up to 2^`width` amplitudes for its T gates."""
+    """A shot holds so many `amplitudes` for its rotations."""
     most = max(wait_rounds, 1)
     played = [(s, min(c.passes, most), c) for s, c in zip(sections.all, courses, strict=True)]
     words = sum(n * course.tasks.total(lambda task: len(task.words)) for _, n, course in played)
@@ -43,7 +45,7 @@ def shot_size(
     waiting = sum(2 * most for each in sections.all if each.varies)
     return ShotSize(
         readouts=max(min(words, WORDS_IN_A_TURN + widest), 1),
-        operations=1 + (results + 2 * detectors) // 16 + (1 << width) // 8,
+        operations=1 + (results + 2 * detectors) // 16 + amplitudes // 8,
         record_bytes=(results + detectors) // 8,
         held_bytes=1
         + detectors // 8
@@ -52,7 +54,7 @@ def shot_size(
         + path
         + len(sections.verdicts.observable_of) * bool(circuit.bits)
         + 16 * len(circuit.bits)
-        + _AMPLITUDE_BYTES * ((1 << width) - 1),
+        + _AMPLITUDE_BYTES * amplitudes,
         is_long=circuit.root.operations > most_operations,
         instructions=16 * work,
         turns=2 * work + waiting * (2 + max(counts)),
