@@ -42,7 +42,7 @@ def _results(*words: int) -> list[Sent]:
 
 @_bit_limit("W16", "a store may set its variable back to 0, and numbers do not wrap")
 def _stores(shop: Workshop) -> list[Script]:
-    last = 70_000 if shop.is_large else 300
+    last = 1 << 16
     tables = {
         "logic": _FIRST_VARIABLE,
         "bits": [0],
