@@ -62,7 +62,7 @@ def line_of(gate, tags, arguments, targets):
 
 
 def drawn_circuit(seed, count=4):
-    """Returns the steps and the text. Result k is also observable k, so a verdict is its value."""
+    """Returns the steps and the text. Result k is also observable k, or the named bit bk."""
     random, steps, lines, results = Random(seed), [], [], 0
     sizes = dict.fromkeys(("CX", "MZZ", "MYY", "DEPOLARIZE2", "CH", "CS", "CS_DAG"), 2)
     sizes |= {"CCZ": 3, "CCX": 3}
@@ -85,7 +85,9 @@ def drawn_circuit(seed, count=4):
         qubits = random.sample(range(count), size)
         condition = random.randrange(results) if results and random.random() < 0.2 else None
         steps.append((name, qubits, p, condition))
-        tags = [] if condition is None else [f"if=L{condition}"]
+        tags = [] if condition is None else [f"if={'Lb'[seed % 2]}{condition}"]
+        if seed % 2 and name in density_loop.MEASURED:
+            tags.append(f"into=b{results}")
         if isinstance(p, tuple):
             lines.append(spelt(random, name, qubits, p, tags))
         else:
@@ -183,6 +185,15 @@ def test_a_parity_is_compared_with_the_exact_circuit_or_else_the_rounded_one(
     assert_near(found, [error, error, abs(value - error)], 4000)
     if error:
         assert "--ideal leaves them in" in result.warnings[0]["text"]
+
+
+def test_a_named_bit_chooses_a_coherent_error(play):
+    text = """H 1 2\nM[into=a] 1\nM[into=b] 2\nTICK
+    I[U3(theta=0.9*pi, phi=0.1*pi, lambda=0.2*pi),if=a&!b] 0\nX[if=a&!b] 0
+    M 0\nDETECTOR rec[-1]\nOBSERVABLE_INCLUDE(0) rec[-1]"""
+    result = play(text, noise="circuit", settings=NO_DECAY)
+    assert_near([result.detection_fraction], [math.sin(0.05 * math.pi) ** 2 / 4], SHOTS)
+    assert result.logical_errors == 0
 
 
 def test_a_detector_that_is_random_in_both_circuits_is_refused(play):

@@ -157,7 +157,5 @@ def _renumbered(group: Group) -> tuple[list[int], Group]:
 @lru_cache(maxsize=1 << 14)
 def _before(name: str, group: Group, paulis: str) -> tuple[bool, list[tuple[int, str]]]:
     """Returns whether a product has a minus before a gate, and its Paulis with their places."""
-    sign, *before = str(
-        stim.PauliString(paulis).before(stim.Circuit(str(Operation(name, (), (group,)))))
-    )
-    return sign == "-", [(place, pauli) for place, pauli in enumerate(before) if pauli != "_"]
+    before = str(stim.PauliString(paulis).before(stim.Circuit(str(Operation(name, (), (group,))))))
+    return before[0] == "-", [(n, pauli) for n, pauli in enumerate(before[1:]) if pauli != "_"]
