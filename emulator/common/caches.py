@@ -14,7 +14,9 @@ class Cache(Generic[T]):
         self._size, self._values = size, OrderedDict[Hashable, T]()
 
     def find(self, key: Hashable) -> T | None:
-        """Returns a value if it is kept, and does not count that as a use."""
+        """Returns a value if it is kept."""
+        if key in self._values:
+            self._values.move_to_end(key)
         return self._values.get(key)
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:

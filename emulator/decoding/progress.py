@@ -22,7 +22,7 @@ from emulator.decoding.plan import Histories, PartPlan
 from emulator.decoding.spans import Spans
 from emulator.decoding.stream import Flags, Rows
 
-_KEPT_PAUSES = 16  # for each component
+_KEPT_PAUSES = 32  # for each component
 
 
 class Committed(NamedTuple):
@@ -169,7 +169,7 @@ class BatchProgress:
                         now.put(
                             rows, self._number_of(remainder.rounds), _left(bits, rounds, remainder)
                         )
-                if not is_last and self._spans.is_asked_again(part):
+                if not is_last and self._spans.may_go_on(part, span.stop):
                     pause = self._pause(part, span.stop, step.end)
                     pause.copy_rows(histories.rows[step.rows], now, step.rows)
         return now.committed

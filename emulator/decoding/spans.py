@@ -31,11 +31,12 @@ class Spans:
         own = [part.first_section, *cuts[: bisect_left(cuts, part.end_section)], part.end_section]
         return [range(start, end) for start, end in pairwise(own)]
 
-    def is_asked_again(self, part: PartPlan) -> bool:
-        """Returns whether a later request may go on from where this part's decoding pauses."""
-        return self._parts[part.component][-1] != part
+    def may_go_on(self, part: PartPlan, section: int) -> bool:
+        """Returns whether a later request may go on from this part's pause before a section."""
+        is_last = self._parts[part.component][-1] == part
+        return not is_last and part not in self.observables_before(part, section)
 
-    def observables_before(self, part: PartPlan, section: int) -> Hashable:
+    def observables_before(self, part: PartPlan, section: int) -> tuple[Hashable, ...]:
         """Returns a key for the part's OBSERVABLE_INCLUDEs before that section."""
         places, additions = self._additions(part)
         return additions[: bisect_left(places, section)]

@@ -186,7 +186,8 @@ class Observables:
         # A later check may discard the shots in which it has another value.
         place = self._places[k][-1] + 1 if lost_value is None else len(self._sections.all)
         while (place := place - 1) >= 0:
-            if not has_feedback:  # which may put a verdict into the parity at any request
+            # Feedback may put a verdict's results into a parity that depends on the path.
+            if not has_feedback or (len(cases.sums) == 1 and cases.flips <= TRUE):
                 place, cases = tracer.past_bystanders(place, cases)
                 if place < 0:
                     break
