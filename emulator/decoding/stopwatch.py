@@ -34,12 +34,11 @@ class Stopwatch:
         self.stop()
 
     def start(self) -> None:
-        # The wall clock is read innermost, so that the slower readings are not timed.
-        self._started = _seconds_preempted(), time.thread_time(), time.perf_counter()
+        # The wall clock is read innermost too, so that the slower reading is not timed.
+        self._started = time.perf_counter(), _seconds_preempted(), time.perf_counter()
 
     def stop(self) -> None:
-        wall = time.perf_counter() - self._started[2]
-        running = time.thread_time() - self._started[1]
-        preempted = _seconds_preempted() - self._started[0]
-        # The thread may have been preempted between two readings, and so outside of `wall`.
-        self.seconds += max(wall - preempted, min(running, wall))
+        stopped, preempted = time.perf_counter(), _seconds_preempted() - self._started[1]
+        # The thread may have been preempted during those readings, which are not timed anyway.
+        reading = self._started[2] - self._started[0] + time.perf_counter() - stopped
+        self.seconds += max(stopped - self._started[2] - max(preempted - reading, 0), 0)

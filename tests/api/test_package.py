@@ -173,7 +173,9 @@ def test_every_key_of_a_result_is_a_typed_attribute(noisy):
     assert CircuitRecords.__required_keys__ <= {*results[0].records}
     settings = {"decoder.min_gap_db": 0, "bursts": [{"error": 0.01}]}
     retried = noisy.circuit(ROOT / "examples/cat-state.stim", settings=settings, **options)
-    paulis = noisy.circuit(stim.Circuit("R 0\nTICK\nOBSERVABLE_INCLUDE(0) Z0\nM 1"), **options)
+    paulis = noisy.circuit(
+        stim.Circuit("R 0\nTICK\nOBSERVABLE_INCLUDE(0) Z0\nM[into=a] 1"), **options
+    )
     assert {*CircuitRecords.__annotations__} <= {*retried.records, *paulis.records}
     with pytest.raises(AttributeError, match="did you mean keeps_up"):
         _ = results[0].keep_up

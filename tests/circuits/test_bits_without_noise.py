@@ -181,3 +181,11 @@ def test_a_final_majority_vote_follows_corrections_by_named_bits(noisy):
     circuit = stim.Circuit(2 * cycle + end + "OBSERVABLE_INCLUDE(0) rec[-1]")
     result, each_vote = run(noisy, circuit, 20_000, settings=NO_DECAY), 3 * 0.1**2 - 2 * 0.1**3
     assert_near(result.logical_error_rate, (1 - (1 - 2 * each_vote) ** 3) / 2, 20_000)
+
+
+def test_a_gate_on_a_bit_is_in_the_model_of_a_program_with_no_other_decision(noisy):
+    """The qubits idle until the bit is in, so nothing stalls."""
+    text = "X 2\nM[into=a] 2\nTICK\n" + "I 0\nTICK\n" * 30
+    text += "X_ERROR(0.2) 0\nX_ERROR(0.01) 1\nCX[if=a] 0 1\nM 0 1\n"
+    result = run(noisy, text + "DETECTOR rec[-1]\nOBSERVABLE_INCLUDE(0) rec[-2]", settings=NO_DECAY)
+    assert_near(result.logical_error_rate, 0.01, 2000)

@@ -335,6 +335,7 @@ class _Compilation:
         is_as_written = (
             believed.noise == "circuit"
             and len(sections.all) == 1
+            and not model_sections[0].conditions
             and not any(each.stalls for each in courses[0].layers.counts())
             and not (builder.leakage or uses_heralds)
             and len(borrowed) == circuit.observables

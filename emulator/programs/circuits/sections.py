@@ -62,7 +62,7 @@ class Definition(NamedTuple):
     store: int | None = None  # it follows this one of the section's stores, or else the section
 
 
-class Check(NamedTuple):
+class ShotCheck(NamedTuple):
     """What befalls a shot at a section's end, if a node is 1."""
 
     node: int
@@ -102,7 +102,7 @@ class Section:
     conditions: dict[Formula, int] = field(default_factory=dict)  # where each that it tests is 1
     stores: list[Store] = field(default_factory=list)  # in the order of their results
     definitions: list[Definition] = field(default_factory=list)
-    checks: list[Check] = field(default_factory=list)
+    checks: list[ShotCheck] = field(default_factory=list)
     # By formula of `conditions`: the latest of `stores` before it, for each bit that has one.
     reads: dict[Formula, tuple[int, ...]] = field(default_factory=dict)
     layers: Looped[Layer] = field(default_factory=Looped)

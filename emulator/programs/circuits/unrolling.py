@@ -16,7 +16,7 @@ from emulator.programs.circuits.choices import Choices
 from emulator.programs.circuits.cutting import LayerCutter
 from emulator.programs.circuits.late_annotations import move_late_annotations
 from emulator.programs.circuits.named_bits import Exit, NamedBits, check_bit_uses
-from emulator.programs.circuits.sections import Attempt, Branch, Check, Order, Section
+from emulator.programs.circuits.sections import Attempt, Branch, Order, Section, ShotCheck
 from emulator.programs.circuits.staggered import join_staggered_readouts
 from emulator.programs.circuits.verdicts import Verdicts
 
@@ -136,7 +136,7 @@ class Sections:
 
     def _check(self, formula: Formula, line: int, outcome: Outcome) -> None:
         _, node = self._test(formula, line, False)
-        if (check := Check(node, outcome)) not in self.all[-1].checks[-1:]:
+        if (check := ShotCheck(node, outcome)) not in self.all[-1].checks[-1:]:
             self.all[-1].checks.append(check)
 
     def _repeat(self, block: Block) -> None:
@@ -290,7 +290,7 @@ class Sections:
             if left:
                 self._next_wait, self._next_retry = wait, retry
                 self._walk(block)
-        self.all[-1].checks.append(Check(TRUE, Outcome.FAIL))
+        self.all[-1].checks.append(ShotCheck(TRUE, Outcome.FAIL))
         for entry, formula in entries:
             entry.branch = Branch(formula, 1, len(self.all))
         self._around, self._sent = outer, sent
