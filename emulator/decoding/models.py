@@ -202,7 +202,7 @@ class ErrorModels:
     ) -> tuple[ModelledRounds, Frontier]:
         """Returns the played sections' rounds, and the frontier before them."""
         plan = self.plan
-        if len(plan.sections) > 1 and not plan.prior:
+        if (len(plan.sections) > 1 or plan.sections[0].conditions) and not plan.prior:
             key = played, end, self._look_back(part), is_first
             return self._made.get(key, lambda: self._from_passes(*key))
         return self._made.get((part, played), lambda: (self._without_passes(part, played), ()))
