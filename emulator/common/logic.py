@@ -107,6 +107,15 @@ class Logic:
                 left += self._nodes[reached][1:]
         return len(found) > most
 
+    def variables_of(self, node: int) -> set[int]:
+        """Returns the variables on which it depends."""
+        found, left = set[int](), [node]
+        while left:
+            if (reached := left.pop()) > TRUE and reached not in found:
+                found.add(reached)
+                left += self._nodes[reached][1:]
+        return {self._nodes[reached][0] for reached in found}
+
     def example(self, node: int) -> Iterator[int]:
         """Yields the variables of 1 in some case in which it is 1."""
         while node > TRUE:

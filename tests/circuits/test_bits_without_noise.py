@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import stim
 
+import qecloop
 from qecloop import InputError
 from tests.circuits.support import NO_DECAY, bits, run
 from tests.support import assert_near
@@ -189,3 +190,41 @@ def test_a_gate_on_a_bit_is_in_the_model_of_a_program_with_no_other_decision(noi
     text += "X_ERROR(0.2) 0\nX_ERROR(0.01) 1\nCX[if=a] 0 1\nM 0 1\n"
     result = run(noisy, text + "DETECTOR rec[-1]\nOBSERVABLE_INCLUDE(0) rec[-2]", settings=NO_DECAY)
     assert_near(result.logical_error_rate, 0.01, 2000)
+
+
+@pytest.mark.parametrize(
+    "correction",
+    [
+        "X[if=a] 0",
+        "X[if=a&!b] 0",
+        "REPEAT[if=a] 1 {\nX 0\n}",
+        "REPEAT[while=a] 3 {\nX 0\nM[into=a] 0\n}",
+        "SQRT_X[if=a] 0 0",
+    ],
+)
+def test_the_decoder_does_not_correct_again_what_the_program_has_corrected(noisy, correction):
+    text = f"X_ERROR(0.2) 0\nM[into=b,a] 1 0\nDETECTOR rec[-1]\n{correction}\nM 0\n"
+    result = run(noisy, text + "OBSERVABLE_INCLUDE(0) rec[-1]", 200, settings=NO_DECAY)
+    assert (result.scored, result.logical_errors) == ([0], 0)
+
+
+def test_a_retry_until_a_rare_result_is_scored_by_that_result(noisy):
+    text = "REPEAT[retry=!a] 4 {\nR 0\nI[R_X(theta=0.2*pi)] 0\nM[into=a] 0\n}\nM 0\n"
+    result = run(
+        noisy, text + "OBSERVABLE_INCLUDE(0) rec[-1]\nX_ERROR(0) 0", 200, settings=NO_DECAY
+    )
+    assert (result.scored, result.logical_errors, result.observables) == ([0], 0, [1])
+
+
+def test_an_else_block_may_hold_a_retry(noisy):
+    text = "M[into=a] 0\nREPEAT[if=a] 1 {\nX 0\n}\nREPEAT[else] 1 {\n"
+    text += "REPEAT[retry=b] 9 {\nRX 1\nM[into=b] 1\n}\n}\nM 0\nX_ERROR(0) 0"
+    assert set(run(noisy, text, 50, settings=NO_DECAY).counts) == {"00"}
+
+
+def test_openqasm_shifts_an_integer_within_its_own_width():
+    start = 'OPENQASM 3; include "stdgates.inc"; qubit[5] q; bit[2] c; c = measure q[0:1];'
+    shifted = qecloop.from_qasm(f"{start} if (((int(c[1]) << 1) | int(c[0])) == 2) x q[2];")
+    assert shifted == qecloop.from_qasm(f"{start} if (c == 2) x q[2];")
+    squares = qecloop.from_qasm(f"{start} for int i in [0:2] {{ x q[i**2]; }}")
+    assert squares == qecloop.from_qasm(f"{start} x q[0]; x q[1]; x q[4];")

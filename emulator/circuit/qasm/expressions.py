@@ -21,6 +21,7 @@ _FUNCTIONS: dict[str, Any] = {
     **{f"arc{name}": getattr(math, f"a{name}") for name in ("sin", "cos", "tan")},
     "ln": math.log,
 }
+_INT_BITS = 32  # of an int or a uint that states no width
 _NS_PER_UNIT = {"ns": 1, "us": 1e3, "ms": 1e6, "s": 1e9}
 NO_DT = "this delay is in dt, the sample time of another device; give it in ns or us, in OpenQASM 3"
 
@@ -147,7 +148,11 @@ class Scope:
                 width = len(whole.bits) if isinstance(whole, Bits) else whole.bit_length()
                 if kind.size is not None and width >= self.integer(kind.size):
                     raise QasmError("the highest bit would be this int's sign; use uint")
-                return whole
+                if not isinstance(whole, Bits):
+                    return whole
+                # A later shift must not lose the bits that the integer has room for.
+                size = _INT_BITS if kind.size is None else self.integer(kind.size)
+                return Bits(whole.resized(self.width(max(size, width))))
         raise QasmError("qecloop does not convert to this type; use bit, bool, int, uint or float")
 
     def sequence(self, node: Any, size: int | None = None) -> Sequence[int]:

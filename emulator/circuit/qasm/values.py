@@ -140,7 +140,8 @@ def _calculated(symbol: str, left: Value, right: Value) -> Value:
             )
         if symbol == "/":
             return first // second
-        if symbol == "**" and second >= 0 and _finite(math.pow(first, second)):
+        if symbol == "**" and second >= 0:
+            _finite(math.pow(first, second))  # before an integer of any size is made
             return int(first**second)
     return _finite(_ARITHMETIC[symbol](first, second))
 

@@ -1,6 +1,6 @@
 """Warnings of what a circuit's run cannot follow, or does not use."""
 
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterable, Iterator
 from itertools import pairwise
 
 from emulator.circuit.gates import HERALDS, Kind, kind_of
@@ -75,8 +75,7 @@ def about_the_circuit(
         yield (
             f"has tags that qecloop does not know, so it plays what they mark as if untagged: "
             f"{tags}; it knows if=, into=, until=, ask=, retry, while=, discard=, postselect, "
-            "and "
-            "tsim's T gates and rotations"
+            "else, delay=, registers=, and tsim's T gates and rotations"
         )
     undecoded = [f"L{k}" for k in range(circuit.observables) if k not in decodable]
     if undecoded and plan.decoder not in (NO_DECODER, OUTSIDE_DECODER):
@@ -88,6 +87,15 @@ def about_the_circuit(
         yield (
             f"has {counted(first.rounds, 'round')}, too few to fill a window, so each shot is "
             "decoded whole; give --window fewer rounds"
+        )
+
+
+def about_corrections(corrected: Iterable[int], plan: DecodingPlan) -> Iterator[str]:
+    """For the observables that the program corrects where no detector shows it."""
+    if (names := [f"L{k}" for k in corrected]) and plan.decoder != NO_DECODER:
+        yield (
+            f"corrects {shortened(names)} by named bits where no later detector shows it, so the "
+            "decoder leaves that to the program; add detectors after the correction to decode too"
         )
 
 

@@ -39,6 +39,7 @@ from emulator.programs.circuits import cautions
 from emulator.programs.circuits.analysis import CircuitAnalysis
 from emulator.programs.circuits.assembly import ProcessorProgram, line_program
 from emulator.programs.circuits.choices import POSTSELECT, parse_window
+from emulator.programs.circuits.corrections import corrected_unseen
 from emulator.programs.circuits.decoding_plan import ModelBuilder
 from emulator.programs.circuits.event_replay import EventRecording, EventReplay
 from emulator.programs.circuits.expected import expected_parities
@@ -157,9 +158,12 @@ class _Compilation:
             self._amplitudes = self._count_amplitudes()
             rounding = self._rounding = Rounding(circuit)
             forward = ForwardProofs(circuit, sections, rounding, rack.limits.active_qubits)
-            self._expected = expected_parities(circuit, sections, forward, rounding)
+            self._expected, detected = expected_parities(circuit, sections, forward, rounding)
             self._observables = Observables(circuit, sections, forward, rounding)
             self._scoring = scoring_of(self._played, rack, self._observables, program.is_replayed)
+        self._corrected = corrected_unseen(
+            circuit, sections.all, sections.logic, self._observables.flipped_by, detected
+        )
         self._stretches = Stretches(self._played, self._has_gaps)
         # No shot can complete then, so each fails at its first wait, and is not run for hours.
         self._hopeless = None if self._decoder.may_report else timeline.hopeless
@@ -323,7 +327,9 @@ class _Compilation:
     def _decodable(self) -> dict[int, list[int]]:
         """The user's own model says what flips each observable, even one that is random."""
         every = range(self._circuit.observables)
-        return {k: [] for k in every} if self._prior else self._observables.borrowed
+        if self._prior:
+            return {k: [] for k in every}
+        return {k: own for k, own in self._observables.borrowed.items() if k not in self._corrected}
 
     def _decoding_plan(self) -> DecodingPlan:
         believed, borrowed = self._believed, self._decodable()
@@ -412,7 +418,13 @@ class _Compilation:
             ("rack", cautions.idle_rack_keys(circuit, self._sections, rack, self._noise)),
             (
                 "circuit",
-                cautions.about_the_circuit(circuit, self._sections, self._decodable(), decoder),
+                cautions.about_the_circuit(
+                    circuit, self._sections, [*self._decodable(), *self._corrected], decoder
+                ),
+            ),
+            (
+                "circuit",
+                cautions.about_corrections(() if self._prior else self._corrected, decoder.plan),
             ),
             ("circuit", cautions.about_delays(circuit)),
             ("circuit", cautions.about_replayed_pauli_targets(unrecorded)),

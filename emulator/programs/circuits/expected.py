@@ -46,15 +46,20 @@ class Expected(NamedTuple):
     by_condition: dict[int, Bits]  # what each node of the program's logic adds where it is 1
 
 
+class ExpectedParities(NamedTuple):
+    """What all detectors give without noise."""
+
+    by_section: list[list[Expected]]  # with a wait's first pass, and then any later one
+    variables: set[int]  # on which some detector's parity depends, if each bit may be 0 or 1
+
+
 def expected_parities(
     circuit: Circuit, sections: Sections, forward: ForwardProofs, rounding: Rounding
-) -> list[list[Expected]]:
-    """Returns them by section, with a wait's first pass and then any later one.
-
-    It refuses a detector that the processor could not compare with anything.
-    """
+) -> ExpectedParities:
+    """Refuses a detector that the processor could not compare with anything."""
     detectors = _Detectors(circuit, sections, forward, rounding)
-    return [detectors.of_section(place) for place in range(len(sections.all))]
+    by_section = [detectors.of_section(place) for place in range(len(sections.all))]
+    return ExpectedParities(by_section, detectors.variables)
 
 
 class _Detectors:
@@ -72,6 +77,7 @@ class _Detectors:
             lambda section: [0, *accumulate(len(each.detectors) for each in section.layers)]
         )
         self._adopted = cache(lambda node: sections.logic.adopt(self._logic, node))
+        self.variables = set[int]()
         self._line = 0  # of the detector that is being followed
 
     def of_section(self, place: int) -> list[Expected]:
@@ -197,6 +203,7 @@ class _Detectors:
         random = means.sums.get(ZERO) or tracer.random_paths(means)
         node = TRUE if means.flips == where != FALSE else means.flips
         if tracer.has_bits and (random or tracer.reads_bits(node)):
+            self.variables |= logic.variables_of(node)
             # Like Stim's feedback, a gate on a named bit is part of the circuit without noise.
             zeros, ones = (tracer.paths_with(follow(value), value) for value in (0, 1))
             never_played = logic.both(zeros, ones)

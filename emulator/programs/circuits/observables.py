@@ -53,6 +53,7 @@ class Observables:
         with_pauli_targets: Those whose errors include flips of Pauli targets, as in Stim. The
             Pauli targets of any other only tell the decoder what counts as its flip.
         fixed_with_targets: Those of them that have one value, counting their Pauli targets.
+        flipped_by: The variables on which each one's value depends as played, with named bits.
         borrowed: Each observable that is decoded, with the verdicts whose randomness it shares.
             One that only feedback makes certain is random as played, exactly as those verdicts
             are. Its error model must then have what makes theirs certain.
@@ -82,6 +83,7 @@ class Observables:
         self.with_pauli_targets: list[int] = []
         self.fixed_with_targets: list[int] = []
         self.borrowed: dict[int, list[int]] = {}
+        self.flipped_by: dict[int, set[int]] = {}
         self._asked = {k for ask in sections.verdicts.asks for k in ask.observables}
         self._with_targets = {include.observable for include in circuit.pauli_targets}
         for k in sorted(self._places, key=lambda k: self._places[k][-1:]):
@@ -112,6 +114,8 @@ class Observables:
                 played, noiseless = self._exact_or_rounded(partial(self._both_findings, k, whole))
                 if is_scored := noiseless.value is not None:
                     self.fixed_with_targets.append(k)
+        if played and self._tracer.has_bits:
+            self.flipped_by[k] = self._tracer.logic.variables_of(played.ones)
         if is_scored and k not in self.with_pauli_targets:
             self.values[k] = self._constants[k]
         if is_scored and (played is None or played.random):

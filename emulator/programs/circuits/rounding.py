@@ -26,6 +26,9 @@ class Rounding:
         self.applies = any(rotation.operation.is_rounded for rotation in circuit.rotations)
         self.is_on = self.has_errors = False
         self.drift = 0.0
+        self._selects_shots = any(statement.discards for statement in circuit.statements) or any(
+            block.retries_if or block.goes_on for block in circuit.root.blocks()
+        )
 
     @contextmanager
     def rounded(self) -> Iterator[None]:
@@ -40,10 +43,10 @@ class Rounding:
     def settles_parity(self) -> bool:
         """Whether the exact circuit cannot fix the latest parity at another value.
 
-        The rotations would have to add up to a half turn. This spares the exact analysis, whose
-        sums grow with each rotation.
+        The rotations would have to add up to a half turn, unless the program keeps only the shots
+        with a rare result. This spares the exact analysis, whose sums grow with each rotation.
         """
-        return self.drift < _HALF_TURN
+        return not self.drift if self._selects_shots else self.drift < _HALF_TURN
 
     def accept(self) -> None:
         """Notes that the latest parity is compared with its value in the rounded circuit."""

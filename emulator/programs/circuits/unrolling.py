@@ -236,7 +236,8 @@ class Sections:
     def _branch(self, formula: Formula, line: int, *cases: Callable[[], None]) -> None:
         """`cases` add what is played where the condition is 0, and where it is 1."""
         (formula, node), cutter = self._branch_test(formula, line), self._cutter
-        results, floor, floors, wait = cutter.results, cutter.floor, [], self._next_wait
+        results, floor, wait = cutter.results, cutter.floor, self._next_wait
+        reaches = []  # how far a look-back may go after each case that has a wait or a retry
         guards = self.logic.without(self._guard, node), self.logic.both(self._guard, node)
         bits, exits = self._bits.values, []
         for value, (guard, add) in enumerate(zip(guards, cases, strict=True)):
@@ -246,9 +247,10 @@ class Sections:
                 first = self._begin_case(formula, node)
                 add()
             first.branch = Branch(formula, value, len(self.all))
-            floors.append(cutter.floor)
+            if cutter.floor != floor:
+                reaches.append(cutter.results - cutter.floor)
             exits.append(Exit(node, self._bits.values, self.all[-1]))
-        cutter.floor = max(floors)
+        cutter.floor = max([floor, *(cutter.results - reach for reach in reaches)])
         self._bits.join(exits)
         self._begin_section()
 
