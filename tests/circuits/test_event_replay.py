@@ -171,3 +171,11 @@ def test_two_files_that_disagree_on_a_flip_are_refused(noisy, tmp_path):
 def test_a_program_with_conditions_is_refused(noisy):
     with pytest.raises(InputError, match=r"line \d+: detection events do not show"):
         replay(noisy, generated("feed-forward"), EVENTS, FLIPS)
+
+
+@pytest.mark.parametrize(("name", "text"), [("e.dets", "shot D0\nshot\n"), ("e.hits", "0\n\n")])
+def test_one_sparse_file_with_no_flip_at_all_is_not_taken_for_both(noisy, tmp_path, name, text):
+    circuit = stim.Circuit("X_ERROR(0.1) 0\nM 0\nDETECTOR rec[-1]\nOBSERVABLE_INCLUDE(0) rec[-1]")
+    (file := tmp_path / name).write_text(text)
+    with pytest.raises(InputError, match="may lack them"):
+        noisy.circuit(circuit, replay_detections=file, replay_observables=file)

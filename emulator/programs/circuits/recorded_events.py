@@ -45,6 +45,16 @@ class RecordedEvents(NamedTuple):
             rows = read_rows(files.detections, _DETECTIONS, shape)
             events, flips = _events_of(rows, detectors), _flips_of(rows, shape)
             if files.is_one_file:
+                if (
+                    observables
+                    and _is_sparse(files.detections)
+                    and events.any()
+                    and not flips.any()
+                ):
+                    raise InputError(
+                        f"{files.detections} has no flip of an observable in any shot, so it may "
+                        f"lack them; give {_OBSERVABLES} a file of their own"
+                    )
                 return cls(events, flips)
             # A .dets file that names no observable may have left them out.
             own = cls(events, flips if flips.any() else None)
@@ -89,6 +99,12 @@ class RecordedEvents(NamedTuple):
 
 def _is_dets(given: RecordedShots) -> bool:
     return isinstance(given, str | os.PathLike) and Path(given).suffix.lower() == ".dets"
+
+
+def _is_sparse(given: RecordedShots) -> bool:
+    """Returns whether a file lists only its bits of 1, and so does not show how many it has."""
+    is_hits = isinstance(given, str | os.PathLike) and Path(given).suffix.lower() == ".hits"
+    return is_hits or _is_dets(given)
 
 
 def _events_of(rows: Packed, detectors: int) -> Packed:
