@@ -155,7 +155,9 @@ class JobRunner:
 
 def _events_read(undecided: Undecided, start: int, end: int, model: WindowModel) -> Packed:
     """Returns the events that a job on those detectors gives its decoder."""
-    events = undecided.original_events if model.is_two_sided else undecided.events
+    # Over a committed region, the changed events would show one end of an edge without the other.
+    reads_originals = model.is_two_sided and undecided.original_events.shape[1]
+    events = undecided.original_events if reads_originals else undecided.events
     is_whole = (start, end) == (0, undecided.rounds.detectors) and not len(model.effects)
     if is_whole and model.order is None and not model.unread:
         return events

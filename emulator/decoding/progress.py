@@ -68,7 +68,7 @@ class Undecided(NamedTuple):
     rows: Rows  # in the batch
     rounds: ModelledRounds
     events: Packed
-    original_events: Packed  # as they came, which only parallel windows read
+    original_events: Packed  # as they came, if a window's buffer reaches a committed region
     earlier_run: Packed  # what the latest run of jobs has flipped, which only gaps read
     observables: int  # of the part
     span: PlayedSpan  # with which the rounds end
@@ -137,7 +137,8 @@ class BatchProgress:
         self._models, self._spans, self._shots = models, spans, shots
         self._pauses = defaultdict[int | None, Cache[_Pause]](lambda: Cache(_KEPT_PAUSES))
         self._has_gaps = models.plan.min_gap_db is not None
-        self._is_parallel = bool(models.plan.window and models.plan.window.parallel)
+        window = models.plan.window
+        self._keeps_originals = bool(window and window.parallel and window.buffer > window.commit)
         self._left: list[ModelledRounds] = []  # the distinct rounds that are undecided at a pause
         self._numbers: dict[ModelledRounds, int] = {}
 
@@ -228,7 +229,7 @@ class BatchProgress:
         events, original, earlier_run = (table[rows] for table in now.bits)
         if (number := now.rounds[rows[0]]) < 0:
             return span.rounds, _Bits(
-                new, new.copy() if self._is_parallel else original, earlier_run
+                new, new.copy() if self._keeps_originals else original, earlier_run
             )
         earlier, later = self._left[number], read_bits(new, 0, span.rounds.detectors)
 
@@ -236,7 +237,7 @@ class BatchProgress:
             return pack_bits(np.hstack([read_bits(packed, 0, earlier.detectors), later]))
 
         bits = _Bits(
-            extended(events), extended(original) if self._is_parallel else original, earlier_run
+            extended(events), extended(original) if self._keeps_originals else original, earlier_run
         )
         return self._models.joined(earlier, span.rounds), bits
 

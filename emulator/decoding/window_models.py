@@ -47,7 +47,7 @@ class WindowModel:
         committed: The detectors of the commit region.
         effects: The detector that each further observable stands for.
         order: As `DeclaredModel.order`, if the model is one.
-        is_two_sided: Whether it has a buffer on both sides, and so reads the events as they came.
+        is_two_sided: Whether it has a buffer on both sides.
         unread: The detectors that lie among an earlier round's heralds, and are already decoded.
     """
 

@@ -72,7 +72,7 @@ def test_a_bad_circuit_is_refused_with_its_line(text, line, said):
 
 
 @pytest.mark.parametrize(
-    "text", ["X[if L0] 1", "X[unless=L0] 1", "X[retry] 1", "REPEAT[while=L0] 1 {\nM 1\n}"]
+    "text", ["X[if L0] 1", "X[unless=L0] 1", "X[retry] 1", "REPEAT[whilst=L0] 1 {\nM 1\n}"]
 )
 def test_a_misspelt_tag_is_warned_of(ideal, text):
     (warning,) = run(ideal, ASKED + text, 1).warnings
