@@ -60,6 +60,7 @@ _PIECE = re.compile(
     r"\s*+(?:(\})|(REPEAT\b(?:\[[^\]]*+\])?+[^{#]*+\{)|(\w*+(?:\[[^\]]*+\]?)?+[^#]*+))", re.I
 )
 _OPEN_TAG = re.compile(r"\w*+\[[^\]]*+$")
+_BLOCK_NAME = re.compile(r"\s*+block\s*+=\s*+([\w.-]++)\s*+")
 _HEAD = re.compile(r"(\w*+)(\[[^\]]*+\])?+(\([^)]*+\))?+(.*)", re.S)
 _T_FLAGGED = ("S", "S_DAG", "SPP", "SPP_DAG", "T", "T_DAG", "TPP", "TPP_DAG")
 _FLAGS = {"DETECTOR": "postselect", **dict.fromkeys(_T_FLAGGED, "T")}  # in a tag
@@ -94,13 +95,13 @@ def _exact_lines(circuit: stim.Circuit, depth: int) -> Iterator[str]:
             yield exact_text(each)
 
 
-def parse_circuit(name: str, text: str) -> Circuit:
+def parse_circuit(name: str, text: str, may_be_empty: bool = False) -> Circuit:
     """Raises InputError, with `name`, the line and the cause, for all that is wrong with it."""
     file = SourceFile.of(name, text)
     parser = _Parser(file)
     root = parser.parse(translate(file) if is_qasm(name, text) else enumerate(file.lines, 1))
     circuit = Circuit(file, root, parser.other_tags, parser.registers)
-    if not circuit.qubits:
+    if not (circuit.qubits or may_be_empty):
         raise InputError(
             f"{name} acts on no qubit; give a Stim circuit, as `qecloop generate` prints"
         )
@@ -223,6 +224,9 @@ class _Parser:
             return Block(
                 1, line, formula=self._else(around, line), body=[inner], is_else=True
             ), inner
+        if named := _BLOCK_NAME.fullmatch(parsed.tag):
+            inner = Block(parsed.repeat_count, line, name=named[1])
+            return inner, inner
         tag = self._tag(parsed.tag, line, "retry", "if", "until", "retry", "while")
         if "else" in map(str.strip, tag.others):
             self._refuse(line, "else must be the whole tag; put another block within this one")

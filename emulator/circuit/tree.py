@@ -138,6 +138,7 @@ class Block:
     retries_if: Formula | None = None  # of a retry: an attempt fails if this is 1 at its end
     goes_on: Formula | None = None  # it is a while loop, which tests this before each pass
     is_else: bool = False  # `formula` is the last block's, negated, as it was at that one's start
+    name: str | None = None  # of REPEAT[block=NAME], which a served device plays when it is told to
 
     def statements(self) -> Iterator[Statement]:
         """Yields each statement within it once, however often that is played."""

@@ -42,7 +42,7 @@ class DeviceReport(Struct, kw_only=True):
     holds: list[tuple[int, Hold]]  # of a traced shot, each with its segment
 
 
-class Device:
+class RingDevice:
     """Runs one batch. `start` and `step` give the turns to send, or none once it is over."""
 
     def __init__(

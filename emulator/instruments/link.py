@@ -71,6 +71,11 @@ class Link:
             out.wake = sooner(out.wake, self._batch.join(heads, NEVER))
         return out
 
+    def keep_latest(self, count: int) -> None:
+        """Bounds what the link remembers for backdated messages, in a shot of any length."""
+        self._transmitter.keep_latest(count)
+        self._delayed.keep_latest(count)
+
     def report(self) -> LinkReport:
         def pack(shots: Shots) -> bytes:
             return self._batch.pack(shots) if shots else b""

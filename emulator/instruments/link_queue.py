@@ -62,6 +62,10 @@ class LinkQueue:
             self._update_latest_ends(len(self._entries) - 1)
         self._end = batch.where(shots, later(end, self._end), self._end)
 
+    def keep_latest(self, count: int) -> None:
+        """Forgets all but so many messages. A backdated one no longer waits for the others."""
+        del self._entries[:-count]
+
     def _backdated(self, shots: Shots, offered: Column) -> Shots:
         return select(offered < self._last_offer, shots) if self._entries else 0
 

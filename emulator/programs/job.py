@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from emulator.config.load import RackChoice
 from emulator.config.schema import RackBase
 from emulator.decoding.plan import DecodingPlan
+from emulator.decoding.raw_results import RecordMap
 from emulator.device.records import Records
 from emulator.device.simulators import SimulatorSettings
 from emulator.instruments.settings import (
@@ -95,6 +96,8 @@ class CircuitParts(NamedTuple):
     usual_passes: list[int]  # by column of the plan, in a shot with no event
     metadata: dict[str, str | float]  # for sinter's rows
     decoder_code: str  # a hash of the file that defines a decoder of the user's
+    # Makes what a decoder of raw results needs. It raises InputError if shots differ in their path.
+    record_map: Callable[[], RecordMap]
     round_ns: float | None = None  # the mean time of a round, if no verdict holds any up
 
 

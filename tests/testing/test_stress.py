@@ -14,7 +14,7 @@ from emulator.instruments.processor import Processor
 from emulator.instruments.receiver import Receiver
 from emulator.instruments.sequencer import Sequencer
 from emulator.runs.recorder import RunRecorder
-from emulator.runtime.nodes.device import Device
+from emulator.runtime.nodes.device import RingDevice
 from emulator.testing.stress.scenario import read_scenarios
 from protocol.batches.shots import select
 from protocol.wire.message import INPUT, TRIGGER
@@ -127,14 +127,14 @@ class MiscountsDuplicates(Link):
         return super().report()
 
 
-class FaultsLeakIntoOtherShots(Device):
+class FaultsLeakIntoOtherShots(RingDevice):
     def _end_segment(self, turns):
         if any(turn.waiting for turn in turns):
             self._qubits._end += 1
         return super()._end_segment(turns)
 
 
-class DependsOnTheBatch(Device):
+class DependsOnTheBatch(RingDevice):
     def start(self):
         self._simulator.chip.seed += self.batch.first > 0
         return super().start()
@@ -182,8 +182,8 @@ PLANTED = [
     ("emulator.instruments.checked_link.Link", FromTheFuture, {"causality"}),
     ("emulator.instruments.checked_link.Link", LosesWordsUncounted, {"messages-conserved"}),
     ("emulator.instruments.checked_link.Link", MiscountsDuplicates, {"messages-conserved"}),
-    ("emulator.runtime.nodes.device.Device", FaultsLeakIntoOtherShots, {"untouched-shots"}),
-    ("emulator.runtime.nodes.device.Device", DependsOnTheBatch, {"replay", "untouched-shots"}),
+    ("emulator.runtime.nodes.device.RingDevice", FaultsLeakIntoOtherShots, {"untouched-shots"}),
+    ("emulator.runtime.nodes.device.RingDevice", DependsOnTheBatch, {"replay", "untouched-shots"}),
     ("emulator.runs.runner.RunRecorder", LosesAShot, {"shots-conserved"}),
 ]
 

@@ -6,6 +6,7 @@ So the count of states is a sum over the patches, and not a product.
 A shot's results do not depend on how the qubits are divided, and so not on the shots beside it.
 """
 
+import copy
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
@@ -47,6 +48,12 @@ class BatchReference:
         self._partition = runs.partitions.partition(frozenset())
         self._states: dict[Subsystem, _States] = {}
         self._unsplit: dict[Subsystem, int] = {}  # its count of states when a split last failed
+
+    def copy(self) -> "BatchReference":
+        """Returns one in the same states, which can be followed without changing this one."""
+        twin = copy.copy(self)
+        twin._states, twin._unsplit = {**self._states}, {**self._unsplit}
+        return twin
 
     def follow(self, shots: Shots, stretch: OperationRun) -> BatchChange:
         division = self._runs.partitions.divide(self._partition, stretch)

@@ -19,7 +19,7 @@ class PauliFrames:
 
     def __init__(self, rows: int, seed: int, batch: Batch) -> None:
         self._batch, tiles = batch, -(-batch.count // TILE_SHOTS)
-        self._padded = tiles * TILE_SHOTS
+        self._padded, self._seed = tiles * TILE_SHOTS, seed
         numbers = np.arange(batch.first, batch.first + self._padded, dtype=np.uint64)
         counters = mix(mix(numbers) + np.uint64(stream_key(seed, "frames")))
         budgets = -np.log1p(-(2.0**-53) * (mix(counters) >> np.uint64(11)))
@@ -47,6 +47,25 @@ class PauliFrames:
             vectors[:used] = old[:used]
             self._frames = self._frames._replace(vectors=vectors)
         self._amplitudes = amplitudes
+
+    def move_rows(self, rows: int, old: Sequence[int], new: Sequence[int]) -> None:
+        """Makes the frames so many `rows` long. Those at `old` go to `new`, and the rest are 0."""
+        bits = np.zeros((len(self._frames.rows), rows, TILE_WORDS), np.uint64)
+        bits[:, new] = self._frames.rows[:, old]
+        self._frames = self._frames._replace(rows=bits)
+
+    def randomize(self, rows: Sequence[int], labels: Sequence[int]) -> None:
+        """Fills rows with bits that follow from the seed, the shot and each row's label alone.
+
+        It takes nothing from the shots' own draws, so it does not matter when it is called.
+        """
+        first, shift = divmod(self._batch.first, 64)
+        keys = mix(np.array(labels, np.uint64) + np.uint64(stream_key(self._seed, "rows")))
+        places = mix(np.arange(first, first + self._padded // 64 + 1, dtype=np.uint64))
+        words = mix(keys[:, None] + places)
+        bits = words[:, :-1] >> np.uint64(shift) | words[:, 1:] << np.uint64(63 - shift) << 1
+        tiles = len(self._frames.rows)
+        self._frames.rows[:, rows] = bits.reshape(len(rows), tiles, TILE_WORDS).swapaxes(0, 1)
 
     def decay(self, shots: Shots, code: NDArray[np.int64], ticks: Column) -> None:
         self._stalls[:] = ticks if isinstance(ticks, int) else ticks.at(None)

@@ -1,6 +1,6 @@
 """Turns Stim's operations into the kernel's operations on rows of bits."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cache
 
 import numpy as np
@@ -84,10 +84,22 @@ class RowLayout:
             self._scratch + len(self.numbers) + 1
         )  # each is set in the shots that have it
         self.rows = self._bursts + bursts
+        self._marks = self.rows
         self._leakage = LeakageRows(self.numbers, self.rows, self._scratch) if may_leak else None
         self._observables = self.rows + len(self.numbers) * may_leak
         self.observable_words = observable_words
         self.rows = self._observables + WORD_BITS * observable_words
+
+    def lasting_rows(self) -> dict[Hashable, int]:
+        """Returns the rows that hold a shot's state between two rounds, each by its meaning."""
+        rows: dict[Hashable, int] = {"flag": self._flag}
+        for number in range(self._marks - self._bursts):
+            rows["burst", number] = self._bursts + number
+        for qubit, number in self.numbers.items():
+            rows["X", qubit], rows["Z", qubit] = 2 * number, 2 * number + 1
+            if self._leakage:
+                rows["leaked", qubit] = self._marks + number
+        return rows
 
     def start(self) -> Code:
         """Z flips do nothing to qubits in 0, and random ones make other measurements random."""

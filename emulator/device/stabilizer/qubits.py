@@ -13,7 +13,7 @@ from emulator.device.stabilizer.kernel import HASH
 from emulator.device.stabilizer.lockstep import DueSteps, Lockstep
 from emulator.device.stabilizer.lowering import RowLayout
 from emulator.device.stabilizer.reference import ReferenceRuns
-from emulator.device.stabilizer.settings import Lifetimes, Readout, StabilizerSettings
+from emulator.device.stabilizer.settings import Lifetimes, StabilizerSettings, StepReadout
 from emulator.device.stabilizer.states import FramedStates, Lowered, TooWideError, as_array
 from emulator.device.stabilizer.step_tables import StepTables
 from emulator.instruments.bit_rows import BitRows
@@ -192,7 +192,9 @@ class StabilizerQubits:
                 f"{self._settings.most_width} active qubits; raise limits.active_qubits"
             ) from None
 
-    def _replay(self, shots: Shots, readouts: list[Readout], results: NDArray[np.uint32]) -> None:
+    def _replay(
+        self, shots: Shots, readouts: list[StepReadout], results: NDArray[np.uint32]
+    ) -> None:
         """A word that is sent in parts is whole each time, which does no harm, as they are ORed."""
         assert self._given is not None
         rows = iter(results[:, : self._batch.count])
@@ -208,7 +210,7 @@ class StabilizerQubits:
             start = start + (readout.round_size or 0)
         self._frames.run(shots, as_array([HASH, 0] * len(results)), results=results)
 
-    def _keep(self, shots: Shots, words: dict[int, Column], readout: Readout) -> None:
+    def _keep(self, shots: Shots, words: dict[int, Column], readout: StepReadout) -> None:
         self._add(("results", 0), shots, readout.round_size or 0)
         if self._results:
             for index, word in words.items():
@@ -233,7 +235,7 @@ class StabilizerQubits:
         self._set(key, shots, self._counts[key] + amount)
 
 
-def _ends_round(readout: Readout | None) -> bool:
+def _ends_round(readout: StepReadout | None) -> bool:
     return bool(readout and readout.words and readout.round_size)
 
 

@@ -95,6 +95,7 @@ class ReferenceRuns:
         if (key := (function, *arguments)) not in self._transitions:
             if self._kept_bytes > _KEPT_BYTES:
                 self._transitions.clear()
+                self._gates.clear()
                 self._kept_bytes = 0
             self._transitions[key] = function(*arguments)
         return cast(T, self._transitions[key])

@@ -27,7 +27,7 @@ class Action(Struct, frozen=True, array_like=True):
     places: tuple[int, ...]  # of its results in their round
 
 
-class Readout(Struct, frozen=True, array_like=True):
+class StepReadout(Struct, frozen=True, array_like=True):
     """Words of a round's results that are ready `delay` ticks after a step's start.
 
     With no words, it stands for the `round_size` results of a skipped block, which are all 0.
@@ -42,7 +42,7 @@ class SharedStep(Struct, frozen=True, array_like=True):
     """What the lines' waveforms of one moment share."""
 
     quads: int
-    readout: Readout | None
+    readout: StepReadout | None
     wait: int | None  # the number of the `until` block that it lies in
     retries: tuple[int, ...] = ()  # likewise, of `retry` blocks, from the outermost
     ends_attempt: bool = False  # of the innermost

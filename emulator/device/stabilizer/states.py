@@ -72,6 +72,24 @@ class FramedStates:
         self.frames = PauliFrames(layout.rows, seed, batch)
         self.frames.run(batch.all, as_array(layout.start()))
 
+    def enlarge(self, layout: RowLayout) -> None:
+        """Goes over to a layout with all rows of the old one. Its further qubits start in 0."""
+        old, new = self._layout.lasting_rows(), layout.lasting_rows()
+        self.frames.move_rows(layout.rows, [*old.values()], [new[meaning] for meaning in old])
+        added = [qubit for qubit in layout.numbers if qubit not in self._layout.numbers]
+        self.frames.randomize([new["Z", qubit] for qubit in added], added)
+        self._layout = layout
+
+    def room_needed(self, shots: Shots, pieces: Iterable[Lowered]) -> VectorMemory:
+        """Returns the memory as it would be after those operations, and changes nothing."""
+        reference, memory = self._reference.copy(), self._memory.copy()
+        for lowered in pieces:
+            for placed in reference.follow(shots, lowered.stretch).vector_steps:
+                memory.place(placed.shots, placed.step)
+                if memory.width > self._most_width:
+                    return memory
+        return memory
+
     def sample(self, shots: Shots, lowered: Lowered, results: NDArray[np.uint32]) -> None:
         """Performs `lowered`, and fills in the shots' `results`. Raises TooWideError."""
         change = self._reference.follow(shots, lowered.stretch)

@@ -1,5 +1,6 @@
 """Finds room for the clusters' vectors of amplitudes."""
 
+import copy
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -28,6 +29,13 @@ class VectorMemory:
     @property
     def is_empty(self) -> bool:
         return not self._offsets
+
+    def copy(self) -> "VectorMemory":
+        """Returns one with the same offsets, which can be used without changing this one."""
+        twin = copy.copy(self)
+        twin._offsets, twin._users = {**self._offsets}, {**self._users}
+        twin._free = defaultdict(list, {width: [*own] for width, own in self._free.items()})
+        return twin
 
     def move_to(self, other: "VectorMemory") -> Iterator[tuple[Shots, Renaming, list[int]]]:
         """Yields the steps that copy each cluster to another memory, with shots and offsets."""

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -57,6 +58,7 @@ from emulator.programs.circuits.priors import (
     check_differs_only_in_noise,
     fitted_model,
 )
+from emulator.programs.circuits.record_map import record_map
 from emulator.programs.circuits.recorded_events import EventFiles
 from emulator.programs.circuits.replay import WAITS_ONCE, Recorded, RecordedShots, Replay
 from emulator.programs.circuits.rounding import Rounding
@@ -299,6 +301,7 @@ class _Compilation:
                 passes,
                 metadata_of(circuit.name, self._program.text),
                 self._decoder.code,
+                partial(record_map, self._played, self._expected),
                 self._played.timeline.round_ns,
             ),
             warnings=list(self._warnings(decoder)),

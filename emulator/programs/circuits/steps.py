@@ -18,8 +18,8 @@ from emulator.config.schema import CircuitRack
 from emulator.device.stabilizer.settings import (
     Action,
     LineSettings,
-    Readout,
     SharedStep,
+    StepReadout,
     Waveform,
 )
 from emulator.programs.circuits.layers import Layer
@@ -40,7 +40,7 @@ class Branching(NamedTuple):
     played: int
     condition: BranchBit | None
     statement: int | None  # the first that depends on the condition
-    readout: Readout | None
+    readout: StepReadout | None
     decays_in_stall: bool  # whether qubits decay while the sequencers wait for its condition
 
 
@@ -194,7 +194,7 @@ class Steps:
             quads, number = end - schedule.elapsed(start), len(self.lines["APS1"].waveforms)
             for is_played in (True, False) if condition else (True,):
                 self._add_waveforms(statements, placed, is_played)
-            readout = Readout((), 0, place.zeros) if place.zeros else readouts.get(start)
+            readout = StepReadout((), 0, place.zeros) if place.zeros else readouts.get(start)
             # A file's own channels are all the noise of its Pauli feedback, as they are in Stim.
             decays = self._noise == "rack" or condition is None or bool(condition.formula)
             self.steps.append(SharedStep(quads, readout, *place[:3], decays, place.decision))
@@ -242,7 +242,7 @@ def _trace_kind(statement: Statement) -> str:
     return {Kind.MEASUREMENT: "readout", Kind.RESET: "reset"}.get(kind_of(statement.name), gate)
 
 
-def _readouts(schedule: LayerSchedule) -> dict[Moment, Readout]:
+def _readouts(schedule: LayerSchedule) -> dict[Moment, StepReadout]:
     """A level's results leave together, when its last measurement ends."""
     by_level = defaultdict[int, list[Placed]](list)
     for each in schedule.placed:
@@ -254,5 +254,5 @@ def _readouts(schedule: LayerSchedule) -> dict[Moment, Readout]:
         delay = max(each.start.quads + each.quads for each in own) - start.quads
         words = tuple(sorted({(each.result or 0) // WORD_BITS for each in own}))
         size = len(schedule.result_levels) if level == max(by_level) else None
-        readouts[start] = Readout(words, delay * QUAD, size)
+        readouts[start] = StepReadout(words, delay * QUAD, size)
     return readouts

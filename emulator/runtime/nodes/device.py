@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from emulator.common.maps import from_map, to_map
-from emulator.device.device import Device
+from emulator.device.device import RingDevice
 from emulator.device.records import PackedColumn
 from emulator.device.simulators import start_simulator
 from emulator.runtime.nodes.component import Outgoing, TurnCollector, in_chunks
@@ -28,7 +28,7 @@ class _Ending:
 
 
 class DeviceNode:
-    """A `Component` that keeps a `Device` for each batch in flight."""
+    """A `Component` that keeps a `RingDevice` for each batch in flight."""
 
     def __init__(self, next_counter: Callable[[], BatchCounter | None]) -> None:
         self._next_counter = next_counter
@@ -38,7 +38,7 @@ class DeviceNode:
         settings = self._plan.settings
         self._simulator = start_simulator(settings.simulator, settings.seed)
         self._collector = TurnCollector(self._plan.upstream)
-        self._devices: dict[int, Device] = {}
+        self._devices: dict[int, RingDevice] = {}
         self._endings: dict[int, _Ending] = {}
         self._counter = self._next_counter()
         return Ready()
@@ -53,7 +53,7 @@ class DeviceNode:
         first = frame.body["first"]
         if frame.kind == "start":
             batch, given = unpack_batch(frame.body), frame.body.get("given")
-            self._devices[first] = Device(
+            self._devices[first] = RingDevice(
                 self._plan.settings, self._simulator, self._run, batch, given
             )
             return self._send(self._devices[first], self._devices[first].start())
@@ -76,7 +76,7 @@ class DeviceNode:
     def _for_host(self, kind: str, body: Body) -> tuple[list[str], bytes]:
         return [HOST], encode(Control(kind, DEVICE, self._run, body))
 
-    def _send(self, device: Device, turns: list[tuple[str, Turn]]) -> Outgoing:
+    def _send(self, device: RingDevice, turns: list[tuple[str, Turn]]) -> Outgoing:
         if not turns:
             return self._finish(device)
         outgoing = [([listener], encode(turn, shared=True)) for listener, turn in turns]
@@ -86,7 +86,7 @@ class DeviceNode:
             outgoing.append(self._for_host("progress", place))
         return outgoing
 
-    def _finish(self, device: Device) -> Outgoing:
+    def _finish(self, device: RingDevice) -> Outgoing:
         batch = self._devices.pop(device.batch.first).batch
         kept, sent = (device.columns(), []) if self._counter else ([], device.columns())
         self._endings[batch.first] = _Ending(batch, to_map(device.report()), kept)
