@@ -8,7 +8,7 @@ import sys
 import tempfile
 import types
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from emulator.programs.circuits.experiments import Experiment
 from emulator.runs.boards import ReachedBoard
 from emulator.runtime.boards.address import BoardPlan, parse_board
 from emulator.runtime.peers.address import Address
-from emulator.testing.boards.bench import BoardSuite
+from emulator.testing.boards.bench import BoardBench, BoardSuite
 from emulator.testing.boards.responders import BoardResponder
 from emulator.testing.boards.subjects import CircuitSubject, EngineSubject, Subject
 from emulator.testing.boards.suite import CASES
@@ -48,9 +48,8 @@ class BoardTrial(NamedTuple):
             name="the mutant", board=board, seconds=_PATIENCE_S, wall_clock=None, unit_ticks=1
         )
         reached, limit = ReachedBoard(plan, None), TimeLimit()
-        suite = BoardSuite(
-            lambda: BoardResponder(reached, limit), self.subject, _ERROR_RATIO, limit
-        )
+        connect = partial(BoardResponder, reached, limit)
+        suite = BoardSuite(partial(BoardBench, connect, self.subject, _ERROR_RATIO, limit), limit)
         verdicts = filter(None, map(suite.run, _WRITTEN))
         return next((each.check for each in verdicts if each.status == "failed"), "")
 

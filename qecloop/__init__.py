@@ -9,13 +9,16 @@ from typing import TYPE_CHECKING
 import emulator
 
 if TYPE_CHECKING:
-    from emulator.api.boards import DecodingGraph, RequestGraph, graph, serve
+    from emulator.api.boards import DecodingGraph, RequestGraph, graph
     from emulator.api.conforming import Capture, ConformanceReport, capture, conform
+    from emulator.api.device import Device
     from emulator.api.inspecting import config, disasm, from_qasm, generate, table
     from emulator.api.rack import Rack
+    from emulator.api.serving import serve
     from emulator.common.errors import InputError, InputWarning, RunError
     from emulator.decoding.requests import CircuitOutline, Part, Request, Round
     from emulator.decoding.stream import Answer, Stream, StreamDecoder
+    from emulator.driven.readout import Readout
     from emulator.paper.ethernet.rack import EthernetRack
     from emulator.paper.study.page import PaperReport
     from emulator.paper.study.stim_export import Export
@@ -29,6 +32,8 @@ if TYPE_CHECKING:
 # In the order of the reference.
 _HOMES = {
     "api.rack": ["Rack"],
+    "api.device": ["Device"],
+    "driven.readout": ["Readout"],
     "api.inspecting": ["generate", "from_qasm", "config", "table", "disasm"],
     "reports.result": ["Result", "CircuitResult", "ProtocolResult", "PlayResult"],
     "studies.sweeps.sweep": ["Sweep"],
@@ -38,7 +43,8 @@ _HOMES = {
     "paper.study.stim_export": ["Export"],
     "decoding.stream": ["StreamDecoder", "Stream", "Answer"],
     "decoding.requests": ["Round", "Request", "Part", "CircuitOutline"],
-    "api.boards": ["graph", "DecodingGraph", "RequestGraph", "serve"],
+    "api.boards": ["graph", "DecodingGraph", "RequestGraph"],
+    "api.serving": ["serve"],
     "api.conforming": ["conform", "ConformanceReport", "capture", "Capture"],
     "testing.stress.session": ["StressReport"],
     "testing.junit": ["CaseOutcome"],
@@ -55,6 +61,7 @@ __all__ = [
     "CircuitResult",
     "ConformanceReport",
     "DecodingGraph",
+    "Device",
     "EthernetRack",
     "Export",
     "InputError",
@@ -65,6 +72,7 @@ __all__ = [
     "PlayResult",
     "ProtocolResult",
     "Rack",
+    "Readout",
     "Request",
     "RequestGraph",
     "Result",

@@ -20,6 +20,7 @@ message, and raises `protocol.ProtocolError`. [The notebook](../tutorial.ipynb) 
 | `circuit`, `run`, `play`, `sweep`, `budget` | A method of [`Rack`](#rack) |
 | `calibrate`, `paper`, `export`, `stress` | A method of `Rack` too |
 | `generate`, `graph`, `conform`, `serve`, `capture`, `config`, `table`, `disasm` | A function |
+| `serve device` | `serve`, or with no socket [`Device`](#device) |
 | `--emit`; `serve ethernet` | `Rack.emit`; [`EthernetRack`](#ethernetrack) |
 
 In a notebook, results show as tables, and long work has a progress bar. This page is made from the
@@ -54,7 +55,7 @@ def _parts(name):
         yield from (_signature(name, node), _prose(node))
         return
     methods = [each for each in node.body if isinstance(each, ast.FunctionDef)]
-    if name.endswith("Rack"):
+    if name.endswith("Rack") or name == "Device":
         yield _signature(name, methods[0])
     yield _prose(node)
     bases = getattr(qecloop, name).__bases__

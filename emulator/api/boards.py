@@ -1,29 +1,17 @@
-"""What a board's author needs: a circuit's decoding graph, and our own parts to talk to."""
+"""What a board's author needs: a circuit's decoding graph, and test vectors."""
 
-import contextlib
 import json
-import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
-from emulator.common.errors import InputError, whole_number
+from emulator.common.errors import whole_number
 from emulator.common.files import PathLike, make_folder, remove_outdated, write_file
-from emulator.common.text import nearest
 from emulator.config.load import RackChoice
 from emulator.decoding import graph as graphs
-from emulator.decoding.finding import predictor_for
 from emulator.decoding.plan import DEFAULT_DECODER
-from emulator.instruments.engines import TableEngine
-from emulator.instruments.settings import EngineSettings
-from emulator.paper.bitflip.decoders import DEFAULT, choose
-from emulator.paper.rack import load_rack
 from emulator.runs.boards import check_fits_one_word
-from emulator.runtime.boards.server import BareServer, DecoderAnswerer, EngineAnswerer
-from emulator.runtime.peers.server import Server
-from emulator.runtime.peers.session import ROLES, Session
 from emulator.testing.boards.suite import circuit_program, reference_job
 from emulator.testing.boards.vectors import Vector, VectorMaker, write_vectors
 from protocol.bare import is_numbered
@@ -201,64 +189,3 @@ def graph(
         requests[on_usual_path:],
         plan.decisions if maker.bare.tells_path else None,
     )
-
-
-def bare_server(
-    role: str,
-    circuit: "stim.Circuit | PathLike | None",
-    rack: RackChoice,
-    log: Callable[[str], None],
-    decoder: object,
-    **shaping: object,
-) -> BareServer:
-    """`shaping` has a circuit's noise, window and prior."""
-    if role == "engine":
-        choice = choose(str(decoder or DEFAULT), load_rack(*rack), None)
-        engine = TableEngine(EngineSettings(engine=0, tables=choice.tables, stream=choice.stream))
-        return BareServer(partial(EngineAnswerer, engine), log)
-    program = circuit_program(circuit, decoder=decoder or DEFAULT_DECODER, **shaping)
-    job = program.compile(rack)
-    assert job.circuit
-    predictor = predictor_for(job.circuit.plan, None, job.own_decoder, is_served=True)
-    return BareServer(partial(DecoderAnswerer, job.circuit.plan, predictor, threading.Lock()), log)
-
-
-@contextlib.contextmanager
-def serve(
-    role: str,
-    circuit: "stim.Circuit | PathLike | None" = None,
-    *,
-    bare: bool = False,
-    decoder: "str | StreamDecoder | sinter.Decoder | None" = None,
-    noise: str | None = None,
-    window: tuple[int, int] | str | None = None,
-    prior: "PathLike | stim.Circuit | stim.DetectorErrorModel | None" = None,
-    rack: PathLike | None = None,
-    settings: Mapping[str, Any] | None = None,
-) -> Iterator[str]:
-    """Serves one of our parts on a free loopback port while a `with` block runs.
-
-    It gives the address, as `external` and `conform` take it. `qecloop serve` does the same on any
-    address, and `EthernetRack` serves the whole rack.
-
-    Args:
-        role: processor, sequencer, receiver, engine or decoder.
-        circuit: For a decoder, the circuit that it decodes.
-        bare: Whether an engine speaks the bare link. A decoder always does.
-        decoder: On the bare link, what decodes. It and the next three are as for a run.
-        rack: On the bare link, a rack file. It and `settings` are as for `Rack`.
-    """
-    if role not in (*ROLES, "decoder"):
-        raise InputError(f"{role!r} is no role; {nearest(role, [*ROLES, 'decoder'])}")
-    if role == "decoder" or (bare and role == "engine"):
-        choice = RackChoice(rack).changed(settings)
-        server = bare_server(
-            role, circuit, choice, lambda _: None, decoder, noise=noise, window=window, prior=prior
-        )
-        with server.in_thread() as board:
-            yield str(board)
-    elif any((circuit, bare, decoder, noise, window, prior, rack, settings)):
-        raise InputError(f"the {role} gets its settings from each run; give it only its role")
-    else:
-        with Server(lambda: Session(role, "")).in_thread() as address:
-            yield str(address)

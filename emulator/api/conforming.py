@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from emulator.common.errors import RunError
 from emulator.common.files import PathLike, check_writable, reading_once
 from emulator.reports.notebook import html_table
+from emulator.runtime.boards.address import is_cudaq
 from emulator.testing import captures
 from emulator.testing.checker.history import Violation
 from emulator.testing.junit import CaseOutcome, totals, write_junit
@@ -82,7 +83,7 @@ def conform(
     Args:
         role: processor, sequencer, receiver, engine or decoder.
         circuit: For a decoder, the circuit that it decodes.
-        connect: The address of a peer or a board, or `verilog:FILE`.
+        connect: The address of a peer or a board, `verilog:FILE`, or `cudaq:HOST:PORT`.
         decoder: A stream or a sinter decoder, to be tested in place of a board.
         reference: The decoder whose answers a decoder's are compared with. The default is matching,
             or none for a code that matching cannot decode.
@@ -99,7 +100,7 @@ def conform(
         on_case: Is called with each outcome as it is known.
     """
     only, skip = ([given] if isinstance(given, str) else given for given in (only, skip))
-    cases = cases_of(role, is_bare(role, connect), only, skip, seed, effort)
+    cases = cases_of(role, is_bare(role, connect), only, skip, seed, effort, is_cudaq(connect))
     if not cases:
         raise RunError(f"no case is selected; `qecloop conform {role} --list` names them")
     choice = SuiteChoice(

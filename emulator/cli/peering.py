@@ -11,6 +11,7 @@ from typer import Argument, Option
 from emulator.api import conforming
 from emulator.cli import common, options
 from emulator.common.text import counted
+from emulator.runtime.boards.address import is_cudaq
 from emulator.runtime.peers.session import ROLES
 from emulator.testing.junit import CaseOutcome
 from emulator.testing.suites import cases_of, is_bare
@@ -28,7 +29,8 @@ def conform(
     connect: Annotated[
         str | None,
         Option(
-            help="The peer; or serial:DEVICE[@BAUD], raw:... or verilog:FILE.", metavar="HOST:PORT"
+            help="The peer; or serial:DEVICE[@BAUD], raw:..., cudaq:... or verilog:FILE.",
+            metavar="HOST:PORT",
         ),
     ] = None,
     circuit: Annotated[Path | None, Option(help="The same as FILE.", metavar="FILE")] = None,
@@ -67,7 +69,7 @@ def conform(
 
     Example: qecloop conform processor --connect 127.0.0.1:7000
     """
-    choose = partial(cases_of, role, is_bare(role, connect))
+    choose = partial(cases_of, role, is_bare(role, connect), on_cudaq=is_cudaq(connect))
     cases = choose(only or (), skip or (), seed, effort)
     for option, patterns in (("--only", only), ("--skip", skip)):
         idle = [pattern for pattern in patterns or () if not choose([pattern], (), 0, effort)]
@@ -77,7 +79,9 @@ def conform(
         common.warn(common.unused(context, "unless the role is decoder", *idle))
     if listing and cases:
         common.refuse_outputs(context, "with --list, which runs nothing", "junit")
-        idle = ["connect", "timeout", "time_limit", "token_file", "seed"]
+        idle = ["timeout", "time_limit", "token_file", "seed"]
+        if not is_cudaq(connect):
+            idle.append("connect")
         common.warn(common.unused(context, "with --list", *idle))
         names = [case.name for case in cases]
         return common.print_json({"cases": names}) if as_json else print("\n".join(names))

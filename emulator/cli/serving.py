@@ -17,12 +17,13 @@ from emulator.common.text import nearest, printable_lines
 from emulator.config.writing import to_toml
 from emulator.paper.ethernet import outputs
 from emulator.paper.ethernet.rack import EthernetRack
-from emulator.runtime.boards.address import BoardAddress, parse_board
+from emulator.runtime.boards.address import BoardAddress, is_cudaq, parse_board
+from emulator.runtime.boards.server import BareServer, DatagramServer
 from emulator.runtime.peers.address import TOKEN_VARIABLE, parse_address, read_token
 from emulator.runtime.peers.server import Server
 from emulator.runtime.peers.session import ROLES, Session
 
-_ROLES = (*ROLES, "decoder", "ethernet")
+_ROLES = (*ROLES, "decoder", "device", "ethernet")
 _ethernet = options.panel("Ethernet")
 
 
@@ -31,13 +32,14 @@ def serve(
     context: Context,
     role: Annotated[str, Argument(help=", ".join(_ROLES), show_default=False)],
     file: Annotated[
-        Path | None, Argument(help="The decoder's circuit.", show_default=False)
+        Path | None,
+        Argument(help="The decoder's circuit, or the device's blocks.", show_default=False),
     ] = None,
     listen: Annotated[
         str | None,
         Option(
             help="127.0.0.1:7000 if not given; or serial:DEVICE[@BAUD]. With raw: or raw:udp: in "
-            "front, the bare link.",
+            "front, the bare link. With cudaq:, NVIDIA's decoder calls.",
             metavar="HOST:PORT",
         ),
     ] = None,
@@ -70,23 +72,32 @@ def serve(
     if role not in _ROLES:
         raise InputError(f"{role!r} is no role; {nearest(role, _ROLES)}")
     choice = rack_options.choice
+    if role not in ("decoder", "device"):
+        reason = "unless the role is decoder or device"
+        common.warn(common.unused(context, reason, "file", "circuit", "noise"))
     if role != "decoder":
-        common.warn(
-            common.unused(
-                context, "unless the role is decoder", "file", "circuit", "noise", "window", "prior"
-            )
-        )
-    if role == "decoder" or (role == "engine" and (listen or "").startswith("raw:")):
-        from emulator.api.boards import bare_server
+        common.warn(common.unused(context, "unless the role is decoder", "window", "prior"))
+        if is_cudaq(listen):
+            raise InputError(f"NVIDIA's calls are for a decoder; serve the {role} without cudaq:")
+    if role in ("decoder", "device") or (role == "engine" and (listen or "").startswith("raw:")):
+        from emulator.api.serving import bare_server, cudaq_server, device_server
 
         common.refuse_outputs(context, "on the bare link, which plays no segments", "out")
-        idle = "token_file", "base", "as_json", "seed", "backend", "address"
+        idle = "token_file", "base", "as_json", "backend", "address"
         common.warn(common.unused(context, "on the bare link", *idle))
+        common.warn(
+            common.unused(context, f"on the {role}", "decoder" if role == "device" else "seed")
+        )
         chosen = decoder if common.was_given(context, "decoder") else None
         board = _bare_address(listen or "127.0.0.1:7000", allow_remote)
-        server = bare_server(
-            role, file or circuit, choice, _log, chosen, noise=noise, window=window, prior=prior
-        )
+        source, shaping = file or circuit, {"noise": noise, "window": window, "prior": prior}
+        server: BareServer | DatagramServer
+        if role == "device":
+            server = device_server(source, choice, _log, noise, seed)
+        elif board.cudaq_decoder is not None:
+            server = cudaq_server(board.cudaq_decoder, source, choice, _log, chosen, **shaping)
+        else:
+            server = bare_server(role, source, choice, _log, chosen, **shaping)
         with contextlib.suppress(KeyboardInterrupt):
             server.serve(board, lambda at: print(f"Serving the {role} on {at}", flush=True))
         return None
@@ -121,15 +132,18 @@ def _log(text: str) -> None:
 
 
 def _bare_address(listen: str, allow_remote: bool) -> BoardAddress:
-    board = parse_board(f"raw:{listen.removeprefix('raw:')}", "--listen")
+    board = parse_board(
+        listen if is_cudaq(listen) else f"raw:{listen.removeprefix('raw:')}", "--listen"
+    )
     assert isinstance(board, BoardAddress)
     if not (board.address.serial or board.address.is_loopback):
+        link = "NVIDIA's protocol" if board.is_cudaq else "the bare link"
         if not allow_remote:
             raise InputError(
-                f"--listen {listen} is not loopback, and the bare link has no token; add "
+                f"--listen {listen} is not loopback, and {link} has no token; add "
                 "--allow-remote if you trust that network"
             )
-        _log("Warning: the bare link has no authentication; all who reach it can use it.")
+        _log(f"Warning: {link} has no authentication; all who reach it can use it.")
     return board
 
 

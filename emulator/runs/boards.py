@@ -7,6 +7,7 @@ from typing import NamedTuple
 from emulator.common.errors import InputError
 from emulator.common.text import printable
 from emulator.decoding.plan import DecodingPlan
+from emulator.decoding.raw_results import RecordMap
 from emulator.programs.job import Job
 from emulator.runtime.boards.address import BoardAddress, BoardPlan, VerilogBoard
 from emulator.runtime.boards.paths import BarePlan
@@ -37,6 +38,21 @@ def check_fits_one_word(plan: DecodingPlan) -> None:
             f"a board's graphs and test vectors have room for {WORD_BITS} observables, and the "
             f"circuit has {plan.observables}; use fewer, or test the board in a run"
         )
+
+
+def raw_record(job: Job) -> RecordMap:
+    """Returns where the detectors lie among the results, if NVIDIA's calls can serve the job."""
+    if not job.circuit:
+        raise InputError("cudaq:HOST:PORT is for a circuit's decoder; give an engine raw:HOST:PORT")
+    record, plan = job.circuit.record_map(), job.circuit.plan
+    if not (plan.observables and record.results):
+        raise InputError(
+            "get_corrections gives a bit for each observable, and the circuit has none, or no "
+            "measurement; add an OBSERVABLE_INCLUDE of its results"
+        )
+    if plan.min_gap_db is not None:
+        raise InputError("get_corrections gives no gaps, which decoder.min_gap_db needs; drop it")
+    return record
 
 
 def tables_memory(tables: list[bytes]) -> str:
@@ -98,4 +114,5 @@ def reaching(
             name=name, board=board, seconds=seconds, wall_clock=wall_clock, unit_ticks=unit
         )
         plan.is_simulated = simulation is not None
+        plan.record = raw_record(job) if board.is_cudaq else None
         yield ReachedBoard(plan, simulation)

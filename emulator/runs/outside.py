@@ -19,6 +19,7 @@ from emulator.runtime.boards.address import (
     VerilogBoard,
     clock_mhz,
     is_board,
+    is_cudaq,
     parse_board,
 )
 from emulator.runtime.boards.link import BoardLink
@@ -55,10 +56,11 @@ class Outside:
         if wall_clock and not self.parts:
             raise InputError("--wall-clock times outside components; name one with --external")
         self.round_us = None if round_us is None else positive_number(round_us, "--round-us", 1e7)
-        if round_us and not isinstance(self.parts.get(DECODER), BoardAddress):
+        if round_us and (self.has_cudaq or not isinstance(self.parts.get(DECODER), BoardAddress)):
             raise InputError(
                 "--round-us paces a circuit's decoder on a socket or a serial line, and neither "
-                "Verilog nor the paper's engine; name one with --external decoder=raw:HOST:PORT"
+                "Verilog nor the paper's engine nor NVIDIA's calls; name one with --external "
+                "decoder=raw:HOST:PORT"
             )
         if round_us and (wall_clock or pace_us):
             raise InputError(
@@ -74,6 +76,10 @@ class Outside:
     def has_serial_port(self) -> bool:
         places = (at.address if isinstance(at, BoardAddress) else at for at in self.parts.values())
         return any(isinstance(each, Address) and each.serial for each in places)
+
+    @property
+    def has_cudaq(self) -> bool:
+        return any(isinstance(at, BoardAddress) and at.is_cudaq for at in self.parts.values())
 
     @property
     def has_decoder_board(self) -> bool:
@@ -137,7 +143,7 @@ class Outside:
                 if name in ring.decoders:
                     raise InputError(
                         "--external decoder must be raw:HOST:PORT or verilog:FILE, as it "
-                        "uses the bare link"
+                        "uses the bare link, or else cudaq:HOST:PORT"
                     )
                 token = secrets.token_hex() if callable(where) else self._token
                 decodes = name == ENGINE or (name == PROCESSOR and not on_host)
@@ -174,6 +180,7 @@ class Outside:
             self._board.plan.round_ticks = job.circuit.round_ns * TICKS_PER_NS
         if name in ring.decoders:
             ring.instruments[name].board, ring.decoders[name].is_outside = self._board.plan, True
+            ring.instruments[PROCESSOR].forwards_results = self._board.plan.record is not None
         elif not on_host:
             ring.instruments[PROCESSOR].board, ring.processor.outside_engine = (
                 self._board.plan,
@@ -199,6 +206,8 @@ def _parse_part(name: str, where: str | Callable[..., Any]) -> Address | Board |
         raise InputError(
             f"--external {name}: only the decoder and the engine can use the bare link"
         )
+    if name == ENGINE and is_cudaq(str(where)):
+        raise InputError("--external engine: NVIDIA's calls are for a circuit's decoder; use raw:")
     return parse_board(str(where), f"--external {name}")
 
 

@@ -66,6 +66,10 @@ class Runner:
         self.outside = outside or Outside()
         if racks > 1 and self.outside.has_serial_port:
             raise InputError("a serial port serves one rack; drop --racks")
+        if racks > 1 and self.outside.has_cudaq:
+            raise InputError(
+                "a decoder behind NVIDIA's calls holds one shot at a time; drop --racks"
+            )
         self._backend: Backend | None = None
         self._lock = threading.RLock()
         self.driver: Driver | None = None  # of the current run, or else the last

@@ -8,6 +8,7 @@ import pytest
 
 from emulator.common.errors import InputError, RunError
 from emulator.common.files import PathLike
+from emulator.runtime.boards.address import is_cudaq
 from emulator.testing.conformance.suite import check_role
 from emulator.testing.junit import CaseOutcome
 from emulator.testing.suites import Suite, SuiteChoice, cases_of, is_bare
@@ -41,6 +42,7 @@ class MarkedTest:
         circuit: "stim.Circuit | PathLike | None" = None,
         *,
         bare: bool = False,
+        cudaq: bool = False,
         reference: object = None,
         error_ratio: float = 2,
         time_limit: float | None = None,
@@ -54,7 +56,8 @@ class MarkedTest:
         if bare and role not in ("engine", "decoder"):
             raise InputError(f"a {role} cannot be on the bare link; drop bare=True")
         self._is_bare = bare or role == "decoder"
-        self.cases = cases_of(role, self._is_bare, (), (), self._seed, self._effort)
+        self._is_cudaq = cudaq
+        self.cases = cases_of(role, self._is_bare, (), (), self._seed, self._effort, cudaq)
         self._options: dict[str, Any] = {
             "role": role,
             "circuit": circuit,
@@ -96,6 +99,8 @@ class MarkedTest:
                 "give the marker bare=True if, and only if, the engine's address begins with raw: "
                 "or verilog:"
             )
+        if is_cudaq(choice.connect) != self._is_cudaq:
+            raise InputError("give the marker cudaq=True if, and only if, the address begins so")
         for known, suite in self._suites:
             if known == choice:
                 return suite

@@ -10,17 +10,22 @@ import pytest
 import emulator
 import qecloop
 
+_DEVICE_SHOTS = 1000
+
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     add = parser.getgroup("qecloop").addoption
     add("--qecloop-backend", choices=("local", "ray"), default="local", help="for the racks")
-    add("--qecloop-seed", type=int, default=0, help="chooses the generated conformance cases")
+    add("--qecloop-seed", type=int, default=0, help="of devices and generated conformance cases")
     add("--qecloop-effort", type=int, default=1, help="times as many generated cases, or 0")
 
 
 def pytest_configure(config: pytest.Config) -> None:
     config.addinivalue_line(
         "markers", "qecloop_conformance(role, circuit=None, **options): one test for each case"
+    )
+    config.addinivalue_line(
+        "markers", "qecloop_device(shots=1000, **options): the arguments of the test's device"
     )
 
 
@@ -62,6 +67,37 @@ def qecloop_make_rack(pytestconfig: pytest.Config) -> Iterator[Callable[..., "qe
         yield lambda *args, **keywords: stack.enter_context(_rack(pytestconfig, *args, **keywords))
 
 
+def _device(request: pytest.FixtureRequest, *arguments: Any, **keywords: Any) -> "qecloop.Device":
+    """Notes the seed in the test's report, which pytest shows if the test fails."""
+    keywords.setdefault("seed", request.config.getoption("qecloop_seed"))
+    if not arguments:
+        keywords.setdefault("shots", _DEVICE_SHOTS)
+    device = qecloop.Device(*arguments, **keywords)
+    request.node.add_report_section("setup", "qecloop", repr(device))
+    return device
+
+
+def _marked_device(request: pytest.FixtureRequest) -> "qecloop.Device":
+    mark = request.node.get_closest_marker("qecloop_device")
+    return _device(request, *mark.args, **mark.kwargs) if mark else _device(request)
+
+
+@pytest.fixture
+def qecloop_device(request: pytest.FixtureRequest) -> Iterator["qecloop.Device"]:
+    """A new device for one test. The marker of the same name takes Device's arguments."""
+    with _marked_device(request) as device:
+        yield device
+
+
+@pytest.fixture
+def qecloop_make_device(
+    request: pytest.FixtureRequest,
+) -> Iterator[Callable[..., "qecloop.Device"]]:
+    """Takes Device's arguments. Its devices close with the test."""
+    with contextlib.ExitStack() as stack:
+        yield lambda *args, **keywords: stack.enter_context(_device(request, *args, **keywords))
+
+
 try:
     from pytest_asyncio import fixture as _async_fixture
 except ImportError:
@@ -73,3 +109,10 @@ async def qecloop_async_rack(pytestconfig: pytest.Config) -> AsyncIterator["qecl
     """The paper's rack for one async test, closed without blocking its loop."""
     async with _rack(pytestconfig) as rack:
         yield rack
+
+
+@_async_fixture
+async def qecloop_async_device(request: pytest.FixtureRequest) -> AsyncIterator["qecloop.Device"]:
+    """The same as `qecloop_device`, for an async test."""
+    async with _marked_device(request) as device:
+        yield device

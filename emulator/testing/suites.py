@@ -36,14 +36,24 @@ def is_bare(role: str, connect: str | None) -> bool:
 
 
 def cases_of(
-    role: str, on_bare_link: bool, only: Iterable[str], skip: Iterable[str], seed: int, effort: int
+    role: str,
+    on_bare_link: bool,
+    only: Iterable[str],
+    skip: Iterable[str],
+    seed: int,
+    effort: int,
+    on_cudaq: bool = False,
 ) -> list[Any]:
+    if on_cudaq and role != "decoder":
+        raise InputError(f"NVIDIA's calls are for a decoder; test the {role} without cudaq")
     if not on_bare_link:
         return suite.select(role, only, skip, seed, effort)
+    from emulator.testing.boards import cudaq_cases
     from emulator.testing.boards.suite import CASES
 
     suite.check_choice(seed, effort)
-    cases = (case for case in CASES if effort or not case.is_generated)
+    every: list[Any] = cudaq_cases.CASES if on_cudaq else CASES
+    cases = (case for case in every if effort or not case.is_generated)
     return suite.chosen_cases(cases, only, skip)
 
 

@@ -18,7 +18,7 @@ from emulator.paper.bitflip.matching import matching_table
 from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.runs.boards import reaching
 from emulator.runtime.boards.address import parse_board
-from emulator.testing.boards.bench import BoardSuite
+from emulator.testing.boards.bench import BoardBench, BoardSuite
 from emulator.testing.boards.responders import BoardResponder
 from emulator.testing.boards.subjects import CircuitSubject
 from emulator.testing.boards.suite import CASES
@@ -337,7 +337,10 @@ def test_the_suite_catches_a_planted_bug(subject, bug):
         reaching("decoder", parse_board(address, ""), job, 1) as reached,
     ):
         cases = [each for each in CASES if each.rule == rule]
-        suite = BoardSuite(lambda: BoardResponder(reached, TimeLimit()), shots, 2, TimeLimit())
+        limit = TimeLimit()
+        suite = BoardSuite(
+            lambda: BoardBench(lambda: BoardResponder(reached, limit), shots, 2, limit), limit
+        )
         assert any(outcome.status == "failed" for outcome in filter(None, map(suite.run, cases)))
 
 

@@ -8,7 +8,7 @@ from msgspec.structs import astuple
 from numpy.typing import NDArray
 
 from emulator.circuit.operation import Operation
-from emulator.device.stabilizer.batch_reference import BatchReference
+from emulator.device.stabilizer.batch_reference import BatchReference, ShotsStep
 from emulator.device.stabilizer.frames import PauliFrames
 from emulator.device.stabilizer.kernel import TILE_SHOTS
 from emulator.device.stabilizer.lowering import RowLayout
@@ -97,12 +97,21 @@ class FramedStates:
         reference = np.zeros(change.results, np.int64)
         for result, ones in change.ones.items():
             reference[result] = subsets.setdefault(ones, len(subsets))
+        code = lowered.code
+        if change.vector_steps:
+            code = self._with_vector_steps(lowered, change.vector_steps, subsets)
+        self.frames.run(shots, code, reference, [*subsets], results)
+
+    def _with_vector_steps(
+        self, lowered: Lowered, steps: list[ShotsStep], subsets: dict[Shots, int]
+    ) -> NDArray[np.int64]:
+        """Makes room for the steps, adds their shots to `subsets`, and returns the whole code."""
         places, numbers = list[int](), list[int]()
         # Vectors that begin here are worked on in a tile's room, and only the last ones are kept.
         in_tile = VectorMemory(is_for_tile=True)
         is_tiled = self._memory.is_empty and self._batch.count > 2 * TILE_SHOTS
         memory = in_tile if is_tiled else self._memory
-        for operation, _, own, step in change.vector_steps:
+        for operation, _, own, step in steps:
             if step.cluster.width > self._most_width:
                 raise TooWideError
             subset = subsets.setdefault(own, len(subsets))
@@ -113,10 +122,9 @@ class FramedStates:
                 step, subsets.setdefault(own, len(subsets)), offsets
             )
         places += [len(lowered.code)] * (len(numbers) - len(places))
-        # Each step on the vectors goes in before its operation.
-        code = np.insert(lowered.code, places, numbers) if numbers else lowered.code
         self.frames.make_room(self._memory.amplitudes, in_tile.amplitudes)
-        self.frames.run(shots, code, reference, [*subsets], results)
+        # Each step on the vectors goes in before its operation.
+        return np.insert(lowered.code, places, numbers)
 
     def pauli_target_words(self) -> NDArray[np.uint32]:
         """Returns whether each shot's frames flipped each observable's Pauli targets.

@@ -8,7 +8,7 @@ from emulator.device.stabilizer.settings import Lifetimes, StabilizerSettings
 from emulator.programs.circuits.played import PlayedCircuit
 from protocol.wire.message import words_for
 
-_WORDS_PER_RECEIVER, _RECEIVERS = 8, "ABCDEFG"
+WORDS_PER_RECEIVER, RECEIVERS = 8, "ABCDEFG"
 
 
 def device_settings(
@@ -16,7 +16,7 @@ def device_settings(
 ) -> StabilizerSettings:
     circuit, steps = played.circuit, played.steps
     words = max(words_for(layer.results) for layer in played.sections.layers)
-    receivers = _RECEIVERS[: max(1, -(-words // _WORDS_PER_RECEIVER))]
+    receivers = RECEIVERS[: max(1, -(-words // WORDS_PER_RECEIVER))]
 
     def lifetimes(qubit: CircuitQubit) -> Lifetimes:
         leaked_us = (played.noise == "rack" and qubit.leakage_t1_us) or math.inf
@@ -27,7 +27,7 @@ def device_settings(
         steps=steps.steps,
         lifetimes=[(number, lifetimes(rack.qubit(number))) for number in circuit.qubits],
         receivers=[f"X6{letter}" for letter in receivers],
-        words_per_receiver=_WORDS_PER_RECEIVER,
+        words_per_receiver=WORDS_PER_RECEIVER,
         barriers=steps.barriers(),
         most_width=rack.limits.active_qubits if circuit.rotations else 0,
         may_leak=steps.may_leak,

@@ -9,6 +9,7 @@ from msgspec import Struct
 
 from emulator.common.errors import InputError
 from emulator.common.text import nearest
+from emulator.decoding.raw_results import RecordMap
 from emulator.runtime.peers.address import Address, parse_address
 
 DEFAULT_CLOCK_MHZ = 100.0
@@ -21,8 +22,17 @@ class BoardAddress(NamedTuple):
 
     address: Address
     is_udp: bool = False
+    cudaq_decoder: int | None = None  # its number, if it takes NVIDIA's calls and not our messages
+
+    @property
+    def is_cudaq(self) -> bool:
+        return self.cudaq_decoder is not None
 
     def __str__(self) -> str:
+        if self.cudaq_decoder:
+            return f"cudaq:{self.address},decoder={self.cudaq_decoder}"
+        if self.is_cudaq:
+            return f"cudaq:{self.address}"
         return f"raw:{'udp:' * self.is_udp}{self.address}"
 
 
@@ -52,17 +62,33 @@ class BoardPlan(Struct, kw_only=True):
     is_simulated: bool = False  # so that it is silent for longer, the longer a shot is
     round_s: float | None = None  # the period of its rounds on the wall clock
     round_ticks: float = 0  # the virtual time that such a period stands for
+    record: RecordMap | None = None  # for a decoder that takes raw results
 
 
 def is_board(text: str) -> bool:
-    return text.startswith(("raw:", "verilog:"))
+    return text.startswith(("raw:", "verilog:", "cudaq:"))
+
+
+def is_cudaq(text: str | None) -> bool:
+    return (text or "").startswith("cudaq:")
 
 
 def parse_board(text: str, option: str) -> BoardAddress | VerilogBoard:
     if text.startswith("verilog:"):
         return _parse_verilog(text.removeprefix("verilog:"), option)
+    if is_cudaq(text):
+        return _parse_cudaq(text, option)
     rest = text.removeprefix("raw:")
     return BoardAddress(parse_address(rest.removeprefix("udp:"), option), rest.startswith("udp:"))
+
+
+def _parse_cudaq(text: str, option: str) -> BoardAddress:
+    found = re.fullmatch(r"cudaq:([^,/]*:\d{1,5})(?:,decoder=(\d{1,18}))?", text, re.ASCII)
+    if not found or found[1].startswith(("serial:", "udp:")):
+        raise InputError(
+            f"{option} must be cudaq:HOST:PORT, or cudaq:HOST:PORT,decoder=N, got {text!r:.100}"
+        )
+    return BoardAddress(parse_address(found[1], option), True, int(found[2] or 0))
 
 
 def clock_mhz(value: object, name: str) -> float:

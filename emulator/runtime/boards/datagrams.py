@@ -4,11 +4,13 @@ UDP has no flow control. A board that reports each round's time as it goes ackno
 in that way. Any other board gets the datagrams at a fixed pace, which drops if it falls silent.
 """
 
+import socket
 import time
 from collections.abc import Callable
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from emulator.runtime.peers.address import Address
 from protocol.bare import MESSAGE_BYTES, unpack_messages
 from protocol.wire.message import INDEX, ROUND, kind_of
 
@@ -16,6 +18,14 @@ DATAGRAM_BYTES = 1400
 _SHIFTED_BYTES = 896
 SOCKET_BYTES = 1 << 22  # asked for as a receive buffer; the system may grant less
 _ACKNOWLEDGEMENT_S = 0.1  # of silence, after which a board is taken not to acknowledge rounds
+
+
+def open_datagram_socket(address: Address) -> tuple[socket.socket, Any]:
+    """Returns a UDP socket, and the address in the form in which that binds or connects to it."""
+    family, *_, place = socket.getaddrinfo(*address[:2], type=socket.SOCK_DGRAM)[0]
+    wire = socket.socket(family, socket.SOCK_DGRAM)
+    wire.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SOCKET_BYTES)
+    return wire, place
 
 
 class _Pace(NamedTuple):

@@ -9,7 +9,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from emulator.runtime.boards.address import BoardAddress
-from emulator.runtime.boards.datagrams import DATAGRAM_BYTES, SOCKET_BYTES, DatagramFlow, cut
+from emulator.runtime.boards.datagrams import (
+    DATAGRAM_BYTES,
+    DatagramFlow,
+    cut,
+    open_datagram_socket,
+)
 from emulator.runtime.peers.channel import (
     IF_SLOW,
     PeerError,
@@ -55,9 +60,7 @@ class BoardLink:
             if address.serial:
                 self._wire = SerialWire(address)
             elif board.is_udp:
-                family, *_, place = socket.getaddrinfo(*address[:2], type=socket.SOCK_DGRAM)[0]
-                self._wire = socket.socket(family, socket.SOCK_DGRAM)
-                self._wire.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SOCKET_BYTES)
+                self._wire, place = open_datagram_socket(address)
                 self._wire.connect(place)
             else:
                 self._wire = socket.create_connection(address[:2], seconds)

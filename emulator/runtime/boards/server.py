@@ -1,193 +1,112 @@
-"""Serves our decoder or the paper's engine, on the answering end of the bare link."""
+"""Serves sessions of the bare link on TCP, UDP or a serial line."""
 
 import contextlib
 import socket
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Protocol, TypeAlias
 
-import numpy as np
-
 from emulator.common.errors import RunError
-from emulator.decoding.plan import DecodingPlan, Prediction, Predictor
-from emulator.instruments.engines import TableEngine, UnknownCycles
+from emulator.instruments.engines import UnknownCycles
 from emulator.runtime.boards.address import BoardAddress
-from emulator.runtime.boards.datagrams import SOCKET_BYTES
-from emulator.runtime.boards.paths import BarePlan
+from emulator.runtime.boards.datagrams import DATAGRAM_BYTES, open_datagram_socket
 from emulator.runtime.peers.channel import SerialWire
 from emulator.runtime.peers.listener import ANY_LOOPBACK_PORT, MAX_CLIENTS, Listener, cannot_listen
-from protocol.bare import (
-    GAP_STEPS,
-    INFINITE_GAP,
-    MESSAGE_BYTES,
-    Question,
-    answer_address,
-    is_numbered,
-    pack_messages,
-    unpack_messages,
-)
 from protocol.errors import ProtocolError
-from protocol.wire.engine import width
-from protocol.wire.message import GAP, NUMBERED, REQUEST, SHOT, WORD_BITS, words_for
 
 Log: TypeAlias = Callable[[str], None]
-Messages: TypeAlias = list[tuple[int, int]]
+Listening: TypeAlias = Callable[[BoardAddress], None]  # is told the address, with its real port
+
+_DROPS_CLIENT = ProtocolError, UnknownCycles, RunError
 
 
-class Answerer(Protocol):
-    """Decodes the shots of one client."""
+class DatagramSession(Protocol):
+    """What a server keeps for one client. A method drops that client by raising ProtocolError."""
 
-    most_words: int  # in a round
-
-    def begin(self) -> None:
-        """A shot begins."""
-
-    def answer(self, told: Question, data: int) -> Messages:
-        """Returns the reply to the request with that data.
-
-        Raises ProtocolError if the request does not fit what the board has been told.
-        """
+    def feed_datagram(self, data: bytes) -> Iterable[bytes]:
+        """Returns the replies to a datagram."""
 
 
-class DecoderAnswerer:
-    """Decodes a circuit. It takes requests by number, and by observable if it needs no path."""
+class LinkSession(DatagramSession, Protocol):
+    """A session that also takes a stream of bytes."""
 
-    def __init__(self, plan: DecodingPlan, predictor: Predictor, lock: threading.Lock) -> None:
-        self._plan, self._predictor, self._lock = plan, predictor, lock
-        self._bare = BarePlan(plan)
-        self.most_words = words_for(plan.widest_round)
-        self.begin()
+    def feed(self, data: bytes) -> Iterable[bytes]:
+        """Returns the replies to the messages that these bytes complete."""
 
-    def begin(self) -> None:
-        self._passes = np.zeros((1, len(self._plan.columns)), np.int64)
-        self._answered = 0  # the number after that of the latest request
-        self._further: list[int] = []  # the observables of that request that are still to be asked
-        self._flips = 0
-
-    def answer(self, told: Question, data: int) -> Messages:
-        if is_numbered(data):
-            return self._answer_by_number(told, data)
-        if self._bare.needs_path or self._plan.observables > WORD_BITS:
-            raise ProtocolError(
-                "the client has not told the shot's path, on which this circuit's error model "
-                "depends; run the same circuit and noise, with this release of qecloop"
-            )
-        if not self._further and self._answered < len(self._plan.requests):
-            number = self._answered
-            self._further = [request.data for request in self._bare.by_observable(number)]
-            self._count_passes(number, len(told.rounds))
-            self._decode(told, number, data)
-        if not self._further or self._further.pop(0) != data:
-            raise _misfit(told, data)
-        return [(REQUEST, self._flips)]
-
-    def _answer_by_number(self, told: Question, data: int) -> Messages:
-        plan, number = self._plan, data - NUMBERED
-        if not self._answered <= number < len(plan.requests):
-            raise _misfit(told, data)
-        for place, section in enumerate(plan.sections):
-            if section.column is not None and plan.columns[section.column].is_wait:
-                self._passes[0, section.column] = max(
-                    told.passes[place], self._passes[0, section.column]
-                )
-        gaps = self._decode(told, number, data).gaps_db[0]
-        steps = np.minimum(gaps * GAP_STEPS, INFINITE_GAP).astype(np.int64).tolist()
-        asked = plan.requests[number].observables if steps else ()
-        # Word 0 of the flips ends the reply.
-        indices = reversed(range(max(words_for(plan.observables), 1)))
-        words = [(answer_address(data) + w, self._flips >> WORD_BITS * w) for w in indices]
-        return [*((GAP + k, steps[k]) for k in asked), *words]
-
-    def _count_passes(self, request: int, rounds: int) -> None:
-        """Gives the wait before a request the passes that the count of rounds implies."""
-        for place in self._bare.waits_before(request):
-            wait = self._plan.sections[place]
-            others = len(self._plan.rounds(request, self._passes[0].tolist()))
-            self._passes[0, wait.column] = (rounds - others) // wait.rounds
-
-    def _decode(self, told: Question, number: int, data: int) -> Prediction:
-        plan, variables = self._plan, np.zeros((1, self._plan.variables), np.uint8)
-        if max(told.ones, default=-1) >= plan.variables:
-            raise _misfit(told, data)
-        variables[0, [*told.ones]] = 1
-        if not plan.fit(number, self._passes, len(told.rounds), variables, self._answered)[0]:
-            raise _misfit(told, data)
-        passes = self._passes[0].tolist()
-        widths = plan.round_widths(number, passes)
-        digits = "".join(
-            f"{events % (1 << width):0{width}b}"
-            for events, width in zip(reversed(told.rounds), reversed(widths), strict=True)
-            if width
-        )
-        packed = int(digits or "0", 2).to_bytes(len(digits) // 8 + 1, "little")
-        row = np.frombuffer(packed, np.uint8)[None]
-        with self._lock:
-            if not self._answered:  # a shot that is broken off before any request needs no stream
-                self._predict = self._predictor.begin(1)
-            prediction = self._predict(plan.histories(number, row, passes, told.ones))
-        self._answered = number + 1
-        self._flips = sum(flip << k for k, flip in enumerate(prediction.flips[0].tolist()))
-        return prediction
+    def drop_part(self) -> bytes:
+        """Forgets any part of a message, and returns the reply to that."""
 
 
-def _misfit(told: Question, data: int) -> ProtocolError:
-    rounds = len(told.rounds)
-    return ProtocolError(f"the circuit has no request for {data:#x} after {rounds} rounds")
+class DatagramServer:
+    """Serves on UDP. `session` is called for each new client."""
 
+    def __init__(self, session: Callable[[], DatagramSession], log: Log) -> None:
+        self._session, self._log = session, log
+        self._is_stopping = False
 
-class EngineAnswerer:
-    """A round is a cycle, with its two results in the lowest bits."""
+    def serve(self, board: BoardAddress, listening: Listening) -> None:
+        """Serves until it is interrupted."""
+        with self._bound(board) as (wire, address):
+            listening(address)
+            self._answer_all(wire)
 
-    most_words = 1
+    @contextlib.contextmanager
+    def in_thread(self, board: BoardAddress) -> Iterator[BoardAddress]:
+        """Serves while the block runs."""
+        with self._bound(board) as (wire, address):
+            thread = threading.Thread(target=self._answer_all, args=(wire,), daemon=True)
+            thread.start()
+            try:
+                yield address
+            finally:
+                self._is_stopping = True
+                wire.sendto(b"", wire.getsockname())  # which ends the wait for a datagram
+                thread.join()
 
-    def __init__(self, engine: TableEngine) -> None:
-        self._engine = engine
+    @contextlib.contextmanager
+    def _bound(self, board: BoardAddress) -> Iterator[tuple[socket.socket, BoardAddress]]:
+        with contextlib.ExitStack() as stack:
+            try:
+                wire, place = open_datagram_socket(board.address)
+                stack.enter_context(wire).bind(place)
+            except (OSError, UnicodeError) as error:
+                raise cannot_listen(board, error) from None
+            yield wire, board._replace(address=board.address._replace(number=wire.getsockname()[1]))
 
-    def begin(self) -> None:
-        """It keeps nothing between shots."""
-
-    def answer(self, told: Question, data: int) -> Messages:
-        rounds = told.rounds
-        word = sum((results & 3) << (2 * cycle) for cycle, results in enumerate(rounds))
-        row = np.frombuffer(word.to_bytes(width(len(rounds)), "little"), np.uint8)[None]
-        return [(REQUEST, int(np.ravel(self._engine.decode_rows(len(rounds), row))[0]))]
-
-
-class BareSession:
-    """One client: bytes in, bytes out. It reports no times, and so leaves them to the client."""
-
-    def __init__(self, answerer: Answerer) -> None:
-        self._answerer, self._question, self._unread = answerer, Question(answerer.most_words), b""
-
-    def drop_part(self) -> None:
-        self._unread = b""
-
-    def feed(self, data: bytes) -> bytes:
-        raw, answers = self._unread + data, list[tuple[int, int]]()
-        self._unread = raw[len(raw) - len(raw) % MESSAGE_BYTES :]
-        for address, word in unpack_messages(raw):
-            if address == SHOT:
-                self._answerer.begin()
-            if self._question.add(address, word):
-                answers += self._answerer.answer(self._question, word)
-        return pack_messages(answers)
+    def _answer_all(self, wire: socket.socket) -> None:
+        sessions: dict[object, DatagramSession] = {}  # the latest client's is last
+        while True:
+            try:
+                data, client = wire.recvfrom(1 << 16)
+            except ConnectionError:
+                continue
+            if self._is_stopping:
+                return
+            session = sessions.pop(client, None) or self._session()
+            try:
+                for replies in session.feed_datagram(data):
+                    for start in range(0, len(replies), DATAGRAM_BYTES):
+                        wire.sendto(replies[start : start + DATAGRAM_BYTES], client)
+            except (*_DROPS_CLIENT, OSError) as error:
+                self._log(f"Dropped a client: {error}")
+                continue
+            sessions[client] = session
+            if len(sessions) > MAX_CLIENTS:
+                del sessions[next(iter(sessions))]
 
 
 class BareServer:
-    """Serves until it is interrupted.
+    """Serves on any kind of bare link. `session` is called for each new client."""
 
-    A client that breaks the link's rules gets no more answers.
-    """
+    def __init__(self, session: Callable[[], LinkSession], log: Log) -> None:
+        self._session, self._log = session, log
 
-    def __init__(self, answerer: Callable[[], Answerer], log: Log) -> None:
-        self._answerer, self._log = answerer, log
-
-    def serve(self, board: BoardAddress, listening: Callable[[BoardAddress], None]) -> None:
-        """`listening` is told the address, with its real port."""
+    def serve(self, board: BoardAddress, listening: Listening) -> None:
+        """Serves until it is interrupted."""
         if board.address.serial:
             self._serve_serial(board, listening)
         elif board.is_udp:
-            self._serve_udp(board, listening)
+            DatagramServer(self._session, self._log).serve(board, listening)
         else:
             listener = Listener(board.address, self._attend)
             listener.serve(lambda address: listening(board._replace(address=address)))
@@ -198,65 +117,39 @@ class BareServer:
         with Listener(ANY_LOOPBACK_PORT, self._attend).in_thread() as address:
             yield BoardAddress(address)
 
-    def _fed(self, session: BareSession, data: bytes) -> bytes | None:
-        try:
-            return session.feed(data)
-        except (ProtocolError, UnknownCycles, RunError) as error:
-            self._log(f"Dropped a client: {error}")
-            return None
-
     def _attend(self, link: socket.socket) -> None:
-        session = BareSession(self._answerer())
-        while data := link.recv(1 << 16):
-            if (answers := self._fed(session, data)) is None:
-                return
-            link.sendall(answers)
+        session = self._session()
+        try:
+            while data := link.recv(1 << 16):
+                for replies in session.feed(data):
+                    link.sendall(replies)
+        except _DROPS_CLIENT as error:
+            self._log(f"Dropped a client: {error}")
 
-    def _serve_udp(self, board: BoardAddress, listening: Callable[[BoardAddress], None]) -> None:
-        with contextlib.ExitStack() as stack:
-            try:
-                found = socket.getaddrinfo(*board.address[:2], type=socket.SOCK_DGRAM)
-                family, *_, place = found[0]
-                wire = stack.enter_context(socket.socket(family, socket.SOCK_DGRAM))
-                wire.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SOCKET_BYTES)
-                wire.bind(place)
-            except (OSError, UnicodeError) as error:
-                raise cannot_listen(board, error) from None
-            listening(board._replace(address=board.address._replace(number=wire.getsockname()[1])))
-            self._answer_datagrams(wire)
-
-    def _answer_datagrams(self, wire: socket.socket) -> None:
-        sessions: dict[object, BareSession] = {}  # the latest client's is last
-        while True:
-            with contextlib.suppress(ConnectionError):
-                data, client = wire.recvfrom(1 << 16)
-                session = sessions.pop(client, None) or BareSession(self._answerer())
-                if len(data) % MESSAGE_BYTES or (answers := self._fed(session, data)) is None:
-                    continue
-                sessions[client] = session
-                if len(sessions) > MAX_CLIENTS:
-                    del sessions[next(iter(sessions))]
-                if answers:
-                    wire.sendto(answers, client)
-
-    def _serve_serial(self, board: BoardAddress, listening: Callable[[BoardAddress], None]) -> None:
+    def _serve_serial(self, board: BoardAddress, listening: Listening) -> None:
         try:
             wire = SerialWire(board.address)
         except OSError as error:
             raise cannot_listen(board, error) from None
         with contextlib.closing(wire):
             listening(board)
-            self._answer_on_line(wire)
+            wire.settimeout(1)
+            while True:
+                try:
+                    self._answer_on_line(wire, self._session())
+                except _DROPS_CLIENT as error:
+                    self._log(f"Dropped a client: {error}")
+                except TimeoutError:
+                    self._log("Dropped a client: it does not read its replies")
 
-    def _answer_on_line(self, wire: SerialWire) -> None:
+    def _answer_on_line(self, wire: SerialWire, session: LinkSession) -> None:
         """A line has no disconnection, so a second of silence drops any part of a message."""
-        session = BareSession(self._answerer())
-        wire.settimeout(1)
         while True:
             try:
-                answers = self._fed(session, wire.recv(1 << 16))
+                data = wire.recv(1 << 16)
             except TimeoutError:
-                session.drop_part()
+                if reply := session.drop_part():
+                    wire.sendall(reply)
                 continue
-            session = BareSession(self._answerer()) if answers is None else session
-            wire.sendall(answers or b"")
+            for replies in session.feed(data):
+                wire.sendall(replies)

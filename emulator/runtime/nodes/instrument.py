@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -35,7 +36,19 @@ from protocol.batches.column import Column, sooner
 from protocol.batches.shots import select
 from protocol.wire.codec import encode
 from protocol.wire.frames import DEVICE, HOST, Burst, Control, Frame, Turn
-from protocol.wire.message import DECODED_WORDS, INPUT, RAM_WORDS, TRIGGER, VERDICT, is_for_decoder
+from protocol.wire.message import (
+    DECODED_WORDS,
+    INPUT,
+    RAM_WORDS,
+    RESULTS,
+    TRIGGER,
+    VERDICT,
+    is_for_decoder,
+    kind_of,
+)
+
+if TYPE_CHECKING:
+    from emulator.runtime.boards.cudaq_client import CudaqClient
 
 _PACED_SHOTS = 16
 
@@ -114,6 +127,7 @@ class InstrumentNode:
             for bit, variable in enumerate(plan.settings.circuit.bits):
                 self._final_bits[VERDICT + variable].append(bit)
         self._paced = Counter[tuple[str, float]]()  # a board's `RoundPacer.counts`
+        self._cudaq: CudaqClient | None = None  # which needs the raw results
         self._pacer = Pacer(plan.pace_s) if plan.pace_s else None
         self._instrument, ready = self._start_instrument(plan, frame.run)
         if self._pacer:
@@ -160,9 +174,14 @@ class InstrumentNode:
         from emulator.decoding.models import ErrorModels
         from emulator.decoding.threads import IN_PLACE, callers_thread
         from emulator.runtime.boards.clients import BoardDecoder
+        from emulator.runtime.boards.cudaq_client import CudaqClient
 
         plan, limit = settings.plan, 0
-        if board:
+        if board and board.record:
+            client = self._cudaq = CudaqClient(board)
+            self._hang_up = client.link.close
+            predictor = StreamCaller(lambda: client, lambda: IN_PLACE, ErrorModels(plan), None)
+        elif board:
             decoder = BoardDecoder(board, plan)
             self._hang_up = decoder.link.close
             predictor = StreamCaller(lambda: decoder, lambda: IN_PLACE, ErrorModels(plan), None)
@@ -199,6 +218,10 @@ class InstrumentNode:
         plan, held = self._plan, self._held(turns[0].batch)
         if self._pacer and len(held.lateness) <= turns[0].segment:
             held.lateness.append(self._pacer.wait())
+        if self._cudaq:  # the results pass by the link, which carries what a board would get
+            self._cudaq.hear(held.batch, _results_in(turns))
+            for turn in turns:
+                turn.bursts = [burst for burst in turn.bursts if is_for_decoder(burst.address)]
         if held.links:
             sent, turns = turns, [held.links[turn.sender].carry(turn) for turn in turns]
             if held.inputs:
@@ -219,6 +242,8 @@ class InstrumentNode:
             return [(plan.downstream, encode(out, shared=True))]
         # The decoder has a link of its own, and the sequencers' links do not carry its messages.
         for_decoder = out.relay(self._name, [b for b in out.bursts if is_for_decoder(b.address)])
+        if plan.forwards_results:
+            for_decoder.bursts += _results_in(turns)
         out.bursts = [each for each in out.bursts if not is_for_decoder(each.address)]
         parts = (plan.decoders, for_decoder), (plan.downstream, out)
         return [(names, encode(turn, shared=True)) for names, turn in parts]
@@ -227,6 +252,8 @@ class InstrumentNode:
         frame = replace(frame, to=self._name)  # a copy: in one process all nodes get one object
         first, run = frame.body["first"], frame.run
         held = self._open.pop(first)
+        if self._cudaq:
+            self._cudaq.forget(first)
         local = self._instrument
         machine = local.batches[first] if isinstance(local, LocalInstrument) else None
         decoder = machine if isinstance(machine, Decoder) else None
@@ -259,6 +286,10 @@ class InstrumentNode:
                 encode(Control("report", self._name, run, {**to_map(report), "first": first})),
             ),
         ]
+
+
+def _results_in(turns: list[Turn]) -> list[Burst]:
+    return [burst for turn in turns for burst in turn.bursts if kind_of(burst.address) == RESULTS]
 
 
 def _decoder_columns(decoder: Decoder, batch: Batch) -> list[PackedColumn]:

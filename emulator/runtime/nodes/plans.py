@@ -30,6 +30,7 @@ class InstrumentPlan(Struct, kw_only=True):
     downstream: list[str]
     links: dict[str, LinkSettings] = {}
     decoders: list[str] = []  # beside `downstream`; they alone get the messages for a decoder
+    forwards_results: bool = False  # whether those also get each word of results that comes in
     records_to: str = HOST  # or the device, if the rack counts its own shots
     capture: bool = False  # whether to send the host a copy of every frame
     counts_loads: bool = False  # of input words, as a receiver's link has faults

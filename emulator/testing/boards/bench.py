@@ -1,10 +1,9 @@
 """What the conformance cases of a board or a stream are written with, and how they are run."""
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from itertools import groupby
 from random import Random
-from typing import NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from emulator.common.errors import RunError
 from emulator.runtime.boards.simulation import Feeding
@@ -24,6 +23,24 @@ _ABSURD_NS = 1_000_000_000
 
 class OtherKind(Exception):  # noqa: N818
     """A case is for another kind of decoder or link, and so gets no outcome."""
+
+
+class CaseBench(Protocol):
+    """What a suite needs of the bench on which a case has run."""
+
+    remark: str  # on a case that passes
+
+    def settle(self) -> None:
+        """Raises RunError if anything comes that nobody has asked for."""
+
+    def explained(self, error: RunError) -> str:
+        """Returns an error's text, with any reason that only the bench knows."""
+
+    def close(self) -> None:
+        """Hangs up."""
+
+
+B = TypeVar("B", bound=CaseBench)
 
 
 class BoardBench:
@@ -46,6 +63,16 @@ class BoardBench:
         if not isinstance(self.responder, BoardResponder):
             raise OtherKind
         return self.responder
+
+    def settle(self) -> None:
+        if isinstance(self.responder, BoardResponder):
+            self.responder.link.settle()
+
+    def explained(self, error: RunError) -> str:
+        return self.responder.explained(error)
+
+    def close(self) -> None:
+        self.responder.close()
 
     def reconnect(self, feeding: Feeding | None = None) -> None:
         self.responder.close()
@@ -114,12 +141,12 @@ class BoardBench:
         ]
 
 
-class BoardCase(NamedTuple):
+class BoardCase(NamedTuple, Generic[B]):
     """One test of one rule. A generated case is left out at `--effort 0`."""
 
     rule: str
     title: str
-    test: Callable[[BoardBench], None]
+    test: Callable[[B], None]
     is_generated: bool
 
     @property
@@ -127,33 +154,26 @@ class BoardCase(NamedTuple):
         return f"{self.rule} {self.title}"
 
 
-class CaseList(list[BoardCase]):
+class CaseList(list[BoardCase[B]]):
     """A module's cases, in the order of the file."""
 
     def add(
         self, rule: str, title: str, is_generated: bool = False
-    ) -> Callable[[Callable[[BoardBench], None]], None]:
+    ) -> Callable[[Callable[[B], None]], None]:
         return lambda test: self.append(BoardCase(rule, title, test, is_generated))
 
 
-class BoardSuite:
+class BoardSuite(Generic[B]):
     """Runs cases against one board or stream, each on a connection of its own."""
 
-    def __init__(
-        self,
-        connect: Callable[[], Responder],
-        subject: Subject,
-        error_ratio: float,
-        limit: TimeLimit,
-    ) -> None:
-        self._new_bench = partial(BoardBench, connect, subject, error_ratio, limit)
-        self._limit = limit
+    def __init__(self, new_bench: Callable[[], B], limit: TimeLimit) -> None:
+        self._new_bench, self._limit = new_bench, limit
         self._silent = 0  # cases in a row
 
     def wait_for_peer(self) -> None:
         """A board that is absent fails its first cases."""
 
-    def run(self, case: BoardCase) -> CaseOutcome | None:
+    def run(self, case: BoardCase[B]) -> CaseOutcome | None:
         """Returns None for a case that is for another kind of decoder, link or circuit."""
         if self._silent >= _MAX_SILENT or self._limit.is_cut_short:
             return CaseOutcome(case.name, "skipped", case.rule, NOT_TRIED)
@@ -166,13 +186,12 @@ class BoardSuite:
             return None
         return outcome
 
-    def _attempt(self, case: BoardCase, outcome: CaseOutcome) -> None:
+    def _attempt(self, case: BoardCase[B], outcome: CaseOutcome) -> None:
         bench = None
         try:
             bench = self._new_bench()
             case.test(bench)
-            if isinstance(bench.responder, BoardResponder):
-                bench.responder.link.settle()
+            bench.settle()
             outcome.text, self._silent = bench.remark, 0
         except (NotApplicable, ReferenceFailedError) as reason:
             outcome.status, outcome.text = "skipped", str(reason)
@@ -182,11 +201,11 @@ class BoardSuite:
         except RunError as error:
             self._limit.check()  # the suite's end may have shortened the wait for an answer
             outcome.status = "failed"
-            outcome.text = bench.responder.explained(error) if bench else str(error)
+            outcome.text = bench.explained(error) if bench else str(error)
             outcome.check = (error.rule if isinstance(error, PeerError) else "") or case.rule
             is_explained = outcome.text != str(error)  # by a simulator that has given up
             self._silent += is_explained or isinstance(error, SilentError | UnreachableError)
             outcome.text = with_timeout_option(outcome.text)
         finally:
             if bench:
-                bench.responder.close()
+                bench.close()

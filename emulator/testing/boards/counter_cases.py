@@ -8,7 +8,7 @@ from emulator.testing.conformance.bench import Mismatch
 from protocol.bare import MESSAGE_BYTES, pack_messages, unpack_messages
 from protocol.wire.message import EVENTS, SHOT, kind_of
 
-CASES = CaseList()
+CASES = CaseList[BoardBench]()
 _COUNTER_RANGE = 1 << 16  # of the widest counter that is made to wrap, for each unit of effort
 _MOST_ROUNDS = 1 << 23  # which leaves room in the 24 bits of a round's number
 _MOST_DETECTORS = 1 << 21  # of a shot that is to be decoded, for each unit of effort

@@ -11,7 +11,7 @@ from emulator.testing.boards.vectors import Vector
 from protocol.bare import MESSAGE_BYTES, answer_address, is_numbered, unpack_messages
 from protocol.wire.message import EVENTS, REQUEST, ROUND, SHOT, SPENT, kind_of
 
-CASES = CaseList()
+CASES = CaseList[BoardBench]()
 _QUIET_S = 0.1  # for which a board that owes nothing is watched
 _PAUSES_S = (
     0.06,

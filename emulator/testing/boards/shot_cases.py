@@ -10,8 +10,12 @@ from emulator.testing.boards.subjects import CircuitSubject
 from emulator.testing.boards.vectors import Vector
 from emulator.testing.conformance.bench import Mismatch, NotApplicable
 
-CASES = CaseList()
+CASES = CaseList[BoardBench]()
 DEFAULT_ERROR_RATIO = 2
+NO_REFERENCE = (
+    "there is no reference decoder, as for a code that matching cannot decode; name one with "
+    "--reference"
+)
 _EXACT, _STILL_MATCHING = 0.99, 0.66  # shares of shots; a guess agrees in half
 _NEAR_TIMEOUT = 0.05  # of the timeout; half as many faults again may then exceed it
 _FOR_THE_REFERENCE = 0.25  # of the suite's remaining time, to decode the shots in strong noise
@@ -27,10 +31,7 @@ def _circuit(bench: BoardBench) -> CircuitSubject:
 def _with_reference(bench: BoardBench) -> CircuitSubject:
     subject = _circuit(bench)
     if not subject.maker.has_reference:
-        raise NotApplicable(
-            "there is no reference decoder, as for a code that matching cannot decode; name one "
-            "with --reference"
-        )
+        raise NotApplicable(NO_REFERENCE)
     return subject
 
 
@@ -164,6 +165,11 @@ def _agreement(answered: list[tuple[Vector, list[int]]]) -> float:
     return sum(got == v.answers for v, got in answered) / len(answered)
 
 
+def allowed_errors(reference_errors: int, ratio: float) -> float:
+    """Returns `ratio` times the reference's logical errors, plus four standard deviations."""
+    return ratio * reference_errors + 4 * math.sqrt(ratio * reference_errors + 1)
+
+
 def _compare(bench: BoardBench, shots: list[Vector]) -> float:
     """Returns the share of the shots in which it answers as the reference does."""
     if not shots:
@@ -171,7 +177,7 @@ def _compare(bench: BoardBench, shots: list[Vector]) -> float:
     answered = [*bench.all_answers(shots)]
     theirs = sum(got != vector.truth for vector, got in answered)
     ours = sum(v.answers != v.truth for v in shots)
-    if theirs > (most := bench.error_ratio * ours + 4 * math.sqrt(bench.error_ratio * ours + 1)):
+    if theirs > (most := allowed_errors(ours, bench.error_ratio)):
         raise Mismatch(
             f"may make {most:.0f} logical errors in {len(shots):,} shots, where the reference "
             f"makes {ours}, got {theirs}; if it is meant to be that inexact, raise --error-ratio"

@@ -20,13 +20,14 @@ from emulator.paper.rack import load_rack
 from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.job import Job
 from emulator.reports.board_stress import DecoderStress
-from emulator.runs.boards import check_fits_one_word, reaching
+from emulator.runs.boards import check_fits_one_word, raw_record, reaching
 from emulator.runs.options import Options
 from emulator.runs.runner import Runner
 from emulator.runtime.boards.address import BoardAddress, VerilogBoard
 from emulator.runtime.boards.simulation import Feeding
 from emulator.testing.boards import counter_cases, link_cases, shot_cases
-from emulator.testing.boards.bench import BoardSuite
+from emulator.testing.boards.bench import BoardBench, BoardSuite
+from emulator.testing.boards.cudaq_bench import CudaqBench
 from emulator.testing.boards.responders import BoardResponder, Responder, StreamResponder
 from emulator.testing.boards.stress import BoardStress
 from emulator.testing.boards.subjects import CircuitSubject, EngineSubject, FaultGraph, Subject
@@ -103,7 +104,7 @@ def board_suite(
     seconds: float,
     error_ratio: float,
     limit: TimeLimit,
-) -> Iterator[BoardSuite]:
+) -> Iterator[BoardSuite[Any]]:
     """With no `program`, the board is an engine for the paper's code."""
     positive_number(error_ratio, "--error-ratio", 1e9)
     rack = RackChoice()
@@ -115,14 +116,20 @@ def board_suite(
             if reference is None:
                 raise
             raise InputError(str(error).replace("--decoder", "--reference")) from None
+        if isinstance(decoder, BoardAddress) and decoder.is_cudaq:
+            raw_record(job)  # which refuses a circuit before any shots are made for it
         subject = CircuitSubject(job, seed, effort)
         subject.maker.watch(limit)
+        if isinstance(decoder, BoardAddress) and decoder.is_cudaq:
+            with reaching("decoder", decoder, job, seconds) as (plan, _):
+                yield BoardSuite(partial(CudaqBench, plan, subject, error_ratio, limit), limit)
+            return
     else:
         job = protocols.experiment("dec", 8, "111").compile(rack)
         job.engine.tables = choose("matching", load_rack(*rack), None).tables
         subject = EngineSubject(seed, effort)
     with _connecting(decoder, job, program, rack, seconds, Feeding.BACK_TO_BACK, limit) as connect:
-        yield BoardSuite(connect, subject, error_ratio, limit)
+        yield BoardSuite(partial(BoardBench, connect, subject, error_ratio, limit), limit)
 
 
 class NotDrivableError(InputError):
@@ -138,6 +145,8 @@ def stress_decoder(
     limit: TimeLimit,
 ) -> DecoderStress:
     is_board = isinstance(decoder, BoardAddress | VerilogBoard)
+    if isinstance(decoder, BoardAddress) and decoder.is_cudaq:
+        raise NotDrivableError("that takes the bare link, on which a decoder reports its times")
     try:
         job = reference_job(program, rack)
         maker = VectorMaker(job)

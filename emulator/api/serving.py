@@ -1,0 +1,163 @@
+"""Our own parts, on a socket for the user's parts to talk to."""
+
+import contextlib
+import threading
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+from emulator.circuit.parsing import read_circuit
+from emulator.common.errors import InputError
+from emulator.common.files import PathLike
+from emulator.common.text import nearest
+from emulator.config.load import RackChoice
+from emulator.decoding.finding import predictor_for
+from emulator.decoding.plan import DEFAULT_DECODER
+from emulator.instruments.engines import TableEngine
+from emulator.instruments.settings import EngineSettings
+from emulator.paper.bitflip.decoders import DEFAULT, choose
+from emulator.paper.rack import load_rack
+from emulator.programs.job import Job
+from emulator.runs.boards import raw_record
+from emulator.runs.options import seed_or_drawn
+from emulator.runtime.boards.address import BoardAddress
+from emulator.runtime.boards.answerers import BareSession, DecoderAnswerer, EngineAnswerer
+from emulator.runtime.boards.cudaq_server import CudaqDecoder
+from emulator.runtime.boards.server import BareServer, DatagramServer, Log
+from emulator.runtime.peers.listener import ANY_LOOPBACK_PORT
+from emulator.runtime.peers.server import Server
+from emulator.runtime.peers.session import ROLES, Session
+from emulator.testing.boards.suite import circuit_program
+
+if TYPE_CHECKING:
+    import sinter
+    import stim
+
+    from emulator.decoding.stream import StreamDecoder
+
+_ROLES = (*ROLES, "decoder", "device")
+
+
+def _decoders_job(
+    circuit: "stim.Circuit | PathLike | None", rack: RackChoice, decoder: object, **shaping: object
+) -> Job:
+    return circuit_program(circuit, decoder=decoder or DEFAULT_DECODER, **shaping).compile(rack)
+
+
+def bare_server(
+    role: str,
+    circuit: "stim.Circuit | PathLike | None",
+    rack: RackChoice,
+    log: Log,
+    decoder: object,
+    **shaping: object,
+) -> BareServer:
+    """`role` is decoder or engine, and `shaping` has a circuit's noise, window and prior."""
+    if role == "engine":
+        choice = choose(str(decoder or DEFAULT), load_rack(*rack), None)
+        engine = TableEngine(EngineSettings(engine=0, tables=choice.tables, stream=choice.stream))
+        return BareServer(lambda: BareSession(EngineAnswerer(engine)), log)
+    job = _decoders_job(circuit, rack, decoder, **shaping)
+    assert job.circuit
+    plan, lock = job.circuit.plan, threading.Lock()
+    predictor = predictor_for(plan, None, job.own_decoder, is_served=True)
+    return BareServer(lambda: BareSession(DecoderAnswerer(plan, predictor, lock)), log)
+
+
+def cudaq_server(
+    number: int,
+    circuit: "stim.Circuit | PathLike | None",
+    rack: RackChoice,
+    log: Log,
+    decoder: object,
+    **shaping: object,
+) -> DatagramServer:
+    """Returns a server of NVIDIA's calls, whose one decoder has that number."""
+    job = _decoders_job(circuit, rack, decoder, **shaping)
+    assert job.circuit
+    plan, record = job.circuit.plan, raw_record(job)
+    predictor = predictor_for(plan, None, job.own_decoder, is_served=True)
+    served = CudaqDecoder(number, plan, record, predictor, log)
+    return DatagramServer(lambda: served, log)
+
+
+def device_server(
+    blocks: "stim.Circuit | PathLike | None",
+    rack: RackChoice,
+    log: Log,
+    noise: str | None,
+    seed: int | None,
+) -> BareServer:
+    """Logs the seed and the number of each block."""
+    # Imported here, so that the other servers do not wait for numba.
+    from emulator.driven.served import SERVED_LIMITS, ControllerSession, ServedBlocks
+    from emulator.driven.setup import DeviceSetup
+
+    if blocks is None:
+        raise InputError(
+            "a device plays the blocks of a file; name it, as in `qecloop serve device blocks.stim`"
+        )
+    setup = DeviceSetup(rack, noise, seed_or_drawn(seed), SERVED_LIMITS)
+    served = ServedBlocks(*read_circuit(blocks), setup)
+    for line in served.listing():
+        log(line)
+    return BareServer(lambda: ControllerSession(served, log), log)
+
+
+@contextlib.contextmanager
+def serve(
+    role: str,
+    circuit: "stim.Circuit | PathLike | None" = None,
+    *,
+    bare: bool = False,
+    cudaq: bool = False,
+    decoder: "str | StreamDecoder | sinter.Decoder | None" = None,
+    noise: str | None = None,
+    window: tuple[int, int] | str | None = None,
+    prior: "PathLike | stim.Circuit | stim.DetectorErrorModel | None" = None,
+    rack: PathLike | None = None,
+    settings: Mapping[str, Any] | None = None,
+    ideal: bool = False,
+    seed: int | None = None,
+) -> Iterator[str]:
+    """Serves one of our parts on a free loopback port while a `with` block runs.
+
+    It gives the address, as `external` and `conform` take it. `qecloop serve` does the same on any
+    address, and `EthernetRack` serves the whole rack.
+
+    Args:
+        role: processor, sequencer, receiver, engine, decoder or device.
+        circuit: For a decoder, the circuit that it decodes. For a device, its named blocks.
+        bare: Whether an engine speaks the bare link. A decoder and a device do by default.
+        cudaq: Whether a decoder takes NVIDIA's three calls instead.
+        decoder: On the bare link, what decodes. It and the next three are as for a run.
+        rack: On the bare link, a rack file. It, `settings` and `ideal` are as for `Rack`.
+        seed: Decides a device's shots. It is drawn if it is not given.
+    """
+    if role not in _ROLES:
+        raise InputError(f"{role!r} is no role; {nearest(role, _ROLES)}")
+    if cudaq and (bare or role != "decoder"):
+        raise InputError("cudaq=True is for a decoder, in place of the bare link; drop one")
+    if seed is not None and role != "device":
+        raise InputError(f"the {role} draws nothing, so it takes no seed; drop it")
+    choice = RackChoice(rack, {}, ideal).changed(settings)
+    shaping = {"noise": noise, "window": window, "prior": prior}
+    serving: contextlib.AbstractContextManager[object]
+    if role == "device":
+        if any(given is not None for given in (decoder, window, prior)):
+            raise InputError("a device does not decode; drop decoder, window and prior")
+        serving = device_server(circuit, choice, _ignore, noise, seed).in_thread()
+    elif cudaq:
+        server = cudaq_server(0, circuit, choice, _ignore, decoder, **shaping)
+        serving = server.in_thread(BoardAddress(ANY_LOOPBACK_PORT, True, 0))
+    elif role == "decoder" or (bare and role == "engine"):
+        serving = bare_server(role, circuit, choice, _ignore, decoder, **shaping).in_thread()
+    elif any((circuit, bare, decoder, noise, window, prior, rack, settings, ideal)):
+        raise InputError(f"the {role} gets its settings from each run; give it only its role")
+    else:
+        serving = Server(lambda: Session(role, "")).in_thread()
+    with serving as address:
+        yield str(address)
+
+
+def _ignore(line: str) -> None:
+    """Is the log of a server that prints nothing."""
