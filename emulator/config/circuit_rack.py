@@ -59,7 +59,7 @@ def noise_keys(rack: CircuitRack, with_lifetimes: bool) -> list[str]:
 
 def decoder_time_keys(rack: CircuitRack) -> list[str]:
     """Returns the keys with which the user has given the decoder another time than the default."""
-    default, keys = _default_rack().decoder, ("job_ns", "round_ns", "event_ns")
+    default, keys = _default_rack().decoder, ("job_ns", "round_ns", "detector_ns", "event_ns")
     return [
         f"decoder.{k}" for k in keys if getattr(rack.decoder, k) not in (getattr(default, k), 0)
     ]
@@ -121,6 +121,13 @@ class _CircuitLoader(RackLoader[CircuitRack]):
     def problems(self, rack: CircuitRack) -> Problems:
         yield from lifetime_problems({"every_qubit": rack.every_qubit}, "")
         yield from lifetime_problems(rack.qubits)
+        nodes, workers = rack.decoder.nodes, rack.decoder.workers
+        if nodes > workers:
+            yield (
+                "decoder.nodes",
+                f"must be at most decoder.workers, as each node needs a worker, got {nodes} nodes "
+                f"for {workers}; set decoder.workers to {nodes} or more",
+            )
 
 
 def _fill_entries(entries: object, filled: Callable[[TomlTable], TomlTable]) -> None:

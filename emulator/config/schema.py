@@ -267,15 +267,38 @@ class BurstKeys(KeyTable):
         return self
 
 
+MAX_WORKERS, MAX_NODES = 1024, 64
+Workers = Annotated[int, Field(ge=1, le=MAX_WORKERS)]
+Decibels = Annotated[float, Field(ge=0, le=1e6)]
+
+
 class DecoderKeys(KeyTable):
-    """The decoder's time for a job, its workers, its link's latency, and the least gap."""
+    """The decoder's time for a job, its workers and nodes, its links, and the least gap."""
 
     job_ns: Time
     round_ns: Time
     event_ns: Time
-    workers: Annotated[int, Field(ge=1, le=1024)]
+    workers: Workers
     link_ns: Delay
-    min_gap_db: Annotated[float, Field(ge=0, le=1e6)] | None = None
+    min_gap_db: Decibels | None = None
+    detector_ns: Time = 0
+    schedule: Literal["fifo", "critical"] = "fifo"
+    nodes: Annotated[int, Field(ge=1, le=MAX_NODES)] = 1
+    hop_ns: Delay = 0
+
+
+class StrongDecoderKeys(KeyTable):
+    """The second tier's time for a job, its workers, and the gap below which it gets a verdict.
+
+    All defaults are assumed.
+    """
+
+    job_ns: Time = 20_000
+    round_ns: Time = 0
+    detector_ns: Time = 0
+    event_ns: Time = 0
+    workers: Workers = 1
+    below_db: Decibels = 20
 
 
 class Layout(KeyTable):
@@ -304,9 +327,27 @@ class CircuitRack(RackBase):
     qubits: dict[str, CircuitQubit] = Field(default={})
     edges: dict[str, CircuitEdge] = Field(default={})
     decoder: DecoderKeys
+    strong_decoder: StrongDecoderKeys = Field(default_factory=StrongDecoderKeys)
     layout: Layout
     bursts: Annotated[list[BurstKeys], Field(max_length=1000)] | None = None
     limits: CircuitLimits = Field(default_factory=CircuitLimits)
+
+    def tables(self, **options: Any) -> TomlTable:
+        """Leaves out the decoders' keys that are at this schema's defaults.
+
+        Stored runs and sinter rows from before those keys existed then keep their hashes.
+        """
+        keys = super().tables(**options)
+        for name in ("decoder", "strong_decoder"):
+            fields = type(getattr(self, name)).model_fields
+            keys[name] = {
+                key: value
+                for key, value in keys[name].items()
+                if value is None or value != fields[key].default
+            }
+        if not keys["strong_decoder"]:
+            del keys["strong_decoder"]
+        return keys
 
     def qubit(self, number: int) -> CircuitQubit:
         return self.qubits.get(f"q{number}", self.every_qubit)

@@ -166,11 +166,12 @@ class SequencerSettings(ProgramSettings, kw_only=True, tag="sequencer"):
 
 
 class DecoderTiming(Struct, kw_only=True):
-    """A job takes `job`, `round` for each round and `event` for each detection event, in ticks."""
+    """A job's time in ticks: `job`, and more for each round, detector and detection event."""
 
     job: float
     round: float
     event: float
+    detector: float = 0
     workers: int
     measured_scale: float | None  # the real time of the decoding, times this, takes their place
 

@@ -3,7 +3,7 @@
 Each field is a key of the command's JSON, and an attribute of the result.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from emulator.programs import shapes
@@ -125,6 +125,10 @@ class CircuitFigures:
     bursts: list[shapes.BurstSummary]
     bits: list[str]
     counts: dict[str, int]
+    idles: list[shapes.Idle] = field(default_factory=list)
+    link_mbps: dict[str, float | None] = field(default_factory=dict)
+    utilization: dict[str, float | None] = field(default_factory=dict)
+    escalated: float | None = None
 
 
 Facts: TypeAlias = ProtocolFacts | PlayFacts | CircuitFacts

@@ -87,6 +87,13 @@ class Wait(TypedDict):
     ns: float | None
 
 
+class Idle(TypedDict):
+    """The mean length of one idle block over the completed shots, or None if there were none."""
+
+    rounds: float | None
+    ns: float | None
+
+
 class Retry(TypedDict):
     """The means of one retry over the completed shots that played it, or None if none did."""
 
