@@ -15,6 +15,8 @@ from emulator.driven.readout_path import idle_links, receiver_links
 from emulator.driven.shots import SharedParts, ShotLimits
 from emulator.programs.circuits.cautions import about_delays
 
+_CONTROLLERS_KEYS = ("latency.", "decoder.", "layout.")
+
 
 class DeviceSetup:
     """`noise` is "circuit", "rack", or None to choose by whether a circuit has any of its own."""
@@ -29,6 +31,11 @@ class DeviceSetup:
         self._warned = set[str]()
         self._warn(f"the rack {text}" for text in self.rack.warnings or ())
         self._warn(f"the rack {text}" for text in idle_links(self.rack))
+        self._warn(
+            f"{key} has no effect on a device, as your controller takes that part's place"
+            for key in choice.settings
+            if key.startswith(_CONTROLLERS_KEYS) and key != "latency.receiver_ns"
+        )
 
     def empty_chip(self) -> DrivenChip:
         return DrivenChip(self.rack, relaxes=self._noise != "circuit")

@@ -76,7 +76,7 @@ class DrivenShots:
         self.chip, self.batch, self._limits = chip, batch, parts.limits
         self._clocks = QubitClocks(batch)
         self._path = ReadoutPath(chip.rack, parts.links, batch)
-        self._has_rotations = False
+        self._has_rotations = self._is_in_a_play = False
         self._check_frames(chip)
         width = chip.rack.limits.active_qubits
         self._states = FramedStates(RowLayout((), 0), parts.references, width, parts.seed, batch)
@@ -94,6 +94,8 @@ class DrivenShots:
 
         If it raises InputError, nothing has changed.
         """
+        if self._is_in_a_play:
+            raise InputError("a play was interrupted, which has spoilt these shots; call next_shots")
         chip = self.chip if play in self.chip.lowered else self.chip.with_room_for(play)
         code = chip.code(play)
         clocks = self._clocks.of(code.qubits)
@@ -111,14 +113,16 @@ class DrivenShots:
             return PlayOutcome(time, end, [])
         if play.has_rotations or self._has_rotations:
             self._check_amplitudes(shots, code)
+        self._check_frames(chip)
+        self._is_in_a_play = True
         if chip is not self.chip:
-            self._check_frames(chip)
             self._states.enlarge(chip.layout)
             self.chip = chip
         self._has_rotations |= play.has_rotations
         self._decay(clocks, shots, time)
         self._clocks.hold(code.qubits, clocks, shots, end)
-        return PlayOutcome(time, end, self._perform(code, shots, time))
+        words, self._is_in_a_play = self._perform(code, shots, time), False
+        return PlayOutcome(time, end, words)
 
     def _check_free(self, clocks: Clocks, shots: Shots, time: Column) -> None:
         for members, clock in clocks.items():

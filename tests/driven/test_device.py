@@ -1,9 +1,12 @@
 """`qecloop.Device`: its times, rows, links, seeds and refusals, and its fixtures."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import stim
 
+from emulator.device.stabilizer.states import FramedStates
 from qecloop import Device, InputError, InputWarning
 from tests.support import assert_near
 
@@ -213,6 +216,23 @@ def test_what_would_exhaust_the_memory_is_refused():
 def test_bad_arguments_are_refused(options):
     with pytest.raises(InputError):
         Device(**options)
+
+
+def test_shots_whose_play_was_interrupted_are_refused(monkeypatch):
+    with Device(ideal=True) as device:
+        with monkeypatch.context() as patch:
+            patch.setattr(FramedStates, "sample", Mock(side_effect=KeyboardInterrupt))
+            with pytest.raises(KeyboardInterrupt):
+                device.play("X 0")
+        with pytest.raises(InputError, match="interrupted"):
+            device.play("M 0")
+        device.next_shots()
+        assert not device.play("M 0").bits.any()
+
+
+def test_a_latency_that_is_the_controllers_own_is_warned_of():
+    with pytest.warns(InputWarning, match="latency.link_ns has no effect"):
+        Device(settings={"latency.link_ns": 400})
 
 
 def test_a_closed_device_says_so():
