@@ -1,4 +1,4 @@
-"""The bare link between a controller and a served device. docs/reference/controller.md has it."""
+"""The bare link between a controller and a served device. docs/reference/driven.md has it."""
 
 from enum import IntEnum
 

@@ -8,7 +8,11 @@ from tests import reference
 from tests.manual import BLOCK, PAGES, Reader
 from tests.support import needs
 
-MARKS = {"README": [pytest.mark.ray], "verilog": [needs("iverilog")]}
+MARKS = {
+    "README": [pytest.mark.ray],
+    "verilog": [needs("iverilog")],
+    "controller": [needs("iverilog"), needs("cc")],
+}
 EXAMPLES = [
     pytest.param(page, id=page.stem, marks=MARKS.get(page.stem, []))
     for page in PAGES

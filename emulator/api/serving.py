@@ -1,6 +1,7 @@
 """Our own parts, on a socket for the user's parts to talk to."""
 
 import contextlib
+import itertools
 import threading
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from emulator.decoding.stream import StreamDecoder
 
 _ROLES = (*ROLES, "decoder", "device")
+_MOST_LOGGED = 200
 
 
 def _decoders_job(
@@ -76,7 +78,7 @@ def cudaq_server(
     assert job.circuit
     plan, record = job.circuit.plan, raw_record(job)
     predictor = predictor_for(plan, None, job.own_decoder, is_served=True)
-    served = CudaqDecoder(number, plan, record, predictor, log)
+    served = CudaqDecoder(number, plan, record, predictor, _limited(log))
     return DatagramServer(lambda: served, log)
 
 
@@ -100,7 +102,8 @@ def device_server(
     served = ServedBlocks(*read_circuit(blocks), setup)
     for line in served.listing():
         log(line)
-    return BareServer(lambda: ControllerSession(served, log), log)
+    limited = _limited(log)
+    return BareServer(lambda: ControllerSession(served, limited), log)
 
 
 @contextlib.contextmanager
@@ -157,6 +160,19 @@ def serve(
         serving = Server(lambda: Session(role, "")).in_thread()
     with serving as address:
         yield str(address)
+
+
+def _limited(log: Log) -> Log:
+    """Returns a log that clients cannot fill without end."""
+    lines = itertools.count(1)
+
+    def write(line: str) -> None:
+        if (number := next(lines)) <= _MOST_LOGGED:
+            log(line)
+        if number == _MOST_LOGGED:
+            log("Further mistakes of clients are answered, and not logged.")
+
+    return write
 
 
 def _ignore(line: str) -> None:

@@ -95,7 +95,9 @@ class DrivenShots:
         If it raises InputError, nothing has changed.
         """
         if self._is_in_a_play:
-            raise InputError("a play was interrupted, which has spoilt these shots; call next_shots")
+            raise InputError(
+                "a play was interrupted, which has spoilt these shots; call next_shots"
+            )
         chip = self.chip if play in self.chip.lowered else self.chip.with_room_for(play)
         code = chip.code(play)
         clocks = self._clocks.of(code.qubits)

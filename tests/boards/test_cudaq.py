@@ -62,7 +62,6 @@ class PlainClient(contextlib.ExitStack):
         return self.call("get_corrections", struct.pack("<qB", count, reset))
 
 
-@pytest.mark.quick
 def test_a_client_from_the_specification_gets_pymatchings_corrections():
     results = MEMORY.compile_sampler(seed=1).sample(300)
     events = MEMORY.compile_m2d_converter().convert(measurements=results, append_observables=False)
