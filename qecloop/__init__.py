@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from emulator.decoding.requests import CircuitOutline, Part, Request, Round
     from emulator.decoding.stream import Answer, Stream, StreamDecoder
     from emulator.driven.readout import Readout
+    from emulator.explaining.attribution import Attribution, ErrorShare
     from emulator.paper.ethernet.rack import EthernetRack
     from emulator.paper.study.page import PaperReport
     from emulator.paper.study.stim_export import Export
@@ -36,6 +37,7 @@ _HOMES = {
     "driven.readout": ["Readout"],
     "api.inspecting": ["generate", "from_qasm", "config", "table", "disasm"],
     "reports.result": ["Result", "CircuitResult", "ProtocolResult", "PlayResult"],
+    "explaining.attribution": ["Attribution", "ErrorShare"],
     "studies.sweeps.sweep": ["Sweep"],
     "studies.budgets.report": ["Budget", "KeyBudget"],
     "studies.calibration": ["Calibration"],
@@ -53,6 +55,7 @@ _HOMES = {
 }
 __all__ = [
     "Answer",
+    "Attribution",
     "Budget",
     "Calibration",
     "Capture",
@@ -62,6 +65,7 @@ __all__ = [
     "ConformanceReport",
     "DecodingGraph",
     "Device",
+    "ErrorShare",
     "EthernetRack",
     "Export",
     "InputError",

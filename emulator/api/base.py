@@ -1,15 +1,21 @@
 """What all of `Rack`'s methods share, and the places at which a command adds its own behaviour."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
+from functools import partial
 from pathlib import Path
 from threading import Event
+from typing import Any
 
+from emulator.api.origins import origin_of, runner_options
 from emulator.config.load import RackChoice
 from emulator.programs.job import Job
+from emulator.reports.pages.origin import Origin
+from emulator.reports.pages.run_page import run_contents
 from emulator.reports.progress import Progress, showing_progress
-from emulator.reports.result import Result
+from emulator.reports.result import FinishedRun, Result
+from emulator.runs import tracing
 from emulator.runs.options import Options
 from emulator.runs.runner import Runner
 
@@ -31,19 +37,31 @@ class RackCore:
         return showing_progress(unit, only_in_a_notebook=True)
 
     def _execute(
-        self, job: Job, options: Options, save: Callable[[Result], None] | None = None
+        self,
+        job: Job,
+        options: Options,
+        origin: Origin,
+        save: Callable[[Result], None] | None = None,
     ) -> Result:
         """Makes one run. `save` writes any further files from its result."""
         with self._progress("shots") as shown:
             shown(0, options.shots)
             options.progress, options.activity = options.progress or shown, shown.note
             result = self._runner.execute(job, options, cancelled.get())
+        attribute = partial(
+            tracing.attribution, self._runner, job, result.seed, result._wrong_shots
+        )
+        result._run = FinishedRun(partial(run_contents, job=job), attribute)
         try:
             self._show_result(result, job)
         finally:
             if save:
                 save(result)
-        return result
+        return result._reported(origin, options.report)
+
+    def _origin(self, method: Callable[..., object], given: Mapping[str, Any]) -> Origin:
+        """Returns the command for a call of one of the rack's methods."""
+        return origin_of(method, given, self._choice, runner_options(self._runner))
 
     def _show_result(self, result: Result, job: Job) -> None:
         """Is called as soon as a run has ended, so that a file which fails cannot hide it."""

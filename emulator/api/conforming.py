@@ -4,9 +4,14 @@ from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
+from emulator.api.origins import origin_of
+from emulator.common.endings import check_ending
 from emulator.common.errors import RunError
 from emulator.common.files import PathLike, check_writable, reading_once
+from emulator.common.text import counted, shortened
 from emulator.reports.notebook import html_table
+from emulator.reports.pages.case_parts import case_parts
+from emulator.reports.pages.contents import Reportable, ReportContents, check_report
 from emulator.runtime.boards.address import is_cudaq
 from emulator.testing import captures
 from emulator.testing.checker.history import Violation
@@ -22,7 +27,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class ConformanceReport:
+class ConformanceReport(Reportable):
     """What `conform` gives back. In a notebook it shows as a table.
 
     Attributes:
@@ -50,7 +55,22 @@ class ConformanceReport:
     def to_dict(self) -> dict[str, Any]:
         """Returns the command's JSON."""
         rows = [{"rule": row.pop("check"), **row} for row in map(asdict, self.cases)]
-        return {"format": 1, **vars(self), "cases": rows}
+        return {"format": 1, **asdict(self), "cases": rows}
+
+    def _contents(self) -> ReportContents:
+        tested, tried = f"The {self.role} {self.peer}", counted(self.passed + self.failed, "case")
+        answer = [f"{tested} passed all {tried}." if self.passed else f"{tested} passed no case."]
+        if self.failed:
+            rules = dict.fromkeys(case.check for case in self.cases if case.status == "failed")
+            answer = [f"{tested} failed {self.failed:,} of {tried}."]
+            answer.append(f"The rules that it broke: {shortened([*rules])}.")
+        if self.skipped:
+            answer.append(f"Skipped: {counted(self.skipped, 'case')}.")
+        if self.not_tried:
+            answer.append(f"The suite was cut short, with {self.not_tried:,} of those not tried.")
+        parts = [*case_parts(self.cases, "cases", lambda case: f"rule {case.check}")]
+        is_bad_news = bool(self.failed) or not self.passed
+        return ReportContents("A conformance test", answer, parts, [], self.seed, "", is_bad_news)
 
     def _repr_html_(self) -> str:
         caption = f"{self.peer}: {self.passed} passed, {self.failed} failed, {self.skipped} skipped"
@@ -74,6 +94,7 @@ def conform(
     error_ratio: float = 2,
     token_file: PathLike | None = None,
     junit: PathLike | None = None,
+    report: PathLike | None = None,
     on_case: Callable[[CaseOutcome], None] | None = None,
 ) -> ConformanceReport:
     """Tests a part of yours against the rules, as `qecloop conform` does.
@@ -97,9 +118,11 @@ def conform(
         error_ratio: How many times the logical errors of the reference a decoder may make.
         token_file: A file with the token that a peer asks for.
         junit: A file in which to save the outcomes as JUnit XML.
+        report: An .html file for the result on one page.
         on_case: Is called with each outcome as it is known.
     """
-    only, skip = ([given] if isinstance(given, str) else given for given in (only, skip))
+    only, skip = ((own,) if isinstance(own, str) else tuple(own) for own in (only, skip))
+    origin = origin_of(conform, locals())
     cases = cases_of(role, is_bare(role, connect), only, skip, seed, effort, is_cudaq(connect))
     if not cases:
         raise RunError(f"no case is selected; `qecloop conform {role} --list` names them")
@@ -118,6 +141,8 @@ def conform(
     )
     if junit:
         check_writable(junit)
+        check_ending(junit, "--junit saves XML", ".xml")
+    check_report(report)
     outcomes = []
     with choice.open() as (where, suite):
         absent = suite.wait_for_peer()
@@ -130,7 +155,7 @@ def conform(
     not_tried = sum(outcome.text == NOT_TRIED for outcome in outcomes)
     return ConformanceReport(
         role, where, seed, effort, **totals(outcomes), cases=outcomes, not_tried=not_tried
-    )
+    )._reported(origin, report)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import asyncio
 import functools
 import threading
-from collections.abc import Callable, Coroutine, Iterable, Mapping
+from collections.abc import Callable, Coroutine, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypeVar, cast
 
@@ -129,7 +129,8 @@ class Rack(RackStudies):
         records: bool = False,
         capture: PathLike | None = None,
         trace: PathLike | None = None,
-        trace_shots: Iterable[int | str] = (0, "failed"),
+        trace_shots: Iterable[int | str] | None = None,
+        report: PathLike | None = None,
         resume: bool = False,
         progress: Callable[[int, int], None] | None = None,
     ) -> ProtocolResult:
@@ -146,10 +147,17 @@ class Rack(RackStudies):
             out: An .npz file in which to save each shot's record. The run then keeps checkpoints.
             records: Whether the result is to hold those records.
             capture: A file in which to save every frame.
-            trace: A .json, .vcd, .png, .svg or .pdf file for the timelines of `trace_shots`.
+            trace: A .json, .vcd, .png, .svg or .pdf file for the timelines of `trace_shots`. For a
+                circuit, it may be .html or .stim, which has the faults of one shot.
+            trace_shots: Shot numbers, "failed" for the first shot that fails, or "wrong" for the
+                first with a logical error. By default, timelines show shot 0 and "failed". An
+                .html or .stim trace shows "wrong", or else "failed", or else shot 0.
+            report: An .html file for the result on one page, as `Result.report` writes it.
             resume: Completes the stopped run that had the same `out`.
             progress: Is called with the shots that are done and their total.
         """
+        flips = [*flips] if isinstance(flips, Iterator) else flips
+        given = {**locals()}
         program = protocols.experiment(protocol, cycles, state, flips, decoder)
         options = Options(
             shots,
@@ -160,13 +168,13 @@ class Rack(RackStudies):
             capture=capture,
             trace=trace,
             trace_shots=trace_shots,
+            report=report,
             resume=resume,
             progress=progress,
             checkpoint=self._checkpoints_without_out,
         )
-        return cast(
-            ProtocolResult, self._execute(program.compile(self._choice.changed(settings)), options)
-        )
+        job = program.compile(self._choice.changed(settings))
+        return cast(ProtocolResult, self._execute(job, options, self._origin(Rack.run, given)))
 
     @reading_once()
     def play(
@@ -182,7 +190,8 @@ class Rack(RackStudies):
         records: bool = False,
         capture: PathLike | None = None,
         trace: PathLike | None = None,
-        trace_shots: Iterable[int | str] = (0, "failed"),
+        trace_shots: Iterable[int | str] | None = None,
+        report: PathLike | None = None,
         resume: bool = False,
         progress: Callable[[int, int], None] | None = None,
         plot: PathLike | None = None,
@@ -192,6 +201,7 @@ class Rack(RackStudies):
         `program` is its folder or its meta file. A folder that a circuit was emitted into gives a
         `CircuitResult`. `plot` is a .png, .svg or .pdf file in which to draw the segments.
         """
+        given = {**locals()}
         options = Options(
             shots,
             seed,
@@ -201,6 +211,7 @@ class Rack(RackStudies):
             capture=capture,
             trace=trace,
             trace_shots=trace_shots,
+            report=report,
             resume=resume,
             progress=progress,
             checkpoint=self._checkpoints_without_out,
@@ -217,7 +228,7 @@ class Rack(RackStudies):
             if plot and isinstance(result, PlayResult):
                 drawing.save(result.plot(), plot)
 
-        return cast(PlayResult, self._execute(job, options, draw))
+        return cast(PlayResult, self._execute(job, options, self._origin(Rack.play, given), draw))
 
     @reading_once()
     def circuit(
@@ -247,7 +258,8 @@ class Rack(RackStudies):
         records: bool = False,
         capture: PathLike | None = None,
         trace: PathLike | None = None,
-        trace_shots: Iterable[int | str] = (0, "failed"),
+        trace_shots: Iterable[int | str] | None = None,
+        report: PathLike | None = None,
         resume: bool = False,
         progress: Callable[[int, int], None] | None = None,
     ) -> CircuitResult:
@@ -278,6 +290,7 @@ class Rack(RackStudies):
             sinter: A CSV file to which a row for sinter is appended.
             shots: By default 3,000, or in a replay all that were recorded.
         """
+        given = {**locals()}
         # Imported here, so that the paper's rack does not wait for Stim and the compiler.
         from emulator.programs.circuits.compiler import CircuitProgram
         from emulator.programs.circuits.shot_files import ShotFiles
@@ -292,6 +305,7 @@ class Rack(RackStudies):
             capture=capture,
             trace=trace,
             trace_shots=trace_shots,
+            report=report,
             resume=resume,
             progress=progress,
             checkpoint=self._checkpoints_without_out,
@@ -315,7 +329,8 @@ class Rack(RackStudies):
         files = ShotFiles(measurements, detections, observables)
         outputs = CircuitOutputs(program, job, files, sinter)
         options = outputs.prepare(options, shots is not None)
-        return cast(CircuitResult, self._execute(job, options, outputs.finish))
+        origin = self._origin(Rack.circuit, given)
+        return cast(CircuitResult, self._execute(job, options, origin, outputs.finish))
 
     @reading_once()
     def emit(self, what: "str | PathLike | stim.Circuit", out: PathLike, **options: Any) -> None:

@@ -12,6 +12,7 @@ from emulator.common.errors import InputError, check_path, check_type
 from emulator.common.files import PathLike, make_folder, reading_once, write_file
 from emulator.paper.bitflip import protocols
 from emulator.paper.rack import load_rack
+from emulator.reports.pages.contents import check_report
 from emulator.runs.options import Options
 
 if TYPE_CHECKING:
@@ -56,6 +57,7 @@ class RackStudies(RackCore):
         state: str = "111",
         batch: int | None = None,
         out: PathLike | None = None,
+        report: PathLike | None = None,
         resume: bool = False,
         progress: Callable[[int, int], None] | None = None,
     ) -> "Sweep":
@@ -70,9 +72,11 @@ class RackStudies(RackCore):
             shots: For each point.
             max_errors: Ends a circuit's point once it has so many logical errors.
             out: A folder for sweep.csv and sweep.png, which are kept up to date.
+            report: An .html file for the result on one page.
             resume: Runs only the points that the stopped sweep with the same `out` lacks.
             progress: Is called with the points that are done and their total.
         """
+        given = {**locals()}
         from emulator.programs.circuits.experiments import Experiment
         from emulator.studies.sweeps.points import checked_axes
         from emulator.studies.sweeps.sweep import SweepChoice, SweepRun
@@ -92,13 +96,15 @@ class RackStudies(RackCore):
         )
         options = Options(shots, seed, batch, max_errors=max_errors)
         folder = Path(out) if out else None
-        axes = checked_axes(vary)
+        axes = given["vary"] = checked_axes(vary)
         with self._progress("points checked") as shown:
             planned = SweepRun(self._runner, choice, axes, options, folder, resume, shown)
+        _check_report(report, out)
         self._review_study(planned)
         with self._progress("points") as shown:
             options.progress = shown.note_shots
-            return planned.run(self._runner.execute, progress or shown)
+            swept = planned.run(self._runner.execute, progress or shown)
+        return swept._reported(self._origin(RackStudies.sweep, given), report)
 
     @reading_once()
     def budget(
@@ -126,6 +132,7 @@ class RackStudies(RackCore):
         state: str = "111",
         batch: int | None = None,
         out: PathLike | None = None,
+        report: PathLike | None = None,
         resume: bool = False,
         progress: Callable[[int, int], None] | None = None,
     ) -> "Budget":
@@ -143,6 +150,7 @@ class RackStudies(RackCore):
             out: A folder for budget.json and budget.png, and for what `resume` needs.
             progress: Is called with the keys that are done and their total.
         """
+        given = {**locals()}
         from emulator.programs.circuits.experiments import Experiment
         from emulator.studies.budgets.campaign import BudgetChoice, BudgetRun
         from emulator.studies.sweeps.sweep import SweepChoice
@@ -161,11 +169,14 @@ class RackStudies(RackCore):
             cycles=cycles,
             state=state,
         )
+        find = given["find"] = [find] if isinstance(find, str) else [*find]
         sought = BudgetChoice(find, error_ratio, max_error_rate, shots, precision, seed, batch)
         planned = BudgetRun(self._runner, subject, sought, Path(out) if out else None, resume)
+        _check_report(report, out)
         self._review_study(planned)
         with self._progress("keys") as shown:
-            return planned.run(progress or shown, shown.note)
+            found = planned.run(progress or shown, shown.note)
+        return found._reported(self._origin(RackStudies.budget, given), report)
 
     @reading_once()
     def calibrate(
@@ -260,6 +271,7 @@ class RackStudies(RackCore):
         time_limit: float | None = None,
         settings: Mapping[str, Any] | None = None,
         junit: PathLike | None = None,
+        report: PathLike | None = None,
         save: PathLike = "qecloop-failures",
         on_failure: "Callable[[CaseOutcome], None] | None" = None,
     ) -> "StressReport":
@@ -280,9 +292,11 @@ class RackStudies(RackCore):
             time_limit: The seconds for all scenarios that fail, and again for a decoder under
                 rising noise. After them the test is cut short, and fails. The default is 300.
             junit: A file in which to save the outcomes as JUnit XML.
+            report: An .html file for the result on one page.
             save: The folder for failing scenarios, in their smallest form.
             on_failure: Is called with the outcome of each scenario that fails, as it is known.
         """
+        given = {**locals()}
         from emulator.testing.stress.session import StressSession
 
         if self._choice.base:
@@ -297,7 +311,7 @@ class RackStudies(RackCore):
             scenarios=scenarios,
             files=[files] if isinstance(files, str | os.PathLike) else files,
             programs=_listed(program),
-            circuits=[_as_file(given, save) for given in _listed(circuit)],
+            circuits=[_as_file(own, save) for own in _listed(circuit)],
             decoder=decoder,
             invariants=invariants,
             crashes=crashes,
@@ -306,10 +320,19 @@ class RackStudies(RackCore):
             save=Path(save),
             flags=flags,
         )
+        check_report(report)
         self._review_study(session)
         with self._progress("scenarios") as shown:
-            report = session.run(shown, on_failure or (lambda _: None))
-        return replace(report, warnings=session.warnings + report.warnings)
+            tested = session.run(shown, on_failure or (lambda _: None))
+        tested = replace(tested, warnings=session.warnings + tested.warnings)
+        return tested._reported(self._origin(RackStudies.stress, given), report)
+
+
+def _check_report(report: PathLike | None, out: PathLike | None) -> None:
+    """A study's report may lie in its folder, which is made first."""
+    if report is not None and out:
+        make_folder(out)
+    check_report(report)
 
 
 def _listed(given: Any) -> list[Any]:

@@ -7,6 +7,7 @@ import re
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
 from functools import lru_cache
+from itertools import chain, repeat, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -95,12 +96,18 @@ def _exact_lines(circuit: stim.Circuit, depth: int) -> Iterator[str]:
             yield exact_text(each)
 
 
-def parse_circuit(name: str, text: str, may_be_empty: bool = False) -> Circuit:
-    """Raises InputError, with `name`, the line and the cause, for all that is wrong with it."""
+def parse_circuit(
+    name: str, text: str, may_be_empty: bool = False, keeps_lines: bool = False
+) -> Circuit:
+    """Raises InputError, with `name`, the line and the cause, for all that is wrong with it.
+
+    With `keeps_lines`, equal statements on different lines stay different objects.
+    """
     file = SourceFile.of(name, text)
-    parser = _Parser(file)
+    parser = _Parser(file, keeps_lines)
     root = parser.parse(translate(file) if is_qasm(name, text) else enumerate(file.lines, 1))
     circuit = Circuit(file, root, parser.other_tags, parser.registers)
+    circuit.coordinates = parser.coordinates
     if not (circuit.qubits or may_be_empty):
         raise InputError(
             f"{name} acts on no qubit; give a Stim circuit, as `qecloop generate` prints"
@@ -124,9 +131,11 @@ def metadata_of(name: str, text: str) -> dict[str, Any]:
 class _Parser:
     """Stim checks each instruction, and this class adds blocks, lines and our own tags."""
 
-    def __init__(self, file: SourceFile) -> None:
-        self._refuse = file.refuse
+    def __init__(self, file: SourceFile, keeps_lines: bool = False) -> None:
+        self._refuse, self._keeps_lines = file.refuse, keeps_lines
         self.registers: dict[str, int] = {}
+        self.coordinates: dict[int, tuple[float, ...]] = {}  # by qubit
+        self._shift: tuple[float, ...] = ()  # of coordinates, with one pass of each block
         self.other_tags: dict[str, int] = {}
         self._by_text: dict[str, list[Statement | Block]] = {}
         self._by_operation: dict[Hashable, Statement] = {}
@@ -268,7 +277,11 @@ class _Parser:
                 else each
                 for each in entries
             ]
-        return [_placed(each, line) for each in self._by_text[text]]
+        for entry in self._by_text[text] if self._keeps_lines else ():
+            if isinstance(entry, Statement) and entry.name == "SHIFT_COORDS":
+                pairs = zip_longest(self._shift, entry.operation.arguments, fillvalue=0.0)
+                self._shift = tuple(map(sum, pairs))
+        return [_placed(each, line, self._keeps_lines) for each in self._by_text[text]]
 
     def _instruction(
         self, text: str, line: int
@@ -351,7 +364,10 @@ class _Parser:
         elif ours.into:
             for group, bit in zip(qubits, self._names(ours.into, len(qubits), line), strict=True):
                 yield Statement(Operation(name, arguments, (group,), tag), line, formula, into=bit)
-        elif name != "QUBIT_COORDS":
+        elif name == "QUBIT_COORDS":
+            shifted = tuple(map(sum, zip(arguments, chain(self._shift, repeat(0.0)), strict=False)))
+            self.coordinates |= {group[0].qubit: shifted for group in qubits}
+        else:
             qubits = qubits or ((),) * (name in CORRELATED)  # an empty E still begins a chain
             operation = Operation(name, arguments, qubits, tag, delay_ns=ours.delay_ns)
             yield Statement(
@@ -406,15 +422,15 @@ def _meaning(statement: Statement) -> Hashable:
     return statement.operation, statement.condition, tags
 
 
-def _placed(entry: Statement | Block, line: int) -> Statement | Block:
-    """Gives it the number of its own line, if its place can make it wrong."""
+def _placed(entry: Statement | Block, line: int, always: bool) -> Statement | Block:
+    """Gives it the number of its own line: `always`, or if its place can make it wrong."""
     if isinstance(entry, Block):
-        return replace(entry, line=line, body=[_placed(each, line) for each in entry.body])
+        return replace(entry, line=line, body=[_placed(each, line, always) for each in entry.body])
     has_condition = isinstance(entry.condition, Formula | EarlierResult) or entry.discards
     may_be_at_fault = (
         has_condition or entry.asks or entry.name in ("DETECTOR", "OBSERVABLE_INCLUDE")
     )
-    return replace(entry, line=line) if may_be_at_fault else entry
+    return replace(entry, line=line) if always or may_be_at_fault else entry
 
 
 def _is_anti_hermitian(product: Group) -> bool:

@@ -194,6 +194,7 @@ class Circuit:
     ) -> None:
         self.name, self.refuse, self.root = file.name, file.refuse, root
         self.other_tags = other_tags
+        self.coordinates: dict[int, tuple[float, ...]] = {}  # of each qubit that has any
         self.registers = registers  # the size of each register of named bits, if a tag lists them
         self.statements = list(dict.fromkeys(root.statements()))  # each distinct one
         acting = [each for each in self.statements if kind_of(each.name) != Kind.ANNOTATION]

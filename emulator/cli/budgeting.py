@@ -49,6 +49,7 @@ def budget(
         bool, options.output("--resume", help="Go on with the stopped search in --out.")
     ] = False,
     as_json: options.AsJson = False,
+    report: options.Report = None,
     rack_options: options.RackOptions,
     where: options.ClusterOptions,
     batch: options.Batch = None,
@@ -74,6 +75,7 @@ def budget(
             seed=seed,
             batch=batch,
             out=out,
+            report=report,
             resume=resume,
             **subject.keywords(context),
         )

@@ -41,6 +41,7 @@ Batch = Annotated[int | None, _where(help="The most shots in one frame.")]
 AsJson = Annotated[bool, output("--json", help="Print one JSON object.")]
 Folder = Annotated[Path, output("--out", help="Where the files go.", metavar="FOLDER")]
 Junit = Annotated[Path | None, output(help="Save the outcomes as JUnit XML.", metavar="FILE")]
+Report = Annotated[Path | None, output(help="Put the result on one .html page.", metavar="FILE")]
 Emit = Annotated[
     Path | None,
     output(help="Write the programs as QGL's files, and run nothing.", metavar="FOLDER"),
@@ -194,11 +195,14 @@ class RunOptions(PeerOptions, ClusterOptions, RackOptions):
         Path | None, output(help="Save every frame, as msgpack.", metavar="FILE")
     ] = None
     trace: Annotated[
-        Path | None, output(help="Timelines: .json for Perfetto, .vcd or .png.", metavar="FILE")
+        Path | None,
+        output(help="Timelines as .json, .vcd or .png; faults as .html or .stim.", metavar="FILE"),
     ] = None
     trace_shots: Annotated[
-        str, output(help="Shot numbers; `failed` is the first that fails.", metavar="N,N,...")
-    ] = "0,failed"
+        str | None,
+        output(help="Shot numbers, or the first `failed` or `wrong` shot.", metavar="N,N,..."),
+    ] = None
+    report: Report = None
     resume: Annotated[bool, output("--resume", help="Complete this command's interrupted run.")] = (
         False
     )
@@ -218,7 +222,7 @@ class RunOptions(PeerOptions, ClusterOptions, RackOptions):
     def keywords(self) -> dict[str, Any]:
         """The options that `Rack.run`, `play` and `circuit` take under the same names."""
         names = "shots", "seed", "batch", "out", "capture", "trace", "trace_shots", "resume"
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in (*names, "report")}
 
 
 def with_option_groups(function: Callable[..., None]) -> Callable[..., None]:

@@ -64,6 +64,7 @@ def conform(
     token_file: options.TokenFile = None,
     as_json: options.AsJson = False,
     junit: options.Junit = None,
+    report: options.Report = None,
 ) -> None:
     """Test a peer, a board or a stream against the rules.
 
@@ -78,7 +79,7 @@ def conform(
         idle = ["file", "circuit", "error_ratio", "decoder", "reference"]
         common.warn(common.unused(context, "unless the role is decoder", *idle))
     if listing and cases:
-        common.refuse_outputs(context, "with --list, which runs nothing", "junit")
+        common.refuse_outputs(context, "with --list, which runs nothing", "junit", "report")
         idle = ["timeout", "time_limit", "token_file", "seed"]
         if not is_cudaq(connect):
             idle.append("connect")
@@ -87,7 +88,7 @@ def conform(
         return common.print_json({"cases": names}) if as_json else print("\n".join(names))
     if is_bare(role, connect):
         common.warn(common.unused(context, "on the bare link", "token_file"))
-    report = conforming.conform(
+    tested = conforming.conform(
         role,
         file or circuit,
         connect=connect,
@@ -102,15 +103,16 @@ def conform(
         error_ratio=error_ratio,
         token_file=token_file,
         junit=junit,
+        report=report,
         on_case=partial(_show, as_json),
     )
     if as_json:
-        common.print_json(report.to_dict())
+        common.print_json(tested.to_dict())
     else:
-        if report.not_tried:
-            print(f"The suite was cut short, with {counted(report.not_tried, 'case')} not tried.")
-        print(f"{report.passed} passed, {report.failed} failed, {report.skipped} skipped")
-    if report.failed or not report.passed:
+        if tested.not_tried:
+            print(f"The suite was cut short, with {counted(tested.not_tried, 'case')} not tried.")
+        print(f"{tested.passed} passed, {tested.failed} failed, {tested.skipped} skipped")
+    if tested.failed or not tested.passed:
         raise typer.Exit(1)
 
 

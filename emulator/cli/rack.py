@@ -11,6 +11,7 @@ from emulator.api.rack import Rack
 from emulator.cli import common
 from emulator.config.load import RackChoice
 from emulator.programs.job import Job, RunWarning
+from emulator.reports.pages.origin import Origin
 from emulator.reports.progress import Progress, showing_progress
 from emulator.reports.result import Result
 from emulator.reports.terminal import describe
@@ -51,13 +52,17 @@ class CommandRack(Rack):
         return showing_progress(unit)
 
     def _execute(
-        self, job: Job, options: Options, save: Callable[[Result], None] | None = None
+        self,
+        job: Job,
+        options: Options,
+        origin: Origin,
+        save: Callable[[Result], None] | None = None,
     ) -> Result:
         idle = common.unused_shared(self._context, self._idle_sections)
         if self._choice.ideal and getattr(job.about, "noise", None) == "none":
             idle += common.unused(self._context, "with --ideal", "noise")
         job.warnings += [RunWarning("option", text) for text in idle]
-        result = super()._execute(job, options, save)
+        result = super()._execute(job, options, origin, save)
         # Where faults were injected, stalls are the answer and not a failure.
         if result.failed and not job.rack.faults.injected:
             raise typer.Exit(1)
@@ -99,5 +104,5 @@ class CommandRack(Rack):
 
 
 def refuse_outputs_of_a_run(context: typer.Context) -> None:
-    outputs = "out", "capture", "trace", "measurements", "detections", "observables", "sinter"
-    common.refuse_outputs(context, "with --emit, which runs nothing", *outputs)
+    outputs = "out", "capture", "trace", "report", "measurements", "detections", "observables"
+    common.refuse_outputs(context, "with --emit, which runs nothing", *outputs, "sinter")

@@ -11,6 +11,7 @@ from rich.live import Live
 from typer import Argument, Context, Option
 
 from emulator.cli import common, options
+from emulator.common.endings import check_ending
 from emulator.common.errors import InputError, RunError
 from emulator.common.files import check_writable
 from emulator.common.text import nearest, printable_lines
@@ -111,6 +112,7 @@ def serve(
         raise InputError("the modules have fixed ports and no token; place them with --base")
     if out:
         check_writable(out)
+        check_ending(out, "--out saves JSON lines or arrays", ".jsonl", ".json", ".txt", ".npz")
     stand_in = EthernetRack(
         choice.file,
         base=base,

@@ -51,6 +51,7 @@ def stress(
     rack_options: options.RackOptions,
     as_json: options.AsJson = False,
     junit: options.Junit = None,
+    report: options.Report = None,
     save: Annotated[Path, options.output(help="Where failures go.", metavar="FOLDER")] = Path(
         "qecloop-failures"
     ),
@@ -69,7 +70,7 @@ def stress(
 
     runner = where.runner(peers.outside())
     with CommandRack(context, rack_options.choice, runner, review=review) as rack:
-        report = rack.stress(
+        tested = rack.stress(
             circuit,
             program=program,
             files=file or (),
@@ -80,21 +81,22 @@ def stress(
             crashes=crashes,
             time_limit=time_limit,
             junit=junit,
+            report=report,
             save=save,
             on_failure=_tell_of_failure,
         )
-    common.warn(text for text in report.warnings if text not in warned)
+    common.warn(text for text in tested.warnings if text not in warned)
     if as_json:
-        common.print_json(report.to_dict())
+        common.print_json(tested.to_dict())
     else:
         print(
-            f"{counted(len(report.outcomes), 'scenario')} of seed {report.seed}: {report.passed} "
-            f"passed, {report.failed} failed; {counted(report.shots, 'shot')}, "
-            f"{counted(report.restarts, 'actor')} restarted"
+            f"{counted(len(tested.outcomes), 'scenario')} of seed {tested.seed}: {tested.passed} "
+            f"passed, {tested.failed} failed; {counted(tested.shots, 'shot')}, "
+            f"{counted(tested.restarts, 'actor')} restarted"
         )
-        for board in report.boards:
+        for board in tested.boards:
             common.say("\n".join(["", *describe_board_stress(board)]))
-    if report.failed:
+    if tested.failed:
         raise typer.Exit(1)
 
 

@@ -43,6 +43,7 @@ def sweep(
     ] = False,
     rack_options: options.RackOptions,
     as_json: options.AsJson = False,
+    report: options.Report = None,
     where: options.ClusterOptions,
     batch: options.Batch = None,
     peers: options.PeerOptions,
@@ -66,6 +67,7 @@ def sweep(
             seed=seed,
             batch=batch,
             out=out,
+            report=report,
             resume=resume,
             **subject.keywords(context),
         )

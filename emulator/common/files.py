@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any, BinaryIO, TypeAlias
 
+from emulator.common.endings import check_ending
 from emulator.common.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -149,6 +150,8 @@ def remove_outdated(folder: Path, pattern: str, written: Iterable[str]) -> None:
 
 
 def make_folder(path: PathLike) -> Path:
+    if not os.path.isdir(path):
+        check_ending(path, "this output is a folder")
     try:
         Path(path).mkdir(parents=True, exist_ok=True)
     except OSError as error:

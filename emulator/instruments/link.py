@@ -132,14 +132,17 @@ class Link:
             arrival = sooner(arrival, NEVER // 2)
         flight = arrival - burst.time if faults.uneven or faults.spacing else flight
         for name in ("duplicated", "corrupted", "reordered"):
-            self._counts[name] += (getattr(outcome, name) & kept).bit_count()
+            self._counts[name] += (struck := getattr(outcome, name) & kept).bit_count()
+            self._latencies.event(name, struck, burst.time, burst.time, burst)
         self._counts["dropped"] += dropped.bit_count()
         self._lost |= dropped
         self._doubled |= kept & outcome.duplicated
         garbled = dropped | kept & (outcome.corrupted | outcome.reordered)
         misled = garbled | kept & outcome.duplicated
         self._garbled |= garbled
-        self._struck |= shots if faults.delays_all else misled | select(outcome.delay != 0, shots)
+        delayed = 0 if faults.delays_all else select(outcome.delay != 0, shots)
+        self._struck |= shots if faults.delays_all else misled | delayed
+        self._latencies.event("delayed", delayed, burst.time, burst.time, burst)
         if self.audit:
             self.audit.struck |= misled
         self._latencies.event("lost", dropped, burst.time, burst.time, burst)

@@ -15,6 +15,7 @@ StallKind: TypeAlias = Literal["trigger", "input", "ram", "fault"]
 # What can become of a message on a link.
 MESSAGE_COUNTS = ("sent", "delivered", "dropped", "duplicated", "corrupted", "reordered")
 RECOVERY_COUNTS = ("retried", "rejected")  # on a link that checks its messages
+LINK_FAULTS = ("lost", "duplicated", "corrupted", "reordered", "delayed")  # as a link's events
 
 
 def shots_of(packed: PackedShots) -> Shots:

@@ -11,10 +11,10 @@ from emulator.config.schema import RackFile
 from emulator.paper.bitflip import protocols
 from emulator.paper.bitflip.pulses import DATA
 from emulator.programs.job import Job
-from emulator.reports.drawing import COLOURS, SYMBOLS, LineStyle, panels_for, plain
+from emulator.reports.drawing import COLOURS, SYMBOLS, LineStyle, legend_beside, panels_for, plain
+from emulator.reports.labels import axis_label, value_label
 from emulator.reports.result import ProtocolResult, Result
 from emulator.reports.sheets import SheetRow
-from emulator.studies.sweeps.axes import axis_label
 from emulator.studies.sweeps.points import Point
 
 if TYPE_CHECKING:
@@ -85,14 +85,14 @@ def _plot(rows: list[SheetRow], keys: list[str], ax: "Axes | None") -> "Figure":
     numeric = all(type(row[keys[0]]) in (int, float) for row in rows)
     series: defaultdict[str, dict[Any, list[float]]] = defaultdict(dict)
     for row in rows:
-        label = ", ".join([row["protocol"], *(f"{key} = {row[key]}" for key in keys[1:])])
+        label = ", ".join([row["protocol"], *(value_label(key, row[key]) for key in keys[1:])])
         x = row[keys[0]] if numeric else plain(str(row[keys[0]]))
         sums = series[label].setdefault(x, [0, 0, 0])
         sums[0] += round((row["logical_fidelity"] or 0) * row["completed"])
         sums[1] += row["completed"]
         sums[2] += row["shots"]
     lossy = any(row["failed"] for row in rows)
-    picture, panels = panels_for(ax, [3, 1][: 1 + lossy], (7.5, 4.4 + 1.6 * lossy))
+    picture, panels = panels_for(ax, [3, 1][: 1 + lossy], (8.5, 4.4 + 1.6 * lossy))
     for n, (label, points) in enumerate(series.items()):
         look: LineStyle = {
             "color": COLOURS[n % 7],
@@ -111,14 +111,14 @@ def _plot(rows: list[SheetRow], keys: list[str], ax: "Axes | None") -> "Figure":
             axes.errorbar(
                 xs, ys, errors, ls="-" if numeric else "", lw=1, label=plain(label), **look
             )
-    panels[-1].set(xlabel=axis_label(keys[0]), ylabel="completed")
+    panels[-1].set(xlabel=axis_label(keys[0]), ylabel="share completed")
     states = " and ".join(dict.fromkeys(row["state"] for row in rows))
     cycles = "" if "cycles" in keys else f"{rows[0]['cycles']} cycles, "
     panels[0].set(
         ylabel="logical fidelity" + " of the surviving shots" * lossy,
         title=f"{cycles}prepared in {states}; 95% intervals",
     )
-    panels[0].legend(frameon=False)
+    legend_beside(panels[0])
     for axes in panels:
         axes.grid(alpha=0.3)
     return picture

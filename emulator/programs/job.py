@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +34,12 @@ from protocol.isa.sequence import Sequence
 from protocol.wire.engine import Rows
 from protocol.wire.frames import PROCESSOR
 
+if TYPE_CHECKING:
+    from emulator.programs.circuits.source import CircuitSource
+
+WRONG_SHOT = "wrong shot"  # with a shot's number, a key of the counts
+MOST_WRONG_SHOTS = 200  # of which a run keeps the numbers
+
 Counts: TypeAlias = Counter[tuple[Any, ...]]  # they add up over batches; a key starts with a name
 Arrays: TypeAlias = dict[str, NDArray[Any]]  # each with a row for each shot
 Flags: TypeAlias = NDArray[np.bool_]  # one for each shot of a batch
@@ -41,6 +47,12 @@ Flags: TypeAlias = NDArray[np.bool_]  # one for each shot of a batch
 RowDecoder: TypeAlias = Callable[[int, Rows], Values]
 # From the name of a saved array to its rows, a batch at a time.
 RowReader: TypeAlias = Callable[[str], Iterator[NDArray[Any]]]
+
+
+def first_wrong_shots(first: int, is_wrong: Flags) -> dict[tuple[str, int], int]:
+    """Returns the counts that name the first wrong shots of a batch."""
+    places = np.flatnonzero(is_wrong)[:MOST_WRONG_SHOTS].tolist()
+    return {(WRONG_SHOT, first + place): 1 for place in places}
 
 
 class RunWarning(NamedTuple):
@@ -98,6 +110,7 @@ class CircuitParts(NamedTuple):
     decoder_code: str  # a hash of the file that defines a decoder of the user's
     # Makes what a decoder of raw results needs. It raises InputError if shots differ in their path.
     record_map: Callable[[], RecordMap]
+    source: "CircuitSource"
     round_ns: float | None = None  # the mean time of a round, if no verdict holds any up
 
 

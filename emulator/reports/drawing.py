@@ -1,6 +1,7 @@
 """What all figures share: colours, labels, and saving with no display."""
 
 import io
+import textwrap
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -50,6 +51,22 @@ def panels_for(
     picture = figure(*size)
     grid = picture.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)
     return picture, [*grid[:, 0]]
+
+
+def legend_below(axes: "Axes") -> None:
+    """Puts any legend under the axis, where it covers no point."""
+    if axes.get_legend_handles_labels()[0]:
+        look: LineStyle = {"frameon": False, "fontsize": "small", "ncols": 2}
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4.5, **look)
+
+
+def legend_beside(axes: "Axes") -> None:
+    """Puts any legend beside the axes, where it covers no point, and wraps its longer entries."""
+    handles, labels = axes.get_legend_handles_labels()
+    if handles:
+        wrapped = [textwrap.fill(label, 26) for label in labels]
+        look: LineStyle = {"frameon": False, "fontsize": "small", "ncols": 1 + len(handles) // 12}
+        axes.legend(handles, wrapped, loc="upper left", bbox_to_anchor=(1, 1), **look)
 
 
 def plain(text: str) -> str:

@@ -1,13 +1,15 @@
 """What a run gives back. docs/reference/results.md says what each attribute means."""
 
 import copy
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
+from emulator.common.errors import InputError, whole_number
 from emulator.common.text import Json, counted, nearest
 from emulator.programs import figures, shapes
-from emulator.programs.job import Arrays
+from emulator.programs.job import MOST_WRONG_SHOTS, Arrays
 from emulator.reports.notebook import html_table
+from emulator.reports.pages.contents import Reportable, ReportContents
 from emulator.reports.sinter_task import SinterTask
 
 if TYPE_CHECKING:
@@ -15,8 +17,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from emulator.explaining.attribution import Attribution
 
-class Result(figures.ShotFigures, figures.RackFigures, figures.HostFacts):
+
+class FinishedRun(NamedTuple):
+    """What a result keeps of its run, for a report."""
+
+    contents: "Callable[[Result], ReportContents]"
+    attribute: "Callable[[int | None], Attribution]"  # given the most shots to play again
+
+
+class Result(figures.ShotFigures, figures.RackFigures, figures.HostFacts, Reportable):
     """What every run gives back. Each key of the command's JSON is an attribute.
 
     `records` has the arrays that `out` would save, if the run was given `records=True`. In a
@@ -34,6 +45,20 @@ class Result(figures.ShotFigures, figures.RackFigures, figures.HostFacts):
     def __init__(self, summary: Json, records: Arrays | None = None) -> None:
         vars(self).update(summary, _summary=summary, records=records)
         self._summary: Json
+        self._wrong_shots: list[int] = []  # the numbers of the first few
+        self._run: FinishedRun | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy leaves the rack behind, and so can make no report."""
+        return vars(self) | {"_run": None}
+
+    def _finished_run(self) -> FinishedRun:
+        if self._run is None:
+            raise InputError("a copy of a result cannot play its shots again; ask the original")
+        return self._run
+
+    def _contents(self) -> ReportContents:
+        return self._finished_run().contents(self)
 
     def to_dict(self) -> dict[str, Any]:
         """Returns a copy of the command's JSON."""
@@ -117,6 +142,18 @@ class CircuitResult(Result, figures.CircuitFacts, figures.CircuitFigures):
     def __init__(self, summary: Json, records: Arrays | None, task: SinterTask) -> None:
         super().__init__(summary, records)
         self._task = task
+        self._attributions: dict[int | None, Attribution] = {}
+
+    def attribution(self, shots: int | None = None) -> "Attribution":
+        """Returns where the logical errors come from, by playing the first wrong shots again.
+
+        `shots` is the most to play, up to 200. By default it is fewer the longer a shot is.
+        """
+        if shots is not None:
+            shots = whole_number(shots, "shots", 1, MOST_WRONG_SHOTS)
+        if shots not in self._attributions:
+            self._attributions[shots] = self._finished_run().attribute(shots)
+        return self._attributions[shots]
 
     def to_sinter(self, metadata: Mapping[str, Any] | None = None) -> "sinter.TaskStats":
         """Returns the row that `sinter=` would append, with `metadata` added to its own.

@@ -32,6 +32,7 @@ class RunProgress(SavedProgress, kw_only=True):
     conditions: Json | None = None  # None in a checkpoint from before they were kept
     counts: Counts = field(default_factory=Counter)
     first_failure: int | None = None
+    wrong_shots: list[int] = field(default_factory=list)  # the numbers of the first few
     sample: list[int] = field(default_factory=list)  # the hashes of the run's first few shots
     causes: list[str] = field(default_factory=list)
     rows_bytes: int = 0

@@ -4,6 +4,7 @@ import functools
 import os
 from dataclasses import dataclass, replace
 
+from emulator.common.endings import check_ending
 from emulator.common.errors import InputError
 from emulator.common.files import PathLike, check_distinct
 from emulator.device.records import ABSENT, Records
@@ -49,6 +50,7 @@ class CircuitOutputs:
         inputs = [program.name, prior, program.replay, program.replay_sweep_bits]
         inputs += program.replay_detections, program.replay_observables
         check_distinct(outputs, [path for path in inputs if isinstance(path, str | os.PathLike)])
+        check_ending(self.sinter_file, "--sinter appends a row of CSV", ".csv", ".txt")
         replay = self.job.replay
         if replay and not has_shots:
             options = replace(options, shots=replay.shots)

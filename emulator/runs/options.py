@@ -9,9 +9,12 @@ from emulator.common.errors import InputError, check_path, check_type, whole_num
 from emulator.common.files import PathLike, check_distinct, check_writable, is_device
 from emulator.device.records import Records
 from emulator.programs.job import RowReader
+from emulator.reports.pages.contents import check_report
 
 MAX_SHOTS = 10**12
 TRACE_LIMITS = {".json": 100, ".vcd": 100, ".png": 4, ".svg": 4, ".pdf": 4}  # in shots
+EXPLAINING_TRACES = ".html", ".stim"  # which have the faults of one shot of a circuit
+TRACE_LIMITS |= dict.fromkeys(EXPLAINING_TRACES, 1)
 
 
 def seed_or_drawn(seed: int | None) -> int:
@@ -37,18 +40,19 @@ class Options:
     progress: Callable[[int, int], None] | None = None
     checkpoint: bool = False  # save an unfinished run even without `out`
     trace: PathLike | None = None
-    trace_shots: Iterable[int | str] = (0, "failed")
+    trace_shots: Iterable[int | str] | None = None
     activity: Callable[[str], None] | None = None  # told what goes on within a long batch
     max_errors: int | None = None  # logical ones, which end a circuit's run after some batch
     export: Callable[[RowReader], None] | None = None  # writes further files from the records
     observe: Callable[[Records], None] | None = None  # is shown each batch, in order
+    report: PathLike | None = None  # which the caller writes
     exported: Iterable[PathLike] = ()  # the further files that `export` or the caller writes
 
     @property
     def outputs(self) -> list[PathLike]:
         return [
             each
-            for each in (self.out, self.capture, self.trace, *self.exported)
+            for each in (self.out, self.capture, self.trace, self.report, *self.exported)
             if each is not None
         ]
 
@@ -67,6 +71,7 @@ class Options:
     def __post_init__(self) -> None:
         for name in ("out", "capture", "trace"):
             check_path(getattr(self, name), name)
+        check_report(self.report)
         check_type(self.progress, Callable, "progress", "a function of (done, total)")
         check_type(self.trace_shots, Iterable, "trace_shots", "a list, as in [0, 'failed']")
         self.shots = whole_number(self.shots, "--shots", 1, MAX_SHOTS)
@@ -85,16 +90,18 @@ class Options:
     def _check_trace(self, kind: str) -> None:
         if kind not in TRACE_LIMITS:
             raise InputError(f"{self.trace}: a trace's name must end in {', '.join(TRACE_LIMITS)}")
-        given = (
-            self.trace_shots.split(",") if isinstance(self.trace_shots, str) else self.trace_shots
-        )
+        if (given := self.trace_shots) is None:
+            return
+        words = [
+            str(own).strip() for own in (given.split(",") if isinstance(given, str) else given)
+        ]
         self.trace_shots = chosen = list[int | str]()
-        for word in (str(each).strip() for each in given):
+        for word in words:
             number = int(word) if word.isdecimal() and len(word) < 20 else word
-            name = "each of --trace-shots but `failed`"
+            name, last = "each of --trace-shots but `failed` and `wrong`", self.shots - 1
             chosen.append(
-                word if word == "failed" else whole_number(number, name, 0, self.shots - 1)
+                word if word in ("failed", "wrong") else whole_number(number, name, 0, last)
             )
-        if not 0 < len(chosen) <= TRACE_LIMITS[kind]:
-            most, got = TRACE_LIMITS[kind], len(chosen)
-            raise InputError(f"--trace-shots must name 1 to {most} shots for {kind}, got {got}")
+        if not 0 < len(chosen) <= (most := TRACE_LIMITS[kind]):
+            wanted = "one shot" if most == 1 else f"1 to {most} shots"
+            raise InputError(f"--trace-shots must name {wanted} for {kind}, got {len(chosen)}")

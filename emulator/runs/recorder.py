@@ -13,7 +13,7 @@ from emulator.common.text import Json, counted
 from emulator.config.writing import to_toml
 from emulator.device.records import Records
 from emulator.programs.figures import HostFacts
-from emulator.programs.job import Job, RowDecoder, RunWarning
+from emulator.programs.job import MOST_WRONG_SHOTS, WRONG_SHOT, Job, RowDecoder, RunWarning
 from emulator.reports.result import Result
 from emulator.runs import checkpoint, resuming
 from emulator.runs.checkpoint import CheckpointFiles, RunProgress
@@ -41,7 +41,8 @@ class RunRecorder:
         outside: Outside,
         stack: contextlib.ExitStack,
     ) -> None:
-        self._job, self._options, self.tally = job, options, Tally(job)
+        self._job, self._options = job, options
+        self.tally = Tally(job, "wrong" in (options.trace_shots or ()))
         has_object = job.own_decoder and not job.circuit_facts.measured_time
         is_unnamed = outside.parts or (has_object and options.keeps_checkpoints)
         self._samples = bool(is_unnamed) and not (outside.wall_clock or outside.round_us)
@@ -86,6 +87,10 @@ class RunRecorder:
                 self._records.add(records, self._job.analysis)
             if self._samples and len(state.sample) == records.first < SAMPLE_SHOTS:
                 state.sample = (state.sample + sample_of(records))[:SAMPLE_SHOTS]
+        wrong = [key for key in counts if key[0] == WRONG_SHOT]
+        state.wrong_shots = [*state.wrong_shots, *(key[1] for key in wrong)][:MOST_WRONG_SHOTS]
+        for key in wrong:
+            del counts[key]
         state.counts.update(counts)
         state.causes, state.rows_bytes = list(self._records.causes), self._records.size
         if state.first_failure is None:
@@ -99,6 +104,9 @@ class RunRecorder:
         if files and files.problem:
             text = f"could not keep its checkpoints, so a kill would have lost it: {files.problem}"
             self._job.warnings.append(RunWarning("run", text))
+        if options.trace and "wrong" in (options.trace_shots or ()) and not self.state.wrong_shots:
+            text = "--trace-shots found no wrong shot to trace; run more --shots"
+            self._job.warnings.append(RunWarning("option", text))
         if options.export:
             options.export(lambda name: self._records.read(name, self.shots))
         summary = self._summary() | vars(host)
@@ -109,6 +117,7 @@ class RunRecorder:
         result = self._result(
             summary, self._records.arrays(self.shots) if options.records else None
         )
+        result._wrong_shots = self.state.wrong_shots
         self._keep_files = False
         for path in self._superseded:
             checkpoint.remove(path)

@@ -8,9 +8,9 @@ import time
 from collections.abc import Iterator
 from typing import cast
 
+from emulator.common.endings import check_ending
 from emulator.common.errors import InputError, RunError, check_type, whole_number
 from emulator.common.files import (
-    PathLike,
     check_distinct,
     files_read,
     reading_once,
@@ -22,6 +22,7 @@ from emulator.programs import shapes
 from emulator.programs.figures import HostFacts
 from emulator.programs.job import Job, RunWarning
 from emulator.reports.result import Result
+from emulator.runs import tracing
 from emulator.runs.batching import most_in_flight, plan_batches
 from emulator.runs.host_decoder import HostDecoder
 from emulator.runs.options import Options
@@ -74,6 +75,10 @@ class Runner:
         self._lock = threading.RLock()
         self.driver: Driver | None = None  # of the current run, or else the last
 
+    @property
+    def address(self) -> str | None:
+        return self._address
+
     def __enter__(self) -> "Runner":
         return self
 
@@ -117,10 +122,8 @@ class Runner:
                 error.add_note(saved or f"No shots of seed {recorder.seed} were saved.")
                 raise
             if options.trace:
-                failure = recorder.state.first_failure
-                wanted = (failure if n == "failed" else int(n) for n in options.trace_shots)
-                shots = sorted({shot for shot in wanted if shot is not None}) or [0]
-                self._trace(job, recorder.seed, shots, options.trace)
+                shots = tracing.chosen_shots(options, recorder.state)
+                tracing.write_trace(self, job, recorder.seed, shots, options.trace)
             return result
 
     def _run(
@@ -193,16 +196,23 @@ class Runner:
             name = ENGINE if ENGINE in outside.parts else PROCESSOR
             yield RunWarning(name, f"decodes in its own way, so --decoder {decoder} has no effect")
 
-    def _trace(self, job: Job, seed: int, shots: list[int], path: PathLike) -> None:
-        """Each shot runs again by itself, so tracing cannot slow or disturb the run proper."""
-        from emulator.reports.traces import timeline, write_trace
+    @contextlib.contextmanager
+    def for_single_shots(self) -> Iterator["Runner"]:
+        """Gives a runner on which to play shots again, even after this one has been closed.
 
-        ring, timelines = Wiring(job, seed, capture=True, events=True).plan(), []
-        with self.outside.attach(ring, job):
-            for shot in shots:
-                (finished,) = self.launch(ring, job, Options(shot + 1), shot)[1]
-                timelines.append(timeline(finished, job))
-        write_trace(path, timelines)
+        One shot at a time is much quicker in this process, where that reaches the same parts.
+        """
+        if not (self.outside.parts or self._address):
+            with Runner("local") as runner:
+                yield runner
+            return
+        with self._lock:
+            was_closed = self._backend is None
+            try:
+                yield self
+            finally:
+                if was_closed:
+                    self.close()
 
     def launch(
         self,
@@ -247,6 +257,9 @@ class Runner:
 
 def _check_options(job: Job, options: Options) -> None:
     check_distinct(options.outputs, files_read())
+    check_ending(options.out, "--out saves NumPy's arrays", ".npz", ".zip")
+    check_ending(options.capture, "--capture saves frames as msgpack", ".msgpack")
+    tracing.check_trace(job, options)
     if job.size.is_long and (options.trace or options.capture):
         raise InputError(
             f"--{'trace' if options.trace else 'capture'} holds every frame of a shot, so it needs "

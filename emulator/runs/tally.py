@@ -19,7 +19,7 @@ from emulator.device.records import (
 from emulator.instruments.decoder import DISCARDED
 from emulator.instruments.interpreter import UNREAD_WORDS
 from emulator.instruments.reports import StageTotals, shots_of
-from emulator.programs.job import Analysis, Counts, Job, RowDecoder
+from emulator.programs.job import Analysis, Counts, Job, RowDecoder, first_wrong_shots
 from emulator.runs.diagnosis import Expectations, diagnose
 from emulator.runtime.nodes.plans import BatchReport, CountedBatch, FinishedBatch
 from protocol.batches.batch import Batch
@@ -30,7 +30,8 @@ from protocol.wire.frames import DECODER, DEVICE, PROCESSOR
 class Tally:
     """Counts a job's batches. It is small, as Ray sends it to each rack that counts its own."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, finds_wrong_shots: bool = False) -> None:
+        self._finds_wrong_shots = finds_wrong_shots and not job.circuit  # whose counts have them
         self._analysis: Analysis = job.analysis
         self._expected = Expectations.of(job)
         self._decodes_on_host = job.engine.decodes == "on the host"
@@ -58,6 +59,9 @@ class Tally:
         numbers = np.arange(batch.first, batch.first + batch.count, dtype=np.uint64)
         counts["digest",] = int(mix(mix(numbers) + records.fingerprints()).sum())
         counts.update(self._analysis.count(records, batch.flags(completed)))
+        if self._finds_wrong_shots:
+            is_wrong = self._analysis.errors(records) & batch.flags(completed)
+            counts.update(first_wrong_shots(batch.first, is_wrong))
         return counts, records
 
     def count_on_rack(self, finished: FinishedBatch) -> CountedBatch:

@@ -81,7 +81,7 @@ VALUES = {
     "--sweep-bits": "1", "--postselect": "all", "--vectors": 2, "--prior": "prior.stim",
     "--round-us": 9, "--find": "faults.drop", "--max-error-rate": 0.02, "--precision": 0,
     "--measurements": "m.01", "--detections": "d.01", "--observables": "o.01", "--sinter": "s.csv",
-    "--reference": "none", "--time-limit": 0,
+    "--reference": "none", "--time-limit": 0, "--report": "r.html",
     "--replay-detections": "none.b8", "--replay-observables": "none.b8",
 }  # fmt: skip
 # These change where shots run, and on purpose no result. test_ray.py holds that they are used.

@@ -103,8 +103,8 @@ def test_a_fresh_run_at_the_budget_has_the_errors_that_were_allowed(noisy):
         # The budget and the fresh run each scatter, and the limit is twice a share.
         assert_near(fresh.logical_error_bounds[1], 2 * own.baseline, 3900 / 4)
     assert [each.get_xlabel() for each in made.plot().axes] == [
-        "faults.drop",
-        "decoder.job_ns (ns)",
+        "probability of losing a message on the links",
+        "decoder's time per job (ns)",
     ]
 
 

@@ -67,6 +67,17 @@ class PauliFrames:
         tiles = len(self._frames.rows)
         self._frames.rows[:, rows] = bits.reshape(len(rows), tiles, TILE_WORDS).swapaxes(0, 1)
 
+    def watch(self) -> None:
+        """Makes room for what WATCH and NOTE entries find."""
+        watched = np.zeros(self._frames.rows.shape[1], np.bool_)
+        self._frames = self._frames._replace(watched=watched, notes=np.zeros(1, np.int64))
+
+    def take_notes(self) -> list[list[int]]:
+        """Returns each label and note that NOTE entries have added since the last call."""
+        notes = self._frames.notes
+        count, notes[0] = notes[0], 0
+        return list(notes[1 : 1 + 2 * count].reshape(-1, 2).tolist())
+
     def decay(self, shots: Shots, code: NDArray[np.int64], ticks: Column) -> None:
         self._stalls[:] = ticks if isinstance(ticks, int) else ticks.at(None)
         self.run(shots, code)
@@ -98,4 +109,6 @@ class PauliFrames:
             marked=np.empty(TILE_SHOTS, np.int64),
             block=np.zeros(64 * TILE_WORDS, np.uint64),
         )
+        if len(notes := self._frames.notes) and len(notes) <= 2 * (notes[0] + len(code)):
+            self._frames = self._frames._replace(notes=np.pad(notes, (0, 2 * len(code))))
         run_code(self._frames, work)

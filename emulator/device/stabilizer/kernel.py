@@ -39,6 +39,9 @@ DURING = (
 NEXT_ROUND = 15  # no numbers; counts a round
 MERGE = 16  # as ROTATE begins, and then the offset and width of another vector, and the new offset
 COPY = 17  # as ROTATE begins, and then the new offset
+# Only the code of a traced shot has these two. They read the batch's first shot.
+WATCH = 18  # rows, whose bits it remembers
+NOTE = 19  # a label, and rows; notes 2 x row + bit for each that has changed, or -1 if it has none
 
 TILE_WORDS = 16  # a tile's rows stay in the cache for the whole code
 TILE_SHOTS = 64 * TILE_WORDS
@@ -56,6 +59,8 @@ class Frames(NamedTuple):
     hashes: Words  # by shot, of all its results
     rounds: NDArray[np.int64]  # by shot, those that NEXT_ROUND has counted
     vectors: Vector  # for each offset that a cluster has, its vector in every shot
+    watched: NDArray[np.bool_] = np.empty(0, np.bool_)  # by row, its bit at the latest WATCH
+    notes: NDArray[np.int64] = np.empty(0, np.int64)  # a count; then labels, each with its note
 
 
 class Work(NamedTuple):
@@ -397,6 +402,25 @@ def _add_reference(frames: Frames, work: Work, tile: int, start: int, end: int, 
 
 
 @compiled
+def _add_note(frames: Frames, label: int, row: int) -> None:
+    place = at(2 * frames.notes[0] + 1)
+    frames.notes[place], frames.notes[place + _ONE] = label, row
+    frames.notes[0] += 1
+
+
+@compiled
+def _watch(frames: Frames, work: Work, op: int, start: int, end: int) -> None:
+    if op == NOTE and end == start + 1:
+        _add_note(frames, work.code[at(start)], -1)
+    for place in range(start + (op == NOTE), end):
+        row = work.code[at(place)]
+        if op == WATCH:
+            frames.watched[at(row)] = _is_set(frames, row, 0)
+        elif frames.watched[at(row)] != _is_set(frames, row, 0):
+            _add_note(frames, work.code[at(start)], 2 * row + _is_set(frames, row, 0))
+
+
+@compiled
 def _list_members(work: Work, tile: int) -> int:
     members = 0
     for place in range(TILE_SHOTS):
@@ -438,5 +462,7 @@ def run_code(frames: Frames, work: Work) -> None:
             elif op == REFERENCE:
                 _add_reference(frames, work, tile, start, end, references)
                 references += end - start
+            elif op >= WATCH:
+                _watch(frames, work, op, start, end)
             else:
                 _on_rows(frames.rows[tile], work.chosen[tile], work, op, start, end)

@@ -13,7 +13,7 @@ from emulator.device.stabilizer.kernel import HASH
 from emulator.device.stabilizer.lockstep import DueSteps, Lockstep
 from emulator.device.stabilizer.lowering import RowLayout
 from emulator.device.stabilizer.reference import ReferenceRuns
-from emulator.device.stabilizer.settings import Lifetimes, StabilizerSettings, StepReadout
+from emulator.device.stabilizer.settings import Action, Lifetimes, StabilizerSettings, StepReadout
 from emulator.device.stabilizer.states import FramedStates, Lowered, TooWideError, as_array
 from emulator.device.stabilizer.step_tables import StepTables
 from emulator.instruments.bit_rows import BitRows
@@ -70,10 +70,17 @@ class StabilizerSimulator:
     def _compile_step(self, played: tuple[tuple[str, int], ...]) -> Lowered:
         waveforms = [self.settings.lines[line].waveforms[number] for line, number in played]
         actions = sorted((a for each in waveforms for a in each.actions), key=lambda a: a.rank)
-        readout = self.settings.steps[waveforms[0].step].readout
+        return self._lower_step(actions, self._ending(waveforms[0].step))
+
+    def _lower_step(self, actions: list[Action], ending: list[int]) -> Lowered:
+        return Lowered.of(self.layout, actions, ending)
+
+    def _ending(self, step: int) -> list[int]:
+        """Returns the code that reads a step's results, and ends its round."""
+        readout = self.settings.steps[step].readout
         ending = [n for word in (readout.words if readout else ()) for n in self.layout.read(word)]
         ending += self.layout.end_round(self.settings.bursts) if _ends_round(readout) else ()
-        return Lowered.of(self.layout, actions, ending)
+        return ending
 
     def _compile_stretch(self, played: tuple[tuple[str, bytes], ...]) -> Lowered:
         rows = ([(line, n) for n in np.frombuffer(raw, np.int64).tolist()] for line, raw in played)

@@ -17,7 +17,7 @@ from emulator.programs.circuits.pace.program import SHOTS_WITH_PATHS
 from emulator.programs.circuits.pace.real_time import PacedBoard
 from emulator.programs.circuits.shot_layout import ShotLayout, rows_by_path
 from emulator.programs.figures import CircuitFigures
-from emulator.programs.job import Analysis, Arrays, Counts, Flags, RunWarning
+from emulator.programs.job import Analysis, Arrays, Counts, Flags, RunWarning, first_wrong_shots
 from emulator.programs.shapes import BurstSummary, Retry, Wait
 from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.frames import DECODER
@@ -114,9 +114,9 @@ class CircuitAnalysis(Analysis):
 
     def count(self, records: Records, completed: Flags) -> Counts:
         decoded = self._decoded(records)
-        counts: Counts = Counter(
-            {("logical errors",): int((self._errors(records, decoded) & completed).sum())}
-        )
+        is_wrong = self._errors(records, decoded) & completed
+        counts: Counts = Counter({("logical errors",): int(np.count_nonzero(is_wrong))})
+        counts.update(first_wrong_shots(records.first, is_wrong))
         for k in range(self.observables):
             counts["observable", k] = int(np.count_nonzero(decoded[:, k] & completed))
         for name in _SUMMED:

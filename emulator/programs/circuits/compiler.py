@@ -66,6 +66,7 @@ from emulator.programs.circuits.scoring import scoring_of
 from emulator.programs.circuits.shot_layout import ShotLayout
 from emulator.programs.circuits.shot_size import shot_size
 from emulator.programs.circuits.size_limits import check_size
+from emulator.programs.circuits.source import CircuitSource
 from emulator.programs.circuits.unrolling import Unrolling
 from emulator.programs.figures import CircuitFacts
 from emulator.programs.instruments import Instruments
@@ -173,7 +174,7 @@ class _Compilation:
 
     def _play(self, options: Unrolling) -> None:
         played = self._played = self._as_played(self._circuit, self._noise, options)
-        self._sections, self._steps = played.sections, played.steps
+        self._sections, self._steps, self._options = played.sections, played.steps, options
         self._courses = played.timeline.courses
 
     def _as_played(self, circuit: Circuit, noise: str, options: Unrolling) -> PlayedCircuit:
@@ -302,6 +303,13 @@ class _Compilation:
                 metadata_of(circuit.name, self._program.text),
                 self._decoder.code,
                 partial(record_map, self._played, self._expected),
+                CircuitSource(
+                    self._program.text,
+                    self._options,
+                    self._played,
+                    self._observables.borrowed,
+                    self._scoring.references,
+                ),
                 self._played.timeline.round_ns,
             ),
             warnings=list(self._warnings(decoder)),

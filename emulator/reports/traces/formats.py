@@ -10,6 +10,7 @@ from typing import Any
 
 from emulator.common.files import PathLike, write_file
 from emulator.common.text import Json
+from emulator.instruments.reports import LINK_FAULTS
 from emulator.reports.traces.spans import Span, Timeline
 from protocol.wire.clock import TICKS_PER_NS
 
@@ -42,7 +43,7 @@ def _events(
         facts |= dict(zip(("address", "data"), span.message or (), strict=False))
         own = place(span.component, span.track, span.label, span.start, span.end)
         yield own | {"cat": span.kind, "args": facts}
-        if span.sender and span.kind not in ("lost", "retry"):
+        if span.sender and span.kind not in (*LINK_FAULTS, "retry"):
             arrow = {"name": "message", "cat": "message", "id": next(arrows), "bp": "e"}
             ends = (
                 ("s", span.sender, "send", span.start),

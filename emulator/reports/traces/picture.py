@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from emulator.common.files import PathLike
 from emulator.reports.drawing import COLOURS, figure, plain, save
+from emulator.reports.labels import stage_name
 from emulator.reports.traces.spans import PLAYED, Span, Timeline
 from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.frames import DECODER, PROCESSOR
@@ -26,16 +27,7 @@ _STYLES = {  # the legend's entry, a colour and a height
     "decoder": ("decoding job", "#554488", 0.7),
     "stall": ("stalled", COLOURS[3], 0.25),
 }
-_STAGES = {
-    "receiver": "receiver to processor",
-    "receiver_link": "receiver's link",
-    "store": "store in RAM",
-    "engine": "engine",
-    "forward": "forward",
-    "link": "SATA link",
-    "branch": "branch",
-    "dac": "DAC",
-}
+_STAGES = "receiver", "receiver_link", "store", "engine", "forward", "link", "branch", "dac"
 
 
 def draw_timelines(path: PathLike, timelines: list[Timeline]) -> None:
@@ -60,7 +52,7 @@ def draw_timelines(path: PathLike, timelines: list[Timeline]) -> None:
 
 def _draw_decoding(path: PathLike, timelines: list[Timeline]) -> None:
     """Each shot of a circuit above its decoder's backlog, with a line where a verdict arrives."""
-    heights = [h for each in timelines for h in (1.4 + 0.25 * len(each.components), 1.4)]
+    heights = [h for each in timelines for h in (max(1.4 + 0.25 * len(each.components), 3), 1.4)]
     picture = figure(11, sum(heights))
     panels = picture.subplots(len(heights), height_ratios=heights)
     for each, whole, lower in zip(timelines, panels[::2], panels[1::2], strict=True):
@@ -68,18 +60,24 @@ def _draw_decoding(path: PathLike, timelines: list[Timeline]) -> None:
             for axes in (whole, lower):
                 label = None if number else "verdict arrives"
                 axes.axvline(time / _US, color="black", ls=":", lw=1, label=label)
+        mark_bursts(lower, each)
+        mark_bursts(whole, each)
         _draw_shot(whole, each)
         lower.sharex(whole)
         rounds = [
             (s.start / _US, s.message[1]) for s in each.spans if s.kind == "backlog" and s.message
         ]
         lower.plot(*zip(*rounds, strict=True), ".", color=COLOURS[1])
-        lower.set(
-            xlabel=whole.get_xlabel(), ylabel="backlog as each\nround arrives", ylim=(0, None)
-        )
+        lower.set(xlabel=whole.get_xlabel(), ylabel="decoder's backlog\n(rounds)", ylim=(0, None))
         lower.yaxis.get_major_locator().set_params(integer=True)
         whole.set_xlabel("")
     save(picture, path)
+
+
+def mark_bursts(axes: "Axes", timeline: Timeline) -> None:
+    for number, (start, end) in enumerate(timeline.bursts):
+        label = None if number else "burst of errors"
+        axes.axvspan(start / _US, end / _US, color=COLOURS[0], alpha=0.15, zorder=0, label=label)
 
 
 def _style(span: Span) -> str:
@@ -129,7 +127,7 @@ def _first_loop(spans: list[Span]) -> list[Span]:
         while loop[0].kind != "receiver":
             head = loop[0]
             owner = head.sender or head.component
-            earlier = list(_STAGES)[: list(_STAGES).index(head.kind) + (owner == PROCESSOR)]
+            earlier = _STAGES[: _STAGES.index(head.kind) + (owner == PROCESSOR)]
             causes = [
                 span
                 for span in spans
@@ -154,7 +152,7 @@ def _draw_loop(axes: "Axes", loop: list[Span]) -> None:
         bars = axes.barh(row, ns, 0.7, left, color=_STYLES[_style(span)][1])
         axes.bar_label(bars, [f"{round(ns, 1):g} ns"], padding=3)
     total = (loop[-1].end - loop[0].start) / TICKS_PER_NS
-    axes.set_yticks(range(len(loop)), [_STAGES[span.kind] for span in loop])
+    axes.set_yticks(range(len(loop)), [stage_name(span.kind) for span in loop])
     axes.set(ylim=(len(loop) - 0.4, -0.6), xlim=(0, 1.1 * total))
     axes.set_xlabel("time from the state assignment (ns)")
     title = (

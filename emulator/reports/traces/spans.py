@@ -6,7 +6,10 @@ from collections.abc import Iterator
 from itertools import accumulate
 from typing import Any, NamedTuple
 
+from emulator.device.records import RecordKey, unpack_columns
 from emulator.device.simulator import Hold
+from emulator.device.stabilizer.settings import StabilizerSettings
+from emulator.instruments.addresses import name_of
 from emulator.programs.circuits.analysis import CircuitAnalysis
 from emulator.programs.job import Job
 from emulator.runtime.nodes.plans import FinishedBatch
@@ -16,16 +19,7 @@ from protocol.wire.codec import decode
 from protocol.wire.frames import DEVICE, Turn
 from protocol.wire.message import (
     DECODED_WORDS,
-    EVENTS,
-    INDEX,
-    INPUT,
-    REQUEST,
-    RESULTS,
-    ROUND,
-    SECTION,
-    TRIGGER,
     VERDICT,
-    kind_of,
 )
 
 _GAP = 1000 * TICKS_PER_NS  # drawn between segments, whose true spacing is not emulated
@@ -61,6 +55,7 @@ class Timeline(NamedTuple):
     components: dict[str, str]  # with what each is wired to
     spans: list[Span]  # by start, with the segments laid end to end
     verdict_words: frozenset[int] = frozenset()  # of RAM; others have conditions and orders
+    bursts: tuple[tuple[int, int], ...] = ()  # when each burst that the shot had began and ended
 
     def verdict_arrivals(self) -> list[int]:
         """Returns when each verdict last reached a sequencer, in ticks."""
@@ -107,7 +102,20 @@ def timeline(finished: FinishedBatch, job: Job) -> Timeline:
         k for r in requests for k in (r.observables if r.variables else [DECODED_WORDS])
     )
     laid.sort(key=lambda span: span.start)
-    return Timeline(finished.batch.first, completed, wiring, laid, words)
+    return Timeline(
+        finished.batch.first, completed, wiring, laid, words, (*_bursts(finished, job, laid),)
+    )
+
+
+def _bursts(finished: FinishedBatch, job: Job, spans: list[Span]) -> Iterator[tuple[int, int]]:
+    """A burst strikes after each of its rounds, and so lasts until the next round is in."""
+    if not isinstance(job.simulator, StabilizerSettings):
+        return
+    columns = unpack_columns(finished.columns, 1)
+    ends = [span.start for span in spans if span.kind == "backlog"]
+    for number, burst in enumerate(job.simulator.bursts):
+        if columns.get(RecordKey("count", 0, "burst", number)) == 1 and ends[burst.from_round :]:
+            yield ends[burst.from_round], ends[min(burst.to_round, len(ends) - 1)]
 
 
 def _with_names_of_bits(spans: list[Span], job: Job) -> Iterator[Span]:
@@ -119,7 +127,7 @@ def _with_names_of_bits(spans: list[Span], job: Job) -> Iterator[Span]:
             labels[variable] = f"bit {job.analysis.bits[bit]}"
     for span in spans:
         if span.message and (label := labels.get(span.message[0] - VERDICT)):
-            yield span._replace(label=span.label.replace(_place(span.message[0]), label))
+            yield span._replace(label=span.label.replace(name_of(span.message[0]), label))
         else:
             yield span
 
@@ -128,27 +136,12 @@ def _events(name: str, events: list[Any]) -> Iterator[Span]:
     for kind, segment, start, end, *message in events:
         start, label = max(start, 0), kind
         if message:
-            label = f"{kind} {_place(message[0])}" + f" = {message[1]:#x}" * (kind != "wait")
+            label = f"{kind} {name_of(message[0])}" + f" = {message[1]:#x}" * (kind != "wait")
         if kind == "backlog":
             label = f"backlog of {message[1]} rounds"
         if end >= start + (kind == "wait"):
             pair = (message[0], message[1]) if message else None
             yield Span(name, kind, segment, start, end, label, pair)
-
-
-def _place(address: int) -> str:
-    index, kind = address & INDEX, kind_of(address)
-    names = {
-        INPUT: "input word",
-        TRIGGER: "trigger",
-        RESULTS: f"results {index}",
-        EVENTS: f"events {index}",
-        ROUND: "end of round",
-        REQUEST: "request or answer",
-        VERDICT: f"verdict {index}",
-        SECTION: f"section {index}",
-    }
-    return names.get(kind, f"RAM {address}")
 
 
 def _behind_barriers(played: Iterator[Span], holds: list[tuple[int, Hold]]) -> Iterator[Span]:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from emulator.common.documents import read_text
+from emulator.common.endings import check_ending
 from emulator.common.errors import InputError
 from emulator.common.files import check_writable, note_input
 from emulator.common.text import nearest
@@ -85,6 +86,7 @@ class _Build:
         macros = {"HALF_PERIOD": f"{500 / board.clock_mhz:.3f}", "PATIENCE": str(PATIENCE_CYCLES)}
         macros |= {name.upper(): _quoted(folder / f"{name}.hex") for name in memories}
         if board.dump:
+            check_ending(board.dump, "a module's signals are a value change dump", ".vcd")
             check_writable(board.dump)
             # Icarus writes to a name of its own choice if the given one is not plain ASCII.
             (folder / "dump.vcd").symlink_to(Path(board.dump).absolute())

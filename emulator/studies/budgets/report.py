@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from emulator.common.files import PathLike, make_folder, write_file
 from emulator.common.statistics import wilson
-from emulator.reports.drawing import COLOURS, figure, panels_for, save
+from emulator.reports.drawing import COLOURS, figure, legend_below, panels_for, save
+from emulator.reports.labels import axis_label
 from emulator.reports.notebook import html_table
+from emulator.reports.pages.contents import Reportable, ReportContents, ReportPart, Table
+from emulator.reports.pages.rendering import Image
 from emulator.studies.budgets.instalments import ErrorLimit, Reading
 from emulator.studies.budgets.keys import Scale, scale_of
 from emulator.studies.budgets.search import Binding, Crossing, Outcome
-from emulator.studies.sweeps.axes import axis_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -142,7 +144,7 @@ class Finding(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Budget:
+class Budget(Reportable):
     """What `Rack.budget` gives back. In a notebook it shows as a table.
 
     Attributes:
@@ -180,6 +182,25 @@ class Budget:
         write_file(make_folder(out) / "budget.json", json.dumps(self.to_dict(), indent=1) + "\n")
         save(self.plot(), make_folder(out) / "budget.png")
 
+    def _contents(self) -> ReportContents:
+        rows = (
+            [key, "no limit" if own.value is None else own.value, own.shots, own.errors]
+            for key, budget in self.budgets.items()
+            for own in budget.tried
+        )
+        image = Image.of(self.plot(), "The error rate against each key")
+        parts = [
+            ReportPart("Budgets", ["Failed shots count as errors."], [image]),
+            ReportPart(
+                "The values that were run",
+                table=Table.of(["key", "value", "shots", "errors"], rows),
+            ),
+        ]
+        answer = [budget.sentence for budget in self.budgets.values()]
+        return ReportContents(
+            f"A budget, from {self.shots:,} shots", answer, parts, self.warnings, self.seed
+        )
+
     def _repr_html_(self) -> str:
         return html_table("Budgets", ([key, own.sentence] for key, own in self.budgets.items()))
 
@@ -198,9 +219,12 @@ def _draw(panel: "Axes", key: str, budget: KeyBudget) -> None:
         panel.axhline(budget.baseline, color=COLOURS[2], ls=":", label="at the key's best")
     if budget.limit:
         panel.axhline(budget.limit, color=COLOURS[0], ls="--", label="allowed")
-        panel.legend(frameon=False, fontsize="small")
     if budget.value is not None and budget.low is not None and budget.high is not None:
-        panel.axvspan(budget.low, budget.high, color=COLOURS[0], alpha=0.2)
+        panel.axvspan(budget.low, budget.high, color=COLOURS[0], alpha=0.2, label="the budget")
+    if budget.value is not None and budget.binds == "load":
+        label = "a load of 1, or no longer keeping up"
+        panel.axvline(budget.value, color="black", ls="-.", lw=1, label=label)
+    legend_below(panel)
     if tried and all(each.value for each in tried):
         panel.set_xscale("log")
         panel.tick_params(axis="x", which="minor", labelbottom=False)

@@ -14,10 +14,10 @@ from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.programs.circuits.experiments import EXPERIMENTS, Experiment
 from emulator.programs.circuits.priors import Prior
 from emulator.programs.job import Job
-from emulator.reports.drawing import COLOURS, SYMBOLS, LineStyle, panels_for, plain
+from emulator.reports.drawing import COLOURS, SYMBOLS, LineStyle, legend_beside, panels_for, plain
+from emulator.reports.labels import axis_label, value_label
 from emulator.reports.result import CircuitResult, Result
 from emulator.reports.sheets import SheetRow
-from emulator.studies.sweeps.axes import axis_label
 from emulator.studies.sweeps.points import Point
 
 if TYPE_CHECKING:
@@ -103,7 +103,9 @@ class CircuitSweep:
         for row in rows:
             series[tuple(row[key] for key in others)].append(row)
         is_lossy = any(row["completed"] < row["shots"] for row in rows)
-        picture, panels = panels_for(ax, [3, 1][: 1 + is_lossy], (7.5, 4.6 + 1.6 * is_lossy))
+        picture, panels = panels_for(
+            ax, [3, 1][: 1 + is_lossy], (8.5 if others else 7.5, 4.6 + 1.6 * is_lossy)
+        )
         colours, dashes = (
             [*dict.fromkeys(v[cut] for v in series)] for cut in (slice(1), slice(1, None))
         )
@@ -114,17 +116,17 @@ class CircuitSweep:
                 "marker": SYMBOLS[colour % 7],
                 "ls": _DASHES[dash % 4],
             }
-            label = ", ".join(f"{key} = {value}" for key, value in zip(others, values, strict=True))
+            label = ", ".join(map(value_label, others, values))
             _draw_series(
                 panels, own, across, _lower_panel_key(rows), look | {"label": plain(label)}
             )
+            _mark_full_load(panels[0], own, across, look["color"])
         _label([*panels], rows, across)
         bands = "\nbands: from all failed shots right to all wrong" * any(
             row["failed"] for row in rows
         )
-        panels[0].set_title(plain(f"{', '.join(self.programs)}; 95% intervals{bands}"))
-        if others:
-            panels[0].legend(frameon=False, fontsize="small")
+        panels[0].set_title(plain(f"{', '.join(self.programs)}; 95% intervals{bands}"), wrap=True)
+        legend_beside(panels[0])
         return picture
 
 
@@ -168,14 +170,35 @@ def _draw_series(
         lower.plot([*map(place, rows)], [row[share] / row["shots"] for row in rows], **look)
 
 
+def _mark_full_load(axes: "Axes", rows: list[SheetRow], across: str, colour: str) -> None:
+    """Draws where the decoder's load passes 1, and rings each point that does not keep up."""
+
+    def once(label: str) -> str | None:
+        return None if label in axes.get_legend_handles_labels()[1] else label
+
+    is_numeric = _is_numeric(rows, across)
+    known = (row for row in rows if is_numeric and row.get("decoder_load") is not None)
+    loads = sorted((row[across], row["decoder_load"]) for row in known)
+    for (start, low), (end, high) in pairwise(loads):
+        if (low < 1) != (high < 1):
+            place = start + (end - start) * (1 - low) / (high - low)
+            label = once("decoder's load of 1, interpolated")
+            axes.axvline(place, color=colour, ls="-.", lw=1, label=label)
+    behind = [row for row in rows if row["keeps_up"] is False and row["logical_error_high"]]
+    if behind:
+        places = [row[across] if is_numeric else plain(str(row[across])) for row in behind]
+        rates = [row["logical_error_rate"] or row["logical_error_high"] for row in behind]
+        axes.plot(places, rates, "o", ms=11, mfc="none", mec="black", label=once("falls behind"))
+
+
 def _label(panels: "list[Axes]", rows: list[SheetRow], across: str) -> None:
     if any(row["logical_error_rate"] is not None for row in rows):
         panels[0].set_yscale("log")
     kind = "kept " * any(row["discarded"] for row in rows)
     kind = "surviving " if any(row["failed"] for row in rows) else kind
-    panels[0].set_ylabel(f"logical error rate for each {kind}shot")
+    panels[0].set_ylabel(f"logical error rate per {kind}shot")
     for lower in panels[1:]:
-        lower.set(ylabel=_lower_panel_key(rows), ylim=(-0.05, 1.05))
+        lower.set(ylabel=f"share {_lower_panel_key(rows)}", ylim=(-0.05, 1.05))
     values = sorted({row[across] for row in rows}) if _is_numeric(rows, across) else []
     if values and values[0] > 0 and (across == "error" or values[-1] >= 20 * values[0]):
         panels[-1].set_xscale("log")
@@ -186,6 +209,12 @@ def _label(panels: "list[Axes]", rows: list[SheetRow], across: str) -> None:
             panels[-1].tick_params(axis="x", which="minor", labelbottom=False)
     elif across == "distance":
         panels[-1].set_xticks(values)
-    panels[-1].set_xlabel("physical error rate" if across == "error" else axis_label(across))
+    elif values and all(isinstance(value, int) for value in values):
+        panels[-1].locator_params(axis="x", integer=True, nbins=7)
+    elif not values and sum(len(own) + 2 for own in {str(row[across]) for row in rows}) > 55:
+        panels[-1].tick_params(axis="x", labelrotation=30)
+        for text in panels[-1].get_xticklabels():
+            text.set_horizontalalignment("right")
+    panels[-1].set_xlabel(axis_label(across))
     for axes in panels:
         axes.grid(alpha=0.3, which="both")

@@ -25,6 +25,7 @@ from emulator.programs.circuits.priors import GivenPrior, Prior
 from emulator.programs.job import Job
 from emulator.reports.drawing import save
 from emulator.reports.notebook import html_table
+from emulator.reports.pages.contents import Reportable, ReportContents
 from emulator.reports.result import CircuitResult, ProtocolResult, Result
 from emulator.reports.sheets import write_csv
 from emulator.reports.sinter_task import SinterTask
@@ -36,6 +37,7 @@ from emulator.runs.results import sinter_task
 from emulator.runs.runner import Runner
 from emulator.studies.keeping import StudyKeeper, StudyProgress
 from emulator.studies.sweeps.circuit_sweep import CircuitSweep
+from emulator.studies.sweeps.page import sweep_contents
 from emulator.studies.sweeps.points import CLOCK_KEY, Point, SweptKind, plan
 
 if TYPE_CHECKING:
@@ -72,7 +74,7 @@ class SweepProgress(StudyProgress, kw_only=True):
     points: list[FinishedPoint] = msgspec.field(default_factory=list)
 
 
-class Sweep:
+class Sweep(Reportable):
     """What `Rack.sweep` gives back. In a notebook it shows as a table.
 
     Attributes:
@@ -107,6 +109,9 @@ class Sweep:
             for each in self._points
             if each.task
         ]
+
+    def _contents(self) -> ReportContents:
+        return sweep_contents(self, self._keys, self._kind.main_columns)
 
     def __repr__(self) -> str:
         return f"<Sweep of {counted(len(self.rows), 'point')} over {self._keys}, seed {self.seed}>"

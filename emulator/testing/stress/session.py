@@ -7,14 +7,19 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from emulator.common.endings import check_ending
 from emulator.common.errors import InputError, positive_number, whole_number
 from emulator.common.files import PathLike, check_writable
 from emulator.common.text import counted
 from emulator.config.load import RackChoice
 from emulator.decoding.plan import NO_DECODER
 from emulator.paper.rack import check_for_any_program
-from emulator.reports.board_stress import DecoderStress
+from emulator.reports.board_stress import DecoderStress, describe_board_stress
 from emulator.reports.notebook import html_table
+from emulator.reports.pages import charts
+from emulator.reports.pages.case_parts import case_parts
+from emulator.reports.pages.contents import Reportable, ReportContents, ReportPart
+from emulator.reports.pages.rendering import Image
 from emulator.reports.progress import Progress
 from emulator.runs.options import seed_or_drawn
 from emulator.runs.runner import Runner
@@ -30,7 +35,7 @@ _NOT_DRIVEN = "the decoder is not driven by itself with rising noise"
 
 
 @dataclass
-class StressReport:
+class StressReport(Reportable):
     """What `Rack.stress` gives back. In a notebook it shows as a table.
 
     Attributes:
@@ -79,6 +84,28 @@ class StressReport:
             {"boards": self.boards} if self.boards else {}
         )
 
+    def _contents(self) -> ReportContents:
+        total = counted(len(self.outcomes), "scenario")
+        answer = [f"{self.failed:,} of {total} failed." if self.failed else f"All {total} passed."]
+        answer += ["The time limit cut the test short."] if self.is_cut_short else []
+        restarts = counted(self.restarts, "restart")
+        answer.append(f"They ran {counted(self.shots, 'shot')}, with {restarts} of an actor.")
+        parts = [*case_parts(self.outcomes, "scenarios", lambda own: own.check or "every check")]
+        for board in self.boards:
+            has_loads = any(level["load"] is not None for level in board["levels"])
+            pictures = [charts.noise_loads(board["levels"])] if has_loads else []
+            images = [
+                Image.of(own, "The decoder's load at each level of noise") for own in pictures
+            ]
+            listing = "\n".join(describe_board_stress(board))
+            parts.insert(
+                -1, ReportPart("The decoder under rising noise", (), images, listing=listing)
+            )
+        is_bad_news = bool(self.failed)
+        return ReportContents(
+            "A stress test", answer, parts, self.warnings, self.seed, "", is_bad_news
+        )
+
     def _repr_html_(self) -> str:
         caption = (
             f"{self.passed} of {counted(len(self.outcomes), 'scenario')} passed, seed {self.seed}"
@@ -120,8 +147,10 @@ class StressSession:
         self._time_limit = time_limit
         if junit:
             check_writable(junit)
+            check_ending(junit, "--junit saves XML", ".xml")
         if save.exists() and not save.is_dir():
             raise InputError(f"--save must be a folder, and {save} is a file")
+        check_ending(None if save.exists() else save, "--save makes a folder")
         self._crashes = crashes if runner.backend == "ray" else 0
         shared = Scenario(
             protocol="dec", rack=str(rack.file) if rack.file else None, ideal=rack.ideal

@@ -1,0 +1,33 @@
+"""How a result was made: the command that repeats it, and the releases that ran it."""
+
+import platform
+import shlex
+from dataclasses import dataclass, field
+from importlib.metadata import version
+
+_PACKAGES = "qecloop", "stim", "pymatching", "sinter", "numpy", "numba", "ray"
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A call of the Python interface, as a command.
+
+    Attributes:
+        words: The command and its arguments.
+        options: Each option that differs from its default, with its value if it takes one.
+        files: By name, the text of each small input that a reader may not have.
+        notes: What the command cannot say, such as an object that was given from Python.
+    """
+
+    words: tuple[str, ...] = ()
+    options: tuple[tuple[str, ...], ...] = ()
+    files: dict[str, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def command(self, seed: int) -> str:
+        options = (word for option in self.options for word in option)
+        return shlex.join(["qecloop", *self.words, *options, "--seed", str(seed)])
+
+
+def versions() -> dict[str, str]:
+    return {name: version(name) for name in _PACKAGES} | {"Python": platform.python_version()}
