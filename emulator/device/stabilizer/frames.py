@@ -28,6 +28,10 @@ class PauliFrames:
         vectors = np.empty(0, np.complex128)
         self._frames = Frames(bits, counters, budgets, hashes, rounds, vectors)
         self._stalls, self._amplitudes = np.zeros(batch.count), 0
+        self._chosen, self._subsets = _PackedSets(tiles), _PackedSets(tiles)
+        self._no_results = self.blank_results(0)
+        members, marked = np.empty(TILE_SHOTS + 1, np.int64), np.empty(TILE_SHOTS, np.int64)
+        self._scratch = members, marked, np.zeros(64 * TILE_WORDS, np.uint64)
 
     @property
     def hashes(self) -> NDArray[np.uint64]:
@@ -94,21 +98,32 @@ class PauliFrames:
 
         The code and `reference` name `subsets` of the shots by their places.
         """
-        packed = (own.to_bytes(self._padded // 8, "little") for own in (shots, *subsets))
-        sets = np.frombuffer(bytearray().join(packed), "<u8")
-        sets = sets.reshape(1 + len(subsets), -1, TILE_WORDS)
         work = Work(
-            code=code,
-            numbers=code.view(np.float64),
-            chosen=sets[0],
-            subsets=sets[1:],
-            reference=reference,
-            stalls=self._stalls,
-            results=self.blank_results(0) if results is None else results,
-            members=np.empty(TILE_SHOTS + 1, np.int64),
-            marked=np.empty(TILE_SHOTS, np.int64),
-            block=np.zeros(64 * TILE_WORDS, np.uint64),
+            code,
+            code.view(np.float64),
+            self._chosen((shots,))[0],
+            self._subsets(tuple(subsets)),
+            reference,
+            self._stalls,
+            self._no_results if results is None else results,
+            *self._scratch,
         )
         if len(notes := self._frames.notes) and len(notes) <= 2 * (notes[0] + len(code)):
             self._frames = self._frames._replace(notes=np.pad(notes, (0, 2 * len(code))))
         run_code(self._frames, work)
+
+
+class _PackedSets:
+    """Turns sets of shots into the kernel's words. It keeps the last, which often recur."""
+
+    def __init__(self, tiles: int) -> None:
+        self._tiles = tiles
+        self._sets: tuple[Shots, ...] = ()
+        self._words = np.zeros((0, tiles, TILE_WORDS), np.uint64)
+
+    def __call__(self, sets: tuple[Shots, ...]) -> NDArray[np.uint64]:
+        if sets and sets != self._sets:
+            packed = (own.to_bytes(self._tiles * TILE_SHOTS // 8, "little") for own in sets)
+            words = np.frombuffer(bytearray().join(packed), "<u8")
+            self._sets, self._words = sets, words.reshape(len(sets), self._tiles, TILE_WORDS)
+        return self._words
