@@ -185,6 +185,7 @@ class Rack(RackStudies):
         seed: int | None = None,
         settings: Mapping[str, Any] | None = None,
         decoder: PathLike = "matching",
+        strong_decoder: "str | StreamDecoder | sinter.Decoder | None" = None,
         batch: int | None = None,
         out: PathLike | None = None,
         records: bool = False,
@@ -199,7 +200,8 @@ class Rack(RackStudies):
         """Runs what QGL compiled, as `qecloop play` does. The keywords are as for `run`.
 
         `program` is its folder or its meta file. A folder that a circuit was emitted into gives a
-        `CircuitResult`. `plot` is a .png, .svg or .pdf file in which to draw the segments.
+        `CircuitResult`, and takes `strong_decoder` as `circuit` does. `plot` is a .png, .svg or
+        .pdf file in which to draw the segments.
         """
         given = {**locals()}
         options = Options(
@@ -220,7 +222,7 @@ class Rack(RackStudies):
         if plot:
             drawing.check_picture(Path(plot))
             options.exported = [plot]
-        job = program_in(program, decoder).compile(self._choice.changed(settings))
+        job = program_in(program, decoder, strong_decoder).compile(self._choice.changed(settings))
         if plot and job.circuit:
             raise InputError("--plot draws QGL's segments, and a circuit has none; drop it")
 
@@ -237,6 +239,7 @@ class Rack(RackStudies):
         *,
         noise: str | None = None,
         decoder: "str | StreamDecoder | sinter.Decoder" = DEFAULT_DECODER,
+        strong_decoder: "str | StreamDecoder | sinter.Decoder | None" = None,
         window: tuple[int, int] | str | None = None,
         prior: "PathLike | stim.Circuit | stim.DetectorErrorModel | None" = None,
         measured_time: float | None = None,
@@ -271,6 +274,8 @@ class Rack(RackStudies):
             noise: "circuit" for its own channels, or "rack" for those of the rack file. By default
                 it is the circuit's, if that has any.
             decoder: "none", a name that sinter knows, "MODULE:OBJECT", or your own object.
+            strong_decoder: A second tier, in the same forms. It decodes again each verdict whose
+                gap is under `strong_decoder.below_db`.
             window: How many rounds each job of the decoder commits, and how many more it reads.
             prior: What the decoder believes: an error model, or a circuit that differs from this
                 one only in its noise. A path must end in .dem or .stim.
@@ -314,6 +319,7 @@ class Rack(RackStudies):
             circuit,
             noise=noise,
             decoder=decoder,
+            strong_decoder=strong_decoder,
             window=window,
             prior=prior,
             postselect=postselect,

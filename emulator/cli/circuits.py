@@ -34,6 +34,7 @@ def circuit(
             metavar="NAME|MODULE:OBJECT",
         ),
     ] = DEFAULT_DECODER,
+    strong_decoder: options.StrongDecoder = None,
     window: options.Window = None,
     prior: options.Prior = None,
     postselect: options.Postselect = "tagged",
@@ -63,6 +64,7 @@ def circuit(
     program: dict[str, Any] = {
         "noise": noise,
         "decoder": decoder,
+        "strong_decoder": strong_decoder,
         "window": window,
         "prior": prior,
         "postselect": postselect,

@@ -61,6 +61,9 @@ Noise = Annotated[
 Window = Annotated[
     str | None, decoding(help="Decode so many rounds at a time.", metavar="COMMIT,BUFFER")
 ]
+StrongDecoder = Annotated[
+    str | None, decoding(help="A second tier, for verdicts with a small gap.", metavar="NAME")
+]
 Postselect = Annotated[
     str,
     decoding(

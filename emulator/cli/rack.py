@@ -21,7 +21,7 @@ from emulator.runs.runner import Runner
 # The parameters of `run` and `circuit` that decide what --emit writes, or how it answers.
 _USED_BY_EMIT = {
     *("protocol", "cycles", "state", "flip", "file", "noise", "decoder", "window", "sweep_bits"),
-    *("postselect", "prior", "rack", "settings", "emit", "as_json"),
+    *("postselect", "prior", "strong_decoder", "rack", "settings", "emit", "as_json"),
 }
 
 

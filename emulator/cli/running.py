@@ -62,6 +62,7 @@ def play(
     program: Annotated[Path, Argument(help="QGL's folder, or its meta file.", show_default=False)],
     *,
     decoder: options.Decoder = "matching",
+    strong_decoder: options.StrongDecoder = None,
     shared: options.RunOptions,
     plot: Annotated[
         Path | None, options.output(help="Draw the results as .png, .svg or .pdf.", metavar="FILE")
@@ -73,4 +74,6 @@ def play(
     """
     runner = shared.runner_with_peers()
     with CommandRack(context, shared.choice, runner, idle_sections=_IDLE_IN_PLAY) as rack:
-        rack.play(program, decoder=decoder, plot=plot, **shared.keywords)
+        rack.play(
+            program, decoder=decoder, strong_decoder=strong_decoder, plot=plot, **shared.keywords
+        )

@@ -16,7 +16,15 @@ from emulator.programs.circuits.experiments import (
 from emulator.studies.sweeps.circuit_sweep import EXPERIMENT_KEYS
 from emulator.studies.sweeps.sweep import SweepChoice
 
-_FOR_CIRCUITS = (*EXPERIMENT_KEYS, "noise", "window", "prior", "postselect", "max_errors")
+_FOR_CIRCUITS = (
+    *EXPERIMENT_KEYS,
+    "noise",
+    "window",
+    "prior",
+    "postselect",
+    "max_errors",
+    "strong_decoder",
+)
 
 
 @dataclass
@@ -33,6 +41,7 @@ class SubjectOptions:
             help="As for `run`, or for `circuit`.", metavar="NAME", show_default=False
         ),
     ] = "matching"
+    strong_decoder: options.StrongDecoder = None
     code: options.Code = "surface"
     distance: options.Distance = 3
     rounds: options.Rounds = None

@@ -65,6 +65,12 @@ def decoder_time_keys(rack: CircuitRack) -> list[str]:
     ]
 
 
+def changed_keys(rack: CircuitRack, table: str, keys: Iterable[str]) -> list[str]:
+    """Returns those keys of a table that differ from the default rack's, as dotted keys."""
+    own, default = getattr(rack, table), getattr(_default_rack(), table)
+    return [f"{table}.{key}" for key in keys if getattr(own, key) != getattr(default, key)]
+
+
 def load_circuit_rack(choice: RackChoice) -> CircuitRack:
     return _CircuitLoader().load(choice.file, choice.settings, choice.ideal)
 

@@ -9,6 +9,7 @@ from emulator.config.checked import Chance, Delay, Finite, Index, KeyTable
 from protocol.wire.clock import TICKS_PER_NS, ticks
 
 MAX_RETRIES = 255
+MESSAGE_BITS = 64
 _DEFAULT_RETRIES = 8
 _DEFAULT_RETRY_NS = 500  # assumed: a little more than a round trip on the paper's link
 RECOVERY_KEYS = ("recovery", "retry_ns", "retries", "overhead")
@@ -80,12 +81,16 @@ class LinkFaults(KeyTable):
         return ticks(_DEFAULT_RETRY_NS if self.retry_ns is None else self.retry_ns)
 
     @property
+    def message_bits(self) -> float:
+        """The size of one message, with any bits that check it."""
+        return MESSAGE_BITS * (1 + ((self.overhead or 0) if self.is_checked else 0))
+
+    @property
     def message_ticks(self) -> int:
-        """How long the link takes to send one message, with any bits that check it."""
+        """How long the link takes to send one message."""
         if not self.rate_mbps:
             return 0
-        overhead = (self.overhead or 0) if self.is_checked else 0
-        return math.ceil(64 * (1 + overhead) * 1000 * TICKS_PER_NS / self.rate_mbps)
+        return math.ceil(self.message_bits * 1000 * TICKS_PER_NS / self.rate_mbps)
 
     @property
     def is_faultless(self) -> bool:

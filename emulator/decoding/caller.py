@@ -140,7 +140,7 @@ class StreamCaller:
             np.zeros((count, plan.observables), np.uint8),
             np.full((rounds + 1, count), -1).T,
         )
-        gaps = np.zeros((count, 0 if plan.min_gap_db is None else plan.observables))
+        gaps = np.zeros((count, plan.observables if plan.needs_gaps else 0))
         return Prediction(flips, np.zeros(count, bool), np.zeros(count, bool), spent, gaps)
 
     def _predict(
@@ -195,7 +195,8 @@ class StreamCaller:
             if into.gaps_db.shape[1]:
                 into.gaps_db[chosen] = gaps if gaps.ndim == 2 else gaps[..., None]
         elif into.gaps_db.shape[1] and request.asked:
-            raise BadReturnError("must return an Answer with gaps_db, as decoder.min_gap_db is set")
+            option = self._models.plan.gaps_option
+            raise BadReturnError(f"must return an Answer with gaps_db, as {option} is set")
         if answer.rounds_ns is not None:
             shape = count, len(request.rounds)
             into.spent[chosen, : shape[1]] = _ticks(answer.rounds_ns, shape, "rounds_ns")

@@ -66,7 +66,7 @@ def check_decodable(plan: DecodingPlan, usual_passes: list[int]) -> None:
                 text = f"{NOT_A_GRAPH}; choose another --decoder, or --decoder none"
                 raise UndecodableError(text, next(_too_wide(models, part, path), None))
             try:
-                if plan.min_gap_db is not None:
+                if plan.needs_gaps:
                     window = plan.window or window_for_gaps(played)
                     jobs = windows.jobs(played, window, shortest_run=slab_overlap(played))
                     GapFinder(played, jobs, len(part.observables), matchers)

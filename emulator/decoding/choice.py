@@ -3,6 +3,9 @@
 import hashlib
 import inspect
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,10 +25,11 @@ class DecoderChoice(NamedTuple):
     own: object = None
     code: str = ""  # a hash of the file that defines a decoder of the user's
 
-    def check_gives_gaps(self) -> None:
+    def check_gives_gaps(self, option: str) -> None:
+        """`option` is the key or the option that needs them."""
         if self.name != DEFAULT_DECODER and not self.may_report:
             raise InputError(
-                f"decoder.min_gap_db needs gaps, which --decoder {self.name} does not give; use "
+                f"{option} needs gaps, which --decoder {self.name} does not give; use "
                 f"{DEFAULT_DECODER}, or a stream whose answers have gaps_db"
             )
 
@@ -43,6 +47,41 @@ class DecoderChoice(NamedTuple):
                     circuit.refuse(each.line, str(error))
             where = f", under the rack's {error.culprit!s:.60}" if error.culprit else ""
             raise InputError(f"{circuit.name}{where}: {error}") from None
+
+
+@dataclass
+class OwnDecoders:
+    """The user's objects for both tiers. It is a job's `own_decoder` if the second tier has one."""
+
+    first: object
+    strong: object = None
+
+    @classmethod
+    def of(cls, own_decoder: object) -> "OwnDecoders":
+        return own_decoder if isinstance(own_decoder, OwnDecoders) else cls(own_decoder)
+
+
+@contextmanager
+def about_strong_decoder() -> Iterator[None]:
+    """Makes the errors of a decoder's checks name the second tier's option."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(str(error).replace("--decoder", "--strong-decoder")) from None
+
+
+def choose_strong_decoder(chosen: object) -> DecoderChoice | None:
+    """Returns None if the run has no second tier."""
+    if chosen is None or chosen == NO_DECODER:
+        return None
+    if chosen == OUTSIDE_DECODER:
+        raise InputError("--strong-decoder cannot be a board; name a decoder, or MODULE:OBJECT")
+    if not isinstance(chosen, str):
+        from emulator.decoding.finding import checked_decoder
+
+        checked_decoder(chosen, "strong_decoder")
+    with about_strong_decoder():
+        return choose_decoder(chosen, has_board=False)
 
 
 def choose_decoder(chosen: object, has_board: bool) -> DecoderChoice:

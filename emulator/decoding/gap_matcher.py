@@ -126,7 +126,7 @@ def _sides(edges: _Edges, count: int) -> NDArray[np.bool_]:
     if (unmarked == marked).any():
         raise NoModelError(
             "matching cannot give a gap, as a closed loop of faults flips the observable, as in a "
-            "toric code; drop decoder.min_gap_db, or give a stream that has gaps"
+            "toric code; drop decoder.min_gap_db and --strong-decoder, or give a stream with gaps"
         )
     return np.asarray(unmarked > marked)
 

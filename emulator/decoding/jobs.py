@@ -50,7 +50,7 @@ class JobRunner:
 
     def __init__(self, decoder: sinter.Decoder, models: ErrorModels) -> None:
         self._decoder, self._name = decoder, models.plan.decoder
-        self._has_gaps = models.plan.min_gap_db is not None
+        self._has_gaps = models.plan.needs_gaps
         self._windows = Windows(self._name)
         self._jobs, self._compiled = (
             Cache[WindowJobs](_KEPT_JOBS),

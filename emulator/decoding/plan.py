@@ -154,6 +154,16 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
     variables: int  # how many the logic has
     min_gap_db: float | None
     prior: PriorModel | None = None
+    below_db: float | None = None  # a second tier decodes each verdict with a smaller gap again
+
+    @property
+    def needs_gaps(self) -> bool:
+        return self.min_gap_db is not None or self.below_db is not None
+
+    @property
+    def gaps_option(self) -> str:
+        """The key or the option that needs the gaps, for an error's text."""
+        return "--strong-decoder" if self.min_gap_db is None else "decoder.min_gap_db"
 
     @cached_property
     def logic(self) -> Logic:
@@ -294,7 +304,7 @@ class Prediction(NamedTuple):
     # The ticks that it took for each round of `Histories.arrivals`, and in the last column for the
     # request itself. An entry of -1 leaves that time to the rack file.
     spent: NDArray[np.int64]
-    gaps_db: NDArray[np.float64]  # by observable; it has no columns without `min_gap_db`
+    gaps_db: NDArray[np.float64]  # by observable; it has no columns unless the plan needs gaps
 
 
 class Predictor(Protocol):

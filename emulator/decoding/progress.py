@@ -136,7 +136,7 @@ class BatchProgress:
     def __init__(self, models: ErrorModels, spans: Spans, shots: int) -> None:
         self._models, self._spans, self._shots = models, spans, shots
         self._pauses = defaultdict[int | None, Cache[_Pause]](lambda: Cache(_KEPT_PAUSES))
-        self._has_gaps = models.plan.min_gap_db is not None
+        self._has_gaps = models.plan.needs_gaps
         window = models.plan.window
         self._keeps_originals = bool(window and window.parallel and window.buffer > window.commit)
         self._left: list[ModelledRounds] = []  # the distinct rounds that are undecided at a pause

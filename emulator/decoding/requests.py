@@ -93,7 +93,7 @@ class Request:
             blocks that it skips, and of attempts that it does not need.
         is_last: Whether it ends the circuit, and so asks for all observables that are left.
         observables: How many observables the circuit has, which is the width of an answer.
-        needs_gaps: Whether `decoder.min_gap_db` is set, so that the answer must have `gaps_db`.
+        needs_gaps: Whether the answer must have `gaps_db`, for `min_gap_db` or a second tier.
         shots: Each row's number in the run. A stream that needs chance can draw it from these.
     """
 
@@ -102,7 +102,7 @@ class Request:
         self.number: int = histories.request
         self.is_last: bool = self._plan.requests[self.number].variables is None
         self.observables: int = self._plan.observables
-        self.needs_gaps: bool = self._plan.min_gap_db is not None
+        self.needs_gaps: bool = self._plan.needs_gaps
         self.shots: NDArray[np.int64] = histories.shots
 
     @cached_property

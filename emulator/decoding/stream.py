@@ -25,7 +25,7 @@ class Answer:
             it, the request takes no time if one of its rounds reported a time, and otherwise the
             time that the rack file's `[decoder]` gives it.
         gaps_db: The confidence in decibels: one for each row, or in the shape of `flips`. It is
-            needed, and used, where the rack file sets `decoder.min_gap_db`.
+            needed, and used, with `decoder.min_gap_db` or `--strong-decoder`.
         discard: Bool, one for each row. True gives the shot up on purpose, so that it counts as
             discarded and not as failed.
         rounds_ns: For a decoder that learns its times only with its answer, the time of each of

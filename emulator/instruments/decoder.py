@@ -13,11 +13,12 @@ from emulator.instruments.inbox import coalesce
 from emulator.instruments.latency import LatencyLog
 from emulator.instruments.reports import InstrumentReport, Stall
 from emulator.instruments.settings import DecoderSettings
-from emulator.instruments.work_meter import WorkMeter
+from emulator.instruments.strong_tier import StrongDecoding, StrongQueue
+from emulator.instruments.work_meter import STRONG_DECODER, WorkMeter, WorkSums
 from protocol.batches.batch import Batch
-from protocol.batches.column import Column, Values, bounds, from_words, spread, to_words
+from protocol.batches.column import Column, Values, bounds, from_words, later, spread, to_words
 from protocol.batches.shots import Shots, from_members, select
-from protocol.wire.frames import Burst, Turn
+from protocol.wire.frames import DECODER, Burst, Turn
 from protocol.wire.message import (
     ANSWER_WORDS,
     DOUBT_WORD,
@@ -46,6 +47,7 @@ class _Round(NamedTuple):
 
     shots: Shots
     time: Column
+    detectors: int
     events: Column
     place: Column  # among the shot's rounds since its last request
     stretch: Column
@@ -59,7 +61,12 @@ class Decoder:
     """
 
     def __init__(
-        self, name: str, settings: DecoderSettings, batch: Batch, predictor: Predictor
+        self,
+        name: str,
+        settings: DecoderSettings,
+        batch: Batch,
+        predictor: Predictor,
+        strong_predictor: Predictor | None = None,
     ) -> None:
         self._name, self._settings, self._batch = name, settings, batch
         self._predict = predictor.begin(batch.count)
@@ -73,14 +80,22 @@ class Decoder:
         self._requests: Column = 0  # the number after that of the last to be answered
         self._rounds_answered: Column = 0
         self._untimed: list[_Round] = []
-        is_metered = settings.may_report or settings.timing.event  # or else the load is known
-        self.meter = WorkMeter(settings, batch) if is_metered else None
+        self._meter = WorkMeter(settings, batch)
+        # Otherwise the load that the rounds bring is known before the run.
+        self._meters_rounds = settings.may_report or bool(settings.timing.event)
+        self._strong: tuple[StrongDecoding, StrongQueue] | None = None
+        if (strong := settings.strong) and strong_predictor:
+            self._strong = (
+                StrongDecoding(strong, batch, strong_predictor),
+                StrongQueue(strong, batch, self._log, self._meter),
+            )
+        self._counts_events = bool(settings.timing.event or (strong and strong.timing.event))
+        self._last_arrival: Column = 0  # of a round
+        self._verdicts = self._escalated = 0  # in all shots, if there is a second tier
         self._passes = np.zeros((batch.count, len(plan.columns)), np.int64)
         self._entered: Column = -1  # tells the latest message that began a section from its copy
         self._variables = np.zeros((batch.count, plan.variables), np.uint8)
-        self._gaps = np.full(
-            (batch.count, plan.observables * (plan.min_gap_db is not None)), np.nan
-        )
+        self._gaps = np.full((batch.count, plan.observables if plan.needs_gaps else 0), np.nan)
         self._failed: Shots = 0
         self.discarded: Shots = 0
         self._stalls: list[Stall] = []
@@ -114,6 +129,25 @@ class Decoder:
             "backlog_max": self._queue.backlog_max,
             "reported_ticks": self._queue.reported,
         }
+
+    def work(self) -> WorkSums:
+        """Returns the sums from which the loads, the utilization and the escalations follow.
+
+        A shot's workers are at hand from its trigger until its last answer, or its last round.
+        """
+        batch, end = self._batch, later(self._queue.finished, self._last_arrival)
+        tiers = {DECODER: self._queue.worker_counts()}
+        sums = self._meter.sums()
+        if self._strong and self._settings.strong:
+            end = later(end, self._strong[1].last_answer)
+            tiers[STRONG_DECODER] = [(batch.all, self._settings.strong.timing.workers)]
+            sums += [("verdicts", 0, self._verdicts), ("escalated", 0, self._escalated)]
+        for tier, (stage, workers) in enumerate(tiers.items()):
+            at_hand = sum(
+                count * self._meter.total(shots, end) for shots, count in workers if shots
+            )
+            sums += [("busy_ticks", tier, self._log.total(stage)), ("worker_ticks", tier, at_hand)]
+        return [(name, number, float(value)) for name, number, value in sums]
 
     def tables(self) -> dict[str, NDArray[np.int64]]:
         """What a record has of a shot's path and gaps. A gap is the bits of a float64, or -1."""
@@ -156,8 +190,8 @@ class Decoder:
         column = self._plan.sections[section].column
         if column is not None and self._plan.columns[column].is_wait:
             self._passes[self._batch.members(shots), column] += 1
-        if self.meter:
-            self.meter.enter(shots, section)
+        if self._meters_rounds:
+            self._meter.enter(shots, section)
 
     def _fail(self, shots: Shots, reason: str) -> None:
         if shots:
@@ -171,10 +205,13 @@ class Decoder:
         if not shots:
             return
         self._history.append(shots, self._opened, detectors)
-        events = self._count_opened(detectors) if self._settings.timing.event else 0
+        events = self._count_opened(detectors) if self._counts_events else 0
         self._opened = {index: batch.where(shots, 0, word) for index, word in self._opened.items()}
-        stretch = self.meter.next_round(shots) if self.meter else 0
-        one = _Round(shots, message.time, events, 0, stretch)
+        stretch = self._meter.next_round(shots) if self._meters_rounds else 0
+        one = _Round(shots, message.time, detectors, events, 0, stretch)
+        self._last_arrival = batch.where(shots, message.time, self._last_arrival)
+        if self._strong:
+            self._strong[1].add_round(shots, detectors, events)
         if self._settings.may_report:
             self._untimed.append(one._replace(place=self._rounds - self._rounds_answered))
         else:
@@ -235,11 +272,14 @@ class Decoder:
             self._arrivals(shots, rounds),
         )
         prediction = self._predict(histories)
+        done = self._time(number, request, rounds, prediction.spent)
+        gaps = self._note_gaps(number, members, prediction)
+        if self._strong:
+            done = self._escalate(shots, histories, prediction, gaps, done)
         self._fail(from_members(members[prediction.unexplained]), _UNEXPLAINED)
         discarded = from_members(members[prediction.discarded & ~prediction.unexplained])
         self._fail(discarded, DISCARDED)
         self.discarded |= discarded
-        done = self._time(number, request, rounds, prediction.spent)
         self._requests = batch.where(shots, number + 1, self._requests)
         self._rounds_answered = batch.where(shots, self._rounds, self._rounds_answered)
         own = self._plan.requests[number]
@@ -248,7 +288,7 @@ class Decoder:
             n: self._word(shots, prediction, n) for n in sorted({k // WORD_BITS for k in asked})
         }
         if self._plan.min_gap_db is not None:
-            is_doubtful = self._note_gaps(number, members, prediction) < self._plan.min_gap_db
+            is_doubtful = (gaps < self._plan.min_gap_db).any(axis=1)
             words[DOUBT_WORD] = batch.where(from_members(members[is_doubtful]), 1, 0)
         first = REQUEST + ANSWER_WORDS * (number + 1) if own.variables else REQUEST
         return [
@@ -260,13 +300,37 @@ class Decoder:
     def _note_gaps(
         self, number: int, members: NDArray[np.intp], prediction: Prediction
     ) -> NDArray[np.float64]:
-        """Keeps the gaps of a request's verdicts, and returns each shot's lowest."""
-        own = self._plan.requests[number]
+        """Keeps the gaps of a request's verdicts, and returns them by observable, or else NaN."""
+        own, new_gaps = self._plan.requests[number], np.full(prediction.gaps_db.shape, np.nan)
+        if not self._plan.needs_gaps:
+            return new_gaps
         cells, gaps = (members[:, None], [*own.observables]), prediction.gaps_db[:, own.observables]
         # The last request also covers verdicts that only some shots have asked for already.
         is_new = np.isnan(self._gaps[cells]) | bool(own.variables)
         self._gaps[cells] = np.where(is_new, gaps + 0.0, self._gaps[cells])
-        return np.asarray(gaps.min(axis=1, where=is_new, initial=np.inf))
+        new_gaps[:, own.observables] = np.where(is_new, gaps, np.nan)
+        return new_gaps
+
+    def _escalate(
+        self,
+        shots: Shots,
+        histories: Histories,
+        prediction: Prediction,
+        gaps: NDArray[np.float64],
+        ready: Column,
+    ) -> Column:
+        """Has the second tier correct the doubtful verdicts, and returns when the answer leaves."""
+        assert self._strong
+        decoding, queue = self._strong
+        is_answered = ~(prediction.unexplained | prediction.discarded)
+        is_kept = is_answered & ~(gaps < (self._plan.min_gap_db or 0)).any(axis=1)
+        is_doubtful = (gaps < (self._plan.below_db or 0)) & is_kept[:, None]
+        self._verdicts += int(np.count_nonzero(~np.isnan(gaps[is_answered])))
+        self._escalated += int(np.count_nonzero(is_doubtful))
+        escalated, reported = histories.rows[is_doubtful.any(axis=1)], np.zeros(0, np.int64)
+        if len(escalated):
+            reported = decoding.correct(histories, is_doubtful, prediction)
+        return queue.add_request(histories.request, shots, ready, escalated, reported)
 
     def _word(self, shots: Shots, prediction: Prediction, index: int) -> Column:
         words = np.zeros(self._batch.count, np.uint32)
@@ -299,9 +363,9 @@ class Decoder:
     def _queue_round(self, one: _Round, spent: Values) -> None:
         """`spent` has the ticks that each of its shots reported, or -1."""
         for shots, ticks in self._by_reporting(one.shots, spent):
-            self._queue.add_round(shots, one.time, one.events, ticks)
-            if self.meter:
-                self.meter.add_rounds(shots, one.stretch, one.events, ticks)
+            self._queue.add_round(shots, one.time, one.detectors, one.events, ticks)
+            if self._meters_rounds:
+                self._meter.add_rounds(shots, one.stretch, one.events, ticks)
 
     def _by_reporting(self, shots: Shots, spent: Values) -> Iterator[tuple[Shots, Column | None]]:
         """Yields the shots that have reported no time, and then the others with their ticks."""
@@ -329,7 +393,7 @@ class Decoder:
         done: Column = 0
         for part, ticks in self._by_reporting(shots, own):
             done = self._queue.add_request(part, request.time, ticks)
-            if self.meter and ticks is not None:
+            if ticks is not None:
                 new = self._rounds - self._rounds_answered
-                self.meter.add_request(part, number, new, self._rounds, ticks)
+                self._meter.add_request(part, number, new, self._rounds, ticks)
         return done

@@ -9,6 +9,7 @@ from emulator.instruments.burst_meter import BurstMeter
 from emulator.instruments.inbox import Inbox
 from emulator.instruments.latency import LatencyLog
 from emulator.instruments.settings import DecoderTiming
+from emulator.instruments.workers import Workers, job_ticks
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, later, sooner
 from protocol.batches.shots import Shots, select
@@ -16,15 +17,46 @@ from protocol.wire.clock import HORIZON
 from protocol.wire.frames import Burst
 
 
-def round_work(timing: DecoderTiming, window: Window | None, events: float) -> float:
-    """Returns the ticks that `DecoderQueue` spends, in the long run, for a round with such events.
+def round_work(
+    timing: DecoderTiming, window: Window | None, detectors: float, events: float
+) -> float:
+    """Returns the ticks that `DecoderQueue` spends on such a round, in the long run.
 
     Workers share the windows. A request's own `job` delays its verdict, and adds nothing here.
     """
-    work = timing.round + timing.event * events
+    work = timing.round + timing.detector * detectors + timing.event * events
     if not window:
         return work
     return (timing.job + work * (window.commit + window.buffer)) / window.commit / timing.workers
+
+
+class _RoundTotal:
+    """A running total over each shot's rounds. It remembers its values of the last `reach`."""
+
+    def __init__(self, batch: Batch, reach: int) -> None:
+        self._batch = batch
+        self._earlier = np.zeros((reach, batch.count), np.int64)  # by round, modulo the reach
+        self.total: Column = 0
+        self.assigned: Column = 0  # the part that no later job is charged for
+
+    @property
+    def unassigned(self) -> Column:
+        return self.total - self.assigned
+
+    def add(self, shots: Shots, rounds: Column, count: Column) -> None:
+        """`rounds` is the count of rounds so far, with this one."""
+        batch = self._batch
+        self.total = batch.where(shots, self.total + count, self.total)
+        if reach := len(self._earlier):
+            place = batch.compress(shots, rounds) % reach
+            self._earlier[place, batch.members(shots)] = batch.compress(shots, self.total)
+
+    def after(self, shots: Shots, rounds: Column) -> Column:
+        """Returns the total after so many rounds, or 0 if it remembers none."""
+        if not (reach := len(self._earlier)):
+            return 0
+        place = np.maximum(self._batch.compress(shots, rounds), 0) % reach
+        return self._batch.expand(shots, self._earlier[place, self._batch.members(shots)])
 
 
 class DecoderQueue:
@@ -40,25 +72,36 @@ class DecoderQueue:
     ) -> None:
         self.bursts = [BurstMeter(each, batch) for each in burst_ends]
         self._timing, self._window, self._batch, self._log = timing, window, batch, log
-        self._free: list[Column] = [0] * timing.workers  # when each is, soonest first
+        self._workers = Workers(timing.workers, batch)
+        self._one_at_a_time: Shots = 0  # in which a board or a stream has timed its own work
         self._finished: Column = 0  # the end of the latest job
         self._window_end: Column = 0  # of the latest window, without the gap before it
         self._running = Inbox()  # each job's end, with the rounds that are decoded by then
         self._received: Column = 0
         self._assigned: Column = 0  # the rounds that no later job is charged for
         self._decoded: Column = 0
-        self._events: Column = 0  # so far
-        self._events_assigned: Column = 0
-        # By round, modulo its length: the events before it, for the cost of a window.
-        reach = 2 * (window.commit + window.buffer) + 1 if window and timing.event else 0
-        self._events_before = np.zeros((reach, batch.count), np.int64)
+        reach = 2 * (window.commit + window.buffer) + 1 if window else 0
+        self._detectors = _RoundTotal(batch, reach if timing.detector else 0)
+        self._events = _RoundTotal(batch, reach if timing.event else 0)
         self.backlog_sum: Column = 0  # over all arrivals of rounds
         self.backlog_max: Column = 0
         self.reported: Column = 0  # the ticks of work whose time came from outside
 
-    def add_round(self, shots: Shots, time: Column, events: Column, spent: Column | None) -> None:
+    @property
+    def finished(self) -> Column:
+        """The end of the latest job."""
+        return self._finished
+
+    def worker_counts(self) -> list[tuple[Shots, int]]:
+        """Returns the batch's shots by the count of workers that share their jobs."""
+        alone = self._one_at_a_time
+        return [(alone, 1), (self._batch.all ^ alone, self._timing.workers)]
+
+    def add_round(
+        self, shots: Shots, time: Column, detectors: int, events: Column, spent: Column | None
+    ) -> None:
         """`spent` is the time of this round's own job, if the decoder has reported one."""
-        batch, earlier = self._batch, (self._received, self._events)
+        batch, earlier_work = self._batch, 0 if spent is None else self._unreported_work(shots)
         for job in self._running.take_all(shots, before=time + 1):
             self._decoded = batch.where(job.shots, later(job.data, self._decoded), self._decoded)
         self._received = batch.where(shots, self._received + 1, self._received)
@@ -68,42 +111,45 @@ class DecoderQueue:
         self.backlog_sum = batch.where(shots, self.backlog_sum + backlog, self.backlog_sum)
         self.backlog_max = batch.where(shots, later(self.backlog_max, backlog), self.backlog_max)
         self._log.event("backlog", shots, time, time, Burst(0, 0, 0, backlog, 0))
+        if self._timing.detector:
+            self._detectors.add(shots, self._received, detectors)
         if self._timing.event:
-            self._count_events(shots, events)
+            self._events.add(shots, self._received, events)
         if spent is not None:
-            self._run_reported(shots, time, spent, *earlier)
+            self._run_reported(shots, time, spent, earlier_work)
         elif self._window:
             self._run_window(shots, time, self._window)
 
     def add_request(self, shots: Shots, time: Column, spent: Column | None) -> Column:
         """Returns when the answer leaves."""
         if spent is not None:
-            self._run_reported(shots, time, spent, self._received, self._events)
+            self._run_reported(shots, time, spent, self._unreported_work(shots))
             return self._finished
-        cost = self._cost(
-            shots, self._received - self._assigned, self._events - self._events_assigned
-        )
+        cost = self._cost_of_unassigned(shots, jobs=1)
         self._finish(shots, self._start(shots, time, cost), self._received)
         if not self._window:  # windows decide the last rounds again, once their buffer has come
-            self._assign(shots, self._received, self._events)
+            self._assign(shots)
         return self._finished
 
-    def _run_reported(
-        self, shots: Shots, time: Column, spent: Column, rounds: Column, events: Column
-    ) -> None:
-        """Of the `rounds` before this job, those that reported no time are charged for first.
+    def _unreported_work(self, shots: Shots) -> Column:
+        """Returns the rack file's time for the latest rounds, which have reported none."""
+        timing = self._timing
+        if timing.measured_scale or not (timing.round or timing.detector or timing.event):
+            return 0
+        return self._cost_of_unassigned(shots, jobs=0)
+
+    def _run_reported(self, shots: Shots, time: Column, spent: Column, earlier: Column) -> None:
+        """`earlier` is the time for the rounds before this job that have reported none.
 
         A board or a stream does one job at a time. Only measured windows are shared by workers.
         """
-        timing, cost = self._timing, spent
-        if not timing.measured_scale and (timing.round or timing.event):
-            cost = spent + self._cost(
-                shots, rounds - self._assigned, events - self._events_assigned, 0
-            )
-        is_shared = self._window and timing.measured_scale
-        end = self._start(shots, time, cost, 0 if is_shared else self._finished)
+        if self._window and self._timing.measured_scale:
+            end = self._start(shots, time, spent + earlier)
+        else:
+            end = self._start(shots, time, spent + earlier, self._finished)
+            self._one_at_a_time |= shots
         self._finish(shots, end, self._received)
-        self._assign(shots, self._received, self._events)
+        self._assign(shots)
         self.reported = self._batch.where(shots, self.reported + spent, self.reported)
 
     def _run_window(self, shots: Shots, time: Column, window: Window) -> None:
@@ -125,11 +171,11 @@ class DecoderQueue:
             self._finish(gapped, both_ends + gap, self._received - buffer)
             self._window_end = self._batch.where(gapped, end, self._window_end)
         if due := plain | gapped:
-            self._assign(due, self._received - buffer, self._events_up_to(due, buffer))
+            self._assign(due, buffer)
 
     def _start(self, shots: Shots, ready: Column, cost: Column, after: Column = 0) -> Column:
         """Gives a job to the worker that is free soonest, and returns when the job ends."""
-        start = later(ready, later(after, self._free[0]))
+        start = later(ready, later(after, self._workers.soonest_free))
         for meter in self.bursts:
             meter.start_job(shots, ready, start)
         self._log.stage("decoder", shots, start, cost)
@@ -142,35 +188,26 @@ class DecoderQueue:
         self._running.put(Burst(shots, self._finished, 0, decoded, 0))
         for meter in self.bursts:
             meter.finish_job(shots, self._finished, decoded)
-        # The worker takes its place in the order again.
-        for place, other in enumerate([*self._free[1:], HORIZON]):
-            self._free[place] = batch.where(shots, sooner(end, other), self._free[place])
-            end = later(end, other)
+        self._workers.occupy(shots, end)
 
-    def _assign(self, shots: Shots, rounds: Column, events: Column) -> None:
-        self._assigned = self._batch.where(shots, rounds, self._assigned)
-        self._events_assigned = self._batch.where(shots, events, self._events_assigned)
+    def _assign(self, shots: Shots, buffer: int = 0) -> None:
+        """Charges no later job for the rounds so far, but for the last `buffer` of them."""
+        batch, rounds = self._batch, self._received - buffer
+        self._assigned = batch.where(shots, rounds, self._assigned)
+        for counted in (self._detectors, self._events):
+            total = counted.after(shots, rounds) if buffer else counted.total
+            counted.assigned = batch.where(shots, total, counted.assigned)
 
-    def _cost(self, shots: Shots, rounds: Column, events: Column, jobs: int = 1) -> Column:
-        batch, timing = self._batch, self._timing
-        ticks = timing.job * jobs + timing.round * batch.compress(shots, rounds)
-        ticks = np.rint(np.minimum(ticks + timing.event * batch.compress(shots, events), HORIZON))
-        return batch.expand(shots, ticks.astype(np.int64) if ticks.ndim else int(ticks))
+    def _cost_of_unassigned(self, shots: Shots, jobs: int) -> Column:
+        rounds = self._received - self._assigned
+        detectors, events = self._detectors.unassigned, self._events.unassigned
+        return job_ticks(self._timing, self._batch, shots, rounds, detectors, events, jobs)
 
     def _cost_of_rounds(self, shots: Shots, count: int, ago: int) -> Column:
         """Of a job on `count` rounds, which end `ago` rounds before the latest."""
-        events = self._events_up_to(shots, ago) - self._events_up_to(shots, ago + count)
-        return self._cost(shots, count, events)
-
-    def _count_events(self, shots: Shots, events: Column) -> None:
-        batch = self._batch
-        self._events = batch.where(shots, self._events + events, self._events)
-        if reach := len(self._events_before):
-            place = batch.compress(shots, self._received) % reach
-            self._events_before[place, batch.members(shots)] = batch.compress(shots, self._events)
-
-    def _events_up_to(self, shots: Shots, ago: int) -> Column:
-        if not (reach := len(self._events_before)):
-            return 0
-        place = np.maximum(self._batch.compress(shots, self._received) - ago, 0) % reach
-        return self._batch.expand(shots, self._events_before[place, self._batch.members(shots)])
+        end = self._received - ago
+        detectors, events = (
+            counted.after(shots, end) - counted.after(shots, end - count)
+            for counted in (self._detectors, self._events)
+        )
+        return job_ticks(self._timing, self._batch, shots, count, detectors, events)

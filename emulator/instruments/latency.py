@@ -37,6 +37,10 @@ class LatencyLog:
         if self._events is not None:
             self.event(name, shots, start, start + span, about)
 
+    def total(self, name: str) -> int:
+        """Returns the ticks of a stage, summed over all shots."""
+        return self._stages.get(name, [0])[0]
+
     def event(
         self, name: str, shots: Shots, start: Column, end: Column, about: Burst | None = None
     ) -> None:

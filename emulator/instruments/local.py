@@ -50,7 +50,9 @@ class LocalInstrument:
         settings: InstrumentSettings,
         engine: Engine | None = None,
         predictor: Predictor | None = None,
+        strong_predictor: Predictor | None = None,
     ) -> None:
+        self._strong_predictor = strong_predictor
         self._name, self._settings, self._predictor = name, settings, predictor
         self.batches: dict[int, Machine] = {}  # by first shot
         if isinstance(settings, ProgramSettings):
@@ -75,7 +77,7 @@ class LocalInstrument:
             return Receiver(name, settings, batch)
         if isinstance(settings, DecoderSettings):
             assert self._predictor
-            return Decoder(name, settings, batch, self._predictor)
+            return Decoder(name, settings, batch, self._predictor, self._strong_predictor)
         interpreter = (
             Processor(name, settings, self._program, batch, self._engine)
             if isinstance(settings, ProcessorSettings)

@@ -176,6 +176,18 @@ class DecoderTiming(Struct, kw_only=True):
     measured_scale: float | None  # the real time of the decoding, times this, takes their place
 
 
+class StrongSettings(Struct, kw_only=True):
+    """The second tier. Its `plan` names its decoder, and has no window and no gaps."""
+
+    plan: DecodingPlan
+    timing: DecoderTiming
+    is_outside: bool = False  # it is the user's stream
+
+    @property
+    def may_report(self) -> bool:
+        return self.is_outside or bool(self.timing.measured_scale)
+
+
 class DecoderSettings(RoleSettings, kw_only=True, tag="decoder"):
     """With `keeps_events`, each shot's detection events become part of its record."""
 
@@ -185,6 +197,7 @@ class DecoderSettings(RoleSettings, kw_only=True, tag="decoder"):
     keeps_events: bool = False
     is_outside: bool = False  # a board or the user's stream decodes, and may report its own times
     burst_ends: list[int] = []  # the round after each burst, for `BurstMeter` alone
+    strong: StrongSettings | None = None  # gets the verdicts whose gaps are under `plan.below_db`
 
     @property
     def may_report(self) -> bool:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple, TypeAlias
 
@@ -16,6 +17,7 @@ from protocol.batches.shots import Shots
 # The name of a sum, the number of its stretch or request, and its value, which may pass 64 bits.
 WorkSums: TypeAlias = list[tuple[str, int, float]]
 SLICES = 64  # into which the rounds of a stretch are cut, to show how their times vary
+STRONG_DECODER = "strong_decoder"  # the second tier's name in results and traces
 
 
 class RoundSums(NamedTuple):
@@ -38,15 +40,29 @@ class RequestSums(NamedTuple):
     squared_ticks: float
 
 
+class EscalationSums(NamedTuple):
+    """Sums over the shots that have made one request, in a run with a second tier."""
+
+    answers: float = 0
+    strong_jobs: float = 0
+    strong_rounds: float = 0  # that those jobs have covered
+    strong_ticks: float = 0
+    timed_jobs: float = 0  # that the second tier has timed itself
+
+
 class WorkMeter:
     """Follows each shot of a batch through the circuit's rounds."""
 
     def __init__(self, settings: DecoderSettings, batch: Batch) -> None:
         self._plan, self._batch = settings.plan, batch
-        self._may_report, self._slices = settings.may_report, _slices(unroll(settings.stretches))
+        self._may_report, self._stretches = settings.may_report, settings.stretches
         self._starts = [0, *accumulate(each.rounds for each in self._plan.sections)]
         self._next: Column = 0  # each shot's round, with one pass of each wait
         self._sums = Counter[tuple[str, int]]()
+
+    @cached_property
+    def _slices(self) -> Numbers:
+        return _slices(unroll(self._stretches))
 
     def next_round(self, shots: Shots) -> Column:
         """Returns the slice of the round that has just come. Each stretch has `SLICES` numbers."""
@@ -66,28 +82,29 @@ class WorkMeter:
         if spent is not None:
             values = (1, 0, 1, spent, sooner(spent, 1))
         for number, own in self._batch.partition(shots, slices):
-            self._add(RoundSums._fields, number // SLICES, own, values)
+            self.add(RoundSums._fields, number // SLICES, own, values)
             if self._may_report:
-                self._add(("slice_rounds", "slice_ticks"), number, own, (1, values[3]))
+                self.add(("slice_rounds", "slice_ticks"), number, own, (1, values[3]))
 
     def add_request(
         self, shots: Shots, number: int, new: Column, every: Column, spent: Column
     ) -> None:
-        self._add(RequestSums._fields[:-1], number, shots, (1, new, every, spent))
+        self.add(RequestSums._fields[:-1], number, shots, (1, new, every, spent))
         ticks = np.broadcast_to(self._batch.compress(shots, spent), self._batch.size(shots))
         self._sums["squared_ticks", number] += int(np.square(ticks, dtype=float).sum())
 
-    def _add(
+    def add(
         self, names: Sequence[str], number: int, shots: Shots, columns: Sequence[Column]
     ) -> None:
+        """Adds each column's values in those shots to the sum of its name and that number."""
         for name, column in zip(names, columns, strict=True):
-            values = self._batch.compress(shots, column)
-            total = (
-                values * self._batch.size(shots)
-                if isinstance(values, int)
-                else values.sum(dtype=float)
-            )
-            self._sums[name, number] += int(total)
+            self._sums[name, number] += self.total(shots, column)
+
+    def total(self, shots: Shots, column: Column) -> int:
+        values = self._batch.compress(shots, column)
+        if isinstance(values, int):
+            return values * self._batch.size(shots)
+        return int(values.sum(dtype=float))
 
     def sums(self) -> WorkSums:
         return [(name, number, float(value)) for (name, number), value in self._sums.items()]

@@ -99,6 +99,7 @@ class CircuitFacts:
     window: list[int] | None
     measured_time: float | None
     prior: str | None
+    strong_decoder: str | None
 
 
 @dataclass(eq=False)
@@ -125,10 +126,10 @@ class CircuitFigures:
     bursts: list[shapes.BurstSummary]
     bits: list[str]
     counts: dict[str, int]
+    link_mbps: dict[str, float | None]
+    utilization: dict[str, float | None]
+    escalated: float | None
     idles: list[shapes.Idle] = field(default_factory=list)
-    link_mbps: dict[str, float | None] = field(default_factory=dict)
-    utilization: dict[str, float | None] = field(default_factory=dict)
-    escalated: float | None = None
 
 
 Facts: TypeAlias = ProtocolFacts | PlayFacts | CircuitFacts

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 from emulator.common.text import MAX_LISTED, counted, printable, shortened, table
 from emulator.instruments.decisions import FELL_BEHIND
+from emulator.instruments.work_meter import STRONG_DECODER
 from emulator.reports.result import CircuitResult
 from protocol.wire.frames import DECODER
 
@@ -18,11 +19,20 @@ def describe_circuit(result: CircuitResult, has_workers: bool) -> Iterator[str]:
     """`has_workers` is False for a board or a stream, which the rack's workers cannot speed up."""
     window = f", in windows of {result.window[0]},{result.window[1]}" if result.window else ""
     rows = [["noise", _NOISE[result.noise]], ["decoder", result.decoder + window]]
+    if result.strong_decoder:
+        escalated = "" if result.escalated is None else f", for {result.escalated:.2%} of verdicts"
+        rows.append(["strong decoder", result.strong_decoder + escalated])
     rows += [["prior", result.prior]] if result.prior else []
     if discarded := result.discarded:
         rows.append(["discarded", f"{counted(discarded, 'shot')} ({discarded / result.shots:.2%})"])
     if result.completed:
-        rows += [*_errors(result), *_times(result), *_bursts(result), *_counts(result)]
+        rows += [
+            *_errors(result),
+            *_times(result),
+            *_sizing(result),
+            *_bursts(result),
+            *_counts(result),
+        ]
     yield from table(rows)
     if result.keeps_up is False:
         yield ""
@@ -72,6 +82,17 @@ def _times(result: CircuitResult) -> Iterator[list[str]]:
         yield [f"retry {number}", length]
 
 
+def _sizing(result: CircuitResult) -> Iterator[list[str]]:
+    busy = {tier: share for tier, share in result.utilization.items() if share is not None}
+    if busy:
+        shares = (f"{tier.replace('_', ' ')} {share:.1%}" for tier, share in busy.items())
+        yield ["utilization", ", ".join(shares)]
+    rates = {link: mbps for link, mbps in result.link_mbps.items() if mbps}
+    if rates:
+        link = max(rates, key=rates.__getitem__)
+        yield ["busiest link", f"{link}, which needs {rates[link]:,.1f} Mbit/s"]
+
+
 def _bursts(result: CircuitResult) -> Iterator[list[str]]:
     for number, burst in _listed([*enumerate(result.bursts, 1)]):
         facts = [counted(burst["shots"], "shot")]
@@ -119,6 +140,11 @@ def _slow_requests(result: CircuitResult, has_workers: bool) -> str:
 
 def _falling_behind(result: CircuitResult, has_workers: bool) -> str:
     load, bottleneck = result.decoder_load or 0, result.bottleneck
+    if bottleneck == STRONG_DECODER:
+        return (
+            "The strong decoder falls behind: its verdicts would come ever later if the circuit "
+            "went on.\nMake it faster, give it more workers, or lower strong_decoder.below_db."
+        )
     if (link_load := max(result.link_loads.values(), default=0)) >= 1 and bottleneck != DECODER:
         return (
             f"The {bottleneck} falls behind: each round brings it {link_load:.3g} rounds' time of "

@@ -134,7 +134,7 @@ class CircuitResult(Result, figures.CircuitFacts, figures.CircuitFigures):
         *("circuit", "qubits", "noise", "decoder", "window", "logical_errors"),
         *("logical_error_rate", "logical_error_interval", "detection_fraction", "round_ns"),
         *("reaction_ns", "backlog_rounds", "decoder_load", "keeps_up", "bottleneck", "waits"),
-        *("retries", "bursts", "prior"),
+        *("retries", "bursts", "prior", "strong_decoder", "escalated"),
     )
 
     records: shapes.CircuitRecords | None

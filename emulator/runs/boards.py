@@ -50,8 +50,8 @@ def raw_record(job: Job) -> RecordMap:
             "get_corrections gives a bit for each observable, and the circuit has none, or no "
             "measurement; add an OBSERVABLE_INCLUDE of its results"
         )
-    if plan.min_gap_db is not None:
-        raise InputError("get_corrections gives no gaps, which decoder.min_gap_db needs; drop it")
+    if plan.needs_gaps:
+        raise InputError(f"get_corrections gives no gaps, which {plan.gaps_option} needs; drop it")
     return record
 
 

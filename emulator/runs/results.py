@@ -39,6 +39,8 @@ def sinter_task(job: Job, outside: Outside) -> SinterTask:
     }
     shown |= {"prior": Path(about.prior).name} if about.prior else {}
     decoder = outside.description().get(DECODER) or about.decoder
+    if about.strong_decoder:
+        decoder += f"+{about.strong_decoder}"
     return SinterTask(job.identity + keys + theirs, decoder, shown | circuit.metadata)
 
 

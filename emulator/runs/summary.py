@@ -15,8 +15,8 @@ from emulator.programs.job import Counts, Job, RunWarning
 from protocol.wire.clock import TICKS_PER_NS
 
 STAGES = (
-    *("receiver", "receiver_link", "store", "decoder_link", "decoder", "verdict_link"),
-    *("engine", "forward", "link", "branch", "dac"),
+    *("receiver", "receiver_link", "store", "decoder_link", "decoder", "strong_decoder"),
+    *("verdict_link", "engine", "forward", "link", "branch", "dac"),
 )
 
 

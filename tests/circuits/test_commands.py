@@ -322,7 +322,7 @@ def test_stress_and_a_capture_find_nothing_wrong_with_a_circuit():
 @pytest.mark.parametrize(
     ("owner", "method", "change", "rule"),
     [
-        (DecoderQueue, "_cost", lambda cost: cost + 1, "D4"),
+        (DecoderQueue, "_start", lambda end: end + 1, "D4"),
         (WideFunctions, "_expected", lambda words: [each ^ 1 for each in words], "W4"),
     ],
 )

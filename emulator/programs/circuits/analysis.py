@@ -12,6 +12,7 @@ from emulator.common.statistics import error_bounds, mean, percentiles, sum_wher
 from emulator.common.text import shortened
 from emulator.device.records import ABSENT, RecordKey, Records
 from emulator.instruments.decisions import FELL_BEHIND
+from emulator.instruments.work_meter import STRONG_DECODER
 from emulator.programs.circuits.pace.load import LoadModel
 from emulator.programs.circuits.pace.program import SHOTS_WITH_PATHS
 from emulator.programs.circuits.pace.real_time import PacedBoard
@@ -60,6 +61,8 @@ class CircuitAnalysis(Analysis):
     layout: ShotLayout
     load: LoadModel | None  # or None for a single round, which has no pace to keep
     time_keys: list[str]  # with which the rack file gives the decoder another time than the default
+    links: list[str]
+    has_strong_tier: bool
 
     @property
     def bits(self) -> list[str]:
@@ -269,6 +272,9 @@ class CircuitAnalysis(Analysis):
             bits=self.bits,
             counts=dict(sorted((key[1], n) for key, n in counts.items() if key[0] == "bits")),
             bursts=[self._burst(counts, n) for n in range(self.bursts)],
+            link_mbps=loads.link_mbps if loads else dict.fromkeys(self.links),
+            utilization=self._utilization(counts),
+            escalated=mean(counts["work", "escalated", 0], counts["work", "verdicts", 0]),
         )
         if paced := PacedBoard(counts):
             is_blocked = fell_behind or max(figures.link_loads.values(), default=0) >= 1
@@ -276,8 +282,15 @@ class CircuitAnalysis(Analysis):
             if figures.keeps_up and loads and loads.decoder < 1:
                 figures.keeps_up = loads.keeps_up  # which also counts the times of requests
             if not paced.replies_to_rounds:
-                figures.backlog_rounds = figures.decoder_load = None
+                figures.backlog_rounds = figures.decoder_load = figures.utilization[DECODER] = None
         return figures
+
+    def _utilization(self, counts: Counts) -> dict[str, float | None]:
+        tiers = (DECODER, STRONG_DECODER) if self.has_strong_tier else (DECODER,)
+        return {
+            tier: mean(counts["work", "busy_ticks", number], counts["work", "worker_ticks", number])
+            for number, tier in enumerate(tiers)
+        }
 
     def _burst(self, counts: Counts, number: int) -> BurstSummary:
         def total(name: str) -> int:

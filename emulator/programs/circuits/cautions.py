@@ -6,8 +6,8 @@ from itertools import pairwise
 from emulator.circuit.gates import HERALDS, Kind, kind_of
 from emulator.circuit.tree import Circuit
 from emulator.common.text import counted, printable, shortened
-from emulator.config.circuit_rack import decoder_time_keys, noise_keys
-from emulator.config.schema import CircuitRack
+from emulator.config.circuit_rack import changed_keys, decoder_time_keys, noise_keys
+from emulator.config.schema import CircuitRack, StrongDecoderKeys
 from emulator.decoding.plan import (
     DEFAULT_DECODER,
     HERALDED_DECODER,
@@ -47,6 +47,25 @@ def idle_decoder_keys(rack: CircuitRack, settings: DecoderSettings) -> Iterator[
         yield f"has {shortened(keys)}, with no effect under --measured-time"
     if rack.decoder.workers > 1 and not settings.plan.window:
         yield "has decoder.workers, which has no effect without --window"
+    if keys := changed_keys(rack, "decoder", ("schedule", "nodes", "hop_ns")):
+        yield f"has {shortened(keys)}, with no effect on a program without tasks"
+    yield from _idle_strong_keys(rack, settings)
+
+
+def _idle_strong_keys(rack: CircuitRack, settings: DecoderSettings) -> Iterator[str]:
+    below_db, min_gap_db = rack.strong_decoder.below_db, rack.decoder.min_gap_db
+    if not settings.strong:
+        if keys := changed_keys(rack, "strong_decoder", StrongDecoderKeys.model_fields):
+            yield f"has {shortened(keys)}, with no effect without --strong-decoder"
+        return
+    times = "job_ns", "round_ns", "detector_ns", "event_ns"
+    if settings.timing.measured_scale and (keys := changed_keys(rack, "strong_decoder", times)):
+        yield f"has {shortened(keys)}, with no effect under --measured-time"
+    if min_gap_db is not None and min_gap_db >= below_db:
+        yield (
+            "has decoder.min_gap_db at or above strong_decoder.below_db, so every doubtful verdict "
+            "is rejected, and none reaches the second tier"
+        )
 
 
 def idle_decoder_options(
@@ -147,13 +166,15 @@ def about_sweep_bits(circuit: Circuit, bits: str, lacks_recorded_bits: bool) -> 
         )
 
 
-def about_leakage(played: PlayedCircuit, plan: DecodingPlan) -> Iterator[str]:
-    if plan.decoder == HERALDED_DECODER:
+def about_leakage(played: PlayedCircuit, settings: DecoderSettings) -> Iterator[str]:
+    is_strong = bool(settings.strong and settings.strong.plan.decoder == HERALDED_DECODER)
+    if is_strong or settings.plan.decoder == HERALDED_DECODER:
         layers = played.sections.layers
         given = sum(s.results for each in layers for s in each.statements if s.name in HERALDS)
         if not any(each.heralds for each in layers):
             what = "no DETECTOR that reads just a herald" if given else "no herald"
-            yield f"has {what}, so --decoder {plan.decoder} has none to use"
+            option = "--strong-decoder" if is_strong else "--decoder"
+            yield f"has {what}, so {option} {HERALDED_DECODER} has none to use"
 
 
 def about_bursts(played: PlayedCircuit, rack: CircuitRack, is_replayed: bool) -> Iterator[str]:

@@ -9,6 +9,7 @@ from typing import Any
 from urllib.parse import quote
 
 import stim
+from msgspec.structs import replace
 
 from emulator.circuit.parsing import metadata_of, parse_circuit, read_circuit
 from emulator.circuit.registers import key_words
@@ -25,7 +26,12 @@ from emulator.config.circuit_rack import (
 )
 from emulator.config.load import RackChoice
 from emulator.config.schema import CircuitRack
-from emulator.decoding.choice import choose_decoder
+from emulator.decoding.choice import (
+    OwnDecoders,
+    about_strong_decoder,
+    choose_decoder,
+    choose_strong_decoder,
+)
 from emulator.decoding.plan import (
     DEFAULT_DECODER,
     HERALDED_DECODER,
@@ -35,12 +41,13 @@ from emulator.decoding.plan import (
     Window,
     needs_graph,
 )
-from emulator.instruments.settings import DecoderSettings, DecoderTiming
+from emulator.instruments.settings import DecoderSettings, StrongSettings
 from emulator.programs.circuits import cautions
 from emulator.programs.circuits.analysis import CircuitAnalysis
 from emulator.programs.circuits.assembly import ProcessorProgram, line_program
 from emulator.programs.circuits.choices import POSTSELECT, parse_window
 from emulator.programs.circuits.corrections import corrected_unseen
+from emulator.programs.circuits.decoder_times import timing_of
 from emulator.programs.circuits.decoding_plan import ModelBuilder
 from emulator.programs.circuits.event_replay import EventRecording, EventReplay
 from emulator.programs.circuits.expected import expected_parities
@@ -71,7 +78,6 @@ from emulator.programs.circuits.unrolling import Unrolling
 from emulator.programs.figures import CircuitFacts
 from emulator.programs.instruments import Instruments
 from emulator.programs.job import CircuitParts, Job, RunWarning
-from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.frames import DECODER, PROCESSOR
 from protocol.wire.message import DECODED_WORDS
 
@@ -101,6 +107,7 @@ class CircuitProgram:
     replay_detections: RecordedShots | None = None
     replay_observables: RecordedShots | None = None
     is_scored: bool = True  # or else replayed detection events need no observables
+    strong_decoder: object = None  # of the second tier, given as `decoder` is
 
     @property
     def is_replayed(self) -> bool:
@@ -144,9 +151,12 @@ class _Compilation:
         self._noise = program.noise or ("circuit" if circuit.has_noise else "rack")
         if ideal and (self._noise == "circuit" or is_silent(rack)):
             self._noise = "none"
-        self._has_gaps, self._timing = rack.decoder.min_gap_db is not None, self._decoder_timing()
-        if self._has_gaps and not program.has_board:
-            self._decoder.check_gives_gaps()
+        self._timing = timing_of(rack.decoder, None if program.has_board else program.measured_time)
+        self._has_gaps = rack.decoder.min_gap_db is not None
+        self._strong = choose_strong_decoder(program.strong_decoder)
+        if (self._has_gaps or self._strong) and not program.has_board:
+            option = "decoder.min_gap_db" if self._has_gaps else "--strong-decoder"
+            self._decoder.check_gives_gaps(option)
         self._is_large = circuit.root.operations > _LARGE_OPERATIONS
         options = Unrolling(program.sweep_bits, program.postselect, self._has_gaps)
         self._play(options)
@@ -183,20 +193,21 @@ class _Compilation:
 
     def _belief(self, options: Unrolling) -> tuple[PlayedCircuit, PriorModel | None, list[str]]:
         """Returns the circuit that the decoder believes, any model of the user's, and warnings."""
-        prior, name = self._program.prior, self._decoder.name
+        prior = self._program.prior
         if prior is None:
             return self._played, None, []
         if prior.is_circuit:
             believed = self._as_played(parse_circuit(prior.name, prior.text), "circuit", options)
             check_differs_only_in_noise(self._played, believed)
             return believed, None, []
-        if name == HERALDED_DECODER:
+        names = [tier.name for tier in (self._decoder, self._strong) if tier]
+        if HERALDED_DECODER in names:
             raise InputError(
-                f"--decoder {name} needs to know what each herald means, which an error model does "
-                "not say; give --prior a .stim file"
+                f"the decoder {HERALDED_DECODER} needs to know what each herald means, which an "
+                "error model does not say; give --prior a .stim file"
             )
         most = self._rack.limits.operations
-        return self._played, *fitted_model(prior, self._played, most, needs_graph(name))
+        return self._played, *fitted_model(prior, self._played, most, any(map(needs_graph, names)))
 
     def _count_amplitudes(self) -> int:
         if not self._circuit.rotations:
@@ -222,16 +233,27 @@ class _Compilation:
         files = EventFiles(program.replay_detections, program.replay_observables, program.is_scored)
         return EventRecording.read(files, self._played)
 
-    def _decoder_timing(self) -> DecoderTiming:
-        """A measured time takes the place of the rack file's."""
-        keys = self._rack.decoder
-        scale = None if self._program.has_board else self._program.measured_time
-        job, each_round, event = (
-            0 if scale else ns * TICKS_PER_NS for ns in (keys.job_ns, keys.round_ns, keys.event_ns)
-        )
-        return DecoderTiming(
-            job=job, round=each_round, event=event, workers=keys.workers, measured_scale=scale
-        )
+    def _strong_settings(self, plan: DecodingPlan, passes: list[int]) -> StrongSettings | None:
+        """`plan` is the first tier's."""
+        if not (strong := self._strong):
+            return None
+        if self._circuit.root.operations > self._rack.limits.operations:
+            raise InputError(
+                f"--strong-decoder decodes a shot whole, and {self._circuit.name} has more "
+                "operations than limits.operations; shorten it, or raise that limit"
+            )
+        if HERALDED_DECODER in (strong.name, self._decoder.name):  # which has a model of its own
+            plan = self._decoding_plan(strong.name)
+        plan = replace(plan, decoder=strong.name, window=None, min_gap_db=None, below_db=None)
+        with about_strong_decoder(), killable(self._is_large):
+            strong.check(plan, passes, self._believed.circuit)
+        timing = timing_of(self._rack.strong_decoder, self._timing.measured_scale)
+        return StrongSettings(plan=plan, timing=timing, is_outside=strong.may_report)
+
+    def _own_decoders(self) -> object:
+        if self._strong and self._strong.own is not None:
+            return OwnDecoders(self._decoder.own, self._strong.own)
+        return self._decoder.own
 
     def _checked(self, plan: DecodingPlan, passes: list[int]) -> DecodingPlan:
         """Where any event discards its shot, a circuit that matching cannot follow needs none."""
@@ -239,11 +261,11 @@ class _Compilation:
             with killable(self._is_large):
                 self._decoder.check(plan, passes, self._believed.circuit)
         except InputError:
-            is_plain = self._decoder.name == DEFAULT_DECODER and not self._has_gaps
+            is_plain = self._decoder.name == DEFAULT_DECODER and not plan.needs_gaps
             if not is_plain or self._program.postselect != "all" or self._sections.retries:
                 raise
             self._decoder = choose_decoder(NO_DECODER, self._program.has_board)
-            return self._decoding_plan()
+            return self._decoding_plan(NO_DECODER)
         return plan
 
     def job(self) -> Job:
@@ -258,7 +280,7 @@ class _Compilation:
             self._has_gaps,
         )
         simulator = device_settings(self._played, rack, bool(self._scoring.offsets))
-        plan, replay = self._decoding_plan(), self._replay()
+        plan, replay = self._decoding_plan(self._decoder.name), self._replay()
         instruments = Instruments.around_processor(
             {name: [] for name in simulator.receivers},
             {name: _purpose(line.qubits) for name, line in lines.items()},
@@ -274,6 +296,7 @@ class _Compilation:
             stretches=self._stretches.numbers,
             is_outside=self._decoder.may_report,
             burst_ends=[each.to_round for each in simulator.bursts],
+            strong=self._strong_settings(plan, passes),
         )
         facts = self._facts(plan)
         return Job(
@@ -282,7 +305,9 @@ class _Compilation:
             | {PROCESSOR: processor.sequence},
             instruments,
             simulator,
-            self._analysis(self._load_model(instruments, simulator.words_per_receiver, plan)),
+            self._analysis(
+                self._load_model(instruments, simulator.words_per_receiver, decoder), instruments
+            ),
             facts,
             size=shot_size(
                 circuit,
@@ -295,13 +320,13 @@ class _Compilation:
             ),
             tables=processor.tables,
             decoders=dict.fromkeys(instruments.decoders, decoder),
-            own_decoder=self._decoder.own,
+            own_decoder=self._own_decoders(),
             replay=replay,
             circuit=CircuitParts(
                 plan,
                 passes,
                 metadata_of(circuit.name, self._program.text),
-                self._decoder.code,
+                self._decoder.code + (self._strong.code if self._strong else ""),
                 partial(record_map, self._played, self._expected),
                 CircuitSource(
                     self._program.text,
@@ -325,6 +350,7 @@ class _Compilation:
             window=[*self._window[:2]] if self._window else None,
             measured_time=self._timing.measured_scale,
             prior=self._program.prior.name if self._program.prior else None,
+            strong_decoder=self._strong.name if self._strong else None,
         )
 
     def _identity(self, facts: CircuitFacts) -> str:
@@ -333,6 +359,7 @@ class _Compilation:
         shaping = program.text, facts.noise, program.sweep_bits, facts.window, facts.decoder
         later = [program.postselect] * (self._sections.postselects or program.postselect == "none")
         later += [program.prior.text] if program.prior else []
+        later += [self._strong.name, repr(self._rack.strong_decoder)] if self._strong else []
         return hashlib.sha256(repr((shaping, program.measured_time, *later)).encode()).hexdigest()
 
     def _decodable(self) -> dict[int, list[int]]:
@@ -342,10 +369,10 @@ class _Compilation:
             return {k: [] for k in every}
         return {k: own for k, own in self._observables.borrowed.items() if k not in self._corrected}
 
-    def _decoding_plan(self) -> DecodingPlan:
+    def _decoding_plan(self, decoder: str) -> DecodingPlan:
         believed, borrowed = self._believed, self._decodable()
         circuit, sections, courses = believed.circuit, believed.sections, believed.timeline.courses
-        uses_heralds = self._decoder.name == HERALDED_DECODER
+        uses_heralds = decoder == HERALDED_DECODER
         builder = ModelBuilder(believed, self._rack, borrowed, uses_heralds, bool(self._prior))
         model_sections = list(builder.sections(courses))
         islands, requests = builder.on_islands(model_sections, list(builder.requests()))
@@ -367,7 +394,7 @@ class _Compilation:
             look_back=sections.look_back,
             as_written=(*builder.as_written(circuit.root),) if is_as_written else None,
             qubits=circuit.qubits,
-            decoder=self._decoder.name,
+            decoder=decoder,
             folder=quote(bytes(Path.cwd())),
             window=self._window,
             seconds=self._rack.limits.decoder_s,
@@ -376,9 +403,10 @@ class _Compilation:
             variables=len(sections.verdicts.observable_of),
             min_gap_db=self._rack.decoder.min_gap_db,
             prior=self._prior,
+            below_db=self._rack.strong_decoder.below_db if self._strong else None,
         )
 
-    def _analysis(self, load: LoadModel | None) -> CircuitAnalysis:
+    def _analysis(self, load: LoadModel | None, instruments: Instruments) -> CircuitAnalysis:
         sections, count = self._sections.all, self._circuit.observables
         verdicts = self._sections.verdicts
         asked = [*dict.fromkeys(each.observables[0] for each in verdicts.asks)]
@@ -393,18 +421,21 @@ class _Compilation:
             may_discard=self._sections.may_discard or self._has_gaps,
             stored_bits=self._circuit.bits,
             key_words=key_words(self._circuit.registers) or [self._circuit.bits],
-            has_gaps=self._has_gaps,
+            has_gaps=self._has_gaps or bool(self._strong),
             bursts=len(self._rack.bursts or ()),
             lines=[*self._steps.lines],
             layout=ShotLayout(sections, self._scoring.references, bool(self._scoring.offsets)),
             load=load,
             time_keys=decoder_time_keys(self._rack)
             + ["decoder.workers"] * bool(self._window and self._window.parallel),
+            links=instruments.link_names,
+            has_strong_tier=bool(self._strong),
         )
 
     def _load_model(
-        self, instruments: Instruments, words_per_receiver: int, plan: DecodingPlan
+        self, instruments: Instruments, words_per_receiver: int, decoder: DecoderSettings
     ) -> LoadModel | None:
+        plan = decoder.plan
         if not (program := TimedProgram.of(self._stretches, len(plan.requests) - 1)):
             return None
         first_sections = [
@@ -418,6 +449,7 @@ class _Compilation:
             self._window,
             None if self._decoder.may_report else first_sections,
             self._rack.limits.wait_rounds,
+            decoder.strong.timing if decoder.strong else None,
         )
 
     def _warnings(self, decoder: DecoderSettings) -> Iterator[RunWarning]:
@@ -441,7 +473,7 @@ class _Compilation:
             ("circuit", cautions.about_replayed_pauli_targets(unrecorded)),
             ("circuit", cautions.about_sweep_bits(circuit, program.sweep_bits, lacks_bits)),
             ("circuit", cautions.about_postselection(circuit, self._sections, program.postselect)),
-            ("circuit", cautions.about_leakage(self._played, decoder.plan)),
+            ("circuit", cautions.about_leakage(self._played, decoder)),
             ("rack", cautions.about_bursts(self._played, rack, program.is_replayed)),
             ("prior", self._prior_warnings),
             ("circuit", [_NEEDS_NO_DECODER] * (self._decoder is not self._chosen_decoder)),

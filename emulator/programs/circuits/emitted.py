@@ -45,6 +45,7 @@ class _Recipe(msgspec.Struct, kw_only=True):
     sweep_bits: str
     postselect: str = "tagged"
     prior: Literal[".dem", ".stim"] | None = None  # the ending of its file, which lies beside
+    strong_decoder: str | None = None
     release: str = "0.1.0"  # of the qecloop that compiled them
     hashes: dict[str, str] = {}  # of each instrument's program, as it was written
     programs: str | None = None  # in place of those, 0.1.0 noted one hash for all sequencers
@@ -62,6 +63,7 @@ def write_emitted(program: CircuitProgram, job: Job, folder: Path) -> None:
     recipe = _Recipe(
         noise=job.circuit_facts.noise,
         decoder=job.circuit_facts.decoder,
+        strong_decoder=job.circuit_facts.strong_decoder,
         window=job.circuit_facts.window,
         sweep_bits=program.sweep_bits,
         postselect=program.postselect,
@@ -107,6 +109,7 @@ class EmittedCircuit(NamedTuple):
 
     meta: Meta
     decoder: str | None = None
+    strong_decoder: object = None  # in place of the one that the folder names
 
     def compile(self, rack: RackChoice) -> Job:
         meta, folder = self.meta, self.meta.path.parent
@@ -121,6 +124,7 @@ class EmittedCircuit(NamedTuple):
             folder / _CIRCUIT,
             noise="circuit" if is_ideal else recipe.noise,
             decoder=self.decoder or recipe.decoder,
+            strong_decoder=self.strong_decoder or recipe.strong_decoder,
             window=recipe.window,
             sweep_bits=recipe.sweep_bits,
             postselect=recipe.postselect,

@@ -97,6 +97,7 @@ class NominalTimeline:
         self._detour = ticks(latency.store_ns + 2 * rack.decoder.link_ns)  # by way of the decoder
         self._store = ticks(latency.store_ns)
         self._queue = DecoderQueue(timing, window, _SHOT, LatencyLog(_SHOT))
+        self.times_detectors = bool(timing.detector)
         self._requests_left = sum(len(each.asks) for each in sections)
         self._answers: dict[int, int] = {}  # by request, when its verdicts can show in a pulse
         self._decided = 0  # likewise, of the latest that the processor has waited for
@@ -180,7 +181,8 @@ class NominalTimeline:
         self._section, self._sender = section, self._add_task(Task())
         self._store_at = {store.place: number for number, store in enumerate(section.stores)}
         self._stored: dict[int, _OpenTask] = {}  # the task that makes each store so far
-        self._arrivals: list[int] = []  # of the section's rounds, if a request is still to come
+        # The time and the detectors of each of the section's rounds, if a request is still to come.
+        self._arrivals: list[tuple[int, int]] = []
         self._in_round: list[int] = []  # the numbers of the layers played since the last round
         reaction = self._decide(section)
         if section.reads:
@@ -201,8 +203,8 @@ class NominalTimeline:
             stored = enumerate(section.stores)
             self._bits = self._bits | {own.name: self._stored[n].time + delay for n, own in stored}
         for number in range(course.passes if self._requests_left and not self.hopeless else 0):
-            for time in self._arrivals:
-                self._queue.add_round(_SHOT.all, time + number * course.period, 0, None)
+            for time, detectors in self._arrivals:
+                self._queue.add_round(_SHOT.all, time + number * course.period, detectors, 0, None)
         return course
 
     def _finish_wait(self, section: Section, one_pass: int, reaction: int) -> None:
@@ -256,7 +258,8 @@ class NominalTimeline:
             last, gap = self._open[-1], self._end_round()
             last.task = last.task._replace(closes=layer, gap=gap, layers=(*self._in_round,))
             self._in_round = []
-            self._arrivals += [last.time] * bool(self._requests_left)
+            if self._requests_left:
+                self._arrivals.append((last.time, len(layer.detectors)))
         self._course.layers.append(played._replace(stalls=tuple(self._stalls)))
         self._stalls, self._results = [], self._results + layer.results
         while self._open and self._is_out_of_reach(self._open[0]):

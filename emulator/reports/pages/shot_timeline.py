@@ -115,10 +115,11 @@ def _worker_lanes(spans: Timeline) -> dict[str, list[tuple[float, float]]]:
         defaultdict[str, list[tuple[float, float]]](list),
         defaultdict[str, list[int]](list),
     )
-    for span in (own for own in spans.spans if own.kind == "decoder"):
-        own = ends[span.component]
+    for span in (own for own in spans.spans if own.kind in ("decoder", "strong_decoder")):
+        owner = span.component if span.kind == "decoder" else "strong decoder"
+        own = ends[owner]
         worker = next((number for number, end in enumerate(own) if end <= span.start), len(own))
         own[worker : worker + 1] = [span.end]
         bar = span.start / _US, (span.end - span.start) / _US
-        lanes[f"{span.component}, worker {worker + 1}"].append(bar)
+        lanes[f"{owner}, worker {worker + 1}"].append(bar)
     return dict(sorted(lanes.items(), key=lambda lane: lane[0].partition(",")[0]))

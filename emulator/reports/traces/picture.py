@@ -25,6 +25,7 @@ _STYLES = {  # the legend's entry, a colour and a height
     "barrier": ("waiting at the barrier", "#cc9900", 0.25),
     "stage": ("processing", COLOURS[2], 0.4),
     "decoder": ("decoding job", "#554488", 0.7),
+    "strong_decoder": ("strong decoder's job", "#aa4499", 0.45),
     "stall": ("stalled", COLOURS[3], 0.25),
 }
 _STAGES = "receiver", "receiver_link", "store", "engine", "forward", "link", "branch", "dac"

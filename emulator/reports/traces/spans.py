@@ -44,6 +44,7 @@ class Span(NamedTuple):
             return "retries" if self.kind == "retry" else "link in"
         tracks = {"marker": "markers", "wait": "waits", "stall": "waits", "write": "RAM"}
         tracks |= {"backlog": "backlog", "decoder": "jobs", "barrier": "barrier"}
+        tracks |= {"strong_decoder": "strong decoder's jobs"}
         return tracks.get(self.kind, "pulses" if self.kind in PLAYED else "stages")
 
 

@@ -76,7 +76,7 @@ class BoardDecoder(_Client, StreamDecoder, Stream):
 
     def __init__(self, board: BoardPlan, plan: DecodingPlan) -> None:
         super().__init__(board)
-        self._bare = BarePlan(plan)
+        self._bare, self._gaps_option = BarePlan(plan), plan.gaps_option
         if self._bare.tells_path:
             self.link.advice = _IF_PATHS_ARE_NEW
 
@@ -128,8 +128,9 @@ class BoardDecoder(_Client, StreamDecoder, Stream):
             for observable in request.asked:
                 if observable not in reply.gaps:
                     raise self.link.error(
-                        f"gave no gap for L{observable}, which decoder.min_gap_db needs; drop that "
-                        "key, or have the board follow rule B11, as `serve decoder` does with it",
+                        f"gave no gap for L{observable}, which {self._gaps_option} needs; drop "
+                        "that, or have the board follow rule B11, as `serve decoder` does with "
+                        "decoder.min_gap_db",
                         "B11",
                     )
                 if reply.gaps[observable] != INFINITE_GAP:

@@ -30,7 +30,7 @@ class BarePlan:
     def __init__(self, plan: DecodingPlan) -> None:
         self._plan = plan
         self.needs_path = plan.has_blocks or self._has_conditions() or self._has_waits_in_a_row()
-        has_long_answers = plan.min_gap_db is not None or plan.observables > WORD_BITS
+        has_long_answers = plan.needs_gaps or plan.observables > WORD_BITS
         self.tells_path = self.needs_path or has_long_answers
 
     def _has_conditions(self) -> bool:

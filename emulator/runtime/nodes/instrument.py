@@ -170,13 +170,17 @@ class InstrumentNode:
         self, settings: DecoderSettings, board: BoardPlan | None
     ) -> tuple[Instrument, Ready]:
         from emulator.decoding.caller import StreamCaller
+        from emulator.decoding.choice import OwnDecoders
         from emulator.decoding.finding import predictor_for
         from emulator.decoding.models import ErrorModels
         from emulator.decoding.threads import IN_PLACE, callers_thread
         from emulator.runtime.boards.clients import BoardDecoder
         from emulator.runtime.boards.cudaq_client import CudaqClient
 
-        plan, limit = settings.plan, 0
+        plan, limit, strong = settings.plan, 0, None
+        given = OwnDecoders.of(callers_thread().run(self._own_decoder))  # on Ray, this unpickles it
+        if tier := settings.strong:
+            strong = predictor_for(tier.plan, tier.timing.measured_scale, given.strong)
         if board and board.record:
             client = self._cudaq = CudaqClient(board)
             self._hang_up = client.link.close
@@ -190,10 +194,9 @@ class InstrumentNode:
             if decoder.pacer:  # small batches keep the progress and the checkpoints current
                 self._paced, limit = decoder.pacer.counts, limit or _PACED_SHOTS
         else:
-            given = callers_thread().run(self._own_decoder)  # on Ray, this unpickles it
-            predictor = predictor_for(plan, settings.timing.measured_scale, given)
+            predictor = predictor_for(plan, settings.timing.measured_scale, given.first)
         ready = Ready(max_batch=limit, max_open=min(limit, 1))
-        return LocalInstrument(self._name, settings, predictor=predictor), ready
+        return LocalInstrument(self._name, settings, None, predictor, strong), ready
 
     def close(self) -> None:
         self._hang_up()
@@ -274,7 +277,7 @@ class InstrumentNode:
             last_bytes=pack_columns(held.last_bytes),
             loads=None if held.loads is None else pack_values(held.loads),
             first_wrong_input=pack_values(held.inputs.first_wrong) if held.inputs else None,
-            work=decoder.meter.sums() if decoder and decoder.meter else [],
+            work=decoder.work() if decoder else [],
             paced=[(*key, count) for key, count in self._paced.items()],
         )
         self._paced.clear()

@@ -19,13 +19,14 @@ from emulator.reports.labels import axis_label, value_label
 from emulator.reports.result import CircuitResult, Result
 from emulator.reports.sheets import SheetRow
 from emulator.studies.sweeps.points import Point
+from protocol.wire.frames import DECODER
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 EXPERIMENT_KEYS = ("code", "distance", "rounds", "steps", "error")
-_PROGRAM_KEYS = ("noise", "decoder", "window", "postselect", "prior")
+_PROGRAM_KEYS = ("noise", "decoder", "strong_decoder", "window", "postselect", "prior")
 _LABEL_ROOM = 10  # how many labels the axis has room for
 _DASHES = ("-", "--", ":", "-.")
 
@@ -92,6 +93,8 @@ class CircuitSweep:
             if retries
             else None,
             "duration_ns": result.duration_ns,
+            "utilization": result.utilization[DECODER],
+            "escalated": result.escalated,
         }
 
     def plot(self, rows: list[SheetRow], keys: list[str], ax: "Axes | None") -> "Figure":

@@ -141,6 +141,7 @@ class SweepChoice:
     texts: dict[str, str] = field(default_factory=dict)
     postselect: str = "tagged"
     prior: GivenPrior | None = None
+    strong_decoder: object = None
 
     @classmethod
     def of(cls, what: object, rack: RackChoice, experiment: Experiment, **options: Any) -> Self:
@@ -170,6 +171,7 @@ class SweepChoice:
             has_board=has_board,
             postselect=self.postselect,
             prior=Prior.read(self.prior),
+            strong_decoder=self.strong_decoder,
         )
         experiment = self.experiment
         if self.state != SweepChoice.state:  # which is the default of the paper's protocols

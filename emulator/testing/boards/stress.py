@@ -54,7 +54,7 @@ def _play(
         if job.is_request:
             latencies.append(first(queue.add_request(_SHOT.all, now, job.ticks)) - now)
         else:
-            queue.add_round(_SHOT.all, now, 0, job.ticks)
+            queue.add_round(_SHOT.all, now, 0, 0, job.ticks)
     return latencies
 
 

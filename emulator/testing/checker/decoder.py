@@ -4,6 +4,7 @@ Which flips it predicts is its own affair, and so is whether it can match the ev
 """
 
 from collections import Counter
+from typing import Any
 
 from emulator.testing.checker.history import EVENTS, REQUEST, ROUND, VERDICT, SeenMessage
 from emulator.testing.checker.model import HORIZON, Code, Required, RoleModel, field, is_true
@@ -21,6 +22,12 @@ class DecoderModel(RoleModel):
         self._plan, self._timing = self.settings["plan"], self.settings["timing"]
         self._open: dict[int, int] = {}
         self._events: list[int] = []  # of each round, their count
+        self._detectors: list[int] = []  # likewise
+        self._strong = self.settings.get("strong")
+        # Each way in which the second tier's workers may stand, as the times when they are free.
+        self._strong_free = {(0,) * self._strong["timing"]["workers"]} if self._strong else set()
+        self._asked_after = [0, 0]  # the counts of rounds before the last two places with requests
+        self._last_answer = 0
         self._answered = self._charged = self._finished = self._window_end = 0
         self._since = [0, 0]  # rounds and detectors since the last request
         self._free = [0] * self._timing["workers"]
@@ -55,6 +62,7 @@ class DecoderModel(RoleModel):
             return
         bits = sum(word << (32 * n) for n, word in self._open.items() if 32 * n < detectors)
         self._events.append((bits % (1 << detectors)).bit_count())
+        self._detectors.append(detectors)
         self._open, self._since = {}, [self._since[0] + 1, self._since[1] + detectors]
         if self._plan["window"]:
             self._run_window(message.time, *self._plan["window"])
@@ -69,10 +77,35 @@ class DecoderModel(RoleModel):
             self._finish(done)
             self._charged = end - buffer
 
-    def _cost(self, start: int, end: int) -> int:
-        timing, events = self._timing, sum(self._events[max(start, 0) : end])
+    def _cost(self, start: int, end: int, timing: dict[str, Any] | None = None) -> int:
+        timing, events = timing or self._timing, sum(self._events[max(start, 0) : end])
         ticks: float = timing["job"] + timing["round"] * (end - start) + timing["event"] * events
+        ticks += timing.get("detector", 0) * sum(self._detectors[max(start, 0) : end])
         return round(min(ticks, HORIZON))
+
+    def _with_strong_tier(self, ready: int, seen: int) -> int:
+        """Returns the answer's time, which is `seen` if the second tier can account for that.
+
+        Whether a verdict is doubtful is the decoder's own affair, so both cases are followed.
+        """
+        assert self._strong
+        if self._asked_after[1] < len(self._events):
+            self._asked_after = [self._asked_after[1], len(self._events)]
+        timing, earliest = self._strong["timing"], max(ready, self._last_answer)
+        if self._strong["is_outside"] or timing["measured_scale"]:
+            self._last_answer = max(seen, earliest)
+            return self._last_answer
+        cost, fitting = self._cost(self._asked_after[0], len(self._events), timing), set()
+        for free in self._strong_free:
+            soonest, *others = (max(time, ready) for time in free)
+            end = min(soonest + cost, HORIZON)
+            if seen == earliest:
+                fitting.add((soonest, *others))
+            if seen == max(end, earliest):
+                fitting.add(tuple(sorted([end, *others])))
+        self._strong_free = fitting or self._strong_free
+        self._last_answer = seen if fitting else earliest
+        return self._last_answer
 
     def _start(self, ready: int) -> int:
         return int(max(ready, self._free.pop(self._free.index(min(self._free)))))
@@ -115,6 +148,8 @@ class DecoderModel(RoleModel):
         self._answered, self._since = number + 1, [0, 0]
         keeps_own_time = self.settings["is_outside"] or self._timing["measured_scale"]
         time = max(given[0].time, message.time) if keeps_own_time else self._finished
+        if self._strong and not keeps_own_time:
+            time = self._with_strong_tier(time, given[0].time)
         every = range(max(1, -(-self._plan["observables"] // 32)))
         indices, first = [*every], REQUEST
         if message.data != EVERY_OBSERVABLE:

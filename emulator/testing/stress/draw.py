@@ -87,6 +87,8 @@ def _rack(random: Random, layout: Random, rack: RackBase) -> TomlTable:
     if not isinstance(rack, RackFile):
         if layout.random() < 0.3:
             settings["layout.qubits_per_sequencer"] = layout.choice([5, 16])
+        if layout.random() < 0.3:
+            settings["decoder.detector_ns"] = layout.choice([0.25, 7])
         return settings | {
             f"decoder.{key}": random.choice(values)
             for key, values in _DECODER_KEYS.items()

@@ -56,6 +56,7 @@ class Scenario(KeyTable):
     state: str = "111"
     flips: list[str] = Field(default=[])
     decoder: str = "matching"
+    strong_decoder: str | None = None
     shots: Count = 200
     checked_shots: Annotated[int, Field(ge=1, le=100_000)] = 1000
     seed: Annotated[int, Field(ge=0, lt=1 << 63)] | None = None
@@ -86,6 +87,8 @@ class Scenario(KeyTable):
                 yield (
                     f"{key} has no effect on a {'circuit' if self.circuit else 'compiled program'}"
                 )
+        if self.protocol is not None and self.strong_decoder is not None:
+            yield "strong_decoder has no effect, as it is for a circuit"
         if self.circuit is None:
             for key in sorted({"noise", "window"} & self.model_fields_set):
                 yield f"{key} has no effect, as it is for a circuit"
@@ -109,7 +112,7 @@ class Scenario(KeyTable):
 
     def _program(self, own_decoder: object, has_board: bool) -> Program:
         if self.program is not None:
-            return program_in(self.program, self.decoder)
+            return program_in(self.program, self.decoder, self.strong_decoder)
         if self.circuit is not None:
             from emulator.decoding.choice import name_of
             from emulator.programs.circuits.compiler import CircuitProgram
@@ -120,6 +123,7 @@ class Scenario(KeyTable):
                 self.circuit,
                 noise=self.noise,
                 decoder=decoder,
+                strong_decoder=self.strong_decoder,
                 window=self.window,
                 has_board=has_board,
             )

@@ -23,7 +23,6 @@ from emulator.programs.circuits.pace.timing import TimedSection
 from emulator.programs.circuits.pace.work import DecoderWork
 from protocol.wire.clock import TICKS_PER_NS
 
-_PLAIN_REPEATS = 4  # places with requests, from which a program plainly repeats a cycle
 _UNKNOWN_GROWTH = (
     "times its own requests, and this circuit cannot show whether they take longer as it goes on, "
     "so keeps_up is null; run a program that repeats a step with a request four times or more"
@@ -100,16 +99,9 @@ class Extrapolation:
         return _agreed([self._on_path(path) for path in paths], _DEPENDS_ON_PATH)
 
     def _on_path(self, path: TimedPath) -> Outlook:
-        """Where requests repeat, a loop is extended too only if it has most of the rounds."""
-        too_few_rounds: float = 0
-        if path.repeats_requests:
-            too_few_rounds = (
-                path.rounds if path.request_places >= _PLAIN_REPEATS else path.rounds / 2
-            )
         by_label = {
             label: self._of_loop(self._loop_body(label), request)
-            for label, rounds, request in path.loops()
-            if rounds > too_few_rounds
+            for label, request in path.extended_loops()
         }
         for label, outlook in by_label.items():
             # A stall for one verdict clears any backlog, so repeating it would prove nothing.
@@ -151,7 +143,7 @@ class Extrapolation:
         if sum(len(rounds) for _, rounds in sections) < 3:
             return Outlook(None)
         time = self._request_time([self._program.requests])
-        settles = sections_settle(self._queues, _interior(sections), time)
+        settles = sections_settle(self._queues, interior(sections), time)
         return _with_reported(settles, [time] if time else [])
 
     def _of_cycle(self, path: TimedPath, cycle: RequestCycle) -> Outlook:
@@ -168,7 +160,7 @@ class Extrapolation:
         return WorkedCycle(sections, times)
 
 
-def _interior(sections: WorkedSections) -> WorkedSections:
+def interior(sections: WorkedSections) -> WorkedSections:
     """Leaves out the first round and the last, and all that lies before and after them."""
     with_rounds = [place for place, (_, rounds) in enumerate(sections) if rounds]
     inner = sections[with_rounds[0] : with_rounds[-1] + 1]

@@ -1,10 +1,12 @@
 """The links of a circuit's rack, as queues that take a mean time for each message."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from emulator.config.faults import MESSAGE_BITS
 from emulator.config.schema import CircuitRack
 from emulator.programs.circuits.pace.stretches import Stretch
 from emulator.programs.instruments import Instruments
@@ -23,6 +25,7 @@ class LinkModel(NamedTuple):
     message: int = 0  # that it takes to send one
     retry: int | None = None  # until a lost message is sent again, if it is
     jitter: int = 0  # the width of the uniform delay whose mean is part of `delay`
+    bits: float = MESSAGE_BITS  # of a message, with any that check it
 
     @property
     def is_limited(self) -> bool:
@@ -31,6 +34,17 @@ class LinkModel(NamedTuple):
     def busy(self, counts: Counts) -> float:
         """Returns the mean time for which a message of the run held up those behind it."""
         return self.message + self.retries(counts) * ((self.retry or 0) + self.message)
+
+    def needed_mbps(self, messages_per_tick: float, counts: Counts) -> float | None:
+        """Returns the least rate that carries so many messages, or None if its retries forbid."""
+        if not messages_per_tick:
+            return 0.0
+        retries = self.retries(counts)
+        longest = (1 / messages_per_tick - retries * (self.retry or 0)) / (1 + retries)
+        if longest <= 0:
+            return None
+        whole_ticks = math.floor(longest + 1e-6)  # as a message takes no part of a tick
+        return self.bits * 1000 * TICKS_PER_NS / (whole_ticks or longest)
 
     def retries(self, counts: Counts) -> float:
         """Returns how often the run sent a message again, on average."""
@@ -69,12 +83,11 @@ class RackLinks(NamedTuple):
         def model(name: str) -> LinkModel:
             keys = rack.faults.on(name, sata=name in instruments.sata_links)
             if keys.is_faultless:
-                return LinkModel(name)
+                return LinkModel(name, bits=keys.message_bits)
             retry = keys.retry_ticks if keys.recovery == "retry" else None
             delay = round((keys.delay_ns + keys.jitter_ns / 2) * TICKS_PER_NS)
-            return LinkModel(
-                name, delay, keys.message_ticks, retry, round(keys.jitter_ns * TICKS_PER_NS)
-            )
+            jitter = round(keys.jitter_ns * TICKS_PER_NS)
+            return LinkModel(name, delay, keys.message_ticks, retry, jitter, keys.message_bits)
 
         return cls(
             [model(name) for name in instruments.receivers],
@@ -90,8 +103,22 @@ class RackLinks(NamedTuple):
     def without_faults(self) -> "RackLinks":
         """Only the faults of the receivers' and the sequencers' links can lengthen a round."""
         return self._replace(
-            receivers=[LinkModel(link.name) for link in self.receivers],
-            sequencers=[LinkModel(link.name) for link in self.sequencers],
+            receivers=[LinkModel(link.name, bits=link.bits) for link in self.receivers],
+            sequencers=[LinkModel(link.name, bits=link.bits) for link in self.sequencers],
+        )
+
+    def with_unlimited_decoder(self) -> "RackLinks":
+        """Returns the links with no limit on the rates to the decoder and back."""
+        return self._replace(
+            to_decoder=self.to_decoder._replace(message=0, retry=None),
+            from_decoder=self.from_decoder._replace(message=0, retry=None),
+        )
+
+    def unlimited(self) -> "RackLinks":
+        """Returns the links with no limit on any rate."""
+        return self.with_unlimited_decoder()._replace(
+            receivers=[link._replace(message=0) for link in self.receivers],
+            sequencers=[link._replace(message=0) for link in self.sequencers],
         )
 
     @property

@@ -10,6 +10,9 @@ from typing import Any, NamedTuple
 
 from emulator.decoding.plan import Window
 from emulator.instruments.settings import DecoderTiming
+from emulator.instruments.work_meter import STRONG_DECODER
+from emulator.programs.circuits.pace.bandwidth import needed_mbps
+from emulator.programs.circuits.pace.escalation import StrongWork
 from emulator.programs.circuits.pace.extrapolation import Extrapolation
 from emulator.programs.circuits.pace.links import RackLinks
 from emulator.programs.circuits.pace.periods import round_ticks
@@ -19,6 +22,11 @@ from emulator.programs.circuits.pace.work import DecoderWork
 from emulator.programs.job import Counts
 from protocol.wire.frames import DECODER
 
+_STRONG_GROWTH = (
+    "has a second tier that times its own jobs, and a run cannot show whether they take longer as "
+    "the circuit goes on, so keeps_up is null"
+)
+
 
 class Loads(NamedTuple):
     """Each load is that of the stretch in which it is highest."""
@@ -27,9 +35,13 @@ class Loads(NamedTuple):
     links: dict[str, float]
     keeps_up: bool | None
     doubt: str  # why `keeps_up` is None, if the user can do something about it
+    link_mbps: dict[str, float | None]
+    is_strong_tier_behind: bool  # and without it, the rack would not be
 
     @property
     def bottleneck(self) -> str:
+        if self.is_strong_tier_behind:
+            return STRONG_DECODER
         loads = {DECODER: self.decoder} | {f"{name} link": own for name, own in self.links.items()}
         if self.keeps_up is False and max(loads.values()) < 1:
             return DECODER  # by the time of its requests
@@ -46,22 +58,25 @@ class LoadModel:
     window: Window | None
     first_sections: list[int] | None  # as `DecoderWork` takes them
     longest_wait: int  # in rounds
+    strong: DecoderTiming | None = None
 
     @property
     def is_exact(self) -> bool:
         """Whether every run has the same loads, whatever its seed."""
         has_retries = any(link.retry is not None for link in self.links.all)
         is_metered = self.timing.event or self.timing.measured_scale or self.first_sections is None
-        return not (has_retries or is_metered)
+        return not (has_retries or is_metered or self.strong)
 
     def loads(self, counts: Counts) -> Loads:
         """`counts` are those of a run, with the sums of the decoder's `WorkMeter`."""
         return _remembered(self, frozenset(counts.items()))
 
     def _work_out(self, counts: Counts) -> Loads:
-        work = DecoderWork(counts, self.timing, self.window, self.first_sections)
-        queues = Queues(self.links, self.timing, self.window, counts)
         stretches = [(None, self.program.whole), *self.program.stretches.items()]
+        detectors = {label: stretch.detectors for label, stretch in stretches}
+        work = DecoderWork(counts, self.timing, self.window, self.first_sections, detectors)
+        strong = StrongWork.of(self.strong, counts) if self.strong else None
+        queues = Queues(self.links, self.timing, self.window, counts, strong)
         periods = {
             label: period for label, period in round_ticks(self.program, queues).items() if period
         }
@@ -77,6 +92,13 @@ class LoadModel:
                 overloaded.add(label)
         extrapolation = Extrapolation(self.program, queues, work, self.longest_wait, overloaded)
         outlook = extrapolation.outlook()
+        is_strong_tier_behind = False
+        if strong and outlook.keeps_up is False:
+            first_tier = queues._replace(strong=None)
+            alone = Extrapolation(self.program, first_tier, work, self.longest_wait, overloaded)
+            is_strong_tier_behind = alone.outlook().keeps_up is not False
+        elif strong and strong.total.timed_jobs and outlook.keeps_up:
+            outlook = outlook._replace(keeps_up=None, doubt=_STRONG_GROWTH)
         rates = extrapolation.message_rates() if limited else {}
         for link in limited:
             links[link.name] = max(links[link.name], rates.get(link, 0) * link.busy(counts))
@@ -84,7 +106,14 @@ class LoadModel:
             (work.ticks_per_round(label) + outlook.request_ticks_per_round) / period
             for label, period in periods.items()
         ]
-        return Loads(max(decoder, default=0.0), links, outlook.keeps_up, outlook.doubt)
+        return Loads(
+            max(decoder, default=0.0),
+            links,
+            outlook.keeps_up,
+            outlook.doubt,
+            needed_mbps(self.program, queues, periods),
+            is_strong_tier_behind,
+        )
 
 
 @lru_cache(maxsize=1)

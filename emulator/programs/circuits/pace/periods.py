@@ -9,7 +9,7 @@ from emulator.programs.circuits.pace.timing import TimedSection
 from protocol.wire.clock import TICKS_PER_NS
 
 _SAMPLED_ROUNDS = 240  # that are played to reach a loop's steady pace, and again to measure it
-_NO_WORK = RoundWork(0, None)
+NO_WORK = RoundWork(0, None)
 
 
 def round_ticks(program: TimedProgram, queues: Queues) -> dict[int | None, float]:
@@ -90,7 +90,7 @@ class _PacePlayer(TimingPlayer):
 
     def _unrolled(self, section: TimedSection) -> list[WorkedRound]:
         numbers = unroll(section.rounds).tolist()
-        return [WorkedRound(self._program.rounds[number], _NO_WORK) for number in numbers]
+        return [WorkedRound(self._program.rounds[number], NO_WORK) for number in numbers]
 
     def _play_items(self, items: Sequence[Item]) -> None:
         for item in items:

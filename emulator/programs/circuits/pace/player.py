@@ -8,6 +8,7 @@ from emulator.decoding.plan import Window
 from emulator.instruments.decoder_queue import DecoderQueue
 from emulator.instruments.latency import LatencyLog
 from emulator.instruments.settings import DecoderTiming
+from emulator.programs.circuits.pace.escalation import StrongWork
 from emulator.programs.circuits.pace.links import LinkModel, RackLinks, slowest_arrival
 from emulator.programs.circuits.pace.request_times import RequestTime
 from emulator.programs.circuits.pace.timing import TimedRequest, TimedRound, TimedSection, TimedStep
@@ -40,6 +41,7 @@ class Queues(NamedTuple):
     timing: DecoderTiming
     window: Window | None
     counts: Counts
+    strong: StrongWork | None = None
 
 
 def window_period(window: Window | None) -> int:
@@ -78,7 +80,8 @@ class TimingPlayer:
     """
 
     def __init__(self, queues: Queues, times: Mapping[int, RequestTime]) -> None:
-        links, timing, window, counts = queues
+        links, timing, window, counts, self._strong = queues
+        self._strong_free = self._strong_answer = self._strong_rounds = 0
         self._links, self._times = links, times
         self._receivers = [_PlayedLink([model], counts) for model in links.receivers]
         self._to_decoder = _PlayedLink([links.to_decoder], counts)
@@ -92,6 +95,7 @@ class TimingPlayer:
             job=timing.job,
             round=timing.round,
             event=1 if timing.event else 0,
+            detector=timing.detector,
             workers=timing.workers,
             measured_scale=timing.measured_scale,
         )
@@ -106,6 +110,10 @@ class TimingPlayer:
         self.rounds = 0
         self.reactions: list[int] = []  # of each request so far
 
+    @property
+    def now(self) -> int:
+        return self._sequencers
+
     def hold_up_decoder(self, ticks: int) -> None:
         """Lets nothing reach the decoder for so long, which gives it a backlog."""
         self._to_decoder.free = max(self._to_decoder.free, self._processor) + ticks
@@ -118,7 +126,9 @@ class TimingPlayer:
         for timed, work in rounds:
             self._play_steps(timed.steps)
             arrival = self._to_decoder.send(self._processor, timed.to_decoder)
-            self._queue.add_round(_SHOT.all, arrival, work.by_events, work.reported)
+            self._queue.add_round(
+                _SHOT.all, arrival, timed.detectors, work.by_events, work.reported
+            )
             self._results += timed.results
             self.rounds += 1
 
@@ -126,12 +136,24 @@ class TimingPlayer:
         time, new_rounds = self._times.get(request.number), self.rounds - self._rounds_asked
         spent = time.after(new_rounds) if time else None
         done = self._queue.add_request(_SHOT.all, self._to_decoder.send(self._processor), spent)
-        answer = self._from_decoder.send(first(done) + self._links.detour, request.answer_words)
+        ready = self._after_strong_tier(request.number, new_rounds, first(done))
+        answer = self._from_decoder.send(ready + self._links.detour, request.answer_words)
         self.answers[request.number], self._rounds_asked = answer, self.rounds
         arrival = self._with_verdicts.send(answer, request.verdicts)
         # A long delay of one receiver's link must not hide a growing queue on another's.
         queued = [max(link.free - self._last_readout, 0) for link in self._receivers]
         self.reactions.append(arrival - self._last_readout + (sum(queued) if queued[1:] else 0))
+
+    def _after_strong_tier(self, request: int, new_rounds: int, ready: int) -> int:
+        """Returns when an answer leaves. The second tier's workers share each job's mean time."""
+        if not self._strong:
+            return ready
+        self._strong_rounds = new_rounds or self._strong_rounds
+        ticks = self._strong.mean_ticks(request, self._strong_rounds)
+        start = max(ready, self._strong_free)
+        self._strong_free = start + round(ticks / self._strong.timing.workers)
+        self._strong_answer = max(self._strong_answer, start + round(ticks))
+        return self._strong_answer
 
     def play_section(self, section: TimedSection, rounds: list[WorkedRound]) -> None:
         """Plays all of a section that follows its requests."""

@@ -15,6 +15,7 @@ from emulator.programs.job import Counts
 SHOTS_WITH_PATHS = 64  # a run's first shots, whose paths are counted
 _COMMON = 0.1  # the share of those that must take a path
 _PATHS_TRIED = 4  # if no path is common
+_PLAIN_REPEATS = 4  # places with requests, from which a program plainly repeats a cycle
 
 
 class RequestCycle(NamedTuple):
@@ -86,8 +87,14 @@ class TimedPath:
         rounds = (self._program.rounds[number] for number in unroll(section.rounds).tolist())
         return zip(rounds, labels, strict=True)
 
-    def loops(self) -> Iterator[tuple[int, int, int]]:
-        """Yields each stretch that is no wait, its count of rounds, and the request after it."""
+    def extended_loops(self) -> Iterator[tuple[int, int]]:
+        """Yields each loop of rounds that might go on, as its stretch and the request after it.
+
+        Where requests repeat, a loop counts only if it has most of the rounds.
+        """
+        too_few: float = 0
+        if self.repeats_requests:
+            too_few = self.rounds if self.request_places >= _PLAIN_REPEATS else self.rounds / 2
         rounds, next_request, request = Counter[int](), dict[int, int](), self._program.requests
         for section in reversed(self.sections):
             labels = self._labels[section.first_round :][: section.round_count]
@@ -96,8 +103,8 @@ class TimedPath:
                 next_request.setdefault(int(label), request)
             request = section.asks[0].number if section.asks else request
         for label, stretch in self._program.stretches.items():
-            if stretch.loop and rounds[label]:
-                yield label, rounds[label], next_request[label]
+            if stretch.loop and rounds[label] > too_few:
+                yield label, next_request[label]
 
     def cycle(self) -> RequestCycle | None:
         """Returns the last cycle that the path repeats.

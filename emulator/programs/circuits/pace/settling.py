@@ -16,7 +16,7 @@ from emulator.programs.circuits.pace.timing import TimedRequest, TimedSection
 
 _MOST_ROUNDS = 1_000_000  # to play, at some microseconds each
 _LONGEST_BACKLOG = 20_000  # rounds. A wait that does not recover from that many counts as growing.
-_LAST_REQUEST = TimedRequest(number=0, verdicts=1, answer_words=1)
+_LAST_REQUEST = TimedRequest(number=-1, verdicts=1, answer_words=1)
 _TIMED_CYCLES = 8  # that are played to reach a steady pace, and again to measure it
 
 WorkedSections: TypeAlias = list[tuple[TimedSection, list[WorkedRound]]]
@@ -181,10 +181,6 @@ class _CyclePlayer(TimingPlayer):
             for number in self._numbers:
                 self.answers[number - len(self._numbers)] = self.answers.get(number, 0)
         return max(self.reactions[start:])
-
-    @property
-    def now(self) -> int:
-        return self._sequencers
 
 
 def _ticks_of(rounds: list[WorkedRound]) -> int:

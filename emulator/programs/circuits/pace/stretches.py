@@ -40,6 +40,7 @@ class NominalRound(NamedTuple):
     result_words: tuple[int, ...]  # the index of each word of results
     to_decoder: int  # messages
     to_sequencers: int
+    detectors: int  # as in `TimedRound`
     timed: int  # the number of its `TimedRound`
 
 
@@ -50,6 +51,7 @@ class Stretch(NamedTuple):
     result_words: dict[int, float]  # by index
     to_decoder: float
     to_sequencers: float
+    detectors: float  # as in `TimedRound`
     loop: tuple[Item, ...] = ()  # the timed rounds that it repeats, unless it is a wait
 
 
@@ -61,6 +63,7 @@ class Stretches:
 
     def __init__(self, played: PlayedCircuit, has_gaps: bool) -> None:
         self._layers, self._has_gaps = played.steps.pulses, has_gaps
+        self._times_detectors = played.timeline.times_detectors
         self._columns = PathColumns(played.sections.all)
         self._paces: list[NominalRound] = []  # of each distinct round
         self._known: dict[Hashable, int] = {}
@@ -133,7 +136,8 @@ class Stretches:
                 steps = timed_steps(self._layers[number] for number in task.layers)
                 to_decoder = 1 + words_for(len(task.closes.detectors))
                 to_decoder += sum(len(own.stores) for own in tasks)
-                timed = TimedRound(steps, task.closes.results, to_decoder)
+                detectors = len(task.closes.detectors) if self._times_detectors else 0
+                timed = TimedRound(steps, task.closes.results, to_decoder, detectors)
                 number = self._timed.setdefault(timed, len(self._timed))
                 # A section's first round also has any order to wait, and its opening message.
                 sends = sum(len(each.sends) for each in tasks)
@@ -141,7 +145,7 @@ class Stretches:
                 if self.sections and not rounds:
                     to_decoder += 1
                 words = tuple(word for each in tasks for word in each.words)
-                pace = NominalRound(task.gap, words, to_decoder, sends, number)
+                pace = NominalRound(task.gap, words, to_decoder, sends, detectors, number)
                 rounds.append(self._round(pace, task.layers))
                 tasks.clear()
 
@@ -194,4 +198,5 @@ class Stretches:
             [np.array([p.gap, p.to_decoder, p.to_sequencers]) * share for p, share in shares],
             axis=0,
         ).tolist()
-        return Stretch(gap / TICKS_PER_NS, words, to_decoder, to_sequencers)
+        detectors = sum(pace.detectors * share for pace, share in shares)
+        return Stretch(gap / TICKS_PER_NS, words, to_decoder, to_sequencers, detectors)

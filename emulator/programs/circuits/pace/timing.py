@@ -34,6 +34,7 @@ class TimedRound(NamedTuple):
     steps: tuple[TimedStep, ...]
     results: int
     to_decoder: int  # messages
+    detectors: int  # or 0 if they take no time, so that they tell no rounds apart
 
 
 class TimedRequest(NamedTuple):

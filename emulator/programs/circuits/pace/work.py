@@ -2,7 +2,7 @@
 
 import copy
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -26,7 +26,8 @@ from emulator.programs.job import Counts
 class DecoderWork:
     """`first_sections` has the first section that each request decodes.
 
-    It is None for a board or a stream, which decodes what it likes.
+    It is None for a board or a stream, which decodes what it likes. `detectors` has those of a
+    mean round, by stretch.
     """
 
     def __init__(
@@ -35,7 +36,9 @@ class DecoderWork:
         timing: DecoderTiming,
         window: Window | None,
         first_sections: list[int] | None,
+        detectors: Mapping[int | None, float],
     ) -> None:
+        self._detectors = detectors
         self._timing, self._window, self._first_sections = timing, window, first_sections
         numbers = {
             name: sorted({key[2] for key in counts if key[:2] == ("work", name)})
@@ -114,14 +117,16 @@ class DecoderWork:
             return RoundWork(
                 0, round(sums.reported_ticks / max(sums.busy_rounds, 1) / rounds_apart)
             )
-        total = sums.reported_ticks + unreported * (self._timing.round + by_events)
+        by_detectors = self._timing.detector * self._detectors_of(stretch)
+        total = sums.reported_ticks + unreported * (self._timing.round + by_detectors + by_events)
         return RoundWork(0, round(total / sums.rounds))
 
     def ticks_per_round(self, stretch: int | None) -> float:
         """Returns how much of each worker's time a round takes in the long run."""
         if (reported := self.of_round(stretch).reported) is None:
             sums = self._sums(stretch)
-            return round_work(self._timing, self._window, sums.events / max(sums.rounds, 1))
+            events = sums.events / max(sums.rounds, 1)
+            return round_work(self._timing, self._window, self._detectors_of(stretch), events)
         is_shared = self._window and self._timing.measured_scale
         return reported / self._timing.workers if is_shared else reported
 
@@ -155,6 +160,9 @@ class DecoderWork:
     @property
     def _measures_windows(self) -> bool:
         return bool(self._window) and self._first_sections is not None
+
+    def _detectors_of(self, stretch: int | None) -> float:
+        return self._detectors.get(stretch, self._detectors[None])
 
     def _sums(self, stretch: int | None) -> RoundSums:
         return self._total if stretch is None else self._rounds.get(stretch, self._total)
