@@ -63,6 +63,9 @@ def _parts(name):
     classes = [*(ast.parse(inspect.getsource(each)).body[0] for each in mixed_in), node]
     if name == "Rack":
         methods += [each for each in classes[0].body if isinstance(each, ast.FunctionDef)]
+    if any(base.__name__ == "Reportable" for base in bases):
+        inherited = ast.parse(inspect.getsource(bases[-1])).body[0].body
+        methods += [own for own in inherited if isinstance(own, ast.FunctionDef)]
     fields = [each for own in classes for each in own.body if isinstance(each, ast.AnnAssign)]
     if "Attributes:" not in ast.get_docstring(node):
         listed = (f"`{_plain(e.target)}: {_plain(e.annotation)}`" for e in fields)

@@ -123,18 +123,18 @@ class Explanation:
     def culprits(self) -> list[int]:
         """The observables whose verdicts made the shot wrong, from the first that was asked for.
 
-        A verdict that is decoded rightly is still wrong if feedback on an earlier one has flipped
-        it. A misdecoded verdict that is not scored counts if the program acted on it.
+        A verdict that is decoded rightly is still wrong if feedback on a misdecoded one has flipped
+        it. Where the compiler has not named the verdicts that correct it, all earlier ones count.
         """
-        if not self.is_wrong:
-            return []
-        wrong = [place for place, verdict in enumerate(self.verdicts) if verdict.is_wrong]
-        misdecoded = [
-            verdict.observable
-            for verdict in self.verdicts[: wrong[-1] + 1]
-            if verdict.is_misdecoded and (verdict.is_wrong or verdict.observable in self.shot.asked)
-        ]
-        return misdecoded or [self.verdicts[wrong[0]].observable]
+        shot, found, misdecoded = self.shot, set[int](), set[int]()
+        for verdict in self.verdicts:
+            k = verdict.observable
+            if verdict.is_misdecoded:
+                misdecoded.add(k)
+            if verdict.is_wrong:
+                named = misdecoded.intersection([k, *shot.source.borrowed.get(k, ())])
+                found |= named or misdecoded.intersection(shot.asked) or (set() if found else {k})
+        return [verdict.observable for verdict in self.verdicts if verdict.observable in found]
 
     @cached_property
     def chains(self) -> list[Chain]:

@@ -35,7 +35,6 @@ class TrueFault:
     time: int
     round: int
     place: Place
-    patch: str  # the sequencer that plays its qubits, or the link's listener
     paulis: Group = ()
     result: int | None = None  # that it flips
     is_leak: bool = False
@@ -88,7 +87,7 @@ Entry: TypeAlias = Operation | TrueFault | Misread | Feedback | Include | Detect
 class Activity(NamedTuple):
     """A time in which one sequencer played a part of the program, or stalled."""
 
-    patch: str
+    sequencer: str
     place: Place
     start: int
     end: int

@@ -29,7 +29,8 @@ class Places:
             return "outside any wait"
         name = f"{kind} {number + 1}"
         if kind == WAIT:
-            name += ", for " + " ".join(f"L{k}" for k in self._waits[number])
+            asked = [f"L{k}" for k in self._waits[number]]
+            name += f", for {' '.join(asked) if len(asked) < 5 else f'{len(asked)} verdicts'}"
         if not lines:
             return name
         low, high = min(lines), max(lines)

@@ -9,7 +9,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from emulator.circuit.gates import takes_time
 from emulator.common.errors import RunError
+from emulator.common.graphs import components
 from emulator.device.records import RecordKey, Records
 from emulator.device.stabilizer.settings import StabilizerSettings
 from emulator.device.strikes import WatchedSimulator
@@ -92,6 +94,19 @@ class TracedShot:
         """Numbers the qubits with no gaps, as Stim's memory goes by the highest."""
         return {qubit: number for number, qubit in enumerate(self.source.played.circuit.qubits)}
 
+    @cached_property
+    def islands(self) -> dict[int, int]:
+        """A number for each qubit, which two qubits share if a chain of gates joins them."""
+        circuit = self.source.played.circuit
+        gates = (statement for statement in circuit.statements if takes_time(statement.name))
+        return components([*(group for gate in gates for group in gate.qubits), *zip(self.compact)])
+
+    @cached_property
+    def sequencer_of(self) -> dict[int, str]:
+        assert isinstance(self.job.simulator, StabilizerSettings)
+        lines = self.job.simulator.lines
+        return {qubit: name for name, line in lines.items() for qubit in line.qubits}
+
     def parity(self, results: Iterable[int]) -> int:
         return int(self.results[[*results]].sum() % 2)
 
@@ -162,7 +177,7 @@ def _bits(rows: NDArray[np.uint8]) -> NDArray[np.uint8]:
 
 def _link_faults(finished: FinishedBatch, history: ShotHistory) -> Iterator[TrueFault]:
     """A link that sends a message again has lost nothing but time."""
-    for listener, node in finished.report.instruments.items():
+    for node in finished.report.instruments.values():
         for name, link in node.links.items():
             is_misled = any(link.garbled) or any(link.doubled) or any(link.given_up)
             for kind, _, start, _, *message in link.events:
@@ -176,6 +191,5 @@ def _link_faults(finished: FinishedBatch, history: ShotHistory) -> Iterator[True
                         time,
                         min(bisect_left(history.round_ends, time), last),
                         ON_THE_LINKS,
-                        listener,
                         garbles=is_misled and kind != "delayed",
                     )

@@ -111,7 +111,7 @@ class _Walk:
             number += 1
             if section.order:
                 start = self._attempts.pop()
-                if section.order.variable is None or not self._is_next(number):
+                if section.order.variable is None or not self._tries_again(number - 1):
                     number = section.order.end
                     continue
                 for include in self._history.includes[start:]:
@@ -119,13 +119,19 @@ class _Walk:
         self._history.is_whole &= not any(self._queues.values())
         return self._history
 
-    def _is_next(self, number: int) -> bool:
-        """Whether the sequencers went on with the first step from that section on."""
-        by_section = self._played.steps.by_section
-        while not by_section[number]:
-            number += 1
-        layer = next(iter(by_section[number]))
-        return self._peek(self._maker.map_of(layer.pulses).steps[0]) is not None
+    def _first_step(self, section: int) -> int:
+        layer = next(iter(self._played.steps.by_section[section]))
+        return self._maker.map_of(layer.pulses).steps[0]
+
+    def _is_next(self, section: int) -> bool:
+        """Whether the sequencers went on with that section's first step."""
+        return self._peek(self._first_step(section)) is not None
+
+    def _tries_again(self, order: int) -> bool:
+        """Whether the sequencers stayed in a retry after the section with its order."""
+        retry, index = self._played.sections.all[order].attempts[-1].retry, self._maker.index
+        queues = (self._queues[line] for line in index.waveforms[self._first_step(order)])
+        return any(retry in index.settings.steps[own[0].number].retries for own in queues if own)
 
     def _peek(self, number: int) -> _PlayedStep | None:
         for line in self._maker.index.waveforms[number]:
@@ -268,8 +274,8 @@ class _Walk:
         place = maker.places.of_section[section]
         if strike.source == Source.OPERATION and own.statements[strike.rank].name == "MPAD":
             qubits = ()
-        patch = maker.index.line_of[qubits[0]] if qubits else next(iter(step.run.waveforms))
-        time, words = step.start(patch), [f"{own.pauli}{own.qubit}" for own in strike.paulis]
+        sequencer = maker.index.line_of[qubits[0]] if qubits else next(iter(step.run.waveforms))
+        time, words = step.start(sequencer), [f"{own.pauli}{own.qubit}" for own in strike.paulis]
         words += [f"qubit {qubit} leaks" for qubit in strike.leaked]
         line: int | None
         if strike.source == Source.OPERATION:
@@ -285,8 +291,8 @@ class _Walk:
             where = own.next_use(qubits[0], index)
             waiting = (rank for rank, sites in own.sites.items() if index in dict(sites))
             line = next((lines[rank] for rank in waiting), None) or self._next_line(section)
-            cause = f"decay in a stall of {step.run.stalls[patch] / TICKS_PER_NS:,.0f} ns"
-            before = self._history.activities[self._latest[patch]].place
+            cause = f"decay in a stall of {step.run.stalls[sequencer] / TICKS_PER_NS:,.0f} ns"
+            before = self._history.activities[self._latest[sequencer]].place
             is_ordered = before.kind in (WAIT, IDLE)  # the stall is for the order to leave it
             place = before if is_ordered else maker.places.stall(section, line)
         result = None if strike.result is None else len(self._history.measured) + strike.result
@@ -298,7 +304,6 @@ class _Walk:
             time,
             round_,
             place,
-            patch,
             strike.paulis,
             result,
             bool(strike.leaked),

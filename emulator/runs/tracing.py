@@ -1,6 +1,7 @@
 """Runs chosen shots again by themselves, so that tracing cannot slow or disturb the run proper."""
 
-from collections.abc import Iterable, Iterator
+import contextlib
+from collections.abc import Generator, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from emulator.explaining.traced import TracedShot
     from emulator.runs.runner import Runner
 
-_SAMPLED_OPERATIONS, _FEWEST_SAMPLED = 5_000_000, 4
+_SAMPLED_INSTRUCTIONS, _FEWEST_SAMPLED = 1_000_000, 4
 
 
 def check_trace(job: Job, options: Options) -> None:
@@ -80,11 +81,22 @@ def attribution(
         raise InputError("a recording does not say which faults struck, so none can be blamed")
     if job.size.is_long:
         raise InputError("a shot past limits.operations cannot be traced; raise that limit")
-    most = most or max(_SAMPLED_OPERATIONS // job.size.operations, _FEWEST_SAMPLED)
     if not wrong_shots:
         return attribute([])
     with runner.for_single_shots() as own:
-        return attribute(_explanations(own, job, seed, wrong_shots[:most]))
+        explanations = _explanations(own, job, seed, wrong_shots[:most])
+        with contextlib.closing(explanations):
+            return attribute(explanations if most else _affordable(explanations))
+
+
+def _affordable(explanations: "Iterator[Explanation]") -> "Iterator[Explanation]":
+    """Ends by the shots' lengths and not by the clock, so that one seed gives one answer."""
+    instructions = 0
+    for count, explanation in enumerate(explanations, 1):
+        yield explanation
+        instructions += len(explanation.shot.history.entries)
+        if count >= _FEWEST_SAMPLED and instructions > _SAMPLED_INSTRUCTIONS:
+            return
 
 
 def traced_shots(
@@ -100,11 +112,11 @@ def traced_shots(
 
 def _explanations(
     runner: "Runner", job: Job, seed: int, shots: Iterable[int]
-) -> "Iterator[Explanation]":
+) -> "Generator[Explanation, None, None]":
     from emulator.explaining.explanation import Explainer
 
     assert job.circuit
-    return map(Explainer(job.circuit.plan).explain, traced_shots(runner, job, seed, shots))
+    yield from map(Explainer(job.circuit.plan).explain, traced_shots(runner, job, seed, shots))
 
 
 def _single_shots(

@@ -4,8 +4,6 @@ import math
 from collections import defaultdict
 from typing import NamedTuple
 
-from emulator.circuit.gates import takes_time
-from emulator.common.graphs import components
 from emulator.explaining.history import Detector
 from emulator.explaining.traced import TracedShot
 
@@ -34,8 +32,7 @@ class Geometry:
         is_planar = any(len(detector.coordinates) > 2 for detector in history.detectors)
         if not (given or is_planar):
             given = {qubit: Spot(qubit, 0) for qubit in circuit.qubits}
-        gates = (statement for statement in circuit.statements if takes_time(statement.name))
-        island_of = components([*(group for gate in gates for group in gate.qubits)])
+        island_of = shot.islands
 
         def qubit_of(detector: Detector) -> int:
             return history.measured[max(detector.results)] if detector.results else -1

@@ -1,8 +1,9 @@
 """The timeline on a shot's page: a lane for each patch, and for each worker."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from typing import TYPE_CHECKING, NamedTuple
 
+from emulator.common.text import counted
 from emulator.explaining.explanation import Explanation
 from emulator.explaining.history import STALL
 from emulator.explaining.traced import TracedShot
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 _US = 1000 * TICKS_PER_NS
 _MOST_LABELS = 48
+_SMALLEST_PATCH = 5  # in qubits
 _MOST_VERDICT_LINES = 24
 _LEGEND = {"rounds": "playing", "task": "in a task", "wait": "in a wait", "retry": "in a retry"}
 _LEGEND |= {"idle": "idle rounds", STALL: "stalled"}
@@ -38,19 +40,23 @@ def draw_timeline(explanation: Explanation) -> DrawnTimeline:
     shot = explanation.shot
     spans = timeline(shot.finished._replace(captured={}), shot.job)
     patches, workers = _patch_lanes(shot), _worker_lanes(spans)
-    names = [*dict.fromkeys(patches.values()), *workers]
+    names = [*patches, *workers]
     rows = {name: row for row, name in enumerate(names)}
     picture = figure(11, 1.5 + min(0.3 * len(names), 9))
     axes = picture.subplots()
     bars = defaultdict[tuple[str, str], list[tuple[float, float]]](list)
+    lanes_of = defaultdict[str, list[str]](list)  # a patch's sequencers go in step
+    for lane, qubits in patches.items():
+        lanes_of[shot.sequencer_of[qubits[0]]].append(lane)
     for own in shot.history.activities:
         kind = STALL if own.is_stall else own.place.kind
-        bars[kind, patches[own.patch]].append((own.start / _US, (own.end - own.start) / _US))
+        for lane in lanes_of[own.sequencer]:
+            bars[kind, lane].append((own.start / _US, (own.end - own.start) / _US))
     labelled = set[str]()
     for (kind, lane), listed in bars.items():
         label = None if kind in labelled else _LEGEND[kind]
         labelled.add(kind)
-        _draw_bars(axes, [*{*listed}], rows[lane], PLACE_COLOURS[kind], label)
+        _draw_bars(axes, listed, rows[lane], PLACE_COLOURS[kind], label)
     for number, (lane, jobs) in enumerate(workers.items()):
         _draw_bars(axes, jobs, rows[lane], "#554488", None if number else "decoding job")
     if len(arrivals := spans.verdict_arrivals()) <= _MOST_VERDICT_LINES:
@@ -58,8 +64,8 @@ def draw_timeline(explanation: Explanation) -> DrawnTimeline:
             label = None if number else "verdict arrives"
             axes.axvline(time / _US, color="black", ls=":", lw=1, label=label)
     mark_bursts(axes, spans)
-    decoder_row = rows[next(iter(workers))] if workers else len(names) - 1
-    _draw_faults(axes, explanation, {line: rows[own] for line, own in patches.items()}, decoder_row)
+    row_of = {qubit: rows[lane] for lane, qubits in patches.items() for qubit in qubits}
+    _draw_faults(axes, explanation, row_of, min(len(patches), len(names) - 1))
     step = -(-len(names) // _MOST_LABELS)
     axes.set_yticks(range(0, len(names), step), [*map(plain, names[::step])], fontsize=9)
     axes.set(xlabel="time from the trigger (\N{MICRO SIGN}s)", ylim=(len(names) - 0.4, -0.6))
@@ -81,8 +87,8 @@ def _draw_bars(
     axes.broken_barh(bars, (row - 0.38, 0.76), fc=colour, ec=edge, lw=0.4, label=label)
 
 
-def _draw_faults(axes: "Axes", explanation: Explanation, rows: dict[str, int], other: int) -> None:
-    """A link fault lies in the lane `other`, unless its link leads to a sequencer."""
+def _draw_faults(axes: "Axes", explanation: Explanation, rows: dict[int, int], other: int) -> None:
+    """`rows` is by qubit. A fault with no qubit lies in the lane `other`."""
     shot = explanation.shot
     blamed = [fault for chain in explanation.chains for fault in chain.faults]
     few = len(shot.history.faults) < 1000
@@ -98,15 +104,20 @@ def _draw_faults(axes: "Axes", explanation: Explanation, rows: dict[str, int], o
         if faults:
             times, lanes = (
                 [f.time / _US for f in faults],
-                [rows.get(f.patch, other) for f in faults],
+                [rows[f.qubits[0]] if f.qubits else other for f in faults],
             )
             axes.plot(times, lanes, ls="", mew=0.8, label=label, **look)
 
 
-def _patch_lanes(shot: TracedShot) -> dict[str, str]:
-    """Returns the name of each sequencer's lane."""
-    nodes = shot.job.instruments.nodes
-    return {node.name: f"{node.name}, {node.purpose}" for node in nodes if node.role == "sequencer"}
+def _patch_lanes(shot: TracedShot) -> dict[str, list[int]]:
+    """Returns the qubits of each lane. Those that no gate joins into a patch go by sequencer."""
+    line_of = shot.sequencer_of
+    groups = defaultdict[int | str, list[int]](list)
+    sizes = Counter(shot.islands.values())
+    for qubit in shot.compact:
+        island = shot.islands[qubit]
+        groups[island if sizes[island] >= _SMALLEST_PATCH else line_of[qubit]].append(qubit)
+    return {f"{counted(len(own), 'qubit')} from q{own[0]}": own for own in groups.values()}
 
 
 def _worker_lanes(spans: Timeline) -> dict[str, list[tuple[float, float]]]:
