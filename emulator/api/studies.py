@@ -116,6 +116,7 @@ class RackStudies(RackCore):
         find: Iterable[str],
         error_ratio: float | None = None,
         max_error_rate: float | None = None,
+        max_duration_ns: float | None = None,
         shots: int = 100_000,
         precision: float = 0.1,
         seed: int | None = None,
@@ -148,6 +149,7 @@ class RackStudies(RackCore):
             find: Keys of the decoder or the links, such as "decoder.job_ns" or "faults.drop".
             error_ratio: Allows so many times the errors at the key's best. By default it is 2.
             max_error_rate: Allows this error rate instead.
+            max_duration_ns: A further limit, on a shot's mean `duration_ns`.
             shots: The most for any one value.
             precision: The search stops once it knows the answer to this share.
             out: A folder for budget.json and budget.png, and for what `resume` needs.
@@ -174,7 +176,9 @@ class RackStudies(RackCore):
             state=state,
         )
         find = given["find"] = [find] if isinstance(find, str) else [*find]
-        sought = BudgetChoice(find, error_ratio, max_error_rate, shots, precision, seed, batch)
+        sought = BudgetChoice(
+            find, error_ratio, max_error_rate, shots, precision, seed, batch, max_duration_ns
+        )
         planned = BudgetRun(self._runner, subject, sought, Path(out) if out else None, resume)
         _check_report(report, out)
         self._review_study(planned)

@@ -35,6 +35,9 @@ def budget(
     max_error_rate: Annotated[
         float | None, Option(help="Or allow this error rate.", metavar="RATE")
     ] = None,
+    max_duration_ns: Annotated[
+        float | None, Option(help="Also limit a shot's mean duration.", metavar="NS")
+    ] = None,
     subject: SubjectOptions,
     shots: Annotated[int, options.sampling(help="The most for any one value.")] = DEFAULT_SHOTS,
     precision: Annotated[
@@ -70,6 +73,7 @@ def budget(
             find=find,
             error_ratio=error_ratio,
             max_error_rate=max_error_rate,
+            max_duration_ns=max_duration_ns,
             shots=shots,
             precision=precision,
             seed=seed,

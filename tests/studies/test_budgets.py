@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+import stim
 
 import qecloop
 from emulator.studies.budgets.instalments import ErrorLimit, Instalment
@@ -227,3 +228,96 @@ def test_a_key_that_costs_nothing_says_so():
     words = "--error", 0.01, "--shots", 1000, "--backend", "local"
     said = cli("budget", "memory", "--find", "decoder.job_ns", *words).stdout
     assert "may rise to 1,000,000,000 ns, and the errors stay under" in said
+
+
+def fewest_workers(shots_wrong, max_duration_ns, keeps_up=None, levels=2):
+    """Searches a machine whose run time is 1,000 ns, and 1 ns more for each worker under 700."""
+    scale = scale_of("decoder.workers")
+
+    def instalment(badness, number):
+        workers = scale.value(badness)
+        duration_ns = 1000 + max(700 - workers, 0)
+        wrong = [*range(shots_wrong(workers))]
+        return Instalment(1000, wrong, wait_rounds=9000, keeps_up=keeps_up, duration_ns=duration_ns)
+
+    limit = ErrorLimit(2, None)
+    found = Search(instalment, scale, limit, levels, 0.1, max_duration_ns=max_duration_ns).find()
+    return found.outcome, found.middle is not None and scale.value(found.middle), found.binds
+
+
+@pytest.mark.parametrize("keeps_up", [None, True])
+@pytest.mark.parametrize("errors", [0, 2, 5, 100])
+@pytest.mark.parametrize("fewest", [2, 16, 17, 100, 333, 700])
+def test_a_duration_gives_the_exact_fewest_workers_with_any_count_of_errors(
+    fewest, errors, keeps_up
+):
+    found = fewest_workers(
+        lambda workers: errors + errors * (workers < 400) // 2, 1700 - fewest, keeps_up
+    )
+    assert found == ("found", fewest, "duration")
+
+
+@pytest.mark.parametrize("at_best", [0, 50])
+def test_errors_may_bind_before_the_duration(at_best):
+    found = fewest_workers(lambda workers: at_best if workers >= 250 else 400, 1650)
+    assert found == ("found", 250, "errors")
+
+
+def test_a_machine_with_long_waits_gets_its_fewest_workers_by_errors_alone():
+    assert fewest_workers(lambda workers: 50 if workers >= 5 else 400, None)[1] == 5
+
+
+def test_a_duration_may_be_missed_at_best_or_never_reached():
+    assert fewest_workers(lambda _: 0, 999) == ("missed at best", False, "duration")
+    assert fewest_workers(lambda _: 0, 1699)[0] == "never reached"
+
+
+def durations(rack, circuit, key, values, settings, **options):
+    return {
+        value: run(rack, circuit, 1, settings=settings | {key: value}, **options).duration_ns
+        for value in values
+    }
+
+
+def test_the_fewest_workers_and_nodes_for_a_duration(ideal):
+    circuit, settings = generated("feed-forward", steps=2), {"decoder.job_ns": 12_000}
+    taken = durations(ideal, circuit, "decoder.workers", range(1, 15), settings, window=(1, 1))
+    longest = taken[14]
+    fewest = min(workers for workers, ns in taken.items() if ns <= longest)
+    options = {"max_duration_ns": longest, "window": (1, 1), "shots": 2, "seed": 1}
+    by_nodes = settings | {"decoder.nodes": 2, "decoder.workers": 8}
+    made = ideal.budget(circuit, find=["decoder.nodes"], settings=by_nodes, **options)
+    # A load of 1 rules out 12,000 / 1,100 workers or fewer.
+    assert made.budgets["decoder.nodes"].value == -(-max(fewest, 11) // 4)
+    many = settings | {"decoder.nodes": 20, "decoder.workers": 20}
+    own = ideal.budget(circuit, find=["decoder.workers"], settings=many, **options)
+    assert min(tried.value for tried in own.budgets["decoder.workers"].tried) == 20
+
+
+def test_one_worker_may_meet_a_duration_that_parallel_windows_miss(ideal):
+    circuit = generated("feed-forward", steps=2, rounds=12)
+    settings = {"decoder.job_ns": 0, "decoder.round_ns": 500}
+    taken = durations(ideal, circuit, "decoder.workers", (1, 64), settings, window=(5, 2))
+    assert taken[1] < taken[64]
+    options = {"max_duration_ns": taken[1], "window": (5, 2), "shots": 2, "settings": settings}
+    own = ideal.budget(circuit, find=["decoder.workers"], **options).budgets["decoder.workers"]
+    assert (own.outcome, own.high) == ("never reached", 1)
+
+
+def test_a_duration_binds_a_time_per_detector(ideal):
+    # The verdict's one job covers 24 detectors, and a qubit then stalls for it.
+    circuit = generated("memory", rounds=3) + stim.Circuit("X[if=L0] 99\nM 99")
+    options = {"settings": {"decoder.job_ns": 0}, "shots": 2, "seed": 1}
+    longest = run(ideal, circuit, **options).duration_ns + 24 * 12.35
+    made = ideal.budget(circuit, find=["decoder.detector_ns"], max_duration_ns=longest, **options)
+    own = made.budgets["decoder.detector_ns"]
+    assert (own.value, own.binds) == (pytest.approx(12.3, abs=0.15), "duration")
+    assert "cannot tell whether the errors" in own.sentence
+
+
+def test_the_strong_tiers_threshold_has_a_budget(noisy):
+    circuit, key = generated("memory", error=0.01), "strong_decoder.below_db"
+    options = {"decoder": "pymatching", "strong_decoder": "vacuous", "shots": 500, "seed": 1}
+    made = noisy.budget(circuit, find=[key, "strong_decoder.job_ns"], **options)
+    assert {own.outcome for own in made.budgets.values()} == {"never reached"}
+    assert "needs a circuit with a --strong-decoder" in refused("budget", "memory", "--find", key)

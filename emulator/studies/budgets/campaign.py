@@ -11,17 +11,18 @@ import numpy as np
 
 from emulator.common.errors import InputError, InputWarning, positive_number, whole_number
 from emulator.common.randomness import stream_key
+from emulator.config.schema import CircuitRack
 from emulator.device.records import ABSENT, Records
 from emulator.programs.circuits.analysis import CircuitAnalysis
 from emulator.programs.job import Job
-from emulator.reports.result import CircuitResult
+from emulator.reports.result import CircuitResult, ProtocolResult
 from emulator.runs import first_release
 from emulator.runs.identity import Identity
 from emulator.runs.options import Options
 from emulator.runs.progress import FIRST_RELEASE, this_release
 from emulator.runs.runner import Runner
 from emulator.studies.budgets.instalments import ErrorLimit, Instalment
-from emulator.studies.budgets.keys import Scale, scale_of
+from emulator.studies.budgets.keys import WORKERS, Scale, scale_of, scale_on, settings_for
 from emulator.studies.budgets.report import Budget, Finding
 from emulator.studies.budgets.search import Search, instalments
 from emulator.studies.keeping import StudyKeeper, StudyProgress
@@ -52,6 +53,7 @@ class BudgetChoice:
     precision: float = DEFAULT_PRECISION
     seed: int | None = None
     batch: int | None = None
+    max_duration_ns: float | None = None
 
     def limit(self) -> ErrorLimit:
         if self.max_error_rate is not None and self.error_ratio is not None:
@@ -80,19 +82,28 @@ class BudgetRun:
         self._limit, self._kind = choice.limit(), subject.kind(runner.outside.has_decoder_board)
         self._sizes = instalments(whole_number(choice.shots, "--shots", 1, _MOST_SHOTS))
         self._precision = positive_number(choice.precision, "--precision", 10)
+        if choice.max_duration_ns is not None:
+            positive_number(choice.max_duration_ns, "--max-duration-ns", 1e15)
         keys = [choice.find] if isinstance(choice.find, str) else choice.find
         self._scales = {key: scale_of(key) for key in keys}
         if not self._scales or len(self._kind.programs) != 1:
             raise InputError("a budget is of one program and state, and needs a key to --find")
         self._job = lru_cache(maxsize=8)(self._build)
         job = self._kind.build(Point(self._kind.programs[0], {}))
-        if isinstance(job.analysis, CircuitAnalysis) and not job.analysis.values:
+        is_unscored = isinstance(job.analysis, CircuitAnalysis) and not job.analysis.values
+        if is_unscored and choice.max_duration_ns is None:
             raise InputError(
                 f"{job.circuit_facts.circuit} has no observable with a fixed value without noise, "
-                "so it makes no logical errors to count; add one"
+                "so it makes no logical errors to count; add one, or give --max-duration-ns"
             )
-        for key, scale in self._scales.items():
-            self._job(key, scale.best)
+        self._decoder = job.rack.decoder if isinstance(job.rack, CircuitRack) else None
+        for key in self._scales:
+            has_strong_tier = job.circuit and job.circuit_facts.strong_decoder
+            if key.startswith("strong_decoder.") and not has_strong_tier:
+                raise InputError(f"--find {key} needs a circuit with a --strong-decoder; name one")
+            if self._decoder:
+                self._scales[key] = scale_on(key, self._decoder)
+            self._job(key, self._scales[key].best)
         self._keeper = StudyKeeper(_BudgetProgress, folder, choice.seed, resume)
         self._progress = self._keeper.progress
         identity = Identity.of(job, runner.outside)
@@ -121,8 +132,9 @@ class BudgetRun:
             saved.instalments, saved.release = {}, this_release()
 
     def _build(self, key: str, value: float | None) -> Job:
+        settings = settings_for(key, value, self._decoder)
         try:
-            return self._kind.build(Point(self._kind.programs[0], {key: value}))
+            return self._kind.build(Point(self._kind.programs[0], settings))
         except InputError as error:
             raise InputError(f"--find {key}: {str(error).removeprefix('--set ')}") from None
 
@@ -159,14 +171,21 @@ class BudgetRun:
         analysis = self._job(key, scale.first).analysis
         load = analysis.load if isinstance(analysis, CircuitAnalysis) else None
         scatter = load is not None and not load.is_exact
-        search = Search(run, scale, self._limit, len(self._sizes), self._precision, scatter)
-        return Finding(key, scale, self._limit, search.find(), sorted(search.readings.values()))
+        # A single worker's windows are narrower than parallel ones, and so may answer sooner.
+        has_own_windows = key == WORKERS and bool(load and load.window)
+        longest, levels = self._choice.max_duration_ns, len(self._sizes)
+        search = Search(
+            run, scale, self._limit, levels, self._precision, scatter, longest, has_own_windows
+        )
+        crossing = search.find()
+        return Finding(key, scale, self._limit, crossing, sorted(search.readings.values()), longest)
 
     def _instalment(
         self, key: str, scale: Scale, note: Callable[[str], None], badness: float, number: int
     ) -> Instalment:
         value, kept = scale.value(badness), self._progress.instalments
-        if (name := f"{key}={value}:{number}") not in kept:
+        name, needs_duration = f"{key}={value}:{number}", self._choice.max_duration_ns is not None
+        if name not in kept or (needs_duration and kept[name].duration_ns is None):
             shown = "its best" if value is None else scale.shown(value)
             note(f"{self._sizes[number]:,} shots with {key} at {shown}")
             kept[name] = self._execute(self._job(key, value), number, not badness)
@@ -185,6 +204,8 @@ class BudgetRun:
         result = self._runner.execute(job, options)
         texts = ["{component} {text}".format(**each) for each in result.warnings]
         made = Instalment(result.shots, wrong, result.discarded, texts, 0, is_best, result.failed)
+        assert isinstance(result, CircuitResult | ProtocolResult)
+        made.duration_ns = result.duration_ns or 0
         if isinstance(result, CircuitResult):
             made.wait_rounds = sum(wait["rounds"] or 0 for wait in result.waits)
             is_overloaded = max(result.decoder_load or 0, 0, *result.link_loads.values()) >= 1

@@ -20,6 +20,7 @@ class Instalment(Struct):
     is_best: bool = False  # whether the key was at its best
     failed: int = 0
     keeps_up: bool | None = None  # as in a result, and False too where any load reaches 1
+    duration_ns: float | None = None  # the mean, or 0 with no completed shot; None in older files
 
 
 InstalmentRunner: TypeAlias = Callable[

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from emulator.common.errors import InputError
 from emulator.common.text import nearest
 from emulator.config.faults import MAX_RETRIES
-from emulator.config.schema import Latency
+from emulator.config.schema import MAX_NODES, MAX_WORKERS, DecoderKeys, Latency
 
 
 class Scale(NamedTuple):
@@ -22,6 +22,7 @@ class Scale(NamedTuple):
     worst: float
     unit: str = ""
     is_whole: bool = False
+    has_fractions: bool = False  # of a nanosecond
 
     @property
     def falls(self) -> bool:
@@ -41,33 +42,47 @@ class Scale(NamedTuple):
         """Returns the nearest value that is worth a run, and that the rack file takes."""
         if (exact := self.exact_value(badness)) is None:
             return None
+        if self.is_whole:
+            return round(exact)
         rounded = float(f"{exact:.3g}")
-        return round(rounded) if self.is_whole or self.unit == "ns" else rounded
+        return round(rounded) if self.unit == "ns" and not self.has_fractions else rounded
 
     def between(self, milder: float, worse: float) -> float | None:
         """Returns the badness of a value about halfway, or None if the key has none between."""
         if self.is_whole:
-            middle = self.badness(((self.value(milder) or 0) + (self.value(worse) or 0)) // 2)
+            above, below = ((self.value(badness) or 0) + 1 for badness in (milder, worse))
+            middle = self.badness(round(math.sqrt(above * below)) - 1)
         else:
             exact = math.sqrt(milder * worse) if milder else worse / 8
             middle = self.badness(self.value(max(exact, self.badness(self.mildest))))
         return middle if milder < middle < worse else None
 
     def shown(self, value: float) -> str:
-        number = f"{float(f'{value:.3g}'):,.0f}" if value >= 100 else f"{value:.3g}"
+        value = value if self.is_whole else float(f"{value:.3g}")
+        number = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
         return f"{number} {self.unit}".strip()
 
 
 _DELAY = Scale(0, 1, 1000, 1e9, "ns")
 _WORK = Scale(0, 1, 100, 1e9, "ns")  # too much of it makes waits grow without end, so start low
 _CHANCE = Scale(0, 1e-9, 1e-4, 1)
-_OF_DECODER = {
+WORKERS, NODES = "decoder.workers", "decoder.nodes"
+
+
+def _fewest(most: int, first: int, least: int) -> Scale:
+    """Returns the scale of a count that is best at `most`."""
+    return Scale(most, most - 1, max(min(first, most - 1), least), least, is_whole=True)
+
+
+_OF_TIERS = {
     "job_ns": _DELAY,
-    "link_ns": _DELAY,
     "round_ns": _WORK,
+    "detector_ns": Scale(0, 0.001, 1, 1e9, "ns", has_fractions=True),
     "event_ns": _WORK,
-    "workers": Scale(64, 63, 16, 1, is_whole=True),
+    "workers": _fewest(MAX_WORKERS, 16, 1),
 }
+_OF_DECODER = {**_OF_TIERS, "link_ns": _DELAY, "hop_ns": _DELAY, "nodes": _fewest(MAX_NODES, 8, 1)}
+_OF_STRONG_DECODER = {**_OF_TIERS, "below_db": Scale(1000, 999, 10, 0.01, "dB")}
 _OF_LINKS = {
     **dict.fromkeys(("delay_ns", "jitter_ns", "reorder_ns", "retry_ns"), _WORK),
     **dict.fromkeys(("drop", "duplicate", "reorder", "corrupt"), _CHANCE),
@@ -77,6 +92,7 @@ _OF_LINKS = {
 }
 _SCALES = {
     **{f"decoder.{key}": scale for key, scale in _OF_DECODER.items()},
+    **{f"strong_decoder.{key}": scale for key, scale in _OF_STRONG_DECODER.items()},
     **{f"faults.{key}": scale for key, scale in _OF_LINKS.items()},
     **{f"latency.{key}": _WORK for key in Latency.model_fields if key != "deadline_ns"},
 }
@@ -90,3 +106,31 @@ def scale_of(key: str) -> Scale:
             f"{nearest(general, _SCALES)}"
         )
     return _SCALES[general]
+
+
+def scale_on(key: str, decoder: DecoderKeys) -> Scale:
+    """Returns a key's scale on a rack with that decoder, each of whose nodes needs a worker."""
+    if key == WORKERS:
+        return _fewest(MAX_WORKERS, 16, decoder.nodes)
+    if key != NODES:
+        return scale_of(key)
+    most = min(MAX_WORKERS // _workers_per_node(decoder), MAX_NODES)
+    if most < 2:
+        raise InputError(
+            f"--find {NODES} keeps the rack's {_workers_per_node(decoder)} workers per node, and "
+            f"two such nodes would pass {MAX_WORKERS:,} workers; lower {WORKERS}"
+        )
+    return _fewest(most, 8, 1)
+
+
+def settings_for(
+    key: str, value: float | None, decoder: DecoderKeys | None
+) -> dict[str, float | None]:
+    """Returns the settings with which a value is tried. More nodes bring more workers."""
+    if key == NODES and decoder and value:
+        return {NODES: value, WORKERS: value * _workers_per_node(decoder)}
+    return {key: value}
+
+
+def _workers_per_node(decoder: DecoderKeys) -> int:
+    return math.ceil(decoder.workers / decoder.nodes)

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 FORMAT = 1
 _BEYOND: dict[Binding | None, str] = {
     "load": "Load binds: beyond that, a load reaches 1 or `keeps_up` is no longer true.",
+    "duration": "Duration binds: beyond that, a shot takes over {longest} on average.",
     "discards": "Discards bind: beyond that, too few shots are kept to show their error rate.",
 }
 
@@ -43,10 +44,10 @@ class KeyBudget:
         outcome: "found", "never reached", "missed at best" or "cannot tell".
         value: The worst value that keeps up and whose errors are within the limit, or None unless
             that was found.
-        binds: What ends the budget: "errors", "failed shots", "load" or "discards". It is None if
-            nothing was found to.
-        low: The lower end of the value's 95% interval, or None if it has none. Where load or
-            discards bind, the interval runs to the nearest value that they rule out.
+        binds: What ends the budget: "errors", "failed shots", "load", "duration" or "discards". It
+            is None if nothing was found to.
+        low: The lower end of the value's 95% interval, or None if it has none. Where load,
+            duration or discards bind, the interval runs to the nearest value that they rule out.
         high: The upper end, likewise.
         best: The key's best value. For a link's rate it is None, which is no limit.
         baseline: The error rate at that value.
@@ -75,6 +76,7 @@ class Finding(NamedTuple):
     limit: ErrorLimit
     crossing: Crossing
     readings: list[Reading]  # from the best
+    max_duration_ns: float | None = None
 
     def budget(self) -> KeyBudget:
         scale, best = self.scale, self.readings[0]
@@ -99,17 +101,22 @@ class Finding(NamedTuple):
     def _sentence(
         self, value: float | None, low: float | None, high: float | None, base: float, rate: float
     ) -> str:
-        key, scale, (outcome, *_, binds) = self.key, self.scale, self.crossing
+        key, scale, (outcome, *_, binds, are_errors_unclear) = self.key, self.scale, self.crossing
+        longest = f"{self.max_duration_ns or 0:,.12g} ns"
         best = "with no limit" if scale.best is None else f"at {scale.shown(scale.best)}"
         limit = f"{rate:.3g} per shot"
         if self.limit.ratio:
             limit += f", which is {self.limit.ratio:g} times the rate {best}"
         moves = "fall" if scale.falls else "rise"
+        within = f"Up to that value, the errors stay under {limit}."
+        if are_errors_unclear:
+            within = f"The shots cannot tell whether the errors there stay under {limit}."
         if value is not None and binds in _BEYOND:
-            return (
-                f"{key} may {moves} to {scale.shown(value)}. {_BEYOND[binds]} Up to that value, "
-                f"the errors stay under {limit}."
-            )
+            beyond = _BEYOND[binds].format(longest=longest)
+            return f"{key} may {moves} to {scale.shown(value)}. {beyond} {within}"
+        if value is not None and are_errors_unclear:
+            beyond = "Logical errors bind: beyond that, they clearly pass their limit."
+            return f"{key} may {moves} to {scale.shown(value)}. {beyond} {within}"
         if value is not None:
             ends = " to ".join("no limit" if e is None else scale.shown(e) for e in (low, high))
             cause = "Failed shots bind" if binds == "failed shots" else "Logical errors bind"
@@ -122,12 +129,16 @@ class Finding(NamedTuple):
                 f"{key} has no budget: even {best}, the rack does not keep up. `qecloop circuit` "
                 "says what falls behind."
             )
+        if outcome == "missed at best" and binds == "duration":
+            return f"{key} has no budget: even {best}, a shot takes over {longest} on average."
         if outcome == "missed at best":
             counted = ", most of it failed shots," if binds == "failed shots" else ""
             found = f"the error rate of {base:.3g}{counted}"
             return f"{key} has no budget: even {best}, {found} passes {limit}."
         if outcome == "never reached":
             worst = scale.shown(scale.value(self.crossing.low or 0) or 0)
+            if are_errors_unclear:
+                return f"{key} may {moves} to {worst}, and a shot stays within {longest}. {within}"
             return f"{key} may {moves} to {worst}, and the errors stay under {limit}."
         if binds == "load":
             return (

@@ -5,8 +5,9 @@ times the shots of the last. A level first finds a value that is clearly within 
 that is clearly past it, starting from the last level's interval. It then tries values between them.
 The interval ends where the straight lines between the readings' 95% bounds cross the limit.
 
-A value that does not keep up, or that discards nearly every shot, is *barred*. When the search
-meets one, it finds the worst value that is not barred, and goes no further than that.
+A value that does not keep up, that makes a shot last too long, or that discards nearly every shot,
+is *barred*. When the search meets one, it finds the worst value that is not barred, and goes no
+further than that.
 """
 
 from itertools import pairwise
@@ -16,7 +17,7 @@ from emulator.studies.budgets.instalments import ErrorLimit, InstalmentRunner, R
 from emulator.studies.budgets.keys import Scale
 
 Outcome: TypeAlias = Literal["found", "never reached", "missed at best", "cannot tell"]
-Binding: TypeAlias = Literal["errors", "failed shots", "load", "discards"]
+Binding: TypeAlias = Literal["errors", "failed shots", "load", "duration", "discards"]
 
 _FEWEST_SHOTS, _GROWTH = 1000, 4  # in a level; from one to the next
 _ENOUGH_ERRORS, _FEWEST_ERRORS = 20, 8  # at the limit or the best: to begin with; to say anything
@@ -32,6 +33,7 @@ class Crossing(NamedTuple):
     middle: float | None = None
     high: float | None = None
     binds: Binding | None = None
+    are_errors_unclear: bool = False  # the shots do not show that they are within the limit
 
 
 class _BarredError(Exception):
@@ -54,6 +56,8 @@ class Search:
     """It stops early once its interval is within `precision` of the answer, as a share.
 
     With `loads_scatter`, a run's loads depend on its seed, so a budget stays clear of a load of 1.
+    With `max_duration_ns`, a value is accepted unless its errors are clearly past the limit. With
+    `worst_may_be_quicker`, the worst value may meet that duration although milder ones miss it.
     """
 
     def __init__(
@@ -64,7 +68,10 @@ class Search:
         levels: int,
         precision: float,
         loads_scatter: bool = False,
+        max_duration_ns: float | None = None,
+        worst_may_be_quicker: bool = False,
     ) -> None:
+        self._max_duration_ns, self._worst_may_be_quicker = max_duration_ns, worst_may_be_quicker
         self._run, self._scale, self._limit = run, scale, limit
         self._levels, self._narrow = levels, (1 + precision) ** 2
         self._clearance = 1 + precision / 2 if loads_scatter and not scale.is_whole else 1
@@ -74,13 +81,27 @@ class Search:
         self.readings: dict[float, Reading] = {}  # the latest at each badness
 
     def find(self) -> Crossing:
+        self._read(0)
+        if self._run(0, 0).keeps_up is False:
+            return Crossing("missed at best", binds="load")
+        if self._max_duration_ns is None:
+            return self._by_levels()
+        crossing = Crossing("missed at best", binds="duration")
+        if not self._takes_too_long(0):
+            self._find_barred()
+            crossing = self._by_levels()
+            if crossing.outcome == "cannot tell" and not crossing.binds:
+                crossing = self._with_too_few_errors()
+        if crossing.binds == "duration" and self._worst_may_be_quicker:
+            return self._at_the_worst() or crossing
+        return crossing
+
+    def _by_levels(self) -> Crossing:
         low = high = self._scale.badness(self._scale.first)
         crossing = Crossing("cannot tell")
         for level in range(self._levels):
             self._level, self._current = level, {}
             best = self._read(0)
-            if self._run(0, 0).keeps_up is False:
-                return Crossing("missed at best", binds="load")
             if not best.shots:
                 crossing = Crossing("cannot tell", binds="discards")
                 continue
@@ -98,6 +119,64 @@ class Search:
             low = crossing.low or 0
             high = crossing.high or self._worst
         return crossing
+
+    def _takes_too_long(self, badness: float) -> bool:
+        if self._max_duration_ns is None:
+            return False
+        first = self._run(badness, 0)
+        return first.failed == first.shots or (first.duration_ns or 0) > self._max_duration_ns
+
+    def _find_barred(self) -> None:
+        """Finds the mildest barred value with the first shots, unless errors rule it out before."""
+        badness = self._scale.badness(self._scale.first)
+        try:
+            while not self._read(badness).is_above and badness < self._worst:
+                badness *= 2 if self._scale.is_whole else 4
+        except _BarredError as barred:
+            self._stop_short_of(barred)
+
+    def _with_too_few_errors(self) -> Crossing:
+        """Finds the worst value that is neither barred nor clearly past the limit of errors."""
+        while True:
+            try:
+                if not self._read(self._worst).is_above:
+                    return self._at_the_edge()
+                allowed, past = 0.0, self._worst
+                while self._scale.is_whole or past > allowed * self._narrow:
+                    if (middle := self._scale.between(allowed, past)) is None:
+                        break
+                    if self._read(middle).is_above:
+                        past = middle
+                    else:
+                        allowed = middle
+                return Crossing("found", allowed, allowed, past, "errors", True)
+            except _BarredError as barred:
+                self._stop_short_of(barred)
+
+    def _at_the_edge(self) -> Crossing:
+        """Accepts the worst value that is not barred, although its errors are unclear."""
+        worst, barred = self._worst, self._barred
+        if barred is None:
+            return Crossing("never reached", worst, are_errors_unclear=True)
+        if barred.is_unsure and not worst:
+            return Crossing("cannot tell", binds="load")
+        return Crossing("found", worst, worst, barred.badness, barred.cause, True)
+
+    def _at_the_worst(self) -> Crossing | None:
+        """Returns the crossing if the key's very worst value is within all limits."""
+        worst = self._scale.badness(self._scale.worst)
+        try:
+            reading = self._checked_reading(worst, self._level)
+        except _BarredError:
+            return None
+        if reading.is_above:
+            return None
+        return Crossing("never reached", worst, are_errors_unclear=not reading.is_below)
+
+    def _waits_very_long(self, reading: Reading) -> bool:
+        """It ends a search that nothing else would. A count or a duration sets its own end."""
+        has_an_end = self._scale.is_whole or self._max_duration_ns is not None
+        return reading.wait_rounds > _LONGEST_WAIT and not has_an_end
 
     @property
     def _is_last_level(self) -> bool:
@@ -123,7 +202,9 @@ class Search:
     def _with_nothing_past_the_limit(self) -> tuple[Crossing, bool]:
         worst, barred = self._read(self._worst), self._barred
         is_clear = worst.is_below and (self._is_last_level or worst.excess < -2 * worst.margin)
-        if barred is None or worst.wait_rounds > _LONGEST_WAIT:
+        if self._max_duration_ns is not None and self._is_last_level and not worst.is_below:
+            return self._at_the_edge(), True
+        if barred is None or self._waits_very_long(worst):
             if is_clear:
                 return Crossing("never reached", self._worst), True
             return Crossing("cannot tell", self._within().badness), False
@@ -133,7 +214,7 @@ class Search:
             self._approach(worst.badness)
         safe = self._within().badness
         binds = barred.cause if worst.excess <= 0 or barred.cause == "discards" else "errors"
-        is_final = is_clear and barred.cause == "load"
+        is_final = is_clear and barred.cause != "discards"
         return Crossing("found", safe, safe, barred.badness, binds), is_final
 
     def _approach(self, unclear: float) -> None:
@@ -148,12 +229,12 @@ class Search:
         """Makes the search's worst value the last before those that are barred."""
         allowed = max(badness for badness in self._current if badness < barred.badness)
         while (middle := self._scale.between(allowed, barred.badness)) is not None:
-            # The first shots decide the load. The discards need all shots, and are less exact.
-            is_load = barred.cause == "load"
-            if not (is_load or self._scale.is_whole) and barred.badness <= allowed * self._narrow:
+            # The first shots decide the load and the duration. The discards need all shots.
+            is_exact = barred.cause != "discards"
+            if not (is_exact or self._scale.is_whole) and barred.badness <= allowed * self._narrow:
                 break
             try:
-                reading = self._checked_reading(middle, 0 if is_load else self._level)
+                reading = self._checked_reading(middle, 0 if is_exact else self._level)
             except _BarredError as milder:
                 barred = milder
                 continue
@@ -185,13 +266,16 @@ class Search:
         falls_behind = badness > 0 and (
             keeps_up is False or (self._run(0, 0).keeps_up and not keeps_up)
         )
-        numbers = range(1 if falls_behind else level + 1)
+        takes_too_long = badness > 0 and self._takes_too_long(badness)
+        numbers = range(1 if falls_behind or takes_too_long else level + 1)
         own, best = ([self._run(at, number) for number in numbers] for at in (badness, 0))
         reading = compare(badness, own, best, self._limit)
         if badness not in self.readings or reading.shots >= self.readings[badness].shots:
             self.readings[badness] = reading
         if falls_behind:
             raise _BarredError(badness, "load", is_unsure=keeps_up is None)
+        if takes_too_long:
+            raise _BarredError(badness, "duration")
         kept_at_best = sum(instalment.shots - instalment.discarded for instalment in best)
         if (
             reading.shots * reading.allowed < _FEWEST_ERRORS / 2
@@ -205,7 +289,7 @@ class Search:
         step = 2.0 if low == high else min(max((high / max(low, self._mildest)) ** 0.5, 1.2), 2)
         high = max(high, self._mildest)
         while not (reading := self._read(high)).is_above:
-            if reading.wait_rounds > _LONGEST_WAIT:
+            if self._waits_very_long(reading):
                 self._worst = reading.badness
             if max(high, reading.badness) >= self._worst:
                 return False
