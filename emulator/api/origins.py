@@ -5,6 +5,7 @@ import inspect
 import json
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,14 @@ _NOT_OPTIONS = {
 }
 _RENAMED = {"flips": "flip", "files": "file"}
 _REPEATED = {"flips", "files", "find", "only", "skip", "circuit", "program"}
-_MOST_FILE_BYTES, _MOST_INSTRUCTIONS = 200_000, 2000
+_MOST_FILE_BYTES = 200_000
+
+
+@dataclass(frozen=True)
+class CircuitText:
+    """Stands for a `stim.Circuit` that has been read already."""
+
+    text: str
 
 
 def origin_of(
@@ -124,7 +132,7 @@ class _Spelling:
 
     def _object(self, name: str, value: Any) -> str:
         """Returns what stands for an object, and keeps the text of one of Stim's."""
-        kind = type(value).__name__
+        kind = "Circuit" if isinstance(value, CircuitText) else type(value).__name__
         if kind not in ("Circuit", "DetectorErrorModel"):
             word = "MODULE:OBJECT" if "decoder" in name or name == "reference" else "FILE"
             self.notes.append(f"In place of {word}, name the {kind} that was given as {name}.")
@@ -132,7 +140,7 @@ class _Spelling:
         stem = "prior" if name == "prior" else "circuit"
         ending = ".stim" if kind == "Circuit" else ".dem"
         file = f"{stem}{len(self.notes) + 1 if self.notes else ''}{ending}"
-        if len(value) <= _MOST_INSTRUCTIONS and len(text := _text_of(value)) <= _MOST_FILE_BYTES:
+        if len(text := _text_of(value)) <= _MOST_FILE_BYTES:
             self.files[file] = text
         source = "under Settings" if file in self.files else "too long for this page"
         self.notes.append(f"{file} stands for a stim.{kind} given in Python, which is {source}.")
@@ -142,6 +150,8 @@ class _Spelling:
 def _text_of(given: Any) -> str:
     from emulator.circuit.parsing import read_circuit
 
+    if isinstance(given, CircuitText):
+        return given.text
     return read_circuit(given)[1] if type(given).__name__ == "Circuit" else str(given)
 
 

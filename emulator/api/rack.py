@@ -2,12 +2,14 @@
 
 import asyncio
 import functools
+import os
 import threading
 from collections.abc import Callable, Coroutine, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypeVar, cast
 
 from emulator.api.base import cancelled
+from emulator.api.origins import CircuitText
 from emulator.api.studies import RackStudies
 from emulator.common.errors import InputError, check_path, check_type
 from emulator.common.files import PathLike, reading_once
@@ -335,6 +337,8 @@ class Rack(RackStudies):
         files = ShotFiles(measurements, detections, observables)
         outputs = CircuitOutputs(program, job, files, sinter)
         options = outputs.prepare(options, shots is not None)
+        if not isinstance(circuit, str | os.PathLike):
+            given["circuit"] = CircuitText(program.text)
         origin = self._origin(Rack.circuit, given)
         return cast(CircuitResult, self._execute(job, options, origin, outputs.finish))
 

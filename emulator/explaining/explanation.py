@@ -26,7 +26,7 @@ class Method(Enum):
     OWN_CORRECTION = auto()  # they close a chain with the decoder's correction
     MATCHING = auto()  # the same with matching's correction, which gives the same wrong verdict
     FLIPS = auto()  # they flip the observable, and no correction is known
-    SEEN = auto()  # none flips it, so all count whose events the decoder saw
+    SEEN = auto()  # none flips it, so all count that the decoder or the feedback could see
     LINKS = auto()  # a link changed the events, the verdict or the gates
     NONE = auto()
 
@@ -159,7 +159,8 @@ class Explanation:
     def correction(self, part: PartPlan) -> Correction | None:
         """Returns edges that give the verdicts which the run gave, if any are found."""
         if part not in self._corrections:
-            self._corrections[part] = self._correct(part) if self.shot.decoded else None
+            is_known = self.shot.decoded and self.shot.is_in_step
+            self._corrections[part] = self._correct(part) if is_known else None
         return self._corrections[part]
 
     @cached_property
@@ -216,6 +217,9 @@ class Explanation:
             read = correction.detectors if correction else None
             edges = [own for own in self.fault_edges if read is None or own.edge.detectors & read]
             method = Method.SEEN if edges else Method.NONE
+        if not edges and self.shot.history.bit_results and self.shot.history.faults:
+            # A fault with no symptom still counts if it has misled the feedback on a named bit.
+            return Chain(observable, Method.SEEN, self.shot.history.faults, [], [])
         return Chain(observable, method, _faults_of(edges), edges, [])
 
     def _closed_chain(self, observable: int, correction: Correction) -> Chain:

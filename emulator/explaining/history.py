@@ -101,6 +101,7 @@ class ShotHistory:
     entries: list[Entry] = field(default_factory=list)
     faults: list[TrueFault] = field(default_factory=list)  # of the qubits
     detectors: list[Detector] = field(default_factory=list)  # in the order in which they were sent
+    declared_detectors: int = 0  # with the silent ones of skipped blocks
     includes: list[Include] = field(default_factory=list)
     measured: list[int] = field(default_factory=list)  # by result, a qubit of it, or -1
     bit_results: list[int] = field(default_factory=list)  # that were written into named bits

@@ -131,6 +131,11 @@ class _StimFile:
         if shot.failure:
             yield f"The shot did not complete: {shot.failure}."
             yield f"The decoder got {counted(len(shot.events), 'detector')} of it."
+        if not shot.is_in_step:
+            yield (
+                "The sequencers played other rounds than the processor had ordered, so the decoder "
+                "got another count of detectors than this circuit has."
+            )
         if not history.is_whole:
             yield "The circuit ends where the sequencers stopped, or left the program."
         if circuit.rotations:

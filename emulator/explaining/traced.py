@@ -40,6 +40,7 @@ class TracedShot:
         decoded: Each observable's decoded value, with what any scored Pauli targets add. It is
             empty if the shot did not complete.
         pauli_flips: What those Pauli targets add.
+        is_in_step: Whether the processor took the sequencers' path. A link fault can prevent that.
     """
 
     job: Job
@@ -54,6 +55,7 @@ class TracedShot:
     ones: frozenset[int]
     decoded: list[int]
     pauli_flips: list[int]
+    is_in_step: bool
 
     @property
     def number(self) -> int:
@@ -134,7 +136,8 @@ class ShotTracer:
         history = self._maker.history(runs, results.tolist(), ones)
         results = np.pad(results, (0, max(len(history.measured) - len(results), 0)))
         events = _bits(arrays["detections"])[: arrays["detection_count"][0]]
-        if is_completed and history.is_whole:  # the saved events are then in the file's order
+        is_in_step = not is_completed or len(events) == history.declared_detectors
+        if is_completed and is_in_step:  # the saved events are then in the file's order
             events = events[[detector.number for detector in history.detectors]]
         decoded = arrays["observables"][0]
         pauli_flips = arrays["pauli_flips"][0] if "pauli_flips" in arrays else 0 * decoded
@@ -151,6 +154,7 @@ class ShotTracer:
             ones,
             (decoded ^ pauli_flips).tolist() if is_completed else [],
             pauli_flips.tolist(),
+            is_in_step,
         )
 
     def _turns(self, finished: FinishedBatch) -> Iterator[list[tuple[str, Train]]]:

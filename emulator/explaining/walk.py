@@ -116,6 +116,7 @@ class _Walk:
                     continue
                 for include in self._history.includes[start:]:
                     include.is_forgotten = True
+        self._history.declared_detectors = self._declared
         self._history.is_whole &= not any(self._queues.values())
         return self._history
 

@@ -8,7 +8,9 @@ import pytest
 import stim
 
 from emulator.explaining.explanation import Explainer, Method
+from emulator.explaining.stim_file import stim_text
 from emulator.programs.circuits.experiments import Experiment
+from emulator.reports.pages.shot_page import shot_page
 from tests.explaining.support import NO_DECAY, tables, text_of, traced
 
 ROUND = """CX 0 1 2 3 4 5 6 7
@@ -156,6 +158,23 @@ def test_decay_in_a_stall_and_link_faults_are_places_too(noisy):
     garbled = noisy.circuit(stim.Circuit(text), noise="circuit", seed=1, settings=settings)
     assert garbled.attribution(9).kinds[0].name == "links"
     assert garbled.attribution(9).kinds[0].share == 1
+
+
+def test_a_misread_bit_is_blamed_for_its_feedback(noisy):
+    text = "M[into=a](0.3) 1\nM[into=b] 2\nX[if=a&!b] 0\nM 0\nOBSERVABLE_INCLUDE(0) rec[-1]"
+    result = noisy.circuit(stim.Circuit(text), shots=30, seed=1, settings=NO_DECAY)
+    assert [(own.kind, own.share) for own in result.attribution().kinds] == [("rounds", 1)]
+
+
+def test_a_shot_whose_sequencers_left_the_processors_path_is_explained():
+    text = Experiment("feed-forward", steps=2, error=0.005).text()
+    shots = traced(text, 30, settings={"faults.links.APS1.duplicate": 0.1})[1]
+    strays = [shot for shot in shots if not shot.is_in_step]
+    assert strays
+    for explanation in map(Explainer(shots[0].job.circuit.plan).explain, strays):
+        assert all(chain.method == Method.LINKS for chain in explanation.chains)
+        assert "other rounds than the processor had ordered" in shot_page(explanation)
+        assert stim.Circuit(stim_text(explanation.shot)).num_detectors
 
 
 def test_a_decoder_with_no_correction_gets_the_rest(noisy, tmp_path):

@@ -92,7 +92,7 @@ def headline(explanation: Explanation) -> str:
         return f"{wrong} after {counted(len(chain.faults), 'fault')} on the links."
     if not chain.faults:
         return f"{wrong}, and no Pauli fault explains that."
-    role = {Method.FLIPS: "that flipped it", Method.SEEN: "that the decoder saw"}
+    role = {Method.FLIPS: "that flipped it", Method.SEEN: "that could have caused it"}
     which = role.get(chain.method, "in the chain that fooled the decoder")
     kinds = Counter(fault.place.kind for fault in chain.faults)
     others = "".join(f", {kinds[kind]} {text}" for kind, text in _ELSEWHERE.items() if kinds[kind])
@@ -123,6 +123,11 @@ def _remarks(explanation: Explanation) -> Iterator[str]:
         yield (
             f"The qubits' faults do not give the events of {names}. "
             "Link faults, rotations and feedback on a misread bit can change events too."
+        )
+    if not shot.is_in_step:
+        yield (
+            "The sequencers played other rounds than the processor had ordered, so the later "
+            "events do not belong to the detectors at which they are drawn."
         )
     if not shot.history.is_whole:
         yield "The pictures end where the sequencers stopped, or left the program."

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT = 1
+_LOGARITHMIC_SPAN = 50  # a logarithmic axis then has at least two labels
 _BEYOND: dict[Binding | None, str] = {
     "load": "Load binds: beyond that, a load reaches 1 or `keeps_up` is no longer true.",
     "duration": "Duration binds: beyond that, a shot takes over {longest} on average.",
@@ -236,9 +237,12 @@ def _draw(panel: "Axes", key: str, budget: KeyBudget) -> None:
         label = "a load of 1, or no longer keeping up"
         panel.axvline(budget.value, color="black", ls="-.", lw=1, label=label)
     legend_below(panel)
-    if tried and all(each.value for each in tried):
+    values = [own.value or 0 for own in tried]
+    if values and 0 < _LOGARITHMIC_SPAN * min(values) <= max(values):
         panel.set_xscale("log")
         panel.tick_params(axis="x", which="minor", labelbottom=False)
+    else:
+        panel.locator_params(axis="x", nbins=5)
     panel.set_yscale("log" if budget.limit else "linear")
     title = (
         budget.outcome

@@ -184,7 +184,10 @@ def _mark_full_load(axes: "Axes", rows: list[SheetRow], across: str, colour: str
     loads = sorted((row[across], row["decoder_load"]) for row in known)
     for (start, low), (end, high) in pairwise(loads):
         if (low < 1) != (high < 1):
-            place = start + (end - start) * (1 - low) / (high - low)
+            share = (1 - low) / (high - low)
+            place = start + (end - start) * share
+            if high < low and start > 0:  # as with a clock or workers, which divide the load
+                place = 1 / (1 / start + (1 / end - 1 / start) * share)
             label = once("decoder's load of 1, interpolated")
             axes.axvline(place, color=colour, ls="-.", lw=1, label=label)
     behind = [row for row in rows if row["keeps_up"] is False and row["logical_error_high"]]
