@@ -11,13 +11,15 @@ import numpy as np
 from emulator.decoding.corrections import CORRELATED_DECODER, Matcher, ShotEdge
 from emulator.decoding.layout import ShotPath
 from emulator.decoding.models import ErrorModels, PlayedPart
-from emulator.decoding.plan import DEFAULT_DECODER, NO_DECODER, DecodingPlan, PartPlan
+from emulator.decoding.plan import DEFAULT_DECODER, NO_DECODER, PartPlan, Window
 from emulator.explaining.chains import logical_chain
 from emulator.explaining.history import TrueFault
 from emulator.explaining.symptoms import FaultEdge, symptoms_of
 from emulator.explaining.traced import TracedShot
+from emulator.programs.job import Job
 
 MOST_CHAINS = 4  # of one shot
+_GIVE_EDGES = DEFAULT_DECODER, CORRELATED_DECODER
 
 
 class Method(Enum):
@@ -70,12 +72,29 @@ class Chain(NamedTuple):
     corrections: list[ShotEdge]
 
 
+class _Decoding(NamedTuple):
+    """One way to decode a shot again."""
+
+    matcher: Matcher
+    window: Window | None
+    is_own: bool
+
+
 class Explainer:
     """Explains the shots of one job, and keeps the error models that they share."""
 
-    def __init__(self, plan: DecodingPlan) -> None:
-        self.plan, self.matcher = plan, Matcher(plan.decoder)
+    def __init__(self, job: Job) -> None:
+        assert job.circuit
+        self.plan = plan = job.circuit.plan
         self.models = ErrorModels(plan, has_coordinates=False)
+        # The ways in which a verdict may have been found, and then a stand-in for any decoder.
+        tiers = [plan, *(node.strong.plan for node in job.decoders.values() if node.strong)]
+        self.decodings = [
+            _Decoding(Matcher(tier.decoder), tier.window, tier.decoder in _GIVE_EDGES)
+            for tier in tiers[:2]
+        ]
+        if plan.window:
+            self.decodings.append(_Decoding(self.decodings[0].matcher, None, False))
 
     def explain(self, shot: TracedShot) -> "Explanation":
         return Explanation(self, shot)
@@ -113,7 +132,7 @@ class Explanation:
     @property
     def has_own_corrections(self) -> bool:
         """Whether the run's decoder is one whose edges are known."""
-        return self._explainer.plan.decoder in (DEFAULT_DECODER, CORRELATED_DECODER)
+        return self._explainer.plan.decoder in _GIVE_EDGES
 
     @property
     def is_wrong(self) -> bool:
@@ -191,14 +210,14 @@ class Explanation:
         if plan.decoder == NO_DECODER:
             return None
         own = [v for v in self.verdicts if self._requested[v.observable] == part]
-        for window in dict.fromkeys([plan.window, None]):
+        for matcher, window, is_own in self._explainer.decodings:
             try:
                 played = self._played(part)
-                edges = self._explainer.matcher.correction(played, events, window)
+                edges = matcher.correction(played, events, window)
             except (ValueError, IndexError):  # there is no graph, or link faults left odd events
                 continue
             read = frozenset(played.places.tolist())
-            correction = Correction(edges, read, self.has_own_corrections and window == plan.window)
+            correction = Correction(edges, read, is_own)
             if all(correction.flips(verdict.observable) == verdict.predicted for verdict in own):
                 return correction
         return None

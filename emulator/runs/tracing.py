@@ -115,8 +115,7 @@ def _explanations(
 ) -> "Generator[Explanation, None, None]":
     from emulator.explaining.explanation import Explainer
 
-    assert job.circuit
-    yield from map(Explainer(job.circuit.plan).explain, traced_shots(runner, job, seed, shots))
+    yield from map(Explainer(job).explain, traced_shots(runner, job, seed, shots))
 
 
 def _single_shots(

@@ -98,13 +98,14 @@ def test_the_page_counts_the_faults_in_a_wait(noisy, tmp_path):
         {"window": "2,1"},
         {"window": "2,2", "settings": {"decoder.workers": 2}},
         {"decoder": "pymatching-correlated"},
+        {"strong_decoder": "pymatching-correlated"},
     ],
 )
 @pytest.mark.parametrize("name", ["memory", "lattice-surgery"])
 def test_a_chain_flips_its_observable_and_no_detector(name, options):
     rounds = 8 if name == "memory" else 3
     result, shots = traced(Experiment(name, rounds=rounds, error=0.012).text(), 10, **options)
-    explainer, chains = Explainer(shots[0].job.circuit.plan), 0
+    explainer, chains = Explainer(shots[0].job), 0
     for explanation in map(explainer.explain, shots):
         assert explanation.is_wrong == result.records["logical_error"][explanation.shot.number]
         assert not explanation.unexplained
@@ -171,7 +172,7 @@ def test_a_shot_whose_sequencers_left_the_processors_path_is_explained():
     shots = traced(text, 30, settings={"faults.links.APS1.duplicate": 0.1})[1]
     strays = [shot for shot in shots if not shot.is_in_step]
     assert strays
-    for explanation in map(Explainer(shots[0].job.circuit.plan).explain, strays):
+    for explanation in map(Explainer(shots[0].job).explain, strays):
         assert all(chain.method == Method.LINKS for chain in explanation.chains)
         assert "other rounds than the processor had ordered" in shot_page(explanation)
         assert stim.Circuit(stim_text(explanation.shot)).num_detectors

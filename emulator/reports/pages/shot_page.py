@@ -109,7 +109,7 @@ def _remarks(explanation: Explanation) -> Iterator[str]:
         yield f"In consequence, {shortened(following)} came out wrong."
     if any(chain.method == Method.MATCHING for chain in chains):
         yield (
-            "Matching the whole history gives the same wrong verdict, so the chain is closed with "
+            "Matching gives the same wrong verdict, so the chain is closed with "
             "matching's correction."
         )
     if shot.source.played.circuit.rotations:

@@ -122,10 +122,8 @@ def _patch_lanes(shot: TracedShot) -> dict[str, list[int]]:
 
 def _worker_lanes(spans: Timeline) -> dict[str, list[tuple[float, float]]]:
     """Returns each worker's jobs. A job goes to the first worker of its node that is free."""
-    lanes, ends = (
-        defaultdict[str, list[tuple[float, float]]](list),
-        defaultdict[str, list[int]](list),
-    )
+    lanes = defaultdict[str, list[tuple[float, float]]](list)
+    ends = defaultdict[str, list[int]](list)
     for span in (own for own in spans.spans if own.kind in ("decoder", "strong_decoder")):
         owner = span.component if span.kind == "decoder" else "strong decoder"
         own = ends[owner]
