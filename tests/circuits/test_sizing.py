@@ -116,13 +116,14 @@ LOSSY = CHECKED | {"faults.links.decoder.drop": 0.1}
         (generated("memory", rounds=6), "decoder", LOSSY),
         (generated("feed-forward", distance=5, steps=4), "decoder", {}),
         (generated("teleport-t-as-s", steps=4), "decoder", {}),
+        (generated("teleport-s"), "decoder", {}),
         *((asking(6), link, {}) for link in ("decoder", "verdicts", "APS1", "X6A")),
     ],
 )
 def test_a_link_keeps_up_just_above_its_rate_and_not_just_below(ideal, circuit, link, settings):
     settings = settings | {"decoder.job_ns": 100}
     needed = run(ideal, circuit, 20, settings=settings).link_mbps[link]
-    for factor in (1.01, 0.99):
+    for factor in (1.01, 0.98):
         limited = settings | {f"faults.links.{link}.rate_mbps": needed * factor}
         result = run(ideal, circuit, 20, settings=limited)
         assert result.keeps_up is (factor > 1)

@@ -84,7 +84,7 @@ class Extrapolation:
         highest = dict[LinkModel, float]()
         for path in self._program.paths(self._queues.counts):
             if path.repeats_requests and (cycle := path.cycle()):
-                worked = self._worked_cycle(path, cycle)
+                worked = self.worked_cycle(path, cycle)
                 for link, rate in message_rates(self._queues, worked, self._longest_wait).items():
                     highest[link] = max(highest.get(link, 0), rate)
         return highest
@@ -147,11 +147,11 @@ class Extrapolation:
         return _with_reported(settles, [time] if time else [])
 
     def _of_cycle(self, path: TimedPath, cycle: RequestCycle) -> Outlook:
-        worked = self._worked_cycle(path, cycle)
+        worked = self.worked_cycle(path, cycle)
         settles = cycle_settles(self._queues, worked, self._longest_wait)
         return _with_reported(settles, [*worked.times.values()])
 
-    def _worked_cycle(self, path: TimedPath, cycle: RequestCycle) -> WorkedCycle:
+    def worked_cycle(self, path: TimedPath, cycle: RequestCycle) -> WorkedCycle:
         found = {
             number: self._request_time(repeats) for number, repeats in cycle.repeats_of.items()
         }

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from emulator.decoding.plan import Window
 from emulator.instruments.settings import DecoderTiming
 from emulator.instruments.work_meter import STRONG_DECODER
-from emulator.programs.circuits.pace.bandwidth import needed_mbps
+from emulator.programs.circuits.pace.bandwidth import Bandwidth
 from emulator.programs.circuits.pace.escalation import StrongWork
 from emulator.programs.circuits.pace.extrapolation import Extrapolation
 from emulator.programs.circuits.pace.links import RackLinks
@@ -111,7 +111,7 @@ class LoadModel:
             links,
             outlook.keeps_up,
             outlook.doubt,
-            needed_mbps(self.program, queues, periods),
+            Bandwidth(self.program, queues, extrapolation, self.longest_wait).needed_mbps(periods),
             is_strong_tier_behind,
         )
 

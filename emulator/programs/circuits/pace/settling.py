@@ -66,10 +66,13 @@ def _settles_after(
     return None
 
 
-def cycle_settles(queues: Queues, cycle: WorkedCycle, longest_wait: int) -> bool | None:
+def cycle_settles(
+    queues: Queues, cycle: WorkedCycle, longest_wait: int, at_once: bool = False
+) -> bool | None:
     """Follows the longest reaction over ever more repeats of a cycle.
 
-    `longest_wait` is the most rounds that a wait may take before its shot fails.
+    `longest_wait` is the most rounds that a wait may take before its shot fails. With `at_once`,
+    waits that still lengthen after a few repeats count as growing.
     """
     player = _CyclePlayer(queues, cycle, longest_wait)
     usual = player.repeat(1)
@@ -91,6 +94,8 @@ def cycle_settles(queues: Queues, cycle: WorkedCycle, longest_wait: int) -> bool
         if _grows_steadily(reactions):
             return False
         repeats *= 2
+    if at_once:
+        return False
     return _recovers(queues, cycle, longest_wait, usual) if player.has_waits else None
 
 
@@ -112,6 +117,24 @@ def message_rates(queues: Queues, cycle: WorkedCycle, longest_wait: int) -> dict
     is_held_up = any(section.collects for section, _ in cycle.sections)
     links = [queues.links.from_decoder] if is_held_up else [*sent]
     return {link: (sent[link] - before[link]) / (player.now - start) for link in links}
+
+
+def settled_rate_to_decoder(
+    queues: Queues, cycle: WorkedCycle, longest_wait: int, repeats: int
+) -> float | None:
+    """Returns the messages per tick that a cycle with waits sends the decoder.
+
+    It plays twice so many `repeats`, and returns None if the waits get longer meanwhile.
+    """
+    player, link = _CyclePlayer(queues, cycle, longest_wait), queues.links.to_decoder
+    player.ceiling = min(player.ceiling, _LONGEST_BACKLOG // _TIMED_CYCLES * player.round_ticks)
+    reaction = player.repeat(repeats)
+    start, before = player.now, player.messages_sent()[link]
+    if player.has_stopped or (player.repeat(repeats) > reaction and repeats > 1):
+        return None
+    if player.has_stopped:
+        return None
+    return (player.messages_sent()[link] - before) / (player.now - start)
 
 
 def _recovers(queues: Queues, cycle: WorkedCycle, longest_wait: int, usual: int) -> bool | None:
