@@ -153,6 +153,30 @@ def test_the_second_tier_may_use_heralds_or_be_measured(noisy):
     assert 0 < measured.latency_ns["strong_decoder"] < 20_000
 
 
+def test_a_board_with_gaps_may_be_the_first_tier(noisy):
+    circuit, options = (
+        generated("feed-forward", steps=2, error=0.004),
+        {"strong_decoder": CORRELATED},
+    )
+    with (
+        qecloop.serve("decoder", circuit, settings={"decoder.min_gap_db": 0}) as address,
+        qecloop.Rack(backend="local", external={"decoder": address}) as rack,
+    ):
+        theirs = run(rack, circuit, 40, records=True, **options)
+    own = run(noisy, circuit, 40, records=True, **options)
+    assert theirs.escalated == own.escalated > 0
+    for name in ("observables", "reaction_ns"):
+        assert (theirs.records[name] == own.records[name]).all()
+
+
+@pytest.mark.ray
+def test_objects_of_both_tiers_travel_to_ray(noisy):
+    circuit = generated("feed-forward", steps=2, error=0.004)
+    options = {"decoder": Doubting(), "strong_decoder": Flipping(10), "batch": 10}
+    with qecloop.Rack(actors=2) as rack:
+        assert run(rack, circuit, 40, **options).digest == run(noisy, circuit, 40, **options).digest
+
+
 def test_it_is_emitted_traced_swept_and_told_apart():
     Path("m.stim").write_text(str(generated("memory", error=0.01)))
     words, strong = ("m.stim", "--shots", 200, *LOCAL), ("--strong-decoder", CORRELATED)
