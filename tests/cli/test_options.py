@@ -79,6 +79,8 @@ VALUES = {
     "--window": "1,1", "--max-errors": 1, "--circuit": "loop.stim", "--error-ratio": 3,
     "--measured-time": 2, "--replay": "none.b8", "--replay-sweep-bits": "none.b8",
     "--sweep-bits": "1", "--postselect": "all", "--vectors": 2, "--prior": "prior.stim",
+    "--strong-decoder": "pymatching-correlated",
+    "--max-duration-ns": 1,
     "--round-us": 9, "--find": "faults.drop", "--max-error-rate": 0.02, "--precision": 0,
     "--measurements": "m.01", "--detections": "d.01", "--observables": "o.01", "--sinter": "s.csv",
     "--reference": "none", "--time-limit": 0, "--report": "r.html",

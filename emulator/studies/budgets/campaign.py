@@ -150,8 +150,9 @@ class BudgetRun:
             # At a key's best, other keys may be idle for that very reason.
             # What a value that does not keep up warns of is no part of the answer.
             best_keeps_up = any(each.keeps_up for each in used if each.is_best)
-            allowed = (each for each in used if each.keeps_up or not best_keeps_up)
-            worse = [each for each in allowed if not each.is_best] or used
+            fitting = (True,) if best_keeps_up else (True, None)
+            worse = [each for each in used if each.keeps_up in fitting and not each.is_best]
+            worse = worse or [each for each in used if each.is_best]
             texts = [*dict.fromkeys(text for each in worse for text in each.warnings)]
             shots = sum(each.shots for each in used)
             made = Budget(self._progress.seed, baseline, budgets, shots, texts)

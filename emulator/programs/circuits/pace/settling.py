@@ -17,6 +17,7 @@ from emulator.programs.circuits.pace.timing import TimedRequest, TimedSection
 _MOST_ROUNDS = 1_000_000  # to play, at some microseconds each
 _LONGEST_BACKLOG = 20_000  # rounds. A wait that does not recover from that many counts as growing.
 _LAST_REQUEST = TimedRequest(number=-1, verdicts=1, answer_words=1)
+_FEW_WORKERS = 64  # up to which a play has a request for each worker
 _TIMED_CYCLES = 8  # that are played to reach a steady pace, and again to measure it
 
 WorkedSections: TypeAlias = list[tuple[TimedSection, list[WorkedRound]]]
@@ -81,7 +82,11 @@ def cycle_settles(
             return False
         player.ceiling = min(player.ceiling, 8 * usual)
     requests = sum(len(section.asks) for section, _ in cycle.sections)
-    repeats = max(2, math.ceil(max(window_period(queues.window), queues.timing.workers) / requests))
+    period, workers = window_period(queues.window), queues.timing.workers
+    if queues.window and workers > _FEW_WORKERS:  # windows take their turns as requests do
+        jobs = requests + player.rounds // period
+        workers = max(math.ceil(workers * requests / jobs), _FEW_WORKERS)
+    repeats = max(2, math.ceil(max(period, workers) / requests))
     reactions = list[int]()
     while player.rounds < _warm_up_rounds(queues) and not player.has_stopped:
         player.repeat(1)
