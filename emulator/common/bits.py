@@ -17,6 +17,20 @@ def read_bits(rows: Packed, start: int, end: int) -> NDArray[np.uint8]:
     return bits.reshape(len(rows), 8 * octets.shape[1])[:, start % 8 :][:, : end - start]
 
 
+def slice_bits(rows: Packed, start: int, end: int) -> Packed:
+    """Returns columns `start` up to `end`, packed."""
+    width, shift, own = -(-(end - start) // 8), start % 8, rows[:, start // 8 : -(-end // 8)]
+    octets = np.zeros((len(rows), width + 1), np.uint8)
+    octets[:, : own.shape[1]] = own
+    if shift:
+        flat = octets.ravel()  # far quicker than by short rows
+        carried = flat[1:] * np.uint8(256 >> shift)
+        flat >>= shift
+        flat[:-1] |= carried
+    octets[:, width - 1] &= 0xFF >> (start - end) % 8
+    return octets[:, :width].copy()
+
+
 def pack_bits(bits: NDArray[np.uint8] | NDArray[np.bool_]) -> Packed:
     return np.packbits(bits, axis=1, bitorder="little")
 

@@ -5,15 +5,13 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import pymatching
 from numpy.typing import NDArray
 
+from emulator.decoding.matching import FastMatching, GraphMatcher
 from emulator.decoding.models import PlayedPart
-from emulator.decoding.plan import DEFAULT_DECODER, Window
+from emulator.decoding.plan import CORRELATED_DECODER, DEFAULT_DECODER, Window
 from emulator.decoding.window_models import WindowModel
 from emulator.decoding.windows import Windows
-
-CORRELATED_DECODER = "pymatching-correlated"
 
 
 class ShotEdge(NamedTuple):
@@ -24,9 +22,13 @@ class ShotEdge(NamedTuple):
 
 
 class Matcher:
-    """Decodes as `pymatching` or `pymatching-correlated` does, and keeps the edges."""
+    """Decodes as `pymatching` or `pymatching-correlated` does, and keeps the edges.
 
-    def __init__(self, decoder: str) -> None:
+    A decoder that `is_timed` was PyMatching itself, which breaks ties in its own way.
+    """
+
+    def __init__(self, decoder: str, is_timed: bool = False) -> None:
+        self._is_timed = is_timed
         self._is_correlated = decoder == CORRELATED_DECODER
         self._windows = Windows(decoder if self._is_correlated else DEFAULT_DECODER)
         self._matching = lru_cache(maxsize=256)(self._compile)
@@ -50,11 +52,8 @@ class Matcher:
                 edges.append(ShotEdge(frozenset(ends), frozenset(observables)))
         return edges
 
-    def _compile(self, model: WindowModel) -> pymatching.Matching:
-        dem = model.slices[0].dem
-        return pymatching.Matching.from_detector_error_model(
-            dem, enable_correlations=self._is_correlated
-        )
+    def _compile(self, model: WindowModel) -> GraphMatcher:
+        return FastMatching(self._is_correlated).compile_decoder_for_dem(dem=model.slices[0].dem)
 
     def _committed(
         self, model: WindowModel, events: NDArray[np.uint8]
@@ -63,11 +62,10 @@ class Matcher:
         events[[*model.unread]] = 0
         if not events.any():
             return
-        matching, order = self._matching(model), model.order
+        matcher, order = self._matching(model), model.order
         given = events if order is None else events[order]
-        pairs = matching.decode_to_edges_array(given, enable_correlations=self._is_correlated)
-        for pair in pairs.tolist():
-            ends = [node for node in pair if node >= 0]
+        matching = matcher.reference
+        for ends in matcher.edges(given, by_reference=self._is_timed):
             read = matching.get_edge_data if len(ends) == 2 else matching.get_boundary_edge_data
             detectors = ends if order is None else order[ends].tolist()
             if any(detector in model.committed for detector in detectors):

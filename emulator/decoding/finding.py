@@ -17,7 +17,13 @@ from emulator.common.text import nearest
 from emulator.decoding.caller import StreamCaller, described, told
 from emulator.decoding.heralded import HeraldedMatching
 from emulator.decoding.models import ErrorModels
-from emulator.decoding.plan import DEFAULT_DECODER, HERALDED_DECODER, NO_DECODER, DecodingPlan
+from emulator.decoding.plan import (
+    CORRELATED_DECODER,
+    DEFAULT_DECODER,
+    HERALDED_DECODER,
+    NO_DECODER,
+    DecodingPlan,
+)
 from emulator.decoding.requests import Request
 from emulator.decoding.sinter_stream import SinterAdapter
 from emulator.decoding.stream import Answer, Rows, Stream, StreamDecoder
@@ -83,13 +89,16 @@ def predictor_for(
         found = find_decoder(plan.decoder, folder) if given is None else given
         if isinstance(found, StreamDecoder):
             return found
+        if isinstance(found, HeraldedMatching):
+            found.load()
         if measured_scale:
             return TimedSinterAdapter(found, models, measured_scale)
-        if found is sinter.BUILT_IN_DECODERS[DEFAULT_DECODER]:
+        is_correlated = found is sinter.BUILT_IN_DECODERS.get(CORRELATED_DECODER)
+        if is_correlated or found is sinter.BUILT_IN_DECODERS[DEFAULT_DECODER]:
             # Imported here, so that the host does not wait for numba.
-            from emulator.decoding.pruned import PrunedMatching
+            from emulator.decoding.matching import FastMatching
 
-            found = PrunedMatching()
+            found = FastMatching(is_correlated)
         return SinterAdapter(found, models)
 
     models = ErrorModels(plan, plan.needs_coordinates)

@@ -1,8 +1,8 @@
 """Finds the gap of one observable in a range of detectors, by forcing it each way in turn."""
 
 import math
-from functools import reduce
-from typing import NamedTuple
+from functools import cached_property, reduce
+from typing import TYPE_CHECKING, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,9 +10,13 @@ import pymatching
 from numpy.typing import NDArray
 from scipy.sparse import csc_matrix
 
+from emulator.common.bits import Packed, pack_bits
 from emulator.common.graphs import numbered_components
 from emulator.decoding.faults import FaultModel, NoModelError
 from emulator.decoding.pieces import Piece, either
+
+if TYPE_CHECKING:
+    from emulator.decoding.matching import GraphMatcher
 
 _DB_PER_WEIGHT = 10 / math.log(10)  # an edge's weight is the natural logarithm of its odds
 
@@ -49,28 +53,40 @@ class GapMatcher:
     def __init__(self, model: FaultModel, observable: int, start: int, end: int) -> None:
         count = end - start
         edges = _edges_within(model, observable, start, end)
-        self._sides = _sides(edges, count)
+        sides = _sides(edges, count)
         node, boundary = count, count + 1  # the first stands for the observable
-        outer_ends = np.where(edges.flips ^ self._sides[edges.lows], node, boundary)
+        outer_ends = np.where(edges.flips ^ sides[edges.lows], node, boundary)
         ends = np.stack([edges.lows, np.where(edges.lows == edges.highs, outer_ends, edges.highs)])
         is_to_boundary = ends[1] == boundary
         components = numbered_components(count + 1, ends[:, ~is_to_boundary])
         # Events that no path joins to the observable weigh the same for both of its values.
-        self._is_read = components[:count] == components[node]
-        is_kept = self._is_read[edges.lows]
+        is_read = components[:count] == components[node]
+        is_kept = is_read[edges.lows]
+        self._node, self._sides, self._read = node, pack_bits(sides[None]), pack_bits(is_read[None])
         self.is_certain = not (is_kept & is_to_boundary).any()
         self._matching = _matching(ends[:, is_kept], edges.probabilities[is_kept], boundary)
 
-    def gaps_db(self, events: NDArray[np.uint8], flips: NDArray[np.uint8]) -> NDArray[np.float64]:
+    @cached_property
+    def _matcher(self) -> "GraphMatcher":
+        # Imported here, so that the host, which only checks a model, does not wait for numba.
+        from emulator.decoding.matching import GraphMatcher
+
+        return GraphMatcher(self._matching, self._node + 1)
+
+    def gaps_db(
+        self, events: Packed, flips: NDArray[np.uint8], by_reference: bool = False
+    ) -> NDArray[np.float64]:
         """Returns how much likelier each shot's predicted flip is than the other, or else 0.
 
-        `events` has a byte for each detector of the range.
+        With `by_reference`, PyMatching itself does the matching.
         """
-        forced = flips ^ np.bitwise_xor.reduce(events[:, self._sides], axis=1)
-        nodes = np.column_stack([events & self._is_read, forced])
-        _, own = self._matching.decode_batch(nodes, return_weights=True)
-        nodes[:, -1] ^= 1
-        _, other = self._matching.decode_batch(nodes, return_weights=True)
+        nodes = np.zeros((len(events), self._node // 8 + 1), np.uint8)
+        nodes[:, : events.shape[1]] = events & self._read
+        forced = flips ^ np.bitwise_count(np.bitwise_xor.reduce(events & self._sides, axis=1)) & 1
+        nodes[:, -1] |= forced << self._node % 8
+        own = self._matcher.weights(nodes, by_reference)
+        nodes[:, -1] ^= 1 << self._node % 8
+        other = self._matcher.weights(nodes, by_reference)
         return np.asarray((other - own).clip(0) * _DB_PER_WEIGHT + 0.0)
 
 

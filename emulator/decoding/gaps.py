@@ -16,7 +16,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.common.bits import Packed, pack_bits, read_bits
+from emulator.common.bits import Packed, flip_bits, pack_bits, read_bits, slice_bits
 from emulator.common.caches import Cache
 from emulator.decoding.gap_matcher import GapMatcher, has_flipping_edge
 from emulator.decoding.modelled_rounds import ModelledRounds
@@ -31,7 +31,7 @@ _FEWEST_ROUNDS = 12  # by which two slabs overlap
 
 # Calls a matcher with a slab's events and flips. It also gets the `due` of the slab's last job.
 MatchSlab: TypeAlias = Callable[
-    [GapMatcher, NDArray[np.uint8], NDArray[np.uint8], int | None], NDArray[np.float64]
+    [GapMatcher, Packed, NDArray[np.uint8], int | None], NDArray[np.float64]
 ]
 
 
@@ -118,7 +118,7 @@ class GapFinder:
             return corrections.earlier_run
         left = range(self._rounds.detectors - self._jobs.left.detectors, self._rounds.detectors)
         events, flips = self._explained(self._runs[-1]._replace(reach=left), corrections)
-        return pack_bits(np.hstack([flips, events]))
+        return pack_bits(np.hstack([flips, read_bits(events, 0, len(left))]))
 
     def _matcher(self, slab: _Slab, observable: int) -> GapMatcher:
         model, start, end = self._rounds.model, slab.reach.start, slab.reach.stop
@@ -126,28 +126,26 @@ class GapFinder:
             make = partial(GapMatcher, model, observable, start, end)
             return self._matchers.get((model.near(start, end), end - start, observable), make)
 
-    def _explained(
-        self, slab: _Slab, corrections: Corrections
-    ) -> tuple[NDArray[np.uint8], NDArray[np.uint8]]:
+    def _explained(self, slab: _Slab, corrections: Corrections) -> tuple[Packed, NDArray[np.uint8]]:
         """Returns the detectors and the observables that the slab's committed faults flip."""
         shots, observables, origin = len(corrections.events), self._observables, slab.reach.start
-        events = np.zeros((shots, len(slab.reach)), np.uint8)
-        start, end = slab.committed.start, slab.committed.stop
-        events[:, start - origin : end - origin] = read_bits(corrections.events, start, end)
+        is_committed = np.isin(slab.reach, slab.committed)
+        events = slice_bits(corrections.events, origin, origin + len(slab.reach))
+        events &= pack_bits(is_committed[None])
         flips = np.zeros((shots, observables), np.uint8)
         if slab.has_earlier_run:
             bits = np.unpackbits(
                 corrections.earlier_run, 1, observables + len(slab.reach), "little"
             )
             flips ^= bits[:, :observables]
-            events ^= bits[:, observables:]
+            events ^= pack_bits(bits[:, observables:])
         for number in slab.jobs:
             job = self._jobs[number]
             bits = read_bits(
                 corrections.predictions[number], 0, observables + len(job.model.effects)
             )
             flips ^= bits[:, :observables]
-            events[:, job.start - origin + job.model.effects] ^= bits[:, observables:]
+            flip_bits(events, job.start - origin + job.model.effects, bits[:, observables:])
         return events, flips
 
 

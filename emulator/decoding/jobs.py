@@ -6,7 +6,7 @@ import numpy as np
 import sinter
 from numpy.typing import NDArray
 
-from emulator.common.bits import Packed, flip_bits, pack_bits, read_bits
+from emulator.common.bits import Packed, flip_bits, pack_bits, read_bits, slice_bits
 from emulator.common.caches import Cache
 from emulator.decoding.compiled import CompiledDecoder, Decoded
 from emulator.decoding.gap_matcher import GapMatcher, undetected_probability
@@ -36,7 +36,7 @@ class DecoderCalls:
     def gaps_db(
         self,
         matcher: GapMatcher,
-        events: NDArray[np.uint8],
+        events: Packed,
         flips: NDArray[np.uint8],
         rows: Rows,
         due: int | None,
@@ -161,6 +161,8 @@ def _events_read(undecided: Undecided, start: int, end: int, model: WindowModel)
     is_whole = (start, end) == (0, undecided.rounds.detectors) and not len(model.effects)
     if is_whole and model.order is None and not model.unread:
         return events
+    if model.order is None and not model.unread:
+        return slice_bits(events, start, end)
     bits = read_bits(events, start, end)
     bits[:, model.unread] = 0
     return pack_bits(bits if model.order is None else bits[:, model.order])

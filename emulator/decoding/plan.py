@@ -21,7 +21,8 @@ NO_DECODER = "none"
 OUTSIDE_DECODER = "outside"  # a board decodes, so no model is made
 DEFAULT_DECODER = "pymatching"
 HERALDED_DECODER = "pymatching-heralded"
-PYMATCHING_DECODERS = DEFAULT_DECODER, "pymatching-correlated", HERALDED_DECODER
+CORRELATED_DECODER = "pymatching-correlated"
+PYMATCHING_DECODERS = DEFAULT_DECODER, CORRELATED_DECODER, HERALDED_DECODER
 # In the heralded decoder's model: the tags of a herald's detector, and of a leak's faults.
 HERALD_TAG, LEAKAGE_TAG = "qecloop-herald", "qecloop-leakage"
 

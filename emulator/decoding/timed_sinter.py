@@ -143,19 +143,20 @@ class _TimedCalls(DecoderCalls):
     def gaps_db(
         self,
         matcher: GapMatcher,
-        events: NDArray[np.uint8],
+        events: Packed,
         flips: NDArray[np.uint8],
         rows: Rows,
         due: int | None,
     ) -> NDArray[np.float64]:
         if matcher not in self._adapter.warm_matchers:  # its first shot builds PyMatching's graph
             self._adapter.warm_matchers.add(matcher)
-            matcher.gaps_db(events[:1], flips[:1])
+            matcher.gaps_db(events[:1], flips[:1], by_reference=True)
         gaps = np.zeros(len(rows))
         for place, row in enumerate(rows):
             allow(0)
             shot = slice(place, place + 1)
-            (gaps[place],), seconds = timed(partial(matcher.gaps_db, events[shot], flips[shot]))
+            call = partial(matcher.gaps_db, events[shot], flips[shot], by_reference=True)
+            (gaps[place],), seconds = timed(call)
             self._charge(row, due, seconds)
         return gaps
 

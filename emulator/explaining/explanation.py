@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emulator.decoding.corrections import CORRELATED_DECODER, Matcher, ShotEdge
+from emulator.decoding.corrections import Matcher, ShotEdge
 from emulator.decoding.layout import ShotPath
 from emulator.decoding.models import ErrorModels, PlayedPart
-from emulator.decoding.plan import DEFAULT_DECODER, NO_DECODER, PartPlan, Window
+from emulator.decoding.plan import CORRELATED_DECODER, DEFAULT_DECODER, NO_DECODER, PartPlan, Window
 from emulator.explaining.chains import logical_chain
 from emulator.explaining.history import TrueFault
 from emulator.explaining.symptoms import FaultEdge, symptoms_of
@@ -89,8 +89,9 @@ class Explainer:
         self.models = ErrorModels(plan, has_coordinates=False)
         # The ways in which a verdict may have been found, and then a stand-in for any decoder.
         tiers = [plan, *(node.strong.plan for node in job.decoders.values() if node.strong)]
+        is_timed = any(node.timing.measured_scale for node in job.decoders.values())
         self.decodings = [
-            _Decoding(Matcher(tier.decoder), tier.window, tier.decoder in _GIVE_EDGES)
+            _Decoding(Matcher(tier.decoder, is_timed), tier.window, tier.decoder in _GIVE_EDGES)
             for tier in tiers[:2]
         ]
         if plan.window:

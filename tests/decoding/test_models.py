@@ -11,7 +11,7 @@ import stim
 
 from emulator.decoding import window_models
 from emulator.decoding.faults import FaultModel
-from emulator.decoding.pruned import PrunedMatching
+from emulator.decoding.matching import FastMatching
 from tests.circuits.support import generated, run
 from tests.support import SIGMAS, cli
 
@@ -61,7 +61,7 @@ def repetition(tag, more=""):
 def test_tags_reach_the_decoder_and_change_nothing_else(noisy, more, options):
     keeps, circuit = Keeps(), repetition(f"[{AWKWARD}]", more)
     tagged = run(noisy, circuit, decoder=keeps, **options)
-    assert tagged.digest == run(noisy, repetition("", more), **options).digest
+    assert tagged.digest == run(noisy, repetition("", more), decoder=Keeps(), **options).digest
     wanted = circuit[-1].tag
     for model in keeps.models:
         kinds = {each.type for each in model.flattened() if each.tag == wanted}
@@ -166,7 +166,7 @@ def test_patches_that_share_a_model_are_decoded_as_with_their_own(noisy, monkeyp
 
 def test_steps_with_equal_models_share_a_graph(noisy, monkeypatch):
     """The last step has other gates beside its patch than the steps before it."""
-    models, make = [], PrunedMatching.compile_decoder_for_dem
+    models, make = [], FastMatching.compile_decoder_for_dem
 
     def noted(self, *, dem):
         models.append(str(dem))
@@ -174,7 +174,7 @@ def test_steps_with_equal_models_share_a_graph(noisy, monkeypatch):
 
     circuit, settings = generated("feed-forward", steps=4, error=0.008), {"decoder.event_ns": 300}
     apart = run(noisy, circuit, 100, settings=settings, decoder=Keeps())
-    monkeypatch.setattr(PrunedMatching, "compile_decoder_for_dem", noted)
+    monkeypatch.setattr(FastMatching, "compile_decoder_for_dem", noted)
     assert run(noisy, circuit, 100, settings=settings).digest == apart.digest
     assert len(models) == len(set(models)) > 4
 

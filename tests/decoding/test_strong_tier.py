@@ -78,7 +78,9 @@ def test_two_tiers_are_as_accurate_as_the_second_with_few_escalations(noisy, win
     )
     assert result.logical_errors <= 1.1 * second.sum() < first.sum()
     assert result.escalated == np.mean(gaps < 20) < 0.25
-    assert (result.records["logical_error"][gaps < 20] == second[gaps < 20]).all()
+    alone = run(noisy, circuit, shots, decoder=CORRELATED, records=True).records["logical_error"]
+    assert (result.records["logical_error"] == alone)[gaps < 20].all()
+    assert np.mean(alone != second) < 0.002  # where the two break a tie differently
     if not window:
         expected_ns = FIRST_TIER_NS + 20_000 * (gaps < 20)
         assert (result.records["reaction_ns"][:, 0] == expected_ns).all()

@@ -1,0 +1,156 @@
+"""The loops over a batch's shots: from packed events to lists, to matched edges, and to flips."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numpy.typing import NDArray
+
+from emulator.common.compiling import Kernel, at, compiled
+from emulator.decoding.blossom.paths import Paths
+from emulator.decoding.blossom.regions import BOUNDARY, FIRST_EVENT, Matching
+from emulator.decoding.blossom.trees import (
+    GIVEN_UP,
+    NEEDS_EDGES,
+    NEEDS_REGIONS,
+    SOLVED,
+    match_events,
+)
+
+
+class Lists(NamedTuple):
+    """Lists of numbers. List k is `items[starts[k] : starts[k + 1]]`."""
+
+    starts: NDArray[np.int64]
+    items: NDArray[np.uint32]
+
+
+class Lowering(NamedTuple):
+    """For each cause, the edges that are lighter in a shot that has it."""
+
+    edges: Lists
+    weights: NDArray[np.int64]  # for each of those items
+    usual: NDArray[np.int64]  # by edge
+
+
+class Shots(NamedTuple):
+    """The input and the output of `match_shots`, with a list or an entry for each shot."""
+
+    events: Lists
+    causes: Lists  # with no lists at all if every shot has the usual weights
+    edges: Lists
+    weights: NDArray[np.int64]  # of the matching, or GIVEN_UP
+
+
+@Kernel
+def list_bits(words: NDArray[np.uint64], mask: NDArray[np.uint64], lists: Lists) -> None:
+    """Lists the bits that are set both in each row and in the mask."""
+    count = 0
+    for shot in range(len(words)):
+        for place in range(len(mask)):
+            bits = words[at(shot), at(place)] & mask[at(place)]
+            while bits:
+                lists.items[at(count)] = 64 * place + np.int64(trailing_zeros(bits))
+                bits &= bits - np.uint64(1)
+                count += 1
+        lists.starts[at(shot + 1)] = count
+
+
+@Kernel
+def flip_observables(edges: Lists, observables: Lists, flips: NDArray[np.uint8]) -> None:
+    """XORs into each shot's packed row the observables that its edges flip."""
+    for shot in range(len(flips)):
+        for place in range(edges.starts[at(shot)], edges.starts[at(shot + 1)]):
+            edge = edges.items[at(place)]
+            for own in range(observables.starts[edge], observables.starts[at(edge + 1)]):
+                number = observables.items[at(own)]
+                flips[at(shot), at(number >> 3)] ^= 1 << (number & 7)
+
+
+@compiled
+def _set_weights(paths: Paths, lowering: Lowering, causes: Lists, shot: int, lower: bool) -> None:
+    starts, edges = lowering.edges
+    for place in range(causes.starts[at(shot)], causes.starts[at(shot + 1)]):
+        cause = causes.items[at(place)]
+        for own in range(starts[cause], starts[at(cause + 1)]):
+            edge = edges[at(own)]
+            lighter = min(paths.weights[edge], lowering.weights[at(own)])
+            paths.weights[edge] = lighter if lower else lowering.usual[edge]
+
+
+@compiled
+def _place_events(paths: Paths, matching: Matching, nodes: NDArray[np.uint32]) -> None:
+    for number in range(BOUNDARY, FIRST_EVENT + len(nodes)):
+        event = matching.regions[at(number)]
+        event.top, event.first_event, event.last_event = number, number, number
+        event.read, event.links, event.mate, event.mark, event.child = 0, 0, 0, 0, 0
+        event.growth, event.is_listed = 0, 0
+    for place in range(len(nodes)):
+        matching.regions[at(FIRST_EVENT + place)].node = nodes[at(place)]
+        paths.event_at[nodes[at(place)]] = FIRST_EVENT + place
+    boundary = matching.regions[BOUNDARY]
+    boundary.radius, boundary.reach = 0, -1
+    matching.counts[0].regions, matching.counts[0].links = FIRST_EVENT + len(nodes), 2
+
+
+@compiled
+def _list_edges(paths: Paths, matching: Matching, end: int, shots: Shots, shot: int) -> int:
+    count, weight = shots.edges.starts[at(shot)], 0
+    for number in range(FIRST_EVENT, end):
+        mate = matching.regions[at(number)].mate
+        if mate & 1:
+            continue
+        entry = matching.links[mate].entry
+        weight += matching.links[mate].length
+        while entry:
+            if count == len(shots.edges.items):
+                return NEEDS_EDGES
+            step = paths.steps[entry]
+            shots.edges.items[at(count)], entry = step.edge, step.previous
+            count += 1
+    shots.edges.starts[at(shot + 1)], shots.weights[at(shot)] = count, weight
+    return SOLVED
+
+
+@Kernel
+def match_shots(
+    paths: Paths,
+    matching: Matching,
+    lowering: Lowering,
+    shots: Shots,
+    first: int,
+    stride: int,
+    effort: int,
+) -> tuple[int, int]:
+    """Matches the shots from `first` on. Returns the shot at which it has stopped, and why.
+
+    A shot may read `effort` entries of rows for each of its events.
+    """
+    has_own_weights = len(shots.causes.starts) > 0
+    for shot in range(first, len(shots.weights)):
+        shots.edges.starts[at(shot + 1)], shots.weights[at(shot)] = shots.edges.starts[at(shot)], 0
+        nodes = shots.events.items[shots.events.starts[shot] : shots.events.starts[shot + 1]]
+        if not len(nodes):
+            continue
+        end = FIRST_EVENT + len(nodes)
+        if end > min(len(matching.regions), len(matching.links)):
+            return shot, NEEDS_REGIONS
+        _place_events(paths, matching, nodes)
+        matching.counts[0].effort = effort * len(nodes)
+        if has_own_weights:
+            _set_weights(paths, lowering, shots.causes, shot, True)
+        outcome = match_events(paths, matching, end, stride)
+        if outcome == SOLVED:
+            outcome = _list_edges(paths, matching, end, shots, shot)
+        for node in nodes:
+            paths.event_at[node] = 0
+        if has_own_weights:
+            _set_weights(paths, lowering, shots.causes, shot, False)
+            paths.usage[0].entries = 1
+            for node in nodes:
+                paths.nodes[node].known = 0
+        if outcome == GIVEN_UP:
+            shots.weights[at(shot)] = GIVEN_UP
+        elif outcome != SOLVED:
+            return shot, outcome
+    return len(shots.weights), SOLVED

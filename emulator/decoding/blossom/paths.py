@@ -1,0 +1,136 @@
+"""The shortest paths from each node of a matching graph, found as far as they are needed.
+
+A node's *row* lists the other nodes by rising distance. Rows are kept from shot to shot while the
+weights stay the same, so that to find an event's neighbours is to read a few entries. An entry is
+a *key*, which has the distance above the node's number. The order of a row never depends on how
+much of it is kept, and so no shot's matching depends on the shots before it.
+"""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from emulator.common.compiling import at, compiled
+
+Records: TypeAlias = Any  # a structured array, whose fields a kernel reads as attributes
+Record: TypeAlias = Any  # one of its elements
+
+NODE_BITS = 24
+NODE_MASK = (1 << NODE_BITS) - 1
+FAR = 1 << 38  # the distance in the key that ends a complete row
+NO_ROOM = -1  # in place of a key
+
+NODE = np.dtype(
+    [
+        ("row", "i8"),  # where its row starts among the keys
+        ("known", "i8"),  # the entries of its row so far
+        ("search", "i8"),  # the latest search that reached it, for which the next three hold
+        ("distance", "i8"),
+        ("edge", "u4"),
+        ("previous", "u4"),
+    ]
+)
+ARC = np.dtype([("node", "u4"), ("edge", "u4")])
+STEP = np.dtype([("edge", "u4"), ("previous", "u4")])  # `previous` is an entry, or 0 at the start
+USAGE = np.dtype([("entries", "i8"), ("searches", "i8")])
+
+
+class Paths(NamedTuple):
+    """A graph and its rows. The last node is the boundary, from which no arc leads."""
+
+    first_arcs: NDArray[np.uint32]  # of each node, and then the count of arcs
+    arcs: Records
+    weights: NDArray[np.int64]  # by edge; all are even
+    nodes: Records
+    event_at: NDArray[np.uint32]  # by node, the number of the shot's event there, or 0
+    keys: NDArray[np.int64]  # the rows, from entry 1 on
+    steps: Records  # for each key, the last step of its path
+    heap: NDArray[np.int64]
+    usage: Records  # one element
+
+
+@compiled
+def signed(number: int) -> int:
+    """Widens a field, so that numba compiles a function that takes it only once."""
+    return int(np.int64(number))
+
+
+@compiled
+def _push(heap: NDArray[np.int64], size: int, key: int) -> None:
+    place = size
+    while place and heap[at((place - 1) >> 1)] > key:
+        heap[at(place)] = heap[at((place - 1) >> 1)]
+        place = (place - 1) >> 1
+    heap[at(place)] = key
+
+
+@compiled
+def _pop(heap: NDArray[np.int64], size: int) -> int:
+    """Removes the least key, which leaves `size` of them."""
+    least, last, place = heap[0], heap[at(size)], 0
+    while 2 * place + 1 < size:
+        child = 2 * place + 1
+        child += heap[at(child + 1)] < heap[at(child)]
+        if heap[at(child)] >= last:
+            break
+        heap[at(place)], place = heap[at(child)], child
+    heap[at(place)] = last
+    return int(least)
+
+
+@compiled
+def _lengthen_row(paths: Paths, source: int) -> bool:
+    """Writes a longer row, by Dijkstra's search. Returns False if there is no room for it."""
+    nodes, usage, origin = paths.nodes, paths.usage[0], paths.nodes[at(source)]
+    start, most = usage.entries, 4 * origin.known + 16
+    if start + most > len(paths.keys):
+        return False
+    usage.searches += 1
+    search = origin.search = usage.searches
+    origin.distance = 0
+    node, distance, previous, size, count = source, 0, 0, 0, 0
+    while True:
+        for place in range(paths.first_arcs[at(node)], paths.first_arcs[at(node + 1)]):
+            arc = paths.arcs[at(place)]
+            other, further = nodes[arc.node], distance + paths.weights[arc.edge]
+            if (other.search != search or further < other.distance) and further < FAR:
+                other.search, other.distance = search, further
+                other.edge, other.previous = arc.edge, previous
+                _push(paths.heap, size, further << NODE_BITS | arc.node)
+                size += 1
+        key = FAR << NODE_BITS
+        while size and key == FAR << NODE_BITS:
+            size -= 1
+            least = _pop(paths.heap, size)
+            if nodes[at(least & NODE_MASK)].distance == least >> NODE_BITS:
+                key = least
+        node, distance, previous = key & NODE_MASK, key >> NODE_BITS, start + count
+        paths.keys[at(previous)] = key
+        step = paths.steps[at(previous)]
+        step.edge, step.previous = nodes[at(node)].edge, nodes[at(node)].previous
+        count += 1
+        is_enough = count > 2 * origin.known and paths.event_at[at(node)] != 0
+        if is_enough or count == most or distance == FAR:
+            break
+    origin.row, origin.known, usage.entries = start, count, start + count
+    return True
+
+
+@compiled
+def next_neighbour(paths: Paths, event: Record, limit: int) -> int:
+    """Moves `event.read` along the event's row, to another event or to the distance `limit`.
+
+    Returns the key at which it has stopped, or NO_ROOM.
+    """
+    origin, read = paths.nodes[event.node], event.read
+    while True:
+        row, known = origin.row, origin.known
+        while read < known:
+            key = paths.keys[at(row + read)]
+            if (key >= limit << NODE_BITS) | (paths.event_at[at(key & NODE_MASK)] != 0):
+                event.read = read
+                return int(key)
+            read += 1
+        if not _lengthen_row(paths, signed(event.node)):
+            return NO_ROOM
