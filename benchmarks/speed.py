@@ -1,4 +1,4 @@
-"""The table of speeds: the whole rack beside an open-loop tool, or beside our own plainer run.
+"""Further speeds, after those of ratios.py: the whole rack beside a peer, or a plainer run.
 
     python benchmarks/speed.py [ROW...]
 
@@ -7,7 +7,6 @@ The rows are the keys of ROWS, at the end of this file. All of them take about 3
 
 import contextlib
 import multiprocessing
-import re
 import socket
 import struct
 import subprocess
@@ -21,20 +20,16 @@ from unittest import mock
 
 import beyond_pauli
 import dynamic
-import numpy as np
 import pacing
-import pymatching
 import rivals
-import sinter
 import stim
 from measure import heading, medians, peak_memory, process_cost, process_seconds, report, seconds
+from ratios import FAULTS, memory, rate
 
 from emulator.programs.circuits.experiments import Experiment
 from emulator.runs.options import Options
 from qecloop import Rack
 
-FAULTS = {f"faults.{key}": 0.001 for key in ("drop", "duplicate", "reorder", "corrupt")}
-FAULTS["faults.jitter_ns"] = 100
 STIM_SCRIPT = """
 import sys, stim, pymatching
 circuit = stim.Circuit.from_file(sys.argv[1])
@@ -52,69 +47,6 @@ with Rack(racks=racks) as rack:
     rack.circuit(circuit, shots=70_000 * racks)
     print(rack.circuit(circuit, shots=600_000 * racks).shots_per_second)
 """
-
-
-def memory(distance: int, rounds: int = 21) -> stim.Circuit:
-    return stim.Circuit(Experiment("memory", distance=distance, rounds=rounds).text())
-
-
-def rate(rack: Rack, circuit: stim.Circuit, shots: int, **options: object) -> float:
-    return rack.circuit(circuit, shots=shots, seed=1, **options).shots_per_second
-
-
-def sinters_rate(circuit: stim.Circuit, shots: int) -> float:
-    """By its workers' own clocks, which leaves out its start-up as ours is left out."""
-    task = sinter.Task(circuit=circuit)
-    (stats,) = sinter.collect(num_workers=2, tasks=[task], decoders=["pymatching"], max_shots=shots)
-    return 2 * stats.shots / stats.seconds
-
-
-def against_sinter(rack: Rack) -> None:
-    for distance, shots in ((3, 4_000_000), (7, 1_000_000), (15, 150_000)):
-        circuit = memory(distance)
-        both = partial(rate, rack, circuit, shots), partial(sinters_rate, circuit, shots)
-        ours, theirs = medians(*both)
-        report(f"distance {distance}, 21 rounds", ours, "sinter", theirs, "shots/s")
-
-
-def tableau_loop(text: str, shots: int = 2000) -> float:
-    """The only way to branch on a verdict with Stim alone. Returns its shots a second."""
-    first, rest = re.sub(r"REPEAT\[until=L0\] 1", "REPEAT[wait] 7", text).split("REPEAT[wait]")
-    wait, branch, last = re.split(r"(X\[if=L0\].*)", "REPEAT" + rest)
-    pieces = [stim.Circuit(each) for each in (first, wait, branch, last)]
-    circuits = pieces[0], pieces[0] + pieces[1] + pieces[3]
-    converters = [each.compile_m2d_converter() for each in circuits]
-    matchings = [
-        pymatching.Matching(c.detector_error_model(decompose_errors=True)) for c in circuits
-    ]
-
-    def decode(simulator: stim.TableauSimulator, which: int) -> bool:
-        record = np.array([simulator.current_measurement_record()])
-        events, flips = converters[which].convert(measurements=record, separate_observables=True)
-        return matchings[which].decode(events[0])[which] == flips[0, which]
-
-    started = time.perf_counter()
-    for _ in range(shots):
-        simulator = stim.TableauSimulator()
-        simulator.do(pieces[0])
-        is_one = decode(simulator, 0)
-        simulator.do(pieces[1])
-        if is_one:
-            simulator.do(pieces[2])
-        simulator.do(pieces[3])
-        decode(simulator, 1)
-    return shots / (time.perf_counter() - started)
-
-
-def against_a_tableau(rack: Rack) -> None:
-    text = Experiment("feed-forward", distance=5, rounds=42, steps=1).text()
-
-    def on_both_cores() -> float:
-        with multiprocessing.get_context("spawn").Pool(2) as pool:
-            return sum(pool.map(tableau_loop, [text] * 2))
-
-    ours, theirs = medians(partial(rate, rack, stim.Circuit(text), 500_000), on_both_cores)
-    report("distance 5, 50 rounds, a verdict", ours, "Stim's tableau", theirs, "shots/s")
 
 
 def against_our_own(name: str, options: dict[str, object], rack: Rack) -> None:
@@ -294,15 +226,6 @@ def against_aer(rack: Rack) -> None:
         report(f"the paper's {name}", ours, "Aer", theirs, "shots/s")
 
 
-def faults_on_rec(rack: Rack) -> None:
-    clean = partial(rack.run, "rec", shots=1_500_000)
-    faulty = partial(clean, settings=FAULTS)
-    with peak_memory() as samples:  # apart from the timing, which sampling would disturb
-        faulty()
-    ours, theirs = medians(lambda: faulty().seconds, lambda: clean().seconds)
-    report(f"rec with all link faults, in {max(samples):,.0f} MB", ours, "without", theirs, "s")
-
-
 def checkpoints(rack: Rack) -> None:
     """No option turns checkpoints off for a run that saves its records, so a patch does."""
 
@@ -324,10 +247,6 @@ def checkpoints(rack: Rack) -> None:
 
 
 ROWS: dict[str, Callable[[Rack], None]] = {
-    "sinter": against_sinter,
-    "feedback": against_a_tableau,
-    "window": partial(against_our_own, "a 7,7 window", {"window": (7, 7)}),
-    "faults": partial(against_our_own, "link faults", {"settings": FAULTS}),
     "recovery": partial(
         against_our_own,
         "link faults and retries",
@@ -335,7 +254,6 @@ ROWS: dict[str, Callable[[Rack], None]] = {
     ),
     "waits": uneven_waits,
     "t-waits": uneven_waits_of_one_patch,
-    "cultivation": beyond_pauli.cultivation,
     "leakage": beyond_pauli.leakage,
     "dynamic": dynamic.beside_aer,
     "pacing": pacing.paces,
@@ -351,7 +269,6 @@ ROWS: dict[str, Callable[[Rack], None]] = {
     "host": hosts_share,
     "racks": two_racks,
     "paper": against_aer,
-    "paper-faults": faults_on_rec,
     "checkpoints": checkpoints,
 }
 

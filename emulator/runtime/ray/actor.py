@@ -47,8 +47,14 @@ class Actor:
         self._outbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._busy, self._handled = False, 0
 
-    def connect(self, actors: list[tuple[list[str], Any]]) -> None:
-        """Takes each actor's nodes and its handle. The device's actor keeps the host's frames."""
+    def connect(self, own: list[str], actors: list[tuple[list[str], Any]]) -> None:
+        """Takes the nodes that it now hosts, and each actor's nodes with its handle.
+
+        The device's actor keeps the host's frames.
+        """
+        for name in self._nodes.keys() - own:
+            self._nodes.pop(name).close()
+        self._nodes = {name: self._nodes.get(name) or Node(name) for name in own}
         self._calls = [handle.deliver for _, handle in actors]
         self._places = defaultdict[str, list[int]](list)  # of each node and its copies
         for place, (names, _) in enumerate(actors):
@@ -98,8 +104,9 @@ class Actor:
         for names, raw in outgoing:
             places = defaultdict[int, list[str]](list)
             for name in names:
-                copies = self._places[name]
-                places[copies[lane % len(copies)]].append(name)
+                # An abandoned run may have had a node that this one lacks.
+                if copies := self._places[name]:
+                    places[copies[lane % len(copies)]].append(name)
             argument = ray.put(raw) if len(places) > 1 and len(raw) > _SHARED_BYTES else raw
             for place, own in places.items():
                 parcels[place].append((own, argument))

@@ -73,17 +73,21 @@ class RayBackend:
         from ray.util import placement_group
 
         self._silence_s = silence_s
-        if actors != [*self._actors.values()] or len(self._rings) < self.rings:
+        before, self._actors = self._actors, {}
+        for hosted in actors:
+            name = f"the second {hosted[0]}" if hosted[0] in self._actors else hosted[0]
+            self._actors[name] = hosted
+        if [*before] != [*self._actors] or len(self._rings) < self.rings:
             self._dismiss()
-            self._actors = {}
-            for hosted in actors:
-                name = f"the second {hosted[0]}" if hosted[0] in self._actors else hosted[0]
-                self._actors[name] = hosted
             reserved = self._bundles(actors, decoders)
             for ring in range(self.rings):
                 strategy = "SPREAD" if self._spread else "STRICT_PACK"
                 self._rings.append(_ActorRing(placement_group(reserved, strategy)))
                 self.replace(ring, [hosted[0] for hosted in actors])
+        elif before != self._actors:
+            # A wider circuit only needs more sequencers and receivers, and no new process.
+            for own in self._rings:
+                self._connect(own)
         for each in self._rings:
             each.active_at = time.monotonic()
         return sum(map(len, actors))
@@ -120,12 +124,15 @@ class RayBackend:
             handle = kind.options(scheduling_strategy=place).remote(self._actors[name])
             deadline = time.monotonic() + _START_S + _START_S_PER_RACK * self.rings
             own.members[name] = _ActorHealth(handle, deadline, handle.ping.remote())
-        handles = [(self._actors[name], member.handle) for name, member in own.members.items()]
-        for _, handle in handles:
-            handle.connect.remote(handles)
+        self._connect(own)
         if DEVICE in replaced:
             own.take = own.members[DEVICE].handle.take.remote()
         own.active_at = time.monotonic()
+
+    def _connect(self, ring: _ActorRing) -> None:
+        handles = [(self._actors[name], member.handle) for name, member in ring.members.items()]
+        for hosted, handle in handles:
+            handle.connect.remote(hosted, handles)
 
     def count_with(self, ring: int, counter: BatchCounter | None) -> None:
         self._rings[ring].members[DEVICE].handle.count_with.remote(counter)
