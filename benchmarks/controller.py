@@ -59,7 +59,7 @@ def device_rate(shots: int, error: float) -> float:
     """With no `error`, the rack's noise is used. The time includes making the device."""
     prepare, cycle, correct = surface_code(error)
     started = time.process_time()
-    with Device(shots, seed=1) as device:
+    with Device(shots, seed=1, noise="circuit" if error else "rack") as device:
         now, last = device.play(prepare).end_ns, np.zeros(shots, bool)
         for _ in range(CYCLES):
             readout = device.play(cycle, at_ns=now)

@@ -30,6 +30,7 @@ from protocol.wire.message import (
 )
 
 MESSAGE_BYTES = 8
+DATAGRAM_BYTES = 1400  # at most
 GAP_STEPS = 256  # to a decibel
 INFINITE_GAP = 0xFFFF_FFFF
 _MESSAGE = struct.Struct(">II")
@@ -63,6 +64,24 @@ def last_answer_address(messages: bytes) -> int:
 def unpack_messages(raw: bytes) -> Iterator[tuple[int, int]]:
     """Each whole message's address and data."""
     return _MESSAGE.iter_unpack(raw[: len(raw) - len(raw) % MESSAGE_BYTES])
+
+
+class MessageReader:
+    """Cuts a stream of bytes into messages, wherever the stream was split."""
+
+    def __init__(self) -> None:
+        self._part = b""
+
+    def feed(self, data: bytes) -> Iterator[tuple[int, int]]:
+        """Returns the address and the data of each message that these bytes complete."""
+        raw = self._part + data
+        self._part = raw[len(raw) - len(raw) % MESSAGE_BYTES :]
+        return unpack_messages(raw)
+
+    def drop_part(self) -> int:
+        """Forgets an incomplete message, and returns its count of bytes."""
+        count, self._part = len(self._part), b""
+        return count
 
 
 def pack_messages(messages: Iterable[tuple[int, int]]) -> bytes:

@@ -11,7 +11,7 @@ ARRIVED = 0xC300_0000  # + w: when word w of the results reached the controller
 REFUSED = 0xCE00_0000  # + the rule that a message has broken, in place of its reply
 
 LAST_NS = 0xFFFF_FFFF
-DATAGRAM_MESSAGES = 175
+MOST_WORDS = 1 << 16  # of results, from one block, and from all the plays of one datagram
 
 
 class ControllerRule(IntEnum):
@@ -23,4 +23,4 @@ class ControllerRule(IntEnum):
     KNOWN_BLOCK = 4
     FREE_QUBITS = 5
     SHOT_LENGTH = 6
-    WIDTH = 7
+    AMPLITUDES = 7

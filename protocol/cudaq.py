@@ -45,46 +45,54 @@ class DecoderCall(NamedTuple):
 
     function: int
     payload: bytes
-    number: int = 0
+    request_id: int = 0
     time: int = 0
     magic: int = CALL_MAGIC
     length: int | None = None
 
+    @property
+    def is_truncated(self) -> bool:
+        """Whether the header announces more bytes than the payload has."""
+        return self.length is not None and self.length > len(self.payload)
+
     def pack(self) -> bytes:
         length = len(self.payload) if self.length is None else self.length
-        return HEADER.pack(self.magic, self.function, length, self.number, self.time) + self.payload
+        return (
+            HEADER.pack(self.magic, self.function, length, self.request_id, self.time)
+            + self.payload
+        )
 
     @classmethod
     def unpack(cls, datagram: bytes) -> "DecoderCall":
         """Drops any bytes after the payload, as NVIDIA's transport pads each datagram."""
-        magic, function, length, number, time = _header(datagram)
+        magic, function, length, request_id, time = _header(datagram)
         payload = datagram[HEADER.size :][:length]
         return cls(
-            function, payload, number, time, magic, None if len(payload) == length else length
+            function, payload, request_id, time, magic, None if len(payload) == length else length
         )
 
 
 class CallResponse(NamedTuple):
-    """A reply, with the number and the time of its request."""
+    """A reply, with the id and the time of its request."""
 
     status: int
     result: bytes
-    number: int = 0
+    request_id: int = 0
     time: int = 0
 
     def pack(self) -> bytes:
-        fields = RESPONSE_MAGIC, self.status, len(self.result), self.number, self.time
+        fields = RESPONSE_MAGIC, self.status, len(self.result), self.request_id, self.time
         return HEADER.pack(*fields) + self.result
 
     @classmethod
     def unpack(cls, datagram: bytes) -> "CallResponse":
-        magic, status, length, number, time = _header(datagram)
+        magic, status, length, request_id, time = _header(datagram)
         if magic != RESPONSE_MAGIC:
             raise ProtocolError(f"the magic must be {RESPONSE_MAGIC:#x}, got {magic:#x}", "N1")
         if len(result := datagram[HEADER.size :][:length]) < length:
             text = f"the header announces {length} bytes of result, and {len(result)} follow"
             raise ProtocolError(text, "N1")
-        return cls(status, result, number, time)
+        return cls(status, result, request_id, time)
 
 
 def _header(datagram: bytes) -> tuple[int, ...]:

@@ -1,6 +1,5 @@
 """The jobs that run no shots: making circuits, and showing racks, tables and programs."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.common.errors import InputError, InputWarning, check_type, whole_number
+from emulator.common.errors import InputError, check_type, warn_caller, whole_number
 from emulator.common.files import PathLike
 from emulator.config.circuit_rack import load_circuit_rack
 from emulator.config.dotted import dotted
@@ -99,7 +98,7 @@ def config(
         before, after = (dotted(each.model_dump()) for each in (load_rack(base=lab), effective))
         comments = {k: text for k, text in comments.items() if before.get(k) == after.get(k)}
     for text in effective.warnings or ():
-        warnings.warn(f"the rack {text}", InputWarning, stacklevel=2)
+        warn_caller(f"the rack {text}")
     return to_toml(effective, comments)
 
 

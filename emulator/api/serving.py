@@ -7,12 +7,12 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from emulator.circuit.parsing import read_circuit
-from emulator.common.errors import InputError
+from emulator.common.errors import InputError, python_names
 from emulator.common.files import PathLike
 from emulator.common.text import nearest
 from emulator.config.load import RackChoice
 from emulator.decoding.finding import predictor_for
-from emulator.decoding.plan import DEFAULT_DECODER
+from emulator.decoding.plan import DEFAULT_DECODER, DecodingPlan, Predictor
 from emulator.instruments.engines import TableEngine
 from emulator.instruments.settings import EngineSettings
 from emulator.paper.bitflip.decoders import DEFAULT, choose
@@ -39,10 +39,13 @@ _ROLES = (*ROLES, "decoder", "device")
 _MOST_LOGGED = 200
 
 
-def _decoders_job(
+def _prepared_decoder(
     circuit: "stim.Circuit | PathLike | None", rack: RackChoice, decoder: object, **shaping: object
-) -> Job:
-    return circuit_program(circuit, decoder=decoder or DEFAULT_DECODER, **shaping).compile(rack)
+) -> tuple[Job, DecodingPlan, Predictor]:
+    job = circuit_program(circuit, decoder=decoder or DEFAULT_DECODER, **shaping).compile(rack)
+    assert job.circuit
+    plan = job.circuit.plan
+    return job, plan, predictor_for(plan, None, job.own_decoder, is_served=True)
 
 
 def bare_server(
@@ -53,15 +56,16 @@ def bare_server(
     decoder: object,
     **shaping: object,
 ) -> BareServer:
-    """`role` is decoder or engine, and `shaping` has a circuit's noise, window and prior."""
+    """Returns a server of the bare link for the role decoder or engine.
+
+    `shaping` has a circuit's noise, window and prior.
+    """
     if role == "engine":
         choice = choose(str(decoder or DEFAULT), load_rack(*rack), None)
         engine = TableEngine(EngineSettings(engine=0, tables=choice.tables, stream=choice.stream))
         return BareServer(lambda: BareSession(EngineAnswerer(engine)), log)
-    job = _decoders_job(circuit, rack, decoder, **shaping)
-    assert job.circuit
-    plan, lock = job.circuit.plan, threading.Lock()
-    predictor = predictor_for(plan, None, job.own_decoder, is_served=True)
+    _, plan, predictor = _prepared_decoder(circuit, rack, decoder, **shaping)
+    lock = threading.Lock()
     return BareServer(lambda: BareSession(DecoderAnswerer(plan, predictor, lock)), log)
 
 
@@ -74,11 +78,8 @@ def cudaq_server(
     **shaping: object,
 ) -> DatagramServer:
     """Returns a server of NVIDIA's calls, whose one decoder has that number."""
-    job = _decoders_job(circuit, rack, decoder, **shaping)
-    assert job.circuit
-    plan, record = job.circuit.plan, raw_record(job)
-    predictor = predictor_for(plan, None, job.own_decoder, is_served=True)
-    served = CudaqDecoder(number, plan, record, predictor, _limited(log))
+    job, plan, predictor = _prepared_decoder(circuit, rack, decoder, **shaping)
+    served = CudaqDecoder(number, plan, raw_record(job), predictor, _limited(log))
     return DatagramServer(lambda: served, log)
 
 
@@ -89,9 +90,10 @@ def device_server(
     noise: str | None,
     seed: int | None,
 ) -> BareServer:
-    """Logs the seed and the number of each block."""
+    """Returns a server of a file's blocks. It first logs the seed, the noise and the blocks."""
     # Imported here, so that the other servers do not wait for numba.
-    from emulator.driven.served import SERVED_LIMITS, ControllerSession, ServedBlocks
+    from emulator.driven.served_blocks import SERVED_LIMITS, ServedBlocks
+    from emulator.driven.session import ControllerSession
     from emulator.driven.setup import DeviceSetup
 
     if blocks is None:
@@ -142,22 +144,23 @@ def serve(
         raise InputError("cudaq=True is for a decoder, in place of the bare link; drop one")
     if seed is not None and role != "device":
         raise InputError(f"the {role} draws nothing, so it takes no seed; drop it")
-    choice = RackChoice(rack, {}, ideal).changed(settings)
     shaping = {"noise": noise, "window": window, "prior": prior}
     serving: contextlib.AbstractContextManager[object]
-    if role == "device":
-        if any(given is not None for given in (decoder, window, prior)):
-            raise InputError("a device does not decode; drop decoder, window and prior")
-        serving = device_server(circuit, choice, _ignore, noise, seed).in_thread()
-    elif cudaq:
-        server = cudaq_server(0, circuit, choice, _ignore, decoder, **shaping)
-        serving = server.in_thread(BoardAddress(ANY_LOOPBACK_PORT, True, 0))
-    elif role == "decoder" or (bare and role == "engine"):
-        serving = bare_server(role, circuit, choice, _ignore, decoder, **shaping).in_thread()
-    elif any((circuit, bare, decoder, noise, window, prior, rack, settings, ideal)):
-        raise InputError(f"the {role} gets its settings from each run; give it only its role")
-    else:
-        serving = Server(lambda: Session(role, "")).in_thread()
+    with python_names():
+        choice = RackChoice(rack, {}, ideal).changed(settings)
+        if role == "device":
+            if any(given is not None for given in (decoder, window, prior)):
+                raise InputError("a device does not decode; drop decoder, window and prior")
+            serving = device_server(circuit, choice, _ignore, noise, seed).in_thread()
+        elif cudaq:
+            server = cudaq_server(0, circuit, choice, _ignore, decoder, **shaping)
+            serving = server.in_thread(BoardAddress(ANY_LOOPBACK_PORT, True, 0))
+        elif role == "decoder" or (bare and role == "engine"):
+            serving = bare_server(role, circuit, choice, _ignore, decoder, **shaping).in_thread()
+        elif any((circuit, bare, decoder, noise, window, prior, rack, settings, ideal)):
+            raise InputError(f"the {role} gets its settings from each run; give it only its role")
+        else:
+            serving = Server(lambda: Session(role, "")).in_thread()
     with serving as address:
         yield str(address)
 
@@ -176,4 +179,4 @@ def _limited(log: Log) -> Log:
 
 
 def _ignore(line: str) -> None:
-    """Is the log of a server that prints nothing."""
+    """Discards a line of a server's log."""

@@ -40,7 +40,8 @@ def serve(
         str | None,
         Option(
             help="127.0.0.1:7000 if not given; or serial:DEVICE[@BAUD]. With raw: or raw:udp: in "
-            "front, the bare link. With cudaq:, NVIDIA's decoder calls.",
+            "front, the bare link, which a decoder and a device speak by default. With cudaq:, "
+            "NVIDIA's decoder calls.",
             metavar="HOST:PORT",
         ),
     ] = None,

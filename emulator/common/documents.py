@@ -5,11 +5,10 @@ import io
 import json
 import re
 import tomllib
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from emulator.common.errors import InputError, InputWarning
+from emulator.common.errors import InputError, warn_caller
 from emulator.common.files import PathLike, note_input, read_input
 from emulator.common.text import TomlTable, printable
 
@@ -100,7 +99,7 @@ def read_text(path: PathLike, limit: int = MAX_TEXT_BYTES) -> str:
         if _UNDECODABLE in code:
             line = code.count("\n", 0, code.index(_UNDECODABLE)) + 1
             problem = "a character is not UTF-8, and was replaced by U+FFFD; save it as UTF-8"
-            warnings.warn(f"{path}, line {line}: {problem}", InputWarning, stacklevel=1)
+            warn_caller(f"{path}, line {line}: {problem}")
     return text
 
 

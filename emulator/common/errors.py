@@ -1,9 +1,14 @@
 """The two ways in which a call can fail, and the checks of arguments that raise the first."""
 
+import contextlib
 import os
-from collections.abc import Mapping
+import sys
+import warnings
+from collections.abc import Iterator, Mapping
 from numbers import Integral, Real
 from typing import Any
+
+_OUR_CALLERS = ("emulator.", "contextlib")  # the modules between a warning and the user's line
 
 
 class InputError(ValueError):
@@ -16,6 +21,26 @@ class RunError(RuntimeError):
 
 class InputWarning(UserWarning):
     """Input that was accepted, and may not be what its author meant."""
+
+
+def warn_caller(text: str) -> None:
+    """Issues an InputWarning at the line of the user's code that has called qecloop."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and str(frame.f_globals.get("__name__")).startswith(_OUR_CALLERS):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, InputWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def python_names() -> Iterator[None]:
+    """Makes an error that begins with --seed or --set name the Python argument instead."""
+    try:
+        yield
+    except InputError as error:
+        for option, argument in (("--seed ", "seed "), ("--set ", "the setting ")):
+            if str(error).startswith(option):
+                raise InputError(argument + str(error).removeprefix(option)) from None
+        raise
 
 
 def _shown(value: object) -> str:

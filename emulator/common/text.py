@@ -24,10 +24,10 @@ def printable_lines(text: str) -> str:
     return "\n".join(printable(line, None) for line in text.split("\n"))
 
 
-def nearest(word: str, choices: Iterable[str]) -> str:
+def nearest(word: object, choices: Iterable[str]) -> str:
     """Returns the end of an error about a name that was refused. It never offers that name."""
     known = {choice.lower(): choice for choice in choices if choice != word}
-    if close := difflib.get_close_matches(word[:100].lower(), known, 1, 0.5):
+    if close := difflib.get_close_matches(str(word)[:100].lower(), known, 1, 0.5):
         return f"did you mean {known[close[0]]}?"
     return f"choose from {', '.join(known.values()) or 'none'}"
 

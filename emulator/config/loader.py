@@ -1,13 +1,12 @@
 """The effective rack: the default, then the user's file, then --ideal, then each --set."""
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Generic, TypeVar
 
 from emulator.common.documents import check_format, read_toml
-from emulator.common.errors import InputError, InputWarning, check_mapping, check_path
+from emulator.common.errors import InputError, check_mapping, check_path, warn_caller
 from emulator.common.files import PathLike
 from emulator.common.text import TomlTable
 from emulator.config.checked import KeyInputError, validate
@@ -35,7 +34,7 @@ class RackLoader(ABC, Generic[R]):
         if file is not None:
             if not (own := read_toml(file)):
                 text = f"{file} sets no key, so it leaves the rack as it is; check the file"
-                warnings.warn(text, InputWarning, stacklevel=1)
+                warn_caller(text)
             check_format(own, FORMAT, file)
             self.overlay(own, file)
         if ideal:

@@ -1,11 +1,11 @@
-"""Checks the rows and the times that a controller in Python gives with a play."""
+"""Checks the rows, times and qubits that a controller in Python gives."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.common.errors import InputError
+from emulator.common.errors import InputError, whole_number
 from emulator.driven.readout import Places
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, spread
@@ -37,7 +37,7 @@ def chosen_rows(rows: Any, batch: Batch) -> tuple[Shots, Places]:
         return from_flags(given), np.flatnonzero(given)
     if given.ndim != 1 or (len(given) and given.dtype.kind not in "iu"):
         raise InputError(
-            f"rows must be a bool mask of shape ({count},) or a list of shots, got {_shown(rows)}"
+            f"rows must be a bool mask of shape ({count},) or a list of rows, got {_shown(rows)}"
         )
     if len(outside := given[(given < 0) | (given >= count)] if len(given) else given):
         raise InputError(f"rows must be from 0 to {count - 1:,}, got {outside[0]}")
@@ -45,7 +45,7 @@ def chosen_rows(rows: Any, batch: Batch) -> tuple[Shots, Places]:
     flags[places] = True
     if np.count_nonzero(flags) < len(places):
         raise InputError(
-            f"rows has shot {np.bincount(places).argmax()} twice; name each once, or if this is a "
+            f"rows has {np.bincount(places).argmax()} twice; name each once, or if this is a "
             "mask, make it bool"
         )
     return from_flags(flags), places
@@ -73,6 +73,16 @@ def chosen_times(at_ns: Any, rows: Places, batch: Batch) -> Column:
     whole = np.full(batch.count, ticks[0])
     whole[rows] = ticks
     return spread(whole)
+
+
+def chosen_qubits(qubits: Any) -> list[int]:
+    try:
+        listed = [*qubits]
+    except TypeError:
+        raise InputError(
+            f"qubits must be a list of numbers, as in [0, 1], got {_shown(qubits)}"
+        ) from None
+    return [whole_number(qubit, "a qubit", 0, 1 << 24) for qubit in listed]
 
 
 def _shown(value: object) -> str:

@@ -1,6 +1,6 @@
 """Compiles what a controller plays in one go: its layers, their times and their noise."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
@@ -8,6 +8,7 @@ from itertools import groupby
 from msgspec.structs import replace
 
 from emulator.circuit.gates import Kind, kind_of, takes_time
+from emulator.circuit.parsing import parse_circuit
 from emulator.circuit.tree import Block, Circuit, SourceFile, Statement
 from emulator.common.looped import Looped
 from emulator.config.schema import CircuitRack
@@ -20,8 +21,8 @@ from protocol.wire.clock import QUAD
 from protocol.wire.message import words_for
 
 _NO_DECISIONS = (
-    "the controller makes the decisions, so a play has no condition, feedback, wait or retry; "
-    "play the gates by themselves, in the shots that need them"
+    "the controller makes the decisions, so a play has no condition, feedback, wait, retry or "
+    "task; play the gates by themselves, in the shots that need them"
 )
 
 
@@ -32,7 +33,7 @@ class TimedLayer:
     Attributes:
         leading: The operations that start no later than its last measurement.
         trailing: The others.
-        ticks: Its length.
+        ticks: Its length, in the clock's ticks.
         results: How many results it gives. They leave together.
         readout_ticks: The time from its start until they leave.
     """
@@ -44,20 +45,38 @@ class TimedLayer:
     readout_ticks: int
 
 
-class TimedPlay:
-    """Layers that hold all of their `qubits`, from the start of the first to the end of the last.
+def parse_plays(name: str, text: str, may_be_empty: bool) -> Circuit:
+    """Parses a play, or a file of plays. Raises InputError, with the line at fault."""
+    return parse_circuit(name, text, may_be_empty)
 
-    `noise` is "circuit", "rack" or "none". Raises InputError, with the line at fault.
+
+def playable(file: SourceFile, block: Block, rack: CircuitRack) -> Circuit:
+    """Returns a block as a circuit of its own. Raises InputError if a device cannot play it."""
+    circuit = Circuit(file, Block(1, block.line, body=_operations(file, block)), {}, {})
+    if circuit.root.operations > rack.limits.operations:
+        file.refuse(
+            max(circuit.root.body, key=lambda entry: entry.operations).line,
+            "unrolled, this play has more operations than limits.operations, which is "
+            f"{rack.limits.operations:,}; shorten it, or raise that limit",
+        )
+    return circuit
+
+
+def has_timed_gates(statements: Iterable[Statement]) -> bool:
+    """Returns whether any is a gate, a reset or a measurement. Channels and heralds are not."""
+    return any(takes_time(statement.name) and statement.qubits for statement in statements)
+
+
+class TimedPlay:
+    """A compiled play. It holds all of its `qubits` from its first layer until its last has ended.
+
+    Attributes:
+        noise: The source of its gates' noise: "circuit", "rack" or "none". None if it has no gates.
+        ticks: Its length, in the clock's ticks of 1/6 ns. They are not Stim's TICKs.
     """
 
-    def __init__(self, file: SourceFile, block: Block, rack: CircuitRack, noise: str) -> None:
-        circuit = Circuit(file, Block(1, block.line, body=_operations(file, block)), {}, {})
-        if circuit.root.operations > rack.limits.operations:
-            file.refuse(
-                max(circuit.root.body, key=lambda entry: entry.operations).line,
-                "unrolled, this play has more operations than limits.operations, which is "
-                f"{rack.limits.operations:,}; shorten it, or raise that limit",
-            )
+    def __init__(self, circuit: Circuit, rack: CircuitRack, noise: str) -> None:
+        self.noise = noise if has_timed_gates(circuit.statements) else None
         self.qubits, self.has_rotations = circuit.qubits, bool(circuit.rotations)
         (section,) = Sections(circuit, Unrolling()).all
         timed = partial(_timed, circuit, rack, noise)
@@ -90,7 +109,7 @@ def _operations(file: SourceFile, block: Block) -> list[Statement | Block]:
 
 def _timed(circuit: Circuit, rack: CircuitRack, noise: str, layer: Layer) -> TimedLayer:
     statements = [*(layer.statements if noise == "circuit" else without_noise(layer.statements))]
-    lasts = any(takes_time(statement.name) and statement.qubits for statement in statements)
+    lasts = has_timed_gates(statements)
     if noise == "rack" and lasts:
         statements = RackNoise(rack, circuit.qubits, statements).statements
     schedule = LayerSchedule(statements, rack.timing, circuit.has_else)

@@ -12,13 +12,15 @@ from protocol.batches.column import Column, to_words
 from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.message import WORD_BITS
 
+_UNPACKED_BYTES = 1 << 22  # the most bits that are unpacked at once, before most are dropped
+
 Places = NDArray[np.intp] | None  # of some shots in their batch, or None for all in order
 
 
 class Readout:
     """What `Device.play` returns. Each array has an entry for each of the play's rows, in order.
 
-    Times are in ns from the start of the shot.
+    Times are in ns from the start of the shot. Changing one array changes no other.
     """
 
     def __init__(self, batch: Batch, rows: Places, results: int, outcome: PlayOutcome) -> None:
@@ -32,7 +34,7 @@ class Readout:
     def bits(self) -> NDArray[np.bool_]:
         """Bool, of shape (rows, results), as the results reached the controller.
 
-        A row that is `lost` is all False.
+        A row that is `lost` is all False, as if it had measured 0, so check `lost` first.
         """
         if not (self._count and self._results):
             return np.zeros((self._count, self._results), bool)
@@ -40,18 +42,24 @@ class Readout:
         for column, word in zip(words.T, self._outcome.words, strict=True):
             for copy in word.copies:
                 data = to_words(copy.data)
-                own = data if isinstance(data, int) or self._rows is None else data[self._rows]
+                if not isinstance(data, int) and self._rows is not None:
+                    data = data[self._rows]
                 if len(word.copies) == 1:
-                    column[:] = own
+                    column[:] = data
                 else:
-                    np.copyto(column, own, "unsafe", self._has(copy.shots))
-        if self.lost.any():
-            words[self.lost] = 0
-        bits = read_bits(words.view(np.uint8), 0, WORD_BITS * words.shape[1]).view(np.bool_)
+                    np.copyto(column, data, "unsafe", self._has(copy.shots))
+        if (lost := self._lost()).any():
+            words[lost] = 0
+        octets, padded = words.view(np.uint8), WORD_BITS * words.shape[1]
         widths = np.array([word.width for word in self._outcome.words], np.intp)
         if (widths[:-1] == WORD_BITS).all():
-            return bits[:, : self._results]
-        return np.compress((np.arange(WORD_BITS) < widths[:, None]).ravel(), bits, axis=1)
+            return read_bits(octets, 0, self._results).view(np.bool_)
+        is_result = (np.arange(WORD_BITS) < widths[:, None]).ravel()
+        bits, step = np.empty((self._count, self._results), bool), _UNPACKED_BYTES // padded + 1
+        for start in range(0, self._count, step):
+            unpacked = read_bits(octets[start : start + step], 0, padded)
+            bits[start : start + step] = np.compress(is_result, unpacked, axis=1)
+        return bits
 
     @cached_property
     def arrived_ns(self) -> NDArray[np.float64]:
@@ -60,26 +68,19 @@ class Readout:
         For a play with no results, it is `end_ns`.
         """
         if not self._outcome.words:
-            return self.end_ns.copy()
+            return self._ns(self._outcome.end)
         latest = np.zeros(self._count)
         for word in self._outcome.words:
             for copy in word.copies:
                 is_there = True if len(word.copies) == 1 else self._has(copy.shots)
                 np.maximum(latest, self._ns(copy.time), out=latest, where=is_there)
-        if self.lost.any():
-            latest[self.lost] = np.inf
+        latest[self._lost()] = np.inf
         return latest
 
     @cached_property
     def lost(self) -> NDArray[np.bool_]:
         """Whether a link has lost any of the results. The qubits were measured all the same."""
-        whole = self._batch.all
-        for word in self._outcome.words:
-            reached = 0
-            for copy in word.copies:
-                reached |= copy.shots
-            whole &= reached
-        return ~self._has(whole)
+        return self._lost()
 
     @cached_property
     def start_ns(self) -> NDArray[np.float64]:
@@ -93,8 +94,19 @@ class Readout:
 
     @cached_property
     def rows(self) -> NDArray[np.intp]:
-        """Each row's place among the device's shots, as `rows` takes it in a later play."""
+        """The device's rows that played, as `rows` takes them in a later play."""
         return np.arange(self._count) if self._rows is None else self._rows.copy()
+
+    def _lost(self) -> NDArray[np.bool_]:
+        whole = self._batch.all
+        for word in self._outcome.words:
+            reached = 0
+            for copy in word.copies:
+                reached |= copy.shots
+            whole &= reached
+        if whole == self._batch.all:
+            return np.zeros(self._count, bool)
+        return ~self._has(whole)
 
     def _has(self, shots: int) -> NDArray[np.bool_]:
         flags = self._batch.flags(shots)

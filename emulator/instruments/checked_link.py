@@ -34,6 +34,7 @@ class CheckedLink(Link):
         assert faults
         self._retries, self._retry = faults.most_retries, faults.retry_ticks
         self._given_up: Shots = 0
+        self._given_up_at: Column = NEVER  # when the earliest such message was offered
         self.audit = None  # no wrong word can get through
 
     def carry(self, turn: Turn) -> Turn:
@@ -54,11 +55,16 @@ class CheckedLink(Link):
     def _send(
         self, burst: Burst, outcome: FaultOutcome, faults: FaultSource, out: list[Burst]
     ) -> None:
-        self._counts["rejected"] += (burst.shots & self._given_up).bit_count()
-        if not (shots := burst.shots & ~self._given_up):
+        blocked = burst.shots & self._given_up
+        if blocked and self._has_backdated:  # a message from before the failure still gets through
+            blocked = select(self._given_up_at < burst.time + 1, blocked)
+        self._counts["rejected"] += blocked.bit_count()
+        if not (shots := burst.shots ^ blocked):
             return
         time, failed = self._transmit(burst.only(shots), outcome, faults)
         self._given_up |= failed
+        if failed and self._has_backdated:
+            self._given_up_at = self._batch.where(failed, burst.time, self._given_up_at)
         kept = shots ^ failed
         arrival = time + outcome.delay + self._latency * (burst.address != TRIGGER)
         if faults.uneven:

@@ -3,10 +3,9 @@
 import io
 import os
 import time
-import warnings
 from pathlib import Path
 
-from emulator.common.errors import InputError, InputWarning, check_path
+from emulator.common.errors import InputError, check_path, warn_caller
 from emulator.common.files import PathLike, check_writable, claim, is_device
 
 _LOCK_S = 60  # that another run may take to append its row
@@ -67,7 +66,7 @@ def append_row(path: PathLike, row: str) -> None:
             if kept != raw:
                 file.truncate(len(kept))
                 text = f"{path} ended in a part of a row, which has been removed"
-                warnings.warn(text, InputWarning, stacklevel=1)
+                warn_caller(text)
             lead = "" if kept.endswith(b"\n") else "\n" if kept else sinter.CSV_HEADER + "\n"
             left = f"{lead}{row}\n".encode()
             try:

@@ -1,7 +1,7 @@
 """The pytest plugin. It loads into every suite, so it imports qecloop only when a test needs it."""
 
 import contextlib
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -68,24 +68,31 @@ def qecloop_make_rack(pytestconfig: pytest.Config) -> Iterator[Callable[..., "qe
 
 
 def _device(request: pytest.FixtureRequest, *arguments: Any, **keywords: Any) -> "qecloop.Device":
-    """Notes the seed in the test's report, which pytest shows if the test fails."""
-    keywords.setdefault("seed", request.config.getoption("qecloop_seed"))
-    if not arguments:
-        keywords.setdefault("shots", _DEVICE_SHOTS)
-    device = qecloop.Device(*arguments, **keywords)
+    """Makes a device from the test's markers and these arguments, and notes it in the report.
+
+    The markers of the module, the class and the test add up, and so do their `settings`. For one
+    key, the marker that is nearest to the test wins, and these arguments win over all markers.
+    """
+    options = {"shots": _DEVICE_SHOTS, "seed": request.config.getoption("qecloop_seed")}
+    marks = reversed([*request.node.iter_markers("qecloop_device")])
+    for positional, named in [*((mark.args, mark.kwargs) for mark in marks), (arguments, keywords)]:
+        if len(positional) + ("shots" in named) > 1:
+            raise TypeError("a device takes one positional argument, `shots`; name the others")
+        outer, inner = options.get("settings"), named.get("settings")
+        options |= named
+        if positional:
+            options["shots"] = positional[0]
+        if isinstance(outer, Mapping) and isinstance(inner, Mapping):
+            options["settings"] = {**outer, **inner}
+    device = qecloop.Device(**options)
     request.node.add_report_section("setup", "qecloop", repr(device))
     return device
-
-
-def _marked_device(request: pytest.FixtureRequest) -> "qecloop.Device":
-    mark = request.node.get_closest_marker("qecloop_device")
-    return _device(request, *mark.args, **mark.kwargs) if mark else _device(request)
 
 
 @pytest.fixture
 def qecloop_device(request: pytest.FixtureRequest) -> Iterator["qecloop.Device"]:
     """A new device for one test. The marker of the same name takes Device's arguments."""
-    with _marked_device(request) as device:
+    with _device(request) as device:
         yield device
 
 
@@ -93,7 +100,7 @@ def qecloop_device(request: pytest.FixtureRequest) -> Iterator["qecloop.Device"]
 def qecloop_make_device(
     request: pytest.FixtureRequest,
 ) -> Iterator[Callable[..., "qecloop.Device"]]:
-    """Takes Device's arguments. Its devices close with the test."""
+    """Takes Device's arguments, beside those of the markers. Its devices close with the test."""
     with contextlib.ExitStack() as stack:
         yield lambda *args, **keywords: stack.enter_context(_device(request, *args, **keywords))
 
@@ -114,5 +121,5 @@ async def qecloop_async_rack(pytestconfig: pytest.Config) -> AsyncIterator["qecl
 @_async_fixture
 async def qecloop_async_device(request: pytest.FixtureRequest) -> AsyncIterator["qecloop.Device"]:
     """The same as `qecloop_device`, for an async test."""
-    async with _marked_device(request) as device:
+    async with _device(request) as device:
         yield device

@@ -17,10 +17,11 @@ static void fail(const char *text, uint32_t number) {
 }
 
 // Sends one message, and reads its reply, which ends with the same address.
+// If the results were lost, they are 0, and `arrived_ns` is the block's end.
 static void ask(uint32_t address, uint32_t data) {
     uint32_t message[2] = {htonl(address), htonl(data)}, got;
     if (write(device, message, 8) != 8) fail("cannot write to the device:", address);
-    results = 0;
+    results = arrived_ns = 0;
     do {
         if (recv(device, message, 8, MSG_WAITALL) != 8) fail("no reply to", address);
         got = ntohl(message[0]);
@@ -28,6 +29,7 @@ static void ask(uint32_t address, uint32_t data) {
         if (got == RESULTS) results = ntohl(message[1]);
         if (got == ARRIVED) arrived_ns = ntohl(message[1]);
     } while (got != address);
+    if (!arrived_ns) arrived_ns = ntohl(message[1]);
 }
 
 int main(int count, char **words) {

@@ -44,6 +44,7 @@ module controller #(parameter CYCLES = 5) (
       m_axis_tdata <= {PLAY_AT + number, 32'd0};
       m_axis_tvalid <= 1;
       block <= number;
+      results <= 0;  // so that a lost word does not leave the last block's
       state <= WAIT;
     end
   endtask

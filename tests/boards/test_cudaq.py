@@ -80,7 +80,7 @@ def test_the_published_vector_holds_byte_for_byte(tmp_path):
         "52515543 A15B2D88 11000000 07000000 0000000000000000 0100000000000000 0300000000000000 01"
     )
     reply = bytes.fromhex("53515543 00000000 01000000 07000000 0000000000000000 05")
-    assert cudaq.get_corrections(1, 3, 1)._replace(number=7).pack() == request
+    assert cudaq.get_corrections(1, 3, 1)._replace(request_id=7).pack() == request
     assert cudaq.CallResponse.unpack(reply) == (0, b"\5", 7, 0)
     THREE.to_file(file := tmp_path / "three.stim")
     listen = "--listen", "cudaq:127.0.0.1:0,decoder=1"
@@ -99,6 +99,19 @@ def test_corrections_add_up_and_too_many_results_fail_the_decoder():
         assert client.get(3, 1) == (0, b"\6")
         assert client.enqueue([1, 1, 1, 1]) == 0
         assert client.get(3, 1) == (3, b"")
+
+
+def test_a_call_with_several_faults_gets_the_status_of_the_first():
+    with qecloop.serve("decoder", THREE, cudaq=True) as address:
+        with PlainClient(address, decoder=9) as stranger:
+            assert stranger.call("no_such_function")[0] == 2
+            assert stranger.call("enqueue_syndromes")[0] == 1
+        with PlainClient(address) as client:
+            client.wire.send(cudaq.DecoderCall(cudaq.ENQUEUE_SYNDROMES, bytes(4)).pack())
+            assert client.wire.recv(99)[4] == 2
+            assert client.get(3, 0)[0] == 4  # that call named no decoder, so none has failed
+            assert client.call("enqueue_syndromes")[0] == 2
+            assert [client.get(count, 0)[0] for count in (0, 3, 9)] == [2, 3, 3]
 
 
 @contextlib.contextmanager
@@ -190,7 +203,7 @@ def test_the_client_waits_for_a_server_that_is_busy_or_not_ready(noisy):
         calls.append(call := cudaq.DecoderCall.unpack(datagram))
         if len(calls) % 2:
             status = 4 if call.function == cudaq.GET_CORRECTIONS else 5
-            return [cudaq.CallResponse(status, b"", call.number).pack()]
+            return [cudaq.CallResponse(status, b"", call.request_id).pack()]
         return [decoder.reply(datagram)]
 
     with answering(replies) as address:
@@ -305,14 +318,36 @@ BUGS = [
 ]
 
 
+def failures(replies, rule):
+    """Returns why cases failed. A server that raises or is silent does not count as caught."""
+    with answering(replies) as address:
+        report = qecloop.conform("decoder", THREE, connect=address, only=rule, effort=0, timeout=3)
+    texts = [outcome.text for outcome in report.cases if outcome.status == "failed"]
+    assert not any("was silent" in text or "cannot be reached" in text for text in texts)
+    return texts
+
+
 @pytest.mark.parametrize(("rule", "old", "new"), BUGS)
 def test_conform_catches_a_planted_bug_under_its_rule(rule, old, new):
     decoder = plain_decoder(THREE, old, new)
-    with answering(lambda datagram: [decoder.reply(datagram)]) as address:
-        report = qecloop.conform(
-            "decoder", THREE, connect=address, only=rule, effort=0, timeout=0.5
-        )
-    assert report.failed
+    assert failures(lambda datagram: [decoder.reply(datagram)], rule)
+
+
+def test_conform_catches_a_server_that_serves_waiting_calls_out_of_order():
+    """The server holds each reset back until the next call, which only a pipeline can send."""
+    decoder, held = plain_decoder(THREE), []
+
+    def replies(datagram):
+        if cudaq.DecoderCall.unpack(datagram).function == cudaq.RESET_DECODER and calls:
+            held.append(datagram)
+            return []
+        calls.append(datagram)
+        overtaken, held[:] = [*held], []
+        return [decoder.reply(call) for call in (datagram, *overtaken)]
+
+    calls = []
+    (text,) = failures(replies, "N9")
+    assert "must reply to reset_decoder with its request id" in text
 
 
 @pytest.fixture(scope="module")

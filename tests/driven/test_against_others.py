@@ -24,7 +24,7 @@ def assert_one_distribution(first, second):
     counts = [Counter(map(bytes, np.array(rows, np.uint8))) for rows in (first, second)]
     sizes = len(first), len(second)
     common = [row for row, n in (counts[0] + counts[1]).items() if n * min(sizes) > 8 * sum(sizes)]
-    table = np.array([[own[row] for row in common] for own in counts])
+    table = np.array([[count[row] for row in common] for count in counts])
     table = np.column_stack([table, sizes - table.sum(axis=1)])
     assert len(common) > 1
     assert chi2_contingency(table[:, table.any(axis=0)]).pvalue > 1e-5
@@ -48,17 +48,21 @@ def active_correction(shots, loop_ns, settings):
                 device.play(f"X {qubit}", rows=rows, at_ns=now[rows])
                 now = now + 30
             results.append(readout.bits)
-        return np.hstack([*results, device.play("M 0 2 4", at_ns=now).bits])
+        last = device.play("M 0 2 4", at_ns=now)
+        return np.hstack([*results, last.bits]), last.end_ns
 
 
 @pytest.mark.parametrize("link_ns", [210, 3000])
 def test_the_papers_cycle_agrees_with_the_same_program_on_the_rack(noisy, tmp_path, link_ns):
     text = f"{PREPARE}TICK\n" + f"{CYCLE}TICK\n{CORRECTIONS}TICK\n" * 3 + "M 0 2 4"
     settings, shots = POOR | {"latency.link_ns": link_ns}, 100_000
-    theirs, _ = measurements(noisy, text, 9, tmp_path, shots=shots, settings=settings)
-    assert_one_distribution(active_correction(shots, 190 + link_ns, POOR), theirs)
+    theirs, result = measurements(noisy, text, 9, tmp_path, shots=shots, settings=settings)
+    loop_ns = result.to_dict()["loop_latency_ns"]["max"]
+    ours, end_ns = active_correction(shots, loop_ns, POOR)
+    assert (end_ns == result.duration_ns).all()
+    assert_one_distribution(ours, theirs)
     with pytest.raises(AssertionError):
-        assert_one_distribution(active_correction(shots, 1.5 * (190 + link_ns), POOR), theirs)
+        assert_one_distribution(active_correction(shots, 1.5 * loop_ns, POOR)[0], theirs)
 
 
 LEAKY = {"every_edge.leakage": 0.05, "every_qubit.leakage_t1_us": 2}

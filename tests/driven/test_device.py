@@ -1,12 +1,17 @@
 """`qecloop.Device`: its times, rows, links, seeds and refusals, and its fixtures."""
 
+import pickle
+import textwrap
+import tracemalloc
 from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import stim
 
+import qecloop
 from emulator.device.stabilizer.states import FramedStates
+from emulator.driven import limits
 from qecloop import Device, InputError, InputWarning
 from tests.support import assert_near
 
@@ -63,6 +68,69 @@ def test_a_play_gets_its_own_noise_or_the_racks():
     assert_near([*own, *racks, rate("M(0.3) 0", ideal=True)], [0.3, 0, 0.1, 0.1, 0], 10_000)
 
 
+@pytest.mark.parametrize(
+    "noisy",
+    ["X_ERROR(0) 0\nM 0", "HERALD_LEAKAGE_EVENT(0.01) 0\nM 0", "M(0) 0", "CZ(0.1,0,0,0) 0 1"],
+)
+def test_gates_with_and_without_channels_do_not_mix_by_default(noisy):
+    for first, second in ((noisy, "M 0"), ("M 0", noisy)):
+        with Device(seed=1) as device:
+            with pytest.raises(InputError, match="at_ns"):  # so it decides nothing
+                device.play(second, at_ns=-1)
+            end = device.play(first).end_ns
+            with pytest.raises(InputError, match=r'noise channel.*noise="circuit"'):
+                device.play(second)
+            assert device.free_ns() == end
+        for options in ({"noise": "rack"}, {"noise": "circuit"}, {"ideal": True}):
+            with Device(**options) as device:
+                device.play(first), device.play(second)
+
+
+def test_a_channel_that_is_played_alone_adds_to_the_racks_noise():
+    with Device(20_000, seed=1, settings={"every_qubit.readout_error": 0.1}) as device:
+        device.play("X_ERROR(0.25) 0\nLEAKAGE(1) 1")
+        heralds = device.play("HERALD_LEAKAGE_EVENT(0.3) 1").bits
+        rates = [heralds.mean(), device.play("M 0").bits.mean()]
+    assert_near(rates, [0.7, 0.25 * 0.9 + 0.75 * 0.1], 20_000)
+
+
+def test_a_burst_without_qubits_strikes_those_that_a_shot_has_played_on():
+    settings = {"bursts": [{"error": 0.3}], "every_qubit.t1_us": np.inf}
+    is_early = np.arange(20_000) % 2 == 0
+    with Device(20_000, seed=1, noise="circuit", settings=settings) as device:
+        for _ in range(2):
+            device.play("I 1", rows=is_early)
+            device.play("M 0"), device.play("M 0")
+            ones = device.play("M 1").bits[:, 0]
+            assert not ones[~is_early].any()
+            assert_near(ones[is_early].mean(), 2 * 0.2 * 0.8, 10_000)
+            device.next_shots()
+
+
+def test_new_shots_may_use_other_qubits_up_to_the_limit():
+    with Device(ideal=True, settings={"limits.qubits": 4}) as device:
+        device.play("X 0 1 2")
+        device.next_shots()
+        assert not device.play("M 0 5 6 7").bits.any()
+        with pytest.raises(InputError, match="would have 5 qubits") as refusal:
+            device.play("X 1")
+    assert str(pickle.loads(pickle.dumps(refusal.value))) == str(refusal.value)
+
+
+def test_changing_one_array_of_a_readout_changes_no_other():
+    with Device(2, ideal=True) as device:
+        flip, measured = device.play("X 0"), device.play("M 0")
+    flip.end_ns[:], measured.lost[:] = 500, True
+    assert flip.arrived_ns.tolist() == [30, 30]
+    assert (measured.bits.tolist(), measured.arrived_ns.tolist()) == ([[True]] * 2, [930, 930])
+
+
+def test_the_example_in_the_docstring_runs():
+    example = Device.__doc__.split("\n\n")[2]
+    assert "assert" in example
+    exec(textwrap.dedent(example), {"qecloop": qecloop})
+
+
 def test_a_stim_circuit_is_read_anew_when_it_changes():
     circuit = stim.Circuit("M 0")
     with Device(ideal=True) as device:
@@ -75,7 +143,7 @@ HARSH = {
     "every_qubit.t1_us": 5,
     "every_edge.leakage": 0.1,
     "every_qubit.leakage_t1_us": 3,
-    "bursts": [{"qubits": [0, 3], "from_round": 1, "error": 0.3, "chance": 0.5}],
+    "bursts": [{"qubits": [0, 3], "from_round": 1, "error": 0.3, "chance": 0.5}, {"error": 0.1}],
     "faults.jitter_ns": 100,
     "faults.drop": 0.05,
 }
@@ -138,6 +206,8 @@ def test_each_receiver_has_a_link_with_its_own_queue():
     assert readout_under(2, wide, **{"links.X6B.drop": 1}).lost.all()
     assert not readout_under(2, **{"links.X6B.drop": 1}).lost.any()
     assert readout_under(1, wide, rate_mbps=64).arrived_ns[0] == 900 + 8 * 1000
+    wider = "M " + " ".join(map(str, range(7 * 256 + 1)))  # the last word is X6A's ninth
+    assert readout_under(1, wider, **{"links.X6A.rate_mbps": 64}).arrived_ns[0] == 900 + 9 * 1000
     with Device(settings={"faults.rate_mbps": 64}) as device:
         times = [
             device.play(f"M {n}", at_ns=ns).arrived_ns[0] for n, ns in enumerate([9000, 0, 10])
@@ -147,10 +217,22 @@ def test_each_receiver_has_a_link_with_its_own_queue():
         readout_under(1, **{"links.APS1.drop": 1})
 
 
+@pytest.mark.parametrize("recovery", ["detect", "retry"])
+def test_a_link_that_gives_up_loses_only_what_is_sent_later(recovery):
+    outages = [{"from_ns": 50_000, "to_ns": 200_000}]
+    settings = {"faults.recovery": recovery, "faults.outages": outages}
+    with Device(3, ideal=True, settings=settings) as device:
+        assert device.play("M 0", at_ns=[1e5, 1e5, 3e5]).lost.tolist() == [True, True, False]
+        arrived = device.play("M 1", at_ns=[0, 3e5, 4e5]).arrived_ns
+        assert arrived.tolist() == [900, np.inf, 400_900]
+        assert device.play("M 2", at_ns=60_000).lost.all()
+        assert device.play("M 3", at_ns=[2e5, 10, 2e5]).lost.tolist() == [True, False, True]
+
+
 WIDE = "H 4 5 6\nTICK\nT 4 5 6\nTICK\nR_PAULI(0.1) X4*X5*X6"
 BAD_CALLS = [
-    ({"at_ns": 100}, "at 100 ns in shot 0, as qubit 0 is not free until 910 ns"),
-    ({"at_ns": [2000, 909.5], "rows": [1, 3]}, "at 909.5 ns in shot 3.* until 910 ns"),
+    ({"at_ns": 100}, "at 100 ns in row 0, as qubit 0 is not free until 910 ns"),
+    ({"at_ns": [2000, 909.5], "rows": [1, 3]}, "at 909.5 ns in row 3.* until 910 ns"),
     ({"at_ns": -1}, "at_ns must be from 0"),
     ({"at_ns": [np.nan] * 4}, "got nan"),
     ({"at_ns": np.inf}, "results were lost"),
@@ -160,11 +242,11 @@ BAD_CALLS = [
     ({"at_ns": "soon"}, "must be a number"),
     ({"at_ns": True}, "must be a number"),
     ({"rows": [True, False]}, "mask of 2 entries, and the device has 4"),
-    ({"rows": [0, 1, 1, 0]}, "shot 0 twice"),
+    ({"rows": [0, 1, 1, 0]}, "rows has 0 twice"),
     ({"rows": [4]}, "from 0 to 3, got 4"),
     ({"rows": [-1]}, "got -1"),
-    ({"rows": [0.5]}, "list of shots"),
-    ({"rows": [[0], [1, 2]]}, "list of shots"),
+    ({"rows": [0.5]}, "list of rows"),
+    ({"rows": [[0], [1, 2]]}, "list of rows"),
     ({"rows": np.ones((4, 1), bool)}, r"shape \(4, 1\)"),
     ({"circuit": "H 0\nHH 1"}, "the play, line 2"),
     ({"circuit": "M 0\nCX rec[-1] 1"}, "line 2: the controller makes the decisions"),
@@ -190,32 +272,85 @@ def test_a_bad_call_is_explained_and_changes_nothing(call, message):
         assert (ours.end_ns == theirs.end_ns).all()
 
 
+def rounds(count, qubits=1):
+    return f"REPEAT {count} {{\nMX {' '.join(map(str, range(qubits)))}\nTICK\nH 0\nTICK\n}}"
+
+
 def test_what_would_exhaust_the_memory_is_refused():
     qubits = range(16)
     product = "*".join(f"X{qubit}" for qubit in qubits)
     wide = "".join(f"H {qubit}\nT {qubit}\n" for qubit in qubits) + f"R_PAULI(0.1) {product}"
-    with Device(100_000, ideal=True) as device:
-        for text in (wide, "REPEAT 100000 {\nM 0\n}"):
-            with pytest.raises(InputError, match=r"use fewer shots|play fewer rounds"):
+    for shots, text, message in (
+        (100_000, wide, "the amplitudes of"),
+        (100_000, rounds(100_000), "100,000 words, each with room for all 100,000 shots"),
+        (1, "REPEAT 20000000 {\nM 0\n}", "20,000,000 results need more than 4 GiB"),
+    ):
+        with Device(shots, ideal=True) as device:
+            with pytest.raises(InputError, match=message):
                 device.play(text)
-        assert not device.play("M 0").bits.any()
+            assert not device.play("M 0").bits.any()
 
 
 @pytest.mark.parametrize(
-    "options",
+    ("shots", "text", "faults"),
     [
-        {"shots": 0},
-        {"shots": 1.5},
-        {"seed": -1},
-        {"noise": "loud"},
-        {"rack": "absent.toml"},
-        {"settings": {"every_qubit.t1": 5}},
-        {"settings": {"faults.links.X7.drop": 1}},
+        (1, rounds(3000), {}),
+        (3, rounds(1000), {"corrupt": 0.3, "duplicate": 0.3, "reorder": 0.3, "jitter_ns": 9}),
+        (1500, rounds(500, 33), {}),
+        (1500, rounds(500, 32), {"corrupt": 0.3, "reorder": 0.3, "jitter_ns": 9}),
+    ],
+    ids=["one shot", "few shots with faults", "many shots", "many shots with faults"],
+)
+def test_the_bound_on_a_plays_results_holds(shots, text, faults):
+    settings = {f"faults.{key}": value for key, value in faults.items()}
+    with Device(shots, seed=1, ideal=True, settings=settings) as device:
+        device.play(text)  # which fills the caches
+        tracemalloc.start()
+        try:
+            readout = device.play(text)
+            assert len(readout.bits) == shots
+            held = tracemalloc.get_traced_memory()[0]
+        finally:
+            tracemalloc.stop()
+        bound = limits.result_bytes(device._compiled(text), shots, shots, bool(faults))
+    assert bound / 10 < held < bound
+
+
+def test_frames_and_clocks_have_their_limits(monkeypatch):
+    monkeypatch.setattr(limits, "MOST_BYTES", 1_000_000)
+    times = np.arange(10_000) * 1e6  # which take eight bytes each
+    with Device(10_000, ideal=True) as device:
+        for qubit in range(12):
+            device.play(f"X {qubit}", at_ns=times + qubit)
+        with pytest.raises(InputError, match="the times at which the qubits are free"):
+            device.play("X 12", at_ns=times)
+        device.play("I 0", at_ns=times + 100)  # its clock replaces another
+        assert device.play(f"M {' '.join(map(str, range(3)))}").bits.all()
+        with pytest.raises(InputError, match="10,000 shots of 400 qubits"):
+            device.play(f"X {' '.join(map(str, range(400)))}")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"shots": 0}, "^shots must be a whole number from 1"),
+        ({"shots": 1.5}, "^shots must be a whole number"),
+        ({"seed": -1}, "^seed must be a whole number"),
+        ({"noise": "loud"}, "^noise must be circuit or rack"),
+        ({"rack": "absent.toml"}, "absent.toml"),
+        ({"settings": {"every_qubit.t1": 5}}, "^the setting every_qubit.t1: .*t1_us"),
+        ({"settings": {"faults.links.X7.drop": 1}}, "X7 names no link"),
     ],
 )
-def test_bad_arguments_are_refused(options):
-    with pytest.raises(InputError):
+def test_bad_arguments_are_refused(options, message):
+    with pytest.raises(InputError, match=message):
         Device(**options)
+
+
+@pytest.mark.parametrize("qubits", [0, np.array(0), "01", [[0]], [-1]])
+def test_free_ns_takes_only_a_list_of_qubits(qubits):
+    with Device() as device, pytest.raises(InputError, match=r"qubits? must be"):
+        device.free_ns(qubits)
 
 
 def test_shots_whose_play_was_interrupted_are_refused(monkeypatch):
@@ -231,8 +366,9 @@ def test_shots_whose_play_was_interrupted_are_refused(monkeypatch):
 
 
 def test_a_latency_that_is_the_controllers_own_is_warned_of():
-    with pytest.warns(InputWarning, match="latency.link_ns has no effect"):
+    with pytest.warns(InputWarning, match="latency.link_ns has no effect") as caught:
         Device(settings={"latency.link_ns": 400})
+    assert caught[0].filename == __file__
 
 
 def test_a_closed_device_says_so():
@@ -243,9 +379,20 @@ def test_a_closed_device_says_so():
         device.play("M 0")
 
 
-def test_the_fixtures(qecloop_device, qecloop_make_device):
-    assert (qecloop_device.shots, qecloop_device.seed) == (1000, 0)
-    assert qecloop_make_device(5, ideal=True).play("X 0\nM 0").bits.sum() == 5
+def test_the_fixtures(qecloop_device, qecloop_make_device, pytestconfig, monkeypatch):
+    assert (qecloop_device.shots, qecloop_device.seed) == (1000, pytestconfig.option.qecloop_seed)
+    monkeypatch.setattr(pytestconfig.option, "qecloop_seed", 77)
+    device = qecloop_make_device(5, ideal=True)
+    assert (device.seed, device.play("X 0\nM 0").bits.sum()) == (77, 5)
+
+
+@pytest.mark.qecloop_device(9, settings={"faults.links.X6A.drop": 1, "timing.gate_ns": 100})
+class TestStackedMarkers:
+    @pytest.mark.qecloop_device(shots=3, settings={"timing.gate_ns": 200})
+    def test_they_add_up(self, qecloop_device, qecloop_make_device):
+        for device in (qecloop_device, qecloop_make_device(ideal=True)):
+            assert device.play("X 0").end_ns.tolist() == [200] * 3
+            assert device.play("M 0").lost.all()
 
 
 @pytest.mark.qecloop_device(shots=7, ideal=True)

@@ -90,7 +90,7 @@ def test_the_verilog_controller_loses_the_calculated_amount_as_its_clock_slows()
     assert_near(rates, [*map(verilog_error_rate, periods)], shots)
 
 
-def c_error_rate(latency_ns):
+def c_error_rate(latency_ns, loses_first_word=False):
     """A correction holds its own qubit for 30 ns, and so the next cycle."""
 
     def step(chances, _):
@@ -99,6 +99,9 @@ def c_error_rate(latency_ns):
             total += wait(corrected(own, qubits), EVERY, 20 + latency_ns + 30 * len(qubits))
         return total
 
+    if loses_first_word:
+        uncorrected = wait(sum(cycle(prepared())), EVERY, latency_ns)
+        return lost(reduce(step, range(7), uncorrected))
     return lost(reduce(step, range(8), prepared()))
 
 
@@ -107,9 +110,12 @@ def test_the_controller_in_c_loses_the_calculated_amount(tmp_path):
     source, program = EXAMPLES / "controller-c" / "controller.c", tmp_path / "controller"
     assert len(source.read_text().splitlines()) < 60
     subprocess.run(["cc", "-Wall", "-Werror", source, "-o", program], check=True)
-    settings = {"every_qubit.t1_us": T1_US}
-    with qecloop.serve("device", EXAMPLES / "blocks.stim", seed=1, settings=settings) as address:
-        for latency_ns in (0, 2000):
+    dropped = {"faults.script": [{"message": 0, "action": "drop"}]}
+    for latency_ns, faults in ((0, {}), (2000, {}), (0, dropped)):
+        settings = {"every_qubit.t1_us": T1_US} | faults
+        with qecloop.serve(
+            "device", EXAMPLES / "blocks.stim", seed=1, settings=settings
+        ) as address:
             command = program, address.rpartition(":")[2], "1500", str(latency_ns)
             errors = int(subprocess.check_output(command).split()[0])
-            assert_near(errors / 1500, c_error_rate(latency_ns), 1500)
+        assert_near(errors / 1500, c_error_rate(latency_ns, bool(faults)), 1500)

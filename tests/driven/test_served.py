@@ -13,8 +13,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qecloop
+from emulator.api.serving import device_server
 from emulator.config.load import RackChoice
-from emulator.driven.served import SERVED_LIMITS, ControllerSession, ServedBlocks
+from emulator.driven.readout_path import ReadoutPath
+from emulator.driven.served_blocks import SERVED_LIMITS, ServedBlocks
+from emulator.driven.session import ControllerSession
 from emulator.driven.setup import DeviceSetup
 from tests.support import COMMAND, ROOT, refused, started
 
@@ -41,9 +44,13 @@ def packed(*messages):
     return b"".join(struct.pack(">II", *message) for message in messages)
 
 
-def session(text, seed=1, **settings):
+def served(text, seed=1, **settings):
     setup = DeviceSetup(RackChoice(settings=settings), None, seed, SERVED_LIMITS)
-    return ControllerSession(ServedBlocks("blocks.stim", text, setup), lambda line: None)
+    return ServedBlocks("blocks.stim", text, setup)
+
+
+def session(text, seed=1, **settings):
+    return ControllerSession(served(text, seed, **settings), lambda line: None)
 
 
 def replies(client, *messages):
@@ -75,11 +82,49 @@ def connect(address, kind=socket.SOCK_STREAM):
 
 def test_tcp_clients_start_afresh_and_do_not_meet():
     with qecloop.serve("device", BLOCKS, ideal=True) as address, connect(address) as idle:
-        idle.sendall(packed((SHOT, 7), (AT, 5000))[:-3])
+        begun = packed((SHOT, 7), (AT, 5000), (WHEN_FREE + 5, 0))
+        idle.sendall(begun[:-3])
+        assert read(idle.fileno(), 16) == packed((SHOT, 7), (AT, 5190))
         for _ in range(2):
             with connect(address) as link:
                 follow_script(link.fileno())
                 link.sendall(b"\xc1\0\0")
+        idle.sendall(begun[-3:])
+        expected = packed((RESULTS, 0b111), (ARRIVED, 6090), (WHEN_FREE + 5, 6070))
+        assert read(idle.fileno(), 24) == expected
+
+
+def test_another_client_can_play_in_the_middle_of_a_long_play(monkeypatch):
+    text = "REPEAT[block=long] 300 {\nM 0\n}\nREPEAT[block=flip] 1 {\nX 1\n}"
+    blocks, carry, answered = served(text), ReadoutPath.carry, []
+    slow, quick = ControllerSession(blocks, print), ControllerSession(blocks, print)
+
+    def carry_and_interrupt(*arguments):
+        if not answered:
+            assert not blocks._setup.parts.references_lock.locked()
+            answered.extend(replies(quick, (SHOT, 1), (AT + 1, 0)))
+        return carry(*arguments)
+
+    monkeypatch.setattr(ReadoutPath, "carry", carry_and_interrupt)
+    assert len(replies(slow, (SHOT, 0), (AT, 0))) == 602
+    assert answered == [(SHOT, 1), (AT + 1, 30)]
+
+
+def test_a_datagram_may_not_ask_for_more_words_than_one_block_may_give():
+    client = session("REPEAT[block=long] 400 {\nM 0\n}")
+    replies(client, (SHOT, 0))
+    flood = packed(*[(WHEN_FREE, 0)] * 164)
+    assert b"".join(client.feed_datagram(flood)) == packed((REFUSED + 1, len(flood)))
+    assert replies(client, (AT, 0))[-1] == (AT, 400 * 880)
+
+
+def test_a_block_of_channels_alone_leaves_the_racks_noise_on():
+    text = "REPEAT[block=hit] 1 {\nX_ERROR(1) 0\n}\nREPEAT[block=read] 1 {\nM 0 1\n}"
+    blocks = served(text, **{"qubits.q1.readout_error": 0.5, "qubits.q0.readout_error": 0})
+    assert next(blocks.listing()) == "seed 1; gates and readouts get the rack's noise"
+    client = ControllerSession(blocks, print)
+    shots = (dict(replies(client, (SHOT, shot), (AT, 0), (AT + 1, 0))) for shot in range(30))
+    assert {shot[RESULTS] for shot in shots} == {0b01, 0b11}
 
 
 def test_udp_takes_only_whole_messages():
@@ -109,7 +154,8 @@ def test_a_serial_line_finds_the_next_message_after_a_silence():
 
 def test_a_served_shot_is_the_same_as_that_row_of_a_device():
     settings = {"every_qubit.t1_us": 5, "faults.drop": 0.1, "faults.jitter_ns": 50}
-    plays = ["H 0 1\nTICK\nT 0\nTICK\nCX 0 2", "MX 0 1 2"]
+    settings["bursts"] = [{"error": 0.3}]
+    plays = ["M 0\nTICK\nH 0 1\nTICK\nT 0\nTICK\nCX 0 2", "MX 0 1 2 3", "X 4"]
     client = session(
         "".join(f"REPEAT[block=b{n}] 1 {{\n{p}\n}}\n" for n, p in enumerate(plays)), 3, **settings
     )
@@ -117,8 +163,11 @@ def test_a_served_shot_is_the_same_as_that_row_of_a_device():
         device.play(plays[0])
         readout = device.play(plays[1], at_ns=3000)
     for shot in range(100):
-        got = dict(replies(client, (SHOT, shot), (AT, 0), (AT + 1, 3000)))
-        assert got.get(RESULTS, 0) == readout.bits[shot] @ [1, 2, 4]
+        replies(client, (SHOT, shot), (AT, 0))
+        got = dict(replies(client, (AT + 1, 3000)))
+        assert got.get(RESULTS) == (
+            None if readout.lost[shot] else readout.bits[shot] @ [1, 2, 4, 8]
+        )
         assert got.get(ARRIVED, np.inf) == np.ceil(readout.arrived_ns[shot])
     assert 0 < readout.lost.sum() < 100
 
@@ -146,25 +195,56 @@ MESSAGES = st.tuples(
 
 @pytest.fixture(scope="module")
 def blocks():
-    rack = RackChoice(settings={"faults.jitter_ns": 9, "faults.rate_mbps": 1})
-    return ServedBlocks("b", BLOCKS.read_text(), DeviceSetup(rack, None, 1, SERVED_LIMITS))
+    return served(BLOCKS.read_text(), **{"faults.jitter_ns": 9, "faults.rate_mbps": 1})
 
 
-@given(st.lists(MESSAGES.map(packed) | st.binary(max_size=9), max_size=30), st.integers(1, 20))
-def test_any_bytes_get_one_reply_for_each_message_however_they_are_split(blocks, pieces, size):
-    raw, (whole, split) = b"".join(pieces), [ControllerSession(blocks, print) for _ in range(2)]
+def endings(answer):
+    """Returns the address of each reply's last message."""
+    addresses = (address for address, _ in struct.iter_unpack(">II", answer))
+    return [address for address in addresses if address not in (RESULTS, ARRIVED)]
+
+
+WHOLE_MESSAGES = st.lists(MESSAGES.map(packed) | st.binary(min_size=8, max_size=8), max_size=30)
+
+
+@given(WHOLE_MESSAGES, st.binary(max_size=7), st.integers(1, 20))
+def test_any_bytes_get_the_right_reply_however_they_are_split(blocks, messages, part, size):
+    raw = b"".join(messages) + part
+    whole, split = [ControllerSession(blocks, print) for _ in range(2)]
     answer = b"".join(whole.feed(raw))
     cuts = (raw[start : start + size] for start in range(0, len(raw), size))
     assert b"".join(reply for cut in cuts for reply in split.feed(cut)) == answer
-    ends = [a for a, _ in struct.iter_unpack(">II", answer) if a not in (RESULTS, ARRIVED)]
-    sent = [address for address, _ in struct.iter_unpack(">II", raw[: len(raw) // 8 * 8])]
-    for address, end in zip(sent, ends, strict=True):
-        assert end == address or REFUSED + 2 <= end <= REFUSED + 7
+    has_shot = False
+    for message, ending in zip(messages, endings(answer), strict=True):
+        address = int.from_bytes(message[:4])
+        if address == SHOT:
+            allowed, has_shot = [SHOT], True
+        elif address >> 24 not in (0xC1, 0xC2):
+            allowed = [REFUSED + 2]
+        elif not has_shot:
+            allowed = [REFUSED + 3]
+        elif address & 0xFFFFFF > 5:
+            allowed = [REFUSED + 4]
+        elif address >> 24 == 0xC1:
+            allowed = [address, REFUSED + 5, REFUSED + 6]
+        else:
+            allowed = [address, REFUSED + 6]
+        assert ending in allowed
 
 
-def test_an_endless_shot_and_a_flood_take_no_further_memory(blocks):
-    lines = []
-    client = ControllerSession(blocks, lines.append)
+@given(st.lists(WHOLE_MESSAGES.map(b"".join) | st.binary(max_size=20), max_size=5))
+def test_a_datagram_is_refused_whole_or_answered_as_a_stream_would_be(blocks, datagrams):
+    client, twin = [ControllerSession(blocks, print) for _ in range(2)]
+    for datagram in datagrams:
+        answer = b"".join(client.feed_datagram(datagram))
+        if datagram and len(datagram) % 8 == 0:
+            assert answer == b"".join(twin.feed(datagram))
+        else:
+            assert answer == packed((REFUSED + 1, len(datagram)))
+
+
+def test_an_endless_shot_in_few_states_and_a_flood_take_no_further_memory(blocks):
+    client = ControllerSession(blocks, lambda line: None)
     flood = packed((WHEN_FREE + 1, 0), (WHEN_FREE + 2, 0), (0, 0)) * 400
     replies(client, (SHOT, 0))
     tracemalloc.start()
@@ -176,7 +256,17 @@ def test_an_endless_shot_and_a_flood_take_no_further_memory(blocks):
     finally:
         tracemalloc.stop()
     assert sizes[2] < sizes[1] + 20_000
-    assert len(lines) == 10
+
+
+def test_the_log_of_refusals_ends():
+    lines = []
+    client = device_server(BLOCKS, RackChoice(), lines.append, None, 1)._session()
+    lines.clear()
+    assert replies(client, *[(0, 0)] * 300) == [(REFUSED + 2, 0)] * 300
+    assert (len(lines), lines[0]) == (
+        201,
+        "A client broke rule C2: 00000000 is no address of a device",
+    )
 
 
 @pytest.mark.parametrize(
@@ -188,6 +278,10 @@ def test_an_endless_shot_and_a_flood_take_no_further_memory(blocks):
         ("REPEAT[block=a] 1 {\nREPEAT[block=b] 1 {\nH 0\n}\n}", "line 2: a named block cannot"),
         ("REPEAT[block=a] 1 {\nM 0\nCX rec[-1] 0\n}", "line 3: the controller makes"),
         ("REPEAT[block=a] 70000 {\nM 0\n}", "line 1: a block may give 65,536 words"),
+        (
+            "REPEAT[block=a] 1 {\nH 0\n}\nREPEAT[block=b] 1 {\nM(0) 0\n}",
+            "line 4: the block b has noise",
+        ),
     ],
 )
 def test_a_bad_file_is_refused_with_its_line(tmp_path, text, message):
@@ -197,5 +291,8 @@ def test_a_bad_file_is_refused_with_its_line(tmp_path, text, message):
 
 def test_the_command_refuses_what_it_cannot_serve():
     assert "--allow-remote" in refused("serve", "device", BLOCKS, "--listen", "raw:0.0.0.0:0")
+    for role in (None, 3):
+        with pytest.raises(qecloop.InputError, match="is no role"), qecloop.serve(role):
+            pass
     assert "name it" in refused("serve", "device")
     assert "for a decoder" in refused("serve", "device", BLOCKS, "--listen", "cudaq:127.0.0.1:0")

@@ -117,12 +117,22 @@ class RowLayout:
     def mark_burst(self, number: int) -> Code:
         return entry(kernel.FLIP, [self._bursts + number])
 
+    def copy_burst_mark(self, source: int, number: int) -> Code:
+        """Gives burst `number` to the shots that have burst `source`."""
+        yield from entry(kernel.CLEAR, [self._bursts + number])
+        yield from entry(kernel.XOR, [self._bursts + number, self._bursts + source])
+
+    def strike(self, number: int, burst: ErrorBurst) -> Code:
+        """Depolarizes the burst's qubits in the shots that have it, if it lasts in this round."""
+        during = [self._scratch, self._bursts + number, burst.from_round, burst.to_round]
+        yield from entry(kernel.CLEAR, [self._scratch])
+        yield from entry(kernel.DURING, during)
+        sites = ((self._scratch, 2 * self.numbers[qubit]) for qubit in burst.qubits)
+        yield from depolarize_where(sites, burst.error)
+
     def end_round(self, bursts: Sequence[ErrorBurst]) -> Code:
-        for row, each in enumerate(bursts, self._bursts):
-            yield from entry(kernel.CLEAR, [self._scratch])
-            yield from entry(kernel.DURING, [self._scratch, row, each.from_round, each.to_round])
-            sites = ((self._scratch, 2 * self.numbers[qubit]) for qubit in each.qubits)
-            yield from depolarize_where(sites, each.error)
+        for number, burst in enumerate(bursts):
+            yield from self.strike(number, burst)
         yield from (kernel.NEXT_ROUND, 0) if bursts else ()
 
     def vector_step(self, step: VectorStep, subset: int, offsets: Sequence[int]) -> Code:

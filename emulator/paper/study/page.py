@@ -1,14 +1,13 @@
 """Writes the campaign's folder: figures, numbers, and one page that holds them all."""
 
 import base64
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from html import escape
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from emulator.common.errors import InputWarning, whole_number
+from emulator.common.errors import warn_caller, whole_number
 from emulator.common.files import PathLike, check_folder, make_folder, write_file
 from emulator.config.consistency import idle_fault_keys, idle_keys
 from emulator.config.schema import RackFile
@@ -89,7 +88,7 @@ def run_paper(
     if out is not None:
         check_folder(out, _FILES)
     for text in (*idle_keys(rack), *idle_fault_keys(rack.faults, [*rack.sequencers])):
-        warnings.warn(f"rack {text}", InputWarning, stacklevel=3)
+        warn_caller(f"rack {text}")
     report = PaperReport(run_campaign(runner, rack, shots, seed, progress))
     if out is not None:
         report.write(out)

@@ -13,11 +13,11 @@ from protocol.bare import (
     GAP_STEPS,
     INFINITE_GAP,
     MESSAGE_BYTES,
+    MessageReader,
     Question,
     answer_address,
     is_numbered,
     pack_messages,
-    unpack_messages,
 )
 from protocol.errors import ProtocolError
 from protocol.wire.engine import width
@@ -149,16 +149,16 @@ class BareSession:
     """One client: bytes in, bytes out. It reports no times, and so leaves them to the client."""
 
     def __init__(self, answerer: Answerer) -> None:
-        self._answerer, self._question, self._unread = answerer, Question(answerer.most_words), b""
+        self._answerer, self._question = answerer, Question(answerer.most_words)
+        self._reader = MessageReader()
 
     def drop_part(self) -> bytes:
-        self._unread = b""
+        self._reader.drop_part()
         return b""
 
     def feed(self, data: bytes) -> Iterable[bytes]:
-        raw, answers = self._unread + data, list[tuple[int, int]]()
-        self._unread = raw[len(raw) - len(raw) % MESSAGE_BYTES :]
-        for address, word in unpack_messages(raw):
+        answers: Messages = []
+        for address, word in self._reader.feed(data):
             if address == SHOT:
                 self._answerer.begin()
             if self._question.add(address, word):

@@ -32,11 +32,11 @@ class RawResults:
         columns = defaultdict[int, list[int]](list)
         for column, (index, _) in enumerate(record.words):
             columns[index].append(column)
-        self._columns = {index: np.array(own) for index, own in columns.items()}
+        self._columns = {index: np.array(listed) for index, listed in columns.items()}
         self._counts = {index: np.zeros(batch.count, np.intp) for index in columns}
 
     def add(self, message: Burst) -> None:
-        """A word that a link has doubled or misaddressed may have no place."""
+        """Stores a word as the next with its index. It drops a word for which there is no room."""
         if (index := message.address & INDEX) not in self._columns:
             return
         columns, counts = self._columns[index], self._counts[index]
@@ -49,7 +49,10 @@ class RawResults:
         counts[members] += 1
 
     def of(self, rows: Rows) -> Bits:
-        """A word that comes in parts has zeros for the other parts, so all words are ORed."""
+        """Returns those shots' results, in the circuit's order.
+
+        A word that comes in parts has zeros for the other parts, so all words are ORed.
+        """
         bits = np.unpackbits(self._words[rows].view(np.uint8), axis=1, bitorder="little")
         results = np.zeros((len(rows), self._record.results + WORD_BITS), np.uint8)
         for column, (_, place) in enumerate(self._record.words):

@@ -47,7 +47,7 @@ class CudaqLink:
     def send(self, call: DecoderCall) -> DecoderCall:
         """Returns the call as it was sent. It gets the next request id, unless it has one."""
         self._calls += 1
-        call = call._replace(number=call.number or self._calls % 0xFFFF_FFFF + 1)
+        call = call._replace(request_id=call.request_id or self._calls % 0xFFFF_FFFF + 1)
         self.send_bytes(call.pack())
         return call
 
@@ -68,10 +68,11 @@ class CudaqLink:
             reply = CallResponse.unpack(self._received)
         except ProtocolError as error:
             raise self.error(f"gave no valid reply to {name}: {error}", "N1") from None
-        if (reply.number, reply.time) != (call.number, call.time):
+        if (reply.request_id, reply.time) != (call.request_id, call.time):
             raise self.error(
-                f"must reply to {name} with its request id {call.number} and time {call.time}, got "
-                f"{reply.number} and {reply.time}; a datagram may have come twice",
+                f"must reply to {name} with its request id {call.request_id} and time "
+                f"{call.time}, got {reply.request_id} and {reply.time}; a datagram may have come "
+                "twice",
                 "N1",
             )
         if reply.result and (reply.status or call.function != cudaq.GET_CORRECTIONS):

@@ -14,20 +14,20 @@ from protocol.errors import ProtocolError
 
 
 class CudaqDecoder:
-    """The decoder with one `number`. As in NVIDIA's server, all clients share its state.
+    """Answers the calls to one decoder. As in NVIDIA's server, all clients share its state.
 
     It decodes whenever a whole shot's results have come, and adds the flips to its corrections.
     """
 
     def __init__(
         self,
-        number: int,
+        decoder_id: int,
         plan: DecodingPlan,
         record: RecordMap,
         predictor: Predictor,
         log: Callable[[str], None],
     ) -> None:
-        self._number, self._plan, self._record = number, plan, record
+        self._decoder_id, self._plan, self._record = decoder_id, plan, record
         self._predictor, self._log = predictor, log
         self._results = np.zeros((1, record.results), np.uint8)
         self._reset()
@@ -38,14 +38,15 @@ class CudaqDecoder:
         except ProtocolError:  # it has no request id to which a reply could refer
             return []
         status, result = self._answer(call)
-        return [CallResponse(status, result, call.number, call.time).pack()]
+        return [CallResponse(status, result, call.request_id, call.time).pack()]
 
     def _answer(self, call: DecoderCall) -> tuple[CallStatus, bytes]:
-        if call.magic != cudaq.CALL_MAGIC or len(call.payload) < cudaq.DECODER_ID.size:
+        is_known = call.magic == cudaq.CALL_MAGIC and call.function in cudaq.FUNCTION_NAMES
+        if not is_known or len(call.payload) < cudaq.DECODER_ID.size:
             return CallStatus.BAD_REQUEST, b""
-        if cudaq.DECODER_ID.unpack_from(call.payload) != (self._number,):
+        if cudaq.DECODER_ID.unpack_from(call.payload) != (self._decoder_id,):
             return CallStatus.INVALID_DECODER, b""
-        payload = call.payload if call.length is None else b""
+        payload = b"" if call.is_truncated else call.payload  # so that it is refused as too short
         if call.function == cudaq.ENQUEUE_SYNDROMES:
             return self._enqueue(payload), b""
         if call.function == cudaq.GET_CORRECTIONS and len(payload) >= cudaq.GET.size:

@@ -11,10 +11,9 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from emulator.runtime.peers.address import Address
-from protocol.bare import MESSAGE_BYTES, unpack_messages
+from protocol.bare import DATAGRAM_BYTES, MESSAGE_BYTES, unpack_messages
 from protocol.wire.message import INDEX, ROUND, kind_of
 
-DATAGRAM_BYTES = 1400
 _SHIFTED_BYTES = 896
 SOCKET_BYTES = 1 << 22  # asked for as a receive buffer; the system may grant less
 _ACKNOWLEDGEMENT_S = 0.1  # of silence, after which a board is taken not to acknowledge rounds

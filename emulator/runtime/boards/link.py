@@ -9,12 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from emulator.runtime.boards.address import BoardAddress
-from emulator.runtime.boards.datagrams import (
-    DATAGRAM_BYTES,
-    DatagramFlow,
-    cut,
-    open_datagram_socket,
-)
+from emulator.runtime.boards.datagrams import DatagramFlow, cut, open_datagram_socket
 from emulator.runtime.peers.channel import (
     IF_SLOW,
     PeerError,
@@ -22,7 +17,14 @@ from emulator.runtime.peers.channel import (
     SilentError,
     UnreachableError,
 )
-from protocol.bare import MESSAGE_BYTES, Reply, last_answer_address, show_messages, unpack_messages
+from protocol.bare import (
+    DATAGRAM_BYTES,
+    MESSAGE_BYTES,
+    Reply,
+    last_answer_address,
+    show_messages,
+    unpack_messages,
+)
 from protocol.errors import ProtocolError
 from protocol.wire.message import REQUEST, SHOT
 

@@ -9,9 +9,10 @@ from typing import Protocol, TypeAlias
 from emulator.common.errors import RunError
 from emulator.instruments.engines import UnknownCycles
 from emulator.runtime.boards.address import BoardAddress
-from emulator.runtime.boards.datagrams import DATAGRAM_BYTES, open_datagram_socket
+from emulator.runtime.boards.datagrams import open_datagram_socket
 from emulator.runtime.peers.channel import SerialWire
 from emulator.runtime.peers.listener import ANY_LOOPBACK_PORT, MAX_CLIENTS, Listener, cannot_listen
+from protocol.bare import DATAGRAM_BYTES
 from protocol.errors import ProtocolError
 
 Log: TypeAlias = Callable[[str], None]

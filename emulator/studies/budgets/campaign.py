@@ -1,6 +1,5 @@
 """Runs the shots that the searches ask for, and keeps them so that `--resume` can go on."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -9,7 +8,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from emulator.common.errors import InputError, InputWarning, positive_number, whole_number
+from emulator.common.errors import InputError, positive_number, warn_caller, whole_number
 from emulator.common.randomness import stream_key
 from emulator.config.schema import CircuitRack
 from emulator.device.records import ABSENT, Records
@@ -128,7 +127,7 @@ class BudgetRun:
                 f"{path} is from qecloop {saved.release}, and a search compares its values shot "
                 f"by shot, so it plays those shots again from their seed; that file is now {kept}"
             )
-            warnings.warn(text, InputWarning, stacklevel=1)
+            warn_caller(text)
             saved.instalments, saved.release = {}, this_release()
 
     def _build(self, key: str, value: float | None) -> Job:

@@ -30,7 +30,7 @@ def _echo(bench: CudaqBench) -> None:
     for bit in range(64):
         reset, *enqueuings = _shot_calls(bench, bench.quiet().results)
         for call in (reset, bench.get_call(0), *enqueuings, bench.get_call(0), refused):
-            bench.link.call(call._replace(number=1 << bit % 32, time=1 << bit))
+            bench.link.call(call._replace(request_id=1 << bit % 32, time=1 << bit))
 
 
 @CASES.add("N1", "bytes after the payload are ignored")
