@@ -56,11 +56,13 @@ class Device:
     index in the device, from 0. Every qubit starts in 0. A call that raises `InputError` changes
     nothing. Use it in `with` or `async with`. For example, this resets a qubit by feedback:
 
-        with qecloop.Device(shots=1000, seed=1, ideal=True) as device:
-            readout = device.play("H 0\\nM 0")
-            ones = readout.bits[:, 0]
-            device.play("X 0", rows=ones, at_ns=readout.arrived_ns[ones] + 300)
-            assert not device.play("M 0").bits.any()
+    ```py
+    device = qecloop.Device(shots=1000, seed=1, ideal=True)
+    readout = device.play("H 0\\nM 0")
+    ones = readout.bits[:, 0]
+    device.play("X 0", rows=ones, at_ns=readout.arrived_ns[ones] + 300)
+    assert not device.play("M 0").bits.any()
+    ```
 
     Args:
         shots: How many shots it holds.

@@ -28,7 +28,7 @@ KEPT_PLAYS = 1024  # in each cache of compiled plays, which drops the least rece
 class ResultWord(NamedTuple):
     """Up to 32 results of one round, which travel as one message."""
 
-    index: int  # among the words of its round
+    position: int  # among the words of its round
     width: int
     ticks: int  # from the start of its piece until it leaves
 

@@ -126,7 +126,7 @@ def test_changing_one_array_of_a_readout_changes_no_other():
 
 
 def test_the_example_in_the_docstring_runs():
-    example = Device.__doc__.split("\n\n")[2]
+    example = Device.__doc__.split("```")[1].removeprefix("py")
     assert "assert" in example
     exec(textwrap.dedent(example), {"qecloop": qecloop})
 
