@@ -5,6 +5,8 @@ import hashlib
 import numpy as np
 from numpy.typing import NDArray
 
+_WORDS_AT_ONCE = 1 << 14  # which stay in the cache
+
 
 def stream_key(*parts: object) -> int:
     """64 bits that depend on nothing but the parts, unlike `hash`."""
@@ -14,6 +16,9 @@ def stream_key(*parts: object) -> int:
 
 def mix(z: NDArray[np.uint64]) -> NDArray[np.uint64]:
     """The output function of SplitMix64."""
+    if z.ndim == 1 and len(z) > _WORDS_AT_ONCE:
+        starts = range(0, len(z), _WORDS_AT_ONCE)
+        return np.concatenate([mix(z[start : start + _WORDS_AT_ONCE]) for start in starts])
     z = z ^ z >> np.uint64(30)
     z *= np.uint64(0xBF58476D1CE4E5B9)
     z ^= z >> np.uint64(27)

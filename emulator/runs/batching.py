@@ -15,6 +15,7 @@ _BATCH_BYTES = 48 << 20  # of the histories that a batch builds up
 _JITTERED_SHOTS = 1_800_000  # in flight, summed over the sequencers that jitter puts out of step
 _FIRST_DOUBLED = 1024
 _SHARED_SHOTS = 1 << 15  # below this, a batch costs more in calls than splitting it saves
+_OPERATIONS_LIKE_CALLS = 3_000_000  # take as long as the calls of a batch with no feedback
 _FIRST_OPERATIONS = 30_000_000  # in the first batch; a slow machine does them in a few seconds
 _FIRST_WITH_PEERS = 256  # shots, as an outside component may take any time for each
 
@@ -86,6 +87,10 @@ def plan_batches(
     shots, weight = options.shots - first, job.size.readouts * (16 if options.capture else 1)
     weight *= 1 + any(name in rack.faults.links for name in job.instruments.receivers)  # duplicates
     share = min(math.ceil(shots / racks), max(_SHARED_SHOTS, shots // (2 * racks)))
+    if job.tables and not (job.tables.requests or job.tables.conditions or job.tables.bits):
+        # A core idles during the first batch and the last, and each further batch costs calls.
+        batches = math.isqrt(shots * job.size.operations // _OPERATIONS_LIKE_CALLS)
+        share = min(share, math.ceil(shots / max(batches, 1)))
     has_records = options.keeps_records or job.replay is not None
     held = job.size.held_bytes + job.size.record_bytes * has_records
     # With no peer and no link fault, a circuit's messages share their arrays of times, so a frame

@@ -7,6 +7,7 @@ from emulator.common.errors import RunError
 from emulator.runtime.nodes.node import Node, unpack
 from emulator.runtime.nodes.plans import BatchCounter
 from protocol.wire.frames import DEVICE, HOST, Frame
+from protocol.wire.shared import RawFrame
 
 
 class LostError(Exception):
@@ -60,7 +61,7 @@ class LocalBackend:
         self.rings = rings
         self._nodes: dict[tuple[int, str], Node] = {}
         self._queue: deque[tuple[int, str, bytes]] = deque()
-        self._last: tuple[bytes, Frame] | None = None
+        self._last: tuple[RawFrame, Frame] | None = None
 
     def start(self, actors: list[list[str]], decoders: list[str], silence_s: float) -> int:
         self._queue.clear()
@@ -91,7 +92,7 @@ class LocalBackend:
                     queue.extend((ring, destination, out) for destination in destinations)
         return frames
 
-    def _unpack(self, raw: bytes) -> Frame:
+    def _unpack(self, raw: RawFrame) -> Frame:
         """A broadcast reaches its listeners in a row, and is unpacked once for all."""
         if self._last is None or self._last[0] is not raw:
             self._last = raw, unpack(raw)

@@ -25,7 +25,7 @@ from protocol.wire.frames import (
     Turn,
 )
 from protocol.wire.message import Message
-from protocol.wire.shared import SharedArrays
+from protocol.wire.shared import RawFrame, SharedArrays, split_frame
 
 T = TypeVar("T")
 _TIME = np.dtype("<i8")
@@ -45,6 +45,8 @@ def encode(frame: Frame, shared: bool = False) -> bytes:
     if frame.to:
         value["to"] = frame.to
     raw: bytes = msgpack.packb({"v": VERSION, "from": frame.sender, "run": frame.run, **value})
+    if arrays:
+        raw = arrays.appended_to(raw)
     if len(raw) > MAX_FRAME_BYTES:
         raise ProtocolError(
             f"a frame may take {MAX_FRAME_BYTES} bytes, and {frame.sender}'s needs {len(raw)}; "
@@ -53,10 +55,11 @@ def encode(frame: Frame, shared: bool = False) -> bytes:
     return raw
 
 
-def decode(raw: bytes, cells: int | None = None, shared: bool = False) -> Frame:
+def decode(raw: RawFrame, cells: int | None = None, shared: bool = False) -> Frame:
     """`cells` bounds the arrays of a frame from outside, which may be far larger than its bytes."""
     if len(raw) > MAX_FRAME_BYTES:
         raise ProtocolError(f"a frame may take {MAX_FRAME_BYTES} bytes, got {len(raw)}")
+    raw, bulk = split_frame(raw) if shared else (raw, None)
     try:
         value = msgpack.unpackb(raw)
     except (ValueError, TypeError) as error:
@@ -70,7 +73,7 @@ def decode(raw: bytes, cells: int | None = None, shared: bool = False) -> Frame:
     run = bounded(value.get("run"), 0, 1 << 62, "run")
     frame: Frame
     if kind == "turn":
-        frame = _turn_from_map(sender, run, value, cells, shared)
+        frame = _turn_from_map(sender, run, value, cells, shared, bulk)
     else:
         frame = Control(kind, sender, run, expect(value.get("body"), dict, "body"))
     if "to" in value:
@@ -217,9 +220,11 @@ def unpack_batch(value: Body) -> Batch:
     )
 
 
-def _turn_from_map(sender: str, run: int, value: Body, cells: int | None, shared: bool) -> Turn:
-    batch, rows = unpack_batch(value), shared and value.get("arrays")
-    arrays = SharedArrays.unpack(batch.count, rows) if rows else None
+def _turn_from_map(
+    sender: str, run: int, value: Body, cells: int | None, shared: bool, bulk: memoryview | None
+) -> Turn:
+    batch = unpack_batch(value)
+    arrays = None if bulk is None else SharedArrays.unpack(batch.count, value["arrays"], bulk)
     if cells and (needed := batch.count * _arrays(value)) > cells:
         text = f"a frame's arrays may have {cells} entries, got {needed}; use a smaller batch"
         raise ProtocolError(text, "F5")

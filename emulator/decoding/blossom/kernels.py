@@ -43,17 +43,23 @@ class Shots(NamedTuple):
 
 
 @Kernel
-def list_bits(words: NDArray[np.uint64], mask: NDArray[np.uint64], lists: Lists) -> None:
-    """Lists the bits that are set both in each row and in the mask."""
+def list_bits(
+    words: NDArray[np.uint64], width: int, wanted: NDArray[np.bool_], lists: Lists
+) -> None:
+    """Lists the wanted columns that are set, in rows of `width` bits that lie end to end."""
     count = 0
-    for shot in range(len(words)):
-        for place in range(len(mask)):
-            bits = words[at(shot), at(place)] & mask[at(place)]
-            while bits:
-                lists.items[at(count)] = 64 * place + np.int64(trailing_zeros(bits))
-                bits &= bits - np.uint64(1)
-                count += 1
-        lists.starts[at(shot + 1)] = count
+    for place in range(len(words)):
+        bits = words[at(place)]
+        while bits:
+            position = at(64 * place) + trailing_zeros(bits)
+            row, column = position // at(width), position % at(width)
+            lists.items[at(count)] = column
+            count += wanted[column]
+            lists.starts[row + at(1)] = count
+            bits &= bits - np.uint64(1)
+    count = 0
+    for row in range(len(lists.starts)):
+        count = lists.starts[at(row)] = max(count, lists.starts[at(row)])
 
 
 @Kernel

@@ -128,13 +128,11 @@ def lists_of(groups: Sequence[Sequence[int]]) -> Lists:
 
 def set_bits(rows: Packed, wanted: NDArray[np.bool_]) -> Lists:
     """Lists the wanted columns that are 1 in each row."""
-    words = np.zeros((len(rows), -(-len(wanted) // 64)), "<u8")
-    words.view(np.uint8)[:, : rows.shape[1]] = rows
-    mask = np.zeros(words.shape[1], "<u8")
-    mask.view(np.uint8)[: -(-len(wanted) // 8)] = np.packbits(wanted, bitorder="little")
+    words, width = np.zeros(-(-rows.size // 8), "<u8"), 8 * rows.shape[1]
+    words.view(np.uint8)[: rows.size] = rows.ravel()
     most = int(np.bitwise_count(words).sum())
     lists = Lists(np.zeros(len(rows) + 1, np.int64), np.empty(most, np.uint32))
-    kernels.list_bits(words, mask, lists)
+    kernels.list_bits(words, width, np.append(wanted, np.zeros(width - len(wanted), bool)), lists)
     return lists
 
 

@@ -22,7 +22,7 @@ class PauliFrames:
         self._padded, self._seed = tiles * TILE_SHOTS, seed
         numbers = np.arange(batch.first, batch.first + self._padded, dtype=np.uint64)
         counters = mix(mix(numbers) + np.uint64(stream_key(seed, "frames")))
-        budgets = -np.log1p(-(2.0**-53) * (mix(counters) >> np.uint64(11)))
+        budgets = -np.log(1 - 2.0**-53 * (mix(counters) >> np.uint64(11)).view(np.int64))
         bits = np.zeros((tiles, rows, TILE_WORDS), np.uint64)
         hashes, rounds = np.zeros(self._padded, np.uint64), np.zeros(batch.count, np.int64)
         vectors = np.empty(0, np.complex128)

@@ -127,7 +127,7 @@ def _next_fault(frames: Frames, shot: int, hazard: float, site: int, sites: int)
     if budget >= rest:
         frames.budgets[at(shot)] = budget - rest
         return sites
-    frames.budgets[at(shot)] = -math.log1p(-_uniform(frames.counters, shot))
+    frames.budgets[at(shot)] = -math.log(1 - _uniform(frames.counters, shot))
     return min(site + int(budget / hazard), sites - 1)
 
 

@@ -12,9 +12,10 @@ from emulator.runtime.nodes.plans import BatchCounter
 from protocol.errors import ProtocolError
 from protocol.wire.codec import decode, encode
 from protocol.wire.frames import DEVICE, HOST, Control, Frame
+from protocol.wire.shared import RawFrame
 
 
-def unpack(raw: bytes) -> Frame:
+def unpack(raw: RawFrame) -> Frame:
     return decode(raw, shared=True)
 
 
@@ -37,7 +38,7 @@ class Node:
 
             self._component = InstrumentNode(name, lambda: self.own_decoder())
 
-    def deliver(self, raw: bytes, unpack: Callable[[bytes], Frame] = unpack) -> Outgoing:
+    def deliver(self, raw: RawFrame, unpack: Callable[[RawFrame], Frame] = unpack) -> Outgoing:
         try:
             frame = unpack(raw)
             if isinstance(frame, Control) and frame.kind == "load":

@@ -9,18 +9,22 @@ import queue
 import signal
 import sys
 from collections import defaultdict, deque
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
+import msgpack
+import numpy as np
 import ray
+from numpy.typing import NDArray
 
-from emulator.runtime.nodes.component import Outgoing
 from emulator.runtime.nodes.node import Node
 from emulator.runtime.nodes.plans import BatchCounter
+from emulator.runtime.ray.embedded import INLINE_BYTES
 from emulator.runtime.ray.parcel import Parcel
 from protocol.wire.frames import DEVICE, HOST
+from protocol.wire.shared import RawFrame
 
-_SHARED_BYTES = 100_000  # from here on Ray stores an argument, so nine readers can share one copy
+_Frames: TypeAlias = list[tuple[list[str], RawFrame]]  # each with its nodes
+
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # as in malloc.h
 
 
@@ -31,6 +35,17 @@ def _keep_freed_memory() -> None:
         mallopt(_M_MMAP_THRESHOLD, 32 << 20)
         mallopt(_M_TRIM_THRESHOLD, 128 << 20)
         mallopt(_M_ARENA_MAX, 1)  # a thread's own arena would give its memory back regardless
+
+
+def call_arguments(lane: int, frames: list[tuple[list[str], Any]]) -> list[Any]:
+    """Returns the arguments of `Actor.deliver`. A frame is bytes, or an array in Ray's store.
+
+    `lane` chooses among a node's copies. Each call passes it on to the next, so that all of a
+    batch's frames reach the same copy. Ray pickles any argument but bytes, which is slow.
+    """
+    rows = [(names, None if isinstance(raw, ray.ObjectRef) else raw) for names, raw in frames]
+    stored = (raw for _, raw in frames if isinstance(raw, ray.ObjectRef))
+    return [msgpack.packb([lane, rows]), *stored]
 
 
 class Actor:
@@ -68,20 +83,20 @@ class Actor:
     def decode_with(self, name: str, parcel: Parcel) -> None:
         self._nodes[name].own_decoder = parcel.open
 
-    def deliver(self, lane: int, addressees: Sequence[list[str]], *frames: bytes) -> None:
-        """`addressees` has the names of each frame's nodes.
-
-        `lane` chooses among a node's copies. Each call passes it on to the next, so that all of a
-        batch's frames reach the same copy.
-        """
+    @ray.method(num_returns=0)
+    def deliver(self, envelope: bytes, *stored: NDArray[np.uint8]) -> None:
+        """Takes what `call_arguments` returns."""
         self._busy = True
         try:
-            self._send(lane, self._handle(deque(zip(addressees, frames, strict=True))))
+            lane, rows = msgpack.unpackb(envelope)
+            large = (array.data for array in stored)
+            frames = deque((names, raw or next(large)) for names, raw in rows)
+            self._send(lane, self._handle(frames))
         finally:
             self._busy = False
             self._handled += 1
 
-    def _handle(self, pending: deque[tuple[list[str], bytes]]) -> Outgoing:
+    def _handle(self, pending: deque[tuple[list[str], RawFrame]]) -> _Frames:
         """Returns what is left for other actors."""
         outgoing = []
         while pending:
@@ -90,7 +105,7 @@ class Actor:
                 outgoing.append((elsewhere, raw))
             for name in filter(self._hosts, names):
                 if name == HOST:
-                    self.post(raw)
+                    self.post(bytes(raw))
                 else:
                     pending += self._nodes[name].deliver(raw)
         return outgoing
@@ -98,7 +113,7 @@ class Actor:
     def _hosts(self, name: str) -> bool:
         return (DEVICE if name == HOST else name) in self._nodes
 
-    def _send(self, lane: int, outgoing: Outgoing) -> None:
+    def _send(self, lane: int, outgoing: _Frames) -> None:
         """One call for each actor, as a call costs more than a small frame."""
         parcels = defaultdict[int, list[tuple[list[str], Any]]](list)
         for names, raw in outgoing:
@@ -107,12 +122,13 @@ class Actor:
                 # An abandoned run may have had a node that this one lacks.
                 if copies := self._places[name]:
                     places[copies[lane % len(copies)]].append(name)
-            argument = ray.put(raw) if len(places) > 1 and len(raw) > _SHARED_BYTES else raw
+            argument: Any = raw
+            if len(raw) * len(places) > INLINE_BYTES:
+                argument = ray.put(np.frombuffer(raw, np.uint8))  # which readers do not copy
             for place, own in places.items():
                 parcels[place].append((own, argument))
         for place, parcel in parcels.items():
-            addressees, frames = zip(*parcel, strict=True)
-            self._calls[place].remote(lane, addressees, *frames)
+            self._calls[place].remote(*call_arguments(lane, parcel))
 
     def post(self, raw: bytes) -> None:
         self._outbox.put(raw)

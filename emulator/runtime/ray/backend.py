@@ -142,10 +142,12 @@ class RayBackend:
             self._rings[ring].members[actor].handle.decode_with.remote(name, Parcel.of(decoder))
 
     def send(self, ring: int, name: str, raw: bytes) -> None:
+        from emulator.runtime.ray.actor import call_arguments
+
         own = self._rings[ring]
         own.lane += 1
         for actor in self._hosting([name]):
-            own.members[actor].handle.deliver.remote(own.lane, [[name]], raw)
+            own.members[actor].handle.deliver.remote(*call_arguments(own.lane, [([name], raw)]))
         own.active_at = time.monotonic()
 
     def receive(self, working: list[bool]) -> list[tuple[int, bytes]]:

@@ -39,6 +39,13 @@ FAIR_PRIORITY = {"RAY_worker_niceness": "0"}
 _NOT_UTF_8 = re.compile("[\udc80-\udcff]")  # how Python holds such a byte of a file's name
 _MAX_TEMP_BYTES = 24  # Ray's socket paths add some 80 bytes to it, and may have 107
 _OBJECT_STORE_BYTES = 512 << 20
+INLINE_BYTES = 1 << 20  # up to which a frame is quicker in its call than through Ray's store
+# A page that is touched for the first time costs more than many copies, so memory is reused soon.
+_LITTLE_MEMORY = {
+    "MALLOC_ARENA_MAX": "1",
+    "RAY_free_objects_batch_size": "1",
+    "RAY_max_direct_call_object_size": str(2 * INLINE_BYTES),
+}
 _LEAST_FILES, _WANTED_FILES = 256, 8192  # open at once, in one process
 
 
@@ -185,6 +192,7 @@ def _private_home(undo: contextlib.ExitStack) -> tuple[Path, dict[str, str]]:
         **_LOOPBACK,
         **_ONE_THREAD,
         **FAIR_PRIORITY,
+        **_LITTLE_MEMORY,
     }
 
 
