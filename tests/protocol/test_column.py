@@ -122,5 +122,5 @@ def test_a_peer_may_not_share_arrays(monkeypatch):
     monkeypatch.setattr("protocol.batches.column.SMALL_BATCH", 0)
     turn = Turn("APS1", 1, BATCH, 0, 0, BATCH.all, spread(np.arange(COUNT)))
     assert len(encode(turn, shared=True)) < len(encode(turn)) / 2
-    with pytest.raises(ProtocolError, match="clock must be an integer"):
+    with pytest.raises(ProtocolError, match="one whole msgpack value"):
         decode(encode(turn, shared=True))
