@@ -35,8 +35,10 @@ from emulator.circuit.rotations import (
     operations_for,
     split_tag,
 )
-from emulator.circuit.tags import NOT, Tag, TagError, Terms, read_tag, verdicts_in
+from emulator.circuit.tags import MAX_OBSERVABLES, NOT, Tag, TagError, Terms, read_tag, verdicts_in
 from emulator.circuit.tree import (
+    BIT_FORMULAS,
+    TASK_WORDS,
     Block,
     Circuit,
     Condition,
@@ -50,10 +52,9 @@ from emulator.common.documents import read_text
 from emulator.common.errors import InputError, check_path, check_type
 from emulator.common.files import PathLike
 from emulator.common.text import counted
-from protocol.wire.message import DECODED_WORDS, ORDER_WORD, RAM_WORDS, WORD_BITS
+from protocol.wire.message import DECODED_WORDS
 
 MAX_FILE_BYTES = 128 << 20
-MAX_OBSERVABLES = WORD_BITS * (ORDER_WORD - DECODED_WORDS)
 MAX_ATTEMPTS = 1000
 _MAX_DEPTH = 64
 # A closing brace, the head of a block, or an instruction. Only a tag may hold a # or a brace.
@@ -61,6 +62,7 @@ _PIECE = re.compile(
     r"\s*+(?:(\})|(REPEAT\b(?:\[[^\]]*+\])?+[^{#]*+\{)|(\w*+(?:\[[^\]]*+\]?)?+[^#]*+))", re.I
 )
 _OPEN_TAG = re.compile(r"\w*+\[[^\]]*+$")
+_TASK = re.compile(r"[^#]*\b(?i:REPEAT)\[(?:[^\]]*,)?\s*(?:task|idle)\s*[,\]]")
 _BLOCK_NAME = re.compile(r"\s*+block\s*+=\s*+([\w.-]++)\s*+")
 _HEAD = re.compile(r"(\w*+)(\[[^\]]*+\])?+(\([^)]*+\))?+(.*)", re.S)
 _T_FLAGGED = ("S", "S_DAG", "SPP", "SPP_DAG", "T", "T_DAG", "TPP", "TPP_DAG")
@@ -142,6 +144,8 @@ class _Parser:
         # The processor's words for the sequencers: verdicts from 0 up, and all else from the top.
         self._words: dict[Hashable, int] = {}
         self._named = 0
+        has_tasks = any(_TASK.match(text) for text in file.lines if "[" in text)
+        self._word_count = TASK_WORDS if has_tasks else DECODED_WORDS
         self._bit_formulas: dict[Terms, Formula] = {}
         self._read_bits: dict[str, int] = {}  # by name, the first line that reads it
         self._written_bits = set[str]()
@@ -204,19 +208,19 @@ class _Parser:
         return tag
 
     def _word(self, purpose: Hashable, line: int) -> int:
-        word = self._words.setdefault(purpose, DECODED_WORDS - 1 - len(self._words))
+        word = self._words.setdefault(purpose, self._word_count - 1 - len(self._words))
         self._check_words(line)
         return word
 
     def _check_words(self, line: int) -> None:
-        if self._named + len(self._words) > DECODED_WORDS:
+        if self._named + len(self._words) > self._word_count:
             text = f"a sequencer has {DECODED_WORDS} words for verdicts, conditions and retries"
             self._refuse(line, f"{text}; use fewer, or observables with lower numbers")
 
     def _formula(self, terms: Terms, line: int) -> Formula | None:
         if not terms:
             return None
-        formula = Formula(terms, RAM_WORDS + len(self._bit_formulas))
+        formula = Formula(terms, BIT_FORMULAS + len(self._bit_formulas))
         for name in formula.bits:
             self._read_bits.setdefault(name, line)
         if formula.bits:
@@ -236,10 +240,21 @@ class _Parser:
         if named := _BLOCK_NAME.fullmatch(parsed.tag):
             inner = Block(parsed.repeat_count, line, name=named[1])
             return inner, inner
-        tag = self._tag(parsed.tag, line, "retry", "if", "until", "retry", "while")
+        items = [item.strip() for item in parsed.tag.split(",")]
+        if "idle" in items:
+            if parsed.repeat_count != 1 or len(items) > 1:
+                self._refuse(line, "an idle block repeats by itself; write it as REPEAT[idle] 1")
+            inner = Block(1, line, is_idle=True)
+            return Block(1, line, body=[inner], is_task=True), inner
+        rest = ",".join(item for item in parsed.tag.split(",") if item.strip() != "task")
+        outer, inner = self._deciding_block(rest, parsed.repeat_count, line)
+        return Block(1, line, body=[outer], is_task=True) if "task" in items else outer, inner
+
+    def _deciding_block(self, tag_text: str, count: int, line: int) -> tuple[Block, Block]:
+        tag = self._tag(tag_text, line, "retry", "if", "until", "retry", "while")
         if "else" in map(str.strip, tag.others):
             self._refuse(line, "else must be the whole tag; put another block within this one")
-        count, is_retry = parsed.repeat_count, tag.has_flag or bool(tag.retries_if)
+        is_retry = tag.has_flag or bool(tag.retries_if)
         if tag.goes_on and (tag.until or is_retry):
             self._refuse(line, "a while loop cannot also wait or retry; nest two blocks")
         if tag.until and count != 1:

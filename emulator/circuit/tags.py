@@ -8,13 +8,14 @@ from typing import NoReturn, TypeAlias
 from emulator.circuit.delays import MAX_DELAY_NS, read_delay
 from emulator.circuit.registers import MAX_BITS, read_registers
 from emulator.common.text import printable
-from protocol.wire.message import DECODED_WORDS
+from protocol.wire.message import DECODED_WORDS, ORDER_WORD, WORD_BITS
 
 # A condition, with each operator after its operands. A term is one of the four operators below,
 # the number of an observable, or the name of a bit.
 Terms: TypeAlias = tuple[int | str, ...]
 NOT, AND, XOR, OR = -1, -2, -3, -4
 MAX_CONDITION_TOKENS, MAX_PARENTHESES = 2000, 64
+MAX_OBSERVABLES = WORD_BITS * (ORDER_WORD - DECODED_WORDS)
 MAX_NAME = 100  # characters
 
 _OPERATORS = (("|", OR), ("^", XOR), ("&", AND))  # from the loosest, as in C
@@ -114,8 +115,8 @@ def _verdict(text: str) -> int:
     if not (match := _VERDICT.fullmatch(text)):
         shown = printable(text.strip(), 30)
         raise TagError(f"{shown!r} is no verdict; write it as in REPEAT[until=L0] or TICK[ask=L0]")
-    if int(match[1]) >= DECODED_WORDS:
-        raise TagError(f"a tag may name the observables below L{DECODED_WORDS}; use fewer")
+    if int(match[1]) >= MAX_OBSERVABLES:
+        raise TagError(f"a circuit may have {MAX_OBSERVABLES:,} observables; use fewer")
     return int(match[1])
 
 

@@ -12,6 +12,8 @@ from emulator.circuit.tags import AND, OR, Terms, verdicts_in
 from emulator.common.errors import InputError
 from emulator.common.text import printable
 
+TASK_WORDS = BIT_FORMULAS = 1 << 16  # the words that a program of tasks may number
+
 
 @dataclass(frozen=True)
 class Formula:
@@ -22,7 +24,8 @@ class Formula:
 
     terms: Terms
     # The word of the sequencers' RAM to which its value goes. Verdict k alone has word k. A formula
-    # with named bits takes no RAM, and its number, from RAM_WORDS on, only tells it from others.
+    # with named bits takes no RAM, and its number, from BIT_FORMULAS on, only tells it from others.
+    # In a program of tasks, each sequencer has only its own tasks' words, at other addresses.
     word: int
 
     @cached_property
@@ -138,6 +141,8 @@ class Block:
     retries_if: Formula | None = None  # of a retry: an attempt fails if this is 1 at its end
     goes_on: Formula | None = None  # it is a while loop, which tests this before each pass
     is_else: bool = False  # `formula` is the last block's, negated, as it was at that one's start
+    is_task: bool = False  # it plays beside the tasks on other qubits, as an idle block does too
+    is_idle: bool = False  # within such a task: it repeats until the next task can start
     name: str | None = None  # of REPEAT[block=NAME], which a served device plays when it is told to
 
     def statements(self) -> Iterator[Statement]:
@@ -152,8 +157,9 @@ class Block:
 
     @property
     def decides(self) -> bool:
-        """Whether its count of passes differs from shot to shot."""
-        return bool(self.formula or self.until or self.goes_on) or self.retry_word is not None
+        """Whether its count of passes, or its time of play, differs from shot to shot."""
+        is_tagged = self.formula or self.until or self.goes_on or self.is_task or self.is_idle
+        return bool(is_tagged) or self.retry_word is not None
 
     @property
     def fewest_passes(self) -> int:
@@ -212,4 +218,5 @@ class Circuit:
         self.bits = [*dict.fromkeys(each.into for each in self.statements if each.into)]
         tagged = (own.formula or own.asks or own.discards or own.into for own in self.statements)
         self.has_decisions = any(tagged) or any(block.decides for block in root.blocks())
+        self.has_tasks = any(block.is_task for block in root.blocks())
         self.has_else = any(each.name == "ELSE_CORRELATED_ERROR" for each in acting)

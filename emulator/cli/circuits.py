@@ -4,12 +4,13 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from typer import Argument
+from typer import Argument, Option
 
 from emulator.cli import common, options
 from emulator.cli.rack import CommandRack, refuse_outputs_of_a_run
 from emulator.decoding.plan import DEFAULT_DECODER
 from emulator.programs.circuits.experiments import (
+    DEFAULT_PATCHES,
     DEFAULT_STATE,
     DEFAULT_STEPS,
     EXPERIMENTS,
@@ -106,14 +107,27 @@ def generate(
     steps: options.Steps = DEFAULT_STEPS,
     error: options.Error = 0.001,
     state: options.SurgeryState = DEFAULT_STATE,
+    patches: Annotated[int, Option(help="How many logical qubits machine has.")] = DEFAULT_PATCHES,
+    seed: Annotated[int, Option(help="Chooses the gates of machine.")] = 0,
+    source: Annotated[
+        Path | None, Option("--from", help="The OpenQASM circuit that logical turns into tasks.")
+    ] = None,
 ) -> None:
     """Print an experiment as a Stim circuit.
 
     Example: qecloop generate memory --code surface --distance 5 > memory.stim
     """
-    text = Experiment(experiment, code, distance, rounds, steps, error, state).text()
+    text = Experiment(
+        experiment, code, distance, rounds, steps, error, state, patches, seed, source
+    ).text()
     if experiment not in WITH_STEPS:
-        common.warn(common.unused(context, "except on feed-forward and teleport-t", "steps"))
+        common.warn(
+            common.unused(context, "except on feed-forward, teleport-t and machine", "steps")
+        )
     if experiment != "lattice-surgery":
         common.warn(common.unused(context, "except on lattice-surgery", "state"))
+    if experiment != "machine":
+        common.warn(common.unused(context, "except on machine", "patches", "seed"))
+    if experiment != "logical":
+        common.warn(common.unused(context, "except on logical", "source"))
     print(text, end="")

@@ -27,7 +27,7 @@ from emulator.config.schema import (
 )
 
 _DEFAULT = Path(__file__).with_name("circuit_rack.toml")
-LINK_NAME = r"APS\d+|X6[A-G]|decoder|verdicts"
+LINK_NAME = r"APS\d+|X6[A-G]|decoder\d*|verdicts\d*|hop\d+-\d+"
 _QUBIT = r"q(0|[1-9]\d*)"
 
 

@@ -310,7 +310,7 @@ class Layout(KeyTable):
 class CircuitLimits(Limits):
     """Beside those of any rack: what is refused as too large, or given up as too slow."""
 
-    qubits: Count = 10_000
+    qubits: Count = 50_000
     operations: Count = 50_000_000
     wait_rounds: Count = 100_000
     active_qubits: Annotated[int, Field(ge=1, le=20)] = 16

@@ -61,6 +61,30 @@ def described(value: object) -> str:
     return f"{printable(repr(value), 60)}, of type {type(value).__name__}"
 
 
+def watched(
+    decoder: str, thread: DecoderThread, watchdog: Watchdog, work: Callable[[Watchdog], T]
+) -> T:
+    """Does a decoder's work on its thread. Raises RunError, with its name, if that fails."""
+    name = f"the decoder {decoder}"
+    try:
+        return thread.run(partial(work, watchdog), watchdog)
+    except OverdueError:
+        raise RunError(
+            f"{name}: {watchdog.call} has not answered in {watchdog.seconds:.3g} s; if it is "
+            "only slow, raise limits.decoder_s"
+        ) from None
+    except RunError:
+        raise
+    except NoModelError as error:
+        raise RunError(f"{name} cannot follow the circuit as played: {error}") from None
+    except BadReturnError as error:
+        raise RunError(f"{name}: {watchdog.call} {error}") from None
+    except BaseException as error:
+        if not is_decoders_error(error):
+            raise
+        raise RunError(f"{name}: {watchdog.call} failed with {told(error)}") from error
+
+
 class StreamCaller:
     """A `Predictor`, which builds its decoder with `make` and calls it on the same thread.
 
@@ -115,24 +139,7 @@ class StreamCaller:
         return predict
 
     def _watched(self, thread: DecoderThread, method: str, work: Callable[[Watchdog], T]) -> T:
-        watchdog, name = Watchdog(self._seconds, method), f"the decoder {self._models.plan.decoder}"
-        try:
-            return thread.run(partial(work, watchdog), watchdog)
-        except OverdueError:
-            raise RunError(
-                f"{name}: {watchdog.call} has not answered in {watchdog.seconds:.3g} s; if it is "
-                "only slow, raise limits.decoder_s"
-            ) from None
-        except RunError:
-            raise
-        except NoModelError as error:
-            raise RunError(f"{name} cannot follow the circuit as played: {error}") from None
-        except BadReturnError as error:
-            raise RunError(f"{name}: {watchdog.call} {error}") from None
-        except BaseException as error:
-            if not is_decoders_error(error):
-                raise
-            raise RunError(f"{name}: {watchdog.call} failed with {told(error)}") from error
+        return watched(self._models.plan.decoder, thread, Watchdog(self._seconds, method), work)
 
     def _empty_prediction(self, histories: Histories) -> Prediction:
         plan, (count, rounds) = self._models.plan, histories.arrivals.shape

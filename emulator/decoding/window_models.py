@@ -59,7 +59,7 @@ class WindowModel:
     unread: tuple[int, ...] = ()
 
 
-def _most_observables(decoder: str) -> int | None:
+def most_observables(decoder: str) -> int | None:
     """Returns how many observables a window may give the decoder of that name, if it has a limit.
 
     PyMatching holds any number, and a deq server returns the faults that it has chosen.
@@ -100,7 +100,7 @@ def window_model(
     own = model.observables
     count = own + len(view.effects)
     # A decoder that can decode the circuit whole can hold all of the circuit's own observables.
-    width = max(_most_observables(decoder) or count, own, 1)
+    width = max(most_observables(decoder) or count, own, 1)
     slices = tuple(
         _slice(faults, range(first, min(first + width, count)), count, declared)
         for first in range(0, count, width)

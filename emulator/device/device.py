@@ -30,6 +30,7 @@ class DeviceSettings(Struct, kw_only=True):
     feeds: list[tuple[str, str]]
     max_turns: int
     max_segments: int
+    relays_promises: bool = False  # a decoder node's `clock` and `wake` are for the processor
 
 
 class DeviceReport(Struct, kw_only=True):
@@ -82,12 +83,13 @@ class RingDevice:
         for line, train in trains:
             self._record_markers(line, train)
         self._qubits.play(trains)
-        promise = reduce(sooner, (turn.clock for turn in turns))
-        wake = reduce(sooner, (turn.wake for turn in turns))
+        answers = {turn.sender: turn for turn in turns if turn.sender in self._relayed}
+        heeded = [t for t in turns if not (self._settings.relays_promises and t.sender in answers)]
+        promise = reduce(sooner, (turn.clock for turn in heeded))
+        wake = reduce(sooner, (turn.wake for turn in heeded))
         woken = select(wake < NEVER, self._active)
         readouts = self._qubits.advance(self._active, promise, wake)
-        answers = {turn.sender: turn.bursts for turn in turns if turn.sender in self._relayed}
-        answered = (burst.shots for bursts in answers.values() for burst in bursts)
+        answered = (burst.shots for turn in answers.values() for burst in turn.bursts)
         self._active = reduce(or_, answered, woken | readouts.shots)
         if woken:
             self._clock = later(self._clock, self.batch.where(woken, self._qubits.clock, 0))
@@ -140,14 +142,20 @@ class RingDevice:
             earliest = select((first == ABSENT) | (time < first), shots)
             self._markers[timed] = batch.where(earliest, time, first)
 
-    def _turns(self, signals: dict[str, list[Burst]], answers: dict[str, list[Burst]]) -> Outgoing:
+    def _turns(self, signals: dict[str, list[Burst]], answers: dict[str, Turn]) -> Outgoing:
         """`signals` are by the receiver that hears them, and `answers` by their decoder."""
         self._turn_number += 1
         header = self._run, self.batch, self._turn_number, self._segment, self.live, self._clock
         outgoing = []
         for sender, listener in self._settings.feeds:
-            bursts = signals.get(listener, []) if sender == DEVICE else answers.get(sender, [])
-            outgoing.append((listener, Turn(sender, *header, bursts=bursts)))
+            turn = Turn(
+                sender, *header, bursts=signals.get(listener, []) if sender == DEVICE else []
+            )
+            if answer := answers.get(sender):
+                turn.bursts = answer.bursts
+                if self._settings.relays_promises:
+                    turn.clock, turn.wake = answer.clock, answer.wake
+            outgoing.append((listener, turn))
         return outgoing
 
     def _end_segment(self, turns: list[Turn]) -> Outgoing:

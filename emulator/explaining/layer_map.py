@@ -27,8 +27,8 @@ class StepIndex:
         self.line_of = {q: name for name, line in settings.lines.items() for q in line.qubits}
 
     def steps_of(self, pulses: LayerPulses) -> list[int]:
-        waveforms = next(iter(self.settings.lines.values())).waveforms
-        return [waveforms[step.played].step for step in pulses.steps]
+        firsts = (next(iter(step.played.items())) for step in pulses.steps)
+        return [self.settings.lines[line].waveforms[number].step for line, number in firsts]
 
 
 class Site(NamedTuple):

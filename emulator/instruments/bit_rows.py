@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from protocol.batches.batch import Batch
-from protocol.batches.column import Column, Values, bounds, to_words
+from protocol.batches.column import Column, Values, bounds, from_words, to_words
 from protocol.batches.shots import Shots
 from protocol.wire.message import WORD_BITS
 
@@ -41,6 +41,18 @@ class BitRows:
                 if furthest > WORD_BITS - width:
                     self._words[first + 1, members] |= values >> 1 >> 31 - shift
         self.length = batch.where(shots, self.length + count, self.length)
+
+    @classmethod
+    def joined(cls, batch: Batch, parts: "list[BitRows]") -> "BitRows":
+        """Returns each shot's rows of the parts, one after another."""
+        if len(parts) == 1:
+            return parts[0]
+        whole = cls(batch)
+        for part in parts:
+            words = {index: from_words(row) for index, row in enumerate(part.words())}
+            for length, shots in batch.partition(batch.all, part.length):
+                whole.append(shots, words, length)
+        return whole
 
     def packed(self, shots: Shots) -> NDArray[np.uint8]:
         """A row for each of `shots`, with bit k in bit k % 8 of byte k // 8, and zeros after it."""

@@ -7,7 +7,13 @@ from typing import TypeAlias
 from emulator.instruments.inbox import Inbox, coalesce
 from emulator.instruments.interpreter import Interpreter
 from emulator.instruments.outbox import Outbox
-from emulator.instruments.processor_registers import BeforeAttempt, Registers, bit_of, with_bit
+from emulator.instruments.processor_registers import (
+    BeforeAttempt,
+    Registers,
+    Words,
+    bit_of,
+    with_bit,
+)
 from emulator.instruments.settings import CircuitTables
 from emulator.instruments.shot_groups import ShotGroup
 from protocol.batches.column import Column, later
@@ -127,13 +133,16 @@ class Decisions:
             if hopeless := select(left > self._tables.longest_waits[wait], group.shots):
                 self._processor.fail(group.fork(hopeless), FELL_BEHIND)
             if late := select(left > 0, group.shots):
-                again = group.fork(late)
-                self._send_order(again, ORDER_WORD, 1)
-                self._go_on(again)
+                self.order_again(group.fork(late))
             if not (group.shots and self._send_verdicts(group)):
                 return False
         self._send_order(group, ORDER_WORD, 0)
         return True
+
+    def order_again(self, group: Group) -> None:
+        """Orders a further pass of a wait."""
+        self._send_order(group, ORDER_WORD, 1)
+        self._go_on(group)
 
     def test_condition(self, group: Group, number: int) -> bool:
         if not self._processor.meet(group):
@@ -237,7 +246,7 @@ class Decisions:
             flips = {index: wide.answers[at] for index, at in self._words_of(request).items()}
             if not self.reject(group, select(flips.pop(DOUBT_WORD, 0) & 1, group.shots)):
                 return False
-            values = {index: wide.parities.get(index, 0) ^ word for index, word in flips.items()}
+            values = self._values(group, request, flips)
             time, origin = wide.answer_times[request], wide.answer_origins[request]
             wide.verdict_time, wide.verdict_origin = later(wide.verdict_time, time), origin
             if request == _LAST:
@@ -254,6 +263,12 @@ class Decisions:
                 self.set_variable(group, variable, verdict)
         self._forget_answers(group)
         return True
+
+    def _values(self, group: Group, request: int, flips: Words) -> Words:
+        """Returns the words of a request's verdicts, given those of its answer."""
+        return {
+            index: group.unit.wide.parities.get(index, 0) ^ flip for index, flip in flips.items()
+        }
 
     def _decide_the_rest(self, group: Group, values: dict[int, Column]) -> None:
         """Takes the value of each observable that no earlier request has asked for."""

@@ -37,7 +37,7 @@ from protocol.wire.message import (
 _LOST_ROUND = "got a round out of turn, so one was lost, overtaken or corrupted on its link"
 _ODD_REQUEST = "got a request that fits neither the circuit nor the rounds that have come"
 DISCARDED = "gave the shot up on purpose"
-_UNEXPLAINED = (
+UNEXPLAINED = (
     "cannot match the detection events, as no set of the error model's faults explains them"
 )
 
@@ -276,7 +276,7 @@ class Decoder:
         gaps = self._note_gaps(number, members, prediction)
         if self._strong:
             done = self._escalate(shots, histories, prediction, gaps, done)
-        self._fail(from_members(members[prediction.unexplained]), _UNEXPLAINED)
+        self._fail(from_members(members[prediction.unexplained]), UNEXPLAINED)
         discarded = from_members(members[prediction.discarded & ~prediction.unexplained])
         self._fail(discarded, DISCARDED)
         self.discarded |= discarded

@@ -107,13 +107,17 @@ class Interpreter(ABC, Generic[U]):
         return group.triggers > self.segment and self._at_trigger(group)
 
     def report(self, live: Shots) -> InstrumentReport:
-        self._end_segment(live)
-        report = self.latencies.report()
-        report.stalls = self._stalls
+        stalls, report = self.stalls(live), self.latencies.report()
+        report.stalls = stalls
         report.warnings = [(text, shots.bit_count()) for text, shots in self._warnings.items()]
         if UNREAD_WORDS in self._warnings:  # the host knows in which shots a fault is to blame
             report.unread = self.batch.pack(self._warnings[UNREAD_WORDS])
         return report
+
+    def stalls(self, live: Shots) -> list[Stall]:
+        """Ends the last segment, and returns why shots could not go on."""
+        self._end_segment(live)
+        return self._stalls
 
     def warn(self, shots: Shots, text: str) -> None:
         if shots:

@@ -36,6 +36,7 @@ class Link:
         self._struck: Shots = 0  # by any fault, a delay too
         self._doubled: Shots = 0
         self._garbled: Shots = 0
+        self._releases = settings.releases_each_turn
         self._segment, self._has_backdated = -1, settings.has_backdated
 
     def carry(self, turn: Turn) -> Turn:
@@ -66,7 +67,7 @@ class Link:
                 self._latencies.stage(self._stage, burst.shots, burst.time, self._latency, burst)
                 self._deliver([burst.at(arrival)], out.bursts)
         if self._held:
-            self._release(self._batch.all, out.clock, out.bursts)
+            self._release(self._batch.all, NEVER if self._releases else out.clock, out.bursts)
             heads = ((burst.shots, burst.time) for burst in self._held.oldest())
             out.wake = sooner(out.wake, self._batch.join(heads, NEVER))
         return out

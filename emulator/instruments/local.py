@@ -1,7 +1,7 @@
 """One of our instruments as the wire sees it: loaded once, then stepped for several batches."""
 
 from collections.abc import Callable
-from typing import Protocol, TypeAlias
+from typing import TYPE_CHECKING, Protocol, TypeAlias
 
 from emulator.decoding.plan import Predictor
 from emulator.instruments.decoder import Decoder
@@ -18,9 +18,13 @@ from emulator.instruments.settings import (
     ProgramSettings,
     ReceiverSettings,
 )
+from emulator.instruments.tasks.processor import TaskProcessor
 from protocol.batches.batch import Batch
 from protocol.wire.codec import unpack_batch, unpack_shots
 from protocol.wire.frames import Burst, Control, Turn
+
+if TYPE_CHECKING:
+    from emulator.instruments.tasks.node import DecoderNode, Tiers
 
 OnLoad = Callable[[Burst, int], None] | None
 
@@ -35,13 +39,15 @@ class Instrument(Protocol):
         """Forgets a batch, and reports on it."""
 
 
-Machine: TypeAlias = Receiver | Processor | Sequencer | Decoder  # each runs one batch
+# Each runs one batch.
+Machine: TypeAlias = "Receiver | Processor | TaskProcessor | Sequencer | Decoder | DecoderNode"
 
 
 class LocalInstrument:
     """Keeps one of our instruments for each open batch.
 
     `engine` takes the place of a processor's tables, and a decoder needs a `predictor`.
+    A decoder node of a program of tasks needs `tiers` instead.
     """
 
     def __init__(
@@ -51,8 +57,9 @@ class LocalInstrument:
         engine: Engine | None = None,
         predictor: Predictor | None = None,
         strong_predictor: Predictor | None = None,
+        tiers: "Tiers | None" = None,
     ) -> None:
-        self._strong_predictor = strong_predictor
+        self._strong_predictor, self._tiers = strong_predictor, tiers
         self._name, self._settings, self._predictor = name, settings, predictor
         self.batches: dict[int, Machine] = {}  # by first shot
         if isinstance(settings, ProgramSettings):
@@ -75,6 +82,17 @@ class LocalInstrument:
         name, settings = self._name, self._settings
         if isinstance(settings, ReceiverSettings):
             return Receiver(name, settings, batch)
+        if isinstance(settings, DecoderSettings) and settings.node and self._tiers:
+            # Imported here, so that no other instrument waits for numba.
+            from emulator.instruments.tasks.node import DecoderNode
+
+            return DecoderNode(name, settings.node, batch, self._tiers, settings.events)
+        if (
+            isinstance(settings, ProcessorSettings)
+            and settings.circuit
+            and settings.circuit.threads
+        ):
+            return TaskProcessor(name, settings, self._program, batch)
         if isinstance(settings, DecoderSettings):
             assert self._predictor
             return Decoder(name, settings, batch, self._predictor, self._strong_predictor)

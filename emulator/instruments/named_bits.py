@@ -1,5 +1,6 @@
 """The processor's named bits, and its checks on them (rules W16 to W19)."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from functools import reduce
 from typing import NamedTuple
@@ -48,11 +49,20 @@ class BitFunctions:
         self._is_used = tables.has_bits
         self._results = _Stamp()  # of the latest word of results
         self._input = _Stamp()  # of the latest input word for the sequencers
-        self._bits = [_Stamp()] * len(tables.bits)
+        self._bits = defaultdict[int, _Stamp](_Stamp)
 
     def _moved(self, shots: Shots, old: _Stamp, new: _Stamp) -> _Stamp:
         where = self._batch.where
         return _Stamp(where(shots, new.time, old.time), where(shots, new.origin, old.origin))
+
+    def inherit(self, shots: Shots, earlier: "BitFunctions") -> None:
+        """Takes over the stamps of a task that this one has waited for."""
+        if self._is_used:
+            self.note_results(shots, *earlier._results)
+            self.note_input(shots, *earlier._input)
+            for bit, stamp in earlier._bits.items():
+                latest = _latest([self._bits[bit], stamp])
+                self._bits[bit] = self._moved(shots, self._bits[bit], latest)
 
     def note_results(self, shots: Shots, arrival: Column, origin: Column) -> None:
         if self._is_used:

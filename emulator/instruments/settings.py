@@ -8,6 +8,7 @@ from msgspec import Meta, Struct
 from emulator.common.logic import Decision
 from emulator.common.loops import Item
 from emulator.decoding.plan import DecodingPlan
+from emulator.decoding.tasks.plan import TaskPlan
 from protocol.wire.clock import HORIZON
 from protocol.wire.frames import Body
 from protocol.wire.message import DECODED_WORDS, ORDER_WORD, WORD_BITS
@@ -106,6 +107,37 @@ class Outcome(IntEnum):
     FAIL = 2  # a while loop has passed its limit
 
 
+class TaskTable(Struct, frozen=True, array_like=True):
+    """What the processor needs to run one task's thread."""
+
+    line: int  # of the circuit's file
+    entry: int  # the address of its first instruction
+    predecessors: tuple[int, ...]
+    sequencers: tuple[str, ...]  # that get its words
+    first_word: int  # of its results
+    imports: tuple[tuple[int, int, int], ...]  # each look-back here, its task, its look-back there
+    is_idle: bool
+
+
+class ThreadTables(Struct, kw_only=True):
+    """What the processor needs to run a program of tasks, beside a circuit's usual tables."""
+
+    tasks: list[TaskTable]
+    plan: TaskPlan
+    words: int  # of a task's results, after which comes the word of its barrier
+    addresses: list[tuple[int, int]]  # each word for the sequencers, with its address in their RAM
+    standing_requests: list[int]  # by request, the node of the shots that made it for good
+    columns: list[int | None]  # by section, its place in a shot's counts of passes
+    waiting_columns: list[bool]  # whether each of those is a wait's or an idle block's
+    sequencers: list[str]
+    decoders: list[str]
+    has_link_queues: list[bool]  # by decoder, whether a message on its link can hold up others
+    link: Ticks  # the latency of the links to and from the decoders
+    least_job: Ticks  # that a job on a worker can take, but at least one
+    is_critical_first: bool
+    keeps_events: bool = False
+
+
 class CircuitTables(Struct, kw_only=True, omit_defaults=True):
     """What the processor's wide functions need to know of a circuit."""
 
@@ -125,6 +157,7 @@ class CircuitTables(Struct, kw_only=True, omit_defaults=True):
     bit_conditions: list[BitCondition] = []
     definitions: list[tuple[int, int]] = []  # each one's variable and its node
     checks: list[tuple[int, Outcome]] = []  # each one's node first
+    threads: ThreadTables | None = None  # of a program of tasks, which only our processor runs
 
     @property
     def has_bits(self) -> bool:
@@ -188,6 +221,19 @@ class StrongSettings(Struct, kw_only=True):
         return self.is_outside or bool(self.timing.measured_scale)
 
 
+class NodeSettings(Struct, kw_only=True):
+    """One decoder node of a program of tasks. Each timing has the node's own workers."""
+
+    plan: TaskPlan
+    node: int
+    links: list[str]  # to each other node, and in this node's own place to the processor
+    timing: DecoderTiming
+    strong_timing: DecoderTiming | None
+    below_db: float
+    min_gap_db: float | None
+    least_job: Ticks
+
+
 class DecoderSettings(RoleSettings, kw_only=True, tag="decoder"):
     """With `keeps_events`, each shot's detection events become part of its record."""
 
@@ -197,6 +243,7 @@ class DecoderSettings(RoleSettings, kw_only=True, tag="decoder"):
     keeps_events: bool = False
     is_outside: bool = False  # a board or the user's stream decodes, and may report its own times
     burst_ends: list[int] = []  # the round after each burst, for `BurstMeter` alone
+    node: NodeSettings | None = None  # in a program of tasks
     strong: StrongSettings | None = None  # gets the verdicts whose gaps are under `plan.below_db`
 
     @property
@@ -218,6 +265,7 @@ class LinkSettings(Struct, kw_only=True):
     faults: Body | None  # a `LinkFaults` as a map, or None if nothing can befall a message
     seed: int
     events: bool
+    releases_each_turn: bool = False  # a message that it holds back waits for no later turn
     has_backdated: bool = False  # messages, which are stamped earlier than some before them
 
     def fault_keys(self) -> "LinkFaults | None":

@@ -29,12 +29,17 @@ class WideFunctions:
     """Runs the wide functions for one batch. `store` is the processor's step, in ticks."""
 
     def __init__(
-        self, processor: Interpreter[Registers], outbox: Outbox, tables: CircuitTables, store: int
+        self,
+        processor: Interpreter[Registers],
+        outbox: Outbox,
+        tables: CircuitTables,
+        store: int,
+        decisions: Decisions | None = None,
     ) -> None:
         self._processor, self._batch, self._tables = processor, processor.batch, tables
         self._outbox, self._store = outbox, store
-        self.decisions = decisions = Decisions(processor, outbox, tables, store)
-        self._bits = bits = BitFunctions(processor, outbox, decisions, tables, store)
+        self.decisions = decisions = decisions or Decisions(processor, outbox, tables, store)
+        self.bits = bits = BitFunctions(processor, outbox, decisions, tables, store)
         self._functions: dict[int, Callable[[Group, int], bool]] = {
             Function.TAKE_RESULTS: self._take_results,
             Function.SEND_RESULT: self._send_result,
@@ -67,6 +72,26 @@ class WideFunctions:
             operand = instruction.address
         return self._functions[function](group, operand)
 
+    def begin_record(
+        self, wide: WideRegisters, imports: list[tuple[int, WideRegisters, int]]
+    ) -> None:
+        """Gives a thread the results that it begins with.
+
+        Each has its look-back here, the registers of its own task, and its look-back there.
+        """
+        count, words, known = (
+            imports[-1][0] if imports else 0,
+            Words(),
+            self._processor.program.parities,
+        )
+        for source in {id(source): source for _, source, _ in imports}.values():
+            moves = tuple((count - slot, -back) for slot, own, back in imports if own is source)
+            if (key := (moves, source.widths)) not in known:
+                known[key] = Parities(((place, [offset]) for place, offset in moves), source.widths)
+            for index, word in known[key].of([*source.closed.values()], {}).items():
+                words[index] = xor_words(word, words.get(index, 0))
+        self._record(wide, count, words)
+
     def _enter_section(self, group: Group, place: int) -> bool:
         self.decisions.tell_decoder(group, SECTION + place, group.unit.wide.rounds)
         return True
@@ -83,7 +108,7 @@ class WideFunctions:
                 index: word.data if earlier is None else earlier | word.data
             }
             group.now, group.unit.origin, group.steps = later(group.now, word.time), word.origin, 0
-            self._bits.note_results(group.shots, word.time, word.origin)
+            self.bits.note_results(group.shots, word.time, word.origin)
         return bool(group.shots)
 
     def _parities(self, group: Group, key: Hashable, outputs: list[tuple[int, list[int]]]) -> Words:
@@ -98,11 +123,11 @@ class WideFunctions:
     def _send_result(self, group: Group, offset: int) -> bool:
         time, origin = later(group.now, 0), group.unit.origin
         self._outbox.send_on(group.shots, time, self._result(group, offset), origin)
-        self._bits.note_input(group.shots, time, origin)
+        self.bits.note_input(group.shots, time, origin)
         return True
 
     def _store_bit(self, group: Group, number: int) -> bool:
-        return self._bits.store(group, number, self._result(group, self._tables.stores[number][0]))
+        return self.bits.store(group, number, self._result(group, self._tables.stores[number][0]))
 
     def _close_round(self, group: Group, number: int) -> bool:
         wide, table = group.unit.wide, self._tables.rounds[number]

@@ -25,6 +25,12 @@ class RackLink(NamedTuple):
     stage: str  # under which its latency is reported
     latency_ns: float = 0
     is_sata: bool = True  # whether the rack file's general faults strike it
+    is_routed: bool = False  # its sender has several links, each with messages of its own
+
+    @property
+    def channel(self) -> str:
+        """The sender that its frames name."""
+        return self.name if self.is_routed else self.sender
 
 
 class Instruments(NamedTuple):
@@ -54,13 +60,31 @@ class Instruments(NamedTuple):
             links.append(RackLink(name, PROCESSOR, name, "link", link_ns))
         return cls(nodes, links)
 
-    def with_decoder(
-        self, link_ns: float, name: str = DECODER, answer_link: str = ANSWER_LINK
-    ) -> "Instruments":
-        """Returns the rack with one more decoder, which has a link from the processor and back."""
-        there = RackLink(name, PROCESSOR, name, "decoder_link", link_ns)
-        back = RackLink(answer_link, name, PROCESSOR, "verdict_link", link_ns)
-        return Instruments([*self.nodes, RackNode(name, "decoder")], [*self.links, there, back])
+    def with_decoder(self, link_ns: float) -> "Instruments":
+        """Returns the rack with a decoder, which has a link from the processor and back."""
+        there = RackLink(DECODER, PROCESSOR, DECODER, "decoder_link", link_ns)
+        back = RackLink(ANSWER_LINK, DECODER, PROCESSOR, "verdict_link", link_ns)
+        return Instruments([*self.nodes, RackNode(DECODER, "decoder")], [*self.links, there, back])
+
+    def with_decoder_nodes(self, count: int, link_ns: float, hop_ns: float) -> "Instruments":
+        """Returns the rack with the decoder nodes of a program of tasks.
+
+        Each has a link from the processor, one back, and one to each other node.
+        """
+        names = [DECODER] if count == 1 else [f"{DECODER}.{number}" for number in range(count)]
+        links = [*self.links]
+        for number, name in enumerate(names):
+            suffix = "" if count == 1 else str(number)
+            links.append(RackLink(DECODER + suffix, PROCESSOR, name, "decoder_link", link_ns))
+        for number, name in enumerate(names):
+            for other, listener in enumerate(names):
+                if other == number:
+                    back = ANSWER_LINK + ("" if count == 1 else str(number))
+                    link = RackLink(back, name, PROCESSOR, "verdict_link", link_ns)
+                else:
+                    link = RackLink(f"hop{number}-{other}", name, listener, "hop_link", hop_ns)
+                links.append(link._replace(is_routed=True))
+        return Instruments([*self.nodes, *(RackNode(name, "decoder") for name in names)], links)
 
     @property
     def names(self) -> list[str]:

@@ -166,6 +166,10 @@ class Job:
         assert isinstance(self.about, CircuitFacts)
         return self.about
 
+    @property
+    def has_tasks(self) -> bool:
+        return bool(self.tables and self.tables.threads)
+
     @cached_property
     def processor_code(self) -> list[Instruction]:
         return self.programs[PROCESSOR].instructions() if PROCESSOR in self.programs else []
@@ -186,6 +190,8 @@ class Job:
         if tables := self.tables:
             verdicts |= {k for each in tables.requests for k in each.observables}
             verdicts |= {word for word, _ in (*tables.conditions, *tables.attempts)}
+            if tables.threads:
+                verdicts = {address for _, address in tables.threads.addresses}
         return verdicts | {each.address for each in calls if each.mode in BROADCASTING}
 
 

@@ -8,7 +8,7 @@ from emulator.instruments.reports import LinkReport, Stall, shots_of
 from emulator.programs.job import Job
 from emulator.runtime.nodes.plans import BatchReport
 from protocol.batches.shots import Shots, from_flags
-from protocol.wire.frames import DEVICE, PROCESSOR
+from protocol.wire.frames import ANSWER_LINK, DECODER, DEVICE, PROCESSOR
 from protocol.wire.message import ORDER_WORD
 
 # A program's own fault; a lost message; a wait that nothing could end; then waits on those.
@@ -75,6 +75,8 @@ def diagnose(
 
 
 def _named(link: str, expected: Expectations) -> str:
+    if link.startswith(("hop", DECODER, ANSWER_LINK)) and len(expected.decoders) > 1:
+        return f"the link {link}"
     if link in expected.answer_links:
         return f"the link out of the {expected.answer_links[link]}"
     return f"the link {'out of' if link in expected.receivers else 'into'} {link}"

@@ -15,7 +15,15 @@ from emulator.programs.job import Counts, Job, RunWarning
 from protocol.wire.clock import TICKS_PER_NS
 
 STAGES = (
-    *("receiver", "receiver_link", "store", "decoder_link", "decoder", "strong_decoder"),
+    *(
+        "receiver",
+        "receiver_link",
+        "store",
+        "decoder_link",
+        "hop_link",
+        "decoder",
+        "strong_decoder",
+    ),
     *("verdict_link", "engine", "forward", "link", "branch", "dac"),
 )
 

@@ -42,6 +42,10 @@ class Wiring:
                 plan.counts_loads = True
             instruments[PROCESSOR].only_stores = only_stores_inputs(job.processor_code)
         upstream = [name for name, plan in instruments.items() if plan.downstream == [DEVICE]]
+        if job.has_tasks:
+            upstream = job.instruments.sequencers + [
+                n.channel for n in job.instruments.answer_links
+            ]
         device = DevicePlan(settings=self._device(), upstream=upstream, instruments=[*instruments])
         return RingPlan(device, instruments, job.own_decoder)
 
@@ -49,7 +53,7 @@ class Wiring:
         """The device feeds a node with no link into it, and hears one with no link onwards."""
         rack = self.job.instruments
         inward = {
-            link.sender: self._link(link) for link in rack.links if link.listener == node.name
+            link.channel: self._link(link) for link in rack.links if link.listener == node.name
         }
         later = rack.names[rack.names.index(node.name) + 1 :]
         onward = [
@@ -80,19 +84,22 @@ class Wiring:
         if isinstance(simulator, StabilizerSettings):
             simulator = replace(simulator, keeps_results=self.rows, keeps_holds=self.events)
         readouts = [(DEVICE, receiver) for receiver in rack.receivers]
-        answers = [(link.sender, link.listener) for link in rack.answer_links]
+        answers = [(link.channel, link.listener) for link in rack.answer_links]
         return DeviceSettings(
             simulator=simulator,
             seed=self.seed,
             feeds=readouts + answers,
             max_turns=max(job.rack.limits.turns, job.size.turns),
             max_segments=max(job.rack.limits.segments, job.size.segments),
+            relays_promises=job.has_tasks,
         )
 
     def _link(self, link: RackLink) -> LinkSettings:
         faults = self.job.rack.faults.on(link.name, link.is_sata)
         tables = self.job.tables
         sends_verdicts_late = bool(tables and (tables.requests or tables.conditions or tables.bits))
+        # Tasks that share a link run ahead of each other. Only what goes to a node is sorted.
+        is_unordered = self.job.has_tasks and link.stage != "decoder_link"
         return LinkSettings(
             name=link.name,
             stage=link.stage,
@@ -100,7 +107,8 @@ class Wiring:
             faults=None if faults.is_faultless else faults.model_dump(),
             seed=self.seed,
             events=self.events,
-            has_backdated=sends_verdicts_late and link.listener in self.job.instruments.sequencers,
+            releases_each_turn=self.job.has_tasks,
+            has_backdated=is_unordered or (sends_verdicts_late and link.stage == "link"),
         )
 
     def _settings(self, node: RackNode, sources: list[str]) -> InstrumentSettings:
@@ -119,7 +127,9 @@ class Wiring:
         return self.job.programs[name].pack() if name in self.job.programs else None
 
     def _processor(self, name: str, sources: list[str]) -> ProcessorSettings:
-        job, rack = self.job, self.job.rack
+        job, rack, tables = self.job, self.job.rack, self.job.tables
+        if tables and tables.threads:
+            tables = replace(tables, threads=replace(tables.threads, keeps_events=self.rows))
         return ProcessorSettings(
             program=self._program(name),
             max_instructions=max(rack.limits.instructions, job.size.instructions),
@@ -130,7 +140,7 @@ class Wiring:
             tables=job.engine.tables,
             stream=job.engine.stream,
             sources=sources,
-            circuit=job.tables,
+            circuit=tables,
         )
 
     def _sequencer(self, name: str) -> SequencerSettings:

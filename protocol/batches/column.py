@@ -6,6 +6,7 @@ Columns and their arrays are never changed in place, so they are shared freely.
 
 import operator
 from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
@@ -250,6 +251,10 @@ def later(a: Column, b: Column) -> Column:
     if (lead := _lead(a, b)) is not None:
         return a if lead > 0 else b
     return _apply(np.maximum, a, b, offset(a)) + offset(a)
+
+
+def latest(times: Iterable[Column], at_least: Column = 0) -> Column:
+    return reduce(later, times, at_least)
 
 
 def sooner(a: Column, b: Column) -> Column:

@@ -112,6 +112,8 @@ class Turn:
     bursts: list[Burst] = field(default_factory=list)
     trains: list[Train] = field(default_factory=list)
     to: str = ""  # set once a link has delivered it
+    # What an instrument sends in place of this turn, if each of its links has messages of its own.
+    routed: "dict[str, Turn] | None" = None
 
     def relay(self, sender: str, bursts: list[Burst]) -> "Turn":
         """The same turn on the next link."""

@@ -8,7 +8,7 @@ A shot's results do not depend on how the qubits are divided, and so not on the 
 
 import copy
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 from emulator.common.graphs import components
@@ -96,6 +96,36 @@ class BatchReference:
         for shots, factors in cases:
             joined[self._runs.product(len(subsystem), factors)] |= shots
 
+    def separate(self, qubits: Iterable[int], patch_of: Mapping[int, int]) -> None:
+        """Splits the subsystems of those qubits into patches, or into entangled sets of them.
+
+        Otherwise the merges of a large machine would soon make one subsystem of all its patches.
+        """
+        for subsystem in {self._partition.subsystem_of(qubit) for qubit in qubits}:
+            patches = defaultdict[int, list[int]](list)
+            for place, qubit in enumerate(subsystem):
+                patches[patch_of[qubit]].append(place)
+            if len(patches) > 1:
+                pieces = _unentangled_pieces(self._states[subsystem], patches.values())
+                if len(pieces) > 1:
+                    self._split(subsystem, pieces, self._factors(subsystem, pieces))
+
+    def _factors(self, subsystem: Subsystem, pieces: tuple[Places, ...]) -> list[_States]:
+        by_piece: list[_States] = [defaultdict(int) for _ in pieces]
+        for state, shots in self._states[subsystem].items():
+            for own, factor in zip(by_piece, self._runs.factors(state, pieces), strict=True):
+                own[factor] |= shots
+        return by_piece
+
+    def _split(
+        self, subsystem: Subsystem, pieces: tuple[Places, ...], by_piece: list[_States]
+    ) -> None:
+        parts = [tuple(subsystem[place] for place in piece) for piece in pieces]
+        del self._states[subsystem]
+        self._unsplit.pop(subsystem, None)
+        self._states.update(zip(parts, by_piece, strict=True))
+        self._partition = self._partition.replacing([subsystem], parts)
+
     def _try_split(self, subsystem: Subsystem) -> None:
         """Splits a subsystem into pieces that no shot entangles, if those have fewer states.
 
@@ -108,19 +138,15 @@ class BatchReference:
         pieces = _unentangled_pieces(states)
         if len(pieces) == 1:
             return
-        by_piece: list[_States] = [defaultdict(int) for _ in pieces]
-        for state, shots in states.items():
-            for own, factor in zip(by_piece, self._runs.factors(state, pieces), strict=True):
-                own[factor] |= shots
+        by_piece = self._factors(subsystem, pieces)
         if 2 * max(map(len, by_piece)) <= len(states):
-            parts = [tuple(subsystem[place] for place in piece) for piece in pieces]
-            del self._states[subsystem], self._unsplit[subsystem]
-            self._states.update(zip(parts, by_piece, strict=True))
-            self._partition = self._partition.replacing([subsystem], parts)
+            self._split(subsystem, pieces, by_piece)
 
 
-def _unentangled_pieces(states: _States) -> tuple[Places, ...]:
-    groups = (group for state in states for group in state.entangled_groups())
+def _unentangled_pieces(
+    states: _States, kept_whole: Iterable[list[int]] = ()
+) -> tuple[Places, ...]:
+    groups = [*kept_whole, *(group for state in states for group in state.entangled_groups())]
     pieces = defaultdict[int, list[int]](list)
     for qubit, number in sorted(components(groups).items()):
         pieces[number].append(qubit)

@@ -6,7 +6,7 @@ barrier are ready. A sequencer need not know that it was held. Its queue ends at
 which any of its words allowed it to go on, so the latest of those ends is the barrier's true time.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 from operator import or_
@@ -21,7 +21,7 @@ from emulator.device.stabilizer.step_tables import StepTables, Waveforms
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, first, later, sooner
 from protocol.batches.shots import Shots, select
-from protocol.wire.frames import Train
+from protocol.wire.frames import Burst, Train
 
 WORDS_IN_A_TURN = 128  # of results, which keeps frames small however long the circuit
 _STEPS_AT_ONCE = 4096
@@ -32,7 +32,7 @@ _LEFT_OVER = "got more steps from {} than from another sequencer"
 
 
 @dataclass(slots=True, eq=False)
-class _Run:
+class Run:
     """Waveforms, by number, that one line plays back to back in some shots."""
 
     shots: Shots
@@ -40,7 +40,7 @@ class _Run:
     waveforms: Waveforms
 
 
-_Cohort: TypeAlias = tuple[Shots, dict[str, _Run]]  # shots that have the same run next on each line
+_Cohort: TypeAlias = tuple[Shots, dict[str, Run]]  # shots that have the same run next on each line
 
 
 class DueSteps(NamedTuple):
@@ -52,6 +52,7 @@ class DueSteps(NamedTuple):
     stalls: dict[str, Column]  # for how long each line has been silent before it
     start: Column  # on the latest line
     stall: Column  # from the end of the step before, on the latest line, up to `start`
+    task: int | None = None
 
 
 class Lockstep:
@@ -59,7 +60,7 @@ class Lockstep:
 
     def __init__(self, tables: StepTables, batch: Batch) -> None:
         self._tables, self._batch, self._lines = tables, batch, tables.settings.lines
-        self._runs: dict[str, list[_Run]] = {name: [] for name in self._lines}
+        self._runs: dict[str, list[Run]] = {name: [] for name in self._lines}
         self._ends: dict[str, Column] = dict.fromkeys(self._lines, 0)
         self._last_end: Column = 0  # of any line
         self._begun: Shots = 0
@@ -73,9 +74,9 @@ class Lockstep:
         runs = self._tables.runs_of(line, train)
         if runs is None:
             return self._fail(train.shots, _UNKNOWN.format(line))
-        self._runs[line] += (_Run(train.shots, train.time + offset, own) for offset, own in runs)
+        self._runs[line] += (Run(train.shots, train.time + offset, own) for offset, own in runs)
 
-    def take(self, shots: Shots) -> Iterator[DueSteps]:
+    def take(self, shots: Shots, wake: Column) -> Iterator[DueSteps | Burst]:
         """Yields the steps that are due, in order for each shot. The caller performs each in turn.
 
         Shots are put off so that they go on in large groups, which changes no time of theirs. Those
@@ -84,7 +85,7 @@ class Lockstep:
         then has the shots that must wait for the next turn.
         """
         self.put_off, served, moving = 0, 0, shots
-        while cohorts := self._cohorts(shots & ~self.failed):
+        while cohorts := self._cohorts(shots & ~self.failed, self._lines):
             shots = _shots_of(cohorts)
             if in_waits := [cohort for cohort in cohorts if self._next(cohort).wait is not None]:
                 cohorts = in_waits
@@ -118,10 +119,10 @@ class Lockstep:
             self.failed |= shots
             self.failures[reason] = self.failures.get(reason, 0) | shots
 
-    def _cohorts(self, shots: Shots) -> list[_Cohort]:
+    def _cohorts(self, shots: Shots, lines: Iterable[str]) -> list[_Cohort]:
         """The shots, by the run that is next on each line. Those that lack one are left out."""
         cohorts: list[_Cohort] = [(shots, {})]
-        for line in self._runs:
+        for line in lines:
             runs, refined = self._join_heads(line, shots), []
             for left, heads in cohorts:
                 for run in runs:
@@ -132,12 +133,12 @@ class Lockstep:
             cohorts = refined
         return cohorts
 
-    def _join_heads(self, line: str, shots: Shots) -> list[_Run]:
+    def _join_heads(self, line: str, shots: Shots) -> list[Run]:
         """Joins the runs that are alike and next for their shots.
 
         Returns the line's first runs, as far as the last that is next for one of `shots`.
         """
-        runs, alike, seen, count = list[_Run](), dict[bytes, list[_Run]](), 0, 0
+        runs, alike, seen, count = list[Run](), dict[bytes, list[Run]](), 0, 0
         for run in self._runs[line]:
             if not shots & ~seen:
                 break
@@ -167,23 +168,23 @@ class Lockstep:
         line, run = next(iter(cohort[1].items()))
         return self._tables.settings.steps[self._first_step(line, run)]
 
-    def _first_step(self, line: str, run: _Run) -> int:
+    def _first_step(self, line: str, run: Run) -> int:
         return int(self._tables.step_of[line][run.waveforms[0]])
 
-    def _playing(self, shots: Shots, heads: dict[str, _Run]) -> list[_Cohort]:
+    def _playing(self, shots: Shots, heads: dict[str, Run]) -> list[_Cohort]:
         """If the lines differ, one that starts only after another's step has left that step out."""
         steps = {line: self._first_step(line, run) for line, run in heads.items()}
         if len(set(steps.values())) == 1:
             return [(shots, heads)]
         ends = (run.start + int(self._tables.ticks[steps[line]]) for line, run in heads.items())
-        first_end, parts = reduce(sooner, ends), [(shots, dict[str, _Run]())]
+        first_end, parts = reduce(sooner, ends), [(shots, dict[str, Run]())]
         for line, run in heads.items():
             plays = select(run.start < first_end, shots)
             halves = (((own & plays, on | {line: run}), (own & ~plays, on)) for own, on in parts)
             parts = [half for pair in halves for half in pair if half[0]]
         return parts
 
-    def _common_steps(self, heads: dict[str, _Run]) -> tuple[int, bool]:
+    def _common_steps(self, heads: dict[str, Run]) -> tuple[int, bool]:
         """How many steps all have next and one call may take, and whether they fill the turn."""
         size = min(_STEPS_AT_ONCE, *(len(run.waveforms) for run in heads.values()))
         rows = np.array([self._tables.step_of[n][run.waveforms[:size]] for n, run in heads.items()])
@@ -192,7 +193,7 @@ class Lockstep:
         filled = int(self._tables.words[rows[0, :size]].cumsum().searchsorted(WORDS_IN_A_TURN))
         return min(size, filled + 1), filled < size
 
-    def _starts(self, heads: dict[str, _Run]) -> dict[str, Column]:
+    def _starts(self, heads: dict[str, Run]) -> dict[str, Column]:
         """Returns when each line's next step starts, which is when its barrier opens."""
         starts: dict[str, Column] = {}
         for barrier in self._tables.settings.barriers:
@@ -201,12 +202,10 @@ class Lockstep:
                 starts |= dict.fromkeys(playing, ready)
         return starts
 
-    def _remove(self, shots: Shots, heads: dict[str, _Run], count: int) -> DueSteps | None:
+    def _remove(self, shots: Shots, heads: dict[str, Run], count: int) -> DueSteps | None:
         (leader, run), batch = next(iter(heads.items())), self._batch
         if not count:
-            step = self._first_step(leader, run)
-            other = next(n for n, head in heads.items() if self._first_step(n, head) != step)
-            self._fail(shots, _DISAGREE.format(leader, other))
+            self._fail_for_disagreeing(shots, heads)
         if not (shots := shots & ~self.failed):
             return None
         steps = self._tables.step_of[leader][run.waveforms[:count]]
@@ -218,10 +217,7 @@ class Lockstep:
                 self.holds.append(Hold(line, first(run.start), first(ready), first(starts[line])))
             stalls[line] = self._silence(shots, self._ends[line], starts[line])
             self._ends[line] = batch.where(shots, starts[line] + ticks, self._ends[line])
-            run.shots ^= shots
-            if count < len(run.waveforms):
-                rest = _Run(shots, run.start + ticks, run.waveforms[count:])
-                self._runs[line].insert(self._runs[line].index(run), rest)
+            self._consume(line, run, shots, count, ticks)
         start = reduce(later, starts.values())
         stall = self._silence(shots, self._last_end, start)
         self._last_end = batch.where(shots, start + ticks, self._last_end)
@@ -231,6 +227,19 @@ class Lockstep:
             self._in_wait[wait] = self._in_wait.get(wait, 0) | shots
         waveforms = {line: run.waveforms[:count].astype(np.int64) for line, run in heads.items()}
         return DueSteps(shots, steps, waveforms, stalls, start, stall)
+
+    def _fail_for_disagreeing(self, shots: Shots, heads: dict[str, Run]) -> None:
+        leader, run = next(iter(heads.items()))
+        step = self._first_step(leader, run)
+        other = next(name for name, head in heads.items() if self._first_step(name, head) != step)
+        self._fail(shots, _DISAGREE.format(leader, other))
+
+    def _consume(self, line: str, run: Run, shots: Shots, count: int, ticks: int) -> None:
+        """Takes the first `count` waveforms, which last so many ticks, from a run in some shots."""
+        run.shots ^= shots
+        if count < len(run.waveforms):
+            rest = Run(shots, run.start + ticks, run.waveforms[count:])
+            self._runs[line].insert(self._runs[line].index(run), rest)
 
     def _silence(self, shots: Shots, end: Column, start: Column) -> Column:
         """Returns the ticks from `end` to `start`. The time before a shot's first step is none."""

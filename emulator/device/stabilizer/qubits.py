@@ -13,18 +13,26 @@ from emulator.device.stabilizer.kernel import HASH
 from emulator.device.stabilizer.lockstep import DueSteps, Lockstep
 from emulator.device.stabilizer.lowering import RowLayout
 from emulator.device.stabilizer.reference import ReferenceRuns
-from emulator.device.stabilizer.settings import Action, Lifetimes, StabilizerSettings, StepReadout
+from emulator.device.stabilizer.settings import (
+    Action,
+    DeviceTask,
+    Lifetimes,
+    StabilizerSettings,
+    StepReadout,
+)
 from emulator.device.stabilizer.states import FramedStates, Lowered, TooWideError, as_array
 from emulator.device.stabilizer.step_tables import StepTables
+from emulator.device.stabilizer.task_barriers import TaskBarriers
 from emulator.instruments.bit_rows import BitRows
 from protocol.batches.batch import Batch
-from protocol.batches.column import Column, from_words, offset, spread, to_words
+from protocol.batches.column import Column, from_words, later, offset, spread, to_words
 from protocol.batches.shots import Shots, from_flags, select
 from protocol.wire.clock import NEVER
 from protocol.wire.frames import Burst, Train
 from protocol.wire.message import WIDE_SIGNAL, WORD_BITS
 
 _COUNTS = ("results", "rounds", "first_round_end", "last_round_end")
+_TASK_COUNTS = ("round_gaps", "round_gap_ticks")  # between two rounds of one task
 _OTHER_LENGTH = (
     "played another count of results than the recorded shot has, as its waits or retries differ; "
     "replay with the rack and the decoder that made the recording"
@@ -53,15 +61,17 @@ class StabilizerSimulator:
                 alike[lifetimes[qubit]].append(qubit)
             codes = (self.layout.decay(*each) for each in alike.items())
             self.decay_code[name] = as_array(number for code in codes for number in code)
-        waits = {step.wait for step in settings.steps if step.wait is not None}
-        self.count_keys = [(name, 0) for name in _COUNTS]
-        self.count_keys += [
-            (name, n) for n in sorted(waits) for name in ("wait_rounds", "wait_ticks")
-        ]
-        retries = sorted({each for step in settings.steps for each in step.retries})
-        self.count_keys += [(name, n) for n in retries for name in ("attempts", "retry_ticks")]
+        waits, retries, idles = settings.counted
+        self.count_keys = [(name, 0) for name in _COUNTS + _TASK_COUNTS * bool(settings.tasks)]
+        for count, names in (
+            (waits, ("wait_rounds", "wait_ticks")),
+            (retries, ("attempts", "retry_ticks")),
+            (idles, ("idle_rounds", "idle_ticks")),
+        ):
+            self.count_keys += [(name, number) for number in range(count) for name in names]
+        self.patch_of = {qubit: n for n, patch in enumerate(settings.patches) for qubit in patch}
         self._step = lru_cache(maxsize=1 << 16)(self._compile_step)
-        self.compile = lru_cache(maxsize=256)(self._compile_stretch)
+        self.compile = lru_cache(maxsize=256 + 32 * len(settings.patches))(self._compile_stretch)
         self.qubits(Batch(0, 1), 0, None)  # so that the kernel is loaded before the first batch
 
     def qubits(self, batch: Batch, segment: int, given: bytes | None) -> "StabilizerQubits":
@@ -100,14 +110,17 @@ class StabilizerQubits:
     ) -> None:
         self._simulator, self._batch, self._segment = simulator, batch, segment
         self._settings = simulator.settings
-        self._lockstep = Lockstep(simulator.tables, batch)
+        self._lockstep = (TaskBarriers if self._settings.tasks else Lockstep)(
+            simulator.tables, batch
+        )
         self._states = FramedStates(
             simulator.layout, simulator.references, self._settings.most_width, simulator.seed, batch
         )
         self._frames = self._states.frames
         self._given = None if given is None else _as_words(given, batch.count)
-        self._results = BitRows(batch) if self._settings.keeps_results else None
-        self._opened: dict[int, Column] = {}
+        self._results = defaultdict[int, BitRows](lambda: BitRows(batch))  # by task
+        self._round_ends: dict[int, Column] = {}  # of each task's latest round
+        self._opened = defaultdict[int, dict[int, Column]](dict)  # by their tasks' first words
         # Every shot has every count, so that its record does not depend on the shots beside it.
         self._counts: dict[tuple[str, int], Column] = dict.fromkeys(simulator.count_keys, 0)
         for number, burst in enumerate(self._settings.bursts):
@@ -126,8 +139,8 @@ class StabilizerQubits:
 
     def advance(self, shots: Shots, promise: Column, wake: Column) -> Readouts:
         signals, read = defaultdict[str, list[Burst]](list), 0
-        for stretch in self._lockstep.take(shots):
-            for burst in self._perform(stretch):
+        for due in self._lockstep.take(shots, wake):
+            for burst in self._perform(due) if isinstance(due, DueSteps) else [due]:
                 place = (burst.address - WIDE_SIGNAL) // self._settings.words_per_receiver
                 receivers = self._settings.receivers
                 signals[receivers[place % len(receivers)]].append(burst)
@@ -143,8 +156,9 @@ class StabilizerQubits:
         counts = {RecordKey("count", self._segment, *key): n for key, n in self._counts.items()}
         hashes = (self._frames.hashes >> np.uint64(1)).astype(np.int64)
         columns = pack_columns(counts) + pack_columns({RecordKey("count", 0, "hash", 0): hashes})
-        if self._results:
-            columns += pack_bit_rows("measurements", self._results)
+        if self._settings.keeps_results:
+            rows = BitRows.joined(self._batch, [self._results[n] for n in sorted(self._results)])
+            columns += pack_bit_rows("measurements", rows)
         failures, unfinished = self._lockstep.failures.items(), self._lockstep.left_over()
         if self._given is not None:
             unlike = select(self._counts["results", 0] != spread(self._given[0]), self._batch.all)
@@ -155,6 +169,7 @@ class StabilizerQubits:
 
     def _perform(self, stretch: DueSteps) -> list[Burst]:
         simulator, shots = self._simulator, stretch.shots
+        task = DeviceTask() if stretch.task is None else self._settings.tasks[stretch.task]
         steps = [self._settings.steps[number] for number in stretch.steps.tolist()]
         if steps[0].decays_in_stall:
             for line, ticks in stretch.stalls.items():
@@ -173,20 +188,33 @@ class StabilizerQubits:
             end = stretch.start + (at + readout.delay)
             words = {index: from_words(next(rows)) for index in readout.words}
             bursts += [Burst(shots, end, WIDE_SIGNAL + n, word, end) for n, word in words.items()]
-            self._keep(shots, words, readout)
+            self._keep(stretch, task.first_word, words, readout)
         self._count_rounds(stretch, [at + r.delay for at, r in readouts if _ends_round(r)])
         for wait in {step.wait for step in steps} - {None}:
             own = [n for n, step in enumerate(steps) if step.wait == wait]
             rounds = sum(_ends_round(steps[n].readout) for n in own)
             stall = 0 if own[0] else stretch.stall
-            self._add(("wait_rounds", wait or 0), shots, rounds)
-            self._add(("wait_ticks", wait or 0), shots, stall + int(lengths[own].sum()))
+            self._add(("wait_rounds", task.first_wait + (wait or 0)), shots, rounds)
+            self._add(
+                ("wait_ticks", task.first_wait + (wait or 0)),
+                shots,
+                stall + int(lengths[own].sum()),
+            )
         for retry in {each for step in steps for each in step.retries}:
             own = [n for n, step in enumerate(steps) if retry in step.retries]
             ends = sum(steps[n].ends_attempt and steps[n].retries[-1] == retry for n in own)
             stall = 0 if own[0] else stretch.stall
-            self._add(("attempts", retry), shots, ends)
-            self._add(("retry_ticks", retry), shots, stall + int(lengths[own].sum()))
+            self._add(("attempts", task.first_retry + retry), shots, ends)
+            self._add(
+                ("retry_ticks", task.first_retry + retry), shots, stall + int(lengths[own].sum())
+            )
+        if task.idle is not None:
+            rounds = sum(_ends_round(readout) for _, readout in readouts)
+            self._add(("idle_rounds", task.idle), shots, rounds)
+            self._add(("idle_ticks", task.idle), shots, int(lengths.sum()))
+        if steps[-1].ends_task and len(task.lines) > 1:
+            qubits = (self._settings.lines[line].qubits[0] for line in task.lines)
+            self._states.separate(qubits, simulator.patch_of)
         return bursts
 
     def _sample(self, stretch: DueSteps, results: NDArray[np.uint32]) -> None:
@@ -217,23 +245,40 @@ class StabilizerQubits:
             start = start + (readout.round_size or 0)
         self._frames.run(shots, as_array([HASH, 0] * len(results)), results=results)
 
-    def _keep(self, shots: Shots, words: dict[int, Column], readout: StepReadout) -> None:
+    def _keep(
+        self, stretch: DueSteps, first_word: int, words: dict[int, Column], readout: StepReadout
+    ) -> None:
+        batch, shots = self._batch, stretch.shots
         self._add(("results", 0), shots, readout.round_size or 0)
-        if self._results:
+        if self._settings.keeps_results:
+            opened = self._opened[first_word]
             for index, word in words.items():
-                earlier = self._opened.get(index, 0)
+                earlier = opened.get(index - first_word, 0)
                 joined = from_words(to_words(earlier) | to_words(word))
-                self._opened[index] = self._batch.where(shots, joined, earlier)
+                opened[index - first_word] = batch.where(shots, joined, earlier)
             if readout.round_size:
-                self._results.append(shots, self._opened, readout.round_size)
-                self._opened = {n: self._batch.where(shots, 0, w) for n, w in self._opened.items()}
+                self._results[stretch.task or 0].append(shots, opened, readout.round_size)
+                opened |= {index: batch.where(shots, 0, word) for index, word in opened.items()}
 
     def _count_rounds(self, stretch: DueSteps, ends: list[int]) -> None:
-        if ends:
-            first = select(self._counts["rounds", 0] == 0, stretch.shots)
-            self._set(("first_round_end", 0), first, stretch.start + ends[0])
-            self._set(("last_round_end", 0), stretch.shots, stretch.start + ends[-1])
-            self._add(("rounds", 0), stretch.shots, len(ends))
+        if not ends:
+            return
+        shots, counts = stretch.shots, self._counts
+        earliest, latest = stretch.start + ends[0], stretch.start + ends[-1]
+        if stretch.task is not None:
+            before = self._round_ends.get(stretch.task, -1)
+            goes_on = select(before >= 0, shots)
+            self._add(
+                ("round_gaps", 0), shots, self._batch.where(goes_on, len(ends), len(ends) - 1)
+            )
+            self._add(
+                ("round_gap_ticks", 0), shots, latest - self._batch.where(goes_on, before, earliest)
+            )
+            self._round_ends[stretch.task] = self._batch.where(shots, latest, before)
+            latest = later(latest, counts["last_round_end", 0])
+        self._set(("first_round_end", 0), select(counts["rounds", 0] == 0, shots), earliest)
+        self._set(("last_round_end", 0), shots, latest)
+        self._add(("rounds", 0), shots, len(ends))
 
     def _set(self, key: tuple[str, int], shots: Shots, value: Column) -> None:
         self._counts[key] = self._batch.where(shots, value, self._counts[key])

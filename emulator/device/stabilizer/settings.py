@@ -49,6 +49,7 @@ class SharedStep(Struct, frozen=True, array_like=True):
     decays_in_stall: bool = True  # whether qubits decay while their line stalls before this step
     # If it begins a case of a block or ends an attempt: its section, which grows along a program.
     decision: int | None = None
+    ends_task: bool = False  # or a pass of an idle block
 
 
 class Waveform(Struct, frozen=True, array_like=True):
@@ -87,6 +88,19 @@ class Lifetimes(NamedTuple):
     leakage_t1_us: float = math.inf
 
 
+class DeviceTask(Struct, frozen=True, array_like=True):
+    """What the barrier knows of a task. Its steps count their waits and retries from its own."""
+
+    lines: tuple[str, ...] = ()
+    predecessors: tuple[int, ...] = ()
+    first_word: int = 0  # of its results
+    barrier_word: int = 0  # that tells the processor whether an idle block plays another pass
+    first_wait: int = 0
+    first_retry: int = 0
+    idle: int | None = None  # its number among the idle blocks
+    releaser: int | None = None  # the task for which such a block waits
+
+
 class StabilizerSettings(Struct, kw_only=True, tag="stabilizer"):
     """Any number of qubits, by their numbers in the circuit."""
 
@@ -96,6 +110,9 @@ class StabilizerSettings(Struct, kw_only=True, tag="stabilizer"):
     receivers: list[str]
     words_per_receiver: int
     barriers: list[list[str]]  # the lines, in groups whose qubits interact and so wait together
+    tasks: list[DeviceTask] = []  # each of which has a barrier, in place of those
+    patches: list[list[int]] = []  # the qubits of each, in a program of tasks
+    counted: tuple[int, int, int] = (0, 0, 0)  # how many waits, retries and idle blocks there are
     most_width: int = 0  # how many active qubits its T gates may entangle
     may_leak: bool = False
     observable_words: int = 0  # that hold the observables whose Pauli targets are scored

@@ -1,6 +1,6 @@
 """The quantum states of a batch's shots, and the lowered operations that change them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -125,6 +125,10 @@ class FramedStates:
         self.frames.make_room(self._memory.amplitudes, in_tile.amplitudes)
         # Each step on the vectors goes in before its operation.
         return np.insert(lowered.code, places, numbers)
+
+    def separate(self, qubits: Iterable[int], patch_of: Mapping[int, int]) -> None:
+        """Keeps the patches around those qubits apart again, wherever they are not entangled."""
+        self._reference.separate(qubits, patch_of)
 
     def pauli_target_words(self) -> NDArray[np.uint32]:
         """Returns whether each shot's frames flipped each observable's Pauli targets.

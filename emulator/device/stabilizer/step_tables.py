@@ -23,11 +23,12 @@ class StepTables:
         self.settings, steps = settings, settings.steps
         self.ticks = np.array([step.quads * QUAD for step in steps], np.int64)
         self.words = np.array([len(s.readout.words) if s.readout else 0 for s in steps], np.int64)
+        self.ends_task = np.array([step.ends_task for step in steps], bool)
         self.step_of = {
             name: np.array([each.step for each in line.waveforms], np.int64)
             for name, line in settings.lines.items()
         }
-        self._of_short = lru_cache(maxsize=256)(self._cut)
+        self._of_short = lru_cache(maxsize=256 * len(settings.lines))(self._cut)
 
     def runs_of(self, line: str, train: Train) -> list[tuple[int, Waveforms]] | None:
         """Returns the offset and the waveforms of each part of a train that has no gap.

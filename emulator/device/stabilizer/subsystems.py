@@ -70,7 +70,7 @@ class Partition:
     def _joins(self, operations: set[Operation]) -> dict[Subsystem, list[Subsystem]]:
         """Returns the subsystems that the operations make. A link names each by its first qubit."""
         links = {
-            frozenset(self._subsystem_of(target.qubit)[0] for target in group)
+            frozenset(self.subsystem_of(target.qubit)[0] for target in group)
             for operation in operations
             if operation not in self._parts
             for group in operation.groups
@@ -81,12 +81,12 @@ class Partition:
             joined[number].append(first)
         joins = {}
         for firsts in joined.values():
-            qubits = sorted(qubit for first in firsts for qubit in self._subsystem_of(first))
-            olds = [self._subsystem_of(first) for first in firsts if first in self._places]
+            qubits = sorted(qubit for first in firsts for qubit in self.subsystem_of(first))
+            olds = [self.subsystem_of(first) for first in firsts if first in self._places]
             joins[tuple(qubits)] = olds
         return joins
 
-    def _subsystem_of(self, qubit: int) -> Subsystem:
+    def subsystem_of(self, qubit: int) -> Subsystem:
         return self._listed[self._places[qubit][0]] if qubit in self._places else (qubit,)
 
     def _share_out(self, stretch: OperationRun) -> tuple[dict[Subsystem, SubsystemRun], int]:

@@ -27,12 +27,13 @@ from protocol.wire.message import DECODED_WORDS, WORD_BITS, words_for
 _SUMMED = ("events", "detectors", "decoder_rounds", "backlog_sum", "rounds")
 
 
-def _count(records: Records, name: str, position: int = 0) -> NDArray[np.int64]:
+def counted_in(records: Records, name: str, position: int = 0) -> NDArray[np.int64]:
+    """Returns one of the counts that each shot's record has, or 0 where it lacks it."""
     return np.asarray(records.array(RecordKey("count", 0, name, position)), np.int64).clip(0)
 
 
 def _count_zeros(records: Records, name: str, position: int, completed: Flags) -> int:
-    return int(np.count_nonzero(completed & (_count(records, name, position) == 0)))
+    return int(np.count_nonzero(completed & (counted_in(records, name, position) == 0)))
 
 
 def _histogram(values: NDArray[np.int64]) -> Iterator[tuple[int, int]]:
@@ -83,7 +84,7 @@ class CircuitAnalysis(Analysis):
         """Returns what the scored Pauli targets add to each shot's observables."""
         flips = np.zeros((records.count, self.observables), np.int8)
         for k, offset in self.pauli_offsets.items():
-            word = _count(records, "pauli_targets", k // WORD_BITS)
+            word = counted_in(records, "pauli_targets", k // WORD_BITS)
             flips[:, k] = (word >> (k % WORD_BITS)) & 1 ^ offset
         return flips
 
@@ -107,7 +108,7 @@ class CircuitAnalysis(Analysis):
         columns = np.zeros((len(self.bits), records.count), np.int8)
         for column, name in zip(columns, self.bits, strict=True):
             if name in numbers:
-                column[:] = _count(records, "bit", numbers[name])
+                column[:] = counted_in(records, "bit", numbers[name])
         return columns.T
 
     def _count_bits(self, records: Records, completed: Flags) -> Counts:
@@ -123,12 +124,12 @@ class CircuitAnalysis(Analysis):
         for k in range(self.observables):
             counts["observable", k] = int(np.count_nonzero(decoded[:, k] & completed))
         for name in _SUMMED:
-            counts[name,] = sum_where(_count(records, name), completed)
-        span = _count(records, "last_round_end") - _count(records, "first_round_end")
+            counts[name,] = sum_where(counted_in(records, name), completed)
+        span = counted_in(records, "last_round_end") - counted_in(records, "first_round_end")
         counts["round ticks",] = sum_where(span, completed)
-        counts["duration ticks",] = sum_where(_count(records, "last_round_end"), completed)
+        counts["duration ticks",] = sum_where(counted_in(records, "last_round_end"), completed)
         counts["timed shots",] = int(completed.sum())  # a resumed run's earlier ones may not be
-        for value, count in _histogram(_count(records, "backlog_max")[completed]):
+        for value, count in _histogram(counted_in(records, "backlog_max")[completed]):
             counts["backlog", value] = count
         for address in self.verdicts:
             reaction = self._reaction(records, address)
@@ -136,11 +137,11 @@ class CircuitAnalysis(Analysis):
                 counts["reaction", value] += count
         for wait in range(len(self.waits)):
             for name in ("wait_rounds", "wait_ticks"):
-                counts[name, wait] = sum_where(_count(records, name, wait), completed)
+                counts[name, wait] = sum_where(counted_in(records, name, wait), completed)
             counts["skipped wait", wait] = _count_zeros(records, "wait_ticks", wait, completed)
         for retry in range(self.retries):
             for name in ("attempts", "retry_ticks"):
-                counts[name, retry] = sum_where(_count(records, name, retry), completed)
+                counts[name, retry] = sum_where(counted_in(records, name, retry), completed)
             counts["skipped retry", retry] = _count_zeros(records, "attempts", retry, completed)
         if self.bits:
             counts.update(self._count_bits(records, completed))
@@ -153,7 +154,7 @@ class CircuitAnalysis(Analysis):
     def _count_paths(self, records: Records, completed: Flags) -> Counts:
         """Counts the detectors of skipped blocks, and which blocks the run's first shots played."""
         columns = range(len(self.layout.columns.all))
-        played = np.array([_count(records, "passes", column) > 0 for column in columns]).T
+        played = np.array([counted_in(records, "passes", column) > 0 for column in columns]).T
         counts: Counts = Counter()
         for column, silent in self.layout.silent_detectors():
             counts["detectors",] += silent * int(np.count_nonzero(played[:, column] & completed))
@@ -165,15 +166,15 @@ class CircuitAnalysis(Analysis):
     def _count_burst(
         self, records: Records, completed: Flags, decoded: NDArray[np.int8], burst: int
     ) -> dict[tuple[str, int, str], int]:
-        struck = completed & (_count(records, "burst", burst) == 1)
+        struck = completed & (counted_in(records, "burst", burst) == 1)
         has_ended = struck & (records.array(RecordKey("count", 0, "clear_ticks", burst)) >= 0)
         sums = {
             "shots": int(struck.sum()),
             "errors": int((self._errors(records, decoded) & struck).sum()),
-            "backlog": sum_where(_count(records, "backlog_max"), struck),
+            "backlog": sum_where(counted_in(records, "backlog_max"), struck),
             "ended": int(has_ended.sum()),
-            "ticks": sum_where(_count(records, "clear_ticks", burst), has_ended),
-            "behind": sum_where(_count(records, "still_behind", burst), has_ended),
+            "ticks": sum_where(counted_in(records, "clear_ticks", burst), has_ended),
+            "behind": sum_where(counted_in(records, "still_behind", burst), has_ended),
         }
         return {("burst", burst, name): value for name, value in sums.items()}
 
@@ -186,17 +187,19 @@ class CircuitAnalysis(Analysis):
             return np.where(ticks < 0, np.nan, ticks / TICKS_PER_NS)
 
         decoded, waits = self._decoded(records), range(len(self.waits))
-        wait_rounds = table([_count(records, "wait_rounds", n) for n in waits])
+        wait_rounds = table([counted_in(records, "wait_rounds", n) for n in waits])
         further: Arrays = {"discarded": records.discarded()} if self.may_discard else {}
         paths = wait_rounds
         if self.layout.has_blocks:
             columns = range(len(self.layout.columns.all))
             paths = further["section_passes"] = table(
-                [_count(records, "passes", n) for n in columns]
+                [counted_in(records, "passes", n) for n in columns]
             )
         if retries := range(self.retries):
-            further["attempts"] = table([_count(records, "attempts", n) for n in retries])
-            further["retry_ns"] = in_ns(table([_count(records, "retry_ticks", n) for n in retries]))
+            further["attempts"] = table([counted_in(records, "attempts", n) for n in retries])
+            further["retry_ns"] = in_ns(
+                table([counted_in(records, "retry_ticks", n) for n in retries])
+            )
         if self.bits:
             named = np.where(completed[:, None], self._named_bits(records), ABSENT)
             further["bits"] = named.astype(np.int8)
@@ -204,7 +207,7 @@ class CircuitAnalysis(Analysis):
             further["pauli_flips"] = self._pauli_flips(records)
         if self.bursts:
             further["bursts"] = (
-                table([_count(records, "burst", n) for n in range(self.bursts)]) == 1
+                table([counted_in(records, "burst", n) for n in range(self.bursts)]) == 1
             )
         if self.has_gaps:
             gaps = [records.array(RecordKey("count", 0, "gap", k)) for k in range(self.observables)]
@@ -217,20 +220,23 @@ class CircuitAnalysis(Analysis):
                 np.int8
             ),
             "measurements": records.bit_rows("measurements"),
-            "measurement_count": _count(records, "results").astype(np.int64),
+            "measurement_count": counted_in(records, "results").astype(np.int64),
             "detections": detections,
             "detection_count": detectors,
             "reaction_ns": in_ns(table([self._reaction(records, a) for a in self.verdicts])),
-            "backlog_rounds": table([_count(records, "backlog_max")])[:, 0],
+            "backlog_rounds": table([counted_in(records, "backlog_max")])[:, 0],
             "wait_rounds": wait_rounds,
-            "wait_ns": in_ns(table([_count(records, "wait_ticks", n) for n in waits])),
+            "wait_ns": in_ns(table([counted_in(records, "wait_ticks", n) for n in waits])),
         }
 
     def _in_file_order(
         self, records: Records, paths: NDArray[np.int64], completed: Flags
     ) -> tuple[NDArray[np.uint8], NDArray[np.int64]]:
         """Returns each shot's detection events and their count, with a skipped block's as 0."""
-        rows, counts = records.bit_rows("detections"), _count(records, "detectors").astype(np.int64)
+        rows, counts = (
+            records.bit_rows("detections"),
+            counted_in(records, "detectors").astype(np.int64),
+        )
         kept = np.flatnonzero(completed)
         for path, own in () if self.layout.is_in_order else rows_by_path(paths[kept]):
             places, alike = self.layout.sent_places(path), kept[own]

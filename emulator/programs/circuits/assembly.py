@@ -1,7 +1,7 @@
 """A circuit's sequence files: one for each line, and the processor's with its tables."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import TypeAlias
 
 import msgspec
@@ -29,31 +29,40 @@ from protocol.wire.message import ORDER_WORD
 _Changes: TypeAlias = tuple[tuple[int, bytes], ...]  # what each node adds to a round's parities
 
 
-def line_program(sections: Sections, steps: Steps) -> Sequence:
-    """The same for every line, as each has its own meanings for the waveforms."""
+def line_program(
+    sections: Sections,
+    steps: Steps,
+    line: str,
+    places: Iterable[int],
+    address_of: Callable[[int], int] = int,
+) -> Sequence:
+    """Returns the program with which a line plays the sections in those places.
+
+    `address_of` gives each word's address in the line's RAM.
+    """
     code = LineAssembler("")
 
-    def play(step: Branching, number: int) -> None:
-        code.unmodulated(Pulse(0, shape_of(number), step.quads, 0, 0))
+    def play(step: Branching, is_skipped: bool = False) -> None:
+        code.unmodulated(Pulse(0, shape_of(step.played[line] + is_skipped), step.quads, 0, 0))
 
     def load(formula: Formula | None) -> None:
         """Results and conditions on named bits come through the input queue."""
         if formula and not formula.bits:
-            code.load_ram(formula.word, 1)
+            code.load_ram(address_of(formula.word), 1)
         else:
             code.load_input()
 
     def play_layer(number: int) -> None:
         for step in steps.pulses[number].steps:
             if step.condition is None:
-                play(step, step.played)
+                play(step)
                 continue
             load(step.condition.formula)
             skip = code.jump_if(Compare.NOT_EQUAL, 1)
-            play(step, step.played)
+            play(step)
             past = code.jump()
             code.land(skip)
-            play(step, step.played + 1)
+            play(step, is_skipped=True)
             code.land(past)
 
     def load_order(word: int) -> None:
@@ -61,7 +70,8 @@ def line_program(sections: Sections, steps: Steps) -> Sequence:
         code.emit(Op.RAM, RamOperation.INVALIDATE, address=word, value=1)
 
     jumps = defaultdict[int, list[int]](list)  # by the section that they lead to
-    for place, (section, layers) in enumerate(zip(sections.all, steps.by_section, strict=True)):
+    for place in places:
+        section, layers = sections.all[place], steps.by_section[place]
         branch = section.branch
         if branch and branch.value:  # the case of 0 has just ended, and only its test leads here
             jumps[branch.end].append(code.jump())
@@ -70,7 +80,7 @@ def line_program(sections: Sections, steps: Steps) -> Sequence:
             load(branch.formula)
             jumps[branch.end].append(code.jump_if(Compare.NOT_EQUAL, branch.value))
         if order := section.order:
-            load_order(order.word)
+            load_order(address_of(order.word))
         start = code.here
         code.loops(layers.rolled(lambda layer: layer.pulses.number), play_layer)
         if section.wait is not None:
@@ -78,7 +88,7 @@ def line_program(sections: Sections, steps: Steps) -> Sequence:
             code.jump_back_if(Compare.EQUAL, 1, start)
         if order and order.variable is not None:
             jumps[order.end].append(code.jump_if(Compare.NOT_EQUAL, 1))
-            for word in order.stale:
+            for word in map(address_of, order.stale):
                 code.emit(Op.RAM, RamOperation.INVALIDATE, address=word, value=1)
     return code.finish()
 
@@ -113,12 +123,17 @@ class ProcessorProgram:
         self._task_numbers: dict[tuple[Instruction, ...], int] = {}
         self._tasks: list[tuple[Instruction, ...]] = []
         self._jumps = defaultdict[int, list[int]](list)  # by the section that they lead to
+        self.entries: list[int] = []  # the address of each task's thread
         for place, (section, course) in enumerate(zip(sections.all, courses, strict=True)):
             self._code.land(*self._jumps.pop(place, ()))
+            if section.imports is not None:
+                self._code.jump()  # to 0, which ends the thread before
+                self.entries.append(self._code.here)
             self._section(place, section, course)
-        self._code.emit(Op.CUSTOM, Function.ASK_LAST, value=ALL_VERDICTS)
-        self._collect(sections.last_collects)
-        self._call(Function.AWAIT_VERDICT)
+        if not sections.graph:
+            self._code.emit(Op.CUSTOM, Function.ASK_LAST, value=ALL_VERDICTS)
+            self._collect(sections.last_collects)
+            self._call(Function.AWAIT_VERDICT)
         self.sequence = self._code.finish()
         self.tables.bit_conditions = [*self._bit_conditions]
         if self.tables.has_decisions:
@@ -182,7 +197,9 @@ class ProcessorProgram:
             self._call(Function.AWAIT_VERDICT)
         for formula in section.sends:
             self._condition(Function.SEND_CONDITION, section, formula)
-        if section.wait is None:
+        if section.idle is not None:
+            self._idle(place, section, course)
+        elif section.wait is None:
             self._pass(place, section, self._rolled(place, section, course, 0))
         else:
             self._wait(place, section, course)
@@ -222,12 +239,28 @@ class ProcessorProgram:
         longest = self._wait_rounds // section.rounds * course.period
         self.tables.longest_waits.append(min(longest, 1 << 60))
 
+    def _idle(self, place: int, section: Section, course: SectionCourse) -> None:
+        """After each pass, the barrier's word says whether another follows."""
+        code = self._code
+        first, later = (self._rolled(place, section, course, row) for row in (0, -1))
+        leaves = []
+        if first != later:
+            self._pass(place, section, first)
+            code.load_input()
+            leaves.append(code.jump_if(Compare.NOT_EQUAL, 1))
+        start = code.here
+        self._pass(place, section, later)
+        code.load_input()
+        code.jump_back_if(Compare.EQUAL, 1, start)
+        code.land(*leaves)
+
     def _pass(self, place: int, section: Section, items: tuple[Item, ...]) -> None:
         def emit_task(number: int) -> None:
             for instruction in self._tasks[number]:
                 self._code.append(instruction)
 
-        if place and section.rounds:  # the decoder knows that a shot begins in section 0
+        # The decoder knows that a shot begins in section 0. Tasks' jobs read every layer.
+        if place and (section.rounds or (section.task is not None and section.layers)):
             self._call(Function.ENTER_SECTION, place)
         self._code.loops(items, emit_task)
         self._check(section)

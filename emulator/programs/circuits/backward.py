@@ -34,6 +34,7 @@ from emulator.programs.circuits.pauli_sums import (
 )
 from emulator.programs.circuits.rounding import Rounding
 from emulator.programs.circuits.sections import Section
+from emulator.programs.circuits.tasks.tracing import TaskIndex, at_end_of_task, before_task
 from emulator.programs.circuits.tracing import Parity, Passage, times_paulis
 from emulator.programs.circuits.unrolling import Sections
 
@@ -102,6 +103,7 @@ class Tracer:
         self._plain_layers: list[tuple[Item, ...]] = []
         self._lengths = count(self.variables)
         self._bystanders = Bystanders(sections.all)
+        self._tasks = sections.graph and TaskIndex(sections, sections.graph)
 
     @property
     def has_bits(self) -> bool:
@@ -144,6 +146,10 @@ class Tracer:
 
     def through_section(self, section: Section, cases: Cases) -> Cases:
         """Returns the cases before a section, which may be skipped, or be a wait of any length."""
+        if section.ends_task:
+            return self._mapped(cases, partial(at_end_of_task, section.task or 0))
+        if section.imports is not None:
+            return self._mapped(cases, partial(before_task, section.imports))
         guard = self.node(section.guard)
         sets_bits = self._lost_value is not None and _bears_on_bits(section)
         if not (guard and (section.layers or sets_bits)):
@@ -212,13 +218,29 @@ class Tracer:
         Returns the first section that may change it, or -1, and the cases at that section's end.
         """
         terms, passed = [term for pauli_sum in cases.sums for term, _ in pauli_sum], 0
-        while place >= 0 and self._lost_value is None:
+        while (place := self.past_other_tasks(place, cases)) >= 0 and self._lost_value is None:
             candidates = self._bystanders.ending_with(place)
             found = next((own for own in candidates if own.leaves_alone(terms, passed)), None)
             if found is None:
                 break
             place, passed = found.first - 1, passed + (found.results or 0)
         return place, self.changed(cases, partial(_before_zeros, passed)) if passed else cases
+
+    def past_other_tasks(self, place: int, cases: Cases, has_feedback: bool = False) -> int:
+        """Returns the same place, or from a task's end that of the next task which matters.
+
+        With `has_feedback`, so does a task that asks for a verdict on which the cases depend.
+        """
+        section = self._sections.all[place]
+        if place < 0 or not (self._tasks and section.ends_task) or self._lost_value is not None:
+            return place
+        nodes = (cases.flips, *cases.sums.values()) if has_feedback else ()
+        variables = (variable for node in nodes for variable in self.logic.variables_of(node))
+        terms = (term for pauli_sum in cases.sums for term, _ in pauli_sum)
+        return self._tasks.latest(section.task or 0, terms, variables)
+
+    def _mapped(self, cases: Cases, change: Callable[[Term], PauliSum]) -> Cases:
+        return self.changed(cases, lambda pauli_sum: mapped(pauli_sum, change))
 
     def through_wait(self, section: Section, cases: Cases) -> Cases:
         """Returns the cases before one or more passes. It follows passes until they repeat."""
@@ -357,8 +379,7 @@ class Tracer:
         elif number is None or self._is_added_to(section, cases):
             cases = self._through_items(setting, section.rolled, cases)
         else:
-            change = partial(self._through_plain_term, number)
-            cases = self.changed(cases, lambda pauli_sum: mapped(pauli_sum, change))
+            cases = self._mapped(cases, partial(self._through_plain_term, number))
         if section.zeros:
             cases = self.changed(cases, partial(_before_zeros, section.zeros))
         return cases

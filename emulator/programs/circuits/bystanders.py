@@ -27,7 +27,7 @@ class Bystander(NamedTuple):
 
         The terms stand `later_results` after these sections.
         """
-        for parity, results_of, pauli_targets_of in terms:
+        for parity, results_of, pauli_targets_of, _ in terms:
             if not self.observables.isdisjoint(results_of | pauli_targets_of):
                 return False
             if any(qubit in self.qubits for qubit, _ in parity.paulis):
@@ -54,6 +54,10 @@ class Bystanders:
 
     def _find(self, place: int) -> list[Bystander]:
         section = self._sections[place]
+        if section.ends_task:
+            return []
+        if section.imports is not None:
+            return [Bystander(place, frozenset(), frozenset(), None)]
         is_fixed = not section.results or (section.guard == TRUE and not section.varies)
         found = [self._of(place, place + 1, section.results if is_fixed else None)]
         if (first := self._skipped_cases.get(place)) is not None:

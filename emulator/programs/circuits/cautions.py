@@ -45,9 +45,10 @@ def idle_rack_keys(
 def idle_decoder_keys(rack: CircuitRack, settings: DecoderSettings) -> Iterator[str]:
     if settings.timing.measured_scale and (keys := decoder_time_keys(rack)):
         yield f"has {shortened(keys)}, with no effect under --measured-time"
-    if rack.decoder.workers > 1 and not settings.plan.window:
+    if rack.decoder.workers > 1 and not (settings.plan.window or settings.node):
         yield "has decoder.workers, which has no effect without --window"
-    if keys := changed_keys(rack, "decoder", ("schedule", "nodes", "hop_ns")):
+    keys = changed_keys(rack, "decoder", ("schedule", "nodes", "hop_ns"))
+    if keys and not settings.node:
         yield f"has {shortened(keys)}, with no effect on a program without tasks"
     yield from _idle_strong_keys(rack, settings)
 
@@ -94,7 +95,7 @@ def about_the_circuit(
         yield (
             f"has tags that qecloop does not know, so it plays what they mark as if untagged: "
             f"{tags}; it knows if=, into=, until=, ask=, retry, while=, discard=, postselect, "
-            "else, delay=, registers=, and tsim's T gates and rotations"
+            "else, task, idle, delay=, registers=, and tsim's T gates and rotations"
         )
     undecoded = [f"L{k}" for k in range(circuit.observables) if k not in decodable]
     if undecoded and plan.decoder not in (NO_DECODER, OUTSIDE_DECODER):

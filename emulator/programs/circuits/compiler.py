@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -41,6 +41,7 @@ from emulator.decoding.plan import (
     Window,
     needs_graph,
 )
+from emulator.device.stabilizer.settings import StabilizerSettings
 from emulator.instruments.settings import DecoderSettings, StrongSettings
 from emulator.programs.circuits import cautions
 from emulator.programs.circuits.analysis import CircuitAnalysis
@@ -78,6 +79,7 @@ from emulator.programs.circuits.unrolling import Unrolling
 from emulator.programs.figures import CircuitFacts
 from emulator.programs.instruments import Instruments
 from emulator.programs.job import CircuitParts, Job, RunWarning
+from protocol.isa.sequence import Sequence
 from protocol.wire.frames import DECODER, PROCESSOR
 from protocol.wire.message import DECODED_WORDS
 
@@ -136,27 +138,34 @@ class CircuitProgram:
             raise InputError("--replay and --replay-detections both give the shots; drop one")
         if self.replay_observables is not None and self.replay_detections is None:
             raise InputError("--replay-observables needs --replay-detections")
-        return _Compilation(self, load_circuit_rack(rack), rack.ideal).job()
+        keys, circuit = load_circuit_rack(rack), parse_circuit(self.name, self.text)
+        if circuit.has_tasks:
+            # Imported here, as it builds on this file, and no other circuit needs it.
+            from emulator.programs.circuits.tasks.compilation import TaskCompilation
+
+            return TaskCompilation(self, circuit, keys, rack.ideal).job()
+        return Compilation(self, circuit, keys, rack.ideal).job()
 
 
-class _Compilation:
+class Compilation:
     """The compiler's passes, in order."""
 
-    def __init__(self, program: CircuitProgram, rack: CircuitRack, ideal: bool) -> None:
-        self._program, self._rack = program, rack
+    def __init__(
+        self, program: CircuitProgram, circuit: Circuit, rack: CircuitRack, ideal: bool
+    ) -> None:
+        self._program, self._circuit, self._rack = program, circuit, rack
         window = parse_window(program.window)
-        self._window = Window(*window, rack.decoder.workers > 1) if window else None
+        self._window = (
+            Window(*window, rack.decoder.workers > 1 and not circuit.has_tasks) if window else None
+        )
         self._decoder = self._chosen_decoder = choose_decoder(program.decoder, program.has_board)
-        self._circuit = circuit = parse_circuit(program.name, program.text)
         self._noise = program.noise or ("circuit" if circuit.has_noise else "rack")
         if ideal and (self._noise == "circuit" or is_silent(rack)):
             self._noise = "none"
         self._timing = timing_of(rack.decoder, None if program.has_board else program.measured_time)
         self._has_gaps = rack.decoder.min_gap_db is not None
         self._strong = choose_strong_decoder(program.strong_decoder)
-        if (self._has_gaps or self._strong) and not program.has_board:
-            option = "decoder.min_gap_db" if self._has_gaps else "--strong-decoder"
-            self._decoder.check_gives_gaps(option)
+        self._check_options()
         self._is_large = circuit.root.operations > _LARGE_OPERATIONS
         options = Unrolling(program.sweep_bits, program.postselect, self._has_gaps)
         self._play(options)
@@ -177,10 +186,18 @@ class _Compilation:
         self._corrected = corrected_unseen(
             circuit, sections.all, sections.logic, self._observables.flipped_by, detected
         )
-        self._stretches = Stretches(self._played, self._has_gaps)
         # No shot can complete then, so each fails at its first wait, and is not run for hours.
         self._hopeless = None if self._decoder.may_report else timeline.hopeless
         self._wait_rounds = 0 if self._hopeless else rack.limits.wait_rounds
+
+    def _check_options(self) -> None:
+        if (self._has_gaps or self._strong) and not self._program.has_board:
+            option = "decoder.min_gap_db" if self._has_gaps else "--strong-decoder"
+            self._decoder.check_gives_gaps(option)
+
+    @cached_property
+    def _stretches(self) -> Stretches:
+        return Stretches(self._played, self._has_gaps)
 
     def _play(self, options: Unrolling) -> None:
         played = self._played = self._as_played(self._circuit, self._noise, options)
@@ -268,24 +285,31 @@ class _Compilation:
             return self._decoding_plan(NO_DECODER)
         return plan
 
-    def job(self) -> Job:
-        circuit, sections = self._circuit, self._sections
-        rack, lines = self._rack, self._steps.lines
-        processor = ProcessorProgram(
-            sections,
+    def _processor(self) -> ProcessorProgram:
+        return ProcessorProgram(
+            self._sections,
             self._courses,
             self._expected,
-            circuit.observables,
+            self._circuit.observables,
             self._wait_rounds,
             self._has_gaps,
         )
-        simulator = device_settings(self._played, rack, bool(self._scoring.offsets))
-        plan, replay = self._decoding_plan(self._decoder.name), self._replay()
-        instruments = Instruments.around_processor(
+
+    def _instruments(self, simulator: StabilizerSettings) -> Instruments:
+        """Returns all but the decoders."""
+        return Instruments.around_processor(
             {name: [] for name in simulator.receivers},
-            {name: _purpose(line.qubits) for name, line in lines.items()},
-            rack.latency.link_ns,
-        ).with_decoder(rack.decoder.link_ns)
+            {name: _purpose(line.qubits) for name, line in self._steps.lines.items()},
+            self._rack.latency.link_ns,
+        )
+
+    def job(self) -> Job:
+        """All sequencers play the same program, each with waveforms of its own."""
+        rack, sections, lines = self._rack, self._sections, [*self._steps.lines]
+        processor = self._processor()
+        simulator = device_settings(self._played, rack, bool(self._scoring.offsets))
+        plan = self._decoding_plan(self._decoder.name)
+        instruments = self._instruments(simulator).with_decoder(rack.decoder.link_ns)
         check_links(rack, instruments.link_names)
         pairs = zip(plan.sections, self._courses, strict=True)
         passes = [*{s.column: c.passes for s, c in pairs if s.column is not None}.values()]
@@ -298,16 +322,38 @@ class _Compilation:
             burst_ends=[each.to_round for each in simulator.bursts],
             strong=self._strong_settings(plan, passes),
         )
-        facts = self._facts(plan)
-        return Job(
-            rack,
-            dict.fromkeys(lines, line_program(sections, self._steps))
-            | {PROCESSOR: processor.sequence},
+        load = self._load_model(instruments, simulator.words_per_receiver, decoder)
+        program = line_program(sections, self._steps, lines[0], range(len(sections.all)))
+        return self._job(
+            dict.fromkeys(lines, program),
+            processor,
             instruments,
             simulator,
-            self._analysis(
-                self._load_model(instruments, simulator.words_per_receiver, decoder), instruments
-            ),
+            self._analysis(load, instruments),
+            {DECODER: decoder},
+            passes,
+        )
+
+    def _job(
+        self,
+        line_programs: dict[str, Sequence],
+        processor: ProcessorProgram,
+        instruments: Instruments,
+        simulator: StabilizerSettings,
+        analysis: CircuitAnalysis,
+        decoders: dict[str, DecoderSettings],
+        passes: list[int],
+    ) -> Job:
+        """`passes` are those of a shot with no event, by the columns of the decoder's plan."""
+        circuit, sections, rack = self._circuit, self._sections, self._rack
+        decoder, replay = next(iter(decoders.values())), self._replay()
+        plan, facts = decoder.plan, self._facts(decoder.plan)
+        return Job(
+            rack,
+            line_programs | {PROCESSOR: processor.sequence},
+            instruments,
+            simulator,
+            analysis,
             facts,
             size=shot_size(
                 circuit,
@@ -319,7 +365,7 @@ class _Compilation:
                 rack.limits.operations,
             ),
             tables=processor.tables,
-            decoders=dict.fromkeys(instruments.decoders, decoder),
+            decoders=decoders,
             own_decoder=self._own_decoders(),
             replay=replay,
             circuit=CircuitParts(
@@ -384,21 +430,33 @@ class _Compilation:
             and not (builder.leakage or uses_heralds)
             and len(borrowed) == circuit.observables
         )
-        return DecodingPlan(
+        return replace(
+            self._plan_without_model(decoder),
             layers=builder.layers,
             sections=model_sections,
             requests=requests,
             islands=islands,
+            as_written=(*builder.as_written(circuit.root),) if is_as_written else None,
+            columns=builder.columns.all,
+        )
+
+    def _plan_without_model(self, decoder: str) -> DecodingPlan:
+        circuit, sections = self._believed.circuit, self._believed.sections
+        return DecodingPlan(
+            layers=[],
+            sections=[],
+            requests=[],
+            islands=[],
             observables=circuit.observables,
             widest_round=max(len(layer.detectors) for layer in sections.layers),
             look_back=sections.look_back,
-            as_written=(*builder.as_written(circuit.root),) if is_as_written else None,
+            as_written=None,
             qubits=circuit.qubits,
             decoder=decoder,
             folder=quote(bytes(Path.cwd())),
             window=self._window,
             seconds=self._rack.limits.decoder_s,
-            columns=builder.columns.all,
+            columns=[],
             decisions=sections.logic.decisions,
             variables=len(sections.verdicts.observable_of),
             min_gap_db=self._rack.decoder.min_gap_db,

@@ -30,7 +30,7 @@ class Components:
         self._numbers: dict[Hashable, int] = {}
         # The two cases of an `else` share the record, which is followed here on one of them alone.
         has_else = any(section.zeros and not section.branch for section in sections.all)
-        self.is_whole = is_whole or has_else or not sections.verdicts.asks
+        self.is_whole = is_whole or has_else or bool(sections.graph) or not sections.verdicts.asks
         self._spans: dict[int, SectionSpan] = {0: SectionSpan(0, len(sections.all))}
         if self.is_whole:  # nothing is gained for a single request
             return

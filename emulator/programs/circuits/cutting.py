@@ -14,6 +14,10 @@ from emulator.programs.circuits.layers import (
 from emulator.programs.circuits.sections import Section
 
 MAX_LAYER_STATEMENTS = 200_000
+PAST_A_PASS = (
+    "this looks back past a pass of a wait or an attempt of a retry, so its meaning depends on how "
+    "many there were; use that result before the block"
+)
 _LONGEST_CARRY = 10_000  # statements, after which heralds go without waiting for a readout
 
 
@@ -107,11 +111,7 @@ class LayerCutter:
             text = "this looks back before the first measurement; check its rec[-k]"
             self._refuse(line, text)
         if self.results + offset < self.floor:
-            self._refuse(
-                line,
-                "this looks back past a pass of a wait or an attempt of a retry, so its meaning "
-                "depends on how many there were; use that result before the block",
-            )
+            self._refuse(line, PAST_A_PASS)
         self.results += layer.results
         self.section.layers.append(layer)
 

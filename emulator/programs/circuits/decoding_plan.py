@@ -148,9 +148,10 @@ class ModelBuilder:
     def _number(self, played: PlayedLayer) -> int:
         if (key := (played, self._leaks)) not in self._known:
             layer, pulses, stalls = played
-            statements, qubits = list(pulses.statements), self._circuit.qubits
-            for place, ticks in sorted(stalls, reverse=True):
-                statements[place:place] = decay(self._rack, ((q, ticks) for q in qubits))
+            statements = list(pulses.statements)
+            for place, ticks, qubits in sorted(stalls, reverse=True):
+                spans = ((qubit, ticks) for qubit in qubits or pulses.qubits)
+                statements[place:place] = decay(self._rack, spans)
             if self.leakage:
                 statements, self._leaks = self.leakage.follow(self._leaks, statements)
             lines = [line for each in statements for line in self._lines_of(each)]

@@ -94,10 +94,16 @@ class DryRun:
         states = FramedStates(self._layout, ReferenceRuns(), most_width=0, seed=0, batch=_SHOT)
         sums, ones, record = [0] * self._circuit.observables, set[int](), list[int]()
         before = list[list[int]]()  # the sums at the start of each attempt that is under way
+        ends: list[int] = []  # of each task, in the record
         is_rejected = False  # by the condition of a retry, in the attempt under way
         for section in self._sections.all:
             if not holds(section.guard, ones):
                 continue
+            if section.imports:
+                imported = {slot: record[ends[n] - back] for slot, n, back, _ in section.imports}
+                record += (imported.get(slot, 0) for slot in range(max(imported), 0, -1))
+            if section.ends_task:
+                ends.append(len(record))
             if section.begins_attempt:
                 before.append([*sums])
             for ask in (ask for ask in section.asks if holds(ask.guard, ones)):

@@ -7,17 +7,22 @@ from numbers import Real
 
 import stim
 
+from emulator.circuit.tags import MAX_OBSERVABLES
 from emulator.common.errors import InputError, whole_number
+from emulator.common.files import PathLike
 from emulator.common.text import nearest
 from emulator.programs.circuits.lattice_surgery import STATES, cnot_lines
 from emulator.programs.circuits.patches import Patch, repetition_patch, surface_patch
+from emulator.programs.circuits.tasks.graph import MAX_PATCHES, MAX_TASKS
+from emulator.programs.circuits.tasks.logical_gates import VERDICTS, LogicalWriter
+from emulator.programs.circuits.tasks.workloads import Workload, random_workload, read_workload
 from emulator.programs.circuits.teleport_t import TeleportedT
 from emulator.programs.circuits.writer import CircuitWriter
 from protocol.wire.message import DECODED_WORDS
 
 CODES = {"surface": 101, "repetition": 5001}  # with the largest distance of each
-DEFAULT_STEPS, DEFAULT_STATE = 4, "10"
-WITH_STEPS = ("feed-forward", "teleport-t", "teleport-t-as-s")
+DEFAULT_STEPS, DEFAULT_STATE, DEFAULT_PATCHES = 4, "10", 4
+WITH_STEPS = ("feed-forward", "teleport-t", "teleport-t-as-s", "machine")
 _STIM_TASKS = {"surface": "surface_code:rotated_memory_z", "repetition": "repetition_code:memory"}
 _STIM_NOISE = (
     "after_clifford_depolarization",
@@ -38,12 +43,16 @@ class Experiment:
     steps: int = DEFAULT_STEPS
     error: float = 0.001
     state: str = DEFAULT_STATE
+    patches: int = DEFAULT_PATCHES
+    seed: int = 0
+    source: PathLike | None = None  # the logical circuit
 
     def text(self) -> str:
         """The first line gives the options, in the form that `--sinter` keeps as metadata."""
         self._check()
         steps = f",steps={self.steps}" * (self.name in WITH_STEPS)
         steps += f",state={self.state}" * (self.name == "lattice-surgery")
+        steps += f",patches={self.patches},seed={self.seed}" * (self.name == "machine")
         options = f"code={self.code},d={self.distance},r={self._rounds}{steps},p={self.error!r}"
         return "\n".join([f"# experiment={self.name},{options}", *EXPERIMENTS[self.name](self), ""])
 
@@ -71,8 +80,12 @@ class Experiment:
                 f"{self.name} teleports a phase, which a repetition code does not protect; "
                 "use --code surface"
             )
-        if self.name == "lattice-surgery" and self.code != "surface":
-            raise InputError("lattice-surgery merges surface codes; use --code surface")
+        if self.name in ("lattice-surgery", "logical", "machine") and self.code != "surface":
+            raise InputError(f"{self.name} merges surface codes; use --code surface")
+        if self.name == "logical" and self.source is None:
+            raise InputError("logical needs a circuit; write `generate logical --from FILE.qasm`")
+        whole_number(self.patches, "--patches", 1, MAX_PATCHES)
+        whole_number(self.seed, "--seed", 0, 2**64 - 1)
         if self.name == "lattice-surgery" and self.state not in STATES:
             raise InputError(
                 "--state must be the control's and the target's: two of 0 and 1, or two of + and "
@@ -168,6 +181,26 @@ class Experiment:
     def _lattice_surgery(self) -> list[str]:
         return cnot_lines(self.distance, self._rounds, self.state, self.error)
 
+    def _logical(self) -> list[str]:
+        assert self.source is not None
+        return self._as_tasks(read_workload(self.source), "shorten the circuit")
+
+    def _machine(self) -> list[str]:
+        workload = random_workload(self.patches, self.steps, self.seed)
+        return self._as_tasks(workload, "use fewer --patches or --steps")
+
+    def _as_tasks(self, workload: Workload, remedy: str) -> list[str]:
+        qubits, gates, readouts = workload
+        observables = sum(VERDICTS[gate.name] for gate in gates) + len(readouts)
+        for count, what, most in (
+            (observables, "verdicts and bits", MAX_OBSERVABLES),
+            (qubits, "patches", MAX_PATCHES),
+            (3 * len(gates) + qubits + len(readouts), "tasks at most", MAX_TASKS),
+        ):
+            if count > most:
+                raise InputError(f"this needs {count:,} {what}, and may have {most:,}; {remedy}")
+        return LogicalWriter(qubits, self.distance, self._rounds, self.error).lines(gates, readouts)
+
 
 EXPERIMENTS: dict[str, Callable[[Experiment], list[str]]] = {
     "memory": Experiment._memory,
@@ -176,4 +209,6 @@ EXPERIMENTS: dict[str, Callable[[Experiment], list[str]]] = {
     "teleport-t": Experiment._teleport_t,
     "teleport-t-as-s": partial(Experiment._teleport_t, gate="S"),
     "lattice-surgery": Experiment._lattice_surgery,
+    "logical": Experiment._logical,
+    "machine": Experiment._machine,
 }

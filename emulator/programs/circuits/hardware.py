@@ -1,10 +1,11 @@
 """The device, receivers and links of the rack that a circuit needs."""
 
 import math
+from collections.abc import Iterator
 
 from emulator.config.circuit_rack import bursts_of
 from emulator.config.schema import CircuitQubit, CircuitRack
-from emulator.device.stabilizer.settings import Lifetimes, StabilizerSettings
+from emulator.device.stabilizer.settings import DeviceTask, Lifetimes, StabilizerSettings
 from emulator.programs.circuits.played import PlayedCircuit
 from protocol.wire.message import words_for
 
@@ -15,7 +16,7 @@ def device_settings(
     played: PlayedCircuit, rack: CircuitRack, scores_pauli_targets: bool
 ) -> StabilizerSettings:
     circuit, steps = played.circuit, played.steps
-    words = max(words_for(layer.results) for layer in played.sections.layers)
+    sections, words = played.sections, max(steps.first_word.values()) + steps.words
     receivers = RECEIVERS[: max(1, -(-words // WORDS_PER_RECEIVER))]
 
     def lifetimes(qubit: CircuitQubit) -> Lifetimes:
@@ -29,8 +30,30 @@ def device_settings(
         receivers=[f"X6{letter}" for letter in receivers],
         words_per_receiver=WORDS_PER_RECEIVER,
         barriers=steps.barriers(),
+        tasks=[*_tasks(played)],
+        patches=sections.graph.patches if sections.graph else [],
+        counted=(len(sections.waits), sections.retries, sections.idles),
         most_width=rack.limits.active_qubits if circuit.rotations else 0,
         may_leak=steps.may_leak,
         observable_words=words_for(circuit.observables) if scores_pauli_targets else 0,
         bursts=bursts_of(rack, circuit.qubits),
     )
+
+
+def _tasks(played: PlayedCircuit) -> Iterator[DeviceTask]:
+    steps, graph, idles = played.steps, played.sections.graph, 0
+    for task, (lines, first_wait, first_retry) in zip(
+        graph.tasks if graph else (), steps.tasks, strict=True
+    ):
+        first_word, is_idle = steps.first_word[lines[0]] if lines else 0, task.kind == "idle"
+        yield DeviceTask(
+            lines,
+            tuple(sorted(task.predecessors)),
+            first_word,
+            first_word + steps.words,
+            first_wait,
+            first_retry,
+            idle=idles if is_idle else None,
+            releaser=task.releaser,
+        )
+        idles += is_idle

@@ -9,11 +9,10 @@ from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
-from emulator.circuit.tree import Block, Circuit, Formula, Statement
+from emulator.circuit.tree import BIT_FORMULAS, Block, Circuit, Formula, Statement
 from emulator.common.logic import FALSE, TRUE
 from emulator.programs.circuits.sections import Definition, Section, Store
 from emulator.programs.circuits.verdicts import Verdicts
-from protocol.wire.message import RAM_WORDS
 
 MAX_VALUE_NODES = 64
 # Once the whole logic is this large, values are handed over far sooner, so that it grows slowly.
@@ -60,7 +59,7 @@ class NamedBits:
         latest, readings = self._latest_stores, self._readings.setdefault(formula, {})
         stores = tuple(latest[name] for name in formula.bits if name in latest)
         if stores not in readings:
-            word = self._words.setdefault((formula, len(readings)), RAM_WORDS + len(self._words))
+            word = self._words.setdefault((formula, len(readings)), BIT_FORMULAS + len(self._words))
             reading = readings[stores] = replace(formula, word=word)
             section.conditions[reading] = self._verdicts.value(formula, self.values)
             section.reads[reading] = stores

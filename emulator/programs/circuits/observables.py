@@ -118,7 +118,8 @@ class Observables:
             self.flipped_by[k] = self._tracer.logic.variables_of(played.ones)
         if is_scored and k not in self.with_pauli_targets:
             self.values[k] = self._constants[k]
-        if is_scored and (played is None or played.random):
+        # The decoders of tasks track a Pauli frame, which says what flips even a random observable.
+        if (is_scored or self._circuit.has_tasks) and (played is None or played.random):
             self.borrowed[k] = sorted(noiseless.correctors)
         elif played and played.random != TRUE:
             self.borrowed[k] = []
@@ -139,7 +140,9 @@ class Observables:
         return rounded
 
     def _both_findings(self, k: int, term: Term) -> _Findings:
-        played = self._as_played(k, term)
+        circuit = self._circuit
+        needs_model = not circuit.has_tasks or circuit.pauli_targets or circuit.bits
+        played = self._as_played(k, term) if needs_model else None
         return played, self._with_feedback(k, term, played)
 
     def _as_played(self, k: int, term: Term) -> _Finding | None:
@@ -166,8 +169,10 @@ class Observables:
             ]
             return holding[0] if len(holding) == 1 else _RANDOM
         except (TooManyTermsError, TooIntricateError):
-            if self._leaves_coins_free:
+            may_use_amplitudes = self._circuit.rotations and not self._uses_amplitudes
+            if self._leaves_coins_free and not may_use_amplitudes:
                 self._refuse(k)
+        self._uses_amplitudes |= self._leaves_coins_free
         self._leaves_coins_free = True
         return self._with_feedback(k, term, played)
 
@@ -193,8 +198,10 @@ class Observables:
             # Feedback may put a verdict's results into a parity that depends on the path.
             if not has_feedback or (len(cases.sums) == 1 and cases.flips <= TRUE):
                 place, cases = tracer.past_bystanders(place, cases)
-                if place < 0:
-                    break
+            else:
+                place = tracer.past_other_tasks(place, cases, has_feedback)
+            if place < 0:
+                break
             section = self._sections.all[place]
             if section.asks and not has_feedback and (key := self._moment(k, place, cases)):
                 if known := self._findings.get(key):
@@ -241,7 +248,7 @@ class Observables:
         if [*cases.sums.values()] != [TRUE] or self._tracer.depends_on_lengths(cases.flips):
             return None
         ((pauli_sum, _),) = cases.sums.items()
-        if any(term.results_of for term, _ in pauli_sum):
+        if any(term.results_of or term.imported for term, _ in pauli_sum):
             return None
         earlier = self._places[k][: bisect_right(self._places[k], place)]
         targets = tuple((own, *self._pauli_targets(own).get(k, ())) for own in earlier)
@@ -266,7 +273,7 @@ class Observables:
         def shortened(term: Term) -> Term:
             results = (k for k in term.results_of if self._first_results.get(k, place) < place)
             targets = (k for k in term.pauli_targets_of if self._places[k][0] < place)
-            return Term(term.parity, frozenset(results), frozenset(targets))
+            return term._replace(results_of=frozenset(results), pauli_targets_of=frozenset(targets))
 
         return pauli_sums.summed((shortened(term), factor) for term, factor in pauli_sum)
 

@@ -28,6 +28,8 @@ class Term(NamedTuple):
     parity: Parity
     results_of: frozenset[int] = frozenset()
     pauli_targets_of: frozenset[int] = frozenset()
+    # Results of earlier tasks: each task, with a look-back from its end.
+    imported: frozenset[tuple[int, int]] = frozenset()
 
 
 # Each term with its coefficient. complex(a, b) stands for a + b sqrt(2). Behind T gates, a and b
@@ -73,7 +75,7 @@ def negated(pauli_sum: PauliSum) -> PauliSum:
 
 def is_open(pauli_sum: PauliSum) -> bool:
     """Returns whether earlier operations can still change the sum."""
-    return any(term != (NOTHING, frozenset(), frozenset()) for term, _ in pauli_sum)
+    return any(term != Term(NOTHING) for term, _ in pauli_sum)
 
 
 def commutes(pauli_sum: PauliSum, axis: Group) -> bool:

@@ -30,5 +30,5 @@ class PlayedCircuit:
                 circuit.refuse(max(each.line for each in layer.statements), text)
         self.steps = Steps(circuit, self.sections, rack, noise)
         self.timeline = NominalTimeline(
-            self.sections.all, self.steps.by_section, rack, timing, window
+            self.sections.all, self.steps.by_section, rack, timing, window, self.sections.graph
         )

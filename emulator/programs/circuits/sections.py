@@ -18,6 +18,7 @@ from emulator.common.looped import Looped
 from emulator.common.loops import Item
 from emulator.instruments.settings import Outcome
 from emulator.programs.circuits.layers import Layer
+from emulator.programs.circuits.tasks.look_backs import Import
 from emulator.programs.circuits.verdicts import Ask
 
 
@@ -99,6 +100,11 @@ class Section:
     sends: list[Formula] = field(default_factory=list)
     order: Order | None = None
     wait: int | None = None  # its number among the waits
+    idle: int | None = None  # its number among the idle blocks
+    task: int | None = None
+    # A task has an empty section at each end. The first has the results that it begins with.
+    imports: tuple[Import, ...] | None = None
+    ends_task: bool = False
     conditions: dict[Formula, int] = field(default_factory=dict)  # where each that it tests is 1
     stores: list[Store] = field(default_factory=list)  # in the order of their results
     definitions: list[Definition] = field(default_factory=list)
@@ -113,8 +119,8 @@ class Section:
 
     @property
     def varies(self) -> bool:
-        """Whether it is a wait of any length. One for verdicts that are in takes one pass."""
-        return self.wait is not None and bool(self.collects)
+        """Whether it has any count of passes. A wait for verdicts that are in has one."""
+        return self.idle is not None or (self.wait is not None and bool(self.collects))
 
     def set_bits(self, logic: Logic, ones: set[int], results: Sequence[int]) -> None:
         """Brings a shot's variables of 1 up to date with the results of one pass, so far."""

@@ -40,7 +40,7 @@ class ShotLayout:
         self._sections, self.columns = sections, PathColumns(sections)
         self._references = references  # by observable, the value that counts as no flip
         self.is_in_order = all(each.declared is None and not each.silent for each in sections)
-        self.has_blocks = any(each.guard != TRUE for each in sections)
+        self.has_blocks = any(own.guard != TRUE or own.ends_task for own in sections)
         self.path_name = "section_passes" if self.has_blocks else "wait_rounds"
 
     def silent_detectors(self) -> Iterator[tuple[int, int]]:
@@ -91,9 +91,14 @@ class ShotLayout:
         """The undecoded flips. Both arrays have a row for each shot, and a byte for each bit."""
         flips, start = np.tile(np.array(self._references, np.uint8), (len(results), 1)), 0
         offsets = {section: section.observable_results() for section in self._sections}
+        ends, imported = list[int](), dict[int, int]()  # of each task; the places that it renames
         for section, is_forgotten in self._played(path):
+            if section.imports is not None:
+                imported = {start - slot: ends[n] - back for slot, n, back, _ in section.imports}
+            if section.ends_task:
+                ends.append(start)
             for observable, own in () if is_forgotten else offsets[section].items():
-                places = start + np.array(own, np.int64)
+                places = np.array([imported.get(start + n, start + n) for n in own], np.int64)
                 flips[:, observable] ^= np.bitwise_xor.reduce(results[:, places], axis=1)
             start += section.results
         return flips

@@ -43,6 +43,16 @@ def shot_size(
     decisions += sum(len(s.stores) + len(s.definitions) + len(s.checks) for s in sections.all)
     work = sum(counts) + words + len(counts) + decisions + len(sections.last_collects)
     waiting = sum(2 * most for each in sections.all if each.varies)
+    if sections.graph:  # any number of tasks may send their words in one turn
+        work += len(sections.all)
+        return ShotSize(
+            readouts=max(min(words, WORDS_IN_A_TURN * len(sections.graph.patches)) // 4, 1),
+            operations=1 + (results + 2 * detectors) // 16 + amplitudes // 8,
+            record_bytes=(results + detectors) // 8,
+            held_bytes=1 + detectors // 8 + len(circuit.qubits) + _AMPLITUDE_BYTES * amplitudes,
+            instructions=16 * work + 16 * waiting * max(counts),
+            turns=8 * work + waiting * (2 + max(counts)),
+        )
     return ShotSize(
         readouts=max(min(words, WORDS_IN_A_TURN + widest), 1),
         operations=1 + (results + 2 * detectors) // 16 + amplitudes // 8,

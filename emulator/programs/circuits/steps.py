@@ -4,7 +4,7 @@ import dataclasses
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -28,16 +28,16 @@ from emulator.programs.circuits.schedule import BranchBit, LayerSchedule, Moment
 from emulator.programs.circuits.sections import Section
 from emulator.programs.circuits.unrolling import Sections
 from protocol.wire.clock import QUAD
-from protocol.wire.message import WORD_BITS
+from protocol.wire.message import WORD_BITS, words_for
 
 _TRACE_KINDS = ("readout", "reset", "CNOT", "gate", "idle")  # a waveform shows as its first
 
 
 class Branching(NamedTuple):
-    """One step of a layer. Each line plays waveform `played`, or `played` + 1 on a bit of 0."""
+    """One step of a layer. Each line plays its waveform in `played`, or the next on a bit of 0."""
 
     quads: int
-    played: int
+    played: dict[str, int]
     condition: BranchBit | None
     statement: int | None  # the first that depends on the condition
     readout: StepReadout | None
@@ -52,6 +52,8 @@ class _Place(NamedTuple):
     ends_attempt: bool
     zeros: int  # the results of a skipped block, which it stands for
     decision: int | None  # the section's number, if the sequencers branch there
+    lines: tuple[str, ...]  # that play it
+    ends_task: bool = False
 
 
 @dataclass(eq=False)
@@ -65,16 +67,18 @@ class LayerPulses:
     statements: list[Statement]
     steps: list[Branching]
     results_of: list[frozenset[int]]  # for each of the layer's readouts, the results that it sends
+    qubits: list[int]  # of the lines that play it
 
     def __post_init__(self) -> None:
         self.ticks = QUAD * sum(step.quads for step in self.steps)
 
 
 class PlannedStall(NamedTuple):
-    """Ticks for which all qubits wait and decay, before one statement of a layer."""
+    """Ticks for which qubits wait and decay, before one statement of a layer."""
 
     statement: int
     ticks: int
+    qubits: tuple[int, ...] = ()  # or else all whose lines play the layer
 
 
 class PlayedLayer(NamedTuple):
@@ -104,12 +108,31 @@ def _share_out(circuit: Circuit, most: int) -> list[list[int]]:
     return lines
 
 
+def _share_out_patches(patches: list[list[int]], most: int) -> list[list[int]]:
+    """Each patch has lines of its own."""
+    most = max(most, 2 * sum(map(len, patches)) // MAX_INSTRUMENTS + 1)
+    sizes = ((patch, -(-len(patch) // -(-len(patch) // most))) for patch in patches)
+    return [patch[at : at + size] for patch, size in sizes for at in range(0, len(patch), size)]
+
+
+class TaskPlace(NamedTuple):
+    """Where a task plays, and the numbers of its first wait and its first retry.
+
+    Steps count waits and retries from those, so that equal tasks on a patch share their steps.
+    """
+
+    lines: tuple[str, ...]
+    first_wait: int = 0
+    first_retry: int = 0
+
+
 class Steps:
     """`noise` is "circuit", "rack" or "none". Waveforms are numbered alike whichever it is."""
 
     def __init__(self, circuit: Circuit, sections: Sections, rack: CircuitRack, noise: str) -> None:
         self._circuit, self._rack, self._noise = circuit, rack, noise
-        shares = _share_out(circuit, rack.layout.qubits_per_sequencer)
+        most, graph = rack.layout.qubits_per_sequencer, sections.graph
+        shares = _share_out_patches(graph.patches, most) if graph else _share_out(circuit, most)
         self.lines = {f"APS{n}": LineSettings(own, []) for n, own in enumerate(shares, 1)}
         self._line_of = {q: name for name, line in self.lines.items() for q in line.qubits}
         self._joined: set[frozenset[str]] = set()  # the lines of each operation that takes time
@@ -118,22 +141,57 @@ class Steps:
         self._known: dict[Hashable, LayerPulses] = {}
         self._untagged: dict[Hashable, LayerPulses] = {}
         self.by_section: list[Looped[PlayedLayer]] = []
-        live = set[int]()
+        self._qubits_on = cache(self._find_qubits)
+        self._live = set[int]()
+        # A task's results have words of their own: these many, and one more for its barrier.
+        self.words = max(words_for(layer.results) for layer in sections.layers)
+        stride = self.words + 1 if graph else 0
+        self.first_word = {name: number * stride for number, name in enumerate(self.lines)}
+        self.tasks = [*self._task_places(sections)]
+        ends = {
+            max((n for n in span if sections.all[n].layers), default=-1) for span in sections.spans
+        }
         for number, section in enumerate(sections.all):
-            retries = tuple(each.retry for each in section.attempts)
-            decision = number if section.branch or section.order else None
-            place = _Place(section.wait, retries, bool(section.order), section.zeros, decision)
-            played = section.layers.map(partial(self._as_played, place))
-            touched = _touched(section)
-            if played and (section.wait is not None or retries):
-                busy = section.attempts[-1].qubits if section.wait is None else touched
-                ticks = played.total(lambda layer: layer.pulses.ticks)
-                idle = tuple((qubit, ticks) for qubit in sorted(live - busy))
-                last = played.pop().written
-                played.append(PlayedLayer(last, self._pulses_of(last.statements, place, idle)))
-            self.by_section.append(played)
-            live |= touched
+            task = TaskPlace((*self.lines,)) if section.task is None else self.tasks[section.task]
+            self.by_section.append(self._play(number, section, task, number in ends))
         self.may_leak = any(s.name == "LEAKAGE" for own in self.pulses for s in own.statements)
+
+    def _task_places(self, sections: Sections) -> Iterator[TaskPlace]:
+        graph = sections.graph
+        for task, span in zip(graph.tasks if graph else (), sections.spans, strict=True):
+            assert graph
+            lines = {self._line_of[qubit] for n in task.patches for qubit in graph.patches[n]}
+            own = sections.all[span.start : span.stop]
+            yield TaskPlace(
+                tuple(sorted(lines, key=self.first_word.__getitem__)),
+                min((section.wait for section in own if section.wait is not None), default=0),
+                min((attempt.retry for section in own for attempt in section.attempts), default=0),
+            )
+
+    def _find_qubits(self, lines: tuple[str, ...]) -> list[int]:
+        return sorted(qubit for name in lines for qubit in self.lines[name].qubits)
+
+    def _play(
+        self, number: int, section: Section, task: TaskPlace, ends_task: bool
+    ) -> Looped[PlayedLayer]:
+        retries = tuple(attempt.retry - task.first_retry for attempt in section.attempts)
+        wait = None if section.wait is None else section.wait - task.first_wait
+        decides = section.task is None and (section.branch or section.order)
+        decision = number if decides else None
+        place = _Place(wait, retries, bool(section.order), section.zeros, decision, task.lines)
+        played, touched = section.layers.map(partial(self._as_played, place)), _touched(section)
+        idle: tuple[tuple[int, int], ...] = ()
+        if played and (wait is not None or section.idle is not None or retries):
+            is_attempt = wait is None and section.idle is None
+            busy = section.attempts[-1].qubits if is_attempt else touched
+            ticks = played.total(lambda layer: layer.pulses.ticks)
+            waiting = (qubit for qubit in self._qubits_on(task.lines) if qubit not in busy)
+            idle = tuple((qubit, ticks) for qubit in waiting if qubit in self._live)
+        if idle or ends_task:
+            last, place = played.pop().written, place._replace(ends_task=ends_task)
+            played.append(PlayedLayer(last, self._pulses_of(last.statements, place, idle)))
+        self._live |= touched
+        return played
 
     def barriers(self) -> list[list[str]]:
         """Returns the lines, in groups that a chain of operations on shared qubits joins."""
@@ -156,7 +214,7 @@ class Steps:
         if (key := (statements, place, idle)) not in self._known:
             noisy = [*(statements if self._noise == "circuit" else without_noise(statements))]
             if self._noise == "rack":
-                noisy = RackNoise(self._rack, self._circuit.qubits, noisy).statements
+                noisy = RackNoise(self._rack, self._qubits_on(place.lines), noisy).statements
             else:
                 noisy += decay(self._rack, idle)
             # Tags are for the decoder alone, so layers that differ only in them play alike.
@@ -177,7 +235,8 @@ class Steps:
             by_level[level].add(result)
         results_of = [frozenset(by_level[level]) for level in sorted(by_level)]
         steps = list(self._steps(statements, schedule, place))
-        self.pulses.append(LayerPulses(len(self.pulses), statements, steps, results_of))
+        qubits = self._qubits_on(place.lines)
+        self.pulses.append(LayerPulses(len(self.pulses), statements, steps, results_of, qubits))
         return self.pulses[-1]
 
     def _steps(
@@ -191,31 +250,42 @@ class Steps:
         for start, end in zip(starts, ends, strict=True):
             placed, condition = by_start[start], schedule.conditions.get(start)
             first = next((p.statement for p in placed if statements[p.statement].condition), None)
-            quads, number = end - schedule.elapsed(start), len(self.lines["APS1"].waveforms)
+            quads, first_word = end - schedule.elapsed(start), self.first_word[place.lines[0]]
+            number = {name: len(self.lines[name].waveforms) for name in place.lines}
             for is_played in (True, False) if condition else (True,):
-                self._add_waveforms(statements, placed, is_played)
+                self._add_waveforms(statements, placed, is_played, place.lines)
             readout = StepReadout((), 0, place.zeros) if place.zeros else readouts.get(start)
+            if readout:
+                readout = replace(readout, words=tuple(first_word + n for n in readout.words))
             # A file's own channels are all the noise of its Pauli feedback, as they are in Stim.
             decays = self._noise == "rack" or condition is None or bool(condition.formula)
-            self.steps.append(SharedStep(quads, readout, *place[:3], decays, place.decision))
+            ends_task = place.ends_task and start == starts[-1]
+            self.steps.append(
+                SharedStep(quads, readout, *place[:3], decays, place.decision, ends_task)
+            )
             yield Branching(quads, number, condition, first, readouts.get(start), decays)
 
     def _add_waveforms(
-        self, statements: list[Statement], placed: list[Placed], is_played: bool
+        self,
+        statements: list[Statement],
+        placed: list[Placed],
+        is_played: bool,
+        names: tuple[str, ...],
     ) -> None:
         """`is_played` is the value of the step's condition.
 
         An operation on several qubits belongs to the line of its first.
         """
-        shares = {name: defaultdict[int, list[Placed]](list) for name in self.lines}
+        shares = {name: defaultdict[int, list[Placed]](list) for name in names}
+        first_place = WORD_BITS * self.first_word[names[0]]
         for each in placed:
             lines = [self._line_of[q] for q in statements[each.statement].qubits[each.group]]
-            shares[lines[0] if lines else "APS1"][each.statement].append(each)
+            shares[lines[0] if lines else names[0]][each.statement].append(each)
             if each.quads and len(lines) > 1:
                 self._joined.add(frozenset(lines))
-        for name, line in self.lines.items():
-            own = shares[name]
-            actions = (_action(statements[n], parts, is_played) for n, parts in own.items())
+        for name, own in shares.items():
+            line = self.lines[name]
+            actions = (_action(statements[n], own[n], is_played, first_place) for n in own)
             played = (statements[n] for n in own if is_played or not statements[n].condition)
             kind = min(map(_trace_kind, played), key=_TRACE_KINDS.index, default="idle")
             line.waveforms.append(Waveform(len(self.steps), (*filter(None, actions),), kind))
@@ -227,10 +297,12 @@ def _touched(section: Section) -> set[int]:
     return {qubit for each in acting for group in each.qubits for qubit in group}
 
 
-def _action(statement: Statement, parts: list[Placed], is_played: bool) -> Action | None:
+def _action(
+    statement: Statement, parts: list[Placed], is_played: bool, first_place: int
+) -> Action | None:
     whole = statement.operation
     operation = replace(whole, groups=tuple(whole.groups[p.group] for p in parts), tag="")
-    places = tuple(each.result for each in parts if each.result is not None)
+    places = tuple(first_place + each.result for each in parts if each.result is not None)
     own = operation if is_played or not statement.condition else operation.unplayed()
     return Action(parts[0].statement, own, places) if own else None
 

@@ -24,6 +24,7 @@ from emulator.programs.circuits.layers import Layer
 from emulator.programs.circuits.schedule import BranchBit
 from emulator.programs.circuits.sections import Section
 from emulator.programs.circuits.steps import LayerPulses, PlannedStall, PlayedLayer
+from emulator.programs.circuits.tasks.graph import TaskGraph
 from protocol.batches.batch import Batch
 from protocol.batches.column import first
 from protocol.wire.clock import QUAD, TICKS_PER_NS, ticks
@@ -78,10 +79,19 @@ class _Moment(NamedTuple):
     queue: DecoderQueue
 
 
+class _TaskEnd(NamedTuple):
+    """Where a NominalTimeline was when a task ended."""
+
+    now: int
+    last_readout: int
+    idle_period: int
+
+
 class NominalTimeline:
     """`courses` has an entry for each section.
 
     `hopeless` is the first wait that must pass `limits.wait_rounds`, however few events a shot has.
+    With a `graph` of tasks, it takes each task to have a decoder's worker to itself.
     """
 
     def __init__(
@@ -91,7 +101,12 @@ class NominalTimeline:
         rack: CircuitRack,
         timing: DecoderTiming,
         window: Window | None,
+        graph: TaskGraph | None = None,
     ) -> None:
+        self._graph, self._timing = graph, timing
+        self._task_ends: list[_TaskEnd] = []
+        self._last_users: dict[int, _TaskEnd] = {}  # by patch
+        self._idle_period = 0  # of the task under way, if it is an idle block
         latency, self._most_rounds = rack.latency, rack.limits.wait_rounds
         self._loop = ticks(latency.loop_ns)
         self._detour = ticks(latency.store_ns + 2 * rack.decoder.link_ns)  # by way of the decoder
@@ -136,6 +151,23 @@ class NominalTimeline:
             self._now, self._last_readout, self._held, self._decided = before[:4]
             self._round_ends, self._verdicts, self._bits, self._queue = before[4:]
 
+    def _begin_task(self, graph: TaskGraph, number: int) -> None:
+        """A patch that was over early has stalled, for less than a pass if it had an idle block."""
+        task, self._idle_period = graph.tasks[number], 0
+        ends = [self._task_ends[earlier] for earlier in task.predecessors]
+        self._now = max((end.now for end in ends), default=0)
+        self._last_readout = max((end.last_readout for end in ends), default=0)
+        self._queue = DecoderQueue(self._timing, None, _SHOT, LatencyLog(_SHOT))
+        self._verdicts, self._decided = {}, 0
+        for patch in task.patches if len(ends) > 1 else ():
+            if end := self._last_users.get(patch):
+                stall = end.idle_period // 2 if end.idle_period else self._now - end.now
+                self._stalls.append(PlannedStall(0, max(stall, QUAD), (*graph.patches[patch],)))
+
+    def _end_task(self, graph: TaskGraph, number: int) -> None:
+        self._task_ends.append(_TaskEnd(self._now, self._last_readout, self._idle_period))
+        self._last_users |= dict.fromkeys(graph.tasks[number].patches, self._task_ends[-1])
+
     def _decide(self, section: Section) -> int:
         """Follows the processor at a section's start. Returns how long a wait must then last."""
         for ask in section.asks:
@@ -176,6 +208,10 @@ class NominalTimeline:
 
     def _follow(self, section: Section, played: Looped[PlayedLayer]) -> SectionCourse:
         self._take_detours(section.detours)
+        if self._graph and section.imports is not None:
+            self._begin_task(self._graph, section.task or 0)
+        if self._graph and section.ends_task:
+            self._end_task(self._graph, section.task or 0)
         course = self._course = SectionCourse()
         began, self._first_result = self._now, self._results
         self._section, self._sender = section, self._add_task(Task())
@@ -198,6 +234,8 @@ class NominalTimeline:
         first_pass_end = self._now
         if section.wait is not None:
             self._finish_wait(section, self._now - began, reaction)
+        if section.idle is not None:
+            course.period = self._idle_period = self._now - began
         if section.stores:
             delay = self._loop + self._now - first_pass_end
             stored = enumerate(section.stores)

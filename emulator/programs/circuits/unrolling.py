@@ -1,6 +1,7 @@
 """Unrolls a circuit into sections, at its requests, waits, branches and loops."""
 
 import contextlib
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,12 +14,13 @@ from emulator.common.logic import FALSE, TRUE, TooIntricateError
 from emulator.common.looped import FastForward
 from emulator.instruments.settings import Outcome
 from emulator.programs.circuits.choices import Choices
-from emulator.programs.circuits.cutting import LayerCutter
+from emulator.programs.circuits.cutting import PAST_A_PASS, LayerCutter
 from emulator.programs.circuits.late_annotations import move_late_annotations
 from emulator.programs.circuits.named_bits import Exit, NamedBits, check_bit_uses
 from emulator.programs.circuits.sections import Attempt, Branch, Order, Section, ShotCheck
 from emulator.programs.circuits.staggered import join_staggered_readouts
-from emulator.programs.circuits.verdicts import Verdicts
+from emulator.programs.circuits.tasks.graph import Task, TaskGraph
+from emulator.programs.circuits.verdicts import Ask, Verdicts
 
 MAX_SECTIONS = 100_000  # of a program with blocks that are skipped or tried again
 MAX_CONDITIONS_IN_A_WAIT = 4  # of its blocks, as the wait is written out for each case of them
@@ -42,6 +44,7 @@ class Sections:
     """The whole circuit. `all` has its sections, and `layers` each distinct layer.
 
     `final_bits` has, by name, the variable that holds each named bit at the end of a shot.
+    A program of tasks has a `graph`, and `spans` has the places of each task's sections.
     """
 
     def __init__(self, circuit: Circuit, options: Unrolling) -> None:
@@ -65,21 +68,31 @@ class Sections:
         self._cleared = set[int]()  # the verdicts whose words a retry may clear, and not ask again
         self._next_wait = self._next_retry = self._postselected = 0
         self._line, self._is_waiting = 1, False
+        self.graph = TaskGraph(circuit) if circuit.has_tasks else None
+        self.spans: list[range] = []
+        self.idles = 0
+        self._task: int | None = None
+        self._reaches: list[int] = []  # by task, how far later tasks may look back into it
+        self.last_collects: list[Ask] = []  # what the circuit's end waits for, beside its request
+        self.final_bits: dict[str, int] = {}
         try:
-            self._walk(circuit.root)
-            self._cutter.end_section()
-            # What the circuit's end waits for, beside its own request.
-            self.last_collects = self.verdicts.collect(self.verdicts.still_out(TRUE), TRUE)
-            self.final_bits = {
-                name: self._bits.final_variable(name, self.all[-1]) for name in circuit.bits
-            }
+            if self.graph:
+                self._walk_tasks(self.graph, circuit)
+            else:
+                self._walk(circuit.root)
+                self._cutter.end_section()
+                self.last_collects = self.verdicts.collect(self.verdicts.still_out(TRUE), TRUE)
+                self._keep_final_bits(circuit)
         except TooIntricateError:
             self._refuse(self._line, TOO_INTRICATE)
         for section in self.all:
             move_late_annotations(section, self._cutter)
         join_staggered_readouts(self.all, self._cutter)
         furthest = (layer.furthest[0] for each in self.all for layer in each.layers.counts())
-        self.look_back = -min(furthest, default=0)
+        imports = (own for section in self.all for own in section.imports or ())
+        self.look_back = max(
+            [-min(furthest, default=0), *(max(own.slot, own.look_back) for own in imports)]
+        )
         self.postselects = bool(self._postselected)
         outcomes = {check.outcome for section in self.all for check in section.checks}
         self.may_discard = self.postselects or bool(outcomes - {Outcome.FAIL})
@@ -88,6 +101,58 @@ class Sections:
     @property
     def _guard(self) -> int:
         return self._around.guard
+
+    def _keep_final_bits(self, circuit: Circuit) -> None:
+        for name in circuit.bits:
+            self.final_bits[name] = self._bits.final_variable(name, self.all[-1])
+
+    def _walk_tasks(self, graph: TaskGraph, circuit: Circuit) -> None:
+        """Once all tasks are over, a request is made for the observables that each has left."""
+        collected = set[int]()
+        for task in graph.tasks:
+            with self._in_task(task):
+                self._walk(task.block)
+            collected |= {k for k, where in self.verdicts.now.known.items() if where == TRUE}
+        graph.add_request(Block(1, self._line))
+        with self._in_task(graph.tasks[last := len(graph.tasks) - 1]):
+            self._keep_final_bits(circuit)
+        left = defaultdict[tuple[int, ...], list[int]](list)  # by the last task that adds to them
+        for observable in sorted(self._included - collected):
+            left[tuple(graph.includers[observable][-1:])].append(observable)
+        for observables in left.values():
+            graph.add_request(Block(1, self._line), {last})
+            with self._in_task(graph.tasks[-1]):
+                self._collect(observables, self._line)
+
+    @contextlib.contextmanager
+    def _in_task(self, task: Task) -> Iterator[None]:
+        """A task has a record of its own, and its sequencers have no verdict yet."""
+        cutter, first, self._task = self._cutter, len(self.all), len(self.spans)
+        for _, source, look_back, line in task.imports:
+            if look_back > self._reaches[source]:
+                self._refuse(line, PAST_A_PASS)
+        self._begin_section().imports = task.imports
+        cutter.results, cutter.floor = task.imported, 0
+        self.verdicts.now.known, self._sent = {}, set()
+        self._begin_section()
+        yield
+        cutter.end_section()
+        last = next((section for section in self.all[:first:-1] if section.layers), None)
+        is_last_certain = last and last.guard == TRUE and last.wait is None and not last.attempts
+        if task.patches and not is_last_certain:  # the device must see which step ends the task
+            self._begin_decision()
+        self._begin_section().ends_task = True
+        self._reaches.append(cutter.results - cutter.floor)
+        self.spans.append(range(first, len(self.all)))
+
+    def _idle(self, block: Block) -> None:
+        cutter, start = self._cutter, self._cutter.results
+        self._begin_section().idle, self.idles = self.idles, self.idles + 1
+        cutter.floor, self._is_waiting = max(start - block.results, 0), True
+        self._walk(block)
+        self._is_waiting = False
+        self._begin_section()
+        cutter.floor = start
 
     def _walk(self, block: Block) -> None:
         for entry, following in zip_longest(block.body, block.body[1:]):
@@ -101,6 +166,8 @@ class Sections:
             elif entry.formula:
                 skipped = partial(self._skip, entry)
                 self._branch(entry.formula, entry.line, skipped, partial(self._walk, entry))
+            elif entry.is_idle:
+                self._idle(entry)
             elif entry.until:
                 self._wait(entry, 0)
             elif entry.retry_word is not None:
@@ -164,11 +231,13 @@ class Sections:
     def _begin_section(self) -> Section:
         self._cutter.end_section()
         around = self._around
-        self._cutter.section = Section(around.guard, around.attempts, around.detours)
+        self._cutter.section = Section(
+            around.guard, around.attempts, around.detours, task=self._task
+        )
         self.all.append(self._cutter.section)
         self._first_result = self._cutter.results
         self._bits.begin_section()
-        if self.branching_line and len(self.all) > MAX_SECTIONS:
+        if (self.branching_line or self.spans) and len(self.all) > MAX_SECTIONS:
             self._refuse(self._line, _TOO_MANY_SECTIONS)
         return self.all[-1]
 

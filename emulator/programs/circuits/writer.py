@@ -53,15 +53,15 @@ class CircuitWriter:
         turned = [each.ancilla for each in checks if each.basis == "X"]
         self.lines.append("TICK")
         self._noise("DEPOLARIZE1", dict.fromkeys(q for each in checks for q in each.support))
-        self._layer("H", turned)
+        self.layer("H", turned)
         for met in zip(*(each.data for each in checks), strict=True):
             pairs = (
                 (c.ancilla, q) if c.basis == "X" else (q, c.ancilla)
                 for c, q in zip(checks, met, strict=True)
                 if q
             )
-            self._layer("CX", [place for pair in pairs for place in pair])
-        self._layer("H", turned)
+            self.layer("CX", [place for pair in pairs for place in pair])
+        self.layer("H", turned)
         if beside:
             beside()
         results = self.measure(ancillas, "Z", "MR")
@@ -92,6 +92,18 @@ class CircuitWriter:
         yield
         self.lines = outer + _block(f"REPEAT[if=L{verdict}] 1", self.lines)
         self._if_skipped = verdict, known
+
+    @contextlib.contextmanager
+    def tagged(self, tag: str) -> Iterator[None]:
+        """What is written within it becomes a task, or an idle block."""
+        outer, self.lines = self.lines, []
+        yield
+        outer += _block(f"REPEAT[{tag}] 1", self.lines)
+        self.lines = outer
+
+    def move_checks(self, moves: dict[Place, Place]) -> None:
+        """Gates have turned the check of each of those ancillas into that of another."""
+        self._known |= {new: self._known[old] for old, new in moves.items()}
 
     def turn_about_z(self, patch: Patch, gates: Iterable[str]) -> None:
         """Applies gates such as S and T to the logical qubit, with no noise and no protection."""
@@ -164,7 +176,8 @@ class CircuitWriter:
     def _product(self, paulis: dict[Place, str]) -> str:
         return "*".join(f"{pauli}{self._numbers[place]}" for place, pauli in paulis.items())
 
-    def _layer(self, name: str, places: list[Place]) -> None:
+    def layer(self, name: str, places: list[Place]) -> None:
+        """A gate with its noise, and a TICK."""
         if places:
             self.gate(name, places)
             self._noise("DEPOLARIZE1" if name == "H" else "DEPOLARIZE2", places)

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -48,6 +48,8 @@ from protocol.wire.message import (
 )
 
 if TYPE_CHECKING:
+    from emulator.instruments.tasks.node import DecoderNode
+    from emulator.instruments.tasks.processor import TaskProcessor
     from emulator.runtime.boards.cudaq_client import CudaqClient
 
 _PACED_SHOTS = 16
@@ -179,6 +181,14 @@ class InstrumentNode:
 
         plan, limit, strong = settings.plan, 0, None
         given = OwnDecoders.of(callers_thread().run(self._own_decoder))  # on Ray, this unpickles it
+        if settings.node:
+            from emulator.decoding.tasks.tiers import NodeTiers, Tier
+
+            tiers = [Tier.of(plan, given.first)]
+            if settings.strong:
+                tiers.append(Tier.of(settings.strong.plan, given.strong))
+            node_tiers = NodeTiers(settings.node.plan, tiers)
+            return LocalInstrument(self._name, settings, tiers=node_tiers), Ready()
         if tier := settings.strong:
             strong = predictor_for(tier.plan, tier.timing.measured_scale, given.strong)
         if board and board.record:
@@ -234,13 +244,18 @@ class InstrumentNode:
         audited = plan.counts_loads or any(link.audit for link in held.links.values())
         out = self._instrument.step(turns, held.loaded if audited else None)
         if plan.capture:
-            held.captured += [(out.number, each) for each in map(encode, (*turns, out))]
+            answers = [out] if out.routed is None else _addressed(out.routed)
+            held.captured += [(out.number, each) for each in map(encode, (*turns, *answers))]
         if isinstance(plan.settings, ProcessorSettings):
             held.note_broadcasts(out, self._final_bits)
         if plan.keeps_last_bytes:
             held.shift_in(out)
         if plan.times_verdicts:
             held.note_reactions(self._name, turns[0])
+        if out.routed is not None:  # the device passes on what a decoder node sends
+            is_relayed = isinstance(plan.settings, DecoderSettings)
+            routed = out.routed.items()
+            return [([DEVICE if is_relayed else to], encode(t, shared=True)) for to, t in routed]
         if not plan.decoders:
             return [(plan.downstream, encode(out, shared=True))]
         # The decoder has a link of its own, and the sequencers' links do not carry its messages.
@@ -263,6 +278,8 @@ class InstrumentNode:
         columns = pack_columns(held.words) + (
             _decoder_columns(decoder, held.batch) if decoder else []
         )
+        if machine and _runs_tasks(self._plan.settings):
+            columns += _task_columns(cast("TaskProcessor | DecoderNode", machine))
         own = self._instrument.finish(frame)
         if isinstance(self._plan.settings, ProcessorSettings) and own.discarded:
             discarded = held.batch.where(shots_of(own.discarded), 1, ABSENT)
@@ -289,6 +306,23 @@ class InstrumentNode:
                 encode(Control("report", self._name, run, {**to_map(report), "first": first})),
             ),
         ]
+
+
+def _addressed(routed: dict[str, Turn]) -> list[Turn]:
+    """Returns the turns that have any message, each with its listener or its link."""
+    return [replace(turn, to=name) for name, turn in routed.items() if turn.bursts]
+
+
+def _runs_tasks(settings: InstrumentSettings) -> bool:
+    if isinstance(settings, ProcessorSettings):
+        return bool(settings.circuit and settings.circuit.threads)
+    return isinstance(settings, DecoderSettings) and bool(settings.node)
+
+
+def _task_columns(machine: "TaskProcessor | DecoderNode") -> list[PackedColumn]:
+    counts = {RecordKey("count", 0, *key): column for key, column in machine.counts().items()}
+    events = machine.events()
+    return pack_columns(counts) + (pack_bit_rows("detections", events) if events else [])
 
 
 def _results_in(turns: list[Turn]) -> list[Burst]:

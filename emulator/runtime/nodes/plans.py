@@ -73,12 +73,15 @@ class RingPlan:
 
         By default a rack with a decoder has one for each role. Decoding is most of its work and
         holds Python's lock, so a second actor has a copy of each decoder, for every other batch.
+        Where there are several decoder nodes, each has an actor, and none has a copy.
         """
         roles: dict[str, list[str]] = {"device": [DEVICE]}
         for name, plan in self.instruments.items():
             roles.setdefault(plan.settings.role, []).append(name)
         ours = [name for name in self.decoders if not self.instruments[name].board]
         copies = [ours] if ours and not count else []
+        if len(self.decoders) > 1 and not count:
+            roles["decoder"], *copies = ([name] for name in roles["decoder"])
         count = min(count or len(roles if "decoder" in roles else self.nodes), len(self.nodes))
         # The busiest roles are the first to get an actor of their own.
         own = [role for role in ("decoder", "device", "sequencer", "receiver") if role in roles]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,16 @@ class LinkModel(NamedTuple):
     retry: int | None = None  # until a lost message is sent again, if it is
     jitter: int = 0  # the width of the uniform delay whose mean is part of `delay`
     bits: float = MESSAGE_BITS  # of a message, with any that check it
+
+    @classmethod
+    def of(cls, rack: CircuitRack, instruments: Instruments, name: str) -> "LinkModel":
+        keys = rack.faults.on(name, sata=name in instruments.sata_links)
+        if keys.is_faultless:
+            return cls(name, bits=keys.message_bits)
+        retry = keys.retry_ticks if keys.recovery == "retry" else None
+        delay = round((keys.delay_ns + keys.jitter_ns / 2) * TICKS_PER_NS)
+        jitter = round(keys.jitter_ns * TICKS_PER_NS)
+        return cls(name, delay, keys.message_ticks, retry, jitter, keys.message_bits)
 
     @property
     def is_limited(self) -> bool:
@@ -80,15 +91,7 @@ class RackLinks(NamedTuple):
 
     @classmethod
     def of(cls, rack: CircuitRack, instruments: Instruments, words: int) -> "RackLinks":
-        def model(name: str) -> LinkModel:
-            keys = rack.faults.on(name, sata=name in instruments.sata_links)
-            if keys.is_faultless:
-                return LinkModel(name, bits=keys.message_bits)
-            retry = keys.retry_ticks if keys.recovery == "retry" else None
-            delay = round((keys.delay_ns + keys.jitter_ns / 2) * TICKS_PER_NS)
-            jitter = round(keys.jitter_ns * TICKS_PER_NS)
-            return LinkModel(name, delay, keys.message_ticks, retry, jitter, keys.message_bits)
-
+        model = partial(LinkModel.of, rack, instruments)
         return cls(
             [model(name) for name in instruments.receivers],
             words,

@@ -1,0 +1,239 @@
+"""Joins the faults of a job's slices into a detector error model.
+
+A sinter decoder returns only observables. So the model has an observable for each output of the
+job: the variables of the boundary that a window commits, or the observables of a request.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+import stim
+from scipy.sparse import csr_array
+
+from emulator.decoding.faults import NoModelError
+from emulator.decoding.pieces import either
+from emulator.decoding.tasks.plan import SliceKind, Wiring
+from emulator.decoding.tasks.slice_faults import Outputs, SliceFaults, ones_of
+from emulator.decoding.window_models import NOT_A_GRAPH
+
+SUPPLIED, OPEN = -1, -2  # in place of a reading: a boundary that the job is given, or lacks
+_UNEXPECTED, _SUREST = 1e-9, 1 - 1e-9  # the least and the greatest probability in a model
+
+
+class Inflow(NamedTuple):
+    """Where a reading's first boundary comes from, in part."""
+
+    source: int  # an earlier reading of the job, SUPPLIED or OPEN
+    width: int  # of the source's boundary
+    wiring: int | None  # or None if it is the same task's
+
+
+class ReadingShape(NamedTuple):
+    """One task's slices in a job, with no mention of which task that is."""
+
+    kinds: tuple[SliceKind, ...]
+    width: int
+    inflows: tuple[Inflow, ...]
+    committed: int | None = None  # how many of the slices a window commits
+    sums: tuple[tuple[int, int], ...] = ()  # each variable that a request reads, with its output
+
+
+class JobShape(NamedTuple):
+    """All that decides a job's model. Jobs on equal patches have equal shapes."""
+
+    readings: tuple[ReadingShape, ...]
+    outputs: int
+
+
+class _PlacedSlice(NamedTuple):
+    """A slice in a job. Each mask has the job's detectors, and above those its outputs."""
+
+    faults: SliceFaults
+    masks: list[int]  # by component
+    is_committed: bool
+
+
+def _combined(outputs: list[Outputs], masks: list[int]) -> list[int]:
+    combined = []
+    for own in outputs:
+        mask = 0
+        for output in own:
+            mask ^= masks[output]
+        combined.append(mask)
+    return combined
+
+
+class JobModel:
+    """The model of all jobs of one shape.
+
+    A window commits each edge that a fault in its committed slices can cause. Of all such faults,
+    the likeliest stands for the edge.
+
+    Attributes:
+        detectors: How many the job's slices have.
+        unread: The detectors that a boundary which the job lacks could flip. They are left out.
+        carried: What each bit of the supplied boundaries flips, of the detectors and then of the
+            outputs.
+    """
+
+    def __init__(
+        self, shape: JobShape, faults_of: Callable[[SliceKind], SliceFaults], wirings: list[Wiring]
+    ) -> None:
+        self.outputs, self._wirings = shape.outputs, wirings
+        slices = [[*map(faults_of, reading.kinds)] for reading in shape.readings]
+        starts = [0, *accumulate(sum(one.detectors for one in own) for own in slices)]
+        self.detectors = starts[-1]
+        self._is_request = all(reading.committed is None for reading in shape.readings)
+        self._placed: list[_PlacedSlice] = []
+        self._ends = [[0] * reading.width for reading in shape.readings]
+        self._supplied: list[int] = []
+        self._unread = 0
+        for number in reversed(range(len(slices))):
+            self._follow(number, shape.readings[number], slices[number], starts[number + 1])
+        self._unread &= (1 << self.detectors) - 1
+        self._read = (1 << self.detectors) - 1 ^ self._unread
+        self.unread = np.array(ones_of(self._unread), np.intp)
+        rows = [*map(ones_of, self._supplied)]
+        columns = np.array([column for row in rows for column in row], np.int32)
+        self.carried = csr_array(
+            (np.ones(len(columns), np.uint8), columns, [0, *accumulate(map(len, rows))]),
+            (len(rows), self.detectors + self.outputs),
+        )
+
+    def _follow(
+        self, number: int, reading: ReadingShape, slices: list[SliceFaults], end: int
+    ) -> None:
+        """Goes backwards through a reading, whose last detector is the one before `end`."""
+        masks = self._ends[number]
+        for variable, output in reading.sums:
+            masks[variable] ^= 1 << (self.detectors + output)
+        for count in range(len(slices), -1, -1):
+            if count == reading.committed:
+                masks = [mask | 1 << (self.detectors + n) for n, mask in enumerate(masks)]
+            if count:
+                one = slices[count - 1]
+                end -= one.detectors
+                outputs = [1 << detector for detector in range(end, end + one.detectors)] + masks
+                is_committed = self._is_request or count <= (reading.committed or 0)
+                placed = _PlacedSlice(one, _combined(one.components, outputs), is_committed)
+                self._placed.append(placed)
+                masks = _combined(one.inputs, outputs)
+        for source, width, wiring in reversed(reading.inflows):
+            earlier = self._ends[source] if source >= 0 else [0] * width
+            same = ((variable, variable) for variable in range(width))
+            for theirs, ours in same if wiring is None else self._wirings[wiring]:
+                earlier[theirs] ^= masks[ours]
+            if source == SUPPLIED:
+                self._supplied[:0] = earlier
+            for mask in earlier if source == OPEN else ():
+                self._unread |= mask
+
+    @cached_property
+    def _edges(self) -> dict[int, float]:
+        """The probability of each set of detectors that a component flips."""
+        chances: dict[int, float] = {}
+        for one, masks, _ in self._placed:
+            for mask, chance in zip(masks, one.chances, strict=True):
+                if (detectors := mask & self._read) and (chance or detectors.bit_count() <= 2):
+                    known = chances.get(detectors, 0)
+                    chances[detectors] = known + chance - 2 * known * chance
+        return chances
+
+    @cached_property
+    def _faults(self) -> dict[tuple[int, ...], float]:
+        """The probability of each fault, by its sets of detectors: edges, wherever it has those."""
+        found: dict[tuple[int, ...], float] = {}
+        for one, masks, _ in self._placed:
+            seen = [mask & self._read for mask in masks]
+            for components, chance in one.faults.items():
+                if parts := tuple(sorted(filter(None, map(seen.__getitem__, components)))):
+                    found[parts] = either(found.get(parts, 0), chance)
+        edges = {detectors for detectors in self._edges if detectors.bit_count() <= 2}
+        wholes = {parts: _sum_of(parts) for parts in found if not edges.issuperset(parts)}
+        edges |= {whole for whole in wholes.values() if 0 < whole.bit_count() <= 2}
+        for parts, whole in wholes.items():
+            chance, split = found.pop(parts), _as_edges(whole, edges)
+            if whole:
+                found[split or parts] = either(found.get(split or parts, 0), chance)
+        used = {part for parts in found for part in parts}
+        return found | {(edge,): 0 for edge in self._edges if edge in edges and edge not in used}
+
+    def _effects(self, with_whole_faults: bool) -> dict[int, int]:
+        """Returns the outputs that each committed set of detectors flips."""
+        chances = defaultdict[int, float](float)
+        for one, masks, is_committed in self._placed:
+            for mask, chance in zip(masks, one.chances, strict=True) if is_committed else ():
+                chances[mask & ~self._unread] += chance
+            for parts, chance in one.faults.items() if is_committed and with_whole_faults else ():
+                if len(parts) > 1:
+                    chances[_sum_of(tuple(masks[part] for part in parts)) & ~self._unread] += chance
+        rising = sorted(chances, key=chances.__getitem__)
+        return {mask & self._read: mask >> self.detectors for mask in rising}
+
+    def undetected(self, output: int) -> float:
+        """Returns the probability that an output flips with no detection event."""
+        probability, bit = 0.0, 1 << (self.detectors + output)
+        for one, masks, _ in self._placed:
+            for components, chance in one.faults.items():
+                whole = _sum_of(tuple(masks[component] for component in components))
+                if whole & bit and not whole & self._read:
+                    probability = either(probability, chance)
+        return probability
+
+    def error_models(
+        self, only_edges: bool, needs_graph: bool, most_observables: int | None
+    ) -> Iterator[tuple[stim.DetectorErrorModel, list[int]]]:
+        """Yields models with the same faults, each with the outputs that its observables are.
+
+        With `only_edges`, they leave out which edges come together. Raises NoModelError.
+        """
+        is_graph = all(detectors.bit_count() <= 2 for detectors in self._edges)
+        if only_edges and is_graph:
+            faults: dict[tuple[int, ...], float] = {(e,): p for e, p in self._edges.items()}
+        else:
+            faults = self._faults
+        effects = self._effects(not is_graph)
+        parts = {part for fault in faults for part in fault}
+        if needs_graph and any(part.bit_count() > 2 for part in parts):
+            raise NoModelError(NOT_A_GRAPH)
+        flipped = {part: ones_of(effects.get(part, 0)) for part in parts}
+        used = sorted({output for outputs in flipped.values() for output in outputs})
+        size = most_observables or len(used) + 1
+        for first in range(0, len(used), size):
+            names = {output: f" L{n}" for n, output in enumerate(used[first : first + size])}
+            texts = {
+                part: "D"
+                + " D".join(map(str, ones_of(part)))
+                + "".join([names.get(output, "") for output in outputs])
+                for part, outputs in flipped.items()
+            }
+            lines = [
+                f"error({min(chance or _UNEXPECTED, _SUREST)!r}) "
+                + " ^ ".join(map(texts.__getitem__, fault))
+                for fault, chance in faults.items()
+            ]
+            lines.append(f"detector D{self.detectors - 1}")
+            yield stim.DetectorErrorModel("\n".join(lines)), [*names]
+
+
+def _sum_of(masks: tuple[int, ...]) -> int:
+    total = 0
+    for mask in masks:
+        total ^= mask
+    return total
+
+
+def _as_edges(detectors: int, edges: set[int]) -> tuple[int, ...] | None:
+    """Returns edges that flip just those detectors between them, if there are any."""
+    if not detectors or detectors in edges:
+        return (detectors,) if detectors else ()
+    lowest = detectors & -detectors
+    partners = (lowest | 1 << other for other in ones_of(detectors ^ lowest))
+    for edge in (*partners, lowest) if detectors.bit_count() <= 16 else ():
+        if edge in edges and (rest := _as_edges(detectors ^ edge, edges)) is not None:
+            return tuple(sorted((edge, *rest)))
+    return None

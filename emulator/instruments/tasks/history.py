@@ -1,0 +1,86 @@
+"""What the dispatcher knows of one task in a batch: its slices, its end, and its windows."""
+
+from typing import NamedTuple
+
+from protocol.batches.batch import Batch
+from protocol.batches.column import Column
+from protocol.batches.shots import Shots, select
+from protocol.wire.clock import NEVER
+
+
+class Work(NamedTuple):
+    """What a decoder's time goes by."""
+
+    rounds: Column = 0
+    detectors: Column = 0
+    events: Column = 0
+
+    def plus(self, other: "Work") -> "Work":
+        return Work(*(own + more for own, more in zip(self, other, strict=True)))
+
+    def minus(self, other: "Work") -> "Work":
+        return Work(*(own - less for own, less in zip(self, other, strict=True)))
+
+
+class Timestamps:
+    """The times of a task's slices, or of its windows. Each shot has come its own way in them."""
+
+    def __init__(self, batch: Batch) -> None:
+        self._batch, self.times = batch, list[Column]()
+        self.count: Column = 0
+
+    def append(self, shots: Shots, index: int, time: Column) -> None:
+        """Those shots must have `index` entries so far."""
+        if index == len(self.times):
+            self.times.append(NEVER)
+        self.times[index] = self._batch.where(shots, time, self.times[index])
+        self.count = self._batch.where(shots, index + 1, self.count)
+
+    def count_by(self, shots: Shots, time: Column) -> Column:
+        """Returns how many entries each of those shots has by a time."""
+        count: Column = 0
+        for index in range(len(self.times), 0, -1):
+            if reached := select(self.times[index - 1] < time + 1, shots):
+                count, shots = self._batch.where(reached, index, count), shots ^ reached
+                if not shots:
+                    break
+        return count
+
+
+class TaskHistory:
+    """Lists that go by a count of slices or of rounds begin with the entry for a count of 0."""
+
+    def __init__(self, batch: Batch) -> None:
+        self._batch = batch
+        self.slices, self.windows = Timestamps(batch), Timestamps(batch)
+        self.rounds: Column = 0
+        self.work = [Work()]  # by the count of slices
+        self.slices_by_round: list[Column] = [0]
+        self.end_time: Column = NEVER
+        self.ended: Shots = 0
+        self.committed: Shots = 0  # whose last window has been given out
+        self.commit_time: Column = NEVER  # when that was
+        self.charged: Column = 0  # the slices that some request has been charged for
+        self.urged: Column = 0  # the boundary up to which its windows are urgent
+
+    def add_slice(self, shots: Shots, index: int, time: Column, work: Work) -> None:
+        """Those shots must have `index` slices so far."""
+        batch, total = self._batch, self.work[index].plus(work)
+        self.slices.append(shots, index, time)
+        if index + 1 == len(self.work):
+            self.work.append(total)
+        else:
+            pairs = zip(total, self.work[index + 1], strict=True)
+            self.work[index + 1] = Work(*(batch.where(shots, new, old) for new, old in pairs))
+        if isinstance(work.rounds, int) and work.rounds:
+            self.rounds = batch.where(shots, total.rounds, self.rounds)
+            for count, own in batch.partition(shots, total.rounds):
+                if count == len(self.slices_by_round):
+                    self.slices_by_round.append(index + 1)
+                self.slices_by_round[count] = batch.where(
+                    own, index + 1, self.slices_by_round[count]
+                )
+
+    def end(self, shots: Shots, time: Column) -> None:
+        self.ended |= shots
+        self.end_time = self._batch.where(shots, time, self.end_time)

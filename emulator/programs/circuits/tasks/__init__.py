@@ -1,0 +1,1 @@
+"""Compiles programs of tasks, which play side by side on their own sequencers."""

@@ -1,0 +1,113 @@
+"""What the records of a program of tasks mean, beyond those of any circuit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from emulator.common.statistics import mean, sum_where
+from emulator.device.records import ABSENT, RecordKey, Records
+from emulator.instruments.work_meter import STRONG_DECODER
+from emulator.programs.circuits.analysis import CircuitAnalysis, counted_in
+from emulator.programs.circuits.pace.links import LinkModel
+from emulator.programs.figures import CircuitFigures
+from emulator.programs.job import Arrays, Counts, Flags
+from emulator.programs.shapes import Idle
+from protocol.wire.clock import TICKS_PER_NS
+from protocol.wire.frames import DECODER
+
+_OF_NODES = "busy_ticks", "strong_ticks", "steady_ticks", "verdicts", "escalated"
+
+
+@dataclass(frozen=True)
+class TaskAnalysis(CircuitAnalysis):
+    """Its `verdicts` are places in `listeners`."""
+
+    listeners: list[tuple[tuple[str, ...], int]]  # of each request: sequencers, and the address
+    idles: int
+    workers: list[int]  # by node
+    strong_workers: int
+    has_timed_windows: bool
+    link_models: list[LinkModel]
+
+    def _reaction(self, records: Records, address: int) -> NDArray[np.int64]:
+        lines, word = self.listeners[address]
+        times = [records.array(RecordKey("reaction", 0, line, word)) for line in lines]
+        return np.asarray(np.max(times or [np.full(records.count, ABSENT)], axis=0), np.int64)
+
+    def count(self, records: Records, completed: Flags) -> Counts:
+        counts, nodes = super().count(records, completed), range(len(self.workers))
+        for name, numbers in (
+            *((name, nodes) for name in _OF_NODES),
+            *((name, range(self.idles)) for name in ("idle_rounds", "idle_ticks")),
+            *((name, range(1)) for name in ("round_gaps", "round_gap_ticks")),
+        ):
+            for number in numbers:
+                counts[name, number] = sum_where(counted_in(records, name, number), completed)
+        ends = [counted_in(records, "last_job_end", node) for node in nodes]
+        end = np.max([counted_in(records, "last_round_end"), *ends], axis=0)
+        counts["ticks at hand",] = sum_where(end, completed)
+        return counts
+
+    def arrays(self, records: Records, completed: Flags) -> Arrays:
+        def table(name: str) -> NDArray[np.int64]:
+            columns = [counted_in(records, name, number) for number in range(self.idles)]
+            return np.array(columns, np.int64).reshape(self.idles, records.count).T
+
+        is_kept = completed[:, None]
+        return super().arrays(records, completed) | {
+            "backlog_rounds": np.full(records.count, ABSENT),
+            "idle_rounds": np.where(is_kept, table("idle_rounds"), ABSENT),
+            "idle_ns": np.where(is_kept, table("idle_ticks") / TICKS_PER_NS, np.nan),
+        }
+
+    def summarise(self, counts: Counts) -> CircuitFigures:
+        figures, shots = super().summarise(counts), counts["completed",]
+
+        def total(name: str) -> int:
+            return sum(counts[name, node] for node in range(len(self.workers)))
+
+        figures.round_ns = mean(
+            counts["round_gap_ticks", 0] / TICKS_PER_NS, counts["round_gaps", 0]
+        )
+        figures.backlog_rounds = None
+        figures.idles = [
+            Idle(
+                rounds=mean(counts["idle_rounds", number], shots),
+                ns=mean(counts["idle_ticks", number] / TICKS_PER_NS, shots),
+            )
+            for number in range(self.idles)
+        ]
+        at_hand = counts["ticks at hand",]
+        figures.utilization = {DECODER: mean(total("busy_ticks"), at_hand * sum(self.workers))}
+        if self.has_strong_tier:
+            busy = total("strong_ticks")
+            figures.utilization[STRONG_DECODER] = mean(busy, at_hand * self.strong_workers)
+            figures.escalated = mean(total("escalated"), total("verdicts"))
+        if duration := counts["duration ticks",]:
+            figures.decoder_load = self._decoder_load(counts, figures.round_ns)
+            self._add_links(figures, counts, duration / shots * counts["shots",])
+            loads = {DECODER: figures.decoder_load} | {
+                f"link {name}": load for name, load in figures.link_loads.items()
+            }
+            figures.bottleneck = max(loads, key=loads.__getitem__)
+            if loads[figures.bottleneck] >= 1:
+                figures.keeps_up = False
+        return figures
+
+    def _decoder_load(self, counts: Counts, round_ns: float | None) -> float:
+        """A patch's windows follow each other, so no patch gains from more than one worker."""
+        work = [counts["steady_ticks", node] for node in range(len(self.workers))]
+        pairs = zip(work, self.workers, strict=True)
+        loads = [ticks / workers / counts["duration ticks",] for ticks, workers in pairs]
+        if self.has_timed_windows and round_ns:
+            loads.append(sum(work) / (counts["rounds",] * round_ns * TICKS_PER_NS))
+        return max(loads)
+
+    def _add_links(self, figures: CircuitFigures, counts: Counts, ticks: float) -> None:
+        """`ticks` is the time for which all shots together have used the links."""
+        for link in self.link_models:
+            rate = counts["messages", link.name, "sent"] / ticks
+            figures.link_mbps[link.name] = link.needed_mbps(rate, counts)
+            if link.is_limited:
+                figures.link_loads[link.name] = rate * link.busy(counts)
