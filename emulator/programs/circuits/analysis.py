@@ -153,8 +153,9 @@ class CircuitAnalysis(Analysis):
 
     def _count_paths(self, records: Records, completed: Flags) -> Counts:
         """Counts the detectors of skipped blocks, and which blocks the run's first shots played."""
-        columns = range(len(self.layout.columns.all))
-        played = np.array([counted_in(records, "passes", column) > 0 for column in columns]).T
+        played = np.zeros((records.count, len(self.layout.columns.all)), bool)
+        for column, own in enumerate(played.T):
+            own[:] = counted_in(records, "passes", column) > 0
         counts: Counts = Counter()
         for column, silent in self.layout.silent_detectors():
             counts["detectors",] += silent * int(np.count_nonzero(played[:, column] & completed))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from emulator.circuit.parsing import parse_circuit, read_circuit
 from emulator.circuit.registers import key_words
 from emulator.circuit.tree import Block, Circuit, Statement
+from emulator.common.errors import InputError
 from emulator.common.files import PathLike
 from emulator.programs.circuits.tasks.logical_gates import LogicalGate, Readout
 
@@ -47,7 +48,7 @@ def read_workload(path: PathLike) -> Workload:
                     circuit.refuse(statement.line, text)
                 gates += own
     if not read_from:
-        circuit.refuse(len(circuit.file.lines), "nothing is measured into a bit; add a measurement")
+        raise InputError(f"{circuit.name} measures nothing into a bit; add a measurement")
     words = key_words(circuit.registers)
     bits = [name for word in reversed(words) for name in reversed(word)] or circuit.bits
     return Workload(len(number_of), gates, [Readout(read_from.get(name)) for name in bits])

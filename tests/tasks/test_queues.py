@@ -1,0 +1,131 @@
+"""Waits and idle rounds, against a queueing calculation that shares no code with the emulator."""
+
+import random
+from dataclasses import dataclass
+from fractions import Fraction
+from itertools import count
+
+import pytest
+
+from tests.circuits.support import ROUND_NS, generated, run
+
+READOUT = 880  # a round of these programs is one readout
+RECEIVER = 20  # from a readout's end until the processor has it
+TO_DECODER = RECEIVER + 50  # with the processor's store
+LAST_STEP = Fraction(10, 3)  # which follows a wait that ends its task
+
+
+@dataclass
+class Task:
+    """Plays `before` rounds, asks for its verdict, plays `after` rounds, and waits."""
+
+    patches: list[int]
+    before: int
+    after: int
+
+
+def random_tasks(draw, patches):
+    return [
+        Task(
+            draw.sample(range(patches), draw.choice([1, 1, 2])),
+            draw.randint(1, 6),
+            draw.choice([0, 3, 20]),
+        )
+        for _ in range(3 * patches)
+    ]
+
+
+def text_of(tasks):
+    def rounds(patches, passes, tag=""):
+        detectors = "".join(f"DETECTOR rec[-{n + 1}]\n" for n in range(len(patches)))
+        body = f"TICK\nMR(0) {' '.join(map(str, patches))}\n{detectors}"
+        return f"REPEAT{tag} {passes} {{\n{body}}}\n" * bool(passes)
+
+    text = ""
+    for number, task in enumerate(tasks):
+        for patch in task.patches if task.patches[1:] else ():
+            text += rounds([patch], 1, "[idle]")
+        text += "REPEAT[task] 1 {\n" + rounds(task.patches, task.before)
+        text += f"OBSERVABLE_INCLUDE({number}) rec[-1]\nTICK[ask=L{number}]\n"
+        text += rounds(task.patches, task.after)
+        text += rounds(task.patches, 1, f"[until=L{number}]") + "}\n"
+    return text
+
+
+def calculate(tasks, workers, job_ns, schedule):
+    """Returns the rounds of each wait and of each idle block. It starts one job at a time."""
+    ends, waits, idles, free = {}, {}, {}, [0] * workers
+    while len(ends) < len(tasks):
+        queue = []
+        for number, task in enumerate(tasks):
+            earlier = [
+                max((n for n in range(number) if patch in tasks[n].patches), default=None)
+                for patch in task.patches
+            ]
+            if number in ends or any(n is not None and n not in ends for n in earlier):
+                continue
+            arrivals = [ends.get(n, 0) for n in earlier]
+            start = arrivals[0]
+            if task.patches[1:]:
+                meeting = max(arrivals) + READOUT
+                idles[number] = [-((time - meeting) // READOUT) for time in arrivals]
+                start = max(t + n * READOUT for t, n in zip(arrivals, idles[number], strict=True))
+            asked = start + task.before * READOUT
+            queue.append((asked + TO_DECODER, number, asked + task.after * READOUT))
+        now = max(min(free), min(queue)[0])
+        ready = [job for job in queue if job[0] <= now]
+        urgent = [job for job in ready if schedule == "critical" and job[2] + TO_DECODER <= now]
+        _, number, waiting = min(urgent or ready)
+        free[free.index(min(free))] = answer = now + job_ns
+        # A pass is the last if the answer is in when the processor has the round before it.
+        waits[number] = 1 + next(n for n in count() if waiting + n * READOUT + RECEIVER >= answer)
+        ends[number] = waiting + waits[number] * READOUT + LAST_STEP
+    return [waits[n] for n in sorted(waits)], [own for n in sorted(idles) for own in idles[n]]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_waits_and_idles_equal_a_queueing_calculation(noisy, seed):
+    draw = random.Random(seed)
+    tasks, workers, job_ns = (
+        random_tasks(draw, 6),
+        draw.choice([1, 2]),
+        draw.randrange(3000, 9000, 10),
+    )
+    for schedule in ("fifo", "critical"):
+        keys = {"decoder": {"workers": workers, "job_ns": job_ns, "schedule": schedule}}
+        result = run(noisy, text_of(tasks), shots=3, settings=keys)
+        rounds = [[own["rounds"] for own in blocks] for blocks in (result.waits, result.idles)]
+        assert tuple(rounds) == calculate(tasks, workers, job_ns, schedule)
+        assert result.completed == 3
+
+
+def test_the_schedules_differ_on_such_tasks():
+    tasks = random_tasks(random.Random(1), 6)
+    assert calculate(tasks, 1, 5000, "fifo") != calculate(tasks, 1, 5000, "critical")
+
+
+@pytest.mark.parametrize("window", [None, (2, 2)])
+def test_with_a_worker_each_independent_tasks_take_as_long_as_one(noisy, window):
+    def duration(copies, workers):
+        text = text_of([Task([patch], 9, 0) for patch in range(copies)])
+        keys = {"decoder.workers": workers, "decoder.job_ns": 1500, "decoder.detector_ns": 30}
+        return run(noisy, text, shots=2, settings=keys, window=window).duration_ns
+
+    assert duration(1, 1) == duration(7, 7) < duration(7, 2)
+
+
+def test_a_wide_job_costs_more_than_a_narrow_one(noisy):
+    text = text_of([Task([0], 10, 0), Task([1, 2], 10, 0)])
+    keys = {"decoder.workers": 2, "decoder.job_ns": 1000, "decoder.detector_ns": 100}
+    result = run(noisy, text, shots=1, settings=keys, records=True)
+    narrow, wide = result.records["reaction_ns"][0]
+    assert wide - narrow == 100 * (2 * 11 - 10)  # the wide task's idle rounds count too
+
+
+def test_utilization_is_the_share_of_the_time_in_jobs(noisy):
+    keys = {"decoder.workers": 3, "decoder.job_ns": 4000}
+    result = run(noisy, generated("machine", patches=3, steps=2), shots=4, settings=keys)
+    jobs = len(result.waits) + 3  # and one for each patch's readout
+    at_hand = result.duration_ns + TO_DECODER + 4000
+    assert result.utilization["decoder"] == pytest.approx(jobs * 4000 / 3 / at_hand, rel=0.02)
+    assert result.round_ns == pytest.approx(ROUND_NS, rel=0.02)
