@@ -5,6 +5,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import pymatching
+import stim
 from numpy.typing import NDArray
 
 from emulator.decoding.matching import FastMatching, GraphMatcher
@@ -70,3 +72,18 @@ class Matcher:
             detectors = ends if order is None else order[ends].tolist()
             if any(detector in model.committed for detector in detectors):
                 yield detectors, read(*ends)["fault_ids"]
+
+
+def whole_correction(
+    model: stim.DetectorErrorModel, numbers: list[int], events: NDArray[np.uint8]
+) -> list[ShotEdge]:
+    """Matches a whole shot. `numbers` has the model's number of each of the shot's detectors."""
+    matching, edges = pymatching.Matching.from_detector_error_model(model), []
+    given, place_of = np.zeros(model.num_detectors, np.uint8), {n: p for p, n in enumerate(numbers)}
+    given[numbers] = events
+    for pair in matching.decode_to_edges_array(given).tolist():
+        ends = [node for node in pair if node >= 0]
+        read = matching.get_edge_data if len(ends) == 2 else matching.get_boundary_edge_data
+        flips = frozenset(read(*ends)["fault_ids"])
+        edges.append(ShotEdge(frozenset(place_of[end] for end in ends), flips))
+    return edges

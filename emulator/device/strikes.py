@@ -27,7 +27,7 @@ from emulator.device.stabilizer.states import Lowered, as_array
 from protocol.batches.batch import Batch
 from protocol.batches.column import first
 from protocol.wire.clock import NEVER
-from protocol.wire.frames import Burst, Train
+from protocol.wire.frames import Burst, Turn
 
 _END_OF_STEP = -1  # a label
 _DRAWING = kernel.NOISE, kernel.WHERE
@@ -60,6 +60,7 @@ class PlayedRun:
     waveforms: dict[str, NDArray[np.int64]]
     starts: dict[str, int]  # in ticks
     stalls: dict[str, int]  # the ticks of silence before it
+    task: int | None
     strikes: dict[int, list[Strike]] = field(default_factory=dict)  # by place among `steps`
 
 
@@ -178,21 +179,17 @@ class WatchedSimulator(StabilizerSimulator):
             self.decay_code[line] = as_array(watched)
 
     def replay(
-        self, shot: int, turns: Iterable[list[tuple[str, Train]]], given: bytes | None
+        self, shot: int, turns: Iterable[list[Turn]], given: bytes | None
     ) -> tuple[list[PlayedRun], int]:
         """Returns what the shot played, and the hash of its results, as its record has that.
 
-        `turns` has the sequencers' trains in each turn. No fault is known in a recorded shot,
+        `turns` has what the sequencers sent in each turn. No fault is known in a recorded shot,
         whose results are `given`.
         """
         qubits = _WatchedQubits(self, Batch(shot, 1), given)
-        for trains in turns:
-            qubits.play(trains)
-            while True:
-                before = len(qubits.runs)
-                qubits.advance(1, NEVER, NEVER)
-                if len(qubits.runs) == before:
-                    break
+        for played in turns:
+            qubits.play([(turn.sender, train) for turn in played for train in turn.trains])
+            qubits.advance(1, NEVER, min(first(turn.wake) for turn in played))
         return qubits.runs, qubits.final_hash()
 
     def _lower_step(self, actions: list[Action], ending: list[int]) -> Lowered:
@@ -215,12 +212,15 @@ class _WatchedQubits(StabilizerQubits):
         return int(self._frames.hashes[0]) >> 1
 
     def _perform(self, stretch: DueSteps) -> list[Burst]:
-        holds = self._lockstep.holds[-len(stretch.waveforms) :]
+        starts = dict.fromkeys(stretch.waveforms, first(stretch.start))
+        if stretch.task is None:  # each barrier then has a time of its own
+            starts = {hold.line: hold.start for hold in self._lockstep.holds[-len(starts) :]}
         run = PlayedRun(
             stretch.steps.tolist(),
             stretch.waveforms,
-            {hold.line: hold.start for hold in holds},
-            {line: first(ticks) for line, ticks in stretch.stalls.items()},
+            starts,
+            {line: first(stretch.stalls.get(line, 0)) for line in starts},
+            stretch.task,
         )
         bursts = super()._perform(stretch)
         self._read_notes(self._frames, run)

@@ -5,6 +5,8 @@ exactly as the results are that decided the feedback. With them added, it is cer
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from operator import xor
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ class Completions(NamedTuple):
 
     detectors: dict[int, frozenset[int] | None]
     observables: dict[int, frozenset[int] | None]
+    sources: dict[int, frozenset[int]]  # by observable, the places in `deciding` that it takes
 
 
 def complete(
@@ -36,24 +39,30 @@ def complete(
     coins = [place for place in parities if place >= len(observables)]
     if coins and (detectors or len(coins) < len(parities)):
         detectors, parities = _random_flips(circuit, _SPARE_SHOTS + len(coins))
-    basis: dict[int, tuple[int, frozenset[int]]] = {}  # by its highest bit
+    basis: dict[
+        int, tuple[int, frozenset[int]]
+    ] = {}  # by its highest bit, with places in `deciding`
 
-    def reduced(flips: int, results: frozenset[int]) -> tuple[int, frozenset[int]]:
+    def reduced(flips: int, places: frozenset[int]) -> tuple[int, frozenset[int]]:
         while known := basis.get(flips.bit_length()):
-            flips, results = flips ^ known[0], results ^ known[1]
-        return flips, results
+            flips, places = flips ^ known[0], places ^ known[1]
+        return flips, places
 
-    def completion(flips: int) -> frozenset[int] | None:
-        left, results = reduced(flips, frozenset())
-        return None if left else results
+    def completion(flips: int, own: frozenset[int] | None = None) -> frozenset[int] | None:
+        """A parity's `own` results would make it certain by leaving nothing of it."""
+        left, places = reduced(flips, frozenset())
+        results = reduce(xor, (deciding[place] for place in places), frozenset[int]())
+        return None if left or results == own else results
 
     for place in coins:
-        flips, results = reduced(parities[place], listed[place].results)
+        flips, places = reduced(parities[place], frozenset([place - len(observables)]))
         if flips:
-            basis[flips.bit_length()] = flips, results
+            basis[flips.bit_length()] = flips, places
+    random = {k: parities[place] for place, k in enumerate(observables) if place in parities}
     return Completions(
         {number: completion(flips) for number, flips in detectors.items()},
-        {k: completion(parities[n]) for n, k in enumerate(observables) if n in parities},
+        {k: completion(flips, observables[k].results) for k, flips in random.items()},
+        {k: reduced(flips, frozenset())[1] for k, flips in random.items()},
     )
 
 

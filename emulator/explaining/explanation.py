@@ -8,17 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emulator.decoding.corrections import Matcher, ShotEdge
+from emulator.decoding.corrections import Matcher, ShotEdge, whole_correction
 from emulator.decoding.layout import ShotPath
 from emulator.decoding.models import ErrorModels, PlayedPart
 from emulator.decoding.plan import CORRELATED_DECODER, DEFAULT_DECODER, NO_DECODER, PartPlan, Window
 from emulator.explaining.chains import logical_chain
 from emulator.explaining.history import TrueFault
-from emulator.explaining.symptoms import FaultEdge, symptoms_of
+from emulator.explaining.symptoms import FaultEdge, symptoms_of, whole_model
 from emulator.explaining.traced import TracedShot
 from emulator.programs.job import Job
 
 MOST_CHAINS = 4  # of one shot
+_MOST_MATCHED_DETECTORS = 500_000
+_WHOLE_SHOT = PartPlan(None, (), 0, 0)  # the one part of a program of tasks
 _GIVE_EDGES = DEFAULT_DECODER, CORRELATED_DECODER
 
 
@@ -109,7 +111,8 @@ class Explanation:
     shot: TracedShot
 
     def __post_init__(self) -> None:
-        self.fault_edges, self._deterministic = symptoms_of(self.shot)
+        self._symptoms = symptoms_of(self.shot)
+        self.fault_edges, self.partners = self._symptoms.edges, self._symptoms.partners
         self._corrections: dict[PartPlan, Correction | None] = {}
 
     @cached_property
@@ -121,14 +124,18 @@ class Explanation:
         verdicts = []
         for k in self._requested if shot.decoded else ():
             value = shot.decoded[k]
-            predicted = value ^ shot.pauli_flips[k] ^ shot.parity(shot.observable_results[k])
-            is_known = k in self._deterministic and not shot.job.replay
+            predicted = sum(map(self._predicted, [k, *self.partners.get(k, ())])) % 2
+            is_known = k in self._symptoms.observables and not shot.job.replay
             wanted, is_decoded = shot.analysis.values.get(k), k in shot.source.borrowed
             found = predicted if is_decoded else None
             verdicts.append(
                 Verdict(k, value, wanted, found, int(k in flipped) if is_known else None)
             )
         return verdicts
+
+    def _predicted(self, k: int) -> int:
+        shot = self.shot
+        return shot.decoded[k] ^ shot.pauli_flips[k] ^ shot.parity(shot.observable_results[k])
 
     @property
     def has_own_corrections(self) -> bool:
@@ -187,6 +194,11 @@ class Explanation:
     def _requested(self) -> dict[int, PartPlan | None]:
         """By observable, in the order of the requests, the part that gave its verdict."""
         plan, parts = self._explainer.plan, dict[int, PartPlan | None]()
+        if self.shot.source.has_tasks:
+            sections = self.shot.source.played.sections
+            asks = sections.verdicts.asks
+            made = (ask for ask in asks if sections.logic.holds(ask.guard, self.shot.ones))
+            return {k: _WHOLE_SHOT for ask in made for k in ask.observables}
         for request in plan.requests:
             if not plan.logic.holds(request.guard, self.shot.ones):
                 continue
@@ -210,6 +222,8 @@ class Explanation:
         plan, events = self._explainer.plan, self.shot.events
         if plan.decoder == NO_DECODER:
             return None
+        if part is _WHOLE_SHOT:
+            return self._correct_whole_shot()
         own = [v for v in self.verdicts if self._requested[v.observable] == part]
         for matcher, window, is_own in self._explainer.decodings:
             try:
@@ -222,6 +236,17 @@ class Explanation:
             if all(correction.flips(verdict.observable) == verdict.predicted for verdict in own):
                 return correction
         return None
+
+    def _correct_whole_shot(self) -> Correction | None:
+        """The jobs of tasks hand on only their boundaries, so matching stands in for them."""
+        shot, numbers = self.shot, [detector.number for detector in self.shot.history.detectors]
+        if not 0 < len(numbers) <= _MOST_MATCHED_DETECTORS:
+            return None
+        try:
+            edges = whole_correction(whole_model(shot, self._symptoms), numbers, shot.events)
+        except ValueError:  # there is no graph, or it cannot explain the events
+            return None
+        return Correction(edges, frozenset(range(len(numbers))), False)
 
     def _chain(self, observable: int) -> Chain:
         part = self._requested[observable]

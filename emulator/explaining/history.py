@@ -3,6 +3,7 @@
 Results are numbered from the shot's first, and times are in ticks.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
@@ -107,7 +108,8 @@ class ShotHistory:
     bit_results: list[int] = field(default_factory=list)  # that were written into named bits
     passes: dict[int, int] = field(default_factory=dict)  # by section
     round_ends: list[int] = field(default_factory=list)  # when each round's last layer ended
-    round_places: dict[int, dict[Place, None]] = field(default_factory=dict)  # in order
+    # By round, each place that plays in it, with its sequencers.
+    round_places: dict[int, dict[Place, Collection[str]]] = field(default_factory=dict)
     activities: list[Activity] = field(default_factory=list)
     places: dict[Place, None] = field(default_factory=dict)  # that it played, in order
     is_whole: bool = True  # whether it played the program to its end

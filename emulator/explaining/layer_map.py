@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from emulator.circuit.gates import Kind, kind_of
 from emulator.circuit.operation import Group, Operation
 from emulator.circuit.tree import Statement
@@ -12,6 +14,7 @@ from emulator.device.stabilizer.settings import StabilizerSettings
 from emulator.programs.circuits.layers import Layer
 from emulator.programs.circuits.noise import without_noise
 from emulator.programs.circuits.steps import LayerPulses
+from protocol.wire.message import WORD_BITS
 
 
 class StepIndex:
@@ -41,10 +44,13 @@ class Site(NamedTuple):
 class LayerMap:
     """One layer with the run's noise. A *rank* is a statement's place in it."""
 
-    def __init__(self, pulses: LayerPulses, index: StepIndex) -> None:
+    def __init__(self, pulses: LayerPulses, index: StepIndex, keeps_noise: bool) -> None:
         self._index, self.statements = index, pulses.statements
         self.steps = index.steps_of(pulses)
-        self.noiseless = [_noiseless(statement) for statement in self.statements]
+        self.written = [_written(statement, keeps_noise) for statement in self.statements]
+        readouts = (index.settings.steps[step].readout for step in self.steps)
+        words = (word for readout in readouts if readout for word in readout.words)
+        self.first_place = WORD_BITS * min(words, default=0)  # the device's, of its first result
         self.measured = [
             qubits[0] if qubits else -1
             for statement in self.statements
@@ -53,7 +59,7 @@ class LayerMap:
         ]
         special = (s.condition or s.into or s.has_pauli_targets for s in self.statements)
         self.is_plain = not any(special)
-        self.operations = [operation for operation in self.noiseless if operation]
+        self.operations = [operation for operation in self.written if operation]
 
     @cached_property
     def sites(self) -> dict[int, list[Site]]:
@@ -75,7 +81,7 @@ class LayerMap:
         uses = defaultdict[int, list[tuple[int, int, int]]](list)
         for rank, sites in self.sites.items():
             statement = self.statements[rank]
-            if self.noiseless[rank] or statement.has_pauli_targets:
+            if self.written[rank] or statement.has_pauli_targets:
                 for group, (site, qubits) in enumerate(zip(sites, statement.qubits, strict=True)):
                     for qubit in qubits:
                         uses[qubit].append((site.step, rank, group))
@@ -117,11 +123,13 @@ def _filled(lines: Sequence[int]) -> list[int]:
     return filled
 
 
-def _noiseless(statement: Statement) -> Operation | None:
-    """Returns what stands for a statement in a plain Stim circuit with no noise."""
+def _written(statement: Statement, keeps_noise: bool) -> Operation | None:
+    """Returns what stands for a statement in a plain Stim circuit."""
     if statement.name == "TICK":
         return Operation("TICK")
     if kind_of(statement.name) == Kind.ANNOTATION or not statement.operation.groups:
         return None
+    if keeps_noise:
+        return replace(statement.operation, tag="")
     kept = next(without_noise([statement]), None)
     return kept.operation.bare(kept.operation.groups) if kept else None

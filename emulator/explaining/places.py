@@ -1,46 +1,62 @@
 """Names the part of the program that each section belongs to."""
 
-from emulator.explaining.history import RETRY, ROUNDS, STALL, WAIT, Place
+from typing import TypeAlias
+
+from emulator.explaining.history import IDLE, RETRY, ROUNDS, STALL, TASK, WAIT, Place
 from emulator.programs.circuits.sections import Section
 from emulator.programs.circuits.source import CircuitSource
 
+_Key: TypeAlias = tuple[str, int]  # a kind of place, and its number among those
+
 
 class Places:
-    """Each section lies in one place: its wait, or else its retry, or else the other rounds."""
+    """Each section lies in one place: its wait or idle block, or else its retry or its task."""
 
     def __init__(self, source: CircuitSource) -> None:
         self._waits, sections = source.played.sections.waits, source.with_lines.all
-        keys = [_key(section) for section in sections]
-        lines, firsts = dict[tuple[str, int], list[int]](), dict[tuple[str, int], int]()
+        graph = source.played.sections.graph
+        written = (n for n, task in enumerate(graph.tasks if graph else ()) if task.kind == "task")
+        self._tasks = {task: number for number, task in enumerate(written)}  # the user's own
+        keys = [self._key(section) for section in sections]
+        lines, firsts = dict[_Key, list[int]](), dict[_Key, int]()
         for number, (key, section) in enumerate(zip(keys, sections, strict=True)):
             firsts.setdefault(key, number)
             lines.setdefault(key, []).extend(_line_range(section))
-        places = {key: Place(key[0], self._name(*key, lines[key]), firsts[key]) for key in firsts}
+        places = {
+            key: Place(key[0], self._name(key, sections[first], lines[key]), first)
+            for key, first in firsts.items()
+        }
         self.of_section = [places[key] for key in keys]
 
     def stall(self, section: int, line: int | None) -> Place:
         """Returns the place of a stall before that line, unless a wait or a retry has it."""
-        if (place := self.of_section[section]).kind != ROUNDS:
+        if (place := self.of_section[section]).kind in (WAIT, RETRY):
             return place
         return Place(STALL, f"stall before line {line}" if line else "stall at the end", section)
 
-    def _name(self, kind: str, number: int, lines: list[int]) -> str:
+    def _key(self, section: Section) -> _Key:
+        if section.wait is not None:
+            return WAIT, section.wait
+        if section.idle is not None:
+            return IDLE, section.idle
+        if section.attempts:
+            return RETRY, section.attempts[-1].retry
+        return (TASK, self._tasks[section.task]) if section.task in self._tasks else (ROUNDS, 0)
+
+    def _name(self, key: _Key, section: Section, lines: list[int]) -> str:
+        kind, number = key
         if kind == ROUNDS:
-            return "outside any wait"
-        name = f"{kind} {number + 1}"
+            return "outside any task" if self._tasks else "outside any wait"
+        name = f"{'idle block' if kind == IDLE else kind} {number + 1}"
         if kind == WAIT:
             asked = [f"L{k}" for k in self._waits[number]]
             name += f", for {' '.join(asked) if len(asked) < 5 else f'{len(asked)} verdicts'}"
+        if kind != TASK and section.task in self._tasks:
+            name += f", in task {self._tasks[section.task] + 1}"
         if not lines:
             return name
         low, high = min(lines), max(lines)
         return f"{name} (line {low})" if low == high else f"{name} (lines {low} to {high})"
-
-
-def _key(section: Section) -> tuple[str, int]:
-    if section.wait is not None:
-        return WAIT, section.wait
-    return (RETRY, section.attempts[-1].retry) if section.attempts else (ROUNDS, 0)
 
 
 def _line_range(section: Section) -> list[int]:

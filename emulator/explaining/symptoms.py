@@ -25,10 +25,19 @@ class FaultEdge(NamedTuple):
 
 
 class Symptoms(NamedTuple):
-    """`observables` are those that are deterministic as played, so that a flip has a meaning."""
+    """What a shot's faults flip.
+
+    Attributes:
+        observables: Those that are deterministic as played, so that a flip has a meaning.
+        detectors: The results of each detector that needs further ones to be deterministic.
+        partners: In a program of tasks, the random verdicts whose feedback makes an observable
+            certain. Only the sum of its flip and theirs has a meaning.
+    """
 
     edges: list[FaultEdge]
-    observables: frozenset[int]
+    observables: dict[int, ShotParity]
+    detectors: dict[int, tuple[int, ...]]
+    partners: dict[int, list[int]]
 
 
 def symptoms_of(shot: TracedShot) -> Symptoms:
@@ -68,7 +77,25 @@ def symptoms_of(shot: TracedShot) -> Symptoms:
         flipped = frozenset(sent[own.val] for own in targets if own.is_relative_detector_id())
         flips = frozenset(own.val for own in targets if own.is_logical_observable_id())
         edges.append(FaultEdge(tagged[int(error.tag)], ShotEdge(flipped, flips)))
-    return Symptoms(sorted(edges, key=lambda own: own.fault.time), frozenset(observables))
+    bits = len(history.bit_results)
+    partners = {
+        k: sorted(shot.asked[place - bits] for place in places if place >= bits)
+        for k, places in added.sources.items()
+        if k in observables and shot.source.has_tasks
+    }
+    return Symptoms(sorted(edges, key=lambda own: own.fault.time), observables, detectors, partners)
+
+
+def whole_model(shot: TracedShot, symptoms: Symptoms) -> stim.DetectorErrorModel:
+    """Returns the error model of the path that the shot played, with detectors in the file's order.
+
+    Raises ValueError if Stim can make none.
+    """
+    writing = StimWriting(symptoms.observables, shot.compact.__getitem__)
+    writing.detectors = symptoms.detectors
+    return stim.Circuit("\n".join(writing.lines(shot.with_channels()))).detector_error_model(
+        decompose_errors=True, approximate_disjoint_errors=True, ignore_decomposition_failures=True
+    )
 
 
 def _as_decoded(shot: TracedShot) -> dict[int, ShotParity]:
@@ -77,7 +104,7 @@ def _as_decoded(shot: TracedShot) -> dict[int, ShotParity]:
     parities = {}
     for k in sorted({*borrowed, *shot.analysis.values}):
         parities[k] = ShotParity(results[k], frozenset([k]))
-        for lender in borrowed.get(k, ()):
+        for lender in () if shot.source.has_tasks else borrowed.get(k, ()):
             is_decoded = lender in borrowed
             parities[k] ^= (
                 ShotParity(targets_of=frozenset([lender]))

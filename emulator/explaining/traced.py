@@ -2,9 +2,9 @@
 
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,7 +24,7 @@ from emulator.programs.circuits.source import CircuitSource
 from emulator.programs.job import Job
 from emulator.runtime.nodes.plans import FinishedBatch
 from protocol.wire.codec import decode
-from protocol.wire.frames import Train, Turn
+from protocol.wire.frames import PROCESSOR, Turn
 from protocol.wire.message import INDEX, VERDICT, kind_of
 
 
@@ -41,6 +41,7 @@ class TracedShot:
             empty if the shot did not complete.
         pauli_flips: What those Pauli targets add.
         is_in_step: Whether the processor took the sequencers' path. A link fault can prevent that.
+        with_channels: Makes the history with the run's noise channels in place of the faults.
     """
 
     job: Job
@@ -56,6 +57,7 @@ class TracedShot:
     decoded: list[int]
     pauli_flips: list[int]
     is_in_step: bool
+    with_channels: Callable[[], ShotHistory]
 
     @property
     def number(self) -> int:
@@ -155,24 +157,33 @@ class ShotTracer:
             (decoded ^ pauli_flips).tolist() if is_completed else [],
             pauli_flips.tolist(),
             is_in_step,
+            partial(self._maker.history, runs, results.tolist(), ones, keeps_noise=True),
         )
 
-    def _turns(self, finished: FinishedBatch) -> Iterator[list[tuple[str, Train]]]:
-        trains = defaultdict[int, list[tuple[str, Train]]](list)
+    def _turns(self, finished: FinishedBatch) -> Iterator[list[Turn]]:
+        turns = defaultdict[int, list[Turn]](list)
         for name in self._job.instruments.sequencers:
-            for number, raw in finished.captured.get(name, []):
-                if isinstance(turn := decode(raw), Turn):
-                    trains[number] += ((name, train) for train in turn.trains if train.shots)
-        return (trains[number] for number in sorted(trains))
+            for turn in _sent(finished, name):
+                turns[turn.number].append(turn)
+        return (turns[number] for number in sorted(turns))
 
     def _ones(self, finished: FinishedBatch) -> frozenset[int]:
+        """The processor of tasks tells its nodes no variables, and only notes them."""
+        nodes = finished.report.instruments
+        links = (link for name in self._job.decoders for link in nodes[name].links.values())
+        events = [event for link in links for event in link.events]
+        if self._source.has_tasks:
+            events = nodes[PROCESSOR].instrument.events
         values = dict[int, int]()
-        for name in self._job.decoders:
-            for link in finished.report.instruments[name].links.values():
-                for kind, *_, address, data in (event for event in link.events if len(event) > 4):
-                    if kind not in (*LINK_FAULTS, "retry") and kind_of(int(address)) == VERDICT:
-                        values[int(address) & INDEX] = int(data) & 1
+        for kind, *_, address, data in (event for event in events if len(event) > 4):
+            if kind not in (*LINK_FAULTS, "retry") and kind_of(int(address)) == VERDICT:
+                values[int(address) & INDEX] = int(data) & 1
         return frozenset(variable for variable, value in values.items() if value)
+
+
+def _sent(finished: FinishedBatch, name: str) -> Iterator[Turn]:
+    frames = (decode(raw) for _, raw in finished.captured.get(name, []))
+    return (frame for frame in frames if isinstance(frame, Turn) and frame.sender == name)
 
 
 def _bits(rows: NDArray[np.uint8]) -> NDArray[np.uint8]:

@@ -1,13 +1,15 @@
 """Follows the steps that the device performed through the program, to make a shot's history.
 
-The path comes from the pulses alone, so the history shows what the sequencers really played.
+The path comes from the pulses, so the history shows what the sequencers really played.
 """
 
 from collections import defaultdict, deque
 from collections.abc import Container, Iterator, Sequence
 from functools import cache
-from itertools import groupby, zip_longest
+from itertools import groupby, islice, zip_longest
 from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from emulator.circuit.gates import HERALDS, Kind, kind_of
 from emulator.circuit.operation import Operation, zeros
@@ -57,15 +59,22 @@ class HistoryMaker:
     def __init__(self, source: CircuitSource, settings: StabilizerSettings) -> None:
         self.source, self.index, self.places = source, StepIndex(settings), Places(source)
         self.ticks = [step.quads * QUAD for step in settings.steps]
-        self.map_of = cache(lambda pulses: LayerMap(pulses, self.index))
+        self.map_of = cache(lambda pulses, keeps_noise: LayerMap(pulses, self.index, keeps_noise))
         has_own_noise = source.played.noise == "circuit"
         self.lines_of = cache(lambda own, written: own.lines(written, has_own_noise))
 
     def history(
-        self, runs: list[PlayedRun], results: Sequence[int], ones: Container[int]
+        self,
+        runs: list[PlayedRun],
+        results: Sequence[int],
+        ones: Container[int],
+        keeps_noise: bool = False,
     ) -> ShotHistory:
-        """`ones` are the variables of the program's logic that were 1."""
-        return _Walk(self, runs, results, ones).follow()
+        """`ones` are the variables of the program's logic that were 1.
+
+        With `keeps_noise`, the history has the run's noise channels in place of the faults.
+        """
+        return _Walk(self, runs, results, ones, keeps_noise).follow()
 
 
 class _Walk:
@@ -77,7 +86,13 @@ class _Walk:
         runs: list[PlayedRun],
         results: Sequence[int],
         ones: Container[int],
+        keeps_noise: bool,
     ) -> None:
+        self._keeps_noise = keeps_noise
+        self._task: int | None = None
+        self._task_ends: list[int] = []  # the count of results after each task
+        self._imported: dict[int, int] = {}  # the results that a task's look-backs stand for
+        self._task_of: dict[str, int | None] = {}  # by sequencer, that of its latest layer
         self._maker, self._results, self._ones = maker, results, ones
         self._played, self._history = maker.source.played, ShotHistory()
         self._queues = defaultdict[str, deque[_PlayedStep]](deque)  # by sequencer
@@ -100,7 +115,8 @@ class _Walk:
         sections, number = self._played.sections.all, 0
         while number < len(sections):
             section = sections[number]
-            if section.branch and not self._is_next(number):
+            self._cross_tasks(section)
+            if section.branch and not self._takes_case(number):
                 number = section.branch.end
                 continue
             if section.begins_attempt:
@@ -120,23 +136,41 @@ class _Walk:
         self._history.is_whole &= not any(self._queues.values())
         return self._history
 
+    def _cross_tasks(self, section: Section) -> None:
+        """A task's record begins with the results that it imports from earlier tasks."""
+        count, ends, self._task = len(self._history.measured), self._task_ends, section.task
+        if section.imports is not None:
+            self._imported = {
+                count - own.slot: ends[own.source] - own.look_back for own in section.imports
+            }
+        if section.ends_task:
+            ends.append(count)
+
     def _first_step(self, section: int) -> int:
         layer = next(iter(self._played.steps.by_section[section]))
-        return self._maker.map_of(layer.pulses).steps[0]
+        return self._maker.map_of(layer.pulses, self._keeps_noise).steps[0]
 
     def _is_next(self, section: int) -> bool:
         """Whether the sequencers went on with that section's first step."""
         return self._peek(self._first_step(section)) is not None
 
+    def _takes_case(self, number: int) -> bool:
+        """In a task, both cases of a branch may begin with the same step."""
+        sections = self._played.sections
+        is_due = self._task is None or sections.logic.holds(sections.all[number].guard, self._ones)
+        return bool(is_due) and self._is_next(number)
+
     def _tries_again(self, order: int) -> bool:
         """Whether the sequencers stayed in a retry after the section with its order."""
-        retry, index = self._played.sections.all[order].attempts[-1].retry, self._maker.index
-        queues = (self._queues[line] for line in index.waveforms[self._first_step(order)])
-        return any(retry in index.settings.steps[own[0].number].retries for own in queues if own)
+        index, step = self._maker.index, self._first_step(order)
+        steps, queues = index.settings.steps, (self._queues[own] for own in index.waveforms[step])
+        heads = (own[0] for own in queues if own and own[0].run.task == self._task)
+        return any(steps[step].retries[-1] in steps[head.number].retries for head in heads)
 
     def _peek(self, number: int) -> _PlayedStep | None:
         for line in self._maker.index.waveforms[number]:
-            if (queue := self._queues[line]) and queue[0].number == number:
+            queue = self._queues[line]
+            if queue and (queue[0].number, queue[0].run.task) == (number, self._task):
                 return queue[0]
         return None
 
@@ -150,7 +184,7 @@ class _Walk:
             due = self._declared
             for played, with_lines in layers:
                 start = len(history.measured)
-                own = self._maker.map_of(played.pulses)
+                own = self._maker.map_of(played.pulses, self._keeps_noise)
                 if (round_ := self._play_layer(number, own, with_lines)) is None:
                     return False
                 for detector in self._annotate(section, played.written, start, round_, first_sent):
@@ -180,9 +214,9 @@ class _Walk:
         self, section: Section, layer: Layer, start: int, round_: int, first_sent: int
     ) -> Iterator[Detector]:
         """`start` is the number of the layer's first result."""
-        history, logic = self._history, self._played.sections.logic
+        history, logic, imported = self._history, self._played.sections.logic, self._imported
         for statement, offsets in layer.annotations:
-            results = tuple([start + offset for offset in offsets])
+            results = tuple([imported.get(start + own, start + own) for own in offsets])
             if statement.name == "DETECTOR":
                 formula, sent = statement.formula, len(history.detectors)
                 if formula and not logic.holds(section.conditions[formula], self._ones):
@@ -219,10 +253,10 @@ class _Walk:
             self._remarked = place
         history.places[place] = None
         if written.is_round:
-            history.round_places.setdefault(round_, {})[place] = None
+            history.round_places.setdefault(round_, {})[place] = lines.keys()
         faults = defaultdict[tuple[int, int], list[TrueFault]](list)
         for index, step in enumerate(steps):
-            for strike in step.run.strikes.get(step.place, ()):
+            for strike in () if self._keeps_noise else step.run.strikes.get(step.place, ()):
                 where, fault = self._fault(section, own, written, strike, index, step, round_)
                 faults[where].append(fault)
                 history.faults.append(fault)
@@ -232,7 +266,7 @@ class _Walk:
             end = steps[-1].start(line) + self._maker.ticks[steps[-1].number]
             latest = self._latest[line]
             history.activities[latest] = history.activities[latest]._replace(end=end)
-            self._rounds[line] = round_ + written.is_round
+            self._rounds[line], self._task_of[line] = round_ + written.is_round, self._task
         if round_ == len(history.round_ends):
             history.round_ends.append(0)
         history.round_ends[round_] = max(history.round_ends[round_], end)
@@ -271,6 +305,8 @@ class _Walk:
         A misread result has the place of its own measurement.
         """
         maker, lines = self._maker, self._maker.lines_of(own, written)
+        if strike.result is not None:
+            strike = strike._replace(result=strike.result - own.first_place)
         qubits = tuple(dict.fromkeys(target.qubit for target in strike.group))
         place = maker.places.of_section[section]
         if strike.source == Source.OPERATION and own.statements[strike.rank].name == "MPAD":
@@ -295,6 +331,7 @@ class _Walk:
             cause = f"decay in a stall of {step.run.stalls[sequencer] / TICKS_PER_NS:,.0f} ns"
             before = self._history.activities[self._latest[sequencer]].place
             is_ordered = before.kind in (WAIT, IDLE)  # the stall is for the order to leave it
+            is_ordered &= self._task_of.get(sequencer) == self._task
             place = before if is_ordered else maker.places.stall(section, line)
         result = None if strike.result is None else len(self._history.measured) + strike.result
         return where, TrueFault(
@@ -312,7 +349,7 @@ class _Walk:
 
     def _next_line(self, section: int) -> int | None:
         """Returns the first line from a section on, as a branch's own step has none."""
-        sections = self._maker.source.with_lines.all[section:]
+        sections = islice(self._maker.source.with_lines.all, section, None)
         layers = (layer for later in sections for layer in later.layers.counts())
         return next((s.line for layer in layers for s in layer.statements if s.line), None)
 
@@ -324,7 +361,7 @@ class _Walk:
     ) -> Iterator[Entry]:
         """Yields a layer's operations as they were played, each after the faults before it."""
         count, struck = len(self._history.measured), {rank for rank, _ in faults}
-        for rank, (statement, whole) in enumerate(zip(own.statements, own.noiseless, strict=True)):
+        for rank, (statement, whole) in enumerate(zip(own.statements, own.written, strict=True)):
             size = len(statement.operation.groups)
             cuts = [group for at, group in faults if at == rank] if rank in struck else []
             misread = {
@@ -354,7 +391,7 @@ class _Walk:
         self, own: LayerMap, steps: list[_PlayedStep], rank: int, groups: range, count: int
     ) -> Iterator[Entry]:
         """`count` is the number of results before the statement."""
-        statement, whole = own.statements[rank], own.noiseless[rank]
+        statement, whole = own.statements[rank], own.written[rank]
         assert whole
 
         def is_played(group: int) -> bool:
@@ -366,7 +403,7 @@ class _Walk:
             return line in waveforms and bool(waveforms[line][step.place] == wanted)
 
         for played, run in groupby(groups, is_played):
-            operation = whole.bare(whole.groups[group] for group in run)
+            operation = replace(whole, groups=tuple(whole.groups[group] for group in run))
             for result in self._controls(statement, count):
                 yield Feedback(operation, result)
                 played ^= result < len(self._results) and bool(self._results[result])
@@ -381,7 +418,7 @@ class _Walk:
         if statement.name not in ("X", "Y", "Z"):
             return []
         if statement.look_back:
-            return [count - statement.look_back]
+            return [self._imported.get(count - statement.look_back, count - statement.look_back)]
         if not ((formula := statement.formula) and formula.is_parity):
             return []
         odd = (name for name in formula.bits if formula.terms.count(name) % 2)

@@ -24,6 +24,10 @@ class CircuitSource:
     borrowed: dict[int, list[int]]
     references: list[int]
 
+    @property
+    def has_tasks(self) -> bool:
+        return self.played.sections.graph is not None
+
     @cached_property
     def with_lines(self) -> Sections:
         """The same sections and layers, in which each statement has its own line.

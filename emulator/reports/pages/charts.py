@@ -37,7 +37,7 @@ def _bars(
     picture = figure(7.5, 0.9 + 0.3 * len(names))
     axes = picture.subplots()
     axes.barh(range(len(names)), values, 0.7, color=colours)
-    axes.set_yticks(range(len(names)), [plain(printable(name, 48)) for name in names])
+    axes.set_yticks(range(len(names)), [plain(printable(name, 56)) for name in names])
     axes.set(xlabel=label, ylim=(len(names) - 0.4, -0.6))
     axes.margins(x=0.15)
     axes.spines[["top", "right"]].set_visible(False)

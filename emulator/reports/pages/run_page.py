@@ -110,7 +110,7 @@ def _attribution_part(attribution: "Attribution") -> ReportPart:
     if not attribution.shots:
         return ReportPart("Where the errors come from", paragraphs)
     largest = sorted(places, key=lambda place: -place.share)[:_MOST_BARS]
-    shown = [place for place in places if place in largest]
+    shown = [own for own in places if own in largest and (own.share or len(places) <= _MOST_BARS)]
     images = [Image.of(charts.error_shares(shown), "The share of the errors in each place")]
     if len(shown) < len(places):
         by_kind = charts.error_shares(

@@ -39,7 +39,7 @@ class Scene:
         self._history = history = self._shot.history
         self._geometry = Geometry(self._shot)
         self._beyond = cache(self._geometry.beyond)
-        self._corrections = [edge for own in corrections if own.is_own for edge in own.edges]
+        self._corrections = [edge for own in corrections for edge in own.edges]
         self._events = np.flatnonzero(self._shot.events).tolist()
         blamed = [fault.round for chain in explanation.chains[:1] for fault in chain.faults]
         seen = [history.detectors[detector].round for detector in self._events[:1]]
@@ -132,19 +132,26 @@ class Scene:
     def _described_rounds(self) -> Iterator[Json]:
         """`sites` has a hexadecimal digit for each four sites, with the first in its top bit."""
         history, number_of = self._history, {site: n for n, site in enumerate(self._sites)}
+        # Where patches go at their own pace, the shading follows that of the chain.
+        blamed = (q for chain in self._explanation.chains for f in chain.faults for q in f.qubits)
+        focus = next(map(self._shot.sequencer_of.get, blamed), None)
         present = np.zeros((len(self.rounds), len(self._sites)), bool)
         for detector, point in zip(history.detectors, self._geometry.detectors, strict=True):
             if detector.round in self.rounds and detector.results and self._sites:
                 present[detector.round - self.rounds.start, number_of[point]] = True
         for number, row in zip(self.rounds, present, strict=True):
-            places = [*history.round_places.get(number, ())]
-            special = [place for place in places if place.kind not in (ROUNDS, TASK)]
+            played = history.round_places.get(number, {})
+            near = [place for place, lines in played.items() if focus in lines] or [*played]
+            kinds = {place.kind for place in near}
+            places = [*dict.fromkeys([*near, *played])]
             names = [place.name for place in places[:2]]
             names += [f"{len(places) - 2} more"] if len(places) > 2 else []
             end = history.round_ends[number] if history.round_ends else 0
             yield {
                 "sites": np.packbits(row).tobytes().hex(),
                 "ns": round(end / TICKS_PER_NS),
-                "kind": special[0].kind if special and len(special) == len(places) else "",
+                "kind": near[0].kind
+                if len(kinds) == 1 and kinds.isdisjoint([ROUNDS, TASK])
+                else "",
                 "place": "; ".join(names),
             }

@@ -104,6 +104,9 @@ def _remarks(explanation: Explanation) -> Iterator[str]:
     shot, chains = explanation.shot, explanation.chains
     if others := explanation.culprits[1:]:
         yield f"The decoder also got {shortened([f'L{k}' for k in others])} wrong."
+    if partners := explanation.partners.get(chains[0].observable) if chains else None:
+        names = shortened([f"L{k}" for k in partners])
+        yield f"Feedback on {names} decides that verdict, so the chain is that of their sum."
     wrong = (own.observable for own in explanation.verdicts if own.is_wrong)
     if following := [f"L{k}" for k in wrong if k not in explanation.culprits]:
         yield f"In consequence, {shortened(following)} came out wrong."
@@ -143,6 +146,10 @@ def _corrections(explanation: Explanation) -> tuple[list[Correction], list[str]]
         return [], ["There is no correction, as the run had no decoder."]
     if not explanation.has_own_corrections:
         return [], [f"The decoder ({decoder}) does not give its correction, so none is drawn."]
+    if shot.source.has_tasks:
+        whole = [own for own in map(explanation.correction, explanation.final_parts()) if own]
+        drawn = "The one drawn is that of matching the whole shot" if whole else "None is drawn"
+        return whole, [f"The jobs of tasks do not give their corrections. {drawn}."]
     for part in explanation.final_parts():
         if size > _MOST_CORRECTED_DETECTORS:
             skipped += 1

@@ -111,6 +111,8 @@ def _draw_faults(axes: "Axes", explanation: Explanation, rows: dict[int, int], o
 
 def _patch_lanes(shot: TracedShot) -> dict[str, list[int]]:
     """Returns the qubits of each lane. Those that no gate joins into a patch go by sequencer."""
+    if graph := shot.source.played.sections.graph:
+        return {f"patch {n}, from q{own[0]}": own for n, own in enumerate(graph.patches, 1)}
     line_of = shot.sequencer_of
     groups = defaultdict[int | str, list[int]](list)
     sizes = Counter(shot.islands.values())

@@ -1,0 +1,156 @@
+"""Shots of programs of tasks are traced and explained as they were played."""
+
+import random
+import re
+from collections import Counter
+from pathlib import Path
+
+import pytest
+import stim
+
+from emulator.explaining.explanation import Explainer, Method
+from emulator.programs.circuits.experiments import Experiment
+from tests.explaining.support import NO_DECAY, text_of, traced
+from tests.explaining.test_stim_trace import NOISY_RACK, check_shots
+
+
+class TaskWriter:
+    """Writes tasks on repetition codes of distance 3. Patch n has the qubits from 6n on."""
+
+    def __init__(self, patches):
+        self.lines, self._count, self._latest, self.observables = [], 0, {}, 0
+        for patch in range(patches):
+            self.lines.append("REPEAT[task] 1 {")
+            self.round(patch)
+            self.lines.append("}")
+
+    def _rec(self, result):
+        return f"rec[{result - self._count}]"
+
+    def round(self, patch, error=0):
+        a, b, c, d, e = range(6 * patch, 6 * patch + 5)
+        self.lines += [f"X_ERROR({error}) {a} {c} {e}", f"CX {a} {b} {c} {d}", "TICK"]
+        self.lines += [f"CX {c} {b} {e} {d}", "TICK", f"MR {b} {d}"]
+        earlier, self._count = self._latest.get(patch), self._count + 2
+        for check in range(2):
+            before = "" if earlier is None else self._rec(earlier + check)
+            self.lines.append(
+                f"DETECTOR({2 * check + 1}, {3 * patch}, 0) rec[{check - 2}] {before}"
+            )
+        self._latest[patch] = self._count - 2
+        self.lines.append("TICK")
+
+    def block(self, tag, patch, error=0):
+        self.lines.append(f"REPEAT[{tag}] 1 {{")
+        self.round(patch, error)
+        self.lines.append("}")
+
+    def task(self, patches, error=0, waits=None):
+        """With `waits`, a spare qubit gives a verdict, for which rounds with that error wait."""
+        self.lines.append("REPEAT[task] 1 {")
+        if waits is not None:
+            patch, k = patches[0], self.observables
+            self.lines += [f"M {6 * patch + 5}", f"OBSERVABLE_INCLUDE({k}) rec[-1]", "TICK"]
+            self._count, self.observables = self._count + 1, k + 1
+            self.round(patch, error)
+            self.block(f"until=L{k}", patch, waits)
+            self.lines += [f"REPEAT[if=L{k}] 1 {{", f"X {6 * patch + 5}", "}"]
+        for patch in patches:
+            self.round(patch, error)
+        self.lines.append("}")
+
+    def text(self):
+        for patch in sorted(self._latest):
+            self.lines += ["REPEAT[task] 1 {", f"M {6 * patch} {6 * patch + 2} {6 * patch + 4}"]
+            self._count += 3
+            for check in range(2):
+                records = (
+                    f"rec[{check - 3}] rec[{check - 2}] {self._rec(self._latest[patch] + check)}"
+                )
+                self.lines.append(f"DETECTOR({2 * check + 1}, {3 * patch}, 0) {records}")
+            self.lines += [f"OBSERVABLE_INCLUDE({self.observables + patch}) rec[-1]", "}"]
+        return "\n".join(self.lines)
+
+
+def random_tasks(seed):
+    draw, writer = random.Random(seed), TaskWriter(3)
+    for _ in range(6):
+        patches = draw.sample(range(3), draw.choice([1, 2]))
+        spare = 6 * patches[0] + 5
+        retry = ["REPEAT[retry] 3 {", f"R {spare}", f"X_ERROR(0.3) {spare}", f"M {spare}"]
+        retry += ["DETECTOR[postselect] rec[-1]", "}", f"X_ERROR(0.3) {spare}"]
+        writer.task(patches, 0.05, 0.05 if len(patches) == 1 else None)
+        if draw.random() < 0.4:
+            writer.lines += ["REPEAT[task] 1 {", *retry, "}"]
+            writer._count += 1
+            writer.task(patches[:1], 0.05)
+        if draw.random() < 0.6:
+            writer.block("idle", patches[-1], 0.05)
+    return writer.text()
+
+
+def test_stim_gives_random_programs_of_tasks_the_recorded_events_and_flips():
+    seen = Counter()
+    for seed in range(10):
+        settings = NOISY_RACK | {"decoder.nodes": 1 + seed % 2, "decoder.workers": 2}
+        noise = "rack" if seed % 3 else "circuit"
+        check_shots(random_tasks(seed), 5, seen, seed=seed, noise=noise, settings=settings)
+    assert seen["shots"] >= 40
+    assert not seen["padded"]
+    kinds = "task", "idle", "wait", "retry", "flips", "readout error", "decay in a stall"
+    assert min(seen[kind] for kind in kinds) > 5, seen
+
+
+def three_places(noisy):
+    """Patch 0 idles until patch 1 has waited for a verdict. One place has noise."""
+    writer = TaskWriter(2)
+    writer.block("idle", 0, 0.2 * (noisy == "idle block 1"))
+    writer.task([1], waits=0.2 * (noisy == "wait 1, for L0, in task 3"))
+    writer.task([0, 1], 0.2 * (noisy == "task 4"))
+    return writer.text()
+
+
+@pytest.mark.parametrize("place", ["idle block 1", "wait 1, for L0, in task 3", "task 4"])
+def test_noise_in_one_place_gives_that_place_all_errors(noisy, place):
+    result = noisy.circuit(stim.Circuit(three_places(place)), shots=99, seed=1, settings=NO_DECAY)
+    found = result.attribution(8)
+    assert len(found.shots) == 8
+    assert [(own.name.split(" (")[0], own.share) for own in found.places if own.share] == [
+        (place, 1)
+    ]
+
+
+def test_a_chain_runs_through_tasks():
+    shots = traced(random_tasks(1), 12, settings={"decoder.job_ns": 1500})[1]
+    chains = [c for own in map(Explainer(shots[0].job).explain, shots) for c in own.chains]
+    closed = [chain for chain in chains if chain.method == Method.MATCHING]
+    assert len(closed) > len(chains) / 2
+    for chain in closed:
+        edges = [*(own.edge for own in chain.fault_edges), *chain.corrections]
+        assert not any(n % 2 for n in Counter(d for e in edges for d in e.detectors).values())
+
+
+@pytest.mark.parametrize("name", ["teleport-s", "lattice-surgery"])
+def test_feedback_on_random_verdicts_is_explained_in_a_task(name):
+    text = f"REPEAT[task] 1 {{\n{Experiment(name, error=0.008).text()}}}"
+    result, shots = traced(text, 16, settings={"decoder.job_ns": 1500})
+    explained = [*map(Explainer(shots[0].job).explain, shots)]
+    assert result.logical_errors
+    for own in explained:
+        misdecoded = {verdict.observable for verdict in own.verdicts if verdict.is_misdecoded}
+        assert {verdict.observable for verdict in own.verdicts if verdict.is_wrong} <= misdecoded
+        assert not own.unexplained
+    assert any(chain.method == Method.MATCHING for own in explained for chain in own.chains)
+
+
+def test_a_page_of_a_hundred_patches_is_small(noisy, tmp_path):
+    writer = TaskWriter(100)
+    for patch in range(0, 100, 2):
+        writer.block("idle", patch, 0.03)
+        writer.task([patch + 1], 0.03, waits=0.03)
+        writer.task([patch, patch + 1], 0.03)
+    settings, path = {"decoder.workers": 16}, tmp_path / "s.html"
+    noisy.circuit(stim.Circuit(writer.text()), shots=2, seed=1, settings=settings, trace=path)
+    page = Path(path).read_text()
+    assert len(page) < 10e6
+    assert re.match(r"In shot 0, the verdict on L\d+ was wrong", text_of(page, "answer"))
