@@ -93,12 +93,12 @@ def predictor_for(
             found.load()
         if measured_scale:
             return TimedSinterAdapter(found, models, measured_scale)
-        is_correlated = found is sinter.BUILT_IN_DECODERS.get(CORRELATED_DECODER)
-        if is_correlated or found is sinter.BUILT_IN_DECODERS[DEFAULT_DECODER]:
+        # Only these two names stand for our solver. An object from the user is always called.
+        if given is None and plan.decoder in (DEFAULT_DECODER, CORRELATED_DECODER):
             # Imported here, so that the host does not wait for numba.
             from emulator.decoding.matching import FastMatching
 
-            found = FastMatching(is_correlated)
+            found = FastMatching(plan.decoder == CORRELATED_DECODER)
         return SinterAdapter(found, models)
 
     models = ErrorModels(plan, plan.needs_coordinates)

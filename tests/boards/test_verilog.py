@@ -337,5 +337,6 @@ def test_a_waveform_overwrites_no_input(target):
         Path(name).write_text(text, "utf-8")
     os.link("mine.v", "alias.vcd")
     address = f"decoder=verilog:mine.v,dump={target}"
-    assert "same file" in refused("circuit", "c.stim", "--backend", "local", "--external", address)
+    error = refused("circuit", "c.stim", "--backend", "local", "--external", address)
+    assert ("end the name in .vcd" if target == "c.stim" else "same file") in error
     assert files == {name: Path(name).read_text("utf-8") for name in files}

@@ -3,6 +3,7 @@
 import numpy as np
 import pymatching
 import pytest
+import sinter
 import stim
 
 from qecloop import InputError, serve
@@ -71,7 +72,10 @@ def test_each_format_gives_matchings_errors(noisy, tmp_path, ending):
 )
 def test_the_decoder_gets_the_recorded_events(noisy, tmp_path, circuit):
     events, flips = sampled(circuit)
-    result = replay(noisy, circuit, events, flips, observables=tmp_path / "flips.01")
+    decoder = sinter.BUILT_IN_DECODERS["pymatching"]  # itself, as these circuits have many ties
+    result = replay(
+        noisy, circuit, events, flips, decoder=decoder, observables=tmp_path / "flips.01"
+    )
     assert np.array_equal(bits(result, "detections"), events)
     assert np.array_equal(np.loadtxt(tmp_path / "flips.01"), flips[:, 0])
     assert np.array_equal(result.records["logical_error"], matching_errors(circuit, events, flips))

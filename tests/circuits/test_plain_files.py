@@ -1,5 +1,6 @@
 """A noisy file with none of our tags has Stim's statistics and sinter's errors."""
 
+import re
 from random import Random
 
 import numpy as np
@@ -127,7 +128,29 @@ def test_a_sinter_decoder_gets_sinters_model_and_makes_sinters_errors(noisy, see
         measurements=bits(result, "measurements") == 1, separate_observables=True
     )
     errors = (pymatching.Matching(dem).decode_batch(events) != flips).sum()
-    assert result.logical_errors == run(noisy, circuit).logical_errors == errors
+    itself = run(noisy, circuit, decoder="sinter:BUILT_IN_DECODERS:pymatching")
+    assert result.logical_errors == itself.logical_errors == errors
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_default_decoder_makes_sinters_errors_in_every_shot_without_a_tie(noisy, seed):
+    circuit = declared_late(seed)
+    result = run(noisy, circuit, records=True)
+    events, flips = circuit.compile_m2d_converter().convert(
+        measurements=bits(result, "measurements") == 1, separate_observables=True
+    )
+    # With the observable as one more detector, each of its values has its own least weight.
+    dem = circuit.detector_error_model(decompose_errors=True, approximate_disjoint_errors=True)
+    model = re.sub(r"\bL0", f"D{dem.num_detectors}", str(dem.flattened()))
+    matching = pymatching.Matching(stim.DetectorErrorModel(model))
+    right, wrong = (
+        matching.decode_batch(np.hstack([events, value]), return_weights=True)[1]
+        for value in (flips, ~flips)
+    )
+    is_clear = abs(right - wrong) > 1e-4
+    assert is_clear.mean() > 0.5
+    assert (wrong < right)[is_clear].sum() > 50
+    assert np.array_equal(result.records["logical_error"][is_clear], (wrong < right)[is_clear])
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -70,8 +70,7 @@ def _wrapping_rounds(bench: BoardBench) -> None:
     extra, why = wait.passes_for(rounds), f" with round numbers past {rounds:,}"
     bench.require_right(wait.single_faults(extra), why)
     # An inexact decoder may miss a cluster of faults, but hardly all that it has just corrected.
-    pairs = wait.clusters(extra)
-    shots = [long for control, long in pairs if bench.answers(control) == control.answers]
+    shots = wait.clusters(extra, lambda shot: bench.answers(shot) == shot.answers)
     if len(shots) > 1 and all(bench.answers(shot) != shot.answers for shot in shots):
         raise Mismatch(
             f"corrects two clusters of faults that are a few rounds apart, and never when they are "

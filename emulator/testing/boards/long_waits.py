@@ -5,8 +5,9 @@ have their faults where it does not: in the rounds that the board loses, and in 
 it folds into one. They are made from the faults of a short wait, as every pass has the same ones.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import reduce
+from itertools import islice
 from operator import xor
 
 import numpy as np
@@ -18,7 +19,7 @@ _SHORT_PASSES = 8
 _INNER_PASSES = 2, 6  # of those, the first and the end of the passes that no other section affects
 _CONTROL_PASSES = 22  # between two clusters of faults: far apart, and no power of two
 _CLUSTER_SIZES, _CLUSTER_TRIALS = (1, 2, 3, 5, 8, 12, 20, 32, 50), 300
-_PAIRS = 3
+_PAIRS, _TRIED_PAIRS = 3, 30
 
 
 class LongWait:
@@ -61,19 +62,20 @@ class LongWait:
         ]
         return [self._lengthened(extra, [one]) for one in placed] or [self.quiet(extra)]
 
-    def clusters(self, extra: int) -> list[tuple[Vector, Vector]]:
-        """Returns shots with two clusters of faults, which are too much if they fall together.
+    def clusters(self, extra: int, is_corrected: Callable[[Vector], bool]) -> list[Vector]:
+        """Returns shots with two clusters of faults, with `extra` quiet passes between them.
 
-        Each comes twice: with a few quiet passes between the clusters, and with `extra` passes.
+        The decoder under test, for which `is_corrected` speaks, corrects the two when they are a
+        few passes apart, and not when they fall together. It need not break ties as the reference.
         """
         found = []
-        for first, second in self._cluster_pairs():
-            control, long = (
-                self._lengthened(gap, [(first, 0), (second, gap)])
-                for gap in (_CONTROL_PASSES, extra)
+        for first, second in islice(self._cluster_pairs(), _TRIED_PAIRS):
+            together, apart = (
+                self._lengthened(gap, [(first, 0), (second, gap)]) for gap in (0, _CONTROL_PASSES)
             )
-            if corrected(self._maker.with_reference_answers([control])):
-                found.append((control, long))
+            is_fair = corrected(self._maker.with_reference_answers([apart]))
+            if is_fair and is_corrected(apart) and not is_corrected(together):
+                found.append(self._lengthened(extra, [(first, 0), (second, extra)]))
             if len(found) == _PAIRS:
                 break
         return found

@@ -186,6 +186,8 @@ def _recovered(
     # A retry that takes no time leaves no trace in its own message, yet it holds up the next ones.
     hides_retries = is_retried and not retry and any(map(link.may, ("drop", "corrupt", "reorder")))
     arrivals = set[tuple[int, int]]()
+    if link.has_verdicts and len(got) < len(due):
+        due = _not_given_up(due, got)
     for sent, message in zip(due, got, strict=False):
         # With no other cause of delay, it waits for earlier retries, and then for its own.
         ahead = [
@@ -205,6 +207,22 @@ def _recovered(
             yield Violation("recovery", f"{where}: no count of retries makes {message} of {sent}")
         if late > 0:
             retried.append((sent, message.time))
+
+
+def _not_given_up(due: list[SeenMessage], got: list[SeenMessage]) -> list[SeenMessage]:
+    """Returns the messages that a link which gave some up must have delivered as `got`.
+
+    A verdict may be listed after a message that was given up, yet have left before that one.
+    """
+    kept, given_up_at = list[SeenMessage](), math.inf
+    for sent in due:
+        if len(kept) < len(got) and sent.time < given_up_at:
+            message = got[len(kept)]
+            if message._replace(time=sent.time) == sent and message.time >= sent.time:
+                kept.append(sent)
+            else:
+                given_up_at = sent.time
+    return kept if len(kept) == len(got) else due
 
 
 def _in_step(history: History, misled: set[int]) -> Iterator[Violation]:
