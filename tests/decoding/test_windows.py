@@ -11,8 +11,8 @@ import stim
 
 from emulator.decoding import gap_matcher, window_models
 from tests.circuits.support import bits, generated, run
-from tests.circuits.test_decisions import forced_gaps
 from tests.decoding.test_models import Keeps
+from tests.programs.circuits.test_decisions import forced_gaps
 
 GAPS = {"decoder.min_gap_db": 0}
 MATCHING = sinter.BUILT_IN_DECODERS["pymatching"]

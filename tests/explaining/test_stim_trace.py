@@ -10,8 +10,8 @@ import stim
 from emulator.common.errors import InputError
 from emulator.explaining.stim_file import stim_text
 from emulator.programs.circuits.experiments import Experiment
-from tests.circuits.plain_loop import RandomBitProgram, RandomProgram
 from tests.explaining.support import NO_DECAY, row, sampled, traced
+from tests.programs.circuits.plain_loop import RandomBitProgram, RandomProgram
 from tests.support import cli, refused
 
 NOISY_RACK = {

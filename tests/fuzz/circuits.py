@@ -22,7 +22,7 @@ import stim
 from emulator.circuit.rotations import SPELLINGS
 from emulator.programs.circuits.experiments import Experiment
 from qecloop import InputError, Rack, RunError
-from tests.circuits.plain_loop import RandomBitProgram, RandomProgram
+from tests.programs.circuits.plain_loop import RandomBitProgram, RandomProgram
 
 MEMORY_BYTES, SECONDS = 4 << 30, 60
 LIMITS = {"limits.operations": 300_000, "limits.wait_rounds": 200}

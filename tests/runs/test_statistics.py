@@ -15,9 +15,9 @@ import stim
 
 from emulator.runs.runner import Runner
 from qecloop import InputError, Rack
-from tests.boards.support import REQUEST, board, messages
 from tests.circuits.support import bits, generated, run
 from tests.decoding.streams import Timed
+from tests.runtime.boards.support import REQUEST, board, messages
 from tests.support import COMMAND, DATA, cli, cli_json, refused
 
 pytestmark = pytest.mark.quick

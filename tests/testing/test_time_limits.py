@@ -18,8 +18,8 @@ from emulator.testing.conformance.generated.limits import Workshop
 from emulator.testing.conformance.generated.smaller import shrink_scripts
 from emulator.testing.conformance.generated.values import Draw
 from emulator.testing.conformance.program_cases import READ
-from tests.boards.support import REQUEST, board, messages
 from tests.circuits.support import generated
+from tests.runtime.boards.support import REQUEST, board, messages
 from tests.support import ROOT, cli, cli_json, serving, started
 
 MEMORY = generated("memory", code="repetition", rounds=3, error=0.01)

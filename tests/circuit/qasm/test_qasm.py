@@ -11,7 +11,7 @@ from qiskit_aer import AerSimulator
 from scipy.stats import binom, chi2
 
 from qecloop import InputError, from_qasm
-from tests.circuits.random_qiskit import RandomDynamicCircuit
+from tests.circuit.qasm.random_qiskit import RandomDynamicCircuit
 from tests.circuits.support import bits, run
 
 HEAD = 'OPENQASM 3.0;\ninclude "stdgates.inc";\nqubit[3] q;\nbit[2] c;\n'

@@ -13,9 +13,9 @@ import stim
 import ticit
 
 from qecloop import InputError
-from tests.circuits import density_loop
 from tests.circuits.support import NO_DECAY, assert_same_shares, bits
-from tests.circuits.test_plain_files import Recording
+from tests.device.stabilizer import density_loop
+from tests.programs.circuits.test_plain_files import Recording
 from tests.support import assert_near
 
 SHOTS = 20_000

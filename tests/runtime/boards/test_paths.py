@@ -12,9 +12,9 @@ import qecloop
 from emulator.runtime.peers.server import Server
 from emulator.runtime.peers.session import Session
 from qecloop import InputError, Rack, RunError
-from tests.boards.support import REQUEST, board, messages, served
 from tests.circuits.support import NO_DECAY, generated, run
-from tests.circuits.test_decisions import prepared_until_quiet
+from tests.programs.circuits.test_decisions import prepared_until_quiet
+from tests.runtime.boards.support import REQUEST, board, messages, served
 from tests.support import needs
 
 EVENTS, ROUND, VERDICT, SECTION = 0xD1, 0xD2, 0xD5, 0xD6

@@ -13,9 +13,9 @@ from emulator.programs.sequence_files import read_sequence
 from protocol.isa.instructions import Op
 from protocol.isa.sequence import Sequence
 from qecloop import Rack
-from tests.circuits.plain_loop import RandomBitProgram
 from tests.circuits.support import NO_DECAY, bits, generated, run
-from tests.circuits.test_decisions import prepared_until_quiet
+from tests.programs.circuits.plain_loop import RandomBitProgram
+from tests.programs.circuits.test_decisions import prepared_until_quiet
 from tests.support import assert_near, cli, cli_json, serving
 
 FEEDBACK = "X 0\nRX 2\nM 0\nCX rec[-1] 1\nTICK\nM 1\nMX 2"

@@ -9,7 +9,8 @@ import stim
 import qecloop
 from emulator.common.errors import InputError, RunError
 from emulator.programs.circuits import named_bits
-from tests.circuits.plain_loop import (
+from tests.circuits.support import NO_DECAY
+from tests.programs.circuits.plain_loop import (
     CHANCE,
     DynamicProgram,
     Follower,
@@ -17,7 +18,6 @@ from tests.circuits.plain_loop import (
     RandomProgram,
     parse,
 )
-from tests.circuits.support import NO_DECAY
 from tests.support import SIGMAS
 
 SHOTS, PROGRAMS_IN_A_TEST = 12, 100
