@@ -80,26 +80,17 @@ def test_every_result_of_a_machine_is_known(ideal):
     assert generated("machine", seed=3) != generated("machine", seed=4)
 
 
-def without_feedback(folder, **options):
-    """Two CX gates on 000, whose byproducts go into the last results, so that Stim can play it."""
+def two_cnots(folder, **options):
+    """With one pass of each idle block, so that Stim can play it."""
     circuit = QuantumCircuit(3)
     circuit.cx(0, 1)
     circuit.cx(1, 2)
-    text = re.sub(r".*\[if=.*\n|\[until=.*?\]", "", logical(folder, circuit, **options))
-    goes_to = {0: (1, 2), 2: (2,), 4: (0,), 5: (1,), 6: (2,)}
-
-    def folded(found):
-        return "".join(f"OBSERVABLE_INCLUDE({k}){found[2]}" for k in goes_to.get(int(found[1]), ()))
-
-    return re.sub(r"OBSERVABLE_INCLUDE\((\d+)\)(.*\n)", folded, text).replace("[idle]", "[task]")
+    return logical(folder, circuit, **options).replace("[idle]", "[task]")
 
 
 @pytest.mark.parametrize(("nodes", "window"), [(1, None), (1, (3, 3)), (3, (3, 3))])
 def test_the_pool_decodes_as_well_as_matching_each_whole_shot(noisy, tmp_path, nodes, window):
-    text, keys = (
-        without_feedback(tmp_path, error=0.002),
-        {"decoder": {"nodes": nodes, "workers": 3}},
-    )
+    text, keys = two_cnots(tmp_path, error=0.002), {"decoder": {"nodes": nodes, "workers": 3}}
     result = run(noisy, text, 6000, settings=keys, window=window, records=True)
     whole = stim.Circuit(text.replace("[task]", ""))
     events, flips = whole.compile_m2d_converter().convert(

@@ -5,7 +5,7 @@ import pytest
 from qecloop import Rack
 from tests.circuits.support import generated, run
 
-MACHINE = generated("machine", patches=4, steps=2, seed=2, error=0.002)
+MACHINE = generated("machine", patches=4, steps=2, seed=0, error=0.002)
 BUSY = {"nodes": 2, "workers": 3, "job_ns": 900, "event_ns": 100, "hop_ns": 400}
 
 

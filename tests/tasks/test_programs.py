@@ -39,7 +39,7 @@ def test_tasks_retry_by_themselves(noisy):
     def coin(qubit):
         attempt = f"RX {qubit}\nM[into=a{qubit}](0) {qubit}"
         return task(
-            f"REPEAT[retry=a{qubit}] 30 {{\n{attempt}\nOBSERVABLE_INCLUDE({qubit}) rec[-1]\n}}"
+            f"REPEAT[retry=a{qubit}] 14 {{\n{attempt}\nOBSERVABLE_INCLUDE({qubit}) rec[-1]\n}}"
         )
 
     result = run(noisy, coin(0) + coin(1), settings=NO_DECAY, records=True)

@@ -128,4 +128,4 @@ def test_utilization_is_the_share_of_the_time_in_jobs(noisy):
     jobs = len(result.waits) + 3  # and one for each patch's readout
     at_hand = result.duration_ns + TO_DECODER + 4000
     assert result.utilization["decoder"] == pytest.approx(jobs * 4000 / 3 / at_hand, rel=0.02)
-    assert result.round_ns == pytest.approx(ROUND_NS, rel=0.02)
+    assert ROUND_NS <= result.round_ns < ROUND_NS + 400  # a few rounds follow a feedback's stall

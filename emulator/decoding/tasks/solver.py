@@ -78,7 +78,7 @@ class SinterJobs:
         for observable, output in enumerate(calls[0][1] if calls and kept.any() else ()):
             if not matcher(observable).is_certain:
                 allow(0)
-                found = matcher(observable).gaps_db(events[kept], outputs[kept, output])
+                found = matcher(observable).gaps_db(packed[kept], outputs[kept, output])
                 gaps[kept, output] = np.minimum(gaps[kept, output], found)
         return Solution(outputs, discarded, unexplained, gaps_db=gaps)
 

@@ -14,7 +14,7 @@ from emulator.common.text import nearest
 from emulator.programs.circuits.lattice_surgery import STATES, cnot_lines
 from emulator.programs.circuits.patches import Patch, repetition_patch, surface_patch
 from emulator.programs.circuits.tasks.graph import MAX_PATCHES, MAX_TASKS
-from emulator.programs.circuits.tasks.logical_gates import VERDICTS, LogicalWriter
+from emulator.programs.circuits.tasks.logical_gates import WAITING_GATES, LogicalWriter
 from emulator.programs.circuits.tasks.workloads import Workload, random_workload, read_workload
 from emulator.programs.circuits.teleport_t import TeleportedT
 from emulator.programs.circuits.writer import CircuitWriter
@@ -191,7 +191,7 @@ class Experiment:
 
     def _as_tasks(self, workload: Workload, remedy: str) -> list[str]:
         qubits, gates, readouts = workload
-        observables = sum(VERDICTS[gate.name] for gate in gates) + len(readouts)
+        observables = sum(gate.name in WAITING_GATES for gate in gates) + len(readouts)
         for count, what, most in (
             (observables, "verdicts and bits", MAX_OBSERVABLES),
             (qubits, "patches", MAX_PATCHES),

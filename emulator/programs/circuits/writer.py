@@ -146,6 +146,13 @@ class CircuitWriter:
     def include(self, observable: int, results: Iterable[int]) -> None:
         self.lines.append(f"OBSERVABLE_INCLUDE({observable}) {self._records(results)}")
 
+    def feed_back(self, basis: str, patch: Patch, results: Iterable[int]) -> None:
+        """Applies the patch's logical X or Z for each of those results that is 1."""
+        for result in results:
+            control = self._records([result])
+            pairs = (f"{control} {self._numbers[place]}" for place in patch.logical[basis])
+            self.lines.append(f"C{basis} {' '.join(pairs)}")
+
     def include_logical(self, observable: int, patch: Patch, basis: str) -> None:
         """As Pauli targets, which tell the decoder what counts as a flip, and change no value."""
         targets = self._product(_logical(patch, basis)).replace("*", " ")

@@ -2,22 +2,26 @@
 
 Each logical qubit has a data patch, a helper patch below it, and the seams with which that helper
 merges. Logical Z is a patch's central row, and logical X its central column, so a quarter turn of
-the patch swaps them. Each byproduct of a merge is corrected on the qubits, once its verdict is in.
+the patch swaps them.
+
+A Pauli byproduct is corrected at once, by feedback on the raw results. A misread result then leaves
+a Pauli error that the decoder's model knows of, just as in a Pauli frame. So only T gates wait.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 from emulator.programs.circuits.patches import Check, Patch, Place, surface_patch
 from emulator.programs.circuits.writer import CircuitWriter
 
+_ResultUser: TypeAlias = Callable[[list[int]], None]  # takes places in the record
 _OTHER = {"X": "Z", "Z": "X"}
-# The observables that each gate needs for its verdicts. "T_AS_S" is the stand-in for a T gate.
-VERDICTS = dict.fromkeys("HXYZ", 0) | {"S": 1, "S_DAG": 1, "T_AS_S": 1, "T": 2, "T_DAG": 2, "CX": 2}
+WAITING_GATES = "T", "T_DAG", "T_AS_S"  # each has one verdict; the last stands in for a T gate
 
 
 class LogicalGate(NamedTuple):
-    """One of `VERDICTS`, on logical qubits that are numbered from 0."""
+    """H, X, Y, Z, S, S_DAG, CX or one of `WAITING_GATES`, on logical qubits that are numbered from 0."""
 
     name: str
     qubits: tuple[int, ...]
@@ -132,16 +136,15 @@ class LogicalWriter:
         return writer.lines
 
     def _gate(self, name: str, site: _Site, target: _Site | None = None) -> None:
-        writer, data, verdict = self._writer, site.data, self._next_verdict
-        self._next_verdict += VERDICTS[name]
+        writer, data = self._writer, site.data
         for waiting in (site, target) if target else ():
             with writer.tagged("idle"):
                 writer.round(waiting.data.checks)
         with writer.tagged("task"):
             if target:
-                self._cnot(site, target.data, verdict)
-            elif name in ("T", "T_DAG"):
-                self._t_gate(site, name.replace("T", "S", 1), verdict)
+                self._cnot(site, target.data)
+            elif name in WAITING_GATES:
+                self._t_gate(site, name)
             elif name == "H":
                 self._hadamard(data)
             elif name in ("X", "Y", "Z"):
@@ -149,10 +152,7 @@ class LogicalWriter:
                     writer.gate(basis, data.logical[basis])
                 writer.round(data.checks)
             else:
-                self._teleport(site, "S_DAG" if name == "S_DAG" else "S", verdict, verdict)
-                self._correct_phase(data, verdict)
-                if name == "T_AS_S":  # as long as the S gate by which a T is corrected
-                    writer.rounds(data.checks, self._rounds + 2)
+                self._teleport(site, name, partial(writer.feed_back, "Z", data))
 
     def _hadamard(self, data: Patch) -> None:
         """H on each qubit leaves the patch lying on its side. Two mirrorings turn it back."""
@@ -171,16 +171,24 @@ class LogicalWriter:
         writer.move_checks({c.ancilla: mirrored(transposed(c.ancilla)) for c in data.checks})
         writer.round(data.checks)
 
-    def _t_gate(self, site: _Site, s_gate: str, verdict: int) -> None:
-        """The first verdict says whether the inverse was applied, which `s_gate` puts right."""
-        self._teleport(site, f"{s_gate}[T]", verdict, verdict + 1)
-        self._writer.wait(site.data.checks, verdict)
-        with self._writer.block(verdict):
-            self._teleport(site, s_gate, verdict + 1, verdict + 1)
-        self._correct_phase(site.data, verdict + 1)
+    def _t_gate(self, site: _Site, name: str) -> None:
+        """The verdict says whether the inverse was applied, which the gate's square puts right."""
+        writer, data, verdict = self._writer, site.data, self._next_verdict
+        self._next_verdict += 1
+        s_gate = "S_DAG" if name == "T_DAG" else "S"
+        gate = "S" if name == "T_AS_S" else f"{s_gate}[T]"
+        self._teleport(site, gate, partial(writer.include, verdict))
+        writer.wait(data.checks, verdict)
+        if name == "T_AS_S":
+            writer.gate(f"Z[if=L{verdict}]", data.logical["Z"])
+            writer.rounds(data.checks, self._rounds + 2)  # as long as a T gate's correction
+            return
+        with writer.block(verdict):
+            self._teleport(site, s_gate, partial(writer.feed_back, "Z", data))
+        writer.round(data.checks)
 
-    def _teleport(self, site: _Site, gate: str, product: int, phase: int) -> None:
-        """The observable `product` gets the two patches' ZZ, and `phase` the helper's X."""
+    def _teleport(self, site: _Site, gate: str, use_product: _ResultUser) -> None:
+        """Applies a rotation about Z, or its inverse where the two patches' ZZ is 1."""
         writer, helper, merge = self._writer, site.helper, site.with_helper
         writer.lines.append("TICK")
         writer.noiseless = {*_places(helper)}
@@ -188,46 +196,32 @@ class LogicalWriter:
         writer.turn_about_z(helper, [gate])
         writer.round(site.data.checks + helper.checks)
         writer.noiseless = ()
-        results = self._merge(merge, [], product)
-        seam = results[merge.seam[self._size // 2]]
-        writer.include(phase, [seam, *writer.read_out(helper, "X")])
+        seam = self._merge(merge, [], use_product)
+        writer.feed_back("Z", site.data, [seam, *writer.read_out(helper, "X")])
         writer.round(site.data.checks)
 
-    def _correct_phase(self, data: Patch, verdict: int) -> None:
-        """Rounds after the split let the verdict see both ends of any error near it."""
-        self._writer.rounds(data.checks, max(self._rounds, 2))
-        self._writer.wait(data.checks, verdict)
-        self._writer.gate(f"Z[if=L{verdict}]", data.logical["Z"])
-
-    def _cnot(self, site: _Site, target: Patch, verdict: int) -> None:
-        """The helper's Z is measured with the control's, its X with the target's, and its Z alone.
-
-        The first verdict decides an X on the target, and the second a Z on the control.
-        """
-        writer, control, middle = self._writer, site.data, self._size // 2
-        first, second = site.with_helper, site.helper_with(target)
+    def _cnot(self, site: _Site, target: Patch) -> None:
+        """Measures the helper's Z with the control's, its X with the target's, and its Z alone."""
+        writer, control = self._writer, site.data
+        flip_target = partial(writer.feed_back, "X", target)
+        flip_control = partial(writer.feed_back, "Z", control)
         writer.prepare(site.helper, "X")
-        results = self._merge(first, target.checks, verdict)
-        writer.include(verdict + 1, [results[first.seam[middle]]])
-        results = self._merge(second, control.checks, verdict + 1)
-        writer.include(verdict, [results[second.seam[middle]], *writer.read_out(site.helper, "Z")])
-        both = control.checks + target.checks
-        writer.rounds(both, self._rounds + 1)
-        writer.wait(both, verdict, verdict + 1)
-        writer.gate(f"X[if=L{verdict}]", target.logical["X"])
-        writer.gate(f"Z[if=L{verdict + 1}]", control.logical["Z"])
+        flip_control([self._merge(site.with_helper, target.checks, flip_target)])
+        seam = self._merge(site.helper_with(target), control.checks, flip_control)
+        flip_target([seam, *writer.read_out(site.helper, "Z")])
+        writer.round(control.checks + target.checks)
 
-    def _merge(self, merge: _Merge, beside: list[Check], observable: int) -> dict[Place, int]:
-        """Merges two patches and splits them again. Returns the results of the seam."""
+    def _merge(self, merge: _Merge, beside: list[Check], use_product: _ResultUser) -> int:
+        """Merges two patches and splits them again. Returns the result of the seam's middle."""
         writer, checks = self._writer, merge.patch.checks + beside
         writer.lines.append("TICK")
         writer.reset(merge.seam, _OTHER[merge.basis])
         writer.reset(merge.joining)
         first = writer.round(checks)
-        writer.include(observable, [first[ancilla] for ancilla in merge.product])
+        use_product([first[ancilla] for ancilla in merge.product])
         writer.rounds(checks, self._rounds - 1)
         writer.lines.append("TICK")
         results = writer.measure(merge.seam, _OTHER[merge.basis])
         kept = (check for check in merge.patch.checks if check.ancilla not in merge.joining)
         writer.shrink(merge.patch, kept, results)
-        return results
+        return results[merge.seam[self._size // 2]]
