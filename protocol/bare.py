@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from protocol.errors import ProtocolError
 from protocol.wire.message import (
     ANSWER_WORDS,
+    CORRECTION,
     EVENTS,
     EVERY_OBSERVABLE,
     GAP,
@@ -33,6 +34,9 @@ MESSAGE_BYTES = 8
 DATAGRAM_BYTES = 1400  # at most
 GAP_STEPS = 256  # to a decibel
 INFINITE_GAP = 0xFFFF_FFFF
+DETECTOR_BITS, EDGE_WEIGHT_BITS = 20, 12  # the low and the high part of an edge's data
+EDGE_WEIGHT_STEPS = 128  # to a unit of weight
+NO_CORRECTION = 1  # a board's answer to a job whose events no edges explain
 _MESSAGE = struct.Struct(">II")
 _LOW_BITS = 0xFFFF_FFFF
 _MOST_OBSERVABLES = WORD_BITS * ANSWER_WORDS
@@ -159,6 +163,8 @@ class Reply:
     address: int = REQUEST  # at which the answer must come
     gaps: dict[int, int] = field(default_factory=dict)  # by observable
     further_words: dict[int, int] = field(default_factory=dict)  # of flips, by their index from 1
+    most_edges: int = 0  # that a correction may have, if the request is a decoder node's job
+    correction: list[int] = field(default_factory=list)
 
     @property
     def has_times(self) -> bool:
@@ -180,6 +186,8 @@ class Reply:
             self.further_words[address - self.address] = data
         elif kind_of(address) == GAP and self.address != REQUEST and number < _MOST_OBSERVABLES:
             self.gaps[number] = data
+        elif address == CORRECTION and len(self.correction) < self.most_edges:
+            self.correction.append(data)
         elif address == SPENT and self.request_time is None:
             self.request_time = data
         elif kind_of(address) == ROUND and number in self.rounds and number not in self.round_times:

@@ -95,7 +95,8 @@ def refused(*arguments):
     result = cli(*arguments)
     assert result.exit_code == 2, result.output
     assert not result.stdout
-    return result.stderr
+    lines = result.stderr.splitlines(keepends=True)
+    return "".join(line for line in lines if not line.startswith("compiling: "))
 
 
 def write_program(folder, sequences):

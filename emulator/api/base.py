@@ -9,8 +9,9 @@ from threading import Event
 from typing import Any
 
 from emulator.api.origins import origin_of, runner_options
+from emulator.common.stages import reporting_stages
 from emulator.config.load import RackChoice
-from emulator.programs.job import Job
+from emulator.programs.job import Job, Program
 from emulator.reports.pages.origin import Origin
 from emulator.reports.pages.run_page import run_contents
 from emulator.reports.progress import Progress, showing_progress
@@ -35,6 +36,11 @@ class RackCore:
     def _progress(self, unit: str) -> AbstractContextManager[Progress]:
         """Shows how many of `unit` are done while the block runs."""
         return showing_progress(unit, only_in_a_notebook=True)
+
+    def _compile(self, program: Program, rack: RackChoice) -> Job:
+        """Shows the compiler's stages, if it takes long."""
+        with self._progress("compiling") as shown, reporting_stages(shown.note):
+            return program.compile(rack)
 
     def _execute(
         self,

@@ -35,24 +35,32 @@ def generate(
     steps: int = 4,
     error: float = 0.001,
     state: str = "10",
+    patches: int = 4,
+    seed: int = 0,
+    source: PathLike | None = None,
 ) -> "stim.Circuit":
     """Returns an experiment as a Stim circuit, as `qecloop generate` prints it.
 
     Args:
-        experiment: memory, feed-forward, teleport-s, teleport-t, teleport-t-as-s or
-            lattice-surgery.
+        experiment: memory, feed-forward, teleport-s, teleport-t, teleport-t-as-s,
+            lattice-surgery, logical or machine.
         code: surface or repetition.
         distance: The distance of the code, which is odd.
         rounds: How many rounds a patch is kept for. By default it is the distance.
-        steps: How often feed-forward hands its bit on, or how many T gates teleport-t applies.
+        steps: How often feed-forward hands its bit on, how many T gates teleport-t applies, or
+            how many layers of gates machine has.
         error: The chance of each kind of fault.
         state: The states of lattice-surgery's control and target: two of 0 and 1, or of + and -.
+        patches: How many logical qubits machine has.
+        seed: Chooses the gates of machine.
+        source: The OpenQASM file that logical turns into tasks, as `--from` gives it.
     """
     import stim
 
     from emulator.programs.circuits.experiments import Experiment
 
-    return stim.Circuit(Experiment(experiment, code, distance, rounds, steps, error, state).text())
+    options = code, distance, rounds, steps, error, state, patches, seed, source
+    return stim.Circuit(Experiment(experiment, *options).text())
 
 
 def from_qasm(text: str) -> "stim.Circuit":

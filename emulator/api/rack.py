@@ -224,7 +224,8 @@ class Rack(RackStudies):
         if plot:
             drawing.check_picture(Path(plot))
             options.exported = [plot]
-        job = program_in(program, decoder, strong_decoder).compile(self._choice.changed(settings))
+        stored = program_in(program, decoder, strong_decoder)
+        job = self._compile(stored, self._choice.changed(settings))
         if plot and job.circuit:
             raise InputError("--plot draws QGL's segments, and a circuit has none; drop it")
 
@@ -333,7 +334,7 @@ class Rack(RackStudies):
             sweep_bits=sweep_bits,
             has_board=self._runner.outside.has_decoder_board,
         )
-        job = program.compile(self._choice.changed(settings))
+        job = self._compile(program, self._choice.changed(settings))
         files = ShotFiles(measurements, detections, observables)
         outputs = CircuitOutputs(program, job, files, sinter)
         options = outputs.prepare(options, shots is not None)
@@ -360,7 +361,7 @@ class Rack(RackStudies):
 
             has_board = self._runner.outside.has_decoder_board
             program = CircuitProgram.of(what, has_board=has_board, **options)
-            job = program.compile(rack)
+            job = self._compile(program, rack)
             write_emitted(program, job, Path(out))
         self._show_emitted(job, Path(out))
 

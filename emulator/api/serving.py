@@ -39,13 +39,16 @@ _ROLES = (*ROLES, "decoder", "device")
 _MOST_LOGGED = 200
 
 
-def _prepared_decoder(
+def _decoder_job(
     circuit: "stim.Circuit | PathLike | None", rack: RackChoice, decoder: object, **shaping: object
-) -> tuple[Job, DecodingPlan, Predictor]:
-    job = circuit_program(circuit, decoder=decoder or DEFAULT_DECODER, **shaping).compile(rack)
+) -> Job:
+    return circuit_program(circuit, decoder=decoder or DEFAULT_DECODER, **shaping).compile(rack)
+
+
+def _prepared_decoder(job: Job) -> tuple[DecodingPlan, Predictor]:
     assert job.circuit
     plan = job.circuit.plan
-    return job, plan, predictor_for(plan, None, job.own_decoder, is_served=True)
+    return plan, predictor_for(plan, None, job.own_decoder, is_served=True)
 
 
 def bare_server(
@@ -64,7 +67,14 @@ def bare_server(
         choice = choose(str(decoder or DEFAULT), load_rack(*rack), None)
         engine = TableEngine(EngineSettings(engine=0, tables=choice.tables, stream=choice.stream))
         return BareServer(lambda: BareSession(EngineAnswerer(engine)), log)
-    _, plan, predictor = _prepared_decoder(circuit, rack, decoder, **shaping)
+    job = _decoder_job(circuit, rack, decoder, **shaping)
+    if job.has_tasks:
+        from emulator.runtime.boards.jobs import JobSession
+
+        if job.circuit_facts.decoder != DEFAULT_DECODER:
+            raise InputError("a decoder node's jobs are served by matching; drop --decoder")
+        return BareServer(JobSession, log)
+    plan, predictor = _prepared_decoder(job)
     lock = threading.Lock()
     return BareServer(lambda: BareSession(DecoderAnswerer(plan, predictor, lock)), log)
 
@@ -78,8 +88,9 @@ def cudaq_server(
     **shaping: object,
 ) -> DatagramServer:
     """Returns a server of NVIDIA's calls, whose one decoder has that number."""
-    job, plan, predictor = _prepared_decoder(circuit, rack, decoder, **shaping)
-    served = CudaqDecoder(number, plan, raw_record(job), predictor, _limited(log))
+    job = _decoder_job(circuit, rack, decoder, **shaping)
+    record, (plan, predictor) = raw_record(job), _prepared_decoder(job)
+    served = CudaqDecoder(number, plan, record, predictor, _limited(log))
     return DatagramServer(lambda: served, log)
 
 

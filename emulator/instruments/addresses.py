@@ -1,5 +1,6 @@
 """Names the addresses of messages, for the people who read a trace."""
 
+from emulator.instruments.tasks import messages
 from protocol.wire.message import (
     EVENTS,
     INDEX,
@@ -25,5 +26,6 @@ def name_of(address: int) -> str:
         REQUEST: "request or answer",
         VERDICT: f"verdict {index}",
         SECTION: f"section {index}",
+        **{kind: f"{name} {index}" for kind, name in messages.NAMES.items()},
     }
     return names.get(kind, f"RAM {address}")

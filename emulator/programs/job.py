@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from emulator.common.errors import InputError
 from emulator.config.load import RackChoice
 from emulator.config.schema import RackBase
 from emulator.decoding.plan import DecodingPlan
@@ -169,6 +170,14 @@ class Job:
     @property
     def has_tasks(self) -> bool:
         return bool(self.tables and self.tables.threads)
+
+    def refuse_tasks(self, what: str) -> None:
+        """Raises InputError for a program of tasks. `what` needs one model of a whole shot."""
+        if self.has_tasks:
+            raise InputError(
+                f"{self.circuit_facts.circuit} has tasks, which are decoded in jobs, and {what} "
+                "must have one graph for a whole shot; give a circuit without tasks"
+            )
 
     @cached_property
     def processor_code(self) -> list[Instruction]:

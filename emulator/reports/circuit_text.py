@@ -15,7 +15,7 @@ _NOT_PLAYED = "played by no completed shot"
 _NOISE = {"circuit": "the circuit's own", "rack": "from the rack file", "none": "none"}
 
 
-def describe_circuit(result: CircuitResult, has_workers: bool) -> Iterator[str]:
+def describe_circuit(result: CircuitResult, has_workers: bool, has_tasks: bool) -> Iterator[str]:
     """`has_workers` is False for a board or a stream, which the rack's workers cannot speed up."""
     window = f", in windows of {result.window[0]},{result.window[1]}" if result.window else ""
     rows = [["noise", _NOISE[result.noise]], ["decoder", result.decoder + window]]
@@ -28,7 +28,7 @@ def describe_circuit(result: CircuitResult, has_workers: bool) -> Iterator[str]:
     if result.completed:
         rows += [
             *_errors(result),
-            *_times(result),
+            *_times(result, has_tasks),
             *_sizing(result),
             *_bursts(result),
             *_counts(result),
@@ -36,7 +36,7 @@ def describe_circuit(result: CircuitResult, has_workers: bool) -> Iterator[str]:
     yield from table(rows)
     if result.keeps_up is False:
         yield ""
-        yield _falling_behind(result, has_workers)
+        yield _falling_behind(result, has_workers, has_tasks)
     if result.measured_time:
         yield (
             "The decoder's time was measured on this machine, so the seed will not replay this run"
@@ -60,7 +60,9 @@ def _errors(result: CircuitResult) -> Iterator[list[str]]:
         yield ["detection fraction", f"{result.detection_fraction:.4f}"]
 
 
-def _times(result: CircuitResult) -> Iterator[list[str]]:
+def _times(result: CircuitResult, has_tasks: bool) -> Iterator[list[str]]:
+    if has_tasks and result.duration_ns is not None:
+        yield ["duration", f"{result.duration_ns:,.1f} ns"]
     if result.round_ns is not None:
         yield ["round time", f"{result.round_ns:,.1f} ns"]
     if reaction := result.reaction_ns:
@@ -75,6 +77,11 @@ def _times(result: CircuitResult) -> Iterator[list[str]]:
         if wait["rounds"] is not None:
             length = f"{wait['rounds']:,.1f} rounds, {wait['ns']:,.1f} ns"
         yield [f"wait for {asked}", length]
+    if idles := [idle["rounds"] for idle in result.idles if idle["rounds"] is not None]:
+        lengths = (
+            f"{sum(idles) / len(idles):,.1f} rounds on average, {max(idles):,.1f} in the longest"
+        )
+        yield [counted(len(idles), "idle block"), lengths]
     for number, retry in _listed([*enumerate(result.retries, 1)]):
         length = _NOT_PLAYED
         if retry["attempts"] is not None:
@@ -138,7 +145,7 @@ def _slow_requests(result: CircuitResult, has_workers: bool) -> str:
     )
 
 
-def _falling_behind(result: CircuitResult, has_workers: bool) -> str:
+def _falling_behind(result: CircuitResult, has_workers: bool, has_tasks: bool) -> str:
     load, bottleneck = result.decoder_load or 0, result.bottleneck
     if bottleneck == STRONG_DECODER:
         return (
@@ -154,6 +161,12 @@ def _falling_behind(result: CircuitResult, has_workers: bool) -> str:
         )
     if load < 1:
         return _slow_requests(result, has_workers)
+    if has_tasks:
+        return (
+            f"The decoders fall behind: their load is {load:.3g}, so the backlog would grow if the "
+            "program went on.\nGive them more workers. If that does not help, one patch's windows "
+            "take longer than their rounds: commit more rounds in each, or shorten the jobs."
+        )
     workers = (
         "have that many times the workers" if result.window else "use --window with more workers"
     )

@@ -31,7 +31,9 @@ class Progress:
         self.note(f"{done:,} of {counted(total, 'shot')}")
 
     def line(self) -> str:
-        count = f"{self.done:,} of {self.total:,}" if self.done else "none finished yet"
+        count = "none finished yet" if self.total or not self.activity else ""
+        if self.done:
+            count = f"{self.done:,} of {self.total:,}"
         seconds = f"after {time.monotonic() - self._started:,.0f} s"
         return f"{self.label}: " + ", ".join(filter(None, [count, self.activity, seconds]))
 
@@ -58,7 +60,8 @@ def _print_lines(progress: Progress, over: threading.Event) -> None:
     shown, shown_at = 0, time.monotonic()
     while not over.wait(_LINE_S):
         moved = shown < progress.done < progress.total
-        if moved or time.monotonic() - shown_at > _QUIET_S:
+        has_only_stages = progress.activity and not progress.total
+        if moved or has_only_stages or time.monotonic() - shown_at > _QUIET_S:
             shown, shown_at = progress.done, time.monotonic()
             print(progress.line(), file=sys.stderr, flush=True)
 

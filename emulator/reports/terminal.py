@@ -38,7 +38,8 @@ def describe(result: Result, job: Job) -> str:
 def _title_and_figures(result: Result, job: Job) -> tuple[str, Iterator[str]]:
     if isinstance(result, CircuitResult):
         has_workers = not any(decoder.is_outside for decoder in job.decoders.values())
-        return f"{result.circuit}, {result.qubits:,} qubits", describe_circuit(result, has_workers)
+        lines = describe_circuit(result, has_workers, job.has_tasks)
+        return f"{result.circuit}, {result.qubits:,} qubits", lines
     if isinstance(result, ProtocolResult):
         title = f"{result.protocol}, {counted(result.cycles, 'cycle')}, state {result.state}"
         return title, describe_protocol(result)

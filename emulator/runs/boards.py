@@ -44,6 +44,7 @@ def raw_record(job: Job) -> RecordMap:
     """Returns where the detectors lie among the results, if NVIDIA's calls can serve the job."""
     if not job.circuit:
         raise InputError("cudaq:HOST:PORT is for a circuit's decoder; give an engine raw:HOST:PORT")
+    job.refuse_tasks("NVIDIA's calls")
     record, plan = job.circuit.record_map(), job.circuit.plan
     if not (plan.observables and record.results):
         raise InputError(
@@ -73,6 +74,8 @@ def _refuse_one_graph() -> str:
 def _memories(job: Job) -> Memories:
     if not job.circuit:
         return {"tables": lambda: tables_memory(job.engine.tables)}
+    if job.has_tasks:  # the module is sent each job's graph
+        return {}
     from emulator.decoding import graph
 
     plan, passes = job.circuit.plan, job.circuit.usual_passes

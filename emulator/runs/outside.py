@@ -52,7 +52,7 @@ class Outside:
         self.pace_us = None if pace_us is None else positive_number(pace_us, "--pace-us", 1e9)
         self.raised: BaseException | None = None  # by the user's own function, in this run
         self.parts = {name: _parse_part(name, where) for name, where in (external or {}).items()}
-        self._board: ReachedBoard | None = None  # of this run
+        self._boards: list[ReachedBoard] = []  # of this run
         if wall_clock and not self.parts:
             raise InputError("--wall-clock times outside components; name one with --external")
         self.round_us = None if round_us is None else positive_number(round_us, "--round-us", 1e7)
@@ -83,7 +83,7 @@ class Outside:
 
     @property
     def has_decoder_board(self) -> bool:
-        return isinstance(self.parts.get(DECODER), Board)
+        return any(_is_decoder(name) and isinstance(at, Board) for name, at in self.parts.items())
 
     def set_clock(self, mhz: object) -> None:
         """Of the Verilog module, for later runs."""
@@ -95,7 +95,10 @@ class Outside:
         }
 
     def explained(self, error: RunError) -> str:
-        return self._board.explained(str(error)) if self._board else str(error)
+        text = str(error)
+        for board in self._boards:
+            text = board.explained(text)
+        return text
 
     def description(self) -> dict[str, str]:
         """By name, each component's address, or its function's name."""
@@ -130,10 +133,11 @@ class Outside:
         If the job decodes on the host, the processor does not get the engine; the caller does.
         """
         for_host: PeerPlan | BoardPlan | None = None
-        self.raised = self._board = None
+        self.raised, self._boards = None, []
         known, on_host = [*ring.instruments, ENGINE], job.engine.decodes == "on the host"
         with contextlib.ExitStack() as stack:
-            for name, where in self.parts.items():
+            for given, where in self.parts.items():
+                name = self._among_tasks(given, where, job) if job.has_tasks else given
                 if name not in known:
                     raise InputError(f"--external: the rack has no {name}; {nearest(name, known)}")
                 if isinstance(where, BoardAddress | VerilogBoard):
@@ -142,7 +146,7 @@ class Outside:
                     continue
                 if name in ring.decoders:
                     raise InputError(
-                        "--external decoder must be raw:HOST:PORT or verilog:FILE, as it "
+                        f"--external {name} must be raw:HOST:PORT or verilog:FILE, as it "
                         "uses the bare link, or else cudaq:HOST:PORT"
                     )
                 token = secrets.token_hex() if callable(where) else self._token
@@ -165,28 +169,45 @@ class Outside:
             ring.instruments[PROCESSOR].pace_s = self.pace_us and self.pace_us / 1e6
             yield for_host
 
+    def _among_tasks(self, name: str, where: object, job: Job) -> str:
+        """Returns a part's name in the ring. It refuses what a program of tasks cannot have."""
+        if name == PROCESSOR:
+            raise InputError(
+                f"--external {name}: only qecloop's own processor runs a thread for each task; "
+                "drop that, or the tasks"
+            )
+        if isinstance(where, BoardAddress) and (where.is_udp or self.round_us):
+            raise InputError(
+                f"--external {name}: a decoder node's jobs need raw:HOST:PORT, a serial line or "
+                "verilog:FILE; UDP, NVIDIA's calls and --round-us cannot carry them"
+            )
+        return DECODER if name == f"{DECODER}.0" and len(job.decoders) == 1 else name
+
     def _attach_board(
         self, name: str, board: Board, ring: RingPlan, job: Job, stack: contextlib.ExitStack
     ) -> BoardPlan:
         on_host = job.engine.decodes == "on the host"
         wall_clock, seconds = None if on_host else self.wall_clock, job.rack.limits.peer_s
-        self._board = stack.enter_context(reaching(name, board, job, seconds, wall_clock))
+        self._boards.append(stack.enter_context(reaching(name, board, job, seconds, wall_clock)))
+        plan = self._boards[-1].plan
         if self.round_us and job.circuit:
             if not job.circuit.round_ns:
                 raise InputError(
                     "--round-us needs a circuit of several rounds; add TICKs, or drop it"
                 )
-            self._board.plan.round_s = self.round_us / 1e6
-            self._board.plan.round_ticks = job.circuit.round_ns * TICKS_PER_NS
+            plan.round_s = self.round_us / 1e6
+            plan.round_ticks = job.circuit.round_ns * TICKS_PER_NS
         if name in ring.decoders:
-            ring.instruments[name].board, ring.decoders[name].is_outside = self._board.plan, True
-            ring.instruments[PROCESSOR].forwards_results = self._board.plan.record is not None
+            ring.instruments[name].board, ring.decoders[name].is_outside = plan, True
+            ring.instruments[PROCESSOR].forwards_results = plan.record is not None
         elif not on_host:
-            ring.instruments[PROCESSOR].board, ring.processor.outside_engine = (
-                self._board.plan,
-                True,
-            )
-        return self._board.plan
+            ring.instruments[PROCESSOR].board, ring.processor.outside_engine = plan, True
+        return plan
+
+
+def _is_decoder(name: str) -> bool:
+    """Returns whether a name is the decoder's, or that of one of its nodes."""
+    return name.partition(".")[0] == DECODER
 
 
 def _sources(files: Iterable[PathLike], depth: int = 0) -> Iterator[str]:
@@ -202,7 +223,7 @@ def _parse_part(name: str, where: str | Callable[..., Any]) -> Address | Board |
         return where
     if not is_board(str(where)):
         return parse_address(str(where), f"--external {name}")
-    if name not in (DECODER, ENGINE):
+    if name != ENGINE and not _is_decoder(name):
         raise InputError(
             f"--external {name}: only the decoder and the engine can use the bare link"
         )

@@ -68,6 +68,8 @@ def write_trace(runner: "Runner", job: Job, seed: int, shots: list[int], path: P
 
         wiring = Wiring(job, seed, capture=True, events=True)
         timelines = [traces.timeline(own, job) for own in _single_shots(runner, wiring, shots)]
+        if job.has_tasks:
+            timelines = [traces.by_patch_and_worker(timeline, job) for timeline in timelines]
         traces.write_trace(path, timelines)
 
 

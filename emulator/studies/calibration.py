@@ -135,6 +135,7 @@ def _in_file_order(job: Job) -> FaultModel:
     """Returns the circuit's whole model, with its detectors numbered as its file has them."""
     assert job.circuit
     assert isinstance(job.analysis, CircuitAnalysis)
+    job.refuse_tasks("a calibration")
     plan, name = job.circuit.plan, job.circuit_facts.circuit
     if plan.columns:
         raise InputError(

@@ -172,7 +172,9 @@ def test_a_disk_that_fills_names_the_file_and_the_run_resumes(here, unbroken):
     command = [*COMMAND, *LONG, "--seed", "1", "--batch", "10000", "--out", "out.npz"]
     done = subprocess.run(command, capture_output=True, text=True, preexec_fn=small_disk)
     assert done.returncode == 2
-    told = [each for each in done.stderr.splitlines() if not each.startswith("shots: ")]
+    told = [
+        each for each in done.stderr.splitlines() if not each.startswith(("shots: ", "compiling: "))
+    ]
     assert "out.partial." in told[0]
     assert cli_json(*LONG[:-1], "--out", "out.npz", "--resume")["digest"] == unbroken.digest
 

@@ -12,7 +12,7 @@ from qiskit.quantum_info import Statevector
 
 from emulator.programs.circuits.experiments import Experiment
 from qecloop import InputError
-from tests.circuits.support import bits, generated, run
+from tests.circuits.support import NO_DECAY, bits, generated, run
 from tests.support import SIGMAS
 
 
@@ -91,6 +91,7 @@ def two_cnots(folder, **options):
 @pytest.mark.parametrize(("nodes", "window"), [(1, None), (1, (3, 3)), (3, (3, 3))])
 def test_the_pool_decodes_as_well_as_matching_each_whole_shot(noisy, tmp_path, nodes, window):
     text, keys = two_cnots(tmp_path, error=0.002), {"decoder": {"nodes": nodes, "workers": 3}}
+    keys |= NO_DECAY  # or a patch would decay while it waits for another, unknown to Stim
     result = run(noisy, text, 6000, settings=keys, window=window, records=True)
     whole = stim.Circuit(text.replace("[task]", ""))
     events, flips = whole.compile_m2d_converter().convert(

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import stim
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from emulator.decoding.faults import NoModelError
@@ -47,6 +48,16 @@ class JobShape(NamedTuple):
 
     readings: tuple[ReadingShape, ...]
     outputs: int
+
+
+class JobGraph(NamedTuple):
+    """A job's matching graph. The arrays have an entry, or a row, for each edge."""
+
+    lows: NDArray[np.int64]
+    highs: NDArray[np.int64]  # equal to `lows` for an edge to the boundary
+    weights: NDArray[np.float64]
+    checks: csr_array  # the detectors that each flips
+    effects: csr_array  # and the outputs
 
 
 class _PlacedSlice(NamedTuple):
@@ -97,12 +108,7 @@ class JobModel:
         self._unread &= (1 << self.detectors) - 1
         self._read = (1 << self.detectors) - 1 ^ self._unread
         self.unread = np.array(ones_of(self._unread), np.intp)
-        rows = [*map(ones_of, self._supplied)]
-        columns = np.array([column for row in rows for column in row], np.int32)
-        self.carried = csr_array(
-            (np.ones(len(columns), np.uint8), columns, [0, *accumulate(map(len, rows))]),
-            (len(rows), self.detectors + self.outputs),
-        )
+        self.carried = _as_rows(self._supplied, self.detectors + self.outputs)
 
     def _follow(
         self, number: int, reading: ReadingShape, slices: list[SliceFaults], end: int
@@ -174,6 +180,27 @@ class JobModel:
         rising = sorted(chances, key=chances.__getitem__)
         return {mask & self._read: mask >> self.detectors for mask in rising}
 
+    @cached_property
+    def graph(self) -> JobGraph:
+        """Raises NoModelError."""
+        chances, is_graph = self._edges, all(own.bit_count() <= 2 for own in self._edges)
+        if not is_graph:
+            chances = {}
+            for parts, chance in self._faults.items():
+                chances |= {part: either(chances.get(part, 0), chance) for part in parts}
+            if any(part.bit_count() > 2 for part in chances):
+                raise NoModelError(NOT_A_GRAPH)
+        effects, checks = self._effects(not is_graph), _as_rows([*chances], self.detectors)
+        odds = np.array([min(chance or _UNEXPECTED, _SUREST) for chance in chances.values()])
+        ends = checks.indices.astype(np.int64)
+        return JobGraph(
+            ends[checks.indptr[:-1]],
+            ends[checks.indptr[1:] - 1],
+            np.log((1 - odds) / odds),
+            checks,
+            _as_rows([effects.get(edge, 0) for edge in chances], self.outputs),
+        )
+
     def undetected(self, output: int) -> float:
         """Returns the probability that an output flips with no detection event."""
         probability, bit = 0.0, 1 << (self.detectors + output)
@@ -218,6 +245,13 @@ class JobModel:
             ]
             lines.append(f"detector D{self.detectors - 1}")
             yield stim.DetectorErrorModel("\n".join(lines)), [*names]
+
+
+def _as_rows(masks: list[int], width: int) -> csr_array:
+    rows = [*map(ones_of, masks)]
+    columns = np.array([column for row in rows for column in row], np.int32)
+    starts = [0, *accumulate(map(len, rows))]
+    return csr_array((np.ones(len(columns), np.uint8), columns, starts), (len(rows), width))
 
 
 def _sum_of(masks: tuple[int, ...]) -> int:

@@ -27,6 +27,20 @@ URGENT = 0xCB00_0000  # a waiting task depends on the windows up to this boundar
 AWAITED = 0xCC00_0000  # a task waits for the request that is the index
 DISCARD = REQUEST + DOUBT_WORD  # to the processor: the decoder has given the shot up
 
+NAMES = {  # for a trace, where the index follows each
+    READ_FROM: "first slice of task",
+    READ_TO: "end slice of task",
+    NEEDS: "needs boundary of task",
+    COMMITS: "commits task",
+    ANSWERS: "answers request",
+    CHARGE: "charge",
+    JOB: "end of job",
+    FORWARD_SLICE: "forward slice of task",
+    FORWARD_BOUNDARY: "forward boundary of task",
+    BOUNDARY: "boundary of task",
+    URGENT: "urgent task",
+    AWAITED: "awaited request",
+}
 DESCRIBING = (READ_FROM, READ_TO, NEEDS, COMMITS, ANSWERS)
 NODE_SHIFT = FINAL.bit_length()
 _FLAG = 1 << 31  # in READ_FROM and READ_TO

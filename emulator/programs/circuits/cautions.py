@@ -73,6 +73,8 @@ def idle_decoder_options(
     settings: DecoderSettings, has_board: bool, is_measured: bool
 ) -> Iterator[str]:
     plan = settings.plan
+    if settings.node:
+        return
     if has_board and (plan.decoder not in (OUTSIDE_DECODER, DEFAULT_DECODER) or plan.window):
         yield "decodes in its own way, so --decoder and --window choose no decoding"
     elif settings.is_outside and plan.window:

@@ -18,6 +18,7 @@ from emulator.common.errors import InputError, positive_number
 from emulator.common.files import PathLike
 from emulator.common.interrupts import killable
 from emulator.common.logic import TRUE
+from emulator.common.stages import note_stage
 from emulator.config.circuit_rack import (
     check_links,
     decoder_time_keys,
@@ -27,6 +28,7 @@ from emulator.config.circuit_rack import (
 from emulator.config.load import RackChoice
 from emulator.config.schema import CircuitRack
 from emulator.decoding.choice import (
+    DecoderChoice,
     OwnDecoders,
     about_strong_decoder,
     choose_decoder,
@@ -87,6 +89,7 @@ _NEEDS_NO_DECODER = (
     "cannot be decoded by matching, so it ran with --decoder none. With --postselect all, that "
     "changes nothing, as the shots that are kept have no detection event"
 )
+_LONG_TEXT = 1_000_000  # characters, which take some seconds to read
 _LARGE_OPERATIONS = 100_000  # from which one call to Stim may take seconds
 
 
@@ -138,6 +141,8 @@ class CircuitProgram:
             raise InputError("--replay and --replay-detections both give the shots; drop one")
         if self.replay_observables is not None and self.replay_detections is None:
             raise InputError("--replay-observables needs --replay-detections")
+        if len(self.text) > _LONG_TEXT:
+            note_stage("reading the circuit")
         keys, circuit = load_circuit_rack(rack), parse_circuit(self.name, self.text)
         if circuit.has_tasks:
             # Imported here, as it builds on this file, and no other circuit needs it.
@@ -158,7 +163,7 @@ class Compilation:
         self._window = (
             Window(*window, rack.decoder.workers > 1 and not circuit.has_tasks) if window else None
         )
-        self._decoder = self._chosen_decoder = choose_decoder(program.decoder, program.has_board)
+        self._decoder = self._chosen_decoder = self._choose_decoder()
         self._noise = program.noise or ("circuit" if circuit.has_noise else "rack")
         if ideal and (self._noise == "circuit" or is_silent(rack)):
             self._noise = "none"
@@ -168,6 +173,7 @@ class Compilation:
         self._check_options()
         self._is_large = circuit.root.operations > _LARGE_OPERATIONS
         options = Unrolling(program.sweep_bits, program.postselect, self._has_gaps)
+        note_stage("scheduling the pulses")
         self._play(options)
         self._recorded, self._events = self._read_recording(), self._read_events()
         if (recording := self._recorded or self._events) and recording.waits_once:
@@ -176,6 +182,7 @@ class Compilation:
         timeline = self._played.timeline
         self._believed, self._prior, self._prior_warnings = self._belief(options)
         sections = self._sections
+        note_stage("working out the noiseless results")
         with killable(self._is_large):
             self._amplitudes = self._count_amplitudes()
             rounding = self._rounding = Rounding(circuit)
@@ -189,6 +196,9 @@ class Compilation:
         # No shot can complete then, so each fails at its first wait, and is not run for hours.
         self._hopeless = None if self._decoder.may_report else timeline.hopeless
         self._wait_rounds = 0 if self._hopeless else rack.limits.wait_rounds
+
+    def _choose_decoder(self) -> DecoderChoice:
+        return choose_decoder(self._program.decoder, self._program.has_board)
 
     def _check_options(self) -> None:
         if (self._has_gaps or self._strong) and not self._program.has_board:
@@ -308,6 +318,7 @@ class Compilation:
         rack, sections, lines = self._rack, self._sections, [*self._steps.lines]
         processor = self._processor()
         simulator = device_settings(self._played, rack, bool(self._scoring.offsets))
+        note_stage("building the detector error model")
         plan = self._decoding_plan(self._decoder.name)
         instruments = self._instruments(simulator).with_decoder(rack.decoder.link_ns)
         check_links(rack, instruments.link_names)

@@ -32,9 +32,10 @@ _STAGES = "receiver", "receiver_link", "store", "engine", "forward", "link", "br
 
 
 def draw_timelines(path: PathLike, timelines: list[Timeline]) -> None:
-    if DECODER in timelines[0].components:
+    has_tasks = timelines[0].has_tasks
+    if DECODER in timelines[0].components and not has_tasks:
         return _draw_decoding(path, timelines)
-    loops = [_first_loop(each.spans) for each in timelines]
+    loops = [[] if has_tasks else _first_loop(each.spans) for each in timelines]
     heights = [
         height
         for each, loop in zip(timelines, loops, strict=True)

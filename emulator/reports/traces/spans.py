@@ -58,6 +58,8 @@ class Timeline(NamedTuple):
     verdict_words: frozenset[int] = frozenset()  # of RAM; others have conditions and orders
     bursts: tuple[tuple[int, int], ...] = ()  # when each burst that the shot had began and ended
 
+    has_tasks: bool = False
+
     def verdict_arrivals(self) -> list[int]:
         """Returns when each verdict last reached a sequencer, in ticks."""
         sent = ((s.message[0], s.end) for s in self.spans if s.kind == "link" and s.message)
@@ -104,7 +106,13 @@ def timeline(finished: FinishedBatch, job: Job) -> Timeline:
     )
     laid.sort(key=lambda span: span.start)
     return Timeline(
-        finished.batch.first, completed, wiring, laid, words, (*_bursts(finished, job, laid),)
+        finished.batch.first,
+        completed,
+        wiring,
+        laid,
+        words,
+        (*_bursts(finished, job, laid),),
+        job.has_tasks,
     )
 
 

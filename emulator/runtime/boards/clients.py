@@ -27,7 +27,7 @@ _IF_PATHS_ARE_NEW = (
 )
 
 
-class _Client:
+class BoardClient:
     """Sends each shot's rounds with its request, so that the link's round trip is paid once."""
 
     def __init__(self, plan: BoardPlan) -> None:
@@ -71,7 +71,7 @@ def _words(replies: list[Reply]) -> NDArray[np.int64]:
     return np.array([reply.flips for reply in replies], np.int64)
 
 
-class BoardDecoder(_Client, StreamDecoder, Stream):
+class BoardDecoder(BoardClient, StreamDecoder, Stream):
     """A board as a stream. A circuit with several requests must run one shot at a time."""
 
     def __init__(self, board: BoardPlan, plan: DecodingPlan) -> None:
@@ -138,7 +138,7 @@ class BoardDecoder(_Client, StreamDecoder, Stream):
         return gaps
 
 
-class BoardEngine(_Client):
+class BoardEngine(BoardClient):
     """An `Engine`. `latency` is its time, in ticks, for a shot on which it reports none."""
 
     own_decoder = keeps_time = True

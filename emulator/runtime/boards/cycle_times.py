@@ -27,7 +27,7 @@ class TimedModule:
 
     def reply(self, messages: Sequence[Message]) -> list[Message]:
         """`messages` has one request, at its end."""
-        if messages[0][0] == SHOT:
+        if any(address == SHOT for address, _ in messages):
             self._ns = self._skipped = self._done = 0
         work = self._back_to_back(messages)
         longest = _LONGEST_IDLE + (

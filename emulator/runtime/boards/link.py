@@ -53,6 +53,7 @@ class BoardLink:
         self._sent, self._received, self._unread = b"", b"", bytearray()
         self._slowest = self.round_trip_s = 0.0
         self.advice = ""  # that is added to each error of rule B1
+        self.most_edges = 0  # that the board may list as its correction
         self._shot: list[_Exchange] = []
         self.before_wait: Callable[[], None] = lambda: None  # may raise, to end a long exchange
         self._flow = DatagramFlow(self._write, self._receive)
@@ -183,7 +184,7 @@ class BoardLink:
     def answer(self, rounds: range, broken_off: range = range(0), address: int = REQUEST) -> Reply:
         """`broken_off` has the rounds of a shot before this one, whose times may still come."""
         answer, deadline = (
-            Reply(rounds, {*broken_off}, address=address),
+            Reply(rounds, {*broken_off}, address=address, most_edges=self.most_edges),
             time.monotonic() + self.seconds,
         )
         while self._read_into(answer) is None:

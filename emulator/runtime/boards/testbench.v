@@ -6,14 +6,16 @@
 module qecloop_testbench;
   localparam [31:0] STANDARD_INPUT = 32'h8000_0000;
   localparam [7:0] SHOT = 8'hD0, ROUND = 8'hD2, REQUEST = 8'hD3, SPENT = 8'hD4, GAP = 8'hD7;
+  localparam [7:0] CORRECTION = 8'hDA;
 
   reg clock = 0, reset = 1, in_valid = 0, out_ready = 1;
   reg [63:0] in_data = 0, message, held, now = 0, not_before;
   wire in_ready, out_valid;
   wire [63:0] out_data;
   wire in_last = in_data[63:56] == REQUEST;
-  // The reply to a numbered request may have gaps and further words of flips before its answer.
-  wire is_extra = out_data[63:56] == GAP || (out_data[63:56] == REQUEST && out_data[37:32] != 0);
+  // Before the answer to a numbered request may come gaps, a correction, and further words of flips.
+  wire is_extra = out_data[63:56] == GAP || out_data[63:56] == CORRECTION ||
+      (out_data[63:56] == REQUEST && out_data[37:32] != 0);
   reg is_numbered = 0, is_taken, is_rough, is_held = 0, waits;
   reg [7:0] previous = SHOT;
   reg [31:0] cycles = 0, waited = 0, owed = 0, dice = 1;

@@ -1,5 +1,6 @@
 """An instrument's node: the links that lead into it, and a tap on what it says and hears."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -48,6 +49,8 @@ from protocol.wire.message import (
 )
 
 if TYPE_CHECKING:
+    from emulator.decoding.choice import OwnDecoders
+    from emulator.decoding.tasks.tiers import NodeTiers
     from emulator.instruments.tasks.node import DecoderNode
     from emulator.instruments.tasks.processor import TaskProcessor
     from emulator.runtime.boards.cudaq_client import CudaqClient
@@ -182,13 +185,8 @@ class InstrumentNode:
         plan, limit, strong = settings.plan, 0, None
         given = OwnDecoders.of(callers_thread().run(self._own_decoder))  # on Ray, this unpickles it
         if settings.node:
-            from emulator.decoding.tasks.tiers import NodeTiers, Tier
-
-            tiers = [Tier.of(plan, given.first)]
-            if settings.strong:
-                tiers.append(Tier.of(settings.strong.plan, given.strong))
-            node_tiers = NodeTiers(settings.node.plan, tiers)
-            return LocalInstrument(self._name, settings, tiers=node_tiers), Ready()
+            tiers = self._tiers_of_node(settings, given, board)
+            return LocalInstrument(self._name, settings, tiers=tiers), Ready()
         if tier := settings.strong:
             strong = predictor_for(tier.plan, tier.timing.measured_scale, given.strong)
         if board and board.record:
@@ -207,6 +205,24 @@ class InstrumentNode:
             predictor = predictor_for(plan, settings.timing.measured_scale, given.first)
         ready = Ready(max_batch=limit, max_open=min(limit, 1))
         return LocalInstrument(self._name, settings, None, predictor, strong), ready
+
+    def _tiers_of_node(
+        self, settings: DecoderSettings, given: "OwnDecoders", board: BoardPlan | None
+    ) -> "NodeTiers":
+        from emulator.decoding.tasks.tiers import NodeTiers, Tier
+        from emulator.decoding.threads import IN_PLACE
+        from emulator.runtime.boards.jobs import BoardJobs
+
+        assert settings.node
+        if board:  # its link keeps the time limit
+            jobs = BoardJobs(board)
+            self._hang_up = jobs.link.close
+            tiers = [Tier(settings.plan.decoder, jobs, lambda: IN_PLACE, math.inf)]
+        else:
+            tiers = [Tier.of(settings.plan, given.first)]
+        if settings.strong:
+            tiers.append(Tier.of(settings.strong.plan, given.strong))
+        return NodeTiers(settings.node.plan, tiers)
 
     def close(self) -> None:
         self._hang_up()
@@ -244,7 +260,7 @@ class InstrumentNode:
         audited = plan.counts_loads or any(link.audit for link in held.links.values())
         out = self._instrument.step(turns, held.loaded if audited else None)
         if plan.capture:
-            answers = [out] if out.routed is None else _addressed(out.routed)
+            answers = [out] if out.routed is None else _addressed(self._name, out.routed)
             held.captured += [(out.number, each) for each in map(encode, (*turns, *answers))]
         if isinstance(plan.settings, ProcessorSettings):
             held.note_broadcasts(out, self._final_bits)
@@ -308,9 +324,13 @@ class InstrumentNode:
         ]
 
 
-def _addressed(routed: dict[str, Turn]) -> list[Turn]:
-    """Returns the turns that have any message, each with its listener or its link."""
-    return [replace(turn, to=name) for name, turn in routed.items() if turn.bursts]
+def _addressed(sender: str, routed: dict[str, Turn]) -> list[Turn]:
+    """Returns the turns that have any message, marked so that a capture shows them as sent."""
+    return [
+        replace(turn, sender=sender, to=f"via:{route}")
+        for route, turn in routed.items()
+        if turn.bursts
+    ]
 
 
 def _runs_tasks(settings: InstrumentSettings) -> bool:

@@ -21,6 +21,8 @@ from emulator.runtime.peers.address import PeerPlan
 from protocol.batches.batch import Batch
 from protocol.wire.frames import DEVICE, HOST, PROCESSOR
 
+_MOST_DECODER_ACTORS = 16  # further nodes share these, as each actor is a process of some 200 MB
+
 
 class InstrumentPlan(Struct, kw_only=True):
     """An instrument's place in the ring. `links` are those that lead into it, by sender."""
@@ -81,7 +83,8 @@ class RingPlan:
         ours = [name for name in self.decoders if not self.instruments[name].board]
         copies = [ours] if ours and not count else []
         if len(self.decoders) > 1 and not count:
-            roles["decoder"], *copies = ([name] for name in roles["decoder"])
+            names, shares = roles["decoder"], min(len(self.decoders), _MOST_DECODER_ACTORS)
+            roles["decoder"], *copies = (names[first::shares] for first in range(shares))
         count = min(count or len(roles if "decoder" in roles else self.nodes), len(self.nodes))
         # The busiest roles are the first to get an actor of their own.
         own = [role for role in ("decoder", "device", "sequencer", "receiver") if role in roles]

@@ -96,12 +96,13 @@ class BudgetRun:
                 "so it makes no logical errors to count; add one, or give --max-duration-ns"
             )
         self._decoder = job.rack.decoder if isinstance(job.rack, CircuitRack) else None
+        graph = job.circuit and job.circuit.source.played.sections.graph
         for key in self._scales:
             has_strong_tier = job.circuit and job.circuit_facts.strong_decoder
             if key.startswith("strong_decoder.") and not has_strong_tier:
                 raise InputError(f"--find {key} needs a circuit with a --strong-decoder; name one")
             if self._decoder:
-                self._scales[key] = scale_on(key, self._decoder)
+                self._scales[key] = scale_on(key, self._decoder, len(graph.patches) if graph else 0)
             self._job(key, self._scales[key].best)
         self._keeper = StudyKeeper(_BudgetProgress, folder, choice.seed, resume)
         self._progress = self._keeper.progress

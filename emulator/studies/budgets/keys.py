@@ -108,19 +108,24 @@ def scale_of(key: str) -> Scale:
     return _SCALES[general]
 
 
-def scale_on(key: str, decoder: DecoderKeys) -> Scale:
-    """Returns a key's scale on a rack with that decoder, each of whose nodes needs a worker."""
+def scale_on(key: str, decoder: DecoderKeys, patches: int) -> Scale:
+    """Returns a key's scale on a rack with that decoder, each of whose nodes needs a worker.
+
+    `patches` counts those of a program of tasks, which can use no more nodes than that.
+    """
     if key == WORKERS:
         return _fewest(MAX_WORKERS, 16, decoder.nodes)
     if key != NODES:
         return scale_of(key)
+    if patches < 2:
+        raise InputError(f"--find {NODES} needs a program with tasks on several patches; drop it")
     most = min(MAX_WORKERS // _workers_per_node(decoder), MAX_NODES)
     if most < 2:
         raise InputError(
             f"--find {NODES} keeps the rack's {_workers_per_node(decoder)} workers per node, and "
             f"two such nodes would pass {MAX_WORKERS:,} workers; lower {WORKERS}"
         )
-    return _fewest(most, 8, 1)
+    return _fewest(min(most, patches), 8, 1)
 
 
 def settings_for(

@@ -87,6 +87,7 @@ class VectorMaker:
 
     def __init__(self, job: Job) -> None:
         assert job.circuit
+        job.refuse_tasks("graph files and test vectors")
         self._job, self._usual_lengths = job, job.circuit.usual_passes
         self.plan: DecodingPlan = job.circuit.plan
         self._limit = TimeLimit()

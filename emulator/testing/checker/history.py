@@ -13,6 +13,7 @@ WIDE_SIGNAL, RESULTS = 0x3300_0000, 0x6600_0000
 EVENTS, ROUND, REQUEST, VERDICT = 0xD100_0000, 0xD200_0000, 0xD300_0000, 0xD500_0000
 TICKS_PER_NS = 6
 NEVER = 1 << 50
+_ROUTED = "via:"  # begins the `to` of a frame that an instrument has sent to one of its listeners
 
 
 class Violation(NamedTuple):
@@ -79,6 +80,8 @@ class Shot:
     said: list[SeenMessage] = field(default_factory=list)
     played: list[Played] = field(default_factory=list)
     stall: str = ""  # its kind, as reported
+    # In a program of tasks: what it said to each listener, or for a decoder node on each link.
+    routed: defaultdict[str, list[SeenMessage]] = field(default_factory=lambda: defaultdict(list))
 
 
 @dataclass
@@ -96,6 +99,13 @@ class InstrumentHistory:
     @property
     def role(self) -> str:
         return role_of(self.settings)
+
+    @property
+    def runs_tasks(self) -> bool:
+        """Whether it is the processor or a decoder node of a program of tasks."""
+        return bool(
+            self.settings.get("node") or (self.settings.get("circuit") or {}).get("threads")
+        )
 
 
 def role_of(settings: dict[str, Any]) -> str:
@@ -133,6 +143,12 @@ class History:
         if kind == "load":
             self.instruments[frame["to"]] = InstrumentHistory(frame["to"], frame["body"])
             return
+        if frame.get("to", "").startswith(_ROUTED):
+            for message in messages(frame):
+                shot = self.instruments[frame["from"]].shots[message.shot]
+                shot.said.append(message)
+                shot.routed[frame["to"].removeprefix(_ROUTED)].append(message)
+            return
         instrument = self.instruments[frame.get("to") or frame["from"]]
         if kind == "finish":
             instrument.asked = [frame["body"]]
@@ -141,12 +157,12 @@ class History:
             instrument.reported += batch["count"]
             instrument.reports.append((batch, frame["body"]))
             for stall in frame["body"].get("stalls", []):
-                for shot in members(batch, stall["shots"]):
-                    instrument.shots[shot].stall = stall["kind"]
+                for number in members(batch, stall["shots"]):
+                    instrument.shots[number].stall = stall["kind"]
         elif "to" in frame:
             instrument.asked.append(frame)
-            for shot in members(frame, frame["live"]):
-                instrument.shots[shot].segments = frame["segment"] + 1
+            for number in members(frame, frame["live"]):
+                instrument.shots[number].segments = frame["segment"] + 1
             for message in messages(frame):
                 instrument.shots[message.shot].heard.append(message)
         else:
@@ -154,8 +170,8 @@ class History:
             instrument.asked = []
             for message in messages(frame):
                 instrument.shots[message.shot].said.append(message)
-            for shot, event in played(frame):
-                instrument.shots[shot].played.append(event)
+            for number, event in played(frame):
+                instrument.shots[number].played.append(event)
 
     @property
     def between_batches(self) -> bool:

@@ -7,7 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from emulator.testing.checker.history import TICKS_PER_NS, TRIGGER, History, SeenMessage, Violation
+from emulator.testing.checker.history import (
+    TICKS_PER_NS,
+    TRIGGER,
+    History,
+    SeenMessage,
+    Shot,
+    Violation,
+)
 
 _RECOVERY = ("recovery", "retry_ns", "retries")
 
@@ -19,6 +26,8 @@ class _Link(NamedTuple):
     latency: int
     faults: dict[str, Any]
     has_verdicts: bool = False  # whose times may lie before those of messages that precede them
+    route: str = ""  # in a program of tasks, the name under which its sender keeps its messages
+    channel: str = ""  # the sender that its frames name, if that is not the instrument
 
     def may(self, action: str) -> bool:
         scripted = any(line["action"] == action for line in self.faults.get("script", []))
@@ -54,25 +63,36 @@ def _links(history: History, rack: dict[str, Any]) -> Iterator[_Link]:
         faults = rack["faults"] | rack["faults"]["links"].get(name, {})
         return _Link(name, sender, listener, round(ns * TICKS_PER_NS), faults)
 
+    nodes = [name for name, own in history.instruments.items() if own.role == "decoder"]
+    has_tasks = any(instrument.runs_tasks for instrument in history.instruments.values())
     for name, instrument in history.instruments.items():
         if instrument.role == "receiver":
             shared = {key: rack["faults"][key] for key in _RECOVERY if key in rack["faults"]}
-            yield _Link(name, name, "TDM", 0, shared | rack["faults"]["links"].get(name, {}))
+            faults = shared | rack["faults"]["links"].get(name, {})
+            yield _Link(name, name, "TDM", 0, faults, has_verdicts=has_tasks)
         elif instrument.role == "sequencer":
             link = sata(name, "TDM", name, rack["latency"]["link_ns"])
-            yield link._replace(has_verdicts="decoder" in history.instruments)
+            yield link._replace(has_verdicts=bool(nodes), route=name if has_tasks else "")
+        elif instrument.role == "decoder" and has_tasks:
+            link = sata(name.replace(".", ""), "TDM", name, rack["decoder"]["link_ns"])
+            yield link._replace(route=name)
+            for node, route in zip(nodes, instrument.settings["node"]["links"], strict=True):
+                listener, key = ("TDM", "link_ns") if node == name else (node, "hop_ns")
+                link = sata(route, name, listener, rack["decoder"][key])
+                yield link._replace(has_verdicts=True, route=route, channel=route)
         elif instrument.role == "decoder":
             yield sata(name, "TDM", name, rack["decoder"]["link_ns"])
             yield sata("verdicts", name, "TDM", rack["decoder"]["link_ns"])
 
 
-def _sent_on(link: _Link, said: list[SeenMessage]) -> Iterator[SeenMessage]:
+def _sent_on(link: _Link, shot: Shot) -> Iterator[SeenMessage]:
     """The decoder has the processor's messages that are for it, and answers in the next turn."""
-    for each in said:
-        if link.sender == "decoder":
-            yield each._replace(turn=each.turn + 1)
-        elif link.sender != "TDM" or (each.address >> 28 == 0xD) == (link.listener == "decoder"):
-            yield each
+    for message in shot.routed[link.route] if link.route else shot.said:
+        is_for_decoder = message.address >> 28 == 0xD
+        if link.sender.startswith("decoder"):
+            yield message._replace(turn=message.turn + 1, sender=link.channel or link.sender)
+        elif link.route or link.sender != "TDM" or is_for_decoder == (link.listener == "decoder"):
+            yield message
 
 
 def _carriage(
@@ -89,8 +109,8 @@ def _carriage(
         map(link.may, ("drop", "duplicate", "reorder", "corrupt", "delay"))
     )
     for number, shot in history.instruments[link.listener].shots.items():
-        sent = list(_sent_on(link, history.instruments[link.sender].shots[number].said))
-        got = [each for each in shot.heard if each.sender == link.sender]
+        sent = list(_sent_on(link, history.instruments[link.sender].shots[number]))
+        got = [each for each in shot.heard if each.sender == (link.channel or link.sender)]
         due = [m._replace(time=m.time + link.latency * (m.address != TRIGGER)) for m in sent]
         for key, listed in (("sent", sent), ("delivered", got)):
             seen[key] += sum(

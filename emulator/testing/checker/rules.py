@@ -25,6 +25,7 @@ from emulator.testing.checker.model import Code, ReceiverModel, Required, RoleMo
 from emulator.testing.checker.processor import ProcessorModel
 from emulator.testing.checker.released import released_model
 from emulator.testing.checker.sequencer import SequencerModel
+from emulator.testing.checker.tasks import check_task_rules
 
 MODELS: dict[str, type[RoleModel]] = {
     "receiver": ReceiverModel,
@@ -122,6 +123,9 @@ class Judge:
 def check_rules(history: History) -> Iterator[Violation]:
     """The rules of the wire specification that a capture alone can show to be broken."""
     for instrument in history.instruments.values():
+        if instrument.runs_tasks:
+            yield from check_task_rules(instrument)
+            continue
         judge = Judge(instrument.name, instrument.settings)
         for asked, answer in instrument.exchanges:
             yield from judge.exchange(asked, answer)

@@ -40,6 +40,8 @@ def draw(
     links = job.instruments.link_names
     for link in random.sample(links, random.choice([0, 0, 1, 2])):
         settings |= _faults(random, f"faults.links.{link}", shots)
+    if job.has_tasks:
+        settings |= _pool(layout, job, settings, shots)
     changes: TomlTable = {
         "name": f"seed-{seed}-{number}",
         "seed": random.randrange(1 << 32),
@@ -65,10 +67,29 @@ def draw(
     if random.random() < crash_chance:
         others = [name for name in job.instruments.names if name != PROCESSOR]
         victim = random.choice([DEVICE, DEVICE, PROCESSOR, *others])
+        if job.has_tasks and layout.random() < 0.6:
+            victim = layout.choice(job.instruments.decoders)
         how = random.choice(["kill", "kill", "kill", "freeze"])
         crash = Crash.model_validate({"component": victim, "how": how, "after_shots": shots % 9})
         changes |= {"shots": 48, "batch": 2, "crashes": [crash]}
     return base.but(**changes)
+
+
+def _pool(random: Random, job: Job, drawn: TomlTable, shots: int) -> TomlTable:
+    """Returns the settings of a program of tasks. Some cut a link between two decoder nodes."""
+    nodes = len(job.decoders)
+    settings: TomlTable = {
+        "decoder.schedule": random.choice(["fifo", "critical"]),
+        "decoder.hop_ns": random.choice([0, 100, 3000]),
+    }
+    if "decoder.workers" in drawn:
+        settings["decoder.workers"] = nodes + random.choice([0, 1, nodes])
+    hops = [link.name for link in job.instruments.links if link.stage == "hop_link"]
+    if hops and random.random() < 0.4:
+        prefix, shot = f"faults.links.{random.choice(hops)}", random.randrange(shots)
+        cut = {f"{prefix}.outages": [{"from_shot": shot, "to_shot": shot + 2}]}
+        settings |= random.choice([cut, _faults(random, prefix, shots)])
+    return settings
 
 
 def _takes_windows(job: Job) -> bool:

@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from emulator.common.text import counted
 from emulator.config.load import RackChoice
 from emulator.decoding.plan import NO_DECODER
 from emulator.paper.rack import check_for_any_program
+from emulator.programs.job import Job
 from emulator.reports.board_stress import DecoderStress, describe_board_stress
 from emulator.reports.notebook import html_table
 from emulator.reports.pages import charts
@@ -161,6 +162,7 @@ class StressSession:
         bases = self._bases(programs, circuits) if self.drawn else []
         has_board = runner.outside.has_decoder_board
         self._jobs = [(base, base.build(self._own_decoder, has_board)) for base in bases]
+        self._jobs += [*self._with_several_nodes(has_board)]
         self.written = [each for path in files for each in read_scenarios(path, shared, has_board)]
         for each in (each for each in self.written if each.crashes and runner.backend == "local"):
             raise InputError(f"scenario {each.name!r} crashes an actor; drop --backend local")
@@ -228,6 +230,14 @@ class StressSession:
                 each.but(decoder=name_of(self._decoder)) if each.circuit else each for each in own
             ]
         return [each.anchored(Path.cwd()) for each in own or [self._shared]]
+
+    def _with_several_nodes(self, has_board: bool) -> Iterator[tuple[Scenario, Job]]:
+        """Yields each program of tasks again on three nodes, unless the user has chosen any."""
+        is_chosen = has_board or {"decoder.nodes", "decoder.workers"} & self._shared.set.keys()
+        for base, job in () if is_chosen else self._jobs:
+            if job.has_tasks and len(job.decoders) == 1:
+                spread = base.but(set=base.set | {"decoder.nodes": 3, "decoder.workers": 3})
+                yield spread, spread.build(self._own_decoder)
 
     def _stress_decoder(self, report: StressReport) -> None:
         """A board or a stream is also driven by itself, with each circuit."""

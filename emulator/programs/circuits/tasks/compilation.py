@@ -9,9 +9,11 @@ from typing import NoReturn
 from msgspec.structs import replace
 
 from emulator.common.errors import InputError
+from emulator.common.stages import note_stage
 from emulator.common.text import shortened
 from emulator.config.circuit_rack import check_links
-from emulator.decoding.plan import HERALDED_DECODER, NO_DECODER, ModelLayer, Window
+from emulator.decoding.choice import DecoderChoice, choose_decoder
+from emulator.decoding.plan import HERALDED_DECODER, NO_DECODER, OUTSIDE_DECODER, ModelLayer, Window
 from emulator.decoding.tasks.plan import TaskPlan, TaskRequest
 from emulator.instruments.settings import (
     DecoderSettings,
@@ -48,6 +50,12 @@ class TaskCompilation(Compilation):
         assert self._sections.graph
         return self._sections.graph
 
+    def _choose_decoder(self) -> DecoderChoice:
+        """A board takes the place of one node, and any others still decode by themselves."""
+        program, has_one_node = self._program, self._rack.decoder.nodes == 1
+        choice = choose_decoder(program.decoder, program.has_board and has_one_node)
+        return choice._replace(may_report=choice.may_report or program.has_board)
+
     def _check_options(self) -> None:
         super()._check_options()
         program = self._program
@@ -57,11 +65,15 @@ class TaskCompilation(Compilation):
             self._refuse("be decoded by one error model", "give --prior a .stim file")
         if program.measured_time is not None:
             self._refuse("run with --measured-time", "set decoder.job_ns and decoder.detector_ns")
+        if program.has_board and not self._window:
+            self._refuse("give a board jobs of no stated size", "choose it, as in --window 5,5")
+        if program.has_board and (self._has_gaps or self._strong):
+            self._refuse("get gaps from a board", "drop decoder.min_gap_db and --strong-decoder")
         if self._rack.bursts:
             self._refuse("have bursts, as they share no count of rounds", "remove that table")
         for option, tier in (("--decoder", self._decoder), ("--strong-decoder", self._strong)):
             is_sinters = tier and tier.needs_models and tier.name != HERALDED_DECODER
-            if tier and not is_sinters and tier.name != NO_DECODER and not program.has_board:
+            if tier and not is_sinters and tier.name not in (NO_DECODER, OUTSIDE_DECODER):
                 self._refuse(
                     f"be decoded by {tier.name}, as their jobs need a sinter decoder",
                     f"give {option} one, such as pymatching",
@@ -84,6 +96,7 @@ class TaskCompilation(Compilation):
             rack.decoder.nodes, rack.decoder.link_ns, rack.decoder.hop_ns
         )
         check_links(rack, instruments.link_names)
+        note_stage("describing the tasks to the decoders")
         self._plan, processor = self._task_plan(), self._processor()
         processor.tables.threads = self._thread_tables(processor, words, instruments)
         decoders = dict(self._nodes(instruments))
@@ -225,6 +238,10 @@ class TaskCompilation(Compilation):
         yield from super()._warnings(decoder)
         pairs = zip(self._graph.tasks, self._plan.tasks, strict=True)
         lines = dict.fromkeys(str(task.line) for task, model in pairs if model.is_uncut)
+        nodes, patches = self._rack.decoder.nodes, len(self._graph.patches)
+        if nodes > max(patches, 1):
+            text = f"has more decoder.nodes than the {patches} that its patches can keep busy"
+            yield RunWarning("rack", text)
         if self._window and lines:
             yield RunWarning(
                 "circuit",

@@ -21,7 +21,7 @@ WAITING_GATES = "T", "T_DAG", "T_AS_S"  # each has one verdict; the last stands 
 
 
 class LogicalGate(NamedTuple):
-    """H, X, Y, Z, S, S_DAG, CX or one of `WAITING_GATES`, on logical qubits that are numbered from 0."""
+    """H, X, Y, Z, S, S_DAG, CX or one of `WAITING_GATES`. Logical qubits are numbered from 0."""
 
     name: str
     qubits: tuple[int, ...]
