@@ -1,4 +1,4 @@
-"""Sweeps of the paper's protocols, over rack keys, the cycle count or the decoder."""
+"""Sweeps the paper's protocols over rack keys, the cycle count or the decoder."""
 
 import itertools
 from collections import defaultdict
@@ -25,7 +25,7 @@ _OWN_KEYS = ("cycles", "decoder")
 
 
 class ProtocolSweep(NamedTuple):
-    """A `Subject`. Each of its programs is a protocol's name and a prepared state."""
+    """The `Subject` of a protocol sweep. Each program is a protocol's name and a prepared state."""
 
     names: list[str]
     states: list[str]
@@ -81,7 +81,10 @@ class ProtocolSweep(NamedTuple):
 
 
 def _plot(rows: list[SheetRow], keys: list[str], ax: "Axes | None") -> "Figure":
-    """The first key is the axis, the others and the protocol make the series; states are pooled."""
+    """Plots the logical fidelity against the first key, pooled over the prepared states.
+
+    Each protocol and each combination of the other keys is one series.
+    """
     numeric = all(type(row[keys[0]]) in (int, float) for row in rows)
     series: defaultdict[str, dict[Any, list[float]]] = defaultdict(dict)
     for row in rows:
@@ -93,10 +96,10 @@ def _plot(rows: list[SheetRow], keys: list[str], ax: "Axes | None") -> "Figure":
         sums[2] += row["shots"]
     lossy = any(row["failed"] for row in rows)
     picture, panels = panels_for(ax, [3, 1][: 1 + lossy], (8.5, 4.4 + 1.6 * lossy))
-    for n, (label, points) in enumerate(series.items()):
+    for index, (label, points) in enumerate(series.items()):
         look: LineStyle = {
-            "color": COLOURS[n % 7],
-            "marker": SYMBOLS[(n + n // 7) % 7],
+            "color": COLOURS[index % 7],
+            "marker": SYMBOLS[(index + index // 7) % 7],
             "capsize": 3,
             "ms": 5,
         }
@@ -105,7 +108,7 @@ def _plot(rows: list[SheetRow], keys: list[str], ax: "Axes | None") -> "Figure":
             ys = [points[x][top] / points[x][bottom] for x in xs]
             bounds = [wilson(points[x][top], int(points[x][bottom])) for x in xs]
             errors = [
-                [abs(y - (b[side] or 0)) for y, b in zip(ys, bounds, strict=True)]
+                [abs(y - (bound[side] or 0)) for y, bound in zip(ys, bounds, strict=True)]
                 for side in (0, 1)
             ]
             axes.errorbar(

@@ -1,4 +1,4 @@
-"""The figures of the paper's protocols and of compiled programs, for people."""
+"""Formats the results of the paper's protocols and of compiled programs for the terminal."""
 
 from collections.abc import Iterator
 
@@ -31,7 +31,7 @@ def describe_segments(result: PlayResult) -> Iterator[str]:
 
 def _rows(segment: SegmentSummary) -> Iterator[list[str]]:
     for qubit, share in segment["last"].items():
-        every = ["-" if each is None else f"{each:.3f}" for each in segment["readouts"][qubit]]
+        every = ["-" if mean is None else f"{mean:.3f}" for mean in segment["readouts"][qubit]]
         listed = f"  last of: {shortened(every)}" if len(every) > 1 else ""
         yield [qubit, with_error(share, segment["readout_shots"][qubit][0]) + listed]
     if len(segment["last"]) > 1:
@@ -40,5 +40,8 @@ def _rows(segment: SegmentSummary) -> Iterator[list[str]]:
     if markers := segment["markers"]:
         yield [
             "markers",
-            " ".join(f"{m['sequencer']}.{m['marker']}:{m['raised']:.3f}" for m in markers),
+            " ".join(
+                f"{marker['sequencer']}.{marker['marker']}:{marker['raised']:.3f}"
+                for marker in markers
+            ),
         ]

@@ -32,7 +32,7 @@ def load_rack(
     ideal: bool = False,
     base: Base | None = None,
 ) -> RackFile:
-    """`base` comes between the default rack and the user's file."""
+    """Loads the rack. `base` overrides the default rack, and the user's file overrides `base`."""
     loader = _PaperLoader(base)
     rack = loader.load(path, settings, ideal)
     rack.circuit_keys.extend(loader.foreign)
@@ -49,7 +49,7 @@ def instruments_of(rack: RackFile) -> Instruments:
 
 
 class _PaperLoader(RackLoader[RackFile]):
-    """`foreign` has the keys that it has left out, as only a circuit uses them."""
+    """Loads a `RackFile`. `foreign` lists the keys that were dropped as only circuits use them."""
 
     kind = RackFile
 
@@ -61,10 +61,10 @@ class _PaperLoader(RackLoader[RackFile]):
             self.default_name = base.source
         self._known = {section: list(self._data[section]) for section in _NAMED}
 
-    def overlay(self, own: TomlTable, file: PathLike) -> None:
-        for section in _replaced(own.get("replace", []), file):
+    def overlay(self, tables: TomlTable, file: PathLike) -> None:
+        for section in _replaced(tables.get("replace", []), file):
             self._data[section] = {}
-        merge(self._data, {key: value for key, value in own.items() if key != "replace"})
+        merge(self._data, {key: value for key, value in tables.items() if key != "replace"})
 
     def make_ideal(self, so_far: RackFile) -> None:
         data = self._data = so_far.model_dump(exclude_unset=True)
@@ -76,11 +76,11 @@ class _PaperLoader(RackLoader[RackFile]):
         data["zz_khz"] = dict.fromkeys(data["zz_khz"], 0)
 
     def set(self, key: str, value: Any, others: Iterable[str]) -> None:
-        """A lone key of an entry that does not exist has most likely got the entry's name wrong."""
+        """Sets one key. A lone key of an unknown entry is refused as a misspelt entry name."""
         *parents, _ = key.split(".")
         if len(parents) == 2 and parents[0] in WIRING and parents[0] != "edges":
             section, name = parents
-            is_lone = not any(each.startswith(f"{section}.{name}.") for each in others)
+            is_lone = not any(other.startswith(f"{section}.{name}.") for other in others)
             if is_lone and name not in self._data[section]:
                 hint = nearest(name, self._data[section])
                 raise InputError(f"--set {key}: {section} has no {name}; {hint}")
@@ -103,11 +103,13 @@ class _PaperLoader(RackLoader[RackFile]):
         return consistency.problems(rack)
 
     def explained(self, error: KeyInputError) -> InputError:
-        """An incomplete new entry whose name is nearly an old one's was likely meant for that."""
+        """Suggests an existing entry when an incomplete new entry has nearly the same name."""
         section, name, *_ = [*error.key.split("."), ""]
         entries = self._data.get(section)
         kept = [
-            e for e in self._known.get(section, []) if isinstance(entries, dict) and e in entries
+            entry
+            for entry in self._known.get(section, [])
+            if isinstance(entries, dict) and entry in entries
         ]
         if name and name not in kept and (hint := nearest(name, kept)).startswith("did you"):
             where, _, problem = str(error).partition(f" {error.key} ")
@@ -119,7 +121,7 @@ class _PaperLoader(RackLoader[RackFile]):
 
 @functools.cache
 def _default_as_json() -> str:
-    """The quickest form from which to make a new copy."""
+    """Returns the default rack as JSON, which is the quickest form to copy from."""
     return json.dumps(read_toml(_DEFAULT))
 
 
@@ -134,7 +136,7 @@ def _replaced(value: Any, path: PathLike) -> Iterable[str]:
 
 
 def check_for_any_program(choice: RackChoice) -> None:
-    """Before it is known what will run, a rack need only be right for one kind of program."""
+    """Checks that the rack is valid for at least one kind of program."""
     try:
         has_circuit_keys = bool(load_rack(*choice).circuit_keys)
     except InputError as error:

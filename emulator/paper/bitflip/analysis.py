@@ -1,4 +1,4 @@
-"""What the records of the paper's protocols mean: data, ancillas and the majority vote."""
+"""Interprets the records of the paper's protocols: data, ancillas and the majority vote."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -21,7 +21,10 @@ IN_REAL_TIME = ("dec", "dec-pfu")  # the protocols in which the processor decode
 
 
 class _Outcome(NamedTuple):
-    """Each array has an entry for each shot of a batch. Those of failed shots mean nothing."""
+    """The results of a batch, with one array entry per shot.
+
+    Entries of failed shots are undefined.
+    """
 
     data: list[NDArray[np.int8]]
     ancillas: list[NDArray[np.int8]]  # At, then Ab, for each cycle
@@ -35,7 +38,7 @@ def _readout(records: Records, qubit: str, position: int) -> NDArray[np.int8]:
 
 @dataclass(frozen=True)
 class BitFlipAnalysis(Analysis):
-    """`reporter` is the sequencer whose markers give the processor's vote."""
+    """Analyses a protocol's records. The markers of the sequencer `reporter` give the vote."""
 
     protocol: str
     cycles: int
@@ -43,7 +46,9 @@ class BitFlipAnalysis(Analysis):
     state: str
 
     def decode_on_host(self, records: Records, decode: RowDecoder) -> None:
-        """The correction goes where dec-pfu records the processor's, so that digests cover it."""
+        """Decodes offline, and records the correction as dec-pfu does so that the digest
+        covers it.
+        """
         rows = np.zeros((width(self.cycles), records.count), np.uint8)
         for n in range(2 * self.cycles):
             results = _readout(records, ANCILLAS[n % 2], n // 2)
@@ -101,14 +106,16 @@ class BitFlipAnalysis(Analysis):
         ancillas = [
             [mean(counts["ancilla", 2 * n + k], shots) or 0.0 for k in (0, 1)] for n in cycles
         ]
-        ones = counts["majority", 0]
-        errors = shots - ones if self.state.count("1") > 1 else ones
+        votes_for_one = counts["majority", 0]
+        errors = shots - votes_for_one if self.state.count("1") > 1 else votes_for_one
         return ProtocolFigures(
             logical_error_bounds=error_bounds(errors, shots, counts["shots",] - shots),
             majority=majority,
             majority_error=standard_error(majority, shots),
             data=data if shots else None,
-            data_error=[standard_error(each, shots) or 0.0 for each in data] if shots else None,
+            data_error=[standard_error(probability, shots) or 0.0 for probability in data]
+            if shots
+            else None,
             ancillas=ancillas if shots else None,
             duration_ns=mean(counts["duration",] / TICKS_PER_NS, shots),
         )

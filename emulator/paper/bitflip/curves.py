@@ -1,4 +1,4 @@
-"""The exact results of the protocols, on links with no faults."""
+"""Computes the exact results of the protocols, assuming fault-free links."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -12,7 +12,7 @@ from emulator.paper.bitflip.protocols import REC_CORRECTIONS
 from emulator.programs.assembler import Step
 
 _WORDS = np.arange(8)
-# By final result: D1, D2, D3 and the majority.
+# For each final readout word, the values of D1, D2, D3 and the majority.
 MEANS = np.array([_WORDS >> 2 & 1, _WORDS >> 1 & 1, _WORDS & 1, np.bitwise_count(_WORDS) > 1]).T
 
 
@@ -23,7 +23,7 @@ class Curves:
         self._exact = Exact(rack)
 
     def means(self, protocol: str, cycles: int, state: str, table: bytes = b"") -> Chances:
-        """D1, D2, D3 and the majority."""
+        """Returns the probabilities that D1, D2, D3 and the majority read 1."""
         exact = self._exact
         states = exact.prepare(int(state, 2))
         if protocol.startswith("dec"):
@@ -36,7 +36,7 @@ class Curves:
         return means
 
     def syndromes(self, cycles: int, state: str) -> Chances:
-        """For each cycle with no correction, the chance of each syndrome."""
+        """Returns the probability of each syndrome in each cycle, with no correction applied."""
         weights, rows = self._exact.populations(self._exact.prepare(int(state, 2)))[0], []
         for _ in range(cycles):
             rows.append((weights @ self._steps).sum(axis=1))
@@ -46,7 +46,7 @@ class Curves:
     @cached_property
     def _steps(self) -> Chances:
         return np.stack(
-            [self._exact.populations(s) for s in self._exact.cycle(self._exact.basis())]
+            [self._exact.populations(branch) for branch in self._exact.cycle(self._exact.basis())]
         )
 
     def _branches(self, protocol: str, states: States) -> Iterator[States]:

@@ -1,4 +1,4 @@
-"""What --decoder names: a built-in decoder, or a table in a file."""
+"""Resolves --decoder to a built-in decoder or to a lookup table in a file."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -22,7 +22,7 @@ DEFAULT = "matching"
 
 @dataclass
 class DecoderData:
-    """What an engine is loaded with: tables, and for more cycles than those cover, a filter."""
+    """The contents of an engine: lookup tables, and a filter for longer runs than they cover."""
 
     tables: list[bytes] = field(default_factory=list)
     stream: StreamFilter | None = None
@@ -32,10 +32,10 @@ class BuiltInDecoder(Protocol):
     """A decoder that `--decoder` can name. To add one, implement this and list it in BUILT_IN."""
 
     def table(self, cycles: int) -> bytes:
-        """The correction word for each of the 4^cycles syndrome words, as in rule P8."""
+        """Returns the correction word for each of the 4^cycles syndrome words (rule P8)."""
 
     def pack(self) -> StreamFilter:
-        """The same decoder as a filter, for more than eight cycles."""
+        """Returns the same decoder as a streaming filter, for more than eight cycles."""
 
 
 class _Matching:
@@ -55,7 +55,10 @@ BUILT_IN: dict[str, Callable[[RackFile], BuiltInDecoder]] = {
 def choose(
     decoder: PathLike, rack: RackFile, cycles: int | None, needed: bool = True
 ) -> DecoderData:
-    """With no `cycles`, for whatever count a program sets. A file is checked even if not needed."""
+    """Returns a decoder's data for `cycles`, or for every cycle count if that is None.
+
+    A table file is checked even if it is not `needed`.
+    """
     if not isinstance(decoder, str | os.PathLike):
         remedy = '; give a function as Rack(external={"engine": function})' * callable(decoder)
         wanted = f"{', '.join(BUILT_IN)} or a table file's path"
@@ -72,8 +75,10 @@ def choose(
     if not needed:
         return DecoderData()
     counts = [n for n in range(1, MAX_TABLE_CYCLES + 1) if cycles in (None, n)]
-    own = BUILT_IN[str(decoder)](rack)
-    return DecoderData([*map(own.table, counts)], None if cycles in counts else own.pack())
+    built_in = BUILT_IN[str(decoder)](rack)
+    return DecoderData(
+        [*map(built_in.table, counts)], None if cycles in counts else built_in.pack()
+    )
 
 
 def table_lines(words: bytes, cycles: int) -> Iterator[str]:

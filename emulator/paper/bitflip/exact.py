@@ -1,8 +1,9 @@
-"""The built-in protocols' steps on density matrices, from the gates that the sampler uses."""
+"""Simulates the protocols' steps on density matrices, with the gates that the sampler uses."""
 
 import math
 from collections.abc import Iterable
 from itertools import product
+from operator import attrgetter
 from typing import TypeAlias
 
 import numpy as np
@@ -23,7 +24,7 @@ CLASSICAL = (*ANCILLAS, *reversed(DATA))
 
 
 class Exact:
-    """Works out the bit-flip code's chances from the rack's model, with no sampling."""
+    """Computes the bit-flip code's probabilities from the rack's model, with no sampling."""
 
     def __init__(self, rack: RackFile) -> None:
         self.rack, self.pulses = rack, Pulses(rack)
@@ -34,14 +35,14 @@ class Exact:
         self._basis = [sum((n >> k & 1) << q for k, q in enumerate(places)) for n in range(32)]
 
     def loop_ticks(self, through_engine: bool) -> int:
-        """From a readout's end to the pulse that answers it, on links with no faults."""
-        own = ("store", "engine") if through_engine else ("forward",)
-        stages = ("receiver", *own, "link", "branch", "dac")
+        """Returns the latency from a readout's end to its feedback pulse, on fault-free links."""
+        processing = ("store", "engine") if through_engine else ("forward",)
+        stages = ("receiver", *processing, "link", "branch", "dac")
         total = sum(ticks(getattr(self.rack.latency, f"{stage}_ns")) for stage in stages)
         return -(-total // QUAD) * QUAD
 
     def basis(self) -> States:
-        """The 32 classical states."""
+        """Returns the density matrices of the 32 classical states."""
         states = np.zeros((32, self._model.size, self._model.size), complex)
         states[range(32), self._basis, self._basis] = 1
         return states
@@ -57,13 +58,13 @@ class Exact:
         return self.pulses.x([q for n, q in enumerate(DATA) if word & 4 >> n], slot)
 
     def cycle(self, states: States) -> list[States]:
-        """Unnormalised, for each syndrome."""
+        """Plays one cycle, and returns the unnormalised states for each syndrome."""
         return self.read(self.gates(states, self.pulses.cycle()[:-1]), ANCILLAS)
 
     def results(self, states: States) -> Chances:
-        """The chance of each word of the final readout."""
+        """Returns the probability of each word of the final readout."""
         branches = self.read(states, reversed(DATA))
-        return np.stack([np.trace(each, axis1=1, axis2=2).real for each in branches], axis=1)
+        return np.stack([np.trace(branch, axis1=1, axis2=2).real for branch in branches], axis=1)
 
     def wait(self, states: States, duration: int) -> States:
         for qubit, (decay, dephasing) in enumerate(zip(*self._model.rates(), strict=True)):
@@ -79,27 +80,34 @@ class Exact:
 
     def gates(self, states: States, steps: Iterable[Step]) -> States:
         for step in steps:
-            found = (self._translator.translate(*each)[0] for each in step.pulses.items())
+            found = (
+                self._translator.translate(*line_and_pulse)[0]
+                for line_and_pulse in step.pulses.items()
+            )
             operations = sorted(operation for listed in found for operation in listed)
             assert not any(operation.kind in (READ, LISTEN) for operation in operations)
-            if together := [each for each in operations if each.kind == X_WITH_ZZ]:
+            if together := [operation for operation in operations if operation.kind == X_WITH_ZZ]:
                 states = _conjugate(states, self._x_with_zz(together))
             now = 0
-            for each in sorted(operations, key=lambda operation: operation.delay):
-                if each.delay > now:  # a slice of a long cross-resonance pulse
-                    states, now = self.wait(states, each.delay - now), each.delay
-                if each.kind == ROTATE:
-                    turned = _conjugate(states, self._matrix(each))
-                    states = (1 - each.chance) * turned + each.chance * states
-                elif each.kind == EDGE:
+            for operation in sorted(operations, key=attrgetter("delay")):
+                if operation.delay > now:  # a slice of a long cross-resonance pulse
+                    states, now = self.wait(states, operation.delay - now), operation.delay
+                if operation.kind == ROTATE:
+                    turned = _conjugate(states, self._matrix(operation))
+                    states = (1 - operation.chance) * turned + operation.chance * states
+                elif operation.kind == EDGE:
                     states = self._flip(
-                        _conjugate(states, self._matrix(each)), each.target, each.chance
+                        _conjugate(states, self._matrix(operation)),
+                        operation.target,
+                        operation.chance,
                     )
             states = self.wait(states, step.quads * QUAD - now)
         return states
 
     def read(self, states: States, qubits: Iterable[str]) -> list[States]:
-        """The states at the readout's end, for each result. The first qubit's is in bit 0."""
+        """Returns the states after a readout for each result word, with the first qubit
+        in bit 0.
+        """
         duration, late = ticks(self.rack.timing.readout_ns), self.rack.noise.projection == "end"
         branches = [self.wait(states, duration) if late else states]
         for name in qubits:
@@ -110,7 +118,7 @@ class Exact:
                 kept = branch * (chance * (bit[:, None] == bit))
                 split.append(self._flip(kept, qubit, noise.back_action))
             branches = split
-        return branches if late else [self.wait(each, duration) for each in branches]
+        return branches if late else [self.wait(branch, duration) for branch in branches]
 
     def _flip(self, states: States, qubit: int, chance: float) -> States:
         other = self._index ^ 1 << qubit
@@ -125,9 +133,9 @@ class Exact:
         return matrix
 
     def _x_with_zz(self, operations: list[KernelOperation]) -> States:
-        """Eqs. S8 and S9."""
-        generator = np.diag(self._model.zz() * max(each.ticks for each in operations))
-        flipped = sum(1 << each.target for each in operations)
+        """Returns the unitary of simultaneous X gates under ZZ coupling (Eqs. S8 and S9)."""
+        generator = np.diag(self._model.zz() * max(operation.ticks for operation in operations))
+        flipped = sum(1 << operation.target for operation in operations)
         generator[self._index, self._index ^ flipped] = math.pi / 2
         energies, vectors = np.linalg.eigh(generator)
         unitary: States = vectors * np.exp(-1j * energies) @ vectors.T

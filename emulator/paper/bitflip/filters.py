@@ -33,7 +33,7 @@ class Filter(NamedTuple):
 
 
 def histories(start: Chances, steps: Chances, cycles: int) -> Chances:
-    """The weight of each state together with each syndrome word."""
+    """Returns the joint probability of each syndrome history and final state."""
     weights = start[None]
     for _ in range(cycles):
         weights = (weights @ steps).reshape(-1, len(start))
@@ -41,7 +41,7 @@ def histories(start: Chances, steps: Chances, cycles: int) -> Chances:
 
 
 def with_rare_faults(steps: Chances) -> Chances:
-    """Any qubit may flip before the cycle, and either result may be misreported."""
+    """Adds rare faults: any qubit may flip before the cycle, and either result may be wrong."""
     data, ancilla = (np.array([[1 - p, p], [p, 1 - p]]) for p in (_DATA_FLIP, _ANCILLA_FAULT))
     flips = reduce(np.kron, [data] * 3 + [ancilla] * 2)
     mixed: Chances = np.tensordot(np.kron(ancilla, ancilla), flips @ steps, 1)
@@ -49,7 +49,7 @@ def with_rare_faults(steps: Chances) -> Chances:
 
 
 def matching_filter() -> Filter:
-    """The matching graph's faults on perfect parity checks. A state is the flips so far."""
+    """Returns the filter that equals unweighted matching. Its state is the flips so far."""
     steps, states = np.zeros((4, 32, 32)), np.arange(32)
     for state in range(32):
         d1, d2, d3 = (state >> bit & 1 for bit in (4, 3, 2))

@@ -17,10 +17,10 @@ def likelihood_filter(rack: RackFile) -> Filter:
     exact = Exact(rack)
     basis = exact.basis()
     # The rare faults let a rack with no noise still explain a flip.
-    steps = with_rare_faults(np.stack([exact.populations(each) for each in exact.cycle(basis)]))
+    steps = with_rare_faults(np.stack([exact.populations(branch) for branch in exact.cycle(basis)]))
     start = np.concatenate([exact.populations(exact.prepare(word))[0] for word in (0, 7)]) / 2
     results = exact.results(exact.wait(basis, exact.loop_ticks(through_engine=True)))
-    ones = np.bitwise_count(np.arange(8)[:, None] ^ np.arange(8))  # by word and result
-    worth = [(right > 1) + _TIE_BREAK * right for right in (3 - ones, ones)]
-    scores = np.hstack([each @ np.maximum(results, 0).T for each in worth])
+    distances = np.bitwise_count(np.arange(8)[:, None] ^ np.arange(8))  # by word and result
+    worth = [(right > 1) + _TIE_BREAK * right for right in (3 - distances, distances)]
+    scores = np.hstack([utility @ np.maximum(results, 0).T for utility in worth])
     return Filter(start, np.stack([np.kron(np.eye(2), step) for step in steps]), scores)

@@ -16,7 +16,7 @@ _DATA_WEIGHT = 1.01  # a little over an ancilla's fault, so that a tie leaves th
 
 @functools.cache
 def matching_table(cycles: int) -> bytes:
-    """Kept on disk, because importing PyMatching takes longer than a run of 3,000 shots."""
+    """Returns the lookup table, cached on disk as importing PyMatching outlasts a short run."""
     source = zlib.crc32(Path(__file__).read_bytes())
     if (caches := cache_folder()) is None:
         return _build(cycles)

@@ -43,12 +43,13 @@ _CYCLES, _MASK, _SYNDROMES, _RESULTS, VOTE = 1, 2, 10, 12, 13
 
 @dataclass(frozen=True)
 class ProtocolProgram:
-    """A `Program`: one of the protocols. The function `experiment` checks and makes one."""
+    """A `Program` that runs one of the protocols. `experiment` validates and creates it."""
 
     protocol: str
     cycles: int
     state: str
-    flips: tuple[tuple[str, int], ...] = ()  # a qubit, and the cycle from 1 that it precedes
+    # each is a qubit, and the cycle (counted from 1) that the flip precedes
+    flips: tuple[tuple[str, int], ...] = ()
     decoder: PathLike = DEFAULT
 
     def compile(self, rack: RackChoice) -> Job:
@@ -84,50 +85,55 @@ def experiment(
     return ProtocolProgram(protocol, cycles, state, tuple(parsed), decoder)
 
 
-def build(rack: RackFile, what: ProtocolProgram) -> Job:
-    pulses, first, decoder = Pulses(rack), next(iter(rack.sequencers)), what.decoder
-    choice = choose(decoder, rack, what.cycles, needed=what.protocol.startswith("dec"))
+def build(rack: RackFile, program: ProtocolProgram) -> Job:
+    pulses, first, decoder = Pulses(rack), next(iter(rack.sequencers)), program.decoder
+    choice = choose(decoder, rack, program.cycles, needed=program.protocol.startswith("dec"))
     cycle, final = pulses.cycle(), pulses.readout(DATA)
-    own_table = what.protocol == "rec" and [*map(len, choice.tables)] == [4]
-    corrections = _corrections(choice.tables[0]) if own_table else REC_CORRECTIONS
+    has_user_table = program.protocol == "rec" and [*map(len, choice.tables)] == [4]
+    corrections = _corrections(choice.tables[0]) if has_user_table else REC_CORRECTIONS
     programs = {
         line: _line_program(
-            LineAssembler(line), pulses, what, cycle, final, corrections, line == first
+            LineAssembler(line), pulses, program, cycle, final, corrections, line == first
         )
         for line in rack.sequencers
     }
-    if what.in_real_time:
-        programs[PROCESSOR] = _processor_program(pulses, what)
-    flips = [f"{qubit}@{n}" for qubit, n in what.flips]
-    about = ProtocolFacts(what.protocol, what.cycles, what.state, str(decoder), flips)
+    if program.in_real_time:
+        programs[PROCESSOR] = _processor_program(pulses, program)
+    flips = [f"{qubit}@{n}" for qubit, n in program.flips]
+    about = ProtocolFacts(program.protocol, program.cycles, program.state, str(decoder), flips)
     simulator = StateVectorSettings.of(rack)
-    if rack.faults.injected and (what.in_real_time or what.protocol == "rec"):
+    if rack.faults.injected and (program.in_real_time or program.protocol == "rec"):
         simulator.read_together = [[*ANCILLAS], [*DATA]]
     job = Job(
         rack,
         programs,
         instruments_of(rack),
         simulator,
-        BitFlipAnalysis(what.protocol, what.cycles, first, what.state),
+        BitFlipAnalysis(program.protocol, program.cycles, first, program.state),
         about,
         ShotSize(
-            what.cycles + 1, 10 * what.cycles + 6, turns=40 * what.cycles, reads_every_word=True
+            program.cycles + 1,
+            10 * program.cycles + 6,
+            turns=40 * program.cycles,
+            reads_every_word=True,
         ),
         EngineParts(choice.tables, choice.stream, "" if decoder == DEFAULT else str(decoder)),
     )
-    if what.in_real_time:
+    if program.in_real_time:
         job.engine.decodes = "in the processor"
-    elif what.protocol == "dec-offline":
+    elif program.protocol == "dec-offline":
         job.engine.decodes = "on the host"
-    elif decoder != DEFAULT and not own_table:
-        usable = "; it can use only a table for one cycle" * (what.protocol == "rec")
-        text = f"does not decode in {what.protocol}, so --decoder {decoder} has no effect{usable}"
+    elif decoder != DEFAULT and not has_user_table:
+        usable = "; it can use only a table for one cycle" * (program.protocol == "rec")
+        text = (
+            f"does not decode in {program.protocol}, so --decoder {decoder} has no effect{usable}"
+        )
         job.warnings.append(RunWarning(PROCESSOR, text))
     return job
 
 
 def _corrections(table: bytes) -> Corrections:
-    """What rec does with a table for one cycle. It also resets each ancilla that read 1."""
+    """Returns rec's corrections for a one-cycle table. Each ancilla that read 1 is reset too."""
     return {
         (at, ab): (
             *(qubit for n, qubit in enumerate(DATA) if table[at | (ab << 1)] & (4 >> n)),
@@ -147,7 +153,7 @@ def _line_program(
     corrections: Corrections,
     reports: bool,
 ) -> Sequence:
-    own = [qubit for qubit, line in pulses.drive.items() if line == code.line]
+    driven = [qubit for qubit, line in pulses.drive.items() if line == code.line]
     code.play([pulses.x(what.prepared)])
     starts = sorted({1, *(n for _, n in what.flips)})
     for start, end in zip(starts, [*starts[1:], what.cycles + 1], strict=True):
@@ -159,14 +165,14 @@ def _line_program(
                 words = [
                     (at << (pulses.inputs["At"] - 1)) | (ab << (pulses.inputs["Ab"] - 1))
                     for (at, ab), qubits in corrections.items()
-                    if set(own) & set(qubits)
+                    if set(driven) & set(qubits)
                 ]
-                _x_on(code, words, pulses.x(own if words else [], "rec_correction_ns"))
+                _x_on(code, words, pulses.x(driven if words else [], "rec_correction_ns"))
     if what.in_real_time:
-        bits = [4 >> DATA.index(qubit) for qubit in own if qubit in DATA]
+        bits = [4 >> DATA.index(qubit) for qubit in driven if qubit in DATA]
         code.load_ram(CORRECTION, bits[0] if bits else 0b111)
         if what.protocol == "dec":
-            _x_on(code, bits, pulses.x(own if bits else [], "dec_correction_ns"))
+            _x_on(code, bits, pulses.x(driven if bits else [], "dec_correction_ns"))
     code.play([final])
     if what.protocol == "rec":
         code.load_input()  # the processor forwards the data results too
@@ -181,7 +187,7 @@ def _line_program(
 
 
 def _x_on(code: LineAssembler, words: list[int], step: Step) -> None:
-    """Play the step if the register holds one of the words, and else idle for as long."""
+    """Plays the step if the register holds one of the words, and otherwise idles for as long."""
     hits = [code.jump_if(Compare.EQUAL, word) for word in words]
     code.idle(step.quads)
     if hits:
@@ -191,7 +197,7 @@ def _x_on(code: LineAssembler, words: list[int], step: Step) -> None:
         code.land(done)
 
 
-def _processor_program(pulses: Pulses, what: ProtocolProgram) -> Sequence:
+def _processor_program(pulses: Pulses, program: ProtocolProgram) -> Sequence:
     code = Assembler()
 
     def acquire(bits: dict[str, int], address: int) -> None:
@@ -206,20 +212,20 @@ def _processor_program(pulses: Pulses, what: ProtocolProgram) -> Sequence:
         code.emit(Op.RAM, RamOperation.WRITE, address=address, value=word)
         code.emit(Op.CUSTOM, function, value=address)
 
-    if what.cycles <= MAX_TABLE_CYCLES:
-        configure(Function.SET_CYCLES, _CYCLES, (1 << what.cycles) - 1)
-        for n in range(what.cycles):
+    if program.cycles <= MAX_TABLE_CYCLES:
+        configure(Function.SET_CYCLES, _CYCLES, (1 << program.cycles) - 1)
+        for n in range(program.cycles):
             acquire({"At": 2 * n, "Ab": 2 * n + 1}, _SYNDROMES)
         code.emit(Op.CUSTOM, Function.DECODE, value=_SYNDROMES, address=CORRECTION)
     else:
         code.emit(Op.CUSTOM, Function.STREAM_START)
-        with code.repeat(what.cycles - 1):
+        with code.repeat(program.cycles - 1):
             acquire({"At": 0, "Ab": 1}, _SYNDROMES)
             code.emit(Op.CUSTOM, Function.STREAM_PUSH, value=_SYNDROMES)
         acquire({}, _SYNDROMES)
         code.emit(Op.CUSTOM, Function.STREAM_FINISH, value=_SYNDROMES, address=CORRECTION)
     configure(Function.SET_MASK, _MASK, 0b111)
-    if what.protocol == "dec-pfu":
+    if program.protocol == "dec-pfu":
         code.emit(Op.CUSTOM, Function.SET_FRAME, value=CORRECTION)
     acquire({"D1": 2, "D2": 1, "D3": 0}, _RESULTS)
     code.emit(Op.CUSTOM, Function.MAJORITY, value=_RESULTS, address=VOTE)

@@ -22,7 +22,7 @@ def quads(ns: float) -> int:
 
 
 def _lab_calibrations(rack: RackFile) -> Iterator[str]:
-    """The keys that describe a flaw, which only a lab's own pulses cancel."""
+    """Yields the rack keys that describe an imperfection which only a lab's own pulses cancel."""
     for name, line in rack.sequencers.items():
         keys = [key for key in ("pi2_area_ns", "drag_scaling", "delay_ns") if getattr(line, key)]
         for key in keys + ["drives, a list"] * (len(line.driven) > 1):
@@ -44,7 +44,11 @@ class Pulses:
         lines = list(reversed(rack.sequencers.items()))  # so that the first for a qubit wins
         self.drive = {qubit: name for name, line in lines for qubit in line.driven}
         self._probe = {qubit: name for name, line in lines for qubit in line.tones_mhz or {}}
-        self.inputs = {q: n for each in rack.receivers.values() for q, n in each.inputs.items()}
+        self.inputs = {
+            qubit: number
+            for receiver in rack.receivers.values()
+            for qubit, number in receiver.inputs.items()
+        }
         for key in _lab_calibrations(rack):
             raise InputError(
                 f"the built-in protocols play plain square pulses, and cannot follow {key}; "
@@ -109,7 +113,10 @@ class Pulses:
         return self._square(qubit, qubit, area, quads(self._rack.timing.gate_ns), "gate_ns")
 
     def _square(self, driven: str, target: str, area_ns: float, length: int, key: str) -> Pulse:
-        """Its samples differ by at most one DAC code, so that their sum is the area."""
+        """Returns a square pulse.
+
+        Its samples differ by at most one DAC code and sum to the area.
+        """
         total, count = round(area_ns / SAMPLE_NS * FULL_SCALE), 4 * length
         if abs(total) > count * FULL_SCALE:
             raise InputError(
@@ -129,7 +136,10 @@ class Pulses:
                 f"sequencers.{line}.oscillator_ghz must be within 0.6 GHz of {target}, which is at "
                 f"{ghz:g} GHz; move one of them"
             )
-        rivals = {driven, *(e.split("-")[1] for e in self._rack.edges if e.split("-")[0] == driven)}
+        rivals = {
+            driven,
+            *(edge.split("-")[1] for edge in self._rack.edges if edge.split("-")[0] == driven),
+        }
         for rival in sorted(rivals - {target}):
             if abs(qubits[rival].frequency_ghz - ghz) < 1e-6:
                 raise InputError(

@@ -15,7 +15,7 @@ class Memory:
         return b"".join(pages)[address % _PAGE :][:size]
 
     def write(self, address: int, data: bytes) -> bool:
-        """False, with nothing changed, if it would take more than the limit."""
+        """Writes the data. Returns False, and changes nothing, if that would exceed the limit."""
         numbers = _span(address, len(data))
         if len(self._pages) + sum(n not in self._pages for n in numbers) > self._most:
             return False

@@ -1,4 +1,4 @@
-"""One APS2 or TDM: its registers and memory, and the program that they amount to."""
+"""Emulates one APS2 or TDM: its registers, its memory and the program that they hold."""
 
 import itertools
 from collections.abc import Callable
@@ -50,7 +50,7 @@ _TDM_WRITABLE = {Register.RESETS, Register.CONTROL, Register.INTERVAL}
 
 
 class Module:
-    """Answers one host's requests. The timer reads its state after each."""
+    """Answers one host's requests. The timer reads the module's state after each request."""
 
     def __init__(self, name: str, address: str, complain: Callable[[str], None]) -> None:
         self.name, self.address, self.is_tdm = name, address, name == PROCESSOR
@@ -115,7 +115,7 @@ class Module:
         return Upload(source, code) if self.is_tdm else Upload(source, code, (a, b), self.matrix)
 
     def handle(self, request: wire.HostCommand) -> bytes | None:
-        """The whole reply, or None where the hardware would drop the connection."""
+        """Returns the reply, or None where the hardware would drop the connection."""
         if not request.configures:
             if request.reads:
                 return request.answer(self._read(request.address & ~3, request.words))
@@ -157,7 +157,7 @@ class Module:
             self._complain(f"holds {2 * MAX_FILE_BYTES >> 20} MiB, and refuses more")
             return wire.SLAVE_ERROR
         elif base in _SDRAM and data and address - base <= self._lengths[base]:
-            # An upload starts at the base and runs on from there; the tail of an older one is over.
+            # An upload is contiguous from the base address, and discards the tail of an older one.
             if end > MAX_FILE_BYTES:
                 self._complain(f"plays at most {MAX_FILE_BYTES >> 20} MiB, and refuses more")
                 return wire.SLAVE_ERROR

@@ -119,7 +119,10 @@ def _why(error: OSError, address: str, kind: str) -> str:
 
 
 def _broadcasts(address: str) -> list[str]:
-    """The broadcast address of its subnet. Connecting sends nothing, and is denied only for one."""
+    """Returns the broadcast address of the address's subnet, if it can be found.
+
+    Connecting a UDP socket sends nothing, and is denied only for a broadcast address.
+    """
     if IPv4Address(address).is_loopback:
         return ["127.255.255.255"]
     for prefix in range(30, 7, -1):

@@ -1,4 +1,4 @@
-"""Where segments go: a file, and the live view of a terminal."""
+"""Writes segments to a file, and shows the rack's status in the terminal."""
 
 import contextlib
 import json
@@ -23,7 +23,7 @@ def json_lines(segments: list[Segment]) -> str:
 
 @contextlib.contextmanager
 def saving(path: Path, facts: Json) -> Iterator[Callable[[list[Segment]], object]]:
-    """As arrays with a row for each trigger if the name ends in .npz, and else as JSON lines."""
+    """Yields a function that saves segments: as arrays in a .npz file, or else as JSON lines."""
     if path.suffix.lower() != ".npz":
         with replacing(path) as file:
             yield lambda segments: file.write(json_lines(segments).encode())
@@ -44,7 +44,8 @@ def saving(path: Path, facts: Json) -> Iterator[Callable[[list[Segment]], object
 
 def _arrays(segments: list[Segment]) -> Json:
     arrays = {
-        key: np.array([s[key] for s in segments], np.int64) for key in ("run", "shot", "segment")
+        key: np.array([segment[key] for segment in segments], np.int64)
+        for key in ("run", "shot", "segment")
     }
     arrays["completed"] = np.array([not segment["stall"] for segment in segments], bool)
     for qubit in {qubit for segment in segments for qubit in segment["readouts"]}:
@@ -65,9 +66,9 @@ def totals(status: Json) -> str:
 
 def view(status: Json) -> Group:
     table = Table("module", "address", "host", "state", "trigger", "instructions", box=None)
-    for each in status["modules"]:
-        cells = each["name"], each["address"], each["client"] or "-"
-        state = Text("running", "bold green") if each["running"] else Text("stopped")
-        table.add_row(*map(Text, cells), state, each["source"], f"{each['instructions']:,}")
+    for module in status["modules"]:
+        cells = module["name"], module["address"], module["client"] or "-"
+        state = Text("running", "bold green") if module["running"] else Text("stopped")
+        table.add_row(*map(Text, cells), state, module["source"], f"{module['instructions']:,}")
     stall = [Text(f"Last stall: {status['last_stall']}")] * bool(status["last_stall"])
     return Group(table, Text(totals(status)), *stall)

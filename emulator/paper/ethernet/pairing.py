@@ -1,4 +1,4 @@
-"""Whether the processor's program belongs to the experiment that the sequencers now hold.
+"""Tracks whether the processor's program belongs to the sequencers' current experiment.
 
 The driver has no call that clears a program, so the processor's outlives its experiment.
 """
@@ -10,7 +10,7 @@ from emulator.paper.ethernet.module import Module
 
 
 class Age(NamedTuple):
-    """How the processor's program stands to those of the sequencers in a run."""
+    """The age of the processor's program relative to the sequencers' programs in a run."""
 
     upload: int = 0  # tells one upload from another
     outlived: bool = False  # it has run with other programs than these
@@ -30,17 +30,17 @@ class Pairing:
     def begin_run(self, running: list[Module], with_processor: bool) -> Age:
         upload = self._processor.latest_uploads[-1]
         if with_processor and upload != self._first.upload:
-            later = [each for each in running if each.latest_uploads[-1] > upload]
-            passed_over = any(each.latest_uploads[-2] > self._played for each in later)
+            later = [module for module in running if module.latest_uploads[-1] > upload]
+            passed_over = any(module.latest_uploads[-2] > self._played for module in later)
             self._first = Age(upload, False, bool(later), passed_over)
-            self._companions = {each.name: _checksum(each) for each in self._sequencers}
-        self._played = max(each.latest_uploads[-1] for each in self._sequencers)
+            self._companions = {module.name: _checksum(module) for module in self._sequencers}
+        self._played = max(module.latest_uploads[-1] for module in self._sequencers)
         if not with_processor:
             return Age(upload)
-        outlived = any(self._companions[each.name] != _checksum(each) for each in running)
+        outlived = any(self._companions[module.name] != _checksum(module) for module in running)
         return self._first._replace(outlived=outlived)
 
 
 def _checksum(module: Module) -> int:
-    """Of its instructions alone: a sweep that changes only amplitudes is the same experiment."""
+    """Hashes only the instructions, so that a sweep of amplitudes counts as one experiment."""
     return zlib.crc32(module.instruction_memory())

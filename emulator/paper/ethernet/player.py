@@ -45,6 +45,8 @@ _BEHIND = "The emulator is behind, and misses triggers; lengthen their interval"
 
 
 class _When(threading.Event):
+    """An event that counts as set whenever a condition holds."""
+
     def __init__(self, condition: Callable[[], bool]) -> None:
         super().__init__()
         self._condition = condition
@@ -91,7 +93,7 @@ class Player:
         }
 
     def finish(self) -> None:
-        """`work` returns once the triggers that have come are played."""
+        """Makes `work` return once the pending triggers have been played."""
         self._closing = True
 
     def warm_up(self) -> None:
@@ -121,7 +123,7 @@ class Player:
             self._totals["missed"] += run.missed + run.due - run.played
 
     def _is_overdue(self, run: Run) -> bool:
-        """A run that has been stopped may not keep the next one waiting for long."""
+        """Returns whether a stopped run has delayed the next run for too long."""
         patience = BACKLOG_S if run.timed else _PATIENCE_S
         late = run.ended_at is not None and time.monotonic() > run.ended_at + patience
         return self.cancel.is_set() or (late and (run.timed or len(self._runs) > 1))
@@ -147,7 +149,7 @@ class Player:
         return job if looped == programs else assemble(looped, sources, self._rack, self._decoder)
 
     def _set_aside(self, run: Run, programs: dict[str, Sequence], overdue: threading.Event) -> str:
-        """Why the processor's program is left out of this run, or nothing if it takes part."""
+        """Returns why the processor's program is left out of this run, or "" if it takes part."""
         if run.age.upload == self._refused:
             return "its program was refused"
         try:
@@ -156,7 +158,11 @@ class Player:
             self._refused = run.age.upload  # so that it is an error for this run alone
             raise
         job = self._assemble(run, programs, loop=False)
-        code = (i for name in programs.keys() - {PROCESSOR} for i in programs[name].instructions())
+        code = (
+            instruction
+            for name in programs.keys() - {PROCESSOR}
+            for instruction in programs[name].instructions()
+        )
         if (Op.LOAD_CMP, Load.RAM) in (instruction[:2] for instruction in code):
             return ""
         if run.age.outlived:
@@ -188,9 +194,11 @@ class Player:
             say_once(f"Warning: {warning.component} {warning.text}")
         head = {"format": FORMAT, "run": number, "seed": seed}
         segments = (
-            each for batch in batches for each in self._segments(batch, job, head, say_once)
+            segment for batch in batches for segment in self._segments(batch, job, head, say_once)
         )
-        segments = (e for e in segments if e[0]["shot"] > shot or e[0]["segment"] >= skipped)
+        segments = (
+            entry for entry in segments if entry[0]["shot"] > shot or entry[0]["segment"] >= skipped
+        )
         while not overdue.is_set():
             ended_at, waiting = run.ended_at, run.due - run.played
             if ended_at and not waiting:
@@ -230,7 +238,7 @@ class Player:
         sent = unpack_columns(report.instruments[PROCESSOR].last_bytes, batch.count)
         words = [np.broadcast_to(sent[slot], batch.count) for slot in sorted(sent)]
         last = np.full(batch.count, len(words) - 1)
-        for stall in (each for stalls in report.stalls().values() for each in stalls):
+        for stall in (stall for stalls in report.stalls().values() for stall in stalls):
             members = batch.members(shots_of(stall.shots))
             last[members] = np.minimum(last[members], stall.segment)
         for shot, (final, cause) in enumerate(

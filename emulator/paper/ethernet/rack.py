@@ -109,7 +109,7 @@ class EthernetRack:
     async def _serve(self, bound: Future[None], stop: threading.Event) -> None:
         try:
             async with listening(
-                [Port(each, self._timer, self._complain) for each in self._modules]
+                [Port(module, self._timer, self._complain) for module in self._modules]
             ):
                 bound.set_result(None)
                 while not stop.is_set():

@@ -1,4 +1,4 @@
-"""From the modules' registers and the wall clock to runs, each with the triggers that are due."""
+"""Turns the modules' registers and the wall clock into runs and their due triggers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +14,10 @@ _SETTLE_S = 0.05  # an upload or a start takes the host many requests, and is pl
 
 @dataclass
 class Run:
-    """The counts only grow. The timer writes `due` and `missed`, and the player `played`."""
+    """One uninterrupted experiment.
+
+    The counts only grow. The timer writes `due` and `missed`, and the player writes `played`.
+    """
 
     uploads: dict[str, Upload]
     continues: bool  # only a correction matrix changed, so the sequencers keep their place
@@ -28,7 +31,7 @@ class Run:
 
 
 class Timer:
-    """The rack has one trigger: the TDM's, or else that of the sequencers which make their own."""
+    """Generates the rack's one trigger: the TDM's, or else the sequencers' internal trigger."""
 
     def __init__(
         self, processor: Module, sequencers: list[Module], begin: Callable[[Run], None]
@@ -46,7 +49,7 @@ class Timer:
         self.triggers = 0
 
     def tick(self, now: float, force: bool = False) -> None:
-        """Call it before each request, and now and then."""
+        """Fires the triggers that are due. Call it before each request, and periodically."""
         settled = self._run or force or now - self._changed_at > _SETTLE_S
         if self._master and settled and now >= self._next:
             count = 1 + int((now - self._next) / self._interval)
@@ -54,11 +57,19 @@ class Timer:
             self._fire(count, min(max(1, int(BACKLOG_S / self._interval)), MAX_BACKLOG), True)
 
     def observe(self, now: float) -> None:
-        """Call it after each request."""
-        running = [each for each in self._sequencers if each.running]
-        timed = (m for m in (self._processor, *running) if m.running and m.source == "internal")
+        """Follows changes in the modules' state. Call it after each request."""
+        running = [module for module in self._sequencers if module.running]
+        timed = (
+            module
+            for module in (self._processor, *running)
+            if module.running and module.source == "internal"
+        )
         master = next(timed, None)
-        programs = {m.name: m.uploads for m in (*running, self._processor) if m.takes_part}
+        programs = {
+            module.name: module.uploads
+            for module in (*running, self._processor)
+            if module.takes_part
+        }
         stopped = bool(self._programs.keys() - programs.keys())
         if (
             master is not self._master
@@ -68,16 +79,19 @@ class Timer:
             self.tick(now, force=True)
             self._master, self._interval = master, master.interval_s if master else 0
             self._next = now + self._interval
-        settings = [m.matrix for m in running if m.name in programs]
+        settings = [module.matrix for module in running if module.name in programs]
         if (programs, settings) != (self._programs, self._settings):
             self._continues = programs == self._programs and bool(self._run or self._continues)
             # The host stops modules one by one, and what is left meanwhile is no experiment.
             self._halted = stopped or (self._halted and programs == self._programs)
             self._programs, self._settings, self._changed_at = programs, settings, now
             self.end_run(now)
-        for group in ([self._processor], [m for m in running if m.source == "software"]):
-            if group and all(m.toggles > self._toggles[m.name] for m in group):
-                self._toggles |= {m.name: m.toggles for m in group}
+        for group in (
+            [self._processor],
+            [module for module in running if module.source == "software"],
+        ):
+            if group and all(module.toggles > self._toggles[module.name] for module in group):
+                self._toggles |= {module.name: module.toggles for module in group}
                 self._fire(1, MAX_BACKLOG, False)
 
     def end_run(self, now: float) -> None:
@@ -86,13 +100,15 @@ class Timer:
 
     def _fire(self, count: int, most: int, timed: bool) -> None:
         self.triggers += count
-        modules = [m for m in self._sequencers if m.name in self._programs]
+        modules = [module for module in self._sequencers if module.name in self._programs]
         if self._halted or not modules:
             return
         if not self._run:
             started = self._processor.name in self._programs
             age = self._pairing.begin_run(modules, started)
-            uploads = {m.name: m.upload() for m in modules + [self._processor] * started}
+            uploads = {
+                module.name: module.upload() for module in modules + [self._processor] * started
+            }
             idle = bool(self._processor.instructions) and not started
             self._run, self._continues = Run(uploads, self._continues, age, idle), False
             self._begin(self._run)
