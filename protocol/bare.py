@@ -98,7 +98,7 @@ def show_messages(raw: bytes, most: int = 6) -> str:
     shown = (
         raw[at : at + MESSAGE_BYTES].hex(" ", -4) for at in range(start, len(raw), MESSAGE_BYTES)
     )
-    return "... " * bool(start) + (", ".join(shown) or "nothing")
+    return ("... " if start else "") + (", ".join(shown) or "nothing")
 
 
 def pack_requests(

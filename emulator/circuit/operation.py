@@ -66,7 +66,9 @@ class Operation(Struct, frozen=True, array_like=True, cache_hash=True, omit_defa
         if self.name not in PRODUCTS and runs:  # one run is much faster than a run for each group
             joint, runs = " ", (tuple(chain.from_iterable(runs)),)
         groups = (
-            joint.join([f"{'!' * sign}{pauli}{number(qubit)}" for qubit, pauli, sign in run])
+            joint.join(
+                [f"{'!' if sign else ''}{pauli}{number(qubit)}" for qubit, pauli, sign in run]
+            )
             for run in runs
         )
         head = head_text(self.name, self.tag, self.angles or self.arguments)

@@ -322,7 +322,7 @@ class _Parser:
                     "to its second qubit and to its first, and that it moves to each of them",
                 )
             parsed = self._by_stim(written + tag + targets, line)
-            return parsed.name, arguments * any(arguments), parsed
+            return parsed.name, (arguments if any(arguments) else ()), parsed
         parsed = self._by_stim(text, line)
         return parsed.name, tuple(parsed.gate_args_copy()), parsed
 
@@ -383,7 +383,8 @@ class _Parser:
             shifted = tuple(map(sum, zip(arguments, chain(self._shift, repeat(0.0)), strict=False)))
             self.coordinates |= {group[0].qubit: shifted for group in qubits}
         else:
-            qubits = qubits or ((),) * (name in CORRELATED)  # an empty E still begins a chain
+            if not qubits and name in CORRELATED:
+                qubits = ((),)  # an empty E still begins a chain
             operation = Operation(name, arguments, qubits, tag, delay_ns=ours.delay_ns)
             yield Statement(
                 operation, line, formula, False, ours.ask, self._formula(ours.discards, line)

@@ -167,4 +167,5 @@ class _Expression:
             yield self._left.pop()
         else:
             self._refuse("a verdict such as L0, or a bit's lower-case name")
-        yield from [NOT] * is_negated
+        if is_negated:
+            yield NOT

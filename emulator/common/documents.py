@@ -140,7 +140,9 @@ def _refuse(path: PathLike, text: str, kind: str, error: Exception, remedy: str)
     place = re.search(r"line (\d+),? column (\d+)", str(error))
     number, column = map(int, place.groups()) if place else (text.rstrip().count("\n") + 1, 0)
     line = [*text.split("\n", number), ""][number - 1]
-    near = _STRING_OR_COMMENT.sub(lambda match: '""' * (match[0][0] != "#"), line[: column + 40])
+    near = _STRING_OR_COMMENT.sub(
+        lambda match: '""' if match[0][0] != "#" else "", line[: column + 40]
+    )
     cause = slip_in(near[-400:]) or remedy
     return InputError(
         f"{path}: not valid {kind}: {error}; {cause}{show_line(text, number, column)}"

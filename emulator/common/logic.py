@@ -120,7 +120,8 @@ class Logic:
         """Yields the variables of 1 in some case in which it is 1."""
         while node > TRUE:
             variable, low, high = self._nodes[node]
-            yield from [variable] * (low == FALSE)
+            if low == FALSE:
+                yield variable
             node = low or high
 
     def given(self, node: int, values: Mapping[int, int]) -> int:

@@ -34,7 +34,9 @@ class Looped(Generic[T]):
 
     def pop(self) -> T:
         while isinstance(last := self.items.pop(), Loop):
-            self.items += [*[Loop(last.count - 1, last.body)] * (last.count > 1), *last.body]
+            if last.count > 1:
+                self.items.append(Loop(last.count - 1, last.body))
+            self.items += last.body
         return self.values[last]
 
     def repeat_from(self, place: int, times: int) -> None:
@@ -62,7 +64,8 @@ class Looped(Generic[T]):
 
     def _number(self, value: T) -> int:
         number = self._numbers.setdefault(value, len(self.values))
-        self.values += [value] * (number == len(self.values))
+        if number == len(self.values):
+            self.values.append(value)
         return number
 
     def _played(self, items: Iterable[Item]) -> Iterator[T]:

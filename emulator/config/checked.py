@@ -80,7 +80,8 @@ def validate(kind: type[T], data: TomlTable, source: Callable[[str], str]) -> T:
         if isinstance(given := error["input"], str):
             wants_text = error["type"] in ("literal_error", "value_error")
             cause = slip_in(given) if wants_text else slip_in_value(given)
-            problem += f"; {cause}" * bool(cause)
+            if cause:
+                problem += f"; {cause}"
             line = line_with(source(key), key, given)
     raise KeyInputError(f"{source(key)}: {key} {problem}{line}", key)
 

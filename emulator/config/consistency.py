@@ -31,7 +31,7 @@ def idle_keys(rack: RackFile) -> Iterator[str]:
     """Warnings of keys that are valid, and that the rest of the rack leaves with no effect."""
     for name, line in rack.sequencers.items():
         unused = () if line.driven else CALIBRATIONS
-        for key in (*unused, *["oscillator_ghz"] * bool(line.markers_only)):
+        for key in (*unused, *(["oscillator_ghz"] if line.markers_only else [])):
             if getattr(line, key) is not None:
                 yield f"has sequencers.{name}.{key}, which has no effect as it drives no qubit"
     for name, edge in rack.edges.items():

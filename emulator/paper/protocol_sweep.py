@@ -118,7 +118,7 @@ def _plot(rows: list[SheetRow], keys: list[str], ax: "Axes | None") -> "Figure":
     states = " and ".join(dict.fromkeys(row["state"] for row in rows))
     cycles = "" if "cycles" in keys else f"{rows[0]['cycles']} cycles, "
     panels[0].set(
-        ylabel="logical fidelity" + " of the surviving shots" * lossy,
+        ylabel="logical fidelity" + (" of the surviving shots" if lossy else ""),
         title=f"{cycles}prepared in {states}; 95% intervals",
     )
     legend_beside(panels[0])

@@ -77,7 +77,7 @@ class Assembler:
             laps, rest = divmod(item.count, _MAX_PASSES)
             if laps > 1 or (laps and rest):
                 full = Loop(laps, (Loop(_MAX_PASSES, item.body),))
-                self.loops([full, *[Loop(rest, item.body)] * bool(rest)], emit, is_inner)
+                self.loops([full, *([Loop(rest, item.body)] if rest else [])], emit, is_inner)
                 continue
             if is_inner:
                 self.emit(Op.CALL, address=self.here + 2)

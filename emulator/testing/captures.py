@@ -37,7 +37,7 @@ def describe_frame(frame: dict[str, Any]) -> str:
     )
     events = [f"shot {each.shot}: {each}" for each in messages(frame)]
     events += [f"shot {shot}: {each}" for shot, each in played(frame)]
-    more = [f"and {len(events) - _SHOWN:,} more"] * (len(events) > _SHOWN)
+    more = [f"and {len(events) - _SHOWN:,} more"] if len(events) > _SHOWN else []
     return printable("; ".join([line, *events[:_SHOWN], *more]), 1000)
 
 

@@ -189,7 +189,7 @@ class Batch:
         """Split `shots` by value, in ascending order. Meant for few distinct values."""
         if isinstance(column, int):
             return [(column, shots)] if shots else []
-        deltas, parts = column.deltas_of(None), [shots] * bool(shots)
+        deltas, parts = column.deltas_of(None), ([shots] if shots else [])
         varying = int(np.bitwise_or.reduce(deltas) ^ np.bitwise_and.reduce(deltas))
         for bit in range(8 * deltas.itemsize):
             if varying >> bit & 1:

@@ -105,9 +105,7 @@ class Exact:
         return states
 
     def read(self, states: States, qubits: Iterable[str]) -> list[States]:
-        """Returns the states after a readout for each result word, with the first qubit
-        in bit 0.
-        """
+        """Returns the states after a readout by result word. Bit 0 is the first qubit's."""
         duration, late = ticks(self.rack.timing.readout_ns), self.rack.noise.projection == "end"
         branches = [self.wait(states, duration) if late else states]
         for name in qubits:

@@ -124,7 +124,7 @@ def build(rack: RackFile, program: ProtocolProgram) -> Job:
     elif program.protocol == "dec-offline":
         job.engine.decodes = "on the host"
     elif decoder != DEFAULT and not has_user_table:
-        usable = "; it can use only a table for one cycle" * (program.protocol == "rec")
+        usable = "; it can use only a table for one cycle" if program.protocol == "rec" else ""
         text = (
             f"does not decode in {program.protocol}, so --decoder {decoder} has no effect{usable}"
         )

@@ -25,7 +25,9 @@ def _lab_calibrations(rack: RackFile) -> Iterator[str]:
     """Yields the rack keys that describe an imperfection which only a lab's own pulses cancel."""
     for name, line in rack.sequencers.items():
         keys = [key for key in ("pi2_area_ns", "drag_scaling", "delay_ns") if getattr(line, key)]
-        for key in keys + ["drives, a list"] * (len(line.driven) > 1):
+        if len(line.driven) > 1:
+            keys.append("drives, a list")
+        for key in keys:
             yield f"sequencers.{name}.{key}"
     for name, edge in rack.edges.items():
         for key in ("line", "frequency_ghz", "phase_rad", "cancellation_ratio"):

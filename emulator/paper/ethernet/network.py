@@ -112,7 +112,7 @@ class _Discovery(asyncio.DatagramProtocol):
 
 def _why(error: OSError, address: str, kind: str) -> str:
     if error.errno != errno.EADDRINUSE:
-        how = f", as with `sudo ifconfig lo0 alias {address}`" * (sys.platform == "darwin")
+        how = f", as with `sudo ifconfig lo0 alias {address}`" if sys.platform == "darwin" else ""
         return f"cannot listen on {address}; give an interface that address{how}, or change --base"
     cause = CLASH if "UDP" in kind else "stop the other rack, or change --base"
     return f"finds {kind} of {address} in use; {cause}"

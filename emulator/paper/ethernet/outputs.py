@@ -70,5 +70,5 @@ def view(status: Json) -> Group:
         cells = module["name"], module["address"], module["client"] or "-"
         state = Text("running", "bold green") if module["running"] else Text("stopped")
         table.add_row(*map(Text, cells), state, module["source"], f"{module['instructions']:,}")
-    stall = [Text(f"Last stall: {status['last_stall']}")] * bool(status["last_stall"])
+    stall = [Text(f"Last stall: {status['last_stall']}")] if status["last_stall"] else []
     return Group(table, Text(totals(status)), *stall)

@@ -106,9 +106,9 @@ class Timer:
         if not self._run:
             started = self._processor.name in self._programs
             age = self._pairing.begin_run(modules, started)
-            uploads = {
-                module.name: module.upload() for module in modules + [self._processor] * started
-            }
+            if started:
+                modules.append(self._processor)
+            uploads = {module.name: module.upload() for module in modules}
             idle = bool(self._processor.instructions) and not started
             self._run, self._continues = Run(uploads, self._continues, age, idle), False
             self._begin(self._run)

@@ -139,6 +139,6 @@ def _table(rows: Sequence[Mapping[str, object]]) -> str:
     titles = (key.replace("_ns", " (ns)").replace("_", " ") for key in rows[0])
     lines = [f"<tr>{cells('th', titles)}</tr>"]
     for row in rows:
-        mark = ' class="missed"' * (row.get("verdict") == "not met")
+        mark = ' class="missed"' if row.get("verdict") == "not met" else ""
         lines.append(f"<tr{mark}>{cells('td', row.values())}</tr>")
     return f"<div><table>{''.join(lines)}</table></div>"

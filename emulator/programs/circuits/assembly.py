@@ -321,7 +321,8 @@ class ProcessorProgram:
             # A file with no loops has a layer for each round, and yet few distinct tables.
             rounds = self.tables.rounds
             number = self._table_numbers.setdefault(msgspec.msgpack.encode(table), len(rounds))
-            rounds += [table] * (number == len(rounds))
+            if number == len(rounds):
+                rounds.append(table)
             self._table_numbers[key] = number
         return self._table_numbers[key]
 

@@ -484,7 +484,7 @@ class Compilation:
             observables=count,
             values=self._scoring.values,
             pauli_offsets=self._scoring.offsets,
-            verdicts=asked + [DECODED_WORDS] * is_any_left,
+            verdicts=asked + ([DECODED_WORDS] if is_any_left else []),
             waits=self._sections.waits,
             retries=self._sections.retries,
             may_discard=self._sections.may_discard or self._has_gaps,
@@ -496,7 +496,7 @@ class Compilation:
             layout=ShotLayout(sections, self._scoring.references, bool(self._scoring.offsets)),
             load=load,
             time_keys=decoder_time_keys(self._rack)
-            + ["decoder.workers"] * bool(self._window and self._window.parallel),
+            + (["decoder.workers"] if self._window and self._window.parallel else []),
             links=instruments.link_names,
             has_strong_tier=bool(self._strong),
         )
@@ -545,7 +545,7 @@ class Compilation:
             ("circuit", cautions.about_leakage(self._played, decoder)),
             ("rack", cautions.about_bursts(self._played, rack, program.is_replayed)),
             ("prior", self._prior_warnings),
-            ("circuit", [_NEEDS_NO_DECODER] * (self._decoder is not self._chosen_decoder)),
+            ("circuit", ([_NEEDS_NO_DECODER] if self._decoder is not self._chosen_decoder else [])),
             (
                 "prior",
                 cautions.idle_prior(decoder.plan, program.has_board) if program.prior else (),

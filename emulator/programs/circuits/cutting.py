@@ -90,7 +90,7 @@ class LayerCutter:
             joined = len(self._closed) if is_near else joined
         for number in range(joined):
             self.results -= layers.pop().results
-            self._open[:0] = [*self._closed.pop(), *[TICK] * bool(takes_time or number)]
+            self._open[:0] = [*self._closed.pop(), *([TICK] if takes_time or number else [])]
         if self._open:
             self._add_layer()
         self._closed = []

@@ -245,7 +245,7 @@ class _Detectors:
         case = " and ".join(self._sections.verdicts.example(self._logic, where))
         if not case and self._logic[where][0] in range(self._tracer.variables):
             case = "all verdicts 0"
-        text = f"this detector is random without noise{f', with {case}' * bool(case)}"
+        text = f"this detector is random without noise{f', with {case}' if case else ''}"
         self._circuit.refuse(self._line, f"{text}; check its results, or remove it")
 
 

@@ -50,9 +50,11 @@ class Experiment:
     def text(self) -> str:
         """The first line gives the options, in the form that `--sinter` keeps as metadata."""
         self._check()
-        steps = f",steps={self.steps}" * (self.name in WITH_STEPS)
-        steps += f",state={self.state}" * (self.name == "lattice-surgery")
-        steps += f",patches={self.patches},seed={self.seed}" * (self.name == "machine")
+        steps = f",steps={self.steps}" if self.name in WITH_STEPS else ""
+        if self.name == "lattice-surgery":
+            steps += f",state={self.state}"
+        if self.name == "machine":
+            steps += f",patches={self.patches},seed={self.seed}"
         options = f"code={self.code},d={self.distance},r={self._rounds}{steps},p={self.error!r}"
         return "\n".join([f"# experiment={self.name},{options}", *EXPERIMENTS[self.name](self), ""])
 

@@ -81,7 +81,7 @@ def fitted_model(
         if layout.is_in_order
         else layout.sent_places([0] * len(played.sections.waits)).argsort().tolist()
     )
-    return PriorModel(str(dem), numbers), [text] * bool(ignored)
+    return PriorModel(str(dem), numbers), ([text] if ignored else [])
 
 
 def _parse(prior: Prior) -> stim.DetectorErrorModel:

@@ -109,7 +109,8 @@ class LayerSchedule:
             self._ready[qubit] = max(self._ready[qubit], Moment(start.level, start.quads + quads))
         self._end = max(self._end, Moment(start.level, start.quads + max(quads, 1)))
         result = len(self.result_levels) if statement.results else None
-        self.result_levels += [start.level] * bool(statement.results)
+        if statement.results:
+            self.result_levels.append(start.level)
         if statement.into:
             self._bit_levels[statement.into] = start.level
         self.placed.append(Placed(index, group, start, quads, result))

@@ -21,7 +21,7 @@ def check_size(circuit: Circuit, limits: CircuitLimits, has_window: bool) -> Non
     if root.operations > most and not (fits_in_windows and has_window):
         blocks = [each for each in root.body if isinstance(each, Block)]
         times = f"{LONGER_IN_WINDOWS} times " * (keeps_loops and has_window)
-        remedy = "decode it with --window, " * fits_in_windows
+        remedy = "decode it with --window, " if fits_in_windows else ""
         circuit.refuse(
             max(blocks, key=lambda each: each.operations, default=root).line,
             f"unrolled, the circuit has {min(root.operations, 10**99):.2g} operations, more than "

@@ -67,7 +67,7 @@ class Verdicts:
         """Returns the requests that ask for those verdicts wherever none has yet."""
         wanted = [each for each in observables if not self.is_asked(each, guard)]
         joint = [each for each in wanted if not self.may_be_asked(each, guard)]
-        groups = [joint] * bool(joint) + [[each] for each in wanted if each not in joint]
+        groups = ([joint] if joint else []) + [[each] for each in wanted if each not in joint]
         return [self._add(tuple(each), guard) for each in groups]
 
     def _add(self, observables: tuple[int, ...], guard: int) -> Ask:

@@ -101,7 +101,8 @@ class CircuitSweep:
         """The axis is the first key but the distance, which gets a line for each of its values."""
         across = next((key for key in keys if key != "distance"), keys[0])
         others = sorted((key for key in keys if key != across), key=lambda key: key != "distance")
-        others += ["circuit"] * (len(self.programs) > 1)
+        if len(self.programs) > 1:
+            others.append("circuit")
         series = defaultdict[tuple[Any, ...], list[SheetRow]](list)
         for row in rows:
             series[tuple(row[key] for key in others)].append(row)
@@ -125,8 +126,10 @@ class CircuitSweep:
             )
             _mark_full_load(panels[0], own, across, look["color"])
         _label([*panels], rows, across)
-        bands = "\nbands: from all failed shots right to all wrong" * any(
-            row["failed"] for row in rows
+        bands = (
+            "\nbands: from all failed shots right to all wrong"
+            if any(row["failed"] for row in rows)
+            else ""
         )
         panels[0].set_title(plain(f"{', '.join(self.programs)}; 95% intervals{bands}"), wrap=True)
         legend_beside(panels[0])
@@ -200,7 +203,7 @@ def _mark_full_load(axes: "Axes", rows: list[SheetRow], across: str, colour: str
 def _label(panels: "list[Axes]", rows: list[SheetRow], across: str) -> None:
     if any(row["logical_error_rate"] is not None for row in rows):
         panels[0].set_yscale("log")
-    kind = "kept " * any(row["discarded"] for row in rows)
+    kind = "kept " if any(row["discarded"] for row in rows) else ""
     kind = "surviving " if any(row["failed"] for row in rows) else kind
     panels[0].set_ylabel(f"logical error rate per {kind}shot")
     for lower in panels[1:]:

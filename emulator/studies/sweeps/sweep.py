@@ -119,7 +119,7 @@ class Sweep(Reportable):
     def _repr_html_(self) -> str:
         heads = [*dict.fromkeys([*self._keys, *self._kind.main_columns])]
         rows = ([row[key] for key in heads] for row in self.rows)
-        warned = html_table("Warnings", zip(self.warnings)) * bool(self.warnings)
+        warned = html_table("Warnings", zip(self.warnings)) if self.warnings else ""
         return (
             html_table(f"{counted(len(self.rows), 'point')} of seed {self.seed}", rows, heads)
             + warned
@@ -305,7 +305,7 @@ class SweepRun:
             fingerprint,
             row | {"logical_error_bound_low": low, "logical_error_bound_high": high},
             bool(result.failed and not job.rack.faults.injected),
-            warnings + [_SURVIVORS] * result.survivors_only,
+            warnings + ([_SURVIVORS] if result.survivors_only else []),
             result._task if isinstance(result, CircuitResult) else None,
             result.seconds,
         )
@@ -318,4 +318,4 @@ def _cell(value: object, among: Sequence[object]) -> object:
     if type(value).__repr__ is not object.__repr__:
         return str(value)
     alike = [id(each) for each in among if type(each) is type(value)]
-    return type(value).__name__ + f" {alike.index(id(value)) + 1}" * (len(alike) > 1)
+    return type(value).__name__ + (f" {alike.index(id(value)) + 1}" if len(alike) > 1 else "")

@@ -119,7 +119,9 @@ class BoardBench:
         wanted = vector.answers if wanted is None else wanted
         if got != wanted:
             sent = show_messages(b"".join(raw for raw, _ in vector.messages()), 24)
-            waits = f", whose waits and blocks take {[*vector.passes]} passes" * bool(vector.passes)
+            waits = (
+                f", whose waits and blocks take {[*vector.passes]} passes" if vector.passes else ""
+            )
             raise Mismatch(f"must answer {wanted}{why}, got {got}\nthe shot{waits}: {sent}")
 
     def require_right(self, vectors: Iterable[Vector], why: str = "") -> None:

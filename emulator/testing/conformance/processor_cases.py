@@ -173,7 +173,9 @@ def _table(cycles: int, bench: Bench) -> None:
     bench.needs(key="tables")
     table, code = decoding.table(cycles), given(Function.SET_CYCLES, (1 << cycles) - 1)
     for word in range(len(table)):
-        code += [READ, store(1)] * (word % 1024 == 1023) + given(Function.DECODE, word, _OUT)
+        if word % 1024 == 1023:
+            code += [READ, store(1)]
+        code += given(Function.DECODE, word, _OUT)
     words = [reading(1000, {1: 0})] * (len(table) // 1024)
     got = run(bench, code, words, tables=[decoding.table(1 + (cycles == 1)), table])
     compare_messages([(_OUT, entry) for entry in table], got)

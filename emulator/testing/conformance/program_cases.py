@@ -59,7 +59,7 @@ def marks(turn: Body, shot: int = 0) -> list[int]:
 
 def trigger(bench: Bench, segment: int = 0) -> Body:
     bench.place["segment"] = segment
-    return bench.turn([Sent(0, TRIGGER, segment)] * (bench.role == "sequencer"))
+    return bench.turn([Sent(0, TRIGGER, segment)] if bench.role == "sequencer" else [])
 
 
 def word(bench: Bench, value: int, time: int = 1000) -> Sent:
@@ -73,7 +73,7 @@ def _path(code: Code, words: list[int], wanted: list[int], stall: str, bench: Be
     compare("the marks passed", wanted, [mark for each in answers for mark in marks(each)])
     bench.expect_keys(answers[-1], {"waiting": bool(stall), "parked": False})
     kinds = [each.get("kind") for each in bench.finish().get("stalls", [])]
-    compare("the kinds of stall reported", [stall] * bool(stall), kinds)
+    compare("the kinds of stall reported", ([stall] if stall else []), kinds)
 
 
 def path(
@@ -258,6 +258,6 @@ def _not_live(bench: Bench) -> None:
     trigger(bench)
     bench.place |= {"segment": 1, "live": b"\x02"}
     only_live = Sent(0, TRIGGER, 1).burst() | {"shots": b"\x02"}
-    answer = bench.turn([only_live] * (bench.role == "sequencer"))
+    answer = bench.turn([only_live] if bench.role == "sequencer" else [])
     compare("each shot's marks", [[], [2]], [marks(answer, shot) for shot in range(2)])
     compare("the messages of the shot that is not live", [], said(answer, 0))

@@ -59,7 +59,7 @@ def _plays(
 
     def test(bench: Bench) -> None:
         events = [e for answer in run(bench, code, messages, trigger) for _, e in played(answer)]
-        got = [(e.time, e.quads, *[e.marker] * (e.marker >= 0)) for e in sorted(events)]
+        got = [(e.time, e.quads, *([e.marker] if e.marker >= 0 else [])) for e in sorted(events)]
         compare("the times and lengths played", wanted, got)
 
     case(rule, title)(test)

@@ -111,7 +111,7 @@ def replay_command(peer: Peer, seed: int, effort: int, token_file: object = None
         "--effort",
         effort,
     ]
-    return shlex.join(map(str, words + ["--token-file", token_file] * bool(token_file)))
+    return shlex.join(map(str, words + (["--token-file", token_file] if token_file else [])))
 
 
 class PeerSuite:

@@ -84,7 +84,7 @@ def _batches(
         own, shots = shots[: min(count, 3)], shots[min(count, 3) :]
         own += draw.choices(own, k=count - len(own))
         batches.append(BatchScript(first, tuple(draw.sample(own, count))))
-        steps = [count, count, *(1 << bits for bits in (8, 16, 32)), *[0] * may_overlap]
+        steps = [count, count, *(1 << bits for bits in (8, 16, 32)), *([0] if may_overlap else [])]
         first += draw.choice(steps)
     return tuple(batches)
 

@@ -71,7 +71,9 @@ def _batch(script: Script, batch: BatchScript) -> Iterator[str]:
     yield f"batch of {len(batch.shots):,} from shot {batch.first}"
     for number, (segment, live) in enumerate(turns_of(batch)):
         lacking = len(batch.shots) - len(live)
-        yield f"  segment {segment}, turn {number}" + f", with {lacking} not live" * bool(lacking)
+        yield f"  segment {segment}, turn {number}" + (
+            f", with {lacking} not live" if lacking else ""
+        )
         for place, turn in live.items():
             for source, share in zip(script.sources, turn, strict=True):
                 yield from (f"    shot {batch.first + place}, {source}: {t}" for t in _share(share))
@@ -80,8 +82,14 @@ def _batch(script: Script, batch: BatchScript) -> Iterator[str]:
 def _share(share: Share) -> Iterator[str]:
     for time, address, data, origin in share.messages:
         yield f"{address:08x} {data:08x} at {time} with origin {origin}"
-    flags = [f"clock {share.clock}"] * bool(share.clock) + [f"wake {share.wake}"] * (
-        share.wake != NEVER
-    )
-    if flags := flags + ["waiting"] * share.waiting + ["parked"] * share.parked:
+    flags = []
+    if share.clock:
+        flags.append(f"clock {share.clock}")
+    if share.wake != NEVER:
+        flags.append(f"wake {share.wake}")
+    if share.waiting:
+        flags.append("waiting")
+    if share.parked:
+        flags.append("parked")
+    if flags:
         yield ", ".join(flags)

@@ -61,7 +61,7 @@ class Workshop(NamedTuple):
         built = []
         for number, turns in enumerate(segments):
             first, *later = turns
-            opening = [*[Sent(0, TRIGGER, number)] * (self.role == "sequencer"), *first]
+            opening = [*([Sent(0, TRIGGER, number)] if self.role == "sequencer" else []), *first]
             built.append(tuple((Share(tuple(each)),) for each in (opening, *later)))
         return tuple(built)
 

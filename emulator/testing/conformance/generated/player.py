@@ -121,7 +121,7 @@ def _decode_all(bench: Bench, script: Script) -> None:
                 rule, wanted = required_word(script, request.cycles, word)
             if got != wanted:
                 text = f"{where}, the word {word:#x} must give {wanted}, got {got}"
-                raise _WrongAnswerError(Violation(rule, text), ["E5"] * bool(place))
+                raise _WrongAnswerError(Violation(rule, text), (["E5"] if place else []))
         if (before := earlier.setdefault(request, answer)[1]) != latencies:
             text = f"{where}, the same request had the latency {before}, and now has {latencies}"
             raise _WrongAnswerError(Violation("E3", text))

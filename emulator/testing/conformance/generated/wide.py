@@ -88,7 +88,7 @@ class ProcessorDrawing:
     def _round(self, passes: int) -> None:
         draw = self._draw
         results, detectors = (draw.choice([0, 1, 5, 31, 32, 33, 70, 300]) for _ in range(2))
-        words = [*range(words_for(results)), *[0] * draw.chance(0.2)]
+        words = [*range(words_for(results)), *([0] if draw.chance(0.2) else [])]
         self._code += [Instruction.wide(Function.TAKE_RESULTS, each) for each in words]
         self._results += [RESULTS + each for each in words] * passes
         self._code += [Instruction.wide(Function.SEND_RESULT, n) for n in self._offsets(results, 2)]
