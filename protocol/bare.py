@@ -43,7 +43,7 @@ _MOST_OBSERVABLES = WORD_BITS * ANSWER_WORDS
 
 
 class PathMessage(NamedTuple):
-    """A message that tells of a shot's path. It follows `place` of its request's rounds."""
+    """A message that describes a shot's path. It follows `place` of its request's rounds."""
 
     place: int
     address: int
@@ -66,7 +66,7 @@ def last_answer_address(messages: bytes) -> int:
 
 
 def unpack_messages(raw: bytes) -> Iterator[tuple[int, int]]:
-    """Each whole message's address and data."""
+    """Returns the address and data of each whole message."""
     return _MESSAGE.iter_unpack(raw[: len(raw) - len(raw) % MESSAGE_BYTES])
 
 
@@ -93,7 +93,7 @@ def pack_messages(messages: Iterable[tuple[int, int]]) -> bytes:
 
 
 def show_messages(raw: bytes, most: int = 6) -> str:
-    """The last few, in hex, with any part of one at the end."""
+    """Formats the last `most` messages in hex, with any incomplete message at the end."""
     start = max(len(raw) // MESSAGE_BYTES - most, 0) * MESSAGE_BYTES
     shown = (
         raw[at : at + MESSAGE_BYTES].hex(" ", -4) for at in range(start, len(raw), MESSAGE_BYTES)
@@ -110,7 +110,7 @@ def pack_requests(
     request: int,
     path: Iterable[PathMessage] = (),
 ) -> list[bytes]:
-    """For each shot, its rounds and then a request. With `numbers`, the shots begin here.
+    """Returns each shot's bytes: its rounds, then a request. With `numbers`, the shots begin here.
 
     `events` has a row for each shot with a byte for each detector, and `widths` says how many of
     them each round has. `arrivals_ns` has a column for each round. `request` is the data of the
@@ -153,7 +153,7 @@ def split_rounds(request: bytes) -> list[bytes]:
 
 @dataclass
 class Reply:
-    """What a board says up to and with its answer. `rounds` are those that it may report on."""
+    """A board's messages up to and including its answer. It may report the times of `rounds`."""
 
     rounds: range
     broken_off: set[int] = field(default_factory=set)  # rounds whose old times may come first
@@ -203,7 +203,7 @@ class Reply:
 
 @dataclass
 class Question:
-    """What a board has been told of the current shot. `add` takes it a message at a time."""
+    """The messages that a board has received for the current shot. `add` takes them one by one."""
 
     most_words: int  # in a round
     rounds: list[int] = field(default_factory=list)  # each one's events, as one number
@@ -212,7 +212,7 @@ class Question:
     _open: int = 0
 
     def add(self, address: int, data: int) -> bool:
-        """Whether it was a request."""
+        """Takes one message, and returns whether it was a request."""
         kind, index = kind_of(address), address & INDEX
         if address == SHOT:
             self.rounds, self.ones, self.passes, self._open = [], set(), Counter(), 0

@@ -18,7 +18,7 @@ _HEADER = struct.Struct(">II")
 
 
 class Command(IntEnum):
-    """On the configuration path."""
+    """The commands of the configuration path."""
 
     RESET = 0
     FLASH = 2
@@ -71,7 +71,7 @@ class HostCommand(NamedTuple):
 
 
 class RequestParser:
-    """Any bytes are requests, as the stream has no framing. It holds at most one, of 256 KiB."""
+    """Splits the unframed stream into requests. It buffers at most one, of up to 256 KiB."""
 
     def __init__(self) -> None:
         self._buffer = bytearray()
@@ -101,12 +101,15 @@ def unpack_words(raw: bytes) -> tuple[int, ...]:
 
 
 def instructions_from(memory: bytes) -> bytes:
-    """As a sequence file has them. In memory an instruction's low half comes first."""
+    """Converts instruction memory, with each low half first, to a sequence file's byte order."""
     return np.frombuffer(memory, ">u4", len(memory) // 8 * 2).astype("<u4").tobytes()
 
 
 def samples_from(memory: bytes) -> NDArray[np.int16]:
-    """A word has its earlier sample in bits 15-0; a sample is 14 bits, under two marker bits."""
+    """Returns the samples in waveform memory.
+
+    A word has its earlier sample in bits 15-0. A sample is 14 bits, under two marker bits.
+    """
     halves = np.frombuffer(memory, ">u4").astype("<u4").view("<i2")
     samples: NDArray[np.int16] = halves << 2 >> 2
     return samples

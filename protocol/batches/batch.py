@@ -1,4 +1,4 @@
-"""A batch of shots, and the ways between its sets and its columns."""
+"""A batch of shots, with conversions between its sets of shots and its columns."""
 
 from collections.abc import Hashable, Iterable
 from typing import Any
@@ -53,7 +53,7 @@ class Batch:
         return self._forms(shots).members
 
     def is_rare(self, shots: Shots) -> bool:
-        """Whether these shots are worth picking out of an array over the whole batch."""
+        """Returns whether these shots are few enough to gather from an array over the batch."""
         return not is_small(self.count) and rare(self.size(shots), self.count)
 
     def _forms(self, shots: Shots) -> Forms:
@@ -72,7 +72,7 @@ class Batch:
         return self.join([(shots, inside)], outside) if shots else outside
 
     def join(self, parts: Iterable[tuple[Shots, Column]], default: Column | None = None) -> Column:
-        """One column from disjoint parts. Other shots get `default`, or any value without one."""
+        """Merges disjoint parts into one column. Other shots get `default`, or else any value."""
         if default is not None:
             parts, rest = list(parts), self.all
             for shots, _ in parts:
@@ -104,9 +104,9 @@ class Batch:
                     lists.append(self.members(shots))
                     deltas.append(np.full(len(lists[-1]), column - usual))
             elif column.members is not None and column.offset == usual:
-                own = self._forms(shots).holds(column.members)
-                lists.append(column.members[own])
-                deltas.append(column.deltas[own])
+                selected = self._forms(shots).holds(column.members)
+                lists.append(column.members[selected])
+                deltas.append(column.deltas[selected])
             else:
                 lists.append(self.members(shots))
                 deltas.append(self._values(shots, column) - usual)
@@ -130,7 +130,7 @@ class Batch:
         return spread(painted, origin)
 
     def deltas(self, shots: Shots, column: Spread) -> NDArray[Any]:
-        """Those of `shots`, in any order. A shot that is left out has the column's offset."""
+        """Returns the deltas of `shots`, in any order. An omitted shot has the column's offset."""
         if shots == self.all:
             return column.deltas
         if column.members is None:
@@ -141,7 +141,7 @@ class Batch:
         return column.at(None if shots == self.all else self.members(shots))
 
     def compress(self, shots: Shots, column: Column) -> Values:
-        """The values of `shots` alone, in order, or one int if they agree."""
+        """Returns the values of `shots` alone, in order, or one int if they agree."""
         if isinstance(column, int):
             return column
         values = self._values(shots, column)
@@ -152,7 +152,7 @@ class Batch:
         return values
 
     def expand(self, shots: Shots, values: Values) -> Column:
-        """Undo `compress`."""
+        """Undoes `compress`."""
         if isinstance(values, int):
             return values
         if len(values) == 1:
@@ -174,9 +174,9 @@ class Batch:
         return spread(whole)
 
     def trim(self, shots: Shots, column: Column) -> Column:
-        """A column that is right for `shots` alone. If they are few, it is the less work for it.
+        """Returns a column that is valid only for `shots`, and sparse if they are few.
 
-        Those of one set list the same members, so they need no aligning.
+        Columns that are trimmed to one set list the same members, so they need no aligning.
         """
         if isinstance(column, int) or not shots or not self.is_rare(shots):
             return column
@@ -186,15 +186,17 @@ class Batch:
         return patched(self.count, int(values[0]), members, values - values[0])
 
     def partition(self, shots: Shots, column: Column) -> list[tuple[int, Shots]]:
-        """Split `shots` by value, in ascending order. Meant for few distinct values."""
+        """Splits `shots` by value, in ascending order. It suits few distinct values."""
         if isinstance(column, int):
             return [(column, shots)] if shots else []
         deltas, parts = column.deltas_of(None), ([shots] if shots else [])
         varying = int(np.bitwise_or.reduce(deltas) ^ np.bitwise_and.reduce(deltas))
         for bit in range(8 * deltas.itemsize):
             if varying >> bit & 1:
-                ones = from_flags((deltas >> bit).astype(np.uint8) & 1)
-                parts = [half for part in parts for half in (part & ~ones, part & ones) if half]
+                with_bit = from_flags((deltas >> bit).astype(np.uint8) & 1)
+                parts = [
+                    half for part in parts for half in (part & ~with_bit, part & with_bit) if half
+                ]
         return sorted((column.offset + int(deltas[lowest(part)]), part) for part in parts)
 
 

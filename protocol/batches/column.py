@@ -43,7 +43,7 @@ class Spread:
         self.low, self.high = bounds
 
     def deltas_of(self, members: Members | None) -> NDArray[Any]:
-        """Of some shots in their order, or with None of all."""
+        """Returns the deltas of `members` in their order, or of all shots for None."""
         deltas = self.deltas
         if members is self.members:
             return deltas
@@ -53,7 +53,7 @@ class Spread:
         return deltas if members is None else deltas.take(members)
 
     def at(self, members: Members | None, origin: int = 0, kind: Any = np.int64) -> NDArray[Any]:
-        """Those shots' values, less `origin`."""
+        """Returns the values of `members`, minus `origin`."""
         deltas = self.deltas_of(members)
         if origin == self.offset:
             return deltas.astype(kind, copy=False)
@@ -63,11 +63,11 @@ class Spread:
         return values
 
     def array(self) -> NDArray[Any]:
-        """Every shot's value, in the narrowest type that holds them."""
+        """Returns every shot's value, in the narrowest type that holds them."""
         return self.at(None, 0, narrowest(self.low, self.high))
 
     def map(self, function: Callable[[Any], Any]) -> "Column":
-        """`function` acts on each entry of an array, and must not rely on its width."""
+        """Applies an elementwise `function`, which must not rely on the array's integer width."""
         return _apply(lambda values, _: function(values), self, 0)
 
     def __bool__(self) -> NoReturn:
@@ -140,17 +140,17 @@ Column: TypeAlias = int | Spread
 
 
 def is_small(count: int) -> bool:
-    """In a small batch a call to numpy costs more than its array, so all deltas are kept wide."""
+    """Returns whether numpy's call overhead dominates such a batch, so that deltas stay int64."""
     return count <= SMALL_BATCH
 
 
 def few(listed: float, count: int) -> bool:
-    """Whether a list of so many shots is less work than an array over all `count`."""
+    """Returns whether listing so many shots is cheaper than an array over all `count`."""
     return not is_small(count) and listed * _SPARSE <= count
 
 
 def rare(listed: float, count: int) -> bool:
-    """Whether so many shots are worth picking out of an array over all `count`."""
+    """Returns whether so many shots are worth gathering from an array over all `count`."""
     return not is_small(count) and listed * _RARE <= count
 
 
@@ -159,11 +159,11 @@ def narrowest(*values: int) -> np.dtype[Any]:
 
 
 def spread(deltas: NDArray[Any], offset: int = 0) -> Column:
-    """The column with a delta for every shot."""
+    """Returns the column with a delta for every shot."""
     if deltas.dtype == np.bool_:
-        ones = np.count_nonzero(deltas)
-        if ones in (0, len(deltas)):
-            return offset + bool(ones)
+        true_count = np.count_nonzero(deltas)
+        if true_count in (0, len(deltas)):
+            return offset + bool(true_count)
         return Spread(len(deltas), offset, deltas.view(np.int8), None, (offset, offset + 1))
     if is_small(len(deltas)):
         deltas = deltas.astype(np.int64, copy=False)
@@ -183,7 +183,7 @@ def spread(deltas: NDArray[Any], offset: int = 0) -> Column:
 
 
 def patched(count: int, offset: int, members: Members, deltas: NDArray[Any]) -> Column:
-    """The column that is `offset` for all shots but `members`."""
+    """Returns the column that equals `offset` for all shots but `members`."""
     if not len(deltas):
         return offset
     low, high = min(deltas.item(deltas.argmin()), 0), max(deltas.item(deltas.argmax()), 0)
@@ -197,7 +197,7 @@ def patched(count: int, offset: int, members: Members, deltas: NDArray[Any]) -> 
 
 
 def from_words(words: Values) -> Column:
-    """The column of 32-bit words. Its deltas are unsigned, so that they take four bytes at most."""
+    """Returns a column of 32-bit words. Its deltas are unsigned, so they take at most 4 bytes."""
     if isinstance(words, int):
         return words
     if words.size == 1:
@@ -213,12 +213,12 @@ def to_words(column: Column) -> Values:
 
 
 def _count(a: Column, b: Column) -> int:
-    """The size of the batch, if either column shows it."""
+    """Returns the batch's size if either column is a Spread, and a huge number otherwise."""
     return a.count if isinstance(a, Spread) else b.count if isinstance(b, Spread) else 1 << 62
 
 
 def as_int64(column: Column, origin: int = 0) -> Values:
-    """Every shot's value less `origin`, as int64."""
+    """Returns every shot's value minus `origin`, as int64."""
     if isinstance(column, int):
         return column - origin
     values = column.deltas_of(None).astype(np.int64, copy=False)
@@ -234,12 +234,12 @@ def offset(column: Column) -> int:
 
 
 def first(column: Column) -> int:
-    """The value for the batch's first shot, which in a trace or in real time is its only one."""
+    """Returns the value for the batch's first shot, its only one in a trace or in real time."""
     return column if isinstance(column, int) else int(column.array()[0])
 
 
 def same(a: Column, b: Column) -> bool:
-    """Whether two columns are known to be equal without reading them."""
+    """Returns whether two columns are known to be equal without reading their arrays."""
     if isinstance(a, int):
         return isinstance(b, int) and a == b
     return isinstance(b, Spread) and a.deltas is b.deltas and a.offset == b.offset
@@ -274,13 +274,16 @@ def round_up(column: Column, step: int) -> Column:
 
 
 def align(columns: Sequence[Column]) -> tuple[Members | None, Sequence[Column]]:
-    """The same columns over one list of members, or with None if one has a delta for every shot."""
+    """Returns one list of members and the columns over it.
+
+    The list is None if a column is dense.
+    """
     spreads = [column for column in columns if isinstance(column, Spread)]
     lists: dict[int, Members] = {}
-    for each in spreads:
-        if each.members is None:
+    for spread_column in spreads:
+        if spread_column.members is None:
             return None, columns
-        lists[id(each.members)] = each.members
+        lists[id(spread_column.members)] = spread_column.members
     union, *others = sorted(lists.values(), key=len, reverse=True) or [np.empty(0, np.intp)]
     if not others:
         return union, columns
@@ -303,7 +306,7 @@ def align(columns: Sequence[Column]) -> tuple[Members | None, Sequence[Column]]:
 
 
 def _lead(a: Column, b: Column) -> int | None:
-    """A number with the sign that a - b has in every shot, if that is plain without the arrays."""
+    """Returns a number with the sign of a - b in every shot, if offsets or bounds decide it."""
     if isinstance(a, Spread) and isinstance(b, Spread) and a.deltas is b.deltas:
         return a.offset - b.offset
     (a_low, a_high), (b_low, b_high) = bounds(a), bounds(b)
@@ -318,7 +321,7 @@ def _below(a: Column, b: Column) -> Column:
 
 
 def _sum(function: Callable[[Any, Any], Any], a: Column, b: Column) -> Column:
-    """Offsets and deltas add separately."""
+    """Adds or subtracts two columns, treating offsets and deltas separately."""
     if is_small(_count(a, b)):
         return spread(function(as_int64(a), as_int64(b)))
     x, y = a - offset(a), b - offset(b)
@@ -334,7 +337,7 @@ def _apply(
     origin: int = 0,
     room: Iterable[int] = (),
 ) -> Column:
-    """`function` of both columns less `origin`, in a type that holds them and all of `room`."""
+    """Applies `function` to both columns minus `origin`, in a type that also holds `room`."""
     if is_small(_count(a, b)):
         return spread(function(as_int64(a, origin), as_int64(b, origin)))
     members, (a, b) = align((a, b))

@@ -14,7 +14,7 @@ _BITS = np.array([1 << bit for bit in range(8)], np.uint8)
 
 
 def from_flags(flags: NDArray[Any]) -> Shots:
-    """The shots whose entry is not zero."""
+    """Returns the shots whose entry is not zero."""
     return int.from_bytes(np.packbits(flags, bitorder="little").tobytes(), "little")
 
 
@@ -31,7 +31,7 @@ def lowest(shots: Shots) -> int:
 
 
 def select(condition: Column, shots: Shots) -> Shots:
-    """Those of `shots` for which a comparison of columns holds."""
+    """Returns the subset of `shots` for which a comparison of columns holds."""
     if isinstance(condition, int):
         return shots if condition else 0
     if condition.members is None:
@@ -42,7 +42,7 @@ def select(condition: Column, shots: Shots) -> Shots:
 
 
 class Forms:
-    """A set in its other forms, each worked out when it is first wanted."""
+    """The other representations of a set of shots, each computed on first use."""
 
     def __init__(self, shots: Shots, count: int) -> None:
         self.shots, self._count = shots, count

@@ -208,7 +208,7 @@ def _fields(op: Op, mode: int) -> _Layout:
 
 
 def frequency_mhz(word: int) -> float:
-    """The carrier's offset from its oscillator, between -600 and 600 MHz."""
+    """Returns the carrier's offset from its oscillator, between -600 and 600 MHz."""
     return (-word * NCO_STEP_MHZ + 600) % 1200 - 600
 
 

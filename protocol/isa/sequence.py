@@ -44,13 +44,13 @@ class Sequence:
         return min((len(channel) // 2 for channel in self.channels), default=0)
 
     def plays_channels_apart(self) -> bool:
-        """Whether a WAVEFORM that plays selects just one of the channels, in bits 59-58."""
+        """Returns whether a WAVEFORM that plays selects just one channel, in bits 59-58."""
         words = np.frombuffer(self.words, "<u8")
         plays = words[(words >> 60 == 0) & (words >> 46 & 3 == 0)]
         return bool(np.isin(plays >> 58, (1, 2)).any())
 
     def shape(self, waveform: Instruction) -> bytes:
-        """The samples that a WAVEFORM plays, as I, Q pairs: only one if it is held."""
+        """Returns the samples that a WAVEFORM plays as I, Q pairs, or one pair if it is held."""
         count = 1 if waveform.select else 4 * (waveform.value + 1)
         pairs = [np.frombuffer(raw, "<i2", count, 8 * waveform.address) for raw in self.channels]
         return np.stack(pairs, axis=1).tobytes()

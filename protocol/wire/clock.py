@@ -10,5 +10,5 @@ LONG_AGO = -HORIZON  # the time of whatever happened before the current trigger
 
 
 def ticks(ns: float) -> int:
-    """Convert a time that validation has already found to be whole ticks."""
+    """Converts to ticks a time that validation has already found to be a whole number of them."""
     return round(ns * TICKS_PER_NS)

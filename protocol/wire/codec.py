@@ -1,4 +1,4 @@
-"""Frames to msgpack and back. Decoding trusts nothing in the bytes."""
+"""Encodes frames as msgpack, and decodes them. Decoding trusts nothing in the bytes."""
 
 from typing import Any, TypeVar
 
@@ -36,7 +36,7 @@ _NAMES = {int: "an integer", str: "a string", bytes: "a bin", list: "an array", 
 
 
 def encode(frame: Frame, shared: bool = False) -> bytes:
-    """`shared` is for our own actors alone; see `protocol.wire.shared`."""
+    """Returns a frame's bytes. `shared` is only for our own actors; see `protocol.wire.shared`."""
     arrays = SharedArrays.of(frame) if shared and isinstance(frame, Turn) else None
     if isinstance(frame, Control):
         value = {"type": frame.kind, "body": frame.body}
@@ -56,7 +56,7 @@ def encode(frame: Frame, shared: bool = False) -> bytes:
 
 
 def decode(raw: RawFrame, cells: int | None = None, shared: bool = False) -> Frame:
-    """`cells` bounds the arrays of a frame from outside, which may be far larger than its bytes."""
+    """Parses a frame. `cells` bounds its arrays, which may be far larger than its bytes."""
     if len(raw) > MAX_FRAME_BYTES:
         raise ProtocolError(f"a frame may take {MAX_FRAME_BYTES} bytes, got {len(raw)}")
     raw, bulk = split_frame(raw) if shared else (raw, None)
@@ -95,7 +95,7 @@ def bounded(value: object, low: int, high: int, name: str) -> int:
 
 
 def pack_shots(batch: Batch, shots: Shots) -> bool | bytes:
-    """True for the whole batch, false for no shot, or else a bit for each."""
+    """Returns True for the whole batch, False for no shot, or else a bit per shot."""
     return bool(shots) if not shots or shots == batch.all else batch.pack(shots)
 
 
@@ -192,8 +192,8 @@ def _turn_to_map(turn: Turn, arrays: SharedArrays | None, shared: bool) -> Body:
 
 
 def _written_out(train: Train) -> Train:
-    """The wire has no loops. A train that cannot fit is refused before it fills the memory."""
-    repeated = sum((each.end - each.start) * each.times for each in train.loops)
+    """Unrolls a train's loops for the wire, and first refuses a train that cannot fit a frame."""
+    repeated = sum((loop.end - loop.start) * loop.times for loop in train.loops)
     if repeated * _FEWEST_PULSE_BYTES > MAX_FRAME_BYTES:
         raise ProtocolError(
             f"a frame may take {MAX_FRAME_BYTES} bytes, too few for {repeated:,} pulses; capture "
@@ -258,8 +258,8 @@ def _turn_from_map(
 
 def _arrays(turn: Body) -> int:
     lists = [turn[key] for key in ("bursts", "trains") if type(turn.get(key)) is list]
-    maps = [each for listed in lists for each in listed if type(each) is dict]
-    columns = (each.get(key) for each in maps for key in ("time", "origin", "messages"))
+    maps = [entry for listed in lists for entry in listed if type(entry) is dict]
+    columns = (entry.get(key) for entry in maps for key in ("time", "origin", "messages"))
     return sum(type(column) is bytes and len(column) > 8 for column in columns)
 
 

@@ -84,7 +84,7 @@ class Train(NamedTuple):
         for start, end, times, period in self.loops:
             pulses += self.pulses[done:end]
             for shift in range(period, period * (times + 1), period):
-                pulses += (Pulse(each[0] + shift, *each[1:]) for each in self.pulses[start:end])
+                pulses += (Pulse(pulse[0] + shift, *pulse[1:]) for pulse in self.pulses[start:end])
             done = end
         return Train(self.shots, self.time, pulses + self.pulses[done:], self.markers)
 
@@ -116,7 +116,7 @@ class Turn:
     routed: "dict[str, Turn] | None" = None
 
     def relay(self, sender: str, bursts: list[Burst]) -> "Turn":
-        """The same turn on the next link."""
+        """Returns the same turn for the next link."""
         return Turn(
             sender,
             self.run,

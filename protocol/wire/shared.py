@@ -1,4 +1,4 @@
-"""How arrays travel between our own actors: each once, however many columns rest on it.
+"""Packs the arrays of a frame between our own actors, each once however many columns use it.
 
 No peer or capture sees this form, so it is no part of the wire specification. The same holds for
 the loops of a `Train`. The arrays follow the frame's msgpack value, so that they are copied once as
@@ -28,15 +28,15 @@ class SharedArrays:
 
     @classmethod
     def of(cls, turn: Turn) -> Self | None:
-        """The arrays that take less room whole than as eight bytes for each shot that uses them.
+        """Selects the arrays that are smaller whole than at eight bytes per shot that uses them.
 
-        A frame may spend some more bytes on them, as to pick shots out and put them back is slow.
+        A frame may spend some more bytes on them, because gathering and scattering shots is slow.
         """
         if turn.batch.count == 1:
             return None
         uses = [(turn.batch.all, turn.clock), (turn.batch.all, turn.wake)]
         for burst in turn.bursts:
-            uses += ((burst.shots, each) for each in (burst.time, burst.origin, burst.data))
+            uses += ((burst.shots, column) for column in (burst.time, burst.origin, burst.data))
         for train in turn.trains:
             uses.append((train.shots, train.time))
         spare = _SPARE_BYTES
@@ -59,8 +59,8 @@ class SharedArrays:
             deltas = np.frombuffer(bulk, kind, count if members is None else len(members), start)
             start += deltas.nbytes + -deltas.nbytes % _ALIGNMENT
             # Words are used up at once. A time may be kept, and must not keep its whole frame.
-            own = deltas if deltas.dtype.kind == "u" else deltas.copy()
-            columns.append(Spread(count, 0, own, members, (low, high)))
+            kept = deltas if deltas.dtype.kind == "u" else deltas.copy()
+            columns.append(Spread(count, 0, kept, members, (low, high)))
         return cls(columns)
 
     def pack(self) -> list[Any]:

@@ -1,4 +1,4 @@
-"""From what the modules hold to programs that play as those modules would."""
+"""Converts the modules' memory into programs that play as those modules would."""
 
 import math
 from typing import NamedTuple
@@ -82,7 +82,7 @@ def _from_waveform_mode(code: Words, samples: Samples) -> tuple[Words, Samples]:
 
 
 def _render(waves: Words, samples: Samples) -> Samples | None:
-    """What the driver's one or two WAVEFORMs put on each channel. None if they are not such."""
+    """Returns the samples that the driver's one or two WAVEFORMs play, or None for other code."""
     channels: list[list[Samples]] = [[], []]
     for word in waves[:3].tolist():
         _, mode, address, value, held, _ = Instruction.unpack(word)
@@ -94,16 +94,18 @@ def _render(waves: Words, samples: Samples) -> Samples | None:
                 channels[channel].append(samples[channel, span])
     if not any(channels) or len(waves) > 2 or max(map(len, channels)) > 1:
         return None
-    played = np.zeros((2, max(len(own[0]) for own in channels if own)), np.int16)
-    for row, own in zip(played, channels, strict=True):
-        for part in own:
+    played = np.zeros((2, max(len(parts[0]) for parts in channels if parts)), np.int16)
+    for row, parts in zip(played, channels, strict=True):
+        for part in parts:
             row[: len(part)] = part
     return played
 
 
 def in_common_passes(programs: dict[str, Sequence], most_segments: int) -> dict[str, Sequence]:
-    """Each module loops on its own, so short programs are repeated until all end together."""
-    counts = {name: segments_in_a_pass(each.instructions()) for name, each in programs.items()}
+    """Repeats short programs until all end together, since each module loops independently."""
+    counts = {
+        name: segments_in_a_pass(program.instructions()) for name, program in programs.items()
+    }
     known = {name: count for name, count in counts.items() if count}
     common = math.lcm(*known.values())
     sizes = (len(programs[name].words) * common // count for name, count in known.items())

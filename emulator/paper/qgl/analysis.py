@@ -1,4 +1,4 @@
-"""What the records of any compiled program mean: readouts and markers, segment by segment."""
+"""Interprets a compiled program's records as readouts and markers, segment by segment."""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass
@@ -58,7 +58,9 @@ class SegmentAnalysis(Analysis):
             SegmentSummary(last={}, counts={}, readouts={}, readout_shots={}, markers=[])
             for _ in joints
         ]
-        events = (k for k in counts if k[0] in ("readout", "marker_count") and k[-1] == "shots")
+        events = (
+            key for key in counts if key[0] in ("readout", "marker_count") and key[-1] == "shots"
+        )
         for event in sorted(RecordKey(*key[:4]) for key in events):
             segment, shots = segments[event.segment], counts[(*event, "shots")]
             if event.kind == "marker_count":
@@ -75,9 +77,13 @@ class SegmentAnalysis(Analysis):
     def _add_last(self, segment: SegmentSummary, joint: dict[str, int]) -> None:
         read = {n: qubit for n, qubit in enumerate(self.qubits) if qubit in segment["readouts"]}
         for n, qubit in read.items():
-            zeros, ones = (sum(c for key, c in joint.items() if key[n] == bit) for bit in "01")
+            zeros, ones = (
+                sum(count for key, count in joint.items() if key[n] == bit) for bit in "01"
+            )
             segment["last"][qubit] = mean(ones, zeros + ones)
-        counts = {"".join(key[n] for n in read): c for key, c in sorted(joint.items()) if c}
+        counts = {
+            "".join(key[n] for n in read): count for key, count in sorted(joint.items()) if count
+        }
         segment["counts"] = counts if read else {}
 
 

@@ -1,4 +1,4 @@
-"""Programs as QGL writes them: a sequence file for each instrument, and a meta file."""
+"""Loads programs as QGL writes them: a sequence file for each instrument, and a meta file."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -73,7 +73,7 @@ def assemble(
     decoder: PathLike,
     meta: Meta | None = None,
 ) -> Job:
-    """Check each instrument's program, naming it by its source, and make a job of them."""
+    """Checks each instrument's program and builds a job. Errors name the program's source."""
     simulator, decodes = StateVectorSettings.of(rack), False
     analysis, about = SegmentAnalysis([*rack.qubits]), PlayFacts("", [], str(decoder))
     job = Job(rack, programs, instruments_of(rack), simulator, analysis, about)
@@ -85,9 +85,14 @@ def assemble(
         except ProtocolError as error:
             raise InputError(f"{sources[name]}: {error}") from None
         job.warnings += [RunWarning(name, text) for text in warnings]
-        job.size.segments = max(job.size.segments, sum(each.op == Op.WAIT for each in code))
+        job.size.segments = max(
+            job.size.segments, sum(instruction.op == Op.WAIT for instruction in code)
+        )
         if name == PROCESSOR:
-            decodes = any(each.op == Op.CUSTOM and each.mode in _DECODING for each in code)
+            decodes = any(
+                instruction.op == Op.CUSTOM and instruction.mode in _DECODING
+                for instruction in code
+            )
         elif tones := rack.sequencers[name].tones_mhz:
             job.size.readouts += len(tones) * plays(code)
     choice = choose(decoder, rack, None, needed=decodes)
@@ -101,8 +106,10 @@ def assemble(
 
 
 def _review(job: Job, rack: RackFile, simulator: StateVectorSettings, meta: Meta | None) -> None:
-    """Adds what can be known of the programs together, and of how they fit the rack."""
-    played = outline({n: each for n, each in job.programs.items() if n != PROCESSOR}, rack)
+    """Adds the warnings and size estimates that depend on all programs and on the rack."""
+    played = outline(
+        {name: program for name, program in job.programs.items() if name != PROCESSOR}, rack
+    )
     readouts = review_readouts(played, meta)
     simulator.triggers = readouts.triggers
     job.warnings += [*review_pulses(played, meta), *readouts.warnings]
@@ -128,11 +135,16 @@ def _review(job: Job, rack: RackFile, simulator: StateVectorSettings, meta: Meta
 
 
 def _passes(code: list[Instruction]) -> int:
-    return max((each.value + 1 for each in code if each.op == Op.LOAD_REPEAT), default=1)
+    return max(
+        (instruction.value + 1 for instruction in code if instruction.op == Op.LOAD_REPEAT),
+        default=1,
+    )
 
 
 def _operations(played: Outline, passes: int) -> int:
-    """An upper estimate: as if every pulse lay in the longest loop, and were sliced."""
-    lifetime = min(min(each.t1_us, each.t2_us) for each in played.rack.qubits.values())
-    driven_us = sum(each.played.pulse.quads for each in played.drives) * QUAD / TICKS_PER_NS / 1000
+    """Returns an upper bound on the operations, as if every pulse were sliced and looped."""
+    lifetime = min(min(qubit.t1_us, qubit.t2_us) for qubit in played.rack.qubits.values())
+    driven_us = (
+        sum(drive.played.pulse.quads for drive in played.drives) * QUAD / TICKS_PER_NS / 1000
+    )
     return 1 + passes * (len(played.pulses) + int(driven_us / lifetime / LIFETIME_SHARE))

@@ -13,7 +13,7 @@ from emulator.programs.meta import read_meta
 def program_in(
     path: PathLike, decoder: PathLike = DEFAULT, strong_decoder: object = None
 ) -> Program:
-    """`path` is the folder or its meta file, which QGL wrote, or else `qecloop circuit --emit`."""
+    """Returns the program in a folder or meta file from QGL or from `qecloop circuit --emit`."""
     check_path(False if path is None else path, "the program")
     meta = read_meta(Path(path))
     if meta.circuit is None:

@@ -24,11 +24,11 @@ _QUBIT_NOISE = {"t1_us": 50, "t2_us": 50, "readout_error": 0.02, "gate_error": 0
 _EDGE_ERROR = 0.02
 _OSCILLATOR_HZ = 5e9  # for a line with no generator; only differences from it matter
 _SAME_HZ = 1e3  # carriers closer than this cannot be told apart
-_TOLERATED = 1e-4  # the chance that a calibrated pulse leaves the qubit in the wrong state
+_TOLERATED = 1e-4  # the probability that a calibrated pulse leaves the qubit in the wrong state
 
 
 def import_lab(path: PathLike, qubits: Iterable[str] | None = None) -> Base:
-    """The rack of a library's working version, with all its qubits or only those named."""
+    """Returns the rack of a library's working version, with all its qubits or the named ones."""
     library = read_library(path)
     named = [name.strip() for name in qubits.split(",")] if isinstance(qubits, str) else qubits
     chosen = list(dict.fromkeys(named or library.qubits))
@@ -154,11 +154,13 @@ class _Lab:
     def _fit_drag(
         self, qubit: LibraryChannel, response: Response, pi: Complex, pi2: Complex
     ) -> Response:
-        """The drag_scaling under which both pulses come closest to their gates."""
+        """Fits the drag_scaling that brings both pulses closest to their ideal gates."""
 
         def error(drag: float) -> float:
             trial = response._replace(drag_scaling=drag)
-            left = [trial.rotation(p, len(p), 0, abs(p).max())[0, 0] for p in (pi, pi2)]
+            left = [
+                trial.rotation(pulse, len(pulse), 0, abs(pulse).max())[0, 0] for pulse in (pi, pi2)
+            ]
             return float(abs(left[0]) ** 2 + abs(left[1] - math.sqrt(0.5)) ** 2)
 
         drag = qubit.number("drag_scaling", 0.5)
@@ -225,7 +227,7 @@ class _Lab:
         return entry
 
     def _add_readouts(self, chosen: list[str]) -> None:
-        measured = {q: m for q, m in self._library.measurements.items() if q in chosen}
+        measured = {qubit: m for qubit, m in self._library.measurements.items() if qubit in chosen}
         wired = {m.processor_input: q for q, m in reversed(measured.items())}
         free = [number for number in range(1, MAX_QUBITS + 1) if number not in wired]
         for label, measurement in measured.items():
@@ -270,10 +272,10 @@ class _Lab:
             entry = {"oscillator_ghz": _tidy(line.oscillator_hz / 1e9), **_calibrations(line)}
             if not line.output.oscillator_hz:
                 self.comments[f"sequencers.{name}.oscillator_ghz"] = "assumed: it has no generator"
-        for (one, a), (other, b) in combinations(line.carriers_hz.items(), 2):
-            if abs(a - b) < _SAME_HZ:
-                text = f"as {name} plays both at one frequency, so both pulses act as {one}'s"
-                self.warnings.append(f"cannot tell {other} from {one}, {text}")
+        for (first, first_hz), (second, second_hz) in combinations(line.carriers_hz.items(), 2):
+            if abs(first_hz - second_hz) < _SAME_HZ:
+                text = f"as {name} plays both at one frequency, so both pulses act as {first}'s"
+                self.warnings.append(f"cannot tell {second} from {first}, {text}")
         if line.output.delay_s:
             entry["delay_ns"] = round(line.output.delay_s * 1e9, 3)
         if line.output.corrects_mixer:
@@ -285,10 +287,12 @@ class _Lab:
 
 
 def _calibrations(line: _Line) -> TomlTable:
-    """As plain values for a line with one qubit, and by qubit for a shared one."""
+    """Returns a line's calibration keys: plain values for one qubit, or else a table by qubit."""
     qubits, entry = list(line.responses), TomlTable()
     for key in Response._fields:
-        values = {q: v for q, each in line.responses.items() if (v := getattr(each, key))}
+        values = {
+            qubit: v for qubit, response in line.responses.items() if (v := getattr(response, key))
+        }
         if values:
             entry[key] = values if len(qubits) > 1 else values[qubits[0]]
     return entry | ({"drives": qubits if len(qubits) > 1 else qubits[0]} if qubits else {})

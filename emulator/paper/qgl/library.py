@@ -162,7 +162,7 @@ class _Tables:
                 for key, row in self._tables["measurement"].items()
                 if row["control_chan_id"] in labels
             },
-            # By their qubits, as some edges belong to no version.
+            # Edges are selected by their qubits, as some belong to no version.
             [
                 LibraryEdge(
                     self._channel(key), labels[ends[0]], labels[ends[1]], row.get("cnot_impl")
@@ -207,10 +207,12 @@ class _Tables:
         card = self._tables["physicalchannel"].get(row["receiver_chan_id"], {}).get("receiver_id")
         receiver = self._tables["receiver"].get(card)
         markers, inputs = (
-            [each for each in self._tables[table].values() if each["meas_chan_id"] == key]
+            [entry for entry in self._tables[table].values() if entry["meas_chan_id"] == key]
             for table in ("logicalmarkerchannel", "digitalinput")
         )
-        outputs = [self._tables["logicalchannel"][each["id"]]["phys_chan_id"] for each in markers]
+        outputs = [
+            self._tables["logicalchannel"][marker["id"]]["phys_chan_id"] for marker in markers
+        ]
         return Measurement(
             channel,
             channel.frequency_hz + _number(baked, f"{channel.label}'s autodyne_freq"),

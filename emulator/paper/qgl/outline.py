@@ -1,4 +1,4 @@
-"""What a set of programs plays, read from their instructions without running them.
+"""Outlines what a set of programs plays, by reading their instructions without running them.
 
 Every instruction is taken once, in the file's order, whichever way a branch would go. QGL gives all
 sequencers the same control flow, so their outlines line up in time, and it counts measurements for
@@ -60,24 +60,24 @@ class Outline:
     @cached_property
     def drives(self) -> list[DrivePulse]:
         return [
-            DrivePulse(each, *self.lines.address(each.line, each.pulse.frequency))
-            for each in self.pulses
-            if self.lines.transitions[each.line]
+            DrivePulse(played, *self.lines.address(played.line, played.pulse.frequency))
+            for played in self.pulses
+            if self.lines.transitions[played.line]
         ]
 
     @cached_property
     def tones(self) -> dict[str, list[OutlinedPulse]]:
-        """By qubit, the readout pulses that hold its tone."""
+        """The readout pulses that contain each qubit's tone."""
         found: dict[str, list[OutlinedPulse]] = {qubit: [] for qubit in self.rack.qubits}
-        for each in self.pulses:
-            if tones := self.rack.sequencers[each.line].tones_mhz:
-                for qubit in qubits_read(tones, each.pulse):
-                    found[qubit].append(each)
+        for played in self.pulses:
+            if tones := self.rack.sequencers[played.line].tones_mhz:
+                for qubit in qubits_read(tones, played.pulse):
+                    found[qubit].append(played)
         return found
 
 
 def outline(programs: dict[str, Sequence], rack: RackFile) -> Outline:
-    """`programs` are the sequencers', by name."""
+    """Returns the outline of the sequencers' programs, which are keyed by sequencer name."""
     codes = {name: sequence.instructions() for name, sequence in programs.items()}
     flows = {tuple(map(_flow, filter(_steers, code))) for code in codes.values()}
     result = Outline(rack, Drives(rack), len(flows) < 2)
@@ -92,7 +92,9 @@ def outline(programs: dict[str, Sequence], rack: RackFile) -> Outline:
 
 
 def input_loads(code: list[Instruction]) -> int:
-    return sum(each.op == Op.LOAD_CMP and each.mode == Load.INPUT for each in code)
+    return sum(
+        instruction.op == Op.LOAD_CMP and instruction.mode == Load.INPUT for instruction in code
+    )
 
 
 def _steers(instruction: Instruction) -> bool:
@@ -100,7 +102,7 @@ def _steers(instruction: Instruction) -> bool:
 
 
 def _flow(instruction: Instruction) -> tuple[int, ...]:
-    """Without a jump's target, which depends on the length of each line's own code."""
+    """Returns a branch's fields except its target, which differs from line to line."""
     return instruction.op, instruction.mode, instruction.value
 
 
@@ -117,7 +119,7 @@ class _Reader:
         self.last_readout_end = 0
 
     def read_to_next_load(self) -> bool:
-        """False once the program has ended."""
+        """Reads up to the next LOAD_CMP. Returns False once the program has ended."""
         for index, instruction in self._code:
             op, queues = instruction.op, self._queues
             if op == Op.WAVEFORM and instruction.mode == Play.PLAY:

@@ -21,12 +21,15 @@ class Inert:
 
 
 def read_plain_dict(raw: bytes) -> dict[str, Any]:
-    """Numbers and text, by key; a function becomes its name. Raises ValueError if it is no dict."""
+    """Returns a pickled dictionary's numbers and text. A function becomes its name.
+
+    Raises ValueError if the bytes hold no dictionary.
+    """
     if len(raw) > MAX_BYTES:
         raise ValueError(f"it may take {MAX_BYTES >> 10} KiB, and takes {len(raw) >> 10}")
     try:
         value = _Walker().walk(raw)
-        return {key: _plain(each) for key, each in value.items()}
+        return {key: _plain(entry) for key, entry in value.items()}
     except (LookupError, TypeError, AttributeError, ValueError, OverflowError, struct.error):
         raise ValueError("it is not a pickled dictionary") from None
 
@@ -69,7 +72,7 @@ class _Walker:
         return taken
 
     def _apply(self, name: str, argument: Any, taken: list[Any]) -> list[Any]:
-        """What the opcode pushes, given what it popped."""
+        """Returns what the opcode pushes, given what it popped."""
         if name == "MARK":
             self._marks.append(len(self._stack))
         elif "PUT" in name:

@@ -1,4 +1,4 @@
-"""A program's readouts as the digitizers see them: tones, triggers, and the counts expected."""
+"""Reviews a program's readouts as the digitizers see them: tones, triggers and counts."""
 
 from bisect import bisect_left
 from collections.abc import Iterator
@@ -18,7 +18,10 @@ _MAX_GUESSES = 10_000  # of which marker triggers which qubit's digitizer
 
 @dataclass
 class ReadoutReview:
-    """`triggers` has only the qubits whose tones are not all recorded. Both maps are by qubit."""
+    """The recorded tones and the warnings about them. Both maps are keyed by qubit.
+
+    `triggers` has only the qubits whose tones are not all recorded.
+    """
 
     records: dict[str, list[OutlinedPulse]]
     triggers: dict[str, TriggerSettings] = field(default_factory=dict)
@@ -28,7 +31,11 @@ class ReadoutReview:
     def acquisitions(self) -> list[set[str]]:
         """The qubits of each input word. Readouts that overlap in time make one word."""
         words, closes = list[set[str]](), 0
-        tones = ((t.start, t.end, qubit) for qubit, own in self.records.items() for t in own)
+        tones = (
+            (tone.start, tone.end, qubit)
+            for qubit, recorded_tones in self.records.items()
+            for tone in recorded_tones
+        )
         for start, end, qubit in sorted(tones):
             if start >= closes:
                 words.append(set())
@@ -41,8 +48,8 @@ def review_readouts(outline: Outline, meta: Meta | None) -> ReadoutReview:
     readouts = ReadoutReview(dict(outline.tones))
     declared: dict[TriggerSettings, list[str]] = {}
     for receiver in outline.rack.receivers.values():
-        for qubit, each in (receiver.triggers or {}).items():
-            trigger = TriggerSettings(each.line, each.marker, outline.lines.lag(each.delay_ns))
+        for qubit, keys in (receiver.triggers or {}).items():
+            trigger = TriggerSettings(keys.line, keys.marker, outline.lines.lag(keys.delay_ns))
             declared.setdefault(trigger, []).append(qubit)
     for trigger, qubits in declared.items():
         _apply(readouts, outline, trigger, qubits)
@@ -69,7 +76,7 @@ def _edges(outline: Outline, trigger: TriggerSettings) -> list[int]:
 
 
 def _toneless(tones: list[OutlinedPulse], edges: list[int]) -> int:
-    """How many of a trigger's edges belong to none of these tones."""
+    """Returns the number of trigger edges that belong to none of these tones."""
     spans = trigger_spans(_spans(tones))
     used = {
         bisect_left(edges, high)
@@ -82,7 +89,7 @@ def _toneless(tones: list[OutlinedPulse], edges: list[int]) -> int:
 def _apply(
     readouts: ReadoutReview, outline: Outline, trigger: TriggerSettings, qubits: list[str]
 ) -> None:
-    """Keep the tones of `qubits` that come with the trigger which they share."""
+    """Keeps the tones of `qubits` that coincide with their shared trigger."""
     owners = [(qubit, tone) for qubit in qubits for tone in outline.tones[qubit]]
     tones, edges = [tone for _, tone in owners], _edges(outline, trigger)
     heard = recorded(_spans(tones), edges)
@@ -91,9 +98,9 @@ def _apply(
     if edges and not outline.aligned:
         return  # only the run itself can show which tone each edge belongs to
     for qubit in qubits:
-        own = [t for (q, t), kept in zip(owners, heard, strict=True) if kept and q == qubit]
-        readouts.records[qubit] = own
-        if outline.tones[qubit] and not own:
+        triggered = [t for (q, t), kept in zip(owners, heard, strict=True) if kept and q == qubit]
+        readouts.records[qubit] = triggered
+        if outline.tones[qubit] and not triggered:
             text = f"never triggers the digitizer of {qubit} with marker {trigger.marker}"
             remedy = "so none of its tones is recorded; check the receiver's triggers"
             readouts.warnings.append(RunWarning(trigger.line, f"{text}, {remedy}"))
@@ -107,7 +114,10 @@ def _apply(
 
 
 def _agrees(meta: Meta, records: dict[str, list[OutlinedPulse]]) -> bool:
-    """The meta file does not say which receiver channel is which qubit's, and some share one."""
+    """Returns whether the readout counts fit the meta file's.
+
+    The meta file does not say which receiver channel reads which qubit, and some share one.
+    """
     if meta.records is None:
         return True
     counts = [len(tones) for tones in records.values() if tones]
@@ -132,7 +142,7 @@ def _disagreement(meta: Meta, records: dict[str, list[OutlinedPulse]]) -> RunWar
 
 
 def _infer_triggers(readouts: ReadoutReview, outline: Outline, meta: Meta, known: set[str]) -> None:
-    """Where the rack names no trigger, use the markers that alone give the meta file's counts."""
+    """Infers the triggers that the rack omits, if just one choice gives the meta file's counts."""
     qubits = [qubit for qubit, tones in outline.tones.items() if tones and qubit not in known]
     options = [[(None, outline.tones[qubit]), *_candidates(outline, qubit)] for qubit in qubits]
     fitting = []
@@ -142,16 +152,21 @@ def _infer_triggers(readouts: ReadoutReview, outline: Outline, meta: Meta, known
             fitting.append((guess, records))
     if len(fitting) == 1:
         ((guess, readouts.records),) = fitting
-        readouts.triggers |= {q: each for q, (each, _) in zip(qubits, guess, strict=True) if each}
+        readouts.triggers |= {
+            qubit: trigger for qubit, (trigger, _) in zip(qubits, guess, strict=True) if trigger
+        }
 
 
 def _candidates(
     outline: Outline, qubit: str
 ) -> Iterator[tuple[TriggerSettings, list[OutlinedPulse]]]:
-    """Markers that rise only with tones, and with just some of this qubit's; each result once."""
+    """Yields each marker that could trigger some of this qubit's tones, with those tones.
+
+    Such a marker rises only with tones. Markers that select the same tones are yielded once.
+    """
     tones, seen = outline.tones[qubit], []
-    every_tone = [tone for own in outline.tones.values() for tone in own]
-    for line, marker in sorted(outline.markers, key=lambda each: each[0] != tones[0].line):
+    every_tone = [tone for qubit_tones in outline.tones.values() for tone in qubit_tones]
+    for line, marker in sorted(outline.markers, key=lambda output: output[0] != tones[0].line):
         trigger = TriggerSettings(line, marker, outline.lines.line_lag(line))
         edges = _edges(outline, trigger)
         kept = [t for t, heard in zip(tones, recorded(_spans(tones), edges), strict=True) if heard]

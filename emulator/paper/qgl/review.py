@@ -1,4 +1,4 @@
-"""Warnings about drive pulses that the rack would not follow as their author meant."""
+"""Warns of drive pulses that the rack would not play as their author meant."""
 
 import cmath
 import math
@@ -45,9 +45,9 @@ def _area(played: OutlinedPulse) -> complex:
 
 def _oscillator_slips(outline: Outline) -> Iterator[RunWarning]:
     slipped = defaultdict(list)
-    for each in outline.pulses:
-        if each.slipped:
-            slipped[each.line].append(each)
+    for played in outline.pulses:
+        if played.slipped:
+            slipped[played.line].append(played)
     for line, pulses in slipped.items():
         yield RunWarning(
             line,
@@ -58,7 +58,7 @@ def _oscillator_slips(outline: Outline) -> Iterator[RunWarning]:
 
 
 class _Use(NamedTuple):
-    """A pulse that occupies a qubit: a `readout`, a `pulse` of its own, or an edge by name."""
+    """A pulse that occupies a qubit. `kind` is "readout", "pulse" or the name of an edge."""
 
     played: OutlinedPulse
     kind: str
@@ -71,10 +71,14 @@ def _overlaps(outline: Outline) -> Iterator[RunWarning]:
         for qubit in transition.name.split("-") if abs(detuning) <= MAX_DETUNING_MHZ else ():
             uses[qubit].append(_Use(played, kind))
     reported = set()
-    for qubit, own in uses.items():
+    for qubit, qubit_uses in uses.items():
         playing: list[_Use] = []
-        for use in sorted((u for u in own if u.played.aligned), key=lambda u: u.played.start):
-            playing = [each for each in playing if each.played.end > use.played.start + _SKEW]
+        for use in sorted(
+            (u for u in qubit_uses if u.played.aligned), key=lambda u: u.played.start
+        ):
+            playing = [
+                earlier for earlier in playing if earlier.played.end > use.played.start + _SKEW
+            ]
             for other in playing:
                 key = qubit, frozenset([use.kind, other.kind])
                 if key not in reported and (remedy := _overlap_remedy(outline, qubit, use, other)):
@@ -94,9 +98,9 @@ def _describe(use: _Use, qubit: str) -> str:
     return known.get(use.kind, f"a pulse on the edge {use.kind}")
 
 
-def _overlap_remedy(outline: Outline, qubit: str, one: _Use, other: _Use) -> str:
-    """Nothing if the model can follow the two."""
-    kinds = {one.kind, other.kind}
+def _overlap_remedy(outline: Outline, qubit: str, use: _Use, other: _Use) -> str:
+    """Returns the remedy for two overlapping pulses, or "" if the model can simulate both."""
+    kinds = {use.kind, other.kind}
     edges = [kind for kind in kinds if kind.endswith(f"-{qubit}")]
     remedy = "if the lab delays a line, set its delay_ns in sequencers"
     if kinds == {"readout"} or len(edges) == len(kinds):
@@ -123,21 +127,23 @@ def _strokes(outline: Outline) -> dict[str, list[_Stroke]]:
     groups: defaultdict[str, list[list[OutlinedPulse]]] = defaultdict(list)
     for played, transition, detuning in outline.drives:
         if transition.control and abs(detuning) <= MAX_DETUNING_MHZ:
-            own = groups[transition.name]
-            if own and own[-1][-1].end == played.start:
-                own[-1].append(played)
+            runs = groups[transition.name]
+            if runs and runs[-1][-1].end == played.start:
+                runs[-1].append(played)
             else:
-                own.append([played])
+                runs.append([played])
     return {
-        edge: [_Stroke(pulses, sum(map(_area, pulses), 0j)) for pulses in own]
-        for edge, own in groups.items()
+        edge: [_Stroke(pulses, sum(map(_area, pulses), 0j)) for pulses in runs]
+        for edge, runs in groups.items()
     }
 
 
 def _edge_kinds(outline: Outline) -> Iterator[RunWarning]:
     for edge, strokes in _strokes(outline).items():
         echoed = any(after.echoes(before) for before, after in pairwise(strokes))
-        in_pieces = any(len({each.pulse.shape for each in s.pulses}) > 2 for s in strokes)
+        in_pieces = any(
+            len({played.pulse.shape for played in stroke.pulses}) > 2 for stroke in strokes
+        )
         line, whole = strokes[0].pulses[0].line, outline.rack.edges[edge].pulse == "cnot"
         if whole and (echoed or in_pieces):
             area, phase = cmath.polar(2 * strokes[0].area)
@@ -189,19 +195,23 @@ def _distinct(values: list[float]) -> list[float]:
 
 
 def _stale_qubit_areas(outline: Outline) -> Iterator[RunWarning]:
-    on_edges = sorted(each.played.start for each in outline.drives if each.transition.control)
+    on_edges = sorted(drive.played.start for drive in outline.drives if drive.transition.control)
     pulses: defaultdict[tuple[str, str], dict[tuple[bytes, int], DrivePulse]] = defaultdict(dict)
-    for each in outline.drives:
-        played, qubit = each.played, each.transition.target
+    for drive in outline.drives:
+        played, qubit = drive.played, drive.transition.target
         early, late = (bisect_left(on_edges, played.start + skew) for skew in (-_SKEW, _SKEW + 1))
         cancels = early < late and outline.lines.takes_cancellation(qubit)
-        if each.transition.control is None and not cancels:
-            pulses[played.line, qubit][played.pulse.shape, played.pulse.quads] = each
-    for (line, qubit), own in pulses.items():
+        if drive.transition.control is None and not cancels:
+            pulses[played.line, qubit][played.pulse.shape, played.pulse.quads] = drive
+    for (line, qubit), distinct in pulses.items():
         response = outline.lines.responses[line, qubit]
         calibrated = response.pi_area_ns, response.pi2_area_ns or response.pi_area_ns / 2
-        areas = _distinct([abs(_area(each.played)) for each in own.values()])
-        odd = [a for a in areas if min(abs(a / each - 1) for each in calibrated) > _STALE]
+        areas = _distinct([abs(_area(drive.played)) for drive in distinct.values()])
+        odd = [
+            area
+            for area in areas
+            if min(abs(area / expected - 1) for expected in calibrated) > _STALE
+        ]
         # Beside both calibrated pulses, others are meant: a rotation by some other angle.
         if odd and len(areas) <= _FEW_AREAS and len(areas) - len(odd) < 2:
             yield RunWarning(

@@ -1,4 +1,4 @@
-"""The samples of a library's calibrated pulses, as QGL 2020.1 would put them in a sequence file."""
+"""Computes a library's calibrated pulses as QGL 2020.1 would sample them."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -17,7 +17,7 @@ _SHORTEST = 8  # samples; QGL drops a shorter waveform
 
 
 def _bell(channel: LibraryChannel, count: int, first: int, last: int) -> tuple[Real, Real, float]:
-    """A Gaussian from `first` to `last` cutoffs, lowered to reach zero one sample further out."""
+    """Returns a Gaussian from `first` to `last` cutoffs, lowered to zero one sample beyond them."""
     cutoff = channel.number("cutoff", 2)
     x, step = np.linspace(first * cutoff, last * cutoff, count, retstep=True)
     floor = float(np.exp(-((cutoff + step) ** 2) / 2))
@@ -54,7 +54,7 @@ SHAPES: dict[str, Callable[[LibraryChannel, int, float], Real | Complex]] = {
 
 
 def waveform(channel: LibraryChannel, shape: str, seconds: float, amplitude: complex) -> Complex:
-    """Cut to whole quads, clipped, and rounded towards zero to the DAC's codes."""
+    """Returns a pulse's samples, cut to whole quads, clipped and truncated to DAC codes."""
     count = round(seconds * 1e9 / SAMPLE_NS)
     if not 0 <= count <= _MAX_SAMPLES:
         raise InputError(f"{channel.label} has a pulse length of {seconds:g} s; correct it in QGL")
@@ -68,7 +68,7 @@ def waveform(channel: LibraryChannel, shape: str, seconds: float, amplitude: com
 
 
 def flat_top(edge: LibraryChannel) -> Complex:
-    """One half of an edge's echoed cross-resonance, without its phase."""
+    """Returns one half of an edge's echoed cross-resonance pulse, without its phase."""
     rise, top, amplitude = (edge.number(key) for key in ("riseFall", "length", "amp"))
     pieces = ("gaussOn", rise), ("constant", top), ("gaussOff", rise)
     return np.concatenate([waveform(edge, shape, seconds, amplitude) for shape, seconds in pieces])

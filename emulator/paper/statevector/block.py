@@ -1,4 +1,4 @@
-"""A block: the operations of one shot up to and including a set of simultaneous projections."""
+"""Samples a block: one shot's operations up to and including a set of simultaneous projections."""
 
 import math
 
@@ -43,7 +43,7 @@ def _axis(operations: Array, index: int, time: int) -> complex:
 
 @compiled
 def _pulse_fails(shot_key: np.uint64, pulse_key: int, chance: float) -> bool:
-    """The same answer for every slice of one pulse, even for those in other blocks."""
+    """Returns whether a pulse fails. Every slice of the pulse gets the same answer."""
     return roll(mix(shot_key + np.uint64(pulse_key) * GOLDEN))[0] < chance
 
 
@@ -79,9 +79,9 @@ def evolve(
         if not PROJECT < kind <= EDGE:
             if superposed & bit:
                 ground, excited = populations(state, superposed, bit)
-                one, random = choose(excited / (ground + excited), random)
-                bits, superposed = bits | bit * one, superposed ^ bit
-                collapse(state, superposed, bit * one, excited if one else ground)
+                is_excited, random = choose(excited / (ground + excited), random)
+                bits, superposed = bits | bit * is_excited, superposed ^ bit
+                collapse(state, superposed, bit * is_excited, excited if is_excited else ground)
             wrong, random = choose(qubits[at(target)]["readout_error"], random)
             results |= (((bits >> target) & 1) ^ wrong) << taken
             kicked, random = choose(qubits[at(target)]["back_action"], random)
@@ -91,8 +91,8 @@ def evolve(
             grouped, flipped, ticks, ahead = time, 0, 0, place
             while ahead < length and block[at(ahead), 0] >> KIND_SHIFT == key >> KIND_SHIFT:
                 other, qubit = block[at(ahead), 1], target_of(block[at(ahead), 0])
-                own = 1j * bank[operations[at(other)]["gate"], 1 << qubit, 1]
-                axes[qubit] = own / abs(own) * _axis(operations, other, time)
+                element = 1j * bank[operations[at(other)]["gate"], 1 << qubit, 1]
+                axes[qubit] = element / abs(element) * _axis(operations, other, time)
                 flipped |= 1 << qubit
                 ticks, ahead = max(ticks, operations[at(other)]["ticks"]), ahead + 1
             zz_error(state, bits, superposed, flipped, axes, zz, ticks)
@@ -100,9 +100,8 @@ def evolve(
         if operation["since"] and operation["chance"]:
             pulse_key = key - (operation["since"] << RANK_BITS)
             unlucky = _pulse_fails(shot_key, pulse_key, operation["chance"])
-            random = roll(
-                random[3]
-            )  # the block's first number no longer decides it, so it is not kept
+            # The block's first number no longer decides the outcome, so the outcome is not cached.
+            random = roll(random[3])
         else:
             unlucky, random = choose(operation["chance"], random)
         if kind != EDGE and unlucky:

@@ -1,4 +1,4 @@
-"""Which readout tones a digitizer records: those that come with its trigger."""
+"""Finds the readout tones that a digitizer records, which are those that come with its trigger."""
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
@@ -15,7 +15,7 @@ from protocol.wire.frames import Train
 
 
 class Tone(NamedTuple):
-    """One qubit's share of a readout pulse, by its place among the trains of a turn."""
+    """One qubit's tone in a readout pulse, identified by its train and pulse in the turn."""
 
     train: int
     pulse: int
@@ -23,7 +23,7 @@ class Tone(NamedTuple):
 
 
 def trigger_spans(tones: list[tuple[int, int]]) -> list[tuple[float, float]]:
-    """For each tone's start and end, the span of time in which a trigger is meant for it.
+    """Returns, for each tone's start and end, the interval in which a trigger belongs to it.
 
     It runs from the middle of the last tone that was over before this one, to this one's middle.
     So a trigger may be somewhat early or late, as it is for a short tone centred in a long one.
@@ -38,7 +38,7 @@ def trigger_spans(tones: list[tuple[int, int]]) -> list[tuple[float, float]]:
 
 
 def recorded(tones: list[tuple[int, int]], edges: list[int]) -> list[bool]:
-    """Whether each tone has one of the trigger's rising `edges`, which are in order."""
+    """Returns whether each tone has one of the trigger's rising `edges`, which are sorted."""
     return [
         bisect_left(edges, low) < bisect_left(edges, high) for low, high in trigger_spans(tones)
     ]
@@ -50,32 +50,37 @@ def unrecorded_tones(
     triggers: dict[int, TriggerSettings],
     translator: PulseTranslator,
 ) -> dict[Tone, Shots]:
-    """The shots in which each tone of a turn has no trigger. `triggers` is by qubit."""
+    """Returns the shots in which each tone of a turn has no trigger. `triggers` is by qubit."""
     missed: defaultdict[Tone, Shots] = defaultdict(int)
     for trigger in dict.fromkeys(triggers.values()):
         tones: defaultdict[int, list[tuple[Tone, int, int]]] = defaultdict(list)
         edges: defaultdict[int, list[int]] = defaultdict(list)
         for index, (line, train) in enumerate(trains):
             for place, pulse in enumerate(train.pulses):
-                for each in translator.translate(line, pulse).operations:
-                    if each.kind in (READ, LISTEN) and triggers.get(each.target) == trigger:
-                        start = pulse.offset + each.delay
-                        tones[index].append((Tone(index, place, each.target), start, each.ticks))
+                for operation in translator.translate(line, pulse).operations:
+                    if (
+                        operation.kind in (READ, LISTEN)
+                        and triggers.get(operation.target) == trigger
+                    ):
+                        start = pulse.offset + operation.delay
+                        tones[index].append(
+                            (Tone(index, place, operation.target), start, operation.ticks)
+                        )
             for marker in train.markers if line == trigger.line else ():
                 if marker.marker == trigger.marker:
                     edges[index].append(marker.offset + trigger.lag)
         involved = {index: trains[index][1] for index in (*tones, *edges)}
         for shots, times in _in_step(batch, involved):
-            own = [(tone, time + at, n) for i, time in times.items() for tone, at, n in tones[i]]
+            timed = [(tone, time + at, n) for i, time in times.items() for tone, at, n in tones[i]]
             rising = sorted(time + at for i, time in times.items() for at in edges[i])
-            heard = recorded([(start, start + length) for _, start, length in own], rising)
-            for (tone, _, _), is_heard in zip(own, heard, strict=True):
+            heard = recorded([(start, start + length) for _, start, length in timed], rising)
+            for (tone, _, _), is_heard in zip(timed, heard, strict=True):
                 missed[tone] |= 0 if is_heard else shots
     return missed
 
 
 def _in_step(batch: Batch, trains: dict[int, Train]) -> list[tuple[Shots, dict[int, int]]]:
-    """Groups of shots that play the same trains, with each train's time after the group's first."""
+    """Groups the shots that play the same trains at the same relative times."""
     groups: list[tuple[Shots, dict[int, int]]] = [(batch.all, {})]
     for index, train in trains.items():
         split = []

@@ -1,4 +1,4 @@
-"""What each line reaches, and how a calibrated qubit responds to it."""
+"""Models which transitions each drive line reaches, and how a calibrated qubit responds."""
 
 import cmath
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from protocol.wire.clock import ticks
 
 
 class Response(NamedTuple):
-    """How a qubit responds to its drive line. It has the flaws that its calibration cancels."""
+    """A qubit's response to its drive line, with the imperfections that its calibration cancels."""
 
     pi_area_ns: float
     pi2_area_ns: float | None = None
@@ -20,7 +20,7 @@ class Response(NamedTuple):
     drag_scaling: float | None = None
 
     def half_turn_area_ns(self, peak: float) -> float:
-        """The area that makes a half turn, for a pulse of this peak amplitude.
+        """Returns the area of a pi rotation for a pulse with this peak amplitude.
 
         The angle is linear in the amplitude up to the pi/2 pulse, and again up to the pi pulse.
         """
@@ -33,14 +33,14 @@ class Response(NamedTuple):
         return self.pi_area_ns * share / half_turns
 
     def is_interpolated(self, peak: float) -> bool:
-        """Whether the amplitude lies between the two calibrated ones, and clearly off both."""
+        """Returns whether the amplitude lies clearly between the two calibrated amplitudes."""
         if self.pi2_area_ns is None or self.pi_peak is None:
             return False
         area = self.half_turn_area_ns(peak)
         return min(abs(area / self.pi_area_ns - 1), abs(area / self.pi2_area_ns / 2 - 1)) > 0.002
 
     def rotation(self, envelope: Complex, count: int, detuning_mhz: float, peak: float) -> Complex:
-        """Of `count` samples, which may be a slice of a pulse with that peak."""
+        """Returns the rotation by `count` samples, which may be a slice of a pulse with `peak`."""
         area = self.half_turn_area_ns(peak)
         return envelopes.rotation(envelope, count, detuning_mhz, area, self.drag_scaling or 0)
 
@@ -68,21 +68,23 @@ class Drives:
         mhz = {name: 1000 * qubit.frequency_ghz for name, qubit in rack.qubits.items()}
         for name, line in self._lines.items():
             for qubit in line.driven:
-                own: list[Any] = [line.calibration(key, qubit) for key in Response._fields]
-                self.responses[name, qubit] = Response(*own)
+                calibrations: list[Any] = [line.calibration(key, qubit) for key in Response._fields]
+                self.responses[name, qubit] = Response(*calibrations)
                 self.transitions[name].append(Transition(qubit, mhz[qubit]))
             for pair, edge in self._edges.items():
                 control, target = pair.split("-")
                 if edge.line == name or (edge.line is None and control in line.driven):
                     resonance = 1000 * (edge.frequency_ghz or 0) or mhz[target]
                     self.transitions[name].append(Transition(target, resonance, control))
-        triggers = (t for each in rack.receivers.values() for t in (each.triggers or {}).values())
+        triggers = (
+            t for receiver in rack.receivers.values() for t in (receiver.triggers or {}).values()
+        )
         delays = [line.delay_ns or 0 for line in self._lines.values()]
         delays += [trigger.delay_ns for trigger in triggers]
         self._latest: float = max(delays, default=0)
 
     def lag(self, delay_ns: float | None) -> int:
-        """The ticks that a signal takes to arrive, beyond those that the quickest one takes.
+        """Returns a signal's delay in ticks, relative to the quickest signal.
 
         A lab delays an output because its path is short, so the most delayed output has no lag.
         """
@@ -95,16 +97,18 @@ class Drives:
         return 1000 * (self._lines[line].oscillator_ghz or 0) + frequency_mhz(frequency_word)
 
     def address(self, line: str, frequency_word: int) -> tuple[Transition, float]:
-        """The transition nearest to a pulse's carrier, and the carrier's detuning in MHz."""
+        """Returns the transition nearest to a pulse's carrier, and the detuning in MHz."""
         carrier = self.carrier_mhz(line, frequency_word)
         # Rounded to a kHz, so that a qubit wins its tie with an edge at the same frequency.
-        nearest = min(self.transitions[line], key=lambda each: round(abs(carrier - each.mhz), 3))
+        nearest = min(
+            self.transitions[line], key=lambda transition: round(abs(carrier - transition.mhz), 3)
+        )
         detuning = carrier - nearest.mhz
         # The NCO can come no closer than one of its steps.
         return nearest, 0.0 if abs(detuning) <= 1.001 * NCO_STEP_MHZ else detuning
 
     def cancellation(self, pair: str) -> complex:
-        """An edge's calibrated cancellation tone over its calibrated pulse, or 0 without one."""
+        """Returns the ratio of an edge's cancellation tone to its pulse, or 0 without a tone."""
         edge = self._edges[pair]
         phase = (edge.cancellation_phase_rad or 0) - (edge.phase_rad or 0)
         return cmath.rect(edge.cancellation_ratio or 0, phase)
@@ -113,5 +117,5 @@ class Drives:
         return any(self.cancellation(pair) for pair in self._edges if pair.endswith(f"-{qubit}"))
 
     def response(self, qubit: str) -> Response:
-        """To the first line that drives it."""
-        return next(each for (_, driven), each in self.responses.items() if driven == qubit)
+        """Returns the qubit's response to the first line that drives it."""
+        return next(response for (_, driven), response in self.responses.items() if driven == qubit)

@@ -1,4 +1,4 @@
-"""What a waveform's samples amount to: a rotation, or an area."""
+"""Integrates a waveform's samples to a rotation or an area."""
 
 import math
 from typing import TypeAlias
@@ -20,13 +20,13 @@ def samples(shape: bytes) -> Complex:
 
 
 def _ramp(count: int, mhz: float) -> Complex:
-    """The phase that a carrier `mhz` above the frame adds to each sample."""
+    """Returns the phase that a carrier `mhz` above the frame adds to each sample."""
     ramp: Complex = np.exp(-2e-3j * math.pi * mhz * SAMPLE_NS * np.arange(count))
     return ramp
 
 
 def area_ns(envelope: Complex, count: int, detuning_mhz: float) -> complex:
-    """The integral of an envelope of `count` samples, or of one sample held that long."""
+    """Returns the integral of `count` samples, or of one sample that is held that long."""
     if len(envelope) == 1 and not detuning_mhz:
         return complex(envelope[0]) * count * SAMPLE_NS
     return complex((envelope * _ramp(count, detuning_mhz)).sum()) * SAMPLE_NS
@@ -35,7 +35,7 @@ def area_ns(envelope: Complex, count: int, detuning_mhz: float) -> complex:
 def rotation(
     envelope: Complex, count: int, detuning_mhz: float, pi_area_ns: float, drag: float = 0
 ) -> Complex:
-    """The product of the samples' rotations, in order."""
+    """Returns the time-ordered product of the samples' rotations."""
     half = math.pi / 2 * SAMPLE_NS / pi_area_ns
     if len(envelope) == 1:
         # A held sample repeats one step in the carrier's frame, so a power does millions at once.
@@ -55,7 +55,7 @@ def rotation(
 
 
 def _matrices(half_angles: Complex, drag: float) -> Complex:
-    """Each sample's rotation. With `drag`, a strong drive also shifts the qubit's frequency.
+    """Returns each sample's rotation. With `drag`, a strong drive also detunes the qubit.
 
     That shift tilts the axis towards Z, by just the angle that a DRAG pulse's quadrature undoes.
     """

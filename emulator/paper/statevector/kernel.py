@@ -39,7 +39,7 @@ def _fold(digest: np.uint64, value: int) -> np.uint64:
 
 @compiled
 def _transpose(members: Array, octet: int, rows: Array) -> None:
-    """For eight shots at once: each entry of `rows` gets a byte a shot, with a bit for each row."""
+    """Transposes the set memberships of eight shots into `rows`: a byte per shot, a bit per set."""
     for first in range(1, len(members), 8):
         word = np.uint64(0)
         for row in range(first, min(first + 8, len(members))):
@@ -50,13 +50,13 @@ def _transpose(members: Array, octet: int, rows: Array) -> None:
 
 @compiled
 def _byte_of(word: int, shot: int) -> int:
-    """A shot's byte of a word from `_transpose`, in which the first of the eight is the highest."""
+    """Returns a shot's byte of a word from `_transpose`. The first shot has the highest byte."""
     return (word >> (8 * (7 - (shot & 7)))) & 0xFF
 
 
 @compiled
 def _in_step(digest: np.uint64, shot: int, rows: Array) -> np.uint64:
-    """For a shot with the usual times, the sets that it is in settle its operations."""
+    """Hashes the situation of a shot with the common timing, which only its sets determine."""
     belongs = 0
     for index in range(len(rows)):
         belongs = (belongs << 8) | _byte_of(rows[at(index)], shot)
@@ -79,7 +79,7 @@ def _out_of_step(
 def _choose_plan(
     shot: int, record: Any, turn: TurnArrays, room: PlanArrays, needed: Array
 ) -> tuple[np.uint64, bool]:
-    """The number of the shot's plan, which is made if need be, and whether other shots share it."""
+    """Returns the index of the shot's plan, made if necessary, and whether other shots share it."""
     timing, done, total = _wide(turn.timings[at(shot)]), record["done"], 0
     situation = _fold(mix(np.uint64(done) + GOLDEN), record["acquisition_end"])
     if timing:
@@ -100,7 +100,7 @@ def _choose_plan(
 
 @compiled
 def _copy_amplitudes(state: Array, kept: Array, shot: int, superposed: int, saves: bool) -> None:
-    """Between the full state vector and the rows in which a shot keeps its non-zero entries."""
+    """Copies amplitudes between the full state vector and a shot's compact rows."""
     index, row = 0, 0
     while superposed:
         if saves:

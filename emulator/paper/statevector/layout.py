@@ -1,4 +1,4 @@
-"""The tables that the kernel reads and writes, named for the code on both sides."""
+"""Defines the record types that the kernel and its callers share."""
 
 import numpy as np
 
@@ -53,7 +53,7 @@ QUBIT = np.dtype(
     ]
 )
 
-# Where a turn leaves the shots of one situation.
+# The state in which a turn leaves the shots of one situation.
 PLAN = np.dtype(
     [
         ("situation", np.uint64),
@@ -72,7 +72,7 @@ STEP = np.dtype(
     ]
 )
 
-# What a block did to a basis state, for the random numbers from `low` up to `high`.
+# A block's cached effect on a basis state, valid for random numbers from `low` up to `high`.
 MEMO = np.dtype(
     [
         ("tag", np.uint64),

@@ -1,4 +1,4 @@
-"""The qubit model as matrices. Qubit q is bit q of a basis state's index."""
+"""Builds the qubit model's matrices. Qubit q is bit q of a basis state's index."""
 
 import math
 from typing import TypeAlias
@@ -34,12 +34,12 @@ class Model:
         return np.array([getattr(qubit, key) for qubit in self.qubits.values()], float)
 
     def rates(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """Per tick: each qubit's decay, and the rest of its loss of coherence."""
+        """Returns each qubit's decay rate and pure dephasing rate, per tick."""
         decay = 1 / (self.column("t1_us") * _TICKS_PER_US)
         return decay, np.maximum(1 / (self.column("t2_us") * _TICKS_PER_US) - decay / 2, 0)
 
     def zz(self, echoed: int = -1) -> NDArray[np.float64]:
-        """Each basis state's ZZ phase per tick, without the pairs of the `echoed` qubit."""
+        """Returns each basis state's ZZ phase per tick, without the `echoed` qubit's pairs."""
         energy = np.zeros(self.size)
         for (a, b), khz in self._zz.items():
             if echoed not in (a, b):
@@ -53,7 +53,7 @@ class Model:
     def cross_resonance(
         self, control: int, target: int, ticks: int, share: float, slip: float = 0
     ) -> Gate:
-        """Eq. S3 for a pulse with `share` of the area of a ZX90.
+        """Returns the gate of Eq. S3, for a pulse with the fraction `share` of a ZX90's area.
 
         `slip` is the phase, in radians, that a detuned carrier gains on the target meanwhile.
         """
@@ -72,20 +72,22 @@ class Model:
         return gate
 
     def cnot(self, control: int, target: int, ticks: int) -> Gate:
-        """Eq. S2, with rotations by -90 degrees so that it fires on control 1."""
+        """Returns the CNOT of Eq. S2, with -90 degree rotations so that it fires on control 1."""
         gate = self.cross_resonance(control, target, ticks, 1)
         partner = gate[np.arange(self.size) ^ 1 << target, ::-1]
         turned: Gate = np.exp(0.25j * math.pi * self._z[:, control, None]) * (gate + 1j * partner)
         return turned / math.sqrt(2)
 
     def then(self, target: int, first: Gate, second: Gate) -> Gate:
-        """Two gates on one target as one gate."""
+        """Returns the product of two gates on one target."""
         partner = first[np.arange(self.size) ^ 1 << target, ::-1]
         both: Gate = second[:, :1] * first + second[:, 1:] * partner
         return both
 
     def flip_chances(self, control: int, target: int, shares: list[float]) -> list[float]:
-        """For the slices of one pulse. Up to a whole ZX90, they add up to its share of the error.
+        """Returns the target's flip probability for each slice of one pulse.
+
+        Up to a whole ZX90, they add up to the pulse's fraction of the edge's error.
 
         Two flips undo each other, so a far longer pulse leaves the target random.
         """

@@ -1,4 +1,4 @@
-"""From a pulse on a line to the operations that it performs on the qubits."""
+"""Translates a pulse on a line into the operations that it performs on the qubits."""
 
 import cmath
 import math
@@ -41,7 +41,7 @@ class KernelOperation(NamedTuple):
 
 
 class Effect(NamedTuple):
-    """What one pulse does, and a warning or nothing."""
+    """The operations of one pulse, and a warning if the pulse deserves one."""
 
     operations: list[KernelOperation]
     warning: str = ""
@@ -66,7 +66,7 @@ class _Drive(NamedTuple):
 
 
 class PulseTranslator:
-    """Works each distinct pulse out once, and keeps the gates in one array for the kernel."""
+    """Translates each distinct pulse once, and keeps the gates in one array for the kernel."""
 
     def __init__(self, rack: RackFile) -> None:
         self.model, self.drives = Model(rack), Drives(rack)
@@ -87,18 +87,24 @@ class PulseTranslator:
             else:
                 effect = self._drive(line, pulse)
             lag = self.drives.line_lag(line)
-            lagged = [each._replace(delay=each.delay + lag) for each in effect.operations]
+            lagged = [
+                operation._replace(delay=operation.delay + lag) for operation in effect.operations
+            ]
             self._known[key] = Effect(lagged, effect.warning)
         return self._known[key]
 
     def label(self, line: str, pulse: Pulse) -> tuple[str, list[str]]:
-        """What a trace calls the pulse, and the qubits that it acts on."""
-        shown = [each for each in self.translate(line, pulse).operations if each.kind in _LABELS]
-        qubits = [self.model.names[each.target] for each in shown]
+        """Returns the pulse's name in a trace, and the qubits that it acts on."""
+        shown = [
+            operation
+            for operation in self.translate(line, pulse).operations
+            if operation.kind in _LABELS
+        ]
+        qubits = [self.model.names[operation.target] for operation in shown]
         return _LABELS[shown[0].kind] if shown else "pulse", qubits
 
     def unrecorded(self, readout: KernelOperation) -> list[KernelOperation]:
-        """In place of a readout's operation when no digitizer listens.
+        """Returns the operations that replace a readout which no digitizer records.
 
         A projection whose result nobody learns is the same channel as a Z on half of the shots.
         """
@@ -147,13 +153,16 @@ class PulseTranslator:
         return self.model.edges[self._pair(drive)]
 
     def _lifetimes(self, drive: _Drive) -> float:
-        """The pulse's length, in the shortest T1 or T2 of the qubits that it acts on."""
+        """Returns the pulse's length in units of the shortest T1 or T2 of its qubits."""
         qubits = (self.model.qubits[name] for name in drive.transition.name.split("-"))
         shortest_us = min(min(qubit.t1_us, qubit.t2_us) for qubit in qubits)
         return drive.length * SAMPLE_NS / 1000 / shortest_us
 
     def _slices(self, drive: _Drive, half_turn_area_ns: float) -> tuple[list[range], str]:
-        """With a warning if they are too long. A gate is one slice, as in the paper's model."""
+        """Returns the pulse's slices, and a warning if they are too long.
+
+        A gate is one slice, as in the paper's model.
+        """
         lifetimes, count, name = self._lifetimes(drive), drive.length, drive.transition.name
         longest = count
         if count * SAMPLE > self._gate_ticks and lifetimes > slicing.LIFETIME_SHARE:
@@ -182,7 +191,10 @@ class PulseTranslator:
         )
 
     def _step(self, drive: _Drive, kind: int, samples: range, gate: Gate) -> KernelOperation:
-        """A whole pulse acts at its start, and a slice at its middle."""
+        """Returns a slice's operation.
+
+        A whole pulse acts at its start, and a slice at its middle.
+        """
         inset = 0 if len(samples) == drive.length else len(samples) * SAMPLE // 2
         drift = -drive.detuning_mhz / (1000 * TICKS_PER_NS)
         return KernelOperation(
@@ -236,7 +248,7 @@ class PulseTranslator:
         return step._replace(chance=chance, axis=step.axis + self._axis(drive, area))
 
     def _axis(self, drive: _Drive, area: complex) -> float:
-        """In turns. A pulse at the edge's calibrated phase turns the target about X."""
+        """Returns the rotation axis in turns. The edge's calibrated phase gives the X axis."""
         return (cmath.phase(area) - float(self._edge(drive).phase_rad or 0)) / (2 * math.pi)
 
     def _zx90_area_ns(self, drive: _Drive) -> float:
@@ -258,12 +270,15 @@ class PulseTranslator:
             step = self._step(drive, EDGE, samples, gates[key])
             steps.append(step._replace(axis=step.axis + self._axis(drive, area)))
         chances = self.model.flip_chances(*self._pair(drive), shares)
-        return Effect([s._replace(chance=c) for s, c in zip(steps, chances, strict=True)], warning)
+        return Effect(
+            [sliced._replace(chance=chance) for sliced, chance in zip(steps, chances, strict=True)],
+            warning,
+        )
 
     def _cross_resonance_gate(
         self, drive: _Drive, part: Complex, count: int, area: complex
     ) -> Gate:
-        """About X; the operation's axis turns it."""
+        """Returns the gate for the X axis. The operation's `axis` rotates it later."""
         model, (control, target) = self.model, self._pair(drive)
         slip = 2e-3 * math.pi * drive.detuning_mhz * count * SAMPLE_NS
         share = abs(area) / self._zx90_area_ns(drive)
@@ -300,6 +315,6 @@ _PAULI_Z_AND_X = ([[1, 0], [0, -1]], [[0, 1], [1, 0]])
 
 
 def qubits_read(tones_mhz: dict[str, float], pulse: Pulse) -> list[str]:
-    """The qubits whose tones a pulse on their readout line contains."""
+    """Returns the qubits whose tones a pulse on their readout line contains."""
     offsets = tuple(mhz - frequency_mhz(pulse.frequency) for mhz in tones_mhz.values())
     return [list(tones_mhz)[index] for index in find_tones(pulse.shape, 4 * pulse.quads, offsets)]

@@ -1,4 +1,4 @@
-"""What a shot does in a turn, whatever its qubits hold: which operations, in which blocks."""
+"""Plans a shot's turn independently of its quantum state: which operations, in which blocks."""
 
 from typing import Any
 
@@ -25,7 +25,7 @@ _MAX_RESULTS = 32  # of one block
 
 @compiled
 def has(members: Array, row: int, shot: int) -> int:
-    """1 if the shot is in that row's set, and else 0."""
+    """Returns 1 if the shot is in that row's set, and 0 otherwise."""
     return np.int64((members[at(row), at(shot >> 3)] >> (shot & 7)) & 1)  # type: ignore[return-value]
 
 
@@ -47,7 +47,7 @@ def _bound(time: int) -> int:
 
 @compiled
 def gather(shot: int, done: int, timing: int, turn: TurnArrays, room: PlanArrays) -> int:
-    """Lists in `room` what the shot has yet to do, in its own order. Returns how much that is."""
+    """Lists the shot's pending operations in `room`, in the shot's order. Returns their count."""
     operations, members, times, keys, order = (
         turn.operations,
         turn.members,
@@ -55,11 +55,11 @@ def gather(shot: int, done: int, timing: int, turn: TurnArrays, room: PlanArrays
         room.keys,
         room.order,
     )
-    own = total = 0
+    selected = total = 0
     for index in range(len(operations)):
-        order[at(own)] = index
-        own += has(members, operations[at(index)]["members"], shot)
-    for position in range(own):
+        order[at(selected)] = index
+        selected += has(members, operations[at(index)]["members"], shot)
+    for position in range(selected):
         index, place = order[at(position)], total
         key, row = operations[at(index)]["key"], operations[at(index)]["delays"]
         if row >= 0:

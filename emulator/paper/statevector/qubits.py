@@ -1,4 +1,6 @@
-"""The state-vector simulator as the device sees it: pulses in, and readout signals out."""
+"""Presents the state-vector simulator to the device: it takes pulses and returns readout
+signals.
+"""
 
 import numpy as np
 
@@ -20,7 +22,7 @@ _READ_AND_RESULT = 0x101  # the two bits that qubit 0, or channel 0, has in a wo
 
 
 class StateVectorSimulator:
-    """Holds what is worked out once for a run: the gates of its pulses, and its wiring."""
+    """Holds what is computed once for a run: the gates of its pulses, and its wiring."""
 
     def __init__(
         self,
@@ -31,9 +33,11 @@ class StateVectorSimulator:
     ) -> None:
         number = [*rack.qubits].index
         self.chip = Chip(PulseTranslator(rack), seed)
-        self.channels = {name: [*map(number, own.inputs)] for name, own in rack.receivers.items()}
+        self.channels = {
+            name: [*map(number, receiver.inputs)] for name, receiver in rack.receivers.items()
+        }
         self.triggers = {number(qubit): trigger for qubit, trigger in triggers.items()}
-        # By the qubits read, as bits: whether the programs never mean to read just those together.
+        # Indexed by a bit mask of qubits: whether the programs never read just those together.
         self.is_unmeant = np.full(256, bool(read_together))
         for qubits in read_together:
             self.is_unmeant[sum(1 << number(qubit) for qubit in qubits)] = False
@@ -45,7 +49,7 @@ class StateVectorSimulator:
 
 
 class StateVectorQubits:
-    """One batch through one segment. See `Qubits` for what the device expects of it."""
+    """Simulates one batch through one segment. `Qubits` says what the device expects of it."""
 
     def __init__(self, simulator: StateVectorSimulator, batch: Batch, segment: int) -> None:
         self._simulator, self._batch, self._segment = simulator, batch, segment
@@ -71,12 +75,16 @@ class StateVectorQubits:
         simulator = self._simulator
         acquisitions = self._states.advance(self._schedule, shots, promise, wake)
         self.horizon = self._states.horizon
-        for own, words, end in acquisitions:
+        for acquired, words, end in acquisitions:
             if simulator.checks_grouping:
-                self._regrouped |= from_flags(simulator.is_unmeant.take(words >> 8)) & own
-            self._end = self._batch.where(own, end, self._end)
+                self._regrouped |= from_flags(simulator.is_unmeant.take(words >> 8)) & acquired
+            self._end = self._batch.where(acquired, end, self._end)
         signals = {
-            receiver: [burst for each in acquisitions for burst in self._signals(qubits, each)]
+            receiver: [
+                burst
+                for acquisition in acquisitions
+                for burst in self._signals(qubits, acquisition)
+            ]
             for receiver, qubits in simulator.channels.items()
         }
         return Readouts(signals, acquisitions[0].shots if acquisitions else 0)
@@ -111,7 +119,7 @@ class StateVectorQubits:
                 self._warnings[line, warning] = self._warnings.get((line, warning), 0) | shots
 
     def _signals(self, qubits: list[int], acquisition: Acquisition) -> list[Burst]:
-        """One receiver's share of an acquisition. `qubits` are those on its channels."""
+        """Returns one receiver's signals for an acquisition. `qubits` are on its channels."""
         shots, words, end = acquisition
         ours = words & np.uint16(sum(_READ_AND_RESULT << qubit for qubit in qubits))
         if not ours.any():
@@ -122,7 +130,7 @@ class StateVectorQubits:
 
 
 def _by_channel(qubits: list[int], word: Column) -> Column:
-    """From a word with two bits for each qubit to one with two for each receiver channel."""
+    """Reorders a word with two bits for each qubit into two bits for each receiver channel."""
     return sum(
         ((word >> qubit) & _READ_AND_RESULT) << channel for channel, qubit in enumerate(qubits)
     )

@@ -1,4 +1,4 @@
-"""Compiled randomness. One number decides a whole block of operations, as in arithmetic decoding.
+"""Draws random choices in kernels. One number decides a whole block, as in arithmetic decoding.
 
 Each choice narrows an interval around that number. Every number in the final interval leads to the
 same choices, so an outcome that is remembered for the interval is exact for all of it.
@@ -14,9 +14,8 @@ from emulator.paper.statevector.arrays import (
 )
 from emulator.paper.statevector.layout import MEMO_SLOTS
 
-RandomNumber: TypeAlias = tuple[
-    float, float, float, np.uint64
-]  # the number, its interval, the counter
+# The number, the two ends of its interval, and the generator's counter.
+RandomNumber: TypeAlias = tuple[float, float, float, np.uint64]
 
 _NARROWEST = 2.0**-20  # which leaves each choice 33 of the number's 53 bits
 _LEVELS = (6, 10, 14, 18)  # leading bits of the number that pick a slot, tried in turn
@@ -30,19 +29,19 @@ def roll(counter: np.uint64) -> RandomNumber:
 
 @compiled
 def refreshed(random: RandomNumber) -> RandomNumber:
-    """A new number, if the interval around this one has become too narrow for a fine choice."""
+    """Draws a new number if the interval around this one has become too narrow."""
     return roll(random[3]) if random[2] - random[1] < _NARROWEST else random
 
 
 @compiled
 def choose(chance: float, random: RandomNumber) -> tuple[bool, RandomNumber]:
-    """True with that chance."""
+    """Returns True with probability `chance`, and the narrowed random number."""
     return narrow(chance, refreshed(random))
 
 
 @compiled
 def narrow(chance: float, random: RandomNumber) -> tuple[bool, RandomNumber]:
-    """Like `choose`, but it always keeps the number, as choices that must nest require."""
+    """Chooses as `choose` does, but never draws a new number, so that choices nest."""
     number, low, high, counter = random
     cut = low + (high - low) * chance if chance < 1 else high
     if number < cut:
@@ -52,7 +51,7 @@ def narrow(chance: float, random: RandomNumber) -> tuple[bool, RandomNumber]:
 
 @compiled
 def recall(memo: Array, signature: np.uint64, number: float) -> tuple[bool, np.uint64, np.uint64]:
-    """Whether a slot holds this block's outcome; that slot, or else one to put it in; its tag."""
+    """Looks a block's outcome up. Returns whether it was found, its slot, and its tag."""
     slot = tag = signature
     for level in _LEVELS:
         tag = signature + np.uint64(np.int64((1 + number) * (1 << level)))

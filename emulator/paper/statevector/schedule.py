@@ -1,4 +1,4 @@
-"""The operations that some shot has yet to perform, as tables for the kernel."""
+"""Keeps the operations that some shot has yet to perform, as tables for the kernel."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -23,9 +23,8 @@ from protocol.batches.column import Column, offset
 from protocol.batches.shots import Shots
 from protocol.isa.instructions import PHASE_STEPS
 
-EntryKey: TypeAlias = tuple[
-    int, int, KernelOperation, int
-]  # a row of delays or -1, a time, and a phase
+# A row of delays or -1, a time, the operation, and a phase.
+EntryKey: TypeAlias = tuple[int, int, KernelOperation, int]
 
 
 class Tables(NamedTuple):
@@ -66,7 +65,7 @@ class Schedule:
         return bool(self._entries)
 
     def place(self, line: str, shots: Shots, time: Column) -> tuple[int, int]:
-        """A train's time as a row of per-shot delays, or -1, and an offset."""
+        """Returns a train's time as a row of per-shot delays, or -1, and an offset."""
         if isinstance(time, int):
             return -1, time
         row = self._line_rows.get(line)
@@ -83,25 +82,25 @@ class Schedule:
         self._entries[key] = self._entries[key] | shots if key in self._entries else shots
 
     def readouts(self) -> Counter[int]:
-        """The most readouts of each qubit that one shot can have ahead of it."""
+        """Returns an upper bound on each qubit's pending readouts in any one shot."""
         return Counter(op.target for _, _, op, _ in self._entries if op.kind in (PROJECT, READ))
 
     def tables(self, live: Shots) -> Tables:
-        """The operations that any of `live` has, roughly in order."""
+        """Returns the pending operations of the `live` shots, roughly in order of time."""
         batch = self._batch
-        own = {key: shots for key, shots in self._entries.items() if shots & live}
+        pending = {key: shots for key, shots in self._entries.items() if shots & live}
         # Near enough to every shot's order for the kernel to finish the sorting cheaply.
         typical, delays, delay_rows = {-1: 0}, list[Column](), {-1: -1}
-        for row in dict.fromkeys(key[0] for key in own if key[0] >= 0):
+        for row in dict.fromkeys(key[0] for key in pending if key[0] >= 0):
             parts = self._delays[row]
             owners, delay_rows[row] = parts[0][0], len(delays)
             delays.append(batch.join(parts))
             parts[:] = [(owners, delays[-1])]
             typical[row] = _typical(owners, delays[-1])
-        keys = sorted(own, key=lambda key: typical[key[0]] + key[1])
+        keys = sorted(pending, key=lambda key: typical[key[0]] + key[1])
         members, rows = {live: 0}, []
         for row, time, op, phase in keys:
-            shots = own[row, time, op, phase]
+            shots = pending[row, time, op, phase]
             key = time << RANK_BITS | op.kind << KIND_SHIFT | op.target << TARGET_SHIFT | op.line
             where = delay_rows[row], members.setdefault(shots, len(members))
             rows.append((key, *where, *_constants(op, phase)))

@@ -1,4 +1,4 @@
-"""What the device is loaded with for pulse programs: the rack, and how its readouts are seen."""
+"""The device's settings for pulse programs: the rack, and the digitizers' triggers."""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -20,7 +20,7 @@ class TriggerSettings(NamedTuple):
 
 
 class StateVectorSettings(Struct, kw_only=True, tag="state vector"):
-    """Up to seven qubits, driven by the shapes of the pulses."""
+    """Selects the state-vector simulator: up to seven qubits, driven by pulse shapes."""
 
     rack: Body  # the rack file's content
     # By qubit, the digitizer trigger of those whose tones are not all recorded.

@@ -20,7 +20,7 @@ def even_slices(count: int, size: int) -> list[range]:
 
 
 def decay_slices(angles: NDArray[np.float64], count: int, longest: int) -> list[range]:
-    """Slices of at most `longest` samples. `angles` has each sample's rotation, or one for all.
+    """Returns slices of at most `longest` samples. `angles` has a rotation per sample, or one.
 
     Slices of a whole number of Rabi turns would always show decay the same state. So a slice of a
     fast drive ends a third of a turn past a whole number, and three in a row sample it evenly.

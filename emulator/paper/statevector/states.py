@@ -1,4 +1,4 @@
-"""The qubits of one batch through one segment: the arrays that the kernel works on."""
+"""Holds the arrays that the kernel works on, for one batch through one segment."""
 
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -47,7 +47,7 @@ class Acquisition(NamedTuple):
 
 
 class Chip:
-    """The qubits' properties, and each thread's remembered work, for all batches of a run."""
+    """The qubits' properties and each thread's caches, which all batches of a run share."""
 
     def __init__(self, translator: PulseTranslator, seed: int) -> None:
         self.translator, self.seed, model = translator, seed, translator.model
@@ -94,7 +94,7 @@ class ShotStates:
     def advance(
         self, schedule: Schedule, live: Shots, promise: Column, wake: Column
     ) -> list[Acquisition]:
-        """Run the shots as far as is safe. Returns the closed acquisitions and their ends."""
+        """Advances the shots as far as is safe. Returns the acquisitions that closed."""
         batch, ahead = self._batch, schedule.readouts()
         self._make_room(ahead)
         acquisitions = np.zeros((ahead.total() + 1, batch.count), np.uint16)
@@ -109,8 +109,8 @@ class ShotStates:
         results = []
         for words, end in zip(acquisitions[:closed], ends, strict=False):
             shots = from_flags(words != 0)
-            own = end if shots == batch.all else end.take(batch.members(shots))
-            results.append(Acquisition(shots, words, batch.expand(shots, own)))
+            end_times = end if shots == batch.all else end.take(batch.members(shots))
+            results.append(Acquisition(shots, words, batch.expand(shots, end_times)))
         return results
 
     def _run_kernel(
@@ -147,7 +147,7 @@ class ShotStates:
             return max(pool.map(share, range(threads)))
 
     def readouts(self) -> list[NDArray[np.int8]]:
-        """For each qubit, a row per readout: 0 or 1, or -1 for a shot that had no such readout."""
+        """Returns each qubit's results, a row per readout, with -1 where a shot had none."""
         most = self._counts.max(axis=1)
         return [rows[:count] - np.int8(1) for rows, count in zip(self._readouts, most, strict=True)]
 

@@ -1,4 +1,4 @@
-"""The times that differ from shot to shot, in the form that the kernel reads."""
+"""Lays out the times that differ from shot to shot, in the form that the kernel reads."""
 
 from collections.abc import Iterator
 from functools import lru_cache

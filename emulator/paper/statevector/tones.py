@@ -1,4 +1,4 @@
-"""Which qubits' tones a readout pulse contains, however weak or short one is beside another."""
+"""Finds the qubits' tones in a readout pulse, however weak or short one is beside another."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -19,7 +19,7 @@ _HALVINGS, _SHORTEST = 6, 48  # bound the shortest stretch: halvings of the puls
 
 @lru_cache(maxsize=256)
 def find_tones(shape: bytes, count: int, offsets_mhz: tuple[float, ...]) -> tuple[int, ...]:
-    """The places in `offsets_mhz`, the tones' distances from the NCO, of those that are played."""
+    """Returns the indices of the played tones. `offsets_mhz` are their offsets from the NCO."""
     envelope = samples(shape)
     turns = np.array(offsets_mhz) * SAMPLE_NS / 1000  # by tone, in each sample
     if len(envelope) == 1:
@@ -47,7 +47,7 @@ def find_tones(shape: bytes, count: int, offsets_mhz: tuple[float, ...]) -> tupl
 
 
 def _off_axis(demodulated: Complex) -> NDArray[np.float64] | None:
-    """What leaves the axis that a lone tone keeps to, whatever its envelope.
+    """Returns the signal's component off the axis that a lone tone of any envelope stays on.
 
     The axis may drift by less than a turn, as QGL stretches time slightly. None if it drifts more.
     """
@@ -62,7 +62,7 @@ def _off_axis(demodulated: Complex) -> NDArray[np.float64] | None:
 
 
 def _beating_tone(across: NDArray[np.float64], distances: NDArray[np.float64]) -> set[int]:
-    """The one tone whose distance from the strongest is the beat that `across` shows, if any."""
+    """Returns the tone whose offset from the strongest equals the beat in `across`, if any."""
     spectrum = abs(np.fft.rfft(across, 8 * len(across)))
     beat = int(spectrum.argmax()) / (8 * len(across))
     near = np.flatnonzero(abs(abs(distances) - beat) < 0.3 * beat)
@@ -77,14 +77,14 @@ def _strong_tones(envelope: Complex, carriers: Complex, peak: float) -> set[int]
 
 
 def _windows(count: int) -> Iterator[slice]:
-    """Overlapping stretches of the pulse, the longest first."""
+    """Yields overlapping windows of the pulse, the longest first."""
     for size in (count >> halvings for halvings in range(_HALVINGS + 1)):
         if size >= _SHORTEST:
             yield from (slice(at, at + size) for at in range(0, count - size + 1, size // 3))
 
 
 def _evident_tones(envelope: Complex, carriers: Complex, known: set[int]) -> set[int]:
-    """The tones without which this stretch cannot be explained, if it can be explained at all.
+    """Returns the tones that are needed to fit this window, if any tones fit it.
 
     Each tone's envelope is taken to be a polynomial, and the fit must be as good as the DAC.
     """
@@ -115,7 +115,7 @@ def _evident_tones(envelope: Complex, carriers: Complex, known: set[int]) -> set
 
 
 def _misfit(envelope: Complex, columns: list[Complex]) -> float:
-    """The rms of what the best sum of these columns leaves unexplained."""
+    """Returns the rms residual of the least-squares fit of these columns."""
     left = envelope
     if columns:
         basis = np.hstack(columns)

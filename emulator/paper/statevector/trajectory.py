@@ -1,4 +1,4 @@
-"""One shot's quantum state, as compiled functions.
+"""Evolves one shot's quantum trajectory, in compiled functions.
 
 Qubits in a basis state are kept as plain `bits`. Only the `superposed` ones have amplitudes, at
 indices that are subsets of `superposed`, so the work grows with the superposition, not with the
@@ -44,7 +44,7 @@ def populations(state: Amplitudes, superposed: int, bit: int) -> tuple[float, fl
 
 @compiled
 def collapse(state: Amplitudes, rest: int, kept: int, norm: float) -> None:
-    """Keep the half of the state in which a qubit, no longer in `rest`, has the value `kept`."""
+    """Keeps the half of the state in which a qubit, no longer in `rest`, has the value `kept`."""
     if not rest:
         state[0] = 1.0
         return
@@ -82,7 +82,7 @@ def flip(state: Amplitudes, bits: int, superposed: int, bit: int) -> int:
 def apply_gate(
     state: Amplitudes, bits: int, superposed: int, bit: int, bank: Array, gate: int, axis: complex
 ) -> None:
-    """Act on the target `bit`, which is superposed afterwards, about an axis turned by `axis`."""
+    """Applies a gate about `axis` to the target `bit`, which is superposed afterwards."""
     rest, index, was_live, value = superposed & ~bit, 0, superposed & bit, bits & bit
     others, row, turned = bits & ~bit, at(gate), axis != 1
     while True:
@@ -106,7 +106,7 @@ def apply_gate(
 
 @compiled
 def tabulate_decay(table: Array, slot: int, qubits: Array, ticks: int) -> None:
-    """Per set of qubits: the amplitude left if they are excited, and the chance of no Z flip."""
+    """Tabulates, for each set of qubits, the excited amplitude left and P(no Z flip)."""
     table[slot, 0, 0] = table[slot, 0, 1] = 1.0
     for qubit in range(len(qubits)):
         left = math.exp(-0.5 * qubits[qubit]["decay"] * ticks)
@@ -168,7 +168,7 @@ def zz_error(
     zz: Array,
     ticks: int,
 ) -> None:
-    """What Eq. S9 does beyond plain X pulses on the qubits `flipped`, which it superposes."""
+    """Applies what Eq. S9 adds to plain X pulses on the qubits `flipped`, and superposes them."""
     both, index = superposed | flipped, 0
     fresh, bits_left = flipped & ~superposed, bits & ~flipped
     if fresh:
@@ -189,8 +189,11 @@ def zz_error(
             for qubit in range(len(axes)):
                 if flipped >> qubit & 1:
                     axis *= axes[qubit].conjugate() if index >> qubit & 1 else axes[qubit]
-            own, other = zz[at(bits_left | index)] * ticks, zz[at(bits_left | partner)] * ticks
-            z, mean = (own - other) / 2, (own + other) / 2
+            phase, partner_phase = (
+                zz[at(bits_left | index)] * ticks,
+                zz[at(bits_left | partner)] * ticks,
+            )
+            z, mean = (phase - partner_phase) / 2, (phase + partner_phase) / 2
             angle = math.sqrt(z * z + math.pi * math.pi / 4)
             sine, common = math.sin(angle) / angle, complex(math.cos(mean), -math.sin(mean))
             stay, cross = sine * math.pi / 2, complex(sine * z, math.cos(angle))

@@ -1,4 +1,4 @@
-"""Runs the paper's experiments through the rack, and works out the exact model beside them."""
+"""Runs the paper's experiments through the rack, and computes the exact model beside them."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -51,9 +51,8 @@ class Campaign:
     rack: RackFile
     shots: int
     seed: int
-    series: dict[tuple[str, str, str], Series] = field(
-        default_factory=dict
-    )  # protocol, state, what
+    # Keyed by protocol, state and quantity.
+    series: dict[tuple[str, str, str], Series] = field(default_factory=dict)
     results: dict[tuple[str, int], ProtocolResult] = field(default_factory=dict)  # of state 111
 
     def of(self, protocol: str, quantity: str = "majority", state: str = "111") -> Series:
@@ -80,7 +79,7 @@ def run_campaign(
     total, done = len(protocols.PROTOCOLS) * len(CYCLES) + len(STATES), 0
 
     def run(protocol: str, cycles: int, state: str, number: int) -> Any:
-        """The five repetitions are consecutive shots of one run."""
+        """Runs the five repetitions of one point, as consecutive shots of one run."""
         nonlocal done
         job = protocols.build(rack, protocols.experiment(protocol, cycles, state))
         options = Options(REPETITIONS * shots, (seed + number) % (1 << 64), records=True)

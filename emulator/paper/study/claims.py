@@ -1,4 +1,4 @@
-"""Each claim of the paper, with a stated test and the verdict that it gives.
+"""Tests each claim of the paper, and gives a verdict.
 
 Verdicts on fidelity come from the exact model, so that they do not change with the seed.
 """
@@ -64,12 +64,12 @@ def _fidelities(campaign: Campaign) -> Iterator[Claim]:
         ours, theirs, *quantity = pair.split()
         a, b = (campaign.of(name, *quantity) for name in (ours, theirs))
         exact, sampled = a.exact - b.exact, a.mean - b.mean
-        figures = (_range(each, holds(each)) for each in (exact, sampled))
+        figures = (_range(differences, holds(differences)) for differences in (exact, sampled))
         return _claim(text, test, holds(exact)[needed].all(), *figures)
 
     right = [PARITIES[(int(s[0]) ^ int(s[1])) | (int(s[1]) ^ int(s[2])) << 1] for s in STATES]
     parts = [campaign.of("uncorrected", *pair) for pair in zip(right, STATES, strict=True)]
-    exact, sampled = np.mean([[each.exact[0], each.mean[0]] for each in parts], axis=0)
+    exact, sampled = np.mean([[series.exact[0], series.mean[0]] for series in parts], axis=0)
     text = "One round of stabilizers has a joint fidelity of 0.61"
     yield _claim(text, "rounds to 0.61", round(exact, 2) == 0.61, f"{exact:.3f}", f"{sampled:.3f}")
     for name in ("d1", "d3"):
@@ -131,7 +131,9 @@ def _latencies(campaign: Campaign) -> Iterator[Claim]:
 
 def _agreement(campaign: Campaign) -> Claim:
     shots = REPETITIONS * campaign.shots
-    mean, exact = np.array([[s.mean, s.exact] for s in campaign.series.values()]).swapaxes(0, 1)
+    mean, exact = np.array(
+        [[series.mean, series.exact] for series in campaign.series.values()]
+    ).swapaxes(0, 1)
     worst = float(
         (abs(mean - exact) / np.sqrt((abs(exact * (1 - exact)) + 1 / shots) / shots)).max()
     )

@@ -1,4 +1,6 @@
-"""The paper's figures: sampled points, with the range of the repetitions, over exact curves."""
+"""Draws the paper's figures: sampled points, with the range of the repetitions, over
+exact curves.
+"""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -21,7 +23,7 @@ _NAMES = {
 
 
 def figures(campaign: Campaign) -> Iterator[tuple[str, str, "Figure"]]:
-    """Each with its file's name and a caption."""
+    """Yields each figure with its file's name and its caption."""
     yield "fig2", "Fig. 2b-c. Correcting after every cycle (REC).", _corrected(campaign, "rec")
     yield "fig3", "Fig. 3b-c. Decoding in real time (DEC).", _corrected(campaign, "dec")
     yield "fig4", "Fig. 4. The schemes compared.", _compared(campaign)
@@ -96,18 +98,20 @@ def _parities(campaign: Campaign) -> "Figure":
     picture = _sheet(10, 7)
     panels = picture.subplot_mosaic("bb;cd")
     for k, name in enumerate(("ee", "eo", "oe", "oo")):
-        each, places = (
-            [campaign.of("uncorrected", name, s) for s in STATES],
+        by_state, places = (
+            [campaign.of("uncorrected", name, state) for state in STATES],
             np.arange(8) + (k - 1.5) / 5,
         )
-        bars = np.array([series.bars[:, 0] for series in each]).T
+        bars = np.array([series.bars[:, 0] for series in by_state]).T
         look: LineStyle = {
             "color": COLOURS[k],
             "hatch": ("", "//", "..", "xx")[k],
             "edgecolor": "white",
         }
-        panels["b"].bar(places, [s.mean[0] for s in each], 0.19, yerr=bars, label=name, **look)
-        exact = [series.exact[0] for series in each]
+        panels["b"].bar(
+            places, [series.mean[0] for series in by_state], 0.19, yerr=bars, label=name, **look
+        )
+        exact = [series.exact[0] for series in by_state]
         panels["b"].plot(places, exact, "k_", ms=13, label="exact" if k == 3 else None)
     panels["b"].margins(y=0.2)
     _finish(

@@ -69,7 +69,7 @@ class PaperReport:
 
     def _repr_html_(self) -> str:
         return html_table(
-            "The paper's claims", ([each["verdict"], each["claim"]] for each in self.claims)
+            "The paper's claims", ([claim["verdict"], claim["claim"]] for claim in self.claims)
         )
 
 
@@ -96,10 +96,10 @@ def run_paper(
 
 
 def _write_report(campaign: Campaign, judged: list[Claim], folder: Path) -> None:
-    one, s1 = table_one(campaign), table_s1(campaign)
+    table1, s1 = table_one(campaign), table_s1(campaign)
     for name, rows in {
         "points": campaign.rows(),
-        "table1": one,
+        "table1": table1,
         "tableS1": s1,
         "claims": [*map(dict, judged)],
     }.items():
@@ -110,7 +110,7 @@ def _write_report(campaign: Campaign, judged: list[Claim], folder: Path) -> None
         data = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
         image = f'<img alt="{caption}" src="data:image/png;base64,{data}">'
         pictures.append(f"<figure><figcaption>{caption}</figcaption>{image}</figure>")
-    missed = sum(each["verdict"] != "met" for each in judged[:-1])  # the last is our own
+    missed = sum(claim["verdict"] != "met" for claim in judged[:-1])  # the last is our own
     page = f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <title>The bit-flip code, emulated</title><style>{_STYLE}</style></head><body>
@@ -123,7 +123,7 @@ are assumed here, and no parameter was tuned to meet a claim.</p>
 <p>A point is 0.01 of a mean. Verdicts on fidelity come from the exact model, which leaves link
 faults out. The tests are our reading of the paper's words.</p>{_table(judged)}
 <h2>Figures</h2>{"".join(pictures)}
-<h2>Table I: latency added to the uncorrected protocol</h2>{_table(one)}
+<h2>Table I: latency added to the uncorrected protocol</h2>{_table(table1)}
 <h2>Table S1: from state assignment to pulse</h2>{_table(s1)}
 <h2>The rack</h2><details><summary>Every parameter</summary>
 <pre>{escape(to_toml(campaign.rack))}</pre></details></body></html>

@@ -1,4 +1,4 @@
-"""A protocol as a Stim circuit with Pauli noise, and our shots as its detection events.
+"""Exports a protocol as a Stim circuit with Pauli noise, and our shots as its detection events.
 
 Data corrections are left out of the circuit and undone in the shots: they are known flips, which a
 decoder would undo anyway, and rec's are not linear in its results, so Stim cannot express them.
@@ -30,6 +30,8 @@ QUBITS = (*DATA, *ANCILLAS)
 
 
 class _Writer:
+    """Appends a protocol's gates and noise to a Stim circuit."""
+
     def __init__(self, rack: RackFile) -> None:
         self.rack, self.circuit = rack, stim.Circuit()
 
@@ -41,7 +43,7 @@ class _Writer:
         self.circuit.append_from_stim_program_text(text.format(*(f"rec[-{n}]" for n in back)))
 
     def wait(self, ns: float) -> None:
-        """The Pauli twirl of amplitude damping and dephasing."""
+        """Appends the Pauli twirl of amplitude damping and dephasing."""
         for name in QUBITS:
             qubit = self.rack.qubits[name]
             flip = -math.expm1(-ns / 1000 / qubit.t1_us) / 4
@@ -68,17 +70,17 @@ class _Writer:
         self.wait(self.rack.timing.readout_ns * (not late))
 
 
-def circuit(rack: RackFile, what: ProtocolProgram) -> Any:
-    out, timing, rec = _Writer(rack), rack.timing, what.protocol == "rec"
+def circuit(rack: RackFile, program: ProtocolProgram) -> Any:
+    out, timing, rec = _Writer(rack), rack.timing, program.protocol == "rec"
     loop_ns = Exact(rack).loop_ticks(through_engine=not rec) / TICKS_PER_NS
-    for name in what.prepared:
+    for name in program.prepared:
         out.add("X", (name,))
         out.add(
             "X_ERROR", (name,), rack.qubits[name].gate_error * (rack.noise.correction == "failure")
         )
     out.wait(timing.gate_ns)
-    cycles = 0 if what.protocol == "idle" else what.cycles
-    out.wait((what.cycles - cycles) * (2 * timing.cnot_ns + timing.readout_ns))
+    cycles = 0 if program.protocol == "idle" else program.cycles
+    out.wait((program.cycles - cycles) * (2 * timing.cnot_ns + timing.readout_ns))
     lag = 1 if rec else 2  # cycles back to the result that this one should repeat
     for n in range(cycles):
         out.checks()
@@ -90,8 +92,8 @@ def circuit(rack: RackFile, what: ProtocolProgram) -> Any:
             out.wait(loop_ns)
             out.line("CX {} 3 {} 4", 2, 1)
             out.wait(timing.rec_correction_ns)
-    if what.in_real_time:
-        out.wait(loop_ns + timing.dec_correction_ns * (what.protocol == "dec"))
+    if program.in_real_time:
+        out.wait(loop_ns + timing.dec_correction_ns * (program.protocol == "dec"))
     out.read(DATA)
     for check in (0, 1):
         records = [3 - check, 2 - check, *(5 - check + 2 * k for k in range(min(lag, cycles)))]
@@ -100,17 +102,17 @@ def circuit(rack: RackFile, what: ProtocolProgram) -> Any:
     return out.circuit
 
 
-def measurements(what: ProtocolProgram, records: dict[str, NDArray[Any]]) -> NDArray[np.bool_]:
-    """The completed shots' results in the circuit's order, with data corrections undone."""
+def measurements(program: ProtocolProgram, records: dict[str, NDArray[Any]]) -> NDArray[np.bool_]:
+    """Returns the completed shots' results in the circuit's order, with data corrections undone."""
     good = records["completed"]
     ancillas = records["ancillas"][good].astype(bool)
     data = np.stack([records[f"readouts_{name}"][good, 0, 0] for name in DATA], axis=1).astype(bool)
-    if what.protocol == "rec":
+    if program.protocol == "rec":
         at, ab = ancillas[..., 0], ancillas[..., 1]
         flips = np.logical_xor.accumulate(np.stack([at & ~ab, at & ab, ab & ~at], axis=2), axis=1)
         ancillas[:, 1:] ^= flips[:, :-1, :2] ^ flips[:, :-1, 1:]
         data ^= flips[:, -1]
-    elif what.protocol == "dec":
+    elif program.protocol == "dec":
         data ^= (records[f"word_{CORRECTION}"][good] >> np.array([2, 1, 0]) & 1).astype(bool)
     return np.hstack([ancillas.reshape(len(data), -1), data])
 
@@ -144,12 +146,15 @@ class Export:
 
 
 def run_export(
-    runner: Runner, rack: RackFile, what: ProtocolProgram, options: Options, out: PathLike | None
+    runner: Runner, rack: RackFile, program: ProtocolProgram, options: Options, out: PathLike | None
 ) -> Export:
     whole_number(
-        options.shots, f"--shots, at {what.cycles} cycles,", 1, _MAX_HELD // (8 * what.cycles + 50)
+        options.shots,
+        f"--shots, at {program.cycles} cycles,",
+        1,
+        _MAX_HELD // (8 * program.cycles + 50),
     )
-    job, whole = build(rack, what), circuit(rack, what)
+    job, whole = build(rack, program), circuit(rack, program)
     if out is not None:
         check_folder(out, ["circuit.stim", "model.dem", "detections.01", "observables.01"])
     result = runner.execute(job, replace(options, records=True))
@@ -157,7 +162,7 @@ def run_export(
     if not result.completed:
         raise RunError("no shot completed: {component} {reason}".format(**result.failures[0]))
     events, flips = whole.compile_m2d_converter().convert(
-        measurements=measurements(what, result.records or {}), separate_observables=True
+        measurements=measurements(program, result.records or {}), separate_observables=True
     )
     model = whole.detector_error_model(decompose_errors=True, approximate_disjoint_errors=True)
     export = Export(whole, model, events, flips, result)

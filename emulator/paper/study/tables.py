@@ -1,4 +1,4 @@
-"""Tables I and S1, from the timestamps of the campaign's runs."""
+"""Computes Tables I and S1 from the timestamps of the campaign's runs."""
 
 import numpy as np
 
@@ -17,11 +17,11 @@ _TABLE_S1 = {"receiver": 20, "store": 50, "engine": 150, "link": 210, "branch": 
 def table_one(campaign: Campaign) -> list[SheetRow]:
     rows = []
     for protocol, (per_cycle, fixed) in _TABLE_I.items():
-        own, plain = (
+        corrected, plain = (
             np.array([campaign.results[name, n].duration_ns for n in CYCLES])
             for name in (protocol, "uncorrected")
         )
-        slope, offset = (round(float(x), 3) + 0.0 for x in np.polyfit(CYCLES, own - plain, 1))
+        slope, offset = (round(float(x), 3) + 0.0 for x in np.polyfit(CYCLES, corrected - plain, 1))
         rows.append(
             {"protocol": protocol, "per_cycle_ns": slope, "paper_per_cycle_ns": per_cycle}
             | {"fixed_ns": offset, "paper_fixed_ns": fixed}
