@@ -1,4 +1,4 @@
-"""Hands operations to Stim, which works out noiseless values and error models for us."""
+"""Hands operations to Stim, which computes noiseless values and detector error models."""
 
 from collections.abc import Callable, Iterable, Sequence
 
@@ -13,14 +13,14 @@ _DEEPEST_LOOP = 4
 
 
 class StimWriter:
-    """Writes operations for Stim. Its memory goes by the highest qubit, so gaps are closed."""
+    """Writes operations for Stim. It renumbers the qubits, as Stim allocates up to the highest."""
 
     def __init__(self, qubits: Iterable[int]) -> None:
         self._numbers = {qubit: number for number, qubit in enumerate(qubits)}
         self._lines: dict[tuple[Operation, int], str] = {}
 
     def line(self, operation: Operation, look_back: int = 0) -> str:
-        """With `look_back`, it is a Pauli gate that the result so far back controls."""
+        """Returns an operation's line. With `look_back`, rec[-look_back] controls a Pauli gate."""
         if (line := self._lines.get((operation, look_back))) is None:
             line = self._lines[operation, look_back] = self._write(operation, look_back)
         return line

@@ -1,4 +1,4 @@
-"""What kind of thing each instruction is."""
+"""Classifies the instructions of a circuit."""
 
 from enum import Enum, auto
 from functools import cache
@@ -78,5 +78,5 @@ def takes_time(name: str) -> bool:
 
 
 def basis_of(name: str) -> str:
-    """Of a measurement or reset whose targets are plain qubits."""
+    """Returns the basis of a measurement or reset whose targets are plain qubits."""
     return name[-1] if name[-1] in "XY" else "Z"

@@ -28,7 +28,7 @@ _OTHER_NAMES = {
 
 def mistake_in(text: str, error: Exception) -> str:
     """Returns the cause and the remedy, for an instruction that Stim has refused with `error`."""
-    name, arguments, targets = (each or "" for each in _HEAD.findall(text)[0])
+    name, arguments, targets = (part or "" for part in _HEAD.findall(text)[0])
     for character in name + arguments + targets:
         if not (character.isascii() and character.isprintable()) and character != "\t":
             hints = (hint for pattern, hint in PASTED if re.match(pattern, character))

@@ -43,9 +43,9 @@ Group: TypeAlias = tuple[Target, ...]  # the targets of one application of an op
 class Operation(Struct, frozen=True, array_like=True, cache_hash=True, omit_defaults=True):
     """An instruction such as `CX 0 1 2 3`, which applies CX to two groups of two targets.
 
-    A measurement may have two arguments: the chances that it misreads a 0, and a 1.
-    A rotation is an R_PAULI or a U3. The products of one R_PAULI have no sign and no qubit twice,
-    and are all on several qubits, or all the same Pauli of one qubit.
+    A measurement may have two arguments: the probabilities that it misreads a 0, and a 1. A
+    rotation is an R_PAULI or a U3. The products of one R_PAULI have no sign and no qubit twice, and
+    are all on several qubits, or all the same Pauli of one qubit.
     """
 
     name: str
@@ -60,7 +60,7 @@ class Operation(Struct, frozen=True, array_like=True, cache_hash=True, omit_defa
         return self.text()
 
     def text(self, renumber: Callable[[int], int] = int) -> str:
-        """Returns it in Stim's syntax, with every digit of its arguments."""
+        """Returns the operation in Stim's syntax, with every digit of its arguments."""
         number = int if self.name == "MPAD" else renumber
         joint, runs = "*", self.groups
         if self.name not in PRODUCTS and runs:  # one run is much faster than a run for each group
@@ -72,7 +72,7 @@ class Operation(Struct, frozen=True, array_like=True, cache_hash=True, omit_defa
             for run in runs
         )
         head = head_text(self.name, self.tag, self.angles or self.arguments)
-        return " ".join([head, *groups, *(f"rec[-{each}]" for each in self.look_backs)])
+        return " ".join([head, *groups, *(f"rec[-{look_back}]" for look_back in self.look_backs)])
 
     def bare(self, groups: Iterable[Group]) -> "Operation":
         """Returns the same gate or measurement on those targets, with no noise and no tag."""
@@ -95,7 +95,7 @@ class Operation(Struct, frozen=True, array_like=True, cache_hash=True, omit_defa
         return [((Target(group[0].qubit, axis),), angle) for axis, angle in steps if angle]
 
     def elementary(self) -> Iterator["Operation"]:
-        """Yields it as operations in which every rotation is an R_PAULI and no Clifford gate."""
+        """Yields an equivalent sequence in which every rotation is a non-Clifford R_PAULI."""
         if self.angles and not self.is_non_clifford:
             yield self.stand_in()
         elif self.name == "U3":
@@ -121,7 +121,9 @@ class Operation(Struct, frozen=True, array_like=True, cache_hash=True, omit_defa
         return self
 
     def unplayed(self) -> "Operation | None":
-        """Returns what takes its place where its condition is 0, if anything must."""
+        """Returns the operation that replaces this one where its condition is 0, if one
+        is needed.
+        """
         if gives_results(self.name):
             return zeros(len(self.groups))
         if self.name == "DETECTOR":

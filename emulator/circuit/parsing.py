@@ -90,18 +90,18 @@ def read_circuit(circuit: "PathLike | stim.Circuit") -> tuple[str, str]:
 
 
 def _exact_lines(circuit: stim.Circuit, depth: int) -> Iterator[str]:
-    for each in circuit if depth <= _MAX_DEPTH else ():
-        if isinstance(each, stim.CircuitRepeatBlock):
-            yield f"{head_text('REPEAT', each.tag)} {each.repeat_count} {{"
-            yield from (*_exact_lines(each.body_copy(), depth + 1), "}")
+    for item in circuit if depth <= _MAX_DEPTH else ():
+        if isinstance(item, stim.CircuitRepeatBlock):
+            yield f"{head_text('REPEAT', item.tag)} {item.repeat_count} {{"
+            yield from (*_exact_lines(item.body_copy(), depth + 1), "}")
         else:
-            yield exact_text(each)
+            yield exact_text(item)
 
 
 def parse_circuit(
     name: str, text: str, may_be_empty: bool = False, keeps_lines: bool = False
 ) -> Circuit:
-    """Raises InputError, with `name`, the line and the cause, for all that is wrong with it.
+    """Parses a circuit. Every mistake raises InputError with `name`, the line and the cause.
 
     With `keeps_lines`, equal statements on different lines stay different objects.
     """
@@ -122,7 +122,7 @@ def metadata_of(name: str, text: str) -> dict[str, Any]:
     first, pairs = text.partition("\n")[0].strip(), dict[str, Any]()
     for listed in (first[1:] if first.startswith("#") else "", Path(name).stem):
         if re.fullmatch(r"\s*\w+=[^,=]*(,\w+=[^,=]*)*", listed):
-            for key, _, value in (each.partition("=") for each in listed.strip().split(",")):
+            for key, _, value in (pair.partition("=") for pair in listed.strip().split(",")):
                 is_number = re.fullmatch(
                     r"-?(0|[1-9]\d{0,99})(\.\d+)?(e[-+]?\d\d?)?", value, re.ASCII
                 )
@@ -131,7 +131,7 @@ def metadata_of(name: str, text: str) -> dict[str, Any]:
 
 
 class _Parser:
-    """Stim checks each instruction, and this class adds blocks, lines and our own tags."""
+    """Parses blocks, line numbers and our own tags, and has Stim check each instruction."""
 
     def __init__(self, file: SourceFile, keeps_lines: bool = False) -> None:
         self._refuse, self._keeps_lines = file.refuse, keeps_lines
@@ -184,7 +184,10 @@ class _Parser:
     def _by_stim(
         self, text: str, line: int, ending: str = "", name: str = ""
     ) -> stim.CircuitInstruction:
-        """`name` is that of the user's instruction, if `text` is its lookalike."""
+        """Has Stim parse one instruction.
+
+        If `text` is a lookalike, `name` is what the user wrote.
+        """
         if _OPEN_TAG.match(text):  # on which Stim's parser would never end
             self._refuse(line, "this tag is never closed; add a ]")
         try:
@@ -228,7 +231,7 @@ class _Parser:
         return Formula(terms, formula.verdicts[0] if len(terms) == 1 else self._word(terms, line))
 
     def _block(self, header: str, line: int, depth: int, around: Block) -> tuple[Block, Block]:
-        """Returns a block twice, or a condition's block and the wait or loop that it holds."""
+        """Returns a header's outer and inner block, which differ if a condition wraps a loop."""
         parsed = self._by_stim(header, line, "TICK\n}")
         if depth > _MAX_DEPTH:
             self._refuse(line, f"blocks may nest {_MAX_DEPTH} deep; flatten them")
@@ -287,21 +290,21 @@ class _Parser:
             except RotationError as error:
                 self._refuse(line, str(error))
             self._by_text[text] = [
-                self._by_operation.setdefault(_meaning(each), each)
-                if isinstance(each, Statement)
-                else each
-                for each in entries
+                self._by_operation.setdefault(_meaning(parsed), parsed)
+                if isinstance(parsed, Statement)
+                else parsed
+                for parsed in entries
             ]
         for entry in self._by_text[text] if self._keeps_lines else ():
             if isinstance(entry, Statement) and entry.name == "SHIFT_COORDS":
                 pairs = zip_longest(self._shift, entry.operation.arguments, fillvalue=0.0)
                 self._shift = tuple(map(sum, pairs))
-        return [_placed(each, line, self._keeps_lines) for each in self._by_text[text]]
+        return [_placed(parsed, line, self._keeps_lines) for parsed in self._by_text[text]]
 
     def _instruction(
         self, text: str, line: int
     ) -> tuple[str, tuple[float, ...], stim.CircuitInstruction]:
-        """Returns its name, its arguments, and the rest. Stim reads a lookalike if need be."""
+        """Returns an instruction's name, arguments and parse. Stim reads a lookalike if it must."""
         written, tag, chances, targets = _HEAD.findall(text)[0]
         if written.upper() == "DISCARD":  # ticit's name for a postselected detector
             tag = f"[postselect,{tag[1:]}" if tag[1:-1] else "[postselect]"
@@ -315,7 +318,7 @@ class _Parser:
             return name, tuple(parsed.gate_args_copy()), parsed
         if chances and name in _LEAKY_GATES:
             arguments = tuple(self._by_stim(f"DETECTOR{chances}", line).gate_args_copy())
-            if len(arguments) != 4 or not all(0 <= each <= 1 for each in arguments):
+            if len(arguments) != 4 or not all(0 <= probability <= 1 for probability in arguments):
                 self._refuse(
                     line,
                     f"{name} takes no arguments, or four chances from 0 to 1: that leakage spreads "
@@ -345,14 +348,16 @@ class _Parser:
             name = name.replace("S", "T")
         formula = self._formula(ours.condition, line)
         groups = [tuple(map(_target, group)) for group in parsed.target_groups()]
-        targets = [each for group in groups for each in group]
+        targets = [target for group in groups for target in group]
         qubits = tuple(tuple(t for t in group if isinstance(t, Target)) for group in groups)
-        has_bits = any(not isinstance(each, Target) for each in targets)
+        has_bits = any(not isinstance(target, Target) for target in targets)
         if formula and kind_of(name) == Kind.ANNOTATION and name != "DETECTOR":
             self._refuse(line, f"{name} cannot have a condition; put it in a REPEAT[if=...] block")
         if has_bits and EarlierResult(0) in targets:
             self._refuse(line, "rec[-0] is no result; the latest is rec[-1]")
-        if name == LEAKAGE_HERALD and any(each.is_inverted for group in qubits for each in group):
+        if name == LEAKAGE_HERALD and any(
+            target.is_inverted for group in qubits for target in group
+        ):
             self._refuse(line, "a herald cannot be inverted; drop the !")
         if LOOKALIKES.get(name, name) in PRODUCTS and any(map(_is_anti_hermitian, qubits)):
             self._refuse(line, "a Pauli product must be Hermitian; write Y0 in place of X0*Z0")
@@ -363,9 +368,11 @@ class _Parser:
         if tag and (ours.condition or ours.into):  # so would a condition, in the decoder's model
             tag = ",".join(ours.others)
         if name in ("DETECTOR", "OBSERVABLE_INCLUDE"):
-            if paulis := tuple((each,) for group in qubits for each in group):
+            if paulis := tuple((target,) for group in qubits for target in group):
                 yield Statement(Operation(name, arguments, paulis, tag), line)
-            results = tuple(each.look_back for each in targets if isinstance(each, EarlierResult))
+            results = tuple(
+                target.look_back for target in targets if isinstance(target, EarlierResult)
+            )
             yield Statement(
                 Operation(name, arguments, (), tag, results), line, formula, ours.has_flag
             )
@@ -373,7 +380,11 @@ class _Parser:
             for operation in operations_for(name, arguments, qubits):
                 yield Statement(operation, line, formula)
         elif has_bits and name in _CONTROLLED:
-            gates = [s for group in groups for s in self._controlled(name, arguments, group, line)]
+            gates = [
+                statement
+                for group in groups
+                for statement in self._controlled(name, arguments, group, line)
+            ]
             # A sequencer branches on one bit at a time, so two conditions need a block.
             yield from [Block(1, line, formula=formula, body=[*gates])] if formula else gates
         elif ours.into:
@@ -405,7 +416,7 @@ class _Parser:
         pair: tuple[Target | Condition, ...],
         line: int,
     ) -> Iterator[Statement]:
-        if len(qubits := tuple(each for each in pair if isinstance(each, Target))) == 2:
+        if len(qubits := tuple(operand for operand in pair if isinstance(operand, Target))) == 2:
             yield Statement(Operation(name, arguments, (qubits,)), line)
         for bit, pauli, target in zip(pair[::-1], _CONTROLLED[name], pair, strict=True):
             if not isinstance(bit, Target) and pauli == " ":
@@ -439,9 +450,13 @@ def _meaning(statement: Statement) -> Hashable:
 
 
 def _placed(entry: Statement | Block, line: int, always: bool) -> Statement | Block:
-    """Gives it the number of its own line: `always`, or if its place can make it wrong."""
+    """Gives an entry its own line number, if `always` is set or if its position can make
+    it wrong.
+    """
     if isinstance(entry, Block):
-        return replace(entry, line=line, body=[_placed(each, line, always) for each in entry.body])
+        return replace(
+            entry, line=line, body=[_placed(child, line, always) for child in entry.body]
+        )
     has_condition = isinstance(entry.condition, Formula | EarlierResult) or entry.discards
     may_be_at_fault = (
         has_condition or entry.asks or entry.name in ("DETECTOR", "OBSERVABLE_INCLUDE")
@@ -452,6 +467,6 @@ def _placed(entry: Statement | Block, line: int, always: bool) -> Statement | Bl
 def _is_anti_hermitian(product: Group) -> bool:
     seen, swaps = dict[int, list[str]](), 0
     for qubit, pauli, _ in product:
-        swaps += sum(each != pauli for each in seen.setdefault(qubit, []))
+        swaps += sum(earlier != pauli for earlier in seen.setdefault(qubit, []))
         seen[qubit].append(pauli)
     return swaps % 2 == 1

@@ -78,7 +78,9 @@ def operations_for(name: str, angles: Angles, groups: Sequence[Group]) -> Iterat
     axis = "Z" if name in _T_ANGLES else name[-1]
     signed = [_simplified(group, axis) for group in groups]
     # An operation has one sign, and either one axis on single qubits or longer products.
-    for (sign, _), run in groupby(signed, lambda own: (own[0], _single_axis(own[1]))):
+    for (sign, _), run in groupby(
+        signed, lambda signed_product: (signed_product[0], _single_axis(signed_product[1]))
+    ):
         products = tuple(product for _, product in run)
         yield _plain(Operation("R_PAULI", groups=products, angles=(normalized(sign * angles[0]),)))
 
@@ -88,7 +90,10 @@ def _single_axis(product: Group) -> str | None:
 
 
 def _one_qubit_gate(angles: Angles, groups: Sequence[Group]) -> Iterator[Operation]:
-    """Where theta lines the two other rotations up, they become one, which may be a Clifford."""
+    """Yields a U3 gate.
+
+    Where theta aligns its two Z rotations, they merge, perhaps to a Clifford.
+    """
     theta, phi, lambda_ = map(normalized, angles)
     if theta == 0:
         yield from operations_for("R_Z", (phi + lambda_,), groups)

@@ -60,7 +60,7 @@ class Tag:
 
 
 def read_tag(text: str, flag: str, keys: tuple[str, ...]) -> Tag:
-    """`flag` is the one word with a meaning on this instruction, and `keys` may have values."""
+    """Parses a tag. `flag` is the one bare word that this instruction knows; `keys` take values."""
     tag, values, last = Tag(), dict[str, list[str]](), ""
     if flag == "T":  # tsim writes a T gate that has the tag `label` as S[T:label]
         text = re.sub(r"(^|,)\s*T:", r"\1T,", text).removesuffix(",")

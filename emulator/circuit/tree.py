@@ -116,7 +116,7 @@ class Statement:
     def qubits(self) -> list[tuple[int, ...]]:
         """The qubits of each group of targets."""
         groups = self.operation.groups
-        return [() if self.name == "MPAD" else tuple(t.qubit for t in each) for each in groups]
+        return [() if self.name == "MPAD" else tuple(t.qubit for t in group) for group in groups]
 
     @property
     def observable(self) -> int | None:
@@ -167,29 +167,35 @@ class Block:
 
     @cached_property
     def has_tick(self) -> bool:
-        return any(each.name == "TICK" for each in self.statements())
+        return any(statement.name == "TICK" for statement in self.statements())
 
     @cached_property
     def operations(self) -> int:
-        """About how many operations all its passes come to."""
-        return self.count * max(sum(each.operations for each in self.body), 1)
+        """The approximate number of operations in all its passes."""
+        return self.count * max(sum(entry.operations for entry in self.body), 1)
 
     @cached_property
     def operations_as_loops(self) -> int:
-        """The same, if each loop of rounds counts for one pass."""
-        own = (e.operations_as_loops if isinstance(e, Block) else e.operations for e in self.body)
-        return (1 if self.results else self.count) * max(sum(own), 1)
+        """The approximate number of operations, if each loop of rounds counts as one pass."""
+        counts = (
+            entry.operations_as_loops if isinstance(entry, Block) else entry.operations
+            for entry in self.body
+        )
+        return (1 if self.results else self.count) * max(sum(counts), 1)
 
     @cached_property
     def results(self) -> int:
-        """How many it gives, with one pass of each wait and one attempt of each retry."""
-        return self.fewest_passes * sum(each.results for each in self.body)
+        """The number of results, with one pass of each wait and one attempt of each retry."""
+        return self.fewest_passes * sum(entry.results for entry in self.body)
 
     @cached_property
     def detectors(self) -> int:
-        """How many it has, counted as its results are."""
-        own = (e.detectors if isinstance(e, Block) else e.name == "DETECTOR" for e in self.body)
-        return self.fewest_passes * sum(own)
+        """The number of detectors, counted as `results` are."""
+        counts = (
+            entry.detectors if isinstance(entry, Block) else entry.name == "DETECTOR"
+            for entry in self.body
+        )
+        return self.fewest_passes * sum(counts)
 
 
 class Circuit:
@@ -203,20 +209,36 @@ class Circuit:
         self.coordinates: dict[int, tuple[float, ...]] = {}  # of each qubit that has any
         self.registers = registers  # the size of each register of named bits, if a tag lists them
         self.statements = list(dict.fromkeys(root.statements()))  # each distinct one
-        acting = [each for each in self.statements if kind_of(each.name) != Kind.ANNOTATION]
-        self.pauli_targets = [each for each in self.statements if each.has_pauli_targets]
-        named = (group for each in acting + self.pauli_targets for group in each.qubits)
+        acting = [
+            statement for statement in self.statements if kind_of(statement.name) != Kind.ANNOTATION
+        ]
+        self.pauli_targets = [
+            statement for statement in self.statements if statement.has_pauli_targets
+        ]
+        named = (group for statement in acting + self.pauli_targets for group in statement.qubits)
         self.qubits = sorted({qubit for group in named for qubit in group})
-        observables = (each.observable for each in self.statements if each.observable is not None)
+        observables = (
+            statement.observable
+            for statement in self.statements
+            if statement.observable is not None
+        )
         self.observables = 1 + max(observables, default=-1)
-        swept = (each.condition for each in acting if isinstance(each.condition, SweepBit))
-        self.sweep_bits = 1 + max((each.number for each in swept), default=-1)
+        swept = (
+            statement.condition for statement in acting if isinstance(statement.condition, SweepBit)
+        )
+        self.sweep_bits = 1 + max((bit.number for bit in swept), default=-1)
         self.has_noise = any(
-            each.operation.arguments and each.name not in ("I_ERROR", "II_ERROR") for each in acting
+            statement.operation.arguments and statement.name not in ("I_ERROR", "II_ERROR")
+            for statement in acting
         )
         self.rotations = [gate for gate in acting if gate.operation.is_non_clifford]  # and T gates
-        self.bits = [*dict.fromkeys(each.into for each in self.statements if each.into)]
-        tagged = (own.formula or own.asks or own.discards or own.into for own in self.statements)
+        self.bits = [
+            *dict.fromkeys(statement.into for statement in self.statements if statement.into)
+        ]
+        tagged = (
+            statement.formula or statement.asks or statement.discards or statement.into
+            for statement in self.statements
+        )
         self.has_decisions = any(tagged) or any(block.decides for block in root.blocks())
         self.has_tasks = any(block.is_task for block in root.blocks())
-        self.has_else = any(each.name == "ELSE_CORRELATED_ERROR" for each in acting)
+        self.has_else = any(statement.name == "ELSE_CORRELATED_ERROR" for statement in acting)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 Packed: TypeAlias = NDArray[np.uint8]
 
-_WORDS_AT_ONCE = 1 << 16  # which stay in the cache
+_WORDS_AT_ONCE = 1 << 16  # so that they stay in the CPU's cache
 
 
 def read_bits(rows: Packed, start: int, end: int) -> NDArray[np.uint8]:
@@ -19,9 +19,9 @@ def read_bits(rows: Packed, start: int, end: int) -> NDArray[np.uint8]:
 
 def slice_bits(rows: Packed, start: int, end: int) -> Packed:
     """Returns columns `start` up to `end`, packed."""
-    width, shift, own = -(-(end - start) // 8), start % 8, rows[:, start // 8 : -(-end // 8)]
+    width, shift, source = -(-(end - start) // 8), start % 8, rows[:, start // 8 : -(-end // 8)]
     octets = np.zeros((len(rows), width + 1), np.uint8)
-    octets[:, : own.shape[1]] = own
+    octets[:, : source.shape[1]] = source
     if shift:
         flat = octets.ravel()  # far quicker than by short rows
         carried = flat[1:] * np.uint8(256 >> shift)
@@ -55,7 +55,7 @@ def select_bits(rows: Packed, columns: NDArray[np.int64]) -> Packed:
     firsts = np.flatnonzero(np.diff(moves, prepend=-1).any(axis=0))
     sources, targets, shifts = moves[:, firsts]
     masks = np.bitwise_or.reduceat(1 << (columns & 31), firsts).astype(np.uint32)[:, None]
-    left, right = (each.clip(0).astype(np.uint32)[:, None] for each in (shifts, -shifts))
+    left, right = (distances.clip(0).astype(np.uint32)[:, None] for distances in (shifts, -shifts))
     # A word's first piece is added in the first sweep, its second in the second, and so on.
     ranks = np.arange(len(firsts)) - targets.searchsorted(targets)
     sweeps = [np.flatnonzero(ranks == rank) for rank in range(ranks.max() + 1)]
@@ -65,7 +65,9 @@ def select_bits(rows: Packed, columns: NDArray[np.int64]) -> Packed:
         padded = np.pad(rows[at : at + step], ((0, 0), (0, -rows.shape[1] % 4)))
         words = padded.view("<u4").T.copy()
         joined = np.zeros((targets[-1] + 1, len(padded)), "<u4")
-        for own in sweeps:
-            joined[targets[own]] |= (words[sources[own]] & masks[own]) << left[own] >> right[own]
+        for sweep in sweeps:
+            joined[targets[sweep]] |= (
+                (words[sources[sweep]] & masks[sweep]) << left[sweep] >> right[sweep]
+            )
         selected[at : at + step] = joined.T.copy().view(np.uint8)[:, : selected.shape[1]]
     return selected

@@ -1,4 +1,4 @@
-"""A burst of errors, of which the decoder is not told."""
+"""A burst of errors that the decoder's error model does not include."""
 
 from typing import NamedTuple
 
@@ -17,10 +17,10 @@ class ErrorBurst(NamedTuple):
     from_round: int
     to_round: int
     error: float
-    chance: float  # that a shot has it
+    chance: float  # the probability that a shot has this burst
 
     def strikes(self, seed: int, number: int, first: int, count: int) -> NDArray[np.bool_]:
-        """Returns whether each of `count` shots has it. `number` is its place among the bursts."""
+        """Returns whether each of `count` shots has this burst, whose index is `number`."""
         shots = np.arange(first, first + count, dtype=np.uint64)
         draws = mix(mix(shots) + np.uint64(stream_key(seed, "burst", number))) >> np.uint64(11)
         return np.asarray(draws * 2.0**-53 < self.chance)

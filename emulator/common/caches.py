@@ -1,4 +1,4 @@
-"""A bounded memory of things that are dear to make."""
+"""A least-recently-used cache for values that are expensive to compute."""
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable

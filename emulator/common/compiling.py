@@ -20,27 +20,27 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 
 
 def compiled(function: F) -> F:
-    """For a function that only kernels call."""
+    """Compiles a function that only kernels call."""
     no_wrappers = {"no_cfunc_wrapper": True, "no_cpython_wrapper": True}
     return cast(F, numba.njit(**_OPTIONS, **no_wrappers, forceinline=True)(function))
 
 
 @compiled
 def at(index: int) -> np.uint64:
-    """Unsigned, so that numba adds no test for a negative index."""
+    """Returns an index as unsigned, so that numba adds no test for a negative one."""
     return np.uint64(index)
 
 
 @compiled
 def mix(z: np.uint64) -> np.uint64:
-    """The output function of SplitMix64."""
+    """Applies the output function of SplitMix64."""
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))
 
 
 class Kernel(Generic[P, R]):
-    """A function that Python calls. A missing, full or damaged cache costs a compilation."""
+    """A compiled function that Python calls. A missing, full or damaged cache only costs time."""
 
     def __init__(self, function: Callable[P, R]) -> None:
         # numba keys its cache on one file, so the name carries a hash of all that it may draw on.

@@ -23,7 +23,7 @@ def large_member(archive: zipfile.ZipFile, name: str) -> Iterator[IO[bytes]]:
 
 
 class _Deflater:
-    """Deflates pieces apart. Each ends on a whole byte, so that in a row they are one stream."""
+    """Deflates pieces in parallel. Each ends on a byte boundary, so they join into one stream."""
 
     def __init__(self, pool: ThreadPoolExecutor) -> None:
         self._pool, self._pieces = pool, deque[Future[bytes]]()

@@ -13,7 +13,7 @@ from emulator.common.files import PathLike, note_input, read_input
 from emulator.common.text import TomlTable, printable
 
 MAX_TEXT_BYTES = 16 << 20
-MAX_KEY_PARTS = 32  # and as deep may tables and lists nest
+MAX_KEY_PARTS = 32  # tables and lists may nest twice as deep
 MAX_DIGITS = 300
 SQLITE_HEADER = b"SQLite format 3\0"
 
@@ -104,7 +104,7 @@ def read_text(path: PathLike, limit: int = MAX_TEXT_BYTES) -> str:
 
 
 def past_limits(text: str) -> tuple[int, str] | None:
-    """The line and the limit, if TOML or JSON has what would take a parser too long."""
+    """Returns the line and the limit, if TOML or JSON text would take a parser too long."""
     bare = _STRING_OR_COMMENT.sub(_blank, text)
     for pattern, limit in _LIMITS:
         if match := pattern.search(bare):
@@ -117,12 +117,12 @@ def _blank(match: re.Match[str]) -> str:
 
 
 def slip_in(text: str) -> str:
-    """The usual mistake that a line or a value shows, with its remedy, or nothing."""
+    """Returns the common mistake in a line or a value, with its remedy, or "" if none shows."""
     return next((cause for pattern, cause in _SLIPS if re.search(pattern, text[:2000])), "")
 
 
 def slip_in_value(value: object) -> str:
-    """For text that stands where a number or a truth value must."""
+    """Returns the mistake in text that was given for a number or a boolean, or ""."""
     if not isinstance(value, str):
         return ""
     if re.fullmatch(r"\s*([-+]?[\d.]+([eE][-+]?\d+)?|true|false|inf)\s*", value[:2000]):
@@ -131,7 +131,7 @@ def slip_in_value(value: object) -> str:
 
 
 def show_line(text: str, number: int, column: int = 0) -> str:
-    """For the end of an error: the line, or of a long one the part around `column`."""
+    """Quotes a line for the end of an error. Of a long line, it quotes the part around `column`."""
     line = [*text.split("\n", number), ""][number - 1][max(column - 60, 0) :][:120]
     return f"\n  line {number}: {printable(line.strip(' '))}"
 
@@ -162,9 +162,9 @@ def check_depth(value: Any, source: object, depth: int = 0) -> None:
     if isinstance(value, dict | list):
         if depth >= 2 * MAX_KEY_PARTS:
             raise _too_deep(source)
-        for each in value.values() if isinstance(value, dict) else value:
-            if isinstance(each, dict | list):
-                check_depth(each, source, depth + 1)
+        for child in value.values() if isinstance(value, dict) else value:
+            if isinstance(child, dict | list):
+                check_depth(child, source, depth + 1)
 
 
 def _too_deep(source: object) -> InputError:
@@ -184,7 +184,7 @@ def read_toml(path: PathLike) -> TomlTable:
 
 
 def read_json(path: PathLike, remedy: str) -> Any:
-    """`remedy` is for a mistake that is none of the usual ones."""
+    """Reads a JSON file. `remedy` is offered for a syntax error that is no common mistake."""
     text = _within_limits(path)
     try:
         data = json.loads(text)
@@ -197,7 +197,7 @@ def read_json(path: PathLike, remedy: str) -> Any:
 
 
 def line_with(path: PathLike, key: str, value: object) -> str:
-    """For the end of an error: the line that gives this text value to the key's last part."""
+    """Quotes, for the end of an error, the line that sets the key to this text value."""
     with contextlib.suppress(InputError):
         text, name = _decode(path), re.escape(key.rpartition(".")[2])
         given = re.escape(value[:100]) if isinstance(value, str) else None

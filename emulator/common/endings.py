@@ -14,11 +14,14 @@ _FORMATS = re.compile(
 _REMEDIES = {".html": ", or use --report for a page", ".htm": ", or use --report for a page"}
 
 
-def check_ending(path: "str | os.PathLike[str] | None", what: str, *own: str) -> None:
-    """`what` says what is written, and `own` are its endings. Unknown endings are allowed."""
+def check_ending(path: "str | os.PathLike[str] | None", what: str, *endings: str) -> None:
+    """Refuses a name with another format's ending. Unknown endings are allowed.
+
+    `what` says what is written, and `endings` are those that suit it.
+    """
     ending = Path(path or "").suffix.lower()
-    if _FORMATS.fullmatch(ending) and ending not in own:
-        wanted = f"end the name in {own[0]}" if own else "name it with no such ending"
+    if _FORMATS.fullmatch(ending) and ending not in endings:
+        wanted = f"end the name in {endings[0]}" if endings else "name it with no such ending"
         raise InputError(
             f"{path}: {what}, and this name promises a {ending} file; "
             f"{wanted}{_REMEDIES.get(ending, '')}"

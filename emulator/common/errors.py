@@ -1,4 +1,4 @@
-"""The two ways in which a call can fail, and the checks of arguments that raise the first."""
+"""The package's errors and warning, and the argument checks that raise `InputError`."""
 
 import contextlib
 import os
@@ -63,7 +63,10 @@ def positive_number(value: Any, name: str, high: float) -> float:
 
 
 def check_type(value: object, kinds: Any, name: str, wanted: str) -> None:
-    """`wanted` completes "NAME must be". None always passes, as it stands for the default."""
+    """Refuses a value of another type. `wanted` completes the sentence "NAME must be".
+
+    None always passes, as it stands for the default.
+    """
     if value is not None and not isinstance(value, kinds):
         raise InputError(f"{name} must be {wanted}, got {_shown(value)}")
 

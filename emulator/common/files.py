@@ -54,7 +54,7 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
 
 @contextlib.contextmanager
 def reading_once() -> Iterator[None]:
-    """Within it, `read_input` reads a file only once, so it may be a pipe, or change later.
+    """Makes `read_input` read each file only once, so that a file may be a pipe or change later.
 
     No output may then overwrite an input, whichever of the two is named first.
     """
@@ -164,13 +164,13 @@ def is_device(path: Path) -> bool:
 
 
 def cache_folder() -> Path | None:
-    """Where this user's caches go, or None for a user with no home."""
+    """Returns the user's cache folder, or None for a user with no home."""
     folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
     return folder if folder.is_absolute() else None
 
 
 def claim(file: IO[Any]) -> bool:
-    """Marks an open file as in use until it is closed. False if another process has marked it."""
+    """Locks an open file until it is closed. Returns False if another process holds the lock."""
     from filelock import lock_descriptor  # here, as most actors write no file
 
     try:
@@ -206,7 +206,10 @@ def _remove_quietly(path: Path) -> None:
 
 
 def _is_abandoned(path: Path, pid: int) -> bool:
-    """The lock decides. The process's number only covers the moment before it takes the lock."""
+    """Returns whether the process that wrote a file is gone.
+
+    The lock decides. The process id only covers the moment before the lock is taken.
+    """
     with contextlib.suppress(OSError):
         if sys.platform == "linux" and ") Z " not in _process_status(pid):
             return False
@@ -223,7 +226,7 @@ def _process_status(pid: int) -> str:
 
 
 def clear_drafts(folder: Path) -> None:
-    """Removes what a killed process was writing there."""
+    """Removes the drafts that killed processes left in a folder."""
     with contextlib.suppress(OSError):
         for name in os.listdir(folder):
             if (match := _DRAFT.fullmatch(name)) and _is_abandoned(folder / name, int(match[1])):
@@ -232,9 +235,9 @@ def clear_drafts(folder: Path) -> None:
 
 @contextlib.contextmanager
 def replacing(path: PathLike, durable: bool = False) -> Iterator[BinaryIO]:
-    """Write beside `path`, and take its place only once the block has succeeded.
+    """Yields a draft beside `path`, which replaces `path` only once the block has succeeded.
 
-    With `durable`, the new file is on the disk by then, and so outlasts a loss of power.
+    With `durable`, the new file is on the disk by then, and so survives a loss of power.
     """
     check_writable(path)
     target = Path(path).resolve()
@@ -269,7 +272,7 @@ def _sync_folder(folder: Path) -> None:
 
 
 def write_file(path: PathLike, content: str | bytes, durable: bool = False) -> None:
-    """Text is written as UTF-8. A byte of a file's name that is not UTF-8 is written escaped."""
+    """Writes a file atomically. Text is UTF-8, with undecodable bytes of file names escaped."""
     if isinstance(content, str):
         content = content.encode(errors="backslashreplace")
     with replacing(path, durable) as file:
@@ -278,7 +281,9 @@ def write_file(path: PathLike, content: str | bytes, durable: bool = False) -> N
 
 @contextlib.contextmanager
 def scratch_folder(parent: PathLike | None = None) -> Iterator[Path]:
-    """A private temporary folder with a short name. Those of killed processes go first."""
+    """Yields a private temporary folder with a short name, and removes those of killed
+    processes.
+    """
     root, pid = Path(parent or tempfile.gettempdir()), os.getpid()
     with contextlib.suppress(OSError):
         for name in os.listdir(root):

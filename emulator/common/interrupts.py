@@ -10,7 +10,7 @@ stop_signals: list[signal.Signals] = []  # a command lists its own; a library le
 
 @contextlib.contextmanager
 def killable(is_long: bool) -> Iterator[None]:
-    """Within it, a stop signal ends the process at once. Use it where nothing is to be saved."""
+    """Lets a stop signal end the process at once. Use it only where nothing must be saved."""
     is_main = threading.current_thread() is threading.main_thread()
     handlers = {n: signal.signal(n, signal.SIG_DFL) for n in stop_signals if is_long and is_main}
     try:

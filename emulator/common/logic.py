@@ -29,7 +29,7 @@ class Logic:
 
     def __init__(self, decisions: Iterable[Decision] = ()) -> None:
         self._nodes: list[Decision] = [(-1, FALSE, FALSE), (-1, TRUE, TRUE), *decisions]
-        self._numbers = {each: number for number, each in enumerate(self._nodes)}
+        self._numbers = {decision: number for number, decision in enumerate(self._nodes)}
         self._applied: dict[tuple[_Operator, int, int], int] = {}
         self._table = np.empty((0, 3), np.int64)
 
@@ -65,23 +65,23 @@ class Logic:
     def choose(self, test: int, if_one: int, if_zero: int) -> int:
         return self.either(self.both(test, if_one), self.without(if_zero, test))
 
-    def holds(self, node: int, ones: Container[int]) -> bool:
-        """Returns its value where just the variables in `ones` are 1."""
+    def holds(self, node: int, true_variables: Container[int]) -> bool:
+        """Returns the node's value when exactly the `true_variables` are 1."""
         while node > TRUE:
             variable, low, high = self._nodes[node]
-            node = high if variable in ones else low
+            node = high if variable in true_variables else low
         return node == TRUE
 
-    def among(self, node: int, cases: int, ones: Callable[[int], int]) -> int:
-        """Returns the cases in which it is 1. A set of cases is the bits of an int.
+    def among(self, node: int, cases: int, true_cases: Callable[[int], int]) -> int:
+        """Returns the cases in which the node is 1. A set of cases is the bits of an int.
 
-        `ones` gives the cases in which a variable is 1.
+        `true_cases` gives the cases in which a variable is 1.
         """
         reached, left = {node: cases}, [-node]
         while left and (node := -heapq.heappop(left)) > TRUE:
-            (variable, low, high), own = self._nodes[node], reached[node]
-            set_here = own & ones(variable)
-            for child, part in ((low, own ^ set_here), (high, set_here)):
+            (variable, low, high), arrived = self._nodes[node], reached[node]
+            set_here = arrived & true_cases(variable)
+            for child, part in ((low, arrived ^ set_here), (high, set_here)):
                 if part and child not in reached:
                     heapq.heappush(left, -child)
                 if part:
@@ -89,13 +89,13 @@ class Logic:
         return reached.get(TRUE, 0)
 
     def in_rows(self, node: int, table: NDArray[np.uint8]) -> NDArray[np.int64]:
-        """Returns its value in each row of a table that has a column for each variable."""
+        """Returns the node's value for each row of a table with a column per variable."""
         if len(self._table) != len(self._nodes):
             self._table = np.array(self._nodes)
         nodes, rows = np.full(len(table), node), np.arange(len(table))
         while len(rows := rows[nodes[rows] > TRUE]):
-            own = nodes[rows]
-            nodes[rows] = self._table[own, 1 + table[rows, self._table[own, 0]]]
+            current = nodes[rows]
+            nodes[rows] = self._table[current, 1 + table[rows, self._table[current, 0]]]
         return nodes
 
     def is_larger(self, node: int, most: int) -> bool:
@@ -108,7 +108,7 @@ class Logic:
         return len(found) > most
 
     def variables_of(self, node: int) -> set[int]:
-        """Returns the variables on which it depends."""
+        """Returns the variables on which the node depends."""
         found, left = set[int](), [node]
         while left:
             if (reached := left.pop()) > TRUE and reached not in found:
@@ -117,7 +117,7 @@ class Logic:
         return {self._nodes[reached][0] for reached in found}
 
     def example(self, node: int) -> Iterator[int]:
-        """Yields the variables of 1 in some case in which it is 1."""
+        """Yields the variables that are 1 in some assignment that satisfies the node."""
         while node > TRUE:
             variable, low, high = self._nodes[node]
             if low == FALSE:
@@ -165,7 +165,7 @@ class Logic:
         return self._applied.get((combine, low, high))
 
     def _apply(self, combine: _Operator, first: int, second: int) -> int:
-        """It keeps its own stack, as a function may have more variables than Python has frames."""
+        """Combines two nodes. It is iterative, as the variables may outnumber Python's frames."""
         if (result := self._known(combine, first, second)) is not None:
             return result
         if len(self._applied) > 4 * MAX_NODES:
@@ -173,10 +173,10 @@ class Logic:
         left = [(first, second)]
         while left:
             pair = left[-1]
-            top = max(self._nodes[each][0] for each in pair)
+            top = max(self._nodes[operand][0] for operand in pair)
             halves = (self._nodes[n][1:] if self._nodes[n][0] == top else (n, n) for n in pair)
             cases = list(zip(*halves, strict=True))
-            low, high = (self._known(combine, *each) for each in cases)
+            low, high = (self._known(combine, *case) for case in cases)
             if low is None or high is None:
                 left.append(cases[low is not None])
             else:

@@ -1,4 +1,4 @@
-"""Long lists that repeat themselves, and a way through them that skips the repeats."""
+"""Stores long, repetitive lists as loops, and fast-forwards through their repeats."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import partial
@@ -40,19 +40,21 @@ class Looped(Generic[T]):
         return self.values[last]
 
     def repeat_from(self, place: int, times: int) -> None:
-        """Appends so many more copies of `items[place:]`."""
+        """Appends `times` more copies of `items[place:]`."""
         if body := tuple(self.items[place:]):
             self.items[place:] = [Loop(times + 1, body)]
 
     def counts(self) -> dict[T, int]:
-        """Returns how often each value occurs, in the order of their first places."""
+        """Returns how often each value occurs, in order of first occurrence."""
         return {self.values[number]: count for number, count in counts(self.items).items()}
 
     def total(self, amount: Callable[[T], int]) -> int:
         return sum(amount(value) * count for value, count in self.counts().items())
 
     def map(self, function: Callable[[T], U]) -> "Looped[U]":
-        """`function` is called once for each distinct value, in the order of their first places."""
+        """Maps the values, calling `function` once per distinct value in order of first
+        occurrence.
+        """
         mapped = Looped[U]()
         numbers = {n: mapped._number(function(self.values[n])) for n in counts(self.items)}
         mapped.items = [*relabel(self.items, numbers.__getitem__)]
@@ -121,7 +123,7 @@ class FastForward(NamedTuple):
             if mark and (times := self._skip_since(mark, done, count)):
                 done, mark = done + times * (done - mark.passes), None
             elif count >= FEWEST_PASSES and (not mark or done >= 2 * mark.passes):
-                lengths = [len(each.items) for each in self.outputs()]
+                lengths = [len(output.items) for output in self.outputs()]
                 mark = _Mark(done, self.state(), self.totals(), lengths)
             play()
             done += 1

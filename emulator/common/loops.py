@@ -35,16 +35,18 @@ def unroll(items: Sequence[Item]) -> Numbers:
     """Returns the list with no loops, in the narrowest type that holds its numbers."""
     kind = np.min_scalar_type(-1 - max(counts(items), default=0))
     parts = [np.empty(0, kind)]
-    for is_number, run in groupby(items, lambda each: isinstance(each, int)):
+    for is_number, run in groupby(items, lambda item: isinstance(item, int)):
         if is_number:
             parts.append(np.array([*run], kind))
         else:
-            parts += (np.tile(unroll(e.body), e.count) for e in run if isinstance(e, Loop))
+            parts += (
+                np.tile(unroll(loop.body), loop.count) for loop in run if isinstance(loop, Loop)
+            )
     return np.concatenate(parts)
 
 
 def counts(items: Iterable[Item]) -> dict[int, int]:
-    """Returns how often each number occurs, in the order of their first places."""
+    """Returns how often each number occurs, in order of first occurrence."""
     found: dict[int, int] = {}
     for item in items:
         if isinstance(item, int):
@@ -62,26 +64,26 @@ def runs(values: NDArray[Any]) -> Iterator[tuple[int, int]]:
 
 
 def only(items: Sequence[Item], numbers: Container[int]) -> tuple[Item, ...]:
-    """The same loops, with no other numbers in them."""
+    """Returns the same loops with only those numbers in them."""
     return tuple(
-        each if isinstance(each, int) else Loop(each.count, only(each.body, numbers))
-        for each in items
-        if isinstance(each, Loop) or each in numbers
+        item if isinstance(item, int) else Loop(item.count, only(item.body, numbers))
+        for item in items
+        if isinstance(item, Loop) or item in numbers
     )
 
 
 def relabel(items: Sequence[Item], number_of: Callable[[int], int]) -> tuple[Item, ...]:
-    """The same loops, with each number in them replaced."""
+    """Returns the same loops with each number replaced."""
     return tuple(
-        number_of(each)
-        if isinstance(each, int)
-        else Loop(each.count, relabel(each.body, number_of))
-        for each in items
+        number_of(item)
+        if isinstance(item, int)
+        else Loop(item.count, relabel(item.body, number_of))
+        for item in items
     )
 
 
 def _roll(codes: Numbers, item_of: Callable[[int], Item]) -> tuple[Item, ...]:
-    """Each code stands for an item. Each sweep finds the loops around those of the last one."""
+    """Finds nested loops in codes that each stand for an item, one level per sweep."""
     rolled = tuple(_sweep(codes, item_of))
     if len(rolled) == len(codes):
         return rolled

@@ -15,5 +15,5 @@ def to_map(value: msgspec.Struct) -> Body:
 
 
 def from_map(kind: type[T], plain: object) -> T:
-    """Raises msgspec.ValidationError, which names the key, if the map does not fit the type."""
+    """Converts a map to `kind`, or raises msgspec.ValidationError, which names the key."""
     return msgspec.convert(plain, kind, builtin_types=(bytes,))

@@ -52,7 +52,7 @@ class ParityEquations:
         return min((((columns[n] & -columns[n]).bit_length() - 1, n) for n in broken), default=None)
 
     def solve(self, sums: NDArray[np.uint8]) -> NDArray[np.uint8]:
-        """`sums` has a column for each equation, and the result a column for each unknown."""
+        """Returns a column per unknown, given `sums` with a column per equation."""
         columns, values = self._reduced(sums), [0] * self._unknowns
         for unknown, (number, others) in self._pivots.items():
             value = columns[number]

@@ -5,17 +5,17 @@ import hashlib
 import numpy as np
 from numpy.typing import NDArray
 
-_WORDS_AT_ONCE = 1 << 14  # which stay in the cache
+_WORDS_AT_ONCE = 1 << 14  # so that they stay in the CPU's cache
 
 
 def stream_key(*parts: object) -> int:
-    """64 bits that depend on nothing but the parts, unlike `hash`."""
+    """Returns a 64-bit hash of the parts. Unlike `hash`, it is the same in every process."""
     text = "\0".join(map(str, parts)).encode(errors="surrogatepass")
     return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "little")
 
 
 def mix(z: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """The output function of SplitMix64."""
+    """Applies the output function of SplitMix64."""
     if z.ndim == 1 and len(z) > _WORDS_AT_ONCE:
         starts = range(0, len(z), _WORDS_AT_ONCE)
         return np.concatenate([mix(z[start : start + _WORDS_AT_ONCE]) for start in starts])

@@ -41,7 +41,7 @@ def with_error(share: float | None, shots: int) -> str:
 
 
 def wilson(hits: float, shots: int) -> tuple[float | None, float | None]:
-    """The 95% interval of a share."""
+    """Returns the 95% Wilson score interval of a proportion."""
     if not shots:
         return None, None
     centre, spread = hits + Z95**2 / 2, math.sqrt(hits * (shots - hits) / shots + Z95**2 / 4)
@@ -50,7 +50,7 @@ def wilson(hits: float, shots: int) -> tuple[float | None, float | None]:
 
 
 def percentiles(histogram: Mapping[float, int], unit: int = 1) -> Percentiles | None:
-    """The mean and percentiles of values, given how often each occurred, divided by `unit`."""
+    """Returns the mean and the percentiles of a histogram's values, divided by `unit`."""
     if not histogram:
         return None
     values, weights = np.array(sorted(histogram.items())).T

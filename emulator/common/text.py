@@ -10,17 +10,20 @@ MAX_LISTED = 12
 
 
 def counted(count: int, noun: str) -> str:
-    """As in "1 shot" and "3,000 shots"."""
+    """Formats a count with its noun, as in "1 shot" and "3,000 shots"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def printable(text: object, limit: int | None = 300) -> str:
-    """Someone else's words, made safe for a terminal or a picture: control codes are spelt out."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text)[:limit])
+    """Makes untrusted text safe for a terminal or a picture, by escaping control codes."""
+    return "".join(
+        character if character.isprintable() else ascii(character)[1:-1]
+        for character in str(text)[:limit]
+    )
 
 
 def printable_lines(text: str) -> str:
-    """Like `printable`, for a whole message of our own that quotes such words."""
+    """Applies `printable` to each line of a message that quotes untrusted text."""
     return "\n".join(printable(line, None) for line in text.split("\n"))
 
 
@@ -38,7 +41,7 @@ def shortened(items: list[str]) -> str:
 
 
 def table(rows: list[list[str]]) -> Iterator[str]:
-    """Indented lines, with their columns lined up."""
+    """Yields a table as indented lines, with its columns aligned."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         yield ("  " + "  ".join(map(str.ljust, row, widths))).rstrip()

@@ -56,12 +56,12 @@ class KeyInputError(InputError):
 
 
 def validate(kind: type[T], data: TomlTable, source: Callable[[str], str]) -> T:
-    """`source` says where a dotted key was set."""
+    """Validates a file's tables against a schema. `source` says where a dotted key was set."""
     try:
         return kind.model_validate(data)
     except ValidationError as errors:
         # A misspelt key also shows as a missing one, and the misspelling is the better clue.
-        error = min(errors.errors(), key=lambda each: each["type"] != "extra_forbidden")
+        error = min(errors.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
     path = [str(part) for part in error["loc"] if part not in (ONE, SEVERAL)]
     key, line = ".".join(part[:100] for part in path), ""
     if error["type"] == "extra_forbidden":
@@ -87,7 +87,10 @@ def validate(kind: type[T], data: TomlTable, source: Callable[[str], str]) -> T:
 
 
 def first_invalid(kind: type[KeyTable], key: str, values: list[Any]) -> int | None:
-    """The place of the first value that the key's own type refuses. It is quick for thousands."""
+    """Returns the index of the first value that the key's type refuses.
+
+    It is quick for thousands.
+    """
     try:
         field = _type_at(kind, key.split("."))
         TypeAdapter(list[field]).validate_python(values, strict=True)  # type: ignore[valid-type]
@@ -103,7 +106,7 @@ def _keys(kind: Any, path: list[str]) -> list[str]:
 
 
 def _bare(kind: Any) -> Any:
-    """A type without its constraints."""
+    """Returns a type without its constraints."""
     return typing.get_args(kind)[0] if typing.get_origin(kind) is Annotated else kind
 
 

@@ -37,21 +37,21 @@ def is_silent(rack: CircuitRack) -> bool:
         [rack.every_edge, *rack.edges.values()],
     )
     is_quiet = all(
-        each.model_dump(exclude_none=True) == QUIET | {"t2_us": math.inf} for each in qubits
+        qubit.model_dump(exclude_none=True) == QUIET | {"t2_us": math.inf} for qubit in qubits
     )
-    return is_quiet and not any(each.error or each.leakage for each in edges)
+    return is_quiet and not any(edge.error or edge.leakage for edge in edges)
 
 
 def noise_keys(rack: CircuitRack, with_lifetimes: bool) -> list[str]:
     """Returns the keys with which the user has asked for other noise than the default rack's."""
     shared = "every_qubit", "every_edge", "noise"
     pairs = {name: (getattr(rack, name), getattr(_default_rack(), name)) for name in shared}
-    pairs |= {f"qubits.{name}": (own, rack.every_qubit) for name, own in rack.qubits.items()}
-    pairs |= {f"edges.{name}": (own, rack.every_edge) for name, own in rack.edges.items()}
+    pairs |= {f"qubits.{name}": (qubit, rack.every_qubit) for name, qubit in rack.qubits.items()}
+    pairs |= {f"edges.{name}": (edge, rack.every_edge) for name, edge in rack.edges.items()}
     return [
         f"{section}.{key}"
-        for section, (own, usual) in pairs.items()
-        for key, value in own
+        for section, (given, usual) in pairs.items()
+        for key, value in given
         if value not in (getattr(usual, key), 0, math.inf, None)
         and (with_lifetimes or key not in ("t1_us", "t2_us"))
     ]
@@ -61,14 +61,16 @@ def decoder_time_keys(rack: CircuitRack) -> list[str]:
     """Returns the keys with which the user has given the decoder another time than the default."""
     default, keys = _default_rack().decoder, ("job_ns", "round_ns", "detector_ns", "event_ns")
     return [
-        f"decoder.{k}" for k in keys if getattr(rack.decoder, k) not in (getattr(default, k), 0)
+        f"decoder.{key}"
+        for key in keys
+        if getattr(rack.decoder, key) not in (getattr(default, key), 0)
     ]
 
 
 def changed_keys(rack: CircuitRack, table: str, keys: Iterable[str]) -> list[str]:
     """Returns those keys of a table that differ from the default rack's, as dotted keys."""
-    own, default = getattr(rack, table), getattr(_default_rack(), table)
-    return [f"{table}.{key}" for key in keys if getattr(own, key) != getattr(default, key)]
+    given, default = getattr(rack, table), getattr(_default_rack(), table)
+    return [f"{table}.{key}" for key in keys if getattr(given, key) != getattr(default, key)]
 
 
 def load_circuit_rack(choice: RackChoice) -> CircuitRack:
@@ -81,7 +83,7 @@ def _default_rack() -> CircuitRack:
 
 
 class _CircuitLoader(RackLoader[CircuitRack]):
-    """It keeps the user's keys apart from the default's, as a T2 that is not given follows T1."""
+    """Loads a `CircuitRack`. The user's keys are kept apart, as an omitted T2 follows T1."""
 
     kind = CircuitRack
 
@@ -90,10 +92,10 @@ class _CircuitLoader(RackLoader[CircuitRack]):
         self._foreign: list[str] = []
         self._default_t2: TomlTable = {}
 
-    def overlay(self, own: TomlTable, file: PathLike) -> None:
-        own.pop("replace", None)
-        self._foreign += _remove_foreign(own, is_a_file=True)
-        self._own = own
+    def overlay(self, tables: TomlTable, file: PathLike) -> None:
+        tables.pop("replace", None)
+        self._foreign += _remove_foreign(tables, is_a_file=True)
+        self._own = tables
 
     def make_ideal(self, so_far: CircuitRack) -> None:
         self._own |= {
@@ -111,11 +113,11 @@ class _CircuitLoader(RackLoader[CircuitRack]):
         merge(self._own, change)
 
     def tables(self) -> TomlTable:
-        data, own = read_toml(_DEFAULT), self._own
+        data, given = read_toml(_DEFAULT), self._own
         default = data["every_qubit"] | self._default_t2
-        merge(data, own)
-        if isinstance(own.get("every_qubit", {}), dict):
-            every = data["every_qubit"] = _filled(own.get("every_qubit", {}), default)
+        merge(data, given)
+        if isinstance(given.get("every_qubit", {}), dict):
+            every = data["every_qubit"] = _filled(given.get("every_qubit", {}), default)
             _fill_entries(data.get("qubits"), lambda entry: _filled(entry, every))
         if isinstance(data["every_edge"], dict):
             _fill_entries(data.get("edges"), lambda entry: data["every_edge"] | entry)
@@ -137,9 +139,11 @@ class _CircuitLoader(RackLoader[CircuitRack]):
 
 
 def _fill_entries(entries: object, filled: Callable[[TomlTable], TomlTable]) -> None:
-    """What is no table is left for the schema to refuse."""
+    """Fills in each entry's omitted keys. Anything but a table is left for the schema to refuse."""
     if isinstance(entries, dict):
-        entries |= {name: filled(each) for name, each in entries.items() if isinstance(each, dict)}
+        entries |= {
+            name: filled(entry) for name, entry in entries.items() if isinstance(entry, dict)
+        }
 
 
 def _remove_foreign(data: TomlTable, is_a_file: bool) -> Iterator[str]:
@@ -160,25 +164,28 @@ def _remove_foreign(data: TomlTable, is_a_file: bool) -> Iterator[str]:
                 )
 
 
-def _filled(own: TomlTable, base: TomlTable) -> TomlTable:
-    """A T1 that is given without a T2 lowers the other as far as it must, or removes it with T1."""
-    t1, t2 = own.get("t1_us"), base.get("t2_us")
-    if "t2_us" in own or not isinstance(t1, int | float) or not isinstance(t2, int | float):
-        return base | own
-    return base | own | {"t2_us": math.inf if t1 == math.inf else min(t2, 2 * t1)}
+def _filled(given: TomlTable, base: TomlTable) -> TomlTable:
+    """Overlays a qubit's keys on `base`.
+
+    A T1 without a T2 caps T2 at twice T1, or turns both off.
+    """
+    t1, t2 = given.get("t1_us"), base.get("t2_us")
+    if "t2_us" in given or not isinstance(t1, int | float) or not isinstance(t2, int | float):
+        return base | given
+    return base | given | {"t2_us": math.inf if t1 == math.inf else min(t2, 2 * t1)}
 
 
 def bursts_of(rack: CircuitRack, qubits: list[int]) -> list[ErrorBurst]:
-    """`qubits` are the circuit's."""
+    """Returns the rack's error bursts, checked against the circuit's `qubits`."""
     bursts = []
-    for number, each in enumerate(rack.bursts or ()):
-        for absent in sorted({*(each.qubits or ())} - {*qubits}):
+    for number, burst in enumerate(rack.bursts or ()):
+        for absent in sorted({*(burst.qubits or ())} - {*qubits}):
             raise InputError(
                 f"bursts.{number}.qubits has {absent}, which is no qubit of the circuit; use some "
                 f"of {shortened([*map(str, qubits)])}"
             )
-        struck, end = sorted({*(each.qubits or qubits)}), each.to_round or NO_END
-        bursts.append(ErrorBurst(struck, each.from_round, end, each.error, each.chance))
+        struck, end = sorted({*(burst.qubits or qubits)}), burst.to_round or NO_END
+        bursts.append(ErrorBurst(struck, burst.from_round, end, burst.error, burst.chance))
     return bursts
 
 

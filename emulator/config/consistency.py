@@ -28,7 +28,7 @@ def problems(rack: RackFile) -> Problems:
 
 
 def idle_keys(rack: RackFile) -> Iterator[str]:
-    """Warnings of keys that are valid, and that the rest of the rack leaves with no effect."""
+    """Yields a warning for each valid key that the rest of the rack leaves without effect."""
     for name, line in rack.sequencers.items():
         unused = () if line.driven else CALIBRATIONS
         for key in (*unused, *(["oscillator_ghz"] if line.markers_only else [])):
@@ -42,24 +42,27 @@ def idle_keys(rack: RackFile) -> Iterator[str]:
 
 def idle_fault_keys(faults: Faults, sata_links: list[str]) -> Iterator[str]:
     for key, action in (("reorder_ns", "reorder"), ("corrupt_bits", "corrupt")):
-        for scope, (own, links) in faults.scopes(sata_links, key).items():
+        for scope, (table, links) in faults.scopes(sata_links, key).items():
             effective = [faults.on(link, link in sata_links) for link in links]
-            scripted = action == "reorder" and any(each.script for each in effective)
-            used = scripted or any(getattr(each, action) for each in effective)
-            if getattr(own, key) != getattr(LinkFaults(), key) and not used:
+            scripted = action == "reorder" and any(link_faults.script for link_faults in effective)
+            used = scripted or any(getattr(link_faults, action) for link_faults in effective)
+            if getattr(table, key) != getattr(LinkFaults(), key) and not used:
                 yield f"has {scope}.{key}, which has no effect while {action} is 0"
 
 
 def idle_recovery_keys(faults: Faults, links: list[str], sata_links: list[str]) -> Iterator[str]:
     for key in RECOVERY_KEYS[1:]:
-        for scope, (own, names) in faults.scopes(links, key).items():
+        for scope, (table, names) in faults.scopes(links, key).items():
             effective = [faults.on(name, name in sata_links) for name in names]
-            is_used = any(each.recovery == "retry" for each in effective)
+            is_used = any(link_faults.recovery == "retry" for link_faults in effective)
             needs = 'recovery is "retry"'
             if key == "overhead":
-                is_used = any(e.recovery in ("detect", "retry") and e.rate_mbps for e in effective)
+                is_used = any(
+                    link_faults.recovery in ("detect", "retry") and link_faults.rate_mbps
+                    for link_faults in effective
+                )
                 needs = "a link has both a recovery and a rate_mbps"
-            if getattr(own, key) is not None and not is_used:
+            if getattr(table, key) is not None and not is_used:
                 yield f"has {scope}.{key}, which has no effect unless {needs}"
 
 

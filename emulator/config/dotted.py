@@ -12,13 +12,13 @@ from emulator.common.text import TomlTable
 
 
 def nested(key: str, value: Any) -> TomlTable:
-    """A dotted key and its value, as tables within tables."""
+    """Returns a dotted key and its value as nested tables."""
     parent, dot, rest = key.partition(".")
     return {parent: nested(rest, value) if dot else value}
 
 
 def remove_keys(data: TomlTable, keys: Iterable[str]) -> Iterator[str]:
-    """Gives those of the dotted keys that it found."""
+    """Removes the dotted keys, and yields those that it found."""
     for key in keys:
         *parents, last = key.split(".")
         table: Any = data
@@ -41,7 +41,7 @@ def merge(data: TomlTable, change: Mapping[str, Any], section: str = "") -> None
 
 
 def dotted(data: Mapping[str, Any], prefix: str = "") -> TomlTable:
-    """Nested tables as one, by dotted key."""
+    """Flattens nested tables into one, by dotted key."""
     flat: TomlTable = {}
     for key, value in data.items():
         flat |= (
@@ -51,7 +51,7 @@ def dotted(data: Mapping[str, Any], prefix: str = "") -> TomlTable:
 
 
 def parse_value(text: str) -> Any:
-    """A TOML value, or else the text itself, so that strings need no quotes in a shell."""
+    """Parses a TOML value, or else returns the text, so that strings need no quotes in a shell."""
     if found := past_limits(text):
         raise InputError(f"{text:.40}...: {found[1]}")
     try:
@@ -76,15 +76,15 @@ def parse_settings(options: Iterable[str]) -> TomlTable:
 
 
 def plain(value: Any, key: str, depth: int = 0) -> Any:
-    """Returns it with plain numbers and lists in place of numpy's and of tuples, at any depth."""
+    """Returns the value with numpy's types and tuples replaced by plain numbers and lists."""
     if key.count(".") + depth >= MAX_KEY_PARTS:
         raise InputError(f"--set {key:.60}: a key may have {MAX_KEY_PARTS} parts; shorten it")
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {str(name): plain(each, key, depth + 1) for name, each in value.items()}
+        return {str(name): plain(entry, key, depth + 1) for name, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(each, key, depth + 1) for each in value]
+        return [plain(item, key, depth + 1) for item in value]
     if isinstance(value, int) and abs(value) >= 10**MAX_DIGITS:
         raise InputError(f"--set {key:.60}: a number may have {MAX_DIGITS} digits; shorten it")
     return value

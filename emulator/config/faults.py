@@ -44,7 +44,7 @@ class Scripted(KeyTable):
 
 
 class LinkFaults(KeyTable):
-    """What befalls the messages of one link. Each chance is for one message."""
+    """The faults of one link. Each probability is per message."""
 
     delay_ns: Delay = 0
     jitter_ns: Delay = 0
@@ -102,7 +102,7 @@ class LinkFaults(KeyTable):
 
 
 class Faults(LinkFaults):
-    """The `[faults]` table: those of all SATA links, and in `links` those of single ones."""
+    """The `[faults]` table: the faults of all SATA links, and in `links` those of single links."""
 
     links: dict[str, LinkFaults] = Field(default={})
 
@@ -116,18 +116,23 @@ class Faults(LinkFaults):
         )
 
     def scopes(self, sata_links: list[str], key: str) -> dict[str, tuple[LinkFaults, list[str]]]:
-        """By dotted name, each table that may set `key`, and the links on which its value holds."""
-        own = {name: link for name, link in self.links.items() if key in link.model_fields_set}
+        """Returns, by dotted name, each table that may set `key` and the links that it governs."""
+        overriding = {
+            name: link for name, link in self.links.items() if key in link.model_fields_set
+        }
         return {
-            "faults": (self, [name for name in sata_links if name not in own]),
-            **{f"faults.links.{name}": (link, [name]) for name, link in own.items()},
+            "faults": (self, [name for name in sata_links if name not in overriding]),
+            **{f"faults.links.{name}": (link, [name]) for name, link in overriding.items()},
         }
 
     def on(self, link: str, sata: bool) -> LinkFaults:
-        """A link's own keys override those for every SATA link. Recovery holds for all links."""
+        """Returns a link's faults.
+
+        Its keys override the SATA links'. Recovery applies to all links.
+        """
         keys = {
             key: getattr(self, key) for key in (LinkFaults.model_fields if sata else RECOVERY_KEYS)
         }
-        if own := self.links.get(link):
-            keys |= {key: getattr(own, key) for key in own.model_fields_set}
+        if overrides := self.links.get(link):
+            keys |= {key: getattr(overrides, key) for key in overrides.model_fields_set}
         return LinkFaults(**keys)

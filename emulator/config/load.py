@@ -1,4 +1,4 @@
-"""What a user has said about the rack, before it is known which kind of rack a job needs."""
+"""The user's choice of rack, before it is known which kind of rack a job needs."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ class Base(NamedTuple):
 
 
 class RackChoice(NamedTuple):
-    """What a user has said about the rack. A program may put a `base` of its own under that."""
+    """The user's rack file and settings. A program may supply a `base` rack beneath them."""
 
     file: PathLike | None = None
     settings: Mapping[str, Any] = {}

@@ -32,11 +32,11 @@ class RackLoader(ABC, Generic[R]):
         changes = {key: plain(value, key) for key, value in (settings or {}).items()}
         name = str(file or self.default_name)
         if file is not None:
-            if not (own := read_toml(file)):
+            if not (tables := read_toml(file)):
                 text = f"{file} sets no key, so it leaves the rack as it is; check the file"
                 warn_caller(text)
-            check_format(own, FORMAT, file)
-            self.overlay(own, file)
+            check_format(tables, FORMAT, file)
+            self.overlay(tables, file)
         if ideal:
             # Checked first, so that --ideal does not hide a mistake in what it overwrites.
             self.make_ideal(self._checked(lambda _: name))
@@ -45,7 +45,7 @@ class RackLoader(ABC, Generic[R]):
         return self._checked(lambda key: _setting_of(key, changes) or name)
 
     @abstractmethod
-    def overlay(self, own: TomlTable, file: PathLike) -> None:
+    def overlay(self, tables: TomlTable, file: PathLike) -> None:
         """Takes the keys of a rack file."""
 
     @abstractmethod
@@ -54,7 +54,7 @@ class RackLoader(ABC, Generic[R]):
 
     @abstractmethod
     def set(self, key: str, value: Any, others: Iterable[str]) -> None:
-        """Takes one dotted key. `others` are those of the other settings."""
+        """Takes one dotted key. `others` are the keys of the other settings."""
 
     @abstractmethod
     def tables(self) -> TomlTable:
@@ -68,7 +68,7 @@ class RackLoader(ABC, Generic[R]):
         return InputError(str(error))
 
     def _checked(self, source: Callable[[str], str]) -> R:
-        """`source` says where a dotted key was set."""
+        """Validates the keys so far. `source` says where a dotted key was set."""
         try:
             rack = validate(self.kind, self.tables(), source)
             if rack.format != FORMAT:

@@ -53,13 +53,13 @@ class SharedTiming(KeyTable):
 
 
 class CircuitTiming(SharedTiming):
-    """That table for a circuit."""
+    """The `[timing]` table of a circuit's rack."""
 
     reset_ns: Length
 
 
 class ProtocolTiming(SharedTiming):
-    """That table for the built-in protocols."""
+    """The `[timing]` table of the built-in protocols."""
 
     rec_correction_ns: Length
     dec_correction_ns: Length
@@ -72,12 +72,14 @@ class CircuitNoise(KeyTable):
 
 
 class _PulseNoise(KeyTable):
+    """The `[noise]` keys that only pulse programs have."""
+
     cnot: Literal["flip", "over-rotation"]
     correction: Literal["failure", "zz"]
 
 
 class Noise(CircuitNoise, _PulseNoise):
-    """That table for the paper's kind of rack."""
+    """The `[noise]` table of the paper's kind of rack."""
 
 
 class QubitErrors(KeyTable):
@@ -91,6 +93,8 @@ class QubitErrors(KeyTable):
 
 
 class _Tuned(KeyTable):
+    """A qubit's frequency, which only pulse programs need."""
+
     frequency_ghz: Annotated[Positive, Field(le=1000)]
 
 
@@ -153,7 +157,7 @@ class Line(KeyTable):
 
     @property
     def purpose(self) -> str:
-        """A few words for a label."""
+        """A short description of the line, for a label."""
         if self.tones_mhz:
             return f"read {', '.join(self.tones_mhz)}"
         return "markers" if self.markers_only else f"drive {', '.join(self.driven) or 'edges'}"
@@ -243,7 +247,7 @@ class CircuitQubit(QubitErrors):
 
 
 class CircuitEdge(KeyTable):
-    """The error of a gate on one pair of qubits, and each qubit's chance to leak in it."""
+    """The error of a gate on one pair of qubits, and each qubit's probability of leaking in it."""
 
     error: Annotated[Chance, Field(le=15 / 16)]
     leakage: Chance | None = None
@@ -308,7 +312,7 @@ class Layout(KeyTable):
 
 
 class CircuitLimits(Limits):
-    """Beside those of any rack: what is refused as too large, or given up as too slow."""
+    """The `[limits]` table of a circuit's rack, which adds limits on size and on decoding time."""
 
     qubits: Count = 50_000
     operations: Count = 50_000_000
@@ -318,7 +322,10 @@ class CircuitLimits(Limits):
 
 
 class CircuitRack(RackBase):
-    """Stim's qubit 7 is `q7`. An entry of `qubits` is complete, with its gaps filled in."""
+    """A circuit's rack.
+
+    Stim's qubit 7 is `q7`. Each entry of `qubits` has its defaults filled in.
+    """
 
     timing: CircuitTiming
     noise: CircuitNoise
@@ -357,12 +364,12 @@ class CircuitRack(RackBase):
         return self.edges.get(f"q{first}-q{second}", reverse)
 
     def idle_edges(self, pairs: Iterable[tuple[int, int]]) -> list[str]:
-        """The entries of `edges` that name none of these pairs of qubits."""
+        """Returns the entries of `edges` that name none of these pairs of qubits."""
         names = {f"q{a}-q{b}" for pair in pairs for a, b in (pair, pair[::-1])}
         return [f"edges.{name}" for name in self.edges if name not in names]
 
     def absent(self, qubits: set[int]) -> list[str]:
-        """The entries that name a qubit which the circuit lacks."""
+        """Returns the entries that name a qubit which the circuit lacks."""
         names = {f"q{number}" for number in qubits}
         return [
             f"{section}.{name}"
@@ -375,9 +382,9 @@ class CircuitRack(RackBase):
 def keys_beyond(kind: type[KeyTable], other: type[KeyTable]) -> Iterator[str]:
     """Yields the dotted keys that one kind of table has, and the other lacks."""
     for name, field in kind.model_fields.items():
-        own, theirs = field.annotation, other.model_fields.get(name)
+        annotation, theirs = field.annotation, other.model_fields.get(name)
         if theirs is None:
             yield name
-        elif isinstance(own, type) and issubclass(own, KeyTable):
+        elif isinstance(annotation, type) and issubclass(annotation, KeyTable):
             shared: Any = theirs.annotation
-            yield from (f"{name}.{key}" for key in keys_beyond(own, shared))
+            yield from (f"{name}.{key}" for key in keys_beyond(annotation, shared))

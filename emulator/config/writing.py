@@ -9,7 +9,7 @@ from emulator.config.schema import FORMAT, RackBase
 
 
 def to_toml(rack: RackBase, comments: Mapping[str, str] | None = None) -> str:
-    """Complete in itself: loading it gives the same rack. `comments` are by dotted key."""
+    """Returns a complete rack file, which loads as the same rack. `comments` are by dotted key."""
     data = rack.tables(exclude_none=True)
     data["faults"]["links"] = {
         name: link.model_dump(exclude_unset=True, exclude_none=True)
@@ -32,5 +32,5 @@ def _commented(text: str, comments: Mapping[str, str]) -> Iterator[str]:
 
 def _tidy(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _tidy(each) for key, each in value.items()}
+        return {key: _tidy(entry) for key, entry in value.items()}
     return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -33,7 +33,10 @@ class LoadAudit:
             self._sent[burst.address].append(burst)
 
     def loaded(self, load: Burst, mask: int) -> None:
-        """`load` has the arrival and origin of the message, and `mask` the bits that were used."""
+        """Checks one load.
+
+        `load` has the message's arrival and origin, and `mask` the bits used.
+        """
         shots = load.shots & self.struck
         shots ^= shots & self.wrong
         if load.address == INPUT:
@@ -68,7 +71,7 @@ class InputAudit:
         self.first_wrong: Column = NO_WRONG_WORD
 
     def compare(self, sent: list[Burst], arrived: list[Burst]) -> None:
-        """Each list has one turn's input words: without the links' faults, and with them."""
+        """Compares one turn's input words without the links' faults and with them."""
         batch = self._batch
         for word in sent:
             self._sent.put(word)
@@ -81,6 +84,6 @@ class InputAudit:
             self._count = batch.where(word.shots, self._count + 1, self._count)
 
     def _used(self, data: Column) -> Column:
-        """A store reads which inputs were measured and their results; all else, the low byte."""
+        """Returns the bits that matter: the measured inputs for a store, or else the low byte."""
         measured = data >> 8 & 0x7F
         return measured << 8 | data & measured if self._only_stores else data & 0xFF

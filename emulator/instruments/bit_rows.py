@@ -55,13 +55,13 @@ class BitRows:
         return whole
 
     def packed(self, shots: Shots) -> NDArray[np.uint8]:
-        """A row for each of `shots`, with bit k in bit k % 8 of byte k // 8, and zeros after it."""
+        """Returns a packed row for each of `shots`, lowest bit first and padded with zeros."""
         words = self.words()
-        own = words if shots == self._batch.all else words[:, self._batch.members(shots)]
-        return np.ascontiguousarray(own.T, "<u4").view(np.uint8)
+        selected = words if shots == self._batch.all else words[:, self._batch.members(shots)]
+        return np.ascontiguousarray(selected.T, "<u4").view(np.uint8)
 
     def words(self) -> NDArray[np.uint32]:
-        """Of shape (words, shots)."""
+        """Returns the bits as an array of shape (words, shots)."""
         return self._words[: bounds(self.length)[1] // WORD_BITS + 1]
 
     def _make_room(self, bits: int) -> None:
@@ -72,6 +72,6 @@ class BitRows:
 
 
 def _shifted(words: Values, shift: Any) -> Values:
-    """Bits that leave the word are dropped, which an array does by itself."""
+    """Shifts words left within 32 bits, which an array does by itself and an int does not."""
     shifted: Values = words << shift
     return shifted & 0xFFFF_FFFF if isinstance(shifted, int) else shifted

@@ -36,6 +36,6 @@ class BurstMeter:
         self._following &= ~shots | waited | self._unfinished
 
     def finish_job(self, shots: Shots, end: Column, decoded: Column) -> None:
-        if own := shots & self._following:
-            self.ticks = self._batch.where(own, end - self._since, self.ticks)
-            self._unfinished &= ~select(decoded > self._end, own)
+        if followed := shots & self._following:
+            self.ticks = self._batch.where(followed, end - self._since, self.ticks)
+            self._unfinished &= ~select(decoded > self._end, followed)

@@ -79,7 +79,10 @@ class CheckedLink(Link):
     def _transmit(
         self, burst: Burst, outcome: FaultOutcome, faults: FaultSource
     ) -> tuple[Column, Shots]:
-        """Tries until it gets through. Returns when the last try left, and the shots with none."""
+        """Transmits with retries.
+
+        Returns when the last try left, and the shots where all failed.
+        """
         batch, failing = self._batch, burst.shots
         time = later(burst.time, self._transmitter.free_at(failing, burst.time)) + faults.spacing
         occupied = failing if faults.spacing else 0

@@ -1,4 +1,4 @@
-"""What can be known of a program before it runs."""
+"""Checks a program statically, before it runs."""
 
 from bisect import bisect_left
 from collections.abc import Iterable
@@ -56,7 +56,9 @@ def check_tables(tables: CircuitTables) -> None:
         nodes += [node for node, _ in (*table.by_condition, *table.only_where)]
     nodes += [condition.node for condition in tables.bit_conditions]
     nodes += [node for _, node in tables.definitions] + [node for node, _ in tables.checks]
-    set_variables = [store[1] for store in tables.stores] + [own[0] for own in tables.definitions]
+    set_variables = [store[1] for store in tables.stores] + [
+        definition[0] for definition in tables.definitions
+    ]
     require("a variable", [*tables.bits, *set_variables], INDEX + 1)
     read_bits = (bit for condition in tables.bit_conditions for bit in condition.bits)
     require("a named bit", [*read_bits, *(bit for _, _, bit in tables.stores)], len(tables.bits))
@@ -87,11 +89,12 @@ def check(code: list[Instruction], sequence: Sequence) -> list[str]:
             "cache holds; QGL 2020.1 misaligns the addresses of such a library, so pulses are "
             "distorted here and probably on the hardware too; split the experiment"
         )
-    modulator = [each for each in code if each.op == Op.MODULATOR]
+    modulator = [instruction for instruction in code if instruction.op == Op.MODULATOR]
     tunes = any(
-        each.mode == Modulator.SET_FREQUENCY and each.value % (1 << 30) for each in modulator
+        instruction.mode == Modulator.SET_FREQUENCY and instruction.value % (1 << 30)
+        for instruction in modulator
     )
-    if tunes and not any(each.mode == Modulator.MODULATE for each in modulator):
+    if tunes and not any(instruction.mode == Modulator.MODULATE for instruction in modulator):
         warnings.append(
             "sets an oscillator's frequency and has no MODULATE, so its pulses play with no "
             "carrier here; add a MODULATE for each"
@@ -114,33 +117,37 @@ def waits_for_trigger(instruction: Instruction) -> bool:
 
 
 def only_stores_inputs(code: list[Instruction]) -> bool:
-    """Whether a processor's program stores every input word that it loads, and tests none."""
+    """Returns whether a processor's program stores every input word it loads, and tests none."""
     waiting = False
-    for each in code:
-        loads = each.op == Op.LOAD_CMP
-        if each.op == Op.CMP or (waiting and (loads or each.op in (Op.WAIT, *JUMPS))):
+    for instruction in code:
+        loads = instruction.op == Op.LOAD_CMP
+        if instruction.op == Op.CMP or (waiting and (loads or instruction.op in (Op.WAIT, *JUMPS))):
             return False
-        stores = each.op == Op.RAM and each.mode == RamOperation.STORE
-        waiting = (loads and each.mode == Load.INPUT) or (waiting and not stores)
+        stores = instruction.op == Op.RAM and instruction.mode == RamOperation.STORE
+        waiting = (loads and instruction.mode == Load.INPUT) or (waiting and not stores)
     return bool(code) and not waiting
 
 
 def segments_in_a_pass(code: list[Instruction]) -> int | None:
-    """How many triggers a pass takes, or None if a jump could repeat or skip one of its WAITs."""
-    waits = [index for index, each in enumerate(code) if each.op == Op.WAIT]
-    ends = [index for index, each in enumerate(code) if each.op == Op.GOTO and not each.address]
+    """Returns the triggers in one pass, or None if a jump could repeat or skip a WAIT."""
+    waits = [index for index, instruction in enumerate(code) if instruction.op == Op.WAIT]
+    ends = [
+        index
+        for index, instruction in enumerate(code)
+        if instruction.op == Op.GOTO and not instruction.address
+    ]
     if not waits or not ends or ends[0] < waits[-1]:
         return None
-    for index, each in enumerate(code):
-        within = bisect_left(waits, index) == bisect_left(waits, each.address)
-        to_subroutine = each.op == Op.CALL and each.address > waits[-1]
-        if each.op in JUMPS and index not in ends and not (within or to_subroutine):
+    for index, instruction in enumerate(code):
+        within = bisect_left(waits, index) == bisect_left(waits, instruction.address)
+        to_subroutine = instruction.op == Op.CALL and instruction.address > waits[-1]
+        if instruction.op in JUMPS and index not in ends and not (within or to_subroutine):
             return None
     return len(waits)
 
 
 def plays(code: list[Instruction]) -> int:
-    """About how many waveforms bound a batch, counting each loop's passes.
+    """Estimates the waveform count that limits a batch's size, counting each loop's passes.
 
     A frame holds at most a segment's. A pass's records hold all, in a sixteenth of the bytes.
     """
@@ -210,7 +217,7 @@ def _is_conditional(code: list[Instruction], index: int) -> bool:
 
 
 def _outside_subroutines(code: list[Instruction]) -> set[int]:
-    """The instructions that every shot reaches before its first branch or call."""
+    """Returns the instructions that every shot reaches before its first branch or call."""
     reached: set[int] = set()
     index = 0
     while index < len(code) and index not in reached:

@@ -57,7 +57,10 @@ class Decisions:
         self._ones = defaultdict[int, Shots](int)  # by variable of the program's logic
 
     def take(self, group: Group, addresses: list[int]) -> list[Burst]:
-        """The oldest message to each address. Shots that lack one leave the group, and wait."""
+        """Takes the oldest message to each address.
+
+        Shots that lack one leave the group and wait.
+        """
         ready = group.shots
         for address in addresses:
             ready &= self.inboxes[address].unread(ready)
@@ -71,12 +74,14 @@ class Decisions:
         self._outbox.bursts.append(Burst(group.shots, time, address, data, origin))
 
     def where(self, group: Group, node: int) -> Shots:
-        """Returns those of the group in which a node of the program's logic is 1."""
+        """Returns the group's shots in which a node of the program's logic is 1."""
         logic = self._processor.program.logic
         return logic.among(node, group.shots, lambda variable: self._ones[variable] & group.shots)
 
     def reject(self, group: Group, shots: Shots) -> bool:
-        """A postselected detector has fired in those shots, or a verdict is doubtful."""
+        """Fails the attempt, or discards the shots: a postselected detector fired, or a
+        gap is low.
+        """
         wide = group.unit.wide
         if wide.attempts:
             wide.fired = self._batch.where(shots, 1, wide.fired)
@@ -155,7 +160,7 @@ class Decisions:
         group.register = self._batch.where(self.where(group, node), 1, 0)
 
     def send_condition(self, group: Group, number: int) -> bool:
-        """It is worked out as soon as the latest verdict is in."""
+        """Sends a condition's value, which is computed as soon as the latest verdict is in."""
         self._evaluate(group, number)
         wide, word = group.unit.wide, self._tables.conditions[number][0]
         self._processor.latencies.stage("store", group.shots, wide.verdict_time, self._store)
@@ -171,7 +176,10 @@ class Decisions:
         return True
 
     def order_attempt(self, group: Group, number: int) -> bool:
-        """A last attempt that fails counts as a postselected detector of what lies around it."""
+        """Orders a retry or an exit.
+
+        A failed last attempt is a rejection in the enclosing block.
+        """
         wide, (word, variable) = group.unit.wide, self._tables.attempts[number]
         if not wide.attempts:
             return self._processor.fail(group, "no attempt is under way; begin one first")
@@ -184,13 +192,15 @@ class Decisions:
             self.reject(group, failed)
         elif failed:
             again = group.fork(failed)
-            own = again.unit.wide
-            own.parities, own.decided, own.out = (
+            retrying = again.unit.wide
+            retrying.parities, retrying.decided, retrying.out = (
                 before.parities,
                 before.decided,
-                own.out & before.out,
+                retrying.out & before.out,
             )
-            own.verdict_time = again.now  # so that no condition is sent before its word is cleared
+            retrying.verdict_time = (
+                again.now
+            )  # so that no condition is sent before its word is cleared
             self.set_variable(again, variable, 1)
             self._send_order(again, word, 1)
             self._go_on(again)
@@ -221,7 +231,10 @@ class Decisions:
         return {index: REQUEST + ANSWER_WORDS * (request + 1) + index for index in indices}
 
     def _has_answers(self, group: Group) -> bool:
-        """An answer is delivered before its time, and is then held against the group's clock."""
+        """Collects the awaited answers, and returns whether all were delivered.
+
+        An answer is delivered before its timestamp, and is then compared with the group's clock.
+        """
         wide = group.unit.wide
         missing = [request for request in wide.awaited if request not in wide.answer_times]
         if not missing:

@@ -119,7 +119,7 @@ class Decoder:
         return report
 
     def counts(self) -> dict[str, Column]:
-        """What each shot's record has of the decoder's work."""
+        """Returns the counts of the decoder's work that go into each shot's record."""
         events = np.bitwise_count(self._history.words()).sum(axis=0, dtype=np.int32)
         return {
             "events": spread(events),
@@ -150,14 +150,14 @@ class Decoder:
         return [(name, number, float(value)) for name, number, value in sums]
 
     def tables(self) -> dict[str, NDArray[np.int64]]:
-        """What a record has of a shot's path and gaps. A gap is the bits of a float64, or -1."""
+        """Returns each shot's path and complementary gaps. A gap is a float64's bits, or -1."""
         gaps = np.where(np.isnan(self._gaps), -1, self._gaps.view(np.int64))
         if not self._plan.has_blocks:
             return {"gap": gaps}
         return {"gap": gaps, "passes": self._passes}
 
     def burst_counts(self) -> dict[tuple[str, int], Column]:
-        """What a record has of each burst, by a name and the burst's number."""
+        """Returns each shot's recovery from each burst, keyed by a name and the burst's number."""
         counts = dict[tuple[str, int], Column]()
         for number, meter in enumerate(self._queue.bursts):
             counts["clear_ticks", number] = meter.ticks
@@ -208,14 +208,14 @@ class Decoder:
         events = self._count_opened(detectors) if self._counts_events else 0
         self._opened = {index: batch.where(shots, 0, word) for index, word in self._opened.items()}
         stretch = self._meter.next_round(shots) if self._meters_rounds else 0
-        one = _Round(shots, message.time, detectors, events, 0, stretch)
+        closed = _Round(shots, message.time, detectors, events, 0, stretch)
         self._last_arrival = batch.where(shots, message.time, self._last_arrival)
         if self._strong:
             self._strong[1].add_round(shots, detectors, events)
         if self._settings.may_report:
-            self._untimed.append(one._replace(place=self._rounds - self._rounds_answered))
+            self._untimed.append(closed._replace(place=self._rounds - self._rounds_answered))
         else:
-            self._queue_round(one, -1)
+            self._queue_round(closed, -1)
         self._rounds = batch.where(shots, self._rounds + 1, self._rounds)
 
     def _count_opened(self, detectors: int) -> Column:
@@ -230,13 +230,13 @@ class Decoder:
         answers = []
         for request in coalesce(self._batch, requests):
             for lowest, shots in self._batch.partition(request.shots, self._requests):
-                for data, own in self._batch.partition(shots, request.data):
+                for data, asking in self._batch.partition(shots, request.data):
                     number = self._number_of(data)
                     if number == lowest - 1:
                         continue  # a second copy
                     is_due = number is not None and number >= lowest
-                    fitting = self._fitting(number or 0, lowest, own) if is_due else 0
-                    self._fail(own ^ fitting, _ODD_REQUEST)
+                    fitting = self._fitting(number or 0, lowest, asking) if is_due else 0
+                    self._fail(asking ^ fitting, _ODD_REQUEST)
                     if fitting and number is not None:
                         answers += self._answer(number, request.only(fitting))
         requests.clear()
@@ -250,7 +250,7 @@ class Decoder:
         return data - NUMBERED if 0 <= data - NUMBERED < last else None
 
     def _fitting(self, number: int, lowest: int, shots: Shots) -> Shots:
-        """Those whose rounds and detectors are what some path of the program would give."""
+        """Returns the shots whose rounds and detectors fit some path through the program."""
         batch, members = self._batch, self._batch.members(shots)
         passes, rounds = self._passes[members], batch.compress(shots, self._rounds)
         fits, detectors = self._plan.fit(number, passes, rounds, self._variables[members], lowest)
@@ -282,15 +282,15 @@ class Decoder:
         self.discarded |= discarded
         self._requests = batch.where(shots, number + 1, self._requests)
         self._rounds_answered = batch.where(shots, self._rounds, self._rounds_answered)
-        own = self._plan.requests[number]
-        asked = own.observables if own.variables else range(max(1, self._plan.observables))
+        planned = self._plan.requests[number]
+        asked = planned.observables if planned.variables else range(max(1, self._plan.observables))
         words = {
             n: self._word(shots, prediction, n) for n in sorted({k // WORD_BITS for k in asked})
         }
         if self._plan.min_gap_db is not None:
             is_doubtful = (gaps < self._plan.min_gap_db).any(axis=1)
             words[DOUBT_WORD] = batch.where(from_members(members[is_doubtful]), 1, 0)
-        first = REQUEST + ANSWER_WORDS * (number + 1) if own.variables else REQUEST
+        first = REQUEST + ANSWER_WORDS * (number + 1) if planned.variables else REQUEST
         return [
             Burst(answered, done, first + index, word, request.origin)
             for index, word in words.items()
@@ -301,14 +301,17 @@ class Decoder:
         self, number: int, members: NDArray[np.intp], prediction: Prediction
     ) -> NDArray[np.float64]:
         """Keeps the gaps of a request's verdicts, and returns them by observable, or else NaN."""
-        own, new_gaps = self._plan.requests[number], np.full(prediction.gaps_db.shape, np.nan)
+        planned, new_gaps = self._plan.requests[number], np.full(prediction.gaps_db.shape, np.nan)
         if not self._plan.needs_gaps:
             return new_gaps
-        cells, gaps = (members[:, None], [*own.observables]), prediction.gaps_db[:, own.observables]
+        cells, gaps = (
+            (members[:, None], [*planned.observables]),
+            prediction.gaps_db[:, planned.observables],
+        )
         # The last request also covers verdicts that only some shots have asked for already.
-        is_new = np.isnan(self._gaps[cells]) | bool(own.variables)
+        is_new = np.isnan(self._gaps[cells]) | bool(planned.variables)
         self._gaps[cells] = np.where(is_new, gaps + 0.0, self._gaps[cells])
-        new_gaps[:, own.observables] = np.where(is_new, gaps, np.nan)
+        new_gaps[:, planned.observables] = np.where(is_new, gaps, np.nan)
         return new_gaps
 
     def _escalate(
@@ -341,31 +344,33 @@ class Decoder:
         return from_words(words) if flips.shape[1] > 8 else spread(words)
 
     def _take_untimed(self, shots: Shots) -> list[_Round]:
-        own = [each._replace(shots=each.shots & shots) for each in self._untimed]
-        rest = [each._replace(shots=each.shots & ~shots) for each in self._untimed]
-        self._untimed = [each for each in rest if each.shots]
-        return [each for each in own if each.shots]
+        taken = [pending._replace(shots=pending.shots & shots) for pending in self._untimed]
+        rest = [pending._replace(shots=pending.shots & ~shots) for pending in self._untimed]
+        self._untimed = [pending for pending in rest if pending.shots]
+        return [pending for pending in taken if pending.shots]
 
-    def _cells(self, shots: Shots, one: _Round) -> tuple[NDArray[np.intp] | slice, Values]:
-        """Where a round lies in a table of `shots` by rounds."""
-        batch, place = self._batch, self._batch.compress(one.shots, one.place)
-        if one.shots == shots and isinstance(place, int):
+    def _cells(self, shots: Shots, pending: _Round) -> tuple[NDArray[np.intp] | slice, Values]:
+        """Returns a round's index in a table of `shots` by rounds."""
+        batch, place = self._batch, self._batch.compress(pending.shots, pending.place)
+        if pending.shots == shots and isinstance(place, int):
             return slice(None), place
-        return batch.members(shots).searchsorted(batch.members(one.shots)), place
+        return batch.members(shots).searchsorted(batch.members(pending.shots)), place
 
     def _arrivals(self, shots: Shots, rounds: list[_Round]) -> NDArray[np.int64]:
-        most = max((bounds(each.place)[1] + 1 for each in rounds), default=0)
+        most = max((bounds(pending.place)[1] + 1 for pending in rounds), default=0)
         arrivals = np.full((most, self._batch.size(shots)), -1).T
-        for each in rounds:
-            arrivals[self._cells(shots, each)] = self._batch.compress(each.shots, each.time)
+        for pending in rounds:
+            arrivals[self._cells(shots, pending)] = self._batch.compress(
+                pending.shots, pending.time
+            )
         return arrivals
 
-    def _queue_round(self, one: _Round, spent: Values) -> None:
-        """`spent` has the ticks that each of its shots reported, or -1."""
-        for shots, ticks in self._by_reporting(one.shots, spent):
-            self._queue.add_round(shots, one.time, one.detectors, one.events, ticks)
+    def _queue_round(self, closed: _Round, spent: Values) -> None:
+        """Queues a round. `spent` has the ticks that each of its shots reported, or -1."""
+        for shots, ticks in self._by_reporting(closed.shots, spent):
+            self._queue.add_round(shots, closed.time, closed.detectors, closed.events, ticks)
             if self._meters_rounds:
-                self._meter.add_rounds(shots, one.stretch, one.events, ticks)
+                self._meter.add_rounds(shots, closed.stretch, closed.events, ticks)
 
     def _by_reporting(self, shots: Shots, spent: Values) -> Iterator[tuple[Shots, Column | None]]:
         """Yields the shots that have reported no time, and then the others with their ticks."""
@@ -386,12 +391,12 @@ class Decoder:
     ) -> Column:
         """Queues the rounds that were put off, and then the request. Returns when it is done."""
         shots = request.shots
-        for each in rounds:
-            self._queue_round(each, spent[self._cells(shots, each)])
+        for pending in rounds:
+            self._queue_round(pending, spent[self._cells(shots, pending)])
         # As with a board, a decoder that has timed a round has timed its request too.
-        own = np.where(spent.max(axis=1) < 0, -1, spent[:, -1].clip(0))
+        request_ticks = np.where(spent.max(axis=1) < 0, -1, spent[:, -1].clip(0))
         done: Column = 0
-        for part, ticks in self._by_reporting(shots, own):
+        for part, ticks in self._by_reporting(shots, request_ticks):
             done = self._queue.add_request(part, request.time, ticks)
             if ticks is not None:
                 new = self._rounds - self._rounds_answered

@@ -60,7 +60,7 @@ class _RoundTotal:
 
 
 class DecoderQueue:
-    """Told of each round and request as it arrives. Jobs start in order, and finish in order."""
+    """Queues each round and request as it arrives. Jobs start in order, and finish in order."""
 
     def __init__(
         self,
@@ -70,7 +70,7 @@ class DecoderQueue:
         log: LatencyLog,
         burst_ends: Iterable[int] = (),
     ) -> None:
-        self.bursts = [BurstMeter(each, batch) for each in burst_ends]
+        self.bursts = [BurstMeter(end, batch) for end in burst_ends]
         self._timing, self._window, self._batch, self._log = timing, window, batch, log
         self._workers = Workers(timing.workers, batch)
         self._one_at_a_time: Shots = 0  # in which a board or a stream has timed its own work
@@ -100,7 +100,7 @@ class DecoderQueue:
     def add_round(
         self, shots: Shots, time: Column, detectors: int, events: Column, spent: Column | None
     ) -> None:
-        """`spent` is the time of this round's own job, if the decoder has reported one."""
+        """Queues a round. `spent` is the time of its job, if the decoder has reported one."""
         batch, earlier_work = self._batch, 0 if spent is None else self._unreported_work(shots)
         for job in self._running.take_all(shots, before=time + 1):
             self._decoded = batch.where(job.shots, later(job.data, self._decoded), self._decoded)
@@ -139,7 +139,7 @@ class DecoderQueue:
         return self._cost_of_unassigned(shots, jobs=0)
 
     def _run_reported(self, shots: Shots, time: Column, spent: Column, earlier: Column) -> None:
-        """`earlier` is the time for the rounds before this job that have reported none.
+        """Runs a job with a reported time. `earlier` is the time of unreported rounds before it.
 
         A board or a stream does one job at a time. Only measured windows are shared by workers.
         """
@@ -153,7 +153,10 @@ class DecoderQueue:
         self.reported = self._batch.where(shots, self.reported + spent, self.reported)
 
     def _run_window(self, shots: Shots, time: Column, window: Window) -> None:
-        """A parallel window's worker goes on to the gap before it, once both ends are decided."""
+        """Runs the window that this round completes, if there is one.
+
+        A parallel window's worker goes on to the seam before it, once both ends are decided.
+        """
         commit, buffer = window.commit, window.buffer
         waiting = self._received - self._assigned
         has_gap = select(self._assigned > 0, shots) if window.parallel else 0
@@ -204,7 +207,7 @@ class DecoderQueue:
         return job_ticks(self._timing, self._batch, shots, rounds, detectors, events, jobs)
 
     def _cost_of_rounds(self, shots: Shots, count: int, ago: int) -> Column:
-        """Of a job on `count` rounds, which end `ago` rounds before the latest."""
+        """Returns the time of a job on `count` rounds that end `ago` rounds before the latest."""
         end = self._received - ago
         detectors, events = (
             counted.after(shots, end) - counted.after(shots, end - count)

@@ -10,7 +10,7 @@ from protocol.batches.column import Column, Values
 from protocol.wire.engine import Rows
 
 MAX_TABLE_CYCLES = 8
-TIE = 1e-9  # scores this close, as a share, are equal; rounding must not pick the word
+TIE = 1e-9  # scores with this relative difference are equal; rounding must not pick the word
 
 
 class UnknownCycles(LookupError):  # noqa: N818 - a program's fault, reported as its stall
@@ -64,12 +64,12 @@ def ones(word: Column) -> Column:
 
 
 def majority(word: Column, mask: Column) -> Column:
-    """1 where more than half of the masked bits are 1, so a tie gives 0."""
+    """Returns 1 where more than half of the masked bits are 1, so a tie gives 0."""
     return ((ones(word & mask) << 1) > ones(mask)) + 0
 
 
 def best_words(scores: NDArray[np.float64]) -> NDArray[np.int64]:
-    """For each row of scores, the lowest word among the best."""
+    """Returns, for each row of scores, the lowest word among the best."""
     best: NDArray[np.int64] = (scores >= scores.max(axis=1, keepdims=True) * (1 - TIE)).argmax(1)
     return best
 
@@ -99,7 +99,7 @@ class TableEngine:
         return _Filter(self._filter, count, self._latency)
 
     def decode_rows(self, cycles: int, rows: Rows) -> Values:
-        """Whole histories at once, as a processor elsewhere sends them."""
+        """Decodes whole syndrome histories at once, as an outside processor sends them."""
         if not self._filter or (cycles <= 16 and 4**cycles in self.tables):
             words = sum(rows[:, n].astype(np.int64) << 8 * n for n in range(min(rows.shape[1], 4)))
             return self.decode(cycles, words % 4 ** min(cycles, 16), len(rows))[0]

@@ -24,7 +24,7 @@ class Inbox:
         self._bursts.append(burst)
 
     def take(self, shots: Shots, due: Callable[[Burst, Shots], Shots] | None = None) -> list[Burst]:
-        """Remove each shot's oldest message. `due` says which of a burst's shots may have it."""
+        """Removes each shot's oldest message. `due` says which of a burst's shots may have it."""
         taken, kept = [], []
         for index, burst in enumerate(self._bursts):
             hit = burst.shots & shots
@@ -42,7 +42,7 @@ class Inbox:
         return taken
 
     def take_all(self, shots: Shots, before: Column) -> list[Burst]:
-        """Remove each shot's messages, oldest first, for as long as they arrived `before` then."""
+        """Removes and returns each shot's messages that arrived `before` a time, oldest first."""
 
         def due(burst: Burst, among: Shots) -> Shots:
             return select(burst.time < before, among)
@@ -54,7 +54,7 @@ class Inbox:
         return taken
 
     def oldest(self) -> list[Burst]:
-        """Each shot's oldest message, left in place."""
+        """Returns each shot's oldest message, and leaves it in place."""
         heads, seen = [], 0
         for burst in self._bursts:
             if shots := burst.shots & ~seen:
@@ -63,7 +63,7 @@ class Inbox:
         return heads
 
     def unread(self, among: Shots = -1) -> Shots:
-        """Those of `among`, or of all shots, that have a message here."""
+        """Returns the shots, of `among` or of all, that have an unread message."""
         shots = 0
         for burst in self._bursts:
             shots |= burst.shots & among
@@ -72,7 +72,7 @@ class Inbox:
         return shots
 
     def age(self, live: Shots) -> None:
-        """Start a new segment, in which everything here is old."""
+        """Starts a new segment, in which every queued message counts as having arrived long ago."""
         self._bursts = [
             Burst(burst.shots & live, LONG_AGO, burst.address, burst.data, LONG_AGO)
             for burst in self._bursts
@@ -81,7 +81,7 @@ class Inbox:
 
 
 def coalesce(batch: Batch, bursts: list[Burst]) -> list[Burst]:
-    """Join neighbours that go to one address for different shots, so that arrays do the work."""
+    """Merges consecutive bursts to one address for different shots, so that arrays do the work."""
     if len(bursts) < 2:
         return bursts
     groups: list[list[Burst]] = []

@@ -1,4 +1,4 @@
-"""What sequencer and processor share: control flow, triggers, RAM and the queue of input words."""
+"""Interprets what sequencer and processor share: control flow, triggers, RAM and input words."""
 
 import operator
 from abc import ABC, abstractmethod
@@ -54,26 +54,26 @@ class Interpreter(ABC, Generic[U]):
 
     @abstractmethod
     def execute(self, group: ShotGroup[U], instruction: Instruction) -> bool:
-        """Run an instruction of this instrument alone. False if the group cannot simply go on."""
+        """Runs an instruction of this instrument. Returns False if the group cannot just go on."""
 
     @abstractmethod
     def pause(self, group: ShotGroup[U]) -> None:
-        """The group has reached a load, a WAIT or the end of its pass."""
+        """Handles a group that has reached a load, a WAIT or the end of its pass."""
 
     @abstractmethod
     def loaded(self, group: ShotGroup[U], message: Burst) -> None:
-        """Make the group ready after a load, from the input queue or from RAM."""
+        """Makes the group ready after a load from the input queue or from RAM."""
 
     @abstractmethod
     def triggered(self, group: ShotGroup[U]) -> None:
-        """The group's trigger arrived at its `now`."""
+        """Handles the group's trigger, which arrived at `group.now`."""
 
     def catch_up(self, group: ShotGroup[U], address: int, until_valid: int = 0) -> bool:
-        """Bring a word of RAM up to date. False if none of the group can touch it yet."""
+        """Brings a RAM word up to date. Returns False if none of the group can access it yet."""
         return True
 
     def skip_passes(self, group: ShotGroup[U]) -> None:
-        """The group is at a REPEAT that will jump. It may do many of the further passes at once."""
+        """Lets a group at a REPEAT that will jump do many of the further passes at once."""
         return
 
     def begin(self, turn: Turn) -> None:
@@ -85,7 +85,7 @@ class Interpreter(ABC, Generic[U]):
             self.triggers = Inbox()  # one that finds the instrument busy is missed
 
     def run(self, turn: Turn) -> None:
-        """Go as far as the messages allow, then note in `turn` who waits."""
+        """Runs as far as the messages allow, then notes in `turn` which shots wait."""
         self.held, self.blocked = self.blocked, []
         while self.ready or self.held or self._meeting:
             while self.ready:
@@ -161,7 +161,10 @@ class Interpreter(ABC, Generic[U]):
         self.blocked.append(group)
 
     def agree(self, group: ShotGroup[U], column: Column) -> int:
-        """One value of the column. Shots with another leave, and run this instruction later."""
+        """Returns one value of the column.
+
+        Shots with another leave, and run the instruction later.
+        """
         (value, shots), *others = self.batch.partition(group.shots, column)
         if others:
             self.ready.append(group.fork(group.shots ^ shots))

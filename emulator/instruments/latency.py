@@ -12,7 +12,7 @@ from protocol.wire.frames import Burst
 
 
 class LatencyLog:
-    """With `events`, it also keeps each span of the batch's first shot, for a trace."""
+    """Sums the latency of each stage. With `events`, it also traces the batch's first shot."""
 
     def __init__(self, batch: Batch, events: bool = False) -> None:
         self._batch = batch
@@ -24,7 +24,7 @@ class LatencyLog:
     def stage(
         self, name: str, shots: Shots, start: Column, span: Column, about: Burst | None = None
     ) -> None:
-        """`span` is what the component added to the timestamp `start`."""
+        """Records that a stage added `span` ticks to the timestamp `start`."""
         count = self._batch.size(shots)
         sums = self._stages.setdefault(name, [0, 0])
         if isinstance(span, int):
@@ -44,7 +44,7 @@ class LatencyLog:
     def event(
         self, name: str, shots: Shots, start: Column, end: Column, about: Burst | None = None
     ) -> None:
-        """An event is its name, segment, start and end, and any message's address and data."""
+        """Records an event for a trace: name, segment, start, end, and any address and data."""
         if self._events is not None and shots & 1:
             columns = [start, end, *([about.address, about.data] if about else [])]
             self._events.append([name, self.segment, *map(first, columns)])

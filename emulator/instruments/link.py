@@ -95,7 +95,9 @@ class Link:
         )
 
     def _outcome(self, senders: Shots, faults: FaultSource) -> FaultOutcome:
-        """Shots may have sent different numbers of messages, and an outcome goes by that number."""
+        """Returns the faults of each sender's next message, whose number may differ
+        between shots.
+        """
         parts = []
         for number in sorted(self._next, reverse=True):
             if not (shots := self._next[number] & senders):
@@ -113,7 +115,7 @@ class Link:
         ):
             del self._outcomes[min(self._outcomes)]
         lowest = min(self._next)
-        for number in [each for each in self._outcomes if each < lowest]:
+        for number in [cached for cached in self._outcomes if cached < lowest]:
             del self._outcomes[number]
         return FaultOutcome.join(self._batch, parts)
 

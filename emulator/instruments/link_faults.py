@@ -1,4 +1,4 @@
-"""What befalls each message on a faulty link: a function of the seed, link, shot and message."""
+"""Draws the faults of each message, as a function of the seed, link, shot and message."""
 
 import math
 from collections.abc import Iterator
@@ -31,7 +31,7 @@ _DRAWS = 16  # gaps drawn at once for a stretch of shots, which holds about half
 
 @dataclass(slots=True)
 class FaultOutcome:
-    """What befalls the message with one number, in each shot."""
+    """The faults that hit the message with one number, in each shot."""
 
     delay: Column
     dropped: Shots = 0
@@ -44,7 +44,7 @@ class FaultOutcome:
 
     @classmethod
     def join(cls, batch: Batch, parts: list[tuple[Shots, Self]]) -> Self:
-        """Each part's outcome for its own shots."""
+        """Merges outcomes, taking each part's for its shots."""
         if len(parts) == 1:
             return parts[0][1]
         outcome = cls(batch.join((shots, part.delay) for shots, part in parts))
@@ -140,7 +140,7 @@ class FaultSource:
             yield dropped, corrupted
 
     def cut(self, burst: Burst) -> Shots:
-        """The shots whose message is sent into an outage."""
+        """Returns the shots whose message is sent during an outage."""
         lost = 0
         for outage in self._keys.outages:
             end = NEVER if outage.to_ns is None else ticks(outage.to_ns)
@@ -149,7 +149,7 @@ class FaultSource:
         return lost
 
     def copies(self, burst: Burst, outcome: FaultOutcome) -> Iterator[Burst]:
-        """What arrives of a message that was not dropped."""
+        """Yields the copies that arrive of a message that was not dropped."""
         hit = burst.shots & outcome.corrupted
         parts = [burst._replace(data=burst.data ^ outcome.flips) if hit else burst]
         for bit, shots in sorted(outcome.moves.items()):
@@ -167,20 +167,20 @@ class FaultSource:
         return (1 << high) - (1 << low) if high > low else 0
 
     def _draw_jitter(self, key: int) -> Column:
-        """One hash serves two shots."""
+        """Draws each shot's jitter. One hash serves two shots."""
         first, count = self._batch.first, self._batch.count
         start, end = first // 2, (first + count + 1) // 2
         delays = np.empty(2 * (end - start), narrowest(self._jitter))
         for at in range(start, end, _BLOCK):
             halves = _hash(key, np.arange(at, min(at + _BLOCK, end))).view("<u4")
-            own = delays[2 * (at - start) :][: len(halves)]
-            np.multiply(halves, (self._jitter + 1) / 2**32, out=own, casting="unsafe")
+            block = delays[2 * (at - start) :][: len(halves)]
+            np.multiply(halves, (self._jitter + 1) / 2**32, out=block, casting="unsafe")
         return spread(delays[first % 2 :][:count])
 
     def _strike(self, key: int, chance: float) -> NDArray[np.int64]:
-        """The batch's shots that a fault hits, found from the geometric gaps between them.
+        """Returns the shots that a fault hits, found from the geometric distances between them.
 
-        Gaps start afresh in fixed stretches of the run, so the batch does not matter.
+        The distances restart at fixed shot numbers, so the result does not depend on the batch.
         """
         first, count = self._batch.first, self._batch.count
         if chance == 1:

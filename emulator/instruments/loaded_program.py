@@ -18,7 +18,9 @@ class LoadedProgram:
         self.sequence = Sequence.unpack(settings.program) if settings.program else None
         self.code = self.sequence.instructions() if self.sequence else []
         kinds = {(instruction.op, instruction.mode) for instruction in self.code}
-        self.markers = sorted({i.select for i in self.code if i.op == Op.MARKER})
+        self.markers = sorted(
+            {instruction.select for instruction in self.code if instruction.op == Op.MARKER}
+        )
         self.loads_input = (Op.LOAD_CMP, Load.INPUT) in kinds
         self.loads_ram = (Op.LOAD_CMP, Load.RAM) in kinds
         self.modulates = (Op.MODULATOR, Modulator.MODULATE) in kinds

@@ -11,7 +11,9 @@ from protocol.wire.message import WORD_BITS
 
 
 class Parities:
-    """`outputs` gives each output bit's place, and the offsets of the results that it XORs.
+    """Computes parities of results.
+
+    `outputs` gives each output bit's index and its results' offsets.
 
     Offset 0 is the open round's first result. `widths` are those of the words before it, oldest
     first. Detectors mostly lie in the order of their results, so a few shifts serve a whole word.
@@ -21,7 +23,7 @@ class Parities:
         starts = [*accumulate(widths, initial=-sum(widths))]
         masks = defaultdict[tuple[int, int, int], int](int)
         for place, offsets in outputs:
-            for offset in (each for each in offsets if each >= starts[0]):
+            for offset in (candidate for candidate in offsets if candidate >= starts[0]):
                 if offset >= 0:
                     source, bit = len(widths) + offset // WORD_BITS, offset % WORD_BITS
                 else:
@@ -32,7 +34,7 @@ class Parities:
         self._sources = {term[1] for term in self._terms}
 
     def of(self, closed: Sequence[Column], opened: dict[int, Column]) -> dict[int, Column]:
-        """The output words that have any term, by index."""
+        """Returns the output words that have any term, by index."""
         sources = {
             index: to_words(
                 closed[index] if index < len(closed) else opened.get(index - len(closed), 0)

@@ -35,7 +35,10 @@ _AT_REST = (Nco(),) * NCOS
 
 
 class Playback:
-    """Times are a column plus a plain offset, so a straight run of pulses touches no array."""
+    """The state of a sequencer's queues.
+
+    Times are a column plus a plain offset, so a straight run of pulses touches no array.
+    """
 
     def __init__(self, markers: list[int], base: Column = 0) -> None:
         self.base = base
@@ -66,8 +69,8 @@ class Playback:
     def absorb(self, units: list[tuple[Shots, "Playback"]], batch: Batch) -> None:
         ends = batch.join((shots, unit.end()) for shots, unit in units)
         for marker in self.markers:
-            own = [(shots, unit.marker_end(marker)) for shots, unit in units]
-            self.markers[marker] = batch.join(own), 0
+            marker_ends = [(shots, unit.marker_end(marker)) for shots, unit in units]
+            self.markers[marker] = batch.join(marker_ends), 0
         self.rebase(ends, 0, self.modulator - self.wave)
 
     def marker_end(self, marker: int) -> Column:
@@ -78,14 +81,14 @@ class Playback:
         return self.base + self.wave
 
     def last_end(self) -> Column:
-        """When every queue has run dry."""
+        """Returns the time at which every queue has run dry."""
         end = self.base + max(self.wave, self.modulator)
         for marker in self.markers:
             end = later(end, self.marker_end(marker))
         return end
 
     def extend(self, run: "Playback") -> None:
-        """Append a run that was worked out from these oscillators and lead, with `wave` at 0."""
+        """Appends a run that was computed for these oscillators and this lead, with `wave` at 0."""
         at = self.wave
         self.pending += [(at + offset, shape, quads) for offset, shape, quads in run.pending]
         self.windows += [(at + start, at + end, f, phase) for start, end, f, phase in run.windows]
@@ -115,7 +118,7 @@ class Playback:
         self.ncos = tuple(ncos)
 
     def resolve(self) -> list[Pulse]:
-        """Give each pending pulse the NCO that is modulating when it starts, if any is."""
+        """Returns the pending pulses, each with the NCO that modulates at its start, if any."""
         windows, pulses, start, end = iter(self.windows), [], 0, LONG_AGO
         for offset, shape, quads in self.pending:
             while end <= offset:
@@ -127,12 +130,12 @@ class Playback:
         return pulses
 
     def slack(self, ready: Column) -> Column:
-        """How far `ready` lies past the last waveform, within what affects the modulator."""
+        """Returns how far `ready` lies past the last waveform, clipped to the modulator's lead."""
         lead = self.modulator - self.wave
         return sooner(later(ready - self.end(), min(lead, 0)), max(lead, 0)) if lead else 0
 
     def hold_until(self, ready: Column, slack: int) -> None:
-        """Start nothing more before `ready`."""
+        """Delays all further output until `ready`."""
         gap = max(slack, 0)
         lead = max(self.modulator - self.wave - gap, min(slack, 0))
         before, wave = self.base, self.wave
@@ -146,7 +149,7 @@ class Playback:
         self.base, self.wave, self.modulator = base, 0, lead
 
     def restart(self, base: Column) -> None:
-        """Line up all queues, empty, at `base`."""
+        """Empties all queues, and aligns them at `base`."""
         self.base, self.wave, self.modulator, self.windows = base, 0, 0, []
         self.markers = dict.fromkeys(self.markers, (base, 0))
 

@@ -147,7 +147,7 @@ class Processor(Interpreter[Registers]):
         if not self._decoder.keeps_time:
             return None
         batch, members = self.batch, self.batch.members(group.shots)
-        stores = [(own, end) for shots, end in self._stores if (own := shots & group.shots)]
+        stores = [(common, end) for shots, end in self._stores if (common := shots & group.shots)]
         arrivals = np.zeros((len(members), len(stores)), np.int64)
         places = np.full(len(members), len(stores))
         for shots, end in reversed(stores):
@@ -198,7 +198,7 @@ class Processor(Interpreter[Registers]):
 
 
 def input_words(turns: list[Turn]) -> list[Burst]:
-    """Merge the receivers' shares of each acquisition, which have the same origin."""
+    """Merges the receivers' parts of each acquisition, which have the same origin."""
     inputs = [[burst for burst in turn.bursts if burst.address == INPUT] for turn in turns]
     parts = [bursts for bursts in inputs if bursts]
     if len(parts) < 2:
@@ -208,7 +208,9 @@ def input_words(turns: list[Turn]) -> list[Burst]:
         for burst in coalesce(batch, bursts):
             inbox.put(burst)
     while heads := [(inbox, inbox.oldest()) for inbox in inboxes if inbox.unread()]:
-        origins = [batch.join(((b.shots, b.origin) for b in head), NEVER) for _, head in heads]
+        origins = [
+            batch.join(((burst.shots, burst.origin) for burst in head), NEVER) for _, head in heads
+        ]
         first = reduce(sooner, origins)
         word = Burst(0, 0, INPUT, 0, first)
         for (inbox, _), origin in zip(heads, origins, strict=True):
@@ -229,7 +231,7 @@ def _route(routes: tuple[int, ...], inputs: Column) -> Column:
 
 @lru_cache(maxsize=256)
 def _crossbar(routes: tuple[int, ...]) -> NDArray[np.int64]:
-    """For each set of inputs, the RAM bits that they are routed to."""
+    """Returns, for each set of inputs, the RAM bits that they are routed to."""
     table = np.zeros(1, np.int64)
     for route in routes:
         table = np.concatenate([table, table | route])

@@ -55,25 +55,25 @@ class WideRegisters:
         return replace(self)
 
     def key(self) -> Hashable:
-        earlier = tuple(each.out for each in self.attempts)
+        earlier = tuple(attempt.out for attempt in self.attempts)
         return self.out, self.awaited, earlier, *self.answers
 
     def absorb(self, units: list[tuple[Shots, "WideRegisters"]], batch: Batch) -> None:
         def words(maps: list[tuple[Shots, Words]]) -> Words:
-            indices = sorted({index for _, own in maps for index in own})
-            return {i: batch.join((shots, own.get(i, 0)) for shots, own in maps) for i in indices}
+            indices = sorted({index for _, part in maps for index in part})
+            return {i: batch.join((shots, part.get(i, 0)) for shots, part in maps) for i in indices}
 
         def before(depth: int) -> BeforeAttempt:
-            own = [(shots, unit.attempts[depth]) for shots, unit in units]
+            saved = [(shots, unit.attempts[depth]) for shots, unit in units]
             return BeforeAttempt(
-                words([(shots, each.parities) for shots, each in own]),
-                words([(shots, each.decided) for shots, each in own]),
-                batch.join((shots, each.fired) for shots, each in own),
+                words([(shots, attempt.parities) for shots, attempt in saved]),
+                words([(shots, attempt.decided) for shots, attempt in saved]),
+                batch.join((shots, attempt.fired) for shots, attempt in saved),
                 self.attempts[depth].out,
             )
 
         # Paths that differ have cut their results into words at different places.
-        widths = max((unit.widths for _, unit in units), key=lambda own: (sum(own), own))
+        widths = max((unit.widths for _, unit in units), key=lambda sizes: (sum(sizes), sizes))
         for _, unit in units:
             if unit.widths != widths:
                 closed = regrouped([*unit.closed.values()], unit.widths, widths)

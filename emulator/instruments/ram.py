@@ -57,6 +57,6 @@ class Ram:
             self.write(address, cell._replace(valid=valid))
 
     def age(self) -> None:
-        """Start a new segment, in which everything here is old."""
+        """Starts a new segment, in which every word counts as having arrived long ago."""
         for address, cells in self._words.items():
             self._words[address] = [Cell(*cell[:3]) for cell in cells]

@@ -57,7 +57,10 @@ class Sequencer(Interpreter[Playback]):
         out = turn.relay(self.name, [])
         self.run(out)
         waiting = [group for group in self.blocked if not self.is_parked(group)]
-        ends = [(c.shots, c.unit.end() if c.triggers > self.segment else 0) for c in waiting]
+        ends = [
+            (group.shots, group.unit.end() if group.triggers > self.segment else 0)
+            for group in waiting
+        ]
         out.clock, out.wake = self.batch.join(ends, NEVER), self._wake
         trains, self._trains = self._trains, {}
         for train in trains.values():
@@ -105,7 +108,7 @@ class Sequencer(Interpreter[Playback]):
         return True
 
     def skip_passes(self, group: ShotGroup[Playback]) -> None:
-        """Passes that load nothing all play alike, so they become a loop in the train."""
+        """Turns passes that load nothing, and so all play alike, into a loop in the train."""
         unit, left, key = group.unit, group.repeat, (group.pc, group.stack)
         if self.program.has_other_queues or not isinstance(left, int):
             return
@@ -118,7 +121,10 @@ class Sequencer(Interpreter[Playback]):
             self._repeat_pass(group, last, end)
 
     def _repeat_pass(self, group: ShotGroup[Playback], start: PassEnd, end: PassEnd) -> None:
-        """A pass that breaks a limit is left to be played, and to fail."""
+        """Repeats a pass as a loop.
+
+        A pass that would break a limit is left to be played and fail.
+        """
         unit, period, steps = group.unit, end.wave - start.wave, end.steps - start.steps
         times = min(
             end.repeat - 1,
@@ -131,7 +137,7 @@ class Sequencer(Interpreter[Playback]):
             group.repeat, group.steps = end.repeat - times, group.steps + times * steps
 
     def _work_out(self, pc: int, ncos: tuple[Nco, ...], lead: int) -> tuple[Playback, int]:
-        """A straight run of waveforms and modulator commands, once for all who reach it alike."""
+        """Computes a straight run of waveforms and modulator commands once, and caches it."""
         program, run, end = self.program, Playback([]), pc
         run.ncos, run.modulator = ncos, lead
         while end < len(program.code) and (instruction := program.code[end])[:2] in _STRAIGHT:
@@ -171,7 +177,7 @@ class Sequencer(Interpreter[Playback]):
         return bool(group.shots)
 
     def _shape(self, instruction: Instruction) -> bytes:
-        """The samples of a waveform, or nothing if all are zero."""
+        """Returns the samples of a waveform, or no bytes if all are zero."""
         shape = self.program.shapes.get(instruction)
         if shape is None:
             assert self.program.sequence
@@ -194,7 +200,7 @@ class Sequencer(Interpreter[Playback]):
             train = self._train(group.shots, group.unit.base)
             if loops:
                 at = len(train.pulses)
-                moved = (each._replace(start=at + each.start, end=at + each.end) for each in loops)
+                moved = (loop._replace(start=at + loop.start, end=at + loop.end) for loop in loops)
                 key = id(train.shots), id(train.time)
                 self._trains[key] = train._replace(loops=(*train.loops, *moved))
             train.pulses.extend(pulses)

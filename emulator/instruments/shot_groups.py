@@ -19,10 +19,10 @@ class GroupState(Protocol):
     def copy(self) -> Self: ...
 
     def key(self) -> Hashable:
-        """Equal for units that can be joined."""
+        """Returns a value that is equal for units that can be joined."""
 
     def absorb(self, units: list[tuple[Shots, Self]], batch: Batch) -> None:
-        """Take over the values that each unit holds for its shots. This one is among them."""
+        """Takes over each unit's values for its shots. This unit is among `units`."""
 
 
 U = TypeVar("U", bound=GroupState)
@@ -44,7 +44,7 @@ class ShotGroup(Generic[U]):
     has_met: bool = False  # the groups before it have caught up, so it may take its branch
 
     def fork(self, shots: Shots) -> "ShotGroup[U]":
-        """Move `shots` to a group of their own."""
+        """Moves `shots` to a new group, and returns it."""
         self.shots ^= shots
         return ShotGroup(
             shots,
@@ -60,7 +60,7 @@ class ShotGroup(Generic[U]):
 
 
 def join(batch: Batch, groups: list[ShotGroup[U]]) -> list[ShotGroup[U]]:
-    """Join the groups that differ only in values that a column can hold."""
+    """Joins the groups that differ only in values that a column can hold."""
     if len(groups) < 2:
         return groups
     alike: dict[Hashable, list[ShotGroup[U]]] = {}
@@ -70,11 +70,11 @@ def join(batch: Batch, groups: list[ShotGroup[U]]) -> list[ShotGroup[U]]:
     for members in alike.values():
         kept, *others = members
         if others:
-            kept.register = batch.join((each.shots, each.register) for each in members)
-            kept.now = batch.join((each.shots, each.now) for each in members)
-            kept.repeat = batch.join((each.shots, each.repeat) for each in members)
+            kept.register = batch.join((member.shots, member.register) for member in members)
+            kept.now = batch.join((member.shots, member.now) for member in members)
+            kept.repeat = batch.join((member.shots, member.repeat) for member in members)
             kept.steps = max(member.steps for member in members)
-            kept.unit.absorb([(each.shots, each.unit) for each in members], batch)
+            kept.unit.absorb([(member.shots, member.unit) for member in members], batch)
             for other in others:
                 kept.shots |= other.shots
     return [members[0] for members in alike.values()]

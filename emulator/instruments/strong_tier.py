@@ -40,7 +40,10 @@ class StrongDecoding:
         return np.where(again.spent.max(axis=1) < 0, -1, reported.astype(np.int64))
 
     def _decode(self, histories: Histories) -> Prediction:
-        """A stream has missed the earlier requests, so a new one gets each shot's whole history."""
+        """Decodes the escalated shots.
+
+        A stream missed the earlier requests, so it gets them whole.
+        """
         count = len(histories.rows)
         if self._predict:
             return self._predict(histories._replace(arrivals=np.zeros((count, 0), np.int64)))
@@ -95,19 +98,19 @@ class StrongQueue:
             escalated: The places in the batch of the shots that the second tier decodes.
             reported: For each of those, the ticks that the decoder has reported, or -1.
         """
-        batch, own = self._batch, from_members(escalated)
+        batch, doubtful = self._batch, from_members(escalated)
         self._asked |= shots
         rounds, detectors, events = self._covered
         cost = job_ticks(self._timing, batch, shots, rounds, detectors, events)
         timed = from_members(escalated[reported >= 0])
         if timed:
             cost = batch.where(timed, batch.expand(timed, reported[reported >= 0]), cost)
-        if own:
+        if doubtful:
             start = later(ready, self._workers.soonest_free)
-            self._log.stage(STRONG_DECODER, own, start, cost)
-            ready = batch.where(own, sooner(start + cost, HORIZON), ready)
-            self._workers.occupy(own, ready)
-            self._meter.add(EscalationSums._fields[1:-1], number, own, (1, rounds, cost))
+            self._log.stage(STRONG_DECODER, doubtful, start, cost)
+            ready = batch.where(doubtful, sooner(start + cost, HORIZON), ready)
+            self._workers.occupy(doubtful, ready)
+            self._meter.add(EscalationSums._fields[1:-1], number, doubtful, (1, rounds, cost))
         self._meter.add(EscalationSums._fields[:1], number, shots, (1,))
         if timed:
             self._meter.add(EscalationSums._fields[-1:], number, timed, (1,))

@@ -85,7 +85,7 @@ class WideFunctions:
             self._processor.program.parities,
         )
         for source in {id(source): source for _, source, _ in imports}.values():
-            moves = tuple((count - slot, -back) for slot, own, back in imports if own is source)
+            moves = tuple((count - slot, -back) for slot, owner, back in imports if owner is source)
             if (key := (moves, source.widths)) not in known:
                 known[key] = Parities(((place, [offset]) for place, offset in moves), source.widths)
             for index, word in known[key].of([*source.closed.values()], {}).items():
@@ -137,11 +137,17 @@ class WideFunctions:
             index: xor_words(word, wide.parities.get(index, 0)) for index, word in included.items()
         }
         self._processor.latencies.stage("store", group.shots, later(group.now, 0), self._store)
-        words = [xor_words(events.get(n, 0), w) for n, w in enumerate(self._expected(group, table))]
+        words = [
+            xor_words(events.get(n, 0), expected)
+            for n, expected in enumerate(self._expected(group, table))
+        ]
         for node, detectors in table.only_where:
             silent = group.shots ^ self.decisions.where(group, node)
             masks = (0xFFFF_FFFF ^ _word(detectors, n) for n in range(len(words)))
-            words = [self._batch.where(silent, w & m, w) for w, m in zip(words, masks, strict=True)]
+            words = [
+                self._batch.where(silent, word & mask, word)
+                for word, mask in zip(words, masks, strict=True)
+            ]
         fired: Shots = 0
         for index, word in enumerate(words):
             self.decisions.tell_decoder(group, EVENTS + index, word)
@@ -158,8 +164,11 @@ class WideFunctions:
         indices = range(words_for(len(table.detectors)))
         words: list[Column] = [_word(table.expected, index) for index in indices]
         for node, flips in table.by_condition:
-            ones = self.decisions.where(group, node)
-            words = [self._batch.where(ones, w ^ _word(flips, n), w) for n, w in enumerate(words)]
+            flipped = self.decisions.where(group, node)
+            words = [
+                self._batch.where(flipped, word ^ _word(flips, n), word)
+                for n, word in enumerate(words)
+            ]
         return words
 
     def _record(self, wide: WideRegisters, results: int, values: Words) -> None:

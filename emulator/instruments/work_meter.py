@@ -56,7 +56,7 @@ class WorkMeter:
     def __init__(self, settings: DecoderSettings, batch: Batch) -> None:
         self._plan, self._batch = settings.plan, batch
         self._may_report, self._stretches = settings.may_report, settings.stretches
-        self._starts = [0, *accumulate(each.rounds for each in self._plan.sections)]
+        self._starts = [0, *accumulate(section.rounds for section in self._plan.sections)]
         self._next: Column = 0  # each shot's round, with one pass of each wait
         self._sums = Counter[tuple[str, int]]()
 
@@ -77,14 +77,14 @@ class WorkMeter:
     def add_rounds(
         self, shots: Shots, slices: Column, events: Column, spent: Column | None
     ) -> None:
-        """`spent` is None for a round that the rack file times."""
+        """Adds one round to its slice's sums. `spent` is None if the rack file gives its time."""
         values: tuple[Column, ...] = (1, events, 0, 0, 0)
         if spent is not None:
             values = (1, 0, 1, spent, sooner(spent, 1))
-        for number, own in self._batch.partition(shots, slices):
-            self.add(RoundSums._fields, number // SLICES, own, values)
+        for number, in_slice in self._batch.partition(shots, slices):
+            self.add(RoundSums._fields, number // SLICES, in_slice, values)
             if self._may_report:
-                self.add(("slice_rounds", "slice_ticks"), number, own, (1, values[3]))
+                self.add(("slice_rounds", "slice_ticks"), number, in_slice, (1, values[3]))
 
     def add_request(
         self, shots: Shots, number: int, new: Column, every: Column, spent: Column

@@ -15,7 +15,7 @@ _CONTAINERS = {0xDC: (2, 1), 0xDD: (4, 1), 0xDE: (2, 2), 0xDF: (4, 2)}
 
 
 class FrameParser:
-    """Feed it bytes and iterate for frames. Errors name `source` and the byte at fault."""
+    """Parses frames from the bytes that it is fed. Errors name `source` and the faulty byte."""
 
     def __init__(self, source: str = "the stream", limit: int = MAX_FRAME_BYTES) -> None:
         self._source, self.limit = source, limit
@@ -38,7 +38,7 @@ class FrameParser:
             yield cut[0]
 
     def cut(self) -> tuple[Frame, bytes] | None:
-        """The next frame with its bytes, or None until all of it has been fed."""
+        """Returns the next frame with its bytes, or None until all of it has been fed."""
         if not self._scan():
             return None
         raw = bytes(self._buffer[: self._scanned])
@@ -52,7 +52,7 @@ class FrameParser:
         return frame, raw
 
     def close(self) -> None:
-        """Declare the end of the stream, which must fall between frames."""
+        """Declares the end of the stream, which must fall between frames."""
         if self._buffer:
             raise self._error(0, f"it ends {len(self._buffer)} bytes into a frame")
 
@@ -76,8 +76,8 @@ class FrameParser:
                 width = _BYTES[code]
                 size = int.from_bytes(buffer[at + 1 : at + 1 + width])
             elif code in _CONTAINERS:
-                width, each = _CONTAINERS[code]
-                children = each * int.from_bytes(buffer[at + 1 : at + 1 + width])
+                width, values_per_item = _CONTAINERS[code]
+                children = values_per_item * int.from_bytes(buffer[at + 1 : at + 1 + width])
             elif 0x80 <= code < 0xE0:
                 raise self._error(at, f"frames do not use the msgpack type 0x{code:02x}")
             if at + 1 + width > len(buffer):

@@ -41,7 +41,7 @@ def target_of(key: int) -> int:
 
 @compiled
 def _bound(time: int) -> int:
-    """Keys below this may act when nothing more can start before `time`."""
+    """Returns the key below which operations may act, if nothing more can start before `time`."""
     return (time << RANK_BITS) + ((PROJECT + 1) << KIND_SHIFT)
 
 
