@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csc_matrix
 
 from emulator.common.bits import Packed, pack_bits
-from emulator.common.graphs import numbered_components
+from emulator.common.graphs import deciding_nodes, numbered_components
 from emulator.decoding.faults import FaultModel, NoModelError
 from emulator.decoding.pieces import Piece, either
 
@@ -104,6 +104,15 @@ def undetected_gaps_db(probabilities: NDArray[np.float64]) -> NDArray[np.float64
     capped = np.minimum(probabilities, 0.5)
     with np.errstate(divide="ignore"):
         return np.asarray(np.log((1 - capped) / capped) * _DB_PER_WEIGHT)
+
+
+def deciding_detectors(model: FaultModel, detectors: int) -> Packed:
+    """Returns a row that marks the detectors whose events can change what matching predicts."""
+    lows, highs, flips, _ = _edges_within(model, 0, 0, detectors)
+    for observable in range(1, model.observables):
+        flips |= _edges_within(model, observable, 0, detectors).flips
+    ends = np.stack([lows, np.where(lows == highs, detectors, highs)])
+    return pack_bits(deciding_nodes(detectors, ends, flips)[None])
 
 
 def has_flipping_edge(model: FaultModel, observable: int) -> bool:

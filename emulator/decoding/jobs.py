@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 from emulator.common.bits import Packed, flip_bits, pack_bits, read_bits, slice_bits
 from emulator.common.caches import Cache
 from emulator.decoding.compiled import CompiledDecoder, Decoded
-from emulator.decoding.gap_matcher import GapMatcher, undetected_probability
+from emulator.decoding.gap_matcher import GapMatcher, deciding_detectors, undetected_probability
 from emulator.decoding.gaps import Corrections, GapFinder, slab_overlap, window_for_gaps
 from emulator.decoding.modelled_rounds import ModelledRounds
 from emulator.decoding.models import ErrorModels, PlayedSpan
+from emulator.decoding.plan import Window
 from emulator.decoding.progress import Committed, Remainder, Undecided
 from emulator.decoding.stream import Rows
 from emulator.decoding.watchdog import allow, unwatched
@@ -20,6 +21,7 @@ from emulator.decoding.window_models import ModelSlice, WindowModel
 from emulator.decoding.windows import Windowing, WindowJobs, Windows
 
 _KEPT_JOBS, _KEPT_DECODERS = 2048, 512
+_MOST_MASKED = 100_000  # detectors times observables, in a history whose whole graph is read
 
 
 class DecoderCalls:
@@ -51,7 +53,8 @@ class JobRunner:
     def __init__(self, decoder: sinter.Decoder, models: ErrorModels) -> None:
         self._decoder, self._name = decoder, models.plan.decoder
         self._has_gaps = models.plan.needs_gaps
-        self._windows = Windows(self._name)
+        self._is_plain_matching = getattr(decoder, "is_plain_matching", False)
+        self._windows, self._masks = Windows(self._name), Cache[Packed](_KEPT_JOBS)
         self._jobs, self._compiled = (
             Cache[WindowJobs](_KEPT_JOBS),
             Cache[CompiledDecoder](_KEPT_DECODERS),
@@ -71,10 +74,23 @@ class JobRunner:
         self, calls: DecoderCalls, windowing: Windowing, undecided: Undecided
     ) -> tuple[Committed, Remainder]:
         """Returns what the jobs commit, and what they leave. It changes the events."""
+        if self._is_plain_matching and isinstance(windowing, Window):
+            self._drop_undeciding(undecided)
         if self._has_gaps:
             return self._with_gaps(calls, windowing, undecided)
         jobs = self._jobs_of(undecided.rounds, undecided.span, windowing, undecided.is_last)
         return self._run(calls, jobs, undecided), Remainder(jobs.left, undecided.earlier_run)
+
+    def _drop_undeciding(self, undecided: Undecided) -> None:
+        """Clears the events that cannot change a verdict, which no single window can tell."""
+        rounds = undecided.rounds
+        is_whole = undecided.is_last and rounds is undecided.span.rounds and rounds.is_split
+        if is_whole and rounds.detectors * undecided.observables <= _MOST_MASKED:
+            with unwatched():
+                make = partial(deciding_detectors, rounds.model, rounds.detectors)
+                mask = self._masks.get(rounds, make)
+            for events in (undecided.events, undecided.original_events):
+                events &= mask[:, : events.shape[1]]
 
     def _run(
         self,
@@ -165,4 +181,4 @@ def _events_read(undecided: Undecided, start: int, end: int, model: WindowModel)
         return slice_bits(events, start, end)
     bits = read_bits(events, start, end)
     bits[:, model.unread] = 0
-    return pack_bits(bits if model.order is None else bits[:, model.order])
+    return pack_bits(bits if model.order is None else bits.take(model.order, axis=1))

@@ -31,6 +31,7 @@ class FastMatching(sinter.Decoder):  # type: ignore[misc]
 
     def __init__(self, is_correlated: bool = False) -> None:
         self._is_correlated = is_correlated
+        self.is_plain_matching = not is_correlated  # then no component of a graph affects another
         load_kernels()
 
     def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> "GraphMatcher":

@@ -9,7 +9,7 @@ import pytest
 import sinter
 import stim
 
-from emulator.decoding import gap_matcher, window_models
+from emulator.decoding import gap_matcher, jobs, window_models
 from tests.circuits.support import bits, generated, run
 from tests.decoding.test_models import Keeps
 from tests.programs.circuits.test_decisions import forced_gaps
@@ -61,6 +61,28 @@ def test_a_decoder_that_merges_faults_loses_little_in_windows(noisy):
         for window in (None, (3, 3))
     )
     assert 500 < windowed < 1.1 * whole
+
+
+@pytest.mark.parametrize("settings", [{}, {"decoder.workers": 2}, GAPS])
+@pytest.mark.parametrize("window", [(2, 3), (3, 1)])
+def test_events_that_no_verdict_depends_on_are_dropped_to_no_effect(
+    noisy, window, settings, monkeypatch
+):
+    circuit, masks = generated("memory", rounds=11, error=0.006), []
+
+    def noted(*arguments):
+        masks.append(gap_matcher.deciding_detectors(*arguments))
+        return masks[-1]
+
+    def outcome():
+        result = run(noisy, circuit, 3000, window=window, settings=settings, records=True)
+        return result.digest, result.records["logical_error"].tolist()
+
+    monkeypatch.setattr(jobs, "deciding_detectors", noted)
+    dropped = outcome()
+    assert np.bitwise_count(masks[0]).sum() == 4 * 12  # the Z checks, of 8 in a round
+    monkeypatch.setattr(jobs, "_MOST_MASKED", 0)
+    assert dropped == outcome()
 
 
 def wide_code(checks):

@@ -154,7 +154,7 @@ def match_shots(
             _set_weights(paths, lowering, shots.causes, shot, False)
             paths.usage[0].entries = 1
             for node in nodes:
-                paths.nodes[node].known = 0
+                paths.nodes[node].known = paths.nodes[node].covered = 0
         if outcome == GIVEN_UP:
             shots.weights[at(shot)] = GIVEN_UP
         elif outcome != SOLVED:

@@ -18,13 +18,14 @@ Record: TypeAlias = Any  # one of its elements
 
 NODE_BITS = 24
 NODE_MASK = (1 << NODE_BITS) - 1
-FAR = 1 << 38  # the distance in the key that ends a complete row
+FAR = 1 << 38  # beyond any distance
 NO_ROOM = -1  # in place of a key
 
 NODE = np.dtype(
     [
         ("row", "i8"),  # where its row starts among the keys
         ("known", "i8"),  # the entries of its row so far
+        ("covered", "i8"),  # the row has every node that is nearer than this
         ("search", "i8"),  # the latest search that reached it, for which the next three hold
         ("distance", "i8"),
         ("edge", "u4"),
@@ -80,57 +81,67 @@ def _pop(heap: NDArray[np.int64], size: int) -> int:
 
 
 @compiled
-def _lengthen_row(paths: Paths, source: int) -> bool:
-    """Writes a longer row, by Dijkstra's search. Returns False if there is no room for it."""
+def _lengthen_row(paths: Paths, source: int, limit: int) -> bool:
+    """Writes a longer row, by Dijkstra's search. Returns False if there is no room for it.
+
+    The row covers `limit`, or with a limit of FAR, the nearest event.
+    """
     nodes, usage, origin = paths.nodes, paths.usage[0], paths.nodes[at(source)]
-    start, most = usage.entries, 4 * origin.known + 16
-    if start + most > len(paths.keys):
-        return False
+    least = min(origin.covered + (origin.covered >> 2), FAR)  # so that few searches are repeated
+    bound, beyond = max(limit, least), FAR  # the second is the least distance that it has left out
     usage.searches += 1
     search = origin.search = usage.searches
     origin.distance = 0
-    node, distance, previous, size, count = source, 0, 0, 0, 0
+    node, distance, previous, size, entry = source, 0, 0, 0, usage.entries
     while True:
         for place in range(paths.first_arcs[at(node)], paths.first_arcs[at(node + 1)]):
             arc = paths.arcs[at(place)]
             other, further = nodes[arc.node], distance + paths.weights[arc.edge]
-            if (other.search != search or further < other.distance) and further < FAR:
+            if further >= bound:
+                beyond = min(beyond, further)
+            elif other.search != search or further < other.distance:
                 other.search, other.distance = search, further
                 other.edge, other.previous = arc.edge, previous
                 _push(paths.heap, size, further << NODE_BITS | arc.node)
                 size += 1
-        key = FAR << NODE_BITS
-        while size and key == FAR << NODE_BITS:
+                if limit == FAR and paths.event_at[arc.node]:
+                    bound = max(further + 1, least)
+        key, distance = 0, FAR
+        while size and distance == FAR:
             size -= 1
-            least = _pop(paths.heap, size)
-            if nodes[at(least & NODE_MASK)].distance == least >> NODE_BITS:
-                key = least
-        node, distance, previous = key & NODE_MASK, key >> NODE_BITS, start + count
-        paths.keys[at(previous)] = key
-        step = paths.steps[at(previous)]
-        step.edge, step.previous = nodes[at(node)].edge, nodes[at(node)].previous
-        count += 1
-        is_enough = count > 2 * origin.known and paths.event_at[at(node)] != 0
-        if is_enough or count == most or distance == FAR:
+            key = _pop(paths.heap, size)
+            if nodes[at(key & NODE_MASK)].distance == key >> NODE_BITS:
+                distance = key >> NODE_BITS
+        if distance >= bound:
             break
-    origin.row, origin.known, usage.entries = start, count, start + count
+        if entry == len(paths.keys):
+            return False
+        node, previous, step = key & NODE_MASK, entry, paths.steps[at(entry)]
+        paths.keys[at(entry)] = key
+        step.edge, step.previous = nodes[at(node)].edge, nodes[at(node)].previous
+        entry += 1
+    origin.row, origin.known = usage.entries, entry - usage.entries
+    origin.covered, usage.entries = min(beyond, distance), entry
     return True
 
 
 @compiled
 def next_neighbour(paths: Paths, event: Record, limit: int) -> int:
-    """Moves `event.read` along the event's row, to another event or to the distance `limit`.
+    """Moves `event.read` along the event's row, to the next event that is nearer than `limit`.
 
-    Returns the key at which it has stopped, or NO_ROOM.
+    Returns that event's key, or NO_ROOM. If there is none, the key's distance is `limit`.
     """
-    origin, read = paths.nodes[event.node], event.read
+    origin, read, end = paths.nodes[event.node], event.read, limit << NODE_BITS
     while True:
         row, known = origin.row, origin.known
         while read < known:
             key = paths.keys[at(row + read)]
-            if (key >= limit << NODE_BITS) | (paths.event_at[at(key & NODE_MASK)] != 0):
+            if (key >= end) | (paths.event_at[at(key & NODE_MASK)] != 0):
                 event.read = read
-                return int(key)
+                return int(min(key, end))
             read += 1
-        if not _lengthen_row(paths, signed(event.node)):
+        if origin.covered >= limit:
+            event.read = read
+            return end
+        if not _lengthen_row(paths, signed(event.node), limit):
             return NO_ROOM

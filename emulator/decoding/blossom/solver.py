@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from emulator.common.bits import Packed
-from emulator.common.graphs import numbered_components
+from emulator.common.graphs import deciding_nodes
 from emulator.decoding.blossom import kernels
 from emulator.decoding.blossom.kernels import Lists, Lowering, Shots
 from emulator.decoding.blossom.paths import ARC, NODE, NODE_MASK, STEP, USAGE, Paths
@@ -39,16 +39,8 @@ class Graph(NamedTuple):
         return self.detectors < NODE_MASK and bool(is_plain.all())
 
     def deciding_detectors(self) -> NDArray[np.bool_]:
-        """Marks the detectors whose events can change the flips.
-
-        A connected part of the graph that has a boundary can explain any events, and if none of its
-        edges flips an observable, it does not matter how. In a memory experiment that is half.
-        """
-        detectors, ends, _, observables = self
-        is_inner = ends[1] < detectors
-        parts = numbered_components(detectors, ends[:, is_inner])
-        of_edges, flips = parts[ends[0]], np.diff(observables.starts) > 0
-        return ~np.isin(parts, np.setdiff1d(of_edges[~is_inner], of_edges[flips]))
+        """Marks the detectors whose events can change the flips."""
+        return deciding_nodes(self.detectors, self.ends, np.diff(self.observables.starts) > 0)
 
 
 class LighterEdges(NamedTuple):
@@ -111,7 +103,8 @@ class Solver:
             elif need != NEEDS_ENTRIES:
                 self._matching = _matching(2 * len(self._matching.regions))
             elif len(self._paths.keys) >= _KEPT_ENTRIES and shot != forgot_at:
-                self._paths.nodes["known"], self._paths.usage["entries"], forgot_at = 0, 1, shot
+                self._paths.nodes["known"] = self._paths.nodes["covered"] = 0
+                self._paths.usage["entries"], forgot_at = 1, shot
             else:
                 keys, steps = _doubled(self._paths.keys), _doubled(self._paths.steps)
                 self._paths = self._paths._replace(keys=keys, steps=steps)

@@ -78,7 +78,8 @@ def _sooner(
 def _look_ahead(paths: Paths, matching: Matching, number: int, stride: int) -> int:
     """Sets an outer event's wait, and returns the link that ends it, or else why it cannot.
 
-    It reads the event's row for a growth of at most `stride`, and the wait may end there instead.
+    It reads the event's row for a growth of `stride` and half of its radius, and the wait may end
+    there instead.
     """
     regions, links, counts = matching.regions, matching.links, matching.counts[0]
     event, wait, chosen = regions[at(number)], FAR, 0
@@ -87,6 +88,7 @@ def _look_ahead(paths: Paths, matching: Matching, number: int, stride: int) -> i
         chosen, wait = _sooner(matching, event, link, chosen, wait)
         link = signed(links[at(link)].next)
     counts.effort += event.read
+    stride += max(event.radius, 0) >> 1
     while event.reach <= 2 * (event.radius + min(wait, stride)):
         limit = min(2 * (event.radius + min(wait, stride)) + 1, FAR)
         key = next_neighbour(paths, event, limit)

@@ -25,13 +25,15 @@ class PauliFrames:
         budgets = -np.log(1 - 2.0**-53 * (mix(counters) >> np.uint64(11)).view(np.int64))
         bits = np.zeros((tiles, rows, TILE_WORDS), np.uint64)
         hashes, rounds = np.zeros(self._padded, np.uint64), np.zeros(batch.count, np.int64)
-        vectors = np.empty(0, np.complex128)
+        # A small batch may have wide vectors, for which spare lanes would take too much memory.
+        lanes = min(1 << max(batch.count.bit_length() - 3, 0), 64)
+        vectors = np.empty((0, lanes))
         self._frames = Frames(bits, counters, budgets, hashes, rounds, vectors)
         self._stalls, self._amplitudes = np.zeros(batch.count), 0
         self._chosen, self._subsets = _PackedSets(tiles), _PackedSets(tiles)
         self._no_results = self.blank_results(0)
         members, marked = np.empty(TILE_SHOTS + 1, np.int64), np.empty(TILE_SHOTS, np.int64)
-        self._scratch = members, marked, np.zeros(64 * TILE_WORDS, np.uint64)
+        self._scratch = members, marked, np.zeros(64 * TILE_WORDS, np.uint64), np.zeros((2, lanes))
 
     @property
     def hashes(self) -> NDArray[np.uint64]:
@@ -43,11 +45,13 @@ class PauliFrames:
 
     def make_room(self, amplitudes: int, in_tile: int) -> None:
         """Makes room for so many amplitudes in each shot, and so many more in those of one tile."""
-        old, size = self._frames.vectors, amplitudes * self._batch.count + in_tile * TILE_SHOTS
+        old, lanes = self._frames.vectors, self._frames.vectors.shape[1]
+        rows = 2 * -(-self._batch.count // lanes)  # for each amplitude
+        size = amplitudes * rows + 2 * in_tile * TILE_SHOTS // lanes
         if size > len(old):
             # It doubles, so that copying stays cheap. Pages that are never written cost nothing.
-            vectors = np.empty(max(size, 2 * len(old)), np.complex128)
-            used = self._amplitudes * self._batch.count
+            vectors = np.zeros((max(size, 2 * len(old)), lanes))
+            used = self._amplitudes * rows
             vectors[:used] = old[:used]
             self._frames = self._frames._replace(vectors=vectors)
         self._amplitudes = amplitudes

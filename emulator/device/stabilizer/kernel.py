@@ -13,7 +13,8 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from emulator.common.compiling import GOLDEN, Kernel, at, compiled, mix
-from emulator.device.stabilizer.amplitudes import Vector, merge, project, rotate
+from emulator.device.stabilizer import amplitudes
+from emulator.device.stabilizer.amplitudes import Vectors
 
 # The code is a row of entries: one of these, a count of the numbers that follow, and those.
 XOR = 0  # pairs of rows; the second is added to the first
@@ -58,7 +59,7 @@ class Frames(NamedTuple):
     budgets: NDArray[np.float64]  # by shot, the hazard that it survives before its next fault
     hashes: Words  # by shot, of all its results
     rounds: NDArray[np.int64]  # by shot, those that NEXT_ROUND has counted
-    vectors: Vector  # for each offset that a cluster has, its vector in every shot
+    vectors: Vectors  # for each offset that a cluster has, its vector in every shot
     watched: NDArray[np.bool_] = np.empty(0, np.bool_)  # by row, its bit at the latest WATCH
     notes: NDArray[np.int64] = np.empty(0, np.int64)  # a count; then labels, each with its note
 
@@ -76,6 +77,7 @@ class Work(NamedTuple):
     members: NDArray[np.int64]  # scratch for a tile's chosen shots
     marked: NDArray[np.int64]  # scratch for some of those
     block: Words  # scratch for 64 rows of a tile
+    lanes: NDArray[np.float64]  # scratch for two numbers in each lane of the vectors
 
 
 @compiled
@@ -184,9 +186,9 @@ def _noise(frames: Frames, work: Work, tile: int, start: int, end: int) -> None:
 
 
 @compiled
-def _list_among(work: Work, tile: int, shots: Words) -> int:
-    """Lists those of a tile's `shots` that are chosen as `work.marked`, and returns their count."""
-    count = 0
+def _list_set(frames: Frames, work: Work, tile: int, row: int) -> int:
+    """Lists the chosen shots that have the row set as `work.marked`, and returns their count."""
+    shots, count = frames.rows[at(tile), at(row)], 0
     for word in range(TILE_WORDS):
         bits = shots[at(word)] & work.chosen[at(tile), at(word)]
         while bits:
@@ -194,12 +196,6 @@ def _list_among(work: Work, tile: int, shots: Words) -> int:
             bits &= bits - _ONE
             count += 1
     return count
-
-
-@compiled
-def _list_set(frames: Frames, work: Work, tile: int, row: int) -> int:
-    """Lists the chosen shots that have the row set as `work.marked`, and returns their count."""
-    return _list_among(work, tile, frames.rows[at(tile), at(row)])
 
 
 @compiled
@@ -231,73 +227,72 @@ def _during(frames: Frames, work: Work, tile: int, start: int) -> None:
 
 
 @compiled
-def _span(frames: Frames, shot: int, offset: int, width: int) -> slice:
-    """Returns where one shot's vector lies among all the amplitudes.
+def _span(frames: Frames, first: int, offset: int, width: int) -> slice:
+    """Returns the rows of a cluster's vectors, in the lanes that begin with shot `first`.
 
-    A negative offset counts from their end, where each tile in turn uses the same room.
+    A negative offset counts from the end of all vectors, where each tile in turn has the same room.
     """
+    lanes = frames.vectors.shape[1]
     if offset < 0:
-        start = len(frames.vectors) + offset * TILE_SHOTS + ((shot & (TILE_SHOTS - 1)) << width)
+        place = (offset * TILE_SHOTS + ((first & (TILE_SHOTS - 1)) << width)) // lanes
+        start = len(frames.vectors) + 2 * place
     else:
-        start = offset * len(frames.rounds) + (shot << width)
-    return slice(start, start + (1 << width))
+        start = 2 * (offset * -(-len(frames.rounds) // lanes) + (first // lanes << width))
+    return slice(start, start + (2 << width))
 
 
 @compiled
-def _rotate(frames: Frames, work: Work, members: int, start: int) -> None:
-    offset, width, x, z, turns, row = work.code[start : start + 6]
-    cos, sin = math.cos(work.numbers[start + 6] / 2), math.sin(work.numbers[start + 6] / 2)
-    for member in range(members):
-        shot = work.marked[at(member)]
-        vector = frames.vectors[_span(frames, shot, offset, width)]
-        if work.code[start + 7]:
-            vector[0], vector[1] = 1, 0
-        rotate(vector, width, x, z, turns + 2 * _is_set(frames, row, shot), cos, sin)
+def _rotate(frames: Frames, work: Work, vectors: Vectors, first: int, start: int) -> None:
+    x, z, turns, row = work.code[start : start + 4]
+    signs, word = work.lanes[0], (first & (TILE_SHOTS - 1)) >> 6
+    flipped = frames.rows[at(first // TILE_SHOTS), at(row), at(word)] >> at(first & 63)
+    for lane in range(len(signs)):
+        signs[at(lane)] *= -1.0 if (flipped >> at(lane)) & _ONE else 1.0
+    if work.code[start + 5]:
+        amplitudes.clear(vectors, signs)
+    amplitudes.rotate(vectors, x, z, turns, work.numbers[start + 4], signs)
 
 
 @compiled
-def _project(frames: Frames, work: Work, members: int, start: int) -> None:
-    offset, width, x, z, turns, row, pivot, new_offset = work.code[start : start + 8]
-    for member in range(members):
-        shot = work.marked[at(member)]
-        vector = frames.vectors[_span(frames, shot, offset, width)]
-        rest = frames.vectors[_span(frames, shot, new_offset, width - 1)]
-        if project(vector, width, x, z, turns, pivot, _uniform(frames.counters, shot), rest):
-            _flip_one(frames, row, shot)
-
-
-@compiled
-def _merge(frames: Frames, work: Work, members: int, start: int) -> None:
-    offset, width, other_offset, other_width, new_offset = work.code[start : start + 5]
-    for member in range(members):
-        shot = work.marked[at(member)]
-        low = frames.vectors[_span(frames, shot, offset, width)]
-        high = frames.vectors[_span(frames, shot, other_offset, other_width)]
-        merge(low, high, frames.vectors[_span(frames, shot, new_offset, width + other_width)])
-
-
-@compiled
-def _copy(frames: Frames, work: Work, members: int, start: int) -> None:
-    offset, width, new_offset = work.code[start : start + 3]
-    for member in range(members):
-        shot = work.marked[at(member)]
-        vector = frames.vectors[_span(frames, shot, offset, width)]
-        copy = frames.vectors[_span(frames, shot, new_offset, width)]
-        for index in range(len(vector)):
-            copy[at(index)] = vector[at(index)]
+def _project(frames: Frames, work: Work, vectors: Vectors, first: int, start: int) -> None:
+    width, x, z, turns, row, pivot, new_offset = work.code[start - 1 : start + 6]
+    results, means = work.lanes[0], work.lanes[1]
+    amplitudes.expectation(vectors, x, z, turns, means)
+    for lane in range(len(results)):
+        if results[at(lane)]:
+            draw = _uniform(frames.counters, first + lane)
+            is_minus = amplitudes.is_minus(means[at(lane)], draw)
+            results[at(lane)] = 1.0 - 2.0 * is_minus
+            _add_bit(frames, row, first + lane, np.uint64(is_minus))
+    rest = frames.vectors[_span(frames, first, new_offset, width - 1)]
+    amplitudes.project(vectors, x, z, turns, pivot, results, rest, means)
 
 
 @compiled
 def _on_vectors(frames: Frames, work: Work, tile: int, op: int, start: int) -> None:
-    members = _list_among(work, tile, work.subsets[at(work.code[start]), at(tile)])
-    if op == ROTATE:
-        _rotate(frames, work, members, start + 1)
-    elif op == PROJECT:
-        _project(frames, work, members, start + 1)
-    elif op == MERGE:
-        _merge(frames, work, members, start + 1)
-    else:
-        _copy(frames, work, members, start + 1)
+    subset, offset, width = work.code[start : start + 3]
+    chosen, lanes = work.lanes[0], frames.vectors.shape[1]
+    for place in range(0, TILE_SHOTS, lanes):
+        word, first = at(place >> 6), tile * TILE_SHOTS + place
+        shots = work.subsets[at(subset), at(tile), word] & work.chosen[at(tile), word]
+        shots = (shots >> at(place & 63)) & (_ALL >> at(64 - lanes))
+        if not shots:
+            continue
+        for lane in range(lanes):
+            chosen[at(lane)] = 1.0 if (shots >> at(lane)) & _ONE else 0.0
+        vectors = frames.vectors[_span(frames, first, offset, width)]
+        if op == ROTATE:
+            _rotate(frames, work, vectors, first, start + 3)
+        elif op == PROJECT:
+            _project(frames, work, vectors, first, start + 3)
+        elif op == MERGE:
+            high_offset, high_width, new_offset = work.code[start + 3 : start + 6]
+            high = frames.vectors[_span(frames, first, high_offset, high_width)]
+            product = frames.vectors[_span(frames, first, new_offset, width + high_width)]
+            amplitudes.merge(vectors, high, product, chosen)
+        else:
+            copy = frames.vectors[_span(frames, first, work.code[start + 3], width)]
+            amplitudes.copy(vectors, copy, chosen)
 
 
 @compiled

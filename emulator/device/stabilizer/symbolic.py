@@ -4,18 +4,18 @@ Each bit of the frame and each result is a *form*: an int whose lowest bit is a 
 other bits say which coins are added to that.
 """
 
-import math
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from emulator.circuit.gates import gives_results
 from emulator.circuit.operation import Operation
 from emulator.common.compiling import Kernel
 from emulator.common.graphs import components
-from emulator.device.stabilizer import kernel
+from emulator.device.stabilizer import amplitudes, kernel
 from emulator.device.stabilizer.active import (
     Cluster,
     Merge,
@@ -24,12 +24,14 @@ from emulator.device.stabilizer.active import (
     Rotation,
     VectorStep,
 )
-from emulator.device.stabilizer.amplitudes import Vector, project, rotate
+from emulator.device.stabilizer.amplitudes import Lanes, Vectors
 from emulator.device.stabilizer.batch_reference import BatchReference
 from emulator.device.stabilizer.lowering import RowLayout
 from emulator.device.stabilizer.reference import ReferenceRuns
 from emulator.device.stabilizer.settings import Action
 from emulator.device.stabilizer.states import Lowered, TooWideError
+
+Vector = NDArray[np.complex128]
 
 _MOST_CASES = 2048
 _SHOT = 1  # the set of its one shot
@@ -207,12 +209,16 @@ def _apply(step: VectorStep, value: int, vectors: dict[Cluster, Vector]) -> bool
     width, (x, z, turns) = step.cluster.width, step.pauli
     if isinstance(step, Rotation):
         vector = np.array([1, 0] if step.is_new else vectors[step.cluster], np.complex128)
-        _rotate(vector, width, x, z, turns + 2 * value, step.angle)
+        _rotate(_one_lane(vector), x, z, turns, step.angle, np.full(1, 1.0 - 2 * value))
         vectors[step.cluster] = vector
         return True
     rest = vectors[step.cluster.shrunk] = np.empty(1 << (width - 1), np.complex128)
-    vector = vectors.pop(step.cluster)
-    return _project(vector, width, x, z, turns, step.pivot, float(value), rest) == value
+    lanes = _one_lane(vectors.pop(step.cluster)), _one_lane(rest), np.empty(1), np.empty(1)
+    return _project(*lanes, x, z, turns, step.pivot, float(value)) == value
+
+
+def _one_lane(vector: Vector) -> Vectors:
+    return vector.view(np.float64).reshape(-1, 1)
 
 
 def _reduced(form: int, zeros: dict[int, int]) -> int:
@@ -223,12 +229,25 @@ def _reduced(form: int, zeros: dict[int, int]) -> int:
 
 
 @Kernel
-def _rotate(vector: Vector, width: int, x: int, z: int, turns: int, angle: float) -> None:
-    rotate(vector, width, x, z, turns, math.cos(angle / 2), math.sin(angle / 2))
+def _rotate(vector: Vectors, x: int, z: int, turns: int, angle: float, sign: Lanes) -> None:
+    amplitudes.rotate(vector, x, z, turns, angle, sign)
 
 
 @Kernel
 def _project(
-    vector: Vector, width: int, x: int, z: int, turns: int, pivot: int, draw: float, rest: Vector
+    vector: Vectors,
+    rest: Vectors,
+    mean: Lanes,
+    result: Lanes,
+    x: int,
+    z: int,
+    turns: int,
+    pivot: int,
+    draw: float,
 ) -> bool:
-    return project(vector, width, x, z, turns, pivot, draw, rest)
+    """Returns whether the result is -1. `mean` and `result` are scratch."""
+    amplitudes.expectation(vector, x, z, turns, mean)
+    is_minus = amplitudes.is_minus(mean[0], draw)
+    result[0] = 1.0 - 2.0 * is_minus
+    amplitudes.project(vector, x, z, turns, pivot, result, rest, mean)
+    return is_minus

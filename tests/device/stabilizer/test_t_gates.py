@@ -184,3 +184,12 @@ def test_what_matching_cannot_follow_is_refused_unless_every_event_discards(nois
     assert (result.decoder, result.logical_errors) == ("none", 0)
     assert "ran with --decoder none" in result.warnings[0]["text"]
     assert_near(result.discarded / 2000, 0.1, 2000)
+
+
+def test_shots_side_by_side_in_the_vectors_are_as_they_are_alone(noisy):
+    """These batches have 1, 2, 8 and 16 lanes, and the second attempt is for some shots only."""
+    body = "RX 0 1\nS[T] 0 1\nCX 0 1\nDEPOLARIZE2(0.2) 0 1\nS[T] 1\nMX 0\n"
+    body += "MR(0.4) 2\nDETECTOR[postselect] rec[-1]"
+    text = f"REPEAT[retry] 3 {{\n{body}\n}}\nMY 1"
+    digests = {run(noisy, text, 70, batch=size, decoder="none").digest for size in (1, 9, 37, 70)}
+    assert len(digests) == 1
