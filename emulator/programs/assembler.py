@@ -24,7 +24,7 @@ class Step(NamedTuple):
 
 
 class Assembler:
-    """Begins with the wait for the trigger; `finish` adds the jump back to it."""
+    """Assembles a program that begins by waiting for the trigger. `finish` adds the jump back."""
 
     def __init__(self) -> None:
         self._code = [Instruction(Op.SYNC), Instruction(Op.WAIT)]
@@ -34,7 +34,7 @@ class Assembler:
         return len(self._code) - 1
 
     def jump(self) -> int:
-        """A GOTO for `land` to aim."""
+        """Emits a GOTO whose target `land` sets later, and returns its address."""
         return self.emit(Op.GOTO)
 
     def jump_if(self, comparison: Compare, value: int) -> int:
@@ -66,9 +66,9 @@ class Assembler:
     def loops(
         self, items: Iterable[Item], emit: Callable[[int], None], is_inner: bool = False
     ) -> None:
-        """Calls `emit` for each number.
+        """Emits nested loops, and calls `emit` for each number in them.
 
-        There is one counter, which a CALL saves for an inner loop.
+        There is one repeat counter, which a CALL saves for an inner loop.
         """
         for item in items:
             if isinstance(item, int):
@@ -96,11 +96,13 @@ class Assembler:
 
     def finish(self) -> Sequence:
         self.emit(Op.GOTO, address=0)
-        return Sequence(np.array([each.pack() for each in self._code], "<u8").tobytes())
+        return Sequence(
+            np.array([instruction.pack() for instruction in self._code], "<u8").tobytes()
+        )
 
 
 class LineAssembler(Assembler):
-    """For one sequencer, which plays its own share of each step."""
+    """Assembles the program of one sequencer, which plays its own part of each step."""
 
     def __init__(self, line: str) -> None:
         super().__init__()
@@ -125,7 +127,7 @@ class LineAssembler(Assembler):
             self._waveform(Pulse(0, _SILENCE, min(quads - done, _MAX_QUADS), 0, 0))
 
     def marker(self, number: int, quads: int) -> None:
-        """High for `quads`, from now if a load has lined the queues up."""
+        """Raises a marker for `quads`. It starts now if a load has aligned the queues."""
         self.emit(Op.MARKER, select=number, level=1, value=quads - 1)
         self.emit(Op.MARKER, select=number, level=0, value=quads - 1)
 

@@ -61,7 +61,7 @@ class ProtocolFacts:
 
 @dataclass(eq=False)
 class ProtocolFigures:
-    """The shares of a protocol's completed shots that read 1, and their duration."""
+    """The fractions of a protocol's completed shots that read 1, and their duration."""
 
     logical_error_bounds: list[float] | None
     majority: float | None

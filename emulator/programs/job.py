@@ -74,22 +74,22 @@ class Analysis(ABC):
 
     @abstractmethod
     def count(self, records: Records, completed: Flags) -> Counts:
-        """All that the summary needs of one batch, so that memory does not grow with the shots."""
+        """Returns the counts that the summary needs of one batch, so that memory stays bounded."""
 
     def errors(self, records: Records) -> Flags:
-        """Whether each shot, if it completed, has a logical error."""
+        """Returns whether each shot, if it completed, has a logical error."""
         return np.zeros(records.count, bool)
 
     def arrays(self, records: Records, completed: Flags) -> Arrays:
-        """What `--out` saves of one batch, beside its readouts, markers and broadcasts."""
+        """Returns what `--out` saves of a batch, beside its readouts, markers and broadcasts."""
         return {}
 
     @abstractmethod
     def summarise(self, counts: Counts) -> Figures:
-        """The result's keys that are this program's own, from the sum of all batches' counts."""
+        """Returns this kind of program's result keys, from the sum of all batches' counts."""
 
     def warnings(self, counts: Counts) -> Iterator[RunWarning]:
-        """What only the finished run shows."""
+        """Yields the warnings that only the finished run shows."""
         yield from ()
 
 
@@ -127,7 +127,7 @@ class EngineParts:
 
 @dataclass
 class ShotSize:
-    """About how much one shot has of each. It sizes the batches, and raises the rack's limits."""
+    """The approximate size of one shot. It sizes the batches, and raises the rack's limits."""
 
     readouts: int = 1
     operations: int = 1
@@ -189,23 +189,26 @@ class Job:
         if self.engine.decodes == "on the host":
             return self.engine.stream is not None
         streaming = Function.STREAM_START, Function.STREAM_PUSH, Function.STREAM_FINISH
-        return any(each.op == Op.CUSTOM and each.mode in streaming for each in self.processor_code)
+        return any(
+            instruction.op == Op.CUSTOM and instruction.mode in streaming
+            for instruction in self.processor_code
+        )
 
     @cached_property
     def broadcasts(self) -> set[int]:
         """The addresses that the processor's engines write."""
-        calls = [each for each in self.processor_code if each.op == Op.CUSTOM]
+        calls = [instruction for instruction in self.processor_code if instruction.op == Op.CUSTOM]
         verdicts = {call.value for call in calls if call.mode == Function.ASK_LAST}
         if tables := self.tables:
-            verdicts |= {k for each in tables.requests for k in each.observables}
+            verdicts |= {k for request in tables.requests for k in request.observables}
             verdicts |= {word for word, _ in (*tables.conditions, *tables.attempts)}
             if tables.threads:
                 verdicts = {address for _, address in tables.threads.addresses}
-        return verdicts | {each.address for each in calls if each.mode in BROADCASTING}
+        return verdicts | {call.address for call in calls if call.mode in BROADCASTING}
 
 
 class Program(Protocol):
     """Something that a rack can be asked to run. Commands, `Rack` and scenarios compile it."""
 
     def compile(self, rack: RackChoice) -> Job:
-        """Raises InputError for all that is wrong with it, before Ray starts."""
+        """Returns the job, or raises InputError for any mistake, before Ray starts."""

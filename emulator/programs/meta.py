@@ -14,7 +14,7 @@ from emulator.programs.shapes import Axis
 
 @dataclass(frozen=True)
 class Meta:
-    """Only `instruments` is required. The rest is None or empty where the file does not say."""
+    """A parsed meta file. Only `instruments` is required; the rest may be None or empty."""
 
     path: Path
     instruments: dict[str, str] = field(default_factory=dict)  # file names on another computer
@@ -27,10 +27,13 @@ class Meta:
     circuit: object = None  # how these programs were compiled, if it was from a Stim circuit
 
     def file(self, instrument: str) -> Path:
-        """Paths in a meta file are another computer's, which may ignore case."""
+        """Finds an instrument's file.
+
+        The listed paths are another computer's, which may ignore case.
+        """
         name = PureWindowsPath(self.instruments[instrument]).name
-        files = {each.name: each for each in self.path.parent.iterdir()}
-        folded = {each.lower(): file for each, file in files.items()}
+        files = {entry.name: entry for entry in self.path.parent.iterdir()}
+        folded = {listed.lower(): file for listed, file in files.items()}
         if found := files.get(name) or folded.get(name.lower()):
             return found
         raise InputError(
@@ -39,12 +42,12 @@ class Meta:
 
 
 def qubit_name(label: str) -> str:
-    """The rack file's name for a qubit that QGL calls `label`."""
+    """Returns the rack file's name for a qubit that QGL calls `label`."""
     return re.sub(r"\W", "_", label)
 
 
 def read_meta(program: Path) -> Meta:
-    """`program` is the meta file, or the folder that holds it."""
+    """Reads a meta file. `program` is that file, or the folder that holds it."""
     path = _find(program)
     data = read_json(path, "compile it again")
     files = data.get("instruments") if isinstance(data, dict) else None
@@ -71,7 +74,7 @@ def read_meta(program: Path) -> Meta:
 
 
 def _labels(value: object) -> list[str]:
-    return [each for each in value if isinstance(each, str)] if isinstance(value, list) else []
+    return [label for label in value if isinstance(label, str)] if isinstance(value, list) else []
 
 
 def _find(path: Path) -> Path:
@@ -80,26 +83,26 @@ def _find(path: Path) -> Path:
             raise InputError(f"{path} is one instrument's file; give its folder or its meta file")
         return path
     found = sorted(
-        each
-        for each in path.iterdir()
-        if each.name.lower().endswith("-meta.json") and not each.name.startswith("._")
+        entry
+        for entry in path.iterdir()
+        if entry.name.lower().endswith("-meta.json") and not entry.name.startswith("._")
     )
     if not found:
         raise InputError(f"{path} holds no NAME-meta.json; give the folder that QGL wrote")
     if len(found) > 1:
-        names = ", ".join(each.name for each in found)
+        names = ", ".join(file.name for file in found)
         raise InputError(f"{path} holds several programs ({names}); name one of these files")
     return found[0]
 
 
 def _axes(descriptors: object) -> tuple[list[Axis], list[str]]:
-    """The sweep's descriptors, and warnings. They only label results, so none is refused."""
+    """Returns the sweep's axes, and warnings. Axes only label results, so none is refused."""
     axes, warnings = [], []
-    for each in descriptors if isinstance(descriptors, list) else []:
-        if not isinstance(each, dict) or not isinstance(each.get("points"), list):
+    for descriptor in descriptors if isinstance(descriptors, list) else []:
+        if not isinstance(descriptor, dict) or not isinstance(descriptor.get("points"), list):
             warnings.append("has an axis_descriptor with no list of points, which is passed over")
             continue
-        name, points = str(each.get("name") or "segment"), each["points"]
+        name, points = str(descriptor.get("name") or "segment"), descriptor["points"]
         odd = [index for index, point in enumerate(points) if not _is_number(point)]
         if 0 < len(odd) < len(points):
             mended = [_unquoted(point) for point in points]
@@ -110,7 +113,7 @@ def _axes(descriptors: object) -> tuple[list[Axis], list[str]]:
                 f"among numbers, so {outcome}; write a number there, with no quotes"
             )
             points = mended if numeric else points
-        unit = str(each["unit"]) if each.get("unit") else None
+        unit = str(descriptor["unit"]) if descriptor.get("unit") else None
         labelled = [point if _is_number(point) else str(point) for point in points]
         axes.append(Axis(name=name, unit=unit, points=labelled))
     return axes, warnings

@@ -21,7 +21,7 @@ def read_sequence(path: PathLike) -> Sequence:
 
 
 def write_programs(programs: dict[str, Sequence], path: Path, more: Json | None = None) -> None:
-    """Writes them as QGL would, in files whose paths begin with `path`. `more` is for the meta."""
+    """Writes programs as QGL would, to paths that begin with `path`. `more` joins the meta file."""
     folder, stem = path.parent, path.name
     names = {name: f"{stem}-{name}.aps2" for name in programs}
     check_folder(folder, [*names.values(), f"{stem}-meta.json"])

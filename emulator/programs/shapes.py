@@ -116,7 +116,7 @@ class MarkerSummary(TypedDict):
 
     sequencer: str
     marker: int
-    raised: float | None  # the share of shots
+    raised: float | None  # the fraction of shots
     mean_count: float | None
     first_ns: float | None
 

@@ -1,4 +1,4 @@
-"""What a circuit's records mean: logical errors, and the times of its rounds and verdicts."""
+"""Interprets a circuit's records: logical errors, and the times of its rounds and verdicts."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -45,7 +45,7 @@ def _histogram(values: NDArray[np.int64]) -> Iterator[tuple[int, int]]:
 
 @dataclass(frozen=True)
 class CircuitAnalysis(Analysis):
-    """The decoded values are those that the processor broadcast, so links' faults show in them."""
+    """Analyses a circuit's shots from the processor's broadcasts, so link faults show in them."""
 
     observables: int
     values: dict[int, int]  # without noise, of the observables that are scored
@@ -98,7 +98,7 @@ class CircuitAnalysis(Analysis):
         return self._errors(records, self._decoded(records))
 
     def _reaction(self, records: Records, address: int) -> NDArray[np.int64]:
-        """To the last sequencer that the verdict reached, or ABSENT if it reached none."""
+        """Returns the reaction time at the last sequencer that a verdict reached, or ABSENT."""
         keys = (RecordKey("reaction", 0, line, address) for line in self.lines)
         return np.asarray(np.max([records.array(key) for key in keys], axis=0), np.int64)
 
@@ -154,8 +154,8 @@ class CircuitAnalysis(Analysis):
     def _count_paths(self, records: Records, completed: Flags) -> Counts:
         """Counts the detectors of skipped blocks, and which blocks the run's first shots played."""
         played = np.zeros((records.count, len(self.layout.columns.all)), bool)
-        for column, own in enumerate(played.T):
-            own[:] = counted_in(records, "passes", column) > 0
+        for column, was_played in enumerate(played.T):
+            was_played[:] = counted_in(records, "passes", column) > 0
         counts: Counts = Counter()
         for column, silent in self.layout.silent_detectors():
             counts["detectors",] += silent * int(np.count_nonzero(played[:, column] & completed))
@@ -224,7 +224,9 @@ class CircuitAnalysis(Analysis):
             "measurement_count": counted_in(records, "results").astype(np.int64),
             "detections": detections,
             "detection_count": detectors,
-            "reaction_ns": in_ns(table([self._reaction(records, a) for a in self.verdicts])),
+            "reaction_ns": in_ns(
+                table([self._reaction(records, address) for address in self.verdicts])
+            ),
             "backlog_rounds": table([counted_in(records, "backlog_max")])[:, 0],
             "wait_rounds": wait_rounds,
             "wait_ns": in_ns(table([counted_in(records, "wait_ticks", n) for n in waits])),
@@ -239,8 +241,8 @@ class CircuitAnalysis(Analysis):
             counted_in(records, "detectors").astype(np.int64),
         )
         kept = np.flatnonzero(completed)
-        for path, own in () if self.layout.is_in_order else rows_by_path(paths[kept]):
-            places, alike = self.layout.sent_places(path), kept[own]
+        for path, rows_on_path in () if self.layout.is_in_order else rows_by_path(paths[kept]):
+            places, alike = self.layout.sent_places(path), kept[rows_on_path]
             if (lacking := 4 * words_for(len(places)) - rows.shape[1]) > 0:
                 rows = np.pad(rows, ((0, 0), (0, lacking)))
             bits = np.unpackbits(rows[alike], axis=1, bitorder="little")

@@ -1,4 +1,4 @@
-"""A circuit's sequence files: one for each line, and the processor's with its tables."""
+"""Assembles a circuit's sequence files: one for each line, and the processor's with its tables."""
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -46,7 +46,7 @@ def line_program(
         code.unmodulated(Pulse(0, shape_of(step.played[line] + is_skipped), step.quads, 0, 0))
 
     def load(formula: Formula | None) -> None:
-        """Results and conditions on named bits come through the input queue."""
+        """Loads a condition: a verdict from RAM, or a result or named bits from the input queue."""
         if formula and not formula.bits:
             code.load_ram(address_of(formula.word), 1)
         else:
@@ -94,7 +94,7 @@ def line_program(
 
 
 class ProcessorProgram:
-    """`wait_rounds` is the limit on a wait, which the processor keeps as a time."""
+    """Assembles the processor's program and tables. `wait_rounds` limits a wait's length."""
 
     def __init__(
         self,
@@ -210,7 +210,10 @@ class ProcessorProgram:
             code.append(instruction)
 
     def _end_attempt(self, order: Order) -> None:
-        """Only a shot's last attempt makes its definitions, as a board never clears a variable."""
+        """Ends an attempt.
+
+        Only the last makes its definitions, as a board never clears a variable.
+        """
         code = self._code
         self._call(Function.ORDER_ATTEMPT, len(self.tables.attempts))
         self.tables.attempts.append((order.word, order.variable))
@@ -224,7 +227,7 @@ class ProcessorProgram:
         code.land(again)
 
     def _wait(self, place: int, section: Section, course: SectionCourse) -> None:
-        """The first pass stands before the loop if its detectors expect something else."""
+        """Assembles a wait. Its first pass is peeled off if its detectors expect other parities."""
         code, wait = self._code, len(self.tables.longest_waits)
         first, later = (self._rolled(place, section, course, row) for row in (0, -1))
         leaves = []
@@ -240,7 +243,7 @@ class ProcessorProgram:
         self.tables.longest_waits.append(min(longest, 1 << 60))
 
     def _idle(self, place: int, section: Section, course: SectionCourse) -> None:
-        """After each pass, the barrier's word says whether another follows."""
+        """Assembles an idle block. After each pass, the barrier's word says if another follows."""
         code = self._code
         first, later = (self._rolled(place, section, course, row) for row in (0, -1))
         leaves = []
@@ -268,28 +271,28 @@ class ProcessorProgram:
     def _rolled(
         self, place: int, section: Section, course: SectionCourse, row: int
     ) -> tuple[Item, ...]:
-        """`row` picks a wait's first pass, or a later one."""
+        """Returns a pass's steps as loops. `row` picks a wait's first pass, or a later one."""
         numbers, start, (always, by_condition) = Looped[int](), 0, self._expected[place][row]
 
         def add(task: Task) -> None:
             nonlocal start
             table = None
             if layer := task.closes:
-                own = slice(start, start + len(layer.detectors))
-                changes = ((node, _packed(flips[own])) for node, flips in by_condition.items())
-                added = tuple(each for each in changes if each[1])
+                span = slice(start, start + len(layer.detectors))
+                changes = ((node, _packed(flips[span])) for node, flips in by_condition.items())
+                added = tuple(change for change in changes if change[1])
                 formulas = dict.fromkeys(statement.formula for statement in layer.conditionals)
                 conditions = tuple((test, section.conditions[test]) for test in formulas if test)
-                table = self._table(layer, _packed(always[own]), added, conditions)
-                start = own.stop
+                table = self._table(layer, _packed(always[span]), added, conditions)
+                start = span.stop
             numbers.append(self._task(section, task, table))
 
         def skip(gains: list[int], most: int) -> int:
             """Skips for as long as the expected parities repeat too."""
             nonlocal start
             if width := gains[0]:
-                rows = (each[start - width :] for each in (always, *by_condition.values()))
-                most = min(passes_from(each[: (most + 1) * width], 0, width) for each in rows) - 1
+                rows = (parities[start - width :] for parities in (always, *by_condition.values()))
+                most = min(passes_from(row[: (most + 1) * width], 0, width) for row in rows) - 1
             start += most * width
             return most
 
@@ -304,19 +307,21 @@ class ProcessorProgram:
         conditions: tuple[tuple[Formula, int], ...],
     ) -> int:
         def marked(test: Callable[[Statement], bool]) -> bytes:
-            return _packed(np.array([test(each.statement) for each in layer.detectors], bool))
+            return _packed(
+                np.array([test(detector.statement) for detector in layer.detectors], bool)
+            )
 
         if (key := (layer, expected, changes, conditions)) not in self._table_numbers:
             tested = ((node, marked(lambda s, f=f: s.formula == f)) for f, node in conditions)  # type: ignore[misc]
             table = RoundTable(
                 results=layer.results,
-                detectors=[[*each.offsets] for each in layer.detectors],
+                detectors=[[*detector.offsets] for detector in layer.detectors],
                 observables=[(s.observable or 0, [*offsets]) for s, offsets in layer.includes],
                 expected=expected,
                 by_verdict=(),
                 by_condition=[*changes],
-                only_where=[each for each in tested if each[1]],
-                postselected=marked(lambda each: each.is_postselected),
+                only_where=[entry for entry in tested if entry[1]],
+                postselected=marked(lambda statement: statement.is_postselected),
             )
             # A file with no loops has a layer for each round, and yet few distinct tables.
             rounds = self.tables.rounds

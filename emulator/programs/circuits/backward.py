@@ -1,7 +1,7 @@
 """Follows a parity backwards through a program without noise, on all its paths at once.
 
-The parity splits into cases where a condition changes it, and cases join again where they agree.
-So the work goes by the layers that the parity lives through, and not by the count of paths.
+The parity splits into cases where a condition changes it, and cases join again where they agree. So
+the work is proportional to the layers that the parity crosses, and not to the number of paths.
 """
 
 import math
@@ -134,8 +134,8 @@ class Tracer:
             if left[-1] not in known and (unknown := [n for n in children if n not in known]):
                 left += unknown
             else:
-                own = variable in self._bits or any(known[child] for child in children)
-                known.setdefault(left.pop(), own)
+                reads = variable in self._bits or any(known[child] for child in children)
+                known.setdefault(left.pop(), reads)
         return known[node]
 
     def through_layers(
@@ -174,10 +174,10 @@ class Tracer:
             return change(cases) if where else cases
         logic, (inside, outside) = self.logic, self._split(cases.sums, where)
         before = Cases(inside, logic.both(cases.flips, where))
-        if (own := change(before)) is before:
+        if (after := change(before)) is before:
             return cases
-        flips = logic.either(own.flips, logic.without(cases.flips, where))
-        return Cases(self._joined(outside, own.sums), flips)
+        flips = logic.either(after.flips, logic.without(cases.flips, where))
+        return Cases(self._joined(outside, after.sums), flips)
 
     def forgotten(self, section: Section) -> int:
         """Returns where a later attempt undoes what the section adds to observables."""
@@ -188,7 +188,7 @@ class Tracer:
         """Returns the cases where a variable has that value."""
         given = partial(self.logic.given, values={variable: value})
         return self.gathered(
-            ((own, given(at)) for own, at in cases.sums.items()), given(cases.flips)
+            ((pauli_sum, given(at)) for pauli_sum, at in cases.sums.items()), given(cases.flips)
         )
 
     def chosen_by(
@@ -220,7 +220,10 @@ class Tracer:
         terms, passed = [term for pauli_sum in cases.sums for term, _ in pauli_sum], 0
         while (place := self.past_other_tasks(place, cases)) >= 0 and self._lost_value is None:
             candidates = self._bystanders.ending_with(place)
-            found = next((own for own in candidates if own.leaves_alone(terms, passed)), None)
+            found = next(
+                (candidate for candidate in candidates if candidate.leaves_alone(terms, passed)),
+                None,
+            )
             if found is None:
                 break
             place, passed = found.first - 1, passed + (found.results or 0)
@@ -259,7 +262,7 @@ class Tracer:
         if self._lost_value is not None:  # a bit's variable is 0 where nothing has set it
             unset = partial(self.logic.given, values=dict.fromkeys(self._bits, 0))
             cases = self.gathered(
-                ((s, unset(at)) for s, at in cases.sums.items()), unset(cases.flips)
+                ((pauli_sum, unset(at)) for pauli_sum, at in cases.sums.items()), unset(cases.flips)
             )
         return self.changed(cases, pauli_sums.in_ground_state)
 
@@ -279,7 +282,7 @@ class Tracer:
 
     def changed(self, cases: Cases, change: _Change) -> Cases:
         return self.gathered(
-            ((change(own), where) for own, where in cases.sums.items()), cases.flips
+            ((change(pauli_sum), where) for pauli_sum, where in cases.sums.items()), cases.flips
         )
 
     def gathered(self, sums: Iterable[tuple[PauliSum, int]], flips: int) -> Cases:
@@ -309,8 +312,11 @@ class Tracer:
         """Returns the sums where the condition is 1, and where it is 0."""
         if condition == TRUE:
             return sums, {}
-        inside = {own: self.logic.both(where, condition) for own, where in sums.items()}
-        outside = {own: self.logic.differ(where, inside[own]) for own, where in sums.items()}
+        inside = {pauli_sum: self.logic.both(where, condition) for pauli_sum, where in sums.items()}
+        outside = {
+            pauli_sum: self.logic.differ(where, inside[pauli_sum])
+            for pauli_sum, where in sums.items()
+        }
         return _without_empty(inside), _without_empty(outside)
 
     def _joined(
@@ -338,8 +344,10 @@ class Tracer:
         return cases
 
     def _before_result(self, section: Section, place: int, cases: Cases) -> Cases:
-        """Puts the latest result, which has that place, where the cases have its bit's variable."""
-        store = bisect_left(section.stores, place, key=lambda own: own.place)
+        """Replaces a named bit's variable in the cases by the latest result, which is at
+        `place`.
+        """
+        store = bisect_left(section.stores, place, key=lambda stored: stored.place)
         if store == len(section.stores) or section.stores[store].place != place:
             return cases
         cases = self._before_definitions(section, store, cases)
@@ -386,11 +394,14 @@ class Tracer:
 
     def _is_added_to(self, section: Section, cases: Cases) -> bool:
         """Returns whether the section adds to an observable that is part of the parity."""
-        included, terms = self.included(section), (t for own in cases.sums for t, _ in own)
+        included, terms = (
+            self.included(section),
+            (t for pauli_sum in cases.sums for t, _ in pauli_sum),
+        )
         return any(included & (term.results_of | term.pauli_targets_of) for term in terms)
 
     def _number_if_plain(self, section: Section) -> int | None:
-        """Sections with the same layers and no condition get one number, and share their work."""
+        """Numbers a section with no condition. Sections with equal layers share number and work."""
         if section.conditionals:
             return None
         if section.rolled not in self._plain_sections:
@@ -400,7 +411,9 @@ class Tracer:
 
     def _through_plain_term(self, number: int, term: Term) -> PauliSum:
         before = self._plain_change(number, term.parity)
-        return frozenset((term._replace(parity=own.parity), factor) for own, factor in before)
+        return frozenset(
+            (term._replace(parity=earlier.parity), factor) for earlier, factor in before
+        )
 
     def _through_plain_section(self, number: int, parity: Parity) -> PauliSum:
         before = self._through_items(
@@ -410,7 +423,7 @@ class Tracer:
         return pauli_sums.negated(pauli_sum) if before.flips else pauli_sum
 
     def _through_items(self, setting: _Setting, items: Sequence[Item], cases: Cases) -> Cases:
-        """A loop is followed until the cases repeat, and its further periods are left out."""
+        """Follows the cases back through loops, skipping the periods after the cases repeat."""
         for item in reversed(items):
             if not cases.is_open:
                 break
@@ -433,11 +446,11 @@ class Tracer:
         formula, played, unplayed, _, adds_to_observables = piece
         if adds_to_observables and setting.is_forgotten:
             return cases
-        if not formula or all(played(own) == unplayed(own) for own in cases.sums):
+        if not formula or all(played(pauli_sum) == unplayed(pauli_sum) for pauli_sum in cases.sums):
             return self.changed(cases, played)
         inside, outside = self._split(cases.sums, self.node(setting.conditions[formula]))
-        before = [(played(own), where) for own, where in inside.items()]
-        before += [(unplayed(own), where) for own, where in outside.items()]
+        before = [(played(pauli_sum), where) for pauli_sum, where in inside.items()]
+        before += [(unplayed(pauli_sum), where) for pauli_sum, where in outside.items()]
         return self.gathered(before, cases.flips)
 
 
@@ -478,7 +491,7 @@ def _before_zeros(zeros: int, pauli_sum: PauliSum) -> PauliSum:
 
 def _pieces(rounding: Rounding, layer: Layer) -> Sequence[_Piece]:
     def kind(statement: Statement) -> tuple[Formula | None, bool, bool, int]:
-        """A measurement into a named bit is a piece by itself."""
+        """Returns the key that groups statements into pieces. A write to a named bit is alone."""
         is_rotation, write = (
             statement.operation.is_non_clifford,
             next(writes) if statement.into else 0,
@@ -495,8 +508,8 @@ def _pieces(rounding: Rounding, layer: Layer) -> Sequence[_Piece]:
             change = partial(_with_pauli_targets, statements)
             pieces.append(_Piece(None, change, change, adds_to_observables=True))
         else:
-            played = Passage((own.operation, own.look_back) for own in statements)
-            left = (own.operation.unplayed() for own in statements if formula)
+            played = Passage((statement.operation, statement.look_back) for statement in statements)
+            left = (statement.operation.unplayed() for statement in statements if formula)
             unplayed = Passage((operation, 0) for operation in left if operation)
             results = sum(statement.results for statement in statements)
             pieces.append(
@@ -513,7 +526,7 @@ def _pieces(rounding: Rounding, layer: Layer) -> Sequence[_Piece]:
 
 
 def _before(passage: Passage, pauli_sum: PauliSum) -> PauliSum:
-    """A product that a measurement or a reset makes random has a mean of 0, and drops out."""
+    """Returns a sum before a passage. A product that it makes random has mean 0, and drops out."""
 
     def change(term: Term) -> PauliSum:
         if (found := passage.before(term.parity)) is None:
@@ -543,8 +556,8 @@ def _before_rotations(rounding: Rounding, gates: list[Statement], pauli_sum: Pau
 
 def _with_pauli_targets(includes: list[Statement], pauli_sum: PauliSum) -> PauliSum:
     def change(term: Term) -> PauliSum:
-        own = (each for each in includes if each.observable in term.pauli_targets_of)
-        targets = (group for include in own for group in include.operation.groups)
+        matching = (include for include in includes if include.observable in term.pauli_targets_of)
+        targets = (group for include in matching for group in include.operation.groups)
         return only(term._replace(parity=times_paulis(term.parity, targets)))
 
     return mapped(pauli_sum, change)
@@ -552,8 +565,8 @@ def _with_pauli_targets(includes: list[Statement], pauli_sum: PauliSum) -> Pauli
 
 def _with_results(added: Mapping[int, frozenset[int]], pauli_sum: PauliSum) -> PauliSum:
     def change(term: Term) -> PauliSum:
-        own = (added[k] for k in term.results_of if k in added)
-        parity = term.parity._replace(look_backs=reduce(xor, own, term.parity.look_backs))
+        look_backs = (added[k] for k in term.results_of if k in added)
+        parity = term.parity._replace(look_backs=reduce(xor, look_backs, term.parity.look_backs))
         return only(term._replace(parity=parity))
 
     return mapped(pauli_sum, change)

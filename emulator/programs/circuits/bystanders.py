@@ -64,7 +64,10 @@ class Bystanders:
             block = self._sections[first]
             is_outermost = self._sections[first - 1].guard == TRUE
             has_else = (
-                any(own.results for own in self._sections[first + 1 : block.branch.end])
+                any(
+                    case_section.results
+                    for case_section in self._sections[first + 1 : block.branch.end]
+                )
                 if block.branch
                 else False
             )
@@ -86,7 +89,7 @@ class Bystanders:
 
 def included_observables(layer: Layer) -> frozenset[int]:
     """Returns the observables to which a layer adds results or Pauli targets."""
-    statements = [own for own in layer.statements if own.has_pauli_targets]
+    statements = [statement for statement in layer.statements if statement.has_pauli_targets]
     statements += [include.statement for include in layer.includes]
     return frozenset(statement.observable or 0 for statement in statements)
 

@@ -1,4 +1,4 @@
-"""Warnings of what a circuit's run cannot follow, or does not use."""
+"""Warns of what a circuit's run cannot simulate, and of options that have no effect on it."""
 
 from collections.abc import Container, Iterable, Iterator
 from itertools import pairwise
@@ -25,14 +25,14 @@ from protocol.wire.clock import QUAD, TICKS_PER_NS
 def idle_rack_keys(
     circuit: Circuit, sections: Sections, rack: CircuitRack, noise: str
 ) -> Iterator[str]:
-    """`noise` is "circuit", "rack" or "none"."""
+    """Warns of rack keys that the run does not use. `noise` is "circuit", "rack" or "none"."""
     statements = circuit.statements
     if absent := rack.absent(set(circuit.qubits)):
         yield f"has {shortened(absent)}, with no effect, as the circuit lacks such a qubit"
     if noise == "rack" and rack.edges:
-        gates = (each for each in statements if kind_of(each.name) == Kind.UNITARY)
-        pairs = (pair for each in gates for group in each.qubits for pair in pairwise(group))
-        if idle := [each for each in rack.idle_edges(pairs) if each not in absent]:
+        gates = (statement for statement in statements if kind_of(statement.name) == Kind.UNITARY)
+        pairs = (pair for gate in gates for group in gate.qubits for pair in pairwise(group))
+        if idle := [edge for edge in rack.idle_edges(pairs) if edge not in absent]:
             yield f"has {shortened(idle)}, with no effect, as no gate acts on such a pair"
     may_decay = len(sections.all) > 1 or bool(sections.all[0].conditions)
     if noise != "rack" and (keys := noise_keys(rack, with_lifetimes=not may_decay)):
@@ -92,7 +92,7 @@ def about_the_circuit(
     plan, (first, *later) = settings.plan, sections.all
     if circuit.other_tags:
         tags = shortened(
-            [f"[{printable(t, 40)}] (line {n})" for t, n in circuit.other_tags.items()]
+            [f"[{printable(tag, 40)}] (line {line})" for tag, line in circuit.other_tags.items()]
         )
         yield (
             f"has tags that qecloop does not know, so it plays what they mark as if untagged: "
@@ -113,7 +113,7 @@ def about_the_circuit(
 
 
 def about_corrections(corrected: Iterable[int], plan: DecodingPlan) -> Iterator[str]:
-    """For the observables that the program corrects where no detector shows it."""
+    """Warns of the observables that the program corrects where no detector shows it."""
     if (names := [f"L{k}" for k in corrected]) and plan.decoder != NO_DECODER:
         yield (
             f"corrects {shortened(names)} by named bits where no later detector shows it, so the "
@@ -122,7 +122,7 @@ def about_corrections(corrected: Iterable[int], plan: DecodingPlan) -> Iterator[
 
 
 def about_coherent_errors(circuit: Circuit, noise: str, is_default: bool) -> Iterator[str]:
-    """For a circuit whose rotations may fire its detectors or flip its observables."""
+    """Warns of rotations that may fire the circuit's detectors or flip its observables."""
     line = next(gate.line for gate in circuit.rotations if gate.operation.is_rounded)
     text = f"has rotations, from line {line} on, that may act as coherent errors"
     if noise == "none":
@@ -152,7 +152,9 @@ def about_replayed_pauli_targets(observables: list[int]) -> Iterator[str]:
 
 
 def about_postselection(circuit: Circuit, sections: Sections, postselect: str) -> Iterator[str]:
-    if postselect == "4th-coord" and any(each.is_postselected for each in circuit.statements):
+    if postselect == "4th-coord" and any(
+        statement.is_postselected for statement in circuit.statements
+    ):
         yield "has DETECTOR[postselect], which has no effect under --postselect 4th-coord"
     if postselect not in ("tagged", "none") and not sections.postselects:
         yield f"has no detector that --postselect {postselect} chooses"
@@ -173,8 +175,8 @@ def about_leakage(played: PlayedCircuit, settings: DecoderSettings) -> Iterator[
     is_strong = bool(settings.strong and settings.strong.plan.decoder == HERALDED_DECODER)
     if is_strong or settings.plan.decoder == HERALDED_DECODER:
         layers = played.sections.layers
-        given = sum(s.results for each in layers for s in each.statements if s.name in HERALDS)
-        if not any(each.heralds for each in layers):
+        given = sum(s.results for layer in layers for s in layer.statements if s.name in HERALDS)
+        if not any(layer.heralds for layer in layers):
             what = "no DETECTOR that reads just a herald" if given else "no herald"
             option = "--strong-decoder" if is_strong else "--decoder"
             yield f"has {what}, so {option} {HERALDED_DECODER} has none to use"
@@ -184,9 +186,9 @@ def about_bursts(played: PlayedCircuit, rack: CircuitRack, is_replayed: bool) ->
     if rack.bursts and is_replayed:
         yield "has bursts, which add no errors to the recorded shots of --replay"
     sections = played.sections.all
-    rounds = sum(each.rounds for each in sections)
+    rounds = sum(section.rounds for section in sections)
     for number, burst in enumerate(rack.bursts or ()):
-        if burst.from_round >= rounds - 1 and not any(each.varies for each in sections):
+        if burst.from_round >= rounds - 1 and not any(section.varies for section in sections):
             yield (
                 f"has bursts.{number}, with no effect, as it begins after round {burst.from_round} "
                 f"and the circuit's last is round {rounds - 1}"

@@ -1,4 +1,4 @@
-"""What a run's options make of a circuit's statements: sweep bits, and post-selection."""
+"""Applies a run's options to a circuit's statements: sweep bits and post-selection."""
 
 import re
 from dataclasses import replace
@@ -14,7 +14,7 @@ _MAX_WINDOW = 100_000
 
 
 class Choices:
-    """`sweep_bits` are digits, and `postselect` is one of POSTSELECT."""
+    """Rewrites statements for a run. `sweep_bits` are digits; `postselect` is in POSTSELECT."""
 
     def __init__(self, circuit: Circuit, sweep_bits: str, postselect: str) -> None:
         self._refuse, self._postselect = circuit.refuse, postselect
@@ -33,7 +33,9 @@ class Choices:
                 text = "--postselect 4th-coord cannot follow a shift of it that differs by shot"
                 self._refuse(statement.line, f"{text}; tag the detectors with [postselect]")
             return statement
-        is_marked = self._postselect == "4th-coord" and any(each + self.shift for each in fourth)
+        is_marked = self._postselect == "4th-coord" and any(
+            coordinate + self.shift for coordinate in fourth
+        )
         wanted = self._postselect == "all" or is_marked
         if wanted == statement.is_postselected:
             return statement
@@ -44,18 +46,24 @@ class Choices:
 
 def _swept(circuit: Circuit, bits: str) -> dict[Statement, Statement]:
     """Returns what each gate that a sweep bit controls comes to, for bits of 0 and 1 as text."""
-    plain = {each.operation: each for each in circuit.statements if not each.condition}
+    plain = {
+        statement.operation: statement
+        for statement in circuit.statements
+        if not statement.condition
+    }
     swept = {}
-    for each in circuit.statements:
-        if isinstance(each.condition, SweepBit):
-            is_set = bits[each.condition.number :][:1] == "1"
-            operation = each.operation if is_set else Operation("I", (), each.operation.groups)
-            swept[each] = plain.setdefault(operation, Statement(operation, each.line))
+    for statement in circuit.statements:
+        if isinstance(statement.condition, SweepBit):
+            is_set = bits[statement.condition.number :][:1] == "1"
+            operation = (
+                statement.operation if is_set else Operation("I", (), statement.operation.groups)
+            )
+            swept[statement] = plain.setdefault(operation, Statement(operation, statement.line))
     return swept
 
 
 def parse_window(window: object) -> tuple[int, int] | None:
-    """Reads it from text such as "5,5", or from a pair of numbers."""
+    """Parses --window from text such as "5,5", or from a pair of numbers."""
     if isinstance(window, np.ndarray):
         window = window.tolist()
     if window is None or window == "none":

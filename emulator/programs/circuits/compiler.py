@@ -153,7 +153,7 @@ class CircuitProgram:
 
 
 class Compilation:
-    """The compiler's passes, in order."""
+    """Runs the compiler's passes in order."""
 
     def __init__(
         self, program: CircuitProgram, circuit: Circuit, rack: CircuitRack, ideal: bool
@@ -248,8 +248,10 @@ class Compilation:
         if self._program.replay is None:
             return None
         pairs = zip(self._sections.all, self._courses, strict=True)
-        usual = sum(each.results * course.passes for each, course in pairs if not each.detours)
-        has_waits = any(each.varies for each in self._sections.all)
+        usual = sum(
+            section.results * course.passes for section, course in pairs if not section.detours
+        )
+        has_waits = any(section.varies for section in self._sections.all)
         fewest, has_retries = self._circuit.root.results, bool(self._sections.retries)
         return Recorded.read(self._program.replay, fewest, usual, has_waits, has_retries)
 
@@ -261,7 +263,7 @@ class Compilation:
         return EventRecording.read(files, self._played)
 
     def _strong_settings(self, plan: DecodingPlan, passes: list[int]) -> StrongSettings | None:
-        """`plan` is the first tier's."""
+        """Returns the second tier's settings, if there is one. `plan` is the first tier's."""
         if not (strong := self._strong):
             return None
         if self._circuit.root.operations > self._rack.limits.operations:
@@ -283,7 +285,7 @@ class Compilation:
         return self._decoder.own
 
     def _checked(self, plan: DecodingPlan, passes: list[int]) -> DecodingPlan:
-        """Where any event discards its shot, a circuit that matching cannot follow needs none."""
+        """Checks the plan against the decoder. With every detector postselected, none is needed."""
         try:
             with killable(self._is_large):
                 self._decoder.check(plan, passes, self._believed.circuit)
@@ -314,7 +316,7 @@ class Compilation:
         )
 
     def job(self) -> Job:
-        """All sequencers play the same program, each with waveforms of its own."""
+        """Builds the job. All sequencers play the same program, each with its own waveforms."""
         rack, sections, lines = self._rack, self._sections, [*self._steps.lines]
         processor = self._processor()
         simulator = device_settings(self._played, rack, bool(self._scoring.offsets))
@@ -323,14 +325,20 @@ class Compilation:
         instruments = self._instruments(simulator).with_decoder(rack.decoder.link_ns)
         check_links(rack, instruments.link_names)
         pairs = zip(plan.sections, self._courses, strict=True)
-        passes = [*{s.column: c.passes for s, c in pairs if s.column is not None}.values()]
+        passes = [
+            *{
+                section.column: course.passes
+                for section, course in pairs
+                if section.column is not None
+            }.values()
+        ]
         plan = self._checked(plan, passes)
         decoder = DecoderSettings(
             plan=plan,
             timing=self._timing,
             stretches=self._stretches.numbers,
             is_outside=self._decoder.may_report,
-            burst_ends=[each.to_round for each in simulator.bursts],
+            burst_ends=[burst.to_round for burst in simulator.bursts],
             strong=self._strong_settings(plan, passes),
         )
         load = self._load_model(instruments, simulator.words_per_receiver, decoder)
@@ -355,7 +363,7 @@ class Compilation:
         decoders: dict[str, DecoderSettings],
         passes: list[int],
     ) -> Job:
-        """`passes` are those of a shot with no event, by the columns of the decoder's plan."""
+        """Assembles a job. `passes` are those of a shot with no event, by the plan's columns."""
         circuit, sections, rack = self._circuit, self._sections, self._rack
         decoder, replay = next(iter(decoders.values())), self._replay()
         plan, facts = decoder.plan, self._facts(decoder.plan)
@@ -411,7 +419,10 @@ class Compilation:
         )
 
     def _identity(self, facts: CircuitFacts) -> str:
-        """Unfinished runs are stored with this hash, so a later option joins it only if used."""
+        """Returns the hash under which unfinished runs are stored.
+
+        Newer options count only if used.
+        """
         program = self._program
         shaping = program.text, facts.noise, program.sweep_bits, facts.window, facts.decoder
         later = [program.postselect] * (self._sections.postselects or program.postselect == "none")
@@ -420,11 +431,18 @@ class Compilation:
         return hashlib.sha256(repr((shaping, program.measured_time, *later)).encode()).hexdigest()
 
     def _decodable(self) -> dict[int, list[int]]:
-        """The user's own model says what flips each observable, even one that is random."""
+        """Returns the decodable observables.
+
+        A user's error model makes even random ones decodable.
+        """
         every = range(self._circuit.observables)
         if self._prior:
             return {k: [] for k in every}
-        return {k: own for k, own in self._observables.borrowed.items() if k not in self._corrected}
+        return {
+            k: verdicts
+            for k, verdicts in self._observables.borrowed.items()
+            if k not in self._corrected
+        }
 
     def _decoding_plan(self, decoder: str) -> DecodingPlan:
         believed, borrowed = self._believed, self._decodable()
@@ -437,7 +455,7 @@ class Compilation:
             believed.noise == "circuit"
             and len(sections.all) == 1
             and not model_sections[0].conditions
-            and not any(each.stalls for each in courses[0].layers.counts())
+            and not any(layer.stalls for layer in courses[0].layers.counts())
             and not (builder.leakage or uses_heralds)
             and len(borrowed) == circuit.observables
         )
@@ -478,7 +496,7 @@ class Compilation:
     def _analysis(self, load: LoadModel | None, instruments: Instruments) -> CircuitAnalysis:
         sections, count = self._sections.all, self._circuit.observables
         verdicts = self._sections.verdicts
-        asked = [*dict.fromkeys(each.observables[0] for each in verdicts.asks)]
+        asked = [*dict.fromkeys(ask.observables[0] for ask in verdicts.asks)]
         is_any_left = not all(verdicts.is_asked(k, TRUE) for k in range(count))
         return CircuitAnalysis(
             observables=count,

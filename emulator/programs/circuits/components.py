@@ -1,4 +1,4 @@
-"""Which detectors bear on which observables, and from which section on.
+"""Finds which detectors bear on which observables, and from which section on.
 
 A qubit's life runs from one reset to the next. Lives that a gate, a fault or a parity joins make
 one component, which can be decoded without the rest, and without regard to waits outside its span.
@@ -23,7 +23,7 @@ class SectionSpan(NamedTuple):
 
 
 class Components:
-    """`borrowed` joins each observable to the verdicts whose targets its error model has."""
+    """A circuit's components. `borrowed` joins an observable to the verdicts in its error model."""
 
     def __init__(self, sections: Sections, borrowed: dict[int, list[int]], is_whole: bool) -> None:
         self._joined: set[tuple[Hashable, ...]] = set()
@@ -48,7 +48,7 @@ class Components:
             for layer in [*section.layers] * (1 + section.varies):
                 self._follow(layer, place, is_certain)
         for observable, verdicts in borrowed.items():
-            self._joined.add(tuple(("observable", each) for each in (observable, *verdicts)))
+            self._joined.add(tuple(("observable", member) for member in (observable, *verdicts)))
         self._sets = components(self._joined)
         self._spans = self._find_spans()
 
@@ -92,9 +92,9 @@ class Components:
                     self._lives[qubits[0]] = self._new_life(place)
         for statement, offsets in layer.detectors + layer.includes:
             is_detector = statement.observable is None
-            own = statement if is_detector else ("observable", statement.observable)
-            self._joined.add((own, *(self._results[start + each] for each in offsets)))
-            self._uses[own] = place
+            parity = statement if is_detector else ("observable", statement.observable)
+            self._joined.add((parity, *(self._results[start + offset] for offset in offsets)))
+            self._uses[parity] = place
 
     def _new_life(self, place: int) -> int:
         self._births.append(place)

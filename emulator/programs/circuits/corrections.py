@@ -1,8 +1,8 @@
-"""Finds the observables that a program corrects by named bits, behind the decoder's back.
+"""Finds the observables that a program corrects by named bits, unknown to the decoder.
 
-The decoder's model follows a Pauli gate on a parity of bits. Any other correction shows only by
-the detection events that it causes. If it causes none, and a detector shows the error that it
-has corrected, a decoder would correct that error a second time.
+The decoder's model follows a Pauli gate on a parity of bits. Any other correction shows only by the
+detection events that it causes. If it causes none, and a detector shows the error that it has
+corrected, a decoder would correct that error a second time.
 """
 
 from collections import defaultdict
@@ -28,7 +28,7 @@ def corrected_unseen(
     if not circuit.bits:
         return []
     sources = defaultdict[int, set[int]](set)  # of each variable that a definition sets
-    for definition in (own for section in sections for own in section.definitions):
+    for definition in (definition for section in sections for definition in section.definitions):
         sources[definition.variable] |= logic.variables_of(definition.node)
 
     def with_sources(variables: Iterable[int]) -> set[int]:
@@ -42,7 +42,11 @@ def corrected_unseen(
     unmodelled, unseen = _unmodelled_bits(circuit), set[int]()
     for section in (section for section in sections if section.stores):
         read = _results_in_detectors(section)
-        unseen |= {s.variable for s in section.stores if s.name in unmodelled and s.place in read}
+        unseen |= {
+            store.variable
+            for store in section.stores
+            if store.name in unmodelled and store.place in read
+        }
     unseen -= with_sources(detected)
     return sorted(k for k, variables in flipped_by.items() if unseen & with_sources(variables))
 
@@ -50,9 +54,10 @@ def corrected_unseen(
 def _unmodelled_bits(circuit: Circuit) -> set[str]:
     """Returns the bits that decide anything else than a Pauli gate by a parity."""
     formulas = [
-        own.formula
-        for own in circuit.statements
-        if own.formula and not (own.formula.is_parity and own.name in ("X", "Y", "Z"))
+        statement.formula
+        for statement in circuit.statements
+        if statement.formula
+        and not (statement.formula.is_parity and statement.name in ("X", "Y", "Z"))
     ]
     for block in circuit.root.blocks():
         formulas += filter(None, (block.formula, block.goes_on))

@@ -22,7 +22,7 @@ _LONGEST_CARRY = 10_000  # statements, after which heralds go without waiting fo
 
 
 class LayerCutter:
-    """Adds layers to `section`. `layers` has each distinct one, by its number."""
+    """Cuts statements into layers, and adds them to `section`. `layers` has each distinct one."""
 
     def __init__(self, circuit: Circuit, section: Section) -> None:
         self._refuse, self.section = circuit.refuse, section
@@ -43,7 +43,7 @@ class LayerCutter:
         return self.section, [*self._open], self._takes_time, len(self._closed)
 
     def add(self, statement: Statement) -> None:
-        """To measure an operator for a second time begins another cycle, even with no TICK."""
+        """Adds a statement. Measuring an operator again begins a new cycle, even with no TICK."""
         if is_readout(statement) and not statement.formula:
             operators = operators_of(statement.operation)
             if not self._measured.isdisjoint(operators):
@@ -68,7 +68,7 @@ class LayerCutter:
             self.add(statement)
 
     def tick(self) -> None:
-        """What takes no time makes no layer, and joins the next."""
+        """Ends a layer at a TICK. Statements that take no time join the next layer instead."""
         carries = self._has_results and not self._has_readout and len(self._open) < _LONGEST_CARRY
         if self._takes_time and carries:
             self._open.append(TICK)
@@ -80,7 +80,7 @@ class LayerCutter:
             self._refuse(self._open[-1].line, text)
 
     def end_section(self) -> None:
-        """What is left joins the layers before it, if it takes no time or has only heralds."""
+        """Ends a section. Leftovers that take no time or have only heralds join earlier layers."""
         layers, joined = self.section.layers, 0
         takes_time = self._takes_time or TICK in self._open
         if self._open and layers and not takes_time:

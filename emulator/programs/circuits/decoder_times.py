@@ -6,7 +6,7 @@ from protocol.wire.clock import TICKS_PER_NS
 
 
 def timing_of(keys: DecoderKeys | StrongDecoderKeys, measured_scale: float | None) -> DecoderTiming:
-    """A measured time takes the place of the rack file's."""
+    """Returns a tier's timing in ticks. A measured time replaces the rack file's."""
     ticks_per_ns = 0 if measured_scale else TICKS_PER_NS
     return DecoderTiming(
         job=keys.job_ns * ticks_per_ns,

@@ -59,13 +59,17 @@ class ModelBuilder:
         self.layers: list[ModelLayer] = []
         self._numbers: dict[Hashable, int] = {}
         self._known: dict[Hashable, tuple[int, Leaks]] = {}
-        has_heralds = any(each.name == LEAKAGE_HERALD for each in self._circuit.statements)
+        has_heralds = any(
+            statement.name == LEAKAGE_HERALD for statement in self._circuit.statements
+        )
         self.leakage = (
             LeakageModel(uses_heralds) if has_heralds or believed.steps.may_leak else None
         )
         self._leaks: Leaks = ()
         formulas = (s.formula for s in self._circuit.statements if kind_of(s.name) == Kind.PAULI)
-        names = (name for own in formulas if own and own.is_parity for name in own.bits)
+        names = (
+            name for formula in formulas if formula and formula.is_parity for name in formula.bits
+        )
         self._bit_qubits: dict[str | None, int] = {
             name: _FIRST_BIT_QUBIT + number for number, name in enumerate(dict.fromkeys(names))
         }
@@ -82,7 +86,7 @@ class ModelBuilder:
                 rounds=section.rounds,
                 column=self.columns.of(section),
                 conditions=sorted(
-                    (each.word, section.conditions[each]) for each in formulas if each
+                    (formula.word, section.conditions[formula]) for formula in formulas if formula
                 ),
                 forgotten_by=self.columns.forgetting(section),
                 declared=[] if section.declared is None else section.declared.tolist(),
@@ -110,26 +114,39 @@ class ModelBuilder:
         def placed(part: PartPlan) -> PartPlan:
             return replace(part, island=numbers.get(part.component or 0))
 
-        return islands, [replace(own, parts=[*map(placed, own.parts)]) for own in requests]
+        return islands, [
+            replace(request, parts=[*map(placed, request.parts)]) for request in requests
+        ]
 
     def as_written(self, block: Block) -> Iterator[Item]:
         """Yields a block with the user's own loops, and what lies between them as one layer."""
-        for is_block, entries in groupby(block.body, lambda each: isinstance(each, Block)):
-            own = list(entries)
-            yield from (Loop(e.count, (*self.as_written(e),)) for e in own if isinstance(e, Block))
+        for is_block, entries in groupby(block.body, lambda entry: isinstance(entry, Block)):
+            run = list(entries)
+            yield from (
+                Loop(entry.count, (*self.as_written(entry),))
+                for entry in run
+                if isinstance(entry, Block)
+            )
             if not is_block:
-                lines = (x for e in own if isinstance(e, Statement) for x in self._lines_of(e))
+                lines = (
+                    line
+                    for entry in run
+                    if isinstance(entry, Statement)
+                    for line in self._lines_of(entry)
+                )
                 yield self._add(ModelLayer(tuple(lines), False, 0))
 
     def _parts(self, observables: list[int], end: int) -> list[PartPlan]:
         by_component = defaultdict[int, list[int]](list)
-        for each in observables:
-            if each in self._borrowed:
-                by_component[self._components.of_observable(each)].append(each)
+        for observable in observables:
+            if observable in self._borrowed:
+                by_component[self._components.of_observable(observable)].append(observable)
         spans = {component: self._components.span(component) for component in by_component}
         return [
-            PartPlan(component, tuple(own), spans[component].first, min(spans[component].end, end))
-            for component, own in by_component.items()
+            PartPlan(
+                component, tuple(members), spans[component].first, min(spans[component].end, end)
+            )
+            for component, members in by_component.items()
             if spans[component].end
         ]
 
@@ -154,19 +171,21 @@ class ModelBuilder:
                 statements[place:place] = decay(self._rack, spans)
             if self.leakage:
                 statements, self._leaks = self.leakage.follow(self._leaks, statements)
-            lines = [line for each in statements for line in self._lines_of(each)]
+            lines = [line for statement in statements for line in self._lines_of(statement)]
             tagged = {layer.detectors[n] for n in layer.heralds if self._uses_heralds}
-            for each in layer.annotations:
-                moved = each.after(layer.results)
-                own = replace(moved, tag=HERALD_TAG) if tagged and each in tagged else moved
-                lines += self._lines_of(each.statement, own)
+            for annotation in layer.annotations:
+                moved = annotation.after(layer.results)
+                operation = (
+                    replace(moved, tag=HERALD_TAG) if tagged and annotation in tagged else moved
+                )
+                lines += self._lines_of(annotation.statement, operation)
             model = ModelLayer(tuple(lines), layer.is_round, len(layer.detectors), layer.heralds)
             self._known[key] = self._add(model), self._leaks
         number, self._leaks = self._known[key]
         return number
 
     def _changes_model(self, statement: Statement) -> bool:
-        """Whether the model depends on the statement's condition."""
+        """Returns whether the error model depends on the statement's condition."""
         if self.leakage and self._uses_heralds:  # RL then resets a flag
             return statement.name not in ("I", "II", "X", "Y", "Z")
         is_noise = kind_of(statement.name) == Kind.NOISE and not statement.results
@@ -175,10 +194,12 @@ class ModelBuilder:
     def _lines_of(
         self, statement: Statement, moved: Operation | None = None
     ) -> Iterator[ModelLine]:
-        """`moved` is an annotation's operation, with its look-backs from where it now stands.
+        """Yields a statement's lines of the error model.
 
-        A Pauli changes no error model, unless results control it. The model keeps a named bit in
-        a further qubit, so a Pauli on a parity of such bits is a controlled gate there.
+        `moved` is an annotation's operation, with its look-backs from where it now stands.
+
+        A Pauli changes no error model, unless results control it. The model keeps a named bit in a
+        further qubit, so a Pauli on a parity of such bits is a controlled gate there.
         """
         operation, kind, k = (
             moved or statement.operation,

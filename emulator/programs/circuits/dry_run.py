@@ -67,9 +67,12 @@ class DryRun:
         runs, memories, stretch_of = ReferenceRuns(), list[VectorMemory](), cache(self._stretch)
         sources = enumerate(self._sections.verdicts.observable_of)
         bits = (variable for variable, source in sources if isinstance(source, str))
-        for ones in (frozenset[int](), frozenset([*range(self._circuit.observables), *bits])):
+        for true_variables in (
+            frozenset[int](),
+            frozenset([*range(self._circuit.observables), *bits]),
+        ):
             reference, memory = BatchReference(runs, _SHOT.all), VectorMemory()
-            for pulses, formulas in self._on_path(ones):
+            for pulses, formulas in self._on_path(true_variables):
                 for placed in reference.follow(
                     _SHOT.all, stretch_of(pulses, formulas)
                 ).vector_steps:
@@ -92,12 +95,12 @@ class DryRun:
         """
         logic, holds = self._sections.logic, self._sections.logic.holds
         states = FramedStates(self._layout, ReferenceRuns(), most_width=0, seed=0, batch=_SHOT)
-        sums, ones, record = [0] * self._circuit.observables, set[int](), list[int]()
+        sums, true_variables, record = [0] * self._circuit.observables, set[int](), list[int]()
         before = list[list[int]]()  # the sums at the start of each attempt that is under way
         ends: list[int] = []  # of each task, in the record
         is_rejected = False  # by the condition of a retry, in the attempt under way
         for section in self._sections.all:
-            if not holds(section.guard, ones):
+            if not holds(section.guard, true_variables):
                 continue
             if section.imports:
                 imported = {slot: record[ends[n] - back] for slot, n, back, _ in section.imports}
@@ -106,16 +109,20 @@ class DryRun:
                 ends.append(len(record))
             if section.begins_attempt:
                 before.append([*sums])
-            for ask in (ask for ask in section.asks if holds(ask.guard, ones)):
-                ones |= {v for k, v in zip(ask.observables, ask.variables, strict=True) if sums[k]}
+            for ask in (ask for ask in section.asks if holds(ask.guard, true_variables)):
+                true_variables |= {
+                    v for k, v in zip(ask.observables, ask.variables, strict=True) if sums[k]
+                }
             first = len(record)
             for layer, pulses, _ in self._layers[section]:
                 start = len(record)
                 record += [0] * layer.results
                 for piece in self._pieces(pulses):
                     if piece.formula and piece.formula.bits:
-                        section.set_bits(logic, ones, record[first:])
-                    is_played = not piece.formula or holds(section.conditions[piece.formula], ones)
+                        section.set_bits(logic, true_variables, record[first:])
+                    is_played = not piece.formula or holds(
+                        section.conditions[piece.formula], true_variables
+                    )
                     if is_played and (piece.control is None or record[start + piece.control]):
                         words = states.frames.blank_results(words_for(len(piece.places)))
                         states.sample(_SHOT.all, piece.lowered, words)
@@ -124,41 +131,53 @@ class DryRun:
                 for include, offsets in layer.includes:
                     results = (record[start + offset] for offset in offsets)
                     sums[include.observable or 0] ^= reduce(xor, results, 0)
-            section.set_bits(logic, ones, record[first:])
+            section.set_bits(logic, true_variables, record[first:])
             record += [0] * section.zeros
             for node, outcome in section.checks:
-                is_rejected |= outcome == Outcome.REJECT and holds(node, ones)
+                is_rejected |= outcome == Outcome.REJECT and holds(node, true_variables)
             if section.order:
                 if is_rejected and section.order.variable is not None:
-                    ones.add(section.order.variable)
+                    true_variables.add(section.order.variable)
                     sums = before[-1]
                 before.pop()
                 is_rejected = False
         reported = states.pauli_target_words()[:, 0].tolist()
-        return [own ^ _bit(reported, k) for k, own in enumerate(sums)]
+        return [total ^ _bit(reported, k) for k, total in enumerate(sums)]
 
-    def _on_path(self, ones: frozenset[int]) -> Iterator[tuple[LayerPulses, frozenset[Formula]]]:
+    def _on_path(
+        self, true_variables: frozenset[int]
+    ) -> Iterator[tuple[LayerPulses, frozenset[Formula]]]:
         """Yields each layer that is played where those variables are 1, and what holds there."""
         holds = self._sections.logic.holds
-        for section in (own for own in self._sections.all if holds(own.guard, ones)):
-            held = frozenset(own for own, node in section.conditions.items() if holds(node, ones))
+        for section in (
+            section for section in self._sections.all if holds(section.guard, true_variables)
+        ):
+            held = frozenset(
+                formula
+                for formula, node in section.conditions.items()
+                if holds(node, true_variables)
+            )
             for _ in range(_WAIT_PASSES if section.varies else 1):
                 for _, pulses, _ in self._layers[section]:
                     yield pulses, held.intersection(piece.formula for piece in self._pieces(pulses))
 
     def _stretch(self, pulses: LayerPulses, held: frozenset[Formula]) -> OperationRun:
-        pieces = (own for own in self._pieces(pulses) if not own.formula or own.formula in held)
+        pieces = (
+            piece for piece in self._pieces(pulses) if not piece.formula or piece.formula in held
+        )
         return OperationRun(
-            tuple(own for piece in pieces for own in piece.lowered.stretch.operations)
+            tuple(operation for piece in pieces for operation in piece.lowered.stretch.operations)
         )
 
     def _cut(self, pulses: LayerPulses) -> list[_Guarded]:
         statements = pulses.statements
-        starts = [0, *accumulate(each.results for each in statements)]
+        starts = [0, *accumulate(statement.results for statement in statements)]
 
         def condition(placed: Placed) -> tuple[Formula | None, int | None]:
-            own = statements[placed.statement]
-            return own.formula, starts[placed.statement] - own.look_back if own.look_back else None
+            statement = statements[placed.statement]
+            return statement.formula, starts[
+                placed.statement
+            ] - statement.look_back if statement.look_back else None
 
         def order(placed: Placed) -> tuple[Moment, int, int]:
             qubits = statements[placed.statement].qubits[placed.group]
@@ -175,11 +194,13 @@ class DryRun:
             for placed in run:
                 whole = statements[placed.statement].operation
                 index = whole.arguments if whole.name == "OBSERVABLE_INCLUDE" else ()
-                one = Operation(
+                single = Operation(
                     whole.name, index, (whole.groups[placed.group],), angles=whole.angles
                 )
-                own = () if placed.result is None else (len(places),)
-                actions.append(Action(0, zeros(1) if whole.name in ERASURES else one, own))
+                result_places = () if placed.result is None else (len(places),)
+                actions.append(
+                    Action(0, zeros(1) if whole.name in ERASURES else single, result_places)
+                )
                 places += [] if placed.result is None else [placed.result]
             reading = (n for word in range(words_for(len(places))) for n in self._layout.read(word))
             pieces.append(_Guarded(*key, places, Lowered.of(self._layout, actions, reading)))

@@ -1,4 +1,4 @@
-"""A circuit's programs as files, which can be read, changed and played."""
+"""Writes a circuit's programs as files, which can be read, edited and played."""
 
 import hashlib
 import json
@@ -82,14 +82,17 @@ def write_emitted(program: CircuitProgram, job: Job, folder: Path) -> None:
     write_file(folder / _CIRCUIT, text)
     write_file(folder / _RACK, to_toml(job.rack))
     lines = {
-        name: ["; ".join(str(each.operation) for each in own.actions) for own in line.waveforms]
+        name: [
+            "; ".join(str(action.operation) for action in waveform.actions)
+            for waveform in line.waveforms
+        ]
         for name, line in job.simulator.lines.items()
     }
     write_file(folder / _WAVEFORMS, json.dumps({"format": FORMAT, "lines": lines}, indent=1) + "\n")
 
 
 def read_meanings(sequence_file: Path) -> dict[bytes, str]:
-    """By shape, what the waveforms of an emitted line mean. It is empty for any other file."""
+    """Returns what each waveform of an emitted line means, by shape. Other files have none."""
     path, line = sequence_file.with_name(_WAVEFORMS), sequence_file.stem.removeprefix(f"{STEM}-")
     if not (sequence_file.stem.startswith(f"{STEM}-") and path.is_file()):
         return {}

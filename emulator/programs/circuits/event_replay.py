@@ -43,7 +43,11 @@ class EventRecording(NamedTuple):
 
 def _check_one_path(played: PlayedCircuit) -> None:
     circuit = played.circuit
-    lines = [own.line for own in circuit.statements if own.formula or own.discards or own.into]
+    lines = [
+        statement.line
+        for statement in circuit.statements
+        if statement.formula or statement.discards or statement.into
+    ]
     if played.sections.branching_line is not None:
         lines.append(played.sections.branching_line)
     if lines:

@@ -1,4 +1,4 @@
-"""The parity that each detector has without noise, on every path that a shot can take.
+"""Computes the parity that each detector has without noise, on every path of a shot.
 
 Each detector is followed backwards until resets have settled it. In a long run of Clifford layers
 with no condition, Stim first settles the detectors that stay within the run.
@@ -63,7 +63,7 @@ def expected_parities(
 
 
 class _Detectors:
-    """Works out the expected parities of one section after another."""
+    """Computes the expected parities of one section after another."""
 
     def __init__(
         self, circuit: Circuit, sections: Sections, forward: ForwardProofs, rounding: Rounding
@@ -74,7 +74,7 @@ class _Detectors:
         self._by_stim = cache(self._ask_stim)
         self._layers = cache(lambda section: [*section.layers])
         self._first_detectors = cache(
-            lambda section: [0, *accumulate(len(each.detectors) for each in section.layers)]
+            lambda section: [0, *accumulate(len(layer.detectors) for layer in section.layers)]
         )
         self._adopted = cache(lambda node: sections.logic.adopt(self._logic, node))
         self.variables = set[int]()
@@ -124,7 +124,10 @@ class _Detectors:
     def _node_of(
         self, place: int, is_later: bool, layer: int, detector: Annotation, number: int
     ) -> int:
-        """A detector that spreads over too many rotations may still be proved from amplitudes."""
+        """Returns a detector's parity.
+
+        One that crosses too many rotations is proved from amplitudes.
+        """
         proofs = self._forward.known(place)
         if proofs is None or number not in proofs.detectors:
             try:
@@ -138,7 +141,7 @@ class _Detectors:
         return TRUE if parity else FALSE
 
     def _expected(self, always: Bits, others: dict[int, int]) -> Expected:
-        """A verdict that only adds to a parity gets its own term, which any processor knows."""
+        """Splits parities into terms. A verdict that only adds to a parity gets its own term."""
         by_condition = defaultdict[int, Bits](lambda: np.zeros(len(always), bool))
         for number, node in others.items():
             while node > TRUE and self._logic[node][2] == self._logic.opposite(
@@ -158,20 +161,23 @@ class _Detectors:
         order = unroll(section.rolled)
         for start, end in runs(unroll(section.layers.map(_is_beyond_stim).items)):
             run = roll(order[start:end])
-            count = sum(len(layers[each].detectors) * n for each, n in counts(run).items())
+            count = sum(len(layers[number].detectors) * n for number, n in counts(run).items())
             is_first = place == start == 0
             if _is_beyond_stim(layers[order[start]]) or count < (
                 1 if is_first else _MANY_DETECTORS
             ):
                 is_open.update(range(first, first + count))
             else:
-                always[first : first + count], own = self._by_stim(run, is_first)
-                is_open.update(first + each for each in own)
+                always[first : first + count], unsettled = self._by_stim(run, is_first)
+                is_open.update(first + detector for detector in unsettled)
             first += count
         return always, is_open
 
     def _ask_stim(self, layers: tuple[Item, ...], is_first: bool) -> tuple[Bits, set[int]]:
-        """Unless the layers are the circuit's first, they start from any state and any record."""
+        """Returns Stim's parities for some layers, and the detectors that Stim leaves open.
+
+        Unless the layers are the circuit's first, they start from any state and any record.
+        """
         writer, qubits = StimWriter(self._circuit.qubits), range(len(self._circuit.qubits))
 
         def circuit_of(number: int) -> stim.Circuit:
@@ -181,7 +187,7 @@ class _Detectors:
                 for s in without_noise(layer.statements)
                 if s.observable is None
             ]
-            lines += [writer.line(each.after(layer.results)) for each in layer.detectors]
+            lines += [writer.line(detector.after(layer.results)) for detector in layer.detectors]
             return stim.Circuit("\n".join([*lines, "TICK"]))
 
         start = f"DEPOLARIZE1(0.75) {' '.join(map(str, qubits))}\nMPAD(0.5)"
@@ -190,7 +196,12 @@ class _Detectors:
         # The model has a fault for whatever is random, and Stim keeps its loops as loops.
         model = FaultModel(circuit.detector_error_model(allow_gauge_detectors=True))
         faults = model.touching(0, circuit.num_detectors) if model.dem.num_errors else ()
-        is_open = {d + shift for f, shift in faults for each in f.symptoms for d in each.detectors}
+        is_open = {
+            detector + shift
+            for fault, shift in faults
+            for symptom in fault.symptoms
+            for detector in symptom.detectors
+        }
         return circuit.reference_detector_and_observable_signs()[0], is_open
 
     def _trace(self, place: int, is_later: bool, layer: int, detector: Annotation) -> int:
@@ -251,5 +262,5 @@ class _Detectors:
 
 def _is_beyond_stim(layer: Layer) -> bool:
     return bool(layer.conditionals) or any(
-        own.operation.is_non_clifford for own in layer.statements
+        statement.operation.is_non_clifford for statement in layer.statements
     )

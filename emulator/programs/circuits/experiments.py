@@ -48,7 +48,10 @@ class Experiment:
     source: PathLike | None = None  # the logical circuit
 
     def text(self) -> str:
-        """The first line gives the options, in the form that `--sinter` keeps as metadata."""
+        """Returns the circuit.
+
+        Its first line has the options, which `--sinter` keeps as metadata.
+        """
         self._check()
         steps = f",steps={self.steps}" if self.name in WITH_STEPS else ""
         if self.name == "lattice-surgery":
@@ -95,7 +98,7 @@ class Experiment:
             )
 
     def _patch(self, number: int) -> Patch:
-        """The second lies below the first, with one row between them."""
+        """Returns a patch. The second lies below the first, with one row between them."""
         size = self.distance
         if self.code == "repetition":
             return repetition_patch(2 * number, size)
@@ -112,7 +115,7 @@ class Experiment:
         return [str(circuit).replace("(0.5)", f"({self.error!r})")]
 
     def _feed_forward(self) -> list[str]:
-        """A logical 1 is handed from patch to patch, so every observable should be 1."""
+        """Hands a logical 1 from patch to patch, so that every observable should be 1."""
         current, other = self._patch(0), self._patch(1)
         writer = CircuitWriter([current, other], self.error)
 
@@ -134,7 +137,7 @@ class Experiment:
         return writer.lines
 
     def _teleport_s(self) -> list[str]:
-        """By lattice surgery: ZZ of a patch in + and one in Y is measured, then the second's X.
+        """Teleports an S gate: measures ZZ of a patch in + and one in Y, then the second's X.
 
         L0 is the parity of those results, and a logical Z by it leaves the first patch in Y, which
         L1 checks. L0 is random, so Pauli targets say what counts as its flip.
@@ -144,7 +147,11 @@ class Experiment:
         data = data._replace(logical=data.logical | {"Z": data.data[-size:]})
         merged = surface_patch(0, 2 * size + 1, size)
         apart, seam = data.checks + ancilla.checks, merged.data[size * size :][:size]
-        joining = [c.ancilla for c in merged.checks if c.ancilla not in {k.ancilla for k in apart}]
+        joining = [
+            check.ancilla
+            for check in merged.checks
+            if check.ancilla not in {other.ancilla for other in apart}
+        ]
         writer = CircuitWriter([merged], self.error)
         writer.lines.append(
             "# The states + and Y are prepared, and Y is checked, by noiseless MPPs."
@@ -155,13 +162,13 @@ class Experiment:
         for observable in (0, 1):
             writer.include_logical(observable, data, "Z")
         writer.include(0, signs)
-        writer.reset([each.ancilla for each in apart])
+        writer.reset([check.ancilla for check in apart])
         writer.round(apart)
         writer.lines.append("TICK")
         writer.reset(seam, "X")
         writer.reset(joining)
         first = writer.round(merged.checks)
-        writer.include(0, [first[each] for each in joining])
+        writer.include(0, [first[ancilla_place] for ancilla_place in joining])
         writer.rounds(merged.checks, self._rounds - 1)
         writer.lines.append("TICK")
         results = writer.measure(seam, "X")

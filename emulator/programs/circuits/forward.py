@@ -30,14 +30,14 @@ class Proofs(NamedTuple):
 
 
 class ForwardProofs:
-    """Works out each distinct section's proofs when they are first asked for."""
+    """Computes each distinct section's proofs when they are first asked for."""
 
     def __init__(
         self, circuit: Circuit, sections: Sections, rounding: Rounding, most_width: int
     ) -> None:
         self._rounding = rounding
         self._circuit, self._sections, self._most_width = circuit, sections, most_width
-        self._opening = next(place for place, own in enumerate(sections.all) if own.layers)
+        self._opening = next(place for place, section in enumerate(sections.all) if section.layers)
         self._known: dict[tuple[tuple[Item, ...], bool, bool], Proofs] = {}
         self._key = cache(self._key_of)
 
@@ -86,8 +86,8 @@ class ForwardProofs:
         if not is_opening:
             values = {parity: value for parity, value in values.items() if value is not None}
         return Proofs(
-            {number: values[own] for number, own in enumerate(detectors) if own in values},
-            {k: values[own] for k, own in observables.items() if own in values},
+            {number: values[parity] for number, parity in enumerate(detectors) if parity in values},
+            {k: values[parity] for k, parity in observables.items() if parity in values},
         )
 
 

@@ -1,4 +1,4 @@
-"""The device, receivers and links of the rack that a circuit needs."""
+"""Builds the settings of the device and the receivers that a circuit needs."""
 
 import math
 from collections.abc import Iterator

@@ -63,21 +63,23 @@ class Islands:
         if len(qubits) < 2:
             return [], {}
         sets = {component: self._set_of["component", component] for component in decoded}
-        islands = {own: Island(qubits[own], [], 0) for own in sets.values()}
+        islands = {island: Island(qubits[island], [], 0) for island in sets.values()}
         layers = defaultdict[tuple[int, int], list[int]](list)  # by section and connected set
         split_layer = cache(lambda layer, record: self._split_layer(layer, record, islands))
         for place, layer, record in self._visits:
-            for own, number in split_layer(layer, record).items():
-                layers[place, own].append(number)
+            for island, number in split_layer(layer, record).items():
+                layers[place, island].append(number)
         for place, skipped in self._skipped.items():
-            for own, count in Counter(self._set_of[owner] for owner in skipped).items():
-                if own in islands and (count := min(count, islands[own].look_back)):
+            for island, count in Counter(self._set_of[owner] for owner in skipped).items():
+                if island in islands and (count := min(count, islands[island].look_back)):
                     padding = ModelLayer((ModelLine(zeros(count)),), False, 0)
-                    layers[place, own].append(self._add_layer(padding))
-        for (place, own), numbers in sorted(layers.items()):
-            islands[own].sections.append(self._island_section(place, numbers))
-        places = {own: place for place, own in enumerate(islands)}
-        return [*islands.values()], {component: places[own] for component, own in sets.items()}
+                    layers[place, island].append(self._add_layer(padding))
+        for (place, island), numbers in sorted(layers.items()):
+            islands[island].sections.append(self._island_section(place, numbers))
+        places = {island: place for place, island in enumerate(islands)}
+        return [*islands.values()], {
+            component: places[island] for component, island in sets.items()
+        }
 
     def _walk(self) -> Iterator[_Visit]:
         """Goes through both cases of each branch, whose results must have the same owners."""
@@ -166,35 +168,39 @@ class Islands:
         record, lines = _IslandRecords(), defaultdict[int, list[ModelLine]](list)
         record.extend(self._set_of[owner] for owner in before)
         present = {
-            self._set_of[own[0]]
+            self._set_of[owners_of_group[0]]
             for _, groups, shared in self._lines(layer, before)
-            for own in (*groups, shared)
-            if own
+            for owners_of_group in (*groups, shared)
+            if owners_of_group
         }
         for line, groups, shared in self._lines(layer, before):
-            if shared and (own := self._set_of[shared[0]]) in islands:
-                lines[own].append(moved := record.renumbered(line))
+            if shared and (island := self._set_of[shared[0]]) in islands:
+                lines[island].append(moved := record.renumbered(line))
                 furthest = max((moved.look_back, *moved.operation.look_backs))
-                islands[own].look_back = max(islands[own].look_back, furthest)
+                islands[island].look_back = max(islands[island].look_back, furthest)
             elif not shared and not groups:  # as a shift of coordinates
-                for own in present.intersection(islands):
-                    lines[own].append(line)
+                for island in present.intersection(islands):
+                    lines[island].append(line)
             elif not shared:
                 by_island = defaultdict[int, list[Group]](list)
                 for group, owners in zip(line.operation.groups, groups, strict=True):
                     by_island[self._set_of[owners[0]]].append(group)
-                for own in by_island.keys() & islands.keys():
-                    operation = replace(line.operation, groups=tuple(by_island[own]))
-                    lines[own].append(replace(line, operation=operation))
+                for island in by_island.keys() & islands.keys():
+                    operation = replace(line.operation, groups=tuple(by_island[island]))
+                    lines[island].append(replace(line, operation=operation))
             if _adds_results(line):
                 record.extend(self._set_of[group[0]] for group in groups)
         is_round = self._layers[layer].is_round
-        return {own: self._add_layer(_layer_of(lines[own], is_round)) for own in sorted(lines)}
+        return {
+            island: self._add_layer(_layer_of(lines[island], is_round)) for island in sorted(lines)
+        }
 
     def _island_section(self, place: int, layers: list[int]) -> IslandSection:
         lines = (line for layer in {*layers} for line in self._layers[layer].lines)
         words = {line.condition[0] for line in lines if line.condition}
-        conditions = (own for own in self._modelled[place].conditions if own[0] in words)
+        conditions = (
+            condition for condition in self._modelled[place].conditions if condition[0] in words
+        )
         return IslandSection(place, roll(layers), tuple(conditions))
 
 

@@ -12,7 +12,7 @@ from emulator.programs.circuits.sections import Attempt, Section
 
 
 class KeptPaths:
-    """Works out nodes of `logic`, which has all nodes of the sections.
+    """Computes the lost paths as nodes of `logic`, which has all nodes of the sections.
 
     Attributes:
         conditional_orders: The variables of the orders to retry that a condition can give.
@@ -39,7 +39,7 @@ class KeptPaths:
         return lost
 
     def _add_failure(self, attempts: tuple[Attempt, ...], where: int) -> None:
-        """A last attempt that fails makes the attempt around it fail."""
+        """Records where an attempt fails. A failed last attempt fails the attempt around it."""
         while len(attempts) > 1 and attempts[-1].next_guard is None:
             attempts = attempts[:-1]
         self._failures[attempts] = self._logic.either(self._failures[attempts], where)

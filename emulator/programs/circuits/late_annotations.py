@@ -28,7 +28,7 @@ class _Home:
 
 
 def move_late_annotations(section: Section, cutter: LayerCutter) -> None:
-    """Each goes to the round of its last result, or else to the section's first round.
+    """Moves each to the round of its last result, or else to the section's first round.
 
     Shifts of coordinates stay where they are, and are added to each detector that passes them.
     """
@@ -41,8 +41,10 @@ class _Mover:
 
     def __init__(self, section: Section, cutter: LayerCutter) -> None:
         self._section, self._cutter = section, cutter
-        annotations = (each for layer in section.layers.counts() for each in layer.annotations)
-        self._reach = -min([0, *(max(each.offsets, default=0) for each in annotations)])
+        annotations = (
+            annotation for layer in section.layers.counts() for annotation in layer.annotations
+        )
+        self._reach = -min([0, *(max(annotation.offsets, default=0) for annotation in annotations)])
         self._has_detectors = any(layer.detectors for layer in section.layers.counts())
         self._held, self._layers = deque[_Home](), Looped[Layer]()
         self._steps = Looped[int]()  # for each detector, how far its layer is after the last one's
@@ -60,18 +62,18 @@ class _Mover:
             self._section.declared = np.argsort(np.cumsum([*self._steps]), kind="stable")
 
     def _state(self) -> object:
-        held = [(each.layer, [*each.annotations], each.later_shift) for each in self._held]
+        held = [(home.layer, [*home.annotations], home.later_shift) for home in self._held]
         return held, (self._place - self._detector_place) * self._has_detectors
 
     def _totals(self) -> tuple[int, int]:
         return self._place, self._results
 
     def _skip(self, gains: list[int], periods: int) -> int:
-        places, results = (periods * each for each in gains)
+        places, results = (periods * gain for gain in gains)
         self._place, self._results = self._place + places, self._results + results
         self._detector_place += places
-        for each in self._held:
-            each.place, each.start = each.place + places, each.start + results
+        for home in self._held:
+            home.place, home.start = home.place + places, home.start + results
         return periods
 
     def _add(self, layer: Layer) -> None:
@@ -82,7 +84,7 @@ class _Mover:
                 self._add_shift(annotation)
                 continue
             home = self._home_of(self._results + last, statement)
-            offsets = tuple(each + self._results - home.start for each in annotation.offsets)
+            offsets = tuple(offset + self._results - home.start for offset in annotation.offsets)
             moved = self._shifted(statement, home.later_shift)
             home.annotations.append(Annotation(moved, offsets))
             if statement.name == "DETECTOR":
@@ -102,10 +104,10 @@ class _Mover:
             home.later_shift = tuple(map(sum, pairs))
 
     def _home_of(self, result: int, statement: Statement) -> _Home:
-        """A detector does not move back past the measurement of a bit that its condition reads."""
+        """Returns an annotation's new layer, but none before a write to a bit that it reads."""
         home, bits = self._held[-1], statement.formula.bits if statement.formula else ()
-        for each in (each for each in reversed(self._held) if each.layer.results):
-            if (home := each).start <= result or not home.layer.written_bits.isdisjoint(bits):
+        for candidate in (held for held in reversed(self._held) if held.layer.results):
+            if (home := candidate).start <= result or not home.layer.written_bits.isdisjoint(bits):
                 break
         return home
 
@@ -126,8 +128,8 @@ def _shifted(statement: Statement, shift: tuple[float, ...]) -> Statement:
 
 
 def _with_last_results(annotations: Sequence[Annotation]) -> Iterator[tuple[int, Annotation]]:
-    """An annotation that reads no result keeps with the next that does."""
+    """Pairs each annotation with its last result. One that reads none stays with the next."""
     lasts = [0]
-    for each in reversed(annotations):
-        lasts.append(max(each.offsets, default=lasts[-1]))
+    for annotation in reversed(annotations):
+        lasts.append(max(annotation.offsets, default=lasts[-1]))
     return zip(lasts[:0:-1], annotations, strict=True)

@@ -15,7 +15,7 @@ _OTHER = {"X": "Z", "Z": "X"}
 
 
 def cnot_lines(size: int, rounds: int, state: str, error: float) -> list[str]:
-    """L2 and L3 are the control and the target, read out in the basis of their states."""
+    """Returns the circuit. L2 and L3 are the control and the target, read in their basis."""
     control, middle = surface_patch(0, size, size), surface_patch(size + 1, size, size)
     target = surface_patch(size + 1, size, size, size + 1)
     # Each logical operator is the row or column that a merge touches, so that no sign is lost.
@@ -60,14 +60,14 @@ def _merge(
 ) -> dict[Place, int]:
     """Measures the product of two patches' Z for L0, or X for L1. Returns the seam's results."""
     apart = halves[0].checks + halves[1].checks
-    data, ancillas = {*halves[0].data, *halves[1].data}, {each.ancilla for each in apart}
-    seam = [each for each in merged.data if each not in data]
-    joining = [each.ancilla for each in merged.checks if each.ancilla not in ancillas]
+    data, ancillas = {*halves[0].data, *halves[1].data}, {check.ancilla for check in apart}
+    seam = [qubit for qubit in merged.data if qubit not in data]
+    joining = [check.ancilla for check in merged.checks if check.ancilla not in ancillas]
     writer.lines.append("TICK")
     writer.reset(seam, _OTHER[basis])
     writer.reset(joining)
     first = writer.round([*merged.checks, *beside])
-    writer.include(int(basis == "X"), [first[each] for each in joining])
+    writer.include(int(basis == "X"), [first[ancilla] for ancilla in joining])
     writer.rounds([*merged.checks, *beside], rounds - 1)
     writer.lines.append("TICK")
     results = writer.measure(seam, _OTHER[basis])

@@ -24,7 +24,7 @@ class Annotation(NamedTuple):
 
     def after(self, results: int) -> Operation:
         """Returns its operation as it would stand at the end of a layer with so many results."""
-        look_backs = tuple(results - each for each in self.offsets)
+        look_backs = tuple(results - offset for offset in self.offsets)
         return replace(self.statement.operation, look_backs=look_backs)
 
 
@@ -43,7 +43,7 @@ class Layer:
 
     @cached_property
     def results(self) -> int:
-        return sum(each.results for each in self.statements)
+        return sum(statement.results for statement in self.statements)
 
     @cached_property
     def has_readout(self) -> bool:
@@ -62,26 +62,34 @@ class Layer:
 
     @cached_property
     def detectors(self) -> list[Annotation]:
-        return [each for each in self.annotations if each.statement.name == "DETECTOR"]
+        return [
+            annotation for annotation in self.annotations if annotation.statement.name == "DETECTOR"
+        ]
 
     @cached_property
     def heralds(self) -> tuple[int, ...]:
         """The places, among its detectors, of those that read one herald and nothing else."""
         is_herald = [s.name in HERALDS for s in self.statements for _ in range(s.results)]
         single = (
-            (n, *each.offsets) for n, each in enumerate(self.detectors) if len(each.offsets) == 1
+            (n, *detector.offsets)
+            for n, detector in enumerate(self.detectors)
+            if len(detector.offsets) == 1
         )
         return tuple(place for place, offset in single if offset >= 0 and is_herald[offset])
 
     @cached_property
     def includes(self) -> list[Annotation]:
-        return [each for each in self.annotations if each.statement.observable is not None]
+        return [
+            annotation
+            for annotation in self.annotations
+            if annotation.statement.observable is not None
+        ]
 
     @cached_property
     def conditionals(self) -> list[Statement]:
         """Its statements and detectors that have a condition on verdicts or named bits."""
-        own = *self.statements, *(each.statement for each in self.detectors)
-        return [each for each in own if each.formula]
+        candidates = *self.statements, *(detector.statement for detector in self.detectors)
+        return [statement for statement in candidates if statement.formula]
 
     @cached_property
     def written_bits(self) -> frozenset[str]:
@@ -89,15 +97,17 @@ class Layer:
 
     @cached_property
     def is_round(self) -> bool:
-        return bool(self.results or self.detectors or any(each.offsets for each in self.includes))
+        return bool(
+            self.results or self.detectors or any(include.offsets for include in self.includes)
+        )
 
     @cached_property
     def furthest(self) -> tuple[int, int]:
         """The lowest offset that it reads, and the line that does."""
         reads, count = [(0, 0)], 0
-        for each in self.statements:
-            reads += [(count - each.look_back, each.line)] if each.look_back else []
-            count += each.results
+        for statement in self.statements:
+            reads += [(count - statement.look_back, statement.line)] if statement.look_back else []
+            count += statement.results
         return min(
             reads + [(min(a.offsets), a.statement.line) for a in self.annotations if a.offsets]
         )
@@ -116,7 +126,9 @@ class Layer:
 
     @cached_property
     def has_late_annotations(self) -> bool:
-        return any(max(each.offsets, default=-1) < 0 for each in self.detectors + self.includes)
+        return any(
+            max(annotation.offsets, default=-1) < 0 for annotation in self.detectors + self.includes
+        )
 
 
 def is_readout(statement: Statement) -> bool:
@@ -140,15 +152,15 @@ def operators_of(readout: Operation) -> frozenset[Operator]:
 def separate(
     statements: Sequence[Statement],
 ) -> tuple[tuple[Statement, ...], tuple[Annotation, ...]]:
-    """An observable's Pauli targets stay among the operations, as their place there matters."""
+    """Separates operations from annotations. Pauli targets stay operations, as order matters."""
     operations, annotations, count = [], [], 0
-    for each in statements:
-        is_annotation = each.name in ("DETECTOR", "SHIFT_COORDS", "OBSERVABLE_INCLUDE")
-        if is_annotation and not each.has_pauli_targets:
+    for statement in statements:
+        is_annotation = statement.name in ("DETECTOR", "SHIFT_COORDS", "OBSERVABLE_INCLUDE")
+        if is_annotation and not statement.has_pauli_targets:
             annotations.append(
-                Annotation(each, tuple(count - k for k in each.operation.look_backs))
+                Annotation(statement, tuple(count - k for k in statement.operation.look_backs))
             )
         else:
-            operations.append(each)
-            count += each.results
+            operations.append(statement)
+            count += statement.results
     return tuple(operations), tuple(annotations)

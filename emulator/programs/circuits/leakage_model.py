@@ -1,4 +1,4 @@
-"""Puts leakage into Pauli faults for a decoder's model, since Stim knows no leakage.
+"""Approximates leakage by Pauli errors for a decoder's error model, as Stim has no leakage.
 
 It keeps the probability that each qubit is leaked, and depolarizes the qubit's partners by that
 probability. A decoder that uses heralds counts only the leaks since the qubit's last herald. For
@@ -17,10 +17,11 @@ from emulator.circuit.operation import Group, Operation, on_qubits
 from emulator.circuit.tree import Statement
 from emulator.decoding.plan import LEAKAGE_TAG
 
-Leaks: TypeAlias = tuple[tuple[int, float], ...]  # qubits, each with its chance of being leaked
+# qubits, each with its probability of being leaked
+Leaks: TypeAlias = tuple[tuple[int, float], ...]
 
 _FLAG = 1 << 24  # added to a qubit's number, and above any that Stim allows
-_UNEXPECTED = 1e-9  # the least chance of a herald, so that the model can explain any that fires
+_UNEXPECTED = 1e-9  # the least probability of a herald, so that the model explains any that fires
 
 
 class LeakageModel:
@@ -32,11 +33,21 @@ class LeakageModel:
     def follow(
         self, before: Leaks, statements: Iterable[Statement]
     ) -> tuple[list[Statement], Leaks]:
-        """Returns statements that Stim can model, and the chances after them."""
+        """Returns statements that Stim can model, and the leakage probabilities after them."""
         self._chances = defaultdict(float, before)
-        modelled = [replace(s, operation=each) for s in statements for each in self._model(s)]
+        modelled = [
+            replace(statement, operation=operation)
+            for statement in statements
+            for operation in self._model(statement)
+        ]
         # Rounded, so that the passes of a loop soon come out alike.
-        return modelled, tuple(sorted((q, _rounded(p)) for q, p in self._chances.items() if p))
+        return modelled, tuple(
+            sorted(
+                (qubit, _rounded(probability))
+                for qubit, probability in self._chances.items()
+                if probability
+            )
+        )
 
     def _model(self, statement: Statement) -> Iterator[Operation]:
         operation, chances = statement.operation, self._chances
@@ -59,7 +70,7 @@ class LeakageModel:
         elif name == "RL" or resets(name):
             chances.update(dict.fromkeys(qubits, 0))
             if self._uses_heralds:
-                yield Operation("R", (), tuple(on_qubits(_FLAG + each) for each in qubits))
+                yield Operation("R", (), tuple(on_qubits(_FLAG + qubit) for qubit in qubits))
 
     def _herald(self, qubit: int, chance: float) -> Iterator[Operation]:
         if self._uses_heralds:
@@ -68,7 +79,7 @@ class LeakageModel:
             yield Operation("MPAD", (chance,), (on_qubits(0),))
 
     def _pass_on(self, statement: Statement) -> Iterator[tuple[int, int, float]]:
-        """Yields the harm that a gate passes on, as `_faults` takes it, and moves the marks."""
+        """Yields the errors that a gate passes on from leaked qubits, and moves the leakage."""
         chances, arguments = self._chances, statement.operation.arguments
         for group in statement.qubits:
             before = {qubit: chances[qubit] for qubit in group}
@@ -81,7 +92,9 @@ class LeakageModel:
                     chances[source] -= alone * (1 - spread) * move
 
     def _faults(self, harms: Iterable[tuple[int, int, float]]) -> Iterator[Operation]:
-        """Each has a qubit, the qubit that gets a random Pauli if it is leaked, and that chance."""
+        """Yields channels for triples of a qubit, its depolarized partner and its leakage
+        probability.
+        """
         groups = defaultdict[float, list[Group]](list)
         for source, victim, chance in harms:
             if chance:

@@ -29,7 +29,7 @@ class Exit(NamedTuple):
 
 
 class NamedBits:
-    """`values` has the node of each bit that has been written, on the path under way."""
+    """Tracks named bits. `values` has each written bit's node, on the current path."""
 
     def __init__(self, verdicts: Verdicts) -> None:
         self._verdicts, self._logic = verdicts, verdicts.logic
@@ -92,8 +92,8 @@ class NamedBits:
             joined = self._logic.choose(reached, value, joined)
             if self._is_large(joined):
                 variable = self._verdicts.new_variable(name)
-                for way, own in zip(exits, values, strict=True):
-                    way.section.definitions.append(Definition(variable, own))
+                for way, value_on_way in zip(exits, values, strict=True):
+                    way.section.definitions.append(Definition(variable, value_on_way))
                 return self._logic.variable(variable)
         return joined
 

@@ -14,44 +14,44 @@ from emulator.config.schema import CircuitRack
 from emulator.programs.circuits.schedule import LayerSchedule, Placed
 from protocol.wire.clock import QUAD, TICKS_PER_NS
 
-Channel: TypeAlias = tuple[str, tuple[float, ...], Group]  # its name, chances and targets
+Channel: TypeAlias = tuple[str, tuple[float, ...], Group]  # its name, probabilities and targets
 
 
 def without_noise(statements: Iterable[Statement]) -> Iterator[Statement]:
-    """A herald of erasure keeps its place in the record, as a 0. One of leakage misses nothing."""
-    for each in statements:
-        name, groups = each.name, each.operation.groups
+    """Strips noise. An erasure herald stays in the record as a 0, and a leakage herald is exact."""
+    for statement in statements:
+        name, groups = statement.name, statement.operation.groups
         if name in ERASURES:
-            yield replace(each, operation=zeros(len(groups)))
-        elif each.results:
-            yield replace(each, operation=Operation(name, (), groups, each.operation.tag))
-        elif each.operation.arguments and passes_leakage_on(name):
-            yield replace(each, operation=each.operation.stand_in())
+            yield replace(statement, operation=zeros(len(groups)))
+        elif statement.results:
+            yield replace(statement, operation=Operation(name, (), groups, statement.operation.tag))
+        elif statement.operation.arguments and passes_leakage_on(name):
+            yield replace(statement, operation=statement.operation.stand_in())
         elif kind_of(name) != Kind.NOISE:
-            yield each
+            yield statement
 
 
 def decay(rack: CircuitRack, spans: Iterable[tuple[int, int]]) -> list[Statement]:
-    """Relaxation and dephasing, Pauli-twirled. `spans` has pairs of a qubit and its ticks."""
+    """Returns Pauli-twirled relaxation and dephasing. `spans` pairs each qubit with its ticks."""
     channels = []
     for qubit, ticks in spans:
-        own, us = rack.qubit(qubit), ticks / TICKS_PER_NS / 1000
-        flip = -math.expm1(-us / own.t1_us) / 4
-        phase = max(-math.expm1(-us / own.t2_us) / 2 - flip, 0)
+        keys, us = rack.qubit(qubit), ticks / TICKS_PER_NS / 1000
+        flip = -math.expm1(-us / keys.t1_us) / 4
+        phase = max(-math.expm1(-us / keys.t2_us) / 2 - flip, 0)
         channels.append(("PAULI_CHANNEL_1", (flip, flip, phase), on_qubits(qubit)))
     return _gathered(channels, None)
 
 
 def _gathered(channels: Iterable[Channel], like: Statement | None) -> list[Statement]:
-    """One statement for all groups that have the same channel, played where `like` is."""
+    """Returns one statement for all groups with the same channel, played where `like` is."""
     groups = defaultdict[tuple[str, tuple[float, ...]], list[Group]](list)
     for name, chances, group in channels:
         if any(chances):
             groups[name, chances].append(group)
-    operations = (Operation(*channel, tuple(own)) for channel, own in groups.items())
+    operations = (Operation(*channel, tuple(targets)) for channel, targets in groups.items())
     return [
-        replace(like, operation=each, into="") if like else Statement(each, 0)
-        for each in operations
+        replace(like, operation=operation, into="") if like else Statement(operation, 0)
+        for operation in operations
     ]
 
 
@@ -63,11 +63,11 @@ class RackNoise:
     ) -> None:
         self._rack, self._schedule = rack, LayerSchedule(statements, rack.timing, False)
         self._decayed = dict.fromkeys(qubits, 0)  # up to so many quads into the layer
-        by_statement = groupby(self._schedule.placed, lambda each: each.statement)
-        placed = {index: list(own) for index, own in by_statement}
+        by_statement = groupby(self._schedule.placed, lambda entry: entry.statement)
+        placed = {index: list(entries) for index, entries in by_statement}
         self.statements: list[Statement] = []
         for index, statement in enumerate(statements):
-            if not any(each.quads for each in placed.get(index, ())):
+            if not any(entry.quads for entry in placed.get(index, ())):
                 self.statements.append(statement)
                 continue
             for part in _disjoint_parts(statement, placed[index]):
@@ -97,7 +97,7 @@ class RackNoise:
             self._decay_until(ends)  # for the shots in which it is not played
         elif kind != Kind.RESET:
             self._decay_until(ends if projects_last else starts)
-        groups = [statement.operation.groups[each.group] for each in part]
+        groups = [statement.operation.groups[placed.group] for placed in part]
         if kind == Kind.MEASUREMENT:
             self._measure(statement, groups)
         else:
@@ -107,23 +107,28 @@ class RackNoise:
             self._decayed |= ends  # a reset ends with its qubit in a known state
         elif kind != Kind.MEASUREMENT and statement.name not in ("I", "II", "RL"):
             self.statements += _gathered(
-                (c for g in groups for c in self._gate_errors(g)), statement
+                (channel for group in groups for channel in self._gate_errors(group)), statement
             )
 
     def _measure(self, statement: Statement, groups: list[Group]) -> None:
-        """A product of several qubits is misread as often as its worst qubit."""
+        """Adds a noisy measurement. A product is misread as often as its worst qubit."""
         name, tag, rack = statement.name, statement.operation.tag, self._rack
 
         def errors(group: Group) -> tuple[float, ...]:
-            """Returns the chance to misread, or those for a result of 0 and of 1 if they differ."""
-            qubits = [rack.qubit(each.qubit) for each in group]
-            zero = max(each.readout_error for each in qubits)
-            one = max(
-                q.readout_error if q.readout_error_1 is None else q.readout_error_1 for q in qubits
+            """Returns the readout error, or those for a result of 0 and of 1 if they differ."""
+            qubits = [rack.qubit(target.qubit) for target in group]
+            misread_zero = max(qubit.readout_error for qubit in qubits)
+            misread_one = max(
+                qubit.readout_error if qubit.readout_error_1 is None else qubit.readout_error_1
+                for qubit in qubits
             )
-            if zero == one:
-                return (zero,) if zero else ()
-            return (one, zero) if sum(each.is_inverted for each in group) % 2 else (zero, one)
+            if misread_zero == misread_one:
+                return (misread_zero,) if misread_zero else ()
+            return (
+                (misread_one, misread_zero)
+                if sum(target.is_inverted for target in group) % 2
+                else (misread_zero, misread_one)
+            )
 
         for chances, alike in groupby(groups, errors):
             operation = Operation(name, chances, tuple(alike), tag)
@@ -138,8 +143,8 @@ class RackNoise:
         self.statements += _gathered(channels, statement if statement.formula else None)
 
     def _gate_errors(self, group: Group) -> Iterator[Channel]:
-        """A rotation about a longer product errs as a chain of two-qubit gates would."""
-        qubits = list(dict.fromkeys(each.qubit for each in group))
+        """Yields a gate's error channels. A longer rotation errs as a chain of two-qubit gates."""
+        qubits = list(dict.fromkeys(target.qubit for target in group))
         if len(qubits) == 1:
             yield "DEPOLARIZE1", (self._rack.qubit(qubits[0]).gate_error,), on_qubits(qubits[0])
         for first, second in pairwise(qubits):
@@ -149,12 +154,12 @@ class RackNoise:
 
 
 def _disjoint_parts(statement: Statement, placed: list[Placed]) -> Iterator[list[Placed]]:
-    """Noise must come between two gates of one statement that share a qubit."""
+    """Splits a statement where two of its gates share a qubit, so that noise can come between."""
     part, used = list[Placed](), set[int]()
-    for each in placed:
-        if used.intersection(statement.qubits[each.group]):
+    for entry in placed:
+        if used.intersection(statement.qubits[entry.group]):
             yield part
             part, used = [], set()
-        part.append(each)
-        used.update(statement.qubits[each.group])
+        part.append(entry)
+        used.update(statement.qubits[entry.group])
     yield part

@@ -1,4 +1,4 @@
-"""What a circuit's observables are without noise, and which of them can be decoded.
+"""Finds what a circuit's observables are without noise, and which of them can be decoded.
 
 An observable is followed backwards in two ways. *As played*, each verdict may be 0 or 1, and that
 shows on which paths the observable has an error model. *With feedback*, each verdict is the parity
@@ -72,7 +72,9 @@ class Observables:
                 for k in self._tracer.included(section):
                     self._places[k].append(place)
                 for layer in section.layers.counts():
-                    for include in (own for own in layer.includes if own.offsets):
+                    for include in (
+                        annotation for annotation in layer.includes if annotation.offsets
+                    ):
                         self._first_results.setdefault(include.statement.observable or 0, place)
         self._constants: dict[int, int] = {}  # the parities of results that never vary
         self._findings: dict[Hashable, _Finding] = {}  # as played, from each `_moment` back
@@ -146,7 +148,7 @@ class Observables:
         return played, self._with_feedback(k, term, played)
 
     def _as_played(self, k: int, term: Term) -> _Finding | None:
-        """Returns None if there are too many cases to follow."""
+        """Follows an observable as played. Returns None if there are too many cases."""
         try:
             return self._follow(k, term, has_feedback=False)
         except (TooManyTermsError, TooIntricateError):
@@ -162,10 +164,10 @@ class Observables:
         try:
             if not has_bits:
                 return self._follow(k, term, has_feedback=True)
-            zero, one = (self._follow(k, term, True, lost_value) for lost_value in (0, 1))
+            if_zero, if_one = (self._follow(k, term, True, lost_value) for lost_value in (0, 1))
             # If both hold, every shot without noise is discarded.
             holding = [
-                finding for value, finding in enumerate((zero, one)) if finding.value == value
+                finding for value, finding in enumerate((if_zero, if_one)) if finding.value == value
             ]
             return holding[0] if len(holding) == 1 else _RANDOM
         except (TooManyTermsError, TooIntricateError):
@@ -177,13 +179,17 @@ class Observables:
         return self._with_feedback(k, term, played)
 
     def _refuse(self, k: int) -> NoReturn:
-        includes = (own for own in self._circuit.statements if own.observable == k)
-        self._circuit.refuse(max(own.line for own in includes), f"L{k} is refused: {UNPROVED}")
+        includes = (
+            statement for statement in self._circuit.statements if statement.observable == k
+        )
+        self._circuit.refuse(
+            max(include.line for include in includes), f"L{k} is refused: {UNPROVED}"
+        )
 
     def _follow(
         self, k: int, term: Term, has_feedback: bool, lost_value: int | None = None
     ) -> _Finding:
-        """Observables often come to the same parity, whose earlier course is then followed once."""
+        """Follows an observable backwards. Those that reach the same parity share the rest."""
         tracer, correctors = self._tracer, set[int]()
         if not self._places[k]:
             return _Finding(FALSE, FALSE)
@@ -251,7 +257,7 @@ class Observables:
         if any(term.results_of or term.imported for term, _ in pauli_sum):
             return None
         earlier = self._places[k][: bisect_right(self._places[k], place)]
-        targets = tuple((own, *self._pauli_targets(own).get(k, ())) for own in earlier)
+        targets = tuple((section, *self._pauli_targets(section).get(k, ())) for section in earlier)
         terms = frozenset((t.parity, bool(t.pauli_targets_of), factor) for t, factor in pauli_sum)
         return place, terms, targets, self._uses_amplitudes
 
@@ -284,17 +290,21 @@ class Observables:
             return cases
 
         def change(term: Term) -> PauliSum:
-            own = {k for k in term.results_of if k in proved and self._places[k] == [place]}
-            if term.pauli_targets_of or not own:
+            contained = {k for k in term.results_of if k in proved and self._places[k] == [place]}
+            if term.pauli_targets_of or not contained:
                 return pauli_sums.only(term)
-            if any(proved[k] is None for k in own):
+            if any(proved[k] is None for k in contained):
                 # Alone, a random observable only needs some mean that is not +1 or -1.
-                is_alone = cases.sums == {pauli_sums.only(Term(NOTHING, frozenset(own))): TRUE}
-                return ZERO if is_alone and len(own) == 1 else pauli_sums.only(term)
-            sign = (-1) ** sum(proved[k] or 0 for k in own)
-            return pauli_sums.only(term._replace(results_of=term.results_of - own), complex(sign))
+                is_alone = cases.sums == {
+                    pauli_sums.only(Term(NOTHING, frozenset(contained))): TRUE
+                }
+                return ZERO if is_alone and len(contained) == 1 else pauli_sums.only(term)
+            sign = (-1) ** sum(proved[k] or 0 for k in contained)
+            return pauli_sums.only(
+                term._replace(results_of=term.results_of - contained), complex(sign)
+            )
 
-        return self._tracer.changed(cases, lambda own: pauli_sums.mapped(own, change))
+        return self._tracer.changed(cases, lambda pauli_sum: pauli_sums.mapped(pauli_sum, change))
 
     def _with_verdicts(self, section: Section, correctors: set[int], cases: Cases) -> Cases:
         """Puts the parity of each verdict's results in the place of its variable."""
@@ -334,7 +344,7 @@ def _times_results(observable: int, term: Term) -> Term:
 
 
 def _random_if_small(pauli_sum: PauliSum) -> PauliSum:
-    """A sum whose coefficients add up to less than 1 has no mean of 1 or -1 in any state."""
+    """Replaces a sum by ZERO if its coefficients are too small for a mean of 1 or -1."""
     return ZERO if pauli_sums.bound(pauli_sum) < 1 - 1e-6 else pauli_sum
 
 

@@ -22,7 +22,7 @@ class Check(NamedTuple):
 
     @property
     def support(self) -> list[Place]:
-        return [each for each in self.data if each]
+        return [qubit for qubit in self.data if qubit]
 
 
 class Patch(NamedTuple):
@@ -34,7 +34,7 @@ class Patch(NamedTuple):
 
 
 def surface_patch(top: int, rows: int, columns: int, left: int = 0) -> Patch:
-    """`top` and `left` are its first row and column.
+    """Returns a rotated surface-code patch whose first row and column are `top` and `left`.
 
     Patches in which both are even fit one pattern, and so can be merged.
     """
@@ -48,13 +48,13 @@ def surface_patch(top: int, rows: int, columns: int, left: int = 0) -> Patch:
             is_inside = left < x < left + columns if basis == "X" else top < y < top + rows
             corners = ((2 * x + dx, 2 * y + dy) for dx, dy in _CORNERS[basis])
             if is_inside:
-                own = tuple(each if each in present else None for each in corners)
-                checks.append(Check((2 * x, 2 * y), basis, own))
+                met = tuple(corner if corner in present else None for corner in corners)
+                checks.append(Check((2 * x, 2 * y), basis, met))
     return Patch(data, checks, {"Z": data[:columns], "X": data[::columns]})
 
 
 def repetition_patch(top: int, columns: int) -> Patch:
-    """It corrects bit flips only."""
+    """Returns a repetition-code patch, which corrects only bit flips."""
     y = 2 * top + 1
     data = [(2 * x + 1, y) for x in range(columns)]
     checks = [Check((2 * x, y), "Z", (data[x - 1], data[x])) for x in range(1, columns)]

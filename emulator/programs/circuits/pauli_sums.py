@@ -84,7 +84,10 @@ def commutes(pauli_sum: PauliSum, axis: Group) -> bool:
 
 
 def before_rotation(pauli_sum: PauliSum, axis: Group, angle: float) -> PauliSum:
-    """Before a rotation about Z, X is X cos - Y sin, and Y is Y cos + X sin."""
+    """Returns a sum before a rotation.
+
+    About Z, X becomes X cos - Y sin, and Y becomes Y cos + X sin.
+    """
     cos, sin = (_coefficient(function, angle) for function in (math.cos, math.sin))
     terms = []
     for term, coefficient in pauli_sum:

@@ -12,7 +12,7 @@ MAX_ROUND_RESULTS = 1 << 18
 
 
 class PlayedCircuit:
-    """`noise` is "circuit", "rack" or "none"."""
+    """A circuit's sections, pulses and timeline. `noise` is "circuit", "rack" or "none"."""
 
     def __init__(
         self,
@@ -27,7 +27,7 @@ class PlayedCircuit:
         for layer in self.sections.layers:
             if max(layer.results, len(layer.detectors)) > MAX_ROUND_RESULTS:
                 text = f"a round may have {MAX_ROUND_RESULTS:,} results or detectors; add TICKs"
-                circuit.refuse(max(each.line for each in layer.statements), text)
+                circuit.refuse(max(statement.line for statement in layer.statements), text)
         self.steps = Steps(circuit, self.sections, rack, noise)
         self.timeline = NominalTimeline(
             self.sections.all, self.steps.by_section, rack, timing, window, self.sections.graph

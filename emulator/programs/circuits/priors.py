@@ -85,7 +85,7 @@ def fitted_model(
 
 
 def _parse(prior: Prior) -> stim.DetectorErrorModel:
-    """Stim reads it whole. Only if that fails is each line tried, to name the one at fault."""
+    """Parses an error model whole. Only on failure is each line tried, to name the faulty one."""
     lines, depth = re.split(r"\r\n|\r|\n", prior.text), 0
 
     def refuse(number: int, problem: str) -> NoReturn:
@@ -111,9 +111,11 @@ def _parse(prior: Prior) -> stim.DetectorErrorModel:
 
 
 def _check_detectors(name: str, dem: stim.DetectorErrorModel, circuit: Circuit) -> None:
-    """Coordinates are compared where both have them."""
-    count, own = dem.num_detectors, circuit.root.detectors
-    theirs = dem.get_detector_coordinates(range(min(count, own)))
+    """Checks that the prior has the circuit's detectors, and equal coordinates where both
+    have any.
+    """
+    count, expected = dem.num_detectors, circuit.root.detectors
+    theirs = dem.get_detector_coordinates(range(min(count, expected)))
     for number, (line, place) in enumerate(_detectors(circuit.root, [])):
         if number == count:
             circuit.refuse(
@@ -127,8 +129,8 @@ def _check_detectors(name: str, dem: stim.DetectorErrorModel, circuit: Circuit) 
         ):
             text = f"D{number} lies at {place} here, and at {theirs[number]} in --prior {name}"
             circuit.refuse(line, f"{text}; {_REMEDY}")
-    if count > own:
-        raise InputError(f"--prior {name} has a D{own}, which {circuit.name} lacks; {_REMEDY}")
+    if count > expected:
+        raise InputError(f"--prior {name} has a D{expected}, which {circuit.name} lacks; {_REMEDY}")
 
 
 def _detectors(block: Block, shift: list[float]) -> Iterator[tuple[int, list[float]]]:
@@ -139,7 +141,7 @@ def _detectors(block: Block, shift: list[float]) -> Iterator[tuple[int, list[flo
                 yield from _detectors(entry, shift)
             elif entry.name in ("DETECTOR", "SHIFT_COORDS"):
                 given = entry.operation.arguments
-                moved = [sum(each) for each in zip_longest(given, shift, fillvalue=0)]
+                moved = [sum(pair) for pair in zip_longest(given, shift, fillvalue=0)]
                 if entry.name == "DETECTOR":
                     yield entry.line, moved[: len(given)]
                 else:
@@ -153,57 +155,60 @@ def check_differs_only_in_noise(played: PlayedCircuit, believed: PlayedCircuit) 
         raise InputError(f"--prior {name} has no noise; give it the noise that is believed")
     detectors, alike = 0, set[tuple[Layer, Layer]]()
 
-    def refuse(own: Statement | None, theirs: Statement | None, detector: int) -> NoReturn:
+    def refuse(ours: Statement | None, theirs: Statement | None, detector: int) -> NoReturn:
         text = (
             f"--prior {name}{f', line {theirs.line},' if theirs else ''} differs from the circuit "
             f"in more than its noise, at or before the detector D{detector}; {_REMEDY}"
         )
-        if own:
-            played.circuit.refuse(own.line, text)
+        if ours:
+            played.circuit.refuse(ours.line, text)
         raise InputError(text)
 
-    for own, theirs in zip_longest(_outline(played), _outline(believed)):
-        if not (isinstance(own, Layer) and isinstance(theirs, Layer)):
-            if own != theirs:
+    for ours, theirs in zip_longest(_outline(played), _outline(believed)):
+        if not (isinstance(ours, Layer) and isinstance(theirs, Layer)):
+            if ours != theirs:
                 refuse(None, None, detectors)
             continue
-        if (own, theirs) not in alike:
+        if (ours, theirs) not in alike:
             for items in (_parities, _gates):
-                pairs = zip_longest(items(own), items(theirs), fillvalue=(None, 0))
+                pairs = zip_longest(items(ours), items(theirs), fillvalue=(None, 0))
                 for place, ((first, meaning), (second, other)) in enumerate(pairs):
                     if meaning != other:
-                        passed = min(place, len(own.detectors)) if items is _parities else 0
+                        passed = min(place, len(ours.detectors)) if items is _parities else 0
                         refuse(first, second, detectors + passed)
-            alike.add((own, theirs))
-        detectors += len(own.detectors)
+            alike.add((ours, theirs))
+        detectors += len(ours.detectors)
 
 
 def _outline(played: PlayedCircuit) -> Iterator[object]:
     """Yields what begins each section, and then its layers."""
-    for each in played.sections.all:
-        tested = each.branch and (each.branch.formula.terms, *each.branch[1:])
+    for section in played.sections.all:
+        tested = section.branch and (section.branch.formula.terms, *section.branch[1:])
         yield (
-            [ask.observables for ask in each.asks],
-            each.wait,
-            each.varies,
+            [ask.observables for ask in section.asks],
+            section.wait,
+            section.varies,
             tested,
-            bool(each.order),
-            [(store.name, store.place) for store in each.stores],
-            each.checks,
+            bool(section.order),
+            [(store.name, store.place) for store in section.stores],
+            section.checks,
         )
-        yield from each.layers
+        yield from section.layers
 
 
 def _gates(layer: Layer) -> Iterator[tuple[Statement, object]]:
     """Yields each gate on each group of targets, with all that it means."""
-    for each in without_noise(layer.statements):
-        operation = each.operation.stand_in()
-        condition = each.formula.terms if each.formula else each.condition
+    for statement in without_noise(layer.statements):
+        operation = statement.operation.stand_in()
+        condition = statement.formula.terms if statement.formula else statement.condition
         for group in operation.groups if operation.name not in ("I", "II") else ():
-            yield each, (operation.name, operation.arguments, group, condition)
+            yield statement, (operation.name, operation.arguments, group, condition)
 
 
 def _parities(layer: Layer) -> Iterator[tuple[Statement, object]]:
     """Yields each detector and then each addition to an observable, with all that it means."""
-    for each, offsets in layer.detectors + layer.includes:
-        yield each, (each.observable, sorted(offsets), each.formula and each.formula.terms)
+    for statement, offsets in layer.detectors + layer.includes:
+        yield (
+            statement,
+            (statement.observable, sorted(offsets), statement.formula and statement.formula.terms),
+        )

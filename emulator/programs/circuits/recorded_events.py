@@ -57,18 +57,20 @@ class RecordedEvents(NamedTuple):
                     )
                 return cls(events, flips)
             # A .dets file that names no observable may have left them out.
-            own = cls(events, flips if flips.any() else None)
+            recorded = cls(events, flips if flips.any() else None)
         else:
-            own = cls(read_rows(files.detections, _DETECTIONS, RowShape(detectors=detectors)), None)
+            recorded = cls(
+                read_rows(files.detections, _DETECTIONS, RowShape(detectors=detectors)), None
+            )
         if files.observables is not None:
-            return own._with_flips(files.observables, detectors, observables)
-        if own.flips is None and observables and files.needs_flips:
+            return recorded._with_flips(files.observables, detectors, observables)
+        if recorded.flips is None and observables and files.needs_flips:
             raise InputError(
                 f"{_DETECTIONS} gives no flips of the circuit's observables, so its shots cannot "
                 f"be scored; add {_OBSERVABLES}, which may name the same file if that has them "
                 "after the detectors"
             )
-        return own
+        return recorded
 
     def _with_flips(
         self, given: RecordedShots, detectors: int, observables: int

@@ -58,9 +58,10 @@ class Recorded(NamedTuple):
     def read(
         cls, given: RecordedShots, fewest: int, usual: int, has_waits: bool, has_retries: bool
     ) -> "Recorded":
-        """A shot has `fewest` results with one pass of each wait, and `usual` on this rack.
+        """Reads recorded results.
 
-        Waits or retries may give it any other count.
+        A shot has `fewest` results with one pass of each wait, and `usual` on this rack. Waits or
+        retries may give it any other count.
         """
         varies = has_waits or has_retries
         ending = "" if isinstance(given, np.ndarray) else Path(given).suffix.lower()
@@ -115,8 +116,12 @@ class Replay:
                 f"--replay-sweep-bits has {counted(len(self._sweeps), 'shot')}, and --replay has "
                 f"{self.shots:,}; check that the two belong together"
             )
-        blocks = (b for b in circuit.root.blocks() if b.decides)
-        tagged = (s for s in circuit.statements if s.formula or s.into or s.discards)
+        blocks = (block for block in circuit.root.blocks() if block.decides)
+        tagged = (
+            statement
+            for statement in circuit.statements
+            if statement.formula or statement.into or statement.discards
+        )
         for line in (*(block.line for block in blocks), *(statement.line for statement in tagged)):
             text = "--replay-sweep-bits cannot follow what a verdict or a retry decides, or a bit"
             circuit.refuse(line, f"{text}; replay each setting by itself, with --sweep-bits")
@@ -126,28 +131,28 @@ class Replay:
         )
 
     def rows(self, batch: Batch) -> bytes:
-        own = slice(batch.first, batch.first + batch.count)
-        rows = self._results[own]
+        shots = slice(batch.first, batch.first + batch.count)
+        rows = self._results[shots]
         if self._sweeps is not None:
             rows = self._converter.convert(
                 measurements=np.array(rows),
-                sweep_bits=np.array(self._sweeps[own]),
+                sweep_bits=np.array(self._sweeps[shots]),
                 append_observables=False,
                 bit_packed=True,
             )
-        counts = np.broadcast_to(self._counts, self.shots)[own].astype("<u4")
+        counts = np.broadcast_to(self._counts, self.shots)[shots].astype("<u4")
         return np.hstack([counts.view(np.uint8).reshape(-1, 4), rows]).tobytes()
 
     def digest(self) -> str:
         counts = self._counts if np.ptp(self._counts) else None
-        files = (each for each in (self._results, self._sweeps, counts) if each is not None)
+        files = (array for array in (self._results, self._sweeps, counts) if array is not None)
         return "".join(
-            hashlib.sha256(np.ascontiguousarray(each).data).hexdigest() for each in files
+            hashlib.sha256(np.ascontiguousarray(array).data).hexdigest() for array in files
         )
 
 
 def _each_result_a_detector(block: Block, writer: StimWriter) -> Iterator[str]:
-    """Stim then converts a record into the same record, less what its sweep bits have flipped."""
+    """Yields a circuit whose detectors are its results, with the sweep bits' flips removed."""
     for entry in block.body:
         if isinstance(entry, Block):
             yield from (f"REPEAT {entry.count} {{", *_each_result_a_detector(entry, writer), "}")
@@ -156,9 +161,10 @@ def _each_result_a_detector(block: Block, writer: StimWriter) -> Iterator[str]:
             yield f"C{entry.name} sweep[{entry.condition.number}]{qubit}"
         elif kind_of(entry.name) != Kind.ANNOTATION:
             yield from (
-                writer.line(each.operation, each.look_back) for each in without_noise([entry])
+                writer.line(statement.operation, statement.look_back)
+                for statement in without_noise([entry])
             )
-            yield from (f"DETECTOR rec[-{each}]" for each in range(entry.results, 0, -1))
+            yield from (f"DETECTOR rec[-{look_back}]" for look_back in range(entry.results, 0, -1))
 
 
 def _saved(path: Any) -> tuple[Packed, NDArray[np.int64]]:
@@ -255,7 +261,7 @@ def _read_file(path: PathLike, option: str, shape: RowShape) -> Packed:
 
 
 def _read_packed(path: PathLike, count: int, mismatch: str) -> Packed:
-    """Unlike Stim, this maps a large .b8 file, and refuses bits that lie past a shot's end."""
+    """Reads a .b8 file. Unlike Stim, it maps a large one, and refuses bits past a shot's end."""
     size, width = os.path.getsize(path), -(-count // 8)
     if size % width:
         raise InputError(f"{path}: its {size:,} bytes are no whole shots of {width}, as {mismatch}")

@@ -32,7 +32,7 @@ class Rounding:
 
     @contextmanager
     def rounded(self) -> Iterator[None]:
-        """Within it, one parity is followed through the rounded circuit."""
+        """Switches to the rounded circuit while the block follows one parity."""
         self.is_on, self.drift = True, 0.0
         try:
             yield

@@ -1,8 +1,8 @@
-"""When each operation of a layer starts: as soon as its qubits, and any result it needs, are ready.
+"""Schedules a layer's operations, each as soon as its qubits and the results it needs are ready.
 
-A layer has a further level wherever an operation needs a result of the same layer. It has one
-after each TICK between two readouts too, so that the first readout's results leave at once. Each
-level follows the last, and how long the sequencers stall between them shows only as they run.
+A layer has a further level wherever an operation needs a result of the same layer. It has one after
+each TICK between two readouts too, so that the first readout's results leave at once. Each level
+follows the last, and how long the sequencers stall between them shows only as they run.
 """
 
 from bisect import bisect
@@ -50,7 +50,7 @@ def delay_quads(ns: float) -> int:
 
 
 class LayerSchedule:
-    """`has_else` says whether the circuit has an ELSE_CORRELATED_ERROR anywhere."""
+    """One layer's schedule. `has_else` says if the circuit has any ELSE_CORRELATED_ERROR."""
 
     def __init__(
         self, statements: Sequence[Statement], timing: CircuitTiming, has_else: bool
@@ -79,14 +79,14 @@ class LayerSchedule:
                     flag = (_ERROR_FLAG,) * (has_else and statement.name in CORRELATED)
                     self._place(index, statement, group, qubits + flag)
         ends = defaultdict[int, int](int, {0: 1})
-        for each in self.placed:
-            ends[each.start.level] = max(
-                ends[each.start.level], each.start.quads + max(each.quads, 1)
+        for placed in self.placed:
+            ends[placed.start.level] = max(
+                ends[placed.start.level], placed.start.quads + max(placed.quads, 1)
             )
         self.level_quads = [ends[level] for level in range(max(ends) + 1)]
 
     def elapsed(self, moment: Moment) -> int:
-        """In quads from the layer's start, with no stall."""
+        """Returns the quads from the layer's start to a moment, with no stall."""
         return sum(self.level_quads[: moment.level]) + moment.quads
 
     def _place(self, index: int, statement: Statement, group: int, qubits: tuple[int, ...]) -> None:

@@ -1,4 +1,4 @@
-"""Which observables a run scores, and what each must give for a shot to be right."""
+"""Decides which observables a run scores, and what each must give for a shot to be right."""
 
 from functools import cache
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from emulator.programs.circuits.played import PlayedCircuit
 
 
 class Scoring(NamedTuple):
-    """Each map is by observable.
+    """The values that a run's observables are scored against. Each map is by observable.
 
     Stim counts a flip of an observable's Pauli targets as a flip of the observable. No rack can
     measure that, so the device reports it after the shot, and it counts in the shot's score.
@@ -29,7 +29,7 @@ class Scoring(NamedTuple):
 def scoring_of(
     played: PlayedCircuit, rack: CircuitRack, observables: Observables, is_replayed: bool
 ) -> Scoring:
-    """A recording says nothing of Pauli targets, so a replay cannot score them."""
+    """Returns a run's scoring. A recording lacks Pauli targets, so a replay cannot score them."""
     count, known = played.circuit.observables, observables.constants
     stims = _stims_reference(played) if len(known) < count else [0] * count
     references = [known.get(k, stims[k]) for k in range(count)]
@@ -56,7 +56,8 @@ def _stims_reference(played: PlayedCircuit) -> list[int]:
     def circuit_of(number: int) -> stim.Circuit:
         layer = sections.layers[number]
         lines = [
-            writer.line(own.operation, own.look_back) for own in without_noise(layer.statements)
+            writer.line(statement.operation, statement.look_back)
+            for statement in without_noise(layer.statements)
         ]
         lines += [writer.line(include.after(layer.results)) for include in layer.includes]
         return stim.Circuit("\n".join(lines))
@@ -66,7 +67,7 @@ def _stims_reference(played: PlayedCircuit) -> list[int]:
 
 
 def _check_pauli_targets(played: PlayedCircuit, observables: list[int]) -> None:
-    """A Pauli frame does not hold all that a rotation does, and cannot forget a failed attempt."""
+    """Refuses scored Pauli targets where a Pauli frame cannot track them: rotations and retries."""
     circuit = played.circuit
     retries = (block for block in circuit.root.blocks() if block.retry_word is not None)
     retried = {statement for block in retries for statement in block.statements()}

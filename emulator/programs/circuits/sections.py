@@ -122,16 +122,16 @@ class Section:
         """Whether it has any count of passes. A wait for verdicts that are in has one."""
         return self.idle is not None or (self.wait is not None and bool(self.collects))
 
-    def set_bits(self, logic: Logic, ones: set[int], results: Sequence[int]) -> None:
+    def set_bits(self, logic: Logic, true_variables: set[int], results: Sequence[int]) -> None:
         """Brings a shot's variables of 1 up to date with the results of one pass, so far."""
 
         def assign(variable: int, value: int) -> None:
-            (ones.add if value else ones.discard)(variable)
+            (true_variables.add if value else true_variables.discard)(variable)
 
         for store in self.stores:
             assign(store.variable, store.place < len(results) and results[store.place])
         for definition in self.definitions:
-            assign(definition.variable, logic.holds(definition.node, ones))
+            assign(definition.variable, logic.holds(definition.node, true_variables))
 
     @cached_property
     def rolled(self) -> tuple[Item, ...]:
@@ -151,10 +151,10 @@ class Section:
 
     @cached_property
     def conditionals(self) -> list[Statement]:
-        return [each for layer in self.layers.counts() for each in layer.conditionals]
+        return [statement for layer in self.layers.counts() for statement in layer.conditionals]
 
     def observable_results(self) -> dict[int, list[int]]:
-        """By observable, the offsets of its results from the section's first."""
+        """Returns, by observable, the offsets of its results from the section's first."""
         found, start = dict[int, list[int]](), 0
         for layer in self.layers:
             for statement, offsets in layer.includes:

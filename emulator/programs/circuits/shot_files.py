@@ -74,7 +74,7 @@ class ShotFiles(NamedTuple):
                     raise _broken_group(kind, path, f"this run has {shots:,}")
 
     def write(self, layout: ShotLayout, read: RowReader) -> None:
-        """No file takes the place of an older one until all have been written."""
+        """Writes the files. None replaces an older one until all have been written."""
         lengths = RowLengths(self)
         with contextlib.ExitStack() as stack:
             files = {kind: stack.enter_context(replacing(p)) for kind, p in self.given.items()}
@@ -124,7 +124,7 @@ class RowLengths:
         self._seen = {kind: set[int]() for kind in self._paths}
 
     def check(self, shots: Mapping[str, NDArray[Any]]) -> None:
-        """`shots` has the saved arrays of a batch."""
+        """Checks the saved arrays of one batch."""
         for kind, seen in self._seen.items():
             seen.update(np.unique(shots[_LENGTHS[kind]][shots["completed"]]).tolist())
             if len(seen) > 1:

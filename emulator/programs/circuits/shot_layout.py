@@ -1,4 +1,4 @@
-"""Where a shot's results and detectors lie in its rows, given the path that it took."""
+"""Locates a shot's results and detectors in its rows, given the path that it took."""
 
 from collections.abc import Iterator, Sequence
 
@@ -16,22 +16,24 @@ class PathColumns:
     def __init__(self, sections: list[Section]) -> None:
         self.all: list[PathColumn] = []
         self._numbers: dict[Section | int, int] = {}
-        for each in (each for each in sections if each.varies or each.guard != TRUE):
-            if (key := each if each.varies else each.guard) not in self._numbers:
+        for section in (
+            candidate for candidate in sections if candidate.varies or candidate.guard != TRUE
+        ):
+            if (key := section if section.varies else section.guard) not in self._numbers:
                 self._numbers[key] = len(self.all)
-                self.all.append(PathColumn(each.guard, each.varies))
+                self.all.append(PathColumn(section.guard, section.varies))
 
     def of(self, section: Section) -> int | None:
         return self._numbers.get(section if section.varies else section.guard)
 
     def forgetting(self, section: Section) -> list[int]:
         """Returns the columns of the attempts that follow those in which the section lies."""
-        guards = (each.next_guard for each in section.attempts)
-        return [self._numbers[each] for each in guards if each is not None]
+        guards = (attempt.next_guard for attempt in section.attempts)
+        return [self._numbers[guard] for guard in guards if guard is not None]
 
 
 class ShotLayout:
-    """`path`, where a method takes it, is one shot's row of the array that `path_name` names."""
+    """The layout of a shot's rows. A `path` is one shot's row of the array `path_name`."""
 
     def __init__(
         self, sections: list[Section], references: list[int], scores_pauli_targets: bool = False
@@ -39,8 +41,10 @@ class ShotLayout:
         self.scores_pauli_targets = scores_pauli_targets
         self._sections, self.columns = sections, PathColumns(sections)
         self._references = references  # by observable, the value that counts as no flip
-        self.is_in_order = all(each.declared is None and not each.silent for each in sections)
-        self.has_blocks = any(own.guard != TRUE or own.ends_task for own in sections)
+        self.is_in_order = all(
+            section.declared is None and not section.silent for section in sections
+        )
+        self.has_blocks = any(section.guard != TRUE or section.ends_task for section in sections)
         self.path_name = "section_passes" if self.has_blocks else "wait_rounds"
 
     def silent_detectors(self) -> Iterator[tuple[int, int]]:
@@ -53,23 +57,32 @@ class ShotLayout:
         """Returns the passes of each column."""
         if self.has_blocks:
             return [*path]
-        waits = (each for each in self._sections if each.wait is not None)
-        pairs = ((s, n) for s, n in zip(waits, path, strict=True) if s.varies)
-        return [n // s.layers.total(lambda layer: bool(layer.results)) for s, n in pairs]
+        waits = (section for section in self._sections if section.wait is not None)
+        pairs = (
+            (section, rounds) for section, rounds in zip(waits, path, strict=True) if section.varies
+        )
+        return [
+            rounds // section.layers.total(lambda layer: bool(layer.results))
+            for section, rounds in pairs
+        ]
 
     def _played(self, path: Sequence[int]) -> Iterator[tuple[Section, bool]]:
         """Yields each pass of a section, and whether a later attempt makes it forgotten."""
         passes = self.varying_passes(path)
         for section in self._sections:
             column = self.columns.of(section)
-            is_forgotten = any(passes[each] for each in self.columns.forgetting(section))
+            is_forgotten = any(passes[later] for later in self.columns.forgetting(section))
             yield from [(section, is_forgotten)] * (1 if column is None else passes[column])
 
     def with_named_bits(
-        self, ones: frozenset[int], results: Sequence[int], path: Sequence[int], logic: Logic
+        self,
+        true_variables: frozenset[int],
+        results: Sequence[int],
+        path: Sequence[int],
+        logic: Logic,
     ) -> frozenset[int]:
         """Returns a shot's variables of 1, with those of its named bits taken from its results."""
-        found, start = set(ones), 0
+        found, start = set(true_variables), 0
         for section, _ in self._played(path):
             section.set_bits(logic, found, results[start : start + section.results])
             start += section.results
@@ -81,14 +94,18 @@ class ShotLayout:
         That is -1 for a detector of a skipped block.
         """
         pieces, start = [np.empty(0, np.int64)], 0
-        for each, _ in self._played(path):
-            own = np.arange(each.detectors) if each.declared is None else each.declared.argsort()
-            pieces += start + own, np.full(each.silent, -1)
-            start += each.detectors
+        for section, _ in self._played(path):
+            order = (
+                np.arange(section.detectors)
+                if section.declared is None
+                else section.declared.argsort()
+            )
+            pieces += start + order, np.full(section.silent, -1)
+            start += section.detectors
         return np.concatenate(pieces)
 
     def flips(self, results: NDArray[np.uint8], path: Sequence[int]) -> NDArray[np.uint8]:
-        """The undecoded flips. Both arrays have a row for each shot, and a byte for each bit."""
+        """Returns the undecoded flips. Both arrays have a row per shot and a byte per bit."""
         flips, start = np.tile(np.array(self._references, np.uint8), (len(results), 1)), 0
         offsets = {section: section.observable_results() for section in self._sections}
         ends, imported = list[int](), dict[int, int]()  # of each task; the places that it renames
@@ -97,8 +114,10 @@ class ShotLayout:
                 imported = {start - slot: ends[n] - back for slot, n, back, _ in section.imports}
             if section.ends_task:
                 ends.append(start)
-            for observable, own in () if is_forgotten else offsets[section].items():
-                places = np.array([imported.get(start + n, start + n) for n in own], np.int64)
+            for observable, result_offsets in () if is_forgotten else offsets[section].items():
+                places = np.array(
+                    [imported.get(start + n, start + n) for n in result_offsets], np.int64
+                )
                 flips[:, observable] ^= np.bitwise_xor.reduce(results[:, places], axis=1)
             start += section.results
         return flips

@@ -1,4 +1,4 @@
-"""How much one shot of a circuit does and holds, by which its batches and limits are sized."""
+"""Estimates the work and memory of one shot of a circuit, to size its batches and limits."""
 
 from math import prod
 
@@ -25,24 +25,37 @@ def shot_size(
     amplitudes: int,
     most_operations: int,
 ) -> ShotSize:
-    """A shot holds so many `amplitudes` for its rotations."""
+    """Returns a shot's size. It holds `amplitudes` amplitudes for its rotations."""
     most = max(wait_rounds, 1)
-    played = [(s, min(c.passes, most), c) for s, c in zip(sections.all, courses, strict=True)]
+    played = [
+        (section, min(course.passes, most), course)
+        for section, course in zip(sections.all, courses, strict=True)
+    ]
     words = sum(n * course.tasks.total(lambda task: len(task.words)) for _, n, course in played)
     widest = max(words_for(layer.results) for layer in sections.layers)
-    likely = [e for e in played if prod(a.number + 1 for a in e[0].attempts) <= _LIKELY_ATTEMPTS]
+    likely = [
+        entry
+        for entry in played
+        if prod(attempt.number + 1 for attempt in entry[0].attempts) <= _LIKELY_ATTEMPTS
+    ]
     results = sum(n * section.results for section, n, _ in likely)
     detectors = sum(n * section.detectors for section, n, _ in likely)
-    path = 16 * len({each.guard for each in sections.all}) * sections.has_blocks
+    path = 16 * len({section.guard for section in sections.all}) * sections.has_blocks
     # The limits on endless loops must allow all that it does, with each wait at its longest.
-    counts = [own.total(lambda layer: len(layer.pulses.steps)) for own in steps.by_section]
+    counts = [layers.total(lambda layer: len(layer.pulses.steps)) for layers in steps.by_section]
     decisions = sum(
-        len(s.sends) + len(s.collects[1:]) + len(s.asks[1:]) + len(s.order.stale if s.order else ())
-        for s in sections.all
+        len(section.sends)
+        + len(section.collects[1:])
+        + len(section.asks[1:])
+        + len(section.order.stale if section.order else ())
+        for section in sections.all
     )
-    decisions += sum(len(s.stores) + len(s.definitions) + len(s.checks) for s in sections.all)
+    decisions += sum(
+        len(section.stores) + len(section.definitions) + len(section.checks)
+        for section in sections.all
+    )
     work = sum(counts) + words + len(counts) + decisions + len(sections.last_collects)
-    waiting = sum(2 * most for each in sections.all if each.varies)
+    waiting = sum(2 * most for section in sections.all if section.varies)
     if sections.graph:  # any number of tasks may send their words in one turn
         work += len(sections.all)
         return ShotSize(

@@ -19,11 +19,11 @@ def check_size(circuit: Circuit, limits: CircuitLimits, has_window: bool) -> Non
     )
     fits_in_windows = keeps_loops and root.operations <= LONGER_IN_WINDOWS * most
     if root.operations > most and not (fits_in_windows and has_window):
-        blocks = [each for each in root.body if isinstance(each, Block)]
+        blocks = [entry for entry in root.body if isinstance(entry, Block)]
         times = f"{LONGER_IN_WINDOWS} times " * (keeps_loops and has_window)
         remedy = "decode it with --window, " if fits_in_windows else ""
         circuit.refuse(
-            max(blocks, key=lambda each: each.operations, default=root).line,
+            max(blocks, key=lambda block: block.operations, default=root).line,
             f"unrolled, the circuit has {min(root.operations, 10**99):.2g} operations, more than "
             f"{times}limits.operations, which is {most:,}; {remedy}shorten it, or raise that limit",
         )

@@ -90,10 +90,10 @@ class PlayedLayer(NamedTuple):
 
 
 def _share_out(circuit: Circuit, most: int) -> list[list[int]]:
-    """Qubits that interact stay on one line if they fit, or else their lines share a barrier."""
-    gates = (each for each in circuit.statements if takes_time(each.name))
+    """Assigns qubits to lines. Interacting qubits share a line if they fit, or else a barrier."""
+    gates = (statement for statement in circuit.statements if takes_time(statement.name))
     cluster_of = components(
-        [*(group for each in gates for group in each.qubits), *zip(circuit.qubits)]
+        [*(group for gate in gates for group in gate.qubits), *zip(circuit.qubits)]
     )
     clusters = defaultdict[int, list[int]](list)
     for qubit in circuit.qubits:
@@ -109,7 +109,7 @@ def _share_out(circuit: Circuit, most: int) -> list[list[int]]:
 
 
 def _share_out_patches(patches: list[list[int]], most: int) -> list[list[int]]:
-    """Each patch has lines of its own."""
+    """Assigns qubits to lines so that no line serves two patches."""
     most = max(most, 2 * sum(map(len, patches)) // MAX_INSTRUMENTS + 1)
     sizes = ((patch, -(-len(patch) // -(-len(patch) // most))) for patch in patches)
     return [patch[at : at + size] for patch, size in sizes for at in range(0, len(patch), size)]
@@ -127,13 +127,13 @@ class TaskPlace(NamedTuple):
 
 
 class Steps:
-    """`noise` is "circuit", "rack" or "none". Waveforms are numbered alike whichever it is."""
+    """The steps that a circuit's lines play. Waveforms are numbered alike for every `noise`."""
 
     def __init__(self, circuit: Circuit, sections: Sections, rack: CircuitRack, noise: str) -> None:
         self._circuit, self._rack, self._noise = circuit, rack, noise
         most, graph = rack.layout.qubits_per_sequencer, sections.graph
         shares = _share_out_patches(graph.patches, most) if graph else _share_out(circuit, most)
-        self.lines = {f"APS{n}": LineSettings(own, []) for n, own in enumerate(shares, 1)}
+        self.lines = {f"APS{n}": LineSettings(qubits, []) for n, qubits in enumerate(shares, 1)}
         self._line_of = {q: name for name, line in self.lines.items() for q in line.qubits}
         self._joined: set[frozenset[str]] = set()  # the lines of each operation that takes time
         self.steps: list[SharedStep] = []
@@ -154,18 +154,26 @@ class Steps:
         for number, section in enumerate(sections.all):
             task = TaskPlace((*self.lines,)) if section.task is None else self.tasks[section.task]
             self.by_section.append(self._play(number, section, task, number in ends))
-        self.may_leak = any(s.name == "LEAKAGE" for own in self.pulses for s in own.statements)
+        self.may_leak = any(
+            s.name == "LEAKAGE" for pulses in self.pulses for s in pulses.statements
+        )
 
     def _task_places(self, sections: Sections) -> Iterator[TaskPlace]:
         graph = sections.graph
         for task, span in zip(graph.tasks if graph else (), sections.spans, strict=True):
             assert graph
             lines = {self._line_of[qubit] for n in task.patches for qubit in graph.patches[n]}
-            own = sections.all[span.start : span.stop]
+            task_sections = sections.all[span.start : span.stop]
             yield TaskPlace(
                 tuple(sorted(lines, key=self.first_word.__getitem__)),
-                min((section.wait for section in own if section.wait is not None), default=0),
-                min((attempt.retry for section in own for attempt in section.attempts), default=0),
+                min(
+                    (section.wait for section in task_sections if section.wait is not None),
+                    default=0,
+                ),
+                min(
+                    (attempt.retry for section in task_sections for attempt in section.attempts),
+                    default=0,
+                ),
             )
 
     def _find_qubits(self, lines: tuple[str, ...]) -> list[int]:
@@ -210,7 +218,7 @@ class Steps:
         place: _Place,
         idle: tuple[tuple[int, int], ...] = (),
     ) -> LayerPulses:
-        """`idle` has the qubits that a wait or a retry leaves alone, each with its ticks."""
+        """Returns a layer's pulses. `idle` pairs each qubit that waits meanwhile with its ticks."""
         if (key := (statements, place, idle)) not in self._known:
             noisy = [*(statements if self._noise == "circuit" else without_noise(statements))]
             if self._noise == "rack":
@@ -243,8 +251,8 @@ class Steps:
         self, statements: list[Statement], schedule: LayerSchedule, place: _Place
     ) -> Iterator[Branching]:
         by_start = defaultdict[Moment, list[Placed]](list, {Moment(0, 0): []})
-        for each in schedule.placed:
-            by_start[each.start].append(each)
+        for entry in schedule.placed:
+            by_start[entry.start].append(entry)
         starts, readouts = sorted(by_start), _readouts(schedule)
         ends = [*map(schedule.elapsed, starts[1:]), sum(schedule.level_quads)]
         for start, end in zip(starts, ends, strict=True):
@@ -272,29 +280,34 @@ class Steps:
         is_played: bool,
         names: tuple[str, ...],
     ) -> None:
-        """`is_played` is the value of the step's condition.
+        """Adds each line's waveform for one step, whose condition has the value `is_played`.
 
         An operation on several qubits belongs to the line of its first.
         """
         shares = {name: defaultdict[int, list[Placed]](list) for name in names}
         first_place = WORD_BITS * self.first_word[names[0]]
-        for each in placed:
-            lines = [self._line_of[q] for q in statements[each.statement].qubits[each.group]]
-            shares[lines[0] if lines else names[0]][each.statement].append(each)
-            if each.quads and len(lines) > 1:
+        for entry in placed:
+            lines = [self._line_of[q] for q in statements[entry.statement].qubits[entry.group]]
+            shares[lines[0] if lines else names[0]][entry.statement].append(entry)
+            if entry.quads and len(lines) > 1:
                 self._joined.add(frozenset(lines))
-        for name, own in shares.items():
+        for name, by_statement in shares.items():
             line = self.lines[name]
-            actions = (_action(statements[n], own[n], is_played, first_place) for n in own)
-            played = (statements[n] for n in own if is_played or not statements[n].condition)
+            actions = (
+                _action(statements[n], by_statement[n], is_played, first_place)
+                for n in by_statement
+            )
+            played = (
+                statements[n] for n in by_statement if is_played or not statements[n].condition
+            )
             kind = min(map(_trace_kind, played), key=_TRACE_KINDS.index, default="idle")
             line.waveforms.append(Waveform(len(self.steps), (*filter(None, actions),), kind))
 
 
 def _touched(section: Section) -> set[int]:
-    statements = {each for layer in section.layers.counts() for each in layer.statements}
-    acting = (each for each in statements if kind_of(each.name) != Kind.ANNOTATION)
-    return {qubit for each in acting for group in each.qubits for qubit in group}
+    statements = {statement for layer in section.layers.counts() for statement in layer.statements}
+    acting = (statement for statement in statements if kind_of(statement.name) != Kind.ANNOTATION)
+    return {qubit for statement in acting for group in statement.qubits for qubit in group}
 
 
 def _action(
@@ -302,9 +315,9 @@ def _action(
 ) -> Action | None:
     whole = statement.operation
     operation = replace(whole, groups=tuple(whole.groups[p.group] for p in parts), tag="")
-    places = tuple(first_place + each.result for each in parts if each.result is not None)
-    own = operation if is_played or not statement.condition else operation.unplayed()
-    return Action(parts[0].statement, own, places) if own else None
+    places = tuple(first_place + part.result for part in parts if part.result is not None)
+    performed = operation if is_played or not statement.condition else operation.unplayed()
+    return Action(parts[0].statement, performed, places) if performed else None
 
 
 def _trace_kind(statement: Statement) -> str:
@@ -315,16 +328,16 @@ def _trace_kind(statement: Statement) -> str:
 
 
 def _readouts(schedule: LayerSchedule) -> dict[Moment, StepReadout]:
-    """A level's results leave together, when its last measurement ends."""
+    """Returns each level's readout. Its results leave together, when its last measurement ends."""
     by_level = defaultdict[int, list[Placed]](list)
-    for each in schedule.placed:
-        if each.result is not None:
-            by_level[each.start.level].append(each)
+    for placed in schedule.placed:
+        if placed.result is not None:
+            by_level[placed.start.level].append(placed)
     readouts = {}
-    for level, own in by_level.items():
-        start = max(each.start for each in own)
-        delay = max(each.start.quads + each.quads for each in own) - start.quads
-        words = tuple(sorted({(each.result or 0) // WORD_BITS for each in own}))
+    for level, measurements in by_level.items():
+        start = max(placed.start for placed in measurements)
+        delay = max(placed.start.quads + placed.quads for placed in measurements) - start.quads
+        words = tuple(sorted({(placed.result or 0) // WORD_BITS for placed in measurements}))
         size = len(schedule.result_levels) if level == max(by_level) else None
         readouts[start] = StepReadout(words, delay * QUAD, size)
     return readouts

@@ -17,7 +17,7 @@ _INVERSES = ("S_DAG[T]", "S_DAG", "Z")  # of one, two and four T gates
 
 
 class TeleportedT:
-    """Lk decides the correction of step k, and the last observable checks the result.
+    """Writes the circuit. Lk decides step k's correction; the last observable checks the result.
 
     `gate` is "S[T]", or "S" for the stand-in.
     """
@@ -30,15 +30,17 @@ class TeleportedT:
         self._merged = surface_patch(0, 2 * size + 1, size)
         self._seam = self._merged.data[size * size :][:size]
         self._apart = data.checks + self._magic.checks
-        ancillas = {each.ancilla for each in self._apart}
-        self._joining = [c.ancilla for c in self._merged.checks if c.ancilla not in ancillas]
+        ancillas = {check.ancilla for check in self._apart}
+        self._joining = [
+            check.ancilla for check in self._merged.checks if check.ancilla not in ancillas
+        ]
         self._writer = CircuitWriter([self._merged], error)
 
     def lines(self) -> list[str]:
         writer, data, last = self._writer, self._data, self._steps
         writer.lines.append("# All states are prepared, and the result is checked, without noise.")
         # The data start so far back that the steps bring them to +, which needs no T to check.
-        writer.noiseless = {*data.data, *(each.ancilla for each in data.checks)}
+        writer.noiseless = {*data.data, *(check.ancilla for check in data.checks)}
         writer.prepare(data, "X")
         turns = last * (1 + (self._gate == "S"))
         writer.turn_about_z(data, (gate for n, gate in enumerate(_INVERSES) if turns >> n & 1))
@@ -58,10 +60,10 @@ class TeleportedT:
         return writer.lines
 
     def _teleport(self, gate: str, observable: int) -> None:
-        """The product of the two Z goes into `observable`."""
+        """Teleports one gate. The product of the two logical Z goes into `observable`."""
         writer, magic, merged = self._writer, self._magic, self._merged
         writer.lines.append("TICK")
-        writer.noiseless = {*magic.data, *(each.ancilla for each in magic.checks)}
+        writer.noiseless = {*magic.data, *(check.ancilla for check in magic.checks)}
         writer.prepare(magic, "X")
         writer.turn_about_z(magic, [gate])
         writer.round(self._apart)
@@ -72,7 +74,7 @@ class TeleportedT:
         writer.reset(self._seam, "X")
         writer.reset(self._joining)
         first = writer.round(merged.checks)
-        writer.include(observable, [first[each] for each in self._joining])
+        writer.include(observable, [first[ancilla] for ancilla in self._joining])
         writer.rounds(merged.checks, self._rounds - 1)
         writer.lines.append("TICK")
         results = writer.measure(self._seam, "X")

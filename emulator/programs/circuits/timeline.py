@@ -88,7 +88,7 @@ class _TaskEnd(NamedTuple):
 
 
 class NominalTimeline:
-    """`courses` has an entry for each section.
+    """Follows a shot with no error through all sections. `courses` has an entry for each.
 
     `hopeless` is the first wait that must pass `limits.wait_rounds`, however few events a shot has.
     With a `graph` of tasks, it takes each task to have a decoder's worker to itself.
@@ -113,15 +113,15 @@ class NominalTimeline:
         self._store = ticks(latency.store_ns)
         self._queue = DecoderQueue(timing, window, _SHOT, LatencyLog(_SHOT))
         self.times_detectors = bool(timing.detector)
-        self._requests_left = sum(len(each.asks) for each in sections)
+        self._requests_left = sum(len(section.asks) for section in sections)
         self._answers: dict[int, int] = {}  # by request, when its verdicts can show in a pulse
         self._decided = 0  # likewise, of the latest that the processor has waited for
         self._before_detours: list[_Moment] = []
         self._now = self._results = self._last_readout = 0
         self._first_result = 0  # of the section
-        layers = (layer for each in sections for layer in each.layers.counts())
+        layers = (layer for section in sections for layer in section.layers.counts())
         # The furthest that a gate looks back for the result that controls it.
-        self._reach = max((s.look_back for each in layers for s in each.statements), default=0)
+        self._reach = max((s.look_back for layer in layers for s in layer.statements), default=0)
         self._open = deque[_OpenTask]()
         self._stalls: list[PlannedStall] = []  # of the layer under way
         self._verdicts: dict[int, int] = {}  # by word of RAM, when it can show in a pulse
@@ -134,7 +134,9 @@ class NominalTimeline:
         self.hopeless: Section | None = None
         self.courses = [self._follow(*pair) for pair in zip(sections, played, strict=True)]
         pairs = zip(sections, self.courses, strict=True)
-        rounds = sum(s.rounds * c.passes for s, c in pairs if not s.detours)
+        rounds = sum(
+            section.rounds * course.passes for section, course in pairs if not section.detours
+        )
         span_ns = (self._round_ends[-1] - self._round_ends[0]) / TICKS_PER_NS if rounds else 0
         # The mean time from one round to the next, if no verdict held any up.
         self.round_ns = span_ns / (rounds - 1) if rounds > 1 else None
@@ -152,7 +154,10 @@ class NominalTimeline:
             self._round_ends, self._verdicts, self._bits, self._queue = before[4:]
 
     def _begin_task(self, graph: TaskGraph, number: int) -> None:
-        """A patch that was over early has stalled, for less than a pass if it had an idle block."""
+        """Starts a task.
+
+        A patch that ended early has stalled, for under a pass if it was idling.
+        """
         task, self._idle_period = graph.tasks[number], 0
         ends = [self._task_ends[earlier] for earlier in task.predecessors]
         self._now = max((end.now for end in ends), default=0)
@@ -177,11 +182,13 @@ class NominalTimeline:
             )
             self._requests_left -= 1
         # Of the attempts that may have asked, the usual shot made the first.
-        due = {k: self._answers[a.number] for a in section.collects[::-1] for k in a.observables}
+        due = {
+            k: self._answers[ask.number] for ask in section.collects[::-1] for k in ask.observables
+        }
         latest = max(due.values(), default=0)
         self._verdicts |= due if section.wait is None else dict.fromkeys(due, 0)
         self._decided = max(self._decided, latest * (section.wait is None))
-        self._verdicts |= {each.word: self._decided + self._store for each in section.sends}
+        self._verdicts |= {formula.word: self._decided + self._store for formula in section.sends}
         if section.branch:
             formula = section.branch.formula
             self._stall(0, self._ready(formula), bool(formula.verdicts))
@@ -239,7 +246,9 @@ class NominalTimeline:
         if section.stores:
             delay = self._loop + self._now - first_pass_end
             stored = enumerate(section.stores)
-            self._bits = self._bits | {own.name: self._stored[n].time + delay for n, own in stored}
+            self._bits = self._bits | {
+                store.name: self._stored[n].time + delay for n, store in stored
+            }
         for number in range(course.passes if self._requests_left and not self.hopeless else 0):
             for time, detectors in self._arrivals:
                 self._queue.add_round(_SHOT.all, time + number * course.period, detectors, 0, None)
@@ -265,9 +274,12 @@ class NominalTimeline:
         """Returns what decides the rest of a section, with times and results counted from now."""
         now, results = self._now, self._results
         return (
-            [(e.task, e.start - results, e.time - now, e is self._sender) for e in self._open],
+            [
+                (task.task, task.start - results, task.time - now, task is self._sender)
+                for task in self._open
+            ],
             self._last_readout - now,
-            [each + self._held - now for each in self._round_ends[1:]],
+            [end + self._held - now for end in self._round_ends[1:]],
             min(results - self._first_result, self._reach),
             max([now, *self._verdicts.values()]) - now,
             max(self._latest_bit - now, 0),
@@ -279,12 +291,12 @@ class NominalTimeline:
         return self._now, self._results
 
     def _skip(self, gains: list[int], periods: int) -> int:
-        ticks, results = (periods * each for each in gains)
+        ticks, results = (periods * gain for gain in gains)
         self._now, self._last_readout = self._now + ticks, self._last_readout + ticks
-        self._round_ends = self._round_ends[:1] + [each + ticks for each in self._round_ends[1:]]
+        self._round_ends = self._round_ends[:1] + [end + ticks for end in self._round_ends[1:]]
         self._results += results
-        for each in self._open:
-            each.time, each.start = each.time + ticks, each.start + results
+        for task in self._open:
+            task.time, task.start = task.time + ticks, task.start + results
         return periods
 
     def _play_layer(self, played: PlayedLayer) -> None:
@@ -353,7 +365,7 @@ class NominalTimeline:
         return self._ready(formula)
 
     def _send_bits(self, formula: Formula) -> None:
-        """It is sent as early as the order of input words allows, so before its bits change."""
+        """Sends a condition as early as the order of input words allows, before its bits change."""
         earliest = {self._sender, *(self._stored[n] for n in self._section.reads[formula])}
         sender = next((task for task in reversed(self._open) if task in earliest), None)
         if sender is None:
@@ -371,9 +383,9 @@ class NominalTimeline:
         result = self._results + offset
         if result >= self._first_result:  # one of an earlier section is in when this one begins
             self._sender = next(
-                each
-                for each in reversed(self._open)
-                if each is self._sender or result - each.start in each.read
+                task
+                for task in reversed(self._open)
+                if task is self._sender or result - task.start in task.read
             )
         sender = self._sender
         sender.task = sender.task._replace(sends=(*sender.task.sends, result - sender.start))

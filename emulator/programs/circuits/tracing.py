@@ -65,7 +65,7 @@ class Passage:
 
     def _follow(self, parity: Parity) -> tuple[Parity, bool] | None:
         paulis, flips, at = dict(parity.paulis), False, len(self._events)
-        results = {len(self._by_result) - each for each in parity.look_backs}
+        results = {len(self._by_result) - look_back for look_back in parity.look_backs}
         # The events that may matter, negated so that the heap gives the latest first.
         waiting = [-self._by_result[result] for result in results if result >= 0]
         waiting += [-self._last[qubit] for qubit in paulis if qubit in self._last]
@@ -98,7 +98,7 @@ class Passage:
             for qubit, event in earlier:
                 if qubit in paulis:
                     heappush(waiting, -event)
-        return Parity(frozenset(paulis.items()), frozenset(-each for each in results)), flips
+        return Parity(frozenset(paulis.items()), frozenset(-result for result in results)), flips
 
 
 def times_paulis(parity: Parity, targets: Iterable[Group]) -> Parity:
@@ -118,9 +118,13 @@ def turned(parity: Parity, axis: Group) -> tuple[Parity, int] | None:
 
 
 def _anticommutes(paulis: dict[int, str], group: Group, basis: str) -> bool:
-    """`basis` is the Pauli of those targets that name none."""
+    """Returns whether `paulis` anticommute with a product.
+
+    `basis` is for targets that name none.
+    """
     return (
-        sum(paulis.get(qubit, own or basis) != (own or basis) for qubit, own, _ in group) % 2 == 1
+        sum(paulis.get(qubit, pauli or basis) != (pauli or basis) for qubit, pauli, _ in group) % 2
+        == 1
     )
 
 

@@ -1,4 +1,4 @@
-"""What the decoder's model takes a rotation to be: a Clifford gate and a Pauli channel."""
+"""Approximates a rotation for the decoder's error model, as a Clifford gate and a Pauli channel."""
 
 from collections.abc import Iterator
 from itertools import groupby, product

@@ -88,10 +88,13 @@ class Sections:
         for section in self.all:
             move_late_annotations(section, self._cutter)
         join_staggered_readouts(self.all, self._cutter)
-        furthest = (layer.furthest[0] for each in self.all for layer in each.layers.counts())
-        imports = (own for section in self.all for own in section.imports or ())
+        furthest = (layer.furthest[0] for section in self.all for layer in section.layers.counts())
+        imports = (imported for section in self.all for imported in section.imports or ())
         self.look_back = max(
-            [-min(furthest, default=0), *(max(own.slot, own.look_back) for own in imports)]
+            [
+                -min(furthest, default=0),
+                *(max(imported.slot, imported.look_back) for imported in imports),
+            ]
         )
         self.postselects = bool(self._postselected)
         outcomes = {check.outcome for section in self.all for check in section.checks}
@@ -107,7 +110,7 @@ class Sections:
             self.final_bits[name] = self._bits.final_variable(name, self.all[-1])
 
     def _walk_tasks(self, graph: TaskGraph, circuit: Circuit) -> None:
-        """Once all tasks are over, a request is made for the observables that each has left."""
+        """Unrolls the tasks, and then adds a request for the observables that each has left."""
         collected = set[int]()
         for task in graph.tasks:
             with self._in_task(task):
@@ -126,7 +129,7 @@ class Sections:
 
     @contextlib.contextmanager
     def _in_task(self, task: Task) -> Iterator[None]:
-        """A task has a record of its own, and its sequencers have no verdict yet."""
+        """Unrolls a task in the block. A task has its own record, and starts with no verdict."""
         cutter, first, self._task = self._cutter, len(self.all), len(self.spans)
         for _, source, look_back, line in task.imports:
             if look_back > self._reaches[source]:
@@ -207,7 +210,7 @@ class Sections:
             self.all[-1].checks.append(check)
 
     def _repeat(self, block: Block) -> None:
-        """Without a TICK, all passes would be one layer, and could not stay a loop."""
+        """Unrolls a plain loop. A body with no TICK gets one, or all passes would be one layer."""
         cutter = self._cutter
 
         def play() -> None:
@@ -250,7 +253,7 @@ class Sections:
     def _ask(self, observables: Sequence[int], line: int) -> Section:
         if self._is_waiting:
             self._refuse(line, "a wait cannot ask for another verdict; ask before or after it")
-        for k in (each for each in observables if each not in self._included):
+        for k in (observable for observable in observables if observable not in self._included):
             text = f"L{k} is no observable so far; put its OBSERVABLE_INCLUDE({k}) first"
             self._refuse(line, text)
         section = self._begin_section()
@@ -303,7 +306,10 @@ class Sections:
         return first
 
     def _branch(self, formula: Formula, line: int, *cases: Callable[[], None]) -> None:
-        """`cases` add what is played where the condition is 0, and where it is 1."""
+        """Unrolls a branch.
+
+        `cases` add what is played where the condition is 0, and where it is 1.
+        """
         (formula, node), cutter = self._branch_test(formula, line), self._cutter
         results, floor, wait = cutter.results, cutter.floor, self._next_wait
         reaches = []  # how far a look-back may go after each case that has a wait or a retry
@@ -328,7 +334,7 @@ class Sections:
         decision.zeros, decision.silent = block.results, block.detectors
 
     def _if_else(self, block: Block, condition: Formula, otherwise: Block) -> None:
-        """Each case has zeros for the other's results, in that one's place in the record."""
+        """Unrolls an if and its else. Each case has zeros in place of the other's results."""
 
         def play_otherwise() -> None:
             self._skip(block)
@@ -344,7 +350,7 @@ class Sections:
         self._branch(condition, block.line, play_otherwise, play_block)
 
     def _while(self, block: Block, condition: Formula) -> None:
-        """Each pass is a conditional block that holds all later passes, and then one more test."""
+        """Unrolls a while loop. Each pass is a conditional block that holds all later passes."""
         outer, sent, wait, retry = self._around, {*self._sent}, self._next_wait, self._next_retry
         exits, entries = list[Exit](), list[tuple[Section, Formula]]()
         for left in range(block.count, -1, -1):
@@ -369,7 +375,7 @@ class Sections:
         self._begin_section()
 
     def _wait(self, block: Block, depth: int) -> None:
-        """`depth` counts the conditions of its blocks that have been decided before it."""
+        """Unrolls a wait. `depth` counts the conditions of its blocks that are already decided."""
         line, cutter = block.line, self._cutter
         if self._is_waiting:
             self._refuse(line, "a wait cannot hold another; put that before or after it")
@@ -380,16 +386,16 @@ class Sections:
         for inner in block.blocks():
             if inner.goes_on:
                 self._refuse(inner.line, "a wait cannot hold a while loop; put the wait in it")
-        branches = [each for each in block.blocks() if each.formula]
+        branches = [inner for inner in block.blocks() if inner.formula]
         entries: list[Block | Statement] = [*branches, *block.statements()]
-        for each in entries:
-            for k in each.formula.verdicts if each.formula else ():
+        for entry in entries:
+            for k in entry.formula.verdicts if entry.formula else ():
                 if not self.verdicts.is_known(k, self._guard):
                     if k not in block.until:
                         text = "a wait cannot ask for another verdict; wait for that one before it"
-                        self._refuse(each.line, text)
+                        self._refuse(entry.line, text)
                     text = f"the verdict on L{k} is not in yet; move this after the wait"
-                    self._refuse(each.line, text)
+                    self._refuse(entry.line, text)
         self._check_bits_of_wait(block)
         if branches and (formula := branches[0].formula):
             if depth == MAX_CONDITIONS_IN_A_WAIT:
@@ -409,7 +415,7 @@ class Sections:
         cutter.floor = start if section.varies else cutter.floor
 
     def _check_bits_of_wait(self, wait: Block) -> None:
-        """All passes of a wait share one error model, and one variable for each write."""
+        """Refuses uses of named bits that a wait's one error model cannot describe."""
         rewritten = {statement.into for statement in wait.statements() if statement.into}
         written = set[str]()
 
@@ -436,8 +442,14 @@ class Sections:
         self.branching_line = self.branching_line or block.line
         logic, verdicts, cutter = self.logic, self.verdicts, self._cutter
         cutter.end_section()
-        acting = (each for each in block.statements() if kind_of(each.name) != Kind.ANNOTATION)
-        qubits = frozenset(qubit for each in acting for group in each.qubits for qubit in group)
+        acting = (
+            statement
+            for statement in block.statements()
+            if kind_of(statement.name) != Kind.ANNOTATION
+        )
+        qubits = frozenset(
+            qubit for statement in acting for group in statement.qubits for qubit in group
+        )
         retry, wait, before = self._next_retry, self._next_wait, verdicts.now
         unsure = (k for k in before.asked if not verdicts.is_asked(k, self._guard))
         self._cleared.update(k for k in unsure if verdicts.may_be_asked(k, self._guard))
@@ -458,8 +470,8 @@ class Sections:
                 verdicts.add_attempt(earlier, order, guard)
                 cutter.floor = max(cutter.floor, start)
             guard, order = next_guard or FALSE, next_order
-        for each in orders:
-            each.end = len(self.all)
+        for placed_order in orders:
+            placed_order.end = len(self.all)
         self._bits.join(exits)
         self._begin_section()
 
@@ -470,7 +482,7 @@ class Sections:
         self._walk(block)
         if block.retries_if:
             self._check(block.retries_if, block.line, Outcome.REJECT)
-        asked = {k for each in verdicts.asks[first_ask:] for k in each.observables}
+        asked = {k for ask in verdicts.asks[first_ask:] for k in ask.observables}
         has_test = block.retries_if or self._postselected > tested
         if not (has_test or (asked and self._options.has_gaps)):
             self._refuse(
@@ -482,8 +494,8 @@ class Sections:
             self._refuse(block.line, "an attempt must measure something; move its readout into it")
         if self._options.has_gaps and (out := verdicts.still_out(self._guard, first_ask)):
             self._begin_section().collects = verdicts.collect(out, self._guard)
-        sent = (formula for each in self.all[first:] for formula in each.sends)
-        stale = asked | {each.word for each in sent if asked.intersection(each.verdicts)}
+        sent = (formula for section in self.all[first:] for formula in section.sends)
+        stale = asked | {formula.word for formula in sent if asked.intersection(formula.verdicts)}
         order = self._begin_decision().order = Order(word, variable, sorted(stale))
         return order
 
@@ -491,8 +503,8 @@ class Sections:
 def _fewest_sections(block: Block) -> int:
     """Returns a lower bound on the sections of its conditional blocks and while loops."""
     inner = sum(_fewest_sections(entry) for entry in block.body if isinstance(entry, Block))
-    own = 4 if block.formula or block.goes_on else 0
-    return 0 if block.until else block.count * (inner + own)
+    per_pass = 4 if block.formula or block.goes_on else 0
+    return 0 if block.until else block.count * (inner + per_pass)
 
 
 def _decided(block: Block, formula: Formula, value: int, is_skipped: bool = False) -> Block:

@@ -65,10 +65,12 @@ class Verdicts:
 
     def ask(self, observables: Iterable[int], guard: int) -> list[Ask]:
         """Returns the requests that ask for those verdicts wherever none has yet."""
-        wanted = [each for each in observables if not self.is_asked(each, guard)]
-        joint = [each for each in wanted if not self.may_be_asked(each, guard)]
-        groups = ([joint] if joint else []) + [[each] for each in wanted if each not in joint]
-        return [self._add(tuple(each), guard) for each in groups]
+        wanted = [observable for observable in observables if not self.is_asked(observable, guard)]
+        joint = [observable for observable in wanted if not self.may_be_asked(observable, guard)]
+        groups = ([joint] if joint else []) + [
+            [observable] for observable in wanted if observable not in joint
+        ]
+        return [self._add(tuple(group), guard) for group in groups]
 
     def _add(self, observables: tuple[int, ...], guard: int) -> Ask:
         logic, now = self.logic, self.now
@@ -84,8 +86,8 @@ class Verdicts:
     def collect(self, observables: Iterable[int], guard: int) -> list[Ask]:
         """Returns the requests whose answers may still be out, and takes them as waited for."""
         logic, now = self.logic, self.now
-        wanted = [each for each in observables if not self.is_known(each, guard)]
-        due = sorted({ask for each in wanted for ask in now.asks.get(each, ())})
+        wanted = [observable for observable in observables if not self.is_known(observable, guard)]
+        due = sorted({ask for observable in wanted for ask in now.asks.get(observable, ())})
         for ask in due:
             for k in ask.observables:
                 now.known[k] = logic.either(now.known.get(k, FALSE), logic.both(guard, ask.guard))
@@ -96,8 +98,8 @@ class Verdicts:
     def still_out(self, guard: int, first: int = 0) -> list[int]:
         """Returns the observables of the requests from number `first` on that may not be in."""
         logic, now = self.logic, self.now
-        own = dict.fromkeys(k for ask in self.asks[first:] for k in ask.observables)
-        return [k for k in own if not self.is_known(k, logic.both(guard, now.asked[k]))]
+        requested = dict.fromkeys(k for ask in self.asks[first:] for k in ask.observables)
+        return [k for k in requested if not self.is_known(k, logic.both(guard, now.asked[k]))]
 
     def value(self, formula: Formula, bits: Mapping[str, int]) -> int:
         """Returns where a formula is 1. `bits` has the node of each bit that was written."""
