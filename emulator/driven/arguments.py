@@ -16,7 +16,7 @@ _LATEST_NS = HORIZON // TICKS_PER_NS
 
 
 def _as_array(value: Any) -> NDArray[Any]:
-    """What is ragged, or no array at all, becomes an array of objects."""
+    """Converts a value to an array. A ragged or odd value becomes an array of objects."""
     try:
         return np.asarray(value)
     except (ValueError, TypeError, OverflowError):

@@ -49,10 +49,14 @@ class Calibration:
     def write(self, out: PathLike) -> None:
         """Writes the prior as a .dem file, in which a comment marks each unfixed edge."""
         unfixed, lines = {*self.unfixed}, [f"# qecloop prior, format {FORMAT}: {self.shots} shots"]
-        for each in self.prior:
-            own = tuple(t.val for t in each.targets_copy() if t.is_relative_detector_id())
-            is_unfixed = each.type == "error" and own in unfixed
-            lines.append(str(each) + "  # not fixed by the shots" * is_unfixed)
+        for instruction in self.prior:
+            detectors = tuple(
+                target.val
+                for target in instruction.targets_copy()
+                if target.is_relative_detector_id()
+            )
+            is_unfixed = instruction.type == "error" and detectors in unfixed
+            lines.append(str(instruction) + "  # not fixed by the shots" * is_unfixed)
         write_file(out, "\n".join([*lines, ""]))
 
 
@@ -63,7 +67,7 @@ def calibrate(
     out: PathLike | None,
     progress: Callable[[int, int], None] | None,
 ) -> Calibration:
-    """The rack replays the shots, so that their detection events are those of a run."""
+    """Estimates a prior. The rack replays the shots, so their detection events are a run's."""
     if not program.is_replayed:
         raise InputError(
             "a prior is estimated from recorded shots; give them with --replay or "
@@ -106,12 +110,12 @@ def calibrate(
             f"{result.shots - result.completed:,} of the recorded shots did not complete, which "
             "would bias the estimates; see why with `qecloop circuit --replay`"
         )
-    chances, is_fixed = correlations.estimate(np.array([each.probability for each in edges]))
+    chances, is_fixed = correlations.estimate(np.array([edge.probability for edge in edges]))
     lines = [
         Fault(
-            float(f"{chance:.6g}"), "", (Symptom(each.detectors, _bits(each.observables)),)
+            float(f"{chance:.6g}"), "", (Symptom(edge.detectors, _bits(edge.observables)),)
         ).text()
-        for each, chance in zip(edges, chances.tolist(), strict=True)
+        for edge, chance in zip(edges, chances.tolist(), strict=True)
     ]
     lines += model.declarations(0, count, 0)
     lines += (f"logical_observable L{k}" for k in range(model.dem.num_observables))
@@ -119,8 +123,8 @@ def calibrate(
         stim.DetectorErrorModel("\n".join(lines)),
         result.shots,
         len(edges),
-        [each.detectors for each, fixed in zip(edges, is_fixed, strict=True) if not fixed],
-        [f"{each['component']} {each['text']}" for each in result.warnings],
+        [edge.detectors for edge, fixed in zip(edges, is_fixed, strict=True) if not fixed],
+        [f"{warning['component']} {warning['text']}" for warning in result.warnings],
     )
     if out is not None:
         made.write(out)

@@ -1,4 +1,4 @@
-"""Reading a capture offline: a line for each frame, and a check against the rules."""
+"""Reads a capture offline: describes each frame, and checks them all against the rules."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -35,14 +35,14 @@ def describe_frame(frame: dict[str, Any]) -> str:
     line += (
         f" shots {frame['first']}+{frame['count']} segment {frame['segment']} turn {frame['turn']}"
     )
-    events = [f"shot {each.shot}: {each}" for each in messages(frame)]
-    events += [f"shot {shot}: {each}" for shot, each in played(frame)]
+    events = [f"shot {message.shot}: {message}" for message in messages(frame)]
+    events += [f"shot {shot}: {event}" for shot, event in played(frame)]
     more = [f"and {len(events) - _SHOWN:,} more"] if len(events) > _SHOWN else []
     return printable("; ".join([line, *events[:_SHOWN], *more]), 1000)
 
 
 def check_capture(path: PathLike) -> tuple[int, list[Violation]]:
-    """The number of frames, and what they break. One batch is held at a time."""
+    """Returns the number of frames, and their violations. It holds one batch at a time."""
     history, violations, count = History(), list[Violation](), 0
     for count, frame in enumerate(read_capture(path), 1):
         try:
@@ -55,6 +55,6 @@ def check_capture(path: PathLike) -> tuple[int, list[Violation]]:
                 f"{path}: frame {count}, a {printable(frame['type'], 20)}, does not fit those "
                 f"before it ({printable(repr(error), 80)}); give a file that --capture wrote"
             ) from None
-    if any(each.shots for each in history.instruments.values()):
+    if any(instrument.shots for instrument in history.instruments.values()):
         violations.append(Violation("T5", "the capture ends before every report of its last batch"))
     return count, violations

@@ -31,7 +31,7 @@ class CaseOutcome:
 
 
 def totals(outcomes: list[CaseOutcome]) -> dict[str, int]:
-    statuses = [each.status for each in outcomes]
+    statuses = [outcome.status for outcome in outcomes]
     return {status: statuses.count(status) for status in ("passed", "failed", "skipped")}
 
 
@@ -44,12 +44,16 @@ def write_junit(path: PathLike, title: str, outcomes: list[CaseOutcome]) -> None
     figures["skipped"] = counts["skipped"]
     suite = ElementTree.SubElement(root, "testsuite", {k: str(v) for k, v in figures.items()})
     suite.attrib |= {"name": clean(title), "time": f"{sum(v.seconds for v in outcomes):.3f}"}
-    for each in outcomes:
-        names = {"classname": clean(title), "name": clean(each.name), "time": f"{each.seconds:.3f}"}
+    for outcome in outcomes:
+        names = {
+            "classname": clean(title),
+            "name": clean(outcome.name),
+            "time": f"{outcome.seconds:.3f}",
+        }
         case = ElementTree.SubElement(suite, "testcase", names)
-        if each.status != "passed":
-            tag = "failure" if each.status == "failed" else "skipped"
-            headline = clean(f"{each.check}: {each.text}".partition("\n")[0])
-            ElementTree.SubElement(case, tag, message=headline).text = clean(each.text)
+        if outcome.status != "passed":
+            tag = "failure" if outcome.status == "failed" else "skipped"
+            headline = clean(f"{outcome.check}: {outcome.text}".partition("\n")[0])
+            ElementTree.SubElement(case, tag, message=headline).text = clean(outcome.text)
     ElementTree.indent(root)
     write_file(path, ElementTree.tostring(root, "utf-8", xml_declaration=True) + b"\n")

@@ -16,7 +16,7 @@ def shrink(
     deadline: float,
     trials: float = math.inf,
 ) -> T:
-    """Each of `steps` gives smaller variants of a case.
+    """Returns the smallest failing case that it finds. Each of `steps` gives smaller variants.
 
     It stops when no step helps any more, when its trials are used up, or at the `deadline`, which
     is a time of `time.monotonic`. A step or a trial that may take long must watch that time too.

@@ -117,7 +117,7 @@ class SuiteChoice:
         return parse_board(address, "--connect")
 
     def _limit(self, is_slow: bool) -> TimeLimit:
-        """By default, the limit grows with the work and with the time that each answer may take."""
+        """Returns the time limit, which by default grows with the effort and the timeout."""
         seconds = DEFAULT_LIMIT_S * max(self.effort, 1) * max(self.timeout / _USUAL_TIMEOUT_S, 1)
         if is_slow:
             seconds *= SLOW_LINK_FACTOR

@@ -8,7 +8,10 @@ from emulator.circuit.tags import MAX_CONDITION_TOKENS
 
 
 class Condition(NamedTuple):
-    """`symbol` is a bit's name, 0 or 1, or one of ! & ^ | with its operands."""
+    """A boolean expression. `symbol` is a bit's name, 0 or 1, or one of ! & ^
+
+    with operands.
+    """
 
     symbol: str
     operands: tuple["Condition", ...] = ()
@@ -27,7 +30,7 @@ class Condition(NamedTuple):
             yield from operand.names()
 
     def folded(self, written: Container[str]) -> "Condition":
-        """Returns it with 0 in place of each bit that is not among `written`."""
+        """Returns the condition with 0 in place of each bit that is not among `written`."""
         if not self.operands:
             return self if self == ONE or self.symbol in written else ZERO
         operands = [operand.folded(written) for operand in self.operands]

@@ -17,7 +17,7 @@ _MIXED = "a file may declare its qubits or use physical ones such as $0, but not
 
 
 class Declarations:
-    """Qubits are numbered in the order of their declarations. `registers` has each one's size."""
+    """A file's declarations. Qubits are numbered in order; `registers` has each register's size."""
 
     def __init__(self, scope: Scope, budget: StepCounter) -> None:
         self._scope, self._budget = scope, budget
@@ -51,7 +51,7 @@ class Declarations:
         self._bits += size
 
     def _new_register(self, name: str) -> str:
-        """A named bit is a lower-case identifier, which a register's name need not be."""
+        """Registers a name for some bits, in the lower case that named bits need."""
         register = re.sub(r"^[^a-z]+|[^a-z0-9_]", "", name.lower())[:20] or "c"
         while register in self.registers:
             register += f"_{len(self.registers)}"
@@ -72,12 +72,12 @@ class Declarations:
             del self._known[variable]
 
     def forget_copies_of(self, bits: Sequence[str]) -> None:
-        """A variable stands for the bits that it was given, so it is lost when they change."""
+        """Forgets the variables that were given these bits, since the bits have changed."""
         changed = {*bits}
         for variable in [*self._known]:
-            own = variable.value.bits if isinstance(variable.value, Bits) else ()
-            self._budget.spend(sum(bit.tokens for bit in own) + 1)
-            if any(not changed.isdisjoint(bit.names()) for bit in own):
+            held = variable.value.bits if isinstance(variable.value, Bits) else ()
+            self._budget.spend(sum(bit.tokens for bit in held) + 1)
+            if any(not changed.isdisjoint(bit.names()) for bit in held):
                 variable.value = None
                 del self._known[variable]
 

@@ -73,7 +73,7 @@ class Scope:
         return angle
 
     def value(self, node: Any, is_angle: bool = False) -> Value:
-        """In an angle of version 2, every number is a float."""
+        """Evaluates an expression. In an angle of version 2, every number is a float."""
         self._budget.spend(1)
         match node:
             case ast.IntegerLiteral() | ast.FloatLiteral():

@@ -111,8 +111,10 @@ class Gates:
             yield from instructions
             return
         self._budget.check(gate.calls)
-        own: dict[str, Declared] = dict(zip(gate.parameters, map(Variable, angles), strict=True))
-        names = self._globals.new_child(own)
+        arguments: dict[str, Declared] = dict(
+            zip(gate.parameters, map(Variable, angles), strict=True)
+        )
+        names = self._globals.new_child(arguments)
         for call in gate.body:
             outer, self._scope.names = self._scope.names, names
             inner = [self._scope.angle(angle) for angle in call.angles]

@@ -65,14 +65,14 @@ def written_by(entries: list[Entry]) -> set[str]:
 
 
 def without_unwritten_bits(entries: list[Entry]) -> list[Entry]:
-    """A bit is 0 until it is written, so some conditions are constant, and some code is dead."""
+    """Removes dead code. A bit is 0 until it is written, so some conditions are constant."""
     while (folded := _folded(entries, set())) != entries:
         entries = folded
     return entries
 
 
 def _folded(entries: list[Entry], written: set[str]) -> list[Entry]:
-    """`written` has the bits that may have been written so far, and gains those of `entries`."""
+    """Folds constant conditions. `written` has the bits written so far, and gains new ones."""
     kept = list[Entry]()
     for entry in entries:
         if isinstance(entry, CircuitLine):

@@ -12,7 +12,7 @@ CircuitLines: TypeAlias = Iterator[CircuitLine]
 
 
 class StandardGate(NamedTuple):
-    """`play` takes the angles, and then the qubits."""
+    """A standard gate. `play` takes the angles, and then the qubits."""
 
     angles: int
     qubits: int
@@ -98,7 +98,7 @@ def _cswap(control: int, first: int, second: int) -> CircuitLines:
 def _cu(
     theta: float, phi: float, lam: float, gamma: float, control: int, target: int
 ) -> CircuitLines:
-    """U is a phase times A X B X C, where A B C is the identity."""
+    """Yields a controlled U, as a phase times A X B X C, where A B C is the identity."""
     yield from _rz(gamma + (phi + lam) / 2, control)
     yield from _rz((lam - phi) / 2, target)
     yield from _gate("CX", control, target)
@@ -108,7 +108,9 @@ def _cu(
 
 
 def _relative_phase_toffoli(qubits: int, word: str) -> StandardGate:
-    """`word` acts on the last qubit: H, T, t for T's inverse, or the digit of a CX's control."""
+    """Returns the gate that `word` spells on the last qubit: H, T, t for T_DAG, or a CX's
+    control.
+    """
     names = {"H": ("H", ""), "T": ("S", "T"), "t": ("S_DAG", "T")}
 
     def play(*targets: int) -> CircuitLines:

@@ -70,7 +70,7 @@ class _Exits:
 
 
 class Translator:
-    """`entries` is the program, and `registers` has the size of each register of bits."""
+    """Translates statements into `entries`. `registers` has the size of each register of bits."""
 
     def __init__(self, file: ParsedFile) -> None:
         self._budget = StepCounter()
@@ -84,7 +84,10 @@ class Translator:
         self.registers = self._declared.registers
 
     def _statements(self, statements: Iterable[Any]) -> list[Entry]:
-        """What follows a statement that may leave the pass is played only if it did not."""
+        """Translates statements.
+
+        What follows a possible exit is played only if it was not taken.
+        """
         exits, entries, conditions = self._loops[-1], list[Entry](), self._conditions
         run, known = entries, self._declared.assignments
         for statement in statements:

@@ -1,1 +1,1 @@
-"""Finds how bad a key of the rack may get before the logical errors pass a limit."""
+"""Finds how far a rack key may worsen before the logical error rate passes a limit."""

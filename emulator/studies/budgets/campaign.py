@@ -139,7 +139,7 @@ class BudgetRun:
             raise InputError(f"--find {key}: {str(error).removeprefix('--set ')}") from None
 
     def run(self, progress: Callable[[int, int], None], note: Callable[[str], None]) -> Budget:
-        """`progress` is told of the keys that are done, and `note` of each run."""
+        """Runs the searches. `progress` is told of each finished key, and `note` of each run."""
         folder, budgets = self._folder, {}
         with self._keeper.running(self._what_is_kept):
             for number, (key, scale) in enumerate(self._scales.items()):
@@ -149,12 +149,16 @@ class BudgetRun:
             used, baseline = self._used.values(), next(iter(budgets.values())).baseline
             # At a key's best, other keys may be idle for that very reason.
             # What a value that does not keep up warns of is no part of the answer.
-            best_keeps_up = any(each.keeps_up for each in used if each.is_best)
+            best_keeps_up = any(instalment.keeps_up for instalment in used if instalment.is_best)
             fitting = (True,) if best_keeps_up else (True, None)
-            worse = [each for each in used if each.keeps_up in fitting and not each.is_best]
-            worse = worse or [each for each in used if each.is_best]
-            texts = [*dict.fromkeys(text for each in worse for text in each.warnings)]
-            shots = sum(each.shots for each in used)
+            worse = [
+                instalment
+                for instalment in used
+                if instalment.keeps_up in fitting and not instalment.is_best
+            ]
+            worse = worse or [instalment for instalment in used if instalment.is_best]
+            texts = [*dict.fromkeys(text for instalment in worse for text in instalment.warnings)]
+            shots = sum(instalment.shots for instalment in used)
             made = Budget(self._progress.seed, baseline, budgets, shots, texts)
             if folder:
                 made.write(folder)
@@ -203,7 +207,7 @@ class BudgetRun:
         seed = stream_key(self._progress.seed, "budget", number)
         options = Options(self._sizes[number], seed, self._choice.batch, observe=observe)
         result = self._runner.execute(job, options)
-        texts = ["{component} {text}".format(**each) for each in result.warnings]
+        texts = ["{component} {text}".format(**warning) for warning in result.warnings]
         made = Instalment(result.shots, wrong, result.discarded, texts, 0, is_best, result.failed)
         assert isinstance(result, CircuitResult | ProtocolResult)
         made.duration_ns = result.duration_ns or 0

@@ -10,7 +10,7 @@ from emulator.common.statistics import Z95
 
 
 class Instalment(Struct):
-    """One instalment of shots at one value. Every value's has the same seed."""
+    """One instalment of shots at one value. Every value uses the same seed for it."""
 
     shots: int
     wrong: list[int]  # the shots that failed or had a logical error
@@ -23,9 +23,8 @@ class Instalment(Struct):
     duration_ns: float | None = None  # the mean, or 0 with no completed shot; None in older files
 
 
-InstalmentRunner: TypeAlias = Callable[
-    [float, int], Instalment
-]  # from a badness and an instalment's number
+# Runs an instalment, given a badness and the instalment's number.
+InstalmentRunner: TypeAlias = Callable[[float, int], Instalment]
 
 
 class ErrorLimit(NamedTuple):
@@ -57,12 +56,15 @@ class Reading(NamedTuple):
 
 
 def compare(
-    badness: float, own: list[Instalment], best: list[Instalment], limit: ErrorLimit
+    badness: float, at_value: list[Instalment], best: list[Instalment], limit: ErrorLimit
 ) -> Reading:
-    """Common seeds make many shots wrong at both values, and that part of the scatter cancels."""
+    """Compares a value's error rate with the limit. Shared seeds make the comparison paired."""
     (errors, shots), (base_errors, base_shots) = (
-        (sum(len(t.wrong) for t in each), sum(t.shots - t.discarded for t in each))
-        for each in (own, best)
+        (
+            sum(len(instalment.wrong) for instalment in instalments),
+            sum(instalment.shots - instalment.discarded for instalment in instalments),
+        )
+        for instalments in (at_value, best)
     )
     count, base_count = max(shots, 1), max(base_shots, 1)
     rate, base = errors / count, base_errors / base_count
@@ -70,14 +72,14 @@ def compare(
         allowed = limit.rate or 0
         variance = allowed * (1 - allowed) / count
     else:
-        both = sum(len({*a.wrong} & {*b.wrong}) for a, b in zip(own, best, strict=True))
+        both = sum(len({*a.wrong} & {*b.wrong}) for a, b in zip(at_value, best, strict=True))
         allowed = limit.ratio * base
         # Each count is taken as at least one, so that a few shots never seem exact.
         variance = max(errors * (1 - rate), 1) / count**2
         variance += limit.ratio**2 * max(base_errors * (1 - base), 1) / base_count**2
         variance -= 2 * limit.ratio * (both - errors * base) / (count * base_count)
     margin = Z95 * math.sqrt(max(variance, 0))
-    failed = sum(instalment.failed for instalment in own)
+    failed = sum(instalment.failed for instalment in at_value)
     return Reading(
-        badness, errors, shots, rate - allowed, margin, own[0].wait_rounds, failed, allowed
+        badness, errors, shots, rate - allowed, margin, at_value[0].wait_rounds, failed, allowed
     )

@@ -185,8 +185,8 @@ class Budget(Reportable):
         else:
             picture = figure(10, 3.6 * -(-count // 2))
             panels = [picture.add_subplot(-(-count // 2), 2, n + 1) for n in range(count)]
-        for panel, (key, own) in zip(panels, self.budgets.items(), strict=False):
-            _draw(panel, key, own)
+        for panel, (key, budget) in zip(panels, self.budgets.items(), strict=False):
+            _draw(panel, key, budget)
         return picture
 
     def write(self, out: PathLike) -> None:
@@ -196,9 +196,9 @@ class Budget(Reportable):
 
     def _contents(self) -> ReportContents:
         rows = (
-            [key, "no limit" if own.value is None else own.value, own.shots, own.errors]
+            [key, "no limit" if tried.value is None else tried.value, tried.shots, tried.errors]
             for key, budget in self.budgets.items()
-            for own in budget.tried
+            for tried in budget.tried
         )
         image = Image.of(self.plot(), "The error rate against each key")
         parts = [
@@ -214,19 +214,21 @@ class Budget(Reportable):
         )
 
     def _repr_html_(self) -> str:
-        return html_table("Budgets", ([key, own.sentence] for key, own in self.budgets.items()))
+        return html_table(
+            "Budgets", ([key, budget.sentence] for key, budget in self.budgets.items())
+        )
 
 
 def _draw(panel: "Axes", key: str, budget: KeyBudget) -> None:
-    """A value with no error has only an upper bound, which an open arrowhead marks."""
-    tried = [each for each in budget.tried[1:] if each.shots and each.value is not None]
-    for each in tried:
-        rate, (low, high) = each.errors / each.shots, wilson(each.errors, each.shots)
-        if each.errors:
+    """Plots one key. A value with no error has only an upper bound, drawn as an arrowhead."""
+    tried = [point for point in budget.tried[1:] if point.shots and point.value is not None]
+    for point in tried:
+        rate, (low, high) = point.errors / point.shots, wilson(point.errors, point.shots)
+        if point.errors:
             bars = [[rate - (low or 0)], [(high or 1) - rate]]
-            panel.errorbar(each.value or 0, rate, bars, fmt="o", ms=4, capsize=2, color=COLOURS[1])
+            panel.errorbar(point.value or 0, rate, bars, fmt="o", ms=4, capsize=2, color=COLOURS[1])
         else:
-            panel.plot(each.value or 0, high or 1, "v", color=COLOURS[1], mfc="none")
+            panel.plot(point.value or 0, high or 1, "v", color=COLOURS[1], mfc="none")
     if budget.baseline:
         panel.axhline(budget.baseline, color=COLOURS[2], ls=":", label="at the key's best")
     if budget.limit:
@@ -237,7 +239,7 @@ def _draw(panel: "Axes", key: str, budget: KeyBudget) -> None:
         label = "a load of 1, or no longer keeping up"
         panel.axvline(budget.value, color="black", ls="-.", lw=1, label=label)
     legend_below(panel)
-    values = [own.value or 0 for own in tried]
+    values = [point.value or 0 for point in tried]
     if values and 0 < _LOGARITHMIC_SPAN * min(values) <= max(values):
         panel.set_xscale("log")
         panel.tick_params(axis="x", which="minor", labelbottom=False)

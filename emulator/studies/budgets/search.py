@@ -53,7 +53,7 @@ def instalments(most_shots: int) -> list[int]:
 
 
 class Search:
-    """It stops early once its interval is within `precision` of the answer, as a share.
+    """Searches one key, and stops once its interval is within the relative `precision`.
 
     With `loads_scatter`, a run's loads depend on its seed, so a budget stays clear of a load of 1.
     With `max_duration_ns`, a value is accepted unless its errors are clearly past the limit. With
@@ -174,7 +174,7 @@ class Search:
         return Crossing("never reached", worst, are_errors_unclear=not reading.is_below)
 
     def _waits_very_long(self, reading: Reading) -> bool:
-        """It ends a search that nothing else would. A count or a duration sets its own end."""
+        """Returns whether very long waits should end a search that has no other end."""
         has_an_end = self._scale.is_whole or self._max_duration_ns is not None
         return reading.wait_rounds > _LONGEST_WAIT and not has_an_end
 
@@ -245,20 +245,22 @@ class Search:
             allowed /= self._clearance if barred.cause == "load" else 1
         self._barred, self._worst = barred, allowed
         self._worst = self._snapped(allowed)
-        self._current = {own: read for own, read in self._current.items() if own <= self._worst}
+        self._current = {
+            badness: read for badness, read in self._current.items() if badness <= self._worst
+        }
 
     def _snapped(self, badness: float) -> float:
-        own = min(badness, self._worst)
-        return self._scale.badness(self._scale.value(own if own >= self._mildest else 0))
+        capped = min(badness, self._worst)
+        return self._scale.badness(self._scale.value(capped if capped >= self._mildest else 0))
 
     def _read(self, badness: float) -> Reading:
-        """Raises _BarredError."""
+        """Reads a value's error rate at the current level, or raises _BarredError."""
         if (badness := self._snapped(badness)) not in self._current:
             self._current[badness] = self._checked_reading(badness, self._level)
         return self._current[badness]
 
     def _checked_reading(self, badness: float, level: int) -> Reading:
-        """Raises _BarredError.
+        """Reads a value's error rate at a level, or raises _BarredError.
 
         If the key's best value keeps up, so must this one. Otherwise it must not fall behind.
         """
@@ -268,8 +270,8 @@ class Search:
         )
         takes_too_long = badness > 0 and self._takes_too_long(badness)
         numbers = range(1 if falls_behind or takes_too_long else level + 1)
-        own, best = ([self._run(at, number) for number in numbers] for at in (badness, 0))
-        reading = compare(badness, own, best, self._limit)
+        at_value, best = ([self._run(at, number) for number in numbers] for at in (badness, 0))
+        reading = compare(badness, at_value, best, self._limit)
         if badness not in self.readings or reading.shots >= self.readings[badness].shots:
             self.readings[badness] = reading
         if falls_behind:
@@ -301,16 +303,23 @@ class Search:
         return True
 
     def _past(self) -> Reading:
-        return min(each for each in self._current.values() if each.is_above)
+        return min(reading for reading in self._current.values() if reading.is_above)
 
     def _within(self) -> Reading:
-        past = min((e.badness for e in self._current.values() if e.is_above), default=float("inf"))
-        return max(each for each in self._current.values() if each.is_below and each.badness < past)
+        past = min(
+            (reading.badness for reading in self._current.values() if reading.is_above),
+            default=float("inf"),
+        )
+        return max(
+            reading
+            for reading in self._current.values()
+            if reading.is_below and reading.badness < past
+        )
 
     def _between(self) -> list[Reading]:
         """Returns the readings from the last that is clearly within to the first clearly past."""
         first, last = self._within(), self._past()
-        return sorted(each for each in self._current.values() if first <= each <= last)
+        return sorted(reading for reading in self._current.values() if first <= reading <= last)
 
     def _what_rose(self) -> Binding:
         """Returns whether failed shots or logical errors make most of the rise to the limit."""
@@ -320,7 +329,7 @@ class Search:
         return "failed shots" if 2 * by_failures > rise else "errors"
 
     def _is_exhausted(self, low: float, high: float) -> bool:
-        """Whether both were read, and the key has no value between them."""
+        """Returns whether both values were read, and the key has no value between them."""
         return self._scale.between(low, high) is None and {low, high} <= {*self._current}
 
     def _whole_number(self) -> Crossing:
@@ -355,7 +364,7 @@ class Search:
 
 def _zero(readings: list[Reading], side: int) -> float:
     """Returns where the upper bounds (`side` 1), the rates (0) or the lower bounds (-1) cross."""
-    points = [(each.badness, each.excess + side * each.margin) for each in readings]
+    points = [(reading.badness, reading.excess + side * reading.margin) for reading in readings]
     crossings = [
         left + (right - left) * before / (before - after)
         for (left, before), (right, after) in pairwise(points)

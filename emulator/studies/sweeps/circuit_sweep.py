@@ -56,13 +56,15 @@ class CircuitSweep:
             )
         else:
             text = self.texts.get(name) or read_circuit(name)[1]
-        own = {key: values[key] for key in _PROGRAM_KEYS if key in values}
-        if isinstance(own.get("window"), int):
+        options = {key: values[key] for key in _PROGRAM_KEYS if key in values}
+        if isinstance(options.get("window"), int):
             raise InputError("write each window with a colon, as in window=3:3,5:5,none")
-        keys = {key: value for key, value in values.items() if key not in (*shaping, *own)}
-        if "prior" in own:
-            own["prior"] = Prior.read(None if own["prior"] == "none" else own["prior"])
-        return replace(self.program, name=name, text=text, **own).compile(self.rack.changed(keys))
+        keys = {key: value for key, value in values.items() if key not in (*shaping, *options)}
+        if "prior" in options:
+            options["prior"] = Prior.read(None if options["prior"] == "none" else options["prior"])
+        return replace(self.program, name=name, text=text, **options).compile(
+            self.rack.changed(keys)
+        )
 
     def first_invalid(self, key: str, values: list[Any]) -> int | None:
         is_own = key in (*EXPERIMENT_KEYS, *_PROGRAM_KEYS)
@@ -72,8 +74,8 @@ class CircuitSweep:
         assert isinstance(result, CircuitResult)
         low, high = result.logical_error_interval or (None, None)
         reaction, backlog = dict(result.reaction_ns or {}), dict(result.backlog_rounds or {})
-        waits = [each["rounds"] for each in result.waits if each["rounds"] is not None]
-        retries = [each for each in result.retries if each["attempts"] is not None]
+        waits = [wait["rounds"] for wait in result.waits if wait["rounds"] is not None]
+        retries = [retry for retry in result.retries if retry["attempts"] is not None]
         first = "circuit", "qubits", "shots", "completed", "failed", "logical_errors"
         return {
             **{key: getattr(result, key) for key in (*first, "logical_error_rate")},
@@ -86,10 +88,10 @@ class CircuitSweep:
                 key: getattr(result, key)
                 for key in ("seed", "digest", "discarded", "decoder_load", "bottleneck")
             },
-            "attempts": sum(each["attempts"] or 0 for each in retries) / len(retries)
+            "attempts": sum(retry["attempts"] or 0 for retry in retries) / len(retries)
             if retries
             else None,
-            "retry_ns": sum(each["ns"] or 0 for each in retries) / len(retries)
+            "retry_ns": sum(retry["ns"] or 0 for retry in retries) / len(retries)
             if retries
             else None,
             "duration_ns": result.duration_ns,
@@ -98,7 +100,7 @@ class CircuitSweep:
         }
 
     def plot(self, rows: list[SheetRow], keys: list[str], ax: "Axes | None") -> "Figure":
-        """The axis is the first key but the distance, which gets a line for each of its values."""
+        """Plots against the first key other than the distance, with a line for each distance."""
         across = next((key for key in keys if key != "distance"), keys[0])
         others = sorted((key for key in keys if key != across), key=lambda key: key != "distance")
         if len(self.programs) > 1:
@@ -113,7 +115,7 @@ class CircuitSweep:
         colours, dashes = (
             [*dict.fromkeys(v[cut] for v in series)] for cut in (slice(1), slice(1, None))
         )
-        for values, own in series.items():
+        for values, series_rows in series.items():
             colour, dash = colours.index(values[:1]), dashes.index(values[1:])
             look = {
                 "color": COLOURS[colour % 7],
@@ -122,9 +124,9 @@ class CircuitSweep:
             }
             label = ", ".join(map(value_label, others, values))
             _draw_series(
-                panels, own, across, _lower_panel_key(rows), look | {"label": plain(label)}
+                panels, series_rows, across, _lower_panel_key(rows), look | {"label": plain(label)}
             )
-            _mark_full_load(panels[0], own, across, look["color"])
+            _mark_full_load(panels[0], series_rows, across, look["color"])
         _label([*panels], rows, across)
         bands = (
             "\nbands: from all failed shots right to all wrong"
@@ -137,7 +139,7 @@ class CircuitSweep:
 
 
 def _lower_panel_key(rows: list[SheetRow]) -> str:
-    """Returns the key of the count that the lower panel shows, as a share of the shots."""
+    """Returns the key of the count that the lower panel shows, as a fraction of the shots."""
     return "completed" if any(row["failed"] for row in rows) else "discarded"
 
 
@@ -148,7 +150,7 @@ def _is_numeric(rows: list[SheetRow], key: str) -> bool:
 def _draw_series(
     panels: Any, rows: list[SheetRow], across: str, share: str, look: LineStyle
 ) -> None:
-    """A point with no error has only an upper bound, which an open arrowhead marks."""
+    """Draws one series. A point with no error has only an upper bound, drawn as an arrowhead."""
     if is_numeric := _is_numeric(rows, across):
         rows = sorted(rows, key=lambda row: row[across])
     look = look | {"lw": 1, "ms": 5} | ({} if is_numeric else {"ls": ""})
@@ -214,13 +216,13 @@ def _label(panels: "list[Axes]", rows: list[SheetRow], across: str) -> None:
         # matplotlib's own labels may run into each other, so the values stand there if they fit.
         least = min((high / low for low, high in pairwise(values)), default=1)
         if least**_LABEL_ROOM > values[-1] / values[0]:
-            panels[-1].set_xticks(values, [f"{each:g}" for each in values])
+            panels[-1].set_xticks(values, [f"{value:g}" for value in values])
             panels[-1].tick_params(axis="x", which="minor", labelbottom=False)
     elif across == "distance":
         panels[-1].set_xticks(values)
     elif values and all(isinstance(value, int) for value in values):
         panels[-1].locator_params(axis="x", integer=True, nbins=7)
-    elif not values and sum(len(own) + 2 for own in {str(row[across]) for row in rows}) > 55:
+    elif not values and sum(len(label) + 2 for label in {str(row[across]) for row in rows}) > 55:
         panels[-1].tick_params(axis="x", labelrotation=30)
         for text in panels[-1].get_xticklabels():
             text.set_horizontalalignment("right")

@@ -39,19 +39,19 @@ class SweptKind(Protocol):
 
     @property
     def programs(self) -> list[Any]:
-        """Each is run at every combination of the values."""
+        """The programs, each of which is run at every combination of the values."""
 
     def build(self, point: Point) -> Job: ...
 
     def first_invalid(self, key: str, values: list[Any]) -> int | None:
-        """The place of a value that is plainly wrong for the key, found without building."""
+        """Returns the index of a value that the key plainly refuses, without building a job."""
 
     def row(self, point: Point, result: Result) -> SheetRow:
-        """Its columns of sweep.csv, after those of the keys that vary."""
+        """Returns a point's columns of sweep.csv, after those of the keys that vary."""
 
     @property
     def main_columns(self) -> tuple[str, ...]:
-        """Those that a notebook shows."""
+        """The columns that a notebook shows."""
 
     def plot(self, rows: list[SheetRow], keys: list[str], ax: "Axes | None") -> "Figure": ...
 
@@ -78,8 +78,8 @@ def checked_axes(vary: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
         if isinstance(values, str) or not isinstance(values, Iterable):
             raise InputError(f"vary[{key!r:.60}] must be a list of values, as in {_EXAMPLE}")
     return {
-        key: [v.item() if isinstance(v, np.generic) else v for v in own]
-        for key, own in vary.items()
+        key: [v.item() if isinstance(v, np.generic) else v for v in given]
+        for key, given in vary.items()
     }
 
 
@@ -109,14 +109,14 @@ def plan(
 def _suspects(
     subject: SweptKind, axes: Mapping[str, Sequence[Any]], points: list[Point]
 ) -> Iterator[Point]:
-    """The points most likely to be bad. Building all of a large sweep takes a minute."""
+    """Yields the points most likely to be invalid, as building them all may take a minute."""
     for key, values in axes.items():
         bad = subject.first_invalid(key, [*values])
         numbers = [value for value in values if type(value) in (int, float)]
         picked = [values[bad]] if bad is not None else []
         picked += [min(numbers), max(numbers)] if numbers else []
-        picked += [*{str(each): each for each in values}.values()][:100] * (key == "decoder")
+        picked += [*{str(value): value for value in values}.values()][:100] * (key == "decoder")
         for value in picked:
             yield points[0]._replace(values=points[0].values | {key: value})
     yield points[-1]
-    yield from {each.program: each for each in points}.values()
+    yield from {point.program: point for point in points}.values()

@@ -86,12 +86,12 @@ class Sweep(Reportable):
 
     def __init__(self, kind: SweptKind, keys: list[str], progress: SweepProgress) -> None:
         self._kind, self._keys, self._points = kind, keys, progress.points
-        self.rows: list[dict[str, Any]] = [each.row for each in self._points]
+        self.rows: list[dict[str, Any]] = [point.row for point in self._points]
         self.seed: int = progress.seed
         self.warnings: list[str] = [
-            *dict.fromkeys(w for each in self._points for w in each.warnings)
+            *dict.fromkeys(text for point in self._points for text in point.warnings)
         ]
-        self.has_stalled: bool = any(each.has_stalled for each in self._points)
+        self.has_stalled: bool = any(point.has_stalled for point in self._points)
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draws the logical error against the first key that varies, and returns the figure.
@@ -105,9 +105,9 @@ class Sweep(Reportable):
         if not isinstance(self._kind, CircuitSweep):
             raise InputError("sinter's rows are for circuits, and this is a sweep of protocols")
         return [
-            each.task.stats(each.row, each.seconds, {key: each.row[key] for key in self._keys})
-            for each in self._points
-            if each.task
+            point.task.stats(point.row, point.seconds, {key: point.row[key] for key in self._keys})
+            for point in self._points
+            if point.task
         ]
 
     def _contents(self) -> ReportContents:
@@ -145,22 +145,22 @@ class SweepChoice:
 
     @classmethod
     def of(cls, what: object, rack: RackChoice, experiment: Experiment, **options: Any) -> Self:
-        """`what` is as `Rack.sweep` takes it, and `options` are the further fields."""
+        """Creates one from `what`, as `Rack.sweep` takes it, and the other fields' `options`."""
         names, texts = _named(what)
         return cls(names, rack, experiment, texts=texts, **options)
 
     @property
     def has_circuits(self) -> bool:
         return any(
-            each in (*EXPERIMENTS, *self.texts) or each.lower().endswith((".stim", ".qasm"))
-            for each in self.names
+            name in (*EXPERIMENTS, *self.texts) or name.lower().endswith((".stim", ".qasm"))
+            for name in self.names
         )
 
     def kind(self, has_board: bool) -> SweptKind:
         if not self.has_circuits:
             decoder = str(self.decoder or DEFAULT)
             return ProtocolSweep(self.names, self.state.split(","), self.cycles, decoder, self.rack)
-        for name in (each for each in self.names if each in PROTOCOLS):
+        for name in (name for name in self.names if name in PROTOCOLS):
             raise InputError(f"{name} is a protocol, and the rest are circuits; sweep them apart")
         program = CircuitProgram(
             "",
@@ -182,13 +182,13 @@ class SweepChoice:
 def _named(what: object) -> tuple[list[str], dict[str, str]]:
     """Returns the names of what a caller sweeps, and the texts of the circuits among them."""
     given, names, texts = what if isinstance(what, list | tuple) else [what], [], {}
-    for number, each in enumerate(given, 1):
-        if isinstance(each, str):
-            names += [each] if Path(each).is_file() else each.split(",")
+    for number, entry in enumerate(given, 1):
+        if isinstance(entry, str):
+            names += [entry] if Path(entry).is_file() else entry.split(",")
             continue
-        name, text = read_circuit(each)
+        name, text = read_circuit(entry)
         names.append(
-            name if len(given) == 1 or isinstance(each, os.PathLike) else f"circuit {number}"
+            name if len(given) == 1 or isinstance(entry, os.PathLike) else f"circuit {number}"
         )
         texts[names[-1]] = text
     return names, texts
@@ -221,7 +221,7 @@ class SweepRun:
     def run(
         self, execute: Callable[[Job, Options], Result], progress: Callable[[int, int], None]
     ) -> Sweep:
-        """The table is written after every point, and the plot however the sweep ends."""
+        """Runs the points. It writes the table after each, and the plot however the sweep ends."""
         folder, finished = self._folder, self._progress.points
         with self._keeper.running(self._what_is_kept):
             is_same = all(map(self._is_same, self.points, finished))
@@ -250,7 +250,7 @@ class SweepRun:
         if self._folder:
             self._keeper.save()
             remove_outdated(self._folder, r"sweep\.png", ())  # it would not be this table's plot
-            write_csv(self._folder / "sweep.csv", [each.row for each in self._progress.points])
+            write_csv(self._folder / "sweep.csv", [point.row for point in self._progress.points])
 
     def _what_is_kept(self) -> str:
         done = f"{len(self._progress.points)} of {len(self.points)} points"
@@ -300,7 +300,7 @@ class SweepRun:
         assert isinstance(result, CircuitResult | ProtocolResult)
         low, high = result.logical_error_bounds or (None, None)
         row = self._cells(point) | self._kind.row(point, result)
-        warnings = ["{component} {text}".format(**each) for each in result.warnings]
+        warnings = ["{component} {text}".format(**warning) for warning in result.warnings]
         return FinishedPoint(
             fingerprint,
             row | {"logical_error_bound_low": low, "logical_error_bound_high": high},
@@ -312,10 +312,10 @@ class SweepRun:
 
 
 def _cell(value: object, among: Sequence[object]) -> object:
-    """An object with no text of its own is named by its class, and numbered among its like."""
+    """Returns a value's cell. An object with no repr is named by its class and a number."""
     if isinstance(value, int | float) and math.isfinite(value):
         return value
     if type(value).__repr__ is not object.__repr__:
         return str(value)
-    alike = [id(each) for each in among if type(each) is type(value)]
+    alike = [id(other) for other in among if type(other) is type(value)]
     return type(value).__name__ + (f" {alike.index(id(value)) + 1}" if len(alike) > 1 else "")

@@ -110,12 +110,12 @@ class BoardBench:
                 replies = stream.in_one_batch(shots, [[*range(len(shots))]])
                 yield from zip(shots, map(self.flips, shots, replies), strict=True)
             else:
-                yield from ((each, self.answers(each, n)) for n, each in enumerate(shots))
+                yield from ((vector, self.answers(vector, n)) for n, vector in enumerate(shots))
 
     def require(
         self, vector: Vector, got: list[int], why: str = "", wanted: list[int] | None = None
     ) -> None:
-        """By default, the answers of the reference are wanted."""
+        """Requires the `wanted` answers, which by default are the reference's."""
         wanted = vector.answers if wanted is None else wanted
         if got != wanted:
             sent = show_messages(b"".join(raw for raw, _ in vector.messages()), 24)
@@ -173,7 +173,7 @@ class BoardSuite(Generic[B]):
         self._silent = 0  # cases in a row
 
     def wait_for_peer(self) -> None:
-        """A board that is absent fails its first cases."""
+        """Does not wait, since a board that is absent fails its first cases."""
 
     def run(self, case: BoardCase[B]) -> CaseOutcome | None:
         """Returns None for a case that is for another kind of decoder, link or circuit."""

@@ -38,7 +38,7 @@ def _similar_numbers(bench: BoardBench) -> None:
 
 @CASES.add("B4", "a shot leaves nothing behind for any of the next 65,536", is_generated=True)
 def _wrapping_shots(bench: BoardBench) -> None:
-    """A board may mark its memory with a count of shots, and never clear it.
+    """Catches a board that tags its memory with a count of shots, and never clears it.
 
     Most of the shots are broken off at once, which costs one message each.
     """

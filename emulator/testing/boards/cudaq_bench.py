@@ -86,7 +86,7 @@ class CudaqBench:
         return cudaq.enqueue_syndromes(self.decoder, counter, len(bits), packed)
 
     def expect(self, call: DecoderCall, status: CallStatus, what: str) -> None:
-        """`what` completes "must reply STATUS to"."""
+        """Requires a call's status. `what` completes the sentence "must reply STATUS to"."""
         self._limit.check()
         if (got := self.link.call(call).status) != status:
             raise Mismatch(
@@ -98,7 +98,7 @@ class CudaqBench:
         self.expect(cudaq.reset_decoder(self.decoder), CallStatus.OK, "reset_decoder")
 
     def enqueue(self, results: Bits, sizes: Iterable[int] | None = None) -> None:
-        """By default, a whole shot's results go round by round, and any others all at once."""
+        """Sends results: by default a whole shot's round by round, and any others all at once."""
         if sizes is None:
             is_whole = len(results) == self.record.results
             sizes = self.record.round_results if is_whole else [len(results)]

@@ -95,15 +95,15 @@ def _splits(bench: CudaqBench) -> None:
 def _accuracy(bench: CudaqBench) -> None:
     if not bench.subject.maker.has_reference:
         raise NotApplicable(NO_REFERENCE)
-    vectors, own, theirs = bench.subject.sampled, 0, 0
+    vectors, errors, theirs = bench.subject.sampled, 0, 0
     for vector, shot in zip(vectors, bench.raw(vectors), strict=True):
         bench.start(shot)
-        own += [bench.corrections() & shot.mask] != vector.truth
+        errors += [bench.corrections() & shot.mask] != vector.truth
         theirs += vector.answers != vector.truth
-    if own > (most := allowed_errors(theirs, bench.error_ratio)):
+    if errors > (most := allowed_errors(theirs, bench.error_ratio)):
         raise Mismatch(
             f"may make {most:.0f} logical errors in {len(vectors):,} shots, where the reference "
-            f"makes {theirs}, got {own}; if it is meant to be that inexact, raise --error-ratio"
+            f"makes {theirs}, got {errors}; if it is meant to be that inexact, raise --error-ratio"
         )
 
 

@@ -13,11 +13,8 @@ from protocol.wire.message import EVENTS, REQUEST, ROUND, SHOT, SPENT, kind_of
 
 CASES = CaseList[BoardBench]()
 _QUIET_S = 0.1  # for which a board that owes nothing is watched
-_PAUSES_S = (
-    0.06,
-    0.3,
-    2.1,
-)  # on a serial line only the first two, as silence is all that ends a client
+# A serial line gets only the first two, as silence is all that ends a client there.
+_PAUSES_S = (0.06, 0.3, 2.1)
 _LONG_SESSION = 70_000, 3  # shots, and the seconds that they may take for each unit of effort
 
 
@@ -39,7 +36,9 @@ def _states(vector: Vector) -> list[int]:
             last == ROUND or (has_round and last != REQUEST),
         )
         places.setdefault((requests, has_round, last, following), []).append(MESSAGE_BYTES * place)
-    return sorted({each for own in places.values() for each in (own[0], own[-1])})
+    return sorted(
+        {place for place_list in places.values() for place in (place_list[0], place_list[-1])}
+    )
 
 
 def begin(bench: BoardBench, vector: Vector, size: int, number: int = 1) -> range:
@@ -101,7 +100,7 @@ def _times(bench: BoardBench) -> None:
 
 @CASES.add("B3", "messages may arrive in pieces")
 def _pieces(bench: BoardBench) -> None:
-    """A datagram always has whole messages. The pauses keep TCP from joining the pieces again."""
+    """Sends messages in pieces, with pauses so that TCP cannot rejoin them. UDP's stay whole."""
     link, is_udp = bench.board.link, bench.board.board.plan.board.is_udp
     sizes = (MESSAGE_BYTES, 3 * MESSAGE_BYTES) if is_udp else (1, 3, 4, 7, 9, 13)
     for size, vector in zip(sizes * 3, bench.subject.single_faults, strict=False):
@@ -125,7 +124,7 @@ def _pauses(bench: BoardBench) -> None:
         left = [seconds]
 
         def send(raw: bytes, left: list[float] = left) -> None:
-            """It pauses once, in the message after the shot's last events."""
+            """Sends with one pause, inside the message after the shot's last events."""
             words = [n for n, (a, _) in enumerate(unpack_messages(raw)) if kind_of(a) == EVENTS]
             cut = MESSAGE_BYTES * (max(words, default=0) + 1) + 5 * (not board.plan.board.is_udp)
             link.send(raw[:cut])
@@ -140,7 +139,7 @@ def _ahead(bench: BoardBench) -> None:
     link = bench.board.link
     for count in (2, 2, 3, 5, 8) * 4:
         shots = bench.random.sample(bench.known_shots(count), count)
-        link.send(b"".join(whole(each, number) for number, each in enumerate(shots)))
+        link.send(b"".join(whole(vector, number) for number, vector in enumerate(shots)))
         for vector in shots:
             play(bench, vector, " when later messages were sent ahead", lambda _: None)
 
@@ -162,7 +161,7 @@ def _broken_off(bench: BoardBench) -> None:
 
 @CASES.add("B4", "a shot that is broken off between two requests leaves nothing behind")
 def _between_requests(bench: BoardBench) -> None:
-    """What is left behind may be an earlier answer, and may show in only one later request."""
+    """Catches a leftover answer of a broken-off shot, which may show in only one later request."""
     link, subject = bench.board.link, bench.subject
     if (count := len(subject.quiet.requests)) == 1:
         raise OtherKind
@@ -203,10 +202,12 @@ def _reconnections(bench: BoardBench) -> None:
 def _long_session(bench: BoardBench) -> None:
     link, (most, seconds) = bench.board.link, _LONG_SESSION
     deadline, shots = time.monotonic() + seconds * bench.subject.effort, bench.known_shots(16)
-    requests = [[*each.messages()] for each in shots]
+    requests = [[*vector.messages()] for vector in shots]
     for number in range(most):
-        vector, own = shots[number % len(shots)], requests[number % len(shots)]
-        got = bench.flips(vector, [link.ask(raw, asking.rounds) for raw, asking in own])
+        vector, messages_of_shot = shots[number % len(shots)], requests[number % len(shots)]
+        got = bench.flips(
+            vector, [link.ask(raw, asking.rounds) for raw, asking in messages_of_shot]
+        )
         if got != vector.answers or time.monotonic() > deadline:
             return bench.require(vector, got, f" as shot {number:,} of one connection")
 
@@ -248,7 +249,7 @@ def _rough(bench: BoardBench) -> None:
     if not bench.board.board.simulation:
         raise OtherKind
     shots = [*bench.known_shots(40), *bench.subject.busy[:20]]
-    usual = [bench.answers(each) for each in shots]
+    usual = [bench.answers(vector) for vector in shots]
     try:
         bench.reconnect(Feeding.ROUGHLY)
         for vector, wanted in zip(shots, usual, strict=True):

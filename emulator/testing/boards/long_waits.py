@@ -60,7 +60,7 @@ class LongWait:
             *((vector, max(extra - lead, 0)) for vector in inner),
             *((vector, extra) for vector in late),
         ]
-        return [self._lengthened(extra, [one]) for one in placed] or [self.quiet(extra)]
+        return [self._lengthened(extra, [fault]) for fault in placed] or [self.quiet(extra)]
 
     def clusters(self, extra: int, is_corrected: Callable[[Vector], bool]) -> list[Vector]:
         """Returns shots with two clusters of faults, with `extra` quiet passes between them.

@@ -32,10 +32,10 @@ class ProgramPaths:
         nodes = {node for node, place in self._first_sections.items() if place < end}
         return sorted((nodes | {earlier.guard for earlier in requests}) - {FALSE, TRUE})
 
-    def values(self, ones: frozenset[int]) -> tuple[bool, ...]:
+    def values(self, true_variables: frozenset[int]) -> tuple[bool, ...]:
         """Returns what tells a path from every other."""
         nodes = self.nodes(len(self._plan.requests) - 1)
-        return tuple(self._logic.holds(node, ones) for node in nodes)
+        return tuple(self._logic.holds(node, true_variables) for node in nodes)
 
     def around(self, usual: frozenset[int]) -> Iterator[frozenset[int]]:
         """Yields every path but `usual`. Those that leave it the fewest times come first."""
@@ -75,7 +75,7 @@ class ProgramPaths:
         return frozenset(logic.example(where))
 
     def so_far(
-        self, request: int, passes: Sequence[int], ones: frozenset[int]
+        self, request: int, passes: Sequence[int], true_variables: frozenset[int]
     ) -> tuple[tuple[int, ...], frozenset[int]]:
         """Returns what a decoder knows of a whole shot's path when it gets a request."""
         plan, end = self._plan, self._plan.requests[request].end_section
@@ -89,4 +89,4 @@ class ProgramPaths:
                 left += following
         begun = [self._column_sections[column] < end for column in range(len(passes))]
         played = (count if is_begun else 0 for count, is_begun in zip(passes, begun, strict=True))
-        return tuple(played), ones & known
+        return tuple(played), true_variables & known

@@ -86,9 +86,9 @@ class StreamResponder:
         first: int = 0,
         times: Callable[[int], int] | None = None,
     ) -> list[list[Reply]]:
-        """The shots have one path. `calls` has the rows that make each request together."""
+        """Decodes shots of one path as a batch. `calls` has the rows that ask together."""
         plan, predict = self._plan, self._predictor.begin(len(vectors))
-        events = np.packbits([each.events for each in vectors], axis=1, bitorder="little")
+        events = np.packbits([vector.events for vector in vectors], axis=1, bitorder="little")
         replies, shot = [list[Reply]() for _ in vectors], vectors[0]
         for place, asking in enumerate(shot.requests):
             if place and asking.number == shot.requests[place - 1].number:
@@ -101,8 +101,8 @@ class StreamResponder:
                 TICKS_PER_NS * (times or (lambda _: 0))(n) for n in asking.rounds
             ]
             for rows in calls:
-                own = histories._replace(shots=histories.rows + first).only(np.array(rows))
-                flips, _, _, spent, _ = predict(own)
+                selected = histories._replace(shots=histories.rows + first).only(np.array(rows))
+                flips, _, _, spent, _ = predict(selected)
                 for row, flipped, (*rounds, last) in zip(
                     rows, flips.tolist(), spent.tolist(), strict=True
                 ):
@@ -117,4 +117,4 @@ class StreamResponder:
         return str(error)
 
     def close(self) -> None:
-        """It holds nothing between batches."""
+        """Does nothing, as a stream holds nothing between batches."""

@@ -16,7 +16,7 @@ NO_REFERENCE = (
     "there is no reference decoder, as for a code that matching cannot decode; name one with "
     "--reference"
 )
-_EXACT, _STILL_MATCHING = 0.99, 0.66  # shares of shots; a guess agrees in half
+_EXACT, _STILL_MATCHING = 0.99, 0.66  # fractions of shots; a guess agrees in half
 _NEAR_TIMEOUT = 0.05  # of the timeout; half as many faults again may then exceed it
 _FOR_THE_REFERENCE = 0.25  # of the suite's remaining time, to decode the shots in strong noise
 _REPEATS = 24  # of one shot, whose times rise at each by chance once in 24! runs
@@ -42,7 +42,7 @@ def _quiet(bench: BoardBench) -> None:
 
 @CASES.add("B1", "a shot is answered however many events it has", is_generated=True)
 def _flooded(bench: BoardBench) -> None:
-    """A decoder that searches may be right, and yet need hours for a flood of events."""
+    """Floods the decoder with events, and stops early if it slows down, as a search may."""
     bench.answers(bench.subject.busy[0])  # which may include the decoder's set-up
     started = time.monotonic()
     bench.answers(bench.subject.quiet)
@@ -64,7 +64,10 @@ def _flooded(bench: BoardBench) -> None:
 @CASES.add("B2", "a time is that of one step, and does not add up over shots", is_generated=True)
 def _own_times(bench: BoardBench) -> None:
     shots = (bench.responder.replies(bench.subject.quiet, n) for n in range(_REPEATS))
-    totals = [sum(sum(r.round_times.values(), r.request_time or 0) for r in each) for each in shots]
+    totals = [
+        sum(sum(reply.round_times.values(), reply.request_time or 0) for reply in replies)
+        for replies in shots
+    ]
     if all(later > earlier for earlier, later in pairwise(totals)):
         raise Mismatch(f"reports ever longer times for the same shot: {totals[:4]} and so on")
 
@@ -88,7 +91,7 @@ def _batches(bench: BoardBench) -> None:
     if not isinstance(stream := bench.responder, StreamResponder):
         raise OtherKind
     shots = [*bench.subject.single_faults[:40], *bench.subject.busy]
-    alone, rows = [bench.answers(each, n) for n, each in enumerate(shots)], [*range(len(shots))]
+    alone, rows = [bench.answers(vector, n) for n, vector in enumerate(shots)], [*range(len(shots))]
     for calls in ([rows], [rows[1::3], rows[2::3], rows[::3]]):
         for vector, replies, usual in zip(
             shots, stream.in_one_batch(shots, calls), alone, strict=True
@@ -129,7 +132,7 @@ def _noisy_accuracy(bench: BoardBench) -> None:
     for chance in (0.1, 0.5):
         shots = subject.drawn([chance] * 100 * subject.effort)
         if (share := _agreement([*bench.all_answers(shots)])) < _STILL_MATCHING:
-            events = sum(int(each.events.sum()) for each in shots) // len(shots)
+            events = sum(int(vector.events.sum()) for vector in shots) // len(shots)
             raise Mismatch(
                 f"answers as matching does, but with about {events:,} events in only {share:.0%} "
                 "of shots, so it may drop events; if it is meant to, raise --error-ratio"
@@ -140,11 +143,11 @@ def _noisy_accuracy(bench: BoardBench) -> None:
     "B7", "one fault that matters is mostly corrected among many that do not", is_generated=True
 )
 def _among_many(bench: BoardBench) -> None:
-    """A decoder that drops events once it has many gets all of these wrong."""
+    """Catches a decoder that drops events once it has many, which gets all of these wrong."""
     for shots in _with_reference(bench).among_harmless_faults():
         wrong = sum(got != vector.truth for vector, got in bench.all_answers(shots))
         if wrong > len(shots) * bench.error_ratio / 4:
-            events = sum(int(each.events.sum()) for each in shots) // len(shots)
+            events = sum(int(vector.events.sum()) for vector in shots) // len(shots)
             raise Mismatch(
                 f"is wrong in {wrong} of {len(shots)} shots of about {events:,} events, which "
                 "the reference gets right; if it is meant to be that inexact, raise --error-ratio"
@@ -171,7 +174,7 @@ def allowed_errors(reference_errors: int, ratio: float) -> float:
 
 
 def _compare(bench: BoardBench, shots: list[Vector]) -> float:
-    """Returns the share of the shots in which it answers as the reference does."""
+    """Returns the fraction of the shots in which the decoder answers as the reference does."""
     if not shots:
         raise NotApplicable("the circuit has no such shots")
     answered = [*bench.all_answers(shots)]

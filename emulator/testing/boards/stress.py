@@ -29,7 +29,7 @@ from protocol.batches.batch import Batch
 from protocol.batches.column import first
 from protocol.wire.clock import TICKS_PER_NS
 
-SCALES = (1, 2, 4, 8, 16, 32)  # of the chance of every fault
+SCALES = (1, 2, 4, 8, 16, 32)  # factors on the probability of every error mechanism
 _BURST_SCALE, _BURST_ROUNDS = 100, 3  # as when a cosmic ray strikes the chip
 _SHRINK_TRIALS, _SHRINK_S = 60, 30
 _SHOT = Batch(0, 1)
@@ -70,9 +70,8 @@ class Level:
     fault_chance: float  # the mean over the graph's edges
     round_ns: float
     latencies: list[float] = field(default_factory=list)  # of each shot's slowest answer
-    shots: list[tuple[int, list[TimedJob]]] = field(
-        default_factory=list
-    )  # with their counts of rounds
+    # Each shot's count of rounds, with its jobs.
+    shots: list[tuple[int, list[TimedJob]]] = field(default_factory=list)
     worst: Vector | None = None
 
     def add(self, vector: Vector, jobs: list[TimedJob]) -> None:
@@ -101,7 +100,7 @@ class Level:
 
 
 class BoardStress:
-    """Rounds arrive every `round_ns`.
+    """Stress-tests a decoder whose rounds arrive every `round_ns`.
 
     A shot fails if the board breaks the link or changes its answer.
     """
@@ -141,8 +140,12 @@ class BoardStress:
     ) -> Iterator[tuple[Level, list[list[int]]]]:
         chances, rounds, widths = self._graph.chances, self._graph.rounds, self._graph.widths
 
-        def drawn(own: NDArray[np.float64]) -> list[int]:
-            return list(np.flatnonzero(random.random(len(own)) < np.minimum(own, 0.5)).tolist())
+        def drawn(probabilities: NDArray[np.float64]) -> list[int]:
+            return list(
+                np.flatnonzero(
+                    random.random(len(probabilities)) < np.minimum(probabilities, 0.5)
+                ).tolist()
+            )
 
         for scale in SCALES:
             level = Level(
@@ -150,8 +153,8 @@ class BoardStress:
             )
             yield level, [drawn(scale * chances) for _ in range(shots)]
         hit = (
-            abs(rounds - each) <= _BURST_ROUNDS // 2
-            for each in random.integers(len(widths), size=shots)
+            abs(rounds - centre) <= _BURST_ROUNDS // 2
+            for centre in random.integers(len(widths), size=shots)
         )
         yield (
             Level("bursts", float(chances.mean()), self._round_ns),
@@ -174,7 +177,7 @@ class BoardStress:
         replies, again = (
             link.replies(vector, 0, lambda n: round(self._round_ns * (n + 1))) for _ in range(2)
         )
-        if [each.flips for each in replies] != [each.flips for each in again]:
+        if [reply.flips for reply in replies] != [reply.flips for reply in again]:
             raise RunError("the decoder gave two answers to the same shot")
         jobs, number = list[TimedJob](), 0
         for reply in replies:
@@ -189,7 +192,7 @@ class BoardStress:
         texts = [text]
 
         def fails(smaller: tuple[int, ...]) -> bool:
-            """On a new connection. A board that can no longer be reached proves nothing."""
+            """Retries on a new connection. A board that can no longer be reached proves nothing."""
             with (
                 contextlib.suppress(UnreachableError, OutOfTimeError),
                 contextlib.closing(self._connect()) as link,
@@ -209,7 +212,7 @@ class BoardStress:
 
     def _report(self, levels: list[Level], folder: Path, seed: int) -> DecoderStress:
         rows = list[NoiseLevel]()
-        for level in (each for each in levels if each.latencies):
+        for level in (level for level in levels if level.latencies):
             values, counts = np.unique(level.latencies, return_counts=True)
             latency = percentiles(dict(zip(values.tolist(), counts.tolist(), strict=True)))
             rows.append(
@@ -223,7 +226,7 @@ class BoardStress:
                 )
             )
         kept = [*takewhile(lambda row: row["keeps_up"] and row["level"] != "bursts", rows)]
-        worst = max(levels, key=lambda each: max(each.latencies, default=0))
+        worst = max(levels, key=lambda level: max(level.latencies, default=0))
         report = DecoderStress(
             levels=rows, keeps_up_to=None, worst_shot=None, failure=None, cut_short=None
         )

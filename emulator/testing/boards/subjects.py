@@ -48,14 +48,17 @@ class FaultGraph:
     """
 
     def __init__(
-        self, maker: VectorMaker, lengths: Sequence[int], ones: frozenset[int] | None = None
+        self,
+        maker: VectorMaker,
+        lengths: Sequence[int],
+        true_variables: frozenset[int] | None = None,
     ) -> None:
         self._maker, plan = maker, maker.plan
-        self._ones = ones = maker.usual_ones if ones is None else ones
-        self.passes = passes = [*plan.passes_where(ones, lengths)]
+        self._ones = true_variables = maker.usual_ones if true_variables is None else true_variables
+        self.passes = passes = [*plan.passes_where(true_variables, lengths)]
         self.widths = plan.round_widths(len(plan.requests) - 1, passes)
-        requests = maker.requests(passes, ones)
-        self._by_request = [maker.edges(asking, passes, ones) for asking in requests]
+        requests = maker.requests(passes, true_variables)
+        self._by_request = [maker.edges(asking, passes, true_variables) for asking in requests]
         merged = dict[tuple[int, ...], Edge]()
         for edges in self._by_request:
             by_probability = sorted(edges, key=lambda edge: edge.probability)
@@ -64,8 +67,8 @@ class FaultGraph:
                 earlier = merged.get(detectors, edge).observables
                 merged[detectors] = edge._replace(observables=edge.observables | earlier)
         self.edges = [*merged.values()]
-        self.chances = np.array([each.probability for each in self.edges])
-        self.is_flipping = np.array([bool(each.observables) for each in self.edges], bool)
+        self.chances = np.array([edge.probability for edge in self.edges])
+        self.is_flipping = np.array([bool(edge.observables) for edge in self.edges], bool)
         self.rounds = np.cumsum(self.widths).searchsorted(
             [e.detectors[0] for e in self.edges], "right"
         )
@@ -164,7 +167,7 @@ class CircuitSubject:
         usual, random = np.array(self.usual.passes).clip(1, 40), self._random
         mixed = (random.integers(1, 13, len(usual)) for _ in range(3 * self.effort))
         lengths = *(0 * usual + n for n in (1, 2, 3)), usual - 1, usual + 1, 2 * usual + 1, *mixed
-        for passes in dict.fromkeys(tuple(each.clip(1).tolist()) for each in lengths):
+        for passes in dict.fromkeys(tuple(length.clip(1).tolist()) for length in lengths):
             graph = FaultGraph(self.maker, passes)
             yield from graph.with_faults([[]]) + graph.single_faults(
                 random, _FAULTS_PER_LENGTH * self.effort
@@ -177,31 +180,39 @@ class CircuitSubject:
     def on_other_paths(self) -> Iterator[list[Vector]]:
         """Yields a quiet shot and single faults for each of some paths other than the usual one."""
         maker = self.maker
-        for ones in islice(maker.paths.around(maker.usual_ones), _OTHER_PATHS * self.effort):
-            graph = FaultGraph(maker, maker.passes_on(ones), ones)
+        for true_variables in islice(
+            maker.paths.around(maker.usual_ones), _OTHER_PATHS * self.effort
+        ):
+            graph = FaultGraph(maker, maker.passes_on(true_variables), true_variables)
             faults = graph.single_faults(self._random, _FAULTS_PER_PATH * self.effort)
             yield graph.with_faults([[]]) + faults
 
     def _lengthened(self, vectors: list[Vector], wait: int, rounds: int) -> list[Vector]:
         """Returns a few of the shots, with that many quiet rounds more in the middle of a wait."""
         sections, passes = self.maker.plan.sections, [*(vectors or [self.quiet])[0].passes]
-        place, own = next((n, each) for n, each in enumerate(sections) if each.column == wait)
-        middle = sum(s.detectors * s.passes(passes) for s in sections[:place]) + 4 * own.detectors
-        extra = 2 * -(
-            -rounds // (2 * own.rounds)
-        )  # passes, and an even count, as a period may be 2
+        place, wait_section = next(
+            (n, section) for n, section in enumerate(sections) if section.column == wait
+        )
+        middle = (
+            sum(s.detectors * s.passes(passes) for s in sections[:place])
+            + 4 * wait_section.detectors
+        )
+        # An even number of passes, as a period may be 2.
+        extra = 2 * -(-rounds // (2 * wait_section.rounds))
         passes[wait] += extra
         apart = [
-            v for v in vectors if not v.events[middle - own.detectors :][: 2 * own.detectors].any()
+            v
+            for v in vectors
+            if not v.events[middle - wait_section.detectors :][: 2 * wait_section.detectors].any()
         ]
-        late = [v for v in apart if v.events[middle : middle + 6 * own.detectors].any()]
+        late = [v for v in apart if v.events[middle : middle + 6 * wait_section.detectors].any()]
         chosen = [*apart[:3], *late[:3]]
-        if not chosen or extra * own.detectors > _MOST_DETECTORS * self.effort**2:
+        if not chosen or extra * wait_section.detectors > _MOST_DETECTORS * self.effort**2:
             return []
         events = np.insert(
-            [v.events for v in chosen], [middle] * (extra * own.detectors), 0, axis=1
+            [v.events for v in chosen], [middle] * (extra * wait_section.detectors), 0, axis=1
         )
-        flips = [reduce(xor, each.truth or (), 0) for each in chosen]
+        flips = [reduce(xor, vector.truth or (), 0) for vector in chosen]
         long = self.maker.with_true_answers(events, passes, flips)
         return corrected(self.maker.with_reference_answers(long))
 
@@ -216,9 +227,12 @@ class CircuitSubject:
             lengths = [*graph.passes]
             lengths[waits[0]] = 60
             graph = FaultGraph(self.maker, lengths)
-        sets = components(each.detectors for each in graph.edges)
-        own = np.array([sets[each.detectors[0]] for each in graph.edges])
-        is_apart, keys = ~np.isin(own, own[graph.is_flipping]), np.flatnonzero(graph.is_flipping)
+        sets = components(edge.detectors for edge in graph.edges)
+        component_of = np.array([sets[edge.detectors[0]] for edge in graph.edges])
+        is_apart, keys = (
+            ~np.isin(component_of, component_of[graph.is_flipping]),
+            np.flatnonzero(graph.is_flipping),
+        )
         keys = keys[np.argsort(graph.rounds[keys], kind="stable")]
         for some in (
             (keys[: len(keys) // 8 + 1], keys[-(len(keys) // 8 + 1) :]) if len(keys) else ()
@@ -226,8 +240,12 @@ class CircuitSubject:
             shots = []
             for key in random.choice(some, 20 * self.effort):
                 is_far = (abs(graph.rounds - graph.rounds[key]) > 4) & ~graph.is_flipping
-                chances = np.where(is_apart, 0.3, is_far * min(0.005, len(graph.widths) / len(own)))
-                shots.append(np.append(np.flatnonzero(random.random(len(own)) < chances), key))
+                chances = np.where(
+                    is_apart, 0.3, is_far * min(0.005, len(graph.widths) / len(component_of))
+                )
+                shots.append(
+                    np.append(np.flatnonzero(random.random(len(component_of)) < chances), key)
+                )
             yield corrected(graph.with_faults(shots))
 
 

@@ -74,7 +74,7 @@ def _connecting(
     feeding: Feeding,
     limit: TimeLimit,
 ) -> Iterator[Callable[[], Responder]]:
-    """`decoder` is a board's address, or what `--decoder` takes."""
+    """Yields a function that connects to `decoder`: a board, or what `--decoder` takes."""
     if isinstance(decoder, BoardAddress | VerilogBoard):
         if job.circuit:
             check_fits_one_word(job.circuit.plan)
@@ -105,7 +105,7 @@ def board_suite(
     error_ratio: float,
     limit: TimeLimit,
 ) -> Iterator[BoardSuite[Any]]:
-    """With no `program`, the board is an engine for the paper's code."""
+    """Yields a decoder's suite. With no `program`, the board is an engine for the paper's code."""
     positive_number(error_ratio, "--error-ratio", 1e9)
     rack = RackChoice()
     subject: Subject

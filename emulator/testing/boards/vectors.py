@@ -103,7 +103,11 @@ class VectorMaker:
             return frozenset()
         shots = [vector.ones for vector in self.sampled(_SHOTS_FOR_THE_USUAL_PATH, 0)]
         counts = Counter(map(self.paths.values, shots))
-        return max(shots, key=lambda ones: counts[self.paths.values(ones)], default=frozenset())
+        return max(
+            shots,
+            key=lambda true_variables: counts[self.paths.values(true_variables)],
+            default=frozenset(),
+        )
 
     @property
     def usual_passes(self) -> list[int]:
@@ -116,28 +120,32 @@ class VectorMaker:
         pairs = enumerate(zip(self.plan.columns, self.usual_passes, strict=True))
         return [number for number, (column, passes) in pairs if column.is_wait and passes]
 
-    def passes_on(self, ones: frozenset[int]) -> list[int]:
-        return [*self.plan.passes_where(ones, self._usual_lengths)]
+    def passes_on(self, true_variables: frozenset[int]) -> list[int]:
+        return [*self.plan.passes_where(true_variables, self._usual_lengths)]
 
     def watch(self, limit: TimeLimit) -> None:
         """Makes the reference's work end with the suite's time."""
         self._limit, self._predictor.before_call = limit, limit.check
 
-    def edges(self, asking: Asking, passes: Sequence[int], ones: frozenset[int]) -> list[Edge]:
+    def edges(
+        self, asking: Asking, passes: Sequence[int], true_variables: frozenset[int]
+    ) -> list[Edge]:
         """Returns a request's faults as the reference sees them: split for matching, or whole."""
         asked = [k for k in range(self.plan.observables) if asking.mask >> k & 1]
-        path = self.paths.so_far(asking.number, passes, ones)
+        path = self.paths.so_far(asking.number, passes, true_variables)
         return (edges if self.is_matching else hyperedges)(self.plan, asking.number, *path, asked)
 
-    def requests(self, passes: Sequence[int], ones: frozenset[int]) -> list[Asking]:
+    def requests(self, passes: Sequence[int], true_variables: frozenset[int]) -> list[Asking]:
         """Returns the requests of a shot on that path, each with an answer of 0."""
         requests, start = list[Asking](), 0
         for number, request in enumerate(self.plan.requests):
-            if not self.plan.logic.holds(request.guard, ones):
+            if not self.plan.logic.holds(request.guard, true_variables):
                 continue
             decoded = {observable for part in request.parts for observable in part.observables}
             end = len(self.plan.rounds(number, passes))
-            told = tuple(self.bare.path_messages(number, *self.paths.so_far(number, passes, ones)))
+            told = tuple(
+                self.bare.path_messages(number, *self.paths.so_far(number, passes, true_variables))
+            )
             for data, observables in self.bare.requests(number):
                 mask = sum(1 << observable for observable in decoded.intersection(observables))
                 requests.append(Asking(data, range(start, end), 0, mask, number, told))
@@ -149,37 +157,39 @@ class VectorMaker:
         events: NDArray[np.uint8],
         passes: Sequence[int],
         flips: Sequence[int],
-        ones: frozenset[int] | None = None,
+        true_variables: frozenset[int] | None = None,
     ) -> list[Vector]:
-        """`events` has a row for each shot, and `flips` each one's flipped observables as bits.
+        """Returns vectors for rows of `events`, whose answers are the observables' true `flips`.
 
         By default, the shots take the usual path.
         """
-        ones = self.usual_ones if ones is None else ones
-        requests = self.requests(passes, ones)
+        true_variables = self.usual_ones if true_variables is None else true_variables
+        requests = self.requests(passes, true_variables)
         widths = self.plan.round_widths(len(self.plan.requests) - 1, passes)
         vectors = []
         for row, flipped in zip(events, flips, strict=True):
             truth = [flipped & asking.mask for asking in requests]
-            vector = Vector(row, widths, requests, (*passes,), truth, ones)
+            vector = Vector(row, widths, requests, (*passes,), truth, true_variables)
             vectors.append(vector.with_answers(truth))
         return vectors
 
     def with_reference_answers(self, vectors: list[Vector]) -> list[Vector]:
-        """The shots have one path. A shot that the reference cannot decode is left out."""
+        """Gives shots of one path the reference's answers, and drops those that it cannot
+        decode.
+        """
         if not (self.has_reference and vectors):
             return vectors
         pairs = zip(vectors, self._reference_answers(vectors), strict=True)
         return [vector.with_answers(answers) for vector, answers in pairs if answers]
 
     def _reference_answers(self, vectors: list[Vector]) -> list[list[int] | None]:
-        plan, passes, ones = self.plan, vectors[0].passes, vectors[0].ones
+        plan, passes, true_variables = self.plan, vectors[0].passes, vectors[0].ones
         rows = np.packbits([vector.events for vector in vectors], axis=1, bitorder="little")
         answers, is_unanswered = [list[int]() for _ in vectors], np.zeros(len(vectors), bool)
         try:
             predict = self._predictor.begin(len(vectors))
             for number, askings in groupby(vectors[0].requests, lambda asking: asking.number):
-                path = self.paths.so_far(number, passes, ones)
+                path = self.paths.so_far(number, passes, true_variables)
                 prediction = predict(plan.histories(number, rows, *path))
                 is_unanswered |= prediction.unexplained | prediction.discarded
                 masks = [asking.mask for asking in askings]
@@ -203,7 +213,7 @@ class VectorMaker:
         is_wrong = np.zeros(records["observables"].shape, bool)
         for observable, value in analysis.values.items():
             is_wrong[:, observable] = records["observables"][:, observable] != value
-        for (lengths, ones), alike in self._by_path(records, analysis).items():
+        for (lengths, true_variables), alike in self._by_path(records, analysis).items():
             places = analysis.layout.sent_places(lengths)
             is_sent = places >= 0  # a skipped block's detectors are not
             declared = np.unpackbits(records["detections"][alike], 1, len(places), "little")
@@ -211,7 +221,9 @@ class VectorMaker:
             events[:, places[is_sent]] = declared[:, is_sent]
             # A shot's true flips are the answers of the run, with the wrong ones inverted.
             passes = analysis.layout.varying_passes(lengths)
-            errors = self.with_true_answers(events, passes, _as_bits(is_wrong[alike]), ones)
+            errors = self.with_true_answers(
+                events, passes, _as_bits(is_wrong[alike]), true_variables
+            )
             if not self.has_reference:
                 vectors += (_only_scored(vector, analysis.values) for vector in errors)
                 continue
@@ -228,14 +240,19 @@ class VectorMaker:
         layout, find_ones = analysis.layout, cache(self.paths.of_record)
         groups = defaultdict[tuple[tuple[int, ...], frozenset[int]], list[int]](list)
         for shot in np.flatnonzero(records["completed"]).tolist():
-            lengths, ones = tuple(records[layout.path_name][shot].tolist()), frozenset[int]()
+            lengths, true_variables = (
+                tuple(records[layout.path_name][shot].tolist()),
+                frozenset[int](),
+            )
             if self.bare.tells_path:
                 verdicts = tuple(records["observables"][shot].tolist())
-                ones = find_ones(tuple(layout.varying_passes(lengths)), verdicts)
+                true_variables = find_ones(tuple(layout.varying_passes(lengths)), verdicts)
             if self.bare.tells_path and analysis.bits:
                 results = np.unpackbits(records["measurements"][shot], bitorder="little").tolist()
-                ones = layout.with_named_bits(ones, results, lengths, self.plan.logic)
-            groups[lengths, ones].append(shot)
+                true_variables = layout.with_named_bits(
+                    true_variables, results, lengths, self.plan.logic
+                )
+            groups[lengths, true_variables].append(shot)
         return dict(sorted(groups.items(), key=lambda group: group[0][0]))
 
 
@@ -245,14 +262,14 @@ def _as_bits(flips: NDArray[np.uint8] | NDArray[np.bool_]) -> list[int]:
 
 
 def _only_scored(vector: Vector, scored: Iterable[int]) -> Vector:
-    """A run does not show whether an observable that is random without noise was flipped."""
+    """Masks out the observables that are random without noise, whose flips a run cannot show."""
     known = sum(1 << observable for observable in scored)
     requests = [asking._replace(mask=asking.mask & known) for asking in vector.requests]
     return vector._replace(requests=requests)
 
 
 def write_vectors(vectors: list[Vector], stem: Path) -> list[Path]:
-    """As JSON, and as two files for $readmemh: all that is sent, and each answer with its mask."""
+    """Writes vectors as JSON, and as two $readmemh files: the messages, and the masked answers."""
     shots, sent, answers = [], list[str](), list[str]()
     for number, vector in enumerate(vectors):
         requests = []

@@ -112,7 +112,7 @@ def default_settings(role: str) -> Body:
 
 
 def plain(turn: Body) -> Body:
-    """With its defaults, and with a boolean or an integer wherever a bin says no more than that."""
+    """Normalises a turn: fills in defaults, and uses a boolean or an integer where one suffices."""
     turn = {"wake": NEVER, "waiting": False, "parked": False} | turn
     for key in ("live", "waiting", "parked"):
         if (count := len(members(turn, turn[key]))) in (0, turn["count"]):
@@ -138,7 +138,7 @@ def compare(what: str, wanted: Any, got: Any, raws: tuple[bytes, bytes] | None =
 
 
 def compare_messages(wanted: Sequence[tuple[int, int]], got: Sequence[Sent]) -> None:
-    pairs = [(each.address, each.data) for each in got]
+    pairs = [(message.address, message.data) for message in got]
     at = next((n for n, (a, b) in enumerate(zip(wanted, pairs, strict=False)) if a != b), 0)
     wanted, pairs = list(wanted[at:]), pairs[at:]
     expected, received = (b"".join(Message(*m).pack() for m in ms) for ms in (wanted, pairs))
@@ -146,8 +146,10 @@ def compare_messages(wanted: Sequence[tuple[int, int]], got: Sequence[Sent]) -> 
 
 
 def said(turn: Body, shot: int = 0) -> list[Sent]:
-    own = (each for each in messages(turn) if each.shot == turn["first"] + shot)
-    return [Sent(each.time, each.address, each.data, each.origin) for each in own]
+    of_shot = (message for message in messages(turn) if message.shot == turn["first"] + shot)
+    return [
+        Sent(message.time, message.address, message.data, message.origin) for message in of_shot
+    ]
 
 
 class Bench:
@@ -194,7 +196,7 @@ class Bench:
 
     def loading(self, code: Sequence[Instruction] = (), **settings: Any) -> Body:
         if code:
-            words = b"".join(each.pack().to_bytes(8, "little") for each in code)
+            words = b"".join(instruction.pack().to_bytes(8, "little") for instruction in code)
             channels = _CHANNELS if self.role == "sequencer" else ()
             settings["program"] = sequence.Sequence(words, channels).pack()
         return self.control("load", _SETTINGS[self.role] | settings)
@@ -215,7 +217,7 @@ class Bench:
         return self.answer("ready")
 
     def turns(self, *shares: Sequence[Sent | Body], **keys: Any) -> list[Body]:
-        """The next turn from each source, with the messages given for the first few."""
+        """Returns the next turn from each source, with the given messages for the first few."""
         frames = []
         for index, source in enumerate(self.sources):
             frame = {"v": 1, "type": "turn", "from": source, "to": self.name, "run": self.run}
@@ -231,7 +233,7 @@ class Bench:
         return self.answer("turn")
 
     def request(self) -> tuple[list[Body], str]:
-        """Some work for any role that has been loaded, and the type of its answer."""
+        """Returns some work for any role that has been loaded, and the type of its answer."""
         if self.role == "engine":
             return [self.control("decode", {"cycles": 8, "word": 0})], "decoded"
         return self.turns(), "turn"
@@ -240,7 +242,9 @@ class Bench:
         self.send(self.control("finish", {k: self.place[k] for k in ("first", "count", "live")}))
         report = dict(self.answer("report")["body"])
         stalls = report.get("stalls", [])
-        return report | {"stalls": [each for each in stalls if members(self.place, each["shots"])]}
+        return report | {
+            "stalls": [stall for stall in stalls if members(self.place, stall["shots"])]
+        }
 
     def expect_keys(self, frame: Body, wanted: Body) -> None:
         got = {key: frame.get(key) for key in wanted}

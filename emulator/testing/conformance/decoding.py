@@ -9,7 +9,7 @@ NEARLY_TIED = [0.5, 1 - 1.5e-9, 1 - 0.7e-9, 1]  # word 2 is the first within 10^
 
 
 def table(cycles: int) -> bytes:
-    """Without symmetry, so that any other order of the bits gives other words."""
+    """Returns a table with no symmetry, so that any other bit order gives other words."""
     return hashlib.shake_128(b"%d" % cycles).digest(4**cycles)
 
 
@@ -18,7 +18,7 @@ def _floats(values: list[float]) -> bytes:
 
 
 def folding_filter(gain: float = 1.0) -> Body:
-    """Its one live state is `folded(syndromes)`, which every cycle and its place affect."""
+    """Returns a filter whose one live state is `folded(syndromes)`, which every cycle affects."""
     steps = [
         [gain * (after == (3 * before + syndrome) % 7) for before in range(7) for after in range(7)]
         for syndrome in range(4)
@@ -35,8 +35,8 @@ def folded(syndromes: list[int]) -> int:
 
 
 def scoring_filter(scores: list[float]) -> Body:
-    one = _floats([1.0])
-    return {"start": one, "steps": [one] * 4, "scores": [_floats([score]) for score in scores]}
+    unit = _floats([1.0])
+    return {"start": unit, "steps": [unit] * 4, "scores": [_floats([score]) for score in scores]}
 
 
 def syndromes(count: int) -> list[int]:

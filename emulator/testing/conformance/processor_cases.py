@@ -51,10 +51,10 @@ def reading(time: int, levels: dict[int, int]) -> Sent:
 def run(
     bench: Bench, code: Sequence[Instruction], words: Sequence[Sent] = (), **settings: Any
 ) -> list[Sent]:
-    """All that it broadcasts but the trigger, given one word in each turn."""
+    """Runs a program with one word a turn, and returns all its broadcasts but the trigger."""
     bench.load([WAIT, *code, END] if code else [], **settings)
     answers = [bench.turn(), *(bench.turn([word]) for word in words)]
-    return [each for answer in answers for each in said(answer) if each.address != TRIGGER]
+    return [message for answer in answers for message in said(answer) if message.address != TRIGGER]
 
 
 def _show(address: int, bits: int) -> list[Instruction]:
@@ -124,7 +124,7 @@ def _routes(bench: Bench) -> None:
     places = dict(zip(range(1, 8), (15, 0, 9, 3, 4, 12, 7), strict=True))
     for line, place in places.items():
         code = [*(route(*pair) for pair in places.items()), READ, store(5), *_show(5, 16)]
-        word = reading(1000, {each: int(each == line) for each in places})
+        word = reading(1000, {other: int(other == line) for other in places})
         compare_messages(_bits(1 << place, 16), run(bench, code, [word]))
 
 
@@ -204,7 +204,7 @@ def _no_table(bench: Bench) -> None:
 def _timed(title: str, code: list[Instruction], arrivals: list[int], wanted: list[int]) -> None:
     def test(bench: Bench) -> None:
         got = run(bench, code, [reading(time, {1: 1}) for time in arrivals], tables=[bytes(4)])
-        compare("the times of its messages", wanted, [each.time for each in got])
+        compare("the times of its messages", wanted, [message.time for message in got])
 
     case("P9", title)(test)
 
@@ -222,7 +222,7 @@ _timed("decoding takes engine", _DECODE, [], [ENGINE])
 @case("T8", "a broadcast carries the origin of the last word loaded, and is no earlier")
 def _origin(bench: Bench) -> None:
     got = run(bench, [_VOTE, READ, store(5), _VOTE], [reading(5000, {1: 1})])
-    compare("the origins", [0, 4900], [each.origin for each in got])
+    compare("the origins", [0, 4900], [message.origin for message in got])
     compare(
         "the times, if earlier than their origins", [], [m.time for m in got if m.time < m.origin]
     )

@@ -40,14 +40,14 @@ def fetch(address: int, mask: int) -> Instruction:
 
 
 def load(bench: Bench, code: Code, **settings: Any) -> None:
-    """A processor marks n by a broadcast to address n, and a sequencer by a pulse of n quads."""
+    """Loads a program. Mark n is a processor's broadcast to n, or a sequencer's n-quad pulse."""
 
     def mark(n: int) -> Instruction:
         if bench.role == "processor":
             return Instruction(Op.CUSTOM, Function.MAJORITY, address=n)
         return Instruction(Op.WAVEFORM, address=1, value=n - 1, select=1)
 
-    bench.load([mark(each) if isinstance(each, int) else each for each in code], **settings)
+    bench.load([mark(entry) if isinstance(entry, int) else entry for entry in code], **settings)
 
 
 def marks(turn: Body, shot: int = 0) -> list[int]:
@@ -70,16 +70,16 @@ def _path(code: Code, words: list[int], wanted: list[int], stall: str, bench: Be
     load(bench, [WAIT, *code], max_instructions=2000)
     answers = [trigger(bench)]
     answers += [bench.turn([word(bench, value, 1000 * n)]) for n, value in enumerate(words, 1)]
-    compare("the marks passed", wanted, [mark for each in answers for mark in marks(each)])
+    compare("the marks passed", wanted, [mark for answer in answers for mark in marks(answer)])
     bench.expect_keys(answers[-1], {"waiting": bool(stall), "parked": False})
-    kinds = [each.get("kind") for each in bench.finish().get("stalls", [])]
+    kinds = [reported.get("kind") for reported in bench.finish().get("stalls", [])]
     compare("the kinds of stall reported", ([stall] if stall else []), kinds)
 
 
 def path(
     rule: str, title: str, code: Code, wanted: list[int], words: Sequence[int] = (), stall: str = ""
 ) -> None:
-    """The code follows a WAIT, so its first instruction is at address 1."""
+    """Adds a case for a path. The code follows a WAIT, so it starts at address 1."""
     case(rule, title, PROGRAMMED)(partial(_path, code, list(words), wanted, stall))
 
 
@@ -146,7 +146,7 @@ def _refuses_to_load(instruction: Instruction, bench: Bench) -> None:
 
 
 def refused(rule: str, what: str, instruction: Instruction, role: str = "") -> None:
-    """The instruction is the second of three."""
+    """Adds a case in which a program with this second instruction of three must be refused."""
     roles = (role,) if role else PROGRAMMED
     case(rule, f"{what} is refused", roles)(partial(_refuses_to_load, instruction))
 

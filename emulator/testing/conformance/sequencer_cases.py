@@ -44,7 +44,7 @@ def run(
     bench: Bench, code: Sequence[Instruction], messages: Sequence[Sent] = (), trigger: int = 0
 ) -> list[Body]:
     bench.load([WAIT, *code, END])
-    return [bench.turn([each]) for each in (Sent(trigger, TRIGGER, 0), *messages)]
+    return [bench.turn([message]) for message in (Sent(trigger, TRIGGER, 0), *messages)]
 
 
 def _plays(
@@ -55,7 +55,7 @@ def _plays(
     messages: Sequence[Sent] = (),
     trigger: int = 0,
 ) -> None:
-    """A pulse is its time and quads, and a marker has its number too."""
+    """Adds a case for what is played. A pulse is its time and quads; a marker adds its number."""
 
     def test(bench: Bench) -> None:
         events = [e for answer in run(bench, code, messages, trigger) for _, e in played(answer)]
@@ -150,7 +150,9 @@ def _wake(bench: Bench) -> None:
 
 @case("S8", "queues that each wait for the trigger share one")
 def _queue_waits(bench: Bench) -> None:
-    waits = [each._replace(mode=Play.WAIT_TRIGGER) for each in (pulse(1), marker(0, 1, 0))]
+    waits = [
+        instruction._replace(mode=Play.WAIT_TRIGGER) for instruction in (pulse(1), marker(0, 1, 0))
+    ]
     bench.load([*waits, pulse(2), *waits, pulse(3), END])
     for segment, quads in enumerate((2, 3)):
         bench.place["segment"] = segment
@@ -159,7 +161,7 @@ def _queue_waits(bench: Bench) -> None:
 
 
 def _loading_word(bench: Bench, word: int, sizes: tuple[int, int] = (8, 8)) -> None:
-    """The word is the second of three instructions. `sizes` are the channels' counts of samples."""
+    """Loads `word` as the second of three instructions. `sizes` are the channels' sample counts."""
     words = struct.pack("<3Q", WAIT.pack(), word, END.pack())
     bench.greet()
     bench.send(
@@ -197,4 +199,4 @@ for _mode in (Play.WAIT_TRIGGER, Play.WAIT_SYNC, Play.PREFETCH):
 def _first_trigger(bench: Bench) -> None:
     bench.load([WAIT, pulse(1), END])
     answer = bench.turn([Sent(100, TRIGGER, 0), Sent(900, TRIGGER, 0)])
-    compare("the pulse's start", [100], [each.time for _, each in played(answer)])
+    compare("the pulse's start", [100], [event.time for _, event in played(answer)])

@@ -25,7 +25,9 @@ engine_case = partial(case, roles=("engine",))
 
 def _assigns(inputs: list[int], words: dict[int, int], bench: Bench) -> None:
     bench.load(inputs=inputs)
-    got = [each for signal in words for each in said(bench.turn([Sent(1000, SIGNAL, signal)]))]
+    got = [
+        message for signal in words for message in said(bench.turn([Sent(1000, SIGNAL, signal)]))
+    ]
     compare_messages([(INPUT, word) for word in words.values()], got)
 
 

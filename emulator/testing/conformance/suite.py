@@ -59,7 +59,7 @@ def check_choice(seed: int, effort: int) -> None:
 
 
 def chosen_cases(cases: Iterable[C], only: Iterable[str], skip: Iterable[str]) -> list[C]:
-    """A pattern is a rule, a rule's letter, or words from a case's title."""
+    """Filters cases by patterns: a rule, a rule's letter, or words from a case's title."""
     only, skip = list(only), list(skip)
 
     def matches(case: C, pattern: str) -> bool:
@@ -80,8 +80,10 @@ def select(
 ) -> list[Case]:
     check_role(role)
     check_choice(seed, effort)
-    own = (case for case in (*CASES, *generated_cases(role, seed, effort)) if role in case.roles)
-    cases = chosen_cases(own, only, skip)
+    for_role = (
+        case for case in (*CASES, *generated_cases(role, seed, effort)) if role in case.roles
+    )
+    cases = chosen_cases(for_role, only, skip)
     return sorted(cases, key=lambda case: (_ORDER.index(case.rule[0]), int(case.rule[1:])))
 
 

@@ -132,7 +132,7 @@ for _size in (1, 7, 61):
 def _joined(bench: Bench) -> None:
     bench.send(bench.hello(), bench.loading())
     frames = [bench.channel.poll(bench.seconds) for _ in range(2)]
-    compare("the answers", ["hello", "ready"], [getattr(each, "kind", None) for each in frames])
+    compare("the answers", ["hello", "ready"], [getattr(frame, "kind", None) for frame in frames])
 
 
 @case("F2", "an answer has the request's run and the name that was loaded")
@@ -165,7 +165,7 @@ def _wide(bench: Bench) -> None:
 
 
 def _widest(value: Any, signed: bool) -> bytes:
-    """As msgpack, with every length in four bytes and every integer in eight."""
+    """Encodes a value as msgpack, with every length in four bytes and every integer in eight."""
     if isinstance(value, bool) or value is None:
         return bytes(msgpack.packb(value))
     if isinstance(value, int):

@@ -1,1 +1,1 @@
-"""Works out whether the decoder and the links keep pace with a circuit's rounds."""
+"""Decides whether the decoder and the links keep pace with a circuit's rounds."""

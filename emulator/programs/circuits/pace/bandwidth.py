@@ -1,4 +1,4 @@
-"""The rate that each link needs to keep up, over the parts of a circuit that `keeps_up` extends."""
+"""Computes the rate that each link needs over the parts of a circuit that `keeps_up` extends."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -20,14 +20,14 @@ from emulator.programs.circuits.pace.timing import TimedSection
 
 _INSTANT = DecoderTiming(job=0, round=0, event=0, workers=1, measured_scale=None)
 
-_FIRST_MARGIN, _PRECISION = 0.005, 0.01  # of a search upwards from a cycle's mean rate, as shares
+_FIRST_MARGIN, _PRECISION = 0.005, 0.01  # of a search upwards from a cycle's mean rate, relative
 _LONG_CYCLE = 500  # rounds, from which the first margin is taken without a trial
 
 Periods: TypeAlias = Mapping[int | None, float]  # as `round_ticks` returns them
 
 
 class Bandwidth:
-    """Works out what the links need. All rates but the result's are in messages per tick."""
+    """Computes the links' required rates. All but the result are in messages per tick."""
 
     def __init__(
         self, program: TimedProgram, queues: Queues, extrapolation: Extrapolation, longest_wait: int
@@ -82,8 +82,9 @@ class Bandwidth:
     def _rates_in_cycle(
         self, path: TimedPath, cycle: RequestCycle, queues: Queues, periods: Periods
     ) -> dict[LinkModel, float]:
-        """A wait lasts until the decoder's link has caught up, if that carries the wait's rounds.
+        """Returns the rates that a cycle needs.
 
+        A wait lasts until the decoder's link has caught up, if that link carries the wait's rounds.
         A slower link keeps up too, if the cycle's other rounds leave it the time.
         """
         rates = _steady_rates(queues, _with_rounds(path, cycle.sections))

@@ -10,7 +10,7 @@ from emulator.programs.job import Counts
 
 
 class StrongWork(NamedTuple):
-    """`by_request` has the sums of each request that was made, and `total` those of all."""
+    """The second tier's work. `by_request` has each request's sums, and `total` those of all."""
 
     timing: DecoderTiming
     by_request: dict[int, EscalationSums]

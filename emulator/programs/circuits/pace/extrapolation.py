@@ -51,7 +51,7 @@ class Outlook(NamedTuple):
 
 
 class Extrapolation:
-    """`longest_wait` is the most rounds that a wait may take.
+    """Extends a circuit in each way that it could go on. A wait may take `longest_wait` rounds.
 
     `overloaded` has the stretches whose rounds alone give the decoder or a link a load above 1.
     """
@@ -68,7 +68,7 @@ class Extrapolation:
         self._longest_wait, self._overloaded = longest_wait, overloaded
 
     def outlook(self) -> Outlook:
-        """Where the rounds' reported times are uneven, their least and most mean must agree."""
+        """Decides `keeps_up`. If reported round times are uneven, their extremes must agree."""
         most = self._with_work(self._work.at_most())
         if most.keeps_up and self._work.is_rising:
             return most._replace(keeps_up=None, doubt=_RISING_ROUNDS)
@@ -138,7 +138,7 @@ class Extrapolation:
         return _with_reported(loop_settles(self._queues, body, time), [time] if time else [])
 
     def _of_interior(self, path: TimedPath) -> Outlook:
-        """With no loop, all that lies between the first round and the last stands for one."""
+        """Judges a path with no loop, by repeating all between its first round and its last."""
         sections = [(section, self._worked(path, section)) for section in path.sections]
         if sum(len(rounds) for _, rounds in sections) < 3:
             return Outlook(None)
@@ -183,7 +183,7 @@ def _with_reported(settles: bool | None, times: list[RequestTime]) -> Outlook:
 
 
 def _worst(outlooks: list[Outlook]) -> Outlook:
-    """A circuit falls behind if any of its loops does."""
+    """Returns the worst outlook, since a circuit falls behind if any of its loops does."""
     order = [False, None, True]
     return min(outlooks, key=lambda outlook: order.index(outlook.keeps_up), default=Outlook(None))
 

@@ -78,7 +78,7 @@ def slowest_arrival(links: Sequence[LinkModel], counts: Counts) -> float:
 
 
 class RackLinks(NamedTuple):
-    """Word n of a round's results goes to receiver n // `words_per_receiver`, in rotation."""
+    """A rack's links. Result word n goes to receiver n // `words_per_receiver`, in rotation."""
 
     receivers: list[LinkModel]
     words_per_receiver: int
@@ -104,7 +104,7 @@ class RackLinks(NamedTuple):
         )
 
     def without_faults(self) -> "RackLinks":
-        """Only the faults of the receivers' and the sequencers' links can lengthen a round."""
+        """Returns the links without those faults that can lengthen a round."""
         return self._replace(
             receivers=[LinkModel(link.name, bits=link.bits) for link in self.receivers],
             sequencers=[LinkModel(link.name, bits=link.bits) for link in self.sequencers],

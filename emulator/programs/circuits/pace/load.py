@@ -29,7 +29,7 @@ _STRONG_GROWTH = (
 
 
 class Loads(NamedTuple):
-    """Each load is that of the stretch in which it is highest."""
+    """The loads of the decoder and the links, each in the stretch where it is highest."""
 
     decoder: float
     links: dict[str, float]
@@ -42,7 +42,9 @@ class Loads(NamedTuple):
     def bottleneck(self) -> str:
         if self.is_strong_tier_behind:
             return STRONG_DECODER
-        loads = {DECODER: self.decoder} | {f"{name} link": own for name, own in self.links.items()}
+        loads = {DECODER: self.decoder} | {
+            f"{name} link": load for name, load in self.links.items()
+        }
         if self.keeps_up is False and max(loads.values()) < 1:
             return DECODER  # by the time of its requests
         return max(loads, key=loads.__getitem__)
@@ -68,7 +70,7 @@ class LoadModel:
         return not (has_retries or is_metered or self.strong)
 
     def loads(self, counts: Counts) -> Loads:
-        """`counts` are those of a run, with the sums of the decoder's `WorkMeter`."""
+        """Returns the loads, from a run's counts with the sums of the decoder's `WorkMeter`."""
         return _remembered(self, frozenset(counts.items()))
 
     def _work_out(self, counts: Counts) -> Loads:
@@ -118,5 +120,5 @@ class LoadModel:
 
 @lru_cache(maxsize=1)
 def _remembered(model: LoadModel, counts: frozenset[tuple[tuple[Any, ...], int]]) -> Loads:
-    """A result's figures and its warnings both need the loads, which may take a second to play."""
+    """Caches the loads, which both the figures and the warnings need and which take a second."""
     return model._work_out(Counter(dict(counts)))

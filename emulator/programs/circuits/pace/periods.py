@@ -30,7 +30,11 @@ def round_ticks(program: TimedProgram, queues: Queues) -> dict[int | None, float
 
 def _played_ticks(program: TimedProgram, queues: Queues) -> dict[int | None, float]:
     labels = unroll(program.labels)
-    waits = {int(labels[own.first_round]): own for own in program.sections if own.is_variable_wait}
+    waits = {
+        int(labels[section.first_round]): section
+        for section in program.sections
+        if section.is_variable_wait
+    }
     played: dict[int | None, float] = {None: _PacePlayer(program, queues).ticks_in_whole()}
     for label, stretch in program.stretches.items():
         player = _PacePlayer(program, queues)

@@ -178,7 +178,7 @@ class TimingPlayer:
         self._sequencers = max(self._sequencers, self._send_on(self._processor))
 
     def _play_pass(self, wait: TimedSection, rounds: list[WorkedRound]) -> None:
-        """The order on whether another pass follows is sent before this one is read out."""
+        """Plays one pass of a wait. The order for the next is sent before this one is read out."""
         order = self._send_on(self._processor)
         self._play_body(wait, rounds)
         self._sequencers = max(self._sequencers, order)
@@ -192,7 +192,10 @@ class TimingPlayer:
             self._to_decoder.send(self._processor, section.variables)
 
     def _send_verdicts(self, answered: int, verdicts: int, conditions: int) -> None:
-        """A verdict leaves when its answer comes, however much later it is collected."""
+        """Sends verdicts and conditions.
+
+        A verdict leaves when its answer comes, not when collected.
+        """
         if verdicts:
             self._last_answer = max(self._last_answer, answered)
             self._last_verdict = self._to_sequencers.send(answered, verdicts) + self._links.loop

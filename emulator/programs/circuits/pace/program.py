@@ -13,7 +13,7 @@ from emulator.programs.circuits.pace.timing import TimedRound, TimedSection
 from emulator.programs.job import Counts
 
 SHOTS_WITH_PATHS = 64  # a run's first shots, whose paths are counted
-_COMMON = 0.1  # the share of those that must take a path
+_COMMON = 0.1  # the fraction of those that must take a path
 _PATHS_TRIED = 4  # if no path is common
 _PLAIN_REPEATS = 4  # places with requests, from which a program plainly repeats a cycle
 
@@ -74,7 +74,7 @@ class TimedPath:
 
     @property
     def request_places(self) -> int:
-        """In how many places the path makes requests, leaving out further attempts of retries."""
+        """The number of places where the path makes requests, not counting further attempts."""
         return len(self._places)
 
     @property
@@ -125,7 +125,9 @@ class TimedPath:
                 self._places[places[n]] for n in range(index % period, len(places), period) if n
             ]
             for column, number in enumerate(self._places[places[index]]):
-                repeats_of[number] = [own[column] for own in repeats if column < len(own)]
+                repeats_of[number] = [
+                    requests[column] for requests in repeats if column < len(requests)
+                ]
         return RequestCycle(sections, repeats_of)
 
     def _period(self) -> int:
@@ -133,7 +135,7 @@ class TimedPath:
         places, numbers = [*self._places], dict[object, int]()
         spans = [
             numbers.setdefault(
-                tuple(own.likeness for own in self.sections[start:end]), len(numbers)
+                tuple(section.likeness for section in self.sections[start:end]), len(numbers)
             )
             for start, end in pairwise(places)
         ]
@@ -145,4 +147,4 @@ class TimedPath:
 
 
 def _each_by_itself(sections: list[TimedSection]) -> dict[int, list[int]]:
-    return {request.number: [request.number] for own in sections for request in own.asks}
+    return {request.number: [request.number] for section in sections for request in section.asks}

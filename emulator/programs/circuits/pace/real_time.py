@@ -7,7 +7,7 @@ from emulator.programs.job import Counts, RunWarning
 from emulator.programs.shapes import Pacing
 from protocol.wire.frames import DECODER
 
-_MOST_LATE = 0.05  # the share of rounds that may leave late, for the pace to count as kept
+_MOST_LATE = 0.05  # the fraction of rounds that may leave late, for the pace to count as kept
 _LEAST_GROWTH = 0.02  # of a period in each round, from which a board's delay counts as growing
 
 
@@ -24,7 +24,7 @@ class PacedBoard:
         return sum(self._histogram(name).values())
 
     def _histogram(self, name: str) -> dict[float, int]:
-        return {value: count for (own, value), count in self._counts.items() if own == name}
+        return {value: count for (key, value), count in self._counts.items() if key == name}
 
     @property
     def replies_to_rounds(self) -> bool:
@@ -35,7 +35,7 @@ class PacedBoard:
         return self._total("late") <= _MOST_LATE * self._total("lateness_us")
 
     def keeps_up(self, load: float) -> bool | None:
-        """It goes by whether the board's delay grows, as a long pipeline alone does no harm.
+        """Returns whether the board's delay stays bounded. A long pipeline alone does no harm.
 
         A board that is busy all the time, at a slower pace than was asked for, cannot be judged.
         """

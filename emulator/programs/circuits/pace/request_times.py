@@ -12,7 +12,7 @@ from typing import NamedTuple
 from emulator.instruments.work_meter import RequestSums
 
 _STANDARD_ERRORS = 4  # by which two mean times must differ
-_MACHINE_NOISE = 0.2  # the share by which two measured times must differ too
+_MACHINE_NOISE = 0.2  # the fraction by which two measured times must differ too
 
 
 class Growth(Enum):
@@ -56,7 +56,7 @@ class RequestTime(NamedTuple):
 
 
 def from_repeats(requests: Sequence[MeanRequest]) -> RequestTime:
-    """`requests` are two or more that stand at one place of a repeated step, in order."""
+    """Infers a request's time from two or more repeats of it, given in order."""
     *earlier, last = requests
     for other in earlier:
         if other.new_rounds >= last.new_rounds:  # so that only its history is shorter

@@ -23,7 +23,7 @@ class RoundTimeRange(NamedTuple):
 
     @classmethod
     def of(cls, mean: float, slices: Sequence[float]) -> "RoundTimeRange":
-        """`slices` has the mean time of a round in each equal slice of the stretch, in order.
+        """Returns the range, given the mean round time in each equal slice of the stretch.
 
         One slice more or less may bring one more of the longest jobs.
         """

@@ -1,7 +1,7 @@
-"""Plays a repeated stretch on, until its reaction time settles or plainly grows.
+"""Extends a repeated stretch until its reaction time settles or clearly grows.
 
-Each function returns True if it settles, False if it grows, and None if that would take too long
-to find out. Jobs and messages take their mean times, so the outcome involves no chance.
+Each function returns True if it settles, False if it grows, and None if that would take too long to
+find out. Jobs and messages take their mean times, so the outcome is deterministic.
 """
 
 import math
@@ -48,7 +48,7 @@ def sections_settle(queues: Queues, body: WorkedSections, time: RequestTime | No
 def _settles_after(
     queues: Queues, rounds: int, play_pass: Callable[[TimingPlayer], None], time: RequestTime | None
 ) -> bool | None:
-    """`play_pass` plays so many `rounds`."""
+    """Returns whether the reaction settles as passes double. `play_pass` plays `rounds` rounds."""
     period = window_period(queues.window) * queues.timing.workers
     # The windows must be in the same phase after each count of passes.
     passes = 2 * period // math.gcd(period, rounds)
@@ -226,7 +226,7 @@ def _has_settled(reactions: list[int]) -> bool:
 
 
 def _grows_steadily(reactions: list[int]) -> bool:
-    """Each reaction is that of a play twice as long, so steady growth doubles each increase."""
+    """Returns whether each increase doubles, as it does when a play twice as long lags more."""
     increases = [later - earlier for earlier, later in pairwise(reactions[-4:])]
     return len(increases) == 3 and all(
         later >= 1.5 * earlier > 0 for earlier, later in pairwise(increases)

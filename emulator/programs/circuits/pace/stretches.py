@@ -56,7 +56,7 @@ class Stretch(NamedTuple):
 
 
 class Stretches:
-    """`numbers` has each round's stretch, with one pass of each wait. `all` has each by number.
+    """A circuit's stretches. `all` has each by number, and `numbers` has each round's.
 
     `sections` and `rounds` have the whole program's timing.
     """
@@ -76,7 +76,7 @@ class Stretches:
             rounds = self._rounds(section, course)
             self._add_section(section, course, rounds.rolled(self._timed_number))
             if not section.detours:
-                whole.update({each: n * course.passes for each, n in rounds.counts().items()})
+                whole.update({number: n * course.passes for number, n in rounds.counts().items()})
             if section.varies:
                 numbers.append(
                     np.full(section.rounds, self._add((*rounds,), course.period), _LABEL)
@@ -135,16 +135,16 @@ class Stretches:
             if task.closes:
                 steps = timed_steps(self._layers[number] for number in task.layers)
                 to_decoder = 1 + words_for(len(task.closes.detectors))
-                to_decoder += sum(len(own.stores) for own in tasks)
+                to_decoder += sum(len(earlier.stores) for earlier in tasks)
                 detectors = len(task.closes.detectors) if self._times_detectors else 0
                 timed = TimedRound(steps, task.closes.results, to_decoder, detectors)
                 number = self._timed.setdefault(timed, len(self._timed))
                 # A section's first round also has any order to wait, and its opening message.
-                sends = sum(len(each.sends) for each in tasks)
+                sends = sum(len(earlier.sends) for earlier in tasks)
                 sends += section.wait is not None and not rounds
                 if self.sections and not rounds:
                     to_decoder += 1
-                words = tuple(word for each in tasks for word in each.words)
+                words = tuple(word for earlier in tasks for word in earlier.words)
                 pace = NominalRound(task.gap, words, to_decoder, sends, detectors, number)
                 rounds.append(self._round(pace, task.layers))
                 tasks.clear()
@@ -153,11 +153,11 @@ class Stretches:
         return rounds
 
     def _labels(self, rounds: tuple[Item, ...]) -> Iterator[Numbers]:
-        """Rounds that differ only in their noise still make a stretch together."""
+        """Yields each round's stretch. Rounds that differ only in their noise share a stretch."""
         labels, every = self._label(rounds, _FEWEST_ROUNDS), unroll(rounds)
         for start, end in runs(labels):
             if labels[start] == NO_STRETCH:
-                alike = [self._round(self._paces[each]) for each in every[start:end].tolist()]
+                alike = [self._round(self._paces[number]) for number in every[start:end].tolist()]
                 yield self._label(roll(alike), _FEWEST_ROUNDS)
             else:
                 yield labels[start:end]
@@ -176,7 +176,7 @@ class Stretches:
         return np.concatenate(labels)
 
     def _add(self, body: tuple[Item, ...], period: int | None = None) -> int:
-        """`period` is that of a wait's pass, in ticks."""
+        """Returns the number of a body's stretch. `period` is that of a wait's pass, in ticks."""
         if (body, period) not in self._numbers:
             rounds = Counter(counts(body))
             stretch = self._mean(rounds)
@@ -189,7 +189,7 @@ class Stretches:
         return self._numbers[body, period]
 
     def _mean(self, rounds: Counter[int]) -> Stretch:
-        shares = [(self._paces[each], count / rounds.total()) for each, count in rounds.items()]
+        shares = [(self._paces[number], count / rounds.total()) for number, count in rounds.items()]
         words = dict[int, float]()
         for pace, share in shares:
             for index in pace.result_words:

@@ -19,7 +19,7 @@ class TimedReadout(NamedTuple):
 
 
 class TimedStep(NamedTuple):
-    """LayerPulses that the sequencers play back to back, once they have what they branch on."""
+    """Pulses that the sequencers play back to back, once they have what they branch on."""
 
     ticks: int
     needs_result: int | None = None  # as an offset from the round's first
@@ -67,12 +67,12 @@ class TimedSection(NamedTuple):
 
     @property
     def is_variable_wait(self) -> bool:
-        """A wait for verdicts that are already in takes just one pass."""
+        """Whether it is a wait of any length. One whose verdicts are already in takes one pass."""
         return self.is_wait and bool(self.collects)
 
     @property
     def likeness(self) -> object:
-        """It is equal for sections that differ only in which verdicts they name."""
+        """A value that is equal for sections that differ only in which verdicts they name."""
         return self.rounds, self.tail, len(self.asks), len(self.collects), self.is_wait
 
 

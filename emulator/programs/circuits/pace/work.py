@@ -24,7 +24,7 @@ from emulator.programs.job import Counts
 
 
 class DecoderWork:
-    """`first_sections` has the first section that each request decodes.
+    """The decoder's mean work. `first_sections` has the first section that each request decodes.
 
     It is None for a board or a stream, which decodes what it likes. `detectors` has those of a
     mean round, by stretch.
@@ -76,8 +76,8 @@ class DecoderWork:
         loops = set(self._rounds) - {NO_STRETCH}
         if len(loops) == 1 and (whole := self.of_round(None).reported) is not None:
             # A job of every so many rounds may have fallen on the round before or after the loop.
-            own = self.of_round(loop := loops.pop()).reported or 0
-            found = ranges.get(loop, RoundTimeRange(own, own, False))
+            in_loop = self.of_round(loop := loops.pop()).reported or 0
+            found = ranges.get(loop, RoundTimeRange(in_loop, in_loop, False))
             ranges[loop] = found._replace(most=max(found.most, whole))
         return ranges
 
@@ -149,7 +149,7 @@ class DecoderWork:
     def _of_measured(
         self, repeats: Sequence[int], seen: MeanRequest, first_sections: list[int]
     ) -> RequestTime:
-        """A sinter decoder gets the last window, or else the whole history of its patch."""
+        """Extrapolates a measured time. A sinter decoder gets the last window, or all history."""
         if self._window:
             has_no_window = not self._total.busy_rounds
             return RequestTime(seen, growth=Growth.UNKNOWN if has_no_window else Growth.NONE)

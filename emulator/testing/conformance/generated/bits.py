@@ -28,7 +28,7 @@ class BitsDrawing(DecisionsDrawing):
         self._code.append(closing)
 
     def _use_bits(self, results: int = 0) -> None:
-        """`results` are those of the open round. Few checks end the shot, so that most go on."""
+        """Adds functions on named bits. `results` are the open round's. Few checks end a shot."""
         draw = self._draw
         for offset in self._offsets(results, 3):
             bit = draw.randrange(_BITS)

@@ -113,7 +113,7 @@ class DecisionsDrawing(ProcessorDrawing):
             self._postselect(table)
 
     def _answer_words(self) -> list[Sent]:
-        """Most verdicts are confident, so that most shots go on."""
+        """Draws the words of answers. Most verdicts are confident, so that most shots go on."""
         self._answers.append(REQUEST + DOUBT_WORD)
         words = super()._answer_words()
         for place, word in enumerate(words):

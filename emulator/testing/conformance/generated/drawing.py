@@ -77,13 +77,13 @@ def _attempt(draw: Draw, role: str, declared: Declared) -> Script:
 def _batches(
     draw: Draw, shots: list[ShotHistory], largest: int, may_overlap: bool
 ) -> tuple[BatchScript, ...]:
-    """Shots appear more than once, so that some share their messages and some part ways."""
+    """Draws batches. Shots recur in them, so that some share their messages and some diverge."""
     batches, first = [], draw.field(_NUMBER_BITS)
     while shots:
         count = min(draw.choice([1, 2, 3, 5, 8, 9, 17]), largest)
-        own, shots = shots[: min(count, 3)], shots[min(count, 3) :]
-        own += draw.choices(own, k=count - len(own))
-        batches.append(BatchScript(first, tuple(draw.sample(own, count))))
+        chosen, shots = shots[: min(count, 3)], shots[min(count, 3) :]
+        chosen += draw.choices(chosen, k=count - len(chosen))
+        batches.append(BatchScript(first, tuple(draw.sample(chosen, count))))
         steps = [count, count, *(1 << bits for bits in (8, 16, 32)), *([0] if may_overlap else [])]
         first += draw.choice(steps)
     return tuple(batches)
@@ -92,7 +92,7 @@ def _batches(
 def _decoder(draw: Draw, declared: Declared, needs_a_table: bool) -> Body:
     sizes = [1, 1, 2, 2, 3, 3, 4, 4, 5, 6, 7, 8]
     cycles = dict.fromkeys(draw.choices(sizes, k=draw.randint(needs_a_table, 3)))
-    tables = [draw.randbytes(4**each) for each in ([8] if declared.own_decoder else cycles)]
+    tables = [draw.randbytes(4**count) for count in ([8] if declared.own_decoder else cycles)]
     return {
         "tables": tables,
         "stream": _filter(draw) if declared.stream and draw.chance(0.6) else None,
@@ -100,7 +100,7 @@ def _decoder(draw: Draw, declared: Declared, needs_a_table: bool) -> Body:
 
 
 def _filter(draw: Draw) -> Body:
-    """Mostly it permutes its states, so that it never forgets a cycle, as a mixing one would."""
+    """Draws a filter that mostly permutes its states, so that it never forgets a cycle."""
     size = draw.choice([1, 2, 3, 5, 7, 12])
 
     def row(peak: int, scale: float = 1) -> bytes:
@@ -115,7 +115,7 @@ def _filter(draw: Draw) -> Body:
 
 
 def _requests(draw: Draw, settings: Body, declared: Declared) -> tuple[EngineRequest, ...]:
-    """Words come again, under other counts of cycles too, so that a remembered answer shows."""
+    """Draws requests. Words recur, with other cycle counts too, so that a cached answer shows."""
     counts = [len(table).bit_length() // 2 for table in settings["tables"]] * 2
     if settings["stream"]:
         counts += [*draw.sample(range(9, 18), 2), draw.choice([32, 33, 65, 257])]

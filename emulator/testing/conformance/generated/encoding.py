@@ -23,7 +23,7 @@ class BatchFrames:
         return bool(self._script.style) and self._random.random() < share
 
     def turns(self) -> Iterator[list[Frame]]:
-        """For each turn, a frame from each source."""
+        """Yields, for each turn, a frame from each source."""
         for number, (segment, live) in enumerate(turns_of(self._batch)):
             frames = []
             for index, source in enumerate(self._script.sources):
@@ -35,7 +35,10 @@ class BatchFrames:
             yield frames
 
     def finish(self, completed: list[int]) -> Frame:
-        """`completed` has the places of the shots that have not failed."""
+        """Returns the finish frame.
+
+        `completed` has the places of the shots that have not failed.
+        """
         body = {"first": self._batch.first, "count": self._count, "live": self._set(completed)}
         return {**self._envelope, "type": "finish", "from": "device", "body": body}
 
@@ -67,12 +70,12 @@ class BatchFrames:
                     yield next(iter(group.values())).burst() | {"shots": False}
 
     def _burst(self, group: dict[int, Sent]) -> Body:
-        raws = [struct.pack(">II", each.address, each.data) for each in group.values()]
+        raws = [struct.pack(">II", message.address, message.data) for message in group.values()]
         is_shared = len({*raws}) == 1 and not self._varies()
         return {
             "shots": self._set([*group]),
-            "time": self._times([each.time for each in group.values()]),
-            "origin": self._times([each.origin for each in group.values()]),
+            "time": self._times([message.time for message in group.values()]),
+            "origin": self._times([message.origin for message in group.values()]),
             "messages": raws[0] if is_shared else b"".join(raws),
         }
 

@@ -19,7 +19,7 @@ _MAX_SEGMENTS, _MAX_TURNS = 5, 12
 
 
 class HistoryDraw:
-    """`addresses` and `low_bytes` are those that the script's program uses."""
+    """Draws shots' histories. `addresses` and `low_bytes` are those that the program uses."""
 
     def __init__(
         self, draw: Draw, script: Script, addresses: list[int], low_bytes: list[int], is_wide: bool
@@ -28,7 +28,7 @@ class HistoryDraw:
         self._addresses, self._low_bytes = addresses, low_bytes
 
     def history(self) -> ShotHistory:
-        """It may be cut short, or empty, where the specification would allow several answers."""
+        """Draws a history. It is cut short where the specification would allow several answers."""
         self._model, segments = self._script.new_model(), list[Segment]()
         self._eagerness = self._draw.choice([0.1, 0.5, 1.5])  # messages that nobody awaits, a turn
         while len(segments) < _MAX_SEGMENTS:
@@ -90,7 +90,7 @@ class HistoryDraw:
         return low | draw.choice([0x7F00, draw.field(7) << 8, draw.field(24) << 8])
 
     def _stray(self, source: int, meant: list[int]) -> Sent:
-        """A message to an address that means nothing here, though it nearly does."""
+        """Draws a message to an address that means nothing here, though it nearly does."""
         draw = self._draw
         near = draw.choice(meant) ^ (1 << draw.randrange(32))
         address = draw.choice([near, near, SIGNAL, INPUT, RAM_WORDS, *self._addresses])
@@ -117,7 +117,7 @@ class HistoryDraw:
         return self._sent(0, SIGNAL, draw.field(32) & ~0xFF00 | measured << 8)
 
     def _add_acquisition(self, messages: list[list[Sent]]) -> None:
-        """Shares of one input word from some of the sources, which have one origin."""
+        """Adds the parts of one input word from some of the sources, with one origin."""
         draw, sources = self._draw, range(len(messages))
         chosen = draw.sample(sources, draw.choice([1, draw.randint(1, len(sources))]))
         shares = {source: self._sent(source, INPUT, self._data()) for source in chosen}

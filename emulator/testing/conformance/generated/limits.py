@@ -49,7 +49,7 @@ class Workshop(NamedTuple):
         return pulse(1 + number)
 
     def branch(self, at: int, value: int, mode: Compare = Compare.GREATER) -> list[Instruction]:
-        """Three instructions, from address `at`, that leave a mark if the comparison fails."""
+        """Returns three instructions for address `at` that leave a mark if the comparison fails."""
         return [cmp(value, mode), goto(at + 3), self.mark(value)]
 
     def message(self, time: int) -> Sent:
@@ -57,12 +57,12 @@ class Workshop(NamedTuple):
         return Sent(time, address, 0x300 | self.draw.randrange(256), time)
 
     def history(self, *segments: Iterable[Sequence[Sent]]) -> ShotHistory:
-        """Each segment is given as the messages of each of its turns."""
+        """Builds a history from segments, each given as the messages of each of its turns."""
         built = []
         for number, turns in enumerate(segments):
             first, *later = turns
             opening = [*([Sent(0, TRIGGER, number)] if self.role == "sequencer" else []), *first]
-            built.append(tuple((Share(tuple(each)),) for each in (opening, *later)))
+            built.append(tuple((Share(tuple(messages)),) for messages in (opening, *later)))
         return tuple(built)
 
     def script(self, code: Sequence[Instruction], *shots: ShotHistory, **settings: Any) -> Script:
@@ -209,5 +209,7 @@ def _many_open(shop: Workshop) -> list[Script]:
         raise NotApplicable("its hello declares one open batch")
     code = [WAIT, READ, READ, *shop.branch(3, 127), END] if shop.role != "receiver" else []
     turns = ([[], [shop.message(10)], [shop.message(20)]] for _ in range(2 * count))
-    batches = tuple(BatchScript(n, (shop.history(each),)) for n, each in enumerate(turns))
+    batches = tuple(
+        BatchScript(n, (shop.history(shot_turns),)) for n, shot_turns in enumerate(turns)
+    )
     return [replace(shop.script(code), batches=batches, at_once=count)]

@@ -29,12 +29,14 @@ class ScriptFailure(NamedTuple):
 
 
 class _WrongAnswerError(Exception):
+    """Carries a violation, with its related rules, out of the script that is being played."""
+
     def __init__(self, violation: Violation, related_rules: Iterable[str] = ()) -> None:
         self.violation, self.related_rules = violation, sorted(related_rules)
 
 
 def play(bench: Bench, scripts: list[Script]) -> ScriptFailure | None:
-    """All on the bench's one connection, so that what one leaves behind may show in the next."""
+    """Plays scripts on one connection, so that what one leaves behind may show in the next."""
     begun, usual_name = 0, bench.name
     try:
         bench.greet()
@@ -102,7 +104,7 @@ def _run_batch(
 
 
 def required_word(script: Script, cycles: int, word: int) -> tuple[str, int]:
-    """The rule that decides an engine's answer, and the word that it gives."""
+    """Returns the rule that decides an engine's answer, and the word that it gives."""
     if (entry := table_entry(script.settings, cycles, word)) is not None:
         return "E2", entry
     syndromes = ((word >> (2 * cycle)) & 3 for cycle in range(cycles))

@@ -48,11 +48,11 @@ class ProgramDraw(ABC):
 
     @abstractmethod
     def add_mark(self) -> None:
-        """Something that shows in the answer, so that the path taken does."""
+        """Adds something that shows in the answer, so that the path taken shows too."""
 
     @abstractmethod
     def add_setup(self) -> None:
-        """What may come before the first trigger."""
+        """Adds what may come before the first trigger."""
 
     @abstractmethod
     def add_survey(self) -> None:
@@ -95,7 +95,7 @@ class ProgramDraw(ABC):
         return self.draw.choice(self.addresses)
 
     def word(self) -> int:
-        """32 bits, whose low byte a comparison is likely to look for."""
+        """Draws 32 bits, whose low byte a comparison is likely to look for."""
         anything = self.draw.field(32)
         return (
             anything if self.draw.chance(0.3) else anything & ~0xFF | self.draw.choice(self.bytes)
@@ -131,7 +131,7 @@ class ProgramDraw(ABC):
         self.emit(Instruction(Op.CMP, draw.randrange(4), value=value))
 
     def add_test(self) -> None:
-        """A branch on the register, which may hold what an earlier snippet left there."""
+        """Adds a branch on the register, which may hold what an earlier snippet left there."""
         draw, after = self.draw, Label()
         if draw.chance(0.75):
             draw.choice([self.add_read, self.add_fetch, self.add_fetch])()
@@ -149,7 +149,7 @@ class ProgramDraw(ABC):
         self.emit(Instruction(Op.LOAD_REPEAT, value=self.draw.randrange(4)))
 
     def add_loop(self) -> None:
-        """Without its own count, a loop shows what the counter held."""
+        """Adds a loop. One without its own count shows what the repeat counter held."""
         draw, again = self.draw, Label()
         if draw.chance(0.7):
             self.add_count()

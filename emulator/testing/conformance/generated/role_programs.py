@@ -16,7 +16,7 @@ _TUNINGS.append(Modulator.RESET_PHASE)
 
 
 class DrawnProcessorProgram(ProgramDraw):
-    """`settings` say which tables there are. The flags say which functions the peer has as ours."""
+    """Draws a processor's program, with the tables of `settings` and the peer's functions."""
 
     own_snippets: ClassVar = {"route": 1.5, "store": 4, "setting": 2, "vote": 2, "show": 2}
     own_snippets |= {"decode": 2, "stream": 2}
@@ -113,7 +113,7 @@ class DrawnProcessorProgram(ProgramDraw):
 
 
 class SequencerProgram(ProgramDraw):
-    """With `is_wide`, entries of the queues take lengths up to the widths of their fields."""
+    """Draws a sequencer's program. With `is_wide`, lengths reach the widths of their fields."""
 
     own_snippets: ClassVar = {"pulse": 4, "marker": 2.5, "tune": 3, "modulate": 3, "sync": 1.5}
     own_snippets |= {"queue_command": 1, "queue_waits": 0.6}
@@ -126,10 +126,10 @@ class SequencerProgram(ProgramDraw):
         # Quad 0 is silent, 1 has only Q, 2 only I, and 3 is silent but for one late sample.
         both[0][:8], both[1][:4], both[1][8:15] = [0] * 8, [0] * 4, [0] * 7
         both[0][12:16] = [0] * 4
-        self.channels = tuple(struct.pack(f"<{len(each)}H", *each) for each in both)
+        self.channels = tuple(struct.pack(f"<{len(channel)}H", *channel) for channel in both)
 
     def _length(self, bits: int) -> int:
-        """In quads, less one."""
+        """Draws a length in quads, minus one."""
         draw = self.draw
         return (
             draw.field(bits)

@@ -110,12 +110,12 @@ def step(model: RoleModel, segment: int, turn: ShotTurn) -> None:
 
 
 def quiet(turn: ShotTurn) -> ShotTurn:
-    """A turn that may follow this one, and brings nothing."""
+    """Returns a turn that may follow this one, and brings nothing."""
     return tuple(Share(clock=share.clock) for share in turn)
 
 
 def _in_segment(turn: ShotTurn, number: int) -> ShotTurn:
-    """A trigger carries its segment's number, which changes when an earlier segment is deleted."""
+    """Renumbers a turn's trigger, whose segment changes when an earlier segment is deleted."""
     if not any(sent.address == TRIGGER for sent in turn[0].messages):
         return turn
     sent = (m._replace(data=number) if m.address == TRIGGER else m for m in turn[0].messages)
@@ -123,7 +123,7 @@ def _in_segment(turn: ShotTurn, number: int) -> ShotTurn:
 
 
 def turns_of(batch: BatchScript) -> Iterator[tuple[int, dict[int, ShotTurn]]]:
-    """Each turn's segment, and by their places in the batch, what the live shots get in it."""
+    """Yields each turn's segment, and what each live shot gets in it, by place in the batch."""
     for number in range(max(map(len, batch.shots))):
         live = {place: shot[number] for place, shot in enumerate(batch.shots) if number < len(shot)}
         for index in range(max(map(len, live.values()))):

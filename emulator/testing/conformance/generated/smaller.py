@@ -22,7 +22,7 @@ _FEW_INSTRUCTIONS = 1000
 def shrink_scripts(
     scripts: list[Script], fails: Callable[[list[Script]], bool], deadline: float
 ) -> list[Script]:
-    """`deadline` is a time of `time.monotonic`."""
+    """Shrinks failing scripts until the `deadline`, which is a time of `time.monotonic`."""
 
     def legal_variants(step: Pass, script: Script) -> Iterator[Script]:
         # Thousands of variants in a row may be illegal, and each may take the checker seconds.
@@ -43,7 +43,7 @@ def shrink_scripts(
 
 
 def _lower_limit(script: Script) -> Iterator[Script]:
-    """A program that has lost instructions often loops until it reaches `max_instructions`."""
+    """Lowers `max_instructions`, which a program that has lost instructions often loops up to."""
     if script.settings.get("max_instructions", 0) > _FEW_INSTRUCTIONS:
         yield replace(script, settings=script.settings | {"max_instructions": _FEW_INSTRUCTIONS})
 
@@ -55,7 +55,7 @@ def _one_changed(items: tuple[T, ...], step: Callable[[T], Iterator[T]]) -> Iter
 
 
 def _smaller(items: tuple[Any, ...], depth: int) -> Iterator[tuple[Any, ...]]:
-    """Of shots, segments or turns: fewer of them, or one that is smaller within."""
+    """Yields shots, segments or turns with fewer entries, or with one entry made smaller."""
     if depth:
         yield from fewer(items, 1)
         yield from _one_changed(items, lambda inner: _smaller(inner, depth - 1))

@@ -12,26 +12,38 @@ class Draw(Random):
         return self.random() < share
 
     def field(self, bits: int) -> int:
-        """A value of up to that many bits."""
+        """Draws a value of up to that many bits."""
         top = (1 << bits) - 1
-        one = 1 << self.choice([0, bits - 1, self.randrange(bits), self.randrange(bits)])
+        single_bit = 1 << self.choice([0, bits - 1, self.randrange(bits), self.randrange(bits)])
         anything = self.getrandbits(bits)
-        return self.choice([0, top, one, one, top ^ one, one - 1, anything, anything, anything])
+        return self.choice(
+            [
+                0,
+                top,
+                single_bit,
+                single_bit,
+                top ^ single_bit,
+                single_bit - 1,
+                anything,
+                anything,
+                anything,
+            ]
+        )
 
     def relatives(self, bits: int, count: int) -> list[int]:
-        """Values that each differ from the first in one bit, so that a narrow field merges two."""
+        """Draws values that each differ from the first in one bit, so a narrow field merges two."""
         first = self.field(bits)
         flips = [bits - 1, *(self.randrange(bits) for _ in range(count - 2))]
         return [first, *(first ^ (1 << bit) for bit in flips)]
 
     def ticks(self, is_wide: bool) -> int:
-        """A span of time. A wide one may need any number of bits."""
+        """Draws a span of time. A wide one may need any number of bits."""
         if is_wide and self.chance(0.3):
             return (1 << self.choice(_WIDE_STEPS)) + self.randrange(-3, 200)
         return self.choice([0, 1, 20, self.randrange(100), *(self.randrange(3000) for _ in "abc")])
 
     def weights(self, usual: dict[str, float]) -> dict[str, float]:
-        """Each program favours a few features and lacks others, so rare pairs of them meet."""
+        """Draws weights that favour a few features and omit others, so that rare pairs meet."""
         return {
             name: weight * self.choice([0, 1, 1, 1, 4]) + 1e-9 for name, weight in usual.items()
         }

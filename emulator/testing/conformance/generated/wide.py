@@ -13,7 +13,7 @@ from protocol.wire.message import REQUEST, RESULTS, SIGNAL, WIDE_SIGNAL, words_f
 def draw_wide_script(
     draw: Draw, role: str, largest_batch: int, drawing: "type[ProcessorDrawing]"
 ) -> Script:
-    """`drawing` makes the programs, if the role is the processor."""
+    """Draws a legal script. `drawing` makes the programs, if the role is the processor."""
     while True:
         is_long = draw.chance(0.3)
         script = _receiver(draw, is_long) if role == "receiver" else drawing(draw, is_long).script()
@@ -31,8 +31,10 @@ def _in_turns(draw: Draw, by_source: list[list[Sent]]) -> ShotHistory:
     turns = list[tuple[Share, ...]]()
     while any(by_source) or not turns:
         counts = [draw.choice([0, 1, 3, 99]) for _ in by_source]
-        turns.append(tuple(Share(tuple(own[:n])) for own, n in zip(by_source, counts, strict=True)))
-        by_source = [own[n:] for own, n in zip(by_source, counts, strict=True)]
+        turns.append(
+            tuple(Share(tuple(messages[:n])) for messages, n in zip(by_source, counts, strict=True))
+        )
+        by_source = [messages[n:] for messages, n in zip(by_source, counts, strict=True)]
     return (tuple(turns),)
 
 
@@ -89,8 +91,8 @@ class ProcessorDrawing:
         draw = self._draw
         results, detectors = (draw.choice([0, 1, 5, 31, 32, 33, 70, 300]) for _ in range(2))
         words = [*range(words_for(results)), *([0] if draw.chance(0.2) else [])]
-        self._code += [Instruction.wide(Function.TAKE_RESULTS, each) for each in words]
-        self._results += [RESULTS + each for each in words] * passes
+        self._code += [Instruction.wide(Function.TAKE_RESULTS, index) for index in words]
+        self._results += [RESULTS + index for index in words] * passes
         self._code += [Instruction.wide(Function.SEND_RESULT, n) for n in self._offsets(results, 2)]
         self._code.append(Instruction.wide(Function.CLOSE_ROUND, len(self._rounds)))
         self._rounds.append(
@@ -131,7 +133,7 @@ class ProcessorDrawing:
         return _timed(self._draw, [*dict.fromkeys(self._answers)], self._is_long)
 
     def _histories(self) -> Iterator[ShotHistory]:
-        """An answer that comes before its request is discarded, so each is sent several times."""
+        """Yields histories. Each answer is sent several times, as an early one is discarded."""
         draw = self._draw
         for _ in range(4):
             results = _timed(draw, self._results * draw.choice([1, 1, 2]), self._is_long)
@@ -154,7 +156,7 @@ class ProcessorDrawing:
         }
         settings |= {"tables": [], "stream": None, "sources": ["X6A", "decoder"], "circuit": tables}
         settings |= {"max_instructions": 100_000, "max_call_depth": 8}
-        words = tuple(each.pack() for each in [*self._code, END])
+        words = tuple(instruction.pack() for instruction in [*self._code, END])
         return Script(
             "processor", settings, words, batches=(BatchScript(0, (*self._histories(),)),)
         )

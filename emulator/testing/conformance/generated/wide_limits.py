@@ -44,14 +44,16 @@ def order(wait: int) -> Instruction:
 
 def round_table(results: int, detectors: Sequence[Sequence[int]] = ()) -> Body:
     empty = {"observables": [], "expected": b"", "by_verdict": []}
-    return {"results": results, "detectors": [list(each) for each in detectors], **empty}
+    return {"results": results, "detectors": [list(offsets) for offsets in detectors], **empty}
 
 
 def history(*turns: Sequence[Sent]) -> ShotHistory:
-    """One segment. Answers come from the decoder, and all else from the receiver."""
+    """Returns a history of one segment. Answers come from the decoder, the rest from a receiver."""
 
     def share(turn: Sequence[Sent], are_answers: bool) -> Share:
-        return Share(tuple(each for each in turn if (each.address >= REQUEST) == are_answers))
+        return Share(
+            tuple(message for message in turn if (message.address >= REQUEST) == are_answers)
+        )
 
     return (tuple((share(turn, False), share(turn, True)) for turn in turns),)
 
@@ -87,7 +89,7 @@ def _many_tables(shop: Workshop) -> list[Script]:
         round_table(WORD_BITS, [[-WORD_BITS * n], [draw.randrange(-WORD_BITS * n, WORD_BITS)]])
         for n in range(count)
     ]
-    code = [WAIT, *(each for n in range(count) for each in (take(0), close(n)))]
+    code = [WAIT, *(instruction for n in range(count) for instruction in (take(0), close(n)))]
     words = [Sent(9 * n, RESULTS, draw.getrandbits(32) | (n == 0), n) for n in range(count)]
     return [circuit_script(shop, code, history(words), rounds=tables, look_back=WORD_BITS * count)]
 
@@ -115,7 +117,7 @@ def _beside_plain_functions(shop: Workshop) -> list[Script]:
 @_wide_limit("W6", "an answer is whole before it counts, and the oldest copy is the one")
 def _answers(shop: Workshop) -> list[Script]:
     def answer(time: int, index: int) -> Sent:
-        """Its lowest bit is that of its time, so that the two copies differ in L0."""
+        """Returns an answer whose lowest bit is its time's, so that two copies differ in L0."""
         return Sent(time, REQUEST + index, shop.draw.getrandbits(32) & ~1 | time % 2, 3)
 
     code = [WAIT, ASK_LAST, AWAIT]
