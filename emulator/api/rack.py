@@ -16,7 +16,7 @@ from emulator.common.files import PathLike, reading_once
 from emulator.config.load import RackChoice
 from emulator.decoding.plan import DEFAULT_DECODER
 from emulator.paper.bitflip import protocols
-from emulator.paper.qgl.folders import program_in
+from emulator.paper.qgl.compiled import program_in
 from emulator.paper.qgl.lab import import_lab
 from emulator.paper.rack import check_for_any_program
 from emulator.programs.sequence_files import write_programs

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NoReturn, TypeAlias
 
-from emulator.circuit.delays import MAX_DELAY_NS, read_delay
 from emulator.circuit.registers import MAX_BITS, read_registers
 from emulator.common.text import printable
 from protocol.wire.message import DECODED_WORDS, ORDER_WORD, WORD_BITS
@@ -17,12 +16,15 @@ NOT, AND, XOR, OR = -1, -2, -3, -4
 MAX_CONDITION_TOKENS, MAX_PARENTHESES = 2000, 64
 MAX_OBSERVABLES = WORD_BITS * (ORDER_WORD - DECODED_WORDS)
 MAX_NAME = 100  # characters
+MAX_DELAY_NS = 10**7  # of `I[delay=200ns]`, an identity during which its qubits decay
 
 _OPERATORS = (("|", OR), ("^", XOR), ("&", AND))  # from the loosest, as in C
 _KEYED = re.compile(
     r"\s*(if|into|until|ask|retry|while|discard|delay|registers)\s*([=:])(.*)", re.I | re.S
 )
 _VERDICT = re.compile(r"\s*L(\d{1,9})\s*", re.ASCII)
+_DELAY = re.compile(r"\s*(\d{1,9}(?:\.\d{0,20})?)\s*(ns|us|ms)\s*", re.ASCII)
+_NS_PER_UNIT = {"ns": 1, "us": 10**3, "ms": 10**6}
 _NAME = re.compile(rf"[a-z_][a-z0-9_]{{0,{MAX_NAME - 1}}}")
 _TOKEN = re.compile(r"\w+|\S", re.ASCII)
 _FORMS = {
@@ -169,3 +171,10 @@ class _Expression:
             self._refuse("a verdict such as L0, or a bit's lower-case name")
         if is_negated:
             yield NOT
+
+
+def read_delay(text: str) -> float | None:
+    """Returns the nanoseconds that a tag's value stands for, or None if it is no valid delay."""
+    found = _DELAY.fullmatch(text)
+    ns = float(found[1]) * _NS_PER_UNIT[found[2]] if found else 0
+    return ns if 0 < ns <= MAX_DELAY_NS else None

@@ -13,10 +13,11 @@ from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, Any, BinaryIO, TypeAlias
+from typing import BinaryIO, TypeAlias
 
 from emulator.common.endings import check_ending
 from emulator.common.errors import InputError
+from emulator.common.locks import claim, is_abandoned
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -169,16 +170,6 @@ def cache_folder() -> Path | None:
     return folder if folder.is_absolute() else None
 
 
-def claim(file: IO[Any]) -> bool:
-    """Locks an open file until it is closed. Returns False if another process holds the lock."""
-    from filelock import lock_descriptor  # here, as most actors write no file
-
-    try:
-        return lock_descriptor(file.fileno(), blocking=False)
-    except OSError:
-        return True  # some network file systems have no locks
-
-
 @contextlib.contextmanager
 def reserving(path: PathLike) -> Iterator[None]:
     """Keeps an output's name for this run alone, by a lock on a hidden file beside it."""
@@ -205,31 +196,11 @@ def _remove_quietly(path: Path) -> None:
         path.unlink()
 
 
-def _is_abandoned(path: Path, pid: int) -> bool:
-    """Returns whether the process that wrote a file is gone.
-
-    The lock decides. The process id only covers the moment before the lock is taken.
-    """
-    with contextlib.suppress(OSError):
-        if sys.platform == "linux" and ") Z " not in _process_status(pid):
-            return False
-        with path.open("r+b") as file:
-            return claim(file)
-    return False
-
-
-def _process_status(pid: int) -> str:
-    try:
-        return Path(f"/proc/{pid}/stat").read_text(errors="replace")
-    except (FileNotFoundError, ProcessLookupError):
-        return ") Z "
-
-
 def clear_drafts(folder: Path) -> None:
     """Removes the drafts that killed processes left in a folder."""
     with contextlib.suppress(OSError):
         for name in os.listdir(folder):
-            if (match := _DRAFT.fullmatch(name)) and _is_abandoned(folder / name, int(match[1])):
+            if (match := _DRAFT.fullmatch(name)) and is_abandoned(folder / name, int(match[1])):
                 (folder / name).unlink()
 
 
@@ -303,5 +274,5 @@ def _clear_scratch(folder: Path) -> None:
     with contextlib.suppress(OSError, ValueError):
         ours = sys.platform == "win32" or folder.lstat().st_uid == os.getuid()
         for owner in folder.glob(f"{_SCRATCH_OWNER}-*") if ours else ():
-            if _is_abandoned(owner, int(owner.name.rpartition("-")[2])):
+            if is_abandoned(owner, int(owner.name.rpartition("-")[2])):
                 shutil.rmtree(folder, ignore_errors=True)

@@ -16,7 +16,8 @@ from typing import IO
 from msgspec import field
 
 from emulator.common.errors import InputError
-from emulator.common.files import claim, clear_drafts
+from emulator.common.files import clear_drafts
+from emulator.common.locks import claim
 from emulator.common.text import Json
 from emulator.programs.job import Counts
 from emulator.runs.progress import START_AFRESH, SavedProgress

@@ -6,7 +6,8 @@ import time
 from pathlib import Path
 
 from emulator.common.errors import InputError, check_path, warn_caller
-from emulator.common.files import PathLike, check_writable, claim, is_device
+from emulator.common.files import PathLike, check_writable, is_device
+from emulator.common.locks import claim
 
 _LOCK_S = 60  # that another run may take to append its row
 

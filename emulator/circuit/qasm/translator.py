@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from openqasm3 import ast
 
-from emulator.circuit.delays import MAX_DELAY_NS
 from emulator.circuit.qasm import values
 from emulator.circuit.qasm.conditions import ONE, ZERO, Condition, joined, negated
 from emulator.circuit.qasm.declarations import Declarations
@@ -31,6 +30,7 @@ from emulator.circuit.qasm.program import (
     written_by,
 )
 from emulator.circuit.qasm.syntax import ParsedFile
+from emulator.circuit.tags import MAX_DELAY_NS
 
 _INCLUDES = ("qelib1.inc", "stdgates.inc")
 _OUTSIDE_THE_SUBSET = {

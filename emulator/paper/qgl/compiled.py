@@ -18,7 +18,7 @@ from emulator.paper.rack import instruments_of, load_rack
 from emulator.paper.statevector.settings import StateVectorSettings
 from emulator.paper.statevector.slicing import LIFETIME_SHARE
 from emulator.programs.figures import PlayFacts
-from emulator.programs.job import Job, RunWarning
+from emulator.programs.job import Job, Program, RunWarning
 from emulator.programs.meta import Meta, read_meta
 from emulator.programs.sequence_files import read_sequence
 from protocol.errors import ProtocolError
@@ -148,3 +148,18 @@ def _operations(played: Outline, passes: int) -> int:
         sum(drive.played.pulse.quads for drive in played.drives) * QUAD / TICKS_PER_NS / 1000
     )
     return 1 + passes * (len(played.pulses) + int(driven_us / lifetime / LIFETIME_SHARE))
+
+
+def program_in(
+    path: PathLike, decoder: PathLike = DEFAULT, strong_decoder: object = None
+) -> Program:
+    """Returns the program in a folder or meta file from QGL or from `qecloop circuit --emit`."""
+    check_path(False if path is None else path, "the program")
+    meta = read_meta(Path(path))
+    if meta.circuit is None:
+        if strong_decoder is not None:
+            raise InputError(f"--strong-decoder is a circuit's, and QGL compiled {path}; drop it")
+        return CompiledProgram(path, decoder)
+    from emulator.programs.circuits.emitted import EmittedCircuit
+
+    return EmittedCircuit(meta, None if decoder == DEFAULT else str(decoder), strong_decoder)

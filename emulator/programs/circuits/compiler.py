@@ -47,15 +47,15 @@ from emulator.device.stabilizer.settings import StabilizerSettings
 from emulator.instruments.settings import DecoderSettings, StrongSettings
 from emulator.programs.circuits import cautions
 from emulator.programs.circuits.analysis import CircuitAnalysis
-from emulator.programs.circuits.assembly import ProcessorProgram, line_program
+from emulator.programs.circuits.assembly import ProcessorProgram
 from emulator.programs.circuits.choices import POSTSELECT, parse_window
 from emulator.programs.circuits.corrections import corrected_unseen
-from emulator.programs.circuits.decoder_times import timing_of
 from emulator.programs.circuits.decoding_plan import ModelBuilder
 from emulator.programs.circuits.event_replay import EventRecording, EventReplay
 from emulator.programs.circuits.expected import expected_parities
 from emulator.programs.circuits.forward import ForwardProofs
-from emulator.programs.circuits.hardware import device_settings
+from emulator.programs.circuits.hardware import device_settings, timing_of
+from emulator.programs.circuits.line_assembly import line_program
 from emulator.programs.circuits.observables import Observables
 from emulator.programs.circuits.pace.links import RackLinks
 from emulator.programs.circuits.pace.load import LoadModel
@@ -70,10 +70,11 @@ from emulator.programs.circuits.priors import (
 )
 from emulator.programs.circuits.record_map import record_map
 from emulator.programs.circuits.recorded_events import EventFiles
-from emulator.programs.circuits.replay import WAITS_ONCE, Recorded, RecordedShots, Replay
+from emulator.programs.circuits.replay import WAITS_ONCE, Recorded, Replay
 from emulator.programs.circuits.rounding import Rounding
 from emulator.programs.circuits.scoring import scoring_of
 from emulator.programs.circuits.shot_layout import ShotLayout
+from emulator.programs.circuits.shot_reading import RecordedShots
 from emulator.programs.circuits.shot_size import shot_size
 from emulator.programs.circuits.size_limits import check_size
 from emulator.programs.circuits.source import CircuitSource

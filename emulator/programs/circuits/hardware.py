@@ -1,12 +1,14 @@
-"""Builds the settings of the device and the receivers that a circuit needs."""
+"""Builds the settings of the hardware that a circuit needs: device, receivers and decoder."""
 
 import math
 from collections.abc import Iterator
 
 from emulator.config.circuit_rack import bursts_of
-from emulator.config.schema import CircuitQubit, CircuitRack
+from emulator.config.schema import CircuitQubit, CircuitRack, DecoderKeys, StrongDecoderKeys
 from emulator.device.stabilizer.settings import DeviceTask, Lifetimes, StabilizerSettings
+from emulator.instruments.settings import DecoderTiming
 from emulator.programs.circuits.played import PlayedCircuit
+from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.message import words_for
 
 WORDS_PER_RECEIVER, RECEIVERS = 8, "ABCDEFG"
@@ -57,3 +59,16 @@ def _tasks(played: PlayedCircuit) -> Iterator[DeviceTask]:
             releaser=task.releaser,
         )
         idles += is_idle
+
+
+def timing_of(keys: DecoderKeys | StrongDecoderKeys, measured_scale: float | None) -> DecoderTiming:
+    """Returns a tier's timing in ticks. A measured time replaces the rack file's."""
+    ticks_per_ns = 0 if measured_scale else TICKS_PER_NS
+    return DecoderTiming(
+        job=keys.job_ns * ticks_per_ns,
+        round=keys.round_ns * ticks_per_ns,
+        detector=keys.detector_ns * ticks_per_ns,
+        event=keys.event_ns * ticks_per_ns,
+        workers=keys.workers,
+        measured_scale=measured_scale,
+    )

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from emulator.common.bits import Packed, pack_bits, read_bits
 from emulator.common.errors import InputError
 from emulator.common.text import counted
-from emulator.programs.circuits.replay import RecordedShots, RowShape, read_rows
+from emulator.programs.circuits.shot_reading import RecordedShots, RowShape, read_rows
 
 _DETECTIONS, _OBSERVABLES = "--replay-detections", "--replay-observables"
 

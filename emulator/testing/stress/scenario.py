@@ -19,7 +19,7 @@ from emulator.config.load import RackChoice
 from emulator.decoding.plan import DEFAULT_DECODER
 from emulator.paper.bitflip import protocols
 from emulator.paper.bitflip.decoders import BUILT_IN
-from emulator.paper.qgl.folders import program_in
+from emulator.paper.qgl.compiled import program_in
 from emulator.programs.job import Job, Program
 from emulator.runs.options import MAX_SHOTS
 from protocol.wire.frames import DEVICE

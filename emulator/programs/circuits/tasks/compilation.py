@@ -23,11 +23,11 @@ from emulator.instruments.settings import (
     TaskTable,
     ThreadTables,
 )
-from emulator.programs.circuits.assembly import ProcessorProgram, line_program
+from emulator.programs.circuits.assembly import ProcessorProgram
 from emulator.programs.circuits.compiler import Compilation
-from emulator.programs.circuits.decoder_times import timing_of
 from emulator.programs.circuits.decoding_plan import ModelBuilder
-from emulator.programs.circuits.hardware import device_settings
+from emulator.programs.circuits.hardware import device_settings, timing_of
+from emulator.programs.circuits.line_assembly import line_program
 from emulator.programs.circuits.pace.links import LinkModel
 from emulator.programs.circuits.shot_layout import PathColumns
 from emulator.programs.circuits.tasks.analysis import TaskAnalysis
