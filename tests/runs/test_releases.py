@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from emulator.config.load import RackChoice
-from emulator.programs.circuits import compiler, emitted
+from emulator.programs.circuits import compilation, compiler, emitted
 from emulator.programs.sequence_files import read_sequence
 from emulator.runs import first_release, progress
 from emulator.runs.store import read_saved
@@ -42,14 +42,14 @@ def sample(tmp_path, monkeypatch):
 @pytest.fixture
 def compile_otherwise(monkeypatch):
     """Returns a function that stands in for an upgrade to a release with another compiler."""
-    line_program = compiler.line_program
+    line_program = compilation.line_program
 
     def with_unused_samples(*arguments):
         program = line_program(*arguments)
         return Sequence(program.words, tuple(channel + bytes(8) for channel in program.channels))
 
     def upgrade():
-        monkeypatch.setattr(compiler, "line_program", with_unused_samples)
+        monkeypatch.setattr(compilation, "line_program", with_unused_samples)
         for module in (emitted, progress):
             monkeypatch.setattr(module, "version", lambda _: "99")
 

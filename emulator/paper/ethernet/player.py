@@ -22,7 +22,7 @@ from emulator.device.records import unpack_columns
 from emulator.instruments.reports import shots_of
 from emulator.paper.bitflip.decoders import DEFAULT
 from emulator.paper.ethernet.module import Module, Register
-from emulator.paper.ethernet.timer import BACKLOG_S, Run
+from emulator.paper.ethernet.timer import BACKLOG_S, TriggeredRun
 from emulator.paper.ethernet.uploads import in_common_passes
 from emulator.paper.qgl.compiled import assemble
 from emulator.programs.job import Job
@@ -70,14 +70,14 @@ class Player:
     ) -> None:
         self._runner, self._rack, self._decoder, self._seed = runner, rack, decoder, seed
         self._processor, self._deliver, self._complain = processor, deliver, complain
-        self._runs: deque[Run] = deque()
+        self._runs: deque[TriggeredRun] = deque()
         self._closing, self.cancel = False, threading.Event()
         self._place = 0, 0  # the next shot and segment
         self._totals: Counter[str] = Counter()
         self._refused = -1  # the number of the processor's last upload that could not run
         self.last_stall = ""
 
-    def add(self, run: Run) -> None:
+    def add(self, run: TriggeredRun) -> None:
         if len(self._runs) >= _MAX_RUNS:
             self._complain("The emulator is behind by too many runs, and drops one")
             self._totals["dropped"] += self._runs[1].due + self._runs[1].missed
@@ -122,13 +122,13 @@ class Player:
             self._runs.popleft()
             self._totals["missed"] += run.missed + run.due - run.played
 
-    def _is_overdue(self, run: Run) -> bool:
+    def _is_overdue(self, run: TriggeredRun) -> bool:
         """Returns whether a stopped run has delayed the next run for too long."""
         patience = BACKLOG_S if run.timed else _PATIENCE_S
         late = run.ended_at is not None and time.monotonic() > run.ended_at + patience
         return self.cancel.is_set() or (late and (run.timed or len(self._runs) > 1))
 
-    def _job(self, run: Run, overdue: threading.Event) -> Job:
+    def _job(self, run: TriggeredRun, overdue: threading.Event) -> Job:
         programs = {name: upload.sequence() for name, upload in run.uploads.items()}
         if run.idle_processor:
             self._complain(f"{PROCESSOR} only forwards, as its program was not started")
@@ -142,13 +142,15 @@ class Player:
             )
         return self._assemble(run, programs)
 
-    def _assemble(self, run: Run, programs: dict[str, Sequence], loop: bool = True) -> Job:
+    def _assemble(self, run: TriggeredRun, programs: dict[str, Sequence], loop: bool = True) -> Job:
         sources = {name: upload.source for name, upload in run.uploads.items()}
         job = assemble(programs, sources, self._rack, self._decoder)
         looped = in_common_passes(programs, self._rack.limits.segments) if loop else programs
         return job if looped == programs else assemble(looped, sources, self._rack, self._decoder)
 
-    def _set_aside(self, run: Run, programs: dict[str, Sequence], overdue: threading.Event) -> str:
+    def _set_aside(
+        self, run: TriggeredRun, programs: dict[str, Sequence], overdue: threading.Event
+    ) -> str:
         """Returns why the processor's program is left out of this run, or "" if it takes part."""
         if run.age.upload == self._refused:
             return "its program was refused"
@@ -174,7 +176,7 @@ class Player:
                 return "its program is older than the sequencers', and stalls every shot of theirs"
         return ""
 
-    def _play(self, run: Run, number: int, overdue: threading.Event) -> None:
+    def _play(self, run: TriggeredRun, number: int, overdue: threading.Event) -> None:
         job, seed = self._job(run, overdue), (self._seed + number) % (1 << 64)
         ring, (shot, skipped) = Wiring(job, seed).plan(), self._place
         ring.instruments[PROCESSOR].keeps_last_bytes = True

@@ -13,7 +13,7 @@ _SETTLE_S = 0.05  # an upload or a start takes the host many requests, and is pl
 
 
 @dataclass
-class Run:
+class TriggeredRun:
     """One uninterrupted experiment.
 
     The counts only grow. The timer writes `due` and `missed`, and the player writes `played`.
@@ -34,10 +34,10 @@ class Timer:
     """Generates the rack's one trigger: the TDM's, or else the sequencers' internal trigger."""
 
     def __init__(
-        self, processor: Module, sequencers: list[Module], begin: Callable[[Run], None]
+        self, processor: Module, sequencers: list[Module], begin: Callable[[TriggeredRun], None]
     ) -> None:
         self._processor, self._sequencers, self._begin = processor, sequencers, begin
-        self._run: Run | None = None
+        self._run: TriggeredRun | None = None
         self._programs: dict[str, int] = {}  # by module that takes part, its count of uploads
         self._settings: object = None
         self._changed_at = self._next = 0.0
@@ -110,7 +110,7 @@ class Timer:
                 modules.append(self._processor)
             uploads = {module.name: module.upload() for module in modules}
             idle = bool(self._processor.instructions) and not started
-            self._run, self._continues = Run(uploads, self._continues, age, idle), False
+            self._run, self._continues = TriggeredRun(uploads, self._continues, age, idle), False
             self._begin(self._run)
         run = self._run
         taken = max(0, min(count, most - (run.due - run.played)))

@@ -16,7 +16,7 @@ from emulator.programs.assembler import Assembler
 from emulator.programs.circuits.expected import Expected
 from emulator.programs.circuits.layers import Layer
 from emulator.programs.circuits.sections import Definition, Order, Section
-from emulator.programs.circuits.timeline import SectionCourse, Task
+from emulator.programs.circuits.timeline import ProcessorAction, SectionCourse
 from emulator.programs.circuits.unrolling import Sections
 from emulator.programs.circuits.verdicts import Ask
 from protocol.isa.instructions import ALL_VERDICTS, Compare, Function, Instruction, Op
@@ -51,8 +51,8 @@ class ProcessorProgram:
         self._bit_numbers = {name: number for number, name in enumerate(sections.final_bits)}
         self._bit_conditions: dict[BitCondition, int] = {}
         self._table_numbers: dict[Hashable, int] = {}
-        self._task_numbers: dict[tuple[Instruction, ...], int] = {}
-        self._tasks: list[tuple[Instruction, ...]] = []
+        self._action_numbers: dict[tuple[Instruction, ...], int] = {}
+        self._actions: list[tuple[Instruction, ...]] = []
         self._jumps = defaultdict[int, list[int]](list)  # by the section that they lead to
         self.entries: list[int] = []  # the address of each task's thread
         for place, (section, course) in enumerate(zip(sections.all, courses, strict=True)):
@@ -189,14 +189,14 @@ class ProcessorProgram:
         code.land(*leaves)
 
     def _pass(self, place: int, section: Section, items: tuple[Item, ...]) -> None:
-        def emit_task(number: int) -> None:
-            for instruction in self._tasks[number]:
+        def emit_action(number: int) -> None:
+            for instruction in self._actions[number]:
                 self._code.append(instruction)
 
         # The decoder knows that a shot begins in section 0. Tasks' jobs read every layer.
         if place and (section.rounds or (section.task is not None and section.layers)):
             self._call(Function.ENTER_SECTION, place)
-        self._code.loops(items, emit_task)
+        self._code.loops(items, emit_action)
         self._check(section)
 
     def _rolled(
@@ -205,10 +205,10 @@ class ProcessorProgram:
         """Returns a pass's steps as loops. `row` picks a wait's first pass, or a later one."""
         numbers, start, (always, by_condition) = Looped[int](), 0, self._expected[place][row]
 
-        def add(task: Task) -> None:
+        def add(action: ProcessorAction) -> None:
             nonlocal start
             table = None
-            if layer := task.closes:
+            if layer := action.closes:
                 span = slice(start, start + len(layer.detectors))
                 changes = ((node, _packed(flips[span])) for node, flips in by_condition.items())
                 added = tuple(change for change in changes if change[1])
@@ -216,7 +216,7 @@ class ProcessorProgram:
                 conditions = tuple((test, section.conditions[test]) for test in formulas if test)
                 table = self._table(layer, _packed(always[span]), added, conditions)
                 start = span.stop
-            numbers.append(self._task(section, task, table))
+            numbers.append(self._action(section, action, table))
 
         def skip(gains: list[int], most: int) -> int:
             """Skips for as long as the expected parities repeat too."""
@@ -227,7 +227,7 @@ class ProcessorProgram:
             start += most * width
             return most
 
-        FastForward(tuple, lambda: [numbers], lambda: [start], skip).follow(course.tasks, add)
+        FastForward(tuple, lambda: [numbers], lambda: [start], skip).follow(course.actions, add)
         return numbers.rolled(int)
 
     def _table(
@@ -262,17 +262,17 @@ class ProcessorProgram:
             self._table_numbers[key] = number
         return self._table_numbers[key]
 
-    def _task(self, section: Section, task: Task, table: int | None) -> int:
+    def _action(self, section: Section, action: ProcessorAction, table: int | None) -> int:
         code = (
-            *(Instruction.wide(Function.TAKE_RESULTS, word) for word in task.words),
-            *(step for store in task.stores for step in self._store(section, *store)),
-            *(self._send(section, sent) for sent in task.sends),
+            *(Instruction.wide(Function.TAKE_RESULTS, word) for word in action.words),
+            *(step for store in action.stores for step in self._store(section, *store)),
+            *(self._send(section, sent) for sent in action.sends),
             *([] if table is None else [Instruction.wide(Function.CLOSE_ROUND, table)]),
         )
-        if code not in self._task_numbers:
-            self._task_numbers[code] = len(self._tasks)
-            self._tasks.append(code)
-        return self._task_numbers[code]
+        if code not in self._action_numbers:
+            self._action_numbers[code] = len(self._actions)
+            self._actions.append(code)
+        return self._action_numbers[code]
 
 
 def _packed(bits: NDArray[np.bool_]) -> bytes:

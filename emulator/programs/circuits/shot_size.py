@@ -31,7 +31,9 @@ def shot_size(
         (section, min(course.passes, most), course)
         for section, course in zip(sections.all, courses, strict=True)
     ]
-    words = sum(n * course.tasks.total(lambda task: len(task.words)) for _, n, course in played)
+    words = sum(
+        n * course.actions.total(lambda action: len(action.words)) for _, n, course in played
+    )
     widest = max(words_for(layer.results) for layer in sections.layers)
     likely = [
         entry

@@ -32,7 +32,7 @@ from protocol.wire.clock import QUAD, TICKS_PER_NS, ticks
 _SHOT = Batch(0, 1)
 
 
-class Task(NamedTuple):
+class ProcessorAction(NamedTuple):
     """What the processor does for one readout: take words, store and send bits, close a round."""
 
     words: tuple[int, ...] = ()
@@ -46,10 +46,10 @@ class Task(NamedTuple):
 
 
 @dataclass(eq=False)
-class _OpenTask:
-    """A task to which a later gate may yet add a result to send."""
+class _OpenAction:
+    """An action to which a later gate may yet add a result to send."""
 
-    task: Task
+    action: ProcessorAction
     start: int  # the count of results before its round
     time: int  # of the readout's end
     read: frozenset[int] = frozenset()  # its readout's results, as offsets from `start`
@@ -59,7 +59,7 @@ class _OpenTask:
 class SectionCourse:
     """One section's part of the timeline."""
 
-    tasks: Looped[Task] = field(default_factory=Looped)
+    actions: Looped[ProcessorAction] = field(default_factory=Looped)
     layers: Looped[PlayedLayer] = field(default_factory=Looped)
     passes: int = 1
     period: int = 0  # of a wait's pass, in ticks
@@ -122,7 +122,7 @@ class NominalTimeline:
         layers = (layer for section in sections for layer in section.layers.counts())
         # The furthest that a gate looks back for the result that controls it.
         self._reach = max((s.look_back for layer in layers for s in layer.statements), default=0)
-        self._open = deque[_OpenTask]()
+        self._open = deque[_OpenAction]()
         self._stalls: list[PlannedStall] = []  # of the layer under way
         self._verdicts: dict[int, int] = {}  # by word of RAM, when it can show in a pulse
         self._bits: dict[str, int] = {}  # likewise by name, as they were when the section began
@@ -221,9 +221,9 @@ class NominalTimeline:
             self._end_task(self._graph, section.task or 0)
         course = self._course = SectionCourse()
         began, self._first_result = self._now, self._results
-        self._section, self._sender = section, self._add_task(Task())
+        self._section, self._sender = section, self._add_action(ProcessorAction())
         self._store_at = {store.place: number for number, store in enumerate(section.stores)}
-        self._stored: dict[int, _OpenTask] = {}  # the task that makes each store so far
+        self._stored: dict[int, _OpenAction] = {}  # the action that makes each store so far
         # The time and the detectors of each of the section's rounds, if a request is still to come.
         self._arrivals: list[tuple[int, int]] = []
         self._in_round: list[int] = []  # the numbers of the layers played since the last round
@@ -232,12 +232,12 @@ class NominalTimeline:
             self._latest_bit = max(
                 self._unwritten, self._last_readout + self._loop, self._decided + self._store
             )
-        outputs = course.tasks, course.layers
+        outputs = course.actions, course.layers
         forward = FastForward(self._state, lambda: outputs, self._totals, self._skip)
         forward.follow(played, self._play_layer)
         course.tail = tuple(self._in_round)
         while self._open:
-            course.tasks.append(self._open.popleft().task)
+            course.actions.append(self._open.popleft().action)
         first_pass_end = self._now
         if section.wait is not None:
             self._finish_wait(section, self._now - began, reaction)
@@ -275,8 +275,8 @@ class NominalTimeline:
         now, results = self._now, self._results
         return (
             [
-                (task.task, task.start - results, task.time - now, task is self._sender)
-                for task in self._open
+                (action.action, action.start - results, action.time - now, action is self._sender)
+                for action in self._open
             ],
             self._last_readout - now,
             [end + self._held - now for end in self._round_ends[1:]],
@@ -295,28 +295,28 @@ class NominalTimeline:
         self._now, self._last_readout = self._now + ticks, self._last_readout + ticks
         self._round_ends = self._round_ends[:1] + [end + ticks for end in self._round_ends[1:]]
         self._results += results
-        for task in self._open:
-            task.time, task.start = task.time + ticks, task.start + results
+        for action in self._open:
+            action.time, action.start = action.time + ticks, action.start + results
         return periods
 
     def _play_layer(self, played: PlayedLayer) -> None:
         layer = played.written
         self._in_round.append(played.pulses.number)
         if not self._play_steps(played.pulses) and layer.is_round:
-            self._add_task(Task())
+            self._add_action(ProcessorAction())
         if layer.is_round:
             last, gap = self._open[-1], self._end_round()
-            last.task = last.task._replace(closes=layer, gap=gap, layers=(*self._in_round,))
+            last.action = last.action._replace(closes=layer, gap=gap, layers=(*self._in_round,))
             self._in_round = []
             if self._requests_left:
                 self._arrivals.append((last.time, len(layer.detectors)))
         self._course.layers.append(played._replace(stalls=tuple(self._stalls)))
         self._stalls, self._results = [], self._results + layer.results
         while self._open and self._is_out_of_reach(self._open[0]):
-            self._course.tasks.append(self._open.popleft().task)
+            self._course.actions.append(self._open.popleft().action)
 
-    def _is_out_of_reach(self, task: _OpenTask) -> bool:
-        return task.start + max(task.read, default=0) + self._reach < self._results
+    def _is_out_of_reach(self, action: _OpenAction) -> bool:
+        return action.start + max(action.read, default=0) + self._reach < self._results
 
     def _end_round(self) -> int:
         """Returns the ticks since the last round's end, or 0 for the first round."""
@@ -325,8 +325,8 @@ class NominalTimeline:
         self._round_ends = [earliest, end]
         return end - latest
 
-    def _add_task(self, task: Task) -> _OpenTask:
-        self._open.append(_OpenTask(task, self._results, self._last_readout))
+    def _add_action(self, action: ProcessorAction) -> _OpenAction:
+        self._open.append(_OpenAction(action, self._results, self._last_readout))
         return self._open[-1]
 
     def _play_steps(self, pulses: LayerPulses) -> int:
@@ -346,12 +346,12 @@ class NominalTimeline:
         return readouts
 
     def _add_readout(self, words: tuple[int, ...], results: frozenset[int]) -> None:
-        added, first = self._add_task(Task(words)), self._results - self._first_result
+        added, first = self._add_action(ProcessorAction(words)), self._results - self._first_result
         added.read = results
         named = sorted(n for n in results if first + n in self._store_at) if self._store_at else []
         if named:
             stores = tuple((self._store_at[first + offset], offset) for offset in named)
-            added.task = added.task._replace(stores=stores)
+            added.action = added.action._replace(stores=stores)
             self._stored.update((number, added) for number, _ in stores)
             self._latest_bit = max(self._latest_bit, added.time + self._loop)
 
@@ -367,13 +367,13 @@ class NominalTimeline:
     def _send_bits(self, formula: Formula) -> None:
         """Sends a condition as early as the order of input words allows, before its bits change."""
         earliest = {self._sender, *(self._stored[n] for n in self._section.reads[formula])}
-        sender = next((task for task in reversed(self._open) if task in earliest), None)
+        sender = next((action for action in reversed(self._open) if action in earliest), None)
         if sender is None:
             start = self._open[0].start if self._open else self._results
-            sender = _OpenTask(Task(), start, self._last_readout)
+            sender = _OpenAction(ProcessorAction(), start, self._last_readout)
             self._open.appendleft(sender)
         self._sender = sender
-        sender.task = sender.task._replace(sends=(*sender.task.sends, formula))
+        sender.action = sender.action._replace(sends=(*sender.action.sends, formula))
 
     def _send_result(self, offset: int) -> int:
         """Returns when the result can show in a pulse.
@@ -383,10 +383,10 @@ class NominalTimeline:
         result = self._results + offset
         if result >= self._first_result:  # one of an earlier section is in when this one begins
             self._sender = next(
-                task
-                for task in reversed(self._open)
-                if task is self._sender or result - task.start in task.read
+                action
+                for action in reversed(self._open)
+                if action is self._sender or result - action.start in action.read
             )
         sender = self._sender
-        sender.task = sender.task._replace(sends=(*sender.task.sends, result - sender.start))
+        sender.action = sender.action._replace(sends=(*sender.action.sends, result - sender.start))
         return sender.time + self._loop

@@ -34,7 +34,7 @@ class ErrorLimit(NamedTuple):
     rate: float | None
 
 
-class Reading(NamedTuple):
+class ErrorReading(NamedTuple):
     """The error rate at one badness. It lies `excess` above the limit, give or take `margin`."""
 
     badness: float
@@ -57,7 +57,7 @@ class Reading(NamedTuple):
 
 def compare(
     badness: float, at_value: list[Instalment], best: list[Instalment], limit: ErrorLimit
-) -> Reading:
+) -> ErrorReading:
     """Compares a value's error rate with the limit. Shared seeds make the comparison paired."""
     (errors, shots), (base_errors, base_shots) = (
         (
@@ -80,6 +80,6 @@ def compare(
         variance -= 2 * limit.ratio * (both - errors * base) / (count * base_count)
     margin = Z95 * math.sqrt(max(variance, 0))
     failed = sum(instalment.failed for instalment in at_value)
-    return Reading(
+    return ErrorReading(
         badness, errors, shots, rate - allowed, margin, at_value[0].wait_rounds, failed, allowed
     )

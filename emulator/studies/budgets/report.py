@@ -11,7 +11,7 @@ from emulator.reports.labels import axis_label
 from emulator.reports.notebook import html_table
 from emulator.reports.pages.contents import Reportable, ReportContents, ReportPart, Table
 from emulator.reports.pages.rendering import Image
-from emulator.studies.budgets.instalments import ErrorLimit, Reading
+from emulator.studies.budgets.instalments import ErrorLimit, ErrorReading
 from emulator.studies.budgets.keys import Scale, scale_of
 from emulator.studies.budgets.search import Binding, Crossing, Outcome
 
@@ -76,7 +76,7 @@ class Finding(NamedTuple):
     scale: Scale
     limit: ErrorLimit
     crossing: Crossing
-    readings: list[Reading]  # from the best
+    readings: list[ErrorReading]  # from the best
     max_duration_ns: float | None = None
 
     def budget(self) -> KeyBudget:

@@ -13,7 +13,7 @@ further than that.
 from itertools import pairwise
 from typing import Literal, NamedTuple, TypeAlias
 
-from emulator.studies.budgets.instalments import ErrorLimit, InstalmentRunner, Reading, compare
+from emulator.studies.budgets.instalments import ErrorLimit, ErrorReading, InstalmentRunner, compare
 from emulator.studies.budgets.keys import Scale
 
 Outcome: TypeAlias = Literal["found", "never reached", "missed at best", "cannot tell"]
@@ -77,8 +77,8 @@ class Search:
         self._clearance = 1 + precision / 2 if loads_scatter and not scale.is_whole else 1
         self._mildest, self._worst = scale.badness(scale.mildest), scale.badness(scale.worst)
         self._barred: _BarredError | None = None  # the mildest that is known
-        self._level, self._current = 0, dict[float, Reading]()
-        self.readings: dict[float, Reading] = {}  # the latest at each badness
+        self._level, self._current = 0, dict[float, ErrorReading]()
+        self.readings: dict[float, ErrorReading] = {}  # the latest at each badness
 
     def find(self) -> Crossing:
         self._read(0)
@@ -173,7 +173,7 @@ class Search:
             return None
         return Crossing("never reached", worst, are_errors_unclear=not reading.is_below)
 
-    def _waits_very_long(self, reading: Reading) -> bool:
+    def _waits_very_long(self, reading: ErrorReading) -> bool:
         """Returns whether very long waits should end a search that has no other end."""
         has_an_end = self._scale.is_whole or self._max_duration_ns is not None
         return reading.wait_rounds > _LONGEST_WAIT and not has_an_end
@@ -253,13 +253,13 @@ class Search:
         capped = min(badness, self._worst)
         return self._scale.badness(self._scale.value(capped if capped >= self._mildest else 0))
 
-    def _read(self, badness: float) -> Reading:
+    def _read(self, badness: float) -> ErrorReading:
         """Reads a value's error rate at the current level, or raises _BarredError."""
         if (badness := self._snapped(badness)) not in self._current:
             self._current[badness] = self._checked_reading(badness, self._level)
         return self._current[badness]
 
-    def _checked_reading(self, badness: float, level: int) -> Reading:
+    def _checked_reading(self, badness: float, level: int) -> ErrorReading:
         """Reads a value's error rate at a level, or raises _BarredError.
 
         If the key's best value keeps up, so must this one. Otherwise it must not fall behind.
@@ -302,10 +302,10 @@ class Search:
             low, step = low / step, min(step**2, 4)
         return True
 
-    def _past(self) -> Reading:
+    def _past(self) -> ErrorReading:
         return min(reading for reading in self._current.values() if reading.is_above)
 
-    def _within(self) -> Reading:
+    def _within(self) -> ErrorReading:
         past = min(
             (reading.badness for reading in self._current.values() if reading.is_above),
             default=float("inf"),
@@ -316,7 +316,7 @@ class Search:
             if reading.is_below and reading.badness < past
         )
 
-    def _between(self) -> list[Reading]:
+    def _between(self) -> list[ErrorReading]:
         """Returns the readings from the last that is clearly within to the first clearly past."""
         first, last = self._within(), self._past()
         return sorted(reading for reading in self._current.values() if first <= reading <= last)
@@ -362,7 +362,7 @@ class Search:
         return _zero(self._between(), -1) <= _zero(self._between(), 1) * self._narrow
 
 
-def _zero(readings: list[Reading], side: int) -> float:
+def _zero(readings: list[ErrorReading], side: int) -> float:
     """Returns where the upper bounds (`side` 1), the rates (0) or the lower bounds (-1) cross."""
     points = [(reading.badness, reading.excess + side * reading.margin) for reading in readings]
     crossings = [

@@ -22,7 +22,7 @@ from emulator.programs.circuits.pace.timing import (
 from emulator.programs.circuits.played import PlayedCircuit
 from emulator.programs.circuits.sections import Section
 from emulator.programs.circuits.shot_layout import PathColumns
-from emulator.programs.circuits.timeline import SectionCourse, Task
+from emulator.programs.circuits.timeline import ProcessorAction, SectionCourse
 from emulator.programs.circuits.verdicts import Ask
 from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.message import WORD_BITS, words_for
@@ -128,28 +128,30 @@ class Stretches:
 
     def _rounds(self, section: Section, course: SectionCourse) -> Looped[int]:
         """Returns the number of each round's pace and layers."""
-        rounds, tasks = Looped[int](), list[Task]()
+        rounds, actions = Looped[int](), list[ProcessorAction]()
 
-        def add(task: Task) -> None:
-            tasks.append(task)
-            if task.closes:
-                steps = timed_steps(self._layers[number] for number in task.layers)
-                to_decoder = 1 + words_for(len(task.closes.detectors))
-                to_decoder += sum(len(earlier.stores) for earlier in tasks)
-                detectors = len(task.closes.detectors) if self._times_detectors else 0
-                timed = TimedRound(steps, task.closes.results, to_decoder, detectors)
+        def add(action: ProcessorAction) -> None:
+            actions.append(action)
+            if action.closes:
+                steps = timed_steps(self._layers[number] for number in action.layers)
+                to_decoder = 1 + words_for(len(action.closes.detectors))
+                to_decoder += sum(len(earlier.stores) for earlier in actions)
+                detectors = len(action.closes.detectors) if self._times_detectors else 0
+                timed = TimedRound(steps, action.closes.results, to_decoder, detectors)
                 number = self._timed.setdefault(timed, len(self._timed))
                 # A section's first round also has any order to wait, and its opening message.
-                sends = sum(len(earlier.sends) for earlier in tasks)
+                sends = sum(len(earlier.sends) for earlier in actions)
                 sends += section.wait is not None and not rounds
                 if self.sections and not rounds:
                     to_decoder += 1
-                words = tuple(word for earlier in tasks for word in earlier.words)
-                pace = NominalRound(task.gap, words, to_decoder, sends, detectors, number)
-                rounds.append(self._round(pace, task.layers))
-                tasks.clear()
+                words = tuple(word for earlier in actions for word in earlier.words)
+                pace = NominalRound(action.gap, words, to_decoder, sends, detectors, number)
+                rounds.append(self._round(pace, action.layers))
+                actions.clear()
 
-        FastForward(lambda: ([*tasks], bool(rounds)), lambda: [rounds]).follow(course.tasks, add)
+        FastForward(lambda: ([*actions], bool(rounds)), lambda: [rounds]).follow(
+            course.actions, add
+        )
         return rounds
 
     def _labels(self, rounds: tuple[Item, ...]) -> Iterator[Numbers]:

@@ -24,7 +24,7 @@ from emulator.instruments.settings import (
     ThreadTables,
 )
 from emulator.programs.circuits.assembly import ProcessorProgram
-from emulator.programs.circuits.compiler import Compilation
+from emulator.programs.circuits.compilation import Compilation
 from emulator.programs.circuits.decoding_plan import ModelBuilder
 from emulator.programs.circuits.hardware import device_settings, timing_of
 from emulator.programs.circuits.line_assembly import line_program
