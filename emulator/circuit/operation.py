@@ -121,9 +121,7 @@ class Operation(Struct, frozen=True, array_like=True, cache_hash=True, omit_defa
         return self
 
     def unplayed(self) -> "Operation | None":
-        """Returns the operation that replaces this one where its condition is 0, if one
-        is needed.
-        """
+        """Returns any operation that replaces this one where its condition is 0."""
         if gives_results(self.name):
             return zeros(len(self.groups))
         if self.name == "DETECTOR":

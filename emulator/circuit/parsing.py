@@ -450,9 +450,7 @@ def _meaning(statement: Statement) -> Hashable:
 
 
 def _placed(entry: Statement | Block, line: int, always: bool) -> Statement | Block:
-    """Gives an entry its own line number, if `always` is set or if its position can make
-    it wrong.
-    """
+    """Gives an entry its own line number, if `always` or if its position may be wrong."""
     if isinstance(entry, Block):
         return replace(
             entry, line=line, body=[_placed(child, line, always) for child in entry.body]

@@ -252,8 +252,9 @@ def write_file(path: PathLike, content: str | bytes, durable: bool = False) -> N
 
 @contextlib.contextmanager
 def scratch_folder(parent: PathLike | None = None) -> Iterator[Path]:
-    """Yields a private temporary folder with a short name, and removes those of killed
-    processes.
+    """Yields a private temporary folder with a short name.
+
+    It also removes the folders that killed processes have left.
     """
     root, pid = Path(parent or tempfile.gettempdir()), os.getpid()
     with contextlib.suppress(OSError):

@@ -52,9 +52,7 @@ class Looped(Generic[T]):
         return sum(amount(value) * count for value, count in self.counts().items())
 
     def map(self, function: Callable[[T], U]) -> "Looped[U]":
-        """Maps the values, calling `function` once per distinct value in order of first
-        occurrence.
-        """
+        """Maps the values, with one call for each distinct one in order of first occurrence."""
         mapped = Looped[U]()
         numbers = {n: mapped._number(function(self.values[n])) for n in counts(self.items)}
         mapped.items = [*relabel(self.items, numbers.__getitem__)]

@@ -56,7 +56,8 @@ class Calibration:
                 if target.is_relative_detector_id()
             )
             is_unfixed = instruction.type == "error" and detectors in unfixed
-            lines.append(str(instruction) + "  # not fixed by the shots" * is_unfixed)
+            remark = "  # not fixed by the shots" if is_unfixed else ""
+            lines.append(f"{instruction}{remark}")
         write_file(out, "\n".join([*lines, ""]))
 
 

@@ -108,8 +108,9 @@ def _cu(
 
 
 def _relative_phase_toffoli(qubits: int, word: str) -> StandardGate:
-    """Returns the gate that `word` spells on the last qubit: H, T, t for T_DAG, or a CX's
-    control.
+    """Returns the gate that `word` spells on the last qubit.
+
+    Its letters are H, T, t for T_DAG, or the control of a CX.
     """
     names = {"H": ("H", ""), "T": ("S", "T"), "t": ("S_DAG", "T")}
 

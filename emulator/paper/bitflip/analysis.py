@@ -46,9 +46,7 @@ class BitFlipAnalysis(Analysis):
     state: str
 
     def decode_on_host(self, records: Records, decode: RowDecoder) -> None:
-        """Decodes offline, and records the correction as dec-pfu does so that the digest
-        covers it.
-        """
+        """Decodes offline, and records the correction for the digest, as dec-pfu does."""
         rows = np.zeros((width(self.cycles), records.count), np.uint8)
         for n in range(2 * self.cycles):
             results = _readout(records, ANCILLAS[n % 2], n // 2)

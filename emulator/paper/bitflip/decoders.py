@@ -39,6 +39,8 @@ class BuiltInDecoder(Protocol):
 
 
 class _Matching:
+    """Provides the tables and the streaming filter of minimum-weight matching."""
+
     def table(self, cycles: int) -> bytes:
         return matching_table(cycles)
 
@@ -60,7 +62,9 @@ def choose(
     A table file is checked even if it is not `needed`.
     """
     if not isinstance(decoder, str | os.PathLike):
-        remedy = '; give a function as Rack(external={"engine": function})' * callable(decoder)
+        remedy = ""
+        if callable(decoder):
+            remedy = '; give a function as Rack(external={"engine": function})'
         wanted = f"{', '.join(BUILT_IN)} or a table file's path"
         raise InputError(f"decoder must be {wanted}, got {decoder!r:.60}{remedy}")
     if decoder not in BUILT_IN:

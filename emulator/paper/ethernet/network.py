@@ -102,6 +102,8 @@ async def listening(ports: list[Port]) -> AsyncIterator[None]:
 
 
 class _Discovery(asyncio.DatagramProtocol):
+    """Passes each datagram that it receives on to all listening ports."""
+
     def __init__(self, listeners: list[Port]) -> None:
         self._listeners = listeners
 

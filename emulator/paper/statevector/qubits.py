@@ -1,6 +1,4 @@
-"""Presents the state-vector simulator to the device: it takes pulses and returns readout
-signals.
-"""
+"""Presents the state-vector simulator to the device, from pulses to readout signals."""
 
 import numpy as np
 

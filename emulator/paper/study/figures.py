@@ -1,6 +1,4 @@
-"""Draws the paper's figures: sampled points, with the range of the repetitions, over
-exact curves.
-"""
+"""Draws the paper's figures, as sampled points with their ranges over exact curves."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any

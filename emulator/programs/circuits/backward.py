@@ -344,9 +344,7 @@ class Tracer:
         return cases
 
     def _before_result(self, section: Section, place: int, cases: Cases) -> Cases:
-        """Replaces a named bit's variable in the cases by the latest result, which is at
-        `place`.
-        """
+        """Replaces a named bit's variable in the cases by the latest result, at `place`."""
         store = bisect_left(section.stores, place, key=lambda stored: stored.place)
         if store == len(section.stores) or section.stores[store].place != place:
             return cases

@@ -361,7 +361,8 @@ class Compilation:
         """
         program = self._program
         shaping = program.text, facts.noise, program.sweep_bits, facts.window, facts.decoder
-        later = [program.postselect] * (self._sections.postselects or program.postselect == "none")
+        is_postselect_hashed = self._sections.postselects or program.postselect == "none"
+        later = [program.postselect] if is_postselect_hashed else []
         later += [program.prior.text] if program.prior else []
         later += [self._strong.name, repr(self._rack.strong_decoder)] if self._strong else []
         return hashlib.sha256(repr((shaping, program.measured_time, *later)).encode()).hexdigest()

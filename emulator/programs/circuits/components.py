@@ -45,7 +45,8 @@ class Components:
                 before_skipped[section.branch.end] = len(self._results)
             # A reset that some shots leave out ends no life.
             is_certain = section.guard == TRUE and not section.attempts
-            for layer in [*section.layers] * (1 + section.varies):
+            passes = 2 if section.varies else 1
+            for layer in [*section.layers] * passes:
                 self._follow(layer, place, is_certain)
         for observable, verdicts in borrowed.items():
             self._joined.add(tuple(("observable", member) for member in (observable, *verdicts)))

@@ -92,9 +92,7 @@ class LeakageModel:
                     chances[source] -= alone * (1 - spread) * move
 
     def _faults(self, harms: Iterable[tuple[int, int, float]]) -> Iterator[Operation]:
-        """Yields channels for triples of a qubit, its depolarized partner and its leakage
-        probability.
-        """
+        """Yields channels, given each qubit, its partner and its leakage probability."""
         groups = defaultdict[float, list[Group]](list)
         for source, victim, chance in harms:
             if chance:

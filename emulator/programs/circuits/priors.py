@@ -111,9 +111,7 @@ def _parse(prior: Prior) -> stim.DetectorErrorModel:
 
 
 def _check_detectors(name: str, dem: stim.DetectorErrorModel, circuit: Circuit) -> None:
-    """Checks that the prior has the circuit's detectors, and equal coordinates where both
-    have any.
-    """
+    """Checks that the prior has the circuit's detectors, and agrees on any coordinates."""
     count, expected = dem.num_detectors, circuit.root.detectors
     theirs = dem.get_detector_coordinates(range(min(count, expected)))
     for number, (line, place) in enumerate(_detectors(circuit.root, [])):

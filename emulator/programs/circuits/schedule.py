@@ -76,7 +76,7 @@ class LayerSchedule:
                 self._ready.clear()
             elif kind_of(statement.name) != Kind.ANNOTATION or statement.has_pauli_targets:
                 for group, qubits in enumerate(statement.qubits):
-                    flag = (_ERROR_FLAG,) * (has_else and statement.name in CORRELATED)
+                    flag = (_ERROR_FLAG,) if has_else and statement.name in CORRELATED else ()
                     self._place(index, statement, group, qubits + flag)
         ends = defaultdict[int, int](int, {0: 1})
         for placed in self.placed:

@@ -20,7 +20,7 @@ def check_size(circuit: Circuit, limits: CircuitLimits, has_window: bool) -> Non
     fits_in_windows = keeps_loops and root.operations <= LONGER_IN_WINDOWS * most
     if root.operations > most and not (fits_in_windows and has_window):
         blocks = [entry for entry in root.body if isinstance(entry, Block)]
-        times = f"{LONGER_IN_WINDOWS} times " * (keeps_loops and has_window)
+        times = f"{LONGER_IN_WINDOWS} times " if keeps_loops and has_window else ""
         remedy = "decode it with --window, " if fits_in_windows else ""
         circuit.refuse(
             max(blocks, key=lambda block: block.operations, default=root).line,

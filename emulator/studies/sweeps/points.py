@@ -115,7 +115,8 @@ def _suspects(
         numbers = [value for value in values if type(value) in (int, float)]
         picked = [values[bad]] if bad is not None else []
         picked += [min(numbers), max(numbers)] if numbers else []
-        picked += [*{str(value): value for value in values}.values()][:100] * (key == "decoder")
+        if key == "decoder":
+            picked += [*{str(value): value for value in values}.values()][:100]
         for value in picked:
             yield points[0]._replace(values=points[0].values | {key: value})
     yield points[-1]

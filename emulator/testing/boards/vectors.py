@@ -174,9 +174,7 @@ class VectorMaker:
         return vectors
 
     def with_reference_answers(self, vectors: list[Vector]) -> list[Vector]:
-        """Gives shots of one path the reference's answers, and drops those that it cannot
-        decode.
-        """
+        """Adds the reference's answers to shots of one path, and drops those that it refuses."""
         if not (self.has_reference and vectors):
             return vectors
         pairs = zip(vectors, self._reference_answers(vectors), strict=True)

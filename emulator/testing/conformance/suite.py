@@ -38,6 +38,8 @@ _MAX_EFFORT = 1000
 
 
 class _Named(Protocol):
+    """Gives the rule and the name by which a case is selected."""
+
     @property
     def rule(self) -> str: ...
 

@@ -126,7 +126,7 @@ class HistoryDraw:
             share = share._replace(origin=max(origin - draw.chance(0.1), 0))
             if source != chosen[0]:
                 share = share._replace(data=share.data & (0x101 << draw.randrange(7)))
-            messages[source] += [share] * (1 + draw.chance(0.1))
+            messages[source] += [share, share] if draw.chance(0.1) else [share]
             if draw.chance(0.1):
                 messages[source].append(self._stray(source, [INPUT]))
 
@@ -134,10 +134,12 @@ class HistoryDraw:
         draw, model, messages = self._draw, self._model, []
         if (opens_segment and draw.chance(0.9)) or (model.stall == "trigger" and draw.chance(0.7)):
             time = self._earliest[0] if draw.chance(0.6) else self._time(0)
-            messages += [Sent(time, TRIGGER, self._number)] * (1 + draw.chance(0.1))
+            trigger = Sent(time, TRIGGER, self._number)
+            messages += [trigger, trigger] if draw.chance(0.1) else [trigger]
         awaited = {"input": INPUT, "ram": model.stall_address}.get(model.stall)
         addresses = [draw.choice([INPUT, *self._addresses, None]) for _ in range(count)]
-        addresses += [awaited] * (awaited is not None and draw.chance(0.9))
+        if awaited is not None and draw.chance(0.9):
+            addresses.append(awaited)
         draw.shuffle(addresses)
         for address in addresses:
             if address is None:
