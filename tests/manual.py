@@ -13,7 +13,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests import reference
+from tests import command_reference, reference
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -34,6 +34,7 @@ PICTURES = {
     "burst.png": "burst.png",
     "budget/budget.png": "budget.png",
     "rabi.png": "rabi.png",
+    "timeline.png": "timeline.png",
 }
 
 
@@ -81,7 +82,8 @@ class Reader(contextlib.ExitStack):
 
 
 if __name__ == "__main__":
-    reference.PAGE.write_text(reference.text())
+    for generated in (reference, command_reference):
+        generated.PAGE.write_text(generated.text())
     for page in [*map(Path, sys.argv[1:])] or PAGES:
         with tempfile.TemporaryDirectory() as scratch, Reader(Path(scratch)) as reader:
             page.write_text(BLOCK.sub(reader.follow, page.read_text()))

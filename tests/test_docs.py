@@ -1,12 +1,14 @@
 """The manual's examples print what it shows, and its links lead somewhere."""
 
 import re
+import tomllib
 
 import pytest
 
-from tests import reference
+import qecloop
+from tests import command_reference, reference
 from tests.manual import BLOCK, PAGES, Reader
-from tests.support import needs
+from tests.support import ROOT, needs
 
 MARKS = {
     "README": [pytest.mark.ray],
@@ -33,7 +35,7 @@ def test_a_page_shows_what_its_commands_print(page, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+    for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page
         assert target.exists()
         if anchor:
@@ -43,3 +45,25 @@ def test_links_lead_somewhere(page):
 
 def test_the_python_reference_is_made_from_the_docstrings():
     assert reference.PAGE.read_text() == reference.text(), "run `python -m tests.manual`"
+
+
+def test_the_command_reference_is_made_from_the_help():
+    made = command_reference.text()
+    assert command_reference.PAGE.read_text() == made, "run `python -m tests.manual`"
+
+
+def test_the_readme_links_to_every_page():
+    linked = {ROOT / path for path in re.findall(r"\]\(([^)#]+)", PAGES[0].read_text())}
+    assert set(PAGES[1:]) <= linked
+
+
+@pytest.mark.parametrize(("column", "for_circuits"), [(0, True), (1, False)])
+def test_the_table_of_default_times_has_the_racks_values(column, for_circuits):
+    page = (ROOT / "docs" / "reference" / "rack.md").read_text()
+    rows = re.findall(r"^\| `(\w+)\.(\w+_ns)` \|[^|]*\|([^|]*)\|([^|]*)\|", page, re.M)
+    rack = tomllib.loads(qecloop.config(circuit=for_circuits))
+    shown = {(section, key): cells[column].strip() for section, key, *cells in rows}
+    assert {("timing", key) for key in rack["timing"]} <= shown.keys()
+    for (section, key), cell in shown.items():
+        if cell and key in rack.get(section, {}):  # `config` leaves out unused sections
+            assert rack[section][key] == int(cell.replace(",", "")), key

@@ -75,7 +75,7 @@ def _main(
 ) -> None:
     """Emulate a real-time quantum error-correction rack, qubits included, in a closed loop.
 
-    Exit status: 0; 1 when what is under test fails; 2 for bad input.
+    The exit status is 0 on success, 1 when what is under test fails, and 2 for bad input.
     """
 
 

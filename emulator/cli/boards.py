@@ -16,12 +16,12 @@ def graph(
     out: options.Folder,
     decoder: Annotated[
         str | None,
-        Option(help="Answers the test vectors. Any but matching gets hyperedges.", metavar="NAME"),
+        Option(help="The test vectors' decoder. Any but matching gets hyperedges.", metavar="NAME"),
     ] = None,
     noise: options.Noise = None,
     prior: options.Prior = None,
     vectors: Annotated[int, Option(help="How many shots to write as test vectors.")] = 100,
-    seed: Annotated[int, Option(help="The seed of those shots.")] = 0,
+    seed: Annotated[int, Option(help="The seed of the test vectors.")] = 0,
     rack_options: options.RackFileOptions,
 ) -> None:
     """Write a circuit's decoding graph, its round layout and test vectors, for a board's author.

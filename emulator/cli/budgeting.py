@@ -24,32 +24,33 @@ def budget(
         str, Argument(help="A Stim file, an experiment or a protocol.", show_default=False)
     ],
     find: Annotated[
-        list[str], Option(help="A key of the decoder or the links; may be repeated.", metavar="KEY")
+        list[str], Option(help="A decoder or link key to search. Repeatable.", metavar="KEY")
     ],
     error_ratio: Annotated[
         float | None,
         Option(
-            help="Allow this many times the errors at the key's best; 2 if not given.", metavar="R"
+            help="Allow R times the error rate at the key's best value. The default is 2.",
+            metavar="R",
         ),
     ] = None,
     max_error_rate: Annotated[
-        float | None, Option(help="Or allow this error rate.", metavar="RATE")
+        float | None, Option(help="Allow this error rate instead.", metavar="RATE")
     ] = None,
     max_duration_ns: Annotated[
         float | None, Option(help="Also limit a shot's mean duration.", metavar="NS")
     ] = None,
     subject: SubjectOptions,
-    shots: Annotated[int, options.sampling(help="The most for any one value.")] = DEFAULT_SHOTS,
+    shots: Annotated[int, options.sampling(help="The most shots per value.")] = DEFAULT_SHOTS,
     precision: Annotated[
         float,
-        options.sampling(help="Stop once the answer is known to this share.", metavar="SHARE"),
+        options.sampling(help="Stop at this relative precision.", metavar="FRACTION"),
     ] = DEFAULT_PRECISION,
     seed: options.Seed = None,
     out: Annotated[
-        Path | None, options.output(help="For budget.json and budget.png.", metavar="FOLDER")
+        Path | None, options.output(help="Save budget.json and budget.png here.", metavar="FOLDER")
     ] = None,
     resume: Annotated[
-        bool, options.output("--resume", help="Go on with the stopped search in --out.")
+        bool, options.output("--resume", help="Complete the stopped search in --out.")
     ] = False,
     as_json: options.AsJson = False,
     report: options.Report = None,
@@ -58,7 +59,7 @@ def budget(
     batch: options.Batch = None,
     peers: options.PeerOptions,
 ) -> None:
-    """Find how slow or how bad the decoder or a link may be. Failed shots count as errors.
+    """Find the worst latency, rate or loss that the decoder or a link may have.
 
     Example: qecloop budget feed-forward --find decoder.job_ns --error-ratio 2 --out budget
     """

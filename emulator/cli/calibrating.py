@@ -16,7 +16,7 @@ def calibrate(
     context: Context,
     file: Annotated[Path, Argument(help="A Stim circuit.", show_default=False)],
     *,
-    out: Annotated[Path, options.output(help="Where the prior goes, as .dem.", metavar="FILE")],
+    out: Annotated[Path, options.output(help="Save the prior as .dem.", metavar="FILE")],
     replay: options.Replay = None,
     replay_sweep_bits: options.ReplaySweepBits = None,
     replay_detections: options.ReplayDetections = None,
@@ -27,7 +27,9 @@ def calibrate(
     rack_options: options.RackFileOptions,
     backend: Annotated[
         str,
-        options.panel("Where it runs")(help="This process, or Ray actors.", metavar="local|ray"),
+        options.panel("Where it runs")(
+            help="Run in this process, or on Ray actors.", metavar="local|ray"
+        ),
     ] = "local",
 ) -> None:
     """Estimate a prior from recorded shots, by the correlations of their detection events.

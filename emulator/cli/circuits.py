@@ -20,18 +20,18 @@ from emulator.programs.circuits.experiments import (
 
 
 def _shots_of(what: str) -> Any:
-    return options.output(help=f"Save the shots' {what}, as .01, .b8 or the like.", metavar="FILE")
+    return options.output(help=f"Save the shots' {what}, in a Stim format.", metavar="FILE")
 
 
 def circuit(
     context: typer.Context,
-    file: Annotated[Path, Argument(help="A Stim circuit, or OpenQASM.", show_default=False)],
+    file: Annotated[Path, Argument(help="A Stim or OpenQASM file.", show_default=False)],
     *,
     noise: options.Noise = None,
     decoder: Annotated[
         str,
         options.decoding(
-            help="none, any of sinter's, pymatching-heralded, deq:HOST:PORT, or your own.",
+            help="A sinter decoder, pymatching-heralded, deq:HOST:PORT, none, or yours.",
             metavar="NAME|MODULE:OBJECT",
         ),
     ] = DEFAULT_DECODER,
@@ -41,7 +41,7 @@ def circuit(
     postselect: options.Postselect = "tagged",
     measured_time: Annotated[
         float | None,
-        options.decoding(help="Charge the decoder its real time, times this.", metavar="SCALE"),
+        options.decoding(help="Charge the decoder its real time, times SCALE.", metavar="SCALE"),
     ] = None,
     replay: options.Replay = None,
     replay_sweep_bits: options.ReplaySweepBits = None,
@@ -52,9 +52,9 @@ def circuit(
     round_us: options.RoundUs = None,
     measurements: Annotated[Path | None, _shots_of("measurements")] = None,
     detections: Annotated[Path | None, _shots_of("detection events")] = None,
-    observables: Annotated[Path | None, _shots_of("undecoded flips")] = None,
+    observables: Annotated[Path | None, _shots_of("observable flips")] = None,
     sinter: Annotated[
-        Path | None, options.output(help="Append a row for sinter.", metavar="FILE")
+        Path | None, options.output(help="Append a row of sinter's CSV.", metavar="FILE")
     ] = None,
     emit: options.Emit = None,
 ) -> None:
@@ -107,10 +107,13 @@ def generate(
     steps: options.Steps = DEFAULT_STEPS,
     error: options.Error = 0.001,
     state: options.SurgeryState = DEFAULT_STATE,
-    patches: Annotated[int, Option(help="How many logical qubits machine has.")] = DEFAULT_PATCHES,
-    seed: Annotated[int, Option(help="Chooses the gates of machine.")] = 0,
+    patches: Annotated[int, Option(help="Logical qubits of `machine`.")] = DEFAULT_PATCHES,
+    seed: Annotated[int, Option(help="The seed for the gates of `machine`.")] = 0,
     source: Annotated[
-        Path | None, Option("--from", help="The OpenQASM circuit that logical turns into tasks.")
+        Path | None,
+        Option(
+            "--from", help="The OpenQASM circuit that `logical` turns into tasks.", metavar="FILE"
+        ),
     ] = None,
 ) -> None:
     """Print an experiment as a Stim circuit.

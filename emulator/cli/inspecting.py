@@ -16,13 +16,13 @@ def config(
     *,
     rack_options: options.RackOptions,
     from_qgl: Annotated[
-        Path | None, Option(help="Start from this channel library's rack.", metavar="FILE")
+        Path | None, Option(help="Import the rack from a QGL channel library.", metavar="FILE")
     ] = None,
     qubits: Annotated[
-        str | None, Option(help="Only these of the library's qubits.", metavar="NAME,NAME,...")
+        str | None, Option(help="Import only these qubits.", metavar="NAME,NAME,...")
     ] = None,
     for_circuits: Annotated[
-        bool, Option("--circuit", help="The rack that a Stim circuit runs on.")
+        bool, Option("--circuit", help="Print a circuit's rack, not the paper's.")
     ] = False,
 ) -> None:
     """Print the effective rack as TOML, which --rack reads back.
@@ -44,10 +44,10 @@ def table(
     rack_options: options.RackOptions,
     as_json: options.AsJson = False,
     as_hex: Annotated[
-        bool, options.output("--hex", help="For $readmemh, at address 4^cycles.")
+        bool, options.output("--hex", help="Print it for $readmemh, at address 4^cycles.")
     ] = False,
 ) -> None:
-    """Print a decoder's table. With --json it is a file for --decoder.
+    """Print the lookup table of the paper's decoder. With --json, --decoder reads it back.
 
     Example: qecloop table --cycles 2
     """

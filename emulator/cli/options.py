@@ -34,35 +34,53 @@ _rack, _where, _peers = panel("The rack"), panel("Where it runs"), panel("Outsid
 Protocol = Annotated[str, Argument(help=", ".join(protocols.PROTOCOLS), show_default=False)]
 Cycles = Annotated[int, Option(help="Rounds of stabilizer measurement.")]
 State = Annotated[str, Option(help="The prepared bits of the three data qubits.", metavar="BITS")]
-Decoder = Annotated[str, Option(help="matching, likelihood, or a table file.", metavar="NAME|FILE")]
-Shots = Annotated[int, sampling(help="How many times the program runs.")]
-Seed = Annotated[int | None, sampling(help="Drawn and reported if not given.")]
-Batch = Annotated[int | None, _where(help="The most shots in one frame.")]
+Decoder = Annotated[
+    str,
+    Option(help="The paper's decoder: matching, likelihood, or a table file.", metavar="NAME|FILE"),
+]
+Shots = Annotated[int, sampling(help="The number of shots.")]
+Seed = Annotated[
+    int | None, sampling(help="The random seed. By default one is drawn and reported.")
+]
+Batch = Annotated[
+    int | None, _where(help="The most shots per batch. It affects speed and memory only.")
+]
 AsJson = Annotated[bool, output("--json", help="Print one JSON object.")]
-Folder = Annotated[Path, output("--out", help="Where the files go.", metavar="FOLDER")]
+Folder = Annotated[Path, output("--out", help="The folder for the output files.", metavar="FOLDER")]
 Junit = Annotated[Path | None, output(help="Save the outcomes as JUnit XML.", metavar="FILE")]
-Report = Annotated[Path | None, output(help="Put the result on one .html page.", metavar="FILE")]
+Report = Annotated[Path | None, output(help="Save the result as one HTML page.", metavar="FILE")]
 Emit = Annotated[
     Path | None,
-    output(help="Write the programs as QGL's files, and run nothing.", metavar="FOLDER"),
+    output(
+        help="Write the sequence files for `disasm` and `play`, and run nothing.", metavar="FOLDER"
+    ),
 ]
-Code = Annotated[str, _experiment(help="surface or repetition.", metavar="NAME")]
+Code = Annotated[str, _experiment(help="The code: surface or repetition.", metavar="NAME")]
 Distance = Annotated[int, _experiment(help="The code's distance, which is odd.")]
-Rounds = Annotated[int | None, _experiment(help="As many as the distance, if not given.")]
-Steps = Annotated[int, _experiment(help="Hand-overs of feed-forward, or gates of teleport-t.")]
-SurgeryState = Annotated[
-    str, _experiment(help="Of lattice-surgery's control and target, as 10 or +-.", metavar="AB")
+Rounds = Annotated[int | None, _experiment(help="Rounds per patch. The default is the distance.")]
+Steps = Annotated[
+    int, _experiment(help="Steps of feed-forward or machine, or gates of teleport-t.")
 ]
-Error = Annotated[float, _experiment(help="The chance of each kind of fault.", metavar="P")]
+SurgeryState = Annotated[
+    str,
+    _experiment(
+        help="The states of lattice-surgery's control and target, as 10 or +-.", metavar="AB"
+    ),
+]
+Error = Annotated[float, _experiment(help="The physical error probability.", metavar="P")]
 Noise = Annotated[
     str | None,
-    _rack(help="The file's own if it has any, or else the rack's.", metavar="circuit|rack"),
+    _rack(
+        help="The source of noise. The default is the circuit, if it has any.",
+        metavar="circuit|rack",
+    ),
 ]
 Window = Annotated[
-    str | None, decoding(help="Decode so many rounds at a time.", metavar="COMMIT,BUFFER")
+    str | None,
+    decoding(help="Decode in sliding windows of these numbers of rounds.", metavar="COMMIT,BUFFER"),
 ]
 StrongDecoder = Annotated[
-    str | None, decoding(help="A second tier, for verdicts with a small gap.", metavar="NAME")
+    str | None, decoding(help="A second decoder, for verdicts with a small gap.", metavar="NAME")
 ]
 Postselect = Annotated[
     str,
@@ -72,7 +90,7 @@ Postselect = Annotated[
 ]
 Prior = Annotated[
     Path | None,
-    decoding(help="The noise that the decoder believes in, as .dem or .stim.", metavar="FILE"),
+    decoding(help="The noise that the decoder assumes, as .dem or .stim.", metavar="FILE"),
 ]
 Replay = Annotated[
     Path | None, sampling(help="Recorded measurements, in place of sampling.", metavar="FILE")
@@ -84,13 +102,14 @@ ReplayDetections = Annotated[
     Path | None, sampling(help="Recorded detection events, in place of sampling.", metavar="FILE")
 ]
 ReplayObservables = Annotated[
-    Path | None, sampling(help="The true observable flips of those shots.", metavar="FILE")
+    Path | None, sampling(help="The true observable flips of the recorded shots.", metavar="FILE")
 ]
 SweepBits = Annotated[
-    str, sampling(help="For all shots, from sweep bit 0; the rest are 0.", metavar="BITS")
+    str, sampling(help="Sweep bits for all shots, from bit 0. The rest are 0.", metavar="BITS")
 ]
 RoundUs = Annotated[
-    float | None, _peers(help="Send a board a round this often, and time it.", metavar="US")
+    float | None,
+    _peers(help="Send a board one round per US microseconds, and time it.", metavar="US"),
 ]
 TokenFile = Annotated[
     Path | None, _peers(help="The shared token, unless it is in QECLOOP_TOKEN.", metavar="FILE")
@@ -102,11 +121,16 @@ class RackFileOptions:
     """A rack file, and changes to it."""
 
     rack: Annotated[
-        Path | None, _rack("--rack", help="What differs from the default rack.", metavar="FILE")
+        Path | None,
+        _rack("--rack", help="A rack file, with changes to the default.", metavar="FILE"),
     ] = None
     settings: Annotated[
         list[str] | None,
-        _rack("--set", help="As in latency.link_ns=400; may be repeated.", metavar="KEY=VALUE"),
+        _rack(
+            "--set",
+            help="Set a rack key, as in latency.link_ns=400. Repeatable.",
+            metavar="KEY=VALUE",
+        ),
     ] = None
 
     @property
@@ -129,11 +153,11 @@ class RackOptions(RackFileOptions):
 class BackendOptions:
     """Where one rack runs."""
 
-    backend: Annotated[str, _where(help="Ray actors, or this process.", metavar="ray|local")] = (
-        "ray"
-    )
+    backend: Annotated[
+        str, _where(help="Run on Ray actors, or in this process.", metavar="ray|local")
+    ] = "ray"
     address: Annotated[
-        str | None, _where(help="A running Ray cluster, in place of our own.", metavar="HOST:PORT")
+        str | None, _where(help="Use this running Ray cluster.", metavar="HOST:PORT")
     ] = None
 
 
@@ -141,12 +165,16 @@ class BackendOptions:
 class ClusterOptions(BackendOptions):
     """Where any number of racks run."""
 
-    racks: Annotated[int, _where(help="Replicas that share the shots.")] = 1
+    racks: Annotated[int, _where(help="The number of racks that share the shots.")] = 1
     placement: Annotated[
-        str, _where(help="Each rack on one node, or over many.", metavar="pack|spread")
+        str, _where(help="Keep each rack on one node, or spread it.", metavar="pack|spread")
     ] = "pack"
     actors: Annotated[
-        int | None, _where(help="For each rack; an actor then hosts several instruments.")
+        int | None,
+        _where(
+            help="Actors per rack. By default a circuit has one for the device, one per kind of "
+            "instrument, and a second decoder, which this option or an outside decoder removes."
+        ),
     ] = None
 
     def runner(self, outside: Outside | None = None) -> Runner:
@@ -159,7 +187,9 @@ class PeerOptions:
 
     external: Annotated[
         list[str] | None,
-        _peers(help="Your instrument, or engine, in place of ours.", metavar="NAME=HOST:PORT"),
+        _peers(
+            help="Use your instrument, engine or decoder. Repeatable.", metavar="NAME=HOST:PORT"
+        ),
     ] = None
     token_file: TokenFile = None
 
@@ -199,11 +229,16 @@ class RunOptions(PeerOptions, ClusterOptions, RackOptions):
     ] = None
     trace: Annotated[
         Path | None,
-        output(help="Timelines as .json, .vcd or .png; faults as .html or .stim.", metavar="FILE"),
+        output(
+            help="Save timelines as .json, .vcd or .png, or errors as .html or .stim.",
+            metavar="FILE",
+        ),
     ] = None
     trace_shots: Annotated[
         str | None,
-        output(help="Shot numbers, or the first `failed` or `wrong` shot.", metavar="N,N,..."),
+        output(
+            help="The shots to trace: numbers, or the first `failed` or `wrong`.", metavar="N,N,..."
+        ),
     ] = None
     report: Report = None
     resume: Annotated[bool, output("--resume", help="Complete this command's interrupted run.")] = (
@@ -211,10 +246,13 @@ class RunOptions(PeerOptions, ClusterOptions, RackOptions):
     )
     wall_clock: Annotated[
         float | None,
-        _peers(help="Their response time, times this, is their latency.", metavar="SCALE"),
+        _peers(
+            help="Take a peer's real response time, times SCALE, as its latency.", metavar="SCALE"
+        ),
     ] = None
     pace_us: Annotated[
-        float | None, _peers(help="A trigger this often on the wall clock.", metavar="US")
+        float | None,
+        _peers(help="Fire one trigger per US microseconds of real time.", metavar="US"),
     ] = None
 
     def runner_with_peers(self, round_us: float | None = None) -> Runner:

@@ -29,7 +29,7 @@ def conform(
     connect: Annotated[
         str | None,
         Option(
-            help="The peer; or serial:DEVICE[@BAUD], raw:..., cudaq:... or verilog:FILE.",
+            help="What to test. Also serial:DEVICE, raw:..., cudaq:... or verilog:FILE.",
             metavar="HOST:PORT",
         ),
     ] = None,
@@ -39,18 +39,22 @@ def conform(
     ] = None,
     reference: Annotated[
         str | None,
-        Option(help="Compare a decoder with this one, in place of matching.", metavar="DECODER"),
+        Option(help="The reference decoder, in place of matching.", metavar="DECODER"),
     ] = None,
     error_ratio: Annotated[
-        float, Option(help="A decoder may make so many times the reference's errors.")
+        float, Option(help="Allow this multiple of the reference's logical errors.")
     ] = 2,
     only: Annotated[
-        Patterns, Option(help="A rule, as P6 or P, or words of a title.", metavar="PATTERN")
+        Patterns,
+        Option(
+            help="Run only these cases: a rule, as P6 or P, or words of a title.", metavar="PATTERN"
+        ),
     ] = None,
-    skip: Annotated[Patterns, Option(help="Leave these out.", metavar="PATTERN")] = None,
-    seed: Annotated[int, Option(help="Chooses the generated cases.")] = 0,
+    skip: Annotated[Patterns, Option(help="Skip the cases that match.", metavar="PATTERN")] = None,
+    seed: Annotated[int, Option(help="The seed of the generated cases.")] = 0,
     effort: Annotated[
-        int, Option(help="Times as many generated cases; 0 runs only the written ones.")
+        int,
+        Option(help="Multiplies the generated cases. 0 runs none, and 10 also tries larger sizes."),
     ] = 1,
     timeout: Annotated[float, Option(help="Seconds to wait for each answer.")] = 5,
     time_limit: Annotated[
@@ -66,7 +70,7 @@ def conform(
     junit: options.Junit = None,
     report: options.Report = None,
 ) -> None:
-    """Test a peer, a board or a stream against the rules.
+    """Test a peer, a board or a stream for conformance with its specification.
 
     Example: qecloop conform processor --connect 127.0.0.1:7000
     """
@@ -124,7 +128,7 @@ def _show(as_json: bool, outcome: CaseOutcome) -> None:
 
 
 def capture(
-    file: Annotated[Path, Argument(help="What --capture wrote.", show_default=False)],
+    file: Annotated[Path, Argument(help="A file from --capture.", show_default=False)],
     check: Annotated[bool, Option("--check", help="Check it against the rules.")] = False,
     as_json: options.AsJson = False,
 ) -> None:

@@ -23,7 +23,7 @@ def run(
     decoder: options.Decoder = "matching",
     flip: Annotated[
         list[str] | None,
-        Option(help="An X on that qubit before that cycle.", metavar="QUBIT@CYCLE"),
+        Option(help="Inject an X before that cycle. Repeatable.", metavar="QUBIT@CYCLE"),
     ] = None,
     shared: options.RunOptions,
     emit: options.Emit = None,

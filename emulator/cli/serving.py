@@ -39,9 +39,9 @@ def serve(
     listen: Annotated[
         str | None,
         Option(
-            help="127.0.0.1:7000 if not given; or serial:DEVICE[@BAUD]. With raw: or raw:udp: in "
-            "front, the bare link, which a decoder and a device speak by default. With cudaq:, "
-            "NVIDIA's decoder calls.",
+            help="The address (127.0.0.1:7000), or serial:DEVICE[@BAUD]. The prefix raw: or "
+            "raw:udp: selects the bare link, which is the default for a decoder or a device. "
+            "cudaq: selects NVIDIA's decoder calls.",
             metavar="HOST:PORT",
         ),
     ] = None,
@@ -51,7 +51,8 @@ def serve(
     prior: options.Prior = None,
     token_file: options.TokenFile = None,
     base: Annotated[
-        str, _ethernet(help="The processor's; sequencer n is at this + n.", metavar="ADDRESS")
+        str,
+        _ethernet(help="The processor's address. Sequencer n is at this + n.", metavar="ADDRESS"),
     ] = "127.0.0.10",
     allow_remote: Annotated[
         bool, Option("--allow-remote", help="Listen off loopback, with no authentication.")
@@ -62,12 +63,19 @@ def serve(
     as_json: Annotated[
         bool, _ethernet("--json", help="Print JSON lines on a terminal too.")
     ] = False,
-    decoder: options.Decoder = "matching",
+    decoder: Annotated[
+        str,
+        Option(
+            help="As for `circuit` if the role is decoder, and otherwise as for `run`.",
+            metavar="NAME",
+            show_default=False,
+        ),
+    ] = "matching",
     seed: options.Seed = None,
     rack_options: options.RackOptions,
     where: options.BackendOptions,
 ) -> None:
-    """Stand in for a missing part, or for the whole rack on Ethernet, until interrupted.
+    """Stand in for a missing component, or for the whole rack on Ethernet, until interrupted.
 
     Example: qecloop serve engine --listen 127.0.0.1:7000
     """

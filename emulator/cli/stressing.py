@@ -23,7 +23,8 @@ def stress(
     context: typer.Context,
     seed: options.Seed = None,
     scenarios: Annotated[
-        int | None, Option(help="How many to draw: 30, or with --file none.", show_default=False)
+        int | None,
+        Option(help="Scenarios to draw. The default is 30, or 0 with --file.", show_default=False),
     ] = None,
     file: Annotated[Paths, Option(help="Your own scenarios, as TOML.", metavar="FILE")] = None,
     program: Annotated[
@@ -33,18 +34,18 @@ def stress(
         Paths, Option(help="Draw scenarios for this Stim circuit.", metavar="FILE")
     ] = None,
     decoder: Annotated[
-        str | None, Option(help="Decode those circuits with this.", metavar="NAME")
+        str | None, Option(help="The decoder for --circuit.", metavar="NAME")
     ] = None,
     invariants: Annotated[
-        Path | None, Option(help="Python with check_* functions.", metavar="FILE")
+        Path | None, Option(help="A Python file with check_* functions.", metavar="FILE")
     ] = None,
     crashes: Annotated[
-        float, Option(help="The share of drawn scenarios that crash an actor, on Ray.")
+        float, Option(help="The fraction of drawn scenarios that crash an actor, on Ray.")
     ] = 0.1,
     time_limit: Annotated[
         float | None,
         Option(
-            help="Seconds for the scenarios that fail, and again for rising noise: 300.",
+            help="Seconds for all failing scenarios, and again for rising noise (300).",
             show_default=False,
         ),
     ] = None,
@@ -52,13 +53,13 @@ def stress(
     as_json: options.AsJson = False,
     junit: options.Junit = None,
     report: options.Report = None,
-    save: Annotated[Path, options.output(help="Where failures go.", metavar="FOLDER")] = Path(
-        "qecloop-failures"
-    ),
+    save: Annotated[
+        Path, options.output(help="Save failing scenarios here.", metavar="FOLDER")
+    ] = Path("qecloop-failures"),
     where: options.ClusterOptions,
     peers: options.PeerOptions,
 ) -> None:
-    """Run scenarios of faults and crashes, and check every history.
+    """Run scenarios of link faults and crashes, and check every history.
 
     Example: qecloop stress --seed 1 --scenarios 200 --backend local
     """

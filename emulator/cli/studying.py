@@ -15,13 +15,13 @@ def paper(
     *,
     context: typer.Context,
     out: options.Folder,
-    shots: Annotated[int, Option(help="In each of the five repetitions.")] = 3000,
+    shots: Annotated[int, Option(help="Shots in each of the five repetitions.")] = 3000,
     seed: options.Seed = None,
     rack_options: options.RackOptions,
     as_json: options.AsJson = False,
     where: options.ClusterOptions,
 ) -> None:
-    """Run the paper's campaign, and write its figures, tables and claims.
+    """Run the paper's experiments, write its figures and tables, and test its claims.
 
     Example: qecloop paper --out paper
     """

@@ -33,12 +33,12 @@ class SubjectOptions:
 
     cycles: options.Cycles = 8
     state: Annotated[
-        str, Option(help="One or more, as 000,111; or as for `generate`.", metavar="BITS")
+        str, Option(help="The prepared states, as 000,111, or as for `generate`.", metavar="BITS")
     ] = "111"
     decoder: Annotated[
         str,
         options.decoding(
-            help="As for `run`, or for `circuit`.", metavar="NAME", show_default=False
+            help="The decoder, as for `run` or `circuit`.", metavar="NAME", show_default=False
         ),
     ] = "matching"
     strong_decoder: options.StrongDecoder = None

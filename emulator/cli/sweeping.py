@@ -27,7 +27,7 @@ def sweep(
     vary: Annotated[
         list[str],
         Option(
-            help="A rack key, or an option such as distance; may be repeated.", metavar="KEY=A,B,C"
+            help="Vary a rack key, or an option such as distance. Repeatable.", metavar="KEY=A,B,C"
         ),
     ],
     out: options.Folder,
@@ -35,7 +35,7 @@ def sweep(
     shots: options.Shots = 3000,
     max_errors: Annotated[
         int | None,
-        options.sampling(help="End a circuit's point once it has so many logical errors."),
+        options.sampling(help="End a circuit's point at this number of logical errors."),
     ] = None,
     seed: options.Seed = None,
     resume: Annotated[
@@ -48,7 +48,7 @@ def sweep(
     batch: options.Batch = None,
     peers: options.PeerOptions,
 ) -> None:
-    """Vary a setting on one warm rack, and write sweep.csv and sweep.png.
+    """Run every combination of some settings, and write sweep.csv and sweep.png.
 
     Example: qecloop sweep rec,dec --vary latency.link_ns=200,1000,4000 --out latency
     """

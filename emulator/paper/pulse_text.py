@@ -11,7 +11,7 @@ from emulator.reports.result import PlayResult, ProtocolResult
 
 def describe_protocol(result: ProtocolResult) -> Iterator[str]:
     if result.data:
-        yield "Share of shots that read 1, with its standard error"
+        yield "Fraction of shots that read 1, with its standard error"
         shares = zip((*DATA, "majority"), [*result.data, result.majority], strict=True)
         rows = [[name, with_error(share, result.completed)] for name, share in shares]
         yield from table([*rows, ["duration", f"{result.duration_ns:,.1f} ns"]])

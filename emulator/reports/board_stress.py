@@ -47,8 +47,8 @@ class DecoderStress(TypedDict):
 
 def describe_board_stress(report: DecoderStress) -> Iterator[str]:
     if worst := report["worst_shot"]:
-        yield "The decoder's latency from a request to its answer, by the noise's multiple"
-        rows = [["noise", "fault chance", "load", "p50 ns", "p99 ns", "max ns"]]
+        yield "The decoder's latency from a request to its answer, as the noise rises"
+        rows = [["noise", "error probability", "load", "p50 ns", "p99 ns", "max ns"]]
         for each in report["levels"]:
             ns = each["latency_ns"]
             times = [f"{n:,.0f}" for n in (ns["p50"], ns["p99"], ns["max"])] if ns else []
@@ -58,7 +58,7 @@ def describe_board_stress(report: DecoderStress) -> Iterator[str]:
         yield from table(rows)
         highest = report["keeps_up_to"]
         yield (
-            f"It keeps up at fault chances up to {highest:.2g}, of those tried."
+            f"It keeps up at the tested error probabilities up to {highest:.2g}."
             if highest
             else "It keeps up at no level."
         )

@@ -49,7 +49,7 @@ def _title_and_figures(result: Result, job: Job) -> tuple[str, Iterator[str]]:
 
 def _survivors(result: Result) -> Iterator[str]:
     if result.survivors_only:
-        yield f"Those figures are of the {counted(result.completed, 'surviving shot')} alone."
+        yield f"These figures cover the {counted(result.completed, 'surviving shot')} alone."
         if bounds := getattr(result, "logical_error_bounds", None):
             low, high = (f"{each:.2e}" for each in bounds)
             yield f"With the failed shots, the logical error rate lies between {low} and {high}."
@@ -85,9 +85,13 @@ def _messages(result: Result) -> Iterator[str]:
 def _problems(result: Result) -> Iterator[str]:
     if failures := result.failures:
         yield f"{counted(result.failed, 'shot')} failed. Root causes first:"
-    for each in sorted(failures, key=lambda each: not each["root_cause_of"])[:MAX_LISTED]:
-        lead = "cause" if each["root_cause_of"] else "then "
-        yield f"  {lead} {each['component']} {each['reason']} ({counted(each['shots'], 'shot')})"
+    for failure in sorted(failures, key=lambda failure: not failure["root_cause_of"])[:MAX_LISTED]:
+        caused = failure["root_cause_of"]
+        lead = "cause" if caused else "then "
+        shots = counted(caused or failure["shots"], "shot")
+        if 0 < caused < failure["shots"]:
+            shots += f"; a consequence in {failure['shots'] - caused:,} more"
+        yield f"  {lead} {failure['component']} {failure['reason']} ({shots})"
     for warning in result.warnings[:MAX_LISTED]:
         shots = counted(warning["shots"], "shot")
         yield f"Warning: {warning['component']} {warning['text']} ({shots})"

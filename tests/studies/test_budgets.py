@@ -227,7 +227,7 @@ def test_a_wrong_question_is_refused(words, text):
 def test_a_key_that_costs_nothing_says_so():
     words = "--error", 0.01, "--shots", 1000, "--backend", "local"
     said = cli("budget", "memory", "--find", "decoder.job_ns", *words).stdout
-    assert "may rise to 1,000,000,000 ns, and the errors stay under" in said
+    assert "may rise to 1,000,000,000 ns, and the error rate stays under" in said
 
 
 def fewest_workers(shots_wrong, max_duration_ns, keeps_up=None, levels=2):

@@ -22,9 +22,9 @@ if TYPE_CHECKING:
 FORMAT = 1
 _LOGARITHMIC_SPAN = 50  # a logarithmic axis then has at least two labels
 _BEYOND: dict[Binding | None, str] = {
-    "load": "Load binds: beyond that, a load reaches 1 or `keeps_up` is no longer true.",
-    "duration": "Duration binds: beyond that, a shot takes over {longest} on average.",
-    "discards": "Discards bind: beyond that, too few shots are kept to show their error rate.",
+    "load": "Beyond that value, a load reaches 1 or the rack no longer keeps up.",
+    "duration": "Beyond that value, a shot takes over {longest} on average.",
+    "discards": "Beyond that value, too few shots are kept to show their error rate.",
 }
 
 
@@ -109,21 +109,23 @@ class Finding(NamedTuple):
         if self.limit.ratio:
             limit += f", which is {self.limit.ratio:g} times the rate {best}"
         moves = "fall" if scale.falls else "rise"
-        within = f"Up to that value, the errors stay under {limit}."
+        within = f"Up to it, the error rate stays under {limit}."
         if are_errors_unclear:
-            within = f"The shots cannot tell whether the errors there stay under {limit}."
+            within = f"The shots cannot tell whether the error rate there stays under {limit}."
         if value is not None and binds in _BEYOND:
             beyond = _BEYOND[binds].format(longest=longest)
             return f"{key} may {moves} to {scale.shown(value)}. {beyond} {within}"
         if value is not None and are_errors_unclear:
-            beyond = "Logical errors bind: beyond that, they clearly pass their limit."
+            beyond = "Beyond that value, the logical error rate clearly exceeds its limit."
             return f"{key} may {moves} to {scale.shown(value)}. {beyond} {within}"
         if value is not None:
             ends = " to ".join("no limit" if e is None else scale.shown(e) for e in (low, high))
-            cause = "Failed shots bind" if binds == "failed shots" else "Logical errors bind"
+            measure = "the logical error rate"
+            if binds == "failed shots":
+                measure = "the error rate, mostly from failed shots,"
             return (
-                f"{key} may {moves} to {scale.shown(value)} (95% interval {ends}). {cause}: the "
-                f"error rate then reaches {limit}."
+                f"{key} may {moves} to {scale.shown(value)} (95% interval {ends}). At that value, "
+                f"{measure} reaches {limit}."
             )
         if outcome == "missed at best" and binds == "load":
             return (
@@ -135,12 +137,12 @@ class Finding(NamedTuple):
         if outcome == "missed at best":
             counted = ", most of it failed shots," if binds == "failed shots" else ""
             found = f"the error rate of {base:.3g}{counted}"
-            return f"{key} has no budget: even {best}, {found} passes {limit}."
+            return f"{key} has no budget: even {best}, {found} exceeds {limit}."
         if outcome == "never reached":
             worst = scale.shown(scale.value(self.crossing.low or 0) or 0)
             if are_errors_unclear:
                 return f"{key} may {moves} to {worst}, and a shot stays within {longest}. {within}"
-            return f"{key} may {moves} to {worst}, and the errors stay under {limit}."
+            return f"{key} may {moves} to {worst}, and the error rate stays under {limit}."
         if binds == "load":
             return (
                 f"The circuit cannot tell how far {key} may {moves}: it shows that the rack keeps "
