@@ -1,4 +1,4 @@
-"""Compiles a Rabi experiment into the folder given. To install QGL, see docs/how-to/qgl.md."""
+"""Compiles a Rabi experiment into the folder given. To install QGL, see docs/paper/qgl.md."""
 
 import collections
 import collections.abc

@@ -13,20 +13,16 @@ _SHARED_BY = 3  # an option that so many commands declare alike is described onc
 _HEAD = "| Option | Meaning | Default |\n|---|---|---|"
 
 
-def _name(parameter):
-    return parameter.opts[0] if parameter.param_type_name == "option" else _value(parameter)
-
-
-def _value(parameter):
+def _usage(parameter):
     if parameter.param_type_name == "argument":
         return parameter.metavar or parameter.name.upper()
-    return "" if parameter.is_flag else parameter.metavar or "N"
+    if parameter.is_flag:
+        return parameter.opts[0]
+    return f"{parameter.opts[0]} {parameter.metavar or 'N'}"
 
 
 def _row(parameter):
-    usage = _name(parameter)
-    if parameter.param_type_name == "option":
-        usage = f"{usage} {_value(parameter)}".strip()
+    usage = _usage(parameter)
     default = ""
     if parameter.required:
         default = "required"
@@ -42,7 +38,7 @@ def _section(name, command, shared):
     yield from (f"## {name}", about, f"```sh\n{example}\n```")
     if rows := [row for row in map(_row, command.params) if row not in shared]:
         yield "\n".join([_HEAD, *rows])
-    if names := [f"`{_name(option)}`" for option in command.params if _row(option) in shared]:
+    if names := [f"`{_usage(option)}`" for option in command.params if _row(option) in shared]:
         yield f"[Shared options](#shared-options): {', '.join(names)}."
 
 

@@ -312,7 +312,7 @@ def test_a_duration_binds_a_time_per_detector(ideal):
     made = ideal.budget(circuit, find=["decoder.detector_ns"], max_duration_ns=longest, **options)
     own = made.budgets["decoder.detector_ns"]
     assert (own.value, own.binds) == (pytest.approx(12.3, abs=0.15), "duration")
-    assert "cannot tell whether the errors" in own.sentence
+    assert "cannot tell whether the error rate" in own.sentence
 
 
 def test_the_strong_tiers_threshold_has_a_budget(noisy):
