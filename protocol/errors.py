@@ -2,7 +2,13 @@
 
 
 class ProtocolError(ValueError):
-    """Bytes that break the wire or file format. The text says where, and what was required."""
+    """Bytes that break the wire or file format. The text says where, and what was required.
+
+    ```py
+    with pytest.raises(protocol.ProtocolError, match="must be 8 bytes"):
+        protocol.Message.unpack(b"short")
+    ```
+    """
 
     def __init__(self, text: str, rule: str = "F2") -> None:
         super().__init__(text)

@@ -5,15 +5,25 @@ import inspect
 import re
 import textwrap
 
+import protocol
 import qecloop
 from tests.support import ROOT
 
 PAGE = ROOT / "docs" / "reference" / "python.md"
-_OPENING = """# Python
+IMPORTS = """from pathlib import Path
+import numpy as np, pymatching, pytest
+import protocol, qecloop"""
+EXAMPLE = re.compile(r"(```py\n.*?```)", re.S)
+PUBLIC = {name: getattr(qecloop, name) for names in qecloop._HOMES.values() for name in names}
+PUBLIC |= {f"protocol.{name}": getattr(protocol, name) for name in protocol.__all__}
+_OPENING = f"""# Python
 
-`import qecloop` gives every name below, with types.
-`protocol.Message` packs and unpacks the eight-byte
-message, and raises `protocol.ProtocolError`. [The notebook](../tutorial.ipynb) shows them in use.
+`import qecloop` gives the names below, with types, and `import protocol` the last two. Each has an
+example that the tests run, after these imports:
+
+```py
+{IMPORTS}
+```
 
 | Command | In Python |
 |---|---|
@@ -29,8 +39,14 @@ docstrings. [Results](results.md) says what each attribute of a result means.
 
 
 def _prose(node):
-    """Lists under Args and Attributes become Markdown's."""
-    text = re.sub(r"^(Args|Attributes):\n", "", ast.get_docstring(node) or "", flags=re.M)
+    """Returns a docstring as Markdown, with its examples as they are."""
+    pieces = EXAMPLE.split(ast.get_docstring(node) or "")
+    return "".join(piece if EXAMPLE.match(piece) else _with_lists(piece) for piece in pieces)
+
+
+def _with_lists(text):
+    """Turns the lists under Args and Attributes into Markdown's."""
+    text = re.sub(r"^(Args|Attributes):\n", "", text, flags=re.M)
     text = re.sub(r"^    (\w+): ", r"- `\1`: ", text, flags=re.M)
     return re.sub(r"^ +", "  ", text, flags=re.M)
 
@@ -40,7 +56,7 @@ def _plain(node):
 
 
 def _signature(name, node):
-    arguments = re.sub(r"^self(, )?", "", _plain(node.args))
+    arguments = re.sub(r"^(self|cls)(, )?", "", _plain(node.args))
     returns = f" -> {_plain(node.returns)}" if node.returns and node.name != "__init__" else ""
     kept_whole = re.sub(r"(?<!,) |(?<=,) (?![\w*]+[:,=)])", "\0", f"{name}({arguments}){returns}")
     lines = textwrap.wrap(kept_whole, 100, subsequent_indent="    ", break_long_words=False)
@@ -48,7 +64,7 @@ def _signature(name, node):
 
 
 def _parts(name):
-    (node,) = ast.parse(inspect.getsource(inspect.unwrap(getattr(qecloop, name)))).body
+    (node,) = ast.parse(inspect.getsource(inspect.unwrap(PUBLIC[name]))).body
     assert ast.get_docstring(node), name
     yield f"## {name}"
     if isinstance(node, ast.FunctionDef):
@@ -58,7 +74,7 @@ def _parts(name):
     if name.endswith("Rack") or name == "Device":
         yield _signature(name, methods[0])
     yield _prose(node)
-    bases = getattr(qecloop, name).__bases__
+    bases = PUBLIC[name].__bases__
     mixed_in = [each for each in bases if each.__module__.endswith(("figures", "api.studies"))]
     classes = [*(ast.parse(inspect.getsource(each)).body[0] for each in mixed_in), node]
     if name == "Rack":
@@ -72,7 +88,7 @@ def _parts(name):
         yield textwrap.fill(
             ", ".join(e.replace(" ", "\0") for e in listed if e[1] != "_"), 110
         ).replace("\0", " ")
-    for method in (each for each in methods if not each.name.startswith("_")):
+    for method in (method for method in methods if not method.name.startswith("_")):
         assert ast.get_docstring(method), f"{name}.{method.name}"
         if any("property" in ast.unparse(each) for each in method.decorator_list):
             yield f"- `{method.name}`: " + _prose(method).replace("\n\n", "\n").replace(
@@ -87,6 +103,6 @@ def _parts(name):
 
 
 def text():
-    names = [name for own in qecloop._HOMES.values() for name in own]
-    assert sorted(names) == qecloop.__all__
-    return "\n\n".join([_OPENING.strip(), *(p for name in names for p in _parts(name) if p)]) + "\n"
+    assert sorted(name for name in PUBLIC if "." not in name) == qecloop.__all__
+    parts = (part for name in PUBLIC for part in _parts(name) if part)
+    return "\n\n".join([_OPENING.strip(), *parts]) + "\n"

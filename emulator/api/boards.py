@@ -40,6 +40,11 @@ class RequestGraph:
         widths: The count of detectors in each of its rounds.
         where: Pairs of a node of the program's `logic` and a value. The graph is for the shots in
             which each of these nodes has its value.
+
+    ```py
+    last = qecloop.graph(qecloop.generate("memory"), vectors=1).requests[-1]
+    assert last.observable == 0xFFFFFFFF and last.rounds == 3
+    ```
     """
 
     observable: int
@@ -63,6 +68,12 @@ class DecodingGraph:
         other_requests: The graphs that the requests have on other paths.
         logic: The program's nodes from 2 on, if a board is told the path. Each is a variable, and
             the nodes that follow if that is 0 and if it is 1.
+
+    ```py
+    graph = qecloop.graph(qecloop.generate("memory"), vectors=1)
+    assert graph.rounds == [4, 8, 12]
+    graph.write("board")
+    ```
     """
 
     rounds: list[int]
@@ -149,6 +160,11 @@ def graph(
         vectors: How many shots to sample as test vectors.
         seed: The seed of those shots.
         rack: A rack file. It and `settings` are as for `Rack`.
+
+    ```py
+    graph = qecloop.graph(qecloop.generate("memory"), vectors=10)
+    assert len(graph.vectors) == 10
+    ```
     """
     whole_number(vectors, "--vectors", 1, 100_000)
     program = circuit_program(circuit, noise=noise, prior=prior)

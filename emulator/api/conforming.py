@@ -40,6 +40,12 @@ class ConformanceReport(Reportable):
         failed: How many failed.
         skipped: How many could not be tried.
         not_tried: How many of those were left out because the suite was cut short, which fails it.
+
+    ```py
+    with qecloop.serve("receiver") as address:
+        report = qecloop.conform("receiver", connect=address, only=["X"])
+    assert report.passed == len(report.cases) > 0
+    ```
     """
 
     role: str
@@ -120,6 +126,11 @@ def conform(
         junit: A file in which to save the outcomes as JUnit XML.
         report: An .html file for the result on one page.
         on_case: Is called with each outcome as it is known.
+
+    ```py
+    with qecloop.serve("receiver") as address:
+        assert qecloop.conform("receiver", connect=address, only=["X"]).failed == 0
+    ```
     """
     only, skip = ((own,) if isinstance(own, str) else tuple(own) for own in (only, skip))
     origin = origin_of(conform, locals())
@@ -160,7 +171,13 @@ def conform(
 
 @dataclass(frozen=True)
 class Capture:
-    """Every frame of a run, as `capture=` has saved them. The file is read as it is needed."""
+    """Every frame of a run, as `capture=` has saved them. The file is read as it is needed.
+
+    ```py
+    qecloop.Rack(backend="local").run("dec", shots=2, capture="frames.msgpack")
+    assert "turn" in {frame["type"] for frame in qecloop.capture("frames.msgpack").frames()}
+    ```
+    """
 
     path: PathLike
 
@@ -178,5 +195,12 @@ class Capture:
 
 
 def capture(file: PathLike) -> Capture:
-    """Opens a capture to list or to check it, as `qecloop capture` does."""
+    """Opens a capture to list or to check it, as `qecloop capture` does.
+
+    ```py
+    qecloop.Rack(backend="local").run("dec", shots=2, capture="frames.msgpack")
+    count, violations = qecloop.capture("frames.msgpack").check()
+    assert count > 0 and not violations
+    ```
+    """
     return Capture(file)

@@ -54,6 +54,11 @@ def generate(
         patches: How many logical qubits machine has.
         seed: Chooses the gates of machine.
         source: The OpenQASM file that logical turns into tasks, as `--from` gives it.
+
+    ```py
+    circuit = qecloop.generate("memory", distance=3, rounds=5)
+    assert circuit.num_detectors == 40
+    ```
     """
     import stim
 
@@ -68,6 +73,11 @@ def from_qasm(text: str) -> "stim.Circuit":
 
     Args:
         text: The program, as `qiskit.qasm3.dumps` or `qiskit.qasm2.dumps` gives it.
+
+    ```py
+    circuit = qecloop.from_qasm("OPENQASM 3.0; qubit[1] q; bit[1] c; c[0] = measure q[0];")
+    assert "M[into=c_0] 0" in str(circuit)
+    ```
     """
     # Imported here, so that the paper's rack does not wait for Stim.
     import stim
@@ -92,6 +102,11 @@ def config(
     """Returns the effective rack as the text of a rack file, as `qecloop config` prints it.
 
     With `circuit`, it is the rack that a Stim circuit runs on. The rest is as for `Rack`.
+
+    ```py
+    text = qecloop.config(circuit=True, settings={"decoder.job_ns": 1000})
+    assert "job_ns = 1000" in text
+    ```
     """
     choice = RackChoice(rack, {}, ideal).changed(settings)
     if qubits and not from_qgl:
@@ -121,6 +136,11 @@ def table(
     """Returns the correction word for each of the paper's 4^cycles syndromes, as `qecloop table`.
 
     `decoder` is matching, likelihood, or a table's file. Only likelihood depends on the rack.
+
+    ```py
+    corrections = qecloop.table(cycles=2)
+    assert len(corrections) == 16 and corrections[0] == 0
+    ```
     """
     whole_number(cycles, "--cycles, for a table,", 1, MAX_TABLE_CYCLES)
     (words,) = choose(
@@ -135,6 +155,11 @@ def disasm(
     """Returns the listing of one instrument's sequence file, as `qecloop disasm` prints it.
 
     If the file's name ends in that of one of the rack's sequencers, its pulses are named too.
+
+    ```py
+    qecloop.Rack(backend="local").emit("dec", "programs", cycles=2)
+    assert "WAVEFORM" in qecloop.disasm("programs/dec-APS1.aps2")
+    ```
     """
     from emulator.programs.circuits.emitted import read_meanings
 

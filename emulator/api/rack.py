@@ -81,6 +81,12 @@ class Rack(RackStudies):
         actors: How many Ray actors host one replica.
         round_us: Sends a decoder's board one round this often on the wall clock. Its real response
             times then count, scaled by the virtual round over this.
+
+    ```py
+    with qecloop.Rack(backend="local", settings={"decoder.job_ns": 1000}) as rack:
+        result = rack.circuit(qecloop.generate("memory"), shots=100, seed=1)
+    assert result.reaction_ns["mean"] == 1290
+    ```
     """
 
     def __init__(

@@ -148,6 +148,12 @@ def serve(
         decoder: On the bare link, what decodes. It and the next three are as for a run.
         rack: On the bare link, a rack file. It, `settings` and `ideal` are as for `Rack`.
         seed: Decides a device's shots. It is drawn if it is not given.
+
+    ```py
+    with qecloop.serve("processor") as address:
+        with qecloop.Rack(backend="local", external={"TDM": address}) as rack:
+            assert rack.run("dec", shots=10).completed == 10
+    ```
     """
     if role not in _ROLES:
         raise InputError(f"{role!r} is no role; {nearest(role, _ROLES)}")

@@ -12,15 +12,37 @@ _OUR_CALLERS = ("emulator.", "contextlib")  # the modules between a warning and 
 
 
 class InputError(ValueError):
-    """A bad option, rack, program or file. The text names it and says what to do."""
+    """A bad option, rack, program or file. The text names it and says what to do.
+
+    ```py
+    with pytest.raises(qecloop.InputError, match="job_ns"):
+        qecloop.config(circuit=True, settings={"decoder.job_sn": 1000})
+    ```
+    """
 
 
 class RunError(RuntimeError):
-    """The run could not be finished: an actor or a peer was lost, or broke the protocol."""
+    """The run could not be finished: an actor or a peer was lost, or broke the protocol.
+
+    ```py
+    with qecloop.serve("processor") as address:
+        rack = qecloop.Rack(backend="local", external={"TDM": address})
+        rack.run("dec", shots=1)
+    with pytest.raises(qecloop.RunError):  # the processor is gone
+        rack.run("dec", shots=1)
+    ```
+    """
 
 
 class InputWarning(UserWarning):
-    """Input that was accepted, and may not be what its author meant."""
+    """Input that was accepted, and may not be what its author meant.
+
+    ```py
+    Path("rack.toml").write_bytes('warnings = ["90°"]'.encode("cp1252"))
+    with pytest.warns(qecloop.InputWarning):
+        qecloop.config("rack.toml")
+    ```
+    """
 
 
 def warn_caller(text: str) -> None:

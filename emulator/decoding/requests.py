@@ -39,6 +39,23 @@ class CircuitOutline:
     Attributes:
         observables: How many observables the circuit has.
         waits: How many of its waits can differ in length from shot to shot.
+
+    ```py
+    class Decoder(qecloop.StreamDecoder, qecloop.Stream):
+        def begin(self, shots):
+            return self
+
+        def prepare(self, circuit):
+            assert circuit.round_widths == [4, 8, 12]
+            self.matching = pymatching.Matching(circuit.faults)
+
+        def answer(self, rows, request):
+            return self.matching.decode_batch(request.events)
+
+    rack = qecloop.Rack(backend="local")
+    result = rack.circuit(qecloop.generate("memory"), decoder=Decoder(), shots=100, seed=1)
+    assert result.logical_error_rate < 0.05
+    ```
     """
 
     def __init__(self, models: ErrorModels) -> None:
@@ -76,6 +93,24 @@ class Part(NamedTuple):
         played: The model as `played.model.dem`, and the round of each of its detectors as
             `played.rounds`.
         first_round: For each shot, the number of the part's first round.
+
+    ```py
+    class Decoder(qecloop.StreamDecoder, qecloop.Stream):
+        def begin(self, shots):
+            return self
+
+        def answer(self, rows, request):
+            flips = np.zeros((len(rows), request.observables), bool)
+            for part in request.parts():
+                matching = pymatching.Matching(part.played.model.dem)
+                predicted = matching.decode_batch(part.events, bit_packed_shots=True)
+                flips[np.ix_(part.rows, part.observables)] = predicted
+            return flips
+
+    rack = qecloop.Rack(backend="local")
+    result = rack.circuit(qecloop.generate("memory"), decoder=Decoder(), shots=100, seed=1)
+    assert result.logical_error_rate < 0.05
+    ```
     """
 
     rows: NDArray[np.intp]
@@ -95,6 +130,19 @@ class Request:
         observables: How many observables the circuit has, which is the width of an answer.
         needs_gaps: Whether the answer must have `gaps_db`, for `min_gap_db` or a second tier.
         shots: Each row's number in the run. A stream that needs chance can draw it from these.
+
+    ```py
+    class Decoder(qecloop.StreamDecoder, qecloop.Stream):
+        def begin(self, shots):
+            return self
+
+        def answer(self, rows, request):
+            return pymatching.Matching(request.faults).decode_batch(request.events)
+
+    rack = qecloop.Rack(backend="local")
+    result = rack.circuit(qecloop.generate("memory"), decoder=Decoder(), shots=100, seed=1)
+    assert result.logical_error_rate < 0.05
+    ```
     """
 
     def __init__(self, models: ErrorModels, histories: Histories) -> None:
@@ -195,6 +243,23 @@ class Round:
         number: How many rounds those shots have had before.
         detectors: The numbers of its detectors, one for each column of its events.
         request: The request that these rounds lead up to. It has the shots' numbers and verdicts.
+
+    ```py
+    class Decoder(qecloop.StreamDecoder, qecloop.Stream):
+        def begin(self, shots):
+            return self
+
+        def add_round(self, rows, events, round):
+            assert events.shape == (len(rows), len(round.detectors))
+            assert (round.arrival_ns > 1100 * round.number).all()
+
+        def answer(self, rows, request):
+            return np.zeros((len(rows), request.observables), bool)
+
+    rack = qecloop.Rack(backend="local")
+    result = rack.circuit(qecloop.generate("memory"), decoder=Decoder(), shots=100, seed=1)
+    assert result.completed == 100
+    ```
     """
 
     def __init__(self, request: Request, number: int, place: int, detectors: range) -> None:

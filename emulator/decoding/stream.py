@@ -33,6 +33,20 @@ class Answer:
             or as `spent_ns`, a masked entry is a time that is not reported.
         unexplained: Bool, one for each row. True says that no set of faults explains the shot's
             events, as may happen when a link corrupts them. The shot fails with that cause.
+
+    ```py
+    class Decoder(qecloop.StreamDecoder, qecloop.Stream):
+        def begin(self, shots):
+            return self
+
+        def answer(self, rows, request):
+            flips = np.zeros((len(rows), request.observables), bool)
+            return qecloop.Answer(flips, spent_ns=100, discard=request.events.any(axis=1))
+
+    rack = qecloop.Rack(backend="local")
+    result = rack.circuit(qecloop.generate("memory"), decoder=Decoder(), shots=100, seed=1)
+    assert result.discarded > 0 and result.logical_errors == 0
+    ```
     """
 
     flips: Flags
@@ -50,6 +64,22 @@ class Stream:
     call brings several shots at once, which have all had the same rounds and played the same
     gates. `rows` has their places in the batch, from 0 up to the `shots` that `begin` was given.
     Which shots share a call differs from run to run, so keep your state by row.
+
+    ```py
+    class Decoder(qecloop.StreamDecoder, qecloop.Stream):
+        def begin(self, shots):
+            return self
+
+        def add_round(self, rows, events, round):
+            return 550  # ns, which is half a round
+
+        def answer(self, rows, request):
+            return np.zeros((len(rows), request.observables), bool)
+
+    rack = qecloop.Rack(backend="local")
+    result = rack.circuit(qecloop.generate("memory"), decoder=Decoder(), shots=100, seed=1)
+    assert result.decoder_load == 0.5
+    ```
     """
 
     def add_round(self, rows: Rows, events: Flags, round: "Round") -> Nanoseconds | None:
@@ -75,6 +105,18 @@ class StreamDecoder:
     """A decoder of your own, for `--decoder MODULE:OBJECT` or `decoder=`. One serves a whole run.
 
     On Ray, each actor that decodes works with its own copy.
+
+    ```py
+    class NoFlips(qecloop.StreamDecoder, qecloop.Stream):
+        def begin(self, shots):
+            return self  # it keeps no state, so one stream serves every batch
+
+        def answer(self, rows, request):
+            return np.zeros((len(rows), request.observables), bool)
+
+    rack = qecloop.Rack(backend="local", ideal=True)
+    assert rack.circuit(qecloop.generate("memory"), decoder=NoFlips()).logical_errors == 0
+    ```
     """
 
     mixes_paths: ClassVar[bool] = False

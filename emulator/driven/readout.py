@@ -18,9 +18,16 @@ Places = NDArray[np.intp] | None  # of some shots in their batch, or None for al
 
 
 class Readout:
-    """What `Device.play` returns. Each array has an entry for each of the play's rows, in order.
+    r"""What `Device.play` returns. Each array has an entry for each of the play's rows, in order.
 
     Times are in ns from the start of the shot. Changing one array changes no other.
+
+    ```py
+    with qecloop.Device(shots=2, ideal=True) as device:
+        readout = device.play("X 0\nTICK\nM 0 1")
+    assert readout.bits.tolist() == [[True, False], [True, False]]
+    assert (readout.arrived_ns - readout.end_ns).tolist() == [20, 20]
+    ```
     """
 
     def __init__(self, batch: Batch, rows: Places, results: int, outcome: PlayOutcome) -> None:

@@ -32,6 +32,11 @@ class Result(figures.ShotFigures, figures.RackFigures, figures.HostFacts, Report
 
     `records` has the arrays that `out` would save, if the run was given `records=True`. In a
     notebook, a result shows as a table.
+
+    ```py
+    result = qecloop.Rack(backend="local").run("rec", shots=100, settings={"faults.drop": 0.1})
+    assert result.completed + result.failed == result.to_dict()["shots"] == 100
+    ```
     """
 
     _SHOWN: ClassVar[tuple[str, ...]] = ()  # in a notebook
@@ -95,7 +100,13 @@ class Result(figures.ShotFigures, figures.RackFigures, figures.HostFacts, Report
 
 
 class ProtocolResult(Result, figures.ProtocolFacts, figures.ProtocolFigures):
-    """What `Rack.run` gives back, for one of the paper's protocols."""
+    """What `Rack.run` gives back, for one of the paper's protocols.
+
+    ```py
+    rack = qecloop.Rack(backend="local", ideal=True)
+    assert rack.run("dec", flips=["D2@1"], shots=10).data == [1, 1, 1]
+    ```
+    """
 
     _SHOWN = "protocol", "cycles", "state", "majority", "majority_error", "data", "duration_ns"
 
@@ -103,7 +114,14 @@ class ProtocolResult(Result, figures.ProtocolFacts, figures.ProtocolFigures):
 
 
 class PlayResult(Result, figures.PlayFacts, figures.PlayFigures):
-    """What `Rack.play` gives back, for a program that QGL compiled."""
+    """What `Rack.play` gives back, for a program that QGL compiled.
+
+    ```py
+    rack = qecloop.Rack(backend="local", ideal=True)
+    rack.emit("uncorrected", "programs", cycles=1, state="101")
+    assert rack.play("programs", shots=10).segments[0]["last"]["D1"] == 1
+    ```
+    """
 
     _SHOWN = ("program", "loop_latency_ns")
 
@@ -128,7 +146,14 @@ class PlayResult(Result, figures.PlayFacts, figures.PlayFigures):
 
 
 class CircuitResult(Result, figures.CircuitFacts, figures.CircuitFigures):
-    """What `Rack.circuit` gives back, for a Stim circuit."""
+    """What `Rack.circuit` gives back, for a Stim circuit.
+
+    ```py
+    circuit = qecloop.generate("feed-forward", steps=1)
+    result = qecloop.Rack(backend="local").circuit(circuit, shots=100, seed=1)
+    assert result.waits[0]["rounds"] == 7 and result.logical_error_rate < 0.1
+    ```
+    """
 
     _SHOWN = (
         *("circuit", "qubits", "noise", "decoder", "window", "logical_errors"),

@@ -38,6 +38,13 @@ class Calibration:
         unfixed: The detectors of each edge that the shots could not tell from a chance of 0. Such
             an edge has the circuit's own chance, or the nearest that the shots allow.
         warnings: What may make the estimates misleading.
+
+    ```py
+    circuit = qecloop.generate("memory", error=0.01)
+    recorded = circuit.compile_sampler(seed=1).sample(2000)
+    calibration = qecloop.Rack(backend="local").calibrate(circuit, replay=recorded)
+    assert calibration.prior.num_errors == calibration.edges
+    ```
     """
 
     prior: stim.DetectorErrorModel

@@ -20,6 +20,11 @@ class CaseOutcome:
         text: Why it failed or was skipped.
         seconds: How long it took.
         replay: The command that runs it again, if it failed.
+
+    ```py
+    (outcome,) = qecloop.Rack(backend="local").stress(scenarios=1, seed=1).outcomes
+    assert outcome.status == "passed"
+    ```
     """
 
     name: str

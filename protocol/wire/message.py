@@ -58,12 +58,19 @@ def words_for(bits: int) -> int:
 
 
 class Message(NamedTuple):
-    """A big-endian uint32 address, then a big-endian uint32 of data."""
+    """A big-endian uint32 address, then a big-endian uint32 of data.
+
+    ```py
+    raw = protocol.Message(address=11, data=4).pack()
+    assert raw.hex() == "0000000b00000004" and protocol.Message.unpack(raw) == (11, 4)
+    ```
+    """
 
     address: int
     data: int
 
     def pack(self) -> bytes:
+        """Returns the eight bytes."""
         try:
             return _LAYOUT.pack(self.address, self.data)
         except struct.error:
@@ -71,6 +78,7 @@ class Message(NamedTuple):
 
     @classmethod
     def unpack(cls, raw: bytes) -> "Message":
+        """Reads a message from exactly eight bytes."""
         if len(raw) != _LAYOUT.size:
             raise ProtocolError(f"a message must be 8 bytes, got {len(raw)}")
         return cls(*_LAYOUT.unpack(raw))

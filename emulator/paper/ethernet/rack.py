@@ -32,6 +32,11 @@ class EthernetRack:
     """Answers the vendor's driver while in a `with` block. The keywords follow `qecloop serve`.
 
     Each trigger gives one segment: a dict as in the command's JSON lines.
+
+    ```py
+    with qecloop.EthernetRack(base="127.0.200.10", backend="local") as rack:
+        assert rack.read() == []  # no driver has sent a trigger yet
+    ```
     """
 
     def __init__(

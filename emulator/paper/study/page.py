@@ -51,6 +51,11 @@ class PaperReport:
         seed: The seed of the campaign.
         claims: Each `claim` of the paper, with our `test` of it, and a `verdict`: met or not met.
         points: A dictionary for each point of the figures, as in points.csv.
+
+    ```py
+    report = qecloop.Rack(backend="local").paper(shots=10, seed=1)
+    assert {claim["verdict"] for claim in report.claims} == {"met", "not met"}
+    ```
     """
 
     def __init__(self, campaign: Campaign) -> None:

@@ -127,6 +127,11 @@ class Export:
         detections: The shots' detection events.
         observables: The flips of the observable, which is D1's final result.
         result: The run that the shots came from.
+
+    ```py
+    export = qecloop.Rack(backend="local").export("uncorrected", cycles=2, shots=10)
+    assert export.detections.shape == (10, export.circuit.num_detectors)
+    ```
     """
 
     circuit: "stim.Circuit"

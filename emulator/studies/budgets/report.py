@@ -55,6 +55,13 @@ class KeyBudget:
         limit: The error rate that is allowed.
         sentence: The answer in plain words.
         tried: The `value`, `shots` and `errors` of each value that was run, from the best.
+
+    ```py
+    rack = qecloop.Rack(backend="local")
+    budget = rack.budget("rec", find=["faults.drop"], cycles=1, shots=1000, precision=0.5, seed=1)
+    loss = budget.budgets["faults.drop"]
+    assert loss.binds == "failed shots" and loss.low <= loss.value <= loss.high
+    ```
     """
 
     outcome: Outcome
@@ -167,6 +174,12 @@ class Budget(Reportable):
         budgets: The answer for each key.
         shots: How many shots were run in all.
         warnings: The warnings of the runs, each once.
+
+    ```py
+    rack = qecloop.Rack(backend="local")
+    budget = rack.budget("rec", find=["faults.drop"], cycles=1, shots=1000, precision=0.5, seed=1)
+    assert budget.to_dict()["budgets"]["faults.drop"]["outcome"] == "found"
+    ```
     """
 
     seed: int

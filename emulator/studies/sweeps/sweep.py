@@ -82,6 +82,12 @@ class Sweep(Reportable):
         seed: That of the first point. Each later point has the next.
         warnings: The warnings of all points, each once.
         has_stalled: Whether shots failed at a point that had no fault injected.
+
+    ```py
+    rack = qecloop.Rack(backend="local")
+    sweep = rack.sweep("memory", vary={"decoder.job_ns": [1000, 8000]}, shots=100)
+    assert [row["reaction_ns"] for row in sweep.rows] == [1290, 8290]
+    ```
     """
 
     def __init__(self, kind: SweptKind, keys: list[str], progress: SweepProgress) -> None:

@@ -47,6 +47,11 @@ class StressReport(Reportable):
         failures: For each scenario that failed, its smallest form and the command that replays it.
         warnings: The warnings of all scenarios, each once.
         boards: For each circuit, how a board or a stream fared by itself under rising noise.
+
+    ```py
+    report = qecloop.Rack(backend="local").stress(scenarios=2, seed=1)
+    assert (report.passed, report.failed) == (2, 0)
+    ```
     """
 
     seed: int
