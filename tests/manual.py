@@ -20,7 +20,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"```(console|python|toml|qasm)\n(.*?)```", re.S)
 COMMAND = re.compile(r"^\$ ((?:.*\\\n)*.*)\n((?:(?!\$ ).*\n)*)", re.M)
 PICTURES = {
-    "lateness/sweep.png": "lateness.png",
+    "late/sweep.png": "late-decoder.png",
     "latency/sweep.png": "latency.png",
     "race/sweep.png": "race.png",
     "clock/sweep.png": "clock.png",

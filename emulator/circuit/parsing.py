@@ -321,8 +321,8 @@ class _Parser:
             if len(arguments) != 4 or not all(0 <= probability <= 1 for probability in arguments):
                 self._refuse(
                     line,
-                    f"{name} takes no arguments, or four chances from 0 to 1: that leakage spreads "
-                    "to its second qubit and to its first, and that it moves to each of them",
+                    f"{name} takes no arguments, or four probabilities from 0 to 1: that leakage "
+                    "spreads to its second qubit and to its first, and that it moves to each",
                 )
             parsed = self._by_stim(written + tag + targets, line)
             return parsed.name, (arguments if any(arguments) else ()), parsed

@@ -104,7 +104,7 @@ class HeraldedGraph(sinter.CompiledDecoder):  # type: ignore[misc]
             heralds = set_bits(events[rows], self._is_herald)
             matched = self._solver.match(set_bits(events[rows], self._is_read), heralds)
             if len(matched.unsolved):
-                raise ValueError("a shot has detection events that no faults of the model explain")
+                raise ValueError("a shot has detection events that the error model cannot explain")
             self._solver.flip(matched.edges, flips[rows])
         return flips
 

@@ -24,7 +24,7 @@ from emulator.decoding.pieces import NEGLIGIBLE, Fault, Symptom, either
 from emulator.decoding.plan import HERALD_TAG, PYMATCHING_DECODERS, needs_graph
 from emulator.decoding.regions import Region
 
-NOT_A_GRAPH = "matching cannot decode it, as a fault flips too many detectors"
+NOT_A_GRAPH = "matching cannot decode it, as an error flips too many detectors"
 
 _WORD_OBSERVABLES = 64  # many decoders keep a fault's observables in one machine word
 

@@ -114,7 +114,7 @@ def _plot(rows: list[SheetRow], keys: list[str], ax: "Axes | None") -> "Figure":
             axes.errorbar(
                 xs, ys, errors, ls="-" if numeric else "", lw=1, label=plain(label), **look
             )
-    panels[-1].set(xlabel=axis_label(keys[0]), ylabel="share completed")
+    panels[-1].set(xlabel=axis_label(keys[0]), ylabel="fraction completed")
     states = " and ".join(dict.fromkeys(row["state"] for row in rows))
     cycles = "" if "cycles" in keys else f"{rows[0]['cycles']} cycles, "
     panels[0].set(

@@ -100,7 +100,7 @@ def _axes(descriptors: object) -> tuple[list[Axis], list[str]]:
     axes, warnings = [], []
     for descriptor in descriptors if isinstance(descriptors, list) else []:
         if not isinstance(descriptor, dict) or not isinstance(descriptor.get("points"), list):
-            warnings.append("has an axis_descriptor with no list of points, which is passed over")
+            warnings.append("has an axis_descriptor with no list of points, which is ignored")
             continue
         name, points = str(descriptor.get("name") or "segment"), descriptor["points"]
         odd = [index for index, point in enumerate(points) if not _is_number(point)]

@@ -103,7 +103,7 @@ def calibrate(
     )
     if not edges:
         raise InputError(
-            f"{program.name} has no fault that flips a detector; give it noise, or --noise rack"
+            f"{program.name} has no error that flips a detector; give it noise, or --noise rack"
         )
     correlations = Correlations(np.array([(*e.detectors, -1)[:2] for e in edges]), count)
 

@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 import shutil
 import subprocess
 import threading
@@ -41,6 +42,14 @@ def test_figures_say_that_they_are_of_the_survivors(command):
     assert result["survivors_only"]
     assert "surviving shots" in cli(*options).stdout
     assert "surviving" not in cli(*command, *LOCAL).stdout
+
+
+def test_the_printed_root_causes_add_up_to_the_failed_shots():
+    generated("feed-forward", steps=1).to_file("loop.stim")
+    text = cli("circuit", "loop.stim", *LOCAL, "--seed", 1, "--set", "faults.drop=0.002").stdout
+    caused = re.findall(r"^  cause .* \((\d+) shot", text, re.M)
+    assert "a consequence in" in text
+    assert f"\n{sum(map(int, caused))} shots failed." in text
 
 
 def test_a_sweep_says_so_too():

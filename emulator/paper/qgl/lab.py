@@ -169,7 +169,7 @@ class _Lab:
         if error(drag) > _TOLERATED:
             self.warnings.append(
                 f"cannot follow {qubit.label}'s drag_scaling closely, as it is large for so short "
-                f"a pulse; each calibrated pulse errs with a chance of about {error(drag):.1g}"
+                f"a pulse; each calibrated pulse errs with probability about {error(drag):.1g}"
             )
         return response._replace(drag_scaling=round(drag, 5))
 

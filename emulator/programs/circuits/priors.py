@@ -64,7 +64,9 @@ def fitted_model(
             "differ in their waits or blocks; give a .stim file with the noise that is believed"
         )
     if dem.num_errors > most_faults:
-        raise InputError(f"{prior.name} has more faults than limits.operations; raise that limit")
+        raise InputError(
+            f"{prior.name} has more error mechanisms than limits.operations; raise that limit"
+        )
     _check_detectors(prior.name, dem, circuit)
     if dem.num_observables != circuit.observables:
         raise InputError(

@@ -97,7 +97,7 @@ class CudaqDecoder:
         except RunError as error:
             return self._fail(str(error))
         if prediction.unexplained[0] or prediction.discarded[0]:
-            return self._fail("it has given the shot up, or found no faults that explain it")
+            return self._fail("it has given the shot up, or found no errors that explain it")
         self._corrections ^= prediction.flips
 
     def _get(self, count: int, clears: int) -> tuple[CallStatus, bytes]:

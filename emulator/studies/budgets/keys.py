@@ -123,7 +123,7 @@ def scale_on(key: str, decoder: DecoderKeys, patches: int) -> Scale:
     if most < 2:
         raise InputError(
             f"--find {NODES} keeps the rack's {_workers_per_node(decoder)} workers per node, and "
-            f"two such nodes would pass {MAX_WORKERS:,} workers; lower {WORKERS}"
+            f"two such nodes would exceed {MAX_WORKERS:,} workers; lower {WORKERS}"
         )
     return _fewest(min(most, patches), 8, 1)
 

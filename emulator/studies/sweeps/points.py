@@ -64,7 +64,7 @@ def parse_axes(vary: list[str]) -> dict[str, list[Any]]:
         if not (all(key.split(".")) and text) or key in axes:
             raise InputError(f"--vary must be KEY=A,B,C, once for each key, got {option!r}")
         if found := re.search(r"\d+,0\d+(?![.\d])", text):
-            remedy = "commas part the values, so write no decimal comma or thousands separator"
+            remedy = "commas separate the values, so write no decimal comma or thousands separator"
             raise InputError(f"--vary {key:.60}: {found[0]:.40} is ambiguous; {remedy}")
         listed = parse_value(f"[{text}]")
         axes[key] = listed if isinstance(listed, list) else [*map(parse_value, text.split(","))]

@@ -176,8 +176,8 @@ def test_leakage_goes_with_t_gates_waits_and_any_batch(noisy):
 @pytest.mark.parametrize(
     ("line", "words"),
     [
-        ("CZ(0.1) 0 1", "four chances"),
-        ("CZ(2, 0, 0, 0) 0 1", "four chances"),
+        ("CZ(0.1) 0 1", "four probabilities"),
+        ("CZ(2, 0, 0, 0) 0 1", "four probabilities"),
         ("LEAKAGE 0", "LEAKAGE"),
         ("RELAX(1.5) 0", "RELAX"),
         ("HERALD_LEAKAGE_EVENT !0", "inverted"),
