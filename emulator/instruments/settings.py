@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 Whole = Annotated[int, Meta(ge=0, le=1 << 62)]
 Ticks = Annotated[int, Meta(ge=0, le=HORIZON)]
 
+_MOST_SOURCES = 72  # of the processor: a link from each receiver and from each decoder node
+
 
 class StreamFilter(Struct):
     """The streaming decoder of rule P11. Each entry is an array of little-endian float64."""
@@ -174,14 +176,14 @@ class CircuitTables(Struct, kw_only=True, omit_defaults=True):
 
 
 class ProcessorSettings(ProgramSettings, kw_only=True, tag="processor"):
-    """`sources` are the receivers' names, in the order in which their turns come."""
+    """`sources` name the links into it, in the order in which their turns come."""
 
     store: Ticks
     forward: Ticks
     engine: Ticks
     tables: Annotated[list[bytes], Meta(max_length=16)]
     stream: StreamFilter | None = None
-    sources: Annotated[list[str], Meta(min_length=1, max_length=8)]
+    sources: Annotated[list[str], Meta(min_length=1, max_length=_MOST_SOURCES)]
     circuit: CircuitTables | None = None
     outside_engine: bool = False  # tells a capture's reader that the tables were not what decoded
 

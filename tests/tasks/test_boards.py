@@ -12,7 +12,8 @@ from tests.circuits.support import generated, run
 from tests.support import ROOT
 
 MACHINE = generated("machine", patches=4, steps=2, seed=0, error=0.002)
-TWO_NODES = {"decoder": {"nodes": 2, "workers": 2, "job_ns": 900}}
+# With no least time for a job, a run draws its noise in the same order with a board as without.
+TWO_NODES = {"decoder": {"nodes": 2, "workers": 2, "job_ns": 0, "detector_ns": 10}}
 
 
 def with_board(address, shots, node="decoder.1", settings=TWO_NODES, window=(3, 3), **options):
