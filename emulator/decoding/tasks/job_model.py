@@ -6,8 +6,9 @@ job: the variables of the boundary that a window commits, or the observables of 
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import accumulate
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
@@ -53,11 +54,18 @@ class JobShape(NamedTuple):
 class JobGraph(NamedTuple):
     """A job's matching graph. The arrays have an entry, or a row, for each edge."""
 
+    detectors: int
     lows: NDArray[np.int64]
     highs: NDArray[np.int64]  # equal to `lows` for an edge to the boundary
     weights: NDArray[np.float64]
-    checks: csr_array  # the detectors that each flips
-    effects: csr_array  # and the outputs
+    effects: csr_array  # the outputs that each flips
+
+    def checks(self) -> csr_array:
+        """Returns the detectors that each edge flips."""
+        inner = np.flatnonzero(self.lows != self.highs)
+        cells = np.append(np.arange(len(self.lows)), inner), np.append(self.lows, self.highs[inner])
+        ones = np.ones(len(cells[0]), np.uint8)
+        return csr_array((ones, cells), (len(self.lows), self.detectors))
 
 
 class _PlacedSlice(NamedTuple):
@@ -78,6 +86,65 @@ def _combined(outputs: list[Outputs], masks: list[int]) -> list[int]:
     return combined
 
 
+class _BackwardPass:
+    """Follows a job from its last slice to its first, to find what each fault flips.
+
+    Each mask has a bit for each of the job's detectors, and above those for each of its outputs.
+
+    Attributes:
+        placed: The slices, with a mask for each of their components.
+        supplied: A mask for each bit of the boundaries that the job is given.
+        unread: All that the boundaries which it lacks could flip.
+    """
+
+    def __init__(
+        self, shape: JobShape, slices: list[list[SliceFaults]], wirings: list[Wiring]
+    ) -> None:
+        ends = [*accumulate(sum(faults.detectors for faults in row) for row in slices)]
+        self._detectors, self._wirings = ends[-1] if ends else 0, wirings
+        self._is_request = all(reading.committed is None for reading in shape.readings)
+        self._at_ends = [[0] * reading.width for reading in shape.readings]  # by variable
+        self.placed: list[_PlacedSlice] = []
+        self.supplied: list[int] = []
+        self.unread = 0
+        for number, reading in reversed([*enumerate(shape.readings)]):
+            masks = self._through(reading, slices[number], self._at_ends[number], ends[number])
+            self._pass_to_sources(reading, masks)
+
+    def _through(
+        self, reading: ReadingShape, slices: list[SliceFaults], masks: list[int], end: int
+    ) -> list[int]:
+        """Turns the masks of a reading's last boundary into those of its first.
+
+        Its last detector is the one before `end`.
+        """
+        for variable, output in reading.sums:
+            masks[variable] ^= 1 << (self._detectors + output)
+        for count in range(len(slices), -1, -1):
+            if count == reading.committed:
+                masks = [mask | 1 << (self._detectors + n) for n, mask in enumerate(masks)]
+            if count:
+                faults = slices[count - 1]
+                end -= faults.detectors
+                outputs = [1 << detector for detector in range(end, end + faults.detectors)] + masks
+                is_committed = self._is_request or count <= (reading.committed or 0)
+                flipped = _combined(faults.components, outputs)
+                self.placed.append(_PlacedSlice(faults, flipped, is_committed))
+                masks = _combined(faults.inputs, outputs)
+        return masks
+
+    def _pass_to_sources(self, reading: ReadingShape, masks: list[int]) -> None:
+        for source, width, wiring in reversed(reading.inflows):
+            earlier = self._at_ends[source] if source >= 0 else [0] * width
+            same = ((variable, variable) for variable in range(width))
+            for theirs, ours in same if wiring is None else self._wirings[wiring]:
+                earlier[theirs] ^= masks[ours]
+            if source == SUPPLIED:
+                self.supplied[:0] = earlier
+            elif source == OPEN:
+                self.unread |= reduce(or_, earlier, 0)
+
+
 class JobModel:
     """The model of all jobs of one shape.
 
@@ -87,62 +154,38 @@ class JobModel:
     Attributes:
         detectors: How many the job's slices have.
         unread: The detectors that a boundary which the job lacks could flip. They are left out.
-        carried: What each bit of the supplied boundaries flips, of the detectors and then of the
-            outputs.
+        carried: What each bit of the supplied boundaries flips, with a column for each of `reached`.
+        reached: The detectors that those bits can flip, and then the outputs, which count on from
+            the last detector.
     """
 
     def __init__(
         self, shape: JobShape, faults_of: Callable[[SliceKind], SliceFaults], wirings: list[Wiring]
     ) -> None:
-        self.outputs, self._wirings = shape.outputs, wirings
-        slices = [[*map(faults_of, reading.kinds)] for reading in shape.readings]
-        starts = [0, *accumulate(sum(one.detectors for one in own) for own in slices)]
-        self.detectors = starts[-1]
-        self._is_request = all(reading.committed is None for reading in shape.readings)
-        self._placed: list[_PlacedSlice] = []
-        self._ends = [[0] * reading.width for reading in shape.readings]
-        self._supplied: list[int] = []
-        self._unread = 0
-        for number in reversed(range(len(slices))):
-            self._follow(number, shape.readings[number], slices[number], starts[number + 1])
-        self._unread &= (1 << self.detectors) - 1
+        self.outputs, self._shape, self._wirings = shape.outputs, shape, wirings
+        self._slices = [[*map(faults_of, reading.kinds)] for reading in shape.readings]
+        self.detectors = sum(faults.detectors for row in self._slices for faults in row)
+        self._unread = self._pass.unread & (1 << self.detectors) - 1
         self._read = (1 << self.detectors) - 1 ^ self._unread
         self.unread = np.array(ones_of(self._unread), np.intp)
-        self.carried = _as_rows(self._supplied, self.detectors + self.outputs)
+        carried = _as_rows(self._pass.supplied, self.detectors + self.outputs)
+        self.reached = np.unique(carried.indices)
+        self.carried = carried[:, self.reached]
 
-    def _follow(
-        self, number: int, reading: ReadingShape, slices: list[SliceFaults], end: int
-    ) -> None:
-        """Goes backwards through a reading, whose last detector is the one before `end`."""
-        masks = self._ends[number]
-        for variable, output in reading.sums:
-            masks[variable] ^= 1 << (self.detectors + output)
-        for count in range(len(slices), -1, -1):
-            if count == reading.committed:
-                masks = [mask | 1 << (self.detectors + n) for n, mask in enumerate(masks)]
-            if count:
-                one = slices[count - 1]
-                end -= one.detectors
-                outputs = [1 << detector for detector in range(end, end + one.detectors)] + masks
-                is_committed = self._is_request or count <= (reading.committed or 0)
-                placed = _PlacedSlice(one, _combined(one.components, outputs), is_committed)
-                self._placed.append(placed)
-                masks = _combined(one.inputs, outputs)
-        for source, width, wiring in reversed(reading.inflows):
-            earlier = self._ends[source] if source >= 0 else [0] * width
-            same = ((variable, variable) for variable in range(width))
-            for theirs, ours in same if wiring is None else self._wirings[wiring]:
-                earlier[theirs] ^= masks[ours]
-            if source == SUPPLIED:
-                self._supplied[:0] = earlier
-            for mask in earlier if source == OPEN else ():
-                self._unread |= mask
+    @cached_property
+    def _pass(self) -> _BackwardPass:
+        return _BackwardPass(self._shape, self._slices, self._wirings)
+
+    def forget_faults(self) -> None:
+        """Frees most of its memory. The faults are worked out again if they are needed."""
+        for name in ("_pass", "_edges", "_faults"):
+            vars(self).pop(name, None)
 
     @cached_property
     def _edges(self) -> dict[int, float]:
         """The probability of each set of detectors that a component flips."""
         chances: dict[int, float] = {}
-        for one, masks, _ in self._placed:
+        for one, masks, _ in self._pass.placed:
             for mask, chance in zip(masks, one.chances, strict=True):
                 if (detectors := mask & self._read) and (chance or detectors.bit_count() <= 2):
                     known = chances.get(detectors, 0)
@@ -153,7 +196,7 @@ class JobModel:
     def _faults(self) -> dict[tuple[int, ...], float]:
         """The probability of each fault, by its sets of detectors: edges, wherever it has those."""
         found: dict[tuple[int, ...], float] = {}
-        for one, masks, _ in self._placed:
+        for one, masks, _ in self._pass.placed:
             seen = [mask & self._read for mask in masks]
             for components, chance in one.faults.items():
                 if parts := tuple(sorted(filter(None, map(seen.__getitem__, components)))):
@@ -171,7 +214,7 @@ class JobModel:
     def _effects(self, with_whole_faults: bool) -> dict[int, int]:
         """Returns the outputs that each committed set of detectors flips."""
         chances = defaultdict[int, float](float)
-        for one, masks, is_committed in self._placed:
+        for one, masks, is_committed in self._pass.placed:
             for mask, chance in zip(masks, one.chances, strict=True) if is_committed else ():
                 chances[mask & ~self._unread] += chance
             for parts, chance in one.faults.items() if is_committed and with_whole_faults else ():
@@ -190,39 +233,35 @@ class JobModel:
                 chances |= {part: either(chances.get(part, 0), chance) for part in parts}
             if any(part.bit_count() > 2 for part in chances):
                 raise NoModelError(NOT_A_GRAPH)
-        effects, checks = self._effects(not is_graph), _as_rows([*chances], self.detectors)
+        effects = self._effects(not is_graph)
         odds = np.array([min(chance or _UNEXPECTED, _SUREST) for chance in chances.values()])
-        ends = checks.indices.astype(np.int64)
         return JobGraph(
-            ends[checks.indptr[:-1]],
-            ends[checks.indptr[1:] - 1],
+            self.detectors,
+            np.array([(edge & -edge).bit_length() - 1 for edge in chances], np.int64),
+            np.array([edge.bit_length() - 1 for edge in chances], np.int64),
             np.log((1 - odds) / odds),
-            checks,
             _as_rows([effects.get(edge, 0) for edge in chances], self.outputs),
         )
 
-    def undetected(self, output: int) -> float:
-        """Returns the probability that an output flips with no detection event."""
-        probability, bit = 0.0, 1 << (self.detectors + output)
-        for one, masks, _ in self._placed:
+    def undetected(self) -> NDArray[np.float64]:
+        """Returns the probability that each output flips with no detection event."""
+        probabilities = np.zeros(self.outputs)
+        for one, masks, _ in self._pass.placed:
             for components, chance in one.faults.items():
                 whole = _sum_of(tuple(masks[component] for component in components))
-                if whole & bit and not whole & self._read:
-                    probability = either(probability, chance)
-        return probability
+                for output in () if whole & self._read else ones_of(whole >> self.detectors):
+                    probabilities[output] = either(probabilities[output], chance)
+        return probabilities
 
     def error_models(
-        self, only_edges: bool, needs_graph: bool, most_observables: int | None
+        self, needs_graph: bool, most_observables: int | None
     ) -> Iterator[tuple[stim.DetectorErrorModel, list[int]]]:
         """Yields models with the same faults, each with the outputs that its observables are.
 
-        With `only_edges`, they leave out which edges come together. Raises NoModelError.
+        Raises NoModelError.
         """
         is_graph = all(detectors.bit_count() <= 2 for detectors in self._edges)
-        if only_edges and is_graph:
-            faults: dict[tuple[int, ...], float] = {(e,): p for e, p in self._edges.items()}
-        else:
-            faults = self._faults
+        faults = self._faults
         effects = self._effects(not is_graph)
         parts = {part for fault in faults for part in fault}
         if needs_graph and any(part.bit_count() > 2 for part in parts):

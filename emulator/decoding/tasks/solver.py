@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import sinter
 import stim
+from numpy.typing import NDArray
 
 from emulator.common.bits import pack_bits, read_bits
 from emulator.common.caches import Cache
@@ -14,6 +15,7 @@ from emulator.decoding.compiled import CompiledDecoder
 from emulator.decoding.faults import FaultModel
 from emulator.decoding.gap_matcher import GapMatcher, undetected_gaps_db
 from emulator.decoding.plan import DEFAULT_DECODER, needs_graph
+from emulator.decoding.tasks.graph_matching import JobMatching
 from emulator.decoding.tasks.job_model import (
     OPEN,
     SUPPLIED,
@@ -50,8 +52,9 @@ class ModelDecoder(Protocol):
 class _Prepared(NamedTuple):
     """A model as a sinter decoder has compiled it."""
 
-    calls: list[tuple[CompiledDecoder, list[int]]]  # each gives those outputs
+    calls: list[tuple[CompiledDecoder | JobMatching, list[int]]]  # each gives those outputs
     matcher: Callable[[int], GapMatcher]  # of the gaps of one of the first call's observables
+    undetected: NDArray[np.float64]  # for gaps: the chance that each output flips with no event
 
 
 class SinterJobs:
@@ -62,7 +65,8 @@ class SinterJobs:
         self._name, self._decoder, self._prepared = name, decoder, Cache[_Prepared](_KEPT_MODELS)
 
     def decode(self, model: JobModel, events: Bits, with_gaps: bool) -> Solution:
-        calls, matcher = self._prepared.get(model, partial(self._prepare, model))
+        prepare = partial(self._prepare, model, with_gaps)
+        calls, matcher, undetected = self._prepared.get(model, prepare)
         outputs = np.zeros((len(events), model.outputs), np.uint8)
         discarded, unexplained = np.zeros((2, len(events)), bool)
         packed = pack_bits(events)
@@ -73,7 +77,6 @@ class SinterJobs:
             unexplained |= decoded.unexplained
         if not with_gaps:
             return Solution(outputs, discarded, unexplained)
-        undetected = np.array([model.undetected(output) for output in range(model.outputs)])
         gaps, kept = np.tile(undetected_gaps_db(undetected), (len(events), 1)), ~unexplained
         for observable, output in enumerate(calls[0][1] if calls and kept.any() else ()):
             if not matcher(observable).is_certain:
@@ -82,20 +85,24 @@ class SinterJobs:
                 gaps[kept, output] = np.minimum(gaps[kept, output], found)
         return Solution(outputs, discarded, unexplained, gaps_db=gaps)
 
-    def _prepare(self, model: JobModel) -> _Prepared:
+    def _prepare(self, model: JobModel, with_gaps: bool) -> _Prepared:
         name, models = self._name, list[tuple[stim.DetectorErrorModel, list[int]]]()
-        if self._decoder is not None:
-            with unwatched():
-                models += model.error_models(
-                    name == DEFAULT_DECODER, needs_graph(name), most_observables(name)
-                )
+        calls: list[tuple[CompiledDecoder | JobMatching, list[int]]] = []
+        with unwatched():
+            if name == DEFAULT_DECODER and not with_gaps:
+                if model.graph.effects.nnz:
+                    calls.append((matching := JobMatching(model.graph), matching.outputs))
+            elif self._decoder is not None:
+                models += model.error_models(needs_graph(name), most_observables(name))
+            undetected = model.undetected() if with_gaps else np.zeros(0)
+        model.forget_faults()
 
         @unwatched()
         def matcher(observable: int) -> GapMatcher:
             return GapMatcher(FaultModel(models[0][0]), observable, 0, model.detectors)
 
-        calls = [(CompiledDecoder(name, self._decoder, dem), columns) for dem, columns in models]
-        return _Prepared(calls, cache(matcher))
+        calls += ((CompiledDecoder(name, self._decoder, dem), outputs) for dem, outputs in models)
+        return _Prepared(calls, cache(matcher), undetected)
 
 
 class JobSolver:
@@ -115,13 +122,14 @@ class JobSolver:
             model = self._models.get(
                 shape, partial(JobModel, shape, self._faults, self._plan.wirings)
             )
-        events, carried = inputs.events, np.zeros((1, model.outputs), np.uint8)
+        carried = np.zeros((len(inputs.events), model.detectors + model.outputs), np.uint8)
         if supplied:
-            flips = np.hstack([inputs.boundaries[name] for name in supplied]) @ model.carried & 1
-            events, carried = events ^ flips[:, : model.detectors], flips[:, model.detectors :]
+            bits = np.hstack([inputs.boundaries[name] for name in supplied])
+            carried[:, model.reached] = bits @ model.carried & 1
+        events = inputs.events ^ carried[:, : model.detectors]
         events[:, model.unread] = 0
         solution = decoder.decode(model, events, with_gaps)
-        solution.outputs[:] ^= carried
+        solution.outputs[:] ^= carried[:, model.detectors :]
         read = {reading.task for reading in job.readings}
         for boundary in (name for name in job.needs if name.task not in read):
             for variable, output in self._sums(job, boundary.task):

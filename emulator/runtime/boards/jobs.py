@@ -36,11 +36,11 @@ _MOST_DETECTORS, _MOST_EDGES = 1 << DETECTOR_BITS, 1 << 23
 _KEPT_GRAPHS = 64
 
 
-def _graph_messages(graph: JobGraph, detectors: int) -> bytes:
+def _graph_messages(graph: JobGraph) -> bytes:
     weights = np.rint(graph.weights * EDGE_WEIGHT_STEPS).clip(0, (1 << EDGE_WEIGHT_BITS) - 1)
     data = weights.astype(np.int64) << DETECTOR_BITS | graph.highs
     edges = np.stack([EDGE + graph.lows, data], axis=1).astype(">u4")
-    return pack_messages([(GRAPH, detectors)]) + edges.tobytes()
+    return pack_messages([(GRAPH, graph.detectors)]) + edges.tobytes()
 
 
 class BoardJobs(BoardClient):
@@ -55,19 +55,20 @@ class BoardJobs(BoardClient):
     def decode(self, model: JobModel, events: Bits, with_gaps: bool) -> Solution:
         """A board gives no gaps, so the compiler refuses a run that needs them."""
         graph, shots = model.graph, len(events)
+        model.forget_faults()
         if model.detectors > _MOST_DETECTORS:
             text = f"can be sent jobs of {_MOST_DETECTORS:,} detectors; use a shorter --window"
             raise self.link.error(text, _RULE)
         zeros = np.zeros((shots, 1), np.int64)
         requests = pack_requests(zeros[:, 0], events, [model.detectors], 0, zeros, NUMBERED)
         if model is not self._loaded:
-            make = partial(_graph_messages, graph, model.detectors)
+            make = partial(_graph_messages, graph)
             requests[0], self._loaded = self._messages.get(model, make) + requests[0], model
         self.link.most_edges = len(graph.lows)
         replies, ticks = self._ask_all(requests, range(1))
         unexplained = np.array([reply.flips == NO_CORRECTION for reply in replies])
         chosen = self._chosen_edges(replies, len(graph.lows))
-        if ((chosen @ graph.checks).toarray() & 1 != events)[~unexplained].any():
+        if ((chosen @ graph.checks()).toarray() & 1 != events)[~unexplained].any():
             raise self.link.error(
                 "gave a correction whose edges do not flip just the job's detection events; have "
                 f"the board follow rule {_RULE}",
