@@ -34,13 +34,6 @@ def is_refusal(error: BaseException) -> bool:
     return is_decoders_error(error) and not isinstance(error, BadReturnError | SystemExit)
 
 
-def has_odd_set(events: Packed, sets: NDArray[np.int64]) -> Flags:
-    """Marks the shots with an odd count of events in one of a graph's `closed_sets`."""
-    rows, detectors = np.nonzero(read_bits(events, 0, len(sets)) & (sets >= 0))
-    pairs, counts = np.unique(np.stack([rows, sets[detectors]]), axis=1, return_counts=True)
-    return np.isin(np.arange(len(events)), pairs[0, counts % 2 == 1])
-
-
 class Decoded(NamedTuple):
     """What a sinter decoder says of some shots."""
 
@@ -128,7 +121,7 @@ class CompiledDecoder:
     def _is_impossible(self, events: Packed) -> Flags:
         """Whether no set of the model's faults explains each shot's events."""
         if self._model.is_split:
-            return has_odd_set(events, self._closed_sets)
+            return self._is_odd(events)
         span = self._span
         return np.array([int.from_bytes(row.tobytes(), "little") not in span for row in events])
 
@@ -139,6 +132,13 @@ class CompiledDecoder:
     @cached_property
     def _span(self) -> ReachableSyndromes:
         return ReachableSyndromes(self._model)
+
+    def _is_odd(self, events: Packed) -> Flags:
+        """Whether each shot has an odd count of events in a set of detectors with no boundary."""
+        sets = self._closed_sets
+        rows, detectors = np.nonzero(read_bits(events, 0, len(sets)) & (sets >= 0))
+        pairs, counts = np.unique(np.stack([rows, sets[detectors]]), axis=1, return_counts=True)
+        return np.isin(np.arange(len(events)), pairs[0, counts % 2 == 1])
 
     @cached_property
     def _closed_sets(self) -> NDArray[np.int64]:

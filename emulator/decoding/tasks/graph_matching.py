@@ -1,46 +1,33 @@
 """Matches a job on its graph, which spares the default decoder the text of an error model."""
 
-from functools import cached_property
-
 import numpy as np
-import pymatching
-from numpy.typing import NDArray
-from scipy.sparse import csc_matrix
 
 from emulator.common.bits import Packed
-from emulator.decoding.compiled import Decoded, has_odd_set
-from emulator.decoding.faults import closed_sets
+from emulator.decoding.blossom.kernels import Lists
+from emulator.decoding.blossom.solver import ANY_EFFORT, Graph, Solver, chunks, set_bits
+from emulator.decoding.compiled import Decoded
 from emulator.decoding.tasks.job_model import JobGraph
 
 
 class JobMatching:
-    """PyMatching on one job's graph. Its observables are the job's `outputs` that any edge flips."""
+    """Matches on one job's graph, which must have no negative weight.
 
-    def __init__(self, graph: JobGraph) -> None:
-        self._graph = graph
-        self.outputs: list[int] = np.unique(graph.effects.indices).tolist()
-        self._matching = pymatching.Matching.from_check_matrix(
-            csc_matrix(graph.checks().T),
-            weights=graph.weights,
-            faults_matrix=csc_matrix(graph.effects[:, self.outputs].T),
-            use_virtual_boundary_node=True,
-        )
+    Its observables are the job's `outputs` that any edge flips.
+    """
+
+    def __init__(self, job: JobGraph) -> None:
+        self.outputs: list[int] = np.unique(job.effects.indices).tolist()
+        effects = job.effects[:, self.outputs]
+        flipped = Lists(effects.indptr.astype(np.int64), effects.indices.astype(np.uint32))
+        ends = np.array([job.lows, np.where(job.lows == job.highs, job.detectors, job.highs)])
+        graph = Graph(job.detectors, ends, job.weights, flipped)
+        self._solver, self._deciding = Solver(graph, ANY_EFFORT), graph.deciding_detectors()
 
     def decode(self, events: Packed) -> Decoded:
+        flips = np.zeros((len(events), -(-len(self.outputs) // 8)), np.uint8)
         discarded, unexplained = np.zeros((2, len(events)), bool)
-        try:
-            return Decoded(self._flips(events), discarded, unexplained)
-        except ValueError:  # PyMatching refuses the whole call if one shot has no matching
-            unexplained = has_odd_set(events, self._closed_sets)
-        return Decoded(self._flips(events * ~unexplained[:, None]), discarded, unexplained)
-
-    def _flips(self, events: Packed) -> Packed:
-        flips: Packed = self._matching.decode_batch(
-            events, bit_packed_shots=True, bit_packed_predictions=True
-        )
-        return flips
-
-    @cached_property
-    def _closed_sets(self) -> NDArray[np.int64]:
-        pairs = zip(self._graph.lows.tolist(), self._graph.highs.tolist(), strict=True)
-        return closed_sets((sorted({*ends}) for ends in pairs), self._graph.detectors)
+        for rows in chunks(events):
+            matched = self._solver.match(set_bits(events[rows], self._deciding))
+            self._solver.flip(matched.edges, flips[rows])
+            unexplained[rows][matched.unsolved] = True
+        return Decoded(flips, discarded, unexplained)

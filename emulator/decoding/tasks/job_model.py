@@ -154,7 +154,7 @@ class JobModel:
     Attributes:
         detectors: How many the job's slices have.
         unread: The detectors that a boundary which the job lacks could flip. They are left out.
-        carried: What each bit of the supplied boundaries flips, with a column for each of `reached`.
+        carried: What each bit of the supplied boundaries flips, of those in `reached`.
         reached: The detectors that those bits can flip, and then the outputs, which count on from
             the last detector.
     """

@@ -89,7 +89,7 @@ class SinterJobs:
         name, models = self._name, list[tuple[stim.DetectorErrorModel, list[int]]]()
         calls: list[tuple[CompiledDecoder | JobMatching, list[int]]] = []
         with unwatched():
-            if name == DEFAULT_DECODER and not with_gaps:
+            if name == DEFAULT_DECODER and not with_gaps and (model.graph.weights >= 0).all():
                 if model.graph.effects.nnz:
                     calls.append((matching := JobMatching(model.graph), matching.outputs))
             elif self._decoder is not None:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Self
 from urllib.parse import unquote_to_bytes
 
+from emulator.decoding.blossom.solver import load_kernels
 from emulator.decoding.caller import watched
 from emulator.decoding.finding import find_decoder, thread_for
 from emulator.decoding.plan import NO_DECODER, DecodingPlan
@@ -30,6 +31,7 @@ class Tier(NamedTuple):
             return thread_for(plan.decoder if given is None else given)
 
         found = given
+        load_kernels()  # as part of the start, and not within a job's time limit
         if given is None and plan.decoder != NO_DECODER:
             folder = os.fsdecode(unquote_to_bytes(plan.folder))
             found = thread().run(lambda: find_decoder(plan.decoder, folder))

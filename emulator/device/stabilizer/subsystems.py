@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 from emulator.circuit.gates import gives_results
 from emulator.circuit.operation import Operation, Target
+from emulator.common.caches import Cache
 from emulator.common.graphs import components
 
 Subsystem: TypeAlias = tuple[int, ...]  # its qubits, in ascending order
@@ -46,19 +47,26 @@ class Division(NamedTuple):
 class Partition:
     """Subsystems that cover the qubits used so far."""
 
-    def __init__(self, subsystems: frozenset[Subsystem], known: "Partitions") -> None:
+    def __init__(
+        self, subsystems: frozenset[Subsystem], known: "Partitions", similar: "Partition | None"
+    ) -> None:
+        """It takes over what it has in common with a `similar` one."""
         self.subsystems, self._known = subsystems, known
-        self._listed = sorted(subsystems)
-        # By qubit: its subsystem's place in the list, and its own place in that subsystem.
-        self._places = {
-            qubit: (number, place)
-            for number, subsystem in enumerate(self._listed)
-            for place, qubit in enumerate(subsystem)
-        }
+        before = similar.subsystems if similar else frozenset()
+        self._by_first: dict[int, Subsystem] = similar._by_first.copy() if similar else {}
+        # By qubit: the first qubit of its subsystem, and its own place in that subsystem.
+        self._places: dict[int, tuple[int, int]] = similar._places.copy() if similar else {}
+        for subsystem in before - subsystems:
+            del self._by_first[subsystem[0]]
+            for qubit in subsystem:
+                del self._places[qubit]
+        for subsystem in subsystems - before:
+            self._by_first[subsystem[0]] = subsystem
+            self._places |= {qubit: (subsystem[0], place) for place, qubit in enumerate(subsystem)}
         self._parts: dict[Operation, list[tuple[int, Operation, Sequence[int]]]] = {}
 
     def replacing(self, old: Iterable[Subsystem], new: Iterable[Subsystem]) -> "Partition":
-        return self._known.partition(self.subsystems.difference(old).union(new))
+        return self._known.partition(self.subsystems.difference(old).union(new), self)
 
     def divide(self, stretch: OperationRun) -> Division:
         joins = self._joins({*stretch.operations})
@@ -87,7 +95,7 @@ class Partition:
         return joins
 
     def subsystem_of(self, qubit: int) -> Subsystem:
-        return self._listed[self._places[qubit][0]] if qubit in self._places else (qubit,)
+        return self._by_first[self._places[qubit][0]] if qubit in self._places else (qubit,)
 
     def _share_out(self, stretch: OperationRun) -> tuple[dict[Subsystem, SubsystemRun], int]:
         """Returns the shares, and the stretch's count of results."""
@@ -106,13 +114,13 @@ class Partition:
             if measures:
                 count += len(operation.groups)
         shares = {
-            self._listed[n]: SubsystemRun(self._known.stretch(tuple(own)), origins[n], results[n])
+            self._by_first[n]: SubsystemRun(self._known.stretch(tuple(own)), origins[n], results[n])
             for n, own in parts.items()
         }
         return shares, count
 
     def _cut(self, operation: Operation) -> Iterator[tuple[int, Operation, Sequence[int]]]:
-        """Yields each subsystem's number, its part of the operation, and that part's groups."""
+        """Yields each subsystem's first qubit, its part of the operation, and that part's groups."""
         places, by_subsystem = self._places, defaultdict[int, list[int]](list)
         for place, group in enumerate(operation.groups):
             by_subsystem[places[group[0].qubit][0]].append(place)
@@ -128,6 +136,11 @@ class Partitions:
     """Makes equal partitions and equal shares one object, so that each is worked on once."""
 
     def __init__(self) -> None:
-        self.partition = lru_cache(maxsize=64)(partial(Partition, known=self))
+        self._partitions = Cache[Partition](64)
         self.stretch = lru_cache(maxsize=1024)(OperationRun)
         self.divide = lru_cache(maxsize=256)(Partition.divide)
+
+    def partition(
+        self, subsystems: frozenset[Subsystem], similar: Partition | None = None
+    ) -> Partition:
+        return self._partitions.get(subsystems, partial(Partition, subsystems, self, similar))

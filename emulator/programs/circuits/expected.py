@@ -178,7 +178,11 @@ class _Detectors:
 
         Unless the layers are the circuit's first, they start from any state and any record.
         """
-        writer, qubits = StimWriter(self._circuit.qubits), range(len(self._circuit.qubits))
+        distinct = (self._sections.layers[number] for number in counts(layers))
+        statements = {statement for layer in distinct for statement in layer.statements}
+        used = {qubit for statement in statements for group in statement.qubits for qubit in group}
+        # Stim's work grows with the square of the qubits, so it is given only these.
+        writer, qubits = StimWriter(sorted(used)), range(len(used))
 
         def circuit_of(number: int) -> stim.Circuit:
             layer = self._sections.layers[number]

@@ -13,6 +13,8 @@ from protocol.wire.message import words_for
 # An amplitude has 16 bytes, but only the device holds it, and often for a tile of shots at a time.
 # So a batch may have three times as many bytes of amplitudes as of histories.
 _AMPLITUDE_BYTES = 16 // 3
+# A batch of tasks costs much the same however few shots it has, so it may be this much larger.
+_TASK_BATCHES = 4
 _LIKELY_ATTEMPTS = 16  # of a retry, for which a batch leaves room
 
 
@@ -62,9 +64,11 @@ def shot_size(
         work += len(sections.all)
         return ShotSize(
             readouts=max(min(words, WORDS_IN_A_TURN * len(sections.graph.patches)) // 4, 1),
-            operations=1 + (results + 2 * detectors) // 16 + amplitudes // 8,
+            operations=1 + (results + 2 * detectors) // 16 // _TASK_BATCHES + amplitudes // 8,
             record_bytes=(results + detectors) // 8,
-            held_bytes=1 + detectors // 8 + len(circuit.qubits) + _AMPLITUDE_BYTES * amplitudes,
+            held_bytes=1
+            + (detectors // 8 + len(circuit.qubits)) // _TASK_BATCHES
+            + _AMPLITUDE_BYTES * amplitudes,
             instructions=16 * work + 16 * waiting * max(counts),
             turns=8 * work + waiting * (2 + max(counts)),
         )

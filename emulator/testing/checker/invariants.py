@@ -78,7 +78,7 @@ def _links(history: History, rack: dict[str, Any]) -> Iterator[_Link]:
             yield link._replace(route=name)
             for node, route in zip(nodes, instrument.settings["node"]["links"], strict=True):
                 listener, key = ("TDM", "link_ns") if node == name else (node, "hop_ns")
-                link = sata(route, name, listener, rack["decoder"][key])
+                link = sata(route, name, listener, rack["decoder"].get(key, 0))
                 yield link._replace(has_verdicts=True, route=route, channel=route)
         elif instrument.role == "decoder":
             yield sata(name, "TDM", name, rack["decoder"]["link_ns"])
