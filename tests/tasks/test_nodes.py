@@ -1,9 +1,12 @@
 """Decoder nodes: their links, their tiers, and one result however a run is cut up."""
 
+import random
+
 import pytest
 
 from qecloop import Rack
 from tests.circuits.support import generated, run
+from tests.tasks.test_queues import random_tasks, text_of
 
 MACHINE = generated("machine", patches=4, steps=2, seed=0, error=0.002)
 BUSY = {"nodes": 2, "workers": 3, "job_ns": 900, "event_ns": 100, "hop_ns": 400}
@@ -15,6 +18,14 @@ def test_the_digest_is_the_same_at_any_batch_size(noisy, faults):
     keys = {"decoder": BUSY | {"schedule": "critical"}, "faults.links": links}
     results = [run(noisy, MACHINE, 6, settings=keys, window=(3, 3), batch=n) for n in (6, 1)]
     assert results[0].completed == 6
+    assert results[0].digest == results[1].digest
+
+
+def test_a_shot_that_has_failed_comes_no_further_while_others_go_on(noisy):
+    text = text_of(random_tasks(random.Random(2), 3)[:6]).replace("MR(0)", "MR(0.05)")
+    keys = {"decoder": BUSY | {"nodes": 3}, "faults.rate_mbps": 100, "limits.wait_rounds": 30}
+    results = [run(noisy, text, 4, settings=keys, batch=size) for size in (4, 1)]
+    assert results[0].failed
     assert results[0].digest == results[1].digest
 
 

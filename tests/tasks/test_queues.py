@@ -122,6 +122,23 @@ def test_a_wide_job_costs_more_than_a_narrow_one(noisy):
     assert wide - narrow == 100 * (2 * 11 - 10)  # the wide task's idle rounds count too
 
 
+@pytest.mark.parametrize(("workers", "keeps_up"), [(2, False), (4, None)])
+def test_the_load_is_that_of_the_patches_that_play_together(noisy, workers, keeps_up):
+    def load(text):
+        keys = {"decoder": {"workers": workers, "job_ns": READOUT}}
+        result = run(noisy, text, shots=1, settings=keys, window=(2, 2))
+        return result.decoder_load, result.keeps_up
+
+    def rounds(patch):
+        return f"REPEAT[task] 1 {{\nREPEAT 60 {{\nMR(0) {patch}\nDETECTOR rec[-1]\n}}\n}}\n"
+
+    # Each patch brings a job of one round's time in every two rounds.
+    together = load("".join(map(rounds, range(6))))
+    in_turn = load("".join(f"{rounds(patch)}X {patch} {patch + 1}\n" for patch in range(6)))
+    assert together == (pytest.approx(6 / 2 / workers, rel=0.05), keeps_up)
+    assert in_turn == (pytest.approx(1 / 2, rel=0.05), None)  # no patch gains from more workers
+
+
 def test_utilization_is_the_share_of_the_time_in_jobs(noisy):
     keys = {"decoder.workers": 3, "decoder.job_ns": 4000}
     result = run(noisy, generated("machine", patches=3, steps=2), shots=4, settings=keys)

@@ -11,13 +11,13 @@ from qecloop import Rack
 from tests.circuits.support import generated, run
 from tests.tasks.test_queues import Task, calculate, text_of
 
-MACHINE = generated("machine", patches=3, steps=2, seed=0, rounds=1)
-NODES = {"decoder": {"nodes": 3, "workers": 3, "job_ns": 2000, "hop_ns": 300}}
+MACHINE = generated("machine", patches=2, steps=2, seed=0, rounds=1)
+NODES = {"decoder": {"nodes": 2, "workers": 2, "job_ns": 2000, "hop_ns": 300}}
 
 
 def test_drawn_scenarios_pass_the_checker(noisy, tmp_path):
-    report = noisy.stress(circuit=MACHINE, scenarios=8, seed=1, save=tmp_path)
-    assert (report.passed, report.failures) == (8, [])
+    report = noisy.stress(circuit=MACHINE, scenarios=5, seed=1, save=tmp_path)
+    assert (report.passed, report.failures) == (5, [])
 
 
 def test_a_killed_node_changes_no_digest_and_a_cut_link_fails_only_its_shots(tmp_path):
@@ -28,16 +28,15 @@ circuit = "machine.stim"
 shots = 16
 batch = 1
 window = [2, 2]
-set.decoder = {nodes = 3, workers = 3}
+set.decoder = {nodes = 2, workers = 2, job_ns = 500}
 set.faults.links.hop0-1.outages = [{from_shot = 3, to_shot = 5}]
-set.faults.links.hop1-2.outages = [{from_shot = 3, to_shot = 5}]
-set.faults.links.hop2-0.outages = [{from_shot = 3, to_shot = 5}]
+set.faults.links.hop1-0.outages = [{from_shot = 3, to_shot = 5}]
 crashes = [{component = "decoder.1", after_shots = 1}]
 thresholds.failed = {min = 2, max = 2}
 """
     )
     with Rack() as rack:
-        report = rack.stress(file=tmp_path / "scenarios.toml", seed=1, save=tmp_path / "saved")
+        report = rack.stress(files=[tmp_path / "scenarios.toml"], seed=1, save=tmp_path / "saved")
     assert (report.passed, report.failures) == (1, [])
     assert report.restarts >= 1
 

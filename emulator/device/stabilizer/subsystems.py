@@ -120,7 +120,7 @@ class Partition:
         return shares, count
 
     def _cut(self, operation: Operation) -> Iterator[tuple[int, Operation, Sequence[int]]]:
-        """Yields each subsystem's first qubit, its part of the operation, and that part's groups."""
+        """Yields each subsystem's first qubit, its part of the operation, and those groups."""
         places, by_subsystem = self._places, defaultdict[int, list[int]](list)
         for place, group in enumerate(operation.groups):
             by_subsystem[places[group[0].qubit][0]].append(place)

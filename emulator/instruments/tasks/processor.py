@@ -3,17 +3,19 @@
 import heapq
 from collections import defaultdict
 from functools import partial, reduce
+from itertools import chain
 
 from emulator.instruments.bit_rows import BitRows
 from emulator.instruments.latency import LatencyLog
 from emulator.instruments.loaded_program import LoadedProgram
 from emulator.instruments.reports import InstrumentReport, Stall
 from emulator.instruments.settings import ProcessorSettings
+from emulator.instruments.tasks.concurrency import PlayedTask, span_of
 from emulator.instruments.tasks.dispatcher import Dispatcher
 from emulator.instruments.tasks.messages import DISCARD
 from emulator.instruments.tasks.thread import SharedState, Thread
 from protocol.batches.batch import Batch
-from protocol.batches.column import Column, sooner
+from protocol.batches.column import Column, later, sooner
 from protocol.batches.shots import Shots, select
 from protocol.wire.clock import NEVER
 from protocol.wire.frames import Burst, Turn
@@ -95,7 +97,9 @@ class TaskProcessor:
         going_on = select(self._still_turns < _PATIENCE, shared.may_hope & ~self._finished)
         out.clock, out.wake = NEVER, batch.where(going_on & ~self._stopped, no_end_before, NEVER)
         out.routed = {name: out.relay(self._name, bursts) for name, bursts in words.items()}
-        clock = self._clock_for_nodes(for_nodes)
+        # Other shots may keep the batch going, and must not let this one's jobs come any further.
+        clock = batch.where(going_on, self._clock_for_nodes(for_nodes), 0)
+        clock = batch.where(self._stopped | self._finished, NEVER, clock)
         for name, bursts in zip(tables.decoders, for_nodes, strict=True):
             out.routed[name] = out.relay(self._name, bursts)
             out.routed[name].clock = clock
@@ -107,7 +111,7 @@ class TaskProcessor:
         from_nodes = turns[-len(self._tables.decoders) :]
         clocks = reduce(sooner, (turn.clock for turn in from_nodes))
         unknown = select(clocks < NEVER, batch.all)
-        self._reported = batch.where(unknown, clocks - 2 * self._tables.link, NEVER)
+        self._reported = batch.where(unknown, later(clocks - 2 * self._tables.link, 0), NEVER)
         for turn in from_nodes:  # a node's `wake` is when the oldest job that it works on was due
             progressed |= select(turn.wake < shared.latest_ask + 1, batch.all)
         for burst in (burst for turn in turns for burst in turn.bursts):
@@ -220,9 +224,16 @@ class TaskProcessor:
         return sooner(clock, self._reported) if len(for_nodes) > 1 else clock
 
     def counts(self) -> dict[tuple[str, int], Column]:
-        """What each shot's record has of its path and its detection events."""
+        """What each shot's record has of its path, its spans and its detection events."""
         dispatcher = self._dispatcher
         counts = {("passes", column): passes for column, passes in enumerate(dispatcher.passes)}
+        by_node: list[list[PlayedTask]] = [[] for _ in self._tables.decoders]
+        for number, thread in self._threads.items() if self._finished else ():
+            played = PlayedTask(thread.start_time, thread.ended.now, len(thread.table.sequencers))
+            by_node[self._tables.plan.tasks[number].node].append(played)
+        for node, tasks in enumerate(by_node):
+            counts["node_span", node] = span_of(tasks, self._batch, self._finished)
+        counts["span", 0] = span_of([*chain(*by_node)], self._batch, self._finished)
         return counts | {("events", 0): dispatcher.events, ("detectors", 0): dispatcher.detectors}
 
     def events(self) -> BitRows | None:

@@ -78,6 +78,7 @@ class Thread(Interpreter[Registers]):
         self.decisions = _ThreadDecisions(self)
         self.wide = WideFunctions(self, self.outbox, shared.tables, self.store, self.decisions)
         self.started: Shots = 0
+        self.start_time: Column = 0
         self.awaiting: Shots = 0
         self.hoping: Shots = 0
         self.ended = ShotGroup(0, Registers())
@@ -92,6 +93,7 @@ class Thread(Interpreter[Registers]):
         imports = ((slot, threads[n].ended.unit.wide, back) for slot, n, back in self.table.imports)
         self.wide.begin_record(group.unit.wide, [*imports])
         self.started |= shots
+        self.start_time = self.batch.where(shots, group.now, self.start_time)
         self.ready.append(group)
 
     def execute(self, group: Group, instruction: Instruction) -> bool:

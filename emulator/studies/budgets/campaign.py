@@ -1,5 +1,6 @@
 """Runs the shots that the searches ask for, and keeps them so that `--resume` can go on."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -30,6 +31,7 @@ from emulator.studies.sweeps.sweep import SweepChoice
 
 DEFAULT_SHOTS, DEFAULT_PRECISION, DEFAULT_RATIO = 100_000, 0.1, 2.0
 _MOST_SHOTS = 10**9
+_LONGEST_TASK_WAIT = 1000  # rounds, if no duration is given
 
 
 class _BudgetProgress(StudyProgress, kw_only=True):
@@ -65,6 +67,19 @@ class BudgetChoice:
         return ErrorLimit(ratio, None)
 
 
+def _wait_limit(job: Job, max_duration_ns: float | None) -> dict[str, float | None]:
+    """Returns the setting that ends a hopeless run of tasks early.
+
+    An overloaded pool makes each wait several times as long as the one before.
+    """
+    if not (job.has_tasks and job.circuit and isinstance(job.rack, CircuitRack)):
+        return {}
+    rounds = _LONGEST_TASK_WAIT
+    if max_duration_ns is not None and job.circuit.round_ns:
+        rounds = 100 + math.ceil(2 * max_duration_ns / job.circuit.round_ns)
+    return {"limits.wait_rounds": min(rounds, job.rack.limits.wait_rounds)}
+
+
 class BudgetRun:
     """Checks all that it can when it is made. With a `folder`, it keeps its files there."""
 
@@ -97,6 +112,7 @@ class BudgetRun:
             )
         self._decoder = job.rack.decoder if isinstance(job.rack, CircuitRack) else None
         graph = job.circuit and job.circuit.source.played.sections.graph
+        self._wait_limit = _wait_limit(job, choice.max_duration_ns)
         for key in self._scales:
             has_strong_tier = job.circuit and job.circuit_facts.strong_decoder
             if key.startswith("strong_decoder.") and not has_strong_tier:
@@ -132,7 +148,7 @@ class BudgetRun:
             saved.instalments, saved.release = {}, this_release()
 
     def _build(self, key: str, value: float | None) -> Job:
-        settings = settings_for(key, value, self._decoder)
+        settings = settings_for(key, value, self._decoder) | self._wait_limit
         try:
             return self._kind.build(Point(self._kind.programs[0], settings))
         except InputError as error:

@@ -81,6 +81,7 @@ def _pool(random: Random, job: Job, drawn: TomlTable, shots: int) -> TomlTable:
     settings: TomlTable = {
         "decoder.schedule": random.choice(["fifo", "critical"]),
         "decoder.hop_ns": random.choice([0, 100, 3000]),
+        "limits.wait_rounds": 60,  # as an overloaded pool makes each wait longer than the last
     }
     if "decoder.workers" in drawn:
         settings["decoder.workers"] = nodes + random.choice([0, 1, nodes])

@@ -17,7 +17,9 @@ from emulator.common.files import PathLike, scratch_folder
 from emulator.common.text import Json, counted, nearest
 from emulator.config.faults import Faults
 from emulator.config.writing import to_toml
+from emulator.instruments.decisions import FELL_BEHIND
 from emulator.programs.job import Job
+from emulator.reports.result import Result
 from emulator.runs.options import Options
 from emulator.runs.runner import Runner
 from emulator.testing.checker.history import History, Violation
@@ -101,7 +103,7 @@ class Trial:
         faultless = replace(job, rack=job.rack.model_copy(update={"faults": Faults()}))
         clean = self._witness.execute(faultless, Options(checked, scenario.seed, records=True))
         yield from check_run(history, tomllib.loads(to_toml(job.rack)), dict(clean.records or {}))
-        if clean.failed:
+        if clean.failed and not (job.has_tasks and scenario.is_drawn and _fell_behind(clean)):
             cause = "{component} {reason}".format(**clean.failures[0])
             yield Violation(
                 "no-stall-without-a-fault", f"{counted(clean.failed, 'shot')} failed: {cause}"
@@ -170,6 +172,12 @@ class Trial:
         history.result, history.records = result.to_dict(), dict(result.records or {})
         self.restarts += len(result.restarts)
         return history, felt
+
+
+def _fell_behind(result: Result) -> bool:
+    """Returns whether all shots that failed did so as the decoders were too slow."""
+    causes = (failure for failure in result.failures if failure["root_cause_of"])
+    return all(FELL_BEHIND in failure["reason"] for failure in causes)
 
 
 def _thresholds(scenario: Scenario, result: Json) -> Iterator[Violation]:

@@ -16,7 +16,7 @@ from emulator.programs.shapes import Idle
 from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.frames import DECODER
 
-_OF_NODES = "busy_ticks", "strong_ticks", "steady_ticks", "verdicts", "escalated"
+_OF_NODES = "busy_ticks", "strong_ticks", "steady_ticks", "verdicts", "escalated", "node_span"
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class TaskAnalysis(CircuitAnalysis):
     workers: list[int]  # by node
     strong_workers: int
     has_timed_windows: bool
-    link_models: list[LinkModel]
+    link_models: list[tuple[LinkModel, int | None]]  # each with its decoder node, if it has one
 
     def _reaction(self, records: Records, address: int) -> NDArray[np.int64]:
         lines, word = self.listeners[address]
@@ -40,7 +40,7 @@ class TaskAnalysis(CircuitAnalysis):
         for name, numbers in (
             *((name, nodes) for name in _OF_NODES),
             *((name, range(self.idles)) for name in ("idle_rounds", "idle_ticks")),
-            *((name, range(1)) for name in ("round_gaps", "round_gap_ticks")),
+            *((name, range(1)) for name in ("round_gaps", "round_gap_ticks", "span")),
         ):
             for number in numbers:
                 counts[name, number] = sum_where(counted_in(records, name, number), completed)
@@ -84,9 +84,9 @@ class TaskAnalysis(CircuitAnalysis):
             busy = total("strong_ticks")
             figures.utilization[STRONG_DECODER] = mean(busy, at_hand * self.strong_workers)
             figures.escalated = mean(total("escalated"), total("verdicts"))
-        if duration := counts["duration ticks",]:
+        if counts["span", 0]:
             figures.decoder_load = self._decoder_load(counts, figures.round_ns)
-            self._add_links(figures, counts, duration / shots * counts["shots",])
+            self._add_links(figures, counts)
             loads = {DECODER: figures.decoder_load} | {
                 f"link {name}": load for name, load in figures.link_loads.items()
             }
@@ -98,15 +98,19 @@ class TaskAnalysis(CircuitAnalysis):
     def _decoder_load(self, counts: Counts, round_ns: float | None) -> float:
         """A patch's windows follow each other, so no patch gains from more than one worker."""
         work = [counts["steady_ticks", node] for node in range(len(self.workers))]
-        pairs = zip(work, self.workers, strict=True)
-        loads = [ticks / workers / counts["duration ticks",] for ticks, workers in pairs]
+        loads = [
+            work[node] / workers / (counts["node_span", node] or counts["span", 0])
+            for node, workers in enumerate(self.workers)
+        ]
         if self.has_timed_windows and round_ns:
             loads.append(sum(work) / (counts["rounds",] * round_ns * TICKS_PER_NS))
         return max(loads)
 
-    def _add_links(self, figures: CircuitFigures, counts: Counts, ticks: float) -> None:
-        """`ticks` is the time for which all shots together have used the links."""
-        for link in self.link_models:
+    def _add_links(self, figures: CircuitFigures, counts: Counts) -> None:
+        """A shot that was not completed is taken to have used the links as long as the others."""
+        for link, node in self.link_models:
+            span = counts["node_span", node] or counts["span", 0]
+            ticks = span / counts["completed",] * counts["shots",]
             rate = counts["messages", link.name, "sent"] / ticks
             figures.link_mbps[link.name] = link.needed_mbps(rate, counts)
             if link.is_limited:

@@ -110,10 +110,17 @@ class TaskCompilation(Compilation):
             workers=[settings.timing.workers for settings in decoders.values()],
             strong_workers=rack.strong_decoder.workers,
             has_timed_windows=bool(self._window),
-            link_models=[LinkModel.of(rack, instruments, name) for name in instruments.link_names],
+            link_models=[*self._link_models(instruments)],
         )
         programs = dict(self._line_programs(words))
         return self._job(programs, processor, instruments, simulator, analysis, decoders, [])
+
+    def _link_models(self, instruments: Instruments) -> Iterator[tuple[LinkModel, int | None]]:
+        """Yields each link, with the number of the decoder node that it leaves or else enters."""
+        numbers = {name: number for number, name in enumerate(instruments.decoders)}
+        for link in instruments.links:
+            node = numbers.get(link.sender, numbers.get(link.listener))
+            yield LinkModel.of(self._rack, instruments, link.name), node
 
     def _line_programs(self, words: TaskWords) -> Iterator[tuple[str, Sequence]]:
         """Each sequencer plays the tasks of its own patch."""
