@@ -18,10 +18,13 @@ from emulator.decoding.progress import Committed, Remainder, Undecided
 from emulator.decoding.stream import Rows
 from emulator.decoding.watchdog import allow, unwatched
 from emulator.decoding.window_models import ModelSlice, WindowModel
+from emulator.decoding.window_series import WindowSeries
 from emulator.decoding.windows import Windowing, WindowJobs, Windows
 
 _KEPT_JOBS, _KEPT_DECODERS = 2048, 512
 _MOST_MASKED = 100_000  # detectors times observables, in a history whose whole graph is read
+# Windows are decoded side by side if a model has so many, in a batch of up to so many shots.
+_FEWEST_AT_ONCE, _MOST_SHOTS, _BITS_AT_ONCE = 12, 64, 1 << 21
 
 
 class DecoderCalls:
@@ -53,6 +56,8 @@ class JobRunner:
     def __init__(self, decoder: sinter.Decoder, models: ErrorModels) -> None:
         self._decoder, self._name = decoder, models.plan.decoder
         self._has_gaps = models.plan.needs_gaps
+        # Our own matching is never timed, and its answer depends on nothing but the shot.
+        self._is_ours = hasattr(decoder, "is_plain_matching")
         self._is_plain_matching = getattr(decoder, "is_plain_matching", False)
         self._windows, self._masks = Windows(self._name), Cache[Packed](_KEPT_JOBS)
         self._jobs, self._compiled = (
@@ -102,22 +107,50 @@ class JobRunner:
         """Adds each job's answer to any `predictions`."""
         rows, events, observables = undecided.rows, undecided.events, undecided.observables
         committed = Committed.blank(len(rows), observables, self._has_gaps)
-        for start, end, model, due in jobs:
-            seen = _events_read(undecided, start, end, model)
-            first, *others = model.slices
-            decoded = calls.decode(self._compiled_for(first), seen, rows, due)
-            bits = read_bits(decoded.flips, 0, first.observables)
-            # Further slices only read more of the same correction, so they are charged no time.
-            for model_slice in others:
-                more = self._compiled_for(model_slice).decode(seen).flips
-                bits = np.hstack([bits, read_bits(more, 0, model_slice.observables)])
-            flip_bits(events, start + model.effects, bits[:, observables:])
-            committed.flips[:] ^= bits[:, :observables]
-            committed.discarded[:] |= decoded.discarded
-            committed.unexplained[:] |= decoded.unexplained
-            if predictions is not None:
-                predictions.append(pack_bits(bits))
+        is_long = self._is_ours and len(jobs) >= _FEWEST_AT_ONCE and len(rows) <= _MOST_SHOTS
+        for numbers in jobs.series() if is_long else [range(len(jobs))]:
+            if is_long and _are_alike(jobs, numbers):
+                self._run_at_once(jobs, numbers, undecided, committed, predictions)
+                continue
+            for start, end, model, due in map(jobs.__getitem__, numbers):
+                seen = _events_read(undecided, start, end, model)
+                first, *others = model.slices
+                decoded = calls.decode(self._compiled_for(first), seen, rows, due)
+                bits = read_bits(decoded.flips, 0, first.observables)
+                # Further slices only read more of the same correction, so they take no time.
+                for model_slice in others:
+                    more = self._compiled_for(model_slice).decode(seen).flips
+                    bits = np.hstack([bits, read_bits(more, 0, model_slice.observables)])
+                flip_bits(events, start + model.effects, bits[:, observables:])
+                committed.flips[:] ^= bits[:, :observables]
+                committed.discarded[:] |= decoded.discarded
+                committed.unexplained[:] |= decoded.unexplained
+                if predictions is not None:
+                    predictions.append(pack_bits(bits))
         return committed
+
+    def _run_at_once(
+        self,
+        jobs: WindowJobs,
+        numbers: range,
+        undecided: Undecided,
+        committed: Committed,
+        predictions: list[Packed] | None,
+    ) -> None:
+        """Gives what `_run` gives for a series of jobs, with far fewer calls to the decoder."""
+        first, observables = jobs[numbers[0]], undecided.observables
+        step, width = jobs[numbers[1]].start - first.start, first.end - first.start
+        models, kinds = jobs.models_of(numbers)
+        decoders = [(self._compiled_for(model.slices[0]), model.effects) for model in models]
+        series = WindowSeries(decoders, step, width, observables)
+        size = _BITS_AT_ONCE // (len(undecided.rows) * width) + 1
+        for done in range(0, len(numbers), size):
+            start = first.start + done * step
+            bits, unexplained = series.decode(undecided.events, start, kinds[done : done + size])
+            committed.flips[:] ^= np.bitwise_xor.reduce(bits[:, :, :observables], axis=1)
+            committed.unexplained[:] |= unexplained
+            if predictions is not None:
+                predictions += list(np.packbits(bits, 2, "little").swapaxes(0, 1))
 
     def _with_gaps(
         self, calls: DecoderCalls, windowing: Windowing, undecided: Undecided
@@ -182,3 +215,12 @@ def _events_read(undecided: Undecided, start: int, end: int, model: WindowModel)
     bits = read_bits(events, start, end)
     bits[:, model.unread] = 0
     return pack_bits(bits if model.order is None else bits.take(model.order, axis=1))
+
+
+def _are_alike(jobs: WindowJobs, numbers: range) -> bool:
+    """Returns whether many jobs have few models, and are each one call on just their own events."""
+    models, _ = jobs.models_of(numbers)
+    return len(numbers) >= _FEWEST_AT_ONCE * len(models) and all(
+        len(model.slices) == 1 and model.order is None and not (model.unread or model.is_two_sided)
+        for model in models
+    )

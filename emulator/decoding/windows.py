@@ -86,6 +86,21 @@ class WindowJobs:
     def __iter__(self) -> Iterator[WindowJob]:
         return map(self.__getitem__, range(len(self)))
 
+    def models_of(self, numbers: range) -> tuple[list[WindowModel], NDArray[np.intp]]:
+        """Returns the distinct models of some jobs, and each job's place among them."""
+        places = np.array(self._numbers[4 * numbers.start + 2 : 4 * numbers.stop : 4])
+        distinct, kinds = np.unique(places, return_inverse=True)
+        return [self.models[place] for place in distinct], kinds
+
+    def series(self) -> Iterator[range]:
+        """Yields the jobs' numbers, cut wherever their width or the step between them changes."""
+        starts, ends, _, _ = np.array(self._numbers).reshape(-1, 4).T
+        steps = np.diff(starts)
+        is_cut = (np.diff(ends) != steps) | (steps <= 0)
+        is_cut[1:] |= steps[1:] != steps[:-1]
+        cuts = (np.flatnonzero(is_cut) + 1).tolist()
+        return map(range, [0, *cuts], [*cuts, len(self)])
+
 
 class Windows:
     """Makes the jobs of any rounds, for the decoder of that name. Raises NoModelError."""

@@ -1,5 +1,6 @@
 """The device's place in the ring: pulses in, readout signals out, and the decision to go on."""
 
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from operator import or_
 from typing import TypeAlias
@@ -15,7 +16,7 @@ from protocol.batches.batch import Batch
 from protocol.batches.column import Column, bounds, later, sooner
 from protocol.batches.shots import Shots, select
 from protocol.wire.clock import NEVER
-from protocol.wire.frames import DEVICE, Burst, Train, Turn
+from protocol.wire.frames import DEVICE, Burst, BurstArray, Train, Turn
 
 Outgoing: TypeAlias = list[tuple[str, Turn]]  # each turn with its listener
 
@@ -142,15 +143,17 @@ class RingDevice:
             earliest = select((first == ABSENT) | (time < first), shots)
             self._markers[timed] = batch.where(earliest, time, first)
 
-    def _turns(self, signals: dict[str, list[Burst]], answers: dict[str, Turn]) -> Outgoing:
+    def _turns(
+        self, signals: Mapping[str, Sequence[Burst | BurstArray]], answers: dict[str, Turn]
+    ) -> Outgoing:
         """`signals` are by the receiver that hears them, and `answers` by their decoder."""
         self._turn_number += 1
         header = self._run, self.batch, self._turn_number, self._segment, self.live, self._clock
         outgoing = []
         for sender, listener in self._settings.feeds:
-            turn = Turn(
-                sender, *header, bursts=signals.get(listener, []) if sender == DEVICE else []
-            )
+            turn = Turn(sender, *header)
+            if sender == DEVICE:
+                turn.add(signals.get(listener, ()))
             if answer := answers.get(sender):
                 turn.bursts = answer.bursts
                 if self._settings.relays_promises:

@@ -3,14 +3,14 @@
 To add a simulator, implement these two classes and list its settings in `simulators.py`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 
 from emulator.device.records import PackedColumn
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column
 from protocol.batches.shots import Shots
-from protocol.wire.frames import Burst, Pulse, Train
+from protocol.wire.frames import Burst, BurstArray, Pulse, Train
 
 
 class PulseLabel(NamedTuple):
@@ -26,7 +26,7 @@ PulseLabeller: TypeAlias = Callable[[str, Pulse], PulseLabel]  # given the seque
 class Readouts(NamedTuple):
     """The readouts that ended during one turn."""
 
-    signals: dict[str, list[Burst]]  # by receiver
+    signals: Mapping[str, Sequence[Burst | BurstArray]]  # by receiver
     shots: Shots  # that had any
 
 

@@ -42,6 +42,16 @@ class BitRows:
                     self._words[first + 1, members] |= values >> 1 >> 31 - shift
         self.length = batch.where(shots, self.length + count, self.length)
 
+    def append_to_all(self, bits: NDArray[np.uint8]) -> None:
+        """Adds a row of bits to each shot. All must have the same length so far."""
+        assert isinstance(self.length, int)
+        first, shift = divmod(self.length, WORD_BITS)
+        self.length += bits.shape[1]
+        self._make_room(self.length)
+        padded = np.pad(bits, ((0, 0), (shift, -self.length % WORD_BITS)))
+        words = np.packbits(np.ascontiguousarray(padded), 1, "little").view("<u4").T
+        self._words[first : first + len(words)] |= words
+
     @classmethod
     def joined(cls, batch: Batch, parts: "list[BitRows]") -> "BitRows":
         """Returns each shot's rows of the parts, one after another."""

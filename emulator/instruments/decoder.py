@@ -18,7 +18,7 @@ from emulator.instruments.work_meter import STRONG_DECODER, WorkMeter, WorkSums
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, Values, bounds, from_words, later, spread, to_words
 from protocol.batches.shots import Shots, from_members, select
-from protocol.wire.frames import DECODER, Burst, Turn
+from protocol.wire.frames import DECODER, Burst, BurstArray, Turn
 from protocol.wire.message import (
     ANSWER_WORDS,
     DOUBT_WORD,
@@ -102,16 +102,42 @@ class Decoder:
 
     def step(self, turns: list[Turn]) -> Turn:
         (turn,) = turns
-        out, requests = turn.relay(self._name, []), list[Burst]()
-        for burst in coalesce(self._batch, turn.bursts):
-            # Requests are put off for as long as their shots are quiet, to be decoded together.
-            if any(burst.shots & request.shots for request in requests):
-                out.bursts += self._answer_all(requests)
-            if shots := burst.shots & ~self._failed if self._failed else burst.shots:
-                self._receive(burst.only(shots), requests)
-        out.bursts += self._answer_all(requests)
+        out, done = turn.relay(self._name, []), 0
+        for place, array in turn.burst_arrays:
+            out.bursts += self._receive_all(turn.bursts[done:place])
+            out.bursts += self._receive_rounds(array)
+            done = place
+        out.bursts += self._receive_all(turn.bursts[done:])
         out.waiting |= self._failed
         return out
+
+    def _receive_all(self, bursts: list[Burst]) -> list[Burst]:
+        """Returns the answers to any requests among the bursts."""
+        answers, requests = list[Burst](), list[Burst]()
+        for burst in coalesce(self._batch, bursts):
+            # Requests are put off for as long as their shots are quiet, to be decoded together.
+            if any(burst.shots & request.shots for request in requests):
+                answers += self._answer_all(requests)
+            if shots := burst.shots & ~self._failed if self._failed else burst.shots:
+                self._receive(burst.only(shots), requests)
+        return answers + self._answer_all(requests)
+
+    def _receive_rounds(self, array: BurstArray) -> list[Burst]:
+        """Takes whole rounds: the words of each one's events in order, and then its end."""
+        is_alike = not self._failed and isinstance(self._history.length, int)
+        is_metered = self._meters_rounds or self._strong
+        if is_metered or not (is_alike and self._queue.takes_many_rounds):
+            return self._receive_all(array.bursts())
+        is_end = array.addresses & ~INDEX == ROUND
+        ends, words = array.part(is_end), array.part(~is_end)
+        detectors = (ends.addresses & INDEX)[is_end.cumsum()[~is_end]]  # of each word's round
+        widths = detectors - WORD_BITS * (words.addresses & INDEX)
+        octets = np.ascontiguousarray(words.data.T, "<u4").view(np.uint8)
+        is_event = (np.arange(WORD_BITS) < widths[:, None]).ravel()
+        self._history.append_to_all(np.unpackbits(octets, 1, None, "little").compress(is_event, 1))
+        self._queue.add_rounds(ends.times)
+        self._rounds, self._last_arrival = self._rounds + len(ends.times), int(ends.times[-1])
+        return []
 
     def report(self, live: Shots) -> InstrumentReport:
         report = self._log.report()

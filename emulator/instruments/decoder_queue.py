@@ -1,8 +1,10 @@
 """The decoder's work in virtual time: jobs, the workers that do them, and the backlog."""
 
 from collections.abc import Iterable
+from typing import cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from emulator.decoding.plan import Window
 from emulator.instruments.burst_meter import BurstMeter
@@ -75,6 +77,7 @@ class DecoderQueue:
         self._workers = Workers(timing.workers, batch)
         self._one_at_a_time: Shots = 0  # in which a board or a stream has timed its own work
         self._finished: Column = 0  # the end of the latest job
+        self._has_alike_jobs = True  # each job so far has ended at one time in all shots
         self._window_end: Column = 0  # of the latest window, without the gap before it
         self._running = Inbox()  # each job's end, with the rounds that are decoded by then
         self._received: Column = 0
@@ -119,6 +122,41 @@ class DecoderQueue:
             self._run_reported(shots, time, spent, earlier_work)
         elif self._window:
             self._run_window(shots, time, self._window)
+
+    @property
+    def takes_many_rounds(self) -> bool:
+        """Whether `add_rounds` may be called: all shots are alike, and no job's time varies."""
+        timing, shared = self._timing, (self._received, self._assigned, self._decoded)
+        is_alike = all(isinstance(value, int) for value in (*shared, self._window_end))
+        is_alike &= self._has_alike_jobs
+        return is_alike and not (timing.detector or timing.event or self.bursts)
+
+    def add_rounds(self, times: NDArray[np.int64]) -> None:
+        """Queues rounds that reach every shot at those times, which must not fall."""
+        every, first, window = self._batch.all, cast(int, self._received), self._window
+        until = int(times[-1]) + 1
+        jobs = self._running.take_all(every, before=until)
+        earliest = [0] * len(jobs)  # for each job, the first round that can find it finished
+        while window and first < (due := self._next_window(window)) <= first + len(times):
+            self._received = due
+            self._run_window(every, times.item(due - first - 1), window)
+            earliest.append(due - first)
+        jobs += self._running.take_all(every, before=until)
+        ends = np.array([job.time for job in jobs], np.int64)
+        places = np.maximum(times.searchsorted(ends), earliest[: len(jobs)])
+        decoded = np.full(len(times) + 1, self._decoded)
+        np.maximum.at(decoded, places.astype(np.intp), np.array([job.data for job in jobs], int))
+        decoded = np.maximum.accumulate(decoded)
+        backlogs = first + 1 + np.arange(len(times)) - decoded[:-1]
+        self._received, self._decoded = first + len(times), int(decoded[-1])
+        self.backlog_sum = self.backlog_sum + int(backlogs.sum())
+        self.backlog_max = later(self.backlog_max, int(backlogs.max()))
+
+    def _next_window(self, window: Window) -> int:
+        """Returns the count of rounds that completes the next window, in shots that are alike."""
+        assigned = cast(int, self._assigned)
+        commits = 2 if window.parallel and assigned else 1
+        return assigned + commits * window.commit + window.buffer
 
     def add_request(self, shots: Shots, time: Column, spent: Column | None) -> Column:
         """Returns when the answer leaves."""
@@ -188,6 +226,8 @@ class DecoderQueue:
         """Frees that worker at `end`, by when `decoded` rounds are done."""
         batch, end = self._batch, sooner(end, HORIZON)
         self._finished = batch.where(shots, later(end, self._finished), self._finished)
+        is_shared = isinstance(end, int) and isinstance(decoded, int)
+        self._has_alike_jobs &= is_shared and shots == batch.all
         self._running.put(Burst(shots, self._finished, 0, decoded, 0))
         for meter in self.bursts:
             meter.finish_job(shots, self._finished, decoded)

@@ -37,6 +37,18 @@ class LatencyLog:
         if self._events is not None:
             self.event(name, shots, start, start + span, about)
 
+    def stage_of_all(self, name: str, messages: int, span: int) -> None:
+        """Records that a stage added `span` ticks to so many messages of every shot."""
+        sums, count = self._stages.setdefault(name, [0, 0]), messages * self._batch.count
+        sums[0] += span * count
+        sums[1] += count
+
+    def add_stages(self, other: "LatencyLog") -> None:
+        for name, (total, count) in other._stages.items():
+            sums = self._stages.setdefault(name, [0, 0])
+            sums[0] += total
+            sums[1] += count
+
     def total(self, name: str) -> int:
         """Returns the ticks of a stage, summed over all shots."""
         return self._stages.get(name, [0])[0]

@@ -66,6 +66,11 @@ class Link:
                 arrival = burst.time + self._latency
                 self._latencies.stage(self._stage, burst.shots, burst.time, self._latency, burst)
                 self._deliver([burst.at(arrival)], out.bursts)
+        for place, array in turn.burst_arrays:
+            assert not faults, "a ring with link faults has no arrays of bursts"
+            out.burst_arrays.append((place, array._replace(times=array.times + self._latency)))
+            self._latencies.stage_of_all(self._stage, len(array.times), self._latency)
+            self._counts.update(sent=array.data.size, delivered=array.data.size)
         if self._held:
             self._release(self._batch.all, NEVER if self._releases else out.clock, out.bursts)
             heads = ((burst.shots, burst.time) for burst in self._held.oldest())

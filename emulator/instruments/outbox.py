@@ -3,7 +3,7 @@
 from emulator.instruments.latency import LatencyLog
 from protocol.batches.column import Column, later
 from protocol.batches.shots import Shots
-from protocol.wire.frames import Burst
+from protocol.wire.frames import Burst, BurstArray
 from protocol.wire.message import INPUT
 
 
@@ -16,6 +16,10 @@ class Outbox:
     def __init__(self, latencies: LatencyLog, forward: int) -> None:
         self._latencies, self._forward = latencies, forward
         self.bursts: list[Burst] = []
+        self.burst_arrays: list[tuple[int, BurstArray]] = []  # as a `Turn` has them
+
+    def send_array(self, array: BurstArray) -> None:
+        self.burst_arrays.append((len(self.bursts), array))
 
     def send_on(
         self, shots: Shots, time: Column, word: Column, origin: Column, address: int = INPUT

@@ -1,6 +1,6 @@
 """The processor (TDM): input words from the receivers in, broadcasts to the sequencers out."""
 
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,7 @@ from emulator.instruments.inbox import Inbox, coalesce
 from emulator.instruments.interpreter import Interpreter
 from emulator.instruments.loaded_program import LoadedProgram
 from emulator.instruments.outbox import Outbox
+from emulator.instruments.parallel_passes import ParallelPasses
 from emulator.instruments.processor_registers import Registers
 from emulator.instruments.ram import ALL_BITS, Cell
 from emulator.instruments.reports import InstrumentReport
@@ -45,6 +46,8 @@ class Processor(Interpreter[Registers]):
         self._wide: WideFunctions | None = None
         if settings.circuit:
             self._wide = WideFunctions(self, self._outbox, settings.circuit, settings.store)
+            another = partial(Processor, name, settings, program, decoder=decoder)
+            self._wide.passes = ParallelPasses(self, self._outbox, settings.circuit, another)
 
     def report(self, live: Shots) -> InstrumentReport:
         report = super().report(live)
@@ -54,7 +57,7 @@ class Processor(Interpreter[Registers]):
 
     def step(self, turns: list[Turn]) -> Turn:
         out = turns[0].relay(self.name, [])
-        self._outbox.bursts = out.bursts
+        self._outbox.bursts, self._outbox.burst_arrays = out.bursts, out.burst_arrays
         for turn in turns[1:]:
             out.clock, out.wake = sooner(out.clock, turn.clock), sooner(out.wake, turn.wake)
             out.waiting, out.parked = out.waiting | turn.waiting, out.parked | turn.parked
@@ -66,8 +69,8 @@ class Processor(Interpreter[Registers]):
             out.bursts.append(trigger)
         if self._wide:
             for turn in turns:
-                for burst in turn.bursts:
-                    self._wide.receive(burst)
+                for message in turn.messages():
+                    self._wide.receive(message)
         words = input_words(turns)
         if self.program.code:
             for burst in coalesce(self.batch, words):
@@ -77,6 +80,21 @@ class Processor(Interpreter[Registers]):
             for burst in words:
                 self._outbox.send_on(burst.shots, burst.time, burst.data & 0xFF, burst.origin)
         return out
+
+    def skip_passes(self, group: ShotGroup[Registers]) -> None:
+        if self._wide:
+            self._wide.run_passes(group)
+
+    def run_straight(
+        self, group: ShotGroup[Registers], code: list[Instruction], results: list[Burst]
+    ) -> list[Burst]:
+        """Runs wide functions that need nothing but those results, and returns what they send."""
+        assert self._wide
+        for burst in results:
+            self._wide.receive(burst)
+        for instruction in code:
+            self._wide.execute(group, instruction)
+        return self._outbox.bursts
 
     def execute(self, group: ShotGroup[Registers], instruction: Instruction) -> bool:
         unit, mode = group.unit, instruction.mode

@@ -34,7 +34,12 @@ class Receiver:
                 word = word | (((measured << 8) | level) << (line - 1))
             bursts.append(Burst(shots, time + self._latency, INPUT, word, origin))
             self._latencies.stage("receiver", shots, time, self._latency)
-        return turn.relay(self._name, bursts)
+        out = turn.relay(self._name, bursts)
+        for place, array in turn.burst_arrays:
+            times, addresses = array.times + self._latency, array.addresses - WIDE_SIGNAL + RESULTS
+            out.burst_arrays.append((place, array._replace(times=times, addresses=addresses)))
+            self._latencies.stage_of_all("receiver", len(times), self._latency)
+        return out
 
     def report(self, live: Shots) -> InstrumentReport:
         return self._latencies.report()

@@ -6,13 +6,14 @@ from emulator.instruments.decisions import Decisions, Group
 from emulator.instruments.interpreter import Interpreter
 from emulator.instruments.named_bits import BitFunctions
 from emulator.instruments.outbox import Outbox
+from emulator.instruments.parallel_passes import ParallelPasses
 from emulator.instruments.parities import Parities, xor_words
 from emulator.instruments.processor_registers import Registers, WideRegisters, Words
 from emulator.instruments.settings import CircuitTables, RoundTable
 from protocol.batches.column import Column, later
 from protocol.batches.shots import Shots, select
 from protocol.isa.instructions import Function, Instruction
-from protocol.wire.frames import Burst
+from protocol.wire.frames import Burst, BurstArray
 from protocol.wire.message import (
     EVENTS,
     REQUEST,
@@ -40,6 +41,7 @@ class WideFunctions:
         self._outbox, self._store = outbox, store
         self.decisions = decisions = decisions or Decisions(processor, outbox, tables, store)
         self.bits = bits = BitFunctions(processor, outbox, decisions, tables, store)
+        self.passes: ParallelPasses | None = None  # needed if results come as arrays
         self._functions: dict[int, Callable[[Group, int], bool]] = {
             Function.TAKE_RESULTS: self._take_results,
             Function.SEND_RESULT: self._send_result,
@@ -61,9 +63,25 @@ class WideFunctions:
             Function.CHECK: bits.check,
         }
 
-    def receive(self, burst: Burst) -> None:
-        if kind_of(burst.address) in (RESULTS, REQUEST):
-            self.decisions.inboxes[burst.address].put(burst)
+    def receive(self, message: Burst | BurstArray) -> None:
+        if isinstance(message, BurstArray):
+            assert self.passes
+            self.passes.receive(message)
+        elif kind_of(message.address) in (RESULTS, REQUEST):
+            if self.passes and (earlier := self.passes.count(message.address)):
+                self._unpack_results(message.address, earlier)
+            self.decisions.inboxes[message.address].put(message)
+
+    def _unpack_results(self, address: int, count: int) -> None:
+        """Moves the oldest words that have come in arrays to their inbox."""
+        assert self.passes
+        for burst in self.passes.take(address, count).bursts():
+            self.decisions.inboxes[address].put(burst)
+
+    def run_passes(self, group: Group) -> None:
+        """The group is at a REPEAT that will jump, and may do many further passes at once."""
+        if self.passes:
+            self.passes.run(group, lambda address: bool(self.decisions.inboxes[address]))
 
     def execute(self, group: Group, instruction: Instruction) -> bool:
         """Returns False if the group cannot simply go on."""
@@ -101,7 +119,11 @@ class WideFunctions:
         return True
 
     def _take_results(self, group: Group, index: int) -> bool:
-        for word in self.decisions.take(group, [RESULTS + index]):
+        address = RESULTS + index
+        is_in_array = self.passes and self.passes.count(address)
+        if is_in_array and self.decisions.inboxes[address].unread(group.shots) != group.shots:
+            self._unpack_results(address, 1)
+        for word in self.decisions.take(group, [address]):
             wide = group.unit.wide
             earlier = wide.opened.get(index)
             wide.opened = wide.opened | {

@@ -75,6 +75,7 @@ class Driver:
         self._counter = counter
         for instrument in plan.instruments.values():
             instrument.records_to = DEVICE if counter else HOST
+        plan.allow_burst_arrays()
         self._backend, self._plans, self._limits = backend, plan.nodes, limits
         self._ring_plan = plan
         self._cancel = cancel or threading.Event()

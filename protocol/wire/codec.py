@@ -16,6 +16,7 @@ from protocol.wire.frames import (
     VERSION,
     Body,
     Burst,
+    BurstArray,
     Control,
     Frame,
     Marker,
@@ -170,6 +171,11 @@ def _turn_to_map(turn: Turn, arrays: SharedArrays | None, shared: bool) -> Body:
             }
             for burst in turn.bursts
         ]
+    if turn.burst_arrays:
+        assert shared, "a ring with a peer or a capture has no arrays of bursts"
+        value["burst_arrays"] = [
+            [place, *(values.tobytes() for values in array)] for place, array in turn.burst_arrays
+        ]
     if turn.trains:
         shapes: dict[bytes, int] = {}
         value["trains"] = [
@@ -248,6 +254,10 @@ def _turn_from_map(
             turn.bursts += _unpack_burst(batch, expect(burst, dict, "a burst"), arrays)
             if cells and len(turn.bursts) * batch.count > 64 * cells:
                 raise ProtocolError("a frame has too many bursts; use a smaller batch", "F5")
+    for place, *fields in value.get("burst_arrays", ()) if shared else ():
+        times, addresses, data, origins = map(np.frombuffer, fields, ("i8", "i8", "u4", "i8"))
+        array = BurstArray(times, addresses, data.reshape(-1, batch.count), origins)
+        turn.burst_arrays.append((place, array))
     if "trains" in value:
         shapes = expect(value.get("shapes", []), list, "shapes")
         for train in expect(value["trains"], list, "trains"):

@@ -1,10 +1,14 @@
 """What crosses the links of the ring. `protocol.wire.codec` gives these their bytes."""
 
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+from numpy.typing import NDArray
+
 from protocol.batches.batch import Batch
-from protocol.batches.column import Column
+from protocol.batches.column import Column, from_words
 from protocol.batches.shots import Shots
 from protocol.wire.clock import NEVER
 
@@ -38,6 +42,32 @@ class Burst(NamedTuple):
 
     def at(self, time: Column) -> "Burst":
         return Burst(self.shots, time, self.address, self.data, self.origin)
+
+
+class BurstArray(NamedTuple):
+    """Many bursts in a row, each for a whole batch at one time. Only our own nodes send any.
+
+    A small batch has too few shots to share the cost of a burst, so its rounds share it instead.
+    """
+
+    times: NDArray[np.int64]
+    addresses: NDArray[np.int64]
+    data: NDArray[np.uint32]  # of shape (bursts, shots)
+    origins: NDArray[np.int64]
+
+    @classmethod
+    def joined(cls, arrays: Sequence["BurstArray"]) -> "BurstArray":
+        if len(arrays) == 1:
+            return arrays[0]
+        return cls._make(map(np.concatenate, zip(*arrays, strict=True)))
+
+    def part(self, chosen: slice | NDArray[np.bool_]) -> "BurstArray":
+        return BurstArray._make(values[chosen] for values in self)
+
+    def bursts(self) -> list[Burst]:
+        shots, words = (1 << self.data.shape[1]) - 1, map(from_words, self.data)
+        rows = self.times.tolist(), self.addresses.tolist(), words, self.origins.tolist()
+        return [Burst(shots, *row) for row in zip(*rows, strict=True)]
 
 
 class Pulse(NamedTuple):
@@ -114,6 +144,24 @@ class Turn:
     to: str = ""  # set once a link has delivered it
     # What an instrument sends in place of this turn, if each of its links has messages of its own.
     routed: "dict[str, Turn] | None" = None
+    # Further messages, each with the count of `bursts` that come before it.
+    burst_arrays: list[tuple[int, BurstArray]] = field(default_factory=list)
+
+    def messages(self) -> Iterator[Burst | BurstArray]:
+        """Yields the bursts and the arrays of bursts, in order."""
+        done = 0
+        for place, array in self.burst_arrays:
+            yield from self.bursts[done:place]
+            yield array
+            done = place
+        yield from self.bursts[done:]
+
+    def add(self, messages: Iterable[Burst | BurstArray]) -> None:
+        for message in messages:
+            if isinstance(message, Burst):
+                self.bursts.append(message)
+            else:
+                self.burst_arrays.append((len(self.bursts), message))
 
     def relay(self, sender: str, bursts: list[Burst]) -> "Turn":
         """Returns the same turn for the next link."""

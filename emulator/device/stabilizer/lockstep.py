@@ -25,6 +25,9 @@ from protocol.wire.frames import Burst, Train
 
 WORDS_IN_A_TURN = 128  # of results, which keeps frames small however long the circuit
 _STEPS_AT_ONCE = 4096
+# Where readouts leave as arrays, a stretch and a turn have more words.
+MOST_SHOTS_IN_ARRAYS = 512
+_WORDS_IN_AN_ARRAY, _ARRAYS_IN_A_TURN, _MOST_CELLS_IN_A_TURN = 512, 16, 1 << 18
 
 _UNKNOWN = "got a waveform from {} that it has no meaning for, or one of another length"
 _DISAGREE = "got different steps from {} and {}, so one of them took a wrong branch or a wrong word"
@@ -64,6 +67,11 @@ class Lockstep:
         self._ends: dict[str, Column] = dict.fromkeys(self._lines, 0)
         self._last_end: Column = 0  # of any line
         self._begun: Shots = 0
+        self.sends_arrays = tables.settings.may_send_arrays and batch.count <= MOST_SHOTS_IN_ARRAYS
+        self._stretch_words, self._turn_words = WORDS_IN_A_TURN, 0
+        if self.sends_arrays:
+            self._stretch_words, most = _WORDS_IN_AN_ARRAY, _MOST_CELLS_IN_A_TURN // batch.count
+            self._turn_words = min(_ARRAYS_IN_A_TURN * _WORDS_IN_AN_ARRAY, most)
         self._in_wait: dict[int, Shots] = {}  # by wait, the shots whose last step was its own
         self.failed: Shots = 0
         self.put_off: Shots = 0
@@ -84,7 +92,7 @@ class Lockstep:
         are put off until all have come to one, and the earliest decision goes first. `put_off`
         then has the shots that must wait for the next turn.
         """
-        self.put_off, served, moving = 0, 0, shots
+        self.put_off, served, moving, words_in_turn = 0, 0, shots, 0
         while cohorts := self._cohorts(shots & ~self.failed, self._lines):
             shots = _shots_of(cohorts)
             if in_waits := [cohort for cohort in cohorts if self._next(cohort).wait is not None]:
@@ -103,9 +111,11 @@ class Lockstep:
                 cohorts = [cohort for cohort in cohorts if self._next(cohort).decision == earliest]
             for own, heads in cohorts:
                 for part, playing in self._playing(own, heads):
-                    count, is_full = self._common_steps(playing)
+                    count, words = self._common_steps(playing)
                     count = count if len(playing) == len(heads) else min(count, 1)
-                    shots &= ~part if is_full else -1
+                    words_in_turn += words
+                    if words >= WORDS_IN_A_TURN and words_in_turn >= self._turn_words:
+                        shots &= ~part
                     if stretch := self._remove(part, playing, count):
                         yield stretch
 
@@ -184,14 +194,15 @@ class Lockstep:
             parts = [half for pair in halves for half in pair if half[0]]
         return parts
 
-    def _common_steps(self, heads: dict[str, Run]) -> tuple[int, bool]:
-        """How many steps all have next and one call may take, and whether they fill the turn."""
+    def _common_steps(self, heads: dict[str, Run]) -> tuple[int, int]:
+        """Returns how many steps all have next and one call may take, and their result words."""
         size = min(_STEPS_AT_ONCE, *(len(run.waveforms) for run in heads.values()))
         rows = np.array([self._tables.step_of[n][run.waveforms[:size]] for n, run in heads.items()])
         differs = np.flatnonzero((rows != rows[0]).any(axis=0))
         size = int(differs[0]) if len(differs) else size
-        filled = int(self._tables.words[rows[0, :size]].cumsum().searchsorted(WORDS_IN_A_TURN))
-        return min(size, filled + 1), filled < size
+        totals = self._tables.words[rows[0, :size]].cumsum()
+        count = min(size, int(totals.searchsorted(self._stretch_words)) + 1)
+        return count, totals.item(count - 1) if count else 0
 
     def _starts(self, heads: dict[str, Run]) -> dict[str, Column]:
         """Returns when each line's next step starts, which is when its barrier opens."""

@@ -1,6 +1,7 @@
 """The stabilizer simulator, behind the device's interface."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -21,16 +22,17 @@ from emulator.device.stabilizer.settings import (
     StepReadout,
 )
 from emulator.device.stabilizer.states import FramedStates, Lowered, TooWideError, as_array
-from emulator.device.stabilizer.step_tables import StepTables
+from emulator.device.stabilizer.step_tables import StepTables, Timetable, ends_round
 from emulator.device.stabilizer.task_barriers import TaskBarriers
 from emulator.instruments.bit_rows import BitRows
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, from_words, later, offset, spread, to_words
 from protocol.batches.shots import Shots, from_flags, select
 from protocol.wire.clock import NEVER
-from protocol.wire.frames import Burst, Train
+from protocol.wire.frames import Burst, BurstArray, Train
 from protocol.wire.message import WIDE_SIGNAL, WORD_BITS
 
+_FEWEST_WORDS_IN_AN_ARRAY = 48
 _COUNTS = ("results", "rounds", "first_round_end", "last_round_end")
 _TASK_COUNTS = ("round_gaps", "round_gap_ticks")  # between two rounds of one task
 _OTHER_LENGTH = (
@@ -89,7 +91,7 @@ class StabilizerSimulator:
         """Returns the code that reads a step's results, and ends its round."""
         readout = self.settings.steps[step].readout
         ending = [n for word in (readout.words if readout else ()) for n in self.layout.read(word)]
-        ending += self.layout.end_round(self.settings.bursts) if _ends_round(readout) else ()
+        ending += self.layout.end_round(self.settings.bursts) if ends_round(readout) else ()
         return ending
 
     def _compile_stretch(self, played: tuple[tuple[str, bytes], ...]) -> Lowered:
@@ -138,13 +140,18 @@ class StabilizerQubits:
             self._lockstep.add(line, train)
 
     def advance(self, shots: Shots, promise: Column, wake: Column) -> Readouts:
-        signals, read = defaultdict[str, list[Burst]](list), 0
+        signals, read = defaultdict[str, list[Burst | BurstArray]](list), 0
+        receivers, share = self._settings.receivers, self._settings.words_per_receiver
         for due in self._lockstep.take(shots, wake):
-            for burst in self._perform(due) if isinstance(due, DueSteps) else [due]:
-                place = (burst.address - WIDE_SIGNAL) // self._settings.words_per_receiver
-                receivers = self._settings.receivers
-                signals[receivers[place % len(receivers)]].append(burst)
-                read |= burst.shots
+            for signal in self._perform(due) if isinstance(due, DueSteps) else [due]:
+                read |= due.shots
+                if isinstance(signal, Burst):
+                    place = (signal.address - WIDE_SIGNAL) // share % len(receivers)
+                    signals[receivers[place]].append(signal)
+                    continue
+                places = (signal.addresses - WIDE_SIGNAL) // share % len(receivers)
+                for place in np.unique(places).tolist():
+                    signals[receivers[place]].append(signal.part(places == place))
         read |= self._lockstep.put_off
         # Only once no readout can come first may a link give up a message that it holds back.
         self.clock = self._batch.where(select(wake < NEVER, shots & ~read), wake, 0)
@@ -167,40 +174,36 @@ class StabilizerQubits:
             columns, {}, 0, tuple(failures), tuple(unfinished), tuple(self._lockstep.holds)
         )
 
-    def _perform(self, stretch: DueSteps) -> list[Burst]:
+    def _perform(self, stretch: DueSteps) -> Sequence[Burst | BurstArray]:
         simulator, shots = self._simulator, stretch.shots
         task = DeviceTask() if stretch.task is None else self._settings.tasks[stretch.task]
-        steps = [self._settings.steps[number] for number in stretch.steps.tolist()]
+        timetable = simulator.tables.timetable(stretch.steps)
+        steps, lengths = timetable.steps, timetable.lengths
         if steps[0].decays_in_stall:
             for line, ticks in stretch.stalls.items():
                 if len(simulator.decay_code[line]) and (stalled := select(ticks > 0, shots)):
                     self._frames.decay(stalled, simulator.decay_code[line], ticks)
-        lengths = simulator.tables.ticks[stretch.steps]
-        starts = (lengths.cumsum() - lengths).tolist()
-        readouts = [(at, s.readout) for at, s in zip(starts, steps, strict=True) if s.readout]
-        results = self._frames.blank_results(sum(len(each.words) for _, each in readouts))
+        results = self._frames.blank_results(len(timetable.word_times))
         if self._given is None:
             self._sample(stretch, results)
         else:
-            self._replay(shots, [each for _, each in readouts], results)
-        rows, bursts = iter(results[:, : self._batch.count]), []
-        for at, readout in readouts:
-            end = stretch.start + (at + readout.delay)
-            words = {index: from_words(next(rows)) for index in readout.words}
-            bursts += [Burst(shots, end, WIDE_SIGNAL + n, word, end) for n, word in words.items()]
-            self._keep(stretch, task.first_word, words, readout)
-        self._count_rounds(stretch, [at + r.delay for at, r in readouts if _ends_round(r)])
-        for wait in {step.wait for step in steps} - {None}:
+            self._replay(shots, [readout for _, readout in timetable.readouts], results)
+        results = results[:, : self._batch.count]
+        self._add(("results", 0), shots, timetable.results)
+        if self._settings.keeps_results:
+            self._keep(stretch, task.first_word, timetable, results)
+        self._count_rounds(stretch, timetable.round_ends)
+        for wait in timetable.waits:
             own = [n for n, step in enumerate(steps) if step.wait == wait]
-            rounds = sum(_ends_round(steps[n].readout) for n in own)
+            rounds = sum(ends_round(steps[n].readout) for n in own)
             stall = 0 if own[0] else stretch.stall
-            self._add(("wait_rounds", task.first_wait + (wait or 0)), shots, rounds)
+            self._add(("wait_rounds", task.first_wait + wait), shots, rounds)
             self._add(
-                ("wait_ticks", task.first_wait + (wait or 0)),
+                ("wait_ticks", task.first_wait + wait),
                 shots,
                 stall + int(lengths[own].sum()),
             )
-        for retry in {each for step in steps for each in step.retries}:
+        for retry in timetable.retries:
             own = [n for n, step in enumerate(steps) if retry in step.retries]
             ends = sum(steps[n].ends_attempt and steps[n].retries[-1] == retry for n in own)
             stall = 0 if own[0] else stretch.stall
@@ -209,13 +212,12 @@ class StabilizerQubits:
                 ("retry_ticks", task.first_retry + retry), shots, stall + int(lengths[own].sum())
             )
         if task.idle is not None:
-            rounds = sum(_ends_round(readout) for _, readout in readouts)
-            self._add(("idle_rounds", task.idle), shots, rounds)
+            self._add(("idle_rounds", task.idle), shots, len(timetable.round_ends))
             self._add(("idle_ticks", task.idle), shots, int(lengths.sum()))
         if steps[-1].ends_task and len(task.lines) > 1:
             qubits = (self._settings.lines[line].qubits[0] for line in task.lines)
             self._states.separate(qubits, simulator.patch_of)
-        return bursts
+        return self._signals(stretch, timetable, results)
 
     def _sample(self, stretch: DueSteps, results: NDArray[np.uint32]) -> None:
         key = tuple((line, own.tobytes()) for line, own in stretch.waveforms.items())
@@ -246,19 +248,31 @@ class StabilizerQubits:
         self._frames.run(shots, as_array([HASH, 0] * len(results)), results=results)
 
     def _keep(
-        self, stretch: DueSteps, first_word: int, words: dict[int, Column], readout: StepReadout
+        self, stretch: DueSteps, first_word: int, timetable: Timetable, results: NDArray[np.uint32]
     ) -> None:
-        batch, shots = self._batch, stretch.shots
-        self._add(("results", 0), shots, readout.round_size or 0)
-        if self._settings.keeps_results:
-            opened = self._opened[first_word]
-            for index, word in words.items():
+        """Adds the results to the shots' records."""
+        batch, shots, rows = self._batch, stretch.shots, iter(results)
+        opened = self._opened[first_word]
+        for _, readout in timetable.readouts:
+            for index in readout.words:
                 earlier = opened.get(index - first_word, 0)
-                joined = from_words(to_words(earlier) | to_words(word))
+                joined = from_words(to_words(earlier) | next(rows))
                 opened[index - first_word] = batch.where(shots, joined, earlier)
             if readout.round_size:
                 self._results[stretch.task or 0].append(shots, opened, readout.round_size)
                 opened |= {index: batch.where(shots, 0, word) for index, word in opened.items()}
+
+    def _signals(
+        self, stretch: DueSteps, timetable: Timetable, results: NDArray[np.uint32]
+    ) -> Sequence[Burst | BurstArray]:
+        shots, start, addresses = stretch.shots, stretch.start, WIDE_SIGNAL + timetable.word_indices
+        is_long = self._lockstep.sends_arrays and len(results) >= _FEWEST_WORDS_IN_AN_ARRAY
+        if is_long and shots == self._batch.all and isinstance(start, int):
+            times = start + timetable.word_times
+            return [BurstArray(times, addresses, results, times)]
+        ends = (start + time for time in timetable.word_times.tolist())
+        words = zip(ends, addresses.tolist(), map(from_words, results), strict=True)
+        return [Burst(shots, end, address, word, end) for end, address, word in words]
 
     def _count_rounds(self, stretch: DueSteps, ends: list[int]) -> None:
         if not ends:
@@ -285,10 +299,6 @@ class StabilizerQubits:
 
     def _add(self, key: tuple[str, int], shots: Shots, amount: Column) -> None:
         self._set(key, shots, self._counts[key] + amount)
-
-
-def _ends_round(readout: StepReadout | None) -> bool:
-    return bool(readout and readout.words and readout.round_size)
 
 
 def _as_words(rows: bytes, count: int) -> NDArray[np.int64]:

@@ -118,6 +118,7 @@ class StabilizerSettings(Struct, kw_only=True, tag="stabilizer"):
     observable_words: int = 0  # that hold the observables whose Pauli targets are scored
     bursts: list[ErrorBurst] = []
     keeps_results: bool = False  # whether each shot's results become part of its record
+    may_send_arrays: bool = False  # whether a small batch's readouts may leave as a BurstArray
     keeps_holds: bool = False  # whether to report when the barriers held each line, for a trace
 
     def meaning(self, line: str, shape: bytes) -> Waveform | None:

@@ -2,18 +2,41 @@
 
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.device.stabilizer.settings import StabilizerSettings, number_of
+from emulator.device.stabilizer.settings import (
+    SharedStep,
+    StabilizerSettings,
+    StepReadout,
+    number_of,
+)
 from protocol.wire.clock import QUAD
 from protocol.wire.frames import Pulse, PulseLoop, Train
 
 Waveforms: TypeAlias = NDArray[np.unsignedinteger[Any]]  # by their numbers
 
 _SHORT_TRAIN = 256  # pulses, up to which a train is remembered, as each pass of a wait repeats it
+
+
+class Timetable(NamedTuple):
+    """What happens during some steps in a row. Times are in ticks from the start of the first."""
+
+    steps: list[SharedStep]
+    lengths: NDArray[np.int64]  # of each step
+    readouts: list[tuple[int, StepReadout]]  # each with the time at which its results leave
+    round_ends: list[int]
+    word_times: NDArray[np.int64]  # of each word of results
+    word_indices: NDArray[np.int64]
+    results: int  # of the rounds that end
+    waits: set[int]
+    retries: set[int]
+
+
+def ends_round(readout: StepReadout | None) -> bool:
+    return bool(readout and readout.words and readout.round_size)
 
 
 class StepTables:
@@ -29,6 +52,29 @@ class StepTables:
             for name, line in settings.lines.items()
         }
         self._of_short = lru_cache(maxsize=256 * len(settings.lines))(self._cut)
+        self._timetables = lru_cache(maxsize=256)(self._make_timetable)
+
+    def timetable(self, steps: NDArray[np.int64]) -> Timetable:
+        return self._timetables(steps.tobytes())
+
+    def _make_timetable(self, raw: bytes) -> Timetable:
+        numbers = np.frombuffer(raw, np.int64)
+        steps, lengths = [self.settings.steps[n] for n in numbers.tolist()], self.ticks[numbers]
+        timed = zip((lengths.cumsum() - lengths).tolist(), steps, strict=True)
+        readouts = [(at + step.readout.delay, step.readout) for at, step in timed if step.readout]
+        words = [(time, index) for time, readout in readouts for index in readout.words]
+        word_times, word_indices = np.array(words, np.int64).reshape(-1, 2).T
+        return Timetable(
+            steps,
+            lengths,
+            readouts,
+            [time for time, readout in readouts if ends_round(readout)],
+            word_times,
+            word_indices,
+            sum(readout.round_size or 0 for _, readout in readouts),
+            {step.wait for step in steps if step.wait is not None},
+            {retry for step in steps for retry in step.retries},
+        )
 
     def runs_of(self, line: str, train: Train) -> list[tuple[int, Waveforms]] | None:
         """Returns the offset and the waveforms of each part of a train that has no gap.

@@ -275,7 +275,13 @@ class InstrumentNode:
         if not plan.decoders:
             return [(plan.downstream, encode(out, shared=True))]
         # The decoder has a link of its own, and the sequencers' links do not carry its messages.
-        for_decoder = out.relay(self._name, [b for b in out.bursts if is_for_decoder(b.address)])
+        for_decoder = out.relay(self._name, [])
+        for_decoder.add(
+            message
+            for message in out.messages()
+            if not isinstance(message, Burst) or is_for_decoder(message.address)
+        )
+        out.burst_arrays = []
         if plan.forwards_results:
             for_decoder.bursts += _results_in(turns)
         out.bursts = [each for each in out.bursts if not is_for_decoder(each.address)]

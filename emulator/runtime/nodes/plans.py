@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from emulator.device.device import DeviceReport, DeviceSettings
 from emulator.device.records import PackedColumn, PackedValues
+from emulator.device.stabilizer.settings import StabilizerSettings
 from emulator.instruments.reports import InstrumentReport, LinkReport, Stall
 from emulator.instruments.settings import (
     DecoderSettings,
@@ -64,6 +65,17 @@ class RingPlan:
     @property
     def nodes(self) -> dict[str, DevicePlan | InstrumentPlan]:
         return {DEVICE: self.device, **self.instruments}
+
+    def allow_burst_arrays(self) -> None:
+        """Lets the device send arrays of bursts, unless a node must see each message by itself."""
+        is_watched = any(
+            plan.capture or plan.settings.events or plan.peer or plan.board or plan.pace_s
+            for plan in self.instruments.values()
+        )
+        links = (link for plan in self.instruments.values() for link in plan.links.values())
+        is_plain = not (is_watched or any(link.faults for link in links))
+        if isinstance(simulator := self.device.settings.simulator, StabilizerSettings):
+            simulator.may_send_arrays = is_plain and not simulator.tasks
 
     @property
     def decoders(self) -> dict[str, DecoderSettings]:
