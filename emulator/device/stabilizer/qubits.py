@@ -1,7 +1,6 @@
 """The stabilizer simulator, behind the device's interface."""
 
 from collections import defaultdict
-from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -22,7 +21,7 @@ from emulator.device.stabilizer.settings import (
     StepReadout,
 )
 from emulator.device.stabilizer.states import FramedStates, Lowered, TooWideError, as_array
-from emulator.device.stabilizer.step_tables import StepTables, Timetable, ends_round
+from emulator.device.stabilizer.step_tables import StepSchedule, StepTables, ends_round
 from emulator.device.stabilizer.task_barriers import TaskBarriers
 from emulator.instruments.bit_rows import BitRows
 from protocol.batches.batch import Batch
@@ -143,15 +142,16 @@ class StabilizerQubits:
         signals, read = defaultdict[str, list[Burst | BurstArray]](list), 0
         receivers, share = self._settings.receivers, self._settings.words_per_receiver
         for due in self._lockstep.take(shots, wake):
-            for signal in self._perform(due) if isinstance(due, DueSteps) else [due]:
-                read |= due.shots
-                if isinstance(signal, Burst):
-                    place = (signal.address - WIDE_SIGNAL) // share % len(receivers)
-                    signals[receivers[place]].append(signal)
-                    continue
-                places = (signal.addresses - WIDE_SIGNAL) // share % len(receivers)
+            if isinstance(due, DueSteps) and (array := self._perform_as_array(due)):
+                places = (array.addresses - WIDE_SIGNAL) // share % len(receivers)
                 for place in np.unique(places).tolist():
-                    signals[receivers[place]].append(signal.part(places == place))
+                    signals[receivers[place]].append(array.part(places == place))
+                read |= due.shots
+                continue
+            for burst in self._perform(due) if isinstance(due, DueSteps) else [due]:
+                place = (burst.address - WIDE_SIGNAL) // share % len(receivers)
+                signals[receivers[place]].append(burst)
+                read |= burst.shots
         read |= self._lockstep.put_off
         # Only once no readout can come first may a link give up a message that it holds back.
         self.clock = self._batch.where(select(wake < NEVER, shots & ~read), wake, 0)
@@ -174,26 +174,47 @@ class StabilizerQubits:
             columns, {}, 0, tuple(failures), tuple(unfinished), tuple(self._lockstep.holds)
         )
 
-    def _perform(self, stretch: DueSteps) -> Sequence[Burst | BurstArray]:
+    def _perform(self, stretch: DueSteps) -> list[Burst]:
+        """Performs the steps, and returns their signals."""
+        schedule = self._simulator.tables.schedule(stretch.steps)
+        words = map(from_words, self._results_of(stretch, schedule))
+        ends = (stretch.start + time for time in schedule.word_times.tolist())
+        return [
+            Burst(stretch.shots, end, WIDE_SIGNAL + index, word, end)
+            for end, index, word in zip(ends, schedule.word_indices.tolist(), words, strict=True)
+        ]
+
+    def _perform_as_array(self, stretch: DueSteps) -> BurstArray | None:
+        """Does what `_perform` does if the signals make an array, and otherwise nothing."""
+        is_for_all = self._lockstep.sends_arrays and stretch.shots == self._batch.all
+        if not (is_for_all and isinstance(stretch.start, int)):
+            return None
+        schedule = self._simulator.tables.schedule(stretch.steps)
+        if len(times := stretch.start + schedule.word_times) < _FEWEST_WORDS_IN_AN_ARRAY:
+            return None
+        results = self._results_of(stretch, schedule)
+        return BurstArray(times, WIDE_SIGNAL + schedule.word_indices, results, times)
+
+    def _results_of(self, stretch: DueSteps, schedule: StepSchedule) -> NDArray[np.uint32]:
+        """Performs the steps, and returns their words of results, of shape (words, shots)."""
         simulator, shots = self._simulator, stretch.shots
         task = DeviceTask() if stretch.task is None else self._settings.tasks[stretch.task]
-        timetable = simulator.tables.timetable(stretch.steps)
-        steps, lengths = timetable.steps, timetable.lengths
+        steps, lengths = schedule.steps, schedule.lengths
         if steps[0].decays_in_stall:
             for line, ticks in stretch.stalls.items():
                 if len(simulator.decay_code[line]) and (stalled := select(ticks > 0, shots)):
                     self._frames.decay(stalled, simulator.decay_code[line], ticks)
-        results = self._frames.blank_results(len(timetable.word_times))
+        results = self._frames.blank_results(len(schedule.word_times))
         if self._given is None:
             self._sample(stretch, results)
         else:
-            self._replay(shots, [readout for _, readout in timetable.readouts], results)
+            self._replay(shots, [readout for _, readout in schedule.readouts], results)
         results = results[:, : self._batch.count]
-        self._add(("results", 0), shots, timetable.results)
+        self._add(("results", 0), shots, schedule.results)
         if self._settings.keeps_results:
-            self._keep(stretch, task.first_word, timetable, results)
-        self._count_rounds(stretch, timetable.round_ends)
-        for wait in timetable.waits:
+            self._keep(stretch, task.first_word, schedule, results)
+        self._count_rounds(stretch, schedule.round_ends)
+        for wait in schedule.waits:
             own = [n for n, step in enumerate(steps) if step.wait == wait]
             rounds = sum(ends_round(steps[n].readout) for n in own)
             stall = 0 if own[0] else stretch.stall
@@ -203,7 +224,7 @@ class StabilizerQubits:
                 shots,
                 stall + int(lengths[own].sum()),
             )
-        for retry in timetable.retries:
+        for retry in schedule.retries:
             own = [n for n, step in enumerate(steps) if retry in step.retries]
             ends = sum(steps[n].ends_attempt and steps[n].retries[-1] == retry for n in own)
             stall = 0 if own[0] else stretch.stall
@@ -212,12 +233,12 @@ class StabilizerQubits:
                 ("retry_ticks", task.first_retry + retry), shots, stall + int(lengths[own].sum())
             )
         if task.idle is not None:
-            self._add(("idle_rounds", task.idle), shots, len(timetable.round_ends))
+            self._add(("idle_rounds", task.idle), shots, len(schedule.round_ends))
             self._add(("idle_ticks", task.idle), shots, int(lengths.sum()))
         if steps[-1].ends_task and len(task.lines) > 1:
             qubits = (self._settings.lines[line].qubits[0] for line in task.lines)
             self._states.separate(qubits, simulator.patch_of)
-        return self._signals(stretch, timetable, results)
+        return results
 
     def _sample(self, stretch: DueSteps, results: NDArray[np.uint32]) -> None:
         key = tuple((line, own.tobytes()) for line, own in stretch.waveforms.items())
@@ -248,12 +269,16 @@ class StabilizerQubits:
         self._frames.run(shots, as_array([HASH, 0] * len(results)), results=results)
 
     def _keep(
-        self, stretch: DueSteps, first_word: int, timetable: Timetable, results: NDArray[np.uint32]
+        self,
+        stretch: DueSteps,
+        first_word: int,
+        schedule: StepSchedule,
+        results: NDArray[np.uint32],
     ) -> None:
         """Adds the results to the shots' records."""
         batch, shots, rows = self._batch, stretch.shots, iter(results)
         opened = self._opened[first_word]
-        for _, readout in timetable.readouts:
+        for _, readout in schedule.readouts:
             for index in readout.words:
                 earlier = opened.get(index - first_word, 0)
                 joined = from_words(to_words(earlier) | next(rows))
@@ -261,18 +286,6 @@ class StabilizerQubits:
             if readout.round_size:
                 self._results[stretch.task or 0].append(shots, opened, readout.round_size)
                 opened |= {index: batch.where(shots, 0, word) for index, word in opened.items()}
-
-    def _signals(
-        self, stretch: DueSteps, timetable: Timetable, results: NDArray[np.uint32]
-    ) -> Sequence[Burst | BurstArray]:
-        shots, start, addresses = stretch.shots, stretch.start, WIDE_SIGNAL + timetable.word_indices
-        is_long = self._lockstep.sends_arrays and len(results) >= _FEWEST_WORDS_IN_AN_ARRAY
-        if is_long and shots == self._batch.all and isinstance(start, int):
-            times = start + timetable.word_times
-            return [BurstArray(times, addresses, results, times)]
-        ends = (start + time for time in timetable.word_times.tolist())
-        words = zip(ends, addresses.tolist(), map(from_words, results), strict=True)
-        return [Burst(shots, end, address, word, end) for end, address, word in words]
 
     def _count_rounds(self, stretch: DueSteps, ends: list[int]) -> None:
         if not ends:

@@ -21,7 +21,7 @@ Waveforms: TypeAlias = NDArray[np.unsignedinteger[Any]]  # by their numbers
 _SHORT_TRAIN = 256  # pulses, up to which a train is remembered, as each pass of a wait repeats it
 
 
-class Timetable(NamedTuple):
+class StepSchedule(NamedTuple):
     """What happens during some steps in a row. Times are in ticks from the start of the first."""
 
     steps: list[SharedStep]
@@ -52,19 +52,19 @@ class StepTables:
             for name, line in settings.lines.items()
         }
         self._of_short = lru_cache(maxsize=256 * len(settings.lines))(self._cut)
-        self._timetables = lru_cache(maxsize=256)(self._make_timetable)
+        self._schedules = lru_cache(maxsize=256)(self._make_schedule)
 
-    def timetable(self, steps: NDArray[np.int64]) -> Timetable:
-        return self._timetables(steps.tobytes())
+    def schedule(self, steps: NDArray[np.int64]) -> StepSchedule:
+        return self._schedules(steps.tobytes())
 
-    def _make_timetable(self, raw: bytes) -> Timetable:
+    def _make_schedule(self, raw: bytes) -> StepSchedule:
         numbers = np.frombuffer(raw, np.int64)
         steps, lengths = [self.settings.steps[n] for n in numbers.tolist()], self.ticks[numbers]
         timed = zip((lengths.cumsum() - lengths).tolist(), steps, strict=True)
         readouts = [(at + step.readout.delay, step.readout) for at, step in timed if step.readout]
         words = [(time, index) for time, readout in readouts for index in readout.words]
         word_times, word_indices = np.array(words, np.int64).reshape(-1, 2).T
-        return Timetable(
+        return StepSchedule(
             steps,
             lengths,
             readouts,
