@@ -8,15 +8,15 @@ from pathlib import Path
 from threading import Event
 from typing import Any
 
-from emulator.api.origins import origin_of, runner_options
+from emulator.api.repeating import origin_of, runner_options
 from emulator.common.stages import reporting_stages
 from emulator.config.load import RackChoice
 from emulator.programs.job import Job, Program
-from emulator.reports.pages.origin import Origin
+from emulator.reports.pages.provenance import Origin
 from emulator.reports.pages.run_page import run_contents
 from emulator.reports.progress import Progress, showing_progress
 from emulator.reports.result import FinishedRun, Result
-from emulator.runs import tracing
+from emulator.runs import attributing
 from emulator.runs.options import Options
 from emulator.runs.runner import Runner
 
@@ -55,7 +55,7 @@ class RackCore:
             options.progress, options.activity = options.progress or shown, shown.note
             result = self._runner.execute(job, options, cancelled.get())
         attribute = partial(
-            tracing.attribution, self._runner, job, result.seed, result._wrong_shots
+            attributing.attribution, self._runner, job, result.seed, result._wrong_shots
         )
         result._run = FinishedRun(partial(run_contents, job=job), attribute)
         try:

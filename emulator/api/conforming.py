@@ -4,14 +4,15 @@ from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
-from emulator.api.origins import origin_of
+from emulator.api.repeating import origin_of
 from emulator.common.endings import check_ending
 from emulator.common.errors import RunError
 from emulator.common.files import PathLike, check_writable, reading_once
 from emulator.common.text import counted, shortened
 from emulator.reports.notebook import html_table
 from emulator.reports.pages.case_parts import case_parts
-from emulator.reports.pages.contents import Reportable, ReportContents, check_report
+from emulator.reports.pages.contents import ReportContents
+from emulator.reports.pages.reportable import Reportable, check_report
 from emulator.runtime.boards.address import is_cudaq
 from emulator.testing import captures
 from emulator.testing.checker.history import Violation
@@ -74,13 +75,19 @@ class ConformanceReport(Reportable):
             answer.append(f"Skipped: {counted(self.skipped, 'case')}.")
         if self.not_tried:
             answer.append(f"The suite was cut short, with {self.not_tried:,} of those not tried.")
-        parts = [*case_parts(self.cases, "cases", lambda case: f"rule {case.check}")]
+        examples = {case.check: case.name for case in reversed(self.cases)}
+        parts = [*case_parts(self.cases, "cases", lambda case: _rule_label(case, examples))]
         is_bad_news = bool(self.failed) or not self.passed
         return ReportContents("A conformance test", answer, parts, [], self.seed, "", is_bad_news)
 
     def _repr_html_(self) -> str:
         caption = f"{self.peer}: {self.passed} passed, {self.failed} failed, {self.skipped} skipped"
         return html_table(caption, ([each.status, each.name, each.text] for each in self.cases))
+
+
+def _rule_label(case: CaseOutcome, examples: dict[str, str]) -> str:
+    """Names a rule by its first case, whose name has the rule and a title."""
+    return f"{case.check}, as in: {examples[case.check].removeprefix(case.check).lstrip(': ')}"
 
 
 @reading_once()

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypeVar, cast
 
 from emulator.api.base import cancelled
-from emulator.api.origins import CircuitText
+from emulator.api.repeating import CircuitText
 from emulator.api.studies import RackStudies
 from emulator.common.errors import InputError, check_path, check_type
 from emulator.common.files import PathLike, reading_once

@@ -12,7 +12,7 @@ from emulator.common.errors import InputError, check_path, check_type
 from emulator.common.files import PathLike, make_folder, reading_once, write_file
 from emulator.paper.bitflip import protocols
 from emulator.paper.rack import load_rack
-from emulator.reports.pages.contents import check_report
+from emulator.reports.pages.reportable import check_report
 from emulator.runs.options import Options
 
 if TYPE_CHECKING:

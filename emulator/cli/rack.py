@@ -11,7 +11,7 @@ from emulator.api.rack import Rack
 from emulator.cli import common
 from emulator.config.load import RackChoice
 from emulator.programs.job import Job, RunWarning
-from emulator.reports.pages.origin import Origin
+from emulator.reports.pages.provenance import Origin
 from emulator.reports.progress import Progress, showing_progress
 from emulator.reports.result import Result
 from emulator.reports.terminal import describe

@@ -5,8 +5,6 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import pymatching
-import stim
 from numpy.typing import NDArray
 
 from emulator.decoding.matching import FastMatching, GraphMatcher
@@ -26,7 +24,8 @@ class ShotEdge(NamedTuple):
 class Matcher:
     """Decodes as `pymatching` or `pymatching-correlated` does, and keeps the edges.
 
-    A decoder that `is_timed` was PyMatching itself, which breaks ties in its own way.
+    Under `--measured-time`, `is_timed` is set. The run then called PyMatching's solver in place of
+    ours, and the two break ties differently.
     """
 
     def __init__(self, decoder: str, is_timed: bool = False) -> None:
@@ -39,17 +38,19 @@ class Matcher:
         self, played: PlayedPart, events: NDArray[np.uint8], window: Window | None
     ) -> list[ShotEdge]:
         """`events` are those of the whole shot. Raises ValueError if they cannot be matched."""
-        places, asked, edges = played.places, played.part.observables, []
-        original = events[places]
-        left = original.copy()
+        numbers, asked, edges = played.places, played.part.observables, []
+        original = events[numbers]
+        remaining = original.copy()  # with the flips of the edges that earlier windows committed
         jobs = self._windows.jobs(played.span.rounds, window, True, played.span.as_declared)
         for start, end, model, _ in jobs:
-            reaches_committed = model.is_two_sided and window and window.buffer > window.commit
-            seen = (original if reaches_committed else left)[start:end].copy()
+            # A parallel window whose buffer overlaps its neighbour's commits must not see them.
+            is_independent = model.is_two_sided and window and window.buffer > window.commit
+            seen = (original if is_independent else remaining)[start:end].copy()
             for detectors, flips in self._committed(model, seen):
-                spilt = [int(model.effects[k - len(asked)]) for k in flips if k >= len(asked)]
-                left[start + np.array(spilt, int)] ^= 1
-                ends = places[start + np.array([*{*detectors, *spilt}], int)].tolist()
+                # A window's further observables stand for the detectors outside its commits.
+                outside = [int(model.effects[k - len(asked)]) for k in flips if k >= len(asked)]
+                remaining[start + np.array(outside, int)] ^= 1
+                ends = numbers[start + np.array([*{*detectors, *outside}], int)].tolist()
                 observables = (asked[k] for k in flips if k < len(asked))
                 edges.append(ShotEdge(frozenset(ends), frozenset(observables)))
         return edges
@@ -66,24 +67,17 @@ class Matcher:
             return
         matcher, order = self._matching(model), model.order
         given = events if order is None else events[order]
-        matching = matcher.reference
-        for ends in matcher.edges(given, by_reference=self._is_timed):
-            read = matching.get_edge_data if len(ends) == 2 else matching.get_boundary_edge_data
+        for ends, observables in matched_edges(matcher, given, self._is_timed):
             detectors = ends if order is None else order[ends].tolist()
             if any(detector in model.committed for detector in detectors):
-                yield detectors, read(*ends)["fault_ids"]
+                yield detectors, observables
 
 
-def whole_correction(
-    model: stim.DetectorErrorModel, numbers: list[int], events: NDArray[np.uint8]
-) -> list[ShotEdge]:
-    """Matches a whole shot. `numbers` has the model's number of each of the shot's detectors."""
-    matching, edges = pymatching.Matching.from_detector_error_model(model), []
-    given, place_of = np.zeros(model.num_detectors, np.uint8), {n: p for p, n in enumerate(numbers)}
-    given[numbers] = events
-    for pair in matching.decode_to_edges_array(given).tolist():
-        ends = [node for node in pair if node >= 0]
+def matched_edges(
+    matcher: GraphMatcher, events: NDArray[np.uint8], by_reference: bool = False
+) -> Iterator[tuple[list[int], set[int]]]:
+    """Yields the detectors and the observables of each edge of one shot's matching."""
+    matching = matcher.reference
+    for ends in matcher.edges(events, by_reference):
         read = matching.get_edge_data if len(ends) == 2 else matching.get_boundary_edge_data
-        flips = frozenset(read(*ends)["fault_ids"])
-        edges.append(ShotEdge(frozenset(place_of[end] for end in ends), flips))
-    return edges
+        yield ends, read(*ends)["fault_ids"]

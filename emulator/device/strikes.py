@@ -1,7 +1,7 @@
 """Plays one shot's pulses again from its seed, and notes each fault that strikes.
 
-The kernel runs the same code as in the run, and so makes the same draws. Further entries compare
-the shot's Pauli frame before and after each noise channel.
+The kernel runs the same code as in the run, and so makes the same random draws. Two extra kernel
+instructions, WATCH and NOTE, compare the shot's Pauli frame before and after each noise channel.
 """
 
 from collections import defaultdict
@@ -41,19 +41,19 @@ class Source(Enum):
     BURST = auto()  # just after the step
 
 
-class Strike(NamedTuple):
-    """One fault, as the device sees it."""
+class DeviceFault(NamedTuple):
+    """One fault, before it has a line in the file or a time."""
 
     source: Source
     rank: int  # of its operation within the layer
     group: Group  # the targets of that operation that it struck
     paulis: Group
-    result: int | None  # the place in the round of a result that it flipped
+    result: int | None  # the bit of the readout words that it flipped
     leaked: tuple[int, ...]  # the qubits that it marked as leaked
 
 
 @dataclass(slots=True, eq=False)
-class PlayedRun:
+class StepSequence:
     """Steps that some sequencers played back to back. Each map is by sequencer."""
 
     steps: list[int]
@@ -61,7 +61,7 @@ class PlayedRun:
     starts: dict[str, int]  # in ticks
     stalls: dict[str, int]  # the ticks of silence before it
     task: int | None
-    strikes: dict[int, list[Strike]] = field(default_factory=dict)  # by place among `steps`
+    faults: dict[int, list[DeviceFault]] = field(default_factory=dict)  # by index in `steps`
 
 
 class _Label(NamedTuple):
@@ -103,13 +103,14 @@ class _WatchedLayout:
         if (start := _first_draw(code)) is None:
             yield from code
             return
-        # What follows a measurement's noise changes only its qubits, and a gate's only leaks.
+        # Watch only a measurement's results, since its reset would look like a fault. A gate draws
+        # faults only for leaked qubits, and those show in its qubits' rows.
         qubits = () if action.places else _qubits(action)
         yield from code[:start]
         label = _Label(Source.OPERATION, action)
         yield from self.watched(label, code[start:], qubits, action.places)
 
-    def strikes(self, number: int, notes: list[int]) -> Iterator[Strike]:
+    def faults(self, number: int, notes: list[int]) -> Iterator[DeviceFault]:
         """Yields the faults that the notes of one NOTE entry show."""
         source, action = self._labels[number]
         flips, leaked, results = defaultdict[int, str](str), set[int](), set[int]()
@@ -131,11 +132,13 @@ class _WatchedLayout:
             paulis = tuple(
                 Target(qubit, flips[qubit].replace("XZ", "Y")) for qubit in qubits if qubit in flips
             )
-            place = action.places[index] if action and action.places else None
-            result = place if place in results else None
+            result_bit = action.places[index] if action and action.places else None
+            result = result_bit if result_bit in results else None
             marked = tuple(qubit for qubit in qubits if qubit in leaked)
             if paulis or marked or result is not None:
-                yield Strike(source, action.rank if action else 0, group, paulis, result, marked)
+                yield DeviceFault(
+                    source, action.rank if action else 0, group, paulis, result, marked
+                )
 
 
 def _qubits(action: Action) -> list[int]:
@@ -144,10 +147,10 @@ def _qubits(action: Action) -> list[int]:
 
 def _first_draw(code: list[int]) -> int | None:
     """Returns where the first entry begins that draws faults."""
-    place = 0
-    while place < len(code) and code[place] not in _DRAWING:
-        place += 2 + code[place + 1]
-    return place if place < len(code) else None
+    index = 0
+    while index < len(code) and code[index] not in _DRAWING:
+        index += 2 + code[index + 1]
+    return index if index < len(code) else None
 
 
 def _disjoint_parts(action: Action) -> Iterator[Action]:
@@ -180,7 +183,7 @@ class WatchedSimulator(StabilizerSimulator):
 
     def replay(
         self, shot: int, turns: Iterable[list[Turn]], given: bytes | None
-    ) -> tuple[list[PlayedRun], int]:
+    ) -> tuple[list[StepSequence], int]:
         """Returns what the shot played, and the hash of its results, as its record has that.
 
         `turns` has what the sequencers sent in each turn. No fault is known in a recorded shot,
@@ -190,7 +193,7 @@ class WatchedSimulator(StabilizerSimulator):
         for played in turns:
             qubits.play([(turn.sender, train) for turn in played for train in turn.trains])
             qubits.advance(1, NEVER, min(first(turn.wake) for turn in played))
-        return qubits.runs, qubits.final_hash()
+        return qubits.sequences, qubits.final_hash()
 
     def _lower_step(self, actions: list[Action], ending: list[int]) -> Lowered:
         qubits = dict.fromkeys(qubit for burst in self.settings.bursts for qubit in burst.qubits)
@@ -200,11 +203,11 @@ class WatchedSimulator(StabilizerSimulator):
 
 
 class _WatchedQubits(StabilizerQubits):
-    """One shot, which keeps each run of steps that it performs."""
+    """One shot, which keeps each sequence of steps that it performs."""
 
     def __init__(self, simulator: WatchedSimulator, batch: Batch, given: bytes | None) -> None:
         super().__init__(simulator, batch, 0, given)
-        self._watcher, self.runs = simulator.watcher, list[PlayedRun]()
+        self._watcher, self.sequences = simulator.watcher, list[StepSequence]()
         self._frames.watch()
 
     def final_hash(self) -> int:
@@ -215,7 +218,7 @@ class _WatchedQubits(StabilizerQubits):
         starts = dict.fromkeys(stretch.waveforms, first(stretch.start))
         if stretch.task is None:  # each barrier then has a time of its own
             starts = {hold.line: hold.start for hold in self._lockstep.holds[-len(starts) :]}
-        run = PlayedRun(
+        sequence = StepSequence(
             stretch.steps.tolist(),
             stretch.waveforms,
             starts,
@@ -223,16 +226,16 @@ class _WatchedQubits(StabilizerQubits):
             stretch.task,
         )
         bursts = super()._perform(stretch)
-        self._read_notes(self._frames, run)
-        self.runs.append(run)
+        self._read_notes(self._frames, sequence)
+        self.sequences.append(sequence)
         return bursts
 
-    def _read_notes(self, frames: PauliFrames, run: PlayedRun) -> None:
-        by_label, place = defaultdict[tuple[int, int], list[int]](list), 0
+    def _read_notes(self, frames: PauliFrames, sequence: StepSequence) -> None:
+        by_label, step = defaultdict[tuple[int, int], list[int]](list), 0
         for label, note in frames.take_notes():
             if label == _END_OF_STEP:
-                place += 1
+                step += 1
             else:
-                by_label[place, label].append(note)
-        for (place, label), notes in by_label.items():
-            run.strikes.setdefault(place, []).extend(self._watcher.strikes(label, notes))
+                by_label[step, label].append(note)
+        for (step, label), notes in by_label.items():
+            sequence.faults.setdefault(step, []).extend(self._watcher.faults(label, notes))

@@ -8,31 +8,24 @@ from typing import Any
 
 from emulator.common.statistics import wilson
 from emulator.common.text import counted
-from emulator.explaining.explanation import Explanation, Method
-from emulator.explaining.history import NOT_TRACED, Place
+from emulator.explaining.causes import Method
+from emulator.explaining.explanation import Explanation
+from emulator.explaining.place_kinds import IN_BURSTS, NO_KNOWN_CAUSE, Place, PlaceKind
 
-_METHOD = (
-    "The run's first {sample} played again from the seed. In each, the true faults and the "
-    "decoder's correction leave a chain that flips the observable and no detector. The shot is "
-    "shared equally among the faults in that chain, and each fault counts for the place in which "
-    "it struck. This attributes the errors, and does not predict how many would go with a place's "
-    "noise, since a chain needs all of its faults."
+_SHARING = (
+    "A shot's error is split equally among its blamed faults, and each fault counts for the place "
+    "in which it struck. A share does not predict how many errors would disappear without that "
+    "place's noise, since a chain needs all of its faults."
 )
-_FURTHER = {
-    Method.MATCHING: "matching, which gave the same verdict, stood in for the decoder",
-    Method.FLIPS: "no correction was known, and the faults that flip the observable count",
-    Method.SEEN: "no correction was known and no fault flips the observable, so all faults count",
-    Method.LINKS: "a link had changed the words, and its faults count",
-}
 
 
 @dataclass(frozen=True)
 class ErrorShare:
-    """The share of a run's logical errors that is attributed to one place.
+    """The fraction of a run's logical errors that is attributed to one place.
 
     Attributes:
         name: As in "wait 2, for L1 (lines 80 to 95)".
-        kind: wait, stall, retry, task, idle, links, rounds for all else, or unknown.
+        kind: wait, stall, retry, idle, task, other, burst, links or unknown.
         share: From 0 to 1. The shares of a list add up to 1.
         low: The lower end of its 95% Wilson interval, which takes each shot as one trial.
         high: The upper end.
@@ -67,46 +60,51 @@ class Attribution:
 
 
 def attribute(explanations: Iterable[Explanation]) -> Attribution:
-    """A shot that is not wrong again, as under a measured time, is left out."""
-    shots, methods, right = list[int](), Counter[Method](), 0
+    """Leaves out a shot that is not wrong when played again, as may happen with measured times."""
+    shots, methods, left_out = list[int](), Counter[Method](), 0
     weights = defaultdict[Place, list[float]](list)
     for explanation in explanations:
-        if not (chains := explanation.chains):
-            right += 1
+        if not (causes := explanation.causes):
+            left_out += 1
             continue
         shots.append(explanation.shot.number)
-        methods.update({chain.method for chain in chains})
+        methods[next(iter(causes)).method] += 1
         for place in explanation.shot.history.places:
             weights.setdefault(place, [])
-        for chain in chains:
-            places = [fault.place for fault in chain.faults] or [NOT_TRACED]
-            for place in places:
-                weights[place].append(1 / len(chains) / len(places))
+        for cause in causes:
+            places = [IN_BURSTS if fault.is_from_burst else fault.place for fault in cause.faults]
+            for place in places or [NO_KNOWN_CAUSE]:
+                weights[place].append(1 / len(causes) / max(len(places), 1))
+    total = math.fsum(weight for listed in weights.values() for weight in listed)
 
-    def share(name: str, kind: str, own: list[float]) -> ErrorShare:
-        fraction = math.fsum(own) / math.fsum(w for listed in weights.values() for w in listed)
+    def share(name: str, kind: PlaceKind, listed: list[float]) -> ErrorShare:
+        fraction = math.fsum(listed) / total
         low, high = wilson(fraction * len(shots), len(shots))
-        return ErrorShare(name, kind, fraction, min(low or 0, fraction), max(high or 1, fraction))
+        low, high = min(low or 0, fraction), max(high or 1, fraction)
+        return ErrorShare(name, kind.key, fraction, low, high)
 
-    by_kind = defaultdict[str, list[float]](list)
-    for place, own in weights.items():
-        by_kind[place.kind] += own
+    by_kind = defaultdict[PlaceKind, list[float]](list)
+    for place, listed in weights.items():
+        by_kind[place.kind] += listed
     ordered = sorted(weights, key=lambda place: place.order)
-    kinds = [share(kind, kind, own) for kind, own in by_kind.items()]
+    kinds = [share(kind.key, kind, listed) for kind, listed in by_kind.items()]
     return Attribution(
         shots,
         [share(place.name, place.kind, weights[place]) for place in ordered],
-        sorted(kinds, key=lambda own: -own.share),
-        _method(len(shots), methods, right),
+        sorted(kinds, key=lambda kind: -kind.share),
+        _method(methods, left_out),
     )
 
 
-def _method(shots: int, methods: Counter[Method], right: int) -> str:
-    sample = f"{counted(shots + right, 'wrong shot')} {'was' if shots + right == 1 else 'were'}"
-    sentences = [_METHOD.format(sample=sample) if shots + right else "The run has no wrong shot."]
-    for method, text in _FURTHER.items():
-        if methods[method]:
-            sentences.append(f"In {counted(methods[method], 'shot')}, {text}.")
-    if right:
-        sentences.append(f"Left out: {counted(right, 'shot')} that came out otherwise this time.")
-    return " ".join(sentences)
+def _method(methods: Counter[Method], left_out: int) -> str:
+    """`methods` counts each shot once, by its first wrong verdict."""
+    if not (played := methods.total() + left_out):
+        return "The run has no wrong shot."
+    sample = "wrong shot was" if played == 1 else f"{played:,} wrong shots were"
+    sentences = [f"The run's first {sample} played again from the seed."]
+    for method in filter(methods.get, Method):
+        shots = counted(methods[method], "shot")
+        sentences.append(f"In {shots}, the blame goes to {method.value}.")
+    if left_out:
+        sentences.append(f"Left out: {counted(left_out, 'shot')} that came out right this time.")
+    return " ".join([*sentences, _SHARING])

@@ -1,52 +1,44 @@
-"""Finds the chain of faults and corrections that flips an observable, and no detector."""
+"""Finds a chain of faults and corrections that flips an observable, and no detector."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from emulator.common.graphs import components
-from emulator.decoding.corrections import ShotEdge
+from emulator.decoding.tasks.slice_faults import ones_of
+from emulator.explaining.elimination import XorBasis
 
 
-def uncancelled(edges: Sequence[ShotEdge]) -> list[int]:
-    """Returns the places of the edges that are left when equal ones cancel in pairs."""
-    left: dict[ShotEdge, int] = {}
-    for place, edge in enumerate(edges):
-        if left.pop(edge, None) is None and (edge.detectors or edge.observables):
-            left[edge] = place
-    return sorted(left.values())
+class ChainEdge(NamedTuple):
+    """The detectors that a fault or a correction flips, and whether it flips the observable."""
+
+    detectors: frozenset[int]
+    flips: bool
 
 
-def logical_chain(edges: Sequence[ShotEdge], observable: int) -> list[int]:
-    """Returns the places of some edges that together flip the observable and no detector.
+def logical_chains(edges: Sequence[ChainEdge]) -> list[list[int]]:
+    """Returns chains as indices into `edges`, from the shortest. No chain has an edge to spare.
 
-    No edge can be left out of them. The list is empty if there is no such chain.
+    Equal edges cancel in pairs first, so a fault that was corrected exactly is in no chain.
     """
-    flips = frozenset([observable])
-    edges = [ShotEdge(edge.detectors, edge.observables & flips) for edge in edges]
-    left = uncancelled(edges)
-    cluster_of = components([(-1 - place, *edges[place].detectors) for place in left])
+    uncancelled: dict[ChainEdge, int] = {}
+    for index, edge in enumerate(edges):
+        if uncancelled.pop(edge, None) is None and (edge.detectors or edge.flips):
+            uncancelled[edge] = index
+    indices = sorted(uncancelled.values())
+    cluster_of = components([(-1 - index, *edges[index].detectors) for index in indices])
     clusters = defaultdict[int, list[int]](list)
-    for place in left:
-        clusters[cluster_of[-1 - place]].append(place)
-    flipping = (own for own in clusters.values() if any(edges[n].observables for n in own))
-    chains = [chain for own in flipping for chain in _odd_cycles(edges, own)]
-    return min(chains, key=len, default=[])
+    for index in indices:
+        clusters[cluster_of[-1 - index]].append(index)
+    flipping = (cluster for cluster in clusters.values() if any(edges[n].flips for n in cluster))
+    return sorted((chain for cluster in flipping for chain in _odd_cycles(edges, cluster)), key=len)
 
 
-def _odd_cycles(edges: Sequence[ShotEdge], places: list[int]) -> list[list[int]]:
-    """Returns the fundamental cycles that flip the observable, by Gaussian elimination."""
-    bit_of: dict[int, int] = {}
-    basis: dict[int, tuple[int, int]] = {}  # by its highest detector: detectors, and edges
-    cycles = []
-    for number, place in enumerate(places):
-        detectors = sum(1 << bit_of.setdefault(d, len(bit_of)) for d in edges[place].detectors)
-        members = 1 << number
-        while known := basis.get(detectors.bit_length()):
-            detectors, members = detectors ^ known[0], members ^ known[1]
-        if detectors:
-            basis[detectors.bit_length()] = detectors, members
-            continue
-        cycle = [own for bit, own in enumerate(places) if members >> bit & 1]
-        if sum(len(edges[own].observables) for own in cycle) % 2:
-            cycles.append(cycle)
-    return cycles
+def _odd_cycles(edges: Sequence[ChainEdge], cluster: list[int]) -> Iterator[list[int]]:
+    """Yields the cluster's fundamental cycles that flip the observable."""
+    basis, bit_of = XorBasis(), dict[int, int]()
+    for number, index in enumerate(cluster):
+        vector = sum(1 << bit_of.setdefault(d, len(bit_of)) for d in edges[index].detectors)
+        cycle = [cluster[member] for member in ones_of(basis.add(vector, number))]
+        if sum(edges[member].flips for member in cycle) % 2:
+            yield cycle

@@ -1,10 +1,10 @@
-"""Makes a shot's parities deterministic in the circuit that it played.
+"""Makes a shot's detectors and observables deterministic in the circuit that it played.
 
-That circuit has no conditions left. A parity that only feedback made certain is then random,
-exactly as the results are that decided the feedback. With them added, it is certain again.
+That circuit has no conditions left. A parity that only feedback made deterministic is then random,
+exactly as the results are that decided the feedback. Adding those results fixes it again.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from functools import reduce
 from operator import xor
 from typing import NamedTuple
@@ -12,62 +12,73 @@ from typing import NamedTuple
 import numpy as np
 import stim
 
-from emulator.explaining.history import ShotHistory
+from emulator.decoding.tasks.slice_faults import ones_of
+from emulator.explaining.elimination import XorBasis
 from emulator.explaining.stim_writing import ShotParity, StimWriting
+from emulator.explaining.traced import ConditionInput, TracedShot
 
-_SPARE_SHOTS = 64  # a random parity passes for a certain one with a probability of 2 ** -64
-
-
-class Completions(NamedTuple):
-    """For each parity that is random as played, the results to add, or None if none will do."""
-
-    detectors: dict[int, frozenset[int] | None]
-    observables: dict[int, frozenset[int] | None]
-    sources: dict[int, frozenset[int]]  # by observable, the places in `deciding` that it takes
+_SPARE_SHOTS = 64  # a random parity passes for a deterministic one with probability 2 ** -64
 
 
-def complete(
-    history: ShotHistory,
-    observables: Mapping[int, ShotParity],
-    deciding: Sequence[frozenset[int]],
-    renumber: Callable[[int], int],
-) -> Completions:
-    """`deciding` has the results of each named bit and each verdict that the shot read."""
-    listed = [*observables.values(), *map(ShotParity, deciding)]
-    circuit = stim.Circuit("\n".join(StimWriting(dict(enumerate(listed)), renumber).lines(history)))
-    detectors, parities = _random_flips(circuit, _SPARE_SHOTS)
-    coins = [place for place in parities if place >= len(observables)]
-    if coins and (detectors or len(coins) < len(parities)):
-        detectors, parities = _random_flips(circuit, _SPARE_SHOTS + len(coins))
-    basis: dict[
-        int, tuple[int, frozenset[int]]
-    ] = {}  # by its highest bit, with places in `deciding`
+class DeterministicParities(NamedTuple):
+    """A shot's parities, with the results added that make them deterministic.
 
-    def reduced(flips: int, places: frozenset[int]) -> tuple[int, frozenset[int]]:
-        while known := basis.get(flips.bit_length()):
-            flips, places = flips ^ known[0], places ^ known[1]
-        return flips, places
+    Attributes:
+        observables: Each observable that is deterministic, at least with added results.
+        added: For each observable that needed any, the verdicts and bits whose results it got.
+        detectors: All results of each detector that needed added ones, by the detector's number.
+        random_detectors: The numbers of the detectors that stay random.
+    """
 
-    def completion(flips: int, own: frozenset[int] | None = None) -> frozenset[int] | None:
-        """A parity's `own` results would make it certain by leaving nothing of it."""
-        left, places = reduced(flips, frozenset())
-        results = reduce(xor, (deciding[place] for place in places), frozenset[int]())
-        return None if left or results == own else results
+    observables: dict[int, ShotParity]
+    added: dict[int, list[ConditionInput]]
+    detectors: dict[int, tuple[int, ...]]
+    random_detectors: set[int]
 
-    for place in coins:
-        flips, places = reduced(parities[place], frozenset([place - len(observables)]))
-        if flips:
-            basis[flips.bit_length()] = flips, places
-    random = {k: parities[place] for place, k in enumerate(observables) if place in parities}
-    return Completions(
-        {number: completion(flips) for number, flips in detectors.items()},
-        {k: completion(flips, observables[k].results) for k, flips in random.items()},
-        {k: reduced(flips, frozenset())[1] for k, flips in random.items()},
-    )
+
+def make_deterministic(
+    shot: TracedShot, observables: Mapping[int, ShotParity]
+) -> DeterministicParities:
+    inputs, count = shot.condition_inputs, len(observables)
+    listed = [*observables.values(), *(ShotParity(given.results) for given in inputs)]
+    circuit = StimWriting(dict(enumerate(listed)), shot.compact.__getitem__).circuit(shot.history)
+    detector_flips, flips = _random_flips(circuit, _SPARE_SHOTS)
+    random_inputs = [index - count for index in flips if index >= count]
+    if random_inputs and (detector_flips or len(random_inputs) < len(flips)):
+        detector_flips, flips = _random_flips(circuit, _SPARE_SHOTS + len(random_inputs))
+    basis = XorBasis()
+    for index in random_inputs:
+        basis.add(flips[count + index], index)
+
+    def inputs_alike(vector: int) -> tuple[list[ConditionInput], frozenset[int]]:
+        """Returns inputs whose sum is random in the same way, if any, and that sum's results."""
+        rest, mask = basis.reduce(vector)
+        alike = [] if rest else [inputs[index] for index in ones_of(mask)]
+        return alike, reduce(xor, (given.results for given in alike), frozenset[int]())
+
+    found = DeterministicParities({}, {}, {}, set())
+    for index, (k, parity) in enumerate(observables.items()):
+        if index not in flips:
+            found.observables[k] = parity
+            continue
+        alike, results = inputs_alike(flips[index])
+        if alike and results != parity.results:  # a random verdict cannot be added to itself
+            found.observables[k], found.added[k] = parity ^ ShotParity(results), alike
+    for detector in shot.history.detectors:
+        if detector.number in detector_flips:
+            alike, results = inputs_alike(detector_flips[detector.number])
+            if alike:
+                found.detectors[detector.number] = (*detector.results, *sorted(results))
+            else:
+                found.random_detectors.add(detector.number)
+    return found
 
 
 def _random_flips(circuit: stim.Circuit, shots: int) -> list[dict[int, int]]:
-    """Returns the flips in so many noiseless shots of each detector and observable that has any."""
+    """Samples noiseless shots. Returns the flips of each random detector, and of each observable.
+
+    The flips of one parity are an integer with a bit for each shot.
+    """
     simulator = stim.FlipSimulator(batch_size=shots, num_qubits=circuit.num_qubits, seed=0)
     simulator.do(circuit)
     tables = (

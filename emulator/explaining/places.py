@@ -2,11 +2,11 @@
 
 from typing import TypeAlias
 
-from emulator.explaining.history import IDLE, RETRY, ROUNDS, STALL, TASK, WAIT, Place
+from emulator.explaining.place_kinds import IDLE, OTHER, RETRY, STALL, TASK, WAIT, Place, PlaceKind
 from emulator.programs.circuits.sections import Section
 from emulator.programs.circuits.source import CircuitSource
 
-_Key: TypeAlias = tuple[str, int]  # a kind of place, and its number among those
+_Key: TypeAlias = tuple[PlaceKind, int]  # with its number among the places of that kind
 
 
 class Places:
@@ -16,7 +16,7 @@ class Places:
         self._waits, sections = source.played.sections.waits, source.with_lines.all
         graph = source.played.sections.graph
         written = (n for n, task in enumerate(graph.tasks if graph else ()) if task.kind == "task")
-        self._tasks = {task: number for number, task in enumerate(written)}  # the user's own
+        self._tasks = {task: number for number, task in enumerate(written)}  # not the idle blocks
         keys = [self._key(section) for section in sections]
         lines, firsts = dict[_Key, list[int]](), dict[_Key, int]()
         for number, (key, section) in enumerate(zip(keys, sections, strict=True)):
@@ -41,13 +41,13 @@ class Places:
             return IDLE, section.idle
         if section.attempts:
             return RETRY, section.attempts[-1].retry
-        return (TASK, self._tasks[section.task]) if section.task in self._tasks else (ROUNDS, 0)
+        return (TASK, self._tasks[section.task]) if section.task in self._tasks else (OTHER, 0)
 
     def _name(self, key: _Key, section: Section, lines: list[int]) -> str:
         kind, number = key
-        if kind == ROUNDS:
-            return "outside any task" if self._tasks else "outside any wait"
-        name = f"{'idle block' if kind == IDLE else kind} {number + 1}"
+        if kind == OTHER:
+            return "the rest of the program"
+        name = f"{'idle block' if kind == IDLE else kind.key} {number + 1}"
         if kind == WAIT:
             asked = [f"L{k}" for k in self._waits[number]]
             name += f", for {' '.join(asked) if len(asked) < 5 else f'{len(asked)} verdicts'}"

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import NamedTuple
 
+import stim
+
 from emulator.circuit.gates import gives_results
 from emulator.circuit.operation import Operation
 from emulator.explaining.history import (
@@ -39,7 +41,7 @@ class StimWriting:
         errors: Gives the lines for a fault's Pauli errors.
         misreading: Gives the tag and the probability for a misread result, as in "[a](1)".
         detectors: Other results for some detectors, by their numbers.
-        flipped: For some detectors, why a further result that is certain to be wrong flips them.
+        flipped: For some detectors, why a further `MPAD(1)` result flips them.
         is_for_people: Whether it has comments and coordinates.
     """
 
@@ -51,8 +53,12 @@ class StimWriting:
     flipped: Mapping[int, str] = field(default_factory=dict)
     is_for_people: bool = False
 
+    def circuit(self, history: ShotHistory) -> stim.Circuit:
+        return stim.Circuit("\n".join(self.lines(history)))
+
     def lines(self, history: ShotHistory) -> Iterator[str]:
-        self._count, self._pads = 0, list[int]()  # the shot's results so far, and before each pad
+        self._count = 0  # the shot's results so far
+        self._pads = list[int]()  # that count at each further MPAD
         plain = cache(self._plain)
         for entry in history.entries:
             if isinstance(entry, Operation):
@@ -68,10 +74,8 @@ class StimWriting:
                 self._count += 1
                 yield f"{name}{self.misreading(entry.fault)} {targets}"
             elif isinstance(entry, Feedback):
-                control, (name, *qubits) = (
-                    self._rec(entry.result),
-                    plain(entry.operation)[0].split(),
-                )
+                control = self._rec(entry.result)
+                name, *qubits = plain(entry.operation)[0].split()
                 yield " ".join([f"C{name}", *(f"{control} {qubit}" for qubit in qubits)])
             elif isinstance(entry, Include):
                 yield from self._pauli_targets(entry)

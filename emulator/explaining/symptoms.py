@@ -1,114 +1,101 @@
 """Has Stim find the detectors and the observables that each of a shot's faults flips."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
-import stim
-
+from emulator.circuit.operation import Group, Target
 from emulator.decoding.corrections import ShotEdge
-from emulator.explaining.determinism import complete
+from emulator.explaining.determinism import make_deterministic
 from emulator.explaining.history import TrueFault
 from emulator.explaining.stim_writing import ShotParity, StimWriting
-from emulator.explaining.traced import TracedShot
+from emulator.explaining.traced import ConditionInput, TracedShot
 
 _ANY_PROBABILITY = 0.125
 
 
-class FaultEdge(NamedTuple):
-    """What one component of a fault flips: its X errors, its Z errors, or its wrong result.
+@dataclass(eq=False, slots=True)
+class FaultEdge:
+    """One component of a fault: its X errors, its Z errors, or with no `paulis` its wrong result.
 
-    A matching graph has an edge for each such component.
+    A matching graph has an edge for each such component. `edge` has what the component flips.
     """
 
     fault: TrueFault
-    edge: ShotEdge
+    paulis: Group
+    edge: ShotEdge = ShotEdge(frozenset(), frozenset())  # noqa: RUF009
 
 
 class Symptoms(NamedTuple):
     """What a shot's faults flip.
 
     Attributes:
-        observables: Those that are deterministic as played, so that a flip has a meaning.
-        detectors: The results of each detector that needs further ones to be deterministic.
-        partners: In a program of tasks, the random verdicts whose feedback makes an observable
-            certain. Only the sum of its flip and theirs has a meaning.
+        edges: Every component of every fault, in the order of their times.
+        observables: The observables that are deterministic as played. No edge has any other.
+        added: The random verdicts and bits whose flips count as an observable's too.
     """
 
     edges: list[FaultEdge]
-    observables: dict[int, ShotParity]
-    detectors: dict[int, tuple[int, ...]]
-    partners: dict[int, list[int]]
+    observables: frozenset[int]
+    added: dict[int, list[ConditionInput]]
 
 
 def symptoms_of(shot: TracedShot) -> Symptoms:
-    history, compact, observables = shot.history, shot.compact.__getitem__, _as_decoded(shot)
-    added = complete(history, observables, shot.deciding, compact)
-    for k, results in added.observables.items():
-        if results is None:
-            del observables[k]
-        else:
-            observables[k] ^= ShotParity(results)
-    detectors = {
-        detector.number: () if own is None else (*detector.results, *own)
-        for detector in history.detectors
-        if (own := added.detectors.get(detector.number, frozenset())) != frozenset()
-    }
-    tagged: list[TrueFault] = []
+    compact, edges = shot.compact.__getitem__, list[FaultEdge]()
+    wanted = sorted({*shot.source.borrowed, *shot.analysis.values})
+    parities = make_deterministic(shot, {k: decoded_parity(shot, k) for k in wanted})
+    for k, added in [*parities.added.items()]:
+        if not _decoder_adds(shot, k, added):
+            del parities.observables[k], parities.added[k]
 
-    def head(fault: TrueFault) -> str:
+    def tag_and_probability(fault: TrueFault, paulis: Group = ()) -> str:
         """Stim keeps errors with different tags apart."""
-        tagged.append(fault)
-        return f"[{len(tagged) - 1}]({_ANY_PROBABILITY})"
+        edges.append(FaultEdge(fault, paulis))
+        return f"[{len(edges) - 1}]({_ANY_PROBABILITY})"
 
     def errors(fault: TrueFault) -> Iterator[str]:
-        for part in "XZ":
-            qubits = [compact(own.qubit) for own in fault.paulis if own.pauli in (part, "Y")]
+        for pauli in "XZ":
+            qubits = [target.qubit for target in fault.paulis if target.pauli in (pauli, "Y")]
             if qubits:
-                yield " ".join([f"E{head(fault)}", *(f"{part}{qubit}" for qubit in qubits)])
+                head = tag_and_probability(fault, tuple(Target(qubit, pauli) for qubit in qubits))
+                yield " ".join([f"E{head}", *(f"{pauli}{compact(qubit)}" for qubit in qubits)])
 
-    lines = StimWriting(observables, compact, errors, head, detectors).lines(history)
-    model = stim.Circuit("\n".join(lines)).detector_error_model(flatten_loops=True)
-    sent = {detector.number: place for place, detector in enumerate(history.detectors)}
-    edges = []
-    for error in model:
+    detectors = parities.detectors | dict.fromkeys(parities.random_detectors, ())
+    writing = StimWriting(parities.observables, compact, errors, tag_and_probability, detectors)
+    index_of = {detector.number: index for index, detector in enumerate(shot.history.detectors)}
+    for error in writing.circuit(shot.history).detector_error_model(flatten_loops=True):
         if error.type != "error":
             break  # the declarations follow
         targets = error.targets_copy()
-        flipped = frozenset(sent[own.val] for own in targets if own.is_relative_detector_id())
-        flips = frozenset(own.val for own in targets if own.is_logical_observable_id())
-        edges.append(FaultEdge(tagged[int(error.tag)], ShotEdge(flipped, flips)))
-    bits = len(history.bit_results)
-    partners = {
-        k: sorted(shot.asked[place - bits] for place in places if place >= bits)
-        for k, places in added.sources.items()
-        if k in observables and shot.source.has_tasks
-    }
-    return Symptoms(sorted(edges, key=lambda own: own.fault.time), observables, detectors, partners)
+        edges[int(error.tag)].edge = ShotEdge(
+            frozenset(index_of[t.val] for t in targets if t.is_relative_detector_id()),
+            frozenset(t.val for t in targets if t.is_logical_observable_id()),
+        )
+    edges.sort(key=lambda component: component.fault.time)
+    return Symptoms(edges, frozenset(parities.observables), parities.added)
 
 
-def whole_model(shot: TracedShot, symptoms: Symptoms) -> stim.DetectorErrorModel:
-    """Returns the error model of the path that the shot played, with detectors in the file's order.
+def _decoder_adds(shot: TracedShot, k: int, added: list[ConditionInput]) -> bool:
+    """Returns whether the verdict on k has the flips of those inputs in it too.
 
-    Raises ValueError if Stim can make none.
+    It has not where only a Clifford stand-in for a T gate makes the observable random.
     """
-    writing = StimWriting(symptoms.observables, shot.compact.__getitem__)
-    writing.detectors = symptoms.detectors
-    return stim.Circuit("\n".join(writing.lines(shot.with_channels()))).detector_error_model(
-        decompose_errors=True, approximate_disjoint_errors=True, ignore_decomposition_failures=True
-    )
+    borrowed = shot.source.borrowed
+    decoded = {given.subject for given in added if given.subject in borrowed}
+    if shot.source.has_tasks and not shot.source.played.circuit.rotations:
+        return True
+    return decoded.issubset(borrowed.get(k, ()) if shot.source.has_tasks else ())
 
 
-def _as_decoded(shot: TracedShot) -> dict[int, ShotParity]:
-    """Returns the parity whose flip the decoder must find, for each observable that has one."""
+def decoded_parity(shot: TracedShot, k: int) -> ShotParity:
+    """Returns the parity whose flip the decoder must find for observable k."""
     results, borrowed = shot.observable_results, shot.source.borrowed
-    parities = {}
-    for k in sorted({*borrowed, *shot.analysis.values}):
-        parities[k] = ShotParity(results[k], frozenset([k]))
-        for lender in () if shot.source.has_tasks else borrowed.get(k, ()):
-            is_decoded = lender in borrowed
-            parities[k] ^= (
-                ShotParity(targets_of=frozenset([lender]))
-                if is_decoded
-                else ShotParity(results[lender])
-            )
-    return parities
+    if shot.source.has_tasks:  # its decoders track a Pauli frame, and need no Pauli targets
+        return ShotParity(results[k], frozenset({k} & {*shot.analysis.pauli_offsets}))
+    parity = ShotParity(results[k], frozenset([k]))
+    for verdict in borrowed.get(k, ()):
+        if verdict in borrowed:  # it is decoded too, so Pauli targets make it deterministic
+            parity ^= ShotParity(targets_of=frozenset([verdict]))
+        else:
+            parity ^= ShotParity(results[verdict])
+    return parity

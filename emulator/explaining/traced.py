@@ -1,10 +1,10 @@
 """Puts together all that is known of a shot that was played again by itself."""
 
-from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from emulator.circuit.gates import takes_time
 from emulator.common.errors import RunError
 from emulator.common.graphs import components
-from emulator.device.records import RecordKey, Records
+from emulator.device.records import ABSENT, POSTSELECTED_KEY, RecordKey, Records
 from emulator.device.stabilizer.settings import StabilizerSettings
 from emulator.device.strikes import WatchedSimulator
-from emulator.explaining.history import ON_THE_LINKS, ShotHistory, TrueFault
+from emulator.explaining.history import ShotHistory, TrueFault
+from emulator.explaining.link_faults import LinkFault, link_faults
 from emulator.explaining.walk import HistoryMaker
-from emulator.instruments.addresses import name_of
 from emulator.instruments.reports import LINK_FAULTS
 from emulator.programs.circuits.analysis import CircuitAnalysis
 from emulator.programs.circuits.source import CircuitSource
@@ -27,21 +27,29 @@ from protocol.wire.codec import decode
 from protocol.wire.frames import PROCESSOR, Turn
 from protocol.wire.message import INDEX, VERDICT, kind_of
 
+_DISCARDED = "was discarded by"
+
+
+class ConditionInput(NamedTuple):
+    """A verdict or a named bit that a condition can test, with the results that make it up."""
+
+    subject: int | str  # the observable, or the bit's name
+    results: frozenset[int]
+
 
 @dataclass(eq=False)
 class TracedShot:
     """One shot of a circuit.
 
     Attributes:
-        failure: Why it did not complete, or None if it did.
+        failure: As in "was discarded by the decoder", or None if the shot completed.
         results: The device's results.
-        events: The detection events that reached the decoder, by their place in the history.
-        ones: The variables of the program's logic that were 1, as the decoder was told.
+        events: The detection events that reached the decoder, by their indices in the history.
+        true_variables: The variables of the program's logic that were 1, as the decoder was told.
         decoded: Each observable's decoded value, with what any scored Pauli targets add. It is
             empty if the shot did not complete.
         pauli_flips: What those Pauli targets add.
         is_in_step: Whether the processor took the sequencers' path. A link fault can prevent that.
-        with_channels: Makes the history with the run's noise channels in place of the faults.
     """
 
     job: Job
@@ -50,18 +58,21 @@ class TracedShot:
     finished: FinishedBatch
     failure: str | None
     history: ShotHistory
-    link_faults: list[TrueFault]
+    link_faults: list[LinkFault]
     results: NDArray[np.uint8]
     events: NDArray[np.uint8]
-    ones: frozenset[int]
+    true_variables: frozenset[int]
     decoded: list[int]
     pauli_flips: list[int]
     is_in_step: bool
-    with_channels: Callable[[], ShotHistory]
 
     @property
     def number(self) -> int:
         return self.finished.batch.first
+
+    @property
+    def is_discarded(self) -> bool:
+        return bool(self.failure and self.failure.startswith(_DISCARDED))
 
     @property
     def analysis(self) -> CircuitAnalysis:
@@ -70,8 +81,9 @@ class TracedShot:
 
     @cached_property
     def faults(self) -> list[TrueFault]:
-        """Those of the qubits and of the links, in the order of their times."""
-        return sorted([*self.history.faults, *self.link_faults], key=lambda fault: fault.time)
+        """The faults of the qubits and of the links, in the order of their times."""
+        faults = [*self.history.faults, *(struck.fault for struck in self.link_faults)]
+        return sorted(faults, key=lambda fault: fault.time)
 
     @cached_property
     def observable_results(self) -> list[frozenset[int]]:
@@ -82,16 +94,15 @@ class TracedShot:
         return [*map(frozenset, found)]
 
     @cached_property
-    def asked(self) -> list[int]:
-        """The observables whose verdicts the program can ask for before its end."""
+    def condition_inputs(self) -> list[ConditionInput]:
+        """Each value of a named bit, and each verdict that the program can ask for early."""
+        bits = self.history.bit_names.items()
         asks = self.source.played.sections.verdicts.asks
-        return [*dict.fromkeys(k for ask in asks for k in ask.observables)]
-
-    @property
-    def deciding(self) -> list[frozenset[int]]:
-        """The results of each value of a named bit, and of each verdict."""
-        bits = [frozenset([result]) for result in self.history.bit_results]
-        return bits + [self.observable_results[k] for k in self.asked]
+        asked = dict.fromkeys(k for ask in asks for k in ask.observables)
+        return [
+            *(ConditionInput(name, frozenset([result])) for result, name in bits),
+            *(ConditionInput(k, self.observable_results[k]) for k in asked),
+        ]
 
     @cached_property
     def compact(self) -> dict[int, int]:
@@ -114,6 +125,34 @@ class TracedShot:
     def parity(self, results: Iterable[int]) -> int:
         return int(self.results[[*results]].sum() % 2)
 
+    def round_of(self, results: frozenset[int]) -> int:
+        """Returns the round in which the last of some results was measured."""
+        return self.history.result_rounds[max(results)] if results else 0
+
+    def captured_turns(self, name: str) -> Iterator[Turn]:
+        """Yields the turns that a node received and sent."""
+        return _captured_turns(self.finished, name)
+
+    def caveats(self) -> Iterator[str]:
+        """Yields a sentence on each way in which the history is not quite the shot."""
+        if self.source.played.circuit.rotations:
+            yield (
+                "Stim cannot hold T gates or rotations. The nearest Clifford gate stands in for "
+                "each, as S for T, so the flips that Stim finds may differ from the shot's."
+            )
+        if not self.is_in_step:
+            yield (
+                "The sequencers played other rounds than the processor had ordered, so the later "
+                "events do not belong to the detectors that the sequencers played."
+            )
+        if not self.history.is_whole:
+            yield "The trace ends where the sequencers stopped, or left the program."
+
+
+def traced_nodes(job: Job) -> list[str]:
+    """Returns the nodes whose frames an explanation needs."""
+    return [*job.instruments.sequencers, *(job.decoders if job.has_tasks else ())]
+
 
 class ShotTracer:
     """Traces shots of one job and seed."""
@@ -126,16 +165,18 @@ class ShotTracer:
         self._maker = HistoryMaker(self._source, job.simulator)
 
     def trace(self, finished: FinishedBatch, records: Records) -> TracedShot:
-        """`finished` is a batch of one, with its rows, its events and its sequencers' frames."""
+        """`finished` is a batch of one, with its rows, its events and the frames of
+        `traced_nodes`.
+        """
         job, batch = self._job, finished.batch
         given = job.replay.rows(batch) if job.replay else None
-        runs, digest = self._simulator.replay(batch.first, self._turns(finished), given)
+        sequences, digest = self._simulator.replay(batch.first, self._turns(finished), given)
         if digest != records.array(RecordKey("count", 0, "hash", 0))[0]:
             raise RunError(f"shot {batch.first} gave other results when its pulses were replayed")
         is_completed = bool(records.cause[0] < 0)
         arrays = job.analysis.arrays(records, records.cause < 0)
-        results, ones = _bits(arrays["measurements"]), self._ones(finished)
-        history = self._maker.history(runs, results.tolist(), ones)
+        results, true_variables = _bits(arrays["measurements"]), self._true_variables(finished)
+        history = self._maker.history(sequences, results.tolist(), true_variables)
         results = np.pad(results, (0, max(len(history.measured) - len(results), 0)))
         events = _bits(arrays["detections"])[: arrays["detection_count"][0]]
         is_in_step = not is_completed or len(events) == history.declared_detectors
@@ -148,27 +189,28 @@ class ShotTracer:
             self._source,
             self._seed,
             finished,
-            None if is_completed else records.reasons[records.cause[0]],
+            self._failure(records),
             history,
-            [*_link_faults(finished, history)],
+            sorted(link_faults(job, finished, history), key=lambda struck: struck.fault.time),
             results,
             events[: len(history.detectors)],
-            ones,
+            true_variables,
             (decoded ^ pauli_flips).tolist() if is_completed else [],
             pauli_flips.tolist(),
             is_in_step,
-            partial(self._maker.history, runs, results.tolist(), ones, keeps_noise=True),
         )
 
     def _turns(self, finished: FinishedBatch) -> Iterator[list[Turn]]:
+        """Yields what the sequencers sent to the device in each turn."""
         turns = defaultdict[int, list[Turn]](list)
         for name in self._job.instruments.sequencers:
-            for turn in _sent(finished, name):
-                turns[turn.number].append(turn)
+            for turn in _captured_turns(finished, name):
+                if turn.sender == name:
+                    turns[turn.number].append(turn)
         return (turns[number] for number in sorted(turns))
 
-    def _ones(self, finished: FinishedBatch) -> frozenset[int]:
-        """The processor of tasks tells its nodes no variables, and only notes them."""
+    def _true_variables(self, finished: FinishedBatch) -> frozenset[int]:
+        """Reads the messages to the decoder. The processor of tasks sends none, but logs them."""
         nodes = finished.report.instruments
         links = (link for name in self._job.decoders for link in nodes[name].links.values())
         events = [event for link in links for event in link.events]
@@ -180,31 +222,22 @@ class ShotTracer:
                 values[int(address) & INDEX] = int(data) & 1
         return frozenset(variable for variable, value in values.items() if value)
 
+    def _failure(self, records: Records) -> str | None:
+        if records.array(POSTSELECTED_KEY)[0] != ABSENT:
+            if all(node.plan.min_gap_db is None for node in self._job.decoders.values()):
+                return f"{_DISCARDED} postselection"
+            return f"{_DISCARDED} postselection, or for a gap below decoder.min_gap_db"
+        if records.discarded()[0]:
+            return f"{_DISCARDED} the decoder"
+        if records.cause[0] != ABSENT:
+            return f"did not complete: {records.reasons[records.cause[0]]}"
+        return None
 
-def _sent(finished: FinishedBatch, name: str) -> Iterator[Turn]:
+
+def _captured_turns(finished: FinishedBatch, name: str) -> Iterator[Turn]:
     frames = (decode(raw) for _, raw in finished.captured.get(name, []))
-    return (frame for frame in frames if isinstance(frame, Turn) and frame.sender == name)
+    return (frame for frame in frames if isinstance(frame, Turn))
 
 
 def _bits(rows: NDArray[np.uint8]) -> NDArray[np.uint8]:
     return np.unpackbits(rows[0], bitorder="little")
-
-
-def _link_faults(finished: FinishedBatch, history: ShotHistory) -> Iterator[TrueFault]:
-    """A link that sends a message again has lost nothing but time."""
-    for node in finished.report.instruments.values():
-        for name, link in node.links.items():
-            is_misled = any(link.garbled) or any(link.doubled) or any(link.given_up)
-            for kind, _, start, _, *message in link.events:
-                if kind in LINK_FAULTS:
-                    time, last = max(int(start), 0), max(len(history.round_ends) - 1, 0)
-                    yield TrueFault(
-                        f"message {kind}: {name_of(int(message[0]))}",
-                        f"link {name}",
-                        None,
-                        (),
-                        time,
-                        min(bisect_left(history.round_ends, time), last),
-                        ON_THE_LINKS,
-                        garbles=is_misled and kind != "delayed",
-                    )

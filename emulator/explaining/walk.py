@@ -6,51 +6,24 @@ The path comes from the pulses, so the history shows what the sequencers really 
 from collections import defaultdict, deque
 from collections.abc import Container, Iterator, Sequence
 from functools import cache
-from itertools import groupby, islice, zip_longest
-from typing import NamedTuple
+from itertools import zip_longest
 
-from msgspec.structs import replace
-
-from emulator.circuit.gates import HERALDS, Kind, kind_of
 from emulator.circuit.operation import Operation, zeros
-from emulator.circuit.tree import Statement
 from emulator.device.stabilizer.settings import StabilizerSettings
-from emulator.device.strikes import PlayedRun, Source, Strike
-from emulator.explaining.history import (
-    IDLE,
-    WAIT,
-    Activity,
-    Detector,
-    Entry,
-    Feedback,
-    Include,
-    Misread,
-    Place,
-    Remark,
-    ShotHistory,
-    TrueFault,
-)
-from emulator.explaining.layer_map import LayerMap, StepIndex
+from emulator.device.strikes import StepSequence
+from emulator.explaining.activities import ActivityLog, PlayedStep
+from emulator.explaining.fault_naming import FaultNamer, LayerInShot
+from emulator.explaining.history import Detector, Include, Remark, ShotHistory, TrueFault
+from emulator.explaining.layer_entries import BlockReach, EntryWriter
+from emulator.explaining.layer_map import LayerMap, Slot, StepIndex
+from emulator.explaining.place_kinds import Place
 from emulator.explaining.places import Places
 from emulator.programs.circuits.layers import Layer
 from emulator.programs.circuits.sections import Section
 from emulator.programs.circuits.source import CircuitSource
-from protocol.wire.clock import QUAD, TICKS_PER_NS
+from protocol.wire.clock import QUAD
 
-_TICK = Operation("TICK")
-
-
-class _PlayedStep(NamedTuple):
-    """One step of a run."""
-
-    number: int
-    run: PlayedRun
-    place: int  # in the run
-    offset: int  # in ticks from the run's start
-
-    def start(self, line: str) -> int:
-        starts = self.run.starts
-        return self.offset + (starts[line] if line in starts else max(starts.values()))
+TICK = Operation("TICK")
 
 
 class HistoryMaker:
@@ -58,23 +31,25 @@ class HistoryMaker:
 
     def __init__(self, source: CircuitSource, settings: StabilizerSettings) -> None:
         self.source, self.index, self.places = source, StepIndex(settings), Places(source)
+        self.namer = FaultNamer(source, self.index, self.places)
         self.ticks = [step.quads * QUAD for step in settings.steps]
-        self.map_of = cache(lambda pulses, keeps_noise: LayerMap(pulses, self.index, keeps_noise))
-        has_own_noise = source.played.noise == "circuit"
-        self.lines_of = cache(lambda own, written: own.lines(written, has_own_noise))
+        self.map_of = cache(lambda pulses: LayerMap(pulses, self.index))
+        self.reach_of = cache(self._reach_of)
 
     def history(
-        self,
-        runs: list[PlayedRun],
-        results: Sequence[int],
-        ones: Container[int],
-        keeps_noise: bool = False,
+        self, sequences: list[StepSequence], results: Sequence[int], true_variables: Container[int]
     ) -> ShotHistory:
-        """`ones` are the variables of the program's logic that were 1.
+        """`true_variables` are the variables of the program's logic that were 1."""
+        return _Walk(self, sequences, results, true_variables).follow()
 
-        With `keeps_noise`, the history has the run's noise channels in place of the faults.
-        """
-        return _Walk(self, runs, results, ones, keeps_noise).follow()
+    def _reach_of(self, first_section: int, end_section: int) -> BlockReach:
+        sections = self.source.played.sections.all[first_section:end_section]
+        layers = {layer for section in sections for layer in section.layers.counts()}
+        statements = [statement for layer in layers for statement in layer.statements]
+        qubits = (q for statement in statements for group in statement.qubits for q in group)
+        includes = (include.statement for layer in layers for include in layer.includes)
+        included = (statement.observable for statement in (*statements, *includes))
+        return BlockReach(frozenset(qubits), frozenset(k for k in included if k is not None))
 
 
 class _Walk:
@@ -83,94 +58,120 @@ class _Walk:
     def __init__(
         self,
         maker: HistoryMaker,
-        runs: list[PlayedRun],
+        sequences: list[StepSequence],
         results: Sequence[int],
-        ones: Container[int],
-        keeps_noise: bool,
+        true_variables: Container[int],
     ) -> None:
-        self._keeps_noise = keeps_noise
+        self._maker, self._true_variables = maker, true_variables
+        self._played, self._history = maker.source.played, ShotHistory()
+        self._writer = EntryWriter(self._history, maker.index, results)
+        self._log = ActivityLog(self._history.activities)
+        self._queues = defaultdict[str, deque[PlayedStep]](deque)  # by sequencer
+        for sequence in sequences:
+            offset, steps = 0, []
+            for position, number in enumerate(sequence.steps):
+                steps.append(PlayedStep(number, sequence, position, offset, maker.ticks[number]))
+                offset += maker.ticks[number]
+            for sequencer in sequence.waveforms:
+                self._queues[sequencer].extend(steps)
         self._task: int | None = None
         self._task_ends: list[int] = []  # the count of results after each task
-        self._imported: dict[int, int] = {}  # the results that a task's look-backs stand for
-        self._task_of: dict[str, int | None] = {}  # by sequencer, that of its latest layer
-        self._maker, self._results, self._ones = maker, results, ones
-        self._played, self._history = maker.source.played, ShotHistory()
-        self._queues = defaultdict[str, deque[_PlayedStep]](deque)  # by sequencer
-        for run in runs:
-            offset, steps = 0, []
-            for place, number in enumerate(run.steps):
-                steps.append(_PlayedStep(number, run, place, offset))
-                offset += maker.ticks[number]
-            for line in run.waveforms:
-                self._queues[line].extend(steps)
-        self._bits: dict[str, int] = {}  # the result that each named bit holds
         self._shift: tuple[float, ...] = ()
         self._declared = 0  # the detectors of earlier sections, in the file's order
         self._rounds = defaultdict[str, int](int)  # by sequencer
-        self._latest: dict[str, int] = {}  # by sequencer, the place of its latest activity
-        self._attempts: list[int] = []  # the count of includes at the start of each open attempt
+        self._round = 0  # of the latest layer
         self._remarked: Place | None = None
 
     def follow(self) -> ShotHistory:
-        sections, number = self._played.sections.all, 0
+        sections, history, number = self._played.sections.all, self._history, 0
+        attempts = list[tuple[int, int]]()  # each open one's first section, and first include
         while number < len(sections):
             section = sections[number]
             self._cross_tasks(section)
             if section.branch and not self._takes_case(number):
                 number = section.branch.end
                 continue
+            if section.branch:
+                self._note_branch(number)
             if section.begins_attempt:
-                self._attempts.append(len(self._history.includes))
+                attempts.append((number, len(history.includes)))
             if not self._play_section(number):
-                self._history.is_whole = False
+                history.is_whole = False
                 break
             number += 1
             if section.order:
-                start = self._attempts.pop()
-                if section.order.variable is None or not self._tries_again(number - 1):
+                first_section, first_include = attempts.pop()
+                tries_again = section.order.variable is not None and self._tries_again(number - 1)
+                if not tries_again:
+                    self._note_last_attempt(first_section, number)
                     number = section.order.end
                     continue
-                for include in self._history.includes[start:]:
+                for include in history.includes[first_include:]:
                     include.is_forgotten = True
-        self._history.declared_detectors = self._declared
-        self._history.is_whole &= not any(self._queues.values())
-        return self._history
+        history.declared_detectors = self._declared
+        history.is_whole &= not any(self._queues.values())
+        return history
 
     def _cross_tasks(self, section: Section) -> None:
         """A task's record begins with the results that it imports from earlier tasks."""
         count, ends, self._task = len(self._history.measured), self._task_ends, section.task
+        if section.task is not None:
+            self._history.task_detectors.setdefault(section.task, len(self._history.detectors))
         if section.imports is not None:
-            self._imported = {
-                count - own.slot: ends[own.source] - own.look_back for own in section.imports
+            self._writer.imported = {
+                count - slot: ends[source] - look_back
+                for slot, source, look_back, _ in section.imports
             }
         if section.ends_task:
             ends.append(count)
 
+    def _note_branch(self, number: int) -> None:
+        """The case for 0 comes first, and the case for 1 follows it."""
+        sections = self._played.sections.all
+        branch = sections[number].branch
+        assert branch
+        first, end = number, branch.end
+        if branch.value:
+            while not ((other := sections[first].branch) and other.end == number):
+                first -= 1
+        elif other := sections[end].branch:
+            end = other.end
+        reach = self._maker.reach_of(first, end)
+        self._writer.decide_block(branch.formula, branch.value, reach, self._round)
+
+    def _note_last_attempt(self, first: int, end: int) -> None:
+        """A retry's condition on named bits was 0, or another attempt would have followed."""
+        attempt, reach = self._played.sections.all[first:end], self._maker.reach_of(first, end)
+        for section in [section for section in attempt if section.checks][-1:]:
+            for formula in [*section.conditions][-1:]:
+                self._writer.decide_block(formula, 0, reach, self._round)
+
     def _first_step(self, section: int) -> int:
         layer = next(iter(self._played.steps.by_section[section]))
-        return self._maker.map_of(layer.pulses, self._keeps_noise).steps[0]
+        return self._maker.map_of(layer.pulses).steps[0]
 
     def _is_next(self, section: int) -> bool:
-        """Whether the sequencers went on with that section's first step."""
+        """Returns whether the sequencers went on with that section's first step."""
         return self._peek(self._first_step(section)) is not None
 
     def _takes_case(self, number: int) -> bool:
         """In a task, both cases of a branch may begin with the same step."""
-        sections = self._played.sections
-        is_due = self._task is None or sections.logic.holds(sections.all[number].guard, self._ones)
+        logic, guard = self._played.sections.logic, self._played.sections.all[number].guard
+        is_due = self._task is None or logic.holds(guard, self._true_variables)
         return bool(is_due) and self._is_next(number)
 
-    def _tries_again(self, order: int) -> bool:
-        """Whether the sequencers stayed in a retry after the section with its order."""
-        index, step = self._maker.index, self._first_step(order)
-        steps, queues = index.settings.steps, (self._queues[own] for own in index.waveforms[step])
-        heads = (own[0] for own in queues if own and own[0].run.task == self._task)
-        return any(steps[step].retries[-1] in steps[head.number].retries for head in heads)
+    def _tries_again(self, section: int) -> bool:
+        """Returns whether the sequencers stayed in a retry after the last section of an attempt."""
+        index, number = self._maker.index, self._first_step(section)
+        steps = index.settings.steps
+        queues = (self._queues[sequencer] for sequencer in index.waveforms[number])
+        heads = (queue[0] for queue in queues if queue and queue[0].sequence.task == self._task)
+        return any(steps[number].retries[-1] in steps[head.number].retries for head in heads)
 
-    def _peek(self, number: int) -> _PlayedStep | None:
-        for line in self._maker.index.waveforms[number]:
-            queue = self._queues[line]
-            if queue and (queue[0].number, queue[0].run.task) == (number, self._task):
+    def _peek(self, number: int) -> PlayedStep | None:
+        for sequencer in self._maker.index.waveforms[number]:
+            queue = self._queues[sequencer]
+            if queue and (queue[0].number, queue[0].sequence.task) == (number, self._task):
                 return queue[0]
         return None
 
@@ -184,49 +185,50 @@ class _Walk:
             due = self._declared
             for played, with_lines in layers:
                 start = len(history.measured)
-                own = self._maker.map_of(played.pulses, self._keeps_noise)
-                if (round_ := self._play_layer(number, own, with_lines)) is None:
+                if not self._play_layer(number, self._maker.map_of(played.pulses), with_lines):
                     return False
-                for detector in self._annotate(section, played.written, start, round_, first_sent):
+                for detector in self._annotate(section, played.written, start, first_sent):
                     held[detector.number] = detector
                 while due in held:
                     history.entries.append(held.pop(due))
                     due += 1
-                history.entries.append(_TICK)
-            self._skip(section)
+                history.entries.append(TICK)
+            self._end_pass(section)
             history.passes[number] = history.passes.get(number, 0) + 1
             if not (section.varies and self._is_next(number)):
                 return True
 
-    def _skip(self, section: Section) -> None:
-        """Ends a pass, with the results and the detectors of any block that it stands for."""
+    def _end_pass(self, section: Section) -> None:
+        """Adds the results and the detectors of any skipped block that the section stands for."""
         history, self._declared = self._history, self._declared + section.detectors
         if section.zeros or section.silent:
             history.entries.append(Remark("a skipped block: its results are 0"))
         if section.zeros:
             history.entries.append(zeros(section.zeros))
             history.measured += [-1] * section.zeros
+            history.result_rounds += [self._round] * section.zeros
         for number in range(self._declared, self._declared + section.silent):
             history.entries.append(Detector(number, None, (), (), 0))
         self._declared += section.silent
 
     def _annotate(
-        self, section: Section, layer: Layer, start: int, round_: int, first_sent: int
+        self, section: Section, layer: Layer, start: int, first_sent: int
     ) -> Iterator[Detector]:
         """`start` is the number of the layer's first result."""
-        history, logic, imported = self._history, self._played.sections.logic, self._imported
+        history, logic, imported = self._history, self._played.sections.logic, self._writer.imported
         for statement, offsets in layer.annotations:
-            results = tuple([imported.get(start + own, start + own) for own in offsets])
+            results = tuple([imported.get(start + offset, start + offset) for offset in offsets])
             if statement.name == "DETECTOR":
                 formula, sent = statement.formula, len(history.detectors)
-                if formula and not logic.holds(section.conditions[formula], self._ones):
+                if formula and not logic.holds(section.conditions[formula], self._true_variables):
                     results = ()
-                own = sent - first_sent
-                number = own if section.declared is None else int(section.declared[own])
+                index = sent - first_sent
+                number = index if section.declared is None else int(section.declared[index])
                 coordinates = self._shifted(statement.operation.arguments)
-                detector = Detector(self._declared + number, sent, results, coordinates, round_)
-                history.detectors.append(detector)
-                yield detector
+                history.detectors.append(
+                    Detector(self._declared + number, sent, results, coordinates, self._round)
+                )
+                yield history.detectors[-1]
             elif statement.observable is not None:
                 history.includes.append(Include(statement.observable, results))
             else:
@@ -234,221 +236,44 @@ class _Walk:
                 self._shift = tuple(map(sum, pairs))
 
     def _shifted(self, coordinates: tuple[float, ...]) -> tuple[float, ...]:
-        moved = [own + shift for own, shift in zip(coordinates, self._shift, strict=False)]
+        moved = [value + shift for value, shift in zip(coordinates, self._shift, strict=False)]
         return (*moved, *coordinates[len(moved) :])
 
-    def _play_layer(self, section: int, own: LayerMap, written: Layer) -> int | None:
-        """Returns the layer's round, or None if the device did not perform all of its steps."""
-        history, steps = self._history, list[_PlayedStep]()
-        for number in own.steps:
+    def _play_layer(self, section: int, layer_map: LayerMap, written: Layer) -> bool:
+        """Returns False if the device did not perform all of the layer's steps."""
+        history, steps = self._history, list[PlayedStep]()
+        for number in layer_map.steps:
             if (step := self._peek(number)) is None:
-                return None
-            for line in step.run.waveforms:
-                self._queues[line].popleft()
+                return False
+            for sequencer in step.sequence.waveforms:
+                self._queues[sequencer].popleft()
             steps.append(step)
-        lines = steps[0].run.waveforms
-        round_ = max(self._rounds[line] for line in lines)
+        sequencers = steps[0].sequence.waveforms.keys()
+        self._round = round_ = max(self._rounds[sequencer] for sequencer in sequencers)
         if (place := self._maker.places.of_section[section]) != self._remarked:
             history.entries.append(Remark(place.name))
             self._remarked = place
         history.places[place] = None
         if written.is_round:
-            history.round_places.setdefault(round_, {})[place] = lines.keys()
-        faults = defaultdict[tuple[int, int], list[TrueFault]](list)
-        for index, step in enumerate(steps):
-            for strike in () if self._keeps_noise else step.run.strikes.get(step.place, ()):
-                where, fault = self._fault(section, own, written, strike, index, step, round_)
-                faults[where].append(fault)
+            history.round_places.setdefault(round_, {})[place] = sequencers
+        layer = LayerInShot(
+            section, self._task, layer_map, written, steps, round_, len(history.measured)
+        )
+        faults = defaultdict[Slot, list[TrueFault]](list)
+        for step_index, step in enumerate(steps):
+            for noted in step.sequence.faults.get(step.position, ()):
+                slot, fault = self._maker.namer.name(noted, layer, step_index, self._log)
+                faults[slot].append(fault)
                 history.faults.append(fault)
-            if not step.place or not index:
-                self._begin_activities(place, step)
-        for line in lines:
-            end = steps[-1].start(line) + self._maker.ticks[steps[-1].number]
-            latest = self._latest[line]
-            history.activities[latest] = history.activities[latest]._replace(end=end)
-            self._rounds[line], self._task_of[line] = round_ + written.is_round, self._task
+            if not step.position or not step_index:
+                self._log.begin_step(place, step)
         if round_ == len(history.round_ends):
             history.round_ends.append(0)
-        history.round_ends[round_] = max(history.round_ends[round_], end)
-        if faults or not own.is_plain:
-            history.entries += self._entries(own, steps, faults)
-        else:
-            history.entries += own.operations
-        history.measured += own.measured
-        return round_
-
-    def _begin_activities(self, place: Place, step: _PlayedStep) -> None:
-        activities = self._history.activities
-        for line in step.run.waveforms:
-            start, latest = step.start(line), self._latest.get(line)
-            stall = 0 if step.place else step.run.stalls[line]
-            if latest is not None:
-                activities[latest] = activities[latest]._replace(end=start - stall)
-            if stall:
-                activities.append(Activity(line, place, start - stall, start, True))
-            if stall or latest is None or activities[latest].place != place:
-                self._latest[line] = len(activities)
-                activities.append(Activity(line, place, start, start, False))
-
-    def _fault(
-        self,
-        section: int,
-        own: LayerMap,
-        written: Layer,
-        strike: Strike,
-        index: int,
-        step: _PlayedStep,
-        round_: int,
-    ) -> tuple[tuple[int, int], TrueFault]:
-        """Returns a fault of the layer's step `index`, after the rank and group that it precedes.
-
-        A misread result has the place of its own measurement.
-        """
-        maker, lines = self._maker, self._maker.lines_of(own, written)
-        if strike.result is not None:
-            strike = strike._replace(result=strike.result - own.first_place)
-        qubits = tuple(dict.fromkeys(target.qubit for target in strike.group))
-        place = maker.places.of_section[section]
-        if strike.source == Source.OPERATION and own.statements[strike.rank].name == "MPAD":
-            qubits = ()
-        sequencer = maker.index.line_of[qubits[0]] if qubits else next(iter(step.run.waveforms))
-        time, words = step.start(sequencer), [f"{own.pauli}{own.qubit}" for own in strike.paulis]
-        words += [f"qubit {qubit} leaks" for qubit in strike.leaked]
-        line: int | None
-        if strike.source == Source.OPERATION:
-            statement = own.statements[strike.rank]
-            where, line = _site_of(own, strike, index), lines[strike.rank]
-            cause = _cause(statement, self._played.noise == "rack")
-            if strike.result is not None:
-                words.append("herald" if statement.name in HERALDS else "misread result")
-        elif strike.source == Source.BURST:
-            where, line, cause = own.next_use(qubits[0], index + 1), None, "burst"
-            time += maker.ticks[step.number]
-        else:
-            where = own.next_use(qubits[0], index)
-            waiting = (rank for rank, sites in own.sites.items() if index in dict(sites))
-            line = next((lines[rank] for rank in waiting), None) or self._next_line(section)
-            cause = f"decay in a stall of {step.run.stalls[sequencer] / TICKS_PER_NS:,.0f} ns"
-            before = self._history.activities[self._latest[sequencer]].place
-            is_ordered = before.kind in (WAIT, IDLE)  # the stall is for the order to leave it
-            is_ordered &= self._task_of.get(sequencer) == self._task
-            place = before if is_ordered else maker.places.stall(section, line)
-        result = None if strike.result is None else len(self._history.measured) + strike.result
-        return where, TrueFault(
-            " ".join(words),
-            cause,
-            line or None,
-            qubits,
-            time,
-            round_,
-            place,
-            strike.paulis,
-            result,
-            bool(strike.leaked),
-        )
-
-    def _next_line(self, section: int) -> int | None:
-        """Returns the first line from a section on, as a branch's own step has none."""
-        sections = islice(self._maker.source.with_lines.all, section, None)
-        layers = (layer for later in sections for layer in later.layers.counts())
-        return next((s.line for layer in layers for s in layer.statements if s.line), None)
-
-    def _entries(
-        self,
-        own: LayerMap,
-        steps: list[_PlayedStep],
-        faults: dict[tuple[int, int], list[TrueFault]],
-    ) -> Iterator[Entry]:
-        """Yields a layer's operations as they were played, each after the faults before it."""
-        count, struck = len(self._history.measured), {rank for rank, _ in faults}
-        for rank, (statement, whole) in enumerate(zip(own.statements, own.written, strict=True)):
-            size = len(statement.operation.groups)
-            cuts = [group for at, group in faults if at == rank] if rank in struck else []
-            misread = {
-                fault.result - count: fault
-                for group in cuts
-                for fault in faults[rank, group]
-                if fault.result is not None
-            }
-            bounds = sorted({0, size, *cuts, *(group + 1 for group in misread)})
-            for start, end in zip(bounds, [*bounds[1:], size], strict=True):
-                yield from faults.get((rank, start), ())
-                if start == size:
-                    yield from [whole] if whole and not size else ()
-                elif statement.has_pauli_targets:
-                    targets = statement.operation.bare(statement.operation.groups[start:end])
-                    self._history.includes.append(Include(statement.observable or 0, (), targets))
-                    yield self._history.includes[-1]
-                elif whole and start in misread:
-                    yield Misread(whole.bare(whole.groups[start:end]), misread[start])
-                    self._store(statement, count)
-                elif whole:
-                    yield from self._as_played(own, steps, rank, range(start, end), count)
-            count += statement.results
-        yield from faults.get((len(own.statements), 0), ())
-
-    def _as_played(
-        self, own: LayerMap, steps: list[_PlayedStep], rank: int, groups: range, count: int
-    ) -> Iterator[Entry]:
-        """`count` is the number of results before the statement."""
-        statement, whole = own.statements[rank], own.written[rank]
-        assert whole
-
-        def is_played(group: int) -> bool:
-            if not statement.condition:
-                return True
-            index, line = own.sites[rank][group]
-            step, waveforms = steps[index], steps[index].run.waveforms
-            wanted = self._maker.index.waveforms[step.number][line]
-            return line in waveforms and bool(waveforms[line][step.place] == wanted)
-
-        for played, run in groupby(groups, is_played):
-            operation = replace(whole, groups=tuple(whole.groups[group] for group in run))
-            for result in self._controls(statement, count):
-                yield Feedback(operation, result)
-                played ^= result < len(self._results) and bool(self._results[result])
-            if played:
-                yield operation
-                self._store(statement, count)
-            elif statement.results:
-                yield zeros(len(operation.groups))
-
-    def _controls(self, statement: Statement, count: int) -> list[int]:
-        """Returns the results whose parity plays a Pauli gate. Stim can follow such a gate."""
-        if statement.name not in ("X", "Y", "Z"):
-            return []
-        if statement.look_back:
-            return [self._imported.get(count - statement.look_back, count - statement.look_back)]
-        if not ((formula := statement.formula) and formula.is_parity):
-            return []
-        odd = (name for name in formula.bits if formula.terms.count(name) % 2)
-        return [self._bits[name] for name in odd if name in self._bits]
-
-    def _store(self, statement: Statement, result: int) -> None:
-        if statement.into:
-            self._bits[statement.into] = result
-            self._history.bit_results.append(result)
-
-
-def _site_of(own: LayerMap, strike: Strike, step: int) -> tuple[int, int]:
-    statement = own.statements[strike.rank]
-    if strike.result is not None:
-        return strike.rank, strike.result - sum(s.results for s in own.statements[: strike.rank])
-    groups = statement.operation.groups
-    if kind_of(statement.name) == Kind.NOISE:
-        return strike.rank, len(groups)
-    pairs = enumerate(zip(groups, own.sites[strike.rank], strict=True))
-    return strike.rank, 1 + next(n for n, (g, at) in pairs if (g, at.step) == (strike.group, step))
-
-
-def _cause(statement: Statement, is_racks: bool) -> str:
-    name, kind = statement.name, kind_of(statement.name)
-    if kind == Kind.UNITARY:
-        return f"a leaked qubit in {name}"
-    if name == "PAULI_CHANNEL_1" and not statement.line:
-        return "decay"
-    if not is_racks:
-        return name
-    causes = {"X_ERROR": "readout's back-action", "Z_ERROR": "readout's back-action"}
-    causes |= {"DEPOLARIZE1": "gate error", "DEPOLARIZE2": "gate error", "LEAKAGE": "leakage"}
-    return "readout error" if kind == Kind.MEASUREMENT else causes.get(name, name)
+        for sequencer in sequencers:
+            end = steps[-1].start(sequencer) + steps[-1].ticks
+            self._log.end_layer(sequencer, end, self._task)
+            self._rounds[sequencer] = round_ + written.is_round
+            history.sequencer_ends[sequencer, round_] = end
+            history.round_ends[round_] = max(history.round_ends[round_], end)
+        self._writer.write(layer, faults)
+        return True

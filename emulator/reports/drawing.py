@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from emulator.common.errors import InputError
+from emulator.common.endings import require_ending
 from emulator.common.files import PathLike, check_writable, replacing
 from emulator.common.text import printable
 
@@ -23,8 +23,7 @@ _KINDS = (".png", ".svg", ".pdf")
 
 
 def check_picture(path: PathLike) -> None:
-    if Path(path).suffix.lower() not in _KINDS:
-        raise InputError(f"{path}: a plot's name must end in one of {', '.join(_KINDS)}")
+    require_ending(path, "a plot", _KINDS)
     check_writable(path)
 
 

@@ -78,6 +78,7 @@ _OF_LATENCY = {
     "branch_ns": "sequencer's time to branch",
     "dac_ns": "DAC's latency",
 }
+_OF_BURSTS = {"error": "error rate", "chance": "probability"}
 _OF_TIMING = {"gate_ns": "one-qubit gate", "cnot_ns": "two-qubit gate"}
 
 
@@ -112,7 +113,9 @@ def quantity(key: str) -> str:
         case "zz_khz":
             return f"ZZ coupling of {last}"
         case "limits":
-            return f"limit on {words}"
+            return f"{words}'s time limit" if unit_of(last) else f"limit on {words}"
+        case "bursts" if between:
+            return f"{_OF_BURSTS.get(last, words)} of burst {between[0]}"
     return f"{words}{of} ({section.replace('_', ' ')})"
 
 
@@ -123,5 +126,5 @@ def axis_label(key: str) -> str:
 
 def value_label(key: str, value: object) -> str:
     """Names one line of a plot, as in "code distance 5"."""
-    shown = f"{value:,g}" if isinstance(value, float) else str(value)
+    shown = f"{value:,.12g}" if type(value) in (int, float) else str(value)
     return f"{quantity(key)} {shown} {unit_of(key)}".strip()

@@ -9,7 +9,8 @@ from emulator.common.text import Json, counted, nearest
 from emulator.programs import figures, shapes
 from emulator.programs.job import MOST_WRONG_SHOTS, Arrays
 from emulator.reports.notebook import html_table
-from emulator.reports.pages.contents import Reportable, ReportContents
+from emulator.reports.pages.contents import ReportContents
+from emulator.reports.pages.reportable import Reportable
 from emulator.reports.sinter_task import SinterTask
 
 if TYPE_CHECKING:

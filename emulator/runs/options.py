@@ -5,11 +5,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
+from emulator.common.endings import require_ending
 from emulator.common.errors import InputError, check_path, check_type, whole_number
 from emulator.common.files import PathLike, check_distinct, check_writable, is_device
 from emulator.device.records import Records
 from emulator.programs.job import RowReader
-from emulator.reports.pages.contents import check_report
+from emulator.reports.pages.reportable import check_report
 
 MAX_SHOTS = 10**12
 TRACE_LIMITS = {".json": 100, ".vcd": 100, ".png": 4, ".svg": 4, ".pdf": 4}  # in shots
@@ -85,11 +86,10 @@ class Options:
         if self.resume and not self.keeps_checkpoints:
             raise InputError("resume needs the `out` of the run that was stopped")
         if self.trace is not None:
+            require_ending(self.trace, "a trace", TRACE_LIMITS)
             self._check_trace(Path(self.trace).suffix.lower())
 
     def _check_trace(self, kind: str) -> None:
-        if kind not in TRACE_LIMITS:
-            raise InputError(f"{self.trace}: a trace's name must end in {', '.join(TRACE_LIMITS)}")
         if (given := self.trace_shots) is None:
             return
         words = [

@@ -1,6 +1,5 @@
 """Runs chosen shots again by themselves, so that tracing cannot slow or disturb the run proper."""
 
-import contextlib
 from collections.abc import Generator, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,12 +15,9 @@ from emulator.runtime.nodes.plans import FinishedBatch
 from protocol.batches.batch import Batch
 
 if TYPE_CHECKING:
-    from emulator.explaining.attribution import Attribution
     from emulator.explaining.explanation import Explanation
     from emulator.explaining.traced import TracedShot
     from emulator.runs.runner import Runner
-
-_SAMPLED_INSTRUCTIONS, _FEWEST_SAMPLED = 1_000_000, 4
 
 
 def check_trace(job: Job, options: Options) -> None:
@@ -42,11 +38,11 @@ def check_trace(job: Job, options: Options) -> None:
 
 
 def chosen_shots(options: Options, state: RunProgress) -> list[int]:
-    """Returns the shots to trace. That is shot 0 if the run has none of those that were named."""
+    """Returns the shots to trace. If `wrong` and `failed` name no shot, shot 0 is traced."""
     has_one = Path(options.trace or "").suffix.lower() in EXPLAINING_TRACES
     named = options.trace_shots or (("wrong", "failed") if has_one else (0, "failed"))
     found = {"failed": state.first_failure, "wrong": min(state.wrong_shots, default=None)}
-    wanted = (found[own] if isinstance(own, str) else own for own in named)
+    wanted = (found[name] if isinstance(name, str) else name for name in named)
     shots = [shot for shot in dict.fromkeys(wanted) if shot is not None] or [0]
     return shots[:1] if has_one else sorted(shots)
 
@@ -61,58 +57,30 @@ def write_trace(runner: "Runner", job: Job, seed: int, shots: list[int], path: P
     elif kind == ".html":
         from emulator.reports.pages.shot_page import shot_page
 
-        (explanation,) = _explanations(runner, job, seed, shots)
+        (explanation,) = explained_shots(runner, job, seed, shots)
         write_file(path, shot_page(explanation))
     else:
         from emulator.reports import traces
 
         wiring = Wiring(job, seed, capture=True, events=True)
-        timelines = [traces.timeline(own, job) for own in _single_shots(runner, wiring, shots)]
+        timelines = [traces.timeline(shot, job) for shot in _single_shots(runner, wiring, shots)]
         if job.has_tasks:
             timelines = [traces.by_patch_and_worker(timeline, job) for timeline in timelines]
         traces.write_trace(path, timelines)
 
 
-def attribution(
-    runner: "Runner", job: Job, seed: int, wrong_shots: list[int], most: int | None
-) -> "Attribution":
-    """By default, the sample is smaller the longer a shot is."""
-    from emulator.explaining.attribution import attribute
-
-    if job.replay:
-        raise InputError("a recording does not say which faults struck, so none can be blamed")
-    if job.size.is_long:
-        raise InputError("a shot past limits.operations cannot be traced; raise that limit")
-    if not wrong_shots:
-        return attribute([])
-    with runner.for_single_shots() as own:
-        explanations = _explanations(own, job, seed, wrong_shots[:most])
-        with contextlib.closing(explanations):
-            return attribute(explanations if most else _affordable(explanations))
-
-
-def _affordable(explanations: "Iterator[Explanation]") -> "Iterator[Explanation]":
-    """Ends by the shots' lengths and not by the clock, so that one seed gives one answer."""
-    instructions = 0
-    for count, explanation in enumerate(explanations, 1):
-        yield explanation
-        instructions += len(explanation.shot.history.entries)
-        if count >= _FEWEST_SAMPLED and instructions > _SAMPLED_INSTRUCTIONS:
-            return
-
-
 def traced_shots(
     runner: "Runner", job: Job, seed: int, shots: Iterable[int]
 ) -> "Iterator[TracedShot]":
-    from emulator.explaining.traced import ShotTracer
+    from emulator.explaining.traced import ShotTracer, traced_nodes
 
     tracer, tally = ShotTracer(job, seed), Tally(job)
     wiring = Wiring(job, seed, capture=True, events=True, rows=True)
-    for finished in _single_shots(runner, wiring, shots, job.instruments.sequencers):
+    for finished in _single_shots(runner, wiring, shots, traced_nodes(job)):
         yield tracer.trace(finished, tally.count(finished)[1])
 
 
-def _explanations(
+def explained_shots(
     runner: "Runner", job: Job, seed: int, shots: Iterable[int]
 ) -> "Generator[Explanation, None, None]":
     from emulator.explaining.explanation import Explainer

@@ -2,11 +2,14 @@
 
 import html
 import re
+from functools import reduce
+from operator import xor
 
 import numpy as np
 import stim
 
 from emulator.config.load import RackChoice
+from emulator.explaining.causes import Method
 from emulator.programs.circuits.compiler import CircuitProgram
 from emulator.runs import tracing
 from emulator.runs.options import Options
@@ -21,6 +24,50 @@ def traced(text, shots, seed=1, settings=None, **options):
     with Runner("local") as runner:
         result = runner.execute(job, Options(shots, seed, records=True))
         return result, [*tracing.traced_shots(runner, job, seed, range(shots))]
+
+
+def explained(text, shots, settings=None, only_wrong=False, **options):
+    """Returns the explanation of each shot of a run, or of each wrong one."""
+    job = CircuitProgram("test.stim", text, **options).compile(RackChoice(settings=settings or {}))
+    with Runner("local") as runner:
+        is_wrong = (
+            runner.execute(job, Options(shots, 1, records=True)).records["logical_error"] == 1
+        )
+        numbers = [number for number in range(shots) if is_wrong[number] or not only_wrong]
+        found = [*tracing.explained_shots(runner, job, 1, numbers)]
+    assert [bool(explanation.wrong) for explanation in found] == is_wrong[numbers].tolist()
+    return found
+
+
+def fired_by(edges):
+    return reduce(xor, (edge.detectors for edge in edges), frozenset())
+
+
+def check_corrections(explanation):
+    """Each verdict has the decoder's correction, which accounts for every event that it read."""
+    verdicts, events = explanation.verdicts, {*np.flatnonzero(explanation.shot.events).tolist()}
+    assert not verdicts.unexplained
+    for k in verdicts.by_observable:
+        correction = verdicts.correction(k)
+        assert not correction.is_stand_in
+        assert fired_by(correction.edges) & correction.detectors == events & correction.detectors
+
+
+def check_chains(explanation):
+    """Every wrong verdict has a chain, which flips its observable and no detector that was read."""
+    verdicts = explanation.verdicts
+    assert bool(explanation.causes) == bool(explanation.wrong)
+    for cause in explanation.causes:
+        assert cause.method == Method.CHAIN
+        faults = [component.edge for component in cause.fault_edges]
+        assert faults
+        assert not fired_by([*faults, *cause.corrections]) & cause.correction.detectors
+        verdict = verdicts.by_observable[cause.flipped]
+        if cause.flipped == cause.subject and verdict.true_flip is not None:
+            members = {cause.flipped, *verdict.summed_with}
+            flips = sum(cause.flipped in edge.observables for edge in faults)
+            assert (flips + sum(len(edge.observables & members) for edge in cause.corrections)) % 2
+            assert verdict.is_misdecoded
 
 
 def row(records, name, shot):

@@ -38,7 +38,7 @@ def check_shots(text, shots, seen, **options):
         noisy = (own for own in stim.Circuit(written) if stim.gate_data(own.name).is_noisy_gate)
         assert all(own.gate_args_copy() in ([], [1]) for own in noisy)
         if not records["completed"][number]:
-            assert "did not complete" in written
+            assert re.search("did not complete|was discarded", written)
             continue
         results, layout = row(records, "measurements", number), shot.analysis.layout
         assert (events == row(records, "detections", number)).all(), written
@@ -46,21 +46,24 @@ def check_shots(text, shots, seen, **options):
         if "pauli_flips" in records:
             recorded ^= records["pauli_flips"][number].astype(np.uint8)
         notes = " ".join(re.findall(r"^# (.*)", written, re.M))
-        random = "".join(re.findall(r"drawn anew by Stim: (.*?)\.", notes)).split()
+        random = "".join(re.findall(r"sampled afresh by Stim: (.*?)\.", notes)).split()
         compared = [k for k in result.scored if f"L{k}" not in random]
         assert (flips[:, compared] == recorded[compared]).all(), written
         assert "other values" not in notes
+        if "no qubit of the shot" in written:  # only feedback may need the spare qubit
+            assert shot.history.decisions or shot.link_faults
         assert shot.history.is_whole
         if "no result of the shot" not in written:  # so the faults alone have given those events
             assert stim.Circuit(written).num_measurements == len(results)
+        seen.update(compared=len(compared), scored=len(result.scored))
         seen.update(shots=1, events=int(events[0].sum()), flips=int(recorded[compared].sum()))
-        seen.update(place.kind for place in shot.history.places)
+        seen.update(place.kind.key for place in shot.history.places)
         seen.update(fault.cause.split(" of ")[0] for fault in shot.faults)
         seen.update(skipped="skipped block" in written, padded="no result of the shot" in written)
 
 
 @pytest.mark.parametrize(
-    ("kind", "seeds"), [(RandomProgram, range(15, 45)), (RandomBitProgram, range(17))]
+    ("kind", "seeds"), [(RandomProgram, range(30)), (RandomBitProgram, range(17))]
 )
 def test_stim_gives_random_programs_the_recorded_events_and_flips(kind, seeds):
     seen = Counter()
@@ -68,7 +71,8 @@ def test_stim_gives_random_programs_the_recorded_events_and_flips(kind, seeds):
         noise = "rack" if seed % 3 else "circuit"
         options = {"decoder": "none", "noise": noise, "settings": NOISY_RACK}
         check_shots(kind(seed).text, 7, seen, seed=seed, **options)
-    assert seen["shots"] >= 70
+    assert seen["shots"] >= 80  # with the 40 of tasks, 200
+    assert seen["compared"] > 0.9 * seen["scored"], seen
     assert seen["padded"] <= (0 if kind is RandomProgram else 2)  # after a misread named bit
     assert min(seen[key] for key in ("events", "flips", "wait", "retry", "skipped")) > 10, seen
     assert min(seen[key] for key in ("decay in a stall", "readout error", "gate error")) > 5, seen

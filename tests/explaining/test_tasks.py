@@ -8,9 +8,8 @@ from pathlib import Path
 import pytest
 import stim
 
-from emulator.explaining.explanation import Explainer, Method
 from emulator.programs.circuits.experiments import Experiment
-from tests.explaining.support import NO_DECAY, text_of, traced
+from tests.explaining.support import NO_DECAY, check_chains, check_corrections, explained, text_of
 from tests.explaining.test_stim_trace import NOISY_RACK, check_shots
 
 
@@ -102,48 +101,78 @@ def test_stim_gives_random_programs_of_tasks_the_recorded_events_and_flips():
 
 
 def three_places(noisy):
-    """Patch 0 idles until patch 1 has waited for a verdict. One place has noise."""
+    """Patch 0 idles until patch 1 has waited for a verdict. One place has harmful noise."""
     writer = TaskWriter(2)
+    writer.lines += ["REPEAT[task] 1 {", "Z_ERROR(0.5) 6 8 10", "X_ERROR(0.5) 11", "R 11", "}"]
     writer.block("idle", 0, 0.2 * (noisy == "idle block 1"))
-    writer.task([1], waits=0.2 * (noisy == "wait 1, for L0, in task 3"))
-    writer.task([0, 1], 0.2 * (noisy == "task 4"))
+    writer.task([1], waits=0.2 * (noisy == "wait 1, for L0, in task 4"))
+    writer.task([0, 1], 0.2 * (noisy == "task 5"))
     return writer.text()
 
 
-@pytest.mark.parametrize("place", ["idle block 1", "wait 1, for L0, in task 3", "task 4"])
-def test_noise_in_one_place_gives_that_place_all_errors(noisy, place):
+@pytest.mark.parametrize("place", ["idle block 1", "wait 1, for L0, in task 4", "task 5"])
+def test_a_place_with_all_harmful_noise_gets_all_errors(noisy, place):
     result = noisy.circuit(stim.Circuit(three_places(place)), shots=99, seed=1, settings=NO_DECAY)
     found = result.attribution(8)
     assert len(found.shots) == 8
-    assert [(own.name.split(" (")[0], own.share) for own in found.places if own.share] == [
-        (place, 1)
-    ]
+    assert [(at.name.split(" (")[0], at.share) for at in found.places if at.share] == [(place, 1)]
 
 
-def test_a_chain_runs_through_tasks():
-    shots = traced(random_tasks(1), 12, settings={"decoder.job_ns": 1500})[1]
-    chains = [c for own in map(Explainer(shots[0].job).explain, shots) for c in own.chains]
-    closed = [chain for chain in chains if chain.method == Method.MATCHING]
-    assert len(closed) > len(chains) / 2
-    for chain in closed:
-        edges = [*(own.edge for own in chain.fault_edges), *chain.corrections]
-        assert not any(n % 2 for n in Counter(d for e in edges for d in e.detectors).values())
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"settings": {"decoder.job_ns": 1500}},
+        {
+            "window": "1,1",
+            "settings": {"decoder.nodes": 2, "decoder.workers": 4, "decoder.job_ns": 99},
+        },
+    ],
+)
+def test_the_jobs_corrections_close_every_chain(options):
+    shots = explained(random_tasks(1), 30, only_wrong=True, **options)
+    assert len(shots) > 1
+    for found in shots:
+        check_corrections(found)
+        check_chains(found)
 
 
-@pytest.mark.parametrize("name", ["teleport-s", "lattice-surgery"])
-def test_feedback_on_random_verdicts_is_explained_in_a_task(name):
-    text = f"REPEAT[task] 1 {{\n{Experiment(name, error=0.008).text()}}}"
-    result, shots = traced(text, 16, settings={"decoder.job_ns": 1500})
-    explained = [*map(Explainer(shots[0].job).explain, shots)]
-    assert result.logical_errors
-    for own in explained:
-        misdecoded = {verdict.observable for verdict in own.verdicts if verdict.is_misdecoded}
-        assert {verdict.observable for verdict in own.verdicts if verdict.is_wrong} <= misdecoded
-        assert not own.unexplained
-    assert any(chain.method == Method.MATCHING for own in explained for chain in own.chains)
+@pytest.mark.parametrize(
+    "options", [{"window": "2,2"}, {"strong_decoder": "pymatching-correlated"}]
+)
+def test_every_wrong_shot_of_a_machine_has_a_chain(options):
+    text = Experiment("machine", patches=2, steps=2, error=0.004).text()
+    shots = explained(text, 20, only_wrong=True, **options)
+    assert len(shots) > 1
+    for found in shots:
+        check_corrections(found)
+        check_chains(found)
 
 
-def test_a_page_of_a_hundred_patches_is_small(noisy, tmp_path):
+@pytest.mark.parametrize("name", ["feed-forward", "teleport-s", "lattice-surgery"])
+def test_feedback_on_verdicts_is_explained_in_a_task(name):
+    text = f"REPEAT[task] 1 {{\n{Experiment(name, steps=1, error=0.008).text()}}}"
+    shots = explained(text, 30, {"decoder.job_ns": 1500}, only_wrong=True)
+    assert len(shots) > 2
+    for found in shots:
+        check_chains(found)
+
+
+def test_stim_gives_a_task_with_a_branch_the_recorded_events_and_flips():
+    text = """REPEAT[task] 1 {
+        X_ERROR(0.5) 0
+        M 0
+        OBSERVABLE_INCLUDE(0) rec[-1]
+        REPEAT[if=L0] 1 {
+        X_ERROR(0.5) 1
+        M 1
+        DETECTOR rec[-1]
+        }
+        }"""
+    check_shots(text, 10, seen := Counter(), decoder="none")
+    assert 0 < seen["skipped"] < seen["shots"] == 10
+
+
+def test_a_page_of_a_hundred_repetition_codes_is_small(noisy, tmp_path):
     writer = TaskWriter(100)
     for patch in range(0, 100, 2):
         writer.block("idle", patch, 0.03)
@@ -153,4 +182,5 @@ def test_a_page_of_a_hundred_patches_is_small(noisy, tmp_path):
     noisy.circuit(stim.Circuit(writer.text()), shots=2, seed=1, settings=settings, trace=path)
     page = Path(path).read_text()
     assert len(page) < 10e6
+    assert "Scroll within it" in page
     assert re.match(r"In shot 0, the verdict on L\d+ was wrong", text_of(page, "answer"))

@@ -12,13 +12,14 @@ import stim
 import qecloop
 from emulator.common.errors import InputError
 from emulator.programs.circuits.experiments import Experiment
-from emulator.reports.labels import axis_label
+from emulator.reports.labels import axis_label, value_label
 from tests.circuits.support import generated, side_by_side
 from tests.explaining.support import text_of
 from tests.support import QGL, cli, cli_json, needs, refused, serving
 
 LOCAL = "--backend", "local"
 HOSTILE = "<img src=x onerror=alert(1)><!--<script>$\\frac$"
+HOSTILE_TAG = "</script><script>alert(1)</script>"
 _OFFLINE = "--disable-quic --disable-background-networking --disable-component-update"
 
 
@@ -65,7 +66,7 @@ def test_the_slider_steps_through_the_rounds(noisy, opened):
         page.press("#round", "Home")
         drawn, cursors = 0, set()
         for number in range(int(page.get_attribute("#round", "max")) + 1):
-            assert page.inner_text("#now").startswith(f"Round {number},")
+            assert page.inner_text("#now").startswith(f"Round {number} ends")
             drawn += page.locator("#map .event").count()
             cursors.add(page.evaluate("cursor.style.left"))
             page.press("#round", "ArrowRight")
@@ -76,7 +77,8 @@ def test_the_slider_steps_through_the_rounds(noisy, opened):
 @needs("chromium")
 def test_every_report_opens_and_users_text_stays_text(noisy, opened):
     Path("loop.stim").rename(name := f"{HOSTILE}.stim")
-    Path(name).write_text(f"H[</script><script>alert(1)</script>] 99\n{Path(name).read_text()}")
+    tagged = f"H[{HOSTILE_TAG}] 99\n{Path(name).read_text()}"
+    Path(name).write_text(tagged)
     failing = "protocol = 'rec'\nshots = 9\nthresholds.majority.min = 2"
     Path("own.toml").write_text(f"[[scenario]]\nname = '{HOSTILE}'\n{failing}")
     noisy.circuit(name, shots=100, seed=1, trace="shot.html", report="run.html")
@@ -89,7 +91,14 @@ def test_every_report_opens_and_users_text_stays_text(noisy, opened):
         assert page.locator("img").count() == page.locator("img[src^='data:']").count() > 0
         if file != "shot":
             headings = page.locator("h2").all_inner_texts()
-            assert headings[-4:] == ["Warnings", "Settings", "Versions", headings[-1]]
+            assert headings[-4:] == [
+                "Warnings",
+                "Settings",
+                "Versions",
+                "The command that repeats it",
+            ]
+    noisy.circuit(stim.Circuit(tagged), shots=1, report="quoted.html")
+    assert HOSTILE_TAG in opened("quoted.html").text_content("body")
     with serving("engine") as address:
         qecloop.conform("engine", connect=str(address), effort=0, report="conform.html")
     assert re.fullmatch(
@@ -151,6 +160,25 @@ def test_a_reports_command_repeats_a_call_from_python():
     assert pickle.loads(pickle.dumps(run)).to_dict() == run.to_dict()
 
 
+def test_a_reports_command_writes_no_output_again(noisy):
+    Path("loop.stim").rename("-x.stim")
+    noisy.circuit("-x.stim", shots=9, sinter="s.csv", out="o.npz", report="r.html")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    assert repeated(Path("r.html").read_text())["shots"] == 9
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_report_says_no_more_than_its_figures_show(noisy):
+    result = noisy.run("dec", shots=300, seed=1, settings={"faults.drop": 0.01})
+    most = max(failure["root_cause_of"] for failure in result.failures)
+    assert f"failed. The commonest cause, in {most} of them" in result.report()
+    swept = noisy.sweep("loop.stim", vary={"faults.drop": [0, 0.01, 0.9]}, shots=40, seed=1)
+    assert swept.plot().axes[0].get_title().count("\n") == 1
+    assert '<h1 id="answer" class="bad">The logical error rate of the surviving' in swept.report()
+    swept = noisy.sweep("memory", vary={"decoder.job_ns": [0, 9, 99]}, error=0.02, shots=99, seed=1)
+    assert "All 95% intervals overlap" in swept.report()
+
+
 def test_a_reports_command_repeats_a_command():
     words = "run dec --cycles 2 --flip D1@1 --flip D2@1 --ideal --shots 20 --report r.html"
     first = cli_json(*words.split(), *LOCAL)
@@ -165,6 +193,8 @@ def test_a_reports_command_repeats_a_command():
     [
         "circuit loop.stim --out x.html",
         "circuit loop.stim --out x.CSV",
+        "circuit loop.stim --out x.01",
+        "circuit loop.stim --out x.xhtml",
         "circuit loop.stim --capture x.json",
         "circuit loop.stim --sinter x.npz",
         "circuit loop.stim --report x.pdf",
@@ -179,7 +209,10 @@ def test_a_reports_command_repeats_a_command():
     ],
 )
 def test_an_ending_that_promises_another_format_is_refused(words):
-    assert words.split()[-1] in refused(*words.split(), *LOCAL)
+    name, refusal = re.escape(words.split()[-1]), refused(*words.split(), *LOCAL)
+    assert re.search(
+        rf"{name}: .*(is the name of a|name must end in) \.", " ".join(refusal.split())
+    )
     assert not [*Path().glob("x.*")]
 
 
@@ -198,6 +231,8 @@ def test_axes_have_words_and_units():
         "T1 of q7 (\N{MICRO SIGN}s)",
         "code distance",
     ]
+    assert axis_label("bursts.0.error") == "error rate of burst 0"
+    assert value_label("decoder.job_ns", 1234567.0) == "decoder's time per job 1,234,567 ns"
 
 
 def assert_no_label_overprints(picture):

@@ -31,3 +31,13 @@ class JobMatching:
             self._solver.flip(matched.edges, flips[rows])
             unexplained[rows][matched.unsolved] = True
         return Decoded(flips, discarded, unexplained)
+
+    def edges(self, events: Packed) -> list[int]:
+        """Returns the edges that one shot is matched with. Raises ValueError if it cannot be."""
+        chosen = list[int]()
+        for detectors in (self._deciding, ~self._deciding):
+            matched = self._solver.match(set_bits(events, detectors))
+            if len(matched.unsolved):
+                raise ValueError("no faults explain the events")
+            chosen += matched.edges.items[: matched.edges.starts[1]].tolist()
+        return chosen

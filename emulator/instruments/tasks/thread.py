@@ -160,6 +160,9 @@ class _ThreadDecisions(Decisions):
             dispatcher.enter(task, group.shots, time, address & INDEX)
         else:
             self._shared.variables.append(Burst(group.shots, time, address, data, 0))
+            self._shared.latencies.event(
+                "variable", group.shots, time, time, self._shared.variables[-1]
+            )
 
     def ask(self, group: Group, number: int) -> bool:
         shared, time = self._shared, group.now + self._store

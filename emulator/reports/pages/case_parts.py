@@ -28,9 +28,8 @@ def case_parts(cases: Sequence[C], noun: str, group_of: Callable[[C], str]) -> I
     groups = defaultdict[str, Counter[str]](Counter)
     for case in cases:
         group = group_of(case)
-        groups[group if group in groups or len(groups) < _MOST_GROUPS else "others"][
-            case.status
-        ] += 1
+        has_room = group in groups or len(groups) < _MOST_GROUPS
+        groups[group if has_room else "others"][case.status] += 1
     if groups:
         picture = charts.outcomes(groups, noun)
         yield ReportPart("Outcomes", images=[Image.of(picture, f"How the {noun} ended")])

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from emulator.common.text import printable
+from emulator.explaining.place_kinds import KINDS
 from emulator.reports.drawing import COLOURS, SYMBOLS, figure, plain
 from emulator.reports.labels import stage_name
 
@@ -14,17 +15,6 @@ if TYPE_CHECKING:
 
     from emulator.explaining.attribution import ErrorShare
     from emulator.reports.board_stress import NoiseLevel
-
-PLACE_COLOURS = {
-    "rounds": "#8ab8d6",
-    "task": "#8ab8d6",
-    "wait": "#f2c879",
-    "stall": "#cc79a7",
-    "retry": "#b5a6dc",
-    "idle": "#cfd4d9",
-    "links": "#777777",
-    "unknown": "#333333",
-}
 
 
 def _bars(
@@ -50,11 +40,11 @@ def _label_bars(axes: "Axes", values: Sequence[float], texts: Sequence[str]) -> 
 
 
 def error_shares(shares: "Sequence[ErrorShare]", names: Sequence[str] = ()) -> "Figure":
-    values = [100 * own.share for own in shares]
-    colours = [PLACE_COLOURS[own.kind] for own in shares]
+    values = [100 * place.share for place in shares]
+    colours = [KINDS[place.kind].colour for place in shares]
     label = "share of the logical errors (%), with 95% intervals"
-    picture, axes = _bars(names or [own.name for own in shares], values, label, colours)
-    lows, highs = [100 * own.low for own in shares], [100 * own.high for own in shares]
+    picture, axes = _bars(names or [place.name for place in shares], values, label, colours)
+    lows, highs = [100 * place.low for place in shares], [100 * place.high for place in shares]
     axes.hlines(range(len(shares)), lows, highs, color="black", lw=1)
     _label_bars(axes, highs, [f"{value:.0f}%" for value in values])
     axes.set_xlim(0, 1.1 * max(highs))
@@ -93,7 +83,7 @@ def outcomes(by_group: Mapping[str, Counter[str]], noun: str) -> "Figure":
     picture, axes = _bars([*by_group], [0] * len(by_group), f"number of {noun}")
     left = [0] * len(by_group)
     for status, colour in ("passed", COLOURS[2]), ("failed", COLOURS[0]), ("skipped", "#999999"):
-        if any(widths := [own[status] for own in by_group.values()]):
+        if any(widths := [tally[status] for tally in by_group.values()]):
             axes.barh(range(len(widths)), widths, 0.7, left, color=colour, label=status)
             left = [start + width for start, width in zip(left, widths, strict=True)]
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from emulator.common.errors import InputError, RunError
 from emulator.common.text import counted
 from emulator.config.writing import to_toml
+from emulator.explaining.place_kinds import KINDS
 from emulator.programs.job import Job
 from emulator.reports.pages import charts
 from emulator.reports.pages.contents import ReportContents, ReportPart, Table
@@ -17,16 +18,7 @@ if TYPE_CHECKING:
     from emulator.explaining.attribution import Attribution
 
 _MOST_BARS = 16
-_KINDS = {
-    "wait": "in waits",
-    "stall": "in stalls",
-    "retry": "in retries",
-    "task": "in tasks, outside their waits",
-    "idle": "in idle blocks",
-    "links": "on the links",
-    "rounds": "outside any wait",
-    "unknown": "in no fault that could be traced",
-}
+_ORIGINS = "Where the errors come from"
 
 
 def run_contents(result: Result, job: Job) -> ReportContents:
@@ -36,19 +28,18 @@ def run_contents(result: Result, job: Job) -> ReportContents:
         try:
             attribution = result.attribution()
         except (InputError, RunError) as error:
-            parts.insert(
-                0, ReportPart("Where the errors come from", [f"This is not known: {error}."])
-            )
+            parts.insert(0, ReportPart(_ORIGINS, [f"This is not known: {error}."]))
         else:
             parts.insert(0, _attribution_part(attribution))
             answer += _attribution_sentence(attribution)
     parts.append(ReportPart("All figures", listing="\n".join(figures).strip("\n")))
     if result.failures:
-        rows = ([own["component"], own["reason"], own["shots"]] for own in result.failures)
-        parts.append(
-            ReportPart("Failed shots", table=Table.of(["component", "reason", "shots"], rows))
+        rows = (
+            [f["component"], f["reason"], f["shots"], f["root_cause_of"]] for f in result.failures
         )
-    warnings = [f"{own['component']} {own['text']}" for own in result.warnings]
+        table = Table.of(["component", "reason", "shots", "as the first cause"], rows)
+        parts.append(ReportPart("Failed shots", table=table))
+    warnings = [f"{warning['component']} {warning['text']}" for warning in result.warnings]
     is_timed = result.wall_clock or result.round_us or getattr(result, "measured_time", None)
     note = f"It gives the digest {result.digest}, with the same release."
     if is_timed:
@@ -77,7 +68,10 @@ def _answer(result: Result) -> Iterator[str]:
     if result.failed:
         cause = max(result.failures, key=lambda failure: failure["root_cause_of"])
         failed = f"{result.failed:,} of {counted(result.shots, 'shot')}"
-        yield f"{failed} failed, most because {cause['component']} {cause['reason']}."
+        yield (
+            f"{failed} failed. The commonest cause, in {cause['root_cause_of']:,} of them: "
+            f"{cause['component']} {cause['reason']}."
+        )
     if not isinstance(result, CircuitResult) and (loop := result.loop_latency_ns):
         yield f"The feedback loop takes {loop['mean']:,.0f} ns."
 
@@ -101,31 +95,40 @@ def _circuit_answer(result: CircuitResult, shots: str) -> Iterator[str]:
 
 def _attribution_sentence(attribution: "Attribution") -> Iterator[str]:
     if len(attribution.kinds) > 1:
-        shares = (f"{own.share:.0%} {_KINDS[own.kind]}" for own in attribution.kinds if own.share)
-        yield f"The errors are attributed {', '.join(shares)}."
+        shares = "; ".join(
+            f"{kind.share:.0%} {KINDS[kind.kind].in_all} ({kind.low:.0%} to {kind.high:.0%})"
+            for kind in attribution.kinds
+            if kind.share
+        )
+        sample = counted(len(attribution.shots), "wrong shot")
+        yield f"The attribution of {sample}, with 95% intervals: {shares}."
 
 
 def _attribution_part(attribution: "Attribution") -> ReportPart:
     places, paragraphs = attribution.places, [f"Method: {attribution.method}"]
     if not attribution.shots:
-        return ReportPart("Where the errors come from", paragraphs)
+        return ReportPart(_ORIGINS, paragraphs)
+    first = attribution.shots[0]
+    hint = f"To see why a shot went wrong, add --trace shot.html --trace-shots {first}."
+    if len(places) == 1:
+        text = (
+            "The program has no waits, retries, idle blocks or tasks to tell its errors apart by."
+        )
+        return ReportPart(_ORIGINS, [text, hint])
     largest = sorted(places, key=lambda place: -place.share)[:_MOST_BARS]
-    shown = [own for own in places if own in largest and (own.share or len(places) <= _MOST_BARS)]
+    shown = [p for p in places if p in largest and (p.share or len(places) <= _MOST_BARS)]
     images = [Image.of(charts.error_shares(shown), "The share of the errors in each place")]
     if len(shown) < len(places):
-        by_kind = charts.error_shares(
-            attribution.kinds, [_KINDS[k.kind] for k in attribution.kinds]
-        )
+        names = [KINDS[kind.kind].in_all for kind in attribution.kinds]
+        by_kind = charts.error_shares(attribution.kinds, names)
         images.insert(0, Image.of(by_kind, "The share of the errors in each kind of place"))
         paragraphs.append(
             f"The second plot has the {len(shown)} largest of {len(places):,} places."
         )
         places = sorted(places, key=lambda place: -place.share)
-    first = attribution.shots[0]
-    paragraphs.append(f"To see one of them, add --trace shot.html --trace-shots {first}.")
-    rows = ([own.name, f"{own.share:.1%}", f"{own.low:.1%} to {own.high:.1%}"] for own in places)
+    rows = ([p.name, f"{p.share:.1%}", f"{p.low:.1%} to {p.high:.1%}"] for p in places)
     table = Table.of(["place", "share of the errors", "95% interval"], rows)
-    return ReportPart("Where the errors come from", paragraphs, images, table)
+    return ReportPart(_ORIGINS, [*paragraphs, hint], images, table)
 
 
 def _plots(result: Result) -> Iterator[ReportPart]:
@@ -140,9 +143,18 @@ def _plots(result: Result) -> Iterator[ReportPart]:
         yield from _circuit_plots(result)
     if result.latency_ns:
         picture = charts.latencies(result.latency_ns)
-        yield ReportPart(
-            "Latency by stage", images=[Image.of(picture, "The mean time of each stage")]
+        image = Image.of(picture, "The mean time of each stage")
+        yield ReportPart("Latency by stage", [*_queueing(result)], [image])
+
+
+def _queueing(result: Result) -> Iterator[str]:
+    if isinstance(result, CircuitResult) and (reaction := result.reaction_ns):
+        yield (
+            "Each bar is the time of one message or one job, without any queue. They need not add "
+            "up to a verdict's time, which also has the wait for a worker and for earlier jobs."
         )
+        if (rest := reaction["mean"] - sum(result.latency_ns.values())) > 0.1 * reaction["mean"]:
+            yield f"Here a verdict takes {rest:,.0f} ns more than the bars' sum."
 
 
 def _circuit_plots(result: CircuitResult) -> Iterator[ReportPart]:
@@ -157,6 +169,6 @@ def _circuit_plots(result: CircuitResult) -> Iterator[ReportPart]:
         yield ReportPart(
             "Load", [text], [Image.of(picture, "The load of the decoder and the links")]
         )
-    if len(result.waits) > 1:
+    if len(result.waits) > 1 and result.completed:
         picture = charts.waits([wait["rounds"] or 0 for wait in result.waits])
         yield ReportPart("Waits", images=[Image.of(picture, "The mean rounds of each wait")])

@@ -9,8 +9,9 @@ import numpy as np
 
 from emulator.common.text import Json, counted
 from emulator.decoding.corrections import ShotEdge
-from emulator.explaining.explanation import Correction, Explanation
-from emulator.explaining.history import ROUNDS, TASK, TrueFault
+from emulator.explaining.explanation import Explanation
+from emulator.explaining.history import TrueFault
+from emulator.explaining.place_kinds import BURST, OTHER, TASK, PlaceKind
 from emulator.reports.pages.geometry import Geometry, Spot
 from protocol.wire.clock import TICKS_PER_NS
 
@@ -20,7 +21,7 @@ _MOST_SITE_ROUNDS = 6_000_000  # each takes a quarter of a byte
 _MOST_SITES = 30_000
 
 
-def fault_text(fault: TrueFault) -> str:
+def _tooltip(fault: TrueFault) -> str:
     line = f", line {fault.line}" if fault.line else ""
     return f"{fault.what[:60]} ({fault.cause}{line})"
 
@@ -32,20 +33,22 @@ class Scene:
         rounds: Those rounds.
         focus: The round that the page opens with.
         left_out: A sentence for each thing that is not drawn.
+        shadings: The kinds of place that `data` has shaded.
     """
 
-    def __init__(self, explanation: Explanation, corrections: list[Correction]) -> None:
+    def __init__(self, explanation: Explanation, corrections: list[ShotEdge]) -> None:
         self._explanation, self._shot = explanation, explanation.shot
         self._history = history = self._shot.history
         self._geometry = Geometry(self._shot)
         self._beyond = cache(self._geometry.beyond)
-        self._corrections = [edge for own in corrections for edge in own.edges]
+        self._corrections = corrections
         self._events = np.flatnonzero(self._shot.events).tolist()
-        blamed = [fault.round for chain in explanation.chains[:1] for fault in chain.faults]
+        blamed = [fault.round for cause in [*explanation.causes][:1] for fault in cause.faults]
         seen = [history.detectors[detector].round for detector in self._events[:1]]
         self.focus = min(blamed or seen or [0])
         self._sites = [*dict.fromkeys(self._geometry.detectors)]
         self.left_out: list[str] = []
+        self.shadings: dict[PlaceKind, None] = {}
         if len(self._sites) > _MOST_SITES:
             self._sites = []
             self.left_out.append("Detectors that did not fire are not drawn.")
@@ -58,7 +61,7 @@ class Scene:
         marks.update(detectors[min(e.detectors)].round for e in self._corrections if e.detectors)
         most = min(_MOST_ROUNDS, _MOST_SITE_ROUNDS // max(len(self._sites), 1))
         kept, total = list[int](), 0
-        for number in sorted(range(count), key=lambda own: abs(own - self.focus))[:most]:
+        for number in sorted(range(count), key=lambda round_: abs(round_ - self.focus))[:most]:
             total += marks[number]
             if kept and total > _MOST_MARKS:
                 break
@@ -74,23 +77,23 @@ class Scene:
     def data(self) -> Json:
         """A mark's first numbers are x, y and the round of each of its ends."""
         geometry, detectors = self._geometry, self._history.detectors
-        blamed = {fault for chain in self._explanation.chains for fault in chain.faults}
+        blamed = self._explanation.blamed
         events = [
-            [*self._node(own), detectors[own].number]
-            for own in self._events
-            if detectors[own].round in self.rounds
+            [*self._node(index), detectors[index].number]
+            for index in self._events
+            if detectors[index].round in self.rounds
         ]
         faults = [
-            [*geometry.qubits[qubit], fault.round, fault in blamed, fault_text(fault)]
+            [*geometry.qubits[qubit], fault.round, fault in blamed, _tooltip(fault)]
             for fault in self._history.faults
             if fault.round in self.rounds
-            for qubit in [own.qubit for own in fault.paulis[:2]] or fault.qubits[:1]
+            for qubit in [target.qubit for target in fault.paulis[:2]] or fault.qubits[:1]
             if qubit in geometry.qubits
         ]
         marks: Json = {"events": events, "faults": faults, "edges": [*self._edges()]}
         if (count := sum(map(len, marks.values()))) > 2 * _MOST_MARKS:
             share = 2 * _MOST_MARKS / count
-            marks = {name: own[: int(share * len(own))] for name, own in marks.items()}
+            marks = {name: kind[: int(share * len(kind))] for name, kind in marks.items()}
             self.left_out.append(f"Only {share:.0%} of that round's marks are drawn.")
         return marks | {
             "sites": self._sites,
@@ -116,42 +119,49 @@ class Scene:
             yield [*start, *end_node, 0]
 
     def _edges(self) -> Iterator[list[float]]:
-        """Each ends with whether it is a correction."""
-        struck = ((own.edge, False) for own in self._explanation.fault_edges)
-        for edge, is_correction in (*struck, *((own, True) for own in self._corrections)):
+        """Yields segments. The last number of each says whether it is a correction's."""
+        struck = (
+            (component.edge, False) for component in self._explanation.verdicts.symptoms.edges
+        )
+        for edge, is_correction in (*struck, *((edge, True) for edge in self._corrections)):
             for segment in self._segments(edge):
                 if segment[2] in self.rounds or segment[5] in self.rounds:
                     yield [*segment, int(is_correction)]
 
     def _chain(self) -> Iterator[list[float]]:
-        for chain in self._explanation.chains:
-            struck = ((own.edge, False) for own in chain.fault_edges[:500])
-            for edge, is_correction in (*struck, *((own, True) for own in chain.corrections)):
+        """Yields the segments of chains only. Other blamed faults are not drawn as one."""
+        for cause in (cause for cause in self._explanation.causes if cause.is_chain):
+            struck = ((component.edge, False) for component in cause.fault_edges[:500])
+            for edge, is_correction in (*struck, *((edge, True) for edge in cause.corrections)):
                 yield from ([*segment, int(is_correction)] for segment in self._segments(edge))
 
     def _described_rounds(self) -> Iterator[Json]:
         """`sites` has a hexadecimal digit for each four sites, with the first in its top bit."""
         history, number_of = self._history, {site: n for n, site in enumerate(self._sites)}
-        # Where patches go at their own pace, the shading follows that of the chain.
-        blamed = (q for chain in self._explanation.chains for f in chain.faults for q in f.qubits)
+        # Where patches go at their own pace, the shading and the times follow the blamed patch.
+        blamed = (qubit for fault in self._explanation.blamed for qubit in fault.qubits)
         focus = next(map(self._shot.sequencer_of.get, blamed), None)
+        bursts = {fault.round for fault in history.faults if fault.is_from_burst}
         present = np.zeros((len(self.rounds), len(self._sites)), bool)
         for detector, point in zip(history.detectors, self._geometry.detectors, strict=True):
             if detector.round in self.rounds and detector.results and self._sites:
                 present[detector.round - self.rounds.start, number_of[point]] = True
         for number, row in zip(self.rounds, present, strict=True):
             played = history.round_places.get(number, {})
-            near = [place for place, lines in played.items() if focus in lines] or [*played]
-            kinds = {place.kind for place in near}
+            near = [place for place, players in played.items() if focus in players]
+            near = near if focus else [*played]
+            kinds = {BURST} if number in bursts else {place.kind for place in near}
+            shading = kinds.pop() if len(kinds) == 1 and kinds.isdisjoint([OTHER, TASK]) else None
+            if shading:
+                self.shadings[shading] = None
             places = [*dict.fromkeys([*near, *played])]
-            names = [place.name for place in places[:2]]
+            names = [place.name for place in places[:2] if len(history.places) > 1]
             names += [f"{len(places) - 2} more"] if len(places) > 2 else []
             end = history.round_ends[number] if history.round_ends else 0
+            end = history.sequencer_ends.get((focus or "", number), end)
             yield {
                 "sites": np.packbits(row).tobytes().hex(),
                 "ns": round(end / TICKS_PER_NS),
-                "kind": near[0].kind
-                if len(kinds) == 1 and kinds.isdisjoint([ROUNDS, TASK])
-                else "",
+                "colour": shading.colour if shading else "",
                 "place": "; ".join(names),
             }

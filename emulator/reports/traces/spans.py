@@ -72,7 +72,8 @@ def timeline(finished: FinishedBatch, job: Job) -> Timeline:
     senders = {link.name: link.sender for link in own.links}
     spans = list(_behind_barriers(_played(finished, job), report.device.holds))
     for name, node in report.instruments.items():
-        spans += (span for span in _events(name, node.instrument.events) if span.kind != "stall")
+        logged = _events(name, node.instrument.events)
+        spans += (span for span in logged if span.kind not in ("stall", "variable"))
         for link, carried in node.links.items():
             flights = _events(name, carried.events)
             spans += [span._replace(sender=senders[link]) for span in flights]

@@ -9,8 +9,9 @@ from emulator.common.statistics import wilson
 from emulator.reports.drawing import COLOURS, figure, legend_below, panels_for, save
 from emulator.reports.labels import axis_label
 from emulator.reports.notebook import html_table
-from emulator.reports.pages.contents import Reportable, ReportContents, ReportPart, Table
+from emulator.reports.pages.contents import ReportContents, ReportPart, Table
 from emulator.reports.pages.rendering import Image
+from emulator.reports.pages.reportable import Reportable
 from emulator.studies.budgets.instalments import ErrorLimit, ErrorReading
 from emulator.studies.budgets.keys import Scale, scale_of
 from emulator.studies.budgets.search import Binding, Crossing, Outcome

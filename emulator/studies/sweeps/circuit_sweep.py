@@ -128,12 +128,10 @@ class CircuitSweep:
             )
             _mark_full_load(panels[0], series_rows, across, look["color"])
         _label([*panels], rows, across)
-        bands = (
-            "\nbands: from all failed shots right to all wrong"
-            if any(row["failed"] for row in rows)
-            else ""
-        )
-        panels[0].set_title(plain(f"{', '.join(self.programs)}; 95% intervals{bands}"), wrap=True)
+        title = plain(f"{', '.join(self.programs)}; 95% intervals")
+        if any(row["failed"] for row in rows):
+            title += "\nbands: from all failed shots right to all wrong"
+        panels[0].set_title(title, wrap=True)
         legend_beside(panels[0])
         return picture
 

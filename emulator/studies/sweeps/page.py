@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 _HEADS = {
     "logical_error_low": "95% interval from",
     "logical_error_high": "to",
+    "logical_error_bound_low": "logical_error_bound from",
+    "logical_error_bound_high": "to",
     "reaction_ns": "reaction time (ns)",
     "wait_rounds": "rounds per wait",
 }
@@ -23,16 +25,22 @@ _HEADS = {
 def sweep_contents(sweep: "Sweep", keys: list[str], columns: Sequence[str]) -> ReportContents:
     rows, heads = sweep.rows, [*dict.fromkeys([*keys, *columns])]
     if "logical_error_rate" in heads:
-        place = heads.index("logical_error_rate") + 1
-        heads[place:place] = "logical_error_low", "logical_error_high"
-    table = Table.of([*map(_head, heads)], ([row.get(key) for key in heads] for row in rows))
+        after = heads.index("logical_error_rate") + 1
+        heads[after:after] = "logical_error_low", "logical_error_high"
+    if has_failures := any(row["failed"] for row in rows):
+        heads += "logical_error_bound_low", "logical_error_bound_high"
+    table = Table.of([*map(_head, heads)], ([_cell(row, key) for key in heads] for row in rows))
     image = Image.of(sweep.plot(), "The result at each point of the sweep")
     title = f"A sweep of {counted(len(rows), 'point')} over {', '.join(keys)}"
     parts = [ReportPart("Result", images=[image]), ReportPart("Points", table=table)]
     answer = [*_answer(rows, keys)]
-    return ReportContents(
-        title, answer, parts, sweep.warnings, sweep.seed, is_bad_news=sweep.has_stalled
-    )
+    is_bad_news = has_failures or any(row.get("keeps_up") is False for row in rows)
+    return ReportContents(title, answer, parts, sweep.warnings, sweep.seed, is_bad_news=is_bad_news)
+
+
+def _cell(row: SheetRow, key: str) -> object:
+    """With no completed shot, nothing shows that the rack keeps up."""
+    return None if key == "keeps_up" and row[key] and not row["completed"] else row.get(key)
 
 
 def _head(key: str) -> str:
@@ -49,6 +57,9 @@ def _answer(rows: list[SheetRow], keys: list[str]) -> Iterator[str]:
         return " and ".join(value_label(key, row[key]) for key in dict.fromkeys([*keys, *names]))
 
     scored, words = [row for row in rows if row[figure] is not None], figure.replace("_", " ")
+    failed, shots = (sum(row[count] for row in rows) for count in ("failed", "shots"))
+    if failed and scored:
+        words += " of the surviving shots"
     if not scored:
         yield f"None of the {counted(len(rows), 'point')} has a {words}."
     else:
@@ -60,10 +71,17 @@ def _answer(rows: list[SheetRow], keys: list[str]) -> Iterator[str]:
                 f"The {words} runs from {low[figure]:.3g}, with {point(low)}, to "
                 f"{high[figure]:.3g}, with {point(high)}."
             )
+            if figure == "logical_error_rate" and _all_overlap(scored):
+                yield "All 95% intervals overlap, so that difference may be chance."
     if behind := [row for row in rows if row.get("keeps_up") is False]:
         yield (
             f"The rack does not keep up at {len(behind)} of {counted(len(rows), 'point')}, the "
             f"first with {point(behind[0])}."
         )
-    if failed := sum(row["failed"] for row in rows):
-        yield f"{counted(failed, 'shot')} failed, and those figures leave them out."
+    if failed:
+        yield f"{failed:,} of {counted(shots, 'shot')} failed, and those figures leave them out."
+
+
+def _all_overlap(rows: list[SheetRow]) -> bool:
+    highest_low = max(row["logical_error_low"] for row in rows)
+    return bool(highest_low <= min(row["logical_error_high"] for row in rows))

@@ -25,7 +25,8 @@ from emulator.programs.circuits.priors import GivenPrior, Prior
 from emulator.programs.job import Job
 from emulator.reports.drawing import save
 from emulator.reports.notebook import html_table
-from emulator.reports.pages.contents import Reportable, ReportContents
+from emulator.reports.pages.contents import ReportContents
+from emulator.reports.pages.reportable import Reportable
 from emulator.reports.result import CircuitResult, ProtocolResult, Result
 from emulator.reports.sheets import write_csv
 from emulator.reports.sinter_task import SinterTask

@@ -19,8 +19,9 @@ from emulator.reports.board_stress import DecoderStress, describe_board_stress
 from emulator.reports.notebook import html_table
 from emulator.reports.pages import charts
 from emulator.reports.pages.case_parts import case_parts
-from emulator.reports.pages.contents import Reportable, ReportContents, ReportPart
+from emulator.reports.pages.contents import ReportContents, ReportPart
 from emulator.reports.pages.rendering import Image
+from emulator.reports.pages.reportable import Reportable
 from emulator.reports.progress import Progress
 from emulator.runs.options import seed_or_drawn
 from emulator.runs.runner import Runner
@@ -96,7 +97,7 @@ class StressReport(Reportable):
         answer += ["The time limit cut the test short."] if self.is_cut_short else []
         restarts = counted(self.restarts, "restart")
         answer.append(f"They ran {counted(self.shots, 'shot')}, with {restarts} of an actor.")
-        parts = [*case_parts(self.outcomes, "scenarios", lambda own: own.check or "every check")]
+        parts = [*case_parts(self.outcomes, "scenarios", _group_of)]
         for board in self.boards:
             has_loads = any(level["load"] is not None for level in board["levels"])
             pictures = [charts.noise_loads(board["levels"])] if has_loads else []
@@ -119,6 +120,10 @@ class StressReport(Reportable):
         return html_table(
             caption, ([e.name, e.check, e.text] for e in self.outcomes if e.status != "passed")
         )
+
+
+def _group_of(outcome: CaseOutcome) -> str:
+    return f"broke the {outcome.check} check" if outcome.check else "broke no check"
 
 
 class StressSession:

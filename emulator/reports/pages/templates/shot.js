@@ -49,8 +49,8 @@ const hasSite = (round, site) => (parseInt(scene.rounds[round - scene.first].sit
 const sitesOf = (round) => scene.sites.filter((_, site) => hasSite(round, site));
 const at = ([x, y]) => `${x.toFixed(1)} ${y.toFixed(1)}`;
 
-function dots(parent, kind, places, size) {
-  return add(parent, "path", { class: kind, "stroke-width": size, d: places.map((p) => `M${at(p)}h0`).join("") });
+function dots(parent, kind, points, size) {
+  return add(parent, "path", { class: kind, "stroke-width": size, d: points.map((p) => `M${at(p)}h0`).join("") });
 }
 
 function edgePath(edge, project, size) {
@@ -76,7 +76,7 @@ function drawEdges(parent, edges, project, size, fading = "") {
 // Round numbers from low to high, at most `most` of them.
 function ticks(low, high, most, least) {
   const rough = Math.max((high - low) / most, least), power = 10 ** Math.floor(Math.log10(rough));
-  const step = [1, 2, 5, 10].map((factor) => factor * power).find((own) => own >= rough), found = [];
+  const step = [1, 2, 5, 10].map((factor) => factor * power).find((size) => size >= rough), found = [];
   for (let n = Math.ceil(low / step); n * step <= high && found.length <= most; n++) found.push(+(n * step).toPrecision(10));
   return found;
 }
@@ -88,14 +88,17 @@ function label(parent, x, y, text, anchor = "middle", turned = false) {
 function drawMap(view, round) {
   const [[left, right], [top, bottom]] = view.box;
   const scale = 360 / Math.max(right - left, bottom - top);
-  const project = ([x, y]) => [230 + (x - (left + right) / 2) * scale, 192 + (y - (top + bottom) / 2) * scale];
+  // A long row of patches is stretched across, so that it does not shrink to a line.
+  const [xScale, yScale] = [right - left, bottom - top].map((length) => Math.max(scale, Math.min(120 / length, 8 * scale)));
+  const project = ([x, y]) => [230 + (x - (left + right) / 2) * xScale, 192 + (y - (top + bottom) / 2) * yScale];
   const size = Math.max(Math.min(scale * scene.pitch / 4, 12), 2.5);
   const shown = (point) => inBox(view, point);
   const visible = (edge) => ends(edge).some(shown);
   const isNow = (edge) => Math.min(edge[2], edge[5]) <= round && round <= Math.max(edge[2], edge[5]);
   map.replaceChildren();
-  for (const x of ticks(left, right, 8, scene.pitch / 2)) label(map, project([x, 0])[0], 394, x);
-  for (const y of ticks(top, bottom, 8, scene.pitch)) label(map, 44, project([0, y])[1] + 4, y, "end");
+  const mostTicks = (pixels) => Math.max(Math.floor(pixels / 45), 1);
+  for (const x of ticks(left, right, mostTicks((right - left) * xScale), scene.pitch / 2)) label(map, project([x, 0])[0], 394, x);
+  for (const y of ticks(top, bottom, mostTicks((bottom - top) * yScale), scene.pitch)) label(map, 44, project([0, y])[1] + 4, y, "end");
   label(map, 230, 412, "x coordinate");
   label(map, 14, 192, "y coordinate", "middle", true);
   const chain = scene.chain.filter(visible), faded = chain.filter((edge) => !isNow(edge));
@@ -105,10 +108,10 @@ function drawMap(view, round) {
   dots(map, "site", sitesOf(round).filter(shown).map(project), size * 0.6);
   drawEdges(map, faded, project, size, "elsewhen");
   drawEdges(map, [...scene.edges.filter(visible), ...chain].filter(isNow), project, size);
-  for (const event of scene.events.filter((own) => own[2] === round && shown(own))) {
+  for (const event of scene.events.filter((mark) => mark[2] === round && shown(mark))) {
     add(dots(map, "event", [project(event)], size), "title", {}, `D${event[3]} fired`);
   }
-  for (const fault of scene.faults.filter((own) => own[2] === round && shown(own))) {
+  for (const fault of scene.faults.filter((mark) => mark[2] === round && shown(mark))) {
     const s = size * (fault[3] ? 0.7 : 0.45), d = `M${at(project(fault))}m${-s} ${-s}l${2 * s} ${2 * s}m${-2 * s} 0l${2 * s} ${-2 * s}`;
     add(add(map, "path", { class: "struck fault", d, "pointer-events": "bounding-box" }), "title", {}, fault[4]);
   }
@@ -130,8 +133,8 @@ function drawSide(view) {
   side.replaceChildren();
   const sites = [];
   for (let round = view.from; round <= view.to; round++) {
-    const kind = scene.rounds[round - scene.first].kind;
-    if (kind) add(side, "rect", { class: kind, x: startOf(round), y: 6, width, height: 372 });
+    const fill = scene.rounds[round - scene.first].colour;
+    if (fill) add(side, "rect", { class: "shading", fill, x: startOf(round), y: 6, width, height: 372 });
     if (width >= 8) sites.push(...sitesOf(round).map((site) => [...site, round]).filter(shown));
   }
   for (const round of ticks(view.from, view.to, 12, 1)) label(side, startOf(round) + width / 2, 394, round);
@@ -164,7 +167,7 @@ function chooseView() {
 }
 
 function update() {
-  const round = +slider.value, own = scene.rounds[round - scene.first];
+  const round = +slider.value, current = scene.rounds[round - scene.first];
   if (round < view.from || round > view.to) {
     const length = view.to - view.from, from = Math.max(scene.first, Math.min(round - (length >> 1), lastRound - length));
     view = { box: view.box, from, to: from + length };
@@ -173,12 +176,13 @@ function update() {
   drawMap(view, round);
   moveFrame(round);
   const events = scene.events.filter((event) => event[2] === round).length;
-  byId("now").textContent = `Round ${round}, until ${own.ns.toLocaleString("en")} ns: ${own.place}. Detection events: ${events}.`;
+  byId("now").textContent = `Round ${round} ends at ${current.ns.toLocaleString("en")} ns. Detection events: ${events}.` +
+    (current.place ? ` Playing: ${current.place}.` : "");
   for (const row of document.querySelectorAll("#faults tbody tr")) row.classList.toggle("now", +row.dataset.round === round);
-  const cursor = byId("cursor"), start = Math.min(scene.rounds[round - scene.first - 1]?.ns ?? (round ? own.ns : 0), own.ns);
+  const cursor = byId("cursor"), start = Math.min(scene.rounds[round - scene.first - 1]?.ns ?? (round ? current.ns : 0), current.ns);
   const share = (ns) => 100 * cursor.dataset.width * ns / cursor.dataset.end;
   cursor.style.left = `${100 * cursor.dataset.left + share(start)}%`;
-  cursor.style.width = `${share(own.ns - start)}%`;
+  cursor.style.width = `${share(current.ns - start)}%`;
 }
 
 const isLarge = scene.sites.length > 200 || scene.rounds.length > 40;

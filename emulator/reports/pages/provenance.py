@@ -1,5 +1,6 @@
 """How a result was made: the command that repeats it, and the releases that ran it."""
 
+import os
 import platform
 import shlex
 from dataclasses import dataclass, field
@@ -26,7 +27,14 @@ class Origin:
 
     def command(self, seed: int) -> str:
         options = (word for option in self.options for word in option)
-        return shlex.join(["qecloop", *self.words, *options, "--seed", str(seed)])
+        return " ".join(map(_quoted, ["qecloop", *self.words, *options, "--seed", str(seed)]))
+
+
+def _quoted(word: str) -> str:
+    """A page cannot show control codes or bytes that are not UTF-8, so bash's escapes stand in."""
+    if word.isprintable():
+        return shlex.quote(word)
+    return "$'" + "".join(f"\\x{byte:02x}" for byte in os.fsencode(word)) + "'"
 
 
 def versions() -> dict[str, str]:

@@ -13,7 +13,7 @@ import numpy as np
 from emulator.common.errors import InputError
 from emulator.common.files import read_input
 from emulator.config.load import RackChoice
-from emulator.reports.pages.origin import Origin
+from emulator.reports.pages.provenance import Origin
 from emulator.runs.runner import Runner
 
 _ARGUMENTS = {
@@ -34,6 +34,9 @@ _NOT_OPTIONS = {
     "on_failure",
     "on_case",
 }
+# Repeating a command must not overwrite its outputs, or append the same shots to sinter's file.
+_OUTPUTS = {"out", "report", "trace", "trace_shots", "capture", "sinter", "emit", "junit", "save"}
+_OUTPUTS |= {"detections", "observables", "measurements", "format"}
 _RENAMED = {"flips": "flip", "files": "file"}
 _REPEATED = {"flips", "files", "find", "only", "skip", "circuit", "program"}
 _MOST_FILE_BYTES = 200_000
@@ -50,23 +53,24 @@ def origin_of(
     function: Callable[..., object],
     given: Mapping[str, Any],
     rack: RackChoice | None = None,
-    where: Iterable[tuple[str, ...]] = (),
+    further: Iterable[tuple[str, ...]] = (),
 ) -> Origin:
-    """`given` has the function's arguments by name, and `where` any further options."""
+    """`given` has the function's arguments by name, and `further` any other options."""
     command, spelling = function.__name__, _Spelling()
     positional = _ARGUMENTS.get(command, [])
     words = [spelling.word(name, given[name]) for name in positional if given[name] is not None]
+    words = [f"./{word}" if word.startswith("-") else word for word in words]
     options = list[tuple[str, ...]]()
     for name, parameter in inspect.signature(function).parameters.items():
         value, default = given.get(name, parameter.default), parameter.default
         is_default = value is None or (type(value) is type(default) and value == default)
-        if not (is_default or name in _NOT_OPTIONS or name in positional):
+        if not (is_default or name in _NOT_OPTIONS | _OUTPUTS or name in positional):
             options += spelling.options(name, value)
-    if command == "sweep" and not given["out"]:
-        options.append(("--out", "sweep"))
+    if command == "sweep":  # which needs a folder
+        options.append(("--out", "repeated-sweep"))
     if rack:
         options += spelling.rack_options(rack.changed(given.get("settings")))
-    return Origin((command, *words), (*options, *where), spelling.files, tuple(spelling.notes))
+    return Origin((command, *words), (*options, *further), spelling.files, tuple(spelling.notes))
 
 
 def runner_options(runner: Runner) -> Iterator[tuple[str, ...]]:
@@ -75,7 +79,7 @@ def runner_options(runner: Runner) -> Iterator[tuple[str, ...]]:
     yield from (("--external", f"{name}={at}") for name, at in outside.description().items())
     further = {"--wall-clock": outside.wall_clock, "--pace-us": outside.pace_us}
     further |= {"--round-us": outside.round_us}
-    yield from ((option, f"{value:g}") for option, value in further.items() if value)
+    yield from ((option, f"{value:.15g}") for option, value in further.items() if value)
     if runner.address:
         yield "--address", runner.address
     if runner.backend != "ray":
@@ -89,17 +93,17 @@ class _Spelling:
         self.files: dict[str, str] = {}
         self.notes: list[str] = []
 
-    def options(self, name: str, value: Any) -> Iterator[tuple[str, ...]]:
+    def options(self, name: str, given: Any) -> Iterator[tuple[str, ...]]:
         option = "--" + _RENAMED.get(name, name).replace("_", "-")
         if name == "vary":
-            for key, values in value.items():
-                yield option, f"{key}={','.join(self._varied(key, own) for own in values)}"
-        elif name in _REPEATED and isinstance(value, list | tuple):
-            yield from ((option, self.word(name, own)) for own in value)
-        elif isinstance(value, bool):
-            yield from [(option,)] if value else []
-        else:
-            yield option, self.word(name, value)
+            for key, values in given.items():
+                yield option, f"{key}={','.join(self._varied(key, value) for value in values)}"
+        elif name in _REPEATED and isinstance(given, list | tuple):
+            yield from ((option, self.word(name, value)) for value in given)
+        elif not isinstance(given, bool):
+            yield option, self.word(name, given)
+        elif given:
+            yield (option,)
 
     def rack_options(self, rack: RackChoice) -> Iterator[tuple[str, ...]]:
         if rack.file:
@@ -120,7 +124,7 @@ class _Spelling:
         if isinstance(value, int | float | np.generic):
             return str(value)
         if isinstance(value, list | tuple | range) or (name == "window" and np.ndim(value)):
-            return ",".join(self.word(name, own) for own in value)
+            return ",".join(self.word(name, item) for item in value)
         return self._object(name, value)
 
     def _varied(self, key: str, value: Any) -> str:
