@@ -1,5 +1,6 @@
 """The manual's examples print what it shows, and its links lead somewhere."""
 
+import inspect
 import re
 import tomllib
 
@@ -45,6 +46,15 @@ def test_links_lead_somewhere(page):
 
 def test_the_python_reference_is_made_from_the_docstrings():
     assert reference.PAGE.read_text() == reference.text(), "run `python -m tests.manual`"
+
+
+@pytest.mark.parametrize("name", reference.PUBLIC)
+def test_a_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (block,) = reference.EXAMPLE.findall(inspect.cleandoc(reference.PUBLIC[name].__doc__))
+    example = block.removeprefix("```py").removesuffix("```")
+    assert "assert " in example or "with pytest." in example
+    exec(reference.IMPORTS + example, {})
 
 
 def test_the_command_reference_is_made_from_the_help():

@@ -29,6 +29,13 @@ class ErrorShare:
         share: From 0 to 1. The shares of a list add up to 1.
         low: The lower end of its 95% Wilson interval, which takes each shot as one trial.
         high: The upper end.
+
+    ```py
+    circuit = qecloop.generate("memory", error=0.02)
+    result = qecloop.Rack(backend="local").circuit(circuit, shots=100, seed=1)
+    largest = result.attribution(3).kinds[0]
+    assert largest.share == 1 and largest.kind == "other"  # a memory has no wait
+    ```
     """
 
     name: str
@@ -47,6 +54,12 @@ class Attribution:
         places: The share of each place that those shots played, in the program's order.
         kinds: The same for all places of each kind together, from the largest.
         method: How the shares were found, in plain words.
+
+    ```py
+    circuit = qecloop.generate("feed-forward", steps=1, error=0.01)
+    result = qecloop.Rack(backend="local").circuit(circuit, shots=100, seed=1)
+    assert len(result.attribution(3).shots) == 3
+    ```
     """
 
     shots: list[int]

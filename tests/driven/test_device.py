@@ -1,7 +1,6 @@
 """`qecloop.Device`: its times, rows, links, seeds and refusals, and its fixtures."""
 
 import pickle
-import textwrap
 import tracemalloc
 from unittest.mock import Mock
 
@@ -9,7 +8,6 @@ import numpy as np
 import pytest
 import stim
 
-import qecloop
 from emulator.device.stabilizer.states import FramedStates
 from emulator.driven import limits
 from qecloop import Device, InputError, InputWarning
@@ -123,12 +121,6 @@ def test_changing_one_array_of_a_readout_changes_no_other():
     flip.end_ns[:], measured.lost[:] = 500, True
     assert flip.arrived_ns.tolist() == [30, 30]
     assert (measured.bits.tolist(), measured.arrived_ns.tolist()) == ([[True]] * 2, [930, 930])
-
-
-def test_the_example_in_the_docstring_runs():
-    example = Device.__doc__.split("```")[1].removeprefix("py")
-    assert "assert" in example
-    exec(textwrap.dedent(example), {"qecloop": qecloop})
 
 
 def test_a_stim_circuit_is_read_anew_when_it_changes():

@@ -207,7 +207,7 @@ def _label(panels: "list[Axes]", rows: list[SheetRow], across: str) -> None:
     kind = "surviving " if any(row["failed"] for row in rows) else kind
     panels[0].set_ylabel(f"logical error rate per {kind}shot")
     for lower in panels[1:]:
-        lower.set(ylabel=f"share {_lower_panel_key(rows)}", ylim=(-0.05, 1.05))
+        lower.set(ylabel=f"fraction {_lower_panel_key(rows)}", ylim=(-0.05, 1.05))
     values = sorted({row[across] for row in rows}) if _is_numeric(rows, across) else []
     if values and values[0] > 0 and (across == "error" or values[-1] >= 20 * values[0]):
         panels[-1].set_xscale("log")

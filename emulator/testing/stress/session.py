@@ -152,7 +152,7 @@ class StressSession:
         count = (0 if files else 30) if scenarios is None else scenarios
         self.drawn = whole_number(count, "--scenarios", 0 if files else 1, 10**7)
         if not 0 <= crashes <= 1:
-            raise InputError(f"--crashes must be a share from 0 to 1, got {crashes}")
+            raise InputError(f"--crashes must be a fraction from 0 to 1, got {crashes}")
         if time_limit is not None:
             positive_number(time_limit, "--time-limit", 1e9)
         self._time_limit = time_limit
