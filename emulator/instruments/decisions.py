@@ -79,9 +79,7 @@ class Decisions:
         return logic.among(node, group.shots, lambda variable: self._ones[variable] & group.shots)
 
     def reject(self, group: Group, shots: Shots) -> bool:
-        """Fails the attempt, or discards the shots: a postselected detector fired, or a
-        gap is low.
-        """
+        """Fails the attempt, or discards the shots, after a postselected event or a low gap."""
         wide = group.unit.wide
         if wide.attempts:
             wide.fired = self._batch.where(shots, 1, wide.fired)
@@ -198,9 +196,8 @@ class Decisions:
                 before.decided,
                 retrying.out & before.out,
             )
-            retrying.verdict_time = (
-                again.now
-            )  # so that no condition is sent before its word is cleared
+            # No condition may be sent before its word is cleared.
+            retrying.verdict_time = again.now
             self.set_variable(again, variable, 1)
             self._send_order(again, word, 1)
             self._go_on(again)

@@ -100,9 +100,7 @@ class Link:
         )
 
     def _outcome(self, senders: Shots, faults: FaultSource) -> FaultOutcome:
-        """Returns the faults of each sender's next message, whose number may differ
-        between shots.
-        """
+        """Returns the faults of each sender's next message, whose number may vary by shot."""
         parts = []
         for number in sorted(self._next, reverse=True):
             if not (shots := self._next[number] & senders):

@@ -49,7 +49,7 @@ class RoleSettings(Struct, kw_only=True, tag_field="role"):
 
 
 class ReceiverSettings(RoleSettings, kw_only=True, tag="receiver"):
-    """`inputs` gives each of the receiver's channels one of the processor's inputs."""
+    """Configures a receiver. `inputs` maps each channel to one of the processor's inputs."""
 
     inputs: Annotated[list[Annotated[int, Meta(ge=1, le=7)]], Meta(max_length=7)]
     latency: Ticks
@@ -169,7 +169,9 @@ class CircuitTables(Struct, kw_only=True, omit_defaults=True):
     @property
     def has_decisions(self) -> bool:
         """Whether a processor needs rules W8 to W15 to run the circuit."""
-        rounds = (each.by_condition or each.only_where or each.postselected for each in self.rounds)
+        rounds = (
+            table.by_condition or table.only_where or table.postselected for table in self.rounds
+        )
         return self.has_bits or bool(
             self.requests or self.conditions or self.attempts or self.has_gaps or any(rounds)
         )
@@ -193,7 +195,7 @@ class ProcessorSettings(ProgramSettings, kw_only=True, tag="processor"):
 
 
 class SequencerSettings(ProgramSettings, kw_only=True, tag="sequencer"):
-    """A word that arrives takes `branch` and then `dac` to show in the pulses."""
+    """Configures a sequencer. A word takes `branch` and then `dac` ticks to affect the pulses."""
 
     branch: Ticks
     dac: Ticks
@@ -237,7 +239,7 @@ class NodeSettings(Struct, kw_only=True):
 
 
 class DecoderSettings(RoleSettings, kw_only=True, tag="decoder"):
-    """With `keeps_events`, each shot's detection events become part of its record."""
+    """Configures the decoder. With `keeps_events`, each shot's detection events are recorded."""
 
     plan: DecodingPlan
     timing: DecoderTiming
