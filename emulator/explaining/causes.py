@@ -26,7 +26,7 @@ class Method(Enum):
 
 
 @dataclass(eq=False)
-class Cause:
+class ErrorCause:
     """What first went wrong, and the faults to blame for it.
 
     Attributes:
@@ -48,7 +48,7 @@ class Cause:
     is_open: bool = False
 
     @classmethod
-    def of_edges(cls, subject: int | str, method: Method, edges: list[FaultEdge]) -> "Cause":
+    def of_edges(cls, subject: int | str, method: Method, edges: list[FaultEdge]) -> "ErrorCause":
         faults = [*dict.fromkeys(component.fault for component in edges)]
         return cls(subject, method if faults else Method.NONE, faults, edges)
 
@@ -57,7 +57,9 @@ class Cause:
         return self.method in (Method.CHAIN, Method.STAND_IN_CHAIN)
 
 
-def misdecoding_cause(verdicts: ShotVerdicts, k: int, others: Sequence[int] = ()) -> Cause | None:
+def misdecoding_cause(
+    verdicts: ShotVerdicts, k: int, others: Sequence[int] = ()
+) -> ErrorCause | None:
     """Returns why the run's flip of k, or of its sum with `others`, differs from the faults' flip.
 
     Returns None if the two agree.
@@ -68,21 +70,21 @@ def misdecoding_cause(verdicts: ShotVerdicts, k: int, others: Sequence[int] = ()
     requests = verdicts.decoding.requests
     for member in (k, *others):
         if faults := changing_answer(shot.link_faults, requests.get(member), member):
-            return Cause(k, Method.LINKS, faults)
+            return ErrorCause(k, Method.LINKS, faults)
     if correction := verdicts.correction(k, others):
         if correction.flips(k, *others) != verdicts.predicted(k, *others):
             return _early_verdict_cause(verdicts, k, others, correction)
-        return _chain(verdicts, k, others, correction) or Cause(k, Method.NONE)
+        return _chain(verdicts, k, others, correction) or ErrorCause(k, Method.NONE)
     other_correction = next(verdicts.corrections(k), None)
     read = other_correction.detectors if other_correction else None
     if faults := _changing_results(verdicts, k, read):
-        return Cause(k, Method.LINKS, faults)
+        return ErrorCause(k, Method.LINKS, faults)
     if len(flipping) % 2:
-        return Cause.of_edges(k, Method.FLIPS, flipping)
+        return ErrorCause.of_edges(k, Method.FLIPS, flipping)
     seen = [component for component in verdicts.symptoms.edges if component.edge.detectors]
     if read is not None:
         seen = [component for component in seen if component.edge.detectors & read]
-    return Cause.of_edges(k, Method.EVENTS, seen if verdicts.has_decoder else [])
+    return ErrorCause.of_edges(k, Method.EVENTS, seen if verdicts.has_decoder else [])
 
 
 def _changing_results(
@@ -103,7 +105,7 @@ def _changing_results(
 
 def _early_verdict_cause(
     verdicts: ShotVerdicts, k: int, others: Sequence[int], late: Correction
-) -> Cause:
+) -> ErrorCause:
     """Explains a sum with a verdict that the later correction of k contradicts.
 
     That verdict was given from fewer rounds. The chain lies where the two corrections differ.
@@ -113,13 +115,13 @@ def _early_verdict_cause(
         if early and early.flips(member) != late.flips(member):
             differing = set[frozenset[int]]()
             for edge in (*early.edges, *late.edges):
-                differing ^= {edge.detectors & early.detectors}
+                differing ^= {edge.detectors}
             detectors = frozenset[int]().union(*differing)
             for correction in (early, late):
                 if cause := _chain(verdicts, member, (), correction, detectors):
                     cause.subject = k
                     return cause
-    return Cause(k, Method.NONE)
+    return ErrorCause(k, Method.NONE)
 
 
 def _chain(
@@ -128,8 +130,8 @@ def _chain(
     others: Sequence[int],
     correction: Correction,
     through: frozenset[int] | None = None,
-) -> Cause | None:
-    """Returns the shortest chain that has a fault, and passes one of any detectors `through`.
+) -> ErrorCause | None:
+    """Returns the shortest chain that has a fault, and meets `through` if that is given.
 
     If no chain is closed, an event that no Pauli fault explains ends a chain as a boundary does.
     """
@@ -143,12 +145,15 @@ def _chain(
         loose ^= detectors
     edges += (ChainEdge(frozenset([detector]), False) for detector in sorted(loose))
     for chain in [*logical_chains(edges[:closed]), *(logical_chains(edges) if loose else ())]:
-        if through is not None and not any(edges[index].detectors & through for index in chain):
-            continue
         method = Method.STAND_IN_CHAIN if correction.is_stand_in else Method.CHAIN
-        cause = Cause.of_edges(k, method, [components[n] for n in chain if n < len(components)])
+        cause = ErrorCause.of_edges(
+            k, method, [components[n] for n in chain if n < len(components)]
+        )
         corrected = (n - len(components) for n in chain if len(components) <= n < closed)
         cause.corrections = [correction.edges[index] for index in corrected]
+        uncut = (*(component.edge for component in cause.fault_edges), *cause.corrections)
+        if through is not None and all(through.isdisjoint(edge.detectors) for edge in uncut):
+            continue
         ends = [detector for n in chain if n >= closed for detector in edges[n].detectors]
         rounds = {shot.history.detectors[detector].round for detector in ends}
         cause.faults += changing_events(shot.link_faults, rounds)

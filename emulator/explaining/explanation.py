@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import cached_property
 
-from emulator.explaining.causes import Cause, Method, misdecoding_cause
+from emulator.explaining.causes import ErrorCause, Method, misdecoding_cause
 from emulator.explaining.feedback import FeedbackTracer
 from emulator.explaining.history import TrueFault
 from emulator.explaining.link_faults import ANSWERING
@@ -38,9 +38,9 @@ class Explanation:
         return [verdict for verdict in self.verdicts.by_observable.values() if verdict.is_wrong]
 
     @cached_property
-    def causes(self) -> dict[Cause, list[int]]:
+    def causes(self) -> dict[ErrorCause, list[int]]:
         """The causes of the first wrong verdicts, each with the observables that it made wrong."""
-        firsts, found = dict[object, Cause](), dict[Cause, list[int]]()
+        firsts, found = dict[object, ErrorCause](), dict[ErrorCause, list[int]]()
         for verdict in self.wrong[:_MOST_EXAMINED]:
             cause = self._cause_of(verdict)
             cause = firsts.setdefault((cause.subject, *cause.faults), cause)
@@ -68,16 +68,16 @@ class Explanation:
                 seen.add(group)
                 yield verdicts.correction(k)
 
-    def _cause_of(self, verdict: Verdict) -> Cause:
+    def _cause_of(self, verdict: Verdict) -> ErrorCause:
         shot, k = self.shot, verdict.observable
         if shot.job.replay:
-            return Cause(k, Method.NONE)
+            return ErrorCause(k, Method.NONE)
         if not (shot.is_in_step and shot.history.is_whole):
             harmful = (struck for struck in shot.link_faults if struck.changed_bits)
             faults = [struck.fault for struck in harmful if struck.link.stage != ANSWERING]
-            return Cause(k, Method.LINKS if faults else Method.NONE, faults)
+            return ErrorCause(k, Method.LINKS if faults else Method.NONE, faults)
         misdecoding = misdecoding_cause(self.verdicts, k, verdict.summed_with)
         is_exact = verdict.true_flip is not None
         if misdecoding and misdecoding.faults and is_exact and not misdecoding.is_open:
             return misdecoding
-        return self._feedback.cause_of(k) or misdecoding or Cause(k, Method.NONE)
+        return self._feedback.cause_of(k) or misdecoding or ErrorCause(k, Method.NONE)

@@ -5,7 +5,7 @@ from functools import cache
 from operator import and_, or_, xor
 
 from emulator.circuit.tags import AND, NOT, OR, XOR, Terms, verdicts_in
-from emulator.explaining.causes import Cause, Method, misdecoding_cause
+from emulator.explaining.causes import ErrorCause, Method, misdecoding_cause
 from emulator.explaining.history import Decision, TrueFault
 from emulator.explaining.link_faults import TO_PROCESSOR, TO_SEQUENCER
 from emulator.explaining.stim_writing import ShotParity
@@ -26,14 +26,14 @@ class FeedbackTracer:
     def __init__(self, verdicts: ShotVerdicts) -> None:
         self._verdicts, self._shot = verdicts, verdicts.shot
         self._unexamined = iter(self._shot.history.decisions)
-        self._misled: list[tuple[Decision, Cause]] = []
+        self._misled: list[tuple[Decision, ErrorCause]] = []
         self._verdict_error = cache(self._find_verdict_error)
         self._bit_error = cache(self._find_bit_error)
 
-    def cause_of(self, k: int) -> Cause | None:
+    def cause_of(self, k: int) -> ErrorCause | None:
         """Returns the cause of the first misled decision that reaches observable k."""
         shot, verdicts = self._shot, self._verdicts
-        parity, blocks = decoded_parity(shot, k), list[Cause]()
+        parity, blocks = decoded_parity(shot, k), list[ErrorCause]()
         # The flips of these verdicts and bits are part of the observable's flip already.
         counted = {given.subject for given in verdicts.symptoms.added.get(k, ())}
         islands = {shot.islands.get(shot.history.measured[result]) for result in parity.results}
@@ -49,20 +49,20 @@ class FeedbackTracer:
                 blocks.append(cause)
         return blocks[0] if blocks else None
 
-    def _all_misled(self) -> Iterator[tuple[Decision, Cause]]:
+    def _all_misled(self) -> Iterator[tuple[Decision, ErrorCause]]:
         yield from [*self._misled]
         for decision in self._unexamined:
             if cause := self._misleading(decision):
                 self._misled.append((decision, cause))
                 yield decision, cause
 
-    def _misleading(self, decision: Decision) -> Cause | None:
-        shot, errors = self._shot, dict[int | str, Cause | None]()
+    def _misleading(self, decision: Decision) -> ErrorCause | None:
+        shot, errors = self._shot, dict[int | str, ErrorCause | None]()
         values: dict[int | str, int] = {k: shot.decoded[k] for k in verdicts_in(decision.terms)}
         values |= {name: shot.parity([result]) for name, result in decision.bits.items()}
         value = _evaluate(decision.terms, values)
         if value != decision.value and (faults := self._changing_condition(decision)):
-            return Cause(next(iter(values), "?"), Method.LINKS, faults)
+            return ErrorCause(next(iter(values), "?"), Method.LINKS, faults)
         for k in verdicts_in(decision.terms):
             errors[k] = self._verdict_error(k)
         for name, result in decision.bits.items():
@@ -76,7 +76,7 @@ class FeedbackTracer:
         )
         return errors[next(decisive, wrong[0])]
 
-    def _find_verdict_error(self, k: int) -> Cause | None:
+    def _find_verdict_error(self, k: int) -> ErrorCause | None:
         """Returns why a verdict's value is not the one that it would have had without faults."""
         verdict = self._verdicts.by_observable.get(k)
         if verdict is None or (verdict.right_value is not None and not verdict.is_wrong):
@@ -86,9 +86,9 @@ class FeedbackTracer:
         if verdict.is_wrong and misdecoding:
             return misdecoding
         cause = self._with_feedback(decoded_parity(self._shot, k), misdecoding)
-        return cause or (Cause(k, Method.NONE) if verdict.is_wrong else None)
+        return cause or (ErrorCause(k, Method.NONE) if verdict.is_wrong else None)
 
-    def _find_bit_error(self, result: int, counts_faults: bool) -> Cause | None:
+    def _find_bit_error(self, result: int, counts_faults: bool) -> ErrorCause | None:
         verdicts, names, cause = self._verdicts, self._shot.history.bit_names, None
         if result not in names:
             return None
@@ -96,10 +96,10 @@ class FeedbackTracer:
         if counts_faults:
             flipping = verdicts.sensitivity.flipping(parity, verdicts.symptoms.edges)
             if len(flipping) % 2:
-                cause = Cause.of_edges(names[result], Method.BIT, flipping)
+                cause = ErrorCause.of_edges(names[result], Method.BIT, flipping)
         return self._with_feedback(parity, cause)
 
-    def _with_feedback(self, parity: ShotParity, cause: Cause | None) -> Cause | None:
+    def _with_feedback(self, parity: ShotParity, cause: ErrorCause | None) -> ErrorCause | None:
         """Adds the errors by the decisions misled so far. Two errors cancel."""
         for decision, earlier in self._misled:
             if self._verdicts.sensitivity.is_reached_by(parity, decision):

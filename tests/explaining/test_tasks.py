@@ -9,6 +9,7 @@ import pytest
 import stim
 
 from emulator.programs.circuits.experiments import Experiment
+from emulator.reports.pages.shot_page import shot_page
 from tests.explaining.support import NO_DECAY, check_chains, check_corrections, explained, text_of
 from tests.explaining.test_stim_trace import NOISY_RACK, check_shots
 
@@ -155,6 +156,30 @@ def test_feedback_on_verdicts_is_explained_in_a_task(name):
     assert len(shots) > 2
     for found in shots:
         check_chains(found)
+
+
+def test_an_early_verdict_that_later_rounds_contradict_is_blamed():
+    """L0 is needed before the detector that shows its misreading. Qubit 3's fault is harmless."""
+    text = """REPEAT[task] 1 {
+        H 0
+        CX 0 1
+        M(0.3) 0
+        OBSERVABLE_INCLUDE(0) rec[-1]
+        TICK
+        X[if=L0] 1
+        X_ERROR(0.4) 3
+        M 0 1 3
+        DETECTOR rec[-3] rec[-4]
+        DETECTOR rec[-1]
+        OBSERVABLE_INCLUDE(1) rec[-2]
+        }"""
+    shots = explained(text, 20, NO_DECAY, only_wrong=True)
+    assert any(len(found.shot.faults) == 2 for found in shots)
+    for found in shots:
+        (cause,) = found.causes
+        assert (cause.subject, cause.flipped) == (1, 0)
+        assert [(fault.what, fault.line) for fault in cause.faults] == [("misread result", 4)]
+    assert "That verdict was needed early" in shot_page(shots[0])
 
 
 def test_stim_gives_a_task_with_a_branch_the_recorded_events_and_flips():

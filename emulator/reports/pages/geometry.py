@@ -9,7 +9,7 @@ from emulator.explaining.traced import TracedShot
 
 
 class Spot(NamedTuple):
-    """A place in the plane of the qubits."""
+    """A point in the plane of the qubits."""
 
     x: float
     y: float
@@ -21,14 +21,14 @@ class Geometry:
     Patches that no gate joins may have the same coordinates, and are then laid side by side.
 
     Attributes:
-        detectors: The point of each detector, by its place in the history.
+        detectors: The point of each detector, by its index in the history.
         qubits: The point of each qubit, unless only the detectors have coordinates.
         pitch: About the distance between two neighbouring detectors.
     """
 
     def __init__(self, shot: TracedShot) -> None:
         history, circuit = shot.history, shot.source.as_written
-        given = {q: Spot(*(*own, 0, 0)[:2]) for q, own in circuit.coordinates.items() if own}
+        given = {q: Spot(*(*xy, 0, 0)[:2]) for q, xy in circuit.coordinates.items() if xy}
         is_planar = any(len(detector.coordinates) > 2 for detector in history.detectors)
         if not (given or is_planar):
             given = {qubit: Spot(qubit, 0) for qubit in circuit.qubits}
@@ -38,14 +38,16 @@ class Geometry:
             return history.measured[max(detector.results)] if detector.results else -1
 
         def point_of(detector: Detector) -> Spot:
-            own = detector.coordinates
-            if len(own) > 2:
-                return Spot(own[0], own[1])
-            if own and (not circuit.coordinates or qubit_of(detector) not in given):
-                return Spot(own[0], 0) if len(own) == 2 else given.get(qubit_of(detector), _ORIGIN)
+            """A detector's last coordinate is its time."""
+            coordinates = detector.coordinates
+            if len(coordinates) > 2:
+                return Spot(coordinates[0], coordinates[1])
+            has_qubit_point = circuit.coordinates and qubit_of(detector) in given
+            if len(coordinates) == 2 and not has_qubit_point:
+                return Spot(coordinates[0], 0)
             return given.get(qubit_of(detector), _ORIGIN)
 
-        placed = [(island_of.get(qubit_of(own), -1), point_of(own)) for own in history.detectors]
+        placed = [(island_of.get(qubit_of(d), -1), point_of(d)) for d in history.detectors]
         sites = defaultdict[int, set[Spot]](set)
         for island, point in {*placed}:
             sites[island].add(point)
@@ -87,13 +89,13 @@ def _pitch(sites: set[Spot]) -> float:
     some = sorted(sites)[:200]
     if len(some) < 2:
         return 1
-    nearest = sorted(min(math.dist(own, other) for other in some if other != own) for own in some)
+    nearest = sorted(min(math.dist(one, other) for other in some if other != one) for one in some)
     return nearest[len(nearest) // 2]
 
 
 def _side_by_side(sites: dict[int, set[Spot]], pitch: float) -> dict[int, Spot]:
     """Returns a shift for each island, if the detectors of two islands lie on the same points."""
-    islands = sorted(island for island, own in sites.items() if island >= 0 and len(own) > 1)
+    islands = sorted(island for island, points in sites.items() if island >= 0 and len(points) > 1)
     every = [point for island in islands for point in sites[island]]
     if len({*every}) == len(every):
         return {}

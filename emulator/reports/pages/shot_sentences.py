@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from emulator.common.text import counted, shortened
-from emulator.explaining.causes import Cause, Method
+from emulator.explaining.causes import ErrorCause, Method
 from emulator.explaining.explanation import Explanation
 from emulator.explaining.history import TrueFault
 from emulator.explaining.place_kinds import BURST, IDLE, LINKS, RETRY, STALL, WAIT
@@ -31,7 +31,7 @@ def headline(explanation: Explanation) -> str:
     return f"{wrong}: {_action(explanation, cause)}{_whereabouts(cause.faults, has_waits)}."
 
 
-def subject_of(cause: Cause) -> str:
+def subject_of(cause: ErrorCause) -> str:
     if isinstance(cause.subject, str):
         return f"the bit {cause.subject}"
     return f"the verdict on L{cause.subject}"
@@ -41,14 +41,14 @@ def observable_names(observables: Iterable[int]) -> str:
     return shortened([f"L{k}" for k in observables])
 
 
-def _link_effect(cause: Cause, first_wrong: int) -> str:
+def _link_effect(cause: ErrorCause, first_wrong: int) -> str:
     faults = counted(len(cause.faults), "fault")
     if cause.subject == first_wrong:
         return f"the verdict on L{first_wrong} was wrong after {faults} on the links"
     return f"the feedback from {subject_of(cause)} was wrong after {faults} on the links"
 
 
-def _action(explanation: Explanation, cause: Cause) -> str:
+def _action(explanation: Explanation, cause: ErrorCause) -> str:
     """Says what the blamed faults did."""
     faults = counted(len(cause.faults), "fault")
     if cause.is_chain:
@@ -104,7 +104,7 @@ def remarks(explanation: Explanation) -> Iterator[str]:
     yield from shot.caveats()
 
 
-def how_found(explanation: Explanation, cause: Cause) -> Iterator[str]:
+def how_found(explanation: Explanation, cause: ErrorCause) -> Iterator[str]:
     """Yields the sentences under the table of one cause's faults."""
     if not cause.is_chain:
         yield f"The blame goes to {cause.method.value}."
