@@ -73,8 +73,16 @@ def test_random_logical_circuits_agree_with_a_state_vector(ideal, tmp_path, seed
     assert result.detection_fraction == 0
 
 
-def test_every_result_of_a_machine_is_known(ideal):
-    result = run(ideal, generated("machine", patches=6, steps=5, rounds=1, seed=3), shots=20)
+def test_the_byproducts_of_a_cnot_need_their_feedback(ideal, tmp_path):
+    text = two_cnots(tmp_path, rounds=1)
+    assert run(ideal, text, 50).observables == [0, 0, 0]
+    assert 0.2 < run(ideal, re.sub(r".*C[XZ] rec.*\n", "", text), 50).observables[-1] < 0.8
+
+
+@pytest.mark.parametrize("seed", [3, 5])
+def test_every_result_of_a_machine_is_known(ideal, seed):
+    machine = generated("machine", patches=6, steps=5, rounds=1, seed=seed)
+    result = run(ideal, machine, shots=20, window=(2, 2), settings={"decoder.job_ns": 100})
     assert (result.completed, result.logical_errors, len(result.scored)) == (20, 0, 6)
     assert result.idles
     assert generated("machine", seed=3) != generated("machine", seed=4)
@@ -117,4 +125,10 @@ def test_what_has_no_lattice_surgery_is_refused(tmp_path, body, message):
     path = tmp_path / "bad.qasm"
     path.write_text(f'OPENQASM 2.0;\ninclude "qelib1.inc";\nqreg q[2]; creg c[2];\n{body}\n')
     with pytest.raises(InputError, match=message):
+        Experiment("logical", source=path).text()
+
+
+def test_an_inverted_measurement_is_refused(tmp_path):
+    (path := tmp_path / "inverted.stim").write_text("X 1\nM[into=a] !0\n")
+    with pytest.raises(InputError, match="line 2: this has no lattice surgery"):
         Experiment("logical", source=path).text()

@@ -130,13 +130,45 @@ def test_the_load_is_that_of_the_patches_that_play_together(noisy, workers, keep
         return result.decoder_load, result.keeps_up
 
     def rounds(patch):
-        return f"REPEAT[task] 1 {{\nREPEAT 60 {{\nMR(0) {patch}\nDETECTOR rec[-1]\n}}\n}}\n"
+        result = f"OBSERVABLE_INCLUDE({patch}) rec[-1]\n"
+        return f"REPEAT[task] 1 {{\nREPEAT 60 {{\nMR(0) {patch}\nDETECTOR rec[-1]\n}}\n{result}}}\n"
 
     # Each patch brings a job of one round's time in every two rounds.
     together = load("".join(map(rounds, range(6))))
     in_turn = load("".join(f"{rounds(patch)}X {patch} {patch + 1}\n" for patch in range(6)))
     assert together == (pytest.approx(6 / 2 / workers, rel=0.05), keeps_up)
     assert in_turn == (pytest.approx(1 / 2, rel=0.05), None)  # no patch gains from more workers
+
+
+def test_without_windows_the_requests_make_the_load(noisy):
+    text, keys = text_of([Task([patch], 100, 0) for patch in range(4)]), {"decoder.workers": 4}
+    result = run(noisy, text, shots=1, settings=keys)
+    assert result.decoder_load == pytest.approx(6500 / result.duration_ns, rel=0.01)
+
+
+def test_a_request_pays_one_hop_for_the_rounds_of_another_node(noisy):
+    def reaction(hop_ns):
+        text = text_of([Task([0], 1, 0), Task([1], 1, 0), Task([0, 1], 2, 0)])
+        keys = {"decoder": {"nodes": 2, "workers": 2, "hop_ns": hop_ns}}
+        return run(noisy, text, shots=1, settings=keys, records=True).records["reaction_ns"][0]
+
+    assert [*(reaction(5000) - reaction(0))] == [0, 0, 5000]
+
+
+def test_the_critical_schedule_takes_a_waiting_tasks_windows_first(noisy):
+    """Patch 0 waits after 12 rounds, while five others keep the one worker overloaded."""
+
+    def wait_ns(schedule):
+        text = text_of([Task([0], 12, 0), *(Task([patch], 40, 0) for patch in range(1, 6))])
+        keys = {"decoder": {"job_ns": 2000, "schedule": schedule}}
+        result = run(noisy, text, shots=1, settings=keys, window=(3, 3), records=True)
+        return result.records["reaction_ns"][0, 0]
+
+    # Each patch gives out a window after rounds 6, 9 and 12, and the worker is busy from the first.
+    start = 6 * READOUT - 12 * READOUT
+    assert wait_ns("fifo") == pytest.approx(start + (3 * 6 + 1) * 2000, abs=500)
+    # When the wait begins, the third job is under way, and the first was that patch's own.
+    assert wait_ns("critical") == pytest.approx(start + (3 + 2 + 1) * 2000, abs=500)
 
 
 def test_utilization_is_the_share_of_the_time_in_jobs(noisy):

@@ -62,6 +62,7 @@ def _other_data(burst):
         ("via:decoder", 0xD2, _other_data, "M1"),
         ("via:decoder", 0xC7, _other_data, "M2"),
         ("via:verdicts", 0xD3, lambda burst: burst.update(time=0), "M3"),
+        ("via:verdicts", 0xD3, lambda burst: burst.update(time=1 << 30), "M4"),
         ("via:hop", 0xD2, _earlier, "M5"),
         ("via:hop", 0xD1, lambda burst: burst.update(messages=b"\xd1\0\0\0" + b"\xff" * 4), "M5"),
     ],

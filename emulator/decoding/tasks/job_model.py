@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import cached_property, reduce
 from itertools import accumulate
-from operator import or_
+from operator import or_, xor
 from typing import NamedTuple
 
 import numpy as np
@@ -86,7 +86,7 @@ def _combined(outputs: list[Outputs], masks: list[int]) -> list[int]:
     return combined
 
 
-class _BackwardPass:
+class _JobPass:
     """Follows a job from its last slice to its first, to find what each fault flips.
 
     Each mask has a bit for each of the job's detectors, and above those for each of its outputs.
@@ -173,8 +173,8 @@ class JobModel:
         self.carried = carried[:, self.reached]
 
     @cached_property
-    def _pass(self) -> _BackwardPass:
-        return _BackwardPass(self._shape, self._slices, self._wirings)
+    def _pass(self) -> _JobPass:
+        return _JobPass(self._shape, self._slices, self._wirings)
 
     def forget_faults(self) -> None:
         """Frees most of its memory. The faults are worked out again if they are needed."""
@@ -188,8 +188,7 @@ class JobModel:
         for one, masks, _ in self._pass.placed:
             for mask, chance in zip(masks, one.chances, strict=True):
                 if (detectors := mask & self._read) and (chance or detectors.bit_count() <= 2):
-                    known = chances.get(detectors, 0)
-                    chances[detectors] = known + chance - 2 * known * chance
+                    chances[detectors] = either(chances.get(detectors, 0), chance)
         return chances
 
     @cached_property
@@ -294,10 +293,7 @@ def _as_rows(masks: list[int], width: int) -> csr_array:
 
 
 def _sum_of(masks: tuple[int, ...]) -> int:
-    total = 0
-    for mask in masks:
-        total ^= mask
-    return total
+    return reduce(xor, masks, 0)
 
 
 def _as_edges(detectors: int, edges: set[int]) -> tuple[int, ...] | None:

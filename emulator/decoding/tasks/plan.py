@@ -79,6 +79,7 @@ class TaskRequest(Struct, frozen=True, array_like=True):
     observables: tuple[int, ...]
     node: int
     includers: tuple[int, ...]  # the tasks that add to those observables
+    is_final: bool  # it is made once all tasks are over
 
 
 class TaskPlan(Struct, kw_only=True, dict=True):

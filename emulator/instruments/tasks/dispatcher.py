@@ -12,9 +12,10 @@ from emulator.instruments.bit_rows import BitRows
 from emulator.instruments.engines import ones
 from emulator.instruments.settings import ThreadTables
 from emulator.instruments.tasks import messages
+from emulator.instruments.tasks.agreement import in_agreement
 from emulator.instruments.tasks.history import TaskHistory, Work
 from emulator.instruments.tasks.node_links import NodeOutbox
-from emulator.instruments.tasks.planning import JobPlanner, Lacking, PlannedJob, in_agreement
+from emulator.instruments.tasks.planning import JobPlanner, Lacking, PlannedJob
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, sooner
 from protocol.batches.shots import Shots, select

@@ -7,9 +7,16 @@ from protocol.batches.column import Column
 from protocol.batches.shots import Shots, select
 from protocol.wire.clock import NEVER
 
+# What a shot's record has of each node's work. The first two are the time that its workers were
+# busy. The next two are the time that windows and requests bring while the patches play.
+SUMMED_NODE_COUNTS = (
+    *("busy_ticks", "strong_ticks", "window_ticks", "request_ticks"),
+    *("verdicts", "escalated"),
+)
+
 
 class Work(NamedTuple):
-    """What a decoder's time goes by."""
+    """The counts for which a job is charged."""
 
     rounds: Column = 0
     detectors: Column = 0
@@ -48,7 +55,7 @@ class Timestamps:
 
 
 class TaskHistory:
-    """Lists that go by a count of slices or of rounds begin with the entry for a count of 0."""
+    """One task in one batch. A list that is indexed by a count has an entry for a count of 0."""
 
     def __init__(self, batch: Batch) -> None:
         self._batch = batch

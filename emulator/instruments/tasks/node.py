@@ -5,7 +5,7 @@ worked out afterwards, and only then does its result leave the node.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import NamedTuple, Protocol
 
@@ -19,9 +19,11 @@ from emulator.instruments.latency import LatencyLog
 from emulator.instruments.reports import InstrumentReport, Stall
 from emulator.instruments.settings import DecoderTiming, NodeSettings
 from emulator.instruments.tasks import messages
-from emulator.instruments.tasks.history import Work
-from emulator.instruments.tasks.node_inputs import ArrivedJob, Forwarding, Held, NodeInputs
-from emulator.instruments.tasks.planning import Agreement, in_agreement
+from emulator.instruments.tasks.agreement import Agreement, in_agreement
+from emulator.instruments.tasks.forwarding import forwarded
+from emulator.instruments.tasks.history import SUMMED_NODE_COUNTS, Work
+from emulator.instruments.tasks.node_inputs import ArrivedJob, Held, NodeInputs
+from emulator.instruments.tasks.packing import as_words, unpacked
 from emulator.instruments.tasks.pool import WITHOUT_WORKER, Pool, QueuedJob, ResultTimes, StartedJob
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, Values, as_int64, from_words, later, sooner, spread
@@ -31,14 +33,11 @@ from protocol.wire.frames import Burst, Turn
 from protocol.wire.message import (
     ANSWER_WORDS,
     DOUBT_WORD,
-    EVENTS,
     INDEX,
     REQUEST,
     ROUND,
-    SECTION,
     WORD_BITS,
     kind_of,
-    words_for,
 )
 
 
@@ -102,7 +101,7 @@ class DecoderNode:
                 sent[settings.links[settings.node]] += self._finish(job, oldest)
         out = turns[0].relay(self._name, [])
         out.clock, out.wake = spread(next_end), spread(oldest)
-        for node, burst in self._forwarded():
+        for node, burst in forwarded(inputs, settings, batch):
             sent[settings.links[node]].append(burst)
             if kind_of(burst.address) in (ROUND, messages.BOUNDARY):
                 out.clock = sooner(out.clock, batch.where(burst.shots, burst.time, NEVER))
@@ -116,14 +115,7 @@ class DecoderNode:
 
     def counts(self) -> dict[tuple[str, int], Column]:
         """What each shot's record has of the node's work."""
-        names = (
-            "busy_ticks",
-            "strong_ticks",
-            "steady_ticks",
-            "verdicts",
-            "escalated",
-            "last_job_end",
-        )
+        names = (*SUMMED_NODE_COUNTS, "last_job_end")
         counts = {(name, self._settings.node): self._counts[name, 0] for name in names}
         owned = (own for own in self._plan.requests if own.node == self._settings.node)
         for observable in (k for own in owned for k in own.observables if self._plan.needs_gaps):
@@ -197,12 +189,12 @@ class DecoderNode:
         batch, plan, job, shots = self._batch, self._plan, arrived.job, arrived.shots
         held, played = [own for row in slices for own in row], [own for row in kinds for own in row]
         models = [plan.slices[number] for number, _ in played]
-        events = self._bits(
-            shots, [(own, one.detectors) for own, one in zip(held, models, strict=True)]
+        events = unpacked(
+            batch, shots, [(own, one.detectors) for own, one in zip(held, models, strict=True)]
         )
         widths = {need: plan.tasks[need.task].layout.width for need in job.needs}
         boundaries = {
-            need: self._bits(shots, [(self._inputs.boundaries[need], width)])
+            need: unpacked(batch, shots, [(self._inputs.boundaries[need], width)])
             for need, width in widths.items()
         }
         arrived = arrived._replace(time=reduce(later, (own.time for own in held), arrived.time))
@@ -229,35 +221,17 @@ class DecoderNode:
             job, JobInputs(inputs.kinds, inputs.events[rows], boundaries), True
         )
 
-    def _bits(self, shots: Shots, parts: list[tuple[Held, int]]) -> NDArray[np.uint8]:
-        """Returns so many bits of each part, side by side, with a row for each shot."""
-        members, pieces = self._batch.members(shots), []
-        for held, count in parts:
-            words = np.zeros((len(members), words_for(count)), "<u4")
-            for index, word in held.words.items():
-                if index < words.shape[1]:
-                    words[:, index] = word if isinstance(word, int) else word.at(members)
-            pieces.append(np.unpackbits(words.view(np.uint8), 1, count, "little"))
-        return np.hstack([np.empty((len(members), 0), np.uint8), *pieces])
-
-    def _words(self, members: NDArray[np.intp], bits: NDArray[np.uint8]) -> dict[int, Column]:
-        """Undoes `_bits` for one part."""
-        packed = np.zeros((self._batch.count, 4 * words_for(bits.shape[1])), np.uint8)
-        packed[members, : -(-bits.shape[1] // 8)] = np.packbits(bits, 1, "little")
-        return {index: from_words(row) for index, row in enumerate(packed.view("<u4").T.copy())}
-
-    def _kept(self, members: NDArray[np.intp], solution: Solution) -> NDArray[np.bool_]:
+    def _fail_unexplained(self, members: NDArray[np.intp], solution: Solution) -> None:
         self._fail(from_members(members[solution.unexplained]), UNEXPLAINED)
-        return ~solution.unexplained
 
     def _commit(
         self, arrived: ArrivedJob, commits: Boundary, solution: Solution, needs: list[int]
     ) -> None:
         batch, shots = self._batch, arrived.shots
         members = batch.members(shots)
-        self._kept(members, solution)
+        self._fail_unexplained(members, solution)
         self._inputs.boundaries[commits].put(
-            batch, Held(shots, NEVER, self._words(members, solution.outputs))
+            batch, Held(shots, NEVER, as_words(batch, members, solution.outputs))
         )
         self._commits[commits.task].add(commits.slices)
         for notice in self._urgent[commits.task]:
@@ -265,7 +239,7 @@ class DecoderNode:
         cost: Values = WITHOUT_WORKER
         if self._plan.has_timed_windows and self._commits_a_round(arrived.job, commits, shots):
             cost = self._cost(self._settings.timing, arrived, solution)
-            self._add("steady_ticks", shots, batch.expand(shots, cost))
+            self._add("window_ticks", shots, batch.expand(shots, cost))
         self._queue(
             _Queued(arrived.job, arrived.origin, self._discards(members, solution)),
             arrived,
@@ -275,7 +249,7 @@ class DecoderNode:
         )
 
     def _commits_a_round(self, job: DecodingJob, commits: Boundary, shots: Shots) -> bool:
-        """A task of gates alone only passes its boundary on, which takes no worker."""
+        """Returns False for a window of gates alone, which passes its boundary on for free."""
         (own,) = (reading for reading in job.readings if reading.task == commits.task)
         indices = range(own.first, min(own.end, commits.slices))
         held = (self._inputs.slices[Boundary(own.task, index)] for index in indices)
@@ -297,7 +271,8 @@ class DecoderNode:
     ) -> None:
         batch, settings, number = self._batch, self._settings, arrived.job.request or 0
         shots, members = arrived.shots, batch.members(arrived.shots)
-        observables, kept = self._plan.requests[number].observables, self._kept(members, solution)
+        observables, kept = self._plan.requests[number].observables, ~solution.unexplained
+        self._fail_unexplained(members, solution)
         cost, least = self._cost(settings.timing, arrived, solution), np.full(len(members), np.inf)
         if solution.gaps_db is not None:
             least = solution.gaps_db.min(axis=1, initial=np.inf)
@@ -305,9 +280,11 @@ class DecoderNode:
                 row = self._gaps.setdefault(observable, np.full(batch.count, -1))
                 row[members] = (gaps + 0.0).view(np.int64)
         self._add("verdicts", shots, len(observables))
-        if not self._plan.has_timed_windows:
+        if not self._plan.requests[number].is_final:
+            self._add("request_ticks", shots, batch.expand(shots, cost))
+        elif not self._plan.has_timed_windows:  # it pays for rounds, as no window has done so
             for_rounds = later(batch.expand(shots, cost) - round(settings.timing.job), 0)
-            self._add("steady_ticks", shots, for_rounds)
+            self._add("request_ticks", shots, for_rounds)
         doubtful = (
             np.flatnonzero(kept & (least < settings.below_db))
             if settings.strong_timing
@@ -319,7 +296,7 @@ class DecoderNode:
                 solve_again(doubtful),
                 solution.gaps_db[doubtful] < settings.below_db,
             )
-            self._kept(members[doubtful], strong)
+            self._fail_unexplained(members[doubtful], strong)
             solution.outputs[doubtful] = np.where(
                 is_doubtful, strong.outputs, solution.outputs[doubtful]
             )
@@ -416,38 +393,6 @@ class DecoderNode:
             for address, word, own in answers
             if (told := select(word, own) if address == messages.DISCARD else own)
         ]
-
-    def _forwarded(self) -> Iterator[tuple[int, Burst]]:
-        """Yields the messages for other nodes, of each slice or boundary that can leave."""
-        inputs, settings = self._inputs, self._settings
-        orders, inputs.forwardings = sorted(inputs.forwardings, key=lambda own: own[:3]), []
-        for order in orders:
-            held = (inputs.boundaries if order.is_boundary else inputs.slices)[order.place]
-            if order.node == settings.node or order.node >= len(settings.links):
-                continue
-            shots = select(held.time < NEVER, order.shots & held.shots)
-            if shots != order.shots:
-                inputs.forwardings.append(order._replace(shots=order.shots ^ shots))
-            time = later(order.time, held.time)
-            for own, address, data in self._messages_of(order, held, shots):
-                yield order.node, Burst(own, time, address, data, order.origin)
-
-    def _messages_of(
-        self, order: Forwarding, held: Held, shots: Shots
-    ) -> Iterator[tuple[Shots, int, Column]]:
-        task, place = order.place
-        for number, own in self._batch.partition(shots, 0 if order.is_boundary else held.slice):
-            is_boundary = order.is_boundary
-            bits = (
-                self._plan.tasks[task].layout.width
-                if is_boundary
-                else self._plan.slices[number].detectors
-            )
-            for index in range(words_for(bits)):
-                yield own, EVENTS + index, held.words.get(index, 0)
-            if not is_boundary:
-                yield own, SECTION + number, held.case
-            yield own, (messages.BOUNDARY if is_boundary else ROUND) + task, place
 
 
 def _order_of(job: DecodingJob) -> tuple[int, ...]:

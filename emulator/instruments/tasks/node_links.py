@@ -22,10 +22,10 @@ class _Parcel(NamedTuple):
 
 
 class NodeOutbox:
-    """Threads run ahead of each other, so their messages are not made in the order of their times.
+    """Collects the messages for one node.
 
-    A link with a queue needs them in that order. With `keeps_time_order`, a message is therefore
-    held until no thread can make an earlier one.
+    Threads run ahead of each other, but a link with a queue needs its messages in the order of
+    their times. With `keeps_time_order`, each is held until no thread can make an earlier one.
     """
 
     def __init__(self, batch: Batch, keeps_time_order: bool) -> None:

@@ -7,47 +7,12 @@ these. A request reads all that no window has committed, up to its observables a
 
 import heapq
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from emulator.decoding.tasks.plan import FINAL, Boundary, DecodingJob, Reading, TaskPlan
+from emulator.instruments.tasks.agreement import Agreement
 from emulator.instruments.tasks.history import TaskHistory, Work
-from protocol.batches.batch import Batch
 from protocol.batches.column import Column, later
-from protocol.batches.shots import Shots, select
-
-T = TypeVar("T")
-
-
-class Agreement:
-    """Shots that agree on all that has been asked of them. Those that differ are left out."""
-
-    def __init__(self, batch: Batch, shots: Shots) -> None:
-        self._batch, self.shots = batch, shots
-
-    def value(self, column: Column) -> int:
-        if isinstance(column, int):
-            return column
-        value = int(column.at(None)[(self.shots & -self.shots).bit_length() - 1])
-        self.shots = select(column == value, self.shots)
-        return value
-
-    def lies_in(self, shots: Shots) -> bool:
-        if inside := self.shots & shots:
-            self.shots = inside
-        return bool(inside)
-
-    def holds(self, condition: Column) -> bool:
-        return self.lies_in(select(condition, self.shots))
-
-
-def in_agreement(
-    batch: Batch, shots: Shots, work: Callable[[Agreement], T]
-) -> Iterator[tuple[Shots, T]]:
-    """Does some work once for each set of shots that give it the same answers."""
-    while shots:
-        outcome = work(agreement := Agreement(batch, shots))
-        shots ^= agreement.shots
-        yield agreement.shots, outcome
 
 
 class PlannedJob(NamedTuple):
@@ -60,7 +25,7 @@ class PlannedJob(NamedTuple):
 
 
 class Lacking(NamedTuple):
-    """A window cannot be given out until this task has come further, or never."""
+    """Names the task whose rounds a window still needs, or None if the program ends first."""
 
     task: int | None
 
@@ -96,7 +61,10 @@ class JobPlanner:
     def _window_near_end(
         self, task: int, number: int, time: Column, shots: Agreement
     ) -> PlannedJob | Lacking:
-        """Where the program ends within the buffer, the rounds are left to the requests."""
+        """Plans a window whose buffer runs on into later tasks.
+
+        If the program ends within the buffer, the rounds are left to the requests.
+        """
         plan, history = self._plan, self._history(task)
         first = shots.value(history.slices_by_round[number * plan.commit])
         readings = {task: Reading(task, first, shots.value(history.slices.count), True, True)}
@@ -152,7 +120,7 @@ class JobPlanner:
         return DecodingJob(tuple(sorted(readings.values())), tuple(sorted(needs)), commits, None)
 
     def request(self, number: int, time: Column, shots: Agreement) -> PlannedJob:
-        """Gaps need the whole history, so with them the job reads again what windows have."""
+        """Plans a request's job. For gaps, it also reads the rounds that windows have committed."""
         includers = self._plan.requests[number].includers
         readings, needs = self._undecided(includers, time, shots, uses_windows=True)
         charge, charged = Work(), list[Boundary]()

@@ -54,7 +54,7 @@ class StartedJob(NamedTuple):
     worker: Numbers
 
 
-class _Work(NamedTuple):
+class _Queues(NamedTuple):
     """The kernel's arguments."""
 
     queue: Numbers  # with the rows of each shot together, and in the order of their arrival
@@ -67,11 +67,11 @@ class _Work(NamedTuple):
 
 
 @compiled
-def _is_ready(work: _Work, row: int) -> bool:
+def _is_ready(state: _Queues, row: int) -> bool:
     """Takes the times of a job's needs into its own, for as long as they are known."""
-    queue = work.queue
+    queue = state.queue
     while queue[row, FIRST_NEED] < queue[row, END_NEED]:
-        time = work.done[work.needs[queue[row, FIRST_NEED]], queue[row, SHOT]]
+        time = state.done[state.needs[queue[row, FIRST_NEED]], queue[row, SHOT]]
         if time == NEVER:
             return False
         queue[row, READY] = max(queue[row, READY], time)
@@ -80,13 +80,13 @@ def _is_ready(work: _Work, row: int) -> bool:
 
 
 @compiled
-def _earliest_ready(work: _Work, first: int, end: int) -> int:
+def _earliest_ready(state: _Queues, first: int, end: int) -> int:
     """Returns when the first job is ready for a worker. It finishes those that need none."""
-    queue, earliest = work.queue, NEVER
+    queue, earliest = state.queue, NEVER
     for row in range(first, end):
-        if queue[row, START] == NEVER and _is_ready(work, row):
+        if queue[row, START] == NEVER and _is_ready(state, row):
             if queue[row, COST] == WITHOUT_WORKER:
-                queue[row, START] = work.done[queue[row, RESULT], queue[row, SHOT]] = queue[
+                queue[row, START] = state.done[queue[row, RESULT], queue[row, SHOT]] = queue[
                     row, READY
                 ]
             else:
@@ -95,40 +95,40 @@ def _earliest_ready(work: _Work, first: int, end: int) -> int:
 
 
 @compiled
-def _chosen(work: _Work, first: int, end: int, time: int) -> int:
+def _chosen(state: _Queues, first: int, end: int, time: int) -> int:
     """Returns the job that was ready first, among the urgent ones if any of those is ready."""
-    queue, chosen, chosen_is_urgent = work.queue, -1, False
+    queue, chosen, chosen_is_urgent = state.queue, -1, False
     for row in range(first, end):
         is_waiting = queue[row, START] == NEVER and queue[row, FIRST_NEED] == queue[row, END_NEED]
         if is_waiting and queue[row, READY] <= time:
-            is_urgent = work.urgent[queue[row, RESULT], queue[row, SHOT]] <= time
+            is_urgent = state.urgent[queue[row, RESULT], queue[row, SHOT]] <= time
             is_older = chosen < 0 or queue[row, READY] < queue[chosen, READY]
             if is_urgent > chosen_is_urgent or (is_urgent == chosen_is_urgent and is_older):
                 chosen, chosen_is_urgent = row, is_urgent
     return chosen
 
 
-def _run_queues(work: _Work) -> None:
-    queue, first = work.queue, 0
+def _run_queues(state: _Queues) -> None:
+    queue, first = state.queue, 0
     while first < len(queue):
         shot, end = queue[first, SHOT], first
         while end < len(queue) and queue[end, SHOT] == shot:
             end += 1
         while True:
-            ready, worker = _earliest_ready(work, first, end), 0
-            for other in range(work.free.shape[1]):
-                if work.free[shot, other] < work.free[shot, worker]:
+            ready, worker = _earliest_ready(state, first, end), 0
+            for other in range(state.free.shape[1]):
+                if state.free[shot, other] < state.free[shot, worker]:
                     worker = other
-                if work.free[shot, worker] <= ready:
+                if state.free[shot, worker] <= ready:
                     break
-            time = max(ready, work.free[shot, worker])
-            if time >= work.clock[shot]:
-                work.next_start[shot] = time
+            time = max(ready, state.free[shot, worker])
+            if time >= state.clock[shot]:
+                state.next_start[shot] = time
                 break
-            row = _chosen(work, first, end, time)
+            row = _chosen(state, first, end, time)
             queue[row, START], queue[row, WORKER] = time, worker
-            work.free[shot, worker] = min(time + queue[row, COST], HORIZON)
-            work.done[queue[row, RESULT], shot] = work.free[shot, worker]
+            state.free[shot, worker] = min(time + queue[row, COST], HORIZON)
+            state.done[queue[row, RESULT], shot] = state.free[shot, worker]
         first = end
 
 
@@ -167,7 +167,7 @@ class Pool:
         if not len(queue):
             return [], next_start
         times, needs = self._times, np.array(self._needs, np.int64)
-        run_queues(_Work(queue, needs, times.done, times.urgent, self._free, clock, next_start))
+        run_queues(_Queues(queue, needs, times.done, times.urgent, self._free, clock, next_start))
         is_started = queue[:, START] < NEVER
         self._queue = queue[~is_started]
         return [*_by_job(queue[is_started])], next_start

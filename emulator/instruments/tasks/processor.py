@@ -10,9 +10,9 @@ from emulator.instruments.latency import LatencyLog
 from emulator.instruments.loaded_program import LoadedProgram
 from emulator.instruments.reports import InstrumentReport, Stall
 from emulator.instruments.settings import ProcessorSettings
-from emulator.instruments.tasks.concurrency import PlayedTask, span_of
 from emulator.instruments.tasks.dispatcher import Dispatcher
 from emulator.instruments.tasks.messages import DISCARD
+from emulator.instruments.tasks.playing_time import PlayedTask, playing_time
 from emulator.instruments.tasks.thread import SharedState, Thread
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, later, sooner
@@ -31,8 +31,9 @@ from protocol.wire.message import (
     words_for,
 )
 
-# A message passes from the processor to a node, on to another, and back, in fewer turns than this.
-_PATIENCE = 8
+# A shot is deadlocked, as after a lost message, if it makes no progress for so many turns. A message
+# passes from the processor to a node, on to another, and back, in fewer.
+_DEADLOCK_TURNS = 8
 
 
 class TaskProcessor:
@@ -66,7 +67,7 @@ class TaskProcessor:
         self._finished: Shots = 0
         self._promise: Column = 0  # no thread makes a further message for a node before this
         self._reported: Column = NEVER  # no job that the nodes know of ends before this
-        self._hopeless_turns: Column = 0  # in a row, in which nothing came nearer to an answer
+        self._unanswered_turns: Column = 0  # in a row, in which nothing came nearer to an answer
         self._still_turns: Column = 0  # in a row, in which nothing happened at all
 
     def step(self, turns: list[Turn]) -> Turn:
@@ -76,7 +77,7 @@ class TaskProcessor:
         shared.no_answer_before = sooner(
             self._reported + 2 * tables.link, self._promise + tables.least_job
         )
-        shared.may_hope = select(self._hopeless_turns < _PATIENCE, batch.all)
+        shared.may_get_answer = select(self._unanswered_turns < _DEADLOCK_TURNS, batch.all)
         words = {name: list[Burst]() for name in tables.sequencers}
         for bursts in words.values() if out.number == 0 else ():
             bursts.append(Burst(out.live, 0, TRIGGER, out.segment, 0))
@@ -91,10 +92,12 @@ class TaskProcessor:
         for_nodes = self._dispatcher.release(self._promise)
         progressed |= progressed_in_threads | select(unsent < shared.latest_ask + 1, batch.all)
         changed = select((self._promise != before[0]) | (self._reported != before[1]), batch.all)
-        self._hopeless_turns = batch.where(progressed, 0, self._hopeless_turns + 1)
+        self._unanswered_turns = batch.where(progressed, 0, self._unanswered_turns + 1)
         self._still_turns = batch.where(heard | ran | changed, 0, self._still_turns + 1)
         # The device goes on with a shot, and with its idle blocks, for as long as it has a `wake`.
-        going_on = select(self._still_turns < _PATIENCE, shared.may_hope & ~self._finished)
+        going_on = select(
+            self._still_turns < _DEADLOCK_TURNS, shared.may_get_answer & ~self._finished
+        )
         out.clock, out.wake = NEVER, batch.where(going_on & ~self._stopped, no_end_before, NEVER)
         out.routed = {name: out.relay(self._name, bursts) for name, bursts in words.items()}
         # Other shots may keep the batch going, and must not let this one's jobs come any further.
@@ -153,7 +156,7 @@ class TaskProcessor:
             self._discarded |= thread.decisions.discarded
             moved = started | thread.ended.shots ^ ended | self._moved_on(thread, times)
             ran |= moved
-            progressed |= 0 if thread.table.is_idle else moved & ~thread.hoping
+            progressed |= 0 if thread.table.is_idle else moved & ~thread.ordered_ahead
             for burst in thread.outbox.bursts:
                 for name in thread.table.sequencers:
                     words[name].append(burst._replace(address=self._addresses[burst.address]))
@@ -224,16 +227,17 @@ class TaskProcessor:
         return sooner(clock, self._reported) if len(for_nodes) > 1 else clock
 
     def counts(self) -> dict[tuple[str, int], Column]:
-        """What each shot's record has of its path, its spans and its detection events."""
+        """What each shot's record has of its path, its playing times and its detection events."""
         dispatcher = self._dispatcher
         counts = {("passes", column): passes for column, passes in enumerate(dispatcher.passes)}
         by_node: list[list[PlayedTask]] = [[] for _ in self._tables.decoders]
         for number, thread in self._threads.items() if self._finished else ():
             played = PlayedTask(thread.start_time, thread.ended.now, len(thread.table.sequencers))
-            by_node[self._tables.plan.tasks[number].node].append(played)
+            if (model := self._tables.plan.tasks[number]).uses:  # a mere request plays nothing
+                by_node[model.node].append(played)
         for node, tasks in enumerate(by_node):
-            counts["node_span", node] = span_of(tasks, self._batch, self._finished)
-        counts["span", 0] = span_of([*chain(*by_node)], self._batch, self._finished)
+            counts["node_playing_ticks", node] = playing_time(tasks, self._batch, self._finished)
+        counts["playing_ticks", 0] = playing_time([*chain(*by_node)], self._batch, self._finished)
         return counts | {("events", 0): dispatcher.events, ("detectors", 0): dispatcher.detectors}
 
     def events(self) -> BitRows | None:

@@ -46,7 +46,7 @@ class SharedState:
     variables: list[Burst] = field(default_factory=list)  # that were set in this turn
     latest_ask: Column = -1
     no_answer_before: Column = 0  # beside those that are in `answers`
-    may_hope: Shots = 0  # in which an answer that is not in may still come
+    may_get_answer: Shots = 0  # in which an answer that is not in may still come
 
     def merged(self, shots: Shots, new: Words, old: Words) -> Words:
         """Returns words that are `new` in those shots, and otherwise as before."""
@@ -64,7 +64,7 @@ class Thread(Interpreter[Registers]):
         started: The shots in which it has begun.
         ended: Its state in the shots in which it is over.
         awaiting: The shots in which it is held up by an answer that is not in.
-        hoping: Those in which it has ordered its latest pass with the answer not yet in.
+        ordered_ahead: Those in which it has ordered its latest pass with the answer not yet in.
     """
 
     def __init__(
@@ -80,7 +80,7 @@ class Thread(Interpreter[Registers]):
         self.started: Shots = 0
         self.start_time: Column = 0
         self.awaiting: Shots = 0
-        self.hoping: Shots = 0
+        self.ordered_ahead: Shots = 0
         self.ended = ShotGroup(0, Registers())
 
     def start(self, shots: Shots, threads: "dict[int, Thread]") -> None:
@@ -102,7 +102,7 @@ class Thread(Interpreter[Registers]):
         return self.fail(group, "a task's thread runs only the wide functions")
 
     def pause(self, group: Group) -> None:
-        """The jump to 0 ends the task."""
+        """Ends the task if the thread has jumped to 0, and adds its part to the observables."""
         if self.program.code[group.pc].op != Op.GOTO:
             return
         shared, wide = self.shared, group.unit.wide
@@ -193,7 +193,7 @@ class _ThreadDecisions(Decisions):
         addresses = [address for own in awaited for address in self._words_of(own).values()]
         if lacking := self._unanswered(group.shots, addresses):
             self._order_without_answer(group.fork(lacking), wait)
-        thread.hoping &= ~group.shots
+        thread.ordered_ahead &= ~group.shots
         return bool(group.shots) and super().order_pass(group, wait)
 
     def _order_without_answer(self, group: Group, wait: int) -> None:
@@ -206,8 +206,8 @@ class _ThreadDecisions(Decisions):
             self._processor.fail(group.fork(overdue), FELL_BEHIND)
         is_too_soon = (waited < shared.threads.least_job) & (asked >= 0)
         is_late = (group.now < shared.no_answer_before) | is_too_soon
-        if late := select(is_late, group.shots & shared.may_hope):
-            self._thread.hoping |= late
+        if late := select(is_late, group.shots & shared.may_get_answer):
+            self._thread.ordered_ahead |= late
             self.order_again(group.fork(late))
         if group.shots:
             self._processor.block(group)

@@ -53,7 +53,7 @@ class BoardJobs(BoardClient):
         self._messages = Cache[bytes](_KEPT_GRAPHS)
 
     def decode(self, model: JobModel, events: Bits, with_gaps: bool) -> Solution:
-        """A board gives no gaps, so the compiler refuses a run that needs them."""
+        """Returns the outputs of the board's corrections. The compiler has refused any gaps."""
         graph, shots = model.graph, len(events)
         model.forget_faults()
         if model.detectors > _MOST_DETECTORS:

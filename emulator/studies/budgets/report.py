@@ -23,9 +23,9 @@ if TYPE_CHECKING:
 FORMAT = 1
 _LOGARITHMIC_SPAN = 50  # a logarithmic axis then has at least two labels
 _BEYOND: dict[Binding | None, str] = {
-    "load": "Beyond that value, a load reaches 1 or the rack no longer keeps up.",
-    "duration": "Beyond that value, a shot takes over {longest} on average.",
-    "discards": "Beyond that value, too few shots are kept to show their error rate.",
+    "load": "{side} that value, a load reaches 1 or the rack no longer keeps up.",
+    "duration": "{side} that value, a shot takes over {longest} on average.",
+    "discards": "{side} that value, too few shots are kept to show their error rate.",
 }
 
 
@@ -113,18 +113,22 @@ class Finding(NamedTuple):
         key, scale, (outcome, *_, binds, are_errors_unclear) = self.key, self.scale, self.crossing
         longest = f"{self.max_duration_ns or 0:,.12g} ns"
         best = "with no limit" if scale.best is None else f"at {scale.shown(scale.best)}"
+        if scale.is_whole:
+            best = f"with {scale.shown(scale.best or 0)} {key.rpartition('.')[2]}"
         limit = f"{rate:.3g} per shot"
         if self.limit.ratio:
             limit += f", which is {self.limit.ratio:g} times the rate {best}"
-        moves = "fall" if scale.falls else "rise"
-        within = f"Up to it, the error rate stays under {limit}."
+        moves, side, way = ("fall", "Below", "Down") if scale.falls else ("rise", "Above", "Up")
+        within = f"{way} to it, the error rate stays under {limit}."
         if are_errors_unclear:
             within = f"The shots cannot tell whether the error rate there stays under {limit}."
+        if are_errors_unclear and not rate:
+            within = "The shots have too few errors to show how the error rate changes."
         if value is not None and binds in _BEYOND:
-            beyond = _BEYOND[binds].format(longest=longest)
+            beyond = _BEYOND[binds].format(side=side, longest=longest)
             return f"{key} may {moves} to {scale.shown(value)}. {beyond} {within}"
         if value is not None and are_errors_unclear:
-            beyond = "Beyond that value, the logical error rate clearly exceeds its limit."
+            beyond = f"{side} that value, the logical error rate clearly exceeds its limit."
             return f"{key} may {moves} to {scale.shown(value)}. {beyond} {within}"
         if value is not None:
             ends = " to ".join("no limit" if e is None else scale.shown(e) for e in (low, high))

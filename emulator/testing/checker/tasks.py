@@ -43,6 +43,7 @@ class _Closed(NamedTuple):
     item: _Item
     time: int
     words: dict[int, int]  # but those that are 0
+    word_count: int
 
 
 class _Job(NamedTuple):
@@ -75,8 +76,9 @@ class _Traffic:
         if message.kind == EVENTS:
             self._bits[index] = message.data
         elif message.kind in (ROUND, _BOUNDARY):
+            item, count = _Item(message.kind, index, number), max(self._bits, default=-1) + 1
             words, self._bits = {n: word for n, word in self._bits.items() if word}, {}
-            self.closed.append(_Closed(_Item(message.kind, index, number), message.time, words))
+            self.closed.append(_Closed(item, message.time, words, count))
         elif _READ_FROM <= message.kind <= _ANSWERS:
             self._draft[message.address] = message.data
         elif message.address == _JOB and self._draft:
@@ -113,7 +115,7 @@ def _processor_violations(shot: Shot, settings: dict[str, Any]) -> Iterator[Viol
     links = [_Traffic(shot.routed[node]) for node in threads["decoders"]]
     sent, counts = dict[_Item, int](), Counter[int]()
     for node, traffic in enumerate(links):
-        for item, time, _ in traffic.closed:
+        for item, time, _, _ in traffic.closed:
             earlier = sent.get(item._replace(number=item.number - 1), 0)
             if threads["plan"]["tasks"][item.task]["node"] != node:
                 yield Violation("M1", f"sends {item} to node {node}, which does not have that task")
@@ -176,11 +178,12 @@ class _NodeShot:
                 yield Violation("M4", text)
 
     def _wrong_forwardings(self, sent: _Traffic, node: int) -> Iterator[Violation]:
-        for item, time, words in sent.closed:
+        for item, time, words, count in sent.closed:
             orders = [traffic.orders.get((item, node), NEVER) for traffic in self._heard]
             if time < max(min(orders, default=NEVER), self._earliest.get(item, NEVER)):
                 yield Violation("M5", f"sends {item} to node {node} before its order or its data")
             if item.kind == ROUND and not any(
-                words.items() <= copy.words.items() for copy in self._copies[item]
+                words == {index: copy.words[index] for index in copy.words if index < count}
+                for copy in self._copies[item]
             ):
                 yield Violation("M5", f"sends {item} to node {node} with other events than it got")

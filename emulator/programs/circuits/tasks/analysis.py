@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from emulator.common.statistics import mean, sum_where
 from emulator.device.records import ABSENT, RecordKey, Records
+from emulator.instruments.tasks.history import SUMMED_NODE_COUNTS
 from emulator.instruments.work_meter import STRONG_DECODER
 from emulator.programs.circuits.analysis import CircuitAnalysis, counted_in
 from emulator.programs.circuits.pace.links import LinkModel
@@ -16,18 +17,17 @@ from emulator.programs.shapes import Idle
 from protocol.wire.clock import TICKS_PER_NS
 from protocol.wire.frames import DECODER
 
-_OF_NODES = "busy_ticks", "strong_ticks", "steady_ticks", "verdicts", "escalated", "node_span"
+_OF_NODES = (*SUMMED_NODE_COUNTS, "node_playing_ticks")
 
 
 @dataclass(frozen=True)
 class TaskAnalysis(CircuitAnalysis):
-    """Its `verdicts` are places in `listeners`."""
+    """Adds the figures of idle blocks and decoder nodes. Its `verdicts` index `listeners`."""
 
     listeners: list[tuple[tuple[str, ...], int]]  # of each request: sequencers, and the address
     idles: int
     workers: list[int]  # by node
     strong_workers: int
-    has_timed_windows: bool
     link_models: list[tuple[LinkModel, int | None]]  # each with its decoder node, if it has one
 
     def _reaction(self, records: Records, address: int) -> NDArray[np.int64]:
@@ -40,13 +40,13 @@ class TaskAnalysis(CircuitAnalysis):
         for name, numbers in (
             *((name, nodes) for name in _OF_NODES),
             *((name, range(self.idles)) for name in ("idle_rounds", "idle_ticks")),
-            *((name, range(1)) for name in ("round_gaps", "round_gap_ticks", "span")),
+            *((name, range(1)) for name in ("round_gaps", "round_gap_ticks", "playing_ticks")),
         ):
             for number in numbers:
                 counts[name, number] = sum_where(counted_in(records, name, number), completed)
         ends = [counted_in(records, "last_job_end", node) for node in nodes]
         end = np.max([counted_in(records, "last_round_end"), *ends], axis=0)
-        counts["ticks at hand",] = sum_where(end, completed)
+        counts["available ticks",] = sum_where(end, completed)
         return counts
 
     def arrays(self, records: Records, completed: Flags) -> Arrays:
@@ -78,13 +78,13 @@ class TaskAnalysis(CircuitAnalysis):
             )
             for number in range(self.idles)
         ]
-        at_hand = counts["ticks at hand",]
-        figures.utilization = {DECODER: mean(total("busy_ticks"), at_hand * sum(self.workers))}
+        available = counts["available ticks",]
+        figures.utilization = {DECODER: mean(total("busy_ticks"), available * sum(self.workers))}
         if self.has_strong_tier:
             busy = total("strong_ticks")
-            figures.utilization[STRONG_DECODER] = mean(busy, at_hand * self.strong_workers)
+            figures.utilization[STRONG_DECODER] = mean(busy, available * self.strong_workers)
             figures.escalated = mean(total("escalated"), total("verdicts"))
-        if counts["span", 0]:
+        if counts["playing_ticks", 0]:
             figures.decoder_load = self._decoder_load(counts, figures.round_ns)
             self._add_links(figures, counts)
             loads = {DECODER: figures.decoder_load} | {
@@ -96,21 +96,22 @@ class TaskAnalysis(CircuitAnalysis):
         return figures
 
     def _decoder_load(self, counts: Counts, round_ns: float | None) -> float:
-        """A patch's windows follow each other, so no patch gains from more than one worker."""
-        work = [counts["steady_ticks", node] for node in range(len(self.workers))]
-        loads = [
-            work[node] / workers / (counts["node_span", node] or counts["span", 0])
-            for node, workers in enumerate(self.workers)
-        ]
-        if self.has_timed_windows and round_ns:
-            loads.append(sum(work) / (counts["rounds",] * round_ns * TICKS_PER_NS))
+        """Returns the busiest node's load, or else one patch's, whose windows follow each other."""
+        loads, windows = list[float](), 0
+        for node, workers in enumerate(self.workers):
+            work = counts["window_ticks", node] + counts["request_ticks", node]
+            played = counts["node_playing_ticks", node] or counts["playing_ticks", 0]
+            loads.append(work / workers / played)
+            windows += counts["window_ticks", node]
+        if round_ns:
+            loads.append(windows / (counts["rounds",] * round_ns * TICKS_PER_NS))
         return max(loads)
 
     def _add_links(self, figures: CircuitFigures, counts: Counts) -> None:
         """A shot that was not completed is taken to have used the links as long as the others."""
         for link, node in self.link_models:
-            span = counts["node_span", node] or counts["span", 0]
-            ticks = span / counts["completed",] * counts["shots",]
+            played = counts["node_playing_ticks", node] or counts["playing_ticks", 0]
+            ticks = played / counts["completed",] * counts["shots",]
             rate = counts["messages", link.name, "sent"] / ticks
             figures.link_mbps[link.name] = link.needed_mbps(rate, counts)
             if link.is_limited:

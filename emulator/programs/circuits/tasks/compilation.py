@@ -109,7 +109,6 @@ class TaskCompilation(Compilation):
             idles=self._sections.idles,
             workers=[settings.timing.workers for settings in decoders.values()],
             strong_workers=rack.strong_decoder.workers,
-            has_timed_windows=bool(self._window),
             link_models=[*self._link_models(instruments)],
         )
         programs = dict(self._line_programs(words))
@@ -133,7 +132,7 @@ class TaskCompilation(Compilation):
             yield line, line_program(self._sections, self._steps, line, places[line], address_of)
 
     def _task_plan(self) -> TaskPlan:
-        """With no --window, long windows keep the jobs small, and lose no accuracy that shows."""
+        """Returns what the nodes are told. With no --window, it chooses long, untimed windows."""
         graph, believed, nodes = self._graph, self._believed, self._rack.decoder.nodes
         widest = max(len(layer.detectors) for layer in self._sections.layers)
         buffer = max(_LEAST_BUFFER, isqrt(widest) + 2)
@@ -144,11 +143,14 @@ class TaskCompilation(Compilation):
         models = TaskModels(believed, layers, sections, max(buffer // 2, 2))
         for task, model in zip(graph.tasks, models.tasks, strict=True):
             model.node = task.patches[0] * nodes // len(graph.patches) if task.patches else 0
-        requests = []
+        requests, awaited = [], {number for task in graph.tasks for number in task.askers}
+        asker_of = {ask.number: part.task or 0 for part in self._sections.all for ask in part.asks}
         for ask in self._sections.verdicts.asks:
+            asker = asker_of[ask.number]
+            is_final = graph.tasks[asker].kind == "request" and asker not in awaited
             includers = sorted({task for k in ask.observables for task in graph.includers[k]})
             node = models.tasks[includers[-1]].node
-            requests.append(TaskRequest(ask.observables, node, tuple(includers)))
+            requests.append(TaskRequest(ask.observables, node, tuple(includers), is_final))
         return TaskPlan(
             tasks=models.tasks,
             slices=models.slices,
@@ -162,7 +164,7 @@ class TaskCompilation(Compilation):
         )
 
     def _decodable(self) -> dict[int, list[int]]:
-        """A job follows the Pauli frame, which says what flips even a random observable."""
+        """Returns even the random observables, as a job's Pauli frame says what flips them."""
         return {k: [] for k in range(self._circuit.observables) if k not in self._corrected}
 
     @property

@@ -93,7 +93,7 @@ class TaskGraph:
                     yield from self._entries(entry)
 
     def _parts(self) -> Iterator[tuple[TaskKind, Block]]:
-        """TICKs between tasks mean nothing, and shifts of coordinates join the next task."""
+        """Yields each task. It drops TICKs between tasks, and moves SHIFT_COORDS into the next."""
         loose: list[_Entry] = []
         for entry in self._entries(self._circuit.root):
             if isinstance(entry, Statement) or not entry.is_task:
@@ -151,7 +151,7 @@ class TaskGraph:
         self.tasks.append(task)
 
     def _predecessors(self, kind: TaskKind, block: Block) -> set[int]:
-        """A task that reads a named bit waits for its writer, as if the bit were a qubit."""
+        """Returns the latest tasks that used a block's qubits, or wrote the bits that it reads."""
         found = {self._last_user[qubit] for qubit in _qubits(block) if qubit in self._last_user}
         bits = _bits_needed(block, set(), True)
         found |= {self._last_writer[name] for name in bits if name in self._last_writer}
@@ -231,7 +231,7 @@ class TaskGraph:
                 self._refuse(statement.line, text)
 
     def _check_for_deadlock(self) -> None:
-        """An idle block ends only once its next task can start, which may close a circle."""
+        """Refuses a circle of waits. One can arise as an idle block waits for its next task."""
         needs = {number: task.predecessors | task.askers for number, task in enumerate(self.tasks)}
         for number, task in enumerate(self.tasks):
             for other in () if task.releaser is None else self.tasks[task.releaser].predecessors:
@@ -251,7 +251,10 @@ class TaskGraph:
             )
 
     def _find_patches(self) -> list[list[int]]:
-        """Qubits share a patch if one of them is in every task that any of the others is in."""
+        """Groups the qubits by the tasks that use them.
+
+        A group whose tasks all use some other group too, as a seam's do, joins that one.
+        """
         users = dict.fromkeys(self._circuit.qubits, 0)  # a bit for each task
         for number, task in enumerate(self.tasks):
             for qubit in task.qubits:

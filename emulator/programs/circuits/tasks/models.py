@@ -212,7 +212,7 @@ class TaskModels:
         ]
 
     def _span_of_detectors(self, task: int) -> int:
-        """Returns the most rounds by which a detector follows a result of its own, as usual."""
+        """Returns how many rounds the task's detectors look back at most, on its usual path."""
         outlines = [
             self._outline(cut.slices[place])
             for cut in self._cut[task]

@@ -39,7 +39,7 @@ def read_workload(path: PathLike) -> Workload:
             )
         for group in statement.qubits:
             qubits = tuple(number_of[qubit] for qubit in group)
-            if statement.name == "M" and statement.into:
+            if statement.name == "M" and statement.into and _is_plain(statement):
                 read_from[statement.into] = qubits[0]
                 measured.update(qubits)
             elif own := [*_gates_of(circuit, statement, qubits)]:
@@ -52,6 +52,12 @@ def read_workload(path: PathLike) -> Workload:
     words = key_words(circuit.registers)
     bits = [name for word in reversed(words) for name in reversed(word)] or circuit.bits
     return Workload(len(number_of), gates, [Readout(read_from.get(name)) for name in bits])
+
+
+def _is_plain(measurement: Statement) -> bool:
+    """Returns whether a measurement has no noise and no inverted result."""
+    (target,), operation = measurement.operation.groups[0], measurement.operation
+    return not (target.is_inverted or operation.arguments)
 
 
 def _gates_of(

@@ -1,8 +1,8 @@
 """The time over which tasks bring their work, by which their loads are measured.
 
 Patches start and end at different times, so a mean over the whole shot would hide the load while
-most of them play. With c(t) sequencers at play, the *span* is the square of the integral of c, over
-the integral of its square. That is the shot's duration if c is constant, and leaves out any lull.
+most of them play. If c(t) sequencers play at the time t, the *playing time* is the square of the
+integral of c, over the integral of its square. That is the shot's duration if c is constant.
 """
 
 from typing import NamedTuple
@@ -22,8 +22,8 @@ class PlayedTask(NamedTuple):
     sequencers: int
 
 
-def span_of(tasks: list[PlayedTask], batch: Batch, shots: Shots) -> Column:
-    """Returns the span in ticks for those shots, in which all tasks are over, and else 0."""
+def playing_time(tasks: list[PlayedTask], batch: Batch, shots: Shots) -> Column:
+    """Returns that time in ticks for those shots, in which all tasks are over, and else 0."""
     if not (tasks and shots):
         return 0
     ends = [batch.where(shots, time, 0) for task in tasks for time in (task.start, task.end)]
@@ -34,5 +34,5 @@ def span_of(tasks: list[PlayedTask], batch: Batch, shots: Shots) -> Column:
     playing = changes[order].cumsum(axis=0)[:-1]
     areas = playing * np.diff(np.take_along_axis(times, order, axis=0), axis=0)
     total, squares = areas.sum(axis=0).astype(float), (playing * areas).sum(axis=0)
-    spans = np.rint(total * total / np.maximum(squares, 1)).astype(np.int64)
-    return int(spans[0]) if width == 1 else spread(spans)
+    ticks = np.rint(total * total / np.maximum(squares, 1)).astype(np.int64)
+    return int(ticks[0]) if width == 1 else spread(ticks)
