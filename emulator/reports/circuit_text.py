@@ -78,9 +78,7 @@ def _times(result: CircuitResult, has_tasks: bool) -> Iterator[list[str]]:
             length = f"{wait['rounds']:,.1f} rounds, {wait['ns']:,.1f} ns"
         yield [f"wait for {asked}", length]
     if idles := [idle["rounds"] for idle in result.idles if idle["rounds"] is not None]:
-        lengths = (
-            f"{sum(idles) / len(idles):,.1f} rounds on average, {max(idles):,.1f} in the longest"
-        )
+        lengths = f"{sum(idles) / len(idles):,.1f} rounds on average, {max(idles):,.1f} in the longest block"
         yield [counted(len(idles), "idle block"), lengths]
     for number, retry in _listed([*enumerate(result.retries, 1)]):
         length = _NOT_PLAYED

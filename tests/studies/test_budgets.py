@@ -279,16 +279,17 @@ def durations(rack, circuit, key, values, settings, **options):
     }
 
 
-def test_the_fewest_workers_and_nodes_for_a_duration(ideal):
+def test_the_fewest_workers_for_a_duration(ideal):
     circuit, settings = generated("feed-forward", steps=2), {"decoder.job_ns": 12_000}
     taken = durations(ideal, circuit, "decoder.workers", range(1, 15), settings, window=(1, 1))
     longest = taken[14]
     fewest = min(workers for workers, ns in taken.items() if ns <= longest)
     options = {"max_duration_ns": longest, "window": (1, 1), "shots": 2, "seed": 1}
-    by_nodes = settings | {"decoder.nodes": 2, "decoder.workers": 8}
-    made = ideal.budget(circuit, find=["decoder.nodes"], settings=by_nodes, **options)
+    made = ideal.budget(circuit, find=["decoder.workers"], settings=settings, **options)
     # A load of 1 rules out 12,000 / 1,100 workers or fewer.
-    assert made.budgets["decoder.nodes"].value == -(-max(fewest, 11) // 4)
+    assert made.budgets["decoder.workers"].value == max(fewest, 11)
+    with pytest.raises(InputError, match="needs a program with tasks on several patches"):
+        ideal.budget(circuit, find=["decoder.nodes"], settings=settings, **options)
     many = settings | {"decoder.nodes": 20, "decoder.workers": 20}
     own = ideal.budget(circuit, find=["decoder.workers"], settings=many, **options)
     assert min(tried.value for tried in own.budgets["decoder.workers"].tried) == 20
@@ -312,7 +313,7 @@ def test_a_duration_binds_a_time_per_detector(ideal):
     made = ideal.budget(circuit, find=["decoder.detector_ns"], max_duration_ns=longest, **options)
     own = made.budgets["decoder.detector_ns"]
     assert (own.value, own.binds) == (pytest.approx(12.3, abs=0.15), "duration")
-    assert "cannot tell whether the error rate" in own.sentence
+    assert "too few errors to show how the error rate changes" in own.sentence
 
 
 def test_the_strong_tiers_threshold_has_a_budget(noisy):

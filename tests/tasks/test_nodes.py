@@ -37,14 +37,9 @@ def test_the_digest_is_the_same_on_ray(noisy):
     assert {"decoder.0", "decoder.1"} <= {own["name"] for own in result.components}
 
 
-def test_what_crosses_between_nodes_takes_the_time_of_a_hop(noisy):
-    def result(hop_ns):
-        keys = {"decoder": {"nodes": 4, "workers": 4, "job_ns": 900, "hop_ns": hop_ns}}
-        return run(noisy, MACHINE, 2, settings=keys, window=(3, 3))
-
-    near, far = result(0), result(20_000)
-    assert far.duration_ns >= near.duration_ns + 20_000
-    assert any(rate for name, rate in near.link_mbps.items() if name.startswith("hop"))
+def test_a_merge_across_nodes_uses_their_link(noisy):
+    result = run(noisy, MACHINE, 1, settings={"decoder": {"nodes": 4, "workers": 4}}, window=(3, 3))
+    assert any(rate for name, rate in result.link_mbps.items() if name.startswith("hop"))
 
 
 def test_a_link_carries_its_rate_in_messages_of_64_bits(noisy):

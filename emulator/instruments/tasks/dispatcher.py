@@ -13,7 +13,7 @@ from emulator.instruments.engines import ones
 from emulator.instruments.settings import ThreadTables
 from emulator.instruments.tasks import messages
 from emulator.instruments.tasks.agreement import in_agreement
-from emulator.instruments.tasks.history import TaskHistory, Work
+from emulator.instruments.tasks.history import JobSize, TaskHistory
 from emulator.instruments.tasks.node_links import NodeOutbox
 from emulator.instruments.tasks.planning import JobPlanner, Lacking, PlannedJob
 from protocol.batches.batch import Batch
@@ -96,7 +96,9 @@ class Dispatcher:
             use = model.uses[self._order(task)[place]]
             one, case = self._plan.slices[use.slice], self._case(use.conditions, alike)
             for index, own in batch.partition(alike, history.slices.count):
-                history.add_slice(own, index, time, Work(int(one.is_round), one.detectors, count))
+                history.add_slice(
+                    own, index, time, JobSize(int(one.is_round), one.detectors, count)
+                )
                 words = [(EVENTS + number, word) for number, word in enumerate(events)]
                 words += (SECTION + use.slice, case), (ROUND + task, index)
                 self._outboxes[model.node].put(own, time, time, words)

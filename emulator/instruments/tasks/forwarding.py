@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from emulator.decoding.tasks.plan import TaskPlan
 from emulator.instruments.settings import NodeSettings
 from emulator.instruments.tasks.messages import BOUNDARY
-from emulator.instruments.tasks.node_inputs import Forwarding, Held, NodeInputs
+from emulator.instruments.tasks.node_inputs import Forwarding, HeldWords, NodeInputs
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, later
 from protocol.batches.shots import Shots, select
@@ -17,7 +17,7 @@ from protocol.wire.message import EVENTS, ROUND, SECTION, words_for
 def forwarded(
     inputs: NodeInputs, settings: NodeSettings, batch: Batch
 ) -> Iterator[tuple[int, Burst]]:
-    """Yields each message that can leave, with its receiving node. Other orders stay in `inputs`."""
+    """Yields each message that can leave, with its node. Other orders stay in `inputs`."""
     orders, inputs.forwardings = sorted(inputs.forwardings, key=lambda order: order[:3]), []
     for order in orders:
         if order.node == settings.node or order.node >= len(settings.links):
@@ -32,7 +32,7 @@ def forwarded(
 
 
 def _messages(
-    order: Forwarding, held: Held, shots: Shots, plan: TaskPlan, batch: Batch
+    order: Forwarding, held: HeldWords, shots: Shots, plan: TaskPlan, batch: Batch
 ) -> Iterator[tuple[Shots, int, Column]]:
     task, place = order.place
     for kind, alike in batch.partition(shots, 0 if order.is_boundary else held.slice):

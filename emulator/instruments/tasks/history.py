@@ -15,18 +15,18 @@ SUMMED_NODE_COUNTS = (
 )
 
 
-class Work(NamedTuple):
+class JobSize(NamedTuple):
     """The counts for which a job is charged."""
 
     rounds: Column = 0
     detectors: Column = 0
     events: Column = 0
 
-    def plus(self, other: "Work") -> "Work":
-        return Work(*(own + more for own, more in zip(self, other, strict=True)))
+    def plus(self, other: "JobSize") -> "JobSize":
+        return JobSize(*(own + more for own, more in zip(self, other, strict=True)))
 
-    def minus(self, other: "Work") -> "Work":
-        return Work(*(own - less for own, less in zip(self, other, strict=True)))
+    def minus(self, other: "JobSize") -> "JobSize":
+        return JobSize(*(own - less for own, less in zip(self, other, strict=True)))
 
 
 class Timestamps:
@@ -61,7 +61,7 @@ class TaskHistory:
         self._batch = batch
         self.slices, self.windows = Timestamps(batch), Timestamps(batch)
         self.rounds: Column = 0
-        self.work = [Work()]  # by the count of slices
+        self.work = [JobSize()]  # by the count of slices
         self.slices_by_round: list[Column] = [0]
         self.end_time: Column = NEVER
         self.ended: Shots = 0
@@ -70,7 +70,7 @@ class TaskHistory:
         self.charged: Column = 0  # the slices that some request has been charged for
         self.urged: Column = 0  # the boundary up to which its windows are urgent
 
-    def add_slice(self, shots: Shots, index: int, time: Column, work: Work) -> None:
+    def add_slice(self, shots: Shots, index: int, time: Column, work: JobSize) -> None:
         """Those shots must have `index` slices so far."""
         batch, total = self._batch, self.work[index].plus(work)
         self.slices.append(shots, index, time)
@@ -78,7 +78,7 @@ class TaskHistory:
             self.work.append(total)
         else:
             pairs = zip(total, self.work[index + 1], strict=True)
-            self.work[index + 1] = Work(*(batch.where(shots, new, old) for new, old in pairs))
+            self.work[index + 1] = JobSize(*(batch.where(shots, new, old) for new, old in pairs))
         if isinstance(work.rounds, int) and work.rounds:
             self.rounds = batch.where(shots, total.rounds, self.rounds)
             for count, own in batch.partition(shots, total.rounds):

@@ -21,8 +21,8 @@ from emulator.instruments.settings import DecoderTiming, NodeSettings
 from emulator.instruments.tasks import messages
 from emulator.instruments.tasks.agreement import Agreement, in_agreement
 from emulator.instruments.tasks.forwarding import forwarded
-from emulator.instruments.tasks.history import SUMMED_NODE_COUNTS, Work
-from emulator.instruments.tasks.node_inputs import ArrivedJob, Held, NodeInputs
+from emulator.instruments.tasks.history import SUMMED_NODE_COUNTS, JobSize
+from emulator.instruments.tasks.node_inputs import ArrivedJob, HeldWords, NodeInputs
 from emulator.instruments.tasks.packing import as_words, unpacked
 from emulator.instruments.tasks.pool import WITHOUT_WORKER, Pool, QueuedJob, ResultTimes, StartedJob
 from protocol.batches.batch import Batch
@@ -140,7 +140,7 @@ class DecoderNode:
     def _add(self, name: str, shots: Shots, amount: Column) -> None:
         self._counts[name, 0] = self._counts[name, 0] + self._batch.where(shots, amount, 0)
 
-    def _note_time(self, row: int, held: Held) -> None:
+    def _note_time(self, row: int, held: HeldWords) -> None:
         times = self._times.done[row]
         np.minimum(times, as_int64(held.time), out=times)
 
@@ -183,7 +183,7 @@ class DecoderNode:
     def _decode(
         self,
         arrived: ArrivedJob,
-        slices: list[list[Held]],
+        slices: list[list[HeldWords]],
         kinds: tuple[tuple[tuple[int, int], ...], ...],
     ) -> None:
         batch, plan, job, shots = self._batch, self._plan, arrived.job, arrived.shots
@@ -205,7 +205,7 @@ class DecoderNode:
                 else 0
             )
             arrived = arrived._replace(
-                charge=Work(sum(one.is_round for one in models), events.shape[1], counted)
+                charge=JobSize(sum(one.is_round for one in models), events.shape[1], counted)
             )
         inputs = JobInputs(kinds, events, boundaries)
         solution = self._tiers.solve(job, inputs, False)
@@ -231,7 +231,7 @@ class DecoderNode:
         members = batch.members(shots)
         self._fail_unexplained(members, solution)
         self._inputs.boundaries[commits].put(
-            batch, Held(shots, NEVER, as_words(batch, members, solution.outputs))
+            batch, HeldWords(shots, NEVER, as_words(batch, members, solution.outputs))
         )
         self._commits[commits.task].add(commits.slices)
         for notice in self._urgent[commits.task]:
@@ -400,7 +400,9 @@ def _order_of(job: DecodingJob) -> tuple[int, ...]:
     return (0, *job.commits) if job.commits else (1, job.request or 0)
 
 
-def _kinds(slices: list[list[Held]], shots: Agreement) -> tuple[tuple[tuple[int, int], ...], ...]:
+def _kinds(
+    slices: list[list[HeldWords]], shots: Agreement
+) -> tuple[tuple[tuple[int, int], ...], ...]:
     return tuple(
         tuple((shots.value(held.slice), shots.value(held.case)) for held in own) for own in slices
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from emulator.decoding.tasks.plan import FINAL, Boundary, DecodingJob, TaskPlan
 from emulator.instruments.tasks import messages
-from emulator.instruments.tasks.history import Work
+from emulator.instruments.tasks.history import JobSize
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, sooner
 from protocol.batches.shots import Shots, select
@@ -19,7 +19,7 @@ _ODD_SLICE = "got a round that does not fit its task, so a message was lost, ove
 
 
 @dataclass(slots=True)
-class Held:
+class HeldWords:
     """A slice or a boundary, in the shots that have it."""
 
     shots: Shots = 0
@@ -28,7 +28,7 @@ class Held:
     slice: Column = 0
     case: Column = 0
 
-    def put(self, batch: Batch, new: "Held") -> None:
+    def put(self, batch: Batch, new: "HeldWords") -> None:
         """A second copy changes nothing, unless it comes earlier."""
         fresh = new.shots & ~self.shots
         self.time = sooner(self.time, batch.where(new.shots, new.time, NEVER))
@@ -51,7 +51,7 @@ class ArrivedJob(NamedTuple):
     shots: Shots
     time: Column
     origin: Column
-    charge: Work
+    charge: JobSize
 
 
 class Forwarding(NamedTuple):
@@ -82,8 +82,8 @@ class NodeInputs:
     def __init__(self, plan: TaskPlan, batch: Batch) -> None:
         self._plan, self._batch = plan, batch
         self._open = defaultdict[str, _OpenMessages](lambda: _OpenMessages([(batch.all, {})]))
-        self.slices = defaultdict[Boundary, Held](Held)  # by task and index
-        self.boundaries = defaultdict[Boundary, Held](Held)
+        self.slices = defaultdict[Boundary, HeldWords](HeldWords)  # by task and index
+        self.boundaries = defaultdict[Boundary, HeldWords](HeldWords)
         self.new_boundaries: list[Boundary] = []
         self.jobs: list[ArrivedJob] = []
         self.forwardings: list[Forwarding] = []
@@ -118,7 +118,7 @@ class NodeInputs:
             if kind == ROUND:
                 self._close_slice(opened, place, burst.only(shots))
             elif kind == messages.BOUNDARY:
-                self.boundaries[place].put(batch, Held(shots, burst.time, opened.words))
+                self.boundaries[place].put(batch, HeldWords(shots, burst.time, opened.words))
                 self.new_boundaries.append(place)
             elif kind in (messages.FORWARD_SLICE, messages.FORWARD_BOUNDARY):
                 is_boundary, node = kind == messages.FORWARD_BOUNDARY, data >> messages.NODE_SHIFT
@@ -139,7 +139,8 @@ class NodeInputs:
             self.failures.append((odd, _ODD_SLICE))
         if fitting:
             held.put(
-                self._batch, Held(fitting, closing.time, opened.words, opened.slice, opened.case)
+                self._batch,
+                HeldWords(fitting, closing.time, opened.words, opened.slice, opened.case),
             )
 
     def _describe(self, opened: _OpenMessages, burst: Burst) -> None:
@@ -161,7 +162,7 @@ class NodeInputs:
                 drafts.append((others, words))
             if own := shots & closing.shots:
                 if whole := select(closing.data == messages.checksum(words), own):
-                    job, charge = messages.job_of(words), Work(*opened.charge)
+                    job, charge = messages.job_of(words), JobSize(*opened.charge)
                     self.jobs.append(ArrivedJob(job, whole, closing.time, closing.origin, charge))
                 if own != whole:
                     self.failures.append((own ^ whole, _DAMAGED_JOB))

@@ -3,14 +3,14 @@
 import numpy as np
 
 from emulator.decoding.tasks.plan import Bits
-from emulator.instruments.tasks.node_inputs import Held
+from emulator.instruments.tasks.node_inputs import HeldWords
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, Members, from_words
 from protocol.batches.shots import Shots
 from protocol.wire.message import words_for
 
 
-def unpacked(batch: Batch, shots: Shots, parts: list[tuple[Held, int]]) -> Bits:
+def unpacked(batch: Batch, shots: Shots, parts: list[tuple[HeldWords, int]]) -> Bits:
     """Returns the given count of bits of each part, side by side, with a row for each shot."""
     members, pieces = batch.members(shots), []
     for held, count in parts:

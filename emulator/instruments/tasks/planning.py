@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from emulator.decoding.tasks.plan import FINAL, Boundary, DecodingJob, Reading, TaskPlan
 from emulator.instruments.tasks.agreement import Agreement
-from emulator.instruments.tasks.history import TaskHistory, Work
+from emulator.instruments.tasks.history import JobSize, TaskHistory
 from protocol.batches.column import Column, later
 
 
@@ -20,7 +20,7 @@ class PlannedJob(NamedTuple):
 
     job: DecodingJob
     time: Column
-    charge: Work | None = None  # of a request
+    charge: JobSize | None = None  # of a request
     charged: tuple[Boundary, ...] = ()  # up to which no later request is charged
 
 
@@ -123,7 +123,7 @@ class JobPlanner:
         """Plans a request's job. For gaps, it also reads the rounds that windows have committed."""
         includers = self._plan.requests[number].includers
         readings, needs = self._undecided(includers, time, shots, uses_windows=True)
-        charge, charged = Work(), list[Boundary]()
+        charge, charged = JobSize(), list[Boundary]()
         if self._plan.has_timed_windows:
             for task, first, end, _, _ in readings:
                 charge = charge.plus(self._history(task).work[end])
@@ -187,12 +187,14 @@ class JobPlanner:
                     behind.add([source], 1)
         return tuple(sorted(readings.values())), tuple(sorted(map(Boundary._make, needs.items())))
 
-    def _uncharged(self, reach: dict[int, int], charged: list[Boundary], shots: Agreement) -> Work:
+    def _uncharged(
+        self, reach: dict[int, int], charged: list[Boundary], shots: Agreement
+    ) -> JobSize:
         """Returns the work that no earlier request has been charged for, and adds to `charged`.
 
         `reach` has the count of slices up to which the request depends on each of some tasks.
         """
-        charge, behind = Work(), _Frontier(-1)
+        charge, behind = JobSize(), _Frontier(-1)
         behind.add([*reach], 1)
         for task, _ in behind:
             history, end = self._history(task), reach.get(task, FINAL)

@@ -31,8 +31,8 @@ from protocol.wire.message import (
     words_for,
 )
 
-# A shot is deadlocked, as after a lost message, if it makes no progress for so many turns. A message
-# passes from the processor to a node, on to another, and back, in fewer.
+# A shot is deadlocked, as after a lost message, if it makes no progress for so many turns. A
+# message passes from the processor to a node, on to another, and back, in fewer.
 _DEADLOCK_TURNS = 8
 
 

@@ -27,7 +27,7 @@ class LogicalGate(NamedTuple):
     qubits: tuple[int, ...]
 
 
-class Readout(NamedTuple):
+class FinalReadout(NamedTuple):
     """A final measurement. With no qubit, it stands for a bit that nothing writes."""
 
     qubit: int | None
@@ -109,7 +109,7 @@ class LogicalWriter:
         everything = Patch([place for site in self._sites for place in site.places], [], {})
         self._writer = CircuitWriter([everything], error)
 
-    def lines(self, gates: Sequence[LogicalGate], readouts: Sequence[Readout]) -> list[str]:
+    def lines(self, gates: Sequence[LogicalGate], readouts: Sequence[FinalReadout]) -> list[str]:
         """All qubits begin in 0."""
         writer = self._writer
         writer.lines += [

@@ -9,7 +9,7 @@ from emulator.circuit.registers import key_words
 from emulator.circuit.tree import Block, Circuit, Statement
 from emulator.common.errors import InputError
 from emulator.common.files import PathLike
-from emulator.programs.circuits.tasks.logical_gates import LogicalGate, Readout
+from emulator.programs.circuits.tasks.logical_gates import FinalReadout, LogicalGate
 
 _BY_EIGHTHS = ((), ("T",), ("S",), ("S", "T"), ("Z",), ("Z", "T"), ("S_DAG",), ("T_DAG",))
 _GATES = "h, s, sdg, t, tdg, x, y, z, cx, cz and ccx"
@@ -24,7 +24,7 @@ class Workload(NamedTuple):
 
     qubits: int
     gates: list[LogicalGate]
-    readouts: list[Readout]
+    readouts: list[FinalReadout]
 
 
 def read_workload(path: PathLike) -> Workload:
@@ -51,7 +51,7 @@ def read_workload(path: PathLike) -> Workload:
         raise InputError(f"{circuit.name} measures nothing into a bit; add a measurement")
     words = key_words(circuit.registers)
     bits = [name for word in reversed(words) for name in reversed(word)] or circuit.bits
-    return Workload(len(number_of), gates, [Readout(read_from.get(name)) for name in bits])
+    return Workload(len(number_of), gates, [FinalReadout(read_from.get(name)) for name in bits])
 
 
 def _is_plain(measurement: Statement) -> bool:
@@ -99,4 +99,4 @@ def random_workload(patches: int, steps: int, seed: int) -> Workload:
             name = draw.choice([n for n in names if may_be_y or _TURNS[n][bases[patch]] != "Y"])
             gates.append(LogicalGate(name, (patch,)))
             bases[patch] = _TURNS[name][bases[patch]]
-    return Workload(patches, gates, [Readout(*pair) for pair in enumerate(bases)])
+    return Workload(patches, gates, [FinalReadout(*pair) for pair in enumerate(bases)])
