@@ -54,6 +54,7 @@ class RackStudies(RackCore):
         rounds: int | None = None,
         steps: int = 4,
         error: float = 0.001,
+        patches: int = 4,
         cycles: int = 8,
         state: str = "111",
         batch: int | None = None,
@@ -86,7 +87,7 @@ class RackStudies(RackCore):
         choice = SweepChoice.of(
             what,
             self._choice.changed(settings),
-            Experiment("", code, distance, rounds, steps, error),
+            Experiment("", code, distance, rounds, steps, error, patches=patches),
             decoder=decoder,
             strong_decoder=strong_decoder,
             noise=noise,
@@ -132,6 +133,7 @@ class RackStudies(RackCore):
         rounds: int | None = None,
         steps: int = 4,
         error: float = 0.001,
+        patches: int = 4,
         cycles: int = 8,
         state: str = "111",
         batch: int | None = None,
@@ -165,7 +167,7 @@ class RackStudies(RackCore):
         subject = SweepChoice.of(
             what,
             self._choice.changed(settings),
-            Experiment("", code, distance, rounds, steps, error),
+            Experiment("", code, distance, rounds, steps, error, patches=patches),
             decoder=decoder,
             strong_decoder=strong_decoder,
             noise=noise,

@@ -107,7 +107,7 @@ def generate(
     steps: options.Steps = DEFAULT_STEPS,
     error: options.Error = 0.001,
     state: options.SurgeryState = DEFAULT_STATE,
-    patches: Annotated[int, Option(help="Logical qubits of `machine`.")] = DEFAULT_PATCHES,
+    patches: options.Patches = DEFAULT_PATCHES,
     seed: Annotated[int, Option(help="The seed for the gates of `machine`.")] = 0,
     source: Annotated[
         Path | None,

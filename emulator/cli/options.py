@@ -61,6 +61,7 @@ Rounds = Annotated[int | None, _experiment(help="Rounds per patch. The default i
 Steps = Annotated[
     int, _experiment(help="Steps of feed-forward or machine, or gates of teleport-t.")
 ]
+Patches = Annotated[int, _experiment(help="Logical qubits of machine.")]
 SurgeryState = Annotated[
     str,
     _experiment(

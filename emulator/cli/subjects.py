@@ -9,6 +9,7 @@ from typer import Option
 
 from emulator.cli import common, options
 from emulator.programs.circuits.experiments import (
+    DEFAULT_PATCHES,
     DEFAULT_STEPS,
     EXPERIMENTS,
     WITH_STEPS,
@@ -47,6 +48,7 @@ class SubjectOptions:
     rounds: options.Rounds = None
     steps: options.Steps = DEFAULT_STEPS
     error: options.Error = 0.001
+    patches: options.Patches = DEFAULT_PATCHES
     noise: options.Noise = None
     window: options.Window = None
     prior: options.Prior = None
@@ -72,6 +74,8 @@ def warn_of_the_idle(context: typer.Context, choice: SweepChoice, varied: Collec
         idle += ["state"] * ("lattice-surgery" not in names)
         idle += EXPERIMENT_KEYS if names.isdisjoint(EXPERIMENTS) else ()
         idle += ["steps"] * names.isdisjoint(WITH_STEPS)
+        if "machine" not in names and "patches" not in idle:
+            idle.append("patches")
     common.warn(common.unused_shared(context, sections))
     warn(f"on {','.join(choice.names)}", [*idle, *sections])
     drops_own_noise = choice.rack.ideal or (choice.noise == "rack" and "noise" not in varied)

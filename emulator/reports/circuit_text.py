@@ -78,7 +78,8 @@ def _times(result: CircuitResult, has_tasks: bool) -> Iterator[list[str]]:
             length = f"{wait['rounds']:,.1f} rounds, {wait['ns']:,.1f} ns"
         yield [f"wait for {asked}", length]
     if idles := [idle["rounds"] for idle in result.idles if idle["rounds"] is not None]:
-        lengths = f"{sum(idles) / len(idles):,.1f} rounds on average, {max(idles):,.1f} in the longest block"
+        usual, most = sum(idles) / len(idles), max(idles)
+        lengths = f"{usual:,.1f} rounds on average, {most:,.1f} in the longest block"
         yield [counted(len(idles), "idle block"), lengths]
     for number, retry in _listed([*enumerate(result.retries, 1)]):
         length = _NOT_PLAYED

@@ -288,7 +288,7 @@ def test_the_fewest_workers_for_a_duration(ideal):
     made = ideal.budget(circuit, find=["decoder.workers"], settings=settings, **options)
     # A load of 1 rules out 12,000 / 1,100 workers or fewer.
     assert made.budgets["decoder.workers"].value == max(fewest, 11)
-    with pytest.raises(InputError, match="needs a program with tasks on several patches"):
+    with pytest.raises(qecloop.InputError, match="needs a program with tasks on several patches"):
         ideal.budget(circuit, find=["decoder.nodes"], settings=settings, **options)
     many = settings | {"decoder.nodes": 20, "decoder.workers": 20}
     own = ideal.budget(circuit, find=["decoder.workers"], settings=many, **options)

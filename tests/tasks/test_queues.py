@@ -8,6 +8,7 @@ from itertools import count
 import pytest
 
 from tests.circuits.support import ROUND_NS, generated, run
+from tests.tasks.test_programs import as_one_task
 
 READOUT = 880  # a round of these programs is one readout
 RECEIVER = 20  # from a readout's end until the processor has it
@@ -138,6 +139,26 @@ def test_the_load_is_that_of_the_patches_that_play_together(noisy, workers, keep
     in_turn = load("".join(f"{rounds(patch)}X {patch} {patch + 1}\n" for patch in range(6)))
     assert together == (pytest.approx(6 / 2 / workers, rel=0.05), keeps_up)
     assert in_turn == (pytest.approx(1 / 2, rel=0.05), None)  # no patch gains from more workers
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{}, {"decoder.round_ns": 20_000, "decoder.workers": 40}, {"faults.links.X6A.rate_mbps": 3}],
+)
+def test_a_memory_has_the_same_loads_within_a_task(noisy, keys):
+    circuit = generated("memory", rounds=60)
+    plain, wrapped = (
+        run(noisy, text, 2, settings=keys) for text in (circuit, as_one_task(circuit))
+    )
+    assert wrapped.decoder_load == pytest.approx(plain.decoder_load, rel=0.03)
+    assert wrapped.link_mbps["X6A"] == pytest.approx(plain.link_mbps["X6A"], rel=0.03)
+    assert wrapped.keeps_up is (False if keys else None)
+
+
+def test_an_overloaded_pool_fails_its_shots_soon(noisy):
+    text = text_of([Task([0], 4, 0)] * 5)
+    result = run(noisy, text, 1, settings={"decoder.job_ns": 40_000}, window=(2, 2))
+    assert (result.failed, result.keeps_up) == (1, False)
 
 
 def test_without_windows_the_requests_make_the_load(noisy):

@@ -8,9 +8,9 @@ from protocol.batches.shots import Shots, select
 from protocol.wire.clock import NEVER
 
 # What a shot's record has of each node's work. The first two are the time that its workers were
-# busy. The next two are the time that windows and requests bring while the patches play.
+# busy. The next two are the time that rounds and requests bring while the patches play.
 SUMMED_NODE_COUNTS = (
-    *("busy_ticks", "strong_ticks", "window_ticks", "request_ticks"),
+    *("busy_ticks", "strong_ticks", "round_ticks", "request_ticks"),
     *("verdicts", "escalated"),
 )
 

@@ -239,7 +239,7 @@ class DecoderNode:
         cost: Values = WITHOUT_WORKER
         if self._plan.has_timed_windows and self._commits_a_round(arrived.job, commits, shots):
             cost = self._cost(self._settings.timing, arrived, solution)
-            self._add("window_ticks", shots, batch.expand(shots, cost))
+            self._add("round_ticks", shots, batch.expand(shots, cost))
         self._queue(
             _Queued(arrived.job, arrived.origin, self._discards(members, solution)),
             arrived,
@@ -280,11 +280,7 @@ class DecoderNode:
                 row = self._gaps.setdefault(observable, np.full(batch.count, -1))
                 row[members] = (gaps + 0.0).view(np.int64)
         self._add("verdicts", shots, len(observables))
-        if not self._plan.requests[number].is_final:
-            self._add("request_ticks", shots, batch.expand(shots, cost))
-        elif not self._plan.has_timed_windows:  # it pays for rounds, as no window has done so
-            for_rounds = later(batch.expand(shots, cost) - round(settings.timing.job), 0)
-            self._add("request_ticks", shots, for_rounds)
+        self._count_request(number, shots, batch.expand(shots, cost))
         doubtful = (
             np.flatnonzero(kept & (least < settings.below_db))
             if settings.strong_timing
@@ -320,6 +316,15 @@ class DecoderNode:
             queued = _Queued(arrived.job, arrived.origin, answer, is_strong=True)
             cost = self._cost(settings.strong_timing, again, strong)
             self._queue(queued, again, cost, ("request", number, True), [self._times.row(first)])
+
+    def _count_request(self, number: int, shots: Shots, ticks: Column) -> None:
+        """Adds a request's time to the load. Without timed windows, it pays for the rounds."""
+        for_rounds: Column = 0
+        if not self._plan.has_timed_windows:
+            for_rounds = later(ticks - round(self._settings.timing.job), 0)
+            self._add("round_ticks", shots, for_rounds)
+        if not self._plan.requests[number].is_final:
+            self._add("request_ticks", shots, ticks - for_rounds)
 
     def _answer_words(
         self, number: int, members: NDArray[np.intp], solution: Solution, least: NDArray[np.float64]

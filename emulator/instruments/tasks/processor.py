@@ -232,7 +232,9 @@ class TaskProcessor:
         counts = {("passes", column): passes for column, passes in enumerate(dispatcher.passes)}
         by_node: list[list[PlayedTask]] = [[] for _ in self._tables.decoders]
         for number, thread in self._threads.items() if self._finished else ():
-            played = PlayedTask(thread.start_time, thread.ended.now, len(thread.table.sequencers))
+            # The readouts' own times count, as a slow link holds the thread up and not the qubits.
+            times = thread.first_origin, thread.ended.unit.origin
+            played = PlayedTask(*times, len(thread.table.sequencers))
             if (model := self._tables.plan.tasks[number]).uses:  # a mere request plays nothing
                 by_node[model.node].append(played)
         for node, tasks in enumerate(by_node):

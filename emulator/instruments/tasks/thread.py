@@ -62,6 +62,7 @@ class Thread(Interpreter[Registers]):
 
     Attributes:
         started: The shots in which it has begun.
+        first_origin: When the last readout before its start was made.
         ended: Its state in the shots in which it is over.
         awaiting: The shots in which it is held up by an answer that is not in.
         ordered_ahead: Those in which it has ordered its latest pass with the answer not yet in.
@@ -78,7 +79,7 @@ class Thread(Interpreter[Registers]):
         self.decisions = _ThreadDecisions(self)
         self.wide = WideFunctions(self, self.outbox, shared.tables, self.store, self.decisions)
         self.started: Shots = 0
-        self.start_time: Column = 0
+        self.first_origin: Column = 0
         self.awaiting: Shots = 0
         self.ordered_ahead: Shots = 0
         self.ended = ShotGroup(0, Registers())
@@ -93,7 +94,7 @@ class Thread(Interpreter[Registers]):
         imports = ((slot, threads[n].ended.unit.wide, back) for slot, n, back in self.table.imports)
         self.wide.begin_record(group.unit.wide, [*imports])
         self.started |= shots
-        self.start_time = self.batch.where(shots, group.now, self.start_time)
+        self.first_origin = self.batch.where(shots, group.unit.origin, self.first_origin)
         self.ready.append(group)
 
     def execute(self, group: Group, instruction: Instruction) -> bool:

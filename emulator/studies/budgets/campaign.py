@@ -1,6 +1,5 @@
 """Runs the shots that the searches ask for, and keeps them so that `--resume` can go on."""
 
-import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -31,7 +30,6 @@ from emulator.studies.sweeps.sweep import SweepChoice
 
 DEFAULT_SHOTS, DEFAULT_PRECISION, DEFAULT_RATIO = 100_000, 0.1, 2.0
 _MOST_SHOTS = 10**9
-_LONGEST_TASK_WAIT = 1000  # rounds, if no duration is given
 
 
 class _BudgetProgress(StudyProgress, kw_only=True):
@@ -68,16 +66,10 @@ class BudgetChoice:
 
 
 def _wait_limit(job: Job, max_duration_ns: float | None) -> dict[str, float | None]:
-    """Returns the setting that ends a hopeless run of tasks early.
-
-    An overloaded pool makes each wait several times as long as the one before.
-    """
-    if not (job.has_tasks and job.circuit and isinstance(job.rack, CircuitRack)):
+    """Returns the setting that ends a run of tasks once it has clearly missed its duration."""
+    if not (job.has_tasks and max_duration_ns and job.circuit and job.circuit.round_ns):
         return {}
-    rounds = _LONGEST_TASK_WAIT
-    if max_duration_ns is not None and job.circuit.round_ns:
-        rounds = 100 + math.ceil(2 * max_duration_ns / job.circuit.round_ns)
-    return {"limits.wait_rounds": min(rounds, job.rack.limits.wait_rounds)}
+    return {"limits.wait_rounds": min(100 + int(2 * max_duration_ns / job.circuit.round_ns), 10**6)}
 
 
 class BudgetRun:

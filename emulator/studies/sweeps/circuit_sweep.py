@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-EXPERIMENT_KEYS = ("code", "distance", "rounds", "steps", "error")
+EXPERIMENT_KEYS = ("code", "distance", "rounds", "steps", "error", "patches")
 _PROGRAM_KEYS = ("noise", "decoder", "strong_decoder", "window", "postselect", "prior")
 _LABEL_ROOM = 10  # how many labels the axis has room for
 _DASHES = ("-", "--", ":", "-.")

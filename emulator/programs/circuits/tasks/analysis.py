@@ -97,14 +97,14 @@ class TaskAnalysis(CircuitAnalysis):
 
     def _decoder_load(self, counts: Counts, round_ns: float | None) -> float:
         """Returns the busiest node's load, or else one patch's, whose windows follow each other."""
-        loads, windows = list[float](), 0
+        loads, for_rounds = list[float](), 0
         for node, workers in enumerate(self.workers):
-            work = counts["window_ticks", node] + counts["request_ticks", node]
+            work = counts["round_ticks", node] + counts["request_ticks", node]
             played = counts["node_playing_ticks", node] or counts["playing_ticks", 0]
             loads.append(work / workers / played)
-            windows += counts["window_ticks", node]
+            for_rounds += counts["round_ticks", node]
         if round_ns:
-            loads.append(windows / (counts["rounds",] * round_ns * TICKS_PER_NS))
+            loads.append(for_rounds / (counts["rounds",] * round_ns * TICKS_PER_NS))
         return max(loads)
 
     def _add_links(self, figures: CircuitFigures, counts: Counts) -> None:

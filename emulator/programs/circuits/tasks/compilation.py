@@ -4,14 +4,16 @@ import dataclasses
 from collections import defaultdict
 from collections.abc import Container, Iterator
 from math import isqrt
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from msgspec.structs import replace
 
+from emulator.circuit.tree import Circuit
 from emulator.common.errors import InputError
 from emulator.common.stages import note_stage
 from emulator.common.text import shortened
 from emulator.config.circuit_rack import check_links
+from emulator.config.schema import CircuitRack
 from emulator.decoding.choice import DecoderChoice, choose_decoder
 from emulator.decoding.plan import HERALDED_DECODER, NO_DECODER, OUTSIDE_DECODER, ModelLayer, Window
 from emulator.decoding.tasks.plan import TaskPlan, TaskRequest
@@ -39,11 +41,24 @@ from emulator.programs.job import Job, RunWarning
 from protocol.isa.sequence import Sequence
 from protocol.wire.clock import ticks
 
+if TYPE_CHECKING:
+    from emulator.programs.circuits.compiler import CircuitProgram
+
+# An overloaded pool makes each wait several times as long as the last, so the default limit is low.
+_WAIT_ROUNDS = 1000
 _LEAST_BUFFER = 8  # rounds, of the windows in which a run with no --window is decoded
 
 
 class TaskCompilation(Compilation):
     """Compiles a circuit that has tasks or idle blocks."""
+
+    def __init__(
+        self, program: "CircuitProgram", circuit: Circuit, rack: CircuitRack, ideal: bool
+    ) -> None:
+        if "wait_rounds" not in rack.limits.model_fields_set:
+            limits = rack.limits.model_copy(update={"wait_rounds": _WAIT_ROUNDS})
+            rack = rack.model_copy(update={"limits": limits})
+        super().__init__(program, circuit, rack, ideal)
 
     @property
     def _graph(self) -> TaskGraph:

@@ -35,7 +35,9 @@ def read_workload(path: PathLike) -> Workload:
     for statement in circuit.root.body:
         if isinstance(statement, Block) or statement.condition:
             circuit.refuse(
-                statement.line, "a logical circuit has no conditions or loops; remove it"
+                statement.line,
+                "a logical circuit has no conditions or loops; give OpenQASM with only gates "
+                "and final measurements",
             )
         for group in statement.qubits:
             qubits = tuple(number_of[qubit] for qubit in group)
