@@ -1,1 +1,1 @@
-"""One run from start to saved result: its options, counts, records and checkpoints."""
+"""Takes one run from its options to its saved counts, records and checkpoints."""

@@ -20,13 +20,13 @@ _SIMULATOR_S = 30  # for an answer, at least; a module that never gives one is c
 
 
 class ReachedBoard(NamedTuple):
-    """How to reach a board, and the simulation behind it if it is Verilog."""
+    """Says how to reach a board, and holds its simulation if it is Verilog."""
 
     plan: BoardPlan
     simulation: Simulation | None
 
     def explained(self, error: str) -> str:
-        """A simulator that fails can only hang up, and its reason is kept here."""
+        """Returns an error with the simulator's reason, as a simulator that fails only hangs up."""
         if not (self.simulation and self.simulation.failure):
             return error
         return "\n".join([f"{self.plan.name} {self.simulation.failure}", *error.splitlines()[1:]])
@@ -57,7 +57,7 @@ def raw_record(job: Job) -> RecordMap:
 
 
 def tables_memory(tables: list[bytes]) -> str:
-    """For $readmemh, with the table for N cycles at address 4^N."""
+    """Returns the tables for $readmemh, with the table for N cycles at address 4^N."""
     blocks = (f"@{len(table):x}\n{table.hex(' ')}" for table in tables)
     return "\n".join(
         ["// qecloop tables, format 1: the table for N cycles lies at 4^N", *blocks, ""]
@@ -106,7 +106,10 @@ def reaching(
     seconds: float,
     wall_clock: float | None = None,
 ) -> Iterator[ReachedBoard]:
-    """`role` is decoder or engine. Verilog is simulated by this process, behind a loopback port."""
+    """Makes a board reachable as `role`, which is decoder or engine.
+
+    This process simulates Verilog, behind a loopback port.
+    """
     with contextlib.ExitStack() as stack:
         name, unit, simulation = f"{role} at {printable(board, None)}", float(TICKS_PER_NS), None
         if isinstance(board, VerilogBoard):

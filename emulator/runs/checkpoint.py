@@ -1,7 +1,7 @@
-"""The files that let an unfinished run be completed.
+"""Keeps the files from which an unfinished run can be completed.
 
-While a run goes, NAME.partial.TAG.rows has its records and NAME.partial.TAG.json its counts. A
-run that is stopped in good order turns the two into NAME.partial.npz. TAG tells runs apart.
+While a run goes, NAME.partial.TAG.rows has its records and NAME.partial.TAG.json its counts. A run
+that is stopped in good order turns the two into NAME.partial.npz. TAG tells runs apart.
 """
 
 import contextlib
@@ -27,7 +27,7 @@ FIRST_S, INTERVAL_S = 1.0, 4.0  # before the first checkpoint, and between later
 
 
 class RunProgress(SavedProgress, kw_only=True):
-    """How far a run has come, and all that a run which continues it must agree on."""
+    """Records how far a run has come, and what a run that continues it must agree on."""
 
     job: str  # this and `conditions` are those of its `Identity`
     conditions: Json | None = None  # None in a checkpoint from before they were kept
@@ -51,7 +51,10 @@ def read_checkpoint(path: Path) -> RunProgress:
 
 
 def find_checkpoints(stem: Path, shared: bool) -> list[Path]:
-    """Newest first. With `shared`, `stem` only begins the names of several runs' checkpoints."""
+    """Returns a run's checkpoints, newest first.
+
+    With `shared`, `stem` only begins the names of several runs' checkpoints.
+    """
     prefix = glob.escape(stem.name) + ("*" if shared else "")
     found = [
         path
@@ -62,7 +65,7 @@ def find_checkpoints(stem: Path, shared: bool) -> list[Path]:
 
 
 class CheckpointFiles:
-    """A running job's two files. The disk is waited for on a thread, so the run need not."""
+    """Writes a running job's two files, on a thread so that the run need not wait."""
 
     def __init__(self, stem: Path, tag: str) -> None:
         self.state_path, self.rows_path = (
@@ -77,7 +80,7 @@ class CheckpointFiles:
             _remove_if_orphaned(rows)
 
     def open(self, keep_bytes: int | None = None) -> IO[bytes] | None:
-        """The file for records, or None if it is another run's or cannot be made.
+        """Opens the file for records. Returns None if it is another run's or cannot be made.
 
         `keep_bytes` is how much of it a checkpoint that is being resumed covers.
         """
@@ -108,7 +111,7 @@ class CheckpointFiles:
         return self._due is not None and time.monotonic() > self._due and not busy
 
     def save(self, state: RunProgress) -> None:
-        """The records up to `state.rows_bytes` reach the disk before the counts that cover them."""
+        """Saves a checkpoint. Its records reach the disk before the counts that cover them."""
         self.wait()
         self._due = time.monotonic() + INTERVAL_S
         if self._rows is None and not self.problem:
@@ -152,7 +155,7 @@ def remove(checkpoint: Path) -> None:
 
 
 def _remove_if_orphaned(rows: Path) -> None:
-    """A run that was killed before its first checkpoint left records that nothing counts."""
+    """Removes the records of a run that was killed before its first checkpoint."""
     with contextlib.suppress(OSError):
         with rows.open("r+b") as file:
             orphaned = claim(file) and not rows.with_suffix(".json").exists()

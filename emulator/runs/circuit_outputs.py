@@ -1,4 +1,4 @@
-"""The files that only a circuit's run writes: Stim's shots, and sinter's row."""
+"""Writes the files that only a circuit's run has: Stim's shots, and sinter's row."""
 
 import functools
 import os
@@ -20,7 +20,7 @@ from emulator.runs.sinter_rows import append_row, check_sinter_file
 
 @dataclass(frozen=True)
 class CircuitOutputs:
-    """The command and `Rack` both use it: `prepare` before the run, and `finish` after it."""
+    """Writes a circuit's files. Call `prepare` before the run, and `finish` after it."""
 
     program: CircuitProgram
     job: Job
@@ -28,7 +28,10 @@ class CircuitOutputs:
     sinter_file: PathLike | None
 
     def prepare(self, options: Options, has_shots: bool) -> Options:
-        """Without `has_shots`, a replay runs all that were recorded."""
+        """Checks the files, and returns the options that write them.
+
+        Without `has_shots`, a replay runs all the shots that were recorded.
+        """
         program, analysis = self.program, self.job.analysis
         assert isinstance(analysis, CircuitAnalysis)
         is_sampled_with_noise = self.job.circuit_facts.noise != "none" and not program.is_replayed

@@ -1,4 +1,4 @@
-"""Why shots failed. One stall makes others, so each is ranked by how likely it is the first."""
+"""Finds why shots failed. As one stall causes others, it ranks the likely first."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -17,7 +17,7 @@ _GAVE_UP = "gave up a message that was lost, damaged or out of turn"
 
 
 class Expectations(NamedTuple):
-    """What a job's programs should do, against which its stalls and wrong words are judged."""
+    """Says what a job's programs should do, so that stalls and wrong words can be judged."""
 
     segments: int
     receivers: list[str]
@@ -41,7 +41,7 @@ class Expectations(NamedTuple):
 
 
 class Cause(NamedTuple):
-    """Why some shots failed, as one component saw it. A lower rank is nearer the root."""
+    """Says why some shots failed, as one component saw it. A lower rank is nearer the root."""
 
     rank: int
     place: int  # in the ring
@@ -53,7 +53,7 @@ class Cause(NamedTuple):
 def diagnose(
     report: BatchReport, records: Records, failed: Shots, expected: Expectations
 ) -> list[Cause]:
-    """Root causes first."""
+    """Returns the causes of a batch's failed shots, with the root causes first."""
     causes = [*_given_up(report, failed, expected)]
     for place, (name, stalls) in enumerate(report.stalls().items()):
         links = report.instruments[name].links if name != DEVICE else {}
@@ -64,7 +64,9 @@ def diagnose(
             if name == PROCESSOR and expected.decoders and stall.kind not in ("ram", "fault"):
                 # A sequencer that misses an order plays too few rounds, and does not stall itself.
                 every = report.instruments.values()
-                links = links | {link: n for each in every for link, n in each.links.items()}
+                links = links | {
+                    link: n for instrument in every for link, n in instrument.links.items()
+                }
             where = f"in segment {stall.segment}, " if expected.segments > 1 else ""
             left = shots_of(stall.shots) & failed
             for rank, note, shots in _explanations(name, links, stall, records, left, expected):
@@ -100,7 +102,7 @@ def _explanations(
     shots: Shots,
     expected: Expectations,
 ) -> Iterator[tuple[int, str, Shots]]:
-    """The first that covers a shot holds for it."""
+    """Yields the explanations of a stall. The first that covers a shot holds for it."""
     if stall.kind == "fault":
         yield _FAULT, "", shots
     for link, counts in links.items():

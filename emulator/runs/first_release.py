@@ -97,7 +97,7 @@ def gave_other_results(job: Job, counts: Counts) -> bool:
             has_feedback and facts.noise == "circuit",
             device.may_leak,
             device.observable_words,
-            any(action.operation.angles for own in waveforms for action in own.actions),
+            any(action.operation.angles for waveform in waveforms for action in waveform.actions),
             has_faults and (len(job.circuit.plan.requests) > 1 or device.barriers),
             facts.decoder not in (DEFAULT_DECODER, NO_DECODER),
             facts.window,

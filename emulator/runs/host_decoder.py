@@ -1,4 +1,4 @@
-"""The decoder that the host runs after the shots: ours, or an outside engine."""
+"""Decodes on the host after the shots, with the built-in engine or an outside one."""
 
 import contextlib
 from typing import TYPE_CHECKING, Self

@@ -1,4 +1,4 @@
-"""What makes two runs the same experiment, so that one may continue the other."""
+"""Decides whether two runs are the same experiment, so that one may continue the other."""
 
 import hashlib
 import json
@@ -14,7 +14,7 @@ UNHASHED_TABLES = {"limits", "library", "warnings"}  # of the rack
 
 
 class Identity(NamedTuple):
-    """All that decides a job's shots, beside the seed. Runs, sweeps and budgets are known by it.
+    """Holds all that decides a job's shots but the seed. It names runs, sweeps and budgets.
 
     Attributes:
         job: A hash of what the user gave: the program, the options and the rack's keys. For a

@@ -1,4 +1,4 @@
-"""The options of one run, checked before anything starts."""
+"""Defines the options of one run, and checks them before anything starts."""
 
 import secrets
 from collections.abc import Callable, Iterable
@@ -28,7 +28,7 @@ def seed_or_drawn(seed: int | None) -> int:
 
 @dataclass
 class Options:
-    """How many shots to run, from which seed, and what to keep of them."""
+    """Says how many shots to run, from which seed, and what to keep of them."""
 
     shots: int = 3000
     seed: int | None = None
@@ -52,9 +52,9 @@ class Options:
     @property
     def outputs(self) -> list[PathLike]:
         return [
-            each
-            for each in (self.out, self.capture, self.trace, self.report, *self.exported)
-            if each is not None
+            path
+            for path in (self.out, self.capture, self.trace, self.report, *self.exported)
+            if path is not None
         ]
 
     @property
@@ -93,7 +93,7 @@ class Options:
         if (given := self.trace_shots) is None:
             return
         words = [
-            str(own).strip() for own in (given.split(",") if isinstance(given, str) else given)
+            str(shot).strip() for shot in (given.split(",") if isinstance(given, str) else given)
         ]
         self.trace_shots = chosen = list[int | str]()
         for word in words:

@@ -1,4 +1,4 @@
-"""What the processor's functions on named bits must do in one shot: rules W16 to W19."""
+"""Models the processor's functions on named bits in one shot: rules W16 to W19."""
 
 from emulator.testing.checker.decisions import DecisionsModel
 from emulator.testing.checker.history import INPUT, RESULTS, VERDICT

@@ -1,4 +1,4 @@
-"""What the processor's decisions must do in one shot: rules W8 to W15."""
+"""Models the processor's decisions in one shot: rules W8 to W15."""
 
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ _SECTION, _NUMBERED, _DOUBT = 0xD600_0000, 0x8000_0000, 63
 
 
 class _Saved(NamedTuple):
-    """What an attempt began with."""
+    """Holds the state in which an attempt began."""
 
     parities: int
     decided: int
@@ -40,7 +40,7 @@ class DecisionsModel(WideFunctionsModel):
             observables, _, guard = self._tables["requests"][operand]
             if self._holds(guard):
                 self._out.add(operand)
-                self._decided |= sum(1 << each for each in observables)
+                self._decided |= sum(1 << observable for observable in observables)
                 self._tell_decoder("W8", REQUEST, _NUMBERED + operand)
         elif function == _COLLECT and operand in self._out:
             self._out.remove(operand)
@@ -114,7 +114,7 @@ class DecisionsModel(WideFunctionsModel):
         return REQUEST + 64 * (number + 1)
 
     def _answer_time(self) -> int:
-        """No word is taken until all that are awaited have been delivered."""
+        """Returns when the last awaited word arrives. No word is taken before then."""
         doubt = [_DOUBT] if self._tables.get("has_gaps") else []
         addresses, last = dict[int, list[int]](), list[int]()
         for number in self._collected - self._answers.keys():
@@ -137,8 +137,8 @@ class DecisionsModel(WideFunctionsModel):
     def _send_verdict(self, time: int) -> None:
         processor = self._processor
         for number, answer in sorted(self._answers.items()):
-            self._weigh(answer, arrival := max(each.time for each in answer))
-            flips = sum(each.data << (32 * (each.address % 64)) for each in answer)
+            self._weigh(answer, arrival := max(word.time for word in answer))
+            flips = sum(word.data << (32 * (word.address % 64)) for word in answer)
             leaves = arrival + processor.settings["forward"]
             for k, variable in zip(*self._tables["requests"][number][:2], strict=True):
                 verdict = field(self._parities ^ flips, k, k)

@@ -1,4 +1,4 @@
-"""What the decoder must answer in one shot, and when: rules D1 to D4.
+"""Models what the decoder must answer in one shot, and when: rules D1 to D4.
 
 Which flips it predicts is its own affair, and so is whether it can match the events at all.
 """
@@ -14,7 +14,7 @@ _SECTION, NUMBERED, _DOUBT = 0xD600_0000, 0x8000_0000, 63
 
 
 class DecoderModel(RoleModel):
-    """Set `said` to the turn's real answer before each step."""
+    """Models the decoder. Set `said` to the turn's real answer before each step."""
 
     def __init__(self, code: Code) -> None:
         super().__init__(code)
@@ -115,9 +115,9 @@ class DecoderModel(RoleModel):
         self._finished = max(self._finished, self._free[-1])
 
     def _fits(self, number: int) -> bool:
-        """Whether a path since the last request gives the rounds and detectors that have come."""
+        """Returns whether a path since the last request explains the rounds and detectors."""
         plan, (rounds, detectors) = self._plan, self._since
-        ends = [0, *(each["end_section"] for each in plan["requests"])]
+        ends = [0, *(request["end_section"] for request in plan["requests"])]
         for place in range(ends[self._answered], ends[number + 1]):
             section, passes = plan["sections"][place], 1
             if (column := section["column"]) is not None:

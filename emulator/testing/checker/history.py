@@ -1,4 +1,4 @@
-"""A capture, sorted into what each instrument heard, said and played in each shot."""
+"""Sorts a capture into what each instrument received, sent and played in each shot."""
 
 import struct
 from collections import defaultdict
@@ -17,14 +17,14 @@ _ROUTED = "via:"  # begins the `to` of a frame that an instrument has sent to on
 
 
 class Violation(NamedTuple):
-    """Something that must hold, and does not."""
+    """Describes a rule or an invariant that a run has broken."""
 
     check: str  # a rule of the wire specification, or an invariant's name
     text: str
 
 
 class SeenMessage(NamedTuple):
-    """One eight-byte message of one shot. Times are in ticks."""
+    """Holds one eight-byte message of one shot. Times are in ticks."""
 
     shot: int
     segment: int
@@ -49,7 +49,7 @@ class SeenMessage(NamedTuple):
 
 
 class Played(NamedTuple):
-    """A pulse, with its samples, or a raised marker, with its number."""
+    """Describes a pulse with its samples, or a raised marker with its number."""
 
     segment: int
     time: int
@@ -73,7 +73,7 @@ class Played(NamedTuple):
 
 @dataclass
 class Shot:
-    """One shot at one instrument."""
+    """Holds what one instrument received, sent and played in one shot."""
 
     segments: int = 0
     heard: list[SeenMessage] = field(default_factory=list)
@@ -86,7 +86,7 @@ class Shot:
 
 @dataclass
 class InstrumentHistory:
-    """One instrument's part of a capture."""
+    """Holds one instrument's part of a capture."""
 
     name: str
     settings: dict[str, Any]
@@ -109,7 +109,7 @@ class InstrumentHistory:
 
 
 def role_of(settings: dict[str, Any]) -> str:
-    """A capture's loads do not name a role, but each role has settings of its own."""
+    """Infers an instrument's role from its settings, as a capture's loads name none."""
     if "plan" in settings:
         return "decoder"
     if "inputs" in settings:
@@ -118,12 +118,15 @@ def role_of(settings: dict[str, Any]) -> str:
 
 
 def shortest(shape: bytes) -> bytes:
-    """A shape whose samples are all equal may travel as one held sample."""
+    """Returns a constant shape as the one sample that may stand for it on the wire."""
     return shape[:4] if shape == shape[:4] * (len(shape) // 4) else shape
 
 
 class History:
-    """Invariants get one of these. `result` is the run's JSON, and `records` its arrays."""
+    """Holds a recorded run for the invariants to check.
+
+    `result` is the run's JSON, and `records` has its arrays.
+    """
 
     def __init__(self) -> None:
         self.instruments: dict[str, InstrumentHistory] = {}
@@ -131,12 +134,12 @@ class History:
         self.records: dict[str, Any] = {}
 
     def sent(self, name: str) -> list[SeenMessage]:
-        """What a receiver or the processor put on its links, by shot."""
-        return [each for shot in self.instruments[name].shots.values() for each in shot.said]
+        """Returns what a receiver or the processor put on its links, in order of shot."""
+        return [message for shot in self.instruments[name].shots.values() for message in shot.said]
 
     def delivered(self, name: str) -> list[SeenMessage]:
-        """What reached an instrument, by shot."""
-        return [each for shot in self.instruments[name].shots.values() for each in shot.heard]
+        """Returns what reached an instrument, in order of shot."""
+        return [message for shot in self.instruments[name].shots.values() for message in shot.heard]
 
     def add(self, frame: Frame) -> None:
         kind = frame["type"]

@@ -1,4 +1,4 @@
-"""What must hold of a whole run, given its rack: conservation, causality and isolation."""
+"""Checks a whole run against its rack, for conservation, causality and isolation."""
 
 import math
 from collections import Counter
@@ -20,6 +20,8 @@ _RECOVERY = ("recovery", "retry_ns", "retries")
 
 
 class _Link(NamedTuple):
+    """Describes one link of the rack, with its latency and its faults."""
+
     name: str
     sender: str
     listener: str
@@ -36,7 +38,10 @@ class _Link(NamedTuple):
 
 
 def check_run(history: History, rack: dict[str, Any], clean: dict[str, Any]) -> Iterator[Violation]:
-    """`rack` is the effective rack file, and `clean` the records of a run without its faults."""
+    """Yields the invariants that a run has broken.
+
+    `rack` is the effective rack file, and `clean` has the records of a run without its faults.
+    """
     touched, misled, cut_short = set[int](), set[int](), set[int]()
     carried = [
         violation
@@ -52,7 +57,7 @@ def check_run(history: History, rack: dict[str, Any], clean: dict[str, Any]) -> 
 
 
 def _entries(records: dict[str, Any], name: str, shot: int) -> dict[tuple[int, ...], Any]:
-    """Without the padding, which depends on the other shots."""
+    """Returns a shot's entries in a record, without the padding that other shots cause."""
     row = np.ndenumerate(records[name][shot]) if name in records else ()
     least = 1 if name in ("measurements", "detections") else 0  # packed bits are padded with 0
     return {place: value for place, value in row if value >= least}
@@ -63,7 +68,9 @@ def _links(history: History, rack: dict[str, Any]) -> Iterator[_Link]:
         faults = rack["faults"] | rack["faults"]["links"].get(name, {})
         return _Link(name, sender, listener, round(ns * TICKS_PER_NS), faults)
 
-    nodes = [name for name, own in history.instruments.items() if own.role == "decoder"]
+    nodes = [
+        name for name, instrument in history.instruments.items() if instrument.role == "decoder"
+    ]
     has_tasks = any(instrument.runs_tasks for instrument in history.instruments.values())
     for name, instrument in history.instruments.items():
         if instrument.role == "receiver":
@@ -86,7 +93,11 @@ def _links(history: History, rack: dict[str, Any]) -> Iterator[_Link]:
 
 
 def _sent_on(link: _Link, shot: Shot) -> Iterator[SeenMessage]:
-    """The decoder has the processor's messages that are for it, and answers in the next turn."""
+    """Yields the messages of a shot that travel on a link.
+
+    The decoder gets those of the processor's messages that are addressed to it, and it answers in
+    the next turn.
+    """
     for message in shot.routed[link.route] if link.route else shot.said:
         is_for_decoder = message.address >> 28 == 0xD
         if link.sender.startswith("decoder"):
@@ -110,7 +121,7 @@ def _carriage(
     )
     for number, shot in history.instruments[link.listener].shots.items():
         sent = list(_sent_on(link, history.instruments[link.sender].shots[number]))
-        got = [each for each in shot.heard if each.sender == (link.channel or link.sender)]
+        got = [message for message in shot.heard if message.sender == (link.channel or link.sender)]
         due = [m._replace(time=m.time + link.latency * (m.address != TRIGGER)) for m in sent]
         for key, listed in (("sent", sent), ("delivered", got)):
             seen[key] += sum(
@@ -145,18 +156,18 @@ def _carriage(
 def _explain(
     link: _Link, due: list[SeenMessage], got: list[SeenMessage], where: str
 ) -> Iterator[Violation]:
-    """Each arrival must be a copy, or with corruption a near copy, of something sent earlier."""
+    """Checks that each arrival is a copy, perhaps corrupted, of a message sent earlier."""
     for message in got:
         sources = [
-            each
-            for each in due
-            if (each.segment, each.origin) == (message.segment, message.origin)
-            and ((each.address ^ message.address) << 32 | each.data ^ message.data).bit_count()
+            sent
+            for sent in due
+            if (sent.segment, sent.origin) == (message.segment, message.origin)
+            and ((sent.address ^ message.address) << 32 | sent.data ^ message.data).bit_count()
             <= link.may("corrupt")
         ]
         if not sources:
             yield Violation("messages-conserved", f"{where}: delivers {message}, which nobody sent")
-        elif message.time < min(each.time for each in sources):
+        elif message.time < min(source.time for source in sources):
             yield Violation("causality", f"{where}: delivers {message}, due as {sources[0]}")
     if not len(due) * (not link.may("drop")) <= len(got) <= len(due) * (1 + link.may("duplicate")):
         yield Violation("messages-conserved", f"{where}: delivers {len(got)} of {len(due)} sent")
@@ -165,7 +176,7 @@ def _explain(
 def _queued_in_turn(
     link: _Link, due: list[SeenMessage], got: list[SeenMessage], where: str
 ) -> Iterator[Violation]:
-    """A link that only delays is no slower than a queue that takes messages in order of time."""
+    """Checks that a link which only delays is no slower than a queue in order of time."""
     faults = link.faults
     if len(got) != len(due) or faults.get("triggers"):
         return
@@ -189,7 +200,10 @@ def _queued_in_turn(
 def _recovered(
     link: _Link, due: list[SeenMessage], got: list[SeenMessage], where: str
 ) -> Iterator[Violation]:
-    """A link that checks delivers what was sent, once and in order, up to where it gives up."""
+    """Checks that a link with recovery delivers each message once and in order.
+
+    The check ends where the link gives up.
+    """
     if not link.faults.get("triggers"):  # they have a wire of their own then
         if [m for m in got if m.address == TRIGGER] != [m for m in due if m.address == TRIGGER]:
             yield Violation("recovery", f"{where}: does not deliver the triggers that were sent")
@@ -246,7 +260,7 @@ def _not_given_up(due: list[SeenMessage], got: list[SeenMessage]) -> list[SeenMe
 
 
 def _in_step(history: History, misled: set[int]) -> Iterator[Violation]:
-    """A circuit's sequencers wait for each other, so a message that is only late fails no shot."""
+    """Checks that lateness alone fails no shot, as a circuit's sequencers stay in step."""
     if all(instrument.role != "decoder" for instrument in history.instruments.values()):
         return
     causes = [str(cause) for cause in history.records["causes"]]
@@ -267,7 +281,7 @@ def _shots(history: History, cut_short: set[int]) -> Iterator[Violation]:
         "completed records and causes": int(completed.sum() + (records["cause"] >= 0).sum()),
         "completed shots and root causes": int(completed.sum())
         + discarded
-        + sum(each["root_cause_of"] for each in result["failures"]),
+        + sum(failure["root_cause_of"] for failure in result["failures"]),
         "completed records and failed shots": int(completed.sum()) + discarded + result["failed"],
     }
     for name, instrument in history.instruments.items():
@@ -276,9 +290,11 @@ def _shots(history: History, cut_short: set[int]) -> Iterator[Violation]:
     for what, count in figures.items():
         if count != shots:
             yield Violation("shots-conserved", f"the {what} must number {shots}, got {count}")
-    given_up = any(each["component"] == "device" for each in result["failures"])
+    given_up = any(failure["component"] == "device" for failure in result["failures"])
     for shot, good in enumerate(completed):
-        stalled = [name for name, each in history.instruments.items() if each.shots[shot].stall]
+        stalled = [
+            name for name, instrument in history.instruments.items() if instrument.shots[shot].stall
+        ]
         stalled += ["a link that checks"] * (shot in cut_short)
         if good == bool(stalled) and (good or not given_up):
             text = f"completed while {stalled[0]} stalled" if good else "failed while none stalled"

@@ -1,4 +1,4 @@
-"""What the processor and a sequencer share: control flow, RAM and the queue of input words."""
+"""Models what the processor and a sequencer share: control flow, RAM and input queues."""
 
 from abc import abstractmethod
 from collections import defaultdict, deque
@@ -21,7 +21,7 @@ class Held(Exception):  # noqa: N818 - the ordinary end of a turn
 
 
 class Word(NamedTuple):
-    """One word of RAM. `arrival` is that of the message that wrote it."""
+    """Holds one word of RAM. `arrival` is when the message that wrote it arrived."""
 
     data: int = 0
     valid: int = 0
@@ -51,7 +51,7 @@ class Machine(RoleModel):
 
     @abstractmethod
     def pause(self) -> None:
-        """The program has reached a load, a wait or the end of its pass."""
+        """Is called when the program reaches a load, a wait or the end of its pass."""
 
     @abstractmethod
     def take_trigger(self) -> None:
@@ -67,7 +67,7 @@ class Machine(RoleModel):
 
     @abstractmethod
     def touch(self, address: int) -> None:
-        """The program is about to change this word."""
+        """Is called just before the program changes this word of RAM."""
 
     def step(self, segment: int, heard: list[list[SeenMessage]], clock: int) -> None:
         self.sends, self.plays, self.wake = [], [], NEVER
@@ -103,7 +103,9 @@ class Machine(RoleModel):
         for address, word in self.ram.items():
             self.ram[address] = word._replace(arrival=LONG_AGO)
         for address, queue in self.queues.items():
-            self.queues[address] = deque(each._replace(time=LONG_AGO, origin=0) for each in queue)
+            self.queues[address] = deque(
+                message._replace(time=LONG_AGO, origin=0) for message in queue
+            )
 
     def _count_step(self) -> None:
         self._steps += 1
@@ -163,7 +165,7 @@ class Machine(RoleModel):
         self._register = value
 
     def restart_count(self) -> None:
-        """Of the instructions since the program last waited."""
+        """Restarts the count of the instructions since the program last waited."""
         self._steps = 0
 
     def _load(self, word: int) -> None:

@@ -1,4 +1,4 @@
-"""What one shot of an instrument must do, turn by turn, as the specification reads."""
+"""Defines the base of the models, which follow the specification turn by turn."""
 
 import struct
 from abc import ABC, abstractmethod
@@ -20,7 +20,7 @@ ALL_BITS = 0xFFFF_FFFF
 
 
 class Required(NamedTuple):
-    """A message that must be sent, with the rule that asks for it."""
+    """Describes a message that must be sent, and the rule that requires it."""
 
     rule: str
     time: int
@@ -30,7 +30,7 @@ class Required(NamedTuple):
 
 
 class Code:
-    """An instrument's settings, with its sequence file taken apart once for all shots."""
+    """Holds an instrument's settings, with its sequence file parsed once for all shots."""
 
     def __init__(self, settings: dict[str, Any]) -> None:
         self.settings = settings
@@ -47,21 +47,24 @@ class Code:
         self.shapes: dict[int, bytes] = {}
 
 
-def is_true(node: int, decisions: list[list[int]], ones: set[int]) -> bool:
-    """Returns the value of a node of a program's logic, where those variables are 1."""
+def is_true(node: int, decisions: list[list[int]], true_variables: set[int]) -> bool:
+    """Evaluates a node of a program's logic, given the variables that are 1."""
     while node > 1:
         variable, if_zero, if_one = decisions[node - 2]
-        node = if_one if variable in ones else if_zero
+        node = if_one if variable in true_variables else if_zero
     return node == 1
 
 
 def field(word: int, high: int, low: int) -> int:
-    """Bits `high` down to `low` of a word."""
+    """Returns bits `high` down to `low` of a word."""
     return (word >> low) & ((1 << (high - low + 1)) - 1)
 
 
 class RoleModel(ABC):
-    """One shot at one instrument. After each `step`, its attributes give the right answer."""
+    """Models one shot at one instrument.
+
+    After each `step`, its attributes give the right answer.
+    """
 
     def __init__(self, code: Code) -> None:
         self.code, self.settings = code, code.settings

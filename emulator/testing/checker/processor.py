@@ -1,4 +1,4 @@
-"""What the processor must send in one shot."""
+"""Models what the processor must send in one shot."""
 
 from collections import deque
 
@@ -13,9 +13,9 @@ _ROUTE = 3
 
 
 def _merged(heard: list[list[SeenMessage]]) -> list[SeenMessage]:
-    """Rule P3: within a turn, the oldest shares that have one origin make one word."""
+    """Merges the oldest shares of a turn that have one origin into one word: rule P3."""
     words = []
-    queues = [deque(each for each in shares if each.address == INPUT) for shares in heard]
+    queues = [deque(share for share in shares if share.address == INPUT) for shares in heard]
     while queues := [queue for queue in queues if queue]:
         origin = min(queue[0].origin for queue in queues)
         word, *rest = [queue.popleft() for queue in queues if queue[0].origin == origin]
@@ -26,7 +26,10 @@ def _merged(heard: list[list[SeenMessage]]) -> list[SeenMessage]:
 
 
 class ProcessorModel(Machine):
-    """With an outside engine, set `said` to the turn's real answer, as that chooses the words."""
+    """Models the processor.
+
+    With an outside engine, set `said` to the turn's real answer, as that engine chooses the words.
+    """
 
     def __init__(self, code: Code) -> None:
         super().__init__(code)
@@ -41,9 +44,9 @@ class ProcessorModel(Machine):
             self.sends.append(Required("P1", 0, TRIGGER, self.segment, 0))
         if sum(map(bool, heard)) > 1:
             self.rules.add("P3")
-        for each in (message for shares in heard for message in shares):
-            if self._wide and each.kind in (RESULTS, REQUEST):
-                self.queues[each.address].append(each)
+        for message in (message for shares in heard for message in shares):
+            if self._wide and message.kind in (RESULTS, REQUEST):
+                self.queues[message.address].append(message)
         for word in _merged(heard):
             if self.code.words:
                 self.queues[INPUT].append(word)
@@ -66,14 +69,18 @@ class ProcessorModel(Machine):
 
     def _store(self, address: int) -> None:
         self.rules.add("P5")
-        zeros = ones = 0
+        cleared_bits = set_bits = 0
         for line, route in enumerate(self._routes):
             if field(self._word, 8 + line, 8 + line):
                 level = field(self._word, line, line)
-                zeros, ones = (zeros, ones | route) if level else (zeros | route, ones)
-        self.is_unspecified |= bool(zeros & ones)
+                cleared_bits, set_bits = (
+                    (cleared_bits, set_bits | route) if level else (cleared_bits | route, set_bits)
+                )
+        self.is_unspecified |= bool(cleared_bits & set_bits)
         old = self.ram[address]
-        self.ram[address] = Word(old.data & ~zeros | ones, old.valid | zeros | ones)
+        self.ram[address] = Word(
+            old.data & ~cleared_bits | set_bits, old.valid | cleared_bits | set_bits
+        )
         self._unstored = False
         self._spend(self.settings["store"])
 
@@ -87,8 +94,8 @@ class ProcessorModel(Machine):
             self.rules.add("P7")
             self._frame = word
         elif function == _MAJORITY:
-            ones = ((word ^ self._frame) & self._mask).bit_count()
-            self._publish("P6", address, int(2 * ones > self._mask.bit_count()))
+            weight = ((word ^ self._frame) & self._mask).bit_count()
+            self._publish("P6", address, int(2 * weight > self._mask.bit_count()))
         elif function >= _START and not (self.settings.get("stream") or is_outside):
             raise self.fault("P11")
         elif function == _START:
@@ -107,7 +114,7 @@ class ProcessorModel(Machine):
             self._publish("P8", address, entry)
 
     def _accept_any_word(self, address: int) -> None:
-        """Someone else's decoder chooses its word and its latency, though not a negative one."""
+        """Accepts an outside decoder's word, and any latency of it that is not negative."""
         if len(self.said) <= len(self.sends):
             raise self.fault("P8")
         seen = self.said[len(self.sends)]
@@ -141,7 +148,7 @@ class ProcessorModel(Machine):
         return self.ram[address].data
 
     def touch(self, address: int) -> None:
-        """Nothing but its own program writes the processor's RAM."""
+        """Does nothing, as only its own program writes the processor's RAM."""
 
     def pause(self) -> None:
         if self._unstored:

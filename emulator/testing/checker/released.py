@@ -59,7 +59,7 @@ class _Decisions(BitsModel):
 
 
 class _Processor(ProcessorModel):
-    """A processor whose program asks for single verdicts with function 11."""
+    """Models a processor whose program asks for single verdicts with function 11."""
 
     def __init__(self, code: Code) -> None:
         super().__init__(code)
@@ -67,7 +67,7 @@ class _Processor(ProcessorModel):
 
 
 class _Decoder(DecoderModel):
-    """A decoder whose requests come in order, each named by its observable."""
+    """Models a decoder whose requests come in order, each named by its observable."""
 
     def __init__(self, code: Code) -> None:
         super().__init__(code)

@@ -38,7 +38,7 @@ _ECHOED = ("run", "first", "count", "turn", "segment")
 
 @dataclass
 class _Followed:
-    """One shot, from its first turn to its report."""
+    """Holds the state of one shot, from its first turn to its report."""
 
     model: RoleModel
     promised: int = 0  # by a sequencer, which may play no pulse before it
@@ -47,7 +47,10 @@ class _Followed:
 
 
 class Judge:
-    """Follows one instrument from its load on. A shot gets one violation, as it causes the rest."""
+    """Follows one instrument from its load on.
+
+    A shot gets one violation at most, as the first causes the rest.
+    """
 
     def __init__(self, name: str, settings: dict[str, Any]) -> None:
         self._name, self._role, self._code = name, role_of(settings), Code(settings)
@@ -57,15 +60,20 @@ class Judge:
         self.rules: set[str] = set()  # that the latest wrong shot depended on
 
     def exchange(self, asked: list[Frame], answer: Frame) -> Iterator[Violation]:
-        """`asked` has a turn from each source. Every encoding of the answer is taken alike."""
+        """Checks the answer to one turn, whichever encoding it has.
+
+        `asked` has a turn from each source.
+        """
         turn = asked[0]
         where = f"{self._name}, turn {turn['turn']} of the batch from {turn['first']}"
         for rule, text in _envelope(asked, answer, self._sources, self._role):
             yield Violation(rule, f"{where}: {text}")
             return
         shots = self._batches.setdefault(turn["first"], {})
-        heard = [_by_shot((each.shot, each) for each in messages(frame)) for frame in asked]
-        said = _by_shot((each.shot, each) for each in messages(answer))
+        heard = [
+            _by_shot((message.shot, message) for message in messages(frame)) for frame in asked
+        ]
+        said = _by_shot((message.shot, message) for message in messages(answer))
         plays, live = _by_shot(played(answer)), members(turn, turn["live"])
         for number in sorted({*said, *plays} - {*live})[:1]:
             event = [*said[number], *plays[number]][0]
@@ -80,7 +88,11 @@ class Judge:
             if isinstance(model, ProcessorModel | DecoderModel):
                 model.said = said[number]
             shot.promised *= model.segment == turn["segment"]
-            model.step(turn["segment"], [each[number] for each in heard], given["clock"][place])
+            model.step(
+                turn["segment"],
+                [from_source[number] for from_source in heard],
+                given["clock"][place],
+            )
             found = (
                 _first_wrong_message(model, said[number] if self._role != "sequencer" else [])
                 or _first_wrong_pulse(shot, plays[number])
@@ -92,7 +104,7 @@ class Judge:
                 yield self._blame(number, shot, found._replace(text=text))
 
     def report(self, finish: Frame, report: Frame) -> Iterator[Violation]:
-        """Takes the bodies of a batch's finish and of its report."""
+        """Checks the body of a batch's report, given the body of its finish."""
         if report.get("first") != finish["first"]:
             text = f"a report's first must be {finish['first']}, got {report.get('first')!r}"
             yield Violation("T5", f"{self._name}: {text}")
@@ -121,7 +133,7 @@ class Judge:
 
 
 def check_rules(history: History) -> Iterator[Violation]:
-    """The rules of the wire specification that a capture alone can show to be broken."""
+    """Yields the violations of the wire specification that a capture alone can show."""
     for instrument in history.instruments.values():
         if instrument.runs_tasks:
             yield from check_task_rules(instrument)
@@ -135,13 +147,13 @@ def check_rules(history: History) -> Iterator[Violation]:
 
 def _by_shot(pairs: Iterator[tuple[int, Any]]) -> defaultdict[int, list[Any]]:
     grouped = defaultdict(list)
-    for number, each in pairs:
-        grouped[number].append(each)
+    for number, event in pairs:
+        grouped[number].append(event)
     return grouped
 
 
 def _gathered(turns: list[Frame]) -> dict[str, list[int]]:
-    """For each shot of the batch: the least of each time, and the union of each set."""
+    """Returns, for each shot of the batch, the least of each time and the union of each set."""
     first, count, values = turns[0]["first"], turns[0]["count"], {}
     for key in ("clock", "wake"):
         columns = (times(turn.get(key, NEVER), count) for turn in turns)
@@ -216,22 +228,22 @@ def _unmatched(shot: _Followed) -> Violation | None:
     if not (missing or extra):
         return None
     wanted = min(missing, default=None)
-    alike = [each for each in extra if not wanted or (each.marker < 0) == (wanted.marker < 0)]
+    alike = [play for play in extra if not wanted or (play.marker < 0) == (wanted.marker < 0)]
     got = min(alike, default=None)
     rule = "S2" if min([*missing] or extra).marker >= 0 else "S1"
     if wanted and got and wanted._replace(time=got.time) == got:
         rule = "S4" if "S4" in shot.model.rules else "S5" if "S5" in shot.model.rules else rule
     elif wanted and got and wanted._replace(frequency=got.frequency, phase=got.phase) == got:
         rule = "S3"
-    wish, fact = (each.in_full() if each else "nothing more" for each in (wanted, got))
+    wish, fact = (play.in_full() if play else "nothing more" for play in (wanted, got))
     return Violation(rule, f"must play {wish}, got {fact}")
 
 
 def _first_wrong_flag(
     model: RoleModel, place: int, given: dict[str, list[int]], got: dict[str, list[int]]
 ) -> Violation | None:
-    own = {"waiting": bool(model.stall), "parked": model.parked, "wake": model.wake}
-    for key, value in own.items() if not model.is_unspecified else ():
+    modelled = {"waiting": bool(model.stall), "parked": model.parked, "wake": model.wake}
+    for key, value in modelled.items() if not model.is_unspecified else ():
         passed_on = given[key][place]
         wanted = min(value, passed_on) if key == "wake" else value or passed_on
         if got[key][place] != wanted:
@@ -253,12 +265,12 @@ def _wrong_stall(model: RoleModel, stalls: list[Frame]) -> Violation | None:
         return f"a stall of kind {kind} in segment {segment}" + f" at {address}" * (kind == "ram")
 
     # What a peer says of the segments in which the shot was no longer live does not matter.
-    since = [each for each in stalls if each.get("segment", 0) <= model.segment]
-    got = {told(each["kind"], each.get("segment", 0), each.get("address")) for each in since}
+    since = [stall for stall in stalls if stall.get("segment", 0) <= model.segment]
+    got = {told(stall["kind"], stall.get("segment", 0), stall.get("address")) for stall in since}
     wanted = {told(model.stall, model.segment, model.stall_address)} if model.stall else set()
     if got != wanted:
-        wish, fact = (" and ".join(sorted(each)) or "no stall" for each in (wanted, got))
+        wish, fact = (" and ".join(sorted(texts)) or "no stall" for texts in (wanted, got))
         return Violation("T5", f"at the finish: must report {wish}, got {fact}")
-    if any(not isinstance(each.get("reason"), str) for each in since):
+    if any(not isinstance(stall.get("reason"), str) for stall in since):
         return Violation("T5", "at the finish: a stall must have a text as its reason")
     return None

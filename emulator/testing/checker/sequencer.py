@@ -1,4 +1,4 @@
-"""What a sequencer must play in one shot."""
+"""Models what a sequencer must play in one shot."""
 
 from bisect import bisect_right
 from typing import NamedTuple
@@ -15,12 +15,16 @@ _RESET_PHASE, _SET_FREQUENCY, _SET_PHASE, _UPDATE_FRAME = 1, 3, 5, 7
 
 
 class _Oscillator(NamedTuple):
+    """Holds the settings of one numerically controlled oscillator."""
+
     frequency: int = 0
     offset: int = 0
     frame: int = 0
 
 
 class _Modulation(NamedTuple):
+    """Holds the frequency and the phase that apply between two times."""
+
     start: int
     end: int
     frequency: int
@@ -121,7 +125,9 @@ class SequencerModel(Machine):
 
     def pause(self) -> None:
         for pulse in self._pending:
-            after = bisect_right(self._modulations, pulse.time, key=lambda each: each.start)
+            after = bisect_right(
+                self._modulations, pulse.time, key=lambda modulation: modulation.start
+            )
             if after and pulse.time < (covering := self._modulations[after - 1]).end:
                 pulse = pulse._replace(frequency=covering.frequency, phase=covering.phase)
             self.plays.append(pulse)

@@ -1,4 +1,4 @@
-"""What the processor and the decoder nodes of a program of tasks must do: rules M1 to M5.
+"""Checks the processor and the decoder nodes of a program of tasks: rules M1 to M5.
 
 Which flips a node predicts is its own affair. The rules bound what it may send, and when.
 """
@@ -27,7 +27,7 @@ _ANSWER_WORDS = 64
 
 
 class _Item(NamedTuple):
-    """A slice or a boundary of a task."""
+    """Names a slice or a boundary of a task."""
 
     kind: int  # of the message that closes it
     task: int
@@ -38,7 +38,7 @@ class _Item(NamedTuple):
 
 
 class _Closed(NamedTuple):
-    """One copy of a slice or a boundary on a link."""
+    """Holds one copy of a slice or a boundary on a link."""
 
     item: _Item
     time: int
@@ -47,7 +47,10 @@ class _Closed(NamedTuple):
 
 
 class _Job(NamedTuple):
-    """A job whose messages fit their checksum. `words` has their data, by kind and index."""
+    """Holds a job whose messages fit their checksum.
+
+    `words` has their data, by kind and index.
+    """
 
     time: int
     words: defaultdict[int, dict[int, int]]
@@ -60,7 +63,7 @@ class _Job(NamedTuple):
 
 
 class _Traffic:
-    """What one link has carried in one shot."""
+    """Collects what one link has carried in one shot."""
 
     def __init__(self, messages: list[SeenMessage]) -> None:
         self.closed: list[_Closed] = []
@@ -100,7 +103,7 @@ class _Traffic:
 
 
 def check_task_rules(instrument: InstrumentHistory) -> Iterator[Violation]:
-    """A shot gets one violation at most, as the first causes the rest."""
+    """Yields the first violation of each shot, as that one causes the rest."""
     for number, shot in instrument.shots.items():
         if instrument.role == "processor":
             found = next(_processor_violations(shot, instrument.settings), None)
@@ -132,7 +135,7 @@ def _processor_violations(shot: Shot, settings: dict[str, Any]) -> Iterator[Viol
 
 
 class _NodeShot:
-    """One shot at a decoder node."""
+    """Checks one shot at a decoder node."""
 
     def __init__(self, shot: Shot, settings: dict[str, Any]) -> None:
         self._shot, self._node = shot, settings["node"]

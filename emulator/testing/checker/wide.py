@@ -1,4 +1,4 @@
-"""What the processor's wide functions must do in one shot, a bit at a time: rules W2 to W7."""
+"""Models the processor's wide functions in one shot, bit by bit: rules W2 to W7."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -19,7 +19,7 @@ _DECODED_WORDS, _ORDER_WORD = 960, 1023
 
 
 class WideFunctionsModel(ABC):
-    """Acts on its processor's clock, queues and messages."""
+    """Models the wide functions, which act on a processor's clock, queues and messages."""
 
     def __init__(self, processor: Machine) -> None:
         self._processor, self._tables = processor, processor.settings["circuit"]
@@ -84,7 +84,7 @@ class WideFunctionsModel(ABC):
         processor.sends.append(Required(rule, time, address, data, processor.origin))
 
     def _events(self, table: dict[str, Any]) -> int:
-        events = sum(self._parity(each) << n for n, each in enumerate(table["detectors"]))
+        events = sum(self._parity(detector) << n for n, detector in enumerate(table["detectors"]))
         return events ^ int.from_bytes(table["expected"], "little")
 
     def _close_round(self, table: dict[str, Any]) -> None:
@@ -125,7 +125,7 @@ class WideFunctionsModel(ABC):
         self._broadcast("W7", _ORDER_WORD, int(left > 0))
 
     def _send_verdict(self, time: int) -> None:
-        """`time` is when the verdicts of the last request are ready to leave."""
+        """Sends the verdicts of the last request, which are ready to leave at `time`."""
         processor = self._processor
         flips = sum(word.data << (32 * (word.address - REQUEST)) for word in self._answer)
         every = (1 << self._tables["observables"]) - 1

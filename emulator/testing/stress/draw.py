@@ -1,4 +1,7 @@
-"""Scenario number n of a seed. Each turns on a few kinds of fault, so that none masks the rest."""
+"""Draws the numbered scenarios of a seed.
+
+Each turns on only a few kinds of fault, so that none masks the rest.
+"""
 
 from random import Random
 
@@ -29,9 +32,11 @@ def draw(
     crash_chance: float,
     long_runs: bool,
 ) -> Scenario:
-    """`bases` are the user's programs, or one protocol that stands for all, each with its job.
+    """Returns scenario `number` of a seed.
 
-    `long_runs` pass eight cycles, or use windows, which an outside decoder need not support.
+    `bases` are the user's programs, or one protocol that stands for all, each with its job.
+    `long_runs` allows more than eight cycles, and windows, which an outside decoder need not
+    support.
     """
     random = Random(stream_key(seed, "scenario", number))
     (base, job), shots = random.choice(bases), random.choice([1, 3, 8, 13, 24])
@@ -94,7 +99,10 @@ def _pool(random: Random, job: Job, drawn: TomlTable, shots: int) -> TomlTable:
 
 
 def _takes_windows(job: Job) -> bool:
-    """A window's model has cut faults and many observables, which a sinter decoder may refuse."""
+    """Returns whether the job's decoders can decode in windows.
+
+    A window's model has cut faults and many observables, which a sinter decoder may refuse.
+    """
     return any(
         node.is_outside or node.plan.decoder == NO_DECODER or needs_graph(node.plan.decoder)
         for node in job.decoders.values()

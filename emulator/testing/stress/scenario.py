@@ -1,4 +1,4 @@
-"""A scenario: all that is needed to run one stress test again, and the file that holds some."""
+"""Defines a scenario, which is all that one stress test needs, and reads its file."""
 
 import os
 import re
@@ -29,7 +29,7 @@ Count = Annotated[int, Field(ge=1, le=MAX_SHOTS)]
 
 
 class Crash(KeyTable):
-    """An actor to kill or freeze, between two batches."""
+    """Names an actor to kill or freeze between two batches."""
 
     component: str
     how: Literal["kill", "freeze"] = "kill"
@@ -37,14 +37,17 @@ class Crash(KeyTable):
 
 
 class Bounds(KeyTable):
-    """The range that a number of the result must lie in."""
+    """Gives the range in which a number of the result must lie."""
 
     min: Finite | None = None
     max: Finite | None = None
 
 
 class Scenario(KeyTable):
-    """One run with its faults, and what it must show. The keys follow the options of `run`."""
+    """Describes one run with its faults, and what it must show.
+
+    The keys follow the options of `run`.
+    """
 
     name: str = ""
     protocol: str | None = None
@@ -81,7 +84,7 @@ class Scenario(KeyTable):
         return self.model_copy(update=changes)
 
     def idle_keys(self) -> Iterator[str]:
-        """Warnings of keys that are set, and cannot take effect."""
+        """Yields a warning for each key that is set and cannot take effect."""
         if self.protocol is None:
             for key in sorted({"cycles", "state", "flips"} & self.model_fields_set):
                 yield (
@@ -97,9 +100,10 @@ class Scenario(KeyTable):
                 yield f"thresholds.{key} has neither min nor max, so it cannot fail"
 
     def build(self, own_decoder: object = None, has_board: bool = False) -> Job:
-        """`own_decoder` is an object of the user's, which stands in where `decoder` names it.
+        """Compiles the scenario's job.
 
-        With `has_board`, a board decodes a circuit, and matching need not be able to.
+        `own_decoder` is an object of the user's, which stands in where `decoder` names it. With
+        `has_board`, a board decodes a circuit, and matching need not be able to.
         """
         program = self._program(own_decoder, has_board)
         job = program.compile(RackChoice(self.rack, self.set, self.ideal))
@@ -132,7 +136,7 @@ class Scenario(KeyTable):
         )
 
     def anchored(self, folder: Path) -> "Scenario":
-        """With its paths absolute, taking those that are not from `folder`."""
+        """Returns the scenario with absolute paths. Relative ones start from `folder`."""
         paths = {key: _from_url(text) for key, text in self.paths.items()}
         return self.but(**{key: str((folder / path).absolute()) for key, path in paths.items()})
 
@@ -145,12 +149,14 @@ class Scenario(KeyTable):
 
 
 class _File(KeyTable):
+    """Defines the keys of a scenario file."""
+
     format: int = FORMAT
     scenario: Annotated[list[Scenario], Field(min_length=1)]
 
 
 def _dotted(table: Mapping[str, Any], leaves: set[str], prefix: str = "") -> Iterator[Any]:
-    """TOML reads an unquoted a.b as a table in a table; users mean the same as by "a.b"."""
+    """Yields dotted keys with their values, as TOML reads an unquoted a.b as two tables."""
     for key, value in table.items():
         if isinstance(value, dict) and value and not _is_leaf(value, leaves):
             yield from _dotted(value, leaves, f"{prefix}{key}.")
@@ -159,14 +165,20 @@ def _dotted(table: Mapping[str, Any], leaves: set[str], prefix: str = "") -> Ite
 
 
 def _is_leaf(table: dict[str, Any], leaves: set[str]) -> bool:
-    """In loop_latency_ns.max.max, the first max is part of the result's key."""
+    """Returns whether a table is the value of a key, and no further part of its name.
+
+    In loop_latency_ns.max.max, the first max is part of the result's key.
+    """
     return any(not isinstance(table[key], dict) for key in leaves & table.keys())
 
 
 def read_scenarios(
     path: PathLike, shared: Scenario | None = None, has_board: bool = False
 ) -> list[Scenario]:
-    """`shared` has the command line's rack, settings and --ideal, which apply to each scenario."""
+    """Reads a file's scenarios, and checks that each compiles.
+
+    `shared` has the command line's rack, settings and --ideal, which apply to each scenario.
+    """
     data = read_toml(path)
     check_format(data, FORMAT, path)
     for entry in data["scenario"] if isinstance(data.get("scenario"), list) else []:
@@ -197,7 +209,7 @@ def _from_url(text: str) -> str:
 
 
 def to_toml(scenario: Scenario) -> str:
-    """TOML is always UTF-8, so a path that is not goes in as a file: URL."""
+    """Returns a scenario file's text. A path that is not UTF-8 goes in as a file: URL."""
     entry = scenario.model_dump(exclude_defaults=True)
     for key, path in scenario.paths.items():
         if not path.isprintable():

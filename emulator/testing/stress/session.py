@@ -1,4 +1,4 @@
-"""A whole stress test: its scenarios, checked before any runs, and what it gives back."""
+"""Runs a whole stress test, whose scenarios are all checked before the first runs."""
 
 import contextlib
 import itertools
@@ -66,7 +66,7 @@ class StressReport(Reportable):
     @property
     def passed(self) -> int:
         """How many scenarios passed."""
-        return sum(each.status == "passed" for each in self.outcomes)
+        return sum(outcome.status == "passed" for outcome in self.outcomes)
 
     @property
     def failed(self) -> int:
@@ -102,7 +102,8 @@ class StressReport(Reportable):
             has_loads = any(level["load"] is not None for level in board["levels"])
             pictures = [charts.noise_loads(board["levels"])] if has_loads else []
             images = [
-                Image.of(own, "The decoder's load at each level of noise") for own in pictures
+                Image.of(picture, "The decoder's load at each level of noise")
+                for picture in pictures
             ]
             listing = "\n".join(describe_board_stress(board))
             parts.insert(
@@ -173,21 +174,31 @@ class StressSession:
         has_board = runner.outside.has_decoder_board
         self._jobs = [(base, base.build(self._own_decoder, has_board)) for base in bases]
         self._jobs += [*self._with_several_nodes(has_board)]
-        self.written = [each for path in files for each in read_scenarios(path, shared, has_board)]
-        for each in (each for each in self.written if each.crashes and runner.backend == "local"):
-            raise InputError(f"scenario {each.name!r} crashes an actor; drop --backend local")
+        self.written = [
+            scenario for path in files for scenario in read_scenarios(path, shared, has_board)
+        ]
+        for scenario in (
+            scenario for scenario in self.written if scenario.crashes and runner.backend == "local"
+        ):
+            raise InputError(f"scenario {scenario.name!r} crashes an actor; drop --backend local")
         self._invariants = read_invariants(invariants) if invariants else {}
 
     @property
     def warnings(self) -> list[str]:
         """Returns those that are known before any scenario runs."""
         texts = []
-        for each in self.written:
-            if self._shared.rack and each.rack != self._shared.rack:
-                texts.append(f"--rack has no effect on scenario {each.name!r}, which names its own")
-            texts += [f"scenario {each.name!r}: {text}" for text in each.idle_keys()]
-        of_circuits = (each for base, job in self._jobs if base.circuit for each in job.warnings)
-        return texts + [f"rack {each.text}" for each in of_circuits if each.component == "rack"]
+        for scenario in self.written:
+            if self._shared.rack and scenario.rack != self._shared.rack:
+                texts.append(
+                    f"--rack has no effect on scenario {scenario.name!r}, which names its own"
+                )
+            texts += [f"scenario {scenario.name!r}: {text}" for text in scenario.idle_keys()]
+        of_circuits = (
+            warning for base, job in self._jobs if base.circuit for warning in job.warnings
+        )
+        return texts + [
+            f"rack {warning.text}" for warning in of_circuits if warning.component == "rack"
+        ]
 
     def run(self, progress: Progress, on_failure: Callable[[CaseOutcome], None]) -> StressReport:
         runner, report, is_ours = (
@@ -226,20 +237,20 @@ class StressSession:
     def _bases(self, programs: Sequence[PathLike], circuits: Sequence[PathLike]) -> list[Scenario]:
         """Returns what scenarios are drawn for. A circuit may be given as a program too."""
         given = [
-            ("circuit" if Path(each).suffix.lower() in (".stim", ".qasm") else "program", each)
-            for each in programs
+            ("circuit" if Path(path).suffix.lower() in (".stim", ".qasm") else "program", path)
+            for path in programs
         ]
-        given += [("circuit", each) for each in circuits]
-        own = [self._shared.but(protocol=None, **{key: str(path)}) for key, path in given]
+        given += [("circuit", path) for path in circuits]
+        bases = [self._shared.but(protocol=None, **{key: str(path)}) for key, path in given]
         if self._decoder:
-            if not any(each.circuit for each in own):
+            if not any(base.circuit for base in bases):
                 raise InputError("--decoder is a circuit's; name one with --circuit FILE")
             from emulator.decoding.choice import name_of
 
-            own = [
-                each.but(decoder=name_of(self._decoder)) if each.circuit else each for each in own
+            bases = [
+                base.but(decoder=name_of(self._decoder)) if base.circuit else base for base in bases
             ]
-        return [each.anchored(Path.cwd()) for each in own or [self._shared]]
+        return [base.anchored(Path.cwd()) for base in bases or [self._shared]]
 
     def _with_several_nodes(self, has_board: bool) -> Iterator[tuple[Scenario, Job]]:
         """Yields each program of tasks again on three nodes, unless the user has chosen any."""
@@ -250,7 +261,7 @@ class StressSession:
                 yield spread, spread.build(self._own_decoder)
 
     def _stress_decoder(self, report: StressReport) -> None:
-        """A board or a stream is also driven by itself, with each circuit."""
+        """Drives a board or a stream by itself too, with each circuit."""
         tested = self._runner.outside.parts.get(DECODER) or self._decoder
         for base, job in self._jobs if tested and tested != NO_DECODER else ():
             if not (base.circuit and job.circuit):

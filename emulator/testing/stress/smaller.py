@@ -17,7 +17,10 @@ def shrink_scenario(
     trial: Callable[[Scenario], Violation | None],
     seconds: float = SHRINK_S,
 ) -> tuple[Scenario, Violation]:
-    """No trial begins after `seconds`."""
+    """Returns the smallest scenario found, with its violation.
+
+    No trial begins after `seconds`.
+    """
     violations = [violation]
 
     def fails(smaller: Scenario) -> bool:

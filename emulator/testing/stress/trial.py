@@ -49,7 +49,7 @@ def read_invariants(path: PathLike) -> Invariants:
 
 
 def _objection(verdict: object) -> str:
-    """Why an invariant's return value is no pass, or nothing if it is None or true throughout."""
+    """Returns why an invariant's value is no pass, or "" if it is None or true throughout."""
     if isinstance(verdict, Iterator | AsyncIterator | Awaitable):
         if isinstance(verdict, Coroutine):
             verdict.close()
@@ -71,13 +71,18 @@ def _is_true(verdict: object) -> bool:
 
 
 def _where(error: BaseException, file: str) -> str:
-    own = [each for each in traceback.extract_tb(error.__traceback__) if each.filename == file]
-    line = f"line {own[-1].lineno}: " if own else ""
-    return f"{line}{type(error).__name__}: {str(error) or (own[-1].line if own else '')}"
+    frames = [
+        frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file
+    ]
+    line = f"line {frames[-1].lineno}: " if frames else ""
+    return f"{line}{type(error).__name__}: {str(error) or (frames[-1].line if frames else '')}"
 
 
 class Trial:
-    """`witness` does the two runs for comparison, and may be another backend than `runner`."""
+    """Runs and checks scenarios.
+
+    `witness` does the two runs for comparison, and may be another backend than `runner`.
+    """
 
     def __init__(
         self, runner: Runner, witness: Runner, invariants: Invariants, own_decoder: object = None
@@ -108,7 +113,7 @@ class Trial:
             yield Violation(
                 "no-stall-without-a-fault", f"{counted(clean.failed, 'shot')} failed: {cause}"
             )
-        for name in felt - {each["component"] for each in history.result["restarts"]}:
+        for name in felt - {restart["component"] for restart in history.result["restarts"]}:
             yield Violation("restart-reported", f"{name} crashed, and no restart was reported")
         result = history.result
         if checked < scenario.shots:
@@ -125,10 +130,10 @@ class Trial:
             text = f"the digest was {result['digest']}, and in other batches {again.digest}"
             yield Violation("replay", text)
         self.shots += scenario.shots
-        for each in result["warnings"]:
+        for warning in result["warnings"]:
             # What is drawn at random may miss every message or need no engine, and that is fine.
-            if each["component"] not in ("rack", "engine") or not scenario.is_drawn:
-                self._warn("{component} {text}".format(**each))
+            if warning["component"] not in ("rack", "engine") or not scenario.is_drawn:
+                self._warn("{component} {text}".format(**warning))
         yield from _thresholds(scenario, result)
         for name, invariant in self._invariants.items():
             try:
@@ -149,7 +154,7 @@ class Trial:
         history, pending, felt = History(), list(scenario.crashes), set()
 
         def strike(done: int, _: int) -> None:
-            for crash in [each for each in pending if each.after_shots <= done < shots]:
+            for crash in [crash for crash in pending if crash.after_shots <= done < shots]:
                 pending.remove(crash)
                 self._runner.crash(crash.component, crash.how)
                 if shots - done > _SURELY_FELT * (scenario.batch or shots) * self._runner.racks:
@@ -185,7 +190,7 @@ def _thresholds(scenario: Scenario, result: Json) -> Iterator[Violation]:
         value: Any = result
         for part in key.split("."):
             if isinstance(value, list):
-                value = {str(index): each for index, each in enumerate(value)}
+                value = {str(index): item for index, item in enumerate(value)}
             if value is not None and not (isinstance(value, dict) and part in value):
                 hint = nearest(part, value if isinstance(value, dict) else [])
                 raise InputError(f"scenario {scenario.name!r}: thresholds.{key}: no {part}; {hint}")
