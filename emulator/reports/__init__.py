@@ -1,1 +1,1 @@
-"""What people read: terminal text, listings, plots and traces."""
+"""Writes what people read: terminal text, listings, plots and traces."""

@@ -1,4 +1,4 @@
-"""How a decoder fared by itself under rising noise, as data and for people."""
+"""Describes how a decoder fared by itself under rising noise, as data and as text."""
 
 from collections.abc import Iterator
 from typing import TypedDict
@@ -8,7 +8,7 @@ from emulator.common.text import counted, table
 
 
 class NoiseLevel(TypedDict):
-    """The decoder's load and latency at one level of noise, if it reports its times."""
+    """Gives the decoder's load and latency at one level of noise, if it reports its times."""
 
     level: str
     shots: int
@@ -19,7 +19,7 @@ class NoiseLevel(TypedDict):
 
 
 class WorstShot(TypedDict):
-    """The shot with the slowest answer, and the file that it is saved in."""
+    """Describes the shot with the slowest answer, and names the file that holds it."""
 
     level: str
     events: int
@@ -28,7 +28,7 @@ class WorstShot(TypedDict):
 
 
 class FailedShot(TypedDict):
-    """A shot on which the decoder broke a rule, shrunk to so many faults."""
+    """Describes a shot on which the decoder broke a rule, shrunk to `faults` faults."""
 
     text: str
     faults: int
@@ -36,7 +36,7 @@ class FailedShot(TypedDict):
 
 
 class DecoderStress(TypedDict):
-    """What `stress` found of a board or a stream."""
+    """Holds what `stress` found out about a board or a stream."""
 
     levels: list[NoiseLevel]
     keeps_up_to: float | None
@@ -49,11 +49,16 @@ def describe_board_stress(report: DecoderStress) -> Iterator[str]:
     if worst := report["worst_shot"]:
         yield "The decoder's latency from a request to its answer, as the noise rises"
         rows = [["noise", "error probability", "load", "p50 ns", "p99 ns", "max ns"]]
-        for each in report["levels"]:
-            ns = each["latency_ns"]
+        for level in report["levels"]:
+            ns = level["latency_ns"]
             times = [f"{n:,.0f}" for n in (ns["p50"], ns["p99"], ns["max"])] if ns else []
             rows.append(
-                [each["level"], f"{each['fault_chance']:.2g}", f"{each['load'] or 0:.2f}", *times]
+                [
+                    level["level"],
+                    f"{level['fault_chance']:.2g}",
+                    f"{level['load'] or 0:.2f}",
+                    *times,
+                ]
             )
         yield from table(rows)
         highest = report["keeps_up_to"]

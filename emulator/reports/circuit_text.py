@@ -1,4 +1,4 @@
-"""A circuit's result, for people."""
+"""Describes a circuit's result as text."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -16,7 +16,10 @@ _NOISE = {"circuit": "the circuit's own", "rack": "from the rack file", "none": 
 
 
 def describe_circuit(result: CircuitResult, has_workers: bool, has_tasks: bool) -> Iterator[str]:
-    """`has_workers` is False for a board or a stream, which the rack's workers cannot speed up."""
+    """Yields the lines of a circuit's result.
+
+    `has_workers` is False for a board or a stream, which the rack's workers cannot speed up.
+    """
     window = f", in windows of {result.window[0]},{result.window[1]}" if result.window else ""
     rows = [["noise", _NOISE[result.noise]], ["decoder", result.decoder + window]]
     if result.strong_decoder:
@@ -54,7 +57,7 @@ def _errors(result: CircuitResult) -> Iterator[list[str]]:
     if len(result.scored) < len(result.observables):
         yield [
             "mean of each observable",
-            shortened([f"{each:.4f}" for each in result.observables]),
+            shortened([f"{mean:.4f}" for mean in result.observables]),
         ]
     if result.detection_fraction is not None:
         yield ["detection fraction", f"{result.detection_fraction:.4f}"]

@@ -1,4 +1,4 @@
-"""What all figures share: colours, labels, and saving with no display."""
+"""Provides what all figures share: colours, labels, and saving with no display."""
 
 import io
 import textwrap

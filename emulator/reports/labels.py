@@ -1,4 +1,4 @@
-"""The words and units with which pictures name the keys of a rack file, and other options."""
+"""Gives the words and units with which pictures name rack keys and other options."""
 
 from emulator.reports.drawing import plain
 

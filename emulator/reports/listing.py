@@ -1,4 +1,4 @@
-"""A sequence file as a readable listing."""
+"""Disassembles a sequence file into a readable listing."""
 
 import cmath
 import math
@@ -32,10 +32,21 @@ _SIGNS = ("==", "!=", ">", "<")
 def listing(
     sequence: Sequence, line: Line | None, meanings: dict[bytes, str] | None = None
 ) -> Iterator[str]:
-    """`line` is the sequencer's entry in the rack. `meanings` are a circuit's, by waveform."""
+    """Yields the lines of a sequence file's listing.
+
+    `line` is the sequencer's entry in the rack. `meanings` are a circuit's, by waveform.
+    """
     code = sequence.instructions()
-    labels = {each.address: f"L{each.address}" for each in code if each.op in JUMPS}
-    labels |= {each.address: f"sub{each.address}" for each in code if each.op == Op.CALL}
+    labels = {
+        instruction.address: f"L{instruction.address}"
+        for instruction in code
+        if instruction.op in JUMPS
+    }
+    labels |= {
+        instruction.address: f"sub{instruction.address}"
+        for instruction in code
+        if instruction.op == Op.CALL
+    }
     labels[0] = "start"
     kind = "processor" if sequence.for_processor else "sequencer"
     yield f"; {kind}: {len(code)} instructions, {sequence.samples} samples"

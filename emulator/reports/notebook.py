@@ -1,4 +1,4 @@
-"""How things show in a Jupyter notebook."""
+"""Shows results as tables in a Jupyter notebook."""
 
 import sys
 from collections.abc import Iterable, Mapping, Sequence
@@ -17,13 +17,13 @@ def is_notebook() -> bool:
 def html_table(caption: str, rows: Iterable[Sequence[object]], heads: Sequence[str] = ()) -> str:
     def line(tag: str, cells: Iterable[object]) -> str:
         texts = (
-            f'<{tag} style="text-align:left">{escape(cell_text(each))}</{tag}>' for each in cells
+            f'<{tag} style="text-align:left">{escape(cell_text(cell))}</{tag}>' for cell in cells
         )
         return f"<tr>{''.join(texts)}</tr>"
 
     listed = [*rows]
     more = [[f"and {len(listed) - _MOST_ROWS:,} more"]] * (len(listed) > _MOST_ROWS)
-    body = "".join(line("td", each) for each in [*listed[:_MOST_ROWS], *more])
+    body = "".join(line("td", row) for row in [*listed[:_MOST_ROWS], *more])
     head = f"<thead>{line('th', heads)}</thead>" * bool(heads)
     return (
         f"<table><caption>{escape(cell_text(caption))}</caption>{head}<tbody>{body}</tbody></table>"
@@ -34,7 +34,7 @@ def cell_text(value: object) -> str:
     if isinstance(value, float):
         return f"{value:,.1f}" if abs(value) >= 100 else f"{value:.4g}"
     if isinstance(value, Mapping):
-        return ", ".join(f"{cell_text(key)} {cell_text(each)}" for key, each in value.items())
+        return ", ".join(f"{cell_text(key)} {cell_text(item)}" for key, item in value.items())
     if isinstance(value, list | tuple):
         return "; ".join(map(cell_text, value))
     return printable(value, 1000)

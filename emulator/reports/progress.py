@@ -15,7 +15,10 @@ _QUIET_S = 10  # between lines, while it does not
 
 
 class Progress:
-    """Call it with what is done and the total. `note` says what goes on between two such calls."""
+    """Shows progress when it is called with the count that is done and the total.
+
+    `note` says what goes on between two such calls.
+    """
 
     def __init__(self, label: str) -> None:
         self.label, self.done, self.total, self.activity = label, 0, 0, ""

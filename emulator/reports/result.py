@@ -1,4 +1,4 @@
-"""What a run gives back. docs/reference/results.md says what each attribute means."""
+"""Defines what a run returns. docs/reference/results.md explains each attribute."""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class FinishedRun(NamedTuple):
-    """What a result keeps of its run, for a report."""
+    """Holds what a result keeps of its run, for a report."""
 
     contents: "Callable[[Result], ReportContents]"
     attribute: "Callable[[int | None], Attribution]"  # given the most shots to play again
@@ -55,7 +55,7 @@ class Result(figures.ShotFigures, figures.RackFigures, figures.HostFacts, Report
         self._run: FinishedRun | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy leaves the rack behind, and so can make no report."""
+        """Leaves the rack out of a copy, which therefore can make no report."""
         return vars(self) | {"_run": None}
 
     def _finished_run(self) -> FinishedRun:
@@ -139,8 +139,8 @@ class PlayResult(Result, figures.PlayFacts, figures.PlayFigures):
         return plot_segments(self, ax)
 
     def _repr_html_(self) -> str:
-        qubits = [*dict.fromkeys(qubit for each in self.segments for qubit in each["last"])]
-        rows = ([n, *map(each["last"].get, qubits)] for n, each in enumerate(self.segments))
+        qubits = [*dict.fromkeys(qubit for segment in self.segments for qubit in segment["last"])]
+        rows = ([n, *map(segment["last"].get, qubits)] for n, segment in enumerate(self.segments))
         return super()._repr_html_() + html_table(
             "Mean of the last readout", rows, ["segment", *qubits]
         )

@@ -1,4 +1,4 @@
-"""A compiled program's results against the axis of its meta file."""
+"""Plots a compiled program's results against the axis of its meta file."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def plot_segments(result: "PlayResult", ax: "Axes | None") -> "Figure":
-    """Segments that the first axis does not cover, such as calibrations, get their own panel."""
+    """Draws the plot, with a separate panel for segments off the axis, such as calibrations."""
     segments, axes = result.segments, result.axis
     label, points = "segment", list[Any](range(len(segments)))
     if axes and 0 < len(axes[0]["points"]) <= len(segments):

@@ -1,4 +1,4 @@
-"""CSV files."""
+"""Writes CSV files."""
 
 import csv
 import io
@@ -11,7 +11,7 @@ SheetRow: TypeAlias = dict[str, Any]  # by column; a sweep's columns are the use
 
 
 def write_csv(path: PathLike, rows: list[SheetRow]) -> None:
-    """A row that lacks a column, as one from an earlier release may, has an empty cell there."""
+    """Writes the rows, with an empty cell where one from an earlier release lacks a column."""
     text, columns = io.StringIO(), list(dict.fromkeys(key for row in rows for key in row))
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow([*map(_cell, columns), "format"])

@@ -1,4 +1,4 @@
-"""What sinter needs to know of a run, beside its counts."""
+"""Describes a run as sinter needs it, beside its counts."""
 
 import hashlib
 import json
@@ -19,7 +19,7 @@ NOTHING_SCORED = (
 
 
 class SinterTask(Struct, frozen=True):
-    """`identity` covers all that decides a run's shots, beside their seed and their count."""
+    """Identifies a run to sinter. `identity` covers all but its seed and its count of shots."""
 
     identity: str
     decoder: str
@@ -28,7 +28,7 @@ class SinterTask(Struct, frozen=True):
     def stats(
         self, counts: Mapping[str, Any], seconds: float, more: Mapping[str, Any]
     ) -> "sinter.TaskStats":
-        """`counts` has a result's keys. `more` is added to the metadata."""
+        """Returns sinter's row. `counts` has a result's keys, and `more` joins the metadata."""
         import sinter
 
         if counts["completed"] and counts["logical_error_rate"] is None:

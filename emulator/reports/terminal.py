@@ -1,4 +1,4 @@
-"""A result, for people."""
+"""Describes a result as text for the terminal."""
 
 from collections.abc import Iterator
 
@@ -25,7 +25,8 @@ def describe(result: Result, job: Job) -> str:
             f"{speed:,.{0 if speed >= 100 else 2}f} shots/s after start-up, through "
             + (
                 counted(
-                    len({(each["rack"], each["pid"]) for each in result.components}), "Ray actor"
+                    len({(component["rack"], component["pid"]) for component in result.components}),
+                    "Ray actor",
                 )
                 if result.backend == "ray"
                 else f"{len(result.components)} components in this process"
@@ -51,7 +52,7 @@ def _survivors(result: Result) -> Iterator[str]:
     if result.survivors_only:
         yield f"These figures cover the {counted(result.completed, 'surviving shot')} alone."
         if bounds := getattr(result, "logical_error_bounds", None):
-            low, high = (f"{each:.2e}" for each in bounds)
+            low, high = (f"{bound:.2e}" for bound in bounds)
             yield f"With the failed shots, the logical error rate lies between {low} and {high}."
 
 

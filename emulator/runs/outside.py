@@ -1,4 +1,4 @@
-"""Which components are someone else's, and how their time is kept."""
+"""Tracks which components are someone else's, and how their time is kept."""
 
 import contextlib
 import re
@@ -34,7 +34,7 @@ Board = BoardAddress | VerilogBoard
 
 
 class Outside:
-    """The components that the user supplies, by name: addresses, or a function as the engine."""
+    """Holds the components that the user supplies, by name: addresses, or an engine function."""
 
     def __init__(
         self,
@@ -75,7 +75,7 @@ class Outside:
     @property
     def has_serial_port(self) -> bool:
         places = (at.address if isinstance(at, BoardAddress) else at for at in self.parts.values())
-        return any(isinstance(each, Address) and each.serial for each in places)
+        return any(isinstance(place, Address) and place.serial for place in places)
 
     @property
     def has_cudaq(self) -> bool:
@@ -86,7 +86,7 @@ class Outside:
         return any(_is_decoder(name) and isinstance(at, Board) for name, at in self.parts.items())
 
     def set_clock(self, mhz: object) -> None:
-        """Of the Verilog module, for later runs."""
+        """Sets the clock of the Verilog module, for later runs."""
         modules = {name: at for name, at in self.parts.items() if isinstance(at, VerilogBoard)}
         if not modules:
             raise InputError("clock_mhz is a Verilog module's; name one with --external")
@@ -101,7 +101,7 @@ class Outside:
         return text
 
     def description(self) -> dict[str, str]:
-        """By name, each component's address, or its function's name."""
+        """Returns each component's address or its function's name, by the component's name."""
         return {
             name: getattr(at, "__qualname__", type(at).__qualname__) if callable(at) else str(at)
             for name, at in self.parts.items()
@@ -115,7 +115,7 @@ class Outside:
         return repr((sorted(self.description().items()), texts, clock)) * bool(self.parts)
 
     def _watched(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """The function runs behind a socket, which would carry only its exception's text."""
+        """Wraps a function to keep its exception, as its socket would carry only the text."""
 
         def call(*arguments: Any) -> Any:
             try:
@@ -215,7 +215,7 @@ def _sources(files: Iterable[PathLike], depth: int = 0) -> Iterator[str]:
     for file in files:
         yield (text := read_text(file))
         named = (Path(file).parent / name for name in re.findall(r'`include\s*"([^"]+)"', text))
-        yield from _sources((each for each in named if each.is_file() and depth < 8), depth + 1)
+        yield from _sources((path for path in named if path.is_file() and depth < 8), depth + 1)
 
 
 def _parse_part(name: str, where: str | Callable[..., Any]) -> Address | Board | Callable[..., Any]:
@@ -245,7 +245,7 @@ def _needs(name: str, job: Job, decodes: bool) -> Iterator[str]:
 
 
 def _host(function: Callable[..., Any], token: str) -> Any:
-    """Behind a socket it stays in the caller's process, so it need not be picklable."""
+    """Serves a function in the caller's process, so that it need not be picklable."""
     from emulator.runtime.peers.server import Server
     from emulator.runtime.peers.session import Session
 

@@ -1,4 +1,4 @@
-"""How a run, a sweep or a budget stores how far it has come, so that `--resume` can go on."""
+"""Stores how far a run, a sweep or a budget has come, so that `--resume` can go on."""
 
 import json
 from collections import Counter
@@ -23,7 +23,7 @@ def this_release() -> str:
 
 
 class SavedProgress(msgspec.Struct, kw_only=True):
-    """What all unfinished work notes. A subclass adds what the work has finished."""
+    """Holds what all unfinished work notes. A subclass adds what the work has finished."""
 
     seed: int
     release: str = FIRST_RELEASE  # of the qecloop that began the work
@@ -51,7 +51,7 @@ class SavedProgress(msgspec.Struct, kw_only=True):
 
     @classmethod
     def parse(cls, text: str | bytes, path: Path, **further_fields: object) -> Self:
-        """`path` is where the text comes from."""
+        """Parses saved progress. `path` is where the text comes from, for errors."""
         try:
             packed = json.loads(text) | further_fields
             if (stored_format := packed.get("format", FORMAT)) == FORMAT:

@@ -32,7 +32,7 @@ SAMPLE_SHOTS = 256  # that run again on --resume, to show that outside component
 
 
 class RunRecorder:
-    """The runner adds each finished batch, and then closes it or has it saved unfinished."""
+    """Collects a run's batches. The runner then closes it, or has it saved unfinished."""
 
     def __init__(
         self,
@@ -154,7 +154,10 @@ class RunRecorder:
         return {"seed": self.seed, "rack": to_toml(self._job.rack), "summary": summary}
 
     def _temporary_file(self, stack: contextlib.ExitStack) -> RecordFile:
-        """Beside the output if it can be, as the system's temporary folder is often in memory."""
+        """Opens a file for records, beside the output if it can.
+
+        The system's temporary folder is often in memory.
+        """
         if not self._options.keeps_records:
             return RecordFile(None, "")
         beside = self._options.saves_to_file and Path(str(self._options.out)).resolve().parent
@@ -200,15 +203,15 @@ class RunRecorder:
         return records
 
     def _same_run(self, stem: Path) -> list[Path]:
-        """The checkpoints that this run will have covered, once it is complete."""
+        """Returns the checkpoints that this run will have covered, once it is complete."""
         found = []
         for path in checkpoint.find_checkpoints(stem, not self._options.saves_to_file):
             with contextlib.suppress(InputError):
-                other, own = checkpoint.read_checkpoint(path), self.state
+                other, current = checkpoint.read_checkpoint(path), self.state
                 same = (other.job, other.seed, other.conditions) == (
-                    own.job,
-                    own.seed,
-                    own.conditions,
+                    current.job,
+                    current.seed,
+                    current.conditions,
                 )
                 if same and other.shots <= self._options.shots:
                     found.append(path)

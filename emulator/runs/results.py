@@ -19,14 +19,20 @@ from protocol.wire.frames import DECODER
 
 
 def result_maker(job: Job, outside: Outside) -> Callable[[Json, Arrays | None], Result]:
-    """Call it before the run, which may change the attributes of the user's decoder."""
+    """Returns what builds the job's kind of result.
+
+    Call it before the run, which may change the attributes of the user's decoder.
+    """
     if job.circuit:
         return partial(CircuitResult, task=sinter_task(job, outside))
     return ProtocolResult if isinstance(job.about, ProtocolFacts) else PlayResult
 
 
 def sinter_task(job: Job, outside: Outside) -> SinterTask:
-    """A limit that can fail no shot, and the folder of the circuit, make no other task."""
+    """Returns the task that identifies a job to sinter.
+
+    It ignores the circuit's folder, and any limit that can fail no shot.
+    """
     rack, about, circuit = job.rack, job.circuit_facts, job.circuit
     assert circuit
     limits = type(rack.limits)(**rack.limits.model_dump(include=LIMITS_THAT_FAIL_SHOTS))

@@ -15,7 +15,7 @@ UNNAMED_PREFIX = "qecloop-"  # of the checkpoints of runs with no --out
 
 
 class Resumed(NamedTuple):
-    """The checkpoint that a run continues.
+    """Describes the checkpoint that a run continues.
 
     One of 0.1.0 names its circuit only by a hash of compiled programs. If the circuit now compiles
     to others, nothing shows that the stored shots are this circuit's, so they are not `trusted`.

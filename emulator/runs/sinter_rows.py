@@ -24,7 +24,7 @@ def check_sinter_file(path: PathLike) -> None:
 
 
 def _is_readable(raw: bytes) -> bool:
-    """Whether sinter can read it, and a row that follows it."""
+    """Returns whether sinter can read this content, and a row that follows it."""
     import sinter
 
     probe = sinter.TaskStats(strong_id="probe", decoder="", json_metadata=None, shots=1)

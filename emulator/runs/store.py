@@ -1,4 +1,4 @@
-"""Per-shot records: appended batch by batch, then written as one .npz that needs no pickle."""
+"""Appends per-shot records batch by batch, and saves them as an .npz with no pickle."""
 
 import io
 import json
@@ -40,16 +40,21 @@ def versions() -> dict[str, str]:
 
 
 class _Header(NamedTuple):
+    """Says where an array starts in the file, and gives its type and shape."""
+
     start: int
     dtype: np.dtype[Any]
     shape: tuple[int, ...]
 
 
 class RecordFile:
-    """Arrays have a row for each shot. Where a shot lacks an entry it is -1, or NaN for a time."""
+    """Keeps a run's records in a file, as arrays with a row for each shot.
+
+    Where a shot lacks an entry it is -1, or NaN for a time.
+    """
 
     def __init__(self, file: IO[bytes] | None, name: str) -> None:
-        """With no `file` it takes no rows. `name` stands for the file in an error."""
+        """Takes no rows if there is no `file`. `name` stands for the file in an error."""
         self._file, self._name = file or io.BytesIO(), name
         self.size = 0  # in bytes, of the blocks that are whole
         self._blocks: list[tuple[int, dict[str, int]]] = []  # shots, and where each array starts
@@ -93,7 +98,7 @@ class RecordFile:
         return {**whole, "causes": np.array(self.causes, str)}
 
     def save(self, path: PathLike, shots: int, facts: Json) -> None:
-        """`facts` are stored as they are, or as JSON text if they are mappings."""
+        """Writes the .npz. `facts` are stored as they are, and mappings as JSON text."""
         facts = {"format": FORMAT, "versions": versions(), **facts}
         small = {k: np.array(json.dumps(v) if isinstance(v, dict) else v) for k, v in facts.items()}
         with (
@@ -136,7 +141,7 @@ class RecordFile:
         self.size = self._file.tell()
 
     def read(self, name: str, shots: int) -> Iterator[NDArray[Any]]:
-        """The first `shots` rows: an interruption may have left a batch written and not counted."""
+        """Yields an array's first `shots` rows, as a later batch may be written but uncounted."""
         dtype, shape = self._layout[name]
         for count, starts in self._blocks:
             if (shots := shots - count) < 0:
@@ -144,15 +149,15 @@ class RecordFile:
             rows = np.full((count, *shape), _PADDING.get(dtype.kind, ABSENT), dtype)
             if name in starts:
                 self._file.seek(starts[name])
-                own = np.lib.format.read_array(self._file, allow_pickle=False)
-                rows[tuple(map(slice, own.shape))] = own
+                stored = np.lib.format.read_array(self._file, allow_pickle=False)
+                rows[tuple(map(slice, stored.shape))] = stored
             yield rows
 
 
 def _gather(records: Records) -> Arrays:
-    """By shot and segment, and for readouts by their number within the segment too."""
+    """Returns arrays by shot and segment, and for readouts also by their number in it."""
     groups: defaultdict[str, list[RecordKey]] = defaultdict(list)
-    for key in sorted(each for each in records.columns if each.kind in _NAMES):
+    for key in sorted(key for key in records.columns if key.kind in _NAMES):
         groups[_NAMES[key.kind].format(**key._asdict())].append(key)
     segments, arrays = 1 + max(key.segment for key in records.columns), {}
     for name, keys in groups.items():

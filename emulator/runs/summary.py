@@ -1,4 +1,4 @@
-"""From a run's counts to the keys of its JSON."""
+"""Turns a run's counts into the keys of its JSON."""
 
 from collections.abc import Iterator
 from typing import Any, cast
@@ -103,7 +103,7 @@ def _idle_keys(job: Job) -> Iterator[str]:
 
 
 def _idle_faults(counts: Counts, job: Job) -> Iterator[str]:
-    """The faults that aim at a message or a span which this run does not have."""
+    """Yields a warning for each fault that aims at a message or a span that the run lacks."""
     rack, sata_links = job.rack, job.instruments.sata_links
     for scope, (faults, links) in rack.faults.scopes(sata_links, "script").items():
         for index in range(len(faults.script)):

@@ -91,7 +91,7 @@ def explained_shots(
 def _single_shots(
     runner: "Runner", wiring: Wiring, shots: Iterable[int], captured: Iterable[str] | None = None
 ) -> Iterator[FinishedBatch]:
-    """`captured` are the nodes whose frames are wanted, if not all."""
+    """Runs each shot by itself. `captured` names the nodes whose frames are wanted, if not all."""
     ring, job = wiring.plan(), wiring.job
     for name in set(ring.instruments).difference(captured) if captured is not None else ():
         ring.instruments[name].capture = False

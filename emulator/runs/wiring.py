@@ -23,7 +23,9 @@ from protocol.wire.frames import DEVICE, PROCESSOR
 
 @dataclass(frozen=True)
 class Wiring:
-    """With `capture` the nodes copy every frame to the host, and with `events` they keep spans.
+    """Builds the plan of a job's ring.
+
+    With `capture` the nodes copy every frame to the host, and with `events` they keep spans.
 
     With `rows`, a circuit's nodes send the host each shot's results and detection events.
     """
@@ -50,7 +52,10 @@ class Wiring:
         return RingPlan(device, instruments, job.own_decoder)
 
     def _instrument(self, node: RackNode) -> InstrumentPlan:
-        """The device feeds a node with no link into it, and hears one with no link onwards."""
+        """Returns an instrument's plan.
+
+        The device feeds a node with no link into it, and hears one with no link onwards.
+        """
         rack = self.job.instruments
         inward = {
             link.channel: self._link(link) for link in rack.links if link.listener == node.name

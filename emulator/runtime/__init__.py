@@ -1,4 +1,4 @@
-"""The ring: in one process, on Ray, and over sockets."""
+"""Runs the ring in one process, on Ray, and over sockets."""
 
 import emulator
 

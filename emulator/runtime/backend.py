@@ -1,4 +1,4 @@
-"""What the driver needs of a backend, and the one that keeps every node in this process."""
+"""Defines what the driver needs of a backend, and the backend that stays in this process."""
 
 from collections import deque
 from typing import Protocol
@@ -26,23 +26,25 @@ class Backend(Protocol):
     depth: int  # batches in flight that keep one ring busy
 
     def start(self, actors: list[list[str]], decoders: list[str], silence_s: float) -> int:
-        """Have these nodes in every ring, keeping those that exist. Each list shares a process.
+        """Starts these nodes in every ring, and keeps those that exist.
+
+        Each list shares a process.
 
         A node that is listed twice may get a copy. `decoders` need more memory than other nodes.
         Returns how many nodes a ring then has.
         """
 
     def count_with(self, ring: int, counter: BatchCounter | None) -> None:
-        """Hands it to that ring's device, ahead of any later frame."""
+        """Hands a counter to that ring's device, ahead of any later frame."""
 
     def decode_with(self, ring: int, name: str, decoder: object) -> None:
         """Hands the user's own object, or None, to that decoder's node in the same way."""
 
     def send(self, ring: int, name: str, raw: bytes) -> None:
-        """To that node, and to any copy of it."""
+        """Sends a frame to that node, and to any copy of it."""
 
     def receive(self, working: list[bool]) -> list[tuple[int, bytes]]:
-        """Frames for the host, with their rings, or none after a short while.
+        """Returns frames for the host with their rings, or none after a short while.
 
         Raises LostError if a node is gone, or a ring that should be `working` has fallen idle.
         """

@@ -1,4 +1,4 @@
-"""The host: loads the rings, keeps a few batches in flight, and runs again what a crash lost."""
+"""Drives the rings: loads them, keeps batches in flight, and reruns what a crash lost."""
 
 import heapq
 import itertools
@@ -31,7 +31,7 @@ _COMPILE_S_PER_DETECTOR = 1e-3
 
 
 class ReplacedActor(NamedTuple):
-    """A node that was lost and replaced, and how many shots had to run again."""
+    """Describes a node that was lost and replaced, and how many shots had to run again."""
 
     component: str
     rack: int
@@ -41,6 +41,8 @@ class ReplacedActor(NamedTuple):
 
 @dataclass
 class _InFlight:
+    """Collects what the host receives of a batch that is running."""
+
     batch: Batch
     columns: list[PackedColumn] = field(default_factory=list)
     captured: dict[str, list[tuple[int, bytes]]] = field(default_factory=dict)
@@ -48,6 +50,8 @@ class _InFlight:
 
 
 class _Done(NamedTuple):
+    """Holds a finished batch until those before it have finished too."""
+
     shots: int
     seconds: float
     outcome: FinishedBatch | CountedBatch
@@ -55,13 +59,15 @@ class _Done(NamedTuple):
 
 @dataclass
 class _Ring:
+    """Holds the host's view of one ring."""
+
     run: int = 0
     ready: list[tuple[str, Ready]] = field(default_factory=list)  # a copied node comes twice
     flying: dict[int, _InFlight] = field(default_factory=dict)
 
 
 class Driver:
-    """Batches come out in shot order, and no more start while the consumer has yet to take them."""
+    """Yields batches in the order of shots, and starts no more while some wait to be taken."""
 
     def __init__(
         self,
@@ -91,19 +97,19 @@ class Driver:
         self._node_count = 0  # of each ring
 
     def start(self, actors: int | None = None) -> int | None:
-        """Load every node. Returns the largest batch that the parts take, if they have a limit."""
+        """Loads every node, and returns the largest batch that they take, if there is a limit."""
         hosted, decoders = self._ring_plan.actors(actors), [*self._ring_plan.decoders]
         self._node_count = self._backend.start(hosted, decoders, self._silence_s())
         for ring in range(len(self._rings)):
             self._load(ring)
         while not all(map(self._is_ready, self._rings)):
             self._pump()
-        readies = [each for _, each in self._rings[0].ready]
-        self.depth = min([self.depth, *(each.max_open for each in readies if each.max_open)])
-        return min((each.max_batch for each in readies if each.max_batch), default=None)
+        readies = [ready for _, ready in self._rings[0].ready]
+        self.depth = min([self.depth, *(ready.max_open for ready in readies if ready.max_open)])
+        return min((ready.max_batch for ready in readies if ready.max_batch), default=None)
 
     def _silence_s(self) -> float:
-        """While a decoder's compiled code sets up a large model, its actor cannot answer."""
+        """Returns how long an actor may be silent, as it is while it sets up a large model."""
         plans = (decoder.plan for decoder in self._ring_plan.decoders.values())
         detectors = sum(section.detectors for plan in plans for section in plan.sections)
         return self._limits.silence_s + _COMPILE_S_PER_DETECTOR * detectors
@@ -113,7 +119,7 @@ class Driver:
         return dict(self._rings[0].ready)[PROCESSOR].own_decoder
 
     def components(self) -> list[tuple[str, int, int]]:
-        """Each node's name, process and rack."""
+        """Returns each node's name, process and rack."""
         return [
             (name, ready.pid, index)
             for index, ring in enumerate(self._rings)
@@ -125,7 +131,10 @@ class Driver:
     def run(
         self, batches: Iterator[Batch], first: int, observe: Callable[[int, float], None]
     ) -> Iterator[FinishedBatch | CountedBatch]:
-        """`observe` gets each batch's count and seconds, and may resize those still to come."""
+        """Runs the batches, and yields each outcome.
+
+        `observe` gets each batch's count and seconds, and may resize those still to come.
+        """
         window = 2 * self.depth * len(self._rings)
         more = True
         while True:
@@ -153,8 +162,8 @@ class Driver:
         return len(ring.ready) == self._node_count
 
     def _is_full(self, ring: _Ring) -> bool:
-        """The next batch is taken to be as large as the largest in flight."""
-        counts = [each.batch.count for each in ring.flying.values()]
+        """Returns whether a ring has no room for a batch as large as its largest in flight."""
+        counts = [running.batch.count for running in ring.flying.values()]
         most = self.most_in_flight
         return len(counts) >= self.depth or bool(
             counts and most and sum(counts) + max(counts) > most

@@ -1,1 +1,1 @@
-"""HTML pages, each of which is one file that needs no network."""
+"""Writes HTML pages, each of which is one file that needs no network."""

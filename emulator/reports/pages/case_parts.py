@@ -1,4 +1,4 @@
-"""The parts that the reports of stress tests and conformance tests share."""
+"""Builds the parts that the reports of stress tests and conformance tests share."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -12,7 +12,7 @@ _MOST_GROUPS = 24
 
 
 class EndedCase(Protocol):
-    """How one scenario or one case ended."""
+    """Says how one scenario or one case ended."""
 
     name: str
     status: str
@@ -24,7 +24,7 @@ C = TypeVar("C", bound=EndedCase)
 
 
 def case_parts(cases: Sequence[C], noun: str, group_of: Callable[[C], str]) -> Iterator[ReportPart]:
-    """`noun` is the plural of what a case is called."""
+    """Yields the parts that show how the cases ended. `noun` is their name, in the plural."""
     groups = defaultdict[str, Counter[str]](Counter)
     for case in cases:
         group = group_of(case)

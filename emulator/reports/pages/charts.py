@@ -1,4 +1,4 @@
-"""The small plots of a report."""
+"""Draws the small plots of a report."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -23,7 +23,7 @@ def _bars(
     label: str,
     colours: str | Sequence[str] = COLOURS[1],
 ) -> "tuple[Figure, Axes]":
-    """Horizontal bars, whose names have room however long they are."""
+    """Draws horizontal bars, with room for their names however long those are."""
     picture = figure(7.5, 0.9 + 0.3 * len(names))
     axes = picture.subplots()
     axes.barh(range(len(names)), values, 0.7, color=colours)

@@ -12,7 +12,7 @@ _MOST_ROWS = 1000
 
 @dataclass
 class Table:
-    """`left_out` counts the rows that the page has no room for."""
+    """Holds a table as text. `left_out` counts the rows that the page has no room for."""
 
     heads: Sequence[str]
     rows: list[list[str]]
@@ -39,7 +39,7 @@ def _cell(value: object) -> str:
 
 @dataclass
 class ReportPart:
-    """One section of a page."""
+    """Holds one section of a page."""
 
     heading: str
     paragraphs: Sequence[str] = ()
@@ -50,7 +50,7 @@ class ReportPart:
 
 @dataclass
 class ReportContents:
-    """A report. The first sentence of `answer` is its headline."""
+    """Holds all that a report shows. The first sentence of `answer` is its headline."""
 
     title: str
     answer: list[str]

@@ -1,4 +1,4 @@
-"""Where a shot's detectors and qubits lie in a picture."""
+"""Lays out a shot's detectors and qubits in a picture."""
 
 import math
 from collections import defaultdict

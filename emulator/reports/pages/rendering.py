@@ -27,7 +27,7 @@ class Page(str):
 
 
 class Image(NamedTuple):
-    """A picture within a page."""
+    """Holds a picture that is embedded in a page."""
 
     address: str  # a data URL
     description: str
@@ -36,7 +36,7 @@ class Image(NamedTuple):
     def of(
         cls, picture: "Figure", description: str, kind: Literal["svg", "png"] = "svg"
     ) -> "Image":
-        """A PNG has a bounded size, however much is drawn."""
+        """Embeds a figure. A PNG has a bounded size, however much is drawn."""
         picture.savefig(file := io.BytesIO(), format=kind)
         media = "image/svg+xml" if kind == "svg" else "image/png"
         return cls(f"data:{media};base64,{base64.b64encode(file.getvalue()).decode()}", description)

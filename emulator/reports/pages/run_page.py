@@ -1,4 +1,4 @@
-"""The report of one run."""
+"""Builds the report of one run."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING

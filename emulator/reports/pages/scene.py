@@ -1,4 +1,4 @@
-"""What the script of a shot's page draws: detectors, events, faults and corrections by round."""
+"""Collects what a shot's page draws by round: detectors, events, faults and corrections."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -75,7 +75,7 @@ class Scene:
         return rounds
 
     def data(self) -> Json:
-        """A mark's first numbers are x, y and the round of each of its ends."""
+        """Returns what the script draws. A mark begins with x, y and the round of each end."""
         geometry, detectors = self._geometry, self._history.detectors
         blamed = self._explanation.blamed
         events = [
@@ -109,7 +109,7 @@ class Scene:
         return *self._geometry.detectors[detector], self._history.detectors[detector].round
 
     def _segments(self, edge: ShotEdge) -> Iterator[list[float]]:
-        """An edge with one detector runs to the boundary, which its last number says."""
+        """Yields an edge's line segments, whose last number is 1 if they run to the boundary."""
         nodes = [self._node(detector) for detector in sorted(edge.detectors)]
         if len(nodes) == 1:
             x, y, round_ = nodes[0]
@@ -136,7 +136,10 @@ class Scene:
                 yield from ([*segment, int(is_correction)] for segment in self._segments(edge))
 
     def _described_rounds(self) -> Iterator[Json]:
-        """`sites` has a hexadecimal digit for each four sites, with the first in its top bit."""
+        """Yields a description of each round.
+
+        Its `sites` has a hexadecimal digit for each four sites, with the first in its top bit.
+        """
         history, number_of = self._history, {site: n for n, site in enumerate(self._sites)}
         # Where patches go at their own pace, the shading and the times follow the blamed patch.
         blamed = (qubit for fault in self._explanation.blamed for qubit in fault.qubits)

@@ -1,4 +1,4 @@
-"""The page that says why a shot went wrong."""
+"""Writes the page that says why a shot went wrong."""
 
 from collections.abc import Iterable
 from typing import NamedTuple

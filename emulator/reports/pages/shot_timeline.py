@@ -1,4 +1,4 @@
-"""The timeline on a shot's page: a lane for each patch, and for each worker."""
+"""Draws the timeline on a shot's page, with a lane for each patch and each worker."""
 
 from collections import Counter, defaultdict
 from typing import TYPE_CHECKING, NamedTuple
@@ -22,7 +22,7 @@ _MOST_VERDICT_LINES = 24
 
 
 class DrawnTimeline(NamedTuple):
-    """A picture, and where its axes lie in it, as shares of its size."""
+    """Holds a picture, and the position of its axes as fractions of its size."""
 
     image: Image
     left: float
@@ -77,13 +77,13 @@ def draw_timeline(explanation: Explanation) -> DrawnTimeline:
 def _draw_bars(
     axes: "Axes", bars: list[tuple[float, float]], row: int, colour: str, label: str | None
 ) -> None:
-    """A white edge parts bars that touch, but would hide narrow ones."""
+    """Draws a lane's bars. A white edge parts wide ones, but would hide narrow ones."""
     edge = "white" if len(bars) < 100 and colour != STALL.colour else colour
     axes.broken_barh(bars, (row - 0.38, 0.76), fc=colour, ec=edge, lw=0.4, label=label)
 
 
 def _draw_faults(axes: "Axes", explanation: Explanation, rows: dict[int, int], other: int) -> None:
-    """`rows` is by qubit. A fault with no qubit lies in the lane `other`."""
+    """Marks the faults. `rows` is by qubit, and a fault with no qubit lies in lane `other`."""
     shot = explanation.shot
     blamed = [*explanation.blamed]
     on_links = [struck.fault for struck in shot.link_faults]

@@ -1,4 +1,4 @@
-"""The inside of single shots, for Perfetto, a waveform viewer or the eye."""
+"""Writes traces of single shots, for Perfetto, for a waveform viewer or as pictures."""
 
 from pathlib import Path
 

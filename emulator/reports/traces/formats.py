@@ -1,4 +1,4 @@
-"""Timelines as Chrome's trace events, which Perfetto opens, and as a value change dump."""
+"""Writes timelines as Chrome's trace events, for Perfetto, and as a value change dump."""
 
 import io
 import json
@@ -17,7 +17,9 @@ from protocol.wire.clock import TICKS_PER_NS
 
 def write_perfetto(path: PathLike, timelines: list[Timeline]) -> None:
     arrows, threads = count(1), count(1000)
-    events = [e for n, each in enumerate(timelines, 1) for e in _events(each, n, arrows, threads)]
+    events = [
+        e for n, timeline in enumerate(timelines, 1) for e in _events(timeline, n, arrows, threads)
+    ]
     trace = {"traceEvents": events, "displayTimeUnit": "ns", "otherData": {"format": 1}}
     write_file(path, json.dumps(trace))
 
@@ -25,15 +27,15 @@ def write_perfetto(path: PathLike, timelines: list[Timeline]) -> None:
 def _events(
     timeline: Timeline, pid: int, arrows: Iterator[int], threads: Iterator[int]
 ) -> Iterator[Json]:
-    """A process for the shot, and for each track as many threads as keep its slices apart."""
+    """Yields a shot's events, with as many threads for each track as keep its slices apart."""
     lanes: defaultdict[tuple[str, str], list[list[int]]] = defaultdict(list)  # thread, busy until
 
     def place(component: str, track: str, name: str, start: int, end: int) -> Json:
         start, end = round(start / TICKS_PER_NS), round(end / TICKS_PER_NS)  # Perfetto's resolution
-        end, own = max(end, start + 1), lanes[component, track]
-        lane = next((each for each in own if each[1] <= start), None)
+        end, track_lanes = max(end, start + 1), lanes[component, track]
+        lane = next((candidate for candidate in track_lanes if candidate[1] <= start), None)
         if lane is None:
-            own.append(lane := [next(threads), 0])
+            track_lanes.append(lane := [next(threads), 0])
         lane[1] = end
         times = {"ts": start / 1000, "dur": (end - start) / 1000}
         return {"ph": "X", "name": name, "pid": pid, "tid": lane[0], **times}
@@ -41,8 +43,8 @@ def _events(
     for span in timeline.spans:
         facts = {"segment": span.segment, "ns": (span.end - span.start) / TICKS_PER_NS}
         facts |= dict(zip(("address", "data"), span.message or (), strict=False))
-        own = place(span.component, span.track, span.label, span.start, span.end)
-        yield own | {"cat": span.kind, "args": facts}
+        event = place(span.component, span.track, span.label, span.start, span.end)
+        yield event | {"cat": span.kind, "args": facts}
         if span.sender and span.kind not in (*LINK_FAULTS, "retry"):
             arrow = {"name": "message", "cat": "message", "id": next(arrows), "bp": "e"}
             ends = (
@@ -67,7 +69,7 @@ def _events(
 
 
 def write_vcd(path: PathLike, timelines: list[Timeline]) -> None:
-    """Each kind of span is a wire, and each that has a message is a 64-bit bus as well."""
+    """Writes a wire for each kind of span, and a 64-bit bus for each that has a message."""
     from vcd import VCDWriter
 
     text = io.StringIO()

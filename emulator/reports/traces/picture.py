@@ -1,4 +1,4 @@
-"""A shot drawn as in the paper's Fig. S1, over its first feedback loop stage by stage."""
+"""Draws a shot as in the paper's Fig. S1, above the stages of its first feedback loop."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -35,17 +35,17 @@ def draw_timelines(path: PathLike, timelines: list[Timeline]) -> None:
     has_tasks = timelines[0].has_tasks
     if DECODER in timelines[0].components and not has_tasks:
         return _draw_decoding(path, timelines)
-    loops = [[] if has_tasks else _first_loop(each.spans) for each in timelines]
+    loops = [[] if has_tasks else _first_loop(timeline.spans) for timeline in timelines]
     heights = [
         height
-        for each, loop in zip(timelines, loops, strict=True)
-        for height in [1.4 + 0.25 * len(each.components), *[0.9 + 0.2 * len(loop)] * bool(loop)]
+        for timeline, loop in zip(timelines, loops, strict=True)
+        for height in [1.4 + 0.25 * len(timeline.components), *[0.9 + 0.2 * len(loop)] * bool(loop)]
     ]
     picture = figure(11, sum(heights))
     panels = iter(picture.subplots(len(heights), squeeze=False, height_ratios=heights)[:, 0])
-    for each, loop in zip(timelines, loops, strict=True):
+    for timeline, loop in zip(timelines, loops, strict=True):
         whole = next(panels)
-        _draw_shot(whole, each)
+        _draw_shot(whole, timeline)
         if loop:
             whole.axvspan(loop[0].start / _US, loop[-1].end / _US, color="#eeeeee", zorder=0)
             _draw_loop(next(panels), loop)
@@ -53,21 +53,25 @@ def draw_timelines(path: PathLike, timelines: list[Timeline]) -> None:
 
 
 def _draw_decoding(path: PathLike, timelines: list[Timeline]) -> None:
-    """Each shot of a circuit above its decoder's backlog, with a line where a verdict arrives."""
-    heights = [h for each in timelines for h in (max(1.4 + 0.25 * len(each.components), 3), 1.4)]
+    """Draws each shot above its decoder's backlog, with a line where a verdict arrives."""
+    heights = [
+        h for timeline in timelines for h in (max(1.4 + 0.25 * len(timeline.components), 3), 1.4)
+    ]
     picture = figure(11, sum(heights))
     panels = picture.subplots(len(heights), height_ratios=heights)
-    for each, whole, lower in zip(timelines, panels[::2], panels[1::2], strict=True):
-        for number, time in enumerate(each.verdict_arrivals()):
+    for timeline, whole, lower in zip(timelines, panels[::2], panels[1::2], strict=True):
+        for number, time in enumerate(timeline.verdict_arrivals()):
             for axes in (whole, lower):
                 label = None if number else "verdict arrives"
                 axes.axvline(time / _US, color="black", ls=":", lw=1, label=label)
-        mark_bursts(lower, each)
-        mark_bursts(whole, each)
-        _draw_shot(whole, each)
+        mark_bursts(lower, timeline)
+        mark_bursts(whole, timeline)
+        _draw_shot(whole, timeline)
         lower.sharex(whole)
         rounds = [
-            (s.start / _US, s.message[1]) for s in each.spans if s.kind == "backlog" and s.message
+            (s.start / _US, s.message[1])
+            for s in timeline.spans
+            if s.kind == "backlog" and s.message
         ]
         lower.plot(*zip(*rounds, strict=True), ".", color=COLOURS[1])
         lower.set(xlabel=whole.get_xlabel(), ylabel="decoder's backlog\n(rounds)", ylim=(0, None))
@@ -94,11 +98,13 @@ def _draw_shot(axes: "Axes", timeline: Timeline) -> None:
         list(rows.values()), 0, 1, "#cccccc", lw=0.6, transform=axes.get_yaxis_transform(), zorder=0
     )
     for style, (label, colour, height) in _STYLES.items():
-        own = [span for span in timeline.spans if _style(span) == style and span.end > span.start]
-        for index, name in enumerate(dict.fromkeys(span.component for span in own)):
-            bars = [(s.start / _US, (s.end - s.start) / _US) for s in own if s.component == name]
+        styled = [
+            span for span in timeline.spans if _style(span) == style and span.end > span.start
+        ]
+        for index, name in enumerate(dict.fromkeys(span.component for span in styled)):
+            bars = [(s.start / _US, (s.end - s.start) / _US) for s in styled if s.component == name]
             # A white edge parts gates that touch, but would hide narrow ones.
-            is_wide = 100 * bars[0][1] * _US > max(span.end for span in own)
+            is_wide = 100 * bars[0][1] * _US > max(span.end for span in styled)
             edge = "white" if style == "CNOT" and is_wide else colour
             look: dict[str, Any] = {
                 "facecolor": colour,

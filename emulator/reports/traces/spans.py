@@ -1,4 +1,4 @@
-"""One shot's reports and frames, as spans of time."""
+"""Turns one shot's reports and frames into spans of time."""
 
 from bisect import bisect_right
 from collections import defaultdict
@@ -27,7 +27,7 @@ PLAYED = ("gate", "CNOT", "readout", "reset", "pulse", "marker")
 
 
 class Span(NamedTuple):
-    """Something that one component did or waited for, with its times in ticks."""
+    """Describes something that one component did or waited for. Times are in ticks."""
 
     component: str
     kind: str  # a pulse's, a stage's name, or wait, barrier, write, lost, retry or stall
@@ -49,7 +49,7 @@ class Span(NamedTuple):
 
 
 class Timeline(NamedTuple):
-    """All that happened in one shot."""
+    """Holds all that happened in one shot."""
 
     shot: int
     completed: bool
@@ -67,9 +67,9 @@ class Timeline(NamedTuple):
 
 
 def timeline(finished: FinishedBatch, job: Job) -> Timeline:
-    """`finished` is a batch of one shot, which ran with its frames captured and its events kept."""
-    own, report = job.instruments, finished.report
-    senders = {link.name: link.sender for link in own.links}
+    """Returns the timeline of a batch of one shot, run with its frames and events kept."""
+    instruments, report = job.instruments, finished.report
+    senders = {link.name: link.sender for link in instruments.links}
     spans = list(_behind_barriers(_played(finished, job), report.device.holds))
     for name, node in report.instruments.items():
         logged = _events(name, node.instrument.events)
@@ -97,7 +97,7 @@ def timeline(finished: FinishedBatch, job: Job) -> Timeline:
         )
         for span in spans
     ]
-    sequencers_first = sorted(own.nodes, key=lambda node: node.role != "sequencer")
+    sequencers_first = sorted(instruments.nodes, key=lambda node: node.role != "sequencer")
     wiring = {node.name: node.purpose for node in sequencers_first}
     wiring |= {DEVICE: ""} if any(span.component == DEVICE for span in spans) else {}
     completed = any(report.device.completed)
@@ -118,7 +118,10 @@ def timeline(finished: FinishedBatch, job: Job) -> Timeline:
 
 
 def _bursts(finished: FinishedBatch, job: Job, spans: list[Span]) -> Iterator[tuple[int, int]]:
-    """A burst strikes after each of its rounds, and so lasts until the next round is in."""
+    """Yields when each burst began and ended.
+
+    A burst strikes after each of its rounds, and so lasts until the next round is in.
+    """
     if not isinstance(job.simulator, StabilizerSettings):
         return
     columns = unpack_columns(finished.columns, 1)
@@ -174,7 +177,7 @@ def _played(finished: FinishedBatch, job: Job) -> Iterator[Span]:
         for turn in (decode(raw) for _, raw in finished.captured.get(name, [])):
             if not isinstance(turn, Turn):
                 continue
-            for train in (each for each in turn.trains if each.shots):
+            for train in (train for train in turn.trains if train.shots):
                 for pulse in train.pulses:
                     kind, targets = label(name, pulse)
                     start = first(train.time) + pulse.offset

@@ -1,1 +1,1 @@
-"""Boards that know only eight-byte messages: real ones, simulated Verilog, and ours as one."""
+"""Connects boards that know only eight-byte messages: real, simulated in Verilog, or ours."""

@@ -1,4 +1,4 @@
-"""Where a board is, or which Verilog stands for it."""
+"""Parses where a board is, or which Verilog stands for it."""
 
 import math
 import re
@@ -18,7 +18,7 @@ _OPTIONS = ("top", "clock_mhz", "simulator", "dump")
 
 
 class BoardAddress(NamedTuple):
-    """A board on TCP, UDP or a serial line."""
+    """Locates a board on TCP, UDP or a serial line."""
 
     address: Address
     is_udp: bool = False
@@ -37,7 +37,7 @@ class BoardAddress(NamedTuple):
 
 
 class VerilogBoard(NamedTuple):
-    """A module to simulate. An empty `top` or `simulator` is found out."""
+    """Names a module to simulate. An empty `top` or `simulator` is chosen automatically."""
 
     files: tuple[str, ...]
     top: str = ""
@@ -52,7 +52,7 @@ class VerilogBoard(NamedTuple):
 
 
 class BoardPlan(Struct, kw_only=True):
-    """How to reach a board on the bare link."""
+    """Says how to reach a board on the bare link."""
 
     name: str  # for errors
     board: BoardAddress
@@ -102,10 +102,10 @@ def clock_mhz(value: object, name: str) -> float:
 
 
 def _parse_verilog(text: str, option: str) -> VerilogBoard:
-    """Files come first, and then NAME=VALUE for our options and for the module's parameters."""
-    words = [each.strip() for each in text.split(",")]
-    files = tuple(each for each in words if "=" not in each or Path(each).is_file())
-    given = dict(each.split("=", 1) for each in words if each not in files)
+    """Parses the files, and then NAME=VALUE for our options and the module's parameters."""
+    words = [word.strip() for word in text.split(",")]
+    files = tuple(word for word in words if "=" not in word or Path(word).is_file())
+    given = dict(word.split("=", 1) for word in words if word not in files)
     for file in files or [""]:
         if not Path(file).is_file():
             raise InputError(f"{option}: {file!r} is no file; give verilog:FILE[,FILE...]")

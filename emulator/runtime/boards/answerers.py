@@ -1,4 +1,4 @@
-"""Our decoder and the paper's engine, on the answering end of the bare link."""
+"""Puts our decoder and the paper's engine on the answering end of the bare link."""
 
 import threading
 from collections.abc import Iterable
@@ -32,7 +32,7 @@ class Answerer(Protocol):
     most_words: int  # in a round
 
     def begin(self) -> None:
-        """A shot begins."""
+        """Begins a shot."""
 
     def answer(self, told: Question, data: int) -> Messages:
         """Returns the reply to the request with that data.
@@ -128,7 +128,7 @@ def _misfit(told: Question, data: int) -> ProtocolError:
 
 
 class EngineAnswerer:
-    """A round is a cycle, with its two results in the lowest bits."""
+    """Answers as the paper's engine. A round is a cycle, with its two results in the low bits."""
 
     most_words = 1
 
@@ -136,7 +136,7 @@ class EngineAnswerer:
         self._engine = engine
 
     def begin(self) -> None:
-        """It keeps nothing between shots."""
+        """Does nothing, as the engine keeps nothing between shots."""
 
     def answer(self, told: Question, data: int) -> Messages:
         rounds = told.rounds
@@ -146,7 +146,7 @@ class EngineAnswerer:
 
 
 class BareSession:
-    """One client: bytes in, bytes out. It reports no times, and so leaves them to the client."""
+    """Answers one client's bytes. It reports no times, and so leaves them to the client."""
 
     def __init__(self, answerer: Answerer) -> None:
         self._answerer, self._question = answerer, Question(answerer.most_words)

@@ -1,4 +1,4 @@
-"""A board as a circuit's decoder, or as the engine of the paper's processor."""
+"""Uses a board as a circuit's decoder, or as the engine of the paper's processor."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -60,7 +60,10 @@ class BoardClient:
                 spent[row] = [*[0] * len(rounds), ticks / self._plan.unit_ticks]
             elif answer.has_times:
                 times = answer.round_times
-                spent[row] = [*(times.get(each, 0) for each in rounds), answer.request_time or 0]
+                spent[row] = [
+                    *(times.get(number, 0) for number in rounds),
+                    answer.request_time or 0,
+                ]
         if len(requests) > 1 or self._plan.board.is_udp:
             self.link.settle()
         ticks_spent = np.rint(np.minimum(spent * self._plan.unit_ticks, HORIZON))
@@ -72,7 +75,7 @@ def _words(replies: list[Reply]) -> NDArray[np.int64]:
 
 
 class BoardDecoder(BoardClient, StreamDecoder, Stream):
-    """A board as a stream. A circuit with several requests must run one shot at a time."""
+    """Uses a board as a stream. A circuit with several requests must run one shot at a time."""
 
     def __init__(self, board: BoardPlan, plan: DecodingPlan) -> None:
         super().__init__(board)
@@ -86,16 +89,19 @@ class BoardDecoder(BoardClient, StreamDecoder, Stream):
     def answer(self, rows: Rows, request: Request) -> Answer:
         rounds = request.rounds
         first, start = (rounds[0].number, rounds[0].detectors.start) if rounds else (0, 0)
-        widths = [len(each.detectors) for each in rounds]
-        (passes, ones), (leading, *further) = request.path, self._bare.requests(request.number)
+        widths = [len(round_.detectors) for round_ in rounds]
+        (passes, true_variables), (leading, *further) = (
+            request.path,
+            self._bare.requests(request.number),
+        )
         requests = pack_requests(
-            request.shots if self._bare.previous(request.number, ones) is None else None,
+            request.shots if self._bare.previous(request.number, true_variables) is None else None,
             request.events[:, start : start + sum(widths)].view(np.uint8),
             widths,
             first,
-            np.array([each.arrival_ns for each in rounds], np.int64).reshape(-1, len(rows)).T,
+            np.array([round_.arrival_ns for round_ in rounds], np.int64).reshape(-1, len(rows)).T,
             leading.data,
-            self._bare.path_messages(request.number, passes, ones),
+            self._bare.path_messages(request.number, passes, true_variables),
         )
         replies, ticks = self._ask_all(requests, range(first, first + len(rounds)))
         flips = self._flips(replies, request)
@@ -139,7 +145,7 @@ class BoardDecoder(BoardClient, StreamDecoder, Stream):
 
 
 class BoardEngine(BoardClient):
-    """An `Engine`. `latency` is its time, in ticks, for a shot on which it reports none."""
+    """Uses a board as an `Engine`. `latency` is its time in ticks where it reports none."""
 
     own_decoder = keeps_time = True
 
@@ -155,7 +161,11 @@ class BoardEngine(BoardClient):
     def decode_rows(
         self, cycles: int, rows: engine.Rows, timing: ShotTimes | None = None
     ) -> tuple[Values, Values]:
-        """Without `timing`, as after the shots, it numbers them itself, and all arrive at 0."""
+        """Returns the correction words and their latencies.
+
+        Without `timing`, as after the shots, it numbers the shots itself, and all rounds arrive at
+        0.
+        """
         count = len(rows)
         if timing is None:
             numbers, self._decoded = self._decoded + np.arange(count), self._decoded + count

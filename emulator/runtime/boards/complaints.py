@@ -92,7 +92,7 @@ def _file_in(pattern: re.Pattern[str], line: str) -> str | None:
 
 
 def _is_ours(file: str) -> bool:
-    """Our files grow with the circuit, so a module reads them into memories with room to spare."""
+    """Returns whether we wrote a file, which a module may read into a larger memory."""
     with contextlib.suppress(OSError), Path(file).open("rb") as stream:
         return stream.read(len(_OUR_HEADER)) == _OUR_HEADER
     return False

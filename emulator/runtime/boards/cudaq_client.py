@@ -1,4 +1,4 @@
-"""A server of NVIDIA's three decoder calls as a circuit's decoder."""
+"""Uses a server of NVIDIA's three decoder calls as a circuit's decoder."""
 
 import time
 from collections import defaultdict
@@ -24,7 +24,7 @@ _BITS_AT_ONCE = 1 << 24
 
 
 class RawResults:
-    """The words of results that the processor has got in one batch, each in its place."""
+    """Stores the words of results that the processor has received in one batch."""
 
     def __init__(self, record: RecordMap, batch: Batch) -> None:
         self._record, self.batch = record, batch
@@ -119,7 +119,10 @@ class CudaqClient(StreamDecoder, Stream):
         return link.corrections(call, reply, count), seconds
 
     def _quiet_shot(self) -> Bits:
-        """A server that fails on a shot with no event is at fault itself, and ends the run."""
+        """Returns the results of a shot with no detection event.
+
+        A server that fails on such a shot is at fault itself, and ends the run.
+        """
         zeros = np.zeros((1, self._record.results), np.uint8)
         no_events = np.zeros((1, len(self._record.detectors)), np.uint8)
         results: Bits = self._record.with_events(zeros, no_events)[0]

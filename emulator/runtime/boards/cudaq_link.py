@@ -1,4 +1,4 @@
-"""The calling end of NVIDIA's three decoder calls. Every failure names the server."""
+"""Makes NVIDIA's three decoder calls to a server. Every failure names the server."""
 
 import contextlib
 import socket
@@ -27,7 +27,7 @@ _SAME_CIRCUIT = "check that it was set up for this circuit, and has no other cli
 
 
 class CudaqLink:
-    """A socket to one server, and the calls to one of its decoders."""
+    """Holds a socket to one server, and makes the calls to one of its decoders."""
 
     def __init__(self, plan: BoardPlan) -> None:
         self.who, self.seconds = plan.name, plan.seconds

@@ -26,7 +26,7 @@ class TimedModule:
         self._ns = self._skipped = self._done = 0
 
     def reply(self, messages: Sequence[Message]) -> list[Message]:
-        """`messages` has one request, at its end."""
+        """Returns the reply to `messages`, which end in their one request."""
         if any(address == SHOT for address, _ in messages):
             self._ns = self._skipped = self._done = 0
         work = self._back_to_back(messages)
@@ -50,7 +50,7 @@ class TimedModule:
         if not work or work.message != real.message:  # it cannot take messages back to back
             work = Answered(real.message, [0] * len(rounds), 0, 0)
         spent, request = _share_out(
-            work, [max(each, self._done) for each in arrivals], real.at, latest
+            work, [max(arrival, self._done) for arrival in arrivals], real.at, latest
         )
         self._done = real.at
         times = zip((address for address, _ in rounds), spent, strict=True)

@@ -28,6 +28,8 @@ def open_datagram_socket(address: Address) -> tuple[socket.socket, Any]:
 
 
 class _Pace(NamedTuple):
+    """Says how fast the datagrams of a request are sent."""
+
     pause_s: float  # between two datagrams
     burst: int  # the last datagrams of a request, which go with no pause
 
@@ -38,7 +40,9 @@ _PACES = _Pace(0.001, 32), _Pace(0.008, 1), _Pace(0.064, 1)
 
 
 def cut(raw: bytes, is_shifted: bool = False) -> list[bytes]:
-    """With `is_shifted`, the first message goes alone, and the others in shorter datagrams.
+    """Cuts messages into datagrams.
+
+    With `is_shifted`, the first message goes alone, and the others in shorter datagrams.
 
     A loss that recurs at the same count of datagrams, or at the same round, then hits other events.
     """
@@ -55,7 +59,9 @@ def last_round(raw: bytes) -> int:
 
 
 class DatagramFlow:
-    """`receive` waits so many seconds for a datagram from the board, and returns it or b"".
+    """Paces datagrams to a board.
+
+    `receive` waits so many seconds for a datagram from the board, and returns it or b"".
 
     `paused_s` adds up the time that was spent on pauses, and not on waiting for the board.
     """
@@ -78,7 +84,7 @@ class DatagramFlow:
             self._send(datagram)
 
     def slow_down(self) -> bool:
-        """Returns False if the pace is the slowest already."""
+        """Moves to the next slower pace, and returns False if there is none."""
         if len(self._paces) == 1:
             return False
         del self._paces[0]

@@ -1,4 +1,4 @@
-"""Both ends of the bare link, for a board that does the jobs of a decoder node: rule B13.
+"""Implements both ends of the bare link for a board that does a node's jobs: rule B13.
 
 The board is sent a job's matching graph, and then each shot's detection events. It answers with the
 edges of its correction. The node works out the boundaries and the verdicts from those.
@@ -44,7 +44,7 @@ def _graph_messages(graph: JobGraph) -> bytes:
 
 
 class BoardJobs(BoardClient):
-    """A `ModelDecoder` that has a board decode each job."""
+    """Has a board decode each job, as a `ModelDecoder`."""
 
     def __init__(self, plan: BoardPlan) -> None:
         super().__init__(plan)
@@ -89,7 +89,7 @@ class BoardJobs(BoardClient):
 
 
 class JobSession:
-    """One client of `serve decoder`, for a program of tasks. PyMatching does its jobs."""
+    """Serves one client of `serve decoder` in a program of tasks, with PyMatching."""
 
     def __init__(self) -> None:
         self._reader = MessageReader()

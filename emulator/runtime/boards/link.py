@@ -1,4 +1,7 @@
-"""The asking end of the bare link. Every failure names the board, and shows the last messages."""
+"""Implements the asking end of the bare link.
+
+Every failure names the board, and shows the last messages.
+"""
 
 import contextlib
 import math
@@ -35,14 +38,14 @@ _IF_DOUBLED = "; a datagram may have come twice, or out of order"
 
 
 class _Exchange(NamedTuple):
-    """A request of the current shot, with the board's reply."""
+    """Holds a request of the current shot, with the board's reply."""
 
     request: bytes
     reply: Reply
 
 
 class BoardLink:
-    """One connection. It has one request open at a time.
+    """Holds one connection to a board, with one request open at a time.
 
     Messages have no sequence numbers, so on UDP a reply counts only when a repeat of its shot has
     confirmed it. `round_trip_s` is the time that the latest `ask` took, without that repeat.
@@ -84,7 +87,7 @@ class BoardLink:
         return kind(f"{self.who} {text}{hint}\n{last}", rule)
 
     def ask(self, request: bytes, rounds: range) -> Reply:
-        """`request` ends in a request, and has those rounds."""
+        """Sends the messages of those rounds, which end in a request, and returns the reply."""
         if not self._is_udp:
             return self._exchange(request, rounds)
         self._note_start(request)
@@ -107,7 +110,7 @@ class BoardLink:
             self._shot = []
 
     def _persist(self, request: bytes, rounds: range, is_repeat: bool = False) -> Reply:
-        """Silence after several datagrams may be an overflow, so the shot is sent again slower."""
+        """Asks over UDP, and sends the shot again more slowly if silence suggests an overflow."""
         earlier = self._shot if is_repeat else []
         while True:
             try:
@@ -147,7 +150,7 @@ class BoardLink:
         return reply
 
     def send(self, raw: bytes, is_shifted: bool = False) -> None:
-        """`is_shifted` cuts the messages into other datagrams than usual."""
+        """Sends messages. `is_shifted` cuts them into other datagrams than usual."""
         self._sent = raw
         if self._is_udp:
             self._flow.send(cut(raw, is_shifted))
@@ -158,7 +161,9 @@ class BoardLink:
             self._write(raw[start : start + _PIECE_BYTES])
 
     def _await_room(self) -> None:
-        """Reads meanwhile, as a board that cannot send its rounds' times takes no more bytes."""
+        """Waits for room to write, and reads meanwhile, as a board that cannot send takes
+        nothing.
+        """
         self._receive(0)
         deadline = time.monotonic() + self.seconds
         while isinstance(self._wire, socket.socket):
@@ -182,7 +187,10 @@ class BoardLink:
         return self.error(f"took no bytes for {self.seconds:g} s; {IF_SLOW}", kind=SilentError)
 
     def answer(self, rounds: range, broken_off: range = range(0), address: int = REQUEST) -> Reply:
-        """`broken_off` has the rounds of a shot before this one, whose times may still come."""
+        """Waits for the reply to a request.
+
+        `broken_off` has the rounds of a shot before this one, whose times may still come.
+        """
         answer, deadline = (
             Reply(rounds, {*broken_off}, address=address, most_edges=self.most_edges),
             time.monotonic() + self.seconds,
@@ -231,7 +239,7 @@ class BoardLink:
         return reply.flips
 
     def settle(self, seconds: float | None = None) -> None:
-        """Call it before answers are used.
+        """Checks that the board has sent nothing more. Call it before answers are used.
 
         A doubled answer puts all later ones a request early, and shows only as one left over.
         """

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 
 @dataclass
 class VerilogModule:
-    """One module, as a simulator has elaborated it."""
+    """Describes one module, as a simulator has elaborated it."""
 
     name: str
     ports: dict[str, bool] = field(default_factory=dict)  # whether each is an input
@@ -40,35 +40,37 @@ def from_icarus(text: str) -> list[VerilogModule]:
 def from_verilator_xml(text: str) -> list[VerilogModule]:
     """Reads what `verilator --xml-only` has written, as releases before 5.022 offer only that."""
     elements = [*ElementTree.fromstring(text).iterfind("netlist/module")]
-    names = {each.get("name"): each.get("origName", "") for each in elements}
+    names = {element.get("name"): element.get("origName", "") for element in elements}
     return [
         VerilogModule(
-            each.get("origName", ""),
-            {v.get("name", ""): v.get("dir") == "input" for v in each.iterfind("var[@dir]")},
-            {v.get("name", "") for v in each.iterfind("var[@param]")},
-            {names.get(part.get("defName"), "") for part in each.iter("instance")},
+            element.get("origName", ""),
+            {v.get("name", ""): v.get("dir") == "input" for v in element.iterfind("var[@dir]")},
+            {v.get("name", "") for v in element.iterfind("var[@param]")},
+            {names.get(part.get("defName"), "") for part in element.iter("instance")},
         )
-        for each in elements
+        for element in elements
     ]
 
 
 def from_verilator_json(text: str) -> list[VerilogModule]:
     """Reads what `verilator --json-only` has written."""
-    nodes = [each for each in json.loads(text)["modulesp"] if each["type"] == "MODULE"]
-    names = {each["addr"]: each["origName"] for each in nodes}
-    modules = [VerilogModule(each["origName"]) for each in nodes]
+    nodes = [node for node in json.loads(text)["modulesp"] if node["type"] == "MODULE"]
+    names = {node["addr"]: node["origName"] for node in nodes}
+    modules = [VerilogModule(node["origName"]) for node in nodes]
     for module, node in zip(modules, nodes, strict=True):
-        for each in (each for each in node.get("stmtsp", ()) if each["type"] == "VAR"):
-            if each["direction"] != "NONE":
-                module.ports[each["name"]] = each["direction"] == "INPUT"
-            elif each["varType"] == "GPARAM":
-                module.parameters.add(each["name"])
-        module.parts = {names.get(each, "") for each in _instances(node)}
+        for variable in (
+            statement for statement in node.get("stmtsp", ()) if statement["type"] == "VAR"
+        ):
+            if variable["direction"] != "NONE":
+                module.ports[variable["name"]] = variable["direction"] == "INPUT"
+            elif variable["varType"] == "GPARAM":
+                module.parameters.add(variable["name"])
+        module.parts = {names.get(address, "") for address in _instances(node)}
     return modules
 
 
 def _instances(node: dict[str, Any]) -> Iterator[str]:
     if node["type"] == "CELL":
         yield node["modp"]
-    for children in (each for each in node.values() if isinstance(each, list)):
+    for children in (value for value in node.values() if isinstance(value, list)):
         yield from (a for child in children if isinstance(child, dict) for a in _instances(child))

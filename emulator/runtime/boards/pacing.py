@@ -14,7 +14,7 @@ _SPIN_S = 150e-6  # the end of each period, for which the system's timers are to
 
 
 class PacedLink(Protocol):
-    """What a `RoundPacer` needs of a link."""
+    """Defines what a `RoundPacer` needs of a link."""
 
     def send(self, raw: bytes) -> None:
         """Sends whole messages."""
@@ -27,7 +27,7 @@ class PacedLink(Protocol):
 
 
 class PacedAnswer(NamedTuple):
-    """A board's reply, with the seconds of its work on each round and then on the request."""
+    """Holds a board's reply, with the seconds of its work on each round and on the request."""
 
     reply: Reply
     seconds: list[float]
@@ -82,9 +82,12 @@ class RoundPacer:
         self.counts["interval_us", float(f"{interval * 1e6:.3g}")] += 1
 
     def _work(self, rounds: range, sent: list[float]) -> list[float]:
-        """A board that keeps its replies until its answer shows nothing of its rounds."""
-        heard, answered = [self._heard.get(each) for each in rounds], self._last_heard
-        times = [each for each in heard if each is not None]
+        """Returns the seconds of work on each round, and then on the request.
+
+        A board that keeps its replies until its answer shows nothing of its rounds.
+        """
+        heard, answered = [self._heard.get(number) for number in rounds], self._last_heard
+        times = [moment for moment in heard if moment is not None]
         is_timed = bool(times) and len(times) == len(rounds) and times[0] < answered
         self.counts["timed" if is_timed else "untimed", 0] += len(rounds)
         if not is_timed:

@@ -12,14 +12,14 @@ from protocol.wire.message import EVERY_OBSERVABLE, NUMBERED, SECTION, VERDICT, 
 
 
 class BareRequest(NamedTuple):
-    """The data of one request message, and the observables that it asks for."""
+    """Holds the data of one request message, and the observables that it asks for."""
 
     data: int
     observables: tuple[int, ...]
 
 
 class BarePlan:
-    """A circuit's plan, as the two ends of the bare link see it.
+    """Presents a circuit's plan as the two ends of the bare link see it.
 
     Attributes:
         needs_path: Whether a decoder needs more than the count of rounds to know a shot's error
@@ -52,10 +52,10 @@ class BarePlan:
 
     def by_observable(self, request: int) -> list[BareRequest]:
         """Returns a request as a board gets it with no path: one message for each verdict."""
-        own = self._plan.requests[request]
-        if own.variables is None:
-            return [BareRequest(EVERY_OBSERVABLE, own.observables)]
-        return [BareRequest(observable, (observable,)) for observable in own.observables]
+        planned = self._plan.requests[request]
+        if planned.variables is None:
+            return [BareRequest(EVERY_OBSERVABLE, planned.observables)]
+        return [BareRequest(observable, (observable,)) for observable in planned.observables]
 
     def requests(self, request: int) -> list[BareRequest]:
         """Returns the messages by which a client makes a request of the plan."""
@@ -63,24 +63,24 @@ class BarePlan:
             return [BareRequest(NUMBERED + request, self._plan.requests[request].observables)]
         return self.by_observable(request)
 
-    def previous(self, request: int, ones: Collection[int]) -> int | None:
+    def previous(self, request: int, true_variables: Collection[int]) -> int | None:
         """Returns the request that a shot has made before this one, if there is any."""
         plan = self._plan
         for number in reversed(range(request)):
-            if plan.logic.holds(plan.requests[number].guard, ones):
+            if plan.logic.holds(plan.requests[number].guard, true_variables):
                 return number
         return None
 
     def path_messages(
-        self, request: int, passes: Sequence[int], ones: Collection[int]
+        self, request: int, passes: Sequence[int], true_variables: Collection[int]
     ) -> Iterator[PathMessage]:
         """Yields what a board is told of a shot's path, with the rounds before a request."""
         if not self.tells_path:
             return
-        plan, previous = self._plan, self.previous(request, ones)
+        plan, previous = self._plan, self.previous(request, true_variables)
         start = 0 if previous is None else plan.requests[previous].end_section
         first = rounds = sum(s.rounds * s.passes(passes) for s in plan.sections[:start])
-        for variable in sorted(ones):
+        for variable in sorted(true_variables):
             yield PathMessage(0, VERDICT + variable, 1)
         for place in range(start, plan.requests[request].end_section):
             section = plan.sections[place]

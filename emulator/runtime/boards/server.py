@@ -22,14 +22,14 @@ _DROPS_CLIENT = ProtocolError, UnknownCycles, RunError
 
 
 class DatagramSession(Protocol):
-    """What a server keeps for one client. A method drops that client by raising ProtocolError."""
+    """Holds a server's state for one client. A method drops it by raising ProtocolError."""
 
     def feed_datagram(self, data: bytes) -> Iterable[bytes]:
         """Returns the replies to a datagram."""
 
 
 class LinkSession(DatagramSession, Protocol):
-    """A session that also takes a stream of bytes."""
+    """Extends a session to take a stream of bytes too."""
 
     def feed(self, data: bytes) -> Iterable[bytes]:
         """Returns the replies to the messages that these bytes complete."""
@@ -144,7 +144,7 @@ class BareServer:
                     self._log("Dropped a client: it does not read its replies")
 
     def _answer_on_line(self, wire: SerialWire, session: LinkSession) -> None:
-        """A line has no disconnection, so a second of silence drops any part of a message."""
+        """Answers on a serial line, where a second of silence drops any part of a message."""
         while True:
             try:
                 data = wire.recv(1 << 16)

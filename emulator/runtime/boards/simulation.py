@@ -19,7 +19,7 @@ _PAST_ERRORS = "+verilator+error+limit+2000000000"  # Icarus goes on after an er
 
 
 class Feeding(Enum):
-    """How a module gets its messages. Only the first reports times."""
+    """Says how a module gets its messages. Only the first way reports times."""
 
     AT_THEIR_TIMES = auto()
     BACK_TO_BACK = auto()
@@ -27,7 +27,10 @@ class Feeding(Enum):
 
 
 class Simulation:
-    """Each connection gets simulators of its own, which end with it. `failure` says why one did."""
+    """Serves a module. Each connection gets simulators of its own, which end with it.
+
+    `failure` says why one ended.
+    """
 
     def __init__(self, command: list[str], clock_mhz: float) -> None:
         self._command, self._clock_mhz = command, clock_mhz
@@ -100,7 +103,7 @@ def _is_open(link: socket.socket) -> bool:
 
 @contextlib.contextmanager
 def simulating(board: VerilogBoard, memories: Memories) -> Iterator[Simulation]:
-    """No simulator outlives the block."""
+    """Builds and serves a module while the block runs. No simulator outlives the block."""
     with scratch_folder() as folder:
         simulation = Simulation(build(board, folder, memories), board.clock_mhz)
         with simulation.serving():

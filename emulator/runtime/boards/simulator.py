@@ -1,4 +1,4 @@
-"""One running simulator of a Verilog module, which is given messages and returns its answers."""
+"""Runs one simulator of a Verilog module, gives it messages and returns its answers."""
 
 import contextlib
 import ctypes
@@ -28,7 +28,7 @@ class ModuleError(Exception):
 
 
 class Answered(NamedTuple):
-    """A module's answer to one request. All times are in clock cycles."""
+    """Holds a module's answer to one request. All times are in clock cycles."""
 
     message: int  # its 64 bits
     rounds: list[int]  # for each, from taking its first message to taking the next after its end
@@ -43,7 +43,9 @@ class Answered(NamedTuple):
 
 
 class ModuleProcess:
-    """`is_wanted` says whether anyone still waits. What the module prints goes to stderr.
+    """Runs one simulator. What the module prints goes to stderr.
+
+    `is_wanted` says whether anyone still waits.
 
     `complaint` is the first error that the module has reported. With `is_quiet`, nothing that it
     prints is shown, and its errors are ignored.
@@ -64,7 +66,10 @@ class ModuleProcess:
     def feed(
         self, messages: Sequence[tuple[int, int]], not_before: Sequence[int] = ()
     ) -> list[Answered]:
-        """`messages` end in a request. `not_before` has the first cycle in which each may come."""
+        """Feeds messages that end in a request, and returns the answers.
+
+        `not_before` has the first cycle in which each message may come.
+        """
         assert self._process.stdin
         starts, last = not_before or [0] * len(messages), len(messages) - 1
         lines = (
@@ -88,7 +93,7 @@ class ModuleProcess:
         self._process.kill()
 
     def close(self) -> None:
-        """The end of its input lets it finish its waveform dump."""
+        """Ends the simulator, after closing its input so that it can finish its waveform dump."""
         assert self._process.stdin
         with contextlib.suppress(OSError, subprocess.TimeoutExpired):
             self._process.stdin.close()
@@ -133,7 +138,10 @@ class ModuleProcess:
 
 
 def _tie_to_parent() -> Callable[[], object] | None:
-    """A simulator that is caught in a loop reads no input, and would outlive a killed parent."""
+    """Returns a function that makes a child process end with its parent, on Linux.
+
+    A simulator that is caught in a loop reads no input, and would outlive a killed parent.
+    """
     if sys.platform != "linux":
         return None
     return partial(ctypes.CDLL(None).prctl, _SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)

@@ -53,18 +53,18 @@ def build(board: VerilogBoard, folder: Path, memories: Memories) -> list[str]:
     """Returns the command that runs it, under the first simulator that can build it."""
     wanted = [board.simulator] if board.simulator else [*_PROGRAMS]
     errors = []
-    for simulator in (each for each in wanted if shutil.which(_PROGRAMS[each])):
+    for simulator in (name for name in wanted if shutil.which(_PROGRAMS[name])):
         try:
             return _Build(board, folder, simulator).command(memories)
         except _BuildError as error:
             errors.append(error)
-    packages = " or ".join(_PROGRAMS[each] for each in wanted)
+    packages = " or ".join(_PROGRAMS[name] for name in wanted)
     text = f"{board}: it needs a simulator, and {packages} is not installed; install that package"
     raise errors[0] if errors else InputError(text)
 
 
 class _Build:
-    """The calls to one simulator's compiler."""
+    """Makes the calls to one simulator's compiler."""
 
     def __init__(self, board: VerilogBoard, folder: Path, simulator: str) -> None:
         self._board, self._folder, self._is_icarus = board, folder, simulator == "icarus"
@@ -81,7 +81,10 @@ class _Build:
         self._macros, self._output = folder / "macros.v", folder / "board"
 
     def command(self, memories: Memories) -> list[str]:
-        """Each of `memories` is a macro with the path of a file, which is made if it is used."""
+        """Builds the module, and returns the command that runs it.
+
+        Each of `memories` is a macro with the path of a file, which is made if it is used.
+        """
         board, folder = self._board, self._folder
         macros = {"HALF_PERIOD": f"{500 / board.clock_mhz:.3f}", "PATIENCE": str(PATIENCE_CYCLES)}
         macros |= {name.upper(): _quoted(folder / f"{name}.hex") for name in memories}
@@ -110,7 +113,10 @@ class _Build:
         return [str(self._output)]
 
     def _modules(self) -> list[VerilogModule]:
-        """Modules beside the named top need not build. If that fails, all are asked for."""
+        """Returns the elaborated modules.
+
+        Modules beside the named top need not build. If that fails, all are asked for.
+        """
         try:
             top = ["-s" if self._is_icarus else "--top-module", self._board.top]
             return self._elaborated(top * bool(self._board.top))
@@ -136,7 +142,8 @@ class _Build:
         board, folder = self._board, self._folder
         verilator = "verilator", "-Wno-fatal", "--timing", "--Mdir", str(folder / "objects")
         includes = (
-            f"-I{each}" for each in {folder, *(Path(f).absolute().parent for f in board.files)}
+            f"-I{directory}"
+            for directory in {folder, *(Path(f).absolute().parent for f in board.files)}
         )
         files = map(str, (self._macros, *[_TESTBENCH] * bench, *self._copies))
         command = [*(("iverilog", "-g2012") if self._is_icarus else verilator), *options]
@@ -160,7 +167,7 @@ class _Build:
             ) from None
         if done.returncode:
             lines = done.stderr.splitlines()
-            text = "\n".join(([each for each in lines if "rror" in each] or lines)[:8])
+            text = "\n".join(([line for line in lines if "rror" in line] or lines)[:8])
             for copy, original in self._copies.items():
                 text = text.replace(str(copy), original)
             raise _BuildError(f"{board}: {command[0]} cannot build it; correct these:\n{text}")
@@ -184,16 +191,18 @@ def _quoted(path: Path) -> str:
 
 def _top(board: VerilogBoard, found: list[VerilogModule]) -> VerilogModule:
     """Returns the named module, or else the outermost one with a stream's ports."""
-    named = [each for each in found if each.name == board.top]
+    named = [module for module in found if module.name == board.top]
     if board.top and not named:
-        hint = nearest(board.top, (each.name for each in found))
+        hint = nearest(board.top, (module.name for module in found))
         raise InputError(f"{board}: there is no module {board.top}; {hint}")
-    fitting = [each for each in found if "s_axis_tdata" in map(str.lower, each.ports)]
-    fitting = named[:1] or fitting or [each for each in found if each.ports]
+    fitting = [module for module in found if "s_axis_tdata" in map(str.lower, module.ports)]
+    fitting = named[:1] or fitting or [module for module in found if module.ports]
     inner = set[str]()
     for _ in found:
-        inner |= {n for each in found if each in fitting or each.name in inner for n in each.parts}
-    tops = {each.name: each for each in fitting if named or each.name not in inner}
+        inner |= {
+            n for module in found if module in fitting or module.name in inner for n in module.parts
+        }
+    tops = {module.name: module for module in fitting if named or module.name not in inner}
     if len(tops) != 1:
         raise InputError(
             f"{board}: it must have one top module with ports, got {', '.join(tops) or 'none'}; "
@@ -206,18 +215,18 @@ def _instance(board: VerilogBoard, top: VerilogModule) -> str:
     signal_of = {name: signal for signal, names in _PORTS for name in names}
     connected = {port: signal_of[port.lower()] for port in top.ports if port.lower() in signal_of}
     port_of = {signal: port for port, signal in connected.items()}
-    for signal in (each for each in _NEEDED if each not in port_of):
+    for signal in (needed for needed in _NEEDED if needed not in port_of):
         raise InputError(
             f"{board}: module {top.name} has no port {' or '.join(dict(_PORTS)[signal])}; its "
             f"ports are {', '.join(top.ports)}, and must be named as AXI4-Stream's are"
         )
     for port in (
-        each for each, is_input in top.ports.items() if is_input and each not in connected
+        name for name, is_input in top.ports.items() if is_input and name not in connected
     ):
         raise InputError(
             f"{board}: nothing drives the input {port} of {top.name}; {nearest(port, signal_of)}"
         )
-    for name in (each for each, _ in board.parameters if each not in top.parameters):
+    for name in (name for name, _ in board.parameters if name not in top.parameters):
         raise InputError(f"{board}: module {top.name} has no parameter {name}; check its name")
     values = ", ".join(f".{name}({value})" for name, value in board.parameters)
     ports = ", ".join(f".{port}({signal})" for port, signal in connected.items())

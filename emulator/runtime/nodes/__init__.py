@@ -1,1 +1,1 @@
-"""The places in the ring. Each takes the bytes of a frame, and gives addressed bytes back."""
+"""Implements the ring's nodes, which take the bytes of a frame and return addressed bytes."""

@@ -1,4 +1,4 @@
-"""What a node needs of the component that it holds, and two helpers that those share."""
+"""Defines what a node needs of its component, and two helpers that components share."""
 
 from typing import Any, Protocol, TypeAlias
 
@@ -12,7 +12,7 @@ _CHUNK_BYTES = 8 << 20
 
 
 class Hosted(Protocol):
-    """The device or an instrument, with its part of the ring's traffic. A `Node` calls it."""
+    """Handles the traffic of the device or of an instrument. A `Node` calls it."""
 
     def load(self, frame: Control) -> Ready:
         """Forgets the last run. The frame's body is the node's plan."""
@@ -32,7 +32,7 @@ class TurnCollector:
         self._waiting: dict[int, dict[str, Turn]] = {}
 
     def add(self, turn: Turn) -> list[Turn]:
-        """All the turns, in the order of the senders, or none yet."""
+        """Adds a turn, and returns all turns in the order of the senders once they are in."""
         turns = self._waiting.setdefault(turn.batch.first, {})
         turns[turn.sender] = turn
         if len(turns) < len(self._senders):
@@ -42,7 +42,7 @@ class TurnCollector:
 
 
 def in_chunks(kind: str, sender: str, run: int, first: int, rows: list[Any], to: str) -> Outgoing:
-    """Rows of records, each ending in its bulk, in frames that stay under the size limit."""
+    """Packs rows of records into frames under the size limit. A row's last item is its bulk."""
     chunks: list[list[Any]] = [[]]
     size = 0
     for row in rows:

@@ -1,4 +1,4 @@
-"""An instrument's node: the links that lead into it, and a tap on what it says and hears."""
+"""Implements an instrument's node, with its incoming links and a tap on its traffic."""
 
 import math
 from collections import Counter, defaultdict
@@ -60,7 +60,7 @@ _PACED_SHOTS = 16
 
 @dataclass
 class _OpenBatch:
-    """What the node holds for a batch in flight."""
+    """Holds the node's state for a batch in flight."""
 
     batch: Batch
     links: dict[str, Link]  # by the upstream instrument's name
@@ -72,9 +72,9 @@ class _OpenBatch:
     lateness: list[tuple[bool, float]] = field(default_factory=list)  # of each paced trigger
 
     def note_broadcasts(self, turn: Turn, final_bits: Mapping[int, list[int]]) -> None:
-        """The last word that went to each address of RAM is part of a shot's record.
+        """Records the last word that went to each address of RAM, and the named bits.
 
-        So are the named bits. `final_bits` has their numbers, by the address that tells them.
+        `final_bits` has the numbers of those bits, by the address that tells them.
         """
         for shots, _, address, data, _ in turn.bursts:
             for bit in final_bits.get(address, ()):
@@ -85,9 +85,9 @@ class _OpenBatch:
                 self.words[key] = self.batch.where(shots, data, self.words.get(key, ABSENT))
 
     def note_reactions(self, name: str, turn: Turn) -> None:
-        """A verdict's first arrival counts.
+        """Records the reaction time of each verdict, at its first arrival.
 
-        It has the origin of the last readout that it needed.
+        A verdict has the origin of the last readout that it needed.
         """
         for shots, time, address, _, origin in turn.bursts:
             if address <= DECODED_WORDS:
@@ -116,7 +116,7 @@ class _OpenBatch:
 
 
 class InstrumentNode:
-    """A `Component` that holds one of our instruments, or the connection to someone else's."""
+    """Holds one of our instruments, or the connection to someone else's."""
 
     def __init__(self, name: str, own_decoder: Callable[[], object]) -> None:
         self._name, self._own_decoder = name, own_decoder
@@ -261,7 +261,7 @@ class InstrumentNode:
         out = self._instrument.step(turns, held.loaded if audited else None)
         if plan.capture:
             answers = [out] if out.routed is None else _addressed(self._name, out.routed)
-            held.captured += [(out.number, each) for each in map(encode, (*turns, *answers))]
+            held.captured += [(out.number, raw) for raw in map(encode, (*turns, *answers))]
         if isinstance(plan.settings, ProcessorSettings):
             held.note_broadcasts(out, self._final_bits)
         if plan.keeps_last_bytes:
@@ -284,7 +284,7 @@ class InstrumentNode:
         out.burst_arrays = []
         if plan.forwards_results:
             for_decoder.bursts += _results_in(turns)
-        out.bursts = [each for each in out.bursts if not is_for_decoder(each.address)]
+        out.bursts = [burst for burst in out.bursts if not is_for_decoder(burst.address)]
         parts = (plan.decoders, for_decoder), (plan.downstream, out)
         return [(names, encode(turn, shared=True)) for names, turn in parts]
 
@@ -302,15 +302,18 @@ class InstrumentNode:
         )
         if machine and _runs_tasks(self._plan.settings):
             columns += _task_columns(cast("TaskProcessor | DecoderNode", machine))
-        own = self._instrument.finish(frame)
-        if isinstance(self._plan.settings, ProcessorSettings) and own.discarded:
-            discarded = held.batch.where(shots_of(own.discarded), 1, ABSENT)
+        instrument_report = self._instrument.finish(frame)
+        if isinstance(self._plan.settings, ProcessorSettings) and instrument_report.discarded:
+            discarded = held.batch.where(shots_of(instrument_report.discarded), 1, ABSENT)
             columns += pack_columns({POSTSELECTED_KEY: discarded})
         if self._plan.capture:
-            ending = frame, Control("report", self._name, run, {**to_map(own), "first": first})
-            held.captured += [(1 << 62, encode(each)) for each in ending]
+            ending = (
+                frame,
+                Control("report", self._name, run, {**to_map(instrument_report), "first": first}),
+            )
+            held.captured += [(1 << 62, encode(control)) for control in ending]
         report = NodeReport(
-            instrument=own,
+            instrument=instrument_report,
             links={link.name: link.report() for link in held.links.values()},
             lateness=held.lateness,
             last_bytes=pack_columns(held.last_bytes),
@@ -356,7 +359,7 @@ def _results_in(turns: list[Turn]) -> list[Burst]:
 
 
 def _decoder_columns(decoder: Decoder, batch: Batch) -> list[PackedColumn]:
-    counts = {RecordKey("count", 0, name, 0): each for name, each in decoder.counts().items()}
+    counts = {RecordKey("count", 0, name, 0): count for name, count in decoder.counts().items()}
     counts |= {RecordKey("count", 0, *key): n for key, n in decoder.burst_counts().items()}
     counts[DISCARDED_KEY], events = batch.where(decoder.discarded, 1, ABSENT), decoder.events()
     tables = {

@@ -1,4 +1,4 @@
-"""A place in the ring: bytes in, addressed bytes out. Both backends run these same objects."""
+"""Implements a node of the ring. Both backends run these same objects."""
 
 import os
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""What the host tells each node of the ring, and what the nodes tell the host."""
+"""Defines what the host tells each node of the ring, and what the nodes tell the host."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ _MOST_DECODER_ACTORS = 16  # further nodes share these, as each actor is a proce
 
 
 class InstrumentPlan(Struct, kw_only=True):
-    """An instrument's place in the ring. `links` are those that lead into it, by sender."""
+    """Gives an instrument's place in the ring. `links` lead into it, and are by sender."""
 
     settings: InstrumentSettings
     upstream: list[str]
@@ -47,7 +47,7 @@ class InstrumentPlan(Struct, kw_only=True):
 
 
 class DevicePlan(Struct, kw_only=True):
-    """The device's place in the ring. It collects a report from each of `instruments`."""
+    """Gives the device's place in the ring. It collects a report from each of `instruments`."""
 
     settings: DeviceSettings
     upstream: list[str]
@@ -56,7 +56,7 @@ class DevicePlan(Struct, kw_only=True):
 
 @dataclass
 class RingPlan:
-    """The plans of all nodes. The instruments are in the order of the ring."""
+    """Holds the plans of all nodes. The instruments are in the order of the ring."""
 
     device: DevicePlan
     instruments: dict[str, InstrumentPlan]
@@ -80,10 +80,12 @@ class RingPlan:
     @property
     def decoders(self) -> dict[str, DecoderSettings]:
         settings = {name: plan.settings for name, plan in self.instruments.items()}
-        return {name: own for name, own in settings.items() if isinstance(own, DecoderSettings)}
+        return {
+            name: loaded for name, loaded in settings.items() if isinstance(loaded, DecoderSettings)
+        }
 
     def actors(self, count: int | None) -> list[list[str]]:
-        """The nodes that each actor hosts.
+        """Returns the nodes that each actor hosts.
 
         By default a rack with a decoder has one for each role. Decoding is most of its work and
         holds Python's lock, so a second actor has a copy of each decoder, for every other batch.
@@ -99,8 +101,8 @@ class RingPlan:
             roles["decoder"], *copies = (names[first::shares] for first in range(shares))
         count = min(count or len(roles if "decoder" in roles else self.nodes), len(self.nodes))
         # The busiest roles are the first to get an actor of their own.
-        own = [role for role in ("decoder", "device", "sequencer", "receiver") if role in roles]
-        actors = [roles.pop(role) for role in own[: count - 1]]
+        busiest = [role for role in ("decoder", "device", "sequencer", "receiver") if role in roles]
+        actors = [roles.pop(role) for role in busiest[: count - 1]]
         actors.append([name for names in roles.values() for name in names])
         while len(actors) < count:
             largest = max(actors, key=len)
@@ -115,7 +117,7 @@ class RingPlan:
 
 
 class NodeReport(Struct, kw_only=True):
-    """An instrument's report on a batch, with what its node saw of the traffic."""
+    """Holds an instrument's report on a batch, with what its node saw of the traffic."""
 
     instrument: InstrumentReport
     links: dict[str, LinkReport]
@@ -128,19 +130,19 @@ class NodeReport(Struct, kw_only=True):
 
 
 class BatchReport(Struct, kw_only=True):
-    """All that the nodes tell of a batch, beside its records."""
+    """Holds all that the nodes report on a batch, beside its records."""
 
     device: DeviceReport
     instruments: dict[str, NodeReport]
 
     def stalls(self) -> dict[str, list[Stall]]:
-        """By node, in the order of the ring."""
-        own = {name: node.instrument.stalls for name, node in self.instruments.items()}
-        return {DEVICE: self.device.stalls, **own}
+        """Returns the stalls by node, in the order of the ring."""
+        of_instruments = {name: node.instrument.stalls for name, node in self.instruments.items()}
+        return {DEVICE: self.device.stalls, **of_instruments}
 
 
 class FinishedBatch(NamedTuple):
-    """All that the ring has to tell of one batch."""
+    """Holds a batch's records, captured frames and reports."""
 
     batch: Batch
     columns: list[PackedColumn]
@@ -149,7 +151,7 @@ class FinishedBatch(NamedTuple):
 
 
 class CountedBatch(Struct, kw_only=True):
-    """What the host gets in its place, if the rack counts its own shots."""
+    """Takes the place of a `FinishedBatch` where the rack counts its own shots."""
 
     first: int
     counts: str  # JSON pairs of a key and a count, as a sum of ticks may pass 64 bits

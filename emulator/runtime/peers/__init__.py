@@ -1,1 +1,1 @@
-"""Components behind a socket or a serial port: theirs in our ring, and ours in theirs."""
+"""Connects components over a socket or a serial port: theirs to our ring, ours to theirs."""

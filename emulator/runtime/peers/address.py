@@ -1,4 +1,4 @@
-"""Where a peer is, and the token that it wants."""
+"""Parses where a peer is, and finds the token that it wants."""
 
 import ipaddress
 import os
@@ -15,7 +15,7 @@ _BAUD = 115_200
 
 
 class Address(NamedTuple):
-    """A host and port, or a serial device and its baud rate."""
+    """Holds a host and port, or a serial device and its baud rate."""
 
     place: str
     number: int
@@ -60,7 +60,7 @@ def read_token(path: PathLike | None = None) -> str:
 
 
 class PeerPlan(Struct, kw_only=True):
-    """How to reach someone else's component, and what the run needs of it."""
+    """Says how to reach someone else's component, and what the run needs of it."""
 
     address: Address
     token: str
@@ -70,7 +70,7 @@ class PeerPlan(Struct, kw_only=True):
 
 
 class Ready(Struct, kw_only=True):
-    """A node's answer to its plan. A limit of 0 is none."""
+    """Holds a node's answer to its plan. A limit of 0 means that there is none."""
 
     pid: int = 0
     max_batch: int = 0

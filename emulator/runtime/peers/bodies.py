@@ -1,4 +1,4 @@
-"""The bodies of control frames that come from outside, checked key by key."""
+"""Checks the bodies of control frames that come from outside, key by key."""
 
 import contextlib
 from typing import TypeVar
@@ -38,7 +38,7 @@ _EVENT_SHAPES = ([str, int, int, int], [str, int, int, int, int, int])
 
 
 def _parse(kind: type[T], body: Body, rule: str, ignored: str) -> T:
-    """`ignored` is a key of ours that the specification lacks, so a peer may use it otherwise."""
+    """Parses a body. `ignored` is a key that the specification lacks, so a peer may reuse it."""
     try:
         return from_map(kind, {key: value for key, value in body.items() if key != ignored})
     except msgspec.ValidationError as error:
@@ -84,5 +84,5 @@ def clean_report(body: Body, batch: Batch) -> InstrumentReport:
     if body.get("unread"):
         with contextlib.suppress(ProtocolError):
             report.unread = batch.pack(unpack_shots(batch, body["unread"], "unread"))
-    report.events = [each for each in report.events if [*map(type, each)] in _EVENT_SHAPES]
+    report.events = [event for event in report.events if [*map(type, event)] in _EVENT_SHAPES]
     return report

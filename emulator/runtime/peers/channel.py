@@ -1,4 +1,4 @@
-"""The asking end of a connection. No trickle of bytes can extend a wait past its deadline."""
+"""Implements the asking end of a connection. No trickle of bytes can extend a deadline."""
 
 import contextlib
 import socket
@@ -27,7 +27,7 @@ _NEEDED = {
 
 
 class PeerError(RunError):
-    """`rule` is the wire specification's, if the peer broke one and was not simply lost."""
+    """Reports a peer's failure. `rule` is the wire specification's, if the peer broke one."""
 
     def __init__(self, text: str, rule: str = "") -> None:
         super().__init__(text)
@@ -43,7 +43,7 @@ class UnreachableError(PeerError):
 
 
 class Declared(NamedTuple):
-    """What a peer's hello says that it can do. A `max_batch` of 0 is no limit."""
+    """Holds what a peer's hello says that it can do. A `max_batch` of 0 is no limit."""
 
     max_batch: int = 0
     max_open: int = 1
@@ -55,6 +55,8 @@ class Declared(NamedTuple):
 
 
 class _Wire(Protocol):
+    """Defines the methods that a socket and a serial port share."""
+
     def settimeout(self, seconds: float, /) -> None: ...
     def sendall(self, data: bytes, /) -> None: ...
     def recv(self, size: int, /) -> bytes: ...
@@ -62,7 +64,7 @@ class _Wire(Protocol):
 
 
 class SerialWire:
-    """A serial port with a socket's manners."""
+    """Gives a serial port the methods of a socket."""
 
     def __init__(self, address: Address) -> None:
         import serial
@@ -102,7 +104,7 @@ class SerialWire:
 
 
 class Channel:
-    """One connection to a peer. Every failure is a PeerError that names the peer."""
+    """Holds one connection to a peer. Every failure is a PeerError that names the peer."""
 
     def __init__(self, name: str, address: Address, seconds: float) -> None:
         self.who, self.seconds = f"{name} at {address}", seconds
@@ -134,7 +136,7 @@ class Channel:
             raise self.error(f"disconnected: {error.strerror or error}") from None
 
     def poll(self, seconds: float) -> Frame | None:
-        """The next frame, or None if none is whole in time."""
+        """Returns the next frame, or None if none is whole in time."""
         deadline = time.monotonic() + seconds
         try:
             while (cut := self._parser.cut()) is None:

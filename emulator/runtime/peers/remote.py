@@ -1,4 +1,4 @@
-"""Someone else's instrument in our ring. Nothing that it says is taken on trust."""
+"""Puts someone else's instrument in our ring, and checks all that it says."""
 
 import time
 
@@ -23,7 +23,7 @@ def connect(name: str, peer: PeerPlan) -> Channel:
 
 
 class RemoteInstrument:
-    """An `Instrument` that passes each frame to a peer, and checks the answer."""
+    """Acts as an `Instrument` by passing each frame to a peer, and checks the answer."""
 
     def __init__(
         self, name: str, settings: InstrumentSettings, channel: Channel, peer: PeerPlan
@@ -74,6 +74,6 @@ class RemoteInstrument:
             if select(burst.time < burst.origin, burst.shots):
                 raise self._channel.error("sent a message before the readout behind it", "T8")
         timed: list[Burst | Train] = [*answer.bursts, *answer.trains]
-        for each in timed:
-            if select(each.time > 2 * HORIZON, each.shots):
+        for output in timed:
+            if select(output.time > 2 * HORIZON, output.shots):
                 raise self._channel.error(f"gave a time beyond {2 * HORIZON} ticks", "T8")

@@ -1,4 +1,4 @@
-"""Someone else's decoder behind our processor."""
+"""Puts someone else's decoder behind our processor."""
 
 import time
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from protocol.wire.frames import HOST, PROCESSOR, Body, Control
 
 
 class RemoteEngine:
-    """An `Engine` that sends syndromes to a peer, in requests no larger than it has declared."""
+    """Acts as an `Engine` by sending syndromes to a peer, in requests of the size it declared."""
 
     keeps_time = False
 
@@ -64,7 +64,7 @@ class RemoteEngine:
 
 
 class HistoryRecorder:
-    """An outside engine gets a long run's syndromes all at once, when the last is in."""
+    """Collects a long run's syndromes, and sends them to an outside engine all at once."""
 
     def __init__(
         self,
@@ -92,6 +92,6 @@ class HistoryRecorder:
         for cycles in np.unique(self._cycles[members]).tolist():
             these = self._cycles[members] == cycles
             rows = self._rows[members[these], : engine.width(cycles)]
-            own = timing and ShotTimes(*(each[these] for each in timing))
-            found[these], spent[these] = self._decode_rows(cycles, rows, own)
+            timing_of_these = timing and ShotTimes(*(column[these] for column in timing))
+            found[these], spent[these] = self._decode_rows(cycles, rows, timing_of_these)
         return found, spent

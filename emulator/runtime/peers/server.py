@@ -1,4 +1,4 @@
-"""Sessions on TCP, or on a serial port."""
+"""Serves sessions on TCP, or on a serial port."""
 
 import contextlib
 import socket

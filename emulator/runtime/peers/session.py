@@ -1,4 +1,4 @@
-"""The answering end of one connection: bytes in, bytes out."""
+"""Implements the answering end of one connection, from bytes to bytes."""
 
 import hmac
 from collections.abc import Callable, Iterator
@@ -29,7 +29,7 @@ _FUNCTION_BATCH = 16  # so that a slow function still answers in time
 
 
 class Session:
-    """After `failure` is set, the last bytes given were an error frame, and the session is over."""
+    """Answers one client. Once `failure` is set, it has sent an error frame and is over."""
 
     def __init__(self, role: str, token: str = "", function: Function | None = None) -> None:
         self.role, self._token, self._function = role, token, function
@@ -88,8 +88,8 @@ class Session:
             raise ProtocolError(f"this peer's role is {self.role}, got {body.get('role')!r:.40}")
         self.greeted, self._settings, self.parser.limit = True, None, MAX_FRAME_BYTES
         if self._function:
-            own = {"own_decoder": True, "stream": True}
-            return {"role": self.role, "max_batch": _FUNCTION_BATCH, **own}
+            declared = {"own_decoder": True, "stream": True}
+            return {"role": self.role, "max_batch": _FUNCTION_BATCH, **declared}
         abilities = {"stream": True, "wide": True, "decisions": True, "bits": True}
         return {"role": self.role, "max_open": _MAX_OPEN, **abilities}
 

@@ -1,4 +1,4 @@
-"""Real time, as a thin layer on virtual time: measured latencies, and paced triggers."""
+"""Adds real time on top of virtual time: measured latencies, and paced triggers."""
 
 import time
 
@@ -34,7 +34,7 @@ class WallClock:
                 answer.bursts[index] = burst._replace(time=self._busy_until)
 
     def _delay_pulses(self, answer: Turn, latency: int) -> None:
-        """A sequencer's pulses keep their spacing, so its response time adds to its delays."""
+        """Delays a sequencer's pulses by its response time, and keeps their spacing."""
         if answer.trains:
             overlap = self._busy_until - min(first(train.time) for train in answer.trains)
             self._shift = -(-max(latency, overlap) // QUAD) * QUAD
@@ -44,14 +44,14 @@ class WallClock:
 
 
 class Pacer:
-    """After a late trigger the beat starts afresh, so that no burst follows a hiccup."""
+    """Paces triggers. After a late one the beat starts afresh, so that no burst follows."""
 
     def __init__(self, seconds: float) -> None:
         self._seconds = seconds
         self._due = 0.0
 
     def wait(self) -> tuple[bool, float]:
-        """Whether the ring was still busy when this trigger was due, and how late it came."""
+        """Waits for the next trigger. Returns whether the ring missed it, and how late it came."""
         now = time.perf_counter()
         due = self._due or now
         if due > now:

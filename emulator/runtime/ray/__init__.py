@@ -1,1 +1,1 @@
-"""The backend that runs nodes as Ray actors, on a Ray of our own or on a cluster."""
+"""Runs nodes as Ray actors, on a Ray of our own or on a cluster."""

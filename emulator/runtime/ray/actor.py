@@ -1,4 +1,7 @@
-"""Nodes as a Ray actor. Frames go straight to the next actor; the host's wait at the device's."""
+"""Hosts nodes in a Ray actor.
+
+Frames go straight to the next actor, and those for the host wait at the device's.
+"""
 
 import contextlib
 import ctypes
@@ -29,7 +32,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # as in malloc.
 
 
 def _keep_freed_memory() -> None:
-    """glibc hands a large frame's memory back to the system, and must then fault it in again."""
+    """Stops glibc from freeing a large frame's memory, which it would have to fault in again."""
     if platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, 32 << 20)
@@ -62,14 +65,14 @@ class Actor:
         self._outbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._busy, self._handled = False, 0
 
-    def connect(self, own: list[str], actors: list[tuple[list[str], Any]]) -> None:
+    def connect(self, hosted: list[str], actors: list[tuple[list[str], Any]]) -> None:
         """Takes the nodes that it now hosts, and each actor's nodes with its handle.
 
         The device's actor keeps the host's frames.
         """
-        for name in self._nodes.keys() - own:
+        for name in self._nodes.keys() - hosted:
             self._nodes.pop(name).close()
-        self._nodes = {name: self._nodes.get(name) or Node(name) for name in own}
+        self._nodes = {name: self._nodes.get(name) or Node(name) for name in hosted}
         self._calls = [handle.deliver for _, handle in actors]
         self._places = defaultdict[str, list[int]](list)  # of each node and its copies
         for place, (names, _) in enumerate(actors):
@@ -114,7 +117,7 @@ class Actor:
         return (DEVICE if name == HOST else name) in self._nodes
 
     def _send(self, lane: int, outgoing: _Frames) -> None:
-        """One call for each actor, as a call costs more than a small frame."""
+        """Sends the frames in one call for each actor, as a call costs more than a small frame."""
         parcels = defaultdict[int, list[tuple[list[str], Any]]](list)
         for names, raw in outgoing:
             places = defaultdict[int, list[str]](list)
@@ -125,8 +128,8 @@ class Actor:
             argument: Any = raw
             if len(raw) * len(places) > INLINE_BYTES:
                 argument = ray.put(np.frombuffer(raw, np.uint8))  # which readers do not copy
-            for place, own in places.items():
-                parcels[place].append((own, argument))
+            for place, recipients in places.items():
+                parcels[place].append((recipients, argument))
         for place, parcel in parcels.items():
             self._calls[place].remote(*call_arguments(lane, parcel))
 
@@ -144,7 +147,7 @@ class Actor:
 
     @ray.method(concurrency_group="host")
     def crash(self, how: str) -> None:
-        """The process ends or freezes itself, so that it may be on any node of a cluster."""
+        """Ends or freezes this process from within, so that it works on any node of a cluster."""
         if how == "kill":
             os._exit(1)
         elif sys.platform == "win32":  # it has no SIGSTOP, but PyDLL keeps the interpreter's lock
