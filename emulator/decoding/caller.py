@@ -183,10 +183,10 @@ class StreamCaller:
         """Gives the stream the shots' rounds and their request, and notes what it returns."""
         request, count = Request(self._models, histories), len(histories.rows)
         takes_rounds = getattr(stream.add_round, "__func__", None) is not Stream.add_round
-        for place, one in enumerate(request.rounds if takes_rounds else ()):
-            events = one.events
+        for place, round_ in enumerate(request.rounds if takes_rounds else ()):
+            events = round_.events
             ns, measured = self._call(
-                stream, watchdog, "add_round", histories.rows.copy(), events, one
+                stream, watchdog, "add_round", histories.rows.copy(), events, round_
             )
             if (ns := ns if measured is None else measured) is not None:
                 into.spent[chosen, place] = _ticks(ns, (count,), "a time")

@@ -48,14 +48,16 @@ def check_decodable(plan: DecodingPlan, usual_passes: list[int]) -> None:
     """Raises UndecodableError. It tries the usual waits, with all verdicts 0 and all 1."""
     models = ErrorModels(plan, plan.needs_coordinates)
     windows, matchers = Windows(plan.decoder), Cache[GapMatcher]()
-    lengths = [min(max(each, 2), 9) for each in usual_passes]
+    lengths = [min(max(passes, 2), 9) for passes in usual_passes]
     # The variables after the observables' are the orders to retry, of which a few are enough.
-    for ones in (frozenset[int](), frozenset(range(plan.observables + _RETRIES_TRIED))):
-        path = ShotPath(plan.passes_where(ones, lengths), ones)
-        made = (each for each in plan.requests if plan.logic.holds(each.guard, ones))
+    for true_variables in (frozenset[int](), frozenset(range(plan.observables + _RETRIES_TRIED))):
+        path = ShotPath(plan.passes_where(true_variables, lengths), true_variables)
+        made = (
+            request for request in plan.requests if plan.logic.holds(request.guard, true_variables)
+        )
         parts = [part for request in made for part in request.parts]
         # A component's last part has all the faults of its others, though not their observables.
-        first, last = ({own.component: own for own in row} for row in (parts[::-1], parts))
+        first, last = ({part.component: part for part in row} for row in (parts[::-1], parts))
         for part in dict.fromkeys([*first.values(), *last.values()]):
             try:
                 played = models.played(part, path).span.rounds
@@ -80,14 +82,14 @@ def _unmodelled(plan: DecodingPlan) -> Operation | None:
     """Returns the first noise channel that Stim cannot model, even by itself."""
     for layer in plan.layers:
         previous = ""
-        for each in (line.operation for line in layer.lines):
-            if each.name == "ELSE_CORRELATED_ERROR" and previous not in CORRELATED:
-                return each
-            if (previous := each.name).startswith(("DEPOLARIZE", "PAULI_CHANNEL")):
+        for operation in (line.operation for line in layer.lines):
+            if operation.name == "ELSE_CORRELATED_ERROR" and previous not in CORRELATED:
+                return operation
+            if (previous := operation.name).startswith(("DEPOLARIZE", "PAULI_CHANNEL")):
                 try:
-                    whole_model(stim.Circuit(StimWriter(()).line(each)))
+                    whole_model(stim.Circuit(StimWriter(()).line(operation)))
                 except NoModelError:
-                    return each
+                    return operation
     return None
 
 
@@ -95,8 +97,8 @@ def _too_wide(models: ErrorModels, part: PartPlan, path: ShotPath) -> Iterator[O
     """Yields the noise channels whose faults Stim cannot split into edges."""
     channels: dict[Operation, int] = {}
 
-    def numbered(each: Operation) -> Operation:
-        return replace(each, tag=str(channels.setdefault(each, len(channels))))
+    def numbered(channel: Operation) -> Operation:
+        return replace(channel, tag=str(channels.setdefault(channel, len(channels))))
 
     circuit = models.circuit(part, path, numbered)
     try:
@@ -109,5 +111,5 @@ def _too_wide(models: ErrorModels, part: PartPlan, path: ShotPath) -> Iterator[O
         dem = whole_model(circuit).dem
     for piece, _ in FaultModel(dem).pieces:
         for fault in piece.contents.faults:
-            if any(len(each.detectors) > 2 for each in fault.symptoms):
+            if any(len(symptom.detectors) > 2 for symptom in fault.symptoms):
                 yield [*channels][int(fault.tag)]

@@ -1,4 +1,4 @@
-"""The decoder that a run has chosen, as the compiler needs to know it."""
+"""Describes the decoder that a run has chosen, as the compiler needs to know it."""
 
 import hashlib
 import inspect
@@ -17,7 +17,7 @@ from emulator.decoding.stream import StreamDecoder
 
 
 class DecoderChoice(NamedTuple):
-    """`own` is the user's object, if the decoder was not chosen by its name."""
+    """Describes a chosen decoder. `own` is the user's object, if it was not chosen by name."""
 
     name: str
     may_report: bool = False  # its own times, as a board or a user's stream may
@@ -26,7 +26,7 @@ class DecoderChoice(NamedTuple):
     code: str = ""  # a hash of the file that defines a decoder of the user's
 
     def check_gives_gaps(self, option: str) -> None:
-        """`option` is the key or the option that needs them."""
+        """Refuses a decoder without gaps. `option` is the key or the option that needs them."""
         if self.name != DEFAULT_DECODER and not self.may_report:
             raise InputError(
                 f"{option} needs gaps, which --decoder {self.name} does not give; use "
@@ -42,16 +42,16 @@ class DecoderChoice(NamedTuple):
         try:
             check_decodable(plan, usual_passes)
         except UndecodableError as error:
-            for each in circuit.statements:
-                if each.operation == error.culprit:
-                    circuit.refuse(each.line, str(error))
+            for statement in circuit.statements:
+                if statement.operation == error.culprit:
+                    circuit.refuse(statement.line, str(error))
             where = f", under the rack's {error.culprit!s:.60}" if error.culprit else ""
             raise InputError(f"{circuit.name}{where}: {error}") from None
 
 
 @dataclass
 class OwnDecoders:
-    """The user's objects for both tiers. It is a job's `own_decoder` if the second tier has one."""
+    """Holds the user's objects for both tiers, as a job's `own_decoder` with a second tier."""
 
     first: object
     strong: object = None
@@ -85,7 +85,7 @@ def choose_strong_decoder(chosen: object) -> DecoderChoice | None:
 
 
 def choose_decoder(chosen: object, has_board: bool) -> DecoderChoice:
-    """With a board in the default's place, matching need not be able to decode the circuit."""
+    """Returns the choice. With a board in its place, matching need not be able to decode."""
     if has_board and chosen in (DEFAULT_DECODER, OUTSIDE_DECODER):
         return DecoderChoice(OUTSIDE_DECODER, may_report=True)
     if chosen == OUTSIDE_DECODER:
@@ -107,17 +107,17 @@ def _inspected(chosen: object, has_board: bool) -> DecoderChoice:
     from emulator.decoding.finding import OWN_DECODERS, checked_decoder, find_decoder
 
     if isinstance(chosen, str):
-        name, own, found = chosen, None, find_decoder(chosen, str(Path.cwd()))
+        name, users_object, found = chosen, None, find_decoder(chosen, str(Path.cwd()))
         check_installed(name)
     else:
-        own = found = checked_decoder(chosen, "decoder")
-        name = name_of(own)
+        users_object = found = checked_decoder(chosen, "decoder")
+        name = name_of(users_object)
     is_stream = isinstance(found, StreamDecoder)
     return DecoderChoice(
         name,
         has_board or (is_stream and name not in OWN_DECODERS),
         not is_stream,
-        own,
+        users_object,
         _code_of(found) * (":" in name),
     )
 

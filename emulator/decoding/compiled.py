@@ -35,7 +35,7 @@ def is_refusal(error: BaseException) -> bool:
 
 
 class Decoded(NamedTuple):
-    """What a sinter decoder says of some shots."""
+    """Holds what a sinter decoder says of some shots."""
 
     flips: Packed
     discarded: Flags
@@ -43,7 +43,7 @@ class Decoded(NamedTuple):
 
 
 class CompiledDecoder:
-    """A sinter decoder for one error model, which is called as `sinter collect` calls it.
+    """Calls a sinter decoder for one error model, as `sinter collect` calls it.
 
     A `stopwatch`, if it is given one, runs only within the decoder's own decoding method.
     """
@@ -95,11 +95,11 @@ class CompiledDecoder:
 
     def _with_rows(self, usual: Decoded, rows: Rows, events: Packed) -> Decoded:
         """Returns the decoder's answer for those rows of `events`, and `usual` for the others."""
-        decoded = Decoded._make(each.repeat(len(events), 0) for each in usual)
-        for whole, own in zip(
+        decoded = Decoded._make(field.repeat(len(events), 0) for field in usual)
+        for whole, part in zip(
             decoded, self.decode_all(events[rows]) if len(rows) else (), strict=False
         ):
-            whole[rows] = own
+            whole[rows] = part
         return decoded
 
     def decode_all(self, events: Packed) -> Decoded:
@@ -119,7 +119,7 @@ class CompiledDecoder:
 
     @unwatched()
     def _is_impossible(self, events: Packed) -> Flags:
-        """Whether no set of the model's faults explains each shot's events."""
+        """Returns whether no set of the model's faults explains each shot's events."""
         if self._model.is_split:
             return self._is_odd(events)
         span = self._span
@@ -134,7 +134,7 @@ class CompiledDecoder:
         return ReachableSyndromes(self._model)
 
     def _is_odd(self, events: Packed) -> Flags:
-        """Whether each shot has an odd count of events in a set of detectors with no boundary."""
+        """Returns whether each shot has an odd count of events in a set with no boundary."""
         sets = self._closed_sets
         rows, detectors = np.nonzero(read_bits(events, 0, len(sets)) & (sets >= 0))
         pairs, counts = np.unique(np.stack([rows, sets[detectors]]), axis=1, return_counts=True)
@@ -150,7 +150,7 @@ class CompiledDecoder:
         return closed_sets(edges, self._detectors)
 
     def _checked(self, events: Packed) -> Decoded:
-        """As in sinter, a further byte that is not 0 discards its shot."""
+        """Decodes and checks the answer. As in sinter, a further nonzero byte discards a shot."""
         if self._method is None:
             rows = self._via_files(events)
         else:

@@ -1,1 +1,1 @@
-"""The quantum device: its place in the ring, and the simulators of its qubits."""
+"""Implements the quantum device: its place in the ring, and the simulators of its qubits."""

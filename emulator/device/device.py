@@ -1,4 +1,4 @@
-"""The device's place in the ring: pulses in, readout signals out, and the decision to go on."""
+"""Turns pulses into readout signals, and decides whether the ring takes another turn."""
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
@@ -22,7 +22,7 @@ Outgoing: TypeAlias = list[tuple[str, Turn]]  # each turn with its listener
 
 
 class DeviceSettings(Struct, kw_only=True):
-    """What the device is loaded with. The limits end a program that would never stop."""
+    """Holds what the device is loaded with. The limits end a program that would never stop."""
 
     simulator: SimulatorSettings
     seed: int
@@ -35,7 +35,7 @@ class DeviceSettings(Struct, kw_only=True):
 
 
 class DeviceReport(Struct, kw_only=True):
-    """The device's account of a batch. Each `bytes` has a bit for each shot."""
+    """Holds the device's report on a batch. Each `bytes` has a bit for each shot."""
 
     completed: bytes
     stalls: list[Stall]
@@ -102,7 +102,7 @@ class RingDevice:
         return self._end_segment(turns)
 
     def columns(self) -> list[PackedColumn]:
-        """The shots' records, once the batch is over."""
+        """Returns the shots' records, once the batch is over."""
         return self._columns + pack_columns(self._markers)
 
     def report(self) -> DeviceReport:
@@ -134,7 +134,7 @@ class RingDevice:
     def _record_markers(self, line: str, train: Train) -> None:
         batch, shots = self.batch, train.shots
         for marker in {marker.marker for marker in train.markers}:
-            offsets = [each.offset for each in train.markers if each.marker == marker]
+            offsets = [raised.offset for raised in train.markers if raised.marker == marker]
             counted = RecordKey("marker_count", self._segment, line, marker)
             timed = counted._replace(kind="marker_time")
             count, first = self._markers.get(counted, ABSENT), self._markers.get(timed, ABSENT)
@@ -146,7 +146,7 @@ class RingDevice:
     def _turns(
         self, signals: Mapping[str, Sequence[Burst | BurstArray]], answers: dict[str, Turn]
     ) -> Outgoing:
-        """`signals` are by the receiver that hears them, and `answers` by their decoder."""
+        """Returns the next turn's frames. `signals` are by receiver, and `answers` by decoder."""
         self._turn_number += 1
         header = self._run, self.batch, self._turn_number, self._segment, self.live, self._clock
         outgoing = []

@@ -1,4 +1,4 @@
-"""The interface between the device, which keeps the ring going, and a simulator of its qubits.
+"""Defines the interface between the device and a simulator of its qubits.
 
 To add a simulator, implement these two classes and list its settings in `simulators.py`.
 """
@@ -14,7 +14,7 @@ from protocol.wire.frames import Burst, BurstArray, Pulse, Train
 
 
 class PulseLabel(NamedTuple):
-    """How a trace shows a pulse. `kind` is gate, CNOT, readout, reset, idle, or else pulse."""
+    """Says how a trace shows a pulse. `kind` is gate, CNOT, readout, reset, idle or pulse."""
 
     kind: str
     targets: list[str]
@@ -24,14 +24,14 @@ PulseLabeller: TypeAlias = Callable[[str, Pulse], PulseLabel]  # given the seque
 
 
 class Readouts(NamedTuple):
-    """The readouts that ended during one turn."""
+    """Holds the readouts that ended during one turn."""
 
     signals: Mapping[str, Sequence[Burst | BurstArray]]  # by receiver
     shots: Shots  # that had any
 
 
 class Hold(NamedTuple):
-    """When a sequencer's barrier let it play a run of pulses. The times are in ticks."""
+    """Says when a sequencer's barrier let it play a run of pulses. Times are in ticks."""
 
     line: str
     stamped: int  # the first pulse's timestamp, which leaves out all waits at the barrier
@@ -40,7 +40,7 @@ class Hold(NamedTuple):
 
 
 class SegmentOutcome(NamedTuple):
-    """What the qubits did in a segment."""
+    """Holds what the qubits did in a segment."""
 
     columns: list[PackedColumn]  # for the shots' records
     warnings: dict[tuple[str, str], Shots]  # by sequencer and text
@@ -51,13 +51,13 @@ class SegmentOutcome(NamedTuple):
 
 
 class Qubits(Protocol):
-    """The qubits of one batch, from a trigger to the end of its segment. The device calls these."""
+    """Simulates one batch's qubits from a trigger to its segment's end. The device calls it."""
 
     horizon: Column  # by shot, the time before which no further pulse may start
 
     @property
     def clock(self) -> Column:
-        """By shot, how far time has run if it was woken in the last turn."""
+        """How far each shot's time has run, if it was woken in the last turn."""
 
     def play(self, trains: list[tuple[str, Train]]) -> None:
         """Takes what the sequencers played in a turn, each train with its sequencer's name."""
@@ -70,11 +70,11 @@ class Qubits(Protocol):
         """
 
     def outcome(self) -> SegmentOutcome:
-        """Called once, when nothing more will be played."""
+        """Returns what the qubits did. It is called once, when nothing more will be played."""
 
 
 class Simulator(Protocol):
-    """What a run's batches share. A shot's outcome may depend only on the seed and its number."""
+    """Holds what a run's batches share. A shot may depend only on the seed and its number."""
 
     def qubits(self, batch: Batch, segment: int, given: bytes | None) -> Qubits:
-        """Every qubit is in its ground state. `given` is what the job sent with the batch."""
+        """Returns a batch's qubits, in their ground state. `given` is what came with the batch."""

@@ -1,4 +1,4 @@
-"""The simulators that a job can choose. Each is imported only by a device that runs it."""
+"""Lists the simulators that a job can choose. Only a device that runs one imports it."""
 
 from typing import TypeAlias
 

@@ -34,7 +34,7 @@ _DRAWING = kernel.NOISE, kernel.WHERE
 
 
 class Source(Enum):
-    """What a fault comes from."""
+    """Says what a fault comes from."""
 
     OPERATION = auto()  # a channel, a noisy measurement, or a gate with a leaked qubit
     STALL = auto()  # decay just before the step
@@ -54,7 +54,7 @@ class DeviceFault(NamedTuple):
 
 @dataclass(slots=True, eq=False)
 class StepSequence:
-    """Steps that some sequencers played back to back. Each map is by sequencer."""
+    """Holds steps that some sequencers played back to back. Each map is by sequencer."""
 
     steps: list[int]
     waveforms: dict[str, NDArray[np.int64]]
@@ -65,7 +65,7 @@ class StepSequence:
 
 
 class _Label(NamedTuple):
-    """What the changes between a WATCH and its NOTE come from."""
+    """Says what causes the changes between a WATCH and its NOTE."""
 
     source: Source
     action: Action | None = None
@@ -154,7 +154,7 @@ def _first_draw(code: list[int]) -> int | None:
 
 
 def _disjoint_parts(action: Action) -> Iterator[Action]:
-    """Two faults of one channel on the same qubit would otherwise show as their product."""
+    """Splits a channel, so that two of its faults on one qubit do not show as their product."""
     groups, start, used = action.operation.groups, 0, set[int]()
 
     def part(end: int) -> Action:

@@ -1,1 +1,1 @@
-"""Why a shot went wrong: the faults that struck it, and the chain that fooled its decoder."""
+"""Explains a wrong shot by the faults that struck it and the chain that fooled its decoder."""

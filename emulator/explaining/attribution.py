@@ -1,4 +1,4 @@
-"""Where a run's logical errors come from, estimated from a sample of its wrong shots."""
+"""Estimates where a run's logical errors come from, by a sample of its wrong shots."""
 
 import math
 from collections import Counter, defaultdict

@@ -1,4 +1,4 @@
-"""A shot's history: the operations that it played, in the file's order, and the faults among them.
+"""Defines a shot's history: the operations that it played, and the faults among them.
 
 Results are numbered from the shot's first, and times are in ticks.
 """
@@ -30,7 +30,7 @@ class TrueFault:
 
 
 class Misread(NamedTuple):
-    """One measurement, or one herald, whose result a fault has flipped."""
+    """Holds one measurement, or one herald, whose result a fault has flipped."""
 
     operation: Operation
     fault: TrueFault
@@ -92,7 +92,7 @@ class Detector(NamedTuple):
 
 
 class Remark(NamedTuple):
-    """A comment for the reader of the traced circuit."""
+    """Holds a comment for the reader of the traced circuit."""
 
     text: str
 
@@ -114,7 +114,7 @@ class Activity(NamedTuple):
 
 @dataclass
 class ShotHistory:
-    """All that the device did in one shot."""
+    """Holds all that the device did in one shot."""
 
     entries: list[Entry] = field(default_factory=list)
     faults: list[TrueFault] = field(default_factory=list)  # of the qubits

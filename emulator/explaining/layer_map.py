@@ -16,7 +16,7 @@ from protocol.wire.message import WORD_BITS
 
 
 class StepIndex:
-    """For each step of the device, the sequencers that play it."""
+    """Lists the sequencers that play each step of the device."""
 
     def __init__(self, settings: StabilizerSettings) -> None:
         self.settings = settings
@@ -76,7 +76,7 @@ class LayerMap:
 
     @cached_property
     def sites(self) -> dict[int, list[Site]]:
-        """By rank, the site of each group."""
+        """The site of each group, by rank."""
         found = defaultdict[tuple[int, Group], deque[Site]](deque)
         for step_index, step in enumerate(self.steps):
             for sequencer, number in self._index.waveforms[step].items():

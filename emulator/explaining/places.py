@@ -10,7 +10,7 @@ _Key: TypeAlias = tuple[PlaceKind, int]  # with its number among the places of t
 
 
 class Places:
-    """Each section lies in one place: its wait or idle block, or else its retry or its task."""
+    """Assigns each section a place: its wait or idle block, or else its retry or its task."""
 
     def __init__(self, source: CircuitSource) -> None:
         self._waits, sections = source.played.sections.waits, source.with_lines.all

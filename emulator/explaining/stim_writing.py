@@ -22,7 +22,7 @@ from emulator.explaining.history import (
 
 
 class ShotParity(NamedTuple):
-    """Some results, with the Pauli targets of some observables."""
+    """Names a parity by some results, and by the Pauli targets of some observables."""
 
     results: frozenset[int] = frozenset()
     targets_of: frozenset[int] = frozenset()
@@ -33,7 +33,7 @@ class ShotParity(NamedTuple):
 
 @dataclass
 class StimWriting:
-    """One way to write a history.
+    """Holds the choices with which a history is written.
 
     Attributes:
         observables: What each observable of the circuit is to be.

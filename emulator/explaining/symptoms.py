@@ -27,7 +27,7 @@ class FaultEdge:
 
 
 class Symptoms(NamedTuple):
-    """What a shot's faults flip.
+    """Holds what a shot's faults flip.
 
     Attributes:
         edges: Every component of every fault, in the order of their times.
@@ -49,7 +49,7 @@ def symptoms_of(shot: TracedShot) -> Symptoms:
             del parities.observables[k], parities.added[k]
 
     def tag_and_probability(fault: TrueFault, paulis: Group = ()) -> str:
-        """Stim keeps errors with different tags apart."""
+        """Returns a fault's tag and probability. Stim keeps errors with different tags apart."""
         edges.append(FaultEdge(fault, paulis))
         return f"[{len(edges) - 1}]({_ANY_PROBABILITY})"
 

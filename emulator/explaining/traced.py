@@ -39,7 +39,7 @@ class ConditionInput(NamedTuple):
 
 @dataclass(eq=False)
 class TracedShot:
-    """One shot of a circuit.
+    """Holds all that is known of one shot of a circuit.
 
     Attributes:
         failure: As in "was discarded by the decoder", or None if the shot completed.

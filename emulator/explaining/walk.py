@@ -53,7 +53,7 @@ class HistoryMaker:
 
 
 class _Walk:
-    """One shot's way through the sections."""
+    """Follows one shot through the sections."""
 
     def __init__(
         self,
@@ -113,7 +113,7 @@ class _Walk:
         return history
 
     def _cross_tasks(self, section: Section) -> None:
-        """A task's record begins with the results that it imports from earlier tasks."""
+        """Notes the results that a task imports from earlier tasks, and where it ends."""
         count, ends, self._task = len(self._history.measured), self._task_ends, section.task
         if section.task is not None:
             self._history.task_detectors.setdefault(section.task, len(self._history.detectors))
@@ -155,7 +155,7 @@ class _Walk:
         return self._peek(self._first_step(section)) is not None
 
     def _takes_case(self, number: int) -> bool:
-        """In a task, both cases of a branch may begin with the same step."""
+        """Returns whether the shot took a case. In a task, both may begin with the same step."""
         logic, guard = self._played.sections.logic, self._played.sections.all[number].guard
         is_due = self._task is None or logic.holds(guard, self._true_variables)
         return bool(is_due) and self._is_next(number)
@@ -214,7 +214,7 @@ class _Walk:
     def _annotate(
         self, section: Section, layer: Layer, start: int, first_sent: int
     ) -> Iterator[Detector]:
-        """`start` is the number of the layer's first result."""
+        """Yields a layer's detectors, and notes its includes. Its first result is `start`."""
         history, logic, imported = self._history, self._played.sections.logic, self._writer.imported
         for statement, offsets in layer.annotations:
             results = tuple([imported.get(start + offset, start + offset) for offset in offsets])

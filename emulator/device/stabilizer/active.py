@@ -1,4 +1,4 @@
-"""The part of a reference run that rotations have taken out of the stabilizer states.
+"""Tracks the part of a reference run that rotations have made no stabilizer state.
 
 A shot's state is F V v. F is its Pauli frame, v is the state of its *active qubits*, and V is a
 Clifford map from those into the circuit's qubits, which shots share. The tableau holds V by
@@ -19,7 +19,7 @@ from emulator.circuit.operation import Group, Target
 
 
 class Cluster(NamedTuple):
-    """The name of a vector of 2^width amplitudes. No two clusters of one state have the same."""
+    """Names a vector of 2^width amplitudes. No two clusters of one state have the same name."""
 
     qubit: int  # that of the rotation which began it, until another rotation begins a cluster there
     ordinal: int  # tells the clusters of one qubit apart
@@ -36,7 +36,7 @@ class Cluster(NamedTuple):
 
 
 class VectorPauli(NamedTuple):
-    """The operator i^turns X^x Z^z on a cluster's vector. Bit k is its active qubit k."""
+    """Represents the operator i^turns X^x Z^z on a cluster. Bit k is its active qubit k."""
 
     x: int
     z: int
@@ -44,7 +44,7 @@ class VectorPauli(NamedTuple):
 
 
 class Rotation(NamedTuple):
-    """A rotation about `axis`, as exp(-i angle/2 pauli). A frame that anticommutes reverses it."""
+    """Rotates about `axis`, as exp(-i angle/2 pauli). A frame that anticommutes reverses it."""
 
     cluster: Cluster
     pauli: VectorPauli
@@ -57,7 +57,7 @@ class Rotation(NamedTuple):
 
 
 class Projection(NamedTuple):
-    """A measurement of `pauli`, after which the cluster's active qubit `pivot` is dropped.
+    """Measures `pauli`, and then drops the cluster's active qubit `pivot`.
 
     The reference run takes the result 0. A shot that draws 1 gets `flip` into its frame.
     """
@@ -72,7 +72,7 @@ class Projection(NamedTuple):
 
 
 class Merge(NamedTuple):
-    """The tensor product of two clusters. The active qubits of `low` become the lower bits."""
+    """Forms the tensor product of two clusters. The qubits of `low` become the lower bits."""
 
     low: Cluster
     high: Cluster
@@ -86,7 +86,7 @@ class Merge(NamedTuple):
 
 
 class Renaming(NamedTuple):
-    """A cluster's vector goes unchanged to another name."""
+    """Moves a cluster's vector unchanged to another name."""
 
     old: Cluster
     cluster: Cluster
@@ -100,7 +100,7 @@ Slots: TypeAlias = dict[Cluster, tuple[int, ...]]  # the slot of each active qub
 
 
 class _SlotPauli(NamedTuple):
-    """A signed Pauli product on the active qubits, which are named by their slots."""
+    """Represents a signed Pauli product on the active qubits, which their slots name."""
 
     xs: frozenset[int]
     zs: frozenset[int]
@@ -182,7 +182,9 @@ class ActiveQubits:
     ) -> Generator[Merge, None, tuple[Cluster, VectorPauli]]:
         """Merges the clusters that a product acts on. Returns the result, and the product on it."""
         support = pauli.xs | pauli.zs
-        cluster, *others = sorted(name for name, own in self.slots.items() if support & {*own})
+        cluster, *others = sorted(
+            name for name, cluster_slots in self.slots.items() if support & {*cluster_slots}
+        )
         for other in others:
             merge = Merge(cluster, other)
             self.slots[merge.cluster] = self.slots.pop(cluster) + self.slots.pop(other)

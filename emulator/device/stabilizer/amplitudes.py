@@ -1,8 +1,8 @@
-"""The kernel's arithmetic on the vectors of one cluster. `active.py` says what those stand for.
+"""Does the kernel's arithmetic on one cluster's vectors, which `active.py` describes.
 
 Q is the operator i^turns X^x Z^z, and a vector has 2^width amplitudes. The vectors of a few shots
-lie side by side, so that vector instructions can work on them together. Each shot has a column,
-or *lane*. Rows 2k and 2k + 1 have the real and the imaginary part of amplitude k.
+lie side by side, so that vector instructions can work on them together. Each shot has a column, or
+*lane*. Rows 2k and 2k + 1 have the real and the imaginary part of amplitude k.
 """
 
 import math
@@ -89,9 +89,9 @@ def rotate(vectors: Vectors, x: int, z: int, turns: int, angle: float, signs: Ch
         for lane in range(len(signs)):
             sign = signs[at(lane)]
             kept = cos if sign else 1.0
-            own, other = _get(vectors, index, lane), _get(vectors, index ^ x, lane)
-            _put(vectors, index, lane, _times(kept, own) + _times(sign, back * other))
-            _put(vectors, index ^ x, lane, _times(kept, other) + _times(sign, forth * own))
+            amplitude, other = _get(vectors, index, lane), _get(vectors, index ^ x, lane)
+            _put(vectors, index, lane, _times(kept, amplitude) + _times(sign, back * other))
+            _put(vectors, index ^ x, lane, _times(kept, other) + _times(sign, forth * amplitude))
 
 
 @compiled
@@ -152,9 +152,9 @@ def project(
         index = _with_zero(half, 1 << pivot)
         partner, signed = index ^ (x or 1 << pivot), _times(_sign((index ^ x) & z), _phase(turns))
         for lane in range(len(results)):
-            own, other = _get(vectors, index, lane), _get(vectors, partner, lane)
+            amplitude, other = _get(vectors, index, lane), _get(vectors, partner, lane)
             turn = _times(results[at(lane)], signed)
-            kept = own + turn * other if x else own if turn.real > 0 else other
+            kept = amplitude + turn * other if x else amplitude if turn.real > 0 else other
             _put_if(rest, half, lane, kept, results)
             norms[at(lane)] += kept.real * kept.real + kept.imag * kept.imag
     for lane in range(len(norms)):

@@ -1,7 +1,7 @@
-"""Which state of the reference run each shot of a batch is in, subsystem by subsystem.
+"""Tracks which state of the reference run each shot is in, subsystem by subsystem.
 
-Shots that have played different gates on one patch still share the states of all other patches.
-So the count of states is a sum over the patches, and not a product.
+Shots that have played different gates on one patch still share the states of all other patches. So
+the count of states is a sum over the patches, and not a product.
 
 A shot's results do not depend on how the qubits are divided, and so not on the shots beside it.
 """
@@ -24,7 +24,7 @@ _STATES_FOR_A_SPLIT = 8  # of one subsystem, from which it is worth looking for 
 
 
 class ShotsStep(NamedTuple):
-    """A step on the vectors of some shots, and the operation and the group that call for it."""
+    """Holds a step on some shots' vectors, and the operation and the group that call for it."""
 
     operation: int
     group: int
@@ -33,7 +33,7 @@ class ShotsStep(NamedTuple):
 
 
 class BatchChange(NamedTuple):
-    """What a stretch gives in the reference runs of a batch's shots."""
+    """Holds what a stretch gives in the reference runs of a batch's shots."""
 
     results: int
     ones: dict[int, Shots]  # by a result's place, the shots in which it is 1, if there are any
@@ -60,25 +60,25 @@ class BatchReference:
         self._partition = division.partition
         for subsystem, parts in division.joins.items():
             self._join(subsystem, parts)
-        ones, steps = defaultdict[int, Shots](int), list[ShotsStep]()
+        shots_with_one, steps = defaultdict[int, Shots](int), list[ShotsStep]()
         for subsystem, share in division.shares.items():
             after = defaultdict[ReferenceState, Shots](int)
             for state, sharing in self._states[subsystem].items():
                 if rest := sharing & ~shots:
                     after[state] |= rest
-                if own := sharing & shots:
+                if playing := sharing & shots:
                     change = self._runs.follow(state, share.stretch)
-                    after[change.state] |= own
+                    after[change.state] |= playing
                     for result in change.ones:
-                        ones[share.results[result]] |= own
+                        shots_with_one[share.results[result]] |= playing
                     for operation, group, step in change.vector_steps:
                         place, groups = share.origins[operation]
-                        steps.append(ShotsStep(place, groups[group], own, step.on(subsystem)))
+                        steps.append(ShotsStep(place, groups[group], playing, step.on(subsystem)))
             self._states[subsystem] = after
             if len(after) >= _STATES_FOR_A_SPLIT:
                 self._try_split(subsystem)
         steps.sort(key=lambda step: (step.operation, step.group))
-        return BatchChange(division.results, ones, steps)
+        return BatchChange(division.results, shots_with_one, steps)
 
     def _join(self, subsystem: Subsystem, parts: Sequence[Subsystem]) -> None:
         place_of = {qubit: place for place, qubit in enumerate(subsystem)}
@@ -113,8 +113,8 @@ class BatchReference:
     def _factors(self, subsystem: Subsystem, pieces: tuple[Places, ...]) -> list[_States]:
         by_piece: list[_States] = [defaultdict(int) for _ in pieces]
         for state, shots in self._states[subsystem].items():
-            for own, factor in zip(by_piece, self._runs.factors(state, pieces), strict=True):
-                own[factor] |= shots
+            for states, factor in zip(by_piece, self._runs.factors(state, pieces), strict=True):
+                states[factor] |= shots
         return by_piece
 
     def _split(

@@ -29,24 +29,24 @@ def channel(
 
     With the `op` WHERE, it strikes only in the shots that have the site's first row set.
     """
-    outcomes = [(chance, each) for chance, each in zip(chances, flips, strict=True) if chance]
+    outcomes = [(chance, flipped) for chance, flipped in zip(chances, flips, strict=True) if chance]
     if outcomes and sites:
         total = sum(chance for chance, _ in outcomes)
         hazard = -math.log1p(-total) if total < 1 else _CERTAIN
         numbers = [as_integer(hazard if op == kernel.NOISE else total)]
         numbers += len(sites[0]), len(outcomes)
         bounds = np.cumsum([chance / total for chance, _ in outcomes]).tolist()
-        for bound, (_, each) in zip(bounds, outcomes, strict=True):
-            numbers += as_integer(bound), each
+        for bound, (_, flipped) in zip(bounds, outcomes, strict=True):
+            numbers += as_integer(bound), flipped
         yield from entry(op, numbers + [row for site in sites for row in site])
 
 
 def where(row_pairs: Iterable[tuple[int, int]], chance: float) -> Code:
     """In each pair, the second row is flipped by chance in the shots that have the first set."""
-    return channel([chance], [0b10], [[*each] for each in row_pairs], kernel.WHERE)
+    return channel([chance], [0b10], [[*pair] for pair in row_pairs], kernel.WHERE)
 
 
 def depolarize_where(sites: Iterable[tuple[int, int]], chance: float) -> Code:
-    """Each site is a row that says in which shots, and the X row of the qubit."""
+    """Depolarizes sites, each of which is a row that selects the shots and a qubit's X row."""
     rows = [[condition, row, row + 1] for condition, row in sites]
     return channel([chance / 3] * 3, [0b010, 0b110, 0b100], rows, kernel.WHERE)

@@ -1,4 +1,4 @@
-"""A batch's Pauli frames, and the calls to the kernel that change them."""
+"""Holds a batch's Pauli frames, and calls the kernel to change them."""
 
 from collections.abc import Sequence
 
@@ -15,7 +15,7 @@ _NO_REFERENCE = np.empty(0, np.int64)
 
 
 class PauliFrames:
-    """Every shot's draws follow from the seed and its number alone."""
+    """Holds a batch's frames. Every shot's draws follow from the seed and its number alone."""
 
     def __init__(self, rows: int, seed: int, batch: Batch) -> None:
         self._batch, tiles = batch, -(-batch.count // TILE_SHOTS)
@@ -40,7 +40,7 @@ class PauliFrames:
         return self._frames.hashes[: self._batch.count]
 
     def blank_results(self, words: int) -> NDArray[np.uint32]:
-        """Of shape (words, shots), with room for whole tiles."""
+        """Returns zeros of shape (words, shots), with room for whole tiles."""
         return np.zeros((words, self._padded), np.uint32)
 
     def make_room(self, amplitudes: int, in_tile: int) -> None:
@@ -127,7 +127,7 @@ class _PackedSets:
 
     def __call__(self, sets: tuple[Shots, ...]) -> NDArray[np.uint64]:
         if sets and sets != self._sets:
-            packed = (own.to_bytes(self._tiles * TILE_SHOTS // 8, "little") for own in sets)
+            packed = (shots.to_bytes(self._tiles * TILE_SHOTS // 8, "little") for shots in sets)
             words = np.frombuffer(bytearray().join(packed), "<u8")
             self._sets, self._words = sets, words.reshape(len(sets), self._tiles, TILE_WORDS)
         return self._words

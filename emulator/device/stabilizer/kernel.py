@@ -52,7 +52,10 @@ Words = NDArray[np.uint64]
 
 
 class Frames(NamedTuple):
-    """A batch's state. Shot 64w + b of a tile is bit b of its word w; the last tile is padded."""
+    """Holds a batch's state.
+
+    Shot 64w + b of a tile is bit b of its word w. The last tile is padded.
+    """
 
     rows: Words  # of shape (tiles, rows, TILE_WORDS)
     counters: Words  # by shot
@@ -65,7 +68,7 @@ class Frames(NamedTuple):
 
 
 class Work(NamedTuple):
-    """One call's input and output."""
+    """Holds the input and the output of one call of the kernel."""
 
     code: NDArray[np.int64]
     numbers: NDArray[np.float64]  # the same memory, for the entries that are no integers
@@ -124,7 +127,7 @@ def _flip_one(frames: Frames, row: int, shot: int) -> None:
 
 @compiled
 def _next_fault(frames: Frames, shot: int, hazard: float, site: int, sites: int) -> int:
-    """The first site from `site` on that has a fault in this shot, or else `sites`."""
+    """Returns the first site from `site` on that has a fault in this shot, or else `sites`."""
     budget, rest = frames.budgets[at(shot)], hazard * (sites - site)
     if budget >= rest:
         frames.budgets[at(shot)] = budget - rest
@@ -144,8 +147,8 @@ def _strike(frames: Frames, work: Work, shot: int, start: int, site: int) -> Non
     """Draws an outcome of the channel at `start`. The site's rows are listed from `site` on."""
     pick, outcome = _uniform(frames.counters, shot), 0
     # Neither loop branches on what was drawn, as the CPU could not predict that.
-    for each in range(work.code[at(start + 2)] - 1):
-        outcome += pick >= work.numbers[at(start + 3 + 2 * each)]
+    for candidate in range(work.code[at(start + 2)] - 1):
+        outcome += pick >= work.numbers[at(start + 3 + 2 * candidate)]
     flips = at(work.code[at(start + 4 + 2 * outcome)])
     for place in range(work.code[at(start + 1)]):
         _add_bit(frames, work.code[at(site + place)], shot, (flips >> at(place)) & _ONE)
@@ -297,7 +300,7 @@ def _on_vectors(frames: Frames, work: Work, tile: int, op: int, start: int) -> N
 
 @compiled
 def _decay(frames: Frames, work: Work, members: int, start: int, end: int) -> None:
-    """The Pauli twirl of relaxation and dephasing, over each shot's own stall."""
+    """Applies the Pauli twirl of relaxation and dephasing, over each shot's own stall."""
     sites, known, flip, total, hazard = end - start - 2, 0.0, 0.0, 0.0, 0.0
     for member in range(members):
         shot = work.members[at(member)]
@@ -318,14 +321,14 @@ def _decay(frames: Frames, work: Work, members: int, start: int, end: int) -> No
 
 @compiled
 def _random(frames: Frames, work: Work, tile: int, start: int, end: int) -> None:
-    """One draw gives a shot its bits for 64 rows."""
+    """Fills rows with random bits. One draw gives a shot its bits for 64 rows."""
     chosen, block = work.chosen[tile], work.block
     for first in range(start, end, 64):
         for word in range(TILE_WORDS):
-            own, shot = chosen[at(word)], tile * TILE_SHOTS + 64 * word
+            mask, shot = chosen[at(word)], tile * TILE_SHOTS + 64 * word
             # With no branch, this is vectorised. A shot that is not chosen keeps its counter.
-            for bit in range(64 if own else 0):
-                counter = frames.counters[at(shot + bit)] + GOLDEN * ((own >> at(bit)) & _ONE)
+            for bit in range(64 if mask else 0):
+                counter = frames.counters[at(shot + bit)] + GOLDEN * ((mask >> at(bit)) & _ONE)
                 frames.counters[at(shot + bit)] = counter
                 block[at(bit * TILE_WORDS + word)] = mix(counter)
         _transpose(block, 64, min(end - first, 64))
@@ -366,7 +369,7 @@ def _hash(frames: Frames, work: Work, tile: int, result: int) -> None:
 
 @compiled
 def _on_rows(rows: Words, chosen: Words, work: Work, op: int, start: int, end: int) -> None:
-    """The operations that treat all of a tile's shots alike."""
+    """Performs an operation that treats all of a tile's shots alike."""
     for place in range(start, end, 2 if op in (XOR, EXCLUDE) else 1):
         row = at(work.code[at(place)])
         if op == XOR:
@@ -388,12 +391,12 @@ def _on_rows(rows: Words, chosen: Words, work: Work, op: int, start: int, end: i
 
 @compiled
 def _add_reference(frames: Frames, work: Work, tile: int, start: int, end: int, first: int) -> None:
-    """`first` is the place of the entry's first result among those of the reference run."""
+    """Adds the reference run's results to rows, from its result number `first` on."""
     for place in range(start, end):
         subset = work.reference[at(first + place - start)]
         if subset:
-            ones = work.subsets[at(subset), at(tile)]
-            _on_rows(frames.rows[tile], ones, work, FLIP, place, place + 1)
+            shots_with_one = work.subsets[at(subset), at(tile)]
+            _on_rows(frames.rows[tile], shots_with_one, work, FLIP, place, place + 1)
 
 
 @compiled

@@ -1,4 +1,4 @@
-"""Leakage as the kernel's operations, with the meaning that deltakit-stim gives it.
+"""Lowers leakage to the kernel's operations, with the meaning that deltakit-stim gives it.
 
 A leaked qubit stays in the simulation, with a mark. It gets a random Pauli as it leaks, and so does
 each partner of a marked qubit in a gate. deltakit-stim has that for five gates, and here it holds
@@ -24,13 +24,16 @@ _RANDOM_PAULI = 0.75  # the chance that it is not the identity
 
 
 class LeakageRows:
-    """The marks are the rows from `first` on. There is a row of scratch for each qubit."""
+    """Writes the code for leakage.
+
+    The marks are the rows from `first` on, and each qubit has a row of scratch.
+    """
 
     def __init__(self, numbers: dict[int, int], first: int, scratch: int) -> None:
         self._numbers, self._first, self._scratch = numbers, first, scratch
 
     def relax_in_stall(self, rate: float, qubits: Iterable[int]) -> Code:
-        marks = (self._first + self._numbers[each] for each in qubits)
+        marks = (self._first + self._numbers[qubit] for qubit in qubits)
         return entry(kernel.RELAX, [as_integer(rate), *marks])
 
     def after(self, operation: Operation, results: list[int]) -> Code:
@@ -38,8 +41,8 @@ class LeakageRows:
         name, chances = operation.name, operation.arguments
         if name == "MPAD":
             return
-        qubits = [self._numbers[each.qubit] for group in operation.groups for each in group]
-        marks = [self._first + each for each in qubits]
+        qubits = [self._numbers[target.qubit] for group in operation.groups for target in group]
+        marks = [self._first + qubit for qubit in qubits]
         if name == "LEAKAGE":
             for start in range(0, len(qubits), len(self._numbers)):  # a qubit may be named twice
                 yield from self._leak(qubits[start : start + len(self._numbers)], chances[0])
@@ -58,16 +61,18 @@ class LeakageRows:
 
     def _leak(self, qubits: list[int], chance: float) -> Code:
         struck = range(self._scratch, self._scratch + len(qubits))
-        sites = [[2 * each, 2 * each + 1, row] for each, row in zip(qubits, struck, strict=True)]
+        sites = [[2 * qubit, 2 * qubit + 1, row] for qubit, row in zip(qubits, struck, strict=True)]
         yield from entry(kernel.CLEAR, struck)
         yield from channel([chance / 4] * 4, [0b100, 0b101, 0b110, 0b111], sites)
-        yield from _on_pairs(kernel.EXCLUDE, struck, (self._first + each for each in qubits))
+        yield from _on_pairs(kernel.EXCLUDE, struck, (self._first + qubit for qubit in qubits))
 
     def _harm_partners(self, gate: Operation) -> Code:
         sites = []
         for group in gate.groups:
             qubits = dict.fromkeys(self._numbers[target.qubit] for target in group)
-            sites += [(self._first + own, 2 * partner) for own, partner in permutations(qubits, 2)]
+            sites += [
+                (self._first + qubit, 2 * partner) for qubit, partner in permutations(qubits, 2)
+            ]
         return depolarize_where(sites, _RANDOM_PAULI)
 
     def _pass_marks(self, qubits: list[int], chances: Sequence[float], is_moved: bool) -> Code:

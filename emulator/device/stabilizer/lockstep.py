@@ -36,7 +36,7 @@ _LEFT_OVER = "got more steps from {} than from another sequencer"
 
 @dataclass(slots=True, eq=False)
 class Run:
-    """Waveforms, by number, that one line plays back to back in some shots."""
+    """Holds the numbers of waveforms that one line plays back to back in some shots."""
 
     shots: Shots
     start: Column
@@ -47,7 +47,7 @@ _Cohort: TypeAlias = tuple[Shots, dict[str, Run]]  # shots that have the same ru
 
 
 class DueSteps(NamedTuple):
-    """Steps that some shots play alike. Both maps are by line, and may lack a silent one."""
+    """Holds steps that some shots play alike. Both maps are by line, and may lack a silent one."""
 
     shots: Shots
     steps: NDArray[np.int64]
@@ -59,7 +59,7 @@ class DueSteps(NamedTuple):
 
 
 class Lockstep:
-    """One batch's played pulses. A step is due once every line has played it."""
+    """Lines up one batch's pulses. A step is due once every line has played it."""
 
     def __init__(self, tables: StepTables, batch: Batch) -> None:
         self._tables, self._batch, self._lines = tables, batch, tables.settings.lines
@@ -82,7 +82,9 @@ class Lockstep:
         runs = self._tables.runs_of(line, train)
         if runs is None:
             return self._fail(train.shots, _UNKNOWN.format(line))
-        self._runs[line] += (Run(train.shots, train.time + offset, own) for offset, own in runs)
+        self._runs[line] += (
+            Run(train.shots, train.time + offset, waveforms) for offset, waveforms in runs
+        )
 
     def take(self, shots: Shots, wake: Column) -> Iterator[DueSteps | Burst]:
         """Yields the steps that are due, in order for each shot. The caller performs each in turn.
@@ -109,8 +111,8 @@ class Lockstep:
             else:
                 earliest = min(self._next(cohort).decision or 0 for cohort in cohorts)
                 cohorts = [cohort for cohort in cohorts if self._next(cohort).decision == earliest]
-            for own, heads in cohorts:
-                for part, playing in self._playing(own, heads):
+            for members, heads in cohorts:
+                for part, playing in self._playing(members, heads):
                     count, words = self._common_steps(playing)
                     count = count if len(playing) == len(heads) else min(count, 1)
                     words_in_turn += words
@@ -120,7 +122,7 @@ class Lockstep:
                         yield stretch
 
     def left_over(self) -> Iterator[tuple[str, Shots]]:
-        """The shots in which some line has played what the others have not."""
+        """Yields the shots in which some line has played what the others have not."""
         for line, runs in self._runs.items():
             yield _LEFT_OVER.format(line), reduce(or_, (run.shots for run in runs), 0)
 
@@ -130,15 +132,15 @@ class Lockstep:
             self.failures[reason] = self.failures.get(reason, 0) | shots
 
     def _cohorts(self, shots: Shots, lines: Iterable[str]) -> list[_Cohort]:
-        """The shots, by the run that is next on each line. Those that lack one are left out."""
+        """Groups shots by the run that is next on each line, without those that lack one."""
         cohorts: list[_Cohort] = [(shots, {})]
         for line in lines:
             runs, refined = self._join_heads(line, shots), []
             for left, heads in cohorts:
                 for run in runs:
-                    if own := run.shots & left:
-                        refined.append((own, heads | {line: run}))
-                        if not (left := left ^ own):
+                    if shared := run.shots & left:
+                        refined.append((shared, heads | {line: run}))
+                        if not (left := left ^ shared):
                             break
             cohorts = refined
         return cohorts
@@ -171,7 +173,9 @@ class Lockstep:
     def _early(self, due: Shots, served: Shots) -> Shots:
         """Returns those of `due` whose wait goes on in other shots, which this turn has served."""
         staying = served & ~due & ~self.put_off & ~self.failed
-        return due & reduce(or_, (own for own in self._in_wait.values() if own & staying), 0)
+        return due & reduce(
+            or_, (waiting for waiting in self._in_wait.values() if waiting & staying), 0
+        )
 
     def _next(self, cohort: _Cohort) -> SharedStep:
         """Returns the step that a cohort has next on the first line."""
@@ -182,7 +186,10 @@ class Lockstep:
         return int(self._tables.step_of[line][run.waveforms[0]])
 
     def _playing(self, shots: Shots, heads: dict[str, Run]) -> list[_Cohort]:
-        """If the lines differ, one that starts only after another's step has left that step out."""
+        """Groups shots by the lines that play next.
+
+        If the lines differ, one that starts only after another's step has left that step out.
+        """
         steps = {line: self._first_step(line, run) for line, run in heads.items()}
         if len(set(steps.values())) == 1:
             return [(shots, heads)]
@@ -190,7 +197,10 @@ class Lockstep:
         first_end, parts = reduce(sooner, ends), [(shots, dict[str, Run]())]
         for line, run in heads.items():
             plays = select(run.start < first_end, shots)
-            halves = (((own & plays, on | {line: run}), (own & ~plays, on)) for own, on in parts)
+            halves = (
+                ((members & plays, on | {line: run}), (members & ~plays, on))
+                for members, on in parts
+            )
             parts = [half for pair in halves for half in pair if half[0]]
         return parts
 
@@ -233,7 +243,9 @@ class Lockstep:
         stall = self._silence(shots, self._last_end, start)
         self._last_end = batch.where(shots, start + ticks, self._last_end)
         self._begun |= shots
-        self._in_wait = {n: own & ~shots for n, own in self._in_wait.items() if own & ~shots}
+        self._in_wait = {
+            n: waiting & ~shots for n, waiting in self._in_wait.items() if waiting & ~shots
+        }
         if (wait := self._tables.settings.steps[steps[-1]].wait) is not None:
             self._in_wait[wait] = self._in_wait.get(wait, 0) | shots
         waveforms = {line: run.waveforms[:count].astype(np.int64) for line, run in heads.items()}

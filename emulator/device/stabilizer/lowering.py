@@ -44,10 +44,10 @@ _OUTCOMES = {
 
 @cache
 def _row_additions(name: str) -> list[tuple[int, int]]:
-    """A gate's action on frames, as additions among the X and Z rows of its qubits, in order."""
+    """Returns a gate's action on frames, as ordered additions among its X and Z rows."""
     tableau = stim.Tableau.from_named_gate(name)
     outputs = (out(q) for q in range(len(tableau)) for out in (tableau.x_output, tableau.z_output))
-    matrix = np.array([np.column_stack(each.to_numpy()).ravel() for each in outputs]).T
+    matrix = np.array([np.column_stack(pauli.to_numpy()).ravel() for pauli in outputs]).T
     # Reduce it to the identity. Each addition is its own inverse, so the gate is them in reverse.
     additions = []
     for column in range(len(matrix)):
@@ -62,7 +62,7 @@ def _row_additions(name: str) -> list[tuple[int, int]]:
 
 
 class RowLayout:
-    """The rows of a frame: X and Z for each qubit, a round's results, a flag, and scratch.
+    """Lays out a frame's rows: X and Z for each qubit, a round's results, a flag, and scratch.
 
     After those come a row for each burst, and if qubits may leak, a row for each of them. Last
     come `observable_words` words of rows, in which each observable's Pauli targets add up.
@@ -102,7 +102,7 @@ class RowLayout:
         return rows
 
     def start(self) -> Code:
-        """Z flips do nothing to qubits in 0, and random ones make other measurements random."""
+        """Draws random Z flips, which leave 0 alone and make other measurements random."""
         return entry(kernel.RANDOM, range(1, self.first_result, 2))
 
     def read(self, word: int) -> Code:
@@ -136,7 +136,10 @@ class RowLayout:
         yield from (kernel.NEXT_ROUND, 0) if bursts else ()
 
     def vector_step(self, step: VectorStep, subset: int, offsets: Sequence[int]) -> Code:
-        """`subset` is the number of its shots, and `offsets` are as `VectorMemory` gives them."""
+        """Yields the code of a step on the vectors.
+
+        `subset` is the number of its shots, and `offsets` are as `VectorMemory` gives them.
+        """
         if isinstance(step, Merge):
             low, high, product = offsets
             numbers = subset, low, step.low.width, high, step.high.width, product
@@ -173,7 +176,7 @@ class RowLayout:
             yield from self._pauli_targets(operation)
         elif kind == Kind.PAULI:
             pauli = operation.stand_in().name[0]
-            flipped = (row for each in operation.groups for row in self.flipped(each, pauli))
+            flipped = (row for group in operation.groups for row in self.flipped(group, pauli))
             yield from entry(kernel.FLIP, flipped)
         elif kind == Kind.UNITARY:
             yield from self._unitary(operation)
@@ -187,27 +190,27 @@ class RowLayout:
             yield from self._leakage.after(operation, results)
 
     def _both_rows(self, group: Group) -> list[int]:
-        return [2 * self.numbers[each.qubit] + half for each in group for half in (0, 1)]
+        return [2 * self.numbers[target.qubit] + half for target in group for half in (0, 1)]
 
     def flipped(self, group: Group, basis: str) -> list[int]:
-        """The rows that the group's Pauli product flips. Plain qubits take `basis`."""
+        """Returns the rows that the group's Pauli product flips. Plain qubits take `basis`."""
         return [
-            2 * self.numbers[each.qubit] + half
-            for each in group
+            2 * self.numbers[target.qubit] + half
+            for target in group
             for half in (0, 1)
-            if (_FLIPS[each.pauli or basis] >> half) & 1
+            if (_FLIPS[target.pauli or basis] >> half) & 1
         ]
 
     def anticommuting(self, product: Group) -> list[int]:
-        """The rows whose sum says whether the frame anticommutes with a product."""
+        """Returns the rows whose sum says whether the frame anticommutes with a product."""
         return [flipped ^ 1 for flipped in self.flipped(product, "")]
 
     def _sense(self, row: int, group: Group, basis: str) -> list[int]:
-        """Additions that tell `row` whether the frame anticommutes with the product."""
+        """Returns additions that tell `row` whether the frame anticommutes with the product."""
         return [n for flipped in self.flipped(group, basis) for n in (row, flipped ^ 1)]
 
     def _apply(self, row: int, group: Group, basis: str) -> list[int]:
-        """Additions that multiply the frame by the product, in the shots whose `row` is set."""
+        """Returns additions that multiply the frame by the product, where `row` is set."""
         return [n for flipped in self.flipped(group, basis) for n in (flipped, row)]
 
     def _pauli_targets(self, include: Operation) -> Code:
@@ -248,7 +251,7 @@ class RowLayout:
         yield from entry(kernel.XOR, self._apply(struck, sum(operation.groups, ()), ""))
 
     def _collapse(self, operation: Operation, results: list[int]) -> Code:
-        """A measurement, a reset, both, or padding. No qubit is in two of its groups."""
+        """Lowers a measurement, a reset, both, or padding. No qubit is in two of its groups."""
         basis = basis_of(operation.name)
         groups = () if operation.name == "MPAD" else operation.groups
         pairs = zip(results, groups, strict=False)
@@ -271,7 +274,7 @@ class RowLayout:
         yield from entry(kernel.XOR, (n for row, g in pairs for n in self._apply(row, g, basis)))
 
     def _misread_unevenly(self, chances: Sequence[float], results: list[int]) -> Code:
-        """The first chance holds where the true result is 0, and the second where it is 1."""
+        """Misreads a true 0 with the first probability, and a true 1 with the second."""
         copies = range(self._scratch, self._scratch + len(results))
         pairs = [*zip(copies, results, strict=True)]
         yield from entry(kernel.CLEAR, copies)

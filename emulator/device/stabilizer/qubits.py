@@ -1,4 +1,4 @@
-"""The stabilizer simulator, behind the device's interface."""
+"""Puts the stabilizer simulator behind the device's interface."""
 
 from collections import defaultdict
 from functools import lru_cache
@@ -60,7 +60,7 @@ class StabilizerSimulator:
             alike = defaultdict[Lifetimes, list[int]](list)
             for qubit in line.qubits:
                 alike[lifetimes[qubit]].append(qubit)
-            codes = (self.layout.decay(*each) for each in alike.items())
+            codes = (self.layout.decay(*entry) for entry in alike.items())
             self.decay_code[name] = as_array(number for code in codes for number in code)
         waits, retries, idles = settings.counted
         self.count_keys = [(name, 0) for name in _COUNTS + _TASK_COUNTS * bool(settings.tasks)]
@@ -80,7 +80,9 @@ class StabilizerSimulator:
 
     def _compile_step(self, played: tuple[tuple[str, int], ...]) -> Lowered:
         waveforms = [self.settings.lines[line].waveforms[number] for line, number in played]
-        actions = sorted((a for each in waveforms for a in each.actions), key=lambda a: a.rank)
+        actions = sorted(
+            (a for waveform in waveforms for a in waveform.actions), key=lambda a: a.rank
+        )
         return self._lower_step(actions, self._ending(waveforms[0].step))
 
     def _lower_step(self, actions: list[Action], ending: list[int]) -> Lowered:
@@ -95,11 +97,11 @@ class StabilizerSimulator:
 
     def _compile_stretch(self, played: tuple[tuple[str, bytes], ...]) -> Lowered:
         rows = ([(line, n) for n in np.frombuffer(raw, np.int64).tolist()] for line, raw in played)
-        return Lowered.joined([self._step(each) for each in zip(*rows, strict=True)])
+        return Lowered.joined([self._step(step) for step in zip(*rows, strict=True)])
 
 
 class StabilizerQubits:
-    """One batch through one segment. See `Qubits` for what the device expects of it.
+    """Simulates one batch through one segment, as `Qubits` describes.
 
     `given` has recorded results to give in place of sampled ones, as `Recording.rows` has them.
     """
@@ -131,10 +133,10 @@ class StabilizerQubits:
         self.clock: Column = 0
 
     def play(self, trains: list[tuple[str, Train]]) -> None:
-        trains = [each for each in trains if each[1].pulses]
+        trains = [played for played in trains if played[1].pulses]
         # A peer may list its trains in any order. Ours are in order for each shot.
         if all(isinstance(train.time, int) for _, train in trains):
-            trains.sort(key=lambda each: offset(each[1].time) + min(each[1].pulses).offset)
+            trains.sort(key=lambda played: offset(played[1].time) + min(played[1].pulses).offset)
         for line, train in trains:
             self._lockstep.add(line, train)
 
@@ -215,22 +217,22 @@ class StabilizerQubits:
             self._keep(stretch, task.first_word, schedule, results)
         self._count_rounds(stretch, schedule.round_ends)
         for wait in schedule.waits:
-            own = [n for n, step in enumerate(steps) if step.wait == wait]
-            rounds = sum(ends_round(steps[n].readout) for n in own)
-            stall = 0 if own[0] else stretch.stall
+            inside = [n for n, step in enumerate(steps) if step.wait == wait]
+            rounds = sum(ends_round(steps[n].readout) for n in inside)
+            stall = 0 if inside[0] else stretch.stall
             self._add(("wait_rounds", task.first_wait + wait), shots, rounds)
             self._add(
                 ("wait_ticks", task.first_wait + wait),
                 shots,
-                stall + int(lengths[own].sum()),
+                stall + int(lengths[inside].sum()),
             )
         for retry in schedule.retries:
-            own = [n for n, step in enumerate(steps) if retry in step.retries]
-            ends = sum(steps[n].ends_attempt and steps[n].retries[-1] == retry for n in own)
-            stall = 0 if own[0] else stretch.stall
+            inside = [n for n, step in enumerate(steps) if retry in step.retries]
+            ends = sum(steps[n].ends_attempt and steps[n].retries[-1] == retry for n in inside)
+            stall = 0 if inside[0] else stretch.stall
             self._add(("attempts", task.first_retry + retry), shots, ends)
             self._add(
-                ("retry_ticks", task.first_retry + retry), shots, stall + int(lengths[own].sum())
+                ("retry_ticks", task.first_retry + retry), shots, stall + int(lengths[inside].sum())
             )
         if task.idle is not None:
             self._add(("idle_rounds", task.idle), shots, len(schedule.round_ends))
@@ -241,7 +243,7 @@ class StabilizerQubits:
         return results
 
     def _sample(self, stretch: DueSteps, results: NDArray[np.uint32]) -> None:
-        key = tuple((line, own.tobytes()) for line, own in stretch.waveforms.items())
+        key = tuple((line, waveforms.tobytes()) for line, waveforms in stretch.waveforms.items())
         try:
             self._states.sample(stretch.shots, self._simulator.compile(key), results)
         except TooWideError:
@@ -253,7 +255,7 @@ class StabilizerQubits:
     def _replay(
         self, shots: Shots, readouts: list[StepReadout], results: NDArray[np.uint32]
     ) -> None:
-        """A word that is sent in parts is whole each time, which does no harm, as they are ORed."""
+        """Gives recorded results. A word sent in parts is whole each time, as parts are ORed."""
         assert self._given is not None
         rows = iter(results[:, : self._batch.count])
         start = self._batch.compress(shots, self._counts["results", 0])
@@ -315,7 +317,7 @@ class StabilizerQubits:
 
 
 def _as_words(rows: bytes, count: int) -> NDArray[np.int64]:
-    """Of shape (words, shots), with a word of zeros at the end."""
+    """Returns rows of bytes as an array of (words, shots), with a word of zeros at the end."""
     octets = np.frombuffer(rows, np.uint8).reshape(count, -1)
     padded = np.pad(octets, ((0, 0), (0, 4 + -octets.shape[1] % 4)))
     return padded.view("<u4").T.astype(np.int64)

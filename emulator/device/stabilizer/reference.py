@@ -1,4 +1,4 @@
-"""The noiseless run from which each shot's frame differs, for one subsystem.
+"""Simulates the noiseless run from which each shot's frame differs, for one subsystem.
 
 It leaves Pauli gates to the frames, and takes 0 for every random result. So it depends only on the
 other operations that a shot has played, and shots whose histories lead to one state share it.
@@ -30,7 +30,7 @@ _QUBITS_FOR_EACH_LOOKALIKE = 1000
 
 
 class PlacedStep(NamedTuple):
-    """A step on the vectors, with the places of the operation and the group that call for it."""
+    """Holds a step on the vectors, with the places of the operation and group that cause it."""
 
     operation: int
     group: int
@@ -38,7 +38,7 @@ class PlacedStep(NamedTuple):
 
 
 class ReferenceChange(NamedTuple):
-    """Where some operations lead from a state, and what they give on the way."""
+    """Says where some operations lead from a state, and what they give on the way."""
 
     state: ReferenceState
     ones: list[int]  # the places of the results that are 1
@@ -50,7 +50,7 @@ def changes_reference(operation: Operation) -> bool:
 
 
 def _is_on_separate_qubits(operation: Operation) -> bool:
-    """Whether it has targets, each a single qubit of its own in the operation's basis."""
+    """Returns whether it has targets, each a separate qubit in the operation's own basis."""
     qubits = {
         group[0].qubit for group in operation.groups if len(group) == 1 and not group[0].pauli
     }
@@ -59,10 +59,10 @@ def _is_on_separate_qubits(operation: Operation) -> bool:
 
 def _with_shares_joined(operations: Iterable[Operation]) -> Iterator[Operation]:
     """Joins the sequencers' shares of a measurement or reset, as each would cost a transposing."""
-    for name, run in groupby(operations, lambda each: each.name):
+    for name, run in groupby(operations, lambda operation: operation.name):
         shares = list(run)
         if kind_of(name) in (Kind.MEASUREMENT, Kind.RESET):
-            whole = Operation(name, (), tuple(group for each in shares for group in each.groups))
+            whole = Operation(name, (), tuple(group for share in shares for group in share.groups))
             shares = [whole] if _is_on_separate_qubits(whole) else shares
         yield from shares
 
@@ -119,8 +119,8 @@ class ReferenceRuns:
             for group, step in self._perform(active, operation, results):
                 steps.append(PlacedStep(place, group, step))
         after = self._shared(ReferenceState(active.simulator, state.qubits, active.slots))
-        ones = [place for place, is_one in enumerate(results) if is_one]
-        return ReferenceChange(after, ones, steps)
+        places_of_ones = [place for place, is_one in enumerate(results) if is_one]
+        return ReferenceChange(after, places_of_ones, steps)
 
     def _shared(self, made: ReferenceState) -> ReferenceState:
         """Returns an equal state if one is known.
@@ -151,9 +151,9 @@ class ReferenceRuns:
                 self._gates[operation] = stim.Circuit(operation.text())
             simulator.do_circuit(self._gates[operation])
         elif not active.slots and _is_on_separate_qubits(operation):
-            ones = _collapse_each(simulator, name, [target for (target,) in operation.groups])
+            outcomes = _collapse_each(simulator, name, [target for (target,) in operation.groups])
             if kind == Kind.MEASUREMENT:
-                results += ones
+                results += outcomes
         else:
             for place, group in enumerate(operation.groups):
                 if active.slots:
@@ -175,7 +175,7 @@ def _product_of(name: str, targets: Group) -> stim.PauliString:
 def _collapse_each(
     simulator: stim.TableauSimulator, name: str, targets: Sequence[Target]
 ) -> list[bool]:
-    """Stim transposes its tableau for each call to postselect, so all go in one if they can."""
+    """Collapses single qubits in one call if it can, as each call transposes Stim's tableau."""
     axis = (targets[0].pauli or basis_of(name)).lower()
     qubits = [target.qubit for target in targets]
     peek, postselect, reset = (
@@ -185,10 +185,10 @@ def _collapse_each(
         # It stops at a qubit that the earlier ones have made a 1.
         with contextlib.suppress(ValueError):
             postselect(undecided, desired_value=False)
-    ones = [(peek(target.qubit) < 0) != target.is_inverted for target in targets]
+    outcomes = [(peek(target.qubit) < 0) != target.is_inverted for target in targets]
     if resets(name):
         reset(*qubits)
-    return ones
+    return outcomes
 
 
 def _collapse(simulator: stim.TableauSimulator, name: str, targets: Group) -> bool:

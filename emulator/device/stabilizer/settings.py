@@ -1,4 +1,4 @@
-"""What the device is loaded with for a circuit: the meaning of each waveform of each line.
+"""Defines what the device is loaded with for a circuit: the meaning of each waveform.
 
 A circuit runs as a row of steps. In each, every line plays one waveform, which stands for all that
 starts on that line's qubits at that moment, as one frequency-multiplexed pulse would.
@@ -20,7 +20,7 @@ _SAMPLE = struct.Struct("<hh")
 
 
 class Action(Struct, frozen=True, array_like=True):
-    """An operation within a step. Those of all lines are performed in the order of their ranks."""
+    """Holds an operation within a step. Those of all lines run in the order of their ranks."""
 
     rank: int
     operation: Operation
@@ -28,7 +28,7 @@ class Action(Struct, frozen=True, array_like=True):
 
 
 class StepReadout(Struct, frozen=True, array_like=True):
-    """Words of a round's results that are ready `delay` ticks after a step's start.
+    """Lists the words of a round's results that are ready `delay` ticks after a step's start.
 
     With no words, it stands for the `round_size` results of a skipped block, which are all 0.
     """
@@ -39,7 +39,7 @@ class StepReadout(Struct, frozen=True, array_like=True):
 
 
 class SharedStep(Struct, frozen=True, array_like=True):
-    """What the lines' waveforms of one moment share."""
+    """Holds what the lines' waveforms of one moment share."""
 
     quads: int
     readout: StepReadout | None
@@ -53,7 +53,7 @@ class SharedStep(Struct, frozen=True, array_like=True):
 
 
 class Waveform(Struct, frozen=True, array_like=True):
-    """What one waveform means. Its number is the level of its one held sample."""
+    """Says what one waveform means. Its number is the level of its one held sample."""
 
     step: int
     actions: tuple[Action, ...]
@@ -61,7 +61,7 @@ class Waveform(Struct, frozen=True, array_like=True):
 
 
 def shape_of(number: int) -> bytes:
-    """No waveform is all zeros, as a sequencer plays nothing for silence."""
+    """Returns a waveform's sample, which is never 0, as a sequencer plays no silence."""
     high, low = divmod(number, FULL_SCALE)
     return _SAMPLE.pack(low + 1, high)
 
@@ -74,14 +74,14 @@ def number_of(shape: bytes) -> int:
 
 
 class LineSettings(Struct):
-    """One sequencer's qubits, and its waveforms by number."""
+    """Holds one sequencer's qubits, and its waveforms by number."""
 
     qubits: list[int]
     waveforms: list[Waveform]
 
 
 class Lifetimes(NamedTuple):
-    """A qubit's T1 and T2, and how long it stays leaked."""
+    """Gives a qubit's T1 and T2, and how long it stays leaked."""
 
     t1_us: float
     t2_us: float
@@ -89,7 +89,7 @@ class Lifetimes(NamedTuple):
 
 
 class DeviceTask(Struct, frozen=True, array_like=True):
-    """What the barrier knows of a task. Its steps count their waits and retries from its own."""
+    """Describes a task to its barrier. Its steps count their waits and retries from its own."""
 
     lines: tuple[str, ...] = ()
     predecessors: tuple[int, ...] = ()
@@ -102,7 +102,7 @@ class DeviceTask(Struct, frozen=True, array_like=True):
 
 
 class StabilizerSettings(Struct, kw_only=True, tag="stabilizer"):
-    """Any number of qubits, by their numbers in the circuit."""
+    """Configures the stabilizer simulator. Qubits go by their numbers in the circuit."""
 
     lines: dict[str, LineSettings]
     steps: list[SharedStep]
@@ -131,8 +131,8 @@ class StabilizerSettings(Struct, kw_only=True, tag="stabilizer"):
             if waveform is None:
                 return PulseLabel("pulse", [])
             counts = dict[str, int]()
-            for each in (action.operation for action in waveform.actions):
-                counts[each.name] = counts.get(each.name, 0) + len(each.groups)
+            for operation in (action.operation for action in waveform.actions):
+                counts[operation.name] = counts.get(operation.name, 0) + len(operation.groups)
             return PulseLabel(waveform.kind, [f"{name} x{n}" for name, n in counts.items()])
 
         return label

@@ -1,4 +1,4 @@
-"""The quantum states of a batch's shots, and the lowered operations that change them."""
+"""Holds the quantum states of a batch's shots, and applies lowered operations to them."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -29,7 +29,7 @@ def as_array(code: Iterable[int]) -> NDArray[np.int64]:
 
 
 class Lowered(NamedTuple):
-    """What some operations do to the frames, and those of them that change the reference run."""
+    """Holds some operations' code for the frames, and those that change the reference run."""
 
     code: NDArray[np.int64]
     stretch: OperationRun
@@ -49,17 +49,19 @@ class Lowered(NamedTuple):
     @classmethod
     def joined(cls, pieces: Sequence["Lowered"]) -> "Lowered":
         operations, starts, length = list[Operation](), list[int](), 0
-        for each in pieces:
-            operations += each.stretch.operations
-            starts += (length + start for start in each.starts)
-            length += len(each.code)
+        for piece in pieces:
+            operations += piece.stretch.operations
+            starts += (length + start for start in piece.starts)
+            length += len(piece.code)
         return cls(
-            np.concatenate([each.code for each in pieces]), OperationRun(tuple(operations)), starts
+            np.concatenate([piece.code for piece in pieces]),
+            OperationRun(tuple(operations)),
+            starts,
         )
 
 
 class FramedStates:
-    """Each shot has a frame and vectors of its own, and shares the states of the reference run.
+    """Gives each shot its own frame and vectors, on top of the shared reference run.
 
     No cluster may have more than `most_width` active qubits.
     """
@@ -95,8 +97,8 @@ class FramedStates:
         change = self._reference.follow(shots, lowered.stretch)
         subsets: dict[Shots, int] = {0: 0}  # each with its number
         reference = np.zeros(change.results, np.int64)
-        for result, ones in change.ones.items():
-            reference[result] = subsets.setdefault(ones, len(subsets))
+        for result, shots_with_one in change.ones.items():
+            reference[result] = subsets.setdefault(shots_with_one, len(subsets))
         code = lowered.code
         if change.vector_steps:
             code = self._with_vector_steps(lowered, change.vector_steps, subsets)
@@ -111,15 +113,15 @@ class FramedStates:
         in_tile = VectorMemory(is_for_tile=True)
         is_tiled = self._memory.is_empty and self._batch.count > 2 * TILE_SHOTS
         memory = in_tile if is_tiled else self._memory
-        for operation, _, own, step in steps:
+        for operation, _, step_shots, step in steps:
             if step.cluster.width > self._most_width:
                 raise TooWideError
-            subset = subsets.setdefault(own, len(subsets))
-            numbers += self._layout.vector_step(step, subset, memory.place(own, step))
+            subset = subsets.setdefault(step_shots, len(subsets))
+            numbers += self._layout.vector_step(step, subset, memory.place(step_shots, step))
             places += [lowered.starts[operation]] * (len(numbers) - len(places))
-        for own, step, offsets in in_tile.move_to(self._memory):
+        for step_shots, step, offsets in in_tile.move_to(self._memory):
             numbers += self._layout.vector_step(
-                step, subsets.setdefault(own, len(subsets)), offsets
+                step, subsets.setdefault(step_shots, len(subsets)), offsets
             )
         places += [len(lowered.code)] * (len(numbers) - len(places))
         self.frames.make_room(self._memory.amplitudes, in_tile.amplitudes)

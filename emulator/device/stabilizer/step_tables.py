@@ -1,4 +1,4 @@
-"""What each line's waveforms mean, as arrays, and the waveforms that a train stands for."""
+"""Tabulates what each line's waveforms mean, and finds those that a train stands for."""
 
 from functools import lru_cache
 from itertools import pairwise
@@ -40,7 +40,7 @@ def ends_round(readout: StepReadout | None) -> bool:
 
 
 class StepTables:
-    """The settings as arrays, shared by all batches."""
+    """Holds the settings as arrays, which all batches share."""
 
     def __init__(self, settings: StabilizerSettings) -> None:
         self.settings, steps = settings, settings.steps
@@ -48,7 +48,7 @@ class StepTables:
         self.words = np.array([len(s.readout.words) if s.readout else 0 for s in steps], np.int64)
         self.ends_task = np.array([step.ends_task for step in steps], bool)
         self.step_of = {
-            name: np.array([each.step for each in line.waveforms], np.int64)
+            name: np.array([waveform.step for waveform in line.waveforms], np.int64)
             for name, line in settings.lines.items()
         }
         self._of_short = lru_cache(maxsize=256 * len(settings.lines))(self._cut)
@@ -103,7 +103,7 @@ class StepTables:
         gaps = (np.flatnonzero(starts[1:] != ends[:-1]) + 1).tolist()
         for first, last in pairwise([0, *gaps, len(waveforms)]):
             pieces, done = [waveforms[:0]], first
-            for start, end, times, _ in (each for each in loops if first <= each.start < last):
+            for start, end, times, _ in (loop for loop in loops if first <= loop.start < last):
                 pieces += waveforms[done:end], np.tile(waveforms[start:end], times)
                 done = end
             runs.append((offsets[first], np.concatenate([*pieces, waveforms[done:last]])))
@@ -111,4 +111,4 @@ class StepTables:
 
 
 def _length(pulses: list[Pulse]) -> int:
-    return QUAD * sum(each.quads for each in pulses)
+    return QUAD * sum(pulse.quads for pulse in pulses)

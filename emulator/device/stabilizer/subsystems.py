@@ -16,13 +16,13 @@ Subsystem: TypeAlias = tuple[int, ...]  # its qubits, in ascending order
 
 @dataclass(frozen=True, eq=False)
 class OperationRun:
-    """Operations in a row. It compares by identity, so that it is a cheap key."""
+    """Holds operations in a row. It compares by identity, so that it is a cheap key."""
 
     operations: tuple[Operation, ...]
 
 
 class SubsystemRun(NamedTuple):
-    """The part of a stretch that acts on one subsystem.
+    """Holds the part of a stretch that acts on one subsystem.
 
     Attributes:
         stretch: Its operations, with the subsystem's qubits numbered from 0.
@@ -36,7 +36,7 @@ class SubsystemRun(NamedTuple):
 
 
 class Division(NamedTuple):
-    """How a stretch is shared out. Its gates may first join subsystems, or bring in new qubits."""
+    """Says how a stretch is shared out. Its gates may join subsystems, or bring in new qubits."""
 
     partition: "Partition"  # after those joins
     joins: dict[Subsystem, list[Subsystem]]  # each new subsystem, with the old ones in it
@@ -45,7 +45,7 @@ class Division(NamedTuple):
 
 
 class Partition:
-    """Subsystems that cover the qubits used so far."""
+    """Holds subsystems that cover the qubits used so far."""
 
     def __init__(
         self, subsystems: frozenset[Subsystem], known: "Partitions", similar: "Partition | None"
@@ -114,8 +114,10 @@ class Partition:
             if measures:
                 count += len(operation.groups)
         shares = {
-            self._by_first[n]: SubsystemRun(self._known.stretch(tuple(own)), origins[n], results[n])
-            for n, own in parts.items()
+            self._by_first[n]: SubsystemRun(
+                self._known.stretch(tuple(operations)), origins[n], results[n]
+            )
+            for n, operations in parts.items()
         }
         return shares, count
 
@@ -124,12 +126,12 @@ class Partition:
         places, by_subsystem = self._places, defaultdict[int, list[int]](list)
         for place, group in enumerate(operation.groups):
             by_subsystem[places[group[0].qubit][0]].append(place)
-        for number, own in by_subsystem.items():
+        for number, group_places in by_subsystem.items():
             groups = tuple(
                 tuple([Target(places[qubit][1], pauli, sign) for qubit, pauli, sign in group])
-                for group in map(operation.groups.__getitem__, own)
+                for group in map(operation.groups.__getitem__, group_places)
             )
-            yield number, operation.bare(groups), own
+            yield number, operation.bare(groups), group_places
 
 
 class Partitions:

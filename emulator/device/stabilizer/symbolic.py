@@ -38,14 +38,14 @@ _SHOT = 1  # the set of its one shot
 
 
 class _Step(NamedTuple):
-    """A step on the vectors. `form` is a rotation's sign, or a projection's result."""
+    """Holds a step on the vectors. `form` is a rotation's sign, or a projection's result."""
 
     step: VectorStep
     form: int
 
 
 class _Case(NamedTuple):
-    """Some values of the coins, with the vectors that they lead to after so many steps."""
+    """Holds some values of the coins, and the vectors that they lead to after so many steps."""
 
     steps: int
     vectors: dict[Cluster, Vector]
@@ -53,7 +53,7 @@ class _Case(NamedTuple):
 
 
 class SymbolicShot:
-    """Its qubits start in 0 if `is_fresh`, and otherwise in any state."""
+    """Simulates a symbolic shot. Its qubits start in 0 if `is_fresh`, and else in any state."""
 
     def __init__(self, qubits: Sequence[int], most_width: int, is_fresh: bool) -> None:
         self._layout = RowLayout(qubits, result_words=1)
@@ -98,20 +98,20 @@ class SymbolicShot:
         If there are too many cases, it leaves out the forms that have had one value so far.
         """
         found: dict[int, int | None] = {form: form for form in forms if form <= 1}
-        for steps, own in self._independent_parts({*forms} - {*found}):
-            found |= _values(steps, own)
+        for steps, part_forms in self._independent_parts({*forms} - {*found}):
+            found |= _values(steps, part_forms)
         return found
 
     def _independent_parts(self, forms: set[int]) -> Iterator[tuple[list[_Step], set[int]]]:
         """Yields groups of the forms, each with the steps that share coins or clusters with it."""
         links = [[*_coins(form), *_cluster_names(step)] for step, form in self._steps]
         part_of = components([*links, *map(_coins, forms)])
-        steps, own = defaultdict[int, list[_Step]](list), defaultdict[int, set[int]](set)
+        steps, forms_of = defaultdict[int, list[_Step]](list), defaultdict[int, set[int]](set)
         for step, link in zip(self._steps, links, strict=True):
             steps[part_of[link[0]]].append(step)
         for form in forms:
-            own[part_of[_coins(form)[0]]].add(form)
-        return ((steps[part], own[part]) for part in own)
+            forms_of[part_of[_coins(form)[0]]].add(form)
+        return ((steps[part], forms_of[part]) for part in forms_of)
 
     def _add_step(self, step: VectorStep) -> None:
         if step.cluster.width > self._most_width:
@@ -127,7 +127,7 @@ class SymbolicShot:
         self._steps.append(_Step(step, form))
 
     def _run(self, code: list[int], reference: int) -> None:
-        """`reference` is the reference run's result, if the code has a measurement."""
+        """Runs the code. `reference` is the reference run's result, if the code measures."""
         rows, end = self._rows, 0
         while end < len(code):
             op, start = code[end], end + 2

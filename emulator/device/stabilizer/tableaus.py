@@ -1,4 +1,4 @@
-"""The state of a subsystem in the reference run, and the tensor products of such states.
+"""Represents a subsystem's state in the reference run, and tensor products of such states.
 
 A state numbers its qubits from 0, so equal patches share their states wherever they lie.
 """
@@ -15,7 +15,7 @@ from emulator.device.stabilizer.active import Slots
 
 
 class ReferenceState:
-    """A stabilizer state of so many `qubits` and their slots.
+    """Holds a stabilizer state of so many `qubits` and their slots.
 
     States compare by identity, and equal ones mostly share an object.
     """
@@ -28,7 +28,7 @@ class ReferenceState:
 
     @cached_property
     def key(self) -> bytes:
-        """It is equal for equal states. Its time grows as the cube of the qubits."""
+        """A hash that is equal for equal states. Its time grows as the cube of the qubits."""
         text = self._stabilizers().tobytes() + repr([*self.slots]).encode()
         return hashlib.blake2b(text, digest_size=16).digest()
 
@@ -69,7 +69,7 @@ class ReferenceState:
         rows = np.frombuffer(text, np.uint8).reshape(self.simulator.num_qubits, -1)
         if not self.slots:
             return rows
-        slots = [1 + slot for own in self.slots.values() for slot in own]
+        slots = [1 + slot for cluster_slots in self.slots.values() for slot in cluster_slots]
         return np.hstack([rows[:, : 1 + self.qubits], rows[:, slots]])
 
     def _owners(self) -> NDArray[np.int64]:
@@ -86,11 +86,11 @@ def tensor_product(
     The other qubits are in 0.
     """
     places, slots, end = list[int](), Slots(), qubits
-    for state, own in factors:
+    for state, factor_places in factors:
         new_slots = range(end, end + state.simulator.num_qubits - state.qubits)
-        moved = [*own, *new_slots]
+        moved = [*factor_places, *new_slots]
         for cluster, old_slots in state.slots.items():
-            slots[cluster.on(own)] = tuple(moved[slot] for slot in old_slots)
+            slots[cluster.on(factor_places)] = tuple(moved[slot] for slot in old_slots)
         places += moved
         end = new_slots.stop
     simulator = stim.TableauSimulator()

@@ -28,7 +28,7 @@ PASSES_IN_A_TURN = 64  # of one idle block, which keeps frames small however lon
 
 @dataclass
 class _Progress:
-    """How far a task has come."""
+    """Records how far a task has come."""
 
     started: Shots = 0
     played: Shots = 0  # in which it has been played to its end once
@@ -41,7 +41,7 @@ class _Progress:
 
 
 class TaskBarriers(Lockstep):
-    """One batch's played pulses. A step is due once every line of its task has played it.
+    """Lines up one batch's pulses. A step is due once every line of its task has played it.
 
     Each shot's steps are taken in an order that depends on that shot alone, as its draws do.
     """
@@ -104,11 +104,11 @@ class TaskBarriers(Lockstep):
             progress.played = progress.over = progress.over | shots
             return
         while shots and (cohorts := self._cohorts(shots, task.lines)):
-            for own, heads in cohorts:
+            for members, heads in cohorts:
                 if count := self._common_steps(heads)[0]:
-                    yield self._next_steps(number, own, heads, count)
+                    yield self._next_steps(number, members, heads, count)
                 else:
-                    self._fail_for_disagreeing(own, heads)
+                    self._fail_for_disagreeing(members, heads)
             shots &= ~progress.played & ~self.failed
 
     def _next_steps(self, number: int, shots: Shots, heads: dict[str, Run], count: int) -> DueSteps:
@@ -148,7 +148,7 @@ class TaskBarriers(Lockstep):
             progress.waveforms = {name: np.append(known[name], waveforms[name]) for name in known}
 
     def _stalls(self, shots: Shots, heads: dict[str, Run], start: Column) -> dict[str, Column]:
-        """The time before a line's first step is no stall."""
+        """Returns each line's stall before `start`. The time before its first step is none."""
         stalls = {}
         for line in heads:
             stalls[line] = self._batch.where(
@@ -194,9 +194,11 @@ class TaskBarriers(Lockstep):
             lacking = batch.compress(shots, until - progress.end)
             allowed = np.minimum(-(-lacking // period), batch.compress(shots, progress.passes_left))
             passes, start = int(np.min(allowed)), progress.end
-            for time in (start + own * period for own in range(passes)):
+            for time in (start + index * period for index in range(passes)):
                 yield Burst(shots, time, WIDE_SIGNAL + task.barrier_word, 1, time)
-            waveforms = {line: np.tile(own, passes) for line, own in progress.waveforms.items()}
+            waveforms = {
+                line: np.tile(one_pass, passes) for line, one_pass in progress.waveforms.items()
+            }
             yield DueSteps(shots, np.tile(steps, passes), waveforms, {}, start, 0, number)
             self._advance(number, shots, start + passes * period)
             progress.passes_left = batch.where(

@@ -34,7 +34,7 @@ class VectorMemory:
         """Returns one with the same offsets, which can be used without changing this one."""
         twin = copy.copy(self)
         twin._offsets, twin._users = {**self._offsets}, {**self._users}
-        twin._free = defaultdict(list, {width: [*own] for width, own in self._free.items()})
+        twin._free = defaultdict(list, {width: [*offsets] for width, offsets in self._free.items()})
         return twin
 
     def move_to(self, other: "VectorMemory") -> Iterator[tuple[Shots, Renaming, list[int]]]:

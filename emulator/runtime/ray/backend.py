@@ -1,4 +1,4 @@
-"""The Ray backend: a placement group of actors for each ring, and a watch on their health."""
+"""Runs each ring as a placement group of Ray actors, and watches their health."""
 
 import contextlib
 import re
@@ -33,6 +33,8 @@ _OPTIONS: dict[str, Any] = {
 
 @dataclass
 class _ActorHealth:
+    """Tracks whether one actor still answers."""
+
     handle: Any
     deadline: float  # for the answer to `ping`
     ping: Any = None
@@ -42,6 +44,8 @@ class _ActorHealth:
 
 @dataclass
 class _ActorRing:
+    """Holds the actors of one ring, and their placement group."""
+
     group: Any
     members: dict[str, _ActorHealth] = field(default_factory=dict)
     take: Any = None
@@ -50,7 +54,7 @@ class _ActorRing:
 
 
 def _cause(error: Exception) -> str:
-    """The end of what Ray says, which is the innermost error, without its colour codes."""
+    """Returns the innermost error, which ends Ray's message, without its colour codes."""
     lines = re.sub(r"\x1b\[[\d;]*m", "", str(error)).strip().splitlines()
     raised = getattr(error, "actor_init_failed", False)
     return lines[-1].strip() if raised else " ".join(lines[-2:])[:600]
@@ -86,21 +90,23 @@ class RayBackend:
                 self.replace(ring, [hosted[0] for hosted in actors])
         elif before != self._actors:
             # A wider circuit only needs more sequencers and receivers, and no new process.
-            for own in self._rings:
-                self._connect(own)
+            for actor_ring in self._rings:
+                self._connect(actor_ring)
         for each in self._rings:
             each.active_at = time.monotonic()
         return sum(map(len, actors))
 
     def _hosting(self, nodes: list[str]) -> list[str]:
-        """The actors that have any of these nodes."""
+        """Returns the actors that host any of these nodes."""
         return [name for name, hosted in self._actors.items() if not {*hosted}.isdisjoint(nodes)]
 
     def _bundles(self, actors: list[list[str]], decoders: list[str]) -> list[dict[str, float]]:
         import ray
 
         declared = (node["Resources"] for node in ray.nodes() if node["Alive"])  # type: ignore[no-untyped-call]
-        nodes = [NodeSize(each.get("CPU", 0), each.get("memory", 0)) for each in declared]
+        nodes = [
+            NodeSize(resources.get("CPU", 0), resources.get("memory", 0)) for resources in declared
+        ]
         # On one node there is nothing to choose.
         free_cpus = ray.available_resources().get("CPU", 0) if len(nodes) > 1 else 0
         return bundles(actors, self.rings, self._spread, nodes, free_cpus, decoders)
@@ -111,23 +117,23 @@ class RayBackend:
 
         from emulator.runtime.ray.actor import Actor
 
-        own = self._rings[ring]
+        actor_ring = self._rings[ring]
         options = dict(_OPTIONS)
         if not is_own_ray():  # ours has the setting, and a runtime environment slows the start
             options["runtime_env"] = {"env_vars": FAIR_PRIORITY}
         kind = ray.remote(**options)(Actor)
         replaced = self._hosting(names)
         for name in replaced:
-            if name in own.members:
-                ray.kill(own.members[name].handle)
-            place = PlacementGroupSchedulingStrategy(own.group, [*self._actors].index(name))
+            if name in actor_ring.members:
+                ray.kill(actor_ring.members[name].handle)
+            place = PlacementGroupSchedulingStrategy(actor_ring.group, [*self._actors].index(name))
             handle = kind.options(scheduling_strategy=place).remote(self._actors[name])
             deadline = time.monotonic() + _START_S + _START_S_PER_RACK * self.rings
-            own.members[name] = _ActorHealth(handle, deadline, handle.ping.remote())
-        self._connect(own)
+            actor_ring.members[name] = _ActorHealth(handle, deadline, handle.ping.remote())
+        self._connect(actor_ring)
         if DEVICE in replaced:
-            own.take = own.members[DEVICE].handle.take.remote()
-        own.active_at = time.monotonic()
+            actor_ring.take = actor_ring.members[DEVICE].handle.take.remote()
+        actor_ring.active_at = time.monotonic()
 
     def _connect(self, ring: _ActorRing) -> None:
         handles = [(self._actors[name], member.handle) for name, member in ring.members.items()]
@@ -144,11 +150,13 @@ class RayBackend:
     def send(self, ring: int, name: str, raw: bytes) -> None:
         from emulator.runtime.ray.actor import call_arguments
 
-        own = self._rings[ring]
-        own.lane += 1
+        actor_ring = self._rings[ring]
+        actor_ring.lane += 1
         for actor in self._hosting([name]):
-            own.members[actor].handle.deliver.remote(*call_arguments(own.lane, [([name], raw)]))
-        own.active_at = time.monotonic()
+            actor_ring.members[actor].handle.deliver.remote(
+                *call_arguments(actor_ring.lane, [([name], raw)])
+            )
+        actor_ring.active_at = time.monotonic()
 
     def receive(self, working: list[bool]) -> list[tuple[int, bytes]]:
         import ray
@@ -206,7 +214,10 @@ class RayBackend:
             raise LostError(index, [], "went idle with a batch unfinished")
 
     def _check_start(self, index: int, name: str, error: Exception) -> None:
-        """An actor that fails as it starts would fail again. On a cluster, its node may be lost."""
+        """Fails the run if an actor failed as it started, since it would fail again.
+
+        On a cluster, its node may merely have been lost.
+        """
         raised = getattr(error, "actor_init_failed", False)
         if not self._rings[index].members[name].has_started and (raised or not self._on_cluster):
             self._fail_start(index, name, _cause(error) + ("" if raised else logged_errors()))

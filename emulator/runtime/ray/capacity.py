@@ -1,4 +1,4 @@
-"""What a rack reserves on a Ray cluster, and how many racks the cluster can hold."""
+"""Works out what a rack reserves on a Ray cluster, and how many racks the cluster holds."""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -15,7 +15,7 @@ _ACTOR_CPUS = 0.001
 
 
 class NodeSize(NamedTuple):
-    """The resources that one node of a cluster declares."""
+    """Gives the resources that one node of a cluster declares."""
 
     cpus: float
     memory_bytes: float
@@ -29,15 +29,15 @@ def bundles(
     free_cpus: float,
     decoders: Collection[str] = (),
 ) -> list[dict[str, float]]:
-    """One rack's placement group. Refuses more racks than the nodes can hold."""
+    """Returns one rack's placement group, and refuses more racks than the nodes can hold."""
     large = {DEVICE, *decoders}
     sizes = [_ACTOR_BYTES if large.isdisjoint(hosted) else _DEVICE_BYTES for hosted in actors]
     # The caller's own work may hold every CPU, and a rack must start all the same.
     takes_cpu = free_cpus >= min(_ACTOR_CPUS * len(actors) * racks, 1)
     usable = [node for node in nodes if node.cpus or not takes_cpu]
     memory = [node.memory_bytes for node in usable]
-    room = [sum(max(each - _ACTOR_BYTES, 0) for each in memory)] if spread else memory
-    fitting = int(sum(each // sum(sizes) for each in room))
+    room = [sum(max(size - _ACTOR_BYTES, 0) for size in memory)] if spread else memory
+    fitting = int(sum(size // sum(sizes) for size in room))
     if racks > max(fitting, 1):
         raise InputError(
             f"--racks {racks} is more than fit: a rack reserves {sum(sizes) / 2**30:.1f} GiB, and "

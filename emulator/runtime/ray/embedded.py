@@ -1,4 +1,4 @@
-"""Starting Ray so that it stays on loopback, or joining a cluster, and leaving no trace after."""
+"""Starts Ray so that it stays on loopback, or joins a cluster, and cleans up afterwards."""
 
 import contextlib
 import logging
@@ -50,7 +50,7 @@ _LEAST_FILES, _WANTED_FILES = 256, 8192  # open at once, in one process
 
 
 class _Session:
-    """One Ray for all the racks of a process.
+    """Shares one Ray among all the racks of a process.
 
     It has a thread of its own, because Ray's processes die with the thread that started them, and
     because off the main thread Ray leaves the caller's signal handlers alone.
@@ -89,7 +89,7 @@ class _Session:
                     self._on_thread(self._undo.close)
 
     def ends_with_next_user(self) -> bool:
-        """Whether Ray is one that we started, and that stops when its one user leaves."""
+        """Returns whether we started this Ray, and it stops when its one user leaves."""
         return self.folder is not None and self._users == 1
 
     def _on_thread(self, job: Callable[[], None]) -> None:
@@ -134,7 +134,7 @@ def is_forked() -> bool:
 
 
 def refuse_after_fork() -> None:
-    """Ray's threads and connections do not survive a fork, and the child would wait for ever."""
+    """Refuses Ray in a forked process, which has lost Ray's threads and would wait for ever."""
     if is_forked():
         raise RunError(
             "this process was forked from one that had used Ray, so it cannot use Ray itself; "
@@ -158,7 +158,7 @@ def _environment(changes: dict[str, str]) -> Iterator[None]:
 
 
 def import_ray() -> None:
-    """Ray reads some of its settings as it is imported, so nothing else may import it first."""
+    """Imports Ray. Nothing else may do so first, as Ray reads settings while it is imported."""
     with _environment(_QUIET):
         import ray  # noqa: F401
 
@@ -197,7 +197,7 @@ def _private_home(undo: contextlib.ExitStack) -> tuple[Path, dict[str, str]]:
 
 
 def _allow_open_files(undo: contextlib.ExitStack) -> None:
-    """With too few, Ray's processes hang in silence."""
+    """Raises the limit on open files, as Ray's processes hang in silence with too few."""
     if sys.platform == "win32":
         return
     import resource
@@ -273,7 +273,7 @@ def _adjust_internals(undo: contextlib.ExitStack, on_loopback: bool) -> None:
 
 
 def _allow_any_file_name(undo: contextlib.ExitStack) -> None:
-    """Ray sends our command line and working folder as UTF-8, and fails on a name that is not."""
+    """Stops Ray from failing on a command line or a working folder that is not UTF-8."""
     from ray._private import utils
     from ray.job_config import JobConfig
 
@@ -295,7 +295,7 @@ def _allow_any_file_name(undo: contextlib.ExitStack) -> None:
 
 
 def logged_errors(name_pattern: str = "*.err") -> str:
-    """The last errors in our own Ray's logs, for a message: the logs go when it stops."""
+    """Returns the last errors in our own Ray's logs, which are deleted when it stops."""
     return _tail(_SESSION.folder, name_pattern)
 
 

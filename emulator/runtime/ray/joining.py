@@ -1,4 +1,4 @@
-"""Checks before joining a cluster, where Ray itself would retry for minutes and not say why."""
+"""Checks a cluster before we join it, as Ray would retry for minutes and not say why."""
 
 import contextlib
 import socket
@@ -7,7 +7,7 @@ from emulator.common.errors import InputError, RunError
 
 
 def reach(address: str) -> bool:
-    """Whether the cluster is on loopback."""
+    """Checks that the head answers, and returns whether it is on loopback."""
     if address == "auto":
         return False
     host, _, port = address.rpartition(":")
@@ -29,7 +29,7 @@ def not_a_node(address: str) -> str:
 
 
 def check_membership(address: str) -> None:
-    """Ray's driver works only on a machine that is one of the cluster's nodes."""
+    """Checks that this machine is one of the cluster's nodes, as Ray's driver requires."""
     hosts = _node_addresses(address) if address != "auto" else []
     if hosts and not any(map(_is_ours, hosts)):
         listed = ", ".join(sorted(set(hosts))[:5])
@@ -40,7 +40,7 @@ def check_membership(address: str) -> None:
 
 
 def _node_addresses(address: str) -> list[str]:
-    """Empty if they cannot be had: Ray has no public call for this before `ray.init`."""
+    """Returns the nodes' addresses, or none, as Ray has no public call for them before init."""
     with contextlib.suppress(Exception):
         from ray._raylet import GcsClient  # type: ignore[attr-defined]
 
@@ -50,7 +50,7 @@ def _node_addresses(address: str) -> list[str]:
 
 
 def _is_ours(host: str) -> bool:
-    """Binding sends nothing, and works only for an address of this machine."""
+    """Returns whether an address is this machine's, by binding to it, which sends nothing."""
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         with socket.socket(family, socket.SOCK_DGRAM) as probe:

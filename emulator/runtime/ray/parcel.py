@@ -11,7 +11,7 @@ _REMEDY = 'name it as "MODULE:OBJECT", or use the local backend'
 
 
 class Parcel(NamedTuple):
-    """A decoder that this process has pickled, with the folders from which its class may come."""
+    """Holds a pickled decoder, with the folders from which its class may be imported."""
 
     pickled: bytes
     folders: list[str]
@@ -31,7 +31,7 @@ class Parcel(NamedTuple):
     def open(self) -> object:
         from ray import cloudpickle
 
-        sys.path += [each for each in self.folders if each not in sys.path]
+        sys.path += [folder for folder in self.folders if folder not in sys.path]
         try:
             return cloudpickle.loads(self.pickled)
         except Exception as error:
