@@ -1,4 +1,4 @@
-"""The edges that matching chooses for one shot, on the graphs and in the windows of a run."""
+"""Finds the edges that matching chooses for one shot, in the graphs and windows of a run."""
 
 from collections.abc import Iterator
 from functools import lru_cache
@@ -15,7 +15,7 @@ from emulator.decoding.windows import Windows
 
 
 class ShotEdge(NamedTuple):
-    """The detectors that a fault flips, by their numbers in the shot, and the observables."""
+    """Lists the detectors that a fault flips, by their numbers in the shot, and the observables."""
 
     detectors: frozenset[int]
     observables: frozenset[int]
@@ -37,7 +37,7 @@ class Matcher:
     def correction(
         self, played: PlayedPart, events: NDArray[np.uint8], window: Window | None
     ) -> list[ShotEdge]:
-        """`events` are those of the whole shot. Raises ValueError if they cannot be matched."""
+        """Returns the correction for a whole shot's `events`, or raises ValueError if none fits."""
         numbers, asked, edges = played.places, played.part.observables, []
         original = events[numbers]
         remaining = original.copy()  # with the flips of the edges that earlier windows committed

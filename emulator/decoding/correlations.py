@@ -1,4 +1,4 @@
-"""Estimates the chance of each edge of a graph from how often its detectors fire together.
+"""Estimates each edge's probability from how often its detectors fire together.
 
 The formulas are those of Spitz et al., arXiv:1712.02360. They are exact if each fault flips at most
 two detectors, and the faults are independent.
@@ -19,7 +19,7 @@ _BITS_AT_ONCE = 1 << 25
 
 
 class Estimates(NamedTuple):
-    """An entry for each edge."""
+    """Holds the estimated probability of each edge, and whether the shots have fixed it."""
 
     chances: Values
     is_fixed: NDArray[np.bool_]
@@ -36,27 +36,27 @@ class Correlations:
     def add(self, events: Packed) -> None:
         size = _BITS_AT_ONCE // (len(self._alone) + len(self._together)) + 1
         for start in range(0, len(events), size):
-            own = read_bits(events[start : start + size], 0, len(self._alone))
-            columns = np.packbits(own, axis=0).T
+            bits = read_bits(events[start : start + size], 0, len(self._alone))
+            columns = np.packbits(bits, axis=0).T
             self._alone += np.bitwise_count(columns).sum(axis=1)
             both = columns[self._first] & columns[self._second]
             self._together += np.bitwise_count(both).sum(axis=1)
         self.shots += len(events)
 
     def estimate(self, believed: Values) -> Estimates:
-        """An edge that the shots do not fix comes as near to `believed` as they allow."""
+        """Returns the estimates. An edge that the shots do not fix stays near `believed`."""
         is_inner, shots = self._second >= 0, self.shots
-        own, other = self._alone[self._first] / shots, self._alone[self._second] / shots
+        first, second = self._alone[self._first] / shots, self._alone[self._second] / shots
         both = self._together / shots
         with np.errstate(divide="ignore", invalid="ignore"):
-            agreement = 1 - 2 * (own + other - 2 * both)
-            chances = 0.5 - np.sqrt((0.25 - (both - own * other) / agreement).clip(0))
+            agreement = 1 - 2 * (first + second - 2 * both)
+            chances = 0.5 - np.sqrt((0.25 - (both - first * second) / agreement).clip(0))
             errors = np.sqrt(np.maximum(both, 1 / shots) / shots) / abs(agreement)
             # An edge to the boundary takes what the detector's other edges leave unexplained.
             rest, variance = np.ones(len(self._alone)), self._alone.clip(1) / shots**2
             for ends in (self._first[is_inner], self._second[is_inner]):
                 np.multiply.at(rest, ends, 1 - 2 * chances[is_inner])
-            chances = np.where(is_inner, chances, 0.5 - (0.5 - own) / rest[self._first])
+            chances = np.where(is_inner, chances, 0.5 - (0.5 - first) / rest[self._first])
             errors = np.where(is_inner, errors, np.sqrt(variance[self._first]))
             is_known = np.isfinite(chances + errors)
             is_fixed = is_known & (chances > _SIGMAS * errors) & (chances < 0.5)

@@ -1,4 +1,4 @@
-"""A server of deq's BlackBoxDecoder gRPC service, as one of sinter's decoders."""
+"""Presents a server of deq's BlackBoxDecoder gRPC service as one of sinter's decoders."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -35,7 +35,7 @@ class DeqError(RunError):
 
 
 class DeqDecoder(sinter.Decoder):  # type: ignore[misc]
-    """`name` is deq:HOST:PORT, with any options after commas."""
+    """Calls the server that `name` gives as deq:HOST:PORT, with any options after commas."""
 
     def __init__(self, name: str) -> None:
         self.name, (self.address, *self.options) = name, name.removeprefix("deq:").split(",")
@@ -44,9 +44,9 @@ class DeqDecoder(sinter.Decoder):  # type: ignore[misc]
             raise InputError(
                 f"--decoder {name:.80} must be deq:HOST:PORT, as in deq:127.0.0.1:50051"
             )
-        for each in {*self.options} - {*_OPTIONS}:
+        for option in {*self.options} - {*_OPTIONS}:
             raise InputError(
-                f"--decoder {name:.80} has no option {each:.40}; {nearest(each, _OPTIONS)}"
+                f"--decoder {name:.80} has no option {option:.40}; {nearest(option, _OPTIONS)}"
             )
 
     def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> "_LoadedGraph":
@@ -54,7 +54,7 @@ class DeqDecoder(sinter.Decoder):  # type: ignore[misc]
 
 
 def _mask(numbers: Iterable[int]) -> int:
-    return reduce(xor, (1 << each for each in numbers), 0)
+    return reduce(xor, (1 << number for number in numbers), 0)
 
 
 def _edges(dem: stim.DetectorErrorModel, keeps_faults_whole: bool) -> Iterator[Edge]:
@@ -62,12 +62,12 @@ def _edges(dem: stim.DetectorErrorModel, keeps_faults_whole: bool) -> Iterator[E
         for group in [fault.symptoms] if keeps_faults_whole else zip(fault.symptoms):
             detectors = reduce(xor, ({d + shift} for s in group for d in s.detectors), set[int]())
             if detectors:
-                flipped = _mask(k for each in group for k in each.observables)
+                flipped = _mask(k for symptom in group for k in symptom.observables)
                 yield Edge(tuple(sorted(detectors)), flipped, min(fault.chance, NEARLY_CERTAIN))
 
 
 class _LoadedGraph(sinter.CompiledDecoder):  # type: ignore[misc]
-    """One error model, which the server keeps. Each shot with an event is one call."""
+    """Decodes by one error model, which the server keeps. Each shot with an event is a call."""
 
     def __init__(self, server: DeqDecoder, dem: stim.DetectorErrorModel) -> None:
         self._server, self._detectors = server, dem.num_detectors
@@ -75,8 +75,8 @@ class _LoadedGraph(sinter.CompiledDecoder):  # type: ignore[misc]
         with unwatched():
             self._edges = merged_edges(_edges(dem, "hyperedges" in server.options))
             graph = MESSAGES["Hypergraph"](vertex_count=self._detectors)
-            for each in self._edges:
-                graph.hyperedges.add(vertices=each.detectors, probability=each.probability)
+            for edge in self._edges:
+                graph.hyperedges.add(vertices=edge.detectors, probability=edge.probability)
         self._channel = grpc.insecure_channel(server.address, _CHANNEL)
         self._decode = self._channel.unary_unary(f"{SERVICE}/DecodeLoaded")
         load = self._channel.unary_unary(f"{SERVICE}/LoadHypergraph")
@@ -125,12 +125,12 @@ class _LoadedGraph(sinter.CompiledDecoder):  # type: ignore[misc]
             raise self._error(
                 f"must answer with edges below {len(self._edges):,}, got {max(chosen):,}"
             )
-        edges = [self._edges[each] for each in chosen]
-        if _mask(d for each in edges for d in each.detectors) != events and (
+        edges = [self._edges[number] for number in chosen]
+        if _mask(d for edge in edges for d in edge.detectors) != events and (
             "inexact" not in self._server.options
         ):
             raise self._error(
                 "answered with edges that do not give the shot's detection events; start it with "
                 "--decoder mwpm, or add ,inexact to its name to accept such answers"
             )
-        return reduce(xor, (each.observables for each in edges), 0)
+        return reduce(xor, (edge.observables for edge in edges), 0)

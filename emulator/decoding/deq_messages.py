@@ -1,4 +1,4 @@
-"""The few messages of deq's BlackBoxDecoder service that we use, by their fields' numbers."""
+"""Defines the few messages of deq's BlackBoxDecoder service that we use."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""An error model as a row of pieces, in which faults are found by the detectors that they flip."""
+"""Holds an error model as a row of pieces, and finds faults by the detectors they flip."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -24,7 +24,7 @@ class NoModelError(ValueError):
 
 
 class FaultModel:
-    """An error model, whose faults can be found by their detectors without unrolling its loops.
+    """Finds an error model's faults by their detectors, without unrolling its loops.
 
     Its methods count detectors from the one that `dem` calls `origin`.
     """
@@ -210,9 +210,9 @@ class FaultModel:
         places = self._concatenated.get_detector_coordinates(numbers)
         for number, place in enumerate(places.values(), start):
             # Shifts may add up to infinity, which Stim does not read back.
-            finite = tuple(each if abs(each) <= _FAR else _FAR for each in place)
+            finite = tuple(coordinate if abs(coordinate) <= _FAR else _FAR for coordinate in place)
             yield f"{head_text('detector', tags.get(number, ''), finite)} D{number - origin}"
-        for target, tag in (each for p, _ in self.pieces for each in p.contents.tags.items()):
+        for target, tag in (tagged for p, _ in self.pieces for tagged in p.contents.tags.items()):
             if target.is_logical_observable_id():
                 yield f"{head_text('logical_observable', tag)} {target}"
 
@@ -223,14 +223,14 @@ def closed_sets(symptoms: Iterable[Sequence[int]], detectors: int) -> NDArray[np
     `symptoms` has the detectors that each edge flips.
     Returns the number of each detector's set, or -1 for a detector that has a way to a boundary.
     """
-    groups = [(*each, -1) if len(each) % 2 else each for each in symptoms]
-    numbers = components([*groups, *((each,) for each in range(-1, detectors))])
-    sets = np.array([numbers[each] for each in range(detectors)], np.int64)
+    groups = [(*edge, -1) if len(edge) % 2 else edge for edge in symptoms]
+    numbers = components([*groups, *((detector,) for detector in range(-1, detectors))])
+    sets = np.array([numbers[detector] for detector in range(detectors)], np.int64)
     return np.where(sets == numbers[-1], -1, sets)
 
 
 class ReachableSyndromes:
-    """The detection events that some set of a model's faults gives, with detector k in bit k."""
+    """Holds the syndromes that some set of a model's faults gives, with detector k in bit k."""
 
     def __init__(self, model: FaultModel) -> None:
         self._basis: dict[int, int] = {}  # by the length of each vector in bits
@@ -249,10 +249,10 @@ class ReachableSyndromes:
 
 
 def without_certain_faults(dem: stim.DetectorErrorModel) -> stim.DetectorErrorModel:
-    """Returns the model with each chance of 1 lowered a little."""
+    """Returns the model with each probability of 1 lowered a little."""
     lowered = stim.DetectorErrorModel()
-    for each in dem.flattened():
-        is_certain = each.type == "error" and each.args_copy() == [1]
-        chance = [NEARLY_CERTAIN] if is_certain else each.args_copy()
-        lowered.append(each.type, chance, each.targets_copy(), tag=each.tag)
+    for line in dem.flattened():
+        is_certain = line.type == "error" and line.args_copy() == [1]
+        chance = [NEARLY_CERTAIN] if is_certain else line.args_copy()
+        lowered.append(line.type, chance, line.targets_copy(), tag=line.tag)
     return lowered

@@ -81,7 +81,10 @@ def predictor_for(
     given: object = None,
     is_served: bool = False,
 ) -> StreamCaller:
-    """`given` is the user's own object, which takes the place of the decoder that `plan` names."""
+    """Returns the predictor of a plan.
+
+    `given` is the user's own object, which takes the place of the decoder that `plan` names.
+    """
     choose_thread = partial(thread_for, plan.decoder if given is None else given, is_served)
 
     def make() -> StreamDecoder:
@@ -106,7 +109,7 @@ def predictor_for(
 
 
 def find_decoder(name: str, folder: str) -> "StreamDecoder | sinter.Decoder":
-    """`name` is a built-in one, or MODULE:OBJECT, whose module may lie in `folder`.
+    """Returns a built-in decoder, or MODULE:OBJECT, whose module may lie in `folder`.
 
     The object may be a class or a function that makes the decoder. It may also be a dictionary of
     decoders, as sinter's command takes, from which MODULE:OBJECT:KEY chooses.
@@ -172,4 +175,4 @@ def checked_decoder(value: object, name: str) -> "StreamDecoder | sinter.Decoder
 
 def _is_decoder(value: object) -> bool:
     methods = "compile_decoder_for_dem", "decode_via_files"
-    return isinstance(value, StreamDecoder) or any(hasattr(value, each) for each in methods)
+    return isinstance(value, StreamDecoder) or any(hasattr(value, method) for method in methods)

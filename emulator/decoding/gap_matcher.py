@@ -22,7 +22,7 @@ _DB_PER_WEIGHT = 10 / math.log(10)  # an edge's weight is the natural logarithm 
 
 
 class _Edges(NamedTuple):
-    """The edges of a matching graph. The arrays have an entry for each."""
+    """Holds the edges of a matching graph. The arrays have an entry for each."""
 
     lows: NDArray[np.int64]
     highs: NDArray[np.int64]  # equal to `lows` for an edge to the boundary
@@ -31,7 +31,7 @@ class _Edges(NamedTuple):
 
 
 class _PieceGraph(NamedTuple):
-    """One piece of an error model, as it bears on one observable."""
+    """Holds one piece of an error model, as it bears on one observable."""
 
     edges: _Edges
     undetected: float  # the probability that the observable flips with no detection event
@@ -84,10 +84,10 @@ class GapMatcher:
         nodes[:, : events.shape[1]] = events & self._read
         forced = flips ^ np.bitwise_count(np.bitwise_xor.reduce(events & self._sides, axis=1)) & 1
         nodes[:, -1] |= forced << self._node % 8
-        own = self._matcher.weights(nodes, by_reference)
+        predicted = self._matcher.weights(nodes, by_reference)
         nodes[:, -1] ^= 1 << self._node % 8
         other = self._matcher.weights(nodes, by_reference)
-        return np.asarray((other - own).clip(0) * _DB_PER_WEIGHT + 0.0)
+        return np.asarray((other - predicted).clip(0) * _DB_PER_WEIGHT + 0.0)
 
 
 def undetected_probability(model: FaultModel, observable: int) -> float:
@@ -136,8 +136,12 @@ def _edges_within(model: FaultModel, observable: int, start: int, end: int) -> _
     found = [_Edges(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0, bool), np.empty(0))]
     for piece, shift in model.near(start, end):
         lows, highs, flips, probabilities = _graph_of(piece, observable).edges
-        own = (lows + shift >= 0) & (highs + shift < end - start)
-        found.append(_Edges(lows[own] + shift, highs[own] + shift, flips[own], probabilities[own]))
+        inside = (lows + shift >= 0) & (highs + shift < end - start)
+        found.append(
+            _Edges(
+                lows[inside] + shift, highs[inside] + shift, flips[inside], probabilities[inside]
+            )
+        )
     return _Edges._make(map(np.concatenate, zip(*found, strict=True)))
 
 
@@ -159,7 +163,7 @@ def _sides(edges: _Edges, count: int) -> NDArray[np.bool_]:
 def _matching(
     ends: NDArray[np.int64], probabilities: NDArray[np.float64], boundary: int
 ) -> pymatching.Matching:
-    """`ends` has a column for each edge. The nodes are those below `boundary`."""
+    """Builds a matcher on the nodes below `boundary`. `ends` has a column for each edge."""
     count = len(probabilities)
     cells = ends.ravel(), np.tile(np.arange(count), 2)
     checks = csc_matrix((np.ones(2 * count, np.uint8), cells), (boundary + 1, count))

@@ -36,7 +36,7 @@ MatchSlab: TypeAlias = Callable[
 
 
 class Corrections(NamedTuple):
-    """What jobs have committed, with a row for each shot."""
+    """Holds what jobs have committed, with a row for each shot."""
 
     events: Packed  # in each commit region, the events that its job explained
     predictions: list[Packed]  # of each job: the circuit's observables, and then the further ones
@@ -50,7 +50,7 @@ class Corrections(NamedTuple):
 
 
 class _Slab(NamedTuple):
-    """Jobs whose commit regions adjoin."""
+    """Groups jobs whose commit regions adjoin."""
 
     jobs: range
     committed: range  # the detectors of their commit regions

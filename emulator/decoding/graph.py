@@ -1,4 +1,4 @@
-"""A circuit's decoding graph and round layout, for the author of a board."""
+"""Exports a circuit's decoding graph and round layout, for the author of a board."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -39,7 +39,7 @@ class Edge(NamedTuple):
 
 
 class GraphMatching(sinter.Decoder):  # type: ignore[misc]
-    """PyMatching on the graph that `edges` gives, whose merged edges have their likeliest flips."""
+    """Runs PyMatching on the graph of `edges`, whose merged edges have their likeliest flips."""
 
     def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> sinter.CompiledDecoder:
         likeliest_first = FaultModel.joined(FaultModel(dem).pieces).dem
@@ -52,28 +52,30 @@ def edges(
     plan: DecodingPlan,
     request: int,
     passes: Sequence[int],
-    ones: frozenset[int] = frozenset(),
+    true_variables: frozenset[int] = frozenset(),
     asked: Collection[int] | None = None,
 ) -> list[Edge]:
     """Returns the graph of one request, on the path with those passes and variables of 1.
 
     With `asked`, the graph is for only those of the request's observables.
     """
-    return merged_edges(_faults(plan, request, ShotPath((*passes,), ones), asked, is_split=True))
+    return merged_edges(
+        _faults(plan, request, ShotPath((*passes,), true_variables), asked, is_split=True)
+    )
 
 
 def hyperedges(
     plan: DecodingPlan,
     request: int,
     passes: Sequence[int],
-    ones: frozenset[int] = frozenset(),
+    true_variables: frozenset[int] = frozenset(),
     asked: Collection[int] | None = None,
 ) -> list[Edge]:
     """Returns the whole faults of one request. The arguments are those of `edges`.
 
     Faults are joined only if they flip the same detectors and the same observables.
     """
-    path = ShotPath((*passes,), ones)
+    path = ShotPath((*passes,), true_variables)
     return sorted(_distinct(_faults(plan, request, path, asked, is_split=False)))
 
 
@@ -137,7 +139,7 @@ def _joined(symptoms: Sequence[Symptom]) -> Symptom:
 
 
 def edges_memory(graph: list[Edge]) -> str:
-    """For $readmemh: 96 bits for each edge."""
+    """Returns a file for $readmemh, with 96 bits for each edge."""
     header = (
         "// qecloop edges, format 1: detector (24 bits), detector (24), weight (16), "
         "observables (32)"
@@ -146,7 +148,7 @@ def edges_memory(graph: list[Edge]) -> str:
 
 
 def hyperedges_memory(graph: list[Edge]) -> str:
-    """For $readmemh: as `edges_memory`, with as many detectors as the widest hyperedge has."""
+    """Returns a file like `edges_memory`, with room for the widest hyperedge's detectors."""
     slots = max((len(edge.detectors) for edge in graph), default=1)
     header = (
         f"// qecloop hyperedges, format 1: {slots} detectors (24 bits each), weight (16), "
@@ -163,7 +165,7 @@ def _memory_word(edge: Edge, slots: int) -> str:
 
 
 def rounds_memory(widths: list[int]) -> str:
-    """For $readmemh: 48 bits for each round."""
+    """Returns a file for $readmemh, with 48 bits for each round."""
     lines, first = ["// qecloop rounds, format 1: first detector (24 bits), detectors (24)"], 0
     for width in widths:
         lines.append(f"{first:06x}_{width:06x}")

@@ -1,11 +1,11 @@
-"""The decoder `pymatching-heralded`. The host names it without waiting for numba's import."""
+"""Defines the decoder `pymatching-heralded`, which the host can name without numba."""
 
 import sinter
 import stim
 
 
 class HeraldedMatching(sinter.Decoder):  # type: ignore[misc]
-    """It takes a model whose heralds are tagged detectors, and ignores their own events."""
+    """Matches on a model whose heralds are tagged detectors, and ignores their own events."""
 
     def load(self) -> None:
         """Loads the solver's kernels, so that no call with a time limit has to compile them."""

@@ -1,4 +1,4 @@
-"""Matching in which each herald that fires in a shot lowers the weights of some edges."""
+"""Matches with weights that each herald which fires in a shot lowers on some edges."""
 
 from collections import defaultdict
 from typing import TypeAlias
@@ -28,7 +28,7 @@ _MISSED = 1e-3  # the share of heralded faults that are taken to come with no he
 
 
 class _Faults:
-    """A model's faults, summed by edge and by herald."""
+    """Sums a model's faults by edge and by herald."""
 
     def __init__(self, dem: stim.DetectorErrorModel) -> None:
         model = FaultModel(dem)
@@ -66,7 +66,7 @@ class _Faults:
 
 
 class HeraldedGraph(sinter.CompiledDecoder):  # type: ignore[misc]
-    """An edge gets the highest of its probabilities given each herald that has fired.
+    """Gives each edge the highest of its probabilities given each herald that has fired.
 
     An edge that more probably flips than not is taken as flipped in every shot, and may be undone.
     """

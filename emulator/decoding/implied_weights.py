@@ -1,4 +1,4 @@
-"""The weights with which correlated matching makes its second pass, by PyMatching's rule.
+"""Computes the weights of correlated matching's second pass, by PyMatching's rule.
 
 If the first pass has chosen an edge, another edge's probability rises to that of the faults which
 have both, divided by that of the faults which have the first. It never rises above a half.
@@ -17,7 +17,7 @@ from emulator.decoding.pieces import Piece
 
 
 class _Pairs(NamedTuple):
-    """Each two edges of one fault, in both orders, and each edge with itself."""
+    """Lists each two edges of one fault, in both orders, and each edge with itself."""
 
     ends: NDArray[np.int64]  # of shape (2, edges): each edge's lowest and highest detector
     pairs: NDArray[np.int64]  # of shape (2, pairs): places among those edges
@@ -32,11 +32,11 @@ def implied_weights(dem: stim.DetectorErrorModel, graph: Graph) -> LighterEdges:
     order = keys.argsort()
     codes, biases, pairs_of = [np.empty(0, np.int64)], [np.empty(0)], cache(_pairs_of)
     for piece, shift in FaultModel(dem).near(0, size):
-        own = pairs_of(piece)
-        lows, highs = own.ends + shift
-        causes, edges = order[keys.searchsorted(lows * size + highs, sorter=order)][own.pairs]
+        of_piece = pairs_of(piece)
+        lows, highs = of_piece.ends + shift
+        causes, edges = order[keys.searchsorted(lows * size + highs, sorter=order)][of_piece.pairs]
         codes.append(causes * count + edges)
-        biases.append(own.biases)
+        biases.append(of_piece.biases)
     distinct, places = np.unique(np.concatenate(codes), return_inverse=True)
     joint = -np.expm1(np.bincount(places, np.concatenate(biases))) / 2
     causes, edges = np.divmod(distinct, count)

@@ -155,7 +155,10 @@ class JobRunner:
     def _with_gaps(
         self, calls: DecoderCalls, windowing: Windowing, undecided: Undecided
     ) -> tuple[Committed, Remainder]:
-        """With no windowing, a long history is decoded whole, and again in windows for its gaps."""
+        """Decodes with gaps.
+
+        With no windowing, a long history is decoded whole, and again in windows for its gaps.
+        """
         rounds, span, is_last = undecided.rounds, undecided.span, undecided.is_last
         jobs = self._jobs_of(rounds, span, windowing or window_for_gaps(rounds), is_last)
         changed = undecided if windowing else undecided._replace(events=undecided.events.copy())
@@ -186,7 +189,7 @@ class JobRunner:
     def _jobs_of(
         self, rounds: ModelledRounds, span: PlayedSpan, windowing: Windowing, is_last: bool
     ) -> WindowJobs:
-        """`rounds` end with the span."""
+        """Returns the jobs of `rounds`, which end with the span."""
         as_declared = span.as_declared if rounds is span.rounds else None
 
         def make() -> WindowJobs:

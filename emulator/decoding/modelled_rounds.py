@@ -1,4 +1,4 @@
-"""Consecutive rounds of one part, with the faults that can flip their detectors."""
+"""Holds consecutive rounds of one part, with the faults that can flip their detectors."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from emulator.decoding.faults import FaultModel
 
 @dataclass(frozen=True, eq=False)
 class ModelledRounds:
-    """Rounds and detectors count from the first here, which need not be the shot's first.
+    """Models some rounds. Rounds and detectors count from the first here, not the shot's.
 
     Attributes:
         model: Its faults may also flip detectors before and after these rounds.
@@ -48,7 +48,7 @@ class ModelledRounds:
 
     @cached_property
     def key(self) -> Hashable:
-        """Equal for rounds that are decoded alike."""
+        """A key that is equal for rounds which are decoded alike."""
         return self.model.pieces, self.model.origin, self.starts.tobytes(), self.committed
 
     def from_round(self, first: int, committed: int) -> "ModelledRounds":

@@ -1,4 +1,4 @@
-"""The error model of a part, or of a span of its sections, as one shot played it."""
+"""Makes the error model of a part, or of a span of its sections, as one shot played it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -37,14 +37,14 @@ _PLAIN = PlayedCase()
 
 
 class DeclaredModel(NamedTuple):
-    """An error model whose detectors have the order in which the file declares them."""
+    """Holds an error model whose detectors have the order in which the file declares them."""
 
     dem: stim.DetectorErrorModel
     order: NDArray[np.int64]  # for each of its detectors, the number that it has as it is sent
 
 
 class PlayedSpan(NamedTuple):
-    """Consecutive sections of a part, as one shot played them."""
+    """Holds consecutive sections of a part, as one shot played them."""
 
     rounds: ModelledRounds
     start: Frontier
@@ -86,7 +86,7 @@ class PlayedPart:
 
 
 class _PlayedSection(NamedTuple):
-    """A section's layers as a part sees them, and how often they were played."""
+    """Holds a section's layers as a part sees them, and how often they were played."""
 
     layers: tuple[Item, ...]
     passes: int
@@ -263,7 +263,7 @@ class ErrorModels:
         return _reordered(rounds.model, order)
 
     def _from_prior(self, part: PartPlan, prior: PriorModel, detectors: int) -> FaultModel:
-        """With a prior, each part has all detectors so far."""
+        """Returns a part's model from the prior, by which it has all detectors so far."""
         numbers = prior.numbers[:detectors] or range(detectors)
         observables = {
             k: k if part.component is None else n for n, k in enumerate(part.observables)
@@ -286,12 +286,12 @@ class ErrorModels:
         return self.plan.observables if part.component is None else len(part.observables)
 
     def _look_back(self, part: PartPlan) -> int:
-        """Feedback in other components may look back past the part's first section."""
+        """Returns how far a part looks back, as other components' feedback may reach before it."""
         return (self.plan if part.island is None else self.plan.islands[part.island]).look_back
 
 
 class _ModelsWithEveryFault(ErrorModels):
-    """Models in which any qubit may also have any Pauli error at any time, as a last resort."""
+    """Makes models in which any qubit may have any Pauli error at any time, as a last resort."""
 
     def __init__(self, plain: ErrorModels, has_coordinates: bool) -> None:
         super().__init__(plain.plan, has_coordinates)
@@ -319,7 +319,7 @@ class _ModelsWithEveryFault(ErrorModels):
         return self._widened(layer)
 
     def _with_unlikely_faults(self, layer: int) -> stim.Circuit:
-        """A prior takes the place of the circuit's own noise."""
+        """Returns a layer with unlikely faults. A prior takes the place of its own noise."""
         circuit = self.layers[layer].circuit
         return with_unlikely_faults(circuit.without_noise() if self.plan.prior else circuit)
 

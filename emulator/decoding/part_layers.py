@@ -1,4 +1,4 @@
-"""A program's layers as Stim's circuits, with just the detectors and observables of one part."""
+"""Writes a program's layers for Stim, with just one part's detectors and observables."""
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -15,14 +15,14 @@ from emulator.decoding.plan import DecodingPlan, ModelLine, PartPlan
 
 
 class PlayedCase(NamedTuple):
-    """What decides which of one section's lines are played."""
+    """Holds what decides which of one section's lines are played."""
 
     ones: frozenset[int] = frozenset()  # the words of its conditions that were 1
     is_forgotten: bool = False  # a later attempt undoes what it adds to observables
 
 
 class PartLayer(NamedTuple):
-    """A layer as one part sees it."""
+    """Holds a layer as one part sees it."""
 
     circuit: stim.Circuit
     is_round: bool
@@ -75,7 +75,7 @@ class PartLayers:
     def _played(
         self, part: PartPlan, case: PlayedCase, layer: int
     ) -> Iterator[tuple[Operation, int]]:
-        """Gates of other components stay, but their detectors and observables do not."""
+        """Returns the lines that a part sees: other components' gates, but not their parities."""
         for line in self._plan.layers[layer].lines:
             operation, k = line.operation, line.observable
             if k is not None:

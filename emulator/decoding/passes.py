@@ -25,7 +25,7 @@ _STIMS_WORD_FOR_RANDOM = "non-deterministic"
 
 
 class OpenParity(NamedTuple):
-    """A detector, counted from the first after the frontier, or an observable."""
+    """Names an observable, or a detector counted from the first after the frontier."""
 
     is_observable: bool
     number: int
@@ -37,14 +37,14 @@ Frontier: TypeAlias = tuple[OpenParity, ...]
 
 
 class PassModel(NamedTuple):
-    """A pass's faults, and the frontier at its start."""
+    """Holds a pass's faults, and the frontier at its start."""
 
     pieces: Pieces
     start: Frontier
 
 
 class WholeModel(NamedTuple):
-    """A whole circuit's error model, and whether its faults are split into edges."""
+    """Holds a whole circuit's error model, and whether its faults are split into edges."""
 
     dem: stim.DetectorErrorModel
     is_split: bool
@@ -109,7 +109,7 @@ def _as_in_sinter(circuit: stim.Circuit, **options: bool) -> WholeModel:
 
 
 def _split_where_possible(circuit: stim.Circuit) -> stim.DetectorErrorModel:
-    """A fault that needs an edge of another pass stays whole, for `splitting.py`."""
+    """Returns the model, and leaves whole each fault that needs an edge of another pass."""
     return _as_in_sinter(
         circuit,
         ignore_decomposition_failures=True,
@@ -135,7 +135,10 @@ def _closing(frontier: Frontier) -> Iterator[str]:
 
 
 def _frontier_before(circuit: stim.Circuit, look_back: int) -> Frontier:
-    """Spare qubits are measured for the earlier results, so that Stim traces those too."""
+    """Returns the frontier at a pass's start.
+
+    Spare qubits are measured for the earlier results, so that Stim traces those too.
+    """
     qubits = circuit.num_qubits
     spare = " ".join(map(str, range(qubits, qubits + look_back)))
     regions = (stim.Circuit(f"TICK\nM {spare}") + circuit).detecting_regions(

@@ -1,4 +1,4 @@
-"""Pieces of detector error models, each of which is read once however many models share it."""
+"""Reads pieces of detector error models, each once however many models share it."""
 
 import hashlib
 import re
@@ -25,14 +25,14 @@ _TAGGED_DECLARATION = re.compile(r"^(?:detector|logical_observable)\[.*$", re.MU
 
 
 class Symptom(Struct, frozen=True, gc=False, cache_hash=True):
-    """What a fault flips, or one of the edges into which Stim has split it."""
+    """Lists what a fault flips, or one of the edges into which Stim has split it."""
 
     detectors: tuple[int, ...]
     observables: tuple[int, ...]
 
 
 class Fault(Struct, frozen=True, gc=False):
-    """One `error` of an error model."""
+    """Holds one `error` of an error model."""
 
     chance: float
     tag: str
@@ -41,14 +41,17 @@ class Fault(Struct, frozen=True, gc=False):
     def text(self, shift: int = 0) -> str:
         """Returns it in Stim's syntax, with `shift` added to its detectors."""
         symptoms = [
-            " ".join([f"D{d + shift}" for d in own.detectors] + [f"L{k}" for k in own.observables])
-            for own in self.symptoms
+            " ".join(
+                [f"D{d + shift}" for d in symptom.detectors]
+                + [f"L{k}" for k in symptom.observables]
+            )
+            for symptom in self.symptoms
         ]
         return f"{head_text('error', self.tag)}({self.chance!r}) {' ^ '.join(symptoms)}"
 
 
 class Contents(NamedTuple):
-    """A piece's faults, in Stim's order. The arrays have each one's lowest and highest detector."""
+    """Holds a piece's faults in Stim's order, with each one's lowest and highest detector."""
 
     faults: list[Fault]
     firsts: NDArray[np.int64]
@@ -59,7 +62,7 @@ class Contents(NamedTuple):
 
 
 class Edges(NamedTuple):
-    """A piece's distinct symptoms. The arrays have an entry for each that flips a detector."""
+    """Holds a piece's distinct symptoms. The arrays cover those that flip a detector."""
 
     symptoms: list[Symptom]
     lows: NDArray[np.int64]
@@ -69,14 +72,14 @@ class Edges(NamedTuple):
 
 
 class Piece:
-    """Consecutive lines of an error model: the body of a loop, or what lies between two loops."""
+    """Holds consecutive lines of an error model: a loop's body, or what lies between loops."""
 
     def __init__(self, dem: stim.DetectorErrorModel) -> None:
         self.dem = dem
 
     @classmethod
     def of(cls, dem: stim.DetectorErrorModel) -> "Piece":
-        """Equal pieces are one object, whichever models they come from."""
+        """Returns the one object for all equal pieces, whichever models they come from."""
         return _PIECES.setdefault(hashlib.sha256(str(dem).encode()).digest(), cls(dem))
 
     @cached_property
@@ -144,7 +147,7 @@ class Piece:
             return self
         faults = []
         for fault in self.contents.faults:
-            if edges := tuple(own for own in fault.symptoms if len(own.detectors) <= 2):
+            if edges := tuple(symptom for symptom in fault.symptoms if len(symptom.detectors) <= 2):
                 faults.append(Fault(fault.chance, fault.tag, edges))
         return self.with_faults(faults)
 
@@ -177,7 +180,7 @@ def total_shift(dem: stim.DetectorErrorModel) -> int:
 
 
 def _unrolled(dem: stim.DetectorErrorModel) -> stim.DetectorErrorModel:
-    """Unlike Stim's `flattened`, it keeps the shifts, which later pieces depend on."""
+    """Unrolls a model's loops. Unlike Stim's `flattened`, it keeps the shifts."""
     unrolled = stim.DetectorErrorModel()
     for line in dem:
         if isinstance(line, stim.DemRepeatBlock):

@@ -18,12 +18,16 @@ from emulator.decoding.pieces import Fault, Piece, Symptom
 
 
 class _Instruction(NamedTuple):
+    """Holds one instruction's text, and the qubits that it collapses."""
+
     text: str
     collapsed: set[int] | None  # the qubits, if it measures or resets
     is_reset: bool
 
 
 class _Repeat(NamedTuple):
+    """Holds a loop of instructions."""
+
     passes: int
     body: "list[_Instruction | _Repeat]"
 
@@ -61,7 +65,7 @@ def pinned_model(
 
 
 def _random_detectors(circuit: stim.Circuit) -> list[int]:
-    """With no noise, Stim's model has a fault for just the detectors that are random."""
+    """Returns the detectors that are random, for which a noiseless model has a fault."""
     dem = circuit.without_noise().detector_error_model(allow_gauge_detectors=True)
     faults = FaultModel(dem).touching(0, dem.num_detectors)
     symptoms = ((symptom, shift) for fault, shift in faults for symptom in fault.symptoms)
@@ -71,7 +75,7 @@ def _random_detectors(circuit: stim.Circuit) -> list[int]:
 def _with_detectors_as_observables(
     circuit: stim.Circuit, observable_of: dict[int, int]
 ) -> stim.Circuit:
-    """Each of those detectors keeps its number and its coordinates, and reads no result."""
+    """Turns those detectors into observables. Each stays as a detector that reads nothing."""
     changed, numbers = stim.Circuit(), itertools.count()
 
     def add(block: stim.Circuit) -> None:
@@ -101,42 +105,42 @@ def _with_pinned_observables(circuit: stim.Circuit) -> stim.Circuit:
 
     def pins(tick: int, qubits: set[int] | range) -> Iterator[str]:
         """Cancels, or restores, what the observables depend on at those qubits."""
-        for target, own in regions.items():
-            touched = own[tick].pauli_indices() if tick in own else []
-            if paulis := [f"{'_XYZ'[own[tick][q]]}{q}" for q in touched if q in qubits]:
+        for target, by_tick in regions.items():
+            touched = by_tick[tick].pauli_indices() if tick in by_tick else []
+            if paulis := [f"{'_XYZ'[by_tick[tick][q]]}{q}" for q in touched if q in qubits]:
                 yield f"OBSERVABLE_INCLUDE({target.val}) {' '.join(paulis)}"
 
     def pinned(block: list[_Instruction | _Repeat]) -> Iterator[str]:
-        for each in block:
-            if isinstance(each, _Repeat):
-                passes = ["\n".join(pinned(each.body)) for _ in range(each.passes)]
+        for item in block:
+            if isinstance(item, _Repeat):
+                passes = ["\n".join(pinned(item.body)) for _ in range(item.passes)]
                 for text, alike in itertools.groupby(passes):
                     yield f"REPEAT {len([*alike])} {{\n{text}\n}}"
             else:
-                own = [] if each.collapsed is None else [*pins(next(ticks), each.collapsed)]
-                yield from (*(() if each.is_reset else own), each.text, *own)
+                pin_lines = [] if item.collapsed is None else [*pins(next(ticks), item.collapsed)]
+                yield from (*(() if item.is_reset else pin_lines), item.text, *pin_lines)
 
     return stim.Circuit("\n".join([*pins(0, range(circuit.num_qubits)), *pinned(read)]))
 
 
 def _read(circuit: stim.Circuit) -> list[_Instruction | _Repeat]:
     block: list[_Instruction | _Repeat] = []
-    for each in circuit:
-        if isinstance(each, stim.CircuitRepeatBlock):
-            block.append(_Repeat(each.repeat_count, _read(each.body_copy())))
-        elif each.name != "TICK":
-            gate, qubits = stim.gate_data(each.name), None
+    for line in circuit:
+        if isinstance(line, stim.CircuitRepeatBlock):
+            block.append(_Repeat(line.repeat_count, _read(line.body_copy())))
+        elif line.name != "TICK":
+            gate, qubits = stim.gate_data(line.name), None
             measures = gate.produces_measurements and not gate.name.startswith(("MPAD", "HER"))
             if gate.is_reset or measures:
-                qubits = {target.qubit_value for target in each.targets_copy()}
-            block.append(_Instruction(exact_text(each), qubits, gate.is_reset))
+                qubits = {target.qubit_value for target in line.targets_copy()}
+            block.append(_Instruction(exact_text(line), qubits, gate.is_reset))
     return block
 
 
 def _with_ticks(block: list[_Instruction | _Repeat]) -> Iterator[str]:
-    """A TICK marks the end of each collapse."""
-    for each in block:
-        if isinstance(each, _Repeat):
-            yield from (f"REPEAT {each.passes} {{", *_with_ticks(each.body), "}")
+    """Yields a block's lines, with a TICK after each collapse."""
+    for item in block:
+        if isinstance(item, _Repeat):
+            yield from (f"REPEAT {item.passes} {{", *_with_ticks(item.body), "}")
         else:
-            yield each.text if each.collapsed is None else f"{each.text}\nTICK"
+            yield item.text if item.collapsed is None else f"{item.text}\nTICK"

@@ -40,7 +40,7 @@ def renumbered(
         return dem
 
     def kept(fault: Fault, shift: int) -> Iterable[Symptom]:
-        """A symptom that keeps no detector still bounds the gap of its observables."""
+        """Yields the kept symptoms. One with no detector still bounds its observables' gaps."""
         for symptom in fault.symptoms:
             seen = tuple(places[d + shift] for d in symptom.detectors if d + shift in places)
             flipped = tuple(observables[k] for k in symptom.observables if k in observables)

@@ -12,7 +12,7 @@ Bits = NDArray[np.uint8]  # a row for each shot, and a byte for each bit
 
 
 class RecordMap(Struct, dict=True):
-    """Where a circuit's rounds, words and detectors lie in a shot's record of results.
+    """Locates a circuit's rounds, words and detectors in a shot's record of results.
 
     Attributes:
         round_results: The count of results in each round that has any.

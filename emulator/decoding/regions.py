@@ -23,7 +23,7 @@ _DEPTHS = WeakKeyDictionary[Piece, int]()
 
 
 class Region(NamedTuple):
-    """What one job reads and commits, in rounds or in detectors. Ends are exclusive."""
+    """Says what one job reads and commits, in rounds or in detectors. Ends are exclusive."""
 
     start: int
     commit_start: int

@@ -1,7 +1,7 @@
-"""What a stream is told of the circuit, of each round and of each request.
+"""Tells a stream of the circuit, of each round and of each request.
 
-All of it is worked out only when it is read. Detectors count from the shot's first, in the order
-in which they reach the decoder, and observables have the numbers that the circuit gives them.
+All of it is worked out only when it is read. Detectors count from the shot's first, in the order in
+which they reach the decoder, and observables have the numbers that the circuit gives them.
 """
 
 from collections.abc import Iterator
@@ -23,7 +23,9 @@ from protocol.wire.clock import TICKS_PER_NS
 
 def _with_every_detector(requests: list[RequestPlan]) -> PartPlan:
     """Returns a part that has all detectors before the last request, and what all of them ask."""
-    observables = sorted({k for each in requests for part in each.parts for k in part.observables})
+    observables = sorted(
+        {k for request in requests for part in request.parts for k in part.observables}
+    )
     return PartPlan(None, tuple(observables), 0, requests[-1].end_section)
 
 
@@ -229,7 +231,7 @@ class Request:
     @cached_property
     def _starts(self) -> list[int]:
         """The first detector of each round so far, and then the count of them all."""
-        return [0, *accumulate(each.detectors for each in self._layers)]
+        return [0, *accumulate(layer.detectors for layer in self._layers)]
 
     @cached_property
     def _layers(self) -> list[ModelLayer]:
@@ -272,8 +274,8 @@ class Round:
     @unwatched()
     def events(self) -> NDArray[np.bool_]:
         """Bool, of shape (len(rows), len(detectors))."""
-        own, packed = self.detectors, self.request._histories.events
-        return np.ascontiguousarray(read_bits(packed, own.start, own.stop)).view(bool)
+        detectors, packed = self.detectors, self.request._histories.events
+        return np.ascontiguousarray(read_bits(packed, detectors.start, detectors.stop)).view(bool)
 
     @property
     def heralds(self) -> list[int]:
@@ -304,8 +306,8 @@ class Round:
     @property
     def _whole(self) -> PlayedPart:
         request = self.request
-        passes, ones = request.path
-        path = ShotPath(request._plan.passes_where(ones, passes), ones)
+        passes, true_variables = request.path
+        path = ShotPath(request._plan.passes_where(true_variables, passes), true_variables)
         return request._models.played(_with_every_detector(request._plan.requests), path)
 
 
@@ -326,10 +328,10 @@ def histories_of(request: Request) -> Histories:
 
 
 def _latest_verdicts(plan: DecodingPlan, histories: Histories) -> NDArray[np.bool_]:
-    """An observable has a variable for each request that may ask for it, as in each attempt."""
+    """Returns each observable's latest verdict, as each attempt's request has its own variable."""
     verdicts = histories.variables[:, : plan.observables].astype(bool)
-    for each in plan.requests[: histories.request] if plan.variables > plan.observables else ():
-        if each.variables and each.variables != each.observables:
-            rows = np.flatnonzero(plan.logic.in_rows(each.guard, histories.variables))[:, None]
-            verdicts[rows, each.observables] = histories.variables[rows, each.variables]
+    for request in plan.requests[: histories.request] if plan.variables > plan.observables else ():
+        if request.variables and request.variables != request.observables:
+            rows = np.flatnonzero(plan.logic.in_rows(request.guard, histories.variables))[:, None]
+            verdicts[rows, request.observables] = histories.variables[rows, request.variables]
     return verdicts

@@ -1,4 +1,4 @@
-"""Any of sinter's decoders as a stream, which decodes whole histories or windows of them."""
+"""Makes a stream of any sinter decoder, which decodes whole histories or windows."""
 
 from functools import cache, partial
 
@@ -55,7 +55,7 @@ class SinterAdapter(StreamDecoder):
 
 
 class SinterStream(Stream):
-    """A shot that a part's model cannot explain is decoded again with every possible fault."""
+    """Decodes a batch. A shot that a model cannot explain is tried with every possible fault."""
 
     def __init__(self, adapter: SinterAdapter, shots: int) -> None:
         self._adapter = adapter
@@ -98,7 +98,7 @@ class SinterStream(Stream):
     def _decode_again(
         self, part: PartPlan, histories: Histories, places: Rows, committed: Committed
     ) -> None:
-        """A shot stays unexplained if the decoder refuses the wider model, or the shot."""
+        """Decodes shots again with every fault. Those that the decoder refuses stay unexplained."""
         models = self._adapter.models.with_every_fault
         try:
             committed.put(places, self._decode(models, part, histories.only(places)))

@@ -28,8 +28,12 @@ class Spans:
     def of(self, part: PartPlan) -> list[range]:
         """Returns a part's spans, in order."""
         cuts = self._cuts(part.component)
-        own = [part.first_section, *cuts[: bisect_left(cuts, part.end_section)], part.end_section]
-        return [range(start, end) for start, end in pairwise(own)]
+        bounds = [
+            part.first_section,
+            *cuts[: bisect_left(cuts, part.end_section)],
+            part.end_section,
+        ]
+        return [range(start, end) for start, end in pairwise(bounds)]
 
     def may_go_on(self, part: PartPlan, section: int) -> bool:
         """Returns whether a later request may go on from this part's pause before a section."""
@@ -42,33 +46,35 @@ class Spans:
         return additions[: bisect_left(places, section)]
 
     def _find_cuts(self, component: int | None) -> list[int]:
-        """It cuts at each request, and wherever a span would have too many paths."""
+        """Returns the cuts: one at each request, and wherever a span would have too many paths."""
         parts, cuts = self._parts[component], []
         requests = sorted({part.end_section for part in parts})
         choices, previous = set[tuple[str, int | None]](), None
         for section in self._models.layout.sections(parts[-1]):
-            own = {("condition", node) for _, node in section.conditions}
+            section_choices = {("condition", node) for _, node in section.conditions}
             if section.layers and (column := self._plan.sections[section.place].column) is not None:
-                own.add(("column", column))
+                section_choices.add(("column", column))
             request = bisect_left(requests, section.place + 1)
             if previous not in (None, request):
                 cuts += requests[previous:request]
                 choices = set()
-            elif choices and len(choices | own) > _MOST_CHOICES:
+            elif choices and len(choices | section_choices) > _MOST_CHOICES:
                 cuts.append(section.place)
                 choices = set()
-            choices, previous = choices | own, request
+            choices, previous = choices | section_choices, request
         return cuts
 
     def _find_additions(self, part: PartPlan) -> tuple[list[int], tuple[Hashable, ...]]:
         """Returns the sections that add to the part's observables, and what each adds."""
         adding = self._adding(part.island)
-        sections = {own.place: own for k in part.observables for own in adding.get(k, ())}
+        sections = {
+            section.place: section for k in part.observables for section in adding.get(k, ())
+        }
         places = sorted(sections)
         return places, tuple(self._addition(part, sections[place]) for place in places)
 
     def _addition(self, part: PartPlan, section: IslandSection) -> Hashable:
-        """A later attempt may undo an addition, which then cannot be compared with another."""
+        """Returns a key for a section's addition, which is unique if an attempt may undo it."""
         if self._plan.sections[section.place].forgotten_by:
             return part
         played = PlayedCase(frozenset(word for word, _ in section.conditions))

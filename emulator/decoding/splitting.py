@@ -33,7 +33,9 @@ class Splitter:
                 pieces.append((piece, count))
             else:
                 starts = (start + number * piece.shift for number in range(count))
-                pieces += [(self._among_neighbours(model, piece, own), 1) for own in starts]
+                pieces += [
+                    (self._among_neighbours(model, piece, pass_start), 1) for pass_start in starts
+                ]
             start += count * piece.shift
         return FaultModel.joined(pieces, model.origin)
 

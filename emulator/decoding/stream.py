@@ -1,4 +1,4 @@
-"""The interface of a decoder that sees each shot round by round, and keeps state."""
+"""Defines the interface of a decoder that sees each shot round by round, and keeps state."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias

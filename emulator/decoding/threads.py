@@ -25,7 +25,7 @@ _GRACE_S = 5.0  # that a call which was given up has to end, before its thread i
 
 
 class DecoderThread(Protocol):
-    """The thread on which a decoder lives."""
+    """Runs a decoder's calls on the thread on which it lives."""
 
     def run(self, work: Callable[[], T], watchdog: Watchdog | None = None) -> T:
         """Returns the result of `work`, or raises OverdueError at the watchdog's deadline."""
@@ -35,7 +35,7 @@ class DecoderThread(Protocol):
 
 
 class WorkerThread:
-    """A daemon thread that makes one call at a time, for any number of calling threads."""
+    """Makes one call at a time on a daemon thread, for any number of calling threads."""
 
     def __init__(self) -> None:
         self._calls = queue.SimpleQueue[Callable[[], None]]()

@@ -1,4 +1,4 @@
-"""A sinter decoder as a stream that reports its real time, for `--measured-time`."""
+"""Makes a stream of a sinter decoder that reports its real time, for `--measured-time`."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -53,12 +53,12 @@ class TimedSinterAdapter(SinterAdapter, TimesItself):
         return _TimedStream(self, shots)
 
     def cut(self, part: PartPlan) -> tuple[list[range], Windowing]:
-        """The jobs that are timed are just those that the user has asked for."""
+        """Returns the part as one span, so that only the jobs that the user asked for are timed."""
         return [range(part.first_section, part.end_section)], self.models.plan.window
 
 
 class _TimedStream(SinterStream):
-    """Its calls bring shots of one path."""
+    """Times a batch's decoding. Each of its calls brings shots of one path."""
 
     def __init__(self, adapter: TimedSinterAdapter, shots: int) -> None:
         super().__init__(adapter, shots)
@@ -92,7 +92,7 @@ class _TimedStream(SinterStream):
         )
 
         def charge(row: int, due: int | None, seconds: float) -> None:
-            """Each window is charged for once, and a request's last job each time."""
+            """Charges each window once, and a request's last job each time."""
             if due is None or not models.plan.window:
                 if part in self._asked:
                     self._seconds[self._places[row], -1] += seconds
@@ -189,7 +189,7 @@ class _ShotTimer:
 def _timed_call(
     compiled: CompiledDecoder, events: Packed, more_seconds: float = 0
 ) -> tuple[Decoded, float]:
-    """The call may take `more_seconds` longer than the decoder's limit."""
+    """Decodes and times a call, which may take `more_seconds` longer than the usual limit."""
     allow(more_seconds)
     stopwatch = compiled.stopwatch = Stopwatch()
     return compiled.decode_all(events), stopwatch.seconds

@@ -65,6 +65,8 @@ class Watchdog:
 
 
 class _ThreadState(threading.local):
+    """Holds the watchdog and the stopwatch of the current thread."""
+
     watchdog: Watchdog | None = None
     stopwatch: Stopwatch | None = None  # that times the call which this thread is in
     is_unwatched = False

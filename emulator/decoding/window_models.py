@@ -1,4 +1,4 @@
-"""The detector error model that a decoder gets for one window.
+"""Builds the detector error model that a decoder gets for one window.
 
 A sinter decoder returns only observables. So a window's model has a further observable for each
 detector outside the commit region that a committed fault can flip. What the decoder predicts for
@@ -30,7 +30,7 @@ _WORD_OBSERVABLES = 64  # many decoders keep a fault's observables in one machin
 
 
 class ModelSlice(NamedTuple):
-    """An error model for which a decoder is compiled."""
+    """Holds an error model for which a decoder is compiled."""
 
     dem: stim.DetectorErrorModel
     observables: int
@@ -97,10 +97,10 @@ def window_model(
     declared = stim.DetectorErrorModel(
         "\n".join(model.declarations(start, start + region.end, start))
     )
-    own = model.observables
-    count = own + len(view.effects)
+    observables = model.observables
+    count = observables + len(view.effects)
     # A decoder that can decode the circuit whole can hold all of the circuit's own observables.
-    width = max(most_observables(decoder) or count, own, 1)
+    width = max(most_observables(decoder) or count, observables, 1)
     slices = tuple(
         _slice(faults, range(first, min(first + width, count)), count, declared)
         for first in range(0, count, width)
@@ -273,8 +273,8 @@ def _slice(
     """Returns the model with just those of its `count` observables, which it numbers from 0."""
 
     def narrowed(symptom: Symptom) -> Symptom:
-        own = [k - observables.start for k in symptom.observables if k in observables]
-        return Symptom(symptom.detectors, tuple(own))
+        renumbered = [k - observables.start for k in symptom.observables if k in observables]
+        return Symptom(symptom.detectors, tuple(renumbered))
 
     if len(observables) < count:
         faults = [Fault(f.chance, f.tag, tuple(map(narrowed, f.symptoms))) for f in faults]

@@ -47,7 +47,7 @@ class _WholeKey:
 
 
 class WindowJob(NamedTuple):
-    """One call to a decoder, on the detectors from `start` up to `end`."""
+    """Describes one call to a decoder, on the detectors from `start` up to `end`."""
 
     start: int
     end: int
@@ -56,7 +56,7 @@ class WindowJob(NamedTuple):
 
 
 class WindowJobs:
-    """The jobs of some rounds, in order. A long shot has many, so they are kept as numbers.
+    """Lists the jobs of some rounds, in order. They are kept as numbers, as there are many.
 
     Attributes:
         models: Each distinct model of a job.
@@ -120,7 +120,7 @@ class Windows:
         as_declared: Callable[[], DeclaredModel] | None = None,
         shortest_run: int = 0,
     ) -> WindowJobs:
-        """Unless the rounds are the last before a request, their jobs leave some undecided.
+        """Returns the jobs, which leave some rounds undecided unless a request follows them.
 
         With `shortest_run`, jobs come in runs that commit at least so many rounds each, and the
         rounds that are left begin with those of the latest run.
@@ -194,7 +194,7 @@ class Windows:
     def _make(
         self, model: FaultModel, start: int, region: Region, is_parallel: bool
     ) -> WindowModel:
-        """Windows over different pieces often come out equal, and are then kept once."""
+        """Makes a window's model. Those over different pieces are kept once if they are equal."""
         made = window_model(model, start, region, is_parallel, self._decoder)
         keys = tuple(piece.key for piece in made.slices)
         return self._distinct.setdefault(
@@ -232,14 +232,14 @@ def _runs(
 
 
 def _check_reach(window: Window, region: Region, affected: NDArray[np.int64]) -> None:
-    """A committed fault may spill into the regions on either side, and no further."""
+    """Checks that a committed fault spills no further than the regions on either side."""
     lowest, end = region.commit_start - window.commit, region.commit_end + window.commit
     if ((affected < lowest) | (affected >= end)).any():
         raise NoModelError(_TOO_LONG)
 
 
 def _check_no_edge_jumps(model: FaultModel, start: int, end: int) -> None:
-    """No job would commit an edge from before a two-sided window's detectors to after them."""
+    """Checks that no edge jumps over a two-sided window, as no job would commit it."""
     if model.longest_extent > end - start:
         (_, lasts), _ = model.edges(end - model.longest_extent, start)
         if (lasts >= end).any():

@@ -1,1 +1,1 @@
-"""A compiled solver for minimum-weight perfect matching, which takes each shot's own weights."""
+"""Solves minimum-weight perfect matching in compiled code, with each shot's own weights."""

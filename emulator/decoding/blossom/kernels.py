@@ -1,4 +1,4 @@
-"""The loops over a batch's shots: from packed events to lists, to matched edges, and to flips."""
+"""Loops over a batch's shots: from packed events to lists, to matched edges, and to flips."""
 
 from typing import NamedTuple
 
@@ -19,14 +19,14 @@ from emulator.decoding.blossom.trees import (
 
 
 class Lists(NamedTuple):
-    """Lists of numbers. List k is `items[starts[k] : starts[k + 1]]`."""
+    """Holds lists of numbers. List k is `items[starts[k] : starts[k + 1]]`."""
 
     starts: NDArray[np.int64]
     items: NDArray[np.uint32]
 
 
 class Lowering(NamedTuple):
-    """For each cause, the edges that are lighter in a shot that has it."""
+    """Lists, for each cause, the edges that are lighter in a shot that has it."""
 
     edges: Lists
     weights: NDArray[np.int64]  # for each of those items
@@ -34,7 +34,7 @@ class Lowering(NamedTuple):
 
 
 class Shots(NamedTuple):
-    """The input and the output of `match_shots`, with a list or an entry for each shot."""
+    """Holds the input and the output of `match_shots`, with a list or an entry for each shot."""
 
     events: Lists
     causes: Lists  # with no lists at all if every shot has the usual weights
@@ -68,8 +68,8 @@ def flip_observables(edges: Lists, observables: Lists, flips: NDArray[np.uint8])
     for shot in range(len(flips)):
         for place in range(edges.starts[at(shot)], edges.starts[at(shot + 1)]):
             edge = edges.items[at(place)]
-            for own in range(observables.starts[edge], observables.starts[at(edge + 1)]):
-                number = observables.items[at(own)]
+            for item in range(observables.starts[edge], observables.starts[at(edge + 1)]):
+                number = observables.items[at(item)]
                 flips[at(shot), at(number >> 3)] ^= 1 << (number & 7)
 
 
@@ -78,9 +78,9 @@ def _set_weights(paths: Paths, lowering: Lowering, causes: Lists, shot: int, low
     starts, edges = lowering.edges
     for place in range(causes.starts[at(shot)], causes.starts[at(shot + 1)]):
         cause = causes.items[at(place)]
-        for own in range(starts[cause], starts[at(cause + 1)]):
-            edge = edges[at(own)]
-            lighter = min(paths.weights[edge], lowering.weights[at(own)])
+        for item in range(starts[cause], starts[at(cause + 1)]):
+            edge = edges[at(item)]
+            lighter = min(paths.weights[edge], lowering.weights[at(item)])
             paths.weights[edge] = lighter if lower else lowering.usual[edge]
 
 

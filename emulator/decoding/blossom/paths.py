@@ -1,9 +1,9 @@
-"""The shortest paths from each node of a matching graph, found as far as they are needed.
+"""Finds the shortest paths from each node of a matching graph, as far as they are needed.
 
 A node's *row* lists the other nodes by rising distance. Rows are kept from shot to shot while the
-weights stay the same, so that to find an event's neighbours is to read a few entries. An entry is
-a *key*, which has the distance above the node's number. The order of a row never depends on how
-much of it is kept, and so no shot's matching depends on the shots before it.
+weights stay the same, so that to find an event's neighbours is to read a few entries. An entry is a
+*key*, which has the distance above the node's number. The order of a row never depends on how much
+of it is kept, and so no shot's matching depends on the shots before it.
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -38,7 +38,7 @@ USAGE = np.dtype([("entries", "i8"), ("searches", "i8")])
 
 
 class Paths(NamedTuple):
-    """A graph and its rows. The last node is the boundary, from which no arc leads."""
+    """Holds a graph and its rows. The last node is the boundary, from which no arc leads."""
 
     first_arcs: NDArray[np.uint32]  # of each node, and then the count of arcs
     arcs: Records

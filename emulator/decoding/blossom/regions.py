@@ -1,4 +1,4 @@
-"""One shot's events, the blossoms that form of them, and the links between them.
+"""Holds one shot's events, the blossoms that form of them, and the links between them.
 
 A *region* is an event or a blossom, which is an odd cycle of regions. A *link* is a shortest path
 from one event to another, or to the boundary. Links come in pairs, so that link `k ^ 1` is link `k`
@@ -57,7 +57,7 @@ COUNTS = np.dtype([("regions", "i8"), ("links", "i8"), ("tree", "i8"), ("effort"
 
 
 class Matching(NamedTuple):
-    """The state of the blossom algorithm."""
+    """Holds the state of the blossom algorithm."""
 
     regions: Records
     links: Records
@@ -85,8 +85,8 @@ def region_at(matching: Matching, link: int) -> int:
 @compiled
 def label(matching: Matching, region: int, growth: int) -> None:
     """Makes a region an outermost one, which grows at that rate."""
-    own, counts = matching.regions[at(region)], matching.counts[0]
-    number = own.first_event
+    record, counts = matching.regions[at(region)], matching.counts[0]
+    number = record.first_event
     while True:
         event = matching.regions[number]
         if growth != OUTER:
@@ -97,19 +97,19 @@ def label(matching: Matching, region: int, growth: int) -> None:
         if growth and not event.is_listed:
             event.is_listed, matching.tree[at(counts.tree)] = 1, number
             counts.tree += 1
-        if number == own.last_event:
+        if number == record.last_event:
             break
         number = event.next_event
-    if growth == INNER and own.child:
-        matching.regions[own.first_event].wait = own.dual
+    if growth == INNER and record.child:
+        matching.regions[record.first_event].wait = record.dual
 
 
 @compiled
 def _upwards(matching: Matching, region: int) -> int:
     """Returns the link from a region of the tree to its parent, or 0 from the root."""
-    own = matching.regions[at(region)]
-    is_outer = matching.regions[own.first_event].growth == OUTER
-    return signed(own.mate if is_outer else own.back)
+    record = matching.regions[at(region)]
+    is_outer = matching.regions[record.first_event].growth == OUTER
+    return signed(record.mate if is_outer else record.back)
 
 
 @compiled
@@ -126,9 +126,9 @@ def form_blossom(matching: Matching, link: int) -> None:
         region = region_at(matching, up)
     base = far
     while regions[at(base)].mark != number:
-        own, up = regions[at(base)], _upwards(matching, base)
+        record, up = regions[at(base)], _upwards(matching, base)
         base = region_at(matching, up)
-        own.sibling, own.to_sibling = base, up
+        record.sibling, record.to_sibling = base, up
     region = near
     while region != base:
         up = _upwards(matching, region)
@@ -156,18 +156,22 @@ def open_blossom(matching: Matching, number: int) -> None:
     region = blossom.child
     while True:
         label(matching, signed(region), 0)
-        own = regions[region]
-        region = own.sibling
-        regions[region].back = own.to_sibling ^ 1
+        record = regions[region]
+        region = record.sibling
+        regions[region].back = record.to_sibling ^ 1
         if region == blossom.child:
             break
     base = region_at(matching, blossom.mate ^ 1)
     regions[at(base)].mate, blossom.child = blossom.mate, 0
     region = regions[at(base)].sibling
     while region != base:
-        own = regions[region]
-        partner = regions[own.sibling]
-        own.mate, partner.mate, region = own.to_sibling, own.to_sibling ^ 1, partner.sibling
+        record = regions[region]
+        partner = regions[record.sibling]
+        record.mate, partner.mate, region = (
+            record.to_sibling,
+            record.to_sibling ^ 1,
+            partner.sibling,
+        )
 
 
 @compiled
@@ -178,14 +182,14 @@ def expand_blossom(matching: Matching, number: int) -> None:
     back, last = signed(blossom.back), region_at(matching, blossom.mate ^ 1)
     while True:
         inner = region_at(matching, back ^ 1)
-        own = regions[at(inner)]
-        own.back = back
+        record = regions[at(inner)]
+        record.back = back
         label(matching, inner, INNER)
         if inner == last:
             break
-        outer = region_at(matching, own.mate)
+        outer = region_at(matching, record.mate)
         label(matching, outer, OUTER)
-        is_forwards = own.mate == own.to_sibling
+        is_forwards = record.mate == record.to_sibling
         back = (regions[at(outer)].to_sibling if is_forwards else regions[at(outer)].back) ^ 1
     # The freed regions no longer shrink, so an outer event may reach them sooner than it expects.
     for place in range(matching.counts[0].tree):

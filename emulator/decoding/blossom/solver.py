@@ -25,7 +25,7 @@ _NO_LISTS = Lists(np.empty(0, np.int64), np.empty(0, np.uint32))
 
 
 class Graph(NamedTuple):
-    """A matching graph. `ends` has a column for each edge, with `detectors` for the boundary."""
+    """Holds a matching graph. `ends` has a column for each edge, with `detectors` as boundary."""
 
     detectors: int
     ends: NDArray[np.int64]  # the boundary is only ever in the second row
@@ -56,7 +56,7 @@ class LighterEdges(NamedTuple):
 
 
 class Matched(NamedTuple):
-    """The matchings of some shots."""
+    """Holds the matchings of some shots."""
 
     edges: Lists
     weights: NDArray[np.float64]
@@ -150,12 +150,12 @@ def _grouped(owners: NDArray[np.int64], count: int) -> tuple[NDArray[np.intp], N
 
 
 def _paths(graph: Graph, weights: NDArray[np.int64]) -> Paths:
-    (ones, others), nodes = graph.ends, graph.detectors + 1
-    inner = np.flatnonzero(others < graph.detectors)
-    order, starts = _grouped(np.append(ones, others[inner]), nodes)
+    (tails, heads), nodes = graph.ends, graph.detectors + 1
+    inner = np.flatnonzero(heads < graph.detectors)
+    order, starts = _grouped(np.append(tails, heads[inner]), nodes)
     arcs = np.empty(len(order), ARC)
-    arcs["node"] = np.append(others, ones[inner])[order]
-    arcs["edge"] = np.append(np.arange(len(ones)), inner)[order]
+    arcs["node"] = np.append(heads, tails[inner])[order]
+    arcs["edge"] = np.append(np.arange(len(tails)), inner)[order]
     event_at = np.zeros(nodes, np.uint32)
     event_at[-1] = BOUNDARY
     return Paths(

@@ -1,4 +1,4 @@
-"""Edmonds' blossom algorithm on one shot's events, with one alternating tree at a time.
+"""Runs Edmonds' blossom algorithm on one shot's events, one alternating tree at a time.
 
 Each event has a radius, and no two events in different regions may overlap. If all are matched by
 links along which they touch, the radii prove that no matching is lighter.
@@ -66,11 +66,11 @@ def _sooner(
 
     The boundary loses a tie, as more paths usually lead to an event.
     """
-    own = matching.links[at(link)]
-    other = matching.regions[own.head]
-    slack = (own.length - event.radius - other.radius) >> (other.growth & 1)
+    record = matching.links[at(link)]
+    other = matching.regions[record.head]
+    slack = (record.length - event.radius - other.radius) >> (other.growth & 1)
     is_open = (other.top != event.top) & (other.growth != INNER)
-    is_sooner = is_open & (slack + (own.head == BOUNDARY) <= wait)
+    is_sooner = is_open & (slack + (record.head == BOUNDARY) <= wait)
     return link if is_sooner else chosen, slack if is_sooner else wait
 
 

@@ -27,7 +27,7 @@ _UNEXPECTED, _SUREST = 1e-9, 1 - 1e-9  # the least and the greatest probability 
 
 
 class Inflow(NamedTuple):
-    """Where a reading's first boundary comes from, in part."""
+    """Says where a part of a reading's first boundary comes from."""
 
     source: int  # an earlier reading of the job, SUPPLIED or OPEN
     width: int  # of the source's boundary
@@ -35,7 +35,7 @@ class Inflow(NamedTuple):
 
 
 class ReadingShape(NamedTuple):
-    """One task's slices in a job, with no mention of which task that is."""
+    """Describes one task's slices in a job, with no mention of which task that is."""
 
     kinds: tuple[SliceKind, ...]
     width: int
@@ -45,14 +45,14 @@ class ReadingShape(NamedTuple):
 
 
 class JobShape(NamedTuple):
-    """All that decides a job's model. Jobs on equal patches have equal shapes."""
+    """Holds all that decides a job's model. Jobs on equal patches have equal shapes."""
 
     readings: tuple[ReadingShape, ...]
     outputs: int
 
 
 class JobGraph(NamedTuple):
-    """A job's matching graph. The arrays have an entry, or a row, for each edge."""
+    """Holds a job's matching graph. The arrays have an entry, or a row, for each edge."""
 
     detectors: int
     lows: NDArray[np.int64]
@@ -69,7 +69,7 @@ class JobGraph(NamedTuple):
 
 
 class _PlacedSlice(NamedTuple):
-    """A slice in a job. Each mask has the job's detectors, and above those its outputs."""
+    """Places a slice in a job. Each mask has the job's detectors, and above those its outputs."""
 
     faults: SliceFaults
     masks: list[int]  # by component
@@ -78,9 +78,9 @@ class _PlacedSlice(NamedTuple):
 
 def _combined(outputs: list[Outputs], masks: list[int]) -> list[int]:
     combined = []
-    for own in outputs:
+    for flipped in outputs:
         mask = 0
-        for output in own:
+        for output in flipped:
             mask ^= masks[output]
         combined.append(mask)
     return combined
@@ -146,7 +146,7 @@ class _JobPass:
 
 
 class JobModel:
-    """The model of all jobs of one shape.
+    """Models all jobs of one shape.
 
     A window commits each edge that a fault in its committed slices can cause. Of all such faults,
     the likeliest stands for the edge.
@@ -224,8 +224,8 @@ class JobModel:
 
     @cached_property
     def graph(self) -> JobGraph:
-        """Raises NoModelError."""
-        chances, is_graph = self._edges, all(own.bit_count() <= 2 for own in self._edges)
+        """The job's matching graph. It raises NoModelError if the faults make none."""
+        chances, is_graph = self._edges, all(edge.bit_count() <= 2 for edge in self._edges)
         if not is_graph:
             chances = {}
             for parts, chance in self._faults.items():

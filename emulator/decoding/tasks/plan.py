@@ -1,4 +1,4 @@
-"""What the decoder nodes are told of a program of tasks, and how a job is described."""
+"""Describes a program of tasks, and each of its jobs, to the decoder nodes."""
 
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
@@ -41,7 +41,7 @@ class BoundaryLayout(Struct, frozen=True, array_like=True):
 
 
 class Slice(Struct, frozen=True, cache_hash=True):
-    """A slice's operations. Its task numbers the qubits and the sums, so equal tasks share it.
+    """Holds a slice's operations. Its task numbers qubits and sums, so equal tasks share it.
 
     A line's condition is a bit of the slice's *case*, and its observable is one of the sums.
     A reset with an observable clears that sum, as a failed attempt of a retry does.
@@ -54,14 +54,14 @@ class Slice(Struct, frozen=True, cache_hash=True):
 
 
 class SliceUse(Struct, frozen=True, array_like=True):
-    """A slice in its place, with the node of the program's logic for each bit of its case."""
+    """Places a slice, with the node of the program's logic for each bit of its case."""
 
     slice: int
     conditions: tuple[int, ...]
 
 
 class TaskModel(Struct, kw_only=True):
-    """One task as the decoders see it."""
+    """Describes one task as the decoders see it."""
 
     node: int  # that does its jobs
     layout: BoundaryLayout
@@ -74,7 +74,7 @@ class TaskModel(Struct, kw_only=True):
 
 
 class TaskRequest(Struct, frozen=True, array_like=True):
-    """A request for verdicts."""
+    """Describes a request for verdicts."""
 
     observables: tuple[int, ...]
     node: int
@@ -83,7 +83,7 @@ class TaskRequest(Struct, frozen=True, array_like=True):
 
 
 class TaskPlan(Struct, kw_only=True, dict=True):
-    """A program's tasks and requests. Windows commit `commit` rounds, and read `buffer` more."""
+    """Lists a program's tasks and requests. Windows commit `commit` rounds of those they read."""
 
     tasks: list[TaskModel]
     slices: list[Slice]
@@ -97,7 +97,7 @@ class TaskPlan(Struct, kw_only=True, dict=True):
 
     @cached_property
     def successors(self) -> list[list[int]]:
-        """By task, those that take its last boundary."""
+        """The tasks that take each task's last boundary."""
         found: list[list[int]] = [[] for _ in self.tasks]
         for number, task in enumerate(self.tasks):
             for source, _ in task.inputs:
@@ -106,7 +106,7 @@ class TaskPlan(Struct, kw_only=True, dict=True):
 
 
 class Reading(NamedTuple):
-    """The slices of one task that a job reads."""
+    """Names the slices of one task that a job reads."""
 
     task: int
     first: int
@@ -123,7 +123,7 @@ class Boundary(NamedTuple):
 
 
 class DecodingJob(NamedTuple):
-    """A window that commits up to a boundary, or a request."""
+    """Describes a window that commits up to a boundary, or a request."""
 
     readings: tuple[Reading, ...]  # in the order of their tasks
     needs: tuple[Boundary, ...]
@@ -132,7 +132,7 @@ class DecodingJob(NamedTuple):
 
 
 class JobInputs(NamedTuple):
-    """What a job reads in some shots that have played its slices alike."""
+    """Holds what a job reads in some shots that have played its slices alike."""
 
     kinds: tuple[tuple[SliceKind, ...], ...]  # by reading
     events: Bits  # of all slices in turn
@@ -140,7 +140,7 @@ class JobInputs(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """What a decoder has made of one job. Each array has a row for each shot."""
+    """Holds what a decoder has made of one job. Each array has a row for each shot."""
 
     outputs: Bits
     discarded: Flags

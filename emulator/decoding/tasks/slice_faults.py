@@ -25,7 +25,7 @@ _TWO_QUBITS = tuple(first + second for first in "IXYZ" for second in "IXYZ")[1:]
 
 
 class SliceFaults(NamedTuple):
-    """A slice's faults. Each is made of *components*: its X part, its Z part and its herald.
+    """Holds a slice's faults, each made of *components*: its X part, Z part and herald.
 
     Attributes:
         inputs: The outputs that each variable of the boundary before the slice flips.
@@ -41,14 +41,14 @@ class SliceFaults(NamedTuple):
     faults: dict[tuple[int, ...], float]
 
 
-def slice_faults(one: Slice, case: int) -> SliceFaults:
+def slice_faults(slice_: Slice, case: int) -> SliceFaults:
     """Returns the faults of a slice, where its conditions have the bits of `case`."""
     played = [
         line
-        for line in one.lines
+        for line in slice_.lines
         if not line.condition or (case >> line.condition[0] & 1) == line.condition[1]
     ]
-    return _BackwardPass(one, played).faults()
+    return _BackwardPass(slice_, played).faults()
 
 
 def ones_of(mask: int) -> Outputs:
@@ -91,22 +91,24 @@ def _outcomes(operation: Operation) -> Iterable[tuple[str, float]]:
 class _BackwardPass:
     """Keeps, for each error that could strike at one moment, the outputs that it would flip."""
 
-    def __init__(self, one: Slice, lines: list[ModelLine]) -> None:
-        self._slice, self._lines, layout = one, lines, one.layout
-        flips = [1 << (one.detectors + variable) for variable in range(layout.width)]
+    def __init__(self, slice_: Slice, lines: list[ModelLine]) -> None:
+        self._slice, self._lines, layout = slice_, lines, slice_.layout
+        flips = [1 << (slice_.detectors + variable) for variable in range(layout.width)]
         self._x, self._z = flips[: 2 * layout.qubits : 2], flips[1 : 2 * layout.qubits : 2]
         self._sums = flips[layout.of_sum(0) : layout.of_sum(layout.sums)]
         operations = (line.operation.stand_in() for line in lines)
-        self._count = sum(len(own.groups) for own in operations if gives_results(own.name))
+        self._count = sum(
+            len(operation.groups) for operation in operations if gives_results(operation.name)
+        )
         self._results = defaultdict[int, int](int)  # by their places from the slice's first
         for back in range(1, layout.results + 1):
             self._results[self._count - back] = flips[layout.of_result(back)]
-        self._detectors = one.detectors
+        self._detectors = slice_.detectors
         self._components: dict[int, int] = {}
         self._faults: dict[tuple[int, ...], float] = {}
 
     def faults(self) -> SliceFaults:
-        """Any qubit may have an error at the start, and any result may be misread.
+        """Returns the faults, with an error on any qubit at the start and on any result.
 
         With those components, a window can explain all events that its model does not expect.
         """
@@ -203,7 +205,7 @@ class _BackwardPass:
             self._x[target.qubit], self._z[target.qubit] = masks
 
     def _before_collapse(self, operation: Operation) -> None:
-        """A measurement, a reset, both, or padding."""
+        """Steps back over a measurement, a reset, both, or padding."""
         for group, result in self._with_results(operation):
             if resets(operation.name):
                 self._x[group[0].qubit] = self._z[group[0].qubit] = 0

@@ -50,7 +50,7 @@ class ModelDecoder(Protocol):
 
 
 class _Prepared(NamedTuple):
-    """A model as a sinter decoder has compiled it."""
+    """Holds a model as a sinter decoder has compiled it."""
 
     calls: list[tuple[CompiledDecoder | JobMatching, list[int]]]  # each gives those outputs
     matcher: Callable[[int], GapMatcher]  # of the gaps of one of the first call's observables
@@ -58,7 +58,7 @@ class _Prepared(NamedTuple):
 
 
 class SinterJobs:
-    """A `ModelDecoder` that keeps a sinter decoder compiled for each model."""
+    """Acts as a `ModelDecoder`, and keeps a sinter decoder compiled for each model."""
 
     def __init__(self, name: str, decoder: sinter.Decoder | None) -> None:
         """With no `decoder`, it predicts no flip."""
@@ -152,13 +152,13 @@ class JobSolver:
     ) -> JobShape:
         """Adds the boundaries that the model takes to `supplied`, in its order."""
         tasks, shapes = self._plan.tasks, []
-        for reading, own in zip(job.readings, kinds, strict=True):
+        for reading, reading_kinds in zip(job.readings, kinds, strict=True):
             committed = None
             if job.commits and job.commits.task == reading.task:
                 committed = min(job.commits.slices, reading.end) - reading.first
             inflows = tuple(self._inflows(job, reading, supplied))
             width, sums = tasks[reading.task].layout.width, self._sums(job, reading.task)
-            shapes.append(ReadingShape(own, width, inflows, committed, sums))
+            shapes.append(ReadingShape(reading_kinds, width, inflows, committed, sums))
         if job.commits:
             return JobShape(tuple(shapes), tasks[job.commits.task].layout.width)
         return JobShape(tuple(shapes), len(self._plan.requests[job.request or 0].observables))

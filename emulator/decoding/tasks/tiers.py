@@ -16,7 +16,7 @@ from emulator.decoding.watchdog import Watchdog
 
 
 class Tier(NamedTuple):
-    """A decoder, with the thread that calls it and the seconds that one call may take."""
+    """Holds a decoder, the thread that calls it, and the seconds that one call may take."""
 
     name: str
     decoder: ModelDecoder
@@ -25,7 +25,10 @@ class Tier(NamedTuple):
 
     @classmethod
     def of(cls, plan: DecodingPlan, given: object) -> Self:
-        """`given` is the user's own object, which takes the place of the one that `plan` names."""
+        """Returns a plan's tier.
+
+        `given` is the user's object, in place of the one that it names.
+        """
 
         def thread() -> DecoderThread:
             return thread_for(plan.decoder if given is None else given)
@@ -39,13 +42,13 @@ class Tier(NamedTuple):
 
 
 class NodeTiers:
-    """The first tier of one node, and any second one."""
+    """Holds the first tier of one node, and any second one."""
 
     def __init__(self, plan: TaskPlan, tiers: list[Tier]) -> None:
         self._needs_gaps, self._solver, self._tiers = plan.needs_gaps, JobSolver(plan), tiers
 
     def solve(self, job: DecodingJob, inputs: JobInputs, is_strong: bool) -> Solution:
-        """Raises RunError if the decoder fails."""
+        """Decodes a job with one of the tiers. Raises RunError if the decoder fails."""
         name, decoder, thread, seconds = self._tiers[is_strong]
         with_gaps = self._needs_gaps and job.request is not None and not is_strong
         return watched(

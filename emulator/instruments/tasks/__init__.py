@@ -1,4 +1,4 @@
-"""The processor's threads and the decoder nodes, which run a program of tasks.
+"""Implements the processor's threads and the decoder nodes, which run a program of tasks.
 
 Tasks share the decoders, so what one of them may do next can depend on what another has yet to do.
 This is therefore a conservative discrete-event simulation. Each instrument promises a time before

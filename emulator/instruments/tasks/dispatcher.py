@@ -1,4 +1,4 @@
-"""The part of the processor that sends each task's rounds to its node, and gives out the jobs."""
+"""Sends each task's rounds from the processor to its node, and gives out the jobs."""
 
 import heapq
 from collections import defaultdict
@@ -25,14 +25,14 @@ from protocol.wire.message import EVENTS, ROUND, SECTION
 
 
 class _Position:
-    """How far a task's thread has come among its slices, with one pass of each section."""
+    """Records how far a thread has come among its slices, with one pass of each section."""
 
     next: Column = 0
     section_end: Column = 0
 
 
 class _Ask(NamedTuple):
-    """A request that is not yet a job, or a thread's notice that it waits for a request."""
+    """Holds a request that is not yet a job, or a thread's notice that it waits for one."""
 
     request: int
     shots: Shots
@@ -72,7 +72,7 @@ class Dispatcher:
         self.detectors: Column = 0
 
     def enter(self, task: int, shots: Shots, time: Column, section: int) -> None:
-        """A pass of a section begins."""
+        """Begins a pass of a section."""
         batch, position = self._batch, self._positions[task]
         self.finish_section(task, shots, time)
         start, end = self._sections(task).get(section, (0, 0))
@@ -94,17 +94,17 @@ class Dispatcher:
         history, count = self._history(task), sum(map(ones, events), start=0)
         for place, alike in batch.partition(shots, position.next):
             use = model.uses[self._order(task)[place]]
-            one, case = self._plan.slices[use.slice], self._case(use.conditions, alike)
-            for index, own in batch.partition(alike, history.slices.count):
+            slice_, case = self._plan.slices[use.slice], self._case(use.conditions, alike)
+            for index, at_index in batch.partition(alike, history.slices.count):
                 history.add_slice(
-                    own, index, time, JobSize(int(one.is_round), one.detectors, count)
+                    at_index, index, time, JobSize(int(slice_.is_round), slice_.detectors, count)
                 )
                 words = [(EVENTS + number, word) for number, word in enumerate(events)]
                 words += (SECTION + use.slice, case), (ROUND + task, index)
-                self._outboxes[model.node].put(own, time, time, words)
-            self.detectors = batch.where(alike, self.detectors + one.detectors, self.detectors)
+                self._outboxes[model.node].put(at_index, time, time, words)
+            self.detectors = batch.where(alike, self.detectors + slice_.detectors, self.detectors)
             if self._tables.keeps_events:
-                self._rows[task].append(alike, dict(enumerate(events)), one.detectors)
+                self._rows[task].append(alike, dict(enumerate(events)), slice_.detectors)
         position.next = batch.where(shots, position.next + 1, position.next)
         self.events = batch.where(shots, self.events + count, self.events)
         self._changed.add(task)
@@ -149,18 +149,18 @@ class Dispatcher:
         shots, before = batch.all ^ history.committed, history.committed
         while shots:
             outcomes = [*in_agreement(batch, shots, partial(self._planner.next_window, task))]
-            for own, planned in outcomes:
+            for agreeing, planned in outcomes:
                 if isinstance(planned, Lacking):
-                    shots ^= own
+                    shots ^= agreeing
                     if planned.task is not None:
                         self._lacking[planned.task].add(task)
                     continue
-                self._send(self._plan.tasks[task].node, own, planned, planned.time)
-                ((index, _),) = batch.partition(own, history.windows.count)
-                history.windows.append(own, index, planned.time)
+                self._send(self._plan.tasks[task].node, agreeing, planned, planned.time)
+                ((index, _),) = batch.partition(agreeing, history.windows.count)
+                history.windows.append(agreeing, index, planned.time)
                 if planned.job.commits == (task, FINAL):
-                    shots, history.committed = shots ^ own, history.committed | own
-                    history.commit_time = batch.where(own, planned.time, history.commit_time)
+                    shots, history.committed = shots ^ agreeing, history.committed | agreeing
+                    history.commit_time = batch.where(agreeing, planned.time, history.commit_time)
         return history.committed != before
 
     def earliest(self) -> Column:
@@ -229,7 +229,7 @@ class Dispatcher:
                 self._outboxes[holder].put(new, time, origin, [order])
         described = messages.described(job)
         words: list[tuple[int, Column]] = [*described.items()]
-        words += ((messages.CHARGE + number, own) for number, own in enumerate(charge or ()))
+        words += ((messages.CHARGE + number, amount) for number, amount in enumerate(charge or ()))
         words.append((messages.JOB, messages.checksum(described)))
         self._outboxes[node].put(shots, time, origin, words)
 

@@ -1,4 +1,4 @@
-"""What the dispatcher knows of one task in a batch: its slices, its end, and its windows."""
+"""Records what the dispatcher knows of one task: its slices, its end, and its windows."""
 
 from typing import NamedTuple
 
@@ -30,14 +30,14 @@ class JobSize(NamedTuple):
 
 
 class Timestamps:
-    """The times of a task's slices, or of its windows. Each shot has come its own way in them."""
+    """Holds the times of a task's slices, or of its windows. Each shot has its own count."""
 
     def __init__(self, batch: Batch) -> None:
         self._batch, self.times = batch, list[Column]()
         self.count: Column = 0
 
     def append(self, shots: Shots, index: int, time: Column) -> None:
-        """Those shots must have `index` entries so far."""
+        """Adds an entry in shots that have `index` entries so far."""
         if index == len(self.times):
             self.times.append(NEVER)
         self.times[index] = self._batch.where(shots, time, self.times[index])
@@ -71,7 +71,7 @@ class TaskHistory:
         self.urged: Column = 0  # the boundary up to which its windows are urgent
 
     def add_slice(self, shots: Shots, index: int, time: Column, work: JobSize) -> None:
-        """Those shots must have `index` slices so far."""
+        """Adds a slice in shots that have `index` slices so far."""
         batch, total = self._batch, self.work[index].plus(work)
         self.slices.append(shots, index, time)
         if index + 1 == len(self.work):
@@ -81,11 +81,11 @@ class TaskHistory:
             self.work[index + 1] = JobSize(*(batch.where(shots, new, old) for new, old in pairs))
         if isinstance(work.rounds, int) and work.rounds:
             self.rounds = batch.where(shots, total.rounds, self.rounds)
-            for count, own in batch.partition(shots, total.rounds):
+            for count, alike in batch.partition(shots, total.rounds):
                 if count == len(self.slices_by_round):
                     self.slices_by_round.append(index + 1)
                 self.slices_by_round[count] = batch.where(
-                    own, index + 1, self.slices_by_round[count]
+                    alike, index + 1, self.slices_by_round[count]
                 )
 
     def end(self, shots: Shots, time: Column) -> None:

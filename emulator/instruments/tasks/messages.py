@@ -1,4 +1,4 @@
-"""The messages into a decoder node, from the processor and from other nodes.
+"""Defines the messages into a decoder node, from the processor and from other nodes.
 
 docs/reference/machine.md has a table of them. A slice or a boundary is sent as words of bits, and a
 message that closes them. A job is sent as several messages, and a checksum that closes them.

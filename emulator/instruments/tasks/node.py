@@ -1,4 +1,4 @@
-"""A decoder node: slices, boundaries and jobs in, verdicts and boundaries out.
+"""Implements a decoder node, which turns slices and jobs into verdicts and boundaries.
 
 A job is decoded as soon as the emulator has its inputs. When it starts and ends in virtual time is
 worked out afterwards, and only then does its result leave the node.
@@ -49,7 +49,7 @@ class Tiers(Protocol):
 
 
 class _Queued(NamedTuple):
-    """A job that has been decoded, and waits for its virtual time."""
+    """Holds a job that has been decoded, and waits for its virtual time."""
 
     job: DecodingJob
     origin: Column
@@ -77,7 +77,7 @@ class DecoderNode:
         self._stalls: list[Stall] = []
 
     def step(self, turns: list[Turn]) -> Turn:
-        """The first turn is the processor's, and the others are from the other nodes."""
+        """Takes the processor's turn, followed by those of the other nodes, and answers it."""
         batch, inputs, settings = self._batch, self._inputs, self._settings
         for turn in turns:
             for burst in turn.bursts:
@@ -114,17 +114,19 @@ class DecoderNode:
         return out
 
     def counts(self) -> dict[tuple[str, int], Column]:
-        """What each shot's record has of the node's work."""
+        """Returns what each shot's record has of the node's work."""
         names = (*SUMMED_NODE_COUNTS, "last_job_end")
         counts = {(name, self._settings.node): self._counts[name, 0] for name in names}
-        owned = (own for own in self._plan.requests if own.node == self._settings.node)
-        for observable in (k for own in owned for k in own.observables if self._plan.needs_gaps):
+        owned = (request for request in self._plan.requests if request.node == self._settings.node)
+        for observable in (
+            k for request in owned for k in request.observables if self._plan.needs_gaps
+        ):
             gaps = self._gaps.get(observable)
             counts["gap", observable] = -1 if gaps is None else spread(gaps)
         return counts
 
     def events(self) -> BitRows | None:
-        """The processor keeps the detection events of a program of tasks."""
+        """Returns None, as the processor keeps the detection events of a program of tasks."""
         return None
 
     def report(self, live: Shots) -> InstrumentReport:
@@ -163,7 +165,7 @@ class DecoderNode:
     def _decode_jobs(self) -> None:
         """Decodes each job whose inputs are there. Those come from jobs earlier in this order."""
         inputs = self._inputs
-        waiting, inputs.jobs = sorted(inputs.jobs, key=lambda own: _order_of(own.job)), []
+        waiting, inputs.jobs = sorted(inputs.jobs, key=lambda arrived: _order_of(arrived.job)), []
         for arrived in waiting:
             job, wanted = arrived.job, arrived.shots & ~self._failed
             shots = wanted
@@ -173,7 +175,7 @@ class DecoderNode:
                 [inputs.slices[Boundary(task, index)] for index in range(first, end)]
                 for task, first, end, _, _ in (job.readings if shots else ())
             ]
-            for held in (held for own in slices for held in own):
+            for held in (held for row in slices for held in row):
                 shots &= held.shots
             if shots != wanted:
                 inputs.jobs.append(arrived._replace(shots=wanted ^ shots))
@@ -187,7 +189,10 @@ class DecoderNode:
         kinds: tuple[tuple[tuple[int, int], ...], ...],
     ) -> None:
         batch, plan, job, shots = self._batch, self._plan, arrived.job, arrived.shots
-        held, played = [own for row in slices for own in row], [own for row in kinds for own in row]
+        held, played = (
+            [stored for row in slices for stored in row],
+            [kind for row in kinds for kind in row],
+        )
         models = [plan.slices[number] for number, _ in played]
         events = unpacked(
             batch, shots, [(own, one.detectors) for own, one in zip(held, models, strict=True)]
@@ -197,7 +202,9 @@ class DecoderNode:
             need: unpacked(batch, shots, [(self._inputs.boundaries[need], width)])
             for need, width in widths.items()
         }
-        arrived = arrived._replace(time=reduce(later, (own.time for own in held), arrived.time))
+        arrived = arrived._replace(
+            time=reduce(later, (stored.time for stored in held), arrived.time)
+        )
         if job.commits:
             counted = (
                 batch.expand(shots, events.sum(axis=1, dtype=np.int64))
@@ -250,12 +257,12 @@ class DecoderNode:
 
     def _commits_a_round(self, job: DecodingJob, commits: Boundary, shots: Shots) -> bool:
         """Returns False for a window of gates alone, which passes its boundary on for free."""
-        (own,) = (reading for reading in job.readings if reading.task == commits.task)
-        indices = range(own.first, min(own.end, commits.slices))
-        held = (self._inputs.slices[Boundary(own.task, index)] for index in indices)
+        (committed,) = (reading for reading in job.readings if reading.task == commits.task)
+        indices = range(committed.first, min(committed.end, commits.slices))
+        held = (self._inputs.slices[Boundary(committed.task, index)] for index in indices)
         return any(
-            self._plan.slices[Agreement(self._batch, shots).value(one.slice)].is_round
-            for one in held
+            self._plan.slices[Agreement(self._batch, shots).value(stored.slice)].is_round
+            for stored in held
         )
 
     def _discards(self, members: NDArray[np.intp], solution: Solution) -> dict[int, Column]:
@@ -301,12 +308,12 @@ class DecoderNode:
         answer = self._discards(members, solution) | self._answer_words(
             number, members, solution, least
         )
-        for own, words in ((shots ^ escalated, answer), (escalated, {})):
-            if own:
-                own_cost = batch.compress(own, batch.expand(shots, cost))
+        for part, words in ((shots ^ escalated, answer), (escalated, {})):
+            if part:
+                own_cost = batch.compress(part, batch.expand(shots, cost))
                 self._queue(
                     _Queued(arrived.job, arrived.origin, words),
-                    arrived._replace(shots=own),
+                    arrived._replace(shots=part),
                     own_cost,
                     first,
                     needs,
@@ -343,9 +350,9 @@ class DecoderNode:
         return {first + index: from_words(words[index]) for index in sorted(words)}
 
     def _cost(self, timing: DecoderTiming, arrived: ArrivedJob, solution: Solution) -> Values:
-        """A time that the decoder has reported takes the place of the rack file's."""
+        """Returns a job's ticks. A time that the decoder reports replaces the rack file's."""
         rounds, detectors, events = (
-            self._batch.compress(arrived.shots, own) for own in arrived.charge
+            self._batch.compress(arrived.shots, amount) for amount in arrived.charge
         )
         ticks = (
             timing.job + timing.round * rounds + timing.detector * detectors + timing.event * events
@@ -364,7 +371,7 @@ class DecoderNode:
         needs: list[int],
     ) -> None:
         batch, shots = self._batch, arrived.shots
-        origin, ready = (batch.compress(shots, own) for own in (arrived.origin, arrived.time))
+        origin, ready = (batch.compress(shots, times) for times in (arrived.origin, arrived.time))
         members, row = batch.members(shots), self._times.row(result)
         self._pools[queued.is_strong].add(
             QueuedJob(len(self._queued), members, origin, ready, cost, row, needs)
@@ -395,8 +402,8 @@ class DecoderNode:
         )
         return [
             Burst(told, end, address, word, queued.origin)
-            for address, word, own in answers
-            if (told := select(word, own) if address == messages.DISCARD else own)
+            for address, word, live in answers
+            if (told := select(word, live) if address == messages.DISCARD else live)
         ]
 
 
@@ -409,5 +416,5 @@ def _kinds(
     slices: list[list[HeldWords]], shots: Agreement
 ) -> tuple[tuple[tuple[int, int], ...], ...]:
     return tuple(
-        tuple((shots.value(held.slice), shots.value(held.case)) for held in own) for own in slices
+        tuple((shots.value(held.slice), shots.value(held.case)) for held in row) for row in slices
     )

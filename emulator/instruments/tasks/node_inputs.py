@@ -20,7 +20,7 @@ _ODD_SLICE = "got a round that does not fit its task, so a message was lost, ove
 
 @dataclass(slots=True)
 class HeldWords:
-    """A slice or a boundary, in the shots that have it."""
+    """Holds a slice or a boundary, in the shots that have it."""
 
     shots: Shots = 0
     time: Column = NEVER  # of its arrival
@@ -29,7 +29,7 @@ class HeldWords:
     case: Column = 0
 
     def put(self, batch: Batch, new: "HeldWords") -> None:
-        """A second copy changes nothing, unless it comes earlier."""
+        """Stores a copy. A second copy changes nothing, unless it comes earlier."""
         fresh = new.shots & ~self.shots
         self.time = sooner(self.time, batch.where(new.shots, new.time, NEVER))
         if not self.shots:
@@ -45,7 +45,7 @@ class HeldWords:
 
 
 class ArrivedJob(NamedTuple):
-    """A job that the processor has given out in some shots."""
+    """Holds a job that the processor has given out in some shots."""
 
     job: DecodingJob
     shots: Shots
@@ -55,7 +55,7 @@ class ArrivedJob(NamedTuple):
 
 
 class Forwarding(NamedTuple):
-    """An order to send a slice or a boundary to another node."""
+    """Orders a slice or a boundary to be sent to another node."""
 
     is_boundary: bool
     place: Boundary  # for a slice, its task and its index
@@ -67,7 +67,7 @@ class Forwarding(NamedTuple):
 
 @dataclass
 class _OpenMessages:
-    """What has come over one link since the last message that closed anything."""
+    """Holds what has come over one link since the last message that closed anything."""
 
     drafts: list[tuple[Shots, dict[int, int]]]  # the messages that describe a job
     words: dict[int, Column] = field(default_factory=dict)
@@ -77,7 +77,7 @@ class _OpenMessages:
 
 
 class NodeInputs:
-    """All that one node has been sent in a batch. The node empties the lists in each turn."""
+    """Holds all that a node has been sent in a batch. The node empties the lists each turn."""
 
     def __init__(self, plan: TaskPlan, batch: Batch) -> None:
         self._plan, self._batch = plan, batch
@@ -91,7 +91,7 @@ class NodeInputs:
         self.failures: list[tuple[Shots, str]] = []
 
     def receive(self, link: str, burst: Burst) -> None:
-        """A message to an address with no meaning is ignored."""
+        """Takes a message, and ignores one to an address with no meaning."""
         batch, opened = self._batch, self._open[link]
         kind, index, shots = kind_of(burst.address), burst.address & INDEX, burst.shots
         if kind == EVENTS:
@@ -146,8 +146,8 @@ class NodeInputs:
     def _describe(self, opened: _OpenMessages, burst: Burst) -> None:
         drafts = []
         for shots, words in opened.drafts:
-            for data, own in self._batch.partition(shots & burst.shots, burst.data):
-                drafts.append((own, words | {burst.address: data}))
+            for data, alike in self._batch.partition(shots & burst.shots, burst.data):
+                drafts.append((alike, words | {burst.address: data}))
             if others := shots & ~burst.shots:
                 drafts.append((others, words))
         opened.drafts = drafts
@@ -160,10 +160,10 @@ class NodeInputs:
                 continue
             if others := shots & ~closing.shots:
                 drafts.append((others, words))
-            if own := shots & closing.shots:
-                if whole := select(closing.data == messages.checksum(words), own):
+            if closed := shots & closing.shots:
+                if whole := select(closing.data == messages.checksum(words), closed):
                     job, charge = messages.job_of(words), JobSize(*opened.charge)
                     self.jobs.append(ArrivedJob(job, whole, closing.time, closing.origin, charge))
-                if own != whole:
-                    self.failures.append((own ^ whole, _DAMAGED_JOB))
+                if closed != whole:
+                    self.failures.append((closed ^ whole, _DAMAGED_JOB))
         opened.drafts = [*drafts, (empty, {})]

@@ -1,4 +1,4 @@
-"""The processor's messages for the decoder nodes, until they leave."""
+"""Holds the processor's messages for the decoder nodes, until they leave."""
 
 from functools import reduce
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from protocol.wire.frames import Burst
 
 
 class _Parcel(NamedTuple):
-    """Messages that leave at one time, and must stay together."""
+    """Holds messages that leave at one time, and must stay together."""
 
     shots: Shots
     time: Column
@@ -46,10 +46,12 @@ class NodeOutbox:
         """Returns the messages that can leave, if no thread makes another before `promise`."""
         leaving, self._parcels = self._parcels, []
         if self._keeps_time_order:
-            parts = [(own, select(own.time < promise, own.shots)) for own in leaving]
-            held = (own._replace(shots=own.shots ^ due) for own, due in parts)
+            parts = [(parcel, select(parcel.time < promise, parcel.shots)) for parcel in leaving]
+            held = (parcel._replace(shots=parcel.shots ^ due) for parcel, due in parts)
             self._parcels = [parcel for parcel in held if parcel.shots]
-            leaving = self._in_time_order([own._replace(shots=due) for own, due in parts if due])
+            leaving = self._in_time_order(
+                [parcel._replace(shots=due) for parcel, due in parts if due]
+            )
         return [
             Burst(shots, time, address, data, origin)
             for shots, time, origin, words in leaving

@@ -16,7 +16,7 @@ from protocol.batches.column import Column, later
 
 
 class PlannedJob(NamedTuple):
-    """A job, with the time at which it is given out."""
+    """Holds a job, with the time at which it is given out."""
 
     job: DecodingJob
     time: Column
@@ -111,12 +111,12 @@ class JobPlanner:
                 behind.add(self._sources(task), wanted - rounds)
 
     def _window(self, commits: Boundary, readings: dict[int, Reading]) -> DecodingJob:
-        own = readings[commits.task]
+        committed = readings[commits.task]
         takers = (task for task, reading in readings.items() if not reading.first)
         taken = {source for task in takers for source in self._sources(task)}
         needs = [Boundary(n, FINAL) for n in self._sources(commits.task) if n in taken]
-        if own.first:
-            needs.append(Boundary(commits.task, own.first))
+        if committed.first:
+            needs.append(Boundary(commits.task, committed.first))
         return DecodingJob(tuple(sorted(readings.values())), tuple(sorted(needs)), commits, None)
 
     def request(self, number: int, time: Column, shots: Agreement) -> PlannedJob:

@@ -1,4 +1,4 @@
-"""A node's workers in virtual time. Each shot has its own queue of jobs."""
+"""Schedules a node's workers in virtual time. Each shot has its own queue of jobs."""
 
 from collections.abc import Hashable, Iterator
 from typing import NamedTuple
@@ -18,7 +18,7 @@ WITHOUT_WORKER = -1  # in place of a cost: the job is done as soon as it is read
 
 
 class ResultTimes:
-    """When each result of a job is there in each shot, and from when on a task waits for it."""
+    """Records when each job's result is there in each shot, and since when a task awaits it."""
 
     def __init__(self, shots: int) -> None:
         self._rows: dict[Hashable, int] = {}
@@ -33,7 +33,7 @@ class ResultTimes:
 
 
 class QueuedJob(NamedTuple):
-    """A job in some shots. `result` and `needs` are rows of the result times."""
+    """Describes a job in some shots. `result` and `needs` are rows of the result times."""
 
     number: int
     members: Members
@@ -45,7 +45,7 @@ class QueuedJob(NamedTuple):
 
 
 class StartedJob(NamedTuple):
-    """A job that has been given to a worker in some shots. The arrays have an entry for each."""
+    """Describes a job that a worker has taken in some shots, with an entry for each."""
 
     job: int
     members: Members
@@ -55,7 +55,7 @@ class StartedJob(NamedTuple):
 
 
 class _Queues(NamedTuple):
-    """The kernel's arguments."""
+    """Holds the kernel's arguments."""
 
     queue: Numbers  # with the rows of each shot together, and in the order of their arrival
     needs: Numbers  # rows of `done`
@@ -136,7 +136,7 @@ run_queues = Kernel(_run_queues)
 
 
 class Pool:
-    """The workers of one tier on one node, for one batch.
+    """Schedules the workers of one tier on one node, for one batch.
 
     A job is added after the jobs whose results it needs. Of jobs that are ready at the same time,
     the one that was added first goes first.

@@ -1,4 +1,4 @@
-"""The processor of a program of tasks, which runs a thread for each and keeps them in time."""
+"""Implements the processor of a program of tasks, which runs a thread for each task."""
 
 import heapq
 from collections import defaultdict
@@ -47,14 +47,18 @@ class TaskProcessor:
         self._name, self._settings, self._program, self._batch = name, settings, program, batch
         self._tables = tables = settings.circuit.threads
         self._addresses = dict(tables.addresses) | {INPUT: INPUT, ORDER_WORD: ORDER_WORD}
-        ones = defaultdict[int, Shots](int)
+        shots_where_true = defaultdict[int, Shots](int)
 
         def where(node: int, shots: Shots) -> Shots:
-            return program.logic.among(node, shots, lambda variable: ones[variable] & shots)
+            return program.logic.among(
+                node, shots, lambda variable: shots_where_true[variable] & shots
+            )
 
         self._dispatcher = Dispatcher(tables, batch, where)
         log = LatencyLog(batch, settings.events)
-        self._shared = SharedState(batch, settings.circuit, tables, log, ones, self._dispatcher)
+        self._shared = SharedState(
+            batch, settings.circuit, tables, log, shots_where_true, self._dispatcher
+        )
         self._successors = defaultdict[int, list[int]](list)
         for number, task in enumerate(tables.tasks):
             for earlier in task.predecessors:
@@ -146,11 +150,14 @@ class TaskProcessor:
         queued = {*heap}
         while heap:
             thread = self._thread(number := heapq.heappop(heap))
-            ended, times = thread.ended.shots, [(own.shots, own.now) for own in thread.blocked]
+            ended, times = (
+                thread.ended.shots,
+                [(group.shots, group.now) for group in thread.blocked],
+            )
             started = self._start_where_due(thread)
             for group in thread.blocked:
                 group.shots &= ~self._stopped
-            thread.blocked, thread.awaiting = [own for own in thread.blocked if own.shots], 0
+            thread.blocked, thread.awaiting = [group for group in thread.blocked if group.shots], 0
             thread.run(out)
             self._stopped |= thread.failed
             self._discarded |= thread.decisions.discarded
@@ -211,17 +218,17 @@ class TaskProcessor:
             held = ((group.shots & ~thread.awaiting, group.now) for group in thread.blocked)
             is_idle = thread.table.is_idle
             times[is_idle] = sooner(times[is_idle], batch.join(held, NEVER))
-        own = sooner(sooner(times[False], times[True]) + self._settings.store, NEVER)
-        answer = sooner(self._reported, sooner(unsent, own) + least_job)
+        next_message = sooner(sooner(times[False], times[True]) + self._settings.store, NEVER)
+        answer = sooner(self._reported, sooner(unsent, next_message) + least_job)
         answer = batch.where(awaiting, answer, NEVER)
-        self._promise = batch.where(self._stopped, NEVER, sooner(own, answer))
+        self._promise = batch.where(self._stopped, NEVER, sooner(next_message, answer))
         no_end_before = sooner(times[False], answer)
         return batch.where(select(no_end_before < NEVER, batch.all), no_end_before, 0)
 
     def _clock_for_nodes(self, for_nodes: list[list[Burst]]) -> Column:
-        """With several nodes, the promise must also hold for what they send each other."""
+        """Returns the promise, which with several nodes also covers what they send each other."""
         clock = self._promise
-        for burst in (own for bursts in for_nodes for own in bursts if len(for_nodes) > 1):
+        for burst in (burst for bursts in for_nodes for burst in bursts if len(for_nodes) > 1):
             if kind_of(burst.address) != EVENTS:
                 clock = sooner(clock, self._batch.where(burst.shots, burst.time, NEVER))
         return sooner(clock, self._reported) if len(for_nodes) > 1 else clock

@@ -1,4 +1,4 @@
-"""One task's thread in the processor, which runs that task's part of the processor's program."""
+"""Implements one task's thread, which runs that task's part of the processor's program."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -27,7 +27,7 @@ from protocol.wire.message import EVENTS, INDEX, RESULTS, ROUND, SECTION, kind_o
 
 @dataclass
 class SharedState:
-    """What the threads of one batch have in common."""
+    """Holds what the threads of one batch have in common."""
 
     batch: Batch
     tables: CircuitTables
@@ -52,9 +52,9 @@ class SharedState:
         """Returns words that are `new` in those shots, and otherwise as before."""
         return old | {n: self.batch.where(shots, word, old.get(n, 0)) for n, word in new.items()}
 
-    def with_parities(self, own: Words) -> Words:
+    def with_parities(self, added: Words) -> Words:
         """Returns the observables' parities, with what a running thread has added to them."""
-        return self.parities | {n: xor_words(w, self.parities.get(n, 0)) for n, w in own.items()}
+        return self.parities | {n: xor_words(w, self.parities.get(n, 0)) for n, w in added.items()}
 
 
 class Thread(Interpreter[Registers]):
@@ -112,17 +112,17 @@ class Thread(Interpreter[Registers]):
         changed = {index: total[index] for index in wide.parities}
         shared.parities = shared.merged(group.shots, changed, shared.parities)
         group.pc, group.triggers, wide.parities, wide.decoded = 0, 0, {}, {}
-        (self.ended,) = join(self.batch, [own for own in (self.ended, group) if own.shots])
+        (self.ended,) = join(self.batch, [part for part in (self.ended, group) if part.shots])
 
     def loaded(self, group: Group, message: Burst) -> None:
         self.ready.append(group)
 
     def triggered(self, group: Group) -> None:
-        """A thread waits for no trigger."""
+        """Does nothing, as a thread waits for no trigger."""
 
 
 class _ThreadDecisions(Decisions):
-    """Any thread may wait for a request, so answers are kept for all of them to read."""
+    """Keeps each answer for all threads to read, as any of them may wait for a request."""
 
     def __init__(self, thread: Thread) -> None:
         self._thread, self._shared = thread, thread.shared
@@ -132,11 +132,15 @@ class _ThreadDecisions(Decisions):
 
     def take(self, group: Group, addresses: list[int]) -> list[Burst]:
         if kind_of(addresses[0]) == RESULTS:
-            return super().take(group, [own + self._thread.table.first_word for own in addresses])
+            return super().take(
+                group, [address + self._thread.table.first_word for address in addresses]
+            )
         if lacking := self._unanswered(group.shots, addresses):
             self._thread.awaiting |= lacking
             self._processor.block(group.fork(lacking))
-        return [self._shared.answers[own].only(group.shots) for own in addresses if group.shots]
+        return [
+            self._shared.answers[address].only(group.shots) for address in addresses if group.shots
+        ]
 
     def _unanswered(self, shots: Shots, addresses: list[int]) -> Shots:
         answered = shots
@@ -189,9 +193,9 @@ class _ThreadDecisions(Decisions):
         return True
 
     def order_pass(self, group: Group, wait: int) -> bool:
-        """An answer that is not in yet may still be known to come too late for this order."""
+        """Orders a pass, even without the answer if that is known to come too late for it."""
         thread, awaited = self._thread, group.unit.wide.awaited
-        addresses = [address for own in awaited for address in self._words_of(own).values()]
+        addresses = [address for request in awaited for address in self._words_of(request).values()]
         if lacking := self._unanswered(group.shots, addresses):
             self._order_without_answer(group.fork(lacking), wait)
         thread.ordered_ahead &= ~group.shots

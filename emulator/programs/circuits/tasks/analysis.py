@@ -1,4 +1,4 @@
-"""What the records of a program of tasks mean, beyond those of any circuit."""
+"""Interprets what the records of a program of tasks have beyond those of any circuit."""
 
 from dataclasses import dataclass
 

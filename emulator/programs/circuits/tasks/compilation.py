@@ -1,4 +1,4 @@
-"""The passes in which a program of tasks differs from any other circuit."""
+"""Has the compiler's passes in which a program of tasks differs from any other circuit."""
 
 import dataclasses
 from collections import defaultdict
@@ -66,7 +66,7 @@ class TaskCompilation(Compilation):
         return self._sections.graph
 
     def _choose_decoder(self) -> DecoderChoice:
-        """A board takes the place of one node, and any others still decode by themselves."""
+        """Returns the decoder. A board replaces one node, and any others decode by themselves."""
         program, has_one_node = self._program, self._rack.decoder.nodes == 1
         choice = choose_decoder(program.decoder, program.has_board and has_one_node)
         return choice._replace(may_report=choice.may_report or program.has_board)
@@ -137,7 +137,7 @@ class TaskCompilation(Compilation):
             yield LinkModel.of(self._rack, instruments, link.name), node
 
     def _line_programs(self, words: TaskWords) -> Iterator[tuple[str, Sequence]]:
-        """Each sequencer plays the tasks of its own patch."""
+        """Yields each sequencer's program, which plays the tasks of its own patch."""
         places = defaultdict[str, list[int]](list)
         for task, span in zip(self._steps.tasks, self._sections.spans, strict=True):
             for line in task.lines:
@@ -154,7 +154,7 @@ class TaskCompilation(Compilation):
         commit, buffer, _ = self._window or Window(2 * buffer, buffer)
         builder = ModelBuilder(believed, self._rack, self._decodable(), False, True)
         sections = [*builder.sections(believed.timeline.courses)]
-        layers = [_without_pauli_targets(own, self._scoring.offsets) for own in builder.layers]
+        layers = [_without_pauli_targets(layer, self._scoring.offsets) for layer in builder.layers]
         models = TaskModels(believed, layers, sections, max(buffer // 2, 2))
         for task, model in zip(graph.tasks, models.tasks, strict=True):
             model.node = task.patches[0] * nodes // len(graph.patches) if task.patches else 0
@@ -275,7 +275,7 @@ class TaskCompilation(Compilation):
 
 
 def _without_pauli_targets(layer: ModelLayer, scored: Container[int]) -> ModelLayer:
-    """A verdict that took in flips of the frame would have them corrected twice."""
+    """Drops unscored Pauli targets, whose flips a verdict would have corrected twice."""
     kept = (
         line
         for line in layer.lines
@@ -285,5 +285,5 @@ def _without_pauli_targets(layer: ModelLayer, scored: Container[int]) -> ModelLa
 
 
 def _share(timing: DecoderTiming, node: int, nodes: int) -> DecoderTiming:
-    """The first nodes get the workers that are left over."""
+    """Returns one node's share of the workers. The first nodes get those that are left over."""
     return replace(timing, workers=(timing.workers + nodes - 1 - node) // nodes)

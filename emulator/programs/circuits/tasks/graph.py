@@ -24,7 +24,7 @@ _Entry: TypeAlias = Statement | Block
 
 @dataclass(eq=False)
 class Task:
-    """A part of the program with a thread of its own. Other tasks are given by their numbers."""
+    """Describes a part of the program with its own thread. It names other tasks by number."""
 
     kind: TaskKind
     block: Block  # whose look-backs count within the task's own record
@@ -50,7 +50,7 @@ class Task:
 
 
 class TaskGraph:
-    """The tasks of a program, in the file's order.
+    """Holds the tasks of a program, in the file's order.
 
     Attributes:
         patches: The qubits of each patch. No two tasks use a patch at the same time.
@@ -102,7 +102,7 @@ class TaskGraph:
             if not all(map(_is_filler, loose)):
                 yield "outside", Block(1, _first_line(loose), body=loose)
                 loose = []
-            shifts = [own for own in loose if isinstance(own, Statement) and own.name != "TICK"]
+            shifts = [item for item in loose if isinstance(item, Statement) and item.name != "TICK"]
             is_idle = any(block.is_idle for block in entry.blocks())
             if is_idle:  # all that it holds is repeated
                 yield "idle", Block(1, entry.line, body=entry.body)
@@ -124,7 +124,7 @@ class TaskGraph:
         block, imports = self._results.add(written)
         qubits, number = _qubits(block), len(self.tasks)
         if not qubits and not all(map(_is_for_processor, block.body)):  # it needs a sequencer
-            sources = [self.tasks[own.source].qubits for own in imports] or [
+            sources = [self.tasks[imported.source].qubits for imported in imports] or [
                 frozenset(self._circuit.qubits)
             ]
             qubits = frozenset(map(min, sources))
@@ -138,7 +138,9 @@ class TaskGraph:
             if self.tasks[user].kind == "idle" and self.tasks[user].releaser is None:
                 self.tasks[user].releaser = number
         self._last_user |= dict.fromkeys(qubits, number)
-        self._last_writer |= {own.into: number for own in block.statements() if own.into}
+        self._last_writer |= {
+            statement.into: number for statement in block.statements() if statement.into
+        }
         for observable in _included(block):
             self.includers[observable].append(number)
         for observable, (_, is_certain) in _named_verdicts(block).items():
@@ -261,7 +263,7 @@ class TaskGraph:
                 users[qubit] |= 1 << number
         widest: list[int] = []
         patch_of: dict[int, int] = {}
-        for tasks in sorted({*users.values()}, key=lambda own: (-own.bit_count(), own)):
+        for tasks in sorted({*users.values()}, key=lambda mask: (-mask.bit_count(), mask)):
             patch_of[tasks] = next((other for other in widest if tasks & other == tasks), tasks)
             if patch_of[tasks] == tasks:
                 widest.append(tasks)
@@ -271,7 +273,9 @@ class TaskGraph:
         patches = defaultdict[int, list[int]](list)
         for qubit, tasks in users.items():
             patches[patch_of[tasks]].append(qubit)
-        numbers = {qubit: patch for patch, own in enumerate(patches.values()) for qubit in own}
+        numbers = {
+            qubit: patch for patch, members in enumerate(patches.values()) for qubit in members
+        }
         for task in self.tasks:
             task.patches = tuple(sorted({numbers[qubit] for qubit in task.qubits}))
         return [*patches.values()]
@@ -305,7 +309,9 @@ def _qubits(block: Block) -> frozenset[int]:
 
 
 def _included(block: Block) -> set[int]:
-    return {own.observable for own in block.statements() if own.observable is not None}
+    return {
+        statement.observable for statement in block.statements() if statement.observable is not None
+    }
 
 
 def _formulas(entry: _Entry) -> list[Formula]:
@@ -325,7 +331,9 @@ def _named_verdicts(block: Block, is_certain: bool = True) -> dict[int, tuple[in
         if isinstance(entry, Block):
             inner = _named_verdicts(entry, is_certain and not entry.decides)
             named |= {
-                observable: own for observable, own in inner.items() if observable not in named
+                observable: naming
+                for observable, naming in inner.items()
+                if observable not in named
             }
     return named
 

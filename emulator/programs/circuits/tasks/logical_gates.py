@@ -21,21 +21,21 @@ WAITING_GATES = "T", "T_DAG", "T_AS_S"  # each has one verdict; the last stands 
 
 
 class LogicalGate(NamedTuple):
-    """H, X, Y, Z, S, S_DAG, CX or one of `WAITING_GATES`. Logical qubits are numbered from 0."""
+    """Names H, X, Y, Z, S, S_DAG, CX or one of `WAITING_GATES`, on qubits numbered from 0."""
 
     name: str
     qubits: tuple[int, ...]
 
 
 class FinalReadout(NamedTuple):
-    """A final measurement. With no qubit, it stands for a bit that nothing writes."""
+    """Names a final measurement. With no qubit, it stands for a bit that nothing writes."""
 
     qubit: int | None
     basis: str = "Z"
 
 
 class _Merge(NamedTuple):
-    """Two patches as one, which measures the product of their logical operators of one basis."""
+    """Joins two patches, to measure the product of their logical operators of one basis."""
 
     patch: Patch
     basis: str
@@ -63,7 +63,7 @@ def _places(patch: Patch) -> list[Place]:
 
 
 def _merge_of(whole: Patch, first: Patch, second: Patch, basis: str) -> _Merge:
-    """`first` lies above `second` for the basis Z, and to its left for X."""
+    """Returns a merge, in which `first` is above `second` for Z, and to its left for X."""
     apart, axis = {*_places(first), *_places(second)}, int(basis == "Z")
     low, high = (patch.logical[basis][0][axis] for patch in (first, second))
     between = (c for c in whole.checks if c.basis == basis and low < c.ancilla[axis] < high)
@@ -77,7 +77,7 @@ def _merge_of(whole: Patch, first: Patch, second: Patch, basis: str) -> _Merge:
 
 
 class _Site:
-    """The patches of one logical qubit."""
+    """Lays out the patches of one logical qubit."""
 
     def __init__(self, number: int, size: int) -> None:
         left = number * (size + 3)
@@ -92,7 +92,7 @@ class _Site:
         self.places = [*_places(tall), *self._wide.seam, *self._wide.joining]
 
     def helper_with(self, target: Patch) -> _Merge:
-        """Any patch can take the neighbour's place, as if its qubits were wired there."""
+        """Returns the helper's merge with any patch, as if that were wired beside it."""
         theirs = dict(zip(_places(self._beside), _places(target), strict=True))
         patch = _moved(self._wide.patch, lambda place: theirs.get(place, place))
         return self._wide._replace(
@@ -110,7 +110,7 @@ class LogicalWriter:
         self._writer = CircuitWriter([everything], error)
 
     def lines(self, gates: Sequence[LogicalGate], readouts: Sequence[FinalReadout]) -> list[str]:
-        """All qubits begin in 0."""
+        """Returns the program's lines. All qubits begin in 0."""
         writer = self._writer
         writer.lines += [
             "# Any two patches may merge, with no routing. There is no noise in the magic states,",
@@ -155,7 +155,7 @@ class LogicalWriter:
                 self._teleport(site, name, partial(writer.feed_back, "Z", data))
 
     def _hadamard(self, data: Patch) -> None:
-        """H on each qubit leaves the patch lying on its side. Two mirrorings turn it back."""
+        """Applies H to each qubit, which turns the patch, and turns it back by two mirrorings."""
         writer, (left, top), side = self._writer, data.data[0], 2 * self._size - 2
 
         def transposed(place: Place) -> Place:
@@ -172,7 +172,7 @@ class LogicalWriter:
         writer.round(data.checks)
 
     def _t_gate(self, site: _Site, name: str) -> None:
-        """The verdict says whether the inverse was applied, which the gate's square puts right."""
+        """Teleports a gate, and applies its square if the verdict says that the inverse acted."""
         writer, data, verdict = self._writer, site.data, self._next_verdict
         self._next_verdict += 1
         s_gate = "S_DAG" if name == "T_DAG" else "S"

@@ -18,7 +18,7 @@ from emulator.circuit.tree import Block, EarlierResult, Statement
 
 
 class Import(NamedTuple):
-    """A result of an earlier task, with which a task's own record begins."""
+    """Names a result of an earlier task, with which a task's own record begins."""
 
     slot: int  # its look-back from the start of the task that imports it
     source: int  # the task that gave it
@@ -27,7 +27,7 @@ class Import(NamedTuple):
 
 
 class _Reading(NamedTuple):
-    """A look-back that reaches before its task."""
+    """Describes a look-back that reaches before its task."""
 
     depth: int  # how far before the task's first result
     line: int
@@ -74,15 +74,15 @@ class ResultIndex:
 
     def _slots_of_same_checks(self, opening: Block, readings: list[_Reading]) -> dict[int, int]:
         """Puts each result where a later pass finds the previous pass's result of that check."""
-        own: dict[Hashable, int] = {}
+        slot_of: dict[Hashable, int] = {}
         for slot, operator in enumerate(_measured_backwards(opening), 1):
-            own.setdefault(operator, slot)
+            slot_of.setdefault(operator, slot)
         slots: dict[int, int] = {}
         for depth, line, _, _ in readings:
             if depth not in slots:
                 source, look_back = self._find(depth)
                 measured = islice(_measured_backwards(self._blocks[source]), look_back - 1, None)
-                if not (slot := own.pop(next(measured), 0)):
+                if not (slot := slot_of.pop(next(measured), 0)):
                     self._refuse(
                         line,
                         "this block repeats, and this reads an earlier result for which the block "

@@ -24,7 +24,7 @@ _Sum: TypeAlias = tuple[int, tuple[int, ...]]  # an observable, with the retries
 
 
 class _Outline(NamedTuple):
-    """What some layers do, as far as the joins between tasks depend on it."""
+    """Says what some layers do, as far as the joins between tasks depend on it."""
 
     lines: tuple[ModelLine, ...]  # that can change what an error flips
     acted_on: dict[int, bool]  # each qubit in order, and whether a reset is the first to act on it
@@ -36,7 +36,7 @@ class _Outline(NamedTuple):
 
 
 class _CutSection(NamedTuple):
-    """One pass of a section, as a row of slices."""
+    """Holds one pass of a section, as a row of slices."""
 
     number: int
     section: Section
@@ -45,7 +45,7 @@ class _CutSection(NamedTuple):
 
 
 class TaskModels:
-    """The models of all tasks. `layers` and `sections` are what a `ModelBuilder` has made.
+    """Models all tasks. `layers` and `sections` are what a `ModelBuilder` has made.
 
     Attributes:
         tasks: Each task's model. All are on node 0.
@@ -65,7 +65,7 @@ class TaskModels:
         self._circuit, self._logic = believed.circuit, believed.sections.logic
         self._graph, self._layers, self._sections = believed.sections.graph, layers, sections
         self._longest_span = longest_span
-        self._outline = cache(lambda own: _outline_of([layers[number] for number in own]))
+        self._outline = cache(lambda numbers: _outline_of([layers[number] for number in numbers]))
         self._slice_numbers: dict[Slice, int] = {}
         self._wiring_numbers: dict[Wiring, int] = {}
         self._known_slices: dict[Hashable, tuple[int, tuple[int, ...]]] = {}
@@ -77,7 +77,9 @@ class TaskModels:
         self._qubits, self._inherited = self._find_qubits()
         self._users = defaultdict[int, list[int]](list)  # by qubit, the tasks so far that have it
         self._exported = defaultdict[int, int](int)  # by task, how far others look back into it
-        for _, source, look_back, _ in (own for task in self._graph.tasks for own in task.imports):
+        for _, source, look_back, _ in (
+            imported for task in self._graph.tasks for imported in task.imports
+        ):
             self._exported[source] = max(self._exported[source], look_back)
         self.tasks: list[TaskModel] = []
         for number in range(len(self._cut)):
@@ -91,8 +93,8 @@ class TaskModels:
         trailing = tuple(played[ends[-1] if ends else 0 :])
         if self._outline(trailing).lines or section.order:
             slices.append(trailing)
-        distinct = {own: place for place, own in enumerate(dict.fromkeys(slices))}
-        return _CutSection(number, section, [*distinct], [distinct[own] for own in slices])
+        distinct = {layers: place for place, layers in enumerate(dict.fromkeys(slices))}
+        return _CutSection(number, section, [*distinct], [distinct[layers] for layers in slices])
 
     def _outlines(self, task: int) -> Iterator[tuple[Section, _Outline]]:
         for _, section, slices, _ in self._cut[task]:
@@ -120,7 +122,9 @@ class TaskModels:
 
     def _model(self, task: int) -> TaskModel:
         outlines = [*self._outlines(task)]
-        included = ((k, _retries(section)) for section, own in outlines for k in own.observables)
+        included = (
+            (k, _retries(section)) for section, outline in outlines for k in outline.observables
+        )
         sums = [*dict.fromkeys(included)]
         reaches = (outline.reach for _, outline in outlines)
         depth = max([self._exported[task], self._graph.tasks[task].imported, *reaches])
@@ -130,8 +134,8 @@ class TaskModels:
         order: list[Item] = []
         spans, start = [], 0
         for cut in (cut for cut in self._cut[task] if cut.order):
-            own = (self._use(cut, layers, qubits, sums, layout) for layers in cut.slices)
-            numbers = [uses.setdefault(use, len(uses)) for use in own]
+            slice_uses = (self._use(cut, layers, qubits, sums, layout) for layers in cut.slices)
+            numbers = [uses.setdefault(use, len(uses)) for use in slice_uses]
             order += roll([numbers[place] for place in cut.order])
             spans.append((cut.number, start, start + len(cut.order)))
             start += len(cut.order)
@@ -154,7 +158,10 @@ class TaskModels:
         sums: list[_Sum],
         layout: BoundaryLayout,
     ) -> SliceUse:
-        """The end of an attempt clears what the attempt has added, if another one follows."""
+        """Returns a slice in its place.
+
+        The end of an attempt clears what the attempt has added, if another one follows.
+        """
         section, outline = cut.section, self._outline(layers)
         own_sums = tuple(sums.index((k, _retries(section))) for k in outline.observables)
         nodes, cleared = dict(self._sections[cut.number].conditions), list[int]()
@@ -186,21 +193,21 @@ class TaskModels:
                 lines[place] = replace(line, condition=(words.index(word), value))
         models = [self._layers[number] for number in layers]
         is_round, detectors = any(m.is_round for m in models), sum(m.detectors for m in models)
-        one = Slice(tuple(lines), layout, is_round, detectors)
-        return self._slice_numbers.setdefault(one, len(self._slice_numbers)), tuple(words)
+        slice_ = Slice(tuple(lines), layout, is_round, detectors)
+        return self._slice_numbers.setdefault(slice_, len(self._slice_numbers)), tuple(words)
 
     def _inputs(self, task: int, layout: BoundaryLayout) -> list[tuple[int, int]]:
-        pairs, own = defaultdict[int, list[tuple[int, int]]](list), self._graph.tasks[task]
+        pairs, taker = defaultdict[int, list[tuple[int, int]]](list), self._graph.tasks[task]
         for qubit in self._inherited[task]:
             # Tasks that only read a named bit, which is a qubit here, need not follow each other.
             if (
-                source := next(filter(own.follows, reversed(self._users[qubit])), None)
+                source := next(filter(taker.follows, reversed(self._users[qubit])), None)
             ) is not None:
                 theirs = self.tasks[source].layout.of_qubit(self._qubits[source][qubit])
                 pairs[source] += zip(
                     theirs, layout.of_qubit(self._qubits[task][qubit]), strict=True
                 )
-        for slot, source, look_back, _ in own.imports:
+        for slot, source, look_back, _ in taker.imports:
             theirs_of_result = self.tasks[source].layout.of_result(look_back)
             pairs[source].append((theirs_of_result, layout.of_result(slot)))
         for qubit in self._qubits[task]:

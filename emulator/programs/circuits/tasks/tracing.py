@@ -20,9 +20,9 @@ def before_task(imports: tuple[Import, ...], term: Term) -> PauliSum:
 
 def at_end_of_task(task: int, term: Term) -> PauliSum:
     """Turns the results of a task that later tasks have read into look-backs."""
-    own = {result for result in term.imported if result[0] == task}
-    parity = term.parity._replace(look_backs=frozenset(look_back for _, look_back in own))
-    return only(term._replace(parity=parity, imported=term.imported - own))
+    of_task = {result for result in term.imported if result[0] == task}
+    parity = term.parity._replace(look_backs=frozenset(look_back for _, look_back in of_task))
+    return only(term._replace(parity=parity, imported=term.imported - of_task))
 
 
 class TaskIndex:
@@ -47,12 +47,14 @@ class TaskIndex:
 
         A task matters if it bears on one of the terms, or asks for one of those variables.
         """
-        candidates = [[self._askers[own]] for own in variables if own in self._askers]
+        candidates = [
+            [self._askers[variable]] for variable in variables if variable in self._askers
+        ]
         for term in terms:
             patches = {self._patch_of[qubit] for qubit, _ in term.parity.paulis}
             candidates += (self._users[patch] for patch in patches)
             candidates += (self._includers[k] for k in term.results_of | term.pauli_targets_of)
             candidates += ([source] for source, _ in term.imported)
-        found = (own[place - 1] for own in candidates if (place := bisect_right(own, task)))
+        found = (tasks[place - 1] for tasks in candidates if (place := bisect_right(tasks, task)))
         latest = max(found, default=-1)
         return self._spans[latest][-1] if latest >= 0 else -1

@@ -13,7 +13,7 @@ from protocol.wire.message import DECODED_WORDS
 
 
 class TaskWords:
-    """Where the words of a program of tasks go.
+    """Assigns the words of a program of tasks to sequencers and addresses.
 
     Attributes:
         listeners: By task, the sequencers that get its words.
@@ -41,9 +41,18 @@ class TaskWords:
         taken = defaultdict[str, set[int]](set)
         for word, lines in sorted(lines_of.items()):
             used = set[int]().union(*(taken[line] for line in lines))
-            free = (own for own in (word, *range(DECODED_WORDS)) if own not in used)
-            if (address := next((own for own in free if own < DECODED_WORDS), None)) is None:
-                task = next(own.task for own in sections.all if word in _words_of(own)) or 0
+            free = (
+                candidate for candidate in (word, *range(DECODED_WORDS)) if candidate not in used
+            )
+            if (
+                address := next(
+                    (candidate for candidate in free if candidate < DECODED_WORDS), None
+                )
+            ) is None:
+                task = (
+                    next(section.task for section in sections.all if word in _words_of(section))
+                    or 0
+                )
                 played.circuit.refuse(
                     graph.tasks[task].line,
                     f"a sequencer has room for {DECODED_WORDS} verdicts and conditions, and this "

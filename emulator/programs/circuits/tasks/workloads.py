@@ -1,4 +1,4 @@
-"""The logical programs of `qecloop generate`: a user's own circuit, or a random one."""
+"""Makes the logical programs of `qecloop generate`: a user's circuit, or a random one."""
 
 import random
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ _TURNS["T_AS_S"] = _TURNS["S"]
 
 
 class Workload(NamedTuple):
-    """Gates on logical qubits that begin in 0, and then the readout of each classical bit."""
+    """Lists gates on logical qubits that begin in 0, and the readout of each classical bit."""
 
     qubits: int
     gates: list[LogicalGate]
@@ -28,7 +28,7 @@ class Workload(NamedTuple):
 
 
 def read_workload(path: PathLike) -> Workload:
-    """Raises InputError, with the line, for all that has no lattice surgery here."""
+    """Reads a logical circuit, and refuses any line that has no lattice surgery here."""
     circuit = parse_circuit(*read_circuit(path), keeps_lines=True)
     number_of = {qubit: number for number, qubit in enumerate(circuit.qubits)}
     gates, read_from, measured = list[LogicalGate](), dict[str, int](), set[int]()
@@ -44,11 +44,11 @@ def read_workload(path: PathLike) -> Workload:
             if statement.name == "M" and statement.into and _is_plain(statement):
                 read_from[statement.into] = qubits[0]
                 measured.update(qubits)
-            elif own := [*_gates_of(circuit, statement, qubits)]:
+            elif lowered := [*_gates_of(circuit, statement, qubits)]:
                 if measured.intersection(qubits):
                     text = "this acts on a qubit that has been measured; measure it at the end"
                     circuit.refuse(statement.line, text)
-                gates += own
+                gates += lowered
     if not read_from:
         raise InputError(f"{circuit.name} measures nothing into a bit; add a measurement")
     words = key_words(circuit.registers)
@@ -66,21 +66,21 @@ def _gates_of(
     circuit: Circuit, statement: Statement, qubits: tuple[int, ...]
 ) -> Iterator[LogicalGate]:
     name, operation = statement.name, statement.operation
-    is_about_z = name == "R_PAULI" and [own.pauli for own in operation.groups[0]] == ["Z"]
+    is_about_z = name == "R_PAULI" and [target.pauli for target in operation.groups[0]] == ["Z"]
     if name in ("H", "X", "Y", "Z", "S", "S_DAG", "CX"):
         yield LogicalGate(name, qubits)
     elif name == "CZ":
         turn = LogicalGate("H", qubits[1:])
         yield from (turn, LogicalGate("CX", qubits), turn)
     elif is_about_z and (eighths := 4 * operation.angles[0]) == round(eighths):
-        yield from (LogicalGate(own, qubits) for own in _BY_EIGHTHS[round(eighths) % 8])
+        yield from (LogicalGate(gate, qubits) for gate in _BY_EIGHTHS[round(eighths) % 8])
     elif name not in ("I", "QUBIT_COORDS"):
         text = f"this has no lattice surgery here; write it in {_GATES}, and final measurements"
         circuit.refuse(statement.line, text)
 
 
 def random_workload(patches: int, steps: int, seed: int) -> Workload:
-    """Each patch gets one gate in each of `steps` layers.
+    """Draws a workload in which each patch gets one gate in each of `steps` layers.
 
     Every patch stays in a state of one basis by itself, so each final result is known: a CX is
     drawn only where it entangles nothing, and the last layer leaves no patch in the basis Y.
