@@ -126,15 +126,15 @@ def _file_ending(data: int) -> str:
 def _request_graphs(maker: VectorMaker, paths: list[frozenset[int]]) -> Iterator[RequestGraph]:
     """Yields the graph of each request on each path, but only once for paths that share it."""
     plan, seen = maker.plan, set[object]()
-    for ones in paths:
-        passes = maker.passes_on(ones)
-        for asking in maker.requests(passes, ones):
+    for true_variables in paths:
+        passes = maker.passes_on(true_variables)
+        for asking in maker.requests(passes, true_variables):
             nodes = maker.paths.nodes(asking.number) if maker.bare.needs_path else []
-            where = [(node, int(plan.logic.holds(node, ones))) for node in nodes]
+            where = [(node, int(plan.logic.holds(node, true_variables))) for node in nodes]
             if (key := (asking.observable, *where)) not in seen:
                 seen.add(key)
                 widths = plan.round_widths(asking.number, passes)
-                edges = maker.edges(asking, passes, ones)
+                edges = maker.edges(asking, passes, true_variables)
                 yield RequestGraph(asking.observable, len(widths), edges, widths, where)
 
 

@@ -82,7 +82,7 @@ class ConformanceReport(Reportable):
 
     def _repr_html_(self) -> str:
         caption = f"{self.peer}: {self.passed} passed, {self.failed} failed, {self.skipped} skipped"
-        return html_table(caption, ([each.status, each.name, each.text] for each in self.cases))
+        return html_table(caption, ([case.status, case.name, case.text] for case in self.cases))
 
 
 def _rule_label(case: CaseOutcome, examples: dict[str, str]) -> str:
@@ -139,7 +139,7 @@ def conform(
         assert qecloop.conform("receiver", connect=address, only=["X"]).failed == 0
     ```
     """
-    only, skip = ((own,) if isinstance(own, str) else tuple(own) for own in (only, skip))
+    only, skip = ((words,) if isinstance(words, str) else tuple(words) for words in (only, skip))
     origin = origin_of(conform, locals())
     cases = cases_of(role, is_bare(role, connect), only, skip, seed, effort, is_cudaq(connect))
     if not cases:

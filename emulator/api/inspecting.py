@@ -118,7 +118,7 @@ def config(
     lab = import_lab(from_qgl, qubits) if from_qgl else None
     effective, comments = load_rack(*choice._replace(base=lab)), lab.comments if lab else {}
     if lab and any(choice[:3]):  # a value that the user has given is not assumed
-        before, after = (dotted(each.model_dump()) for each in (load_rack(base=lab), effective))
+        before, after = (dotted(table.model_dump()) for table in (load_rack(base=lab), effective))
         comments = {k: text for k, text in comments.items() if before.get(k) == after.get(k)}
     for text in effective.warnings or ():
         warn_caller(f"the rack {text}")

@@ -321,7 +321,7 @@ class RackStudies(RackCore):
             scenarios=scenarios,
             files=[files] if isinstance(files, str | os.PathLike) else files,
             programs=_listed(program),
-            circuits=[_as_file(own, save) for own in _listed(circuit)],
+            circuits=[_as_file(source, save) for source in _listed(circuit)],
             decoder=decoder,
             invariants=invariants,
             crashes=crashes,

@@ -38,13 +38,15 @@ _GROUPS = {
         "capture": "peering",
     },
 }
-_COMMANDS = {name: (group, home) for group, own in _GROUPS.items() for name, home in own.items()}
+_COMMANDS = {
+    name: (group, home) for group, homes in _GROUPS.items() for name, home in homes.items()
+}
 
 
 def _with_plain_types(parameters: list[Any]) -> list[Any]:
     """typer would show a flag's type as <bool>, though it takes no value."""
-    for each in (each for each in parameters if getattr(each, "is_flag", False)):
-        each.metavar = " "
+    for flag in (parameter for parameter in parameters if getattr(parameter, "is_flag", False)):
+        flag.metavar = " "
     return parameters
 
 

@@ -87,7 +87,7 @@ def budget(
     common.warn(made.warnings)
     if as_json:
         return common.print_json(made.to_dict())
-    for each in made.budgets.values():
-        common.say(textwrap.fill(each.sentence, 100, subsequent_indent="  "))
+    for found in made.budgets.values():
+        common.say(textwrap.fill(found.sentence, 100, subsequent_indent="  "))
     written = f"; wrote budget.json and budget.png to {out}" * bool(out)
     common.say(f"{made.shots:,} shots of seed {made.seed}{written}")

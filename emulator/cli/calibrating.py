@@ -53,5 +53,5 @@ def calibrate(
         return common.print_json({"format": calibration.FORMAT, **keys})
     common.say(f"Wrote {counted(made.edges, 'edge')}, from {counted(made.shots, 'shot')}, to {out}")
     if made.unfixed:
-        names = shortened(["-".join(f"D{d}" for d in each) for each in made.unfixed])
+        names = shortened(["-".join(f"D{d}" for d in edge) for edge in made.unfixed])
         common.say(f"The shots could not fix {len(made.unfixed):,}, which the file marks: {names}")

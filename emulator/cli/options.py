@@ -276,9 +276,9 @@ def with_option_groups(function: Callable[..., None]) -> Callable[..., None]:
             flat.append(parameter)
             continue
         groups[parameter.name] = parameter.annotation
-        for each in dataclasses.fields(parameter.annotation):
+        for field in dataclasses.fields(parameter.annotation):
             flat.append(
-                parameter.replace(name=each.name, annotation=each.type, default=each.default)
+                parameter.replace(name=field.name, annotation=field.type, default=field.default)
             )
 
     @functools.wraps(function)

@@ -113,7 +113,7 @@ def _unused(context: typer.Context, session: StressSession) -> Iterator[str]:
         yield from common.unused(
             context, "without --scenarios to draw", "program", "circuit", "decoder", "crashes"
         )
-        if all(each.seed is not None for each in session.written):
+        if all(scenario.seed is not None for scenario in session.written):
             yield from common.unused(context, "here, as every scenario has its own seed", "seed")
     elif context.params["backend"] == "local":
         yield from common.unused(context, "with --backend local, which has no actors", "crashes")

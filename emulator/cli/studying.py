@@ -30,8 +30,8 @@ def paper(
         report = rack.paper(shots=shots, seed=seed, out=out)
     if as_json:
         return common.print_json({"format": 1, "seed": report.seed, "claims": report.claims})
-    for each in report.claims:
-        print(f"{each['verdict']:8} {each['claim']}: {each['exact'] or each['sampled']}")
+    for claim in report.claims:
+        print(f"{claim['verdict']:8} {claim['claim']}: {claim['exact'] or claim['sampled']}")
     common.say(f"\nSeed {report.seed}. The figures and tables are in {out / 'index.html'}")
 
 
@@ -56,7 +56,7 @@ def export(
         export = rack.export(protocol, cycles=cycles, state=state, shots=shots, seed=seed, out=out)
     result = export.result
     common.warn(common.unused_shared(context))
-    common.warn("{component} {text}".format(**each) for each in result.warnings)
+    common.warn("{component} {text}".format(**warning) for warning in result.warnings)
     if as_json:
         return common.print_json(result.to_dict())
     completed = counted(result.completed, "completed shot")
