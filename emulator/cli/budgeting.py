@@ -89,5 +89,5 @@ def budget(
         return common.print_json(made.to_dict())
     for found in made.budgets.values():
         common.say(textwrap.fill(found.sentence, 100, subsequent_indent="  "))
-    written = f"; wrote budget.json and budget.png to {out}" * bool(out)
+    written = f"; wrote budget.json and budget.png to {out}" if out else ""
     common.say(f"{made.shots:,} shots of seed {made.seed}{written}")

@@ -121,7 +121,7 @@ def conform(
 
 
 def _show(as_json: bool, outcome: CaseOutcome) -> None:
-    detail = f"rule {outcome.check}: " * (outcome.status == "failed") + outcome.text
+    detail = f"rule {outcome.check}: {outcome.text}" if outcome.status == "failed" else outcome.text
     lines = [f"{outcome.status:8}{outcome.name}", *detail.splitlines()]
     if outcome.text != NOT_TRIED:
         print("\n          ".join(lines), file=sys.stderr if as_json else sys.stdout, flush=True)

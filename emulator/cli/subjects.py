@@ -71,9 +71,11 @@ def warn_of_the_idle(context: typer.Context, choice: SweepChoice, varied: Collec
     names, idle, sections = {*choice.names}, [*_FOR_CIRCUITS], [*common.IDLE_FOR_PULSES]
     if choice.has_circuits:
         idle, sections = ["cycles"], [*common.IDLE_FOR_CIRCUITS]
-        idle += ["state"] * ("lattice-surgery" not in names)
+        if "lattice-surgery" not in names:
+            idle.append("state")
         idle += EXPERIMENT_KEYS if names.isdisjoint(EXPERIMENTS) else ()
-        idle += ["steps"] * names.isdisjoint(WITH_STEPS)
+        if names.isdisjoint(WITH_STEPS):
+            idle.append("steps")
         if "machine" not in names and "patches" not in idle:
             idle.append("patches")
     common.warn(common.unused_shared(context, sections))

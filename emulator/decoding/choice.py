@@ -118,7 +118,7 @@ def _inspected(chosen: object, has_board: bool) -> DecoderChoice:
         has_board or (is_stream and name not in OWN_DECODERS),
         not is_stream,
         users_object,
-        _code_of(found) * (":" in name),
+        _code_of(found) if ":" in name else "",
     )
 
 

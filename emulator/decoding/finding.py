@@ -124,7 +124,8 @@ def find_decoder(name: str, folder: str) -> "StreamDecoder | sinter.Decoder":
             f"--decoder {name:.80} is no name that sinter knows, nor MODULE:OBJECT; "
             f"{nearest(name, known)}"
         )
-    sys.path += [folder] * (folder not in sys.path)  # for what the decoder imports as it works
+    if folder not in sys.path:
+        sys.path.append(folder)  # for what the decoder imports as it works
     sys.path.insert(0, folder)
     try:
         importlib.invalidate_caches()

@@ -61,5 +61,5 @@ def renumbered(
 
 
 def _model(lines: list[str], observables: int) -> stim.DetectorErrorModel:
-    declared = [f"logical_observable L{observables - 1}"] * bool(observables)
+    declared = [f"logical_observable L{observables - 1}"] if observables else []
     return stim.DetectorErrorModel("\n".join([*lines, *declared]))

@@ -71,7 +71,7 @@ def _times(result: CircuitResult, has_tasks: bool) -> Iterator[list[str]]:
     if reaction := result.reaction_ns:
         spread = "p50 {p50:,.1f}, p99 {p99:,.1f}, max {max:,.1f}".format(**reaction)
         varies = reaction["min"] < reaction["max"]
-        yield ["reaction time", f"{reaction['mean']:,.1f} ns" + f" ({spread})" * varies]
+        yield ["reaction time", f"{reaction['mean']:,.1f} ns" + (f" ({spread})" if varies else "")]
     if (result.waits or result.window or result.round_us) and (backlog := result.backlog_rounds):
         yield ["backlog", f"{backlog['mean']:,.1f} rounds on average, {backlog['max']:,} at most"]
     for wait in _listed(result.waits):
@@ -158,7 +158,7 @@ def _falling_behind(result: CircuitResult, has_workers: bool, has_tasks: bool) -
         return (
             f"The {bottleneck} falls behind: each round brings it {link_load:.3g} rounds' time of "
             f"messages.\nIts faults.rate_mbps must be more than {link_load:.3g} times as high"
-            + ", or its retries fewer or quicker" * bool(result.messages["retried"])
+            + (", or its retries fewer or quicker" if result.messages["retried"] else "")
             + "."
         )
     if load < 1:
@@ -172,7 +172,7 @@ def _falling_behind(result: CircuitResult, has_workers: bool, has_tasks: bool) -
     workers = (
         "have that many times the workers" if result.window else "use --window with more workers"
     )
-    remedy = f", or {workers}" * has_workers
+    remedy = f", or {workers}" if has_workers else ""
     return (
         f"The decoder falls behind: each round brings it {load:.3g} rounds' time of work, so its "
         f"backlog grows without end.\nIt must be more than {load:.3g} times as fast{remedy}."

@@ -107,8 +107,8 @@ def _operands(
     if instruction.is_wide:
         return _wide_function(instruction)
     if op == Op.CUSTOM:
-        source = f" RAM[{value}]" * (mode != Function.STREAM_START)
-        target = f" -> RAM[{address}]" * (mode in BROADCASTING)
+        source = f" RAM[{value}]" if mode != Function.STREAM_START else ""
+        target = f" -> RAM[{address}]" if mode in BROADCASTING else ""
         return Function(mode).name.lower().replace("_", " ") + source + target
     if op == Op.RAM:
         inputs = ",".join(str(n + 1) for n in range(16) if select >> n & 1)

@@ -22,9 +22,9 @@ def html_table(caption: str, rows: Iterable[Sequence[object]], heads: Sequence[s
         return f"<tr>{''.join(texts)}</tr>"
 
     listed = [*rows]
-    more = [[f"and {len(listed) - _MOST_ROWS:,} more"]] * (len(listed) > _MOST_ROWS)
+    more = [[f"and {len(listed) - _MOST_ROWS:,} more"]] if len(listed) > _MOST_ROWS else []
     body = "".join(line("td", row) for row in [*listed[:_MOST_ROWS], *more])
-    head = f"<thead>{line('th', heads)}</thead>" * bool(heads)
+    head = f"<thead>{line('th', heads)}</thead>" if heads else ""
     return (
         f"<table><caption>{escape(cell_text(caption))}</caption>{head}<tbody>{body}</tbody></table>"
     )

@@ -74,7 +74,7 @@ def _display_bar(progress: Progress, over: threading.Event) -> None:
 
     handle = None
     while not over.wait(0.5):
-        value = f' value="{progress.done}" max="{progress.total}"' * bool(progress.done)
+        value = f' value="{progress.done}" max="{progress.total}"' if progress.done else ""
         bar = HTML(f"<progress{value}></progress> {escape(progress.line())}")
         handle = handle or display(bar, display_id=True)
         handle.update(bar)

@@ -81,9 +81,9 @@ class Result(figures.ShotFigures, figures.RackFigures, figures.HostFacts, Report
         return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in simple)})"
 
     def _repr_html_(self) -> str:
-        lossy = ("discarded",) * bool(self.discarded) + ("failed", "logical_error_bounds") * bool(
-            self.failed
-        )
+        lossy = ["discarded"] if self.discarded else []
+        if self.failed:
+            lossy += ["failed", "logical_error_bounds"]
         values = ((key, self._summary.get(key)) for key in (*self._SHOWN, *lossy, "seed", "digest"))
         rows = [(key, value) for key, value in values if value not in (None, [])]
         for lead, notes, text in (
@@ -95,9 +95,9 @@ class Result(figures.ShotFigures, figures.RackFigures, figures.HostFacts, Report
                 for n in notes
             ]
         caption = f"{self.completed:,} of {counted(self.shots, 'shot')} completed"
-        return html_table(
-            caption + "; figures are of those that survived" * self.survivors_only, rows
-        )
+        if self.survivors_only:
+            caption += "; figures are of those that survived"
+        return html_table(caption, rows)
 
 
 class ProtocolResult(Result, figures.ProtocolFacts, figures.ProtocolFigures):

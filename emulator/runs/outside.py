@@ -112,7 +112,7 @@ class Outside:
         modules = (at for at in self.parts.values() if isinstance(at, VerilogBoard))
         texts = [(at.top, [*_sources(at.files)]) for at in modules]
         clock = ("--round-us", self.round_us) if self.round_us else self.wall_clock
-        return repr((sorted(self.description().items()), texts, clock)) * bool(self.parts)
+        return repr((sorted(self.description().items()), texts, clock)) if self.parts else ""
 
     def _watched(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Wraps a function to keep its exception, as its socket would carry only the text."""

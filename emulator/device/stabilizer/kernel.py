@@ -30,13 +30,9 @@ HASH = 9  # no numbers; adds that word to each shot's hash
 # An entry on the vectors begins with the number of a set of shots, a vector's offset and its width.
 ROTATE = 10  # then a VectorPauli, an X row, the angle, and whether the vector is new
 PROJECT = 11  # then a VectorPauli, a row to flip where the result is 1, the pivot, the new offset
-WHERE = (
-    12  # as NOISE, but with a chance for the hazard, in the shots whose site has its first row set
-)
+WHERE = 12  # as NOISE, but with a probability, and only where a site has its first row set
 RELAX = 13  # a rate in ticks, then rows, whose bits it clears over each shot's own stall
-DURING = (
-    14  # two rows and two rounds; the first row gets the second's bits from one up to the other
-)
+DURING = 14  # two rows and two rounds; between those rounds, the first row gets the second's bits
 NEXT_ROUND = 15  # no numbers; counts a round
 MERGE = 16  # as ROTATE begins, and then the offset and width of another vector, and the new offset
 COPY = 17  # as ROTATE begins, and then the new offset

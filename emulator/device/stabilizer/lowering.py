@@ -80,9 +80,8 @@ class RowLayout:
         self.first_result = 2 * len(self.numbers)
         self._flag = self.first_result + WORD_BITS * result_words  # a correlated error has struck
         self._scratch = self._flag + 1
-        self._bursts = (
-            self._scratch + len(self.numbers) + 1
-        )  # each is set in the shots that have it
+        # A burst's row is set in the shots that have that burst.
+        self._bursts = self._scratch + len(self.numbers) + 1
         self.rows = self._bursts + bursts
         self._marks = self.rows
         self._leakage = LeakageRows(self.numbers, self.rows, self._scratch) if may_leak else None
@@ -245,7 +244,7 @@ class RowLayout:
 
     def _correlated(self, operation: Operation) -> Code:
         struck = self._scratch
-        yield from entry(kernel.CLEAR, [struck, *[self._flag] * (operation.name == "E")])
+        yield from entry(kernel.CLEAR, [struck, self._flag] if operation.name == "E" else [struck])
         yield from channel(operation.arguments, [1], [[struck]])
         yield from entry(kernel.EXCLUDE, [struck, self._flag])
         yield from entry(kernel.XOR, self._apply(struck, sum(operation.groups, ()), ""))

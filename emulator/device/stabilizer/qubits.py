@@ -63,7 +63,9 @@ class StabilizerSimulator:
             codes = (self.layout.decay(*entry) for entry in alike.items())
             self.decay_code[name] = as_array(number for code in codes for number in code)
         waits, retries, idles = settings.counted
-        self.count_keys = [(name, 0) for name in _COUNTS + _TASK_COUNTS * bool(settings.tasks)]
+        self.count_keys = [(name, 0) for name in _COUNTS]
+        if settings.tasks:
+            self.count_keys += [(name, 0) for name in _TASK_COUNTS]
         for count, names in (
             (waits, ("wait_rounds", "wait_ticks")),
             (retries, ("attempts", "retry_ticks")),

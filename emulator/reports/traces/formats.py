@@ -55,7 +55,7 @@ def _events(
                 end = place(component, verb, f"{verb} {span.label.partition(' ')[2]}", time, time)
                 yield end | {"cat": verb}
                 yield arrow | {"ph": phase, **{key: end[key] for key in ("pid", "tid", "ts")}}
-    title = f"shot {timeline.shot}" + ", failed" * (not timeline.completed)
+    title = f"shot {timeline.shot}" if timeline.completed else f"shot {timeline.shot}, failed"
     yield {"ph": "M", "name": "process_name", "pid": pid, "args": {"name": title}}
     order = list(timeline.components)
     for (component, track), own_lanes in lanes.items():

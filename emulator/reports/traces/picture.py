@@ -36,11 +36,11 @@ def draw_timelines(path: PathLike, timelines: list[Timeline]) -> None:
     if DECODER in timelines[0].components and not has_tasks:
         return _draw_decoding(path, timelines)
     loops = [[] if has_tasks else _first_loop(timeline.spans) for timeline in timelines]
-    heights = [
-        height
-        for timeline, loop in zip(timelines, loops, strict=True)
-        for height in [1.4 + 0.25 * len(timeline.components), *[0.9 + 0.2 * len(loop)] * bool(loop)]
-    ]
+    heights = []
+    for timeline, loop in zip(timelines, loops, strict=True):
+        heights.append(1.4 + 0.25 * len(timeline.components))
+        if loop:
+            heights.append(0.9 + 0.2 * len(loop))
     picture = figure(11, sum(heights))
     panels = iter(picture.subplots(len(heights), squeeze=False, height_ratios=heights)[:, 0])
     for timeline, loop in zip(timelines, loops, strict=True):
@@ -117,7 +117,8 @@ def _draw_shot(axes: "Axes", timeline: Timeline) -> None:
         axes.plot(*places, "x", color="black", label="message lost")
     axes.set_yticks(range(len(rows)), [plain(f"{n} {w}") for n, w in timeline.components.items()])
     several = any(span.segment for span in timeline.spans)
-    axes.set_xlabel("time from the " + "first " * several + "trigger (\N{MICRO SIGN}s)")
+    trigger = "first trigger" if several else "trigger"
+    axes.set_xlabel(f"time from the {trigger} (\N{MICRO SIGN}s)")
     axes.set(ylim=(len(rows) - 0.4, -0.6))
     stalls = [span for span in timeline.spans if span.kind == "stall"]
     why = f", failed: {stalls[0].component} {stalls[0].label}" if stalls else ""

@@ -149,7 +149,9 @@ def _events(name: str, events: list[Any]) -> Iterator[Span]:
     for kind, segment, start, end, *message in events:
         start, label = max(start, 0), kind
         if message:
-            label = f"{kind} {name_of(message[0])}" + f" = {message[1]:#x}" * (kind != "wait")
+            label = f"{kind} {name_of(message[0])}"
+            if kind != "wait":
+                label += f" = {message[1]:#x}"
         if kind == "backlog":
             label = f"backlog of {message[1]} rounds"
         if end >= start + (kind == "wait"):

@@ -33,7 +33,7 @@ class BoardAddress(NamedTuple):
             return f"cudaq:{self.address},decoder={self.cudaq_decoder}"
         if self.is_cudaq:
             return f"cudaq:{self.address}"
-        return f"raw:{'udp:' * self.is_udp}{self.address}"
+        return f"raw:udp:{self.address}" if self.is_udp else f"raw:{self.address}"
 
 
 class VerilogBoard(NamedTuple):

@@ -161,9 +161,7 @@ class BoardLink:
             self._write(raw[start : start + _PIECE_BYTES])
 
     def _await_room(self) -> None:
-        """Waits for room to write, and reads meanwhile, as a board that cannot send takes
-        nothing.
-        """
+        """Waits for room to write. It reads meanwhile, as a board that cannot send stops."""
         self._receive(0)
         deadline = time.monotonic() + self.seconds
         while isinstance(self._wire, socket.socket):
@@ -218,7 +216,7 @@ class BoardLink:
         if seconds > self.seconds:
             part = len(self._unread)
             how = f"stopped {part} bytes into a message" if part else "was silent"
-            lost = "a datagram may be lost, or " * self._is_udp
+            lost = "a datagram may be lost, or " if self._is_udp else ""
             raise self.error(
                 f"{how} for {self.seconds:g} s, owing an answer; {lost}{IF_SLOW}", kind=SilentError
             )
@@ -280,7 +278,8 @@ class BoardLink:
             raise self.error(f"sent a datagram of {len(data)} bytes, which is no whole messages")
         if not data and not self._is_udp:
             part = len(self._unread) % MESSAGE_BYTES
-            raise self.error("disconnected" + f" {part} bytes into a message" * bool(part))
+            where = f" {part} bytes into a message" if part else ""
+            raise self.error(f"disconnected{where}")
         return data
 
     def _lost(self, error: OSError) -> PeerError:

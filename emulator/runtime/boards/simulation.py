@@ -87,7 +87,7 @@ class Simulation:
             # The second copy is fed faster than the rack would feed it, so its errors mean nothing.
             paced, hurried = start("+dump"), start(_PAST_ERRORS, is_quiet=True)
             return TimedModule(paced, hurried, self._clock_mhz).reply
-        simulator = start("+dump", *["+rough"] * (self.feeding == Feeding.ROUGHLY))
+        simulator = start("+dump", "+rough") if self.feeding == Feeding.ROUGHLY else start("+dump")
         return lambda sent: [reply for answer in simulator.feed(sent) for reply in answer.messages]
 
 

@@ -95,7 +95,7 @@ class _Build:
             (folder / "dump.vcd").symlink_to(Path(board.dump).absolute())
             macros["DUMP"] = _quoted(folder / "dump.vcd")
         self._macros.write_text("".join(f"`define QECLOOP_{k} {v}\n" for k, v in macros.items()))
-        expanded = self._run("-E", *["-o", "-"] * self._is_icarus)
+        expanded = self._run("-E", "-o", "-") if self._is_icarus else self._run("-E")
         for name, make in memories.items():
             if macros[name.upper()] in expanded:
                 (folder / f"{name}.hex").write_text(make())
@@ -104,7 +104,8 @@ class _Build:
             self._run("-s", "qecloop_testbench", "-o", str(self._output), bench=True)
             return ["vvp", "-n", str(self._output)]
         options = "--cc", "--exe", "--main", "--assert", "--top-module", "qecloop_testbench"
-        self._run(*options, "-o", str(self._output), *["--trace"] * bool(board.dump), bench=True)
+        tracing = ["--trace"] if board.dump else []
+        self._run(*options, "-o", str(self._output), *tracing, bench=True)
         objects = folder / "objects"
         _bound_memory_reads(objects)
         self._call(
@@ -119,7 +120,7 @@ class _Build:
         """
         try:
             top = ["-s" if self._is_icarus else "--top-module", self._board.top]
-            return self._elaborated(top * bool(self._board.top))
+            return self._elaborated(top if self._board.top else [])
         except _BuildError:
             if not self._board.top:
                 raise
@@ -145,7 +146,8 @@ class _Build:
             f"-I{directory}"
             for directory in {folder, *(Path(f).absolute().parent for f in board.files)}
         )
-        files = map(str, (self._macros, *[_TESTBENCH] * bench, *self._copies))
+        testbench = [_TESTBENCH] if bench else []
+        files = map(str, (self._macros, *testbench, *self._copies))
         command = [*(("iverilog", "-g2012") if self._is_icarus else verilator), *options]
         return self._call([*command, *includes, *files])
 
@@ -234,11 +236,13 @@ def _instance(board: VerilogBoard, top: VerilogModule) -> str:
         f'if ($bits(board.{port}) != 64) fail("must have 64 bits in {port}");'
         for port in (port_of["in_data"], port_of["out_data"])
     )
+    parameters = f"#({values}) " if values else ""
     lines = [
-        f"{top.name} {f'#({values}) ' * bool(values)}board ({ports});",
+        f"{top.name} {parameters}board ({ports});",
         f"localparam CAN_REFUSE = {'in_ready' in port_of:d};",
         f"localparam CAN_HOLD = {'out_ready' in port_of:d};",
         f"`define QECLOOP_CHECK_WIDTHS {' '.join(checks)}",
-        *["assign in_ready = 1;"] * ("in_ready" not in port_of),
     ]
+    if "in_ready" not in port_of:
+        lines.append("assign in_ready = 1;")
     return "\n".join([*lines, ""])

@@ -145,9 +145,8 @@ class Channel:
                 self._wire.settimeout(left)
                 self.received = self._wire.recv(1 << 16)
                 if not self.received:
-                    part = f" {self._parser.pending} bytes into a frame" * bool(
-                        self._parser.pending
-                    )
+                    pending = self._parser.pending
+                    part = f" {pending} bytes into a frame" if pending else ""
                     raise self.error(f"disconnected{part}")
                 self._parser.feed(self.received)
         except TimeoutError:

@@ -192,7 +192,8 @@ class RayBackend:
                 ring.active_at = now
                 if not member.has_started:
                     self._check_waiting(index, name, overdue=now > member.deadline)
-                frozen += [name] * (now > member.deadline)
+                if now > member.deadline:
+                    frozen.append(name)
                 continue
             try:
                 activity = ray.get(member.ping)

@@ -241,7 +241,8 @@ def _start(address: str | None, undo: contextlib.ExitStack) -> Path | None:
                 "_temp_dir": str(folder),
             }
         # These are Ray's internals. A version that we only join need not have them.
-        with contextlib.suppress(*[ImportError, AttributeError] * (address is not None)):
+        tolerated = () if address is None else (ImportError, AttributeError)
+        with contextlib.suppress(*tolerated):
             _adjust_internals(undo, on_loopback=bool(changes))
             _allow_any_file_name(undo)
         with _environment(changes):

@@ -155,8 +155,7 @@ class DecoderModel(RoleModel):
         if message.data != EVERY_OBSERVABLE:
             indices = sorted({k // 32 for k in self._plan["requests"][number]["observables"]})
             first = self._first_address(number)
-        for place, index in enumerate(
-            indices + [_DOUBT] * (self._plan.get("min_gap_db") is not None)
-        ):
+        doubt = [] if self._plan.get("min_gap_db") is None else [_DOUBT]
+        for place, index in enumerate(indices + doubt):
             flips = given[place].data if place < len(given) else 0
             self.sends.append(Required("D3", time, first + index, flips, message.origin))

@@ -63,7 +63,7 @@ class Played(NamedTuple):
         timing = f"of {self.quads} quads at tick {self.time}"
         if self.marker >= 0:
             return f"marker {self.marker} {timing}"
-        samples = self.shape[:16].hex(" ", -4) + " ..." * (len(self.shape) > 16)
+        samples = self.shape[:16].hex(" ", -4) + (" ..." if len(self.shape) > 16 else "")
         return f"a pulse {timing}, frequency {self.frequency}, phase {self.phase}, shape {samples}"
 
     def __str__(self) -> str:

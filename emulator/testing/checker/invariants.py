@@ -295,7 +295,8 @@ def _shots(history: History, cut_short: set[int]) -> Iterator[Violation]:
         stalled = [
             name for name, instrument in history.instruments.items() if instrument.shots[shot].stall
         ]
-        stalled += ["a link that checks"] * (shot in cut_short)
+        if shot in cut_short:
+            stalled.append("a link that checks")
         if good == bool(stalled) and (good or not given_up):
             text = f"completed while {stalled[0]} stalled" if good else "failed while none stalled"
             yield Violation("shots-conserved", f"shot {shot} {text}")

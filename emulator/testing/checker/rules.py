@@ -262,7 +262,8 @@ def _wrong_discard(model: RoleModel, is_reported: bool) -> Violation | None:
 
 def _wrong_stall(model: RoleModel, stalls: list[Frame]) -> Violation | None:
     def told(kind: str, segment: int, address: int | None) -> str:
-        return f"a stall of kind {kind} in segment {segment}" + f" at {address}" * (kind == "ram")
+        where = f" at {address}" if kind == "ram" else ""
+        return f"a stall of kind {kind} in segment {segment}{where}"
 
     # What a peer says of the segments in which the shot was no longer live does not matter.
     since = [stall for stall in stalls if stall.get("segment", 0) <= model.segment]
