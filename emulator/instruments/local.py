@@ -74,7 +74,7 @@ class LocalInstrument:
         return self.batches[batch.first].step(turns)
 
     def finish(self, frame: Control) -> InstrumentReport:
-        batch = unpack_batch(frame.body)
+        batch = unpack_batch(frame.body, shared=True)
         live = unpack_shots(batch, frame.body.get("live"), "live")
         return self.batches.pop(batch.first).report(live)
 

@@ -7,7 +7,7 @@ from emulator.programs.job import Job
 from emulator.runs.options import Options
 from protocol.batches.batch import Batch
 from protocol.isa.instructions import Load, Op
-from protocol.wire.frames import MAX_BATCH, PROCESSOR
+from protocol.wire.frames import PROCESSOR
 
 TARGET_S = 8.0  # from a batch's start to its end, in a run that keeps checkpoints or shows progress
 _BATCH_READOUTS = 5 << 19  # keeps every frame well under its limit, even with a time per message
@@ -98,7 +98,6 @@ def plan_batches(
     is_compact = job.circuit is not None and not (peers[0] or rack.faults.injected)
     largest = min(
         peers[1],
-        MAX_BATCH,
         _BATCH_READOUTS * (1 + is_compact) // weight,
         _BATCH_BYTES // held,
     )

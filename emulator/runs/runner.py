@@ -37,7 +37,7 @@ from emulator.runtime.ray.backend import RayBackend
 from emulator.runtime.ray.embedded import is_forked, refuse_after_fork
 from emulator.runtime.ray.parcel import Parcel
 from protocol.wire.codec import encode
-from protocol.wire.frames import HOST, MAX_BATCH, PROCESSOR, Control
+from protocol.wire.frames import HOST, MAX_BATCH, MAX_OWN_BATCH, PROCESSOR, Control
 
 MAX_RACKS = 1024
 
@@ -250,7 +250,11 @@ class Runner:
         driver = self.driver = Driver(self._backend, ring, job.rack.limits, cancel, counter)
         driver.activity, driver.given = options.activity, job.replay.rows if job.replay else None
         driver.most_in_flight = most_in_flight(job)
-        peers = bool(self.outside.parts), driver.start(self._actors) or MAX_BATCH
+        # Ray's calls cost a batch some 20 ms, in which a small code runs 100,000 shots.
+        is_plain = not (self.outside.parts or options.capture or job.rack.faults.injected)
+        is_large = self.backend == "ray" and job.circuit and is_plain and not job.replay
+        largest = MAX_OWN_BATCH if is_large else MAX_BATCH
+        peers = bool(self.outside.parts), min(driver.start(self._actors) or largest, largest)
         batches = plan_batches(job, options, first, self.racks, peers)
         return driver, driver.run(batches, first, batches.observe)
 

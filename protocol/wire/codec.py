@@ -13,6 +13,7 @@ from protocol.wire.clock import HORIZON, NEVER
 from protocol.wire.frames import (
     MAX_BATCH,
     MAX_FRAME_BYTES,
+    MAX_OWN_BATCH,
     VERSION,
     Body,
     Burst,
@@ -219,17 +220,17 @@ def _pack_messages(batch: Batch, burst: Burst, arrays: SharedArrays | None) -> b
     return messages.tobytes()
 
 
-def unpack_batch(value: Body) -> Batch:
+def unpack_batch(value: Body, shared: bool = False) -> Batch:
     return Batch(
         bounded(value.get("first"), 0, 1 << 62, "first"),
-        bounded(value.get("count"), 1, MAX_BATCH, "count"),
+        bounded(value.get("count"), 1, MAX_OWN_BATCH if shared else MAX_BATCH, "count"),
     )
 
 
 def _turn_from_map(
     sender: str, run: int, value: Body, cells: int | None, shared: bool, bulk: memoryview | None
 ) -> Turn:
-    batch = unpack_batch(value)
+    batch = unpack_batch(value, shared)
     arrays = None if bulk is None else SharedArrays.unpack(batch.count, value["arrays"], bulk)
     if cells and (needed := batch.count * _arrays(value)) > cells:
         text = f"a frame's arrays may have {cells} entries, got {needed}; use a smaller batch"

@@ -17,6 +17,7 @@ MAX_FRAME_BYTES = 64 << 20
 MAX_DEPTH = 16
 MAX_VALUES = 1 << 21  # msgpack values in a frame, each of which becomes an object in memory
 MAX_BATCH = 1 << 18
+MAX_OWN_BATCH = 1 << 20  # in a ring that has only our own nodes
 MAX_CELLS = 1 << 25  # shots times per-shot arrays in a peer's frame: what it takes once unpacked
 
 DEVICE = "device"

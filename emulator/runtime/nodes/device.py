@@ -52,7 +52,7 @@ class DeviceNode:
             return self._send(device, device.step(turns)) if turns else []
         first = frame.body["first"]
         if frame.kind == "start":
-            batch, given = unpack_batch(frame.body), frame.body.get("given")
+            batch, given = unpack_batch(frame.body, shared=True), frame.body.get("given")
             self._devices[first] = RingDevice(
                 self._plan.settings, self._simulator, self._run, batch, given
             )
