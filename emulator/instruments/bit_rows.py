@@ -27,7 +27,7 @@ class BitRows:
         batch = self._batch
         self._make_room(bounds(self.length)[1] + count)
         start = batch.compress(shots, self.length)
-        is_block = shots == batch.all and isinstance(start, int)
+        is_block = isinstance(start, int) and not batch.is_rare(shots)
         members = slice(None) if is_block else batch.members(shots)
         shift = start % WORD_BITS if isinstance(start, int) else np.uint32(start % WORD_BITS)
         furthest = shift if isinstance(shift, int) else int(shift.max())
@@ -36,6 +36,8 @@ class BitRows:
                 values = to_words(column)
                 values = values if isinstance(values, int) else values[members]
                 values = values & (1 << width) - 1 if bounds(column)[1] >> width else values
+                if is_block and shots != batch.all:
+                    values = values & batch.mask(shots)
                 first = start // WORD_BITS + index
                 self._words[first, members] |= _shifted(values, shift)
                 if furthest > WORD_BITS - width:

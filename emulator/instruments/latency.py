@@ -30,9 +30,7 @@ class LatencyLog:
         if isinstance(span, int):
             sums[0] += span * count
         else:
-            deltas = self._batch.deltas(shots, span)
-            sums[0] += span.offset * count
-            sums[0] += int(deltas.sum(dtype=float if deltas.itemsize == 8 else np.int64))
+            sums[0] += span.offset * count + self._batch.sum_of_deltas(shots, span)
         sums[1] += count
         if self._events is not None:
             self.event(name, shots, start, start + span, about)

@@ -79,6 +79,28 @@ def most_in_flight(job: Job) -> int | None:
     return max(_JITTERED_SHOTS // jittered, 1) if jittered else None
 
 
+def _faults_spread_times(job: Job) -> bool:
+    """Returns whether link faults can give each readout of a circuit a time of its own by shot.
+
+    Otherwise they strike only after the frames that carry results and events.
+    """
+    faults, tables = job.rack.faults, job.tables
+    if not (faults.injected and tables):
+        return bool(faults.injected)
+    loads_input = any(
+        (instruction.op, instruction.mode) == (Op.LOAD_CMP, Load.INPUT)
+        for program in job.programs.values()
+        for instruction in program.instructions()
+    )
+    has_feedback = loads_input or job.has_tasks or tables.requests or tables.conditions
+    strikes_early = any(
+        link.name in job.instruments.receivers or faults.on(link.name, link.is_sata).triggers
+        for link in job.instruments.links
+        if not faults.on(link.name, link.is_sata).is_faultless
+    )
+    return bool(has_feedback or tables.bits or tables.attempts or strikes_early)
+
+
 def plan_batches(
     job: Job, options: Options, first: int, racks: int, peers: tuple[bool, int]
 ) -> Batches:
@@ -93,9 +115,9 @@ def plan_batches(
         share = min(share, math.ceil(shots / max(batches, 1)))
     has_records = options.keeps_records or job.replay is not None
     held = job.size.held_bytes + job.size.record_bytes * has_records
-    # With no peer and no link fault, a circuit's messages share their arrays of times, so a frame
+    # With no peer and no such fault, a circuit's messages share their arrays of times, so a frame
     # holds twice as many.
-    is_compact = job.circuit is not None and not (peers[0] or rack.faults.injected)
+    is_compact = job.circuit is not None and not (peers[0] or _faults_spread_times(job))
     largest = min(
         peers[1],
         _BATCH_READOUTS * (1 + is_compact) // weight,

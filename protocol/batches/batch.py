@@ -14,6 +14,7 @@ from protocol.batches.column import (
     as_int64,
     bounds,
     few,
+    from_words,
     is_small,
     narrowest,
     offset,
@@ -21,6 +22,7 @@ from protocol.batches.column import (
     rare,
     same,
     spread,
+    to_words,
 )
 from protocol.batches.shots import Forms, Shots, from_flags, lowest
 
@@ -49,6 +51,10 @@ class Batch:
     def flags(self, shots: Shots) -> NDArray[np.bool_]:
         return self._forms(shots).flags
 
+    def mask(self, shots: Shots) -> NDArray[np.uint32]:
+        """Returns a word of ones for each of `shots`, and of zeros for each other shot."""
+        return self._forms(shots).mask
+
     def members(self, shots: Shots) -> Members:
         return self._forms(shots).members
 
@@ -69,6 +75,9 @@ class Batch:
             return inside
         if shots and is_small(self.count):
             return spread(np.where(self.flags(shots), as_int64(inside), as_int64(outside)))
+        if shots and _are_words(inside, outside) and not self.is_rare(shots):
+            ones, others = to_words(inside), to_words(outside)
+            return from_words(others ^ (ones ^ others) & self.mask(shots))
         return self.join([(shots, inside)], outside) if shots else outside
 
     def join(self, parts: Iterable[tuple[Shots, Column]], default: Column | None = None) -> Column:
@@ -137,6 +146,14 @@ class Batch:
             return column.deltas.take(self.members(shots))
         return column.deltas[self._forms(shots).holds(column.members)]
 
+    def sum_of_deltas(self, shots: Shots, column: Spread) -> int:
+        """Returns the sum of the deltas of `shots`, which is rounded if it may pass 64 bits."""
+        if shots == self.all or column.members is not None or self.is_rare(shots):
+            deltas = self.deltas(shots, column)
+        else:
+            deltas = column.deltas * self.flags(shots)
+        return int(deltas.sum(dtype=float if deltas.itemsize == 8 else np.int64))
+
     def _values(self, shots: Shots, column: Spread) -> NDArray[np.int64]:
         return column.at(None if shots == self.all else self.members(shots))
 
@@ -198,6 +215,16 @@ class Batch:
                     half for part in parts for half in (part & ~with_bit, part & with_bit) if half
                 ]
         return sorted((column.offset + int(deltas[lowest(part)]), part) for part in parts)
+
+
+def _are_words(a: Column, b: Column) -> bool:
+    """Returns whether a column comes from `from_words`, and the other one does too or is 0."""
+    return all(
+        column == 0
+        if isinstance(column, int)
+        else column.deltas.dtype.kind == "u" and not column.offset
+        for column in (a, b)
+    )
 
 
 def _mostly(column: Column, value: int) -> bool:

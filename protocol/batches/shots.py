@@ -60,6 +60,10 @@ class Forms:
         return np.unpackbits(self.packed, count=self._count, bitorder="little").view(np.bool_)
 
     @cached_property
+    def mask(self) -> NDArray[np.uint32]:
+        return np.negative(self.flags.view(np.int8)).astype(np.uint32)
+
+    @cached_property
     def members(self) -> Members:
         return self.flags.nonzero()[0]
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from protocol import ProtocolError
 from protocol.batches.batch import Batch
-from protocol.batches.column import bounds, later, patched, round_up, sooner, spread
+from protocol.batches.column import bounds, from_words, later, patched, round_up, sooner, spread
 from protocol.batches.shots import from_flags, select
 from protocol.wire.clock import NEVER
 from protocol.wire.codec import decode, encode
@@ -124,3 +124,15 @@ def test_a_peer_may_not_share_arrays(monkeypatch):
     assert len(encode(turn, shared=True)) < len(encode(turn)) / 2
     with pytest.raises(ProtocolError, match="one whole msgpack value"):
         decode(encode(turn, shared=True))
+
+
+@given(shares(), st.sampled_from([0, 1, 255, (1 << 32) - 1]), columns(signs=(1,)))
+def test_words_are_chosen_and_deltas_are_summed_as_in_arrays(parts, highest, pair):
+    random, shots = np.random.default_rng(1), from_flags(parts == 0)
+    inside, outside = (random.integers(top + 1, size=COUNT) for top in ((1 << 32) - 1, highest))
+    chosen = BATCH.where(shots, from_words(inside), from_words(outside))
+    assert_equal(chosen, np.where(parts == 0, inside, outside))
+    column, plain = pair
+    if not isinstance(column, int) and plain.max() < 1 << 40:
+        wanted = (plain - column.offset)[parts == 0].sum()
+        assert BATCH.sum_of_deltas(shots, column) == wanted
