@@ -191,7 +191,9 @@ class EventReader:
         count = run.own_detectors
         starts, width = self._starts(run.first_section).take(rows), -(-count // 8)
         if not width or (run.places is None and not starts.any()):
-            own = self._events[:, :width].take(rows, axis=0)
+            # numpy is slow to take rows from an array with gaps between them.
+            source = self._events if self._events.shape[1] < width + 8 else self._events[:, :width]
+            own = np.ascontiguousarray(source.take(rows, axis=0)[:, :width])
             own[:, width - 1 :] &= 0xFF >> (-count % 8)
             return own
         places = np.arange(count) if run.places is None else run.places

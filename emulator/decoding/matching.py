@@ -1,7 +1,8 @@
 """Minimum-weight matching on PyMatching's graphs, by our own solver wherever that can serve.
 
-PyMatching merges a model's faults into edges. It also takes the graphs with a negative weight, and
-the shots that the solver gives up. Both find the least weight, but may break a tie differently.
+PyMatching merges a model's faults into edges. It also takes very large graphs, those with a
+negative weight, and the shots that the solver gives up. Both find the least weight, but may break a
+tie differently.
 Which one takes a shot depends only on the graph and the shot, and never on the batch.
 """
 
@@ -24,6 +25,8 @@ from emulator.decoding.blossom.solver import (
 from emulator.decoding.implied_weights import implied_weights
 
 _EFFORT = 2000  # entries of rows for each event, past which PyMatching is the quicker
+# A larger graph has few shots, which would not repay the time to read it out of PyMatching.
+_MOST_DETECTORS = 50_000
 
 
 class FastMatching(sinter.Decoder):  # type: ignore[misc]
@@ -56,10 +59,13 @@ class GraphMatcher(sinter.CompiledDecoder):  # type: ignore[misc]
         correlations: stim.DetectorErrorModel | None = None,
     ) -> None:
         self.reference, self._is_correlated = reference, correlations is not None
+        self._first: Solver | None = None
+        self._second: Solver | None = None
+        if detectors > _MOST_DETECTORS:
+            return
         self._graph = graph = _read_graph(reference, detectors)
         self._every, self._needed = np.ones(detectors, bool), graph.deciding_detectors()
         self._first = Solver(graph, _EFFORT) if graph.is_solvable else None
-        self._second = None
         if self._first and correlations is not None:
             self._second = Solver(graph, _EFFORT, implied_weights(correlations, graph))
 

@@ -278,10 +278,16 @@ class Decoder:
     def _fitting(self, number: int, lowest: int, shots: Shots) -> Shots:
         """Returns the shots whose rounds and detectors fit some path through the program."""
         batch, members = self._batch, self._batch.members(shots)
-        passes, rounds = self._passes[members], batch.compress(shots, self._rounds)
-        fits, detectors = self._plan.fit(number, passes, rounds, self._variables[members], lowest)
-        self._passes[members] = passes
-        fits &= detectors == batch.compress(shots, self._history.length)
+        rounds, length = (
+            batch.compress(shots, self._rounds),
+            batch.compress(shots, self._history.length),
+        )
+        has_one_path = not (self._passes.size or self._variables.size)
+        rows = members[:1] if has_one_path and isinstance(rounds, int) else members
+        passes = self._passes[rows]
+        fits, detectors = self._plan.fit(number, passes, rounds, self._variables[rows], lowest)
+        self._passes[rows] = passes
+        fits = np.broadcast_to(fits & (detectors == length), len(members))
         return shots if fits.all() else from_members(members[fits])
 
     def _answer(self, number: int, request: Burst) -> list[Burst]:
@@ -364,9 +370,9 @@ class Decoder:
     def _word(self, shots: Shots, prediction: Prediction, index: int) -> Column:
         words = np.zeros(self._batch.count, np.uint32)
         flips = prediction.flips[:, WORD_BITS * index :][:, :WORD_BITS]
-        words[self._batch.members(shots)] = flips @ (
-            1 << np.arange(flips.shape[1], dtype=np.uint32)
-        )
+        members = slice(None) if shots == self._batch.all else self._batch.members(shots)
+        for bit, column in enumerate(flips.T):
+            words[members] |= column.astype(np.uint32) << bit
         return from_words(words) if flips.shape[1] > 8 else spread(words)
 
     def _take_untimed(self, shots: Shots) -> list[_Round]:
@@ -420,7 +426,9 @@ class Decoder:
         for pending in rounds:
             self._queue_round(pending, spent[self._cells(shots, pending)])
         # As with a board, a decoder that has timed a round has timed its request too.
-        request_ticks = np.where(spent.max(axis=1) < 0, -1, spent[:, -1].clip(0))
+        request_ticks: Values = -1
+        if spent.max() >= 0:
+            request_ticks = np.where(spent.max(axis=1) < 0, -1, spent[:, -1].clip(0))
         done: Column = 0
         for part, ticks in self._by_reporting(shots, request_ticks):
             done = self._queue.add_request(part, request.time, ticks)

@@ -156,6 +156,14 @@ def test_a_graph_with_a_negative_weight_is_still_matched():
     assert flips(compiled("error(0.9) D0 L0\nerror(0.9) D0 D1\nerror(0.9) D1"), events)[0] == 1
 
 
+def test_a_very_large_graph_goes_to_pymatching_unread(monkeypatch):
+    dem, events = sampled(3, 0.01, 200)
+    monkeypatch.setattr(matching, "_MOST_DETECTORS", dem.num_detectors - 1)
+    monkeypatch.setattr(matching, "_read_graph", None)
+    wanted = pymatching.Matching(dem).decode_batch(events, **PACKED)
+    assert np.array_equal(flips(compiled(dem), events), wanted)
+
+
 def test_an_odd_count_in_a_part_with_no_boundary_is_refused():
     with pytest.raises(ValueError, match="perfect matching"):
         flips(compiled("error(0.1) D0 L0\nerror(0.1) D1 D2"), np.full((1, 1), 0b010, np.uint8))

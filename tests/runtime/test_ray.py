@@ -7,6 +7,7 @@ import pytest
 
 from emulator.paper.bitflip.matching import matching_table
 from qecloop import Rack, RunError
+from tests.circuits.support import generated
 from tests.paper.qgl.test_labs import FAULTS, play_fault
 from tests.paper.qgl.test_samples import SAMPLES, expectation
 from tests.support import QGL, serving
@@ -101,3 +102,10 @@ def test_outside_components_on_ray(rack, noisy):
         external = {"APS2": str(address), "engine": lambda word, _: table[word]}
         with Rack(external=external, actors=3) as mixed:
             assert mixed.run("dec", seed=1, batch=700).digest == noisy.run("dec", seed=1).digest
+
+
+@pytest.mark.parametrize(("rounds", "shots"), [(2, 300_000), (3000, 1)], ids=["large", "long"])
+def test_the_frames_that_only_our_own_nodes_send_change_no_shot(rack, noisy, rounds, shots):
+    circuit = generated("memory", code="repetition", rounds=rounds, error=0.01)
+    options = {"shots": shots, "batch": shots, "seed": 1, "window": (3, 3)}
+    assert rack.circuit(circuit, **options).digest == noisy.circuit(circuit, **options).digest

@@ -6,7 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from emulator.common.randomness import mix, stream_key
-from emulator.device.stabilizer.kernel import TILE_SHOTS, TILE_WORDS, Frames, Work, run_code
+from emulator.device.stabilizer.kernel import (
+    TILE_SHOTS,
+    TILE_WORDS,
+    Frames,
+    Work,
+    run_code,
+    seed_shots,
+)
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column
 from protocol.batches.shots import Shots
@@ -20,9 +27,9 @@ class PauliFrames:
     def __init__(self, rows: int, seed: int, batch: Batch) -> None:
         self._batch, tiles = batch, -(-batch.count // TILE_SHOTS)
         self._padded, self._seed = tiles * TILE_SHOTS, seed
-        numbers = np.arange(batch.first, batch.first + self._padded, dtype=np.uint64)
-        counters = mix(mix(numbers) + np.uint64(stream_key(seed, "frames")))
-        budgets = -np.log(1 - 2.0**-53 * (mix(counters) >> np.uint64(11)).view(np.int64))
+        counters, budgets = np.empty(self._padded, np.uint64), np.empty(self._padded)
+        seed_shots(batch.first, np.uint64(stream_key(seed, "frames")), counters, budgets)
+        np.negative(np.log(budgets, out=budgets), out=budgets)
         bits = np.zeros((tiles, rows, TILE_WORDS), np.uint64)
         hashes, rounds = np.zeros(self._padded, np.uint64), np.zeros(batch.count, np.int64)
         # A small batch may have wide vectors, for which spare lanes would take too much memory.

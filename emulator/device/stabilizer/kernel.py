@@ -424,6 +424,14 @@ def _list_members(work: Work, tile: int) -> int:
 
 
 @Kernel
+def seed_shots(first: int, key: np.uint64, counters: Words, draws: NDArray[np.float64]) -> None:
+    """Gives each shot from number `first` on its counter, and a draw above 0 and up to 1."""
+    for shot in range(len(counters)):
+        counter = counters[at(shot)] = mix(mix(at(first + shot)) + key)
+        draws[at(shot)] = 1 - 2.0**-53 * np.int64(mix(counter) >> np.uint64(11))
+
+
+@Kernel
 def run_code(frames: Frames, work: Work) -> None:
     for tile in range(len(work.chosen)):
         members = _list_members(work, tile)

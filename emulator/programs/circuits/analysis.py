@@ -32,6 +32,14 @@ def counted_in(records: Records, name: str, position: int = 0) -> NDArray[np.int
     return np.asarray(records.array(RecordKey("count", 0, name, position)), np.int64).clip(0)
 
 
+def _total(records: Records, chosen: Flags, name: str, position: int = 0) -> int:
+    """Returns the sum of one of those counts over some shots. Most are equal in all shots."""
+    column = records.columns.get(RecordKey("count", 0, name, position), 0)
+    if isinstance(column, int):
+        return max(column, 0) * int(np.count_nonzero(chosen))
+    return sum_where(column.clip(0), chosen)
+
+
 def _count_zeros(records: Records, name: str, position: int, completed: Flags) -> int:
     return int(np.count_nonzero(completed & (counted_in(records, name, position) == 0)))
 
@@ -124,11 +132,11 @@ class CircuitAnalysis(Analysis):
         for k in range(self.observables):
             counts["observable", k] = int(np.count_nonzero(decoded[:, k] & completed))
         for name in _SUMMED:
-            counts[name,] = sum_where(counted_in(records, name), completed)
-        span = counted_in(records, "last_round_end") - counted_in(records, "first_round_end")
-        counts["round ticks",] = sum_where(span, completed)
-        counts["duration ticks",] = sum_where(counted_in(records, "last_round_end"), completed)
-        counts["timed shots",] = int(completed.sum())  # a resumed run's earlier ones may not be
+            counts[name,] = _total(records, completed, name)
+        counts["duration ticks",] = ends = _total(records, completed, "last_round_end")
+        counts["round ticks",] = ends - _total(records, completed, "first_round_end")
+        # A resumed run's earlier shots may not be timed.
+        counts["timed shots",] = int(np.count_nonzero(completed))
         for value, count in _histogram(counted_in(records, "backlog_max")[completed]):
             counts["backlog", value] = count
         for address in self.verdicts:
@@ -137,11 +145,11 @@ class CircuitAnalysis(Analysis):
                 counts["reaction", value] += count
         for wait in range(len(self.waits)):
             for name in ("wait_rounds", "wait_ticks"):
-                counts[name, wait] = sum_where(counted_in(records, name, wait), completed)
+                counts[name, wait] = _total(records, completed, name, wait)
             counts["skipped wait", wait] = _count_zeros(records, "wait_ticks", wait, completed)
         for retry in range(self.retries):
             for name in ("attempts", "retry_ticks"):
-                counts[name, retry] = sum_where(counted_in(records, name, retry), completed)
+                counts[name, retry] = _total(records, completed, name, retry)
             counts["skipped retry", retry] = _count_zeros(records, "attempts", retry, completed)
         if self.bits:
             counts.update(self._count_bits(records, completed))
@@ -172,10 +180,10 @@ class CircuitAnalysis(Analysis):
         sums = {
             "shots": int(struck.sum()),
             "errors": int((self._errors(records, decoded) & struck).sum()),
-            "backlog": sum_where(counted_in(records, "backlog_max"), struck),
+            "backlog": _total(records, struck, "backlog_max"),
             "ended": int(has_ended.sum()),
-            "ticks": sum_where(counted_in(records, "clear_ticks", burst), has_ended),
-            "behind": sum_where(counted_in(records, "still_behind", burst), has_ended),
+            "ticks": _total(records, has_ended, "clear_ticks", burst),
+            "behind": _total(records, has_ended, "still_behind", burst),
         }
         return {("burst", burst, name): value for name, value in sums.items()}
 
