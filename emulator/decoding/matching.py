@@ -2,8 +2,7 @@
 
 PyMatching merges a model's faults into edges. It also takes very large graphs, those with a
 negative weight, and the shots that the solver gives up. Both find the least weight, but may break a
-tie differently.
-Which one takes a shot depends only on the graph and the shot, and never on the batch.
+tie differently. Which one takes a shot depends on the graph and the shot, and never on the batch.
 """
 
 import numpy as np
