@@ -1,4 +1,4 @@
-"""Where a part lies in the program: its sections, and its detectors among all of a shot's."""
+"""Locates a part in the program: its sections, and its detectors among all of a shot's."""
 
 from bisect import bisect_left
 from collections.abc import Sequence
@@ -17,19 +17,19 @@ _FEW_BITS = 100_000  # which are quicker to read one by one than by words
 
 
 class ShotPath(NamedTuple):
-    """The lengths of waits and the verdicts that decide how a circuit was played."""
+    """Holds the lengths of waits and the verdicts that decide how a circuit was played."""
 
     passes: tuple[int, ...]  # by column of the plan
     ones: frozenset[int] = frozenset()  # the variables that were 1
 
     @classmethod
     def of(cls, histories: Histories, row: int) -> "ShotPath":
-        ones = np.flatnonzero(histories.variables[row]).tolist()
-        return cls(tuple(histories.passes[row].tolist()), frozenset(ones))
+        true_variables = np.flatnonzero(histories.variables[row]).tolist()
+        return cls(tuple(histories.passes[row].tolist()), frozenset(true_variables))
 
 
 class DetectorBlock(NamedTuple):
-    """A part's detectors in some sections between which no other section has any detector."""
+    """Locates a part's detectors in sections between which no other has any detector."""
 
     first_section: int
     detectors: int  # of those sections, whatever their part
@@ -57,11 +57,13 @@ class PartLayout:
     def sections(self, part: PartPlan, span: range | None = None) -> list[IslandSection]:
         """Returns what the part's island does in a span of sections, or in all of the part's."""
         span = range(part.first_section, part.end_section) if span is None else span
-        own = (
+        listed = (
             self._all_sections if part.island is None else self._plan.islands[part.island].sections
         )
-        first, end = (bisect_left(own, n, key=lambda s: s.place) for n in (span.start, span.stop))
-        return own[first:end]
+        first, end = (
+            bisect_left(listed, n, key=lambda s: s.place) for n in (span.start, span.stop)
+        )
+        return listed[first:end]
 
     def every_section(self, first: int, end: int) -> list[IslandSection]:
         """Returns those sections, with what they do on all islands."""
@@ -92,12 +94,12 @@ class PartLayout:
             return None
         orders, start = [np.empty(0, np.int64)], 0
         for section, count in zip(sections, passes, strict=True):
-            whole, own = (
+            whole, own_places = (
                 self._plan.sections[section.place],
                 self._own_places(part.component, section.place),
             )
             declared = np.array(whole.declared or range(whole.detectors), np.int64)
-            order = (declared if own is None else declared[own]).argsort()
+            order = (declared if own_places is None else declared[own_places]).argsort()
             for _ in range(count):
                 orders.append(start + order)
                 start += len(order)
@@ -110,9 +112,11 @@ class PartLayout:
             return DetectorBlock(played[0][0], total, None)
         places, start = [], 0
         for width, (place, count) in zip(widths, played, strict=True):
-            own = self._own_places(component, place)
+            own_places = self._own_places(component, place)
             firsts = start + width * np.arange(count)[:, None]
-            places.append((firsts + (np.arange(width) if own is None else own)).ravel())
+            places.append(
+                (firsts + (np.arange(width) if own_places is None else own_places)).ravel()
+            )
             start += width * count
         return DetectorBlock(played[0][0], total, np.concatenate(places))
 
@@ -128,7 +132,7 @@ class PartLayout:
         return np.concatenate([np.empty(0, np.int32), *map(self._layer_components, layers)])
 
     def _find_layer_components(self, layer: int) -> NDArray[np.int32]:
-        """A detector with a condition has a line for each of its values."""
+        """Returns each detector's component. One with a condition has a line for each value."""
         lines = (line for line in self._plan.layers[layer].lines if line.component is not None)
         played = (line for line in lines if not line.condition or line.condition[1])
         return np.array([line.component for line in played], np.int32)
@@ -143,7 +147,9 @@ def rows_by_path(
 ) -> list[NDArray[np.intp]]:
     """Groups some of the histories' rows by how they played those sections, and by `more`."""
     whole = [plan.sections[section.place] for section in sections]
-    columns = {n for own in whole for n in (own.column, *own.forgotten_by) if n is not None}
+    columns = {
+        n for section in whole for n in (section.column, *section.forgotten_by) if n is not None
+    }
     nodes = {node for section in sections for _, node in section.conditions}
     table = [histories.passes[:, column][rows] for column in sorted(columns)]
     table += [plan.logic.in_rows(node, histories.variables)[rows] for node in sorted(nodes)]
@@ -168,8 +174,8 @@ def places_in_shot(
     """Returns the number that each detector of some runs has among all detectors of a shot."""
     passes, places = np.array(path.passes, np.int64), [np.empty(0, np.int64)]
     for run in runs:
-        own = np.arange(run.detectors) if run.places is None else run.places
-        places.append(plan.detectors_before(run.first_section, passes) + own)
+        within_run = np.arange(run.detectors) if run.places is None else run.places
+        places.append(plan.detectors_before(run.first_section, passes) + within_run)
     return np.concatenate(places)
 
 
@@ -193,16 +199,16 @@ class EventReader:
         if not width or (run.places is None and not starts.any()):
             # numpy is slow to take rows from an array with gaps between them.
             source = self._events if self._events.shape[1] < width + 8 else self._events[:, :width]
-            own = np.ascontiguousarray(source.take(rows, axis=0)[:, :width])
-            own[:, width - 1 :] &= 0xFF >> (-count % 8)
-            return own
+            packed = np.ascontiguousarray(source.take(rows, axis=0)[:, :width])
+            packed[:, width - 1 :] &= 0xFF >> (-count % 8)
+            return packed
         places = np.arange(count) if run.places is None else run.places
         if count * len(rows) <= _FEW_BITS:
             bits = starts[:, None] + places
             return pack_bits(self._events[rows[:, None], bits >> 3] >> (bits & 7) & 1)
-        own = np.empty((len(rows), width), np.uint8)
+        packed = np.empty((len(rows), width), np.uint8)
         for skew in np.flatnonzero(np.bincount(starts & 7)).tolist():
             alike, columns = np.flatnonzero(starts & 7 == skew), places + skew
             spans = sliding_window_view(self._events, int(columns[-1]) // 8 + 1, axis=1)
-            own[alike] = select_bits(spans[rows[alike], starts[alike] >> 3], columns)
-        return own
+            packed[alike] = select_bits(spans[rows[alike], starts[alike] >> 3], columns)
+        return packed

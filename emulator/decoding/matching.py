@@ -1,4 +1,4 @@
-"""Minimum-weight matching on PyMatching's graphs, by our own solver wherever that can serve.
+"""Matches on PyMatching's graphs, with our own solver wherever that can serve.
 
 PyMatching merges a model's faults into edges. It also takes very large graphs, those with a
 negative weight, and the shots that the solver gives up. Both find the least weight, but may break a
@@ -102,9 +102,11 @@ class GraphMatcher(sinter.CompiledDecoder):  # type: ignore[misc]
         """Returns the detectors of each edge of the matching that decodes one unpacked shot."""
         if self._first and not by_reference:
             packed = pack_bits(events[None])
-            needed, rest = (self._match(packed, own) for own in (self._needed, ~self._needed))
+            needed, rest = (self._match(packed, wanted) for wanted in (self._needed, ~self._needed))
             if not len(needed.unsolved):
-                chosen = [own.edges.items[: own.edges.starts[1]] for own in (needed, rest)]
+                chosen = [
+                    matched.edges.items[: matched.edges.starts[1]] for matched in (needed, rest)
+                ]
                 pairs = self._graph.ends.T[np.concatenate(chosen)].tolist()
                 if len(rest.unsolved):
                     theirs = self.edges(events, by_reference=True)
@@ -135,11 +137,11 @@ class GraphMatcher(sinter.CompiledDecoder):  # type: ignore[misc]
 
 def _read_graph(matching: pymatching.Matching, detectors: int) -> Graph:
     edges = matching.edges()
-    ones = [one for one, _, _ in edges]
+    firsts = [first for first, _, _ in edges]
     others = [detectors if other is None else other for _, other, _ in edges]
     return Graph(
         detectors,
-        np.array([ones, others], np.int64),
+        np.array([firsts, others], np.int64),
         np.array([edge["weight"] for _, _, edge in edges], float),
         lists_of([edge["fault_ids"] for _, _, edge in edges]),
     )

@@ -1,8 +1,8 @@
-"""What a decoder is told of a circuit: enough to build its error model for any shot's path.
+"""Describes a circuit to a decoder, which can then model any path that a shot takes.
 
-A shot's path is how many passes each of its sections took, and which conditions held in them.
-Those are nodes of the plan's logic, whose variables are the verdicts and the orders to retry.
-Detectors are numbered in the order in which the processor sends them.
+A shot's path is how many passes each of its sections took, and which conditions held in them. Those
+are nodes of the plan's logic, whose variables are the verdicts and the orders to retry. Detectors
+are numbered in the order in which the processor sends them.
 """
 
 from collections.abc import Callable, Collection, Container, Iterator, Sequence
@@ -32,7 +32,7 @@ def needs_graph(name: str) -> bool:
 
 
 class ModelLine(Struct, frozen=True, omit_defaults=True):
-    """One operation of the circuit, as the run's noise leaves it."""
+    """Holds one operation of the circuit, as the run's noise leaves it."""
 
     operation: Operation
     condition: tuple[int, bool] | None = None  # it is played where this word of RAM has this value
@@ -42,7 +42,7 @@ class ModelLine(Struct, frozen=True, omit_defaults=True):
 
 
 class ModelLayer(Struct, frozen=True):
-    """What lies between two TICKs."""
+    """Holds what lies between two TICKs."""
 
     lines: tuple[ModelLine, ...]
     is_round: bool
@@ -51,7 +51,7 @@ class ModelLayer(Struct, frozen=True):
 
 
 class ModelSection(Struct):
-    """Layers, by their numbers, that run with no request between them."""
+    """Lists layers, by their numbers, that run with no request between them."""
 
     layers: tuple[Item, ...]
     detectors: int
@@ -67,7 +67,7 @@ class ModelSection(Struct):
 
 
 class IslandSection(Struct, frozen=True):
-    """What one section of the program does on an island."""
+    """Says what one section of the program does on an island."""
 
     place: int  # among the plan's sections
     layers: tuple[Item, ...]
@@ -75,7 +75,7 @@ class IslandSection(Struct, frozen=True):
 
 
 class Island(Struct):
-    """Qubits that no gate, fault or parity ever joins to the others, such as a patch by itself.
+    """Groups qubits that no gate, fault or parity joins to the others, such as a lone patch.
 
     Its layers are those of a program that has no other qubits, so equal patches share their error
     models, and no patch's model depends on the path that another takes.
@@ -87,14 +87,14 @@ class Island(Struct):
 
 
 class PathColumn(NamedTuple):
-    """Sections that are played once where the node `guard` is 1, or a wait of any length there."""
+    """Stands for sections that play once where the node `guard` is 1, or for a wait there."""
 
     guard: int
     is_wait: bool
 
 
 class PartPlan(Struct, frozen=True):
-    """Observables that are decoded together, from the detectors of one connected component.
+    """Groups observables that are decoded together, from one component's detectors.
 
     In the part's model they are numbered from 0. A stream may ask for a part with no
     `component`, whose model has every detector, and whose observables keep their numbers.
@@ -108,7 +108,7 @@ class PartPlan(Struct, frozen=True):
 
 
 class RequestPlan(Struct):
-    """A request, which follows the sections before `end_section`."""
+    """Describes a request, which follows the sections before `end_section`."""
 
     observables: tuple[int, ...]
     variables: tuple[int, ...] | None  # of their verdicts, or None in the circuit's last request
@@ -118,7 +118,7 @@ class RequestPlan(Struct):
 
 
 class Window(NamedTuple):
-    """A job covers `commit` + `buffer` rounds, and decides the first `commit` of them for good."""
+    """Sizes a job, which reads `commit` + `buffer` rounds and decides the first `commit`."""
 
     commit: int
     buffer: int
@@ -126,14 +126,14 @@ class Window(NamedTuple):
 
 
 class PriorModel(NamedTuple):
-    """The user's own error model, which takes the place of the circuit's."""
+    """Holds the user's own error model, which takes the place of the circuit's."""
 
     text: str
     numbers: list[int]  # the model's number of each detector that is sent, unless they are equal
 
 
 class DecodingPlan(Struct, kw_only=True, dict=True):
-    """The circuit, its requests, and the decoder that is to answer them."""
+    """Describes the circuit, its requests, and the decoder that is to answer them."""
 
     layers: list[ModelLayer]
     sections: list[ModelSection]
@@ -172,16 +172,16 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
 
     @property
     def needs_coordinates(self) -> bool:
-        """The built-in matching reads none. Any other decoder may."""
+        """Whether the decoder may read coordinates, as any but the built-in matching may."""
         return self.decoder != DEFAULT_DECODER
 
     @property
     def waits(self) -> int:
-        return sum(each.is_wait for each in self.columns)
+        return sum(column.is_wait for column in self.columns)
 
     @property
     def has_blocks(self) -> bool:
-        return any(each.guard != TRUE for each in self.columns)
+        return any(column.guard != TRUE for column in self.columns)
 
     def fixed_parts(self) -> Iterator[PartPlan]:
         """Yields the parts that every shot asks for, and whose sections it plays once each."""
@@ -191,22 +191,25 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
                 if varying[part.first_section] == varying[part.end_section]:
                     yield part
 
-    def passes_where(self, ones: Container[int], lengths: Sequence[int] = ()) -> tuple[int, ...]:
+    def passes_where(
+        self, true_variables: Container[int], lengths: Sequence[int] = ()
+    ) -> tuple[int, ...]:
         """Returns each column's passes where those variables are 1. A wait takes at least one."""
         pairs = zip(self.columns, lengths or [1] * len(self.columns), strict=True)
         return tuple(
-            max(n * each.is_wait, 1) * self.logic.holds(each.guard, ones) for each, n in pairs
+            max(n * column.is_wait, 1) * self.logic.holds(column.guard, true_variables)
+            for column, n in pairs
         )
 
     @cached_property
     def _rounds(self) -> list[list[ModelLayer]]:
         played = ((self.layers[n] for n in unroll(s.layers).tolist()) for s in self.sections)
-        return [[each for each in layers if each.is_round] for layers in played]
+        return [[layer for layer in layers if layer.is_round] for layers in played]
 
     @cached_property
     def _sizes(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """Each section's column, or -1 for none; and its rounds and detectors."""
-        columns = [-1 if each.column is None else each.column for each in self.sections]
+        columns = [-1 if section.column is None else section.column for section in self.sections]
         return np.array(columns), np.array([(s.rounds, s.detectors) for s in self.sections])
 
     def detectors_before(self, section: int, passes: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -220,7 +223,7 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
         return np.asarray(passes @ sizes[:-1] + sizes[-1])
 
     def _column_sizes(self, end_section: int) -> NDArray[np.int64]:
-        """The rounds and detectors of one pass of each column, and then of all other sections."""
+        """Returns the rounds and detectors of a pass of each column, and then of all the rest."""
         columns, counts = (table[:end_section] for table in self._sizes)
         sizes = np.zeros((len(self.columns) + 1, 2), np.int64)
         np.add.at(sizes, columns, counts)
@@ -229,13 +232,13 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
     def rounds(self, request: int, passes: Sequence[int]) -> list[ModelLayer]:
         """Returns the last layer of each round before a request, on one path."""
         end, rounds = self.requests[request].end_section if request >= 0 else 0, list[ModelLayer]()
-        for section, own in zip(self.sections[:end], self._rounds, strict=False):
-            rounds += own * section.passes(passes)
+        for section, one_pass in zip(self.sections[:end], self._rounds, strict=False):
+            rounds += one_pass * section.passes(passes)
         return rounds
 
     def round_widths(self, request: int, passes: Sequence[int]) -> list[int]:
         """Returns the count of detectors in each of those rounds."""
-        return [each.detectors for each in self.rounds(request, passes)]
+        return [layer.detectors for layer in self.rounds(request, passes)]
 
     def fit(
         self,
@@ -251,29 +254,31 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
         the passes give the shots' counts of rounds, and how many detectors they give.
         """
         start = self.requests[answered - 1].end_section if answered else 0
-        own = self.requests[request]
-        new_sections = self.sections[start : own.end_section]
-        new_columns = {each.column for each in new_sections if each.column is not None}
-        fits = self.logic.in_rows(own.guard, variables) == TRUE
+        planned = self.requests[request]
+        new_sections = self.sections[start : planned.end_section]
+        new_columns = {section.column for section in new_sections if section.column is not None}
+        fits = self.logic.in_rows(planned.guard, variables) == TRUE
         for column in new_columns:
             played = self.logic.in_rows(self.columns[column].guard, variables)
             passes[:, column] = passes[:, column].clip(1) * played
-        fits &= self.rounds_before(own.end_section, passes) == rounds
-        return fits, self.detectors_before(own.end_section, passes)
+        fits &= self.rounds_before(planned.end_section, passes) == rounds
+        return fits, self.detectors_before(planned.end_section, passes)
 
     def histories(
         self,
         request: int,
         events: NDArray[np.uint8],
         passes: Sequence[int],
-        ones: Collection[int] = (),
+        true_variables: Collection[int] = (),
     ) -> "Histories":
         """Returns shots that come from no run, on one path. Their times are 0."""
         rows, table = np.arange(len(events)), np.tile(np.array(passes, np.int64), (len(events), 1))
-        made = (n for n in range(request) if self.logic.holds(self.requests[n].guard, ones))
+        made = (
+            n for n in range(request) if self.logic.holds(self.requests[n].guard, true_variables)
+        )
         earlier, every = (len(self.rounds(n, passes)) for n in (max(made, default=-1), request))
         variables = np.zeros((len(rows), self.variables), np.uint8)
-        variables[:, [*ones]] = 1
+        variables[:, [*true_variables]] = 1
         arrivals = np.zeros((len(rows), every - earlier), int)
         return Histories(
             request, rows, rows, events, table, variables, np.full(len(rows), earlier), arrivals
@@ -281,7 +286,7 @@ class DecodingPlan(Struct, kw_only=True, dict=True):
 
 
 class Histories(NamedTuple):
-    """The shots that make one request. Each array has a row for each."""
+    """Holds the shots that make one request. Each array has a row for each."""
 
     request: int  # its place in the plan's list
     rows: NDArray[np.intp]  # their places in the batch
@@ -293,11 +298,11 @@ class Histories(NamedTuple):
     arrivals: NDArray[np.int64]  # in ticks, of each round since the last request
 
     def only(self, chosen: NDArray[np.intp] | slice) -> "Histories":
-        return Histories._make([self.request, *(each[chosen] for each in self[1:])])
+        return Histories._make([self.request, *(array[chosen] for array in self[1:])])
 
 
 class Prediction(NamedTuple):
-    """A decoder's answers to one request. Each array has a row for each shot."""
+    """Holds a decoder's answers to one request. Each array has a row for each shot."""
 
     flips: NDArray[np.uint8]  # 0 or 1, by observable
     unexplained: NDArray[np.bool_]  # no set of faults explains the events
@@ -309,7 +314,7 @@ class Prediction(NamedTuple):
 
 
 class Predictor(Protocol):
-    """What the decoder instrument asks. `StreamCaller` is one, for any `StreamDecoder`."""
+    """Answers the decoder instrument. `StreamCaller` does so for any `StreamDecoder`."""
 
     def begin(self, shots: int) -> Callable[[Histories], Prediction]:
         """Returns what answers the requests of a new batch. That raises RunError if it cannot."""

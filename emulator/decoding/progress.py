@@ -26,7 +26,7 @@ _KEPT_PAUSES = 32  # for each component
 
 
 class Committed(NamedTuple):
-    """What windows have committed. Each array has a row for each shot."""
+    """Holds what windows have committed. Each array has a row for each shot."""
 
     flips: NDArray[np.uint8]  # a byte for each observable of the part
     discarded: Flags
@@ -63,7 +63,7 @@ class Committed(NamedTuple):
 
 
 class Undecided(NamedTuple):
-    """Rounds that some shots have in common, with each shot's events as windows have left them."""
+    """Holds rounds that some shots share, with each shot's events as windows have left them."""
 
     rows: Rows  # in the batch
     rounds: ModelledRounds
@@ -76,7 +76,7 @@ class Undecided(NamedTuple):
 
 
 class Remainder(NamedTuple):
-    """What is still undecided after the jobs of a span."""
+    """Holds what is still undecided after the jobs of a span."""
 
     rounds: ModelledRounds
     earlier_run: Packed
@@ -87,7 +87,7 @@ DecodeRounds: TypeAlias = Callable[[Undecided], tuple[Committed, Remainder]]
 
 
 class _Bits(NamedTuple):
-    """What `Undecided` has of each shot."""
+    """Holds the fields of `Undecided` that differ from shot to shot."""
 
     events: Packed
     original_events: Packed
@@ -95,7 +95,7 @@ class _Bits(NamedTuple):
 
 
 class _Pause:
-    """Where shots stand between two spans. Each array has a row for each shot."""
+    """Records where shots stand between two spans. Each array has a row for each shot."""
 
     def __init__(self, shots: int, observables: int, has_gaps: bool) -> None:
         self.rounds = np.full(shots, -1)  # as numbered by `BatchProgress`, or -1 if it is not known
@@ -123,7 +123,7 @@ def _with_rows(table: Packed, rows: Rows, bits: Packed) -> Packed:
 
 
 class _PlayedAlike(NamedTuple):
-    """Shots that played a span alike, with the same frontier after it."""
+    """Groups shots that played a span alike, with the same frontier after it."""
 
     rows: Rows
     played: PlayedSpan
@@ -131,7 +131,7 @@ class _PlayedAlike(NamedTuple):
 
 
 class BatchProgress:
-    """How far the shots of one batch have been decoded."""
+    """Tracks how far the shots of one batch have been decoded."""
 
     def __init__(self, models: ErrorModels, spans: Spans, shots: int) -> None:
         self._models, self._spans, self._shots = models, spans, shots

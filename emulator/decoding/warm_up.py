@@ -33,10 +33,12 @@ class WarmUp:
 
     def _kind(self, shot: Histories) -> Hashable:
         """Tells requests apart by their path, and by whether the shot has a detection event."""
-        plan, ones = self._plan, frozenset(np.flatnonzero(shot.variables[0]).tolist())
+        plan, true_variables = self._plan, frozenset(np.flatnonzero(shot.variables[0]).tolist())
         sections = plan.sections[: plan.requests[shot.request].end_section]
         conditions = bytes(
-            plan.logic.holds(node, ones) for section in sections for _, node in section.conditions
+            plan.logic.holds(node, true_variables)
+            for section in sections
+            for _, node in section.conditions
         )
         path = shot.passes.tobytes(), conditions, int(shot.earlier_rounds[0])
         return shot.request, hash(path), bool(shot.events.any())

@@ -34,7 +34,7 @@ class WindowSeries:
         observables: int,
     ) -> None:
         self._kinds, self._step, self._width, self._observables = kinds, step, width, observables
-        self._effects = np.zeros((len(kinds), max(len(own) for _, own in kinds)), np.int64)
+        self._effects = np.zeros((len(kinds), max(len(effects) for _, effects in kinds)), np.int64)
         for row, (_, effects) in zip(self._effects, kinds, strict=True):
             row[: len(effects)] = effects
 

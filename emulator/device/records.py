@@ -1,4 +1,4 @@
-"""What happened in each shot of a batch, as named columns."""
+"""Stores what happened in each shot of a batch, as named columns."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -47,7 +47,10 @@ POSTSELECTED_KEY = RecordKey("count", 0, "postselected", 0)  # likewise, where t
 
 @dataclass
 class Records:
-    """Columns hold ABSENT for a shot without the event, and are one int where all shots agree."""
+    """Holds a batch's columns.
+
+    A column has ABSENT for a shot without the event, and is one int where all shots agree.
+    """
 
     first: int
     count: int
@@ -61,7 +64,7 @@ class Records:
         return np.full(self.count, column, KINDS[name.kind]) if isinstance(column, int) else column
 
     def discarded(self) -> NDArray[np.bool_]:
-        """Whether the decoder or the program gave each shot up on purpose."""
+        """Returns whether the decoder or the program discarded each shot."""
         return np.asarray((self.array(DISCARDED_KEY) & self.array(POSTSELECTED_KEY)) != ABSENT)
 
     def bit_rows(self, name: str) -> NDArray[np.uint8]:
@@ -70,7 +73,7 @@ class Records:
         return np.stack([self.array(key) for key in keys], axis=1).view(np.uint8)
 
     def fingerprints(self) -> NDArray[np.uint64]:
-        """A hash of each shot. It sums over events, so a batch's set of columns does not show."""
+        """Returns a hash of each shot, which does not depend on the batch's set of columns."""
         total: NDArray[np.uint64] = (self.cause != ABSENT).astype(np.uint64)
         columns = {name: c for name, c in self.columns.items() if name.kind != _ON_REQUEST}
         shared = {_key(name): c for name, c in columns.items() if isinstance(c, int)}
@@ -99,7 +102,7 @@ def _hash(key: np.uint64 | NDArray[np.uint64], values: NDArray[Any]) -> NDArray[
 
 
 def pack_columns(columns: Mapping[RecordKey, Column | NDArray[Any]]) -> list[PackedColumn]:
-    """For a frame, each in the smallest type that holds it."""
+    """Packs columns for a frame, each in the smallest type that holds it."""
     return [(*name, pack_values(column)) for name, column in columns.items()]
 
 
@@ -121,4 +124,4 @@ def unpack_values(raw: int | bytes, count: int) -> int | NDArray[Any]:
 
 
 def unpack_columns(packed: list[PackedColumn], count: int) -> dict[RecordKey, int | NDArray[Any]]:
-    return {RecordKey(*each[:4]): unpack_values(each[4], count) for each in packed}
+    return {RecordKey(*column[:4]): unpack_values(column[4], count) for column in packed}

@@ -112,11 +112,13 @@ class EntryWriter:
             return sequencer in waveforms and bool(waveforms[sequencer][step.position] == wanted)
 
         controls = self._controls(statement, count)
-        ones = sum(self._results[result] for result in controls if result < len(self._results))
+        results_of_one = sum(
+            self._results[result] for result in controls if result < len(self._results)
+        )
         for is_played, alike in groupby(groups, was_played):
             operation = replace(whole, groups=tuple(whole.groups[group] for group in alike))
             # The feedback entries play the gate if their parity is 1, and this makes up the rest.
-            needs_gate = is_played != ones % 2
+            needs_gate = is_played != results_of_one % 2
             if statement.formula or (statement.look_back and needs_gate):
                 yield self._decide_gate(statement, operation, is_played, count, layer.round)
             yield from (Feedback(operation, result) for result in controls)

@@ -108,7 +108,9 @@ class ParallelPasses:
             for instruction in body
             if instruction.mode == Function.CLOSE_ROUND
         )
-        decides = (any(own.postselected) or own.only_where or own.by_condition for own in rounds)
+        decides = (
+            any(table.postselected) or table.only_where or table.by_condition for table in rounds
+        )
         is_whole = (modes[0], modes[-1]) == (Function.TAKE_RESULTS, Function.CLOSE_ROUND)
         return is_whole and not any(decides)
 

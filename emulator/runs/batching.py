@@ -21,7 +21,7 @@ _FIRST_WITH_PEERS = 256  # shots, as an outside component may take any time for 
 
 
 class Batches:
-    """The batches from shot `first` on. No shot's record depends on their sizes.
+    """Yields the batches from shot `first` on. No shot's record depends on their sizes.
 
     From `initial` they adapt to the clock. With `doubles` they grow in a fixed way instead, so that
     a run which may end early ends at the same shot every time.
@@ -67,12 +67,15 @@ class Batches:
 
 
 def most_in_flight(job: Job) -> int | None:
-    """The shots that one rack may hold at once, or None if its batches' size is limit enough.
+    """Returns how many shots a rack may hold at once, or None if batches limit it enough.
 
     Under jitter, each input word that a sequencer waits for gives every shot a time of its own.
     """
     jittered = sum(
-        any((each.op, each.mode) == (Op.LOAD_CMP, Load.INPUT) for each in program.instructions())
+        any(
+            (instruction.op, instruction.mode) == (Op.LOAD_CMP, Load.INPUT)
+            for instruction in program.instructions()
+        )
         for line, program in job.programs.items()
         if line != PROCESSOR and job.rack.faults.on(line, sata=True).jitter_ns
     )
@@ -104,7 +107,10 @@ def _faults_spread_times(job: Job) -> bool:
 def plan_batches(
     job: Job, options: Options, first: int, racks: int, peers: tuple[bool, int]
 ) -> Batches:
-    """`peers` says whether the ring has outside components, and their largest batch."""
+    """Chooses the sizes of a run's batches.
+
+    `peers` says whether the ring has outside components, and gives their largest batch.
+    """
     rack = job.rack
     shots, weight = options.shots - first, job.size.readouts * (16 if options.capture else 1)
     weight *= 1 + any(name in rack.faults.links for name in job.instruments.receivers)  # duplicates

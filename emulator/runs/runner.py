@@ -94,12 +94,15 @@ class Runner:
                 backend.close()
 
     def crash(self, name: str, how: str) -> None:
-        """Kill or freeze one of the first rack's actors, for a stress test."""
+        """Kills or freezes one of the first rack's actors, for a stress test."""
         assert isinstance(self._backend, RayBackend)
         self._backend.crash(0, name, how)
 
     def execute(self, job: Job, options: Options, cancel: threading.Event | None = None) -> Result:
-        """Setting `cancel` ends the run with a RunError. Finished shots are saved on any error."""
+        """Runs a job and returns its result. Finished shots are saved on any error.
+
+        Setting `cancel` ends the run with a RunError.
+        """
         if self.backend == "ray":
             refuse_after_fork()  # before the lock, which the parent may have held as it forked
         with self._lock, contextlib.ExitStack() as stack:
@@ -181,7 +184,7 @@ class Runner:
         return recorder.close(host)
 
     def _unused(self, job: Job, own_decoder: bool) -> Iterator[RunWarning]:
-        """Warnings of what the user gave, and this run does not use."""
+        """Yields a warning for each thing that the user gave and this run does not use."""
         outside, decoder = self.outside, job.engine.chosen
         if ENGINE in outside.parts and job.engine.decodes == "never":
             text = "is never asked to decode in this run, so --external engine has no effect"
@@ -222,7 +225,7 @@ class Runner:
         first: int = 0,
         cancel: threading.Event | None = None,
     ) -> tuple[Driver, Iterator[FinishedBatch]]:
-        """Load the rings. The iterator then runs the shots from `first` up to `options.shots`."""
+        """Loads the rings, and returns an iterator that runs the shots from `first` on."""
         driver, batches = self._start(ring, job, options, first, cancel, None)
         return driver, cast(Iterator[FinishedBatch], batches)
 
@@ -280,9 +283,9 @@ class _MixedError(InputError):
 def _check_sample(
     sample: list[int], batches: Iterator[FinishedBatch], job: Job, decoder: HostDecoder
 ) -> None:
-    """An address may now lead to another component, which only its answers can show."""
+    """Checks by its answers that an address still leads to the same outside component."""
     tally = Tally(job)
-    hashes = [h for each in batches for h in sample_of(tally.count(each, decoder.decode)[1])]
+    hashes = [h for batch in batches for h in sample_of(tally.count(batch, decoder.decode)[1])]
     if hashes != sample:
         shot = next(
             n for n, pair in enumerate(zip(hashes, sample, strict=True)) if len({*pair}) > 1
@@ -294,12 +297,12 @@ def _check_sample(
 
 
 def load_frames(ring: RingPlan) -> list[bytes]:
-    """What each instrument was loaded with: the opening of a capture."""
+    """Returns the frames with which the instruments were loaded, which open a capture."""
     plans = ring.instruments.items()
     return [encode(Control("load", HOST, 0, to_map(plan.settings), name)) for name, plan in plans]
 
 
 def captured_frames(finished: FinishedBatch) -> list[bytes]:
-    """By turn, and within a turn in the order of the ring."""
+    """Returns a batch's frames by turn, and within a turn in the order of the ring."""
     rows = [row for name in finished.report.instruments for row in finished.captured.get(name, [])]
     return [raw for _, raw in sorted(rows, key=lambda row: row[0])]

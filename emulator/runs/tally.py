@@ -1,4 +1,4 @@
-"""Counts that add up over batches, so that memory does not grow with the shots."""
+"""Counts each batch's outcomes, so that memory does not grow with the shots."""
 
 import json
 from collections import Counter, defaultdict
@@ -39,7 +39,7 @@ class Tally:
     def count(
         self, finished: FinishedBatch, decode: RowDecoder | None = None
     ) -> tuple[Counts, Records]:
-        """`decode` is for a job that decodes on the host."""
+        """Returns a batch's counts and records. `decode` is for a job that decodes on the host."""
         batch, report, expected = finished.batch, finished.report, self._expected
         records = Records(batch.first, batch.count, unpack_columns(finished.columns, batch.count))
         completed = shots_of(report.device.completed)
@@ -49,8 +49,8 @@ class Tally:
         if discarded:
             counts["discarded",] = discarded.bit_count()
         for key, name in ((POSTSELECTED_KEY, PROCESSOR), (DISCARDED_KEY, DECODER)):
-            if discarded and (own := records.array(key) != ABSENT).any():
-                records.cause[own] = len(records.reasons)
+            if discarded and (is_discarded := records.array(key) != ABSENT).any():
+                records.cause[is_discarded] = len(records.reasons)
                 records.reasons.append(f"{name} {DISCARDED}")
         _count_reports(counts, report)
         _count_misled(counts, batch, report, completed, expected)
@@ -143,7 +143,10 @@ def _count_reports(counts: Counts, report: BatchReport) -> None:
 
 
 def _misled_decoding(report: BatchReport, decoder: str, expected: Expectations) -> Shots:
-    """Every word on the way to the decoder and back is used. Only it can tell a second copy."""
+    """Returns the shots in which a wrong word went to the decoder or came back from it.
+
+    Every word on that way is used, and only the decoder can recognise a second copy.
+    """
     inward = report.instruments[PROCESSOR].links
     links = [*inward.values(), *report.instruments[decoder].links.values()]
     doubled = [link.doubled for name, link in inward.items() if name not in expected.answer_links]

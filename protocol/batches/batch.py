@@ -76,8 +76,8 @@ class Batch:
         if shots and is_small(self.count):
             return spread(np.where(self.flags(shots), as_int64(inside), as_int64(outside)))
         if shots and _are_words(inside, outside) and not self.is_rare(shots):
-            ones, others = to_words(inside), to_words(outside)
-            return from_words(others ^ (ones ^ others) & self.mask(shots))
+            inner, outer = to_words(inside), to_words(outside)
+            return from_words(outer ^ (inner ^ outer) & self.mask(shots))
         return self.join([(shots, inside)], outside) if shots else outside
 
     def join(self, parts: Iterable[tuple[Shots, Column]], default: Column | None = None) -> Column:

@@ -64,8 +64,8 @@ class JobGraph(NamedTuple):
         """Returns the detectors that each edge flips."""
         inner = np.flatnonzero(self.lows != self.highs)
         cells = np.append(np.arange(len(self.lows)), inner), np.append(self.lows, self.highs[inner])
-        ones = np.ones(len(cells[0]), np.uint8)
-        return csr_array((ones, cells), (len(self.lows), self.detectors))
+        entries = np.ones(len(cells[0]), np.uint8)
+        return csr_array((entries, cells), (len(self.lows), self.detectors))
 
 
 class _PlacedSlice(NamedTuple):
@@ -185,8 +185,8 @@ class JobModel:
     def _edges(self) -> dict[int, float]:
         """The probability of each set of detectors that a component flips."""
         chances: dict[int, float] = {}
-        for one, masks, _ in self._pass.placed:
-            for mask, chance in zip(masks, one.chances, strict=True):
+        for slice_, masks, _ in self._pass.placed:
+            for mask, chance in zip(masks, slice_.chances, strict=True):
                 if (detectors := mask & self._read) and (chance or detectors.bit_count() <= 2):
                     chances[detectors] = either(chances.get(detectors, 0), chance)
         return chances
@@ -195,9 +195,9 @@ class JobModel:
     def _faults(self) -> dict[tuple[int, ...], float]:
         """The probability of each fault, by its sets of detectors: edges, wherever it has those."""
         found: dict[tuple[int, ...], float] = {}
-        for one, masks, _ in self._pass.placed:
+        for slice_, masks, _ in self._pass.placed:
             seen = [mask & self._read for mask in masks]
-            for components, chance in one.faults.items():
+            for components, chance in slice_.faults.items():
                 if parts := tuple(sorted(filter(None, map(seen.__getitem__, components)))):
                     found[parts] = either(found.get(parts, 0), chance)
         edges = {detectors for detectors in self._edges if detectors.bit_count() <= 2}
@@ -213,10 +213,12 @@ class JobModel:
     def _effects(self, with_whole_faults: bool) -> dict[int, int]:
         """Returns the outputs that each committed set of detectors flips."""
         chances = defaultdict[int, float](float)
-        for one, masks, is_committed in self._pass.placed:
-            for mask, chance in zip(masks, one.chances, strict=True) if is_committed else ():
+        for slice_, masks, is_committed in self._pass.placed:
+            for mask, chance in zip(masks, slice_.chances, strict=True) if is_committed else ():
                 chances[mask & ~self._unread] += chance
-            for parts, chance in one.faults.items() if is_committed and with_whole_faults else ():
+            for parts, chance in (
+                slice_.faults.items() if is_committed and with_whole_faults else ()
+            ):
                 if len(parts) > 1:
                     chances[_sum_of(tuple(masks[part] for part in parts)) & ~self._unread] += chance
         rising = sorted(chances, key=chances.__getitem__)
@@ -245,8 +247,8 @@ class JobModel:
     def undetected(self) -> NDArray[np.float64]:
         """Returns the probability that each output flips with no detection event."""
         probabilities = np.zeros(self.outputs)
-        for one, masks, _ in self._pass.placed:
-            for components, chance in one.faults.items():
+        for slice_, masks, _ in self._pass.placed:
+            for components, chance in slice_.faults.items():
                 whole = _sum_of(tuple(masks[component] for component in components))
                 for output in () if whole & self._read else ones_of(whole >> self.detectors):
                     probabilities[output] = either(probabilities[output], chance)

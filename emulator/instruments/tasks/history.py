@@ -23,10 +23,10 @@ class JobSize(NamedTuple):
     events: Column = 0
 
     def plus(self, other: "JobSize") -> "JobSize":
-        return JobSize(*(own + more for own, more in zip(self, other, strict=True)))
+        return JobSize(*(amount + more for amount, more in zip(self, other, strict=True)))
 
     def minus(self, other: "JobSize") -> "JobSize":
-        return JobSize(*(own - less for own, less in zip(self, other, strict=True)))
+        return JobSize(*(amount - less for amount, less in zip(self, other, strict=True)))
 
 
 class Timestamps:

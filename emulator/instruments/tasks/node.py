@@ -195,7 +195,9 @@ class DecoderNode:
         )
         models = [plan.slices[number] for number, _ in played]
         events = unpacked(
-            batch, shots, [(own, one.detectors) for own, one in zip(held, models, strict=True)]
+            batch,
+            shots,
+            [(stored, model.detectors) for stored, model in zip(held, models, strict=True)],
         )
         widths = {need: plan.tasks[need.task].layout.width for need in job.needs}
         boundaries = {
@@ -212,7 +214,7 @@ class DecoderNode:
                 else 0
             )
             arrived = arrived._replace(
-                charge=JobSize(sum(one.is_round for one in models), events.shape[1], counted)
+                charge=JobSize(sum(model.is_round for model in models), events.shape[1], counted)
             )
         inputs = JobInputs(kinds, events, boundaries)
         solution = self._tiers.solve(job, inputs, False)

@@ -233,8 +233,8 @@ class Observables:
         else:
             means = tracer.at_start(cases)
             random = tracer.random_paths(means)
-            ones = tracer.logic.without(means.flips, random)
-            finding = _Finding(random, ones, frozenset(correctors))
+            where_one = tracer.logic.without(means.flips, random)
+            finding = _Finding(random, where_one, frozenset(correctors))
         self._findings.update((key, self._flipped(finding, flips)) for key, flips in passed)
         return finding
 

@@ -89,7 +89,9 @@ def _pitch(sites: set[Spot]) -> float:
     some = sorted(sites)[:200]
     if len(some) < 2:
         return 1
-    nearest = sorted(min(math.dist(one, other) for other in some if other != one) for one in some)
+    nearest = sorted(
+        min(math.dist(site, other) for other in some if other != site) for site in some
+    )
     return nearest[len(nearest) // 2]
 
 

@@ -1,4 +1,4 @@
-"""The device's place in the ring: it starts each batch, turns it, and collects the reports."""
+"""Implements the device's node, which starts each batch, turns it and collects reports."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -19,7 +19,7 @@ _PROGRESS_TURNS = 32  # between two reports to the host of how far a batch has c
 
 @dataclass
 class _Ending:
-    """A batch that is over, while the instruments report on it."""
+    """Holds a batch that is over, while the instruments report on it."""
 
     batch: Batch
     device: Body
@@ -28,7 +28,7 @@ class _Ending:
 
 
 class DeviceNode:
-    """A `Component` that keeps a `RingDevice` for each batch in flight."""
+    """Keeps a `RingDevice` for each batch in flight."""
 
     def __init__(self, next_counter: Callable[[], BatchCounter | None]) -> None:
         self._next_counter = next_counter
@@ -44,7 +44,7 @@ class DeviceNode:
         return Ready()
 
     def close(self) -> None:
-        """It holds nothing that outlives it."""
+        """Does nothing, as this node has no connections."""
 
     def handle(self, frame: Frame) -> Outgoing:
         if isinstance(frame, Turn):

@@ -92,8 +92,8 @@ class RayBackend:
             # A wider circuit only needs more sequencers and receivers, and no new process.
             for actor_ring in self._rings:
                 self._connect(actor_ring)
-        for each in self._rings:
-            each.active_at = time.monotonic()
+        for running in self._rings:
+            running.active_at = time.monotonic()
         return sum(map(len, actors))
 
     def _hosting(self, nodes: list[str]) -> list[str]:
