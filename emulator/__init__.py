@@ -1,4 +1,4 @@
-"""The implementation of qecloop. The package `qecloop` has all public names."""
+"""Implements qecloop. The package `qecloop` has all public names."""
 
 import importlib.util
 import os
@@ -6,7 +6,7 @@ import sys
 
 
 def _import_our_protocol() -> None:
-    """Ray puts the working folder first on each actor's path, where a protocol.py may lie.
+    """Imports our `protocol` first, as Ray puts the working folder first on an actor's path.
 
     Not on import, as the pytest plugin loads this package into suites that have their own.
     """

@@ -1,4 +1,4 @@
-"""The bytes of the rack: messages, frames, instructions and sequence files. No I/O happens here."""
+"""Defines the rack's bytes: messages, frames, instructions and sequence files. It does no I/O."""
 
 from protocol.errors import ProtocolError
 from protocol.wire.message import Message

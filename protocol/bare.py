@@ -1,4 +1,4 @@
-"""The bare link: eight-byte messages and nothing else, one shot after another."""
+"""Defines the bare link, which carries only eight-byte messages, one shot after another."""
 
 import struct
 from collections import Counter, defaultdict
@@ -43,7 +43,7 @@ _MOST_OBSERVABLES = WORD_BITS * ANSWER_WORDS
 
 
 class PathMessage(NamedTuple):
-    """A message that describes a shot's path. It follows `place` of its request's rounds."""
+    """Holds a message that describes a shot's path. It follows `place` of its request's rounds."""
 
     place: int
     address: int
@@ -153,7 +153,10 @@ def split_rounds(request: bytes) -> list[bytes]:
 
 @dataclass
 class Reply:
-    """A board's messages up to and including its answer. It may report the times of `rounds`."""
+    """Holds a board's messages up to and including its answer.
+
+    It may report the times of `rounds`.
+    """
 
     rounds: range
     broken_off: set[int] = field(default_factory=set)  # rounds whose old times may come first
@@ -203,7 +206,10 @@ class Reply:
 
 @dataclass
 class Question:
-    """The messages that a board has received for the current shot. `add` takes them one by one."""
+    """Holds the messages that a board has received for the current shot.
+
+    `add` takes them one by one.
+    """
 
     most_words: int  # in a round
     rounds: list[int] = field(default_factory=list)  # each one's events, as one number

@@ -1,4 +1,4 @@
-"""The bare link between a controller and a served device. docs/reference/driven.md has it."""
+"""Defines the bare link from a controller to a served device: docs/reference/driven.md."""
 
 from enum import IntEnum
 
@@ -15,7 +15,7 @@ MOST_WORDS = 1 << 16  # of results, from one block, and from all the plays of on
 
 
 class ControllerRule(IntEnum):
-    """The rules that a controller can break. Rule Cn has the number n."""
+    """Lists the rules that a controller can break. Rule Cn has the number n."""
 
     WHOLE_MESSAGES = 1
     KNOWN_ADDRESS = 2

@@ -1,4 +1,4 @@
-"""The three calls of CUDA-Q QEC's decoding server, each a UDP datagram with one in reply.
+"""Defines the three calls of CUDA-Q QEC's decoding server, each a UDP datagram and a reply.
 
 Numbers are little-endian, and bits are packed lowest first. docs/reference/cudaq.md has the rules.
 """
@@ -25,7 +25,7 @@ GET = struct.Struct("<qqB")  # decoder, count of bits, whether to clear them
 
 
 class CallStatus(IntEnum):
-    """How a call has ended. The last two are reserved."""
+    """Says how a call has ended. The last two are reserved."""
 
     OK = 0
     INVALID_DECODER = 1
@@ -41,7 +41,10 @@ def status_name(status: int) -> str:
 
 
 class DecoderCall(NamedTuple):
-    """A request. `length` is what its header says of the payload, if that is not the truth."""
+    """Holds a request.
+
+    `length` is what its header says of the payload, if that is not the truth.
+    """
 
     function: int
     payload: bytes
@@ -73,7 +76,7 @@ class DecoderCall(NamedTuple):
 
 
 class CallResponse(NamedTuple):
-    """A reply, with the id and the time of its request."""
+    """Holds a reply, with the id and the time of its request."""
 
     status: int
     result: bytes

@@ -1,4 +1,4 @@
-"""The one error that this package raises."""
+"""Defines the one error that this package raises."""
 
 
 class ProtocolError(ValueError):

@@ -1,4 +1,4 @@
-"""The datagrams between the vendor's host driver and a module: big-endian 32-bit words."""
+"""Defines the datagrams between the vendor's host driver and a module: big-endian 32-bit words."""
 
 import struct
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ _HEADER = struct.Struct(">II")
 
 
 class Command(IntEnum):
-    """The commands of the configuration path."""
+    """Lists the commands of the configuration path."""
 
     RESET = 0
     FLASH = 2
@@ -29,7 +29,7 @@ class Command(IntEnum):
 
 
 class HostCommand(NamedTuple):
-    """One command from the driver: its command word, an address, and any data to write."""
+    """Holds one command from the driver: its command word, an address, and any data to write."""
 
     word: int
     address: int

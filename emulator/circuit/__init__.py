@@ -1,1 +1,1 @@
-"""A circuit as typed objects, which the compiler, the simulator and the decoder all share."""
+"""Represents a circuit as typed objects, which the compiler, simulator and decoder share."""

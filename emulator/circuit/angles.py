@@ -1,4 +1,4 @@
-"""The angles of a rotation, in half turns, and the Clifford gate that lies nearest to them.
+"""Parses a rotation's angles, in half turns, and finds the nearest Clifford gate.
 
 One angle t stands for exp(-i t pi/2 P), where P is a Pauli product. Three angles stand for the
 one-qubit gate U3(theta, phi, lambda), which is R_Z(lambda), then R_Y(theta), then R_Z(phi).

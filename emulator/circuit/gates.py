@@ -7,7 +7,7 @@ import stim
 
 
 class Kind(Enum):
-    """How the stabilizer simulator treats an instruction."""
+    """Says how the stabilizer simulator treats an instruction."""
 
     PAULI = auto()  # acts on a shot's frame, and leaves the reference run alone
     UNITARY = auto()

@@ -1,4 +1,4 @@
-"""One instruction of a circuit, with its targets."""
+"""Defines one instruction of a circuit, with its targets."""
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
@@ -30,7 +30,10 @@ _ESCAPES = str.maketrans({"\\": r"\B", "]": r"\C", "\n": r"\n", "\r": r"\r", "\0
 
 
 class Target(NamedTuple):
-    """A qubit that an operation acts on. `pauli` is X, Y or Z in a product, and else empty."""
+    """Names a qubit that an operation acts on.
+
+    `pauli` is X, Y or Z in a product, and else empty.
+    """
 
     qubit: int
     pauli: str = ""
@@ -41,7 +44,7 @@ Group: TypeAlias = tuple[Target, ...]  # the targets of one application of an op
 
 
 class Operation(Struct, frozen=True, array_like=True, cache_hash=True, omit_defaults=True):
-    """An instruction such as `CX 0 1 2 3`, which applies CX to two groups of two targets.
+    """Holds an instruction such as `CX 0 1 2 3`, which applies CX to two groups of two targets.
 
     A measurement may have two arguments: the probabilities that it misreads a 0, and a 1. A
     rotation is an R_PAULI or a U3. The products of one R_PAULI have no sign and no qubit twice, and

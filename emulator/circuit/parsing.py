@@ -1,4 +1,4 @@
-"""The one place that reads a circuit's text. It goes a line at a time, so errors name the line."""
+"""Reads a circuit's text, a line at a time, so that errors name the line."""
 
 import difflib
 import json

@@ -1,4 +1,4 @@
-"""`TICK[registers=c:2 meas:5]`: groups named bits into the registers that key a run's counts."""
+"""Parses `TICK[registers=c:2 meas:5]`, which groups named bits into a run's registers."""
 
 import re
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""The tags that make a circuit a program: named bits, conditions, loops and post-selection."""
+"""Parses the tags for named bits, conditions, loops and post-selection."""
 
 import re
 from collections.abc import Iterator
@@ -46,7 +46,7 @@ class TagError(ValueError):
 
 @dataclass
 class Tag:
-    """What a tag says. Its items stand between commas, and `others` are those that are not ours."""
+    """Holds what a tag says. Its items stand between commas, and `others` are not ours."""
 
     condition: Terms = ()
     retries_if: Terms = ()

@@ -1,4 +1,4 @@
-"""A whole circuit: statements, each with its condition and its line, in a tree of blocks."""
+"""Represents a whole circuit as a tree of blocks, with each statement's condition and line."""
 
 import re
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ TASK_WORDS = BIT_FORMULAS = 1 << 16  # the words that a program of tasks may num
 
 @dataclass(frozen=True)
 class Formula:
-    """A condition on verdicts and named bits, as in `X[if=L0^a]`.
+    """Holds a condition on verdicts and named bits, as in `X[if=L0^a]`.
 
     A verdict is an observable's decoded value, and a named bit is a raw result.
     """
@@ -44,14 +44,14 @@ class Formula:
 
 @dataclass(frozen=True)
 class EarlierResult:
-    """The result so many places back in the record, as in `CX rec[-1] 0`."""
+    """Names the result so many places back in the record, as in `CX rec[-1] 0`."""
 
     look_back: int
 
 
 @dataclass(frozen=True)
 class SweepBit:
-    """A bit that is fixed before a shot, as in `CX sweep[0] 0`."""
+    """Names a bit that is fixed before a shot, as in `CX sweep[0] 0`."""
 
     number: int
 
@@ -60,7 +60,7 @@ Condition: TypeAlias = Formula | EarlierResult | SweepBit
 
 
 class SourceFile(NamedTuple):
-    """What a circuit was read from. `name` stands for it in messages."""
+    """Holds what a circuit was read from. `name` stands for it in messages."""
 
     name: str
     lines: list[str]
@@ -76,7 +76,7 @@ class SourceFile(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Statement:
-    """An operation in its place. With a condition, it is played only where that bit is 1.
+    """Holds an operation in its place. With a condition, it is played only where that bit is 1.
 
     Equal statements that cannot be at fault by their place are one object, with the first one's
     line. That lets the compiler see that two rounds of a file without loops are the same.
@@ -130,7 +130,10 @@ class Statement:
 
 @dataclass(eq=False)
 class Block:
-    """A REPEAT block. It has at most one of `until`, `formula`, `retry_word` and `goes_on`."""
+    """Holds a REPEAT block.
+
+    It has at most one of `until`, `formula`, `retry_word` and `goes_on`.
+    """
 
     count: int
     line: int
@@ -199,7 +202,7 @@ class Block:
 
 
 class Circuit:
-    """A parsed circuit. `other_tags` has the first line of each tag that we do not know."""
+    """Holds a parsed circuit. `other_tags` has the first line of each tag that we do not know."""
 
     def __init__(
         self, file: SourceFile, root: Block, other_tags: dict[str, int], registers: dict[str, int]

@@ -1,1 +1,1 @@
-"""What every other folder needs: errors, messages for people, files and random numbers."""
+"""Provides what all folders need: errors, text for people, files and random numbers."""

@@ -1,4 +1,4 @@
-"""A burst of errors that the decoder's error model does not include."""
+"""Defines a burst of errors that the decoder's error model does not include."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""A least-recently-used cache for values that are expensive to compute."""
+"""Caches values that are expensive to compute, and drops the least recently used."""
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable

@@ -40,7 +40,7 @@ def mix(z: np.uint64) -> np.uint64:
 
 
 class Kernel(Generic[P, R]):
-    """A compiled function that Python calls. A missing, full or damaged cache only costs time."""
+    """Wraps a compiled function for Python. A missing, full or damaged cache only costs time."""
 
     def __init__(self, function: Callable[P, R]) -> None:
         # numba keys its cache on one file, so the name carries a hash of all that it may draw on.

@@ -1,4 +1,4 @@
-"""The package's errors and warning, and the argument checks that raise `InputError`."""
+"""Defines the package's errors and warning, and the argument checks that raise them."""
 
 import contextlib
 import os

@@ -27,7 +27,7 @@ _SCRATCH_PREFIX, _SCRATCH_OWNER = "qec", "qecloop-owner"
 
 @dataclass
 class _CommandFiles:
-    """The files of one command, by their absolute paths."""
+    """Holds the files of one command, by their absolute paths."""
 
     contents: dict[str, bytes] = field(default_factory=dict)  # that `read_input` has read
     inputs: set[str] = field(default_factory=set)

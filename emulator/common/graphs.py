@@ -1,4 +1,4 @@
-"""Connected components of things that are joined in groups."""
+"""Finds the connected components of things that are joined in groups."""
 
 from collections.abc import Hashable, Iterable
 from itertools import pairwise

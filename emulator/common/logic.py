@@ -1,7 +1,7 @@
-"""Boolean functions of numbered variables, as the nodes of one binary decision diagram.
+"""Represents Boolean functions of numbered variables, in one binary decision diagram.
 
-Equal functions are one node, so `==` compares them. A function of a hundred variables takes room
-by its structure, and not by its 2^100 cases.
+Equal functions are one node, so `==` compares them. A function of a hundred variables takes room by
+its structure, and not by its 2^100 cases.
 """
 
 import heapq

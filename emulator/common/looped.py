@@ -14,7 +14,7 @@ _LONGEST_PERIOD = 64  # in passes
 
 
 class Looped(Generic[T]):
-    """A list that is kept as its distinct `values`, and as `items`: their numbers, in loops."""
+    """Keeps a list as its distinct `values`, and as `items`, which are their numbers in loops."""
 
     def __init__(self, values: Iterable[T] = ()) -> None:
         self.values: list[T] = []
@@ -78,7 +78,7 @@ class Looped(Generic[T]):
 
 
 class _Mark(NamedTuple):
-    """What a `FastForward` saw before one pass."""
+    """Holds what a `FastForward` saw before one pass."""
 
     passes: int
     state: object

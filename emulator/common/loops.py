@@ -15,7 +15,7 @@ Numbers: TypeAlias = NDArray[np.signedinteger[Any]]
 
 
 class Loop(Struct, frozen=True, array_like=True):
-    """`count` passes through `body`, whose items are numbers or further loops."""
+    """Repeats `body` for `count` passes. Its items are numbers or further loops."""
 
     count: int
     body: "tuple[int | Loop, ...]"

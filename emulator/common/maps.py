@@ -1,4 +1,4 @@
-"""The one boundary between our typed objects and the plain maps that travel in frames."""
+"""Converts between our typed objects and the plain maps that travel in frames."""
 
 from typing import TypeVar
 

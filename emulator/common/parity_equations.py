@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 
 class ParityEquations:
-    """Each equation gives the sum of some unknown bits. An unknown that is left free is 0.
+    """Solves equations that each give the sum of some unknown bits. A free unknown is 0.
 
     An equation is solved for its last unknown. The detectors of a circuit mostly end in different
     results, so the system stays about as sparse as it is given.

@@ -1,4 +1,4 @@
-"""Counter-based randomness: every number is a function of the seed, its purpose and the shot."""
+"""Draws random numbers, each as a function of the seed, its purpose and the shot."""
 
 import hashlib
 

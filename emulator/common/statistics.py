@@ -1,4 +1,4 @@
-"""Error bars and percentiles, from counts."""
+"""Computes error bars and percentiles from counts."""
 
 import math
 from collections.abc import Mapping
@@ -11,7 +11,7 @@ Z95 = 1.959964
 
 
 class Percentiles(TypedDict):
-    """The mean of some times, and their spread."""
+    """Holds the mean of some times, and their spread."""
 
     mean: float
     min: float

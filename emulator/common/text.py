@@ -1,4 +1,4 @@
-"""Small helpers for the text that users read."""
+"""Formats the text that users read."""
 
 import difflib
 from collections.abc import Iterable, Iterator

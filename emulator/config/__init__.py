@@ -1,1 +1,1 @@
-"""The rack file and its validation."""
+"""Reads and validates the rack file."""

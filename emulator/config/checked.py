@@ -1,4 +1,4 @@
-"""Strict tables and values, and errors that speak of keys in a file."""
+"""Defines strict tables and values, whose errors speak of keys in a file."""
 
 import typing
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from protocol.wire.clock import QUAD, TICKS_PER_NS, ticks
 
 
 class KeyTable(BaseModel):
-    """A table of a user's file. It is frozen, and refuses unknown keys and loose types."""
+    """Is the base of a user's tables, which are frozen and refuse unknown keys and loose types."""
 
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
 

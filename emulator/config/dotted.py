@@ -1,4 +1,4 @@
-"""Nested tables, and the dotted keys that name their entries, as in `--set latency.link_ns=400`."""
+"""Converts between nested tables and dotted keys, as in `--set latency.link_ns=400`."""
 
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping

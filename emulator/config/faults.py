@@ -1,4 +1,4 @@
-"""The rack file's `faults` section, which is also what a faulty link is loaded with."""
+"""Defines the rack file's `faults` section, with which a faulty link is also loaded."""
 
 import math
 from typing import Annotated, Literal, Self
@@ -44,7 +44,7 @@ class Scripted(KeyTable):
 
 
 class LinkFaults(KeyTable):
-    """The faults of one link. Each probability is per message."""
+    """Gives the faults of one link. Each probability is per message."""
 
     delay_ns: Delay = 0
     jitter_ns: Delay = 0
@@ -102,7 +102,7 @@ class LinkFaults(KeyTable):
 
 
 class Faults(LinkFaults):
-    """The `[faults]` table: the faults of all SATA links, and in `links` those of single links."""
+    """Defines `[faults]`, which covers all SATA links, and in `links` single ones."""
 
     links: dict[str, LinkFaults] = Field(default={})
 

@@ -1,4 +1,4 @@
-"""The user's choice of rack, before it is known which kind of rack a job needs."""
+"""Holds the user's choice of rack, before it is known which kind of rack a job needs."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from emulator.config.loader import SETTINGS_EXAMPLE
 
 
 class Base(NamedTuple):
-    """A rack file's content that was made from `source`, with comments by dotted key."""
+    """Holds a rack file's content that was made from `source`, with comments by dotted key."""
 
     source: str
     data: TomlTable
@@ -18,7 +18,7 @@ class Base(NamedTuple):
 
 
 class RackChoice(NamedTuple):
-    """The user's rack file and settings. A program may supply a `base` rack beneath them."""
+    """Holds the user's rack file and settings. A program may supply a `base` rack beneath them."""
 
     file: PathLike | None = None
     settings: Mapping[str, Any] = {}

@@ -1,4 +1,4 @@
-"""The effective rack: the default, then the user's file, then --ideal, then each --set."""
+"""Builds the effective rack from the default, the user's file, --ideal and each --set."""
 
 import math
 from abc import ABC, abstractmethod

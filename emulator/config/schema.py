@@ -1,4 +1,4 @@
-"""Every key of the rack file, with its type and range.
+"""Defines every key of the rack file, with its type and range.
 
 One file may describe the paper's kind of rack and a circuit's. Each kind reads its own keys.
 """
@@ -27,7 +27,7 @@ Lifetime = Annotated[float, Field(ge=1e-6)]  # inf turns the decay off
 
 
 class Latency(KeyTable):
-    """The `[latency]` table: the time of each stage from a readout to a pulse."""
+    """Defines `[latency]`, which has the time of each stage from a readout to a pulse."""
 
     receiver_ns: Delay
     store_ns: Delay
@@ -45,7 +45,7 @@ class Latency(KeyTable):
 
 
 class SharedTiming(KeyTable):
-    """The `[timing]` table: how long each kind of operation takes."""
+    """Defines `[timing]`, which says how long each kind of operation takes."""
 
     gate_ns: Length
     cnot_ns: Length
@@ -53,33 +53,33 @@ class SharedTiming(KeyTable):
 
 
 class CircuitTiming(SharedTiming):
-    """The `[timing]` table of a circuit's rack."""
+    """Defines the `[timing]` table of a circuit's rack."""
 
     reset_ns: Length
 
 
 class ProtocolTiming(SharedTiming):
-    """The `[timing]` table of the built-in protocols."""
+    """Defines the `[timing]` table of the built-in protocols."""
 
     rec_correction_ns: Length
     dec_correction_ns: Length
 
 
 class CircuitNoise(KeyTable):
-    """The `[noise]` table: which model each kind of error follows."""
+    """Defines `[noise]`, which says which model each kind of error follows."""
 
     projection: Literal["start", "end"]
 
 
 class _PulseNoise(KeyTable):
-    """The `[noise]` keys that only pulse programs have."""
+    """Defines the `[noise]` keys that only pulse programs have."""
 
     cnot: Literal["flip", "over-rotation"]
     correction: Literal["failure", "zz"]
 
 
 class Noise(CircuitNoise, _PulseNoise):
-    """The `[noise]` table of the paper's kind of rack."""
+    """Defines the `[noise]` table of the paper's kind of rack."""
 
 
 class QubitErrors(KeyTable):
@@ -93,13 +93,13 @@ class QubitErrors(KeyTable):
 
 
 class _Tuned(KeyTable):
-    """A qubit's frequency, which only pulse programs need."""
+    """Adds a qubit's frequency, which only pulse programs need."""
 
     frequency_ghz: Annotated[Positive, Field(le=1000)]
 
 
 class Qubit(QubitErrors, _Tuned):
-    """One `[qubits.NAME]` table of the paper's kind of rack."""
+    """Defines one `[qubits.NAME]` table of the paper's kind of rack."""
 
 
 Area = Annotated[Finite, Field(ge=1e-3)]
@@ -125,7 +125,7 @@ Names: TypeAlias = Annotated[Annotated[str, Tag(ONE)] | Annotated[list[str], Tag
 
 
 class EdgeKeys(KeyTable):
-    """A two-qubit gate: a pulse at the target's frequency, usually on the control's drive line."""
+    """Defines a two-qubit gate, as a pulse at the target's frequency on a drive line."""
 
     error: Chance = 0
     pulse: Literal["cnot", "cross-resonance"] = "cnot"
@@ -138,7 +138,10 @@ class EdgeKeys(KeyTable):
 
 
 class Line(KeyTable):
-    """What one sequencer's output is wired to. A calibration is one number, or one by qubit."""
+    """Says what one sequencer's output is wired to.
+
+    A calibration is one number, or one by qubit.
+    """
 
     drives: Names | None = None
     oscillator_ghz: Frequency | None = None
@@ -168,7 +171,7 @@ class Line(KeyTable):
 
 
 class DigitizerTrigger(KeyTable):
-    """The marker output that tells a receiver to record a qubit's readout."""
+    """Names the marker output that tells a receiver to record a qubit's readout."""
 
     line: str
     marker: Annotated[int, Field(ge=0, le=3)]
@@ -176,14 +179,14 @@ class DigitizerTrigger(KeyTable):
 
 
 class ReceiverKeys(KeyTable):
-    """A digitizer: the processor's input for each qubit that it reads, and what triggers it."""
+    """Defines a digitizer, with the processor's input for each qubit, and its trigger."""
 
     inputs: dict[str, Annotated[int, Field(ge=1, le=7)]]
     triggers: dict[str, DigitizerTrigger] | None = None
 
 
 class Limits(KeyTable):
-    """The `[limits]` table: where a run gives up on a program, a peer or an actor."""
+    """Defines `[limits]`, which says when a run gives up on a program, a peer or an actor."""
 
     instructions: Annotated[int, Field(ge=1, le=1 << 62)] = 1_000_000
     call_depth: Annotated[int, Field(ge=1, le=10_000)] = 256
@@ -195,7 +198,7 @@ class Limits(KeyTable):
 
 
 class RackBase(KeyTable):
-    """What the rack of the paper's kind and that of a circuit have in common."""
+    """Defines what the rack of the paper's kind and that of a circuit have in common."""
 
     format: int
     latency: Latency
@@ -215,7 +218,7 @@ class RackBase(KeyTable):
 
 
 class RackFile(RackBase):
-    """A rack of the paper's kind, whose every line and qubit is listed."""
+    """Defines a rack of the paper's kind, whose every line and qubit is listed."""
 
     timing: ProtocolTiming
     noise: Noise
@@ -239,7 +242,10 @@ Count = Annotated[int, Field(ge=1, le=1 << 40)]
 
 
 class CircuitQubit(QubitErrors):
-    """One qubit of a circuit. Its gate error is the strength of a depolarizing channel."""
+    """Describes one qubit of a circuit.
+
+    Its gate error is the strength of a depolarizing channel.
+    """
 
     gate_error: Annotated[Chance, Field(le=0.75)] = 0
     readout_error_1: Chance | None = None
@@ -247,14 +253,14 @@ class CircuitQubit(QubitErrors):
 
 
 class CircuitEdge(KeyTable):
-    """The error of a gate on one pair of qubits, and each qubit's probability of leaking in it."""
+    """Gives a gate's error on one pair of qubits, and each one's probability of leaking in it."""
 
     error: Annotated[Chance, Field(le=15 / 16)]
     leakage: Chance | None = None
 
 
 class BurstKeys(KeyTable):
-    """One `[[bursts]]` table: errors that strike some qubits for some rounds."""
+    """Defines one `[[bursts]]` table, whose errors strike some qubits for some rounds."""
 
     qubits: Annotated[list[Index], Field(min_length=1)] | None = None
     from_round: Annotated[int, Field(ge=0, le=1 << 40)] = 0
@@ -277,7 +283,7 @@ Decibels = Annotated[float, Field(ge=0, le=1e6)]
 
 
 class DecoderKeys(KeyTable):
-    """The decoder's time for a job, its workers and nodes, its links, and the least gap."""
+    """Gives the decoder's time for a job, its workers and nodes, its links, and the least gap."""
 
     job_ns: Time
     round_ns: Time
@@ -292,7 +298,7 @@ class DecoderKeys(KeyTable):
 
 
 class StrongDecoderKeys(KeyTable):
-    """The second tier's time for a job, its workers, and the gap below which it gets a verdict.
+    """Gives the second tier's time for a job, its workers, and the gap below which it decodes.
 
     All defaults are assumed.
     """
@@ -306,13 +312,13 @@ class StrongDecoderKeys(KeyTable):
 
 
 class Layout(KeyTable):
-    """How the qubits are shared out among sequencers."""
+    """Says how the qubits are shared out among sequencers."""
 
     qubits_per_sequencer: Count
 
 
 class CircuitLimits(Limits):
-    """The `[limits]` table of a circuit's rack, which adds limits on size and on decoding time."""
+    """Defines a circuit's `[limits]`, which adds limits on size and on decoding time."""
 
     qubits: Count = 50_000
     operations: Count = 50_000_000
@@ -322,7 +328,7 @@ class CircuitLimits(Limits):
 
 
 class CircuitRack(RackBase):
-    """A circuit's rack.
+    """Describes a circuit's rack.
 
     Stim's qubit 7 is `q7`. Each entry of `qubits` has its defaults filled in.
     """

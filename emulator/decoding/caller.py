@@ -86,7 +86,7 @@ def watched(
 
 
 class StreamCaller:
-    """A `Predictor`, which builds its decoder with `make` and calls it on the same thread.
+    """Acts as a `Predictor`. It builds its decoder with `make`, and calls it on one thread.
 
     Each call may take `seconds`, or any time if the stream keeps a limit of its own. With
     `measured_scale`, each call has one shot, and is charged its real time, times that.

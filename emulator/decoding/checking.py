@@ -33,7 +33,7 @@ class UndecodableError(ValueError):
 
 
 def check_installed(name: str) -> None:
-    """sinter knows some decoders whose packages it does not install."""
+    """Refuses a decoder that sinter knows, but whose package is not installed."""
     if name in sinter.BUILT_IN_DECODERS and name != "pymatching":
         try:
             dem = stim.DetectorErrorModel("error(0.1) D0 L0")

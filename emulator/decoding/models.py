@@ -55,7 +55,7 @@ class PlayedSpan(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PlayedPart:
-    """A whole part as one shot played it."""
+    """Holds a whole part as one shot played it."""
 
     plan: DecodingPlan
     part: PartPlan

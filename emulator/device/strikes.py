@@ -42,7 +42,7 @@ class Source(Enum):
 
 
 class DeviceFault(NamedTuple):
-    """One fault, before it has a line in the file or a time."""
+    """Holds one fault, before it has a line in the file or a time."""
 
     source: Source
     rank: int  # of its operation within the layer
@@ -203,7 +203,7 @@ class WatchedSimulator(StabilizerSimulator):
 
 
 class _WatchedQubits(StabilizerQubits):
-    """One shot, which keeps each sequence of steps that it performs."""
+    """Simulates one shot, and keeps each sequence of steps that it performs."""
 
     def __init__(self, simulator: WatchedSimulator, batch: Batch, given: bytes | None) -> None:
         super().__init__(simulator, batch, 0, given)

@@ -1,1 +1,1 @@
-"""The device, its receivers and their links, driven by a controller of the user's."""
+"""Lets a user's controller drive the device, its receivers and their links."""

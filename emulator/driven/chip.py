@@ -1,4 +1,4 @@
-"""The qubits of a driven device, and the kernel's code for what is played on them."""
+"""Holds the qubits of a driven device, and writes the kernel's code for their plays."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -26,7 +26,7 @@ KEPT_PLAYS = 1024  # in each cache of compiled plays, which drops the least rece
 
 
 class ResultWord(NamedTuple):
-    """Up to 32 results of one round, which travel as one message."""
+    """Holds up to 32 results of one round, which travel as one message."""
 
     position: int  # among the words of its round
     width: int
@@ -42,7 +42,7 @@ class PlayPiece(NamedTuple):
 
 
 class PlayCode(NamedTuple):
-    """A play, lowered for one chip."""
+    """Holds a play, lowered for one chip."""
 
     qubits: QubitSet
     exposure: NDArray[np.int64]  # the code that exposes those to the bursts that name no qubits
@@ -50,14 +50,14 @@ class PlayCode(NamedTuple):
 
 
 class DecayRun(NamedTuple):
-    """The kernel's code for idle qubits that share a clock, with that clock's index."""
+    """Holds the kernel's code for idle qubits that share a clock, with that clock's index."""
 
     clock: int
     code: NDArray[np.int64]
 
 
 class _QubitBurst(NamedTuple):
-    """The part of a burst without named qubits that strikes one qubit."""
+    """Holds the part of a burst without named qubits that strikes one qubit."""
 
     number: int  # among the layout's bursts
     whole: int  # the number of the burst of which it is a part

@@ -1,4 +1,4 @@
-"""When each qubit is free, in each shot. Qubits that were last played together share a clock."""
+"""Tracks when each qubit is free in each shot. Qubits last played together share a clock."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from protocol.batches.shots import Shots
 
 
 class QubitClock(NamedTuple):
-    """The tick from which some qubits are free, and the shots that have played on them."""
+    """Holds the tick from which some qubits are free, and the shots that have played on them."""
 
     free_tick: Column
     used: Shots
@@ -22,7 +22,7 @@ _TICK_BYTES = 8
 
 
 class QubitClocks:
-    """The clocks of one batch. `qubits` are those that any of its shots has played on."""
+    """Holds the clocks of one batch. `qubits` are those that any of its shots has played on."""
 
     def __init__(self, batch: Batch) -> None:
         self._batch = batch

@@ -1,4 +1,4 @@
-"""The limits on a driven device's time and memory, and the errors with which it refuses a play."""
+"""Limits a driven device's time and memory, and refuses a play that would exceed them."""
 
 from typing import NamedTuple
 
@@ -47,7 +47,7 @@ def shown_ns(ticks: int) -> str:
 
 
 class ShotLimits(NamedTuple):
-    """The last tick that a batch may reach, and the bytes that its amplitudes may take."""
+    """Holds the last tick that a batch may reach, and the bytes that its amplitudes may take."""
 
     last_tick: int = HORIZON
     amplitude_bytes: int = MOST_BYTES

@@ -28,7 +28,7 @@ _NO_DECISIONS = (
 
 @dataclass(frozen=True, eq=False)
 class TimedLayer:
-    """A layer with its noise, in the order in which the ring's device performs it.
+    """Holds a layer with its noise, in the order in which the ring's device performs it.
 
     Attributes:
         leading: The operations that start no later than its last measurement.
@@ -68,7 +68,9 @@ def has_timed_gates(statements: Iterable[Statement]) -> bool:
 
 
 class TimedPlay:
-    """A compiled play. It holds all of its `qubits` from its first layer until its last has ended.
+    """Describes a compiled play.
+
+    It holds all of its `qubits` from its first layer until its last has ended.
 
     Attributes:
         noise: The source of its gates' noise: "circuit", "rack" or "none". None if it has no gates.

@@ -1,4 +1,4 @@
-"""What a controller in Python gets back from a play."""
+"""Defines what a controller in Python gets back from a play."""
 
 from functools import cached_property
 

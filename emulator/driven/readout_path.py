@@ -42,7 +42,7 @@ def receiver_links(rack: CircuitRack, seed: int) -> list[LinkSettings]:
 
 
 class ReadoutPath:
-    """The receivers and links of one batch. Each is made when it gets its first word."""
+    """Holds the receivers and links of one batch. Each is made when it gets its first word."""
 
     def __init__(self, rack: CircuitRack, links: list[LinkSettings], batch: Batch) -> None:
         self._links, self._batch = links, batch

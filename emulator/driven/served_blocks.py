@@ -23,7 +23,7 @@ _NOISE_SOURCES = {
 
 
 class ServedBlocks:
-    """A file's blocks, numbered from 0 and compiled. All clients of one server share them."""
+    """Holds a file's blocks, compiled and numbered from 0. All of a server's clients share them."""
 
     def __init__(self, name: str, text: str, setup: DeviceSetup) -> None:
         file, circuit = SourceFile.of(name, text), parse_plays(name, text, may_be_empty=False)

@@ -26,7 +26,7 @@ _CONTROLLERS_KEYS = ("latency.", "decoder.", "layout.")
 
 
 class DeviceSetup:
-    """What all shots of one driven device have in common: its rack, its seed and its noise.
+    """Holds what all shots of one driven device share: its rack, its seed and its noise.
 
     Attributes:
         noise: The source of the gates' noise: "circuit", "rack" or "none". Unless the user has

@@ -1,4 +1,4 @@
-"""A batch of shots on the ring's simulator, in which a controller says what to play, and when."""
+"""Simulates a batch of shots in which a controller says what to play, and when."""
 
 import threading
 from typing import NamedTuple
@@ -27,7 +27,7 @@ from protocol.wire.frames import Burst as Message
 
 
 class SharedParts(NamedTuple):
-    """The parts that all batches of one device share.
+    """Holds the parts that all batches of one device share.
 
     Attributes:
         references: The cache of noiseless reference runs.
@@ -42,14 +42,14 @@ class SharedParts(NamedTuple):
 
 
 class ArrivedWord(NamedTuple):
-    """A word of `width` results, with each copy of it that has reached the controller."""
+    """Holds a word of `width` results, with each copy of it that has reached the controller."""
 
     width: int
     copies: list[Message]
 
 
 class PlayOutcome(NamedTuple):
-    """The ticks at which a play started and ended, and its words of results in order."""
+    """Holds the ticks at which a play started and ended, and its words of results in order."""
 
     start: Column
     end: Column

@@ -8,7 +8,7 @@ from emulator.explaining.place_kinds import IDLE, WAIT, Place
 
 
 class PlayedStep(NamedTuple):
-    """One step of a sequence that the device performed."""
+    """Holds one step of a sequence that the device performed."""
 
     number: int  # among the program's steps
     sequence: StepSequence

@@ -110,7 +110,7 @@ def attribute(explanations: Iterable[Explanation]) -> Attribution:
 
 
 def _method(methods: Counter[Method], left_out: int) -> str:
-    """`methods` counts each shot once, by its first wrong verdict."""
+    """Describes the method. `methods` counts each shot once, by its first wrong verdict."""
     if not (played := methods.total() + left_out):
         return "The run has no wrong shot."
     sample = "wrong shot was" if played == 1 else f"{played:,} wrong shots were"

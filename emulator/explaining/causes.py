@@ -14,7 +14,7 @@ from emulator.explaining.verdicts import ShotVerdicts
 
 
 class Method(Enum):
-    """How the faults to blame were found. Each value describes them."""
+    """Says how the faults to blame were found. Each value describes them."""
 
     CHAIN = "a chain of faults that, with the decoder's correction, flips the observable"
     STAND_IN_CHAIN = "a chain of faults, closed by matching, which gave the decoder's verdict"

@@ -10,7 +10,7 @@ from emulator.explaining.elimination import XorBasis
 
 
 class ChainEdge(NamedTuple):
-    """The detectors that a fault or a correction flips, and whether it flips the observable."""
+    """Lists the detectors that a fault or correction flips, and if it flips the observable."""
 
     detectors: frozenset[int]
     flips: bool

@@ -21,7 +21,7 @@ _SPARE_SHOTS = 64  # a random parity passes for a deterministic one with probabi
 
 
 class DeterministicParities(NamedTuple):
-    """A shot's parities, with the results added that make them deterministic.
+    """Holds a shot's parities, with the results added that make them deterministic.
 
     Attributes:
         observables: Each observable that is deterministic, at least with added results.

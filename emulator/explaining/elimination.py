@@ -1,8 +1,8 @@
-"""Gaussian elimination over GF(2), on vectors that are the bits of integers."""
+"""Does Gaussian elimination over GF(2), on vectors that are the bits of integers."""
 
 
 class XorBasis:
-    """The span of the vectors added so far. A *mask* has a bit for each of them, by its number."""
+    """Holds the span of the vectors added so far. A *mask* has a bit for each, by its number."""
 
     def __init__(self) -> None:
         self._rows: dict[int, tuple[int, int]] = {}  # a vector and its mask, by its highest bit

@@ -27,7 +27,7 @@ class Explainer:
 
 
 class Explanation:
-    """Why one shot went wrong. Each part is worked out when it is first read."""
+    """Explains why one shot went wrong. Each part is worked out when it is first read."""
 
     def __init__(self, verdicts: ShotVerdicts) -> None:
         self.verdicts, self.shot = verdicts, verdicts.shot

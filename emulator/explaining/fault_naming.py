@@ -25,7 +25,7 @@ _RACK_CAUSES = {
 
 
 class LayerInShot(NamedTuple):
-    """One layer, as one shot plays it."""
+    """Holds one layer, as one shot plays it."""
 
     section: int
     task: int | None

@@ -131,7 +131,7 @@ class FeedbackTracer:
 
 
 def _evaluate(terms: Terms, values: Mapping[int | str, int]) -> int:
-    """A bit that nothing has written is 0."""
+    """Evaluates a condition, in which a bit that nothing has written is 0."""
     stack = list[int]()
     for term in terms:
         if term == NOT:

@@ -14,7 +14,7 @@ from emulator.explaining.place_kinds import Place
 
 @dataclass(frozen=True, eq=False, slots=True)
 class TrueFault:
-    """A fault that really struck. A link's fault has no line and no qubits."""
+    """Describes a fault that really struck. A link's fault has no line and no qubits."""
 
     what: str  # as in "X3 Z4" or "misread result"
     cause: str  # as in "DEPOLARIZE2" or "decay in a stall of 900 ns"
@@ -37,7 +37,7 @@ class Misread(NamedTuple):
 
 
 class Feedback(NamedTuple):
-    """A Pauli gate that a measurement result controls, as Stim's `CX rec[-1] 0` does."""
+    """Holds a Pauli gate that a measurement result controls, as Stim's `CX rec[-1] 0` does."""
 
     operation: Operation
     result: int
@@ -45,7 +45,7 @@ class Feedback(NamedTuple):
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Decision:
-    """One test of a condition on verdicts or named bits, which decides a gate or a block.
+    """Holds one test of a condition on verdicts or named bits, which decides a gate or a block.
 
     Attributes:
         terms: The condition.
@@ -82,7 +82,7 @@ class Include:
 
 
 class Detector(NamedTuple):
-    """One detector. A detector of a skipped block has no results."""
+    """Describes one detector. A detector of a skipped block has no results."""
 
     number: int  # in the file's order
     sent: int | None  # its index among the detectors that the processor sent, if it was sent
@@ -103,7 +103,7 @@ Entry: TypeAlias = (
 
 
 class Activity(NamedTuple):
-    """A span of time in which one sequencer played one place of the program, or stalled."""
+    """Gives a time in which one sequencer played one place of the program, or stalled."""
 
     sequencer: str
     place: Place

@@ -17,14 +17,14 @@ from emulator.explaining.redecoding import GIVE_EDGES
 
 
 class JobEdge(NamedTuple):
-    """What one edge flips, by the job's numbers."""
+    """Says what one edge flips, by the job's numbers."""
 
     detectors: list[int]
     outputs: list[int]
 
 
 class EdgeKeeper:
-    """A `ModelDecoder` for single shots. It keeps the `edges` and the `model` of its latest job.
+    """Acts as a `ModelDecoder` for single shots, and keeps its latest job's `edges` and `model`.
 
     It takes the same matcher as `SinterJobs` does for each job, so that ties break alike.
     """

@@ -25,7 +25,7 @@ _LOOKED_BACK = "rec"  # stands for the result of `CX rec[-1] 0` in a decision, a
 
 
 class BlockReach(NamedTuple):
-    """What a block acts on, and adds to."""
+    """Says what a block acts on, and adds to."""
 
     qubits: frozenset[int]
     observables: frozenset[int]
@@ -98,7 +98,7 @@ class EntryWriter:
     def _as_played(
         self, layer: LayerInShot, rank: int, groups: range, count: int
     ) -> Iterator[Entry]:
-        """`count` is the number of results before the statement."""
+        """Yields a statement's groups as they were played. `count` results come before it."""
         statement, whole = layer.map.statements[rank], layer.map.noiseless[rank]
         assert whole
 

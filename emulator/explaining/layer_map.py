@@ -34,21 +34,21 @@ class StepIndex:
 
 
 class Site(NamedTuple):
-    """When and by which sequencer one group of a statement's targets is performed."""
+    """Says when and by which sequencer one group of a statement's targets is performed."""
 
     step: int  # an index into the layer's steps
     sequencer: str
 
 
 class Slot(NamedTuple):
-    """A position in a layer: just before one group of one statement's targets."""
+    """Names a position in a layer: just before one group of one statement's targets."""
 
     rank: int
     group: int
 
 
 class LayerMap:
-    """One layer with the run's noise. A statement's *rank* is its index in the layer.
+    """Maps one layer, with the run's noise, to steps. A statement's *rank* is its index in it.
 
     Attributes:
         noiseless: What stands for each statement in a Stim circuit without noise, if anything.

@@ -1,4 +1,4 @@
-"""The faults of a shot's links, and which of them can have changed a verdict or a gate."""
+"""Finds the faults of a shot's links, and which can have changed a verdict or a gate."""
 
 from bisect import bisect_left
 from collections.abc import Collection, Iterator
@@ -18,7 +18,7 @@ _EVERY_BIT = (1 << WORD_BITS) - 1
 
 
 class LinkFault(NamedTuple):
-    """What befell one message.
+    """Says what happened to one message.
 
     Attributes:
         changed_bits: The bits of the data that the listener may have got wrong. There are none if
@@ -78,7 +78,7 @@ def changing_events(faults: list[LinkFault], rounds: Collection[int]) -> list[Tr
 
 
 def _changed_bits(link: RackLink, report: LinkReport, index: int) -> int:
-    """`index` is that of the fault's event. The event of the message's arrival follows it."""
+    """Returns the bits that the fault at `index` changed. The message's arrival is next."""
     kind, _, _, _, address, data = report.events[index]
     if kind == "duplicated":
         is_taken_twice = any(report.doubled) and link.stage in (TO_SEQUENCER, TO_PROCESSOR)

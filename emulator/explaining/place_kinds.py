@@ -1,10 +1,10 @@
-"""The kinds of place in which a fault can strike, with the words and the colour of each."""
+"""Defines the kinds of place in which a fault can strike, with their words and colours."""
 
 from typing import NamedTuple
 
 
 class PlaceKind(NamedTuple):
-    """One kind of place. `key` is the name that users see in an `ErrorShare`."""
+    """Describes one kind of place. `key` is the name that users see in an `ErrorShare`."""
 
     key: str
     in_one: str
@@ -25,7 +25,7 @@ KINDS = {kind.key: kind for kind in (WAIT, STALL, RETRY, IDLE, TASK, OTHER, BURS
 
 
 class Place(NamedTuple):
-    """A part of the program in which faults strike, such as one wait."""
+    """Describes a part of the program in which faults strike, such as one wait."""
 
     kind: PlaceKind
     name: str

@@ -22,7 +22,7 @@ GIVE_EDGES = DEFAULT_DECODER, CORRELATED_DECODER  # matching stands in for any o
 
 
 class Correction(NamedTuple):
-    """The edges that matching chose for one request, and the detectors that it read."""
+    """Holds the edges that matching chose for one request, and the detectors that it read."""
 
     edges: list[ShotEdge]
     detectors: frozenset[int]
@@ -34,7 +34,7 @@ class Correction(NamedTuple):
 
 
 class ShotDecoding(ABC):
-    """One shot's requests.
+    """Holds one shot's requests.
 
     Attributes:
         requests: For each observable, in the order of their verdicts, the number of its request.
@@ -63,7 +63,7 @@ def tiers_of(job: Job) -> list[DecodingPlan]:
 
 
 class _Way(NamedTuple):
-    """One way to decode a shot again."""
+    """Describes one way to decode a shot again."""
 
     matcher: Matcher
     window: Window | None
@@ -71,7 +71,7 @@ class _Way(NamedTuple):
 
 
 class PartDecoders:
-    """The error models and the matchers that the shots of a program without tasks share."""
+    """Holds the error models and the matchers that the shots of a program without tasks share."""
 
     def __init__(self, job: Job) -> None:
         tiers = tiers_of(job)
@@ -89,7 +89,7 @@ class PartDecoders:
 
 
 class _PartDecoding(ShotDecoding):
-    """Each request is decoded in parts, one for each connected component of detectors."""
+    """Decodes each request in parts, one for each connected component of detectors."""
 
     def __init__(self, decoders: PartDecoders, shot: TracedShot) -> None:
         self._decoders, self._shot, plan = decoders, shot, decoders.plan

@@ -19,7 +19,10 @@ from emulator.explaining.walk import TICK
 
 
 class Sensitivity:
-    """The detecting regions of one shot's `parities`. Each is worked out when first needed."""
+    """Holds the detecting regions of one shot's `parities`.
+
+    Each is worked out when first needed.
+    """
 
     def __init__(self, shot: TracedShot, parities: Callable[[], Iterable[ShotParity]]) -> None:
         self._shot, self._parities = shot, parities

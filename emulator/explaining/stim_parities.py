@@ -16,7 +16,7 @@ from emulator.explaining.traced import TracedShot
 
 
 class StimParities:
-    """The detectors and observables of one shot's circuit, and what flips them beside the faults.
+    """Works out one shot's detectors and observables, and what flips them beside the faults.
 
     Attributes:
         observables: Each observable's parity.

@@ -16,7 +16,7 @@ _ANY_PROBABILITY = 0.125
 
 @dataclass(eq=False, slots=True)
 class FaultEdge:
-    """One component of a fault: its X errors, its Z errors, or with no `paulis` its wrong result.
+    """Holds one component of a fault: its X errors, its Z errors, or else its wrong result.
 
     A matching graph has an edge for each such component. `edge` has what the component flips.
     """

@@ -39,7 +39,7 @@ _NO_EFFECT: _Effect = frozenset()
 
 
 class TaskDecoders:
-    """The error models and the matchers that the shots of a program of tasks share."""
+    """Holds the error models and the matchers that the shots of a program of tasks share."""
 
     def __init__(self, job: Job) -> None:
         self.nodes = {name: node.node for name, node in job.decoders.items() if node.node}
@@ -79,7 +79,7 @@ class _JobRecorder:
 
 
 class _SolvedWindow(NamedTuple):
-    """What a window commits."""
+    """Says what a window commits."""
 
     boundary: Bits
     detectors: range
@@ -87,7 +87,7 @@ class _SolvedWindow(NamedTuple):
 
 
 class _TaskDecoding(ShotDecoding):
-    """A request's correction is its job's edges, and those of the windows that it builds on."""
+    """Corrects a request with its job's edges, and those of the windows that it builds on."""
 
     def __init__(self, decoders: TaskDecoders, shot: TracedShot) -> None:
         self._decoders, self._shot, self._plan = decoders, shot, decoders.plan

@@ -31,7 +31,7 @@ _DISCARDED = "was discarded by"
 
 
 class ConditionInput(NamedTuple):
-    """A verdict or a named bit that a condition can test, with the results that make it up."""
+    """Holds a verdict or a named bit that a condition can test, with its results."""
 
     subject: int | str  # the observable, or the bit's name
     results: frozenset[int]
@@ -165,9 +165,7 @@ class ShotTracer:
         self._maker = HistoryMaker(self._source, job.simulator)
 
     def trace(self, finished: FinishedBatch, records: Records) -> TracedShot:
-        """`finished` is a batch of one, with its rows, its events and the frames of
-        `traced_nodes`.
-        """
+        """Traces a batch of one, which has its rows, events and the frames of `traced_nodes`."""
         job, batch = self._job, finished.batch
         given = job.replay.rows(batch) if job.replay else None
         sequences, digest = self._simulator.replay(batch.first, self._turns(finished), given)

@@ -15,7 +15,7 @@ from emulator.explaining.traced import TracedShot
 
 
 class Verdict(NamedTuple):
-    """One observable of a completed shot.
+    """Describes one observable of a completed shot.
 
     A verdict is *wrong* if it is scored, and its value is not the noiseless one. It is *misdecoded*
     if the decoder's flip differs from the faults' flip. Feedback on a misdecoded verdict can make a
@@ -46,7 +46,10 @@ class Verdict(NamedTuple):
 
 
 class ShotVerdicts:
-    """What is known of the verdicts of one shot. Each part is worked out when first needed."""
+    """Holds what is known of the verdicts of one shot.
+
+    Each part is worked out when first needed.
+    """
 
     def __init__(self, shot: TracedShot, decoding: ShotDecoding) -> None:
         self.shot, self.decoding, self.symptoms = shot, decoding, symptoms_of(shot)

@@ -39,7 +39,7 @@ class HistoryMaker:
     def history(
         self, sequences: list[StepSequence], results: Sequence[int], true_variables: Container[int]
     ) -> ShotHistory:
-        """`true_variables` are the variables of the program's logic that were 1."""
+        """Returns a shot's history, given the variables of the program's logic that were 1."""
         return _Walk(self, sequences, results, true_variables).follow()
 
     def _reach_of(self, first_section: int, end_section: int) -> BlockReach:

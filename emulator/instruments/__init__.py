@@ -1,1 +1,1 @@
-"""The classical rack as state machines over one batch of shots: frames in, frames out."""
+"""Implements the classical rack as state machines, each over one batch of shots."""

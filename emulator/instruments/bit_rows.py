@@ -1,4 +1,4 @@
-"""A growing row of bits for each shot of a batch, such as its results or its detection events."""
+"""Keeps a growing row of bits for each shot, such as its results or detection events."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""A link with a check word and a sequence number on each message, and maybe with retries."""
+"""Implements a link whose messages have check words and sequence numbers, and any retries."""
 
 from itertools import chain, repeat
 

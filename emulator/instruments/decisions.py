@@ -1,4 +1,4 @@
-"""The processor's decisions: verdicts, conditions, and orders to wait or to try again."""
+"""Makes the processor's decisions: verdicts, conditions, and orders to wait or try again."""
 
 from collections import defaultdict
 from functools import reduce

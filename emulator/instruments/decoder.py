@@ -1,4 +1,4 @@
-"""The decoder: rounds of detection events and requests in, predicted flips out (rules D1 to D4)."""
+"""Implements the decoder, which answers rounds and requests with flips: rules D1 to D4."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -43,7 +43,7 @@ UNEXPLAINED = (
 
 
 class _Round(NamedTuple):
-    """A round whose time in the queue is not known until its request is answered."""
+    """Holds a round whose time in the queue is not known until its request is answered."""
 
     shots: Shots
     time: Column

@@ -1,4 +1,4 @@
-"""The decoder's work in virtual time: jobs, the workers that do them, and the backlog."""
+"""Schedules the decoder's jobs on its workers in virtual time, and tracks the backlog."""
 
 from collections.abc import Iterable
 from typing import cast
@@ -33,7 +33,7 @@ def round_work(
 
 
 class _RoundTotal:
-    """A running total over each shot's rounds. It remembers its values of the last `reach`."""
+    """Keeps a running total over each shot's rounds, and its last `reach` values."""
 
     def __init__(self, batch: Batch, reach: int) -> None:
         self._batch = batch
@@ -46,7 +46,7 @@ class _RoundTotal:
         return self.total - self.assigned
 
     def add(self, shots: Shots, rounds: Column, count: Column) -> None:
-        """`rounds` is the count of rounds so far, with this one."""
+        """Adds a round. `rounds` is the count of rounds so far, with this one."""
         batch = self._batch
         self.total = batch.where(shots, self.total + count, self.total)
         if reach := len(self._earlier):

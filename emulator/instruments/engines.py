@@ -1,4 +1,4 @@
-"""The processor's calculation engines."""
+"""Implements the processor's calculation engines."""
 
 from typing import NamedTuple, Protocol
 
@@ -18,7 +18,10 @@ class UnknownCycles(LookupError):  # noqa: N818 - a program's fault, reported as
 
 
 class ShotTimes(NamedTuple):
-    """When the shots of one call got their syndromes. Each array has a row for each, in ticks."""
+    """Says when the shots of one call got their syndromes.
+
+    Each array has a row for each, in ticks.
+    """
 
     shots: NDArray[np.int64]  # their numbers in the run
     arrivals: NDArray[np.int64]  # when each of the segment's stores ended, with 0 in front if fewer
@@ -30,7 +33,7 @@ class ShotTimes(NamedTuple):
 
 
 class SyndromeFilter(Protocol):
-    """A streaming decoder's state for one batch. `members` are places in it, and set the order."""
+    """Holds a streaming decoder's state for one batch. `members` are places in it, in order."""
 
     def start(self, members: NDArray[np.intp]) -> None: ...
 
@@ -42,7 +45,7 @@ class SyndromeFilter(Protocol):
 
 
 class Engine(Protocol):
-    """What the processor calls to decode: our tables, or someone else's decoder behind a socket."""
+    """Decodes for the processor, with our tables or with an outside decoder behind a socket."""
 
     keeps_time: bool  # whether it is to be given a `ShotTimes`
 
@@ -75,7 +78,7 @@ def best_words(scores: NDArray[np.float64]) -> NDArray[np.int64]:
 
 
 class TableEngine:
-    """Our engine. What it computes is all in its settings: tables, and a filter for long runs."""
+    """Decodes by the tables in its settings, and by their filter in long runs."""
 
     keeps_time = False
 
@@ -110,7 +113,7 @@ class TableEngine:
 
 
 class _Filter:
-    """A weight for each hidden state, multiplied by one of four matrices in every cycle."""
+    """Keeps a weight for each hidden state, which one of four matrices multiplies each cycle."""
 
     def __init__(self, settings: StreamFilter, count: int, latency: int) -> None:
         self._start = np.frombuffer(settings.start, "<f8")

@@ -12,7 +12,7 @@ from protocol.wire.frames import Burst
 
 
 class Inbox:
-    """A queue for each shot of a batch, kept as one list of bursts."""
+    """Keeps a queue for each shot of a batch, as one list of bursts."""
 
     def __init__(self) -> None:
         self._bursts: list[Burst] = []

@@ -1,4 +1,4 @@
-"""A one-way link: latency, the faults that the rack asks for, and a count of every message."""
+"""Implements a one-way link, with its latency, its faults and a count of every message."""
 
 from collections import Counter
 

@@ -31,7 +31,7 @@ _DRAWS = 16  # gaps drawn at once for a stretch of shots, which holds about half
 
 @dataclass(slots=True)
 class FaultOutcome:
-    """The faults that hit the message with one number, in each shot."""
+    """Holds the faults that hit the message with one number, in each shot."""
 
     delay: Column
     dropped: Shots = 0

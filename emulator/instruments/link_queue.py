@@ -1,4 +1,4 @@
-"""The queue of a link, in which a message waits only for those that were offered before it."""
+"""Queues a link's messages, each of which waits only for those offered before it."""
 
 from bisect import bisect_left
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from protocol.batches.shots import Shots, select
 
 @dataclass(slots=True)
 class _Entry:
-    """One message in each of some shots."""
+    """Holds one message in each of some shots."""
 
     shots: Shots
     offered: Column

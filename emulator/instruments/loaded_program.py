@@ -1,4 +1,4 @@
-"""A program as an instrument holds it."""
+"""Represents a program as an instrument holds it."""
 
 from collections.abc import Hashable
 
@@ -11,7 +11,7 @@ from protocol.isa.sequence import Sequence
 
 
 class LoadedProgram:
-    """Decoded instructions and what is known of them, shared by all batches of a run."""
+    """Holds decoded instructions and what is known of them, shared by all batches of a run."""
 
     def __init__(self, settings: ProgramSettings) -> None:
         self.keeps_events = settings.events

@@ -1,4 +1,4 @@
-"""One of our instruments as the wire sees it: loaded once, then stepped for several batches."""
+"""Wraps one of our instruments for the wire. It is loaded once, and runs several batches."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Protocol, TypeAlias
@@ -30,7 +30,7 @@ OnLoad = Callable[[Burst, int], None] | None
 
 
 class Instrument(Protocol):
-    """One instrument for a whole run: ours, or a peer behind a socket. Its node calls it."""
+    """Stands for one instrument in a whole run: ours, or a peer. Its node calls it."""
 
     def step(self, turns: list[Turn], on_load: OnLoad = None) -> Turn:
         """Answers one turn from each upstream link. `on_load` is told of each word loaded."""

@@ -1,4 +1,4 @@
-"""The processor's named bits, and its checks on them (rules W16 to W19)."""
+"""Implements the processor's named bits, and its checks on them (rules W16 to W19)."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -20,7 +20,7 @@ PASSED_LIMIT = (
 
 
 class _Stamp(NamedTuple):
-    """When a value is at hand in the processor, and the end of the readout that it came from."""
+    """Says when the processor has a value, and when the readout behind it ended."""
 
     time: Column = 0
     origin: Column = 0

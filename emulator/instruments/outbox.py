@@ -1,4 +1,4 @@
-"""The messages that the processor sends in one turn."""
+"""Collects the messages that the processor sends in one turn."""
 
 from emulator.instruments.latency import LatencyLog
 from protocol.batches.column import Column, later

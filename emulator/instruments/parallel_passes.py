@@ -32,7 +32,7 @@ _MOST_RUNS = 8  # of the lanes; a loop whose detectors look back further goes pa
 
 
 class _Start(NamedTuple):
-    """The registers with which each pass begins."""
+    """Holds the registers with which each pass begins."""
 
     now: NDArray[np.int64]  # by pass
     closed: NDArray[np.uint32]  # of shape (words, passes, shots)
@@ -72,7 +72,7 @@ class ParallelPasses:
         return array.part(slice(count))
 
     def run(self, group: Group, has_older_word: Callable[[int], bool]) -> None:
-        """The group is at a REPEAT that will jump. Runs the passes whose words are all here."""
+        """Runs the passes whose words are all here, for a group at a REPEAT that will jump."""
         wide, code = group.unit.wide, self._processor.program.code
         if not self._waiting or group.pc in self._unfit or group.shots != self._batch.all:
             return

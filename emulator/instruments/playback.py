@@ -1,4 +1,4 @@
-"""A sequencer's waveform, modulator and marker queues, as the times at which they run dry."""
+"""Tracks a sequencer's waveform, modulator and marker queues, by when they run dry."""
 
 from collections.abc import Hashable
 from typing import NamedTuple, TypeAlias
@@ -12,7 +12,7 @@ from protocol.wire.frames import Pulse, PulseLoop
 
 
 class Nco(NamedTuple):
-    """One of a sequencer's numerically controlled oscillators."""
+    """Describes one of a sequencer's numerically controlled oscillators."""
 
     frequency: int = 0
     offset: int = 0
@@ -20,7 +20,7 @@ class Nco(NamedTuple):
 
 
 class PassEnd(NamedTuple):
-    """A sequencer's counts when it last came to a REPEAT."""
+    """Holds a sequencer's counts when it last came to a REPEAT."""
 
     repeat: int
     pulses: int  # that were pending
@@ -35,7 +35,7 @@ _AT_REST = (Nco(),) * NCOS
 
 
 class Playback:
-    """The state of a sequencer's queues.
+    """Holds the state of a sequencer's queues.
 
     Times are a column plus a plain offset, so a straight run of pulses touches no array.
     """

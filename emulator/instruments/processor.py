@@ -1,4 +1,4 @@
-"""The processor (TDM): input words from the receivers in, broadcasts to the sequencers out."""
+"""Implements the processor (TDM), which turns input words into broadcasts."""
 
 from functools import lru_cache, partial, reduce
 

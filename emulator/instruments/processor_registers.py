@@ -1,4 +1,4 @@
-"""The registers that the processor keeps for each group of shots."""
+"""Defines the registers that the processor keeps for each group of shots."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
@@ -22,7 +22,7 @@ _COLUMNS = ("rounds", "verdict_time", "verdict_origin", "fired")
 
 
 class BeforeAttempt(NamedTuple):
-    """The registers as they were when an attempt began."""
+    """Holds the registers as they were when an attempt began."""
 
     parities: Words
     decided: Words
@@ -32,7 +32,7 @@ class BeforeAttempt(NamedTuple):
 
 @dataclass(slots=True)
 class WideRegisters:
-    """The state of the wide functions. Its maps are replaced, and never changed in place."""
+    """Holds the state of the wide functions. Its maps are replaced, and never changed in place."""
 
     widths: tuple[int, ...] = ()  # of the words of closed rounds that are kept, oldest first
     closed: Words = field(default_factory=dict)
@@ -87,7 +87,7 @@ class WideRegisters:
 
 @dataclass(slots=True)
 class Registers:
-    """What the processor keeps for a group of shots, beside its RAM."""
+    """Holds what the processor keeps for a group of shots, beside its RAM."""
 
     routes: tuple[int, ...] = (0,) * INPUTS
     unstored: bool = False

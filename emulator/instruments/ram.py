@@ -1,4 +1,4 @@
-"""4 kB of RAM for each shot, with a valid flag for each bit."""
+"""Keeps 4 kB of RAM for each shot, with a valid flag for each bit."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,10 @@ _MAX_CELLS = 32  # past this, arrays are cheaper than sets of shots that agree
 
 
 class Cell(NamedTuple):
-    """One word for some shots. `arrival` and `origin` are those of the message that wrote it."""
+    """Holds one word for some shots.
+
+    `arrival` and `origin` are those of the message that wrote it.
+    """
 
     shots: Shots
     data: Column = 0
@@ -22,7 +25,10 @@ class Cell(NamedTuple):
 
 
 class Ram:
-    """An instrument's memory for one batch. Each word has its data, and which bits are valid."""
+    """Holds an instrument's memory for one batch.
+
+    Each word has its data, and which bits are valid.
+    """
 
     def __init__(self, batch: Batch) -> None:
         self._batch = batch

@@ -1,4 +1,4 @@
-"""A receiver (X6): assigns each channel's state to one of the processor's inputs."""
+"""Implements a receiver (X6), which assigns each channel's state to a processor's input."""
 
 from emulator.instruments.latency import LatencyLog
 from emulator.instruments.reports import InstrumentReport

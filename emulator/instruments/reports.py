@@ -1,4 +1,4 @@
-"""What instruments and links report when a batch is over. docs/reference/wire.md has the keys."""
+"""Defines the reports of instruments and links, whose keys docs/reference/wire.md lists."""
 
 from typing import Annotated, Literal, TypeAlias
 
@@ -24,7 +24,7 @@ def shots_of(packed: PackedShots) -> Shots:
 
 
 class Stall(Struct, kw_only=True):
-    """Why some shots could not go on at the end of a segment."""
+    """Says why some shots could not go on at the end of a segment."""
 
     kind: StallKind
     reason: str
@@ -34,7 +34,10 @@ class Stall(Struct, kw_only=True):
 
 
 class InstrumentReport(Struct, kw_only=True):
-    """An instrument's account of a batch. Only `stalls` and `discarded` affect the records."""
+    """Holds an instrument's account of a batch.
+
+    Only `stalls` and `discarded` affect the records.
+    """
 
     stalls: list[Stall] = []
     warnings: list[tuple[str, Whole]] = []  # each with its count of shots
@@ -47,7 +50,7 @@ class InstrumentReport(Struct, kw_only=True):
 
 
 class LinkReport(Struct, kw_only=True):
-    """A link's account of a batch."""
+    """Holds a link's account of a batch."""
 
     counts: dict[str, int]  # by the names in MESSAGE_COUNTS
     lost: bytes  # the shots that lost a message

@@ -1,4 +1,4 @@
-"""A pulse sequencer (APS2): messages from the SATA link in, pulses and markers out."""
+"""Implements a pulse sequencer (APS2), which turns messages into pulses and markers."""
 
 from collections import defaultdict
 
@@ -29,7 +29,7 @@ _STRAIGHT = {(Op.MODULATOR, mode) for mode in Modulator if not mode.name.startsw
 
 
 class Sequencer(Interpreter[Playback]):
-    """A pulse sequencer (APS2): takes the processor's messages, and gives trains of pulses."""
+    """Takes the processor's messages, and gives trains of pulses."""
 
     def __init__(
         self, name: str, settings: SequencerSettings, program: LoadedProgram, batch: Batch

@@ -1,4 +1,4 @@
-"""What each instrument and link is loaded with. Times are in ticks."""
+"""Defines what each instrument and link is loaded with. Times are in ticks."""
 
 from enum import IntEnum
 from typing import TYPE_CHECKING, Annotated, TypeAlias
@@ -23,7 +23,7 @@ _MOST_SOURCES = 72  # of the processor: a link from each receiver and from each 
 
 
 class StreamFilter(Struct):
-    """The streaming decoder of rule P11. Each entry is an array of little-endian float64."""
+    """Holds the streaming decoder of rule P11. Each entry is an array of little-endian float64."""
 
     start: bytes  # S weights
     steps: Annotated[list[bytes], Meta(min_length=4, max_length=4)]  # S by S, for each syndrome
@@ -31,7 +31,7 @@ class StreamFilter(Struct):
 
 
 class EngineSettings(Struct, kw_only=True):
-    """A decoding engine's latency, and the tables and filter that it decodes with."""
+    """Holds a decoding engine's latency, and the tables and filter that it decodes with."""
 
     engine: Ticks
     tables: Annotated[list[bytes], Meta(max_length=16)]
@@ -39,7 +39,7 @@ class EngineSettings(Struct, kw_only=True):
 
 
 class RoleSettings(Struct, kw_only=True, tag_field="role"):
-    """What every instrument in the ring has. With `events`, it reports spans for a trace."""
+    """Holds what every instrument in the ring has. With `events`, it reports spans for a trace."""
 
     events: bool = False
 
@@ -56,7 +56,7 @@ class ReceiverSettings(RoleSettings, kw_only=True, tag="receiver"):
 
 
 class ProgramSettings(RoleSettings, kw_only=True):
-    """A sequence file, or None for no program, and the limits that end a runaway one."""
+    """Holds a sequence file, or None for no program, and the limits that end a runaway one."""
 
     program: bytes | None
     max_instructions: Whole
@@ -68,7 +68,7 @@ Observable = Annotated[int, Meta(ge=0, lt=WORD_BITS * (ORDER_WORD - DECODED_WORD
 
 
 class RoundTable(Struct, kw_only=True, omit_defaults=True):
-    """What the processor works out as a round closes: rule W4.
+    """Holds what the processor works out as a round closes: rule W4.
 
     An offset counts results from the round's first, and is negative for those of earlier rounds.
     Each `bytes` has a bit for each detector, the first in the lowest bit of the first byte.
@@ -86,7 +86,7 @@ class RoundTable(Struct, kw_only=True, omit_defaults=True):
 
 
 class RequestTable(Struct, frozen=True, array_like=True):
-    """A request that is made where the node `guard` is 1. Each verdict becomes a variable."""
+    """Holds a request that is made where the node `guard` is 1. Each verdict becomes a variable."""
 
     observables: tuple[int, ...]
     variables: tuple[int, ...]
@@ -94,7 +94,7 @@ class RequestTable(Struct, frozen=True, array_like=True):
 
 
 class BitCondition(Struct, frozen=True, array_like=True):
-    """A condition that reads named bits, which are given by their numbers."""
+    """Holds a condition that reads named bits, which are given by their numbers."""
 
     node: int
     bits: tuple[int, ...]
@@ -102,7 +102,7 @@ class BitCondition(Struct, frozen=True, array_like=True):
 
 
 class Outcome(IntEnum):
-    """What befalls a shot in which a check's node is 1."""
+    """Says what befalls a shot in which a check's node is 1."""
 
     REJECT = 0  # as if a postselected detector had fired
     DISCARD = 1  # even within an attempt
@@ -110,7 +110,7 @@ class Outcome(IntEnum):
 
 
 class TaskTable(Struct, frozen=True, array_like=True):
-    """What the processor needs to run one task's thread."""
+    """Holds what the processor needs to run one task's thread."""
 
     line: int  # of the circuit's file
     entry: int  # the address of its first instruction
@@ -122,7 +122,7 @@ class TaskTable(Struct, frozen=True, array_like=True):
 
 
 class ThreadTables(Struct, kw_only=True):
-    """What the processor needs to run a program of tasks, beside a circuit's usual tables."""
+    """Holds what the processor needs to run a program of tasks, beside a circuit's usual tables."""
 
     tasks: list[TaskTable]
     plan: TaskPlan
@@ -141,7 +141,7 @@ class ThreadTables(Struct, kw_only=True):
 
 
 class CircuitTables(Struct, kw_only=True, omit_defaults=True):
-    """What the processor's wide functions need to know of a circuit."""
+    """Holds what the processor's wide functions need to know of a circuit."""
 
     rounds: list[RoundTable]
     look_back: Whole  # results of closed rounds that must be kept
@@ -178,7 +178,7 @@ class CircuitTables(Struct, kw_only=True, omit_defaults=True):
 
 
 class ProcessorSettings(ProgramSettings, kw_only=True, tag="processor"):
-    """`sources` name the links into it, in the order in which their turns come."""
+    """Configures the processor. `sources` name the links into it, in the order of their turns."""
 
     store: Ticks
     forward: Ticks
@@ -203,7 +203,7 @@ class SequencerSettings(ProgramSettings, kw_only=True, tag="sequencer"):
 
 
 class DecoderTiming(Struct, kw_only=True):
-    """A job's time in ticks: `job`, and more for each round, detector and detection event."""
+    """Gives a job's ticks: `job`, and more for each round, detector and detection event."""
 
     job: float
     round: float
@@ -214,7 +214,7 @@ class DecoderTiming(Struct, kw_only=True):
 
 
 class StrongSettings(Struct, kw_only=True):
-    """The second tier. Its `plan` names its decoder, and has no window and no gaps."""
+    """Configures the second tier. Its `plan` names its decoder, and has no window and no gaps."""
 
     plan: DecodingPlan
     timing: DecoderTiming
@@ -226,7 +226,7 @@ class StrongSettings(Struct, kw_only=True):
 
 
 class NodeSettings(Struct, kw_only=True):
-    """One decoder node of a program of tasks. Each timing has the node's own workers."""
+    """Holds one decoder node of a program of tasks. Each timing has the node's own workers."""
 
     plan: TaskPlan
     node: int
@@ -261,7 +261,10 @@ InstrumentSettings: TypeAlias = (
 
 
 class LinkSettings(Struct, kw_only=True):
-    """A one-way link. It is named for the sequencer that it feeds, or the receiver it leaves."""
+    """Configures a one-way link.
+
+    It is named for the sequencer that it feeds, or the receiver it leaves.
+    """
 
     name: str
     stage: str  # under which its latency is reported

@@ -14,7 +14,7 @@ from protocol.wire.clock import LONG_AGO
 
 
 class GroupState(Protocol):
-    """The state that one kind of instrument adds to a group."""
+    """Defines the state that one kind of instrument adds to a group."""
 
     def copy(self) -> Self: ...
 
@@ -30,7 +30,10 @@ U = TypeVar("U", bound=GroupState)
 
 @dataclass(slots=True)
 class ShotGroup(Generic[U]):
-    """The interpreter's state for shots at one instruction. `unit` is the instrument's own."""
+    """Holds the interpreter's state for shots at one instruction.
+
+    `unit` is the instrument's own.
+    """
 
     shots: Shots
     unit: U

@@ -1,4 +1,4 @@
-"""The decoder's second tier, which decodes doubtful verdicts again on workers of its own."""
+"""Implements the second tier, which decodes doubtful verdicts again on its own workers."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,7 +58,7 @@ class StrongDecoding:
 
 
 class StrongQueue:
-    """The second tier's work in virtual time. It is told of every round and every request.
+    """Schedules the second tier in virtual time. It is told of every round and request.
 
     A job covers the rounds since the last request. Requests with no round between them cover the
     same rounds. Answers leave in the order of their requests.

@@ -1,4 +1,4 @@
-"""The processor's wide functions: a circuit's rounds, feedback and verdicts (rules W2 to W7)."""
+"""Implements the processor's wide functions, for rounds and verdicts: rules W2 to W7."""
 
 from collections.abc import Callable, Hashable
 
@@ -79,7 +79,7 @@ class WideFunctions:
             self.decisions.inboxes[address].put(burst)
 
     def run_passes(self, group: Group) -> None:
-        """The group is at a REPEAT that will jump, and may do many further passes at once."""
+        """Runs many passes at once where it can, for a group at a REPEAT that will jump."""
         if self.passes:
             self.passes.run(group, lambda address: bool(self.decisions.inboxes[address]))
 

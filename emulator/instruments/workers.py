@@ -1,4 +1,4 @@
-"""A decoder's workers in virtual time, and how long their jobs take."""
+"""Schedules a decoder's workers in virtual time, and says how long their jobs take."""
 
 import numpy as np
 

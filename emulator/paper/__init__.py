@@ -1,1 +1,1 @@
-"""The stack of Ristè et al.: their rack, bit-flip code, pulses, QGL programs and Ethernet."""
+"""Emulates the stack of Ristè et al.: their rack, code, pulses, QGL programs and Ethernet."""

@@ -25,7 +25,7 @@ _OWN_KEYS = ("cycles", "decoder")
 
 
 class ProtocolSweep(NamedTuple):
-    """The `Subject` of a protocol sweep. Each program is a protocol's name and a prepared state."""
+    """Sweeps the protocols. Each program is a protocol's name and a prepared state."""
 
     names: list[str]
     states: list[str]

@@ -1,1 +1,1 @@
-"""What a rack is asked to run. Each kind of program makes a `Job`, and reads its records."""
+"""Defines what a rack can run. Each kind of program makes a `Job`, and reads its records."""

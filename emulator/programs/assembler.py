@@ -1,4 +1,4 @@
-"""A small assembler: control flow, waveform memory and oscillators."""
+"""Assembles programs, with their control flow, waveform memory and oscillators."""
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
@@ -17,7 +17,7 @@ _SILENCE = bytes(4)
 
 
 class Step(NamedTuple):
-    """A span of time, with at most one pulse on each line at its start."""
+    """Holds a span of time, with at most one pulse on each line at its start."""
 
     quads: int
     pulses: dict[str, Pulse]

@@ -1,4 +1,4 @@
-"""The parts of a result: those of every run, and what each kind of program adds to them.
+"""Defines the parts of a result: those of every run, and those of each kind of program.
 
 Each field is a key of the command's JSON, and an attribute of the result.
 """
@@ -11,7 +11,7 @@ from emulator.programs import shapes
 
 @dataclass(eq=False)
 class ShotFigures:
-    """How a run's shots ended."""
+    """Says how a run's shots ended."""
 
     shots: int
     completed: int
@@ -25,7 +25,7 @@ class ShotFigures:
 
 @dataclass(eq=False)
 class RackFigures:
-    """The latencies of the rack's stages, and what became of its messages."""
+    """Holds the latencies of the rack's stages, and what became of its messages."""
 
     latency_ns: dict[str, float]
     loop_latency_ns: shapes.Percentiles | None
@@ -36,7 +36,7 @@ class RackFigures:
 
 @dataclass(eq=False)
 class HostFacts:
-    """Where a run took place, and how long it took on the wall clock."""
+    """Says where a run took place, and how long it took on the wall clock."""
 
     backend: str
     components: list[shapes.Component]
@@ -50,7 +50,7 @@ class HostFacts:
 
 @dataclass(eq=False)
 class ProtocolFacts:
-    """Which of the paper's protocols a job runs."""
+    """Says which of the paper's protocols a job runs."""
 
     protocol: str
     cycles: int
@@ -61,7 +61,7 @@ class ProtocolFacts:
 
 @dataclass(eq=False)
 class ProtocolFigures:
-    """The fractions of a protocol's completed shots that read 1, and their duration."""
+    """Holds the fractions of a protocol's completed shots that read 1, and their duration."""
 
     logical_error_bounds: list[float] | None
     majority: float | None
@@ -74,7 +74,7 @@ class ProtocolFigures:
 
 @dataclass(eq=False)
 class PlayFacts:
-    """Which compiled program a job runs."""
+    """Says which compiled program a job runs."""
 
     program: str
     axis: list[shapes.Axis]
@@ -83,14 +83,14 @@ class PlayFacts:
 
 @dataclass(eq=False)
 class PlayFigures:
-    """What each segment of a compiled program read."""
+    """Says what each segment of a compiled program read."""
 
     segments: list[shapes.SegmentSummary]
 
 
 @dataclass(eq=False)
 class CircuitFacts:
-    """Which circuit a job runs, with which noise and which decoder."""
+    """Says which circuit a job runs, with which noise and which decoder."""
 
     circuit: str
     qubits: int
@@ -104,7 +104,7 @@ class CircuitFacts:
 
 @dataclass(eq=False)
 class CircuitFigures:
-    """A circuit's logical errors, and the times of its rounds and verdicts."""
+    """Holds a circuit's logical errors, and the times of its rounds and verdicts."""
 
     logical_errors: int
     logical_error_rate: float | None

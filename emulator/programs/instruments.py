@@ -1,4 +1,4 @@
-"""A job's rack as data: its instruments, and the links between them."""
+"""Describes a job's rack as data: its instruments, and the links between them."""
 
 from typing import Literal, NamedTuple, Self, TypeAlias
 
@@ -8,7 +8,7 @@ Role: TypeAlias = Literal["receiver", "processor", "sequencer", "decoder"]
 
 
 class RackNode(NamedTuple):
-    """One instrument of the rack."""
+    """Describes one instrument of the rack."""
 
     name: str
     role: Role
@@ -17,7 +17,7 @@ class RackNode(NamedTuple):
 
 
 class RackLink(NamedTuple):
-    """A one-way link. `name` is its key under `faults.links` in the rack file."""
+    """Describes a one-way link. `name` is its key under `faults.links` in the rack file."""
 
     name: str
     sender: str
@@ -34,7 +34,7 @@ class RackLink(NamedTuple):
 
 
 class Instruments(NamedTuple):
-    """The nodes are in the order of the ring, which begins and ends at the device."""
+    """Lists a rack's nodes in the order of the ring, which begins and ends at the device."""
 
     nodes: list[RackNode]
     links: list[RackLink]

@@ -1,4 +1,4 @@
-"""The interface between a kind of program and the rest of qecloop.
+"""Defines the interface between a kind of program and the rest of qecloop.
 
 A `Program` compiles itself into a `Job`, which a runner loads into a rack. The job's `Analysis`
 then says what the shots' records mean. A new kind of program implements those two.
@@ -94,7 +94,7 @@ class Analysis(ABC):
 
 
 class Recording(Protocol):
-    """Recorded measurements, which the device gives in place of sampled ones."""
+    """Provides recorded measurements, which the device gives in place of sampled ones."""
 
     shots: int
 
@@ -103,7 +103,7 @@ class Recording(Protocol):
 
 
 class CircuitParts(NamedTuple):
-    """What a circuit's job tells the tools around a run, such as boards' graphs and sinter rows."""
+    """Holds what a circuit's job tells the tools around a run, such as boards and sinter."""
 
     plan: DecodingPlan
     usual_passes: list[int]  # by column of the plan, in a shot with no event
@@ -117,7 +117,7 @@ class CircuitParts(NamedTuple):
 
 @dataclass
 class EngineParts:
-    """What the processor's engine decodes the paper's code with, and whether it is asked to."""
+    """Says what the engine decodes the paper's code with, and whether it is asked to."""
 
     tables: list[bytes] = field(default_factory=list)
     stream: StreamFilter | None = None
@@ -127,7 +127,10 @@ class EngineParts:
 
 @dataclass
 class ShotSize:
-    """The approximate size of one shot. It sizes the batches, and raises the rack's limits."""
+    """Gives the approximate size of one shot.
+
+    It sizes the batches, and raises the rack's limits.
+    """
 
     readouts: int = 1
     operations: int = 1
@@ -142,7 +145,7 @@ class ShotSize:
 
 @dataclass
 class Job:
-    """Everything that a run needs beside the seed."""
+    """Holds everything that a run needs beside the seed."""
 
     rack: RackBase
     programs: dict[str, Sequence]  # by instrument
@@ -208,7 +211,7 @@ class Job:
 
 
 class Program(Protocol):
-    """Something that a rack can be asked to run. Commands, `Rack` and scenarios compile it."""
+    """Defines what a rack can be asked to run. Commands, `Rack` and scenarios compile it."""
 
     def compile(self, rack: RackChoice) -> Job:
         """Returns the job, or raises InputError for any mistake, before Ray starts."""

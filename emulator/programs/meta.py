@@ -1,4 +1,4 @@
-"""QGL's meta file: which file each instrument plays, and what the experiment should yield."""
+"""Reads QGL's meta file, which says what each instrument plays and what it should yield."""
 
 import json
 import math
@@ -14,7 +14,7 @@ from emulator.programs.shapes import Axis
 
 @dataclass(frozen=True)
 class Meta:
-    """A parsed meta file. Only `instruments` is required; the rest may be None or empty."""
+    """Holds a parsed meta file. Only `instruments` is required; the rest may be None or empty."""
 
     path: Path
     instruments: dict[str, str] = field(default_factory=dict)  # file names on another computer

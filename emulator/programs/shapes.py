@@ -1,4 +1,4 @@
-"""The dictionaries within a result, with the type of each key."""
+"""Defines the dictionaries within a result, with the type of each key."""
 
 from typing import Any, NotRequired, TypedDict
 
@@ -26,7 +26,7 @@ class ResultWarning(TypedDict):
 
 
 class Component(TypedDict):
-    """A node of a ring, and the process that ran it."""
+    """Describes a node of a ring, and the process that ran it."""
 
     name: str
     pid: int
@@ -34,7 +34,7 @@ class Component(TypedDict):
 
 
 class Restart(TypedDict):
-    """An actor that was lost and replaced."""
+    """Describes an actor that was lost and replaced."""
 
     component: str
     rack: int
@@ -43,7 +43,7 @@ class Restart(TypedDict):
 
 
 class LinkMessages(TypedDict):
-    """What became of the messages on a link."""
+    """Says what became of the messages on a link."""
 
     sent: int
     delivered: int
@@ -56,13 +56,13 @@ class LinkMessages(TypedDict):
 
 
 class Messages(LinkMessages):
-    """What became of the messages on all links, and on each."""
+    """Says what became of the messages on all links, and on each."""
 
     links: dict[str, LinkMessages]
 
 
 class Pacing(TypedDict):
-    """How well triggers, or a board's rounds, kept to the wall clock."""
+    """Says how well triggers, or a board's rounds, kept to the wall clock."""
 
     triggers: NotRequired[int]
     rounds: NotRequired[int]
@@ -72,14 +72,14 @@ class Pacing(TypedDict):
 
 
 class Backlog(TypedDict):
-    """The rounds that the decoder had received and not yet decoded, as each round arrived."""
+    """Holds the rounds that the decoder had received and not yet decoded, as each round arrived."""
 
     mean: float
     max: int
 
 
 class Wait(TypedDict):
-    """The mean length of one wait over the completed shots that played it, or None if none did."""
+    """Gives one wait's mean length over the completed shots that played it, or else None."""
 
     observable: int  # the first that it waits for
     observables: NotRequired[list[int]]  # all of them, if there are several
@@ -88,21 +88,21 @@ class Wait(TypedDict):
 
 
 class Idle(TypedDict):
-    """The mean length of one idle block over the completed shots, or None if there were none."""
+    """Gives one idle block's mean length over the completed shots, or None with no shots."""
 
     rounds: float | None
     ns: float | None
 
 
 class Retry(TypedDict):
-    """The means of one retry over the completed shots that played it, or None if none did."""
+    """Holds the means of one retry over the completed shots that played it, or None if none did."""
 
     attempts: float | None
     ns: float | None
 
 
 class BurstSummary(TypedDict):
-    """What one burst did to the completed shots that had it."""
+    """Says what one burst did to the completed shots that had it."""
 
     shots: int
     logical_error_rate: float | None
@@ -112,7 +112,7 @@ class BurstSummary(TypedDict):
 
 
 class MarkerSummary(TypedDict):
-    """A sequencer's marker output in one segment."""
+    """Describes a sequencer's marker output in one segment."""
 
     sequencer: str
     marker: int
@@ -122,7 +122,7 @@ class MarkerSummary(TypedDict):
 
 
 class SegmentSummary(TypedDict):
-    """What one segment of a compiled program read. Each map but `counts` is by qubit."""
+    """Says what one segment of a compiled program read. Each map but `counts` is by qubit."""
 
     last: dict[str, float | None]
     counts: dict[str, int]  # of each combination of the last readouts
@@ -132,7 +132,7 @@ class SegmentSummary(TypedDict):
 
 
 class Axis(TypedDict):
-    """What a compiled program varies from segment to segment."""
+    """Says what a compiled program varies from segment to segment."""
 
     name: str
     unit: str | None
@@ -140,7 +140,10 @@ class Axis(TypedDict):
 
 
 class CircuitRecords(TypedDict):
-    """A circuit's arrays. Each but `causes` has a row for each shot, with -1 or NaN for nothing."""
+    """Holds a circuit's arrays.
+
+    Each but `causes` has a row for each shot, with -1 or NaN for nothing.
+    """
 
     completed: NDArray[np.bool_]
     cause: NDArray[np.int32]

@@ -95,7 +95,7 @@ class LocalBackend:
         return frames
 
     def _unpack(self, raw: RawFrame) -> Frame:
-        """A broadcast reaches its listeners in a row, and is unpacked once for all."""
+        """Unpacks a frame, and only once for all listeners of a broadcast."""
         if self._last is None or self._last[0] is not raw:
             self._last = raw, unpack(raw)
         return self._last[1]

@@ -115,7 +115,7 @@ class Driver:
         return self._limits.silence_s + _COMPILE_S_PER_DETECTOR * detectors
 
     def has_own_decoder(self) -> bool:
-        """Whether an outside processor or engine has said that it ignores our tables."""
+        """Returns whether an outside processor or engine has said that it ignores our tables."""
         return dict(self._rings[0].ready)[PROCESSOR].own_decoder
 
     def components(self) -> list[tuple[str, int, int]]:

@@ -1,1 +1,1 @@
-"""Many runs on one warm rack: sweeps, budgets and calibrations."""
+"""Makes many runs on one warm rack: sweeps, budgets and calibrations."""

@@ -12,7 +12,7 @@ from emulator.runs.progress import START_AFRESH, SavedProgress, this_release
 
 
 class StudyProgress(SavedProgress, kw_only=True):
-    """The progress of one kind of study, with the names that go with that kind."""
+    """Holds the progress of one kind of study, with the names that go with that kind."""
 
     noun: ClassVar[str]  # as messages call the study
     file: ClassVar[str]

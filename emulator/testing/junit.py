@@ -1,4 +1,4 @@
-"""The outcomes of cases, and the JUnit XML that CI systems read."""
+"""Holds the outcomes of cases, and writes the JUnit XML that CI systems read."""
 
 import re
 from dataclasses import dataclass

@@ -20,7 +20,7 @@ _USAGE = '@pytest.mark.qecloop_conformance("ROLE"), or for a decoder ("decoder",
 
 
 class MarkedTest:
-    """The cases of one test function. All that it runs against one address form one suite."""
+    """Holds the cases of one test function. All that it runs against one address form one suite."""
 
     def __init__(self, mark: pytest.Mark | None, config: pytest.Config) -> None:
         if mark is None:

@@ -1,4 +1,4 @@
-"""The pytest plugin. It loads into every suite, so it imports qecloop only when a test needs it."""
+"""Is the pytest plugin. It loads into every suite, so it imports qecloop only on demand."""
 
 import contextlib
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping

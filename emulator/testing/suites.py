@@ -59,7 +59,7 @@ def cases_of(
 
 @dataclass(frozen=True, kw_only=True)
 class SuiteChoice:
-    """What is to be tested, and how. The fields are the arguments of `qecloop.conform`."""
+    """Says what is to be tested, and how. The fields are the arguments of `qecloop.conform`."""
 
     role: str
     circuit: "stim.Circuit | PathLike | None" = None

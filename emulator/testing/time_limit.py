@@ -1,4 +1,4 @@
-"""The time that a suite of cases may take, and the failure of a suite that takes longer."""
+"""Limits the time that a suite of cases may take, and fails one that takes longer."""
 
 import contextlib
 import math

@@ -1,4 +1,4 @@
-"""A batch of shots, with conversions between its sets of shots and its columns."""
+"""Defines a batch of shots, and converts between its sets of shots and its columns."""
 
 from collections.abc import Hashable, Iterable
 from typing import Any
@@ -32,7 +32,7 @@ _SAMPLES = 64  # values that are looked at to guess whether most agree
 
 
 class Batch:
-    """`count` consecutive shots of a run, from shot number `first`."""
+    """Describes `count` consecutive shots of a run, from shot number `first`."""
 
     def __init__(self, first: int, count: int) -> None:
         self.first = first

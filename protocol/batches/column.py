@@ -22,7 +22,7 @@ _KINDS = [np.dtype(f"<i{size}") for size in (1, 2, 4, 4, 8, 8, 8, 8)]
 
 
 class Spread:
-    """`offset` plus a delta for each shot, or for the `members` alone. Works like an integer array.
+    """Acts as an integer array: `offset` plus a delta for each shot, or for the `members` alone.
 
     Times differ little between shots, or only in the few that a fault struck. So deltas are as
     narrow as will do, adding an int touches no array, and the bounds settle most comparisons.

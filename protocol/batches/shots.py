@@ -42,7 +42,7 @@ def select(condition: Column, shots: Shots) -> Shots:
 
 
 class Forms:
-    """The other representations of a set of shots, each computed on first use."""
+    """Holds the other representations of a set of shots, each computed on first use."""
 
     def __init__(self, shots: Shots, count: int) -> None:
         self.shots, self._count = shots, count

@@ -1,1 +1,1 @@
-"""The instruments' instruction set, and the sequence files that hold their programs."""
+"""Defines the instruments' instruction set, and the sequence files that hold their programs."""

@@ -1,4 +1,4 @@
-"""The 64-bit instructions of the sequencers (APS2) and the processor (TDM)."""
+"""Defines the 64-bit instructions of the sequencers (APS2) and the processor (TDM)."""
 
 from enum import IntEnum
 from typing import NamedTuple
@@ -12,7 +12,7 @@ FULL_SCALE = 8191
 
 
 class Op(IntEnum):
-    """An instruction's operation, from its top four bits."""
+    """Lists the operations, which an instruction's top four bits choose."""
 
     WAVEFORM = 0x0
     MARKER = 0x1
@@ -33,7 +33,7 @@ class Op(IntEnum):
 
 
 class Play(IntEnum):
-    """What a waveform or marker instruction tells its engine to do."""
+    """Says what a waveform or marker instruction tells its engine to do."""
 
     PLAY = 0
     WAIT_TRIGGER = 1
@@ -42,7 +42,7 @@ class Play(IntEnum):
 
 
 class Compare(IntEnum):
-    """How a comparison tests the register against its value."""
+    """Says how a comparison tests the register against its value."""
 
     EQUAL = 0
     NOT_EQUAL = 1
@@ -51,7 +51,7 @@ class Compare(IntEnum):
 
 
 class Modulator(IntEnum):
-    """What a modulator instruction does to the oscillators."""
+    """Says what a modulator instruction does to the oscillators."""
 
     MODULATE = 0
     RESET_PHASE = 1
@@ -63,14 +63,14 @@ class Modulator(IntEnum):
 
 
 class Load(IntEnum):
-    """Where a load takes the register's new value from."""
+    """Says where a load takes the register's new value from."""
 
     INPUT = 0
     RAM = 1
 
 
 class RamOperation(IntEnum):
-    """What a write-address instruction does."""
+    """Says what a write-address instruction does."""
 
     INVALIDATE = 0
     WRITE = 1
@@ -79,7 +79,7 @@ class RamOperation(IntEnum):
 
 
 class Function(IntEnum):
-    """The processor's custom functions, by their numbers."""
+    """Lists the processor's custom functions, by their numbers."""
 
     MAJORITY = 0
     SET_MASK = 1
@@ -118,7 +118,7 @@ BROADCASTING = (Function.MAJORITY, Function.DECODE, Function.STREAM_FINISH)
 
 
 class Instruction(NamedTuple):
-    """An instruction's fields. `_FIELDS` says which of them each opcode has, and where."""
+    """Holds an instruction's fields. `_FIELDS` says which of them each opcode has, and where."""
 
     op: Op
     mode: int = 0

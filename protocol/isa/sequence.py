@@ -1,4 +1,4 @@
-"""The sequence file that QGL writes for one instrument: instructions, then I and Q samples."""
+"""Reads and writes QGL's sequence file, which has instructions and then I and Q samples."""
 
 import struct
 from dataclasses import dataclass
@@ -19,7 +19,10 @@ _IMPOSTORS = {
 
 @dataclass(frozen=True)
 class Sequence:
-    """Little-endian uint64 instructions, and int16 samples for I and Q. A processor's has none."""
+    """Holds uint64 instructions, and int16 samples for I and Q, all little-endian.
+
+    A processor's sequence has no samples.
+    """
 
     words: bytes
     channels: tuple[bytes, ...] = ()

@@ -1,1 +1,1 @@
-"""What crosses a link: eight-byte messages, the frames that carry them, and their bytes."""
+"""Defines what crosses a link: eight-byte messages, their frames, and their bytes."""

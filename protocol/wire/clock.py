@@ -1,4 +1,4 @@
-"""Virtual time: whole ticks of 1/6 ns, counted from a segment's trigger."""
+"""Defines virtual time, in whole ticks of 1/6 ns from a segment's trigger."""
 
 TICKS_PER_NS = 6
 SAMPLE = 5  # one sample at 1.2 GS/s

@@ -1,4 +1,4 @@
-"""The bodies of an engine's `decode` and `decoded` frames."""
+"""Defines the bodies of an engine's `decode` and `decoded` frames."""
 
 from typing import TypeAlias
 

@@ -1,4 +1,4 @@
-"""What crosses the links of the ring. `protocol.wire.codec` gives these their bytes."""
+"""Defines what crosses the links of the ring. `protocol.wire.codec` gives these their bytes."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -30,7 +30,7 @@ Body: TypeAlias = dict[str, Any]  # a msgpack map as it travels, before it is gi
 
 
 class Burst(NamedTuple):
-    """One message for each of `shots`. `origin` is the time of the state assignment behind it."""
+    """Holds one message for each of `shots`. `origin` is the time of the readout behind it."""
 
     shots: Shots
     time: Column
@@ -46,7 +46,7 @@ class Burst(NamedTuple):
 
 
 class BurstArray(NamedTuple):
-    """Many bursts in a row, each for a whole batch at one time. Only our own nodes send any.
+    """Holds many bursts in a row, each for a whole batch at one time. Only our own nodes send any.
 
     A small batch has too few shots to share the cost of a burst, so its rounds share it instead.
     """
@@ -72,7 +72,10 @@ class BurstArray(NamedTuple):
 
 
 class Pulse(NamedTuple):
-    """One waveform on a line. A one-sample shape is held; frequency and phase are NCO words."""
+    """Holds one waveform on a line.
+
+    A one-sample shape is held; frequency and phase are NCO words.
+    """
 
     offset: int
     shape: bytes  # little-endian int16 pairs, I then Q
@@ -82,7 +85,7 @@ class Pulse(NamedTuple):
 
 
 class Marker(NamedTuple):
-    """A marker output held high."""
+    """Describes a marker output that is held high."""
 
     offset: int
     marker: int
@@ -99,7 +102,7 @@ class PulseLoop(NamedTuple):
 
 
 class Train(NamedTuple):
-    """What `shots` play, at offsets from `time`."""
+    """Says what `shots` play, at offsets from `time`."""
 
     shots: Shots
     time: Column
@@ -122,7 +125,7 @@ class Train(NamedTuple):
 
 @dataclass(slots=True)
 class Turn:
-    """One link's traffic for one trip round the ring.
+    """Holds one link's traffic for one trip round the ring.
 
     Towards the sequencers it carries `bursts`, and `clock` promises that nothing more is sent
     before then. Towards the device it carries `trains`, and `clock` promises that nothing more is
@@ -183,7 +186,7 @@ class Turn:
 
 @dataclass(slots=True)
 class Control:
-    """Anything but a turn: settings and programs going in, reports and errors coming out."""
+    """Holds anything but a turn: settings and programs going in, reports and errors coming out."""
 
     kind: str
     sender: str

@@ -1,4 +1,4 @@
-"""The eight-byte address/data message of the SATA link."""
+"""Defines the eight-byte address/data message of the SATA link."""
 
 import struct
 from typing import NamedTuple
@@ -45,7 +45,7 @@ _LAYOUT = struct.Struct(">II")
 
 
 def kind_of(address: int) -> int:
-    """The address without its index."""
+    """Returns the address without its index."""
     return address & ~INDEX
 
 

@@ -1,4 +1,4 @@
-"""Boolean functions of named bits, from which comparisons of registers are built."""
+"""Represents Boolean functions of named bits, from which comparisons of registers are built."""
 
 from collections.abc import Container, Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from emulator.circuit.tags import MAX_CONDITION_TOKENS
 
 
 class Condition(NamedTuple):
-    """A boolean expression. `symbol` is a bit's name, 0 or 1, or one of ! & ^
+    """Holds a boolean expression. `symbol` is a bit's name, 0 or 1, or one of ! & ^
 
     with operands.
     """

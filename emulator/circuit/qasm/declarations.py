@@ -1,4 +1,4 @@
-"""A file's qubits, bits and variables: their declarations, and the operands that name them."""
+"""Declares a file's qubits, bits and variables, and resolves the operands that name them."""
 
 import re
 from collections.abc import Sequence
@@ -17,7 +17,10 @@ _MIXED = "a file may declare its qubits or use physical ones such as $0, but not
 
 
 class Declarations:
-    """A file's declarations. Qubits are numbered in order; `registers` has each register's size."""
+    """Holds a file's declarations.
+
+    Qubits are numbered in order; `registers` has each register's size.
+    """
 
     def __init__(self, scope: Scope, budget: StepCounter) -> None:
         self._scope, self._budget = scope, budget

@@ -28,7 +28,7 @@ NO_DT = "this delay is in dt, the sample time of another device; give it in ns o
 
 @dataclass(frozen=True)
 class QubitOperand:
-    """A register of qubits, or a single one."""
+    """Names a register of qubits, or a single one."""
 
     numbers: Sequence[int]
     is_register: bool
@@ -36,7 +36,7 @@ class QubitOperand:
 
 @dataclass(eq=False)
 class Variable:
-    """A constant, a loop's variable, or a variable. `value` is None where it is not known."""
+    """Holds a constant, a loop's variable, or a variable. `value` is None where it is not known."""
 
     value: Value | None
     type: ast.ClassicalType | None = None  # of one that may be assigned
@@ -47,7 +47,7 @@ Declared: TypeAlias = QubitOperand | Bits | Variable
 
 
 class Scope:
-    """The names that are in sight, and the values of expressions over them."""
+    """Holds the names that are in scope, and evaluates expressions over them."""
 
     def __init__(self, budget: StepCounter, is_version_2: bool) -> None:
         self._budget, self._is_version_2 = budget, is_version_2

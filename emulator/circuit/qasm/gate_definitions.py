@@ -1,4 +1,4 @@
-"""The gates that a file can call: the standard ones, and those that it defines from them."""
+"""Resolves the gates that a file can call: the standard ones, and those that it defines."""
 
 import difflib
 from collections import ChainMap
@@ -16,7 +16,7 @@ _BARRIER = StandardGate(0, 0, lambda: iter([BARRIER]))
 
 
 class _Call(NamedTuple):
-    """One statement of a definition. `qubits` are places among the definition's own."""
+    """Holds one statement of a definition. `qubits` are places among the definition's own."""
 
     gate: "Gate"
     angles: list[ast.Expression]
@@ -24,7 +24,7 @@ class _Call(NamedTuple):
 
 
 class DefinedGate(NamedTuple):
-    """A gate that a file defines. It calls only earlier gates, so it cannot call itself."""
+    """Holds a gate that a file defines. It calls only earlier gates, so it cannot call itself."""
 
     angles: int
     qubits: int

@@ -1,4 +1,4 @@
-"""What an OpenQASM file may hold, and the error that refuses the rest."""
+"""Defines what an OpenQASM file may hold, and the error that refuses the rest."""
 
 MAX_CHARACTERS = 1 << 20
 MAX_NESTING = 24  # of blocks, of brackets, and of gates that call other gates

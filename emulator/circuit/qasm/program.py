@@ -1,4 +1,4 @@
-"""A translated program, as a tree of instructions and blocks, and its text with tags."""
+"""Holds a translated program as a tree of instructions and blocks, and writes its text."""
 
 from collections.abc import Iterator
 from typing import NamedTuple, TypeAlias
@@ -10,7 +10,7 @@ _MOST_CONDITIONAL_GATES = 4  # of a branch that is written as gates with conditi
 
 
 class CircuitLine(NamedTuple):
-    """One line of the circuit. `into` names the bit that keeps its result."""
+    """Holds one line of the circuit. `into` names the bit that keeps its result."""
 
     name: str
     targets: str = ""

@@ -1,4 +1,4 @@
-"""The gates of qelib1.inc and stdgates.inc, as instructions of a circuit, up to a global phase."""
+"""Lowers the gates of qelib1.inc and stdgates.inc to instructions, up to a global phase."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -12,7 +12,7 @@ CircuitLines: TypeAlias = Iterator[CircuitLine]
 
 
 class StandardGate(NamedTuple):
-    """A standard gate. `play` takes the angles, and then the qubits."""
+    """Holds a standard gate. `play` takes the angles, and then the qubits."""
 
     angles: int
     qubits: int

@@ -39,7 +39,7 @@ _TOO_DEEP = f"blocks and brackets may nest {MAX_NESTING} deep; flatten them"
 
 
 class ParsedFile(NamedTuple):
-    """A file's statements, each with its line. They are parsed as they are taken."""
+    """Holds a file's statements, each with its line. They are parsed as they are taken."""
 
     statements: Iterator[Any]
     is_version_2: bool

@@ -42,7 +42,7 @@ _OUTSIDE_THE_SUBSET = {
 
 @dataclass
 class _Exits:
-    """The `break` and `continue` statements of one loop, which set named bits of their own."""
+    """Tracks one loop's `break` and `continue` statements, which set named bits of their own."""
 
     number: int  # of the loops around it
     conditions: int | None  # that lie around a `for` loop's pass

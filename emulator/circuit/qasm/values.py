@@ -1,4 +1,4 @@
-"""The values of OpenQASM's expressions, and its operators on them."""
+"""Defines the values of OpenQASM's expressions, and its operators on them."""
 
 import math
 import operator
@@ -13,7 +13,7 @@ from emulator.circuit.registers import MAX_BITS
 
 @dataclass(frozen=True)
 class Bits:
-    """An unsigned number that may depend on measurements, with its lowest bit first."""
+    """Holds an unsigned number that may depend on measurements, with its lowest bit first."""
 
     bits: tuple[Condition, ...]
 
@@ -23,7 +23,7 @@ class Bits:
 
 @dataclass(frozen=True)
 class Duration:
-    """A length of time."""
+    """Holds a length of time."""
 
     ns: float
 

@@ -25,7 +25,7 @@ def as_integer(number: float) -> int:
 def channel(
     chances: Sequence[float], flips: Sequence[int], sites: list[list[int]], op: int = kernel.NOISE
 ) -> Code:
-    """At most one of the outcomes strikes each site, and flips some of that site's rows.
+    """Yields a channel, in which at most one outcome strikes each site and flips its rows.
 
     With the `op` WHERE, it strikes only in the shots that have the site's first row set.
     """
@@ -42,7 +42,7 @@ def channel(
 
 
 def where(row_pairs: Iterable[tuple[int, int]], chance: float) -> Code:
-    """In each pair, the second row is flipped by chance in the shots that have the first set."""
+    """Flips each pair's second row with a probability, in the shots that have its first set."""
     return channel([chance], [0b10], [[*pair] for pair in row_pairs], kernel.WHERE)
 
 

@@ -22,7 +22,10 @@ _SHORT_TRAIN = 256  # pulses, up to which a train is remembered, as each pass of
 
 
 class StepSchedule(NamedTuple):
-    """What happens during some steps in a row. Times are in ticks from the start of the first."""
+    """Says what happens during some steps in a row.
+
+    Times are in ticks from the start of the first.
+    """
 
     steps: list[SharedStep]
     lengths: NDArray[np.int64]  # of each step

@@ -16,7 +16,7 @@ SUMMED_NODE_COUNTS = (
 
 
 class JobSize(NamedTuple):
-    """The counts for which a job is charged."""
+    """Holds the counts for which a job is charged."""
 
     rounds: Column = 0
     detectors: Column = 0
@@ -55,7 +55,10 @@ class Timestamps:
 
 
 class TaskHistory:
-    """One task in one batch. A list that is indexed by a count has an entry for a count of 0."""
+    """Holds one task in one batch.
+
+    A list that is indexed by a count has an entry for a count of 0.
+    """
 
     def __init__(self, batch: Batch) -> None:
         self._batch = batch

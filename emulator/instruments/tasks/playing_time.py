@@ -1,4 +1,4 @@
-"""The time over which tasks bring their work, by which their loads are measured.
+"""Measures the time over which tasks bring their work, by which their loads are found.
 
 Patches start and end at different times, so a mean over the whole shot would hide the load while
 most of them play. If c(t) sequencers play at the time t, the *playing time* is the square of the
@@ -15,7 +15,7 @@ from protocol.batches.shots import Shots
 
 
 class PlayedTask(NamedTuple):
-    """When a task began and ended in each shot, and how many sequencers played it."""
+    """Says when a task began and ended in each shot, and how many sequencers played it."""
 
     start: Column
     end: Column

@@ -234,7 +234,7 @@ class TaskProcessor:
         return sooner(clock, self._reported) if len(for_nodes) > 1 else clock
 
     def counts(self) -> dict[tuple[str, int], Column]:
-        """What each shot's record has of its path, its playing times and its detection events."""
+        """Returns what each shot's record has of its path, playing times and detection events."""
         dispatcher = self._dispatcher
         counts = {("passes", column): passes for column, passes in enumerate(dispatcher.passes)}
         by_node: list[list[PlayedTask]] = [[] for _ in self._tables.decoders]

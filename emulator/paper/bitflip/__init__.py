@@ -1,1 +1,1 @@
-"""The paper's three-qubit bit-flip code: its protocols, its decoders and its exact curves."""
+"""Implements the paper's three-qubit bit-flip code: protocols, decoders and exact curves."""

@@ -21,7 +21,7 @@ IN_REAL_TIME = ("dec", "dec-pfu")  # the protocols in which the processor decode
 
 
 class _Outcome(NamedTuple):
-    """The results of a batch, with one array entry per shot.
+    """Holds the results of a batch, with one array entry per shot.
 
     Entries of failed shots are undefined.
     """

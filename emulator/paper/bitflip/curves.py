@@ -17,7 +17,7 @@ MEANS = np.array([_WORDS >> 2 & 1, _WORDS >> 1 & 1, _WORDS & 1, np.bitwise_count
 
 
 class Curves:
-    """The expected results of each protocol, which the paper's study draws beside its shots."""
+    """Computes each protocol's expected results, which the paper's study draws beside its shots."""
 
     def __init__(self, rack: RackFile) -> None:
         self._exact = Exact(rack)

@@ -22,14 +22,17 @@ DEFAULT = "matching"
 
 @dataclass
 class DecoderData:
-    """The contents of an engine: lookup tables, and a filter for longer runs than they cover."""
+    """Holds an engine's lookup tables, and a filter for longer runs than they cover."""
 
     tables: list[bytes] = field(default_factory=list)
     stream: StreamFilter | None = None
 
 
 class BuiltInDecoder(Protocol):
-    """A decoder that `--decoder` can name. To add one, implement this and list it in BUILT_IN."""
+    """Defines a decoder that `--decoder` can name.
+
+    To add one, implement and list it in BUILT_IN.
+    """
 
     def table(self, cycles: int) -> bytes:
         """Returns the correction word for each of the 4^cycles syndrome words (rule P8)."""

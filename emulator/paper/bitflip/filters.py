@@ -15,7 +15,7 @@ _DATA_FLIP, _ANCILLA_FAULT = 1e-14, 1e-12
 
 
 class Filter(NamedTuple):
-    """A hidden Markov model of the code, which a streaming decoder steps once for each cycle."""
+    """Holds a hidden Markov model of the code, which a streaming decoder steps once per cycle."""
 
     start: Chances
     steps: Chances  # by syndrome, state before and state after

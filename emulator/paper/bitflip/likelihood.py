@@ -1,4 +1,4 @@
-"""The decoder that keeps the logical bit most often, under the rack's own model.
+"""Builds the decoder that keeps the logical bit most often, under the rack's own model.
 
 A readout leaves the ancillas in a basis state and the data never leave one, so the cycles are a
 hidden Markov chain. Its state is the five qubits' values and the logical bit that was prepared.

@@ -1,4 +1,4 @@
-"""The paper's decoder: unweighted matching of detection events, as a table."""
+"""Builds the paper's decoder, which is unweighted matching of detection events, as a table."""
 
 import contextlib
 import functools

@@ -1,4 +1,4 @@
-"""The paper's six protocols, as programs for the sequencers and the processor."""
+"""Writes the paper's six protocols as programs for the sequencers and the processor."""
 
 import re
 from collections.abc import Iterable
@@ -43,7 +43,7 @@ _CYCLES, _MASK, _SYNDROMES, _RESULTS, VOTE = 1, 2, 10, 12, 13
 
 @dataclass(frozen=True)
 class ProtocolProgram:
-    """A `Program` that runs one of the protocols. `experiment` validates and creates it."""
+    """Runs one of the protocols, as a `Program`. `experiment` validates and creates it."""
 
     protocol: str
     cycles: int

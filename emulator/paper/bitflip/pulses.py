@@ -1,4 +1,4 @@
-"""The pulses of the built-in protocols, calibrated for a rack."""
+"""Builds the pulses of the built-in protocols, calibrated for a rack."""
 
 from collections.abc import Iterable, Iterator
 

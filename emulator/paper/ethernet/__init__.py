@@ -1,1 +1,1 @@
-"""The rack as the vendor's driver sees it: ten modules on Ethernet, with the emulator behind."""
+"""Presents the emulator to the vendor's driver as ten modules on Ethernet."""

@@ -1,4 +1,4 @@
-"""A module's configuration path: status, the SPI chips and flash. No firmware can be changed."""
+"""Emulates a module's configuration path: status, SPI chips and flash, but no firmware."""
 
 import time
 from collections.abc import Callable

@@ -1,10 +1,10 @@
-"""A large address space that holds only what was written."""
+"""Provides a large address space that holds only what was written."""
 
 _PAGE = 4096
 
 
 class Memory:
-    """A module's large memory, of which only the pages that were written are kept."""
+    """Keeps those pages of a module's large memory that have been written."""
 
     def __init__(self, limit: int, blank: bytes = b"\0") -> None:
         self._most, self._blank = limit // _PAGE, blank * _PAGE

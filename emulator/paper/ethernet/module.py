@@ -21,7 +21,7 @@ _WINDOW = 4096  # bytes of register space
 
 
 class Register(IntEnum):
-    """The control and status registers that the vendor's driver uses, by their numbers."""
+    """Lists the control and status registers that the vendor's driver uses, by their numbers."""
 
     STATUS = 0
     RESETS = 8

@@ -1,4 +1,4 @@
-"""The modules' sockets: discovery over UDP, and one TCP stream each."""
+"""Opens the modules' sockets: discovery over UDP, and one TCP stream each."""
 
 import asyncio
 import contextlib

@@ -10,7 +10,7 @@ from emulator.paper.ethernet.module import Module
 
 
 class Age(NamedTuple):
-    """The age of the processor's program relative to the sequencers' programs in a run."""
+    """Gives the age of the processor's program relative to the sequencers' programs in a run."""
 
     upload: int = 0  # tells one upload from another
     outlived: bool = False  # it has run with other programs than these

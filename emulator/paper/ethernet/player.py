@@ -45,7 +45,7 @@ _BEHIND = "The emulator is behind, and misses triggers; lengthen their interval"
 
 
 class _When(threading.Event):
-    """An event that counts as set whenever a condition holds."""
+    """Acts as an event that is set whenever a condition holds."""
 
     def __init__(self, condition: Callable[[], bool]) -> None:
         super().__init__()

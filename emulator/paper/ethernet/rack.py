@@ -1,4 +1,4 @@
-"""The Python interface to the rack on Ethernet."""
+"""Provides the Python interface to the rack on Ethernet."""
 
 import asyncio
 import contextlib

@@ -14,7 +14,7 @@ _SETTLE_S = 0.05  # an upload or a start takes the host many requests, and is pl
 
 @dataclass
 class TriggeredRun:
-    """One uninterrupted experiment.
+    """Describes one uninterrupted experiment.
 
     The counts only grow. The timer writes `due` and `missed`, and the player writes `played`.
     """

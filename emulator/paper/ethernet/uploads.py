@@ -19,7 +19,7 @@ _TARGET = (1 << 26) - 1  # the bits of a jump that hold its target
 
 
 class Upload(NamedTuple):
-    """What a module holds at one moment."""
+    """Records what a module holds at one moment."""
 
     source: str
     instructions: bytes

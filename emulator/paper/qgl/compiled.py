@@ -31,7 +31,7 @@ _DECODING = (Function.DECODE, Function.STREAM_FINISH)
 
 
 class CompiledProgram(NamedTuple):
-    """A `Program`: QGL's folder or meta file, and the decoder for a processor that calls one."""
+    """Runs QGL's folder or meta file as a `Program`, with a decoder if its processor calls one."""
 
     path: PathLike
     decoder: PathLike = DEFAULT

@@ -64,7 +64,7 @@ def _area_ns(samples: Complex) -> float:
 
 @dataclass
 class _Line:
-    """What one sequencer's analog output carries."""
+    """Says what one sequencer's analog output carries."""
 
     output: Output
     carriers_hz: dict[str, float] = field(default_factory=dict)  # by qubit or edge

@@ -21,7 +21,7 @@ _MIXER = {"amp_factor": 1, "phase_skew": 0, "I_channel_amp_factor": 1, "Q_channe
 
 @dataclass(frozen=True)
 class Output:
-    """A physical channel: an instrument's analog output, or with `marker` one of its markers."""
+    """Names a physical channel: an analog output, or with `marker` one of its markers."""
 
     instrument: str
     translator: str
@@ -34,7 +34,7 @@ class Output:
 
 @dataclass(frozen=True)
 class LibraryChannel:
-    """A logical channel, with the parameters of its calibrated pulse."""
+    """Describes a logical channel, with the parameters of its calibrated pulse."""
 
     label: str
     frequency_hz: float
@@ -48,7 +48,7 @@ class LibraryChannel:
 
 @dataclass(frozen=True)
 class Measurement:
-    """How one qubit is read."""
+    """Says how one qubit is read."""
 
     channel: LibraryChannel
     tone_hz: float
@@ -59,7 +59,10 @@ class Measurement:
 
 @dataclass(frozen=True)
 class LibraryEdge:
-    """A two-qubit gate. `implementation` is the name of QGL's function for its CNOT, if set."""
+    """Describes a two-qubit gate.
+
+    `implementation` is the name of QGL's function for its CNOT, if set.
+    """
 
     channel: LibraryChannel
     control: str
@@ -69,7 +72,10 @@ class LibraryEdge:
 
 @dataclass(frozen=True)
 class Library:
-    """The working version of a channel library. Qubits and measurements are by qubit label."""
+    """Holds the working version of a channel library.
+
+    Qubits and measurements are by qubit label.
+    """
 
     sequencers: list[str]
     qubits: dict[str, LibraryChannel]

@@ -24,7 +24,7 @@ _SEGMENT_SPACING = 2 * HORIZON  # segments are laid out on one time axis, this f
 
 
 class OutlinedPulse(NamedTuple):
-    """A pulse, with its times at the qubits."""
+    """Holds a pulse, with its times at the qubits."""
 
     line: str
     start: int
@@ -40,7 +40,7 @@ class OutlinedPulse(NamedTuple):
 
 
 class DrivePulse(NamedTuple):
-    """A pulse on a drive line, with the qubit or edge that it addresses."""
+    """Holds a pulse on a drive line, with the qubit or edge that it addresses."""
 
     played: OutlinedPulse
     transition: Transition
@@ -49,7 +49,10 @@ class DrivePulse(NamedTuple):
 
 @dataclass
 class Outline:
-    """The pulses and markers of all sequencers. Each list is in order of time for each line."""
+    """Holds the pulses and markers of all sequencers.
+
+    Each list is in order of time for each line.
+    """
 
     rack: RackFile
     lines: Drives

@@ -13,7 +13,7 @@ _NUMPY_SCALARS = {"f8": "d", "f4": "f", "f2": "e", "i8": "q", "i4": "i", "i2": "
 
 @dataclass(eq=False)
 class Inert:
-    """A class, function or instance, as its bare name and the arguments of the call."""
+    """Stands for a class, function or instance, by its bare name and its call's arguments."""
 
     name: str
     arguments: tuple[Any, ...] = ()

@@ -18,7 +18,7 @@ _MAX_GUESSES = 10_000  # of which marker triggers which qubit's digitizer
 
 @dataclass
 class ReadoutReview:
-    """The recorded tones and the warnings about them. Both maps are keyed by qubit.
+    """Holds the recorded tones and the warnings about them. Both maps are keyed by qubit.
 
     `triggers` has only the qubits whose tones are not all recorded.
     """

@@ -58,7 +58,10 @@ def _oscillator_slips(outline: Outline) -> Iterator[RunWarning]:
 
 
 class _Use(NamedTuple):
-    """A pulse that occupies a qubit. `kind` is "readout", "pulse" or the name of an edge."""
+    """Describes a pulse that occupies a qubit.
+
+    `kind` is "readout", "pulse" or the name of an edge.
+    """
 
     played: OutlinedPulse
     kind: str

@@ -1,1 +1,1 @@
-"""The simulator of up to seven qubits under real pulse shapes: a sampled state vector."""
+"""Simulates up to seven qubits under real pulse shapes, as a sampled state vector."""

@@ -1,4 +1,4 @@
-"""The kernel's arguments, in named groups. The record types in capitals are in `layout.py`.
+"""Groups the kernel's arguments. The record types in capitals are in `layout.py`.
 
 Shapes use S for the shots of the batch, Q for the qubits, N for the operations, and A for the most
 acquisitions that a shot can close in this turn. Qubit q is bit q of a basis state's number.
@@ -12,7 +12,7 @@ Array: TypeAlias = NDArray[Any]
 
 
 class ChipArrays(NamedTuple):
-    """The qubit parameters and gate matrices that the kernel reads."""
+    """Holds the qubit parameters and gate matrices that the kernel reads."""
 
     bank: Array  # complex (gates, 2^Q, 2): see `model.Gate`
     qubits: Array  # QUBIT (Q,)
@@ -20,7 +20,7 @@ class ChipArrays(NamedTuple):
 
 
 class TurnArrays(NamedTuple):
-    """The operations and times of one turn."""
+    """Holds the operations and times of one turn."""
 
     operations: Array  # OPERATION (N,), nearly in order of time
     members: (
@@ -31,7 +31,7 @@ class TurnArrays(NamedTuple):
 
 
 class StateArrays(NamedTuple):
-    """The state that each shot keeps from one turn to the next."""
+    """Holds the state that each shot keeps from one turn to the next."""
 
     shots: Array  # SHOT (S,)
     amplitudes: Array  # complex (2^Q, S): of the superposed qubits alone, from row 0 on
@@ -40,7 +40,7 @@ class StateArrays(NamedTuple):
 
 
 class OutputArrays(NamedTuple):
-    """The kernel's results for one turn."""
+    """Holds the kernel's results for one turn."""
 
     acquisitions: Array  # uint16 (A, S): the qubits read in bits 15-8, and their results in 7-0
     ends: Array  # int64 (A, S): when each acquisition ended
@@ -49,7 +49,10 @@ class OutputArrays(NamedTuple):
 
 
 class PlanArrays(NamedTuple):
-    """One thread's scratch space for planning. P plans are cached, by a hash of their situation."""
+    """Holds one thread's scratch space for planning.
+
+    P plans are cached, by a hash of their situation.
+    """
 
     memberships: Array  # int64 (sets / 8,): the sets that eight neighbouring shots are in
     keys: Array  # int64 (N,): one shot's operations, in its own order
@@ -60,7 +63,7 @@ class PlanArrays(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """One thread's scratch space for sampling, which it keeps for the whole run."""
+    """Holds one thread's scratch space for sampling, which it keeps for the whole run."""
 
     state: Array  # complex (2^Q,): the shot at hand
     axes: Array  # complex (Q,): of the X pulses that play together

@@ -15,7 +15,7 @@ from protocol.wire.frames import Train
 
 
 class Tone(NamedTuple):
-    """One qubit's tone in a readout pulse, identified by its train and pulse in the turn."""
+    """Holds one qubit's tone in a readout pulse, identified by its train and pulse in the turn."""
 
     train: int
     pulse: int

@@ -12,7 +12,7 @@ from protocol.wire.clock import ticks
 
 
 class Response(NamedTuple):
-    """A qubit's response to its drive line, with the imperfections that its calibration cancels."""
+    """Gives a qubit's response to its drive line, with the errors that its calibration cancels."""
 
     pi_area_ns: float
     pi2_area_ns: float | None = None
@@ -47,7 +47,7 @@ class Response(NamedTuple):
 
 @dataclass(frozen=True)
 class Transition:
-    """What a carrier can address on a line: a qubit, or with `control` an edge to that qubit."""
+    """Names what a carrier can address on a line: a qubit, or with `control` an edge to it."""
 
     target: str
     mhz: float
@@ -59,7 +59,7 @@ class Transition:
 
 
 class Drives:
-    """The rack's drive lines, with the qubits and edges that each can address."""
+    """Holds the rack's drive lines, with the qubits and edges that each can address."""
 
     def __init__(self, rack: RackFile) -> None:
         self._lines, self._edges = rack.sequencers, rack.edges

@@ -17,7 +17,7 @@ _TICKS_PER_US = 1000 * TICKS_PER_NS
 
 
 class Model:
-    """The rates and gate matrices that follow from a rack file."""
+    """Holds the rates and gate matrices that follow from a rack file."""
 
     def __init__(self, rack: RackFile) -> None:
         self.qubits, self.noise, self.names = rack.qubits, rack.noise, list(rack.qubits)

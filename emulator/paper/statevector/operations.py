@@ -26,7 +26,7 @@ _LONG_GATE = 0.1  # of a lifetime; a longer pulse that acts at its start earns a
 
 
 class KernelOperation(NamedTuple):
-    """One instantaneous step on the qubits: a whole pulse, a slice of one, or a projection."""
+    """Holds one instantaneous step on the qubits: a pulse, a slice of one, or a projection."""
 
     kind: int
     target: int
@@ -41,14 +41,14 @@ class KernelOperation(NamedTuple):
 
 
 class Effect(NamedTuple):
-    """The operations of one pulse, and a warning if the pulse deserves one."""
+    """Holds the operations of one pulse, and a warning if the pulse deserves one."""
 
     operations: list[KernelOperation]
     warning: str = ""
 
 
 class _Drive(NamedTuple):
-    """A pulse on a drive line, with what it addresses."""
+    """Holds a pulse on a drive line, with what it addresses."""
 
     line: str
     transition: Transition

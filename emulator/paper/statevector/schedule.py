@@ -28,7 +28,7 @@ EntryKey: TypeAlias = tuple[int, int, KernelOperation, int]
 
 
 class Tables(NamedTuple):
-    """The `operations` and `members` of `TurnArrays`, and the rows of delays that they name."""
+    """Holds the `operations` and `members` of `TurnArrays`, and the delays that they name."""
 
     operations: NDArray[Any]
     members: NDArray[np.uint8]
@@ -51,7 +51,7 @@ def _typical(shots: Shots, time: Column) -> int:
 
 
 class Schedule:
-    """The operations of one batch that have been played, and have yet to act on the qubits."""
+    """Holds a batch's operations that have been played, and have yet to act on the qubits."""
 
     def __init__(self, batch: Batch) -> None:
         self._batch = batch

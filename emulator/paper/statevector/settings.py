@@ -1,4 +1,4 @@
-"""The device's settings for pulse programs: the rack, and the digitizers' triggers."""
+"""Defines the device's settings for pulse programs: the rack, and the digitizers' triggers."""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 class TriggerSettings(NamedTuple):
-    """A marker output, and the ticks that its edge takes to reach the digitizer."""
+    """Names a marker output, and the ticks that its edge takes to reach the digitizer."""
 
     line: str
     marker: int

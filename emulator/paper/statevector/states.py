@@ -47,7 +47,7 @@ class Acquisition(NamedTuple):
 
 
 class Chip:
-    """The qubits' properties and each thread's caches, which all batches of a run share."""
+    """Holds the qubits' properties and each thread's caches, which all batches of a run share."""
 
     def __init__(self, translator: PulseTranslator, seed: int) -> None:
         self.translator, self.seed, model = translator, seed, translator.model
@@ -77,7 +77,7 @@ class Chip:
 
 
 class ShotStates:
-    """The state of each shot of a batch, in the arrays that the kernel works on."""
+    """Holds the state of each shot of a batch, in the arrays that the kernel works on."""
 
     def __init__(self, chip: Chip, batch: Batch, segment: int) -> None:
         self._chip, self._batch = chip, batch

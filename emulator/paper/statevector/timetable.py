@@ -14,7 +14,7 @@ _STRETCH = 4096  # shots whose times are written out at once, which then stay in
 
 
 class Timetable:
-    """The `timings` and `times` of `TurnArrays` for `shots`, with a row for each column."""
+    """Holds the `timings` and `times` of `TurnArrays` for `shots`, with a row for each column."""
 
     def __init__(self, batch: Batch, shots: Shots, columns: list[Column]) -> None:
         members, aligned = align(columns)

@@ -1,1 +1,1 @@
-"""The campaign of Ristè et al., and its figures, tables and claims."""
+"""Runs the campaign of Ristè et al., and writes its figures, tables and claims."""

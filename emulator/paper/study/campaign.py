@@ -29,7 +29,7 @@ Values = NDArray[np.float64]
 
 
 class Series(NamedTuple):
-    """One quantity for N from 1 to 8."""
+    """Holds one quantity for N from 1 to 8."""
 
     sampled: Values  # by repetition and N
     exact: Values
@@ -46,7 +46,7 @@ class Series(NamedTuple):
 
 @dataclass
 class Campaign:
-    """The results of all runs that the paper's figures and claims need."""
+    """Holds the results of all runs that the paper's figures and claims need."""
 
     rack: RackFile
     shots: int

@@ -27,7 +27,7 @@ _SIGMAS = 4.5  # of some 600 points, one run in 250 has one further out by chanc
 
 
 class Claim(TypedDict):
-    """One claim of the paper, with our test of it and what the exact model and the shots give."""
+    """Holds one claim of the paper, our test of it, and the exact and sampled results."""
 
     claim: str
     test: str

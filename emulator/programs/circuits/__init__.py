@@ -1,1 +1,1 @@
-"""Stim circuits: their compiler, the experiments that we generate, and what their records mean."""
+"""Compiles Stim circuits, generates experiments, and interprets their records."""

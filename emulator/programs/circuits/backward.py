@@ -45,7 +45,7 @@ _Change = Callable[[PauliSum], PauliSum]
 
 
 class Cases(NamedTuple):
-    """What a parity comes to at one moment. Each int is a node of the tracer's logic."""
+    """Holds what a parity comes to at one moment. Each int is a node of the tracer's logic."""
 
     sums: Mapping[PauliSum, int]  # each with the paths on which the parity is that sum
     flips: int = FALSE  # the paths on which it is minus its sum
@@ -70,7 +70,7 @@ class _Piece(NamedTuple):
 
 
 class _Setting(NamedTuple):
-    """How one pass of a section is followed."""
+    """Says how one pass of a section is followed."""
 
     conditions: Mapping[Formula, int]
     is_forgotten: bool = False  # a later attempt undoes what it adds to observables

@@ -15,7 +15,7 @@ from emulator.programs.circuits.sections import Section
 
 
 class Bystander(NamedTuple):
-    """Some sections in a row, with all that they act on, on any path."""
+    """Holds some sections in a row, with all that they act on, on any path."""
 
     first: int  # the place of the first of them
     qubits: frozenset[int]

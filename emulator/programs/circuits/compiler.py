@@ -32,7 +32,7 @@ _LONG_TEXT = 1_000_000  # characters, which take some seconds to read
 
 @dataclass(frozen=True)
 class CircuitProgram:
-    """A `Program`: a Stim circuit's text, and the options that shape its job."""
+    """Holds a Stim circuit's text and the options that shape its job, as a `Program`."""
 
     name: str
     text: str

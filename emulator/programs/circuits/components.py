@@ -16,14 +16,17 @@ from emulator.programs.circuits.unrolling import Sections
 
 
 class SectionSpan(NamedTuple):
-    """The sections from a component's first operation to its last parity."""
+    """Holds the sections from a component's first operation to its last parity."""
 
     first: int
     end: int
 
 
 class Components:
-    """A circuit's components. `borrowed` joins an observable to the verdicts in its error model."""
+    """Holds a circuit's components.
+
+    `borrowed` joins an observable to the verdicts in its error model.
+    """
 
     def __init__(self, sections: Sections, borrowed: dict[int, list[int]], is_whole: bool) -> None:
         self._joined: set[tuple[Hashable, ...]] = set()

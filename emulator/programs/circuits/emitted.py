@@ -36,7 +36,7 @@ _CIRCUIT, _RACK, _WAVEFORMS = (
 
 
 class _Recipe(msgspec.Struct, kw_only=True):
-    """The meta file's `circuit`: how to compile the same waveforms' meanings again."""
+    """Holds the meta file's `circuit`, which says how to compile the same waveforms again."""
 
     format: int = FORMAT
     noise: str
@@ -104,7 +104,7 @@ def read_meanings(sequence_file: Path) -> dict[bytes, str]:
 
 
 class EmittedCircuit(NamedTuple):
-    """A `Program`: the folder that `--emit` wrote. Its sequence files run as they now are.
+    """Runs the folder that `--emit` wrote as a `Program`, with its sequence files as they are.
 
     They refer to waveforms and tables that compiling the source again supplies. If another release
     wrote them, they may not fit those, and the newly compiled programs then take their place.

@@ -22,7 +22,7 @@ _BITS_AT_ONCE = 1 << 26
 
 
 class EventRecording(NamedTuple):
-    """Recorded events, and the length of wait with which they fit the circuit."""
+    """Holds recorded events, and the length of wait with which they fit the circuit."""
 
     recorded: RecordedEvents
     waits_once: bool  # they have one pass of each wait, and the rack would play more
@@ -59,14 +59,14 @@ def _check_one_path(played: PlayedCircuit) -> None:
 
 
 class _Parity(NamedTuple):
-    """A detector or an observable: its places in the record, and their sum without noise."""
+    """Holds a detector or an observable: its places in the record, and their sum without noise."""
 
     results: list[int]
     noiseless: int
 
 
 class EventReplay:
-    """A `Recording`. `references` has the value of each observable that counts as no flip."""
+    """Replays recorded events. `references` has each observable's value that counts as no flip."""
 
     def __init__(
         self,

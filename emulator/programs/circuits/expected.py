@@ -40,14 +40,14 @@ UNPROVED = (
 
 
 class Expected(NamedTuple):
-    """One pass of a section. Each array has an entry for each of its detectors."""
+    """Holds one pass of a section. Each array has an entry for each of its detectors."""
 
     always: Bits
     by_condition: dict[int, Bits]  # what each node of the program's logic adds where it is 1
 
 
 class ExpectedParities(NamedTuple):
-    """What all detectors give without noise."""
+    """Holds what all detectors give without noise."""
 
     by_section: list[list[Expected]]  # with a wait's first pass, and then any later one
     variables: set[int]  # on which some detector's parity depends, if each bit may be 0 or 1

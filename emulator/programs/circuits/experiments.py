@@ -1,4 +1,4 @@
-"""The circuits that `qecloop generate` prints."""
+"""Writes the circuits that `qecloop generate` prints."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -34,7 +34,7 @@ _STIM_NOISE = (
 
 @dataclass(frozen=True)
 class Experiment:
-    """The options of `qecloop generate`. `rounds` is the distance unless it is given."""
+    """Holds the options of `qecloop generate`. `rounds` is the distance unless it is given."""
 
     name: str
     code: str = "surface"

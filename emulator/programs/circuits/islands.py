@@ -20,7 +20,7 @@ _Record: TypeAlias = tuple[_Owner, ...]  # the owners of some results, from the 
 
 
 class _Visit(NamedTuple):
-    """A layer in its place, with as much of the record before it as it looks back over."""
+    """Holds a layer in its place, with as much of the record before it as it looks back over."""
 
     section: int
     layer: int
@@ -230,7 +230,7 @@ class _IslandRecords:
 
 
 def _layer_of(lines: list[ModelLine], is_round: bool) -> ModelLayer:
-    """A round of the program is one of the island's only if the island gives results in it."""
+    """Returns an island's layer, which is a round only if the island gives results in it."""
     detectors = sum(line.component is not None and not _is_unplayed(line) for line in lines)
     takes_part = bool(detectors) or any(map(_adds_results, lines))
     return ModelLayer(tuple(lines), is_round and takes_part, detectors)

@@ -18,7 +18,7 @@ from emulator.programs.circuits.sections import Section
 
 @dataclass
 class _Home:
-    """A layer that may yet get annotations."""
+    """Holds a layer that may yet get annotations."""
 
     layer: Layer
     place: int  # in its section

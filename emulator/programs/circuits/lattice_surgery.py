@@ -1,4 +1,4 @@
-"""A logical CNOT between surface-code patches, by merges and splits through a third patch.
+"""Writes a logical CNOT between surface-code patches, by merges through a third patch.
 
 The third patch lies below the control, and the target to its right. It starts in +. Its Z is
 measured with the control's, then its X with the target's, and then its Z alone (Horsman et al.,

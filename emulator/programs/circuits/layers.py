@@ -1,4 +1,4 @@
-"""A layer: what lies between two of a circuit's TICKs."""
+"""Defines a layer, which is what lies between two of a circuit's TICKs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ Operator: TypeAlias = frozenset[tuple[int, str]]  # what is measured: each qubit
 
 
 class Annotation(NamedTuple):
-    """A detector, an observable's results, or a shift of coordinates."""
+    """Holds a detector, an observable's results, or a shift of coordinates."""
 
     statement: Statement
     offsets: tuple[int, ...]  # of its results, from its layer's first; negative before that
@@ -30,7 +30,7 @@ class Annotation(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """What lies between two TICKs. Equal layers are one object.
+    """Holds what lies between two TICKs. Equal layers are one object.
 
     Heralds and padding are results but no readout, so they make no round of their own. Their layer
     runs on to the next readout, or else back to the last one, and has the TICKs in between.

@@ -21,7 +21,7 @@ MAX_BIT_USES = 100_000  # the writes and the tests of named bits in a program, u
 
 
 class Exit(NamedTuple):
-    """One way out of a block or a loop."""
+    """Describes one way out of a block or a loop."""
 
     passed_over: int  # where a shot that has come this far takes a later way
     values: dict[str, int]  # of the bits, on this way

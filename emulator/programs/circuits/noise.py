@@ -1,4 +1,4 @@
-"""A layer's noise: the file's own channels, those that follow from the rack file, or none."""
+"""Chooses a layer's noise: the file's own channels, those of the rack file, or none."""
 
 import math
 from collections import defaultdict

@@ -27,7 +27,7 @@ from emulator.programs.circuits.unrolling import Sections
 
 
 class _Finding(NamedTuple):
-    """What following one observable has shown. Each int is a node of the tracer's logic."""
+    """Holds what following one observable has shown. Each int is a node of the tracer's logic."""
 
     random: int  # the paths on which it is random
     ones: int  # of the others, those on which it is 1

@@ -14,7 +14,7 @@ _CORNERS = {"X": ((-1, -1), (1, -1), (-1, 1), (1, 1)), "Z": ((-1, -1), (-1, 1), 
 
 
 class Check(NamedTuple):
-    """A stabilizer. `data` has the qubit that it meets in each layer of gates, or None."""
+    """Holds a stabilizer. `data` has the qubit that it meets in each layer of gates, or None."""
 
     ancilla: Place
     basis: str
@@ -26,7 +26,7 @@ class Check(NamedTuple):
 
 
 class Patch(NamedTuple):
-    """One logical qubit."""
+    """Describes one logical qubit."""
 
     data: list[Place]
     checks: list[Check]

@@ -23,7 +23,7 @@ class TooManyTermsError(ValueError):
 
 
 class Term(NamedTuple):
-    """A parity, times what some observables have been given before this moment."""
+    """Holds a parity, times what some observables have been given before this moment."""
 
     parity: Parity
     results_of: frozenset[int] = frozenset()

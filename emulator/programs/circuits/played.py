@@ -1,4 +1,4 @@
-"""A circuit as a rack plays it: the compiler's first passes, which a prior goes through too."""
+"""Runs the compiler's first passes, which give a circuit or a prior as a rack plays it."""
 
 from emulator.circuit.tree import Circuit
 from emulator.config.schema import CircuitRack
@@ -12,7 +12,7 @@ MAX_ROUND_RESULTS = 1 << 18
 
 
 class PlayedCircuit:
-    """A circuit's sections, pulses and timeline. `noise` is "circuit", "rack" or "none"."""
+    """Holds a circuit's sections, pulses and timeline. `noise` is "circuit", "rack" or "none"."""
 
     def __init__(
         self,

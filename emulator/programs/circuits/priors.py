@@ -1,4 +1,4 @@
-"""A prior: what the decoder believes of the noise, as an error model or as another circuit."""
+"""Reads a prior, which says what the decoder believes of the noise: a model or a circuit."""
 
 import math
 import os
@@ -32,7 +32,7 @@ _REMEDY = "give a prior that was made for this circuit"
 
 
 class Prior(NamedTuple):
-    """The text of a prior, with the name that stands for it in messages."""
+    """Holds the text of a prior, with the name that stands for it in messages."""
 
     name: str
     text: str

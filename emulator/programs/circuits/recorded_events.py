@@ -16,7 +16,7 @@ _DETECTIONS, _OBSERVABLES = "--replay-detections", "--replay-observables"
 
 
 class EventFiles(NamedTuple):
-    """What `--replay-detections` and `--replay-observables` give."""
+    """Holds what `--replay-detections` and `--replay-observables` give."""
 
     detections: RecordedShots
     observables: RecordedShots | None
@@ -33,7 +33,7 @@ class EventFiles(NamedTuple):
 
 
 class RecordedEvents(NamedTuple):
-    """Each array has a packed row for each shot. `flips` is None if none were recorded."""
+    """Holds recorded events, in a packed row for each shot. `flips` is None if not recorded."""
 
     events: Packed
     flips: Packed | None

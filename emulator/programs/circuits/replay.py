@@ -1,4 +1,4 @@
-"""A lab's recorded shots, in Stim's formats, which a run takes in place of sampled ones."""
+"""Gives a run a lab's recorded shots, in Stim's formats, in place of sampled ones."""
 
 import hashlib
 import zipfile
@@ -31,7 +31,7 @@ WAITS_ONCE = "has one pass of each wait, so the sequencers play one, and then st
 
 
 class Recorded(NamedTuple):
-    """Shots' results, bit-packed, with each shot's count of them or one count for all."""
+    """Holds shots' results, bit-packed, with each shot's count of them or one count for all."""
 
     rows: Packed
     counts: NDArray[np.int64] | int
@@ -86,7 +86,7 @@ class Recorded(NamedTuple):
 
 
 class Replay:
-    """A `Recording`. The processor expects the sweep bits to be 0, so their flips are taken out."""
+    """Replays recorded results, without the sweep bits' flips, as the processor expects none."""
 
     def __init__(self, circuit: Circuit, recorded: Recorded, sweeps: RecordedShots | None) -> None:
         self._results, self._counts = recorded.rows, recorded.counts

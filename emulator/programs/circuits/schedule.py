@@ -21,21 +21,21 @@ _ERROR_FLAG = -1  # stands for a qubit, to keep a correlated error before its EL
 
 
 class Moment(NamedTuple):
-    """A time within a layer."""
+    """Names a time within a layer."""
 
     level: int
     quads: int  # from the level's start
 
 
 class BranchBit(NamedTuple):
-    """The bit that decides whether a gate is played."""
+    """Names the bit that decides whether a gate is played."""
 
     formula: Formula | None  # or None for a result, as in `CX rec[-1] 0`
     result: int = 0  # as an offset from the layer's first
 
 
 class Placed(NamedTuple):
-    """One group of a statement, at the start of the step that performs it."""
+    """Holds one group of a statement, at the start of the step that performs it."""
 
     statement: int  # its place in the layer
     group: int
@@ -50,7 +50,7 @@ def delay_quads(ns: float) -> int:
 
 
 class LayerSchedule:
-    """One layer's schedule. `has_else` says if the circuit has any ELSE_CORRELATED_ERROR."""
+    """Holds one layer's schedule. `has_else` says if the circuit has any ELSE_CORRELATED_ERROR."""
 
     def __init__(
         self, statements: Sequence[Statement], timing: CircuitTiming, has_else: bool

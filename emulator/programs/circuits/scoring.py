@@ -13,7 +13,7 @@ from emulator.programs.circuits.played import PlayedCircuit
 
 
 class Scoring(NamedTuple):
-    """The values that a run's observables are scored against. Each map is by observable.
+    """Holds the values that a run's observables are scored against. Each map is by observable.
 
     Stim counts a flip of an observable's Pauli targets as a flip of the observable. No rack can
     measure that, so the device reports it after the shot, and it counts in the shot's score.

@@ -1,4 +1,4 @@
-"""A section: layers with no request and no branch between them.
+"""Defines a section, which has layers with no request and no branch between them.
 
 A program is a row of sections, with each attempt of a retry written out. A shot's path is the
 sections that it plays. Each "where" here is a node of the program's `Logic`.
@@ -32,7 +32,7 @@ class Branch(NamedTuple):
 
 @dataclass
 class Order:
-    """The end of an attempt, at which the processor orders another or lets the sequencers go on."""
+    """Ends an attempt, where the processor orders another or lets the sequencers go on."""
 
     word: int
     variable: int | None  # 1 where another attempt follows; the last attempt has none
@@ -64,14 +64,14 @@ class Definition(NamedTuple):
 
 
 class ShotCheck(NamedTuple):
-    """What befalls a shot at a section's end, if a node is 1."""
+    """Says what happens to a shot at a section's end, if a node is 1."""
 
     node: int
     outcome: Outcome
 
 
 class Attempt(NamedTuple):
-    """One attempt of a retry block."""
+    """Holds one attempt of a retry block."""
 
     retry: int  # the block's number
     number: int  # from 0
@@ -81,7 +81,7 @@ class Attempt(NamedTuple):
 
 @dataclass(eq=False)
 class Section:
-    """A wait is a section by itself, and has one pass here.
+    """Holds one section. A wait is a section by itself, and has one pass here.
 
     At its start, the processor makes the requests of `asks`, waits for those of `collects`, and
     works out the conditions of `sends`. In a wait, it orders passes while it waits.

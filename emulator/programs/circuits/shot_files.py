@@ -37,7 +37,7 @@ def format_of(path: PathLike, option: str) -> str:
 
 
 class ShotFiles(NamedTuple):
-    """Where the completed shots go, in Stim's formats."""
+    """Says where the completed shots go, in Stim's formats."""
 
     measurements: PathLike | None = None
     detections: PathLike | None = None

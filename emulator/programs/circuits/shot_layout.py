@@ -33,7 +33,10 @@ class PathColumns:
 
 
 class ShotLayout:
-    """The layout of a shot's rows. A `path` is one shot's row of the array `path_name`."""
+    """Describes the layout of a shot's rows.
+
+    A `path` is one shot's row of the array `path_name`.
+    """
 
     def __init__(
         self, sections: list[Section], references: list[int], scores_pauli_targets: bool = False
@@ -89,7 +92,7 @@ class ShotLayout:
         return frozenset(found)
 
     def sent_places(self, path: Sequence[int]) -> NDArray[np.int64]:
-        """For each detector in the file's order, its place among those that the processor sent.
+        """Returns, for each detector in the file's order, its place among those that were sent.
 
         That is -1 for a detector of a skipped block.
         """

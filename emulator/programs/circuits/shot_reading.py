@@ -19,7 +19,7 @@ _MOST_IN_MEMORY = 1 << 30  # bytes; a larger file is read as it is needed, and m
 
 
 class RowShape(NamedTuple):
-    """How many bits of each kind a recorded shot has."""
+    """Says how many bits of each kind a recorded shot has."""
 
     results: int = 0
     sweep_bits: int = 0

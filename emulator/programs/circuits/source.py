@@ -1,4 +1,4 @@
-"""What it takes to trace a played shot back to the lines of its file."""
+"""Keeps what it takes to trace a played shot back to the lines of its file."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +11,7 @@ from emulator.programs.circuits.unrolling import Sections, Unrolling
 
 @dataclass(frozen=True)
 class CircuitSource:
-    """A compiled circuit, with its text.
+    """Holds a compiled circuit, with its text.
 
     Attributes:
         borrowed: Each observable that is decoded, with the verdicts whose randomness it shares.

@@ -34,7 +34,10 @@ _TRACE_KINDS = ("readout", "reset", "CNOT", "gate", "idle")  # a waveform shows 
 
 
 class Branching(NamedTuple):
-    """One step of a layer. Each line plays its waveform in `played`, or the next on a bit of 0."""
+    """Holds one step of a layer.
+
+    Each line plays its waveform in `played`, or the next on a bit of 0.
+    """
 
     quads: int
     played: dict[str, int]
@@ -45,7 +48,7 @@ class Branching(NamedTuple):
 
 
 class _Place(NamedTuple):
-    """What the device must know of where a layer lies."""
+    """Says what the device must know of where a layer lies."""
 
     wait: int | None
     retries: tuple[int, ...]
@@ -58,7 +61,7 @@ class _Place(NamedTuple):
 
 @dataclass(eq=False)
 class LayerPulses:
-    """How the lines play a layer's operations. Layers that differ only in annotations share it.
+    """Says how the lines play a layer. Layers that differ only in annotations share it.
 
     `statements` are those operations with the run's noise.
     """
@@ -82,7 +85,7 @@ class PlannedStall(NamedTuple):
 
 
 class PlayedLayer(NamedTuple):
-    """A layer as the rack plays it in one place of the program."""
+    """Holds a layer as the rack plays it in one place of the program."""
 
     written: Layer
     pulses: LayerPulses
@@ -116,7 +119,7 @@ def _share_out_patches(patches: list[list[int]], most: int) -> list[list[int]]:
 
 
 class TaskPlace(NamedTuple):
-    """Where a task plays, and the numbers of its first wait and its first retry.
+    """Says where a task plays, and the numbers of its first wait and its first retry.
 
     Steps count waits and retries from those, so that equal tasks on a patch share their steps.
     """
@@ -127,7 +130,10 @@ class TaskPlace(NamedTuple):
 
 
 class Steps:
-    """The steps that a circuit's lines play. Waveforms are numbered alike for every `noise`."""
+    """Holds the steps that a circuit's lines play.
+
+    Waveforms are numbered alike for every `noise`.
+    """
 
     def __init__(self, circuit: Circuit, sections: Sections, rack: CircuitRack, noise: str) -> None:
         self._circuit, self._rack, self._noise = circuit, rack, noise

@@ -1,4 +1,4 @@
-"""T gates that are teleported onto one surface-code patch, by lattice surgery.
+"""Writes T gates that lattice surgery teleports onto one surface-code patch.
 
 A second patch holds the state T|+>. The product of the two patches' Z is measured, and then the
 second patch's X. That applies T where the product is 0, and its inverse where it is 1. So the

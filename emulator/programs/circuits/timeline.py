@@ -1,7 +1,7 @@
-"""A shot's course with no fault and no detection event: when each result is sent, and each stall.
+"""Follows a shot with no fault, to find when each result is sent and each stall comes.
 
-It plays each block that has a condition, and one attempt of each retry. Other sections are
-followed as detours, from which it goes back to where it was.
+It plays each block that has a condition, and one attempt of each retry. Other sections are followed
+as detours, from which it goes back to where it was.
 
 The stalls go into the decoder's error model, and the lengths of the waits size the batches.
 """
@@ -33,7 +33,7 @@ _SHOT = Batch(0, 1)
 
 
 class ProcessorAction(NamedTuple):
-    """What the processor does for one readout: take words, store and send bits, close a round."""
+    """Says what the processor does for one readout: take words, store, send, close a round."""
 
     words: tuple[int, ...] = ()
     # Each of the section's stores that it makes, by its place, with the offset of its result.
@@ -47,7 +47,7 @@ class ProcessorAction(NamedTuple):
 
 @dataclass(eq=False)
 class _OpenAction:
-    """An action to which a later gate may yet add a result to send."""
+    """Holds an action to which a later gate may yet add a result to send."""
 
     action: ProcessorAction
     start: int  # the count of results before its round
@@ -57,7 +57,7 @@ class _OpenAction:
 
 @dataclass
 class SectionCourse:
-    """One section's part of the timeline."""
+    """Holds one section's part of the timeline."""
 
     actions: Looped[ProcessorAction] = field(default_factory=Looped)
     layers: Looped[PlayedLayer] = field(default_factory=Looped)
@@ -67,7 +67,7 @@ class SectionCourse:
 
 
 class _Moment(NamedTuple):
-    """Where a NominalTimeline was when it began a detour."""
+    """Records where a NominalTimeline was when it began a detour."""
 
     now: int
     last_readout: int
@@ -80,7 +80,7 @@ class _Moment(NamedTuple):
 
 
 class _TaskEnd(NamedTuple):
-    """Where a NominalTimeline was when a task ended."""
+    """Records where a NominalTimeline was when a task ended."""
 
     now: int
     last_readout: int

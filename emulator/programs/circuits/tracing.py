@@ -14,14 +14,14 @@ _CYCLE = "XYZX"
 
 
 class Parity(NamedTuple):
-    """At one moment: the product of some Paulis and of some results that lie so far back."""
+    """Holds the product of some Paulis and some earlier results, at one moment."""
 
     paulis: frozenset[tuple[int, str]]  # each with its qubit
     look_backs: frozenset[int]
 
 
 class _Event(NamedTuple):
-    """An operation on one group of targets."""
+    """Holds an operation on one group of targets."""
 
     name: str
     kind: Kind
@@ -33,7 +33,10 @@ class _Event(NamedTuple):
 
 
 class Passage:
-    """Some operations in a row. Each comes with the look-back of any result that controls it."""
+    """Holds some operations in a row.
+
+    Each comes with the look-back of any result that controls it.
+    """
 
     def __init__(self, operations: Iterable[tuple[Operation, int]]) -> None:
         self._events: list[_Event] = []

@@ -26,7 +26,7 @@ def _paulis(group: Group) -> str:
 def _channels(
     paulis: str, groups: tuple[Group, ...], probabilities: tuple[float, ...]
 ) -> Iterator[Operation]:
-    """`paulis` is empty for U3. Stim can split each of these channels into edges for matching."""
+    """Yields channels that Stim can each split into edges. `paulis` is empty for U3."""
     qubits = tuple(on_qubits(*(target.qubit for target in group)) for group in groups)
     if not paulis:
         yield Operation("PAULI_CHANNEL_1", probabilities, qubits)

@@ -32,7 +32,7 @@ _TOO_MANY_SECTIONS = (
 
 
 class Unrolling(NamedTuple):
-    """The options of a run that shape its sections."""
+    """Holds the options of a run that shape its sections."""
 
     sweep_bits: str = ""
     postselect: str = "tagged"
@@ -41,7 +41,7 @@ class Unrolling(NamedTuple):
 
 
 class Sections:
-    """The whole circuit. `all` has its sections, and `layers` each distinct layer.
+    """Holds the whole circuit. `all` has its sections, and `layers` each distinct layer.
 
     `final_bits` has, by name, the variable that holds each named bit at the end of a shot.
     A program of tasks has a `graph`, and `spans` has the places of each task's sections.

@@ -15,7 +15,7 @@ from emulator.common.logic import FALSE, Logic
 
 
 class Ask(NamedTuple):
-    """One request before the circuit's last."""
+    """Holds one request before the circuit's last."""
 
     number: int
     observables: tuple[int, ...]
@@ -25,7 +25,7 @@ class Ask(NamedTuple):
 
 @dataclass
 class Knowledge:
-    """What holds at one place of the circuit. Each map is by observable."""
+    """Says what holds at one place of the circuit. Each map is by observable."""
 
     asked: dict[int, int] = field(default_factory=dict)  # where it has been asked for
     known: dict[int, int] = field(default_factory=dict)  # where its verdict has been waited for

@@ -1,4 +1,4 @@
-"""What a report's page has."""
+"""Defines what a report's page has."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field

@@ -9,7 +9,7 @@ from emulator.explaining.traced import TracedShot
 
 
 class Spot(NamedTuple):
-    """A point in the plane of the qubits."""
+    """Gives a point in the plane of the qubits."""
 
     x: float
     y: float
@@ -38,7 +38,7 @@ class Geometry:
             return history.measured[max(detector.results)] if detector.results else -1
 
         def point_of(detector: Detector) -> Spot:
-            """A detector's last coordinate is its time."""
+            """Returns a detector's point, without its last coordinate, which is its time."""
             coordinates = detector.coordinates
             if len(coordinates) > 2:
                 return Spot(coordinates[0], coordinates[1])

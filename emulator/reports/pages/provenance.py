@@ -1,4 +1,4 @@
-"""How a result was made: the command that repeats it, and the releases that ran it."""
+"""Records how a result was made: the command that repeats it, and the releases used."""
 
 import os
 import platform
@@ -11,7 +11,7 @@ _PACKAGES = "qecloop", "stim", "pymatching", "sinter", "numpy", "numba", "ray"
 
 @dataclass(frozen=True)
 class Origin:
-    """A call of the Python interface, as a command.
+    """Holds a call of the Python interface, as a command.
 
     Attributes:
         words: The command and its arguments.
@@ -31,7 +31,7 @@ class Origin:
 
 
 def _quoted(word: str) -> str:
-    """A page cannot show control codes or bytes that are not UTF-8, so bash's escapes stand in."""
+    """Quotes a word, with bash's escapes for control codes and bytes that are not UTF-8."""
     if word.isprintable():
         return shlex.quote(word)
     return "$'" + "".join(f"\\x{byte:02x}" for byte in os.fsencode(word)) + "'"

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 class Page(str):
-    """The text of an HTML page. In a notebook it shows as that page."""
+    """Holds the text of an HTML page. In a notebook it shows as that page."""
 
     __slots__ = ()
 

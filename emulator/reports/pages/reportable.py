@@ -1,4 +1,4 @@
-"""The method with which each kind of result writes its report."""
+"""Defines the method with which each kind of result writes its report."""
 
 from abc import abstractmethod
 from typing import Self
@@ -20,7 +20,7 @@ def check_report(path: PathLike | None) -> None:
 
 
 class Reportable:
-    """A result that can be put on one page."""
+    """Lets a result be written as one page."""
 
     _origin = Origin()
 

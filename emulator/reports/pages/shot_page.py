@@ -26,7 +26,7 @@ _VERDICT_HEADS = (
 
 
 class _CauseSection(NamedTuple):
-    """The part of the page that lists the faults of one cause."""
+    """Holds the part of the page that lists the faults of one cause."""
 
     subject: str
     faults: Table
@@ -125,7 +125,7 @@ def _fault_row(fault: TrueFault) -> list[str]:
 
 
 def _verdict_table(explanation: Explanation) -> Table:
-    """The verdicts that went wrong come first."""
+    """Returns the table of verdicts, with the wrong ones first."""
     subjects = {cause.subject for cause in explanation.causes}
 
     def rank(verdict: Verdict) -> tuple[bool, ...]:

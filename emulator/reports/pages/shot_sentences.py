@@ -1,4 +1,4 @@
-"""The sentences with which a shot's page opens."""
+"""Writes the sentences with which a shot's page opens."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator

@@ -33,7 +33,7 @@ _MOST_SHOTS = 10**9
 
 
 class _BudgetProgress(StudyProgress, kw_only=True):
-    """The instalments that a search has run. Each is known by its key, value and number."""
+    """Holds the instalments that a search has run. Each is known by its key, value and number."""
 
     noun, file, outputs = "search", "budget.partial.json", ("budget.json", "budget.png")
 
@@ -43,7 +43,7 @@ class _BudgetProgress(StudyProgress, kw_only=True):
 
 @dataclass
 class BudgetChoice:
-    """What is sought, and with how many shots at most for any one value."""
+    """Says what is sought, and with how many shots at most for any one value."""
 
     find: Iterable[str]
     error_ratio: float | None = None

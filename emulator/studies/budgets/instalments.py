@@ -1,4 +1,4 @@
-"""The shots that a search has run, and how they compare with its limit."""
+"""Keeps the shots that a search has run, and compares them with its limit."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from emulator.common.statistics import Z95
 
 
 class Instalment(Struct):
-    """One instalment of shots at one value. Every value uses the same seed for it."""
+    """Holds one instalment of shots at one value. Every value uses the same seed for it."""
 
     shots: int
     wrong: list[int]  # the shots that failed or had a logical error

@@ -1,4 +1,4 @@
-"""The keys that have a budget. Each gets a *badness*, which is 0 at its best and grows."""
+"""Lists the keys that have a budget. Each gets a *badness*, which grows from 0 at its best."""
 
 import math
 import re
@@ -11,7 +11,7 @@ from emulator.config.schema import MAX_NODES, MAX_WORKERS, DecoderKeys, Latency
 
 
 class Scale(NamedTuple):
-    """How a search moves through a key's values, from `first` and between `mildest` and `worst`.
+    """Says how a search moves through a key's values, from `first`, within `mildest` and `worst`.
 
     A key whose best is not 0 gets worse as it falls, and its badness is then a reciprocal.
     """

@@ -1,4 +1,4 @@
-"""What `Rack.budget` gives back: figures, sentences and a plot."""
+"""Builds what `Rack.budget` returns: figures, sentences and a plot."""
 
 import json
 from dataclasses import asdict, dataclass
@@ -31,7 +31,10 @@ _BEYOND: dict[Binding | None, str] = {
 
 @dataclass(frozen=True)
 class TriedValue:
-    """One value that a search has run. Failed shots count as errors, and discards not at all."""
+    """Holds one value that a search has run.
+
+    Failed shots count as errors, and discards not at all.
+    """
 
     value: float | None
     shots: int
@@ -78,7 +81,7 @@ class KeyBudget:
 
 
 class Finding(NamedTuple):
-    """One search's result, which is still in badnesses."""
+    """Holds one search's result, which is still in badnesses."""
 
     key: str
     scale: Scale

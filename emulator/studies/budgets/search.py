@@ -26,7 +26,7 @@ _LONGEST_WAIT = 500  # rounds. Errors that such waits leave within the limit are
 
 
 class Crossing(NamedTuple):
-    """What a search has found, as badnesses. What it could not find is None."""
+    """Says what a search has found, as badnesses. What it could not find is None."""
 
     outcome: Outcome
     low: float | None = None

@@ -33,7 +33,7 @@ _DASHES = ("-", "--", ":", "-.")
 
 @dataclass(frozen=True)
 class CircuitSweep:
-    """A `Subject`. `experiment` and `program` hold the options that no point changes."""
+    """Sweeps circuits. `experiment` and `program` hold the options that no point changes."""
 
     programs: list[str]  # experiments' names, or files
     experiment: Experiment

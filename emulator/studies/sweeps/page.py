@@ -1,4 +1,4 @@
-"""What a sweep's report says."""
+"""Defines what a sweep's report says."""
 
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
@@ -39,7 +39,7 @@ def sweep_contents(sweep: "Sweep", keys: list[str], columns: Sequence[str]) -> R
 
 
 def _cell(row: SheetRow, key: str) -> object:
-    """With no completed shot, nothing shows that the rack keeps up."""
+    """Returns a table's cell. With no completed shot, nothing shows that the rack keeps up."""
     return None if key == "keeps_up" and row[key] and not row["completed"] else row.get(key)
 
 

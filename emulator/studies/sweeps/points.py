@@ -1,4 +1,4 @@
-"""A sweep's points: planned from the keys that vary, and checked."""
+"""Plans a sweep's points from the keys that vary, and checks them."""
 
 import itertools
 import math
@@ -24,7 +24,7 @@ CLOCK_KEY = "clock_mhz"  # of an outside Verilog module, which is no part of a j
 
 
 class Point(NamedTuple):
-    """One run of a sweep: one of the subject's programs, with a value of each key that varies."""
+    """Describes one run of a sweep: a program, with a value of each key that varies."""
 
     program: Any
     values: dict[str, Any]  # by key
@@ -35,7 +35,7 @@ class Point(NamedTuple):
 
 
 class SweptKind(Protocol):
-    """What is swept: the paper's protocols, or circuits."""
+    """Says what is swept: the paper's protocols, or circuits."""
 
     @property
     def programs(self) -> list[Any]:

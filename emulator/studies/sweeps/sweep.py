@@ -1,4 +1,4 @@
-"""A whole sweep: what it was asked for, running it, and what it gives back."""
+"""Runs a whole sweep, and holds its options and its result."""
 
 import dataclasses
 import math
@@ -57,7 +57,7 @@ _SURVIVORS = (
 
 
 class FinishedPoint(msgspec.Struct):
-    """One point's row of the table, and what else the sweep reports of it."""
+    """Holds one point's row of the table, and what else the sweep reports of it."""
 
     fingerprint: str  # of all that decides its shots, beside the sweep's seed
     row: dict[str, Any]
@@ -68,7 +68,7 @@ class FinishedPoint(msgspec.Struct):
 
 
 class SweepProgress(StudyProgress, kw_only=True):
-    """The points that a sweep has finished."""
+    """Holds the points that a sweep has finished."""
 
     noun, file, outputs = "sweep", "sweep.partial.json", ("sweep.csv", "sweep.png")
 
@@ -135,7 +135,10 @@ class Sweep(Reportable):
 
 @dataclass
 class SweepChoice:
-    """What is swept, with the options that no point changes. `texts` has circuits with no file."""
+    """Holds what is swept, with the options that no point changes.
+
+    `texts` has circuits with no file.
+    """
 
     names: list[str]
     rack: RackChoice

@@ -1,1 +1,1 @@
-"""Test vectors, conformance and stress for a board on the bare link."""
+"""Makes test vectors, and tests conformance and stress, for a board on the bare link."""

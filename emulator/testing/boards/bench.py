@@ -1,4 +1,4 @@
-"""What the conformance cases of a board or a stream are written with, and how they are run."""
+"""Provides the bench for the conformance cases of a board or a stream, and runs them."""
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby
@@ -26,7 +26,7 @@ class OtherKind(Exception):  # noqa: N818
 
 
 class CaseBench(Protocol):
-    """What a suite needs of the bench on which a case has run."""
+    """Defines what a suite needs of the bench on which a case has run."""
 
     remark: str  # on a case that passes
 
@@ -44,7 +44,7 @@ B = TypeVar("B", bound=CaseBench)
 
 
 class BoardBench:
-    """The decoder under test, newly connected, with the shots that it is to be given."""
+    """Holds the decoder under test, newly connected, with the shots that it is to be given."""
 
     def __init__(
         self,
@@ -144,7 +144,7 @@ class BoardBench:
 
 
 class BoardCase(NamedTuple, Generic[B]):
-    """One test of one rule. A generated case is left out at `--effort 0`."""
+    """Describes one test of one rule. A generated case is left out at `--effort 0`."""
 
     rule: str
     title: str
@@ -157,7 +157,7 @@ class BoardCase(NamedTuple, Generic[B]):
 
 
 class CaseList(list[BoardCase[B]]):
-    """A module's cases, in the order of the file."""
+    """Collects a module's cases, in the order of the file."""
 
     def add(
         self, rule: str, title: str, is_generated: bool = False

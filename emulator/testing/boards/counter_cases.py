@@ -1,4 +1,4 @@
-"""The cases that find a board whose numbers of shots or of rounds have too few bits."""
+"""Lists the cases that find a board whose numbers of shots or of rounds have too few bits."""
 
 from emulator.testing.boards.bench import BoardBench, CaseList, OtherKind
 from emulator.testing.boards.link_cases import begin, play, whole

@@ -1,4 +1,4 @@
-"""What the conformance cases of NVIDIA's three decoder calls are written with."""
+"""Provides the bench for the conformance cases of NVIDIA's three decoder calls."""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -21,7 +21,7 @@ _SHOWN_RESULTS = 400
 
 
 class RawShot(NamedTuple):
-    """A shot's raw results, with the reference's corrections and the bits of those that matter."""
+    """Holds a shot's raw results, the reference's corrections, and which of those matter."""
 
     results: Bits
     corrections: int
@@ -29,7 +29,7 @@ class RawShot(NamedTuple):
 
 
 class CudaqBench:
-    """The server under test, on a new socket, with the shots that it is to be given."""
+    """Holds the server under test, on a new socket, with the shots that it is to be given."""
 
     def __init__(
         self, plan: BoardPlan, subject: CircuitSubject, error_ratio: float, limit: TimeLimit

@@ -1,4 +1,4 @@
-"""The cases that test a server of NVIDIA's three decoder calls against rules N1 to N9."""
+"""Lists the cases that test a server of NVIDIA's three decoder calls against rules N1 to N9."""
 
 from collections.abc import Iterator
 

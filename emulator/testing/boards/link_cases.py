@@ -1,4 +1,4 @@
-"""The cases that test how a board follows the bare link, in each state that a shot can be in."""
+"""Tests how a board follows the bare link, in each state that a shot can be in."""
 
 import time
 from collections.abc import Callable, Iterator

@@ -23,7 +23,7 @@ _PAIRS, _TRIED_PAIRS = 3, 30
 
 
 class LongWait:
-    """The first of a circuit's waits in which a fault can flip an observable, or else its last."""
+    """Finds a circuit's first wait in which a fault can flip an observable, or else its last."""
 
     def __init__(self, subject: CircuitSubject) -> None:
         self._maker, self._random = subject.maker, np.random.default_rng(subject.seed)

@@ -11,7 +11,7 @@ from emulator.decoding.plan import DecodingPlan
 
 
 class ProgramPaths:
-    """The paths of one plan."""
+    """Holds the paths of one plan."""
 
     def __init__(self, plan: DecodingPlan) -> None:
         self._plan, self._logic = plan, Logic(plan.decisions)

@@ -1,4 +1,4 @@
-"""What is under test, behind one interface: a board on its link, or a user's stream."""
+"""Puts what is under test behind one interface: a board on its link, or a user's stream."""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -36,7 +36,7 @@ class Responder(Protocol):
 
 
 class BoardResponder:
-    """One connection to a board."""
+    """Asks a board over one connection."""
 
     def __init__(self, board: ReachedBoard, limit: TimeLimit) -> None:
         self.board, self.unit_ticks, self._limit = board, board.plan.unit_ticks, limit
@@ -66,7 +66,7 @@ class BoardResponder:
 
 
 class StreamResponder:
-    """A decoder in this process, which is called as a run calls it."""
+    """Calls a decoder in this process, as a run calls it."""
 
     unit_ticks = 1.0
 

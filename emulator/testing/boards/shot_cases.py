@@ -1,4 +1,4 @@
-"""The cases that test a decoder's answers, whether it is a board or a stream."""
+"""Lists the cases that test a decoder's answers, whether it is a board or a stream."""
 
 import math
 import time

@@ -11,7 +11,7 @@ _MARGIN = 10  # how many times likelier than any other answer's explanation the 
 
 
 class PlainFaults:
-    """The faults of one request, by the detectors that they flip."""
+    """Holds the faults of one request, by the detectors that they flip."""
 
     def __init__(self, faults: list[Edge]) -> None:
         self._by_events = defaultdict[frozenset[int], list[Edge]](list)

@@ -37,7 +37,7 @@ _UNTIMED = DecoderTiming(job=0, round=0, event=0, workers=1, measured_scale=None
 
 
 class TimedJob(NamedTuple):
-    """A round or a request of a shot, with the time that the decoder reported for it, in ticks."""
+    """Holds a round or a request of a shot, with the ticks that the decoder reported for it."""
 
     is_request: bool
     round_number: int  # of the round with which it arrives
@@ -64,7 +64,7 @@ def _new_queue() -> DecoderQueue:
 
 @dataclass
 class Level:
-    """What the board did at one level of noise. Times are in ns."""
+    """Says what the board did at one level of noise. Times are in ns."""
 
     name: str
     fault_chance: float  # the mean over the graph's edges

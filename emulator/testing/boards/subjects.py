@@ -1,4 +1,4 @@
-"""The shots with which a circuit's decoder, or the paper's engine, is tested."""
+"""Makes the shots with which a circuit's decoder, or the paper's engine, is tested."""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -31,7 +31,7 @@ Faults: TypeAlias = Sequence[int] | NDArray[np.intp]  # the places of a shot's e
 
 
 class Subject(Protocol):
-    """What a decoder is to decode."""
+    """Says what a decoder is to decode."""
 
     seed: int
     effort: int
@@ -42,7 +42,7 @@ class Subject(Protocol):
 
 
 class FaultGraph:
-    """The edges or hyperedges of all of a shot's requests, with its waits at some lengths.
+    """Holds the edges or hyperedges of all of a shot's requests, with its waits at some lengths.
 
     `lengths` has an entry for each wait and block. By default, the shot takes the usual path.
     """
@@ -104,7 +104,7 @@ def corrected(vectors: list[Vector]) -> list[Vector]:
 
 
 class CircuitSubject:
-    """A circuit. Its waits have their usual lengths, unless a method says otherwise."""
+    """Makes a circuit's shots. Its waits have their usual lengths, unless a method says not."""
 
     def __init__(self, job: Job, seed: int, effort: int) -> None:
         self.maker, self.seed, self.effort = VectorMaker(job), seed, max(effort, 1)
@@ -250,7 +250,7 @@ class CircuitSubject:
 
 
 class EngineSubject:
-    """The paper's code, for one to eight cycles. Its ancillas are not reset between cycles."""
+    """Makes shots of the paper's code, for one to eight cycles with no reset of the ancillas."""
 
     def __init__(self, seed: int, effort: int) -> None:
         self.seed, self.effort, random = seed, max(effort, 1), np.random.default_rng(seed)

@@ -35,7 +35,7 @@ class ReferenceFailedError(RunError):
 
 
 class Asking(NamedTuple):
-    """One request of a shot. Only the bits of `mask` in its answer mean anything."""
+    """Holds one request of a shot. Only the bits of `mask` in its answer mean anything."""
 
     observable: int  # the request's data, which is 0x80000000 + `number` if the path is told
     rounds: range  # since the last request
@@ -46,7 +46,10 @@ class Asking(NamedTuple):
 
 
 class Vector(NamedTuple):
-    """One shot. `events` has a byte for each detector, and `widths` the detectors of each round."""
+    """Holds one shot.
+
+    `events` has a byte for each detector, and `widths` the detectors of each round.
+    """
 
     events: NDArray[np.uint8]
     widths: list[int]

@@ -1,4 +1,4 @@
-"""The bench on which a peer is tested: frames built by hand, and comparisons that show bytes."""
+"""Provides the bench on which a peer is tested, with frames that are built by hand."""
 
 import re
 import time
@@ -72,7 +72,7 @@ def skip_unless_names_bits(declared: Declared) -> None:
 
 
 class Peer(NamedTuple):
-    """The peer under test, and the seconds that it has for each answer."""
+    """Describes the peer under test, and the seconds that it has for each answer."""
 
     role: str
     address: Address
@@ -81,7 +81,7 @@ class Peer(NamedTuple):
 
 
 class Sent(NamedTuple):
-    """A message of one shot."""
+    """Holds a message of one shot."""
 
     time: int
     address: int
@@ -95,7 +95,7 @@ class Sent(NamedTuple):
 
 @dataclass(frozen=True)
 class Case:
-    """One test, which gets a connection of its own."""
+    """Describes one test, which gets a connection of its own."""
 
     rule: str
     title: str
@@ -153,7 +153,10 @@ def said(turn: Body, shot: int = 0) -> list[Sent]:
 
 
 class Bench:
-    """A connection to the peer. A generated case that fails may spend `shrink_s` on shrinking."""
+    """Holds a connection to the peer.
+
+    A generated case that fails may spend `shrink_s` on shrinking.
+    """
 
     def __init__(self, peer: Peer, limit: TimeLimit, shrink_s: float = 0) -> None:
         role, address, _, seconds = peer

@@ -1,4 +1,4 @@
-"""What the processor alone does: triggers, routing, its engines and their delays."""
+"""Tests what the processor alone does: triggers, routing, its engines and their delays."""
 
 from collections.abc import Sequence
 from functools import partial

@@ -1,4 +1,4 @@
-"""Control flow and RAM, on processor and sequencer alike. A program shows its path by marks."""
+"""Tests control flow and RAM on a processor or a sequencer, whose marks show its path."""
 
 from collections.abc import Sequence
 from functools import partial

@@ -1,4 +1,4 @@
-"""What a sequencer alone does: its queues, oscillators and waits."""
+"""Tests what a sequencer alone does: its queues, oscillators and waits."""
 
 import struct
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The two roles that run no program: receiver and engine."""
+"""Tests the two roles that run no program: receiver and engine."""
 
 from functools import partial
 from typing import Any

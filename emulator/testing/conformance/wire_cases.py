@@ -1,4 +1,4 @@
-"""Framing, the handshake, loading and turn-taking: what every role shares."""
+"""Tests what every role shares: framing, the handshake, loading and turn-taking."""
 
 import json
 import time

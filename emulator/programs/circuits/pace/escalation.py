@@ -1,4 +1,4 @@
-"""The work that a run's requests brought the second tier, on average."""
+"""Averages the work that a run's requests brought the second tier."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,10 @@ from emulator.programs.job import Counts
 
 
 class StrongWork(NamedTuple):
-    """The second tier's work. `by_request` has each request's sums, and `total` those of all."""
+    """Holds the second tier's work.
+
+    `by_request` has each request's sums, and `total` those of all.
+    """
 
     timing: DecoderTiming
     by_request: dict[int, EscalationSums]

@@ -43,7 +43,7 @@ _RISING_ROUNDS = (
 
 
 class Outlook(NamedTuple):
-    """What would become of the reaction time."""
+    """Says what would become of the reaction time."""
 
     keeps_up: bool | None
     doubt: str = ""  # why it is None, as a warning on the decoder

@@ -1,4 +1,4 @@
-"""The links of a circuit's rack, as queues that take a mean time for each message."""
+"""Models the links of a circuit's rack as queues that take a mean time for each message."""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ _SAMPLES = 1 << 14  # of the delays of all links that carry one message
 
 
 class LinkModel(NamedTuple):
-    """What the rack file says of one link. All times are in ticks."""
+    """Says what the rack file says of one link. All times are in ticks."""
 
     name: str
     delay: int = 0  # the mean that its faults add to every message, and that holds up no other
@@ -78,7 +78,10 @@ def slowest_arrival(links: Sequence[LinkModel], counts: Counts) -> float:
 
 
 class RackLinks(NamedTuple):
-    """A rack's links. Result word n goes to receiver n // `words_per_receiver`, in rotation."""
+    """Holds a rack's links.
+
+    Result word n goes to receiver n // `words_per_receiver`, in rotation.
+    """
 
     receivers: list[LinkModel]
     words_per_receiver: int

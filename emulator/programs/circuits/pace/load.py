@@ -1,4 +1,4 @@
-"""The loads of the decoder and the links, and whether the reaction time would settle.
+"""Computes the loads of the decoder and the links, and whether the reaction time settles.
 
 A load is the work that a round brings, over the time that the round takes.
 """
@@ -29,7 +29,7 @@ _STRONG_GROWTH = (
 
 
 class Loads(NamedTuple):
-    """The loads of the decoder and the links, each in the stretch where it is highest."""
+    """Holds the loads of the decoder and the links, each in the stretch where it is highest."""
 
     decoder: float
     links: dict[str, float]
@@ -52,7 +52,7 @@ class Loads(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LoadModel:
-    """What is known of a circuit's timing before it runs."""
+    """Holds what is known of a circuit's timing before it runs."""
 
     program: TimedProgram
     links: RackLinks

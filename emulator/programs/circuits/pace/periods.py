@@ -1,4 +1,4 @@
-"""How long a round takes on links with faults, which lengthen each stall for feedback or orders."""
+"""Computes a round's time on links with faults, which lengthen each stall."""
 
 from collections.abc import Sequence
 

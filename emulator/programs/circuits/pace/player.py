@@ -21,21 +21,24 @@ _KEPT_READOUTS = 64  # feedback from an older readout is taken as never late
 
 
 class RoundWork(NamedTuple):
-    """The mean work that a round brought the decoder in a run, in ticks."""
+    """Holds the mean work that a round brought the decoder in a run, in ticks."""
 
     by_events: int  # that the rack file's `event_ns` charges
     reported: int | None  # if the decoder times its rounds itself
 
 
 class WorkedRound(NamedTuple):
-    """A round to be played, with its work."""
+    """Holds a round to be played, with its work."""
 
     timed: TimedRound
     work: RoundWork
 
 
 class Queues(NamedTuple):
-    """All that decides how long a rack takes over a program. `counts` are those of its run."""
+    """Holds all that decides how long a rack takes over a program.
+
+    `counts` are those of its run.
+    """
 
     links: RackLinks
     timing: DecoderTiming
@@ -74,7 +77,7 @@ class _Readout(NamedTuple):
 
 
 class TimingPlayer:
-    """One shot in which every job and message takes its mean time. All times are in ticks.
+    """Plays one shot in which every job and message takes its mean time. Times are in ticks.
 
     `times` has the time that the decoder reports for a request, by its number.
     """

@@ -1,4 +1,4 @@
-"""The timing of a whole program, and the parts of it that repeat."""
+"""Describes the timing of a whole program, and the parts of it that repeat."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -27,7 +27,7 @@ class RequestCycle(NamedTuple):
 
 
 class TimedProgram(NamedTuple):
-    """All rounds and sections of a circuit that has more than one round."""
+    """Holds all rounds and sections of a circuit that has more than one round."""
 
     rounds: list[TimedRound]
     sections: list[TimedSection]
@@ -57,7 +57,7 @@ class TimedProgram(NamedTuple):
 
 
 class TimedPath:
-    """The sections that some shots play."""
+    """Holds the sections that some shots play."""
 
     def __init__(self, program: TimedProgram, sections: list[TimedSection]) -> None:
         self._program, self.sections, self._labels = program, sections, unroll(program.labels)

@@ -1,4 +1,4 @@
-"""What a run's counts say of a board that got its rounds on the wall clock."""
+"""Reads from a run's counts how a board fared that got its rounds on the wall clock."""
 
 from collections.abc import Iterator
 

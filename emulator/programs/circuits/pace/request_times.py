@@ -1,4 +1,4 @@
-"""How long a request would take if the circuit went on, for a decoder that reports its own times.
+"""Predicts a request's time if the circuit went on, for a decoder that reports its times.
 
 The rack file gives the time of any job. A board or a stream shows only the times of the requests
 that the run made, so all that is known of longer histories comes from comparing those.
@@ -16,7 +16,7 @@ _MACHINE_NOISE = 0.2  # the fraction by which two measured times must differ too
 
 
 class Growth(Enum):
-    """Whether a request takes longer, the more rounds the whole shot has had."""
+    """Says whether a request takes longer, the more rounds the whole shot has had."""
 
     NONE = auto()
     UNKNOWN = auto()
@@ -24,7 +24,7 @@ class Growth(Enum):
 
 
 class MeanRequest(NamedTuple):
-    """One request of the program, averaged over the shots that made it."""
+    """Holds one request of the program, averaged over the shots that made it."""
 
     new_rounds: float  # since the request before
     all_rounds: float
@@ -44,7 +44,7 @@ class MeanRequest(NamedTuple):
 
 
 class RequestTime(NamedTuple):
-    """The time of a request that is like `seen`, and follows any count of new rounds."""
+    """Predicts the time of a request that is like `seen`, and follows any count of new rounds."""
 
     seen: MeanRequest
     ticks_per_round: float = 0  # for each round since the request before

@@ -1,4 +1,4 @@
-"""How long a round would take if a stretch went on, for a decoder that reports its own times.
+"""Predicts a round's time if a stretch went on, for a decoder that reports its times.
 
 A decoder may do its work on every few rounds, begin late, or slow down as the history grows. The
 mean over a short stretch then differs from the mean in the long run.
@@ -15,7 +15,7 @@ _FEWEST_FOR_A_SLOPE = 3
 
 
 class RoundTimeRange(NamedTuple):
-    """The least and the most that the mean time of a round might be in the long run, in ticks."""
+    """Bounds the mean time of a round in the long run, in ticks."""
 
     least: float
     most: float

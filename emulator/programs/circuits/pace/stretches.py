@@ -34,7 +34,7 @@ _NO_LABELS = np.empty(0, _LABEL)
 
 
 class NominalRound(NamedTuple):
-    """How long a round takes in a shot with no fault, and what it sends."""
+    """Says how long a round takes in a shot with no fault, and what it sends."""
 
     gap: int  # in ticks, since the last round
     result_words: tuple[int, ...]  # the index of each word of results
@@ -56,7 +56,7 @@ class Stretch(NamedTuple):
 
 
 class Stretches:
-    """A circuit's stretches. `all` has each by number, and `numbers` has each round's.
+    """Holds a circuit's stretches. `all` has each by number, and `numbers` has each round's.
 
     `sections` and `rounds` have the whole program's timing.
     """

@@ -1,4 +1,4 @@
-"""A program reduced to its timing: how long each round takes, and which messages it sends."""
+"""Reduces a program to its timing: how long each round takes, and what it sends."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -29,7 +29,7 @@ class TimedStep(NamedTuple):
 
 
 class TimedRound(NamedTuple):
-    """All steps from the end of one round to the end of the next."""
+    """Holds all steps from the end of one round to the end of the next."""
 
     steps: tuple[TimedStep, ...]
     results: int
@@ -38,7 +38,7 @@ class TimedRound(NamedTuple):
 
 
 class TimedRequest(NamedTuple):
-    """A request before the circuit's last."""
+    """Holds a request before the circuit's last."""
 
     number: int
     verdicts: int
@@ -46,7 +46,7 @@ class TimedRequest(NamedTuple):
 
 
 class TimedSection(NamedTuple):
-    """The timing of a `Section`, whose docstring says what happens at its start."""
+    """Holds the timing of a `Section`, whose docstring says what happens at its start."""
 
     rounds: tuple[Item, ...]  # as numbers of `TimedRound`s
     tail: tuple[TimedStep, ...]  # after its last round

@@ -1,4 +1,4 @@
-"""The work that a run's rounds and requests brought the decoder, from the sums of its meter."""
+"""Averages the work that a run's rounds and requests brought the decoder."""
 
 import copy
 from collections import defaultdict
@@ -24,7 +24,9 @@ from emulator.programs.job import Counts
 
 
 class DecoderWork:
-    """The decoder's mean work. `first_sections` has the first section that each request decodes.
+    """Holds the decoder's mean work.
+
+    `first_sections` has the first section that each request decodes.
 
     It is None for a board or a stream, which decodes what it likes. `detectors` has those of a
     mean round, by stretch.

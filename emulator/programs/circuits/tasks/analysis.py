@@ -108,7 +108,7 @@ class TaskAnalysis(CircuitAnalysis):
         return max(loads)
 
     def _add_links(self, figures: CircuitFigures, counts: Counts) -> None:
-        """A shot that was not completed is taken to have used the links as long as the others."""
+        """Adds the links' figures. A shot that did not complete counts as long as the others."""
         for link, node in self.link_models:
             played = counts["node_playing_ticks", node] or counts["playing_ticks", 0]
             ticks = played / counts["completed",] * counts["shots",]

@@ -9,7 +9,7 @@ _BITS = 3
 
 
 class BitsDrawing(DecisionsDrawing):
-    """A program of decisions, with the functions on named bits before and after its rounds."""
+    """Draws a program of decisions, with the functions on named bits around its rounds."""
 
     def __init__(self, draw: Draw, is_long: bool) -> None:
         self._entries: dict[str, list[object]] = {}  # of each table that the functions name

@@ -1,4 +1,4 @@
-"""The generated cases of a role, for a seed and an effort."""
+"""Generates the cases of a role, for a seed and an effort."""
 
 import contextlib
 import time

@@ -12,7 +12,7 @@ _DEEPEST = 3  # of the blocks and attempts within each other
 
 
 class DecisionsDrawing(ProcessorDrawing):
-    """A program with requests, conditions, skipped blocks and attempts, in any order."""
+    """Draws a program with requests, conditions, skipped blocks and attempts, in any order."""
 
     def __init__(self, draw: Draw, is_long: bool) -> None:
         self._has_gaps = draw.chance(0.3)

@@ -12,7 +12,7 @@ from protocol.wire.frames import Body
 
 
 class BatchFrames:
-    """The frames of one batch. With `is_scalar`, sets are booleans and times are integers."""
+    """Holds the frames of one batch. With `is_scalar`, sets are booleans and times are integers."""
 
     def __init__(self, script: Script, batch: BatchScript, name: str, is_scalar: bool) -> None:
         self._script, self._batch, self._count = script, batch, len(batch.shots)

@@ -36,7 +36,10 @@ _PROGRAMMED, _RING = ("processor", "sequencer"), ("processor", "sequencer", "rec
 
 
 class Workshop(NamedTuple):
-    """What a limit's scripts are built with. At a high effort, `is_large` raises the sizes."""
+    """Holds what a limit's scripts are built with.
+
+    At a high effort, `is_large` raises the sizes.
+    """
 
     role: str
     draw: Draw
@@ -77,7 +80,7 @@ class Workshop(NamedTuple):
 
 
 class Limit(NamedTuple):
-    """One limit of the specification, and how to build the scripts that reach it."""
+    """Describes one limit of the specification, and how to build the scripts that reach it."""
 
     rule: str
     title: str

@@ -18,7 +18,7 @@ from protocol.wire import engine
 
 
 class ScriptFailure(NamedTuple):
-    """The first thing that a peer did wrong."""
+    """Describes the first thing that a peer did wrong."""
 
     rule: str
     text: str

@@ -26,7 +26,7 @@ _MAX_NESTING = 2
 
 
 class Label:
-    """A place in a program, whose address is known once all of the program is."""
+    """Names a place in a program, whose address is known once all of the program is."""
 
     address = 0
 

@@ -1,4 +1,4 @@
-"""What a generated case sends to a peer, in a form that stays legal when parts are deleted."""
+"""Defines what a generated case sends, in a form that stays legal when parts are deleted."""
 
 import math
 import time
@@ -17,7 +17,7 @@ from protocol.wire.message import TRIGGER
 
 
 class Share(NamedTuple):
-    """What one source's turn brings to one shot."""
+    """Says what one source's turn brings to one shot."""
 
     messages: tuple[Sent, ...] = ()
     clock: int = 0
@@ -32,14 +32,14 @@ ShotHistory: TypeAlias = tuple[Segment, ...]  # the shot is live in these segmen
 
 
 class BatchScript(NamedTuple):
-    """A batch of shots, numbered from `first`."""
+    """Holds a batch of shots, numbered from `first`."""
 
     first: int
     shots: tuple[ShotHistory, ...]
 
 
 class EngineRequest(NamedTuple):
-    """One `decode` for an engine, with a syndrome word for each shot."""
+    """Holds one `decode` for an engine, with a syndrome word for each shot."""
 
     cycles: int
     words: tuple[int, ...]
@@ -47,7 +47,7 @@ class EngineRequest(NamedTuple):
 
 @dataclass(frozen=True)
 class Script:
-    """One load, and the work that follows it: batches, or for an engine, requests."""
+    """Holds one load, and the work that follows it: batches, or for an engine, requests."""
 
     role: str
     settings: Body  # all but the program

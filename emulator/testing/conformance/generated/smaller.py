@@ -1,4 +1,4 @@
-"""The smaller variants of scripts that a peer has failed."""
+"""Makes the smaller variants of scripts that a peer has failed."""
 
 import time
 from collections.abc import Callable, Iterator

@@ -1,4 +1,4 @@
-"""Random values that are likely to show a mistake: at the edges of fields, and nearly equal."""
+"""Draws values that are likely to show a mistake: at the edges of fields, or nearly equal."""
 
 from random import Random
 
@@ -6,7 +6,7 @@ _WIDE_STEPS = (12, 15, 16, 20, 23, 24, 28, 31, 32, 33, 36, 40, 44)  # in bits
 
 
 class Draw(Random):
-    """A seeded source of such values."""
+    """Draws such values from a seed."""
 
     def chance(self, share: float) -> bool:
         return self.random() < share

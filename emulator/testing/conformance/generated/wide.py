@@ -57,7 +57,7 @@ def _receiver(draw: Draw, is_long: bool) -> Script:
 
 
 class ProcessorDrawing:
-    """A program as the compiler might write it, with tables of any content."""
+    """Draws a program as the compiler might write it, with tables of any content."""
 
     def __init__(self, draw: Draw, is_long: bool) -> None:
         self._draw, self._is_long = draw, is_long
