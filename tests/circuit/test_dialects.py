@@ -7,7 +7,7 @@ import pytest
 
 from emulator.circuit.parsing import parse_circuit
 from emulator.common.errors import InputError
-from tests.circuits.support import bits
+from tests.programs.circuits.support import bits
 from tests.support import SIGMAS
 
 

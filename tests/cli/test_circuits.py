@@ -16,7 +16,7 @@ import stim
 from emulator.instruments.decoder_queue import DecoderQueue
 from emulator.instruments.wide_functions import WideFunctions
 from qecloop import InputError, Rack, RunError
-from tests.circuits.support import generated, run
+from tests.programs.circuits.support import generated, run
 from tests.support import COMMAND, ROOT, cli, cli_json, refused
 
 LOCAL = "--backend", "local", "--seed", 1

@@ -14,7 +14,7 @@ import pytest
 
 import qecloop
 from emulator.decoding.deq_messages import SERVICE
-from tests.circuits.support import generated, run
+from tests.programs.circuits.support import generated, run
 
 MEMORY = generated("memory", distance=5, error=0.006)
 

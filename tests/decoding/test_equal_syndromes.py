@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 import qecloop
-from tests.circuits.support import run
 from tests.decoding.test_deq import deq_server
+from tests.programs.circuits.support import run
 from tests.support import ROOT
 
 

@@ -13,7 +13,7 @@ import sinter
 import qecloop
 from emulator.decoding import gap_matcher, models, stopwatch
 from emulator.decoding.differential import DifferentialTimer
-from tests.circuits.support import ROUND_NS, bits, generated, run
+from tests.programs.circuits.support import ROUND_NS, bits, generated, run
 
 pytestmark = pytest.mark.quick
 MEMORY = generated("memory", code="repetition", rounds=7, error=0.02)

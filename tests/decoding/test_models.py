@@ -12,7 +12,7 @@ import stim
 from emulator.decoding import window_models
 from emulator.decoding.faults import FaultModel
 from emulator.decoding.matching import FastMatching
-from tests.circuits.support import generated, run
+from tests.programs.circuits.support import generated, run
 from tests.support import SIGMAS, cli
 
 pytestmark = pytest.mark.quick

@@ -18,8 +18,8 @@ from emulator.decoding.pieces import Piece
 from emulator.decoding.plan import PartPlan
 from emulator.decoding.splitting import Splitter
 from emulator.programs.circuits.compiler import CircuitProgram
-from tests.circuits.support import generated, run, side_by_side
 from tests.programs.circuits.plain_loop import RandomProgram
+from tests.programs.circuits.support import generated, run, side_by_side
 
 
 def biases(dem, detectors=None, observables=None):

@@ -8,7 +8,7 @@ import pytest
 import stim
 
 import qecloop
-from tests.circuits.support import generated, run
+from tests.programs.circuits.support import generated, run
 from tests.support import SIGMAS, cli, cli_json
 
 

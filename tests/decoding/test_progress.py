@@ -14,7 +14,7 @@ from emulator.decoding.faults import FaultModel, NoModelError
 from emulator.decoding.modelled_rounds import ModelledRounds
 from emulator.decoding.plan import Window
 from emulator.decoding.windows import Windows
-from tests.circuits.support import generated, run, side_by_side
+from tests.programs.circuits.support import generated, run, side_by_side
 
 UNEVEN_WAITS = {"decoder.job_ns": 1000, "decoder.event_ns": 300}
 

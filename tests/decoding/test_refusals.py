@@ -7,7 +7,7 @@ import stim
 
 import qecloop
 from emulator.decoding.heralded import HeraldedMatching
-from tests.circuits.support import generated, run
+from tests.programs.circuits.support import generated, run
 from tests.support import ROOT
 
 pytestmark = pytest.mark.quick

@@ -10,7 +10,7 @@ import sinter
 import stim
 
 import qecloop
-from tests.circuits.support import bits, generated, run
+from tests.programs.circuits.support import bits, generated, run
 
 pytestmark = pytest.mark.quick
 MEMORY = generated("memory", code="repetition", distance=5, rounds=8, error=0.04)

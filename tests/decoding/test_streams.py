@@ -8,9 +8,9 @@ import pytest
 import stim
 
 import qecloop
-from tests.circuits.support import ROUND_NS, bits, generated, run
 from tests.decoding import streams
 from tests.decoding.streams import Matching, Timed, Uneven
+from tests.programs.circuits.support import ROUND_NS, bits, generated, run
 from tests.runtime.boards.support import REQUEST, SPENT, board, messages
 from tests.support import ROOT, cli_json, refused
 

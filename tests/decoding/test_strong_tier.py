@@ -10,7 +10,7 @@ import sinter
 import stim
 
 import qecloop
-from tests.circuits.support import bits, generated, run
+from tests.programs.circuits.support import bits, generated, run
 from tests.support import cli, cli_json
 
 CORRELATED = "pymatching-correlated"

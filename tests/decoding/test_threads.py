@@ -12,7 +12,7 @@ import pytest
 
 import qecloop
 from emulator.decoding import finding, threads, watchdog
-from tests.circuits.support import generated, run
+from tests.programs.circuits.support import generated, run
 from tests.support import cli_json
 
 LOOP = generated("feed-forward", code="repetition", steps=2, error=0.02)

@@ -10,8 +10,8 @@ import sinter
 import stim
 
 from emulator.decoding import gap_matcher, jobs, window_models
-from tests.circuits.support import bits, generated, run
 from tests.decoding.test_models import Keeps
+from tests.programs.circuits.support import bits, generated, run
 from tests.programs.circuits.test_decisions import forced_gaps
 
 GAPS = {"decoder.min_gap_db": 0}

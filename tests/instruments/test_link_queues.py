@@ -8,7 +8,7 @@ import pytest
 
 from emulator.instruments.link_queue import LinkQueue
 from protocol.batches.batch import Batch
-from tests.circuits.support import run
+from tests.programs.circuits.support import run
 from tests.support import cli_json
 
 QUICK = {"decoder.job_ns": 100}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from emulator.instruments.checked_link import CheckedLink
-from tests.circuits.support import ROUND_NS, bits, generated, run
+from tests.programs.circuits.support import ROUND_NS, bits, generated, run
 from tests.support import SIGMAS, assert_near, cli_json
 
 EVERY_FAULT = {f"faults.{key}": 0.01 for key in ("drop", "duplicate", "reorder", "corrupt")}

@@ -13,8 +13,8 @@ import qecloop
 from emulator.common.errors import InputError
 from emulator.programs.circuits.experiments import Experiment
 from emulator.reports.labels import axis_label, value_label
-from tests.circuits.support import generated, side_by_side
 from tests.explaining.support import text_of
+from tests.programs.circuits.support import generated, side_by_side
 from tests.support import QGL, cli, cli_json, needs, refused, serving
 
 LOCAL = "--backend", "local"

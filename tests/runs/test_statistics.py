@@ -16,8 +16,8 @@ import stim
 
 from emulator.runs.runner import Runner
 from qecloop import InputError, Rack
-from tests.circuits.support import bits, generated, run
 from tests.decoding.streams import Timed
+from tests.programs.circuits.support import bits, generated, run
 from tests.runtime.boards.support import REQUEST, board, messages
 from tests.support import COMMAND, DATA, cli, cli_json, refused
 

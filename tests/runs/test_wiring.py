@@ -12,7 +12,7 @@ from emulator.programs.instruments import Instruments
 from emulator.runs.options import Options
 from emulator.runs.runner import Runner
 from emulator.runs.wiring import Wiring
-from tests.circuits.support import generated
+from tests.programs.circuits.support import generated
 
 SHOTS = 200
 

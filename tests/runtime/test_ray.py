@@ -7,9 +7,9 @@ import pytest
 
 from emulator.paper.bitflip.matching import matching_table
 from qecloop import Rack, RunError
-from tests.circuits.support import generated
 from tests.paper.qgl.test_labs import FAULTS, play_fault
 from tests.paper.qgl.test_samples import SAMPLES, expectation
+from tests.programs.circuits.support import generated
 from tests.support import QGL, serving
 
 pytestmark = pytest.mark.ray

@@ -13,7 +13,7 @@ import qecloop
 from emulator.studies.budgets.instalments import ErrorLimit, Instalment
 from emulator.studies.budgets.keys import scale_of
 from emulator.studies.budgets.search import Search, instalments
-from tests.circuits.support import generated, run
+from tests.programs.circuits.support import generated, run
 from tests.support import DATA, assert_near, cli, refused
 
 # A qubit in 0 stalls for a verdict. It is flipped with a chance of (1 - exp(-t / T1)) / 2.

@@ -18,7 +18,7 @@ from emulator.testing.conformance.generated.limits import Workshop
 from emulator.testing.conformance.generated.smaller import shrink_scripts
 from emulator.testing.conformance.generated.values import Draw
 from emulator.testing.conformance.program_cases import READ
-from tests.circuits.support import generated
+from tests.programs.circuits.support import generated
 from tests.runtime.boards.support import REQUEST, board, messages
 from tests.support import ROOT, cli, cli_json, serving, started
 

@@ -12,7 +12,7 @@ from scipy.stats import binom, chi2
 
 from qecloop import InputError, from_qasm
 from tests.circuit.qasm.random_qiskit import RandomDynamicCircuit
-from tests.circuits.support import bits, run
+from tests.programs.circuits.support import bits, run
 
 HEAD = 'OPENQASM 3.0;\ninclude "stdgates.inc";\nqubit[3] q;\nbit[2] c;\n'
 SHOTS = 1000

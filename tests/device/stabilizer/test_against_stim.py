@@ -8,7 +8,7 @@ import pytest
 import stim
 
 from qecloop import Rack
-from tests.circuits.support import NO_DECAY, assert_same_shares, bits, run
+from tests.programs.circuits.support import NO_DECAY, assert_same_shares, bits, run
 
 QUBITS = 4
 ANNOTATIONS = {"DETECTOR", "OBSERVABLE_INCLUDE", "QUBIT_COORDS", "SHIFT_COORDS", "TICK", "REPEAT"}

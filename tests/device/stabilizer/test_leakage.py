@@ -11,7 +11,7 @@ import pytest
 import stim
 
 import qecloop
-from tests.circuits.support import NO_DECAY, assert_same_shares, bits, generated, run
+from tests.programs.circuits.support import NO_DECAY, assert_same_shares, bits, generated, run
 from tests.support import assert_near
 
 QUIET = NO_DECAY | {

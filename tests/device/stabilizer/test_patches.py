@@ -13,8 +13,8 @@ from emulator.device.stabilizer.tableaus import ReferenceState
 from emulator.instruments.parities import regrouped
 from protocol.batches.column import from_words, to_words
 from qecloop import InputError
-from tests.circuits.support import NO_DECAY, bits, run
 from tests.device.stabilizer import density_loop
+from tests.programs.circuits.support import NO_DECAY, bits, run
 from tests.support import assert_near
 
 QUBITS, RESULTS = 6, 7

@@ -13,8 +13,8 @@ import stim
 import ticit
 
 from qecloop import InputError
-from tests.circuits.support import NO_DECAY, assert_same_shares, bits
 from tests.device.stabilizer import density_loop
+from tests.programs.circuits.support import NO_DECAY, assert_same_shares, bits
 from tests.programs.circuits.test_plain_files import Recording
 from tests.support import assert_near
 

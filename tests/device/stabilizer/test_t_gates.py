@@ -9,8 +9,8 @@ import stim
 import ticit
 
 from qecloop import InputError
-from tests.circuits.support import NO_DECAY, assert_same_shares, bits, generated, run
 from tests.device.stabilizer import density_loop
+from tests.programs.circuits.support import NO_DECAY, assert_same_shares, bits, generated, run
 from tests.support import assert_near, cli, cli_json
 
 TELEPORTED = """RX 0 1

@@ -8,7 +8,7 @@ import stim
 
 import qecloop
 from qecloop import InputError
-from tests.circuits.support import NO_DECAY, bits, run
+from tests.programs.circuits.support import NO_DECAY, bits, run
 from tests.support import assert_near
 
 QUBITS = 3

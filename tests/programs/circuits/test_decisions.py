@@ -11,7 +11,7 @@ import stim
 
 import qecloop
 from emulator.common.errors import InputError, RunError
-from tests.circuits.support import NO_DECAY, bits, generated, run
+from tests.programs.circuits.support import NO_DECAY, bits, generated, run
 from tests.support import SIGMAS, cli, cli_json
 
 QUAD_NS = 10 / 3

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import qecloop
-from tests.circuits.support import NO_DECAY, assert_same_shares
 from tests.programs.circuits.spellings import Program, Spelling, draw_rack
+from tests.programs.circuits.support import NO_DECAY, assert_same_shares
 
 SEEDS, SHOTS = range(12), 4000
 TIMES = ("round_ns", "duration_ns")

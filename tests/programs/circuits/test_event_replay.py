@@ -7,7 +7,7 @@ import sinter
 import stim
 
 from qecloop import InputError, serve
-from tests.circuits.support import bits, generated, run
+from tests.programs.circuits.support import bits, generated, run
 from tests.support import cli_json
 
 CIRCUIT = generated("memory", rounds=6, error=0.01)

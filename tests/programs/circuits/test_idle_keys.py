@@ -3,7 +3,7 @@
 import pytest
 
 from qecloop import Rack
-from tests.circuits.support import run
+from tests.programs.circuits.support import run
 
 NOISE_KEYS = {
     "every_qubit.readout_error": 0.2,

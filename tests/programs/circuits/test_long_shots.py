@@ -15,7 +15,7 @@ from protocol.batches.batch import Batch
 from protocol.wire.codec import encode
 from protocol.wire.frames import Pulse, PulseLoop, Train, Turn
 from qecloop import InputError
-from tests.circuits.support import run
+from tests.programs.circuits.support import run
 
 MEMORY = Experiment("memory", "repetition", 3, 70).text()
 ROUND = "X_ERROR(0.01) 0\nCX 0 1\nTICK\nMR(0.01) 1\nDETECTOR rec[-1] rec[-2]\nTICK\n"

@@ -10,8 +10,8 @@ import stim
 import qecloop
 from emulator.common.errors import InputError, RunError
 from emulator.runtime.peers.session import Session
-from tests.circuits.support import NO_DECAY, run
 from tests.programs.circuits.plain_loop import RandomBitProgram
+from tests.programs.circuits.support import NO_DECAY, run
 from tests.support import assert_near, cli_json
 
 GATE_NS, READOUT_NS, RESET_NS, LOOP_NS, STORE_NS, STEP_NS = 30, 880, 160, 400, 50, 10 / 3

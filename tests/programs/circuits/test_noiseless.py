@@ -7,8 +7,8 @@ import pytest
 
 from emulator.programs.circuits import pauli_sums
 from qecloop import InputError
-from tests.circuits.support import NO_DECAY, run
 from tests.device.stabilizer import density_loop
+from tests.programs.circuits.support import NO_DECAY, run
 from tests.support import assert_near
 
 QUBITS, RESULTS = 3, 4

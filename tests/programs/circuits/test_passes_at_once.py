@@ -8,8 +8,8 @@ import pytest
 from emulator.decoding.window_series import WindowSeries
 from emulator.instruments.decoder_queue import DecoderQueue
 from emulator.instruments.processor import Processor
-from tests.circuits.support import generated, run
 from tests.decoding.test_models import ring
+from tests.programs.circuits.support import generated, run
 
 ROUND = "X_ERROR(0.05) 0\nCX 0 1\nTICK\nMR(0.05) 1\nDETECTOR rec[-1] rec[-2]\nTICK\n"
 START, END = "R 0 1 2\nTICK\nM 1\nTICK\n", "\nM 0\nOBSERVABLE_INCLUDE(0) rec[-1]"

@@ -10,7 +10,7 @@ import sinter
 import stim
 
 import qecloop
-from tests.circuits.support import assert_same_shares, bits, generated, run
+from tests.programs.circuits.support import assert_same_shares, bits, generated, run
 from tests.support import assert_near, cli_json, refused
 
 PORTS = """R 0 1 2\nOBSERVABLE_INCLUDE(0) Z0\nTICK\nX_ERROR(0.1) 0 1 2\nTICK\nMPP Z0*Z1 Z1*Z2

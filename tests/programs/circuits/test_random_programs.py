@@ -9,7 +9,6 @@ import stim
 import qecloop
 from emulator.common.errors import InputError, RunError
 from emulator.programs.circuits import named_bits
-from tests.circuits.support import NO_DECAY
 from tests.programs.circuits.plain_loop import (
     CHANCE,
     DynamicProgram,
@@ -18,6 +17,7 @@ from tests.programs.circuits.plain_loop import (
     RandomProgram,
     parse,
 )
+from tests.programs.circuits.support import NO_DECAY
 from tests.support import SIGMAS
 
 SHOTS, PROGRAMS_IN_A_TEST = 12, 100

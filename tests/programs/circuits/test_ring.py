@@ -13,8 +13,8 @@ from emulator.programs.sequence_files import read_sequence
 from protocol.isa.instructions import Op
 from protocol.isa.sequence import Sequence
 from qecloop import Rack
-from tests.circuits.support import NO_DECAY, bits, generated, run
 from tests.programs.circuits.plain_loop import RandomBitProgram
+from tests.programs.circuits.support import NO_DECAY, bits, generated, run
 from tests.programs.circuits.test_decisions import prepared_until_quiet
 from tests.support import assert_near, cli, cli_json, serving
 

@@ -6,7 +6,7 @@ import stim
 from emulator.circuit.parsing import parse_circuit
 from emulator.programs.circuits import unrolling
 from emulator.programs.circuits.unrolling import Sections, Unrolling
-from tests.circuits.support import generated, run
+from tests.programs.circuits.support import generated, run
 
 CHECKS, CYCLES = 4, 12
 DATA = " ".join(map(str, range(CHECKS + 1)))

@@ -5,7 +5,7 @@ import pytest
 import stim
 
 from qecloop import InputError
-from tests.circuits.support import bits, generated, run
+from tests.programs.circuits.support import bits, generated, run
 
 CIRCUIT = generated("memory", error=0.02)
 

@@ -11,7 +11,7 @@ import qecloop
 from emulator.instruments.workers import Workers
 from protocol.batches.batch import Batch
 from protocol.batches.column import spread
-from tests.circuits.support import generated, run
+from tests.programs.circuits.support import generated, run
 
 ROUND_NS, MBIT_PER_MESSAGE = 1100, 64 * 1000  # the second is over a time in ns
 AROUND_DECODER_NS = 290  # of the reaction time on the default rack

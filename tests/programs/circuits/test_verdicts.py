@@ -8,7 +8,14 @@ import pymatching
 import pytest
 import stim
 
-from tests.circuits.support import NO_DECAY, ROUND_NS, assert_same_shares, bits, generated, run
+from tests.programs.circuits.support import (
+    NO_DECAY,
+    ROUND_NS,
+    assert_same_shares,
+    bits,
+    generated,
+    run,
+)
 from tests.support import assert_near
 
 

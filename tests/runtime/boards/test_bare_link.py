@@ -24,7 +24,7 @@ from emulator.testing.boards.subjects import CircuitSubject
 from emulator.testing.boards.suite import CASES
 from emulator.testing.time_limit import TimeLimit
 from qecloop import Rack, RunError
-from tests.circuits.support import bits, generated, run
+from tests.programs.circuits.support import bits, generated, run
 from tests.runtime.boards.support import REQUEST, SPENT, board, messages, served
 from tests.support import ROOT, cli, cli_json, refused, started
 

@@ -15,7 +15,7 @@ import pytest
 from emulator.runtime.boards.address import parse_board
 from emulator.runtime.boards.link import BoardLink
 from qecloop import Rack, RunError
-from tests.circuits.support import run
+from tests.programs.circuits.support import run
 from tests.runtime.boards.support import REQUEST, messages, served
 
 IMPATIENT = {"limits.peer_s": 0.3}

@@ -7,7 +7,7 @@ from emulator.runtime.boards import clients
 from emulator.runtime.boards.pacing import RoundPacer
 from protocol.bare import unpack_messages
 from protocol.wire.message import REQUEST, ROUND, kind_of
-from tests.circuits.support import ROUND_NS, generated, run
+from tests.programs.circuits.support import ROUND_NS, generated, run
 
 MEMORY, ROUNDS = generated("memory", rounds=40), 40
 

@@ -12,7 +12,7 @@ import qecloop
 from emulator.runtime.peers.server import Server
 from emulator.runtime.peers.session import Session
 from qecloop import InputError, Rack, RunError
-from tests.circuits.support import NO_DECAY, generated, run
+from tests.programs.circuits.support import NO_DECAY, generated, run
 from tests.programs.circuits.test_decisions import prepared_until_quiet
 from tests.runtime.boards.support import REQUEST, board, messages, served
 from tests.support import needs

@@ -9,7 +9,7 @@ import sinter
 import stim
 
 import qecloop
-from tests.circuits.support import generated
+from tests.programs.circuits.support import generated
 from tests.support import cli, cli_json, refused
 
 # A repetition code of five qubits, each of which flips three or four of its checks.

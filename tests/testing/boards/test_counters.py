@@ -12,7 +12,7 @@ import pytest
 import stim
 
 import qecloop
-from tests.circuits.support import generated
+from tests.programs.circuits.support import generated
 
 SHOT, EVENTS, ROUND, REQUEST = range(0xD0, 0xD4)
 # A repetition code that idles while it waits for L0, and is then read out as L1.

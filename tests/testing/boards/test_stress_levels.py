@@ -4,7 +4,7 @@ import pytest
 
 from emulator.testing.boards.stress import Level, TimedJob
 from protocol.wire.clock import TICKS_PER_NS
-from tests.circuits.support import generated
+from tests.programs.circuits.support import generated
 from tests.support import cli_json
 
 pytestmark = pytest.mark.quick

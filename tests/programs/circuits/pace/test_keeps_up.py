@@ -4,8 +4,8 @@ from random import Random
 
 import pytest
 
-from tests.circuits.support import run
 from tests.decoding.streams import Timed
+from tests.programs.circuits.support import run
 
 PERIOD = 1000  # about, of a round, in ns
 GROUPS, PROGRAMS_IN_A_GROUP = 10, 20

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from tests.circuits.support import NO_DECAY, bits, run
 from tests.decoding.streams import Timed
+from tests.programs.circuits.support import NO_DECAY, bits, run
 
 pytestmark = pytest.mark.quick
 ROUND = "X_ERROR({p}) 0 2\nCX 0 1 2 1\nTICK\nMR 1\nDETECTOR rec[-1] rec[-2]\nTICK\n"

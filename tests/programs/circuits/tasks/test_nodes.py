@@ -5,8 +5,8 @@ import random
 import pytest
 
 from qecloop import Rack
-from tests.circuits.support import generated, run
-from tests.tasks.test_queues import random_tasks, text_of
+from tests.programs.circuits.support import generated, run
+from tests.programs.circuits.tasks.test_queues import random_tasks, text_of
 
 MACHINE = generated("machine", patches=4, steps=2, seed=0, error=0.002)
 BUSY = {"nodes": 2, "workers": 3, "job_ns": 900, "event_ns": 100, "hop_ns": 400}

@@ -12,7 +12,7 @@ from qiskit.quantum_info import Statevector
 
 from emulator.programs.circuits.experiments import Experiment
 from qecloop import InputError
-from tests.circuits.support import NO_DECAY, bits, generated, run
+from tests.programs.circuits.support import NO_DECAY, bits, generated, run
 from tests.support import SIGMAS
 
 

@@ -4,7 +4,7 @@ import pytest
 import stim
 
 from qecloop import InputError
-from tests.circuits.support import NO_DECAY, assert_same_shares, generated, run
+from tests.programs.circuits.support import NO_DECAY, assert_same_shares, generated, run
 
 
 def task(body):

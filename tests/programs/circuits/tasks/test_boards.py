@@ -8,7 +8,7 @@ import pytest
 import qecloop
 from emulator.runtime.boards import jobs
 from qecloop import InputError, Rack, RunError
-from tests.circuits.support import generated, run
+from tests.programs.circuits.support import generated, run
 from tests.support import ROOT
 
 MACHINE = generated("machine", patches=4, steps=2, seed=0, error=0.002)

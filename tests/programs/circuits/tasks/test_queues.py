@@ -7,8 +7,8 @@ from itertools import count
 
 import pytest
 
-from tests.circuits.support import ROUND_NS, generated, run
-from tests.tasks.test_programs import as_one_task
+from tests.programs.circuits.support import ROUND_NS, generated, run
+from tests.programs.circuits.tasks.test_programs import as_one_task
 
 READOUT = 880  # a round of these programs is one readout
 RECEIVER = 20  # from a readout's end until the processor has it

@@ -8,8 +8,8 @@ import pytest
 from emulator.testing.checker.history import History
 from emulator.testing.checker.rules import check_rules
 from qecloop import Rack
-from tests.circuits.support import generated, run
-from tests.tasks.test_queues import Task, calculate, text_of
+from tests.programs.circuits.support import generated, run
+from tests.programs.circuits.tasks.test_queues import Task, calculate, text_of
 
 MACHINE = generated("machine", patches=2, steps=2, seed=0, rounds=1)
 NODES = {"decoder": {"nodes": 2, "workers": 2, "job_ns": 2000, "hop_ns": 300}}
