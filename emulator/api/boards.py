@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
-from emulator.common.errors import whole_number
+from emulator.common.arguments import whole_number
 from emulator.common.files import PathLike, make_folder, remove_outdated, write_file
 from emulator.config.load import RackChoice
 from emulator.decoding import graph as graphs

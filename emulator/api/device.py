@@ -11,9 +11,10 @@ import numpy as np
 import stim
 from numpy.typing import ArrayLike, NDArray
 
-from emulator.circuit.parsing import read_circuit
+from emulator.circuit.reading import read_circuit
 from emulator.circuit.tree import SourceFile
-from emulator.common.errors import InputError, python_names, whole_number
+from emulator.common.arguments import whole_number
+from emulator.common.errors import InputError, python_names
 from emulator.common.files import PathLike
 from emulator.config.load import RackChoice
 from emulator.device.stabilizer.kernel import TILE_SHOTS

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.common.errors import InputError, check_type, warn_caller, whole_number
+from emulator.common.arguments import check_type, whole_number
+from emulator.common.errors import InputError, warn_caller
 from emulator.common.files import PathLike
 from emulator.config.circuit_rack import load_circuit_rack
 from emulator.config.dotted import dotted

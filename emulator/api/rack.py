@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypeVar, cast
 from emulator.api.base import cancelled
 from emulator.api.repeating import CircuitText
 from emulator.api.studies import RackStudies
-from emulator.common.errors import InputError, check_path, check_type
+from emulator.common.arguments import check_path, check_type
+from emulator.common.errors import InputError
 from emulator.common.files import PathLike, reading_once
 from emulator.config.load import RackChoice
 from emulator.decoding.plan import DEFAULT_DECODER

@@ -152,7 +152,7 @@ class _Spelling:
 
 
 def _text_of(given: Any) -> str:
-    from emulator.circuit.parsing import read_circuit
+    from emulator.circuit.reading import read_circuit
 
     if isinstance(given, CircuitText):
         return given.text

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-from emulator.circuit.parsing import read_circuit
+from emulator.circuit.reading import read_circuit
 from emulator.common.errors import InputError, python_names
 from emulator.common.files import PathLike
 from emulator.common.text import nearest

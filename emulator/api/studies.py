@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from emulator.api.base import RackCore
-from emulator.common.errors import InputError, check_path, check_type
+from emulator.common.arguments import check_path, check_type
+from emulator.common.errors import InputError
 from emulator.common.files import PathLike, make_folder, reading_once, write_file
 from emulator.paper.bitflip import protocols
 from emulator.paper.rack import load_rack
@@ -353,7 +354,7 @@ def _listed(given: Any) -> list[Any]:
 
 def _as_file(circuit: "PathLike | stim.Circuit", folder: PathLike) -> PathLike:
     """A scenario names its circuit by a path, so an object is written into `folder` first."""
-    from emulator.circuit.parsing import read_circuit
+    from emulator.circuit.reading import read_circuit
 
     if isinstance(circuit, str | os.PathLike):
         return circuit

@@ -1,20 +1,15 @@
 """Reads a circuit's text, a line at a time, so that errors name the line."""
 
 import difflib
-import json
-import os
 import re
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
 from functools import lru_cache
 from itertools import chain, repeat, zip_longest
-from pathlib import Path
-from typing import Any
 
 import stim
 
 from emulator.circuit.dialects import unsimulated_tag
-from emulator.circuit.for_stim import exact_text
 from emulator.circuit.gates import (
     CORRELATED,
     LEAKAGE_HERALD,
@@ -26,7 +21,7 @@ from emulator.circuit.gates import (
     passes_leakage_on,
 )
 from emulator.circuit.mistakes import mistake_in
-from emulator.circuit.operation import Group, Operation, Target, head_text
+from emulator.circuit.operation import Group, Operation, Target
 from emulator.circuit.qasm.translation import is_qasm, translate
 from emulator.circuit.rotations import (
     ANGLE_NAMES,
@@ -48,15 +43,12 @@ from emulator.circuit.tree import (
     Statement,
     SweepBit,
 )
-from emulator.common.documents import read_text
-from emulator.common.errors import InputError, check_path, check_type
-from emulator.common.files import PathLike
+from emulator.common.errors import InputError
 from emulator.common.text import counted
 from protocol.wire.message import DECODED_WORDS
 
-MAX_FILE_BYTES = 128 << 20
 MAX_ATTEMPTS = 1000
-_MAX_DEPTH = 64
+MAX_DEPTH = 64
 # A closing brace, the head of a block, or an instruction. Only a tag may hold a # or a brace.
 _PIECE = re.compile(
     r"\s*+(?:(\})|(REPEAT\b(?:\[[^\]]*+\])?+[^{#]*+\{)|(\w*+(?:\[[^\]]*+\]?)?+[^#]*+))", re.I
@@ -78,26 +70,6 @@ _LEAKY_GATES = frozenset(
 _CONTROLLED = {"CX": " X", "CY": " Y", "CZ": "ZZ", "XCZ": "X ", "YCZ": "Y "}
 
 
-def read_circuit(circuit: "PathLike | stim.Circuit") -> tuple[str, str]:
-    """Returns the name and the text of a circuit that is given as a file or as Stim's object."""
-    if isinstance(circuit, stim.Circuit):
-        return "the circuit", "\n".join(_exact_lines(circuit, 0))
-    check_type(
-        circuit or False, str | os.PathLike, "the circuit", "a file's path or a stim.Circuit"
-    )
-    check_path(circuit, "the circuit")
-    return str(circuit), read_text(circuit, MAX_FILE_BYTES)
-
-
-def _exact_lines(circuit: stim.Circuit, depth: int) -> Iterator[str]:
-    for item in circuit if depth <= _MAX_DEPTH else ():
-        if isinstance(item, stim.CircuitRepeatBlock):
-            yield f"{head_text('REPEAT', item.tag)} {item.repeat_count} {{"
-            yield from (*_exact_lines(item.body_copy(), depth + 1), "}")
-        else:
-            yield exact_text(item)
-
-
 def parse_circuit(
     name: str, text: str, may_be_empty: bool = False, keeps_lines: bool = False
 ) -> Circuit:
@@ -115,19 +87,6 @@ def parse_circuit(
             f"{name} acts on no qubit; give a Stim circuit, as `qecloop generate` prints"
         )
     return circuit
-
-
-def metadata_of(name: str, text: str) -> dict[str, Any]:
-    """Returns pairs such as d=5,p=0.001, from a first line that is a comment, and from the name."""
-    first, pairs = text.partition("\n")[0].strip(), dict[str, Any]()
-    for listed in (first[1:] if first.startswith("#") else "", Path(name).stem):
-        if re.fullmatch(r"\s*\w+=[^,=]*(,\w+=[^,=]*)*", listed):
-            for key, _, value in (pair.partition("=") for pair in listed.strip().split(",")):
-                is_number = re.fullmatch(
-                    r"-?(0|[1-9]\d{0,99})(\.\d+)?(e[-+]?\d\d?)?", value, re.ASCII
-                )
-                pairs[key] = json.loads(value) if is_number else value
-    return pairs
 
 
 class _Parser:
@@ -233,8 +192,8 @@ class _Parser:
     def _block(self, header: str, line: int, depth: int, around: Block) -> tuple[Block, Block]:
         """Returns a header's outer and inner block, which differ if a condition wraps a loop."""
         parsed = self._by_stim(header, line, "TICK\n}")
-        if depth > _MAX_DEPTH:
-            self._refuse(line, f"blocks may nest {_MAX_DEPTH} deep; flatten them")
+        if depth > MAX_DEPTH:
+            self._refuse(line, f"blocks may nest {MAX_DEPTH} deep; flatten them")
         if parsed.tag.strip() == "else":
             inner = Block(parsed.repeat_count, line)
             return Block(

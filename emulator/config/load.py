@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from emulator.common.errors import check_mapping
+from emulator.common.arguments import check_mapping
 from emulator.common.files import PathLike
 from emulator.common.text import TomlTable
 from emulator.config.loader import SETTINGS_EXAMPLE

@@ -5,8 +5,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Generic, TypeVar
 
+from emulator.common.arguments import check_mapping, check_path
 from emulator.common.documents import check_format, read_toml
-from emulator.common.errors import InputError, check_mapping, check_path, warn_caller
+from emulator.common.errors import InputError, warn_caller
 from emulator.common.files import PathLike
 from emulator.common.text import TomlTable
 from emulator.config.checked import KeyInputError, validate

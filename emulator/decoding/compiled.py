@@ -10,7 +10,7 @@ import stim
 from numpy.typing import NDArray
 
 from emulator.common.bits import Packed, read_bits
-from emulator.common.files import scratch_folder
+from emulator.common.scratch import scratch_folder
 from emulator.decoding.caller import BadReturnError, described, is_decoders_error
 from emulator.decoding.faults import (
     FaultModel,

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.common.errors import InputError, whole_number
+from emulator.common.arguments import whole_number
+from emulator.common.errors import InputError
 from emulator.driven.readout import Places
 from protocol.batches.batch import Batch
 from protocol.batches.column import Column, spread

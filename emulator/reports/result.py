@@ -4,7 +4,8 @@ import copy
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
-from emulator.common.errors import InputError, whole_number
+from emulator.common.arguments import whole_number
+from emulator.common.errors import InputError
 from emulator.common.text import Json, counted, nearest
 from emulator.programs import figures, shapes
 from emulator.programs.job import MOST_WRONG_SHOTS, Arrays

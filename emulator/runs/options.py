@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
+from emulator.common.arguments import check_path, check_type, whole_number
 from emulator.common.endings import require_ending
-from emulator.common.errors import InputError, check_path, check_type, whole_number
+from emulator.common.errors import InputError
 from emulator.common.files import PathLike, check_distinct, check_writable, is_device
 from emulator.device.records import Records
 from emulator.programs.job import RowReader

@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from emulator.common.arguments import check_mapping, positive_number
 from emulator.common.documents import read_text
-from emulator.common.errors import InputError, RunError, check_mapping, positive_number
+from emulator.common.errors import InputError, RunError
 from emulator.common.files import PathLike
 from emulator.common.text import nearest
 from emulator.programs.job import Job

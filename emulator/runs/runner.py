@@ -8,8 +8,9 @@ import time
 from collections.abc import Iterator
 from typing import cast
 
+from emulator.common.arguments import check_type, whole_number
 from emulator.common.endings import check_ending
-from emulator.common.errors import InputError, RunError, check_type, whole_number
+from emulator.common.errors import InputError, RunError
 from emulator.common.files import (
     check_distinct,
     files_read,

@@ -5,7 +5,8 @@ import os
 import time
 from pathlib import Path
 
-from emulator.common.errors import InputError, check_path, warn_caller
+from emulator.common.arguments import check_path
+from emulator.common.errors import InputError, warn_caller
 from emulator.common.files import PathLike, check_writable, is_device
 from emulator.common.locks import claim
 

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import stim
 
-from emulator.common.errors import InputError, check_path
+from emulator.common.arguments import check_path
+from emulator.common.errors import InputError
 from emulator.common.files import PathLike, check_distinct, check_writable, files_read, write_file
 from emulator.config.load import RackChoice
 from emulator.decoding.correlations import Correlations

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
-from emulator.common.errors import InputError, positive_number
+from emulator.common.arguments import positive_number
+from emulator.common.errors import InputError
 from emulator.common.files import PathLike
 from emulator.runtime.boards.address import BoardAddress, VerilogBoard, is_board, parse_board
 from emulator.runtime.peers.address import parse_address, read_token

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from packaging.requirements import Requirement
 
-from emulator.common.files import scratch_folder
+from emulator.common.scratch import scratch_folder
 from emulator.runs.batching import Batches
 from emulator.runtime.backend import LocalBackend, LostError
 from emulator.runtime.ray import embedded
@@ -144,7 +144,7 @@ def test_the_package_admits_exactly_the_traced_rays():
 
 def test_the_scratch_folder_of_a_killed_process_is_cleared(tmp_path):
     code = (
-        "import os, sys; from emulator.common.files import scratch_folder\n"
+        "import os, sys; from emulator.common.scratch import scratch_folder\n"
         "with scratch_folder(sys.argv[1]): os._exit(0)"
     )
     subprocess.run([sys.executable, "-c", code, tmp_path], check=True)

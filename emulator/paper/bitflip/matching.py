@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from emulator.common.errors import InputError
-from emulator.common.files import cache_folder, write_file
+from emulator.common.files import write_file
+from emulator.common.scratch import cache_folder
 
 _DATA_WEIGHT = 1.01  # a little over an ancilla's fault, so that a tie leaves the data alone
 

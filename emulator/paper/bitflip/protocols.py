@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from emulator.common.errors import InputError, check_type, whole_number
+from emulator.common.arguments import check_type, whole_number
+from emulator.common.errors import InputError
 from emulator.common.files import PathLike
 from emulator.common.text import nearest
 from emulator.config.load import RackChoice

@@ -11,7 +11,8 @@ from concurrent.futures import Future
 from ipaddress import IPv4Address
 from typing import Any, Self
 
-from emulator.common.errors import InputError, RunError, whole_number
+from emulator.common.arguments import whole_number
+from emulator.common.errors import InputError, RunError
 from emulator.common.files import PathLike
 from emulator.config.schema import RackFile
 from emulator.paper.bitflip.decoders import choose

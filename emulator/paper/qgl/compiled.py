@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from emulator.common.errors import InputError, check_path
+from emulator.common.arguments import check_path
+from emulator.common.errors import InputError
 from emulator.common.files import PathLike
 from emulator.common.text import counted, nearest
 from emulator.config.load import RackChoice

@@ -7,7 +7,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from emulator.common.errors import warn_caller, whole_number
+from emulator.common.arguments import whole_number
+from emulator.common.errors import warn_caller
 from emulator.common.files import PathLike, check_folder, make_folder, write_file
 from emulator.config.consistency import idle_fault_keys, idle_keys
 from emulator.config.schema import RackFile

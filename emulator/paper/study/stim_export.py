@@ -12,7 +12,8 @@ import numpy as np
 import stim
 from numpy.typing import NDArray
 
-from emulator.common.errors import RunError, whole_number
+from emulator.common.arguments import whole_number
+from emulator.common.errors import RunError
 from emulator.common.files import PathLike, check_folder, make_folder, write_file
 from emulator.config.schema import RackFile
 from emulator.paper.bitflip.analysis import CORRECTION

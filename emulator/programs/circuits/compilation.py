@@ -9,7 +9,8 @@ from urllib.parse import quote
 
 from msgspec.structs import replace
 
-from emulator.circuit.parsing import metadata_of, parse_circuit
+from emulator.circuit.parsing import parse_circuit
+from emulator.circuit.reading import metadata_of
 from emulator.circuit.registers import key_words
 from emulator.circuit.tree import Circuit
 from emulator.common.errors import InputError

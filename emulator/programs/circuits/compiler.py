@@ -5,8 +5,10 @@ from typing import Any
 
 import stim
 
-from emulator.circuit.parsing import parse_circuit, read_circuit
-from emulator.common.errors import InputError, positive_number
+from emulator.circuit.parsing import parse_circuit
+from emulator.circuit.reading import read_circuit
+from emulator.common.arguments import positive_number
+from emulator.common.errors import InputError
 from emulator.common.files import PathLike
 from emulator.common.stages import note_stage
 from emulator.config.circuit_rack import (

@@ -8,7 +8,8 @@ from numbers import Real
 import stim
 
 from emulator.circuit.tags import MAX_OBSERVABLES
-from emulator.common.errors import InputError, whole_number
+from emulator.common.arguments import whole_number
+from emulator.common.errors import InputError
 from emulator.common.files import PathLike
 from emulator.common.text import nearest
 from emulator.programs.circuits.lattice_surgery import STATES, cnot_lines

@@ -11,10 +11,11 @@ from typing import NamedTuple, NoReturn, TypeAlias
 import stim
 
 from emulator.circuit.mistakes import reason_of
-from emulator.circuit.parsing import MAX_FILE_BYTES, read_circuit
+from emulator.circuit.reading import MAX_FILE_BYTES, read_circuit
 from emulator.circuit.tree import Block, Circuit, SourceFile, Statement
+from emulator.common.arguments import check_path, check_type
 from emulator.common.documents import read_text
-from emulator.common.errors import InputError, check_path, check_type
+from emulator.common.errors import InputError
 from emulator.common.files import PathLike
 from emulator.common.text import counted
 from emulator.decoding.plan import PriorModel

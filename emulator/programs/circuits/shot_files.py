@@ -9,8 +9,10 @@ import numpy as np
 import stim
 from numpy.typing import NDArray
 
-from emulator.common.errors import InputError, check_path
-from emulator.common.files import PathLike, check_writable, replacing, scratch_folder
+from emulator.common.arguments import check_path
+from emulator.common.errors import InputError
+from emulator.common.files import PathLike, check_writable, replacing
+from emulator.common.scratch import scratch_folder
 from emulator.programs.circuits.shot_layout import ShotLayout, rows_by_path
 from emulator.programs.job import Arrays, RowReader
 

@@ -3,8 +3,8 @@
 from abc import abstractmethod
 from typing import Self
 
+from emulator.common.arguments import check_path
 from emulator.common.endings import require_ending
-from emulator.common.errors import check_path
 from emulator.common.files import PathLike, check_writable, write_file
 from emulator.reports.pages.contents import ReportContents
 from emulator.reports.pages.provenance import Origin, versions

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from enum import Enum, auto
 
 from emulator.common.errors import RunError
-from emulator.common.files import scratch_folder
+from emulator.common.scratch import scratch_folder
 from emulator.runtime.boards.address import BoardAddress, VerilogBoard
 from emulator.runtime.boards.cycle_times import Message, TimedModule
 from emulator.runtime.boards.simulator import ModuleError, ModuleProcess

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
+from emulator.common.arguments import check_path
 from emulator.common.documents import read_text
-from emulator.common.errors import InputError, check_path
+from emulator.common.errors import InputError
 from emulator.common.files import PathLike
 
 TOKEN_VARIABLE = "QECLOOP_TOKEN"

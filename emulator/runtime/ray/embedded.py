@@ -17,7 +17,7 @@ from queue import SimpleQueue
 from typing import Any
 
 from emulator.common.errors import InputWarning, RunError
-from emulator.common.files import cache_folder, scratch_folder
+from emulator.common.scratch import cache_folder, scratch_folder
 from emulator.common.text import printable
 from emulator.runtime.ray import joining
 

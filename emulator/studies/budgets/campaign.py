@@ -8,7 +8,8 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from emulator.common.errors import InputError, positive_number, warn_caller, whole_number
+from emulator.common.arguments import positive_number, whole_number
+from emulator.common.errors import InputError, warn_caller
 from emulator.common.randomness import stream_key
 from emulator.config.schema import CircuitRack
 from emulator.device.records import ABSENT, Records

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
-from emulator.circuit.parsing import read_circuit
+from emulator.circuit.reading import read_circuit
 from emulator.common.errors import InputError
 from emulator.config.checked import first_invalid
 from emulator.config.load import RackChoice

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from emulator.common.errors import InputError, check_mapping
+from emulator.common.arguments import check_mapping
+from emulator.common.errors import InputError
 from emulator.config.dotted import parse_value
 from emulator.programs.job import Job
 from emulator.reports.result import Result

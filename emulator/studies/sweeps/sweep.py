@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any, Self
 
 import msgspec
 
-from emulator.circuit.parsing import read_circuit
-from emulator.common.errors import InputError, whole_number
+from emulator.circuit.reading import read_circuit
+from emulator.common.arguments import whole_number
+from emulator.common.errors import InputError
 from emulator.common.files import remove_outdated
 from emulator.common.text import counted
 from emulator.config.load import RackChoice

@@ -9,7 +9,8 @@ from typing import Any
 
 import stim
 
-from emulator.common.errors import InputError, positive_number
+from emulator.common.arguments import positive_number
+from emulator.common.errors import InputError
 from emulator.common.files import PathLike
 from emulator.config.load import RackChoice
 from emulator.decoding.finding import predictor_for

@@ -5,7 +5,8 @@ import time
 from collections.abc import Iterable
 from typing import Protocol, TypeVar
 
-from emulator.common.errors import InputError, whole_number
+from emulator.common.arguments import whole_number
+from emulator.common.errors import InputError
 from emulator.common.text import nearest, printable
 from emulator.runtime.peers.channel import PeerError, SilentError
 from emulator.runtime.peers.session import ROLES

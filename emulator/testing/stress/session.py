@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from emulator.common.arguments import positive_number, whole_number
 from emulator.common.endings import check_ending
-from emulator.common.errors import InputError, positive_number, whole_number
+from emulator.common.errors import InputError
 from emulator.common.files import PathLike, check_writable
 from emulator.common.text import counted
 from emulator.config.load import RackChoice

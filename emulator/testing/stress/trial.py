@@ -13,7 +13,8 @@ import numpy as np
 
 from emulator.common.documents import read_text
 from emulator.common.errors import InputError, RunError
-from emulator.common.files import PathLike, scratch_folder
+from emulator.common.files import PathLike
+from emulator.common.scratch import scratch_folder
 from emulator.common.text import Json, counted, nearest
 from emulator.config.faults import Faults
 from emulator.config.writing import to_toml

@@ -4,7 +4,8 @@ import random
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from emulator.circuit.parsing import parse_circuit, read_circuit
+from emulator.circuit.parsing import parse_circuit
+from emulator.circuit.reading import read_circuit
 from emulator.circuit.registers import key_words
 from emulator.circuit.tree import Block, Circuit, Statement
 from emulator.common.errors import InputError
