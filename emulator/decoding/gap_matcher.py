@@ -86,7 +86,7 @@ class GapMatcher:
         nodes[:, -1] |= forced << self._node % 8
         predicted = self._matcher.weights(nodes, by_reference)
         nodes[:, -1] ^= 1 << self._node % 8
-        other = self._matcher.weights(nodes, by_reference)
+        other = self._matcher.weights(nodes, by_reference, is_far=True)
         return np.asarray((other - predicted).clip(0) * _DB_PER_WEIGHT + 0.0)
 
 

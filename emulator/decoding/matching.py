@@ -82,11 +82,16 @@ class GraphMatcher(sinter.CompiledDecoder):  # type: ignore[misc]
                 )
         return flips
 
-    def weights(self, events: Packed, by_reference: bool = False) -> NDArray[np.float64]:
-        """Returns the weight of each shot's matching."""
+    def weights(
+        self, events: Packed, by_reference: bool = False, is_far: bool = False
+    ) -> NDArray[np.float64]:
+        """Returns the weight of each shot's matching. `is_far` says that it crosses the graph."""
         weights, is_left = np.zeros(len(events)), np.ones(len(events), bool)
         for rows in chunks(events) if self._first and not by_reference else ():
-            matched = self._match(events[rows], self._every)
+            if self._first and is_far and not self._second:
+                matched = self._first.weigh_far(set_bits(events[rows], self._every))
+            else:
+                matched = self._match(events[rows], self._every)
             weights[rows], is_left[rows] = matched.weights, False
             is_left[rows][matched.unsolved] = True
         if is_left.any():

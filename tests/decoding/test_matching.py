@@ -80,6 +80,10 @@ def test_the_edges_of_any_graph_explain_the_events_at_the_least_weight(probabili
         weights = np.array([edge["weight"] for *_, edge in reference.edges()])
         least = reference.decode_batch(events) @ weights
         assert chosen @ weights == pytest.approx(least, abs=1e-4)
+        by_rows = decoder.weights(pack_bits(events))
+        for _ in range(2):  # after which it has a table of distances
+            assert np.array_equal(decoder.weights(pack_bits(events), is_far=True), by_rows)
+        assert len(decoder._first._distances.table)
         listed = {tuple(sorted(edge)) for edge in decoder.edges(events[0])}
         assert {edges[k] for k in np.flatnonzero(chosen[0])} <= listed
 

@@ -14,6 +14,7 @@ from emulator.decoding.blossom.trees import (
     NEEDS_EDGES,
     NEEDS_REGIONS,
     SOLVED,
+    Distances,
     match_events,
 )
 
@@ -121,6 +122,7 @@ def _list_edges(paths: Paths, matching: Matching, end: int, shots: Shots, shot: 
 @Kernel
 def match_shots(
     paths: Paths,
+    distances: Distances,
     matching: Matching,
     lowering: Lowering,
     shots: Shots,
@@ -145,7 +147,7 @@ def match_shots(
         matching.counts[0].effort = effort * len(nodes)
         if has_own_weights:
             _set_weights(paths, lowering, shots.causes, shot, True)
-        outcome = match_events(paths, matching, end, stride)
+        outcome = match_events(paths, distances, matching, end, stride)
         if outcome == SOLVED:
             outcome = _list_edges(paths, matching, end, shots, shot)
         for node in nodes:

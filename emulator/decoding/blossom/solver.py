@@ -7,20 +7,25 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
 
 from emulator.common.bits import Packed
 from emulator.common.graphs import deciding_nodes
 from emulator.decoding.blossom import kernels
 from emulator.decoding.blossom.kernels import Lists, Lowering, Shots
-from emulator.decoding.blossom.paths import ARC, NODE, NODE_MASK, STEP, USAGE, Paths
+from emulator.decoding.blossom.paths import ARC, FAR, NODE, NODE_MASK, STEP, USAGE, Paths
 from emulator.decoding.blossom.regions import BOUNDARY, COUNTS, LINK, REGION, Matching
-from emulator.decoding.blossom.trees import GIVEN_UP, NEEDS_EDGES, NEEDS_ENTRIES, SOLVED
+from emulator.decoding.blossom.trees import GIVEN_UP, NEEDS_EDGES, NEEDS_ENTRIES, SOLVED, Distances
 
 ANY_EFFORT = 1 << 36
 
 _WEIGHT_STEPS = (1 << 24) - 1  # up to the heaviest edge's weight, as in PyMatching
 _KEPT_ENTRIES = 1 << 22  # of 16 bytes each; past this, a graph's rows are forgotten
 _BYTES_AT_ONCE = 1 << 18  # of packed events, so that their lists stay small
+# A graph with up to so many nodes gets a table of distances, after so many shots for each.
+_MOST_TABLED, _SHOTS_FOR_A_ROW = 1500, 8
+_NO_DISTANCES = Distances(np.empty(0, np.uint32), np.empty((0, 0), np.int64))
 _NO_LISTS = Lists(np.empty(0, np.int64), np.empty(0, np.uint32))
 
 
@@ -76,6 +81,7 @@ class Solver:
         self._stride = max(int(np.median(weights)) // 4, _WEIGHT_STEPS >> 8) if len(weights) else 1
         self._paths = _paths(graph, weights.copy())
         self._matching = _matching(64)
+        self._distances, self._weighed = _NO_DISTANCES, 0
         self._lowering = Lowering(_NO_LISTS, weights[:0], weights)
         if lighter:
             order, starts = _grouped(lighter.causes, lighter.cause_count)
@@ -87,13 +93,37 @@ class Solver:
 
     def match(self, events: Lists, causes: Lists = _NO_LISTS) -> Matched:
         """Takes each shot's detection events, and its causes if there are `LighterEdges`."""
+        return self._match(events, causes, _NO_DISTANCES)
+
+    def weigh_far(self, events: Lists) -> Matched:
+        """Gives the weights of `match` without the edges, for shots whose paths cross the graph.
+
+        Each event would read most of its row, so a table of distances is quicker.
+        """
+        self._weighed += len(events.starts) - 1
+        nodes = np.flatnonzero(np.diff(self._paths.first_arcs))
+        # With no more nodes than the effort, no shot is given up with the rows and not the table.
+        is_small = len(nodes) < min(_MOST_TABLED, self._effort)
+        is_due = self._weighed >= _SHOTS_FOR_A_ROW * len(nodes)
+        if is_small and is_due and self._distances is _NO_DISTANCES:
+            self._distances = _distances(self._paths, nodes)
+        return self._match(events, _NO_LISTS, self._distances)
+
+    def _match(self, events: Lists, causes: Lists, distances: Distances) -> Matched:
         count = len(events.starts) - 1
         edges = Lists(np.zeros(count + 1, np.int64), np.empty(2 * len(events.items) + 1, np.uint32))
         shots = Shots(events, causes, edges, np.empty(count, np.int64))
         shot, forgot_at = 0, -1
         while True:
             shot, need = kernels.match_shots(
-                self._paths, self._matching, self._lowering, shots, shot, self._stride, self._effort
+                self._paths,
+                distances,
+                self._matching,
+                self._lowering,
+                shots,
+                shot,
+                self._stride,
+                self._effort,
             )
             if need == SOLVED:
                 unsolved = np.flatnonzero(shots.weights == GIVEN_UP)
@@ -169,6 +199,18 @@ def _paths(graph: Graph, weights: NDArray[np.int64]) -> Paths:
         heap=np.empty(len(arcs) + 1, np.int64),
         usage=np.array([(1, 0)], USAGE),
     )
+
+
+def _distances(paths: Paths, nodes: NDArray[np.intp]) -> Distances:
+    """`nodes` are those that have an edge. No path leads through the boundary, which has no arc."""
+    size, weights = len(paths.nodes), paths.weights[paths.arcs["edge"]].astype(float)
+    ends, starts = paths.arcs["node"].astype(np.int32), paths.first_arcs.astype(np.int32)
+    listed = np.append(nodes, size - 1)
+    table = dijkstra(csr_array((weights, ends, starts), (size, size)), indices=listed)[:, listed]
+    table[-1] = table[:, -1]
+    places = np.zeros(size, np.uint32)
+    places[listed] = np.arange(len(listed))
+    return Distances(places, np.minimum(table, FAR).astype(np.int64, order="C"))
 
 
 def _matching(regions: int) -> Matching:

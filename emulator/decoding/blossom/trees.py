@@ -8,6 +8,11 @@ radius. The others grow trees. Two events can overlap only within twice the larg
 event reads its row just that far, and a cluster never meets the events that it is independent of.
 """
 
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
 from emulator.common.compiling import at, compiled
 from emulator.decoding.blossom.paths import (
     FAR,
@@ -35,6 +40,43 @@ from emulator.decoding.blossom.regions import (
 
 # How an attempt ends. A shot is given up if it has no matching, or takes more than its effort.
 SOLVED, GIVEN_UP, NEEDS_ENTRIES, NEEDS_REGIONS, NEEDS_EDGES = 0, -1, -2, -3, -4
+_MOST_LINKED = 48  # events, of which each two get a link from the table of distances
+
+
+class Distances(NamedTuple):
+    """The distances between all nodes of a small graph. The last place is the boundary's."""
+
+    places: NDArray[np.uint32]  # by node
+    table: NDArray[np.int64]  # by two places, or FAR; it is empty if the rows must serve
+
+
+@compiled
+def _list_link(matching: Matching, tail: int, head: int, length: int, entry: int) -> int:
+    """Returns a new link, which both of its events list."""
+    link, regions = add_link(matching, tail, head, length, entry), matching.regions
+    matching.links[at(link)].next, regions[at(tail)].links = regions[at(tail)].links, link
+    matching.links[at(link + 1)].next, regions[at(head)].links = regions[at(head)].links, link + 1
+    return link
+
+
+@compiled
+def _link_all(distances: Distances, matching: Matching, end: int) -> int:
+    """Makes every link that can be of use, with no path, so that no event need read its row."""
+    places, table = distances
+    regions, boundary = matching.regions, at(len(table) - 1)
+    if matching.counts[0].links + end * end > len(matching.links):
+        return NEEDS_REGIONS
+    for number in range(FIRST_EVENT, end):
+        place = places[regions[at(number)].node]
+        regions[at(number)].reach, way_out = FAR, table[boundary, place]
+        if way_out < FAR:
+            _list_link(matching, number, BOUNDARY, way_out, 0)
+        for other in range(FIRST_EVENT, number):
+            other_place = places[regions[at(other)].node]
+            length = table[place, other_place]
+            if length <= min(way_out + table[boundary, other_place], FAR - 1):
+                _list_link(matching, number, other, length, 0)
+    return SOLVED
 
 
 @compiled
@@ -102,9 +144,7 @@ def _look_ahead(paths: Paths, matching: Matching, number: int, stride: int) -> i
             if counts.links + 2 > len(links):
                 return NEEDS_REGIONS
             entry = paths.nodes[event.node].row + event.read
-            link = add_link(matching, number, head, event.reach, entry)
-            links[at(link)].next, event.links = event.links, link
-            links[at(link + 1)].next, regions[head].links = regions[head].links, link + 1
+            link = _list_link(matching, number, signed(head), event.reach, entry)
             chosen, wait = _sooner(matching, event, link, chosen, wait)
         event.read += 1
     counts.effort -= event.read
@@ -186,9 +226,13 @@ def _grow_tree(paths: Paths, matching: Matching, root: int, stride: int) -> int:
 
 
 @compiled
-def match_events(paths: Paths, matching: Matching, end: int, stride: int) -> int:
+def match_events(
+    paths: Paths, distances: Distances, matching: Matching, end: int, stride: int
+) -> int:
     """Gives a mate to each event from FIRST_EVENT up to `end`. Returns how that has ended."""
     outcome = _match_nearest(paths, matching, end)
+    if outcome == SOLVED and len(distances.table) and end <= FIRST_EVENT + _MOST_LINKED:
+        outcome = _link_all(distances, matching, end)
     for number in range(FIRST_EVENT, end):
         if outcome == SOLVED and not matching.regions[at(number)].mate:
             outcome = _grow_tree(paths, matching, number, stride)
