@@ -67,7 +67,7 @@ def test_refusing_the_circuits_own_model_or_shots_ends_the_run(noisy, kind, limi
 @pytest.mark.parametrize("model", ["error(0.1) D0 L0\ndetector D1", "detector D1"])
 def test_heralded_matching_refuses_an_event_that_no_fault_flips(model):
     compiled = HeraldedMatching().compile_decoder_for_dem(dem=stim.DetectorErrorModel(model))
-    with pytest.raises(ValueError, match="no fault"):
+    with pytest.raises(ValueError, match="cannot explain"):
         compiled.decode_shots_bit_packed(bit_packed_detection_event_data=np.array([[2]], np.uint8))
 
 

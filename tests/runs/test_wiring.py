@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from emulator.config.load import RackChoice
 from emulator.programs.circuits.compiler import CircuitProgram
-from emulator.programs.instruments import Instruments
+from emulator.programs.instruments import Instruments, RackLink, RackNode
 from emulator.runs.options import Options
 from emulator.runs.runner import Runner
 from emulator.runs.wiring import Wiring
@@ -29,7 +29,9 @@ def with_decoders(job, link_ns, job_ticks=None):
         [link for link in own.links if "decoder" not in (link.sender, link.listener)],
     )
     for name, ns in link_ns.items():
-        rack = rack.with_decoder(ns, name, f"{name} answers")
+        there = RackLink(name, "TDM", name, "decoder_link", ns)
+        back = RackLink(f"{name} answers", name, "TDM", "verdict_link", ns)
+        rack = Instruments([*rack.nodes, RackNode(name, "decoder")], [*rack.links, there, back])
     decoders = dict.fromkeys(link_ns, settings)
     for name, ticks in (job_ticks or {}).items():
         decoders[name] = replace(settings, timing=replace(settings.timing, job=ticks))
