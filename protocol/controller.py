@@ -15,7 +15,7 @@ MOST_WORDS = 1 << 16  # of results, from one block, and from all the plays of on
 
 
 class ControllerRule(IntEnum):
-    """Lists the rules that a controller can break. Rule Cn has the number n."""
+    """Lists the rules that a controller can break. Rule Kn has the number n."""
 
     WHOLE_MESSAGES = 1
     KNOWN_ADDRESS = 2

@@ -21,7 +21,6 @@ BLOCK = re.compile(r"```(console|python|toml|qasm)\n(.*?)```", re.S)
 COMMAND = re.compile(r"^\$ ((?:.*\\\n)*.*)\n((?:(?!\$ ).*\n)*)", re.M)
 PICTURES = {
     "late/sweep.png": "late-decoder.png",
-    "latency/sweep.png": "latency.png",
     "race/sweep.png": "race.png",
     "clock/sweep.png": "clock.png",
     "shot.png": "verdict.png",
@@ -51,7 +50,7 @@ class Reader(contextlib.ExitStack):
 
     def run(self, command):
         """Returns what it prints. Of a server, that is its first line."""
-        words = ["bash", "-ec", command.removeprefix("./dev ").removesuffix("&")]
+        words = ["bash", "-ec", command.removesuffix("&")]
         if not command.endswith("&"):
             done = subprocess.run(words, capture_output=True, **self._options)
             assert done.returncode == 0, done.stderr

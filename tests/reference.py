@@ -18,8 +18,8 @@ PUBLIC = {name: getattr(qecloop, name) for names in qecloop._HOMES.values() for 
 PUBLIC |= {f"protocol.{name}": getattr(protocol, name) for name in protocol.__all__}
 _OPENING = f"""# Python
 
-`import qecloop` gives the names below, with types, and `import protocol` the last two. Each has an
-example that the tests run, after these imports:
+`import qecloop` gives the names below, with types. The last two names are in `protocol` instead.
+Each has an example that the tests run, after these imports:
 
 ```py
 {IMPORTS}

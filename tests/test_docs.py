@@ -12,7 +12,6 @@ from tests.manual import BLOCK, PAGES, Reader
 from tests.support import ROOT, needs
 
 MARKS = {
-    "README": [pytest.mark.ray],
     "verilog": [needs("iverilog")],
     "controller": [needs("iverilog"), needs("cc")],
 }
@@ -30,6 +29,9 @@ def without_speeds(text):
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_a_page_shows_what_its_commands_print(page, tmp_path):
     with Reader(tmp_path) as reader:
+        if page.stem == "README":  # whose reader may have only a wheel
+            for link in [*tmp_path.iterdir()]:
+                link.unlink()
         for block in BLOCK.finditer(page.read_text()):
             assert without_speeds(reader.follow(block)) == without_speeds(block[0])
 

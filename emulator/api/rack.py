@@ -73,7 +73,7 @@ class Rack(RackStudies):
         placement: "pack" keeps each replica on one node of the cluster, and "spread" does not.
         external: By an instrument's name, or "engine", the address of your own. The engine may be
             a function.
-        token_file: A file with the token that those parts ask for.
+        token_file: A file with the token that outside components ask for.
         wall_clock: Their real response time, times this, becomes their latency.
         pace_us: Sends a trigger this often on the wall clock.
         from_qgl: A QGL channel library, whose rack takes the place of the paper's. `file` and

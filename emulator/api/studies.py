@@ -299,7 +299,7 @@ class RackStudies(RackCore):
             scenarios: How many to draw: by default 30, or with `files` none.
             decoder: The circuit's decoder, which is then also driven by itself under rising noise.
             invariants: A Python file with your own `check_*` functions.
-            crashes: The share of drawn scenarios that crash an actor, on Ray.
+            crashes: The fraction of drawn scenarios that crash an actor, on Ray.
             time_limit: The seconds for all scenarios that fail, and again for a decoder under
                 rising noise. After them the test is cut short, and fails. The default is 300.
             junit: A file in which to save the outcomes as JUnit XML.

@@ -11,7 +11,7 @@ from emulator.common.text import counted
 
 
 def graph(
-    file: Annotated[Path, Argument(help="A Stim circuit.", show_default=False)],
+    file: Annotated[Path, Argument(help="A Stim or OpenQASM file.", show_default=False)],
     *,
     out: options.Folder,
     decoder: Annotated[

@@ -21,7 +21,8 @@ def budget(
     *,
     context: typer.Context,
     what: Annotated[
-        str, Argument(help="A Stim file, an experiment or a protocol.", show_default=False)
+        str,
+        Argument(help="A Stim or OpenQASM file, an experiment or a protocol.", show_default=False),
     ],
     find: Annotated[
         list[str], Option(help="A decoder or link key to search. Repeatable.", metavar="KEY")

@@ -14,7 +14,7 @@ from emulator.studies import calibration
 
 def calibrate(
     context: Context,
-    file: Annotated[Path, Argument(help="A Stim circuit.", show_default=False)],
+    file: Annotated[Path, Argument(help="A Stim or OpenQASM file.", show_default=False)],
     *,
     out: Annotated[Path, options.output(help="Save the prior as .dem.", metavar="FILE")],
     replay: options.Replay = None,
@@ -54,4 +54,6 @@ def calibrate(
     common.say(f"Wrote {counted(made.edges, 'edge')}, from {counted(made.shots, 'shot')}, to {out}")
     if made.unfixed:
         names = shortened(["-".join(f"D{d}" for d in edge) for edge in made.unfixed])
-        common.say(f"The shots could not fix {len(made.unfixed):,}, which the file marks: {names}")
+        common.say(
+            f"The shots could not determine {len(made.unfixed):,}, which the file marks: {names}"
+        )

@@ -174,7 +174,8 @@ class ClusterOptions(BackendOptions):
         int | None,
         _where(
             help="Actors per rack. By default a circuit has one for the device, one per kind of "
-            "instrument, and a second decoder, which this option or an outside decoder removes."
+            "instrument, and a spare copy of the decoder. There is no such copy with this option, "
+            "or with an outside decoder."
         ),
     ] = None
 

@@ -31,7 +31,7 @@ def stress(
         Paths, Option(help="Draw scenarios for this QGL program.", metavar="FOLDER")
     ] = None,
     circuit: Annotated[
-        Paths, Option(help="Draw scenarios for this Stim circuit.", metavar="FILE")
+        Paths, Option(help="Draw scenarios for this Stim or OpenQASM file.", metavar="FILE")
     ] = None,
     decoder: Annotated[
         str | None, Option(help="The decoder for --circuit.", metavar="NAME")
@@ -40,7 +40,8 @@ def stress(
         Path | None, Option(help="A Python file with check_* functions.", metavar="FILE")
     ] = None,
     crashes: Annotated[
-        float, Option(help="The fraction of drawn scenarios that crash an actor, on Ray.")
+        float,
+        Option(help="The fraction of drawn scenarios that crash an actor, on Ray.", metavar="P"),
     ] = 0.1,
     time_limit: Annotated[
         float | None,

@@ -34,7 +34,12 @@ class SubjectOptions:
 
     cycles: options.Cycles = 8
     state: Annotated[
-        str, Option(help="The prepared states, as 000,111, or as for `generate`.", metavar="BITS")
+        str,
+        Option(
+            help="A protocol's prepared states, as 000,111. lattice-surgery takes those of "
+            "`generate`, with its default.",
+            metavar="BITS",
+        ),
     ] = "111"
     decoder: Annotated[
         str,

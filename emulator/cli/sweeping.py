@@ -19,7 +19,7 @@ def sweep(
     protocol: Annotated[
         str,
         Argument(
-            help="Protocols, as rec,dec; or experiments of `generate`; or Stim files.",
+            help="Stim or OpenQASM files; experiments of `generate`; or protocols, as rec,dec.",
             metavar="WHAT",
             show_default=False,
         ),

@@ -49,7 +49,7 @@ class CircuitOutline:
 
         def prepare(self, circuit):
             assert circuit.round_widths == [4, 8, 12]
-            self.matching = pymatching.Matching(circuit.faults)
+            self.matching = pymatching.Matching(circuit.faults)  # as the circuit has no wait
 
         def answer(self, rows, request):
             return self.matching.decode_batch(request.events)
@@ -75,7 +75,11 @@ class CircuitOutline:
     @cached_property
     @unwatched()
     def faults(self) -> stim.DetectorErrorModel:
-        """The error model of the whole circuit, with the run's noise and with all verdicts 0."""
+        """The detector error model of the circuit, with all verdicts 0 and one pass of each wait.
+
+        A shot with a wait, a retry or a branch may have other detectors. Decode it with
+        `request.faults`.
+        """
         part = _with_every_detector(self._models.plan.requests)
         return self._models.played(part, self._path).model.dem.copy()
 

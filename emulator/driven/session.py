@@ -102,7 +102,7 @@ class ControllerSession:
         return _played(address, outcome)
 
     def _refuse(self, rule: ControllerRule, detail: int, text: str) -> bytes:
-        self._log(f"A client broke rule C{rule.value}: {text}")
+        self._log(f"A client broke rule K{rule.value}: {text}")
         return pack_messages([(REFUSED + rule, detail)])
 
 

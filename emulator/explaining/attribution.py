@@ -51,7 +51,7 @@ class Attribution:
 
     Attributes:
         shots: The numbers of the wrong shots that it rests on.
-        places: The share of each place that those shots played, in the program's order.
+        places: The fraction of errors in each place that was played, in the program's order.
         kinds: The same for all places of each kind together, from the largest.
         method: How the shares were found, in plain words.
 

@@ -88,14 +88,17 @@ def _problems(result: Result) -> Iterator[str]:
         yield f"{counted(result.failed, 'shot')} failed. Root causes first:"
     for failure in sorted(failures, key=lambda failure: not failure["root_cause_of"])[:MAX_LISTED]:
         caused = failure["root_cause_of"]
-        lead = "cause" if caused else "then "
+        lead = "cause:" if caused else "then: "
         shots = counted(caused or failure["shots"], "shot")
         if 0 < caused < failure["shots"]:
             shots += f"; a consequence in {failure['shots'] - caused:,} more"
         yield f"  {lead} {failure['component']} {failure['reason']} ({shots})"
     for warning in result.warnings[:MAX_LISTED]:
         shots = counted(warning["shots"], "shot")
-        yield f"Warning: {warning['component']} {warning['text']} ({shots})"
+        subject = warning["component"]
+        if subject in ("rack", "circuit", "decoder"):
+            subject = f"the {subject}"
+        yield f"Warning: {subject} {warning['text']} (in {shots})"
     if max(len(failures), len(result.warnings)) > MAX_LISTED:
         yield "There are more; --json lists them all."
     for restart in result.restarts:

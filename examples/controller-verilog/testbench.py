@@ -30,7 +30,7 @@ class Bridge:
         reply = []
         while not reply or reply[-1][0] != address:
             reply.append(struct.unpack(">II", self.replies.read(8)))
-            assert reply[-1][0] >> 8 != REFUSED >> 8, f"broke rule C{reply[-1][0] - REFUSED}"
+            assert reply[-1][0] >> 8 != REFUSED >> 8, f"broke rule K{reply[-1][0] - REFUSED}"
         return reply
 
     def begin_shot(self, number):

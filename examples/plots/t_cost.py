@@ -1,12 +1,13 @@
 """Plots the error rate and the time of a teleported T gate, and of its Clifford proxy."""
 
 import matplotlib.pyplot as plt
+from matplotlib.ticker import LogLocator
 
 import qecloop
 
 LATENCIES_US = [1, 16, 64]
 
-figure, (errors, times) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+figure, (errors, times) = plt.subplots(1, 2, figsize=(10, 5), layout="constrained")
 vary = {"decoder.job_ns": [1000 * latency for latency in LATENCIES_US]}
 with qecloop.Rack(backend="local") as rack:
     for name, gate, style in (("teleport-t", "T", "o-"), ("teleport-t-as-s", "S", "s--")):
@@ -29,7 +30,9 @@ with qecloop.Rack(backend="local") as rack:
             costs = (f"{rate:.2%} in {us:.0f} us" for rate, us in zip(rates, gate_us, strict=True))
             print(f"{label}:", "; ".join(costs))
 errors.set(xlabel="decoder's latency (µs)", ylabel="logical error rate per gate", yscale="log")
-errors.set_title("Error 0.001; 95% intervals")
+errors.set_title("Physical error rate 0.001, with 95% intervals")
+errors.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+errors.yaxis.set_major_formatter("{x:g}")
 times.set(xlabel="decoder's latency (µs)", ylabel="time per gate (µs)", ylim=0)
 figure.legend(loc="outside right upper")
 figure.savefig("t-cost.png")

@@ -177,7 +177,7 @@ def test_edges_that_the_shots_leave_open_keep_the_circuits_chance(tmp_path):
     (tmp_path / "shots.01").write_text(("0" * circuit.num_measurements + "\n") * 100)
     said = cli("calibrate", file, "--replay", tmp_path / "shots.01", "--out", tmp_path / "p.dem")
     graph = pymatching.Matching(model_of(circuit))
-    assert re.search(rf"could not fix {graph.num_edges}\b", said.stdout)
+    assert re.search(rf"could not determine {graph.num_edges}\b", said.stdout)
     made = pymatching.Matching(stim.DetectorErrorModel.from_file(tmp_path / "p.dem"))
     chances = (
         sorted(edge[2]["error_probability"] for edge in each.edges()) for each in (made, graph)

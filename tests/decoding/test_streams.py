@@ -1,6 +1,8 @@
 """A decoder that the user writes as a stream."""
 
 import math
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -184,7 +186,7 @@ def _flips(rows, **more):
         ("add_round", lambda *_: math.inf, "add_round must .* got inf"),
         ("add_round", lambda *_: "300", "add_round must .* got '300'"),
         ("add_round", lambda *_: np.zeros(3), r"add_round must .* shape \(10,\)"),
-        ("answer", lambda *_: __import__("sys").exit(), "answer failed with SystemExit"),
+        ("answer", lambda *_: sys.exit(), "answer failed with SystemExit"),
         ("answer", lambda *_: None, r"answer must return flips as a bool array of shape \(10, 1\)"),
         ("answer", lambda *_: np.zeros(10, bool), r"answer must .* got an array of shape \(10,\)"),
         ("answer", lambda *_: np.zeros((10, 1)), "answer must .* type float64"),
@@ -241,6 +243,19 @@ def test_stress_takes_a_stream():
     report = cli_json("stress", *options, "--decoder", "tests.decoding.streams:Uneven")
     assert (report["passed"], report["boards"][0]["failure"]) == (4, None)
     assert 100 < report["boards"][0]["levels"][0]["load"] * ROUND_NS < 880
+
+
+def test_the_network_example_learns_to_decode(noisy, monkeypatch):
+    folder = ROOT / "examples" / "streams"
+    circuit = generated("memory", distance=3, rounds=5, error=0.005)
+    circuit.to_file("trained.stim")
+    subprocess.run([sys.executable, folder / "network.py", "trained.stim"], check=True)
+    monkeypatch.syspath_prepend(folder)
+    network, matching = (
+        run(noisy, circuit, 10_000, decoder=name).logical_errors
+        for name in ("network:Recurrent", "pymatching")
+    )
+    assert network < 1.5 * matching
 
 
 def test_the_union_find_example_conforms(monkeypatch):

@@ -265,7 +265,7 @@ def test_the_log_of_refusals_ends():
     assert replies(client, *[(0, 0)] * 300) == [(REFUSED + 2, 0)] * 300
     assert (len(lines), lines[0]) == (
         201,
-        "A client broke rule C2: 00000000 is no address of a device",
+        "A client broke rule K2: 00000000 is no address of a device",
     )
 
 

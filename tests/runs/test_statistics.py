@@ -47,7 +47,7 @@ def test_figures_say_that_they_are_of_the_survivors(command):
 def test_the_printed_root_causes_add_up_to_the_failed_shots():
     generated("feed-forward", steps=1).to_file("loop.stim")
     text = cli("circuit", "loop.stim", *LOCAL, "--seed", 1, "--set", "faults.drop=0.002").stdout
-    caused = re.findall(r"^  cause .* \((\d+) shot", text, re.M)
+    caused = re.findall(r"^  cause: .* \((\d+) shot", text, re.M)
     assert "a consequence in" in text
     assert f"\n{sum(map(int, caused))} shots failed." in text
 

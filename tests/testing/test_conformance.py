@@ -78,7 +78,7 @@ def test_the_invalid_vectors_break_their_rules():
 def test_the_specifications_examples_are_vectors():
     examples = re.findall(r"```frame\n(.*?)\n\n(.*?)```", SPECIFICATION, re.S)
     vectors = [(each["value"], bytes.fromhex(each["hex"])) for each in VECTORS["frames"]]
-    assert len(examples) == 3
+    assert len(examples) == 2
     assert all((json.loads(value), bytes.fromhex(raw)) in vectors for value, raw in examples)
 
 

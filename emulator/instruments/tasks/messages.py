@@ -1,7 +1,25 @@
 """Defines the messages into a decoder node, from the processor and from other nodes.
 
-docs/reference/machine.md has a table of them. A slice or a boundary is sent as words of bits, and a
-message that closes them. A job is sent as several messages, and a checksum that closes them.
+A slice or a boundary is sent as words of bits, and a message that closes them. A job is sent as
+several messages, and a checksum that closes them. Below, t is a task, and the data 2^26 - 1 names a
+task's last boundary. A node answers as the decoder of docs/reference/roles.md does.
+
+    Address          Data
+    0xD1000000 + w   Word w of the slice's detection events, or of the boundary, that follows
+    0xD6000000 + s   The values of the slice's conditions. s numbers the program's distinct slices.
+    0xD2000000 + t   Closes a slice: its number in the task
+    0xCA000000 + t   Closes a boundary: the count of slices before it
+    0xC1000000 + t   A job's first slice. Bit 31 is set if the job knows the corrections before it.
+    0xC2000000 + t   The slice after the job's last. Bit 31 is set if the task ends there.
+    0xC3000000 + t   A boundary that the job needs
+    0xC4000000 + t   The boundary that the job commits
+    0xC5000000 + n   The job answers request n.
+    0xC6000000 + k   The rounds (0), detectors (1) and events (2) that a request is charged for
+    0xC7000000       Closes a job: the CRC-32 of its messages 0xC1 to 0xC5, sorted by address
+    0xC8000000 + t   Send this slice to the node in bits 31 to 26.
+    0xC9000000 + t   Send this boundary to the node in bits 31 to 26.
+    0xCB000000 + t   For `critical`: a waiting task needs the windows up to this boundary.
+    0xCC000000 + n   For `critical`: a task waits for request n.
 """
 
 import zlib

@@ -142,5 +142,9 @@ def _agreement(campaign: Campaign) -> Claim:
         f"all within {_SIGMAS} standard errors",
     )
     return _claim(
-        text, test, worst <= _SIGMAS, "", f"the furthest of {mean.size} is at {worst:.1f}"
+        text,
+        test,
+        worst <= _SIGMAS,
+        "",
+        f"the furthest of {mean.size} is {worst:.1f} standard errors off",
     )

@@ -74,6 +74,7 @@ def _draw_decoding(path: PathLike, timelines: list[Timeline]) -> None:
             if s.kind == "backlog" and s.message
         ]
         lower.plot(*zip(*rounds, strict=True), ".", color=COLOURS[1])
+        lower.margins(y=0.15)
         lower.set(xlabel=whole.get_xlabel(), ylabel="decoder's backlog\n(rounds)", ylim=(0, None))
         lower.yaxis.get_major_locator().set_params(integer=True)
         whole.set_xlabel("")

@@ -253,11 +253,13 @@ def _draw(panel: "Axes", key: str, budget: KeyBudget) -> None:
         else:
             panel.plot(point.value or 0, high or 1, "v", color=COLOURS[1], mfc="none")
     if budget.baseline:
-        panel.axhline(budget.baseline, color=COLOURS[2], ls=":", label="at the key's best")
+        panel.axhline(budget.baseline, color=COLOURS[2], ls=":", label="measured at the best value")
     if budget.limit:
         panel.axhline(budget.limit, color=COLOURS[0], ls="--", label="allowed")
     if budget.value is not None and budget.low is not None and budget.high is not None:
-        panel.axvspan(budget.low, budget.high, color=COLOURS[0], alpha=0.2, label="the budget")
+        panel.axvspan(
+            budget.low, budget.high, color=COLOURS[0], alpha=0.2, label="budget's interval"
+        )
     if budget.value is not None and budget.binds == "load":
         label = "a load of 1, or no longer keeping up"
         panel.axvline(budget.value, color="black", ls="-.", lw=1, label=label)
@@ -272,7 +274,7 @@ def _draw(panel: "Axes", key: str, budget: KeyBudget) -> None:
     title = (
         budget.outcome
         if budget.value is None
-        else f"budget {scale_of(key).shown(budget.value)}, by {budget.binds}"
+        else f"Budget {scale_of(key).shown(budget.value)}, limited by {budget.binds}"
     )
-    panel.set(xlabel=axis_label(key), ylabel="errors per shot", title=f"{title}; 95% intervals")
+    panel.set(xlabel=axis_label(key), ylabel="errors per shot\n(95% interval)", title=title)
     panel.grid(alpha=0.3, which="both")

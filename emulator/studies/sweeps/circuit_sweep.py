@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 EXPERIMENT_KEYS = ("code", "distance", "rounds", "steps", "error", "patches")
 _PROGRAM_KEYS = ("noise", "decoder", "strong_decoder", "window", "postselect", "prior")
 _LABEL_ROOM = 10  # how many labels the axis has room for
+_UPPER_BOUND = "no error seen: upper bound"
 _DASHES = ("-", "--", ":", "-.")
 
 
@@ -128,7 +129,7 @@ class CircuitSweep:
             )
             _mark_full_load(panels[0], series_rows, across, look["color"])
         _label([*panels], rows, across)
-        title = plain(f"{', '.join(self.programs)}; 95% intervals")
+        title = plain(f"Logical errors of {', '.join(self.programs)}, with 95% intervals")
         if any(row["failed"] for row in rows):
             title += "\nbands: from all failed shots right to all wrong"
         panels[0].set_title(title, wrap=True)
@@ -165,7 +166,9 @@ def _draw_series(
     panels[0].errorbar([*map(place, seen)], rates, bars, capsize=3, **look)
     unseen = [row for row in rows if row["logical_error_rate"] == 0]
     bounds = [row["logical_error_high"] for row in unseen]
-    panels[0].plot([*map(place, unseen)], bounds, "v", color=look["color"], mfc="none")
+    is_explained = _UPPER_BOUND in panels[0].get_legend_handles_labels()[1]
+    label = _UPPER_BOUND if unseen and not is_explained else None
+    panels[0].plot([*map(place, unseen)], bounds, "v", color=look["color"], mfc="none", label=label)
     lossy = [row for row in rows if row["failed"] and row["logical_error_bound_low"] is not None]
     if lossy:
         lows, highs = (
@@ -200,6 +203,12 @@ def _mark_full_load(axes: "Axes", rows: list[SheetRow], across: str, colour: str
         axes.plot(places, rates, "o", ms=11, mfc="none", mec="black", label=once("falls behind"))
 
 
+def _are_apart(values: list[float]) -> bool:
+    """Whether each of the sorted values has room for its label on a linear axis."""
+    least = min((high - low for low, high in pairwise(values)), default=0)
+    return least * _LABEL_ROOM > values[-1] - values[0]
+
+
 def _label(panels: "list[Axes]", rows: list[SheetRow], across: str) -> None:
     if any(row["logical_error_rate"] is not None for row in rows):
         panels[0].set_yscale("log")
@@ -218,6 +227,8 @@ def _label(panels: "list[Axes]", rows: list[SheetRow], across: str) -> None:
             panels[-1].tick_params(axis="x", which="minor", labelbottom=False)
     elif across == "distance":
         panels[-1].set_xticks(values)
+    elif values and _are_apart(values):
+        panels[-1].set_xticks(values, [f"{value:g}" for value in values])
     elif values and all(isinstance(value, int) for value in values):
         panels[-1].locator_params(axis="x", integer=True, nbins=7)
     elif not values and sum(len(label) + 2 for label in {str(row[across]) for row in rows}) > 55:

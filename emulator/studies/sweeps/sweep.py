@@ -47,6 +47,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_NOTHING_SCORED = (
+    "a circuit has no observable with a fixed value without noise, so its rows have times and no "
+    "error rate; `qecloop circuit` gives the counts of its bits"
+)
 _OTHER_RELEASE = (
     "the first points keep the figures that qecloop {} gave them; CHANGELOG.md says which "
     "figures have changed since"
@@ -312,6 +316,8 @@ class SweepRun:
         low, high = result.logical_error_bounds or (None, None)
         row = self._cells(point) | self._kind.row(point, result)
         warnings = ["{component} {text}".format(**warning) for warning in result.warnings]
+        if isinstance(result, CircuitResult) and not result.scored:
+            warnings.append(_NOTHING_SCORED)
         return FinishedPoint(
             fingerprint,
             row | {"logical_error_bound_low": low, "logical_error_bound_high": high},

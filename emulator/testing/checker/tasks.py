@@ -1,4 +1,4 @@
-"""Checks the processor and the decoder nodes of a program of tasks: rules M1 to M5.
+"""Checks the processor and the decoder nodes of a program of tasks: rules J1 to J5.
 
 Which flips a node predicts is its own affair. The rules bound what it may send, and when.
 """
@@ -121,17 +121,17 @@ def _processor_violations(shot: Shot, settings: dict[str, Any]) -> Iterator[Viol
         for item, time, _, _ in traffic.closed:
             earlier = sent.get(item._replace(number=item.number - 1), 0)
             if threads["plan"]["tasks"][item.task]["node"] != node:
-                yield Violation("M1", f"sends {item} to node {node}, which does not have that task")
+                yield Violation("J1", f"sends {item} to node {node}, which does not have that task")
             if item.number != counts[item.task] or time < earlier:
-                yield Violation("M1", f"sends {item} out of order")
+                yield Violation("J1", f"sends {item} out of order")
             sent[item], counts[item.task] = time, item.number + 1
     for traffic in links:
         for closing in traffic.damaged_jobs:
-            yield Violation("M2", f"closes a job with the wrong checksum, in {closing}")
+            yield Violation("J2", f"closes a job with the wrong checksum, in {closing}")
         for job in traffic.jobs:
             for item in job.inputs():
                 if item.kind == ROUND and sent.get(item, NEVER) > job.time:
-                    yield Violation("M2", f"gives out a job at tick {job.time}, before its {item}")
+                    yield Violation("J2", f"gives out a job at tick {job.time}, before its {item}")
 
 
 class _NodeShot:
@@ -172,21 +172,21 @@ class _NodeShot:
             if (request := (answer.address - REQUEST) // _ANSWER_WORDS - 1) >= 0:
                 ends[request] = answer.time
                 if answer.time < self._ready.get(request, NEVER) + self._least:
-                    yield Violation("M3", f"sends {answer}, before request {request} can be done")
+                    yield Violation("J3", f"sends {answer}, before request {request} can be done")
         times, workers = sorted(ends.values()), self._node["timing"]["workers"]
         pairs = () if self._node.get("strong_timing") else zip(times, times[workers:], strict=False)
         for first, last in pairs:
             if last - first < self._least:
                 text = f"answers more requests from tick {first} to {last} than it has workers"
-                yield Violation("M4", text)
+                yield Violation("J4", text)
 
     def _wrong_forwardings(self, sent: _Traffic, node: int) -> Iterator[Violation]:
         for item, time, words, count in sent.closed:
             orders = [traffic.orders.get((item, node), NEVER) for traffic in self._heard]
             if time < max(min(orders, default=NEVER), self._earliest.get(item, NEVER)):
-                yield Violation("M5", f"sends {item} to node {node} before its order or its data")
+                yield Violation("J5", f"sends {item} to node {node} before its order or its data")
             if item.kind == ROUND and not any(
                 words == {index: copy.words[index] for index in copy.words if index < count}
                 for copy in self._copies[item]
             ):
-                yield Violation("M5", f"sends {item} to node {node} with other events than it got")
+                yield Violation("J5", f"sends {item} to node {node} with other events than it got")

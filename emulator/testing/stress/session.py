@@ -254,11 +254,13 @@ class StressSession:
         return [base.anchored(Path.cwd()) for base in bases or [self._shared]]
 
     def _with_several_nodes(self, has_board: bool) -> Iterator[tuple[Scenario, Job]]:
-        """Yields each program of tasks again on three nodes, unless the user has chosen any."""
+        """Yields each program of tasks again on up to three nodes, unless the user chose any."""
         is_chosen = has_board or {"decoder.nodes", "decoder.workers"} & self._shared.set.keys()
         for base, job in () if is_chosen else self._jobs:
-            if job.has_tasks and len(job.decoders) == 1:
-                spread = base.but(set=base.set | {"decoder.nodes": 3, "decoder.workers": 3})
+            graph = job.circuit.source.played.sections.graph if job.circuit else None
+            nodes = min(3, len(graph.patches)) if graph else 1
+            if nodes > 1 and len(job.decoders) == 1:
+                spread = base.but(set=base.set | {"decoder.nodes": nodes, "decoder.workers": nodes})
                 yield spread, spread.build(self._own_decoder)
 
     def _stress_decoder(self, report: StressReport) -> None:

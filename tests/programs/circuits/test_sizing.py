@@ -77,6 +77,21 @@ def test_utilization_is_the_busy_time_over_the_workers_time(ideal):
     assert result.escalated is None
 
 
+def test_a_circuit_with_nothing_to_decode_still_pays_for_its_last_request(ideal):
+    result = run(ideal, stim.Circuit("M 0"), 1, decoder="none")
+    readout_ns, to_decoder_ns, job_ns = 880, 70, 6500
+    busy = job_ns / (readout_ns + to_decoder_ns + job_ns)
+    assert result.utilization == {"decoder": pytest.approx(busy, rel=2e-3)}
+
+
+def test_a_sweep_warns_if_it_can_give_no_error_rate(ideal):
+    vary = {"latency.link_ns": [100, 1000]}
+    (warning,) = ideal.sweep(stim.Circuit("M[into=a] 0"), vary=vary, shots=1).warnings
+    assert "no error rate" in warning
+    scored = stim.Circuit("M 0\nOBSERVABLE_INCLUDE(0) rec[-1]")
+    assert ideal.sweep(scored, vary=vary, shots=1).warnings == []
+
+
 def test_idle_workers_lower_the_utilization(ideal):
     one, four = (
         run(ideal, generated("memory"), 1, settings={"decoder.workers": workers}).utilization

@@ -4,6 +4,7 @@ import json
 
 import msgpack
 import pytest
+import stim
 
 from emulator.testing.checker.history import History
 from emulator.testing.checker.rules import check_rules
@@ -18,6 +19,17 @@ NODES = {"decoder": {"nodes": 2, "workers": 2, "job_ns": 2000, "hop_ns": 300}}
 def test_drawn_scenarios_pass_the_checker(noisy, tmp_path):
     report = noisy.stress(circuit=MACHINE, scenarios=5, seed=1, save=tmp_path)
     assert (report.passed, report.failures) == (5, [])
+
+
+@pytest.mark.parametrize("patches", [1, 2])
+def test_stress_adds_no_more_nodes_than_there_are_patches(noisy, tmp_path, patches):
+    circuit = stim.Circuit()
+    for qubit in range(patches):
+        circuit += stim.Circuit(
+            f"REPEAT[task] 1 {{\nX_ERROR(0.1) {qubit}\nM {qubit}\nDETECTOR rec[-1]\n}}"
+        )
+    report = noisy.stress(circuit=circuit, scenarios=2, seed=1, save=tmp_path)
+    assert (report.passed, report.warnings) == (2, [])
 
 
 def test_a_killed_node_changes_no_digest_and_a_cut_link_fails_only_its_shots(tmp_path):
@@ -59,12 +71,12 @@ def _other_data(burst):
 @pytest.mark.parametrize(
     ("route", "kind", "change", "rule"),
     [
-        ("via:decoder", 0xD2, _other_data, "M1"),
-        ("via:decoder", 0xC7, _other_data, "M2"),
-        ("via:verdicts", 0xD3, lambda burst: burst.update(time=0), "M3"),
-        ("via:verdicts", 0xD3, lambda burst: burst.update(time=1 << 30), "M4"),
-        ("via:hop", 0xD2, _earlier, "M5"),
-        ("via:hop", 0xD1, lambda burst: burst.update(messages=b"\xd1\0\0\0" + b"\xff" * 4), "M5"),
+        ("via:decoder", 0xD2, _other_data, "J1"),
+        ("via:decoder", 0xC7, _other_data, "J2"),
+        ("via:verdicts", 0xD3, lambda burst: burst.update(time=0), "J3"),
+        ("via:verdicts", 0xD3, lambda burst: burst.update(time=1 << 30), "J4"),
+        ("via:hop", 0xD2, _earlier, "J5"),
+        ("via:hop", 0xD1, lambda burst: burst.update(messages=b"\xd1\0\0\0" + b"\xff" * 4), "J5"),
     ],
 )
 def test_the_checker_finds_a_planted_fault_under_its_rule(frames, route, kind, change, rule):
