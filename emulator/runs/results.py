@@ -37,7 +37,7 @@ def sinter_task(job: Job, outside: Outside) -> SinterTask:
     assert circuit
     failing = rack.limits.model_dump(include=LIMITS_THAT_FAIL_SHOTS)
     # Stored rows have this limit in their identity, whatever its default is now.
-    limits = type(rack.limits)(**failing, qubits=10_000)
+    limits = type(rack.limits)(**failing | {"qubits": 10_000})
     keys = hashlib.sha256(to_toml(rack.model_copy(update={"limits": limits})).encode()).hexdigest()
     theirs = circuit.decoder_code + _state_of(job.own_decoder) + outside.fingerprint()
     shown = {
