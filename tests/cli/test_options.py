@@ -80,7 +80,7 @@ VALUES = {
     "--measured-time": 2, "--replay": "none.b8", "--replay-sweep-bits": "none.b8",
     "--sweep-bits": "1", "--postselect": "all", "--vectors": 2, "--prior": "prior.stim",
     "--strong-decoder": "pymatching-correlated",
-    "--max-duration-ns": 1,
+    "--max-duration-ns": 1, "--patches": 2, "--from": "missing.qasm",
     "--round-us": 9, "--find": "faults.drop", "--max-error-rate": 0.02, "--precision": 0,
     "--measurements": "m.01", "--detections": "d.01", "--observables": "o.01", "--sinter": "s.csv",
     "--reference": "none", "--time-limit": 0, "--report": "r.html",
