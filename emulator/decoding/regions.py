@@ -107,7 +107,8 @@ def _depth(piece: Piece) -> int:
     if piece not in _DEPTHS:
         _, lows, highs, *_ = piece.edges
         boundary = int(highs.max(initial=0)) + 1
-        ends = lows, np.where(lows == highs, boundary, highs)
+        # Older releases of SciPy's `dijkstra` take only 32-bit indices.
+        ends = tuple(np.array([lows, np.where(lows == highs, boundary, highs)], np.int32))
         graph = coo_array((np.ones(len(lows)), ends), (boundary + 1, boundary + 1)).tocsr()
         hops = dijkstra(graph, directed=False, indices=boundary, unweighted=True)
         if len(unreached := lows[np.isinf(hops[lows])]):

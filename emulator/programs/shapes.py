@@ -162,6 +162,8 @@ class CircuitRecords(TypedDict):
     gaps_db: NotRequired[NDArray[np.float64]]  # with decoder.min_gap_db
     attempts: NotRequired[NDArray[np.int64]]  # with retries, as is the next
     retry_ns: NotRequired[NDArray[np.float64]]
+    idle_rounds: NotRequired[NDArray[np.int64]]  # with tasks, for each idle block, as is the next
+    idle_ns: NotRequired[NDArray[np.float64]]
     bits: NotRequired[NDArray[np.int8]]  # with named bits: the final value of each
     pauli_flips: NotRequired[NDArray[np.int8]]  # with scored Pauli targets: whether they flipped
     bursts: NotRequired[NDArray[np.bool_]]  # with bursts: whether the shot had each

@@ -176,7 +176,8 @@ def test_every_key_of_a_result_is_a_typed_attribute(noisy):
     paulis = noisy.circuit(
         stim.Circuit("R 0\nTICK\nOBSERVABLE_INCLUDE(0) Z0\nM[into=a] 1"), **options
     )
-    assert {*CircuitRecords.__annotations__} <= {*retried.records, *paulis.records}
+    idle = noisy.circuit(stim.Circuit("REPEAT[idle] 1 {\nM 0\n}"), **options)
+    assert {*CircuitRecords.__annotations__} <= {*retried.records, *paulis.records, *idle.records}
     with pytest.raises(AttributeError, match="did you mean keeps_up"):
         _ = results[0].keep_up
 
