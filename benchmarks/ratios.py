@@ -2,8 +2,8 @@
 
     python benchmarks/ratios.py [--brief] [ROW...]
 
-The rows are the keys of ROWS, and of MIX for one of its jobs. With --brief, each side does a fifth
-of its work, once. Three rows need files from elsewhere, and are left out unless these name them:
+The rows are the keys of ROWS, and of MIX for one of its jobs. With --brief, each side does less
+work, once. Three rows need files from elsewhere, and are left out unless these name them:
 
     LEAKAGE      a circuit with leakage and heralds
     CULTIVATION  magic-state cultivation at distance 3

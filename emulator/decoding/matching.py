@@ -1,8 +1,8 @@
-"""Matches on PyMatching's graphs, with our own solver wherever that can serve.
+"""Decodes with our blossom solver, and falls back to PyMatching.
 
-PyMatching merges a model's faults into edges. It also takes very large graphs, those with a
-negative weight, and the shots that the solver gives up. Both find the least weight, but may break a
-tie differently. Which one takes a shot depends on the graph and the shot, and never on the batch.
+PyMatching builds the graph from the detector error model. It also decodes very large graphs, those
+with a negative weight, and the shots that our solver gives up. Both find the least weight, but may
+break a tie differently. Which one takes a shot depends on the graph and the shot, not on the batch.
 """
 
 import numpy as np
@@ -47,8 +47,8 @@ class FastMatching(sinter.Decoder):  # type: ignore[misc]
 class GraphMatcher(sinter.CompiledDecoder):  # type: ignore[misc]
     """Matches on the graph of `reference`.
 
-    Given a model of `correlations`, it matches each shot twice. The edges of the first matching
-    lower the weights of those that share a fault with them.
+    If `correlations` is a detector error model, it matches each shot twice. The first matching's
+    edges lower the weights of those that share a fault with them.
     """
 
     def __init__(
@@ -85,7 +85,10 @@ class GraphMatcher(sinter.CompiledDecoder):  # type: ignore[misc]
     def weights(
         self, events: Packed, by_reference: bool = False, is_far: bool = False
     ) -> NDArray[np.float64]:
-        """Returns the weight of each shot's matching. `is_far` says that it crosses the graph."""
+        """Returns the weight of each shot's matching.
+
+        Set `is_far` if the paths cross the graph, as those of a gap do. It changes only the speed.
+        """
         weights, is_left = np.zeros(len(events)), np.ones(len(events), bool)
         for rows in chunks(events) if self._first and not by_reference else ():
             if self._first and is_far and not self._second:

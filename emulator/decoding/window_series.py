@@ -1,8 +1,8 @@
 """Decodes many windows of a long shot in a few calls, each window as if it were a shot.
 
 A window reads the events that earlier windows have changed, which are not known at first. So a
-window is decoded again whenever those change. That settles the windows from the first one on, on
-exactly the answers that they give one after another.
+window is decoded again whenever those change. This converges to exactly the predictions of
+sequential decoding.
 """
 
 from collections.abc import Sequence
@@ -15,15 +15,16 @@ from emulator.common.bits import Packed, pack_bits, read_bits
 from emulator.decoding.compiled import CompiledDecoder
 from emulator.decoding.stream import Flags, Rows
 
-# In a code with no boundary, a wrong guess spoils every later window, so the rest go in order.
+# In a code with no boundary, a wrong guess spoils every later window. After this many sweeps, the
+# remaining windows are decoded in order.
 _MOST_SWEEPS = 12
 
 
 class WindowSeries:
     """Windows of `width` detectors and of a few kinds, each `step` detectors after the last.
 
-    A kind has a decoder and its effects. The decoder predicts the circuit's `observables`, and then
-    a flip for each detector of the effects, which count from the window's first detector.
+    Windows of one kind share a decoder and *effects*: the detectors that a committed correction can
+    flip, counted from the window's start. The decoder predicts the `observables`, and then those.
     """
 
     def __init__(

@@ -132,7 +132,7 @@ class DecoderQueue:
         return is_alike and not (timing.detector or timing.event or self.bursts)
 
     def add_rounds(self, times: NDArray[np.int64]) -> None:
-        """Queues rounds that reach every shot at those times, which must not fall."""
+        """Queues a round in every shot for each of `times`, which must be sorted and not empty."""
         every, first, window = self._batch.all, cast(int, self._received), self._window
         until = int(times[-1]) + 1
         jobs = self._running.take_all(every, before=until)

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from emulator.instruments.processor import Processor
 
 _FEWEST_PASSES = 24  # below this, they are quicker one by one
-_MOST_RUNS = 8  # of the lanes; a loop whose detectors look back further goes pass by pass
+_MOST_RUNS = 8  # iterations towards a fixed point; a loop that needs more runs pass by pass
 
 
 class _Start(NamedTuple):
@@ -99,7 +99,7 @@ class ParallelPasses:
                 self._waiting[address].insert(0, array)
 
     def _is_plain(self, body: list[Instruction]) -> bool:
-        """Returns whether a loop only takes results and closes rounds, which decide nothing."""
+        """Returns whether a loop only takes results and closes rounds, with no decision."""
         modes = [instruction.mode if instruction.is_wide else None for instruction in body]
         if {*modes} != {Function.TAKE_RESULTS, Function.CLOSE_ROUND} or self._tables.has_bits:
             return False

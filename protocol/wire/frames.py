@@ -46,7 +46,7 @@ class Burst(NamedTuple):
 
 
 class BurstArray(NamedTuple):
-    """Holds many bursts in a row, each for a whole batch at one time. Only our own nodes send any.
+    """Holds consecutive bursts, each for every shot at one time. Only our own nodes send any.
 
     A small batch has too few shots to share the cost of a burst, so its rounds share it instead.
     """

@@ -173,6 +173,20 @@ def test_an_odd_count_in_a_part_with_no_boundary_is_refused():
         flips(compiled("error(0.1) D0 L0\nerror(0.1) D1 D2"), np.full((1, 1), 0b010, np.uint8))
 
 
+def test_no_odd_count_of_events_is_matched_in_a_graph_with_no_boundary():
+    draw = np.random.default_rng(1)
+    for _ in range(40):
+        size = int(draw.integers(3, 14))
+        pairs = {(int(draw.integers(node)), node) for node in range(1, size)}
+        pairs |= {tuple(sorted(draw.choice(size, 2, replace=False).tolist())) for _ in range(size)}
+        lines = (f"error({draw.uniform(0.01, 0.4)}) D{low} D{high} L0" for low, high in pairs)
+        decoder = compiled("\n".join(lines))
+        for events in draw.integers(2, size=(10, 1, size), dtype=np.uint8):
+            events[0, 0] ^= 1 - events.sum() % 2
+            with pytest.raises(ValueError, match="perfect matching"):
+                flips(decoder, pack_bits(events))
+
+
 def test_a_slice_of_packed_bits_has_those_columns():
     bits = np.random.default_rng(1).integers(2, size=(5, 27), dtype=np.uint8)
     for start, end in zip(*np.triu_indices(28), strict=True):

@@ -130,9 +130,10 @@ def match_shots(
     stride: int,
     effort: int,
 ) -> tuple[int, int]:
-    """Matches the shots from `first` on. Returns the shot at which it has stopped, and why.
+    """Matches the shots from `first` on. Returns the first unfinished shot, and an outcome.
 
-    A shot may read `effort` entries of rows for each of its events.
+    The outcome is SOLVED, or the code of the array to enlarge. A shot may scan `effort` neighbours
+    per detection event, and a tree looks ahead by a growth of `stride` at a time.
     """
     has_own_weights = len(shots.causes.starts) > 0
     for shot in range(first, len(shots.weights)):

@@ -2,7 +2,7 @@
 
 A node's *row* lists the other nodes by rising distance. Rows are kept from shot to shot while the
 weights stay the same, so that to find an event's neighbours is to read a few entries. An entry is a
-*key*, which has the distance above the node's number. The order of a row never depends on how much
+*key*, `distance << NODE_BITS | node`. The order of a row never depends on how much
 of it is kept, and so no shot's matching depends on the shots before it.
 """
 
@@ -18,7 +18,7 @@ Record: TypeAlias = Any  # one of its elements
 
 NODE_BITS = 24
 NODE_MASK = (1 << NODE_BITS) - 1
-FAR = 1 << 38  # beyond any distance
+FAR = 1 << 38  # beyond any distance; a path of over 8,000 of the heaviest edges counts as none
 NO_ROOM = -1  # in place of a key
 
 NODE = np.dtype(
@@ -88,7 +88,7 @@ def _lengthen_row(paths: Paths, source: int, limit: int) -> bool:
     """
     nodes, usage, origin = paths.nodes, paths.usage[0], paths.nodes[at(source)]
     least = min(origin.covered + (origin.covered >> 2), FAR)  # so that few searches are repeated
-    bound, beyond = max(limit, least), FAR  # the second is the least distance that it has left out
+    bound, beyond = max(limit, least), FAR  # `beyond` is the least distance that it has skipped
     usage.searches += 1
     search = origin.search = usage.searches
     origin.distance = 0

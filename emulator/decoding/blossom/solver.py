@@ -1,4 +1,4 @@
-"""Finds a matching of the least weight for each shot of a batch, and gives the kernels memory."""
+"""Finds a matching of the least weight for each shot of a batch, and allocates the arrays."""
 
 from collections.abc import Iterator, Sequence
 from functools import cache
@@ -23,7 +23,8 @@ ANY_EFFORT = 1 << 36
 _WEIGHT_STEPS = (1 << 24) - 1  # up to the heaviest edge's weight, as in PyMatching
 _KEPT_ENTRIES = 1 << 22  # of 16 bytes each; past this, a graph's rows are forgotten
 _BYTES_AT_ONCE = 1 << 18  # of packed events, so that their lists stay small
-# A graph with up to so many nodes gets a table of distances, after so many shots for each.
+# A graph of fewer than _MOST_TABLED nodes gets a table of all distances, once it has matched
+# _SHOTS_FOR_A_ROW far shots per node.
 _MOST_TABLED, _SHOTS_FOR_A_ROW = 1500, 8
 _NO_DISTANCES = Distances(np.empty(0, np.uint32), np.empty((0, 0), np.int64))
 _NO_LISTS = Lists(np.empty(0, np.int64), np.empty(0, np.uint32))
@@ -71,7 +72,7 @@ class Matched(NamedTuple):
 class Solver:
     """Matches on one graph. A shot's matching depends on nothing but its events and causes.
 
-    It gives a shot up after reading `effort` entries of rows for each of its events.
+    It gives a shot up after scanning `effort` neighbours per detection event.
     """
 
     def __init__(self, graph: Graph, effort: int, lighter: LighterEdges | None = None) -> None:
@@ -81,7 +82,7 @@ class Solver:
         self._stride = max(int(np.median(weights)) // 4, _WEIGHT_STEPS >> 8) if len(weights) else 1
         self._paths = _paths(graph, weights.copy())
         self._matching = _matching(64)
-        self._distances, self._weighed = _NO_DISTANCES, 0
+        self._distances, self._far_shots_seen = _NO_DISTANCES, 0
         self._lowering = Lowering(_NO_LISTS, weights[:0], weights)
         if lighter:
             order, starts = _grouped(lighter.causes, lighter.cause_count)
@@ -100,11 +101,11 @@ class Solver:
 
         Each event would read most of its row, so a table of distances is quicker.
         """
-        self._weighed += len(events.starts) - 1
+        self._far_shots_seen += len(events.starts) - 1
         nodes = np.flatnonzero(np.diff(self._paths.first_arcs))
-        # With no more nodes than the effort, no shot is given up with the rows and not the table.
+        # With fewer nodes than `effort`, no shot exhausts it, so the table changes no outcome.
         is_small = len(nodes) < min(_MOST_TABLED, self._effort)
-        is_due = self._weighed >= _SHOTS_FOR_A_ROW * len(nodes)
+        is_due = self._far_shots_seen >= _SHOTS_FOR_A_ROW * len(nodes)
         if is_small and is_due and self._distances is _NO_DISTANCES:
             self._distances = _distances(self._paths, nodes)
         return self._match(events, _NO_LISTS, self._distances)

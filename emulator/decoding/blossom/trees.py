@@ -40,7 +40,7 @@ from emulator.decoding.blossom.regions import (
 
 # How an attempt ends. A shot is given up if it has no matching, or takes more than its effort.
 SOLVED, GIVEN_UP, NEEDS_ENTRIES, NEEDS_REGIONS, NEEDS_EDGES = 0, -1, -2, -3, -4
-_MOST_LINKED = 48  # events, of which each two get a link from the table of distances
+_MOST_LINKED = 48  # In a shot with up to this many events, the table of distances links every pair.
 
 
 class Distances(NamedTuple):
@@ -118,10 +118,10 @@ def _sooner(
 
 @compiled
 def _look_ahead(paths: Paths, matching: Matching, number: int, stride: int) -> int:
-    """Sets an outer event's wait, and returns the link that ends it, or else why it cannot.
+    """Sets an outer event's wait, and returns the link that becomes tight first.
 
-    It reads the event's row for a growth of `stride` and half of its radius, and the wait may end
-    there instead.
+    It returns 0 if no such link is known yet, and a negative outcome if it cannot go on. It scans
+    only the neighbours within a growth of `stride` and half the radius, at which the wait may end.
     """
     regions, links, counts = matching.regions, matching.links, matching.counts[0]
     event, wait, chosen = regions[at(number)], FAR, 0
@@ -210,6 +210,8 @@ def _grow_tree(paths: Paths, matching: Matching, root: int, stride: int) -> int:
             return link
         if event.wait:
             continue
+        if not link:  # the tree has grown past every distance, so its events have no matching
+            return GIVEN_UP
         reached = region_at(matching, link)
         mate = regions[at(reached)].mate
         if regions[matching.links[at(link)].head].growth == OUTER:

@@ -1,4 +1,4 @@
-"""A small batch's rounds travel as arrays, and its windows are decoded together, to no effect."""
+"""Sending a small batch's rounds as arrays, and decoding windows together, change no result."""
 
 from unittest import mock
 
@@ -7,6 +7,7 @@ import pytest
 
 from emulator.decoding.window_series import WindowSeries
 from emulator.instruments.decoder_queue import DecoderQueue
+from emulator.instruments.parallel_passes import ParallelPasses
 from emulator.instruments.processor import Processor
 from tests.decoding.test_models import ring
 from tests.programs.circuits.support import generated, run
@@ -66,7 +67,26 @@ def test_a_loops_passes_at_once_are_as_they_are_one_by_one(noisy, name, shots, m
         at_once = outcome(noisy, START + LOOPS[name] + END, shots)
     assert lanes.called or name == "after a discard"
     one_by_one(monkeypatch)
-    assert at_once == outcome(noisy, START + LOOPS[name] + END, shots)
+    with spy(Processor, "run_straight") as lanes:
+        assert at_once == outcome(noisy, START + LOOPS[name] + END, shots)
+    assert not lanes.called
+
+
+@pytest.mark.parametrize(("most_runs", "settles"), [(8, True), (1, False)])
+def test_a_loop_that_does_not_settle_runs_pass_by_pass(noisy, most_runs, settles, monkeypatch):
+    outcomes, run_lanes = [], ParallelPasses._run_lanes
+
+    def noting(*arguments):
+        outcomes.append(run_lanes(*arguments))
+        return outcomes[-1]
+
+    monkeypatch.setattr(ParallelPasses, "_run_lanes", noting)
+    monkeypatch.setattr("emulator.instruments.parallel_passes._MOST_RUNS", most_runs)
+    at_once = outcome(noisy, START + LOOP + END, 5)
+    assert any(outcomes) == settles
+    assert outcomes
+    one_by_one(monkeypatch)
+    assert at_once == outcome(noisy, START + LOOP + END, 5)
 
 
 @pytest.mark.parametrize(("settings", "window"), TIMINGS)
