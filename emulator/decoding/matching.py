@@ -21,6 +21,7 @@ from emulator.decoding.blossom.solver import (
     load_kernels,
     set_bits,
 )
+from emulator.decoding.faults import NoModelError
 from emulator.decoding.implied_weights import implied_weights
 
 _EFFORT = 2000  # entries of rows for each event, past which PyMatching is the quicker
@@ -37,9 +38,17 @@ class FastMatching(sinter.Decoder):  # type: ignore[misc]
         load_kernels()
 
     def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> "GraphMatcher":
-        reference = pymatching.Matching.from_detector_error_model(
-            dem, enable_correlations=self._is_correlated
-        )
+        try:
+            reference = pymatching.Matching.from_detector_error_model(
+                dem, enable_correlations=self._is_correlated
+            )
+        except ValueError as error:
+            if "greater than 0.5" not in str(error):
+                raise
+            raise NoModelError(
+                "correlated matching takes no error of a probability above 0.5; lower that "
+                "channel's, or use pymatching"
+            ) from None
         correlations = dem if self._is_correlated else None
         return GraphMatcher(reference, dem.num_detectors, correlations)
 

@@ -187,6 +187,11 @@ def test_no_odd_count_of_events_is_matched_in_a_graph_with_no_boundary():
                 flips(decoder, pack_bits(events))
 
 
+def test_correlated_matching_names_the_remedy_for_a_likely_error():
+    with pytest.raises(ValueError, match=r"above 0\.5; lower that channel's, or use pymatching"):
+        compiled("error(0.7) D0 L0", is_correlated=True)
+
+
 def test_a_slice_of_packed_bits_has_those_columns():
     bits = np.random.default_rng(1).integers(2, size=(5, 27), dtype=np.uint8)
     for start, end in zip(*np.triu_indices(28), strict=True):
