@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import stim
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from emulator.circuit.reading import read_circuit
 from emulator.circuit.tree import SourceFile
 from emulator.common.arguments import whole_number
+from emulator.common.closing import ClosedOnExit
 from emulator.common.errors import InputError, python_names
 from emulator.common.files import PathLike
 from emulator.config.load import RackChoice
@@ -50,7 +51,7 @@ class _SeenCircuit:
         return self._text
 
 
-class Device:
+class Device(ClosedOnExit):
     """Noisy qubits with their receivers and links, on which your own controller plays.
 
     It holds many shots at once, and each may play other gates at other times. A *row* is a shot's
@@ -168,18 +169,6 @@ class Device:
         with self._lock:
             self._driven = None
             self._compiled.cache_clear()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    async def __aenter__(self) -> Self:
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await asyncio.to_thread(self.close)
 
     def __repr__(self) -> str:
         return f"Device(shots={self.shots}, seed={self.seed})"

@@ -6,12 +6,13 @@ import os
 import threading
 from collections.abc import Callable, Coroutine, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast
 
 from emulator.api.base import cancelled
 from emulator.api.repeating import CircuitText
 from emulator.api.studies import RackStudies
 from emulator.common.arguments import check_path, check_type
+from emulator.common.closing import ClosedOnExit
 from emulator.common.errors import InputError
 from emulator.common.files import PathLike, reading_once
 from emulator.config.load import RackChoice
@@ -55,7 +56,7 @@ def _awaitable(method: Callable[P, R]) -> Callable[P, Coroutine[Any, Any, R]]:
     return in_thread
 
 
-class Rack(RackStudies):
+class Rack(RackStudies, ClosedOnExit):
     """An emulated rack, which starts at its first job and stays warm for the next.
 
     Use it in `with` or `async with`. Jobs take turns, and the rack is still usable after one that
@@ -377,15 +378,3 @@ class Rack(RackStudies):
     def close(self) -> None:
         """Stops the actors, and Ray too if this rack was the last user of one that we started."""
         self._runner.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    async def __aenter__(self) -> Self:
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await asyncio.to_thread(self.close)
