@@ -10,7 +10,7 @@ from emulator.common.bits import pack_bits
 from emulator.decoding.corrections import matched_edges
 from emulator.decoding.matching import FastMatching, GraphMatcher
 from emulator.decoding.plan import CORRELATED_DECODER
-from emulator.decoding.tasks.graph_matching import JobMatching
+from emulator.decoding.tasks.graph_matching import JobMatching, can_match_on_graph
 from emulator.decoding.tasks.job_model import JobGraph, JobModel
 from emulator.decoding.tasks.plan import Bits, Solution
 from emulator.explaining.redecoding import GIVE_EDGES
@@ -45,7 +45,7 @@ class EdgeKeeper:
         return Solution(outputs, np.zeros(1, bool), np.zeros(1, bool))
 
     def _compile(self, model: JobModel, with_gaps: bool) -> Callable[[Bits], Iterator[JobEdge]]:
-        if self._is_correlated or with_gaps or (model.graph.weights < 0).any():
+        if self._is_correlated or not can_match_on_graph(model, with_gaps):
             for dem, outputs in model.error_models(True, None):
                 matcher = FastMatching(self._is_correlated).compile_decoder_for_dem(dem=dem)
                 model.forget_faults()

@@ -6,7 +6,12 @@ from emulator.common.bits import Packed
 from emulator.decoding.blossom.kernels import Lists
 from emulator.decoding.blossom.solver import ANY_EFFORT, Graph, Solver, chunks, set_bits
 from emulator.decoding.compiled import Decoded
-from emulator.decoding.tasks.job_model import JobGraph
+from emulator.decoding.tasks.job_model import JobGraph, JobModel
+
+
+def can_match_on_graph(model: JobModel, with_gaps: bool) -> bool:
+    """Returns whether `JobMatching` can serve a job. Any other job needs its error model."""
+    return not with_gaps and bool((model.graph.weights >= 0).all())
 
 
 class JobMatching:

@@ -210,6 +210,10 @@ class JobModel:
         used = {part for parts in found for part in parts}
         return found | {(edge,): 0 for edge in self._edges if edge in edges and edge not in used}
 
+    def _has_only_edges(self) -> bool:
+        """Returns whether every component flips at most two detectors."""
+        return all(detectors.bit_count() <= 2 for detectors in self._edges)
+
     def _effects(self, with_whole_faults: bool) -> dict[int, int]:
         """Returns the outputs that each committed set of detectors flips."""
         chances = defaultdict[int, float](float)
@@ -227,7 +231,7 @@ class JobModel:
     @cached_property
     def graph(self) -> JobGraph:
         """The job's matching graph. It raises NoModelError if the faults make none."""
-        chances, is_graph = self._edges, all(edge.bit_count() <= 2 for edge in self._edges)
+        chances, is_graph = self._edges, self._has_only_edges()
         if not is_graph:
             chances = {}
             for parts, chance in self._faults.items():
@@ -235,12 +239,12 @@ class JobModel:
             if any(part.bit_count() > 2 for part in chances):
                 raise NoModelError(NOT_A_GRAPH)
         effects = self._effects(not is_graph)
-        odds = np.array([min(chance or _UNEXPECTED, _SUREST) for chance in chances.values()])
+        capped = np.array([min(chance or _UNEXPECTED, _SUREST) for chance in chances.values()])
         return JobGraph(
             self.detectors,
             np.array([(edge & -edge).bit_length() - 1 for edge in chances], np.int64),
             np.array([edge.bit_length() - 1 for edge in chances], np.int64),
-            np.log((1 - odds) / odds),
+            np.log((1 - capped) / capped),
             _as_rows([effects.get(edge, 0) for edge in chances], self.outputs),
         )
 
@@ -261,9 +265,7 @@ class JobModel:
 
         Raises NoModelError.
         """
-        is_graph = all(detectors.bit_count() <= 2 for detectors in self._edges)
-        faults = self._faults
-        effects = self._effects(not is_graph)
+        faults, effects = self._faults, self._effects(not self._has_only_edges())
         parts = {part for fault in faults for part in fault}
         if needs_graph and any(part.bit_count() > 2 for part in parts):
             raise NoModelError(NOT_A_GRAPH)

@@ -15,7 +15,7 @@ from emulator.decoding.compiled import CompiledDecoder
 from emulator.decoding.faults import FaultModel
 from emulator.decoding.gap_matcher import GapMatcher, undetected_gaps_db
 from emulator.decoding.plan import DEFAULT_DECODER, needs_graph
-from emulator.decoding.tasks.graph_matching import JobMatching
+from emulator.decoding.tasks.graph_matching import JobMatching, can_match_on_graph
 from emulator.decoding.tasks.job_model import (
     OPEN,
     SUPPLIED,
@@ -89,7 +89,7 @@ class SinterJobs:
         name, models = self._name, list[tuple[stim.DetectorErrorModel, list[int]]]()
         calls: list[tuple[CompiledDecoder | JobMatching, list[int]]] = []
         with unwatched():
-            if name == DEFAULT_DECODER and not with_gaps and (model.graph.weights >= 0).all():
+            if name == DEFAULT_DECODER and can_match_on_graph(model, with_gaps):
                 if model.graph.effects.nnz:
                     calls.append((matching := JobMatching(model.graph), matching.outputs))
             elif self._decoder is not None:

@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.decoding.tasks.plan import FINAL, Boundary, DecodingJob, JobInputs, Solution
+from emulator.decoding.tasks.plan import Boundary, DecodingJob, JobInputs, Solution
 from emulator.instruments.bit_rows import BitRows
 from emulator.instruments.decoder import UNEXPLAINED
 from emulator.instruments.latency import LatencyLog
@@ -71,7 +71,7 @@ class DecoderNode:
         self._queued: list[_Queued] = []
         self._commits = defaultdict[int, set[int]](set)  # by task, the boundaries of its windows
         self._urgent = defaultdict[int, list[Burst]](list)  # by task
-        self._counts = defaultdict[tuple[str, int], Column](int)
+        self._counts = defaultdict[str, Column](int)
         self._gaps: dict[int, NDArray[np.int64]] = {}  # by observable, as the bits of floats
         self._failed: Shots = 0
         self._stalls: list[Stall] = []
@@ -107,22 +107,20 @@ class DecoderNode:
                 out.clock = sooner(out.clock, batch.where(burst.shots, burst.time, NEVER))
                 out.wake = sooner(out.wake, batch.where(burst.shots, burst.origin, NEVER))
         out.waiting = self._failed
-        for turn in turns[1:]:
+        for turn in turns:
             out.waiting |= turn.waiting
-        out.waiting |= turns[0].waiting
         out.routed = {link: out.relay(link, bursts) for link, bursts in sent.items()}
         return out
 
     def counts(self) -> dict[tuple[str, int], Column]:
         """Returns what each shot's record has of the node's work."""
         names = (*SUMMED_NODE_COUNTS, "last_job_end")
-        counts = {(name, self._settings.node): self._counts[name, 0] for name in names}
-        owned = (request for request in self._plan.requests if request.node == self._settings.node)
-        for observable in (
-            k for request in owned for k in request.observables if self._plan.needs_gaps
-        ):
-            gaps = self._gaps.get(observable)
-            counts["gap", observable] = -1 if gaps is None else spread(gaps)
+        counts = {(name, self._settings.node): self._counts[name] for name in names}
+        for request in self._plan.requests:
+            if self._plan.needs_gaps and request.node == self._settings.node:
+                for observable in request.observables:
+                    gaps = self._gaps.get(observable)
+                    counts["gap", observable] = -1 if gaps is None else spread(gaps)
         return counts
 
     def events(self) -> BitRows | None:
@@ -140,7 +138,7 @@ class DecoderNode:
             self._stalls.append(Stall(kind="fault", reason=reason, shots=self._batch.pack(shots)))
 
     def _add(self, name: str, shots: Shots, amount: Column) -> None:
-        self._counts[name, 0] = self._counts[name, 0] + self._batch.where(shots, amount, 0)
+        self._counts[name] = self._counts[name] + self._batch.where(shots, amount, 0)
 
     def _note_time(self, row: int, held: HeldWords) -> None:
         times = self._times.done[row]
@@ -150,16 +148,18 @@ class DecoderNode:
         index = notice.address & INDEX
         if kind_of(notice.address) == messages.AWAITED:
             for is_strong in (False, True):
-                self._make_urgent(("request", index, is_strong), notice, FINAL)
+                self._make_urgent(("request", index, is_strong), notice.shots, notice.time)
             return
         self._urgent[index].append(notice)
         for slices in self._commits[index]:
-            self._make_urgent(Boundary(index, slices), notice, slices)
+            self._urge_window(Boundary(index, slices), notice)
 
-    def _make_urgent(self, result: tuple[object, ...], notice: Burst, slices: int) -> None:
-        is_request = kind_of(notice.address) == messages.AWAITED
-        shots = notice.shots if is_request else select(notice.data >= slices, notice.shots)
-        row, time = self._times.row(result), self._batch.where(shots, notice.time, NEVER)
+    def _urge_window(self, commits: Boundary, notice: Burst) -> None:
+        """Makes a window urgent in the shots whose notice reaches as far as its boundary."""
+        self._make_urgent(commits, select(notice.data >= commits.slices, notice.shots), notice.time)
+
+    def _make_urgent(self, result: tuple[object, ...], shots: Shots, since: Column) -> None:
+        row, time = self._times.row(result), self._batch.where(shots, since, NEVER)
         np.minimum(self._times.urgent[row], as_int64(time), out=self._times.urgent[row])
 
     def _decode_jobs(self) -> None:
@@ -189,11 +189,8 @@ class DecoderNode:
         kinds: tuple[tuple[tuple[int, int], ...], ...],
     ) -> None:
         batch, plan, job, shots = self._batch, self._plan, arrived.job, arrived.shots
-        held, played = (
-            [stored for row in slices for stored in row],
-            [kind for row in kinds for kind in row],
-        )
-        models = [plan.slices[number] for number, _ in played]
+        held = [stored for row in slices for stored in row]
+        models = [plan.slices[number] for row in kinds for number, _ in row]
         events = unpacked(
             batch,
             shots,
@@ -244,7 +241,7 @@ class DecoderNode:
         )
         self._commits[commits.task].add(commits.slices)
         for notice in self._urgent[commits.task]:
-            self._make_urgent(commits, notice, commits.slices)
+            self._urge_window(commits, notice)
         cost: Values = WITHOUT_WORKER
         if self._plan.has_timed_windows and self._commits_a_round(arrived.job, commits, shots):
             cost = self._cost(self._settings.timing, arrived, solution)
@@ -297,10 +294,8 @@ class DecoderNode:
         )
         escalated, first = from_members(members[doubtful]), ("request", number, False)
         if len(doubtful) and solution.gaps_db is not None:
-            strong, is_doubtful = (
-                solve_again(doubtful),
-                solution.gaps_db[doubtful] < settings.below_db,
-            )
+            strong = solve_again(doubtful)
+            is_doubtful = solution.gaps_db[doubtful] < settings.below_db
             self._fail_unexplained(members[doubtful], strong)
             solution.outputs[doubtful] = np.where(
                 is_doubtful, strong.outputs, solution.outputs[doubtful]
@@ -312,11 +307,11 @@ class DecoderNode:
         )
         for part, words in ((shots ^ escalated, answer), (escalated, {})):
             if part:
-                own_cost = batch.compress(part, batch.expand(shots, cost))
+                part_cost = batch.compress(part, batch.expand(shots, cost))
                 self._queue(
                     _Queued(arrived.job, arrived.origin, words),
                     arrived._replace(shots=part),
-                    own_cost,
+                    part_cost,
                     first,
                     needs,
                 )
@@ -338,10 +333,8 @@ class DecoderNode:
     def _answer_words(
         self, number: int, members: NDArray[np.intp], solution: Solution, least: NDArray[np.float64]
     ) -> dict[int, Column]:
-        observables, first = (
-            self._plan.requests[number].observables,
-            REQUEST + ANSWER_WORDS * (number + 1),
-        )
+        observables = self._plan.requests[number].observables
+        first = REQUEST + ANSWER_WORDS * (number + 1)
         words = defaultdict[int, NDArray[np.uint32]](lambda: np.zeros(self._batch.count, np.uint32))
         for observable, flips in zip(observables, solution.outputs.T, strict=True):
             words[observable // WORD_BITS][members] |= (
@@ -396,8 +389,8 @@ class DecoderNode:
                 stage, shots, start, end - start, Burst(0, 0, task, int(started.worker[0]), 0)
             )
             self._add("strong_ticks" if queued.is_strong else "busy_ticks", shots, end - start)
-            self._counts["last_job_end", 0] = later(
-                self._counts["last_job_end", 0], batch.where(shots, end, 0)
+            self._counts["last_job_end"] = later(
+                self._counts["last_job_end"], batch.where(shots, end, 0)
             )
         answers = (
             (address, word, shots & ~self._failed) for address, word in queued.answer.items()
